@@ -1,0 +1,132 @@
+/*
+ * viola/layer.h: how a plugin describes its layer, and what it may ask of its node.
+ *
+ * A plugin includes this header, defines its callbacks, and ends with one VIOLA_LAYER().
+ */
+#ifndef VIOLA_LAYER_H
+#define VIOLA_LAYER_H
+
+#include <viola/file.h>
+#include <viola/params.h>
+#include <viola/request.h>
+#include <viola/runtime.h>
+
+#define VIOLA_ABI_VERSION 1
+
+/* As the upper end of `children`. */
+#define VIOLA_MANY 256
+
+enum viola_layer_flag {
+    /* Shows the bytes of its first child unchanged, so it can come and go under a client. */
+    VIOLA_TRANSPARENT = 1 << 0,
+    /* Honours VIOLA_FUA. Without this, the engine clears the flag and flushes the node after. */
+    VIOLA_HANDLES_FUA = 1 << 1,
+    /* Uses only the range of its child that it names with viola_claim(). */
+    VIOLA_SHARES_CHILD = 1 << 2,
+    /* Lays its children end to end: more can be appended, and only the last may grow. */
+    VIOLA_END_TO_END = 1 << 3,
+};
+
+typedef int viola_handler(struct viola_node *node, const struct viola_request *request);
+
+/* This structure only ever grows at its end. Everything but `name` is optional. */
+struct viola_layer {
+    uint32_t descriptor_size; /* these three are set by VIOLA_LAYER() */
+    uint32_t abi_version;
+    uint32_t param_size;
+    uint32_t flags; /* enum viola_layer_flag */
+
+    const char *name; /* the TYPE of its sections, and the file's name without ".so" */
+    const char *summary;
+    struct {
+        uint32_t minimum, maximum;
+    } children;
+    size_t state_size;                /* the engine allocates it, zeroed */
+    const struct viola_param *params; /* config keys */
+    const struct viola_param *status; /* fields of `violactl status` */
+
+    /* Judges the keys when the config is read. There are no children yet, and it must not wait. */
+    int (*check)(struct viola_node *node);
+    /* Creates what is absent, for `violactl init`. Must be safe to repeat. */
+    int (*init)(struct viola_node *node);
+    /* The children are open. After a failure `close` is not called, and `open` is tried again
+     * later, on fresh state. */
+    int (*open)(struct viola_node *node);
+    /* Called by every `violactl apply`, children first, while requests run: a live key may have
+     * changed, or a child or file grown. Without it, a node that never set its size follows its
+     * child, and any other keeps its size. */
+    int (*update)(struct viola_node *node);
+    /* No request is in flight, and the node has been flushed. */
+    void (*close)(struct viola_node *node);
+
+    /*
+     * Requests are within the node's size and limits, and not empty. An operation goes to its own
+     * handler, or else to `io`. With neither, the engine emulates it through this layer: zero
+     * becomes writes, flush goes to every child, trim and prefetch do nothing, and extents say
+     * "data". Zero is also emulated when its handler returns -EOPNOTSUPP.
+     *
+     * A layer that changes or records the bytes must not forward zero, trim or extents blindly, so
+     * it should define `read` and `write` rather than `io`.
+     */
+    viola_handler *io;
+    viola_handler *read;
+    viola_handler *write;
+    viola_handler *zero;
+    viola_handler *trim;
+    viola_handler *flush;
+    viola_handler *prefetch;
+    viola_handler *extents;
+};
+
+#define VIOLA_LAYER(...)                                                                           \
+    VIOLA_API const struct viola_layer *const viola_plugin = &(const struct viola_layer)           \
+    {                                                                                              \
+        .descriptor_size = sizeof(struct viola_layer), .abi_version = VIOLA_ABI_VERSION,           \
+        .param_size = sizeof(struct viola_param), __VA_ARGS__                                      \
+    }
+
+/* The node's state, with its keys filled in. */
+VIOLA_API void *viola_state(struct viola_node *node);
+
+/* Whether the config sets this key. */
+VIOLA_API bool viola_given(const struct viola_node *node, const char *key);
+
+VIOLA_API size_t viola_child_count(const struct viola_node *node);
+
+/* Children are in the order of `on`. */
+VIOLA_API struct viola_child *viola_child(struct viola_node *node, size_t index);
+VIOLA_API const char *viola_child_name(const struct viola_child *child);
+VIOLA_API uint64_t viola_size(const struct viola_child *child);
+VIOLA_API uint32_t viola_sector_size(const struct viola_child *child);
+
+/* For `open` and `update`. The default is the size of the first child. An open node cannot shrink.
+ */
+VIOLA_API void viola_set_size(struct viola_node *node, uint64_t size);
+
+/* For `open`: what the handlers can take. The engine aligns offsets, lengths and, up to 4096,
+ * memory to `alignment`, a power of two up to 64 KiB; only the node's own end may be uneven. It
+ * splits reads and writes at `max_transfer`, a multiple of that. The defaults are 1, and 0 for no
+ * limit. */
+VIOLA_API void viola_set_limits(struct viola_node *node, uint32_t alignment, uint32_t max_transfer);
+
+/* For `open`: what clients are told. The defaults come from the children. */
+VIOLA_API void viola_set_medium(struct viola_node *node, uint32_t sector_size, bool is_rotational);
+
+/* For VIOLA_SHARES_CHILD: names the range of the child in use, in `check` if the keys tell, and in
+ * `open` and `update`. A length of UINT64_MAX runs to the end. Fails, with a reason, if another
+ * writer has claimed part of it. */
+VIOLA_API int viola_claim(struct viola_node *node, uint64_t offset, uint64_t length);
+
+/* A handler that flushes all children at once. May wait. */
+VIOLA_API int viola_flush_children(struct viola_node *node, const struct viola_request *request);
+
+/* Records why a callback fails, for the operator, and returns the negative of `error`. From `open`,
+ * ENOENT and ENODEV make the node `missing`, and any other `failed`. */
+VIOLA_API int viola_fail(struct viola_node *node, int error, const char *format, ...)
+    VIOLA_PRINTF(3);
+
+/* Logs one line under the node's name. During `violactl init` or `apply`, the caller sees it too.
+ */
+VIOLA_API void viola_log(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
+
+#endif

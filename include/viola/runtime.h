@@ -1,0 +1,62 @@
+/*
+ * viola/runtime.h: time, parallel work, locks and buffers.
+ *
+ * Every callback runs on a fiber with 64 KiB of stack. The callbacks of one connected graph never
+ * run at the same time, and give way to each other only in calls marked "may wait".
+ */
+#ifndef VIOLA_RUNTIME_H
+#define VIOLA_RUNTIME_H
+
+#include <viola/request.h>
+
+#define VIOLA_MILLISECOND UINT64_C(1000000)
+#define VIOLA_SECOND UINT64_C(1000000000)
+
+/* Monotonic time in nanoseconds. */
+VIOLA_API uint64_t viola_now(void);
+
+/* May wait. Zero lets everything else that is ready run first. */
+VIOLA_API void viola_sleep(uint64_t nanoseconds);
+
+/* Runs heavy or blocking `work` on another thread, where it must call nothing of this API. May
+ * wait.
+ */
+VIOLA_API void viola_offload(void (*work)(void *context), void *context);
+
+/* Calls `work` for each index below `count`, as many at once as there are spare fibers, so the
+ * calls must not wait for each other. Returns the first error, after all have ended. May wait. */
+VIOLA_API int viola_parallel(size_t count, int (*work)(void *context, size_t index), void *context);
+
+/* One hold on a range. It lives on the holder's stack, and its contents are the engine's. */
+struct viola_lock {
+    void *engine[8];
+};
+
+enum viola_lock_mode {
+    VIOLA_SHARED,
+    VIOLA_EXCLUSIVE,
+};
+
+/* Locks a range in the node's own lock space, in order of arrival. May wait. */
+VIOLA_API void viola_lock(struct viola_node *node, struct viola_lock *lock, uint64_t offset,
+                          uint64_t length, enum viola_lock_mode mode);
+VIOLA_API void viola_unlock(struct viola_node *node, struct viola_lock *lock);
+
+/* Sets aside, in `open`, the most bytes that one operation takes from viola_buffer_get(). Fails
+ * with -ENOMEM, and a reason, when the daemon's `memory` is too small. */
+VIOLA_API int viola_reserve(struct viola_node *node, size_t size);
+
+/* Returns a page-aligned buffer no larger than the reserve, and cannot fail. Take all that an
+ * operation needs in one call: waiting for a second buffer while holding one can deadlock. May
+ * wait.
+ */
+VIOLA_API void *viola_buffer_get(struct viola_node *node, size_t size);
+
+/* Adds a reference to the buffer that contains `data`, such as a request's, to keep it past the
+ * request. Returns false if `data` is not in one of the engine's buffers. */
+VIOLA_API bool viola_buffer_hold(const void *data);
+
+/* Drops a reference to the buffer that contains `data`. */
+VIOLA_API void viola_buffer_put(const void *data);
+
+#endif

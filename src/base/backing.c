@@ -1,0 +1,113 @@
+/* backing.c: follows paths through sysfs down to an inode or a whole disk. */
+#include "base/backing.h"
+
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/fs.h"
+#include "base/text.h"
+
+static uint64_t number_attribute(const char *device, const char *name)
+{
+    char *text = read_attribute("/sys/dev/block/%s/%s", device, name);
+    uint64_t number = text ? strtoull(text, NULL, 10) : 0;
+
+    free(text);
+    return number;
+}
+
+static struct backing part_of(struct backing whole, uint64_t offset, uint64_t length)
+{
+    whole.span = span_of(whole.span.start + offset, length);
+    return whole;
+}
+
+/* `device` is "MAJOR:MINOR". */
+static struct backing backing_of_device(const char *device)
+{
+    struct backing backing = {true, hash_text(0, device), {0, UINT64_MAX}};
+    char *disk = number_attribute(device, "partition")
+                     ? read_attribute("/sys/dev/block/%s/../dev", device)
+                     : NULL;
+    char *image = disk ? NULL : read_attribute("/sys/dev/block/%s/loop/backing_file", device);
+
+    if (disk) {
+        backing = part_of(backing_of_device(disk), number_attribute(device, "start") * 512,
+                          number_attribute(device, "size") * 512);
+    } else if (image) {
+        struct backing file = backing_of(image);
+        uint64_t limit = number_attribute(device, "loop/sizelimit");
+
+        if (file.exists)
+            backing =
+                part_of(file, number_attribute(device, "loop/offset"), limit ? limit : UINT64_MAX);
+    }
+    free(disk);
+    free(image);
+    return backing;
+}
+
+static uint64_t hash_absent_path(const char *path, int links_left)
+{
+    char *directory = path_directory(path);
+    char *canonical = realpath(directory, NULL);
+    const char *slash = strrchr(path, '/');
+    char target[PAGE_BYTES] = "";
+    uint64_t hash =
+        hash_text(hash_text(0, canonical ? canonical : directory), slash ? slash : path);
+
+    if (links_left && readlink(path, target, sizeof(target) - 1) > 0) {
+        char *followed = path_from(directory, target);
+
+        hash = hash_absent_path(followed, links_left - 1);
+        free(followed);
+    }
+    free(canonical);
+    free(directory);
+    return hash;
+}
+
+struct backing backing_of(const char *path)
+{
+    struct statx status = {0};
+    char name[96];
+
+    if (statx(AT_FDCWD, path, 0, STATX_TYPE | STATX_INO | STATX_BTIME, &status) < 0)
+        return (struct backing){false, hash_absent_path(path, 8), {0, UINT64_MAX}};
+    if (S_ISBLK(status.stx_mode)) {
+        snprintf(name, sizeof(name), "%u:%u", status.stx_rdev_major, status.stx_rdev_minor);
+        return backing_of_device(name);
+    }
+    /* The time of birth tells a new file from a deleted one whose inode it reuses. */
+    snprintf(name, sizeof(name), "%u:%u/%llu/%lld.%u", status.stx_dev_major, status.stx_dev_minor,
+             status.stx_ino, status.stx_btime.tv_sec, status.stx_btime.tv_nsec);
+    return (struct backing){true, hash_text(0, name), {0, UINT64_MAX}};
+}
+
+int backing_check_unmounted(const char *path, struct error *error)
+{
+    struct backing wanted = backing_of(path);
+    FILE *mounts = fopen("/proc/self/mountinfo", "re");
+    char *line = NULL;
+    size_t capacity = 0;
+    int err = 0;
+
+    while (mounts && !err && getline(&line, &capacity, mounts) > 0) {
+        char device[32], mount_point[512];
+
+        if (sscanf(line, "%*s %*s %31s %*s %511s", device, mount_point) != 2 ||
+            text_after(device, "0:"))
+            continue;
+        struct backing mounted = backing_of_device(device);
+        if (backings_overlap(&wanted, &mounted))
+            err = FAIL(error, EBUSY, "%s is mounted on %s; unmount it first", path, mount_point);
+    }
+    free(line);
+    if (mounts)
+        fclose(mounts);
+    return err;
+}

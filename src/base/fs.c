@@ -1,0 +1,155 @@
+/* fs.c: whole files and paths. */
+#include "base/fs.h"
+
+#include <fcntl.h>
+#include <libgen.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/text.h"
+
+int write_all(int fd, const void *data, size_t length)
+{
+    for (size_t done = 0; done < length;) {
+        ssize_t count = write(fd, (const char *)data + done, length - done);
+
+        if (count < 0 && errno != EINTR)
+            return -errno;
+        done += count < 0 ? 0 : (size_t)count;
+    }
+    return 0;
+}
+
+int read_fd(int fd, size_t limit, char **contents, size_t *length)
+{
+    FILE *stream = open_memstream(contents, length);
+    char block[PAGE_BYTES];
+    size_t total = 0;
+    int err = 0;
+
+    if (!stream)
+        return -ENOMEM;
+    for (ssize_t count; !err && (count = read(fd, block, sizeof(block))) != 0;) {
+        if (count < 0)
+            err = errno == EINTR ? 0 : -errno;
+        else if ((total += (size_t)count) > limit)
+            err = -EFBIG;
+        else if (fwrite(block, (size_t)count, 1, stream) != 1)
+            err = -ENOMEM;
+    }
+    fclose(stream);
+    if (err) {
+        free(*contents);
+        *contents = NULL;
+    }
+    return err;
+}
+
+int read_file(const char *path, size_t limit, char **contents, size_t *length)
+{
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+
+    *contents = NULL;
+    if (fd < 0)
+        return -errno;
+    int err = read_fd(fd, limit, contents, length);
+    close(fd);
+    return err;
+}
+
+char *read_attribute(const char *path_format, ...)
+{
+    char path[PAGE_BYTES], *contents;
+    size_t length = 0;
+    va_list arguments;
+
+    va_start(arguments, path_format);
+    vsnprintf(path, sizeof(path), path_format, arguments);
+    va_end(arguments);
+    if (read_file(path, 64 * KIB, &contents, &length) == 0 && length &&
+        contents[length - 1] == '\n')
+        contents[length - 1] = '\0';
+    return contents;
+}
+
+int replace_file(const char *path, const char *contents, struct error *error)
+{
+    char *draft = must_format("%s.new", path);
+    int fd = open(draft, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0600);
+    int err = 0;
+
+    if (fd < 0 || write_all(fd, contents, strlen(contents)) < 0 || rename(draft, path) < 0)
+        err = fail_errno(error, "cannot write %s", path);
+    if (fd >= 0)
+        close(fd);
+    free(draft);
+    return err;
+}
+
+int make_directories(const char *path, mode_t mode, struct error *error)
+{
+    struct stat status;
+
+    if (stat(path, &status) == 0)
+        return S_ISDIR(status.st_mode) ? 0 : FAIL(error, ENOTDIR, "%s is not a folder", path);
+
+    char *parent = path_directory(path);
+    int err = strcmp(parent, path) == 0 ? 0 : make_directories(parent, 0755, error);
+    free(parent);
+    if (!err && mkdir(path, mode) < 0 && errno != EEXIST)
+        err = fail_errno(error, "cannot create %s", path);
+    return err;
+}
+
+char *path_directory(const char *path)
+{
+    char *copy = must_strdup(path);
+    char *directory = must_strdup(dirname(copy));
+
+    free(copy);
+    return directory;
+}
+
+char *path_from(const char *directory, const char *path)
+{
+    if (*path == '/')
+        return must_strdup(path);
+    while (text_after(path, "./") && path[2] != '/')
+        path += 2;
+
+    char *current = directory ? NULL : getcwd(NULL, 0);
+    const char *base = directory ? directory : current ? current : ".";
+    char *joined = must_format("%s/%s", strcmp(base, "/") == 0 ? "" : base, path);
+    free(current);
+    return joined;
+}
+
+const char *program_path(void)
+{
+    static char path[PAGE_BYTES];
+
+    if (!path[0] && readlink("/proc/self/exe", path, sizeof(path) - 1) < 0)
+        snprintf(path, sizeof(path), "%s", program_invocation_name);
+    return path;
+}
+
+char *program_resource(const char *name)
+{
+    char *directory = path_directory(program_path());
+    char *path = path_from(directory, name);
+
+    if (access(path, F_OK) < 0) {
+        free(path);
+        path = must_format("%s/%s/%s", directory, RESOURCES_FROM_BINDIR, name);
+    }
+    free(directory);
+
+    char *canonical = realpath(path, NULL);
+    if (!canonical)
+        return path;
+    free(path);
+    return canonical;
+}

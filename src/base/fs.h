@@ -1,0 +1,31 @@
+/* fs.h: small blocking file operations. Returned strings are the caller's to free. */
+#pragma once
+
+#include <sys/types.h>
+
+#include "base/error.h"
+
+int write_all(int fd, const void *data, size_t length);
+
+/* Reads up to `limit` bytes and adds a NUL. A longer file is -EFBIG. */
+int read_fd(int fd, size_t limit, char **contents, size_t *length);
+int read_file(const char *path, size_t limit, char **contents, size_t *length);
+
+/* A small file without its last newline, such as a sysfs attribute, or NULL. */
+char *read_attribute(const char *path_format, ...) PRINTF(1);
+
+/* Readers see the old contents or the new. It is not made durable. */
+int replace_file(const char *path, const char *contents, struct error *error);
+
+int make_directories(const char *path, mode_t mode, struct error *error);
+
+char *path_directory(const char *path);
+
+/* `path` as seen from `directory`, or from the working directory if that is NULL. */
+char *path_from(const char *directory, const char *path);
+
+/* This program's file, as it was named at the first call. Not to be freed. */
+const char *program_path(void);
+
+/* A helper or folder that lies beside the program in a build, and elsewhere once installed. */
+char *program_resource(const char *name);

@@ -1,0 +1,153 @@
+/* text.c: UTF-8, interned strings and edit distance. */
+#include "base/text.h"
+
+#include <ctype.h>
+#include <pthread.h>
+#include <search.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "base/log.h"
+
+/* The length of the character at `bytes`, or zero if it is malformed. */
+static size_t character_length(const uint8_t *bytes, size_t available)
+{
+    static const uint32_t smallest[] = {0, 0, 0x80, 0x800, 0x10000};
+
+    if (bytes[0] < 0x80)
+        return 1;
+    size_t length = bytes[0] >= 0xf0 ? 4 : bytes[0] >= 0xe0 ? 3 : 2;
+    if (bytes[0] < 0xc0 || bytes[0] >= 0xf8 || length > available)
+        return 0;
+
+    uint32_t code = bytes[0] & (0x7fu >> length);
+    for (size_t i = 1; i < length; i++) {
+        if ((bytes[i] & 0xc0) != 0x80)
+            return 0;
+        code = code << 6 | (bytes[i] & 0x3f);
+    }
+    bool is_surrogate = code >= 0xd800 && code <= 0xdfff;
+    return code < smallest[length] || code > 0x10ffff || is_surrogate ? 0 : length;
+}
+
+bool text_is_utf8(const char *text, size_t length)
+{
+    for (size_t at = 0, step; at < length; at += step) {
+        step = character_length((const uint8_t *)text + at, length - at);
+        if (!step)
+            return false;
+    }
+    return true;
+}
+
+void text_escape(char *target, size_t size, const char *text)
+{
+    const uint8_t *next = (const uint8_t *)text, *end = next + strlen(text);
+    size_t used = 0;
+
+    while (next < end) {
+        size_t length = character_length(next, (size_t)(end - next));
+        bool is_control = *next < 0x20 || *next == 0x7f || (*next == 0xc2 && next[1] < 0xa0);
+
+        if (used + sizeof("\\xNN...") > size) {
+            memcpy(target + used, "...", 3);
+            used += 3;
+            break;
+        }
+        if (length && !is_control) {
+            memcpy(target + used, next, length);
+            used += length;
+            next += length;
+        } else {
+            used += (size_t)snprintf(target + used, size - used, "\\x%02x", *next++);
+        }
+    }
+    target[used] = '\0';
+}
+
+const char *text_after(const char *text, const char *prefix)
+{
+    size_t length = strlen(prefix);
+
+    return strncmp(text, prefix, length) == 0 ? text + length : NULL;
+}
+
+static int compare_texts(const void *a, const void *b)
+{
+    return strcmp(a, b);
+}
+
+const char *text_intern(const char *text)
+{
+    static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+    static void *tree;
+
+    pthread_mutex_lock(&mutex);
+    const char **found = tfind(text, &tree, compare_texts);
+    if (!found)
+        found = tsearch(must_strdup(text), &tree, compare_texts);
+    if (!found)
+        log_fatal("out of memory");
+    const char *copy = *found;
+    pthread_mutex_unlock(&mutex);
+    return copy;
+}
+
+static uint64_t hash_byte(uint64_t hash, uint8_t byte)
+{
+    return ((hash ? hash : UINT64_C(0xcbf29ce484222325)) ^ byte) * UINT64_C(0x100000001b3);
+}
+
+uint64_t hash_text(uint64_t hash, const char *text)
+{
+    for (; *text; text++)
+        hash = hash_byte(hash, (uint8_t)*text);
+    return hash_byte(hash, 0);
+}
+
+uint64_t hash_number(uint64_t hash, uint64_t number)
+{
+    for (int shift = 0; shift < 64; shift += 8)
+        hash = hash_byte(hash, (uint8_t)(number >> shift));
+    return hash;
+}
+
+enum {
+    LONGEST_WORD = 64
+};
+
+/* Two swapped neighbours count as one edit, and letter case as none. */
+static size_t edit_distance(const char *a, size_t a_length, const char *b, size_t b_length)
+{
+    uint8_t cost[LONGEST_WORD + 1][LONGEST_WORD + 1];
+
+    for (size_t i = 0; i <= a_length; i++) {
+        for (size_t j = 0; j <= b_length; j++) {
+            if (!i || !j) {
+                cost[i][j] = (uint8_t)(i + j);
+                continue;
+            }
+            bool differs = tolower((uint8_t)a[i - 1]) != tolower((uint8_t)b[j - 1]);
+            uint64_t best = min_u64(cost[i - 1][j], cost[i][j - 1]) + 1;
+
+            best = min_u64(best, cost[i - 1][j - 1] + differs);
+            if (i > 1 && j > 1 && a[i - 1] == b[j - 2] && a[i - 2] == b[j - 1])
+                best = min_u64(best, cost[i - 2][j - 2] + 1);
+            cost[i][j] = (uint8_t)best;
+        }
+    }
+    return cost[a_length][b_length];
+}
+
+void suggestion_offer(struct suggestion *suggestion, const char *candidate)
+{
+    size_t typo_length = strlen(suggestion->typo), length = strlen(candidate);
+
+    if (typo_length > LONGEST_WORD || length > LONGEST_WORD)
+        return;
+    size_t distance = edit_distance(suggestion->typo, typo_length, candidate, length);
+    if (distance > 1 + length / 4 || (suggestion->hint[0] && distance >= suggestion->distance))
+        return;
+    suggestion->distance = distance;
+    snprintf(suggestion->hint, sizeof(suggestion->hint), "; did you mean '%s'?", candidate);
+}

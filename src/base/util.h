@@ -1,0 +1,71 @@
+/* util.h: arithmetic, and allocation that ends the process rather than fail. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define KIB UINT64_C(1024)
+#define MIB (1024 * KIB)
+#define PAGE_BYTES (4 * KIB)
+
+#define PRINTF(format_index) __attribute__((format(printf, format_index, (format_index) + 1)))
+#define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
+#define CONTAINER_OF(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
+
+/* Grows an array by one zeroed element, and yields a pointer to that. */
+#define APPEND(array, count)                                                                       \
+    ((array) = must_extend((array), (count), sizeof(__typeof__(*(array)))), &(array)[(count)++])
+
+static inline uint64_t min_u64(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+static inline uint64_t max_u64(uint64_t a, uint64_t b)
+{
+    return a > b ? a : b;
+}
+
+static inline uint64_t subtract_or_zero(uint64_t a, uint64_t b)
+{
+    return a > b ? a - b : 0;
+}
+
+static inline bool is_power_of_two(uint64_t value)
+{
+    return value && !(value & (value - 1));
+}
+
+static inline uint64_t align_down(uint64_t value, uint64_t power_of_two)
+{
+    return value & ~(power_of_two - 1);
+}
+
+static inline uint64_t align_up(uint64_t value, uint64_t power_of_two)
+{
+    return align_down(value + power_of_two - 1, power_of_two);
+}
+
+/* A half-open range of bytes. */
+struct span {
+    uint64_t start, end;
+};
+
+static inline struct span span_of(uint64_t offset, uint64_t length)
+{
+    return (struct span){offset, offset + min_u64(length, UINT64_MAX - offset)};
+}
+
+static inline bool spans_overlap(struct span a, struct span b)
+{
+    return max_u64(a.start, b.start) < min_u64(a.end, b.end);
+}
+
+void *must_calloc(size_t count, size_t size) __attribute__((returns_nonnull));
+void *must_extend(void *array, size_t count, size_t size) __attribute__((returns_nonnull));
+char *must_strdup(const char *text) __attribute__((returns_nonnull));
+char *must_format(const char *format, ...) PRINTF(1) __attribute__((returns_nonnull));
+
+/* Address space that takes memory only where it is touched. NULL on failure. */
+void *map_lazily(size_t size);

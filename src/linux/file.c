@@ -1,0 +1,284 @@
+/*
+ * file.c: creating, opening, locking and measuring images and devices.
+ *
+ * Any of these calls can block on a sick disk, so they run on offload threads.
+ */
+#include "linux/file.h"
+
+#include <fcntl.h>
+#include <linux/fs.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/backing.h"
+#include "base/fs.h"
+#include "base/text.h"
+#include "base/units.h"
+
+#define LOCK_RETRY_INTERVAL (10 * VIOLA_MILLISECOND)
+
+struct task {
+    int (*step)(struct task *task);
+    struct file_options options;
+    struct linux_file *file;
+    uint64_t size;
+    struct viola_file_info info;
+    struct error *error;
+    int result;
+};
+
+static void run_step(void *context)
+{
+    struct task *task = context;
+
+    task->result = task->step(task);
+}
+
+static int run_task(struct task *task, int (*step)(struct task *task))
+{
+    task->step = step;
+    viola_offload(run_step, task);
+    return task->result;
+}
+
+static int set_length(int fd, const char *path, uint64_t size, struct error *error)
+{
+    if (ftruncate(fd, (off_t)size) < 0 || fsync(fd) < 0)
+        return fail_errno(error, "cannot make %s %s long", path, format_size(size).text);
+    return 0;
+}
+
+static int publish(const char *draft, const char *path, const char *directory, struct error *error)
+{
+    if (renameat2(AT_FDCWD, draft, AT_FDCWD, path, RENAME_NOREPLACE) < 0 && link(draft, path) < 0)
+        return fail_errno(error, "cannot create %s", path);
+
+    int fd = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int err = fd < 0 || fsync(fd) < 0 ? fail_errno(error, "cannot sync %s", directory) : 0;
+    if (fd >= 0)
+        close(fd);
+    return err;
+}
+
+/* The image gets its name last, so an interrupted init leaves no short image behind. */
+static int create_step(struct task *task)
+{
+    const char *path = task->options.path;
+    struct stat status;
+
+    if (lstat(path, &status) == 0)
+        return -EEXIST;
+    if (text_after(path, "/dev/") && !text_after(path, "/dev/shm/"))
+        return FAIL(task->error, ENOENT, "%s does not exist, and images are not created in /dev",
+                    path);
+
+    char *directory = path_directory(path);
+    char *draft = path_from(directory, ".viola-XXXXXX");
+    int fd = mkostemp(draft, O_CLOEXEC);
+    int err = fd < 0 ? fail_errno(task->error, "cannot create %s", path)
+                     : set_length(fd, path, task->size, task->error);
+    if (!err)
+        err = publish(draft, path, directory, task->error);
+    if (fd >= 0) {
+        unlink(draft);
+        close(fd);
+    }
+    free(draft);
+    free(directory);
+    return err;
+}
+
+int file_create(const char *path, uint64_t size, struct error *error)
+{
+    return run_task(&(struct task){.options.path = path, .size = size, .error = error},
+                    create_step);
+}
+
+static int measure_step(struct task *task)
+{
+    struct linux_file *file = task->file;
+    off_t size = lseek(file->fd, 0, SEEK_END);
+
+    if (size < 0)
+        return fail_errno(task->error, "cannot tell the size of %s", file->path);
+    task->size = (uint64_t)size;
+    return 0;
+}
+
+static int file_info(struct viola_file *base, struct viola_file_info *info, struct error *error)
+{
+    struct linux_file *file = CONTAINER_OF(base, struct linux_file, base);
+    struct task task = {.file = file, .error = error};
+    int err = run_task(&task, measure_step);
+
+    if (err)
+        return err;
+    /* A tail that has been through the page cache stays there, with whatever is added after it. */
+    if (file->tail_fd >= 0 && file->tail_start == UINT64_MAX && task.size % file->info.alignment)
+        file->tail_start =
+            align_down(task.size, max_u64(file->info.alignment, (uint64_t)getpagesize()));
+    *info = file->info;
+    info->size = task.size;
+    return 0;
+}
+
+static int grow_step(struct task *task)
+{
+    struct linux_file *file = task->file;
+    uint64_t wanted = task->size;
+    int err = measure_step(task);
+
+    if (err || task->size >= wanted)
+        return err;
+    if (file->info.is_device)
+        return FAIL(task->error, EINVAL, "%s is a device of %s, which Viola cannot enlarge",
+                    file->path, format_size(task->size).text);
+    return set_length(file->fd, file->path, wanted, task->error);
+}
+
+static int file_grow(struct viola_file *base, uint64_t size, struct error *error)
+{
+    struct linux_file *file = CONTAINER_OF(base, struct linux_file, base);
+
+    return run_task(&(struct task){.file = file, .size = size, .error = error}, grow_step);
+}
+
+static int close_step(struct task *task)
+{
+    if (task->file->tail_fd >= 0)
+        close(task->file->tail_fd);
+    close(task->file->fd);
+    free(task->file);
+    return 0;
+}
+
+static void file_close(struct viola_file *base)
+{
+    run_task(&(struct task){.file = CONTAINER_OF(base, struct linux_file, base)}, close_step);
+}
+
+struct linux_file *file_adopt(int fd, const char *path)
+{
+    static const struct file_operations operations = {file_io, file_info, file_grow, file_close};
+    struct linux_file *file = must_calloc(1, sizeof(*file));
+
+    *file = (struct linux_file){.base.operations = &operations,
+                                .path = text_intern(path),
+                                .fd = fd,
+                                .tail_fd = -1,
+                                .tail_start = UINT64_MAX,
+                                .info = {.alignment = 1, .sector_size = 512}};
+    return file;
+}
+
+static void describe_device(struct linux_file *file)
+{
+    int sector_size = 512;
+    unsigned short is_rotational = 0;
+
+    ioctl(file->fd, BLKSSZGET, &sector_size);
+    ioctl(file->fd, BLKROTATIONAL, &is_rotational);
+    file->info.is_device = true;
+    file->info.is_rotational = is_rotational;
+    file->info.alignment = file->info.sector_size = (uint32_t)sector_size;
+}
+
+/* Zero if the file system says that it has no direct I/O. */
+static uint32_t image_alignment(int fd)
+{
+    struct statx status;
+
+    if (statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status) < 0 ||
+        !(status.stx_mask & STATX_DIOALIGN))
+        return PAGE_BYTES;
+    return (uint32_t)max_u64(status.stx_dio_offset_align, status.stx_dio_mem_align);
+}
+
+static int go_direct(struct linux_file *file, int access, struct error *error)
+{
+    uint32_t alignment = file->info.is_device ? file->info.alignment : image_alignment(file->fd);
+
+    if (!alignment || fcntl(file->fd, F_SETFL, O_DIRECT) < 0)
+        return 0;
+    file->info.is_direct = true;
+    file->info.alignment = alignment;
+    if (file->info.is_device)
+        return 0;
+
+    char same_file[32];
+    snprintf(same_file, sizeof(same_file), "/proc/self/fd/%d", file->fd);
+    file->tail_fd = open(same_file, access | O_CLOEXEC);
+    if (file->tail_fd < 0)
+        return fail_errno(error, "cannot open %s again through /proc", file->path);
+    posix_fadvise(file->tail_fd, 0, 0, POSIX_FADV_RANDOM);
+    return 0;
+}
+
+/* -EWOULDBLOCK means that the holder may be a dying process, and is worth waiting for. */
+static int open_locked(const struct file_options *options, bool is_device, struct error *error)
+{
+    const char *path = options->path;
+    int access = options->is_read_only ? O_RDONLY : O_RDWR;
+    int fd = open(path, access | O_CLOEXEC | (is_device ? O_EXCL : 0));
+
+    if (fd < 0 && errno == EBUSY)
+        return FAIL(error, EWOULDBLOCK, "%s is in use by another process or by the kernel", path);
+    if (fd < 0) {
+        bool may_read = (errno == EROFS || errno == EACCES) && !options->is_read_only;
+        return fail_errno(error, "cannot open %s%s", path, may_read ? " for writing" : "");
+    }
+
+    int err = 0, is_write_protected = 0;
+    if (flock(fd, (options->is_read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) < 0)
+        err = errno == EWOULDBLOCK
+                  ? FAIL(error, EWOULDBLOCK, "%s is locked by another process", path)
+                  : fail_errno(error, "cannot lock %s", path);
+    else if (is_device && !options->is_read_only && ioctl(fd, BLKROGET, &is_write_protected) == 0 &&
+             is_write_protected)
+        err = FAIL(error, EROFS, "%s is write-protected; set 'read-only = yes'", path);
+    if (err)
+        close(fd);
+    return err ? err : fd;
+}
+
+static int open_step(struct task *task)
+{
+    const struct file_options *options = &task->options;
+    struct stat status;
+
+    if (stat(options->path, &status) < 0)
+        return fail_errno(task->error, "cannot open %s", options->path);
+    if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
+        return FAIL(task->error, EINVAL, "%s is neither a file nor a block device", options->path);
+
+    int err = backing_check_unmounted(options->path, task->error);
+    int fd = err ? err : open_locked(options, S_ISBLK(status.st_mode), task->error);
+    if (fd < 0)
+        return fd;
+
+    task->file = file_adopt(fd, options->path);
+    if (S_ISBLK(status.st_mode))
+        describe_device(task->file);
+    if (!options->is_buffered)
+        err = go_direct(task->file, options->is_read_only ? O_RDONLY : O_RDWR, task->error);
+    if (err)
+        close_step(task);
+    return err;
+}
+
+int file_open(const struct file_options *options, struct viola_file **result, struct error *error)
+{
+    struct task task = {.options = *options, .error = error};
+    uint64_t deadline = viola_now() + options->patience;
+    int err;
+
+    while ((err = run_task(&task, open_step)) == -EWOULDBLOCK && viola_now() < deadline)
+        viola_sleep(LOCK_RETRY_INTERVAL);
+    if (!err)
+        *result = &task.file->base;
+    return err;
+}

@@ -1,0 +1,30 @@
+/* file.h: real devices, images and RAM files. */
+#pragma once
+
+#include "linux/driver.h"
+
+/*
+ * O_DIRECT cannot reach the last bytes of an image of uneven size. From `tail_start` on, such an
+ * image goes through the page cache instead, in whole pages so that the two paths never share one.
+ */
+struct linux_file {
+    struct viola_file base;
+    const char *path;
+    int fd;      /* holds the lock */
+    int tail_fd; /* buffered; -1 unless this is a direct image */
+    uint64_t tail_start;
+    struct viola_file_info info;
+    bool is_ram;
+    unsigned threads_in_use;
+    struct wait_queue thread_freed;
+};
+
+int file_create(const char *path, uint64_t size, struct error *error);
+int file_open(const struct file_options *options, struct viola_file **result, struct error *error);
+int file_io(struct viola_file *base, const struct viola_request *request);
+
+/* Takes over an open descriptor. */
+struct linux_file *file_adopt(int fd, const char *path);
+
+int ram_open(const char *name, uint64_t size, struct viola_file **result, struct error *error);
+void ram_drop(const char *name);

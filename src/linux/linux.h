@@ -1,0 +1,23 @@
+/* linux.h: the real host, and the sockets and threads that only it has. */
+#pragma once
+
+#include <poll.h>
+
+#include "runtime/runtime.h"
+
+/* Creates the runtime on io_uring or, where that is denied, on epoll and threads. */
+void linux_runtime_create(uint64_t memory);
+
+/* "io_uring" or "threads". */
+const char *linux_io_method(void);
+
+/* Waits for POLLIN or POLLOUT and returns the events, or zero at the deadline or when the fiber is
+ * woken. Each direction of a descriptor has at most one waiter. */
+int fd_wait(int fd, int events, uint64_t deadline);
+
+/* From any thread: has the I/O thread call `deliver`, which must not wait. */
+struct message {
+    struct link link;
+    void (*deliver)(struct message *message);
+};
+void message_post(struct message *message);

@@ -1,0 +1,127 @@
+/*
+ * offload.c: threads for blocking work, and the mailbox through which any thread reaches the loop.
+ *
+ * A thread is added whenever a job would otherwise wait, so a call that hangs holds up no other.
+ */
+#include <pthread.h>
+#include <sys/eventfd.h>
+
+#include "base/log.h"
+#include "linux/driver.h"
+
+enum {
+    FIRST_THREADS = 2,
+    MOST_THREADS = 256,
+};
+
+struct job {
+    struct message message; /* first in the job queue, then in the mailbox */
+    void (*work)(void *context);
+    void *context;
+    struct fiber *fiber;
+    bool is_done;
+};
+
+static struct {
+    pthread_mutex_t mutex;
+    struct list messages;
+    int doorbell;
+} mailbox = {.mutex = PTHREAD_MUTEX_INITIALIZER};
+
+static struct {
+    pthread_mutex_t mutex;
+    pthread_cond_t filled;
+    struct list jobs;
+} queue = {.mutex = PTHREAD_MUTEX_INITIALIZER, .filled = PTHREAD_COND_INITIALIZER};
+
+/* Only the I/O thread touches these. */
+static unsigned thread_count, unfinished_jobs;
+
+void message_post(struct message *message)
+{
+    pthread_mutex_lock(&mailbox.mutex);
+    bool is_first = list_is_empty(&mailbox.messages);
+    list_append(&mailbox.messages, &message->link);
+    pthread_mutex_unlock(&mailbox.mutex);
+    if (is_first)
+        eventfd_write(mailbox.doorbell, 1);
+}
+
+static void deliver_messages(void *unused)
+{
+    for (;;) {
+        eventfd_t rings;
+
+        fd_wait(mailbox.doorbell, POLLIN, FOREVER);
+        eventfd_read(mailbox.doorbell, &rings);
+        pthread_mutex_lock(&mailbox.mutex);
+        struct list messages = mailbox.messages;
+        mailbox.messages = (struct list){0};
+        pthread_mutex_unlock(&mailbox.mutex);
+        list_for_each (struct message, message, &messages)
+            message->deliver(message);
+    }
+}
+
+static void *run_jobs(void *unused)
+{
+    for (;;) {
+        pthread_mutex_lock(&queue.mutex);
+        while (list_is_empty(&queue.jobs))
+            pthread_cond_wait(&queue.filled, &queue.mutex);
+        struct message *message = list_first(&queue.jobs, struct message);
+        list_remove(&queue.jobs, &message->link);
+        pthread_mutex_unlock(&queue.mutex);
+
+        struct job *job = CONTAINER_OF(message, struct job, message);
+        job->work(job->context);
+        message_post(message);
+    }
+    return unused;
+}
+
+static void add_thread(void)
+{
+    pthread_attr_t attributes;
+    pthread_t thread;
+
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, MIB);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    thread_count += pthread_create(&thread, &attributes, run_jobs, NULL) == 0;
+    pthread_attr_destroy(&attributes);
+}
+
+void offload_create(void)
+{
+    mailbox.doorbell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    for (int i = 0; i < FIRST_THREADS; i++)
+        add_thread();
+    if (mailbox.doorbell < 0 || !thread_count)
+        log_fatal("cannot start the offload threads");
+    fiber_start(deliver_messages, NULL);
+}
+
+static void finish_job(struct message *message)
+{
+    struct job *job = CONTAINER_OF(message, struct job, message);
+
+    unfinished_jobs--;
+    job->is_done = true;
+    fiber_wake(job->fiber);
+}
+
+void offload_run(void (*work)(void *context), void *context)
+{
+    struct job job = {
+        .message.deliver = finish_job, .work = work, .context = context, .fiber = fiber_self()};
+
+    if (++unfinished_jobs > thread_count && thread_count < MOST_THREADS)
+        add_thread();
+    pthread_mutex_lock(&queue.mutex);
+    list_append(&queue.jobs, &job.message.link);
+    pthread_mutex_unlock(&queue.mutex);
+    pthread_cond_signal(&queue.filled);
+    while (!job.is_done)
+        fiber_park();
+}

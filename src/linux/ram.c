@@ -1,0 +1,64 @@
+/* ram.c: RAM disks are memfds, which are sparse and can be handed to the next process. */
+#include "linux/ram.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "base/text.h"
+#include "linux/file.h"
+
+struct list ram_files;
+
+static struct ram_file *find(const char *name)
+{
+    list_for_each (struct ram_file, ram, &ram_files)
+        if (strcmp(ram->name, name) == 0)
+            return ram;
+    return NULL;
+}
+
+struct ram_file *ram_adopt(const char *name, int fd)
+{
+    struct ram_file *ram = must_calloc(1, sizeof(*ram));
+
+    *ram = (struct ram_file){.name = text_intern(name), .fd = fd};
+    list_append(&ram_files, &ram->link);
+    return ram;
+}
+
+int ram_open(const char *name, uint64_t size, struct viola_file **result, struct error *error)
+{
+    struct ram_file *ram = find(name);
+    int fd = ram ? ram->fd : memfd_create(name, MFD_CLOEXEC);
+
+    if (fd >= 0 && !ram)
+        ram_adopt(name, fd);
+    if (fd < 0 || ftruncate(fd, (off_t)size) < 0 || (fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)) < 0)
+        return fail_errno(error, "cannot create a file in RAM");
+
+    struct linux_file *file = file_adopt(fd, name);
+    file->is_ram = true;
+    *result = &file->base;
+    return 0;
+}
+
+static void free_ram(void *context)
+{
+    struct ram_file *ram = context;
+
+    close(ram->fd);
+    free(ram);
+}
+
+void ram_drop(const char *name)
+{
+    struct ram_file *ram = find(name);
+
+    if (!ram)
+        return;
+    list_remove(&ram_files, &ram->link);
+    viola_offload(free_ram, ram);
+}

@@ -1,0 +1,38 @@
+/* buffer.h: the fixed pool of counted, page-aligned I/O buffers, and reserves beside it. */
+#pragma once
+
+#include "runtime/wait.h"
+
+#define BUFFER_LARGEST (32 * MIB)
+
+void buffer_pool_create(size_t bytes);
+size_t buffer_pool_capacity(void);
+size_t buffer_pool_available(void);
+
+/* Gives the memory of unused buffers back, or makes all of it resident. */
+void buffer_pool_shrink(void);
+void buffer_pool_populate(void);
+
+/* Woken whenever a buffer returns. */
+extern struct wait_queue buffer_returned;
+
+/* What a buffer of this size takes from the pool. */
+size_t buffer_cost(size_t size);
+
+/* NULL if the pool has none now. Return it with viola_buffer_put(). */
+void *buffer_try(size_t size);
+
+/* One buffer that only its owner can take, so that the owner can always make progress. */
+struct reserve {
+    struct link link;
+    char *memory;
+    size_t size;
+    unsigned references;
+};
+
+/* Fails with -ENOMEM once reserves would take half of the pool. */
+int reserve_create(struct reserve *reserve, size_t size);
+void reserve_destroy(struct reserve *reserve);
+
+/* From the pool if possible, and otherwise the reserve. May wait. */
+void *buffer_get(struct reserve *reserve, size_t size);

@@ -1,0 +1,49 @@
+/* credit.c: the admission policy. */
+#include "runtime/credit.h"
+
+#include "runtime/buffer.h"
+
+/* A window opens as the client takes replies, so one that never reads holds little. */
+#define FIRST_WINDOW (256 * KIB)
+#define WIDEST_WINDOW (16 * MIB)
+
+bool credit_is_spent(const struct credit *credit, size_t cost)
+{
+    return credit->usage.requests >= CREDIT_MAX_REQUESTS ||
+           (credit->usage.requests && credit->usage.bytes + cost > FIRST_WINDOW + credit->earned);
+}
+
+bool credit_allows(const struct credit *credit, const struct usage *inside, size_t cost)
+{
+    size_t free_bytes = buffer_pool_available();
+    /* The last quarter of the pool goes out only in floors. */
+    size_t share = subtract_or_zero(free_bytes, buffer_pool_capacity() / 4) / 2;
+
+    if (credit_is_spent(credit, cost) || credit->usage.bytes + cost > max_u64(share, CREDIT_FLOOR))
+        return false;
+    return inside->requests < fiber_pool_available() &&
+           (!inside->requests || inside->bytes + cost <= free_bytes);
+}
+
+void credit_take(struct credit *credit, size_t cost)
+{
+    credit->usage.requests++;
+    credit->usage.bytes += cost;
+}
+
+void credit_repay(struct credit *credit, size_t cost)
+{
+    credit->usage.requests--;
+    credit->usage.bytes -= cost;
+    credit->earned = min_u64(credit->earned + cost, WIDEST_WINDOW - FIRST_WINDOW);
+}
+
+bool memory_is_scarce(void)
+{
+    return buffer_pool_available() < buffer_pool_capacity() / 2;
+}
+
+bool memory_is_ample(void)
+{
+    return buffer_pool_available() > buffer_pool_capacity() / 8 * 7;
+}

@@ -1,0 +1,163 @@
+/* fiber.c: stacks and the run queue. Fibers only ever switch to and from the loop. */
+#include "runtime/fiber.h"
+
+#include <assert.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+
+#include "base/log.h"
+#include "runtime/context.h"
+
+#ifdef __SANITIZE_ADDRESS__
+#define STACK_BYTES (4 * FIBER_STACK_BYTES)
+#else
+#define STACK_BYTES FIBER_STACK_BYTES
+#endif
+/* Wide enough that a plugin's large frame cannot step over it. */
+#define GUARD_BYTES (256 * KIB)
+
+struct fiber {
+    struct link link;
+    struct context context;
+    fiber_entry *entry;
+    void *argument;
+    char *stack;
+    bool is_pooled, is_ready, has_ended, is_resident;
+};
+
+static struct context loop;
+static struct fiber *running;
+static struct list ready;
+
+static struct {
+    struct fiber *fibers;
+    size_t count, available;
+    struct list unused;
+} pool;
+
+static char *map_stack(void)
+{
+    char *memory = map_lazily(GUARD_BYTES + STACK_BYTES);
+
+    if (!memory || mprotect(memory, GUARD_BYTES, PROT_NONE) < 0)
+        log_fatal("cannot map a stack: %m");
+    return memory + GUARD_BYTES;
+}
+
+void fiber_pool_create(size_t count)
+{
+    pool.fibers = must_calloc(count, sizeof(*pool.fibers));
+    pool.count = pool.available = count;
+    for (size_t i = 0; i < count; i++) {
+        pool.fibers[i] = (struct fiber){.stack = map_stack(), .is_pooled = true};
+        list_append(&pool.unused, &pool.fibers[i].link);
+    }
+}
+
+size_t fiber_pool_available(void)
+{
+    return pool.available;
+}
+
+void fiber_pool_shrink(void)
+{
+    list_for_each (struct fiber, fiber, &pool.unused) {
+        if (fiber->is_resident)
+            madvise(fiber->stack, STACK_BYTES, MADV_DONTNEED);
+        fiber->is_resident = false;
+    }
+}
+
+void fiber_pool_populate(void)
+{
+    for (size_t i = 0; i < pool.count; i++) {
+        madvise(pool.fibers[i].stack, STACK_BYTES, MADV_POPULATE_WRITE);
+        pool.fibers[i].is_resident = true;
+    }
+}
+
+static void fiber_main(void)
+{
+    context_enter(&loop);
+    running->entry(running->argument);
+    running->has_ended = true;
+    context_leave(&running->context, &loop);
+}
+
+static void launch(struct fiber *fiber, fiber_entry *entry, void *argument, size_t stack_size)
+{
+    fiber->entry = entry;
+    fiber->argument = argument;
+    fiber->has_ended = false;
+    fiber->is_resident = true;
+    context_init(&fiber->context, fiber->stack, stack_size, fiber_main);
+    fiber_wake(fiber);
+}
+
+void fiber_spawn(fiber_entry *entry, void *argument)
+{
+    struct fiber *fiber = list_first(&pool.unused, struct fiber);
+
+    assert(fiber);
+    list_remove(&pool.unused, &fiber->link);
+    pool.available--;
+    /* Staggered, so that the tops of the stacks do not all compete for the same cache sets. */
+    launch(fiber, entry, argument, STACK_BYTES - (size_t)(fiber - pool.fibers) % 8 * 320);
+}
+
+struct fiber *fiber_start(fiber_entry *entry, void *argument)
+{
+    struct fiber *fiber = must_calloc(1, sizeof(*fiber));
+
+    fiber->stack = map_stack();
+    launch(fiber, entry, argument, STACK_BYTES);
+    return fiber;
+}
+
+static void retire(struct fiber *fiber)
+{
+    if (fiber->is_ready)
+        list_remove(&ready, &fiber->link);
+    fiber->is_ready = false;
+    if (fiber->is_pooled) {
+        list_prepend(&pool.unused, &fiber->link);
+        pool.available++;
+    } else {
+        munmap(fiber->stack - GUARD_BYTES, GUARD_BYTES + STACK_BYTES);
+        free(fiber);
+    }
+}
+
+struct fiber *fiber_self(void)
+{
+    return running;
+}
+
+void fiber_park(void)
+{
+    if (!running)
+        log_fatal("a call that waits was made where waiting is not allowed");
+    context_switch(&running->context, &loop);
+}
+
+void fiber_wake(struct fiber *fiber)
+{
+    if (fiber->is_ready)
+        return;
+    fiber->is_ready = true;
+    list_append(&ready, &fiber->link);
+}
+
+bool fiber_run_ready(void)
+{
+    bool any = !list_is_empty(&ready);
+
+    while ((running = list_first(&ready, struct fiber))) {
+        list_remove(&ready, &running->link);
+        running->is_ready = false;
+        context_switch(&loop, &running->context);
+        if (running->has_ended)
+            retire(running);
+    }
+    return any;
+}

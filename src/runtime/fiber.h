@@ -1,0 +1,33 @@
+/*
+ * fiber.h: cooperative threads on the I/O thread.
+ *
+ * A parked fiber can be woken by anyone, so every wait sits in a loop that tests its condition.
+ */
+#pragma once
+
+#include "base/list.h"
+
+#define FIBER_STACK_BYTES (64 * KIB)
+
+struct fiber;
+typedef void fiber_entry(void *argument);
+
+void fiber_pool_create(size_t count);
+size_t fiber_pool_available(void);
+
+/* Gives the memory of unused stacks back, or makes all stacks resident. */
+void fiber_pool_shrink(void);
+void fiber_pool_populate(void);
+
+/* Starts a pooled fiber, without a system call. One must be available. */
+void fiber_spawn(fiber_entry *entry, void *argument);
+
+/* Starts a fiber on a stack of its own, for work that lasts. */
+struct fiber *fiber_start(fiber_entry *entry, void *argument);
+
+struct fiber *fiber_self(void);
+void fiber_park(void);
+void fiber_wake(struct fiber *fiber);
+
+/* For the loop: runs fibers until none is ready, and tells whether any ran. */
+bool fiber_run_ready(void);

@@ -1,0 +1,68 @@
+/*
+ * runtime.c: run what is ready, then make one call that submits all I/O and reaps what has ended.
+ *
+ * Buffers get half of `memory` and fibers an eighth. The rest is left for connections and metadata.
+ */
+#include "runtime/runtime.h"
+
+#include "runtime/buffer.h"
+
+#define QUIET_BEFORE_SHRINKING VIOLA_SECOND
+
+const struct host *host;
+
+struct main_call {
+    fiber_entry *entry;
+    void *argument;
+    bool has_returned;
+};
+
+void runtime_create(const struct host *chosen_host, uint64_t memory)
+{
+    host = chosen_host;
+    buffer_pool_create(memory / 2);
+    fiber_pool_create(min_u64(max_u64(memory / 8 / FIBER_STACK_BYTES, 128), 4096));
+}
+
+static void call_main(void *argument)
+{
+    struct main_call *call = argument;
+
+    call->entry(call->argument);
+    call->has_returned = true;
+}
+
+void runtime_run(fiber_entry *main, void *argument)
+{
+    struct main_call call = {.entry = main, .argument = argument};
+    uint64_t shrink_at = FOREVER;
+
+    fiber_start(call_main, &call);
+    for (;;) {
+        bool was_busy = fiber_run_ready();
+        uint64_t now = viola_now();
+
+        if (call.has_returned)
+            return;
+        if (was_busy) {
+            shrink_at = now + QUIET_BEFORE_SHRINKING;
+        } else if (now >= shrink_at) {
+            /* Locked memory refuses this, as it should. */
+            buffer_pool_shrink();
+            fiber_pool_shrink();
+            shrink_at = FOREVER;
+        }
+        host->poll(min_u64(timers_timeout(), shrink_at == FOREVER ? FOREVER : shrink_at - now));
+        timers_fire();
+    }
+}
+
+uint64_t viola_now(void)
+{
+    return host->now();
+}
+
+void viola_offload(void (*work)(void *context), void *context)
+{
+    host->offload(work, context);
+}

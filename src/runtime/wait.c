@@ -1,0 +1,104 @@
+/* wait.c: ways for a fiber to wait. Their records live on the waiter's stack. */
+#include "runtime/wait.h"
+
+/* Sorted by deadline. New deadlines are mostly the latest, so the search starts at the end. */
+static struct list timers;
+
+void timer_arm(struct timer *timer, uint64_t deadline)
+{
+    *timer = (struct timer){.deadline = deadline};
+    if (deadline == FOREVER)
+        return;
+
+    struct link *earlier = timers.last;
+    while (earlier && LIST_ITEM(earlier, struct timer)->deadline > deadline)
+        earlier = earlier->previous;
+    timer->fiber = fiber_self();
+    list_insert_after(&timers, earlier, &timer->link);
+}
+
+void timer_disarm(struct timer *timer)
+{
+    if (timer->fiber)
+        list_remove(&timers, &timer->link);
+    timer->fiber = NULL;
+}
+
+void timers_fire(void)
+{
+    if (list_is_empty(&timers))
+        return;
+    uint64_t now = viola_now();
+    list_for_each (struct timer, timer, &timers) {
+        if (timer->deadline > now)
+            break;
+        fiber_wake(timer->fiber);
+        timer_disarm(timer);
+    }
+}
+
+uint64_t timers_timeout(void)
+{
+    struct timer *next = list_first(&timers, struct timer);
+
+    return next ? subtract_or_zero(next->deadline, viola_now()) : FOREVER;
+}
+
+void viola_sleep(uint64_t nanoseconds)
+{
+    struct timer timer;
+
+    timer_arm(&timer, viola_now() + min_u64(nanoseconds, INT64_MAX));
+    while (timer.fiber)
+        fiber_park();
+    timer_disarm(&timer);
+}
+
+struct waiter {
+    struct link link;
+    struct fiber *fiber;
+};
+
+void wait_on(struct wait_queue *queue)
+{
+    struct waiter waiter = {.fiber = fiber_self()};
+
+    list_append(&queue->waiters, &waiter.link);
+    fiber_park();
+    if (waiter.fiber)
+        list_remove(&queue->waiters, &waiter.link);
+}
+
+bool wait_until(struct wait_queue *queue, uint64_t deadline)
+{
+    struct timer timer;
+
+    if (deadline != FOREVER && viola_now() >= deadline)
+        return false;
+    timer_arm(&timer, deadline);
+    wait_on(queue);
+    timer_disarm(&timer);
+    return true;
+}
+
+void wake_all(struct wait_queue *queue)
+{
+    list_for_each (struct waiter, waiter, &queue->waiters) {
+        fiber_wake(waiter->fiber);
+        waiter->fiber = NULL;
+    }
+    queue->waiters = (struct list){0};
+}
+
+void mutex_lock(struct mutex *mutex)
+{
+    while (mutex->is_locked)
+        wait_on(&mutex->unlocked);
+    mutex->is_locked = true;
+}
+
+void mutex_unlock(struct mutex *mutex)
+{
+    mutex->is_locked = false;
+    wake_all(&mutex->unlocked);
+}

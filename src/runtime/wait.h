@@ -1,0 +1,42 @@
+/* wait.h: timers, wait queues and mutexes for fibers. A zeroed one is ready for use. */
+#pragma once
+
+#include <viola/runtime.h>
+
+#include "runtime/fiber.h"
+
+#define FOREVER UINT64_MAX
+
+/* Wakes the fiber that armed it. */
+struct timer {
+    struct link link;
+    uint64_t deadline;
+    struct fiber *fiber;
+};
+
+void timer_arm(struct timer *timer, uint64_t deadline);
+void timer_disarm(struct timer *timer);
+
+/* For the loop: wakes what is due; tells how long until more is. */
+void timers_fire(void);
+uint64_t timers_timeout(void);
+
+struct wait_queue {
+    struct list waiters;
+};
+
+void wait_on(struct wait_queue *queue);
+
+/* Returns false, without waiting, once the deadline has passed. */
+bool wait_until(struct wait_queue *queue, uint64_t deadline);
+
+/* In order of arrival. */
+void wake_all(struct wait_queue *queue);
+
+struct mutex {
+    bool is_locked;
+    struct wait_queue unlocked;
+};
+
+void mutex_lock(struct mutex *mutex);
+void mutex_unlock(struct mutex *mutex);
