@@ -1,0 +1,14 @@
+/* partition.h: finding a partition in a GPT or MBR, numbered as Linux numbers it. */
+#pragma once
+
+#include <viola/layer.h>
+
+/* The most that partition_find() takes from viola_buffer_get(). */
+#define PARTITION_BUFFER_BYTES 16384
+
+struct range {
+    uint64_t offset, length;
+};
+
+/* Reads the table on the node's child. Gives the node a reason when it fails. May wait. */
+int partition_find(struct viola_node *node, uint64_t number, struct range *range);

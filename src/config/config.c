@@ -1,0 +1,236 @@
+/* config.c: sections to nodes and exports, linked by name and sorted from the bottom up. */
+#include "config/config.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+
+#define ALLOW_STALE_HELP "may read a node that something else writes"
+
+const struct viola_param *const node_keys = VIOLA_PARAMS(
+    VIOLA_TEXT(struct node_config, on, "its children"),
+    VIOLA_BOOL(struct node_config, read_only, "refuses writes, and writes nothing below"),
+    VIOLA_BOOL(struct node_config, allow_stale, ALLOW_STALE_HELP));
+
+static const struct viola_param *const export_keys = VIOLA_PARAMS(
+    VIOLA_TEXT(struct export_config, on, "the node to serve", .flags = VIOLA_REQUIRED),
+    VIOLA_BOOL(struct export_config, read_only, "refuses writes"),
+    VIOLA_BOOL(struct export_config, allow_stale, ALLOW_STALE_HELP),
+    VIOLA_BOOL(struct export_config, is_default, "answers the empty name", .key = "default"),
+    VIOLA_TEXT(struct export_config, description, "shown to clients"),
+    VIOLA_BOOL(struct export_config, write_cache, "no makes every write FUA", .fallback = "yes"));
+
+#define LONGEST_DESCRIPTION 4096
+
+struct origin origin_of_children(const struct section *section)
+{
+    const struct entry *entry = section_find(section, "on");
+
+    return entry ? entry->origin : section->origin;
+}
+
+static bool is_type(const struct section *section, const char *type)
+{
+    return strcmp(section->type, type) == 0;
+}
+
+/* Exports have a namespace of their own. */
+static int check_name(const struct document *document, const struct section *section,
+                      struct error *error)
+{
+    bool is_daemon = is_type(section, "daemon");
+
+    if (is_daemon && *section->name)
+        return FAIL_AT(error, section->origin, "the daemon has no name; write [daemon]");
+    if (!is_daemon && !*section->name) {
+        struct suggestion suggestion = {.typo = section->type};
+
+        suggestion_offer(&suggestion, "daemon");
+        return FAIL_AT(error, section->origin, "the section needs a name, as in [%s NAME]%s",
+                       section->type, suggestion.hint);
+    }
+    for (const struct section *other = document->sections; other < section; other++)
+        if (other->name == section->name && is_type(other, "export") == is_type(section, "export"))
+            return FAIL_AT(error, section->origin, "'%s' is repeated (first at %s:%u); %s",
+                           is_daemon ? "[daemon]" : section->name, other->origin.file,
+                           other->origin.line, is_daemon ? "merge the two" : "rename one");
+    return 0;
+}
+
+static int add_export(struct config *config, const struct section *section, struct error *error)
+{
+    struct export_config *export = APPEND(config->exports, config->export_count);
+    int err = params_check_keys(section, export_keys, NULL, error);
+
+    export->section = section;
+    export->name = section->name;
+    if (!err)
+        err = params_fill(section, export_keys, export, error);
+    if (err)
+        return err;
+    if (export->description && strlen(export->description) > LONGEST_DESCRIPTION)
+        return FAIL_AT(error, section_find(section, "description")->origin,
+                       "the description is over the limit of %d bytes", LONGEST_DESCRIPTION);
+    for (const struct export_config *other = config->exports; other < export; other++)
+        if (export->is_default && other->is_default)
+            return FAIL_AT(error, section_find(section, "default")->origin,
+                           "export '%s' is already the default; keep one", other->name);
+    return 0;
+}
+
+static int add_node(struct config *config, const struct section *section, struct error *error)
+{
+    struct node_config *node = must_calloc(1, sizeof(*node));
+
+    *node = (struct node_config){.section = section, .name = section->name};
+    *APPEND(config->nodes, config->node_count) = node;
+    return params_fill(section, node_keys, node, error);
+}
+
+static int find_node(const struct config *config, const char *name, struct origin origin,
+                     struct node_config **found, struct error *error)
+{
+    struct suggestion suggestion = {.typo = name};
+
+    for (size_t i = 0; i < config->node_count; i++) {
+        *found = config->nodes[i];
+        if ((*found)->name == name)
+            return 0;
+    }
+    for (size_t i = 0; i < config->node_count; i++)
+        suggestion_offer(&suggestion, config->nodes[i]->name);
+    return FAIL_AT(error, origin, "there is no node named '%.80s'%s", name,
+                   *suggestion.hint ? suggestion.hint : "; add a section for it");
+}
+
+static int resolve_list(const struct config *config, const struct section *section, const char *on,
+                        struct node_config ***nodes, size_t *count, struct error *error)
+{
+    struct origin origin = origin_of_children(section);
+    char *list = must_strdup(on ? on : ""), *rest = list;
+    int err = 0;
+
+    for (char *at = list; (at = strstr(at, "\xc2\xa0"));)
+        memset(at, ' ', 2);
+    for (char *name; !err && (name = strtok_r(rest, " \t,\"'", &rest));) {
+        struct node_config *child = NULL;
+
+        err = find_node(config, text_intern(name), origin, &child, error);
+        for (size_t i = 0; !err && i < *count; i++)
+            if ((*nodes)[i] == child)
+                err = FAIL_AT(error, origin, "'%s' is listed twice", name);
+        if (!err)
+            *APPEND(*nodes, *count) = child;
+    }
+    free(list);
+    return err;
+}
+
+static int resolve_export(const struct config *config, struct export_config *export,
+                          struct error *error)
+{
+    struct node_config **nodes = NULL;
+    size_t count = 0;
+    int err = resolve_list(config, export->section, export->on, &nodes, &count, error);
+
+    if (!err && count != 1)
+        err = FAIL_AT(error, origin_of_children(export->section),
+                      "an export is on exactly one node, not %zu", count);
+    export->node = err ? NULL : nodes[0];
+    free(nodes);
+    return err;
+}
+
+struct sorter {
+    struct node_config **sorted;
+    size_t count;
+    const struct node_config *path[CONFIG_MAX_DEPTH];
+    struct error *error;
+};
+
+static int refuse_cycle(const struct sorter *sorter, size_t first, size_t depth)
+{
+    struct error names = {""};
+
+    for (size_t i = first; i < depth; i++)
+        error_format(&names, "%s%s -> ", names.text, sorter->path[i]->name);
+    return FAIL_AT(sorter->error, origin_of_children(sorter->path[depth - 1]->section),
+                   "the nodes form a cycle: %s%s", names.text, sorter->path[first]->name);
+}
+
+static int sort_from(struct sorter *sorter, struct node_config *node, size_t depth)
+{
+    for (size_t i = 0; i < depth; i++)
+        if (sorter->path[i] == node)
+            return refuse_cycle(sorter, i, depth);
+    if (depth + max_u64(node->height, 1) > CONFIG_MAX_DEPTH)
+        return FAIL_AT(sorter->error, origin_of_children(sorter->path[0]->section),
+                       "the graph under '%s' is over the limit of %d nodes deep",
+                       sorter->path[0]->name, CONFIG_MAX_DEPTH);
+    if (node->height)
+        return 0;
+
+    unsigned below = 0;
+    sorter->path[depth] = node;
+    for (size_t i = 0; i < node->child_count; i++) {
+        int err = sort_from(sorter, node->children[i], depth + 1);
+        if (err)
+            return err;
+        below = (unsigned)max_u64(below, node->children[i]->height);
+    }
+    node->height = below + 1;
+    node->index = sorter->count;
+    sorter->sorted[sorter->count++] = node;
+    return 0;
+}
+
+static int sort_nodes(struct config *config, struct error *error)
+{
+    struct sorter sorter = {.sorted = must_calloc(config->node_count, sizeof(struct node_config *)),
+                            .error = error};
+    int err = 0;
+
+    for (size_t i = 0; !err && i < config->node_count; i++)
+        err = sort_from(&sorter, config->nodes[i], 0);
+    for (size_t i = 0; !err && i < config->node_count; i++)
+        config->nodes[i] = sorter.sorted[i];
+    free(sorter.sorted);
+    return err;
+}
+
+int config_parse(struct config *config, struct error *error)
+{
+    int err = document_parse(&config->document, error);
+
+    for (size_t i = 0; !err && i < config->document.section_count; i++) {
+        const struct section *section = &config->document.sections[i];
+
+        err = check_name(&config->document, section, error);
+        if (!err && !is_type(section, "daemon"))
+            err = (is_type(section, "export") ? add_export : add_node)(config, section, error);
+    }
+    if (!err)
+        err = settings_parse(&config->settings, document_daemon_section(&config->document), error);
+    for (size_t i = 0; !err && i < config->node_count; i++) {
+        struct node_config *node = config->nodes[i];
+
+        err = resolve_list(config, node->section, node->on, &node->children, &node->child_count,
+                           error);
+    }
+    for (size_t i = 0; !err && i < config->export_count; i++)
+        err = resolve_export(config, &config->exports[i], error);
+    return err ? err : sort_nodes(config, error);
+}
+
+void config_free(struct config *config)
+{
+    for (size_t i = 0; i < config->node_count; i++) {
+        free(config->nodes[i]->children);
+        free(config->nodes[i]);
+    }
+    free(config->nodes);
+    free(config->exports);
+    settings_free(&config->settings);
+    document_free(&config->document);
+}

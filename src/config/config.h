@@ -1,0 +1,43 @@
+/* config.h: a whole config, with its names resolved. The keys of layers are still text. */
+#pragma once
+
+#include "config/settings.h"
+
+#define CONFIG_MAX_DEPTH 32
+
+struct node_config {
+    const struct section *section;
+    const char *name;
+    const char *on;
+    bool read_only, allow_stale;
+    struct node_config **children;
+    size_t child_count;
+    size_t index;    /* in `nodes` */
+    unsigned height; /* 1 for a node without children */
+};
+
+struct export_config {
+    const struct section *section;
+    const char *name, *on, *description;
+    bool read_only, allow_stale, is_default, write_cache;
+    const struct node_config *node;
+};
+
+struct config {
+    struct document document;
+    struct settings settings;
+    struct node_config **nodes; /* children before their parents */
+    size_t node_count;
+    struct export_config *exports;
+    size_t export_count;
+};
+
+/* The keys that every layer has. */
+extern const struct viola_param *const node_keys;
+
+/* Builds the config from `document.sources`. Free it after a failure too. */
+int config_parse(struct config *config, struct error *error);
+void config_free(struct config *config);
+
+/* The line of `on`, or else of the header. */
+struct origin origin_of_children(const struct section *section);

@@ -1,0 +1,46 @@
+/* params.h: a section's entries, read through tables of declared keys. */
+#pragma once
+
+#include <viola/params.h>
+
+#include "config/document.h"
+
+/* The engine's own keys may repeat. The table then only checks them, and stores the first. */
+#define PARAM_REPEATS (1u << 31)
+
+struct value {
+    bool is_given;
+    uint64_t number;
+    const char *text; /* interned */
+    struct origin origin;
+};
+
+static inline bool values_are_equal(const struct value *a, const struct value *b)
+{
+    return a->number == b->number && a->text == b->text;
+}
+
+size_t params_count(const struct viola_param *table);
+const char *param_key(const struct viola_param *param);
+const char *param_type_name(const struct viola_param *param);
+const struct viola_param *params_find(const struct viola_param *table, const char *key);
+
+/* Refuses keys that neither table declares, and repeats. */
+int params_check_keys(const struct section *section, const struct viola_param *table,
+                      const struct viola_param *other_table, struct error *error);
+
+int param_parse(const struct viola_param *param, const char *text, const char *directory,
+                struct value *value, struct error *error);
+
+/* Fills one value for each entry of the table. */
+int params_parse(const struct section *section, const struct viola_param *table,
+                 struct value *values, struct error *error);
+
+void param_store(const struct viola_param *param, const struct value *value, void *state);
+
+/* Reads a member back. A choice gets its keyword as text. */
+struct value param_load(const struct viola_param *param, const void *state);
+
+/* Parses and stores. */
+int params_fill(const struct section *section, const struct viola_param *table, void *state,
+                struct error *error);

@@ -1,0 +1,149 @@
+/* settings.c: the daemon's folders, memory and addresses. */
+#include "config/settings.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+#include <sys/un.h>
+
+#include "base/fs.h"
+#include "base/text.h"
+#include "base/units.h"
+
+#define LONGEST_SOCKET_PATH (sizeof(((struct sockaddr_un *)0)->sun_path) - 1)
+
+static const struct viola_param *const keys = VIOLA_PARAMS(
+    VIOLA_TEXT(struct settings, listen, "unix:PATH or tcp:HOST:PORT", .flags = PARAM_REPEATS),
+    VIOLA_PATH(struct settings, run_dir, "sockets and per-boot state", .fallback = "/run/viola"),
+    VIOLA_PATH(struct settings, state_dir, "lasting state", .fallback = "/var/lib/viola"),
+    VIOLA_PATH(struct settings, layer_dir, "a folder of plugins", .flags = PARAM_REPEATS),
+    VIOLA_SIZE(struct settings, memory, "the most that the daemon uses", .fallback = "256M",
+               .minimum = 8 * MIB, .maximum = MIB * MIB));
+
+static const char *intern_and_free(char *text)
+{
+    const char *interned = text_intern(text);
+
+    free(text);
+    return interned;
+}
+
+const char *control_socket_path(const char *run_dir)
+{
+    return intern_and_free(path_from(run_dir, "control.sock"));
+}
+
+static int parse_unix(struct address *address, const char *path, const char *directory,
+                      struct error *error)
+{
+    if (!*path)
+        return FAIL(error, EINVAL, "'unix:' lacks its path");
+    address->path = intern_and_free(path_from(directory, path));
+    address->text = intern_and_free(must_format("unix:%s", address->path));
+    if (strlen(address->path) > LONGEST_SOCKET_PATH)
+        return FAIL(error, EINVAL, "the socket path is over the limit of %zu bytes: %s",
+                    LONGEST_SOCKET_PATH, address->path);
+    return 0;
+}
+
+static int parse_tcp(struct address *address, const char *text, struct error *error)
+{
+    const char *colon = strrchr(text, ':');
+    uint64_t port;
+
+    if (!colon || parse_number(colon + 1, &port, error) < 0 || port < 1 || port > 65535)
+        return FAIL(error, EINVAL,
+                    "'tcp:%.80s' needs a port from 1 to 65535, as in tcp:[::1]:10809", text);
+
+    int length = (int)(colon - text);
+    int brackets = length > 2 && text[0] == '[' && colon[-1] == ']';
+    if (!length)
+        return FAIL(error, EINVAL, "'tcp:%.80s' lacks its host; '*' means every address", text);
+    if (length > 1 || *text != '*')
+        address->host =
+            intern_and_free(must_format("%.*s", length - 2 * brackets, text + brackets));
+    address->port = intern_and_free(must_format("%u", (unsigned)port));
+    address->text = intern_and_free(must_format("tcp:%.*s:%s", length, text, address->port));
+    return 0;
+}
+
+static int add_address(struct settings *settings, const char *text, const char *directory,
+                       struct error *error)
+{
+    struct address address = {0};
+    int err;
+
+    if (strncasecmp(text, "unix:", 5) == 0)
+        err = parse_unix(&address, text + 5, directory, error);
+    else if (strncasecmp(text, "tcp:", 4) == 0)
+        err = parse_tcp(&address, text + 4, error);
+    else
+        err = FAIL(error, EINVAL, "'%.80s' is neither unix:PATH nor tcp:HOST:PORT", text);
+    if (err)
+        return err;
+
+    if (address.path == control_socket_path(settings->run_dir))
+        return FAIL(error, EINVAL, "%s is the control socket; choose another name", address.path);
+    for (size_t i = 0; i < settings->address_count; i++)
+        if (settings->addresses[i].text == address.text)
+            return FAIL(error, EINVAL, "%s is repeated", address.text);
+    *APPEND(settings->addresses, settings->address_count) = address;
+    return 0;
+}
+
+int settings_parse(struct settings *settings, const struct section *section, struct error *error)
+{
+    int err = params_check_keys(section, keys, NULL, error);
+
+    if (!err)
+        err = params_fill(section, keys, settings, error);
+    if (err)
+        return err;
+
+    const struct entry *run_dir = section_find(section, "run-dir");
+    if (run_dir && strlen(control_socket_path(settings->run_dir)) > LONGEST_SOCKET_PATH)
+        return FAIL_AT(error, run_dir->origin,
+                       "run-dir is too long: a socket's path is limited to %zu bytes",
+                       LONGEST_SOCKET_PATH);
+
+    for (size_t i = 0; i < section->entry_count; i++) {
+        const struct entry *entry = &section->entries[i];
+        struct value value = {0};
+
+        if (strcmp(entry->key, "listen") == 0) {
+            err = add_address(settings, entry->value, section->directory, error);
+        } else if (strcmp(entry->key, "layer-dir") == 0) {
+            err = param_parse(params_find(keys, entry->key), entry->value, section->directory,
+                              &value, error);
+            *APPEND(settings->layer_dirs, settings->layer_dir_count) = value.text;
+        }
+        if (err)
+            return FAIL_AT(error, entry->origin, "%s: %s", entry->key, error->text);
+    }
+    if (!settings->address_count)
+        return add_address(settings, "unix:nbd.sock", settings->run_dir, error);
+    return 0;
+}
+
+void settings_free(struct settings *settings)
+{
+    free(settings->addresses);
+    free(settings->layer_dirs);
+}
+
+const char *settings_find_run_dir(const char *config_path)
+{
+    const char *run_dir = params_find(keys, "run-dir")->fallback;
+    struct document document = {0};
+    struct error ignored;
+
+    document_read(&document, config_path, &ignored);
+    document_parse(&document, &ignored);
+
+    const struct section *section = document_daemon_section(&document);
+    const struct entry *entry = section_find(section, "run-dir");
+    if (entry)
+        run_dir = intern_and_free(path_from(section->directory, entry->value));
+    document_free(&document);
+    return run_dir;
+}

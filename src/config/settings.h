@@ -1,0 +1,33 @@
+/* settings.h: the [daemon] section. */
+#pragma once
+
+#include "config/params.h"
+
+#define DEFAULT_CONFIG_PATH "/etc/viola/viola.conf"
+
+struct address {
+    const char *text; /* "unix:PATH" or "tcp:HOST:PORT", interned, with the path absolute */
+    const char *path; /* NULL for TCP */
+    const char *host; /* NULL for all addresses */
+    const char *port;
+};
+
+struct settings {
+    const char *run_dir, *state_dir;
+    uint64_t memory;
+    struct address *addresses;
+    size_t address_count;
+    const char **layer_dirs;
+    size_t layer_dir_count;
+    /* Only targets for the table of keys. */
+    const char *listen, *layer_dir;
+};
+
+int settings_parse(struct settings *settings, const struct section *section, struct error *error);
+void settings_free(struct settings *settings);
+
+/* The run-dir that a config names, even if it has mistakes elsewhere. */
+const char *settings_find_run_dir(const char *config_path);
+
+/* Interned. */
+const char *control_socket_path(const char *run_dir);

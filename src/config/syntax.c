@@ -1,0 +1,230 @@
+/* syntax.c: lines to sections and entries. What keys mean is decided elsewhere. */
+#include <ctype.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "config/document.h"
+
+struct parser {
+    struct document *document;
+    const struct source *source;
+    struct section *section;
+    struct origin origin;
+    struct error error;
+};
+
+#define REFUSE(parser, ...) FAIL_AT(&(parser)->error, (parser)->origin, __VA_ARGS__)
+
+/* Text pasted from a web page brings no-break spaces, and joined files bring byte-order marks. */
+static size_t blank_length(const char *text)
+{
+    if (*text == ' ' || *text == '\t' || *text == '\f')
+        return 1;
+    return text_after(text, "\xc2\xa0") ? 2 : text_after(text, "\xef\xbb\xbf") ? 3 : 0;
+}
+
+static char *skip_blanks(char *text)
+{
+    while (blank_length(text))
+        text += blank_length(text);
+    return text;
+}
+
+static char *trim(char *text)
+{
+    char *end = text = skip_blanks(text);
+
+    for (char *at = text; *at; at = skip_blanks(at + 1))
+        end = at + 1;
+    *end = '\0';
+    return text;
+}
+
+static char *lower(char *text)
+{
+    for (char *at = text; *at; at++)
+        *at = (char)tolower((uint8_t)*at);
+    return text;
+}
+
+static bool starts_comment(const char *text)
+{
+    return *text == '#' || *text == ';';
+}
+
+static bool is_empty(char *text)
+{
+    text = skip_blanks(text);
+    return !*text || starts_comment(text);
+}
+
+bool is_valid_name(const char *name)
+{
+    size_t length =
+        strspn(name, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-");
+
+    return length >= 1 && length <= CONFIG_MAX_NAME && !name[length];
+}
+
+const struct entry *section_find(const struct section *section, const char *key)
+{
+    for (size_t i = 0; i < section->entry_count; i++)
+        if (strcmp(section->entries[i].key, key) == 0)
+            return &section->entries[i];
+    return NULL;
+}
+
+const struct section *document_daemon_section(const struct document *document)
+{
+    static const struct section empty = {.type = "daemon", .name = ""};
+
+    for (size_t i = 0; i < document->section_count; i++)
+        if (strcmp(document->sections[i].type, "daemon") == 0)
+            return &document->sections[i];
+    return &empty;
+}
+
+static int parse_header(struct parser *parser, char *line)
+{
+    struct document *document = parser->document;
+    char *close = strchr(line, ']');
+
+    parser->section = NULL;
+    if (!close)
+        return REFUSE(parser, "the section header lacks its closing ']'");
+    if (!is_empty(close + 1))
+        return REFUSE(parser, "unexpected text after ']'; put keys on lines of their own");
+    *close = '\0';
+
+    char *type = trim(line + 1), *gap = type;
+    while (*gap && !blank_length(gap))
+        gap++;
+    char *name = skip_blanks(gap);
+    *gap = '\0';
+    if (!is_valid_name(type))
+        return REFUSE(parser, "'%.80s' is not a type; a section starts with [TYPE NAME]", type);
+    if (*name && !is_valid_name(name))
+        return REFUSE(parser,
+                      "'%.80s' is not a valid name; use 1 to 64 letters, digits, '_', '.' or '-'",
+                      name);
+    if (document->section_count == CONFIG_MAX_SECTIONS)
+        return REFUSE(parser, "the config is over the limit of %d sections", CONFIG_MAX_SECTIONS);
+
+    parser->section = APPEND(document->sections, document->section_count);
+    *parser->section = (struct section){.type = text_intern(lower(type)),
+                                        .name = text_intern(name),
+                                        .directory = parser->source->directory,
+                                        .origin = parser->origin};
+    return 0;
+}
+
+/* In place. Only \" and \\ are escapes, and only between double quotes. */
+static int unquote(struct parser *parser, char *value)
+{
+    char quote = *value, *out = value, *in = value + 1;
+
+    for (; *in != quote; in++) {
+        if (!*in)
+            return REFUSE(parser, "the value lacks its closing %c", quote);
+        if (quote == '"' && *in == '\\' && (in[1] == '"' || in[1] == '\\'))
+            in++;
+        *out++ = *in;
+    }
+    if (!is_empty(in + 1))
+        return REFUSE(parser, "unexpected text after the closing quote; quote the whole value");
+    *out = '\0';
+    return 0;
+}
+
+static void cut_comment(char *value, struct entry *entry)
+{
+    for (char *at = value; *at; at++) {
+        char *next = at + blank_length(at);
+
+        if (next > at && starts_comment(next)) {
+            entry->has_doubtful_comment = isdigit((uint8_t)next[1]);
+            *at = '\0';
+            return;
+        }
+    }
+}
+
+static int parse_entry(struct parser *parser, char *line)
+{
+    struct entry entry = {.origin = parser->origin};
+    char *equals = strchr(line, '=');
+
+    if (!equals)
+        return REFUSE(parser, "expected 'key = value' or '[TYPE NAME]', not '%.60s'", line);
+    *equals = '\0';
+
+    char *key = lower(trim(line)), *value = skip_blanks(equals + 1);
+    if (!is_valid_name(key))
+        return REFUSE(parser, "'%.80s' is not a key; write 'key = value'", key);
+    if (!parser->section)
+        return REFUSE(parser, "'%s' comes before any section; start one with [TYPE NAME]", key);
+    if (parser->section->entry_count == CONFIG_MAX_KEYS)
+        return REFUSE(parser, "the section is over the limit of %d keys", CONFIG_MAX_KEYS);
+    if (text_after(value, "\u201c") || text_after(value, "\u2018") || text_after(value, "\u201e"))
+        return REFUSE(parser, "the value of '%s' has typographic quotes; use plain ones", key);
+
+    /* Names hold no quotes, so in a list of them quotes are only more separators. */
+    if ((*value == '"' || *value == '\'') && strcmp(key, "on") != 0) {
+        int err = unquote(parser, value);
+        if (err)
+            return err;
+    } else {
+        cut_comment(equals + 1, &entry);
+        value = trim(equals + 1);
+    }
+    if (!text_is_utf8(value, strlen(value)))
+        return REFUSE(parser, "the value of '%s' is not valid UTF-8; save the file as UTF-8", key);
+    for (const char *at = value; *at; at++)
+        if (iscntrl((uint8_t)*at) && *at != '\t')
+            return REFUSE(parser, "the value of '%s' holds a control character", key);
+
+    entry.key = text_intern(key);
+    entry.value = text_intern(value);
+    *APPEND(parser->section->entries, parser->section->entry_count) = entry;
+    return 0;
+}
+
+static int parse_line(struct parser *parser, const char *text, size_t length)
+{
+    char copy[CONFIG_MAX_LINE_BYTES + 1];
+
+    if (length > CONFIG_MAX_LINE_BYTES)
+        return REFUSE(parser, "the line is over the limit of %d bytes", CONFIG_MAX_LINE_BYTES);
+    memcpy(copy, text, length);
+    copy[length] = '\0';
+
+    char *line = skip_blanks(copy);
+    if (is_empty(line))
+        return 0;
+    return *line == '[' ? parse_header(parser, line) : parse_entry(parser, line);
+}
+
+int document_parse(struct document *document, struct error *error)
+{
+    enum {
+        MOST_ERRORS = 100
+    };
+    unsigned errors = 0;
+
+    for (size_t i = 0; i < document->source_count; i++) {
+        const struct source *source = &document->sources[i];
+        struct parser parser = {.document = document, .source = source, .origin = {source->path}};
+
+        for (const char *at = source->text; *at && errors < MOST_ERRORS;) {
+            size_t length = strcspn(at, "\r\n");
+
+            parser.origin.line++;
+            if (parse_line(&parser, at, length) < 0 && errors++ == 0)
+                *error = parser.error;
+            at += length;
+            at += text_after(at, "\r\n") ? 2 : *at != '\0';
+        }
+    }
+    return errors ? -EINVAL : 0;
+}

@@ -1,0 +1,195 @@
+/* api.c: what a layer may ask of its node. */
+#include <assert.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/units.h"
+#include "graph/graph.h"
+#include "runtime/host.h"
+
+void *viola_state(struct viola_node *node)
+{
+    return node->state;
+}
+
+bool viola_given(const struct viola_node *node, const char *key)
+{
+    const struct viola_param *param = params_find(node->layer->params, key);
+
+    return param && node->spec->values[param - node->layer->params].is_given;
+}
+
+size_t viola_child_count(const struct viola_node *node)
+{
+    return node->child_count;
+}
+
+struct viola_child *viola_child(struct viola_node *node, size_t index)
+{
+    if (!node->children || index >= node->child_count)
+        log_fatal("%s: its layer asked for child %zu, which is not there", node->name, index);
+    return &node->children[index];
+}
+
+const char *viola_child_name(const struct viola_child *child)
+{
+    return child->node->name;
+}
+
+uint64_t viola_size(const struct viola_child *child)
+{
+    return child->node->size;
+}
+
+uint32_t viola_sector_size(const struct viola_child *child)
+{
+    return child->node->sector_size;
+}
+
+void viola_set_size(struct viola_node *node, uint64_t size)
+{
+    node->proposed_size = size;
+    node->has_own_size = true;
+}
+
+void viola_set_limits(struct viola_node *node, uint32_t alignment, uint32_t max_transfer)
+{
+    if (node_is_open(node))
+        return;
+    node->alignment = alignment;
+    node->max_transfer = max_transfer;
+}
+
+void viola_set_medium(struct viola_node *node, uint32_t sector_size, bool is_rotational)
+{
+    if (node_is_open(node))
+        return;
+    node->sector_size = sector_size;
+    node->is_rotational = is_rotational;
+}
+
+static bool may_overlap(const struct viola_node *a, const struct viola_node *b)
+{
+    const struct node_spec *reader = a->spec->is_read_only ? a->spec : b->spec;
+
+    if (a->spec->is_read_only == b->spec->is_read_only)
+        return a->spec->is_read_only;
+    return reader->config->allow_stale || reader->config->children[0]->allow_stale;
+}
+
+int viola_claim(struct viola_node *node, uint64_t offset, uint64_t length)
+{
+    struct span claim = span_of(offset, length);
+
+    list_for_each (struct viola_node, other, node->graph ? &node->graph->nodes : &(struct list){0})
+        if (other != node && spans_overlap(claim, other->claim) &&
+            other->children[0].node == node->children[0].node && !may_overlap(node, other))
+            return viola_fail(node, EBUSY, "its range of '%s' overlaps that of '%s'",
+                              node->children[0].node->name, other->name);
+    node->claim = claim;
+    return 0;
+}
+
+int viola_fail(struct viola_node *node, int error, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&node->reason, format, arguments);
+    va_end(arguments);
+    return error ? -abs(error) : -EIO;
+}
+
+void viola_log(struct viola_node *node, const char *format, ...)
+{
+    struct error message;
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&message, format, arguments);
+    va_end(arguments);
+    if (node->graph)
+        graph_note(node->graph, "%s: %s", node->name, message.text);
+    else
+        log_info("%s: %s", node->name, message.text);
+}
+
+static_assert(sizeof(struct range_hold) <= sizeof(struct viola_lock), "viola_lock is too small");
+
+void viola_lock(struct viola_node *node, struct viola_lock *lock, uint64_t offset, uint64_t length,
+                enum viola_lock_mode mode)
+{
+    range_lock(&node->layer_locks, (struct range_hold *)lock, span_of(offset, length),
+               mode == VIOLA_EXCLUSIVE);
+}
+
+void viola_unlock(struct viola_node *node, struct viola_lock *lock)
+{
+    range_unlock(&node->layer_locks, (struct range_hold *)lock);
+}
+
+int viola_reserve(struct viola_node *node, size_t size)
+{
+    if (size <= node->layer_reserve.size)
+        return 0;
+    if (node_is_open(node))
+        return viola_fail(node, EBUSY, "its reserve cannot grow while it is open");
+    reserve_destroy(&node->layer_reserve);
+    if (reserve_create(&node->layer_reserve, size) < 0)
+        return viola_fail(node, ENOMEM, "no room for its %s of buffers; raise 'memory'",
+                          format_size(size).text);
+    return 0;
+}
+
+void *viola_buffer_get(struct viola_node *node, size_t size)
+{
+    if (size > node->layer_reserve.size)
+        log_fatal("%s: its layer asked for %zu bytes, but reserved only %zu", node->name, size,
+                  node->layer_reserve.size);
+    return buffer_get(&node->layer_reserve, size);
+}
+
+int viola_file_create(struct viola_node *node, const char *path, uint64_t size)
+{
+    return host->create_file(path, size, &node->reason);
+}
+
+int viola_file_open(struct viola_node *node, const char *path, uint32_t flags,
+                    struct viola_file **file)
+{
+    struct file_options options = {
+        .path = path,
+        .is_read_only = node->spec->is_read_only,
+        .is_buffered = flags & VIOLA_FILE_BUFFERED,
+        .patience = subtract_or_zero(node->graph->lock_deadline, viola_now()),
+    };
+
+    return host->open_file(&options, file, &node->reason);
+}
+
+int viola_file_open_ram(struct viola_node *node, uint64_t size, struct viola_file **file)
+{
+    return host->open_ram(node->name, size, file, &node->reason);
+}
+
+void viola_file_close(struct viola_file *file)
+{
+    file->operations->close(file);
+}
+
+int viola_file_info(struct viola_node *node, struct viola_file *file, struct viola_file_info *info)
+{
+    return file->operations->info(file, info, &node->reason);
+}
+
+int viola_file_grow(struct viola_node *node, struct viola_file *file, uint64_t size)
+{
+    int err = size > node->size ? node_may_grow(node) : 0;
+
+    return err ? err : file->operations->grow(file, size, &node->reason);
+}
+
+int viola_file_io(struct viola_file *file, const struct viola_request *request)
+{
+    return file->operations->io(file, request);
+}

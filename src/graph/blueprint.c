@@ -1,0 +1,148 @@
+/* blueprint.c: binds each section to its plugin, and has the keys parsed and judged. */
+#include "graph/blueprint.h"
+
+#include <stdlib.h>
+
+#include "base/text.h"
+#include "graph/node.h"
+
+static int check_child_count(const struct node_spec *spec, struct error *error)
+{
+    const struct section *section = spec->config->section;
+    const struct viola_layer *layer = &spec->plugin->layer;
+    size_t count = spec->config->child_count;
+    bool has_too_few = count < layer->children.minimum;
+    unsigned bound = has_too_few ? layer->children.minimum : layer->children.maximum;
+
+    if (!has_too_few && count <= bound)
+        return 0;
+    if (!bound)
+        return FAIL_AT(error, origin_of_children(section), "a %s has no children; remove 'on'",
+                       section->type);
+    return FAIL_AT(error, origin_of_children(section), "'%s' needs %s %u %s in 'on', and has %zu",
+                   section->name,
+                   layer->children.minimum == layer->children.maximum ? "exactly"
+                   : has_too_few                                      ? "at least"
+                                                                      : "at most",
+                   bound, bound == 1 ? "node" : "nodes", count);
+}
+
+static int check_backing(const struct blueprint *blueprint, struct node_spec *spec,
+                         struct error *error)
+{
+    const struct value *path = NULL;
+
+    for (size_t i = 0; i < spec->plugin->param_count; i++)
+        if ((spec->plugin->layer.params[i].flags & VIOLA_BACKING) && spec->values[i].text)
+            path = &spec->values[i];
+    if (!path)
+        return 0;
+
+    spec->backing_path = path->text;
+    spec->backing = backing_of(path->text);
+    for (const struct node_spec *other = blueprint->nodes; other < spec; other++)
+        if (other->backing_path && backings_overlap(&other->backing, &spec->backing))
+            return FAIL_AT(error, path->origin,
+                           "'%s' (%s) and '%s' (%s) are the same file or device; open it once, and "
+                           "share it through slices",
+                           spec->config->name, path->text, other->config->name,
+                           other->backing_path);
+    return 0;
+}
+
+static bool inherits_read_only(const struct blueprint *blueprint, const struct node_spec *spec)
+{
+    const struct viola_layer *layer = &spec->plugin->layer;
+
+    for (size_t i = 0; i < spec->config->child_count; i++)
+        if (spec_of(blueprint, spec->config->children[i])->is_read_only)
+            return true;
+    return !layer->io && !layer->write;
+}
+
+static int bind_node(struct blueprint *blueprint, const struct node_config *config,
+                     struct error *error)
+{
+    const struct section *section = config->section;
+    struct node_spec *spec = &blueprint->nodes[config->index];
+
+    spec->config = config;
+    if (plugin_load(&blueprint->config.settings, section->type, &spec->plugin, error) < 0)
+        return blame(error, section->origin);
+    spec->values = must_calloc(spec->plugin->param_count, sizeof(*spec->values));
+    spec->is_read_only = config->read_only || inherits_read_only(blueprint, spec);
+
+    int err = params_check_keys(section, spec->plugin->layer.params, node_keys, error);
+    if (!err)
+        err = params_parse(section, spec->plugin->layer.params, spec->values, error);
+    if (!err)
+        err = check_child_count(spec, error);
+    if (!err && node_check(spec, &spec->claim, error) < 0)
+        err = blame(error, section->origin);
+    return err ? err : check_backing(blueprint, spec, error);
+}
+
+int blueprint_build(struct document *document, struct blueprint **result, struct error *error)
+{
+    struct blueprint *blueprint = must_calloc(1, sizeof(*blueprint));
+    struct config *config = &blueprint->config;
+
+    config->document = *document;
+    *document = (struct document){0};
+    int err = config_parse(config, error);
+    blueprint->nodes = must_calloc(config->node_count, sizeof(*blueprint->nodes));
+    for (size_t i = 0; !err && i < config->node_count; i++)
+        err = bind_node(blueprint, config->nodes[i], error);
+    if (!err)
+        err = check_writers(blueprint, error);
+    if (err)
+        blueprint_free(blueprint);
+    *result = err ? NULL : blueprint;
+    return err;
+}
+
+int blueprint_load(const char *path, struct blueprint **blueprint, struct error *error)
+{
+    struct document document = {0};
+    int err = document_read(&document, path, error);
+
+    *blueprint = NULL;
+    if (!err)
+        err = blueprint_build(&document, blueprint, error);
+    document_free(&document);
+    return err;
+}
+
+void blueprint_free(struct blueprint *blueprint)
+{
+    if (!blueprint)
+        return;
+    for (size_t i = 0; i < blueprint->config.node_count; i++)
+        free(blueprint->nodes[i].values);
+    free(blueprint->nodes);
+    config_free(&blueprint->config);
+    free(blueprint);
+}
+
+/* Keys at their default are left out, so that a plugin can gain keys without changing the hash. */
+uint64_t spec_layout_hash(const struct node_spec *spec)
+{
+    const uint32_t harmless = VIOLA_KEEPS_DATA | VIOLA_LIVE | VIOLA_GROWS | VIOLA_BACKING;
+    const struct section *section = spec->config->section;
+    uint64_t hash = hash_text(0, section->type);
+
+    for (size_t i = 0; i < spec->plugin->param_count; i++) {
+        const struct viola_param *param = &spec->plugin->layer.params[i];
+        const struct value *value = &spec->values[i];
+        struct value fallback = {0};
+        struct error ignored;
+
+        if (param->fallback)
+            param_parse(param, param->fallback, section->directory, &fallback, &ignored);
+        if ((param->flags & harmless) || values_are_equal(value, &fallback))
+            continue;
+        hash = hash_number(hash_text(hash, param->key), value->number);
+        hash = hash_text(hash, value->text ? value->text : "");
+    }
+    return hash;
+}

@@ -1,0 +1,49 @@
+/* blueprint.h: a config that has passed every check that needs no open disk. */
+#pragma once
+
+#include "base/backing.h"
+#include "config/config.h"
+#include "graph/plugin.h"
+
+struct node_spec {
+    const struct node_config *config;
+    const struct plugin *plugin;
+    struct value *values;     /* one for each of the layer's keys */
+    bool is_read_only;        /* by its own key, or because of what is beneath it */
+    const char *backing_path; /* or NULL */
+    struct backing backing;
+    struct span claim; /* empty if unknown until it opens */
+};
+
+struct blueprint {
+    struct config config;
+    struct node_spec *nodes; /* in the order of config.nodes */
+};
+
+/* Both block. The first takes over the document's sources. */
+int blueprint_build(struct document *document, struct blueprint **blueprint, struct error *error);
+int blueprint_load(const char *path, struct blueprint **blueprint, struct error *error);
+void blueprint_free(struct blueprint *blueprint);
+
+static inline const struct node_spec *spec_of(const struct blueprint *blueprint,
+                                              const struct node_config *config)
+{
+    return &blueprint->nodes[config->index];
+}
+
+static inline bool spec_has_flag(const struct node_spec *spec, enum viola_layer_flag flag)
+{
+    return spec->plugin->layer.flags & flag;
+}
+
+static inline bool export_is_read_only(const struct blueprint *blueprint,
+                                       const struct export_config *export)
+{
+    return export->read_only || spec_of(blueprint, export->node)->is_read_only;
+}
+
+/* A hash of the type and of the keys that decide which data the node shows. */
+uint64_t spec_layout_hash(const struct node_spec *spec);
+
+/* Refuses parents that would corrupt each other's data, or read it stale. */
+int check_writers(const struct blueprint *blueprint, struct error *error);

@@ -1,0 +1,195 @@
+/* graph.c: opening and closing the graph as a whole. */
+#include "graph/graph.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+
+struct viola_node *graph_find_node(const struct graph *graph, const char *name)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (strcmp(node->name, name) == 0)
+            return node;
+    return NULL;
+}
+
+struct export *graph_find_export(const struct graph *graph, const char *name)
+{
+    list_for_each (struct export, export, &graph->exports)
+        if (*name ? strcmp(export->name, name) == 0 : export->config->is_default)
+            return export;
+    return NULL;
+}
+
+void graph_note(struct graph *graph, const char *format, ...)
+{
+    struct error line;
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&line, format, arguments);
+    va_end(arguments);
+    if (graph->note)
+        graph->note(graph->note_context, line.text);
+    else
+        log_info("%s", line.text);
+}
+
+static void settle_edge(struct viola_child *edge)
+{
+    edge->identity = edge->node->identity;
+    edge->is_serving = node_is_open(edge->node);
+    edge->size = edge->is_serving ? edge->node->size : 0;
+}
+
+void graph_settle(struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        uint64_t *identities = must_calloc(node->child_count, sizeof(*identities));
+
+        for (size_t i = 0; i < node->child_count; i++) {
+            settle_edge(&node->children[i]);
+            identities[i] = node->children[i].identity;
+        }
+        uint64_t identity = identity_of(node->spec, &node->backing, identities, node->child_count);
+        if (identity != node->identity)
+            node->flush_error = 0;
+        node->identity = identity;
+        node->settled_size = node->size;
+        free(identities);
+    }
+    list_for_each (struct export, export, &graph->exports) {
+        settle_edge(&export->edge);
+        export->edge.is_read_only = export_is_read_only(graph->blueprint, export->config);
+    }
+    wake_all(&graph->changed);
+}
+
+static bool children_are_open(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (!node_is_open(node->children[i].node))
+            return false;
+    return true;
+}
+
+void graph_log_failures(struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        uint64_t reason = hash_text(0, node->reason.text);
+
+        if (node_is_open(node) || !children_are_open(node) || reason == node->logged_reason)
+            continue;
+        node->logged_reason = reason;
+        log_error("%s: %s", node->name, node->reason.text);
+    }
+}
+
+static void populate(struct graph *graph, struct blueprint *blueprint)
+{
+    graph->blueprint = blueprint;
+    graph->lock_deadline = viola_now() + LOCK_PATIENCE;
+    for (size_t i = 0; i < blueprint->config.node_count; i++)
+        node_bind(node_create(graph, blueprint->nodes[i].config->name), &blueprint->nodes[i]);
+}
+
+void graph_open(struct graph *graph, struct blueprint *blueprint)
+{
+    populate(graph, blueprint);
+    for (size_t i = 0; i < blueprint->config.export_count; i++)
+        export_create(graph, &blueprint->config.exports[i]);
+    graph_retry(graph);
+}
+
+bool graph_retry(struct graph *graph)
+{
+    bool has_opened = false;
+
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        bool had_failed = node->logged_reason;
+
+        if (node_is_open(node) || node_open(node) < 0)
+            continue;
+        has_opened = true;
+        if (had_failed)
+            log_info("%s: open now", node->name);
+    }
+    graph->lock_deadline = 0;
+    graph_settle(graph);
+    graph_log_failures(graph);
+    return has_opened;
+}
+
+bool graph_is_whole(const struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (!node_is_open(node))
+            return false;
+    return true;
+}
+
+static void open_children(struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++) {
+        struct viola_node *child = node->children[i].node;
+
+        if (!node_is_open(child)) {
+            open_children(child);
+            node_open(child);
+        }
+    }
+}
+
+int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct error *error)
+{
+    int err = 0;
+
+    populate(graph, blueprint);
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        if (!node->layer->init)
+            continue;
+        open_children(node);
+        if (node_init(node) == 0)
+            continue;
+        if (err)
+            graph_note(graph, "%s: %s", node->name, node->reason.text);
+        else
+            err = FAIL(error, EIO, "%s: %s", node->name, node->reason.text);
+    }
+    return err;
+}
+
+static int from_the_top(struct graph *graph, int (*step)(struct viola_node *), struct error *error)
+{
+    int first_err = 0;
+
+    list_for_each_reverse (struct viola_node, node, &graph->nodes) {
+        int err = node_is_open(node) ? step(node) : 0;
+
+        if (err && !first_err)
+            first_err = FAIL(error, -err, "%s: a flush failed, so recent writes may be lost: %s",
+                             node->name, strerror(-err));
+    }
+    return first_err;
+}
+
+int graph_flush(struct graph *graph, struct error *error)
+{
+    return from_the_top(graph, node_flush, error);
+}
+
+int graph_close(struct graph *graph, struct error *error)
+{
+    return from_the_top(graph, node_close, error);
+}
+
+void graph_free(struct graph *graph)
+{
+    list_for_each (struct export, export, &graph->exports)
+        export_retire(graph, export);
+    list_for_each (struct viola_node, node, &graph->nodes)
+        node_destroy(node);
+    blueprint_free(graph->blueprint);
+    graph->blueprint = NULL;
+}

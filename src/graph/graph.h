@@ -1,0 +1,81 @@
+/* graph.h: the running nodes and exports. */
+#pragma once
+
+#include "graph/node.h"
+#include "runtime/credit.h"
+
+/* A killed process keeps its disks locked until its last writes have landed. */
+#define LOCK_PATIENCE (10 * VIOLA_SECOND)
+
+/* What clients connect to. One that is removed or remapped is retired, and freed with its last
+ * client. */
+struct export
+{
+    struct link link;
+    const char *name;
+    const struct export_config *config; /* NULL once retired */
+    struct viola_child edge;            /* its `size` is the one that clients are told */
+    size_t clients;
+    struct usage inside; /* what its clients have in flight */
+    bool is_doomed;      /* an apply in progress will retire it */
+};
+
+struct graph {
+    struct blueprint *blueprint;
+    struct list nodes; /* children before their parents */
+    struct list exports;
+    struct mutex changing;     /* held by whatever opens or closes nodes */
+    struct wait_queue changed; /* woken after each change */
+    uint64_t lock_deadline;    /* until when an open waits for a disk's lock */
+
+    /* Set by the owner. Notes go to the log if `note` is NULL. */
+    void (*note)(void *context, const char *line);
+    void *note_context;
+    void (*on_retire)(struct export *export);
+};
+
+struct viola_node *graph_find_node(const struct graph *graph, const char *name);
+
+/* The empty name finds the default export. */
+struct export *graph_find_export(const struct graph *graph, const char *name);
+
+void graph_note(struct graph *graph, const char *format, ...) PRINTF(2);
+
+/* The rest may wait. Callers of the graph_ functions hold `changing`. */
+
+/* Takes over the blueprint and opens all that can be opened. */
+void graph_open(struct graph *graph, struct blueprint *blueprint);
+
+/* Tries again to open what is not open, and tells whether anything opened. */
+bool graph_retry(struct graph *graph);
+bool graph_is_whole(const struct graph *graph);
+
+/* For an empty graph: takes over the blueprint and runs each layer's `init`, opening only what that
+ * needs. */
+int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct error *error);
+
+/* Both return the first failure of a flush. Closed nodes can be opened again by graph_retry(). */
+int graph_flush(struct graph *graph, struct error *error);
+int graph_close(struct graph *graph, struct error *error);
+
+/* After graph_close(), with no clients left. */
+void graph_free(struct graph *graph);
+
+/* For apply.c: records the shape that the graph now has as the one to preserve. */
+void graph_settle(struct graph *graph);
+void graph_log_failures(struct graph *graph);
+
+struct export *export_create(struct graph *graph, const struct export_config *config);
+void export_retire(struct graph *graph, struct export *export);
+void export_add_client(struct export *export);
+void export_remove_client(struct export *export);
+int export_submit(struct export *export, const struct viola_request *request);
+
+static inline bool export_is_serving(const struct export *export)
+{
+    return export->config && export->edge.is_serving;
+}
+
+/* Equal for two arrangements that show the same data; see identity.c. */
+uint64_t identity_of(const struct node_spec *spec, const struct backing *backing,
+                     const uint64_t *child_identities, size_t child_count);

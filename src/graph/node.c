@@ -1,0 +1,276 @@
+/* node.c: the life of one node: check, init, open, update, close. */
+#include "graph/node.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "base/units.h"
+#include "graph/graph.h"
+
+/* Enough for misaligned requests to go on when the pool is empty. */
+#define BOUNCE_BYTES (16 * KIB)
+
+static void reset_state(struct viola_node *node)
+{
+    free(node->state);
+    node->state = must_calloc(1, node->layer->state_size);
+    for (size_t i = 0; i < node->spec->plugin->param_count; i++)
+        param_store(&node->layer->params[i], &node->spec->values[i], node->state);
+}
+
+static int call(struct viola_node *node, int (*callback)(struct viola_node *node))
+{
+    node->reason.text[0] = '\0';
+    int err = callback ? callback(node) : 0;
+
+    err = err > 0 ? -err : err;
+    if (err && !node->reason.text[0])
+        error_format(&node->reason, "%s", strerror(-err));
+    return err;
+}
+
+int node_check(const struct node_spec *spec, struct span *claim, struct error *error)
+{
+    struct viola_node node = {.name = spec->config->name,
+                              .spec = spec,
+                              .layer = &spec->plugin->layer,
+                              .child_count = spec->config->child_count};
+
+    reset_state(&node);
+    int err = call(&node, node.layer->check);
+    if (err)
+        error_format(error, "%s '%s': %s", node.layer->name, node.name, node.reason.text);
+    *claim = node.claim;
+    free(node.state);
+    return err;
+}
+
+struct viola_node *node_create(struct graph *graph, const char *name)
+{
+    struct viola_node *node = must_calloc(1, sizeof(*node));
+
+    node->graph = graph;
+    node->name = name;
+    list_append(&graph->nodes, &node->link);
+    return node;
+}
+
+void node_destroy(struct viola_node *node)
+{
+    list_remove(&node->graph->nodes, &node->link);
+    free(node->children);
+    free(node->state);
+    free(node);
+}
+
+void node_bind(struct viola_node *node, const struct node_spec *spec)
+{
+    node->spec = spec;
+    node->layer = &spec->plugin->layer;
+    node->child_count = spec->config->child_count;
+    free(node->children);
+    node->children = must_calloc(node->child_count, sizeof(*node->children));
+    for (size_t i = 0; i < node->child_count; i++) {
+        node->children[i].node = graph_find_node(node->graph, spec->config->children[i]->name);
+        node->children[i].is_read_only = spec->is_read_only;
+    }
+    error_format(&node->reason, "it is being opened");
+}
+
+static void release_resources(struct viola_node *node)
+{
+    reserve_destroy(&node->layer_reserve);
+    reserve_destroy(&node->bounce_reserve);
+    node->claim = (struct span){0};
+}
+
+static int give_up(struct viola_node *node, int err)
+{
+    node->condition = err == -ENOENT || err == -ENODEV ? NODE_MISSING : NODE_FAILED;
+    release_resources(node);
+    return err;
+}
+
+/* Sets the defaults that the layer's callbacks start from. */
+static int prepare(struct viola_node *node)
+{
+    reset_state(node);
+    node->has_own_size = node->is_rotational = false;
+    node->alignment = 1;
+    node->max_transfer = 0;
+    node->sector_size = 512;
+    node->proposed_size = node->child_count ? node->children[0].node->size : 0;
+    for (size_t i = 0; i < node->child_count; i++) {
+        const struct viola_node *child = node->children[i].node;
+
+        if (!node_is_open(child))
+            return FAIL(&node->reason, child->condition == NODE_MISSING ? ENODEV : EIO, "%s: %s",
+                        child->name, child->reason.text);
+        node->sector_size = (uint32_t)max_u64(node->sector_size, child->sector_size);
+        node->is_rotational |= child->is_rotational;
+    }
+    return 0;
+}
+
+int node_init(struct viola_node *node)
+{
+    int err = prepare(node);
+
+    if (!err)
+        err = call(node, node->layer->init);
+    release_resources(node);
+    return err ? give_up(node, err) : 0;
+}
+
+static void look_at_backing(void *context)
+{
+    struct viola_node *node = context;
+
+    node->backing = backing_of(node->spec->backing_path);
+}
+
+/* The config's own check could not see through a path that did not exist yet. */
+static int check_backing(struct viola_node *node)
+{
+    node->backing = (struct backing){0};
+    if (!node->spec->backing_path)
+        return 0;
+    viola_offload(look_at_backing, node);
+    list_for_each (struct viola_node, other, &node->graph->nodes)
+        if (node_is_open(other) && backings_overlap(&other->backing, &node->backing))
+            return FAIL(&node->reason, EBUSY, "%s is the same file or device as '%s'",
+                        node->spec->backing_path, other->name);
+    return 0;
+}
+
+static int check_geometry(struct viola_node *node)
+{
+    if (!is_power_of_two(node->alignment) || node->alignment > 64 * KIB ||
+        node->max_transfer % node->alignment || !is_power_of_two(node->sector_size))
+        return FAIL(&node->reason, EINVAL, "the layer set impossible limits");
+    if (node->proposed_size > INT64_MAX)
+        return FAIL(&node->reason, EFBIG, "its size is over the limit of 8 EiB");
+    if (node->alignment > 1 &&
+        reserve_create(&node->bounce_reserve, max_u64(BOUNCE_BYTES, node->alignment)) < 0)
+        return FAIL(&node->reason, ENOMEM, "too many nodes for this 'memory'; raise it");
+    return 0;
+}
+
+int node_open(struct viola_node *node)
+{
+    int err = prepare(node);
+
+    if (!err)
+        err = check_backing(node);
+    if (!err)
+        err = call(node, node->layer->open);
+    if (err)
+        return give_up(node, err);
+
+    err = check_geometry(node);
+    if (err) {
+        if (node->layer->close)
+            node->layer->close(node);
+        return give_up(node, err);
+    }
+    node->size = node->settled_size = node->proposed_size;
+    /* A predecessor may have left writes in the caches below. */
+    node->last_write++;
+    node->condition = NODE_OPEN;
+    node->logged_reason = 0;
+    return 0;
+}
+
+/* The nearest node above in which data would move if this one grew. */
+static const struct viola_node *find_obstacle(const struct viola_node *node)
+{
+    list_for_each (struct viola_node, parent, &node->graph->nodes) {
+        bool stops_growth =
+            (parent->layer->flags & VIOLA_SHARES_CHILD) && parent->claim.end != UINT64_MAX;
+
+        for (size_t i = 0; node_is_open(parent) && i < parent->child_count; i++) {
+            if (parent->children[i].node != node || stops_growth)
+                continue;
+            if ((parent->layer->flags & VIOLA_END_TO_END) && i + 1 < parent->child_count)
+                return parent;
+
+            const struct viola_node *obstacle = find_obstacle(parent);
+            if (obstacle)
+                return obstacle;
+        }
+    }
+    return NULL;
+}
+
+int node_may_grow(struct viola_node *node)
+{
+    const struct viola_node *obstacle = find_obstacle(node);
+
+    if (!obstacle)
+        return 0;
+    return FAIL(&node->reason, EINVAL,
+                "it must stay at %s (%llu bytes): only the last child of '%s' may grow, or the "
+                "data after it would move",
+                format_size(node->size).text, (unsigned long long)node->size, obstacle->name);
+}
+
+int node_update(struct viola_node *node, const struct node_spec *spec)
+{
+    for (size_t i = 0; i < spec->plugin->param_count; i++)
+        if (!values_are_equal(&spec->values[i], &node->spec->values[i]))
+            param_store(&node->layer->params[i], &spec->values[i], node->state);
+    node->spec = spec;
+
+    bool follows_child = node->child_count && !node->has_own_size;
+    node->proposed_size = follows_child ? node->children[0].node->size : node->size;
+    int err = call(node, node->layer->update);
+    if (!err && node->proposed_size < node->settled_size)
+        err = FAIL(&node->reason, EINVAL, "it has shrunk from %llu to %llu bytes while open",
+                   (unsigned long long)node->settled_size, (unsigned long long)node->proposed_size);
+    if (!err && node->proposed_size > node->size)
+        err = node->proposed_size > INT64_MAX ? check_geometry(node) : node_may_grow(node);
+    if (!err)
+        node->size = node->proposed_size;
+    return err;
+}
+
+int node_close(struct viola_node *node)
+{
+    if (!node_is_open(node))
+        return 0;
+
+    /* A layer with nothing to close holds nothing, and its children track their own writes. */
+    int err = node->layer->close || !node->child_count ? node_flush(node) : 0;
+    node->condition = NODE_MISSING;
+    error_format(&node->reason, "it is closed");
+    if (node->layer->close)
+        node->layer->close(node);
+    release_resources(node);
+    return err;
+}
+
+static bool has_lost_writes(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (has_lost_writes(node->children[i].node))
+            return true;
+    return node->flush_error;
+}
+
+const char *node_state_name(const struct viola_node *node)
+{
+    if (node_is_open(node))
+        return has_lost_writes(node) ? "degraded" : "ok";
+    return node->condition == NODE_MISSING ? "missing" : "failed";
+}
+
+const char *node_problem(const struct viola_node *node)
+{
+    if (!node_is_open(node))
+        return node->reason.text;
+    if (!node->flush_error)
+        return NULL;
+    return "a flush failed, so recent writes may be lost; every flush fails until the daemon is "
+           "stopped and started";
+}

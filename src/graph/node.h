@@ -1,0 +1,134 @@
+/* node.h: a running layer, and the edges that lead to it. */
+#pragma once
+
+#include "base/log.h"
+#include "graph/blueprint.h"
+#include "runtime/buffer.h"
+#include "runtime/range_lock.h"
+
+/* An edge, from a node or an export. While it is held, new requests wait in front of it. */
+struct viola_child {
+    struct viola_node *node;
+    size_t in_flight;
+    bool is_held, is_read_only;
+    struct wait_queue changed;
+    /* What the parent last saw through it, which a swap must preserve. */
+    uint64_t identity, size;
+    bool is_serving;
+};
+
+enum node_state {
+    NODE_MISSING,
+    NODE_FAILED,
+    NODE_OPEN,
+};
+
+struct node_counters {
+    uint64_t reads, writes, flushes, errors, bytes_read, bytes_written;
+};
+
+struct viola_node {
+    struct link link;
+    const char *name;
+    struct graph *graph; /* NULL while a config is only being checked */
+    const struct node_spec *spec;
+    const struct viola_layer *layer;
+    void *state;
+    struct viola_child *children;
+    size_t child_count;
+
+    enum node_state condition;
+    struct error reason;    /* why it is not open */
+    uint64_t logged_reason; /* a hash, so that retries log only news */
+
+    uint64_t size;
+    uint64_t proposed_size; /* by the callback that is running */
+    uint64_t settled_size;  /* at the last complete change of the graph */
+    bool has_own_size, is_rotational;
+    uint32_t alignment, max_transfer, sector_size;
+    struct span claim;
+    struct backing backing;
+    uint64_t identity; /* equal for nodes that show the same data; see identity.c */
+
+    /* Writes are numbered as they end. A flush covers those that ended before it began. */
+    uint64_t last_write, last_flushed_write;
+    bool is_flushing;
+    struct wait_queue flush_ended;
+    int flush_error; /* permanent */
+
+    struct range_locks layer_locks, block_locks, client_locks;
+    struct reserve layer_reserve, bounce_reserve;
+    struct node_counters counters;
+    struct log_limit error_log;
+};
+
+/* Runs the layer's `check`, and tells what it claims. */
+int node_check(const struct node_spec *spec, struct span *claim, struct error *error);
+
+struct viola_node *node_create(struct graph *graph, const char *name);
+void node_destroy(struct viola_node *node);
+
+/* Gives a closed node its spec, and edges to the nodes that the spec names. */
+void node_bind(struct viola_node *node, const struct node_spec *spec);
+
+/* These leave the cause of a failure in `reason`. They may wait. */
+int node_init(struct viola_node *node);
+int node_open(struct viola_node *node);
+int node_update(struct viola_node *node, const struct node_spec *spec);
+
+/* Returns the result of the last flush. May wait. */
+int node_close(struct viola_node *node);
+
+/* Fails, with a reason, if a larger size would move data in a layer above. */
+int node_may_grow(struct viola_node *node);
+
+/* "ok", "degraded", "missing" or "failed", and what is wrong, or NULL. */
+const char *node_state_name(const struct viola_node *node);
+const char *node_problem(const struct viola_node *node);
+
+static inline bool node_is_open(const struct viola_node *node)
+{
+    return node->condition == NODE_OPEN;
+}
+
+/* The request path. All of these may wait. */
+int node_submit(struct viola_node *node, const struct viola_request *request);
+int node_flush(struct viola_node *node);
+int node_align(struct viola_node *node, const struct viola_request *request);
+int node_dispatch(struct viola_node *node, const struct viola_request *request);
+
+static inline bool op_changes_data(uint32_t op)
+{
+    return op == VIOLA_WRITE || op == VIOLA_ZERO || op == VIOLA_TRIM;
+}
+
+static inline bool op_has_payload(uint32_t op)
+{
+    return op == VIOLA_READ || op == VIOLA_WRITE;
+}
+
+/* `length` bytes of a request, starting `skip` bytes into it. */
+static inline struct viola_request request_part(const struct viola_request *request, uint64_t skip,
+                                                uint64_t length)
+{
+    struct viola_request part = *request;
+
+    part.offset += skip;
+    part.length = length;
+    if (op_has_payload(request->op))
+        part.data = (char *)request->data + skip;
+    return part;
+}
+
+static inline void edge_enter(struct viola_child *edge)
+{
+    while (edge->is_held)
+        wait_on(&edge->changed);
+    edge->in_flight++;
+}
+
+static inline void edge_leave(struct viola_child *edge)
+{
+    if (--edge->in_flight == 0 && edge->is_held)
+        wake_all(&edge->changed);
+}

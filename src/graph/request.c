@@ -1,0 +1,155 @@
+/*
+ * request.c: a request's way into a node: checks, FUA, flush merging and counting.
+ *
+ * From here it goes through align.c, if the layer needs that, to dispatch.c.
+ */
+#include <string.h>
+
+#include "graph/node.h"
+
+static void count_error(struct viola_node *node, const struct viola_request *request, int err)
+{
+    static const char *const names[] = {"read",  "write",    "zero",        "trim",
+                                        "flush", "prefetch", "block status"};
+
+    if (err == -EOPNOTSUPP && (request->flags & VIOLA_FAST_ZERO))
+        return;
+    node->counters.errors++;
+    /* Only where it begins, as far as we can tell: the layers above would repeat it. */
+    if (!node->child_count && log_limit_allows(&node->error_log, viola_now()))
+        log_error("%s: %s of %llu bytes at %llu failed: %s", node->name, names[request->op],
+                  (unsigned long long)request->length, (unsigned long long)request->offset,
+                  strerror(-err));
+}
+
+int node_flush(struct viola_node *node)
+{
+    const struct viola_request request = {.op = VIOLA_FLUSH};
+    uint64_t needed = node->last_write;
+
+    while (node->is_flushing && node->last_flushed_write < needed)
+        wait_on(&node->flush_ended);
+    if (node->flush_error || node->last_flushed_write >= needed || node->spec->is_read_only)
+        return node->flush_error;
+
+    uint64_t covered = node->last_write;
+    node->is_flushing = true;
+    node->counters.flushes++;
+    int err = node_dispatch(node, &request);
+    node->is_flushing = false;
+    wake_all(&node->flush_ended);
+    if (!err) {
+        node->last_flushed_write = covered;
+        return 0;
+    }
+    /* The kernel reports a failed writeback once, and the next flush would succeed without the
+     * data. Layers above need no such memory: their next flush comes down here again. */
+    if (!node->child_count)
+        node->flush_error = err;
+    count_error(node, &request, err);
+    return err;
+}
+
+static int run(struct viola_node *node, const struct viola_request *request)
+{
+    int err = node->alignment > 1 ? node_align(node, request) : node_dispatch(node, request);
+
+    if (err)
+        count_error(node, request, err);
+    return err;
+}
+
+static int change_data(struct viola_node *node, const struct viola_request *request)
+{
+    bool is_durable = request->flags & VIOLA_FUA;
+    int err;
+
+    if (node->spec->is_read_only)
+        return -EROFS;
+    node->counters.writes++;
+    node->counters.bytes_written += request->op == VIOLA_WRITE ? request->length : 0;
+    if (is_durable && !(node->layer->flags & VIOLA_HANDLES_FUA)) {
+        struct viola_request plain = *request;
+
+        plain.flags &= ~(uint32_t)VIOLA_FUA;
+        err = run(node, &plain);
+        node->last_write++;
+        return err ? err : node_flush(node);
+    }
+    err = run(node, request);
+    node->last_write += err || !is_durable;
+    return err;
+}
+
+int node_submit(struct viola_node *node, const struct viola_request *request)
+{
+    if (!node_is_open(node))
+        return VIOLA_GONE;
+    if (request->op == VIOLA_FLUSH)
+        return node_flush(node);
+    if (request->op > VIOLA_EXTENTS || request->offset > node->size ||
+        request->length > node->size - request->offset)
+        return -EINVAL;
+    if (!request->length)
+        return 0;
+    if (op_changes_data(request->op))
+        return change_data(node, request);
+    if (request->op == VIOLA_READ) {
+        node->counters.reads++;
+        node->counters.bytes_read += request->length;
+    }
+    return run(node, request);
+}
+
+int viola_submit(struct viola_child *child, const struct viola_request *request)
+{
+    if (child->is_read_only && op_changes_data(request->op))
+        return -EROFS;
+    edge_enter(child);
+    int err = node_submit(child->node, request);
+    edge_leave(child);
+    return err;
+}
+
+int viola_forward(struct viola_child *child, const struct viola_request *request, uint64_t offset)
+{
+    return viola_forward_part(child, request, 0, request->length, offset);
+}
+
+int viola_forward_part(struct viola_child *child, const struct viola_request *request,
+                       uint64_t skip, uint64_t length, uint64_t offset)
+{
+    if (skip > request->length || length > request->length - skip)
+        return -EINVAL;
+
+    struct viola_request part = request_part(request, skip, length);
+    part.offset = offset;
+    return viola_submit(child, &part);
+}
+
+int viola_read(struct viola_child *child, void *data, uint64_t length, uint64_t offset)
+{
+    return viola_submit(child, &(struct viola_request){VIOLA_READ, 0, offset, length, data});
+}
+
+int viola_write(struct viola_child *child, const void *data, uint64_t length, uint64_t offset,
+                uint32_t flags)
+{
+    return viola_submit(child,
+                        &(struct viola_request){VIOLA_WRITE, flags, offset, length, (void *)data});
+}
+
+int viola_flush(struct viola_child *child)
+{
+    return viola_submit(child, &(struct viola_request){.op = VIOLA_FLUSH});
+}
+
+static int flush_child(void *context, size_t index)
+{
+    return viola_flush(viola_child(context, index));
+}
+
+int viola_flush_children(struct viola_node *node, const struct viola_request *request)
+{
+    return viola_parallel(node->child_count, flush_child, node);
+}

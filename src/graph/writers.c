@@ -1,0 +1,102 @@
+/*
+ * writers.c: who may sit on the same node.
+ *
+ * A layer assumes that nothing else changes its child. Exports assume nothing, so any number of
+ * them can share a node.
+ */
+#include <stdlib.h>
+
+#include "graph/blueprint.h"
+
+struct parent {
+    const struct section *section;
+    const struct node_spec *spec; /* NULL for an export */
+    bool is_read_only, allows_stale;
+};
+
+static bool shares_child(const struct parent *parent)
+{
+    return parent->spec && spec_has_flag(parent->spec, VIOLA_SHARES_CHILD);
+}
+
+static bool is_empty(struct span span)
+{
+    return span.start == span.end;
+}
+
+static bool may_collide(const struct parent *a, const struct parent *b)
+{
+    if (!a->spec && !b->spec)
+        return false;
+    if (!shares_child(a) || !shares_child(b))
+        return true;
+    /* A claim that depends on the disk is checked when the node opens. */
+    if (is_empty(a->spec->claim) || is_empty(b->spec->claim))
+        return is_empty(a->spec->claim) == is_empty(b->spec->claim) &&
+               spec_layout_hash(a->spec) == spec_layout_hash(b->spec);
+    return spans_overlap(a->spec->claim, b->spec->claim);
+}
+
+static int check_pair(const struct node_config *node, const struct parent *earlier,
+                      const struct parent *later, struct error *error)
+{
+    if ((earlier->is_read_only && later->is_read_only) || !may_collide(earlier, later))
+        return 0;
+
+    const struct parent *second = earlier->is_read_only ? earlier : later;
+    const struct section *a = second->section, *b = (second == later ? earlier : later)->section;
+    if (!second->is_read_only)
+        return FAIL_AT(error, origin_of_children(a),
+                       "%s '%s' and %s '%s' (%s:%u) are overlapping writers of '%s'; give each a "
+                       "slice of its own, or make one read-only",
+                       a->type, a->name, b->type, b->name, b->origin.file, b->origin.line,
+                       node->name);
+    if (second->allows_stale || node->allow_stale)
+        return 0;
+    return FAIL_AT(error, origin_of_children(a),
+                   "%s '%s' reads '%s' while %s '%s' writes it, and may see stale data; set "
+                   "'allow-stale = yes' if that is meant",
+                   a->type, a->name, node->name, b->type, b->name);
+}
+
+static size_t list_parents(const struct blueprint *blueprint, const struct node_config *node,
+                           struct parent *parents)
+{
+    const struct config *config = &blueprint->config;
+    size_t count = 0;
+
+    for (size_t i = node->index + 1; i < config->node_count; i++) {
+        const struct node_spec *spec = &blueprint->nodes[i];
+
+        for (size_t child = 0; child < spec->config->child_count; child++)
+            if (spec->config->children[child] == node)
+                parents[count++] = (struct parent){spec->config->section, spec, spec->is_read_only,
+                                                   spec->config->allow_stale};
+    }
+    for (size_t i = 0; i < config->export_count; i++) {
+        const struct export_config *export = &config->exports[i];
+
+        if (export->node == node)
+            parents[count++] = (struct parent){
+                export->section, NULL, export_is_read_only(blueprint, export), export->allow_stale};
+    }
+    return count;
+}
+
+int check_writers(const struct blueprint *blueprint, struct error *error)
+{
+    const struct config *config = &blueprint->config;
+    struct parent *parents =
+        must_calloc(config->node_count + config->export_count, sizeof(*parents));
+    int err = 0;
+
+    for (size_t i = 0; !err && i < config->node_count; i++) {
+        size_t count = list_parents(blueprint, config->nodes[i], parents);
+
+        for (size_t later = 1; !err && later < count; later++)
+            for (size_t earlier = 0; !err && earlier < later; earlier++)
+                err = check_pair(config->nodes[i], &parents[earlier], &parents[later], error);
+    }
+    free(parents);
+    return err;
+}
