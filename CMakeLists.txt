@@ -1,0 +1,97 @@
+cmake_minimum_required(VERSION 3.22)
+project(viola VERSION 0.1.0 LANGUAGES C)
+
+option(VIOLA_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+option(VIOLA_WERROR "Treat warnings as errors" OFF)
+option(VIOLA_TESTS "Build the unit tests and the plugins that only tests use" OFF)
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
+endif()
+
+include(GNUInstallDirs)
+find_package(PkgConfig REQUIRED)
+find_package(Threads REQUIRED)
+pkg_check_modules(URING REQUIRED IMPORTED_TARGET liburing>=2.3)
+pkg_check_modules(JANSSON REQUIRED IMPORTED_TARGET jansson)
+pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
+find_library(EV_LIBRARY ev REQUIRED)
+
+set(CMAKE_C_STANDARD 17)
+set(CMAKE_C_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+# Assertions stay on: a daemon that stops is better than one that writes to the wrong place.
+set(CMAKE_C_FLAGS_RELEASE "-O2 -g")
+add_compile_definitions(_GNU_SOURCE _FILE_OFFSET_BITS=64)
+# Callbacks often ignore a parameter, and tables leave their last fields zero.
+add_compile_options(-Wall -Wextra -Wshadow -Wvla -Wstrict-prototypes -Wmissing-prototypes
+                    -Wno-unused-parameter -Wno-missing-field-initializers
+                    -fstack-clash-protection -fno-omit-frame-pointer)
+if(VIOLA_WERROR)
+  add_compile_options(-Werror)
+endif()
+if(VIOLA_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+include_directories(include)
+
+# Programs find their plugins relative to themselves, so an installed tree can be moved.
+set(RESOURCE_DIR "${CMAKE_INSTALL_LIBDIR}/viola")
+file(RELATIVE_PATH RESOURCES_FROM_BINDIR "${CMAKE_INSTALL_FULL_BINDIR}"
+     "${CMAKE_INSTALL_FULL_LIBDIR}/viola")
+
+function(viola_sources variable)
+  list(TRANSFORM ARGN APPEND "/*.c")
+  file(GLOB sources CONFIGURE_DEPENDS ${ARGN})
+  set(${variable} ${sources} PARENT_SCOPE)
+endfunction()
+
+viola_sources(ENGINE_SOURCES src/base src/runtime src/linux src/config src/graph src/control)
+add_library(engine OBJECT ${ENGINE_SOURCES})
+target_include_directories(engine PUBLIC src)
+target_compile_definitions(engine PUBLIC VIOLA_VERSION="${PROJECT_VERSION}"
+                           RESOURCES_FROM_BINDIR="${RESOURCES_FROM_BINDIR}")
+target_link_libraries(engine PUBLIC PkgConfig::URING PkgConfig::JANSSON ${EV_LIBRARY}
+                      Threads::Threads ${CMAKE_DL_LIBS})
+# libev's macros pun types.
+set_source_files_properties(src/control/control.c PROPERTIES COMPILE_OPTIONS -fno-strict-aliasing)
+
+# A program that exports the plugin API.
+function(viola_program name)
+  add_executable(${name} ${ARGN})
+  target_link_libraries(${name} PRIVATE engine)
+  target_link_options(${name} PRIVATE LINKER:-z,now)
+  set_target_properties(${name} PROPERTIES ENABLE_EXPORTS ON)
+endfunction()
+
+function(viola_plugin name folder)
+  add_library(${name}-plugin MODULE ${ARGN})
+  set_target_properties(${name}-plugin PROPERTIES PREFIX "" OUTPUT_NAME ${name}
+                        LIBRARY_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/${folder}")
+endfunction()
+
+viola_sources(DAEMON_SOURCES src/nbd src/daemon)
+viola_program(violad ${DAEMON_SOURCES})
+viola_sources(CTL_SOURCES ctl)
+viola_program(violactl ${CTL_SOURCES})
+install(TARGETS violad violactl)
+
+file(GLOB LAYERS RELATIVE "${CMAKE_SOURCE_DIR}/layers" CONFIGURE_DEPENDS layers/*)
+foreach(layer ${LAYERS})
+  viola_sources(sources layers/${layer})
+  viola_plugin(${layer} layers ${sources})
+  install(TARGETS ${layer}-plugin DESTINATION "${RESOURCE_DIR}/layers")
+endforeach()
+target_link_libraries(slice-plugin PRIVATE PkgConfig::ISAL)
+
+file(RELATIVE_PATH PREFIX_FROM_PKGCONFIG "${CMAKE_INSTALL_FULL_LIBDIR}/pkgconfig"
+     "${CMAKE_INSTALL_PREFIX}")
+configure_file(cmake/viola.pc.in viola.pc @ONLY)
+install(FILES "${CMAKE_BINARY_DIR}/viola.pc" DESTINATION "${CMAKE_INSTALL_LIBDIR}/pkgconfig")
+install(DIRECTORY include/viola TYPE INCLUDE)
+
+if(VIOLA_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,1 @@
+"""Viola's benchmark: every figure is a ratio to a peer in the same run."""

@@ -1,0 +1,42 @@
+"""The command line of ./dev bench."""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+from . import engine, fio
+from .servers import Site
+
+SUITES = {
+    "peers": engine.compare_with_peers,
+    "layers": engine.cost_of_layers,
+    "idle": engine.cost_of_idling,
+}
+
+
+def main() -> None:
+    build = Path(__file__).resolve().parent.parent / "build"
+    parser = argparse.ArgumentParser(prog="./dev bench", description=__doc__)
+    parser.add_argument("--suite", action="append", choices=SUITES, help="default: all")
+    parser.add_argument("--only", default="", help="just the workloads whose name holds this")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=2, help="of each run")
+    parser.add_argument("--size", type=int, default=2048, help="of the image, in MiB")
+    parser.add_argument("--folder", type=Path, default=build, help="where the image goes")
+    parser.add_argument("--programs", type=Path, default=build, help="where violad is")
+    options = parser.parse_args()
+
+    print(f"Linux {platform.release()}, {os.cpu_count()} cores; medians of {options.rounds} "
+          f"rounds of {options.seconds:g} s on {options.size} MiB")
+    with tempfile.TemporaryDirectory(prefix="viola-") as scratch, \
+            tempfile.TemporaryDirectory(prefix="bench-", dir=options.folder) as images:
+        site = Site(options.programs.resolve(), Path(scratch), Path(images).resolve() / "bench.img")
+        plan = engine.Plan(site, options.size * 2**20, options.rounds, options.seconds, options.only)
+        fio.fill(site.image, plan.size)
+        for suite in options.suite or SUITES:
+            SUITES[suite](plan)
+
+
+main()

@@ -1,0 +1,70 @@
+"""One run of fio, and the median of several."""
+
+import json
+import statistics
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Optional
+
+from .servers import Server
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    pattern: str
+    block: int
+    depth: int
+
+
+@dataclass(frozen=True)
+class Sample:
+    iops: float
+    p99_us: float
+    cpu_us: Optional[float]  # the server's, per request
+
+
+def _run(workload: Workload, seconds: float, size: int, target: list[str]) -> tuple[Sample, int]:
+    command = [
+        "fio", "--name=bench", "--output-format=json", "--time_based", "--norandommap",
+        "--randrepeat=0", f"--runtime={int(seconds * 1000)}ms", f"--size={size}",
+        f"--rw={workload.pattern}", f"--bs={workload.block}", f"--iodepth={workload.depth}",
+        *target,
+    ]
+    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    job = json.loads(output[output.index("{"):])["jobs"][0]
+    if job["error"]:
+        raise RuntimeError(f"fio failed with error {job['error']}")
+    side = job["read" if "read" in workload.pattern else "write"]
+    p99 = side["clat_ns"]["percentile"]["99.000000"] / 1000
+    return Sample(side["iops"], p99, None), side["total_ios"]
+
+
+def on_file(workload: Workload, seconds: float, size: int, path: Path) -> Sample:
+    target = ["--ioengine=io_uring", "--direct=1", f"--filename={path}"]
+    return _run(workload, seconds, size, target)[0]
+
+
+def on_server(workload: Workload, seconds: float, size: int, server: Server) -> Sample:
+    before = server.cpu_seconds()
+    sample, requests = _run(workload, seconds, size, ["--ioengine=nbd", f"--uri={server.uri}"])
+    return Sample(sample.iops, sample.p99_us, (server.cpu_seconds() - before) / requests * 1e6)
+
+
+def fill(path: Path, size: int) -> None:
+    """Writes every block, so that no read is a hole and no write allocates."""
+    subprocess.run(
+        ["fio", "--name=fill", f"--filename={path}", f"--size={size}", "--rw=write", "--bs=1M",
+         "--direct=1", "--end_fsync=1"],
+        check=True, capture_output=True,
+    )
+
+
+def median(samples: list[Sample]) -> Sample:
+    cpu = [sample.cpu_us for sample in samples if sample.cpu_us is not None]
+    return Sample(
+        statistics.median(sample.iops for sample in samples),
+        statistics.median(sample.p99_us for sample in samples),
+        statistics.median(cpu) if cpu else None,
+    )

@@ -1,0 +1,97 @@
+"""Starting, watching and stopping the servers under test."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Iterator
+
+EXPORT = "bench"
+
+
+@dataclass(frozen=True)
+class Server:
+    pid: int
+    socket: Path
+
+    @property
+    def uri(self) -> str:
+        return f"nbd+unix:///{EXPORT}?socket={self.socket}"
+
+    def cpu_seconds(self) -> float:
+        """User and system time of all threads, io_uring's workers included."""
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def resident_bytes(self) -> int:
+        pages = int(Path(f"/proc/{self.pid}/statm").read_text().split()[1])
+        return pages * os.sysconf("SC_PAGE_SIZE")
+
+
+def _answers(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0 and bool(probe.recv(8))
+
+
+@contextlib.contextmanager
+def _running(command: list[str], path: Path) -> Iterator[Server]:
+    path.unlink(missing_ok=True)
+    log = path.with_suffix(".log")
+    with log.open("w") as output:
+        process = subprocess.Popen(command, stdout=output, stderr=output)
+    try:
+        deadline = time.monotonic() + 60
+        while not _answers(path):
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
+            time.sleep(0.02)
+        yield Server(process.pid, path)
+    finally:
+        process.terminate()
+        process.wait()
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where the programs are, and where their files go."""
+
+    programs: Path
+    scratch: Path  # short, for sockets
+    image: Path
+
+    @property
+    def config(self) -> Path:
+        return self.scratch / "viola.conf"
+
+    def write_config(self, nodes: str, top: str, export_keys: str = "") -> None:
+        self.config.write_text(
+            "[daemon]\nrun-dir = run\nstate-dir = state\nlisten = unix:viola.sock\n"
+            f"{nodes}\n[export {EXPORT}]\non = {top}\n{export_keys}"
+        )
+
+    def disk_under_passes(self, passes: int) -> tuple[str, str]:
+        """Config sections for the image under a stack of `pass` layers, and the top's name."""
+        nodes = f"[disk n0]\npath = {self.image}\n"
+        nodes += "".join(f"[pass n{i + 1}]\non = n{i}\n" for i in range(passes))
+        return nodes, f"n{passes}"
+
+    def viola(
+        self, nodes: str, top: str, export_keys: str = ""
+    ) -> contextlib.AbstractContextManager[Server]:
+        self.write_config(nodes, top, export_keys)
+        command = [str(self.programs / "violad"), "-c", str(self.config)]
+        return _running(command, self.scratch / "viola.sock")
+
+    def qemu_nbd(self) -> contextlib.AbstractContextManager[Server]:
+        path = self.scratch / "qemu.sock"
+        options = ["--format=raw", "--cache=none", "--aio=io_uring", "--persistent"]
+        return _running(
+            ["qemu-nbd", *options, "-x", EXPORT, "-k", str(path), str(self.image)], path
+        )
+
+    def nbdkit(self, *plugin: str) -> contextlib.AbstractContextManager[Server]:
+        path = self.scratch / "nbdkit.sock"
+        return _running(["nbdkit", "--foreground", "--unix", str(path), *plugin], path)

@@ -1,0 +1,22 @@
+/* ctl.h: what the parts of violactl share. */
+#pragma once
+
+#include "control/control.h"
+
+struct invocation {
+    const char *config_path;
+    bool wants_json, is_forced, is_dry_run;
+    const char *verb;
+    char **arguments;
+    size_t argument_count;
+};
+
+/* Each verb fills in a reply of the kind that the daemon sends. */
+void run_check(const struct invocation *invocation, json_t *reply);
+void run_init(const struct invocation *invocation, json_t *reply);
+void run_layers(const struct invocation *invocation, json_t *reply);
+void run_in_daemon(const struct invocation *invocation, json_t *reply);
+
+/* Each prints a reply's result for people. */
+void print_graph(const json_t *result);
+void print_layers(const json_t *result);

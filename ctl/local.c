@@ -1,0 +1,110 @@
+/* local.c: verbs that need no daemon. */
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "control/describe.h"
+#include "ctl.h"
+#include "linux/linux.h"
+
+static struct blueprint *load(const struct invocation *invocation, json_t *reply)
+{
+    struct blueprint *blueprint;
+    struct error error;
+
+    if (blueprint_load(invocation->config_path, &blueprint, &error) < 0)
+        reply_fail(reply, EXIT_USAGE, &error);
+    return blueprint;
+}
+
+void run_check(const struct invocation *invocation, json_t *reply)
+{
+    struct blueprint *blueprint = load(invocation, reply);
+
+    if (blueprint)
+        json_object_set_new(reply, "result", describe_blueprint(blueprint));
+    blueprint_free(blueprint);
+}
+
+struct initialization {
+    struct blueprint *blueprint;
+    json_t *reply;
+};
+
+static void initialize(void *argument)
+{
+    struct initialization *job = argument;
+    struct graph graph = {.note = reply_note, .note_context = job->reply};
+    struct error error;
+
+    if (graph_initialize(&graph, job->blueprint, &error) < 0)
+        reply_fail(job->reply, EXIT_FAILED, &error);
+    else if (!json_object_get(job->reply, "notes"))
+        reply_note(job->reply, "nothing to create");
+    if (graph_close(&graph, &error) < 0)
+        reply_fail(job->reply, EXIT_FAILED, &error);
+    graph_free(&graph);
+}
+
+void run_init(const struct invocation *invocation, json_t *reply)
+{
+    struct initialization job = {load(invocation, reply), reply};
+
+    if (!job.blueprint)
+        return;
+    linux_runtime_create(job.blueprint->config.settings.memory);
+    runtime_run(initialize, &job);
+}
+
+static void describe_type(const struct settings *settings, const char *type, json_t *reply)
+{
+    const struct plugin *plugin;
+    struct error error;
+
+    if (plugin_load(settings, type, &plugin, &error) < 0)
+        reply_fail(reply, EXIT_FAILED, &error);
+    else
+        json_object_set_new(reply, "result", describe_plugin(plugin));
+}
+
+static void list_types(const struct settings *settings, json_t *reply)
+{
+    json_t *layers = json_array();
+    size_t count;
+    const char **types = plugin_types(settings, &count);
+
+    for (size_t i = 0; i < count; i++) {
+        const struct plugin *plugin;
+        struct error error;
+
+        if (plugin_load(settings, types[i], &plugin, &error) < 0)
+            log_warning("%s", error.text);
+        else
+            json_array_append_new(layers, describe_plugin(plugin));
+    }
+    json_object_set_new(reply, "result", json_pack("{s:o}", "layers", layers));
+    free(types);
+}
+
+/* The config matters only for its layer-dirs, so mistakes further on are no obstacle. */
+void run_layers(const struct invocation *invocation, json_t *reply)
+{
+    struct document document = {0};
+    struct settings settings = {0};
+    struct error error;
+    int err = document_read(&document, invocation->config_path, &error);
+
+    if (err && strcmp(invocation->config_path, DEFAULT_CONFIG_PATH) != 0) {
+        reply_fail(reply, EXIT_USAGE, &error);
+    } else {
+        document_parse(&document, &error);
+        if (settings_parse(&settings, document_daemon_section(&document), &error) < 0)
+            log_warning("%s", error.text);
+        if (invocation->argument_count)
+            describe_type(&settings, invocation->arguments[0], reply);
+        else
+            list_types(&settings, reply);
+    }
+    settings_free(&settings);
+    document_free(&document);
+}

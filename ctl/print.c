@@ -1,0 +1,163 @@
+/* print.c: results for people to read. */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "base/units.h"
+#include "ctl.h"
+
+/* The tree is walked twice: once to measure its first column, and once to print it. */
+struct tree {
+    json_t *nodes;     /* by name */
+    json_t *drawn;     /* names */
+    size_t name_width; /* in characters */
+    bool is_printing;
+};
+
+static void print_escaped(const char *before, const char *text)
+{
+    char escaped[PAGE_BYTES];
+
+    text_escape(escaped, sizeof(escaped), text);
+    printf("%s%s", before, escaped);
+}
+
+static void print_keys(json_t *keys)
+{
+    const char *key;
+    json_t *value;
+
+    json_object_foreach (keys, key, value) {
+        printf("  %s=", key);
+        if (json_is_string(value))
+            print_escaped("", json_string_value(value));
+        else if (json_is_integer(value))
+            printf("%" JSON_INTEGER_FORMAT, json_integer_value(value));
+        else
+            fputs(json_is_true(value) ? "yes" : "no", stdout);
+    }
+}
+
+static void print_details(const json_t *item)
+{
+    const char *state = json_member_text(item, "state"), *type = json_member_text(item, "type");
+    json_int_t size = json_integer_value(json_object_get(item, "size"));
+    json_int_t clients = json_integer_value(json_object_get(item, "clients"));
+    json_int_t errors = json_integer_value(json_object_get(json_object_get(item, "io"), "errors"));
+
+    printf("  %-8s", type ? type : "export");
+    if (state)
+        printf("  %-8s  %9s", state, size ? format_size((uint64_t)size).text : "-");
+    if (json_is_true(json_object_get(item, "read-only")))
+        fputs("  read-only", stdout);
+    if (json_is_true(json_object_get(item, "default")))
+        fputs("  default", stdout);
+    if (clients)
+        printf("  %" JSON_INTEGER_FORMAT " client%s", clients, clients == 1 ? "" : "s");
+    if (errors)
+        printf("  %" JSON_INTEGER_FORMAT " error%s", errors, errors == 1 ? "" : "s");
+    for (const char *const *key = (const char *[]){"path", "device", "reason", NULL}; *key; key++)
+        if (json_member_text(item, *key))
+            print_escaped("  ", json_member_text(item, *key));
+    print_keys(json_object_get(item, "keys"));
+}
+
+static void draw(struct tree *tree, const json_t *item, const char *indent, const char *branch,
+                 size_t depth)
+{
+    const char *name = json_member_text(item, "name");
+    const json_t *on = json_object_get(item, "on");
+    bool is_export = json_is_string(on);
+    size_t count = is_export ? 1 : json_array_size(on), width = 2 * depth + strlen(name);
+    bool is_repeat = !is_export && count && json_object_get(tree->drawn, name);
+
+    if (tree->is_printing) {
+        printf("%s%s%s%*s", indent, branch, name, (int)(tree->name_width - width), "");
+        print_details(item);
+        puts(is_repeat ? "  (as above)" : "");
+    }
+    tree->name_width = max_u64(tree->name_width, width);
+    if (!is_export)
+        json_object_set_new(tree->drawn, name, json_true());
+
+    char *deeper = must_format("%s%s", indent,
+                               !depth                      ? ""
+                               : strcmp(branch, "└─") == 0 ? "  "
+                                                           : "│ ");
+    for (size_t i = 0; !is_repeat && i < count; i++) {
+        const char *child_name = json_string_value(is_export ? on : json_array_get(on, i));
+        const json_t *child = json_object_get(tree->nodes, child_name);
+
+        if (child)
+            draw(tree, child, deeper, i + 1 == count ? "└─" : "├─", depth + 1);
+    }
+    free(deeper);
+}
+
+static void draw_all(struct tree *tree, const json_t *result)
+{
+    const json_t *nodes = json_object_get(result, "nodes"), *export;
+    size_t index;
+
+    json_object_clear(tree->drawn);
+    json_array_foreach (json_object_get(result, "exports"), index, export)
+        draw(tree, export, "", "", 0);
+    /* Parents are listed after their children, so this meets each unexported top first. */
+    for (index = json_array_size(nodes); index-- > 0;)
+        if (!json_object_get(tree->drawn, json_member_text(json_array_get(nodes, index), "name")))
+            draw(tree, json_array_get(nodes, index), "", "", 0);
+}
+
+void print_graph(const json_t *result)
+{
+    struct tree tree = {.nodes = json_object(), .drawn = json_object()};
+    json_t *node;
+    size_t index;
+
+    json_array_foreach (json_object_get(result, "nodes"), index, node)
+        json_object_set(tree.nodes, json_member_text(node, "name"), node);
+    draw_all(&tree, result);
+    tree.is_printing = true;
+    draw_all(&tree, result);
+    if (!json_object_size(tree.nodes))
+        puts("the graph is empty");
+    json_decref(tree.nodes);
+    json_decref(tree.drawn);
+}
+
+static void print_table(const char *title, const json_t *table)
+{
+    const json_t *row;
+    size_t index;
+
+    if (json_array_size(table))
+        printf("\n%s:\n", title);
+    json_array_foreach (table, index, row) {
+        printf("  %-14s %-9s %s", json_member_text(row, "name"), json_member_text(row, "type"),
+               json_member_text(row, "help"));
+        if (json_member_text(row, "default"))
+            printf(" (default %s)", json_member_text(row, "default"));
+        puts(json_is_true(json_object_get(row, "required")) ? " (required)" : "");
+    }
+}
+
+void print_layers(const json_t *result)
+{
+    const json_t *children = json_object_get(result, "children"), *layer;
+    json_int_t least = json_integer_value(json_object_get(children, "min"));
+    json_int_t most = json_integer_value(json_object_get(children, "max"));
+    size_t index;
+
+    json_array_foreach (json_object_get(result, "layers"), index, layer)
+        printf("%-10s %s\n", json_member_text(layer, "type"), json_member_text(layer, "summary"));
+    if (!children)
+        return;
+    printf("%s: %s\nchildren: %" JSON_INTEGER_FORMAT, json_member_text(result, "type"),
+           json_member_text(result, "summary"), least);
+    if (most != least)
+        printf(" to %" JSON_INTEGER_FORMAT, most);
+    printf("\nfile: %s\n", json_member_text(result, "file"));
+    print_table("keys", json_object_get(result, "keys"));
+    print_table("status fields", json_object_get(result, "status"));
+}

@@ -1,0 +1,42 @@
+/*
+ * control.h: the control socket, on a thread of its own.
+ *
+ * A client sends one line of JSON, {"verb", "args", ...}, and gets one back: {"exit", "error",
+ * "notes", "result"}, where all but "exit" may be absent.
+ */
+#pragma once
+
+#include <jansson.h>
+
+#include "base/error.h"
+
+enum exit_code {
+    EXIT_OK,
+    EXIT_FAILED,
+    EXIT_USAGE, /* or a wrong config */
+};
+
+/* Each runs on a new fiber of the I/O thread, and may wait. */
+struct control_handlers {
+    void (*request)(const json_t *request, json_t *reply);
+    void (*signal)(int number);
+};
+
+/* Before any thread starts: keeps SIGTERM, SIGINT and SIGHUP for the control thread. */
+void control_block_signals(void);
+
+void control_start(int listening_fd, const struct control_handlers *handlers);
+
+void reply_fail(json_t *reply, enum exit_code code, const struct error *error);
+
+/* Fits graph->note. */
+void reply_note(void *reply, const char *line);
+
+/* Text that is not valid UTF-8 is escaped rather than lost. NULL gives JSON's null. */
+json_t *json_text(const char *text);
+
+/* A member that is a string, or NULL. */
+const char *json_member_text(const json_t *object, const char *key);
+
+/* For clients: sends a request and waits for the reply. -EPIPE if the daemon went away. */
+int control_call(int fd, const json_t *request, json_t **reply);

@@ -1,0 +1,141 @@
+/* describe.c: the fields of `status`, `check` and `layers`. */
+#include "control/describe.h"
+
+#include <stdlib.h>
+
+static json_t *describe_spec(const struct node_spec *spec)
+{
+    const struct node_config *config = spec->config;
+    json_t *children = json_array();
+
+    for (size_t i = 0; i < config->child_count; i++)
+        json_array_append_new(children, json_string(config->children[i]->name));
+    return json_pack("{s:s, s:s, s:o, s:b}", "name", config->name, "type", config->section->type,
+                     "on", children, "read-only", spec->is_read_only);
+}
+
+static json_t *describe_export_config(const struct blueprint *blueprint,
+                                      const struct export_config *config)
+{
+    return json_pack("{s:s, s:s, s:b, s:b, s:s*}", "name", config->name, "on", config->node->name,
+                     "read-only", export_is_read_only(blueprint, config), "default",
+                     config->is_default, "description", config->description);
+}
+
+static json_t *describe_field(const struct viola_param *field, const void *state)
+{
+    struct value value = param_load(field, state);
+
+    if (field->type == VIOLA_TYPE_BOOL)
+        return json_boolean(value.number);
+    if (field->type < VIOLA_TYPE_BOOL)
+        return json_integer((json_int_t)min_u64(value.number, INT64_MAX));
+    return json_text(value.text);
+}
+
+static void merge(json_t *object, json_t *more)
+{
+    json_object_update_missing(object, more);
+    json_decref(more);
+}
+
+static json_t *describe_node(const struct viola_node *node)
+{
+    const struct node_counters *counters = &node->counters;
+    json_t *result = describe_spec(node->spec);
+
+    merge(result, json_pack("{s:s, s:I, s:[], s:s*, s:{s:I, s:I, s:I, s:I, s:I, s:I}}", "state",
+                            node_state_name(node), "size",
+                            (json_int_t)(node_is_open(node) ? node->size : 0), "jobs", "reason",
+                            node_problem(node), "io", "reads", (json_int_t)counters->reads,
+                            "writes", (json_int_t)counters->writes, "flushes",
+                            (json_int_t)counters->flushes, "errors", (json_int_t)counters->errors,
+                            "bytes-read", (json_int_t)counters->bytes_read, "bytes-written",
+                            (json_int_t)counters->bytes_written));
+    for (const struct viola_param *field = node->layer->status; node_is_open(node) && field->member;
+         field++)
+        merge(result, json_pack("{s:o}", field->key, describe_field(field, node->state)));
+    return result;
+}
+
+static json_t *describe_export(const struct graph *graph, const struct export *export)
+{
+    const struct viola_node *node = export->edge.node;
+    json_t *result = describe_export_config(graph->blueprint, export->config);
+
+    merge(result, json_pack("{s:s, s:I, s:I, s:s*}", "state", node_state_name(node), "size",
+                            (json_int_t) export->edge.size, "clients", (json_int_t) export->clients,
+                            "reason", node_problem(node)));
+    return result;
+}
+
+static bool is_within(const struct viola_node *node, const struct viola_node *top)
+{
+    for (size_t i = 0; node != top && i < top->child_count; i++)
+        if (is_within(node, top->children[i].node))
+            return true;
+    return node == top;
+}
+
+json_t *describe_graph(const struct graph *graph, const struct viola_node *only)
+{
+    json_t *nodes = json_array(), *exports = json_array();
+
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (!only || is_within(node, only))
+            json_array_append_new(nodes, describe_node(node));
+    list_for_each (struct export, export, &graph->exports)
+        if (!only || export->edge.node == only)
+            json_array_append_new(exports, describe_export(graph, export));
+    return json_pack("{s:o, s:o}", "nodes", nodes, "exports", exports);
+}
+
+json_t *describe_blueprint(const struct blueprint *blueprint)
+{
+    json_t *nodes = json_array(), *exports = json_array();
+
+    for (size_t i = 0; i < blueprint->config.node_count; i++) {
+        const struct node_spec *spec = &blueprint->nodes[i];
+        json_t *node = describe_spec(spec), *keys = json_object();
+
+        for (size_t key = 0; key < spec->plugin->param_count; key++) {
+            const struct viola_param *param = &spec->plugin->layer.params[key];
+            void *state = must_calloc(1, spec->plugin->layer.state_size);
+
+            param_store(param, &spec->values[key], state);
+            if (spec->values[key].is_given)
+                json_object_set_new(keys, param->key, describe_field(param, state));
+            free(state);
+        }
+        json_object_set_new(node, "keys", keys);
+        json_array_append_new(nodes, node);
+    }
+    for (size_t i = 0; i < blueprint->config.export_count; i++)
+        json_array_append_new(exports,
+                              describe_export_config(blueprint, &blueprint->config.exports[i]));
+    return json_pack("{s:o, s:o}", "nodes", nodes, "exports", exports);
+}
+
+static json_t *describe_params(const struct viola_param *table)
+{
+    json_t *result = json_array();
+
+    for (; table->member; table++)
+        json_array_append_new(
+            result, json_pack("{s:s, s:o, s:o, s:b, s:b, s:o}", "name", table->key, "type",
+                              json_text(param_type_name(table)), "default",
+                              json_text(table->fallback), "required", table->flags & VIOLA_REQUIRED,
+                              "live", table->flags & (VIOLA_LIVE | VIOLA_GROWS | VIOLA_KEEPS_DATA),
+                              "help", json_text(table->help)));
+    return result;
+}
+
+json_t *describe_plugin(const struct plugin *plugin)
+{
+    const struct viola_layer *layer = &plugin->layer;
+
+    return json_pack("{s:s, s:o, s:o, s:{s:i, s:i}, s:o, s:o}", "type", layer->name, "summary",
+                     json_text(layer->summary), "file", json_text(plugin->path), "children", "min",
+                     layer->children.minimum, "max", layer->children.maximum, "keys",
+                     describe_params(layer->params), "status", describe_params(layer->status));
+}

@@ -1,0 +1,13 @@
+/* describe.h: graphs and layers as the JSON that violactl prints. */
+#pragma once
+
+#include "control/control.h"
+#include "graph/graph.h"
+
+/* {"nodes", "exports"}. With `only`, just that node, what is beneath it, and its exports. */
+json_t *describe_graph(const struct graph *graph, const struct viola_node *only);
+
+/* The same shape, without what only a running daemon knows. */
+json_t *describe_blueprint(const struct blueprint *blueprint);
+
+json_t *describe_plugin(const struct plugin *plugin);

@@ -1,0 +1,55 @@
+/* message.c: building and exchanging control messages. */
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+
+#include "base/fs.h"
+#include "base/text.h"
+#include "control/control.h"
+
+#define LARGEST_REPLY (256 * MIB)
+
+json_t *json_text(const char *text)
+{
+    json_t *string = text ? json_string(text) : json_null();
+    char escaped[PAGE_BYTES];
+
+    if (string)
+        return string;
+    text_escape(escaped, sizeof(escaped), text);
+    return json_string(escaped);
+}
+
+const char *json_member_text(const json_t *object, const char *key)
+{
+    return json_string_value(json_object_get(object, key));
+}
+
+void reply_fail(json_t *reply, enum exit_code code, const struct error *error)
+{
+    json_object_set_new(reply, "exit", json_integer(code));
+    json_object_set_new(reply, "error", json_text(error->text));
+}
+
+void reply_note(void *reply, const char *line)
+{
+    if (!json_object_get(reply, "notes"))
+        json_object_set_new(reply, "notes", json_array());
+    json_array_append_new(json_object_get(reply, "notes"), json_text(line));
+}
+
+int control_call(int fd, const json_t *request, json_t **reply)
+{
+    char *text = json_dumps(request, JSON_COMPACT), *line = must_format("%s\n", text),
+         *answer = NULL;
+    size_t length = strlen(line);
+
+    *reply = NULL;
+    if (send(fd, line, length, MSG_NOSIGNAL) == (ssize_t)length &&
+        read_fd(fd, LARGEST_REPLY, &answer, &length) == 0)
+        *reply = json_loadb(answer, length, 0, NULL);
+    free(answer);
+    free(line);
+    free(text);
+    return *reply ? 0 : -EPIPE;
+}

@@ -1,0 +1,117 @@
+/* connection.c: a connection's life, and its waits for the socket. */
+#include "nbd/connection.h"
+
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#define HANDSHAKE_TIMEOUT (10 * VIOLA_SECOND)
+#define STALL_TIMEOUT (30 * VIOLA_SECOND)
+
+static void destroy(struct connection *connection)
+{
+    list_remove(&connection->server->connections, &connection->link);
+    connection->server->connection_count--;
+    if (connection->export)
+        export_remove_client(connection->export);
+    inbox_release(connection);
+    close(connection->fd);
+    free(connection);
+}
+
+static void serve(void *argument)
+{
+    struct connection *connection = argument;
+
+    if (handshake_run(connection)) {
+        connection->sender = fiber_start(outbox_run, connection);
+        transmission_run(connection);
+    }
+    connection->reader = NULL;
+    wake_all(&connection->outbox_filled);
+    while (connection->sender)
+        wait_on(&connection->progress);
+    destroy(connection);
+}
+
+/* These fail harmlessly on a Unix socket. Keep-alives end connections whose host has vanished. */
+static void tune_tcp(int fd)
+{
+    const int on = 1, idle_seconds = 60, interval_seconds = 10;
+
+    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on));
+    setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &on, sizeof(on));
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &idle_seconds, sizeof(idle_seconds));
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &interval_seconds, sizeof(interval_seconds));
+}
+
+struct connection *connection_create(struct server *server, int fd)
+{
+    struct connection *connection = must_calloc(1, sizeof(*connection));
+
+    tune_tcp(fd);
+    connection->server = server;
+    connection->fd = fd;
+    connection->handshake_deadline = viola_now() + HANDSHAKE_TIMEOUT;
+    connection->inbox = connection->small_inbox;
+    connection->inbox_size = sizeof(connection->small_inbox);
+    connection->reader = fiber_start(serve, connection);
+    list_append(&server->connections, &connection->link);
+    server->connection_count++;
+    return connection;
+}
+
+void connection_choose(struct connection *connection, struct export *export)
+{
+    connection->phase = PHASE_TRANSMISSION;
+    connection->export = export;
+    connection->is_read_only = export->edge.is_read_only;
+    export_add_client(export);
+}
+
+bool connection_break(struct connection *connection, const char *reason)
+{
+    if (connection->is_broken)
+        return false;
+    if (reason && log_limit_allows(&connection->server->client_log, viola_now()))
+        log_warning("dropped a client%s%s: %s", connection->export ? " of " : "",
+                    connection->export ? connection->export->name : "", reason);
+    connection->is_broken = true;
+    shutdown(connection->fd, SHUT_RDWR);
+    if (connection->reader)
+        fiber_wake(connection->reader);
+    if (connection->sender)
+        fiber_wake(connection->sender);
+    return false;
+}
+
+void connection_rest(struct connection *connection)
+{
+    if (!connection->server->is_frozen)
+        return;
+    connection->is_at_rest = true;
+    while (connection->server->is_frozen && !connection->is_broken)
+        wait_on(&connection->server->thawed);
+    connection->is_at_rest = false;
+    connection->handshake_deadline = viola_now() + HANDSHAKE_TIMEOUT;
+}
+
+int connection_wait(struct connection *connection, int events, uint64_t idle_since)
+{
+    uint64_t deadline = FOREVER;
+
+    if (connection->phase != PHASE_TRANSMISSION) {
+        deadline = connection->handshake_deadline;
+        if (viola_now() >= deadline)
+            return connection_break(connection, "its handshake took over 10 s");
+    } else if (idle_since != FOREVER) {
+        uint64_t now = viola_now();
+
+        if (now >= idle_since + STALL_TIMEOUT && memory_is_scarce())
+            return connection_break(connection, "it sat on scarce memory for 30 s");
+        deadline = max_u64(idle_since + STALL_TIMEOUT, now + 2 * VIOLA_SECOND);
+    }
+    return fd_wait(connection->fd, events, deadline);
+}

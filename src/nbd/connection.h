@@ -1,0 +1,126 @@
+/*
+ * connection.h: one client.
+ *
+ * A reader fiber does the handshake, then parses requests and starts a fiber for each. Finished
+ * commands queue in the outbox, from which a sender fiber sends many at once.
+ */
+#pragma once
+
+#include <sys/uio.h>
+
+#include "nbd/protocol.h"
+#include "nbd/server.h"
+#include "runtime/credit.h"
+
+/* Holds any option that names an export and a context at their longest. */
+#define SMALL_INBOX_BYTES (12 * KIB)
+
+enum phase {
+    PHASE_GREETING,
+    PHASE_CLIENT_FLAGS,
+    PHASE_OPTIONS,
+    PHASE_TRANSMISSION,
+};
+
+/* One request, from its header until its reply has been sent. */
+struct command {
+    struct link link;
+    struct connection *connection;
+    uint64_t cookie;
+    uint16_t type, flags;
+    struct viola_request request;
+    void *buffer;
+    size_t cost; /* of the buffer */
+
+    uint8_t header[28];
+    uint8_t header_length;
+    bool is_kept;      /* the reader reuses it once it has been sent */
+    bool owns_payload; /* which then came from malloc() */
+    void *payload;
+    size_t payload_length;
+};
+
+struct connection {
+    struct link link;
+    struct server *server;
+    int fd;
+    struct fiber *reader, *sender; /* NULL once their work is done */
+    bool is_broken;
+    bool is_deaf; /* takes no more replies; what it has sent is still carried out */
+
+    /* What has been negotiated. */
+    enum phase phase;
+    uint64_t handshake_deadline;
+    bool omits_zeroes, is_structured, is_read_only;
+    const char *allocation_export; /* the export for which base:allocation is selected */
+    struct export *export;
+
+    uint8_t *inbox;
+    size_t inbox_size, inbox_start, inbox_end;
+    bool is_at_rest; /* frozen, at a point from which another process could go on */
+
+    struct credit credit;
+    size_t commands_inside; /* the graph */
+    bool has_written, refuses_writes;
+    struct wait_queue progress;
+
+    struct list outbox;
+    size_t sent_of_first;
+    bool is_send_blocked, has_wide_socket;
+    struct wait_queue outbox_filled;
+
+    uint8_t small_inbox[SMALL_INBOX_BYTES];
+};
+
+/* connection.c */
+struct connection *connection_create(struct server *server, int fd);
+void connection_choose(struct connection *connection, struct export *export);
+
+/* Closes the socket at once. `reason` is for the log, or NULL. Returns false. */
+bool connection_break(struct connection *connection, const char *reason);
+
+/* Waits out a freeze. */
+void connection_rest(struct connection *connection);
+
+/* Waits for the socket. A client that holds memory and has done nothing since `idle_since` is
+ * dropped in time; pass FOREVER if it holds none. Returns the events, or zero to look again. */
+int connection_wait(struct connection *connection, int events, uint64_t idle_since);
+
+/* inbox.c. Those that return bool give false when the connection is over. */
+
+/* Waits until `length` bytes are in the inbox, reading at most `read_ahead` more. NULL if over. */
+const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t read_ahead);
+void inbox_consume(struct connection *connection, size_t length);
+bool inbox_read(struct connection *connection, void *data, size_t length);
+bool inbox_discard(struct connection *connection, size_t length);
+void inbox_release(struct connection *connection);
+
+/* outbox.c */
+void outbox_run(void *argument);
+void outbox_add(struct command *command);
+
+/* Lists what is still to be sent. */
+size_t outbox_gather(const struct connection *connection, struct iovec *vectors, size_t capacity);
+
+/* For the handshake, when there is no sender. */
+bool send_now(struct connection *connection, const void *data, size_t length);
+
+/* admission.c */
+
+/* Waits for the credit for a command with a buffer of `size`. If the request `is_divisible`, the
+ * buffer may be smaller than that. NULL if the connection is over. */
+struct command *command_admit(struct connection *connection, size_t size, bool is_divisible);
+struct command *command_create(struct connection *connection, void *buffer, size_t cost);
+void command_release(struct command *command);
+
+/* Waits until no older client that has hung up can still start a write on the same node. */
+void wait_for_departed_writers(struct connection *connection);
+
+/* reply.c: each fills in the command's header and payload. */
+void reply_with_result(struct command *command, int err);
+void reply_with_data(struct command *command, uint64_t whole_length, bool is_last);
+
+/* handshake.c and transmission.c */
+bool handshake_run(struct connection *connection);
+uint16_t transmission_flags(const struct export *export, bool is_structured);
+void transmission_run(struct connection *connection);

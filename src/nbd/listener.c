@@ -1,0 +1,145 @@
+/* listener.c: from configured addresses to accepted connections. */
+#include "nbd/listener.h"
+
+#include <netdb.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/socket.h"
+
+static void accept_clients(void *argument)
+{
+    struct listener *listener = argument;
+    struct server *server = listener->server;
+
+    while (!listener->is_closing) {
+        if (server->is_frozen) {
+            wait_on(&server->thawed);
+            continue;
+        }
+        if (!fd_wait(listener->fd, POLLIN, FOREVER) || server->is_frozen)
+            continue;
+
+        int fd = accept4(listener->fd, NULL, NULL, SOCK_CLOEXEC);
+        if (fd >= 0) {
+            server_accept(server, fd);
+        } else if (errno != EAGAIN && errno != ECONNABORTED) {
+            if (log_limit_allows(&server->client_log, viola_now()))
+                log_warning("cannot accept a client: %m");
+            viola_sleep(100 * VIOLA_MILLISECOND);
+        }
+    }
+    listener->fiber = NULL;
+}
+
+static void add_listener(struct server *server, int fd, const char *address, const char *path)
+{
+    struct listener *listener = must_calloc(1, sizeof(*listener));
+
+    *listener = (struct listener){.server = server, .address = address, .path = path, .fd = fd};
+    listener->fiber = fiber_start(accept_clients, listener);
+    list_append(&server->listeners, &listener->link);
+}
+
+/* A host name can stand for several addresses. */
+struct binding {
+    const struct address *address;
+    int fds[8];
+    size_t count;
+    struct error *error;
+    int err;
+};
+
+static void keep(struct binding *binding, int fd_or_err)
+{
+    if (fd_or_err >= 0)
+        binding->fds[binding->count++] = fd_or_err;
+    else
+        binding->err = fd_or_err;
+}
+
+static void bind_address(void *context)
+{
+    struct binding *binding = context;
+    const struct address *address = binding->address;
+    struct addrinfo hints = {.ai_flags = AI_PASSIVE, .ai_socktype = SOCK_STREAM}, *found = NULL;
+
+    if (address->path) {
+        keep(binding, listen_on_path(address->path, binding->error));
+        return;
+    }
+    int code = getaddrinfo(address->host, address->port, &hints, &found);
+    if (code) {
+        binding->err = FAIL(binding->error, EINVAL, "%s", gai_strerror(code));
+        return;
+    }
+    for (struct addrinfo *each = found; each && binding->count < COUNT_OF(binding->fds);
+         each = each->ai_next) {
+        bool is_repeat = false;
+
+        for (struct addrinfo *earlier = found; earlier != each; earlier = earlier->ai_next)
+            is_repeat |= earlier->ai_addrlen == each->ai_addrlen &&
+                         memcmp(earlier->ai_addr, each->ai_addr, each->ai_addrlen) == 0;
+        if (!is_repeat && binding->err != -EADDRINUSE)
+            keep(binding, listen_on(each->ai_addr, each->ai_addrlen, binding->error));
+    }
+    /* A name may also have an address of a family that this host has turned off. */
+    if (binding->count && (binding->err == -EAFNOSUPPORT || binding->err == -EADDRNOTAVAIL))
+        binding->err = 0;
+    freeaddrinfo(found);
+}
+
+static bool is_open(const struct server *server, const char *address)
+{
+    list_for_each (struct listener, listener, &server->listeners)
+        if (listener->address == address)
+            return true;
+    return false;
+}
+
+int listeners_open(struct server *server, const struct settings *settings, struct error *error)
+{
+    for (size_t i = 0; i < settings->address_count; i++) {
+        const struct address *address = &settings->addresses[i];
+        struct binding binding = {.address = address, .error = error};
+
+        if (!is_open(server, address->text))
+            viola_offload(bind_address, &binding);
+        for (size_t j = 0; j < binding.count; j++)
+            add_listener(server, binding.fds[j], address->text, address->path);
+        if (binding.err) {
+            error_prefix(error, "cannot listen on %s", address->text);
+            return binding.err;
+        }
+    }
+    return 0;
+}
+
+static void close_socket(void *context)
+{
+    struct listener *listener = context;
+
+    if (listener->path)
+        unlink(listener->path);
+    close(listener->fd);
+}
+
+void listeners_prune(struct server *server, const struct settings *settings)
+{
+    list_for_each (struct listener, listener, &server->listeners) {
+        bool stays = settings && !listener->address;
+
+        for (size_t i = 0; settings && i < settings->address_count; i++)
+            stays |= settings->addresses[i].text == listener->address;
+        if (stays)
+            continue;
+        listener->is_closing = true;
+        fiber_wake(listener->fiber);
+        while (listener->fiber)
+            viola_sleep(VIOLA_MILLISECOND / 4);
+        viola_offload(close_socket, listener);
+        list_remove(&server->listeners, &listener->link);
+        free(listener);
+    }
+}

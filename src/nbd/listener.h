@@ -1,0 +1,20 @@
+/* listener.h: the server's listening sockets. These calls may wait. */
+#pragma once
+
+#include "nbd/server.h"
+
+struct listener {
+    struct link link;
+    struct server *server;
+    const char *address; /* as in the config, or NULL if only systemd asked for it */
+    const char *path;    /* to unlink, or NULL */
+    int fd;
+    struct fiber *fiber;
+    bool is_closing;
+};
+
+/* Opens those of the config's addresses that are not open yet. */
+int listeners_open(struct server *server, const struct settings *settings, struct error *error);
+
+/* Closes those that are not in the config, or all if `settings` is NULL. */
+void listeners_prune(struct server *server, const struct settings *settings);

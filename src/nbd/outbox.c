@@ -1,0 +1,134 @@
+/* outbox.c: bytes to the client. One send carries every reply that is ready. */
+#include <sys/socket.h>
+
+#include "nbd/connection.h"
+
+enum {
+    MOST_VECTORS = 128,
+    WIDE_SOCKET_BYTES = 2 * MIB,
+};
+
+/* A count of bytes, or zero if the socket is full or broken. */
+static size_t transmit(struct connection *connection, struct iovec *vectors, size_t count)
+{
+    struct msghdr message = {.msg_iov = vectors, .msg_iovlen = count};
+    ssize_t sent = sendmsg(connection->fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+
+    connection->is_deaf |= sent < 0 && errno != EAGAIN && errno != EINTR;
+    return sent < 0 ? 0 : (size_t)sent;
+}
+
+bool send_now(struct connection *connection, const void *data, size_t length)
+{
+    while (!connection->is_broken && !connection->is_deaf) {
+        size_t sent = transmit(connection, &(struct iovec){(void *)data, length}, 1);
+
+        data = (const char *)data + sent;
+        length -= sent;
+        if (!length)
+            return true;
+        connection_wait(connection, POLLOUT, FOREVER);
+    }
+    return false;
+}
+
+void outbox_add(struct command *command)
+{
+    list_append(&command->connection->outbox, &command->link);
+    wake_all(&command->connection->outbox_filled);
+}
+
+size_t outbox_gather(const struct connection *connection, struct iovec *vectors, size_t capacity)
+{
+    size_t count = 0, skip = connection->sent_of_first;
+
+    list_for_each (struct command, command, &connection->outbox) {
+        struct iovec parts[2] = {{command->header, command->header_length},
+                                 {command->payload, command->payload_length}};
+
+        for (size_t i = 0; i < COUNT_OF(parts); i++) {
+            if (count == capacity)
+                return count;
+            if (skip < parts[i].iov_len)
+                vectors[count++] =
+                    (struct iovec){(char *)parts[i].iov_base + skip, parts[i].iov_len - skip};
+            skip = subtract_or_zero(skip, parts[i].iov_len);
+        }
+    }
+    return count;
+}
+
+static void advance(struct connection *connection, size_t sent)
+{
+    sent += connection->sent_of_first;
+    list_for_each (struct command, command, &connection->outbox) {
+        size_t length = command->header_length + command->payload_length;
+
+        if (sent < length)
+            break;
+        sent -= length;
+        list_remove(&connection->outbox, &command->link);
+        if (!command->is_kept)
+            command_release(command);
+    }
+    connection->sent_of_first = list_is_empty(&connection->outbox) ? 0 : sent;
+    wake_all(&connection->progress);
+}
+
+/* A Unix socket takes only about 200 KiB unless asked. Clients that never read do not get more. */
+static void widen_socket(struct connection *connection)
+{
+    int domain = 0, size = WIDE_SOCKET_BYTES;
+
+    if (connection->has_wide_socket || connection->credit.earned < WIDE_SOCKET_BYTES)
+        return;
+    connection->has_wide_socket = true;
+    getsockopt(connection->fd, SOL_SOCKET, SO_DOMAIN, &domain, &(socklen_t){sizeof(domain)});
+    if (domain == AF_UNIX &&
+        setsockopt(connection->fd, SOL_SOCKET, SO_SNDBUFFORCE, &size, sizeof(size)) < 0)
+        setsockopt(connection->fd, SOL_SOCKET, SO_SNDBUF, &size, sizeof(size));
+}
+
+/* Returns the count of bytes sent, and tells whether the socket took less than it was offered. */
+static size_t send_batch(struct connection *connection, bool *is_full)
+{
+    struct iovec vectors[MOST_VECTORS];
+    size_t count = outbox_gather(connection, vectors, COUNT_OF(vectors)), offered = 0;
+
+    for (size_t i = 0; i < count; i++)
+        offered += vectors[i].iov_len;
+    size_t sent = transmit(connection, vectors, count);
+    *is_full = sent < offered;
+    advance(connection, sent);
+    return sent;
+}
+
+void outbox_run(void *argument)
+{
+    struct connection *connection = argument;
+    uint64_t idle_since = 0;
+
+    while (connection->reader || connection->credit.usage.requests) {
+        bool is_full;
+
+        if (list_is_empty(&connection->outbox)) {
+            wait_on(&connection->outbox_filled);
+        } else if (connection->is_broken || connection->is_deaf) {
+            advance(connection, SIZE_MAX / 2);
+        } else if (connection->server->is_sealed) {
+            wait_on(&connection->server->thawed);
+        } else {
+            if (send_batch(connection, &is_full))
+                idle_since = 0;
+            if (!is_full || connection->is_deaf)
+                continue;
+            idle_since = idle_since ? idle_since : viola_now();
+            widen_socket(connection);
+            connection->is_send_blocked = true;
+            connection_wait(connection, POLLOUT, idle_since);
+            connection->is_send_blocked = false;
+        }
+    }
+    connection->sender = NULL;
+    wake_all(&connection->progress);
+}

@@ -1,0 +1,103 @@
+/* server.c: the set of connections: its limit, and bringing all of it to a halt. */
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "nbd/connection.h"
+
+void server_create(struct server *server, struct graph *graph, uint64_t memory)
+{
+    /* A connection takes at most 32 KiB, so these fit in an eighth of `memory`, or in the 32 MiB
+     * that the daemon may use beyond it. */
+    size_t limit = min_u64(max_u64(memory / (256 * KIB), 1024), 8192);
+
+    *server = (struct server){.graph = graph, .connection_limit = limit, .is_frozen = true};
+    server->command_capacity = 8 * limit;
+    server->commands = map_lazily(server->command_capacity * sizeof(struct command));
+    if (!server->commands)
+        log_fatal("cannot map the pool of commands: %m");
+}
+
+/* Stalled handshakes must not keep real clients out. */
+static bool make_room(struct server *server)
+{
+    if (server->connection_count < server->connection_limit)
+        return true;
+    list_for_each (struct connection, connection, &server->connections)
+        if (connection->phase != PHASE_TRANSMISSION && !connection->is_broken)
+            return !connection_break(connection, "its handshake made room for a newer one");
+    return false;
+}
+
+void server_accept(struct server *server, int fd)
+{
+    if (make_room(server)) {
+        connection_create(server, fd);
+        return;
+    }
+    if (log_limit_allows(&server->client_log, viola_now()))
+        log_warning("refused a client: the limit is %zu connections", server->connection_limit);
+    close(fd);
+}
+
+static const struct connection *find_inside(const struct server *server)
+{
+    list_for_each (struct connection, connection, &server->connections)
+        if (connection->commands_inside)
+            return connection;
+    return NULL;
+}
+
+static bool all_are_at_rest(const struct server *server)
+{
+    list_for_each (struct connection, connection, &server->connections)
+        if (!connection->is_at_rest || !list_is_empty(&connection->outbox))
+            return false;
+    return true;
+}
+
+int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, struct error *error)
+{
+    const uint64_t interval = VIOLA_MILLISECOND / 4;
+    const struct connection *busy;
+    uint64_t grace_end = viola_now() + grace;
+
+    server->is_frozen = true;
+    list_for_each (struct connection, connection, &server->connections)
+        if (connection->reader)
+            fiber_wake(connection->reader);
+    do {
+        viola_sleep(interval);
+        busy = find_inside(server);
+        if (busy && viola_now() >= deadline)
+            return FAIL(error, ETIMEDOUT, "requests on export '%s' do not end; a disk may be hung",
+                        busy->export->name);
+    } while (busy || (!all_are_at_rest(server) && viola_now() < grace_end));
+
+    server->is_sealed = true;
+    list_for_each (struct connection, connection, &server->connections)
+        if (!connection->is_at_rest)
+            connection_break(connection,
+                             connection->reader ? "it was too slow to come to rest" : NULL);
+    return 0;
+}
+
+void server_thaw(struct server *server)
+{
+    server->is_frozen = server->is_sealed = false;
+    wake_all(&server->thawed);
+}
+
+void server_disconnect(struct server *server, const struct export *export)
+{
+    list_for_each (struct connection, connection, &server->connections)
+        if (!export || connection->export == export)
+            connection_break(connection, NULL);
+}
+
+void server_destroy(struct server *server)
+{
+    server_disconnect(server, NULL);
+    while (server->connection_count)
+        viola_sleep(VIOLA_MILLISECOND);
+    munmap(server->commands, server->command_capacity * sizeof(struct command));
+}

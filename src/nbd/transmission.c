@@ -1,0 +1,238 @@
+/* transmission.c: the reader's loop: judge a request, admit it, and start it. */
+#include "base/bytes.h"
+#include "nbd/connection.h"
+#include "runtime/extents.h"
+
+#define EXTENTS_BYTES (16 * KIB)
+
+/* After a payload this large the next is probably large too, and better received in place. */
+#define LARGE_PAYLOAD (32 * KIB)
+
+static const struct {
+    enum viola_op op;
+    uint16_t flags; /* besides FUA, which any command may carry */
+} commands[] = {
+    [NBD_READ] = {VIOLA_READ, NBD_DONT_FRAGMENT},
+    [NBD_WRITE] = {VIOLA_WRITE, 0},
+    [NBD_FLUSH] = {VIOLA_FLUSH, 0},
+    [NBD_TRIM] = {VIOLA_TRIM, 0},
+    [NBD_CACHE] = {VIOLA_PREFETCH, 0},
+    [NBD_WRITE_ZEROES] = {VIOLA_ZERO, NBD_NO_HOLE | NBD_FAST_ZERO},
+    [NBD_BLOCK_STATUS] = {VIOLA_EXTENTS, NBD_REQ_ONE},
+};
+
+struct header {
+    uint16_t flags, type;
+    uint64_t cookie, offset, length;
+};
+
+uint16_t transmission_flags(const struct export *export, bool is_structured)
+{
+    const uint16_t writing =
+        NBD_SEND_FUA | NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES | NBD_SEND_FAST_ZERO;
+
+    return NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_CACHE | NBD_CAN_MULTI_CONN |
+           (export->edge.is_read_only ? NBD_READ_ONLY : writing) |
+           (export->edge.node->is_rotational ? NBD_ROTATIONAL : 0) |
+           (is_structured ? NBD_SEND_DF : 0);
+}
+
+static int judge(const struct connection *connection, const struct header *header)
+{
+    uint64_t size = connection->export->edge.size;
+
+    if (header->type >= COUNT_OF(commands) ||
+        (header->flags & ~(commands[header->type].flags | NBD_FUA)) ||
+        ((header->flags & NBD_DONT_FRAGMENT) && !connection->is_structured))
+        return -EINVAL;
+    if (header->type == NBD_FLUSH)
+        return header->offset || header->length ? -EINVAL : 0;
+    if (connection->is_read_only && op_changes_data(commands[header->type].op))
+        return -EPERM;
+    if (header->offset > size || header->length > size - header->offset)
+        return header->type == NBD_WRITE || header->type == NBD_WRITE_ZEROES ? -ENOSPC : -EINVAL;
+    if (header->type == NBD_READ && header->length > NBD_MAX_PAYLOAD)
+        return -EINVAL;
+    if (header->type == NBD_BLOCK_STATUS &&
+        (!header->length || connection->allocation_export != connection->export->name))
+        return -EINVAL;
+    return 0;
+}
+
+static struct viola_request translate(const struct header *header, void *buffer)
+{
+    struct viola_request request = {commands[header->type].op, 0, header->offset, header->length,
+                                    buffer};
+
+    if (op_changes_data(request.op))
+        request.flags = (header->flags & NBD_FUA ? VIOLA_FUA : 0) |
+                        (header->flags & NBD_NO_HOLE ? VIOLA_NO_HOLE : 0) |
+                        (header->flags & NBD_FAST_ZERO ? VIOLA_FAST_ZERO : 0);
+    return request;
+}
+
+static void enter_graph(const struct command *command)
+{
+    struct connection *connection = command->connection;
+
+    connection->commands_inside++;
+    connection->export->inside.requests++;
+    connection->export->inside.bytes += command->cost;
+}
+
+static int run_and_leave_graph(const struct command *command)
+{
+    struct connection *connection = command->connection;
+    int err = connection->refuses_writes && op_changes_data(command->request.op)
+                  ? -EIO
+                  : export_submit(connection->export, &command->request);
+
+    connection->commands_inside--;
+    connection->export->inside.requests--;
+    connection->export->inside.bytes -= command->cost;
+    wake_all(&buffer_returned);
+    return err;
+}
+
+static void execute(void *argument)
+{
+    struct command *command = argument;
+    struct extents extents;
+
+    if (command->type == NBD_BLOCK_STATUS) {
+        extents = (struct extents){
+            .items = command->buffer,
+            .capacity = command->flags & NBD_REQ_ONE ? 1 : EXTENTS_BYTES / sizeof(struct extent),
+            .limit = command->request.length,
+        };
+        command->request.data = &extents;
+    }
+    reply_with_result(command, run_and_leave_graph(command));
+    command->request.data = NULL;
+    outbox_add(command);
+}
+
+static void start(struct command *command)
+{
+    enter_graph(command);
+    while (!fiber_pool_available())
+        wait_on(&buffer_returned);
+    fiber_spawn(execute, command);
+}
+
+/* Points the command at its next piece and, for a write, receives that. */
+static bool next_piece(struct command *command, const struct header *header, uint64_t done)
+{
+    command->request.offset = header->offset + done;
+    command->request.length = min_u64(command->cost, header->length - done);
+    if (command->type == NBD_WRITE)
+        return inbox_read(command->connection, command->buffer, command->request.length);
+    return !command->connection->is_broken;
+}
+
+static bool send_piece(struct command *command, const struct header *header, uint64_t done)
+{
+    struct connection *connection = command->connection;
+    uint64_t length = command->request.length;
+    bool is_chunked = connection->is_structured && !(command->flags & NBD_DONT_FRAGMENT);
+
+    reply_with_data(command, is_chunked ? length : header->length,
+                    !is_chunked || done + length == header->length);
+    if (done && !is_chunked)
+        command->header_length = 0;
+    outbox_add(command);
+    while (!list_is_empty(&connection->outbox))
+        wait_on(&connection->progress);
+    return !is_chunked;
+}
+
+/* A read or write that is larger than the client's share of memory goes through one buffer, a piece
+ * at a time. The connection has no other command meanwhile. */
+static bool run_in_pieces(struct command *command, const struct header *header)
+{
+    bool has_promised_data = false;
+    int err = 0;
+
+    command->is_kept = true;
+    for (uint64_t done = 0; done < header->length; done += command->cost) {
+        if (!next_piece(command, header, done)) {
+            command_release(command);
+            return false;
+        }
+        if (err)
+            continue;
+        enter_graph(command);
+        err = run_and_leave_graph(command);
+        if (!err && command->type == NBD_READ)
+            has_promised_data = send_piece(command, header, done);
+        viola_sleep(0);
+    }
+    command->is_kept = false;
+    if (err && has_promised_data)
+        connection_break(command->connection, "a read failed after its reply had begun");
+    if (err || command->type == NBD_WRITE) {
+        reply_with_result(command, err);
+        outbox_add(command);
+    } else {
+        command_release(command);
+    }
+    return true;
+}
+
+static bool serve_request(struct connection *connection, const struct header *header)
+{
+    int err = judge(connection, header);
+    bool has_payload = !err && op_has_payload(commands[header->type].op);
+    size_t size = has_payload ? header->length : 0;
+
+    if (!err && header->type == NBD_BLOCK_STATUS)
+        size = EXTENTS_BYTES;
+    if (!err && !connection->has_written && op_changes_data(commands[header->type].op)) {
+        wait_for_departed_writers(connection);
+        connection->has_written = true;
+    }
+
+    struct command *command = command_admit(connection, size, has_payload);
+    if (!command)
+        return false;
+    inbox_consume(connection, NBD_REQUEST_BYTES);
+    command->cookie = header->cookie;
+    command->type = header->type;
+    command->flags = header->flags;
+    if (!err)
+        command->request = translate(header, command->buffer);
+    if (command->cost < size)
+        return run_in_pieces(command, header);
+
+    if (header->type == NBD_WRITE && header->length &&
+        !(err ? inbox_discard(connection, header->length)
+              : inbox_read(connection, command->buffer, header->length))) {
+        command_release(command);
+        return false;
+    }
+    if (err) {
+        reply_with_result(command, err);
+        outbox_add(command);
+    } else {
+        start(command);
+    }
+    return true;
+}
+
+void transmission_run(struct connection *connection)
+{
+    size_t read_ahead = SIZE_MAX;
+
+    for (const uint8_t *bytes; (bytes = inbox_peek(connection, NBD_REQUEST_BYTES, read_ahead));) {
+        struct header header = {get_be16(bytes + 4), get_be16(bytes + 6), get_be64(bytes + 8),
+                                get_be64(bytes + 16), get_be32(bytes + 24)};
+
+        if (get_be32(bytes) != NBD_REQUEST_MAGIC)
+            connection_break(connection, "it sent something that is not an NBD request");
+        else if (header.type == NBD_WRITE && header.length > NBD_MAX_PAYLOAD)
+            connection_break(connection, "it sent a write over the limit of 32 MiB");
+        else if (header.type == NBD_DISCONNECT || !serve_request(connection, &header))
+            return;
+        read_ahead = header.type == NBD_WRITE && header.length >= LARGE_PAYLOAD ? 0 : SIZE_MAX;
+    }
+}
