@@ -1,11 +1,12 @@
 /*
  * ring.c: io_uring.
  *
- * Entries are only queued here. One io_uring_enter per turn of the loop submits them all. Sockets
+ * Entries are only queued here. One io_uring_enter submits them all when the loop turns. Sockets
  * are polled rather than read through the ring, so that no byte is ever consumed by an operation
  * that has been given up.
  */
 #include <liburing.h>
+#include <sched.h>
 #include <string.h>
 
 #include "base/log.h"
@@ -16,6 +17,11 @@ enum {
     COMPLETION_ENTRIES = 8192,
 };
 
+/* Waking a sleeping core takes longer than a fast disk does, so while events follow each other this
+ * closely, the thread watches the ring for a moment before it sleeps. */
+#define SPIN_LIMIT (VIOLA_MILLISECOND / 20)
+#define BRISK_WAIT (2 * SPIN_LIMIT)
+
 struct completion {
     struct fiber *fiber;
     int result;
@@ -23,6 +29,7 @@ struct completion {
 };
 
 static struct io_uring ring;
+static bool has_spare_core, was_brisk;
 
 static void reap(void)
 {
@@ -46,17 +53,30 @@ static void check_enter(int result)
         log_fatal("io_uring_enter: %s", strerror(-result));
 }
 
+static bool has_news(void)
+{
+    return io_uring_cq_ready(&ring) || (IO_URING_READ_ONCE(*ring.sq.kflags) & IORING_SQ_TASKRUN);
+}
+
 static void ring_poll(uint64_t timeout)
 {
     struct __kernel_timespec limit = {.tv_sec = (int64_t)(timeout / VIOLA_SECOND),
                                       .tv_nsec = (int64_t)(timeout % VIOLA_SECOND)};
     struct io_uring_cqe *first;
+    uint64_t start = viola_now();
 
-    if (timeout == 0 || io_uring_cq_ready(&ring))
+    if (timeout > SPIN_LIMIT && was_brisk && has_spare_core) {
+        check_enter(io_uring_submit(&ring));
+        start = viola_now();
+        while (!has_news() && viola_now() - start < SPIN_LIMIT)
+            continue;
+    }
+    if (timeout == 0 || has_news())
         check_enter(io_uring_submit_and_get_events(&ring));
     else
         check_enter(io_uring_submit_and_wait_timeout(&ring, &first, 1,
                                                      timeout == FOREVER ? NULL : &limit, NULL));
+    was_brisk = viola_now() - start < BRISK_WAIT;
     reap();
 }
 
@@ -119,7 +139,8 @@ const struct driver *ring_create(void)
 {
     static const struct driver ring_driver = {"io_uring", ring_poll, ring_wait, ring_disk};
     /* Completions then wait for our next turn instead of interrupting this one (Linux 6.1). */
-    int err = set_up(IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN);
+    int err =
+        set_up(IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN | IORING_SETUP_TASKRUN_FLAG);
 
     if (err == -EINVAL)
         err = set_up(0);
@@ -130,5 +151,8 @@ const struct driver *ring_create(void)
     /* The default is four workers a core, which one hung disk's flushes and writes could use up. */
     unsigned workers[2] = {SUBMISSION_ENTRIES, 0};
     io_uring_register_iowq_max_workers(&ring, workers);
+
+    cpu_set_t cores;
+    has_spare_core = sched_getaffinity(0, sizeof(cores), &cores) < 0 || CPU_COUNT(&cores) > 1;
     return &ring_driver;
 }

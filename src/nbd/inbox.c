@@ -5,8 +5,8 @@
 
 #include "nbd/connection.h"
 
-/* Enough for 32 writes of 4 KiB in one receive, or nearly. */
-#define LARGE_INBOX_BYTES (128 * KIB)
+/* For a batch of small writes. */
+#define LARGE_INBOX_BYTES (64 * KIB)
 
 static size_t buffered(const struct connection *connection)
 {

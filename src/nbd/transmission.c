@@ -7,6 +7,7 @@
 
 /* After a payload this large the next is probably large too, and better received in place. */
 #define LARGE_PAYLOAD (32 * KIB)
+#define SMALLEST_BATCH 8
 
 static const struct {
     enum viola_op op;
@@ -219,6 +220,19 @@ static bool serve_request(struct connection *connection, const struct header *he
     return true;
 }
 
+/*
+ * How much to receive beyond the next header, supposing that more of the same follows. Taking a
+ * client's whole queue at once would leave client, daemon and disk to work in turns; a third of it
+ * keeps all three busy.
+ */
+static size_t read_ahead_after(const struct connection *connection, const struct header *header)
+{
+    uint64_t payload = header->type == NBD_WRITE ? header->length : 0;
+    uint64_t batch = max_u64(connection->credit.usage.requests / 3, SMALLEST_BATCH);
+
+    return payload >= LARGE_PAYLOAD ? 0 : batch * (NBD_REQUEST_BYTES + payload) - NBD_REQUEST_BYTES;
+}
+
 void transmission_run(struct connection *connection)
 {
     size_t read_ahead = SIZE_MAX;
@@ -233,6 +247,6 @@ void transmission_run(struct connection *connection)
             connection_break(connection, "it sent a write over the limit of 32 MiB");
         else if (header.type == NBD_DISCONNECT || !serve_request(connection, &header))
             return;
-        read_ahead = header.type == NBD_WRITE && header.length >= LARGE_PAYLOAD ? 0 : SIZE_MAX;
+        read_ahead = read_ahead_after(connection, &header);
     }
 }
