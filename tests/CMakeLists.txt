@@ -1,0 +1,18 @@
+pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
+
+file(GLOB units RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}/unit" CONFIGURE_DEPENDS unit/test_*.c)
+foreach(unit ${units})
+  get_filename_component(name ${unit} NAME_WE)
+  viola_program(${name} unit/${unit} unit/fake_host.c)
+  target_link_libraries(${name} PRIVATE PkgConfig::CMOCKA)
+  target_compile_definitions(${name} PRIVATE BUILD_DIR="${CMAKE_BINARY_DIR}")
+  add_test(NAME ${name} COMMAND ${name})
+endforeach()
+
+file(GLOB plugins CONFIGURE_DEPENDS plugins/*.c)
+foreach(plugin ${plugins})
+  get_filename_component(name ${plugin} NAME_WE)
+  viola_plugin(${name} tests/plugins ${plugin})
+endforeach()
+
+add_executable(deny-io-uring tools/deny_io_uring.c)

@@ -1,0 +1,34 @@
+"""What the system and guest tests share."""
+
+import os
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+BUILD = (ROOT / os.environ.get("VIOLA_BUILD", "build")).resolve()
+IS_SANITIZED = BUILD.name == "sanitized"
+KIB, MIB, GIB, TIB = 2**10, 2**20, 2**30, 2**40
+
+
+def need(condition, what):
+    if not condition:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this test needs {what}")
+
+
+def run(*command, expect=0, **options):
+    result = subprocess.run(
+        [str(part) for part in command], capture_output=True, text=True, **options
+    )
+    assert expect is None or result.returncode == expect, result.stdout + result.stderr
+    return result
+
+
+def eventually(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return result

@@ -1,0 +1,132 @@
+"""A real daemon in a folder of its own."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import textwrap
+from pathlib import Path
+
+import nbd
+
+from . import BUILD, eventually, run
+
+
+def free_port():
+    with socket.socket(socket.AF_INET6) as probe:
+        probe.bind(("::1", 0))
+        return probe.getsockname()[1]
+
+
+class Daemon:
+    def __init__(self, folder):
+        self.folder = folder
+        self.config = folder / "viola.conf"
+        self.socket = folder / "run/nbd.sock"
+        self.programs = BUILD
+        self.process = None
+
+    def configure(self, text, daemon=""):
+        self.config.write_text(
+            textwrap.dedent(text) + "\n[daemon]\nrun-dir = run\nstate-dir = state\n"
+            f"layer-dir = {BUILD}/tests/plugins\n{daemon}\n"
+        )
+        return self
+
+    def launch(self, wrapper=(), **options):
+        with (self.folder / "log").open("a") as log:
+            command = [*wrapper, self.programs / "violad", "-c", self.config]
+            self.process = subprocess.Popen(command, stderr=log, **options)
+
+    def start(self, text=None, daemon="", wrapper=(), **options):
+        """With `text`, it writes that config and runs init first."""
+        if text is not None:
+            self.configure(text, daemon).ctl("init", expect=None)
+        self.launch(wrapper, **options)
+        return self.wait_until_ready()
+
+    def wait_until_ready(self):
+        eventually(
+            lambda: self.process.poll() is not None or not self.ctl("status", expect=None).returncode
+        )
+        assert self.process.poll() is None, self.log
+        return self
+
+    def stop(self, expect=0):
+        process, self.process = self.process, None
+        process.terminate()
+        try:
+            assert process.wait(90) == expect, self.log
+        finally:
+            process.kill()
+
+    def kill(self):
+        assert self.process.poll() is None, self.log
+        self.process.send_signal(signal.SIGKILL)
+        self.process.wait()
+        self.process = None
+
+    @property
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def ctl(self, *arguments, expect=0):
+        return run(self.programs / "violactl", "-c", self.config, *arguments, expect=expect)
+
+    def status(self, *arguments):
+        return json.loads(self.ctl("--json", "status", *arguments).stdout)
+
+    def node(self, name):
+        return next(node for node in self.status()["nodes"] if node["name"] == name)
+
+    def export(self, name="e"):
+        return next(export for export in self.status()["exports"] if export["name"] == name)
+
+    def uri(self, export="e"):
+        return f"nbd+unix:///{export}?socket={self.socket}"
+
+    def connect(self, export="e", structured=True):
+        """The client lets bad requests through, so that the server gets to judge them."""
+        client = nbd.NBD()
+        client.set_strict_mode(0)
+        client.set_request_structured_replies(structured)
+        client.add_meta_context("base:allocation")
+        client.connect_uri(self.uri(export))
+        return client
+
+    def memory(self, field):
+        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
+
+    def descriptors(self):
+        return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+
+    def fio(self, *options, export="e"):
+        """Starts random writes that fio reads back and verifies."""
+        return subprocess.Popen(
+            ["fio", "--name=verify", "--ioengine=nbd", f"--uri={self.uri(export)}",
+             "--rw=randwrite", "--iodepth=32", "--verify=crc32c", "--verify_fatal=1",
+             "--verify_backlog=256", "--serialize_overlap=1", *options],
+            cwd=self.folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
+        )
+
+
+def assert_fio_passes(process):
+    output = process.communicate()[0]
+    assert process.returncode == 0 and "err= 0" in output and "READ:" in output, output
+
+
+def error_of(call, *arguments):
+    try:
+        call(*arguments)
+    except nbd.Error as error:
+        return error.errno
+    return None
+
+
+def extents(client, offset, length, flags=0):
+    """Pairs of length and status."""
+    found = []
+    client.block_status(length, offset, lambda _c, _o, items, _e: found.extend(items), flags)
+    return list(zip(found[::2], found[1::2]))
