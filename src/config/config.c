@@ -164,7 +164,7 @@ static int sort_from(struct sorter *sorter, struct node_config *node, size_t dep
     for (size_t i = 0; i < depth; i++)
         if (sorter->path[i] == node)
             return refuse_cycle(sorter, i, depth);
-    if (depth + max_u64(node->height, 1) > CONFIG_MAX_DEPTH)
+    if (depth && depth + max_u64(node->height, 1) > CONFIG_MAX_DEPTH)
         return FAIL_AT(sorter->error, origin_of_children(sorter->path[0]->section),
                        "the graph under '%s' is over the limit of %d nodes deep",
                        sorter->path[0]->name, CONFIG_MAX_DEPTH);

@@ -21,7 +21,7 @@ struct blueprint {
 };
 
 /* Both block. The first takes over the document's sources. */
-int blueprint_build(struct document *document, struct blueprint **blueprint, struct error *error);
+int blueprint_build(struct document *document, struct blueprint **result, struct error *error);
 int blueprint_load(const char *path, struct blueprint **blueprint, struct error *error);
 void blueprint_free(struct blueprint *blueprint);
 

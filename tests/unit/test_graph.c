@@ -15,8 +15,8 @@ static const char *const stacks[] = {
     "[pass top]\non = d",
     "[slice top]\non = d\noffset = 777",
     "[invert top]\non = d\nblock = 8K\nmost = 16K",
-    "[slice a]\non = d\nsize = 100003\n[slice b]\non = d\noffset = 100003\n"
-    "[invert c]\non = b\nblock = 512\n[concat top]\non = c a",
+    ("[slice a]\non = d\nsize = 100003\n[slice b]\non = d\noffset = 100003\n"
+     "[invert c]\non = b\nblock = 512\n[concat top]\non = c a"),
 };
 
 static struct {
