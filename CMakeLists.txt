@@ -4,6 +4,7 @@ project(viola VERSION 0.1.0 LANGUAGES C)
 option(VIOLA_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 option(VIOLA_WERROR "Treat warnings as errors" OFF)
 option(VIOLA_TESTS "Build the unit tests and the plugins that only tests use" OFF)
+set(VIOLA_SYSTEM_DIR lib CACHE STRING "The folder that holds systemd/ and udev/")
 if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
 endif()
@@ -14,6 +15,9 @@ find_package(Threads REQUIRED)
 pkg_check_modules(URING REQUIRED IMPORTED_TARGET liburing>=2.3)
 pkg_check_modules(JANSSON REQUIRED IMPORTED_TARGET jansson)
 pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
+pkg_check_modules(NETLINK REQUIRED IMPORTED_TARGET libnl-genl-3.0)
+pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
+pkg_check_modules(NBD REQUIRED IMPORTED_TARGET libnbd)
 find_library(EV_LIBRARY ev REQUIRED)
 
 set(CMAKE_C_STANDARD 17)
@@ -47,13 +51,16 @@ function(viola_sources variable)
   set(${variable} ${sources} PARENT_SCOPE)
 endfunction()
 
-viola_sources(ENGINE_SOURCES src/base src/runtime src/linux src/config src/graph src/control)
-add_library(engine OBJECT ${ENGINE_SOURCES})
-target_include_directories(engine PUBLIC src)
-target_compile_definitions(engine PUBLIC VIOLA_VERSION="${PROJECT_VERSION}"
+viola_sources(BASE_SOURCES src/base)
+add_library(base STATIC ${BASE_SOURCES})
+target_include_directories(base PUBLIC src)
+target_compile_definitions(base PUBLIC VIOLA_VERSION="${PROJECT_VERSION}"
                            RESOURCES_FROM_BINDIR="${RESOURCES_FROM_BINDIR}")
-target_link_libraries(engine PUBLIC PkgConfig::URING PkgConfig::JANSSON ${EV_LIBRARY}
-                      Threads::Threads ${CMAKE_DL_LIBS})
+target_link_libraries(base PUBLIC PkgConfig::JANSSON Threads::Threads)
+
+viola_sources(ENGINE_SOURCES src/runtime src/linux src/config src/graph src/control)
+add_library(engine OBJECT ${ENGINE_SOURCES})
+target_link_libraries(engine PUBLIC base PkgConfig::URING ${EV_LIBRARY} ${CMAKE_DL_LIBS})
 # libev's macros pun types.
 set_source_files_properties(src/control/control.c PROPERTIES COMPILE_OPTIONS -fno-strict-aliasing)
 
@@ -71,11 +78,17 @@ function(viola_plugin name folder)
                         LIBRARY_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/${folder}")
 endfunction()
 
-viola_sources(DAEMON_SOURCES src/nbd src/daemon)
+viola_sources(DAEMON_SOURCES src/nbd src/device src/daemon)
 viola_program(violad ${DAEMON_SOURCES})
+target_link_libraries(violad PRIVATE PkgConfig::NETLINK PkgConfig::SYSTEMD)
 viola_sources(CTL_SOURCES ctl)
 viola_program(violactl ${CTL_SOURCES})
 install(TARGETS violad violactl)
+
+viola_sources(ATTACH_SOURCES helpers/attach)
+add_executable(viola-attach ${ATTACH_SOURCES} src/device/kernel.c src/device/usage.c)
+target_link_libraries(viola-attach PRIVATE base PkgConfig::NETLINK PkgConfig::NBD)
+install(TARGETS viola-attach DESTINATION "${RESOURCE_DIR}")
 
 file(GLOB LAYERS RELATIVE "${CMAKE_SOURCE_DIR}/layers" CONFIGURE_DEPENDS layers/*)
 foreach(layer ${LAYERS})
@@ -90,6 +103,8 @@ file(RELATIVE_PATH PREFIX_FROM_PKGCONFIG "${CMAKE_INSTALL_FULL_LIBDIR}/pkgconfig
 configure_file(cmake/viola.pc.in viola.pc @ONLY)
 install(FILES "${CMAKE_BINARY_DIR}/viola.pc" DESTINATION "${CMAKE_INSTALL_LIBDIR}/pkgconfig")
 install(DIRECTORY include/viola TYPE INCLUDE)
+
+include(cmake/service.cmake)
 
 if(VIOLA_TESTS)
   enable_testing()

@@ -6,13 +6,14 @@ import platform
 import tempfile
 from pathlib import Path
 
-from . import engine, fio
+from . import engine, fio, service
 from .servers import Site
 
 SUITES = {
     "peers": engine.compare_with_peers,
     "layers": engine.cost_of_layers,
     "idle": engine.cost_of_idling,
+    "pauses": service.pauses,
 }
 
 
@@ -20,6 +21,7 @@ def main() -> None:
     build = Path(__file__).resolve().parent.parent / "build"
     parser = argparse.ArgumentParser(prog="./dev bench", description=__doc__)
     parser.add_argument("--suite", action="append", choices=SUITES, help="default: all")
+    parser.add_argument("--kernel", action="store_true", help="as root: /dev/nbdN, md and dm")
     parser.add_argument("--only", default="", help="just the workloads whose name holds this")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=2, help="of each run")
@@ -33,9 +35,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="viola-") as scratch, \
             tempfile.TemporaryDirectory(prefix="bench-", dir=options.folder) as images:
         site = Site(options.programs.resolve(), Path(scratch), Path(images).resolve() / "bench.img")
-        plan = engine.Plan(site, options.size * 2**20, options.rounds, options.seconds, options.only)
+        size = options.size * 2**20
+        plan = engine.Plan(site, size, options.rounds, options.seconds, options.only)
         fio.fill(site.image, plan.size)
-        for suite in options.suite or SUITES:
+        if options.kernel:
+            service.compare_with_kernel(plan)
+        for suite in options.suite or ([] if options.kernel else SUITES):
             SUITES[suite](plan)
 
 

@@ -5,7 +5,7 @@ import statistics
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Optional
+from typing import Any, Optional
 
 from .servers import Server
 
@@ -25,7 +25,7 @@ class Sample:
     cpu_us: Optional[float]  # the server's, per request
 
 
-def _run(workload: Workload, seconds: float, size: int, target: list[str]) -> tuple[Sample, int]:
+def _job(workload: Workload, seconds: float, size: int, target: list[str]) -> Any:
     command = [
         "fio", "--name=bench", "--output-format=json", "--time_based", "--norandommap",
         "--randrepeat=0", f"--runtime={int(seconds * 1000)}ms", f"--size={size}",
@@ -36,6 +36,17 @@ def _run(workload: Workload, seconds: float, size: int, target: list[str]) -> tu
     job = json.loads(output[output.index("{"):])["jobs"][0]
     if job["error"]:
         raise RuntimeError(f"fio failed with error {job['error']}")
+    return job
+
+
+def longest_wait(workload: Workload, seconds: float, size: int, server: Server) -> float:
+    """In milliseconds."""
+    job = _job(workload, seconds, size, ["--ioengine=nbd", f"--uri={server.uri}"])
+    return float(max(job[side]["lat_ns"]["max"] for side in ("read", "write"))) / 1e6
+
+
+def _run(workload: Workload, seconds: float, size: int, target: list[str]) -> tuple[Sample, int]:
+    job = _job(workload, seconds, size, target)
     side = job["read" if "read" in workload.pattern else "write"]
     p99 = side["clat_ns"]["percentile"]["99.000000"] / 1000
     return Sample(side["iops"], p99, None), side["total_ios"]

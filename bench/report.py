@@ -28,5 +28,5 @@ def at_least(label: str, value: float, target: float = 0) -> None:
 
 
 def under(label: str, value: float, target: float, unit: str) -> None:
-    verdict = "met" if value < target else "MISSED"
-    print(f"  {label}: {value:.2f} {unit}  (target under {target:g}: {verdict})", flush=True)
+    verdict = f"  (target under {target:g}: {'met' if value < target else 'MISSED'})"
+    print(f"  {label}: {value:.2f} {unit}{verdict if target else ''}", flush=True)

@@ -1,13 +1,14 @@
 """Starting, watching and stopping the servers under test."""
 
 import contextlib
+import json
 import os
 import socket
 import subprocess
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Iterator
+from typing import Any, Iterator
 
 EXPORT = "bench"
 
@@ -84,6 +85,16 @@ class Site:
         self.write_config(nodes, top, export_keys)
         command = [str(self.programs / "violad"), "-c", str(self.config)]
         return _running(command, self.scratch / "viola.sock")
+
+    def control(self, *arguments: str) -> None:
+        self._ask(*arguments)
+
+    def status(self) -> Any:
+        return json.loads(self._ask("--json", "status"))
+
+    def _ask(self, *arguments: str) -> str:
+        command = [str(self.programs / "violactl"), "-c", str(self.config), *arguments]
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
     def qemu_nbd(self) -> contextlib.AbstractContextManager[Server]:
         path = self.scratch / "qemu.sock"

@@ -16,7 +16,11 @@ void run_check(const struct invocation *invocation, json_t *reply);
 void run_init(const struct invocation *invocation, json_t *reply);
 void run_layers(const struct invocation *invocation, json_t *reply);
 void run_in_daemon(const struct invocation *invocation, json_t *reply);
+void run_restart(const struct invocation *invocation, json_t *reply);
+
+bool daemon_is_running(const struct invocation *invocation);
 
 /* Each prints a reply's result for people. */
 void print_graph(const json_t *result);
+void print_device(const json_t *result);
 void print_layers(const json_t *result);

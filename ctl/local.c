@@ -52,6 +52,11 @@ void run_init(const struct invocation *invocation, json_t *reply)
 
     if (!job.blueprint)
         return;
+    if (daemon_is_running(invocation)) {
+        blueprint_free(job.blueprint);
+        run_in_daemon(invocation, reply);
+        return;
+    }
     linux_runtime_create(job.blueprint->config.settings.memory);
     runtime_run(initialize, &job);
 }

@@ -22,6 +22,13 @@ static const struct verb {
 } verbs[] = {
     {"check", "", "validate the config and draw its graph", 0, 0, 0, run_check, print_graph},
     {"init", "", "create what the config names and is absent", 0, 0, 0, run_init, NULL},
+    {"apply", "[--dry-run] [--force]", "move the running graph to the config", 0, 0,
+     TAKES_DRY_RUN | TAKES_FORCE, run_in_daemon, NULL},
+    {"restart", "[--force]", "replace the running program and plugins", 0, 0, TAKES_FORCE,
+     run_restart, NULL},
+    {"attach", "URI [DEVICE]", "bind an export to /dev/nbdN", 1, 2, 0, run_in_daemon, print_device},
+    {"detach", "[--force] DEVICE", "unbind a device", 1, 1, TAKES_FORCE, run_in_daemon, NULL},
+    {"wait-unused", "", "wait up to 60 s until no device is in use", 0, 0, 0, run_in_daemon, NULL},
     {"status", "[NODE]", "show the running graph", 0, 1, 0, run_in_daemon, print_graph},
     {"layers", "[TYPE]", "list the layers, or one layer's keys", 0, 1, 0, run_layers, print_layers},
 };
@@ -30,7 +37,7 @@ static void print_usage(FILE *stream)
 {
     fputs("usage: violactl [-c FILE] [--json] VERB [ARGS]\n\n", stream);
     for (size_t i = 0; i < COUNT_OF(verbs); i++)
-        fprintf(stream, "  %-7s %-22s %s\n", verbs[i].name, verbs[i].usage, verbs[i].help);
+        fprintf(stream, "  %-11s %-22s %s\n", verbs[i].name, verbs[i].usage, verbs[i].help);
     fputs("\nFILE is " DEFAULT_CONFIG_PATH " by default.\n", stream);
 }
 

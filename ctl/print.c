@@ -109,6 +109,22 @@ static void draw_all(struct tree *tree, const json_t *result)
             draw(tree, json_array_get(nodes, index), "", "", 0);
 }
 
+static void print_attachment(const json_t *device)
+{
+    const char *path = json_member_text(device, "device");
+
+    printf("%s  %s", path ? path : "-", json_member_text(device, "state"));
+    print_escaped("  ", json_member_text(device, "uri"));
+    if (json_member_text(device, "reason"))
+        print_escaped("  ", json_member_text(device, "reason"));
+    putchar('\n');
+}
+
+void print_device(const json_t *result)
+{
+    puts(json_member_text(result, "device"));
+}
+
 void print_graph(const json_t *result)
 {
     struct tree tree = {.nodes = json_object(), .drawn = json_object()};
@@ -122,6 +138,9 @@ void print_graph(const json_t *result)
     draw_all(&tree, result);
     if (!json_object_size(tree.nodes))
         puts("the graph is empty");
+    json_array_foreach (json_object_get(result, "devices"), index, node)
+        if (json_member_text(node, "uri"))
+            print_attachment(node);
     json_decref(tree.nodes);
     json_decref(tree.drawn);
 }

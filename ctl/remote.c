@@ -1,7 +1,9 @@
 /* remote.c: verbs that the daemon carries out. */
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
+#include "base/fs.h"
 #include "base/socket.h"
 #include "config/settings.h"
 #include "ctl.h"
@@ -12,7 +14,15 @@ static json_t *build_request(const struct invocation *invocation)
 
     for (size_t i = 0; i < invocation->argument_count; i++)
         json_array_append_new(arguments, json_text(invocation->arguments[i]));
-    return json_pack("{s:s, s:o}", "verb", invocation->verb, "args", arguments);
+
+    char *config = path_from(NULL, invocation->config_path), *directory = getcwd(NULL, 0);
+    json_t *request =
+        json_pack("{s:s, s:o, s:b, s:b, s:o, s:o}", "verb", invocation->verb, "args", arguments,
+                  "force", invocation->is_forced, "dry-run", invocation->is_dry_run, "config",
+                  json_bytes(config), "directory", json_bytes(directory));
+    free(directory);
+    free(config);
+    return request;
 }
 
 static int ask(const char *socket_path, const json_t *request, json_t *reply, struct error *error)
@@ -34,17 +44,48 @@ static int ask(const char *socket_path, const json_t *request, json_t *reply, st
     return 0;
 }
 
-void run_in_daemon(const struct invocation *invocation, json_t *reply)
+static const char *socket_for(const struct invocation *invocation)
 {
-    json_t *request = build_request(invocation);
+    return control_socket_path(settings_find_run_dir(invocation->config_path));
+}
+
+bool daemon_is_running(const struct invocation *invocation)
+{
+    int fd = connect_to_path(socket_for(invocation));
+
+    if (fd >= 0)
+        close(fd);
+    return fd != -ENOENT && fd != -ECONNREFUSED;
+}
+
+/* A daemon that restarts gives no answer. Its successor answers once it serves. */
+static void call(const struct invocation *invocation, bool expects_successor, json_t *reply)
+{
+    json_t *request = build_request(invocation), *status = json_object();
     struct error error;
 
     if (access(invocation->config_path, R_OK) < 0) {
         fail_errno(&error, "%s: cannot read the config", invocation->config_path);
         reply_fail(reply, EXIT_USAGE, &error);
-    } else if (ask(control_socket_path(settings_find_run_dir(invocation->config_path)), request,
-                   reply, &error) < 0) {
-        reply_fail(reply, EXIT_FAILED, &error);
+    } else {
+        int err = ask(socket_for(invocation), request, reply, &error);
+
+        json_object_set_new(request, "verb", json_string("status"));
+        if (err == -EPIPE && expects_successor)
+            err = ask(socket_for(invocation), request, status, &error);
+        if (err)
+            reply_fail(reply, EXIT_FAILED, &error);
     }
+    json_decref(status);
     json_decref(request);
+}
+
+void run_in_daemon(const struct invocation *invocation, json_t *reply)
+{
+    call(invocation, false, reply);
+}
+
+void run_restart(const struct invocation *invocation, json_t *reply)
+{
+    call(invocation, true, reply);
 }

@@ -9,6 +9,7 @@ import pytest
 
 from support import need, run
 from support.daemon import Daemon
+from support.guest import Guest
 
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
@@ -75,3 +76,12 @@ def mount(cleanup, new_folder):
         return folder
 
     return mount_new
+
+
+@pytest.fixture(scope="module")
+def module_guest():
+    """Not booted yet. A boot is slow, so the tests of a file share one."""
+    with tempfile.TemporaryDirectory(prefix="viola-", dir="/var/tmp") as folder:
+        guest = Guest(Path(folder))
+        yield guest
+        guest.end()

@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/random.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -75,14 +76,48 @@ char *read_attribute(const char *path_format, ...)
     return contents;
 }
 
-int replace_file(const char *path, const char *contents, struct error *error)
+int sync_directory_of(const char *path, struct error *error)
+{
+    char *directory = path_directory(path);
+    int fd = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int err = fd < 0 || fsync(fd) < 0 ? fail_errno(error, "cannot sync %s", directory) : 0;
+
+    if (fd >= 0)
+        close(fd);
+    free(directory);
+    return err;
+}
+
+const char *boot_id(void)
+{
+    char *text = read_attribute("/proc/sys/kernel/random/boot_id");
+    const char *id = text_intern(text ? text : "");
+
+    free(text);
+    return id;
+}
+
+uint64_t random_token(void)
+{
+    uint64_t token = 0;
+
+    while (!token)
+        if (getrandom(&token, sizeof(token), GRND_INSECURE) < 0 && errno != EINTR)
+            abort();
+    return token;
+}
+
+int replace_file(const char *path, const char *contents, bool is_durable, struct error *error)
 {
     char *draft = must_format("%s.new", path);
     int fd = open(draft, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0600);
     int err = 0;
 
-    if (fd < 0 || write_all(fd, contents, strlen(contents)) < 0 || rename(draft, path) < 0)
+    if (fd < 0 || write_all(fd, contents, strlen(contents)) < 0 || (is_durable && fsync(fd) < 0) ||
+        rename(draft, path) < 0)
         err = fail_errno(error, "cannot write %s", path);
+    if (!err && is_durable)
+        err = sync_directory_of(path, error);
     if (fd >= 0)
         close(fd);
     free(draft);

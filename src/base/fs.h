@@ -14,8 +14,16 @@ int read_file(const char *path, size_t limit, char **contents, size_t *length);
 /* A small file without its last newline, such as a sysfs attribute, or NULL. */
 char *read_attribute(const char *path_format, ...) PRINTF(1);
 
-/* Readers see the old contents or the new. It is not made durable. */
-int replace_file(const char *path, const char *contents, struct error *error);
+/* Readers see the old contents or the new, and so does the next boot if it `is_durable`. */
+int replace_file(const char *path, const char *contents, bool is_durable, struct error *error);
+
+/* Makes a file's name durable. */
+int sync_directory_of(const char *path, struct error *error);
+
+/* Differs with each boot. Interned. */
+const char *boot_id(void);
+
+uint64_t random_token(void);
 
 int make_directories(const char *path, mode_t mode, struct error *error);
 

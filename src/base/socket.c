@@ -2,6 +2,7 @@
 #include "base/socket.h"
 
 #include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -50,7 +51,8 @@ static void remove_if_stale(const char *path)
         unlink(path);
 }
 
-int listen_on(const struct sockaddr *address, socklen_t length, struct error *error)
+int listen_on(const struct sockaddr *address, socklen_t length, bool may_be_absent,
+              struct error *error)
 {
     const char *path =
         address->sa_family == AF_UNIX ? ((const struct sockaddr_un *)address)->sun_path : NULL;
@@ -60,6 +62,8 @@ int listen_on(const struct sockaddr *address, socklen_t length, struct error *er
     if (fd >= 0) {
         setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof(on));
         setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &on, sizeof(on));
+        if (may_be_absent)
+            setsockopt(fd, IPPROTO_IP, IP_FREEBIND, &on, sizeof(on));
     }
     for (int attempt = 0; fd >= 0 && attempt < BIND_ATTEMPTS; attempt++) {
         if (attempt)
@@ -86,5 +90,15 @@ int listen_on_path(const char *path, struct error *error)
 
     if (lstat(path, &status) == 0 && !S_ISSOCK(status.st_mode))
         return FAIL(error, EEXIST, "something that is not a socket is in its place");
-    return listen_on((struct sockaddr *)&address, sizeof(address), error);
+    return listen_on((struct sockaddr *)&address, sizeof(address), false, error);
+}
+
+void tune_tcp(int fd)
+{
+    const int on = 1, idle_seconds = 60, interval_seconds = 10;
+
+    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on));
+    setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &on, sizeof(on));
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &idle_seconds, sizeof(idle_seconds));
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &interval_seconds, sizeof(interval_seconds));
 }

@@ -3,6 +3,7 @@
 
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 
 #include "base/text.h"
 
@@ -18,10 +19,12 @@ static const struct viola_param *const export_keys = VIOLA_PARAMS(
     VIOLA_BOOL(struct export_config, read_only, "refuses writes"),
     VIOLA_BOOL(struct export_config, allow_stale, ALLOW_STALE_HELP),
     VIOLA_BOOL(struct export_config, is_default, "answers the empty name", .key = "default"),
+    VIOLA_TEXT(struct export_config, device, "/dev/nbdN, or auto"),
     VIOLA_TEXT(struct export_config, description, "shown to clients"),
     VIOLA_BOOL(struct export_config, write_cache, "no makes every write FUA", .fallback = "yes"));
 
 #define LONGEST_DESCRIPTION 4096
+#define LAST_DEVICE 32767
 
 struct origin origin_of_children(const struct section *section)
 {
@@ -58,6 +61,40 @@ static int check_name(const struct document *document, const struct section *sec
     return 0;
 }
 
+int parse_device(const char *text, int *index, struct error *error)
+{
+    const char *digits = text_after(text, "/dev/nbd");
+    char *end = NULL;
+    long number = digits && *digits >= '0' && *digits <= '9' ? strtol(digits, &end, 10) : 0;
+
+    *index = ANY_DEVICE;
+    if (strcasecmp(text, "auto") == 0)
+        return 0;
+    if (!end || *end || number > LAST_DEVICE)
+        return FAIL(error, EINVAL, "'%.80s' is neither 'auto' nor one of /dev/nbd0 to /dev/nbd%d",
+                    text, LAST_DEVICE);
+    *index = (int)number;
+    return 0;
+}
+
+static int check_device(const struct config *config, struct export_config *export,
+                        struct error *error)
+{
+    struct origin origin = section_find(export->section, "device")->origin;
+
+    if (parse_device(export->device, &export->device_index, error) < 0)
+        return FAIL_AT(error, origin, "device: %s", error->text);
+    if (strcmp(export->name, ".") == 0 || strcmp(export->name, "..") == 0)
+        return FAIL_AT(error, origin, "/dev/viola/%s cannot be a link; rename the export",
+                       export->name);
+    for (const struct export_config *other = config->exports; other < export; other++)
+        if (other->device && other->device_index == export->device_index &&
+            export->device_index != ANY_DEVICE)
+            return FAIL_AT(error, origin, "%s is taken by export '%s'; choose another, or 'auto'",
+                           export->device, other->name);
+    return 0;
+}
+
 static int add_export(struct config *config, const struct section *section, struct error *error)
 {
     struct export_config *export = APPEND(config->exports, config->export_count);
@@ -76,7 +113,7 @@ static int add_export(struct config *config, const struct section *section, stru
         if (export->is_default && other->is_default)
             return FAIL_AT(error, section_find(section, "default")->origin,
                            "export '%s' is already the default; keep one", other->name);
-    return 0;
+    return export->device ? check_device(config, export, error) : 0;
 }
 
 static int add_node(struct config *config, const struct section *section, struct error *error)

@@ -4,6 +4,7 @@
 #include "config/settings.h"
 
 #define CONFIG_MAX_DEPTH 32
+#define ANY_DEVICE (-1)
 
 struct node_config {
     const struct section *section;
@@ -18,7 +19,8 @@ struct node_config {
 
 struct export_config {
     const struct section *section;
-    const char *name, *on, *description;
+    const char *name, *on, *description, *device;
+    int device_index; /* or ANY_DEVICE */
     bool read_only, allow_stale, is_default, write_cache;
     const struct node_config *node;
 };
@@ -38,6 +40,9 @@ extern const struct viola_param *const node_keys;
 /* Builds the config from `document.sources`. Free it after a failure too. */
 int config_parse(struct config *config, struct error *error);
 void config_free(struct config *config);
+
+/* From "/dev/nbdN" or "auto". */
+int parse_device(const char *text, int *index, struct error *error);
 
 /* The line of `on`, or else of the header. */
 struct origin origin_of_children(const struct section *section);

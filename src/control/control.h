@@ -6,9 +6,7 @@
  */
 #pragma once
 
-#include <jansson.h>
-
-#include "base/error.h"
+#include "base/json.h"
 
 enum exit_code {
     EXIT_OK,
@@ -31,12 +29,6 @@ void reply_fail(json_t *reply, enum exit_code code, const struct error *error);
 
 /* Fits graph->note. */
 void reply_note(void *reply, const char *line);
-
-/* Text that is not valid UTF-8 is escaped rather than lost. NULL gives JSON's null. */
-json_t *json_text(const char *text);
-
-/* A member that is a string, or NULL. */
-const char *json_member_text(const json_t *object, const char *key);
 
 /* For clients: sends a request and waits for the reply. -EPIPE if the daemon went away. */
 int control_call(int fd, const json_t *request, json_t **reply);

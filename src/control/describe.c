@@ -17,9 +17,10 @@ static json_t *describe_spec(const struct node_spec *spec)
 static json_t *describe_export_config(const struct blueprint *blueprint,
                                       const struct export_config *config)
 {
-    return json_pack("{s:s, s:s, s:b, s:b, s:s*}", "name", config->name, "on", config->node->name,
-                     "read-only", export_is_read_only(blueprint, config), "default",
-                     config->is_default, "description", config->description);
+    return json_pack("{s:s, s:s, s:b, s:b, s:s*, s:s*}", "name", config->name, "on",
+                     config->node->name, "read-only", export_is_read_only(blueprint, config),
+                     "default", config->is_default, "description", config->description, "device",
+                     config->device);
 }
 
 static json_t *describe_field(const struct viola_param *field, const void *state)

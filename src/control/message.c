@@ -4,26 +4,9 @@
 #include <sys/socket.h>
 
 #include "base/fs.h"
-#include "base/text.h"
 #include "control/control.h"
 
 #define LARGEST_REPLY (256 * MIB)
-
-json_t *json_text(const char *text)
-{
-    json_t *string = text ? json_string(text) : json_null();
-    char escaped[PAGE_BYTES];
-
-    if (string)
-        return string;
-    text_escape(escaped, sizeof(escaped), text);
-    return json_string(escaped);
-}
-
-const char *json_member_text(const json_t *object, const char *key)
-{
-    return json_string_value(json_object_get(object, key));
-}
 
 void reply_fail(json_t *reply, enum exit_code code, const struct error *error)
 {

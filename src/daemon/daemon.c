@@ -4,25 +4,61 @@
 #include <signal.h>
 #include <unistd.h>
 
+#include "daemon/resume.h"
+#include "daemon/systemd.h"
+#include "device/device.h"
+#include "linux/ram.h"
 #include "nbd/listener.h"
 
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
 #define STOP_GRACE (2 * VIOLA_SECOND)
 #define STOP_TIMEOUT (60 * VIOLA_SECOND)
 
+static void disconnect_clients(struct export *export)
+{
+    server_disconnect(&self.server, export);
+}
+
+static void drop_unclaimed_ram(void)
+{
+    list_for_each (struct ram_file, ram, &ram_files) {
+        const struct viola_node *node = graph_find_node(&self.graph, ram->name);
+
+        if (!node || !node->has_ram)
+            host->drop_ram(ram->name);
+    }
+}
+
 static int start(struct error *error)
 {
     const struct settings *settings = &self.first_blueprint->config.settings;
 
     server_create(&self.server, &self.graph, settings->memory);
-    int err = listeners_open(&self.server, settings, error);
+    devices_prepare(&self.server, self.run_dir);
+    systemd_release_store();
+    systemd_adopt_sockets(&self.server);
+    server_adopt_listeners(&self.server, &self.inheritance);
+    listeners_prune(&self.server, settings);
+    int err = listeners_open(&self.server, settings, systemd_is_present(), error);
     if (err)
         return err;
 
+    self.graph.on_retire = disconnect_clients;
+    ram_adopt_all(&self.inheritance);
     graph_open(&self.graph, self.first_blueprint);
+    err = resume_begin(&self.graph, &self.server.history, error);
+    if (err) {
+        graph_close(&self.graph, &(struct error){""});
+        return err;
+    }
+    server_adopt_connections(&self.server, &self.inheritance);
+    handover_free(&self.inheritance);
     server_thaw(&self.server);
+    drop_unclaimed_ram();
+    devices_start();
     for (size_t i = 0; i < settings->address_count; i++)
         log_info("listening on %s", settings->addresses[i].text);
+    systemd_report_ready();
     self.has_started = true;
     wake_all(&self.changed);
     return 0;
@@ -34,26 +70,57 @@ static void serve(void)
         wait_until(&self.changed,
                    graph_is_whole(&self.graph) ? FOREVER : viola_now() + RETRY_INTERVAL);
         mutex_lock(&self.graph.changing);
-        if (!self.must_stop)
-            graph_retry(&self.graph);
+        if (!self.must_stop && graph_retry(&self.graph))
+            devices_retry();
         mutex_unlock(&self.graph.changing);
     }
 }
 
+/* A stop cannot be told from the first half of `systemctl restart`. */
+static void leave_with_systemd(void)
+{
+    struct handover handover;
+    struct error error;
+
+    handover_create(&handover);
+    server_save(&self.server, &handover, false);
+    ram_save(&handover);
+    if (handover_seal(&handover, &error) < 0) {
+        log_error("%s", error.text);
+    } else {
+        systemd_store(&handover);
+        server_disown(&self.server);
+    }
+    handover_free(&handover);
+}
+
 static int stop(struct error *error)
 {
+    bool hands_over = systemd_is_present();
+
     mutex_lock(&self.graph.changing);
     log_info("stopping");
-    int err = server_freeze(&self.server, STOP_GRACE, viola_now() + STOP_TIMEOUT, error);
+    systemd_report_stopping();
+    devices_pause();
+    devices_detach_unused();
+    devices_end_helpers();
+
+    int err =
+        server_freeze(&self.server, STOP_GRACE, viola_now() + STOP_TIMEOUT, hands_over, error);
     if (err)
         return err;
+    err = graph_close(&self.graph, error);
+    if (err)
+        devices_disown();
+    resume_end(err);
+    if (!err && hands_over)
+        leave_with_systemd();
     server_destroy(&self.server);
-    return graph_close(&self.graph, error);
+    return err;
 }
 
 void daemon_run(void *unused)
 {
-    const char *run_dir = self.first_blueprint->config.settings.run_dir;
     struct error error;
     int err = start(&error);
 
@@ -64,12 +131,20 @@ void daemon_run(void *unused)
     if (err)
         log_error("%s", error.text);
     listeners_prune(&self.server, NULL);
-    unlink(control_socket_path(run_dir));
+    unlink(control_socket_path(self.run_dir));
     self.exit_code = err ? EXIT_FAILED : EXIT_OK;
 }
 
 void daemon_handle_signal(int number)
 {
-    self.must_stop |= number != SIGHUP;
-    wake_all(&self.changed);
+    if (number != SIGHUP) {
+        self.must_stop = true;
+        wake_all(&self.changed);
+        return;
+    }
+
+    json_t *request = json_pack("{s:s}", "verb", "apply"), *reply = json_object();
+    daemon_handle_request(request, reply);
+    json_decref(request);
+    json_decref(reply);
 }

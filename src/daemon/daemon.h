@@ -5,8 +5,10 @@
 #include "nbd/server.h"
 
 struct daemon {
-    const char *config_path;
+    char **arguments;
+    const char *config_path, *run_dir;
     struct blueprint *first_blueprint; /* until the graph has taken it over */
+    struct handover inheritance;       /* until the start is complete */
     struct graph graph;
     struct server server;
     int lock_fd, control_fd;
@@ -18,9 +20,32 @@ struct daemon {
 
 extern struct daemon self;
 
+static inline const struct settings *running_settings(void)
+{
+    return &self.graph.blueprint->config.settings;
+}
+
 /* daemon.c: the main fiber. */
 void daemon_run(void *unused);
 void daemon_handle_signal(int number);
 
 /* verbs.c */
 void daemon_handle_request(const json_t *request, json_t *reply);
+
+/* change.c. The request's "dry-run" and "force" count, and its verb may be "init". */
+void run_apply(const json_t *request, json_t *reply);
+
+/* Fails with -EBUSY, and the reason, if a client is connected or its device is in use. */
+int check_export_unused(const struct export *export, struct error *error);
+
+/* restart.c: returns only if the restart has failed. */
+void run_restart(const json_t *request, json_t *reply);
+
+/* RAM disks, for the next process and from the last. */
+void ram_save(struct handover *handover);
+void ram_adopt_all(struct handover *handover);
+
+/* trial.c: `violad --trial`, which shows the running daemon whether this program could take over.
+ * Its last line of output is TRIAL_PASSED if so. */
+#define TRIAL_PASSED "the trial has passed"
+int trial_run(void);

@@ -5,33 +5,39 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/file.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
 #include "base/fs.h"
 #include "base/socket.h"
 #include "daemon/daemon.h"
+#include "daemon/resume.h"
+#include "daemon/systemd.h"
 
 struct daemon self;
 
-static const char usage[] = "usage: violad [-c FILE]\n"
-                            "Serves the graph that FILE describes (default " DEFAULT_CONFIG_PATH
-                            "),\nin the foreground. SIGTERM stops it.\n";
+static const char usage[] =
+    "usage: violad [-c FILE]\n"
+    "Serves the graph that FILE describes (default " DEFAULT_CONFIG_PATH
+    "),\nin the foreground. SIGHUP applies the file again, and SIGTERM stops it.\n";
 
 /* Returns an exit code, or -1 to go on. */
-static int parse_arguments(int count, char **arguments)
+static int parse_arguments(int count, char **arguments, bool *is_trial)
 {
     static const struct option options[] = {{"config", required_argument, NULL, 'c'},
+                                            {"trial", no_argument, NULL, 't'},
                                             {"help", no_argument, NULL, 'h'},
                                             {"version", no_argument, NULL, 'V'},
                                             {0}};
 
     self.config_path = DEFAULT_CONFIG_PATH;
     for (int option; (option = getopt_long(count, arguments, "c:hV", options, NULL)) != -1;) {
-        if (option == 'c') {
+        *is_trial |= option == 't';
+        if (option == 'c')
             self.config_path = optarg;
+        if (option == 'c' || option == 't')
             continue;
-        }
         fputs(option == 'V' ? "violad " VIOLA_VERSION "\n" : usage,
               option == '?' ? stderr : stdout);
         return option == '?' ? EXIT_USAGE : EXIT_OK;
@@ -58,23 +64,70 @@ static int lock_run_dir(const char *run_dir, struct error *error)
     return err ? err : fd;
 }
 
-static int claim_folders(const struct settings *settings, struct error *error)
+static int claim_run_dir(const char *run_dir, struct error *error)
 {
-    int err = make_directories(settings->run_dir, 0755, error);
+    const char *path = control_socket_path(run_dir);
+    int err = make_directories(run_dir, 0755, error);
 
-    if (!err)
-        err = make_directories(settings->state_dir, 0755, error);
     if (err)
         return err;
-    self.lock_fd = lock_run_dir(settings->run_dir, error);
+    self.run_dir = run_dir;
+    self.lock_fd = handover_take_fd(&self.inheritance, self.inheritance.manifest, "lock");
+    if (self.lock_fd < 0)
+        self.lock_fd = lock_run_dir(run_dir, error);
     if (self.lock_fd < 0)
         return self.lock_fd;
-
-    const char *path = control_socket_path(settings->run_dir);
-    self.control_fd = listen_on_path(path, error);
+    self.control_fd = handover_take_fd(&self.inheritance, self.inheritance.manifest, "control");
+    if (self.control_fd < 0)
+        self.control_fd = listen_on_path(path, error);
     if (self.control_fd < 0)
         error_prefix(error, "cannot listen on %s", path);
     return self.control_fd < 0 ? self.control_fd : 0;
+}
+
+/* After a crash, clients come back to the graph that they left, whatever the file says by now. */
+static void prefer_last_applied(struct blueprint *last, const struct error *file_error)
+{
+    struct blueprint *file = self.first_blueprint;
+    bool follows_crash = !self.inheritance.manifest;
+
+    if (!last || (file && !follows_crash)) {
+        blueprint_free(last);
+        return;
+    }
+    if (!file)
+        log_warning("%s", file_error->text);
+    if (!file || !documents_are_equal(&file->config.document, &last->config.document))
+        log_warning("resuming the config that was last applied; %s differs from it, and "
+                    "'violactl apply' moves to that",
+                    self.config_path);
+    blueprint_free(file);
+    self.first_blueprint = last;
+}
+
+/* Returns an exit code. */
+static int choose_config(struct error *error)
+{
+    struct error file_error;
+    bool is_valid = blueprint_load(self.config_path, &self.first_blueprint, &file_error) == 0;
+    const char *run_dir = is_valid ? self.first_blueprint->config.settings.run_dir
+                                   : settings_find_run_dir(self.config_path);
+
+    if (is_valid || resume_is_pending(run_dir)) {
+        int err = claim_run_dir(run_dir, error);
+
+        if (err && is_valid)
+            return EXIT_FAILED;
+        if (!err)
+            prefer_last_applied(resume_load(run_dir), &file_error);
+    }
+    if (!self.first_blueprint) {
+        *error = file_error;
+        return EXIT_USAGE;
+    }
+    return make_directories(self.first_blueprint->config.settings.state_dir, 0755, error) < 0
+               ? EXIT_FAILED
+               : EXIT_OK;
 }
 
 static void prepare_process(void)
@@ -88,29 +141,33 @@ static void prepare_process(void)
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
     control_block_signals();
+    /* Our allocations must not start I/O that may wait for us. Threads inherit this. */
+    prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+    program_path();
+    systemd_find_sockets();
+    handover_receive(&self.inheritance);
 }
 
 int main(int count, char **arguments)
 {
     static const struct control_handlers handlers = {daemon_handle_request, daemon_handle_signal};
     struct error error;
-    int code = parse_arguments(count, arguments);
+    bool is_trial = false;
+    int code = parse_arguments(count, arguments, &is_trial);
 
     if (code >= 0)
         return code;
+    self.arguments = arguments;
     prepare_process();
-    if (blueprint_load(self.config_path, &self.first_blueprint, &error) < 0) {
-        log_info("%s", error.text);
-        return EXIT_USAGE;
-    }
-
-    const struct settings *settings = &self.first_blueprint->config.settings;
-    if (claim_folders(settings, &error) < 0) {
-        log_error("%s", error.text);
-        return EXIT_FAILED;
+    if (is_trial)
+        return trial_run();
+    code = choose_config(&error);
+    if (code) {
+        (code == EXIT_USAGE ? log_info : log_error)("%s", error.text);
+        return code;
     }
     log_start_writer();
-    linux_runtime_create(settings->memory);
+    linux_runtime_create(self.first_blueprint->config.settings.memory);
     control_start(self.control_fd, &handlers);
     runtime_run(daemon_run, NULL);
     log_drain();

@@ -169,7 +169,11 @@ int viola_file_open(struct viola_node *node, const char *path, uint32_t flags,
 
 int viola_file_open_ram(struct viola_node *node, uint64_t size, struct viola_file **file)
 {
-    return host->open_ram(node->name, size, file, &node->reason);
+    int err = host->open_ram(node->name, size, file, &node->reason);
+
+    node->has_ram = true;
+    node->ram_id = err ? 0 : (*file)->ram_id;
+    return err;
 }
 
 void viola_file_close(struct viola_file *file)

@@ -5,8 +5,10 @@
 
 struct export *export_create(struct graph *graph, const struct export_config *config)
 {
+    static uint64_t last_serial;
     struct export *export = must_calloc(1, sizeof(*export));
 
+    export->serial = ++last_serial;
     export->name = config->name;
     export->config = config;
     export->edge.node = graph_find_node(graph, config->node->name);
@@ -36,6 +38,33 @@ void export_remove_client(struct export *export)
 {
     if (--export->clients == 0 && !export->config)
         free(export);
+}
+
+json_t *export_save_view(const struct export *export, bool is_read_only)
+{
+    return json_pack("{s:s, s:o, s:o, s:b}", "name", export->name, "fingerprint",
+                     json_bits(export->edge.fingerprint), "size", json_bits(export->edge.size),
+                     "read-only", is_read_only);
+}
+
+struct export *export_find_view(const struct graph *graph, const json_t *view, struct error *error)
+{
+    const char *name = json_member_text(view, "name");
+    struct export *export = name && *name ? graph_find_export(graph, name) : NULL;
+
+    if (!export)
+        error_format(error, "export '%s' is not in the config", name ? name : "");
+    else if (!export_is_serving(export))
+        error_format(error, "export '%s' does not serve: %s: %s", name, export->edge.node->name,
+                     export->edge.node->reason.text);
+    else if (export->edge.fingerprint != json_member_bits(view, "fingerprint") ||
+             export->edge.size < json_member_bits(view, "size"))
+        error_format(error, "export '%s' shows other data than before", name);
+    else if (export->edge.is_read_only && !json_member_is_true(view, "read-only"))
+        error_format(error, "export '%s' has become read-only", name);
+    else
+        return export;
+    return NULL;
 }
 
 /*

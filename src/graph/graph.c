@@ -38,26 +38,43 @@ void graph_note(struct graph *graph, const char *format, ...)
 
 static void settle_edge(struct viola_child *edge)
 {
-    edge->identity = edge->node->identity;
+    edge->fingerprint = edge->node->fingerprint;
     edge->is_serving = node_is_open(edge->node);
     edge->size = edge->is_serving ? edge->node->size : 0;
 }
 
+bool edge_is_preserved(const struct viola_child *edge, const struct viola_node *target)
+{
+    return !edge->is_serving || (node_is_open(target) && target->fingerprint == edge->fingerprint &&
+                                 target->size >= edge->size);
+}
+
+/* A node that was closed for a change that failed may not come back as it was. */
+static void retire_remapped(struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        node_identify(node);
+    list_for_each (struct export, export, &graph->exports) {
+        const struct export_config *config = export->config;
+
+        if (!edge_is_preserved(&export->edge, export->edge.node)) {
+            export_retire(graph, export);
+            export_create(graph, config);
+        }
+    }
+}
+
 void graph_settle(struct graph *graph)
 {
+    retire_remapped(graph);
     list_for_each (struct viola_node, node, &graph->nodes) {
-        uint64_t *identities = must_calloc(node->child_count, sizeof(*identities));
-
-        for (size_t i = 0; i < node->child_count; i++) {
+        for (size_t i = 0; i < node->child_count; i++)
             settle_edge(&node->children[i]);
-            identities[i] = node->children[i].identity;
-        }
-        uint64_t identity = identity_of(node->spec, &node->backing, identities, node->child_count);
-        if (identity != node->identity)
-            node->flush_error = 0;
-        node->identity = identity;
+        node->settled_child_count = node->child_count;
         node->settled_size = node->size;
-        free(identities);
+        node_identify(node);
+        if (node->identity != node->failed_identity)
+            node->flush_error = 0;
     }
     list_for_each (struct export, export, &graph->exports) {
         settle_edge(&export->edge);

@@ -1,6 +1,7 @@
 /* graph.h: the running nodes and exports. */
 #pragma once
 
+#include "base/json.h"
 #include "graph/node.h"
 #include "runtime/credit.h"
 
@@ -13,6 +14,7 @@ struct export
 {
     struct link link;
     const char *name;
+    uint64_t serial;                    /* differs from that of the export which it replaced */
     const struct export_config *config; /* NULL once retired */
     struct viola_child edge;            /* its `size` is the one that clients are told */
     size_t clients;
@@ -32,6 +34,7 @@ struct graph {
     void (*note)(void *context, const char *line);
     void *note_context;
     void (*on_retire)(struct export *export);
+    void (*on_lost_writes)(void); /* before the failed flush returns; may wait */
 };
 
 struct viola_node *graph_find_node(const struct graph *graph, const char *name);
@@ -65,17 +68,35 @@ void graph_free(struct graph *graph);
 void graph_settle(struct graph *graph);
 void graph_log_failures(struct graph *graph);
 
+/* Whether the edge's parent would see through `target` what it saw when the graph last settled. */
+bool edge_is_preserved(const struct viola_child *edge, const struct viola_node *target);
+
 struct export *export_create(struct graph *graph, const struct export_config *config);
 void export_retire(struct graph *graph, struct export *export);
 void export_add_client(struct export *export);
 void export_remove_client(struct export *export);
 int export_submit(struct export *export, const struct viola_request *request);
 
+/* What a client relies on, for a later process to check: the export's name, data and size. */
+json_t *export_save_view(const struct export *export, bool is_read_only);
+
+/* The export, if a client with that view can go on with it. Otherwise NULL, and the reason. */
+struct export *export_find_view(const struct graph *graph, const json_t *view, struct error *error);
+
 static inline bool export_is_serving(const struct export *export)
 {
     return export->config && export->edge.is_serving;
 }
 
-/* Equal for two arrangements that show the same data; see identity.c. */
+/* identity.c */
 uint64_t identity_of(const struct node_spec *spec, const struct backing *backing,
                      const uint64_t *child_identities, size_t child_count);
+
+/* How many of the spec's children decide which data the node shows. `node` may be NULL. */
+size_t identifying_children(const struct node_spec *spec, const struct viola_node *node);
+
+/* Sets the identity and the fingerprint, from those of the children. */
+void node_identify(struct viola_node *node);
+
+/* A hash of the RAM files at or beneath the node, or zero if there are none. */
+uint64_t node_ram_hash(const struct viola_node *node);

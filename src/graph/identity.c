@@ -2,8 +2,13 @@
  * identity.c: whether two arrangements of nodes show the same data.
  *
  * A node's identity is a hash of its layout keys, its storage and its children's identities. Names
- * count only where there is nothing else, and a transparent layer does not count at all.
+ * count only where there is nothing else, and a transparent layer does not count at all. It can be
+ * predicted from a config. A fingerprint adds what only open nodes know.
+ *
+ * One release hands fingerprints to the next, so the way they are computed must not change.
  */
+#include <stdlib.h>
+
 #include "base/text.h"
 #include "graph/graph.h"
 
@@ -20,5 +25,54 @@ uint64_t identity_of(const struct node_spec *spec, const struct backing *backing
         hash = hash_text(hash, spec->config->name);
     for (size_t i = 0; i < child_count; i++)
         hash = hash_number(hash, child_identities[i]);
+    return hash;
+}
+
+size_t identifying_children(const struct node_spec *spec, const struct viola_node *node)
+{
+    size_t count = spec->config->child_count;
+
+    if (node && node->settled_child_count && spec_has_flag(spec, VIOLA_END_TO_END))
+        return min_u64(count, node->settled_child_count);
+    return count;
+}
+
+static uint64_t fingerprint_of(const struct viola_node *node, size_t child_count)
+{
+    if (spec_has_flag(node->spec, VIOLA_TRANSPARENT))
+        return node->children[0].node->fingerprint;
+
+    uint64_t hash = hash_number(hash_number(node->identity, node->claim.start), node->ram_id);
+    for (size_t i = 0; i < child_count; i++) {
+        const struct viola_node *child = node->children[i].node;
+
+        hash = hash_number(hash, child->fingerprint);
+        if (spec_has_flag(node->spec, VIOLA_END_TO_END) && i + 1 < child_count)
+            hash = hash_number(hash, child->size);
+    }
+    return hash;
+}
+
+void node_identify(struct viola_node *node)
+{
+    size_t count = identifying_children(node->spec, node);
+    uint64_t *children = must_calloc(count, sizeof(*children));
+
+    for (size_t i = 0; i < count; i++)
+        children[i] = node->children[i].node->identity;
+    node->identity = identity_of(node->spec, &node->backing, children, count);
+    node->fingerprint = fingerprint_of(node, count);
+    free(children);
+}
+
+uint64_t node_ram_hash(const struct viola_node *node)
+{
+    uint64_t hash = node->ram_id;
+
+    for (size_t i = 0; i < node->child_count; i++) {
+        uint64_t below = node_ram_hash(node->children[i].node);
+
+        hash = below ? hash_number(hash, below) : hash;
+    }
     return hash;
 }

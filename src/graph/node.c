@@ -68,6 +68,8 @@ void node_bind(struct viola_node *node, const struct node_spec *spec)
 {
     node->spec = spec;
     node->layer = &spec->plugin->layer;
+    node->backing = spec->backing;
+    node->ram_id = 0;
     node->child_count = spec->config->child_count;
     free(node->children);
     node->children = must_calloc(node->child_count, sizeof(*node->children));
@@ -250,10 +252,10 @@ int node_close(struct viola_node *node)
     return err;
 }
 
-static bool has_lost_writes(const struct viola_node *node)
+bool node_has_lost_writes(const struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
-        if (has_lost_writes(node->children[i].node))
+        if (node_has_lost_writes(node->children[i].node))
             return true;
     return node->flush_error;
 }
@@ -261,7 +263,7 @@ static bool has_lost_writes(const struct viola_node *node)
 const char *node_state_name(const struct viola_node *node)
 {
     if (node_is_open(node))
-        return has_lost_writes(node) ? "degraded" : "ok";
+        return node_has_lost_writes(node) ? "degraded" : "ok";
     return node->condition == NODE_MISSING ? "missing" : "failed";
 }
 

@@ -13,7 +13,7 @@ struct viola_child {
     bool is_held, is_read_only;
     struct wait_queue changed;
     /* What the parent last saw through it, which a swap must preserve. */
-    uint64_t identity, size;
+    uint64_t fingerprint, size;
     bool is_serving;
 };
 
@@ -44,17 +44,21 @@ struct viola_node {
     uint64_t size;
     uint64_t proposed_size; /* by the callback that is running */
     uint64_t settled_size;  /* at the last complete change of the graph */
+    size_t settled_child_count;
     bool has_own_size, is_rotational;
     uint32_t alignment, max_transfer, sector_size;
     struct span claim;
     struct backing backing;
-    uint64_t identity; /* equal for nodes that show the same data; see identity.c */
+    uint64_t identity, fingerprint; /* equal for nodes that show the same data; see identity.c */
+    uint64_t ram_id;                /* of the RAM file that it has open, or zero */
+    bool has_ram;                   /* a RAM file exists under its name */
 
     /* Writes are numbered as they end. A flush covers those that ended before it began. */
     uint64_t last_write, last_flushed_write;
     bool is_flushing;
     struct wait_queue flush_ended;
-    int flush_error; /* permanent */
+    int flush_error; /* lasts while the node shows the data of `failed_identity` */
+    uint64_t failed_identity;
 
     struct range_locks layer_locks, block_locks, client_locks;
     struct reserve layer_reserve, bounce_reserve;
@@ -81,6 +85,9 @@ int node_close(struct viola_node *node);
 
 /* Fails, with a reason, if a larger size would move data in a layer above. */
 int node_may_grow(struct viola_node *node);
+
+/* Whether a flush has failed at or beneath it. */
+bool node_has_lost_writes(const struct viola_node *node);
 
 /* "ok", "degraded", "missing" or "failed", and what is wrong, or NULL. */
 const char *node_state_name(const struct viola_node *node);

@@ -5,7 +5,7 @@
  */
 #include <string.h>
 
-#include "graph/node.h"
+#include "graph/graph.h"
 
 static void count_error(struct viola_node *node, const struct viola_request *request, int err)
 {
@@ -22,6 +22,16 @@ static void count_error(struct viola_node *node, const struct viola_request *req
                   strerror(-err));
 }
 
+/* The kernel reports a failed writeback once, and the next flush would succeed without the data.
+ * Layers above need no such memory: their next flush comes down here again. */
+static void remember_lost_writes(struct viola_node *node, int err)
+{
+    node->flush_error = err;
+    node->failed_identity = node->identity;
+    if (node->graph->on_lost_writes)
+        node->graph->on_lost_writes();
+}
+
 int node_flush(struct viola_node *node)
 {
     const struct viola_request request = {.op = VIOLA_FLUSH};
@@ -36,16 +46,14 @@ int node_flush(struct viola_node *node)
     node->is_flushing = true;
     node->counters.flushes++;
     int err = node_dispatch(node, &request);
+    if (err && !node->child_count)
+        remember_lost_writes(node, err);
     node->is_flushing = false;
     wake_all(&node->flush_ended);
     if (!err) {
         node->last_flushed_write = covered;
         return 0;
     }
-    /* The kernel reports a failed writeback once, and the next flush would succeed without the
-     * data. Layers above need no such memory: their next flush comes down here again. */
-    if (!node->child_count)
-        node->flush_error = err;
     count_error(node, &request, err);
     return err;
 }

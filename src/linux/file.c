@@ -12,6 +12,7 @@
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include "base/backing.h"
@@ -52,16 +53,11 @@ static int set_length(int fd, const char *path, uint64_t size, struct error *err
     return 0;
 }
 
-static int publish(const char *draft, const char *path, const char *directory, struct error *error)
+static int publish(const char *draft, const char *path, struct error *error)
 {
     if (renameat2(AT_FDCWD, draft, AT_FDCWD, path, RENAME_NOREPLACE) < 0 && link(draft, path) < 0)
         return fail_errno(error, "cannot create %s", path);
-
-    int fd = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int err = fd < 0 || fsync(fd) < 0 ? fail_errno(error, "cannot sync %s", directory) : 0;
-    if (fd >= 0)
-        close(fd);
-    return err;
+    return sync_directory_of(path, error);
 }
 
 /* The image gets its name last, so an interrupted init leaves no short image behind. */
@@ -82,7 +78,7 @@ static int create_step(struct task *task)
     int err = fd < 0 ? fail_errno(task->error, "cannot create %s", path)
                      : set_length(fd, path, task->size, task->error);
     if (!err)
-        err = publish(draft, path, directory, task->error);
+        err = publish(draft, path, task->error);
     if (fd >= 0) {
         unlink(draft);
         close(fd);
@@ -245,6 +241,23 @@ static int open_locked(const struct file_options *options, bool is_device, struc
     return err ? err : fd;
 }
 
+const char *own_backend_prefix;
+
+static bool is_own_device(dev_t device)
+{
+    const char *const places[] = {"backend", "../backend"};
+    bool is_own = false;
+
+    for (size_t i = 0; own_backend_prefix && i < COUNT_OF(places); i++) {
+        char *backend =
+            read_attribute("/sys/dev/block/%u:%u/%s", major(device), minor(device), places[i]);
+
+        is_own |= backend && text_after(backend, own_backend_prefix);
+        free(backend);
+    }
+    return is_own;
+}
+
 static int open_step(struct task *task)
 {
     const struct file_options *options = &task->options;
@@ -254,6 +267,10 @@ static int open_step(struct task *task)
         return fail_errno(task->error, "cannot open %s", options->path);
     if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
         return FAIL(task->error, EINVAL, "%s is neither a file nor a block device", options->path);
+    if (S_ISBLK(status.st_mode) && is_own_device(status.st_rdev))
+        return FAIL(task->error, EDEADLK,
+                    "%s is served by this daemon; name the export's node in 'on' instead",
+                    options->path);
 
     int err = backing_check_unmounted(options->path, task->error);
     int fd = err ? err : open_locked(options, S_ISBLK(status.st_mode), task->error);

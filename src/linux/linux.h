@@ -11,6 +11,12 @@ void linux_runtime_create(uint64_t memory);
 /* "io_uring" or "threads". */
 const char *linux_io_method(void);
 
+/* How the backend of this daemon's own NBD devices starts. It does not open those as disks. */
+extern const char *own_backend_prefix;
+
+/* Locks the process in memory and makes the I/O path resident, or lets go. May wait. */
+void linux_pin_memory(bool is_pinned);
+
 /* Waits for POLLIN or POLLOUT and returns the events, or zero at the deadline or when the fiber is
  * woken. Each direction of a descriptor has at most one waiter. */
 int fd_wait(int fd, int events, uint64_t deadline);

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/text.h"
@@ -33,14 +34,19 @@ int ram_open(const char *name, uint64_t size, struct viola_file **result, struct
 {
     struct ram_file *ram = find(name);
     int fd = ram ? ram->fd : memfd_create(name, MFD_CLOEXEC);
+    struct stat status;
 
     if (fd >= 0 && !ram)
         ram_adopt(name, fd);
-    if (fd < 0 || ftruncate(fd, (off_t)size) < 0 || (fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)) < 0)
+    /* It never shrinks, since a change of the graph may be taken back. */
+    if (fd < 0 || fstat(fd, &status) < 0 ||
+        ftruncate(fd, (off_t)max_u64(size, (uint64_t)status.st_size)) < 0 ||
+        (fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)) < 0)
         return fail_errno(error, "cannot create a file in RAM");
 
     struct linux_file *file = file_adopt(fd, name);
     file->is_ram = true;
+    file->base.ram_id = status.st_ino;
     *result = &file->base;
     return 0;
 }

@@ -78,10 +78,8 @@ void command_release(struct command *command)
 
 static bool is_departed_writer(struct connection *other, const struct viola_node *node)
 {
-    struct pollfd state = {.fd = other->fd, .events = POLLRDHUP};
-
     if (!other->reader || !other->export || other->export->edge.node != node ||
-        other->is_read_only || other->refuses_writes || poll(&state, 1, 0) <= 0)
+        other->is_read_only || other->refuses_writes || !connection_has_hung_up(other))
         return false;
     /* It would get no further until it reads, which it may never do. */
     other->refuses_writes = other->is_send_blocked;

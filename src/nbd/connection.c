@@ -1,11 +1,11 @@
 /* connection.c: a connection's life, and its waits for the socket. */
 #include "nbd/connection.h"
 
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <stdlib.h>
 #include <sys/socket.h>
 #include <unistd.h>
+
+#include "base/socket.h"
 
 #define HANDSHAKE_TIMEOUT (10 * VIOLA_SECOND)
 #define STALL_TIMEOUT (30 * VIOLA_SECOND)
@@ -24,27 +24,23 @@ static void destroy(struct connection *connection)
 static void serve(void *argument)
 {
     struct connection *connection = argument;
+    bool was_dismissed = false;
 
     if (handshake_run(connection)) {
         connection->sender = fiber_start(outbox_run, connection);
-        transmission_run(connection);
+        if (connection->device) {
+            fiber_populate(connection->reader);
+            fiber_populate(connection->sender);
+        }
+        was_dismissed = transmission_run(connection);
     }
     connection->reader = NULL;
+    if (connection->device)
+        connection->server->on_device_hangup(connection->device, was_dismissed);
     wake_all(&connection->outbox_filled);
     while (connection->sender)
         wait_on(&connection->progress);
     destroy(connection);
-}
-
-/* These fail harmlessly on a Unix socket. Keep-alives end connections whose host has vanished. */
-static void tune_tcp(int fd)
-{
-    const int on = 1, idle_seconds = 60, interval_seconds = 10;
-
-    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on));
-    setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &on, sizeof(on));
-    setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &idle_seconds, sizeof(idle_seconds));
-    setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &interval_seconds, sizeof(interval_seconds));
 }
 
 struct connection *connection_create(struct server *server, int fd)
@@ -71,6 +67,13 @@ void connection_choose(struct connection *connection, struct export *export)
     export_add_client(export);
 }
 
+bool connection_has_hung_up(const struct connection *connection)
+{
+    struct pollfd state = {.fd = connection->fd, .events = POLLRDHUP};
+
+    return poll(&state, 1, 0) > 0;
+}
+
 bool connection_break(struct connection *connection, const char *reason)
 {
     if (connection->is_broken)
@@ -79,7 +82,8 @@ bool connection_break(struct connection *connection, const char *reason)
         log_warning("dropped a client%s%s: %s", connection->export ? " of " : "",
                     connection->export ? connection->export->name : "", reason);
     connection->is_broken = true;
-    shutdown(connection->fd, SHUT_RDWR);
+    if (!connection->is_handed_over)
+        shutdown(connection->fd, SHUT_RDWR);
     if (connection->reader)
         fiber_wake(connection->reader);
     if (connection->sender)

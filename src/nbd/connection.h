@@ -45,8 +45,9 @@ struct connection {
     struct server *server;
     int fd;
     struct fiber *reader, *sender; /* NULL once their work is done */
-    bool is_broken;
-    bool is_deaf; /* takes no more replies; what it has sent is still carried out */
+    bool is_broken, is_handed_over;
+    bool is_deaf;    /* takes no more replies; what it has sent is still carried out */
+    uint64_t device; /* the token of the kernel device at the other end, or zero */
 
     /* What has been negotiated. */
     enum phase phase;
@@ -58,6 +59,12 @@ struct connection {
     uint8_t *inbox;
     size_t inbox_size, inbox_start, inbox_end;
     bool is_at_rest; /* frozen, at a point from which another process could go on */
+    /* The write whose payload is arriving. Its header has left the inbox. */
+    struct command *unfinished;
+    size_t unfinished_bytes;
+    /* What the previous process had received. It comes before the socket's bytes. */
+    char *backlog;
+    size_t backlog_start, backlog_end;
 
     struct credit credit;
     size_t commands_inside; /* the graph */
@@ -76,6 +83,8 @@ struct connection {
 struct connection *connection_create(struct server *server, int fd);
 void connection_choose(struct connection *connection, struct export *export);
 
+bool connection_has_hung_up(const struct connection *connection);
+
 /* Closes the socket at once. `reason` is for the log, or NULL. Returns false. */
 bool connection_break(struct connection *connection, const char *reason);
 
@@ -92,6 +101,8 @@ int connection_wait(struct connection *connection, int events, uint64_t idle_sin
 const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t read_ahead);
 void inbox_consume(struct connection *connection, size_t length);
 bool inbox_read(struct connection *connection, void *data, size_t length);
+/* As inbox_read() for a write's whole payload, but the connection can come to rest meanwhile. */
+bool inbox_read_payload(struct command *command);
 bool inbox_discard(struct connection *connection, size_t length);
 void inbox_release(struct connection *connection);
 
@@ -123,4 +134,6 @@ void reply_with_data(struct command *command, uint64_t whole_length, bool is_las
 /* handshake.c and transmission.c */
 bool handshake_run(struct connection *connection);
 uint16_t transmission_flags(const struct export *export, bool is_structured);
-void transmission_run(struct connection *connection);
+
+/* Tells whether the client ended it by saying so. */
+bool transmission_run(struct connection *connection);

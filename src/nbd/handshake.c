@@ -1,5 +1,6 @@
 /* handshake.c: fixed newstyle negotiation. An option stays in the inbox until it has been answered.
  */
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -190,19 +191,30 @@ static void answer_info(struct option *option)
         connection_choose(option->connection, export);
 }
 
+static void list_history(const struct option *option, const struct export *export)
+{
+    const uint8_t no_id[4] = {0};
+    char name[64];
+
+    snprintf(name, sizeof(name), NBD_HISTORY_CONTEXT "%016" PRIx64,
+             option->connection->server->history ^ node_ram_hash(export->edge.node));
+    reply(option, NBD_REP_META_CONTEXT, no_id, no_id + sizeof(no_id), name);
+}
+
 static void answer_meta_context(struct option *option)
 {
     struct connection *connection = option->connection;
     bool is_list = option->type == NBD_OPT_LIST_META_CONTEXT;
     struct string name = take_string(option);
     uint32_t count = get_be32(take(option, 4));
-    bool matches = is_list && !count;
+    bool matches = is_list && !count, wants_history = false;
 
     for (; count && !option->is_malformed; count--) {
         struct string query = take_string(option);
 
         matches |=
             string_is(query, NBD_ALLOCATION_CONTEXT) || (is_list && string_is(query, "base:"));
+        wants_history |= is_list && string_is(query, NBD_HISTORY_CONTEXT);
     }
     if (!is_list && !connection->is_structured) {
         conclude(option, NBD_REP_ERR_INVALID, "contexts need structured replies");
@@ -216,6 +228,8 @@ static void answer_meta_context(struct option *option)
     if (matches)
         reply(option, NBD_REP_META_CONTEXT, id, put_be32(id, is_list ? 0 : NBD_ALLOCATION_ID),
               NBD_ALLOCATION_CONTEXT);
+    if (wants_history)
+        list_history(option, export);
     if (matches && !is_list)
         connection->allocation_export = export->name;
     conclude(option, NBD_REP_ACK, "");

@@ -1,5 +1,6 @@
 /* inbox.c: bytes from the client. Headers and small payloads arrive in bulk, large ones in place.
  */
+#include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 
@@ -13,11 +14,30 @@ static size_t buffered(const struct connection *connection)
     return connection->inbox_end - connection->inbox_start;
 }
 
+static size_t take_backlog(struct connection *connection, void *data, size_t size)
+{
+    size = min_u64(size, connection->backlog_end - connection->backlog_start);
+    memcpy(data, connection->backlog + connection->backlog_start, size);
+    connection->backlog_start += size;
+    if (connection->backlog_start == connection->backlog_end) {
+        free(connection->backlog);
+        connection->backlog = NULL;
+    }
+    return size;
+}
+
+static int await_bytes(struct connection *connection, uint64_t idle_since)
+{
+    return connection->backlog ? POLLIN : connection_wait(connection, POLLIN, idle_since);
+}
+
 /* A count of bytes, zero if there are none now, or -1 at the end. */
 static ssize_t receive(struct connection *connection, void *data, size_t size)
 {
     if (connection->is_broken)
         return -1;
+    if (connection->backlog)
+        return (ssize_t)take_backlog(connection, data, size);
 
     ssize_t count = recv(connection->fd, data, size, MSG_DONTWAIT);
     if (count < 0 && (errno == EAGAIN || errno == EINTR))
@@ -50,7 +70,7 @@ const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t r
     for (connection_rest(connection); buffered(connection) < length; connection_rest(connection)) {
         /* Waiting first costs a busy client one turn of the loop, in which all others are served.
          */
-        int events = connection->is_broken ? 0 : connection_wait(connection, POLLIN, FOREVER);
+        int events = connection->is_broken ? 0 : await_bytes(connection, FOREVER);
 
         if (connection->is_broken)
             return NULL;
@@ -90,9 +110,24 @@ bool inbox_read(struct connection *connection, void *data, size_t length)
             break;
         if (count || !idle_since)
             idle_since = viola_now();
-        connection_wait(connection, POLLIN, idle_since);
+        if (connection->unfinished && connection->server->is_frozen) {
+            connection->unfinished_bytes = done;
+            connection_rest(connection);
+        } else {
+            await_bytes(connection, idle_since);
+        }
     }
     return true;
+}
+
+bool inbox_read_payload(struct command *command)
+{
+    struct connection *connection = command->connection;
+
+    connection->unfinished = command;
+    bool is_whole = inbox_read(connection, command->buffer, command->request.length);
+    connection->unfinished = NULL;
+    return is_whole;
 }
 
 bool inbox_discard(struct connection *connection, size_t length)
@@ -114,4 +149,5 @@ void inbox_release(struct connection *connection)
 {
     if (connection->inbox != connection->small_inbox)
         viola_buffer_put(connection->inbox);
+    free(connection->backlog);
 }

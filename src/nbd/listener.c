@@ -4,6 +4,7 @@
 #include <netdb.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 #include "base/socket.h"
@@ -33,7 +34,7 @@ static void accept_clients(void *argument)
     listener->fiber = NULL;
 }
 
-static void add_listener(struct server *server, int fd, const char *address, const char *path)
+void listener_add(struct server *server, int fd, const char *address, const char *path)
 {
     struct listener *listener = must_calloc(1, sizeof(*listener));
 
@@ -45,6 +46,7 @@ static void add_listener(struct server *server, int fd, const char *address, con
 /* A host name can stand for several addresses. */
 struct binding {
     const struct address *address;
+    bool may_be_absent;
     int fds[8];
     size_t count;
     struct error *error;
@@ -82,7 +84,8 @@ static void bind_address(void *context)
             is_repeat |= earlier->ai_addrlen == each->ai_addrlen &&
                          memcmp(earlier->ai_addr, each->ai_addr, each->ai_addrlen) == 0;
         if (!is_repeat && binding->err != -EADDRINUSE)
-            keep(binding, listen_on(each->ai_addr, each->ai_addrlen, binding->error));
+            keep(binding, listen_on(each->ai_addr, each->ai_addrlen, binding->may_be_absent,
+                                    binding->error));
     }
     /* A name may also have an address of a family that this host has turned off. */
     if (binding->count && (binding->err == -EAFNOSUPPORT || binding->err == -EADDRNOTAVAIL))
@@ -90,24 +93,47 @@ static void bind_address(void *context)
     freeaddrinfo(found);
 }
 
-static bool is_open(const struct server *server, const char *address)
+/* Whether a socket from systemd has the address's path or port. */
+static bool stands_for(const struct listener *listener, const struct address *address)
+{
+    union {
+        struct sockaddr any;
+        struct sockaddr_un local;
+        struct sockaddr_in6 remote; /* whose port lies where IPv4 has it */
+    } bound = {0};
+
+    if (listener->address || getsockname(listener->fd, &bound.any, &(socklen_t){sizeof(bound)}) < 0)
+        return false;
+    if (bound.any.sa_family == AF_UNIX)
+        return address->path &&
+               strncmp(address->path, bound.local.sun_path, sizeof(bound.local.sun_path)) == 0;
+    return address->port && strtol(address->port, NULL, 10) == ntohs(bound.remote.sin6_port);
+}
+
+static bool is_open(const struct server *server, const struct address *address)
 {
     list_for_each (struct listener, listener, &server->listeners)
-        if (listener->address == address)
+        if (listener->address == address->text || stands_for(listener, address))
             return true;
     return false;
 }
 
-int listeners_open(struct server *server, const struct settings *settings, struct error *error)
+int listeners_open(struct server *server, const struct settings *settings, bool is_before_network,
+                   struct error *error)
 {
     for (size_t i = 0; i < settings->address_count; i++) {
         const struct address *address = &settings->addresses[i];
         struct binding binding = {.address = address, .error = error};
 
-        if (!is_open(server, address->text))
+        if (!is_open(server, address))
             viola_offload(bind_address, &binding);
+        if (binding.err == -EADDRNOTAVAIL && is_before_network) {
+            log_warning("%s is not an address of this host yet", address->text);
+            binding = (struct binding){.address = address, .may_be_absent = true, .error = error};
+            viola_offload(bind_address, &binding);
+        }
         for (size_t j = 0; j < binding.count; j++)
-            add_listener(server, binding.fds[j], address->text, address->path);
+            listener_add(server, binding.fds[j], address->text, address->path);
         if (binding.err) {
             error_prefix(error, "cannot listen on %s", address->text);
             return binding.err;

@@ -13,8 +13,12 @@ struct listener {
     bool is_closing;
 };
 
+/* Takes over a listening socket that does not block. */
+void listener_add(struct server *server, int fd, const char *address, const char *path);
+
 /* Opens those of the config's addresses that are not open yet. */
-int listeners_open(struct server *server, const struct settings *settings, struct error *error);
+int listeners_open(struct server *server, const struct settings *settings, bool is_before_network,
+                   struct error *error);
 
 /* Closes those that are not in the config, or all if `settings` is NULL. */
 void listeners_prune(struct server *server, const struct settings *settings);

@@ -39,6 +39,37 @@ void server_accept(struct server *server, int fd)
     close(fd);
 }
 
+void server_attach(struct server *server, int fd, struct export *export, uint64_t device)
+{
+    struct connection *connection = connection_create(server, fd);
+
+    madvise(server->commands, server->command_capacity * sizeof(struct command),
+            MADV_POPULATE_WRITE);
+    connection->device = device;
+    connection_choose(connection, export);
+}
+
+size_t server_count_attached(const struct server *server, uint64_t device)
+{
+    size_t count = 0;
+
+    list_for_each (struct connection, connection, &server->connections)
+        count += connection->device == device && connection->reader &&
+                 !connection_has_hung_up(connection);
+    return count;
+}
+
+/* One that has hung up is gone, though the loop may not have seen that yet. */
+size_t server_count_clients(const struct server *server, const struct export *export)
+{
+    size_t count = 0;
+
+    list_for_each (struct connection, connection, &server->connections)
+        count += connection->export == export && !connection->device &&
+                 !connection_has_hung_up(connection);
+    return count;
+}
+
 static const struct connection *find_inside(const struct server *server)
 {
     list_for_each (struct connection, connection, &server->connections)
@@ -47,15 +78,16 @@ static const struct connection *find_inside(const struct server *server)
     return NULL;
 }
 
-static bool all_are_at_rest(const struct server *server)
+static bool all_are_at_rest(const struct server *server, bool is_resumed)
 {
     list_for_each (struct connection, connection, &server->connections)
-        if (!connection->is_at_rest || !list_is_empty(&connection->outbox))
+        if (!connection->is_at_rest || (!is_resumed && !list_is_empty(&connection->outbox)))
             return false;
     return true;
 }
 
-int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, struct error *error)
+int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, bool is_resumed,
+                  struct error *error)
 {
     const uint64_t interval = VIOLA_MILLISECOND / 4;
     const struct connection *busy;
@@ -71,7 +103,7 @@ int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, stru
         if (busy && viola_now() >= deadline)
             return FAIL(error, ETIMEDOUT, "requests on export '%s' do not end; a disk may be hung",
                         busy->export->name);
-    } while (busy || (!all_are_at_rest(server) && viola_now() < grace_end));
+    } while (busy || (!all_are_at_rest(server, is_resumed) && viola_now() < grace_end));
 
     server->is_sealed = true;
     list_for_each (struct connection, connection, &server->connections)

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "graph/graph.h"
+#include "linux/handover.h"
 #include "linux/linux.h"
 
 struct server {
@@ -18,6 +19,10 @@ struct server {
     bool is_sealed; /* and nothing is sent */
     struct wait_queue thawed;
     struct log_limit client_log;
+
+    /* Set by the owner. */
+    uint64_t history; /* changes whenever acknowledged writes may have been lost */
+    void (*on_device_hangup)(uint64_t device, bool was_dismissed);
 };
 
 /* Starts out frozen. */
@@ -26,9 +31,20 @@ void server_create(struct server *server, struct graph *graph, uint64_t memory);
 /* Takes over a connected socket. */
 void server_accept(struct server *server, int fd);
 
-/* Stops taking requests, and waits for those in the graph. Clients get `grace` more to finish what
- * they are in the middle of. Fails if the graph still has requests at the deadline. */
-int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, struct error *error);
+/* Takes over a socket whose other end is a kernel device's, which has no handshake. */
+void server_attach(struct server *server, int fd, struct export *export, uint64_t device);
+
+/* The connections of a device that both ends still use. */
+size_t server_count_attached(const struct server *server, uint64_t device);
+
+/* The connections to an export, other than a device's. */
+size_t server_count_clients(const struct server *server, const struct export *export);
+
+/* Stops taking requests, and waits for those in the graph. Clients get `grace` to come to rest and,
+ * unless their connections are to be resumed, to take their replies. Fails if the graph still has
+ * requests at the deadline. */
+int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, bool is_resumed,
+                  struct error *error);
 void server_thaw(struct server *server);
 
 /* Ends the connections to one export, or all of them if that is NULL. Does not wait. */
@@ -36,3 +52,12 @@ void server_disconnect(struct server *server, const struct export *export);
 
 /* Ends every connection and waits for that. Nothing may be in the graph. */
 void server_destroy(struct server *server);
+
+/* transfer.c: a frozen server's listeners and connections, for the next process and from the last.
+ * The exports must exist before connections are adopted. */
+void server_save(const struct server *server, struct handover *handover, bool includes_activated);
+void server_adopt_listeners(struct server *server, struct handover *handover);
+void server_adopt_connections(struct server *server, struct handover *handover);
+
+/* Once another process has the sockets: closing them here no longer ends them. */
+void server_disown(struct server *server);

@@ -81,10 +81,17 @@ static void enter_graph(const struct command *command)
     connection->export->inside.bytes += command->cost;
 }
 
+/* The kernel gives up on a slow connection and sends its requests again on another. The copies that
+ * it left behind could then land on top of later writes. */
+static bool refuses_writes(const struct connection *connection)
+{
+    return connection->refuses_writes || (connection->device && connection_has_hung_up(connection));
+}
+
 static int run_and_leave_graph(const struct command *command)
 {
     struct connection *connection = command->connection;
-    int err = connection->refuses_writes && op_changes_data(command->request.op)
+    int err = op_changes_data(command->request.op) && refuses_writes(connection)
                   ? -EIO
                   : export_submit(connection->export, &command->request);
 
@@ -206,8 +213,7 @@ static bool serve_request(struct connection *connection, const struct header *he
         return run_in_pieces(command, header);
 
     if (header->type == NBD_WRITE && header->length &&
-        !(err ? inbox_discard(connection, header->length)
-              : inbox_read(connection, command->buffer, header->length))) {
+        !(err ? inbox_discard(connection, header->length) : inbox_read_payload(command))) {
         command_release(command);
         return false;
     }
@@ -233,7 +239,7 @@ static size_t read_ahead_after(const struct connection *connection, const struct
     return payload >= LARGE_PAYLOAD ? 0 : batch * (NBD_REQUEST_BYTES + payload) - NBD_REQUEST_BYTES;
 }
 
-void transmission_run(struct connection *connection)
+bool transmission_run(struct connection *connection)
 {
     size_t read_ahead = SIZE_MAX;
 
@@ -246,7 +252,8 @@ void transmission_run(struct connection *connection)
         else if (header.type == NBD_WRITE && header.length > NBD_MAX_PAYLOAD)
             connection_break(connection, "it sent a write over the limit of 32 MiB");
         else if (header.type == NBD_DISCONNECT || !serve_request(connection, &header))
-            return;
+            return header.type == NBD_DISCONNECT;
         read_ahead = read_ahead_after(connection, &header);
     }
+    return false;
 }

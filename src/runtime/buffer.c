@@ -93,6 +93,10 @@ void buffer_pool_populate(void)
 {
     madvise(pool.memory, pool.page_count * PAGE_BYTES, MADV_POPULATE_WRITE);
     madvise(pool.pages, pool.page_count * sizeof(*pool.pages), MADV_POPULATE_WRITE);
+}
+
+void buffer_reserves_populate(void)
+{
     list_for_each (struct reserve, reserve, &pool.reserves)
         madvise(reserve->memory, reserve->size, MADV_POPULATE_WRITE);
 }

@@ -9,9 +9,12 @@ void buffer_pool_create(size_t bytes);
 size_t buffer_pool_capacity(void);
 size_t buffer_pool_available(void);
 
-/* Gives the memory of unused buffers back, or makes all of it resident. */
+/* Gives the memory of unused buffers back. */
 void buffer_pool_shrink(void);
+
+/* These make memory resident. The first is slow, and is for any thread. */
 void buffer_pool_populate(void);
+void buffer_reserves_populate(void);
 
 /* Woken whenever a buffer returns. */
 extern struct wait_queue buffer_returned;

@@ -68,12 +68,15 @@ void fiber_pool_shrink(void)
     }
 }
 
+void fiber_populate(const struct fiber *fiber)
+{
+    madvise(fiber->stack, STACK_BYTES, MADV_POPULATE_WRITE);
+}
+
 void fiber_pool_populate(void)
 {
-    for (size_t i = 0; i < pool.count; i++) {
-        madvise(pool.fibers[i].stack, STACK_BYTES, MADV_POPULATE_WRITE);
-        pool.fibers[i].is_resident = true;
-    }
+    for (size_t i = 0; i < pool.count; i++)
+        fiber_populate(&pool.fibers[i]);
 }
 
 static void fiber_main(void)

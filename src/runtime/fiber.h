@@ -15,9 +15,12 @@ typedef void fiber_entry(void *argument);
 void fiber_pool_create(size_t count);
 size_t fiber_pool_available(void);
 
-/* Gives the memory of unused stacks back, or makes all stacks resident. */
+/* Gives the memory of unused stacks back. */
 void fiber_pool_shrink(void);
+
+/* These make stacks resident. The first is slow, and is for any thread. */
 void fiber_pool_populate(void);
+void fiber_populate(const struct fiber *fiber);
 
 /* Starts a pooled fiber, without a system call. One must be available. */
 void fiber_spawn(fiber_entry *entry, void *argument);

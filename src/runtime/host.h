@@ -19,6 +19,7 @@ struct file_options {
 /* A host's own file structure starts with this. */
 struct viola_file {
     const struct file_operations *operations;
+    uint64_t ram_id; /* tells one RAM file from any other of this boot */
 };
 
 struct file_operations {

@@ -34,6 +34,7 @@ class Guest:
         self.folder, self.out = folder, folder / "out"
         self.skeleton = folder / "initramfs/skeleton"
         self.process = None
+        self.prelude = ""  # runs before each script
         self.out.mkdir()
         (self.skeleton / "etc").mkdir(parents=True)
         run("cp", "-a", *(f"/etc/{name}" for name in HOST_FILES), self.skeleton / "etc")
@@ -86,7 +87,7 @@ class Guest:
 
     def sh(self, script, expect=0, seconds=240):
         """Runs bash with -e, and returns both output streams."""
-        self.channel.sendall(textwrap.dedent(script).encode() + b"\0")
+        self.channel.sendall((self.prelude + textwrap.dedent(script)).encode() + b"\0")
         status, output = self._receive(seconds)
         assert expect is None or status == expect, f"{script}\nexit {status}:\n{output}"
         return output

@@ -89,7 +89,7 @@ def test_programs_export_only_the_public_api():
 
 
 def test_includes_point_one_way():
-    order = ["base", "runtime", "linux", "config", "graph", "nbd", "control", "daemon"]
+    order = ["base", "runtime", "linux", "config", "graph", "nbd", "device", "control", "daemon"]
     for path in (ROOT / "src").glob("*/*.[ch]"):
         used = {line.split('"')[1].split("/")[0]
                 for line in path.read_text().splitlines() if line.startswith('#include "')}

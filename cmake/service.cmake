@@ -1,0 +1,31 @@
+# Unit files, the udev rule, manual pages and the example config.
+
+foreach(unit viola.service viola.socket)
+  configure_file(systemd/${unit} ${unit} @ONLY)
+  install(FILES "${CMAKE_BINARY_DIR}/${unit}" DESTINATION "${VIOLA_SYSTEM_DIR}/systemd/system")
+endforeach()
+install(FILES systemd/60-viola.rules DESTINATION "${VIOLA_SYSTEM_DIR}/udev/rules.d")
+install(FILES conf/viola.conf DESTINATION "${CMAKE_INSTALL_DOCDIR}/examples")
+
+# A manual page is a page of the docs, with its title turned into a NAME section.
+find_program(LOWDOWN lowdown)
+function(viola_manual name section summary source)
+  set(page "${CMAKE_BINARY_DIR}/man/${name}.${section}")
+  add_custom_command(
+    OUTPUT "${page}" DEPENDS "${source}" "${CMAKE_SOURCE_DIR}/cmake/make-manual" VERBATIM
+    COMMAND "${CMAKE_SOURCE_DIR}/cmake/make-manual" ${name} ${section} "${summary}" "${source}"
+            "${page}")
+  add_custom_target(manual-${name} ALL DEPENDS "${page}")
+  install(FILES "${page}" DESTINATION "${CMAKE_INSTALL_MANDIR}/man${section}")
+endfunction()
+
+if(LOWDOWN)
+  set(docs "${CMAKE_SOURCE_DIR}/docs")
+  viola_manual(violad 1 "block storage daemon" "${docs}/service.md")
+  viola_manual(violactl 1 "control the Viola block storage daemon" "${docs}/commands.md")
+  viola_manual(viola.conf 5 "configuration of the Viola daemon" "${docs}/configuration.md")
+  foreach(layer ${LAYERS})
+    viola_manual(viola-${layer} 7 "a layer of the Viola daemon"
+                 "${CMAKE_SOURCE_DIR}/layers/${layer}/README.md")
+  endforeach()
+endif()

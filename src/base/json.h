@@ -1,0 +1,29 @@
+/* json.h: small additions to jansson. */
+#pragma once
+
+#include <jansson.h>
+
+#include "base/error.h"
+
+/* Text that is not valid UTF-8 is escaped rather than lost. NULL gives JSON's null. */
+json_t *json_text(const char *text);
+
+/* A member that is a string, or NULL. */
+const char *json_member_text(const json_t *object, const char *key);
+
+/* Any 64 bits, stored as a signed integer. An absent member is zero. */
+json_t *json_bits(uint64_t bits);
+uint64_t json_member_bits(const json_t *object, const char *key);
+
+bool json_member_is_true(const json_t *object, const char *key);
+
+/* Any bytes but NUL, exactly: one character for each. The caller frees the copy, which is NULL if
+ * the member is absent. */
+json_t *json_bytes(const char *bytes);
+char *json_member_bytes(const json_t *object, const char *key);
+
+/* The same, interned. */
+const char *json_member_interned(const json_t *object, const char *key);
+
+/* Blocks. The file is replaced in one step. */
+int json_save(const json_t *value, const char *path, bool is_durable, struct error *error);

@@ -1,0 +1,189 @@
+/* change.c: `apply` and `init`: the config file, the graph, the listeners and the devices. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/backing.h"
+#include "daemon/daemon.h"
+#include "daemon/resume.h"
+#include "device/device.h"
+#include "graph/apply.h"
+#include "nbd/listener.h"
+
+struct loading {
+    const char *callers_path;
+    struct blueprint *blueprint;
+    struct error *error;
+    int result;
+};
+
+static void load(void *context)
+{
+    struct loading *loading = context;
+
+    if (loading->callers_path &&
+        backing_of(loading->callers_path).medium != backing_of(self.config_path).medium)
+        loading->result = FAIL(loading->error, EINVAL, "the daemon runs on %s, not on %s",
+                               self.config_path, loading->callers_path);
+    else
+        loading->result = blueprint_load(self.config_path, &loading->blueprint, loading->error);
+}
+
+static int load_config(const json_t *request, struct blueprint **blueprint, struct error *error)
+{
+    struct loading loading = {json_member_interned(request, "config"), .error = error};
+
+    viola_offload(load, &loading);
+    *blueprint = loading.blueprint;
+    return loading.result;
+}
+
+static int check_settings(const struct settings *next, struct error *error)
+{
+    const struct settings *now = running_settings();
+
+    if (next->run_dir != now->run_dir || next->state_dir != now->state_dir)
+        return FAIL(error, EINVAL, "run-dir and state-dir change only while the daemon is stopped");
+    if (next->memory != now->memory)
+        return FAIL(error, EINVAL, "a change of 'memory' takes 'violactl restart'");
+    return 0;
+}
+
+int check_export_unused(const struct export *export, struct error *error)
+{
+    int err = devices_check_unused(export, error);
+    size_t clients = server_count_clients(&self.server, export);
+
+    if (clients)
+        return FAIL(error, EBUSY, "it has %zu client%s", clients, clients == 1 ? "" : "s");
+    return err;
+}
+
+static bool loses_device(const struct export *export, const struct export_config *next)
+{
+    return export->config->device &&
+           (!next->device ||
+            (next->device_index != ANY_DEVICE && next->device_index != devices_index_of(export)));
+}
+
+/* Exports are doomed first, so that no client can arrive behind the check. */
+static int check_clients(const struct plan *plan, struct error *error)
+{
+    int err = 0;
+
+    list_for_each (struct export, export, &self.graph.exports)
+        export->is_doomed = plan_harm_to(plan, export);
+    list_for_each (struct export, export, &self.graph.exports) {
+        const char *harm = plan_harm_to(plan, export);
+
+        if (harm)
+            err = check_export_unused(export, error);
+        else if (loses_device(export, plan_find_export(plan, export->name)))
+            err = devices_check_unused(export, error);
+        if (err)
+            return FAIL(error, -err, "export '%s' %s, but %s; --force goes ahead anyway",
+                        export->name, harm ? harm : "would lose its device", error->text);
+    }
+    return 0;
+}
+
+static size_t note_addresses(const char *action, const struct settings *in,
+                             const struct settings *not_in)
+{
+    size_t count = 0;
+
+    for (size_t i = 0; i < in->address_count; i++) {
+        bool is_shared = false;
+
+        for (size_t j = 0; j < not_in->address_count; j++)
+            is_shared |= in->addresses[i].text == not_in->addresses[j].text;
+        if (!is_shared)
+            graph_note(&self.graph, "%s listener %s", action, in->addresses[i].text);
+        count += !is_shared;
+    }
+    return count;
+}
+
+/* An old listener can be in a new one's way, as 127.0.0.1 is in the way of every address. */
+static int open_listeners(const struct settings *settings, struct error *error)
+{
+    int err = listeners_open(&self.server, settings, false, error);
+
+    if (err != -EADDRINUSE)
+        return err;
+    listeners_prune(&self.server, settings);
+    return listeners_open(&self.server, settings, false, error);
+}
+
+static int carry_out(struct plan *plan, struct blueprint *blueprint, const json_t *request,
+                     struct error *error)
+{
+    struct apply_options options = {strcmp(json_member_text(request, "verb"), "init") == 0,
+                                    resume_record};
+    struct error listener_error;
+    int err = open_listeners(&blueprint->config.settings, error);
+
+    if (!err)
+        err = graph_apply(plan, blueprint, &options, error);
+    listeners_prune(&self.server, running_settings());
+    if (err && listeners_open(&self.server, running_settings(), false, &listener_error) < 0)
+        log_error("%s", listener_error.text);
+    if (!err)
+        devices_follow_config(json_member_is_true(request, "force"));
+    return err;
+}
+
+static int move_to(struct blueprint *blueprint, const json_t *request, struct error *error)
+{
+    const struct settings *settings = &blueprint->config.settings;
+    struct plan plan;
+
+    plan_create(&plan, &self.graph, blueprint);
+    size_t changes = plan_describe(&plan);
+    changes += note_addresses("remove", running_settings(), settings);
+    changes += note_addresses("add", settings, running_settings());
+    if (!changes)
+        graph_note(&self.graph, "the config is unchanged");
+
+    int err = json_member_is_true(request, "force") ? 0 : check_clients(&plan, error);
+    if (!err && !json_member_is_true(request, "dry-run"))
+        err = carry_out(&plan, blueprint, request, error);
+    list_for_each (struct export, export, &self.graph.exports)
+        export->is_doomed = false;
+    wake_all(&self.graph.changed);
+    plan_free(&plan);
+    return err;
+}
+
+static void note_and_log(void *reply, const char *line)
+{
+    reply_note(reply, line);
+    log_info("%s", line);
+}
+
+void run_apply(const json_t *request, json_t *reply)
+{
+    bool is_dry_run = json_member_is_true(request, "dry-run");
+    struct blueprint *blueprint;
+    struct error error;
+
+    mutex_lock(&self.graph.changing);
+    self.graph.note = is_dry_run ? reply_note : note_and_log;
+    self.graph.note_context = reply;
+
+    int err = load_config(request, &blueprint, &error);
+    enum exit_code code = err ? EXIT_USAGE : EXIT_FAILED;
+    if (!err)
+        err = check_settings(&blueprint->config.settings, &error);
+    if (!err)
+        err = move_to(blueprint, request, &error);
+    if (err)
+        reply_fail(reply, code, &error);
+    if (err && !is_dry_run)
+        log_error("the config was not applied: %s", error.text);
+    if (blueprint != self.graph.blueprint)
+        blueprint_free(blueprint);
+
+    self.graph.note = NULL;
+    mutex_unlock(&self.graph.changing);
+    wake_all(&self.changed);
+}

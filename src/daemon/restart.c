@@ -1,0 +1,185 @@
+/*
+ * restart.c: replacing the program in place, so that the process id and the sockets stay.
+ *
+ * There is no way back from an exec, so the new program is first tried as a child: once on the
+ * config alone while clients go on, and once on the disks while they wait.
+ */
+#include <fcntl.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/fs.h"
+#include "daemon/daemon.h"
+#include "device/device.h"
+#include "linux/child.h"
+#include "linux/ram.h"
+
+#define GRACE (200 * VIOLA_MILLISECOND)
+#define DRAIN_TIMEOUT (5 * VIOLA_SECOND)
+#define TRIAL_TIMEOUT (20 * VIOLA_SECOND)
+
+void ram_save(struct handover *handover)
+{
+    json_t *saved = json_object();
+
+    list_for_each (struct ram_file, ram, &ram_files)
+        json_object_set_new(saved, ram->name, handover_add_fd(handover, ram->fd));
+    json_object_set_new(handover->manifest, "ram", saved);
+}
+
+void ram_adopt_all(struct handover *handover)
+{
+    json_t *saved = json_object_get(handover->manifest, "ram"), *unused;
+    const char *name;
+
+    json_object_foreach (saved, name, unused) {
+        int fd = handover_take_fd(handover, saved, name);
+
+        if (fd >= 0)
+            ram_adopt(name, fd);
+    }
+}
+
+/* A trial's last line is its verdict. */
+static int await_verdict(struct child *child, struct error *error)
+{
+    uint64_t deadline = viola_now() + TRIAL_TIMEOUT;
+    struct error last = {""};
+    int ending;
+
+    while (!(ending = child_read_line(child, &last, deadline)))
+        continue;
+
+    int status = child_end(child, ending == -ETIMEDOUT ? 0 : VIOLA_SECOND);
+    if (!status && strcmp(last.text, TRIAL_PASSED) == 0)
+        return 0;
+    if (ending == -ETIMEDOUT)
+        return FAIL(error, ETIMEDOUT, "%s hangs as it starts", program_path());
+    if (*last.text && (status == EXIT_FAILED || status == EXIT_USAGE))
+        return FAIL(error, status == EXIT_USAGE ? EINVAL : EIO, "%s", last.text);
+    return FAIL(error, EIO, "%s does not start: it ended with status %d%s%s", program_path(),
+                status, *last.text ? " after: " : "", last.text);
+}
+
+static int try_program(json_t *demands, bool opens_disks, struct error *error)
+{
+    char *arguments[] = {(char *)program_path(), "--trial", "-c", (char *)self.config_path, NULL};
+    struct handover handover;
+    struct child child;
+
+    handover_create(&handover);
+    json_object_update(handover.manifest, demands);
+    json_object_set_new(handover.manifest, "opens-disks", json_boolean(opens_disks));
+    ram_save(&handover);
+
+    int err = handover_seal(&handover, error);
+    if (!err)
+        err = child_start(&child, arguments, handover.fds, handover.fd_count, error);
+    handover_free(&handover);
+    return err ? err : await_verdict(&child, error);
+}
+
+/* What the next process must be able to do; trial.c checks it. */
+static json_t *list_demands(bool is_forced)
+{
+    const struct settings *settings = running_settings();
+    json_t *nodes = json_array(), *exports = json_array(), *addresses = json_array();
+    struct error ignored;
+
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        if (!is_forced && node_is_open(node))
+            json_array_append_new(nodes, json_pack("{s:s, s:o, s:o}", "name", node->name, "path",
+                                                   json_bytes(node->spec->backing_path), "medium",
+                                                   json_bits(node->backing.medium)));
+    list_for_each (struct export, export, &self.graph.exports)
+        if (!is_forced && export_is_serving(export) && check_export_unused(export, &ignored) < 0)
+            json_array_append_new(exports, export_save_view(export, export->edge.is_read_only));
+    for (size_t i = 0; i < settings->address_count; i++)
+        json_array_append_new(addresses, json_pack("{s:o, s:o}", "address",
+                                                   json_bytes(settings->addresses[i].text), "port",
+                                                   json_bytes(settings->addresses[i].port)));
+    return json_pack("{s:o, s:o, s:o, s:o, s:o}", "run-dir", json_bytes(settings->run_dir),
+                     "state-dir", json_bytes(settings->state_dir), "nodes", nodes, "exports",
+                     exports, "addresses", addresses);
+}
+
+static void set_fd_flags(const struct handover *handover, int flags)
+{
+    for (size_t i = 0; i < handover->fd_count; i++)
+        fcntl(handover->fds[i], F_SETFD, flags);
+}
+
+static int become_next(struct error *error)
+{
+    struct handover handover;
+
+    devices_end_helpers();
+    handover_create(&handover);
+    server_save(&self.server, &handover, true);
+    ram_save(&handover);
+    json_object_set_new(handover.manifest, "lock", handover_add_fd(&handover, self.lock_fd));
+    json_object_set_new(handover.manifest, "control", handover_add_fd(&handover, self.control_fd));
+
+    int err = handover_seal(&handover, error);
+    if (!err) {
+        log_drain();
+        set_fd_flags(&handover, 0);
+        execv(program_path(), self.arguments);
+        err = fail_errno(error, "cannot run %s", program_path());
+        set_fd_flags(&handover, FD_CLOEXEC);
+    }
+    handover_free(&handover);
+    devices_restart_helpers();
+    return err;
+}
+
+static int close_and_replace(json_t *demands, struct error *error)
+{
+    int err = server_freeze(&self.server, GRACE, viola_now() + DRAIN_TIMEOUT, true, error);
+
+    if (err)
+        return err;
+    err = graph_close(&self.graph, error);
+    if (!err)
+        err = try_program(demands, true, error);
+    if (!err)
+        err = become_next(error);
+    self.graph.lock_deadline = viola_now() + LOCK_PATIENCE;
+    graph_retry(&self.graph);
+    return err;
+}
+
+/* Flushes while clients go on, so that little is left to flush while they wait. A flush cannot be
+ * given up, so a short freeze first shows that no disk is hung. */
+static int prepare_to_close(struct error *error)
+{
+    int err = server_freeze(&self.server, GRACE, viola_now() + DRAIN_TIMEOUT, true, error);
+
+    server_thaw(&self.server);
+    return err ? err : graph_flush(&self.graph, error);
+}
+
+void run_restart(const json_t *request, json_t *reply)
+{
+    struct error error;
+
+    mutex_lock(&self.graph.changing);
+    json_t *demands = list_demands(json_member_is_true(request, "force"));
+    int err = try_program(demands, false, &error);
+    enum exit_code code = err == -EINVAL ? EXIT_USAGE : EXIT_FAILED;
+
+    if (!err)
+        err = prepare_to_close(&error);
+    if (!err) {
+        log_info("restarting");
+        devices_pause();
+        close_and_replace(demands, &error);
+        server_thaw(&self.server);
+        devices_resume();
+    }
+    json_decref(demands);
+    reply_fail(reply, code, &error);
+    log_error("not restarted: %s", error.text);
+    mutex_unlock(&self.graph.changing);
+    wake_all(&self.changed);
+}

@@ -1,0 +1,213 @@
+/* resume.c: RUN-DIR/running.json and STATE-DIR/history-HASH.json. */
+#include "daemon/resume.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/fs.h"
+#include "base/text.h"
+#include "daemon/daemon.h"
+
+static json_t *previous; /* the record that this process found */
+static json_t *sources;  /* of the config that was last recorded */
+static const char *this_boot, *config_file;
+static uint64_t history_token;
+static struct mutex writing;
+
+static char *record_path(const char *run_dir)
+{
+    return path_from(run_dir, "running.json");
+}
+
+/* Daemons that share a state-dir have a history each. */
+static char *history_path(void)
+{
+    return must_format("%s/history-%016" PRIx64 ".json", running_settings()->state_dir,
+                       hash_text(0, self.run_dir));
+}
+
+bool resume_is_pending(const char *run_dir)
+{
+    char *path = record_path(run_dir);
+    bool exists = access(path, F_OK) == 0;
+
+    free(path);
+    return exists;
+}
+
+static struct blueprint *build_recorded(void)
+{
+    struct document document = {0};
+    struct blueprint *blueprint = NULL;
+    struct error error;
+    const json_t *source;
+    size_t index;
+
+    json_array_foreach (json_object_get(previous, "sources"), index, source) {
+        struct source loaded = {json_member_interned(source, "path"),
+                                json_member_interned(source, "directory"),
+                                json_member_bytes(source, "text")};
+
+        *APPEND(document.sources, document.source_count) = loaded;
+    }
+    if (document.source_count && blueprint_build(&document, &blueprint, &error) < 0)
+        log_warning("the config that was last applied no longer works: %s", error.text);
+    document_free(&document);
+    return blueprint;
+}
+
+struct blueprint *resume_load(const char *run_dir)
+{
+    char *path = record_path(run_dir), *absolute = path_from(NULL, self.config_path);
+    char *directory = path_directory(absolute), *canonical = realpath(directory, NULL);
+    char *file = path_from(canonical ? canonical : directory, basename(absolute));
+
+    this_boot = boot_id();
+    config_file = text_intern(file);
+    previous = json_load_file(path, 0, NULL);
+    if (json_member_interned(previous, "boot") != this_boot) {
+        json_decref(previous);
+        previous = NULL;
+    }
+    free(file);
+    free(canonical);
+    free(directory);
+    free(absolute);
+    free(path);
+    return json_member_interned(previous, "config") == config_file ? build_recorded() : NULL;
+}
+
+struct saving {
+    json_t *value;
+    char *path;
+    bool is_durable;
+    struct error *error;
+    int result;
+};
+
+static void save(void *context)
+{
+    struct saving *saving = context;
+
+    saving->result = json_save(saving->value, saving->path, saving->is_durable, saving->error);
+}
+
+/* Takes over the value and the path. */
+static int write_file(json_t *value, char *path, bool is_durable, struct error *error)
+{
+    struct saving saving = {value, path, is_durable, error};
+
+    viola_offload(save, &saving);
+    json_decref(value);
+    free(path);
+    return saving.result;
+}
+
+static int write_record(json_t *of_sources, struct error *error)
+{
+    json_t *lost = json_array();
+
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        if (node->flush_error)
+            json_array_append_new(lost, json_bits(node->failed_identity));
+    return write_file(json_pack("{s:s, s:o, s:o, s:O, s:o}", "boot", this_boot, "config",
+                                json_bytes(config_file), "history", json_bits(history_token),
+                                "sources", of_sources, "failed-flushes", lost),
+                      record_path(self.run_dir), false, error);
+}
+
+int resume_record(const struct blueprint *blueprint, struct error *error)
+{
+    const struct document *document = &blueprint->config.document;
+    json_t *list = json_array();
+
+    for (const struct source *source = document->sources;
+         source < document->sources + document->source_count; source++)
+        json_array_append_new(list, json_pack("{s:o, s:o, s:o}", "path", json_bytes(source->path),
+                                              "directory", json_bytes(source->directory), "text",
+                                              json_bytes(source->text)));
+    mutex_lock(&writing);
+    int err = write_record(list, error);
+    json_decref(err ? list : sources);
+    sources = err ? sources : list;
+    mutex_unlock(&writing);
+    return err;
+}
+
+static void record_lost_writes(void)
+{
+    struct error error;
+
+    mutex_lock(&writing);
+    if (write_record(sources, &error) < 0)
+        log_error("%s", error.text);
+    mutex_unlock(&writing);
+}
+
+static int write_history(bool is_clean, struct error *error)
+{
+    return write_file(
+        json_pack("{s:o, s:b}", "history", json_bits(history_token), "clean", is_clean),
+        history_path(), true, error);
+}
+
+static void read_clean_history(void *path)
+{
+    json_t *saved = json_load_file(path, 0, NULL);
+
+    if (json_member_is_true(saved, "clean"))
+        history_token = json_member_bits(saved, "history");
+    json_decref(saved);
+}
+
+static void begin_history(void)
+{
+    char *path = history_path();
+    struct error error;
+
+    history_token = json_member_bits(previous, "history");
+    if (!history_token) {
+        viola_offload(read_clean_history, path);
+        history_token = history_token ? history_token : random_token();
+        if (write_history(false, &error) < 0) {
+            log_warning("%s", error.text);
+            history_token = random_token();
+        }
+    }
+    free(path);
+}
+
+int resume_begin(struct graph *graph, uint64_t *history, struct error *error)
+{
+    const json_t *identity;
+    size_t index;
+
+    json_array_foreach (json_object_get(previous, "failed-flushes"), index, identity) {
+        list_for_each (struct viola_node, node, &graph->nodes) {
+            if (!node->child_count && node->identity == (uint64_t)json_integer_value(identity)) {
+                node->flush_error = -EIO;
+                node->failed_identity = node->identity;
+            }
+        }
+    }
+    begin_history();
+    *history = history_token;
+
+    int err = resume_record(graph->blueprint, error);
+    if (!err)
+        graph->on_lost_writes = record_lost_writes;
+    return err;
+}
+
+void resume_end(bool has_lost_writes)
+{
+    char *path = record_path(self.run_dir);
+    struct error error;
+
+    if (!has_lost_writes && write_history(true, &error) < 0)
+        log_warning("%s", error.text);
+    unlink(path);
+    free(path);
+}

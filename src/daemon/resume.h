@@ -1,0 +1,25 @@
+/*
+ * resume.h: what a start needs to know about the run before it.
+ *
+ * `run-dir` has a record while a daemon runs, so a start that finds one follows a crash or a
+ * restart. `state-dir` says whether the last run ended cleanly, whatever the boot.
+ */
+#pragma once
+
+#include "graph/graph.h"
+
+bool resume_is_pending(const char *run_dir);
+
+/* Blocks. Reads the record of this boot, and gives the config that it holds, or NULL. */
+struct blueprint *resume_load(const char *run_dir);
+
+/* These may wait. */
+
+/* Once the graph is open: restores failed flushes, and writes the record. Gives a token that is new
+ * if acknowledged writes may have been lost since the last run. */
+int resume_begin(struct graph *graph, uint64_t *history, struct error *error);
+
+int resume_record(const struct blueprint *blueprint, struct error *error);
+
+/* After everything has been flushed, or else with `has_lost_writes`. */
+void resume_end(bool has_lost_writes);

@@ -1,0 +1,111 @@
+/* systemd.c: a notification blocks while systemd is busy, so each is sent from a thread. */
+#include "daemon/systemd.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <systemd/sd-daemon.h>
+
+#include "nbd/listener.h"
+
+#define STORE_NAME "viola-handover"
+#define FDS_PER_MESSAGE 200
+#define BARRIER_MICROSECONDS 5000000
+
+static int *activated;
+static size_t activated_count;
+static bool has_stored_fds;
+
+struct notification {
+    const char *text;
+    const int *fds;
+    size_t fd_count;
+    bool waits; /* until systemd has acted on it */
+};
+
+bool systemd_is_present(void)
+{
+    return getenv("NOTIFY_SOCKET");
+}
+
+static void send_notification(void *context)
+{
+    const struct notification *notification = context;
+    size_t sent = 0;
+
+    do {
+        size_t count = min_u64(notification->fd_count - sent, FDS_PER_MESSAGE);
+
+        sd_pid_notify_with_fds(0, false, notification->text,
+                               count ? notification->fds + sent : NULL, (unsigned)count);
+        sent += count;
+    } while (sent < notification->fd_count);
+    if (notification->waits)
+        sd_notify_barrier(false, BARRIER_MICROSECONDS);
+}
+
+static void notify(struct notification notification)
+{
+    if (systemd_is_present())
+        viola_offload(send_notification, &notification);
+}
+
+void systemd_find_sockets(void)
+{
+    char **names = NULL;
+    int count = sd_listen_fds_with_names(true, &names);
+
+    for (int i = 0; i < count; i++) {
+        int fd = SD_LISTEN_FDS_START + i;
+
+        if (strcmp(names[i], STORE_NAME) == 0)
+            has_stored_fds = true;
+        else if (sd_is_socket(fd, AF_UNSPEC, SOCK_STREAM, true) > 0)
+            *APPEND(activated, activated_count) = fd;
+        else
+            log_warning("the socket '%s' from systemd is no listening stream", names[i]);
+        free(names[i]);
+    }
+    free(names);
+}
+
+void systemd_adopt_sockets(struct server *server)
+{
+    for (size_t i = 0; i < activated_count; i++) {
+        fcntl(activated[i], F_SETFL, O_NONBLOCK);
+        listener_add(server, activated[i], NULL, NULL);
+    }
+}
+
+void systemd_release_store(void)
+{
+    if (has_stored_fds)
+        notify((struct notification){"FDSTOREREMOVE=1\nFDNAME=" STORE_NAME, .waits = true});
+}
+
+/* On a fiber, so that it starves when the I/O thread stops turning. */
+static void feed_watchdog(void *unused)
+{
+    for (uint64_t microseconds; sd_watchdog_enabled(false, &microseconds) > 0;) {
+        notify((struct notification){"WATCHDOG=1"});
+        viola_sleep(microseconds * 1000 / 4);
+    }
+}
+
+void systemd_report_ready(void)
+{
+    notify((struct notification){"READY=1"});
+    fiber_start(feed_watchdog, NULL);
+}
+
+void systemd_report_stopping(void)
+{
+    notify((struct notification){"STOPPING=1"});
+}
+
+void systemd_store(const struct handover *handover)
+{
+    /* Polling would evict a client that has sent its last requests and hung up. */
+    notify((struct notification){"FDSTORE=1\nFDPOLL=0\nFDNAME=" STORE_NAME, handover->fds,
+                                 handover->fd_count, .waits = true});
+}

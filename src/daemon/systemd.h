@@ -1,0 +1,22 @@
+/* systemd.h: the service manager, if there is one. Without it these do nothing. */
+#pragma once
+
+#include "nbd/server.h"
+
+bool systemd_is_present(void);
+
+/* Before any thread starts: notes which inherited sockets come from a socket unit. */
+void systemd_find_sockets(void);
+
+/* The rest may wait. */
+void systemd_adopt_sockets(struct server *server);
+
+/* Empties the descriptor store, whose copies would keep closed sockets open. */
+void systemd_release_store(void);
+
+/* Reports readiness, and feeds the watchdog from then on. */
+void systemd_report_ready(void);
+void systemd_report_stopping(void);
+
+/* systemd keeps the descriptors through a restart, and closes them after a stop. */
+void systemd_store(const struct handover *handover);

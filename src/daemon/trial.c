@@ -1,0 +1,118 @@
+/* trial.c: checks the demands that restart.c lists, and serves nobody. */
+#include <stdio.h>
+
+#include "daemon/daemon.h"
+#include "nbd/listener.h"
+
+/* The running daemon holds these, and will hand them over or close them. */
+static bool is_held(const struct address *address)
+{
+    const json_t *held;
+    size_t index;
+
+    json_array_foreach (json_object_get(self.inheritance.manifest, "addresses"), index, held)
+        if (json_member_interned(held, "address") == address->text ||
+            (address->port && json_member_interned(held, "port") == address->port))
+            return true;
+    return false;
+}
+
+static int try_listeners(const struct settings *settings, struct error *error)
+{
+    int err = 0;
+
+    server_create(&self.server, &self.graph, settings->memory);
+    for (size_t i = 0; !err && i < settings->address_count; i++) {
+        struct settings one = {.addresses = &settings->addresses[i], .address_count = 1};
+
+        if (!is_held(one.addresses))
+            err = listeners_open(&self.server, &one, false, error);
+    }
+    listeners_prune(&self.server, NULL);
+    return err;
+}
+
+/* Closing the last descriptor of a deleted image would destroy it. */
+static int check_paths(const struct blueprint *blueprint, struct error *error)
+{
+    const json_t *node;
+    size_t index;
+
+    json_array_foreach (json_object_get(self.inheritance.manifest, "nodes"), index, node) {
+        const char *path = json_member_interned(node, "path");
+
+        for (size_t i = 0; path && i < blueprint->config.node_count; i++)
+            if (blueprint->nodes[i].backing_path == path &&
+                blueprint->nodes[i].backing.medium != json_member_bits(node, "medium"))
+                return FAIL(error, ESTALE, "%s is no longer the file that '%s' has open", path,
+                            json_member_text(node, "name"));
+    }
+    return 0;
+}
+
+static int check_graph(struct error *error)
+{
+    const json_t *demands = self.inheritance.manifest, *item;
+    size_t index;
+
+    json_array_foreach (json_object_get(demands, "nodes"), index, item) {
+        const struct viola_node *node =
+            graph_find_node(&self.graph, json_member_text(item, "name"));
+
+        if (node && !node_is_open(node))
+            return FAIL(error, EIO, "%s: %s", node->name, node->reason.text);
+    }
+    json_array_foreach (json_object_get(demands, "exports"), index, item)
+        if (!export_find_view(&self.graph, item, error))
+            return FAIL(error, EBUSY, "%s, and is in use; --force goes ahead anyway", error->text);
+    return 0;
+}
+
+static int try_graph(struct error *error)
+{
+    ram_adopt_all(&self.inheritance);
+    graph_open(&self.graph, self.first_blueprint);
+
+    int err = check_graph(error);
+    int close_err = graph_close(&self.graph, err ? &(struct error){""} : error);
+    return err ? err : close_err;
+}
+
+struct verdict {
+    struct error error;
+    int err;
+};
+
+static void try_all(void *argument)
+{
+    struct verdict *verdict = argument;
+    const json_t *demands = self.inheritance.manifest;
+    const struct settings *settings = &self.first_blueprint->config.settings;
+
+    if (json_member_interned(demands, "run-dir") != settings->run_dir ||
+        json_member_interned(demands, "state-dir") != settings->state_dir)
+        verdict->err = FAIL(&verdict->error, EINVAL,
+                            "run-dir and state-dir change only while the daemon is stopped");
+    else if (json_member_is_true(demands, "opens-disks"))
+        verdict->err = try_graph(&verdict->error);
+    else if (!(verdict->err = check_paths(self.first_blueprint, &verdict->error)))
+        verdict->err = try_listeners(settings, &verdict->error);
+}
+
+int trial_run(void)
+{
+    struct verdict verdict;
+
+    if (!self.inheritance.manifest) {
+        log_info("--trial is for a running violad; use 'violactl restart'");
+        return EXIT_USAGE;
+    }
+    if (blueprint_load(self.config_path, &self.first_blueprint, &verdict.error) < 0) {
+        log_info("%s", verdict.error.text);
+        return EXIT_USAGE;
+    }
+    linux_runtime_create(self.first_blueprint->config.settings.memory);
+    runtime_run(try_all, &verdict);
+    log_info("%s", verdict.err ? verdict.error.text : TRIAL_PASSED);
+    return verdict.err ? EXIT_FAILED : EXIT_OK;
+}

@@ -1,0 +1,330 @@
+/*
+ * apply.c: hold, drain and close from the top; rewire; open and release from the bottom.
+ *
+ * Invariants:
+ *  - Every export above a change is held until the change is final, so no client writes through a
+ *    shape that may be taken back.
+ *  - An edge is held only after everything above it has drained and closed, which may need it.
+ *  - No node is destroyed before the end, so a failure is undone by the same steps, planned for the
+ *    old blueprint.
+ */
+#include "graph/apply.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/units.h"
+#include "runtime/host.h"
+
+#define DRAIN_TIMEOUT (5 * VIOLA_SECOND)
+/* A file that was just closed can stay locked for a moment. */
+#define REOPEN_PATIENCE VIOLA_SECOND
+
+struct change {
+    struct plan *plan;
+    struct graph *graph;
+    bool initializes;
+    bool is_undo; /* which must get as far as it can */
+    struct error *error;
+};
+
+static int drain(const struct change *change, struct viola_child *edge, uint64_t deadline)
+{
+    while (edge->is_held && edge->in_flight)
+        if (!wait_until(&edge->changed, change->is_undo ? FOREVER : deadline))
+            return FAIL(change->error, ETIMEDOUT,
+                        "requests on '%s' did not end within 5 s; a disk may be hung",
+                        edge->node->name);
+    return 0;
+}
+
+static void release(struct viola_child *edge)
+{
+    edge->is_held = false;
+    wake_all(&edge->changed);
+}
+
+static int fail_at(const struct change *change, const struct viola_node *node, int err)
+{
+    return FAIL(change->error, -err, "%s: %s", node->name, node->reason.text);
+}
+
+static int open_node(const struct change *change, const struct step *step)
+{
+    struct viola_node *node = step->node;
+    int err = change->initializes && node->layer->init ? node_init(node) : 0;
+
+    if (!err)
+        err = node_open(node);
+    return err && (step->must_open || change->initializes) ? fail_at(change, node, err) : 0;
+}
+
+static void bind_node(const struct change *change, struct step *step)
+{
+    if (!step->node)
+        step->node = node_create(change->graph, step->spec->config->name);
+    node_bind(step->node, step->spec);
+}
+
+static int open_isolated(const struct change *change)
+{
+    int err = 0;
+
+    for (size_t i = 0; !err && i < change->plan->step_count; i++) {
+        struct step *step = &change->plan->steps[i];
+
+        if (step->is_isolated) {
+            bind_node(change, step);
+            err = open_node(change, step);
+        }
+    }
+    return err;
+}
+
+static bool is_leaving(const struct step *step)
+{
+    return !step || step->action == ACTION_REOPEN;
+}
+
+static int hold_exports(const struct change *change)
+{
+    uint64_t deadline = viola_now() + DRAIN_TIMEOUT;
+    int err = 0;
+
+    list_for_each (struct export, export, &change->graph->exports) {
+        const struct export_config *config = plan_find_export(change->plan, export->name);
+
+        export->is_doomed = plan_harm_to(change->plan, export);
+        export->edge.is_held = export->is_doomed ||
+                               plan_swaps_edge(change->plan, &export->edge, config->node) ||
+                               plan_step_of(change->plan, config->node)->is_disturbed;
+    }
+    list_for_each (struct export, export, &change->graph->exports)
+        err = err ? err : drain(change, &export->edge, deadline);
+    return err;
+}
+
+static int hold_children(const struct change *change, const struct step *step)
+{
+    struct viola_node *node = step->node;
+    uint64_t deadline = viola_now() + DRAIN_TIMEOUT;
+    int err = 0;
+
+    for (size_t i = 0; i < node->child_count; i++)
+        node->children[i].is_held =
+            plan_swaps_edge(change->plan, &node->children[i], step->spec->config->children[i]);
+    for (size_t i = 0; !err && i < node->child_count; i++)
+        err = drain(change, &node->children[i], deadline);
+    return err;
+}
+
+/* A flush that has failed before is known, and must not pin a dead disk in the graph. */
+static int close_node(const struct change *change, struct viola_node *node)
+{
+    bool had_lost_writes = node_has_lost_writes(node);
+
+    for (size_t i = 0; i < node->child_count; i++)
+        release(&node->children[i]);
+    int err = node_close(node);
+    if (!err || had_lost_writes || change->is_undo)
+        return 0;
+    return FAIL(change->error, -err, "%s: a flush failed, so recent writes may be lost: %s",
+                node->name, strerror(-err));
+}
+
+static int take_down(const struct change *change)
+{
+    list_for_each_reverse (struct viola_node, node, &change->graph->nodes) {
+        const struct step *step = plan_find_step(change->plan, node->name);
+        int err = is_leaving(step)              ? close_node(change, node)
+                  : step->action == ACTION_KEEP ? hold_children(change, step)
+                                                : 0;
+
+        if (err)
+            return err;
+    }
+    return 0;
+}
+
+/* Does not wait. Nodes that the plan lacks end up first in the list. */
+static void rewire(const struct change *change)
+{
+    for (size_t i = 0; i < change->plan->step_count; i++) {
+        struct step *step = &change->plan->steps[i];
+        const struct node_config *config = step->spec->config;
+
+        if (step->action != ACTION_KEEP && !step->is_isolated)
+            bind_node(change, step);
+        for (size_t child = 0; child < config->child_count; child++)
+            step->node->children[child].node =
+                plan_step_of(change->plan, config->children[child])->node;
+        list_remove(&change->graph->nodes, &step->node->link);
+        list_append(&change->graph->nodes, &step->node->link);
+    }
+}
+
+/* The plan saw only the config. A partition or a size on the disks can still have moved data. */
+static int check_edge(const struct change *change, const struct viola_child *edge,
+                      const struct viola_node *target)
+{
+    if (edge_is_preserved(edge, target))
+        return 0;
+    return FAIL(change->error, EINVAL,
+                "'%s' would not show the data that it shows now: a size or a partition beneath it "
+                "has changed",
+                target->name);
+}
+
+static int update_node(const struct change *change, const struct step *step)
+{
+    struct viola_node *node = step->node;
+    int err = 0;
+
+    for (size_t i = 0; !err && i < node->child_count; i++)
+        err = check_edge(change, &node->children[i], node->children[i].node);
+    if (err && !change->is_undo)
+        return err;
+    for (size_t i = 0; i < node->child_count; i++)
+        release(&node->children[i]);
+    err = node_update(node, step->spec);
+    if (!err && !change->is_undo && node->size > node->settled_size)
+        graph_note(change->graph, "%s has grown to %s", node->name, format_size(node->size).text);
+    return err ? fail_at(change, node, err) : 0;
+}
+
+static int bring_up(const struct change *change)
+{
+    int err = 0;
+
+    for (size_t i = 0; (!err || change->is_undo) && i < change->plan->step_count; i++) {
+        const struct step *step = &change->plan->steps[i];
+
+        if (step->action == ACTION_KEEP)
+            err = update_node(change, step);
+        else if (!step->is_isolated)
+            err = open_node(change, step);
+        if (node_is_open(step->node))
+            node_identify(step->node);
+    }
+    return err;
+}
+
+static int check_exports(const struct change *change)
+{
+    list_for_each (struct export, export, &change->graph->exports) {
+        const struct export_config *config = plan_find_export(change->plan, export->name);
+        int err = export->is_doomed ? 0
+                                    : check_edge(change, &export->edge,
+                                                 plan_step_of(change->plan, config->node)->node);
+
+        if (err)
+            return err;
+    }
+    return 0;
+}
+
+static void commit(struct graph *graph, const struct plan *plan, struct blueprint *blueprint)
+{
+    list_for_each (struct export, export, &graph->exports)
+        if (export->is_doomed)
+            export_retire(graph, export);
+    for (size_t i = 0; i < blueprint->config.export_count; i++) {
+        const struct export_config *config = &blueprint->config.exports[i];
+        struct export *export = graph_find_export(graph, config->name);
+
+        if (!export)
+            export = export_create(graph, config);
+        export->config = config;
+        export->edge.node = plan_step_of(plan, config->node)->node;
+    }
+    graph->blueprint = blueprint;
+}
+
+static void release_inner_edges(struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        for (size_t i = 0; i < node->child_count; i++)
+            release(&node->children[i]);
+}
+
+static void undo(struct graph *graph, bool has_touched_running)
+{
+    struct plan plan;
+    struct error ignored;
+    struct change change = {&plan, graph, .is_undo = true, .error = &ignored};
+
+    plan_create(&plan, graph, graph->blueprint);
+    take_down(&change);
+    if (has_touched_running) {
+        rewire(&change);
+        bring_up(&change);
+    }
+    plan_free(&plan);
+}
+
+/* RAM goes last, since that waits, and an undo would have needed it. */
+static void finish(struct graph *graph, struct blueprint *unused_blueprint)
+{
+    const struct blueprint *blueprint = graph->blueprint;
+    const char **ram_names = NULL;
+    size_t ram_count = 0;
+
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        bool stays = node->spec >= blueprint->nodes &&
+                     node->spec < blueprint->nodes + blueprint->config.node_count;
+
+        if (node->has_ram && !(stays && node->ram_id))
+            *APPEND(ram_names, ram_count) = node->name;
+        node->has_ram = node->ram_id;
+        if (!stays)
+            node_destroy(node);
+    }
+    release_inner_edges(graph);
+    list_for_each (struct export, export, &graph->exports) {
+        export->is_doomed = false;
+        release(&export->edge);
+    }
+    graph->lock_deadline = 0;
+    graph_settle(graph);
+    graph_log_failures(graph);
+    blueprint_free(unused_blueprint);
+    for (size_t i = 0; i < ram_count; i++)
+        host->drop_ram(ram_names[i]);
+    free(ram_names);
+}
+
+static int transform(const struct change *change)
+{
+    change->graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
+    int err = take_down(change);
+    if (err)
+        return err;
+    rewire(change);
+    err = bring_up(change);
+    return err ? err : check_exports(change);
+}
+
+int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct apply_options *options,
+                struct error *error)
+{
+    struct graph *graph = plan->graph;
+    struct blueprint *old = graph->blueprint;
+    struct change change = {plan, graph, options->initializes, .error = error};
+
+    graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
+    int err = open_isolated(&change);
+    if (!err)
+        err = hold_exports(&change);
+
+    bool has_touched_running = !err;
+    if (!err)
+        err = transform(&change);
+    if (!err && options->before_commit)
+        err = options->before_commit(blueprint, error);
+    if (err)
+        undo(graph, has_touched_running);
+    else
+        commit(graph, plan, blueprint);
+    finish(graph, err ? NULL : old);
+    return err;
+}

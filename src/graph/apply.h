@@ -1,0 +1,15 @@
+/* apply.h: moving the running graph to a blueprint, under load, all or nothing. */
+#pragma once
+
+#include "graph/plan.h"
+
+struct apply_options {
+    bool initializes; /* each layer's `init` runs before it opens */
+    /* Called while clients are still held. A failure takes the change back. May wait. */
+    int (*before_commit)(const struct blueprint *blueprint, struct error *error);
+};
+
+/* Carries out a plan for `blueprint`, which the graph takes over on success. Exports that the plan
+ * harms are retired. The caller holds `changing`. May wait. */
+int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct apply_options *options,
+                struct error *error);

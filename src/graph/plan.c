@@ -1,0 +1,244 @@
+/* plan.c: compares nodes by name, from the bottom up, and predicts which data each will show. */
+#include "graph/plan.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+
+struct step *plan_find_step(const struct plan *plan, const char *name)
+{
+    /* Names are interned. */
+    for (size_t i = 0; i < plan->step_count; i++)
+        if (plan->steps[i].spec->config->name == name)
+            return &plan->steps[i];
+    return NULL;
+}
+
+const struct export_config *plan_find_export(const struct plan *plan, const char *name)
+{
+    const struct config *config = &plan->blueprint->config;
+
+    for (size_t i = 0; i < config->export_count; i++)
+        if (config->exports[i].name == name)
+            return &config->exports[i];
+    return NULL;
+}
+
+static bool is_same_type(const struct step *step)
+{
+    return step->node &&
+           step->node->spec->config->section->type == step->spec->config->section->type;
+}
+
+/* An open file stays what it is when its path is deleted. */
+static const struct backing *future_backing(const struct step *step)
+{
+    bool stays = is_same_type(step) && !step->spec->backing.exists &&
+                 step->spec->backing_path == step->node->spec->backing_path;
+
+    return stays ? &step->node->backing : &step->spec->backing;
+}
+
+static bool shrinks(const struct step *step)
+{
+    const struct node_spec *spec = step->spec;
+
+    for (size_t i = 0; is_same_type(step) && i < spec->plugin->param_count; i++)
+        if ((spec->plugin->layer.params[i].flags & VIOLA_GROWS) && spec->values[i].is_given &&
+            spec->values[i].number < step->node->settled_size)
+            return true;
+    return false;
+}
+
+static uint64_t predict_identity(const struct plan *plan, const struct step *step)
+{
+    const struct node_config *config = step->spec->config;
+    uint64_t *children = must_calloc(config->child_count, sizeof(*children));
+
+    for (size_t i = 0; i < config->child_count; i++)
+        children[i] = plan_step_of(plan, config->children[i])->identity;
+    uint64_t identity = identity_of(step->spec, future_backing(step), children,
+                                    identifying_children(step->spec, step->node));
+    free(children);
+    return shrinks(step) ? hash_text(identity, "shrunk") : identity;
+}
+
+static bool key_has_changed(const struct step *step, size_t index)
+{
+    return !values_are_equal(&step->spec->values[index], &step->node->spec->values[index]);
+}
+
+static bool can_stay_open(const struct step *step)
+{
+    const struct viola_node *node = step->node;
+    const struct node_spec *spec = step->spec;
+
+    if (!node_is_open(node) || node->spec->plugin != spec->plugin ||
+        node->spec->is_read_only != spec->is_read_only ||
+        node->child_count != spec->config->child_count || node->identity != step->identity)
+        return false;
+    for (size_t i = 0; i < spec->plugin->param_count; i++)
+        if (key_has_changed(step, i) &&
+            !(spec->plugin->layer.params[i].flags & (VIOLA_LIVE | VIOLA_GROWS | VIOLA_BACKING)))
+            return false;
+    return true;
+}
+
+static bool backing_is_free(const struct plan *plan, const struct node_spec *spec)
+{
+    list_for_each (struct viola_node, node, &plan->graph->nodes)
+        if (spec->backing_path && backings_overlap(&node->backing, &spec->backing))
+            return false;
+    return true;
+}
+
+bool plan_swaps_edge(const struct plan *plan, const struct viola_child *edge,
+                     const struct node_config *target)
+{
+    const struct step *step = plan_step_of(plan, target);
+
+    return step->node != edge->node || step->action != ACTION_KEEP;
+}
+
+static void decide(const struct plan *plan, struct step *step)
+{
+    const struct node_config *config = step->spec->config;
+
+    step->node = graph_find_node(plan->graph, config->name);
+    step->identity = predict_identity(plan, step);
+    step->action = !step->node ? ACTION_ADD : can_stay_open(step) ? ACTION_KEEP : ACTION_REOPEN;
+    step->must_open = !step->node || node_is_open(step->node);
+    step->is_isolated = !step->node && backing_is_free(plan, step->spec);
+    step->is_disturbed = step->action != ACTION_KEEP;
+    for (size_t i = 0; i < config->child_count; i++) {
+        const struct step *child = plan_step_of(plan, config->children[i]);
+
+        step->is_isolated &= child->is_isolated;
+        step->is_disturbed = step->is_disturbed || child->is_disturbed ||
+                             plan_swaps_edge(plan, &step->node->children[i], config->children[i]);
+        /* What lies on a missing disk may change without the disk coming back. */
+        if (!child->must_open && !(step->node && node_is_open(step->node)))
+            step->must_open = false;
+    }
+}
+
+void plan_create(struct plan *plan, struct graph *graph, const struct blueprint *blueprint)
+{
+    size_t count = blueprint->config.node_count;
+
+    *plan = (struct plan){graph, blueprint, must_calloc(count, sizeof(struct step)), count};
+    for (size_t i = 0; i < count; i++) {
+        plan->steps[i].spec = &blueprint->nodes[i];
+        decide(plan, &plan->steps[i]);
+    }
+}
+
+void plan_free(struct plan *plan)
+{
+    free(plan->steps);
+}
+
+const char *plan_harm_to(const struct plan *plan, const struct export *export)
+{
+    const struct export_config *config = plan_find_export(plan, export->name);
+
+    if (!config)
+        return "would be removed";
+    if (!export_is_serving(export))
+        return NULL;
+    if (plan_step_of(plan, config->node)->identity != export->edge.node->identity)
+        return "would show other data";
+    if (export_is_read_only(plan->blueprint, config) && !export->edge.is_read_only)
+        return "would become read-only";
+    return NULL;
+}
+
+static const char *value_text(const struct section *section, const char *key)
+{
+    const struct entry *entry = section_find(section, key);
+
+    return entry ? entry->value : "(unset)";
+}
+
+/* Compares text, since that is what the operator edited. Tells whether anything differs. */
+static bool list_changed_keys(const struct section *before, const struct section *after,
+                              struct error *list)
+{
+    *list = (struct error){""};
+    for (size_t i = 0; i < after->entry_count + before->entry_count; i++) {
+        bool is_present = i < after->entry_count;
+        const char *key =
+            (is_present ? after->entries[i] : before->entries[i - after->entry_count]).key;
+        const char *old = value_text(before, key), *new = value_text(after, key);
+
+        if (is_present ? strcmp(old, new) != 0 : !section_find(after, key))
+            error_format(list, "%s%s %s %s -> %s", list->text, *list->text ? "," : ":", key, old,
+                         new);
+    }
+    return *list->text;
+}
+
+static bool describe_step(const struct plan *plan, const struct step *step)
+{
+    const struct section *section = step->spec->config->section;
+    const struct viola_node *node = step->node;
+    struct error keys;
+
+    if (!node) {
+        graph_note(plan->graph, "add %s %s", section->type, section->name);
+        return true;
+    }
+
+    bool is_edited = list_changed_keys(node->spec->config->section, section, &keys);
+    bool is_reopened = step->action == ACTION_REOPEN && node_is_open(node);
+    if (is_reopened || is_edited)
+        graph_note(plan->graph, "%s %s %s%s",
+                   !is_reopened                       ? "change"
+                   : step->identity == node->identity ? "reopen"
+                                                      : "replace",
+                   section->type, section->name, keys.text);
+    return is_reopened || is_edited;
+}
+
+static bool describe_export(const struct plan *plan, const struct export_config *config)
+{
+    const struct export *export = graph_find_export(plan->graph, config->name);
+    struct error keys;
+
+    if (!export) {
+        graph_note(plan->graph, "add export %s", config->name);
+        return true;
+    }
+
+    bool is_edited = list_changed_keys(export->config->section, config->section, &keys);
+    bool is_replaced = plan_harm_to(plan, export);
+    if (is_edited || is_replaced)
+        graph_note(plan->graph, "%s export %s%s", is_replaced ? "replace" : "change", config->name,
+                   keys.text);
+    return is_edited || is_replaced;
+}
+
+size_t plan_describe(const struct plan *plan)
+{
+    const struct config *config = &plan->blueprint->config;
+    size_t count = 0;
+
+    list_for_each (struct export, export, &plan->graph->exports) {
+        if (!plan_find_export(plan, export->name)) {
+            graph_note(plan->graph, "remove export %s", export->name);
+            count++;
+        }
+    }
+    list_for_each_reverse (struct viola_node, node, &plan->graph->nodes) {
+        if (!plan_find_step(plan, node->name)) {
+            graph_note(plan->graph, "remove %s %s", node->layer->name, node->name);
+            count++;
+        }
+    }
+    for (size_t i = 0; i < plan->step_count; i++)
+        count += describe_step(plan, &plan->steps[i]);
+    for (size_t i = 0; i < config->export_count; i++)
+        count += describe_export(plan, &config->exports[i]);
+    return count;
+}

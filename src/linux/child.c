@@ -1,0 +1,107 @@
+/* child.c: posix_spawn, which unlike fork is safe while direct I/O is in flight. */
+#include "linux/child.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <spawn.h>
+#include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "linux/linux.h"
+
+struct launch {
+    char *const *arguments;
+    posix_spawn_file_actions_t actions;
+    pid_t pid;
+    int code;
+};
+
+static void spawn(void *context)
+{
+    struct launch *launch = context;
+    posix_spawnattr_t attributes;
+    sigset_t none;
+
+    sigemptyset(&none);
+    posix_spawnattr_init(&attributes);
+    posix_spawnattr_setsigmask(&attributes, &none);
+    /* A group of its own, so that Ctrl-C reaches only the daemon. */
+    posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETPGROUP);
+    launch->code = posix_spawn(&launch->pid, launch->arguments[0], &launch->actions, &attributes,
+                               launch->arguments, environ);
+    posix_spawnattr_destroy(&attributes);
+}
+
+int child_start(struct child *child, char *const *arguments, const int *fds, size_t fd_count,
+                struct error *error)
+{
+    struct launch launch = {.arguments = arguments};
+    int ends[2];
+
+    if (pipe2(ends, O_CLOEXEC) < 0)
+        return fail_errno(error, "cannot run %s", arguments[0]);
+    fcntl(ends[0], F_SETFL, O_NONBLOCK);
+    posix_spawn_file_actions_init(&launch.actions);
+    posix_spawn_file_actions_adddup2(&launch.actions, ends[1], STDOUT_FILENO);
+    posix_spawn_file_actions_adddup2(&launch.actions, ends[1], STDERR_FILENO);
+    for (size_t i = 0; i < fd_count; i++)
+        posix_spawn_file_actions_adddup2(&launch.actions, fds[i], fds[i]);
+    viola_offload(spawn, &launch);
+    posix_spawn_file_actions_destroy(&launch.actions);
+    close(ends[1]);
+    if (launch.code) {
+        close(ends[0]);
+        return FAIL(error, launch.code, "cannot run %s: %s", arguments[0], strerror(launch.code));
+    }
+    *child = (struct child){.pid = launch.pid, .output = ends[0]};
+    return 0;
+}
+
+int child_read_line(struct child *child, struct error *line, uint64_t deadline)
+{
+    char *end;
+
+    while (!(end = memchr(child->pending, '\n', child->pending_length))) {
+        size_t room = sizeof(child->pending) - child->pending_length;
+        ssize_t count =
+            room ? read(child->output, child->pending + child->pending_length, room) : 0;
+
+        if (!room)
+            child->pending[child->pending_length - 1] = '\n';
+        else if (count > 0)
+            child->pending_length += (size_t)count;
+        else if (count == 0 || errno != EAGAIN)
+            return -EPIPE;
+        else if (viola_now() >= deadline)
+            return -ETIMEDOUT;
+        else
+            fd_wait(child->output, POLLIN, deadline);
+    }
+    *end++ = '\0';
+    error_format(line, "%s", child->pending);
+    child->pending_length -= (size_t)(end - child->pending);
+    memmove(child->pending, end, child->pending_length);
+    return 0;
+}
+
+void child_kill(const struct child *child)
+{
+    if (child->pid)
+        kill(child->pid, SIGKILL);
+}
+
+int child_end(struct child *child, uint64_t patience)
+{
+    uint64_t deadline = viola_now() + patience;
+    int status = 0;
+
+    while (waitpid(child->pid, &status, WNOHANG) == 0) {
+        if (viola_now() >= deadline)
+            child_kill(child);
+        viola_sleep(VIOLA_MILLISECOND / 2);
+    }
+    close(child->output);
+    child->pid = 0;
+    return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
+}

@@ -1,0 +1,26 @@
+/* child.h: helper processes. All of these may wait. */
+#pragma once
+
+#include <sys/types.h>
+
+#include "base/error.h"
+
+struct child {
+    pid_t pid; /* zero if there is none */
+    int output;
+    char pending[sizeof(struct error)];
+    size_t pending_length;
+};
+
+/* Runs `arguments[0]`. It inherits `fds` under their own numbers, and both of its output streams
+ * come back to us. */
+int child_start(struct child *child, char *const *arguments, const int *fds, size_t fd_count,
+                struct error *error);
+
+/* Gives one line without its newline. -EPIPE at the end, or -ETIMEDOUT. */
+int child_read_line(struct child *child, struct error *line, uint64_t deadline);
+
+void child_kill(const struct child *child);
+
+/* Kills it unless it ends within `patience`. Returns its exit status, or 128 plus the signal. */
+int child_end(struct child *child, uint64_t patience);

@@ -1,0 +1,46 @@
+/*
+ * handover.h: descriptors, bytes and a manifest that describes them, from one process to the next.
+ *
+ * The manifest and the bytes travel in a memfd. It names descriptors by inode, because systemd
+ * renumbers them. One release hands over to the next, so its members may only be added to.
+ */
+#pragma once
+
+#include <stdio.h>
+
+#include "base/json.h"
+
+struct handover {
+    json_t *manifest; /* NULL if nothing was handed over */
+    int *fds;         /* to pass on */
+    size_t fd_count;
+    json_t *inherited; /* numbers by name, of the descriptors not yet taken */
+    FILE *stream;
+    char *bytes;
+    size_t byte_count;
+    int manifest_fd;
+};
+
+void handover_create(struct handover *handover);
+
+/* Returns the descriptor's name. It stays the caller's. */
+json_t *handover_add_fd(struct handover *handover, int fd);
+
+/* Bytes are written to `stream`. This is how many there are so far. */
+size_t handover_position(const struct handover *handover);
+
+/* Writes the memfd, and adds it to `fds`. */
+int handover_seal(struct handover *handover, struct error *error);
+
+/* Looks among the open descriptors for a manifest. Call it before opening anything. */
+void handover_receive(struct handover *handover);
+
+/* The descriptor that a member names, now the caller's, or -1 if it did not arrive. */
+int handover_take_fd(struct handover *handover, const json_t *object, const char *key);
+
+/* A copy of the bytes of a member [start, end], or NULL if there are none. */
+char *handover_take_bytes(const struct handover *handover, const json_t *object, const char *key,
+                          size_t *length);
+
+/* Closes what was received and not taken. */
+void handover_free(struct handover *handover);

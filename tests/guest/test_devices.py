@@ -1,0 +1,163 @@
+"""Devices without systemd: attach, detach, and when a device must not be reconnected."""
+
+import pytest
+
+CONFIG = """
+    [disk d]
+    path = /dev/vda
+    [slice a]
+    on = d
+    size = 64M
+    [slice b]
+    on = d
+    offset = 64M
+    size = 64M
+    [gate slow]
+    on = a
+    file = /tmp/shut
+    [export e]
+    on = slow
+    device = /dev/nbd3
+    [export plain]
+    on = b
+    [daemon]
+    layer-dir = /host/project/build/tests/plugins
+"""
+REMOTE = """
+    [daemon]
+    run-dir = run
+    state-dir = state
+    listen = tcp:127.0.0.1:10809
+    [disk d]
+    path = d.img
+    size = 64M
+    [export r]
+    on = d
+"""
+TOOLS = """
+    start() { violad -c $1 2>>/tmp/log & echo $! >$1.pid; await violactl -c $1 status; }
+    end() { kill -$2 $(<$1.pid); await test ! -e /proc/$(<$1.pid)/fd/0; }
+    await() { for i in {1..600}; do "$@" &>/dev/null && return; sleep 0.1; done; "$@"; }
+    put() { echo $2 | dd of=$1 bs=4k conv=sync oflag=direct status=none; }
+    get() { dd if=$1 bs=4k count=1 iflag=direct status=none | head -n 1; }
+    main=/etc/viola/viola.conf remote=/tmp/remote/viola.conf
+"""
+
+
+@pytest.fixture(scope="module")
+def booted(module_guest):
+    module_guest.boot().write("/tmp/remote/viola.conf", REMOTE)
+    module_guest.sh("mkdir /mnt; violactl -c /tmp/remote/viola.conf init")
+    return module_guest
+
+
+@pytest.fixture
+def guest(booted):
+    booted.prelude = TOOLS
+    booted.write("/etc/viola/viola.conf", CONFIG)
+    booted.sh("modprobe nbd; : >/tmp/log; start $main")
+    yield booted
+    print(booted.sh("cat /tmp/log; umount /mnt || true; end $main TERM"))
+    assert booted.sh("cat /sys/block/nbd*/backend 2>/dev/null || true") == ""
+
+
+def test_an_export_becomes_a_device(guest):
+    assert guest.sh("""
+        readlink -f /dev/viola/e
+        blockdev --getsize64 --getss --getro /dev/nbd3
+        cat /sys/block/nbd3/queue/{write_cache,fua}
+        ls /sys/block/nbd3/mq | wc -l
+        put /dev/nbd3 hello; get /dev/vda
+        blkdiscard -f /dev/nbd3 2>/dev/null; get /dev/vda | tr -d '\\0'
+    """).split() == ["/dev/nbd3", str(64 * 2**20), "512", "0", "write", "back", "1", "2", "hello"]
+    export = guest.status()["exports"][0]
+    assert (export["device"], export["clients"]) == ("/dev/nbd3", 1)
+    assert int(guest.sh("awk '/^Locked/ {print $2}' /proc/$(<$main.pid)/smaps_rollup")) > 160000
+
+    guest.sh("printf '[disk loop]\\npath = /dev/viola/e' >>$main")
+    assert "served by this daemon" in guest.sh("violactl apply", expect=1)
+
+
+def test_a_device_in_use_is_kept(guest):
+    guest.sh("mkfs.ext4 -qF /dev/nbd3; mount /dev/viola/e /mnt; echo kept >/mnt/file; sync")
+    assert "mounted on /mnt" in guest.sh("violactl detach /dev/viola/e", expect=1)
+    guest.sh("cp $main /tmp/right; sed -i /^.*device/d $main")
+    assert "would lose its device" in guest.sh("violactl apply", expect=1)
+
+    # Started on a config that shows other data, the daemon leaves the device waiting.
+    guest.sh("end $main TERM; sed 's/on = slow/on = b/' /tmp/right >$main; start $main")
+    assert "shows other data" in guest.status()["devices"][0]["reason"]
+    guest.sh("cp /tmp/right $main; violactl apply --force; echo 3 >/proc/sys/vm/drop_caches")
+    assert guest.sh("cat /mnt/file; umount /mnt; e2fsck -fn /dev/nbd3 &>/dev/null") == "kept"
+
+    guest.sh("exec 5</dev/nbd3; ! violactl detach e")
+    guest.sh("violactl detach e; sleep 3; test ! -e /dev/viola/e; violactl apply; ls /dev/viola/e")
+    guest.sh("mount /dev/nbd3 /mnt; violactl detach --force /dev/nbd3; ! put /dev/nbd3 lost")
+
+
+def test_without_its_run_dir_a_device_fails(guest):
+    guest.sh("""
+        mkfs.ext4 -qF /dev/nbd3; mount /dev/nbd3 /mnt
+        end $main KILL; rm -r /run/viola; start $main
+        if put /mnt/file lost; then exit 1; fi
+        umount /mnt; await test -e /sys/block/nbd3/pid; await put /dev/nbd3 again
+    """)
+
+
+def test_a_disk_slower_than_the_kernels_timeout_causes_no_error(guest):
+    assert guest.sh("""
+        touch /tmp/shut; put /dev/nbd3 old & sleep 13; rm /tmp/shut; wait $!
+        put /dev/nbd3 new; get /dev/vda
+    """) == "new"
+    assert guest.status()["devices"][0]["state"] == "ok"
+
+
+def test_a_remote_export_stays_connected(guest):
+    assert "refused" in guest.sh("violactl attach nbd://127.0.0.1/r", expect=1)
+    assert guest.sh("""
+        start $remote
+        violactl attach nbd://127.0.0.1/r /dev/nbd5
+        put /dev/nbd5 one
+        end $remote KILL; start $remote; get /dev/nbd5
+        end $main KILL; put /dev/nbd5 two; start $main; violactl restart
+        end $remote TERM; start $remote; get /dev/nbd5
+    """).split() == ["/dev/nbd5", "one", "two"]
+
+    guest.sh("end $remote KILL; rm -r /tmp/remote/run; start $remote")
+    guest.wait_for("violactl status | grep -q 'may have lost writes'")
+    guest.sh("violactl detach /dev/nbd5; end $remote TERM")
+    assert len(guest.status()["devices"]) == 1
+
+
+def test_a_local_export_attaches_by_its_uri(guest):
+    assert guest.sh("""
+        cd /run/viola
+        device=$(violactl attach 'nbd+unix:///plain?socket=nbd.sock')
+        put $device near; end $main KILL; start $main; get $device; violactl detach $device
+    """) == "near"
+
+
+def test_tls_goes_through_a_relay(guest):
+    assert guest.sh("""
+        psktool -u me -p /tmp/keys.psk >/dev/null; truncate -s 32M /tmp/tls.img
+        serve() {
+            nbdkit -P /tmp/kit.pid -i 127.0.0.1 -p 9999 --tls=require --tls-psk=/tmp/keys.psk \\
+                file /tmp/tls.img
+        }
+        serve
+        device=$(violactl attach 'nbds://me@127.0.0.1:9999/?tls-psk-file=/tmp/keys.psk')
+        mkfs.ext4 -q $device; mount $device /mnt; cp -r /host/project/src /mnt
+        kill -9 $(</tmp/kit.pid); sleep 1; serve; sync
+        violactl restart; umount /mnt
+        e2fsck -fn $device &>/dev/null; violactl detach $device; kill $(</tmp/kit.pid)
+        debugfs -R 'cat /src/base/list.h' /tmp/tls.img 2>/dev/null | cmp - /host/project/src/base/list.h
+        echo same
+    """) == "same"
+
+
+def test_the_kernel_benchmark_runs(guest):
+    report = guest.sh("""
+        cd /host/project
+        python3 -B -m bench --kernel --rounds 1 --seconds 0.3 --size 16 --folder /tmp --only 4K
+    """)
+    assert "viola / md" in report and "viola / dm" in report

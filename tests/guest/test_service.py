@@ -1,0 +1,178 @@
+"""The built package under systemd as process 1, with a file system from fstab."""
+
+import pytest
+
+from support import ROOT, need, run
+
+CONFIG = """
+    [daemon]
+    layer-dir = /host/project/build/tests/plugins
+    memory = 64M
+    [disk d]
+    path = /dev/vda
+    [slice s]
+    on = d
+    size = {size}
+    [gate g]
+    on = s
+    file = /run/freeze
+    action = freeze
+    {extra}
+    [export data]
+    on = {top}
+    device = auto
+    [memory m]
+    size = 1M
+    [export ram]
+    on = m
+"""
+PLAIN = CONFIG.format(size="1500M", extra="", top="g")
+
+# Runs in place of process 1: installs the package as an operator would, then starts systemd.
+INSTALL = """#!/bin/bash
+export PATH=/usr/sbin:/usr/bin
+mkdir -p /var/lib/dpkg/{info,updates} /srv
+touch /var/lib/dpkg/status /etc/machine-id
+dpkg --force-depends --install /host/project/build/package/viola_*.deb &>/out/dpkg.log
+exec /usr/lib/systemd/systemd --unit=multi-user.target
+"""
+AGENT = """[Service]
+ExecStart=/usr/bin/env PROGRAMS=/usr/bin /agent
+[Unit]
+After=local-fs.target
+"""
+MASKED = ["getty.target", "systemd-logind.service", "systemd-firstboot.service", "ldconfig.service",
+          "systemd-hwdb-update.service", "systemd-journal-catalog-update.service", "dbus.service",
+          "dbus.socket", "systemd-sysusers.service", "systemd-binfmt.service"]
+LOAD = """
+    fio --name=load --directory=/srv --size=24M --rw=randwrite --bsrange=4k-128k --direct=1 \\
+        --ioengine=libaio --iodepth=8 --fsync=64 --verify=crc32c --verify_fatal=1 --loops=1
+"""
+
+
+def plant(guest, path, text):
+    file = guest.skeleton / path
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(text)
+    file.chmod(0o755 if text.startswith("#!") else 0o644)
+
+
+def boot(guest):
+    guest.boot(first_process="/install", memory_mib=512)
+    assert guest.sh("findmnt -no SOURCE /srv; systemctl is-active viola").split() == [
+        "/dev/nbd0", "active"]
+
+
+@pytest.fixture(scope="module")
+def guest(module_guest):
+    need(list(ROOT.glob("build/package/viola_*.deb")), "the packages of ./dev package")
+    guest, units = module_guest, "etc/systemd/system"
+    plant(guest, "install", INSTALL)
+    plant(guest, "etc/viola/viola.conf", PLAIN)
+    plant(guest, "etc/fstab", "/dev/viola/data /srv ext4 defaults 0 2\n")
+    plant(guest, f"{units}/agent.service", AGENT)
+    plant(guest, f"{units}/multi-user.target.d/agent.conf", "[Unit]\nWants=agent.service\n")
+    for name in MASKED:
+        (guest.skeleton / units / name).symlink_to("/dev/null")
+    run("mkfs.ext4", "-q", guest.folder / "vda", "1500M")
+    boot(guest)
+    return guest
+
+
+@pytest.fixture(autouse=True)
+def show_journal(guest):
+    yield
+    if guest.process:
+        print(guest.sh("journalctl -u viola -n 60 --no-pager; dmesg | tail -n 30"))
+
+
+def assert_no_errors(guest):
+    assert guest.sh("dmesg | grep -E 'I/O error|EXT4-fs (error|warning)' || true") == ""
+
+
+def restart_by(guest, action):
+    guest.sh(f"""
+        old=$(systemctl show -P MainPID viola)
+        {action}
+        until [ "$(systemctl show -P MainPID viola)" != $old ] && systemctl -q is-active viola
+        do sleep 0.2; done
+        dd if=/dev/zero of=/srv/probe bs=4k count=1 oflag=direct status=none
+    """)
+
+
+def test_a_mounted_file_system_lives_through_everything(guest):
+    guest.write("/tmp/load", f"while [ ! -e /tmp/enough ]; do {LOAD} \ndone; touch /tmp/passed")
+    guest.sh("(cd /tmp; bash -e load; touch ended) &>/tmp/load.log &")
+    guest.wait_for("test -s /srv/load.0.0")
+    restart_by(guest, "systemctl restart viola")
+    guest.sh("violactl restart")
+    for _ in range(5):
+        restart_by(guest, "kill -9 $old")
+    for size, extra, top in [("1500M", "[pass p]\non = g", "p"), ("1500M", "", "g"), ("2G", "", "g")]:
+        guest.write("/etc/viola/viola.conf", CONFIG.format(size=size, extra=extra, top=top))
+        guest.sh("systemctl reload viola")
+        assert guest.status()["exports"][0]["on"] == top
+    assert guest.sh("blockdev --getsize64 /dev/viola/data") == str(2**31)
+    guest.sh("resize2fs /dev/nbd0; touch /tmp/enough")
+    guest.wait_for("test -e /tmp/ended", 200)
+    guest.sh("cat /tmp/load.log; test -e /tmp/passed")
+    assert_no_errors(guest)
+    guest.sh("umount /srv; e2fsck -fn /dev/viola/data; mount /srv")
+
+
+def test_plain_clients_and_ram_live_through_systemctl_restart(guest):
+    assert guest.sh("""
+        nbd-client -unix /run/viola/nbd.sock -N ram /dev/nbd7 >/dev/null
+        echo kept | dd of=/dev/nbd7 conv=sync oflag=direct status=none
+        systemctl restart viola
+        dd if=/dev/nbd7 count=1 iflag=direct status=none | head -n 1
+        systemctl show -P NFileDescriptorStore viola
+        violactl status | grep -c '^ram .* 1 client'
+        nbd-client -d /dev/nbd7
+    """).split() == ["kept", "0", "1"]
+
+
+def test_an_upgrade_restarts_in_place(guest):
+    guest.sh("""
+        pid=$(systemctl show -P MainPID viola)
+        dpkg --force-depends --install /host/project/build/package/viola_*.deb
+        test "$(readlink /proc/$pid/exe)" = /usr/bin/violad
+    """)
+
+
+def test_the_watchdog_restarts_a_frozen_thread(guest):
+    guest.write("/run/systemd/system/viola.service.d/quick.conf", "[Service]\nWatchdogSec=6")
+    guest.sh("systemctl daemon-reload; systemctl restart viola")
+    restart_by(guest, "touch /run/freeze; echo thawed >/srv/file; sync /srv/file")
+    guest.sh("journalctl -u viola | grep 'Watchdog timeout'")
+    guest.sh("rm -r /run/systemd/system/viola.service.d; systemctl daemon-reload")
+    restart_by(guest, "systemctl restart viola")
+    assert_no_errors(guest)
+
+
+def test_twice_the_ram_goes_through_the_page_cache(guest):
+    flags = int(guest.sh("cut -d' ' -f9 /proc/$(systemctl show -P MainPID viola)/stat"))
+    assert flags & 0x80000, "it is not an I/O flusher"
+    guest.sh("dd if=/dev/zero of=/srv/large bs=1M count=1024 conv=fsync; rm /srv/large")
+    assert_no_errors(guest)
+
+
+def test_the_socket_unit_starts_the_daemon(guest):
+    assert guest.sh("""
+        systemctl stop viola; systemctl start viola.socket
+        nbdinfo --size 'nbd+unix:///ram?socket=/run/viola/nbd.sock'
+        violactl restart; systemctl restart viola
+        nbdinfo --size 'nbd+unix:///ram?socket=/run/viola/nbd.sock'
+        echo still >/srv/file; sync /srv/file
+    """).split() == [str(2**20)] * 2
+    assert_no_errors(guest)
+
+
+def test_shutdown_unmounts_before_the_daemon_stops(guest):
+    guest.sh("echo last >/srv/unsynced; systemctl --no-block poweroff")
+    assert guest.process.wait(55) == 0, guest.console
+    guest.end()
+    image = guest.folder / "vda"
+    assert "needs_recovery" not in run("dumpe2fs", "-h", image).stdout
+    run("e2fsck", "-fn", image)
+    assert run("debugfs", "-R", "cat /unsynced", image).stdout == "last\n"
