@@ -74,6 +74,7 @@ endfunction()
 
 function(viola_plugin name folder)
   add_library(${name}-plugin MODULE ${ARGN})
+  target_link_options(${name}-plugin PRIVATE LINKER:--no-as-needed)
   set_target_properties(${name}-plugin PROPERTIES PREFIX "" OUTPUT_NAME ${name}
                         LIBRARY_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/${folder}")
 endfunction()

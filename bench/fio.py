@@ -32,7 +32,10 @@ def _job(workload: Workload, seconds: float, size: int, target: list[str]) -> An
         f"--rw={workload.pattern}", f"--bs={workload.block}", f"--iodepth={workload.depth}",
         *target,
     ]
-    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    result = subprocess.run(command, capture_output=True, text=True)
+    output = result.stdout
+    if result.returncode:
+        raise RuntimeError(f"fio failed on {target[-1]}: {result.stderr}{output[:500]}")
     job = json.loads(output[output.index("{"):])["jobs"][0]
     if job["error"]:
         raise RuntimeError(f"fio failed with error {job['error']}")
@@ -53,7 +56,7 @@ def _run(workload: Workload, seconds: float, size: int, target: list[str]) -> tu
 
 
 def on_file(workload: Workload, seconds: float, size: int, path: Path) -> Sample:
-    target = ["--ioengine=io_uring", "--direct=1", f"--filename={path}"]
+    target = ["--ioengine=io_uring", "--direct=1", "--allow_file_create=0", f"--filename={path}"]
     return _run(workload, seconds, size, target)[0]
 
 

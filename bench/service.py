@@ -84,14 +84,16 @@ def compare_with_kernel(plan: Plan) -> None:
         "viola": on(viola),
         "md": on(lambda: _made(["mdadm", "--build", md, "-l0", "-n1", "--force", loop],
                                ["mdadm", "--stop", md], md)),
-        "dm": on(lambda: _made(["dmsetup", "create", name, "--table", table],
-                               ["dmsetup", "remove", "--retry", name], f"/dev/mapper/{name}")),
+        "dm": on(lambda: _made(["dmsetup", "create", "--verifyudev", name, "--table", table],
+                               ["dmsetup", "remove", "--verifyudev", "--retry", name],
+                               f"/dev/mapper/{name}")),
     }
     try:
         for workload in TARGETS:
             if plan.only in workload.name:
                 samples = plan.alternate(workload, contenders)
                 for peer in ("raw device", "md", "dm"):
-                    report.at_least(f"viola / {peer}", report.ratio(samples["viola"], samples[peer]))
+                    ratio = report.ratio(samples["viola"], samples[peer])
+                    report.at_least(f"viola / {peer}", ratio)
     finally:
         _output("losetup", "--detach", loop)

@@ -35,7 +35,7 @@ REMOTE = """
     on = d
 """
 TOOLS = """
-    start() { violad -c $1 2>>/tmp/log & echo $! >$1.pid; await violactl -c $1 status; }
+    start() { violad -c $1 2>>/tmp/log & echo $! >$1.pid; disown; await violactl -c $1 status; }
     end() { kill -$2 $(<$1.pid); await test ! -e /proc/$(<$1.pid)/fd/0; }
     await() { for i in {1..600}; do "$@" &>/dev/null && return; sleep 0.1; done; "$@"; }
     put() { echo $2 | dd of=$1 bs=4k conv=sync oflag=direct status=none; }
@@ -150,14 +150,15 @@ def test_tls_goes_through_a_relay(guest):
         kill -9 $(</tmp/kit.pid); sleep 1; serve; sync
         violactl restart; umount /mnt
         e2fsck -fn $device &>/dev/null; violactl detach $device; kill $(</tmp/kit.pid)
-        debugfs -R 'cat /src/base/list.h' /tmp/tls.img 2>/dev/null | cmp - /host/project/src/base/list.h
+        debugfs -R 'cat /src/base/list.h' /tmp/tls.img 2>/dev/null |
+            cmp - /host/project/src/base/list.h
         echo same
     """) == "same"
 
 
 def test_the_kernel_benchmark_runs(guest):
     report = guest.sh("""
-        cd /host/project
-        python3 -B -m bench --kernel --rounds 1 --seconds 0.3 --size 16 --folder /tmp --only 4K
+        mkfs.ext4 -qF /dev/nbd3; mount /dev/nbd3 /mnt; cd /host/project
+        python3 -B -m bench --kernel --rounds 1 --seconds 0.3 --size 16 --folder /mnt --only "h 1"
     """)
     assert "viola / md" in report and "viola / dm" in report

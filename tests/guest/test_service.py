@@ -108,7 +108,8 @@ def test_a_mounted_file_system_lives_through_everything(guest):
     guest.sh("violactl restart")
     for _ in range(5):
         restart_by(guest, "kill -9 $old")
-    for size, extra, top in [("1500M", "[pass p]\non = g", "p"), ("1500M", "", "g"), ("2G", "", "g")]:
+    changes = [("1500M", "[pass p]\non = g", "p"), ("1500M", "", "g"), ("2G", "", "g")]
+    for size, extra, top in changes:
         guest.write("/etc/viola/viola.conf", CONFIG.format(size=size, extra=extra, top=top))
         guest.sh("systemctl reload viola")
         assert guest.status()["exports"][0]["on"] == top
@@ -169,7 +170,7 @@ def test_the_socket_unit_starts_the_daemon(guest):
 
 
 def test_shutdown_unmounts_before_the_daemon_stops(guest):
-    guest.sh("echo last >/srv/unsynced; systemctl --no-block poweroff")
+    guest.sh("echo last >/srv/unsynced; (sleep 1; systemctl --no-block poweroff) &")
     assert guest.process.wait(55) == 0, guest.console
     guest.end()
     image = guest.folder / "vda"

@@ -47,9 +47,8 @@ class Daemon:
         return self.wait_until_ready()
 
     def wait_until_ready(self):
-        eventually(
-            lambda: self.process.poll() is not None or not self.ctl("status", expect=None).returncode
-        )
+        eventually(lambda: self.process.poll() is not None
+                   or not self.ctl("status", expect=None).returncode)
         assert self.process.poll() is None, self.log
         return self
 

@@ -46,7 +46,8 @@ def test_status_json_has_the_promised_fields(viola):
 def test_check_and_status_draw_the_tree(viola):
     for output in viola.configure(CONFIG).ctl("check").stdout, viola.start().ctl("status").stdout:
         assert [line.split()[:2] for line in output.splitlines()] == [
-            ["e", "export"], ["└─c", "concat"], ["├─a", "disk"], ["└─b", "memory"], ["spare", "null"]
+            ["e", "export"], ["└─c", "concat"], ["├─a", "disk"], ["└─b", "memory"],
+            ["spare", "null"],
         ]
 
 

@@ -126,7 +126,8 @@ def test_partitions_are_found_by_number(viola, request, table, partitions, secto
 
 
 @pytest.mark.parametrize("damage, cause", [
-    ([520], None), ([1024 + 33], None), ([520, -500], "neither copy"), ([510], "no valid partition"),
+    ([520], None), ([1024 + 33], None), ([520, -500], "neither copy"),
+    ([510], "no valid partition"),
 ])
 def test_a_damaged_gpt_is_read_from_its_backup_or_refused(viola, damage, cause):
     path, _ = partitioned(viola, GPT)

@@ -34,7 +34,8 @@ def test_what_a_layer_lacks_is_emulated_through_it(viola):
 
 
 def test_a_layer_dir_comes_before_the_built_in_folder(viola):
-    compile_plugin(viola.folder, "null", IO + 'VIOLA_LAYER(.name = "null", .summary = "mine", .io = io);')
+    compile_plugin(viola.folder, "null",
+                   IO + 'VIOLA_LAYER(.name = "null", .summary = "mine", .io = io);')
     viola.configure("", "layer-dir = .")
     assert json.loads(viola.ctl("--json", "layers", "null").stdout)["summary"] == "mine"
 
@@ -56,7 +57,8 @@ def test_an_unusable_plugin_is_refused_by_name(viola, source, cause):
         compile_plugin(viola.folder, "odd", source)
     else:
         (viola.folder / "odd.so").write_text("plain text")
-    message = viola.configure("[odd x]", f"layer-dir = {viola.folder}").ctl("check", expect=2).stderr
+    viola.configure("[odd x]", f"layer-dir = {viola.folder}")
+    message = viola.ctl("check", expect=2).stderr
     assert message.startswith(f"{viola.config}:1: {viola.folder}/odd.so ") and cause in message
     listing = viola.ctl("layers")
     assert "disk" in listing.stdout and cause in listing.stderr
@@ -69,8 +71,8 @@ def test_an_installed_tree_serves_a_plugin_built_with_pkg_config(viola, new_fold
     environment = {**os.environ, "PKG_CONFIG_PATH": str(next(prefix.rglob("viola.pc")).parent)}
     flags, layers = (run("pkg-config", option, "viola", env=environment).stdout.split()
                      for option in ("--cflags", "--variable=layerdir"))
-    run("cc", "-std=c11", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-shared", *flags,
-        "-o", f"{layers[0]}/shift.so", ROOT / "tests/plugins/shift.c")
+    run("cc", "-std=c11", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-shared", "-fPIC",
+        *flags, "-o", f"{layers[0]}/shift.so", ROOT / "tests/plugins/shift.c")
     viola.programs = prefix / "bin"
     viola.config.write_text("[daemon]\nrun-dir = run\nstate-dir = state\n[disk d]\npath = d.img\n"
                             "size = 1M\n[shift s]\non = d\noffset = 3\n[export e]\non = s")

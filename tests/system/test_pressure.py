@@ -101,7 +101,8 @@ def test_a_closed_connections_write_never_lands_on_a_newer_one(viola, count):
 
 def test_a_half_closed_client_that_never_reads_blocks_no_writer(viola):
     viola.start(CONFIG.format(""))
-    old = flood(viola, wire.request(wire.READ, 0, MIB) * 3 + wire.request(wire.WRITE, 0, 3) + b"old")
+    reads = wire.request(wire.READ, 0, MIB) * 3
+    old = flood(viola, reads + wire.request(wire.WRITE, 0, 3) + b"old")
     old.socket.shutdown(1)
     new = viola.connect()
     new.pwrite(b"new", 0)

@@ -32,7 +32,8 @@ def served(viola):
 
 
 def test_nbdinfo_lists_exports_and_their_abilities(served):
-    writable, read_only = json.loads(run("nbdinfo", "--list", "--json", served.uri()).stdout)["exports"]
+    listing = run("nbdinfo", "--list", "--json", served.uri()).stdout
+    writable, read_only = json.loads(listing)["exports"]
     assert (writable["export-name"], writable["export-size"]) == ("e", SIZE)
     assert writable["description"] == 'Päivä "one"'
     assert writable["contexts"] == ["base:allocation"]
