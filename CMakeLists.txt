@@ -18,6 +18,10 @@ pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
 pkg_check_modules(NETLINK REQUIRED IMPORTED_TARGET libnl-genl-3.0)
 pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 pkg_check_modules(NBD REQUIRED IMPORTED_TARGET libnbd)
+pkg_check_modules(BLKID REQUIRED IMPORTED_TARGET blkid)
+pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET libxxhash)
+pkg_check_modules(SODIUM REQUIRED IMPORTED_TARGET libsodium)
+pkg_check_modules(CRYPTO REQUIRED IMPORTED_TARGET libcrypto)
 find_library(EV_LIBRARY ev REQUIRED)
 
 set(CMAKE_C_STANDARD 17)
@@ -58,9 +62,9 @@ target_compile_definitions(base PUBLIC VIOLA_VERSION="${PROJECT_VERSION}"
                            RESOURCES_FROM_BINDIR="${RESOURCES_FROM_BINDIR}")
 target_link_libraries(base PUBLIC PkgConfig::JANSSON Threads::Threads)
 
-viola_sources(ENGINE_SOURCES src/runtime src/linux src/config src/graph src/control)
+viola_sources(ENGINE_SOURCES src/runtime src/linux src/config src/graph src/store src/control)
 add_library(engine OBJECT ${ENGINE_SOURCES})
-target_link_libraries(engine PUBLIC base PkgConfig::URING ${EV_LIBRARY} ${CMAKE_DL_LIBS})
+target_link_libraries(engine PUBLIC base PkgConfig::URING PkgConfig::ISAL PkgConfig::BLKID ${EV_LIBRARY} ${CMAKE_DL_LIBS})
 # libev's macros pun types.
 set_source_files_properties(src/control/control.c PROPERTIES COMPILE_OPTIONS -fno-strict-aliasing)
 
@@ -84,7 +88,9 @@ viola_program(violad ${DAEMON_SOURCES})
 target_link_libraries(violad PRIVATE PkgConfig::NETLINK PkgConfig::SYSTEMD)
 viola_sources(CTL_SOURCES ctl)
 viola_program(violactl ${CTL_SOURCES})
-install(TARGETS violad violactl)
+viola_sources(SIM_SOURCES src/sim)
+viola_program(viola-sim ${SIM_SOURCES})
+install(TARGETS violad violactl viola-sim)
 
 viola_sources(ATTACH_SOURCES helpers/attach)
 add_executable(viola-attach ${ATTACH_SOURCES} src/device/kernel.c src/device/usage.c)
@@ -98,6 +104,8 @@ foreach(layer ${LAYERS})
   install(TARGETS ${layer}-plugin DESTINATION "${RESOURCE_DIR}/layers")
 endforeach()
 target_link_libraries(slice-plugin PRIVATE PkgConfig::ISAL)
+target_link_libraries(checksum-plugin PRIVATE PkgConfig::ISAL PkgConfig::XXHASH PkgConfig::SODIUM
+                      PkgConfig::CRYPTO)
 
 file(RELATIVE_PATH PREFIX_FROM_PKGCONFIG "${CMAKE_INSTALL_FULL_LIBDIR}/pkgconfig"
      "${CMAKE_INSTALL_PREFIX}")

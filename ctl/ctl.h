@@ -17,10 +17,18 @@ void run_init(const struct invocation *invocation, json_t *reply);
 void run_layers(const struct invocation *invocation, json_t *reply);
 void run_in_daemon(const struct invocation *invocation, json_t *reply);
 void run_restart(const struct invocation *invocation, json_t *reply);
+void run_wait(const struct invocation *invocation, json_t *reply);
+void run_scan(const struct invocation *invocation, json_t *reply);
 
+bool some_layer_has_verb(const struct invocation *invocation);
 bool daemon_is_running(const struct invocation *invocation);
 
 /* Each prints a reply's result for people. */
 void print_graph(const json_t *result);
 void print_device(const json_t *result);
+void print_rows(const json_t *result);
+void print_scan(const json_t *result);
+
+/* On standard error, over the last one. NULL clears the line. */
+void print_progress(const json_t *job);
 void print_layers(const json_t *result);

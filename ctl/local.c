@@ -28,13 +28,13 @@ void run_check(const struct invocation *invocation, json_t *reply)
 
 struct initialization {
     struct blueprint *blueprint;
-    json_t *reply;
+    json_t *reply, *forced;
 };
 
 static void initialize(void *argument)
 {
     struct initialization *job = argument;
-    struct graph graph = {.note = reply_note, .note_context = job->reply};
+    struct graph graph = {.note = reply_note, .note_context = job->reply, .forced = job->forced};
     struct error error;
 
     if (graph_initialize(&graph, job->blueprint, &error) < 0)
@@ -46,19 +46,42 @@ static void initialize(void *argument)
     graph_free(&graph);
 }
 
+static int check_forced(const struct invocation *invocation, const struct config *config,
+                        json_t *forced, struct error *error)
+{
+    if (invocation->is_forced != (invocation->argument_count > 0))
+        return FAIL(error, EINVAL, "usage: violactl init [--force NODE...]");
+    for (size_t i = 0; i < invocation->argument_count; i++) {
+        const char *name = invocation->arguments[i];
+        bool exists = false;
+
+        for (size_t node = 0; node < config->node_count; node++)
+            exists |= strcmp(config->nodes[node]->name, name) == 0;
+        if (!exists)
+            return FAIL(error, EINVAL, "there is no node named '%.80s'", name);
+        json_array_append_new(forced, json_string(name));
+    }
+    return 0;
+}
+
 void run_init(const struct invocation *invocation, json_t *reply)
 {
-    struct initialization job = {load(invocation, reply), reply};
+    struct initialization job = {load(invocation, reply), reply, json_array()};
+    struct error error;
 
-    if (!job.blueprint)
-        return;
-    if (daemon_is_running(invocation)) {
+    if (job.blueprint && check_forced(invocation, &job.blueprint->config, job.forced, &error) < 0) {
+        blueprint_free(job.blueprint);
+        reply_fail(reply, EXIT_USAGE, &error);
+    } else if (job.blueprint && daemon_is_running(invocation)) {
         blueprint_free(job.blueprint);
         run_in_daemon(invocation, reply);
-        return;
+    } else if (job.blueprint) {
+        const struct settings *settings = &job.blueprint->config.settings;
+
+        linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
+        runtime_run(initialize, &job);
     }
-    linux_runtime_create(job.blueprint->config.settings.memory);
-    runtime_run(initialize, &job);
+    json_decref(job.forced);
 }
 
 static void describe_type(const struct settings *settings, const char *type, json_t *reply)
@@ -112,4 +135,20 @@ void run_layers(const struct invocation *invocation, json_t *reply)
     }
     settings_free(&settings);
     document_free(&document);
+}
+
+bool some_layer_has_verb(const struct invocation *invocation)
+{
+    struct invocation listing = {.config_path = invocation->config_path};
+    json_t *reply = json_object(), *layer, *verb;
+    size_t layer_index, verb_index;
+    bool has = false;
+
+    run_layers(&listing, reply);
+    json_array_foreach (json_object_get(json_object_get(reply, "result"), "layers"), layer_index,
+                        layer)
+        json_array_foreach (json_object_get(layer, "verbs"), verb_index, verb)
+            has |= strcmp(json_member_text(verb, "name"), invocation->verb) == 0;
+    json_decref(reply);
+    return has;
 }

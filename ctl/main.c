@@ -21,7 +21,8 @@ static const struct verb {
     void (*print)(const json_t *result);
 } verbs[] = {
     {"check", "", "validate the config and draw its graph", 0, 0, 0, run_check, print_graph},
-    {"init", "", "create what the config names and is absent", 0, 0, 0, run_init, NULL},
+    {"init", "[--force NODE...]", "create and format what the config names and is blank", 0,
+     SIZE_MAX, TAKES_FORCE, run_init, NULL},
     {"apply", "[--dry-run] [--force]", "move the running graph to the config", 0, 0,
      TAKES_DRY_RUN | TAKES_FORCE, run_in_daemon, NULL},
     {"restart", "[--force]", "replace the running program and plugins", 0, 0, TAKES_FORCE,
@@ -30,15 +31,23 @@ static const struct verb {
     {"detach", "[--force] DEVICE", "unbind a device", 1, 1, TAKES_FORCE, run_in_daemon, NULL},
     {"wait-unused", "", "wait up to 60 s until no device is in use", 0, 0, 0, run_in_daemon, NULL},
     {"status", "[NODE]", "show the running graph", 0, 1, 0, run_in_daemon, print_graph},
+    {"wait", "NODE", "wait until the node's jobs have ended", 1, 1, 0, run_wait, NULL},
+    {"accept", "NODE", "open a node whose disks are in question", 1, 1, 0, run_in_daemon, NULL},
+    {"scan", "DISK...", "print the config that the labels describe", 1, SIZE_MAX, 0, run_scan,
+     print_scan},
     {"layers", "[TYPE]", "list the layers, or one layer's keys", 0, 1, 0, run_layers, print_layers},
 };
+
+static const struct verb layer_verb = {.run = run_in_daemon, .print = print_rows};
 
 static void print_usage(FILE *stream)
 {
     fputs("usage: violactl [-c FILE] [--json] VERB [ARGS]\n\n", stream);
     for (size_t i = 0; i < COUNT_OF(verbs); i++)
         fprintf(stream, "  %-11s %-22s %s\n", verbs[i].name, verbs[i].usage, verbs[i].help);
-    fputs("\nFILE is " DEFAULT_CONFIG_PATH " by default.\n", stream);
+    fputs("\nAny other verb goes to the layer of the node that follows it; `violactl layers "
+          "TYPE`\nlists them. FILE is " DEFAULT_CONFIG_PATH " by default.\n",
+          stream);
 }
 
 /* Returns an exit code, or -1 to go on. */
@@ -91,6 +100,9 @@ static const struct verb *find_verb(const struct invocation *invocation, struct 
         error_format(error, "usage: violactl %s %s", verb->name, verb->usage);
         return NULL;
     }
+    if (invocation->argument_count && !invocation->is_forced && !invocation->is_dry_run &&
+        (!*suggestion.hint || some_layer_has_verb(invocation)))
+        return &layer_verb;
     error_format(error, "unknown verb '%.80s'%s", invocation->verb,
                  *suggestion.hint ? suggestion.hint : "; see violactl --help");
     return NULL;

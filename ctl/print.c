@@ -23,6 +23,56 @@ static void print_escaped(const char *before, const char *text)
     printf("%s%s", before, escaped);
 }
 
+static void print_value(const json_t *value)
+{
+    if (json_is_string(value))
+        print_escaped("", json_string_value(value));
+    else if (json_is_integer(value))
+        printf("%" JSON_INTEGER_FORMAT, json_integer_value(value));
+    else
+        fputs(json_is_null(value) ? "-" : json_is_true(value) ? "yes" : "no", stdout);
+}
+
+static double fraction_done(const json_t *job)
+{
+    uint64_t total = json_member_bits(job, "total");
+
+    return total ? (double)min_u64(json_member_bits(job, "done"), total) / (double)total : 0;
+}
+
+void print_progress(const json_t *job)
+{
+    static const char bar[] = "##############################";
+    const int width = sizeof(bar) - 1;
+
+    fputs("\r\033[K", stderr);
+    if (job)
+        fprintf(stderr, "%s [%-*.*s] %3.0f%%", json_member_text(job, "name"), width,
+                (int)(fraction_done(job) * width), bar, 100 * fraction_done(job));
+    if (json_object_get(job, "seconds-left"))
+        fprintf(stderr, "  %ju s left", (uintmax_t)json_member_bits(job, "seconds-left"));
+}
+
+void print_rows(const json_t *result)
+{
+    json_t *row, *value;
+    const char *key;
+    size_t index;
+
+    json_array_foreach (json_object_get(result, "rows"), index, row) {
+        const char *separator = "";
+
+        json_object_foreach (row, key, value) {
+            fputs(separator, stdout);
+            print_value(value);
+            separator = " ";
+        }
+        putchar('\n');
+    }
+    if (json_member_is_true(result, "more"))
+        fprintf(stderr, "there is more than these %zu rows\n", index);
+}
+
 static void print_keys(json_t *keys)
 {
     const char *key;
@@ -30,12 +80,7 @@ static void print_keys(json_t *keys)
 
     json_object_foreach (keys, key, value) {
         printf("  %s=", key);
-        if (json_is_string(value))
-            print_escaped("", json_string_value(value));
-        else if (json_is_integer(value))
-            printf("%" JSON_INTEGER_FORMAT, json_integer_value(value));
-        else
-            fputs(json_is_true(value) ? "yes" : "no", stdout);
+        print_value(value);
     }
 }
 
@@ -61,15 +106,32 @@ static void print_details(const json_t *item)
         if (json_member_text(item, *key))
             print_escaped("  ", json_member_text(item, *key));
     print_keys(json_object_get(item, "keys"));
+
+    const json_t *job;
+    size_t index;
+    json_array_foreach (json_object_get(item, "jobs"), index, job)
+        printf("  %s %.0f%%", json_member_text(job, "name"), 100 * fraction_done(job));
+}
+
+static json_t *children_of(const json_t *item)
+{
+    json_t *names = json_array(), *on = json_object_get(item, "on"), *more;
+    const char *key;
+
+    if (json_array_extend(names, on) < 0)
+        json_array_append(names, on);
+    json_object_foreach (json_object_get(item, "uses"), key, more)
+        json_array_extend(names, more);
+    return names;
 }
 
 static void draw(struct tree *tree, const json_t *item, const char *indent, const char *branch,
                  size_t depth)
 {
     const char *name = json_member_text(item, "name");
-    const json_t *on = json_object_get(item, "on");
-    bool is_export = json_is_string(on);
-    size_t count = is_export ? 1 : json_array_size(on), width = 2 * depth + strlen(name);
+    json_t *children = children_of(item);
+    bool is_export = !json_object_get(item, "type");
+    size_t count = json_array_size(children), width = 2 * depth + strlen(name);
     bool is_repeat = !is_export && count && json_object_get(tree->drawn, name);
 
     if (tree->is_printing) {
@@ -86,13 +148,14 @@ static void draw(struct tree *tree, const json_t *item, const char *indent, cons
                                : strcmp(branch, "└─") == 0 ? "  "
                                                            : "│ ");
     for (size_t i = 0; !is_repeat && i < count; i++) {
-        const char *child_name = json_string_value(is_export ? on : json_array_get(on, i));
+        const char *child_name = json_string_value(json_array_get(children, i));
         const json_t *child = json_object_get(tree->nodes, child_name);
 
         if (child)
             draw(tree, child, deeper, i + 1 == count ? "└─" : "├─", depth + 1);
     }
     free(deeper);
+    json_decref(children);
 }
 
 static void draw_all(struct tree *tree, const json_t *result)
@@ -179,4 +242,14 @@ void print_layers(const json_t *result)
     printf("\nfile: %s\n", json_member_text(result, "file"));
     print_table("keys", json_object_get(result, "keys"));
     print_table("status fields", json_object_get(result, "status"));
+    json_array_foreach (json_object_get(result, "verbs"), index, layer) {
+        char *title = must_format("violactl %s\n  %s", json_member_text(layer, "usage"),
+                                  json_member_text(layer, "help"));
+
+        if (json_array_size(json_object_get(layer, "arguments")))
+            print_table(title, json_object_get(layer, "arguments"));
+        else
+            printf("\n%s\n", title);
+        free(title);
+    }
 }

@@ -89,3 +89,19 @@ void run_restart(const struct invocation *invocation, json_t *reply)
 {
     call(invocation, true, reply);
 }
+
+void run_wait(const struct invocation *invocation, json_t *reply)
+{
+    bool shows_progress = isatty(STDERR_FILENO) && !invocation->wants_json;
+
+    do {
+        const json_t *jobs = json_object_get(json_object_get(reply, "result"), "jobs");
+
+        if (shows_progress)
+            print_progress(json_array_get(jobs, 0));
+        run_in_daemon(invocation, reply);
+    } while (!json_object_get(reply, "error") &&
+             !json_member_is_true(json_object_get(reply, "result"), "ended"));
+    if (shows_progress)
+        print_progress(NULL);
+}

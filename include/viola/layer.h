@@ -7,9 +7,11 @@
 #define VIOLA_LAYER_H
 
 #include <viola/file.h>
+#include <viola/job.h>
 #include <viola/params.h>
 #include <viola/request.h>
 #include <viola/runtime.h>
+#include <viola/store.h>
 
 #define VIOLA_ABI_VERSION 1
 
@@ -17,7 +19,8 @@
 #define VIOLA_MANY 256
 
 enum viola_layer_flag {
-    /* Shows the bytes of its first child unchanged, so it can come and go under a client. */
+    /* Shows the bytes of its first child unchanged, so it can come and go under a client. With a
+     * store, this holds only under `metadata = NODE`. */
     VIOLA_TRANSPARENT = 1 << 0,
     /* Honours VIOLA_FUA. Without this, the engine clears the flag and flushes the node after. */
     VIOLA_HANDLES_FUA = 1 << 1,
@@ -25,15 +28,17 @@ enum viola_layer_flag {
     VIOLA_SHARES_CHILD = 1 << 2,
     /* Lays its children end to end: more can be appended, and only the last may grow. */
     VIOLA_END_TO_END = 1 << 3,
+    /* Never returns bytes that have rotted in a child, so `viola-sim` lets them rot. */
+    VIOLA_VERIFIES = 1 << 4,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);
 
 /* This structure only ever grows at its end. Everything but `name` is optional. */
 struct viola_layer {
-    uint32_t descriptor_size; /* these three are set by VIOLA_LAYER() */
+    uint32_t descriptor_size; /* these four are set by VIOLA_LAYER() */
     uint32_t abi_version;
-    uint32_t param_size;
+    uint16_t param_size, verb_size;
     uint32_t flags; /* enum viola_layer_flag */
 
     const char *name; /* the TYPE of its sections, and the file's name without ".so" */
@@ -44,11 +49,16 @@ struct viola_layer {
     size_t state_size;                /* the engine allocates it, zeroed */
     const struct viola_param *params; /* config keys */
     const struct viola_param *status; /* fields of `violactl status` */
+    const struct viola_verb *verbs;
 
     /* Judges the keys when the config is read. There are no children yet, and it must not wait. */
     int (*check)(struct viola_node *node);
     /* Creates what is absent, for `violactl init`. Must be safe to repeat. */
     int (*init)(struct viola_node *node);
+    /* Gives the layer a store; see viola/store.h. It has only the keys to go by. */
+    void (*schema)(struct viola_node *node, struct viola_schema *schema);
+    /* Fills a new store, as part of the one step in which `violactl init` creates it. */
+    int (*format)(struct viola_node *node);
     /* The children are open. After a failure `close` is not called, and `open` is tried again
      * later, on fresh state. */
     int (*open)(struct viola_node *node);
@@ -82,7 +92,8 @@ struct viola_layer {
     VIOLA_API const struct viola_layer *const viola_plugin = &(const struct viola_layer)           \
     {                                                                                              \
         .descriptor_size = sizeof(struct viola_layer), .abi_version = VIOLA_ABI_VERSION,           \
-        .param_size = sizeof(struct viola_param), __VA_ARGS__                                      \
+        .param_size = sizeof(struct viola_param), .verb_size = sizeof(struct viola_verb),          \
+        __VA_ARGS__                                                                                \
     }
 
 /* The node's state, with its keys filled in. */
@@ -91,9 +102,12 @@ VIOLA_API void *viola_state(struct viola_node *node);
 /* Whether the config sets this key. */
 VIOLA_API bool viola_given(const struct viola_node *node, const char *key);
 
+VIOLA_API bool viola_is_read_only(const struct viola_node *node);
+
+/* Of the children in `on`. */
 VIOLA_API size_t viola_child_count(const struct viola_node *node);
 
-/* Children are in the order of `on`. */
+/* Children are in the order of `on`. Those of VIOLA_NODES keys follow. */
 VIOLA_API struct viola_child *viola_child(struct viola_node *node, size_t index);
 VIOLA_API const char *viola_child_name(const struct viola_child *child);
 VIOLA_API uint64_t viola_size(const struct viola_child *child);
@@ -126,7 +140,7 @@ VIOLA_API int viola_fail(struct viola_node *node, int error, const char *format,
     VIOLA_PRINTF(3);
 
 /* Logs one line under the node's name. During `violactl init` or `apply`, the caller sees it too.
- */
+ * Otherwise an open node gets a burst of ten, and then one a second. */
 VIOLA_API void viola_log(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
 
 #endif

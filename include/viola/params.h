@@ -23,6 +23,12 @@ enum viola_param_type {
     VIOLA_TYPE_CHOICE,
     VIOLA_TYPE_TEXT,
     VIOLA_TYPE_PATH,
+    VIOLA_TYPE_NODES,
+};
+
+/* The nodes that a key names, as indexes for viola_child(). */
+struct viola_nodes {
+    uint32_t first, count;
 };
 
 /* Unless a flag says otherwise, a change of a key is taken to change the data that the node shows.
@@ -37,6 +43,8 @@ enum viola_param_flag {
     VIOLA_GROWS = 1 << 3,
     /* The path of the file or device that holds the node's data. No two nodes may share one. */
     VIOLA_BACKING = 1 << 4,
+    /* Left out of the copy of the graph that labels carry. */
+    VIOLA_SECRET = 1 << 5,
 };
 
 struct viola_param {
@@ -73,6 +81,8 @@ struct viola_param {
 /* The engine owns these strings, which outlive the node. Paths arrive absolute. */
 #define VIOLA_TEXT(...) VIOLA_PARAM_(VIOLA_TYPE_TEXT, const char *, __VA_ARGS__)
 #define VIOLA_PATH(...) VIOLA_PARAM_(VIOLA_TYPE_PATH, const char *, __VA_ARGS__)
+/* Further children. `maximum` limits their number. */
+#define VIOLA_NODES(...) VIOLA_PARAM_(VIOLA_TYPE_NODES, struct viola_nodes, __VA_ARGS__)
 
 #define VIOLA_PARAMS(...) ((const struct viola_param[]){__VA_ARGS__, {0}})
 

@@ -15,6 +15,9 @@
 /* Monotonic time in nanoseconds. */
 VIOLA_API uint64_t viola_now(void);
 
+/* Not for keys. Under `viola-sim` it follows the seed. */
+VIOLA_API uint64_t viola_random(void);
+
 /* May wait. Zero lets everything else that is ready run first. */
 VIOLA_API void viola_sleep(uint64_t nanoseconds);
 

@@ -23,13 +23,29 @@ static uint64_t number_attribute(const char *device, const char *name)
 static struct backing part_of(struct backing whole, uint64_t offset, uint64_t length)
 {
     whole.span = span_of(whole.span.start + offset, length);
+    whole.lasting = whole.lasting && offset ? hash_number(whole.lasting, offset) : whole.lasting;
     return whole;
+}
+
+static uint64_t hash_device_name(const char *device)
+{
+    static const char *const names[] = {"wwid", "device/wwid", "dm/uuid", "md/uuid", "serial"};
+    uint64_t hash = 0;
+
+    for (size_t i = 0; !hash && i < COUNT_OF(names); i++) {
+        char *text = read_attribute("/sys/dev/block/%s/%s", device, names[i]);
+
+        hash = text && *text ? hash_text(0, text) : 0;
+        free(text);
+    }
+    return hash;
 }
 
 /* `device` is "MAJOR:MINOR". */
 static struct backing backing_of_device(const char *device)
 {
-    struct backing backing = {true, hash_text(0, device), {0, UINT64_MAX}};
+    struct backing backing = {
+        true, hash_text(0, device), {0, UINT64_MAX}, hash_device_name(device)};
     char *disk = number_attribute(device, "partition")
                      ? read_attribute("/sys/dev/block/%s/../dev", device)
                      : NULL;
@@ -85,7 +101,8 @@ struct backing backing_of(const char *path)
     /* The time of birth tells a new file from a deleted one whose inode it reuses. */
     snprintf(name, sizeof(name), "%u:%u/%llu/%lld.%u", status.stx_dev_major, status.stx_dev_minor,
              status.stx_ino, status.stx_btime.tv_sec, status.stx_btime.tv_nsec);
-    return (struct backing){true, hash_text(0, name), {0, UINT64_MAX}};
+    return (struct backing){
+        true, hash_text(0, name), {0, UINT64_MAX}, hash_text(0, strchr(name, '/'))};
 }
 
 int backing_check_unmounted(const char *path, struct error *error)

@@ -8,6 +8,7 @@ struct backing {
     bool exists;
     uint64_t medium; /* a hash of the inode or device number, or else of the path */
     struct span span;
+    uint64_t lasting; /* a hash of the WWN or inode, which outlasts a boot; zero if unknown */
 };
 
 struct backing backing_of(const char *path);

@@ -56,3 +56,10 @@ void *map_lazily(size_t size)
     madvise(memory, size, MADV_NOHUGEPAGE);
     return memory;
 }
+
+bool is_all_zero(const void *data, size_t length)
+{
+    const char *bytes = data;
+
+    return !length || (!bytes[0] && memcmp(bytes, bytes + 1, length - 1) == 0);
+}

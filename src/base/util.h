@@ -47,6 +47,34 @@ static inline uint64_t align_up(uint64_t value, uint64_t power_of_two)
     return align_down(value + power_of_two - 1, power_of_two);
 }
 
+/* The SplitMix64 generator. */
+static inline uint64_t split_mix(uint64_t *state)
+{
+    uint64_t value = *state += UINT64_C(0x9e3779b97f4a7c15);
+
+    value = (value ^ value >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
+    value = (value ^ value >> 27) * UINT64_C(0x94d049bb133111eb);
+    return value ^ value >> 31;
+}
+
+static inline uint64_t divide_up(uint64_t value, uint64_t divisor)
+{
+    return value / divisor + (value % divisor != 0);
+}
+
+static inline uint64_t clamp_u64(uint64_t value, uint64_t least, uint64_t most)
+{
+    return min_u64(max_u64(value, least), most);
+}
+
+/* The largest power of two that is no larger. `value` is not zero. */
+static inline uint64_t power_of_two_below(uint64_t value)
+{
+    return UINT64_C(1) << (63 - __builtin_clzll(value));
+}
+
+bool is_all_zero(const void *data, size_t length);
+
 /* A half-open range of bytes. */
 struct span {
     uint64_t start, end;

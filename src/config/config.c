@@ -141,10 +141,9 @@ static int find_node(const struct config *config, const char *name, struct origi
                    *suggestion.hint ? suggestion.hint : "; add a section for it");
 }
 
-static int resolve_list(const struct config *config, const struct section *section, const char *on,
+static int resolve_list(const struct config *config, struct origin origin, const char *on,
                         struct node_config ***nodes, size_t *count, struct error *error)
 {
-    struct origin origin = origin_of_children(section);
     char *list = must_strdup(on ? on : ""), *rest = list;
     int err = 0;
 
@@ -164,12 +163,37 @@ static int resolve_list(const struct config *config, const struct section *secti
     return err;
 }
 
+static int resolve_node(const struct config *config, struct node_config *node,
+                        const struct viola_param *keys, struct error *error)
+{
+    int err = resolve_list(config, origin_of_children(node->section), node->on, &node->children,
+                           &node->child_count, error);
+
+    node->on_count = node->child_count;
+    for (; !err && keys && keys->member; keys++) {
+        const struct entry *entry = section_find(node->section, keys->key);
+        size_t first = node->child_count;
+
+        if (keys->type != VIOLA_TYPE_NODES || !entry)
+            continue;
+        err = resolve_list(config, entry->origin, entry->value, &node->children, &node->child_count,
+                           error);
+        struct viola_nodes nodes = {(uint32_t)first, (uint32_t)(node->child_count - first)};
+        if (!err && keys->maximum && nodes.count > keys->maximum)
+            err = FAIL_AT(error, entry->origin, "'%s' names %u nodes, and takes at most %u",
+                          keys->key, nodes.count, (unsigned)keys->maximum);
+        *APPEND(node->links, node->link_count) = (struct link_key){keys->key, nodes};
+    }
+    return err;
+}
+
 static int resolve_export(const struct config *config, struct export_config *export,
                           struct error *error)
 {
     struct node_config **nodes = NULL;
     size_t count = 0;
-    int err = resolve_list(config, export->section, export->on, &nodes, &count, error);
+    int err = resolve_list(config, origin_of_children(export->section), export->on, &nodes, &count,
+                           error);
 
     if (!err && count != 1)
         err = FAIL_AT(error, origin_of_children(export->section),
@@ -236,7 +260,7 @@ static int sort_nodes(struct config *config, struct error *error)
     return err;
 }
 
-int config_parse(struct config *config, struct error *error)
+int config_parse(struct config *config, keys_of_type *keys_of, struct error *error)
 {
     int err = document_parse(&config->document, error);
 
@@ -252,8 +276,7 @@ int config_parse(struct config *config, struct error *error)
     for (size_t i = 0; !err && i < config->node_count; i++) {
         struct node_config *node = config->nodes[i];
 
-        err = resolve_list(config, node->section, node->on, &node->children, &node->child_count,
-                           error);
+        err = resolve_node(config, node, keys_of(&config->settings, node->section->type), error);
     }
     for (size_t i = 0; !err && i < config->export_count; i++)
         err = resolve_export(config, &config->exports[i], error);
@@ -264,6 +287,7 @@ void config_free(struct config *config)
 {
     for (size_t i = 0; i < config->node_count; i++) {
         free(config->nodes[i]->children);
+        free(config->nodes[i]->links);
         free(config->nodes[i]);
     }
     free(config->nodes);

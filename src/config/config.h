@@ -6,6 +6,11 @@
 #define CONFIG_MAX_DEPTH 32
 #define ANY_DEVICE (-1)
 
+struct link_key {
+    const char *key;
+    struct viola_nodes nodes;
+};
+
 struct node_config {
     const struct section *section;
     const char *name;
@@ -13,6 +18,9 @@ struct node_config {
     bool read_only, allow_stale;
     struct node_config **children;
     size_t child_count;
+    size_t on_count; /* the children after these are named by the keys in `links` */
+    struct link_key *links;
+    size_t link_count;
     size_t index;    /* in `nodes` */
     unsigned height; /* 1 for a node without children */
 };
@@ -37,8 +45,11 @@ struct config {
 /* The keys that every layer has. */
 extern const struct viola_param *const node_keys;
 
+/* A type's keys, or NULL if it is unknown. Some of them may name nodes. */
+typedef const struct viola_param *keys_of_type(const struct settings *settings, const char *type);
+
 /* Builds the config from `document.sources`. Free it after a failure too. */
-int config_parse(struct config *config, struct error *error);
+int config_parse(struct config *config, keys_of_type *keys_of, struct error *error);
 void config_free(struct config *config);
 
 /* From "/dev/nbdN" or "auto". */

@@ -38,6 +38,7 @@ const char *param_type_name(const struct viola_param *param)
         [VIOLA_TYPE_SIZE] = "size",         [VIOLA_TYPE_NUMBER] = "number",
         [VIOLA_TYPE_DURATION] = "duration", [VIOLA_TYPE_BOOL] = "yes|no",
         [VIOLA_TYPE_TEXT] = "text",         [VIOLA_TYPE_PATH] = "path",
+        [VIOLA_TYPE_NODES] = "nodes",
     };
 
     if (param->type == VIOLA_TYPE_CHOICE)
@@ -213,7 +214,11 @@ void param_store(const struct viola_param *param, const struct value *value, voi
 {
     void *member = (char *)state + param->offset;
 
-    if (param->type == VIOLA_TYPE_TEXT || param->type == VIOLA_TYPE_PATH)
+    if (param->flags & PARAM_UNSTORED)
+        return;
+    if (param->type == VIOLA_TYPE_NODES)
+        *(struct viola_nodes *)member = value->nodes;
+    else if (param->type == VIOLA_TYPE_TEXT || param->type == VIOLA_TYPE_PATH)
         *(const char **)member = value->text;
     else if (param->type == VIOLA_TYPE_BOOL)
         *(bool *)member = value->number;
@@ -234,6 +239,17 @@ struct value param_load(const struct viola_param *param, const void *state)
     if (param->type == VIOLA_TYPE_CHOICE)
         return (struct value){.text = choice_name(param->choices, *(const unsigned *)member)};
     return (struct value){.number = *(const uint64_t *)member};
+}
+
+json_t *param_describe(const struct viola_param *param, const void *state)
+{
+    struct value value = param_load(param, state);
+
+    if (param->type == VIOLA_TYPE_BOOL)
+        return json_boolean(value.number);
+    if (param->type < VIOLA_TYPE_BOOL)
+        return json_integer((json_int_t)min_u64(value.number, INT64_MAX));
+    return json_text(value.text);
 }
 
 int params_fill(const struct section *section, const struct viola_param *table, void *state,

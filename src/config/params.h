@@ -3,21 +3,31 @@
 
 #include <viola/params.h>
 
+#include "base/json.h"
 #include "config/document.h"
 
 /* The engine's own keys may repeat. The table then only checks them, and stores the first. */
 #define PARAM_REPEATS (1u << 31)
+/* A key that the engine adds to a layer has no member in its state. */
+#define PARAM_UNSTORED (1u << 30)
 
 struct value {
     bool is_given;
     uint64_t number;
     const char *text; /* interned */
+    struct viola_nodes nodes;
     struct origin origin;
 };
 
 static inline bool values_are_equal(const struct value *a, const struct value *b)
 {
     return a->number == b->number && a->text == b->text;
+}
+
+static inline bool param_fixes_layout(const struct viola_param *param)
+{
+    return !(param->flags & (VIOLA_KEEPS_DATA | VIOLA_LIVE | VIOLA_GROWS | VIOLA_BACKING)) &&
+           param->type != VIOLA_TYPE_NODES;
 }
 
 size_t params_count(const struct viola_param *table);
@@ -40,6 +50,8 @@ void param_store(const struct viola_param *param, const struct value *value, voi
 
 /* Reads a member back. A choice gets its keyword as text. */
 struct value param_load(const struct viola_param *param, const void *state);
+
+json_t *param_describe(const struct viola_param *param, const void *state);
 
 /* Parses and stores. */
 int params_fill(const struct section *section, const struct viola_param *table, void *state,

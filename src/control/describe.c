@@ -3,15 +3,30 @@
 
 #include <stdlib.h>
 
+#include "graph/job.h"
+#include "graph/stateful.h"
+
+static json_t *name_children(const struct node_config *config, struct viola_nodes nodes)
+{
+    json_t *names = json_array();
+
+    for (size_t i = nodes.first; i < nodes.first + nodes.count; i++)
+        json_array_append_new(names, json_string(config->children[i]->name));
+    return names;
+}
+
 static json_t *describe_spec(const struct node_spec *spec)
 {
     const struct node_config *config = spec->config;
-    json_t *children = json_array();
+    json_t *uses = config->link_count ? json_object() : NULL;
 
-    for (size_t i = 0; i < config->child_count; i++)
-        json_array_append_new(children, json_string(config->children[i]->name));
-    return json_pack("{s:s, s:s, s:o, s:b}", "name", config->name, "type", config->section->type,
-                     "on", children, "read-only", spec->is_read_only);
+    for (size_t i = 0; i < config->link_count; i++)
+        json_object_set_new(uses, config->links[i].key,
+                            name_children(config, config->links[i].nodes));
+    return json_pack("{s:s, s:s, s:o, s:o*, s:b}", "name", config->name, "type",
+                     config->section->type, "on",
+                     name_children(config, (struct viola_nodes){0, (uint32_t)config->on_count}),
+                     "uses", uses, "read-only", spec->is_read_only);
 }
 
 static json_t *describe_export_config(const struct blueprint *blueprint,
@@ -21,17 +36,6 @@ static json_t *describe_export_config(const struct blueprint *blueprint,
                      config->node->name, "read-only", export_is_read_only(blueprint, config),
                      "default", config->is_default, "description", config->description, "device",
                      config->device);
-}
-
-static json_t *describe_field(const struct viola_param *field, const void *state)
-{
-    struct value value = param_load(field, state);
-
-    if (field->type == VIOLA_TYPE_BOOL)
-        return json_boolean(value.number);
-    if (field->type < VIOLA_TYPE_BOOL)
-        return json_integer((json_int_t)min_u64(value.number, INT64_MAX));
-    return json_text(value.text);
 }
 
 static void merge(json_t *object, json_t *more)
@@ -45,17 +49,20 @@ static json_t *describe_node(const struct viola_node *node)
     const struct node_counters *counters = &node->counters;
     json_t *result = describe_spec(node->spec);
 
-    merge(result, json_pack("{s:s, s:I, s:[], s:s*, s:{s:I, s:I, s:I, s:I, s:I, s:I}}", "state",
-                            node_state_name(node), "size",
-                            (json_int_t)(node_is_open(node) ? node->size : 0), "jobs", "reason",
-                            node_problem(node), "io", "reads", (json_int_t)counters->reads,
-                            "writes", (json_int_t)counters->writes, "flushes",
-                            (json_int_t)counters->flushes, "errors", (json_int_t)counters->errors,
-                            "bytes-read", (json_int_t)counters->bytes_read, "bytes-written",
-                            (json_int_t)counters->bytes_written));
+    merge(result,
+          json_pack("{s:s, s:I, s:o, s:s*, s:{s:I, s:I, s:I, s:I, s:I, s:I}}", "state",
+                    node_state_name(node), "size",
+                    (json_int_t)(node_is_open(node) ? node->size : 0), "jobs", jobs_describe(node),
+                    "reason", node_problem(node), "io", "reads", (json_int_t)counters->reads,
+                    "writes", (json_int_t)counters->writes, "flushes",
+                    (json_int_t)counters->flushes, "errors", (json_int_t)counters->errors,
+                    "bytes-read", (json_int_t)counters->bytes_read, "bytes-written",
+                    (json_int_t)counters->bytes_written));
+    if (node->store && node_is_open(node))
+        json_object_set_new(result, "store", store_describe(node));
     for (const struct viola_param *field = node->layer->status; node_is_open(node) && field->member;
          field++)
-        merge(result, json_pack("{s:o}", field->key, describe_field(field, node->state)));
+        merge(result, json_pack("{s:o}", field->key, param_describe(field, node->state)));
     return result;
 }
 
@@ -104,8 +111,8 @@ json_t *describe_blueprint(const struct blueprint *blueprint)
             void *state = must_calloc(1, spec->plugin->layer.state_size);
 
             param_store(param, &spec->values[key], state);
-            if (spec->values[key].is_given)
-                json_object_set_new(keys, param->key, describe_field(param, state));
+            if (spec->values[key].is_given && param->type != VIOLA_TYPE_NODES)
+                json_object_set_new(keys, param->key, param_describe(param, state));
             free(state);
         }
         json_object_set_new(node, "keys", keys);
@@ -131,12 +138,25 @@ static json_t *describe_params(const struct viola_param *table)
     return result;
 }
 
+static json_t *describe_verbs(const struct viola_verb *verb)
+{
+    json_t *result = json_array();
+
+    for (; verb->name; verb++)
+        json_array_append_new(result,
+                              json_pack("{s:s, s:s, s:o, s:o}", "name", verb->name, "usage",
+                                        verb_usage(verb).text, "help", json_text(verb->help),
+                                        "arguments", describe_params(verb->arguments)));
+    return result;
+}
+
 json_t *describe_plugin(const struct plugin *plugin)
 {
     const struct viola_layer *layer = &plugin->layer;
 
-    return json_pack("{s:s, s:o, s:o, s:{s:i, s:i}, s:o, s:o}", "type", layer->name, "summary",
+    return json_pack("{s:s, s:o, s:o, s:{s:i, s:i}, s:o, s:o, s:o}", "type", layer->name, "summary",
                      json_text(layer->summary), "file", json_text(plugin->path), "children", "min",
                      layer->children.minimum, "max", layer->children.maximum, "keys",
-                     describe_params(layer->params), "status", describe_params(layer->status));
+                     describe_params(layer->params), "status", describe_params(layer->status),
+                     "verbs", describe_verbs(layer->verbs));
 }

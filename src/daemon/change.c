@@ -114,21 +114,33 @@ static int open_listeners(const struct settings *settings, struct error *error)
     return listeners_open(&self.server, settings, false, error);
 }
 
+static bool is_init(const json_t *request)
+{
+    return strcmp(json_member_text(request, "verb"), "init") == 0;
+}
+
+/* What `init` forces is the format of the nodes that it names. */
+static bool harms_clients(const json_t *request)
+{
+    return json_member_is_true(request, "force") && !is_init(request);
+}
+
 static int carry_out(struct plan *plan, struct blueprint *blueprint, const json_t *request,
                      struct error *error)
 {
-    struct apply_options options = {strcmp(json_member_text(request, "verb"), "init") == 0,
-                                    resume_record};
+    struct apply_options options = {is_init(request), resume_record};
     struct error listener_error;
     int err = open_listeners(&blueprint->config.settings, error);
 
+    self.graph.forced = json_object_get(request, "args");
     if (!err)
         err = graph_apply(plan, blueprint, &options, error);
+    self.graph.forced = NULL;
     listeners_prune(&self.server, running_settings());
     if (err && listeners_open(&self.server, running_settings(), false, &listener_error) < 0)
         log_error("%s", listener_error.text);
     if (!err)
-        devices_follow_config(json_member_is_true(request, "force"));
+        devices_follow_config(harms_clients(request));
     return err;
 }
 
@@ -144,7 +156,7 @@ static int move_to(struct blueprint *blueprint, const json_t *request, struct er
     if (!changes)
         graph_note(&self.graph, "the config is unchanged");
 
-    int err = json_member_is_true(request, "force") ? 0 : check_clients(&plan, error);
+    int err = harms_clients(request) ? 0 : check_clients(&plan, error);
     if (!err && !json_member_is_true(request, "dry-run"))
         err = carry_out(&plan, blueprint, request, error);
     list_for_each (struct export, export, &self.graph.exports)

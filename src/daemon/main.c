@@ -167,7 +167,8 @@ int main(int count, char **arguments)
         return code;
     }
     log_start_writer();
-    linux_runtime_create(self.first_blueprint->config.settings.memory);
+    const struct settings *settings = &self.first_blueprint->config.settings;
+    linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
     control_start(self.control_fd, &handlers);
     runtime_run(daemon_run, NULL);
     log_drain();

@@ -111,7 +111,8 @@ int trial_run(void)
         log_info("%s", verdict.error.text);
         return EXIT_USAGE;
     }
-    linux_runtime_create(self.first_blueprint->config.settings.memory);
+    const struct settings *settings = &self.first_blueprint->config.settings;
+    linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
     runtime_run(try_all, &verdict);
     log_info("%s", verdict.err ? verdict.error.text : TRIAL_PASSED);
     return verdict.err ? EXIT_FAILED : EXIT_OK;

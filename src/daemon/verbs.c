@@ -6,7 +6,10 @@
 #include "control/describe.h"
 #include "daemon/daemon.h"
 #include "device/device.h"
+#include "graph/job.h"
 
+#define MOST_ARGUMENTS 64
+#define WAIT_ROUND (250 * VIOLA_MILLISECOND)
 #define UNMOUNT_TIMEOUT (60 * VIOLA_SECOND)
 
 static const char *argument(const json_t *request, size_t index)
@@ -38,24 +41,30 @@ static void add_devices(json_t *status)
     json_object_set_new(status, "devices", devices);
 }
 
+/* An export stands for its node. */
+static struct viola_node *find_node(const char *name, json_t *reply)
+{
+    struct viola_node *node = name ? graph_find_node(&self.graph, name) : NULL;
+    const struct export *export = name && *name ? graph_find_export(&self.graph, name) : NULL;
+    struct suggestion suggestion = {.typo = name ? name : ""};
+    struct error error;
+
+    if (node || export)
+        return node ? node : export->edge.node;
+    list_for_each (struct viola_node, other, &self.graph.nodes)
+        suggestion_offer(&suggestion, other->name);
+    error_format(&error, "there is no node named '%.80s'%s", suggestion.typo, suggestion.hint);
+    reply_fail(reply, EXIT_FAILED, &error);
+    return NULL;
+}
+
 static void run_status(const json_t *request, json_t *reply)
 {
     const char *name = argument(request, 0);
-    const struct viola_node *only = name ? graph_find_node(&self.graph, name) : NULL;
-    const struct export *export = name && *name ? graph_find_export(&self.graph, name) : NULL;
+    const struct viola_node *only = name ? find_node(name, reply) : NULL;
 
-    if (!only && export)
-        only = export->edge.node;
-    if (name && !only) {
-        struct suggestion suggestion = {.typo = name};
-        struct error error;
-
-        list_for_each (struct viola_node, node, &self.graph.nodes)
-            suggestion_offer(&suggestion, node->name);
-        error_format(&error, "there is no node named '%.80s'%s", name, suggestion.hint);
-        reply_fail(reply, EXIT_FAILED, &error);
+    if (name && !only)
         return;
-    }
 
     json_t *result = describe_graph(&self.graph, only);
     add_devices(result);
@@ -104,19 +113,86 @@ static void run_wait_unused(const json_t *request, json_t *reply)
     }
 }
 
+/* Answers after a moment even if jobs still run, so that the caller can show their progress. */
+static void run_wait(const json_t *request, json_t *reply)
+{
+    uint64_t deadline = viola_now() + WAIT_ROUND;
+    const struct viola_node *node;
+    struct error error;
+
+    while ((node = find_node(argument(request, 0), reply)) && viola_now() < deadline &&
+           (node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked)))
+        viola_sleep(5 * VIOLA_MILLISECOND);
+    if (!node)
+        return;
+
+    bool goes_on = node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked);
+    json_object_set_new(reply, "result",
+                        json_pack("{s:o, s:b}", "jobs", jobs_describe(node), "ended", !goes_on));
+    if (!goes_on && (!node_is_open(node) || *node->job_failure.text)) {
+        error_format(&error, "%s: %s", node->name,
+                     node_is_open(node) ? node->job_failure.text : node->reason.text);
+        reply_fail(reply, EXIT_FAILED, &error);
+    }
+}
+
+static void run_accept(const json_t *request, json_t *reply)
+{
+    struct error error;
+
+    mutex_lock(&self.graph.changing);
+    struct viola_node *node = find_node(argument(request, 0), reply);
+    if (node && node_is_open(node)) {
+        reply_note(reply, "it is open, so there is nothing to accept");
+    } else if (node) {
+        node->is_accepted = true;
+        graph_retry(&self.graph);
+        node->is_accepted = false;
+        devices_retry();
+        error_format(&error, "%s: %s", node->name, node->reason.text);
+        if (!node_is_open(node))
+            reply_fail(reply, EXIT_FAILED, &error);
+    }
+    mutex_unlock(&self.graph.changing);
+}
+
+static void run_layer_verb(const json_t *request, json_t *reply)
+{
+    const char *verb = json_member_text(request, "verb"), *words[MOST_ARGUMENTS + 1];
+    size_t count = 0;
+    struct error error;
+
+    while (count < COUNT_OF(words) && (words[count] = argument(request, count + 1)))
+        count++;
+    if (!argument(request, 0) || count > MOST_ARGUMENTS) {
+        error_format(&error, "the daemon knows no verb '%.80s' with these arguments", verb);
+        reply_fail(reply, EXIT_USAGE, &error);
+        return;
+    }
+
+    struct viola_node *node = find_node(argument(request, 0), reply);
+    if (!node)
+        return;
+
+    json_t *result = json_object();
+    int err = node_run_verb(node, verb, words, count, result, &error);
+    json_object_set_new(reply, "result", result);
+    if (err)
+        reply_fail(reply, err == VERB_MISUSED ? EXIT_USAGE : EXIT_FAILED, &error);
+}
+
 static const struct {
     const char *name;
     void (*run)(const json_t *request, json_t *reply);
 } verbs[] = {
-    {"status", run_status},           {"apply", run_apply},   {"init", run_apply},
-    {"restart", run_restart},         {"attach", run_attach}, {"detach", run_detach},
-    {"wait-unused", run_wait_unused},
+    {"wait", run_wait},     {"accept", run_accept}, {"status", run_status},
+    {"apply", run_apply},   {"init", run_apply},    {"restart", run_restart},
+    {"attach", run_attach}, {"detach", run_detach}, {"wait-unused", run_wait_unused},
 };
 
 void daemon_handle_request(const json_t *request, json_t *reply)
 {
     const char *verb = json_member_text(request, "verb");
-    struct error error;
 
     while (!self.has_started)
         wait_on(&self.changed);
@@ -126,6 +202,5 @@ void daemon_handle_request(const json_t *request, json_t *reply)
             return;
         }
     }
-    error_format(&error, "the daemon knows no verb '%.80s'", verb);
-    reply_fail(reply, EXIT_USAGE, &error);
+    run_layer_verb(request, reply);
 }

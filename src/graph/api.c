@@ -19,9 +19,14 @@ bool viola_given(const struct viola_node *node, const char *key)
     return param && node->spec->values[param - node->layer->params].is_given;
 }
 
+bool viola_is_read_only(const struct viola_node *node)
+{
+    return node->spec->is_read_only;
+}
+
 size_t viola_child_count(const struct viola_node *node)
 {
-    return node->child_count;
+    return node->spec->config->on_count;
 }
 
 struct viola_child *viola_child(struct viola_node *node, size_t index)
@@ -38,7 +43,7 @@ const char *viola_child_name(const struct viola_child *child)
 
 uint64_t viola_size(const struct viola_child *child)
 {
-    return child->node->size;
+    return child->window.start ? child->window.size : child->node->size;
 }
 
 uint32_t viola_sector_size(const struct viola_child *child)
@@ -108,6 +113,9 @@ void viola_log(struct viola_node *node, const char *format, ...)
     va_start(arguments, format);
     error_vformat(&message, format, arguments);
     va_end(arguments);
+    if (node_is_open(node) && !node->graph->note &&
+        !log_limit_allows(&node->error_log, viola_now()))
+        return;
     if (node->graph)
         graph_note(node->graph, "%s: %s", node->name, message.text);
     else

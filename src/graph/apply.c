@@ -52,7 +52,7 @@ static int fail_at(const struct change *change, const struct viola_node *node, i
 static int open_node(const struct change *change, const struct step *step)
 {
     struct viola_node *node = step->node;
-    int err = change->initializes && node->layer->init ? node_init(node) : 0;
+    int err = change->initializes && node_has_init(node) ? node_init(node) : 0;
 
     if (!err)
         err = node_open(node);

@@ -10,7 +10,7 @@ static int check_child_count(const struct node_spec *spec, struct error *error)
 {
     const struct section *section = spec->config->section;
     const struct viola_layer *layer = &spec->plugin->layer;
-    size_t count = spec->config->child_count;
+    size_t count = spec->config->on_count;
     bool has_too_few = count < layer->children.minimum;
     unsigned bound = has_too_few ? layer->children.minimum : layer->children.maximum;
 
@@ -60,12 +60,35 @@ static bool inherits_read_only(const struct blueprint *blueprint, const struct n
     return !layer->io && !layer->write;
 }
 
+static void link_values(struct node_spec *spec)
+{
+    const struct viola_param *params = spec->plugin->layer.params;
+
+    for (size_t i = 0; i < spec->config->link_count; i++) {
+        const struct link_key *link = &spec->config->links[i];
+        const struct viola_param *param = params_find(params, link->key);
+
+        spec->values[param - params].nodes = link->nodes;
+        if ((param->flags & PARAM_UNSTORED) && link->nodes.count)
+            spec->metadata_index = link->nodes.first;
+    }
+}
+
+static const struct viola_param *keys_of(const struct settings *settings, const char *type)
+{
+    const struct plugin *plugin;
+    struct error ignored;
+
+    return plugin_load(settings, type, &plugin, &ignored) < 0 ? NULL : plugin->layer.params;
+}
+
 static int bind_node(struct blueprint *blueprint, const struct node_config *config,
                      struct error *error)
 {
     const struct section *section = config->section;
     struct node_spec *spec = &blueprint->nodes[config->index];
 
+    spec->blueprint = blueprint;
     spec->config = config;
     if (plugin_load(&blueprint->config.settings, section->type, &spec->plugin, error) < 0)
         return blame(error, section->origin);
@@ -75,6 +98,7 @@ static int bind_node(struct blueprint *blueprint, const struct node_config *conf
     int err = params_check_keys(section, spec->plugin->layer.params, node_keys, error);
     if (!err)
         err = params_parse(section, spec->plugin->layer.params, spec->values, error);
+    link_values(spec);
     if (!err)
         err = check_child_count(spec, error);
     if (!err && node_check(spec, &spec->claim, error) < 0)
@@ -89,7 +113,7 @@ int blueprint_build(struct document *document, struct blueprint **result, struct
 
     config->document = *document;
     *document = (struct document){0};
-    int err = config_parse(config, error);
+    int err = config_parse(config, keys_of, error);
     blueprint->nodes = must_calloc(config->node_count, sizeof(*blueprint->nodes));
     for (size_t i = 0; !err && i < config->node_count; i++)
         err = bind_node(blueprint, config->nodes[i], error);
@@ -127,7 +151,6 @@ void blueprint_free(struct blueprint *blueprint)
 /* Keys at their default are left out, so that a plugin can gain keys without changing the hash. */
 uint64_t spec_layout_hash(const struct node_spec *spec)
 {
-    const uint32_t harmless = VIOLA_KEEPS_DATA | VIOLA_LIVE | VIOLA_GROWS | VIOLA_BACKING;
     const struct section *section = spec->config->section;
     uint64_t hash = hash_text(0, section->type);
 
@@ -139,7 +162,7 @@ uint64_t spec_layout_hash(const struct node_spec *spec)
 
         if (param->fallback)
             param_parse(param, param->fallback, section->directory, &fallback, &ignored);
-        if ((param->flags & harmless) || values_are_equal(value, &fallback))
+        if (!param_fixes_layout(param) || values_are_equal(value, &fallback))
             continue;
         hash = hash_number(hash_text(hash, param->key), value->number);
         hash = hash_text(hash, value->text ? value->text : "");

@@ -6,13 +6,15 @@
 #include "graph/plugin.h"
 
 struct node_spec {
+    const struct blueprint *blueprint;
     const struct node_config *config;
     const struct plugin *plugin;
     struct value *values;     /* one for each of the layer's keys */
     bool is_read_only;        /* by its own key, or because of what is beneath it */
     const char *backing_path; /* or NULL */
     struct backing backing;
-    struct span claim; /* empty if unknown until it opens */
+    size_t metadata_index; /* of the child that `metadata` names, or zero */
+    struct span claim;     /* empty if unknown until it opens */
 };
 
 struct blueprint {
@@ -34,6 +36,12 @@ static inline const struct node_spec *spec_of(const struct blueprint *blueprint,
 static inline bool spec_has_flag(const struct node_spec *spec, enum viola_layer_flag flag)
 {
     return spec->plugin->layer.flags & flag;
+}
+
+static inline bool spec_is_transparent(const struct node_spec *spec)
+{
+    return spec_has_flag(spec, VIOLA_TRANSPARENT) &&
+           (!spec->plugin->layer.schema || spec->metadata_index);
 }
 
 static inline bool export_is_read_only(const struct blueprint *blueprint,

@@ -79,13 +79,23 @@ static int describe(struct viola_node *node, viola_handler *handler,
     return err;
 }
 
+static int flush(struct viola_node *node, viola_handler *handler,
+                 const struct viola_request *request)
+{
+    if (!node->store)
+        return (handler ? handler : viola_flush_children)(node, request);
+
+    int err = handler ? handler(node, request) : 0;
+    return err ? err : viola_sync(node);
+}
+
 static int dispatch_without_payload(struct viola_node *node, viola_handler *handler,
                                     const struct viola_request *request)
 {
     if (request->op == VIOLA_EXTENTS)
         return describe(node, handler, request);
     if (request->op == VIOLA_FLUSH)
-        return (handler ? handler : viola_flush_children)(node, request);
+        return flush(node, handler, request);
 
     int err = handler ? handler(node, request) : -EOPNOTSUPP;
     if (err != -EOPNOTSUPP)

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/stateful.h"
 
 struct viola_node *graph_find_node(const struct graph *graph, const char *name)
 {
@@ -73,6 +74,8 @@ void graph_settle(struct graph *graph)
         node->settled_child_count = node->child_count;
         node->settled_size = node->size;
         node_identify(node);
+        if (node->store)
+            store_follow_graph(node);
         if (node->identity != node->failed_identity)
             node->flush_error = 0;
     }
@@ -164,7 +167,7 @@ int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct er
 
     populate(graph, blueprint);
     list_for_each (struct viola_node, node, &graph->nodes) {
-        if (!node->layer->init)
+        if (!node_has_init(node))
             continue;
         open_children(node);
         if (node_init(node) == 0)

@@ -30,6 +30,8 @@ struct graph {
     struct wait_queue changed; /* woken after each change */
     uint64_t lock_deadline;    /* until when an open waits for a disk's lock */
 
+    const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
+
     /* Set by the owner. Notes go to the log if `note` is NULL. */
     void (*note)(void *context, const char *line);
     void *note_context;

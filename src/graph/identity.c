@@ -11,11 +11,12 @@
 
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/stateful.h"
 
 uint64_t identity_of(const struct node_spec *spec, const struct backing *backing,
                      const uint64_t *child_identities, size_t child_count)
 {
-    if (spec_has_flag(spec, VIOLA_TRANSPARENT))
+    if (spec_is_transparent(spec))
         return child_identities[0];
 
     uint64_t hash = spec_layout_hash(spec);
@@ -39,10 +40,11 @@ size_t identifying_children(const struct node_spec *spec, const struct viola_nod
 
 static uint64_t fingerprint_of(const struct viola_node *node, size_t child_count)
 {
-    if (spec_has_flag(node->spec, VIOLA_TRANSPARENT))
+    if (spec_is_transparent(node->spec))
         return node->children[0].node->fingerprint;
 
-    uint64_t hash = hash_number(hash_number(node->identity, node->claim.start), node->ram_id);
+    uint64_t hash = hash_number(hash_number(node->identity, node->claim.start),
+                                node->store ? store_id(node) : node->ram_id);
     for (size_t i = 0; i < child_count; i++) {
         const struct viola_node *child = node->children[i].node;
 

@@ -7,6 +7,9 @@
 #include "base/text.h"
 #include "base/units.h"
 #include "graph/graph.h"
+#include "graph/job.h"
+#include "graph/stateful.h"
+#include "runtime/host.h"
 
 /* Enough for misaligned requests to go on when the pool is empty. */
 #define BOUNCE_BYTES (16 * KIB)
@@ -89,7 +92,12 @@ static void release_resources(struct viola_node *node)
 
 static int give_up(struct viola_node *node, int err)
 {
-    node->condition = err == -ENOENT || err == -ENODEV ? NODE_MISSING : NODE_FAILED;
+    jobs_stop(node);
+    if (node->store)
+        store_close(node, false);
+    node->condition = err == -ENOENT || err == -ENODEV ? NODE_MISSING
+                      : err == STORE_BLANK             ? NODE_BLANK
+                                                       : NODE_FAILED;
     release_resources(node);
     return err;
 }
@@ -98,7 +106,7 @@ static int give_up(struct viola_node *node, int err)
 static int prepare(struct viola_node *node)
 {
     reset_state(node);
-    node->has_own_size = node->is_rotational = false;
+    node->has_own_size = node->is_rotational = node->is_closing = false;
     node->alignment = 1;
     node->max_transfer = 0;
     node->sector_size = 512;
@@ -107,8 +115,13 @@ static int prepare(struct viola_node *node)
         const struct viola_node *child = node->children[i].node;
 
         if (!node_is_open(child))
-            return FAIL(&node->reason, child->condition == NODE_MISSING ? ENODEV : EIO, "%s: %s",
-                        child->name, child->reason.text);
+            return FAIL(&node->reason,
+                        child->condition == NODE_MISSING ? ENODEV
+                        : child->condition == NODE_BLANK ? -STORE_BLANK
+                                                         : EIO,
+                        "%s: %s", child->name, child->reason.text);
+        if (i >= node->spec->config->on_count)
+            continue;
         node->sector_size = (uint32_t)max_u64(node->sector_size, child->sector_size);
         node->is_rotational |= child->is_rotational;
     }
@@ -121,15 +134,10 @@ int node_init(struct viola_node *node)
 
     if (!err)
         err = call(node, node->layer->init);
+    if (!err && node->layer->schema)
+        err = call(node, store_init);
     release_resources(node);
     return err ? give_up(node, err) : 0;
-}
-
-static void look_at_backing(void *context)
-{
-    struct viola_node *node = context;
-
-    node->backing = backing_of(node->spec->backing_path);
 }
 
 /* The config's own check could not see through a path that did not exist yet. */
@@ -138,7 +146,7 @@ static int check_backing(struct viola_node *node)
     node->backing = (struct backing){0};
     if (!node->spec->backing_path)
         return 0;
-    viola_offload(look_at_backing, node);
+    node->backing = host->backing_of(node->spec->backing_path);
     list_for_each (struct viola_node, other, &node->graph->nodes)
         if (node_is_open(other) && backings_overlap(&other->backing, &node->backing))
             return FAIL(&node->reason, EBUSY, "%s is the same file or device as '%s'",
@@ -165,6 +173,10 @@ int node_open(struct viola_node *node)
 
     if (!err)
         err = check_backing(node);
+    if (!err && node->layer->schema)
+        err = call(node, store_open);
+    if (!err && node->store)
+        node->proposed_size = viola_size(viola_member(node, 0));
     if (!err)
         err = call(node, node->layer->open);
     if (err)
@@ -172,6 +184,7 @@ int node_open(struct viola_node *node)
 
     err = check_geometry(node);
     if (err) {
+        jobs_stop(node);
         if (node->layer->close)
             node->layer->close(node);
         return give_up(node, err);
@@ -181,6 +194,7 @@ int node_open(struct viola_node *node)
     node->last_write++;
     node->condition = NODE_OPEN;
     node->logged_reason = 0;
+    wake_all(&node->jobs_changed);
     return 0;
 }
 
@@ -224,9 +238,12 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
             param_store(&node->layer->params[i], &spec->values[i], node->state);
     node->spec = spec;
 
-    bool follows_child = node->child_count && !node->has_own_size;
-    node->proposed_size = follows_child ? node->children[0].node->size : node->size;
-    int err = call(node, node->layer->update);
+    int err = node->store ? call(node, store_update) : 0;
+    node->proposed_size = !node->child_count || node->has_own_size ? node->size
+                          : node->store ? viola_size(viola_member(node, 0))
+                                        : viola_size(node->children);
+    if (!err)
+        err = call(node, node->layer->update);
     if (!err && node->proposed_size < node->settled_size)
         err = FAIL(&node->reason, EINVAL, "it has shrunk from %llu to %llu bytes while open",
                    (unsigned long long)node->settled_size, (unsigned long long)node->proposed_size);
@@ -242,14 +259,17 @@ int node_close(struct viola_node *node)
     if (!node_is_open(node))
         return 0;
 
+    jobs_stop(node);
     /* A layer with nothing to close holds nothing, and its children track their own writes. */
-    int err = node->layer->close || !node->child_count ? node_flush(node) : 0;
+    int err = node->layer->close || node->store || !node->child_count ? node_flush(node) : 0;
     node->condition = NODE_MISSING;
     error_format(&node->reason, "it is closed");
     if (node->layer->close)
         node->layer->close(node);
+
+    int store_err = node->store ? store_close(node, !err) : 0;
     release_resources(node);
-    return err;
+    return err ? err : store_err;
 }
 
 bool node_has_lost_writes(const struct viola_node *node)
@@ -264,7 +284,9 @@ const char *node_state_name(const struct viola_node *node)
 {
     if (node_is_open(node))
         return node_has_lost_writes(node) ? "degraded" : "ok";
-    return node->condition == NODE_MISSING ? "missing" : "failed";
+    return node->condition == NODE_MISSING ? "missing"
+           : node->condition == NODE_BLANK ? "blank"
+                                           : "failed";
 }
 
 const char *node_problem(const struct viola_node *node)

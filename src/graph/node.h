@@ -6,9 +6,18 @@
 #include "runtime/buffer.h"
 #include "runtime/range_lock.h"
 
+/* The part of a child that a store leaves to its layer: from `start` on, a `gap` that is the
+ * store's and a `run` of data, over and over. */
+struct window {
+    uint64_t start; /* zero if the layer sees the whole child */
+    uint64_t gap, run;
+    uint64_t size;
+};
+
 /* An edge, from a node or an export. While it is held, new requests wait in front of it. */
 struct viola_child {
     struct viola_node *node;
+    struct window window;
     size_t in_flight;
     bool is_held, is_read_only;
     struct wait_queue changed;
@@ -19,6 +28,7 @@ struct viola_child {
 
 enum node_state {
     NODE_MISSING,
+    NODE_BLANK,
     NODE_FAILED,
     NODE_OPEN,
 };
@@ -37,7 +47,15 @@ struct viola_node {
     struct viola_child *children;
     size_t child_count;
 
+    struct store *store; /* while it is open, if its layer has a schema */
+    bool is_accepted;    /* the operator vouches for its disks, for one attempt to open */
+
+    struct list jobs;
+    struct wait_queue jobs_changed;
+    struct error job_failure; /* of the last job, or empty */
+
     enum node_state condition;
+    bool is_closing;
     struct error reason;    /* why it is not open */
     uint64_t logged_reason; /* a hash, so that retries log only news */
 
@@ -89,9 +107,14 @@ int node_may_grow(struct viola_node *node);
 /* Whether a flush has failed at or beneath it. */
 bool node_has_lost_writes(const struct viola_node *node);
 
-/* "ok", "degraded", "missing" or "failed", and what is wrong, or NULL. */
+/* "ok", "degraded", "missing", "blank" or "failed", and what is wrong, or NULL. */
 const char *node_state_name(const struct viola_node *node);
 const char *node_problem(const struct viola_node *node);
+
+static inline bool node_has_init(const struct viola_node *node)
+{
+    return node->layer->init || node->layer->schema;
+}
 
 static inline bool node_is_open(const struct viola_node *node)
 {
@@ -100,9 +123,14 @@ static inline bool node_is_open(const struct viola_node *node)
 
 /* The request path. All of these may wait. */
 int node_submit(struct viola_node *node, const struct viola_request *request);
+/* These take the child's own offsets, and the layer's. */
+int edge_submit(struct viola_child *edge, const struct viola_request *request);
+int window_submit(struct viola_child *edge, const struct viola_request *request);
 int node_flush(struct viola_node *node);
 int node_align(struct viola_node *node, const struct viola_request *request);
 int node_dispatch(struct viola_node *node, const struct viola_request *request);
+
+uint64_t window_size(const struct window *window, uint64_t child_size);
 
 static inline bool op_changes_data(uint32_t op)
 {

@@ -15,6 +15,7 @@
 /* The sizes in ABI version 1, below which nothing is a plugin. */
 #define SMALLEST_DESCRIPTOR (offsetof(struct viola_layer, extents) + sizeof(viola_handler *))
 #define SMALLEST_PARAM (offsetof(struct viola_param, flags) + sizeof(uint32_t))
+#define SMALLEST_VERB (offsetof(struct viola_verb, flags) + sizeof(uint32_t))
 
 static pthread_mutex_t loaded_mutex = PTHREAD_MUTEX_INITIALIZER;
 static struct list loaded;
@@ -80,24 +81,85 @@ static struct viola_param *copy_table(const struct viola_param *table, size_t st
     return copy;
 }
 
-static int check_table(const struct viola_layer *layer, const struct viola_param *table,
+static struct viola_verb *copy_verbs(const struct viola_layer *layer)
+{
+    struct viola_verb *copy = NULL;
+    size_t count = 0;
+
+    for (const char *at = (const char *)layer->verbs; at && *(const char *const *)at;
+         at += layer->verb_size) {
+        struct viola_verb *verb = APPEND(copy, count);
+
+        memcpy(verb, at, layer->verb_size);
+        verb->help = verb->help ? verb->help : "";
+        verb->arguments = copy_table(verb->arguments, layer->param_size);
+        verb->columns = copy_table(verb->columns, layer->param_size);
+    }
+    (void)APPEND(copy, count);
+    return copy;
+}
+
+static const struct viola_param *with_metadata_key(const struct viola_param *table)
+{
+    struct viola_param *params = (struct viola_param *)table;
+    size_t count = params_count(params) + 1;
+
+    params[count - 1] = (struct viola_param){.member = "metadata",
+                                             .key = "metadata",
+                                             .help = "a node that holds all its metadata",
+                                             .type = VIOLA_TYPE_NODES,
+                                             .maximum = 1,
+                                             .flags = PARAM_UNSTORED};
+    (void)APPEND(params, count);
+    return params;
+}
+
+static void free_tables(const struct viola_layer *layer)
+{
+    for (const struct viola_verb *verb = layer->verbs; verb && verb->name; verb++) {
+        free((void *)verb->arguments);
+        free((void *)verb->columns);
+    }
+    free((void *)layer->verbs);
+    free((void *)layer->params);
+    free((void *)layer->status);
+}
+
+static int check_table(size_t size, const char *size_name, const struct viola_param *table,
                        struct error *error)
 {
     for (const struct viola_param *param = table; param->member; param++) {
         size_t width = param->type == VIOLA_TYPE_BOOL     ? sizeof(bool)
                        : param->type == VIOLA_TYPE_CHOICE ? sizeof(unsigned)
+                       : param->type == VIOLA_TYPE_NODES  ? sizeof(struct viola_nodes)
                        : param->type < VIOLA_TYPE_BOOL    ? sizeof(uint64_t)
                                                           : sizeof(char *);
 
         if (!param_type_name(param))
             return FAIL(error, EINVAL, "'%s' has no known type, or no choices", param->key);
-        if (param->offset + width > layer->state_size)
-            return FAIL(error, EINVAL, "'%s' lies outside .state_size", param->key);
+        if (param->offset + width > size && !(param->flags & PARAM_UNSTORED))
+            return FAIL(error, EINVAL, "'%s' lies outside .%s", param->key, size_name);
         if (!is_valid_name(param->key) || params_find(table, param->key) != param ||
             params_find(node_keys, param->key))
             return FAIL(error, EINVAL, "the key '%s' is invalid or taken", param->key);
     }
     return 0;
+}
+
+static int check_tables(const struct viola_layer *layer, struct error *error)
+{
+    int err = check_table(layer->state_size, "state_size", layer->params, error);
+
+    if (!err)
+        err = check_table(layer->state_size, "state_size", layer->status, error);
+    for (const struct viola_verb *verb = layer->verbs; !err && verb->name; verb++) {
+        if (!verb->run || !is_valid_name(verb->name))
+            return FAIL(error, EINVAL, "the verb '%.64s' lacks .run or a valid name", verb->name);
+        err = check_table(verb->arguments_size, "arguments_size", verb->arguments, error);
+        if (!err)
+            err = check_table(SIZE_MAX, "", verb->columns, error);
+    }
+    return err;
 }
 
 static int adopt(struct plugin *plugin, const struct viola_layer *descriptor, const char *type,
@@ -107,16 +169,21 @@ static int adopt(struct plugin *plugin, const struct viola_layer *descriptor, co
 
     if (descriptor->abi_version > VIOLA_ABI_VERSION ||
         descriptor->descriptor_size > sizeof(*layer) ||
-        descriptor->param_size > sizeof(struct viola_param))
+        descriptor->param_size > sizeof(struct viola_param) ||
+        descriptor->verb_size > sizeof(struct viola_verb))
         return FAIL(error, ENOTSUP, "it needs a newer Viola (it has ABI %u, this engine %d)",
                     descriptor->abi_version, VIOLA_ABI_VERSION);
     if (!descriptor->abi_version || descriptor->descriptor_size < SMALLEST_DESCRIPTOR ||
-        descriptor->param_size < SMALLEST_PARAM || !descriptor->name)
+        descriptor->param_size < SMALLEST_PARAM || descriptor->verb_size < SMALLEST_VERB ||
+        !descriptor->name)
         return FAIL(error, EINVAL, "its descriptor is incomplete; use VIOLA_LAYER() with a .name");
 
     memcpy(layer, descriptor, descriptor->descriptor_size);
     layer->params = copy_table(layer->params, layer->param_size);
     layer->status = copy_table(layer->status, layer->param_size);
+    layer->verbs = copy_verbs(layer);
+    if (layer->schema)
+        layer->params = with_metadata_key(layer->params);
     layer->summary = layer->summary ? layer->summary : "";
     plugin->param_count = params_count(layer->params);
     if (strcmp(layer->name, type) != 0)
@@ -127,9 +194,9 @@ static int adopt(struct plugin *plugin, const struct viola_layer *descriptor, co
     if (layer->children.minimum > layer->children.maximum ||
         ((layer->flags & (VIOLA_TRANSPARENT | VIOLA_SHARES_CHILD)) && !layer->children.minimum))
         return FAIL(error, EINVAL, "its .children do not fit together or with its .flags");
-
-    int err = check_table(layer, layer->params, error);
-    return err ? err : check_table(layer, layer->status, error);
+    if (layer->schema && (!layer->children.minimum || layer->children.maximum > VIOLA_MAX_MEMBERS))
+        return FAIL(error, EINVAL, "with a store it takes 1 to %d children", VIOLA_MAX_MEMBERS);
+    return check_tables(layer, error);
 }
 
 static int load_file(const char *path, const char *type, const struct plugin **result,
@@ -157,8 +224,7 @@ static int load_file(const char *path, const char *type, const struct plugin **r
                                         : FAIL(error, ENOEXEC, "it has no VIOLA_LAYER()");
     if (err) {
         error_prefix(error, "%s is not a usable plugin", path);
-        free((void *)plugin->layer.params);
-        free((void *)plugin->layer.status);
+        free_tables(&plugin->layer);
         free(plugin);
         dlclose(handle);
         return err;

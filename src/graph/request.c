@@ -109,14 +109,20 @@ int node_submit(struct viola_node *node, const struct viola_request *request)
     return run(node, request);
 }
 
+int edge_submit(struct viola_child *edge, const struct viola_request *request)
+{
+    if (edge->is_read_only && op_changes_data(request->op))
+        return -EROFS;
+    edge_enter(edge);
+    int err = node_submit(edge->node, request);
+    edge_leave(edge);
+    return err;
+}
+
 int viola_submit(struct viola_child *child, const struct viola_request *request)
 {
-    if (child->is_read_only && op_changes_data(request->op))
-        return -EROFS;
-    edge_enter(child);
-    int err = node_submit(child->node, request);
-    edge_leave(child);
-    return err;
+    return child->window.start && request->op != VIOLA_FLUSH ? window_submit(child, request)
+                                                             : edge_submit(child, request);
 }
 
 int viola_forward(struct viola_child *child, const struct viola_request *request, uint64_t offset)

@@ -1,9 +1,12 @@
 /* linux.c: puts the real host together. */
 #include <time.h>
 
+#include "base/fs.h"
 #include "base/log.h"
+#include "base/text.h"
 #include "linux/driver.h"
 #include "linux/file.h"
+#include "linux/state.h"
 
 const struct driver *driver;
 
@@ -15,7 +18,36 @@ static uint64_t monotonic_now(void)
     return (uint64_t)now.tv_sec * VIOLA_SECOND + (uint64_t)now.tv_nsec;
 }
 
-void linux_runtime_create(uint64_t memory)
+/* Seeded once, so that the I/O path makes no system call for it. */
+static uint64_t next_random(void)
+{
+    static uint64_t state;
+
+    state = state ? state : random_token();
+    return split_mix(&state);
+}
+
+struct lookup {
+    const char *path;
+    struct backing backing;
+};
+
+static void look_up(void *context)
+{
+    struct lookup *lookup = context;
+
+    lookup->backing = backing_of(lookup->path);
+}
+
+static struct backing find_backing(const char *path)
+{
+    struct lookup lookup = {.path = path};
+
+    viola_offload(look_up, &lookup);
+    return lookup.backing;
+}
+
+void linux_runtime_create(uint64_t memory, const char *run_dir, const char *state_dir)
 {
     static struct host linux_host = {
         .now = monotonic_now,
@@ -24,8 +56,17 @@ void linux_runtime_create(uint64_t memory)
         .open_file = file_open,
         .open_ram = ram_open,
         .drop_ram = ram_drop,
+        .random = next_random,
+        .backing_of = find_backing,
+        .map_shared = shared_map,
+        .unmap_shared = shared_unmap,
+        .load_note = note_load,
+        .save_note = note_save,
+        .name_signature = signature_name,
     };
 
+    linux_host.boot = hash_text(0, boot_id());
+    linux_set_folders(run_dir, state_dir);
     driver = ring_create();
     if (!driver) {
         log_warning("io_uring is not available (%m); using threads for disk I/O, which is slower");

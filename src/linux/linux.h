@@ -6,7 +6,7 @@
 #include "runtime/runtime.h"
 
 /* Creates the runtime on io_uring or, where that is denied, on epoll and threads. */
-void linux_runtime_create(uint64_t memory);
+void linux_runtime_create(uint64_t memory, const char *run_dir, const char *state_dir);
 
 /* "io_uring" or "threads". */
 const char *linux_io_method(void);

@@ -38,7 +38,8 @@ static struct {
     struct page *pages;
     size_t page_count, taken_bytes, reserved_bytes;
     struct list free[TOP_ORDER + 1];
-    struct list reserves;
+    struct list reserves, charges;
+    char *metadata;
 } pool;
 
 struct wait_queue buffer_returned;
@@ -95,10 +96,28 @@ void buffer_pool_populate(void)
     madvise(pool.pages, pool.page_count * sizeof(*pool.pages), MADV_POPULATE_WRITE);
 }
 
+static size_t metadata_bytes(void)
+{
+    return pool.page_count * PAGE_BYTES / 2;
+}
+
+void *buffer_metadata_memory(size_t *size)
+{
+    *size = metadata_bytes();
+    pool.metadata = pool.metadata ? pool.metadata : map_lazily(*size);
+    if (!pool.metadata)
+        log_fatal("cannot map the metadata cache: %m");
+    return pool.metadata;
+}
+
 void buffer_reserves_populate(void)
 {
     list_for_each (struct reserve, reserve, &pool.reserves)
         madvise(reserve->memory, reserve->size, MADV_POPULATE_WRITE);
+    list_for_each (struct reserve, charge, &pool.charges)
+        madvise(charge->memory, charge->size, MADV_POPULATE_WRITE);
+    if (pool.metadata)
+        madvise(pool.metadata, metadata_bytes(), MADV_POPULATE_WRITE);
 }
 
 static unsigned order_for(size_t size)
@@ -196,10 +215,25 @@ void viola_buffer_put(const void *data)
     wake_all(&buffer_returned);
 }
 
+static bool can_reserve(size_t size)
+{
+    return pool.reserved_bytes + size <= pool.page_count * PAGE_BYTES / 2;
+}
+
+int reserve_charge(struct reserve *reserve, void *memory, size_t size)
+{
+    if (!can_reserve(size))
+        return -ENOMEM;
+    *reserve = (struct reserve){.memory = memory, .size = size, .is_charge = true};
+    pool.reserved_bytes += size;
+    list_append(&pool.charges, &reserve->link);
+    return 0;
+}
+
 int reserve_create(struct reserve *reserve, size_t size)
 {
     size = align_up(max_u64(size, 1), PAGE_BYTES);
-    if (size > BUFFER_LARGEST || pool.reserved_bytes + size > pool.page_count * PAGE_BYTES / 2)
+    if (size > BUFFER_LARGEST || !can_reserve(size))
         return -ENOMEM;
     char *memory = map_lazily(size);
     if (!memory)
@@ -215,9 +249,10 @@ void reserve_destroy(struct reserve *reserve)
     if (!reserve->memory)
         return;
     assert(!reserve->references);
-    list_remove(&pool.reserves, &reserve->link);
+    list_remove(reserve->is_charge ? &pool.charges : &pool.reserves, &reserve->link);
     pool.reserved_bytes -= reserve->size;
-    munmap(reserve->memory, reserve->size);
+    if (!reserve->is_charge)
+        munmap(reserve->memory, reserve->size);
     *reserve = (struct reserve){0};
 }
 

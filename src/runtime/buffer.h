@@ -31,11 +31,18 @@ struct reserve {
     char *memory;
     size_t size;
     unsigned references;
+    bool is_charge;
 };
 
 /* Fails with -ENOMEM once reserves would take half of the pool. */
 int reserve_create(struct reserve *reserve, size_t size);
 void reserve_destroy(struct reserve *reserve);
+
+/* Counts memory that was mapped elsewhere against the pool, and keeps it resident with the rest. */
+int reserve_charge(struct reserve *reserve, void *memory, size_t size);
+
+/* The memory for the stores' pages, which is a share of its own. */
+void *buffer_metadata_memory(size_t *size);
 
 /* From the pool if possible, and otherwise the reserve. May wait. */
 void *buffer_get(struct reserve *reserve, size_t size);

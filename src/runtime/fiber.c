@@ -17,7 +17,7 @@
 #define GUARD_BYTES (256 * KIB)
 
 struct fiber {
-    struct link link;
+    struct link link, lasting_link;
     struct context context;
     fiber_entry *entry;
     void *argument;
@@ -28,6 +28,7 @@ struct fiber {
 static struct context loop;
 static struct fiber *running;
 static struct list ready;
+static struct list lasting; /* a parked one may be known only to its own stack */
 
 static struct {
     struct fiber *fibers;
@@ -113,6 +114,7 @@ struct fiber *fiber_start(fiber_entry *entry, void *argument)
     struct fiber *fiber = must_calloc(1, sizeof(*fiber));
 
     fiber->stack = map_stack();
+    list_append(&lasting, &fiber->lasting_link);
     launch(fiber, entry, argument, STACK_BYTES);
     return fiber;
 }
@@ -126,6 +128,7 @@ static void retire(struct fiber *fiber)
         list_prepend(&pool.unused, &fiber->link);
         pool.available++;
     } else {
+        list_remove(&lasting, &fiber->lasting_link);
         munmap(fiber->stack - GUARD_BYTES, GUARD_BYTES + STACK_BYTES);
         free(fiber);
     }

@@ -2,13 +2,13 @@
  * host.h: everything that the graph and its layers need from the outside world.
  *
  * Clock, threads and files are reached only through this table, so a simulation can replace it.
- * All but `now` and `poll` are called on a fiber, and may wait.
+ * Those from `offload` on are called on a fiber, and may wait.
  */
 #pragma once
 
 #include <viola/file.h>
 
-#include "base/error.h"
+#include "base/backing.h"
 
 struct file_options {
     const char *path;
@@ -29,19 +29,46 @@ struct file_operations {
     void (*close)(struct viola_file *file);
 };
 
+/* Memory that outlives the process, but not the power. */
+struct shared_file {
+    const char *name;
+    void *memory;
+    size_t size;
+};
+
+struct disk_ends {
+    uint64_t size;
+    void *first, *last;
+    size_t first_length, last_length;
+};
+
 struct host {
+    uint64_t boot; /* differs after a power cut */
     uint64_t (*now)(void);
+    uint64_t (*random)(void);
     /* Starts queued I/O and wakes the fibers whose I/O has ended, waiting up to `timeout` for one.
      */
     void (*poll)(uint64_t timeout);
     void (*offload)(void (*work)(void *context), void *context);
 
+    struct backing (*backing_of)(const char *path);
     int (*create_file)(const char *path, uint64_t size, struct error *error);
     int (*open_file)(const struct file_options *options, struct viola_file **file,
                      struct error *error);
     /* A RAM file outlasts its handles, until it is dropped. */
     int (*open_ram)(const char *name, uint64_t size, struct viola_file **file, struct error *error);
     void (*drop_ram)(const char *name);
+
+    /* With a size, creates it anew, zeroed. Without, finds it or fails with -ENOENT. */
+    int (*map_shared)(struct shared_file *shared, struct error *error);
+    void (*unmap_shared)(struct shared_file *shared, bool removes);
+
+    /* Short texts that last, as long as this host does. The caller frees one, which may be NULL. */
+    char *(*load_note)(const char *name);
+    int (*save_note)(const char *name, const char *text, struct error *error);
+
+    /* Says what other software has left on a disk, as in "a file system (ext4)", if anything. */
+    bool (*name_signature)(const struct disk_ends *ends, struct error *name);
 };
 
 extern const struct host *host;

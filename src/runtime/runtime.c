@@ -1,7 +1,8 @@
 /*
  * runtime.c: run what is ready, then make one call that submits all I/O and reaps what has ended.
  *
- * Buffers get half of `memory` and fibers an eighth. The rest is left for connections and metadata.
+ * Buffers get half of `memory`, metadata a quarter and fibers an eighth. The rest is for
+ * connections.
  */
 #include "runtime/runtime.h"
 
@@ -65,4 +66,9 @@ uint64_t viola_now(void)
 void viola_offload(void (*work)(void *context), void *context)
 {
     host->offload(work, context);
+}
+
+uint64_t viola_random(void)
+{
+    return host->random();
 }

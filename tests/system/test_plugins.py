@@ -91,9 +91,10 @@ def test_programs_export_only_the_public_api():
 
 
 def test_includes_point_one_way():
-    order = ["base", "runtime", "linux", "config", "graph", "nbd", "device", "control", "daemon"]
+    order = ["base", "runtime", "linux", "config", "graph", "store", "nbd", "device", "control",
+             "daemon", "sim"]
     for path in (ROOT / "src").glob("*/*.[ch]"):
         used = {line.split('"')[1].split("/")[0]
                 for line in path.read_text().splitlines() if line.startswith('#include "')}
         assert used <= set(order[:order.index(path.parent.name) + 1]), path
-        assert "linux" not in used or path.parent.name not in ("config", "graph"), path
+        assert "linux" not in used or path.parent.name not in ("config", "graph", "store", "sim"), path

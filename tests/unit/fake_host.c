@@ -113,8 +113,11 @@ static int open_disk(const struct file_options *options, struct viola_file **fil
 
 void fake_run(fiber_entry *main, void *argument)
 {
-    static const struct host fake_host = {
-        .now = fake_now, .poll = fake_poll, .offload = fake_offload, .open_file = open_disk};
+    static const struct host fake_host = {.now = fake_now,
+                                          .poll = fake_poll,
+                                          .offload = fake_offload,
+                                          .open_file = open_disk,
+                                          .backing_of = backing_of};
 
     if (!host)
         runtime_create(&fake_host, FAKE_MEMORY);

@@ -1,0 +1,52 @@
+/*
+ * viola/job.h: work in the background, and the commands that a layer adds to violactl.
+ *
+ * Both run on a fiber of their own, beside requests, and have ended before `close` is called.
+ */
+#ifndef VIOLA_JOB_H
+#define VIOLA_JOB_H
+
+#include <viola/params.h>
+#include <viola/request.h>
+
+/* A running job or verb. It is the engine's, and valid until the function returns. */
+struct viola_job;
+
+/* Starts `run` once the node is open. `status` lists it under `name`, which must outlive it, and a
+ * failure is logged. Returns -EALREADY if one of that name is running. */
+VIOLA_API int viola_job_start(struct viola_node *node, const char *name,
+                              int (*run)(struct viola_node *node, struct viola_job *job));
+
+/* Call it between steps, holding no lock. While clients use the node, it waits so that the job gets
+ * a sixth of the time. Returns false when the function must return. May wait. */
+VIOLA_API bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total);
+
+enum viola_verb_flag {
+    /* Changes no data that a client sees, so `viola-sim` runs it at random moments. */
+    VIOLA_HARMLESS = 1 << 0,
+};
+
+/* `violactl NAME NODE [ARGUMENT...]`. This structure only ever grows at its end. */
+struct viola_verb {
+    const char *name;
+    const char *help;
+    /* `arguments` is a zeroed structure of `arguments_size` bytes, filled in from the command line.
+     * Fail through viola_fail(). The effect must be durable when it returns. */
+    int (*run)(struct viola_node *node, struct viola_job *job, const void *arguments);
+    /* Given in this order, or as KEY=VALUE. */
+    const struct viola_param *arguments;
+    size_t arguments_size;
+    /* The fields of the structure that viola_job_print() takes. */
+    const struct viola_param *columns;
+    uint32_t flags; /* enum viola_verb_flag */
+};
+
+#define VIOLA_VERBS(...) ((const struct viola_verb[]){__VA_ARGS__, {0}})
+
+#define VIOLA_MAX_ROWS 16384
+
+/* Adds a row to a verb's output. Past VIOLA_MAX_ROWS it says so to the operator instead, and
+ * returns false. */
+VIOLA_API bool viola_job_print(struct viola_job *job, const void *row);
+
+#endif

@@ -1,0 +1,194 @@
+/*
+ * viola/store.h: metadata that the engine keeps for a layer, crash-safe.
+ *
+ * A layer with a `schema` callback has a store. `violactl init` formats it, and the engine has
+ * recovered it by the time `open` is called. The layer sees its children with the store's space
+ * taken out, and needs no `flush` handler. It also takes the key `metadata = NODE`, which puts the
+ * whole store on that node instead.
+ *
+ * A committed transaction is seen at once, and survives the death of the daemon. It becomes durable
+ * with the node's next flush. Transactions become durable in order, each whole or not at all.
+ *
+ * Everything here that returns an int may wait, and can fail with the errors of the children:
+ * VIOLA_CORRUPT means that all copies of the metadata for this key are damaged.
+ */
+#ifndef VIOLA_STORE_H
+#define VIOLA_STORE_H
+
+#include <viola/request.h>
+
+#define VIOLA_MAX_TABLES 8
+#define VIOLA_MAX_KEY_WORDS 4
+#define VIOLA_MAX_VALUE 512
+#define VIOLA_MAX_MEMBERS 64
+
+/* An ordered map. A key is an array of `key_words` numbers, compared from the first. */
+struct viola_table {
+    uint32_t key_words;
+    uint32_t value_size;
+    /* The table has at most one key for each this many bytes of a child, which sizes the store's
+     * space. Zero for a table of a few rows, or with VIOLA_ALLOCATES and no `metadata`. */
+    uint64_t bytes_per_row;
+};
+
+enum viola_schema_flag {
+    VIOLA_ALLOCATES = 1 << 0, /* uses viola_allocate() */
+    VIOLA_RECORDS = 1 << 1,   /* uses viola_record() */
+};
+
+/* Fixed by `init`, so it may depend only on keys that fix the layout. It arrives zeroed. */
+struct viola_schema {
+    uint32_t version;       /* of the layer's own format; a store of a later one is refused */
+    uint32_t flags;         /* enum viola_schema_flag */
+    uint32_t redundancy;    /* with VIOLA_ALLOCATES: children that the metadata can lose, up to 2 */
+    uint32_t hardened_size; /* for viola_hardened() */
+    struct viola_table tables[VIOLA_MAX_TABLES];
+    uint64_t reserved[8];
+};
+
+/* The child that the labels put in a slot, whatever its place in `on` is by now. */
+VIOLA_API struct viola_child *viola_member(struct viola_node *node, size_t slot);
+
+/* Tables. `table` is an index into the schema. */
+
+/* -ENOENT, and a value of zeroes, if the key is absent. */
+VIOLA_API int viola_get(struct viola_node *node, unsigned table, const uint64_t *key, void *value);
+
+/* Moves `key` up to the first one that exists, or returns -ENOENT. After VIOLA_CORRUPT, `key` is
+ * past the damage, or all ones if nothing is. */
+VIOLA_API int viola_seek(struct viola_node *node, unsigned table, uint64_t *key, void *value);
+
+/* Objects: named values of up to VIOLA_MAX_OBJECT bytes, for a layer to load in `open`. A name has
+ * at most 32 bytes. An object that is absent reads as zeroes, with -ENOENT. */
+#define VIOLA_MAX_OBJECT 256
+VIOLA_API int viola_get_object(struct viola_node *node, const char *name, void *data, size_t size);
+
+/* Transactions. One lives on its caller's stack, and holds nothing until it is committed. */
+struct viola_transaction {
+    uint64_t engine[516];
+};
+
+/* A transaction takes this many changes, and this many bytes of keys and values. One that has been
+ * given more fails with -E2BIG. */
+#define VIOLA_MAX_CHANGES 32
+#define VIOLA_MAX_CHANGED_BYTES 3584
+
+VIOLA_API void viola_begin(struct viola_node *node, struct viola_transaction *transaction);
+VIOLA_API void viola_put(struct viola_transaction *transaction, unsigned table, const uint64_t *key,
+                         const void *value);
+VIOLA_API void viola_delete(struct viola_transaction *transaction, unsigned table,
+                            const uint64_t *key);
+VIOLA_API void viola_put_object(struct viola_transaction *transaction, const char *name,
+                                const void *data, size_t size);
+
+/* These change part of a value. An absent value counts as zeroes, and one that becomes all zeroes
+ * is deleted. Bit 0 is the lowest of the first byte. */
+VIOLA_API void viola_patch(struct viola_transaction *transaction, unsigned table,
+                           const uint64_t *key, size_t offset, const void *data, size_t length);
+VIOLA_API void viola_set_bits(struct viola_transaction *transaction, unsigned table,
+                              const uint64_t *key, size_t first, size_t count, bool value);
+
+enum viola_commit_flag {
+    /* It describes no data, or only data under an intent or a record. Otherwise it becomes durable
+     * only after every write to the children that has ended, at the cost of a second flush. */
+    VIOLA_UNORDERED = 1 << 0,
+    /* It is durable on return. If only that fails, it is still committed. */
+    VIOLA_DURABLE = 1 << 1,
+};
+
+/* -ENOSPC if the tables cannot grow. Deleting and overwriting still work then. */
+VIOLA_API int viola_commit(struct viola_transaction *transaction, uint32_t flags);
+
+/* Makes every commit and every write to the children durable. */
+VIOLA_API int viola_sync(struct viola_node *node);
+
+/* Reads every copy of the next part of the metadata, and repairs what it can. Start with a zeroed
+ * cursor, and go on until -ENOENT. VIOLA_CORRUPT does not end the walk. */
+struct viola_metadata_cursor {
+    uint64_t engine[8];
+};
+VIOLA_API int viola_scrub_metadata(struct viola_node *node, struct viola_metadata_cursor *cursor);
+
+/*
+ * Intents, for a layer that overwrites in place. A range that was under an intent when the daemon
+ * died or the power failed is in doubt afterwards, until the layer resolves it. Offsets are the
+ * layer's own. After a power cut, doubt also covers the surroundings of recent writes.
+ */
+struct viola_intent {
+    uint64_t engine[2];
+};
+
+/* The intent is durable on return, which mostly costs nothing. */
+VIOLA_API int viola_intent_begin(struct viola_node *node, struct viola_intent *intent,
+                                 uint64_t offset, uint64_t length);
+
+/* Once the writes have ended and their transactions are committed. */
+VIOLA_API void viola_intent_end(struct viola_node *node, struct viola_intent *intent);
+
+VIOLA_API bool viola_is_in_doubt(struct viola_node *node, uint64_t offset, uint64_t length);
+
+/* Gives the lowest range in doubt, and the bytes in doubt altogether. Zero if there is none. */
+VIOLA_API uint64_t viola_doubt(struct viola_node *node, uint64_t *offset, uint64_t *length);
+
+/* Ends all doubt below `end`, once the writes made so far are durable. */
+VIOLA_API int viola_resolve_doubt(struct viola_node *node, uint64_t end);
+
+/*
+ * Records, for overwrites that must be atomic. After a crash the engine applies the transaction and
+ * repeats the writes, or does neither. It may also repeat those of records that have ended, in
+ * order, until the next viola_forget_records().
+ */
+#define VIOLA_MAX_RECORDED (256 * 1024) /* bytes for one member in one record */
+
+struct viola_recorded_write {
+    uint32_t slot;
+    uint32_t length; /* a multiple of 512 */
+    uint64_t offset;
+    const void *data;
+};
+
+struct viola_record {
+    uint64_t engine[8];
+};
+
+/* Commits the transaction, durably, with a copy of the writes. The layer then makes the writes
+ * itself, and ends the record. Each write takes 40 of the transaction's bytes. */
+VIOLA_API int viola_record(struct viola_transaction *transaction, struct viola_record *record,
+                           const struct viola_recorded_write *writes, size_t count);
+VIOLA_API void viola_record_end(struct viola_node *node, struct viola_record *record);
+
+/* Call it, holding no record, before writing without a record where there may have been one. */
+VIOLA_API int viola_forget_records(struct viola_node *node);
+
+/* The allocator hands out the members' space in blocks of 4096 bytes. */
+struct viola_allocation {
+    uint64_t offset, length;
+    uint32_t slot;
+    uint64_t engine[4];
+};
+
+/* Sets aside up to `length` bytes in one piece, on `slot` if that has room. They are nobody's after
+ * a crash, unless a transaction has kept them. -ENOSPC when only the store's reserve is left. */
+VIOLA_API int viola_allocate(struct viola_node *node, struct viola_allocation *allocation,
+                             uint32_t slot, uint64_t length);
+
+/* One change. */
+VIOLA_API void viola_keep(struct viola_transaction *transaction,
+                          const struct viola_allocation *allocation);
+
+/* After the commit, or instead of it. */
+VIOLA_API void viola_allocation_end(struct viola_node *node, struct viola_allocation *allocation);
+
+/* One change for each 8 MiB that the range touches. The space is handed out again only once the
+ * transaction is durable. Reads of it that are in flight are the layer's to wait for. */
+VIOLA_API void viola_free(struct viola_transaction *transaction, uint32_t slot, uint64_t offset,
+                          uint64_t length);
+
+/* Bytes of a member that are kept, the store's own included. */
+VIOLA_API uint64_t viola_used(struct viola_node *node, uint32_t slot);
+
+/* Page-aligned memory that outlives the daemon, but not a power cut, after which it is zeroes. It
+ * is for acknowledged data that no child has yet, which the layer's `flush` must write out. */
+VIOLA_API void *viola_hardened(struct viola_node *node);
+
+#endif

@@ -1,0 +1,67 @@
+/*
+ * checksum.h: a fingerprint for each block of 4096 bytes, in rows of one table.
+ *
+ * A fingerprint of all zeroes means that the block has none. Such a block reads as zeroes or, where
+ * the layer lies on existing data, as whatever the child has.
+ */
+#pragma once
+
+#include <viola/layer.h>
+
+#include "hash.h"
+
+#define BLOCK_BYTES UINT64_C(4096)
+#define ROW_BYTES 256
+#define PRINTS 0 /* the table */
+
+struct checksum {
+    unsigned hash;
+    const char *key_file;
+
+    struct hasher hasher;
+    struct viola_child *child;
+    bool is_on_existing_data;
+    uint64_t row_blocks, run_bytes;
+    uint64_t mismatches, unverified, damaged, bytes_in_doubt;
+};
+
+/* Blocks that follow each other, as many as one transaction can describe. */
+struct run {
+    uint64_t first, count;
+    uint8_t prints[2048];
+};
+
+static inline uint64_t least(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+/* A child's short last block has no fingerprint, since it would change when the child grows. */
+static inline uint64_t block_count(const struct checksum *checksum)
+{
+    return viola_size(checksum->child) / BLOCK_BYTES;
+}
+
+/* prints.c */
+bool print_is_none(const struct checksum *checksum, const uint8_t *prints, uint64_t index);
+uint64_t run_count_prints(const struct checksum *checksum, const struct run *run);
+
+/* Fills in the prints of `first` and `count`. May wait. */
+int run_load(struct viola_node *node, struct run *run);
+void run_store(const struct checksum *checksum, const struct run *run,
+               struct viola_transaction *transaction);
+
+/* Compares blocks with their prints. Those in doubt are given new ones. Returns how many others do
+ * not match, or an error. May wait. */
+int run_verify(struct viola_node *node, const struct run *run, const void *data);
+
+/* Moves `block` up to the first that has a fingerprint, or returns -ENOENT. After VIOLA_CORRUPT it
+ * is past the damage. May wait. */
+int next_print(struct viola_node *node, uint64_t *block, uint64_t end);
+
+/* scrub.c */
+int scrub_run(struct viola_node *node, struct viola_job *job);
+int settle_run(struct viola_node *node, struct viola_job *job);
+
+/* verbs.c */
+extern const struct viola_verb checksum_verbs[];

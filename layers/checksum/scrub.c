@@ -1,0 +1,124 @@
+/* scrub.c: the jobs that go over blocks: all of them, or those that a crash has left in doubt. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "checksum.h"
+
+#define READ_ATTEMPTS 3
+#define SETTLED_AT_ONCE (UINT64_C(64) << 20)
+
+/* Existing data gets its first fingerprints here. */
+static int fingerprint_missing(struct viola_node *node, struct run *run, const char *data)
+{
+    const struct checksum *checksum = viola_state(node);
+    size_t size = checksum->hasher.size;
+    struct viola_transaction transaction;
+    struct run found = {run->first, run->count};
+
+    hasher_run(&checksum->hasher, data, run->count, found.prints);
+    /* Blocks in doubt may just have been given new ones. */
+    int err = run_load(node, run);
+    for (uint64_t i = 0; i < run->count; i++)
+        if (print_is_none(checksum, run->prints, i))
+            memcpy(run->prints + i * size, found.prints + i * size, size);
+    viola_begin(node, &transaction);
+    run_store(checksum, run, &transaction);
+    return err ? err : viola_commit(&transaction, 0);
+}
+
+/* Returns how many blocks do not match, or an error. */
+static int check_run(struct viola_node *node, uint64_t first, uint64_t count, bool adopts)
+{
+    const struct checksum *checksum = viola_state(node);
+    struct run run = {first, count};
+    struct viola_lock lock;
+
+    viola_lock(node, &lock, first * BLOCK_BYTES, count * BLOCK_BYTES, VIOLA_EXCLUSIVE);
+    char *data = viola_buffer_get(node, count * BLOCK_BYTES);
+    int result = run_load(node, &run);
+    uint64_t known = result ? 0 : run_count_prints(checksum, &run);
+    if (!result && (known || adopts))
+        result = viola_read(checksum->child, data, count * BLOCK_BYTES, first * BLOCK_BYTES);
+    if (!result && known)
+        result = run_verify(node, &run, data);
+
+    int err = result >= 0 && adopts && known < count ? fingerprint_missing(node, &run, data) : 0;
+    viola_buffer_put(data);
+    viola_unlock(node, &lock);
+    return err ? err : result;
+}
+
+/* A run that fails is tried block by block. Only a lost child or a full one ends the job. */
+static int check_patiently(struct viola_node *node, uint64_t first, uint64_t count, bool adopts)
+{
+    int result = check_run(node, first, count, adopts), total = 0;
+
+    for (int attempt = 1; count == 1 && result < 0 && attempt < READ_ATTEMPTS; attempt++)
+        result = check_run(node, first, count, adopts);
+    if (result >= 0 || result == VIOLA_GONE || result == -ENOSPC)
+        return result;
+    for (uint64_t i = 0; count > 1 && total >= 0 && i < count; i++) {
+        result = check_patiently(node, first + i, 1, adopts);
+        total = result < 0 ? result : total + result;
+    }
+    return count > 1 ? total : 1;
+}
+
+/* Checks the next run before `end`, and moves past it. -ENOENT if there is none. */
+static int check_next(struct viola_node *node, uint64_t *block, uint64_t end, bool adopts)
+{
+    const struct checksum *checksum = viola_state(node);
+    int err = adopts ? 0 : next_print(node, block, end);
+
+    if (err || *block >= end)
+        return err == VIOLA_CORRUPT ? 1 : err ? err : -ENOENT;
+
+    uint64_t count = least(end - *block, checksum->run_bytes / BLOCK_BYTES);
+    *block += count;
+    return check_patiently(node, *block - count, count, adopts);
+}
+
+int scrub_run(struct viola_node *node, struct viola_job *job)
+{
+    struct checksum *checksum = viola_state(node);
+    bool adopts = checksum->is_on_existing_data && !viola_is_read_only(node);
+    struct viola_metadata_cursor cursor = {0};
+    uint64_t block = 0, end = block_count(checksum);
+    int result;
+
+    checksum->damaged = 0;
+    while ((result = viola_scrub_metadata(node, &cursor)) != -ENOENT)
+        if ((result && result != VIOLA_CORRUPT) || !viola_job_progress(job, 0, end * BLOCK_BYTES))
+            return result;
+    while ((result = check_next(node, &block, end, adopts)) >= 0) {
+        checksum->damaged += (uint64_t)result;
+        if (!viola_job_progress(job, least(block, end) * BLOCK_BYTES, end * BLOCK_BYTES))
+            return 0;
+    }
+    if (result != -ENOENT)
+        return result;
+    viola_log(node, "the scrub has ended; %" PRIu64 " blocks are damaged", checksum->damaged);
+    return viola_sync(node);
+}
+
+int settle_run(struct viola_node *node, struct viola_job *job)
+{
+    struct checksum *checksum = viola_state(node);
+    uint64_t total = checksum->bytes_in_doubt, offset, length;
+
+    while ((checksum->bytes_in_doubt = viola_doubt(node, &offset, &length))) {
+        uint64_t block = offset / BLOCK_BYTES, end = offset + least(length, SETTLED_AT_ONCE);
+        uint64_t last = least((end + BLOCK_BYTES - 1) / BLOCK_BYTES, block_count(checksum));
+        int result;
+
+        while ((result = check_next(node, &block, last, false)) >= 0)
+            if (!viola_job_progress(job, total - least(total, checksum->bytes_in_doubt), total))
+                return 0;
+        if (result == -ENOENT)
+            result = viola_resolve_doubt(node, end);
+        if (result ||
+            !viola_job_progress(job, total - least(total, checksum->bytes_in_doubt), total))
+            return result;
+    }
+    return viola_sync(node);
+}

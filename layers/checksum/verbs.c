@@ -1,0 +1,109 @@
+/* verbs.c: scrub, fingerprint and find. */
+#include <ctype.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "checksum.h"
+
+#define ROWS_PER_STEP 256
+
+struct question {
+    uint64_t offset, length;
+    const char *hash;
+};
+
+struct answer {
+    uint64_t offset;
+    const char *hash;
+};
+
+static int start_scrub(struct viola_node *node, struct viola_job *job, const void *unused)
+{
+    int err = viola_job_start(node, "scrub", scrub_run);
+
+    return err == -EALREADY ? 0 : err;
+}
+
+static int print_fingerprints(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    const struct checksum *checksum = viola_state(node);
+    const struct question *question = arguments;
+    uint64_t size = viola_size(checksum->child), end = question->offset + question->length;
+
+    if (end > size)
+        return viola_fail(node, EINVAL, "the range reaches past its %" PRIu64 " bytes", size);
+    if (question->length > VIOLA_MAX_ROWS * BLOCK_BYTES)
+        return viola_fail(node, EINVAL, "the length is over the limit of 64 MiB");
+    for (uint64_t block = question->offset / BLOCK_BYTES; block * BLOCK_BYTES < end; block++) {
+        char text[2 * LONGEST_PRINT + 1];
+        struct run run = {block, 1};
+        int err = run_load(node, &run);
+
+        if (err)
+            return err;
+        for (size_t i = 0; i < checksum->hasher.size; i++)
+            sprintf(text + 2 * i, "%02x", run.prints[i]);
+        viola_job_print(job,
+                        &(struct answer){block * BLOCK_BYTES,
+                                         print_is_none(checksum, run.prints, 0) ? NULL : text});
+    }
+    return 0;
+}
+
+static bool parse_print(const char *text, size_t size, uint8_t *print)
+{
+    static const char digits[] = "0123456789abcdef";
+
+    if (text[0] == '0' && tolower(text[1]) == 'x')
+        text += 2;
+    if (strlen(text) != 2 * size)
+        return false;
+    for (size_t i = 0; i < 2 * size; i++) {
+        const char *digit = strchr(digits, tolower((unsigned char)text[i]));
+
+        if (!digit)
+            return false;
+        print[i / 2] = (uint8_t)(print[i / 2] << 4 | (digit - digits));
+    }
+    return true;
+}
+
+static int find_blocks(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    const struct checksum *checksum = viola_state(node);
+    size_t size = checksum->hasher.size;
+    uint8_t wanted[LONGEST_PRINT] = {0}, row[ROW_BYTES];
+    uint64_t key = 0;
+    int err;
+
+    if (!parse_print(((const struct question *)arguments)->hash, size, wanted))
+        return viola_fail(node, EINVAL, "a fingerprint here is %zu hexadecimal digits", 2 * size);
+    for (uint64_t rows = 1; !(err = viola_seek(node, PRINTS, &key, row)); key++, rows++) {
+        uint64_t first = key * checksum->row_blocks;
+
+        for (uint64_t i = 0; i < checksum->row_blocks; i++)
+            if (memcmp(row + i * size, wanted, size) == 0 && !print_is_none(checksum, row, i) &&
+                !viola_job_print(job, &(struct answer){(first + i) * BLOCK_BYTES}))
+                return 0;
+        if (rows % ROWS_PER_STEP == 0 && !viola_job_progress(job, first, block_count(checksum)))
+            return 0;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+const struct viola_verb checksum_verbs[] = {
+    {"scrub", "checks every block in the background", start_scrub, .flags = VIOLA_HARMLESS},
+    {"fingerprint", "prints the offset and fingerprint of each block", print_fingerprints,
+     VIOLA_PARAMS(VIOLA_SIZE(struct question, offset, "the first byte", .flags = VIOLA_REQUIRED),
+                  VIOLA_SIZE(struct question, length, "the bytes", .fallback = "1", .minimum = 1)),
+     sizeof(struct question),
+     VIOLA_PARAMS(VIOLA_SIZE(struct answer, offset, "of the block"),
+                  VIOLA_TEXT(struct answer, hash, "in hexadecimal")),
+     VIOLA_HARMLESS},
+    {"find", "prints the offsets of the blocks that have a fingerprint", find_blocks,
+     VIOLA_PARAMS(VIOLA_TEXT(struct question, hash, "in hexadecimal", .flags = VIOLA_REQUIRED)),
+     sizeof(struct question), VIOLA_PARAMS(VIOLA_SIZE(struct answer, offset, "of the block")),
+     VIOLA_HARMLESS},
+    {0},
+};

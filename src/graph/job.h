@@ -1,0 +1,36 @@
+/* job.h: a node's background jobs and verbs. */
+#pragma once
+
+#include "base/json.h"
+#include "graph/node.h"
+
+struct viola_job {
+    struct link link;
+    struct viola_node *node;
+    const char *name;
+    int (*run)(struct viola_node *node, struct viola_job *job); /* NULL for a verb */
+    uint64_t done, total;
+    uint64_t started_at, step_started_at, requests_seen;
+    bool must_stop;
+
+    const struct viola_verb *verb;
+    json_t *rows;
+    bool has_more_rows;
+};
+
+/* Asks them all to stop, and waits for that. */
+void jobs_stop(struct viola_node *node);
+
+bool node_has_jobs(const struct viola_node *node);
+
+/* For `status`: the background jobs, with their progress. */
+json_t *jobs_describe(const struct viola_node *node);
+
+/* Adds "rows" to `result`. Fails with VERB_MISUSED for an unknown verb or wrong arguments. May
+ * wait. */
+#define VERB_MISUSED (-EDOM)
+int node_run_verb(struct viola_node *node, const char *name, const char *const *arguments,
+                  size_t count, json_t *result, struct error *error);
+
+/* As in "fingerprint NODE OFFSET [LENGTH]". */
+struct error verb_usage(const struct viola_verb *verb);

@@ -1,0 +1,13 @@
+/* state.h: the real host's shared files, notes and signatures; see struct host. */
+#pragma once
+
+#include "linux/linux.h"
+
+void linux_set_folders(const char *run_dir, const char *state_dir);
+int shared_map(struct shared_file *shared, struct error *error);
+void shared_unmap(struct shared_file *shared, bool removes);
+char *note_load(const char *name);
+int note_save(const char *name, const char *text, struct error *error);
+
+/* signature.c */
+bool signature_name(const struct disk_ends *ends, struct error *name);

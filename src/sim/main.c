@@ -1,0 +1,236 @@
+/* main.c: viola-sim's arguments, and what happens to the daemon in each seed. */
+#include <fcntl.h>
+#include <getopt.h>
+#include <inttypes.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "base/fs.h"
+#include "base/units.h"
+#include "runtime/runtime.h"
+#include "sim/model.h"
+
+#define LIVES_PER_SEED 24
+#define SMALL_MEMORY (16 * MIB)
+#define REAL_SECONDS_PER_LIFE 120
+
+static const char usage[] =
+    "usage: viola-sim CONFIG [--seeds N | --seed S] [--first S] [--seconds T]\n"
+    "Crashes the graph of CONFIG on simulated disks, and checks every read.\n\n"
+    "  --seeds N    run N seeds (default 20)\n"
+    "  --first S    the first of them (default 1), or 'random'\n"
+    "  --seconds T  run seeds for this long instead\n"
+    "  --seed S     replay one seed, with the daemon's log\n";
+
+/* Faults beyond crashes come one kind to a seed, so that each excuses as little as possible. */
+enum weather {
+    CALM,
+    ERRORS,
+    LOSS,
+    ROT,
+};
+
+static struct {
+    const char *config_path;
+    uint64_t first, seeds, seconds;
+    bool is_verbose;
+    struct blueprint *blueprint;
+    uint64_t lives, deaths, power_cuts;
+} run = {.first = 1, .seeds = 20};
+
+static double real_seconds(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
+}
+
+static enum life_end live(struct fate fate)
+{
+    int status = 0;
+
+    world->fate = fate;
+    world->has_idle_jobs = world->is_troubled = false;
+    for (size_t i = 0; i < world->disk_count; i++)
+        world->is_troubled |= world->disks[i].is_gone;
+    run.lives++;
+
+    pid_t pid = fork();
+    if (pid == 0) {
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+        alarm(REAL_SECONDS_PER_LIFE);
+        if (!run.is_verbose)
+            dup2(open("/dev/null", O_WRONLY), STDERR_FILENO);
+        runtime_run(life_run, run.blueprint);
+    }
+    if (pid < 0 || waitpid(pid, &status, 0) < 0)
+        log_fatal("cannot run the daemon: %m");
+    if (WIFEXITED(status) && WEXITSTATUS(status) >= LIFE_STOPPED &&
+        WEXITSTATUS(status) <= LIFE_FAILED)
+        return (enum life_end)WEXITSTATUS(status);
+    error_format(&world->failure, "the daemon died by itself: %s",
+                 !WIFSIGNALED(status)          ? "it exited"
+                 : WTERMSIG(status) == SIGALRM ? "it loops or blocks"
+                                               : strsignal(WTERMSIG(status)));
+    return LIFE_FAILED;
+}
+
+static struct fate draw_fate(enum weather weather)
+{
+    struct fate fate = {.requests = random_scale(600), .verifies_first = !one_in(4)};
+
+    /* The early ones strike during recovery, or during init. */
+    if (!one_in(8))
+        fate.events_to_crash = one_in(4) ? random_scale(40) : 20 + random_below(fate.requests * 2);
+    if (weather == ERRORS && one_in(3))
+        fate.error_odds = 20 + random_scale(1000);
+    if (weather == LOSS && world->is_formatted && one_in(3))
+        fate.events_to_loss = random_scale(200);
+    return fate;
+}
+
+static void aftermath(enum life_end end)
+{
+    bool is_power_cut = one_in(2);
+
+    if (run.is_verbose)
+        log_info("-- %s%s", end == LIFE_CRASHED ? "crash" : "stop",
+                 is_power_cut ? ", power cut" : "");
+    run.deaths += end == LIFE_CRASHED && !is_power_cut;
+    run.power_cuts += end == LIFE_CRASHED && is_power_cut;
+    if (is_power_cut) {
+        disks_cut_power();
+        host_cut_power();
+    }
+    model_end_life(is_power_cut);
+    for (size_t i = 0; i < world->disk_count; i++)
+        world->disks[i].is_gone &= one_in(2);
+}
+
+/* Rot comes last, when nothing is in doubt: a block that a crash may have torn cannot be told from
+ * one that has rotted. */
+static bool conclude(enum weather weather)
+{
+    const struct fate quiet = {.requests = 100, .verifies_first = true, .awaits_jobs = true};
+
+    for (size_t i = 0; i < world->disk_count; i++)
+        world->disks[i].is_gone = false;
+    if ((!world->is_formatted && live(quiet) == LIFE_FAILED) || live(quiet) == LIFE_FAILED)
+        return false;
+    model_end_life(false);
+    world->has_rotted = weather == ROT && world->has_idle_jobs && disks_rot();
+    return !world->has_rotted || live(quiet) != LIFE_FAILED;
+}
+
+static bool survives(uint64_t seed)
+{
+    world->random_state = seed;
+    world->is_formatted = world->has_rotted = false;
+    model->volume_count = model->tick = 0;
+    host_reset();
+    disks_reset();
+
+    enum weather weather = one_in(2) ? CALM : (enum weather)(1 + random_below(3));
+    for (int i = 0; i < LIVES_PER_SEED; i++) {
+        enum life_end end = live(draw_fate(weather));
+
+        if (end == LIFE_FAILED)
+            return false;
+        aftermath(end);
+    }
+    return conclude(weather);
+}
+
+static int run_seeds(void)
+{
+    double start = real_seconds();
+    uint64_t count = 0;
+
+    for (; run.seconds ? real_seconds() - start < (double)run.seconds : count < run.seeds;
+         count++) {
+        if (survives(run.first + count))
+            continue;
+        printf("seed %" PRIu64 " FAILED: %s\nreplay it with: viola-sim %s --seed %" PRIu64 "\n",
+               run.first + count, world->failure.text, run.config_path, run.first + count);
+        return 1;
+    }
+    printf("%" PRIu64 " seeds from %" PRIu64 " passed: %" PRIu64 " process deaths, %" PRIu64
+           " power cuts, %" PRIu64 " requests, %" PRIu64 " reads checked, %" PRIu64
+           " errors under faults, %" PRIu64 " verbs, digest %016" PRIx64 "\n"
+           "%.0f crash-and-recover cycles a second\n",
+           count, run.first, run.deaths, run.power_cuts, world->requests, world->reads_checked,
+           world->errors_excused, world->verbs, world->digest,
+           (double)(run.deaths + run.power_cuts) / (real_seconds() - start));
+    return 0;
+}
+
+static int parse_option(int option, struct error *error)
+{
+    if (option == 'f' && strcmp(optarg, "random") == 0) {
+        run.first = random_token() >> 16;
+        return 0;
+    }
+    if (option == 's') {
+        run.seeds = 1;
+        run.is_verbose = true;
+    }
+    return parse_number(optarg,
+                        option == 'n'   ? &run.seeds
+                        : option == 't' ? &run.seconds
+                                        : &run.first,
+                        error);
+}
+
+/* Returns an exit code, or -1 to go on. */
+static int parse_arguments(int count, char **arguments)
+{
+    static const struct option options[] = {
+        {"seeds", required_argument, NULL, 'n'}, {"seed", required_argument, NULL, 's'},
+        {"first", required_argument, NULL, 'f'}, {"seconds", required_argument, NULL, 't'},
+        {"help", no_argument, NULL, 'h'},        {0}};
+    struct error error;
+
+    for (int option; (option = getopt_long(count, arguments, "h", options, NULL)) != -1;) {
+        if (option == 'h' || option == '?') {
+            fputs(usage, option == 'h' ? stdout : stderr);
+            return option == 'h' ? 0 : 2;
+        }
+        if (parse_option(option, &error) < 0) {
+            log_info("%s", error.text);
+            return 2;
+        }
+    }
+    run.config_path = arguments[optind];
+    if (optind + 1 == count && run.seeds)
+        return -1;
+    fputs(usage, stderr);
+    return 2;
+}
+
+int main(int count, char **arguments)
+{
+    struct error error;
+    int code = parse_arguments(count, arguments);
+
+    if (code >= 0)
+        return code;
+    host_create();
+    model_create();
+    if (blueprint_load(run.config_path, &run.blueprint, &error) < 0 ||
+        disks_create(run.blueprint, &error) < 0) {
+        log_info("%s", error.text);
+        return 2;
+    }
+
+    /* Little memory brings out more, and forks faster. */
+    const struct config *config = &run.blueprint->config;
+    bool is_given = section_find(document_daemon_section(&config->document), "memory");
+    runtime_create(&simulated_host, is_given ? config->settings.memory : SMALL_MEMORY);
+    return run_seeds();
+}

@@ -1,0 +1,204 @@
+/* format.h: what a store keeps on disk and in run-dir. docs/format.md explains each field. */
+#pragma once
+
+#include <assert.h>
+#include <viola/store.h>
+
+#include "base/util.h"
+
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the format is little-endian");
+
+#define FORMAT_VERSION 1
+#define BLOCK_BYTES PAGE_BYTES
+
+/* A holder has two fronts, each with a label, two roots and the graph. The first MiB holds nothing
+ * else, since that is what a careless command overwrites. */
+#define FRONT_COUNT 2
+#define FRONT_STRIDE MIB
+#define ROOT_OFFSET (4 * KIB)
+#define ROOT_BYTES (8 * KIB)
+#define GRAPH_OFFSET (32 * KIB)
+#define GRAPH_BYTES (96 * KIB)
+#define JOURNAL_OFFSET (FRONT_STRIDE + GRAPH_OFFSET + GRAPH_BYTES)
+
+#define LABEL_MAGIC UINT64_C(0x4c424c414c4f4956)   /* "VIOLALBL" */
+#define GRAPH_MAGIC UINT64_C(0x465247414c4f4956)   /* "VIOLAGRF" */
+#define ROOT_MAGIC UINT64_C(0x544f52414c4f4956)    /* "VIOLAROT" */
+#define PAGE_MAGIC UINT64_C(0x454750414c4f4956)    /* "VIOLAPGE" */
+#define JOURNAL_MAGIC UINT64_C(0x4c4e4a414c4f4956) /* "VIOLAJNL" */
+#define TAIL_MAGIC UINT64_C(0x4c4154414c4f4956)    /* "VIOLATAL" */
+
+struct uuid {
+    uint64_t words[2];
+};
+
+/* Starts every block. The checksum covers all of the block that follows it. */
+struct seal {
+    uint64_t magic;
+    uint32_t checksum;
+    uint32_t version;
+    struct uuid owner;
+};
+
+struct geometry {
+    uint32_t copies; /* of the journal and of each page, on one holder */
+    uint32_t journal_blocks;
+    uint64_t spare_pages;
+    uint64_t payload_bytes;
+    uint64_t data_start;
+    uint64_t group_pages, group_bytes;
+};
+
+enum label_flag {
+    LABEL_READY = 1 << 0, /* the format has been completed */
+    LABEL_EXTERNAL = 1 << 1,
+};
+
+/* One sector, so that it cannot tear. */
+struct label {
+    struct seal seal;
+    uint32_t flags, slot;
+    uint64_t member_id;
+    uint64_t layout_hash;
+    uint32_t layer_version, schema_flags;
+    struct geometry geometry;
+    char type[72], name[72];
+    uint8_t reserved[256];
+};
+
+struct graph_header {
+    struct seal seal;
+    uint64_t length; /* of the JSON that follows */
+};
+
+/* Each address is a slot plus one in the top byte, then a block number. Zero is no copy. */
+#define MOST_COPIES 3
+#define EVERY_HOLDER 254
+struct place {
+    uint64_t addresses[MOST_COPIES];
+};
+
+#define POISONED_STAMP UINT64_MAX
+struct pointer {
+    struct place place;
+    uint64_t stamp; /* differs for each version of each page; zero for no page */
+};
+
+enum table_index {
+    TABLE_OBJECTS = VIOLA_MAX_TABLES,
+    TABLE_INTENTS,
+    TABLE_DOUBTS,
+    TABLE_SPACE,
+    TABLE_COUNT,
+    TABLE_FREE_LIST = 255,
+};
+
+struct table_root {
+    struct pointer top;
+    uint32_t key_words, value_size;
+    uint64_t bytes_per_row;
+};
+
+#define SAMPLE_COUNT 8
+#define MOST_SLOTS (VIOLA_MAX_MEMBERS + 1)
+
+struct member_root {
+    uint64_t id;
+    uint64_t size;
+    uint64_t used_blocks, next_block;
+    uint64_t arrangement, mixture;
+    uint32_t samples[SAMPLE_COUNT];
+    uint64_t reserved[2];
+};
+
+struct root {
+    struct seal seal;
+    uint64_t generation, session;
+    uint32_t is_clean, member_count;
+    uint64_t table_lsn, record_lsn, payload_start;
+    uint64_t next_stamp, next_page, free_count;
+    struct pointer free_list;
+    struct table_root tables[TABLE_COUNT];
+    struct member_root members[MOST_SLOTS]; /* the `metadata` node follows the children */
+    uint8_t reserved[1240];
+};
+
+struct page_header {
+    struct seal seal;
+    uint64_t address, stamp;
+    uint8_t table, level;
+    uint16_t count;
+    uint8_t reserved[12];
+};
+#define PAGE_ROOM (BLOCK_BYTES - sizeof(struct page_header))
+
+#define PLACES_PER_PAGE ((PAGE_ROOM - sizeof(struct pointer)) / sizeof(struct place))
+struct free_page {
+    struct page_header header;
+    struct pointer next;
+    struct place places[PLACES_PER_PAGE];
+};
+
+/* An LSN is a position in the endless stream of entries. */
+#define JOURNAL_ROOM (BLOCK_BYTES - 64)
+struct journal_block {
+    struct seal seal;
+    uint64_t lsn, batch_lsn;
+    uint32_t index, length;
+    uint64_t reserved;
+    uint8_t bytes[JOURNAL_ROOM];
+};
+
+#define ENTRY_BYTES 4096
+struct entry_header {
+    uint32_t size; /* with this header */
+    uint32_t flags;
+};
+
+enum operation_code {
+    OPERATION_PUT = 1,
+    OPERATION_DELETE,
+    OPERATION_PATCH,
+    OPERATION_SET_BITS,
+    OPERATION_CLEAR_BITS,
+    OPERATION_TOUCH, /* writes the key's pages anew */
+    /* These have no key. */
+    OPERATION_GIVE, /* places for pages */
+    OPERATION_WRITE,
+};
+
+/* The key follows, and then the data. */
+struct operation {
+    uint8_t code, table;
+    uint16_t size; /* of it all, a multiple of 8 */
+    uint16_t offset, length;
+    uint64_t words[];
+};
+
+struct recorded_write {
+    uint32_t slot, length;
+    uint64_t offset;
+    uint64_t position; /* in the endless stream of payloads */
+    uint32_t checksum, reserved;
+};
+
+#define SPACE_ROW_BYTES 256
+#define SPACE_ROW_BLOCKS (8 * (uint64_t)SPACE_ROW_BYTES)
+
+/* The hardened buffer follows this, and then the ring of entries. */
+#define FLIGHT_SLOTS 504
+struct tail_header {
+    uint64_t magic, version, boot;
+    struct uuid owner;
+    uint64_t sessions[2];
+    uint64_t head, durable;
+    uint64_t hardened_bytes, ring_bytes;
+    uint64_t reserved[5];
+    struct span flights[FLIGHT_SLOTS];
+};
+
+static_assert(sizeof(struct label) == 512, "a label is one sector");
+static_assert(sizeof(struct root) == ROOT_BYTES, "a root fills its slot");
+static_assert(sizeof(struct page_header) == 64, "a page's entries start at byte 64");
+static_assert(sizeof(struct journal_block) == BLOCK_BYTES, "a journal block is one block");
+static_assert(sizeof(struct tail_header) == 2 * PAGE_BYTES, "hardened buffers are page-aligned");

@@ -1,0 +1,89 @@
+/* keeper.c: a store's housekeeping, ahead of the requests that would otherwise have to do it. */
+#include <string.h>
+
+#include "store/transaction.h"
+
+#define INTENT_LIFETIME VIOLA_SECOND
+#define RETRY_INTERVAL (2 * VIOLA_SECOND)
+
+static int repair_page(struct store *store)
+{
+    int err = transaction_repair(store, store->repair_table, store->repair_key);
+
+    store->needs_repair = false;
+    return err;
+}
+
+static int save_graph(struct store *store)
+{
+    json_t *graph = store->unsaved_graph;
+
+    store->unsaved_graph = NULL;
+    int err = sketch_save(store, graph);
+    json_decref(graph);
+    return err;
+}
+
+/* Returns 1 if there was none. */
+static int do_one_chore(struct store *store, uint64_t *retire_at)
+{
+    if (checkpoint_is_due(store))
+        return checkpoint_for_room(store);
+    if (store->needs_repair)
+        return repair_page(store);
+    if (store->unsaved_graph)
+        return save_graph(store);
+    if (!store->intents.end || *retire_at == FOREVER)
+        *retire_at = store->intents.end ? viola_now() + INTENT_LIFETIME : FOREVER;
+    if (viola_now() < *retire_at)
+        return 1;
+    *retire_at = FOREVER;
+    return intents_retire(store, viola_now() - INTENT_LIFETIME);
+}
+
+static void keep(void *argument)
+{
+    struct store *store = argument;
+    uint64_t retire_at = FOREVER;
+
+    while (store->is_running) {
+        int result = do_one_chore(store, &retire_at);
+
+        if (result < 0 && log_limit_allows(&store->damage_log, viola_now()))
+            log_error("%s: cannot write its metadata: %s", store->node->name, strerror(-result));
+        for (uint64_t until = viola_now() + RETRY_INTERVAL;
+             result < 0 && store->is_running && wait_until(&store->chores, until);)
+            continue;
+        if (result > 0)
+            wait_until(&store->chores, retire_at);
+    }
+    if (store->unsaved_graph)
+        save_graph(store);
+    store->keeper = NULL;
+    wake_all(&store->changed);
+}
+
+void keeper_start(struct store *store)
+{
+    store->is_running = true;
+    store->keeper = fiber_start(keep, store);
+}
+
+void keeper_stop(struct store *store)
+{
+    store->is_running = false;
+    wake_all(&store->chores);
+    while (store->keeper)
+        wait_on(&store->changed);
+}
+
+void store_follow_graph(struct viola_node *node)
+{
+    struct store *store = node->store;
+
+    if (!store->is_running)
+        return;
+    json_decref(store->unsaved_graph);
+    store->unsaved_graph = sketch_graph(node);
+    wake_all(&store->chores);
+}

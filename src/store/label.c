@@ -1,0 +1,90 @@
+/* label.c: the sector that says which store a holder belongs to, and how that is laid out. */
+#include "store/label.h"
+
+#include <string.h>
+
+bool label_is_valid(const struct label *label)
+{
+    const struct geometry *geometry = &label->geometry;
+    const uint64_t huge = UINT64_C(1) << 40;
+
+    if (!is_sealed(label, sizeof(*label), LABEL_MAGIC, NULL))
+        return false;
+    /* Only the seal is the same in every version. */
+    return label->seal.version > FORMAT_VERSION ||
+           (geometry->copies && geometry->copies <= MOST_COPIES && geometry->journal_blocks >= 16 &&
+            geometry->journal_blocks <= 4096 && geometry->spare_pages < huge &&
+            geometry->payload_bytes < huge && geometry->data_start >= JOURNAL_OFFSET &&
+            geometry->data_start < huge && geometry->group_pages < huge &&
+            geometry->group_bytes < huge && label->slot < MOST_SLOTS &&
+            (!geometry->group_pages || geometry->group_bytes || (label->flags & LABEL_EXTERNAL)) &&
+            memchr(label->type, 0, sizeof(label->type)) &&
+            memchr(label->name, 0, sizeof(label->name)));
+}
+
+static int read_front(struct store *store, struct viola_child *edge, unsigned front,
+                      struct label *label)
+{
+    if (edge->node->size < front * FRONT_STRIDE + BLOCK_BYTES)
+        return STORE_BLANK;
+
+    struct label *block = buffer_get(&store->staging, BLOCK_BYTES);
+    int err = copy_read((struct copy){edge, front * FRONT_STRIDE}, block, BLOCK_BYTES);
+    *label = *block;
+    viola_buffer_put(block);
+    return err ? err : label_is_valid(label) ? 0 : STORE_BLANK;
+}
+
+int label_read(struct store *store, struct viola_child *edge, struct label *label)
+{
+    struct label second;
+    int err = read_front(store, edge, 0, label), second_err = read_front(store, edge, 1, &second);
+
+    /* A format begins with the first front, so a second of another owner is what it replaces. */
+    if (!second_err && (err || (uuids_are_equal(label->seal.owner, second.seal.owner) &&
+                                ((second.flags & ~label->flags & LABEL_READY) ||
+                                 second.seal.version > label->seal.version)))) {
+        *label = second;
+        return 0;
+    }
+    err = err == STORE_BLANK ? second_err : err;
+    if (err && err != STORE_BLANK)
+        return viola_fail(store->node, EIO, "cannot read the label of '%s': %s",
+                          viola_child_name(edge), strerror(-err));
+    return err;
+}
+
+static int write_front(struct store *store, size_t slot, unsigned front)
+{
+    struct copy copy = {store->members[slot].edge, front * FRONT_STRIDE};
+    struct label label = store->label;
+    char *block = buffer_get(&store->staging, BLOCK_BYTES);
+    int err = 0;
+
+    label.slot = (uint32_t)slot;
+    label.member_id = store->root.members[slot].id;
+    seal_block(&label, sizeof(label), LABEL_MAGIC, store->label.seal.owner);
+    if (copy_read(copy, block, BLOCK_BYTES) < 0 || memcmp(block, &label, sizeof(label)) != 0) {
+        if (store->is_running && !label_is_valid((struct label *)block)) {
+            viola_log(store->node, "a label of '%s' was damaged, and is repaired",
+                      viola_child_name(copy.edge));
+            store->repairs++;
+        }
+        memset(block, 0, BLOCK_BYTES);
+        err = copy_write(copy, memcpy(block, &label, sizeof(label)), BLOCK_BYTES);
+    }
+    viola_buffer_put(block);
+    return err;
+}
+
+int labels_write(struct store *store, unsigned front)
+{
+    int err = 0;
+
+    for (size_t slot = 0; !err && slot < store->slot_count; slot++)
+        if (store->members[slot].is_holder)
+            err = write_front(store, slot, front);
+    if (!err)
+        err = members_flush(store, store->slot_count);
+    return err ? viola_fail(store->node, -err, "cannot write its labels: %s", strerror(-err)) : 0;
+}

@@ -1,0 +1,40 @@
+/* label.h: whose a child is. All of these may wait, and leave a reason in the node if they fail. */
+#pragma once
+
+#include "store/store.h"
+
+bool label_is_valid(const struct label *label);
+
+/* From either front. STORE_BLANK, without a reason, if there is none. */
+int label_read(struct store *store, struct viola_child *edge, struct label *label);
+
+/* Writes the store's label to each holder whose front has another, and flushes. */
+int labels_write(struct store *store, unsigned front);
+
+/* membership.c */
+
+/* Puts the children in the slots of a new store, in the order of `on`. Does not wait. */
+void members_assign(struct store *store);
+
+/* Reads and checks the labels and roots, and puts each child in its slot. Writes nothing. Fails
+ * with STORE_BLANK if there is no complete store on the children, and with -ESTALE or VIOLA_CORRUPT
+ * if what is there is not for this node. */
+int members_identify(struct store *store);
+
+/* Puts into the root what the children are now: their sizes, and what they are made of. */
+int members_describe(struct store *store);
+
+/* Has state-dir remember the node's UUID. */
+int members_remember(struct store *store);
+
+/* likeness.c: how a child without a label is known. */
+void likeness_of(const struct viola_node *child, struct member_root *member);
+int likeness_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples);
+int likeness_check(struct store *store, size_t slot);
+
+/* open.c */
+int store_create(struct viola_node *node);
+void store_destroy(struct store *store);
+
+/* init.c: puts the schema's tables that the root lacks into it. */
+void store_add_tables(struct store *store);

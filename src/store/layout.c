@@ -1,0 +1,169 @@
+/*
+ * layout.c: where things lie on a holder.
+ *
+ * After the fronts come the journal, the spare pages and the payload ring. From `data_start` on,
+ * groups of pages and data alternate, so that a holder which grows gains both. A `metadata` node
+ * has groups without data, and a layer that allocates has groups without pages.
+ */
+#include "base/units.h"
+#include "store/store.h"
+#include "store/tree.h"
+
+static const struct geometry *geometry_of(const struct store *store)
+{
+    return &store->label.geometry;
+}
+
+/* Leaves are at least half full, and the levels above them add less than a sixteenth. */
+static uint64_t pages_for(const struct store *store, uint64_t bytes)
+{
+    uint64_t pages = 0;
+
+    for (size_t i = 0; i < TABLE_COUNT; i++) {
+        const struct table_root *table = &store->root.tables[i];
+
+        if (table->bytes_per_row)
+            pages += divide_up(divide_up(bytes, table->bytes_per_row), leaf_capacity(table) / 2);
+    }
+    return pages + divide_up(pages, 16);
+}
+
+static uint64_t spare_offset(const struct geometry *geometry)
+{
+    return JOURNAL_OFFSET + (uint64_t)geometry->copies * geometry->journal_blocks * BLOCK_BYTES;
+}
+
+uint64_t layout_payload_offset(const struct store *store)
+{
+    const struct geometry *geometry = geometry_of(store);
+
+    return spare_offset(geometry) + geometry->copies * geometry->spare_pages * BLOCK_BYTES;
+}
+
+static uint64_t smallest_holder(const struct store *store, const struct root *root)
+{
+    uint64_t size = UINT64_MAX;
+
+    for (size_t slot = 0; slot < store->slot_count; slot++)
+        if (store->members[slot].is_holder)
+            size = min_u64(size, root->members[slot].size);
+    return size;
+}
+
+void layout_choose(struct store *store)
+{
+    struct geometry *geometry = &store->label.geometry;
+    bool is_external = store_is_external(store);
+    uint64_t size = power_of_two_below(max_u64(smallest_holder(store, &store->root), MIB));
+    /* A `metadata` node has nothing else to do with its space. */
+    uint64_t scale = is_external ? min_u64(size, 1024 * MIB) * 16 : size;
+    uint64_t least_payload =
+        2 * (uint64_t)VIOLA_MAX_RECORDED * (is_external ? store->member_count : 1);
+
+    geometry->copies = is_external || store->member_count == 1 ? 2 : 1;
+    geometry->journal_blocks = (uint32_t)(clamp_u64(scale / 512, 128 * KIB, 4 * MIB) / BLOCK_BYTES);
+    geometry->spare_pages = clamp_u64(size / 512 / BLOCK_BYTES, 128, 8192);
+    if (store->schema.flags & VIOLA_RECORDS)
+        geometry->payload_bytes = max_u64(clamp_u64(scale / 32, MIB, 32 * MIB), least_payload);
+    geometry->data_start = align_up(layout_payload_offset(store) + geometry->payload_bytes,
+                                    size >= 64 * MIB ? MIB : 64 * KIB);
+    if (is_external) {
+        geometry->group_pages = 64;
+    } else if (!(store->schema.flags & VIOLA_ALLOCATES)) {
+        geometry->group_bytes = clamp_u64(size / 16, 4 * MIB, 1024 * MIB);
+        /* Rounded, so that the data of large groups stays aligned for the layers beneath. */
+        geometry->group_pages = align_up(pages_for(store, geometry->group_bytes),
+                                         max_u64(geometry->group_bytes / (4 * MIB), 1));
+    }
+}
+
+static struct window window_of(const struct geometry *geometry)
+{
+    return (struct window){geometry->data_start,
+                           geometry->copies * geometry->group_pages * BLOCK_BYTES,
+                           geometry->group_bytes};
+}
+
+static uint64_t capacity_of(const struct store *store, const struct root *root)
+{
+    const struct geometry *geometry = geometry_of(store);
+    struct window window = window_of(geometry);
+    uint64_t rest = subtract_or_zero(smallest_holder(store, root), window.start);
+
+    if (!window.gap)
+        return geometry->spare_pages;
+    return geometry->spare_pages +
+           (rest + window.run) / (window.gap + window.run) * geometry->group_pages;
+}
+
+uint64_t layout_page_capacity(const struct store *store)
+{
+    return capacity_of(store, store->saved.generation ? &store->saved : &store->root);
+}
+
+int layout_check(struct store *store)
+{
+    const struct geometry *geometry = geometry_of(store);
+    struct window window = window_of(geometry);
+    uint64_t least = window.start + window.gap + 64 * KIB, pages = 0;
+
+    if (store_is_external(store)) {
+        for (size_t slot = 0; slot < store->member_count; slot++)
+            pages += pages_for(store, store->members[slot].edge->node->size);
+        least = window.start + divide_up(pages, geometry->group_pages) * window.gap;
+    }
+    for (size_t slot = 0; slot < store->slot_count; slot++)
+        if (store->members[slot].is_holder && store->members[slot].edge->node->size < least)
+            return viola_fail(store->node, ENOSPC, "'%s' is too small: it has %s, and needs %s",
+                              viola_child_name(store->members[slot].edge),
+                              format_size(store->members[slot].edge->node->size).text,
+                              format_size(align_up(least, MIB)).text);
+    return 0;
+}
+
+void layout_set_windows(struct store *store)
+{
+    for (size_t slot = 0; slot < store->member_count; slot++) {
+        struct member *member = &store->members[slot];
+        struct window window = window_of(geometry_of(store));
+
+        window.size = window_size(&window, store->root.members[slot].size);
+        if (member->is_holder)
+            member->edge->window = window;
+    }
+}
+
+static struct place on_every_holder(const struct geometry *geometry, uint64_t offset,
+                                    uint64_t blocks_between)
+{
+    struct place place = {0};
+
+    for (uint64_t copy = 0; copy < geometry->copies; copy++)
+        place.addresses[copy] =
+            address_of(EVERY_HOLDER, offset + copy * blocks_between * BLOCK_BYTES);
+    return place;
+}
+
+struct place layout_page_place(const struct store *store, uint64_t index, uint64_t *run)
+{
+    const struct geometry *geometry = geometry_of(store);
+    struct window window = window_of(geometry);
+    uint64_t start = spare_offset(geometry), pages = geometry->spare_pages;
+
+    if (index >= pages) {
+        index -= pages;
+        pages = geometry->group_pages;
+        start = window.start + index / pages * (window.gap + window.run);
+        index %= pages;
+    }
+    *run = pages - index;
+    return on_every_holder(geometry, start + index * BLOCK_BYTES, pages);
+}
+
+struct place layout_journal_place(const struct store *store, uint64_t index)
+{
+    const struct geometry *geometry = geometry_of(store);
+
+    return on_every_holder(geometry, JOURNAL_OFFSET + index * BLOCK_BYTES,
+                           geometry->journal_blocks);
+}

@@ -1,0 +1,90 @@
+/*
+ * likeness.c: knowing a child by what it is made of, and by samples of its contents.
+ *
+ * A label shows only that the start of a child is right, and a child under `metadata = NODE` has no
+ * label at all.
+ */
+#include <string.h>
+
+#include "base/text.h"
+#include "store/label.h"
+
+void likeness_of(const struct viola_node *child, struct member_root *member)
+{
+    bool is_transparent = spec_is_transparent(child->spec);
+    size_t count = is_transparent ? 1 : viola_child_count(child);
+    uint64_t arrangement = 0, mixture = 0;
+
+    if (!count || (child->store && !is_transparent)) {
+        member->arrangement = member->mixture = count ? store_id(child) : child->backing.lasting;
+        return;
+    }
+    for (size_t i = 0; i < count; i++) {
+        likeness_of(child->children[i].node, member);
+        arrangement = i ? hash_number(arrangement, member->arrangement) : member->arrangement;
+        mixture += member->mixture;
+    }
+    member->arrangement =
+        child->claim.start ? hash_number(arrangement, child->claim.start) : arrangement;
+    member->mixture = child->claim.start ? member->arrangement : mixture;
+}
+
+/* A block of zeroes, or one that is damaged, says nothing, and gives zero. */
+int likeness_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples)
+{
+    const uint64_t offsets[SAMPLE_COUNT] = {0,        64 * KIB, MIB,      size / 64,
+                                            size / 8, size / 4, size / 2, size - 1};
+    char *block = buffer_get(&store->staging, BLOCK_BYTES);
+    int err = 0;
+
+    for (size_t i = 0; !err && i < SAMPLE_COUNT; i++) {
+        uint64_t offset = align_down(offsets[i], BLOCK_BYTES);
+        uint64_t length = min_u64(subtract_or_zero(size, offset), BLOCK_BYTES);
+
+        err =
+            length ? copy_read((struct copy){store->members[slot].edge, offset}, block, length) : 0;
+        samples[i] = err || is_all_zero(block, length) ? 0 : checksum_of(block, length) | 1;
+        err = err == VIOLA_CORRUPT ? 0 : err;
+    }
+    viola_buffer_put(block);
+    return err;
+}
+
+static int check_samples(struct store *store, size_t slot, bool is_same_medium)
+{
+    const struct member_root *known = &store->saved.members[slot];
+    const char *name = viola_child_name(store->members[slot].edge);
+    uint32_t samples[SAMPLE_COUNT];
+    size_t alike = 0, unlike = 0;
+    int err = likeness_sample(store, slot, known->size, samples);
+
+    if (err)
+        return viola_fail(store->node, -err, "cannot read '%s': %s", name, strerror(-err));
+    for (size_t i = 0; i < SAMPLE_COUNT; i++) {
+        alike += samples[i] && samples[i] == known->samples[i];
+        unlike += samples[i] != known->samples[i];
+    }
+    /* After a crash the samples are old, and one that differs may be rot. */
+    if (is_same_medium ? !store->saved.is_clean || unlike < 2 || unlike <= alike : alike > unlike)
+        return 0;
+    return viola_fail(store->node, ESTALE, "'%s' %s; 'violactl accept %s' takes it anyway", name,
+                      is_same_medium ? "has been changed without this node"
+                                     : "is not the disk that its metadata describes",
+                      store->node->name);
+}
+
+int likeness_check(struct store *store, size_t slot)
+{
+    const struct member_root *known = &store->saved.members[slot];
+    const struct viola_node *child = store->members[slot].edge->node;
+    struct member_root found;
+
+    likeness_of(child, &found);
+    if (found.mixture == known->mixture && found.arrangement != known->arrangement)
+        return viola_fail(store->node, ESTALE,
+                          "the disks beneath '%s' are swapped, which would misread the data",
+                          child->name);
+    return store->members[slot].is_holder
+               ? 0
+               : check_samples(store, slot, found.arrangement == known->arrangement);
+}

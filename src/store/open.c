@@ -1,0 +1,206 @@
+/* open.c: a store's life. Each time it is open is a session, which starts and ends with a root. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "store/label.h"
+#include "store/transaction.h"
+
+static int check_schema(struct viola_node *node, const struct viola_schema *schema)
+{
+    bool is_valid = schema->redundancy < MOST_COPIES && schema->hardened_size <= BUFFER_LARGEST &&
+                    is_all_zero(schema->reserved, sizeof(schema->reserved));
+
+    for (size_t i = 0; i < VIOLA_MAX_TABLES; i++)
+        is_valid &= schema->tables[i].key_words <= VIOLA_MAX_KEY_WORDS &&
+                    schema->tables[i].value_size <= VIOLA_MAX_VALUE &&
+                    (schema->tables[i].key_words || !schema->tables[i].bytes_per_row);
+    return is_valid ? 0 : viola_fail(node, EINVAL, "its layer's schema is beyond the limits");
+}
+
+int store_create(struct viola_node *node)
+{
+    struct store *store = must_calloc(1, sizeof(*store));
+
+    store->node = node;
+    store->is_read_only = node->spec->is_read_only;
+    store->is_recovering = true;
+    node->layer->schema(node, &store->schema);
+    members_assign(store);
+
+    int err = check_schema(node, &store->schema);
+    if (!err && (reserve_create(&store->staging, STAGING_BYTES) < 0 || cache_join(store) < 0))
+        err = viola_fail(node, ENOMEM, "too many nodes with metadata for this 'memory'; raise it");
+    if (err) {
+        reserve_destroy(&store->staging);
+        free(store);
+    }
+    node->store = err ? NULL : store;
+    return err;
+}
+
+void store_destroy(struct store *store)
+{
+    for (size_t slot = 0; slot < store->slot_count; slot++)
+        store->members[slot].edge->window = (struct window){0};
+    tail_close(store, false);
+    cache_leave(store);
+    places_release(store);
+    reserve_destroy(&store->staging);
+    json_decref(store->unsaved_graph);
+    store->node->store = NULL;
+    free(store);
+}
+
+/* A later release of a layer may add tables, but not change one. */
+static int check_tables(struct store *store)
+{
+    for (size_t i = 0; i < VIOLA_MAX_TABLES; i++) {
+        const struct viola_table *wanted = &store->schema.tables[i];
+        struct table_root *table = &store->saved.tables[i];
+
+        if (table->key_words && wanted->key_words &&
+            (table->key_words != wanted->key_words || table->value_size != wanted->value_size))
+            return viola_fail(store->node, ESTALE, "table %zu is not as its layer describes it", i);
+    }
+    return 0;
+}
+
+static int fail_to_save(const struct store *store, int err)
+{
+    return viola_fail(store->node, -err, "cannot write its metadata: %s", strerror(-err));
+}
+
+static int begin_session(struct store *store)
+{
+    store->root.session = viola_random();
+    store->root.is_clean = false;
+    if (store->tail.header)
+        tail_expect_session(store, store->root.session);
+
+    int err = checkpoint(store);
+    if (err)
+        return fail_to_save(store, err);
+    err = tail_begin(store);
+    store->is_recovering = err;
+    return err;
+}
+
+static int start(struct store *store)
+{
+    int err = begin_session(store);
+
+    if (err)
+        return err;
+    keeper_start(store);
+    snprintf(store->label.name, sizeof(store->label.name), "%s", store->node->name);
+    store->label.layer_version = store->schema.version;
+    err = members_remember(store);
+    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
+        err = labels_write(store, front);
+    return err ? err : store_update(store->node);
+}
+
+int store_open(struct viola_node *node)
+{
+    int err = store_create(node);
+    struct store *store = node->store;
+
+    if (!err)
+        err = members_identify(store);
+    if (!err)
+        err = check_tables(store);
+    if (!err)
+        err = store_recover(store);
+    if (err)
+        return err;
+    store_add_tables(store);
+    if (!store->is_read_only)
+        return start(store);
+    store->is_recovering = false;
+    return 0;
+}
+
+static bool members_have_changed(const struct store *store)
+{
+    for (size_t slot = 0; slot < store->slot_count; slot++) {
+        const struct viola_node *child = store->members[slot].edge->node;
+        struct member_root found;
+
+        likeness_of(child, &found);
+        if (child->size > store->saved.members[slot].size ||
+            found.arrangement != store->saved.members[slot].arrangement)
+            return true;
+    }
+    return false;
+}
+
+int store_update(struct viola_node *node)
+{
+    struct store *store = node->store;
+
+    if (store->is_read_only || !members_have_changed(store))
+        return 0;
+
+    int err = layout_check(store);
+    if (!err)
+        err = members_describe(store);
+    if (!err && (err = checkpoint(store)))
+        return fail_to_save(store, err);
+    if (!err)
+        layout_set_windows(store);
+    return err;
+}
+
+static int end_session(struct store *store, bool is_flushed)
+{
+    keeper_stop(store);
+    int err = intents_retire(store, FOREVER);
+    /* Only a flush empties the layer's hardened buffer, so without one the tail must stay. */
+    store->root.is_clean = !err && (is_flushed || !store->schema.hardened_size);
+    for (size_t slot = 0; !err && store_is_external(store) && slot < store->member_count; slot++)
+        err = likeness_sample(store, slot, store->root.members[slot].size,
+                              store->root.members[slot].samples);
+    if (!err)
+        err = checkpoint(store);
+    return err;
+}
+
+int store_close(struct viola_node *node, bool is_flushed)
+{
+    struct store *store = node->store;
+    int err = 0;
+
+    if (store->is_running) {
+        err = end_session(store, is_flushed);
+        tail_close(store, !err && store->saved.is_clean);
+    }
+    store_destroy(store);
+    return err;
+}
+
+struct viola_child *viola_member(struct viola_node *node, size_t slot)
+{
+    const struct store *store = store_of(node);
+
+    if (slot >= store->member_count)
+        log_fatal("%s: its layer asked for member %zu, which is not there", node->name, slot);
+    return store->members[slot].edge;
+}
+
+uint64_t store_id(const struct viola_node *node)
+{
+    const struct uuid *uuid = &node->store->label.seal.owner;
+
+    return hash_number(uuid->words[0], uuid->words[1]);
+}
+
+json_t *store_describe(const struct viola_node *node)
+{
+    const struct store *store = node->store;
+
+    return json_pack("{s:s, s:o, s:o, s:o, s:o}", "uuid", uuid_text(store->label.seal.owner),
+                     "generation", json_bits(store->saved.generation), "checkpoints",
+                     json_bits(store->checkpoints), "page-reads", json_bits(store->page_reads),
+                     "repairs", json_bits(store->repairs));
+}

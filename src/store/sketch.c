@@ -1,0 +1,192 @@
+/* sketch.c: the copy of the graph beside each label, for `violactl scan`. */
+#include "store/sketch.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/fs.h"
+#include "base/text.h"
+#include "graph/graph.h"
+#include "store/store.h"
+
+/* Marks the nodes that are connected to the one that is marked already. */
+static void mark_hierarchy(const struct config *config, bool *is_marked)
+{
+    for (bool has_spread = true; has_spread;) {
+        has_spread = false;
+        for (size_t i = 0; i < config->node_count; i++) {
+            for (size_t j = 0; j < config->nodes[i]->child_count; j++) {
+                bool *child = &is_marked[config->nodes[i]->children[j]->index];
+
+                has_spread |= *child != is_marked[i];
+                *child = is_marked[i] = *child || is_marked[i];
+            }
+        }
+    }
+}
+
+static json_t *sketch_section(const struct section *section, const struct viola_param *params)
+{
+    json_t *keys = json_array();
+
+    for (size_t i = 0; i < section->entry_count; i++) {
+        const struct entry *entry = &section->entries[i];
+        const struct viola_param *param = params_find(params, entry->key);
+        bool is_path = param && param->type == VIOLA_TYPE_PATH;
+        char *value =
+            is_path ? path_from(section->directory, entry->value) : must_strdup(entry->value);
+
+        if (!param || !(param->flags & VIOLA_SECRET))
+            json_array_append_new(keys, json_pack("[s, o]", entry->key, json_bytes(value)));
+        free(value);
+    }
+    return json_pack("{s:s, s:s, s:o}", "type", section->type, "name", section->name, "keys", keys);
+}
+
+static json_t *sketch_node(const struct graph *graph, const struct node_spec *spec)
+{
+    const struct viola_param *params = spec->plugin->layer.params;
+    const struct viola_node *node = graph_find_node(graph, spec->config->name);
+    json_t *section = sketch_section(spec->config->section, params);
+
+    for (const struct viola_param *param = params; spec->backing_path && param->member; param++)
+        if (param->flags & VIOLA_BACKING)
+            json_object_set_new(section, "path-key", json_string(param->key));
+    if (spec->backing_path && node && node_is_open(node)) {
+        json_object_set_new(section, "id", json_bits(node->backing.lasting));
+        json_object_set_new(section, "size", json_bits(node->size));
+    }
+    return section;
+}
+
+json_t *sketch_graph(const struct viola_node *node)
+{
+    const struct blueprint *blueprint = node->spec->blueprint;
+    const struct config *config = &blueprint->config;
+    bool *is_marked = must_calloc(config->node_count, sizeof(*is_marked));
+    json_t *sections = json_array();
+
+    is_marked[node->spec->config->index] = true;
+    mark_hierarchy(config, is_marked);
+    for (size_t i = 0; i < config->node_count; i++)
+        if (is_marked[i])
+            json_array_append_new(sections, sketch_node(node->graph, &blueprint->nodes[i]));
+    for (size_t i = 0; i < config->export_count; i++)
+        if (is_marked[config->exports[i].node->index])
+            json_array_append_new(sections, sketch_section(config->exports[i].section, NULL));
+    free(is_marked);
+    return sections;
+}
+
+json_t *sketch_parse(const void *block, struct uuid owner)
+{
+    const struct graph_header *header = block;
+
+    if (header->length > GRAPH_BYTES - sizeof(*header) ||
+        !is_sealed(header, sizeof(*header) + header->length, GRAPH_MAGIC, &owner))
+        return NULL;
+    return json_loadb((const char *)(header + 1), header->length, 0, NULL);
+}
+
+static int save_on(struct store *store, struct viola_child *edge, unsigned front, json_t *sections)
+{
+    json_t *graph = json_pack("{s:s, s:O}", "holder", viola_child_name(edge), "sections", sections);
+    char *text = json_dumps(graph, JSON_COMPACT);
+    size_t length = text ? strlen(text) : SIZE_MAX / 2, used = sizeof(struct graph_header) + length;
+    struct copy copy = {edge, front * FRONT_STRIDE + GRAPH_OFFSET};
+    int err = 0;
+
+    json_decref(graph);
+    if (used > GRAPH_BYTES) {
+        log_warning("%s: the graph is too large for its labels", store->node->name);
+        free(text);
+        return 0;
+    }
+
+    size_t size = align_up(used, BLOCK_BYTES);
+    struct graph_header *header = buffer_get(&store->staging, size);
+    if (copy_read(copy, header, size) < 0 || header->length != length ||
+        !is_sealed(header, used, GRAPH_MAGIC, &store->label.seal.owner) ||
+        memcmp(header + 1, text, length) != 0) {
+        memset(header, 0, size);
+        header->length = length;
+        memcpy(header + 1, text, length);
+        seal_block(header, used, GRAPH_MAGIC, store->label.seal.owner);
+        err = copy_write(copy, header, size);
+        if (!err)
+            err = viola_flush(edge);
+    }
+    viola_buffer_put(header);
+    free(text);
+    return err;
+}
+
+int sketch_save(struct store *store, json_t *graph)
+{
+    char *text = json_dumps(graph, JSON_COMPACT);
+    uint64_t hash = hash_text(0, text ? text : "");
+    int err = 0;
+
+    free(text);
+    if (hash == store->graph_hash)
+        return 0;
+    for (unsigned front = 0; front < FRONT_COUNT; front++)
+        for (size_t slot = 0; !err && slot < store->slot_count; slot++)
+            if (store->members[slot].is_holder)
+                err = save_on(store, store->members[slot].edge, front, graph);
+    store->graph_hash = err ? 0 : hash;
+    return err;
+}
+
+const json_t *sketch_find(const json_t *graph, const char *name)
+{
+    const json_t *section;
+    size_t index;
+
+    json_array_foreach (json_object_get(graph, "sections"), index, section) {
+        const char *type = json_member_text(section, "type"),
+                   *own = json_member_text(section, "name");
+
+        if (type && own && name && strcmp(type, "export") != 0 && strcmp(own, name) == 0)
+            return section;
+    }
+    return NULL;
+}
+
+struct error sketch_layout_keys(struct store *store, struct viola_child *edge)
+{
+    void *block = buffer_get(&store->staging, GRAPH_BYTES);
+    json_t *graph = NULL, *pair;
+    struct error keys = {""};
+    size_t index;
+
+    for (unsigned front = 0; !graph && front < FRONT_COUNT; front++)
+        if (!copy_read((struct copy){edge, front * FRONT_STRIDE + GRAPH_OFFSET}, block,
+                       GRAPH_BYTES))
+            graph = sketch_parse(block, store->label.seal.owner);
+    viola_buffer_put(block);
+
+    for (const struct viola_param *param = store->node->layer->params; graph && param->member;
+         param++) {
+        const char *value = param->fallback;
+
+        json_array_foreach (json_object_get(sketch_find(graph, store->label.name), "keys"), index,
+                            pair)
+            if (sketch_word(pair, 0) == text_intern(param->key))
+                value = sketch_word(pair, 1);
+        if (value && param_fixes_layout(param))
+            error_format(&keys, "%s%s%s = %s", keys.text, *keys.text ? ", " : "", param->key,
+                         value);
+    }
+    json_decref(graph);
+    return *keys.text ? keys : (struct error){"other keys"};
+}
+
+const char *sketch_word(const json_t *pair, size_t index)
+{
+    json_t *holder = json_pack("{s:O*}", "word", json_array_get(pair, index));
+    const char *word = json_member_interned(holder, "word");
+
+    json_decref(holder);
+    return word ? word : "";
+}

@@ -1,0 +1,276 @@
+/*
+ * store.h: an open store, and what the files of this folder share.
+ *
+ * Tables are B+trees of shadow pages. A transaction goes into the tail in run-dir and into the
+ * cached pages in one step. A sync copies the tail to the journal. A checkpoint writes the changed
+ * pages to free places and then a root, after which the journal before it is not needed.
+ *
+ * Unless a comment says otherwise, a function that returns an int may wait.
+ */
+#pragma once
+
+#include "graph/stateful.h"
+#include "runtime/host.h"
+#include "store/format.h"
+
+#define STAGING_BYTES (128 * KIB)
+
+struct member {
+    struct viola_child *edge;
+    bool is_holder; /* of labels, roots, journal and pages */
+
+    /* The allocator's: a row of its bitmap, with only what may be handed out still set. */
+    uint64_t row, claimed_blocks;
+    uint64_t usable[SPACE_ROW_BYTES / 8];
+};
+
+struct place_stack {
+    struct place *places;
+    size_t count, capacity;
+};
+
+struct journal {
+    uint64_t head;    /* entries end here */
+    uint64_t sealed;  /* the batch from `durable` to here is being written, or has failed */
+    uint64_t durable; /* all three are LSNs */
+    uint64_t first_block, durable_block, sealed_block; /* endless, like LSNs */
+    bool needs_barrier, sealed_needs_barrier, is_syncing;
+    uint64_t flushes_begun, flushes_ended;
+    struct wait_queue synced;
+};
+
+struct tail {
+    struct shared_file file;
+    struct tail_header *header;
+    uint8_t *ring;
+    struct reserve charge;
+};
+
+#define MOST_INTENTS 256
+#define MOST_DOUBTS 1024
+
+struct intent {
+    struct span span; /* empty if the slot is free */
+    uint64_t lsn;     /* durable from here on */
+    uint64_t uses, last_use;
+    unsigned users;
+    bool is_changing;
+};
+
+struct intents {
+    struct intent slots[MOST_INTENTS];
+    size_t end, recent; /* no slot from `end` on is in use */
+    uint64_t width, last_miss;
+    uint16_t free_flights[FLIGHT_SLOTS];
+    size_t flights_in_use;
+    struct mutex retiring;
+};
+
+#define FREE_BUCKETS 1024
+
+struct allocator {
+    struct list claims;                 /* allocations that have not ended */
+    uint64_t freed_until[FREE_BUCKETS]; /* by a hash of the row: the LSN of its last free */
+    struct mutex mutex;
+    bool is_replenishing;
+};
+
+struct store {
+    struct viola_node *node;
+    struct viola_schema schema;
+    struct label label; /* but for the slot and the member's id */
+    struct member members[MOST_SLOTS];
+    size_t member_count, slot_count;
+    bool is_read_only, is_recovering, is_running;
+    struct reserve staging;
+    struct wait_queue changed;
+
+    struct root root;  /* as of now */
+    struct root saved; /* the last that is durable */
+    struct mutex committing;
+    struct journal journal;
+    struct tail tail;
+
+    /* Pages. Those stamped from `epoch_stamp` on are in no root, and change in place. */
+    uint64_t epoch_stamp;
+    struct list dirty, frozen;
+    size_t unwritten_pages, touched_pages;
+    struct place_stack ready, retired, cooling;
+    struct pointer free_list; /* the part that is not in `ready` */
+    uint64_t free_list_count;
+
+    /* The checkpoint in progress. One that fails is taken up again. */
+    struct mutex checkpointing;
+    bool is_frozen;
+    struct root next;
+    uint64_t next_first_block;
+
+    struct list records;
+    uint64_t payload_head, recorded_writes;
+    struct intents intents;
+    struct span doubts[MOST_DOUBTS];
+    size_t doubt_count; /* no slot from here on is in use */
+    struct allocator allocator;
+
+    /* The fiber that does the housekeeping. */
+    struct fiber *keeper;
+    struct wait_queue chores;
+    json_t *unsaved_graph;
+    uint64_t graph_hash;
+    bool needs_repair;
+    unsigned repair_table;
+    uint64_t repair_key[VIOLA_MAX_KEY_WORDS];
+
+    uint64_t checkpoints, repairs, page_reads;
+    struct log_limit damage_log;
+};
+
+static inline bool store_is_external(const struct store *store)
+{
+    return store->slot_count > store->member_count;
+}
+
+/* seal.c */
+uint32_t checksum_of(const void *data, size_t length);
+void seal_block(void *block, size_t length, uint64_t magic, struct uuid owner);
+
+/* `owner` may be NULL. */
+bool is_sealed(const void *block, size_t length, uint64_t magic, const struct uuid *owner);
+bool uuids_are_equal(struct uuid a, struct uuid b);
+
+/* Interned. */
+const char *uuid_text(struct uuid uuid);
+
+/* layout.c */
+
+/* Chooses the geometry of a new store, for the root's tables and members. */
+void layout_choose(struct store *store);
+
+/* Fails, with a reason, if a holder is too small. Does not wait. */
+int layout_check(struct store *store);
+
+/* Shows the layer what the members' sizes leave it. */
+void layout_set_windows(struct store *store);
+uint64_t layout_page_capacity(const struct store *store);
+
+/* Also tells how many pages follow each other from there. */
+struct place layout_page_place(const struct store *store, uint64_t index, uint64_t *run);
+struct place layout_journal_place(const struct store *store, uint64_t index);
+uint64_t layout_payload_offset(const struct store *store);
+
+static inline uint64_t address_of(unsigned slot, uint64_t offset)
+{
+    return (uint64_t)(slot + 1) << 56 | offset / BLOCK_BYTES;
+}
+
+/* copies.c */
+struct copy {
+    struct viola_child *edge;
+    uint64_t offset;
+};
+
+/* The copy with this index, or false past the last. */
+bool copy_at(const struct store *store, const struct place *place, size_t index, struct copy *copy);
+int copy_read(struct copy copy, void *data, size_t length);
+int copy_write(struct copy copy, const void *data, size_t length);
+int copies_write(struct store *store, const struct place *place, const void *data, size_t length);
+
+/* Zeroes every copy, so that a thin child has given the space. */
+int copies_provision(struct store *store, const struct place *place, size_t length);
+
+/* The first `count` slots. */
+int members_flush(struct store *store, size_t count);
+
+/* root.c */
+
+/* Fills `saved` with the newest root, and gives each slot's newest generation. */
+int root_load(struct store *store, uint64_t *generations);
+
+/* Writes `saved` wherever it is missing. */
+int root_repair(struct store *store);
+
+/* Durably, as the next generation. */
+int root_save(struct store *store, struct root *root);
+
+/* places.c: the free places for pages. The committer's lock is held. */
+uint64_t places_available(const struct store *store);
+
+/* Makes sure that `count` can be taken. */
+int places_prepare(struct store *store, size_t count);
+struct place places_take(struct store *store);
+void places_push(struct place_stack *stack, struct place place);
+
+/* The pages that the free list takes at a checkpoint. */
+size_t places_list_pages(const struct store *store);
+
+/* Does not wait. Puts every free place into frozen pages that `next` points to. */
+void places_freeze(struct store *store);
+void places_thaw(struct store *store);
+void places_release(struct store *store);
+
+/* tail.c */
+
+/* Maps the tail that an earlier process left, and tells whether it belongs to `saved`. */
+int tail_find(struct store *store, bool *is_valid);
+
+/* Starts the session of `saved`, in the tail that was found or in a new one. */
+int tail_begin(struct store *store);
+
+/* The tail also belongs to the root that is about to be written. */
+void tail_expect_session(struct store *store, uint64_t session);
+void tail_close(struct store *store, bool removes);
+void tail_append(struct store *store, const struct entry_header *entry);
+void tail_copy(const struct store *store, uint64_t lsn, void *data, size_t length);
+
+/* journal.c */
+bool journal_has_room(const struct store *store, size_t size);
+bool journal_is_half_full(const struct store *store);
+
+/* The block that the next entry will start in. */
+uint64_t journal_head_block(const struct store *store);
+int journal_sync(struct store *store, uint64_t lsn);
+
+/* recovery.c: from `saved` and the journal to a store that takes transactions. */
+int store_recover(struct store *store);
+
+/* checkpoint.c */
+bool checkpoint_is_due(const struct store *store);
+bool checkpoint_is_overdue(const struct store *store);
+
+/* Returns once everything committed before the call is in a durable root. */
+int checkpoint(struct store *store);
+
+/* For one who waits for room: a checkpoint, unless another has just ended. */
+int checkpoint_for_room(struct store *store);
+
+/* keeper.c */
+void keeper_start(struct store *store);
+void keeper_stop(struct store *store);
+
+/* intent.c */
+int intents_recover(struct store *store, bool has_tail);
+
+/* Drops those that have not been used since then. */
+int intents_retire(struct store *store, uint64_t idle_since);
+
+/* doubt.c */
+int doubts_load(struct store *store);
+int doubt_add(struct store *store, struct span span);
+
+/* record.c */
+
+/* Lowers the marks in `next` to what the records that have not ended still need. */
+void records_hold_back(struct store *store);
+bool records_are_half_full(const struct store *store);
+struct copy record_payload(const struct store *store, const struct recorded_write *write);
+
+/* allocator.c */
+int allocator_replenish(struct store *store);
+void allocator_note_free(struct store *store, uint64_t key);
+
+/* sketch.c: the copy of the graph. */
+json_t *sketch_graph(const struct viola_node *node);
+int sketch_save(struct store *store, json_t *graph);
+
+/* As in "level = 5, chunk = 64K": the keys that a holder was formatted with. May wait. */
+struct error sketch_layout_keys(struct store *store, struct viola_child *edge);

@@ -1,0 +1,146 @@
+/* table.c: reading tables and objects. */
+#include <string.h>
+
+#include "store/transaction.h"
+
+struct store *store_of(const struct viola_node *node)
+{
+    if (!node->store)
+        log_fatal("%s: its layer used a store that is not there", node->name);
+    return node->store;
+}
+
+unsigned layer_table(const struct store *store, unsigned table)
+{
+    if (table >= VIOLA_MAX_TABLES || !store->root.tables[table].key_words)
+        log_fatal("%s: its layer used table %u, which its schema lacks", store->node->name, table);
+    return table;
+}
+
+int table_get(struct store *store, unsigned table, const uint64_t *key, void *value)
+{
+    size_t size = store->root.tables[table].value_size;
+    struct path path;
+    int err = tree_find(store, table, key, &path);
+
+    if (err || !path.is_found) {
+        memset(value, 0, size);
+        return err ? err : -ENOENT;
+    }
+    memcpy(value, entry_value(path_leaf(&path), path.indexes[path.depth - 1]), size);
+    return 0;
+}
+
+int table_seek(struct store *store, unsigned table, uint64_t *key, void *value)
+{
+    const struct table_root *shape = &store->root.tables[table];
+    struct path path;
+
+    do {
+        int err = tree_find(store, table, key, &path);
+
+        if (err == VIOLA_CORRUPT && !path_next_key(store, &path, key))
+            memset(key, 0xff, 8 * (size_t)shape->key_words);
+        if (err)
+            return err;
+
+        size_t index = path.depth ? path.indexes[path.depth - 1] : 0;
+        if (path.depth && index < path_leaf(&path)->header->count) {
+            memcpy(key, entry_at(path_leaf(&path), index), 8 * (size_t)shape->key_words);
+            memcpy(value, entry_value(path_leaf(&path), index), shape->value_size);
+            return 0;
+        }
+    } while (path_next_key(store, &path, key));
+    return -ENOENT;
+}
+
+int viola_get(struct viola_node *node, unsigned table, const uint64_t *key, void *value)
+{
+    struct store *store = store_of(node);
+
+    return table_get(store, layer_table(store, table), key, value);
+}
+
+int viola_seek(struct viola_node *node, unsigned table, uint64_t *key, void *value)
+{
+    struct store *store = store_of(node);
+
+    return table_seek(store, layer_table(store, table), key, value);
+}
+
+struct object_key {
+    uint64_t words[VIOLA_MAX_KEY_WORDS];
+};
+
+static struct object_key object_key(const struct store *store, const char *name, size_t size)
+{
+    struct object_key key = {0};
+
+    if (strlen(name) > sizeof(key) || size > VIOLA_MAX_OBJECT)
+        log_fatal("%s: its layer's object '%s' is too large, or its name", store->node->name, name);
+    memcpy(&key, name, strlen(name));
+    return key;
+}
+
+int viola_get_object(struct viola_node *node, const char *name, void *data, size_t size)
+{
+    struct store *store = store_of(node);
+    struct object_key key = object_key(store, name, size);
+    uint8_t value[VIOLA_MAX_OBJECT];
+    int err = table_get(store, TABLE_OBJECTS, key.words, value);
+
+    memcpy(data, value, size);
+    return err;
+}
+
+void viola_put_object(struct viola_transaction *transaction, const char *name, const void *data,
+                      size_t size)
+{
+    struct transaction *own = transaction_of(transaction);
+    struct object_key key = object_key(own->store, name, size);
+    uint8_t value[VIOLA_MAX_OBJECT] = {0};
+
+    transaction_put(own, TABLE_OBJECTS, key.words, memcpy(value, data, size));
+}
+
+struct __attribute__((may_alias)) cursor {
+    uint64_t table;
+    uint64_t key[VIOLA_MAX_KEY_WORDS];
+};
+static_assert(sizeof(struct cursor) <= sizeof(struct viola_metadata_cursor), "it is too small");
+
+/* A page with a bad copy is written anew, from the good one in memory. */
+static int scrub_path(struct store *store, const struct cursor *cursor, const struct path *path)
+{
+    struct pointer pointers[MOST_LEVELS];
+    size_t count = 0;
+    bool is_first_visit = true;
+
+    /* An inner page is verified with the first leaf beneath it. */
+    for (size_t depth = path->depth; depth-- > 0 && is_first_visit;) {
+        if (path->pages[depth]->state == PAGE_CLEAN)
+            pointers[count++] = path->pages[depth]->self;
+        is_first_visit = depth && path->indexes[depth - 1] == 0;
+    }
+    for (size_t i = 0; i < count && !store->is_read_only; i++) {
+        if (cache_verify(store, &pointers[i]) == 0)
+            continue;
+        return transaction_repair(store, (unsigned)cursor->table, cursor->key);
+    }
+    return 0;
+}
+
+int viola_scrub_metadata(struct viola_node *node, struct viola_metadata_cursor *position)
+{
+    struct store *store = store_of(node);
+    struct cursor *cursor = (struct cursor *)position, visited = *cursor;
+    struct path path;
+
+    if (cursor->table >= TABLE_COUNT)
+        return -ENOENT;
+
+    int err = tree_find(store, (unsigned)visited.table, visited.key, &path);
+    if (!path_next_key(store, &path, cursor->key))
+        *cursor = (struct cursor){.table = cursor->table + 1};
+    return err ? err : scrub_path(store, &visited, &path);
+}

@@ -1,0 +1,150 @@
+/*
+ * tail.c: the journal's entries that are not on disk yet, in a file in run-dir.
+ *
+ * The process can die between any two instructions, so bytes are stored before the number that
+ * makes them count.
+ */
+#include <string.h>
+
+#include "store/store.h"
+
+#define SMALLEST_RING (64 * KIB)
+
+static void publish(uint64_t *field, uint64_t value)
+{
+    __atomic_store_n(field, value, __ATOMIC_RELEASE);
+}
+
+static int adopt(struct store *store)
+{
+    struct tail *tail = &store->tail;
+
+    tail->header = tail->file.memory;
+    tail->ring = (uint8_t *)(tail->header + 1) + tail->header->hardened_bytes;
+    if (reserve_charge(&tail->charge, tail->file.memory, tail->file.size) < 0)
+        return viola_fail(store->node, ENOMEM, "no room for its journal; raise 'memory'");
+    return 0;
+}
+
+static uint64_t hardened_bytes(const struct store *store)
+{
+    return align_up(store->schema.hardened_size, PAGE_BYTES);
+}
+
+static bool belongs(const struct store *store)
+{
+    const struct tail_header *header = store->tail.file.memory;
+    size_t size = store->tail.file.size;
+
+    return size > sizeof(*header) && header->magic == TAIL_MAGIC && header->boot == host->boot &&
+           uuids_are_equal(header->owner, store->label.seal.owner) && !store->saved.is_clean &&
+           (header->sessions[0] == store->saved.session ||
+            header->sessions[1] == store->saved.session) &&
+           header->hardened_bytes == hardened_bytes(store) && header->ring_bytes >= SMALLEST_RING &&
+           size == sizeof(*header) + header->hardened_bytes + header->ring_bytes;
+}
+
+/* Under the UUID, so that no other store's tail is ever replaced, whatever nodes are called. */
+static void name_file(struct store *store)
+{
+    store->tail.file = (struct shared_file){.name = uuid_text(store->label.seal.owner)};
+}
+
+int tail_find(struct store *store, bool *is_valid)
+{
+    name_file(store);
+    int err = host->map_shared(&store->tail.file, &store->node->reason);
+
+    *is_valid = !err && belongs(store);
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    if (*is_valid && ((struct tail_header *)store->tail.file.memory)->version > FORMAT_VERSION)
+        return viola_fail(store->node, ENOTSUP, "a newer Viola crashed on it, and must recover it");
+    if (*is_valid)
+        return adopt(store);
+    host->unmap_shared(&store->tail.file, false);
+    return 0;
+}
+
+static int create(struct store *store)
+{
+    struct tail *tail = &store->tail;
+    uint64_t journal_bytes = store->label.geometry.journal_blocks * BLOCK_BYTES;
+    uint64_t ring_bytes =
+        power_of_two_below(clamp_u64(buffer_pool_capacity() / 32, SMALLEST_RING, journal_bytes));
+
+    name_file(store);
+    tail->file.size = sizeof(struct tail_header) + hardened_bytes(store) + ring_bytes;
+    int err = host->map_shared(&tail->file, &store->node->reason);
+    if (err)
+        return err;
+
+    struct tail_header *header = tail->file.memory;
+    header->version = FORMAT_VERSION;
+    header->boot = host->boot;
+    header->owner = store->label.seal.owner;
+    header->hardened_bytes = hardened_bytes(store);
+    header->ring_bytes = ring_bytes;
+    return adopt(store);
+}
+
+int tail_begin(struct store *store)
+{
+    int err = store->tail.header ? 0 : create(store);
+    struct tail_header *header = store->tail.header;
+
+    if (err)
+        return err;
+    memset(header->flights, 0, sizeof(header->flights));
+    publish(&header->head, store->journal.head);
+    publish(&header->durable, store->journal.head);
+    publish(&header->sessions[0], store->saved.session);
+    publish(&header->magic, TAIL_MAGIC);
+    return 0;
+}
+
+void tail_expect_session(struct store *store, uint64_t session)
+{
+    struct tail_header *header = store->tail.header;
+
+    publish(&header->sessions[0], store->saved.session);
+    publish(&header->sessions[1], session);
+}
+
+void tail_close(struct store *store, bool removes)
+{
+    reserve_destroy(&store->tail.charge);
+    if (store->tail.file.memory)
+        host->unmap_shared(&store->tail.file, removes);
+    store->tail = (struct tail){0};
+}
+
+void tail_append(struct store *store, const struct entry_header *entry)
+{
+    struct tail *tail = &store->tail;
+    size_t start = store->journal.head % tail->header->ring_bytes;
+    size_t first = min_u64(entry->size, tail->header->ring_bytes - start);
+
+    memcpy(tail->ring + start, entry, first);
+    memcpy(tail->ring, (const char *)entry + first, entry->size - first);
+    store->journal.head += entry->size;
+    store->journal.needs_barrier |= !(entry->flags & VIOLA_UNORDERED);
+    publish(&tail->header->head, store->journal.head);
+}
+
+void tail_copy(const struct store *store, uint64_t lsn, void *data, size_t length)
+{
+    const struct tail *tail = &store->tail;
+    size_t start = lsn % tail->header->ring_bytes;
+    size_t first = min_u64(length, tail->header->ring_bytes - start);
+
+    memcpy(mempcpy(data, tail->ring + start, first), tail->ring, length - first);
+}
+
+void *viola_hardened(struct viola_node *node)
+{
+    struct store *store = node->store;
+
+    return store && store->tail.header && store->schema.hardened_size ? store->tail.header + 1
+                                                                      : NULL;
+}
