@@ -48,9 +48,12 @@ static int read_payload(const struct recovery *recovery, const struct recorded_w
 static int check_records(struct recovery *recovery)
 {
     for_each_entry (lsn, &recovery->stream) {
+        const struct entry_header *entry = stream_entry(&recovery->stream, lsn);
+        /* A power cut would leave nothing to repeat the writes from. */
+        bool is_only_in_tail = lsn + entry->size > recovery->stream.written;
         bool is_whole = true;
 
-        for_each_operation (operation, stream_entry(&recovery->stream, lsn)) {
+        for_each_operation (operation, entry) {
             const struct recorded_write *write = (const struct recorded_write *)operation->words;
             int err = operation->code == OPERATION_WRITE ? read_payload(recovery, write) : 1;
 
@@ -58,7 +61,7 @@ static int check_records(struct recovery *recovery)
                 return err;
             if (err <= 0)
                 *APPEND(recovery->redos, recovery->redo_count) = (struct redo){write, lsn, !err};
-            is_whole &= err >= 0;
+            is_whole &= err > 0 || (!err && !is_only_in_tail);
         }
         /* Its record was never durable, so its writes were never begun. */
         if (!is_whole && lsn >= recovery->stream.durable)

@@ -23,33 +23,41 @@ static bool is_plausible(const struct root *root)
            root->record_lsn <= root->table_lsn;
 }
 
-int root_load(struct store *store, uint64_t *generations)
+/* The slot of one parity, on every holder. If no copy of it can be read, the other slot may be out
+ * of date. */
+static int load_slot(struct store *store, unsigned parity, uint64_t *generations)
 {
     struct root *root = buffer_get(&store->staging, ROOT_BYTES);
+    bool is_found = false;
     int read_error = 0;
 
-    for (size_t slot = 0; slot < store->slot_count; slot++) {
-        generations[slot] = 0;
-        for (unsigned i = 0; store->members[slot].is_holder && i < 2 * FRONT_COUNT; i++) {
-            struct copy copy = {store->members[slot].edge, slot_offset(i / 2, i)};
-            int err = copy_read(copy, root, ROOT_BYTES);
+    for (size_t i = 0; i < store->slot_count * FRONT_COUNT; i++) {
+        size_t slot = i / FRONT_COUNT;
+        struct copy copy = {store->members[slot].edge, slot_offset(i % FRONT_COUNT, parity)};
+        int err = store->members[slot].is_holder ? copy_read(copy, root, ROOT_BYTES) : VIOLA_CORRUPT;
 
-            /* With both copies of a slot unreadable, the other slot may be out of date. */
-            if (err && i >= 2 &&
-                copy_read((struct copy){copy.edge, slot_offset(0, i)}, root, ROOT_BYTES))
-                read_error = err;
-            if (err || !is_sealed(root, ROOT_BYTES, ROOT_MAGIC, &store->label.seal.owner) ||
-                !is_plausible(root))
-                continue;
-            generations[slot] = max_u64(generations[slot], root->generation);
-            if (root->generation > store->saved.generation)
-                store->saved = *root;
-        }
+        read_error = err && err != VIOLA_CORRUPT ? err : read_error;
+        if (err || !is_sealed(root, ROOT_BYTES, ROOT_MAGIC, &store->label.seal.owner) ||
+            !is_plausible(root))
+            continue;
+        is_found = true;
+        generations[slot] = max_u64(generations[slot], root->generation);
+        if (root->generation > store->saved.generation)
+            store->saved = *root;
     }
     viola_buffer_put(root);
-    if (read_error && read_error != VIOLA_CORRUPT)
-        return viola_fail(store->node, -read_error, "cannot read its root: %s",
-                          strerror(-read_error));
+    return is_found || store->node->is_accepted ? 0 : read_error;
+}
+
+int root_load(struct store *store, uint64_t *generations)
+{
+    memset(generations, 0, store->slot_count * sizeof(*generations));
+    for (unsigned parity = 0; parity < 2; parity++) {
+        int err = load_slot(store, parity, generations);
+
+        if (err)
+            return viola_fail(store->node, -err, "cannot read its root: %s", strerror(-err));
+    }
     return store->saved.generation
                ? 0
                : viola_fail(store->node, EBADMSG, "every copy of its root is damaged");

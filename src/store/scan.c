@@ -117,8 +117,9 @@ int journal_scan(struct store *store, bool has_tail, struct stream *stream)
 
     *stream = (struct stream){
         must_calloc(count * BLOCK_BYTES + (has_tail ? store->tail.header->ring_bytes : 0), 1),
-        store->saved.record_lsn, store->saved.record_lsn, store->saved.table_lsn};
+        store->saved.record_lsn, store->saved.record_lsn, .durable = store->saved.table_lsn};
     gather(&ring, stream);
+    stream->written = stream->end;
     if (has_tail)
         add_tail(store, stream);
     keep_whole_entries(store, stream);

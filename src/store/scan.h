@@ -6,6 +6,7 @@
 struct stream {
     uint8_t *bytes; /* whole, valid entries, from the root's `record_lsn` on */
     uint64_t start, end;
+    uint64_t written; /* what lies beyond this is only in the tail */
     uint64_t durable; /* what lies before this was flushed; the rest may be torn */
 };
 
