@@ -6,7 +6,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from . import engine, fio, service
+from . import engine, fio, service, store
 from .servers import Site
 
 SUITES = {
@@ -14,6 +14,11 @@ SUITES = {
     "layers": engine.cost_of_layers,
     "idle": engine.cost_of_idling,
     "pauses": service.pauses,
+    "checksum": store.cost_of_checksums,
+    "tables": store.tables_beyond_their_cache,
+    "recovery": store.recovery,
+    "flushes": store.flush_counts,
+    "simulator": store.simulator,
 }
 
 

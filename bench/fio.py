@@ -66,6 +66,12 @@ def on_server(workload: Workload, seconds: float, size: int, server: Server) -> 
     return Sample(sample.iops, sample.p99_us, (server.cpu_seconds() - before) / requests * 1e6)
 
 
+def once(server: Server, *options: str) -> None:
+    """One pass, to prepare a volume or to count something else."""
+    command = ["fio", "--name=once", "--ioengine=nbd", f"--uri={server.uri}", *options]
+    subprocess.run(command, check=True, capture_output=True)
+
+
 def fill(path: Path, size: int) -> None:
     """Writes every block, so that no read is a hole and no write allocates."""
     subprocess.run(

@@ -123,6 +123,8 @@ static int try_commit(struct transaction *transaction)
         err = make_ready(store, &preparation);
     if (!err && !store->is_recovering && !journal_has_room(store, transaction->entry.size))
         err = NEEDS_CHECKPOINT;
+    if (!err && transaction->mark)
+        *transaction->mark = (struct journal_mark){store->journal.head, journal_head_block(store)};
     if (!err && !store->is_recovering)
         tail_append(store, &transaction->entry);
     if (!err)

@@ -13,7 +13,7 @@
 struct __attribute__((may_alias)) record {
     struct link link;
     uint64_t position;
-    uint64_t lsn, block; /* no later than its entry */
+    struct journal_mark entry; /* all ones until it is committed, which may take a checkpoint */
 };
 static_assert(sizeof(struct record) <= sizeof(struct viola_record), "it is too small");
 
@@ -39,11 +39,12 @@ void records_hold_back(struct store *store)
 {
     const struct record *oldest = list_first(&store->records, struct record);
 
-    if (!oldest)
-        return;
-    store->next.payload_start = oldest->position;
-    store->next.record_lsn = oldest->lsn;
-    store->next_first_block = oldest->block;
+    if (oldest)
+        store->next.payload_start = oldest->position;
+    list_for_each (struct record, record, &store->records) {
+        store->next.record_lsn = min_u64(store->next.record_lsn, record->entry.lsn);
+        store->next_first_block = min_u64(store->next_first_block, record->entry.block);
+    }
 }
 
 static size_t ring_slot(const struct store *store, size_t slot)
@@ -81,7 +82,7 @@ static int take_room(struct store *store, struct record *record, uint64_t length
         if (position + length - store->saved.payload_start <= ring &&
             store->recorded_writes < 2 * WRITES_WHEN_DUE) {
             *record =
-                (struct record){{0}, position, store->journal.head, journal_head_block(store)};
+                (struct record){{0}, position, {UINT64_MAX, UINT64_MAX}};
             list_append(&store->records, &record->link);
             store->payload_head = position + length;
             return 0;
@@ -108,7 +109,7 @@ static int write_payload(void *context, size_t index)
                       write->length);
 }
 
-static int save(struct transaction *transaction, const struct record *record,
+static int save(struct transaction *transaction, struct record *record,
                 const struct viola_recorded_write *writes, size_t count)
 {
     struct store *store = transaction->store;
@@ -125,6 +126,7 @@ static int save(struct transaction *transaction, const struct record *record,
                         NULL, &write);
     }
     store->recorded_writes += count;
+    transaction->mark = &record->entry;
 
     int err = transaction->is_too_large ? -E2BIG : viola_parallel(count, write_payload, &payloads);
     return err ? err : transaction_commit(transaction, VIOLA_UNORDERED | VIOLA_DURABLE);

@@ -61,6 +61,7 @@ bool entry_is_valid(const struct store *store, const struct entry_header *entry)
 void transaction_begin(struct transaction *transaction, struct store *store)
 {
     transaction->store = store;
+    transaction->mark = NULL;
     transaction->changes = 0;
     transaction->is_too_large = false;
     transaction->entry = (struct entry_header){.size = sizeof(struct entry_header)};

@@ -3,9 +3,14 @@
 
 #include "store/tree.h"
 
+struct journal_mark {
+    uint64_t lsn, block;
+};
+
 /* May alias, since plugins keep one inside an opaque struct viola_transaction. */
 struct __attribute__((may_alias)) transaction {
     struct store *store;
+    struct journal_mark *mark; /* is told where the entry goes, unless it is NULL */
     uint32_t changes;
     bool is_too_large;
     struct entry_header entry;
