@@ -21,6 +21,7 @@ pkg_check_modules(NBD REQUIRED IMPORTED_TARGET libnbd)
 pkg_check_modules(BLKID REQUIRED IMPORTED_TARGET blkid)
 pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET libxxhash)
 pkg_check_modules(SODIUM REQUIRED IMPORTED_TARGET libsodium)
+pkg_check_modules(SSL REQUIRED IMPORTED_TARGET openssl)
 pkg_check_modules(CRYPTO REQUIRED IMPORTED_TARGET libcrypto)
 find_library(EV_LIBRARY ev REQUIRED)
 
@@ -85,7 +86,8 @@ endfunction()
 
 viola_sources(DAEMON_SOURCES src/nbd src/device src/daemon)
 viola_program(violad ${DAEMON_SOURCES})
-target_link_libraries(violad PRIVATE PkgConfig::NETLINK PkgConfig::SYSTEMD)
+target_link_libraries(violad PRIVATE PkgConfig::NETLINK PkgConfig::SYSTEMD PkgConfig::SSL
+                      PkgConfig::SODIUM)
 viola_sources(CTL_SOURCES ctl)
 viola_program(violactl ${CTL_SOURCES})
 viola_sources(SIM_SOURCES src/sim)
