@@ -24,6 +24,7 @@ if(LOWDOWN)
   viola_manual(violad 1 "block storage daemon" "${docs}/service.md")
   viola_manual(violactl 1 "control the Viola block storage daemon" "${docs}/commands.md")
   viola_manual(viola.conf 5 "configuration of the Viola daemon" "${docs}/configuration.md")
+  viola_manual(viola-sim 1 "crash-test a graph of Viola layers" "${docs}/simulator.md")
   foreach(layer ${LAYERS})
     viola_manual(viola-${layer} 7 "a layer of the Viola daemon"
                  "${CMAKE_SOURCE_DIR}/layers/${layer}/README.md")

@@ -151,10 +151,14 @@ struct viola_record {
     uint64_t engine[8];
 };
 
-/* Commits the transaction, durably, with a copy of the writes. The layer then makes the writes
- * itself, and ends the record. Each write takes 40 of the transaction's bytes. */
+/* Commits the transaction with a copy of the writes, each of which takes 40 of its bytes. The layer
+ * then waits for the record, makes the writes itself, and ends the record. */
 VIOLA_API int viola_record(struct viola_transaction *transaction, struct viola_record *record,
                            const struct viola_recorded_write *writes, size_t count);
+
+/* Makes the record durable. If that fails, its transaction still stands, and the writes are no
+ * longer atomic. */
+VIOLA_API int viola_record_wait(struct viola_node *node, struct viola_record *record);
 VIOLA_API void viola_record_end(struct viola_node *node, struct viola_record *record);
 
 /* Call it, holding no record, before writing without a record where there may have been one. */

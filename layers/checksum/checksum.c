@@ -138,9 +138,38 @@ static int write_recorded(struct viola_node *node, const struct viola_request *r
 
     if (err)
         return err;
+    int record_err = viola_record_wait(node, &record);
+    /* The new fingerprints stand either way, so the old blocks would no longer match. */
     err = viola_submit(checksum->child, request);
     viola_record_end(node, &record);
-    return err;
+    return err ? err : record_err;
+}
+
+/* After a write that failed: the blocks of it that did land get their new fingerprints. */
+static void salvage(struct viola_node *node, const struct run *written)
+{
+    const struct checksum *checksum = viola_state(node);
+    size_t size = checksum->hasher.size;
+    char *block = viola_buffer_get(node, BLOCK_BYTES);
+    struct viola_transaction transaction;
+    struct run kept = {written->first, written->count};
+    int err = run_load(node, &kept);
+
+    for (uint64_t i = 0; !err && i < kept.count; i++) {
+        uint8_t print[LONGEST_PRINT];
+
+        if (print_is_none(checksum, kept.prints, i))
+            continue;
+        err = viola_read(checksum->child, block, BLOCK_BYTES, (kept.first + i) * BLOCK_BYTES);
+        hasher_run(&checksum->hasher, block, 1, print);
+        if (!err && memcmp(print, written->prints + i * size, size) == 0)
+            memcpy(kept.prints + i * size, print, size);
+    }
+    viola_buffer_put(block);
+    viola_begin(node, &transaction);
+    run_store(checksum, &kept, &transaction);
+    if (!err)
+        viola_commit(&transaction, VIOLA_UNORDERED);
 }
 
 static int write_run(struct viola_node *node, const struct viola_request *request)
@@ -168,6 +197,8 @@ static int write_run(struct viola_node *node, const struct viola_request *reques
     err = viola_submit(checksum->child, request);
     if (!err)
         err = viola_commit(&transaction, known == run.count ? VIOLA_UNORDERED : 0);
+    if (err && known)
+        salvage(node, &run);
     if (known)
         viola_intent_end(node, &intent);
     return err;
@@ -214,7 +245,10 @@ static int clear_range(struct viola_node *node, const struct viola_request *requ
     struct viola_request below = *request;
     int err;
 
-    if (checksum->hasher.key && checksum->is_on_existing_data)
+    /* Here a block without a fingerprint goes unchecked, so the child must not refuse afterwards.
+     */
+    if (checksum->is_on_existing_data &&
+        (checksum->hasher.key || (request->flags & VIOLA_FAST_ZERO)))
         return -EOPNOTSUPP;
     while (!(err = next_print(node, &block, end)) && !(err = clear_some(node, &block, end)))
         continue;

@@ -4,7 +4,6 @@
 
 #include "checksum.h"
 
-#define READ_ATTEMPTS 3
 #define SETTLED_AT_ONCE (UINT64_C(64) << 20)
 
 /* Existing data gets its first fingerprints here. */
@@ -48,34 +47,42 @@ static int check_run(struct viola_node *node, uint64_t first, uint64_t count, bo
     return err ? err : result;
 }
 
-/* A run that fails is tried block by block. Only a lost child or a full one ends the job. */
-static int check_patiently(struct viola_node *node, uint64_t first, uint64_t count, bool adopts)
-{
-    int result = check_run(node, first, count, adopts), total = 0;
+enum purpose {
+    VERIFY,
+    VERIFY_AND_ADOPT,
+    SETTLE,
+};
 
-    for (int attempt = 1; count == 1 && result < 0 && attempt < READ_ATTEMPTS; attempt++)
-        result = check_run(node, first, count, adopts);
+/* A run that fails is tried block by block. A block that cannot be read counts as damaged, except
+ * that it stays in doubt. */
+static int check_patiently(struct viola_node *node, uint64_t first, uint64_t count,
+                           enum purpose purpose)
+{
+    int result = check_run(node, first, count, purpose == VERIFY_AND_ADOPT), total = 0;
+
     if (result >= 0 || result == VIOLA_GONE || result == -ENOSPC)
         return result;
-    for (uint64_t i = 0; count > 1 && total >= 0 && i < count; i++) {
-        result = check_patiently(node, first + i, 1, adopts);
+    if (count == 1)
+        return purpose == SETTLE && result != VIOLA_CORRUPT ? result : 1;
+    for (uint64_t i = 0; total >= 0 && i < count; i++) {
+        result = check_patiently(node, first + i, 1, purpose);
         total = result < 0 ? result : total + result;
     }
-    return count > 1 ? total : 1;
+    return total;
 }
 
 /* Checks the next run before `end`, and moves past it. -ENOENT if there is none. */
-static int check_next(struct viola_node *node, uint64_t *block, uint64_t end, bool adopts)
+static int check_next(struct viola_node *node, uint64_t *block, uint64_t end, enum purpose purpose)
 {
     const struct checksum *checksum = viola_state(node);
-    int err = adopts ? 0 : next_print(node, block, end);
+    int err = purpose == VERIFY_AND_ADOPT ? 0 : next_print(node, block, end);
 
     if (err || *block >= end)
         return err == VIOLA_CORRUPT ? 1 : err ? err : -ENOENT;
 
     uint64_t count = least(end - *block, checksum->run_bytes / BLOCK_BYTES);
     *block += count;
-    return check_patiently(node, *block - count, count, adopts);
+    return check_patiently(node, *block - count, count, purpose);
 }
 
 int scrub_run(struct viola_node *node, struct viola_job *job)
@@ -90,7 +97,7 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
     while ((result = viola_scrub_metadata(node, &cursor)) != -ENOENT)
         if ((result && result != VIOLA_CORRUPT) || !viola_job_progress(job, 0, end * BLOCK_BYTES))
             return result;
-    while ((result = check_next(node, &block, end, adopts)) >= 0) {
+    while ((result = check_next(node, &block, end, adopts ? VERIFY_AND_ADOPT : VERIFY)) >= 0) {
         checksum->damaged += (uint64_t)result;
         if (!viola_job_progress(job, least(block, end) * BLOCK_BYTES, end * BLOCK_BYTES))
             return 0;
@@ -111,7 +118,7 @@ int settle_run(struct viola_node *node, struct viola_job *job)
         uint64_t last = least((end + BLOCK_BYTES - 1) / BLOCK_BYTES, block_count(checksum));
         int result;
 
-        while ((result = check_next(node, &block, last, false)) >= 0)
+        while ((result = check_next(node, &block, last, SETTLE)) >= 0)
             if (!viola_job_progress(job, total - least(total, checksum->bytes_in_doubt), total))
                 return 0;
         if (result == -ENOENT)

@@ -171,7 +171,9 @@ void model_end_change(const struct range *range, int err, bool is_durable)
 {
     for (struct sector *sector = sectors_of(range); sector < sectors_of(range) + range->count;
          sector++) {
-        sector->is_unsettled = err;
+        /* A trim may do nothing, and so settles nothing. */
+        sector->is_unsettled =
+            err || (sector->is_unsettled && sector->versions[sector->count - 1].is_anything);
         if (!err)
             acknowledge_last(sector);
         if (!err && is_durable)

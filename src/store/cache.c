@@ -30,6 +30,10 @@ int cache_join(struct store *store)
     if ((cache.store_count + 1) * FRAMES_PER_STORE > cache.capacity)
         return -ENOMEM;
     cache.store_count++;
+    /* The others' shares have shrunk. */
+    for (const struct page *page = cache.pages; page < cache.pages + cache.touched; page++)
+        if (page->state == PAGE_DIRTY)
+            wake_all(&page->store->chores);
     return 0;
 }
 
@@ -274,11 +278,16 @@ int cache_make_room(struct store *store)
     return 0;
 }
 
+bool cache_is_over_share(const struct store *store)
+{
+    return store->unwritten_pages > cache.capacity / 2 / cache.store_count;
+}
+
 int cache_keep_share(struct store *store)
 {
     int err = 0;
 
-    while (!err && store->unwritten_pages > cache.capacity / 2 / cache.store_count) {
+    while (!err && cache_is_over_share(store)) {
         struct page *page = oldest_unwritten(store);
 
         if (store->is_read_only)

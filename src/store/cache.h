@@ -50,6 +50,7 @@ int cache_make_room(struct store *store);
 
 /* Writes pages until the store is within its share of unwritten ones. */
 int cache_keep_share(struct store *store);
+bool cache_is_over_share(const struct store *store);
 
 static inline bool page_can_change(const struct page *page)
 {

@@ -4,14 +4,15 @@
  * Invariants:
  *  - Only the holder of `committing` changes pages or takes places, so what it has pinned stays the
  *    way to its keys.
- *  - A commit leaves enough places for a checkpoint, and one that inserts leaves enough for others
- *    to delete.
+ *  - A commit leaves enough places for recovery and a checkpoint, and one that inserts leaves
+ *    enough for others to delete.
  */
 #include <string.h>
 
 #include "store/transaction.h"
 
-#define DELETION_RESERVE 32
+#define RECOVERY_RESERVE 32
+#define DELETION_RESERVE 16
 #define NEEDS_CHECKPOINT 1
 
 struct preparation {
@@ -84,11 +85,11 @@ static struct page *first_busy(struct page *const *pages, size_t count)
 
 static int make_ready(struct store *store, const struct preparation *preparation)
 {
-    size_t places = preparation->moved_pages + preparation->new_pages;
-
-    if (!store->is_recovering)
-        places += places_list_pages(store) + (preparation->inserts ? DELETION_RESERVE : 0);
     for (int err = 0;;) {
+        size_t reserve = places_list_pages(store) + RECOVERY_RESERVE +
+                         (preparation->inserts ? DELETION_RESERVE : 0);
+        size_t places = preparation->moved_pages + preparation->new_pages +
+                        (store->is_recovering ? 0 : reserve);
         struct page *busy = first_busy(preparation->pinned, preparation->pin_count);
 
         if (busy)

@@ -75,5 +75,9 @@ static int flush_member(void *context, size_t slot)
 
 int members_flush(struct store *store, size_t count)
 {
-    return viola_parallel(count, flush_member, store);
+    int err = viola_parallel(count, flush_member, store);
+
+    if (err && store->tail.header && !store->is_read_only)
+        store->tail.header->has_failed_flush = true;
+    return err;
 }

@@ -193,7 +193,8 @@ struct tail_header {
     uint64_t sessions[2];
     uint64_t head, durable;
     uint64_t hardened_bytes, ring_bytes;
-    uint64_t reserved[5];
+    uint64_t has_failed_flush;
+    uint64_t reserved[4];
     struct span flights[FLIGHT_SLOTS];
 };
 

@@ -191,10 +191,11 @@ int intents_retire(struct store *store, uint64_t idle_since)
     return err;
 }
 
-static int convert_intent(struct store *store, uint64_t slot, struct span span, bool has_tail)
+static int convert_intent(struct store *store, uint64_t slot, struct span span,
+                          bool has_kept_writes)
 {
     struct transaction transaction;
-    int err = has_tail ? 0 : doubt_add(store, span);
+    int err = has_kept_writes ? 0 : doubt_add(store, span);
 
     transaction_begin(&transaction, store);
     transaction_delete(&transaction, TABLE_INTENTS, &slot);
@@ -213,6 +214,6 @@ int intents_recover(struct store *store, bool has_tail)
             err = doubt_add(store, store->tail.header->flights[i]);
     }
     for (uint64_t slot = 0; !err && !(err = table_seek(store, TABLE_INTENTS, &slot, &span));)
-        err = convert_intent(store, slot, span, has_tail);
+        err = convert_intent(store, slot, span, has_tail && !store->tail.header->has_failed_flush);
     return err == -ENOENT ? 0 : err;
 }

@@ -119,6 +119,7 @@ int journal_sync(struct store *store, uint64_t lsn)
         }
         journal->is_syncing = true;
         err = write_batch(store);
+        store->tail.header->has_failed_flush |= err != 0;
         journal->is_syncing = false;
         wake_all(&journal->synced);
     }

@@ -27,8 +27,10 @@ static int save_graph(struct store *store)
 /* Returns 1 if there was none. */
 static int do_one_chore(struct store *store, uint64_t *retire_at)
 {
-    if (checkpoint_is_due(store))
+    if (checkpoint_is_due(store) && store->journal.head > store->saved.table_lsn)
         return checkpoint_for_room(store);
+    if (cache_is_over_share(store))
+        return cache_keep_share(store);
     if (store->needs_repair)
         return repair_page(store);
     if (store->unsaved_graph)

@@ -5,6 +5,9 @@
  * groups of pages and data alternate, so that a holder which grows gains both. A `metadata` node
  * has groups without data, and a layer that allocates has groups without pages.
  */
+#include <stdlib.h>
+#include <string.h>
+
 #include "base/units.h"
 #include "store/store.h"
 #include "store/tree.h"
@@ -98,7 +101,32 @@ static uint64_t capacity_of(const struct store *store, const struct root *root)
 
 uint64_t layout_page_capacity(const struct store *store)
 {
-    return capacity_of(store, store->saved.generation ? &store->saved : &store->root);
+    uint64_t capacity = capacity_of(store, &store->root);
+
+    return store->saved.generation ? min_u64(capacity, capacity_of(store, &store->saved))
+                                   : capacity;
+}
+
+/* A child shrinks only when the change that grew it is taken back. */
+static int check_shrinking(struct store *store)
+{
+    struct root *smaller = memcpy(must_calloc(1, sizeof(*smaller)), &store->root, sizeof(*smaller));
+    bool is_in_use = false;
+
+    for (size_t slot = 0; slot < store->slot_count; slot++) {
+        struct member_root *member = &smaller->members[slot];
+        uint64_t size = store->members[slot].edge->node->size;
+        struct window window = window_of(geometry_of(store));
+
+        is_in_use |=
+            size < member->size && member->next_block * BLOCK_BYTES > window_size(&window, size);
+        member->size = size;
+    }
+    is_in_use |= store->root.next_page > capacity_of(store, smaller);
+    free(smaller);
+    return is_in_use
+               ? viola_fail(store->node, EBUSY, "it already uses the space that a child has lost")
+               : 0;
 }
 
 int layout_check(struct store *store)
@@ -118,7 +146,7 @@ int layout_check(struct store *store)
                               viola_child_name(store->members[slot].edge),
                               format_size(store->members[slot].edge->node->size).text,
                               format_size(align_up(least, MIB)).text);
-    return 0;
+    return check_shrinking(store);
 }
 
 void layout_set_windows(struct store *store)

@@ -128,7 +128,7 @@ static bool members_have_changed(const struct store *store)
         struct member_root found;
 
         likeness_of(child, &found);
-        if (child->size > store->saved.members[slot].size ||
+        if (child->size != store->saved.members[slot].size ||
             found.arrangement != store->saved.members[slot].arrangement)
             return true;
     }
@@ -138,16 +138,14 @@ static bool members_have_changed(const struct store *store)
 int store_update(struct viola_node *node)
 {
     struct store *store = node->store;
+    bool has_changed = !store->is_read_only && members_have_changed(store);
+    int err = has_changed ? layout_check(store) : 0;
 
-    if (store->is_read_only || !members_have_changed(store))
-        return 0;
-
-    int err = layout_check(store);
-    if (!err)
+    if (has_changed && !err)
         err = members_describe(store);
-    if (!err && (err = checkpoint(store)))
+    if (has_changed && !err && (err = checkpoint(store)))
         return fail_to_save(store, err);
-    if (!err)
+    if (!err && !store->is_read_only)
         layout_set_windows(store);
     return err;
 }

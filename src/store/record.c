@@ -81,8 +81,7 @@ static int take_room(struct store *store, struct record *record, uint64_t length
             position += ring - position % ring;
         if (position + length - store->saved.payload_start <= ring &&
             store->recorded_writes < 2 * WRITES_WHEN_DUE) {
-            *record =
-                (struct record){{0}, position, {UINT64_MAX, UINT64_MAX}};
+            *record = (struct record){{0}, position, {UINT64_MAX, UINT64_MAX}};
             list_append(&store->records, &record->link);
             store->payload_head = position + length;
             return 0;
@@ -129,7 +128,7 @@ static int save(struct transaction *transaction, struct record *record,
     transaction->mark = &record->entry;
 
     int err = transaction->is_too_large ? -E2BIG : viola_parallel(count, write_payload, &payloads);
-    return err ? err : transaction_commit(transaction, VIOLA_UNORDERED | VIOLA_DURABLE);
+    return err ? err : transaction_commit(transaction, VIOLA_UNORDERED);
 }
 
 int viola_record(struct viola_transaction *transaction, struct viola_record *handle,
@@ -155,6 +154,11 @@ int viola_record(struct viola_transaction *transaction, struct viola_record *han
     if (err)
         viola_record_end(store->node, handle);
     return err;
+}
+
+int viola_record_wait(struct viola_node *node, struct viola_record *record)
+{
+    return journal_sync(store_of(node), ((struct record *)record)->entry.lsn + 1);
 }
 
 void viola_record_end(struct viola_node *node, struct viola_record *record)

@@ -49,8 +49,10 @@ static int check_records(struct recovery *recovery)
 {
     for_each_entry (lsn, &recovery->stream) {
         const struct entry_header *entry = stream_entry(&recovery->stream, lsn);
-        /* A power cut would leave nothing to repeat the writes from. */
-        bool is_only_in_tail = lsn + entry->size > recovery->stream.written;
+        /* A power cut would leave nothing to repeat its writes from. They cannot have begun either,
+         * unless the journal has failed. */
+        bool is_only_in_tail = lsn + entry->size > recovery->stream.written &&
+                               !recovery->store->tail.header->has_failed_flush;
         bool is_whole = true;
 
         for_each_operation (operation, entry) {

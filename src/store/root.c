@@ -34,7 +34,8 @@ static int load_slot(struct store *store, unsigned parity, uint64_t *generations
     for (size_t i = 0; i < store->slot_count * FRONT_COUNT; i++) {
         size_t slot = i / FRONT_COUNT;
         struct copy copy = {store->members[slot].edge, slot_offset(i % FRONT_COUNT, parity)};
-        int err = store->members[slot].is_holder ? copy_read(copy, root, ROOT_BYTES) : VIOLA_CORRUPT;
+        int err =
+            store->members[slot].is_holder ? copy_read(copy, root, ROOT_BYTES) : VIOLA_CORRUPT;
 
         read_error = err && err != VIOLA_CORRUPT ? err : read_error;
         if (err || !is_sealed(root, ROOT_BYTES, ROOT_MAGIC, &store->label.seal.owner) ||

@@ -6,7 +6,7 @@
  */
 #include <string.h>
 
-#include "store/store.h"
+#include "store/label.h"
 
 #define SMALLEST_RING (64 * KIB)
 
@@ -31,17 +31,49 @@ static uint64_t hardened_bytes(const struct store *store)
     return align_up(store->schema.hardened_size, PAGE_BYTES);
 }
 
-static bool belongs(const struct store *store)
+static bool is_of_this_store(const struct store *store)
 {
     const struct tail_header *header = store->tail.file.memory;
     size_t size = store->tail.file.size;
 
     return size > sizeof(*header) && header->magic == TAIL_MAGIC && header->boot == host->boot &&
-           uuids_are_equal(header->owner, store->label.seal.owner) && !store->saved.is_clean &&
-           (header->sessions[0] == store->saved.session ||
-            header->sessions[1] == store->saved.session) &&
-           header->hardened_bytes == hardened_bytes(store) && header->ring_bytes >= SMALLEST_RING &&
+           uuids_are_equal(header->owner, store->label.seal.owner) &&
+           header->ring_bytes >= SMALLEST_RING &&
            size == sizeof(*header) + header->hardened_bytes + header->ring_bytes;
+}
+
+/* A snapshot of a running node has its UUID and session, and must leave its tail alone. */
+static bool may_be_snapshot(const struct store *store)
+{
+    for (size_t slot = 0; store->is_read_only && slot < store->slot_count; slot++) {
+        struct member_root found;
+
+        likeness_of(store->members[slot].edge->node, &found);
+        if (found.arrangement != store->saved.members[slot].arrangement)
+            return true;
+    }
+    return false;
+}
+
+/* 1 if the tail goes on from the durable root, 0 if it is of no use, or a reason not to open. */
+static int judge(const struct store *store)
+{
+    const struct tail_header *header = store->tail.file.memory;
+    const struct root *root = &store->saved;
+
+    if (!is_of_this_store(store) || may_be_snapshot(store))
+        return 0;
+    if (header->version > FORMAT_VERSION || header->hardened_bytes != hardened_bytes(store))
+        return viola_fail(store->node, ENOTSUP,
+                          "another release crashed on it, and must recover it");
+    if (header->sessions[0] == root->session || header->sessions[1] == root->session)
+        return !root->is_clean;
+    if (header->durable <= root->table_lsn || store->is_read_only || store->node->is_accepted)
+        return 0;
+    return viola_fail(store->node, ESTALE,
+                      "its disks are an older copy of those that the daemon crashed on; "
+                      "'violactl accept %s' takes them, and gives up the others' last writes",
+                      store->node->name);
 }
 
 /* Under the UUID, so that no other store's tail is ever replaced, whatever nodes are called. */
@@ -55,15 +87,16 @@ int tail_find(struct store *store, bool *is_valid)
     name_file(store);
     int err = host->map_shared(&store->tail.file, &store->node->reason);
 
-    *is_valid = !err && belongs(store);
+    *is_valid = false;
     if (err)
         return err == -ENOENT ? 0 : err;
-    if (*is_valid && ((struct tail_header *)store->tail.file.memory)->version > FORMAT_VERSION)
-        return viola_fail(store->node, ENOTSUP, "a newer Viola crashed on it, and must recover it");
+
+    int verdict = judge(store);
+    *is_valid = verdict > 0;
     if (*is_valid)
         return adopt(store);
     host->unmap_shared(&store->tail.file, false);
-    return 0;
+    return verdict;
 }
 
 static int create(struct store *store)
@@ -96,6 +129,7 @@ int tail_begin(struct store *store)
     if (err)
         return err;
     memset(header->flights, 0, sizeof(header->flights));
+    publish(&header->has_failed_flush, false);
     publish(&header->head, store->journal.head);
     publish(&header->durable, store->journal.head);
     publish(&header->sessions[0], store->saved.session);

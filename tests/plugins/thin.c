@@ -95,10 +95,12 @@ static int hold(struct viola_node *node, uint64_t block, const void *data)
 {
     struct held *held = viola_hardened(node);
     uint64_t half = 1 - held->tag % 2;
-    int err = held->tag / 2 == block + 1 ? 0 : write_out(node);
+    /* What is held must find room later. */
+    bool has_room = viola_used(node, 0) < viola_size(viola_member(node, 0)) / 2;
+    int err = has_room && held->tag / 2 == block + 1 ? 0 : write_out(node);
 
-    if (err)
-        return err;
+    if (err || !has_room)
+        return err ? err : remap(node, block, data);
     memcpy(held->data[half], data, BLOCK);
     __atomic_store_n(&held->tag, (block + 1) * 2 + half, __ATOMIC_RELEASE);
     return 0;

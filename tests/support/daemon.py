@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -65,6 +66,11 @@ class Daemon:
         self.process.send_signal(signal.SIGKILL)
         self.process.wait()
         self.process = None
+
+    def cut_power(self):
+        """As far as the daemon can tell."""
+        self.kill()
+        shutil.rmtree(self.folder / "run")
 
     @property
     def log(self):

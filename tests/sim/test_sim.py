@@ -1,0 +1,73 @@
+"""Fixed seeds on every stack in this folder, and proof that the simulator can fail."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from support import BUILD, IS_SANITIZED, run
+
+HERE = Path(__file__).parent
+CARELESS = """
+    [daemon]
+    layer-dir = {plugins}
+    [disk d]
+    path = d.img
+    size = 16M
+    [careless c]
+    on = d
+    mistake = {mistake}
+    {above}
+    [export e]
+    on = {top}
+"""
+
+
+def simulate(config, *options, expect=0):
+    return run(BUILD / "viola-sim", config, *options, expect=expect).stdout
+
+
+def careless(folder, mistake, above="", top="c"):
+    config = folder / "viola.conf"
+    plugins = BUILD / "tests/plugins"
+    config.write_text(CARELESS.format(plugins=plugins, mistake=mistake, above=above, top=top))
+    return config
+
+
+@pytest.mark.parametrize("config", sorted(path.name for path in HERE.glob("*.conf")))
+def test_a_stack_keeps_the_promises(config):
+    report = simulate(HERE / config, "--seeds", 6 if IS_SANITIZED else 100)
+    counts = re.search(r"(\d+) process deaths, (\d+) power cuts, .* (\d+) reads checked", report)
+    assert all(int(count) > 0 for count in counts.groups())
+    assert not list(HERE.glob("*.img"))
+
+
+@pytest.mark.parametrize("mistake, verdict", [
+    ("drops-flush", "gave"),
+    ("acknowledges-early", "gave"),
+    ("misplaces", "the data of another sector"),
+    ("skips-zero", "a write that a durable one has replaced"),
+    ("hangs", "it hangs"),
+    ("aborts", "died by itself"),
+])
+def test_a_careless_layer_is_caught_and_its_seed_replays(new_folder, mistake, verdict):
+    config = careless(new_folder(), mistake)
+    report = simulate(config, "--seeds", 50, expect=1)
+    assert verdict in report
+    assert simulate(config, "--seed", re.search(r"seed (\d+)", report)[1], expect=1) == report
+
+
+def test_a_store_on_a_child_that_drops_flushes_is_caught(new_folder):
+    config = careless(new_folder(), "drops-flush", "[checksum sum]\non = c", "sum")
+    assert "FAILED" in simulate(config, expect=1)
+
+
+def test_a_seed_does_the_same_disk_operations_each_time(new_folder):
+    config = careless(new_folder(), "none", "[checksum sum]\non = c", "sum")
+    digests = [re.search(r"digest (\w+)", simulate(config, "--seed", s))[1] for s in (7, 7, 8)]
+    assert digests[0] == digests[1] != digests[2]
+
+
+@pytest.mark.parametrize("options", [[], ["absent.conf"], [HERE / "thin.conf", "--seeds", "x"]])
+def test_wrong_usage_exits_2(options):
+    assert run(BUILD / "viola-sim", *options, expect=2).stderr

@@ -1,0 +1,33 @@
+"""Looking into image files, and damaging them."""
+
+import hashlib
+import re
+
+
+def offsets_of(image, data):
+    return [match.start() for match in re.finditer(re.escape(data), image.read_bytes())]
+
+
+def overwrite(image, offset, data):
+    with image.open("r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+def flip(image, offset):
+    with image.open("rb") as file:
+        file.seek(offset)
+        overwrite(image, offset, bytes([file.read(1)[0] ^ 1]))
+
+
+def digests(folder):
+    return {path: hashlib.sha256(path.read_bytes()).digest() for path in folder.glob("*.img")}
+
+
+def crc32c(data):
+    crc = 0xffffffff
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ 0x82f63b78 * (crc & 1)
+    return crc ^ 0xffffffff

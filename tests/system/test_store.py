@@ -1,0 +1,286 @@
+"""The store: init, labels, scan, damage, growth and large tables. Offsets are docs/format.md's."""
+
+import os
+import random
+import shutil
+import struct
+
+import pytest
+
+from support import KIB, MIB, run
+from support.daemon import error_of
+from support.images import crc32c, digests, flip, offsets_of, overwrite
+
+DATA = random.Random(0).randbytes(64 * KIB)
+DISKS = "[disk a]\npath = a.img\nsize = 16M\n[disk b]\npath = b.img\nsize = 16M\n"
+ONE = DISKS + "[checksum c]\non = a\n[export e]\non = c\n"
+TWO = ONE + "[checksum other]\non = b\n"
+THIN = DISKS + "[thin c]\non = a b\nsize = 1G\n[export e]\non = c\n"
+JOINED = DISKS + "[disk x]\npath = x.img\nsize = 16M\n[concat j]\non = a b x\n" \
+    "[checksum c]\non = j\n[export e]\non = c\n"
+
+
+def written(viola, text=ONE):
+    viola.start(text).connect().pwrite(DATA, 0)
+    viola.stop()
+    return viola.folder / "a.img"
+
+
+def holds_data(viola):
+    return viola.connect().pread(len(DATA), 0) == DATA
+
+
+def edit_labels(image, offset, value):
+    for front in (0, MIB):
+        label = bytearray(image.read_bytes()[front:front + 512])
+        struct.pack_into("<I", label, offset, value)
+        struct.pack_into("<I", label, 8, crc32c(label[12:]))
+        overwrite(image, front, label)
+
+
+def swap(a, b):
+    a.rename(a.with_name("aside"))
+    b.rename(a)
+    a.with_name("aside").rename(b)
+
+
+def test_a_blank_node_waits_for_init_which_is_safe_to_repeat(viola):
+    viola.configure(DISKS).ctl("init")
+    before = digests(viola.folder)
+    assert viola.configure(ONE).start().node("c")["state"] == "blank"
+    assert digests(viola.folder) == before
+    assert "formatted" in viola.ctl("init").stdout
+    viola.connect().pwrite(DATA, 0)
+    viola.ctl("init", "--force", "c")
+    viola.stop()
+    assert "formatted" not in viola.ctl("init").stdout and holds_data(viola.start())
+
+
+@pytest.mark.parametrize("fill, found", [
+    (lambda image: run("mkfs.ext4", "-q", image), "a file system (ext4)"),
+    (lambda image: run("sfdisk", image, input="label: gpt\n,"), "a partition table (gpt)"),
+    (lambda image: overwrite(image, 0, b"LUKS\xba\xbe\0\1"), "a LUKS header"),
+    (lambda image: overwrite(image, 4096, struct.pack("<II136xQ", 0xa92b4efc, 1, 8)), "an md member"),
+    (lambda image: overwrite(image, MIB - 1, b"x"), "data in its first MiB"),
+    (lambda image: overwrite(image, 15 * MIB, b"x"), "data in its last MiB"),
+])
+def test_init_names_what_it_finds_and_needs_force(viola, fill, found):
+    viola.configure(DISKS).ctl("init")
+    fill(viola.folder / "a.img")
+    before = digests(viola.folder)
+    message = viola.configure(ONE).ctl("init", expect=1).stderr
+    assert found in message and "--force c" in message and digests(viola.folder) == before
+    viola.ctl("init", "--force", "c")
+    assert viola.start().connect().pread(MIB, 0) == bytes(MIB)
+    assert run("blkid", "-p", viola.folder / "a.img", expect=2).stdout == ""
+
+
+def test_init_takes_another_nodes_disk_only_by_force(viola):
+    written(viola, TWO)
+    viola.configure(ONE.replace("on = a", "on = b"))
+    assert "that Viola node" in viola.ctl("init", expect=1).stderr
+    viola.ctl("init", "--force", "c")
+    assert viola.start().node("c")["state"] == "ok"
+
+
+def test_an_interrupted_init_can_be_repeated(viola):
+    faulty = DISKS + "[fault f]\non = a\nkind = {}\noffset = 1M\n[checksum c]\non = f\n"
+    viola.configure(faulty.format("write-error")).ctl("init", expect=1)
+    assert offsets_of(viola.folder / "a.img", b"VIOLALBL")
+    assert "formatted" in viola.configure(faulty.format("none")).ctl("init").stdout
+
+
+@pytest.mark.parametrize("text, spoil, cause", [
+    (ONE, lambda v, a: v.configure(ONE.replace("on = a", "on = a\nhash = md5")), "hash = crc32c"),
+    (ONE, lambda v, a: v.configure(THIN), "belongs to the checksum node 'c'"),
+    (ONE, lambda v, a: os.truncate(a, 15 * MIB), "has shrunk"),
+    (ONE, lambda v, a: edit_labels(a, 12, 2), "needs a newer Viola"),
+    (ONE, lambda v, a: edit_labels(a, 56, 9), "needs a newer plugin"),
+    (ONE, lambda v, a: [overwrite(a, at + 4 * KIB, bytes(16 * KIB)) for at in (0, MIB)], "its root"),
+    (TWO, lambda v, a: swap(a, a.with_name("b.img")), "belongs to another node, 'other'"),
+    (THIN, lambda v, a: shutil.copy(a, a.with_name("b.img")), "clone"),
+    (THIN, lambda v, a: a.write_bytes(bytes(16 * MIB)), "has no label"),
+    (JOINED, lambda v, a: swap(a.with_name("b.img"), a.with_name("x.img")), "swapped"),
+])
+def test_the_wrong_disks_are_refused_with_nothing_written(viola, text, spoil, cause):
+    spoil(viola, written(viola, text))
+    before = digests(viola.folder)
+    node = viola.start().node("c")
+    assert node["state"] == "failed" and cause in node["reason"]
+    viola.stop()
+    assert digests(viola.folder) == before
+
+
+def test_a_clone_beside_its_original_is_refused(viola):
+    image = written(viola, TWO)
+    clone = shutil.copy(image, image.with_name("b.img"))
+    before = clone.read_bytes()
+    assert "clone" in viola.start().node("other")["reason"] and holds_data(viola)
+    assert "clone" in viola.ctl("accept", "other", expect=1).stderr
+    assert clone.read_bytes() == before
+
+
+def test_a_foreign_disk_of_the_same_name_waits_for_accept(viola, new_daemon):
+    viola.start(ONE).stop()
+    shutil.copy(written(new_daemon()), viola.folder)
+    assert "foreign" in viola.start().node("c")["reason"]
+    viola.ctl("accept", "c")
+    assert holds_data(viola)
+
+
+def test_an_older_copy_does_not_cost_a_crashed_disk_its_writes(viola):
+    image = written(viola)
+    shutil.copy(image, viola.folder / "old")
+    viola.start().connect().pwrite(b"unflushed", MIB)
+    viola.kill()
+    swap(image, viola.folder / "old")
+    assert "older copy" in viola.start().node("c")["reason"]
+    viola.stop()
+    swap(image, viola.folder / "old")
+    assert viola.start().connect().pread(9, MIB) == b"unflushed"
+
+
+def test_a_read_only_snapshot_of_a_running_node_opens_beside_it(viola):
+    client = viola.start(ONE).connect()
+    client.pwrite(DATA, 0)
+    client.flush()
+    shutil.copy(viola.folder / "a.img", viola.folder / "b.img")
+    client.pwrite(DATA[::-1], 0)
+    client.flush()
+    viola.configure(TWO + "read-only = yes\n[export old]\non = other").ctl("apply")
+    assert viola.connect("old").pread(len(DATA), 0) == DATA
+
+
+def test_nodes_can_be_renamed_and_members_reordered(viola):
+    written(viola, THIN)
+    viola.configure(THIN.replace("a b", "b a").replace(" c", " renamed"))
+    assert holds_data(viola.start())
+
+
+@pytest.mark.parametrize("offset, length", [(0, 512), (0, MIB), (MIB, 128 * KIB)])
+def test_one_damaged_front_is_repaired_from_the_other(viola, offset, length):
+    image = written(viola)
+    overwrite(image, offset, b"\xff" * length)
+    assert holds_data(viola.start()) and viola.node("c")["store"]["repairs"]
+    viola.stop()
+    overwrite(image, MIB - offset, b"\xff" * 128 * KIB)
+    assert holds_data(viola.start())
+
+
+def leaves(image):
+    """Pairs of copies of the layer's own leaves, oldest first."""
+    data = image.read_bytes()
+    found = [at for at in offsets_of(image, b"VIOLAPGE") if data[at + 48:at + 50] == b"\0\0"]
+    found.sort(key=lambda at: struct.unpack_from("<Q", data, at + 40))
+    return list(zip(found[::2], found[1::2]))
+
+
+def test_a_page_survives_one_bad_copy_and_two_cost_only_its_range(viola):
+    client = viola.start(ONE).connect()
+    data = random.Random(1).randbytes(12 * MIB)
+    client.pwrite(data, 0)
+    viola.stop()
+    image = viola.folder / "a.img"
+    flip(image, leaves(image)[0][0] + 99)
+    flip(image, leaves(image)[1][1] + 99)
+    viola.start().ctl("scrub", "c")
+    viola.ctl("wait", "c")
+    assert viola.connect().pread(len(data), 0) == data
+    assert viola.node("c")["store"]["repairs"] >= 2
+    viola.stop()
+
+    for offset in leaves(image)[-1]:
+        flip(image, offset + 99)
+    client = viola.start().connect()
+    failed = [at for at in range(0, len(data), MIB) if error_of(client.pread, MIB, at)]
+    assert 0 < len(failed) < 8
+    assert all(client.pread(MIB, at) == data[at:at + MIB]
+               for at in range(0, len(data), MIB) if at not in failed)
+
+
+def test_a_journal_damaged_beyond_its_copies_is_not_replayed_in_silence(viola):
+    client = viola.start(ONE).connect()
+    for step in range(3):
+        client.pwrite(DATA, step * MIB)
+        client.flush()
+    viola.cut_power()
+    image = viola.folder / "a.img"
+    for offset in offsets_of(image, b"VIOLAJNL")[1::3]:
+        flip(image, offset + 99)
+    assert "its journal is damaged" in viola.start().node("c")["reason"]
+    viola.ctl("accept", "c")
+    assert holds_data(viola)
+
+
+def test_it_grows_under_a_client_and_takes_back_growth_that_fails(viola):
+    sliced = "[disk a]\npath = a.img\nsize = 1G\n[slice s]\non = a\nsize = {}\n" \
+        "[checksum c]\non = s\n[export e]\non = c\n"
+    client = viola.start(sliced.format("16M")).connect()
+    client.pwrite(DATA, 0)
+    failing = "[slice late]\non = a\noffset = 2G"
+    viola.configure(sliced.format("900M") + failing).ctl("apply", expect=1)
+    viola.stop()
+    assert viola.configure(sliced.format("16M")).start().node("c")["size"] == client.get_size()
+
+    viola.configure(sliced.format("900M")).ctl("apply")
+    client = viola.connect()
+    for offset in range(MIB, 880 * MIB, 256 * KIB):
+        client.pwrite(DATA[:4096], offset)
+    viola.kill()
+    assert holds_data(viola.start()) and viola.connect().pread(4096, 879 * MIB) == DATA[:4096]
+
+
+@pytest.mark.parametrize("layer, room", [
+    ("[checksum c]\non = a\nhash = md5", 1900), ("[thin c]\non = a\nsize = 2G", 2048),
+])
+def test_tables_far_beyond_their_cache_survive_churn_and_crashes(viola, layer, room):
+    text = f"[disk a]\npath = a.img\nsize = 2G\n{layer}\n[export e]\non = c"
+    viola.start(text, "memory = 8M")
+    generator, model = random.Random(3), {}
+    for round_number in range(4):
+        client = viola.connect()
+        for _ in range(5000):
+            block = generator.randrange(room * 16) * 16
+            model[block] = struct.pack("<QQ", block, round_number) * 256
+            client.pwrite(model[block], block * 4096)
+        first = generator.randrange(room * 128)
+        client.zero(room * 64 * 4096, first * 4096)
+        model.update({block: bytes(4096) for block in model if 0 <= block - first < room * 64})
+        if round_number % 2:
+            client.flush()
+        (viola.cut_power if round_number % 2 else viola.kill)()
+        client = viola.start().connect()
+        assert all(client.pread(4096, block * 4096) == data for block, data in model.items())
+    assert viola.node("c")["store"]["page-reads"] > 500
+
+
+def test_the_allocator_runs_full_and_gives_everything_back(viola):
+    client = viola.start(THIN).connect()
+    filled = []
+    for _ in range(3):
+        count = next(n for n in range(999) if error_of(client.pwrite, DATA, n * len(DATA)))
+        assert error_of(client.pwrite, DATA, 512 * MIB) == "ENOSPC" and holds_data(viola)
+        client.trim(512 * MIB + len(DATA), 0)
+        filled.append(count * len(DATA))
+    # The store keeps the pages that it has once needed.
+    assert 16 * MIB < filled[1] <= filled[0] and filled[2] > 0.99 * filled[1]
+
+
+@pytest.mark.parametrize("text", [THIN, JOINED, DISKS + (
+    "[slice s]\non = a\noffset = 5M\n[checksum c]\non = b\nmetadata = s\n"
+    "[export e]\non = c\ndescription = \"it's #1\"")])
+def test_scan_rebuilds_the_config_of_disks_that_have_moved(viola, new_daemon, text):
+    written(viola, text)
+    elsewhere = new_daemon()
+    moved = [path.rename(elsewhere.folder / f"new {index}")
+             for index, path in enumerate(sorted(viola.folder.glob("*.img"), reverse=True))]
+    config = elsewhere.ctl("scan", *moved).stdout
+    assert str(viola.folder) not in config
+    assert holds_data(elsewhere.configure(config).start())
+
+
+def test_scan_says_what_it_has_not_found(viola):
+    image = written(viola, THIN)
+    assert "Not recognised" in viola.ctl("scan", image).stdout
+    assert "no Viola label" in viola.ctl("scan", viola.config, expect=1).stderr
+    assert "absent" in viola.ctl("scan", image, "absent", expect=1).stderr
