@@ -81,7 +81,8 @@ def test_wrong_usage_exits_2(command):
 
 
 @pytest.mark.parametrize("message", [
-    b"nonsense\n", b"[]\n", b'{"verb": 7}\n', b'{"verb": "dance"}\n', pytest.param(b"[" * 16384, id="deep"),
+    b"nonsense\n", b"[]\n", b'{"verb": 7}\n', b'{"verb": "dance"}\n',
+    pytest.param(b"[" * 16384, id="deep"),
 ])
 def test_a_bad_control_message_gets_an_error(viola, message):
     viola.start(CONFIG)

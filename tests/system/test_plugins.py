@@ -97,4 +97,5 @@ def test_includes_point_one_way():
         used = {line.split('"')[1].split("/")[0]
                 for line in path.read_text().splitlines() if line.startswith('#include "')}
         assert used <= set(order[:order.index(path.parent.name) + 1]), path
-        assert "linux" not in used or path.parent.name not in ("config", "graph", "store", "sim"), path
+        is_portable = path.parent.name in ("config", "graph", "store", "sim")
+        assert "linux" not in used or not is_portable, path

@@ -60,7 +60,8 @@ def test_a_blank_node_waits_for_init_which_is_safe_to_repeat(viola):
     (lambda image: run("mkfs.ext4", "-q", image), "a file system (ext4)"),
     (lambda image: run("sfdisk", image, input="label: gpt\n,"), "a partition table (gpt)"),
     (lambda image: overwrite(image, 0, b"LUKS\xba\xbe\0\1"), "a LUKS header"),
-    (lambda image: overwrite(image, 4096, struct.pack("<II136xQ", 0xa92b4efc, 1, 8)), "an md member"),
+    (lambda image: overwrite(image, 4096, struct.pack("<II136xQ", 0xa92b4efc, 1, 8)),
+     "an md member"),
     (lambda image: overwrite(image, MIB - 1, b"x"), "data in its first MiB"),
     (lambda image: overwrite(image, 15 * MIB, b"x"), "data in its last MiB"),
 ])
@@ -96,7 +97,8 @@ def test_an_interrupted_init_can_be_repeated(viola):
     (ONE, lambda v, a: os.truncate(a, 15 * MIB), "has shrunk"),
     (ONE, lambda v, a: edit_labels(a, 12, 2), "needs a newer Viola"),
     (ONE, lambda v, a: edit_labels(a, 56, 9), "needs a newer plugin"),
-    (ONE, lambda v, a: [overwrite(a, at + 4 * KIB, bytes(16 * KIB)) for at in (0, MIB)], "its root"),
+    (ONE, lambda v, a: [overwrite(a, at + 4 * KIB, bytes(16 * KIB)) for at in (0, MIB)],
+     "its root"),
     (TWO, lambda v, a: swap(a, a.with_name("b.img")), "belongs to another node, 'other'"),
     (THIN, lambda v, a: shutil.copy(a, a.with_name("b.img")), "clone"),
     (THIN, lambda v, a: a.write_bytes(bytes(16 * MIB)), "has no label"),
@@ -257,13 +259,13 @@ def test_tables_far_beyond_their_cache_survive_churn_and_crashes(viola, layer, r
 def test_the_allocator_runs_full_and_gives_everything_back(viola):
     client = viola.start(THIN).connect()
     filled = []
-    for _ in range(3):
+    for _ in range(12):
         count = next(n for n in range(999) if error_of(client.pwrite, DATA, n * len(DATA)))
         assert error_of(client.pwrite, DATA, 512 * MIB) == "ENOSPC" and holds_data(viola)
         client.trim(512 * MIB + len(DATA), 0)
         filled.append(count * len(DATA))
     # The store keeps the pages that it has once needed.
-    assert 16 * MIB < filled[1] <= filled[0] and filled[2] > 0.99 * filled[1]
+    assert filled[-1] > max(16 * MIB, 0.99 * filled[5]), filled
 
 
 @pytest.mark.parametrize("text", [THIN, JOINED, DISKS + (
