@@ -23,6 +23,8 @@ pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET libxxhash)
 pkg_check_modules(SODIUM REQUIRED IMPORTED_TARGET libsodium)
 pkg_check_modules(SSL REQUIRED IMPORTED_TARGET openssl)
 pkg_check_modules(CRYPTO REQUIRED IMPORTED_TARGET libcrypto)
+pkg_check_modules(CRYPTSETUP REQUIRED IMPORTED_TARGET libcryptsetup)
+pkg_check_modules(KEYUTILS REQUIRED IMPORTED_TARGET libkeyutils)
 find_library(EV_LIBRARY ev REQUIRED)
 
 set(CMAKE_C_STANDARD 17)
@@ -65,7 +67,8 @@ target_link_libraries(base PUBLIC PkgConfig::JANSSON Threads::Threads)
 
 viola_sources(ENGINE_SOURCES src/runtime src/linux src/config src/graph src/store src/control)
 add_library(engine OBJECT ${ENGINE_SOURCES})
-target_link_libraries(engine PUBLIC base PkgConfig::URING PkgConfig::ISAL PkgConfig::BLKID ${EV_LIBRARY} ${CMAKE_DL_LIBS})
+target_link_libraries(engine PUBLIC base PkgConfig::URING PkgConfig::ISAL PkgConfig::BLKID
+                      PkgConfig::SODIUM PkgConfig::KEYUTILS ${EV_LIBRARY} ${CMAKE_DL_LIBS})
 # libev's macros pun types.
 set_source_files_properties(src/control/control.c PROPERTIES COMPILE_OPTIONS -fno-strict-aliasing)
 
@@ -86,8 +89,7 @@ endfunction()
 
 viola_sources(DAEMON_SOURCES src/nbd src/device src/daemon)
 viola_program(violad ${DAEMON_SOURCES})
-target_link_libraries(violad PRIVATE PkgConfig::NETLINK PkgConfig::SYSTEMD PkgConfig::SSL
-                      PkgConfig::SODIUM)
+target_link_libraries(violad PRIVATE PkgConfig::NETLINK PkgConfig::SYSTEMD PkgConfig::SSL)
 viola_sources(CTL_SOURCES ctl)
 viola_program(violactl ${CTL_SOURCES})
 viola_sources(SIM_SOURCES src/sim)
@@ -97,7 +99,9 @@ install(TARGETS violad violactl viola-sim)
 viola_sources(ATTACH_SOURCES helpers/attach)
 add_executable(viola-attach ${ATTACH_SOURCES} src/device/kernel.c src/device/usage.c)
 target_link_libraries(viola-attach PRIVATE base PkgConfig::NETLINK PkgConfig::NBD)
-install(TARGETS viola-attach DESTINATION "${RESOURCE_DIR}")
+add_executable(viola-luks helpers/luks/main.c)
+target_link_libraries(viola-luks PRIVATE base PkgConfig::CRYPTSETUP PkgConfig::SODIUM)
+install(TARGETS viola-attach viola-luks DESTINATION "${RESOURCE_DIR}")
 
 file(GLOB LAYERS RELATIVE "${CMAKE_SOURCE_DIR}/layers" CONFIGURE_DEPENDS layers/*)
 foreach(layer ${LAYERS})
@@ -105,6 +109,7 @@ foreach(layer ${LAYERS})
   viola_plugin(${layer} layers ${sources})
   install(TARGETS ${layer}-plugin DESTINATION "${RESOURCE_DIR}/layers")
 endforeach()
+target_link_libraries(crypt-plugin PRIVATE PkgConfig::CRYPTO PkgConfig::SODIUM)
 target_link_libraries(slice-plugin PRIVATE PkgConfig::ISAL)
 target_link_libraries(checksum-plugin PRIVATE PkgConfig::ISAL PkgConfig::XXHASH PkgConfig::SODIUM
                       PkgConfig::CRYPTO)

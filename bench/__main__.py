@@ -6,7 +6,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from . import engine, fio, service, store
+from . import crypt, engine, fio, service, store
 from .servers import Site
 
 SUITES = {
@@ -19,6 +19,7 @@ SUITES = {
     "recovery": store.recovery,
     "flushes": store.flush_counts,
     "simulator": store.simulator,
+    "crypt": crypt.compare_ciphers,
 }
 
 

@@ -100,12 +100,17 @@ class Site:
         command = [str(self.programs / "violactl"), "-c", str(self.config), *arguments]
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
-    def qemu_nbd(self) -> contextlib.AbstractContextManager[Server]:
+    def _qemu_nbd(self, *image: str) -> contextlib.AbstractContextManager[Server]:
         path = self.scratch / "qemu.sock"
-        options = ["--format=raw", "--cache=none", "--aio=io_uring", "--persistent"]
-        return _running(
-            ["qemu-nbd", *options, "-x", EXPORT, "-k", str(path), str(self.image)], path
-        )
+        options = ["--cache=none", "--aio=io_uring", "--persistent"]
+        return _running(["qemu-nbd", *options, "-x", EXPORT, "-k", str(path), *image], path)
+
+    def qemu_nbd(self) -> contextlib.AbstractContextManager[Server]:
+        return self._qemu_nbd("--format=raw", str(self.image))
+
+    def qemu_nbd_luks(self, image: Path, key: Path) -> contextlib.AbstractContextManager[Server]:
+        return self._qemu_nbd("--object", f"secret,id=key,file={key}", "--image-opts",
+                              f"driver=luks,key-secret=key,file.filename={image}")
 
     def nbdkit(self, *plugin: str) -> contextlib.AbstractContextManager[Server]:
         path = self.scratch / "nbdkit.sock"

@@ -4,7 +4,7 @@
 #include "control/control.h"
 
 struct invocation {
-    const char *config_path;
+    const char *config_path, *key_file;
     bool wants_json, is_forced, is_dry_run;
     const char *verb;
     char **arguments;
@@ -19,6 +19,9 @@ void run_in_daemon(const struct invocation *invocation, json_t *reply);
 void run_restart(const struct invocation *invocation, json_t *reply);
 void run_wait(const struct invocation *invocation, json_t *reply);
 void run_scan(const struct invocation *invocation, json_t *reply);
+
+/* Reads a passphrase, and puts it into the request. */
+int add_secret(json_t *request, const char *prompt, struct error *error);
 
 bool some_layer_has_verb(const struct invocation *invocation);
 bool daemon_is_running(const struct invocation *invocation);

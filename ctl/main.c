@@ -11,6 +11,7 @@
 enum verb_option {
     TAKES_FORCE = 1 << 0,
     TAKES_DRY_RUN = 1 << 1,
+    TAKES_KEY_FILE = 1 << 2,
 };
 
 static const struct verb {
@@ -33,8 +34,10 @@ static const struct verb {
     {"status", "[NODE]", "show the running graph", 0, 1, 0, run_in_daemon, print_graph},
     {"wait", "NODE", "wait until the node's jobs have ended", 1, 1, 0, run_wait, NULL},
     {"accept", "NODE", "open a node whose disks are in question", 1, 1, 0, run_in_daemon, NULL},
-    {"scan", "DISK...", "print the config that the labels describe", 1, SIZE_MAX, 0, run_scan,
-     print_scan},
+    {"unlock", "NODE", "open a locked node, with a passphrase from standard input", 1, 1, 0,
+     run_in_daemon, NULL},
+    {"scan", "[--key-file F] DISK...", "print the config that the labels describe", 1, SIZE_MAX,
+     TAKES_KEY_FILE, run_scan, print_scan},
     {"layers", "[TYPE]", "list the layers, or one layer's keys", 0, 1, 0, run_layers, print_layers},
 };
 
@@ -53,13 +56,11 @@ static void print_usage(FILE *stream)
 /* Returns an exit code, or -1 to go on. */
 static int parse_arguments(int count, char **arguments, struct invocation *invocation)
 {
-    static const struct option options[] = {{"config", required_argument, NULL, 'c'},
-                                            {"json", no_argument, NULL, 'j'},
-                                            {"force", no_argument, NULL, 'f'},
-                                            {"dry-run", no_argument, NULL, 'n'},
-                                            {"help", no_argument, NULL, 'h'},
-                                            {"version", no_argument, NULL, 'V'},
-                                            {0}};
+    static const struct option options[] = {
+        {"config", required_argument, NULL, 'c'},   {"json", no_argument, NULL, 'j'},
+        {"key-file", required_argument, NULL, 'k'}, {"force", no_argument, NULL, 'f'},
+        {"dry-run", no_argument, NULL, 'n'},        {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, 'V'},        {0}};
 
     for (int option; (option = getopt_long(count, arguments, "c:hV", options, NULL)) != -1;) {
         invocation->wants_json |= option == 'j';
@@ -67,6 +68,8 @@ static int parse_arguments(int count, char **arguments, struct invocation *invoc
         invocation->is_dry_run |= option == 'n';
         if (option == 'c')
             invocation->config_path = optarg;
+        if (option == 'k')
+            invocation->key_file = optarg;
         if (option == 'V')
             puts("violactl " VIOLA_VERSION);
         if (option == 'h' || option == '?')
@@ -95,13 +98,14 @@ static const struct verb *find_verb(const struct invocation *invocation, struct 
         if (invocation->argument_count >= verb->least_arguments &&
             invocation->argument_count <= verb->most_arguments &&
             (!invocation->is_forced || (verb->options & TAKES_FORCE)) &&
+            (!invocation->key_file || (verb->options & TAKES_KEY_FILE)) &&
             (!invocation->is_dry_run || (verb->options & TAKES_DRY_RUN)))
             return verb;
         error_format(error, "usage: violactl %s %s", verb->name, verb->usage);
         return NULL;
     }
-    if (invocation->argument_count && !invocation->is_forced && !invocation->is_dry_run &&
-        (!*suggestion.hint || some_layer_has_verb(invocation)))
+    if (invocation->argument_count && !invocation->key_file && !invocation->is_forced &&
+        !invocation->is_dry_run && (!*suggestion.hint || some_layer_has_verb(invocation)))
         return &layer_verb;
     error_format(error, "unknown verb '%.80s'%s", invocation->verb,
                  *suggestion.hint ? suggestion.hint : "; see violactl --help");
@@ -141,6 +145,7 @@ int main(int count, char **arguments)
     if (code >= 0)
         return code;
 
+    json_wipe_when_freed();
     json_t *reply = json_pack("{s:i}", "exit", EXIT_OK);
     const struct verb *verb = find_verb(&invocation, &error);
     if (verb)

@@ -70,6 +70,10 @@ static void call(const struct invocation *invocation, bool expects_successor, js
     } else {
         int err = ask(socket_for(invocation), request, reply, &error);
 
+        if (!err && json_member_text(reply, "asks"))
+            err = add_secret(request, json_member_text(reply, "asks"), &error) < 0
+                      ? -EINVAL
+                      : ask(socket_for(invocation), request, reply, &error);
         json_object_set_new(request, "verb", json_string("status"));
         if (err == -EPIPE && expects_successor)
             err = ask(socket_for(invocation), request, status, &error);

@@ -31,15 +31,35 @@ struct scan {
     json_t *reply;
 };
 
-/* `offset` is where either front may be. */
+/* From the JSON that follows the first 4 KiB of either copy of a LUKS2 header. */
+static json_t *graph_in_token(int fd, uint64_t offset)
+{
+    static char text[64 * KIB];
+    json_t *header = NULL, *graph = NULL, *token;
+    const char *number;
+
+    if (pread(fd, text, sizeof(text) - 1, (off_t)(offset + 4 * KIB)) > 0)
+        header = json_loads(text, 0, NULL);
+    json_object_foreach (json_object_get(header, "tokens"), number, token)
+        if (!graph && json_member_interned(token, "type") == text_intern("viola") &&
+            json_member_text(token, "graph"))
+            graph = json_loads(json_member_text(token, "graph"), 0, NULL);
+    json_decref(header);
+    return graph;
+}
+
+/* `offset` is where either front may be, or a LUKS header. */
 static json_t *graph_at(int fd, uint64_t offset)
 {
     static uint64_t block[GRAPH_BYTES / 8];
     struct label label;
     json_t *graph = NULL;
 
-    if (pread(fd, &label, sizeof(label), (off_t)offset) != sizeof(label) ||
-        !label_is_valid(&label) || label.seal.version > FORMAT_VERSION)
+    if (pread(fd, &label, sizeof(label), (off_t)offset) != sizeof(label))
+        return NULL;
+    if (memcmp(&label, "LUKS\xba\xbe", 6) == 0 || memcmp(&label, "SKUL\xba\xbe", 6) == 0)
+        return graph_in_token(fd, offset);
+    if (!label_is_valid(&label) || label.seal.version > FORMAT_VERSION)
         return NULL;
     for (unsigned front = 0; !graph && front < FRONT_COUNT; front++)
         if (pread(fd, block, sizeof(block),
@@ -201,6 +221,21 @@ static void write_section(FILE *stream, const json_t *section)
     }
 }
 
+/* An encrypting layer that names a key file gets the one that was given. */
+static void replace_key_files(const struct scan *scan, const char *key_file)
+{
+    char *path = path_from(NULL, key_file);
+    json_t *section, *pair;
+    size_t index, pair_index;
+
+    json_array_foreach (scan->sections, index, section)
+        json_array_foreach (json_object_get(section, "keys"), pair_index, pair)
+            if (json_member_is_true(section, "encrypts") &&
+                strcmp(sketch_word(pair, 0), "key-file") == 0)
+                json_array_set_new(pair, 1, json_bytes(path));
+    free(path);
+}
+
 static void write_config(const struct scan *scan)
 {
     char *text = NULL;
@@ -221,7 +256,9 @@ void run_scan(const struct invocation *invocation, json_t *reply)
     struct scan scan = {must_calloc(invocation->argument_count, sizeof(*scan.disks)),
                         invocation->argument_count, json_array(), reply};
     struct error error = {"there is no Viola label on the disks given"};
-    int err = 0;
+    int err = invocation->key_file && access(invocation->key_file, R_OK) < 0
+                  ? fail_errno(&error, "cannot read %s", invocation->key_file)
+                  : 0;
 
     for (size_t i = 0; !err && i < scan.count; i++) {
         scan.disks[i].path = invocation->arguments[i];
@@ -230,6 +267,8 @@ void run_scan(const struct invocation *invocation, json_t *reply)
     }
     for (enum evidence evidence = 0; evidence < EVIDENCE_COUNT; evidence++)
         place_disks(&scan, evidence);
+    if (invocation->key_file)
+        replace_key_files(&scan, invocation->key_file);
     if (err || !json_array_size(scan.sections))
         reply_fail(reply, EXIT_FAILED, &error);
     else

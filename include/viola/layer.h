@@ -11,6 +11,7 @@
 #include <viola/params.h>
 #include <viola/request.h>
 #include <viola/runtime.h>
+#include <viola/secret.h>
 #include <viola/store.h>
 
 #define VIOLA_ABI_VERSION 1
@@ -30,6 +31,8 @@ enum viola_layer_flag {
     VIOLA_END_TO_END = 1 << 3,
     /* Never returns bytes that have rotted in a child, so `viola-sim` lets them rot. */
     VIOLA_VERIFIES = 1 << 4,
+    /* Its children see no plaintext, so a node above it should not put any elsewhere. */
+    VIOLA_ENCRYPTS = 1 << 5,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);
@@ -66,6 +69,8 @@ struct viola_layer {
      * changed, or a child or file grown. Without it, a node that never set its size follows its
      * child, and any other keeps its size. */
     int (*update)(struct viola_node *node);
+    /* The graph may have a new shape; see viola_describe_graph(). It must not wait. */
+    void (*reshaped)(struct viola_node *node);
     /* No request is in flight, and the node has been flushed. */
     void (*close)(struct viola_node *node);
 
@@ -102,6 +107,7 @@ VIOLA_API void *viola_state(struct viola_node *node);
 /* Whether the config sets this key. */
 VIOLA_API bool viola_given(const struct viola_node *node, const char *key);
 
+VIOLA_API const char *viola_name(const struct viola_node *node);
 VIOLA_API bool viola_is_read_only(const struct viola_node *node);
 
 /* Of the children in `on`. */
@@ -112,6 +118,7 @@ VIOLA_API struct viola_child *viola_child(struct viola_node *node, size_t index)
 VIOLA_API const char *viola_child_name(const struct viola_child *child);
 VIOLA_API uint64_t viola_size(const struct viola_child *child);
 VIOLA_API uint32_t viola_sector_size(const struct viola_child *child);
+VIOLA_API bool viola_is_rotational(const struct viola_child *child);
 
 /* For `open` and `update`. The default is the size of the first child. An open node cannot shrink.
  */
@@ -126,6 +133,29 @@ VIOLA_API void viola_set_limits(struct viola_node *node, uint32_t alignment, uin
 /* For `open`: what clients are told. The defaults come from the children. */
 VIOLA_API void viola_set_medium(struct viola_node *node, uint32_t sector_size, bool is_rotational);
 
+/* For `open`: a number that differs when the node shows other data on the same config and children.
+ * It may be stored on the disks. */
+VIOLA_API void viola_set_identity(struct viola_node *node, uint64_t identity);
+
+/* The node serves, but something is wrong that the operator should hear of; or no longer. */
+VIOLA_API void viola_set_degraded(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
+VIOLA_API void viola_set_healthy(struct viola_node *node);
+
+/* The next three are for an `init` that writes a format of its own. This one fails, and names what
+ * it finds, unless the child is blank or forced. May wait. */
+#define VIOLA_BLANK (-ENOMEDIUM) /* from `open`: the node waits for `violactl init` */
+VIOLA_API int viola_check_blank(struct viola_node *node, struct viola_child *child);
+VIOLA_API bool viola_is_forced(struct viola_node *node, struct viola_child *child);
+
+/* The node has just been formatted, so whatever it shows counts as blank during this `init`. */
+VIOLA_API void viola_set_fresh(struct viola_node *node);
+
+/* The JSON that `violactl scan` needs, for a header on `holder`. The caller frees it. */
+VIOLA_API char *viola_describe_graph(struct viola_node *node, struct viola_child *holder);
+
+/* The path of a file that is installed beside the bundled layers' folder. It lasts. */
+VIOLA_API const char *viola_resource(const char *name);
+
 /* For VIOLA_SHARES_CHILD: names the range of the child in use, in `check` if the keys tell, and in
  * `open` and `update`. A length of UINT64_MAX runs to the end. Fails, with a reason, if another
  * writer has claimed part of it. */
@@ -138,6 +168,9 @@ VIOLA_API int viola_flush_children(struct viola_node *node, const struct viola_r
  * ENOENT and ENODEV make the node `missing`, and any other `failed`. */
 VIOLA_API int viola_fail(struct viola_node *node, int error, const char *format, ...)
     VIOLA_PRINTF(3);
+
+/* What was last recorded so. */
+VIOLA_API const char *viola_reason(const struct viola_node *node);
 
 /* Logs one line under the node's name. During `violactl init` or `apply`, the caller sees it too.
  * Otherwise an open node gets a burst of ten, and then one a second. */

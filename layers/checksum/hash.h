@@ -16,7 +16,7 @@ enum hash {
 struct hasher {
     enum hash hash;
     size_t size;
-    uint8_t *key; /* only for blake2b */
+    struct viola_secret *key; /* only for blake2b */
 };
 
 size_t hash_size(enum hash hash);

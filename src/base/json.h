@@ -5,6 +5,9 @@
 
 #include "base/error.h"
 
+/* Before any value is made: passphrases pass through jansson, and must not stay in its heap. */
+void json_wipe_when_freed(void);
+
 /* Text that is not valid UTF-8 is escaped rather than lost. NULL gives JSON's null. */
 json_t *json_text(const char *text);
 

@@ -1,4 +1,5 @@
 /* verbs.c: what violactl can ask of the daemon. */
+#include <sodium.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -136,24 +137,73 @@ static void run_wait(const json_t *request, json_t *reply)
     }
 }
 
-static void run_accept(const json_t *request, json_t *reply)
+/* NULL if the request has none. */
+static struct viola_secret *secret_in(const json_t *request)
+{
+    const char *hex = json_member_text(request, "secret");
+    struct viola_secret *secret = hex ? viola_secret_new(strlen(hex) / 2) : NULL;
+
+    if (secret && sodium_hex2bin(secret->bytes, secret->length, hex, strlen(hex), NULL,
+                                 &secret->length, NULL) < 0)
+        secret->length = 0;
+    if (secret && secret->length)
+        return secret;
+    viola_secret_free(secret);
+    return NULL;
+}
+
+static void try_to_open(struct viola_node *node, json_t *reply)
 {
     struct error error;
 
+    graph_retry(&self.graph);
+    devices_retry();
+    error_format(&error, "%s: %s", node->name, node->reason.text);
+    if (!node_is_open(node))
+        reply_fail(reply, EXIT_FAILED, &error);
+}
+
+static void run_accept(const json_t *request, json_t *reply)
+{
     mutex_lock(&self.graph.changing);
     struct viola_node *node = find_node(argument(request, 0), reply);
     if (node && node_is_open(node)) {
         reply_note(reply, "it is open, so there is nothing to accept");
     } else if (node) {
         node->is_accepted = true;
-        graph_retry(&self.graph);
+        try_to_open(node, reply);
         node->is_accepted = false;
-        devices_retry();
-        error_format(&error, "%s: %s", node->name, node->reason.text);
-        if (!node_is_open(node))
-            reply_fail(reply, EXIT_FAILED, &error);
     }
     mutex_unlock(&self.graph.changing);
+}
+
+/* The node itself, or the one beneath it that it waits for. */
+static struct viola_node *lowest_locked(struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (node->children[i].node->condition == NODE_LOCKED)
+            return lowest_locked(node->children[i].node);
+    return node;
+}
+
+static void run_unlock(const json_t *request, json_t *reply)
+{
+    struct viola_secret *secret = secret_in(request);
+
+    mutex_lock(&self.graph.changing);
+    struct viola_node *node = find_node(argument(request, 0), reply);
+    if (node && node_is_open(node)) {
+        reply_note(reply, "it is not locked");
+    } else if (node && !secret && node->condition == NODE_LOCKED) {
+        json_object_set_new(reply, "asks", json_string("passphrase"));
+    } else if (node) {
+        node = lowest_locked(node);
+        node->offered_secret = secret;
+        try_to_open(node, reply);
+        node->offered_secret = NULL;
+    }
+    mutex_unlock(&self.graph.changing);
+    viola_secret_free(secret);
 }
 
 static void run_layer_verb(const json_t *request, json_t *reply)
@@ -174,10 +224,17 @@ static void run_layer_verb(const json_t *request, json_t *reply)
     if (!node)
         return;
 
-    json_t *result = json_object();
-    int err = node_run_verb(node, verb, words, count, result, &error);
-    json_object_set_new(reply, "result", result);
-    if (err)
+    const char *directory = json_member_interned(request, "directory");
+    struct viola_secret *secret = secret_in(request);
+    struct verb_call call = {verb,   words,        count, directory ? directory : "/",
+                             secret, json_object()};
+    int err = node_run_verb(node, &call, &error);
+
+    viola_secret_free(secret);
+    json_object_set_new(reply, "result", call.result);
+    if (call.asks)
+        json_object_set_new(reply, "asks", json_string(call.asks));
+    else if (err)
         reply_fail(reply, err == VERB_MISUSED ? EXIT_USAGE : EXIT_FAILED, &error);
 }
 
@@ -185,9 +242,11 @@ static const struct {
     const char *name;
     void (*run)(const json_t *request, json_t *reply);
 } verbs[] = {
-    {"wait", run_wait},     {"accept", run_accept}, {"status", run_status},
-    {"apply", run_apply},   {"init", run_apply},    {"restart", run_restart},
-    {"attach", run_attach}, {"detach", run_detach}, {"wait-unused", run_wait_unused},
+    {"wait", run_wait},       {"accept", run_accept},
+    {"unlock", run_unlock},   {"status", run_status},
+    {"apply", run_apply},     {"init", run_apply},
+    {"restart", run_restart}, {"attach", run_attach},
+    {"detach", run_detach},   {"wait-unused", run_wait_unused},
 };
 
 void daemon_handle_request(const json_t *request, json_t *reply)

@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/fs.h"
+#include "base/text.h"
 #include "base/units.h"
 #include "graph/graph.h"
 #include "runtime/host.h"
@@ -17,6 +19,11 @@ bool viola_given(const struct viola_node *node, const char *key)
     const struct viola_param *param = params_find(node->layer->params, key);
 
     return param && node->spec->values[param - node->layer->params].is_given;
+}
+
+const char *viola_name(const struct viola_node *node)
+{
+    return node->name;
 }
 
 bool viola_is_read_only(const struct viola_node *node)
@@ -49,6 +56,48 @@ uint64_t viola_size(const struct viola_child *child)
 uint32_t viola_sector_size(const struct viola_child *child)
 {
     return child->node->sector_size;
+}
+
+bool viola_is_rotational(const struct viola_child *child)
+{
+    return child->node->is_rotational;
+}
+
+void viola_set_identity(struct viola_node *node, uint64_t identity)
+{
+    node->own_identity = identity;
+}
+
+void viola_set_degraded(struct viola_node *node, const char *format, ...)
+{
+    struct error ailment;
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&ailment, format, arguments);
+    va_end(arguments);
+    if (strcmp(ailment.text, node->ailment.text) != 0)
+        log_warning("%s: %s", node->name, ailment.text);
+    node->ailment = ailment;
+}
+
+void viola_set_healthy(struct viola_node *node)
+{
+    node->ailment.text[0] = '\0';
+}
+
+const char *viola_resource(const char *name)
+{
+    char *path = program_resource(name);
+    const char *interned = text_intern(path);
+
+    free(path);
+    return interned;
+}
+
+const char *viola_reason(const struct viola_node *node)
+{
+    return node->reason.text;
 }
 
 void viola_set_size(struct viola_node *node, uint64_t size)

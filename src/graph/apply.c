@@ -54,8 +54,14 @@ static int open_node(const struct change *change, const struct step *step)
     struct viola_node *node = step->node;
     int err = change->initializes && node_has_init(node) ? node_init(node) : 0;
 
-    if (!err)
-        err = node_open(node);
+    if (err)
+        return fail_at(change, node, err);
+    err = node_open(node);
+    /* A new node can be unlocked only once it is in the graph. */
+    if (err == VIOLA_LOCKED && step->action == ACTION_ADD) {
+        graph_note(change->graph, "%s is locked: %s", node->name, node->reason.text);
+        return 0;
+    }
     return err && (step->must_open || change->initializes) ? fail_at(change, node, err) : 0;
 }
 
@@ -262,12 +268,12 @@ static void undo(struct graph *graph, bool has_touched_running)
     plan_free(&plan);
 }
 
-/* RAM goes last, since that waits, and an undo would have needed it. */
+/* RAM and secrets go last, since that waits, and an undo would have needed them. */
 static void finish(struct graph *graph, struct blueprint *unused_blueprint)
 {
     const struct blueprint *blueprint = graph->blueprint;
-    const char **ram_names = NULL;
-    size_t ram_count = 0;
+    const char **ram_names = NULL, **secret_names = NULL;
+    size_t ram_count = 0, secret_count = 0;
 
     list_for_each (struct viola_node, node, &graph->nodes) {
         bool stays = node->spec >= blueprint->nodes &&
@@ -276,6 +282,8 @@ static void finish(struct graph *graph, struct blueprint *unused_blueprint)
         if (node->has_ram && !(stays && node->ram_id))
             *APPEND(ram_names, ram_count) = node->name;
         node->has_ram = node->ram_id;
+        if (!stays && node->has_kept_secret)
+            *APPEND(secret_names, secret_count) = node->name;
         if (!stays)
             node_destroy(node);
     }
@@ -290,6 +298,9 @@ static void finish(struct graph *graph, struct blueprint *unused_blueprint)
     blueprint_free(unused_blueprint);
     for (size_t i = 0; i < ram_count; i++)
         host->drop_ram(ram_names[i]);
+    for (size_t i = 0; i < secret_count; i++)
+        host->keep_secret(secret_names[i], NULL, 0);
+    free(secret_names);
     free(ram_names);
 }
 

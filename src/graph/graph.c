@@ -76,6 +76,9 @@ void graph_settle(struct graph *graph)
         node_identify(node);
         if (node->store)
             store_follow_graph(node);
+        if (node_is_open(node) && node->layer->reshaped)
+            node->layer->reshaped(node);
+        node->is_fresh = false;
         if (node->identity != node->failed_identity)
             node->flush_error = 0;
     }

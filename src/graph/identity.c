@@ -11,7 +11,6 @@
 
 #include "base/text.h"
 #include "graph/graph.h"
-#include "graph/stateful.h"
 
 uint64_t identity_of(const struct node_spec *spec, const struct backing *backing,
                      const uint64_t *child_identities, size_t child_count)
@@ -44,7 +43,7 @@ static uint64_t fingerprint_of(const struct viola_node *node, size_t child_count
         return node->children[0].node->fingerprint;
 
     uint64_t hash = hash_number(hash_number(node->identity, node->claim.start),
-                                node->store ? store_id(node) : node->ram_id);
+                                node->own_identity ^ node->ram_id);
     for (size_t i = 0; i < child_count; i++) {
         const struct viola_node *child = node->children[i].node;
 

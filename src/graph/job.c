@@ -174,11 +174,11 @@ static int sort_arguments(const struct viola_verb *verb, const char *const *word
     return 0;
 }
 
-static int parse_arguments(const struct viola_verb *verb, const char *const *words, size_t count,
+static int parse_arguments(const struct viola_verb *verb, const struct verb_call *call,
                            void *parsed, struct error *error)
 {
     const char **texts = must_calloc(params_count(verb->arguments), sizeof(*texts));
-    int err = sort_arguments(verb, words, count, texts);
+    int err = sort_arguments(verb, call->words, call->word_count, texts);
 
     if (err)
         error_format(error, "usage: violactl %s", verb_usage(verb).text);
@@ -187,7 +187,7 @@ static int parse_arguments(const struct viola_verb *verb, const char *const *wor
         struct value value = {0};
 
         text = text ? text : param->fallback;
-        if (text && param_parse(param, text, "/", &value, error) < 0) {
+        if (text && param_parse(param, text, call->directory, &value, error) < 0) {
             error_prefix(error, "%s", param->key);
             err = VERB_MISUSED;
         }
@@ -213,11 +213,11 @@ static const struct viola_verb *find_verb(const struct viola_node *node, const c
 }
 
 static int call_verb(struct viola_node *node, const struct viola_verb *verb, const void *arguments,
-                     json_t *result, struct error *error)
+                     struct verb_call *call, struct error *error)
 {
-    struct viola_job job = {.name = verb->name, .verb = verb, .rows = json_array()};
+    struct viola_job job = {.name = verb->name, .verb = verb, .call = call, .rows = json_array()};
 
-    json_object_set_new(result, "rows", job.rows);
+    json_object_set_new(call->result, "rows", job.rows);
     enlist(node, &job);
     node->reason.text[0] = '\0';
 
@@ -228,25 +228,24 @@ static int call_verb(struct viola_node *node, const struct viola_verb *verb, con
     else if (job.must_stop)
         err = FAIL(error, ECANCELED, "'%s' was closed meanwhile", node->name);
     if (job.has_more_rows)
-        json_object_set_new(result, "more", json_true());
+        json_object_set_new(call->result, "more", json_true());
     delist(&job);
     return err == VERB_MISUSED ? -EINVAL : err;
 }
 
-int node_run_verb(struct viola_node *node, const char *name, const char *const *arguments,
-                  size_t count, json_t *result, struct error *error)
+int node_run_verb(struct viola_node *node, struct verb_call *call, struct error *error)
 {
-    const struct viola_verb *verb = find_verb(node, name, error);
+    const struct viola_verb *verb = find_verb(node, call->name, error);
 
     if (!verb)
         return VERB_MISUSED;
 
     void *parsed = must_calloc(1, verb->arguments_size);
-    int err = parse_arguments(verb, arguments, count, parsed, error);
+    int err = parse_arguments(verb, call, parsed, error);
     if (!err && (!node_is_open(node) || node->is_closing))
         err = FAIL(error, ENODEV, "'%s' is not open: %s", node->name, node->reason.text);
     if (!err)
-        err = call_verb(node, verb, parsed, result, error);
+        err = call_verb(node, verb, parsed, call, error);
     free(parsed);
     return err;
 }

@@ -4,6 +4,16 @@
 #include "base/json.h"
 #include "graph/node.h"
 
+struct verb_call {
+    const char *name;
+    const char *const *words;
+    size_t word_count;
+    const char *directory;             /* where relative paths start */
+    const struct viola_secret *secret; /* or NULL */
+    json_t *result;                    /* gets "rows" */
+    const char *asks;                  /* set if the verb must be run again with a secret */
+};
+
 struct viola_job {
     struct link link;
     struct viola_node *node;
@@ -14,6 +24,7 @@ struct viola_job {
     bool must_stop;
 
     const struct viola_verb *verb;
+    struct verb_call *call;
     json_t *rows;
     bool has_more_rows;
 };
@@ -26,11 +37,9 @@ bool node_has_jobs(const struct viola_node *node);
 /* For `status`: the background jobs, with their progress. */
 json_t *jobs_describe(const struct viola_node *node);
 
-/* Adds "rows" to `result`. Fails with VERB_MISUSED for an unknown verb or wrong arguments. May
- * wait. */
+/* Fails with VERB_MISUSED for an unknown verb or wrong arguments. May wait. */
 #define VERB_MISUSED (-EDOM)
-int node_run_verb(struct viola_node *node, const char *name, const char *const *arguments,
-                  size_t count, json_t *result, struct error *error);
+int node_run_verb(struct viola_node *node, struct verb_call *call, struct error *error);
 
 /* As in "fingerprint NODE OFFSET [LENGTH]". */
 struct error verb_usage(const struct viola_verb *verb);

@@ -90,14 +90,30 @@ static void release_resources(struct viola_node *node)
     node->claim = (struct span){0};
 }
 
+static const struct {
+    const char *name;
+    int err;
+} conditions[] = {
+    [NODE_MISSING] = {"missing", VIOLA_GONE},
+    [NODE_BLANK] = {"blank", VIOLA_BLANK},
+    [NODE_LOCKED] = {"locked", VIOLA_LOCKED},
+    [NODE_FAILED] = {"failed", -EIO},
+};
+
+static enum node_state condition_after(int err)
+{
+    for (enum node_state state = 0; state < NODE_FAILED; state++)
+        if (conditions[state].err == err)
+            return state;
+    return err == -ENOENT ? NODE_MISSING : NODE_FAILED;
+}
+
 static int give_up(struct viola_node *node, int err)
 {
     jobs_stop(node);
     if (node->store)
         store_close(node, false);
-    node->condition = err == -ENOENT || err == -ENODEV ? NODE_MISSING
-                      : err == STORE_BLANK             ? NODE_BLANK
-                                                       : NODE_FAILED;
+    node->condition = condition_after(err);
     release_resources(node);
     return err;
 }
@@ -107,6 +123,8 @@ static int prepare(struct viola_node *node)
 {
     reset_state(node);
     node->has_own_size = node->is_rotational = node->is_closing = false;
+    node->ailment.text[0] = '\0';
+    node->own_identity = 0;
     node->alignment = 1;
     node->max_transfer = 0;
     node->sector_size = 512;
@@ -115,11 +133,8 @@ static int prepare(struct viola_node *node)
         const struct viola_node *child = node->children[i].node;
 
         if (!node_is_open(child))
-            return FAIL(&node->reason,
-                        child->condition == NODE_MISSING ? ENODEV
-                        : child->condition == NODE_BLANK ? -STORE_BLANK
-                                                         : EIO,
-                        "%s: %s", child->name, child->reason.text);
+            return FAIL(&node->reason, -conditions[child->condition].err, "%s: %s", child->name,
+                        child->reason.text);
         if (i >= node->spec->config->on_count)
             continue;
         node->sector_size = (uint32_t)max_u64(node->sector_size, child->sector_size);
@@ -175,6 +190,8 @@ int node_open(struct viola_node *node)
         err = check_backing(node);
     if (!err && node->layer->schema)
         err = call(node, store_open);
+    if (!err && node->store)
+        node->own_identity = store_id(node);
     if (!err && node->store)
         node->proposed_size = viola_size(viola_member(node, 0));
     if (!err)
@@ -280,13 +297,19 @@ bool node_has_lost_writes(const struct viola_node *node)
     return node->flush_error;
 }
 
+static bool is_degraded(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (is_degraded(node->children[i].node))
+            return true;
+    return node->flush_error || *node->ailment.text;
+}
+
 const char *node_state_name(const struct viola_node *node)
 {
     if (node_is_open(node))
-        return node_has_lost_writes(node) ? "degraded" : "ok";
-    return node->condition == NODE_MISSING ? "missing"
-           : node->condition == NODE_BLANK ? "blank"
-                                           : "failed";
+        return is_degraded(node) ? "degraded" : "ok";
+    return conditions[node->condition].name;
 }
 
 const char *node_problem(const struct viola_node *node)
@@ -294,7 +317,7 @@ const char *node_problem(const struct viola_node *node)
     if (!node_is_open(node))
         return node->reason.text;
     if (!node->flush_error)
-        return NULL;
+        return *node->ailment.text ? node->ailment.text : NULL;
     return "a flush failed, so recent writes may be lost; every flush fails until the daemon is "
            "stopped and started";
 }

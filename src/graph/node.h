@@ -29,6 +29,7 @@ struct viola_child {
 enum node_state {
     NODE_MISSING,
     NODE_BLANK,
+    NODE_LOCKED,
     NODE_FAILED,
     NODE_OPEN,
 };
@@ -49,6 +50,9 @@ struct viola_node {
 
     struct store *store; /* while it is open, if its layer has a schema */
     bool is_accepted;    /* the operator vouches for its disks, for one attempt to open */
+    const struct viola_secret *offered_secret; /* for one attempt too */
+    bool has_kept_secret;
+    bool is_fresh; /* formatted by the `init` in progress */
 
     struct list jobs;
     struct wait_queue jobs_changed;
@@ -57,6 +61,7 @@ struct viola_node {
     enum node_state condition;
     bool is_closing;
     struct error reason;    /* why it is not open */
+    struct error ailment;   /* why it is degraded, or empty */
     uint64_t logged_reason; /* a hash, so that retries log only news */
 
     uint64_t size;
@@ -68,6 +73,7 @@ struct viola_node {
     struct span claim;
     struct backing backing;
     uint64_t identity, fingerprint; /* equal for nodes that show the same data; see identity.c */
+    uint64_t own_identity;          /* from its layer, or zero */
     uint64_t ram_id;                /* of the RAM file that it has open, or zero */
     bool has_ram;                   /* a RAM file exists under its name */
 
@@ -107,7 +113,7 @@ int node_may_grow(struct viola_node *node);
 /* Whether a flush has failed at or beneath it. */
 bool node_has_lost_writes(const struct viola_node *node);
 
-/* "ok", "degraded", "missing", "blank" or "failed", and what is wrong, or NULL. */
+/* "ok", "degraded", "missing", "blank", "locked" or "failed", and what is wrong, or NULL. */
 const char *node_state_name(const struct viola_node *node);
 const char *node_problem(const struct viola_node *node);
 

@@ -8,8 +8,6 @@
 #include "base/json.h"
 #include "graph/node.h"
 
-#define STORE_BLANK (-ENOMEDIUM)
-
 /* Formats the children unless they are this node's already. */
 int store_init(struct viola_node *node);
 

@@ -62,6 +62,8 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         .unmap_shared = shared_unmap,
         .load_note = note_load,
         .save_note = note_save,
+        .keep_secret = keyring_keep,
+        .recall_secret = keyring_recall,
         .name_signature = signature_name,
     };
 

@@ -8,6 +8,12 @@
 /* Creates the runtime on io_uring or, where that is denied, on epoll and threads. */
 void linux_runtime_create(uint64_t memory, const char *run_dir, const char *state_dir);
 
+/* Without this no secret is kept or recalled. Only the owner of `run-dir` keeps any. Both block. */
+void linux_use_keyring(const char *run_dir, bool is_owner);
+
+/* At once, or after so many seconds unless a daemon has started by then. */
+void linux_drop_keyring(unsigned seconds);
+
 /* "io_uring" or "threads". */
 const char *linux_io_method(void);
 

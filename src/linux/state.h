@@ -9,5 +9,9 @@ void shared_unmap(struct shared_file *shared, bool removes);
 char *note_load(const char *name);
 int note_save(const char *name, const char *text, struct error *error);
 
+/* keyring.c */
+void keyring_keep(const char *name, const void *bytes, size_t length);
+size_t keyring_recall(const char *name, void *bytes, size_t room);
+
 /* signature.c */
 bool signature_name(const struct disk_ends *ends, struct error *name);

@@ -67,6 +67,10 @@ struct host {
     char *(*load_note)(const char *name);
     int (*save_note)(const char *name, const char *text, struct error *error);
 
+    /* Until the daemon stops or the power fails. No bytes is no secret. */
+    void (*keep_secret)(const char *name, const void *bytes, size_t length);
+    size_t (*recall_secret)(const char *name, void *bytes, size_t room);
+
     /* Says what other software has left on a disk, as in "a file system (ext4)", if anything. */
     bool (*name_signature)(const struct disk_ends *ends, struct error *name);
 };

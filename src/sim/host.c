@@ -109,6 +109,25 @@ static int save_note(const char *name, const char *text, struct error *error)
     return 0;
 }
 
+static void keep_secret(const char *name, const void *bytes, size_t length)
+{
+    struct named_file *secret = find_file(world->secrets, name, true);
+
+    secret->length = length <= sizeof(secret->text) ? length : 0;
+    if (secret->length)
+        memcpy(secret->text, bytes, length);
+}
+
+static size_t recall_secret(const char *name, void *bytes, size_t room)
+{
+    const struct named_file *secret = find_file(world->secrets, name, false);
+
+    if (!secret || secret->length > room)
+        return 0;
+    memcpy(bytes, secret->text, secret->length);
+    return secret->length;
+}
+
 static bool name_no_signature(const struct disk_ends *ends, struct error *name)
 {
     return false;
@@ -128,6 +147,8 @@ struct host simulated_host = {
     .unmap_shared = unmap_shared,
     .load_note = load_note,
     .save_note = save_note,
+    .keep_secret = keep_secret,
+    .recall_secret = recall_secret,
     .name_signature = name_no_signature,
 };
 
@@ -143,7 +164,7 @@ void host_create(void)
 void host_reset(void)
 {
     for (size_t i = 0; i < MOST_FILES; i++)
-        world->shared[i].name[0] = world->notes[i].name[0] = '\0';
+        world->shared[i].name[0] = world->notes[i].name[0] = world->secrets[i].name[0] = '\0';
     world->clock = VIOLA_SECOND;
     simulated_host.boot = 1;
 }
@@ -155,5 +176,7 @@ void host_cut_power(void)
 
     for (size_t i = 0; is_tmpfs && i < MOST_FILES; i++)
         world->shared[i].name[0] = '\0';
+    for (size_t i = 0; i < MOST_FILES; i++)
+        world->secrets[i].name[0] = '\0';
     simulated_host.boot++;
 }

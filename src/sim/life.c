@@ -118,7 +118,8 @@ static void run_verb(struct viola_node *node, const struct viola_verb *verb)
                  random_below(param->type == VIOLA_TYPE_SIZE ? node->size + 1 : 100));
         words[count] = texts[count];
     }
-    node_run_verb(node, verb->name, words, count, result, &ignored);
+    node_run_verb(node, &(struct verb_call){verb->name, words, count, "/", .result = result},
+                  &ignored);
     json_decref(result);
     world->verbs++;
 }

@@ -37,7 +37,8 @@ struct disk {
 struct named_file {
     char name[CONFIG_MAX_NAME + 1];
     int fd;         /* of a shared file */
-    char text[512]; /* of a note */
+    char text[512]; /* of a note or a secret */
+    size_t length;
 };
 
 /* What is to happen in one life. Events are the disks' writes and flushes. */
@@ -53,7 +54,7 @@ struct world {
     uint64_t digest; /* of every disk operation, to show that a seed replays exactly */
     struct disk disks[MOST_DISKS];
     size_t disk_count;
-    struct named_file shared[MOST_FILES], notes[MOST_FILES];
+    struct named_file shared[MOST_FILES], notes[MOST_FILES], secrets[MOST_FILES];
 
     struct fate fate;
     bool is_formatted, has_idle_jobs;

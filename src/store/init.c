@@ -11,72 +11,21 @@
 #include "store/label.h"
 #include "store/transaction.h"
 
-/* Enough to hold every signature that libblkid looks for. */
-#define FIRST_PROBED (4 * MIB + 64 * KIB)
-#define LAST_PROBED (2 * MIB)
-
-static bool is_forced(const struct viola_node *node)
-{
-    const json_t *name;
-    size_t index;
-
-    json_array_foreach (node->graph->forced, index, name)
-        if (json_is_string(name) && strcmp(json_string_value(name), node->name) == 0)
-            return true;
-    return false;
-}
-
 static bool may_overwrite(const struct store *store, size_t slot)
 {
-    return is_forced(store->node) || is_forced(store->members[slot].edge->node);
-}
-
-/* Says what is there, and returns -EEXIST, if anything is. */
-static int look_at_ends(struct viola_child *edge, struct error *found)
-{
-    uint64_t size = edge->node->size;
-    struct disk_ends ends = {size, .first_length = min_u64(size, FIRST_PROBED),
-                             .last_length = min_u64(size, LAST_PROBED)};
-
-    ends.first = must_calloc(ends.first_length, 1);
-    ends.last = must_calloc(ends.last_length, 1);
-    int err = copy_read((struct copy){edge, 0}, ends.first, ends.first_length);
-    if (!err)
-        err = copy_read((struct copy){edge, size - ends.last_length}, ends.last, ends.last_length);
-
-    size_t blank = min_u64(size, MIB);
-    if (err)
-        err = FAIL(found, EEXIST, "something that cannot be read (%s)", strerror(-err));
-    else if (host->name_signature(&ends, found))
-        err = -EEXIST;
-    else if (!is_all_zero(ends.first, blank))
-        err = FAIL(found, EEXIST, "data in its first MiB");
-    else if (!is_all_zero((char *)ends.last + ends.last_length - blank, blank))
-        err = FAIL(found, EEXIST, "data in its last MiB");
-    free(ends.first);
-    free(ends.last);
-    return err;
+    return viola_is_forced(store->node, store->members[slot].edge);
 }
 
 static int check_blank(struct store *store, size_t slot)
 {
     struct viola_child *edge = store->members[slot].edge;
     struct label label;
-    struct error found;
     int err = label_read(store, edge, &label);
 
     if (!err && label.seal.version <= FORMAT_VERSION && !(label.flags & LABEL_READY) &&
         strcmp(label.name, store->node->name) == 0)
         return 0;
-    if (!err && label.seal.version > FORMAT_VERSION)
-        error_format(&found, "a node of a newer Viola");
-    else if (!err)
-        error_format(&found, "another Viola node (%s '%s')", label.type, label.name);
-    else if (err != STORE_BLANK || !(err = look_at_ends(edge, &found)))
-        return err;
-    return viola_fail(store->node, EEXIST,
-                      "'%s' is not blank: it holds %s; 'violactl init --force %s' overwrites it",
-                      viola_child_name(edge), found.text, store->node->name);
+    return err && err != VIOLA_BLANK ? err : viola_check_blank(store->node, edge);
 }
 
 void store_add_tables(struct store *store)
@@ -209,7 +158,7 @@ int store_init(struct viola_node *node)
     err = members_identify(node->store);
 
     bool is_unusable = err == -ESTALE || err == VIOLA_CORRUPT || err == -ENOTSUP;
-    bool formats = err == STORE_BLANK || (is_unusable && any_may_be_overwritten(node->store));
+    bool formats = err == VIOLA_BLANK || (is_unusable && any_may_be_overwritten(node->store));
     store_destroy(node->store);
     if (is_unusable && !formats)
         error_format(&node->reason, "%s; 'violactl init --force %s' overwrites that Viola node",

@@ -26,13 +26,13 @@ static int read_front(struct store *store, struct viola_child *edge, unsigned fr
                       struct label *label)
 {
     if (edge->node->size < front * FRONT_STRIDE + BLOCK_BYTES)
-        return STORE_BLANK;
+        return VIOLA_BLANK;
 
     struct label *block = buffer_get(&store->staging, BLOCK_BYTES);
     int err = copy_read((struct copy){edge, front * FRONT_STRIDE}, block, BLOCK_BYTES);
     *label = *block;
     viola_buffer_put(block);
-    return err ? err : label_is_valid(label) ? 0 : STORE_BLANK;
+    return err ? err : label_is_valid(label) ? 0 : VIOLA_BLANK;
 }
 
 int label_read(struct store *store, struct viola_child *edge, struct label *label)
@@ -47,8 +47,8 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
         *label = second;
         return 0;
     }
-    err = err == STORE_BLANK ? second_err : err;
-    if (err && err != STORE_BLANK)
+    err = err == VIOLA_BLANK ? second_err : err;
+    if (err && err != VIOLA_BLANK)
         return viola_fail(store->node, EIO, "cannot read the label of '%s': %s",
                           viola_child_name(edge), strerror(-err));
     return err;

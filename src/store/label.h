@@ -5,7 +5,7 @@
 
 bool label_is_valid(const struct label *label);
 
-/* From either front. STORE_BLANK, without a reason, if there is none. */
+/* From either front. VIOLA_BLANK, without a reason, if there is none. */
 int label_read(struct store *store, struct viola_child *edge, struct label *label);
 
 /* Writes the store's label to each holder whose front has another, and flushes. */
@@ -17,7 +17,7 @@ int labels_write(struct store *store, unsigned front);
 void members_assign(struct store *store);
 
 /* Reads and checks the labels and roots, and puts each child in its slot. Writes nothing. Fails
- * with STORE_BLANK if there is no complete store on the children, and with -ESTALE or VIOLA_CORRUPT
+ * with VIOLA_BLANK if there is no complete store on the children, and with -ESTALE or VIOLA_CORRUPT
  * if what is there is not for this node. */
 int members_identify(struct store *store);
 

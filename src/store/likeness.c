@@ -15,8 +15,9 @@ void likeness_of(const struct viola_node *child, struct member_root *member)
     size_t count = is_transparent ? 1 : viola_child_count(child);
     uint64_t arrangement = 0, mixture = 0;
 
-    if (!count || (child->store && !is_transparent)) {
-        member->arrangement = member->mixture = count ? store_id(child) : child->backing.lasting;
+    if (!count || (child->own_identity && !is_transparent)) {
+        member->arrangement = member->mixture =
+            count ? child->own_identity : child->backing.lasting;
         return;
     }
     for (size_t i = 0; i < count; i++) {

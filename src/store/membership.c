@@ -126,9 +126,9 @@ static int read_labels(struct store *store, struct roll *roll)
     for (size_t i = store->slot_count; i-- > 0;) {
         const struct member *member = &store->members[i];
         int err =
-            member->is_holder ? label_read(store, member->edge, &roll->labels[i]) : STORE_BLANK;
+            member->is_holder ? label_read(store, member->edge, &roll->labels[i]) : VIOLA_BLANK;
 
-        if (err && err != STORE_BLANK)
+        if (err && err != VIOLA_BLANK)
             return err;
         if (!err && roll->labels[i].seal.version > FORMAT_VERSION)
             return viola_fail(store->node, ENOTSUP,
@@ -141,7 +141,7 @@ static int read_labels(struct store *store, struct roll *roll)
     if (roll->witness < store->slot_count)
         return 0;
     return viola_fail(
-        store->node, -STORE_BLANK, "'%s' has no label; 'violactl init' formats it if it is blank",
+        store->node, -VIOLA_BLANK, "'%s' has no label; 'violactl init' formats it if it is blank",
         viola_child_name(store->members[store_is_external(store) ? store->member_count : 0].edge));
 }
 

@@ -52,6 +52,8 @@ static json_t *sketch_node(const struct graph *graph, const struct node_spec *sp
     for (const struct viola_param *param = params; spec->backing_path && param->member; param++)
         if (param->flags & VIOLA_BACKING)
             json_object_set_new(section, "path-key", json_string(param->key));
+    if (spec_has_flag(spec, VIOLA_ENCRYPTS))
+        json_object_set_new(section, "encrypts", json_true());
     if (spec->backing_path && node && node_is_open(node)) {
         json_object_set_new(section, "id", json_bits(node->backing.lasting));
         json_object_set_new(section, "size", json_bits(node->size));
@@ -88,15 +90,32 @@ json_t *sketch_parse(const void *block, struct uuid owner)
     return json_loadb((const char *)(header + 1), header->length, 0, NULL);
 }
 
+static char *text_for(const struct viola_child *holder, json_t *sections)
+{
+    json_t *graph =
+        json_pack("{s:s, s:O}", "holder", viola_child_name(holder), "sections", sections);
+    char *text = json_dumps(graph, JSON_COMPACT);
+
+    json_decref(graph);
+    return text ? text : must_strdup("{}");
+}
+
+char *viola_describe_graph(struct viola_node *node, struct viola_child *holder)
+{
+    json_t *sections = sketch_graph(node);
+    char *text = text_for(holder, sections);
+
+    json_decref(sections);
+    return text;
+}
+
 static int save_on(struct store *store, struct viola_child *edge, unsigned front, json_t *sections)
 {
-    json_t *graph = json_pack("{s:s, s:O}", "holder", viola_child_name(edge), "sections", sections);
-    char *text = json_dumps(graph, JSON_COMPACT);
-    size_t length = text ? strlen(text) : SIZE_MAX / 2, used = sizeof(struct graph_header) + length;
+    char *text = text_for(edge, sections);
+    size_t length = strlen(text), used = sizeof(struct graph_header) + length;
     struct copy copy = {edge, front * FRONT_STRIDE + GRAPH_OFFSET};
     int err = 0;
 
-    json_decref(graph);
     if (used > GRAPH_BYTES) {
         log_warning("%s: the graph is too large for its labels", store->node->name);
         free(text);

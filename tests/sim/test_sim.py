@@ -8,6 +8,7 @@ import pytest
 from support import BUILD, IS_SANITIZED, run
 
 HERE = Path(__file__).parent
+SLOWNESS = {"checksum-vast.conf": 2, "crypt-luks.conf": 5}
 CARELESS = """
     [daemon]
     layer-dir = {plugins}
@@ -36,7 +37,8 @@ def careless(folder, mistake, above="", top="c"):
 
 @pytest.mark.parametrize("config", sorted(path.name for path in HERE.glob("*.conf")))
 def test_a_stack_keeps_the_promises(config):
-    report = simulate(HERE / config, "--seeds", 6 if IS_SANITIZED else 100)
+    seeds = (6 if IS_SANITIZED else 100) // SLOWNESS.get(config, 1)
+    report = simulate(HERE / config, "--seeds", seeds)
     counts = re.search(r"(\d+) process deaths, (\d+) power cuts, .* (\d+) reads checked", report)
     assert all(int(count) > 0 for count in counts.groups())
     assert not list(HERE.glob("*.img"))

@@ -1,0 +1,328 @@
+/* main.c: one libcryptsetup operation on a copy of a header. See layers/crypt/helper.h. */
+#include <libcryptsetup.h>
+#include <signal.h>
+#include <sodium.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "../../layers/crypt/helper.h"
+#include "base/fs.h"
+#include "base/json.h"
+
+#define HEADER_PATH "/proc/self/fd/3"
+#define TOKEN_TYPE "viola"
+#define LONGEST_GRAPH (6 * KIB)
+#define LONGEST_INPUT (9 * MIB)
+
+struct job {
+    struct request request;
+    struct reply reply;
+    struct crypt_device *device;
+    char *passphrase, *graph;
+    struct error error, complaint; /* ours, and the library's last */
+};
+
+static void remember_complaint(int level, const char *message, void *context)
+{
+    struct job *job = context;
+
+    if (level == CRYPT_LOG_ERROR)
+        error_format(&job->complaint, "%.*s", (int)strcspn(message, "\n"), message);
+}
+
+static int explain(struct job *job, int result, const char *what)
+{
+    if (result >= 0)
+        return 0;
+    return FAIL(&job->error, -result, "%s: %s", what,
+                *job->complaint.text ? job->complaint.text : strerror(-result));
+}
+
+static int open_device(struct job *job)
+{
+    uint64_t size = job->request.detached_size;
+    int data_fd = size ? memfd_create("data", 0) : -1;
+    char data_path[32];
+
+    snprintf(data_path, sizeof(data_path), "/proc/self/fd/%d", data_fd);
+    if (size && ftruncate(data_fd, (off_t)size) < 0)
+        return fail_errno(&job->error, "cannot create a file in RAM");
+    crypt_set_log_callback(NULL, remember_complaint, job);
+    crypt_metadata_locking(NULL, 0);
+    return explain(job, crypt_init_data_device(&job->device, HEADER_PATH, size ? data_path : NULL),
+                   "cannot start libcryptsetup");
+}
+
+static int find_token(struct job *job)
+{
+    for (int token = 0; token < crypt_token_max(CRYPT_LUKS2); token++) {
+        const char *type = NULL;
+
+        if (crypt_token_status(job->device, token, &type) > CRYPT_TOKEN_INACTIVE && type &&
+            strcmp(type, TOKEN_TYPE) == 0)
+            return token;
+    }
+    return CRYPT_ANY_TOKEN;
+}
+
+static void describe_token(struct job *job, struct volume *volume)
+{
+    const char *text = NULL;
+    int token = volume->version == 2 ? find_token(job) : CRYPT_ANY_TOKEN;
+
+    volume->has_token = token >= 0 && crypt_token_json_get(job->device, token, &text) >= 0;
+
+    json_t *parsed = volume->has_token ? json_loads(text, 0, NULL) : NULL;
+    const char *hash = json_member_text(parsed, "hash");
+    if (hash)
+        sodium_hex2bin(volume->graph_hash, sizeof(volume->graph_hash), hash, strlen(hash), NULL,
+                       NULL, NULL);
+    json_decref(parsed);
+}
+
+static void describe(struct job *job)
+{
+    struct crypt_device *device = job->device;
+    struct volume *volume = &job->reply.volume;
+    uint64_t copy_bytes = 4 * KIB, slots_bytes = 0;
+
+    volume->version = strcmp(crypt_get_type(device), CRYPT_LUKS1) == 0 ? 1 : 2;
+    volume->sector_size = (uint32_t)crypt_get_sector_size(device);
+    volume->data_offset = crypt_get_data_offset(device) * 512;
+    volume->iv_offset = crypt_get_iv_offset(device);
+    snprintf(volume->cipher, sizeof(volume->cipher), "%s-%s", crypt_get_cipher(device),
+             crypt_get_cipher_mode(device));
+    snprintf(volume->uuid, sizeof(volume->uuid), "%s", crypt_get_uuid(device));
+    crypt_get_metadata_size(device, &copy_bytes, &slots_bytes);
+    volume->copy_bytes = copy_bytes;
+    volume->header_bytes = volume->version * copy_bytes + slots_bytes;
+    volume->key_slots = 0;
+    for (int slot = 0; slot < crypt_keyslot_max(crypt_get_type(device)); slot++) {
+        crypt_keyslot_info state = crypt_keyslot_status(device, slot);
+
+        volume->key_slots += state == CRYPT_SLOT_ACTIVE || state == CRYPT_SLOT_ACTIVE_LAST;
+    }
+    describe_token(job, volume);
+}
+
+/* Loading repairs a bad copy in the file, which is the only way to learn of it. */
+static int load(struct job *job)
+{
+    static char before[8 * MIB], after[8 * MIB];
+    struct volume *volume = &job->reply.volume;
+    struct crypt_params_integrity integrity = {0};
+    uint32_t requirements = 0;
+
+    if (pread(HELPER_HEADER_FD, before, sizeof(before), 0) < 0)
+        return fail_errno(&job->error, "cannot read the header");
+    if (crypt_load(job->device, CRYPT_LUKS, NULL) < 0)
+        return FAIL(&job->error, EBADMSG, "its LUKS header is damaged in every copy%s%s",
+                    *job->complaint.text ? ": " : "", job->complaint.text);
+    describe(job);
+    if (volume->header_bytes > job->request.copied_bytes)
+        return FAIL(&job->error, EAGAIN, "its LUKS header is cut short");
+    if (volume->version == 1)
+        return 0;
+
+    size_t length = min_u64(volume->copy_bytes, sizeof(after) / 2);
+    if (pread(HELPER_HEADER_FD, after, 2 * length, 0) > 0)
+        volume->damage = memcmp(before, after, length) != 0                     ? PRIMARY_DAMAGED
+                         : memcmp(before + length, after + length, length) != 0 ? SECONDARY_DAMAGED
+                                                                                : NO_DAMAGE;
+    crypt_persistent_flags_get(job->device, CRYPT_FLAGS_REQUIREMENTS, &requirements);
+    if (requirements)
+        return FAIL(&job->error, ENOTSUP, "it is being re-encrypted; let cryptsetup finish that");
+    if (crypt_get_integrity_info(job->device, &integrity) == 0 && integrity.integrity)
+        return FAIL(&job->error, ENOTSUP, "LUKS with integrity protection is not supported");
+    return 0;
+}
+
+static int set_cost(struct job *job)
+{
+    const struct request *request = &job->request;
+    bool is_luks1 = job->reply.volume.version == 1;
+    const struct crypt_pbkdf_type *defaults =
+        crypt_get_pbkdf_type_params(is_luks1 ? CRYPT_KDF_PBKDF2 : request->pbkdf);
+
+    if (!defaults)
+        return FAIL(&job->error, EINVAL, "libcryptsetup has no pbkdf '%s'", request->pbkdf);
+
+    struct crypt_pbkdf_type cost = *defaults;
+    if (request->iterations) {
+        cost.iterations = request->iterations;
+        cost.time_ms = 0;
+        cost.flags |= CRYPT_PBKDF_NO_BENCHMARK;
+    }
+    if (request->memory_kib && cost.max_memory_kb)
+        cost.max_memory_kb = request->memory_kib;
+    return explain(job, crypt_set_pbkdf_type(job->device, &cost), "cannot use this pbkdf");
+}
+
+/* The hash is of the text as it came, so that the layer can tell when it has changed. */
+static int set_graph(struct job *job)
+{
+    uint8_t hash[sizeof(job->reply.volume.graph_hash)];
+    char hex[2 * sizeof(hash) + 1];
+    size_t length = job->request.graph_length;
+
+    crypto_generichash(hash, sizeof(hash), (uint8_t *)job->graph, length, NULL, 0);
+    json_t *token = json_pack("{s:s, s:[], s:s, s:s*}", "type", TOKEN_TYPE, "keyslots", "hash",
+                              sodium_bin2hex(hex, sizeof(hex), hash, sizeof(hash)), "graph",
+                              length <= LONGEST_GRAPH ? job->graph : NULL);
+    char *text = json_dumps(token, JSON_COMPACT);
+    int result = crypt_token_json_set(job->device, find_token(job), text);
+
+    free(text);
+    json_decref(token);
+    return explain(job, result, "cannot store the graph in the header");
+}
+
+static int add_key(struct job *job)
+{
+    const struct volume *volume = &job->reply.volume;
+
+    return explain(job,
+                   crypt_keyslot_add_by_volume_key(job->device, CRYPT_ANY_SLOT,
+                                                   (const char *)volume->key, volume->key_length,
+                                                   job->passphrase, job->request.passphrase_length),
+                   "cannot add the key");
+}
+
+static int format(struct job *job)
+{
+    struct volume *volume = &job->reply.volume;
+    struct crypt_params_luks2 params = {.sector_size = volume->sector_size};
+    char cipher[sizeof(volume->cipher)], *mode = cipher;
+
+    memcpy(cipher, volume->cipher, sizeof(cipher));
+    strsep(&mode, "-");
+    randombytes_buf(volume->key, volume->key_length);
+
+    int err = set_cost(job);
+    if (!err)
+        err = explain(job,
+                      crypt_format(job->device, CRYPT_LUKS2, cipher, mode, NULL,
+                                   (const char *)volume->key, volume->key_length, &params),
+                      "cannot format");
+    if (!err)
+        err = add_key(job);
+    return err ? err : set_graph(job);
+}
+
+static int try_passphrase(struct job *job, size_t length)
+{
+    struct volume *volume = &job->reply.volume;
+    size_t key_length = sizeof(volume->key);
+    int slot = crypt_volume_key_get(job->device, CRYPT_ANY_SLOT, (char *)volume->key, &key_length,
+                                    job->passphrase, length);
+
+    volume->key_length = slot >= 0 ? (uint32_t)key_length : 0;
+    return slot;
+}
+
+/* Returns the slot. */
+static int find_slot(struct job *job)
+{
+    size_t length = job->request.passphrase_length;
+    bool has_newline = length && job->passphrase[length - 1] == '\n';
+    int slot = try_passphrase(job, length);
+
+    if (slot == -EPERM && (has_newline || job->request.is_typed)) {
+        job->passphrase[length] = '\n';
+        slot = try_passphrase(job, has_newline ? length - 1 : length + 1);
+        if (slot >= 0 && !job->request.is_typed)
+            return FAIL(&job->error, EPERM,
+                        "the key is wrong only because its file ends in a newline, "
+                        "which counts as part of it; remove that");
+    }
+    if (slot == -EPERM)
+        return FAIL(&job->error, EPERM, "the key is wrong: it opens none of the key slots");
+    if (slot < 0 && slot != -ENOMEM)
+        return FAIL(&job->error, ENOTSUP,
+                    "cannot open its key slots; the cipher %s may be unsupported (%s)",
+                    job->reply.volume.cipher,
+                    *job->complaint.text ? job->complaint.text : strerror(-slot));
+    return slot < 0 ? explain(job, slot, "cannot derive the key") : slot;
+}
+
+static int remove_key(struct job *job)
+{
+    int slot = job->request.slot == ANY_SLOT ? find_slot(job) : job->request.slot;
+    crypt_keyslot_info state =
+        slot < 0 ? CRYPT_SLOT_INVALID : crypt_keyslot_status(job->device, slot);
+
+    if (slot < 0)
+        return slot;
+    if (state != CRYPT_SLOT_ACTIVE && state != CRYPT_SLOT_ACTIVE_LAST)
+        return FAIL(&job->error, ENOENT, "slot %d holds no key", slot);
+    if (job->reply.volume.key_slots < 2)
+        return FAIL(&job->error, EBUSY, "that is its last key, without which the data is lost");
+    return explain(job, crypt_keyslot_destroy(job->device, slot), "cannot remove the key");
+}
+
+static int act_on_header(struct job *job)
+{
+    const struct volume *volume = &job->reply.volume;
+    int err = load(job);
+
+    if (err || job->request.action == UNLOCK)
+        return err ? err : find_slot(job);
+    if (crypt_volume_key_verify(job->device, (const char *)volume->key, volume->key_length) < 0)
+        return FAIL(&job->error, EPERM, "the header is not that of the volume that was unlocked");
+    if (job->request.action == ADD_KEY)
+        return (err = set_cost(job)) ? err : add_key(job);
+    if (job->request.action == REMOVE_KEY)
+        return remove_key(job);
+    return job->request.action == SET_GRAPH ? set_graph(job) : 0;
+}
+
+/* With a spare byte behind it. */
+static void *receive(size_t length)
+{
+    char *bytes = length <= LONGEST_INPUT ? sodium_malloc(align_up(length + 1, 16)) : NULL;
+    size_t done = 0;
+
+    for (ssize_t count = 1; bytes && done < length && count > 0;
+         done += count > 0 ? (size_t)count : 0)
+        count = read(STDIN_FILENO, bytes + done, length - done);
+    if (!bytes || done < length) {
+        fputs(HELPER_NAME " is run by the crypt layer of the same release\n", stderr);
+        exit(2);
+    }
+    bytes[length] = '\0';
+    return bytes;
+}
+
+int main(void)
+{
+    setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+
+    struct job *job = sodium_init() < 0 || isatty(STDIN_FILENO)
+                          ? NULL
+                          : sodium_malloc(align_up(sizeof(*job), 16));
+    if (!job)
+        return 2;
+    *job = (struct job){*(struct request *)receive(sizeof(job->request))};
+    if (job->request.size != sizeof(job->request))
+        return 2;
+    job->passphrase = receive(job->request.passphrase_length);
+    job->graph = receive(job->request.graph_length);
+    job->reply.volume = job->request.volume;
+    job->reply.volume.damage = NO_DAMAGE;
+
+    int result = open_device(job);
+    if (!result)
+        result = job->request.action == FORMAT ? format(job) : act_on_header(job);
+    if (result >= 0)
+        describe(job);
+    job->reply.result = result < 0 ? result : 0;
+    snprintf(job->reply.message, sizeof(job->reply.message), "%.255s", job->error.text);
+    crypt_free(job->device);
+    return write_all(STDOUT_FILENO, &job->reply, sizeof(job->reply)) < 0;
+}

@@ -1,0 +1,93 @@
+/* crypt.h: the node's state, and what its files share. Functions that return an int may wait. */
+#pragma once
+
+#include "cipher.h"
+
+#define PIECE_BYTES (UINT32_C(256) << 10)
+#define DIGEST_BYTES 32
+
+/* In the node's lock space. The lanes have the numbers below it. */
+#define HEADER_LOCK LANES
+
+enum format {
+    LUKS,
+    PLAIN,
+};
+
+/* What the keyring keeps. While the header and the key's source are the same, it is all true. */
+struct unlocked {
+    struct volume volume;
+    uint8_t header_digest[DIGEST_BYTES], source_digest[DIGEST_BYTES];
+};
+
+struct crypt {
+    unsigned format, pbkdf;
+    const char *key_file, *credential, *cipher_name, *hash;
+    struct viola_nodes header_node;
+    uint64_t key_size, sector_size, iv_offset, pbkdf_iterations, pbkdf_memory;
+    bool discard, allow_weak;
+
+    struct viola_child *data, *header;
+    struct viola_secret *secret; /* holds `unlocked` */
+    struct unlocked *unlocked;
+    struct cipher cipher;
+    size_t next_lane;
+    char *unsaved_graph;
+    uint8_t graph_hash[sizeof(((struct volume *)0)->graph_hash)]; /* the last that was tried */
+
+    const char *shown_format, *shown_cipher, *uuid;
+    uint64_t key_slots;
+};
+
+#define PBKDF_NAMES "argon2id|argon2i|pbkdf2"
+
+/* header.c */
+
+/* Hashes the start of the header. VIOLA_BLANK, without a reason, if there is no LUKS header. */
+int header_identify(struct viola_node *node, uint8_t *digest);
+
+/* Whether a format has been begun there and not finished. */
+bool header_is_unfinished(struct viola_node *node);
+
+struct operation {
+    enum action action;
+    const struct viola_secret *passphrase;
+    bool is_typed;
+    int slot;
+    const char *graph;
+    /* For FORMAT: runs once the volume is known, before the header is complete. */
+    int (*prepare)(struct viola_node *node);
+};
+
+/* Has the helper do it, writes what that changes, and updates `unlocked`. */
+int header_operate(struct viola_node *node, const struct operation *operation);
+
+/* spawn.c: blocks, so it is for an offload thread. */
+struct exchange {
+    const char *program;
+    int header_fd;
+    struct request request;
+    struct reply reply;
+    const void *passphrase, *graph;
+};
+void helper_exchange(void *exchange);
+
+/* keys.c */
+
+/* From the key file or the credential. VIOLA_LOCKED, with a reason, if there is none. */
+int keys_read_configured(struct viola_node *node, struct viola_secret **passphrase);
+int keys_unlock(struct viola_node *node);
+
+/* Brings the keyring, the status fields and the node's health in line with `unlocked`. */
+void keys_publish(struct viola_node *node);
+void crypt_reshaped(struct viola_node *node);
+extern const struct viola_verb crypt_verbs[];
+
+/* format.c */
+int crypt_init(struct viola_node *node);
+
+/* crypt.c: the first two surround `open` and `init`, and do not wait. */
+int crypt_begin(struct viola_node *node);
+void crypt_end(struct viola_node *node);
+uint64_t crypt_size(const struct crypt *crypt);
+int crypt_write(struct viola_node *node, const struct viola_request *request);

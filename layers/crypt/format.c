@@ -1,0 +1,104 @@
+/* format.c: `violactl init`: a LUKS2 header on what is blank. */
+#include <stdlib.h>
+
+#include "crypt.h"
+
+#define HEADER_BYTES (UINT64_C(16) << 20)
+#define BLANK_BYTES (UINT64_C(1) << 20)
+
+/* So that the volume itself is blank, also for a later `init`. A detached header leaves the data
+ * alone, since nothing there would show that an interrupted format had written it. */
+static int blank_ends(struct viola_node *node)
+{
+    static _Alignas(4096) char zeroes[PIECE_BYTES];
+    struct crypt *crypt = viola_state(node);
+    uint64_t size = crypt_size(crypt);
+
+    if (crypt->header != crypt->data)
+        return 0;
+
+    int err = cipher_open(node, &crypt->cipher, &crypt->unlocked->volume);
+    for (uint64_t at = 0; !err && at < size; at += PIECE_BYTES) {
+        if (at >= BLANK_BYTES && at + BLANK_BYTES < size)
+            at = size - BLANK_BYTES;
+        err = crypt_write(node, &(struct viola_request){
+                                    VIOLA_WRITE, 0, at,
+                                    size - at < PIECE_BYTES ? size - at : PIECE_BYTES, zeroes});
+    }
+    return err ? err : viola_flush(crypt->data);
+}
+
+static int check_children(struct viola_node *node)
+{
+    const struct crypt *crypt = viola_state(node);
+    bool is_detached = crypt->header != crypt->data;
+    int err = header_is_unfinished(node) ? 0 : viola_check_blank(node, crypt->header);
+
+    if (!err && is_detached)
+        err = viola_check_blank(node, crypt->data);
+    if (!err && viola_size(crypt->header) < HEADER_BYTES + (is_detached ? 0 : 4096))
+        err = viola_fail(node, ENOSPC, "'%s' is too small: the header alone takes 16 MiB",
+                         viola_child_name(crypt->header));
+    if (!err && viola_is_read_only(node))
+        err = viola_fail(node, EROFS, "it is read-only, and cannot be formatted");
+    return err;
+}
+
+static int format(struct viola_node *node)
+{
+    const struct crypt *crypt = viola_state(node);
+    struct viola_secret *passphrase = NULL;
+    int err = check_children(node);
+
+    if (!err && (err = keys_read_configured(node, &passphrase)) && !crypt->key_file &&
+        !crypt->credential)
+        err = viola_fail(
+            node, -VIOLA_LOCKED,
+            "formatting takes a 'key-file'; add-key and remove-key can replace it later");
+    if (err)
+        return err;
+
+    char *graph = viola_describe_graph(node, crypt->header);
+    err = header_operate(
+        node, &(struct operation){FORMAT, passphrase, .graph = graph, .prepare = blank_ends});
+    free(graph);
+    viola_secret_free(passphrase);
+    if (err)
+        return err;
+    viola_set_fresh(node);
+    viola_log(node, "formatted");
+    return 0;
+}
+
+/* Force leaves alone a volume that the configured key opens. */
+static int needs_format(struct viola_node *node)
+{
+    const struct crypt *crypt = viola_state(node);
+    struct viola_secret *passphrase = NULL;
+    uint8_t digest[DIGEST_BYTES];
+    int err = header_identify(node, digest);
+
+    if (err || !viola_is_forced(node, crypt->header))
+        return err == VIOLA_BLANK ? 1 : err;
+    err = keys_read_configured(node, &passphrase);
+    if (!err)
+        err = header_operate(node, &(struct operation){UNLOCK, passphrase, .is_typed = true});
+    viola_secret_free(passphrase);
+    return err == -EPERM || err == VIOLA_CORRUPT ? 1 : err;
+}
+
+int crypt_init(struct viola_node *node)
+{
+    const struct crypt *crypt = viola_state(node);
+
+    if (crypt->format == PLAIN)
+        return 0;
+
+    int result = crypt_begin(node);
+    if (!result)
+        result = needs_format(node);
+    if (result > 0)
+        result = format(node);
+    crypt_end(node);
+    return result;
+}

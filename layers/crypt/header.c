@@ -1,0 +1,242 @@
+/*
+ * header.c: the LUKS header, copied out for the helper and written back in a safe order.
+ *
+ * Invariants:
+ *  - A key slot is durable before a header names it, and is wiped only after none does.
+ *  - One copy of the header is written at a time, and one that is damaged goes first.
+ *  - While a format is unfinished, the first sector says so.
+ */
+#include <sodium.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "crypt.h"
+
+#define USUAL_HEADER_BYTES (UINT64_C(16) << 20)
+#define LARGEST_HEADER_BYTES (UINT64_C(136) << 20)
+#define DIGESTED_BYTES 32768
+#define SECTOR 512
+
+static const char unfinished[SECTOR] = "VIOLAFMT";
+
+static uint64_t least(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+static int starts_with(struct viola_node *node, uint64_t offset, const char *magic, size_t length)
+{
+    const struct crypt *crypt = viola_state(node);
+    char start[8];
+
+    if (offset + SECTOR > viola_size(crypt->header))
+        return 0;
+
+    int err = viola_read(crypt->header, start, length, offset);
+    return err ? err : memcmp(start, magic, length) == 0;
+}
+
+bool header_is_unfinished(struct viola_node *node)
+{
+    return starts_with(node, 0, unfinished, 8) > 0;
+}
+
+/* A part that cannot be read is left as zeroes, for the other copy to stand in for. */
+static int read_leniently(struct viola_child *child, char *buffer, uint64_t length, uint64_t offset)
+{
+    int err = viola_read(child, buffer, length, offset), failures = 0;
+
+    for (uint64_t at = 0; err && err != VIOLA_GONE && at < length; at += 4096) {
+        uint64_t part = least(length - at, 4096);
+
+        if (viola_read(child, buffer + at, part, offset + at) == 0)
+            continue;
+        memset(buffer + at, 0, part);
+        failures++;
+    }
+    return err == VIOLA_GONE || (uint64_t)failures * 4096 >= length ? err : 0;
+}
+
+int header_identify(struct viola_node *node, uint8_t *digest)
+{
+    const struct crypt *crypt = viola_state(node);
+    int first = starts_with(node, 0, "LUKS\xba\xbe", 6), found = first;
+
+    for (uint64_t offset = 16384; found <= 0 && offset <= (4 << 20); offset *= 2)
+        found = starts_with(node, offset, "SKUL\xba\xbe", 6);
+    if (first <= 0 && header_is_unfinished(node))
+        return VIOLA_BLANK;
+
+    uint64_t length = least(viola_size(crypt->header), DIGESTED_BYTES);
+    char *start = viola_buffer_get(node, DIGESTED_BYTES);
+    int err = found > 0 ? read_leniently(crypt->header, start, length, 0)
+              : first   ? first
+                        : VIOLA_BLANK;
+    if (!err)
+        crypto_generichash(digest, DIGEST_BYTES, (uint8_t *)start, length, NULL, 0);
+    viola_buffer_put(start);
+    if (err && err != VIOLA_BLANK)
+        return viola_fail(node, EIO, "cannot read its header: %s", strerror(-err));
+    return err;
+}
+
+/* What is to be written back must have been read right. */
+static int copy_out(struct viola_node *node, int fd, uint64_t length, bool is_exact)
+{
+    const struct crypt *crypt = viola_state(node);
+    char *buffer = viola_buffer_get(node, PIECE_BYTES);
+    int err = ftruncate(fd, (off_t)viola_size(crypt->header)) < 0 ? -errno : 0;
+
+    for (uint64_t at = 0, part; !err && at < length; at += part) {
+        part = least(length - at, PIECE_BYTES);
+        err = is_exact ? viola_read(crypt->header, buffer, part, at)
+                       : read_leniently(crypt->header, buffer, part, at);
+        if (!err && !sodium_is_zero((uint8_t *)buffer, part) &&
+            pwrite(fd, buffer, part, (off_t)at) != (ssize_t)part)
+            err = -ENOMEM;
+    }
+    viola_buffer_put(buffer);
+    return err ? viola_fail(node, EIO, "cannot read its header: %s", strerror(-err)) : 0;
+}
+
+/* Writes the sectors that differ, since the others may be another slot's only copy. Then flushes.
+ */
+static int write_back(struct viola_node *node, int fd, uint64_t start, uint64_t end)
+{
+    const struct crypt *crypt = viola_state(node);
+    const uint64_t half = PIECE_BYTES / 2;
+    char *wanted = viola_buffer_get(node, PIECE_BYTES), *found = wanted + half;
+    int err = 0;
+
+    for (uint64_t at = start, part; !err && at < end; at += part) {
+        part = least(end - at, half);
+        err = pread(fd, wanted, part, (off_t)at) == (ssize_t)part
+                  ? viola_read(crypt->header, found, part, at)
+                  : -EIO;
+        for (uint64_t first = 0, last; !err && first < part; first = last + SECTOR) {
+            for (last = first; last < part && memcmp(wanted + last, found + last, SECTOR) != 0;)
+                last += SECTOR;
+            if (last > first)
+                err = viola_write(crypt->header, wanted + first, last - first, at + first, 0);
+        }
+    }
+    viola_buffer_put(wanted);
+    return err ? err : viola_flush(crypt->header);
+}
+
+static int write_change(struct viola_node *node, int fd, enum action action,
+                        const struct volume *volume)
+{
+    uint64_t size = volume->copy_bytes, slots = volume->version * size;
+    uint64_t first = volume->version == 2 && volume->damage != PRIMARY_DAMAGED ? size : 0;
+    int err = action == ADD_KEY ? write_back(node, fd, slots, volume->header_bytes) : 0;
+
+    if (!err)
+        err = write_back(node, fd, first, first + size);
+    if (!err && volume->version == 2)
+        err = write_back(node, fd, size - first, 2 * size - first);
+    return err || action != REMOVE_KEY ? err : write_back(node, fd, slots, volume->header_bytes);
+}
+
+static int write_format(struct viola_node *node, int fd, const struct operation *operation)
+{
+    const struct crypt *crypt = viola_state(node);
+    int err = viola_write(crypt->header, unfinished, SECTOR, 0, VIOLA_FUA);
+
+    if (!err)
+        err = write_back(node, fd, SECTOR, crypt->unlocked->volume.header_bytes);
+    if (!err)
+        err = operation->prepare(node);
+    return err ? err : write_back(node, fd, 0, SECTOR);
+}
+
+static void fill_request(const struct crypt *crypt, const struct operation *operation,
+                         struct exchange *exchange)
+{
+    static const char *const pbkdfs[] = {"argon2id", "argon2i", "pbkdf2"};
+    const struct viola_secret *passphrase = operation->passphrase;
+
+    exchange->program = viola_resource(HELPER_NAME);
+    exchange->passphrase = passphrase ? passphrase->bytes : NULL;
+    exchange->graph = operation->graph;
+    exchange->request = (struct request){
+        sizeof(struct request),
+        operation->action,
+        crypt->unlocked->volume,
+        .detached_size = crypt->header == crypt->data ? 0 : viola_size(crypt->data),
+        .iterations = (uint32_t)crypt->pbkdf_iterations,
+        .memory_kib = (uint32_t)(crypt->pbkdf_memory >> 10),
+        .slot = operation->slot,
+        .is_typed = operation->is_typed,
+        .passphrase_length = passphrase ? (uint32_t)passphrase->length : 0,
+        .graph_length = operation->graph ? (uint32_t)strlen(operation->graph) : 0};
+    snprintf(exchange->request.pbkdf, sizeof(exchange->request.pbkdf), "%s", pbkdfs[crypt->pbkdf]);
+}
+
+static int ask_helper(struct viola_node *node, struct exchange *exchange)
+{
+    const struct crypt *crypt = viola_state(node);
+    enum action action = exchange->request.action;
+    uint64_t limit = least(viola_size(crypt->header), LARGEST_HEADER_BYTES);
+    uint64_t wanted = action == FORMAT ? 0 : least(USUAL_HEADER_BYTES, limit);
+
+    for (;;) {
+        int err = copy_out(node, exchange->header_fd, wanted, action != UNLOCK && action != VERIFY);
+
+        if (err)
+            return err;
+        exchange->request.copied_bytes = wanted == limit ? LARGEST_HEADER_BYTES : wanted;
+        viola_offload(helper_exchange, exchange);
+        if (exchange->reply.result != -EAGAIN || wanted == limit)
+            break;
+        wanted = limit;
+    }
+    if (exchange->reply.result)
+        return viola_fail(node, -exchange->reply.result, "%s", exchange->reply.message);
+    exchange->reply.volume.header_bytes =
+        least(exchange->reply.volume.header_bytes, limit - limit % SECTOR);
+    return 0;
+}
+
+static int carry_out(struct viola_node *node, const struct operation *operation,
+                     struct exchange *exchange)
+{
+    struct crypt *crypt = viola_state(node);
+    struct volume *volume = &exchange->reply.volume;
+    bool writes = operation->action != UNLOCK && operation->action != VERIFY;
+    int err = ask_helper(node, exchange);
+
+    if (err)
+        return err;
+    if (operation->action == FORMAT) {
+        crypt->unlocked->volume = *volume;
+        err = write_format(node, exchange->header_fd, operation);
+    } else if (writes) {
+        err = write_change(node, exchange->header_fd, operation->action, volume);
+        volume->damage = NO_DAMAGE;
+    }
+    if (err)
+        return viola_fail(node, -err, "cannot write its header: %s", strerror(-err));
+    crypt->unlocked->volume = *volume;
+    return header_identify(node, crypt->unlocked->header_digest);
+}
+
+int header_operate(struct viola_node *node, const struct operation *operation)
+{
+    struct viola_secret *memory = viola_secret_new(sizeof(struct exchange));
+    struct exchange *exchange = (struct exchange *)memory->bytes;
+    struct viola_lock lock;
+
+    viola_lock(node, &lock, HEADER_LOCK, 1, VIOLA_EXCLUSIVE);
+    fill_request(viola_state(node), operation, exchange);
+    exchange->header_fd = memfd_create("luks header", MFD_CLOEXEC);
+
+    int err = exchange->header_fd < 0 ? -errno : carry_out(node, operation, exchange);
+    if (exchange->header_fd >= 0)
+        close(exchange->header_fd);
+    viola_unlock(node, &lock);
+    viola_secret_free(memory);
+    return err;
+}

@@ -1,0 +1,251 @@
+/* keys.c: getting the volume's key, and the verbs and the job that change the header. */
+#include <sodium.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "crypt.h"
+
+#define NO_SLOT 99
+
+/* A node that does not open is tried again and again, and a derivation is too dear for that. */
+static struct refusal {
+    uint8_t attempt[DIGEST_BYTES];
+    int err;
+    char reason[256];
+} refusals[32];
+static size_t refusal_count;
+
+int keys_read_configured(struct viola_node *node, struct viola_secret **passphrase)
+{
+    const struct crypt *crypt = viola_state(node);
+    const char *folder = getenv("CREDENTIALS_DIRECTORY");
+    char path[4096];
+
+    *passphrase = NULL;
+    if (crypt->key_file)
+        return viola_secret_read(node, crypt->key_file, passphrase);
+    if (crypt->credential && !folder)
+        return viola_fail(node, -VIOLA_LOCKED, "systemd has passed no credential '%s'",
+                          crypt->credential);
+    snprintf(path, sizeof(path), "%s/%s", folder ? folder : "",
+             crypt->credential ? crypt->credential : viola_name(node));
+
+    int err = folder ? viola_secret_read(node, path, passphrase) : VIOLA_LOCKED;
+    if (err && !crypt->credential)
+        return viola_fail(node, -VIOLA_LOCKED, "it has no key; 'violactl unlock %s' takes one",
+                          viola_name(node));
+    return err;
+}
+
+static int derive(struct viola_node *node, const struct viola_secret *passphrase,
+                  const uint8_t *header_digest)
+{
+    struct refusal *refusal = &refusals[refusal_count % (sizeof(refusals) / sizeof(*refusals))];
+    bool is_typed = passphrase == viola_secret_offered(node);
+    uint8_t attempt[DIGEST_BYTES];
+
+    crypto_generichash(attempt, sizeof(attempt), passphrase->bytes, passphrase->length,
+                       header_digest, DIGEST_BYTES);
+    for (size_t i = 0; !is_typed && i < sizeof(refusals) / sizeof(*refusals); i++)
+        if (refusals[i].err && memcmp(refusals[i].attempt, attempt, sizeof(attempt)) == 0)
+            return viola_fail(node, -refusals[i].err, "%s", refusals[i].reason);
+
+    int err = header_operate(node, &(struct operation){UNLOCK, passphrase, is_typed});
+    err = err == -EPERM ? VIOLA_LOCKED : err;
+    if (!is_typed && (err == VIOLA_LOCKED || err == -ENOTSUP || err == VIOLA_CORRUPT)) {
+        refusal->err = err;
+        memcpy(refusal->attempt, attempt, sizeof(attempt));
+        snprintf(refusal->reason, sizeof(refusal->reason), "%s", viola_reason(node));
+        refusal_count++;
+    }
+    return err;
+}
+
+static int use_plain_key(struct viola_node *node, const struct viola_secret *passphrase)
+{
+    const struct crypt *crypt = viola_state(node);
+    struct volume *volume = &crypt->unlocked->volume;
+    bool is_whole_key = !crypt->key_size && !crypt->hash && passphrase->length < volume->key_length;
+
+    if (is_whole_key && cipher_check(node, volume->cipher, passphrase->length, true) > 0)
+        volume->key_length = (uint32_t)passphrase->length;
+    if (crypt->hash)
+        return cipher_hash_passphrase(node, crypt->hash, passphrase, volume);
+    if (passphrase->length < volume->key_length)
+        return viola_fail(node, -VIOLA_LOCKED,
+                          "the key has %zu bytes, and %s needs %u; a passphrase needs a 'hash'",
+                          passphrase->length, volume->cipher, volume->key_length);
+    memcpy(volume->key, passphrase->bytes, volume->key_length);
+    return 0;
+}
+
+/* Of everything in the config that a kept key depends on. */
+static void digest_source(const struct crypt *crypt, uint8_t *digest)
+{
+    const char *texts[] = {crypt->key_file, crypt->credential, crypt->cipher_name, crypt->hash};
+    const uint64_t numbers[] = {crypt->format, crypt->key_size, crypt->sector_size,
+                                crypt->iv_offset};
+    crypto_generichash_state state;
+
+    crypto_generichash_init(&state, NULL, 0, DIGEST_BYTES);
+    for (size_t i = 0; i < sizeof(texts) / sizeof(*texts); i++)
+        crypto_generichash_update(&state, (const uint8_t *)(texts[i] ? texts[i] : ""),
+                                  texts[i] ? strlen(texts[i]) + 1 : 1);
+    crypto_generichash_update(&state, (const uint8_t *)numbers, sizeof(numbers));
+    crypto_generichash_final(&state, digest, DIGEST_BYTES);
+}
+
+static bool recall(struct viola_node *node, const uint8_t *header_digest)
+{
+    const struct crypt *crypt = viola_state(node);
+    struct viola_secret *secret = viola_secret_recall(node);
+    const struct unlocked *kept =
+        secret && secret->length == sizeof(*kept) ? (void *)secret->bytes : NULL;
+    bool is_usable =
+        kept && memcmp(kept->source_digest, crypt->unlocked->source_digest, DIGEST_BYTES) == 0;
+
+    if (is_usable)
+        *crypt->unlocked = *kept;
+    viola_secret_free(secret);
+    return is_usable && (memcmp(crypt->unlocked->header_digest, header_digest, DIGEST_BYTES) == 0 ||
+                         header_operate(node, &(struct operation){VERIFY}) == 0);
+}
+
+int keys_unlock(struct viola_node *node)
+{
+    const struct crypt *crypt = viola_state(node);
+    const struct viola_secret *offered = viola_secret_offered(node);
+    struct viola_secret *configured = NULL;
+    uint8_t header_digest[DIGEST_BYTES] = {0};
+    int err = crypt->format == LUKS ? header_identify(node, header_digest) : 0;
+
+    if (err == VIOLA_BLANK)
+        return viola_fail(node, -VIOLA_BLANK,
+                          "'%s' has no LUKS header; 'violactl init' formats it if it is blank",
+                          viola_child_name(crypt->header));
+    digest_source(crypt, crypt->unlocked->source_digest);
+    if (err || (!offered && recall(node, header_digest)))
+        return err;
+    if (!offered)
+        err = keys_read_configured(node, &configured);
+    if (!err && crypt->format == LUKS)
+        err = derive(node, offered ? offered : configured, header_digest);
+    else if (!err)
+        err = use_plain_key(node, offered ? offered : configured);
+    viola_secret_free(configured);
+    return err;
+}
+
+void keys_publish(struct viola_node *node)
+{
+    static const char *const formats[] = {"plain", "luks1", "luks2"};
+    struct crypt *crypt = viola_state(node);
+    const struct volume *volume = &crypt->unlocked->volume;
+
+    crypt->shown_format = formats[volume->version];
+    crypt->shown_cipher = volume->cipher;
+    crypt->uuid = volume->version ? volume->uuid : NULL;
+    crypt->key_slots = volume->key_slots;
+    if (volume->damage)
+        viola_set_degraded(node,
+                           "its %s LUKS header is damaged or behind, and the %s is used; add-key "
+                           "or remove-key repairs it",
+                           volume->damage == PRIMARY_DAMAGED ? "primary" : "secondary",
+                           volume->damage == PRIMARY_DAMAGED ? "secondary" : "primary");
+    else
+        viola_set_healthy(node);
+    viola_secret_keep(node, crypt->secret);
+}
+
+static int save_graph(struct viola_node *node, struct viola_job *job)
+{
+    struct crypt *crypt = viola_state(node);
+    int err = 0;
+
+    for (char *graph; !err && (graph = crypt->unsaved_graph); free(graph)) {
+        crypt->unsaved_graph = NULL;
+        err = header_operate(node, &(struct operation){SET_GRAPH, .graph = graph});
+        keys_publish(node);
+    }
+    return err;
+}
+
+/* Only a header that Viola has made gets the graph, and a damaged one is left as it is. */
+void crypt_reshaped(struct viola_node *node)
+{
+    struct crypt *crypt = viola_state(node);
+    const struct volume *volume = &crypt->unlocked->volume;
+    uint8_t hash[sizeof(crypt->graph_hash)];
+
+    if (!volume->has_token || volume->damage || viola_is_read_only(node))
+        return;
+
+    char *graph = viola_describe_graph(node, crypt->header);
+    crypto_generichash(hash, sizeof(hash), (uint8_t *)graph, strlen(graph), NULL, 0);
+    if (memcmp(hash, crypt->graph_hash, sizeof(hash)) == 0) {
+        free(graph);
+        return;
+    }
+    memcpy(crypt->graph_hash, hash, sizeof(hash));
+    free(crypt->unsaved_graph);
+    crypt->unsaved_graph = graph;
+    viola_job_start(node, "label", save_graph);
+}
+
+struct key_choice {
+    const char *key_file;
+    uint64_t slot;
+};
+
+static int change_key(struct viola_node *node, struct viola_job *job,
+                      const struct key_choice *choice, enum action action)
+{
+    const struct crypt *crypt = viola_state(node);
+    bool has_slot = action == REMOVE_KEY && choice->slot != NO_SLOT;
+    struct operation operation = {action, .is_typed = !choice->key_file,
+                                  .slot = has_slot ? (int)choice->slot : ANY_SLOT};
+    struct viola_secret *from_file = NULL;
+    int err = 0;
+
+    if (crypt->format == PLAIN || viola_is_read_only(node))
+        return viola_fail(node, EINVAL,
+                          crypt->format == PLAIN ? "a plain volume has no key slots"
+                                                 : "it is read-only");
+    if (has_slot && choice->key_file)
+        return viola_fail(node, EINVAL, "give either a key file or a slot");
+    if (choice->key_file)
+        err = viola_secret_read(node, choice->key_file, &from_file);
+    operation.passphrase = from_file;
+    if (!choice->key_file && !has_slot)
+        err = viola_secret_ask(job, action == ADD_KEY, &operation.passphrase);
+    if (!err)
+        err = header_operate(node, &operation);
+    if (!err)
+        keys_publish(node);
+    viola_secret_free(from_file);
+    return err;
+}
+
+static int add_key(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    return change_key(node, job, arguments, ADD_KEY);
+}
+
+static int remove_key(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    return change_key(node, job, arguments, REMOVE_KEY);
+}
+
+#define KEY_FILE                                                                                   \
+    VIOLA_PATH(struct key_choice, key_file, "holds the key; without it, standard input does")
+
+const struct viola_verb crypt_verbs[] = {
+    {"add-key", "adds a passphrase", add_key, VIOLA_PARAMS(KEY_FILE), sizeof(struct key_choice)},
+    {"remove-key", "removes a passphrase, unless it is the last", remove_key,
+     VIOLA_PARAMS(KEY_FILE, VIOLA_NUMBER(struct key_choice, slot,
+                                         "the key's slot instead, as slot=N; 99 is none",
+                                         .fallback = "99", .maximum = NO_SLOT)),
+     sizeof(struct key_choice)},
+    {0},
+};

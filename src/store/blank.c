@@ -1,0 +1,100 @@
+/* blank.c: whether `init` may format a child. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "graph/graph.h"
+#include "store/label.h"
+
+/* Enough to hold every signature that libblkid looks for. */
+#define FIRST_PROBED (4 * MIB + 64 * KIB)
+#define LAST_PROBED (2 * MIB)
+
+static bool is_named(const struct viola_node *node)
+{
+    const json_t *name;
+    size_t index;
+
+    json_array_foreach (node->graph->forced, index, name)
+        if (json_is_string(name) && strcmp(json_string_value(name), node->name) == 0)
+            return true;
+    return false;
+}
+
+bool viola_is_forced(struct viola_node *node, struct viola_child *child)
+{
+    return is_named(node) || is_named(child->node);
+}
+
+void viola_set_fresh(struct viola_node *node)
+{
+    node->is_fresh = true;
+}
+
+/* Whether all that it shows comes from a node that this `init` has formatted. */
+static bool is_fresh(const struct viola_node *node)
+{
+    size_t count = viola_child_count(node);
+
+    for (size_t i = 0; !node->is_fresh && i < count; i++)
+        if (!is_fresh(node->children[i].node))
+            return false;
+    return node->is_fresh || (count && !node->layer->schema);
+}
+
+static bool name_label(const struct disk_ends *ends, struct error *found)
+{
+    for (size_t at = 0; at <= FRONT_STRIDE && at + BLOCK_BYTES <= ends->first_length;
+         at += FRONT_STRIDE) {
+        const struct label *label = (const struct label *)((const char *)ends->first + at);
+
+        if (!label_is_valid(label))
+            continue;
+        if (label->seal.version > FORMAT_VERSION)
+            error_format(found, "a node of a newer Viola");
+        else
+            error_format(found, "another Viola node (%s '%s')", label->type, label->name);
+        return true;
+    }
+    return false;
+}
+
+static bool name_data(const struct disk_ends *ends, struct error *found)
+{
+    size_t blank = min_u64(ends->size, MIB);
+    bool is_at_start = !is_all_zero(ends->first, blank);
+
+    error_format(found, "data in its %s MiB", is_at_start ? "first" : "last");
+    return is_at_start || !is_all_zero((const char *)ends->last + ends->last_length - blank, blank);
+}
+
+static bool name_contents(struct viola_child *edge, struct error *found)
+{
+    uint64_t size = edge->node->size;
+    struct disk_ends ends = {size, .first_length = min_u64(size, FIRST_PROBED),
+                             .last_length = min_u64(size, LAST_PROBED)};
+
+    ends.first = must_calloc(ends.first_length, 1);
+    ends.last = must_calloc(ends.last_length, 1);
+    int err = copy_read((struct copy){edge, 0}, ends.first, ends.first_length);
+    if (!err)
+        err = copy_read((struct copy){edge, size - ends.last_length}, ends.last, ends.last_length);
+    if (err)
+        error_format(found, "something that cannot be read (%s)", strerror(-err));
+
+    bool has_contents = err || name_label(&ends, found) || host->name_signature(&ends, found) ||
+                        (!is_fresh(edge->node) && name_data(&ends, found));
+    free(ends.first);
+    free(ends.last);
+    return has_contents;
+}
+
+int viola_check_blank(struct viola_node *node, struct viola_child *child)
+{
+    struct error found;
+
+    if (viola_is_forced(node, child) || !name_contents(child, &found))
+        return 0;
+    return viola_fail(node, EEXIST,
+                      "'%s' is not blank: it holds %s; 'violactl init --force %s' overwrites it",
+                      viola_child_name(child), found.text, node->name);
+}
