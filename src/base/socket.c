@@ -1,9 +1,10 @@
-/* socket.c: binding and connecting. */
+/* socket.c: binding, connecting, and asking the kernel who is at the other end. */
 #include "base/socket.h"
 
-#include <netinet/in.h>
+#include <arpa/inet.h>
 #include <netinet/tcp.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -12,7 +13,6 @@
 enum {
     BIND_ATTEMPTS = 200,
     BIND_INTERVAL_US = 10000,
-    SOCKET_MODE = 0660,
 };
 
 static struct sockaddr_un unix_address(const char *path)
@@ -101,4 +101,104 @@ void tune_tcp(int fd)
     setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &on, sizeof(on));
     setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &idle_seconds, sizeof(idle_seconds));
     setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &interval_seconds, sizeof(interval_seconds));
+}
+
+static struct ip_address ip_from(int family, const void *bytes)
+{
+    bool is_mapped = family == AF_INET6 && IN6_IS_ADDR_V4MAPPED(bytes);
+    struct ip_address address = {is_mapped ? AF_INET : family};
+
+    memcpy(address.bytes, (const char *)bytes + (is_mapped ? 12 : 0),
+           address.family == AF_INET ? 4 : 16);
+    return address;
+}
+
+bool ip_parse(const char *text, struct ip_address *address)
+{
+    int family = strchr(text, ':') ? AF_INET6 : AF_INET;
+    struct in6_addr bytes = {0};
+    bool is_valid = inet_pton(family, text, &bytes) == 1;
+
+    *address = ip_from(family, &bytes);
+    return is_valid;
+}
+
+struct ip_text ip_format(const struct ip_address *address)
+{
+    struct ip_text result = {"an unknown address"};
+
+    inet_ntop(address->family, address->bytes, result.text, sizeof(result.text));
+    return result;
+}
+
+bool ip_equal(const struct ip_address *a, const struct ip_address *b)
+{
+    return a->family == b->family && memcmp(a->bytes, b->bytes, sizeof(a->bytes)) == 0;
+}
+
+bool ip_is_loopback(const struct ip_address *address)
+{
+    if (address->family == AF_INET)
+        return address->bytes[0] == IN_LOOPBACKNET;
+    return memcmp(address->bytes, &in6addr_loopback, sizeof(address->bytes)) == 0;
+}
+
+static struct ip_address ip_of_end(int fd, bool is_peer)
+{
+    union {
+        struct sockaddr any;
+        struct sockaddr_in four;
+        struct sockaddr_in6 six;
+    } end = {.six = {0}};
+
+    (is_peer ? getpeername : getsockname)(fd, &end.any, &(socklen_t){sizeof(end)});
+    if (end.any.sa_family == AF_INET)
+        return ip_from(AF_INET, &end.four.sin_addr);
+    if (end.any.sa_family == AF_INET6)
+        return ip_from(AF_INET6, &end.six.sin6_addr);
+    return (struct ip_address){0};
+}
+
+struct ip_address ip_of_socket(int fd)
+{
+    return ip_of_end(fd, false);
+}
+
+struct peer peer_of(int fd)
+{
+    const struct ip_address localhost = {AF_INET, {IN_LOOPBACKNET, 0, 0, 1}};
+    struct ip_address theirs = ip_of_end(fd, true), ours = ip_of_socket(fd);
+    struct ucred process = {.uid = (uid_t)-1};
+
+    if (theirs.family)
+        return (struct peer){
+            fd, .is_this_host = ip_equal(&theirs, &ours) || ip_equal(&theirs, &localhost),
+            .address = theirs};
+    getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &process, &(socklen_t){sizeof(process)});
+
+    bool is_unix = process.uid != (uid_t)-1;
+    return (struct peer){fd, is_unix, is_unix, process.uid, process.gid, process.pid};
+}
+
+bool peer_is_in_group(const struct peer *peer, gid_t group)
+{
+    socklen_t length = 0;
+
+    if (!peer->is_unix || peer->gid == group)
+        return peer->is_unix;
+    getsockopt(peer->fd, SOL_SOCKET, SO_PEERGROUPS, NULL, &length);
+
+    gid_t *groups = must_calloc(1, length + sizeof(gid_t));
+    bool is_member = false;
+    if (getsockopt(peer->fd, SOL_SOCKET, SO_PEERGROUPS, groups, &length) == 0)
+        for (size_t i = 0; i < length / sizeof(gid_t); i++)
+            is_member |= groups[i] == group;
+    free(groups);
+    return is_member;
+}
+
+bool peer_is_trusted(const struct peer *peer)
+{
+    return peer->is_unix &&
+           (peer->uid == 0 || peer->uid == geteuid() || peer_is_in_group(peer, getegid()));
 }

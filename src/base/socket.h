@@ -1,9 +1,14 @@
-/* socket.h: stream sockets. These calls block, and return a descriptor or a negative errno. */
+/* socket.h: stream sockets, their addresses and their peers. */
 #pragma once
 
+#include <netinet/in.h>
 #include <sys/socket.h>
 
 #include "base/error.h"
+
+#define SOCKET_MODE 0660
+
+/* These three block, and return a descriptor or a negative errno. */
 
 /* The socket does not block. Waits a little for the address, which a killed process can hold for a
  * moment after its death. An address that `may_be_absent` need not be this host's yet. */
@@ -17,3 +22,39 @@ int connect_to_path(const char *path);
 
 /* No delay, and keep-alives that end a connection whose peer has vanished. Harmless on others. */
 void tune_tcp(int fd);
+
+/* An IPv4 address takes the first four bytes, even if it came mapped into IPv6. */
+struct ip_address {
+    int family; /* zero for none */
+    uint8_t bytes[16];
+};
+
+struct ip_text {
+    char text[INET6_ADDRSTRLEN];
+};
+
+bool ip_parse(const char *text, struct ip_address *address);
+struct ip_text ip_format(const struct ip_address *address);
+bool ip_equal(const struct ip_address *a, const struct ip_address *b);
+bool ip_is_loopback(const struct ip_address *address);
+
+/* The address of a socket's own end. */
+struct ip_address ip_of_socket(int fd);
+
+/* The other end of a socket: a process on this host as it was when it connected, or an address. */
+struct peer {
+    int fd;
+    bool is_unix, is_this_host;
+    uid_t uid;
+    gid_t gid;
+    pid_t pid;
+    struct ip_address address;
+};
+
+struct peer peer_of(int fd);
+
+/* Supplementary groups count. */
+bool peer_is_in_group(const struct peer *peer, gid_t group);
+
+/* Whether it is root, or has this process's user or group. */
+bool peer_is_trusted(const struct peer *peer);

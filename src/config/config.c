@@ -21,6 +21,8 @@ static const struct viola_param *const export_keys = VIOLA_PARAMS(
     VIOLA_BOOL(struct export_config, is_default, "answers the empty name", .key = "default"),
     VIOLA_TEXT(struct export_config, device, "/dev/nbdN, or auto"),
     VIOLA_TEXT(struct export_config, description, "shown to clients"),
+    VIOLA_TEXT(struct export_config, allow, "who may use it", .flags = PARAM_REPEATS),
+    VIOLA_BOOL(struct export_config, single_writer, "admits one writing host"),
     VIOLA_BOOL(struct export_config, write_cache, "no makes every write FUA", .fallback = "yes"));
 
 #define LONGEST_DESCRIPTION 4096
@@ -200,7 +202,7 @@ static int resolve_export(const struct config *config, struct export_config *exp
                       "an export is on exactly one node, not %zu", count);
     export->node = err ? NULL : nodes[0];
     free(nodes);
-    return err;
+    return err ? err : rules_parse(&export->rules, export->section, &config->settings, error);
 }
 
 struct sorter {
@@ -291,6 +293,8 @@ void config_free(struct config *config)
         free(config->nodes[i]);
     }
     free(config->nodes);
+    for (size_t i = 0; i < config->export_count; i++)
+        free(config->exports[i].rules.items);
     free(config->exports);
     settings_free(&config->settings);
     document_free(&config->document);

@@ -1,7 +1,7 @@
 /* config.h: a whole config, with its names resolved. The keys of layers are still text. */
 #pragma once
 
-#include "config/settings.h"
+#include "config/allow.h"
 
 #define CONFIG_MAX_DEPTH 32
 #define ANY_DEVICE (-1)
@@ -29,7 +29,9 @@ struct export_config {
     const struct section *section;
     const char *name, *on, *description, *device;
     int device_index; /* or ANY_DEVICE */
-    bool read_only, allow_stale, is_default, write_cache;
+    bool read_only, allow_stale, is_default, write_cache, single_writer;
+    struct rules rules;
+    const char *allow; /* only a target for the table of keys */
     const struct node_config *node;
 };
 

@@ -1,4 +1,4 @@
-/* settings.c: the daemon's folders, memory and addresses. */
+/* settings.c: the daemon's folders, memory, addresses and TLS. */
 #include "config/settings.h"
 
 #include <stdlib.h>
@@ -7,6 +7,7 @@
 #include <sys/un.h>
 
 #include "base/fs.h"
+#include "base/socket.h"
 #include "base/text.h"
 #include "base/units.h"
 
@@ -18,7 +19,11 @@ static const struct viola_param *const keys = VIOLA_PARAMS(
     VIOLA_PATH(struct settings, state_dir, "lasting state", .fallback = "/var/lib/viola"),
     VIOLA_PATH(struct settings, layer_dir, "a folder of plugins", .flags = PARAM_REPEATS),
     VIOLA_SIZE(struct settings, memory, "the most that the daemon uses", .fallback = "256M",
-               .minimum = 8 * MIB, .maximum = MIB * MIB));
+               .minimum = 8 * MIB, .maximum = MIB * MIB),
+    VIOLA_CHOICE(struct settings, tls, "whether clients use TLS", .choices = "require|allow|off"),
+    VIOLA_PATH(struct settings, tls_dir, "the folder of certificates"),
+    VIOLA_PATH(struct settings, tls_psk, "the file of pre-shared keys"),
+    VIOLA_BOOL(struct settings, tls_verify_peer, "clients must show a certificate"));
 
 static const char *intern_and_free(char *text)
 {
@@ -67,6 +72,14 @@ static int parse_tcp(struct address *address, const char *text, struct error *er
     return 0;
 }
 
+static bool is_loopback(const char *host)
+{
+    struct ip_address address;
+
+    return host && (strcasecmp(host, "localhost") == 0 ||
+                    (ip_parse(host, &address) && ip_is_loopback(&address)));
+}
+
 static int add_address(struct settings *settings, const char *text, const char *directory,
                        struct error *error)
 {
@@ -84,10 +97,30 @@ static int add_address(struct settings *settings, const char *text, const char *
 
     if (address.path == control_socket_path(settings->run_dir))
         return FAIL(error, EINVAL, "%s is the control socket; choose another name", address.path);
+    if (!address.path && !is_loopback(address.host) && settings->tls == TLS_UNSET)
+        return FAIL(error, EINVAL,
+                    "%s is not loopback, so it needs TLS; set 'tls-dir' or 'tls-psk', or "
+                    "'tls = off' to serve plain text",
+                    address.text);
     for (size_t i = 0; i < settings->address_count; i++)
         if (settings->addresses[i].text == address.text)
             return FAIL(error, EINVAL, "%s is repeated", address.text);
     *APPEND(settings->addresses, settings->address_count) = address;
+    return 0;
+}
+
+static int settle_tls(struct settings *settings, const struct section *section, struct error *error)
+{
+    const struct entry *mode = section_find(section, "tls");
+    bool has_credentials = settings->tls_dir || settings->tls_psk;
+
+    if (!mode)
+        settings->tls = has_credentials ? TLS_REQUIRE : TLS_UNSET;
+    else if (settings->tls != TLS_OFF && !has_credentials)
+        return FAIL_AT(error, mode->origin, "'tls = %s' needs 'tls-dir' or 'tls-psk'", mode->value);
+    if (settings->tls_verify_peer && !settings->tls_dir)
+        return FAIL_AT(error, section_find(section, "tls-verify-peer")->origin,
+                       "'tls-verify-peer' needs 'tls-dir'");
     return 0;
 }
 
@@ -97,6 +130,8 @@ int settings_parse(struct settings *settings, const struct section *section, str
 
     if (!err)
         err = params_fill(section, keys, settings, error);
+    if (!err)
+        err = settle_tls(settings, section, error);
     if (err)
         return err;
 

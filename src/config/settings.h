@@ -12,6 +12,18 @@ struct address {
     const char *port;
 };
 
+enum tls_mode {
+    TLS_REQUIRE,
+    TLS_ALLOW,
+    TLS_OFF,
+    TLS_UNSET, /* off, but not by choice, so only this host is served */
+};
+
+static inline bool tls_is_offered(enum tls_mode mode)
+{
+    return mode == TLS_REQUIRE || mode == TLS_ALLOW;
+}
+
 struct settings {
     const char *run_dir, *state_dir;
     uint64_t memory;
@@ -19,6 +31,9 @@ struct settings {
     size_t address_count;
     const char **layer_dirs;
     size_t layer_dir_count;
+    enum tls_mode tls;
+    const char *tls_dir, *tls_psk;
+    bool tls_verify_peer;
     /* Only targets for the table of keys. */
     const char *listen, *layer_dir;
 };

@@ -15,6 +15,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "control/caller.h"
 #include "linux/linux.h"
 
 enum {
@@ -59,6 +60,7 @@ static void drop(struct client *client)
     json_decref(client->request);
     json_decref(client->reply);
     free(client->output);
+    explicit_bzero(client->input, sizeof(client->input)); /* it may hold a passphrase */
     free(client);
     control.client_count--;
     ev_io_start(control.loop, &control.listener);
@@ -119,6 +121,23 @@ static void deliver_request(struct message *message)
     fiber_start(answer, CONTAINER_OF(message, struct client, message));
 }
 
+static void take_request(struct client *client)
+{
+    struct error error = {"a request is one line of JSON with a \"verb\", of at most 16 KiB"};
+
+    client->request = json_loadb(client->input, client->done, 0, NULL);
+    client->reply = json_pack("{s:i}", "exit", EXIT_OK);
+
+    bool has_verb = json_member_text(client->request, "verb");
+    if (has_verb && caller_admit(client->io.fd, client->request, &error) == 0) {
+        client->message.deliver = deliver_request;
+        message_post(&client->message);
+        return;
+    }
+    reply_fail(client->reply, has_verb ? EXIT_FAILED : EXIT_USAGE, &error);
+    start_reply(client);
+}
+
 static void on_readable(struct ev_loop *loop, ev_io *io, int events)
 {
     struct client *client = CONTAINER_OF(io, struct client, io);
@@ -135,16 +154,7 @@ static void on_readable(struct ev_loop *loop, ev_io *io, int events)
 
     ev_io_stop(loop, io);
     ev_timer_stop(loop, &client->idle);
-    client->request = json_loadb(client->input, client->done, 0, NULL);
-    client->reply = json_pack("{s:i}", "exit", EXIT_OK);
-    if (json_member_text(client->request, "verb")) {
-        client->message.deliver = deliver_request;
-        message_post(&client->message);
-        return;
-    }
-    reply_fail(client->reply, EXIT_USAGE,
-               &(struct error){"a request is one line of JSON with a \"verb\", of at most 16 KiB"});
-    start_reply(client);
+    take_request(client);
 }
 
 static void on_connection(struct ev_loop *loop, ev_io *listener, int events)

@@ -7,14 +7,24 @@
 #include "daemon/resume.h"
 #include "device/device.h"
 #include "graph/apply.h"
+#include "nbd/credentials.h"
 #include "nbd/listener.h"
 
 struct loading {
     const char *callers_path;
     struct blueprint *blueprint;
+    struct credentials *credentials;
     struct error *error;
     int result;
 };
+
+static int load_credentials(struct loading *loading)
+{
+    const struct config *config = &loading->blueprint->config;
+    int err = credentials_load(config, &loading->credentials, loading->error);
+
+    return err ? err : credentials_check_dates(loading->credentials, config, loading->error);
+}
 
 static void load(void *context)
 {
@@ -26,14 +36,18 @@ static void load(void *context)
                                self.config_path, loading->callers_path);
     else
         loading->result = blueprint_load(self.config_path, &loading->blueprint, loading->error);
+    if (!loading->result)
+        loading->result = load_credentials(loading);
 }
 
-static int load_config(const json_t *request, struct blueprint **blueprint, struct error *error)
+static int load_config(const json_t *request, struct blueprint **blueprint,
+                       struct credentials **credentials, struct error *error)
 {
     struct loading loading = {json_member_interned(request, "config"), .error = error};
 
     viola_offload(load, &loading);
     *blueprint = loading.blueprint;
+    *credentials = loading.credentials;
     return loading.result;
 }
 
@@ -103,6 +117,27 @@ static size_t note_addresses(const char *action, const struct settings *in,
     return count;
 }
 
+static size_t note_access(const struct plan *plan)
+{
+    const struct settings *now = running_settings(), *next = &plan->blueprint->config.settings;
+    size_t count = now->tls != next->tls || now->tls_dir != next->tls_dir ||
+                   now->tls_psk != next->tls_psk || now->tls_verify_peer != next->tls_verify_peer;
+
+    if (count)
+        graph_note(&self.graph, "change the TLS settings");
+    else if (tls_is_offered(next->tls))
+        graph_note(&self.graph, "reload the TLS credentials");
+    list_for_each (struct export, export, &self.graph.exports) {
+        const struct export_config *config = plan_find_export(plan, export->name);
+
+        if (config && !rules_are_equal(&config->rules, &export->config->rules)) {
+            graph_note(&self.graph, "change who may use export %s", export->name);
+            count++;
+        }
+    }
+    return count;
+}
+
 /* An old listener can be in a new one's way, as 127.0.0.1 is in the way of every address. */
 static int open_listeners(const struct settings *settings, struct error *error)
 {
@@ -125,8 +160,8 @@ static bool harms_clients(const json_t *request)
     return json_member_is_true(request, "force") && !is_init(request);
 }
 
-static int carry_out(struct plan *plan, struct blueprint *blueprint, const json_t *request,
-                     struct error *error)
+static int carry_out(struct plan *plan, struct blueprint *blueprint,
+                     struct credentials *credentials, const json_t *request, struct error *error)
 {
     struct apply_options options = {is_init(request), resume_record};
     struct error listener_error;
@@ -136,15 +171,21 @@ static int carry_out(struct plan *plan, struct blueprint *blueprint, const json_
     if (!err)
         err = graph_apply(plan, blueprint, &options, error);
     self.graph.forced = NULL;
+    if (!err) {
+        server_set_tls(&self.server, running_settings()->tls, credentials_hold(credentials));
+        server_review_clients(&self.server);
+    }
     listeners_prune(&self.server, running_settings());
     if (err && listeners_open(&self.server, running_settings(), false, &listener_error) < 0)
         log_error("%s", listener_error.text);
+    listeners_admit(&self.server);
     if (!err)
         devices_follow_config(harms_clients(request));
     return err;
 }
 
-static int move_to(struct blueprint *blueprint, const json_t *request, struct error *error)
+static int move_to(struct blueprint *blueprint, struct credentials *credentials,
+                   const json_t *request, struct error *error)
 {
     const struct settings *settings = &blueprint->config.settings;
     struct plan plan;
@@ -153,12 +194,13 @@ static int move_to(struct blueprint *blueprint, const json_t *request, struct er
     size_t changes = plan_describe(&plan);
     changes += note_addresses("remove", running_settings(), settings);
     changes += note_addresses("add", settings, running_settings());
+    changes += note_access(&plan);
     if (!changes)
         graph_note(&self.graph, "the config is unchanged");
 
     int err = harms_clients(request) ? 0 : check_clients(&plan, error);
     if (!err && !json_member_is_true(request, "dry-run"))
-        err = carry_out(&plan, blueprint, request, error);
+        err = carry_out(&plan, blueprint, credentials, request, error);
     list_for_each (struct export, export, &self.graph.exports)
         export->is_doomed = false;
     wake_all(&self.graph.changed);
@@ -176,24 +218,26 @@ void run_apply(const json_t *request, json_t *reply)
 {
     bool is_dry_run = json_member_is_true(request, "dry-run");
     struct blueprint *blueprint;
+    struct credentials *credentials;
     struct error error;
 
     mutex_lock(&self.graph.changing);
     self.graph.note = is_dry_run ? reply_note : note_and_log;
     self.graph.note_context = reply;
 
-    int err = load_config(request, &blueprint, &error);
+    int err = load_config(request, &blueprint, &credentials, &error);
     enum exit_code code = err ? EXIT_USAGE : EXIT_FAILED;
     if (!err)
         err = check_settings(&blueprint->config.settings, &error);
     if (!err)
-        err = move_to(blueprint, request, &error);
+        err = move_to(blueprint, credentials, request, &error);
     if (err)
         reply_fail(reply, code, &error);
     if (err && !is_dry_run)
         log_error("the config was not applied: %s", error.text);
     if (blueprint != self.graph.blueprint)
         blueprint_free(blueprint);
+    credentials_put(credentials);
 
     self.graph.note = NULL;
     mutex_unlock(&self.graph.changing);

@@ -34,6 +34,7 @@ static int start(struct error *error)
     const struct settings *settings = &self.first_blueprint->config.settings;
 
     server_create(&self.server, &self.graph, settings->memory);
+    server_set_tls(&self.server, settings->tls, self.first_credentials);
     devices_prepare(&self.server, self.run_dir);
     systemd_release_store();
     systemd_adopt_sockets(&self.server);
@@ -53,6 +54,8 @@ static int start(struct error *error)
     }
     server_adopt_connections(&self.server, &self.inheritance);
     handover_free(&self.inheritance);
+    server_review_clients(&self.server);
+    listeners_admit(&self.server);
     server_thaw(&self.server);
     drop_unclaimed_ram();
     devices_start();
@@ -144,6 +147,7 @@ void daemon_handle_signal(int number)
     }
 
     json_t *request = json_pack("{s:s}", "verb", "apply"), *reply = json_object();
+    log_info("SIGHUP asks: apply");
     daemon_handle_request(request, reply);
     json_decref(request);
     json_decref(reply);

@@ -7,8 +7,9 @@
 struct daemon {
     char **arguments;
     const char *config_path, *run_dir;
-    struct blueprint *first_blueprint; /* until the graph has taken it over */
-    struct handover inheritance;       /* until the start is complete */
+    struct blueprint *first_blueprint;     /* until the graph has taken it over */
+    struct credentials *first_credentials; /* until the server has */
+    struct handover inheritance;           /* until the start is complete */
     struct graph graph;
     struct server server;
     int lock_fd, control_fd;

@@ -14,6 +14,7 @@
 #include "daemon/daemon.h"
 #include "daemon/resume.h"
 #include "daemon/systemd.h"
+#include "nbd/credentials.h"
 
 struct daemon self;
 
@@ -105,6 +106,19 @@ static void prefer_last_applied(struct blueprint *last, const struct error *file
     self.first_blueprint = last;
 }
 
+/* Devices and clients that wait for this start must not wait for a person to renew a file. */
+static int load_credentials(bool is_awaited, struct error *error)
+{
+    const struct config *config = &self.first_blueprint->config;
+    int err = credentials_load(config, &self.first_credentials, error);
+
+    if (err && is_awaited)
+        log_error("%s; TLS clients are refused until 'violactl apply'", error->text);
+    if (!err && credentials_check_dates(self.first_credentials, config, error) < 0)
+        log_warning("%s", error->text);
+    return is_awaited ? 0 : err;
+}
+
 /* Returns an exit code. */
 static int choose_config(struct error *error)
 {
@@ -112,7 +126,10 @@ static int choose_config(struct error *error)
     bool is_valid = blueprint_load(self.config_path, &self.first_blueprint, &file_error) == 0;
     const char *run_dir = is_valid ? self.first_blueprint->config.settings.run_dir
                                    : settings_find_run_dir(self.config_path);
+    bool is_awaited = self.inheritance.manifest || resume_is_pending(run_dir);
 
+    if (is_valid && !is_awaited && load_credentials(false, error) < 0)
+        return EXIT_USAGE;
     if (is_valid || resume_is_pending(run_dir)) {
         int err = claim_run_dir(run_dir, error);
 
@@ -125,6 +142,8 @@ static int choose_config(struct error *error)
         *error = file_error;
         return EXIT_USAGE;
     }
+    if (is_awaited)
+        load_credentials(true, error);
     return make_directories(self.first_blueprint->config.settings.state_dir, 0755, error) < 0
                ? EXIT_FAILED
                : EXIT_OK;

@@ -122,6 +122,7 @@ static int become_next(struct error *error)
 
     int err = handover_seal(&handover, error);
     if (!err) {
+        server_disconnect_tls(&self.server);
         log_drain();
         set_fd_flags(&handover, 0);
         execv(program_path(), self.arguments);

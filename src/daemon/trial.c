@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "daemon/daemon.h"
+#include "nbd/credentials.h"
 #include "nbd/listener.h"
 
 /* The running daemon holds these, and will hand them over or close them. */
@@ -107,7 +108,9 @@ int trial_run(void)
         log_info("--trial is for a running violad; use 'violactl restart'");
         return EXIT_USAGE;
     }
-    if (blueprint_load(self.config_path, &self.first_blueprint, &verdict.error) < 0) {
+    if (blueprint_load(self.config_path, &self.first_blueprint, &verdict.error) < 0 ||
+        credentials_load(&self.first_blueprint->config, &self.first_credentials, &verdict.error) <
+            0) {
         log_info("%s", verdict.error.text);
         return EXIT_USAGE;
     }

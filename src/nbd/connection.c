@@ -1,11 +1,14 @@
 /* connection.c: a connection's life, and its waits for the socket. */
 #include "nbd/connection.h"
 
+#include <linux/sockios.h>
 #include <stdlib.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "base/socket.h"
+#include "nbd/tls.h"
 
 #define HANDSHAKE_TIMEOUT (10 * VIOLA_SECOND)
 #define STALL_TIMEOUT (30 * VIOLA_SECOND)
@@ -16,6 +19,11 @@ static void destroy(struct connection *connection)
     connection->server->connection_count--;
     if (connection->export)
         export_remove_client(connection->export);
+    if (connection->tls) {
+        connection->server->tls_count--;
+        tls_say_goodbye(connection->tls);
+        tls_destroy(connection->tls);
+    }
     inbox_release(connection);
     close(connection->fd);
     free(connection);
@@ -50,6 +58,7 @@ struct connection *connection_create(struct server *server, int fd)
     tune_tcp(fd);
     connection->server = server;
     connection->fd = fd;
+    connection->peer = peer_of(fd);
     connection->handshake_deadline = viola_now() + HANDSHAKE_TIMEOUT;
     connection->inbox = connection->small_inbox;
     connection->inbox_size = sizeof(connection->small_inbox);
@@ -63,7 +72,7 @@ void connection_choose(struct connection *connection, struct export *export)
 {
     connection->phase = PHASE_TRANSMISSION;
     connection->export = export;
-    connection->is_read_only = export->edge.is_read_only;
+    connection->is_read_only = access_to(connection, export) != ACCESS_WRITE;
     export_add_client(export);
 }
 
@@ -74,14 +83,34 @@ bool connection_has_hung_up(const struct connection *connection)
     return poll(&state, 1, 0) > 0;
 }
 
+bool connection_is_drained(const struct connection *connection)
+{
+    int unsent = 0;
+
+    /* Closing a TCP socket that has unread requests throws these away. */
+    if (!connection->peer.is_unix)
+        ioctl(connection->fd, SIOCOUTQNSD, &unsent);
+    return list_is_empty(&connection->outbox) && !unsent;
+}
+
+static void log_drop(const struct connection *connection, const char *reason)
+{
+    struct error client;
+
+    access_describe_client(connection, &client);
+    log_warning("dropped a client%s%s: %s (%s)", connection->export ? " of " : "",
+                connection->export ? connection->export->name : "", reason, client.text);
+}
+
 bool connection_break(struct connection *connection, const char *reason)
 {
     if (connection->is_broken)
         return false;
     if (reason && log_limit_allows(&connection->server->client_log, viola_now()))
-        log_warning("dropped a client%s%s: %s", connection->export ? " of " : "",
-                    connection->export ? connection->export->name : "", reason);
+        log_drop(connection, reason);
     connection->is_broken = true;
+    if (connection->tls)
+        tls_say_goodbye(connection->tls);
     if (!connection->is_handed_over)
         shutdown(connection->fd, SHUT_RDWR);
     if (connection->reader)
@@ -116,6 +145,10 @@ int connection_wait(struct connection *connection, int events, uint64_t idle_sin
         if (now >= idle_since + STALL_TIMEOUT && memory_is_scarce())
             return connection_break(connection, "it sat on scarce memory for 30 s");
         deadline = max_u64(idle_since + STALL_TIMEOUT, now + 2 * VIOLA_SECOND);
+    }
+    if (events == POLLIN && connection->tls && tls_has_news(connection->tls)) {
+        viola_sleep(0);
+        return POLLIN;
     }
     return fd_wait(connection->fd, events, deadline);
 }

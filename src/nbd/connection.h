@@ -22,6 +22,12 @@ enum phase {
     PHASE_TRANSMISSION,
 };
 
+enum access {
+    ACCESS_NONE,
+    ACCESS_READ,
+    ACCESS_WRITE,
+};
+
 /* One request, from its header until its reply has been sent. */
 struct command {
     struct link link;
@@ -44,6 +50,8 @@ struct connection {
     struct link link;
     struct server *server;
     int fd;
+    struct peer peer;
+    struct tls *tls;               /* from the moment that STARTTLS is accepted */
     struct fiber *reader, *sender; /* NULL once their work is done */
     bool is_broken, is_handed_over;
     bool is_deaf;    /* takes no more replies; what it has sent is still carried out */
@@ -52,6 +60,7 @@ struct connection {
     /* What has been negotiated. */
     enum phase phase;
     uint64_t handshake_deadline;
+    bool is_unfixed; /* it did not ask for fixed newstyle */
     bool omits_zeroes, is_structured, is_read_only;
     const char *allocation_export; /* the export for which base:allocation is selected */
     struct export *export;
@@ -85,6 +94,9 @@ void connection_choose(struct connection *connection, struct export *export);
 
 bool connection_has_hung_up(const struct connection *connection);
 
+/* Whether closing the socket now would lose none of the replies that are ready. */
+bool connection_is_drained(const struct connection *connection);
+
 /* Closes the socket at once. `reason` is for the log, or NULL. Returns false. */
 bool connection_break(struct connection *connection, const char *reason);
 
@@ -104,6 +116,8 @@ bool inbox_read(struct connection *connection, void *data, size_t length);
 /* As inbox_read() for a write's whole payload, but the connection can come to rest meanwhile. */
 bool inbox_read_payload(struct command *command);
 bool inbox_discard(struct connection *connection, size_t length);
+/* Whether more than `length` bytes have been received. */
+bool inbox_holds_more_than(const struct connection *connection, size_t length);
 void inbox_release(struct connection *connection);
 
 /* outbox.c */
@@ -127,6 +141,27 @@ void command_release(struct command *command);
 /* Waits until no older client that has hung up can still start a write on the same node. */
 void wait_for_departed_writers(struct connection *connection);
 
+/* server.c: ends unfinished handshakes until this connection can afford TLS, or returns false. */
+bool server_make_room_for_tls(const struct connection *connection);
+
+/* access.c */
+enum access access_to(const struct connection *connection, const struct export *export);
+
+/* Fails if the client would write, and another host holds the export. */
+int access_check_writer(const struct connection *connection, const struct export *export,
+                        struct error *error);
+
+/* Fails if the client is beyond loopback, and the config has made no choice about TLS. */
+int access_check_network(const struct connection *connection, struct error *error);
+bool access_lacks_tls(const struct connection *connection);
+
+/* Ends a TLS session that the current credentials would not have let in, and then returns false. */
+bool access_review_credentials(struct connection *connection);
+void access_describe_client(const struct connection *connection, struct error *text);
+
+/* starttls.c: the TLS handshake. False if the connection is over. */
+bool starttls_run(struct connection *connection);
+
 /* reply.c: each fills in the command's header and payload. */
 void reply_with_result(struct command *command, int err);
 void reply_with_data(struct command *command, uint64_t whole_length, bool is_last);
@@ -134,6 +169,7 @@ void reply_with_data(struct command *command, uint64_t whole_length, bool is_las
 /* handshake.c and transmission.c */
 bool handshake_run(struct connection *connection);
 uint16_t transmission_flags(const struct export *export, bool is_structured);
+uint16_t transmission_flags_for(const struct connection *connection, const struct export *export);
 
 /* Tells whether the client ended it by saying so. */
 bool transmission_run(struct connection *connection);

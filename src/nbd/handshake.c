@@ -7,6 +7,7 @@
 
 #include "base/bytes.h"
 #include "nbd/connection.h"
+#include "nbd/tls.h"
 
 /* A longer option ends the connection. One that is shorter, but does not fit the inbox, is skipped
  * and refused. */
@@ -84,15 +85,26 @@ static bool refuse_if_malformed(const struct option *option)
     return is_malformed;
 }
 
-static struct export *find_export(struct graph *graph, struct string string, struct error *error)
+/* To a client that it does not allow, an export does not exist. */
+static struct export *find_visible(const struct connection *connection, const char *name)
+{
+    struct export *export = graph_find_export(connection->server->graph, name);
+    bool is_allowed =
+        export && !access_lacks_tls(connection) && access_to(connection, export) != ACCESS_NONE;
+
+    return is_allowed ? export : NULL;
+}
+
+static struct export *find_export(const struct connection *connection, struct string string,
+                                  struct error *error)
 {
     char name[CONFIG_MAX_NAME + 1];
     struct export *export = NULL;
 
     snprintf(name, sizeof(name), "%.*s", (int)string.length, string.bytes);
-    while (string_is(string, name) && (export = graph_find_export(graph, name)) &&
+    while (string_is(string, name) && (export = find_visible(connection, name)) &&
            export->is_doomed)
-        wait_on(&graph->changed);
+        wait_on(&connection->server->graph->changed);
 
     if (export && export_is_serving(export))
         return export;
@@ -109,7 +121,7 @@ static struct export *find_export(struct graph *graph, struct string string, str
 static struct export *find_or_refuse(const struct option *option, struct string name)
 {
     struct error error;
-    struct export *export = find_export(option->connection->server->graph, name, &error);
+    struct export *export = find_export(option->connection, name, &error);
 
     if (!export)
         conclude(option, name.length > NBD_MAX_STRING ? NBD_REP_ERR_TOO_BIG : NBD_REP_ERR_UNKNOWN,
@@ -122,13 +134,12 @@ static bool answer_export_name(const struct option *option)
     struct connection *connection = option->connection;
     struct string name = {(const char *)option->data, option->left};
     struct error error;
-    struct export *export = find_export(connection->server->graph, name, &error);
+    struct export *export = find_export(connection, name, &error);
     uint8_t answer[134] = {0};
 
-    if (!export)
+    if (!export || access_check_writer(connection, export, &error) < 0)
         return connection_break(connection, error.text);
-    put_be16(put_be64(answer, export->edge.size),
-             transmission_flags(export, connection->is_structured));
+    put_be16(put_be64(answer, export->edge.size), transmission_flags_for(connection, export));
     fwrite(answer, connection->omits_zeroes ? 10 : sizeof(answer), 1, option->replies);
     connection_choose(connection, export);
     return true;
@@ -143,7 +154,7 @@ static void answer_list(const struct option *option)
         size_t length = strlen(export->name);
         const char *description = export->config->description;
 
-        if (export_is_serving(export))
+        if (export_is_serving(export) && access_to(option->connection, export) != ACCESS_NONE)
             reply(option, NBD_REP_SERVER, name,
                   mempcpy(put_be32(name, (uint32_t)length), export->name, length),
                   description ? description : "");
@@ -158,7 +169,7 @@ static void describe(const struct option *option, const struct export *export, u
     uint8_t info[14], *end;
 
     end = put_be64(put_be16(info, NBD_INFO_EXPORT), export->edge.size);
-    end = put_be16(end, transmission_flags(export, option->connection->is_structured));
+    end = put_be16(end, transmission_flags_for(option->connection, export));
     reply(option, NBD_REP_INFO, info, end, "");
 
     end = put_be32(put_be16(info, NBD_INFO_BLOCK_SIZE), 1);
@@ -169,6 +180,16 @@ static void describe(const struct option *option, const struct export *export, u
         reply(option, NBD_REP_INFO, info, put_be16(info, NBD_INFO_NAME), export->name);
     if ((wanted & 1u << NBD_INFO_DESCRIPTION) && description)
         reply(option, NBD_REP_INFO, info, put_be16(info, NBD_INFO_DESCRIPTION), description);
+}
+
+static bool refuse_if_held(const struct option *option, const struct export *export)
+{
+    struct error error;
+    bool is_held = access_check_writer(option->connection, export, &error) < 0;
+
+    if (is_held)
+        conclude(option, NBD_REP_ERR_POLICY, error.text);
+    return is_held;
 }
 
 static void answer_info(struct option *option)
@@ -183,7 +204,7 @@ static void answer_info(struct option *option)
     }
 
     struct export *export = refuse_if_malformed(option) ? NULL : find_or_refuse(option, name);
-    if (!export)
+    if (!export || (option->type == NBD_OPT_GO && refuse_if_held(option, export)))
         return;
     describe(option, export, wanted);
     conclude(option, NBD_REP_ACK, "");
@@ -235,12 +256,59 @@ static void answer_meta_context(struct option *option)
     conclude(option, NBD_REP_ACK, "");
 }
 
+static bool accept_tls(const struct option *option)
+{
+    struct connection *connection = option->connection;
+
+    /* Such bytes could pass for ones that came through TLS. */
+    if (inbox_holds_more_than(connection, NBD_OPTION_BYTES))
+        return connection_break(connection, "it sent plain text behind STARTTLS");
+    if (server_make_room_for_tls(connection))
+        connection->tls = tls_create(connection->server->credentials, connection->fd);
+    connection->server->tls_count += connection->tls != NULL;
+    if (connection->tls)
+        conclude(option, NBD_REP_ACK, "");
+    else
+        conclude(option, NBD_REP_ERR_POLICY, "the server has no room for another TLS client");
+    return true;
+}
+
+static bool answer_starttls(const struct option *option)
+{
+    const struct connection *connection = option->connection;
+
+    if (connection->tls)
+        conclude(option, NBD_REP_ERR_INVALID, "TLS is already in use");
+    else if (!tls_is_offered(connection->server->tls_mode))
+        conclude(option, NBD_REP_ERR_UNSUP, "TLS is turned off on this server");
+    else if (connection->is_unfixed)
+        conclude(option, NBD_REP_ERR_INVALID, "TLS needs fixed newstyle");
+    else if (!connection->server->credentials)
+        conclude(option, NBD_REP_ERR_POLICY, "the server could not load its TLS credentials");
+    else if (!refuse_if_malformed(option))
+        return accept_tls(option);
+    return true;
+}
+
+/* EXPORT_NAME has no way to report an error. */
+static bool demand_tls(const struct option *option)
+{
+    if (option->type == NBD_OPT_EXPORT_NAME)
+        return connection_break(option->connection, "it did not start TLS, which is required");
+    conclude(option, NBD_REP_ERR_TLS_REQD, "this server requires TLS");
+    return true;
+}
+
 /* Returns false if the connection is to end. `data` is NULL for an option that was too long. */
 static bool answer(struct option *option)
 {
     bool is_known = option->type == NBD_OPT_LIST ||
                     (option->type >= NBD_OPT_INFO && option->type <= NBD_OPT_SET_META_CONTEXT);
 
+    if (option->type == NBD_OPT_STARTTLS)
+        return answer_starttls(option);
+    if (option->type != NBD_OPT_ABORT && access_lacks_tls(option->connection))
+        return demand_tls(option);
     if (option->type == NBD_OPT_SET_META_CONTEXT)
         option->connection->allocation_export = NULL;
     if (option->type == NBD_OPT_EXPORT_NAME)
@@ -299,7 +367,10 @@ static bool serve_option(struct connection *connection)
 static bool greet(struct connection *connection)
 {
     uint8_t greeting[18];
+    struct error error;
 
+    if (access_check_network(connection, &error) < 0)
+        return connection_break(connection, error.text);
     put_be16(put_be64(put_be64(greeting, NBD_GREETING_MAGIC), NBD_OPTION_MAGIC),
              NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);
     connection->phase = PHASE_CLIENT_FLAGS;
@@ -316,6 +387,7 @@ static bool read_client_flags(struct connection *connection)
     if (flags & ~(uint32_t)(NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES))
         return connection_break(connection, "it does not speak NBD");
     inbox_consume(connection, 4);
+    connection->is_unfixed = !(flags & NBD_FIXED_NEWSTYLE);
     connection->omits_zeroes = flags & NBD_NO_ZEROES;
     connection->phase = PHASE_OPTIONS;
     return true;
@@ -330,6 +402,8 @@ bool handshake_run(struct connection *connection)
             goes_on = greet(connection);
         else if (connection->phase == PHASE_CLIENT_FLAGS)
             goes_on = read_client_flags(connection);
+        else if (connection->tls && !connection->tls->is_established)
+            goes_on = starttls_run(connection);
         else
             goes_on = serve_option(connection);
     }

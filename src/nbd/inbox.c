@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 
 #include "nbd/connection.h"
+#include "nbd/tls.h"
 
 /* For a batch of small writes. */
 #define LARGE_INBOX_BYTES (64 * KIB)
@@ -31,6 +32,15 @@ static int await_bytes(struct connection *connection, uint64_t idle_since)
     return connection->backlog ? POLLIN : connection_wait(connection, POLLIN, idle_since);
 }
 
+static ssize_t receive_over_tls(struct connection *connection, void *data, size_t size)
+{
+    ssize_t count = tls_receive(connection->tls, data, size);
+
+    if (count < 0 && connection->tls->damage)
+        connection_break(connection, connection->tls->damage);
+    return count;
+}
+
 /* A count of bytes, zero if there are none now, or -1 at the end. */
 static ssize_t receive(struct connection *connection, void *data, size_t size)
 {
@@ -38,6 +48,8 @@ static ssize_t receive(struct connection *connection, void *data, size_t size)
         return -1;
     if (connection->backlog)
         return (ssize_t)take_backlog(connection, data, size);
+    if (connection->tls)
+        return receive_over_tls(connection, data, size);
 
     ssize_t count = recv(connection->fd, data, size, MSG_DONTWAIT);
     if (count < 0 && (errno == EAGAIN || errno == EINTR))
@@ -143,6 +155,11 @@ bool inbox_discard(struct connection *connection, size_t length)
             return false;
     }
     return true;
+}
+
+bool inbox_holds_more_than(const struct connection *connection, size_t length)
+{
+    return buffered(connection) > length || connection->backlog;
 }
 
 void inbox_release(struct connection *connection)

@@ -4,6 +4,7 @@
 #include <netdb.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <sys/un.h>
 #include <unistd.h>
 
@@ -15,7 +16,7 @@ static void accept_clients(void *argument)
     struct server *server = listener->server;
 
     while (!listener->is_closing) {
-        if (server->is_frozen) {
+        if (server->is_frozen || !listener->is_admitting) {
             wait_on(&server->thawed);
             continue;
         }
@@ -140,6 +141,53 @@ int listeners_open(struct server *server, const struct settings *settings, bool 
         }
     }
     return 0;
+}
+
+static bool names_accounts(const struct config *config)
+{
+    for (size_t i = 0; i < config->export_count; i++)
+        if (rules_have_kind(&config->exports[i].rules, RULE_USER) ||
+            rules_have_kind(&config->exports[i].rules, RULE_GROUP))
+            return true;
+    return false;
+}
+
+/* The users that `allow` names must be able to connect. access.c keeps the others out. The mode of
+ * a socket from systemd is otherwise its unit's business. */
+static void set_mode(void *context)
+{
+    const struct listener *listener = context;
+    bool is_for_all = names_accounts(&listener->server->graph->blueprint->config);
+    struct sockaddr_un bound = {0};
+    struct stat status;
+
+    getsockname(listener->fd, (struct sockaddr *)&bound, &(socklen_t){sizeof(bound) - 1});
+    if (bound.sun_family != AF_UNIX || !(is_for_all || listener->address) ||
+        lstat(bound.sun_path, &status) < 0 || !S_ISSOCK(status.st_mode))
+        return;
+    if (chmod(bound.sun_path, is_for_all ? SOCKET_MODE | S_IROTH | S_IWOTH : SOCKET_MODE) < 0)
+        log_warning("cannot change who may connect to %s: %m", bound.sun_path);
+}
+
+/* The config's own listeners have been checked, but not those from systemd. */
+static void warn_if_exposed(const struct listener *listener)
+{
+    struct ip_address bound = ip_of_socket(listener->fd);
+
+    if (bound.family && !ip_is_loopback(&bound) && listener->server->tls_mode == TLS_UNSET)
+        log_warning(
+            "the socket on %s serves only loopback; set 'tls-dir', 'tls-psk' or 'tls = off'",
+            ip_format(&bound).text);
+}
+
+void listeners_admit(struct server *server)
+{
+    list_for_each (struct listener, listener, &server->listeners) {
+        warn_if_exposed(listener);
+        viola_offload(set_mode, listener);
+        listener->is_admitting = true;
+    }
+    wake_all(&server->thawed);
 }
 
 static void close_socket(void *context)

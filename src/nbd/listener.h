@@ -10,6 +10,7 @@ struct listener {
     const char *path;    /* to unlink, or NULL */
     int fd;
     struct fiber *fiber;
+    bool is_admitting; /* not before the config that asks for it is in force */
     bool is_closing;
 };
 
@@ -19,6 +20,9 @@ void listener_add(struct server *server, int fd, const char *address, const char
 /* Opens those of the config's addresses that are not open yet. */
 int listeners_open(struct server *server, const struct settings *settings, bool is_before_network,
                    struct error *error);
+
+/* Lets clients in on every listener, as the running config says. */
+void listeners_admit(struct server *server);
 
 /* Closes those that are not in the config, or all if `settings` is NULL. */
 void listeners_prune(struct server *server, const struct settings *settings);

@@ -2,15 +2,33 @@
 #include <sys/socket.h>
 
 #include "nbd/connection.h"
+#include "nbd/tls.h"
 
 enum {
     MOST_VECTORS = 128,
     WIDE_SOCKET_BYTES = 2 * MIB,
 };
 
+/* The answer to STARTTLS still goes out in plain text. */
+static bool is_encrypted(const struct connection *connection)
+{
+    return connection->tls && connection->tls->is_established;
+}
+
+static size_t transmit_over_tls(struct connection *connection, struct iovec *vectors, size_t count)
+{
+    ssize_t sent = tls_send(connection->tls, vectors, count);
+
+    connection->is_deaf |= sent < 0;
+    return sent < 0 ? 0 : (size_t)sent;
+}
+
 /* A count of bytes, or zero if the socket is full or broken. */
 static size_t transmit(struct connection *connection, struct iovec *vectors, size_t count)
 {
+    if (is_encrypted(connection))
+        return transmit_over_tls(connection, vectors, count);
+
     struct msghdr message = {.msg_iov = vectors, .msg_iovlen = count};
     ssize_t sent = sendmsg(connection->fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
 
@@ -98,8 +116,11 @@ static size_t send_batch(struct connection *connection, bool *is_full)
     for (size_t i = 0; i < count; i++)
         offered += vectors[i].iov_len;
     size_t sent = transmit(connection, vectors, count);
-    *is_full = sent < offered;
+    *is_full = is_encrypted(connection) ? tls_is_send_blocked(connection->tls) : sent < offered;
     advance(connection, sent);
+    /* Encrypting a long queue in one go would keep the disk and other clients waiting. */
+    if (sent < offered && !*is_full)
+        viola_sleep(0);
     return sent;
 }
 

@@ -3,6 +3,12 @@
 #include <unistd.h>
 
 #include "nbd/connection.h"
+#include "nbd/credentials.h"
+
+/* A TLS session takes the memory of this many more connections. */
+#define TLS_SURCHARGE 3
+/* For TLS clients to take their last replies, once the graph has none of their requests. */
+#define TLS_GRACE VIOLA_SECOND
 
 void server_create(struct server *server, struct graph *graph, uint64_t memory)
 {
@@ -10,27 +16,45 @@ void server_create(struct server *server, struct graph *graph, uint64_t memory)
      * that the daemon may use beyond it. */
     size_t limit = min_u64(max_u64(memory / (256 * KIB), 1024), 8192);
 
-    *server = (struct server){.graph = graph, .connection_limit = limit, .is_frozen = true};
+    *server = (struct server){
+        .graph = graph, .connection_limit = limit, .tls_mode = TLS_UNSET, .is_frozen = true};
     server->command_capacity = 8 * limit;
     server->commands = map_lazily(server->command_capacity * sizeof(struct command));
     if (!server->commands)
         log_fatal("cannot map the pool of commands: %m");
 }
 
-/* Stalled handshakes must not keep real clients out. */
-static bool make_room(struct server *server)
+void server_set_tls(struct server *server, enum tls_mode mode, struct credentials *credentials)
 {
-    if (server->connection_count < server->connection_limit)
-        return true;
-    list_for_each (struct connection, connection, &server->connections)
-        if (connection->phase != PHASE_TRANSMISSION && !connection->is_broken)
-            return !connection_break(connection, "its handshake made room for a newer one");
-    return false;
+    credentials_put(server->credentials);
+    server->credentials = credentials;
+    server->tls_mode = mode;
+}
+
+/* Stalled handshakes must not keep real clients out. `asker` is spared, and may be NULL. */
+static bool make_room(struct server *server, size_t wanted, const struct connection *asker)
+{
+    size_t taken = server->connection_count + TLS_SURCHARGE * server->tls_count;
+    size_t lacking = min_u64(subtract_or_zero(taken + wanted, server->connection_limit), wanted);
+
+    for (struct connection *each = list_first(&server->connections, struct connection);
+         each && lacking; each = LIST_ITEM(each->link.next, struct connection)) {
+        if (each == asker || each->phase == PHASE_TRANSMISSION || each->is_broken)
+            continue;
+        connection_break(each, "its handshake made room for a newer one");
+        lacking = subtract_or_zero(lacking, each->tls ? 1 + TLS_SURCHARGE : 1);
+    }
+    return !lacking;
+}
+
+bool server_make_room_for_tls(const struct connection *connection)
+{
+    return make_room(connection->server, TLS_SURCHARGE, connection);
 }
 
 void server_accept(struct server *server, int fd)
 {
-    if (make_room(server)) {
+    if (make_room(server, 1, NULL)) {
         connection_create(server, fd);
         return;
     }
@@ -86,12 +110,21 @@ static bool all_are_at_rest(const struct server *server, bool is_resumed)
     return true;
 }
 
+static bool tls_is_drained(const struct server *server)
+{
+    list_for_each (struct connection, connection, &server->connections)
+        if (connection->tls && !connection->is_broken &&
+            !(connection->is_at_rest && connection_is_drained(connection)))
+            return false;
+    return true;
+}
+
 int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, bool is_resumed,
                   struct error *error)
 {
     const uint64_t interval = VIOLA_MILLISECOND / 4;
     const struct connection *busy;
-    uint64_t grace_end = viola_now() + grace;
+    uint64_t grace_end = viola_now() + grace, tls_grace_end = viola_now() + TLS_GRACE;
 
     server->is_frozen = true;
     list_for_each (struct connection, connection, &server->connections)
@@ -103,7 +136,10 @@ int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, bool
         if (busy && viola_now() >= deadline)
             return FAIL(error, ETIMEDOUT, "requests on export '%s' do not end; a disk may be hung",
                         busy->export->name);
-    } while (busy || (!all_are_at_rest(server, is_resumed) && viola_now() < grace_end));
+        if (busy)
+            tls_grace_end = viola_now() + TLS_GRACE;
+    } while (busy || (!all_are_at_rest(server, is_resumed) && viola_now() < grace_end) ||
+             (!tls_is_drained(server) && viola_now() < tls_grace_end));
 
     server->is_sealed = true;
     list_for_each (struct connection, connection, &server->connections)
@@ -126,10 +162,18 @@ void server_disconnect(struct server *server, const struct export *export)
             connection_break(connection, NULL);
 }
 
+void server_disconnect_tls(struct server *server)
+{
+    list_for_each (struct connection, connection, &server->connections)
+        if (connection->tls)
+            connection_break(connection, NULL);
+}
+
 void server_destroy(struct server *server)
 {
     server_disconnect(server, NULL);
     while (server->connection_count)
         viola_sleep(VIOLA_MILLISECOND);
+    server_set_tls(server, TLS_UNSET, NULL);
     munmap(server->commands, server->command_capacity * sizeof(struct command));
 }

@@ -10,6 +10,12 @@ struct server {
     struct list listeners;
     struct list connections; /* oldest first */
     size_t connection_count, connection_limit;
+    size_t tls_count; /* of those connections */
+
+    enum tls_mode tls_mode;
+    struct credentials *credentials; /* or NULL */
+    bool is_shaking_hands;
+    struct wait_queue hands_shaken;
 
     struct command *commands;
     size_t command_capacity, commands_touched, commands_in_use;
@@ -28,6 +34,12 @@ struct server {
 /* Starts out frozen. */
 void server_create(struct server *server, struct graph *graph, uint64_t memory);
 
+/* Takes over the credentials, for the clients that come from now on. */
+void server_set_tls(struct server *server, enum tls_mode mode, struct credentials *credentials);
+
+/* access.c: holds the clients that are connected to the config and credentials of now. May wait. */
+void server_review_clients(struct server *server);
+
 /* Takes over a connected socket. */
 void server_accept(struct server *server, int fd);
 
@@ -41,14 +53,17 @@ size_t server_count_attached(const struct server *server, uint64_t device);
 size_t server_count_clients(const struct server *server, const struct export *export);
 
 /* Stops taking requests, and waits for those in the graph. Clients get `grace` to come to rest and,
- * unless their connections are to be resumed, to take their replies. Fails if the graph still has
- * requests at the deadline. */
+ * unless their connections are to be resumed, to take their replies. TLS connections never are.
+ * Fails if the graph still has requests at the deadline. */
 int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, bool is_resumed,
                   struct error *error);
 void server_thaw(struct server *server);
 
 /* Ends the connections to one export, or all of them if that is NULL. Does not wait. */
 void server_disconnect(struct server *server, const struct export *export);
+
+/* Ends the connections that no other process could go on with. Does not wait. */
+void server_disconnect_tls(struct server *server);
 
 /* Ends every connection and waits for that. Nothing may be in the graph. */
 void server_destroy(struct server *server);

@@ -2,7 +2,8 @@
  * transfer.c: listeners and connections across a restart.
  *
  * A connection at rest is what it has negotiated, the bytes that it has received and not acted on,
- * and the replies that it has not sent.
+ * and the replies that it has not sent. Who its client is stays with the socket. A TLS session's
+ * keys never leave the process, so such a connection ends instead.
  */
 #include <stdlib.h>
 #include <unistd.h>
@@ -63,6 +64,7 @@ static json_t *save_connection(const struct connection *connection, struct hando
         connection->is_structured, "refuses-writes", connection->refuses_writes, "allocation",
         connection->allocation_export, "device", json_bits(connection->device));
 
+    json_object_set_new(saved, "unfixed", json_boolean(connection->is_unfixed));
     json_object_set_new(saved, "received", save_received(connection, handover));
     json_object_set_new(saved, "unsent", save_unsent(connection, handover));
     if (export)
@@ -81,7 +83,7 @@ void server_save(const struct server *server, struct handover *handover, bool in
                                                        "address", json_bytes(listener->address),
                                                        "path", json_bytes(listener->path)));
     list_for_each (struct connection, connection, &server->connections)
-        if (!connection->is_broken && connection->is_at_rest)
+        if (!connection->is_broken && connection->is_at_rest && !connection->tls)
             json_array_append_new(connections, save_connection(connection, handover));
     json_object_set_new(handover->manifest, "listeners", listeners);
     json_object_set_new(handover->manifest, "connections", connections);
@@ -92,7 +94,7 @@ void server_disown(struct server *server)
     list_for_each (struct listener, listener, &server->listeners)
         listener->path = NULL;
     list_for_each (struct connection, connection, &server->connections)
-        connection->is_handed_over = true;
+        connection->is_handed_over = !connection->tls;
 }
 
 void server_adopt_listeners(struct server *server, struct handover *handover)
@@ -143,6 +145,7 @@ static void adopt_connection(struct server *server, const json_t *saved, struct 
 
     struct connection *connection = connection_create(server, fd);
     connection->phase = (enum phase)min_u64(json_member_bits(saved, "phase"), PHASE_OPTIONS);
+    connection->is_unfixed = json_member_is_true(saved, "unfixed");
     connection->omits_zeroes = json_member_is_true(saved, "no-zeroes");
     connection->is_structured = json_member_is_true(saved, "structured");
     connection->refuses_writes = json_member_is_true(saved, "refuses-writes");

@@ -27,15 +27,26 @@ struct header {
     uint64_t cookie, offset, length;
 };
 
-uint16_t transmission_flags(const struct export *export, bool is_structured)
+static uint16_t flags_of(const struct export *export, bool is_structured, bool is_read_only)
 {
     const uint16_t writing =
         NBD_SEND_FUA | NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES | NBD_SEND_FAST_ZERO;
 
     return NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_CACHE | NBD_CAN_MULTI_CONN |
-           (export->edge.is_read_only ? NBD_READ_ONLY : writing) |
+           (is_read_only ? NBD_READ_ONLY : writing) |
            (export->edge.node->is_rotational ? NBD_ROTATIONAL : 0) |
            (is_structured ? NBD_SEND_DF : 0);
+}
+
+uint16_t transmission_flags(const struct export *export, bool is_structured)
+{
+    return flags_of(export, is_structured, export->edge.is_read_only);
+}
+
+uint16_t transmission_flags_for(const struct connection *connection, const struct export *export)
+{
+    return flags_of(export, connection->is_structured,
+                    access_to(connection, export) != ACCESS_WRITE);
 }
 
 static int judge(const struct connection *connection, const struct header *header)
@@ -88,13 +99,19 @@ static bool refuses_writes(const struct connection *connection)
     return connection->refuses_writes || (connection->device && connection_has_hung_up(connection));
 }
 
+/* An apply can take the right to write away while a payload is arriving. */
+static int check_may_write(const struct connection *connection)
+{
+    return connection->is_read_only ? -EPERM : refuses_writes(connection) ? -EIO : 0;
+}
+
 static int run_and_leave_graph(const struct command *command)
 {
     struct connection *connection = command->connection;
-    int err = op_changes_data(command->request.op) && refuses_writes(connection)
-                  ? -EIO
-                  : export_submit(connection->export, &command->request);
+    int err = op_changes_data(command->request.op) ? check_may_write(connection) : 0;
 
+    if (!err)
+        err = export_submit(connection->export, &command->request);
     connection->commands_inside--;
     connection->export->inside.requests--;
     connection->export->inside.bytes -= command->cost;

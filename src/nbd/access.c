@@ -1,0 +1,190 @@
+/*
+ * access.c: who may see, read and write an export.
+ *
+ * A plain client's identity is its socket's, so it is the same for the next process.
+ */
+#include <string.h>
+
+#include "nbd/connection.h"
+#include "nbd/tls.h"
+
+static const char *tls_name(const struct connection *connection)
+{
+    return connection->tls && connection->tls->is_established ? connection->tls->name : "";
+}
+
+void access_describe_client(const struct connection *connection, struct error *text)
+{
+    const struct peer *peer = &connection->peer;
+
+    if (peer->is_unix)
+        error_format(text, "uid %u on the server's host", peer->uid);
+    else
+        error_format(text, "%s", ip_format(&peer->address).text);
+    if (*tls_name(connection))
+        error_format(text, "%s at %s", tls_name(connection), text->text);
+}
+
+static bool matches(const struct rule *rule, const struct connection *connection)
+{
+    const struct peer *peer = &connection->peer;
+    const struct tls *tls = *tls_name(connection) ? connection->tls : NULL;
+
+    switch (rule->kind) {
+    case RULE_USER:
+        return peer->is_unix && peer->uid == rule->id;
+    case RULE_GROUP:
+        return peer_is_in_group(peer, rule->id);
+    case RULE_CERTIFICATE:
+        return tls && tls_has_certificate_for(tls, rule->name);
+    case RULE_PSK:
+        return tls && tls->psk && tls->psk->identity == rule->name;
+    default:
+        return rule_covers_address(rule, &peer->address);
+    }
+}
+
+enum access access_to(const struct connection *connection, const struct export *export)
+{
+    const struct rules *rules = &export->config->rules;
+    const struct peer *peer = &connection->peer;
+    enum access access = ACCESS_NONE;
+
+    /* A Unix socket may be open to everyone, for the sake of another export. */
+    if (connection->device || (!rules->count && (peer->address.family || peer_is_trusted(peer))))
+        access = ACCESS_WRITE;
+    for (size_t i = 0; i < rules->count && access != ACCESS_WRITE; i++)
+        if (matches(&rules->items[i], connection))
+            access = rules->items[i].is_read_only ? ACCESS_READ : ACCESS_WRITE;
+    return access == ACCESS_WRITE && export->edge.is_read_only ? ACCESS_READ : access;
+}
+
+/* In doubt they differ: two hosts can share a key, or an address. */
+static bool are_same_host(const struct connection *a, const struct connection *b)
+{
+    return strcmp(tls_name(a), tls_name(b)) == 0 &&
+           (a->peer.is_this_host ? b->peer.is_this_host
+                                 : ip_equal(&a->peer.address, &b->peer.address));
+}
+
+/* What a client that has hung up has left behind is kept in order with the next one's writes. */
+static bool writes_to(const struct connection *connection, const struct export *export)
+{
+    return connection->export == export && !connection->is_read_only && connection->reader &&
+           !connection->is_broken && !connection_has_hung_up(connection);
+}
+
+int access_check_writer(const struct connection *connection, const struct export *export,
+                        struct error *error)
+{
+    if (!export->config->single_writer || connection->device ||
+        access_to(connection, export) != ACCESS_WRITE)
+        return 0;
+    /* A device keeps its place while it has no connection, as it does after a crash. */
+    if (export->config->device && !connection->peer.is_this_host)
+        return FAIL(error, EBUSY, "export '%s' takes one writer, and the server's own device is it",
+                    export->name);
+    list_for_each (struct connection, other, &connection->server->connections) {
+        if (export->config->device || !writes_to(other, export))
+            continue;
+        if (are_same_host(connection, other))
+            return 0;
+        access_describe_client(other, error);
+        return FAIL(error, EBUSY, "export '%s' takes one writer, and %s holds it", export->name,
+                    error->text);
+    }
+    return 0;
+}
+
+int access_check_network(const struct connection *connection, struct error *error)
+{
+    const struct peer *peer = &connection->peer;
+
+    if (connection->server->tls_mode != TLS_UNSET || peer->is_unix ||
+        ip_is_loopback(&peer->address))
+        return 0;
+    return FAIL(error, EACCES, "a client beyond loopback needs TLS, or 'tls = off' in the config");
+}
+
+bool access_lacks_tls(const struct connection *connection)
+{
+    return connection->server->tls_mode == TLS_REQUIRE && !connection->tls && !connection->device;
+}
+
+/* Unlike a client's own mistakes, each of these is logged, and told to whoever applies. */
+static bool expel(struct connection *connection, const char *reason)
+{
+    struct error client;
+
+    access_describe_client(connection, &client);
+    graph_note(connection->server->graph, "disconnect %s: %s", client.text, reason);
+    return connection_break(connection, NULL);
+}
+
+static bool has_old_credentials(const struct connection *connection)
+{
+    return !connection->is_broken && connection->tls && connection->tls->is_established &&
+           connection->tls->credentials != connection->server->credentials;
+}
+
+bool access_review_credentials(struct connection *connection)
+{
+    struct error error;
+
+    if (has_old_credentials(connection) &&
+        tls_renew(connection->tls, connection->server->credentials, &error) < 0)
+        return expel(connection, error.text);
+    return !connection->is_broken;
+}
+
+static void review_rules(struct connection *connection)
+{
+    const struct export *export = connection->export;
+    enum access access = access_to(connection, export);
+    struct error text;
+
+    if (access_lacks_tls(connection)) {
+        expel(connection, "TLS is now required");
+    } else if (access == ACCESS_NONE) {
+        error_format(&text, "export '%s' no longer allows it", export->name);
+        expel(connection, text.text);
+    } else if (access == ACCESS_READ && !connection->is_read_only) {
+        connection->is_read_only = true;
+        access_describe_client(connection, &text);
+        graph_note(connection->server->graph, "make export %s read-only for %s", export->name,
+                   text.text);
+    }
+}
+
+static bool is_client_of_export(const struct connection *connection)
+{
+    return !connection->is_broken && connection->export && connection->export->config;
+}
+
+static struct connection *find_old_credentials(const struct server *server)
+{
+    list_for_each (struct connection, connection, &server->connections)
+        if (has_old_credentials(connection))
+            return connection;
+    return NULL;
+}
+
+void server_review_clients(struct server *server)
+{
+    struct error error;
+
+    list_for_each (struct connection, connection, &server->connections) {
+        if (!connection->is_broken && access_check_network(connection, &error) < 0)
+            expel(connection, error.text);
+        if (is_client_of_export(connection))
+            review_rules(connection);
+    }
+    /* Checking a certificate takes a moment, so others get a turn in between. */
+    for (struct connection *next; (next = find_old_credentials(server)); viola_sleep(0))
+        access_review_credentials(next);
+    /* Last, so that only a writer who stays can hold an export. The oldest does. */
+    list_for_each (struct connection, connection, &server->connections)
+        if (is_client_of_export(connection) && !connection->is_read_only &&
+            access_check_writer(connection, connection->export, &error) < 0)
+            expel(connection, error.text);
+}
