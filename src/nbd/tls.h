@@ -25,6 +25,7 @@ struct tls {
     /* Records on their way to the socket, and how much of their plain text is not reported sent. */
     uint8_t *sealed;
     size_t sealed_size, sealed_start, sealed_end, unreported;
+    uint64_t records_sealed;
     uint8_t small_sealed[TLS_SEALED_BYTES];
 };
 

@@ -17,6 +17,7 @@ enum {
     READ_AHEAD_BYTES = 2 * TLS_SEALED_BYTES,
     RECEIVES_PER_TURN = 8,
     LARGE_SEALED_BYTES = 128 * KIB,
+    RECORDS_PER_KEY = 1 << 24,
 };
 
 /* The end of the stream is kept from OpenSSL, which would refuse to send the last replies. */
@@ -195,6 +196,13 @@ static void widen_sealed(struct tls *tls)
     }
 }
 
+/* A busy disk soon sends more than one AES-GCM key is good for, and OpenSSL does not count. */
+static void count_record(struct tls *tls)
+{
+    if (++tls->records_sealed % RECORDS_PER_KEY == 0 && SSL_version(tls->ssl) >= TLS1_3_VERSION)
+        SSL_key_update(tls->ssl, SSL_KEY_UPDATE_NOT_REQUESTED);
+}
+
 static bool seal(struct tls *tls, struct cursor cursor)
 {
     while (cursor.vector < cursor.end && tls->sealed_size - tls->sealed_end >= TLS_SEALED_BYTES) {
@@ -208,6 +216,7 @@ static bool seal(struct tls *tls, struct cursor cursor)
             return false;
         }
         tls->unreported += written;
+        count_record(tls);
     }
     return true;
 }

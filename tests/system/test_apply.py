@@ -145,7 +145,7 @@ def test_a_live_key_changes_without_a_reopen(viola):
 def test_listeners_come_and_go(viola):
     client, port = marked_client(viola), free_port()
     for host in ("127.0.0.1", "*"):
-        apply(viola, PLAIN, daemon=f"listen = tcp:{host}:{port}")
+        apply(viola, PLAIN, daemon=f"listen = tcp:{host}:{port}\ntls = off")
         with socket.create_connection(("127.0.0.1", port)) as probe:
             assert probe.recv(8) == b"NBDMAGIC"
     assert not viola.socket.exists() and client.pread(4, 0) == b"mark"
