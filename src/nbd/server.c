@@ -5,8 +5,8 @@
 #include "nbd/connection.h"
 #include "nbd/credentials.h"
 
-/* A TLS session takes the memory of this many more connections. */
-#define TLS_SURCHARGE 3
+/* A TLS session takes this many more shares than a plain connection. */
+#define TLS_SURCHARGE 4
 /* For TLS clients to take their last replies, once the graph has none of their requests. */
 #define TLS_GRACE VIOLA_SECOND
 
@@ -18,6 +18,8 @@ void server_create(struct server *server, struct graph *graph, uint64_t memory)
 
     *server = (struct server){
         .graph = graph, .connection_limit = limit, .tls_mode = TLS_UNSET, .is_frozen = true};
+    /* TLS may use both of those. */
+    server->share_limit = 1024 + memory / (256 * KIB);
     server->command_capacity = 8 * limit;
     server->commands = map_lazily(server->command_capacity * sizeof(struct command));
     if (!server->commands)
@@ -31,12 +33,14 @@ void server_set_tls(struct server *server, enum tls_mode mode, struct credential
     server->tls_mode = mode;
 }
 
-/* Stalled handshakes must not keep real clients out. `asker` is spared, and may be NULL. */
+/* Stalled handshakes must not keep real clients out. `asker` is NULL for a new connection. */
 static bool make_room(struct server *server, size_t wanted, const struct connection *asker)
 {
     size_t taken = server->connection_count + TLS_SURCHARGE * server->tls_count;
-    size_t lacking = min_u64(subtract_or_zero(taken + wanted, server->connection_limit), wanted);
+    size_t lacking = min_u64(subtract_or_zero(taken + wanted, server->share_limit), wanted);
 
+    if (!asker && server->connection_count >= server->connection_limit)
+        lacking = 1;
     for (struct connection *each = list_first(&server->connections, struct connection);
          each && lacking; each = LIST_ITEM(each->link.next, struct connection)) {
         if (each == asker || each->phase == PHASE_TRANSMISSION || each->is_broken)
@@ -59,7 +63,10 @@ void server_accept(struct server *server, int fd)
         return;
     }
     if (log_limit_allows(&server->client_log, viola_now()))
-        log_warning("refused a client: the limit is %zu connections", server->connection_limit);
+        log_warning(
+            "refused a client: the limit is %zu connections, or %zu with TLS",
+            server->connection_limit,
+            (size_t)min_u64(server->share_limit / (1 + TLS_SURCHARGE), server->connection_limit));
     close(fd);
 }
 

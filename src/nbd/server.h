@@ -10,7 +10,8 @@ struct server {
     struct list listeners;
     struct list connections; /* oldest first */
     size_t connection_count, connection_limit;
-    size_t tls_count; /* of those connections */
+    size_t tls_count;   /* of those connections */
+    size_t share_limit; /* a plain connection takes one share of memory, and one with TLS more */
 
     enum tls_mode tls_mode;
     struct credentials *credentials; /* or NULL */

@@ -262,12 +262,11 @@ def test_a_stalled_tls_handshake_has_a_deadline(viola, authority):
 def test_as_many_tls_clients_as_are_admitted_stay_within_memory(viola, authority):
     viola.start(CONFIG, X509 + "memory = 8M")
     folder = authority.client("one")
-    clients = [local(viola).start_tls(folder).go() for _ in range(256)]
+    clients = [local(viola).start_tls(folder).go() for _ in range(211)]
     for client in clients:
         assert client.call(wire.WRITE, 0, 256 * KIB, payload=bytes(256 * KIB)) == 0
         client.read(0, 256 * KIB)
-    with pytest.raises(EOFError):
-        local(viola)
+    assert local(viola).ask(wire.STARTTLS) == POLICY
     assert viola.memory("VmHWM") < 40 * MIB
 
 
