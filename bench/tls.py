@@ -75,6 +75,5 @@ def compare_over_tls(plan: Plan) -> None:
             continue
         samples = plan.alternate(workload, contenders)
         faster = max("qemu-nbd", "nbdkit file", key=lambda name: fio.median(samples[name]).iops)
-        report.at_least(
-            f"viola / the faster ({faster})", report.ratio(samples["viola"], samples[faster]), TARGET
-        )
+        ratio = report.ratio(samples["viola"], samples[faster])
+        report.at_least(f"viola / the faster ({faster})", ratio, TARGET)

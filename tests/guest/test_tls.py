@@ -60,9 +60,12 @@ def test_nbd_client_over_tls(new_folder, cleanup):
     """)
     assert "no export named" in guest.sh("attach stranger /dev/nbd2", expect=1)
 
-    # The device is bound by neither `tls` nor `allow`.
+    # An attached device reconnects. The export's own is bound by neither `tls` nor `allow`.
     guest.sh("""
+        device=$(violactl attach 'nbds://127.0.0.1/e?tls-certificates=/out/ca/reader')
+        mount -o ro $device /mnt
         violactl restart
+        cmp /tmp/large /mnt/large
         dd if=/tmp/large of=/dev/viola/own bs=4K count=1 oflag=direct
         cmp -n 4096 /tmp/large /dev/viola/own
     """)

@@ -1,6 +1,7 @@
 """NBD over TLS: real clients, the protocol's rules, reloading, limits and restarts."""
 
 import os
+import select
 import signal
 import socket
 import ssl
@@ -300,6 +301,40 @@ def test_restart_drains_and_closes_tls_connections(viola, authority, is_tcp):
     assert peer.socket.recv(1) == b"" and shaking.is_closed()
     assert restart.wait() == 0
     assert plain.pread(1, 0) == local(viola).start_tls().go().read(0, 1)
+
+
+def test_qemu_reconnects_after_a_restart(viola, keys):
+    viola.start(CONFIG, PSK)
+    client = subprocess.Popen(
+        ["qemu-io", "--object", f"tls-creds-psk,id=t,endpoint=client,dir={viola.folder},"
+         "username=bob", "--image-opts",
+         f"driver=nbd,path={viola.socket},export=e,tls-creds=t,reconnect-delay=30"],
+        stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True,
+    )
+    eventually(lambda: viola.export()["clients"])
+    viola.ctl("restart")
+    assert "read 512/512" in client.communicate("read -P 0 0 512\n")[0]
+
+
+def test_systemd_is_given_no_tls_connection(viola, authority):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(viola.folder / "notify"))
+        systemd.settimeout(60)
+        viola.start(CONFIG, X509 + "tls = allow",
+                    env={**os.environ, "NOTIFY_SOCKET": systemd.getsockname()})
+        plain, encrypted = local(viola).go(), local(viola).start_tls().go()
+        viola.process.terminate()
+        stored, message = [], b""
+        while b"BARRIER" not in message:
+            message, fds, _, _ = socket.recv_fds(systemd, 4096, 16)
+            stored += fds
+        os.close(stored.pop())
+        viola.stop()
+    assert encrypted.socket.recv(1) == b""
+    assert not select.select([plain.socket], [], [], 0)[0]
+    for fd in stored:
+        os.close(fd)
+    assert plain.is_closed()
 
 
 def test_a_client_that_half_closes_still_gets_its_replies(viola, authority):
