@@ -6,7 +6,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from . import crypt, engine, fio, service, store
+from . import crypt, engine, fio, service, store, tls
 from .servers import Site
 
 SUITES = {
@@ -20,6 +20,7 @@ SUITES = {
     "flushes": store.flush_counts,
     "simulator": store.simulator,
     "crypt": crypt.compare_ciphers,
+    "tls": tls.compare_over_tls,
 }
 
 

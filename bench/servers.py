@@ -42,7 +42,7 @@ def _answers(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _running(command: list[str], path: Path) -> Iterator[Server]:
+def running(command: list[str], path: Path) -> Iterator[Server]:
     path.unlink(missing_ok=True)
     log = path.with_suffix(".log")
     with log.open("w") as output:
@@ -88,7 +88,7 @@ class Site:
     ) -> contextlib.AbstractContextManager[Server]:
         self.write_config(nodes, top, export_keys)
         command = [str(self.programs / "violad"), "-c", str(self.config)]
-        return _running(command, self.scratch / "viola.sock")
+        return running(command, self.scratch / "viola.sock")
 
     def control(self, *arguments: str) -> None:
         self._ask(*arguments)
@@ -103,7 +103,7 @@ class Site:
     def _qemu_nbd(self, *image: str) -> contextlib.AbstractContextManager[Server]:
         path = self.scratch / "qemu.sock"
         options = ["--cache=none", "--aio=io_uring", "--persistent"]
-        return _running(["qemu-nbd", *options, "-x", EXPORT, "-k", str(path), *image], path)
+        return running(["qemu-nbd", *options, "-x", EXPORT, "-k", str(path), *image], path)
 
     def qemu_nbd(self) -> contextlib.AbstractContextManager[Server]:
         return self._qemu_nbd("--format=raw", str(self.image))
@@ -114,4 +114,4 @@ class Site:
 
     def nbdkit(self, *plugin: str) -> contextlib.AbstractContextManager[Server]:
         path = self.scratch / "nbdkit.sock"
-        return _running(["nbdkit", "--foreground", "--unix", str(path), *plugin], path)
+        return running(["nbdkit", "--foreground", "--unix", str(path), *plugin], path)

@@ -7,7 +7,7 @@ from typing import Iterator
 
 from . import fio, report
 from .engine import RANDOM_READ, RANDOM_WRITE, SEQUENTIAL_READ, SEQUENTIAL_WRITE, Plan
-from .servers import EXPORT, Server, Site, _running
+from .servers import EXPORT, Server, Site, running
 
 TARGET = 1.2
 Starting = contextlib.AbstractContextManager[Server]
@@ -48,7 +48,7 @@ def _viola(site: Site, folder: Path) -> Starting:
 
 def _qemu_nbd(site: Site, folder: Path) -> Starting:
     path = site.scratch / "qemu.sock"
-    return _over_tls(_running(
+    return _over_tls(running(
         ["qemu-nbd", "--format=raw", "--cache=none", "--aio=io_uring", "--persistent",
          f"--object=tls-creds-x509,id=tls,endpoint=server,verify-peer=off,dir={folder}",
          "--tls-creds=tls", "-x", EXPORT, "-k", str(path), str(site.image)], path

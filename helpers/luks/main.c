@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "../../layers/crypt/helper.h"
+#include "base/bytes.h"
 #include "base/fs.h"
 #include "base/json.h"
 
@@ -53,6 +54,7 @@ static int open_device(struct job *job)
     if (size && ftruncate(data_fd, (off_t)size) < 0)
         return fail_errno(&job->error, "cannot create a file in RAM");
     crypt_set_log_callback(NULL, remember_complaint, job);
+    /* Without locks it also leaves a damaged copy as it is, until a change writes both. */
     crypt_metadata_locking(NULL, 0);
     return explain(job, crypt_init_data_device(&job->device, HEADER_PATH, size ? data_path : NULL),
                    "cannot start libcryptsetup");
@@ -110,16 +112,32 @@ static void describe(struct job *job)
     describe_token(job, volume);
 }
 
-/* Loading repairs a bad copy in the file, which is the only way to learn of it. */
+/* One more than a LUKS2 header's sequence number, or zero if that copy is damaged. libcryptsetup
+ * does not say which copy it has used. */
+static uint64_t sequence_of(uint64_t offset, size_t length)
+{
+    const size_t sequence_at = 16, hash_name_at = 72, checksum_at = 448, checksum_room = 64;
+    uint8_t *copy = must_calloc(length, 1), stored[crypto_hash_sha256_BYTES], found[sizeof(stored)];
+    bool is_whole = pread(HELPER_HEADER_FD, copy, length, (off_t)offset) == (ssize_t)length &&
+                    memcmp(copy, offset ? "SKUL\xba\xbe" : "LUKS\xba\xbe", 6) == 0;
+
+    memcpy(stored, copy + checksum_at, sizeof(stored));
+    memset(copy + checksum_at, 0, checksum_room);
+    crypto_hash_sha256(found, copy, length);
+    if (memcmp(copy + hash_name_at, "sha256", 7) == 0)
+        is_whole &= memcmp(stored, found, sizeof(found)) == 0;
+
+    uint64_t sequence = is_whole ? get_be64(copy + sequence_at) + 1 : 0;
+    free(copy);
+    return sequence;
+}
+
 static int load(struct job *job)
 {
-    static char before[8 * MIB], after[8 * MIB];
     struct volume *volume = &job->reply.volume;
     struct crypt_params_integrity integrity = {0};
     uint32_t requirements = 0;
 
-    if (pread(HELPER_HEADER_FD, before, sizeof(before), 0) < 0)
-        return fail_errno(&job->error, "cannot read the header");
     if (crypt_load(job->device, CRYPT_LUKS, NULL) < 0)
         return FAIL(&job->error, EBADMSG, "its LUKS header is damaged in every copy%s%s",
                     *job->complaint.text ? ": " : "", job->complaint.text);
@@ -129,11 +147,11 @@ static int load(struct job *job)
     if (volume->version == 1)
         return 0;
 
-    size_t length = min_u64(volume->copy_bytes, sizeof(after) / 2);
-    if (pread(HELPER_HEADER_FD, after, 2 * length, 0) > 0)
-        volume->damage = memcmp(before, after, length) != 0                     ? PRIMARY_DAMAGED
-                         : memcmp(before + length, after + length, length) != 0 ? SECONDARY_DAMAGED
-                                                                                : NO_DAMAGE;
+    uint64_t primary = sequence_of(0, volume->copy_bytes);
+    uint64_t secondary = sequence_of(volume->copy_bytes, volume->copy_bytes);
+    volume->damage = primary < secondary   ? PRIMARY_DAMAGED
+                     : secondary < primary ? SECONDARY_DAMAGED
+                                           : NO_DAMAGE;
     crypt_persistent_flags_get(job->device, CRYPT_FLAGS_REQUIREMENTS, &requirements);
     if (requirements)
         return FAIL(&job->error, ENOTSUP, "it is being re-encrypted; let cryptsetup finish that");

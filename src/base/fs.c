@@ -162,6 +162,30 @@ char *path_from(const char *directory, const char *path)
     return joined;
 }
 
+static char *path_resolve(const char *path)
+{
+    char *resolved = realpath(path, NULL), *parent = path_directory(path);
+
+    if (!resolved && strcmp(parent, path) != 0) {
+        char *copy = must_strdup(path), *resolved_parent = path_resolve(parent);
+
+        resolved = path_from(resolved_parent, basename(copy));
+        free(resolved_parent);
+        free(copy);
+    }
+    free(parent);
+    return resolved ? resolved : must_strdup(path);
+}
+
+uint64_t path_hash(const char *path)
+{
+    char *resolved = path_resolve(path);
+    uint64_t hash = hash_text(0, resolved);
+
+    free(resolved);
+    return hash;
+}
+
 const char *program_path(void)
 {
     static char path[PAGE_BYTES];

@@ -11,6 +11,7 @@
 #include "nbd/listener.h"
 
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
+#define KEY_GRACE_SECONDS 60
 #define STOP_GRACE (2 * VIOLA_SECOND)
 #define STOP_TIMEOUT (60 * VIOLA_SECOND)
 
@@ -116,6 +117,7 @@ static int stop(struct error *error)
     if (err)
         devices_disown();
     resume_end(err);
+    linux_drop_keyring(hands_over ? KEY_GRACE_SECONDS : 0);
     if (!err && hands_over)
         leave_with_systemd();
     server_destroy(&self.server);

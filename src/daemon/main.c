@@ -163,6 +163,7 @@ static void prepare_process(void)
     /* Our allocations must not start I/O that may wait for us. Threads inherit this. */
     prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
     program_path();
+    json_wipe_when_freed();
     systemd_find_sockets();
     handover_receive(&self.inheritance);
 }
@@ -187,6 +188,7 @@ int main(int count, char **arguments)
     }
     log_start_writer();
     const struct settings *settings = &self.first_blueprint->config.settings;
+    linux_use_keyring(settings->run_dir, true);
     linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
     control_start(self.control_fd, &handlers);
     runtime_run(daemon_run, NULL);

@@ -25,7 +25,7 @@ static char *record_path(const char *run_dir)
 static char *history_path(void)
 {
     return must_format("%s/history-%016" PRIx64 ".json", running_settings()->state_dir,
-                       hash_text(0, self.run_dir));
+                       path_hash(self.run_dir));
 }
 
 bool resume_is_pending(const char *run_dir)

@@ -115,6 +115,7 @@ int trial_run(void)
         return EXIT_USAGE;
     }
     const struct settings *settings = &self.first_blueprint->config.settings;
+    linux_use_keyring(settings->run_dir, false);
     linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
     runtime_run(try_all, &verdict);
     log_info("%s", verdict.err ? verdict.error.text : TRIAL_PASSED);

@@ -115,9 +115,8 @@ static void on_hangup(uint64_t token, bool was_dismissed)
 
 void devices_prepare(struct server *server, const char *run_dir)
 {
-    char *canonical = realpath(run_dir, NULL), *folder = path_from(run_dir, "devices");
-    char *prefix =
-        must_format("viola %016" PRIx64 " ", hash_text(0, canonical ? canonical : run_dir));
+    char *folder = path_from(run_dir, "devices");
+    char *prefix = must_format("viola %016" PRIx64 " ", path_hash(run_dir));
 
     devices.server = server;
     devices.folder = text_intern(folder);
@@ -125,7 +124,6 @@ void devices_prepare(struct server *server, const char *run_dir)
     server->on_device_hangup = on_hangup;
     free(prefix);
     free(folder);
-    free(canonical);
 }
 
 void devices_start(void)

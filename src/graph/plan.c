@@ -171,8 +171,11 @@ static bool list_changed_keys(const struct section *before, const struct section
         const char *key =
             (is_present ? after->entries[i] : before->entries[i - after->entry_count]).key;
         const char *old = value_text(before, key), *new = value_text(after, key);
+        bool is_first =
+            section_find(is_present ? after : before, key) ==
+            (is_present ? &after->entries[i] : &before->entries[i - after->entry_count]);
 
-        if (is_present ? strcmp(old, new) != 0 : !section_find(after, key))
+        if (is_first && (is_present ? strcmp(old, new) != 0 : !section_find(after, key)))
             error_format(list, "%s%s %s %s -> %s", list->text, *list->text ? "," : ":", key, old,
                          new);
     }

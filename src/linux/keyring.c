@@ -45,7 +45,7 @@ static key_serial_t add_to(key_serial_t ring, const char *type, const char *name
 
 void linux_use_keyring(const char *run_dir, bool is_owner)
 {
-    char *name = must_format("viola:%016" PRIx64, hash_text(0, run_dir));
+    char *name = must_format("viola:%016" PRIx64, path_hash(run_dir));
     char *path = path_from(run_dir, "keyring");
 
     ring_name = text_intern(name);

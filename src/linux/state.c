@@ -9,9 +9,9 @@
 #include <unistd.h>
 
 #include "base/fs.h"
-#include "base/text.h"
 
 static const char *run_folder, *state_folder;
+static uint64_t run_folder_hash;
 
 struct task {
     char *path;
@@ -25,6 +25,7 @@ struct task {
 void linux_set_folders(const char *run_dir, const char *state_dir)
 {
     run_folder = run_dir;
+    run_folder_hash = path_hash(run_dir);
     state_folder = state_dir;
 }
 
@@ -112,8 +113,7 @@ void shared_unmap(struct shared_file *shared, bool removes)
 /* Daemons that share a state-dir have notes of their own. */
 static char *note_path(const char *name)
 {
-    return must_format("%s/nodes-%016" PRIx64 "/%s.json", state_folder, hash_text(0, run_folder),
-                       name);
+    return must_format("%s/nodes-%016" PRIx64 "/%s.json", state_folder, run_folder_hash, name);
 }
 
 static void load_step(void *context)

@@ -23,8 +23,8 @@ def guest(module_guest):
 
 
 def plain(cipher, bits, keys="", options=""):
-    return (f"format = plain\ncipher = {cipher}\nkey-size = {bits}\nallow-weak = yes\n{keys}", "true",
-            f"--type plain -c {cipher} -s {bits} {options or '--key-file key'}")
+    return (f"format = plain\ncipher = {cipher}\nkey-size = {bits}\nallow-weak = yes\n{keys}",
+            "true", f"--type plain -c {cipher} -s {bits} {options or '--key-file key'}")
 
 
 @pytest.mark.parametrize("keys, create, options", [

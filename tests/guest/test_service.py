@@ -133,6 +133,24 @@ def test_plain_clients_and_ram_live_through_systemctl_restart(guest):
     """).split() == ["kept", "0", "1"]
 
 
+def test_an_unlocked_volume_stays_so_through_systemctl_restart_and_a_crash(guest):
+    guest.write("/etc/viola/conf.d/secret.conf", """
+        [disk image]
+        path = /run/secret.img
+        size = 17M
+        [crypt secret]
+        on = image
+        key-file = /run/key
+        pbkdf = pbkdf2
+        pbkdf-iterations = 1000
+    """)
+    guest.sh("echo key >/run/key; violactl init; rm /run/key")
+    for action in ("systemctl restart viola", "kill -9 $old"):
+        restart_by(guest, action)
+        guest.sh("violactl status secret | grep 'crypt  *ok'")
+    guest.sh("rm /etc/viola/conf.d/secret.conf; violactl apply; rm /run/secret.img")
+
+
 def test_an_upgrade_restarts_in_place(guest):
     guest.sh("""
         pid=$(systemctl show -P MainPID viola)

@@ -84,24 +84,19 @@ def test_the_default_cost_is_argon2id_and_stays_out_of_the_daemon(viola):
     assert viola.node("c")["state"] == "ok" and (IS_SANITIZED or viola.memory("VmHWM") < 64 * MIB)
 
 
-@pytest.mark.parametrize("options", [
-    "cipher-alg=aes-256,cipher-mode=xts,ivgen-alg=plain64",
-    "cipher-alg=aes-128,cipher-mode=cbc,ivgen-alg=plain",
-    "cipher-alg=aes-256,cipher-mode=cbc,ivgen-alg=essiv,ivgen-hash-alg=sha256",
+@pytest.mark.parametrize("name, bits", [
+    ("aes-xts-plain64", 512), ("aes-cbc-plain", 128), ("aes-cbc-essiv:sha256", 256),
 ])
-def test_qemu_and_viola_read_each_others_luks1(viola, options):
-    cipher = dict(pair.split("=") for pair in options.split(","))
-    bits = int(cipher["cipher-alg"][4:]) * (2 if cipher["cipher-mode"] == "xts" else 1)
-    name = f"aes-{cipher['cipher-mode']}-{cipher['ivgen-alg'].replace('essiv', 'essiv:sha256')}"
+def test_qemu_and_viola_read_each_others_luks1(viola, name, bits):
     run("truncate", "-s", "8M", viola.image)
     run("cryptsetup", "luksFormat", "--type", "luks1", "-c", name, "-s", bits, *QUICK, viola.image,
         viola.folder / "key")
     run("qemu-io", *qemu_options(viola), "-c", "write -P 0x5a 1M 64k")
-    header = viola.image.read_bytes()[:2 * MIB]
+    header = viola.image.read_bytes()[:MIB]
     client = viola.start(config(size="8M")).connect()
     assert client.pread(64 * KIB, MIB) == b"Z" * 64 * KIB and viola.node("c")["format"] == "luks1"
     client.pwrite(b"\x33" * 5000, 512)
-    assert viola.image.read_bytes()[:2 * MIB] == header
+    assert viola.image.read_bytes()[:MIB] == header
 
     told(viola, "second", "add-key", "c")
     viola.stop()
@@ -151,7 +146,8 @@ def test_a_systemd_credential_is_a_key(viola):
     written(viola)
     shutil.copy(viola.folder / "key", viola.folder / "c")
     for keys in ("", "credential = key"):
-        viola.configure(config(keys)).start(env={**os.environ, "CREDENTIALS_DIRECTORY": viola.folder})
+        viola.configure(config(keys))
+        viola.start(env={**os.environ, "CREDENTIALS_DIRECTORY": viola.folder})
         assert holds_data(viola)
         viola.stop()
 

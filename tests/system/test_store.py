@@ -153,6 +153,13 @@ def test_a_read_only_snapshot_of_a_running_node_opens_beside_it(viola):
     assert viola.connect("old").pread(len(DATA), 0) == DATA
 
 
+def test_init_and_the_daemon_agree_however_the_config_is_named(viola):
+    written(viola)
+    (viola.folder / "a.img").unlink()
+    run(viola.programs / "violactl", "-c", "../viola.conf", "init", cwd=viola.folder / "state")
+    assert viola.start().node("c")["state"] == "ok"
+
+
 def test_nodes_can_be_renamed_and_members_reordered(viola):
     written(viola, THIN)
     viola.configure(THIN.replace("a b", "b a").replace(" c", " renamed"))
