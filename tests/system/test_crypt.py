@@ -271,7 +271,8 @@ def test_a_stack_on_a_fresh_volume_is_blank_and_scan_finds_it_through_the_header
 
 
 def test_a_detached_header_leaves_the_child_all_data(viola):
-    written(viola, config("key-file = key\nheader = h", "4M") + "[disk h]\npath = h.img\nsize = 16M")
+    header = "[disk h]\npath = h.img\nsize = 16M"
+    written(viola, config("key-file = key\nheader = h", "4M") + header)
     assert holds_data(viola.start()) and viola.node("c")["size"] == 4 * MIB
     assert b"LUKS" not in viola.image.read_bytes() and opens_with(viola.folder / "h.img", KEY)
 
