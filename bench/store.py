@@ -18,10 +18,13 @@ TARGETS = {RANDOM_READ: 0.85, RANDOM_WRITE: 0.7, SEQUENTIAL_READ: 0.85, SEQUENTI
 
 
 @contextlib.contextmanager
-def _formatted(site: Site, size: int, keys: str = "", daemon: str = "") -> Iterator[str]:
+def _formatted(
+    site: Site, size: int, keys: str = "", daemon: str = "", child: str = "d"
+) -> Iterator[str]:
     """The sections of a new `checksum` named c, on a sparse image of its own."""
     image = site.image.with_name("checksum.img")
-    nodes = f"{daemon}\n[disk d]\npath = {image}\nsize = {size}\n[checksum c]\non = d\n{keys}"
+    nodes = f"{daemon}\n[disk d]\npath = {image}\nsize = {size}\n"
+    nodes += f"[checksum c]\non = {child}\n{keys}"
     site.write_config(nodes, "c")
     site.control("init")
     try:
@@ -123,6 +126,10 @@ def flush_counts(plan: Plan) -> None:
         with _formatted(site, plan.size, keys) as nodes:
             counts = _flushes_per_pair(site, nodes, "c", 2)
             print(f"  checksum with {name}: {counts[0]:.2f}, {counts[1]:.2f}  (target 2)")
+    cipher = f"[crypt x]\non = d\nkey-file = {key}\npbkdf = pbkdf2\npbkdf-iterations = 1000"
+    with _formatted(site, plan.size, cipher, child="x") as nodes:
+        counts = _flushes_per_pair(site, nodes, "c", 2)
+        print(f"  checksum on crypt: {counts[0]:.2f}, {counts[1]:.2f}  (target 2)")
 
 
 def simulator(plan: Plan) -> None:

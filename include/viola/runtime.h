@@ -1,8 +1,8 @@
 /*
  * viola/runtime.h: time, parallel work, locks and buffers.
  *
- * Every callback runs on a fiber with 64 KiB of stack. The callbacks of one connected graph never
- * run at the same time, and give way to each other only in calls marked "may wait".
+ * Every callback runs on a fiber, and may use 16 KiB of stack. The callbacks of one connected graph
+ * never run at the same time, and give way to each other only in calls marked "may wait".
  */
 #ifndef VIOLA_RUNTIME_H
 #define VIOLA_RUNTIME_H

@@ -8,11 +8,8 @@
 #include "base/log.h"
 #include "runtime/context.h"
 
-#ifdef __SANITIZE_ADDRESS__
-#define STACK_BYTES (4 * FIBER_STACK_BYTES)
-#else
-#define STACK_BYTES FIBER_STACK_BYTES
-#endif
+/* Only what is touched takes memory, and only the deepest graphs touch more than the usual. */
+#define STACK_BYTES (8 * FIBER_STACK_BYTES)
 /* Wide enough that a plugin's large frame cannot step over it. */
 #define GUARD_BYTES (256 * KIB)
 
@@ -71,7 +68,7 @@ void fiber_pool_shrink(void)
 
 void fiber_populate(const struct fiber *fiber)
 {
-    madvise(fiber->stack, STACK_BYTES, MADV_POPULATE_WRITE);
+    madvise(fiber->stack + STACK_BYTES - FIBER_STACK_BYTES, FIBER_STACK_BYTES, MADV_POPULATE_WRITE);
 }
 
 void fiber_pool_populate(void)

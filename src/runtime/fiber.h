@@ -7,6 +7,7 @@
 
 #include "base/list.h"
 
+/* What a stack is budgeted at. */
 #define FIBER_STACK_BYTES (64 * KIB)
 
 struct fiber;

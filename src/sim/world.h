@@ -95,7 +95,7 @@ void host_reset(void);
 void host_cut_power(void);
 _Noreturn void life_fail(const char *format, ...) PRINTF(1);
 
-/* disk.c */
+/* disk.c and medium.c */
 int disks_create(const struct blueprint *blueprint, struct error *error);
 void disks_reset(void);
 void disks_cut_power(void);

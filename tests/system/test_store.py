@@ -7,7 +7,7 @@ import struct
 
 import pytest
 
-from support import KIB, MIB, run
+from support import IS_SANITIZED, KIB, MIB, run
 from support.daemon import error_of
 from support.images import crc32c, digests, flip, offsets_of, overwrite
 
@@ -261,6 +261,16 @@ def test_tables_far_beyond_their_cache_survive_churn_and_crashes(viola, layer, r
         client = viola.start().connect()
         assert all(client.pread(4096, block * 4096) == data for block, data in model.items())
     assert viola.node("c")["store"]["page-reads"] > 500
+
+
+@pytest.mark.skipif(IS_SANITIZED, reason="sanitized frames are several times as large")
+def test_stores_on_stores_fit_a_fibers_stack(viola):
+    layers = "".join(f"[checksum n{i + 1}]\non = n{i}\n" for i in range(8))
+    viola.start(f"[disk n0]\npath = a.img\nsize = 128M\n{layers}[export e]\non = n8")
+    for _ in range(2):
+        viola.connect().pwrite(DATA, 0)
+        viola.connect().pwrite(DATA[:100], 0)
+    assert holds_data(viola)
 
 
 def test_the_allocator_runs_full_and_gives_everything_back(viola):
