@@ -120,6 +120,9 @@ VIOLA_API uint64_t viola_size(const struct viola_child *child);
 VIOLA_API uint32_t viola_sector_size(const struct viola_child *child);
 VIOLA_API bool viola_is_rotational(const struct viola_child *child);
 
+/* A hash of what the child is made of: the UUIDs, WWNs or inodes beneath it, and their order. */
+VIOLA_API uint64_t viola_child_identity(const struct viola_child *child);
+
 /* For `open` and `update`. The default is the size of the first child. An open node cannot shrink.
  */
 VIOLA_API void viola_set_size(struct viola_node *node, uint64_t size);
@@ -142,9 +145,10 @@ VIOLA_API void viola_set_degraded(struct viola_node *node, const char *format, .
 VIOLA_API void viola_set_healthy(struct viola_node *node);
 
 /* The next three are for an `init` that writes a format of its own. This one fails, and names what
- * it finds, unless the child is blank or forced. May wait. */
+ * it finds, unless the child is blank or forced. Where the layer's own format `has_begun`, only
+ * another program's signature counts. May wait. */
 #define VIOLA_BLANK (-ENOMEDIUM) /* from `open`: the node waits for `violactl init` */
-VIOLA_API int viola_check_blank(struct viola_node *node, struct viola_child *child);
+VIOLA_API int viola_check_blank(struct viola_node *node, struct viola_child *child, bool has_begun);
 VIOLA_API bool viola_is_forced(struct viola_node *node, struct viola_child *child);
 
 /* The node has just been formatted, so whatever it shows counts as blank during this `init`. */

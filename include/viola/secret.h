@@ -1,7 +1,7 @@
 /*
  * viola/secret.h: keys and passphrases, in memory that is guarded, locked and wiped.
  *
- * From the first secret on, the daemon's core dumps hold no memory at all, since libraries keep
+ * From the first secret on, the daemon dumps no core, since libraries keep
  * their own copies of keys.
  */
 #ifndef VIOLA_SECRET_H

@@ -32,6 +32,7 @@ struct crypt {
     struct unlocked *unlocked;
     struct cipher cipher;
     size_t next_lane;
+    uint64_t unread_parts; /* of the header, so far */
     char *unsaved_graph;
     uint8_t graph_hash[sizeof(((struct volume *)0)->graph_hash)]; /* the last that was tried */
 

@@ -32,10 +32,10 @@ static int check_children(struct viola_node *node)
 {
     const struct crypt *crypt = viola_state(node);
     bool is_detached = crypt->header != crypt->data;
-    int err = header_is_unfinished(node) ? 0 : viola_check_blank(node, crypt->header);
+    int err = viola_check_blank(node, crypt->header, header_is_unfinished(node));
 
     if (!err && is_detached)
-        err = viola_check_blank(node, crypt->data);
+        err = viola_check_blank(node, crypt->data, false);
     if (!err && viola_size(crypt->header) < HEADER_BYTES + (is_detached ? 0 : 4096))
         err = viola_fail(node, ENOSPC, "'%s' is too small: the header alone takes 16 MiB",
                          viola_child_name(crypt->header));

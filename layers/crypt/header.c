@@ -4,7 +4,7 @@
  * Invariants:
  *  - A key slot is durable before a header names it, and is wiped only after none does.
  *  - One copy of the header is written at a time, and one that is damaged goes first.
- *  - While a format is unfinished, the first sector says so.
+ *  - Until a format has made one copy whole, the first sector says that it is unfinished.
  */
 #include <sodium.h>
 #include <stdio.h>
@@ -44,8 +44,9 @@ bool header_is_unfinished(struct viola_node *node)
 }
 
 /* A part that cannot be read is left as zeroes, for the other copy to stand in for. */
-static int read_leniently(struct viola_child *child, char *buffer, uint64_t length, uint64_t offset)
+static int read_leniently(struct crypt *crypt, char *buffer, uint64_t length, uint64_t offset)
 {
+    struct viola_child *child = crypt->header;
     int err = viola_read(child, buffer, length, offset), failures = 0;
 
     for (uint64_t at = 0; err && err != VIOLA_GONE && at < length; at += 4096) {
@@ -55,25 +56,22 @@ static int read_leniently(struct viola_child *child, char *buffer, uint64_t leng
             continue;
         memset(buffer + at, 0, part);
         failures++;
+        crypt->unread_parts++;
     }
     return err == VIOLA_GONE || (uint64_t)failures * 4096 >= length ? err : 0;
 }
 
 int header_identify(struct viola_node *node, uint8_t *digest)
 {
-    const struct crypt *crypt = viola_state(node);
+    struct crypt *crypt = viola_state(node);
     int first = starts_with(node, 0, "LUKS\xba\xbe", 6), found = first;
 
     for (uint64_t offset = 16384; found <= 0 && offset <= (4 << 20); offset *= 2)
         found = starts_with(node, offset, "SKUL\xba\xbe", 6);
-    if (first <= 0 && header_is_unfinished(node))
-        return VIOLA_BLANK;
 
     uint64_t length = least(viola_size(crypt->header), DIGESTED_BYTES);
     char *start = viola_buffer_get(node, DIGESTED_BYTES);
-    int err = found > 0 ? read_leniently(crypt->header, start, length, 0)
-              : first   ? first
-                        : VIOLA_BLANK;
+    int err = found > 0 ? read_leniently(crypt, start, length, 0) : first ? first : VIOLA_BLANK;
     if (!err)
         crypto_generichash(digest, DIGEST_BYTES, (uint8_t *)start, length, NULL, 0);
     viola_buffer_put(start);
@@ -85,14 +83,14 @@ int header_identify(struct viola_node *node, uint8_t *digest)
 /* What is to be written back must have been read right. */
 static int copy_out(struct viola_node *node, int fd, uint64_t length, bool is_exact)
 {
-    const struct crypt *crypt = viola_state(node);
+    struct crypt *crypt = viola_state(node);
     char *buffer = viola_buffer_get(node, PIECE_BYTES);
     int err = ftruncate(fd, (off_t)viola_size(crypt->header)) < 0 ? -errno : 0;
 
     for (uint64_t at = 0, part; !err && at < length; at += part) {
         part = least(length - at, PIECE_BYTES);
         err = is_exact ? viola_read(crypt->header, buffer, part, at)
-                       : read_leniently(crypt->header, buffer, part, at);
+                       : read_leniently(crypt, buffer, part, at);
         if (!err && !sodium_is_zero((uint8_t *)buffer, part) &&
             pwrite(fd, buffer, part, (off_t)at) != (ssize_t)part)
             err = -ENOMEM;
@@ -129,10 +127,14 @@ static int write_back(struct viola_node *node, int fd, uint64_t start, uint64_t 
 static int write_change(struct viola_node *node, int fd, enum action action,
                         const struct volume *volume)
 {
+    const struct crypt *crypt = viola_state(node);
     uint64_t size = volume->copy_bytes, slots = volume->version * size;
     uint64_t first = volume->version == 2 && volume->damage != PRIMARY_DAMAGED ? size : 0;
-    int err = action == ADD_KEY ? write_back(node, fd, slots, volume->header_bytes) : 0;
+    /* A process that died may have left the other copy in the cache. */
+    int err = viola_flush(crypt->header);
 
+    if (!err && action == ADD_KEY)
+        err = write_back(node, fd, slots, volume->header_bytes);
     if (!err)
         err = write_back(node, fd, first, first + size);
     if (!err && volume->version == 2)
@@ -140,16 +142,25 @@ static int write_change(struct viola_node *node, int fd, enum action action,
     return err || action != REMOVE_KEY ? err : write_back(node, fd, slots, volume->header_bytes);
 }
 
+/* The magic of each copy comes last. Those of an older header are wiped first. */
 static int write_format(struct viola_node *node, int fd, const struct operation *operation)
 {
     const struct crypt *crypt = viola_state(node);
+    const struct volume *volume = &crypt->unlocked->volume;
+    uint64_t second = volume->copy_bytes;
     int err = viola_write(crypt->header, unfinished, SECTOR, 0, VIOLA_FUA);
 
     if (!err)
-        err = write_back(node, fd, SECTOR, crypt->unlocked->volume.header_bytes);
+        err = viola_write(crypt->header, unfinished, SECTOR, second, VIOLA_FUA);
+    if (!err)
+        err = write_back(node, fd, SECTOR, second);
+    if (!err)
+        err = write_back(node, fd, second + SECTOR, volume->header_bytes);
     if (!err)
         err = operation->prepare(node);
-    return err ? err : write_back(node, fd, 0, SECTOR);
+    if (!err)
+        err = write_back(node, fd, 0, SECTOR);
+    return err ? err : write_back(node, fd, second, second + SECTOR);
 }
 
 static void fill_request(const struct crypt *crypt, const struct operation *operation,
@@ -180,6 +191,7 @@ static int ask_helper(struct viola_node *node, struct exchange *exchange)
     const struct crypt *crypt = viola_state(node);
     enum action action = exchange->request.action;
     uint64_t limit = least(viola_size(crypt->header), LARGEST_HEADER_BYTES);
+    uint64_t unread_before = crypt->unread_parts;
     uint64_t wanted = action == FORMAT ? 0 : least(USUAL_HEADER_BYTES, limit);
 
     for (;;) {
@@ -193,6 +205,9 @@ static int ask_helper(struct viola_node *node, struct exchange *exchange)
             break;
         wanted = limit;
     }
+    /* What could not be read may be just the slot that the key opens. */
+    if (exchange->reply.result && crypt->unread_parts != unread_before)
+        return viola_fail(node, EIO, "parts of its header cannot be read");
     if (exchange->reply.result)
         return viola_fail(node, -exchange->reply.result, "%s", exchange->reply.message);
     exchange->reply.volume.header_bytes =

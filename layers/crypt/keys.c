@@ -80,12 +80,13 @@ static int use_plain_key(struct viola_node *node, const struct viola_secret *pas
     return 0;
 }
 
-/* Of everything in the config that a kept key depends on. */
+/* Of all that a kept key depends on, but the header. Without one, the child stands in for it. */
 static void digest_source(const struct crypt *crypt, uint8_t *digest)
 {
     const char *texts[] = {crypt->key_file, crypt->credential, crypt->cipher_name, crypt->hash};
     const uint64_t numbers[] = {crypt->format, crypt->key_size, crypt->sector_size,
-                                crypt->iv_offset};
+                                crypt->iv_offset,
+                                crypt->format == PLAIN ? viola_child_identity(crypt->data) : 0};
     crypto_generichash_state state;
 
     crypto_generichash_init(&state, NULL, 0, DIGEST_BYTES);

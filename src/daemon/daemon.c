@@ -30,6 +30,11 @@ static void drop_unclaimed_ram(void)
     }
 }
 
+static bool is_node(const char *name)
+{
+    return graph_find_node(&self.graph, name);
+}
+
 static int start(struct error *error)
 {
     const struct settings *settings = &self.first_blueprint->config.settings;
@@ -59,6 +64,7 @@ static int start(struct error *error)
     listeners_admit(&self.server);
     server_thaw(&self.server);
     drop_unclaimed_ram();
+    linux_prune_keyring(is_node);
     devices_start();
     for (size_t i = 0; i < settings->address_count; i++)
         log_info("listening on %s", settings->addresses[i].text);
@@ -117,7 +123,6 @@ static int stop(struct error *error)
     if (err)
         devices_disown();
     resume_end(err);
-    linux_drop_keyring(hands_over ? KEY_GRACE_SECONDS : 0);
     if (!err && hands_over)
         leave_with_systemd();
     server_destroy(&self.server);
@@ -132,6 +137,7 @@ void daemon_run(void *unused)
     if (!err) {
         serve();
         err = stop(&error);
+        linux_drop_keyring(systemd_is_present() ? KEY_GRACE_SECONDS : 0);
     }
     if (err)
         log_error("%s", error.text);

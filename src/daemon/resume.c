@@ -109,9 +109,8 @@ static int write_record(json_t *of_sources, struct error *error)
 {
     json_t *lost = json_array();
 
-    list_for_each (struct viola_node, node, &self.graph.nodes)
-        if (node->flush_error)
-            json_array_append_new(lost, json_bits(node->failed_identity));
+    for (size_t i = 0; i < self.graph.failed_count; i++)
+        json_array_append_new(lost, json_bits(self.graph.failed_identities[i]));
     return write_file(json_pack("{s:s, s:o, s:o, s:O, s:o}", "boot", this_boot, "config",
                                 json_bytes(config_file), "history", json_bits(history_token),
                                 "sources", of_sources, "failed-flushes", lost),
@@ -184,14 +183,10 @@ int resume_begin(struct graph *graph, uint64_t *history, struct error *error)
     const json_t *identity;
     size_t index;
 
-    json_array_foreach (json_object_get(previous, "failed-flushes"), index, identity) {
-        list_for_each (struct viola_node, node, &graph->nodes) {
-            if (!node->child_count && node->identity == (uint64_t)json_integer_value(identity)) {
-                node->flush_error = -EIO;
-                node->failed_identity = node->identity;
-            }
-        }
-    }
+    json_array_foreach (json_object_get(previous, "failed-flushes"), index, identity)
+        *APPEND(graph->failed_identities, graph->failed_count) =
+            (uint64_t)json_integer_value(identity);
+    graph_settle(graph);
     begin_history();
     *history = history_token;
 

@@ -52,7 +52,10 @@ static int fail_at(const struct change *change, const struct viola_node *node, i
 static int open_node(const struct change *change, const struct step *step)
 {
     struct viola_node *node = step->node;
-    int err = change->initializes && node_has_init(node) ? node_init(node) : 0;
+    /* No client has been asked about a node that was to go on showing its data. */
+    bool has_served =
+        step->action == ACTION_REOPEN && step->must_open && node->identity == step->identity;
+    int err = change->initializes && node_has_init(node) && !has_served ? node_init(node) : 0;
 
     if (err)
         return fail_at(change, node, err);
@@ -253,6 +256,15 @@ static void release_inner_edges(struct graph *graph)
             release(&node->children[i]);
 }
 
+static bool is_undermined(const struct viola_node *node)
+{
+    for (size_t i = 0; node_is_open(node) && i < node->child_count; i++)
+        if (!edge_is_preserved(&node->children[i], node->children[i].node) ||
+            is_undermined(node->children[i].node))
+            return true;
+    return false;
+}
+
 static void undo(struct graph *graph, bool has_touched_running)
 {
     struct plan plan;
@@ -260,10 +272,16 @@ static void undo(struct graph *graph, bool has_touched_running)
     struct change change = {&plan, graph, .is_undo = true, .error = &ignored};
 
     plan_create(&plan, graph, graph->blueprint);
+    if (has_touched_running)
+        hold_exports(&change);
     take_down(&change);
     if (has_touched_running) {
         rewire(&change);
         bring_up(&change);
+        /* A node whose child has not come back as it was must look at it afresh. */
+        list_for_each_reverse (struct viola_node, node, &graph->nodes)
+            if (is_undermined(node))
+                close_node(&change, node);
     }
     plan_free(&plan);
 }
@@ -282,7 +300,7 @@ static void finish(struct graph *graph, struct blueprint *unused_blueprint)
         if (node->has_ram && !(stays && node->ram_id))
             *APPEND(ram_names, ram_count) = node->name;
         node->has_ram = node->ram_id;
-        if (!stays && node->has_kept_secret)
+        if (!stays && node->secret)
             *APPEND(secret_names, secret_count) = node->name;
         if (!stays)
             node_destroy(node);
@@ -301,7 +319,21 @@ static void finish(struct graph *graph, struct blueprint *unused_blueprint)
     for (size_t i = 0; i < secret_count; i++)
         host->keep_secret(secret_names[i], NULL, 0);
     free(secret_names);
+    graph_keep_secrets(graph);
     free(ram_names);
+}
+
+/* Closing the last descriptor of a deleted image would destroy it. */
+static int check_reopenable(const struct change *change)
+{
+    for (const struct step *step = change->plan->steps;
+         step < change->plan->steps + change->plan->step_count; step++)
+        if (step->action == ACTION_REOPEN && node_is_open(step->node) && step->spec->backing_path &&
+            step->spec->backing_path == step->node->spec->backing_path &&
+            !step->spec->backing.exists)
+            return FAIL(change->error, ENOENT, "'%s' cannot be opened again: %s no longer exists",
+                        step->node->name, step->spec->backing_path);
+    return 0;
 }
 
 static int transform(const struct change *change)
@@ -323,7 +355,9 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
     struct change change = {plan, graph, options->initializes, .error = error};
 
     graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
-    int err = open_isolated(&change);
+    int err = check_reopenable(&change);
+    if (!err)
+        err = open_isolated(&change);
     if (!err)
         err = hold_exports(&change);
 

@@ -65,6 +65,14 @@ static void retire_remapped(struct graph *graph)
     }
 }
 
+static bool has_failed_flush(const struct graph *graph, const struct viola_node *node)
+{
+    for (size_t i = 0; !node->child_count && i < graph->failed_count; i++)
+        if (graph->failed_identities[i] == node->identity)
+            return true;
+    return false;
+}
+
 void graph_settle(struct graph *graph)
 {
     retire_remapped(graph);
@@ -79,8 +87,9 @@ void graph_settle(struct graph *graph)
         if (node_is_open(node) && node->layer->reshaped)
             node->layer->reshaped(node);
         node->is_fresh = false;
-        if (node->identity != node->failed_identity)
-            node->flush_error = 0;
+        node->flush_error = !has_failed_flush(graph, node) ? 0
+                            : node->flush_error            ? node->flush_error
+                                                           : -EIO;
     }
     list_for_each (struct export, export, &graph->exports) {
         settle_edge(&export->edge);
@@ -141,6 +150,7 @@ bool graph_retry(struct graph *graph)
     graph->lock_deadline = 0;
     graph_settle(graph);
     graph_log_failures(graph);
+    graph_keep_secrets(graph);
     return has_opened;
 }
 
@@ -214,5 +224,8 @@ void graph_free(struct graph *graph)
     list_for_each (struct viola_node, node, &graph->nodes)
         node_destroy(node);
     blueprint_free(graph->blueprint);
+    free(graph->failed_identities);
+    graph->failed_identities = NULL;
+    graph->failed_count = 0;
     graph->blueprint = NULL;
 }

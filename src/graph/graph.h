@@ -30,6 +30,10 @@ struct graph {
     struct wait_queue changed; /* woken after each change */
     uint64_t lock_deadline;    /* until when an open waits for a disk's lock */
 
+    /* Of the disks on which a flush has failed, whether or not they are here now. */
+    uint64_t *failed_identities;
+    size_t failed_count;
+
     const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
 
     /* Set by the owner. Notes go to the log if `note` is NULL. */
@@ -72,6 +76,9 @@ void graph_log_failures(struct graph *graph);
 
 /* Whether the edge's parent would see through `target` what it saw when the graph last settled. */
 bool edge_is_preserved(const struct viola_child *edge, const struct viola_node *target);
+
+/* secret.c: after the graph has settled. */
+void graph_keep_secrets(struct graph *graph);
 
 struct export *export_create(struct graph *graph, const struct export_config *config);
 void export_retire(struct graph *graph, struct export *export);

@@ -62,6 +62,8 @@ struct viola_node *node_create(struct graph *graph, const char *name)
 void node_destroy(struct viola_node *node)
 {
     list_remove(&node->graph->nodes, &node->link);
+    viola_secret_free(node->secret);
+    viola_secret_free(node->next_secret);
     free(node->children);
     free(node->state);
     free(node);
@@ -125,6 +127,8 @@ static int prepare(struct viola_node *node)
     node->has_own_size = node->is_rotational = node->is_closing = false;
     node->ailment.text[0] = '\0';
     node->own_identity = 0;
+    viola_secret_free(node->next_secret);
+    node->next_secret = NULL;
     node->alignment = 1;
     node->max_transfer = 0;
     node->sector_size = 512;
@@ -211,6 +215,7 @@ int node_open(struct viola_node *node)
     node->last_write++;
     node->condition = NODE_OPEN;
     node->logged_reason = 0;
+    node->has_just_opened = true;
     wake_all(&node->jobs_changed);
     return 0;
 }

@@ -51,7 +51,9 @@ struct viola_node {
     struct store *store; /* while it is open, if its layer has a schema */
     bool is_accepted;    /* the operator vouches for its disks, for one attempt to open */
     const struct viola_secret *offered_secret; /* for one attempt too */
-    bool has_kept_secret;
+    /* What its layer keeps, and what it is to keep if the change that has opened it stands. */
+    struct viola_secret *secret, *next_secret;
+    bool has_just_opened;
     bool is_fresh; /* formatted by the `init` in progress */
 
     struct list jobs;
@@ -81,8 +83,7 @@ struct viola_node {
     uint64_t last_write, last_flushed_write;
     bool is_flushing;
     struct wait_queue flush_ended;
-    int flush_error; /* lasts while the node shows the data of `failed_identity` */
-    uint64_t failed_identity;
+    int flush_error; /* lasts while the node shows the same data */
 
     struct range_locks layer_locks, block_locks, client_locks;
     struct reserve layer_reserve, bounce_reserve;

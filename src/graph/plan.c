@@ -31,10 +31,12 @@ static bool is_same_type(const struct step *step)
            step->node->spec->config->section->type == step->spec->config->section->type;
 }
 
-/* An open file stays what it is when its path is deleted. */
-static const struct backing *future_backing(const struct step *step)
+/* An open file stays what it is when its path is deleted. And what the running config once saw at a
+ * path is older than what its node has opened there. */
+static const struct backing *future_backing(const struct plan *plan, const struct step *step)
 {
-    bool stays = is_same_type(step) && !step->spec->backing.exists &&
+    bool is_outdated = !step->spec->backing.exists || plan->blueprint == plan->graph->blueprint;
+    bool stays = is_outdated && is_same_type(step) &&
                  step->spec->backing_path == step->node->spec->backing_path;
 
     return stays ? &step->node->backing : &step->spec->backing;
@@ -58,7 +60,7 @@ static uint64_t predict_identity(const struct plan *plan, const struct step *ste
 
     for (size_t i = 0; i < config->child_count; i++)
         children[i] = plan_step_of(plan, config->children[i])->identity;
-    uint64_t identity = identity_of(step->spec, future_backing(step), children,
+    uint64_t identity = identity_of(step->spec, future_backing(plan, step), children,
                                     identifying_children(step->spec, step->node));
     free(children);
     return shrinks(step) ? hash_text(identity, "shrunk") : identity;

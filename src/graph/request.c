@@ -27,7 +27,7 @@ static void count_error(struct viola_node *node, const struct viola_request *req
 static void remember_lost_writes(struct viola_node *node, int err)
 {
     node->flush_error = err;
-    node->failed_identity = node->identity;
+    *APPEND(node->graph->failed_identities, node->graph->failed_count) = node->identity;
     if (node->graph->on_lost_writes)
         node->graph->on_lost_writes();
 }

@@ -3,20 +3,23 @@
 #include <sodium.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 #include "base/fs.h"
+#include "graph/graph.h"
 #include "graph/job.h"
 #include "runtime/host.h"
 
 #define LARGEST_KEY_FILE (8 * MIB)
 #define LARGEST_KEPT 4096
 
-static void empty_core_dumps(void)
+/* Even a dump without memory has the registers, which hold round keys. */
+static void forbid_core_dumps(void)
 {
     int fd = open("/proc/self/coredump_filter", O_WRONLY | O_CLOEXEC);
 
-    if (fd < 0 || write_all(fd, "0", 1) < 0)
+    if (fd < 0 || write_all(fd, "0", 1) < 0 || prctl(PR_SET_DUMPABLE, 0) < 0)
         log_warning("cannot keep keys out of core dumps: %m");
     if (fd >= 0)
         close(fd);
@@ -29,7 +32,7 @@ struct viola_secret *viola_secret_new(size_t length)
     size_t size = align_up(length + 1, 16);
 
     if (started == 0)
-        empty_core_dumps();
+        forbid_core_dumps();
     secret->length = length;
     secret->bytes = started < 0 ? NULL : sodium_malloc(size);
     if (!secret->bytes)
@@ -114,21 +117,52 @@ int viola_secret_ask(struct viola_job *job, bool is_new, const struct viola_secr
     return viola_fail(job->node, EINVAL, "it needs a passphrase");
 }
 
+static struct viola_secret *copy_of(const struct viola_secret *secret)
+{
+    struct viola_secret *copy = viola_secret_new(secret->length);
+
+    memcpy(copy->bytes, secret->bytes, secret->length);
+    return copy;
+}
+
+static void keep_next(struct viola_node *node)
+{
+    struct viola_secret *old = node->secret, *next = node->next_secret;
+
+    node->secret = next;
+    node->next_secret = NULL;
+    node->has_just_opened = false;
+
+    struct viola_secret *kept = next ? copy_of(next) : NULL;
+    if (old || next)
+        host->keep_secret(node->name, kept ? kept->bytes : NULL, kept ? kept->length : 0);
+    viola_secret_free(kept);
+    viola_secret_free(old);
+}
+
+void graph_keep_secrets(struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node) && node->has_just_opened)
+            keep_next(node);
+}
+
 void viola_secret_keep(struct viola_node *node, const struct viola_secret *secret)
 {
-    if (secret->length <= LARGEST_KEPT)
-        host->keep_secret(node->name, secret->bytes, secret->length);
-    node->has_kept_secret = true;
+    viola_secret_free(node->next_secret);
+    node->next_secret = secret->length <= LARGEST_KEPT ? copy_of(secret) : NULL;
+    if (node_is_open(node) && !node->has_just_opened)
+        keep_next(node);
 }
 
 struct viola_secret *viola_secret_recall(struct viola_node *node)
 {
-    struct viola_secret *secret = viola_secret_new(LARGEST_KEPT);
+    if (!node->secret) {
+        struct viola_secret *found = viola_secret_new(LARGEST_KEPT);
 
-    secret->length = host->recall_secret(node->name, secret->bytes, secret->length);
-    node->has_kept_secret |= secret->length > 0;
-    if (secret->length)
-        return secret;
-    viola_secret_free(secret);
-    return NULL;
+        found->length = host->recall_secret(node->name, found->bytes, found->length);
+        node->secret = found->length ? copy_of(found) : NULL;
+        viola_secret_free(found);
+    }
+    return node->secret ? copy_of(node->secret) : NULL;
 }

@@ -7,6 +7,7 @@
 #include <inttypes.h>
 #include <keyutils.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "base/fs.h"
@@ -67,6 +68,22 @@ void linux_drop_keyring(unsigned seconds)
         keyctl_set_timeout(ring, seconds);
     else if (ring >= 0)
         keyctl_unlink(ring, KEY_SPEC_USER_KEYRING);
+}
+
+void linux_prune_keyring(bool (*is_node)(const char *name))
+{
+    key_serial_t ring = find_ring(), *keys = NULL;
+    long length = ring < 0 ? 0 : keyctl_read_alloc(ring, (void **)&keys);
+
+    for (long i = 0; i < length / (long)sizeof(*keys); i++) {
+        char *description = NULL;
+
+        if (keyctl_describe_alloc(keys[i], &description) > 0 &&
+            !is_node(strrchr(description, ';') + 1))
+            keyctl_unlink(keys[i], ring);
+        free(description);
+    }
+    free(keys);
 }
 
 static void keep_step(void *context)

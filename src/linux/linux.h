@@ -11,6 +11,9 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
 /* Without this no secret is kept or recalled. Only the owner of `run-dir` keeps any. Both block. */
 void linux_use_keyring(const char *run_dir, bool is_owner);
 
+/* Drops the secrets of nodes that are gone. Blocks. */
+void linux_prune_keyring(bool (*is_node)(const char *name));
+
 /* At once, or after so many seconds unless a daemon has started by then. */
 void linux_drop_keyring(unsigned seconds);
 

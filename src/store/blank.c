@@ -67,7 +67,7 @@ static bool name_data(const struct disk_ends *ends, struct error *found)
     return is_at_start || !is_all_zero((const char *)ends->last + ends->last_length - blank, blank);
 }
 
-static bool name_contents(struct viola_child *edge, struct error *found)
+static bool name_contents(struct viola_child *edge, bool has_begun, struct error *found)
 {
     uint64_t size = edge->node->size;
     struct disk_ends ends = {size, .first_length = min_u64(size, FIRST_PROBED),
@@ -81,18 +81,19 @@ static bool name_contents(struct viola_child *edge, struct error *found)
     if (err)
         error_format(found, "something that cannot be read (%s)", strerror(-err));
 
-    bool has_contents = err || name_label(&ends, found) || host->name_signature(&ends, found) ||
-                        (!is_fresh(edge->node) && name_data(&ends, found));
+    bool has_contents = err || (!has_begun && name_label(&ends, found)) ||
+                        host->name_signature(&ends, found) ||
+                        (!has_begun && !is_fresh(edge->node) && name_data(&ends, found));
     free(ends.first);
     free(ends.last);
     return has_contents;
 }
 
-int viola_check_blank(struct viola_node *node, struct viola_child *child)
+int viola_check_blank(struct viola_node *node, struct viola_child *child, bool has_begun)
 {
     struct error found;
 
-    if (viola_is_forced(node, child) || !name_contents(child, &found))
+    if (viola_is_forced(node, child) || !name_contents(child, has_begun, &found))
         return 0;
     return viola_fail(node, EEXIST,
                       "'%s' is not blank: it holds %s; 'violactl init --force %s' overwrites it",

@@ -22,10 +22,12 @@ static int check_blank(struct store *store, size_t slot)
     struct label label;
     int err = label_read(store, edge, &label);
 
-    if (!err && label.seal.version <= FORMAT_VERSION && !(label.flags & LABEL_READY) &&
-        strcmp(label.name, store->node->name) == 0)
-        return 0;
-    return err && err != VIOLA_BLANK ? err : viola_check_blank(store->node, edge);
+    if (err && err != VIOLA_BLANK)
+        return err;
+    return viola_check_blank(store->node, edge,
+                             !err && label.seal.version <= FORMAT_VERSION &&
+                                 !(label.flags & LABEL_READY) &&
+                                 strcmp(label.name, store->node->name) == 0);
 }
 
 void store_add_tables(struct store *store)

@@ -30,6 +30,14 @@ void likeness_of(const struct viola_node *child, struct member_root *member)
     member->mixture = child->claim.start ? member->arrangement : mixture;
 }
 
+uint64_t viola_child_identity(const struct viola_child *child)
+{
+    struct member_root found;
+
+    likeness_of(child->node, &found);
+    return found.arrangement;
+}
+
 /* A block of zeroes, or one that is damaged, says nothing, and gives zero. */
 int likeness_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples)
 {

@@ -185,3 +185,21 @@ def test_a_start_after_a_crash_resumes_what_was_applied(viola, edit):
     assert viola.start().export()["on"] == "p" and "last applied" in viola.log
     viola.stop()
     assert viola.configure(PLAIN).start().export()["on"] == "d"
+
+
+def test_an_image_that_was_deleted_is_never_closed_to_be_reopened(viola):
+    client = marked_client(viola)
+    (viola.folder / "d.img").unlink()
+    assert "no longer exists" in apply(viola, DISK + "direct = no\n[export e]\non = d", expect=1)
+    assert client.pread(4, 0) == b"mark"
+
+
+def test_a_failed_change_leaves_alone_a_disk_that_came_after_its_config(viola):
+    viola.configure(PLAIN).start()
+    (viola.folder / "new").write_bytes(b"mark" * MIB)
+    (viola.folder / "new").rename(viola.folder / "d.img")
+    eventually(lambda: viola.export()["state"] == "ok")
+    client = viola.connect()
+    (viola.folder / "d.img").unlink()
+    apply(viola, PLAIN + "[disk new]\npath = absent.img", expect=1)
+    assert client.pread(4, 0) == b"mark"

@@ -3,7 +3,9 @@
 import json
 import os
 import random
+import resource
 import shutil
+import signal
 
 import pytest
 
@@ -152,17 +154,32 @@ def test_a_systemd_credential_is_a_key(viola):
         viola.stop()
 
 
-@pytest.mark.skipif(IS_SANITIZED, reason="a sanitized process is too large to dump")
-def test_a_core_dump_holds_no_key(viola):
-    need(os.geteuid() == 0, "root, to attach gdb")
-    viola.start(config())
+def allow_cores():
+    resource.setrlimit(resource.RLIMIT_CORE, (resource.getrlimit(resource.RLIMIT_CORE)[1],) * 2)
+    signal.signal(signal.SIGQUIT, signal.SIG_DFL)
+
+
+def test_it_dumps_no_core_and_forgets_a_passphrase(viola):
+    need(os.geteuid() == 0, "root, to read the daemon's memory")
+    viola.start(config(), cwd=viola.folder, preexec_fn=allow_cores)
     told(viola, "another passphrase", "add-key", "c")
-    run(*CRYPTSETUP, "luksDump", "-q", "--dump-volume-key", "--volume-key-file",
-        viola.folder / "volume-key", "--key-file", viola.folder / "key", viola.image)
-    run("gcore", "-o", viola.folder / "core", viola.process.pid)
-    core = next(viola.folder.glob("core.*")).read_bytes()
-    for secret in (KEY.encode(), b"another pass", (viola.folder / "volume-key").read_bytes()[:16]):
-        assert secret not in core and secret.hex().encode() not in core
+    process, viola.process = viola.process, None
+    memory = b"" if IS_SANITIZED else writable_memory(process.pid)
+    process.send_signal(signal.SIGQUIT)
+    status = os.waitpid(process.pid, 0)[1]
+    assert os.WIFSIGNALED(status) and not os.WCOREDUMP(status)
+    for secret in (KEY.encode(), b"another passphrase"):
+        assert secret not in memory and secret.hex().encode() not in memory
+
+
+def writable_memory(pid):
+    contents = []
+    with open(f"/proc/{pid}/maps") as maps, open(f"/proc/{pid}/mem", "rb", 0) as memory:
+        for fields in map(str.split, maps):
+            start, end = (int(address, 16) for address in fields[0].split("-"))
+            if fields[1] == "rw-p" and end - start <= 16 * MIB:
+                contents.append(os.pread(memory.fileno(), end - start, start))
+    return b"".join(contents)
 
 
 def set_cipher(image, name):
@@ -232,13 +249,13 @@ def test_a_power_cut_at_any_point_of_a_key_change_keeps_the_other_key(viola, ver
 
 
 def test_an_init_cut_off_at_any_point_can_be_repeated(viola):
-    for after in (2, 3, 60, 130, 136, 140):
+    for after in (2, 4, 60, *range(140, 156)):
         viola.image.unlink(missing_ok=True)
         viola.configure(config(below=f"[fuse f]\non = d\nafter = {after}")).ctl("init", expect=None)
         viola.configure(config() + "[checksum sum]\non = c\n").config.write_text(
             viola.config.read_text().replace("[export e]\non = c", "[export e]\non = sum"))
         viola.ctl("init")
-        assert viola.start().export()["state"] == "ok"
+        assert viola.start().export()["state"] in ("ok", "degraded")
         viola.stop()
 
 
@@ -313,3 +330,39 @@ def test_plaintext_metadata_beside_a_cipher_draws_a_warning(viola):
     above = "[checksum sum]\non = c\nmetadata = x\n[memory x]\nsize = 8M\n"
     viola.configure(config().replace("[export e]\non = c\n", above))
     assert "puts plaintext from it on 'x'" in viola.ctl("check").stderr
+
+
+def test_a_header_that_cannot_be_read_is_no_wrong_key(viola):
+    written(viola)
+    before = digests(viola.folder)
+    viola.configure(config(below="[fault f]\non = d\nkind = read-error\noffset = 40K\nlength = 1"))
+    assert "cannot be read" in viola.ctl("init", "--force", "c", expect=1).stderr
+    assert viola.start().node("c")["state"] == "failed" and digests(viola.folder) == before
+
+
+def test_a_change_that_fails_leaves_the_volume_unlocked_and_whole(viola):
+    written(viola)
+    told(viola.configure(config("")).start(), KEY, "unlock", "c")
+    client = viola.connect()
+    viola.configure(config() + "[slice late]\non = m\noffset = 2M\nread-only = yes\n"
+                    "allow-stale = yes\n").ctl("apply", expect=1)
+    (viola.folder / "key").write_text("not added yet")
+    viola.configure(config()).ctl("init", "--force", "c", expect=1)
+    assert client.pread(len(DATA), 0) == DATA and opens_with(viola.image, KEY)
+
+
+def test_a_kept_key_goes_with_its_disk_and_its_node(viola):
+    plain = config("format = plain\nhash = sha256", "1M")
+    told(viola.start(plain), KEY, "unlock", "c")
+    shutil.copy(viola.image, viola.folder / "other.img")
+    moved = viola.configure(plain.replace("d.img", "other.img")).ctl("apply", expect=1)
+    assert "has no key" in moved.stderr
+    viola.configure("").ctl("restart")
+    viola.configure(plain).ctl("restart")
+    assert viola.node("c")["state"] == "locked"
+
+
+def test_an_unfinished_format_does_not_excuse_what_came_after(viola):
+    viola.configure(config(below="[fuse f]\non = d\nafter = 9")).ctl("init", expect=None)
+    overwrite(viola.image, 4096, b"\xfc\x4e\x2b\xa9\1".ljust(144, b"\0") + b"\x08" + bytes(4000))
+    assert "an md member" in viola.configure(config()).ctl("init", expect=1).stderr

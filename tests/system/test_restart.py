@@ -9,7 +9,7 @@ import nbd
 import pytest
 
 from support import BUILD, MIB, eventually, wire
-from support.daemon import assert_fio_passes, extents
+from support.daemon import assert_fio_passes, error_of, extents
 
 CONFIG = """
     [disk d]
@@ -154,3 +154,22 @@ def test_a_device_that_cannot_be_had_is_reported_and_sockets_serve(viola):
 ])
 def test_wrong_devices_are_config_errors(viola, keys, cause):
     assert cause in viola.configure(CONFIG + keys).ctl("check", expect=2).stderr
+
+
+def test_a_failed_flush_outlasts_a_crash_and_the_disks_absence(mount, loop_device, viola):
+    backing = mount("-t", "tmpfs", "-o", "size=1M", "tmpfs") / "backing"
+    with backing.open("wb") as file:
+        file.truncate(16 * MIB)
+    device, link = loop_device(backing), viola.folder / "disk"
+    link.symlink_to(device)
+    client = viola.start("[disk d]\npath = disk\ndirect = no\n[export e]\non = d").connect()
+    client.pwrite(b"x" * 4 * MIB, 0)
+    assert error_of(client.flush)
+    viola.kill()
+    link.unlink()
+    viola.start().kill()
+    viola.start()
+    link.symlink_to(device)
+    eventually(lambda: viola.node("d")["state"] == "degraded")
+    assert error_of(viola.connect().flush)
+    viola.stop(expect=1)
