@@ -71,7 +71,7 @@ struct exchange {
     struct reply reply;
     const void *passphrase, *graph;
 };
-void helper_exchange(void *exchange);
+void helper_exchange(void *context);
 
 /* keys.c */
 

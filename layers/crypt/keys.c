@@ -130,10 +130,11 @@ int keys_unlock(struct viola_node *node)
         return err;
     if (!offered)
         err = keys_read_configured(node, &configured);
-    if (!err && crypt->format == LUKS)
-        err = derive(node, offered ? offered : configured, header_digest);
-    else if (!err)
-        err = use_plain_key(node, offered ? offered : configured);
+
+    const struct viola_secret *passphrase = offered ? offered : configured;
+    if (passphrase)
+        err = crypt->format == LUKS ? derive(node, passphrase, header_digest)
+                                    : use_plain_key(node, passphrase);
     viola_secret_free(configured);
     return err;
 }

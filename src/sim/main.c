@@ -222,8 +222,8 @@ int main(int count, char **arguments)
         return code;
     host_create();
     model_create();
-    if (blueprint_load(run.config_path, &run.blueprint, &error) < 0 ||
-        disks_create(run.blueprint, &error) < 0) {
+    blueprint_load(run.config_path, &run.blueprint, &error);
+    if (!run.blueprint || disks_create(run.blueprint, &error) < 0) {
         log_info("%s", error.text);
         return 2;
     }

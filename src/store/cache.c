@@ -70,16 +70,15 @@ static struct list *list_of(const struct page *page)
 /* Whatever decides a page's list changes between these two. */
 static void unlist(struct page *page)
 {
-    struct list *list = list_of(page);
-
-    if (list)
-        list_remove(list, &page->link);
-    cache.reusable_count -= list == &cache.reusable;
+    if (page->list)
+        list_remove(page->list, &page->link);
+    cache.reusable_count -= page->list == &cache.reusable;
+    page->list = NULL;
 }
 
 static void relist(struct page *page)
 {
-    struct list *list = list_of(page);
+    struct list *list = page->list = list_of(page);
 
     if (list)
         list_insert_after(list, page->state == PAGE_UNUSED ? NULL : list->last, &page->link);

@@ -18,6 +18,7 @@ enum page_state {
 
 struct page {
     struct link link; /* in the list for its state, unless it is loading, writing or pinned clean */
+    struct list *list;
     struct page *next_in_bucket;
     struct store *store;
     struct pointer self;

@@ -68,8 +68,9 @@ static void gather(const struct ring *ring, struct stream *stream)
 
     while (index < ring->count && !holds(&ring->blocks[index], stream->end))
         index++;
-    for (; holds(&ring->blocks[index % ring->count], stream->end); index++) {
-        const struct journal_block *block = &ring->blocks[index % ring->count];
+    for (; index < ring->count && holds(&ring->blocks[index], stream->end);
+         index = (index + 1) % ring->count) {
+        const struct journal_block *block = &ring->blocks[index];
         size_t skip = stream->end - block->lsn;
 
         memcpy(stream->bytes + (stream->end - stream->start), block->bytes + skip,

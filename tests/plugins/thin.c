@@ -139,7 +139,7 @@ static int unmap(struct viola_node *node, uint64_t first, uint64_t end)
 static int thin_io(struct viola_node *node, const struct viola_request *request)
 {
     uint64_t block = request->offset / BLOCK;
-    bool is_alone = !request->data || block % 16 == 0;
+    bool is_alone = request->op > VIOLA_WRITE || block % 16 == 0;
     struct viola_lock lock;
     int err = 0;
 
