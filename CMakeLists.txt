@@ -36,7 +36,7 @@ set(CMAKE_C_FLAGS_RELEASE "-O2 -g")
 add_compile_definitions(_GNU_SOURCE _FILE_OFFSET_BITS=64)
 # Callbacks often ignore a parameter, and tables leave their last fields zero.
 add_compile_options(-Wall -Wextra -Wshadow -Wvla -Wstrict-prototypes -Wmissing-prototypes
-                    -Wno-unused-parameter -Wno-missing-field-initializers
+                    -Wno-unused-parameter -Wno-missing-field-initializers -Wno-psabi
                     -fstack-clash-protection -fno-omit-frame-pointer)
 if(VIOLA_WERROR)
   add_compile_options(-Werror)
@@ -110,6 +110,9 @@ foreach(layer ${LAYERS})
   install(TARGETS ${layer}-plugin DESTINATION "${RESOURCE_DIR}/layers")
 endforeach()
 target_link_libraries(crypt-plugin PRIVATE PkgConfig::CRYPTO PkgConfig::SODIUM)
+if(TARGET raid-plugin)
+  target_link_libraries(raid-plugin PRIVATE PkgConfig::ISAL)
+endif()
 target_link_libraries(slice-plugin PRIVATE PkgConfig::ISAL)
 target_link_libraries(checksum-plugin PRIVATE PkgConfig::ISAL PkgConfig::XXHASH PkgConfig::SODIUM
                       PkgConfig::CRYPTO)

@@ -1,27 +1,22 @@
 """The command line of ./dev bench."""
 
 import argparse
+import importlib
 import os
+import pkgutil
 import platform
 import tempfile
 from pathlib import Path
+from typing import Callable
 
-from . import crypt, engine, fio, service, store, tls
+from . import engine, fio, service
 from .servers import Site
 
-SUITES = {
-    "peers": engine.compare_with_peers,
-    "layers": engine.cost_of_layers,
-    "idle": engine.cost_of_idling,
-    "pauses": service.pauses,
-    "checksum": store.cost_of_checksums,
-    "tables": store.tables_beyond_their_cache,
-    "recovery": store.recovery,
-    "flushes": store.flush_counts,
-    "simulator": store.simulator,
-    "crypt": crypt.compare_ciphers,
-    "tls": tls.compare_over_tls,
-}
+# A module of this package adds its suites by having a table of this name.
+SUITES: dict[str, Callable[[engine.Plan], None]] = {}
+for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+    if module.name != "__main__":
+        SUITES |= getattr(importlib.import_module(f"bench.{module.name}"), "SUITES", {})
 
 
 def main() -> None:

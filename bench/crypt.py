@@ -37,3 +37,6 @@ def compare_ciphers(plan: Plan) -> None:
                 report.at_least(f"viola / {peer}", ratio, least)
     for image in images.values():
         image.unlink()
+
+
+SUITES = {"crypt": compare_ciphers}

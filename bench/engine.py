@@ -100,3 +100,6 @@ def cost_of_idling(plan: Plan) -> None:
         print(f"\nIdle for {seconds:g} s, after load")
         report.under("CPU", (server.cpu_seconds() - before) / seconds * 100, 0.1, "% of a core")
         report.under("resident", server.resident_bytes() / 2**20, 30, "MiB")
+
+
+SUITES = {"peers": compare_with_peers, "layers": cost_of_layers, "idle": cost_of_idling}

@@ -97,3 +97,6 @@ def compare_with_kernel(plan: Plan) -> None:
                     report.at_least(f"viola / {peer}", ratio)
     finally:
         _output("losetup", "--detach", loop)
+
+
+SUITES = {"pauses": pauses}

@@ -139,3 +139,12 @@ def simulator(plan: Plan) -> None:
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     print("\nThe simulator, on checksum over 1 GiB")
     report.at_least("cycles a second", float(output.splitlines()[-1].split()[0]), 50)
+
+
+SUITES = {
+    "checksum": cost_of_checksums,
+    "tables": tables_beyond_their_cache,
+    "recovery": recovery,
+    "flushes": flush_counts,
+    "simulator": simulator,
+}

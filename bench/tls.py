@@ -77,3 +77,6 @@ def compare_over_tls(plan: Plan) -> None:
         faster = max("qemu-nbd", "nbdkit file", key=lambda name: fio.median(samples[name]).iops)
         ratio = report.ratio(samples["viola"], samples[faster])
         report.at_least(f"viola / the faster ({faster})", ratio, TARGET)
+
+
+SUITES = {"tls": compare_over_tls}

@@ -17,6 +17,15 @@ struct viola_job;
 VIOLA_API int viola_job_start(struct viola_node *node, const char *name,
                               int (*run)(struct viola_node *node, struct viola_job *job));
 
+/* The same for one that lasts while the node is open, which `status` and `wait` do not show. */
+VIOLA_API int viola_chore_start(struct viola_node *node, const char *name,
+                                int (*run)(struct viola_node *node, struct viola_job *job));
+
+/* Waits that long, or VIOLA_FOREVER, but only until viola_jobs_wake(), or not at all if that has
+ * been called since its last sleep. Returns false when the function must return. */
+VIOLA_API bool viola_job_sleep(struct viola_job *job, uint64_t nanoseconds);
+VIOLA_API void viola_jobs_wake(struct viola_node *node);
+
 /* Call it between steps, holding no lock. While clients use the node, it waits so that the job gets
  * a sixth of the time. Returns false when the function must return. May wait. */
 VIOLA_API bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total);
@@ -24,6 +33,9 @@ VIOLA_API bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t
 enum viola_verb_flag {
     /* Changes no data that a client sees, so `viola-sim` runs it at random moments. */
     VIOLA_HARMLESS = 1 << 0,
+    /* Its first argument is a volume's whole name, as in `tank/db`, which stands in for NODE. */
+    VIOLA_ON_VOLUME = 1 << 1,
+    VIOLA_TAKES_FORCE = 1 << 2,
 };
 
 /* `violactl NAME NODE [ARGUMENT...]`. This structure only ever grows at its end. */
@@ -43,10 +55,16 @@ struct viola_verb {
 
 #define VIOLA_VERBS(...) ((const struct viola_verb[]){__VA_ARGS__, {0}})
 
+/* Whether the verb was given --force. */
+VIOLA_API bool viola_job_is_forced(const struct viola_job *job);
+
 #define VIOLA_MAX_ROWS 16384
 
 /* Adds a row to a verb's output. Past VIOLA_MAX_ROWS it says so to the operator instead, and
  * returns false. */
 VIOLA_API bool viola_job_print(struct viola_job *job, const void *row);
+
+/* After that: `violactl` runs the verb again for the rest, with this argument set. */
+VIOLA_API void viola_job_continue(struct viola_job *job, const char *key, uint64_t value);
 
 #endif

@@ -6,13 +6,18 @@
 #ifndef VIOLA_LAYER_H
 #define VIOLA_LAYER_H
 
+#include <viola/allocator.h>
 #include <viola/file.h>
 #include <viola/job.h>
+#include <viola/lien.h>
+#include <viola/math.h>
+#include <viola/member.h>
 #include <viola/params.h>
 #include <viola/request.h>
 #include <viola/runtime.h>
 #include <viola/secret.h>
 #include <viola/store.h>
+#include <viola/volume.h>
 
 #define VIOLA_ABI_VERSION 1
 
@@ -21,7 +26,7 @@
 
 enum viola_layer_flag {
     /* Shows the bytes of its first child unchanged, so it can come and go under a client. With a
-     * store, this holds only under `metadata = NODE`. */
+     * store, this holds only while that is on another node. See also viola_set_transparent(). */
     VIOLA_TRANSPARENT = 1 << 0,
     /* Honours VIOLA_FUA. Without this, the engine clears the flag and flushes the node after. */
     VIOLA_HANDLES_FUA = 1 << 1,
@@ -91,6 +96,25 @@ struct viola_layer {
     viola_handler *flush;
     viola_handler *prefetch;
     viola_handler *extents;
+
+    /* Whether the data is complete with only the `whole` ones of these `roles`; see viola/member.h.
+     * It has only the keys to go by, and must not wait. */
+    bool (*suffices)(struct viola_node *node, uint64_t roles, uint64_t whole);
+    /* A member of the open node has gone out, come in, become whole or left. It must not wait. */
+    void (*members_changed)(struct viola_node *node);
+
+    /* `violactl apply` is about to take the node out, and requests still run. A failure refuses the
+     * change. If the node stays after all, `update` is called. */
+    int (*leave)(struct viola_node *node);
+
+    /* The layer of the nodes that it publishes; see viola/volume.h. It needs no handlers then. */
+    const struct viola_layer *volume;
+
+    /* The names of the moments since which it can tell what has changed, and NULL past the last.
+     * NBD clients see them as `qemu:dirty-bitmap:NAME`. It must not wait. */
+    const char *(*mark)(struct viola_node *node, size_t index);
+    /* As `extents`, with VIOLA_EXTENT_CHANGED, at any byte. -ENOENT if the mark is gone. */
+    int (*changes)(struct viola_node *node, const struct viola_request *request, const char *mark);
 };
 
 #define VIOLA_LAYER(...)                                                                           \
@@ -120,6 +144,9 @@ VIOLA_API uint64_t viola_size(const struct viola_child *child);
 VIOLA_API uint32_t viola_sector_size(const struct viola_child *child);
 VIOLA_API bool viola_is_rotational(const struct viola_child *child);
 
+/* Writes that are aligned to this cost the child least, or zero. It need not be a power of two. */
+VIOLA_API uint64_t viola_stripe_size(const struct viola_child *child);
+
 /* A hash of what the child is made of: the UUIDs, WWNs or inodes beneath it, and their order. */
 VIOLA_API uint64_t viola_child_identity(const struct viola_child *child);
 
@@ -136,6 +163,12 @@ VIOLA_API void viola_set_limits(struct viola_node *node, uint32_t alignment, uin
 /* For `open`: what clients are told. The defaults come from the children. */
 VIOLA_API void viola_set_medium(struct viola_node *node, uint32_t sector_size, bool is_rotational);
 
+/* For `open`. The default is the first child's under a transparent layer, and otherwise zero. */
+VIOLA_API void viola_set_stripe_size(struct viola_node *node, uint64_t size);
+
+/* For `check`: with these keys the layer is VIOLA_TRANSPARENT. */
+VIOLA_API void viola_set_transparent(struct viola_node *node);
+
 /* For `open`: a number that differs when the node shows other data on the same config and children.
  * It may be stored on the disks. */
 VIOLA_API void viola_set_identity(struct viola_node *node, uint64_t identity);
@@ -143,6 +176,11 @@ VIOLA_API void viola_set_identity(struct viola_node *node, uint64_t identity);
 /* The node serves, but something is wrong that the operator should hear of; or no longer. */
 VIOLA_API void viola_set_degraded(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
 VIOLA_API void viola_set_healthy(struct viola_node *node);
+
+/* From `open`: only a person can decide, through `violactl accept`. That tries `open` once more,
+ * and this is true meanwhile. */
+#define VIOLA_UNDECIDED (-EUSERS)
+VIOLA_API bool viola_is_accepted(const struct viola_node *node);
 
 /* The next three are for an `init` that writes a format of its own. This one fails, and names what
  * it finds, unless the child is blank or forced. Where the layer's own format `has_begun`, only

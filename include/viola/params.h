@@ -24,11 +24,18 @@ enum viola_param_type {
     VIOLA_TYPE_TEXT,
     VIOLA_TYPE_PATH,
     VIOLA_TYPE_NODES,
+    VIOLA_TYPE_LIST,
 };
 
 /* The nodes that a key names, as indexes for viola_child(). */
 struct viola_nodes {
     uint32_t first, count;
+};
+
+/* One item for each line of a key that repeats. For a verb, the remaining arguments. */
+struct viola_list {
+    const char *const *items;
+    size_t count;
 };
 
 /* Unless a flag says otherwise, a change of a key is taken to change the data that the node shows.
@@ -45,6 +52,11 @@ enum viola_param_flag {
     VIOLA_BACKING = 1 << 4,
     /* Left out of the copy of the graph that labels carry. */
     VIOLA_SECRET = 1 << 5,
+    /* These nodes are the store's spare members. */
+    VIOLA_SPARES = 1 << 6,
+    /* These nodes are the store's members. The children in `on` are then the layer's alone: the
+     * store neither labels, checks nor flushes them. There is no key `metadata`. */
+    VIOLA_MEMBERS = 1 << 7,
 };
 
 struct viola_param {
@@ -81,6 +93,7 @@ struct viola_param {
 /* The engine owns these strings, which outlive the node. Paths arrive absolute. */
 #define VIOLA_TEXT(...) VIOLA_PARAM_(VIOLA_TYPE_TEXT, const char *, __VA_ARGS__)
 #define VIOLA_PATH(...) VIOLA_PARAM_(VIOLA_TYPE_PATH, const char *, __VA_ARGS__)
+#define VIOLA_LIST(...) VIOLA_PARAM_(VIOLA_TYPE_LIST, struct viola_list, __VA_ARGS__)
 /* Further children. `maximum` limits their number. */
 #define VIOLA_NODES(...) VIOLA_PARAM_(VIOLA_TYPE_NODES, struct viola_nodes, __VA_ARGS__)
 

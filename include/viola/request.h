@@ -70,13 +70,18 @@ VIOLA_API int viola_write(struct viola_child *child, const void *data, uint64_t 
 VIOLA_API int viola_flush(struct viola_child *child);
 
 enum viola_extent_flag {
-    VIOLA_EXTENT_HOLE = 1 << 0, /* takes no space */
-    VIOLA_EXTENT_ZERO = 1 << 1, /* reads as zeroes */
+    VIOLA_EXTENT_HOLE = 1 << 0,    /* takes no space */
+    VIOLA_EXTENT_ZERO = 1 << 1,    /* reads as zeroes */
+    VIOLA_EXTENT_CHANGED = 1 << 0, /* for a layer's `changes` */
 };
 
 /* Describes the next `length` bytes of an extents request. Returns false once no more is wanted. A
  * handler may stop early, and is then asked about the rest. */
 VIOLA_API bool viola_extent_add(const struct viola_request *request, uint64_t length,
                                 uint32_t flags);
+
+/* Shortens `length` to the child's first extent at `offset`, and gives its flags. May wait. */
+VIOLA_API int viola_first_extent(struct viola_child *child, uint64_t offset, uint64_t *length,
+                                 uint32_t *flags);
 
 #endif

@@ -15,11 +15,28 @@
 /* Monotonic time in nanoseconds. */
 VIOLA_API uint64_t viola_now(void);
 
+/* Nanoseconds since 1970, which can jump. */
+VIOLA_API uint64_t viola_wall_time(void);
+
 /* Not for keys. Under `viola-sim` it follows the seed. */
 VIOLA_API uint64_t viola_random(void);
 
 /* May wait. Zero lets everything else that is ready run first. */
 VIOLA_API void viola_sleep(uint64_t nanoseconds);
+
+/* What fibers wait for. A zeroed one is ready for use. */
+struct viola_event {
+    void *engine[2];
+};
+
+#define VIOLA_FOREVER UINT64_MAX
+
+/* Waits for viola_wake() or until the deadline, a time of viola_now(). It can return early, so call
+ * it in a loop that tests a condition. False, without waiting, once the deadline has passed. */
+VIOLA_API bool viola_wait(struct viola_event *event, uint64_t deadline);
+
+/* Wakes all that wait, in order of arrival. */
+VIOLA_API void viola_wake(struct viola_event *event);
 
 /* Runs heavy or blocking `work` on another thread, where it must call nothing of this API. May
  * wait.

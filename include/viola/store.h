@@ -20,7 +20,6 @@
 #define VIOLA_MAX_TABLES 8
 #define VIOLA_MAX_KEY_WORDS 4
 #define VIOLA_MAX_VALUE 512
-#define VIOLA_MAX_MEMBERS 64
 
 /* An ordered map. A key is an array of `key_words` numbers, compared from the first. */
 struct viola_table {
@@ -34,20 +33,28 @@ struct viola_table {
 enum viola_schema_flag {
     VIOLA_ALLOCATES = 1 << 0, /* uses viola_allocate() */
     VIOLA_RECORDS = 1 << 1,   /* uses viola_record() */
+    VIOLA_ELASTIC = 1 << 2,   /* gains a role for each further child in `on`, and can lose them */
 };
 
-/* Fixed by `init`, so it may depend only on keys that fix the layout. It arrives zeroed. */
+/* Fixed by `init`, so all but `timeout` may depend only on keys that fix the layout. It arrives
+ * zeroed. */
 struct viola_schema {
     uint32_t version;       /* of the layer's own format; a store of a later one is refused */
     uint32_t flags;         /* enum viola_schema_flag */
     uint32_t redundancy;    /* with VIOLA_ALLOCATES: children that the metadata can lose, up to 2 */
     uint32_t hardened_size; /* for viola_hardened() */
     struct viola_table tables[VIOLA_MAX_TABLES];
-    uint64_t reserved[8];
+    uint64_t timeout; /* after which a member that hangs is dropped, or zero for never */
+    uint64_t reserved[7];
 };
 
-/* The child that the labels put in a slot, whatever its place in `on` is by now. */
-VIOLA_API struct viola_child *viola_member(struct viola_node *node, size_t slot);
+/* With a VIOLA_MEMBERS key there is no store if the key is not given. There is none either if its
+ * nodes do not open and the first child is VIOLA_WATCHED; that lien is then dropped. */
+VIOLA_API bool viola_has_store(const struct viola_node *node);
+
+/* For such a layer, when a member fails: the engine writes and flushes it no more, and every
+ * commit fails. The next `apply` opens the node again. */
+VIOLA_API void viola_abandon_store(struct viola_node *node);
 
 /* Tables. `table` is an index into the schema. */
 
@@ -163,33 +170,6 @@ VIOLA_API void viola_record_end(struct viola_node *node, struct viola_record *re
 
 /* Call it, holding no record, before writing without a record where there may have been one. */
 VIOLA_API int viola_forget_records(struct viola_node *node);
-
-/* The allocator hands out the members' space in blocks of 4096 bytes. */
-struct viola_allocation {
-    uint64_t offset, length;
-    uint32_t slot;
-    uint64_t engine[4];
-};
-
-/* Sets aside up to `length` bytes in one piece, on `slot` if that has room. They are nobody's after
- * a crash, unless a transaction has kept them. -ENOSPC when only the store's reserve is left. */
-VIOLA_API int viola_allocate(struct viola_node *node, struct viola_allocation *allocation,
-                             uint32_t slot, uint64_t length);
-
-/* One change. */
-VIOLA_API void viola_keep(struct viola_transaction *transaction,
-                          const struct viola_allocation *allocation);
-
-/* After the commit, or instead of it. */
-VIOLA_API void viola_allocation_end(struct viola_node *node, struct viola_allocation *allocation);
-
-/* One change for each 8 MiB that the range touches. The space is handed out again only once the
- * transaction is durable. Reads of it that are in flight are the layer's to wait for. */
-VIOLA_API void viola_free(struct viola_transaction *transaction, uint32_t slot, uint64_t offset,
-                          uint64_t length);
-
-/* Bytes of a member that are kept, the store's own included. */
-VIOLA_API uint64_t viola_used(struct viola_node *node, uint32_t slot);
 
 /* Page-aligned memory that outlives the daemon, but not a power cut, after which it is zeroes. It
  * is for acknowledged data that no child has yet, which the layer's `flush` must write out. */

@@ -107,5 +107,11 @@ int disk_create(const char *path, uint64_t size, struct error *error);
 int disk_open(const struct file_options *options, struct viola_file **file, struct error *error);
 int disk_open_ram(const char *name, uint64_t size, struct viola_file **file, struct error *error);
 
-/* life.c: on a fiber of the child. Does not return. */
+/* life.c */
+extern struct graph graph;
+
+/* Whether a fault that the graph cannot hide has struck in this life. */
+bool is_excused(void);
+
+/* On a fiber of the child. Does not return. */
 void life_run(void *blueprint);

@@ -40,22 +40,23 @@ static uint64_t blocks_of(const struct store *store, uint32_t slot)
 
 static uint64_t free_blocks(const struct store *store, uint32_t slot)
 {
-    return subtract_or_zero(blocks_of(store, slot), store->root.members[slot].used_blocks +
-                                                        store->members[slot].claimed_blocks);
+    return subtract_or_zero(blocks_of(store, slot),
+                            store->root.members[slot].used_blocks +
+                                store->allocator.supplies[slot].claimed_blocks);
 }
 
-static void strike(struct member *member, struct span blocks)
+static void strike(struct supply *supply, struct span blocks)
 {
-    uint64_t base = member->row * SPACE_ROW_BLOCKS;
+    uint64_t base = supply->row * SPACE_ROW_BLOCKS;
     uint64_t end = min_u64(subtract_or_zero(blocks.end, base), SPACE_ROW_BLOCKS);
 
     for (uint64_t bit = subtract_or_zero(blocks.start, base); bit < end; bit++)
-        member->usable[bit / 64] &= ~(UINT64_C(1) << bit % 64);
+        supply->usable[bit / 64] &= ~(UINT64_C(1) << bit % 64);
 }
 
 static int enter_next_row(struct store *store, uint32_t slot)
 {
-    struct member *member = &store->members[slot];
+    struct supply *supply = &store->allocator.supplies[slot];
     uint64_t *next_block = &store->root.members[slot].next_block, kept[ROW_WORDS];
     uint64_t row = *next_block < blocks_of(store, slot) ? *next_block / SPACE_ROW_BLOCKS : 0;
     uint64_t key = row_key(slot, row);
@@ -67,38 +68,38 @@ static int enter_next_row(struct store *store, uint32_t slot)
     if (err == VIOLA_CORRUPT)
         return 0;
 
-    member->row = row;
+    supply->row = row;
     for (size_t i = 0; i < ROW_WORDS; i++)
-        member->usable[i] = ~kept[i];
-    strike(member, (struct span){blocks_of(store, slot), UINT64_MAX});
+        supply->usable[i] = ~kept[i];
+    strike(supply, (struct span){blocks_of(store, slot), UINT64_MAX});
     list_for_each (struct claim, claim, &store->allocator.claims)
         if (claim->allocation->slot == slot)
-            strike(member, span_of(claim->allocation->offset / BLOCK_BYTES,
+            strike(supply, span_of(claim->allocation->offset / BLOCK_BYTES,
                                    claim->allocation->length / BLOCK_BYTES));
-    err = is_all_zero(member->usable, sizeof(member->usable))
+    err = is_all_zero(supply->usable, sizeof(supply->usable))
               ? 0
               : journal_sync(store, *freed_until(store, key));
     if (err)
-        memset(member->usable, 0, sizeof(member->usable));
+        memset(supply->usable, 0, sizeof(supply->usable));
     return err;
 }
 
-static bool take_run(struct member *member, uint64_t most, struct viola_allocation *allocation)
+static bool take_run(struct supply *supply, uint64_t most, struct viola_allocation *allocation)
 {
     size_t word = 0;
 
-    while (word < ROW_WORDS && !member->usable[word])
+    while (word < ROW_WORDS && !supply->usable[word])
         word++;
     if (word == ROW_WORDS)
         return false;
 
-    uint64_t first = 64 * word + (uint64_t)__builtin_ctzll(member->usable[word]), end = first;
+    uint64_t first = 64 * word + (uint64_t)__builtin_ctzll(supply->usable[word]), end = first;
     while (end < SPACE_ROW_BLOCKS && end - first < most &&
-           (member->usable[end / 64] >> end % 64 & 1))
+           (supply->usable[end / 64] >> end % 64 & 1))
         end++;
-    first += member->row * SPACE_ROW_BLOCKS;
-    end += member->row * SPACE_ROW_BLOCKS;
-    strike(member, (struct span){first, end});
+    first += supply->row * SPACE_ROW_BLOCKS;
+    end += supply->row * SPACE_ROW_BLOCKS;
+    strike(supply, (struct span){first, end});
     allocation->offset = first * BLOCK_BYTES;
     allocation->length = (end - first) * BLOCK_BYTES;
     return true;
@@ -107,19 +108,19 @@ static bool take_run(struct member *member, uint64_t most, struct viola_allocati
 static int allocate_on(struct store *store, uint32_t slot, uint64_t most,
                        struct viola_allocation *allocation)
 {
-    struct member *member = &store->members[slot];
+    struct supply *supply = &store->allocator.supplies[slot];
     struct claim *claim = (struct claim *)allocation->engine;
     uint64_t rows_left = divide_up(blocks_of(store, slot), SPACE_ROW_BLOCKS) + 1;
     int err = 0;
 
     mutex_lock(&store->allocator.mutex);
-    while (!err && !take_run(member, most, allocation))
+    while (!err && !take_run(supply, most, allocation))
         err = rows_left-- && free_blocks(store, slot) ? enter_next_row(store, slot) : -ENOSPC;
     if (!err) {
         allocation->slot = slot;
         claim->allocation = allocation;
         list_append(&store->allocator.claims, &claim->link);
-        member->claimed_blocks += allocation->length / BLOCK_BYTES;
+        supply->claimed_blocks += allocation->length / BLOCK_BYTES;
     }
     mutex_unlock(&store->allocator.mutex);
     return err;
@@ -155,7 +156,7 @@ void viola_allocation_end(struct viola_node *node, struct viola_allocation *allo
     struct store *store = store_of(node);
 
     list_remove(&store->allocator.claims, &((struct claim *)allocation->engine)->link);
-    store->members[allocation->slot].claimed_blocks -= allocation->length / BLOCK_BYTES;
+    store->allocator.supplies[allocation->slot].claimed_blocks -= allocation->length / BLOCK_BYTES;
 }
 
 static void mark(struct transaction *transaction, enum operation_code code, uint32_t slot,

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <assert.h>
+#include <viola/member.h>
 #include <viola/store.h>
 
 #include "base/util.h"
@@ -108,7 +109,8 @@ struct member_root {
     uint64_t used_blocks, next_block;
     uint64_t arrangement, mixture;
     uint32_t samples[SAMPLE_COUNT];
-    uint64_t reserved[2];
+    uint64_t page_blocks; /* of the used ones, the store's own */
+    uint64_t reserved;
 };
 
 struct root {

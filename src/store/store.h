@@ -11,6 +11,7 @@
 
 #include "graph/stateful.h"
 #include "runtime/host.h"
+#include "store/allocator.h"
 #include "store/format.h"
 
 #define STAGING_BYTES (128 * KIB)
@@ -18,10 +19,6 @@
 struct member {
     struct viola_child *edge;
     bool is_holder; /* of labels, roots, journal and pages */
-
-    /* The allocator's: a row of its bitmap, with only what may be handed out still set. */
-    uint64_t row, claimed_blocks;
-    uint64_t usable[SPACE_ROW_BYTES / 8];
 };
 
 struct place_stack {
@@ -64,15 +61,6 @@ struct intents {
     uint16_t free_flights[FLIGHT_SLOTS];
     size_t flights_in_use;
     struct mutex retiring;
-};
-
-#define FREE_BUCKETS 1024
-
-struct allocator {
-    struct list claims;                 /* allocations that have not ended */
-    uint64_t freed_until[FREE_BUCKETS]; /* by a hash of the row: the LSN of its last free */
-    struct mutex mutex;
-    bool is_replenishing;
 };
 
 struct store {
@@ -263,10 +251,6 @@ int doubt_add(struct store *store, struct span span);
 void records_hold_back(struct store *store);
 bool records_are_half_full(const struct store *store);
 struct copy record_payload(const struct store *store, const struct recorded_write *write);
-
-/* allocator.c */
-int allocator_replenish(struct store *store);
-void allocator_note_free(struct store *store, uint64_t key);
 
 /* sketch.c: the copy of the graph. */
 json_t *sketch_graph(const struct viola_node *node);

@@ -8,7 +8,6 @@ import pytest
 from support import BUILD, IS_SANITIZED, run
 
 HERE = Path(__file__).parent
-SLOWNESS = {"checksum-vast.conf": 2, "crypt-luks.conf": 5}
 CARELESS = """
     [daemon]
     layer-dir = {plugins}
@@ -35,10 +34,14 @@ def careless(folder, mistake, above="", top="c"):
     return config
 
 
-@pytest.mark.parametrize("config", sorted(path.name for path in HERE.glob("*.conf")))
-def test_a_stack_keeps_the_promises(config):
-    seeds = (6 if IS_SANITIZED else 100) // SLOWNESS.get(config, 1)
-    report = simulate(HERE / config, "--seeds", seeds)
+@pytest.mark.parametrize("stack", sorted(path.stem for path in HERE.glob("*.conf")))
+def test_a_stack_keeps_the_promises(stack):
+    """NAME.then1 and so on are applied in turn. A line `# seeds: N` replaces the usual 100."""
+    config = HERE / f"{stack}.conf"
+    wanted = re.search(r"^# seeds: (\d+)$", config.read_text(), re.MULTILINE)
+    seeds = int(wanted[1]) if wanted else 100
+    report = simulate(config, *sorted(HERE.glob(f"{stack}.then*")),
+                      "--seeds", max(seeds // 16, 1) if IS_SANITIZED else seeds)
     counts = re.search(r"(\d+) process deaths, (\d+) power cuts, .* (\d+) reads checked", report)
     assert all(int(count) > 0 for count in counts.groups())
     assert not list(HERE.glob("*.img"))

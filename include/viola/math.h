@@ -1,0 +1,36 @@
+/* viola/math.h: the arithmetic that most layers need. */
+#ifndef VIOLA_MATH_H
+#define VIOLA_MATH_H
+
+#include <stdint.h>
+
+#define VIOLA_KIB UINT64_C(1024)
+#define VIOLA_MIB (1024 * VIOLA_KIB)
+#define VIOLA_COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
+
+static inline uint64_t viola_min(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+static inline uint64_t viola_max(uint64_t a, uint64_t b)
+{
+    return a > b ? a : b;
+}
+
+static inline uint64_t viola_divide_up(uint64_t value, uint64_t divisor)
+{
+    return value / divisor + (value % divisor != 0);
+}
+
+static inline uint64_t viola_round_down(uint64_t value, uint64_t step)
+{
+    return value - value % step;
+}
+
+static inline uint64_t viola_round_up(uint64_t value, uint64_t step)
+{
+    return viola_divide_up(value, step) * step;
+}
+
+#endif

@@ -1,0 +1,53 @@
+/*
+ * viola/volume.h: nodes that a layer publishes, such as `tank/db`.
+ *
+ * A layer that publishes points `.volume` at a second descriptor. Of that, only `flags`,
+ * `state_size`, `status`, the handlers, `mark` and `changes` count. They get the volume as their
+ * node, with a state and a lock space of its own. A flush of a volume flushes its owner.
+ */
+#ifndef VIOLA_VOLUME_H
+#define VIOLA_VOLUME_H
+
+#include <viola/request.h>
+
+#define VIOLA_MAX_VOLUMES 8192    /* of one owner */
+#define VIOLA_MAX_VOLUME_NAME 255 /* bytes, after the owner's name and the slash */
+
+struct viola_publication {
+    const char *name; /* as in "db". One with an '@' is read-only. It is copied. */
+    uint64_t size;
+    uint64_t identity;  /* lasts, and differs from that of an earlier volume of this name */
+    uint32_t alignment; /* these two are as for viola_set_limits(); zero is the default */
+    uint32_t max_transfer;
+    uint64_t reserved[4];
+};
+
+/* From `open` on. Gives the volume, with a zeroed state to fill in before the caller next waits. It
+ * is valid until it is withdrawn or `close` returns. Fails, with a reason, if the name is taken or
+ * past a limit. What the config puts on it opens before the running verb returns. */
+VIOLA_API int viola_publish(struct viola_node *node, const struct viola_publication *publication,
+                            struct viola_node **volume);
+
+/* NULL if there is none of that name. */
+VIOLA_API struct viola_node *viola_find_volume(struct viola_node *node, const char *name);
+VIOLA_API struct viola_node *viola_owner(struct viola_node *volume);
+
+/* "db" from "tank/db", or NULL if the text does not start with this node's name and a slash. */
+VIOLA_API const char *viola_volume_name(const struct viola_node *node, const char *text);
+
+/* The growth reaches the layers above and their clients. Fails, with a reason, if it would move
+ * data there. To shrink a volume, withdraw it and publish it again. */
+VIOLA_API int viola_may_grow_volume(struct viola_node *volume);
+VIOLA_API void viola_grow_volume(struct viola_node *volume, uint64_t size);
+
+enum viola_withdrawal {
+    VIOLA_IF_UNNAMED, /* fails if it has clients, or the config names it */
+    VIOLA_IF_UNUSED,  /* fails if it has clients, its own or of a layer above */
+    VIOLA_BY_FORCE,
+};
+
+/* Closes the layers above it, ends its clients, and waits for its requests, so the caller must hold
+ * no lock that those need. Fails with -EBUSY and a reason. Not for `open`. May wait. */
+VIOLA_API int viola_withdraw(struct viola_node *volume, enum viola_withdrawal when);
+
+#endif

@@ -1,0 +1,15 @@
+/* client.h: the workload of one life. */
+#pragma once
+
+#include "sim/world.h"
+
+/* Once in a seed, when the graph is whole. */
+void clients_find_volumes(void);
+bool clients_have_volumes(void);
+
+/* Makes the requests of this life's fate. */
+void clients_run(void);
+
+/* Reads all that the model covers. */
+void clients_verify(void);
+void clients_note_clean_stop(void);
