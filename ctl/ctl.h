@@ -17,6 +17,7 @@ void run_init(const struct invocation *invocation, json_t *reply);
 void run_layers(const struct invocation *invocation, json_t *reply);
 void run_in_daemon(const struct invocation *invocation, json_t *reply);
 void run_restart(const struct invocation *invocation, json_t *reply);
+void run_layer_verb(const struct invocation *invocation, json_t *reply);
 void run_wait(const struct invocation *invocation, json_t *reply);
 void run_scan(const struct invocation *invocation, json_t *reply);
 

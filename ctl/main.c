@@ -41,7 +41,7 @@ static const struct verb {
     {"layers", "[TYPE]", "list the layers, or one layer's keys", 0, 1, 0, run_layers, print_layers},
 };
 
-static const struct verb layer_verb = {.run = run_in_daemon, .print = print_rows};
+static const struct verb layer_verb = {.run = run_layer_verb, .print = print_rows};
 
 static void print_usage(FILE *stream)
 {
@@ -104,8 +104,8 @@ static const struct verb *find_verb(const struct invocation *invocation, struct 
         error_format(error, "usage: violactl %s %s", verb->name, verb->usage);
         return NULL;
     }
-    if (invocation->argument_count && !invocation->key_file && !invocation->is_forced &&
-        !invocation->is_dry_run && (!*suggestion.hint || some_layer_has_verb(invocation)))
+    if (invocation->argument_count && !invocation->key_file && !invocation->is_dry_run &&
+        (!*suggestion.hint || some_layer_has_verb(invocation)))
         return &layer_verb;
     error_format(error, "unknown verb '%.80s'%s", invocation->verb,
                  *suggestion.hint ? suggestion.hint : "; see violactl --help");

@@ -25,6 +25,10 @@ static void print_escaped(const char *before, const char *text)
 
 static void print_value(const json_t *value)
 {
+    for (size_t i = 0; i < json_array_size(value); i++)
+        print_escaped(i ? "," : "", json_string_value(json_array_get(value, i)));
+    if (json_is_array(value))
+        return;
     if (json_is_string(value))
         print_escaped("", json_string_value(value));
     else if (json_is_integer(value))

@@ -89,6 +89,34 @@ void run_in_daemon(const struct invocation *invocation, json_t *reply)
     call(invocation, false, reply);
 }
 
+/* A long answer comes in parts, each of which names the argument that asks for the next. */
+void run_layer_verb(const struct invocation *invocation, json_t *reply)
+{
+    struct invocation part = *invocation;
+    char **arguments = must_calloc(invocation->argument_count + 1, sizeof(*arguments));
+    json_t *rows = json_array();
+    const char *next = NULL;
+
+    part.arguments = arguments;
+    do {
+        part.argument_count = 0;
+        for (size_t i = 0; i < invocation->argument_count; i++)
+            if (!next || strncmp(invocation->arguments[i], next, strcspn(next, "=") + 1) != 0)
+                arguments[part.argument_count++] = invocation->arguments[i];
+        if (next)
+            arguments[part.argument_count++] = (char *)next;
+        json_object_del(reply, "result");
+        run_in_daemon(&part, reply);
+
+        json_t *result = json_object_get(reply, "result");
+        if (json_array_extend(rows, json_object_get(result, "rows")) == 0)
+            json_object_set(result, "rows", rows);
+        next = json_member_interned(result, "continue");
+    } while (next && !json_object_get(reply, "error"));
+    json_decref(rows);
+    free(arguments);
+}
+
 void run_restart(const struct invocation *invocation, json_t *reply)
 {
     call(invocation, true, reply);

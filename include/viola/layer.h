@@ -182,6 +182,9 @@ VIOLA_API void viola_set_healthy(struct viola_node *node);
 #define VIOLA_UNDECIDED (-EUSERS)
 VIOLA_API bool viola_is_accepted(const struct viola_node *node);
 
+/* Whether this `open` or `update` is part of `violactl init`, which may create what is absent. */
+VIOLA_API bool viola_is_initializing(const struct viola_node *node);
+
 /* The next three are for an `init` that writes a format of its own. This one fails, and names what
  * it finds, unless the child is blank or forced. Where the layer's own format `has_begun`, only
  * another program's signature counts. May wait. */

@@ -34,6 +34,9 @@ enum viola_schema_flag {
     VIOLA_ALLOCATES = 1 << 0, /* uses viola_allocate() */
     VIOLA_RECORDS = 1 << 1,   /* uses viola_record() */
     VIOLA_ELASTIC = 1 << 2,   /* gains a role for each further child in `on`, and can lose them */
+    /* Doubt can be resolved only with a whole member in each role. Otherwise the node waits for
+     * `violactl accept`, and no member is dropped, so that a late one is still of use. */
+    VIOLA_DOUBT_NEEDS_ALL = 1 << 3,
 };
 
 /* Fixed by `init`, so all but `timeout` may depend only on keys that fix the layout. It arrives

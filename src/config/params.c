@@ -2,6 +2,7 @@
 #include "config/params.h"
 
 #include <inttypes.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -18,6 +19,14 @@ size_t params_count(const struct viola_param *table)
     while (table && table[count].member)
         count++;
     return count;
+}
+
+bool params_have_flag(const struct viola_param *table, uint32_t flag)
+{
+    for (; table && table->member; table++)
+        if (table->flags & flag)
+            return true;
+    return false;
 }
 
 const char *param_key(const struct viola_param *param)
@@ -38,7 +47,7 @@ const char *param_type_name(const struct viola_param *param)
         [VIOLA_TYPE_SIZE] = "size",         [VIOLA_TYPE_NUMBER] = "number",
         [VIOLA_TYPE_DURATION] = "duration", [VIOLA_TYPE_BOOL] = "yes|no",
         [VIOLA_TYPE_TEXT] = "text",         [VIOLA_TYPE_PATH] = "path",
-        [VIOLA_TYPE_NODES] = "nodes",
+        [VIOLA_TYPE_NODES] = "nodes",       [VIOLA_TYPE_LIST] = "list",
     };
 
     if (param->type == VIOLA_TYPE_CHOICE)
@@ -84,7 +93,7 @@ int params_check_keys(const struct section *section, const struct viola_param *t
         if (!param)
             return refuse_key(section, entry, (const struct viola_param *[]){table, other_table},
                               error);
-        if (first != entry && !(param->flags & PARAM_REPEATS))
+        if (first != entry && !(param->flags & PARAM_REPEATS) && param->type != VIOLA_TYPE_LIST)
             return FAIL_AT(error, entry->origin, "'%s' is repeated (first on line %u); keep one",
                            entry->key, first->origin.line);
         if (entry->has_doubtful_comment && strcmp(entry->key, "on") != 0 &&
@@ -184,6 +193,34 @@ int param_parse(const struct viola_param *param, const char *text, const char *d
     return err ? err : check_bounds(param, text, value->number, error);
 }
 
+/* A node keeps its keys beyond the config that they came from, so equal lists share one array. */
+static void parse_list(const struct section *section, const char *key, struct value *value)
+{
+    static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+    static struct value *known;
+    static size_t known_count;
+    const char **items = NULL;
+    size_t count = 0, index = 0;
+    uint64_t hash = 0;
+
+    for (size_t i = 0; i < section->entry_count; i++) {
+        if (strcmp(section->entries[i].key, key) == 0) {
+            *APPEND(items, count) = section->entries[i].value;
+            hash = hash_number(hash_text(hash, section->entries[i].value), count);
+        }
+    }
+    pthread_mutex_lock(&mutex);
+    while (index < known_count && known[index].number != hash)
+        index++;
+    if (index == known_count)
+        *APPEND(known, known_count) = (struct value){.number = hash, .list = {items, count}};
+    else
+        free(items);
+    value->number = hash;
+    value->list = known[index].list;
+    pthread_mutex_unlock(&mutex);
+}
+
 static int parse_entry(const struct section *section, const struct viola_param *param,
                        struct value *value, struct error *error)
 {
@@ -195,7 +232,9 @@ static int parse_entry(const struct section *section, const struct viola_param *
     if (!entry && (param->flags & VIOLA_REQUIRED))
         return FAIL_AT(error, section->origin, "[%s %s] needs the key '%s': %s", section->type,
                        section->name, key, param->help);
-    if (text && param_parse(param, text, section->directory, value, error) < 0)
+    if (param->type == VIOLA_TYPE_LIST)
+        parse_list(section, key, value);
+    else if (text && param_parse(param, text, section->directory, value, error) < 0)
         return FAIL_AT(error, value->origin, "%s: %s", key, error->text);
     return 0;
 }
@@ -218,6 +257,8 @@ void param_store(const struct viola_param *param, const struct value *value, voi
         return;
     if (param->type == VIOLA_TYPE_NODES)
         *(struct viola_nodes *)member = value->nodes;
+    else if (param->type == VIOLA_TYPE_LIST)
+        *(struct viola_list *)member = value->list;
     else if (param->type == VIOLA_TYPE_TEXT || param->type == VIOLA_TYPE_PATH)
         *(const char **)member = value->text;
     else if (param->type == VIOLA_TYPE_BOOL)
@@ -241,8 +282,20 @@ struct value param_load(const struct viola_param *param, const void *state)
     return (struct value){.number = *(const uint64_t *)member};
 }
 
+static json_t *describe_list(const struct viola_list *list)
+{
+    json_t *items = json_array();
+
+    for (size_t i = 0; i < list->count; i++)
+        json_array_append_new(items, json_text(list->items[i]));
+    return items;
+}
+
 json_t *param_describe(const struct viola_param *param, const void *state)
 {
+    if (param->type == VIOLA_TYPE_LIST)
+        return describe_list((const void *)((const char *)state + param->offset));
+
     struct value value = param_load(param, state);
 
     if (param->type == VIOLA_TYPE_BOOL)

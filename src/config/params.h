@@ -16,6 +16,7 @@ struct value {
     uint64_t number;
     const char *text; /* interned */
     struct viola_nodes nodes;
+    struct viola_list list; /* lasts for good, and `number` is its hash */
     struct origin origin;
 };
 
@@ -31,6 +32,7 @@ static inline bool param_fixes_layout(const struct viola_param *param)
 }
 
 size_t params_count(const struct viola_param *table);
+bool params_have_flag(const struct viola_param *table, uint32_t flag);
 const char *param_key(const struct viola_param *param);
 const char *param_type_name(const struct viola_param *param);
 const struct viola_param *params_find(const struct viola_param *table, const char *key);

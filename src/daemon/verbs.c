@@ -212,7 +212,7 @@ static void run_layer_verb(const json_t *request, json_t *reply)
     size_t count = 0;
     struct error error;
 
-    while (count < COUNT_OF(words) && (words[count] = argument(request, count + 1)))
+    while (count < COUNT_OF(words) && (words[count] = argument(request, count)))
         count++;
     if (!argument(request, 0) || count > MOST_ARGUMENTS) {
         error_format(&error, "the daemon knows no verb '%.80s' with these arguments", verb);
@@ -226,8 +226,14 @@ static void run_layer_verb(const json_t *request, json_t *reply)
 
     const char *directory = json_member_interned(request, "directory");
     struct viola_secret *secret = secret_in(request);
-    struct verb_call call = {verb,   words,        count, directory ? directory : "/",
-                             secret, json_object()};
+    struct verb_call call = {verb,
+                             words,
+                             count,
+                             directory ? directory : "/",
+                             secret,
+                             json_object(),
+                             .starts_with_target = true,
+                             .is_forced = json_member_is_true(request, "force")};
     int err = node_run_verb(node, &call, &error);
 
     viola_secret_free(secret);

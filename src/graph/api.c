@@ -63,6 +63,31 @@ bool viola_is_rotational(const struct viola_child *child)
     return child->node->is_rotational;
 }
 
+uint64_t viola_stripe_size(const struct viola_child *child)
+{
+    return child->node->stripe_size;
+}
+
+void viola_set_stripe_size(struct viola_node *node, uint64_t size)
+{
+    node->stripe_size = size;
+}
+
+void viola_set_transparent(struct viola_node *node)
+{
+    node->is_transparent = true;
+}
+
+bool viola_is_initializing(const struct viola_node *node)
+{
+    return node->graph && node->graph->is_initializing;
+}
+
+bool viola_is_accepted(const struct viola_node *node)
+{
+    return node->is_accepted;
+}
+
 void viola_set_identity(struct viola_node *node, uint64_t identity)
 {
     node->own_identity = identity;

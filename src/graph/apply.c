@@ -355,6 +355,8 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
     struct change change = {plan, graph, options->initializes, .error = error};
 
     graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
+    graph->is_applying = true;
+    graph->is_initializing = options->initializes;
     int err = check_reopenable(&change);
     if (!err)
         err = open_isolated(&change);
@@ -366,6 +368,7 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
         err = transform(&change);
     if (!err && options->before_commit)
         err = options->before_commit(blueprint, error);
+    graph->is_applying = graph->is_initializing = false;
     if (err)
         undo(graph, has_touched_running);
     else

@@ -64,6 +64,8 @@ static void link_values(struct node_spec *spec)
 {
     const struct viola_param *params = spec->plugin->layer.params;
 
+    if (!params_have_flag(params, VIOLA_MEMBERS))
+        spec->members.count = (uint32_t)spec->config->on_count;
     for (size_t i = 0; i < spec->config->link_count; i++) {
         const struct link_key *link = &spec->config->links[i];
         const struct viola_param *param = params_find(params, link->key);
@@ -71,7 +73,12 @@ static void link_values(struct node_spec *spec)
         spec->values[param - params].nodes = link->nodes;
         if ((param->flags & PARAM_UNSTORED) && link->nodes.count)
             spec->metadata_index = link->nodes.first;
+        if (param->flags & VIOLA_MEMBERS)
+            spec->members = link->nodes;
+        if (param->flags & VIOLA_SPARES)
+            spec->spares = link->nodes;
     }
+    spec->has_store = spec->plugin->layer.schema && spec->members.count;
 }
 
 static const struct viola_param *keys_of(const struct settings *settings, const char *type)
@@ -101,7 +108,7 @@ static int bind_node(struct blueprint *blueprint, const struct node_config *conf
     link_values(spec);
     if (!err)
         err = check_child_count(spec, error);
-    if (!err && node_check(spec, &spec->claim, error) < 0)
+    if (!err && node_check(spec, error) < 0)
         err = blame(error, section->origin);
     return err ? err : check_backing(blueprint, spec, error);
 }

@@ -14,7 +14,9 @@ struct node_spec {
     const char *backing_path; /* or NULL */
     struct backing backing;
     size_t metadata_index; /* of the child that `metadata` names, or zero */
-    struct span claim;     /* empty if unknown until it opens */
+    bool has_store, is_transparent;
+    struct viola_nodes members, spares; /* of the store, among the children */
+    struct span claim;                  /* empty if unknown until it opens */
 };
 
 struct blueprint {
@@ -40,8 +42,7 @@ static inline bool spec_has_flag(const struct node_spec *spec, enum viola_layer_
 
 static inline bool spec_is_transparent(const struct node_spec *spec)
 {
-    return spec_has_flag(spec, VIOLA_TRANSPARENT) &&
-           (!spec->plugin->layer.schema || spec->metadata_index);
+    return spec->is_transparent;
 }
 
 static inline bool export_is_read_only(const struct blueprint *blueprint,

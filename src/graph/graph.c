@@ -178,6 +178,7 @@ int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct er
 {
     int err = 0;
 
+    graph->is_initializing = true;
     populate(graph, blueprint);
     list_for_each (struct viola_node, node, &graph->nodes) {
         if (!node_has_init(node))

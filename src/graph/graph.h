@@ -34,6 +34,7 @@ struct graph {
     uint64_t *failed_identities;
     size_t failed_count;
 
+    bool is_applying, is_initializing;
     const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
 
     /* Set by the owner. Notes go to the log if `note` is NULL. */

@@ -1,11 +1,8 @@
-/* job.c: starting, pacing and stopping jobs. A verb is a job that runs on its caller's fiber. */
+/* job.c: starting, pacing and stopping jobs. */
 #include "graph/job.h"
 
-#include <ctype.h>
 #include <stdlib.h>
 #include <string.h>
-
-#include "base/text.h"
 
 #define PAUSE_PER_STEP 5
 
@@ -14,7 +11,7 @@ static uint64_t requests_so_far(const struct viola_node *node)
     return node->counters.reads + node->counters.writes;
 }
 
-static void enlist(struct viola_node *node, struct viola_job *job)
+void job_enlist(struct viola_node *node, struct viola_job *job)
 {
     job->node = node;
     job->started_at = job->step_started_at = viola_now();
@@ -23,7 +20,7 @@ static void enlist(struct viola_node *node, struct viola_job *job)
     list_append(&node->jobs, &job->link);
 }
 
-static void delist(struct viola_job *job)
+void job_delist(struct viola_job *job)
 {
     list_remove(&job->node->jobs, &job->link);
     wake_all(&job->node->jobs_changed);
@@ -42,12 +39,12 @@ static void run_job(void *argument)
         error_format(&node->job_failure, "%s failed: %s", job->name, strerror(abs(err)));
         log_error("%s: %s", node->name, node->job_failure.text);
     }
-    delist(job);
+    job_delist(job);
     free(job);
 }
 
-int viola_job_start(struct viola_node *node, const char *name,
-                    int (*run)(struct viola_node *node, struct viola_job *job))
+static int start(struct viola_node *node, const char *name,
+                 int (*run)(struct viola_node *node, struct viola_job *job), bool is_listed)
 {
     list_for_each (struct viola_job, other, &node->jobs)
         if (other->run && strcmp(other->name, name) == 0)
@@ -56,10 +53,42 @@ int viola_job_start(struct viola_node *node, const char *name,
     struct viola_job *job = must_calloc(1, sizeof(*job));
     job->name = name;
     job->run = run;
-    node->job_failure.text[0] = '\0';
-    enlist(node, job);
+    job->is_listed = is_listed;
+    if (is_listed)
+        node->job_failure.text[0] = '\0';
+    job_enlist(node, job);
     fiber_start(run_job, job);
     return 0;
+}
+
+int viola_job_start(struct viola_node *node, const char *name,
+                    int (*run)(struct viola_node *node, struct viola_job *job))
+{
+    return start(node, name, run, true);
+}
+
+int viola_chore_start(struct viola_node *node, const char *name,
+                      int (*run)(struct viola_node *node, struct viola_job *job))
+{
+    return start(node, name, run, false);
+}
+
+bool viola_job_sleep(struct viola_job *job, uint64_t nanoseconds)
+{
+    uint64_t deadline = nanoseconds > INT64_MAX ? FOREVER : viola_now() + nanoseconds;
+
+    while (!job->must_stop && !job->is_woken && wait_until(&job->node->jobs_changed, deadline))
+        continue;
+    job->is_woken = false;
+    job->step_started_at = viola_now();
+    return !job->must_stop;
+}
+
+void viola_jobs_wake(struct viola_node *node)
+{
+    list_for_each (struct viola_job, job, &node->jobs)
+        job->is_woken = true;
+    wake_all(&node->jobs_changed);
 }
 
 bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total)
@@ -68,6 +97,11 @@ bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total)
     uint64_t now = viola_now();
     bool has_clients = requests_so_far(node) != job->requests_seen;
 
+    /* One that resumes has not done the first part in this time. */
+    if (!job->total || done < job->done) {
+        job->done_at_start = done;
+        job->started_at = now;
+    }
     job->done = done;
     job->total = total;
     job->requests_seen = requests_so_far(node);
@@ -92,7 +126,7 @@ void jobs_stop(struct viola_node *node)
 bool node_has_jobs(const struct viola_node *node)
 {
     list_for_each (struct viola_job, job, &node->jobs)
-        if (job->run)
+        if (job->is_listed)
             return true;
     return false;
 }
@@ -104,148 +138,14 @@ json_t *jobs_describe(const struct viola_node *node)
     list_for_each (struct viola_job, job, &node->jobs) {
         double seconds = (double)(viola_now() - job->started_at) / 1e9;
         double left = (double)subtract_or_zero(job->total, job->done);
+        uint64_t done = job->done - job->done_at_start;
 
-        if (job->run)
+        if (job->is_listed)
             json_array_append_new(
                 jobs,
                 json_pack("{s:o, s:o, s:o, s:o*}", "name", json_text(job->name), "done",
                           json_bits(job->done), "total", json_bits(job->total), "seconds-left",
-                          job->done ? json_bits((uint64_t)(seconds * left / (double)job->done))
-                                    : NULL));
+                          done ? json_bits((uint64_t)(seconds * left / (double)done)) : NULL));
     }
     return jobs;
-}
-
-bool viola_job_print(struct viola_job *job, const void *row)
-{
-    if (!job->verb || json_array_size(job->rows) == VIOLA_MAX_ROWS) {
-        job->has_more_rows = true;
-        return false;
-    }
-
-    json_t *fields = json_object();
-    for (const struct viola_param *column = job->verb->columns; column->member; column++)
-        json_object_set_new(fields, column->key, param_describe(column, row));
-    json_array_append_new(job->rows, fields);
-    return true;
-}
-
-struct error verb_usage(const struct viola_verb *verb)
-{
-    struct error usage;
-
-    error_format(&usage, "%s NODE", verb->name);
-    for (const struct viola_param *param = verb->arguments; param->member; param++) {
-        size_t start = strlen(usage.text);
-
-        error_format(&usage, param->flags & VIOLA_REQUIRED ? "%s %s" : "%s [%s]", usage.text,
-                     param->key);
-        for (char *at = usage.text + start; *at; at++)
-            *at = (char)toupper(*at);
-    }
-    return usage;
-}
-
-static int sort_arguments(const struct viola_verb *verb, const char *const *words, size_t count,
-                          const char **texts)
-{
-    size_t known = params_count(verb->arguments), position = 0;
-
-    for (size_t i = 0; i < count; i++) {
-        size_t index = position;
-        const char *text = words[i];
-
-        for (size_t key = 0; key < known; key++) {
-            const char *rest = text_after(words[i], verb->arguments[key].key);
-
-            if (rest && *rest == '=') {
-                index = key;
-                text = rest + 1;
-            }
-        }
-        position += text == words[i];
-        if (index >= known || texts[index])
-            return VERB_MISUSED;
-        texts[index] = text;
-    }
-    for (size_t key = 0; key < known; key++)
-        if (!texts[key] && (verb->arguments[key].flags & VIOLA_REQUIRED))
-            return VERB_MISUSED;
-    return 0;
-}
-
-static int parse_arguments(const struct viola_verb *verb, const struct verb_call *call,
-                           void *parsed, struct error *error)
-{
-    const char **texts = must_calloc(params_count(verb->arguments), sizeof(*texts));
-    int err = sort_arguments(verb, call->words, call->word_count, texts);
-
-    if (err)
-        error_format(error, "usage: violactl %s", verb_usage(verb).text);
-    for (const struct viola_param *param = verb->arguments; !err && param->member; param++) {
-        const char *text = texts[param - verb->arguments];
-        struct value value = {0};
-
-        text = text ? text : param->fallback;
-        if (text && param_parse(param, text, call->directory, &value, error) < 0) {
-            error_prefix(error, "%s", param->key);
-            err = VERB_MISUSED;
-        }
-        param_store(param, &value, parsed);
-    }
-    free(texts);
-    return err;
-}
-
-static const struct viola_verb *find_verb(const struct viola_node *node, const char *name,
-                                          struct error *error)
-{
-    struct suggestion suggestion = {.typo = name};
-
-    for (const struct viola_verb *verb = node->layer->verbs; verb->name; verb++) {
-        if (strcmp(verb->name, name) == 0)
-            return verb;
-        suggestion_offer(&suggestion, verb->name);
-    }
-    error_format(error, "%s '%s' has no verb '%.80s'%s", node->layer->name, node->name, name,
-                 suggestion.hint);
-    return NULL;
-}
-
-static int call_verb(struct viola_node *node, const struct viola_verb *verb, const void *arguments,
-                     struct verb_call *call, struct error *error)
-{
-    struct viola_job job = {.name = verb->name, .verb = verb, .call = call, .rows = json_array()};
-
-    json_object_set_new(call->result, "rows", job.rows);
-    enlist(node, &job);
-    node->reason.text[0] = '\0';
-
-    int err = -abs(verb->run(node, &job, arguments));
-    if (err)
-        error_format(error, "%s: %s", node->name,
-                     *node->reason.text ? node->reason.text : strerror(-err));
-    else if (job.must_stop)
-        err = FAIL(error, ECANCELED, "'%s' was closed meanwhile", node->name);
-    if (job.has_more_rows)
-        json_object_set_new(call->result, "more", json_true());
-    delist(&job);
-    return err == VERB_MISUSED ? -EINVAL : err;
-}
-
-int node_run_verb(struct viola_node *node, struct verb_call *call, struct error *error)
-{
-    const struct viola_verb *verb = find_verb(node, call->name, error);
-
-    if (!verb)
-        return VERB_MISUSED;
-
-    void *parsed = must_calloc(1, verb->arguments_size);
-    int err = parse_arguments(verb, call, parsed, error);
-    if (!err && (!node_is_open(node) || node->is_closing))
-        err = FAIL(error, ENODEV, "'%s' is not open: %s", node->name, node->reason.text);
-    if (!err)
-        err = call_verb(node, verb, parsed, call, error);
-    free(parsed);
-    return err;
 }

@@ -12,6 +12,8 @@ struct verb_call {
     const struct viola_secret *secret; /* or NULL */
     json_t *result;                    /* gets "rows" */
     const char *asks;                  /* set if the verb must be run again with a secret */
+    bool starts_with_target;           /* the first word is the name of the node or of its volume */
+    bool is_forced;
 };
 
 struct viola_job {
@@ -19,15 +21,18 @@ struct viola_job {
     struct viola_node *node;
     const char *name;
     int (*run)(struct viola_node *node, struct viola_job *job); /* NULL for a verb */
-    uint64_t done, total;
+    uint64_t done, total, done_at_start;
     uint64_t started_at, step_started_at, requests_seen;
-    bool must_stop;
+    bool must_stop, is_listed, is_woken;
 
     const struct viola_verb *verb;
     struct verb_call *call;
     json_t *rows;
     bool has_more_rows;
 };
+
+void job_enlist(struct viola_node *node, struct viola_job *job);
+void job_delist(struct viola_job *job);
 
 /* Asks them all to stop, and waits for that. */
 void jobs_stop(struct viola_node *node);

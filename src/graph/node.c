@@ -33,7 +33,7 @@ static int call(struct viola_node *node, int (*callback)(struct viola_node *node
     return err;
 }
 
-int node_check(const struct node_spec *spec, struct span *claim, struct error *error)
+int node_check(struct node_spec *spec, struct error *error)
 {
     struct viola_node node = {.name = spec->config->name,
                               .spec = spec,
@@ -44,7 +44,9 @@ int node_check(const struct node_spec *spec, struct span *claim, struct error *e
     int err = call(&node, node.layer->check);
     if (err)
         error_format(error, "%s '%s': %s", node.layer->name, node.name, node.reason.text);
-    *claim = node.claim;
+    spec->claim = node.claim;
+    spec->is_transparent = (node.is_transparent || spec_has_flag(spec, VIOLA_TRANSPARENT)) &&
+                           (!spec->has_store || spec->metadata_index || spec->members.first);
     free(node.state);
     return err;
 }
@@ -133,6 +135,7 @@ static int prepare(struct viola_node *node)
     node->max_transfer = 0;
     node->sector_size = 512;
     node->proposed_size = node->child_count ? node->children[0].node->size : 0;
+    node->stripe_size = spec_is_transparent(node->spec) ? node->children[0].node->stripe_size : 0;
     for (size_t i = 0; i < node->child_count; i++) {
         const struct viola_node *child = node->children[i].node;
 
@@ -153,7 +156,7 @@ int node_init(struct viola_node *node)
 
     if (!err)
         err = call(node, node->layer->init);
-    if (!err && node->layer->schema)
+    if (!err && node->spec->has_store)
         err = call(node, store_init);
     release_resources(node);
     return err ? give_up(node, err) : 0;
@@ -192,7 +195,7 @@ int node_open(struct viola_node *node)
 
     if (!err)
         err = check_backing(node);
-    if (!err && node->layer->schema)
+    if (!err && node->spec->has_store)
         err = call(node, store_open);
     if (!err && node->store)
         node->own_identity = store_id(node);

@@ -72,6 +72,8 @@ struct viola_node {
     size_t settled_child_count;
     bool has_own_size, is_rotational;
     uint32_t alignment, max_transfer, sector_size;
+    uint64_t stripe_size;
+    bool is_transparent; /* set by `check` */
     struct span claim;
     struct backing backing;
     uint64_t identity, fingerprint; /* equal for nodes that show the same data; see identity.c */
@@ -91,8 +93,8 @@ struct viola_node {
     struct log_limit error_log;
 };
 
-/* Runs the layer's `check`, and tells what it claims. */
-int node_check(const struct node_spec *spec, struct span *claim, struct error *error);
+/* Runs the layer's `check`, and notes in the spec what that says. */
+int node_check(struct node_spec *spec, struct error *error);
 
 struct viola_node *node_create(struct graph *graph, const char *name);
 void node_destroy(struct viola_node *node);
@@ -120,7 +122,7 @@ const char *node_problem(const struct viola_node *node);
 
 static inline bool node_has_init(const struct viola_node *node)
 {
-    return node->layer->init || node->layer->schema;
+    return node->layer->init || node->spec->has_store;
 }
 
 static inline bool node_is_open(const struct viola_node *node)

@@ -132,6 +132,7 @@ static int check_table(size_t size, const char *size_name, const struct viola_pa
         size_t width = param->type == VIOLA_TYPE_BOOL     ? sizeof(bool)
                        : param->type == VIOLA_TYPE_CHOICE ? sizeof(unsigned)
                        : param->type == VIOLA_TYPE_NODES  ? sizeof(struct viola_nodes)
+                       : param->type == VIOLA_TYPE_LIST   ? sizeof(struct viola_list)
                        : param->type < VIOLA_TYPE_BOOL    ? sizeof(uint64_t)
                                                           : sizeof(char *);
 
@@ -182,7 +183,7 @@ static int adopt(struct plugin *plugin, const struct viola_layer *descriptor, co
     layer->params = copy_table(layer->params, layer->param_size);
     layer->status = copy_table(layer->status, layer->param_size);
     layer->verbs = copy_verbs(layer);
-    if (layer->schema)
+    if (layer->schema && !params_have_flag(layer->params, VIOLA_MEMBERS))
         layer->params = with_metadata_key(layer->params);
     layer->summary = layer->summary ? layer->summary : "";
     plugin->param_count = params_count(layer->params);

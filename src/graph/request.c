@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "graph/graph.h"
+#include "runtime/extents.h"
 
 static void count_error(struct viola_node *node, const struct viola_request *request, int err)
 {
@@ -156,6 +157,19 @@ int viola_write(struct viola_child *child, const void *data, uint64_t length, ui
 int viola_flush(struct viola_child *child)
 {
     return viola_submit(child, &(struct viola_request){.op = VIOLA_FLUSH});
+}
+
+int viola_first_extent(struct viola_child *child, uint64_t offset, uint64_t *length,
+                       uint32_t *flags)
+{
+    struct extent first = {0};
+    struct extents extents = {.items = &first, .capacity = 1, .limit = *length};
+    int err =
+        viola_submit(child, &(struct viola_request){VIOLA_EXTENTS, 0, offset, *length, &extents});
+
+    *length = !err && first.length ? first.length : *length;
+    *flags = err ? 0 : first.flags;
+    return err;
 }
 
 static int flush_child(void *context, size_t index)

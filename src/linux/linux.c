@@ -10,6 +10,14 @@
 
 const struct driver *driver;
 
+static uint64_t wall_time(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_REALTIME, &now);
+    return (uint64_t)now.tv_sec * VIOLA_SECOND + (uint64_t)now.tv_nsec;
+}
+
 static uint64_t monotonic_now(void)
 {
     struct timespec now;
@@ -51,6 +59,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
 {
     static struct host linux_host = {
         .now = monotonic_now,
+        .wall_time = wall_time,
         .offload = offload_run,
         .create_file = file_create,
         .open_file = file_open,

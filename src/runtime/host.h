@@ -45,6 +45,7 @@ struct disk_ends {
 struct host {
     uint64_t boot; /* differs after a power cut */
     uint64_t (*now)(void);
+    uint64_t (*wall_time)(void);
     uint64_t (*random)(void);
     /* Starts queued I/O and wakes the fibers whose I/O has ended, waiting up to `timeout` for one.
      */

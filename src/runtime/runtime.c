@@ -68,6 +68,11 @@ void viola_offload(void (*work)(void *context), void *context)
     host->offload(work, context);
 }
 
+uint64_t viola_wall_time(void)
+{
+    return host->wall_time();
+}
+
 uint64_t viola_random(void)
 {
     return host->random();

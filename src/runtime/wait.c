@@ -1,6 +1,8 @@
 /* wait.c: ways for a fiber to wait. Their records live on the waiter's stack. */
 #include "runtime/wait.h"
 
+#include <assert.h>
+
 /* Sorted by deadline. New deadlines are mostly the latest, so the search starts at the end. */
 static struct list timers;
 
@@ -101,4 +103,16 @@ void mutex_unlock(struct mutex *mutex)
 {
     mutex->is_locked = false;
     wake_all(&mutex->unlocked);
+}
+
+static_assert(sizeof(struct wait_queue) <= sizeof(struct viola_event), "it is too small");
+
+bool viola_wait(struct viola_event *event, uint64_t deadline)
+{
+    return wait_until((struct wait_queue *)event, deadline);
+}
+
+void viola_wake(struct viola_event *event)
+{
+    wake_all((struct wait_queue *)event);
 }

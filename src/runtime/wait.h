@@ -5,7 +5,7 @@
 
 #include "runtime/fiber.h"
 
-#define FOREVER UINT64_MAX
+#define FOREVER VIOLA_FOREVER
 
 /* Wakes the fiber that armed it. */
 struct timer {
@@ -21,7 +21,7 @@ void timer_disarm(struct timer *timer);
 void timers_fire(void);
 uint64_t timers_timeout(void);
 
-struct wait_queue {
+struct __attribute__((may_alias)) wait_queue {
     struct list waiters;
 };
 

@@ -135,6 +135,7 @@ static bool name_no_signature(const struct disk_ends *ends, struct error *name)
 
 struct host simulated_host = {
     .now = now,
+    .wall_time = now,
     .random = next_random,
     .poll = pass_time,
     .offload = offload,

@@ -38,7 +38,7 @@ static bool is_fresh(const struct viola_node *node)
     for (size_t i = 0; !node->is_fresh && i < count; i++)
         if (!is_fresh(node->children[i].node))
             return false;
-    return node->is_fresh || (count && !node->layer->schema);
+    return node->is_fresh || (count && !node->spec->has_store);
 }
 
 static bool name_label(const struct disk_ends *ends, struct error *found)
