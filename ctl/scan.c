@@ -17,7 +17,7 @@
 #define SEARCHED_BY_SECTOR (4 * MIB)
 #define SEARCHED_BY_MIB (16384 * MIB)
 
-struct candidate {
+struct given_disk {
     const char *path;
     uint64_t size, id;
     json_t *graph; /* beside its label, if it has one */
@@ -25,7 +25,7 @@ struct candidate {
 };
 
 struct scan {
-    struct candidate *disks;
+    struct given_disk *disks;
     size_t count;
     json_t *sections;
     json_t *reply;
@@ -68,7 +68,7 @@ static json_t *graph_at(int fd, uint64_t offset)
     return graph;
 }
 
-static int examine(struct candidate *disk, struct error *error)
+static int examine(struct given_disk *disk, struct error *error)
 {
     int fd = open(disk->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     off_t size = fd < 0 ? -1 : lseek(fd, 0, SEEK_END);
@@ -134,7 +134,7 @@ enum evidence {
     EVIDENCE_COUNT,
 };
 
-static bool matches(const struct candidate *disk, const json_t *section, enum evidence evidence)
+static bool matches(const struct given_disk *disk, const json_t *section, enum evidence evidence)
 {
     bool has_id = disk->id && disk->id == json_member_bits(section, "id");
     const json_t *labelled = first_disk_of(disk->graph, json_member_text(disk->graph, "holder"));
@@ -166,12 +166,12 @@ static void place_disks(struct scan *scan, enum evidence evidence)
     size_t index;
 
     json_array_foreach (scan->sections, index, section) {
-        struct candidate *found = NULL;
+        struct given_disk *found = NULL;
         size_t count = 0;
 
         if (!json_object_get(section, "path-key") || json_object_get(section, "found"))
             continue;
-        for (struct candidate *disk = scan->disks; disk < scan->disks + scan->count; disk++) {
+        for (struct given_disk *disk = scan->disks; disk < scan->disks + scan->count; disk++) {
             if (matches(disk, section, evidence)) {
                 found = disk;
                 count++;

@@ -38,6 +38,9 @@ enum viola_layer_flag {
     VIOLA_VERIFIES = 1 << 4,
     /* Its children see no plaintext, so a node above it should not put any elsewhere. */
     VIOLA_ENCRYPTS = 1 << 5,
+    /* Opens even if its second child does not, which then has a size of zero and gives VIOLA_GONE.
+     * Twins are parted first. It is opened again when the child is there. */
+    VIOLA_MAY_LACK_SECOND = 1 << 6,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);
@@ -130,6 +133,10 @@ VIOLA_API void *viola_state(struct viola_node *node);
 
 /* Whether the config sets this key. */
 VIOLA_API bool viola_given(const struct viola_node *node, const char *key);
+
+/* Reads a size, number, duration or boolean, as in a config. Fails with a reason. */
+VIOLA_API int viola_parse(struct viola_node *node, enum viola_param_type type, const char *text,
+                          uint64_t *value);
 
 VIOLA_API const char *viola_name(const struct viola_node *node);
 VIOLA_API bool viola_is_read_only(const struct viola_node *node);

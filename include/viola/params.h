@@ -55,7 +55,8 @@ enum viola_param_flag {
     /* These nodes are the store's spare members. */
     VIOLA_SPARES = 1 << 6,
     /* These nodes are the store's members. The children in `on` are then the layer's alone: the
-     * store neither labels, checks nor flushes them. There is no key `metadata`. */
+     * store neither labels, checks nor flushes them, and the layer's `flush` calls viola_sync() if
+     * it needs that. There is no key `metadata`. */
     VIOLA_MEMBERS = 1 << 7,
 };
 

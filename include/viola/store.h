@@ -98,6 +98,10 @@ VIOLA_API void viola_patch(struct viola_transaction *transaction, unsigned table
 VIOLA_API void viola_set_bits(struct viola_transaction *transaction, unsigned table,
                               const uint64_t *key, size_t first, size_t count, bool value);
 
+/* Adds to the uint64_t at this offset of a value, so that commits need no order among them. */
+VIOLA_API void viola_add(struct viola_transaction *transaction, unsigned table, const uint64_t *key,
+                         size_t offset, int64_t amount);
+
 enum viola_commit_flag {
     /* It describes no data, or only data under an intent or a record. Otherwise it becomes durable
      * only after every write to the children that has ended, at the cost of a second flush. */

@@ -248,6 +248,38 @@ static int sort_from(struct sorter *sorter, struct node_config *node, size_t dep
     return 0;
 }
 
+static void count_users(struct config *config)
+{
+    for (size_t i = 0; i < config->node_count; i++)
+        for (size_t child = 0; child < config->nodes[i]->child_count; child++)
+            config->nodes[i]->children[child]->parent_count++;
+    for (size_t i = 0; i < config->node_count; i++) {
+        struct node_config *node = config->nodes[i];
+
+        node->is_unused = !node->parent_count;
+        for (size_t j = 0; j < config->export_count; j++)
+            node->is_unused &= config->exports[j].node != node;
+    }
+}
+
+/* A member that is being replaced is such a node, and must open before the one that it leaves. */
+static void sort_unused_first(struct config *config, struct sorter *sorter)
+{
+    unsigned *ranks = must_calloc(config->node_count, sizeof(*ranks));
+
+    count_users(config);
+    for (size_t i = 0; i < config->node_count; i++) {
+        ranks[i] = config->nodes[i]->is_unused ? config->nodes[i]->height : CONFIG_MAX_DEPTH + 1;
+        config->nodes[i]->height = 0;
+    }
+    sorter->count = 0;
+    for (unsigned rank = 1; rank <= CONFIG_MAX_DEPTH + 1; rank++)
+        for (size_t i = 0; i < config->node_count; i++)
+            if (ranks[i] == rank)
+                sort_from(sorter, config->nodes[i], 0);
+    free(ranks);
+}
+
 static int sort_nodes(struct config *config, struct error *error)
 {
     struct sorter sorter = {.sorted = must_calloc(config->node_count, sizeof(struct node_config *)),
@@ -256,6 +288,8 @@ static int sort_nodes(struct config *config, struct error *error)
 
     for (size_t i = 0; !err && i < config->node_count; i++)
         err = sort_from(&sorter, config->nodes[i], 0);
+    if (!err)
+        sort_unused_first(config, &sorter);
     for (size_t i = 0; !err && i < config->node_count; i++)
         config->nodes[i] = sorter.sorted[i];
     free(sorter.sorted);

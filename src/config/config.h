@@ -21,8 +21,10 @@ struct node_config {
     size_t on_count; /* the children after these are named by the keys in `links` */
     struct link_key *links;
     size_t link_count;
-    size_t index;    /* in `nodes` */
-    unsigned height; /* 1 for a node without children */
+    size_t parent_count; /* of nodes */
+    bool is_unused;      /* by nodes and exports */
+    size_t index;        /* in `nodes` */
+    unsigned height;     /* 1 for a node without children */
 };
 
 struct export_config {

@@ -59,7 +59,8 @@ static json_t *describe_node(const struct viola_node *node)
                     "bytes-read", (json_int_t)counters->bytes_read, "bytes-written",
                     (json_int_t)counters->bytes_written));
     if (node->store && node_is_open(node))
-        json_object_set_new(result, "store", store_describe(node));
+        merge(result, json_pack("{s:o, s:o*}", "store", store_describe(node), "members",
+                                store_describe_members(node)));
     for (const struct viola_param *field = node->layer->status; node_is_open(node) && field->member;
          field++)
         merge(result, json_pack("{s:o}", field->key, param_describe(field, node->state)));
@@ -77,20 +78,12 @@ static json_t *describe_export(const struct graph *graph, const struct export *e
     return result;
 }
 
-static bool is_within(const struct viola_node *node, const struct viola_node *top)
-{
-    for (size_t i = 0; node != top && i < top->child_count; i++)
-        if (is_within(node, top->children[i].node))
-            return true;
-    return node == top;
-}
-
 json_t *describe_graph(const struct graph *graph, const struct viola_node *only)
 {
     json_t *nodes = json_array(), *exports = json_array();
 
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (!only || is_within(node, only))
+        if (!only || node_reaches(only, node))
             json_array_append_new(nodes, describe_node(node));
     list_for_each (struct export, export, &graph->exports)
         if (!only || export->edge.node == only)

@@ -11,6 +11,7 @@
 #include "nbd/listener.h"
 
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
+#define RETRY_DELAY (20 * VIOLA_MILLISECOND)
 #define KEY_GRACE_SECONDS 60
 #define STOP_GRACE (2 * VIOLA_SECOND)
 #define STOP_TIMEOUT (60 * VIOLA_SECOND)
@@ -18,6 +19,11 @@
 static void disconnect_clients(struct export *export)
 {
     server_disconnect(&self.server, export);
+}
+
+static void wake_main_fiber(void)
+{
+    wake_all(&self.changed);
 }
 
 static void drop_unclaimed_ram(void)
@@ -51,6 +57,7 @@ static int start(struct error *error)
         return err;
 
     self.graph.on_retire = disconnect_clients;
+    self.graph.on_retry_wanted = wake_main_fiber;
     ram_adopt_all(&self.inheritance);
     graph_open(&self.graph, self.first_blueprint);
     err = resume_begin(&self.graph, &self.server.history, error);
@@ -78,7 +85,9 @@ static void serve(void)
 {
     while (!self.must_stop) {
         wait_until(&self.changed,
-                   graph_is_whole(&self.graph) ? FOREVER : viola_now() + RETRY_INTERVAL);
+                   graph_needs_retry(&self.graph) ? viola_now() + RETRY_INTERVAL : FOREVER);
+        /* What keeps breaking must not keep the thread busy. */
+        viola_sleep(self.must_stop ? 0 : RETRY_DELAY);
         mutex_lock(&self.graph.changing);
         if (!self.must_stop && graph_retry(&self.graph))
             devices_retry();

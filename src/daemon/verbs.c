@@ -8,6 +8,7 @@
 #include "daemon/daemon.h"
 #include "device/device.h"
 #include "graph/job.h"
+#include "graph/stateful.h"
 
 #define MOST_ARGUMENTS 64
 #define WAIT_ROUND (250 * VIOLA_MILLISECOND)
@@ -167,12 +168,22 @@ static void run_accept(const json_t *request, json_t *reply)
 {
     mutex_lock(&self.graph.changing);
     struct viola_node *node = find_node(argument(request, 0), reply);
-    if (node && node_is_open(node)) {
+    const char *member = argument(request, 1);
+    struct error error;
+
+    if (node && node_is_open(node) && member && node->store) {
+        if (store_accept(node, member) < 0) {
+            error_format(&error, "%s: %s", node->name, node->reason.text);
+            reply_fail(reply, EXIT_FAILED, &error);
+        }
+    } else if (node && node_is_open(node)) {
         reply_note(reply, "it is open, so there is nothing to accept");
     } else if (node) {
         node->is_accepted = true;
+        node->accepted_member = member;
         try_to_open(node, reply);
         node->is_accepted = false;
+        node->accepted_member = NULL;
     }
     mutex_unlock(&self.graph.changing);
 }

@@ -21,6 +21,18 @@ bool viola_given(const struct viola_node *node, const char *key)
     return param && node->spec->values[param - node->layer->params].is_given;
 }
 
+int viola_parse(struct viola_node *node, enum viola_param_type type, const char *text,
+                uint64_t *value)
+{
+    struct value parsed = {0};
+    int err = type > VIOLA_TYPE_BOOL ? FAIL(&node->reason, EINVAL, "that type is not a number")
+                                     : param_parse(&(struct viola_param){.type = type}, text, "/",
+                                                   &parsed, &node->reason);
+
+    *value = parsed.number;
+    return err;
+}
+
 const char *viola_name(const struct viola_node *node)
 {
     return node->name;
@@ -45,27 +57,27 @@ struct viola_child *viola_child(struct viola_node *node, size_t index)
 
 const char *viola_child_name(const struct viola_child *child)
 {
-    return child->node->name;
+    return child->node ? child->node->name : "";
 }
 
 uint64_t viola_size(const struct viola_child *child)
 {
-    return child->window.start ? child->window.size : child->node->size;
+    return child->window.start ? child->window.size : child->node ? child->node->size : 0;
 }
 
 uint32_t viola_sector_size(const struct viola_child *child)
 {
-    return child->node->sector_size;
+    return child->node ? child->node->sector_size : 512;
 }
 
 bool viola_is_rotational(const struct viola_child *child)
 {
-    return child->node->is_rotational;
+    return child->node && child->node->is_rotational;
 }
 
 uint64_t viola_stripe_size(const struct viola_child *child)
 {
-    return child->node->stripe_size;
+    return child->node ? child->node->stripe_size : 0;
 }
 
 void viola_set_stripe_size(struct viola_node *node, uint64_t size)

@@ -14,6 +14,7 @@
 #include <string.h>
 
 #include "base/units.h"
+#include "graph/stateful.h"
 #include "runtime/host.h"
 
 #define DRAIN_TIMEOUT (5 * VIOLA_SECOND)
@@ -38,12 +39,6 @@ static int drain(const struct change *change, struct viola_child *edge, uint64_t
     return 0;
 }
 
-static void release(struct viola_child *edge)
-{
-    edge->is_held = false;
-    wake_all(&edge->changed);
-}
-
 static int fail_at(const struct change *change, const struct viola_node *node, int err)
 {
     return FAIL(change->error, -err, "%s: %s", node->name, node->reason.text);
@@ -58,14 +53,16 @@ static int open_node(const struct change *change, const struct step *step)
     int err = change->initializes && node_has_init(node) && !has_served ? node_init(node) : 0;
 
     if (err)
-        return fail_at(change, node, err);
+        return step->is_dispensable ? 0 : fail_at(change, node, err);
     err = node_open(node);
     /* A new node can be unlocked only once it is in the graph. */
     if (err == VIOLA_LOCKED && step->action == ACTION_ADD) {
         graph_note(change->graph, "%s is locked: %s", node->name, node->reason.text);
         return 0;
     }
-    return err && (step->must_open || change->initializes) ? fail_at(change, node, err) : 0;
+    return err && (step->must_open || (change->initializes && !step->is_dispensable))
+               ? fail_at(change, node, err)
+               : 0;
 }
 
 static void bind_node(const struct change *change, struct step *step)
@@ -132,8 +129,19 @@ static int close_node(const struct change *change, struct viola_node *node)
 {
     bool had_lost_writes = node_has_lost_writes(node);
 
-    for (size_t i = 0; i < node->child_count; i++)
-        release(&node->children[i]);
+    node->former_child_count = 0;
+    for (size_t i = 0; i < node->child_count; i++) {
+        edge_release(&node->children[i]);
+        if (node_is_open(node) && !change->is_undo)
+            *APPEND(node->former_children, node->former_child_count) =
+                node->children[i].node->identity;
+    }
+    if (node_is_open(node) && node_is_hung(node) && !change->is_undo)
+        return FAIL(change->error, EBUSY, "'%s' hangs, and cannot be closed until its requests end",
+                    node->name);
+    while (node_is_open(node) && node_is_hung(node))
+        viola_sleep(VIOLA_MILLISECOND);
+
     int err = node_close(node);
     if (!err || had_lost_writes || change->is_undo)
         return 0;
@@ -190,11 +198,12 @@ static int update_node(const struct change *change, const struct step *step)
     int err = 0;
 
     for (size_t i = 0; !err && i < node->child_count; i++)
-        err = check_edge(change, &node->children[i], node->children[i].node);
+        if (store_relies_on(&node->children[i]))
+            err = check_edge(change, &node->children[i], node->children[i].node);
     if (err && !change->is_undo)
         return err;
     for (size_t i = 0; i < node->child_count; i++)
-        release(&node->children[i]);
+        edge_release(&node->children[i]);
     err = node_update(node, step->spec);
     if (!err && !change->is_undo && node->size > node->settled_size)
         graph_note(change->graph, "%s has grown to %s", node->name, format_size(node->size).text);
@@ -249,18 +258,12 @@ static void commit(struct graph *graph, const struct plan *plan, struct blueprin
     graph->blueprint = blueprint;
 }
 
-static void release_inner_edges(struct graph *graph)
-{
-    list_for_each (struct viola_node, node, &graph->nodes)
-        for (size_t i = 0; i < node->child_count; i++)
-            release(&node->children[i]);
-}
-
 static bool is_undermined(const struct viola_node *node)
 {
     for (size_t i = 0; node_is_open(node) && i < node->child_count; i++)
-        if (!edge_is_preserved(&node->children[i], node->children[i].node) ||
-            is_undermined(node->children[i].node))
+        if (store_relies_on(&node->children[i]) &&
+            (!edge_is_preserved(&node->children[i], node->children[i].node) ||
+             is_undermined(node->children[i].node)))
             return true;
     return false;
 }
@@ -305,11 +308,9 @@ static void finish(struct graph *graph, struct blueprint *unused_blueprint)
         if (!stays)
             node_destroy(node);
     }
-    release_inner_edges(graph);
-    list_for_each (struct export, export, &graph->exports) {
+    graph_release(graph);
+    list_for_each (struct export, export, &graph->exports)
         export->is_doomed = false;
-        release(&export->edge);
-    }
     graph->lock_deadline = 0;
     graph_settle(graph);
     graph_log_failures(graph);
@@ -373,6 +374,6 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
         undo(graph, has_touched_running);
     else
         commit(graph, plan, blueprint);
-    finish(graph, err ? NULL : old);
+    finish(graph, err || options->keeps_blueprints ? NULL : old);
     return err;
 }

@@ -7,6 +7,7 @@ struct apply_options {
     bool initializes; /* each layer's `init` runs before it opens */
     /* Called while clients are still held. A failure takes the change back. May wait. */
     int (*before_commit)(const struct blueprint *blueprint, struct error *error);
+    bool keeps_blueprints; /* the caller frees the old one */
 };
 
 /* Carries out a plan for `blueprint`, which the graph takes over on success. Exports that the plan

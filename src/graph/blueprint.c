@@ -108,6 +108,10 @@ static int bind_node(struct blueprint *blueprint, const struct node_config *conf
     link_values(spec);
     if (!err)
         err = check_child_count(spec, error);
+    if (!err && spec->has_store && spec->members.count + spec->spares.count > VIOLA_MAX_MEMBERS)
+        err =
+            FAIL_AT(error, section->origin, "'%s' is over the limit of %d members, spares included",
+                    config->name, VIOLA_MAX_MEMBERS);
     if (!err && node_check(spec, error) < 0)
         err = blame(error, section->origin);
     return err ? err : check_backing(blueprint, spec, error);

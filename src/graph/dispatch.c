@@ -82,7 +82,7 @@ static int describe(struct viola_node *node, viola_handler *handler,
 static int flush(struct viola_node *node, viola_handler *handler,
                  const struct viola_request *request)
 {
-    if (!node->store)
+    if (!node->store || node->spec->members.first)
         return (handler ? handler : viola_flush_children)(node, request);
 
     int err = handler ? handler(node, request) : 0;

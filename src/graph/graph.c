@@ -77,13 +77,15 @@ void graph_settle(struct graph *graph)
 {
     retire_remapped(graph);
     list_for_each (struct viola_node, node, &graph->nodes) {
+        node->is_written_off = false;
+        node->former_child_count = 0;
         for (size_t i = 0; i < node->child_count; i++)
             settle_edge(&node->children[i]);
         node->settled_child_count = node->child_count;
         node->settled_size = node->size;
         node_identify(node);
         if (node->store)
-            store_follow_graph(node);
+            store_settle(node);
         if (node_is_open(node) && node->layer->reshaped)
             node->layer->reshaped(node);
         node->is_fresh = false;
@@ -134,26 +136,6 @@ void graph_open(struct graph *graph, struct blueprint *blueprint)
     graph_retry(graph);
 }
 
-bool graph_retry(struct graph *graph)
-{
-    bool has_opened = false;
-
-    list_for_each (struct viola_node, node, &graph->nodes) {
-        bool had_failed = node->logged_reason;
-
-        if (node_is_open(node) || node_open(node) < 0)
-            continue;
-        has_opened = true;
-        if (had_failed)
-            log_info("%s: open now", node->name);
-    }
-    graph->lock_deadline = 0;
-    graph_settle(graph);
-    graph_log_failures(graph);
-    graph_keep_secrets(graph);
-    return has_opened;
-}
-
 bool graph_is_whole(const struct graph *graph)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
@@ -171,6 +153,20 @@ static void open_children(struct viola_node *node)
             open_children(child);
             node_open(child);
         }
+        node_identify(child);
+    }
+}
+
+/* One of them may be a member that is being replaced. */
+static void open_unused_before(const struct viola_node *last)
+{
+    list_for_each (struct viola_node, node, &last->graph->nodes) {
+        if (node == last)
+            break;
+        if (node->spec->config->is_unused && !node_is_open(node)) {
+            open_children(node);
+            node_open(node);
+        }
     }
 }
 
@@ -181,10 +177,14 @@ int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct er
     graph->is_initializing = true;
     populate(graph, blueprint);
     list_for_each (struct viola_node, node, &graph->nodes) {
+        if (node->spec->has_changing_members)
+            open_unused_before(node);
         if (!node_has_init(node))
             continue;
         open_children(node);
-        if (node_init(node) == 0)
+        /* These have more to create once they are open. */
+        bool opens = node->spec->has_changing_members || node->layer->volume;
+        if (node_init(node) == 0 && (!opens || node_open(node) == 0))
             continue;
         if (err)
             graph_note(graph, "%s: %s", node->name, node->reason.text);
@@ -199,7 +199,8 @@ static int from_the_top(struct graph *graph, int (*step)(struct viola_node *), s
     int first_err = 0;
 
     list_for_each_reverse (struct viola_node, node, &graph->nodes) {
-        int err = node_is_open(node) ? step(node) : 0;
+        int err =
+            node_is_open(node) && (step == node_close || !node->is_written_off) ? step(node) : 0;
 
         if (err && !first_err)
             first_err = FAIL(error, -err, "%s: a flush failed, so recent writes may be lost: %s",

@@ -34,6 +34,7 @@ struct graph {
     uint64_t *failed_identities;
     size_t failed_count;
 
+    bool has_forgiven_writes; /* and `on_lost_writes` has not heard of it */
     bool is_applying, is_initializing;
     const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
 
@@ -41,6 +42,8 @@ struct graph {
     void (*note)(void *context, const char *line);
     void *note_context;
     void (*on_retire)(struct export *export);
+    void (*on_retry_wanted)(void);
+    void (*on_write_off)(const struct viola_node *sink);
     void (*on_lost_writes)(void); /* before the failed flush returns; may wait */
 };
 
@@ -56,9 +59,16 @@ void graph_note(struct graph *graph, const char *format, ...) PRINTF(2);
 /* Takes over the blueprint and opens all that can be opened. */
 void graph_open(struct graph *graph, struct blueprint *blueprint);
 
-/* Tries again to open what is not open, and tells whether anything opened. */
+/* Opens what is not open or has broken, and lets growth travel up. Tells whether it did any. */
 bool graph_retry(struct graph *graph);
 bool graph_is_whole(const struct graph *graph);
+
+/* Whether graph_retry() should be called from time to time. These two do not wait. */
+bool graph_needs_retry(const struct graph *graph);
+void graph_ask_for_retry(struct graph *graph);
+
+/* Drains and closes the node and all above it, for graph_retry() to open again. */
+void graph_close_above(struct viola_node *node);
 
 /* For an empty graph: takes over the blueprint and runs each layer's `init`, opening only what that
  * needs. */
@@ -73,6 +83,7 @@ void graph_free(struct graph *graph);
 
 /* For apply.c: records the shape that the graph now has as the one to preserve. */
 void graph_settle(struct graph *graph);
+void graph_release(struct graph *graph); /* every edge that is held */
 void graph_log_failures(struct graph *graph);
 
 /* Whether the edge's parent would see through `target` what it saw when the graph last settled. */

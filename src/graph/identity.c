@@ -19,6 +19,8 @@ uint64_t identity_of(const struct node_spec *spec, const struct backing *backing
         return child_identities[0];
 
     uint64_t hash = spec_layout_hash(spec);
+    if (spec->has_changing_members)
+        return hash_text(hash, spec->config->name);
     if (spec->backing_path)
         hash = hash_number(hash_number(hash, backing->medium), backing->span.start);
     else if (!child_count)
@@ -32,6 +34,8 @@ size_t identifying_children(const struct node_spec *spec, const struct viola_nod
 {
     size_t count = spec->config->child_count;
 
+    if (spec->has_changing_members && !spec_is_transparent(spec))
+        return 0;
     if (node && node->settled_child_count && spec_has_flag(spec, VIOLA_END_TO_END))
         return min_u64(count, node->settled_child_count);
     return count;
@@ -64,6 +68,10 @@ void node_identify(struct viola_node *node)
     node->identity = identity_of(node->spec, &node->backing, children, count);
     node->fingerprint = fingerprint_of(node, count);
     free(children);
+    if (node->alias.is_set) {
+        node->identity = node->alias.identity;
+        node->fingerprint = node->alias.fingerprint;
+    }
 }
 
 uint64_t node_ram_hash(const struct viola_node *node)

@@ -54,8 +54,6 @@ static int start(struct viola_node *node, const char *name,
     job->name = name;
     job->run = run;
     job->is_listed = is_listed;
-    if (is_listed)
-        node->job_failure.text[0] = '\0';
     job_enlist(node, job);
     fiber_start(run_job, job);
     return 0;
@@ -64,7 +62,17 @@ static int start(struct viola_node *node, const char *name,
 int viola_job_start(struct viola_node *node, const char *name,
                     int (*run)(struct viola_node *node, struct viola_job *job))
 {
-    return start(node, name, run, true);
+    int err = start(node, name, run, true);
+
+    if (!err)
+        node->job_failure.text[0] = '\0';
+    return err;
+}
+
+void node_start_own_job(struct viola_node *node, const char *name,
+                        int (*run)(struct viola_node *node, struct viola_job *job))
+{
+    start(node, name, run, true);
 }
 
 int viola_chore_start(struct viola_node *node, const char *name,

@@ -34,6 +34,10 @@ struct viola_job {
 void job_enlist(struct viola_node *node, struct viola_job *job);
 void job_delist(struct viola_job *job);
 
+/* A job of the engine's, which leaves the failure of the layer's last one standing. */
+void node_start_own_job(struct viola_node *node, const char *name,
+                        int (*run)(struct viola_node *node, struct viola_job *job));
+
 /* Asks them all to stop, and waits for that. */
 void jobs_stop(struct viola_node *node);
 

@@ -39,11 +39,16 @@ int node_check(struct node_spec *spec, struct error *error)
                               .spec = spec,
                               .layer = &spec->plugin->layer,
                               .child_count = spec->config->child_count};
+    struct viola_schema schema = {0};
 
     reset_state(&node);
     int err = call(&node, node.layer->check);
     if (err)
         error_format(error, "%s '%s': %s", node.layer->name, node.name, node.reason.text);
+    if (!err && spec->has_store)
+        node.layer->schema(&node, &schema);
+    spec->has_changing_members =
+        spec->has_store && (node.layer->suffices || (schema.flags & VIOLA_ELASTIC));
     spec->claim = node.claim;
     spec->is_transparent = (node.is_transparent || spec_has_flag(spec, VIOLA_TRANSPARENT)) &&
                            (!spec->has_store || spec->metadata_index || spec->members.first);
@@ -66,9 +71,18 @@ void node_destroy(struct viola_node *node)
     list_remove(&node->graph->nodes, &node->link);
     viola_secret_free(node->secret);
     viola_secret_free(node->next_secret);
+    free(node->former_children);
     free(node->children);
     free(node->state);
     free(node);
+}
+
+bool node_had_child(const struct viola_node *node, const struct viola_node *child)
+{
+    for (size_t i = 0; i < node->former_child_count; i++)
+        if (node->former_children[i] == child->identity)
+            return true;
+    return !node->former_child_count;
 }
 
 void node_bind(struct viola_node *node, const struct node_spec *spec)
@@ -118,8 +132,28 @@ static int give_up(struct viola_node *node, int err)
     if (node->store)
         store_close(node, false);
     node->condition = condition_after(err);
+    node->is_undecided = err == VIOLA_UNDECIDED;
     release_resources(node);
     return err;
+}
+
+int node_fail_for_child(struct viola_node *node, const struct viola_node *child)
+{
+    return FAIL(&node->reason, -conditions[child->condition].err, "%s: %s", child->name,
+                child->reason.text);
+}
+
+static bool is_among(struct viola_nodes nodes, size_t index)
+{
+    return index >= nodes.first && index < nodes.first + nodes.count;
+}
+
+/* Whether the store decides what to do without this child. */
+static bool may_lack(const struct node_spec *spec, size_t index)
+{
+    return (spec->has_changing_members &&
+            (is_among(spec->members, index) || is_among(spec->spares, index))) ||
+           (spec->members.first && is_among(spec->members, index));
 }
 
 /* Sets the defaults that the layer's callbacks start from. */
@@ -128,6 +162,9 @@ static int prepare(struct viola_node *node)
     reset_state(node);
     node->has_own_size = node->is_rotational = node->is_closing = false;
     node->ailment.text[0] = '\0';
+    node->is_broken = node->lacks_store = node->needs_update = node->is_written_off =
+        node->must_reopen = false;
+    node->alias.is_set = false;
     node->own_identity = 0;
     viola_secret_free(node->next_secret);
     node->next_secret = NULL;
@@ -139,10 +176,9 @@ static int prepare(struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++) {
         const struct viola_node *child = node->children[i].node;
 
-        if (!node_is_open(child))
-            return FAIL(&node->reason, -conditions[child->condition].err, "%s: %s", child->name,
-                        child->reason.text);
-        if (i >= node->spec->config->on_count)
+        if (!node_is_open(child) && !may_lack(node->spec, i))
+            return node_fail_for_child(node, child);
+        if (!node_is_open(child) || i >= node->spec->config->on_count)
             continue;
         node->sector_size = (uint32_t)max_u64(node->sector_size, child->sector_size);
         node->is_rotational |= child->is_rotational;
@@ -197,10 +233,10 @@ int node_open(struct viola_node *node)
         err = check_backing(node);
     if (!err && node->spec->has_store)
         err = call(node, store_open);
-    if (!err && node->store)
+    if (!err && node->store && !node->spec->members.first) {
         node->own_identity = store_id(node);
-    if (!err && node->store)
-        node->proposed_size = viola_size(viola_member(node, 0));
+        node->proposed_size = viola_common_size(node);
+    }
     if (!err)
         err = call(node, node->layer->open);
     if (err)
@@ -262,11 +298,12 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
         if (!values_are_equal(&spec->values[i], &node->spec->values[i]))
             param_store(&node->layer->params[i], &spec->values[i], node->state);
     node->spec = spec;
+    node->needs_update = false;
 
     int err = node->store ? call(node, store_update) : 0;
     node->proposed_size = !node->child_count || node->has_own_size ? node->size
-                          : node->store ? viola_size(viola_member(node, 0))
-                                        : viola_size(node->children);
+                          : node->store && !spec->members.first    ? viola_common_size(node)
+                                                                   : viola_size(node->children);
     if (!err)
         err = call(node, node->layer->update);
     if (!err && node->proposed_size < node->settled_size)
@@ -281,12 +318,13 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
 
 int node_close(struct viola_node *node)
 {
-    if (!node_is_open(node))
+    if (!node_is_open(node) || node_is_hung(node))
         return 0;
 
     jobs_stop(node);
     /* A layer with nothing to close holds nothing, and its children track their own writes. */
-    int err = node->layer->close || node->store || !node->child_count ? node_flush(node) : 0;
+    bool flushes = node->layer->close || node->store || !node->child_count;
+    int err = node->is_broken || node->must_reopen ? -EIO : flushes ? node_flush(node) : 0;
     node->condition = NODE_MISSING;
     error_format(&node->reason, "it is closed");
     if (node->layer->close)
@@ -294,38 +332,47 @@ int node_close(struct viola_node *node)
 
     int store_err = node->store ? store_close(node, !err) : 0;
     release_resources(node);
-    return err ? err : store_err;
+    return node->is_written_off ? 0 : err ? err : store_err;
 }
 
 bool node_has_lost_writes(const struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
-        if (node_has_lost_writes(node->children[i].node))
+        if (store_relies_on(&node->children[i]) && node_has_lost_writes(node->children[i].node))
             return true;
-    return node->flush_error;
+    return node->flush_error || node->is_broken;
 }
 
 static bool is_degraded(const struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
-        if (is_degraded(node->children[i].node))
+        if (store_relies_on(&node->children[i]) && is_degraded(node->children[i].node))
             return true;
-    return node->flush_error || *node->ailment.text;
+    return node->flush_error || *node->ailment.text || node->lacks_store ||
+           (node->store && store_is_degraded(node));
 }
 
 const char *node_state_name(const struct viola_node *node)
 {
-    if (node_is_open(node))
-        return is_degraded(node) ? "degraded" : "ok";
-    return conditions[node->condition].name;
+    if (!node_is_open(node))
+        return conditions[node->condition].name;
+    if (node->is_broken || node->must_reopen)
+        return "failed";
+    if (node->store && store_is_rebuilding(node))
+        return "rebuilding";
+    return is_degraded(node) ? "degraded" : "ok";
 }
 
 const char *node_problem(const struct viola_node *node)
 {
     if (!node_is_open(node))
         return node->reason.text;
+    if (node->is_broken)
+        return node->breakage.text;
+    if (node->must_reopen)
+        return "a flush failed";
     if (!node->flush_error)
-        return *node->ailment.text ? node->ailment.text : NULL;
+        return *node->ailment.text ? node->ailment.text : node->store ? store_problem(node) : NULL;
     return "a flush failed, so recent writes may be lost; every flush fails until the daemon is "
            "stopped and started";
 }

@@ -18,13 +18,20 @@ struct window {
 struct viola_child {
     struct viola_node *node;
     struct window window;
+    struct candidate *guard; /* the store's, if the child can come and go */
     size_t in_flight;
+    size_t errands; /* the requests in flight that can be abandoned */
+    uint64_t give_ups;
+    struct wait_queue given_up, errand_ended;
     bool is_held, is_read_only;
     struct wait_queue changed;
     /* What the parent last saw through it, which a swap must preserve. */
     uint64_t fingerprint, size;
     bool is_serving;
 };
+
+/* Among a layer's flags: the engine's own, which stands for a published node in a config. */
+#define LAYER_IS_LINK (1u << 31)
 
 enum node_state {
     NODE_MISSING,
@@ -38,6 +45,12 @@ struct node_counters {
     uint64_t reads, writes, flushes, errors, bytes_read, bytes_written;
 };
 
+/* What a node is taken for, having taken over another's data. */
+struct alias {
+    uint64_t identity, fingerprint;
+    bool is_set;
+};
+
 struct viola_node {
     struct link link;
     const char *name;
@@ -48,8 +61,10 @@ struct viola_node {
     struct viola_child *children;
     size_t child_count;
 
-    struct store *store; /* while it is open, if its layer has a schema */
-    bool is_accepted;    /* the operator vouches for its disks, for one attempt to open */
+    struct store *store;         /* while it is open, if its layer has a schema */
+    bool is_accepted;            /* the operator vouches for its disks, for one attempt to open */
+    const char *accepted_member; /* and for this one's data */
+    bool lacks_store;            /* it serves though its store does not */
     const struct viola_secret *offered_secret; /* for one attempt too */
     /* What its layer keeps, and what it is to keep if the change that has opened it stands. */
     struct viola_secret *secret, *next_secret;
@@ -61,7 +76,16 @@ struct viola_node {
     struct error job_failure; /* of the last job, or empty */
 
     enum node_state condition;
+    bool is_undecided; /* it is not open, and waits for `violactl accept` */
     bool is_closing;
+    bool is_broken;      /* it is open, but fails all requests until it has been opened again */
+    bool needs_update;   /* it may be able to grow */
+    bool is_written_off; /* nothing above depends on what it holds */
+    bool must_reopen;    /* it has lost writes, which is made up for above */
+    size_t abandoned;    /* requests that nobody waits for any more */
+    uint64_t *former_children; /* their identities, while an apply reopens it */
+    size_t former_child_count;
+    struct error breakage;
     struct error reason;    /* why it is not open */
     struct error ailment;   /* why it is degraded, or empty */
     uint64_t logged_reason; /* a hash, so that retries log only news */
@@ -77,9 +101,10 @@ struct viola_node {
     struct span claim;
     struct backing backing;
     uint64_t identity, fingerprint; /* equal for nodes that show the same data; see identity.c */
-    uint64_t own_identity;          /* from its layer, or zero */
-    uint64_t ram_id;                /* of the RAM file that it has open, or zero */
-    bool has_ram;                   /* a RAM file exists under its name */
+    struct alias alias;
+    uint64_t own_identity; /* from its layer, or zero */
+    uint64_t ram_id;       /* of the RAM file that it has open, or zero */
+    bool has_ram;          /* a RAM file exists under its name */
 
     /* Writes are numbered as they end. A flush covers those that ended before it began. */
     uint64_t last_write, last_flushed_write;
@@ -113,10 +138,28 @@ int node_close(struct viola_node *node);
 /* Fails, with a reason, if a larger size would move data in a layer above. */
 int node_may_grow(struct viola_node *node);
 
+/* Gives the node its child's reason for not being open, and returns the error for that. */
+int node_fail_for_child(struct viola_node *node, const struct viola_node *child);
+
+/* Whether it had this child before the `apply` in progress, or was not open then. */
+bool node_had_child(const struct viola_node *node, const struct viola_node *child);
+
+/* Whether `node` is `top` or lies beneath it. */
+bool node_reaches(const struct viola_node *top, const struct viola_node *node);
+
+/* An abandoned request may be inside it, so it cannot be closed. */
+bool node_is_hung(const struct viola_node *node);
+
+/* retry.c. These do not wait. */
+void node_break(struct viola_node *node, const char *format, ...) PRINTF(2);
+void node_write_off(struct viola_node *node, bool is_written_off);
+bool node_must_reopen(const struct viola_node *node);
+
 /* Whether a flush has failed at or beneath it. */
 bool node_has_lost_writes(const struct viola_node *node);
 
-/* "ok", "degraded", "missing", "blank", "locked" or "failed", and what is wrong, or NULL. */
+/* "ok", "degraded", "rebuilding", "missing", "blank", "locked" or "failed", and what is wrong, or
+ * NULL. */
 const char *node_state_name(const struct viola_node *node);
 const char *node_problem(const struct viola_node *node);
 
@@ -138,6 +181,11 @@ int window_submit(struct viola_child *edge, const struct viola_request *request)
 int node_flush(struct viola_node *node);
 int node_align(struct viola_node *node, const struct viola_request *request);
 int node_dispatch(struct viola_node *node, const struct viola_request *request);
+
+/* -ETIMEDOUT if it is abandoned: after `timeout`, unless that is zero, or by edge_give_up(). */
+int edge_submit_within(struct viola_child *edge, const struct viola_request *request,
+                       uint64_t timeout);
+void edge_give_up(struct viola_child *edge);
 
 uint64_t window_size(const struct window *window, uint64_t child_size);
 
@@ -175,4 +223,10 @@ static inline void edge_leave(struct viola_child *edge)
 {
     if (--edge->in_flight == 0 && edge->is_held)
         wake_all(&edge->changed);
+}
+
+static inline void edge_release(struct viola_child *edge)
+{
+    edge->is_held = false;
+    wake_all(&edge->changed);
 }

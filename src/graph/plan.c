@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/stateful.h"
 
 struct step *plan_find_step(const struct plan *plan, const char *name)
 {
@@ -53,6 +54,19 @@ static bool shrinks(const struct step *step)
     return false;
 }
 
+/* Such a store is the same one as long as any of its members stays. */
+static bool keeps_a_member(const struct plan *plan, const struct step *step)
+{
+    const struct node_config *config = step->spec->config;
+
+    for (size_t i = 0; i < config->child_count; i++)
+        for (size_t j = 0; j < step->node->child_count; j++)
+            if (plan_step_of(plan, config->children[i])->identity ==
+                step->node->children[j].node->identity)
+                return true;
+    return false;
+}
+
 static uint64_t predict_identity(const struct plan *plan, const struct step *step)
 {
     const struct node_config *config = step->spec->config;
@@ -63,6 +77,12 @@ static uint64_t predict_identity(const struct plan *plan, const struct step *ste
     uint64_t identity = identity_of(step->spec, future_backing(plan, step), children,
                                     identifying_children(step->spec, step->node));
     free(children);
+    if (step->spec->has_changing_members && is_same_type(step) && node_is_open(step->node)) {
+        if (!keeps_a_member(plan, step))
+            return hash_text(identity, "other members");
+        if (step->node->alias.is_set && spec_is_transparent(step->spec))
+            return step->node->identity;
+    }
     return shrinks(step) ? hash_text(identity, "shrunk") : identity;
 }
 
@@ -71,14 +91,39 @@ static bool key_has_changed(const struct step *step, size_t index)
     return !values_are_equal(&step->spec->values[index], &step->node->spec->values[index]);
 }
 
-static bool can_stay_open(const struct step *step)
+/* A store finds its members when it opens. */
+static bool has_same_members(const struct plan *plan, const struct step *step)
+{
+    const struct viola_node *node = step->node;
+    const struct viola_child *guest;
+
+    for (size_t i = 0; i < node->child_count; i++) {
+        const struct step *child = plan_step_of(plan, step->spec->config->children[i]);
+
+        if (child->node != node->children[i].node ||
+            (store_relies_on(&node->children[i]) && child->action != ACTION_KEEP))
+            return false;
+    }
+    for (size_t i = 0; (guest = store_guest(node, i)); i++) {
+        const struct step *own = plan_find_step(plan, guest->node->name);
+
+        if (!own || own > step || own->is_disturbed || !own->spec->config->is_unused)
+            return false;
+    }
+    return node->spec->members.count == step->spec->members.count;
+}
+
+static bool can_stay_open(const struct plan *plan, const struct step *step)
 {
     const struct viola_node *node = step->node;
     const struct node_spec *spec = step->spec;
 
     if (!node_is_open(node) || node->spec->plugin != spec->plugin ||
         node->spec->is_read_only != spec->is_read_only ||
-        node->child_count != spec->config->child_count || node->identity != step->identity)
+        node->child_count != spec->config->child_count || node->identity != step->identity ||
+        node->is_broken || node->must_reopen || node->lacks_store ||
+        node->spec->has_store != spec->has_store ||
+        (spec->has_changing_members && !has_same_members(plan, step)))
         return false;
     for (size_t i = 0; i < spec->plugin->param_count; i++)
         if (key_has_changed(step, i) &&
@@ -109,8 +154,11 @@ static void decide(const struct plan *plan, struct step *step)
 
     step->node = graph_find_node(plan->graph, config->name);
     step->identity = predict_identity(plan, step);
-    step->action = !step->node ? ACTION_ADD : can_stay_open(step) ? ACTION_KEEP : ACTION_REOPEN;
-    step->must_open = !step->node || node_is_open(step->node);
+    step->action = !step->node                 ? ACTION_ADD
+                   : can_stay_open(plan, step) ? ACTION_KEEP
+                                               : ACTION_REOPEN;
+    step->is_dispensable = step->node && step->node->is_written_off;
+    step->must_open = !step->node || (node_is_open(step->node) && !step->is_dispensable);
     step->is_isolated = !step->node && backing_is_free(plan, step->spec);
     step->is_disturbed = step->action != ACTION_KEEP;
     for (size_t i = 0; i < config->child_count; i++) {
@@ -130,10 +178,10 @@ void plan_create(struct plan *plan, struct graph *graph, const struct blueprint 
     size_t count = blueprint->config.node_count;
 
     *plan = (struct plan){graph, blueprint, must_calloc(count, sizeof(struct step)), count};
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < count; i++)
         plan->steps[i].spec = &blueprint->nodes[i];
+    for (size_t i = 0; i < count; i++)
         decide(plan, &plan->steps[i]);
-    }
 }
 
 void plan_free(struct plan *plan)

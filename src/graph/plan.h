@@ -13,10 +13,11 @@ struct step {
     const struct node_spec *spec;
     struct viola_node *node; /* NULL until one that is added exists */
     enum action action;
-    uint64_t identity; /* predicted */
-    bool must_open;    /* it is new, or was open */
-    bool is_isolated;  /* is added, and touches nothing that runs, so it can open beforehand */
-    bool is_disturbed; /* a node or edge at or beneath it changes */
+    uint64_t identity;   /* predicted */
+    bool must_open;      /* it is new, or was open */
+    bool is_dispensable; /* a store does without it */
+    bool is_isolated;    /* is added, and touches nothing that runs, so it can open beforehand */
+    bool is_disturbed;   /* a node or edge at or beneath it changes */
 };
 
 struct plan {

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "graph/graph.h"
+#include "graph/stateful.h"
 #include "runtime/extents.h"
 
 static void count_error(struct viola_node *node, const struct viola_request *request, int err)
@@ -27,6 +28,9 @@ static void count_error(struct viola_node *node, const struct viola_request *req
  * Layers above need no such memory: their next flush comes down here again. */
 static void remember_lost_writes(struct viola_node *node, int err)
 {
+    node->must_reopen |= node->is_written_off;
+    if (node->is_written_off)
+        return;
     node->flush_error = err;
     *APPEND(node->graph->failed_identities, node->graph->failed_count) = node->identity;
     if (node->graph->on_lost_writes)
@@ -94,6 +98,8 @@ int node_submit(struct viola_node *node, const struct viola_request *request)
 {
     if (!node_is_open(node))
         return VIOLA_GONE;
+    if (node->is_broken || node->must_reopen)
+        return -EIO;
     if (request->op == VIOLA_FLUSH)
         return node_flush(node);
     if (request->op > VIOLA_EXTENTS || request->offset > node->size ||
@@ -122,8 +128,9 @@ int edge_submit(struct viola_child *edge, const struct viola_request *request)
 
 int viola_submit(struct viola_child *child, const struct viola_request *request)
 {
-    return child->window.start && request->op != VIOLA_FLUSH ? window_submit(child, request)
-                                                             : edge_submit(child, request);
+    if (child->window.start && request->op != VIOLA_FLUSH)
+        return window_submit(child, request);
+    return (child->guard ? store_guard : edge_submit)(child, request);
 }
 
 int viola_forward(struct viola_child *child, const struct viola_request *request, uint64_t offset)
@@ -179,5 +186,6 @@ static int flush_child(void *context, size_t index)
 
 int viola_flush_children(struct viola_node *node, const struct viola_request *request)
 {
-    return viola_parallel(node->child_count, flush_child, node);
+    return viola_parallel(node->spec->members.first ? viola_child_count(node) : node->child_count,
+                          flush_child, node);
 }

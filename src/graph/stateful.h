@@ -20,8 +20,29 @@ int store_update(struct viola_node *node);
 /* `is_flushed` tells whether the layer has written out all that it held. */
 int store_close(struct viola_node *node, bool is_flushed);
 
-/* The graph has a new shape, which the labels are to record soon. */
-void store_follow_graph(struct viola_node *node);
+/* The graph's shape stands: the labels are to record it, and the members to follow it. */
+void store_settle(struct viola_node *node);
+
+/* A layer's request to a member that may be out. */
+int store_guard(struct viola_child *edge, const struct viola_request *request);
+
+/* `violactl accept NODE MEMBER` on an open node. */
+int store_accept(struct viola_node *node, const char *member);
+
+/* False for the edge to a child that is no member, or is out. */
+bool store_relies_on(const struct viola_child *edge);
+void store_write_off_members(struct viola_node *node);
+
+/* The edges to nodes that it uses though they are no longer its children. NULL past the last. */
+struct viola_child *store_guest(const struct viola_node *node, size_t index);
+
+bool store_awaits_members(const struct viola_node *node);
+bool store_is_degraded(const struct viola_node *node);
+bool store_is_rebuilding(const struct viola_node *node);
+
+/* Both may be NULL. */
+const char *store_problem(const struct viola_node *node);
+json_t *store_describe_members(const struct viola_node *node);
 
 /* A hash of the UUID. */
 uint64_t store_id(const struct viola_node *node);

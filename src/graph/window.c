@@ -1,5 +1,5 @@
 /* window.c: a stateful layer's view of a child, around the space that its store takes. */
-#include "graph/node.h"
+#include "graph/stateful.h"
 
 uint64_t window_size(const struct window *window, uint64_t child_size)
 {
@@ -30,7 +30,7 @@ int window_submit(struct viola_child *edge, const struct viola_request *request)
         /* A refused fast zero must leave the data untouched, so only the first part may refuse. */
         if (done)
             part.flags &= ~(uint32_t)VIOLA_FAST_ZERO;
-        int err = edge_submit(edge, &part);
+        int err = (edge->guard ? store_guard : edge_submit)(edge, &part);
         if (err)
             return err;
         done += length;

@@ -131,12 +131,27 @@ char *note_load(const char *name)
     return task.contents;
 }
 
+static int remove_durably(const struct task *task)
+{
+    if (unlink(task->path) < 0)
+        return errno == ENOENT ? 0 : fail_errno(task->error, "cannot remove %s", task->path);
+
+    char *folder = path_directory(task->path);
+    int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int err = fd < 0 || fsync(fd) < 0 ? fail_errno(task->error, "cannot sync %s", folder) : 0;
+
+    if (fd >= 0)
+        close(fd);
+    free(folder);
+    return err;
+}
+
 static void save_step(void *context)
 {
     struct task *task = context;
 
-    task->result = make_parent(task);
-    if (!task->result)
+    task->result = task->text ? make_parent(task) : remove_durably(task);
+    if (!task->result && task->text)
         task->result = replace_file(task->path, task->text, true, task->error);
 }
 

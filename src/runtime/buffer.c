@@ -188,6 +188,11 @@ static struct reserve *reserve_containing(const void *data)
     return NULL;
 }
 
+bool buffer_hold_pooled(const void *data)
+{
+    return block_containing(data) && viola_buffer_hold(data);
+}
+
 bool viola_buffer_hold(const void *data)
 {
     struct page *page = block_containing(data);

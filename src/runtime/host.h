@@ -64,7 +64,7 @@ struct host {
     int (*map_shared)(struct shared_file *shared, struct error *error);
     void (*unmap_shared)(struct shared_file *shared, bool removes);
 
-    /* Short texts that last, as long as this host does. The caller frees one, which may be NULL. */
+    /* Short texts that last, as long as this host does. The caller frees one. NULL is none. */
     char *(*load_note)(const char *name);
     int (*save_note)(const char *name, const char *text, struct error *error);
 

@@ -8,6 +8,7 @@
 #include "runtime/wait.h"
 #include "sim/medium.h"
 
+#define HANG (40 * VIOLA_SECOND)
 #define DEFAULT_SIZE (256 * MIB)
 
 struct handle {
@@ -35,20 +36,35 @@ static _Noreturn void crash(void)
     _exit(LIFE_CRASHED);
 }
 
-static void count_event(void)
+void disks_count_event(void)
 {
     struct fate *fate = &world->fate;
 
     if (fate->events_to_crash && --fate->events_to_crash == 0)
         crash();
-    if (fate->events_to_loss && --fate->events_to_loss == 0)
-        disks_lose_one();
+    if (fate->events_to_loss && --fate->events_to_loss == 0) {
+        struct disk *disk = &world->disks[random_below(world->disk_count)];
+
+        disk->is_gone = true;
+        disk->hangs = one_in(8);
+        log_info("-- %s is gone", disk->name);
+    }
+    if (fate->events_to_return && --fate->events_to_return == 0) {
+        struct disk *disk = &world->disks[random_below(world->disk_count)];
+
+        disk->is_gone &= !disk->is_written_off;
+    }
 }
 
-void disks_lose_one(void)
+static struct disk *find_disk(const char *name);
+
+void disks_write_off(const char *name)
 {
-    world->disks[random_below(world->disk_count)].is_gone = true;
-    world->is_troubled = true;
+    struct disk *disk = find_disk(name);
+
+    if (disk->is_gone && !disk->is_written_off)
+        medium_cut_power(disk);
+    disk->is_written_off |= disk->is_gone;
 }
 
 static void take_time(void)
@@ -56,10 +72,14 @@ static void take_time(void)
     viola_sleep(one_in(2000) ? random_scale(500 * VIOLA_MILLISECOND) : 1000 * random_scale(500));
 }
 
-static int trouble_with(const struct disk *disk)
+static int trouble_with(struct disk *disk)
 {
-    if (disk->is_gone)
+    if (disk->is_gone) {
+        world->is_troubled |= !disk->may_vanish;
+        viola_sleep(disk->hangs && disk->may_vanish ? HANG : 0);
         return VIOLA_GONE;
+    }
+    disk->is_written_off = false;
     if (!world->fate.error_odds || !one_in(world->fate.error_odds))
         return 0;
     world->is_troubled = true;
@@ -73,7 +93,7 @@ static int change(struct disk *disk, const struct viola_request *request)
 
     list_append(&flights, &flight.link);
     take_time();
-    count_event();
+    disks_count_event();
     list_remove(&flights, &flight.link);
 
     int err = trouble_with(disk);
@@ -95,7 +115,7 @@ static int flush(struct disk *disk)
     uint64_t began_at = world->clock;
 
     take_time();
-    count_event();
+    disks_count_event();
     int err = trouble_with(disk);
     if (!err)
         medium_persist(disk, began_at);
@@ -171,6 +191,7 @@ int disk_open(const struct file_options *options, struct viola_file **file, stru
     static const struct file_operations operations = {disk_io, disk_info, disk_grow, disk_close};
     struct disk *disk = find_disk(options->path);
 
+    world->is_troubled |= disk->is_gone && !disk->may_vanish;
     if (disk->is_gone)
         return FAIL(error, ENOENT, "%s is gone", disk->name);
     if (!disk->size)
@@ -213,6 +234,41 @@ static bool is_guarded(const struct blueprint *blueprint, const struct node_conf
     return true;
 }
 
+/* Whether every way up from this node leads to a layer that can lose members. */
+static bool is_redundant(const struct blueprint *blueprint, const struct node_config *node)
+{
+    const struct config *config = &blueprint->config;
+
+    for (size_t i = 0; i < config->export_count; i++)
+        if (config->exports[i].node == node)
+            return false;
+    for (const struct node_spec *parent = blueprint->nodes;
+         parent < blueprint->nodes + config->node_count; parent++)
+        for (size_t i = 0; i < parent->config->child_count; i++)
+            if (parent->config->children[i] == node &&
+                !(parent->plugin->layer.suffices && (!i || i != parent->metadata_index)) &&
+                !is_redundant(blueprint, parent->config))
+                return false;
+    return true;
+}
+
+static struct disk *add_disk(const char *name)
+{
+    for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++)
+        if (strcmp(disk->name, name) == 0)
+            return disk;
+    if (world->disk_count == MOST_DISKS)
+        return NULL;
+
+    struct disk *disk = &world->disks[world->disk_count++];
+    disk->name = name;
+    disk->may_rot = disk->may_vanish = true;
+    disk->visible_fd = memfd_create("visible", 0);
+    disk->durable_fd = memfd_create("durable", 0);
+    disk->log_fd = memfd_create("log", 0);
+    return disk;
+}
+
 int disks_create(const struct blueprint *blueprint, struct error *error)
 {
     for (size_t i = 0; i < blueprint->config.node_count; i++) {
@@ -220,15 +276,12 @@ int disks_create(const struct blueprint *blueprint, struct error *error)
 
         if (spec->config->child_count)
             continue;
-        if (world->disk_count == MOST_DISKS)
-            return FAIL(error, E2BIG, "the simulator takes at most %d disks", MOST_DISKS);
 
-        struct disk *disk = &world->disks[world->disk_count++];
-        disk->name = spec->backing_path ? spec->backing_path : spec->config->name;
-        disk->may_rot = is_guarded(blueprint, spec->config);
-        disk->visible_fd = memfd_create("visible", 0);
-        disk->durable_fd = memfd_create("durable", 0);
-        disk->log_fd = memfd_create("log", 0);
+        struct disk *disk = add_disk(spec->backing_path ? spec->backing_path : spec->config->name);
+        if (!disk)
+            return FAIL(error, E2BIG, "the simulator takes at most %d disks", MOST_DISKS);
+        disk->may_rot &= is_guarded(blueprint, spec->config);
+        disk->may_vanish &= is_redundant(blueprint, spec->config);
     }
     return 0;
 }
@@ -240,6 +293,6 @@ void disks_reset(void)
         disk->alignment = one_in(4) ? 4096 : 512;
         disk->cached_count = disk->write_count = 0;
         disk->log_end = 0;
-        disk->is_gone = false;
+        disk->is_gone = disk->is_written_off = false;
     }
 }

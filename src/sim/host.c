@@ -103,9 +103,16 @@ static char *load_note(const char *name)
 
 static int save_note(const char *name, const char *text, struct error *error)
 {
+    viola_sleep(random_scale(VIOLA_MILLISECOND));
+    disks_count_event();
+
     struct named_file *note = find_file(world->notes, name, true);
 
-    snprintf(note->text, sizeof(note->text), "%s", text);
+    if (text)
+        snprintf(note->text, sizeof(note->text), "%s", text);
+    else
+        note->name[0] = '\0';
+    disks_count_event();
     return 0;
 }
 

@@ -1,16 +1,41 @@
 /* life.c: one run of the daemon: init or start, clients at work, and a stop unless it crashes. */
+#include <string.h>
 #include <unistd.h>
 
+#include "graph/apply.h"
 #include "graph/job.h"
+#include "graph/stateful.h"
 #include "sim/client.h"
 
 #define LONGEST_LIFE (3600 * VIOLA_SECOND)
 #define JOB_PATIENCE (2 * VIOLA_SECOND)
+#define RETRY_INTERVAL (2 * VIOLA_SECOND)
 
 struct graph graph;
 
+static const struct stages *stages;
+static struct wait_queue retry_wanted;
+static bool is_stopping;
+
+static bool any_disk_is_gone(void)
+{
+    for (size_t i = 0; i < world->disk_count; i++)
+        if (world->disks[i].is_gone)
+            return true;
+    return false;
+}
+
+/* A lost disk is an excuse only once a node that clients need has given up. */
+static void note_failed_nodes(void)
+{
+    list_for_each (struct viola_node, node, &graph.nodes)
+        if (node->is_broken || node->lacks_store)
+            world->is_troubled = true;
+}
+
 bool is_excused(void)
 {
+    note_failed_nodes();
     return world->is_troubled || world->has_rotted;
 }
 
@@ -22,16 +47,98 @@ static bool any_job_runs(void)
     return false;
 }
 
-static void serve(void)
+static void check_open(void)
 {
-    list_for_each (struct viola_node, node, &graph.nodes)
-        if (!node_is_open(node) && !world->is_troubled)
+    list_for_each (struct viola_node, node, &graph.nodes) {
+        bool may_be_closed = node->is_written_off || node->spec->config->is_unused ||
+                             node->layer->flags & LAYER_IS_LINK;
+
+        world->needs_person |= !node_is_open(node) && node->is_undecided && !node->is_written_off;
+        world->degraded_lives += node->store && store_is_degraded(node);
+        if (node_is_open(node) || may_be_closed)
+            continue;
+        world->is_troubled |= any_disk_is_gone() || world->needs_person;
+        if (!world->is_troubled)
             life_fail("'%s' does not open with no fault present: %s", node->name,
                       node->reason.text);
-    if (!clients_have_volumes() && graph_is_whole(&graph))
+    }
+}
+
+static void wake_retrier(void)
+{
+    note_failed_nodes();
+    wake_all(&retry_wanted);
+}
+
+static void keep_retrying(void *unused)
+{
+    for (;;) {
+        wait_until(&retry_wanted,
+                   graph_needs_retry(&graph) ? viola_now() + RETRY_INTERVAL : FOREVER);
+        viola_sleep(random_scale(20 * VIOLA_MILLISECOND));
+        mutex_lock(&graph.changing);
+        if (!is_stopping)
+            graph_retry(&graph);
+        mutex_unlock(&graph.changing);
+        if (is_stopping)
+            return;
+    }
+}
+
+static int record_change(const struct blueprint *blueprint, struct error *error)
+{
+    world->stage++;
+    world->changes++;
+    return 0;
+}
+
+static bool harms_clients(const struct plan *plan)
+{
+    list_for_each (struct export, export, &graph.exports)
+        if (plan_harm_to(plan, export) || !export_is_serving(export))
+            return true;
+    return false;
+}
+
+/* As an operator would: `violactl init`, again and again until it is not refused. */
+static void change_config(void *unused)
+{
+    const struct apply_options options = {true, record_change, .keeps_blueprints = true};
+    struct error error = {"its clients would see other data"};
+
+    for (uint64_t pause = world->fate.change_after; world->stage + 1 < stages->count; pause *= 4) {
+        struct blueprint *next = stages->blueprints[world->stage + 1];
+        struct plan plan;
+
+        viola_sleep(pause);
+        mutex_lock(&graph.changing);
+        plan_create(&plan, &graph, next);
+        int err = is_stopping || harms_clients(&plan) ? -EBUSY
+                                                      : graph_apply(&plan, next, &options, &error);
+        plan_free(&plan);
+        mutex_unlock(&graph.changing);
+        log_info("-- apply: %s", err ? error.text : "done");
+        wake_retrier();
+        if (!err || is_stopping)
+            return;
+    }
+}
+
+static void write_off(const struct viola_node *sink)
+{
+    disks_write_off(sink->spec->backing_path ? sink->spec->backing_path : sink->name);
+}
+
+static void serve(void)
+{
+    check_open();
+    if (!clients_have_volumes() && !world->is_troubled)
         clients_find_volumes();
     if (!clients_have_volumes())
         return;
+    fiber_start(keep_retrying, NULL);
+    if (world->fate.change_after)
+        fiber_start(change_config, NULL);
     if (world->fate.verifies_first)
         clients_verify();
     clients_run();
@@ -49,21 +156,34 @@ static void watch_for_hang(void *unused)
     life_fail("it hangs: an hour has passed, and requests have not ended");
 }
 
-void life_run(void *blueprint)
+static bool serves_all(void)
+{
+    list_for_each (struct export, export, &graph.exports)
+        if (!export_is_serving(export) && !(export->edge.node->layer->flags & LAYER_IS_LINK))
+            return false;
+    return !world->is_troubled;
+}
+
+void life_run(void *argument)
 {
     struct error error;
     bool formats = !world->is_formatted;
     int err = 0;
 
+    stages = argument;
+    graph.on_write_off = write_off;
+    graph.on_retry_wanted = wake_retrier;
     fiber_start(watch_for_hang, NULL);
     if (formats) {
-        err = graph_initialize(&graph, blueprint, &error);
+        err = graph_initialize(&graph, stages->blueprints[0], &error);
     } else {
-        graph_open(&graph, blueprint);
+        graph_open(&graph, stages->blueprints[world->stage]);
         serve();
     }
 
-    bool was_whole = graph_is_whole(&graph);
+    is_stopping = true;
+    mutex_lock(&graph.changing);
+    bool was_whole = serves_all();
     if (!err)
         err = graph_close(&graph, &error);
     if (err && !is_excused())

@@ -14,18 +14,21 @@
 #include "base/units.h"
 #include "runtime/runtime.h"
 #include "sim/model.h"
+#include "sim/replay.h"
 
 #define LIVES_PER_SEED 24
 #define SMALL_MEMORY (16 * MIB)
 #define REAL_SECONDS_PER_LIFE 120
 
 static const char usage[] =
-    "usage: viola-sim CONFIG [--seeds N | --seed S] [--first S] [--seconds T]\n"
-    "Crashes the graph of CONFIG on simulated disks, and checks every read.\n\n"
+    "usage: viola-sim CONFIG... [--seeds N | --seed S] [--first S] [--seconds T]\n"
+    "Crashes the graph of CONFIG on simulated disks, and checks every read.\n"
+    "Further configs are applied in turn, under load.\n\n"
     "  --seeds N    run N seeds (default 20)\n"
     "  --first S    the first of them (default 1), or 'random'\n"
     "  --seconds T  run seeds for this long instead\n"
-    "  --seed S     replay one seed, with the daemon's log\n";
+    "  --seed S     replay one seed, with the daemon's log\n\n"
+    "With --trace FILE or --workload NAME it reports speed on modelled disks instead.\n";
 
 /* Faults beyond crashes come one kind to a seed, so that each excuses as little as possible. */
 enum weather {
@@ -36,11 +39,11 @@ enum weather {
 };
 
 static struct {
-    const char *config_path;
+    struct error config_paths;
     uint64_t first, seeds, seconds;
     bool is_verbose;
-    struct blueprint *blueprint;
-    uint64_t lives, deaths, power_cuts;
+    struct stages stages;
+    uint64_t lives, deaths, power_cuts, undecided;
 } run = {.first = 1, .seeds = 20};
 
 static double real_seconds(void)
@@ -56,9 +59,7 @@ static enum life_end live(struct fate fate)
     int status = 0;
 
     world->fate = fate;
-    world->has_idle_jobs = world->is_troubled = false;
-    for (size_t i = 0; i < world->disk_count; i++)
-        world->is_troubled |= world->disks[i].is_gone;
+    world->has_idle_jobs = world->is_troubled = world->needs_person = false;
     run.lives++;
 
     pid_t pid = fork();
@@ -67,7 +68,7 @@ static enum life_end live(struct fate fate)
         alarm(REAL_SECONDS_PER_LIFE);
         if (!run.is_verbose)
             dup2(open("/dev/null", O_WRONLY), STDERR_FILENO);
-        runtime_run(life_run, run.blueprint);
+        runtime_run(life_run, &run.stages);
     }
     if (pid < 0 || waitpid(pid, &status, 0) < 0)
         log_fatal("cannot run the daemon: %m");
@@ -92,6 +93,10 @@ static struct fate draw_fate(enum weather weather)
         fate.error_odds = 20 + random_scale(1000);
     if (weather == LOSS && world->is_formatted && one_in(3))
         fate.events_to_loss = random_scale(200);
+    if (weather == LOSS)
+        fate.events_to_return = random_scale(400);
+    if (run.stages.count > 1 && one_in(3))
+        fate.change_after = random_scale(100 * VIOLA_MILLISECOND);
     return fate;
 }
 
@@ -123,6 +128,7 @@ static bool conclude(enum weather weather)
         world->disks[i].is_gone = false;
     if ((!world->is_formatted && live(quiet) == LIFE_FAILED) || live(quiet) == LIFE_FAILED)
         return false;
+    run.undecided += world->needs_person;
     model_end_life(false);
     world->has_rotted = weather == ROT && world->has_idle_jobs && disks_rot();
     return !world->has_rotted || live(quiet) != LIFE_FAILED;
@@ -133,6 +139,7 @@ static bool survives(uint64_t seed)
     world->random_state = seed;
     world->is_formatted = world->has_rotted = false;
     model->volume_count = model->tick = 0;
+    world->stage = 0;
     host_reset();
     disks_reset();
 
@@ -157,15 +164,18 @@ static int run_seeds(void)
         if (survives(run.first + count))
             continue;
         printf("seed %" PRIu64 " FAILED: %s\nreplay it with: viola-sim %s --seed %" PRIu64 "\n",
-               run.first + count, world->failure.text, run.config_path, run.first + count);
+               run.first + count, world->failure.text, run.config_paths.text, run.first + count);
         return 1;
     }
     printf("%" PRIu64 " seeds from %" PRIu64 " passed: %" PRIu64 " process deaths, %" PRIu64
            " power cuts, %" PRIu64 " requests, %" PRIu64 " reads checked, %" PRIu64
            " errors under faults, %" PRIu64 " verbs, digest %016" PRIx64 "\n"
+           "%" PRIu64 " configs applied, %" PRIu64 " degraded starts, %" PRIu64
+           " seeds left waiting for a person\n"
            "%.0f crash-and-recover cycles a second\n",
            count, run.first, run.deaths, run.power_cuts, world->requests, world->reads_checked,
-           world->errors_excused, world->verbs, world->digest,
+           world->errors_excused, world->verbs, world->digest, world->changes,
+           world->degraded_lives, run.undecided,
            (double)(run.deaths + run.power_cuts) / (real_seconds() - start));
     return 0;
 }
@@ -206,8 +216,7 @@ static int parse_arguments(int count, char **arguments)
             return 2;
         }
     }
-    run.config_path = arguments[optind];
-    if (optind + 1 == count && run.seeds)
+    if (optind < count && count - optind <= MOST_STAGES && run.seeds)
         return -1;
     fputs(usage, stderr);
     return 2;
@@ -215,6 +224,9 @@ static int parse_arguments(int count, char **arguments)
 
 int main(int count, char **arguments)
 {
+    if (replay_is_wanted(count, arguments))
+        return replay_main(count, arguments);
+
     struct error error;
     int code = parse_arguments(count, arguments);
 
@@ -222,14 +234,19 @@ int main(int count, char **arguments)
         return code;
     host_create();
     model_create();
-    blueprint_load(run.config_path, &run.blueprint, &error);
-    if (!run.blueprint || disks_create(run.blueprint, &error) < 0) {
-        log_info("%s", error.text);
-        return 2;
+    for (char **path = arguments + optind; *path; path++) {
+        struct blueprint **blueprint = &run.stages.blueprints[run.stages.count++];
+
+        if (blueprint_load(*path, blueprint, &error) < 0 || disks_create(*blueprint, &error) < 0) {
+            log_info("%s", error.text);
+            return 2;
+        }
+        error_format(&run.config_paths, "%s%s%s", run.config_paths.text,
+                     run.stages.count > 1 ? " " : "", *path);
     }
 
     /* Little memory brings out more, and forks faster. */
-    const struct config *config = &run.blueprint->config;
+    const struct config *config = &run.stages.blueprints[0]->config;
     bool is_given = section_find(document_daemon_section(&config->document), "memory");
     runtime_create(&simulated_host, is_given ? config->settings.memory : SMALL_MEMORY);
     return run_seeds();

@@ -156,23 +156,27 @@ static void restore(const struct disk *disk, struct span span)
     }
 }
 
+void medium_cut_power(struct disk *disk)
+{
+    bool loses_all = one_in(8);
+
+    for (size_t i = 0; !loses_all && i < disk->cached_count; i++) {
+        struct span piece = {0};
+
+        for (unsigned outcome = random_outcome();
+             next_surviving(disk->cache[i].span, outcome, &piece);)
+            persist(disk, &disk->cache[i], piece);
+    }
+    for (size_t i = 0; i < disk->cached_count; i++)
+        restore(disk, disk->cache[i].span);
+    disk->cached_count = 0;
+    disk->log_end = 0;
+}
+
 void disks_cut_power(void)
 {
-    for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++) {
-        bool loses_all = one_in(8);
-
-        for (size_t i = 0; !loses_all && i < disk->cached_count; i++) {
-            struct span piece = {0};
-
-            for (unsigned outcome = random_outcome();
-                 next_surviving(disk->cache[i].span, outcome, &piece);)
-                persist(disk, &disk->cache[i], piece);
-        }
-        for (size_t i = 0; i < disk->cached_count; i++)
-            restore(disk, disk->cache[i].span);
-        disk->cached_count = 0;
-        disk->log_end = 0;
-    }
+    for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++)
+        medium_cut_power(disk);
 }
 
 bool disks_rot(void)

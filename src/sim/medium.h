@@ -18,3 +18,4 @@ void medium_write(struct disk *disk, const struct viola_request *request, struct
                   uint64_t ended_at);
 void medium_write_partly(struct disk *disk, const struct viola_request *request);
 void medium_persist(struct disk *disk, uint64_t before);
+void medium_cut_power(struct disk *disk);

@@ -27,7 +27,9 @@ struct disk {
     int visible_fd, durable_fd, log_fd;
     uint64_t size; /* zero until it is created or first opened */
     uint32_t alignment;
-    bool is_gone, may_rot;
+    bool is_gone, hangs, is_written_off;
+    bool may_rot;
+    bool may_vanish; /* without a client noticing, as long as no node above fails */
     struct cached_write cache[MOST_CACHED_WRITES];
     size_t cached_count;
     off_t log_end;
@@ -36,16 +38,17 @@ struct disk {
 
 struct named_file {
     char name[CONFIG_MAX_NAME + 1];
-    int fd;         /* of a shared file */
-    char text[512]; /* of a note or a secret */
+    int fd;          /* of a shared file */
+    char text[8192]; /* of a note or a secret */
     size_t length;
 };
 
 /* What is to happen in one life. Events are the disks' writes and flushes. */
 struct fate {
-    uint64_t events_to_crash, events_to_loss; /* zero for never */
-    uint64_t error_odds;                      /* one disk operation in this many fails */
+    uint64_t events_to_crash, events_to_loss, events_to_return; /* zero for never */
+    uint64_t error_odds; /* one disk operation in this many fails */
     uint64_t requests;
+    uint64_t change_after; /* this time, the next config is applied; or zero */
     bool verifies_first, awaits_jobs;
 };
 
@@ -60,6 +63,9 @@ struct world {
     bool is_formatted, has_idle_jobs;
     bool is_troubled; /* a fault of this life excuses errors */
     bool has_rotted;
+    bool needs_person; /* a node waits for `violactl accept` */
+    size_t stage;      /* the config that was last applied */
+    uint64_t changes, degraded_lives;
     uint64_t requests, reads_checked, errors_excused, verbs;
     struct error failure;
 };
@@ -99,7 +105,12 @@ _Noreturn void life_fail(const char *format, ...) PRINTF(1);
 int disks_create(const struct blueprint *blueprint, struct error *error);
 void disks_reset(void);
 void disks_cut_power(void);
-void disks_lose_one(void);
+
+/* A moment at which the fate may strike. */
+void disks_count_event(void);
+
+/* Those that are gone lose their caches, now that no store relies on them. */
+void disks_write_off(const char *name);
 
 /* Flips a bit in a sector that has been written. False if the disk that it picks may not rot. */
 bool disks_rot(void);
@@ -113,5 +124,12 @@ extern struct graph graph;
 /* Whether a fault that the graph cannot hide has struck in this life. */
 bool is_excused(void);
 
+/* The configs that a seed goes through. */
+#define MOST_STAGES 16
+struct stages {
+    struct blueprint *blueprints[MOST_STAGES];
+    size_t count;
+};
+
 /* On a fiber of the child. Does not return. */
-void life_run(void *blueprint);
+void life_run(void *stages);

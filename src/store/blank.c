@@ -9,7 +9,7 @@
 #define FIRST_PROBED (4 * MIB + 64 * KIB)
 #define LAST_PROBED (2 * MIB)
 
-static bool is_named(const struct viola_node *node)
+bool node_is_forced(const struct viola_node *node)
 {
     const json_t *name;
     size_t index;
@@ -22,7 +22,7 @@ static bool is_named(const struct viola_node *node)
 
 bool viola_is_forced(struct viola_node *node, struct viola_child *child)
 {
-    return is_named(node) || is_named(child->node);
+    return node_is_forced(node) || node_is_forced(child->node);
 }
 
 void viola_set_fresh(struct viola_node *node)
@@ -95,7 +95,8 @@ int viola_check_blank(struct viola_node *node, struct viola_child *child, bool h
 
     if (viola_is_forced(node, child) || !name_contents(child, has_begun, &found))
         return 0;
-    return viola_fail(node, EEXIST,
-                      "'%s' is not blank: it holds %s; 'violactl init --force %s' overwrites it",
-                      viola_child_name(child), found.text, node->name);
+    return viola_fail(
+        node, EEXIST, "'%s' is not blank: it holds %s; 'violactl init --force %s' overwrites it",
+        viola_child_name(child), found.text,
+        node->store && node->store->is_running ? viola_child_name(child) : node->name);
 }

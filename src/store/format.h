@@ -12,12 +12,13 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the format is little-e
 #define FORMAT_VERSION 1
 #define BLOCK_BYTES PAGE_BYTES
 
-/* A holder has two fronts, each with a label, two roots and the graph. The first MiB holds nothing
- * else, since that is what a careless command overwrites. */
+/* A holder has two fronts, each with a label, two roots, two rosters and the graph. The first MiB
+ * holds nothing else, since that is what a careless command overwrites. */
 #define FRONT_COUNT 2
 #define FRONT_STRIDE MIB
 #define ROOT_OFFSET (4 * KIB)
 #define ROOT_BYTES (8 * KIB)
+#define ROSTER_OFFSET (20 * KIB)
 #define GRAPH_OFFSET (32 * KIB)
 #define GRAPH_BYTES (96 * KIB)
 #define JOURNAL_OFFSET (FRONT_STRIDE + GRAPH_OFFSET + GRAPH_BYTES)
@@ -25,6 +26,7 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the format is little-e
 #define LABEL_MAGIC UINT64_C(0x4c424c414c4f4956)   /* "VIOLALBL" */
 #define GRAPH_MAGIC UINT64_C(0x465247414c4f4956)   /* "VIOLAGRF" */
 #define ROOT_MAGIC UINT64_C(0x544f52414c4f4956)    /* "VIOLAROT" */
+#define ROSTER_MAGIC UINT64_C(0x545352414c4f4956)  /* "VIOLARST" */
 #define PAGE_MAGIC UINT64_C(0x454750414c4f4956)    /* "VIOLAPGE" */
 #define JOURNAL_MAGIC UINT64_C(0x4c4e4a414c4f4956) /* "VIOLAJNL" */
 #define TAIL_MAGIC UINT64_C(0x4c4154414c4f4956)    /* "VIOLATAL" */
@@ -90,6 +92,7 @@ enum table_index {
     TABLE_INTENTS,
     TABLE_DOUBTS,
     TABLE_SPACE,
+    TABLE_STALE,
     TABLE_COUNT,
     TABLE_FREE_LIST = 255,
 };
@@ -101,7 +104,37 @@ struct table_root {
 };
 
 #define SAMPLE_COUNT 8
-#define MOST_SLOTS (VIOLA_MAX_MEMBERS + 1)
+#define METADATA_SLOT VIOLA_MAX_MEMBERS
+#define MOST_SLOTS (METADATA_SLOT + 1)
+
+enum seat_flag {
+    SEAT_IN = 1 << 0,      /* it takes every write, and its metadata is current */
+    SEAT_WHOLE = 1 << 1,   /* and no region of it is stale */
+    SEAT_BARRED = 1 << 2,  /* only a person takes it in again */
+    SEAT_RETIRED = 1 << 3, /* nothing is allocated on it */
+};
+
+#define NO_ROLE 255
+
+struct seat {
+    uint64_t id;   /* zero if the slot is vacant */
+    uint64_t name; /* a hash */
+    /* The generations of the roster and of the root when it went out. */
+    uint64_t last_roster, last_root;
+    uint32_t tenure;
+    uint8_t role, flags;
+    uint16_t reserved;
+};
+
+/* Who the members are. It is apart from the root, so that one can be dropped in a checkpoint. */
+struct roster {
+    struct seal seal;
+    uint64_t generation;
+    uint64_t roles;
+    uint64_t origin_identity, origin_fingerprint; /* of the first child when it was formatted */
+    struct seat seats[MOST_SLOTS];
+    uint8_t reserved[1432];
+};
 
 struct member_root {
     uint64_t id;
@@ -116,13 +149,13 @@ struct member_root {
 struct root {
     struct seal seal;
     uint64_t generation, session;
-    uint32_t is_clean, member_count;
+    uint32_t is_clean, unused;
     uint64_t table_lsn, record_lsn, payload_start;
     uint64_t next_stamp, next_page, free_count;
     struct pointer free_list;
     struct table_root tables[TABLE_COUNT];
-    struct member_root members[MOST_SLOTS]; /* the `metadata` node follows the children */
-    uint8_t reserved[1240];
+    struct member_root members[MOST_SLOTS];
+    uint8_t reserved[1192];
 };
 
 struct page_header {
@@ -163,6 +196,7 @@ enum operation_code {
     OPERATION_PATCH,
     OPERATION_SET_BITS,
     OPERATION_CLEAR_BITS,
+    OPERATION_ADD,   /* to a number of 8 bytes */
     OPERATION_TOUCH, /* writes the key's pages anew */
     /* These have no key. */
     OPERATION_GIVE, /* places for pages */
@@ -184,6 +218,9 @@ struct recorded_write {
     uint32_t checksum, reserved;
 };
 
+#define STALE_ROW_BYTES 256
+#define STALE_ROW_REGIONS (8 * (uint64_t)STALE_ROW_BYTES)
+
 #define SPACE_ROW_BYTES 256
 #define SPACE_ROW_BLOCKS (8 * (uint64_t)SPACE_ROW_BYTES)
 
@@ -196,12 +233,14 @@ struct tail_header {
     uint64_t head, durable;
     uint64_t hardened_bytes, ring_bytes;
     uint64_t has_failed_flush;
-    uint64_t reserved[4];
+    uint64_t dropped; /* a bit for each slot whose drop the roster may lack */
+    uint64_t reserved[3];
     struct span flights[FLIGHT_SLOTS];
 };
 
 static_assert(sizeof(struct label) == 512, "a label is one sector");
 static_assert(sizeof(struct root) == ROOT_BYTES, "a root fills its slot");
+static_assert(sizeof(struct roster) == BLOCK_BYTES, "a roster is one block");
 static_assert(sizeof(struct page_header) == 64, "a page's entries start at byte 64");
 static_assert(sizeof(struct journal_block) == BLOCK_BYTES, "a journal block is one block");
 static_assert(sizeof(struct tail_header) == 2 * PAGE_BYTES, "hardened buffers are page-aligned");

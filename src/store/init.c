@@ -7,18 +7,13 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/text.h"
 #include "graph/graph.h"
-#include "store/label.h"
+#include "store/member.h"
 #include "store/transaction.h"
 
-static bool may_overwrite(const struct store *store, size_t slot)
+static int check_blank(struct store *store, struct viola_child *edge)
 {
-    return viola_is_forced(store->node, store->members[slot].edge);
-}
-
-static int check_blank(struct store *store, size_t slot)
-{
-    struct viola_child *edge = store->members[slot].edge;
     struct label label;
     int err = label_read(store, edge, &label);
 
@@ -42,6 +37,30 @@ void store_add_tables(struct store *store)
                                             .value_size = table->value_size,
                                             .bytes_per_row = table->bytes_per_row};
     }
+}
+
+/* Spares are enrolled when the store opens. */
+static void seat_children(struct store *store)
+{
+    struct roster *roster = &store->roster;
+    struct viola_node *first = store->node->children[0].node;
+
+    for (size_t slot = 0; slot < store->node->spec->members.count; slot++) {
+        candidate_seat(&store->candidates[slot], slot);
+        roster->roles |= bit(slot);
+    }
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
+        bool is_data = slot != METADATA_SLOT;
+
+        if (store->members[slot].edge)
+            roster->seats[slot] = (struct seat){
+                viola_random() | 1, hash_text(0, viola_child_name(store->members[slot].edge)),
+                .role = is_data ? (uint8_t)slot : NO_ROLE,
+                .flags = is_data ? SEAT_IN | SEAT_WHOLE : SEAT_IN};
+    }
+    roster->origin_identity = first->identity;
+    roster->origin_fingerprint = first->fingerprint;
+    roster_changed(store);
 }
 
 static int design(struct store *store)
@@ -69,10 +88,13 @@ static int design(struct store *store)
         .key_words = 1,
         SPACE_ROW_BYTES,
         store->schema.flags & VIOLA_ALLOCATES ? SPACE_ROW_BLOCKS * BLOCK_BYTES : 0};
-    store->root.member_count = (uint32_t)store->member_count;
+    tables[TABLE_STALE] = (struct table_root){
+        .key_words = 1,
+        STALE_ROW_BYTES,
+        store_is_redundant(store) ? STALE_ROW_REGIONS * VIOLA_STALE_REGION /
+                                        (store_is_external(store) ? 2 : VIOLA_MAX_MEMBERS)
+                                  : 0};
     store->root.next_stamp = store->epoch_stamp = 1;
-    for (size_t slot = 0; slot < store->slot_count; slot++)
-        store->root.members[slot].id = viola_random();
 
     int err = members_describe(store);
     if (err)
@@ -82,30 +104,36 @@ static int design(struct store *store)
 }
 
 /* The spare pages are provisioned as they are needed. Old signatures at the end go too. */
-static int clear_holder(void *context, size_t slot)
+int holder_clear(struct store *store, struct viola_child *edge)
 {
-    struct store *store = context;
     const struct geometry *geometry = &store->label.geometry;
-    struct viola_child *edge = store->members[slot].edge;
     uint64_t size = edge->node->size;
     const struct span spans[] = {
         {BLOCK_BYTES,
          JOURNAL_OFFSET + (uint64_t)geometry->copies * geometry->journal_blocks * BLOCK_BYTES},
         span_of(layout_payload_offset(store), geometry->payload_bytes),
-        {may_overwrite(store, slot) ? size - MIB : size, size}};
+        {viola_is_forced(store->node, edge) ? size - MIB : size, size}};
     int err = 0;
 
-    for (size_t i = 0; !err && store->members[slot].is_holder && i < COUNT_OF(spans); i++)
-        err = edge_submit(edge, &(struct viola_request){VIOLA_ZERO, VIOLA_NO_HOLE, spans[i].start,
-                                                        spans[i].end - spans[i].start});
+    for (size_t i = 0; !err && i < COUNT_OF(spans); i++)
+        err = store_submit(edge, &(struct viola_request){VIOLA_ZERO, VIOLA_NO_HOLE, spans[i].start,
+                                                         spans[i].end - spans[i].start});
     return err;
+}
+
+static int clear_holder(void *context, size_t slot)
+{
+    struct store *store = context;
+
+    return member_holds_metadata(store, slot) ? holder_clear(store, store->members[slot].edge) : 0;
 }
 
 static int fill(struct store *store)
 {
     struct viola_node *node = store->node;
-    int err = viola_parallel(store->slot_count, clear_holder, store);
+    int err = viola_parallel(MOST_SLOTS, clear_holder, store);
 
+    store->withholds_roster = false;
     layout_set_windows(store);
     if (!err && node->layer->format && (err = node->layer->format(node)))
         return err;
@@ -124,9 +152,14 @@ static int format(struct store *store)
 {
     int err = 0;
 
-    for (size_t slot = 0; !err && slot < store->slot_count; slot++)
-        if (store->members[slot].is_holder && !may_overwrite(store, slot))
-            err = check_blank(store, slot);
+    store->withholds_roster = store->is_formatting = true;
+    for_each_candidate(each, store) if (!node_is_open(each->edge->node)) return node_fail_for_child(
+        store->node, each->edge->node);
+    seat_children(store);
+    for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
+        if (member_holds_metadata(store, slot) &&
+            !viola_is_forced(store->node, store->members[slot].edge))
+            err = check_blank(store, store->members[slot].edge);
     if (!err)
         err = design(store);
     if (!err)
@@ -134,7 +167,7 @@ static int format(struct store *store)
     if (!err)
         err = fill(store);
     if (!err)
-        err = members_remember(store);
+        err = members_remember(store, &store->node->reason);
     store->label.flags |= LABEL_READY;
     for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
         err = labels_write(store, front);
@@ -143,11 +176,16 @@ static int format(struct store *store)
     return err;
 }
 
-static bool any_may_be_overwritten(const struct store *store)
+/* Forcing one child of a store that can take it in is no reason to format the others. */
+static bool may_be_overwritten(const struct store *store)
 {
-    for (size_t slot = 0; slot < store->slot_count; slot++)
-        if (store->members[slot].is_holder && may_overwrite(store, slot))
-            return true;
+    struct viola_node *node = store->node;
+
+    if (store_is_external(store))
+        return viola_is_forced(node, store->metadata.edge);
+    if (node->spec->has_changing_members)
+        return node_is_forced(node);
+    for_each_candidate(each, store) if (viola_is_forced(node, each->edge)) return true;
     return false;
 }
 
@@ -160,7 +198,7 @@ int store_init(struct viola_node *node)
     err = members_identify(node->store);
 
     bool is_unusable = err == -ESTALE || err == VIOLA_CORRUPT || err == -ENOTSUP;
-    bool formats = err == VIOLA_BLANK || (is_unusable && any_may_be_overwritten(node->store));
+    bool formats = err == VIOLA_BLANK || (is_unusable && may_be_overwritten(node->store));
     store_destroy(node->store);
     if (is_unusable && !formats)
         error_format(&node->reason, "%s; 'violactl init --force %s' overwrites that Viola node",

@@ -106,7 +106,7 @@ int viola_intent_begin(struct viola_node *node, struct viola_intent *handle, uin
     struct store *store = store_of(node);
     struct span span = span_of(offset, max_u64(length, 1));
     struct intent *intent;
-    int err = store->is_read_only ? -EROFS : 0;
+    int err = store->is_read_only ? -EROFS : store->is_broken ? -EIO : 0;
 
     while (!err && (!(intent = find_covering(&store->intents, span)) || intent->is_changing)) {
         if (intent)
@@ -119,6 +119,8 @@ int viola_intent_begin(struct viola_node *node, struct viola_intent *handle, uin
     intent->users++;
     intent->uses++;
     err = journal_sync(store, intent->lsn);
+    if (!err && store_is_redundant(store))
+        err = stale_note_missed(store, span);
     if (err)
         let_go(intent);
     else
@@ -182,7 +184,9 @@ int intents_retire(struct store *store, uint64_t idle_since)
         any |= uses[i];
     }
 
-    int err = any ? members_flush(store, store->member_count) : 0;
+    int err = any ? members_flush(store, FLUSH_DATA) : 0;
+    if (any && !err)
+        err = stale_note_intents(store);
     for (uint64_t first = 0; any && !err && first < MOST_INTENTS; first += VIOLA_MAX_CHANGES)
         err = drop_unused(store, uses, first);
     if (any && !err)
@@ -197,6 +201,8 @@ static int convert_intent(struct store *store, uint64_t slot, struct span span,
     struct transaction transaction;
     int err = has_kept_writes ? 0 : doubt_add(store, span);
 
+    if (!err)
+        err = stale_note_missed(store, span);
     transaction_begin(&transaction, store);
     transaction_delete(&transaction, TABLE_INTENTS, &slot);
     return err ? err : transaction_commit(&transaction, 0);

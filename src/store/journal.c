@@ -75,7 +75,7 @@ static int write_blocks(struct store *store)
 static int flush_everything(struct store *store)
 {
     uint64_t number = ++store->journal.flushes_begun;
-    int err = members_flush(store, store->slot_count);
+    int err = members_flush(store, FLUSH_ALL);
 
     if (!err)
         store->journal.flushes_ended = max_u64(store->journal.flushes_ended, number);
@@ -94,11 +94,13 @@ static int write_batch(struct store *store)
         journal->needs_barrier = false;
     }
 
-    int err = journal->sealed_needs_barrier ? members_flush(store, store->member_count) : 0;
+    int err = journal->sealed_needs_barrier ? members_flush(store, FLUSH_DATA) : 0;
     if (!err)
         err = write_blocks(store);
+    /* With a `metadata` node, a record then costs only that node's flush. */
     if (!err)
-        err = flush_everything(store);
+        err = store_is_external(store) ? members_flush(store, FLUSH_METADATA)
+                                       : flush_everything(store);
     if (err)
         return err;
     journal->durable = journal->sealed;

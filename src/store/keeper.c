@@ -1,6 +1,7 @@
 /* keeper.c: a store's housekeeping, ahead of the requests that would otherwise have to do it. */
 #include <string.h>
 
+#include "store/member.h"
 #include "store/transaction.h"
 
 #define INTENT_LIFETIME VIOLA_SECOND
@@ -27,6 +28,10 @@ static int save_graph(struct store *store)
 /* Returns 1 if there was none. */
 static int do_one_chore(struct store *store, uint64_t *retire_at)
 {
+    if (store->is_broken) {
+        *retire_at = FOREVER;
+        return 1;
+    }
     if (checkpoint_is_due(store) && store->journal.head > store->saved.table_lsn)
         return checkpoint_for_room(store);
     if (cache_is_over_share(store))
@@ -59,7 +64,7 @@ static void keep(void *argument)
         if (result > 0)
             wait_until(&store->chores, retire_at);
     }
-    if (store->unsaved_graph)
+    if (store->unsaved_graph && !store->is_broken)
         save_graph(store);
     store->keeper = NULL;
     wake_all(&store->changed);
@@ -88,4 +93,12 @@ void store_follow_graph(struct viola_node *node)
     json_decref(store->unsaved_graph);
     store->unsaved_graph = sketch_graph(node);
     wake_all(&store->chores);
+}
+
+void store_settle(struct viola_node *node)
+{
+    node->store->is_settled = true;
+    store_follow_graph(node);
+    store_write_off_members(node);
+    members_review_soon(node->store);
 }

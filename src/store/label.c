@@ -54,18 +54,18 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
     return err;
 }
 
-static int write_front(struct store *store, size_t slot, unsigned front)
+static int write_front(struct store *store, struct copy copy, size_t slot, uint64_t id)
 {
-    struct copy copy = {store->members[slot].edge, front * FRONT_STRIDE};
     struct label label = store->label;
     char *block = buffer_get(&store->staging, BLOCK_BYTES);
     int err = 0;
 
     label.slot = (uint32_t)slot;
-    label.member_id = store->root.members[slot].id;
+    label.member_id = id;
     seal_block(&label, sizeof(label), LABEL_MAGIC, store->label.seal.owner);
     if (copy_read(copy, block, BLOCK_BYTES) < 0 || memcmp(block, &label, sizeof(label)) != 0) {
-        if (store->is_running && !label_is_valid((struct label *)block)) {
+        if (store->is_running && member_is_in(store, slot) &&
+            !label_is_valid((struct label *)block)) {
             viola_log(store->node, "a label of '%s' was damaged, and is repaired",
                       viola_child_name(copy.edge));
             store->repairs++;
@@ -81,10 +81,20 @@ int labels_write(struct store *store, unsigned front)
 {
     int err = 0;
 
-    for (size_t slot = 0; !err && slot < store->slot_count; slot++)
-        if (store->members[slot].is_holder)
-            err = write_front(store, slot, front);
+    for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
+        if (member_holds_metadata(store, slot))
+            err = write_front(store, (struct copy){store->members[slot].edge, front * FRONT_STRIDE},
+                              slot, store->roster.seats[slot].id);
     if (!err)
-        err = members_flush(store, store->slot_count);
+        err = members_flush(store, FLUSH_ALL);
     return err ? viola_fail(store->node, -err, "cannot write its labels: %s", strerror(-err)) : 0;
+}
+
+int label_install(struct store *store, struct viola_child *edge, size_t slot, uint64_t id)
+{
+    int err = 0;
+
+    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
+        err = write_front(store, (struct copy){edge, front * FRONT_STRIDE}, slot, id);
+    return err;
 }

@@ -11,10 +11,13 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
 /* Writes the store's label to each holder whose front has another, and flushes. */
 int labels_write(struct store *store, unsigned front);
 
-/* membership.c */
+/* Writes both fronts of a child that is not in yet. */
+int label_install(struct store *store, struct viola_child *edge, size_t slot, uint64_t id);
 
-/* Puts the children in the slots of a new store, in the order of `on`. Does not wait. */
-void members_assign(struct store *store);
+/* owner.c: fails unless the store's label, which came from this child, is the node's. */
+int label_check_owner(struct store *store, struct viola_child *edge);
+
+/* membership.c */
 
 /* Reads and checks the labels and roots, and puts each child in its slot. Writes nothing. Fails
  * with VIOLA_BLANK if there is no complete store on the children, and with -ESTALE or VIOLA_CORRUPT
@@ -23,14 +26,15 @@ int members_identify(struct store *store);
 
 /* Puts into the root what the children are now: their sizes, and what they are made of. */
 int members_describe(struct store *store);
-
-/* Has state-dir remember the node's UUID. */
-int members_remember(struct store *store);
+int member_describe(struct store *store, size_t slot);
 
 /* likeness.c: how a child without a label is known. */
 void likeness_of(const struct viola_node *child, struct member_root *member);
 int likeness_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples);
 int likeness_check(struct store *store, size_t slot);
+
+/* blank.c: whether `init --force` names it. Does not wait. */
+bool node_is_forced(const struct viola_node *node);
 
 /* open.c */
 int store_create(struct viola_node *node);
@@ -38,3 +42,6 @@ void store_destroy(struct store *store);
 
 /* init.c: puts the schema's tables that the root lacks into it. */
 void store_add_tables(struct store *store);
+
+/* Zeroes the fronts but for the first label, the journal and the payload ring. */
+int holder_clear(struct store *store, struct viola_child *edge);

@@ -47,8 +47,9 @@ static uint64_t smallest_holder(const struct store *store, const struct root *ro
 {
     uint64_t size = UINT64_MAX;
 
-    for (size_t slot = 0; slot < store->slot_count; slot++)
-        if (store->members[slot].is_holder)
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
+        if (store->members[slot].is_holder &&
+            (member_is_in(store, slot) || seat_has_role(&store->roster.seats[slot])))
             size = min_u64(size, root->members[slot].size);
     return size;
 }
@@ -60,10 +61,11 @@ void layout_choose(struct store *store)
     uint64_t size = power_of_two_below(max_u64(smallest_holder(store, &store->root), MIB));
     /* A `metadata` node has nothing else to do with its space. */
     uint64_t scale = is_external ? min_u64(size, 1024 * MIB) * 16 : size;
+    bool may_end_alone = (store->schema.flags & VIOLA_ELASTIC) && !store_is_redundant(store);
     uint64_t least_payload =
         2 * (uint64_t)VIOLA_MAX_RECORDED * (is_external ? store->member_count : 1);
 
-    geometry->copies = is_external || store->member_count == 1 ? 2 : 1;
+    geometry->copies = is_external || store->member_count == 1 || may_end_alone ? 2 : 1;
     geometry->journal_blocks = (uint32_t)(clamp_u64(scale / 512, 128 * KIB, 4 * MIB) / BLOCK_BYTES);
     geometry->spare_pages = clamp_u64(size / 512 / BLOCK_BYTES, 128, 8192);
     if (store->schema.flags & VIOLA_RECORDS)
@@ -113,7 +115,10 @@ static int check_shrinking(struct store *store)
     struct root *smaller = memcpy(must_calloc(1, sizeof(*smaller)), &store->root, sizeof(*smaller));
     bool is_in_use = false;
 
-    for (size_t slot = 0; slot < store->slot_count; slot++) {
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
+        if (!member_is_in(store, slot))
+            continue;
+
         struct member_root *member = &smaller->members[slot];
         uint64_t size = store->members[slot].edge->node->size;
         struct window window = window_of(geometry_of(store));
@@ -129,19 +134,38 @@ static int check_shrinking(struct store *store)
                : 0;
 }
 
-int layout_check(struct store *store)
+static uint64_t least_holder(const struct store *store)
 {
     const struct geometry *geometry = geometry_of(store);
     struct window window = window_of(geometry);
-    uint64_t least = window.start + window.gap + 64 * KIB, pages = 0;
+    uint64_t pages = 0;
 
-    if (store_is_external(store)) {
-        for (size_t slot = 0; slot < store->member_count; slot++)
+    if (!store_is_external(store))
+        return window.start + window.gap + 64 * KIB;
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (member_is_in(store, slot))
             pages += pages_for(store, store->members[slot].edge->node->size);
-        least = window.start + divide_up(pages, geometry->group_pages) * window.gap;
-    }
-    for (size_t slot = 0; slot < store->slot_count; slot++)
-        if (store->members[slot].is_holder && store->members[slot].edge->node->size < least)
+    return window.start + divide_up(pages, geometry->group_pages) * window.gap;
+}
+
+uint64_t layout_least_member(const struct store *store)
+{
+    uint64_t size = UINT64_MAX;
+
+    if (store->schema.flags & VIOLA_ALLOCATES)
+        return store_is_external(store) ? 64 * KIB : least_holder(store);
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (seat_has_role(&store->roster.seats[slot]))
+            size = min_u64(size, store->root.members[slot].size);
+    return store_is_external(store) ? size : align_down(size, BLOCK_BYTES);
+}
+
+int layout_check(struct store *store)
+{
+    uint64_t least = least_holder(store);
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
+        if (member_holds_metadata(store, slot) && store->members[slot].edge->node->size < least)
             return viola_fail(store->node, ENOSPC, "'%s' is too small: it has %s, and needs %s",
                               viola_child_name(store->members[slot].edge),
                               format_size(store->members[slot].edge->node->size).text,
@@ -149,15 +173,21 @@ int layout_check(struct store *store)
     return check_shrinking(store);
 }
 
+uint64_t layout_usable(const struct store *store, uint64_t size)
+{
+    struct window window = window_of(geometry_of(store));
+
+    return store_is_external(store) ? size : window_size(&window, size);
+}
+
 void layout_set_windows(struct store *store)
 {
     for (size_t slot = 0; slot < store->member_count; slot++) {
-        struct member *member = &store->members[slot];
         struct window window = window_of(geometry_of(store));
 
         window.size = window_size(&window, store->root.members[slot].size);
-        if (member->is_holder)
-            member->edge->window = window;
+        if (member_holds_metadata(store, slot))
+            store->members[slot].edge->window = window;
     }
 }
 

@@ -11,7 +11,7 @@
 
 void likeness_of(const struct viola_node *child, struct member_root *member)
 {
-    bool is_transparent = spec_is_transparent(child->spec);
+    bool is_transparent = spec_is_transparent(child->spec) && !child->spec->has_changing_members;
     size_t count = is_transparent ? 1 : viola_child_count(child);
     uint64_t arrangement = 0, mixture = 0;
 
@@ -96,4 +96,33 @@ int likeness_check(struct store *store, size_t slot)
     return store->members[slot].is_holder
                ? 0
                : check_samples(store, slot, found.arrangement == known->arrangement);
+}
+
+int member_describe(struct store *store, size_t slot)
+{
+    struct member_root *member = &store->root.members[slot];
+    const struct viola_node *child = store->members[slot].edge->node;
+    uint32_t samples[SAMPLE_COUNT] = {0};
+    int err =
+        store->members[slot].is_holder ? 0 : likeness_sample(store, slot, child->size, samples);
+
+    if (err == VIOLA_GONE && store_is_redundant(store) && store->is_running &&
+        !store->members[slot].candidate->is_visited)
+        return 0;
+    if (err)
+        return viola_fail(store->node, -err, "cannot read '%s': %s", child->name, strerror(-err));
+    memcpy(member->samples, samples, sizeof(samples));
+    member->id = store->roster.seats[slot].id;
+    member->size = child->size;
+    likeness_of(child, member);
+    return 0;
+}
+
+int members_describe(struct store *store)
+{
+    int err = 0;
+
+    for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
+        err = member_is_in(store, slot) ? member_describe(store, slot) : 0;
+    return err;
 }

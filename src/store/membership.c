@@ -1,258 +1,393 @@
-/* membership.c: whether the children in the config are the members that the labels speak of. */
+/* membership.c: at the start, whether the children are members that the data is complete on. */
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
-#include "base/units.h"
 #include "graph/graph.h"
-#include "store/label.h"
+#include "store/member.h"
 
-void members_assign(struct store *store)
+/* So that a roster which a crash left on a member that is now absent never outranks ours. */
+#define ABSENCE_LEAP (UINT64_C(1) << 20)
+
+/* One testimony for each candidate, and then the `metadata` node's. */
+struct roll {
+    struct store *store;
+    struct testimony *testimonies, metadata;
+};
+
+static struct testimony *testimony_of(struct roll *roll, const struct candidate *candidate)
 {
-    struct viola_node *node = store->node;
-    size_t metadata = node->spec->metadata_index;
-
-    store->member_count = store->slot_count = viola_child_count(node);
-    for (size_t slot = 0; slot < store->member_count; slot++)
-        store->members[slot] = (struct member){&node->children[slot], .is_holder = !metadata};
-    if (metadata)
-        store->members[store->slot_count++] = (struct member){&node->children[metadata], true};
+    return candidate == &roll->store->metadata
+               ? &roll->metadata
+               : &roll->testimonies[candidate - roll->store->candidates];
 }
 
-/* The UUID that state-dir has for a name, interned, or NULL. */
-static const char *remembered_uuid(const char *name)
+static int fail_unheard(struct store *store, const struct candidate *candidate,
+                        const struct testimony *testimony)
 {
-    char *text = host->load_note(name);
-    json_t *note = text ? json_loads(text, 0, NULL) : NULL;
-    const char *uuid = json_member_interned(note, "uuid");
+    const struct viola_node *child = candidate->edge->node;
 
-    json_decref(note);
-    free(text);
-    return uuid;
+    if (!node_is_open(child))
+        return node_fail_for_child(store->node, child);
+    return viola_fail(store->node, EIO, "%s",
+                      *testimony->reason.text ? testimony->reason.text : "a child does not answer");
 }
 
-int members_remember(struct store *store)
+static size_t count_supporters(struct roll *roll, const struct label *label)
 {
-    const char *uuid = uuid_text(store->label.seal.owner);
+    size_t count = 0;
 
-    if (remembered_uuid(store->node->name) == uuid)
+    for_each_candidate(other, roll->store) count +=
+        testimony_of(roll, other)->has_label &&
+        uuids_are_equal(testimony_of(roll, other)->label.seal.owner, label->seal.owner);
+    return count;
+}
+
+/* The child whose label most others agree with, so that a refusal names the odd one out. */
+static int choose_witness(struct roll *roll, struct candidate **witness)
+{
+    struct store *store = roll->store;
+    struct candidate *first = store_is_external(store) ? &store->metadata : store->candidates;
+    size_t count = store_is_external(store) ? 1 : store->candidate_count, best = 0;
+    const struct candidate *unheard = NULL;
+
+    for (struct candidate *each = first; each < first + count; each++) {
+        const struct testimony *testimony = testimony_of(roll, each);
+        size_t support = 1 + count_supporters(roll, &testimony->label);
+
+        unheard = testimony->err && !unheard ? each : unheard;
+        if (testimony->has_label && testimony->label.seal.version > FORMAT_VERSION)
+            return viola_fail(store->node, ENOTSUP,
+                              "'%s' has format version %u, which needs a newer Viola",
+                              candidate_name(each), testimony->label.seal.version);
+        if (testimony->has_label && (testimony->label.flags & LABEL_READY) && support > best) {
+            *witness = each;
+            best = support;
+        }
+    }
+    if (unheard && (!best || !store->node->spec->has_changing_members))
+        return fail_unheard(store, unheard, testimony_of(roll, unheard));
+    return best ? 0
+                : viola_fail(store->node, -VIOLA_BLANK,
+                             "'%s' has no label; 'violactl init' formats it if it is blank",
+                             candidate_name(first));
+}
+
+/* A crash leaves a member at most one root ahead, and one that has gone on is further. */
+static bool is_newer(const struct testimony *a, const struct testimony *b)
+{
+    if (a->root_generation > b->root_generation + 1 ||
+        b->root_generation > a->root_generation + 1 || a->roster.generation == b->roster.generation)
+        return a->root_generation > b->root_generation;
+    return a->roster.generation > b->roster.generation;
+}
+
+static int choose_roster(struct roll *roll)
+{
+    struct store *store = roll->store;
+    const char *chosen = store->node->accepted_member;
+    const struct testimony *best =
+        roll->metadata.roster.generation && !roll->metadata.err ? &roll->metadata : NULL;
+
+    for_each_candidate(each, store)
+    {
+        const struct testimony *testimony = testimony_of(roll, each);
+
+        if (testimony->roster.generation && !testimony->err &&
+            (chosen ? strcmp(chosen, candidate_name(each)) == 0
+                    : !best || is_newer(testimony, best)))
+            best = testimony;
+    }
+    if (best) {
+        store->roster = best->roster;
+        roster_changed(store);
+        store->roster_changes_saved = store->roster_changes;
+        return 0;
+    }
+    if (chosen)
+        return viola_fail(store->node, ENOENT, "'%.64s' is not a member that can be read", chosen);
+    for_each_candidate(each, store) if (testimony_of(roll, each)->err) return fail_unheard(
+        store, each, testimony_of(roll, each));
+    if (roll->metadata.err)
+        return fail_unheard(store, &store->metadata, &roll->metadata);
+    return viola_fail(store->node, EBADMSG, "every copy of its list of members is damaged");
+}
+
+static int load_root(struct roll *roll)
+{
+    struct store *store = roll->store;
+    const struct candidate *newest = NULL;
+    uint64_t generation = 0;
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
+        const struct candidate *each = store->members[slot].candidate;
+
+        if (each && member_holds_metadata(store, slot) &&
+            testimony_of(roll, each)->root_generation > generation) {
+            newest = each;
+            generation = testimony_of(roll, each)->root_generation;
+        }
+    }
+    if (!newest)
         return 0;
 
-    char *text = must_format("{\"uuid\": \"%s\"}\n", uuid);
-    int err = host->save_note(store->node->name, text, &store->node->reason);
-    free(text);
+    struct candidate *source = store->members[newest->slot].candidate;
+    source->is_visited = true;
+    int err = root_read(store, source->edge, &store->saved, &(uint64_t){0});
+    source->is_visited = false;
+    return store->saved.generation == generation
+               ? 0
+               : viola_fail(store->node, EIO, "cannot read its root: %s",
+                            strerror(err ? -err : EIO));
+}
+
+static void invite_guests(struct roll *roll)
+{
+    struct store *store = roll->store;
+
+    for (size_t slot = 0; slot < store->member_count; slot++) {
+        struct candidate *guest = member_is_in(store, slot) && !store->members[slot].candidate
+                                      ? candidate_invite(store, &store->roster.seats[slot])
+                                      : NULL;
+
+        if (guest)
+            candidate_examine(guest, testimony_of(roll, guest));
+    }
+}
+
+/* Children without labels have other WWNs or inodes after a move, but the same names and samples.
+ */
+static void place_by_name(struct store *store)
+{
+    for_each_candidate(each, store)
+    {
+        for (size_t slot = 0; each->complaint == COMPLAINT_BLANK && slot < store->member_count;
+             slot++) {
+            if (store->members[slot].candidate || !member_is_in(store, slot) ||
+                store->roster.seats[slot].name != hash_text(0, candidate_name(each)))
+                continue;
+            candidate_seat(each, slot);
+            each->is_visited = true;
+            if (store->node->is_accepted || likeness_check(store, slot) == 0)
+                each->complaint = COMPLAINT_NONE;
+            else
+                candidate_seat(each, NO_SLOT);
+            each->is_visited = false;
+        }
+    }
+}
+
+static int check_complaint(struct roll *roll, struct candidate *candidate)
+{
+    struct store *store = roll->store;
+    struct viola_node *node = store->node;
+    const struct label *label = &testimony_of(roll, candidate)->label;
+    const char *child = candidate_name(candidate);
+    bool is_fixed = !node->spec->has_changing_members;
+    bool may_enrol = !is_fixed && node->graph->is_initializing;
+    bool is_excused =
+        !is_fixed && (node->is_accepted || (may_enrol && viola_is_forced(node, candidate->edge)));
+
+    if (candidate->is_guest || !candidate->complaint)
+        return 0;
+    if (candidate->complaint == COMPLAINT_APART && !node->accepted_member)
+        return viola_fail(
+            node, -VIOLA_UNDECIDED,
+            "'%s' and the others have each gone on alone; 'violactl accept %s MEMBER' keeps that "
+            "member's data, and overwrites the other side",
+            child, node->name);
+    if (candidate->complaint == COMPLAINT_FOREIGN && !is_excused)
+        return viola_fail(node, ESTALE, "'%s' is foreign: it belongs to the %s node '%s' (UUID %s)",
+                          child, label->type, label->name, uuid_text(label->seal.owner));
+    if (candidate->complaint == COMPLAINT_CLONE && !is_excused)
+        return viola_fail(node, ESTALE, "'%s' is a clone of '%s': both have the same UUID and slot",
+                          child, member_name(store, label->slot));
+    if (candidate->complaint != COMPLAINT_BLANK && candidate->complaint != COMPLAINT_FORMER)
+        return is_fixed ? fail_unheard(store, candidate, testimony_of(roll, candidate)) : 0;
+    if (is_fixed)
+        return viola_fail(node, ESTALE,
+                          candidate->complaint == COMPLAINT_BLANK
+                              ? "'%s' has no label, and stands in a member's place"
+                              : "'%s' is no longer a member",
+                          child);
+    if (node->graph->is_applying && !may_enrol && !node_had_child(node, candidate->edge->node))
+        return viola_fail(node, -VIOLA_BLANK,
+                          "'%s' is not a member yet; 'violactl init' makes it one", child);
+    return 0;
+}
+
+/* The side that a person has chosen goes on, and the other is copied afresh. */
+static void overrule(struct roll *roll, struct candidate *candidate)
+{
+    struct seat *seat = &roll->store->roster.seats[candidate->slot];
+
+    seat->last_roster = testimony_of(roll, candidate)->roster.generation;
+    seat->last_root = UINT64_MAX;
+    candidate->complaint = COMPLAINT_NONE;
+    roster_changed(roll->store);
+}
+
+static int check_member(struct roll *roll, size_t slot)
+{
+    struct store *store = roll->store;
+    struct candidate *candidate = store->members[slot].candidate;
+    const struct testimony *testimony = testimony_of(roll, candidate);
+    const struct viola_node *child = candidate->edge->node;
+    uint64_t recorded = store->saved.members[slot].size;
+
+    /* A crash while a root is written leaves some members one generation behind. */
+    if (testimony->root_generation && testimony->root_generation + 1 < store->saved.generation) {
+        if (!store_is_redundant(store))
+            return viola_fail(store->node, ESTALE,
+                              "'%s' is stale: it is an older copy of that member", child->name);
+        roster_take_out(store, slot);
+        return 0;
+    }
+    if (child->size < recorded)
+        return viola_fail(store->node, ESTALE, "'%s' has shrunk from %ju to %ju bytes", child->name,
+                          (uintmax_t)recorded, (uintmax_t)child->size);
+    if (store->members[slot].is_holder &&
+        (!testimony->has_intact_roster ||
+         memcmp(&testimony->roster.seal, &store->roster.seal, sizeof(struct seal)) != 0))
+        roster_changed(store);
+    candidate->is_visited = true;
+    int err = store->node->is_accepted ? 0 : likeness_check(store, slot);
+    candidate->is_visited = false;
     return err;
 }
 
-static bool config_has_node(const struct viola_node *node, const char *name)
+static int refuse_too_few(struct store *store)
 {
-    const struct config *config = &node->spec->blueprint->config;
+    struct error text = {""}, one;
 
-    for (size_t i = 0; i < config->node_count; i++)
-        if (strcmp(config->nodes[i]->name, name) == 0)
-            return true;
-    return false;
+    for (size_t slot = 0; slot < store->member_count; slot++) {
+        if (seat_has_role(&store->roster.seats[slot]) &&
+            !(store->roster.seats[slot].flags & SEAT_WHOLE)) {
+            member_explain(store, slot, &one);
+            error_format(&text, "%s%s%s", text.text, *text.text ? "; " : "", one.text);
+        }
+    }
+    return viola_fail(store->node, ENODEV, "too few members are here: %s", text.text);
 }
 
-static int check_not_cloned(const struct store *store, const char *child)
-{
-    list_for_each (struct viola_node, other, &store->node->graph->nodes)
-        if (other->store && other->store != store && !other->store->is_read_only &&
-            other->store->saved.generation &&
-            uuids_are_equal(other->store->label.seal.owner, store->label.seal.owner))
-            return viola_fail(store->node, ESTALE,
-                              "'%s' is a clone of the disk of '%s': both have the UUID %s", child,
-                              other->name, uuid_text(store->label.seal.owner));
-    return 0;
-}
-
-/* A node may be renamed on a host that knows it. A read-only one can harm nothing. */
-static int check_owner(const struct store *store, const char *child)
+/* Those that are absent may have gone on without these, and only state-dir can tell. */
+static int check_not_outrun(struct store *store)
 {
     struct viola_node *node = store->node;
-    const char *name = store->label.name, *uuid = uuid_text(store->label.seal.owner);
-    int err = store->is_read_only ? 0 : check_not_cloned(store, child);
+    uint64_t roles = store->roster.roles, absent = roles, known;
 
-    if (err || store->is_read_only || node->is_accepted)
-        return err;
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (seat_has_role(&store->roster.seats[slot]) && store->members[slot].candidate)
+            absent &= ~bit(store->roster.seats[slot].role);
 
-    const char *known = remembered_uuid(node->name);
-    bool has_same_name = strcmp(name, node->name) == 0;
-    if (!has_same_name && known != uuid &&
-        (config_has_node(node, name) || remembered_uuid(name) != uuid))
-        return viola_fail(node, ESTALE,
-                          "'%s' belongs to another node, '%s' (UUID %s): it is swapped, cloned or "
-                          "foreign; 'violactl accept %s' takes it anyway",
-                          child, name, uuid, node->name);
-    if (known && known != uuid)
-        return viola_fail(node, ESTALE,
-                          "'%s' is foreign: its UUID is %s, and this host knows '%s' as %s; "
-                          "'violactl accept %s' takes it anyway",
-                          child, uuid, node->name, known, node->name);
-    return 0;
-}
-
-static int check_kind(struct store *store, struct viola_child *edge)
-{
-    struct viola_node *node = store->node;
-    const struct label *label = &store->label;
-    const char *child = viola_child_name(edge);
-
-    if (strcmp(label->type, node->layer->name) != 0)
-        return viola_fail(node, ESTALE, "'%s' belongs to the %s node '%s'", child, label->type,
-                          label->name);
-    if (label->layer_version > store->schema.version)
-        return viola_fail(node, ENOTSUP, "'%s' has format %u of %s, which needs a newer plugin",
-                          child, label->layer_version, label->type);
-    if (!(label->flags & LABEL_EXTERNAL) == store_is_external(store))
-        return viola_fail(node, ESTALE, "'%s' was formatted %s", child,
-                          store_is_external(store) ? "as a member, and not as a 'metadata' node"
-                                                   : "as a 'metadata' node, and holds no data");
-    if (label->layout_hash != spec_layout_hash(node->spec))
-        return viola_fail(node, ESTALE, "its keys would misread the data: the label of '%s' has %s",
-                          child, sketch_layout_keys(store, edge).text);
-    return check_owner(store, child);
-}
-
-struct roll {
-    struct label labels[MOST_SLOTS];
-    bool is_labelled[MOST_SLOTS];
-    size_t witness; /* the first child with a label that is ready */
-};
-
-static int read_labels(struct store *store, struct roll *roll)
-{
-    roll->witness = store->slot_count;
-    for (size_t i = store->slot_count; i-- > 0;) {
-        const struct member *member = &store->members[i];
-        int err =
-            member->is_holder ? label_read(store, member->edge, &roll->labels[i]) : VIOLA_BLANK;
-
-        if (err && err != VIOLA_BLANK)
-            return err;
-        if (!err && roll->labels[i].seal.version > FORMAT_VERSION)
-            return viola_fail(store->node, ENOTSUP,
-                              "'%s' has format version %u, which needs a newer Viola",
-                              viola_child_name(member->edge), roll->labels[i].seal.version);
-        roll->is_labelled[i] = !err;
-        if (!err && (roll->labels[i].flags & LABEL_READY))
-            roll->witness = i;
-    }
-    if (roll->witness < store->slot_count)
+    bool is_known = remembered_uuid(node->name, &known) == uuid_text(store->label.seal.owner);
+    store->roster_floor = max_u64(store->roster_floor, is_known ? known : 0);
+    if (!absent || node->is_accepted || !node->layer->suffices(node, roles, absent) ||
+        (is_known && known <= store->roster.generation))
         return 0;
-    return viola_fail(
-        store->node, -VIOLA_BLANK, "'%s' has no label; 'violactl init' formats it if it is blank",
-        viola_child_name(store->members[store_is_external(store) ? store->member_count : 0].edge));
+    return viola_fail(node, -VIOLA_UNDECIDED,
+                      "%s; bring back the others, or 'violactl accept %s' serves from these",
+                      is_known
+                          ? "the members that are here are stale"
+                          : "this host cannot tell whether the members that are here are stale",
+                      node->name);
 }
 
-static int check_holders(const struct store *store, const struct roll *roll)
+static int check_members(struct roll *roll)
 {
-    for (size_t i = 0; i < store->slot_count; i++) {
-        const char *child = viola_child_name(store->members[i].edge);
+    struct store *store = roll->store;
+    uint64_t were_in = roster_roles_with(&store->roster, SEAT_IN);
+    int err = 0;
 
-        if (store->members[i].is_holder && !roll->is_labelled[i])
-            return viola_fail(store->node, ESTALE,
-                              "'%s' has no label, and stands in a member's place", child);
-        if (roll->is_labelled[i] &&
-            !uuids_are_equal(roll->labels[i].seal.owner, store->label.seal.owner))
-            return viola_fail(store->node, ESTALE,
-                              "'%s' is foreign: it belongs to the %s node '%s' (UUID %s)", child,
-                              roll->labels[i].type, roll->labels[i].name,
-                              uuid_text(roll->labels[i].seal.owner));
+    for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++) {
+        struct candidate *candidate = store->members[slot].candidate;
+
+        if (candidate && candidate->complaint == COMPLAINT_APART)
+            overrule(roll, candidate);
+        if (member_is_in(store, slot) && !candidate)
+            roster_take_out(store, slot);
+        else if (member_is_in(store, slot) && store->saved.generation)
+            err = check_member(roll, slot);
     }
-    return 0;
+    if (!err && !roster_suffices_without(store, NO_SLOT))
+        err = refuse_too_few(store);
+    if (!err && !store->saved.generation)
+        err = viola_fail(store->node, EBADMSG, "every copy of its root is damaged");
+    if (!err && store_is_redundant(store))
+        err = check_not_outrun(store);
+    if (were_in != roster_roles_with(&store->roster, SEAT_IN))
+        store->roster_floor += ABSENCE_LEAP;
+    if (store->node->is_accepted)
+        roster_changed(store);
+    return err;
 }
 
-static int sort_into_slots(struct store *store, const struct roll *roll,
-                           const uint64_t *generations)
+static int check_count(const struct store *store)
 {
-    struct viola_child *by_slot[MOST_SLOTS] = {0};
-    const struct root *root = &store->saved;
+    unsigned roles = (unsigned)__builtin_popcountll(store->roster.roles);
+    unsigned children = store->node->spec->members.count;
 
-    if (root->member_count != store->member_count)
-        return viola_fail(store->node, ESTALE, "it was formatted with %u children, and has %zu",
-                          root->member_count, store->member_count);
-    for (size_t i = 0; i < store->slot_count; i++) {
-        struct viola_child *edge = store->members[i].edge;
-        size_t slot = roll->is_labelled[i] ? roll->labels[i].slot : i;
-
-        if (slot >= store->slot_count ||
-            (roll->is_labelled[i] && roll->labels[i].member_id != root->members[slot].id))
-            return viola_fail(store->node, ESTALE, "'%s' is no longer a member",
-                              viola_child_name(edge));
-        if (by_slot[slot])
-            return viola_fail(store->node, ESTALE,
-                              "'%s' is a clone of '%s': both have the same UUID and slot",
-                              viola_child_name(edge), viola_child_name(by_slot[slot]));
-        /* A crash while a root is written leaves some members one generation behind. */
-        if (generations[i] && generations[i] + 1 < root->generation)
-            return viola_fail(store->node, ESTALE,
-                              "'%s' is stale: it is an older copy of that member",
-                              viola_child_name(edge));
-        by_slot[slot] = edge;
-    }
-    for (size_t slot = 0; slot < store->slot_count; slot++)
-        store->members[slot].edge = by_slot[slot];
-    return 0;
-}
-
-static int check_size(const struct store *store, size_t slot, uint64_t recorded)
-{
-    const struct viola_node *child = store->members[slot].edge->node;
-
-    if (child->size >= recorded)
+    if (roles == children || (store->schema.flags & VIOLA_ELASTIC))
         return 0;
-    return viola_fail(store->node, ESTALE, "'%s' has shrunk from %ju to %ju bytes", child->name,
-                      (uintmax_t)recorded, (uintmax_t)child->size);
+    return viola_fail(store->node, ESTALE, "it was formatted with %u children, and has %u", roles,
+                      children);
 }
 
-static int check_children(struct store *store, struct roll *roll)
+static int place_all(struct roll *roll)
 {
-    uint64_t generations[MOST_SLOTS];
-    int err = read_labels(store, roll);
+    struct store *store = roll->store;
+    /* Children without labels are known by what the root says. */
+    int err = store_is_external(store) ? load_root(roll) : 0;
 
+    if (!err && store_is_external(store) && !store->saved.generation)
+        return viola_fail(store->node, EBADMSG, "every copy of its root is damaged");
+    if (!err)
+        err = check_count(store);
     if (err)
         return err;
-    store->label = roll->labels[roll->witness];
-    err = check_kind(store, store->members[roll->witness].edge);
+    for_each_candidate(each, store) candidate_place(each, testimony_of(roll, each));
+    if (store_is_external(store))
+        place_by_name(store);
+    invite_guests(roll);
+    for_each_candidate(each, store) err = err ? err : check_complaint(roll, each);
+    return err || store_is_external(store) ? err : load_root(roll);
+}
+
+static int call_roll(struct roll *roll)
+{
+    struct store *store = roll->store;
+    struct candidate *witness = NULL;
+
+    for_each_candidate(each, store) candidate_hear_label(each, testimony_of(roll, each));
+    if (store_is_external(store))
+        candidate_hear_label(&store->metadata, &roll->metadata);
+
+    int err = choose_witness(roll, &witness);
+    if (err || !witness)
+        return err;
+    store->label = testimony_of(roll, witness)->label;
+    err = label_check_owner(store, witness->edge);
+    if (err)
+        return err;
+    for_each_candidate(each, store) candidate_hear_history(each, testimony_of(roll, each));
+    candidate_hear_history(&store->metadata, &roll->metadata);
+    err = choose_roster(roll);
     if (!err)
-        err = check_holders(store, roll);
-    if (!err)
-        err = root_load(store, generations);
-    return err ? err : sort_into_slots(store, roll, generations);
+        err = place_all(roll);
+    return err ? err : check_members(roll);
 }
 
 int members_identify(struct store *store)
 {
     struct roll *roll = must_calloc(1, sizeof(*roll));
-    int err = check_children(store, roll);
 
+    roll->store = store;
+    roll->testimonies =
+        must_calloc(store->candidate_count + store->guest_room, sizeof(*roll->testimonies));
+    store->withholds_roster = true;
+
+    int err = call_roll(roll);
+    free(roll->testimonies);
     free(roll);
-    for (size_t slot = 0; !err && slot < store->slot_count; slot++) {
-        err = check_size(store, slot, store->saved.members[slot].size);
-        if (!err && !store->node->is_accepted)
-            err = likeness_check(store, slot);
-    }
-    return err;
-}
-
-int members_describe(struct store *store)
-{
-    int err = 0;
-
-    for (size_t slot = 0; !err && slot < store->slot_count; slot++) {
-        struct member_root described = store->root.members[slot];
-        struct member_root *member = &store->root.members[slot];
-        const struct viola_node *child = store->members[slot].edge->node;
-
-        if (!store->members[slot].is_holder)
-            err = likeness_sample(store, slot, child->size, described.samples);
-        if (err)
-            return viola_fail(store->node, -err, "cannot read '%s': %s", child->name,
-                              strerror(-err));
-        memcpy(member->samples, described.samples, sizeof(member->samples));
-        member->size = child->size;
-        likeness_of(child, member);
-    }
     return err;
 }

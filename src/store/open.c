@@ -3,8 +3,12 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "store/label.h"
+#include "graph/graph.h"
+#include "store/member.h"
 #include "store/transaction.h"
+
+/* So that a member that missed a session is further behind than any crash leaves one. */
+#define ROOTS_PER_SESSION 3
 
 static int check_schema(struct viola_node *node, const struct viola_schema *schema)
 {
@@ -18,6 +22,19 @@ static int check_schema(struct viola_node *node, const struct viola_schema *sche
     return is_valid ? 0 : viola_fail(node, EINVAL, "its layer's schema is beyond the limits");
 }
 
+static void release(struct store *store)
+{
+    for_each_candidate(each, store)
+    {
+        each->edge->window = (struct window){0};
+        each->edge->guard = NULL;
+    }
+    reserve_destroy(&store->staging);
+    reserve_destroy(&store->roster_block);
+    free(store->candidates);
+    free(store);
+}
+
 int store_create(struct viola_node *node)
 {
     struct store *store = must_calloc(1, sizeof(*store));
@@ -26,30 +43,26 @@ int store_create(struct viola_node *node)
     store->is_read_only = node->spec->is_read_only;
     store->is_recovering = true;
     node->layer->schema(node, &store->schema);
-    members_assign(store);
+    candidates_create(store);
 
     int err = check_schema(node, &store->schema);
-    if (!err && (reserve_create(&store->staging, STAGING_BYTES) < 0 || cache_join(store) < 0))
+    if (!err && (reserve_create(&store->staging, STAGING_BYTES) < 0 ||
+                 reserve_create(&store->roster_block, BLOCK_BYTES) < 0 || cache_join(store) < 0))
         err = viola_fail(node, ENOMEM, "too many nodes with metadata for this 'memory'; raise it");
-    if (err) {
-        reserve_destroy(&store->staging);
-        free(store);
-    }
+    if (err)
+        release(store);
     node->store = err ? NULL : store;
     return err;
 }
 
 void store_destroy(struct store *store)
 {
-    for (size_t slot = 0; slot < store->slot_count; slot++)
-        store->members[slot].edge->window = (struct window){0};
     tail_close(store, false);
     cache_leave(store);
     places_release(store);
-    reserve_destroy(&store->staging);
     json_decref(store->unsaved_graph);
     store->node->store = NULL;
-    free(store);
+    release(store);
 }
 
 /* A later release of a layer may add tables, but not change one. */
@@ -78,7 +91,11 @@ static int begin_session(struct store *store)
     if (store->tail.header)
         tail_expect_session(store, store->root.session);
 
+    store->withholds_roster = false;
+
     int err = checkpoint(store);
+    for (unsigned i = 1; !err && store_is_redundant(store) && i < ROOTS_PER_SESSION; i++)
+        err = root_save(store, &store->next);
     if (err)
         return fail_to_save(store, err);
     err = tail_begin(store);
@@ -95,7 +112,7 @@ static int start(struct store *store)
     keeper_start(store);
     snprintf(store->label.name, sizeof(store->label.name), "%s", store->node->name);
     store->label.layer_version = store->schema.version;
-    err = members_remember(store);
+    err = members_remember(store, &store->node->reason);
     for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
         err = labels_write(store, front);
     return err ? err : store_update(store->node);
@@ -114,6 +131,16 @@ int store_open(struct viola_node *node)
         err = store_recover(store);
     if (err)
         return err;
+    if ((store->schema.flags & VIOLA_DOUBT_NEEDS_ALL) && store->doubt_count &&
+        store_is_degraded(node) && !node->is_accepted)
+        return viola_fail(
+            node, -VIOLA_UNDECIDED,
+            "it crashed while writing, and %s, so data near those writes may be wrong; "
+            "bring that member back, or 'violactl accept %s' serves it as it is",
+            store_problem(node) ? store_problem(node) : "a member is missing", node->name);
+    if (node->spec->has_changing_members && spec_is_transparent(node->spec))
+        node->alias =
+            (struct alias){store->roster.origin_identity, store->roster.origin_fingerprint, true};
     store_add_tables(store);
     if (!store->is_read_only)
         return start(store);
@@ -123,7 +150,10 @@ int store_open(struct viola_node *node)
 
 static bool members_have_changed(const struct store *store)
 {
-    for (size_t slot = 0; slot < store->slot_count; slot++) {
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
+        if (!member_is_in(store, slot))
+            continue;
+
         const struct viola_node *child = store->members[slot].edge->node;
         struct member_root found;
 
@@ -138,27 +168,44 @@ static bool members_have_changed(const struct store *store)
 int store_update(struct viola_node *node)
 {
     struct store *store = node->store;
+    struct viola_schema schema = {0};
+
+    node->layer->schema(node, &schema);
+    store->schema.timeout = schema.timeout;
+    if (store->is_broken)
+        return 0;
+
     bool has_changed = !store->is_read_only && members_have_changed(store);
     int err = has_changed ? layout_check(store) : 0;
-
     if (has_changed && !err)
         err = members_describe(store);
     if (has_changed && !err && (err = checkpoint(store)))
         return fail_to_save(store, err);
     if (!err && !store->is_read_only)
         layout_set_windows(store);
+    for_each_candidate(each, store) each->retry_at = node->graph->is_applying ? 0 : each->retry_at;
+    if (!err && !store->is_read_only && node->graph->is_initializing &&
+        node->spec->has_changing_members)
+        err = members_enrol(store);
     return err;
+}
+
+static int resample(struct store *store, size_t slot)
+{
+    struct member_root *member = &store->root.members[slot];
+    int err = likeness_sample(store, slot, member->size, member->samples);
+
+    return member_is_in(store, slot) ? err : 0;
 }
 
 static int end_session(struct store *store, bool is_flushed)
 {
     keeper_stop(store);
-    int err = intents_retire(store, FOREVER);
+    int err = store->is_broken ? -EIO : intents_retire(store, FOREVER);
     /* Only a flush empties the layer's hardened buffer, so without one the tail must stay. */
     store->root.is_clean = !err && (is_flushed || !store->schema.hardened_size);
     for (size_t slot = 0; !err && store_is_external(store) && slot < store->member_count; slot++)
-        err = likeness_sample(store, slot, store->root.members[slot].size,
-                              store->root.members[slot].samples);
+        err = member_is_in(store, slot) ? resample(store, slot) : 0;
     if (!err)
         err = checkpoint(store);
     return err;
@@ -174,16 +221,7 @@ int store_close(struct viola_node *node, bool is_flushed)
         tail_close(store, !err && store->saved.is_clean);
     }
     store_destroy(store);
-    return err;
-}
-
-struct viola_child *viola_member(struct viola_node *node, size_t slot)
-{
-    const struct store *store = store_of(node);
-
-    if (slot >= store->member_count)
-        log_fatal("%s: its layer asked for member %zu, which is not there", node->name, slot);
-    return store->members[slot].edge;
+    return node->lacks_store ? 0 : err;
 }
 
 uint64_t store_id(const struct viola_node *node)

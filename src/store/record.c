@@ -20,7 +20,7 @@ static_assert(sizeof(struct record) <= sizeof(struct viola_record), "it is too s
 struct payloads {
     struct store *store;
     const struct viola_recorded_write *writes;
-    const struct recorded_write *first; /* in the transaction, one to an operation */
+    const struct recorded_write *saved[ENTRY_BYTES / 40]; /* in the transaction, or NULL */
 };
 
 static uint64_t ring_bytes(const struct store *store)
@@ -49,7 +49,7 @@ void records_hold_back(struct store *store)
 
 static size_t ring_slot(const struct store *store, size_t slot)
 {
-    return store_is_external(store) ? store->member_count : slot;
+    return store_is_external(store) ? METADATA_SLOT : slot;
 }
 
 struct copy record_payload(const struct store *store, const struct recorded_write *write)
@@ -100,10 +100,10 @@ static int take_room(struct store *store, struct record *record, uint64_t length
 static int write_payload(void *context, size_t index)
 {
     const struct payloads *payloads = context;
-    const size_t stride = sizeof(struct operation) + sizeof(struct recorded_write);
-    const struct recorded_write *write =
-        (const void *)((const char *)payloads->first + index * stride);
+    const struct recorded_write *write = payloads->saved[index];
 
+    if (!write || !member_is_in(payloads->store, write->slot))
+        return 0;
     return copy_write(record_payload(payloads->store, write), payloads->writes[index].data,
                       write->length);
 }
@@ -112,15 +112,19 @@ static int save(struct transaction *transaction, struct record *record,
                 const struct viola_recorded_write *writes, size_t count)
 {
     struct store *store = transaction->store;
-    const char *end = (const char *)transaction->operations + transaction->entry.size -
-                      sizeof(struct entry_header);
-    struct payloads payloads = {store, writes, (const void *)(end + sizeof(struct operation))};
+    struct payloads payloads = {store, writes};
 
-    for (size_t i = 0; i < count; i++) {
+    transaction->is_too_large |= count > COUNT_OF(payloads.saved);
+    for (size_t i = 0; i < count && !transaction->is_too_large; i++) {
+        const char *end = (const char *)transaction->operations + transaction->entry.size -
+                          sizeof(struct entry_header);
         struct recorded_write write = {writes[i].slot, writes[i].length, writes[i].offset,
                                        record->position + offset_in_record(store, writes, i),
                                        checksum_of(writes[i].data, writes[i].length)};
 
+        if (!member_is_in(store, write.slot))
+            continue;
+        payloads.saved[i] = (const void *)(end + sizeof(struct operation));
         transaction_add(transaction, (struct operation){OPERATION_WRITE, .length = sizeof(write)},
                         NULL, &write);
     }
@@ -158,7 +162,10 @@ int viola_record(struct viola_transaction *transaction, struct viola_record *han
 
 int viola_record_wait(struct viola_node *node, struct viola_record *record)
 {
-    return journal_sync(store_of(node), ((struct record *)record)->entry.lsn + 1);
+    uint64_t lsn = ((struct record *)record)->entry.lsn;
+
+    /* It is empty if all its members are out. */
+    return lsn == UINT64_MAX ? 0 : journal_sync(store_of(node), lsn + 1);
 }
 
 void viola_record_end(struct viola_node *node, struct viola_record *record)

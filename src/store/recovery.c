@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "store/member.h"
 #include "store/scan.h"
 
 #define PREFETCH_FIBERS 16
@@ -31,13 +32,21 @@ struct recovery {
     for (uint64_t(lsn) = (stream)->start; (lsn) < (stream)->end;                                   \
          (lsn) += stream_entry((stream), (lsn))->size)
 
+static bool is_for_member(const struct store *store, const struct operation *operation)
+{
+    const struct recorded_write *write = (const struct recorded_write *)operation->words;
+
+    return operation->code == OPERATION_WRITE && write->slot < METADATA_SLOT &&
+           member_is_in(store, write->slot);
+}
+
 /* VIOLA_CORRUPT if it is not there as it was written. */
 static int read_payload(const struct recovery *recovery, const struct recorded_write *write)
 {
     const struct store *store = recovery->store;
 
-    if (write->slot >= store->member_count || write->length > VIOLA_MAX_RECORDED ||
-        !store->label.geometry.payload_bytes || write->position < store->saved.payload_start)
+    if (write->length > VIOLA_MAX_RECORDED || !store->label.geometry.payload_bytes ||
+        write->position < store->saved.payload_start)
         return VIOLA_CORRUPT;
 
     int err = copy_read(record_payload(store, write), recovery->payload, write->length);
@@ -57,8 +66,10 @@ static int check_records(struct recovery *recovery)
 
         for_each_operation (operation, entry) {
             const struct recorded_write *write = (const struct recorded_write *)operation->words;
-            int err = operation->code == OPERATION_WRITE ? read_payload(recovery, write) : 1;
+            int err = is_for_member(recovery->store, operation) ? read_payload(recovery, write) : 1;
 
+            /* Reading it may have dropped the member. */
+            err = is_for_member(recovery->store, operation) ? err : 1;
             if (err < 0 && err != VIOLA_CORRUPT)
                 return err;
             if (err <= 0)
@@ -103,14 +114,41 @@ static int repeat_writes(const struct recovery *recovery)
     for (const struct redo *redo = recovery->redos; !err && redo < end; redo++) {
         const struct recorded_write *write = redo->write;
 
-        if (redo->is_dropped)
+        if (redo->is_dropped || !member_is_in(recovery->store, write->slot))
             continue;
         err = recovery->store->is_read_only ? -EROFS : read_payload(recovery, write);
         if (!err)
             err = viola_write(recovery->store->members[write->slot].edge, recovery->payload,
                               write->length, write->offset, 0);
+        err = member_is_in(recovery->store, write->slot) ? err : 0;
     }
     return err;
+}
+
+/* A member that is out may have been left with an earlier write repeated, and not a later one. */
+static int note_unrepeated(const struct recovery *recovery)
+{
+    int err = 0;
+
+    for_each_entry (lsn, &recovery->stream) {
+        for_each_operation (operation, stream_entry(&recovery->stream, lsn)) {
+            const struct recorded_write *write = (const struct recorded_write *)operation->words;
+
+            if (!err && operation->code == OPERATION_WRITE &&
+                !is_for_member(recovery->store, operation))
+                err = stale_note_missed(recovery->store, span_of(write->offset, write->length));
+        }
+    }
+    return err;
+}
+
+/* The last process had dropped these, but may not have got that onto the disks. */
+static void drop_again(struct store *store)
+{
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if ((store->tail.header->dropped & bit(slot)) && member_is_in(store, slot) &&
+            roster_suffices_without(store, slot))
+            roster_take_out(store, slot);
 }
 
 struct batch {
@@ -170,11 +208,15 @@ static int replay(struct recovery *recovery, bool has_tail)
     if (!err && !store->is_read_only)
         err = root_repair(store);
     if (!err)
-        err = members_flush(store, store->slot_count);
+        err = members_flush(store, FLUSH_ALL);
     if (!err)
         err = repeat_writes(recovery);
+    if (!err && store_is_redundant(store))
+        err = members_flush(store, FLUSH_DATA);
     if (!err)
         err = replay_tables(recovery);
+    if (!err)
+        err = note_unrepeated(recovery);
     if (!err)
         err = intents_recover(store, has_tail);
     if (err == -EROFS || (err == -ENOMEM && store->is_read_only))
@@ -189,6 +231,8 @@ int store_recover(struct store *store)
     bool has_tail;
     int err = tail_find(store, &has_tail);
 
+    if (has_tail)
+        drop_again(store);
     store->root = store->saved;
     store->free_list = store->saved.free_list;
     store->free_list_count = store->saved.free_count;

@@ -19,49 +19,48 @@ static bool is_plausible(const struct root *root)
         if (root->tables[i].key_words > VIOLA_MAX_KEY_WORDS ||
             root->tables[i].value_size > VIOLA_MAX_VALUE)
             return false;
-    return root->member_count && root->member_count <= VIOLA_MAX_MEMBERS &&
-           root->record_lsn <= root->table_lsn;
+    return root->record_lsn <= root->table_lsn;
 }
 
-/* The slot of one parity, on every holder. If no copy of it can be read, the other slot may be out
- * of date. */
-static int load_slot(struct store *store, unsigned parity, uint64_t *generations)
+int root_read(struct store *store, struct viola_child *edge, struct root *newest,
+              uint64_t *generation)
 {
     struct root *root = buffer_get(&store->staging, ROOT_BYTES);
-    bool is_found = false;
-    int read_error = 0;
+    int result = 0;
 
-    for (size_t i = 0; i < store->slot_count * FRONT_COUNT; i++) {
-        size_t slot = i / FRONT_COUNT;
-        struct copy copy = {store->members[slot].edge, slot_offset(i % FRONT_COUNT, parity)};
-        int err =
-            store->members[slot].is_holder ? copy_read(copy, root, ROOT_BYTES) : VIOLA_CORRUPT;
+    *generation = 0;
+    for (unsigned parity = 0; parity < 2; parity++) {
+        bool is_found = false;
+        int read_error = 0;
 
-        read_error = err && err != VIOLA_CORRUPT ? err : read_error;
-        if (err || !is_sealed(root, ROOT_BYTES, ROOT_MAGIC, &store->label.seal.owner) ||
-            !is_plausible(root))
-            continue;
-        is_found = true;
-        generations[slot] = max_u64(generations[slot], root->generation);
-        if (root->generation > store->saved.generation)
-            store->saved = *root;
+        for (unsigned front = 0; front < FRONT_COUNT; front++) {
+            int err = copy_read((struct copy){edge, slot_offset(front, parity)}, root, ROOT_BYTES);
+
+            read_error = err && err != VIOLA_CORRUPT ? err : read_error;
+            if (err || !is_sealed(root, ROOT_BYTES, ROOT_MAGIC, &store->label.seal.owner) ||
+                !is_plausible(root))
+                continue;
+            is_found = true;
+            *generation = max_u64(*generation, root->generation);
+            if (newest && root->generation > newest->generation)
+                *newest = *root;
+        }
+        result = is_found || !read_error ? result : read_error;
     }
     viola_buffer_put(root);
-    return is_found || store->node->is_accepted ? 0 : read_error;
+    return result;
 }
 
-int root_load(struct store *store, uint64_t *generations)
+int root_install(struct store *store, struct viola_child *edge)
 {
-    memset(generations, 0, store->slot_count * sizeof(*generations));
-    for (unsigned parity = 0; parity < 2; parity++) {
-        int err = load_slot(store, parity, generations);
+    char *both = memset(buffer_get(&store->staging, 2 * ROOT_BYTES), 0, 2 * ROOT_BYTES);
+    int err = 0;
 
-        if (err)
-            return viola_fail(store->node, -err, "cannot read its root: %s", strerror(-err));
-    }
-    return store->saved.generation
-               ? 0
-               : viola_fail(store->node, EBADMSG, "every copy of its root is damaged");
+    memcpy(both + store->saved.generation % 2 * ROOT_BYTES, &store->saved, ROOT_BYTES);
+    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
+        err = copy_write((struct copy){edge, slot_offset(front, 0)}, both, 2 * ROOT_BYTES);
+    viola_buffer_put(both);
+    return err;
 }
 
 int root_repair(struct store *store)
@@ -69,11 +68,11 @@ int root_repair(struct store *store)
     char *found = buffer_get(&store->staging, ROOT_BYTES);
     int err = 0;
 
-    for (size_t i = 0; !err && i < store->slot_count * FRONT_COUNT; i++) {
+    for (size_t i = 0; !err && i < (size_t)MOST_SLOTS * FRONT_COUNT; i++) {
         const struct member *member = &store->members[i / FRONT_COUNT];
         struct copy copy = {member->edge, slot_offset(i % FRONT_COUNT, store->saved.generation)};
 
-        if (!member->is_holder ||
+        if (!member_holds_metadata(store, i / FRONT_COUNT) ||
             (!copy_read(copy, found, ROOT_BYTES) && memcmp(found, &store->saved, ROOT_BYTES) == 0))
             continue;
         err = copy_write(copy, memcpy(found, &store->saved, ROOT_BYTES), ROOT_BYTES);
@@ -96,7 +95,7 @@ int root_save(struct store *store, struct root *root)
     int err = copies_write(store, &place, aligned, ROOT_BYTES);
     viola_buffer_put(aligned);
     if (!err)
-        err = members_flush(store, store->slot_count);
+        err = members_flush(store, FLUSH_ALL);
     if (!err)
         store->saved = *root;
     return err;

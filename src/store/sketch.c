@@ -109,7 +109,8 @@ char *viola_describe_graph(struct viola_node *node, struct viola_child *holder)
     return text;
 }
 
-static int save_on(struct store *store, struct viola_child *edge, unsigned front, json_t *sections)
+static int save_on(struct store *store, struct viola_child *edge, unsigned front, json_t *sections,
+                   bool *has_written)
 {
     char *text = text_for(edge, sections);
     size_t length = strlen(text), used = sizeof(struct graph_header) + length;
@@ -132,8 +133,7 @@ static int save_on(struct store *store, struct viola_child *edge, unsigned front
         memcpy(header + 1, text, length);
         seal_block(header, used, GRAPH_MAGIC, store->label.seal.owner);
         err = copy_write(copy, header, size);
-        if (!err)
-            err = viola_flush(edge);
+        *has_written = true;
     }
     viola_buffer_put(header);
     free(text);
@@ -149,10 +149,15 @@ int sketch_save(struct store *store, json_t *graph)
     free(text);
     if (hash == store->graph_hash)
         return 0;
-    for (unsigned front = 0; front < FRONT_COUNT; front++)
-        for (size_t slot = 0; !err && slot < store->slot_count; slot++)
-            if (store->members[slot].is_holder)
-                err = save_on(store, store->members[slot].edge, front, graph);
+    for (unsigned front = 0; front < FRONT_COUNT; front++) {
+        bool has_written = false;
+
+        for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
+            if (member_holds_metadata(store, slot))
+                err = save_on(store, store->members[slot].edge, front, graph, &has_written);
+        if (!err && has_written)
+            err = members_flush(store, FLUSH_METADATA);
+    }
     store->graph_hash = err ? 0 : hash;
     return err;
 }

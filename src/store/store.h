@@ -16,9 +16,40 @@
 
 #define STAGING_BYTES (128 * KIB)
 
-struct member {
+#define NO_SLOT SIZE_MAX
+
+/* Why a child is not in. */
+enum complaint {
+    COMPLAINT_NONE,
+    COMPLAINT_CLOSED,
+    COMPLAINT_HUNG,
+    COMPLAINT_FAILING,
+    COMPLAINT_BLANK,
+    COMPLAINT_FOREIGN,
+    COMPLAINT_FORMER,
+    COMPLAINT_CLONE,
+    COMPLAINT_SMALL,
+    COMPLAINT_APART,
+};
+
+/* A child that is a member, or may become one. */
+struct candidate {
+    struct store *store;
     struct viola_child *edge;
-    bool is_holder; /* of labels, roots, journal and pages */
+    size_t slot;
+    enum complaint complaint;
+    bool is_spare; /* by the config */
+    bool is_guest; /* the config no longer makes it a child, but still has its section */
+    bool is_visited, has_failed_visit; /* the store may use it though it is not in */
+    uint64_t retry_at, patience, admitted_at;
+    struct viola_child own_edge; /* for a guest, and for a member that is not there */
+};
+
+struct member {
+    struct viola_child *edge; /* NULL if the member is not there */
+    struct candidate *candidate;
+    bool is_holder;           /* of labels, roots, journal and pages */
+    bool has_unnoted_intents; /* it went out, and may have lost what they cover */
 };
 
 struct place_stack {
@@ -68,10 +99,26 @@ struct store {
     struct viola_schema schema;
     struct label label; /* but for the slot and the member's id */
     struct member members[MOST_SLOTS];
-    size_t member_count, slot_count;
+    size_t member_count; /* one past the highest slot that a child has had */
     bool is_read_only, is_recovering, is_running;
+    bool is_formatting; /* then no member may be dropped */
+    bool is_broken;     /* nothing more is written */
     struct reserve staging;
     struct wait_queue changed;
+
+    struct candidate *candidates, metadata, nobody;
+    size_t candidate_count, guest_room;
+    struct roster roster; /* as of now */
+    uint64_t roster_changes, roster_changes_saved;
+    uint64_t roster_floor; /* the next generation is above this */
+    bool withholds_roster; /* until it is certain that the node will open */
+    bool is_settled;       /* the config that it was opened with stands */
+    bool needs_review;
+    struct mutex saving_roster, marking, reviewing;
+    struct reserve roster_block;
+    struct candidate *joiner; /* gets all metadata that is written */
+    struct range_locks copy_locks;
+    struct error trouble;
 
     struct root root;  /* as of now */
     struct root saved; /* the last that is durable */
@@ -115,8 +162,36 @@ struct store {
 
 static inline bool store_is_external(const struct store *store)
 {
-    return store->slot_count > store->member_count;
+    return store->node->spec->metadata_index;
 }
+
+static inline bool store_is_redundant(const struct store *store)
+{
+    return store->node->layer->suffices;
+}
+
+static inline bool seat_has_role(const struct seat *seat)
+{
+    return seat->id && seat->role != NO_ROLE;
+}
+
+static inline bool member_is_in(const struct store *store, size_t slot)
+{
+    return slot != NO_SLOT && (store->roster.seats[slot].flags & SEAT_IN);
+}
+
+static inline bool member_holds_metadata(const struct store *store, size_t slot)
+{
+    return member_is_in(store, slot) && store->members[slot].is_holder;
+}
+
+static inline bool member_takes_allocations(const struct store *store, size_t slot)
+{
+    return member_is_in(store, slot) && !(store->roster.seats[slot].flags & SEAT_RETIRED);
+}
+
+/* For a retired member that holds nothing any more: it loses its role, durably. */
+int member_release(struct store *store, size_t slot);
 
 /* seal.c */
 uint32_t checksum_of(const void *data, size_t length);
@@ -137,6 +212,10 @@ void layout_choose(struct store *store);
 /* Fails, with a reason, if a holder is too small. Does not wait. */
 int layout_check(struct store *store);
 
+/* What a member of this size leaves to the layer. */
+uint64_t layout_usable(const struct store *store, uint64_t size);
+uint64_t layout_least_member(const struct store *store);
+
 /* Shows the layer what the members' sizes leave it. */
 void layout_set_windows(struct store *store);
 uint64_t layout_page_capacity(const struct store *store);
@@ -151,10 +230,16 @@ static inline uint64_t address_of(unsigned slot, uint64_t offset)
     return (uint64_t)(slot + 1) << 56 | offset / BLOCK_BYTES;
 }
 
+static inline uint64_t address_offset(uint64_t address)
+{
+    return (address & ((UINT64_C(1) << 56) - 1)) * BLOCK_BYTES;
+}
+
 /* copies.c */
 struct copy {
     struct viola_child *edge;
     uint64_t offset;
+    bool is_everywhere; /* every holder has the same there */
 };
 
 /* The copy with this index, or false past the last. */
@@ -166,13 +251,22 @@ int copies_write(struct store *store, const struct place *place, const void *dat
 /* Zeroes every copy, so that a thin child has given the space. */
 int copies_provision(struct store *store, const struct place *place, size_t length);
 
-/* The first `count` slots. */
-int members_flush(struct store *store, size_t count);
+enum flush_target {
+    FLUSH_DATA = 1 << 0,
+    FLUSH_METADATA = 1 << 1,
+    FLUSH_ALL = FLUSH_DATA | FLUSH_METADATA,
+};
+int members_flush(struct store *store, enum flush_target target);
 
 /* root.c */
 
-/* Fills `saved` with the newest root, and gives each slot's newest generation. */
-int root_load(struct store *store, uint64_t *generations);
+/* The child's newest root that is valid replaces `newest`, if it is newer. Gives its generation, or
+ * zero. Fails if a newer one may be unreadable. `newest` may be NULL. */
+int root_read(struct store *store, struct viola_child *edge, struct root *newest,
+              uint64_t *generation);
+
+/* Gives one child `saved` as its only root. */
+int root_install(struct store *store, struct viola_child *edge);
 
 /* Writes `saved` wherever it is missing. */
 int root_repair(struct store *store);
@@ -231,7 +325,8 @@ int checkpoint(struct store *store);
 /* For one who waits for room: a checkpoint, unless another has just ended. */
 int checkpoint_for_room(struct store *store);
 
-/* keeper.c */
+/* keeper.c. The first has the labels record the graph soon. */
+void store_follow_graph(struct viola_node *node);
 void keeper_start(struct store *store);
 void keeper_stop(struct store *store);
 
@@ -244,6 +339,10 @@ int intents_retire(struct store *store, uint64_t idle_since);
 /* doubt.c */
 int doubts_load(struct store *store);
 int doubt_add(struct store *store, struct span span);
+
+/* stale.c. Notes that the members which are out lack a range, or what the intents cover. */
+int stale_note_missed(struct store *store, struct span span);
+int stale_note_intents(struct store *store);
 
 /* record.c */
 

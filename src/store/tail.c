@@ -45,9 +45,11 @@ static bool is_of_this_store(const struct store *store)
 /* A snapshot of a running node has its UUID and session, and must leave its tail alone. */
 static bool may_be_snapshot(const struct store *store)
 {
-    for (size_t slot = 0; store->is_read_only && slot < store->slot_count; slot++) {
+    for (size_t slot = 0; store->is_read_only && slot < MOST_SLOTS; slot++) {
         struct member_root found;
 
+        if (!member_is_in(store, slot))
+            continue;
         likeness_of(store->members[slot].edge->node, &found);
         if (found.arrangement != store->saved.members[slot].arrangement)
             return true;

@@ -29,13 +29,13 @@ def test_status_json_has_the_promised_fields(viola):
     clients = [viola.start(CONFIG).connect(), viola.connect()]
     status = viola.status()
     assert [[node[key] for key in ("name", "type", "state", "size", "on", "jobs")]
-            for node in status["nodes"]] == [
+            for node in sorted(status["nodes"], key=lambda node: node["name"])] == [
         ["a", "disk", "ok", MIB, [], []],
         ["b", "memory", "ok", 2 * MIB, [], []],
         ["c", "concat", "ok", 3 * MIB, ["a", "b"], []],
         ["spare", "null", "ok", 1024, [], []],
     ]
-    assert status["nodes"][0]["path"] == f'{viola.folder}/a "1".img'
+    assert viola.node("a")["path"] == f'{viola.folder}/a "1".img'
     assert [status["exports"][0][key] for key in ("name", "on", "state", "clients")] == [
         "e", "c", "ok", len(clients)
     ]

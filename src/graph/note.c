@@ -1,0 +1,29 @@
+/* note.c: between the host's texts and JSON. */
+#include "graph/note.h"
+
+#include <stdlib.h>
+
+#include "runtime/host.h"
+
+json_t *note_read(const char *name)
+{
+    char *text = host->load_note ? host->load_note(name) : NULL;
+    json_t *note = text ? json_loads(text, 0, NULL) : NULL;
+
+    free(text);
+    return note;
+}
+
+int note_write(const char *name, json_t *note, struct error *error)
+{
+    json_malloc_t allocate;
+    json_free_t release;
+    char *text = note ? json_dumps(note, JSON_COMPACT) : NULL;
+    int err =
+        note && !text ? FAIL(error, ENOMEM, "out of memory") : host->save_note(name, text, error);
+
+    json_get_alloc_funcs(&allocate, &release);
+    release(text);
+    json_decref(note);
+    return err;
+}

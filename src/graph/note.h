@@ -1,0 +1,10 @@
+/* note.h: JSON in state-dir, by name. Both may wait. */
+#pragma once
+
+#include "base/json.h"
+
+/* NULL if there is none. */
+json_t *note_read(const char *name);
+
+/* Takes over the note, and is durable on return. NULL deletes it. */
+int note_write(const char *name, json_t *note, struct error *error);

@@ -1,0 +1,176 @@
+/* retry.c: what the graph mends by itself, between changes of the config. */
+#include "graph/graph.h"
+#include "graph/stateful.h"
+#include "runtime/host.h"
+
+void graph_ask_for_retry(struct graph *graph)
+{
+    if (graph->on_retry_wanted)
+        graph->on_retry_wanted();
+}
+
+void node_break(struct viola_node *node, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&node->breakage, format, arguments);
+    va_end(arguments);
+    log_error("%s: %s", node->name, node->breakage.text);
+    node->is_broken = true;
+    graph_ask_for_retry(node->graph);
+}
+
+static bool has_one_parent(const struct viola_node *node)
+{
+    return node->spec->config->parent_count <= 1;
+}
+
+static void forgive_lost_writes(struct viola_node *sink)
+{
+    struct graph *graph = sink->graph;
+
+    for (size_t i = graph->failed_count; i-- > 0;)
+        if (graph->failed_identities[i] == sink->identity)
+            graph->failed_identities[i] = graph->failed_identities[--graph->failed_count];
+    sink->flush_error = 0;
+    sink->must_reopen = graph->has_forgiven_writes = true;
+    graph_ask_for_retry(graph);
+}
+
+/* It goes down only as far as nothing else uses the nodes. */
+void node_write_off(struct viola_node *node, bool is_written_off)
+{
+    if (!has_one_parent(node))
+        return;
+    node->is_written_off = is_written_off;
+    for (size_t i = 0; i < node->child_count; i++)
+        if (is_written_off || store_relies_on(&node->children[i]))
+            node_write_off(node->children[i].node, is_written_off);
+    if (is_written_off && node->flush_error)
+        forgive_lost_writes(node);
+    if (is_written_off && !node->child_count && node->graph->on_write_off)
+        node->graph->on_write_off(node);
+}
+
+bool node_must_reopen(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (store_relies_on(&node->children[i]) && node_must_reopen(node->children[i].node))
+            return true;
+    return node->must_reopen;
+}
+
+static bool depends_on(const struct viola_node *top, const struct viola_node *node)
+{
+    for (size_t i = 0; node != top && i < top->child_count; i++)
+        if (store_relies_on(&top->children[i]) && depends_on(top->children[i].node, node))
+            return true;
+    return node == top;
+}
+
+static void hold(struct viola_child *edge)
+{
+    edge->is_held = true;
+    while (edge->in_flight)
+        wait_on(&edge->changed);
+}
+
+/* Nodes are closed from the top, so nothing is in flight in each by the time it is its turn. */
+void graph_close_above(struct viola_node *node)
+{
+    struct graph *graph = node->graph;
+
+    list_for_each (struct export, export, &graph->exports)
+        if (depends_on(export->edge.node, node))
+            hold(&export->edge);
+    list_for_each_reverse (struct viola_node, other, &graph->nodes) {
+        /* A store that does without it may still be looking at it. */
+        for (size_t i = 0; !depends_on(other, node) && i < other->child_count; i++)
+            if (depends_on(other->children[i].node, node))
+                hold(&other->children[i]);
+        if (depends_on(other, node))
+            node_close(other);
+    }
+}
+
+void graph_release(struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        for (size_t i = 0; i < node->child_count; i++)
+            edge_release(&node->children[i]);
+    list_for_each (struct export, export, &graph->exports)
+        edge_release(&export->edge);
+}
+
+/* A disk that was unplugged and comes back is another device behind the same path. */
+static bool is_replugged(const struct viola_node *node)
+{
+    if (!node->is_written_off || !node->spec->backing_path)
+        return false;
+
+    struct backing now = host->backing_of(node->spec->backing_path);
+    return now.exists && now.medium != node->backing.medium;
+}
+
+static bool has_grown_beneath(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (node->children[i].is_serving && node->children[i].node->size > node->children[i].size)
+            return true;
+    return node->needs_update;
+}
+
+static bool mend(struct viola_node *node)
+{
+    uint64_t size = node->size;
+    bool had_failed = node->logged_reason;
+
+    if (node_is_open(node)) {
+        if (has_grown_beneath(node) && node_update(node, node->spec) < 0)
+            log_error("%s: %s", node->name, node->reason.text);
+        if (node->size > size)
+            log_info("%s has grown", node->name);
+        return node->size > size;
+    }
+    if (node_open(node) < 0)
+        return false;
+    node_identify(node);
+    if (had_failed)
+        log_info("%s: open now", node->name);
+    return true;
+}
+
+bool graph_retry(struct graph *graph)
+{
+    bool has_changed = false;
+
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node) && (node->is_broken || node->must_reopen || is_replugged(node)) &&
+            !node_is_hung(node))
+            graph_close_above(node);
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        for (size_t i = 0; i < node->child_count; i++)
+            edge_release(&node->children[i]);
+        has_changed |= mend(node);
+    }
+    graph->lock_deadline = 0;
+    graph_release(graph);
+    graph_settle(graph);
+    graph_log_failures(graph);
+    graph_keep_secrets(graph);
+    if (graph->has_forgiven_writes && graph->on_lost_writes) {
+        graph->has_forgiven_writes = false;
+        graph->on_lost_writes();
+    }
+    return has_changed;
+}
+
+bool graph_needs_retry(const struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (!node_is_open(node) || node->is_broken || node->must_reopen || node->needs_update ||
+            (node->store && store_awaits_members(node)))
+            return true;
+    return false;
+}

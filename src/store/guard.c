@@ -1,0 +1,156 @@
+/*
+ * guard.c: every request to a member passes here, and one that fails can drop it.
+ *
+ * A layer hears that a member is out only once the roster says so durably. The store's own writes
+ * do not wait for that, since the flush that makes them count does.
+ */
+#include <string.h>
+
+#include "graph/graph.h"
+#include "store/member.h"
+#include "store/transaction.h"
+
+#define FIRST_PATIENCE VIOLA_SECOND
+#define LONGEST_PATIENCE (3600 * VIOLA_SECOND)
+/* A member that has stayed in this long starts afresh. */
+#define GOOD_CONDUCT (600 * VIOLA_SECOND)
+
+static void break_store(struct store *store)
+{
+    store->is_broken = true;
+    if (store->tail.header && !store->is_read_only)
+        store->tail.header->has_failed_flush = true;
+}
+
+void candidate_back_off(struct candidate *candidate)
+{
+    candidate->patience = clamp_u64(2 * candidate->patience, FIRST_PATIENCE, LONGEST_PATIENCE);
+    candidate->retry_at = viola_now() + candidate->patience;
+}
+
+bool member_drop(struct store *store, size_t slot, enum complaint complaint, const char *cause)
+{
+    struct candidate *candidate = store->members[slot].candidate;
+    struct viola_node *node = store->node;
+
+    if (store->is_broken)
+        return false;
+    edge_give_up(candidate->edge);
+    if (!roster_suffices_without(store, slot)) {
+        break_store(store);
+        node_break(node, "'%s' has failed (%s), and too few members are left",
+                   candidate_name(candidate), cause);
+        return false;
+    }
+    log_error("%s: '%s' is out: %s", node->name, candidate_name(candidate), cause);
+    if (store->tail.header && !store->is_read_only)
+        store->tail.header->dropped |= bit(slot);
+    roster_take_out(store, slot);
+    candidate->complaint = complaint;
+    if (viola_now() - candidate->admitted_at > GOOD_CONDUCT)
+        candidate->patience = 0;
+    candidate_back_off(candidate);
+    members_announce(store);
+    members_review_soon(store);
+    return true;
+}
+
+static bool is_member_fault(const struct viola_request *request, int err)
+{
+    if (err == VIOLA_GONE || err == -ETIMEDOUT)
+        return true;
+    return (op_changes_data(request->op) || request->op == VIOLA_FLUSH) && err && err != -ENOSPC &&
+           err != -EDQUOT && err != -EOPNOTSUPP && err != -EROFS;
+}
+
+static int submit_to_member(struct candidate *candidate, const struct viola_request *request)
+{
+    struct store *store = candidate->store;
+    size_t slot = candidate->slot;
+
+    if (!member_is_in(store, slot))
+        return VIOLA_GONE;
+    if (!store_is_redundant(store) || store->is_formatting)
+        return edge_submit(candidate->edge, request);
+
+    uint32_t tenure = store->roster.seats[slot].tenure;
+    int err = edge_submit_within(candidate->edge, request, store->schema.timeout);
+    if (!member_is_in(store, slot) || store->roster.seats[slot].tenure != tenure)
+        return VIOLA_GONE;
+    if (!is_member_fault(request, err))
+        return err;
+
+    bool hangs = err == -ETIMEDOUT;
+    return member_drop(store, slot, hangs ? COMPLAINT_HUNG : COMPLAINT_FAILING,
+                       hangs ? "it hangs" : strerror(-err))
+               ? VIOLA_GONE
+               : -EIO;
+}
+
+int store_guard(struct viola_child *edge, const struct viola_request *request)
+{
+    struct store *store = edge->guard->store;
+    int err = store->is_broken ? -EIO : submit_to_member(edge->guard, request);
+
+    if (err != VIOLA_GONE || !store_is_redundant(store) || roster_sync(store) == 0)
+        return err;
+    /* The layer cannot finish its write, and nothing would say that it is incomplete. */
+    if (!store->is_broken)
+        node_break(store->node, "it cannot record that a member is out");
+    break_store(store);
+    return -EIO;
+}
+
+int store_submit(struct viola_child *edge, const struct viola_request *request)
+{
+    struct candidate *candidate = edge->guard;
+
+    if (!candidate)
+        return edge_submit(edge, request);
+    if (candidate->store->is_broken)
+        return -EIO;
+    if (!candidate->is_visited)
+        return submit_to_member(candidate, request);
+
+    int err = edge_submit_within(edge, request, candidate->store->schema.timeout);
+    if (!err || request->op == VIOLA_READ)
+        return err;
+    candidate->has_failed_visit = true;
+    /* One that has come in meanwhile lacks this write. */
+    if (!candidate_is_in(candidate))
+        return VIOLA_GONE;
+    return store_is_redundant(candidate->store) &&
+                   member_drop(candidate->store, candidate->slot, COMPLAINT_FAILING, strerror(-err))
+               ? VIOLA_GONE
+               : -EIO;
+}
+
+int viola_fail_member(struct viola_node *node, size_t slot)
+{
+    struct store *store = store_of(node);
+
+    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]))
+        return viola_fail(node, ENOENT, "that is not one of its members");
+    if (store->is_read_only)
+        return viola_fail(node, EROFS, "it is read-only");
+    if (member_is_in(store, slot) && !roster_suffices_without(store, slot))
+        return viola_fail(node, EBUSY, "it cannot do without '%s'", member_name(store, slot));
+    store->roster.seats[slot].flags |= SEAT_BARRED;
+    roster_changed(store);
+    if (member_is_in(store, slot))
+        member_drop(store, slot, COMPLAINT_NONE, "it was failed by hand");
+    members_announce(store);
+    return roster_sync(store);
+}
+
+bool viola_has_store(const struct viola_node *node)
+{
+    return node->store;
+}
+
+void viola_abandon_store(struct viola_node *node)
+{
+    if (node->store)
+        break_store(node->store);
+    node->lacks_store = true;
+}

@@ -1,0 +1,218 @@
+/*
+ * roster.c: the block that says who the members are, and what this host remembers of it.
+ *
+ * Invariants:
+ *  - Generations alternate between two places, so a roster that tears leaves the one before it.
+ *  - A drop is on every member that is left, and in state-dir, before anything is acknowledged that
+ *    the dropped member lacks.
+ */
+#include <stdlib.h>
+#include <string.h>
+
+#include "graph/note.h"
+#include "store/member.h"
+
+static uint64_t roster_offset(unsigned front, uint64_t generation)
+{
+    return front * FRONT_STRIDE + ROSTER_OFFSET + generation % 2 * BLOCK_BYTES;
+}
+
+static bool is_valid(const struct store *store, const struct roster *roster)
+{
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
+        if (seat_has_role(&roster->seats[slot]) && roster->seats[slot].role >= VIOLA_MAX_MEMBERS)
+            return false;
+    return is_sealed(roster, sizeof(*roster), ROSTER_MAGIC, &store->label.seal.owner);
+}
+
+int roster_read(struct store *store, struct viola_child *edge, struct roster *roster,
+                bool *is_intact)
+{
+    struct roster *block = buffer_get(&store->staging, sizeof(*block));
+    int result = 0;
+
+    memset(roster, 0, sizeof(*roster));
+    *is_intact = false;
+    for (unsigned parity = 0; parity < 2; parity++) {
+        bool is_found = false;
+        int read_error = 0;
+
+        for (unsigned front = 0; front < FRONT_COUNT; front++) {
+            int err =
+                copy_read((struct copy){edge, roster_offset(front, parity)}, block, sizeof(*block));
+
+            read_error = err && err != VIOLA_CORRUPT ? err : read_error;
+            if (err || !is_valid(store, block))
+                continue;
+            is_found = true;
+            if (block->generation >= roster->generation) {
+                *is_intact = block->generation == roster->generation;
+                *roster = *block;
+            }
+        }
+        result = is_found || !read_error ? result : read_error;
+    }
+    viola_buffer_put(block);
+    return result;
+}
+
+void roster_changed(struct store *store)
+{
+    store->roster_changes++;
+    for (size_t slot = 0; slot < METADATA_SLOT; slot++)
+        if (store->roster.seats[slot].id)
+            store->member_count = max_u64(store->member_count, slot + 1);
+}
+
+uint64_t roster_roles_with(const struct roster *roster, unsigned flags)
+{
+    uint64_t roles = 0;
+
+    for (const struct seat *seat = roster->seats; seat < roster->seats + METADATA_SLOT; seat++)
+        if (seat_has_role(seat) && (seat->flags & flags) == flags)
+            roles |= bit(seat->role);
+    return roles;
+}
+
+bool roster_suffices_without(const struct store *store, size_t slot)
+{
+    const struct roster *roster = &store->roster;
+    uint64_t whole = 0;
+
+    for (size_t other = 0; other < METADATA_SLOT; other++)
+        if (other != slot && (roster->seats[other].flags & SEAT_WHOLE))
+            whole |= bit(roster->seats[other].role);
+    if (!store_is_redundant(store))
+        return whole == roster->roles;
+    return whole && store->node->layer->suffices(store->node, roster->roles, whole);
+}
+
+void roster_take_out(struct store *store, size_t slot)
+{
+    struct seat *seat = &store->roster.seats[slot];
+
+    seat->flags &= (uint8_t) ~(SEAT_IN | SEAT_WHOLE);
+    seat->last_roster = store->roster.generation;
+    seat->last_root = store->saved.generation;
+    store->members[slot].has_unnoted_intents = true;
+    roster_changed(store);
+}
+
+/* A roster that reached only some members has another that is in on both sides. */
+bool roster_has_run_apart(const struct roster *roster, const struct roster *own, size_t slot)
+{
+    if ((roster->seats[slot].flags & SEAT_IN) || own->generation <= roster->seats[slot].last_roster)
+        return false;
+    for (size_t other = 0; other < METADATA_SLOT; other++) {
+        const struct seat *a = &roster->seats[other], *b = &own->seats[other];
+
+        if ((a->flags & b->flags & SEAT_IN) && a->id == b->id && a->tenure == b->tenure)
+            return false;
+    }
+    return true;
+}
+
+const char *remembered_uuid(const char *name, uint64_t *generation)
+{
+    json_t *note = note_read(name);
+    const char *uuid = json_member_interned(note, "uuid");
+
+    *generation = json_member_bits(note, "roster");
+    json_decref(note);
+    return uuid;
+}
+
+static int remember(struct store *store, uint64_t generation, struct error *error)
+{
+    return note_write(store->node->name,
+                      json_pack("{s:s, s:o}", "uuid", uuid_text(store->label.seal.owner), "roster",
+                                json_bits(generation)),
+                      error);
+}
+
+int members_remember(struct store *store, struct error *error)
+{
+    uint64_t known;
+    int err = 0;
+
+    mutex_lock(&store->saving_roster);
+    if (remembered_uuid(store->node->name, &known) != uuid_text(store->label.seal.owner) ||
+        known != store->roster.generation)
+        err = remember(store, store->roster.generation, error);
+    mutex_unlock(&store->saving_roster);
+    return err;
+}
+
+/* Without a note, a lone mirror half waits for a person. With an old one it might not. */
+static void remember_or_forget(struct store *store, uint64_t generation)
+{
+    struct error error;
+
+    if (remember(store, generation, &error) == 0)
+        return;
+    log_error("%s: %s", store->node->name, error.text);
+    if (note_write(store->node->name, NULL, &error) < 0)
+        log_error("%s: %s; if only a member that is out is there at the next start, it may be "
+                  "believed",
+                  store->node->name, error.text);
+}
+
+static int write_to_member(void *context, size_t slot)
+{
+    struct store *store = context;
+    const struct roster *block = (const struct roster *)store->roster_block.memory;
+    struct viola_child *edge = store->members[slot].edge;
+    int err = 0;
+
+    if (!member_holds_metadata(store, slot) || !(block->seats[slot].flags & SEAT_IN))
+        return 0;
+    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
+        err = copy_write((struct copy){edge, roster_offset(front, block->generation)}, block,
+                         sizeof(*block));
+    if (!err)
+        err = store_submit(edge, &(struct viola_request){.op = VIOLA_FLUSH});
+    return err == VIOLA_GONE && !member_is_in(store, slot) ? 0 : err;
+}
+
+/* One that has failed is written to the same place again, so the other stays whole. */
+static int write_roster(struct store *store)
+{
+    struct roster *block = (struct roster *)store->roster_block.memory;
+    uint64_t before = store->roster.generation, changes = store->roster_changes;
+    uint64_t next = max_u64(before, store->roster_floor) + 1;
+
+    store->roster_floor = store->roster.generation = next + (next % 2 == before % 2);
+    *block = store->roster;
+    seal_block(block, sizeof(*block), ROSTER_MAGIC, store->label.seal.owner);
+
+    int err = viola_parallel(MOST_SLOTS, write_to_member, store);
+    if (err) {
+        store->roster.generation = before;
+        return err;
+    }
+    if (changes != store->roster_changes)
+        return 0;
+    if (store_is_redundant(store) && (store->label.flags & LABEL_READY))
+        remember_or_forget(store, block->generation);
+    store->roster_changes_saved = changes;
+    if (store->tail.header && changes == store->roster_changes)
+        store->tail.header->dropped = 0;
+    return 0;
+}
+
+int roster_sync(struct store *store)
+{
+    uint64_t wanted = store->roster_changes;
+    int err = store->is_broken ? -EIO : 0;
+
+    if (err || store->roster_changes_saved >= wanted || store->is_read_only ||
+        store->withholds_roster)
+        return err;
+    mutex_lock(&store->saving_roster);
+    while (!err && store->roster_changes_saved < wanted)
+        err = store->is_broken ? -EIO : write_roster(store);
+    mutex_unlock(&store->saving_roster);
+    if (!err)
+        store_write_off_members(store->node);
+    return err;
+}

@@ -1,0 +1,227 @@
+/* trouble.c: what the operator, the graph and the layer are told of the members. */
+#include <stdio.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "graph/graph.h"
+#include "store/member.h"
+#include "store/transaction.h"
+
+/* A child that cannot be recognised now is taken for the member whose name it has. */
+static const struct candidate *presumed_candidate(const struct store *store, size_t slot)
+{
+    for_each_candidate(each, store) if (!store->members[slot].candidate && each->slot == NO_SLOT &&
+                                        hash_text(0, candidate_name(each)) ==
+                                            store->roster.seats[slot].name) return each;
+    return store->members[slot].candidate;
+}
+
+const char *member_name(const struct store *store, size_t slot)
+{
+    const struct candidate *candidate = presumed_candidate(store, slot);
+    char name[16];
+
+    snprintf(name, sizeof(name), "slot %u", (unsigned)slot % 1000);
+    return candidate ? candidate_name(candidate) : text_intern(name);
+}
+
+void candidate_explain(const struct candidate *candidate, struct error *text)
+{
+    static const char *const causes[] = {
+        [COMPLAINT_NONE] = "has missed writes",
+        [COMPLAINT_HUNG] = "hangs",
+        [COMPLAINT_FAILING] = "has failed",
+        [COMPLAINT_BLANK] = "is not a member; 'violactl init' makes it one if it is blank",
+        [COMPLAINT_FOREIGN] = "belongs to another node",
+        [COMPLAINT_FORMER] = "is no longer a member; 'violactl init --force' on it makes it one",
+        [COMPLAINT_CLONE] = "is a clone of another member",
+        [COMPLAINT_SMALL] = "is too small",
+    };
+    const struct store *store = candidate->store;
+    const char *name = candidate_name(candidate), *owner = store->node->name;
+    const struct seat *seat =
+        candidate->slot == NO_SLOT ? NULL : &store->roster.seats[candidate->slot];
+
+    if (candidate->complaint == COMPLAINT_CLOSED)
+        error_format(text, "%s: %s", name, candidate->edge->node->reason.text);
+    else if (candidate->complaint == COMPLAINT_APART)
+        error_format(text,
+                     "'%s' has gone on alone; 'violactl accept %s MEMBER' with a member that is in "
+                     "overwrites it",
+                     name, owner);
+    else if (seat && (seat->flags & SEAT_BARRED))
+        error_format(text, "'%s' was taken out by hand; 'violactl accept %s %s' takes it in", name,
+                     owner, name);
+    else if (candidate_is_in(candidate))
+        error_format(text, "'%s' is being rebuilt", name);
+    else
+        error_format(text, "'%s' %s", name, causes[candidate->complaint]);
+}
+
+void member_explain(const struct store *store, size_t slot, struct error *text)
+{
+    const struct candidate *candidate = presumed_candidate(store, slot);
+
+    if (candidate)
+        candidate_explain(candidate, text);
+    else
+        error_format(text, "the member in slot %zu is not among its children", slot);
+}
+
+static const char *seat_state(const struct seat *seat)
+{
+    if (seat->flags & SEAT_WHOLE)
+        return seat->flags & SEAT_RETIRED ? "leaving" : "ok";
+    if (seat->flags & SEAT_IN)
+        return "rebuilding";
+    return seat_has_role(seat) || (seat->flags & SEAT_BARRED) ? "out" : "spare";
+}
+
+static bool is_troubled(const struct candidate *candidate)
+{
+    const struct seat *seat =
+        candidate->slot == NO_SLOT ? NULL : &candidate->store->roster.seats[candidate->slot];
+
+    return !candidate->is_guest &&
+           (candidate->complaint || (seat && seat_has_role(seat) && !(seat->flags & SEAT_WHOLE)));
+}
+
+static void describe_trouble(struct store *store)
+{
+    uint64_t lacking = store->roster.roles & ~roster_roles_with(&store->roster, SEAT_IN);
+    struct error *text = &store->trouble, one;
+
+    *text->text = '\0';
+    for_each_candidate(each, store)
+    {
+        if (is_troubled(each)) {
+            candidate_explain(each, &one);
+            error_format(text, "%s%s%s", text->text, *text->text ? "; " : "", one.text);
+        }
+    }
+    if (!*text->text && lacking)
+        error_format(text, "a member has been taken out of the config, and none has its place");
+}
+
+void members_announce(struct store *store)
+{
+    struct viola_node *node = store->node;
+
+    describe_trouble(store);
+    if (node_is_open(node) && node->layer->members_changed)
+        node->layer->members_changed(node);
+    if (*store->trouble.text)
+        graph_ask_for_retry(node->graph);
+}
+
+const char *store_problem(const struct viola_node *node)
+{
+    describe_trouble(node->store);
+    return *node->store->trouble.text ? node->store->trouble.text : NULL;
+}
+
+bool store_is_rebuilding(const struct viola_node *node)
+{
+    const struct roster *roster = &node->store->roster;
+
+    for (size_t slot = 0; slot < METADATA_SLOT; slot++)
+        if ((roster->seats[slot].flags & (SEAT_IN | SEAT_WHOLE)) == SEAT_IN)
+            return true;
+    return node->store->joiner && store_is_redundant(node->store);
+}
+
+bool store_is_degraded(const struct viola_node *node)
+{
+    return roster_roles_with(&node->store->roster, SEAT_WHOLE) != node->store->roster.roles;
+}
+
+bool store_relies_on(const struct viola_child *edge)
+{
+    return !edge->guard || candidate_is_in(edge->guard);
+}
+
+void store_write_off_members(struct viola_node *node)
+{
+    const struct store *store = node->store;
+
+    if (store->roster_changes_saved != store->roster_changes)
+        return;
+    for_each_candidate(each, store) if (each->edge->guard)
+        node_write_off(each->edge->node, !candidate_is_in(each));
+}
+
+struct viola_child *store_guest(const struct viola_node *node, size_t index)
+{
+    for_each_candidate(each, node->store) if (each->is_guest && index-- == 0) return each->edge;
+    return NULL;
+}
+
+static json_t *describe_candidate(const struct candidate *candidate)
+{
+    const struct seat *seat =
+        candidate->slot == NO_SLOT ? NULL : &candidate->store->roster.seats[candidate->slot];
+    bool is_leaving = candidate->is_guest && candidate_is_in(candidate);
+    struct error reason;
+
+    candidate_explain(candidate, &reason);
+    return json_pack("{s:s, s:s, s:o*, s:o*}", "name", candidate_name(candidate), "state",
+                     is_leaving                      ? "leaving"
+                     : seat && !candidate->complaint ? seat_state(seat)
+                                                     : "out",
+                     "role", seat && seat_has_role(seat) ? json_integer(seat->role) : NULL,
+                     "reason", is_troubled(candidate) ? json_text(reason.text) : NULL);
+}
+
+json_t *store_describe_members(const struct viola_node *node)
+{
+    json_t *members = node->spec->has_changing_members ? json_array() : NULL;
+
+    for_each_candidate(each, node->store) if (members && (!each->is_guest || candidate_is_in(each)))
+        json_array_append_new(members, describe_candidate(each));
+    return members;
+}
+
+bool viola_member_info(struct viola_node *node, size_t slot, struct viola_member_info *info)
+{
+    const struct store *store = store_of(node);
+
+    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]))
+        return false;
+
+    const struct seat *seat = &store->roster.seats[slot];
+    const struct candidate *candidate = store->members[slot].candidate;
+    *info = (struct viola_member_info){member_name(store, slot),
+                                       layout_usable(store, store->root.members[slot].size),
+                                       seat->role,
+                                       seat->tenure,
+                                       seat->flags & SEAT_IN,
+                                       seat->flags & SEAT_WHOLE,
+                                       (seat->flags & SEAT_RETIRED) ||
+                                           (candidate && candidate->is_guest)};
+    return true;
+}
+
+struct viola_child *viola_member(struct viola_node *node, size_t slot)
+{
+    struct store *store = store_of(node);
+
+    if (slot >= METADATA_SLOT)
+        log_fatal("%s: its layer asked for member %zu, which cannot be", node->name, slot);
+    return member_is_in(store, slot) ? store->members[slot].edge : store->nobody.edge;
+}
+
+uint64_t viola_roles(struct viola_node *node)
+{
+    return store_of(node)->roster.roles;
+}
+
+uint64_t viola_common_size(struct viola_node *node)
+{
+    const struct store *store = store_of(node);
+    uint64_t size = UINT64_MAX;
+
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (seat_has_role(&store->roster.seats[slot]))
+            size = min_u64(size, store->root.members[slot].size);
+    return layout_usable(store, size);
+}
