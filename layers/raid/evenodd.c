@@ -1,0 +1,109 @@
+/*
+ * evenodd.c: two checks made by XOR alone, after Blaum, Brady, Bruck and Menon.
+ *
+ * The prime is 257, so that a block is one column of the code: 256 symbols, and an imaginary one of
+ * zeroes. The first check sums the rows. The second sums the diagonals, on which cell i is moved
+ * down by i symbols, and adds the last diagonal to each of the others.
+ */
+#include <string.h>
+
+#include "layout.h"
+
+#define PRIME 257
+#define SYMBOLS (PRIME - 1)
+
+typedef uint64_t symbol __attribute__((vector_size(BLOCK_BYTES / SYMBOLS), may_alias));
+
+static void add_moved(symbol *restrict diagonals, const char *block, unsigned cell)
+{
+    const symbol *restrict symbols = (const symbol *)block;
+    unsigned unwrapped = cell ? PRIME - cell : SYMBOLS;
+
+    for (unsigned i = 0; i < unwrapped; i++)
+        diagonals[cell + i] ^= symbols[i];
+    for (unsigned i = unwrapped; i < SYMBOLS; i++)
+        diagonals[i - unwrapped] ^= symbols[i];
+}
+
+static void add_cells(symbol *diagonals, char **cells, uint64_t mask, size_t at)
+{
+    for (; mask; mask &= mask - 1)
+        add_moved(diagonals, cells[lowest_bit(mask)] + at, lowest_bit(mask));
+}
+
+/* The opposite of add_moved(), given that the imaginary symbol is zero. */
+static void extract(char *block, const symbol *diagonals, unsigned cell)
+{
+    symbol adjuster = diagonals[(SYMBOLS + cell) % PRIME];
+
+    for (unsigned i = 0; i < SYMBOLS; i++)
+        ((symbol *)block)[i] = diagonals[i + cell < PRIME ? i + cell : i + cell - PRIME] ^ adjuster;
+}
+
+static void encode(const struct shape *shape, char **cells, size_t length)
+{
+    uint64_t data = bit(shape->data_cells) - 1;
+
+    parity_sum(cells, data, cells[shape->data_cells], length);
+    for (size_t at = 0; at < length; at += BLOCK_BYTES) {
+        symbol diagonals[PRIME] = {0};
+
+        add_cells(diagonals, cells, data, at);
+        extract(cells[shape->data_cells + 1] + at, diagonals, 0);
+    }
+}
+
+static void toggle(unsigned cell, char *data, char **checks, size_t length)
+{
+    parity_toggle(cell, data, checks, length);
+    for (size_t at = 0; at < length; at += BLOCK_BYTES) {
+        symbol diagonals[PRIME] = {0};
+
+        memcpy(diagonals, checks[1] + at, BLOCK_BYTES);
+        add_moved(diagonals, data + at, cell);
+        extract(checks[1] + at, diagonals, 0);
+    }
+}
+
+/* The diagonals hold one column, moved by `first` and by `last`. Each symbol that is known gives
+ * another, from the imaginary one on. */
+static void untangle(char *block, const symbol *diagonals, unsigned first, unsigned last)
+{
+    symbol adjuster = {0}, previous = {0};
+
+    for (unsigned i = 0; i < PRIME; i++)
+        adjuster ^= diagonals[i];
+    for (unsigned i = last - first - 1; i != SYMBOLS; i = (i + last - first) % PRIME) {
+        previous ^= diagonals[(i + first) % PRIME] ^ adjuster;
+        ((symbol *)block)[i] = previous;
+    }
+}
+
+static void recover(const struct shape *shape, char **cells, uint64_t known, size_t length)
+{
+    uint64_t data = bit(shape->data_cells) - 1, rows = bit(shape->data_cells);
+    uint64_t missing = data & ~known;
+    unsigned first = lowest_bit(missing), last = 63 - (unsigned)__builtin_clzll(missing);
+
+    for (size_t at = 0; (first != last || !(known & rows)) && at < length; at += BLOCK_BYTES) {
+        symbol diagonals[PRIME] = {0};
+
+        memcpy(diagonals, cells[shape->data_cells + 1] + at, BLOCK_BYTES);
+        add_cells(diagonals, cells, data & known, at);
+        if (first == last) {
+            extract(cells[first] + at, diagonals, first);
+            continue;
+        }
+        /* The rows give the sum of both, which turns the last into the first. */
+        for (uint64_t rest = known & (data | rows); rest; rest &= rest - 1)
+            add_moved(diagonals, cells[lowest_bit(rest)] + at, last);
+        untangle(cells[first] + at, diagonals, first, last);
+    }
+    if (known & rows)
+        parity_sum(cells, (data | rows) & ~bit(last), cells[last], length);
+}
+
+static const struct code code = {2, encode, toggle, recover};
+
+LAYOUT(.level = "evenodd", .fewest_members = 4, .rows = 1, .copies = 1, .code = &code,
+       .place = place_left_symmetric)

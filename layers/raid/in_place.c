@@ -1,0 +1,80 @@
+/*
+ * in_place.c: a mirror with `metadata = NODE`, which shows the bytes that its first child has.
+ *
+ * All of it is in use. So space that it gains, at first or by growing, is stale on all legs but one
+ * before it is shown.
+ */
+#include <inttypes.h>
+
+#include "raid.h"
+
+#define MIRRORED "mirrored"
+
+static int extend(struct viola_node *node, uint64_t slots, uint64_t from, uint64_t to)
+{
+    struct viola_transaction transaction;
+    int err = 0;
+
+    for_each_bit(slot, slots) err = err ? err : viola_mark_stale(node, slot, from, to - from);
+    viola_begin(node, &transaction);
+    viola_put_object(&transaction, MIRRORED, &to, sizeof(to));
+    return err ? err : viola_commit(&transaction, 0);
+}
+
+int in_place_format(struct viola_node *node)
+{
+    const struct viola_child *first = viola_child(node, 0);
+    size_t count = viola_child_count(node);
+
+    for (size_t i = 1; i < count; i++) {
+        const struct viola_child *leg = viola_child(node, i);
+
+        if (viola_size(leg) < viola_size(first))
+            return viola_fail(
+                node, ENOSPC, "'%s' is too small: it has %" PRIu64 " bytes, and '%s' has %" PRIu64,
+                viola_child_name(leg), viola_size(leg), viola_child_name(first), viola_size(first));
+    }
+    return extend(node, bit(count) - 2, 0, viola_size(first));
+}
+
+static int first_slot(struct viola_node *node)
+{
+    return member_named(node, viola_child_name(viola_child(node, 0)));
+}
+
+int in_place_follow_size(struct viola_node *node)
+{
+    struct raid *raid = viola_state(node);
+    uint64_t size = viola_common_size(node), mirrored;
+    struct viola_lock lock;
+
+    lock_size(node, &lock);
+    int err = viola_get_object(node, MIRRORED, &mirrored, sizeof(mirrored));
+    if (!err && size > mirrored && raid->whole && !viola_is_read_only(node)) {
+        int first = first_slot(node);
+        uint64_t sources =
+            first >= 0 && (raid->whole & bit((size_t)first)) ? bit((size_t)first) : raid->whole;
+
+        err = extend(node, raid->present & ~bit(lowest_bit(sources)), mirrored, size);
+        err = err ? err : viola_sync(node);
+        mirrored = size;
+        members_refresh(node);
+    }
+    if (!err)
+        raid->member_bytes = viola_min(size, mirrored);
+    viola_unlock(node, &lock);
+    return err;
+}
+
+int in_place_leave(struct viola_node *node)
+{
+    const struct raid *raid = viola_state(node);
+    int slot = first_slot(node);
+
+    if (!raid->is_in_place ||
+        (slot >= 0 && (raid->whole & bit((size_t)slot)) &&
+         lost_find(node, (size_t)slot, &(uint64_t){0}, raid->member_bytes) == -ENOENT))
+        return 0;
+    return viola_fail(node, EBUSY, "its first child '%s' does not have all of the data",
+                      viola_child_name(viola_child(node, 0)));
+}

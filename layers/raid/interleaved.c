@@ -1,0 +1,12 @@
+/* interleaved.c: each member's copy is spread over all the others, which share its load when it is
+ * lost. */
+#include "layout.h"
+
+static uint64_t place(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row)
+{
+    uint64_t distance = row ? 1 + stripe % (shape->members - 1) : 0;
+
+    return bit((cell + distance) % shape->members);
+}
+
+LAYOUT(.level = "interleaved", .fewest_members = 3, .rows = 2, .copies = 2, .place = place)

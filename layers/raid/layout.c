@@ -1,0 +1,44 @@
+/* layout.c: the list of levels, which fills as the plugin loads, and placements that they share. */
+#include "layout.h"
+
+#include <assert.h>
+#include <stdio.h>
+#include <string.h>
+
+static const struct layout *layouts[32];
+static size_t layout_count;
+
+char layout_levels[512];
+
+void layout_register(const struct layout *layout)
+{
+    size_t at = layout_count++, length = 0;
+
+    assert(layout_count <= VIOLA_COUNT_OF(layouts));
+    for (; at && strverscmp(layouts[at - 1]->level, layout->level) > 0; at--)
+        layouts[at] = layouts[at - 1];
+    layouts[at] = layout;
+    for (size_t i = 0; i < layout_count; i++) {
+        length += (size_t)snprintf(layout_levels + length, sizeof(layout_levels) - length, "%s%s",
+                                   i ? "|" : "", layouts[i]->level);
+        assert(length < sizeof(layout_levels));
+    }
+}
+
+const struct layout *layout_at(unsigned index)
+{
+    return layouts[index];
+}
+
+uint64_t place_left_symmetric(const struct shape *shape, uint64_t stripe, unsigned cell,
+                              unsigned row)
+{
+    unsigned members = shape->members, first_check = members - 1 - (unsigned)(stripe % members);
+
+    return bit((first_check + members - shape->data_cells + cell) % members);
+}
+
+uint64_t place_fixed(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row)
+{
+    return bit(cell);
+}

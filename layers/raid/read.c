@@ -1,0 +1,59 @@
+/* read.c: reads go straight into the client's buffer, and what they find damaged is mended. */
+#include <string.h>
+
+#include "raid.h"
+
+static char *destination(const struct band *band, uint64_t cell, uint64_t skip)
+{
+    const struct viola_request *request = band->span->context;
+
+    return (char *)request->data + (band_offset(band, cell, skip) - request->offset);
+}
+
+static int read_band(struct band *band)
+{
+    uint64_t grain = band->raid->grain;
+    bool is_scattered = band->width > grain;
+
+    band->is_steady = span_is_in_doubt(band->span);
+    for_each_bit(cell, is_scattered ? 0 : band->cells) band->contents[cell] =
+        destination(band, cell, 0);
+
+    int result = band_load(band, band->cells);
+    for_each_bit(cell, is_scattered && !result ? band->cells : 0) for (uint64_t skip = 0;
+                                                                       skip < band->width;
+                                                                       skip += grain)
+        memcpy(destination(band, cell, skip), band->contents[cell] + skip, grain);
+    return result;
+}
+
+static int read_span(struct span *span)
+{
+    const struct raid *raid = viola_state(span->node);
+    const struct viola_request *request = span->context;
+    bool can_mend = !viola_is_read_only(span->node);
+    struct viola_lock lock;
+
+    /* What a read has given must stay, whichever member is lost next. */
+    int err = can_mend && span_is_in_doubt(span) ? visit_span(span, MEND_DAMAGE) : 0;
+    if (err && err != -EAGAIN)
+        return err;
+
+    span_lock(span, &lock, VIOLA_SHARED);
+    int used = stripe_is_used(span->node, span->stripe);
+    /* Cells that are read together need not be read again to recover another. */
+    err = used > 0 ? span_run_bands(span, !raid->checks || !raid->lacks_a_role, read_band) : used;
+    viola_unlock(span->node, &lock);
+    if (!used)
+        memset((char *)request->data +
+                   (span->stripe * raid->stripe_bytes + span->start - request->offset),
+               0, span->end - span->start);
+    if (span->has_met_damage && can_mend && !err)
+        visit_span(span, MEND_DAMAGE);
+    return err;
+}
+
+int raid_read(struct viola_node *node, const struct viola_request *request)
+{
+    return request_run_spans(node, request, read_span);
+}

@@ -1,0 +1,218 @@
+/*
+ * rebuild.c: the job that gives a member what it lacks.
+ *
+ * Invariants:
+ *  - Writes reach every member that is in. So what has been rebuilt stays right until it is marked
+ *    as current, and a stripe that is not in use needs nothing.
+ *  - No record from an earlier tenure is left to be repeated over what is rebuilt.
+ *  - A block that cannot be recovered is listed as lost, and the rebuild goes on.
+ */
+#include "raid.h"
+
+#define STEP_BYTES (4 * VIOLA_MIB)
+
+/* A crash loses at most this much work. Each mark costs flushes. */
+#define MARK_BYTES (256 * VIOLA_MIB)
+#define MARK_INTERVAL (VIOLA_SECOND / 2)
+
+struct rebuild {
+    struct viola_node *node;
+    struct raid *raid;
+    struct viola_job *job;
+    uint8_t slot;
+    uint32_t role, tenure;
+    uint64_t member_bytes; /* when the pass began */
+    uint64_t offset;       /* of the step */
+    uint64_t done, total;
+    bool must_stop;
+};
+
+void lock_size(struct viola_node *node, struct viola_lock *lock)
+{
+    viola_lock(node, lock, UINT64_MAX - 1, 1, VIOLA_EXCLUSIVE);
+}
+
+/* A member that is being replaced serves like any other copy. */
+static int rebuild_band(struct band *band)
+{
+    const struct rebuild *rebuild = band->span->context;
+    struct raid *raid = band->raid;
+    uint64_t cell = lowest_bit(band->cells), offset = band->span->start + band->column;
+    struct holder holder = {offset, rebuild->tenure, rebuild->slot};
+    int result = band_load(band, band->cells);
+
+    if (result == VIOLA_CORRUPT)
+        return lost_set(band->node, rebuild->slot, offset, band->width, true);
+    if (!result)
+        result =
+            holder_submit(band->node, &holder, VIOLA_WRITE, 0, band->contents[cell], band->width);
+    if (result)
+        return result;
+    raid->rebuilt += band->width;
+    return lost_set(band->node, rebuild->slot, offset, band->width, false);
+}
+
+static int rebuild_piece(void *context, size_t index)
+{
+    struct rebuild *rebuild = context;
+    const struct raid *raid = rebuild->raid;
+    uint64_t offset = rebuild->offset + index * raid->band_bytes, column = offset % raid->chunk;
+    uint64_t width = viola_min(raid->band_bytes, rebuild->member_bytes - offset);
+    unsigned row = (unsigned)(offset % raid->depth / raid->chunk), cell = 0;
+    /* Its start is that of the chunk on the member. */
+    struct span span = {rebuild->node, offset / raid->depth, offset - column, .context = rebuild};
+    struct viola_lock lock;
+
+    while (!(raid->layout->place(&raid->shape, span.stripe, cell, row) & bit(rebuild->role)))
+        cell++;
+
+    struct band band = band_of(&span, column, width, bit(cell));
+    viola_lock(span.node, &lock, span.stripe * raid->chunk + column, width, VIOLA_SHARED);
+    int result = stripe_is_used(span.node, span.stripe);
+    if (result > 0)
+        result = band_run(&band, rebuild_band);
+    viola_unlock(span.node, &lock);
+    return result;
+}
+
+/* Moves `offset` up to the next bytes in use before `end`, and gives how many follow, or zero. */
+static int next_used(const struct rebuild *rebuild, uint64_t *offset, uint64_t end,
+                     uint64_t *length)
+{
+    uint64_t depth = rebuild->raid->depth, last = viola_min(end, rebuild->member_bytes);
+
+    for (*length = 0; *offset < last;) {
+        uint64_t next = viola_divide_up(last, depth);
+        int used = stripes_are_used(rebuild->node, *offset / depth, &next);
+
+        if (used) {
+            *length = viola_min(next * depth, last) - *offset;
+            return used < 0 ? used : 0;
+        }
+        *offset = next * depth;
+    }
+    *offset = end;
+    return 0;
+}
+
+static int mark_current(const struct rebuild *rebuild, uint64_t start, uint64_t end)
+{
+    struct viola_node *node = rebuild->node;
+    struct viola_lock lock;
+    int err = forget_records_before(node, rebuild->raid->abandoned_at);
+
+    lock_size(node, &lock);
+    if (!err && rebuild->member_bytes != rebuild->raid->member_bytes)
+        err = -EAGAIN;
+    if (!err)
+        err = viola_mark_current(node, rebuild->slot, rebuild->tenure, start, end - start);
+    viola_unlock(node, &lock);
+    return err;
+}
+
+static int rebuild_run_of_regions(struct rebuild *rebuild, uint64_t start, uint64_t end)
+{
+    uint64_t offset = start, unmarked = 0, marked_at = viola_now(), length;
+    int err;
+
+    while (!(err = next_used(rebuild, &offset, end, &length)) && length) {
+        length = viola_min(length, STEP_BYTES);
+        rebuild->offset = offset;
+        err = viola_parallel(viola_divide_up(length, rebuild->raid->band_bytes), rebuild_piece,
+                             rebuild);
+        offset += length;
+        unmarked += length;
+        rebuild->done += length;
+
+        uint64_t whole = viola_round_down(offset, VIOLA_STALE_REGION);
+        if (!err && whole > start && offset < end &&
+            (unmarked >= MARK_BYTES || viola_now() - marked_at >= MARK_INTERVAL)) {
+            err = mark_current(rebuild, start, whole);
+            start = whole;
+            unmarked = 0;
+            marked_at = viola_now();
+        }
+        rebuild->total = viola_max(rebuild->total, rebuild->done);
+        rebuild->must_stop = !viola_job_progress(rebuild->job, rebuild->done, rebuild->total);
+        if (err || rebuild->must_stop)
+            return err;
+    }
+    return err ? err : mark_current(rebuild, start, end);
+}
+
+/* Stale runs that touch are joined, so that those not in use cost one mark. */
+static int next_stale(const struct rebuild *rebuild, size_t slot, uint64_t *start, uint64_t *end)
+{
+    uint64_t offset, length;
+    int err = viola_next_stale(rebuild->node, slot, start, &length);
+
+    for (*end = *start; !err;) {
+        offset = *end += length;
+        if (viola_next_stale(rebuild->node, slot, &offset, &length) || offset != *end)
+            break;
+    }
+    return err;
+}
+
+uint64_t rebuild_targets(const struct raid *raid)
+{
+    return raid->in & ~raid->whole & ~raid->leaving;
+}
+
+static void estimate(struct rebuild *rebuild)
+{
+    rebuild->total = rebuild->done;
+    for_each_bit(
+        slot, rebuild_targets(rebuild->raid)) for (uint64_t offset = 0, end, length;
+                                                   !next_stale(rebuild, slot, &offset, &end);
+                                                   offset = end) for (; !next_used(rebuild, &offset,
+                                                                                   end, &length) &&
+                                                                        length;
+                                                                      offset += length)
+        rebuild->total += length;
+}
+
+static int rebuild_member(struct rebuild *rebuild, uint64_t slot)
+{
+    struct raid *raid = rebuild->raid;
+    struct viola_lock lock;
+
+    rebuild->slot = (uint8_t)slot;
+    rebuild->role = raid->slots[slot].role;
+    rebuild->tenure = raid->slots[slot].tenure;
+    rebuild->member_bytes = raid->member_bytes;
+    /* Writes that began before the member came in pass it by. */
+    viola_lock(rebuild->node, &lock, 0, UINT64_MAX - 1, VIOLA_SHARED);
+    viola_unlock(rebuild->node, &lock);
+
+    int err = forget_records_before(rebuild->node, ++raid->clock);
+    estimate(rebuild);
+    for (uint64_t start = 0, end; !err && !rebuild->must_stop; start = end) {
+        err = next_stale(rebuild, slot, &start, &end);
+        if (!err)
+            err = rebuild_run_of_regions(rebuild, start, end);
+    }
+    return err == -ENOENT || err == VIOLA_GONE || err == -EAGAIN ? 0 : err;
+}
+
+int rebuild_run(struct viola_node *node, struct viola_job *job)
+{
+    struct rebuild rebuild = {node, viola_state(node), job};
+
+    while (rebuild_targets(rebuild.raid) && viola_job_progress(job, rebuild.done, rebuild.total)) {
+        int err = 0;
+
+        for_each_bit(slot, rebuild_targets(rebuild.raid))
+        {
+            int own = rebuild.must_stop || !(rebuild_targets(rebuild.raid) & bit(slot))
+                          ? 0
+                          : rebuild_member(&rebuild, slot);
+
+            err = err ? err : own;
+        }
+        if (err && !upkeep_pause(node, job, "rebuild", err))
+            return 0;
+    }
+    upkeep_start(node);
+    return 0;
+}

@@ -1,0 +1,288 @@
+/*
+ * update.c: a band's new data and checks are worked out, recorded and written.
+ *
+ * Invariants:
+ *  - With a journal, checks and the data beneath them are overwritten only under a record.
+ *  - A record is never repeated over writes that did not build on it: one that was not carried out
+ *    in full is forgotten before the next write, and so are those of a trimmed stripe.
+ *  - A write that finds no space on some members is taken back, or what then disagrees is listed as
+ *    lost. Either way, the cells that it was not meant for stay as recoverable as they were.
+ */
+#include <string.h>
+
+#include "raid.h"
+
+struct update {
+    struct band *band;
+    uint64_t cells;
+    char *contents[MOST_CELLS];
+    size_t count;
+    struct holder holders[MOST_HOLDERS];
+    bool disagrees[MOST_HOLDERS];
+};
+
+int forget_records_before(struct viola_node *node, uint64_t moment)
+{
+    struct raid *raid = viola_state(node);
+    uint64_t now = raid->clock;
+
+    if (moment <= raid->forgotten_at)
+        return 0;
+
+    int err = viola_sync(node);
+    if (!err && raid->is_journalled)
+        err = viola_forget_records(node);
+    if (!err)
+        raid->forgotten_at = viola_max(raid->forgotten_at, now);
+    return err;
+}
+
+/* The new bytes at an offset of the array. Lowers `length` to as many as lie together. */
+static char *find_data(const struct band *band, uint64_t offset, uint64_t *length)
+{
+    for (const struct piece *piece = band->span->context; piece; piece = piece->next) {
+        if (offset - piece->offset < piece->length) {
+            *length = viola_min(*length, piece->offset + piece->length - offset);
+            return piece->data + (offset - piece->offset);
+        }
+        if (piece->offset > offset)
+            *length = viola_min(*length, piece->offset - offset);
+    }
+    return zeroes;
+}
+
+/* Uses the clients' buffers as they are where it can, and takes room for `extra` cells more. */
+static void gather_data(struct update *update, size_t extra)
+{
+    struct band *band = update->band;
+    uint64_t scattered = 0, length;
+
+    for_each_bit(cell, band->cells)
+    {
+        length = viola_min(band->width, band->raid->grain);
+        update->contents[cell] = find_data(band, band_offset(band, cell, 0), &length);
+        scattered |= length < band->width ? bit(cell) : 0;
+    }
+    band_take_buffer(band, count_bits(scattered) + extra);
+    for_each_bit(cell, scattered)
+    {
+        update->contents[cell] = band_room(band);
+        for (uint64_t skip = 0; skip < band->width; skip += length) {
+            length = viola_min(band->width - skip, band->raid->grain);
+
+            const char *data = find_data(band, band_offset(band, cell, skip), &length);
+            memcpy(update->contents[cell] + skip, data, length);
+        }
+    }
+    update->cells = band->cells;
+}
+
+static int encode_anew(struct update *update)
+{
+    struct band *band = update->band;
+    const struct raid *raid = band->raid;
+    int result = band_load(band, raid->data_mask & ~band->cells);
+
+    if (result)
+        return result;
+    for_each_bit(cell, raid->data_mask & ~band->cells) update->contents[cell] =
+        band->contents[cell];
+    raid->layout->code->encode(&raid->shape, update->contents, band->width);
+    return 0;
+}
+
+static int encode_change(struct update *update)
+{
+    struct band *band = update->band;
+    const struct raid *raid = band->raid;
+    char **checks = update->contents + raid->shape.data_cells;
+    int result = band_load(band, update->cells);
+
+    if (result)
+        return result;
+    for_each_bit(cell, update->cells & raid->check_mask)
+        memcpy(update->contents[cell], band->contents[cell], band->width);
+    for_each_bit(cell, band->cells)
+    {
+        raid->layout->code->toggle((unsigned)cell, band->contents[cell], checks, band->width);
+        raid->layout->code->toggle((unsigned)cell, update->contents[cell], checks, band->width);
+    }
+    return 0;
+}
+
+static int encode(struct update *update)
+{
+    struct band *band = update->band;
+    const struct raid *raid = band->raid;
+    uint64_t others = raid->data_mask & ~band->cells, useless = band_useless_cells(band);
+    size_t count = band_holders(band, raid->check_mask, update->holders);
+
+    for_each_bit(cell, raid->check_mask) update->contents[cell] = band_room(band);
+    for (size_t i = 0; i < count; i++)
+        update->cells |= bit(update->holders[i].cell);
+    if (!count)
+        return 0;
+
+    /* Recovering a cell takes more reads than either way does without. */
+    bool prefers_change = !(update->cells & useless) &&
+                          ((others & useless) || count_bits(update->cells) < count_bits(others));
+    int result = (prefers_change ? encode_change : encode_anew)(update);
+    if (result)
+        result = (prefers_change ? encode_anew : encode_change)(update);
+    if (result != VIOLA_CORRUPT)
+        return result;
+
+    /* Where more blocks are damaged than the code bears, writing them one by one must heal. */
+    update->cells = band->cells;
+    return band_give_up_checks(band, VIOLA_CORRUPT);
+}
+
+static int write_holder(void *context, size_t index)
+{
+    struct update *update = context;
+    const struct holder *holder = &update->holders[index];
+    const struct band *band = update->band;
+    int err = holder_submit(band->node, holder, VIOLA_WRITE, 0, update->contents[holder->cell],
+                            band->width);
+
+    update->disagrees[index] = err == -ENOSPC;
+    if (!err)
+        err = lost_set(band->node, holder->slot, holder->offset, band->width, false);
+    return err == VIOLA_GONE ? 0 : err;
+}
+
+/* The current holder of a cell that is best believed after a failed write, or `count`. */
+static size_t choose_survivor(const struct update *update, uint64_t cell)
+{
+    size_t best = update->count;
+
+    for (size_t i = 0; i < update->count; i++)
+        if (update->holders[i].cell == cell && (best == update->count || update->disagrees[best]) &&
+            holder_is_sound(update->band->node, &update->holders[i], update->band->width) == 1)
+            best = i;
+    return best;
+}
+
+/* A member with no space may have taken any part of its write. */
+static void list_disagreeing(struct update *update)
+{
+    const struct band *band = update->band;
+    uint64_t spoilt_checks = 0;
+
+    for_each_bit(cell, band->cells)
+    {
+        size_t survivor = choose_survivor(update, cell);
+
+        if (survivor == update->count || !update->disagrees[survivor])
+            continue;
+        spoilt_checks = band->raid->check_mask;
+        update->disagrees[survivor] = false;
+        for (size_t i = 0; i < update->count; i++)
+            update->disagrees[i] |= i != survivor && update->holders[i].cell == cell;
+    }
+    for (size_t i = 0; i < update->count; i++) {
+        const struct holder *holder = &update->holders[i];
+
+        if (update->disagrees[i] || (spoilt_checks & bit(holder->cell)))
+            lost_set(band->node, holder->slot, holder->offset, band->width, true);
+    }
+    band->span->has_met_damage = true;
+}
+
+/* The old contents are at hand whenever an absent cell depends on them. */
+static void contain_failure(struct update *update)
+{
+    struct band *band = update->band;
+    const struct raid *raid = band->raid;
+
+    if (!raid->checks ||
+        ((update->cells & ~band->known) && count_bits(band->known) < raid->shape.data_cells)) {
+        list_disagreeing(update);
+        return;
+    }
+    band_load(band, update->cells);
+    memset(band->sources, 0, sizeof(band->sources));
+    for_each_bit(cell, update->cells)
+        band_restore(band, cell, update->contents[raid->shape.data_cells], true);
+}
+
+static int write_holders(struct update *update, bool is_first_write)
+{
+    int err = viola_parallel(update->count, write_holder, update);
+
+    if (!is_first_write && memchr(update->disagrees, true, update->count))
+        contain_failure(update);
+    return err;
+}
+
+/* Apart, so that the transaction has left the stack before the members are written. */
+__attribute__((noinline)) static int record_update(const struct update *update,
+                                                   struct viola_record *record)
+{
+    const struct band *band = update->band;
+    struct viola_recorded_write writes[VIOLA_MAX_MEMBERS];
+    struct viola_transaction transaction;
+
+    for (size_t i = 0; i < update->count; i++) {
+        const struct holder *holder = &update->holders[i];
+
+        writes[i] = (struct viola_recorded_write){holder->slot, (uint32_t)band->width,
+                                                  holder->offset, update->contents[holder->cell]};
+    }
+    viola_begin(band->node, &transaction);
+    return viola_record(&transaction, record, writes, update->count);
+}
+
+static int write_recorded(struct update *update)
+{
+    struct viola_node *node = update->band->node;
+    struct raid *raid = update->band->raid;
+    struct viola_record record;
+    int err = record_update(update, &record);
+
+    if (err)
+        return err;
+    err = viola_record_wait(node, &record);
+    if (!err)
+        err = write_holders(update, false);
+    viola_record_end(node, &record);
+    if (err)
+        raid->abandoned_at = ++raid->clock;
+    return err;
+}
+
+static int update_band(struct band *band, bool is_first_write)
+{
+    const struct raid *raid = band->raid;
+    bool reads = raid->checks && band->cells != raid->data_mask;
+    struct update update;
+
+    update.band = band;
+    gather_data(&update, raid->checks + (reads ? raid->shape.data_cells + raid->checks : 0));
+
+    int result = raid->checks ? encode(&update) : 0;
+    if (result)
+        return result;
+    update.count = band_holders(band, update.cells, update.holders);
+    if (!update.count)
+        return -EIO;
+    return raid->is_journalled && !is_first_write ? write_recorded(&update)
+                                                  : write_holders(&update, is_first_write);
+}
+
+static int fill_band(struct band *band)
+{
+    return update_band(band, true);
+}
+
+static int overwrite_band(struct band *band)
+{
+    return update_band(band, false);
+}
+
+int update_span(struct span *span, bool is_first_write)
+{
+    const struct raid *raid = viola_state(span->node);
+
+    return span_run_bands(span, !raid->checks, is_first_write ? fill_band : overwrite_band);
+}

@@ -1,0 +1,166 @@
+/*
+ * write.c: writes gather into batches, one stripe each, and a stripe comes into use.
+ *
+ * Invariants:
+ *  - A batch is one unbroken span. It takes in neighbours only until it has its lock, and only if
+ *    that lock is on the whole stripe.
+ *  - A stripe's first write writes all of it, with no record. It is marked as used afterwards, and
+ *    the mark becomes durable only after the data. Until then a crash leaves it reading as zeroes.
+ */
+#include "raid.h"
+
+struct batch {
+    struct batch *next, **link;
+    struct span span;
+    uint64_t start, end; /* in the array */
+    struct piece *pieces;
+    struct viola_event changed;
+    bool is_open;
+};
+
+static bool is_full(const struct raid *raid, const struct batch *batch)
+{
+    return batch->end - batch->start == raid->stripe_bytes;
+}
+
+static struct batch *find_neighbour(const struct raid *raid, const struct batch *batch)
+{
+    struct batch *found = NULL;
+
+    for (struct batch *other = raid->batches; other; other = other->next) {
+        if (other->end != batch->start && other->start != batch->end)
+            continue;
+        if (other->is_open && other->span.stripe == batch->span.stripe)
+            return other;
+        found = other;
+    }
+    return found;
+}
+
+static bool follows_another(const struct raid *raid, const struct batch *batch)
+{
+    for (const struct batch *other = raid->batches; other; other = other->next)
+        if (other->end == batch->start)
+            return true;
+    return false;
+}
+
+static int join(struct batch *batch, struct piece *piece)
+{
+    piece->next = batch->pieces;
+    batch->pieces = piece;
+    batch->start = viola_min(batch->start, piece->offset);
+    batch->end = viola_max(batch->end, piece->offset + piece->length);
+    viola_wake(&batch->changed);
+    while (!piece->is_done)
+        viola_wait(&piece->done, VIOLA_FOREVER);
+    return piece->err;
+}
+
+/* In a stream of writes, the rest of the stripe is likely to come while the last one is written. */
+static void gather(struct raid *raid, struct batch *batch)
+{
+    batch->is_open = true;
+    viola_sleep(0);
+    while (!is_full(raid, batch) && raid->writes_in_flight > 1 && follows_another(raid, batch))
+        viola_wait(&batch->changed, VIOLA_FOREVER);
+}
+
+static int write_locked(struct span *span, bool is_first_write)
+{
+    struct viola_node *node = span->node;
+    const struct raid *raid = viola_state(node);
+    struct viola_intent intent;
+    int err = forget_records_before(
+        node, viola_max(raid->abandoned_at, is_first_write ? raid->trimmed_at : 0));
+
+    if (!err)
+        err = span_begin_intent(span, &intent);
+    if (err)
+        return err;
+    err = update_span(span, is_first_write);
+    if (!err && is_first_write)
+        err = stripes_set_used(node, span->stripe, span->stripe + 1, true);
+    if (span->has_met_damage && !is_first_write)
+        mend_span(span, MEND_UNDER_INTENT);
+    viola_intent_end(node, &intent);
+    return err;
+}
+
+static int write_batch(struct raid *raid, struct batch *batch)
+{
+    struct span *span = &batch->span, whole = span_of_stripe(span->node, span->stripe, NULL);
+    struct viola_lock lock;
+
+    span_lock(batch->is_open ? &whole : span, &lock, VIOLA_EXCLUSIVE);
+    int used = stripe_is_used(span->node, span->stripe);
+    if (!used && !batch->is_open && !is_full(raid, batch)) {
+        viola_unlock(span->node, &lock);
+        span_lock(&whole, &lock, VIOLA_EXCLUSIVE);
+        used = stripe_is_used(span->node, span->stripe);
+    }
+    batch->is_open = false;
+    span->start = used ? batch->start - span->stripe * raid->stripe_bytes : whole.start;
+    span->end = used ? batch->end - span->stripe * raid->stripe_bytes : whole.end;
+    span->context = batch->pieces;
+
+    int err = used < 0 ? used : write_locked(span, !used);
+    viola_unlock(span->node, &lock);
+    return err;
+}
+
+static void enlist(struct raid *raid, struct batch *batch)
+{
+    batch->link = &raid->batches;
+    batch->next = raid->batches;
+    if (batch->next)
+        batch->next->link = &batch->next;
+    raid->batches = batch;
+}
+
+static void finish(struct raid *raid, struct batch *batch, int err)
+{
+    *batch->link = batch->next;
+    if (batch->next)
+        batch->next->link = batch->link;
+    for (struct batch *other = raid->batches; other; other = other->next)
+        if (other->is_open && other->span.stripe - batch->span.stripe <= 1)
+            viola_wake(&other->changed);
+    for (struct piece *piece = batch->pieces; piece; piece = piece->next) {
+        piece->err = err;
+        piece->is_done = true;
+        viola_wake(&piece->done);
+    }
+}
+
+static int write_span(struct span *span)
+{
+    struct raid *raid = viola_state(span->node);
+    const struct viola_request *request = span->context;
+    uint64_t start = span->stripe * raid->stripe_bytes + span->start;
+    struct piece piece = {NULL, start, span->end - span->start,
+                          (char *)request->data + (start - request->offset)};
+    struct batch batch = {.span = *span, start, start + piece.length, &piece};
+    struct batch *neighbour = is_full(raid, &batch) ? NULL : find_neighbour(raid, &batch);
+
+    if (neighbour && neighbour->is_open && neighbour->span.stripe == span->stripe)
+        return join(neighbour, &piece);
+    enlist(raid, &batch);
+    /* With no checks, all that merging saves is filling a new stripe with zeroes. */
+    if (neighbour && (raid->checks || !stripe_is_used(span->node, span->stripe)))
+        gather(raid, &batch);
+
+    int err = write_batch(raid, &batch);
+    finish(raid, &batch, err);
+    return err;
+}
+
+int raid_write(struct viola_node *node, const struct viola_request *request)
+{
+    struct raid *raid = viola_state(node);
+
+    raid->writes_in_flight++;
+    int err = request_run_spans(node, request, write_span);
+    raid->writes_in_flight--;
+    return err;
+}
