@@ -15,6 +15,8 @@
 #define MARK_BYTES (256 * VIOLA_MIB)
 #define MARK_INTERVAL (VIOLA_SECOND / 2)
 
+#define PASS_INTERVAL (20 * VIOLA_MILLISECOND)
+
 struct rebuild {
     struct viola_node *node;
     struct raid *raid;
@@ -107,7 +109,7 @@ static int mark_current(const struct rebuild *rebuild, uint64_t start, uint64_t 
     if (!err)
         err = viola_mark_current(node, rebuild->slot, rebuild->tenure, start, end - start);
     viola_unlock(node, &lock);
-    return err;
+    return err ? err : viola_sync(node);
 }
 
 static int rebuild_run_of_regions(struct rebuild *rebuild, uint64_t start, uint64_t end)
@@ -212,6 +214,9 @@ int rebuild_run(struct viola_node *node, struct viola_job *job)
         }
         if (err && !upkeep_pause(node, job, "rebuild", err))
             return 0;
+        /* One that lacks nothing may still be waiting for the store to say so. */
+        if (!err && rebuild_targets(rebuild.raid))
+            viola_job_sleep(job, PASS_INTERVAL);
     }
     upkeep_start(node);
     return 0;

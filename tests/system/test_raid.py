@@ -92,7 +92,9 @@ def test_arrays_nest(viola, inner, width):
         names = [f"{half}{i}" for i in range(width)]
         text += f"[raid {half}]\nlevel = {inner}\nchunk = 16K\non = {' '.join(names)}\n"
         text += "".join(f"[disk {name}]\npath = {name}.img\nsize = 8M\n" for name in names)
-    data = exercise(viola.start(text).connect(), seed=4, rounds=60)
+    client = viola.start(text).connect()
+    data = exercise(client, seed=4, rounds=60)
+    client.flush()
     viola.cut_power()
     for name in ("a0", "b2"):
         (viola.folder / f"{name}.img").unlink()
@@ -250,5 +252,5 @@ def test_another_layout_than_the_labels_have_is_refused(viola, key, value):
     before = digests(viola.folder)
     setattr(array, key, value)
     array.configure().start()
-    assert array["state"] == "failed" and key in array["reason"]
+    assert array["state"] == "failed" and "would misread the data" in array["reason"]
     assert digests(viola.folder) == before
