@@ -6,6 +6,7 @@
 #ifndef VIOLA_ALLOCATOR_H
 #define VIOLA_ALLOCATOR_H
 
+#include <viola/job.h>
 #include <viola/store.h>
 
 /* The allocator hands out the members' space in blocks of 4096 bytes. */
@@ -20,6 +21,12 @@ struct viola_allocation {
 VIOLA_API int viola_allocate(struct viola_node *node, struct viola_allocation *allocation,
                              uint32_t slot, uint64_t length);
 
+/* The same for data that is written in order. What one `stream`, any number but zero, gets on a
+ * member lies end to end, whatever others allocate meanwhile, as long as there are long free runs.
+ */
+VIOLA_API int viola_allocate_in_stream(struct viola_node *node, struct viola_allocation *allocation,
+                                       uint32_t slot, uint64_t length, uint64_t stream);
+
 /* One change. */
 VIOLA_API void viola_keep(struct viola_transaction *transaction,
                           const struct viola_allocation *allocation);
@@ -28,11 +35,32 @@ VIOLA_API void viola_keep(struct viola_transaction *transaction,
 VIOLA_API void viola_allocation_end(struct viola_node *node, struct viola_allocation *allocation);
 
 /* One change for each 8 MiB that the range touches. The space is handed out again only once the
- * transaction is durable. Reads of it that are in flight are the layer's to wait for. */
+ * transaction is durable, and is trimmed about a second later. Reads of it that are in flight are
+ * the layer's to wait for. */
 VIOLA_API void viola_free(struct viola_transaction *transaction, uint32_t slot, uint64_t offset,
                           uint64_t length);
 
 /* Bytes of a member that are kept, the store's own included. */
 VIOLA_API uint64_t viola_used(struct viola_node *node, uint32_t slot);
+
+/* The store's own share of those. */
+VIOLA_API uint64_t viola_used_by_store(struct viola_node *node, uint32_t slot);
+
+/* Bytes that can still be allocated on a member. */
+VIOLA_API uint64_t viola_room(struct viola_node *node, uint32_t slot);
+
+/* 1 if all of the range is kept, 0 if not, or an error. */
+VIOLA_API int viola_is_kept(struct viola_node *node, uint32_t slot, uint64_t offset,
+                            uint64_t length);
+
+/* Trims now what has been freed. Gives up at the deadline, with -ETIMEDOUT. */
+VIOLA_API int viola_trim_freed(struct viola_node *node, uint64_t deadline);
+
+/* Frees the space that the store's tables no longer need. It costs a few checkpoints. */
+VIOLA_API int viola_shrink_store(struct viola_node *node);
+
+/* For a retired member on which the layer keeps nothing: moves the store's own pages off it, and
+ * takes its role away, so that it can leave the config. -ECANCELED if the job must return. */
+VIOLA_API int viola_vacate_member(struct viola_node *node, struct viola_job *job, uint32_t slot);
 
 #endif

@@ -1,16 +1,16 @@
 /*
  * allocator.c: next fit over a bitmap of the members' blocks, in which an absent row is all free.
  *
- * Each member hands out from a copy of one row, taken when all frees in that row were durable. What
- * is freed there later waits for the next lap.
+ * Blocks are handed out from a supply: a copy of one row, taken when all frees in that row were
+ * durable. What is freed there later waits for the next lap. Each member has one supply, and each
+ * stream another, with only the long runs. No two supplies have blocks of the same row.
  */
 #include <string.h>
 
 #include "store/transaction.h"
 
-#define ROW_WORDS (SPACE_ROW_BYTES / 8)
-#define PLACES_WANTED 256
-#define PLACES_PER_GIFT 64
+#define ROWS_TRIED_FOR_STREAM 32
+#define REST_OF_STREAM 256
 
 struct __attribute__((may_alias)) claim {
     struct link link;
@@ -18,9 +18,14 @@ struct __attribute__((may_alias)) claim {
 };
 static_assert(sizeof(struct claim) <= sizeof(((struct viola_allocation *)0)->engine), "too small");
 
-static uint64_t row_key(uint32_t slot, uint64_t row)
+static uint64_t first_block_of(uint64_t key)
 {
-    return (uint64_t)slot << 56 | row;
+    return (key & (space_key(1, 0) - 1)) * SPACE_ROW_BLOCKS;
+}
+
+static struct span blocks_at(uint64_t offset, uint64_t length)
+{
+    return (struct span){offset / BLOCK_BYTES, divide_up(offset + length, BLOCK_BYTES)};
 }
 
 static uint64_t *freed_until(struct store *store, uint64_t key)
@@ -28,112 +33,233 @@ static uint64_t *freed_until(struct store *store, uint64_t key)
     return &store->allocator.freed_until[(key + (key >> 56) * 97) % FREE_BUCKETS];
 }
 
-void allocator_note_free(struct store *store, uint64_t key)
+void allocator_note_free(struct store *store, uint64_t key, uint64_t first, uint64_t count)
 {
     *freed_until(store, key) = store->journal.head;
+    allocator_plan_trim(store, span_of(space_key(key >> 56, first_block_of(key) + first), count));
+}
+
+int allocator_await_frees(struct store *store, uint64_t key)
+{
+    struct allocator *allocator = &store->allocator;
+    uint64_t returns = allocator->returns_made;
+
+    if (allocator->returns_saved < returns) {
+        int err = checkpoint(store);
+
+        if (err)
+            return err;
+        allocator->returns_saved = max_u64(allocator->returns_saved, returns);
+    }
+    return journal_sync(store, *freed_until(store, key));
 }
 
 static uint64_t blocks_of(const struct store *store, uint32_t slot)
 {
-    return viola_size(store->members[slot].edge) / BLOCK_BYTES;
+    return member_takes_allocations(store, slot)
+               ? viola_size(store->members[slot].edge) / BLOCK_BYTES
+               : 0;
 }
 
-static uint64_t free_blocks(const struct store *store, uint32_t slot)
+uint64_t allocator_free_blocks(const struct store *store, uint32_t slot)
 {
-    return subtract_or_zero(blocks_of(store, slot),
-                            store->root.members[slot].used_blocks +
-                                store->allocator.supplies[slot].claimed_blocks);
+    return subtract_or_zero(blocks_of(store, slot), store->root.members[slot].used_blocks +
+                                                        store->allocator.claimed_blocks[slot]);
 }
 
-static void strike(struct supply *supply, struct span blocks)
+void supply_strike(struct supply *supply, struct span blocks)
 {
-    uint64_t base = supply->row * SPACE_ROW_BLOCKS;
+    uint64_t base = first_block_of(supply->key);
     uint64_t end = min_u64(subtract_or_zero(blocks.end, base), SPACE_ROW_BLOCKS);
 
-    for (uint64_t bit = subtract_or_zero(blocks.start, base); bit < end; bit++)
-        supply->usable[bit / 64] &= ~(UINT64_C(1) << bit % 64);
+    for (uint64_t bit = subtract_or_zero(blocks.start, base), count; bit < end; bit += count) {
+        count = min_u64(end - bit, 64 - bit % 64);
+        supply->usable[bit / 64] &= ~(UINT64_MAX >> (64 - count) << bit % 64);
+    }
 }
 
-static int enter_next_row(struct store *store, uint32_t slot)
-{
-    struct supply *supply = &store->allocator.supplies[slot];
-    uint64_t *next_block = &store->root.members[slot].next_block, kept[ROW_WORDS];
-    uint64_t row = *next_block < blocks_of(store, slot) ? *next_block / SPACE_ROW_BLOCKS : 0;
-    uint64_t key = row_key(slot, row);
-    int err = table_get(store, TABLE_SPACE, &key, kept);
-
-    if (err && err != -ENOENT && err != VIOLA_CORRUPT)
-        return err;
-    *next_block = (row + 1) * SPACE_ROW_BLOCKS;
-    if (err == VIOLA_CORRUPT)
-        return 0;
-
-    supply->row = row;
-    for (size_t i = 0; i < ROW_WORDS; i++)
-        supply->usable[i] = ~kept[i];
-    strike(supply, (struct span){blocks_of(store, slot), UINT64_MAX});
-    list_for_each (struct claim, claim, &store->allocator.claims)
-        if (claim->allocation->slot == slot)
-            strike(supply, span_of(claim->allocation->offset / BLOCK_BYTES,
-                                   claim->allocation->length / BLOCK_BYTES));
-    err = is_all_zero(supply->usable, sizeof(supply->usable))
-              ? 0
-              : journal_sync(store, *freed_until(store, key));
-    if (err)
-        memset(supply->usable, 0, sizeof(supply->usable));
-    return err;
-}
-
-static bool take_run(struct supply *supply, uint64_t most, struct viola_allocation *allocation)
+struct span supply_take(struct supply *supply, uint64_t most)
 {
     size_t word = 0;
 
     while (word < ROW_WORDS && !supply->usable[word])
         word++;
     if (word == ROW_WORDS)
-        return false;
+        return (struct span){0};
 
     uint64_t first = 64 * word + (uint64_t)__builtin_ctzll(supply->usable[word]), end = first;
     while (end < SPACE_ROW_BLOCKS && end - first < most &&
            (supply->usable[end / 64] >> end % 64 & 1))
         end++;
-    first += supply->row * SPACE_ROW_BLOCKS;
-    end += supply->row * SPACE_ROW_BLOCKS;
-    strike(supply, (struct span){first, end});
-    allocation->offset = first * BLOCK_BYTES;
-    allocation->length = (end - first) * BLOCK_BYTES;
-    return true;
+
+    struct span run = span_of(first_block_of(supply->key) + first, end - first);
+    supply_strike(supply, run);
+    return run;
 }
 
-static int allocate_on(struct store *store, uint32_t slot, uint64_t most,
-                       struct viola_allocation *allocation)
+static bool is_spent(const struct supply *supply)
 {
-    struct supply *supply = &store->allocator.supplies[slot];
-    struct claim *claim = (struct claim *)allocation->engine;
-    uint64_t rows_left = divide_up(blocks_of(store, slot), SPACE_ROW_BLOCKS) + 1;
-    int err = 0;
+    return is_all_zero(supply->usable, sizeof(supply->usable));
+}
 
-    mutex_lock(&store->allocator.mutex);
-    while (!err && !take_run(supply, most, allocation))
-        err = rows_left-- && free_blocks(store, slot) ? enter_next_row(store, slot) : -ENOSPC;
-    if (!err) {
-        allocation->slot = slot;
-        claim->allocation = allocation;
-        list_append(&store->allocator.claims, &claim->link);
-        supply->claimed_blocks += allocation->length / BLOCK_BYTES;
-    }
-    mutex_unlock(&store->allocator.mutex);
+void allocator_withhold(struct store *store, uint64_t key, struct span blocks)
+{
+    struct allocator *allocator = &store->allocator;
+
+    if (allocator->supplies[key >> 56].key == key)
+        supply_strike(&allocator->supplies[key >> 56], blocks);
+    for (size_t i = 0; i < MOST_STREAMS; i++)
+        if (allocator->streams[i].supply.key == key)
+            supply_strike(&allocator->streams[i].supply, blocks);
+}
+
+int allocator_read_row(struct store *store, uint64_t key, struct supply *supply)
+{
+    const struct allocator *allocator = &store->allocator;
+    uint32_t slot = (uint32_t)(key >> 56);
+    int err = table_get(store, TABLE_SPACE, &key, supply->usable);
+
+    supply->key = key;
+    if (err && err != -ENOENT)
+        return err == VIOLA_CORRUPT ? 0 : err;
+    for (size_t i = 0; i < ROW_WORDS; i++)
+        supply->usable[i] = ~supply->usable[i];
+    supply_strike(supply, (struct span){blocks_of(store, slot), UINT64_MAX});
+    list_for_each (struct claim, claim, &allocator->claims)
+        if (claim->allocation->slot == slot)
+            supply_strike(supply, blocks_at(claim->allocation->offset, claim->allocation->length));
+    if (allocator->being_trimmed.start >> 56 == slot)
+        supply_strike(supply,
+                      span_of(allocator->being_trimmed.start - space_key(slot, 0),
+                              allocator->being_trimmed.end - allocator->being_trimmed.start));
+    return 0;
+}
+
+static bool is_in_use(const struct allocator *allocator, uint64_t key)
+{
+    const struct supply *own = &allocator->supplies[key >> 56];
+
+    for (size_t i = 0; i < MOST_STREAMS; i++)
+        if (allocator->streams[i].supply.key == key && !is_spent(&allocator->streams[i].supply))
+            return true;
+    return own->key == key && !is_spent(own);
+}
+
+static int enter_next_row(struct store *store, uint32_t slot, struct supply *supply, bool is_stream)
+{
+    uint64_t *next_block = &store->root.members[slot].next_block;
+    uint64_t row = *next_block < blocks_of(store, slot) ? *next_block / SPACE_ROW_BLOCKS : 0;
+    uint64_t key = space_key(slot, row);
+    struct supply found;
+    int err = allocator_read_row(store, key, &found);
+
+    if (err)
+        return err;
+    *next_block = (row + 1) * SPACE_ROW_BLOCKS;
+    for (size_t i = 0; is_stream && i < ROW_WORDS; i++)
+        found.usable[i] = found.usable[i] == UINT64_MAX ? UINT64_MAX : 0;
+    if (is_spent(&found) || (is_stream && is_in_use(&store->allocator, key)))
+        return 0;
+    allocator_withhold(store, key, (struct span){0, UINT64_MAX});
+    *supply = found;
+    err = allocator_await_frees(store, key);
+    if (err)
+        memset(supply->usable, 0, sizeof(supply->usable));
     return err;
 }
 
-/* What each member keeps back for the store's own pages. */
-static uint64_t reserve_of(const struct store *store, uint32_t slot)
+/* Gives an empty run if that many rows have none. */
+static int search(struct store *store, uint32_t slot, struct supply *supply, uint64_t rows,
+                  uint64_t most, struct span *run)
 {
-    return store_is_external(store) ? 0 : clamp_u64(blocks_of(store, slot) / 64, 64, 4096);
+    bool is_stream = supply != &store->allocator.supplies[slot];
+    int err = 0;
+
+    while (!err && allocator_free_blocks(store, slot) && !(*run = supply_take(supply, most)).end &&
+           rows--)
+        err = enter_next_row(store, slot, supply, is_stream);
+    return err;
 }
 
-int viola_allocate(struct viola_node *node, struct viola_allocation *allocation, uint32_t slot,
-                   uint64_t length)
+static struct sequence *find_stream(struct allocator *allocator, uint32_t slot, uint64_t name)
+{
+    struct sequence *stream = allocator->streams, *oldest = stream;
+
+    for (; stream < allocator->streams + MOST_STREAMS; stream++) {
+        if (stream->name == name && stream->slot == slot)
+            return stream;
+        oldest = stream->last_use < oldest->last_use ? stream : oldest;
+    }
+    /* What is left of its row serves the new one. */
+    if (oldest->slot != slot)
+        oldest->supply = (struct supply){0};
+    oldest->name = name;
+    oldest->slot = slot;
+    return oldest;
+}
+
+static int find_run(struct store *store, uint32_t slot, uint64_t most, uint64_t name,
+                    struct span *run)
+{
+    struct allocator *allocator = &store->allocator;
+    struct sequence *stream = name ? find_stream(allocator, slot, name) : NULL;
+    uint64_t lap = divide_up(blocks_of(store, slot), SPACE_ROW_BLOCKS) + 1;
+
+    if (stream)
+        stream->last_use = ++allocator->stream_uses;
+    if (stream && stream->rest) {
+        stream->rest--;
+    } else if (stream) {
+        int err =
+            search(store, slot, &stream->supply, min_u64(lap, ROWS_TRIED_FOR_STREAM), most, run);
+
+        if (err || run->end)
+            return err;
+        stream->rest = REST_OF_STREAM;
+    }
+
+    uint64_t trims = allocator->trims;
+    int err = search(store, slot, &allocator->supplies[slot], lap, most, run);
+    if (err || run->end || (trims == allocator->trims && !allocator->trimming.is_locked))
+        return err;
+    /* The last free blocks may have been withheld for a trim. */
+    mutex_lock(&allocator->trimming);
+    err = search(store, slot, &allocator->supplies[slot], lap, most, run);
+    mutex_unlock(&allocator->trimming);
+    return err;
+}
+
+int allocator_take(struct store *store, uint32_t slot, uint64_t blocks, uint64_t stream,
+                   struct viola_allocation *allocation)
+{
+    struct allocator *allocator = &store->allocator;
+    struct claim *claim = (struct claim *)allocation->engine;
+    struct span run = {0};
+
+    mutex_lock(&allocator->mutex);
+    int err = find_run(store, slot, blocks, stream, &run);
+    if (run.end) {
+        *allocation = (struct viola_allocation){run.start * BLOCK_BYTES,
+                                                (run.end - run.start) * BLOCK_BYTES, slot};
+        claim->allocation = allocation;
+        list_append(&allocator->claims, &claim->link);
+        allocator->claimed_blocks[slot] += run.end - run.start;
+    }
+    mutex_unlock(&allocator->mutex);
+    return run.end ? 0 : err ? err : -ENOSPC;
+}
+
+/* Each member keeps some back for the store's own pages. */
+static uint64_t room_on(const struct store *store, uint32_t slot)
+{
+    uint64_t reserve =
+        store_is_external(store) ? 0 : clamp_u64(blocks_of(store, slot) / 64, 64, 4096);
+
+    return subtract_or_zero(allocator_free_blocks(store, slot), reserve);
+}
+
+int viola_allocate_in_stream(struct viola_node *node, struct viola_allocation *allocation,
+                             uint32_t slot, uint64_t length, uint64_t stream)
 {
     struct store *store = store_of(node);
     int err = -ENOSPC;
@@ -142,33 +268,36 @@ int viola_allocate(struct viola_node *node, struct viola_allocation *allocation,
         return store->is_read_only ? -EROFS : -EINVAL;
     for (uint32_t step = 0; err == -ENOSPC && step < store->member_count; step++) {
         uint32_t other = (uint32_t)((slot + step) % store->member_count);
-        uint64_t room = subtract_or_zero(free_blocks(store, other), reserve_of(store, other));
+        uint64_t blocks = min_u64(divide_up(length, BLOCK_BYTES), room_on(store, other));
 
-        if (room)
-            err = allocate_on(store, other, min_u64(divide_up(length, BLOCK_BYTES), room),
-                              allocation);
+        if (blocks)
+            err = allocator_take(store, other, blocks, stream, allocation);
     }
     return err;
 }
 
-void viola_allocation_end(struct viola_node *node, struct viola_allocation *allocation)
+int viola_allocate(struct viola_node *node, struct viola_allocation *allocation, uint32_t slot,
+                   uint64_t length)
 {
-    struct store *store = store_of(node);
-
-    list_remove(&store->allocator.claims, &((struct claim *)allocation->engine)->link);
-    store->allocator.supplies[allocation->slot].claimed_blocks -= allocation->length / BLOCK_BYTES;
+    return viola_allocate_in_stream(node, allocation, slot, length, 0);
 }
 
-static void mark(struct transaction *transaction, enum operation_code code, uint32_t slot,
-                 uint64_t offset, uint64_t length)
+void viola_allocation_end(struct viola_node *node, struct viola_allocation *allocation)
 {
-    uint64_t end = divide_up(offset + length, BLOCK_BYTES);
+    struct allocator *allocator = &store_of(node)->allocator;
 
-    for (uint64_t block = offset / BLOCK_BYTES, count; block < end && !transaction->is_too_large;
+    list_remove(&allocator->claims, &((struct claim *)allocation->engine)->link);
+    allocator->claimed_blocks[allocation->slot] -= allocation->length / BLOCK_BYTES;
+}
+
+void allocator_mark(struct transaction *transaction, enum operation_code code, uint32_t slot,
+                    struct span blocks)
+{
+    for (uint64_t block = blocks.start, count; block < blocks.end && !transaction->is_too_large;
          block += count) {
-        uint64_t key = row_key(slot, block / SPACE_ROW_BLOCKS), first = block % SPACE_ROW_BLOCKS;
+        uint64_t key = space_key(slot, block / SPACE_ROW_BLOCKS), first = block % SPACE_ROW_BLOCKS;
 
-        count = min_u64(end - block, SPACE_ROW_BLOCKS - first);
+        count = min_u64(blocks.end - block, SPACE_ROW_BLOCKS - first);
         transaction_add(
             transaction,
             (struct operation){(uint8_t)code, TABLE_SPACE, 0, (uint16_t)first, (uint16_t)count},
@@ -178,14 +307,15 @@ static void mark(struct transaction *transaction, enum operation_code code, uint
 
 void viola_keep(struct viola_transaction *transaction, const struct viola_allocation *allocation)
 {
-    mark(transaction_of(transaction), OPERATION_SET_BITS, allocation->slot, allocation->offset,
-         allocation->length);
+    allocator_mark(transaction_of(transaction), OPERATION_SET_BITS, allocation->slot,
+                   blocks_at(allocation->offset, allocation->length));
 }
 
 void viola_free(struct viola_transaction *transaction, uint32_t slot, uint64_t offset,
                 uint64_t length)
 {
-    mark(transaction_of(transaction), OPERATION_CLEAR_BITS, slot, offset, length);
+    allocator_mark(transaction_of(transaction), OPERATION_CLEAR_BITS, slot,
+                   blocks_at(offset, length));
 }
 
 uint64_t viola_used(struct viola_node *node, uint32_t slot)
@@ -195,80 +325,34 @@ uint64_t viola_used(struct viola_node *node, uint32_t slot)
     return slot < store->member_count ? store->root.members[slot].used_blocks * BLOCK_BYTES : 0;
 }
 
-/* The emptiest member that has no copy yet, if there are enough members for that. */
-static uint32_t member_for_copy(const struct store *store, const struct viola_allocation *earlier,
-                                size_t count)
+uint64_t viola_used_by_store(struct viola_node *node, uint32_t slot)
 {
-    uint64_t best_room = 0;
-    uint32_t best = 0;
+    const struct store *store = store_of(node);
 
-    for (uint32_t slot = 0; slot < store->member_count; slot++) {
-        uint64_t room = free_blocks(store, slot) + 1;
-
-        for (size_t i = 0; i < count && count < store->member_count; i++)
-            room = earlier[i].slot == slot ? 0 : room;
-        if (room > best_room) {
-            best = slot;
-            best_room = room;
-        }
-    }
-    return best;
+    return slot < store->member_count ? store->root.members[slot].page_blocks * BLOCK_BYTES : 0;
 }
 
-static int give(struct store *store, const struct viola_allocation *runs, size_t copies,
-                uint64_t count)
+uint64_t viola_room(struct viola_node *node, uint32_t slot)
 {
-    struct place places[PLACES_PER_GIFT] = {0};
-    struct transaction transaction;
+    const struct store *store = store_of(node);
 
-    transaction_begin(&transaction, store);
-    for (size_t copy = 0; copy < copies; copy++) {
-        uint64_t start = store->label.geometry.data_start + runs[copy].offset;
-
-        for (uint64_t i = 0; i < count; i++)
-            places[i].addresses[copy] = address_of(runs[copy].slot, start + i * BLOCK_BYTES);
-        mark(&transaction, OPERATION_SET_BITS, runs[copy].slot, runs[copy].offset,
-             count * BLOCK_BYTES);
-    }
-    transaction_add(
-        &transaction,
-        (struct operation){OPERATION_GIVE, .length = (uint16_t)(count * sizeof(*places))}, NULL,
-        places);
-
-    int err = copies_provision(store, places, count * BLOCK_BYTES);
-    return err ? err : transaction_commit(&transaction, VIOLA_UNORDERED);
+    return slot < store->member_count ? room_on(store, slot) * BLOCK_BYTES : 0;
 }
 
-static int add_places(struct store *store)
+int viola_is_kept(struct viola_node *node, uint32_t slot, uint64_t offset, uint64_t length)
 {
-    struct viola_allocation runs[MOST_COPIES];
-    size_t copies = clamp_u64(store->schema.redundancy + 1, 2, MOST_COPIES), taken = 0;
-    uint64_t count = PLACES_PER_GIFT;
-    int err = 0;
+    struct span blocks = blocks_at(offset, length);
 
-    while (!err && taken < copies) {
-        err = allocate_on(store, member_for_copy(store, runs, taken), count, &runs[taken]);
-        if (!err)
-            count = runs[taken++].length / BLOCK_BYTES;
+    for (uint64_t block = blocks.start; block < blocks.end;) {
+        uint64_t key = space_key(slot, block / SPACE_ROW_BLOCKS), kept[ROW_WORDS];
+        int err = table_get(store_of(node), TABLE_SPACE, &key, kept);
+
+        if (err)
+            return err == -ENOENT ? 0 : err;
+        do
+            if (!(kept[block % SPACE_ROW_BLOCKS / 64] >> block % 64 & 1))
+                return 0;
+        while (++block < blocks.end && block % SPACE_ROW_BLOCKS);
     }
-    if (!err)
-        err = give(store, runs, copies, count);
-    while (taken)
-        viola_allocation_end(store->node, &runs[--taken]);
-    return err;
-}
-
-/* Commits that arrive meanwhile go on with the places that there are, as does its own. */
-int allocator_replenish(struct store *store)
-{
-    int err = 0;
-
-    if (!(store->schema.flags & VIOLA_ALLOCATES) || store_is_external(store) ||
-        store->is_recovering || store->allocator.is_replenishing)
-        return 0;
-    store->allocator.is_replenishing = true;
-    while (!err && places_available(store) < PLACES_WANTED)
-        err = add_places(store);
-    store->allocator.is_replenishing = false;
-    return err == -ENOSPC ? 0 : err;
+    return 1;
 }

@@ -36,7 +36,16 @@ static void change_bits(struct store *store, const struct operation *operation, 
         return;
     store->root.members[slot].used_blocks += sets ? changed : -changed;
     if (!sets)
-        allocator_note_free(store, operation->words[0]);
+        allocator_note_free(store, operation->words[0], operation->offset, operation->length);
+}
+
+static void add_number(uint8_t *field, const uint64_t *amount)
+{
+    uint64_t number;
+
+    memcpy(&number, field, sizeof(number));
+    number += *amount;
+    memcpy(field, &number, sizeof(number));
 }
 
 /* Tells whether it has removed the key. */
@@ -55,6 +64,8 @@ static bool apply_to_key(struct store *store, const struct operation *operation)
     uint8_t *value = tree_insert(store, &path, operation->words);
     if (operation->code == OPERATION_PUT || operation->code == OPERATION_PATCH)
         memcpy(value + operation->offset, data_of(store, operation), operation->length);
+    else if (operation->code == OPERATION_ADD)
+        add_number(value + operation->offset, data_of(store, operation));
     else if (operation->code != OPERATION_DELETE)
         change_bits(store, operation, value);
 
@@ -77,7 +88,7 @@ void entry_apply(struct store *store, const struct entry_header *entry)
             has_removed |= apply_to_key(store, operation);
         for (size_t i = 0;
              operation->code == OPERATION_GIVE && i < operation->length / sizeof(*places); i++)
-            places_push(&store->ready, places[i]);
+            allocator_note_gift(store, places[i]);
     }
     /* Last, since freeing a page hands its keys to a neighbour that may not be in memory. */
     for_each_operation (operation, entry)

@@ -347,8 +347,10 @@ struct page *cache_create(struct store *store, unsigned table, unsigned level)
 
 void cache_retire(struct store *store, const struct pointer *pointer)
 {
-    places_push(pointer->stamp >= store->epoch_stamp ? &store->ready : &store->retired,
-                pointer->place);
+    if (pointer->stamp >= store->epoch_stamp)
+        places_offer(store, pointer->place);
+    else
+        places_push(&store->retired, pointer->place);
 }
 
 void cache_change(struct page *page)

@@ -13,6 +13,7 @@
 
 #define RECOVERY_RESERVE 32
 #define DELETION_RESERVE 16
+#define REMAPPING_RESERVE 64 /* a deletion then also changes rows of the allocator, far apart */
 #define NEEDS_CHECKPOINT 1
 
 struct preparation {
@@ -85,9 +86,12 @@ static struct page *first_busy(struct page *const *pages, size_t count)
 
 static int make_ready(struct store *store, const struct preparation *preparation)
 {
+    size_t for_deletions =
+        store->schema.flags & VIOLA_ALLOCATES ? REMAPPING_RESERVE : DELETION_RESERVE;
+
     for (int err = 0;;) {
         size_t reserve = places_list_pages(store) + RECOVERY_RESERVE +
-                         (preparation->inserts ? DELETION_RESERVE : 0);
+                         (preparation->inserts ? for_deletions : 0);
         size_t places = preparation->moved_pages + preparation->new_pages +
                         (store->is_recovering ? 0 : reserve);
         struct page *busy = first_busy(preparation->pinned, preparation->pin_count);
@@ -108,7 +112,7 @@ static int make_ready(struct store *store, const struct preparation *preparation
     }
 }
 
-static int try_commit(struct transaction *transaction)
+static int try_commit(struct transaction *transaction, uint32_t flags)
 {
     struct store *store = transaction->store;
     struct preparation preparation;
@@ -126,7 +130,7 @@ static int try_commit(struct transaction *transaction)
         err = NEEDS_CHECKPOINT;
     if (!err && transaction->mark)
         *transaction->mark = (struct journal_mark){store->journal.head, journal_head_block(store)};
-    if (!err && !store->is_recovering)
+    if (!err && !store->is_recovering && !(flags & COMMIT_UNJOURNALED))
         tail_append(store, &transaction->entry);
     if (!err)
         entry_apply(store, &transaction->entry);
@@ -171,7 +175,7 @@ int transaction_commit(struct transaction *transaction, uint32_t flags)
         if (err)
             break;
         mutex_lock(&store->committing);
-        err = try_commit(transaction);
+        err = try_commit(transaction, flags);
         mutex_unlock(&store->committing);
         is_done = !err;
         if (err == NEEDS_CHECKPOINT)

@@ -54,15 +54,18 @@ static void keep(void *argument)
     uint64_t retire_at = FOREVER;
 
     while (store->is_running) {
+        uint64_t trim_at = FOREVER;
         int result = do_one_chore(store, &retire_at);
 
+        if (result > 0 && !store->is_broken)
+            result = allocator_chore(store, &trim_at);
         if (result < 0 && log_limit_allows(&store->damage_log, viola_now()))
             log_error("%s: cannot write its metadata: %s", store->node->name, strerror(-result));
         for (uint64_t until = viola_now() + RETRY_INTERVAL;
              result < 0 && store->is_running && wait_until(&store->chores, until);)
             continue;
         if (result > 0)
-            wait_until(&store->chores, retire_at);
+            wait_until(&store->chores, min_u64(retire_at, trim_at));
     }
     if (store->unsaved_graph && !store->is_broken)
         save_graph(store);

@@ -3,7 +3,8 @@
  *
  * `ready` places are in no root. `retired` ones are in the last root, and are `cooling` while the
  * next is written. Each checkpoint lists all of them in a chain of pages. Most of that chain stays
- * in memory too; `free_list` is the part that does not.
+ * in memory too; `free_list` is the part that does not. `surplus` ones are free too, but on their
+ * way back to the allocator.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -24,6 +25,13 @@ void places_push(struct place_stack *stack, struct place place)
     stack->places[stack->count++] = place;
 }
 
+void places_offer(struct store *store, struct place place)
+{
+    bool is_shunned = place_members(&place) & store->allocator.vacating;
+
+    places_push(is_shunned ? &store->allocator.surplus : &store->ready, place);
+}
+
 struct place places_take(struct store *store)
 {
     assert(store->ready.count);
@@ -36,7 +44,7 @@ uint64_t places_available(const struct store *store)
            subtract_or_zero(layout_page_capacity(store), store->root.next_page);
 }
 
-static int load_list_page(struct store *store)
+int places_load_list_page(struct store *store)
 {
     const struct page *page = cache_find(store, &store->free_list);
     const struct free_page *list = page ? (const struct free_page *)page->header : NULL;
@@ -54,7 +62,7 @@ static int load_list_page(struct store *store)
     if (!list)
         return err;
     for (size_t i = 0; i < list->header.count; i++)
-        places_push(&store->ready, list->places[i]);
+        places_offer(store, list->places[i]);
     places_push(&store->retired, store->free_list.place);
     store->free_list_count = subtract_or_zero(store->free_list_count, list->header.count);
     store->free_list = list->next;
@@ -65,8 +73,13 @@ static int provision(struct store *store)
 {
     uint64_t first = store->root.next_page, count, unused;
 
-    if (first >= layout_page_capacity(store))
-        return -ENOSPC;
+    if (first >= layout_page_capacity(store)) {
+        if (store->allocator.surplus.count <= store->allocator.places_leaving)
+            return -ENOSPC;
+        places_push(&store->ready,
+                    store->allocator.surplus.places[--store->allocator.surplus.count]);
+        return 0;
+    }
 
     struct place place = layout_page_place(store, first, &count);
     count = min_u64(count, PROVISION_PAGES);
@@ -84,13 +97,15 @@ int places_prepare(struct store *store, size_t count)
     int err = 0;
 
     while (!err && store->ready.count < count)
-        err = store->free_list.stamp ? load_list_page(store) : provision(store);
+        err = store->free_list.stamp ? places_load_list_page(store) : provision(store);
     return err;
 }
 
 size_t places_list_pages(const struct store *store)
 {
-    return (store->ready.count + store->retired.count) / PLACES_PER_PAGE + 3;
+    return (store->ready.count + store->retired.count + store->allocator.surplus.count) /
+               PLACES_PER_PAGE +
+           4;
 }
 
 static void list_places(struct page *page, struct pointer *head, const struct place *places,
@@ -104,7 +119,7 @@ static void list_places(struct page *page, struct pointer *head, const struct pl
     *head = page->self;
 }
 
-static void spill_surplus(struct store *store)
+static void spill_ready(struct store *store)
 {
     while (store->ready.count > KEPT_READY + PLACES_PER_PAGE) {
         struct page *page = cache_create(store, TABLE_FREE_LIST, 0);
@@ -119,16 +134,18 @@ static void spill_surplus(struct store *store)
 void places_freeze(struct store *store)
 {
     struct place_stack emptied = store->cooling;
-    const struct place_stack *stacks[] = {&store->ready, &store->cooling};
+    const struct place_stack *stacks[] = {&store->ready, &store->cooling,
+                                          &store->allocator.surplus};
     struct page *page = NULL;
 
-    spill_surplus(store);
+    spill_ready(store);
     store->cooling = store->retired;
     store->retired = emptied;
 
     /* The pages are taken first, since their own places must not be listed. */
-    size_t count = divide_up(store->ready.count, PLACES_PER_PAGE) +
-                   divide_up(store->cooling.count, PLACES_PER_PAGE);
+    size_t count = 0;
+    for (size_t i = 0; i < COUNT_OF(stacks); i++)
+        count += divide_up(stacks[i]->count, PLACES_PER_PAGE);
     for (size_t i = 0; i < count; i++) {
         struct page *created = cache_create(store, TABLE_FREE_LIST, 0);
 
@@ -138,10 +155,11 @@ void places_freeze(struct store *store)
 
     /* They follow each other at the end of the dirty list. */
     store->root.free_list = store->free_list;
-    store->root.free_count = store->free_list_count + store->ready.count + store->cooling.count;
+    store->root.free_count = store->free_list_count + store->ready.count + store->cooling.count +
+                             store->allocator.surplus.count;
     for (size_t which = 0, done = 0; page; page = LIST_ITEM(page->link.next, struct page)) {
-        if (which == 0 && done == stacks[0]->count) {
-            which = 1;
+        while (which + 1 < COUNT_OF(stacks) && done == stacks[which]->count) {
+            which++;
             done = 0;
         }
 
@@ -155,7 +173,7 @@ void places_freeze(struct store *store)
 void places_thaw(struct store *store)
 {
     while (store->cooling.count)
-        places_push(&store->ready, store->cooling.places[--store->cooling.count]);
+        places_offer(store, store->cooling.places[--store->cooling.count]);
 }
 
 void places_release(struct store *store)
@@ -163,4 +181,5 @@ void places_release(struct store *store)
     free(store->ready.places);
     free(store->retired.places);
     free(store->cooling.places);
+    free(store->allocator.surplus.places);
 }

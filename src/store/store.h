@@ -52,11 +52,6 @@ struct member {
     bool has_unnoted_intents; /* it went out, and may have lost what they cover */
 };
 
-struct place_stack {
-    struct place *places;
-    size_t count, capacity;
-};
-
 struct journal {
     uint64_t head;    /* entries end here */
     uint64_t sealed;  /* the batch from `durable` to here is being written, or has failed */

@@ -35,6 +35,8 @@ static bool is_in_bounds(const struct store *store, const struct operation *oper
     case OPERATION_DELETE:
     case OPERATION_TOUCH:
         return table->key_words && end <= table->value_size;
+    case OPERATION_ADD:
+        return table->key_words && end <= table->value_size && operation->length == 8;
     case OPERATION_SET_BITS:
     case OPERATION_CLEAR_BITS:
         return table->key_words && end <= 8 * (size_t)table->value_size;
@@ -166,6 +168,16 @@ void viola_set_bits(struct viola_transaction *transaction, unsigned table, const
 
     transaction_add(own, operation_on(code, layer_table(own->store, table), first, count), key,
                     NULL);
+}
+
+void viola_add(struct viola_transaction *transaction, unsigned table, const uint64_t *key,
+               size_t offset, int64_t amount)
+{
+    struct transaction *own = transaction_of(transaction);
+
+    transaction_add(
+        own, operation_on(OPERATION_ADD, layer_table(own->store, table), offset, sizeof(amount)),
+        key, &amount);
 }
 
 int viola_commit(struct viola_transaction *transaction, uint32_t flags)
