@@ -106,7 +106,11 @@ static void print_details(const json_t *item)
         printf("  %" JSON_INTEGER_FORMAT " client%s", clients, clients == 1 ? "" : "s");
     if (errors)
         printf("  %" JSON_INTEGER_FORMAT " error%s", errors, errors == 1 ? "" : "s");
-    for (const char *const *key = (const char *[]){"path", "device", "reason", NULL}; *key; key++)
+    for (const char *const *key = (const char *[]){"used", "shared", "free", NULL}; *key; key++)
+        if (json_is_integer(json_object_get(item, *key)))
+            printf("  %s %s", format_size(json_member_bits(item, *key)).text, *key);
+    for (const char *const *key = (const char *[]){"path", "device", "warning", "reason", NULL};
+         *key; key++)
         if (json_member_text(item, *key))
             print_escaped("  ", json_member_text(item, *key));
     print_keys(json_object_get(item, "keys"));
@@ -121,22 +125,34 @@ static json_t *children_of(const json_t *item)
 {
     json_t *names = json_array(), *on = json_object_get(item, "on"), *more;
     const char *key;
+    const char *one = json_string_value(on), *star = one ? strstr(one, "/*") : NULL;
 
-    if (json_array_extend(names, on) < 0)
-        json_array_append(names, on);
+    if (one)
+        json_array_append_new(names, json_stringn(one, star ? (size_t)(star - one) : strlen(one)));
+    else
+        json_array_extend(names, on);
     json_object_foreach (json_object_get(item, "uses"), key, more)
         json_array_extend(names, more);
     return names;
 }
 
+static bool is_volume(const json_t *item)
+{
+    return json_object_get(item, "type") && strchr(json_member_text(item, "name"), '/');
+}
+
 static void draw(struct tree *tree, const json_t *item, const char *indent, const char *branch,
                  size_t depth)
 {
-    const char *name = json_member_text(item, "name");
-    json_t *children = children_of(item);
+    char name[PAGE_BYTES];
+
+    text_escape(name, sizeof(name), json_member_text(item, "name"));
+    /* A volume's name says what it is on. */
+    json_t *children = !depth && is_volume(item) ? json_array() : children_of(item);
     bool is_export = !json_object_get(item, "type");
     size_t count = json_array_size(children), width = 2 * depth + strlen(name);
-    bool is_repeat = !is_export && count && json_object_get(tree->drawn, name);
+    bool is_repeat =
+        !is_export && count && json_object_get(tree->drawn, json_member_text(item, "name"));
 
     if (tree->is_printing) {
         printf("%s%s%s%*s", indent, branch, name, (int)(tree->name_width - width), "");
@@ -145,7 +161,7 @@ static void draw(struct tree *tree, const json_t *item, const char *indent, cons
     }
     tree->name_width = max_u64(tree->name_width, width);
     if (!is_export)
-        json_object_set_new(tree->drawn, name, json_true());
+        json_object_set_new(tree->drawn, json_member_text(item, "name"), json_true());
 
     char *deeper = must_format("%s%s", indent,
                                !depth                      ? ""
@@ -162,6 +178,12 @@ static void draw(struct tree *tree, const json_t *item, const char *indent, cons
     json_decref(children);
 }
 
+static void draw_once(struct tree *tree, const json_t *node)
+{
+    if (!json_object_get(tree->drawn, json_member_text(node, "name")))
+        draw(tree, node, "", "", 0);
+}
+
 static void draw_all(struct tree *tree, const json_t *result)
 {
     const json_t *nodes = json_object_get(result, "nodes"), *export;
@@ -172,8 +194,10 @@ static void draw_all(struct tree *tree, const json_t *result)
         draw(tree, export, "", "", 0);
     /* Parents are listed after their children, so this meets each unexported top first. */
     for (index = json_array_size(nodes); index-- > 0;)
-        if (!json_object_get(tree->drawn, json_member_text(json_array_get(nodes, index), "name")))
-            draw(tree, json_array_get(nodes, index), "", "", 0);
+        if (!is_volume(json_array_get(nodes, index)))
+            draw_once(tree, json_array_get(nodes, index));
+    for (index = 0; index < json_array_size(nodes); index++)
+        draw_once(tree, json_array_get(nodes, index));
 }
 
 static void print_attachment(const json_t *device)

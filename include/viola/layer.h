@@ -106,8 +106,9 @@ struct viola_layer {
     /* A member of the open node has gone out, come in, become whole or left. It must not wait. */
     void (*members_changed)(struct viola_node *node);
 
-    /* `violactl apply` is about to take the node out, and requests still run. A failure refuses the
-     * change. If the node stays after all, `update` is called. */
+    /* `violactl apply` is about to take the node out. It is called while requests still run, and
+     * again once they are held. A failure refuses the change. If the node stays after all, `update`
+     * is called. */
     int (*leave)(struct viola_node *node);
 
     /* The layer of the nodes that it publishes; see viola/volume.h. It needs no handlers then. */

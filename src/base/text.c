@@ -5,6 +5,7 @@
 #include <pthread.h>
 #include <search.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "base/log.h"
@@ -150,4 +151,10 @@ void suggestion_offer(struct suggestion *suggestion, const char *candidate)
         return;
     suggestion->distance = distance;
     snprintf(suggestion->hint, sizeof(suggestion->hint), "; did you mean '%s'?", candidate);
+}
+
+void text_replace(char **place, const char *text)
+{
+    free(*place);
+    *place = text ? must_strdup(text) : NULL;
 }

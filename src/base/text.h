@@ -12,6 +12,9 @@ void text_escape(char *target, size_t size, const char *text);
 /* The rest of `text` if it starts with `prefix`, or NULL. */
 const char *text_after(const char *text, const char *prefix);
 
+/* Frees the text that is there, and puts a copy or NULL in its place. */
+void text_replace(char **place, const char *text);
+
 /* A copy that lasts for good; equal strings get the same pointer. For any thread. */
 const char *text_intern(const char *text);
 

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
+#include <viola/volume.h>
 
 #include "base/text.h"
 
@@ -143,7 +144,34 @@ static int find_node(const struct config *config, const char *name, struct origi
                    *suggestion.hint ? suggestion.hint : "; add a section for it");
 }
 
-static int resolve_list(const struct config *config, struct origin origin, const char *on,
+static int add_link(struct config *config, const char *name, struct origin origin,
+                    struct node_config **link, struct error *error)
+{
+    const char *volume = strchr(name, '/') + 1;
+    char *owner_name = must_format("%.*s", (int)(volume - 1 - name), name);
+    struct node_config *owner = NULL;
+    int err = find_node(config, text_intern(owner_name), origin, &owner, error);
+
+    free(owner_name);
+    if (err)
+        return err;
+    if (strchr(volume, '*'))
+        return FAIL_AT(error, origin, "'%.80s': only an export takes a '*', and only as in '%s/*'",
+                       name, owner->name);
+    if (!*volume || strlen(volume) > VIOLA_MAX_VOLUME_NAME || !text_is_utf8(volume, strlen(volume)))
+        return FAIL_AT(error, origin, "'%.80s': a volume's name is 1 to %d bytes of UTF-8", name,
+                       VIOLA_MAX_VOLUME_NAME);
+
+    struct section *section = must_calloc(1, sizeof(*section));
+    *section = (struct section){text_intern("volume"), name, "/", origin};
+    *link = must_calloc(1, sizeof(**link));
+    **link = (struct node_config){section, name, owner->name, .read_only = strchr(volume, '@'),
+                                  .is_link = true};
+    *APPEND(config->nodes, config->node_count) = *link;
+    return 0;
+}
+
+static int resolve_list(struct config *config, struct origin origin, const char *on,
                         struct node_config ***nodes, size_t *count, struct error *error)
 {
     char *list = must_strdup(on ? on : ""), *rest = list;
@@ -155,6 +183,8 @@ static int resolve_list(const struct config *config, struct origin origin, const
         struct node_config *child = NULL;
 
         err = find_node(config, text_intern(name), origin, &child, error);
+        if (err && strchr(name, '/') && *name != '/' && *name != '.')
+            err = add_link(config, text_intern(name), origin, &child, error);
         for (size_t i = 0; !err && i < *count; i++)
             if ((*nodes)[i] == child)
                 err = FAIL_AT(error, origin, "'%s' is listed twice", name);
@@ -165,7 +195,7 @@ static int resolve_list(const struct config *config, struct origin origin, const
     return err;
 }
 
-static int resolve_node(const struct config *config, struct node_config *node,
+static int resolve_node(struct config *config, struct node_config *node,
                         const struct viola_param *keys, struct error *error)
 {
     int err = resolve_list(config, origin_of_children(node->section), node->on, &node->children,
@@ -189,14 +219,22 @@ static int resolve_node(const struct config *config, struct node_config *node,
     return err;
 }
 
-static int resolve_export(const struct config *config, struct export_config *export,
-                          struct error *error)
+static int resolve_export(struct config *config, struct export_config *export, struct error *error)
 {
     struct node_config **nodes = NULL;
     size_t count = 0;
-    int err = resolve_list(config, origin_of_children(export->section), export->on, &nodes, &count,
-                           error);
+    size_t length = strlen(export->on);
 
+    export->is_wildcard = length > 2 && strcmp(export->on + length - 2, "/*") == 0;
+
+    char *on = must_format("%.*s", (int)length - 2 * export->is_wildcard, export->on);
+    int err = resolve_list(config, origin_of_children(export->section), on, &nodes, &count, error);
+    free(on);
+    if (!err && export->is_wildcard && (export->device || export->is_default))
+        err = FAIL_AT(
+            error, section_find(export->section, export->device ? "device" : "default")->origin,
+            "an export on '%s' serves many nodes, so it can be neither a device nor the default",
+            export->on);
     if (!err && count != 1)
         err = FAIL_AT(error, origin_of_children(export->section),
                       "an export is on exactly one node, not %zu", count);
@@ -312,7 +350,9 @@ int config_parse(struct config *config, keys_of_type *keys_of, struct error *err
     for (size_t i = 0; !err && i < config->node_count; i++) {
         struct node_config *node = config->nodes[i];
 
-        err = resolve_node(config, node, keys_of(&config->settings, node->section->type), error);
+        err = resolve_node(config, node,
+                           node->is_link ? NULL : keys_of(&config->settings, node->section->type),
+                           error);
     }
     for (size_t i = 0; !err && i < config->export_count; i++)
         err = resolve_export(config, &config->exports[i], error);
@@ -324,6 +364,8 @@ void config_free(struct config *config)
     for (size_t i = 0; i < config->node_count; i++) {
         free(config->nodes[i]->children);
         free(config->nodes[i]->links);
+        if (config->nodes[i]->is_link)
+            free((void *)config->nodes[i]->section);
         free(config->nodes[i]);
     }
     free(config->nodes);

@@ -16,6 +16,7 @@ struct node_config {
     const char *name;
     const char *on;
     bool read_only, allow_stale;
+    bool is_link; /* it has no section in the file, and stands for a published node */
     struct node_config **children;
     size_t child_count;
     size_t on_count; /* the children after these are named by the keys in `links` */
@@ -32,6 +33,7 @@ struct export_config {
     const char *name, *on, *description, *device;
     int device_index; /* or ANY_DEVICE */
     bool read_only, allow_stale, is_default, write_cache, single_writer;
+    bool is_wildcard; /* it serves what its node publishes */
     struct rules rules;
     const char *allow; /* only a target for the table of keys */
     const struct node_config *node;

@@ -32,9 +32,10 @@ static json_t *describe_spec(const struct node_spec *spec)
 static json_t *describe_export_config(const struct blueprint *blueprint,
                                       const struct export_config *config)
 {
-    return json_pack("{s:s, s:s, s:b, s:b, s:s*, s:s*}", "name", config->name, "on",
-                     config->node->name, "read-only", export_is_read_only(blueprint, config),
-                     "default", config->is_default, "description", config->description, "device",
+    return json_pack("{s:s, s:o, s:b, s:b, s:s*, s:s*}", "name", config->name, "on",
+                     json_sprintf("%s%s", config->node->name, config->is_wildcard ? "/*" : ""),
+                     "read-only", export_is_read_only(blueprint, config), "default",
+                     config->is_default, "description", config->description, "device",
                      config->device);
 }
 
@@ -47,7 +48,11 @@ static void merge(json_t *object, json_t *more)
 static json_t *describe_node(const struct viola_node *node)
 {
     const struct node_counters *counters = &node->counters;
-    json_t *result = describe_spec(node->spec);
+    const struct viola_node *source = node->target ? node->target : node;
+    json_t *result = node->owner ? json_pack("{s:s, s:s, s:[s], s:b}", "name", node->name, "type",
+                                             node->layer->name, "on", node->owner->name,
+                                             "read-only", node->spec->is_read_only)
+                                 : describe_spec(node->spec);
 
     merge(result,
           json_pack("{s:s, s:I, s:o, s:s*, s:{s:I, s:I, s:I, s:I, s:I, s:I}}", "state",
@@ -61,9 +66,9 @@ static json_t *describe_node(const struct viola_node *node)
     if (node->store && node_is_open(node))
         merge(result, json_pack("{s:o, s:o*}", "store", store_describe(node), "members",
                                 store_describe_members(node)));
-    for (const struct viola_param *field = node->layer->status; node_is_open(node) && field->member;
-         field++)
-        merge(result, json_pack("{s:o}", field->key, param_describe(field, node->state)));
+    for (const struct viola_param *field = source->layer->status;
+         node_is_open(source) && field->member; field++)
+        merge(result, json_pack("{s:o}", field->key, param_describe(field, source->state)));
     return result;
 }
 
@@ -72,6 +77,11 @@ static json_t *describe_export(const struct graph *graph, const struct export *e
     const struct viola_node *node = export->edge.node;
     json_t *result = describe_export_config(graph->blueprint, export->config);
 
+    if (export->is_offshoot) {
+        json_object_set_new(result, "name", json_string(export->name));
+        json_object_set_new(result, "on", json_string(node->name));
+        json_object_set_new(result, "read-only", json_boolean(export->edge.is_read_only));
+    }
     merge(result, json_pack("{s:s, s:I, s:I, s:s*}", "state", node_state_name(node), "size",
                             (json_int_t) export->edge.size, "clients", (json_int_t) export->clients,
                             "reason", node_problem(node)));
@@ -82,11 +92,18 @@ json_t *describe_graph(const struct graph *graph, const struct viola_node *only)
 {
     json_t *nodes = json_array(), *exports = json_array();
 
-    list_for_each (struct viola_node, node, &graph->nodes)
-        if (!only || node_reaches(only, node))
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        bool is_link_of_only = node->spec->config->is_link && node->children[0].node == only;
+
+        if (!only || node_reaches(only, node) || is_link_of_only)
             json_array_append_new(nodes, describe_node(node));
+        list_for_each (struct viola_node, volume, &node->volumes)
+            if ((!only || only == node || only == volume) && node_is_open(volume) &&
+                !graph_find_node(graph, volume->name))
+                json_array_append_new(nodes, describe_node(volume));
+    }
     list_for_each (struct export, export, &graph->exports)
-        if (!only || export->edge.node == only)
+        if ((!only || export->edge.node == only) && (!export->is_offshoot || export->clients))
             json_array_append_new(exports, describe_export(graph, export));
     return json_pack("{s:o, s:o}", "nodes", nodes, "exports", exports);
 }

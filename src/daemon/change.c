@@ -91,7 +91,7 @@ static int check_clients(const struct plan *plan, struct error *error)
 
         if (harm)
             err = check_export_unused(export, error);
-        else if (loses_device(export, plan_find_export(plan, export->name)))
+        else if (loses_device(export, plan_find_export(plan, export->config->name)))
             err = devices_check_unused(export, error);
         if (err)
             return FAIL(error, -err, "export '%s' %s, but %s; --force goes ahead anyway",
@@ -128,9 +128,10 @@ static size_t note_access(const struct plan *plan)
     else if (tls_is_offered(next->tls))
         graph_note(&self.graph, "reload the TLS credentials");
     list_for_each (struct export, export, &self.graph.exports) {
-        const struct export_config *config = plan_find_export(plan, export->name);
+        const struct export_config *config = plan_find_export(plan, export->config->name);
 
-        if (config && !rules_are_equal(&config->rules, &export->config->rules)) {
+        if (config && !export->is_offshoot &&
+            !rules_are_equal(&config->rules, &export->config->rules)) {
             graph_note(&self.graph, "change who may use export %s", export->name);
             count++;
         }

@@ -57,6 +57,7 @@ static int start(struct error *error)
         return err;
 
     self.graph.on_retire = disconnect_clients;
+    self.graph.check_unused = check_export_unused;
     self.graph.on_retry_wanted = wake_main_fiber;
     ram_adopt_all(&self.inheritance);
     graph_open(&self.graph, self.first_blueprint);

@@ -87,7 +87,7 @@ static json_t *list_demands(bool is_forced)
     struct error ignored;
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
-        if (!is_forced && node_is_open(node))
+        if (!is_forced && node_is_open(node) && !node->is_written_off)
             json_array_append_new(nodes, json_pack("{s:s, s:o, s:o}", "name", node->name, "path",
                                                    json_bytes(node->spec->backing_path), "medium",
                                                    json_bits(node->backing.medium)));

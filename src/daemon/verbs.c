@@ -1,5 +1,6 @@
 /* verbs.c: what violactl can ask of the daemon. */
 #include <sodium.h>
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -8,7 +9,9 @@
 #include "daemon/daemon.h"
 #include "device/device.h"
 #include "graph/job.h"
+#include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/volume.h"
 
 #define MOST_ARGUMENTS 64
 #define WAIT_ROUND (250 * VIOLA_MILLISECOND)
@@ -19,6 +22,18 @@ static const char *argument(const json_t *request, size_t index)
     return json_string_value(json_array_get(json_object_get(request, "args"), index));
 }
 
+/* A wildcard has the clients of all its volumes. */
+static size_t count_clients(const char *name)
+{
+    size_t count = 0;
+
+    list_for_each (struct export, export, &self.graph.exports)
+        if (export->clients &&
+            (strcmp(export->name, name) == 0 || strcmp(export->config->name, name) == 0))
+            count += server_count_clients(&self.server, export);
+    return count;
+}
+
 /* A device counts as one client, however many connections it has. */
 static void add_devices(json_t *status)
 {
@@ -27,8 +42,7 @@ static void add_devices(json_t *status)
 
     json_array_foreach (json_object_get(status, "exports"), index, entry) {
         const json_t *name = json_object_get(entry, "name");
-        size_t clients = server_count_clients(
-            &self.server, graph_find_export(&self.graph, json_string_value(name)));
+        size_t clients = count_clients(json_string_value(name));
 
         json_array_foreach (devices, device_index, device) {
             if (!json_equal(json_object_get(device, "export"), name))
@@ -53,11 +67,23 @@ static struct viola_node *find_node(const char *name, json_t *reply)
 
     if (node || export)
         return node ? node : export->edge.node;
+    if (name && (node = graph_find_volume(&self.graph, name)))
+        return node;
     list_for_each (struct viola_node, other, &self.graph.nodes)
         suggestion_offer(&suggestion, other->name);
     error_format(&error, "there is no node named '%.80s'%s", suggestion.typo, suggestion.hint);
     reply_fail(reply, EXIT_FAILED, &error);
     return NULL;
+}
+
+/* For `tank/db`, whether or not that exists, it is `tank`. */
+static struct viola_node *find_owner(const char *name, json_t *reply)
+{
+    char *first = must_format("%.*s", name ? (int)strcspn(name, "/") : 0, name ? name : "");
+    struct viola_node *node = find_node(first, reply);
+
+    free(first);
+    return node && node->spec->config->is_link ? node->children[0].node : node;
 }
 
 static void run_status(const json_t *request, json_t *reply)
@@ -122,7 +148,7 @@ static void run_wait(const json_t *request, json_t *reply)
     const struct viola_node *node;
     struct error error;
 
-    while ((node = find_node(argument(request, 0), reply)) && viola_now() < deadline &&
+    while ((node = find_owner(argument(request, 0), reply)) && viola_now() < deadline &&
            (node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked)))
         viola_sleep(5 * VIOLA_MILLISECOND);
     if (!node)
@@ -131,9 +157,9 @@ static void run_wait(const json_t *request, json_t *reply)
     bool goes_on = node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked);
     json_object_set_new(reply, "result",
                         json_pack("{s:o, s:b}", "jobs", jobs_describe(node), "ended", !goes_on));
-    if (!goes_on && (!node_is_open(node) || *node->job_failure.text)) {
+    if (!goes_on && (!node_is_open(node) || node->job_failure)) {
         error_format(&error, "%s: %s", node->name,
-                     node_is_open(node) ? node->job_failure.text : node->reason.text);
+                     node_is_open(node) ? node->job_failure : node->reason.text);
         reply_fail(reply, EXIT_FAILED, &error);
     }
 }
@@ -177,7 +203,13 @@ static void run_accept(const json_t *request, json_t *reply)
             reply_fail(reply, EXIT_FAILED, &error);
         }
     } else if (node && node_is_open(node)) {
-        reply_note(reply, "it is open, so there is nothing to accept");
+        int count = liens_release(node, &error);
+
+        if (count < 0)
+            reply_fail(reply, EXIT_FAILED, &error);
+        else
+            reply_note(reply, count ? "a config may now use it as it is"
+                                    : "it is open, so there is nothing to accept");
     } else if (node) {
         node->is_accepted = true;
         node->accepted_member = member;
@@ -231,7 +263,7 @@ static void run_layer_verb(const json_t *request, json_t *reply)
         return;
     }
 
-    struct viola_node *node = find_node(argument(request, 0), reply);
+    struct viola_node *node = find_owner(argument(request, 0), reply);
     if (!node)
         return;
 
@@ -248,6 +280,12 @@ static void run_layer_verb(const json_t *request, json_t *reply)
     int err = node_run_verb(node, &call, &error);
 
     viola_secret_free(secret);
+    if (self.graph.has_news) {
+        mutex_lock(&self.graph.changing);
+        if (!self.must_stop && graph_retry(&self.graph))
+            devices_retry();
+        mutex_unlock(&self.graph.changing);
+    }
     json_object_set_new(reply, "result", call.result);
     if (call.asks)
         json_object_set_new(reply, "asks", json_string(call.asks));

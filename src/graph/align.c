@@ -80,8 +80,11 @@ static int bounce(struct viola_node *node, const struct viola_request *request, 
     int err = 0;
 
     if (!buffer) {
-        size = min_u64(size, node->bounce_reserve.size);
-        buffer = buffer_get(&node->bounce_reserve, size);
+        struct reserve *reserve =
+            node->owner ? &node->owner->volume_reserve : &node->bounce_reserve;
+
+        size = min_u64(size, reserve->size);
+        buffer = buffer_get(reserve, size);
     }
     for (uint64_t at = blocks.start; !err && at < blocks.end; at += size)
         err = bounce_once(node, request, wanted, (struct span){at, min_u64(at + size, blocks.end)},

@@ -62,7 +62,9 @@ const char *viola_child_name(const struct viola_child *child)
 
 uint64_t viola_size(const struct viola_child *child)
 {
-    return child->window.start ? child->window.size : child->node ? child->node->size : 0;
+    return child->window.start                        ? child->window.size
+           : child->node && node_is_open(child->node) ? child->node->size
+                                                      : 0;
 }
 
 uint32_t viola_sector_size(const struct viola_child *child)
@@ -113,14 +115,14 @@ void viola_set_degraded(struct viola_node *node, const char *format, ...)
     va_start(arguments, format);
     error_vformat(&ailment, format, arguments);
     va_end(arguments);
-    if (strcmp(ailment.text, node->ailment.text) != 0)
+    if (!node->ailment || strcmp(ailment.text, node->ailment) != 0)
         log_warning("%s: %s", node->name, ailment.text);
-    node->ailment = ailment;
+    text_replace(&node->ailment, ailment.text);
 }
 
 void viola_set_healthy(struct viola_node *node)
 {
-    node->ailment.text[0] = '\0';
+    text_replace(&node->ailment, NULL);
 }
 
 const char *viola_resource(const char *name)

@@ -14,7 +14,9 @@
 #include <string.h>
 
 #include "base/units.h"
+#include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/volume.h"
 #include "runtime/host.h"
 
 #define DRAIN_TIMEOUT (5 * VIOLA_SECOND)
@@ -53,14 +55,15 @@ static int open_node(const struct change *change, const struct step *step)
     int err = change->initializes && node_has_init(node) && !has_served ? node_init(node) : 0;
 
     if (err)
-        return step->is_dispensable ? 0 : fail_at(change, node, err);
+        return step->is_dispensable || node_awaits_volume(node) ? 0 : fail_at(change, node, err);
     err = node_open(node);
     /* A new node can be unlocked only once it is in the graph. */
     if (err == VIOLA_LOCKED && step->action == ACTION_ADD) {
         graph_note(change->graph, "%s is locked: %s", node->name, node->reason.text);
         return 0;
     }
-    return err && (step->must_open || (change->initializes && !step->is_dispensable))
+    return err && !node_awaits_volume(node) &&
+                   (step->must_open || (change->initializes && !step->is_dispensable))
                ? fail_at(change, node, err)
                : 0;
 }
@@ -98,12 +101,13 @@ static int hold_exports(const struct change *change)
     int err = 0;
 
     list_for_each (struct export, export, &change->graph->exports) {
-        const struct export_config *config = plan_find_export(change->plan, export->name);
+        const struct export_config *config = plan_find_export(change->plan, export->config->name);
 
         export->is_doomed = plan_harm_to(change->plan, export);
-        export->edge.is_held = export->is_doomed ||
-                               plan_swaps_edge(change->plan, &export->edge, config->node) ||
-                               plan_step_of(change->plan, config->node)->is_disturbed;
+        export->edge.is_held =
+            export->is_doomed ||
+            plan_step_of(change->plan, config->node)->node != export_base(export) ||
+            plan_step_of(change->plan, config->node)->is_disturbed;
     }
     list_for_each (struct export, export, &change->graph->exports)
         err = err ? err : drain(change, &export->edge, deadline);
@@ -136,6 +140,8 @@ static int close_node(const struct change *change, struct viola_node *node)
             *APPEND(node->former_children, node->former_child_count) =
                 node->children[i].node->identity;
     }
+    if (node_is_open(node) && node->was_to_leave && !change->is_undo && node_leave(node) < 0)
+        return fail_at(change, node, -EBUSY);
     if (node_is_open(node) && node_is_hung(node) && !change->is_undo)
         return FAIL(change->error, EBUSY, "'%s' hangs, and cannot be closed until its requests end",
                     node->name);
@@ -230,10 +236,13 @@ static int bring_up(const struct change *change)
 static int check_exports(const struct change *change)
 {
     list_for_each (struct export, export, &change->graph->exports) {
-        const struct export_config *config = plan_find_export(change->plan, export->name);
-        int err = export->is_doomed ? 0
-                                    : check_edge(change, &export->edge,
-                                                 plan_step_of(change->plan, config->node)->node);
+        const struct export_config *config = plan_find_export(change->plan, export->config->name);
+        int err =
+            export->is_doomed
+                ? 0
+                : check_edge(change, &export->edge,
+                             export->is_offshoot ? export->edge.node
+                                                 : plan_step_of(change->plan, config->node)->node);
 
         if (err)
             return err;
@@ -243,16 +252,18 @@ static int check_exports(const struct change *change)
 
 static void commit(struct graph *graph, const struct plan *plan, struct blueprint *blueprint)
 {
-    list_for_each (struct export, export, &graph->exports)
+    list_for_each (struct export, export, &graph->exports) {
         if (export->is_doomed)
             export_retire(graph, export);
+        else
+            export->config = plan_find_export(plan, export->config->name);
+    }
     for (size_t i = 0; i < blueprint->config.export_count; i++) {
         const struct export_config *config = &blueprint->config.exports[i];
         struct export *export = graph_find_export(graph, config->name);
 
         if (!export)
             export = export_create(graph, config);
-        export->config = config;
         export->edge.node = plan_step_of(plan, config->node)->node;
     }
     graph->blueprint = blueprint;
@@ -286,6 +297,9 @@ static void undo(struct graph *graph, bool has_touched_running)
             if (is_undermined(node))
                 close_node(&change, node);
     }
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node) && node->was_to_leave)
+            node_update(node, node->spec);
     plan_free(&plan);
 }
 
@@ -321,6 +335,7 @@ static void finish(struct graph *graph, struct blueprint *unused_blueprint)
         host->keep_secret(secret_names[i], NULL, 0);
     free(secret_names);
     graph_keep_secrets(graph);
+    graph_drop_lapsed_liens(graph);
     free(ram_names);
 }
 
@@ -334,6 +349,40 @@ static int check_reopenable(const struct change *change)
             !step->spec->backing.exists)
             return FAIL(change->error, ENOENT, "'%s' cannot be opened again: %s no longer exists",
                         step->node->name, step->spec->backing_path);
+    return 0;
+}
+
+static bool loses_its_store(const struct plan *plan, const struct viola_node *node,
+                            const struct step *step)
+{
+    struct viola_nodes now = node->spec->members, next = step->spec->members;
+
+    for (size_t i = 0; now.first && i < now.count; i++)
+        if (i >= next.count ||
+            plan_step_of(plan, step->spec->config->children[next.first + i])->identity !=
+                node->children[now.first + i].node->identity)
+            return true;
+    return false;
+}
+
+static bool is_taken_out(const struct plan *plan, const struct viola_node *node)
+{
+    const struct step *step = plan_find_step(plan, node->name);
+
+    return node_is_open(node) && node->layer->leave &&
+           (!step || step->spec->plugin != node->spec->plugin || step->identity != node->identity ||
+            step->spec->config->is_unused > node->spec->config->is_unused ||
+            loses_its_store(plan, node, step));
+}
+
+static int announce_leaving(const struct change *change)
+{
+    list_for_each_reverse (struct viola_node, node, &change->graph->nodes) {
+        int err = is_taken_out(change->plan, node) ? node_leave(node) : 0;
+
+        if (err)
+            return fail_at(change, node, err);
+    }
     return 0;
 }
 
@@ -361,6 +410,8 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
     int err = check_reopenable(&change);
     if (!err)
         err = open_isolated(&change);
+    if (!err)
+        err = announce_leaving(&change);
     if (!err)
         err = hold_exports(&change);
 

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 
 #include "base/text.h"
-#include "graph/node.h"
+#include "graph/volume.h"
 
 static int check_child_count(const struct node_spec *spec, struct error *error)
 {
@@ -57,6 +57,7 @@ static bool inherits_read_only(const struct blueprint *blueprint, const struct n
     for (size_t i = 0; i < spec->config->child_count; i++)
         if (spec_of(blueprint, spec->config->children[i])->is_read_only)
             return true;
+    layer = layer->volume ? layer->volume : layer;
     return !layer->io && !layer->write;
 }
 
@@ -97,7 +98,9 @@ static int bind_node(struct blueprint *blueprint, const struct node_config *conf
 
     spec->blueprint = blueprint;
     spec->config = config;
-    if (plugin_load(&blueprint->config.settings, section->type, &spec->plugin, error) < 0)
+    spec->plugin = &link_plugin;
+    if (!config->is_link &&
+        plugin_load(&blueprint->config.settings, section->type, &spec->plugin, error) < 0)
         return blame(error, section->origin);
     spec->values = must_calloc(spec->plugin->param_count, sizeof(*spec->values));
     spec->is_read_only = config->read_only || inherits_read_only(blueprint, spec);

@@ -82,6 +82,12 @@ static int describe(struct viola_node *node, viola_handler *handler,
 static int flush(struct viola_node *node, viola_handler *handler,
                  const struct viola_request *request)
 {
+    if (node->owner) {
+        int err = node->layer->flush ? node->layer->flush(node, request) : 0;
+
+        node->owner->last_write++;
+        return err ? err : node_flush(node->owner);
+    }
     if (!node->store || node->spec->members.first)
         return (handler ? handler : viola_flush_children)(node, request);
 

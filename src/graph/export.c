@@ -1,7 +1,11 @@
 /* export.c: where clients' requests enter the graph. */
 #include <stdlib.h>
+#include <string.h>
 
+#include "base/text.h"
 #include "graph/graph.h"
+#include "graph/volume.h"
+#include "runtime/extents.h"
 
 struct export *export_create(struct graph *graph, const struct export_config *config)
 {
@@ -14,6 +18,38 @@ struct export *export_create(struct graph *graph, const struct export_config *co
     export->edge.node = graph_find_node(graph, config->node->name);
     list_append(&graph->exports, &export->link);
     return export;
+}
+
+struct export *graph_offer_export(struct graph *graph, const char *name)
+{
+    struct export *export = graph_find_export(graph, name);
+
+    if (export)
+        return export->config->is_wildcard && !export->is_offshoot ? NULL : export;
+    list_for_each (struct export, wildcard, &graph->exports) {
+        const char *rest = text_after(name, wildcard->name);
+
+        if (!wildcard->config->is_wildcard || wildcard->is_offshoot || !rest || *rest != '/')
+            continue;
+
+        struct viola_node *volume = viola_find_volume(wildcard->edge.node, rest + 1);
+        if (!volume || volume_has_layer(volume, graph->blueprint))
+            return NULL;
+        export = export_create(graph, wildcard->config);
+        export->name = text_intern(name);
+        export->is_offshoot = true;
+        export->edge.node = volume;
+        export_settle(graph, export);
+        return export;
+    }
+    return NULL;
+}
+
+void export_settle(const struct graph *graph, struct export *export)
+{
+    edge_settle(&export->edge);
+    export->edge.is_read_only = export_is_read_only(graph->blueprint, export->config) ||
+                                export->edge.node->spec->is_read_only;
 }
 
 void export_retire(struct graph *graph, struct export *export)
@@ -47,10 +83,10 @@ json_t *export_save_view(const struct export *export, bool is_read_only)
                      "read-only", is_read_only);
 }
 
-struct export *export_find_view(const struct graph *graph, const json_t *view, struct error *error)
+struct export *export_find_view(struct graph *graph, const json_t *view, struct error *error)
 {
     const char *name = json_member_text(view, "name");
-    struct export *export = name && *name ? graph_find_export(graph, name) : NULL;
+    struct export *export = name && *name ? graph_offer_export(graph, name) : NULL;
 
     if (!export)
         error_format(error, "export '%s' is not in the config", name ? name : "");
@@ -75,14 +111,15 @@ static int change_in_order(struct export *export, const struct viola_request *re
 {
     struct viola_node *node = export->edge.node;
     struct viola_request change = *request;
+    struct range_locks *locks = &node_unlinked(node)->client_locks;
     struct range_hold hold;
 
     if (export->edge.is_read_only)
         return -EROFS;
     change.flags |= export->config->write_cache ? 0 : VIOLA_FUA;
-    range_lock(&node->client_locks, &hold, span_of(request->offset, request->length), true);
+    range_lock(locks, &hold, span_of(request->offset, request->length), true);
     int err = node_submit(node, &change);
-    range_unlock(&node->client_locks, &hold);
+    range_unlock(locks, &hold);
     return err;
 }
 
@@ -96,4 +133,35 @@ int export_submit(struct export *export, const struct viola_request *request)
                                            : node_submit(export->edge.node, request);
     edge_leave(&export->edge);
     return err;
+}
+
+/* A layer with a store may hold writes that its child has not seen. */
+struct viola_node *export_tracker(const struct export *export)
+{
+    struct viola_node *node = export->edge.node ? node_unlinked(export->edge.node) : NULL;
+
+    while (node && !node->layer->mark && spec_is_transparent(node->spec) &&
+           !node->spec->members.first && !node->spec->has_changing_members)
+        node = node_unlinked(node->children[0].node);
+    return node && node_is_open(node) && node->layer->mark && node->layer->changes ? node : NULL;
+}
+
+int export_describe_changes(struct export *export, const struct viola_request *request,
+                            const char *mark)
+{
+    const struct extents *extents = request->data;
+
+    edge_enter(&export->edge);
+    struct viola_node *node = export_tracker(export);
+    int err = node ? 0 : -ENOENT;
+    while (!err && !extents->is_full && extents->covered < request->length) {
+        uint64_t done = extents->covered;
+        struct viola_request rest = request_part(request, done, request->length - done);
+
+        err = node->layer->changes(node, &rest, mark);
+        if (!err && extents->covered == done)
+            viola_extent_add(&rest, rest.length, VIOLA_EXTENT_CHANGED);
+    }
+    edge_leave(&export->edge);
+    return err == -ENOENT ? -EINVAL : err > 0 ? -EIO : err;
 }

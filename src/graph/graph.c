@@ -6,6 +6,7 @@
 
 #include "base/text.h"
 #include "graph/stateful.h"
+#include "graph/volume.h"
 
 struct viola_node *graph_find_node(const struct graph *graph, const char *name)
 {
@@ -37,7 +38,7 @@ void graph_note(struct graph *graph, const char *format, ...)
         log_info("%s", line.text);
 }
 
-static void settle_edge(struct viola_child *edge)
+void edge_settle(struct viola_child *edge)
 {
     edge->fingerprint = edge->node->fingerprint;
     edge->is_serving = node_is_open(edge->node);
@@ -57,11 +58,14 @@ static void retire_remapped(struct graph *graph)
         node_identify(node);
     list_for_each (struct export, export, &graph->exports) {
         const struct export_config *config = export->config;
+        bool is_offshoot = export->is_offshoot;
 
-        if (!edge_is_preserved(&export->edge, export->edge.node)) {
-            export_retire(graph, export);
+        if (edge_is_preserved(&export->edge, export->edge.node) &&
+            !(is_offshoot && volume_has_layer(export->edge.node, graph->blueprint)))
+            continue;
+        export_retire(graph, export);
+        if (!is_offshoot)
             export_create(graph, config);
-        }
     }
 }
 
@@ -80,7 +84,7 @@ void graph_settle(struct graph *graph)
         node->is_written_off = false;
         node->former_child_count = 0;
         for (size_t i = 0; i < node->child_count; i++)
-            settle_edge(&node->children[i]);
+            edge_settle(&node->children[i]);
         node->settled_child_count = node->child_count;
         node->settled_size = node->size;
         node_identify(node);
@@ -88,15 +92,14 @@ void graph_settle(struct graph *graph)
             store_settle(node);
         if (node_is_open(node) && node->layer->reshaped)
             node->layer->reshaped(node);
+        volumes_sweep(node);
         node->is_fresh = false;
         node->flush_error = !has_failed_flush(graph, node) ? 0
                             : node->flush_error            ? node->flush_error
                                                            : -EIO;
     }
-    list_for_each (struct export, export, &graph->exports) {
-        settle_edge(&export->edge);
-        export->edge.is_read_only = export_is_read_only(graph->blueprint, export->config);
-    }
+    list_for_each (struct export, export, &graph->exports)
+        export_settle(graph, export);
     wake_all(&graph->changed);
 }
 
@@ -184,7 +187,7 @@ int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct er
         open_children(node);
         /* These have more to create once they are open. */
         bool opens = node->spec->has_changing_members || node->layer->volume;
-        if (node_init(node) == 0 && (!opens || node_open(node) == 0))
+        if ((node_init(node) == 0 && (!opens || node_open(node) == 0)) || node_awaits_volume(node))
             continue;
         if (err)
             graph_note(graph, "%s: %s", node->name, node->reason.text);
@@ -230,4 +233,15 @@ void graph_free(struct graph *graph)
     graph->failed_identities = NULL;
     graph->failed_count = 0;
     graph->blueprint = NULL;
+}
+
+bool node_is_forced(const struct viola_node *node)
+{
+    const json_t *name;
+    size_t index;
+
+    json_array_foreach (node->graph->forced, index, name)
+        if (json_is_string(name) && strcmp(json_string_value(name), node->name) == 0)
+            return true;
+    return false;
 }

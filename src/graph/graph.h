@@ -20,6 +20,7 @@ struct export
     size_t clients;
     struct usage inside; /* what its clients have in flight */
     bool is_doomed;      /* an apply in progress will retire it */
+    bool is_offshoot;    /* a wildcard's, for one volume, made when a client asks for that */
 };
 
 struct graph {
@@ -34,6 +35,8 @@ struct graph {
     uint64_t *failed_identities;
     size_t failed_count;
 
+    struct mutex noting;      /* held while a note of liens is changed */
+    bool has_news;            /* a volume that the config names has come, gone or grown */
     bool has_forgiven_writes; /* and `on_lost_writes` has not heard of it */
     bool is_applying, is_initializing;
     const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
@@ -42,6 +45,7 @@ struct graph {
     void (*note)(void *context, const char *line);
     void *note_context;
     void (*on_retire)(struct export *export);
+    int (*check_unused)(const struct export *export, struct error *error); /* may wait */
     void (*on_retry_wanted)(void);
     void (*on_write_off)(const struct viola_node *sink);
     void (*on_lost_writes)(void); /* before the failed flush returns; may wait */
@@ -51,6 +55,12 @@ struct viola_node *graph_find_node(const struct graph *graph, const char *name);
 
 /* The empty name finds the default export. */
 struct export *graph_find_export(const struct graph *graph, const char *name);
+
+/* What a client gets by that name: never a wildcard, but one of its volumes. */
+struct export *graph_offer_export(struct graph *graph, const char *name);
+
+/* Whether `init --force` names it. */
+bool node_is_forced(const struct viola_node *node);
 
 void graph_note(struct graph *graph, const char *format, ...) PRINTF(2);
 
@@ -84,6 +94,7 @@ void graph_free(struct graph *graph);
 /* For apply.c: records the shape that the graph now has as the one to preserve. */
 void graph_settle(struct graph *graph);
 void graph_release(struct graph *graph); /* every edge that is held */
+void edge_settle(struct viola_child *edge);
 void graph_log_failures(struct graph *graph);
 
 /* Whether the edge's parent would see through `target` what it saw when the graph last settled. */
@@ -93,16 +104,30 @@ bool edge_is_preserved(const struct viola_child *edge, const struct viola_node *
 void graph_keep_secrets(struct graph *graph);
 
 struct export *export_create(struct graph *graph, const struct export_config *config);
+void export_settle(const struct graph *graph, struct export *export);
 void export_retire(struct graph *graph, struct export *export);
 void export_add_client(struct export *export);
 void export_remove_client(struct export *export);
 int export_submit(struct export *export, const struct viola_request *request);
 
+/* The node that tells what has changed in the export, or NULL. */
+struct viola_node *export_tracker(const struct export *export);
+
+/* An extents request for what has changed since a mark. */
+int export_describe_changes(struct export *export, const struct viola_request *request,
+                            const char *mark);
+
+/* The node that its config names. */
+static inline struct viola_node *export_base(const struct export *export)
+{
+    return export->is_offshoot ? export->edge.node->owner : export->edge.node;
+}
+
 /* What a client relies on, for a later process to check: the export's name, data and size. */
 json_t *export_save_view(const struct export *export, bool is_read_only);
 
 /* The export, if a client with that view can go on with it. Otherwise NULL, and the reason. */
-struct export *export_find_view(const struct graph *graph, const json_t *view, struct error *error);
+struct export *export_find_view(struct graph *graph, const json_t *view, struct error *error);
 
 static inline bool export_is_serving(const struct export *export)
 {

@@ -23,7 +23,7 @@ uint64_t identity_of(const struct node_spec *spec, const struct backing *backing
         return hash_text(hash, spec->config->name);
     if (spec->backing_path)
         hash = hash_number(hash_number(hash, backing->medium), backing->span.start);
-    else if (!child_count)
+    else if (!child_count || spec->config->is_link)
         hash = hash_text(hash, spec->config->name);
     for (size_t i = 0; i < child_count; i++)
         hash = hash_number(hash, child_identities[i]);
@@ -68,9 +68,12 @@ void node_identify(struct viola_node *node)
     node->identity = identity_of(node->spec, &node->backing, children, count);
     node->fingerprint = fingerprint_of(node, count);
     free(children);
-    if (node->alias.is_set) {
-        node->identity = node->alias.identity;
-        node->fingerprint = node->alias.fingerprint;
+    node->native_identity = node->identity;
+
+    const struct alias *alias = node->twin_alias.is_set ? &node->twin_alias : &node->alias;
+    if (alias->is_set) {
+        node->identity = alias->identity;
+        node->fingerprint = alias->fingerprint;
     }
 }
 

@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/text.h"
+
 #define PAUSE_PER_STEP 5
 
 static uint64_t requests_so_far(const struct viola_node *node)
@@ -36,8 +38,9 @@ static void run_job(void *argument)
 
     int err = job->must_stop ? 0 : job->run(node, job);
     if (err && !job->must_stop) {
-        error_format(&node->job_failure, "%s failed: %s", job->name, strerror(abs(err)));
-        log_error("%s: %s", node->name, node->job_failure.text);
+        free(node->job_failure);
+        node->job_failure = must_format("%s failed: %s", job->name, strerror(abs(err)));
+        log_error("%s: %s", node->name, node->job_failure);
     }
     job_delist(job);
     free(job);
@@ -65,7 +68,7 @@ int viola_job_start(struct viola_node *node, const char *name,
     int err = start(node, name, run, true);
 
     if (!err)
-        node->job_failure.text[0] = '\0';
+        text_replace(&node->job_failure, NULL);
     return err;
 }
 

@@ -8,11 +8,10 @@
 #include "base/units.h"
 #include "graph/graph.h"
 #include "graph/job.h"
+#include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/volume.h"
 #include "runtime/host.h"
-
-/* Enough for misaligned requests to go on when the pool is empty. */
-#define BOUNCE_BYTES (16 * KIB)
 
 static void reset_state(struct viola_node *node)
 {
@@ -71,6 +70,10 @@ void node_destroy(struct viola_node *node)
     list_remove(&node->graph->nodes, &node->link);
     viola_secret_free(node->secret);
     viola_secret_free(node->next_secret);
+    volumes_sweep(node);
+    free(node->job_failure);
+    free(node->ailment);
+    free(node->breakage);
     free(node->former_children);
     free(node->children);
     free(node->state);
@@ -105,6 +108,7 @@ static void release_resources(struct viola_node *node)
 {
     reserve_destroy(&node->layer_reserve);
     reserve_destroy(&node->bounce_reserve);
+    reserve_destroy(&node->volume_reserve);
     node->claim = (struct span){0};
 }
 
@@ -129,6 +133,7 @@ static enum node_state condition_after(int err)
 static int give_up(struct viola_node *node, int err)
 {
     jobs_stop(node);
+    volumes_close(node);
     if (node->store)
         store_close(node, false);
     node->condition = condition_after(err);
@@ -153,7 +158,8 @@ static bool may_lack(const struct node_spec *spec, size_t index)
 {
     return (spec->has_changing_members &&
             (is_among(spec->members, index) || is_among(spec->spares, index))) ||
-           (spec->members.first && is_among(spec->members, index));
+           (spec->members.first && is_among(spec->members, index)) ||
+           (index == 1 && spec_has_flag(spec, VIOLA_MAY_LACK_SECOND));
 }
 
 /* Sets the defaults that the layer's callbacks start from. */
@@ -161,10 +167,13 @@ static int prepare(struct viola_node *node)
 {
     reset_state(node);
     node->has_own_size = node->is_rotational = node->is_closing = false;
-    node->ailment.text[0] = '\0';
+    text_replace(&node->ailment, NULL);
     node->is_broken = node->lacks_store = node->needs_update = node->is_written_off =
         node->must_reopen = false;
-    node->alias.is_set = false;
+    node->alias.is_set = node->twin_alias.is_set = node->was_to_leave = node->has_lapsed_liens =
+        false;
+    node->lacks_second = spec_has_flag(node->spec, VIOLA_MAY_LACK_SECOND) &&
+                         node->child_count > 1 && !node_is_open(node->children[1].node);
     node->own_identity = 0;
     viola_secret_free(node->next_secret);
     node->next_secret = NULL;
@@ -190,6 +199,10 @@ int node_init(struct viola_node *node)
 {
     int err = prepare(node);
 
+    if (!err && node->lacks_second)
+        err = node_fail_for_child(node, node->children[1].node);
+    if (!err && !node->spec->has_store)
+        err = liens_check_children(node, false);
     if (!err)
         err = call(node, node->layer->init);
     if (!err && node->spec->has_store)
@@ -225,14 +238,39 @@ static int check_geometry(struct viola_node *node)
     return 0;
 }
 
+static const struct viola_node *closed_member(const struct viola_node *node)
+{
+    struct viola_nodes members = node->spec->members;
+
+    for (size_t i = members.first; members.first && i < members.first + members.count; i++)
+        if (!node_is_open(node->children[i].node))
+            return node->children[i].node;
+    return NULL;
+}
+
+/* A store that is apart from the data is needed only if the child is bound to it. */
+static int open_store(struct viola_node *node)
+{
+    const struct viola_node *closed = closed_member(node);
+    int err = node->spec->has_store && !closed ? call(node, store_open) : 0;
+
+    if (err)
+        return err;
+    err = liens_check_children(node, closed);
+    node->lacks_store = closed;
+    if (closed && err == VIOLA_UNDECIDED)
+        error_prefix(&node->reason, "%s: %s", closed->name, closed->reason.text);
+    return closed && err == -ENOENT ? node_fail_for_child(node, closed) : err;
+}
+
 int node_open(struct viola_node *node)
 {
     int err = prepare(node);
 
     if (!err)
         err = check_backing(node);
-    if (!err && node->spec->has_store)
-        err = call(node, store_open);
+    if (!err)
+        err = open_store(node);
     if (!err && node->store && !node->spec->members.first) {
         node->own_identity = store_id(node);
         node->proposed_size = viola_common_size(node);
@@ -243,6 +281,8 @@ int node_open(struct viola_node *node)
         return give_up(node, err);
 
     err = check_geometry(node);
+    if (!err)
+        err = liens_check_own(node);
     if (err) {
         jobs_stop(node);
         if (node->layer->close)
@@ -298,9 +338,11 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
         if (!values_are_equal(&spec->values[i], &node->spec->values[i]))
             param_store(&node->layer->params[i], &spec->values[i], node->state);
     node->spec = spec;
-    node->needs_update = false;
+    node->needs_update = node->was_to_leave = false;
 
     int err = node->store ? call(node, store_update) : 0;
+    if (!err)
+        err = liens_check_own(node);
     node->proposed_size = !node->child_count || node->has_own_size ? node->size
                           : node->store && !spec->members.first    ? viola_common_size(node)
                                                                    : viola_size(node->children);
@@ -316,12 +358,19 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
     return err;
 }
 
+int node_leave(struct viola_node *node)
+{
+    node->was_to_leave = true;
+    return call(node, node->layer->leave);
+}
+
 int node_close(struct viola_node *node)
 {
     if (!node_is_open(node) || node_is_hung(node))
         return 0;
 
     jobs_stop(node);
+    volumes_close(node);
     /* A layer with nothing to close holds nothing, and its children track their own writes. */
     bool flushes = node->layer->close || node->store || !node->child_count;
     int err = node->is_broken || node->must_reopen ? -EIO : flushes ? node_flush(node) : 0;
@@ -348,7 +397,7 @@ static bool is_degraded(const struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++)
         if (store_relies_on(&node->children[i]) && is_degraded(node->children[i].node))
             return true;
-    return node->flush_error || *node->ailment.text || node->lacks_store ||
+    return node->flush_error || node->ailment || node->lacks_store ||
            (node->store && store_is_degraded(node));
 }
 
@@ -368,11 +417,11 @@ const char *node_problem(const struct viola_node *node)
     if (!node_is_open(node))
         return node->reason.text;
     if (node->is_broken)
-        return node->breakage.text;
+        return node->breakage;
     if (node->must_reopen)
         return "a flush failed";
     if (!node->flush_error)
-        return *node->ailment.text ? node->ailment.text : node->store ? store_problem(node) : NULL;
+        return node->ailment ? node->ailment : node->store ? store_problem(node) : NULL;
     return "a flush failed, so recent writes may be lost; every flush fails until the daemon is "
            "stopped and started";
 }

@@ -6,6 +6,9 @@
 #include "runtime/buffer.h"
 #include "runtime/range_lock.h"
 
+/* Enough for misaligned requests to go on when the pool is empty. */
+#define BOUNCE_BYTES (16 * KIB)
+
 /* The part of a child that a store leaves to its layer: from `start` on, a `gap` that is the
  * store's and a `run` of data, over and over. */
 struct window {
@@ -22,6 +25,7 @@ struct viola_child {
     size_t in_flight;
     size_t errands; /* the requests in flight that can be abandoned */
     uint64_t give_ups;
+    uint64_t lien_key; /* under which the parent has last placed one */
     struct wait_queue given_up, errand_ended;
     bool is_held, is_read_only;
     struct wait_queue changed;
@@ -29,9 +33,6 @@ struct viola_child {
     uint64_t fingerprint, size;
     bool is_serving;
 };
-
-/* Among a layer's flags: the engine's own, which stands for a published node in a config. */
-#define LAYER_IS_LINK (1u << 31)
 
 enum node_state {
     NODE_MISSING,
@@ -61,6 +62,11 @@ struct viola_node {
     struct viola_child *children;
     size_t child_count;
 
+    struct viola_node *owner;  /* of a published node */
+    struct viola_node *target; /* the published node that an open link stands for */
+    struct list volumes;       /* that it publishes */
+    size_t volume_count;
+
     struct store *store;         /* while it is open, if its layer has a schema */
     bool is_accepted;            /* the operator vouches for its disks, for one attempt to open */
     const char *accepted_member; /* and for this one's data */
@@ -73,21 +79,22 @@ struct viola_node {
 
     struct list jobs;
     struct wait_queue jobs_changed;
-    struct error job_failure; /* of the last job, or empty */
+    char *job_failure; /* of the last job, or NULL */
 
     enum node_state condition;
     bool is_undecided; /* it is not open, and waits for `violactl accept` */
     bool is_closing;
-    bool is_broken;      /* it is open, but fails all requests until it has been opened again */
-    bool needs_update;   /* it may be able to grow */
-    bool is_written_off; /* nothing above depends on what it holds */
-    bool must_reopen;    /* it has lost writes, which is made up for above */
-    size_t abandoned;    /* requests that nobody waits for any more */
+    bool is_broken; /* it is open, but fails all requests until it has been opened again */
+    bool was_to_leave, lacks_second;
+    bool needs_update;         /* it may be able to grow */
+    bool is_written_off;       /* nothing above depends on what it holds */
+    bool must_reopen;          /* it has lost writes, which is made up for above */
+    size_t abandoned;          /* requests that nobody waits for any more */
     uint64_t *former_children; /* their identities, while an apply reopens it */
     size_t former_child_count;
-    struct error breakage;
+    char *breakage;
     struct error reason;    /* why it is not open */
-    struct error ailment;   /* why it is degraded, or empty */
+    char *ailment;          /* why it is degraded, or NULL */
     uint64_t logged_reason; /* a hash, so that retries log only news */
 
     uint64_t size;
@@ -101,7 +108,9 @@ struct viola_node {
     struct span claim;
     struct backing backing;
     uint64_t identity, fingerprint; /* equal for nodes that show the same data; see identity.c */
-    struct alias alias;
+    struct alias alias, twin_alias; /* by its store, and by a lien */
+    uint64_t native_identity;       /* without either */
+    bool has_lapsed_liens;
     uint64_t own_identity; /* from its layer, or zero */
     uint64_t ram_id;       /* of the RAM file that it has open, or zero */
     bool has_ram;          /* a RAM file exists under its name */
@@ -113,7 +122,7 @@ struct viola_node {
     int flush_error; /* lasts while the node shows the same data */
 
     struct range_locks layer_locks, block_locks, client_locks;
-    struct reserve layer_reserve, bounce_reserve;
+    struct reserve layer_reserve, bounce_reserve, volume_reserve;
     struct node_counters counters;
     struct log_limit error_log;
 };
@@ -131,6 +140,7 @@ void node_bind(struct viola_node *node, const struct node_spec *spec);
 int node_init(struct viola_node *node);
 int node_open(struct viola_node *node);
 int node_update(struct viola_node *node, const struct node_spec *spec);
+int node_leave(struct viola_node *node);
 
 /* Returns the result of the last flush. May wait. */
 int node_close(struct viola_node *node);
@@ -178,6 +188,7 @@ int node_submit(struct viola_node *node, const struct viola_request *request);
 /* These take the child's own offsets, and the layer's. */
 int edge_submit(struct viola_child *edge, const struct viola_request *request);
 int window_submit(struct viola_child *edge, const struct viola_request *request);
+int node_enter(struct viola_node *node, const struct viola_request *request);
 int node_flush(struct viola_node *node);
 int node_align(struct viola_node *node, const struct viola_request *request);
 int node_dispatch(struct viola_node *node, const struct viola_request *request);
@@ -186,6 +197,12 @@ int node_dispatch(struct viola_node *node, const struct viola_request *request);
 int edge_submit_within(struct viola_child *edge, const struct viola_request *request,
                        uint64_t timeout);
 void edge_give_up(struct viola_child *edge);
+
+/* The node whose data a link shows, or else the node itself. */
+static inline struct viola_node *node_unlinked(struct viola_node *node)
+{
+    return node->target ? node->target : node;
+}
 
 uint64_t window_size(const struct window *window, uint64_t child_size);
 
@@ -229,4 +246,12 @@ static inline void edge_release(struct viola_child *edge)
 {
     edge->is_held = false;
     wake_all(&edge->changed);
+}
+
+/* Returns once nothing is in flight. */
+static inline void edge_hold(struct viola_child *edge)
+{
+    edge->is_held = true;
+    while (edge->in_flight)
+        wait_on(&edge->changed);
 }

@@ -5,7 +5,9 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/volume.h"
 
 struct step *plan_find_step(const struct plan *plan, const char *name)
 {
@@ -83,12 +85,25 @@ static uint64_t predict_identity(const struct plan *plan, const struct step *ste
         if (step->node->alias.is_set && spec_is_transparent(step->spec))
             return step->node->identity;
     }
-    return shrinks(step) ? hash_text(identity, "shrunk") : identity;
+    if (shrinks(step))
+        return hash_text(identity, "shrunk");
+    if (!step->node || !node_is_open(step->node) || identity != step->node->native_identity)
+        return identity;
+
+    const struct viola_node *twin = node_leaving_twin(step->node, plan->blueprint);
+    return twin ? twin->identity : step->node->identity;
 }
 
 static bool key_has_changed(const struct step *step, size_t index)
 {
     return !values_are_equal(&step->spec->values[index], &step->node->spec->values[index]);
+}
+
+static bool takes_over(const struct plan *plan, const struct step *step)
+{
+    const struct viola_node *twin = node_leaving_twin(step->node, plan->blueprint);
+
+    return twin && twin->identity == step->identity;
 }
 
 /* A store finds its members when it opens. */
@@ -120,8 +135,9 @@ static bool can_stay_open(const struct plan *plan, const struct step *step)
 
     if (!node_is_open(node) || node->spec->plugin != spec->plugin ||
         node->spec->is_read_only != spec->is_read_only ||
-        node->child_count != spec->config->child_count || node->identity != step->identity ||
-        node->is_broken || node->must_reopen || node->lacks_store ||
+        node->child_count != spec->config->child_count ||
+        (node->identity != step->identity && !takes_over(plan, step)) || node->is_broken ||
+        node->must_reopen || node->lacks_store || node->lacks_second ||
         node->spec->has_store != spec->has_store ||
         (spec->has_changing_members && !has_same_members(plan, step)))
         return false;
@@ -191,13 +207,15 @@ void plan_free(struct plan *plan)
 
 const char *plan_harm_to(const struct plan *plan, const struct export *export)
 {
-    const struct export_config *config = plan_find_export(plan, export->name);
+    const struct export_config *config = plan_find_export(plan, export->config->name);
 
-    if (!config)
+    if (!config || config->is_wildcard != export->config->is_wildcard)
         return "would be removed";
+    if (export->is_offshoot && volume_has_layer(export->edge.node, plan->blueprint))
+        return "would be hidden by a layer";
     if (!export_is_serving(export))
         return NULL;
-    if (plan_step_of(plan, config->node)->identity != export->edge.node->identity)
+    if (plan_step_of(plan, config->node)->identity != export_base(export)->identity)
         return "would show other data";
     if (export_is_read_only(plan->blueprint, config) && !export->edge.is_read_only)
         return "would become read-only";
@@ -238,6 +256,8 @@ static bool describe_step(const struct plan *plan, const struct step *step)
     const struct viola_node *node = step->node;
     struct error keys;
 
+    if (step->spec->config->is_link)
+        return false;
     if (!node) {
         graph_note(plan->graph, "add %s %s", section->type, section->name);
         return true;
@@ -278,13 +298,13 @@ size_t plan_describe(const struct plan *plan)
     size_t count = 0;
 
     list_for_each (struct export, export, &plan->graph->exports) {
-        if (!plan_find_export(plan, export->name)) {
+        if (!export->is_offshoot && !plan_find_export(plan, export->name)) {
             graph_note(plan->graph, "remove export %s", export->name);
             count++;
         }
     }
     list_for_each_reverse (struct viola_node, node, &plan->graph->nodes) {
-        if (!plan_find_step(plan, node->name)) {
+        if (!node->spec->config->is_link && !plan_find_step(plan, node->name)) {
             graph_note(plan->graph, "remove %s %s", node->layer->name, node->name);
             count++;
         }

@@ -13,7 +13,7 @@
 #include "config/config.h"
 
 /* The sizes in ABI version 1, below which nothing is a plugin. */
-#define SMALLEST_DESCRIPTOR (offsetof(struct viola_layer, extents) + sizeof(viola_handler *))
+#define SMALLEST_DESCRIPTOR (offsetof(struct viola_layer, changes) + sizeof(viola_handler *))
 #define SMALLEST_PARAM (offsetof(struct viola_param, flags) + sizeof(uint32_t))
 #define SMALLEST_VERB (offsetof(struct viola_verb, flags) + sizeof(uint32_t))
 
@@ -114,12 +114,25 @@ static const struct viola_param *with_metadata_key(const struct viola_param *tab
     return params;
 }
 
+static const struct viola_layer *copy_volume_layer(const struct viola_layer *owner)
+{
+    struct viola_layer *copy =
+        memcpy(must_calloc(1, sizeof(*copy)), owner->volume, owner->descriptor_size);
+
+    copy->name = "volume";
+    copy->status = copy_table(copy->status, owner->param_size);
+    return copy;
+}
+
 static void free_tables(const struct viola_layer *layer)
 {
     for (const struct viola_verb *verb = layer->verbs; verb && verb->name; verb++) {
         free((void *)verb->arguments);
         free((void *)verb->columns);
     }
+    if (layer->volume)
+        free((void *)layer->volume->status);
+    free((void *)layer->volume);
     free((void *)layer->verbs);
     free((void *)layer->params);
     free((void *)layer->status);
@@ -153,6 +166,8 @@ static int check_tables(const struct viola_layer *layer, struct error *error)
 
     if (!err)
         err = check_table(layer->state_size, "state_size", layer->status, error);
+    if (!err && layer->volume)
+        err = check_table(layer->volume->state_size, "state_size", layer->volume->status, error);
     for (const struct viola_verb *verb = layer->verbs; !err && verb->name; verb++) {
         if (!verb->run || !is_valid_name(verb->name))
             return FAIL(error, EINVAL, "the verb '%.64s' lacks .run or a valid name", verb->name);
@@ -185,12 +200,17 @@ static int adopt(struct plugin *plugin, const struct viola_layer *descriptor, co
     layer->verbs = copy_verbs(layer);
     if (layer->schema && !params_have_flag(layer->params, VIOLA_MEMBERS))
         layer->params = with_metadata_key(layer->params);
+    layer->flags &= ~LAYER_IS_LINK;
     layer->summary = layer->summary ? layer->summary : "";
     plugin->param_count = params_count(layer->params);
+    if (layer->volume)
+        layer->volume = copy_volume_layer(layer);
     if (strcmp(layer->name, type) != 0)
         return FAIL(error, EINVAL, "it calls itself '%.64s'; the file must have that name",
                     layer->name);
-    if (!layer->io && !layer->read)
+
+    const struct viola_layer *serving = layer->volume ? layer->volume : layer;
+    if (!serving->io && !serving->read)
         return FAIL(error, EINVAL, "it has neither .io nor .read");
     if (layer->children.minimum > layer->children.maximum ||
         ((layer->flags & (VIOLA_TRANSPARENT | VIOLA_SHARES_CHILD)) && !layer->children.minimum))

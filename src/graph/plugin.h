@@ -20,3 +20,6 @@ int plugin_load(const struct settings *settings, const char *type, const struct 
 
 /* Every type that has a file, sorted. The caller frees the array, but not its strings. */
 const char **plugin_types(const struct settings *settings, size_t *count);
+
+/* Among a layer's flags: the engine's own, which stands for a published node in a config. */
+#define LAYER_IS_LINK (1u << 31)

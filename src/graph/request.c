@@ -6,7 +6,9 @@
 #include <string.h>
 
 #include "graph/graph.h"
+#include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/volume.h"
 #include "runtime/extents.h"
 
 static void count_error(struct viola_node *node, const struct viola_request *request, int err)
@@ -40,8 +42,11 @@ static void remember_lost_writes(struct viola_node *node, int err)
 int node_flush(struct viola_node *node)
 {
     const struct viola_request request = {.op = VIOLA_FLUSH};
-    uint64_t needed = node->last_write;
 
+    /* What a link stands for can also be written through a wildcard. */
+    node->last_write += node->target != NULL;
+
+    uint64_t needed = node->last_write;
     while (node->is_flushing && node->last_flushed_write < needed)
         wait_on(&node->flush_ended);
     if (node->flush_error || node->last_flushed_write >= needed || node->spec->is_read_only)
@@ -79,6 +84,8 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
 
     if (node->spec->is_read_only)
         return -EROFS;
+    if (node->has_lapsed_liens && liens_drop_lapsed(node) < 0)
+        return -EIO;
     node->counters.writes++;
     node->counters.bytes_written += request->op == VIOLA_WRITE ? request->length : 0;
     if (is_durable && !(node->layer->flags & VIOLA_HANDLES_FUA)) {
@@ -94,12 +101,8 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
     return err;
 }
 
-int node_submit(struct viola_node *node, const struct viola_request *request)
+int node_enter(struct viola_node *node, const struct viola_request *request)
 {
-    if (!node_is_open(node))
-        return VIOLA_GONE;
-    if (node->is_broken || node->must_reopen)
-        return -EIO;
     if (request->op == VIOLA_FLUSH)
         return node_flush(node);
     if (request->op > VIOLA_EXTENTS || request->offset > node->size ||
@@ -114,6 +117,15 @@ int node_submit(struct viola_node *node, const struct viola_request *request)
         node->counters.bytes_read += request->length;
     }
     return run(node, request);
+}
+
+int node_submit(struct viola_node *node, const struct viola_request *request)
+{
+    if (!node_is_open(node))
+        return VIOLA_GONE;
+    if (node->is_broken || node->must_reopen)
+        return -EIO;
+    return node->owner ? volume_submit(node, request) : node_enter(node, request);
 }
 
 int edge_submit(struct viola_child *edge, const struct viola_request *request)

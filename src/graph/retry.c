@@ -1,5 +1,7 @@
 /* retry.c: what the graph mends by itself, between changes of the config. */
+#include "base/text.h"
 #include "graph/graph.h"
+#include "graph/lien.h"
 #include "graph/stateful.h"
 #include "runtime/host.h"
 
@@ -11,12 +13,14 @@ void graph_ask_for_retry(struct graph *graph)
 
 void node_break(struct viola_node *node, const char *format, ...)
 {
+    struct error text;
     va_list arguments;
 
     va_start(arguments, format);
-    error_vformat(&node->breakage, format, arguments);
+    error_vformat(&text, format, arguments);
     va_end(arguments);
-    log_error("%s: %s", node->name, node->breakage.text);
+    text_replace(&node->breakage, text.text);
+    log_error("%s: %s", node->name, text.text);
     node->is_broken = true;
     graph_ask_for_retry(node->graph);
 }
@@ -69,13 +73,6 @@ static bool depends_on(const struct viola_node *top, const struct viola_node *no
     return node == top;
 }
 
-static void hold(struct viola_child *edge)
-{
-    edge->is_held = true;
-    while (edge->in_flight)
-        wait_on(&edge->changed);
-}
-
 /* Nodes are closed from the top, so nothing is in flight in each by the time it is its turn. */
 void graph_close_above(struct viola_node *node)
 {
@@ -83,12 +80,12 @@ void graph_close_above(struct viola_node *node)
 
     list_for_each (struct export, export, &graph->exports)
         if (depends_on(export->edge.node, node))
-            hold(&export->edge);
+            edge_hold(&export->edge);
     list_for_each_reverse (struct viola_node, other, &graph->nodes) {
         /* A store that does without it may still be looking at it. */
         for (size_t i = 0; !depends_on(other, node) && i < other->child_count; i++)
             if (depends_on(other->children[i].node, node))
-                hold(&other->children[i]);
+                edge_hold(&other->children[i]);
         if (depends_on(other, node))
             node_close(other);
     }
@@ -111,6 +108,11 @@ static bool is_replugged(const struct viola_node *node)
 
     struct backing now = host->backing_of(node->spec->backing_path);
     return now.exists && now.medium != node->backing.medium;
+}
+
+static bool has_second_again(const struct viola_node *node)
+{
+    return node->lacks_second && node_is_open(node->children[1].node);
 }
 
 static bool has_grown_beneath(const struct viola_node *node)
@@ -143,10 +145,13 @@ static bool mend(struct viola_node *node)
 
 bool graph_retry(struct graph *graph)
 {
-    bool has_changed = false;
+    bool has_changed = graph->has_news;
 
+    graph->has_news = false;
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) && (node->is_broken || node->must_reopen || is_replugged(node)) &&
+        if (node_is_open(node) &&
+            (node->is_broken || node->must_reopen || has_second_again(node) ||
+             is_replugged(node)) &&
             !node_is_hung(node))
             graph_close_above(node);
     list_for_each (struct viola_node, node, &graph->nodes) {
@@ -159,6 +164,7 @@ bool graph_retry(struct graph *graph)
     graph_settle(graph);
     graph_log_failures(graph);
     graph_keep_secrets(graph);
+    graph_drop_lapsed_liens(graph);
     if (graph->has_forgiven_writes && graph->on_lost_writes) {
         graph->has_forgiven_writes = false;
         graph->on_lost_writes();
@@ -170,7 +176,7 @@ bool graph_needs_retry(const struct graph *graph)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
         if (!node_is_open(node) || node->is_broken || node->must_reopen || node->needs_update ||
-            (node->store && store_awaits_members(node)))
+            node->lacks_second || (node->store && store_awaits_members(node)))
             return true;
-    return false;
+    return graph->has_news;
 }

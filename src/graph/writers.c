@@ -12,6 +12,7 @@ struct parent {
     const struct section *section;
     const struct node_spec *spec; /* NULL for an export */
     bool is_read_only, allows_stale;
+    bool wants_volumes;
 };
 
 static bool shares_child(const struct parent *parent)
@@ -59,6 +60,21 @@ static int check_pair(const struct node_config *node, const struct parent *earli
                    a->type, a->name, node->name, b->type, b->name);
 }
 
+static int check_kind(const struct node_spec *spec, const struct parent *parent,
+                      struct error *error)
+{
+    const char *name = spec->config->name, *type = spec->config->section->type;
+
+    if (parent->wants_volumes == (spec->plugin->layer.volume != NULL))
+        return 0;
+    if (parent->wants_volumes)
+        return FAIL_AT(error, origin_of_children(parent->section),
+                       "the %s '%s' publishes no volumes; name just '%s'", type, name, name);
+    return FAIL_AT(error, origin_of_children(parent->section),
+                   "the %s '%s' serves only through its volumes; name one, as in '%s/NAME'%s", type,
+                   name, name, parent->spec ? "" : ", or all with a '*'");
+}
+
 static size_t list_parents(const struct blueprint *blueprint, const struct node_config *node,
                            struct parent *parents)
 {
@@ -70,15 +86,17 @@ static size_t list_parents(const struct blueprint *blueprint, const struct node_
 
         for (size_t child = 0; child < spec->config->child_count; child++)
             if (spec->config->children[child] == node)
-                parents[count++] = (struct parent){spec->config->section, spec, spec->is_read_only,
-                                                   spec->config->allow_stale};
+                parents[count++] =
+                    (struct parent){spec->config->section, spec, spec->is_read_only,
+                                    spec->config->allow_stale, spec->config->is_link};
     }
     for (size_t i = 0; i < config->export_count; i++) {
         const struct export_config *export = &config->exports[i];
 
         if (export->node == node)
-            parents[count++] = (struct parent){
-                export->section, NULL, export_is_read_only(blueprint, export), export->allow_stale};
+            parents[count++] =
+                (struct parent){export->section, NULL, export_is_read_only(blueprint, export),
+                                export->allow_stale, export->is_wildcard};
     }
     return count;
 }
@@ -93,7 +111,10 @@ int check_writers(const struct blueprint *blueprint, struct error *error)
     for (size_t i = 0; !err && i < config->node_count; i++) {
         size_t count = list_parents(blueprint, config->nodes[i], parents);
 
-        for (size_t later = 1; !err && later < count; later++)
+        for (size_t each = 0; !err && each < count; each++)
+            err = check_kind(&blueprint->nodes[i], &parents[each], error);
+        for (size_t later = 1; !err && !blueprint->nodes[i].plugin->layer.volume && later < count;
+             later++)
             for (size_t earlier = 0; !err && earlier < later; earlier++)
                 err = check_pair(config->nodes[i], &parents[earlier], &parents[later], error);
     }

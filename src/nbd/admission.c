@@ -76,10 +76,11 @@ void command_release(struct command *command)
     wake_all(&buffer_returned);
 }
 
-static bool is_departed_writer(struct connection *other, const struct viola_node *node)
+static bool is_departed_writer(struct connection *other, struct viola_node *node)
 {
-    if (!other->reader || !other->export || other->export->edge.node != node ||
-        other->is_read_only || other->refuses_writes || !connection_has_hung_up(other))
+    if (!other->reader || !other->export || !other->export->edge.node || !node ||
+        node_unlinked(other->export->edge.node) != node_unlinked(node) || other->is_read_only ||
+        other->refuses_writes || !connection_has_hung_up(other))
         return false;
     /* It would get no further until it reads, which it may never do. */
     other->refuses_writes = other->is_send_blocked;

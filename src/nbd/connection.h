@@ -28,6 +28,15 @@ enum access {
     ACCESS_WRITE,
 };
 
+#define MOST_CONTEXTS 16
+
+/* Those that a client has selected, and for which export. A context's id is its index plus one. */
+struct contexts {
+    const char *export;
+    const char *marks[MOST_CONTEXTS]; /* interned; NULL is base:allocation */
+    size_t count;
+};
+
 /* One request, from its header until its reply has been sent. */
 struct command {
     struct link link;
@@ -62,7 +71,7 @@ struct connection {
     uint64_t handshake_deadline;
     bool is_unfixed; /* it did not ask for fixed newstyle */
     bool omits_zeroes, is_structured, is_read_only;
-    const char *allocation_export; /* the export for which base:allocation is selected */
+    struct contexts contexts;
     struct export *export;
 
     uint8_t *inbox;
@@ -162,8 +171,14 @@ void access_describe_client(const struct connection *connection, struct error *t
 /* starttls.c: the TLS handshake. False if the connection is over. */
 bool starttls_run(struct connection *connection);
 
+/* status.c: runs a block status request, and leaves the reply's chunks in its buffer. */
+#define STATUS_BYTES (16 * KIB)
+int status_run(struct command *command);
+
 /* reply.c: each fills in the command's header and payload. */
 void reply_with_result(struct command *command, int err);
+uint8_t *put_chunk_at(uint8_t *at, uint64_t cookie, enum nbd_chunk type, uint64_t length,
+                      bool is_last);
 void reply_with_data(struct command *command, uint64_t whole_length, bool is_last);
 
 /* handshake.c and transmission.c */

@@ -1,133 +1,17 @@
 /* handshake.c: fixed newstyle negotiation. An option stays in the inbox until it has been answered.
  */
-#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/bytes.h"
-#include "nbd/connection.h"
+#include "graph/volume.h"
+#include "nbd/option.h"
 #include "nbd/tls.h"
 
 /* A longer option ends the connection. One that is shorter, but does not fit the inbox, is skipped
  * and refused. */
 #define LONGEST_OPTION (64 * KIB)
-
-struct option {
-    struct connection *connection;
-    uint32_t type;
-    const uint8_t *data; /* what is left to parse */
-    size_t left;
-    bool is_malformed;
-    FILE *replies; /* collected first, since the graph may change while we wait to send */
-};
-
-struct string {
-    const char *bytes;
-    size_t length;
-};
-
-static const uint8_t *take(struct option *option, size_t length)
-{
-    static const uint8_t nothing[4];
-    const uint8_t *taken = option->data;
-
-    option->is_malformed |= length > option->left;
-    if (option->is_malformed)
-        return nothing;
-    option->data += length;
-    option->left -= length;
-    return taken;
-}
-
-static struct string take_string(struct option *option)
-{
-    size_t length = get_be32(take(option, 4));
-    const char *bytes = (const char *)take(option, length);
-
-    return (struct string){bytes, option->is_malformed ? 0 : length};
-}
-
-static bool string_is(struct string string, const char *text)
-{
-    return string.length == strlen(text) && memcmp(string.bytes, text, string.length) == 0;
-}
-
-static void reply_header(const struct option *option, uint32_t type, size_t length)
-{
-    uint8_t header[20];
-
-    put_be32(put_be32(put_be32(put_be64(header, NBD_OPTION_REPLY_MAGIC), option->type), type),
-             (uint32_t)length);
-    fwrite(header, sizeof(header), 1, option->replies);
-}
-
-static void reply(const struct option *option, uint32_t type, const uint8_t *start,
-                  const uint8_t *end, const char *text)
-{
-    reply_header(option, type, (size_t)(end - start) + strlen(text));
-    fwrite(start, (size_t)(end - start), 1, option->replies);
-    fputs(text, option->replies);
-}
-
-static void conclude(const struct option *option, uint32_t type, const char *message)
-{
-    reply_header(option, type, strlen(message));
-    fputs(message, option->replies);
-}
-
-static bool refuse_if_malformed(const struct option *option)
-{
-    bool is_malformed = option->is_malformed || option->left;
-
-    if (is_malformed)
-        conclude(option, NBD_REP_ERR_INVALID, "the option's data does not match its length");
-    return is_malformed;
-}
-
-/* To a client that it does not allow, an export does not exist. */
-static struct export *find_visible(const struct connection *connection, const char *name)
-{
-    struct export *export = graph_find_export(connection->server->graph, name);
-    bool is_allowed =
-        export && !access_lacks_tls(connection) && access_to(connection, export) != ACCESS_NONE;
-
-    return is_allowed ? export : NULL;
-}
-
-static struct export *find_export(const struct connection *connection, struct string string,
-                                  struct error *error)
-{
-    char name[CONFIG_MAX_NAME + 1];
-    struct export *export = NULL;
-
-    snprintf(name, sizeof(name), "%.*s", (int)string.length, string.bytes);
-    while (string_is(string, name) && (export = find_visible(connection, name)) &&
-           export->is_doomed)
-        wait_on(&connection->server->graph->changed);
-
-    if (export && export_is_serving(export))
-        return export;
-    if (export)
-        error_format(error, "export '%s' is not available: %s: %s", export->name,
-                     export->edge.node->name, export->edge.node->reason.text);
-    else if (string.length)
-        error_format(error, "there is no export named '%s'", name);
-    else
-        error_format(error, "no export is the default; name one");
-    return NULL;
-}
-
-static struct export *find_or_refuse(const struct option *option, struct string name)
-{
-    struct error error;
-    struct export *export = find_export(option->connection, name, &error);
-
-    if (!export)
-        conclude(option, name.length > NBD_MAX_STRING ? NBD_REP_ERR_TOO_BIG : NBD_REP_ERR_UNKNOWN,
-                 error.text);
-    return export;
-}
 
 static bool answer_export_name(const struct option *option)
 {
@@ -145,26 +29,39 @@ static bool answer_export_name(const struct option *option)
     return true;
 }
 
+static void list_name(const struct option *option, const struct export *export, const char *volume)
+{
+    uint8_t name[4 + LONGEST_EXPORT_NAME + 1];
+    int length = snprintf((char *)name + 4, sizeof(name) - 4, "%s%s%s", export->name,
+                          *volume ? "/" : "", volume);
+    const char *description = export->config->description;
+
+    reply(option, NBD_REP_SERVER, name, put_be32(name, (uint32_t)length) + length,
+          description ? description : "");
+}
+
 static void answer_list(const struct option *option)
 {
+    const struct graph *graph = option->connection->server->graph;
+
     if (refuse_if_malformed(option))
         return;
-    list_for_each (struct export, export, &option->connection->server->graph->exports) {
-        uint8_t name[4 + CONFIG_MAX_NAME];
-        size_t length = strlen(export->name);
-        const char *description = export->config->description;
-
-        if (export_is_serving(export) && access_to(option->connection, export) != ACCESS_NONE)
-            reply(option, NBD_REP_SERVER, name,
-                  mempcpy(put_be32(name, (uint32_t)length), export->name, length),
-                  description ? description : "");
+    list_for_each (struct export, export, &graph->exports) {
+        if (export->is_offshoot || !export_is_serving(export) ||
+            access_to(option->connection, export) == ACCESS_NONE)
+            continue;
+        if (!export->config->is_wildcard)
+            list_name(option, export, "");
+        list_for_each (struct viola_node, volume, &export->edge.node->volumes)
+            if (node_is_open(volume) && !volume_has_layer(volume, graph->blueprint))
+                list_name(option, export, viola_volume_name(volume->owner, volume->name));
     }
     conclude(option, NBD_REP_ACK, "");
 }
 
 static void describe(const struct option *option, const struct export *export, uint32_t wanted)
 {
-    const struct viola_node *node = export->edge.node;
+    const struct viola_node *node = node_unlinked(export->edge.node);
     const char *description = export->config->description;
     uint8_t info[14], *end;
 
@@ -210,50 +107,6 @@ static void answer_info(struct option *option)
     conclude(option, NBD_REP_ACK, "");
     if (option->type == NBD_OPT_GO)
         connection_choose(option->connection, export);
-}
-
-static void list_history(const struct option *option, const struct export *export)
-{
-    const uint8_t no_id[4] = {0};
-    char name[64];
-
-    snprintf(name, sizeof(name), NBD_HISTORY_CONTEXT "%016" PRIx64,
-             option->connection->server->history ^ node_ram_hash(export->edge.node));
-    reply(option, NBD_REP_META_CONTEXT, no_id, no_id + sizeof(no_id), name);
-}
-
-static void answer_meta_context(struct option *option)
-{
-    struct connection *connection = option->connection;
-    bool is_list = option->type == NBD_OPT_LIST_META_CONTEXT;
-    struct string name = take_string(option);
-    uint32_t count = get_be32(take(option, 4));
-    bool matches = is_list && !count, wants_history = false;
-
-    for (; count && !option->is_malformed; count--) {
-        struct string query = take_string(option);
-
-        matches |=
-            string_is(query, NBD_ALLOCATION_CONTEXT) || (is_list && string_is(query, "base:"));
-        wants_history |= is_list && string_is(query, NBD_HISTORY_CONTEXT);
-    }
-    if (!is_list && !connection->is_structured) {
-        conclude(option, NBD_REP_ERR_INVALID, "contexts need structured replies");
-        return;
-    }
-
-    struct export *export = refuse_if_malformed(option) ? NULL : find_or_refuse(option, name);
-    uint8_t id[4];
-    if (!export)
-        return;
-    if (matches)
-        reply(option, NBD_REP_META_CONTEXT, id, put_be32(id, is_list ? 0 : NBD_ALLOCATION_ID),
-              NBD_ALLOCATION_CONTEXT);
-    if (wants_history)
-        list_history(option, export);
-    if (matches && !is_list)
-        connection->allocation_export = export->name;
-    conclude(option, NBD_REP_ACK, "");
 }
 
 static bool accept_tls(const struct option *option)
@@ -310,7 +163,7 @@ static bool answer(struct option *option)
     if (option->type != NBD_OPT_ABORT && access_lacks_tls(option->connection))
         return demand_tls(option);
     if (option->type == NBD_OPT_SET_META_CONTEXT)
-        option->connection->allocation_export = NULL;
+        option->connection->contexts.count = 0;
     if (option->type == NBD_OPT_EXPORT_NAME)
         return option->data && answer_export_name(option);
 

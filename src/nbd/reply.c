@@ -1,11 +1,6 @@
 /* reply.c: results to bytes on the wire. */
-#include <assert.h>
-
 #include "base/bytes.h"
 #include "nbd/connection.h"
-#include "runtime/extents.h"
-
-static_assert(VIOLA_EXTENT_HOLE == 1 && VIOLA_EXTENT_ZERO == 2, "these are base:allocation's bits");
 
 static uint32_t wire_error(const struct command *command, int err)
 {
@@ -35,13 +30,18 @@ static uint8_t *put_simple(struct command *command, uint32_t error)
     return put_be64(put_be32(at, error), command->cookie);
 }
 
+uint8_t *put_chunk_at(uint8_t *at, uint64_t cookie, enum nbd_chunk type, uint64_t length,
+                      bool is_last)
+{
+    at = put_be16(put_be16(put_be32(at, NBD_CHUNK_MAGIC), is_last ? NBD_CHUNK_DONE : 0),
+                  (uint16_t)type);
+    return put_be32(put_be64(at, cookie), (uint32_t)length);
+}
+
 static uint8_t *put_chunk(struct command *command, enum nbd_chunk type, uint64_t length,
                           bool is_last)
 {
-    uint8_t *at = put_be32(command->header, NBD_CHUNK_MAGIC);
-
-    at = put_be16(put_be16(at, is_last ? NBD_CHUNK_DONE : 0), (uint16_t)type);
-    return put_be32(put_be64(at, command->cookie), (uint32_t)length);
+    return put_chunk_at(command->header, command->cookie, type, length, is_last);
 }
 
 static void finish(struct command *command, const uint8_t *header_end, size_t payload_length)
@@ -62,24 +62,6 @@ void reply_with_data(struct command *command, uint64_t whole_length, bool is_las
     finish(command, end, request->length);
 }
 
-/* The wire form is the shorter one, so it can overwrite the list as it goes. */
-static void reply_with_extents(struct command *command)
-{
-    const struct extents *extents = command->request.data;
-    uint8_t *at = command->buffer;
-
-    for (size_t i = 0; i < extents->count; i++) {
-        struct extent extent = extents->items[i];
-
-        at = put_be32(put_be32(at, (uint32_t)extent.length), extent.flags & 3);
-    }
-    size_t length = 8 * extents->count;
-    finish(
-        command,
-        put_be32(put_chunk(command, NBD_CHUNK_BLOCK_STATUS, 4 + length, true), NBD_ALLOCATION_ID),
-        length);
-}
-
 void reply_with_result(struct command *command, int err)
 {
     bool needs_chunk = command->connection->is_structured &&
@@ -94,7 +76,7 @@ void reply_with_result(struct command *command, int err)
         finish(command, put_be16(put_be32(put_chunk(command, NBD_CHUNK_ERROR, 6, true), error), 0),
                0);
     else if (command->type == NBD_BLOCK_STATUS)
-        reply_with_extents(command);
+        finish(command, command->header, command->payload_length);
     else
         finish(command, put_chunk(command, NBD_CHUNK_NONE, 0, true), 0);
 }

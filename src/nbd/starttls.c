@@ -45,7 +45,7 @@ bool starttls_run(struct connection *connection)
     connection->tls->is_established = true;
     /* Nothing that was agreed in plain text counts. */
     connection->is_structured = false;
-    connection->allocation_export = NULL;
+    connection->contexts.count = 0;
     /* An apply may have passed meanwhile. */
     return access_review_credentials(connection);
 }

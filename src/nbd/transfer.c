@@ -55,14 +55,33 @@ static json_t *save_unsent(const struct connection *connection, struct handover 
     return range_from(handover, start);
 }
 
+static json_t *save_contexts(const struct contexts *contexts)
+{
+    json_t *marks = json_array();
+
+    for (size_t i = 0; i < contexts->count; i++)
+        json_array_append_new(marks, json_pack("{s:o}", "mark", json_bytes(contexts->marks[i])));
+    return json_pack("{s:o, s:o}", "export", json_bytes(contexts->export), "marks", marks);
+}
+
+static void adopt_contexts(struct contexts *contexts, const json_t *saved)
+{
+    const json_t *marks = json_object_get(saved, "marks");
+
+    contexts->export = json_member_interned(saved, "export");
+    contexts->count = min_u64(json_array_size(marks), MOST_CONTEXTS);
+    for (size_t i = 0; i < contexts->count; i++)
+        contexts->marks[i] = json_member_interned(json_array_get(marks, i), "mark");
+}
+
 static json_t *save_connection(const struct connection *connection, struct handover *handover)
 {
     const struct export *export = connection->export;
     json_t *saved = json_pack(
-        "{s:o, s:i, s:b, s:b, s:b, s:s*, s:o}", "fd", handover_add_fd(handover, connection->fd),
+        "{s:o, s:i, s:b, s:b, s:b, s:o, s:o}", "fd", handover_add_fd(handover, connection->fd),
         "phase", connection->phase, "no-zeroes", connection->omits_zeroes, "structured",
-        connection->is_structured, "refuses-writes", connection->refuses_writes, "allocation",
-        connection->allocation_export, "device", json_bits(connection->device));
+        connection->is_structured, "refuses-writes", connection->refuses_writes, "contexts",
+        save_contexts(&connection->contexts), "device", json_bits(connection->device));
 
     json_object_set_new(saved, "unfixed", json_boolean(connection->is_unfixed));
     json_object_set_new(saved, "received", save_received(connection, handover));
@@ -149,7 +168,7 @@ static void adopt_connection(struct server *server, const json_t *saved, struct 
     connection->omits_zeroes = json_member_is_true(saved, "no-zeroes");
     connection->is_structured = json_member_is_true(saved, "structured");
     connection->refuses_writes = json_member_is_true(saved, "refuses-writes");
-    connection->allocation_export = json_member_interned(saved, "allocation");
+    adopt_contexts(&connection->contexts, json_object_get(saved, "contexts"));
     connection->device = json_member_bits(saved, "device");
     connection->backlog =
         handover_take_bytes(handover, saved, "received", &connection->backlog_end);

@@ -1,9 +1,6 @@
 /* transmission.c: the reader's loop: judge a request, admit it, and start it. */
 #include "base/bytes.h"
 #include "nbd/connection.h"
-#include "runtime/extents.h"
-
-#define EXTENTS_BYTES (16 * KIB)
 
 /* After a payload this large the next is probably large too, and better received in place. */
 #define LARGE_PAYLOAD (32 * KIB)
@@ -66,7 +63,8 @@ static int judge(const struct connection *connection, const struct header *heade
     if (header->type == NBD_READ && header->length > NBD_MAX_PAYLOAD)
         return -EINVAL;
     if (header->type == NBD_BLOCK_STATUS &&
-        (!header->length || connection->allocation_export != connection->export->name))
+        (!header->length || !connection->contexts.count ||
+         connection->contexts.export != connection->export->name))
         return -EINVAL;
     return 0;
 }
@@ -105,13 +103,15 @@ static int check_may_write(const struct connection *connection)
     return connection->is_read_only ? -EPERM : refuses_writes(connection) ? -EIO : 0;
 }
 
-static int run_and_leave_graph(const struct command *command)
+static int run_and_leave_graph(struct command *command)
 {
     struct connection *connection = command->connection;
     int err = op_changes_data(command->request.op) ? check_may_write(connection) : 0;
 
     if (!err)
-        err = export_submit(connection->export, &command->request);
+        err = command->type == NBD_BLOCK_STATUS
+                  ? status_run(command)
+                  : export_submit(connection->export, &command->request);
     connection->commands_inside--;
     connection->export->inside.requests--;
     connection->export->inside.bytes -= command->cost;
@@ -122,18 +122,8 @@ static int run_and_leave_graph(const struct command *command)
 static void execute(void *argument)
 {
     struct command *command = argument;
-    struct extents extents;
 
-    if (command->type == NBD_BLOCK_STATUS) {
-        extents = (struct extents){
-            .items = command->buffer,
-            .capacity = command->flags & NBD_REQ_ONE ? 1 : EXTENTS_BYTES / sizeof(struct extent),
-            .limit = command->request.length,
-        };
-        command->request.data = &extents;
-    }
     reply_with_result(command, run_and_leave_graph(command));
-    command->request.data = NULL;
     outbox_add(command);
 }
 
@@ -211,7 +201,7 @@ static bool serve_request(struct connection *connection, const struct header *he
     size_t size = has_payload ? header->length : 0;
 
     if (!err && header->type == NBD_BLOCK_STATUS)
-        size = EXTENTS_BYTES;
+        size = STATUS_BYTES;
     if (!err && !connection->has_written && op_changes_data(commands[header->type].op)) {
         wait_for_departed_writers(connection);
         connection->has_written = true;

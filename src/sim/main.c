@@ -95,6 +95,11 @@ static struct fate draw_fate(enum weather weather)
         fate.events_to_loss = random_scale(200);
     if (weather == LOSS)
         fate.events_to_return = random_scale(400);
+    /* A request to an array is many events, and what its jobs do takes more. */
+    if (world->disk_count > 2 && one_in(4)) {
+        fate.events_to_crash *= world->disk_count;
+        fate.events_to_loss *= world->disk_count;
+    }
     if (run.stages.count > 1 && one_in(3))
         fate.change_after = random_scale(100 * VIOLA_MILLISECOND);
     return fate;

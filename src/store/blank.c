@@ -9,17 +9,6 @@
 #define FIRST_PROBED (4 * MIB + 64 * KIB)
 #define LAST_PROBED (2 * MIB)
 
-bool node_is_forced(const struct viola_node *node)
-{
-    const json_t *name;
-    size_t index;
-
-    json_array_foreach (node->graph->forced, index, name)
-        if (json_is_string(name) && strcmp(json_string_value(name), node->name) == 0)
-            return true;
-    return false;
-}
-
 bool viola_is_forced(struct viola_node *node, struct viola_child *child)
 {
     return node_is_forced(node) || node_is_forced(child->node);

@@ -88,14 +88,14 @@ int members_enrol(struct store *store)
     int err = 0;
 
     mutex_lock(&store->reviewing);
-    for_each_candidate(each, store)
-    {
+    for_each_candidate (each, store) {
         if (!err && !candidate_is_in(each))
             candidate_examine(each, testimony);
         if (!err && is_outsider(each))
             err = check_fit(each, testimony);
     }
-    for_each_candidate(each, store) err = !err && is_outsider(each) ? enrol(each) : err;
+    for_each_candidate (each, store)
+        err = !err && is_outsider(each) ? enrol(each) : err;
     mutex_unlock(&store->reviewing);
     free(testimony);
     return err;

@@ -224,8 +224,7 @@ bool member_is_named(const struct store *store, size_t slot)
 {
     if (store->members[slot].candidate)
         return !store->members[slot].candidate->is_guest;
-    for_each_candidate(other, store)
-    {
+    for_each_candidate (other, store) {
         bool is_unheard = other->complaint == COMPLAINT_CLOSED ||
                           other->complaint == COMPLAINT_HUNG ||
                           other->complaint == COMPLAINT_FAILING;

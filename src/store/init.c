@@ -9,6 +9,7 @@
 
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/lien.h"
 #include "store/member.h"
 #include "store/transaction.h"
 
@@ -153,8 +154,10 @@ static int format(struct store *store)
     int err = 0;
 
     store->withholds_roster = store->is_formatting = true;
-    for_each_candidate(each, store) if (!node_is_open(each->edge->node)) return node_fail_for_child(
-        store->node, each->edge->node);
+    for_each_candidate (each, store)
+        if (!node_is_open(each->edge->node))
+            return node_fail_for_child(store->node, each->edge->node);
+    err = liens_check_children(store->node, false);
     seat_children(store);
     for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
         if (member_holds_metadata(store, slot) &&
@@ -185,7 +188,9 @@ static bool may_be_overwritten(const struct store *store)
         return viola_is_forced(node, store->metadata.edge);
     if (node->spec->has_changing_members)
         return node_is_forced(node);
-    for_each_candidate(each, store) if (viola_is_forced(node, each->edge)) return true;
+    for_each_candidate (each, store)
+        if (viola_is_forced(node, each->edge))
+            return true;
     return false;
 }
 

@@ -44,8 +44,10 @@ static void vacate(struct intents *intents, struct intent *intent)
 static struct span widen(struct intents *intents, struct span span)
 {
     uint64_t calm = viola_now() - intents->last_miss, width = max_u64(intents->width, NARROWEST);
+    /* The dearer a miss is, the more seldom it should come. */
+    uint64_t often = clamp_u64(16 * intents->miss_cost, OFTEN, VIOLA_SECOND);
 
-    width = calm < OFTEN ? 2 * width : width >> min_u64(calm / (8 * OFTEN), 32);
+    width = calm < often ? 2 * width : width >> min_u64(calm / (8 * often), 32);
     intents->width = width = clamp_u64(width, NARROWEST, WIDEST);
     intents->last_miss = viola_now();
     return (struct span){align_down(span.start, width), align_up(span.end, width)};
@@ -118,7 +120,12 @@ int viola_intent_begin(struct viola_node *node, struct viola_intent *handle, uin
         return err;
     intent->users++;
     intent->uses++;
-    err = journal_sync(store, intent->lsn);
+    if (store->journal.durable < intent->lsn) {
+        uint64_t start = viola_now();
+
+        err = journal_sync(store, intent->lsn);
+        store->intents.miss_cost = viola_now() - start;
+    }
     if (!err && store_is_redundant(store))
         err = stale_note_missed(store, span);
     if (err)

@@ -108,6 +108,8 @@ static void take_in(struct candidate *candidate, unsigned role)
     roster_changed(store);
     layout_set_windows(store);
     node_write_off(candidate->edge->node, false);
+    /* With no wait between: from now on nothing notes what the layer does not write there. */
+    members_announce(store);
 }
 
 int member_join(struct candidate *candidate, unsigned role, bool lacks_everything)
@@ -149,6 +151,5 @@ int member_join(struct candidate *candidate, unsigned role, bool lacks_everythin
     store->graph_hash = 0;
     store_follow_graph(store->node);
     err = roster_sync(store);
-    members_announce(store);
     return err ? err : stale_promote(store, candidate->slot);
 }

@@ -33,9 +33,6 @@ void likeness_of(const struct viola_node *child, struct member_root *member);
 int likeness_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples);
 int likeness_check(struct store *store, size_t slot);
 
-/* blank.c: whether `init --force` names it. Does not wait. */
-bool node_is_forced(const struct viola_node *node);
-
 /* open.c */
 int store_create(struct viola_node *node);
 void store_destroy(struct store *store);

@@ -37,9 +37,9 @@ static size_t count_supporters(struct roll *roll, const struct label *label)
 {
     size_t count = 0;
 
-    for_each_candidate(other, roll->store) count +=
-        testimony_of(roll, other)->has_label &&
-        uuids_are_equal(testimony_of(roll, other)->label.seal.owner, label->seal.owner);
+    for_each_candidate (other, roll->store)
+        count += testimony_of(roll, other)->has_label &&
+                 uuids_are_equal(testimony_of(roll, other)->label.seal.owner, label->seal.owner);
     return count;
 }
 
@@ -89,8 +89,7 @@ static int choose_roster(struct roll *roll)
     const struct testimony *best =
         roll->metadata.roster.generation && !roll->metadata.err ? &roll->metadata : NULL;
 
-    for_each_candidate(each, store)
-    {
+    for_each_candidate (each, store) {
         const struct testimony *testimony = testimony_of(roll, each);
 
         if (testimony->roster.generation && !testimony->err &&
@@ -106,8 +105,9 @@ static int choose_roster(struct roll *roll)
     }
     if (chosen)
         return viola_fail(store->node, ENOENT, "'%.64s' is not a member that can be read", chosen);
-    for_each_candidate(each, store) if (testimony_of(roll, each)->err) return fail_unheard(
-        store, each, testimony_of(roll, each));
+    for_each_candidate (each, store)
+        if (testimony_of(roll, each)->err)
+            return fail_unheard(store, each, testimony_of(roll, each));
     if (roll->metadata.err)
         return fail_unheard(store, &store->metadata, &roll->metadata);
     return viola_fail(store->node, EBADMSG, "every copy of its list of members is damaged");
@@ -159,8 +159,7 @@ static void invite_guests(struct roll *roll)
  */
 static void place_by_name(struct store *store)
 {
-    for_each_candidate(each, store)
-    {
+    for_each_candidate (each, store) {
         for (size_t slot = 0; each->complaint == COMPLAINT_BLANK && slot < store->member_count;
              slot++) {
             if (store->members[slot].candidate || !member_is_in(store, slot) ||
@@ -345,11 +344,13 @@ static int place_all(struct roll *roll)
         err = check_count(store);
     if (err)
         return err;
-    for_each_candidate(each, store) candidate_place(each, testimony_of(roll, each));
+    for_each_candidate (each, store)
+        candidate_place(each, testimony_of(roll, each));
     if (store_is_external(store))
         place_by_name(store);
     invite_guests(roll);
-    for_each_candidate(each, store) err = err ? err : check_complaint(roll, each);
+    for_each_candidate (each, store)
+        err = err ? err : check_complaint(roll, each);
     return err || store_is_external(store) ? err : load_root(roll);
 }
 
@@ -358,7 +359,8 @@ static int call_roll(struct roll *roll)
     struct store *store = roll->store;
     struct candidate *witness = NULL;
 
-    for_each_candidate(each, store) candidate_hear_label(each, testimony_of(roll, each));
+    for_each_candidate (each, store)
+        candidate_hear_label(each, testimony_of(roll, each));
     if (store_is_external(store))
         candidate_hear_label(&store->metadata, &roll->metadata);
 
@@ -366,10 +368,13 @@ static int call_roll(struct roll *roll)
     if (err || !witness)
         return err;
     store->label = testimony_of(roll, witness)->label;
+    witness->is_visited = true;
     err = label_check_owner(store, witness->edge);
+    witness->is_visited = false;
     if (err)
         return err;
-    for_each_candidate(each, store) candidate_hear_history(each, testimony_of(roll, each));
+    for_each_candidate (each, store)
+        candidate_hear_history(each, testimony_of(roll, each));
     candidate_hear_history(&store->metadata, &roll->metadata);
     err = choose_roster(roll);
     if (!err)

@@ -24,8 +24,7 @@ static int check_schema(struct viola_node *node, const struct viola_schema *sche
 
 static void release(struct store *store)
 {
-    for_each_candidate(each, store)
-    {
+    for_each_candidate (each, store) {
         each->edge->window = (struct window){0};
         each->edge->guard = NULL;
     }
@@ -183,7 +182,8 @@ int store_update(struct viola_node *node)
         return fail_to_save(store, err);
     if (!err && !store->is_read_only)
         layout_set_windows(store);
-    for_each_candidate(each, store) each->retry_at = node->graph->is_applying ? 0 : each->retry_at;
+    for_each_candidate (each, store)
+        each->retry_at = node->graph->is_applying ? 0 : each->retry_at;
     if (!err && !store->is_read_only && node->graph->is_initializing &&
         node->spec->has_changing_members)
         err = members_enrol(store);

@@ -20,6 +20,7 @@ static void strip_role(struct store *store, size_t slot)
     roster_changed(store);
     /* The smallest member may be gone. */
     store->node->needs_update = true;
+    members_announce(store);
 }
 
 void members_prune_role(struct store *store, size_t slot)
@@ -109,7 +110,6 @@ static void shed_role(struct store *store, unsigned role)
     for (size_t slot = 0; slot < store->member_count; slot++)
         if (seat_has_role(&store->roster.seats[slot]) && store->roster.seats[slot].role == role)
             strip_role(store, slot);
-    members_announce(store);
 }
 
 /* The first role that the config has given up and the data can do without. */
@@ -170,11 +170,11 @@ static int review(struct store *store, struct testimony *testimony)
 
     /* Members that come back go before spares, and children in `on` come first anyway. */
     for (int has_role = 1; has_role >= 0; has_role--)
-        for_each_candidate(each,
-                           store) if (!err && !store->node->is_closing && is_due(each) &&
-                                      has_role == (each->slot == NO_SLOT ||
-                                                   seat_has_role(&store->roster.seats[each->slot])))
-            consider(each, testimony);
+        for_each_candidate (each, store)
+            if (!err && !store->node->is_closing && is_due(each) &&
+                has_role ==
+                    (each->slot == NO_SLOT || seat_has_role(&store->roster.seats[each->slot])))
+                consider(each, testimony);
     for (unsigned role; (role = role_to_shed(store)) != NO_ROLE;)
         shed_role(store, role);
     for (size_t slot = 0; !err && slot < store->member_count; slot++)
@@ -206,8 +206,9 @@ static int run_review(struct viola_node *node, struct viola_job *job)
 
 static bool has_work(const struct store *store)
 {
-    for_each_candidate(each, store) if (is_due(each) ||
-                                        (each->is_guest && candidate_is_in(each))) return true;
+    for_each_candidate (each, store)
+        if (is_due(each) || (each->is_guest && candidate_is_in(each)))
+            return true;
     for (size_t slot = 0; slot < store->member_count; slot++)
         if (is_forgotten(store, slot) || is_rebuilding(store, slot) ||
             store->members[slot].has_unnoted_intents)
@@ -228,9 +229,9 @@ void members_review_soon(struct store *store)
 
 bool store_awaits_members(const struct viola_node *node)
 {
-    for_each_candidate(
-        each, node->store) if (!each->is_guest &&
-                               (each->complaint || is_due(each))) return !node->store->is_read_only;
+    for_each_candidate (each, node->store)
+        if (!each->is_guest && (each->complaint || is_due(each)))
+            return !node->store->is_read_only;
     return false;
 }
 
@@ -239,8 +240,8 @@ int store_accept(struct viola_node *node, const char *name)
     struct store *store = node->store;
     struct candidate *chosen = NULL;
 
-    for_each_candidate(each, store) chosen =
-        strcmp(candidate_name(each), name) == 0 ? each : chosen;
+    for_each_candidate (each, store)
+        chosen = strcmp(candidate_name(each), name) == 0 ? each : chosen;
     if (!chosen || !node->spec->has_changing_members || store->is_read_only)
         return viola_fail(node, ENOENT, "'%.64s' is not a member that it can take in", name);
     if (chosen->complaint == COMPLAINT_APART)
@@ -248,8 +249,7 @@ int store_accept(struct viola_node *node, const char *name)
                           "it serves the other side's data; to keep that of '%s', stop "
                           "the daemon, start it, and accept then",
                           name);
-    for_each_candidate(each, store)
-    {
+    for_each_candidate (each, store) {
         if (each->complaint != COMPLAINT_APART || !candidate_is_in(chosen))
             continue;
         store->roster.seats[each->slot].last_roster = store->roster_floor;

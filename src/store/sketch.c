@@ -71,7 +71,7 @@ json_t *sketch_graph(const struct viola_node *node)
     is_marked[node->spec->config->index] = true;
     mark_hierarchy(config, is_marked);
     for (size_t i = 0; i < config->node_count; i++)
-        if (is_marked[i])
+        if (is_marked[i] && !config->nodes[i]->is_link)
             json_array_append_new(sections, sketch_node(node->graph, &blueprint->nodes[i]));
     for (size_t i = 0; i < config->export_count; i++)
         if (is_marked[config->exports[i].node->index])

@@ -179,6 +179,7 @@ int viola_mark_stale(struct viola_node *node, size_t slot, uint64_t offset, uint
     /* The roster first: a whole member's marks would not be looked at. */
     store->roster.seats[slot].flags &= (uint8_t)~SEAT_WHOLE;
     roster_changed(store);
+    members_announce(store);
     int err = roster_sync(store);
     if (!err)
         err = mark(store, slot, span_of(offset, length));

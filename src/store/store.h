@@ -83,7 +83,7 @@ struct intent {
 struct intents {
     struct intent slots[MOST_INTENTS];
     size_t end, recent; /* no slot from `end` on is in use */
-    uint64_t width, last_miss;
+    uint64_t width, last_miss, miss_cost;
     uint16_t free_flights[FLIGHT_SLOTS];
     size_t flights_in_use;
     struct mutex retiring;

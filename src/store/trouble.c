@@ -10,9 +10,10 @@
 /* A child that cannot be recognised now is taken for the member whose name it has. */
 static const struct candidate *presumed_candidate(const struct store *store, size_t slot)
 {
-    for_each_candidate(each, store) if (!store->members[slot].candidate && each->slot == NO_SLOT &&
-                                        hash_text(0, candidate_name(each)) ==
-                                            store->roster.seats[slot].name) return each;
+    for_each_candidate (each, store)
+        if (!store->members[slot].candidate && each->slot == NO_SLOT &&
+            hash_text(0, candidate_name(each)) == store->roster.seats[slot].name)
+            return each;
     return store->members[slot].candidate;
 }
 
@@ -92,8 +93,7 @@ static void describe_trouble(struct store *store)
     struct error *text = &store->trouble, one;
 
     *text->text = '\0';
-    for_each_candidate(each, store)
-    {
+    for_each_candidate (each, store) {
         if (is_troubled(each)) {
             candidate_explain(each, &one);
             error_format(text, "%s%s%s", text->text, *text->text ? "; " : "", one.text);
@@ -146,13 +146,16 @@ void store_write_off_members(struct viola_node *node)
 
     if (store->roster_changes_saved != store->roster_changes)
         return;
-    for_each_candidate(each, store) if (each->edge->guard)
-        node_write_off(each->edge->node, !candidate_is_in(each));
+    for_each_candidate (each, store)
+        if (each->edge->guard)
+            node_write_off(each->edge->node, !candidate_is_in(each));
 }
 
 struct viola_child *store_guest(const struct viola_node *node, size_t index)
 {
-    for_each_candidate(each, node->store) if (each->is_guest && index-- == 0) return each->edge;
+    for_each_candidate (each, node->store)
+        if (each->is_guest && index-- == 0)
+            return each->edge;
     return NULL;
 }
 
@@ -176,8 +179,9 @@ json_t *store_describe_members(const struct viola_node *node)
 {
     json_t *members = node->spec->has_changing_members ? json_array() : NULL;
 
-    for_each_candidate(each, node->store) if (members && (!each->is_guest || candidate_is_in(each)))
-        json_array_append_new(members, describe_candidate(each));
+    for_each_candidate (each, node->store)
+        if (members && (!each->is_guest || candidate_is_in(each)))
+            json_array_append_new(members, describe_candidate(each));
     return members;
 }
 

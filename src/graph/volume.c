@@ -1,0 +1,312 @@
+/* volume.c: publishing and withdrawing. A volume is a node that is not in the graph's list. */
+#include "graph/volume.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "graph/graph.h"
+
+/* So many fit in what the daemon may use beyond `memory`. */
+#define UNCHARGED_VOLUMES 4096
+
+struct volume {
+    struct viola_node node;
+    struct viola_child to_owner;
+    struct reserve charge;
+    uint64_t name_hash;
+    size_t in_flight;
+    struct wait_queue drained;
+    char name[];
+};
+
+static size_t volumes_in_all;
+
+static const struct node_config no_config;
+static const struct node_spec specs[] = {
+    {.config = &no_config, .plugin = &link_plugin},
+    {.config = &no_config, .plugin = &link_plugin, .is_read_only = true}};
+
+static struct volume *volume_of(struct viola_node *node)
+{
+    return CONTAINER_OF(node, struct volume, node);
+}
+
+static struct viola_node *find(const struct viola_node *owner, const char *name)
+{
+    uint64_t hash = hash_text(0, name);
+
+    list_for_each (struct viola_node, node, &owner->volumes)
+        if (volume_of(node)->name_hash == hash &&
+            strcmp(viola_volume_name(owner, node->name), name) == 0)
+            return node;
+    return NULL;
+}
+
+struct viola_node *viola_find_volume(struct viola_node *node, const char *name)
+{
+    struct viola_node *volume = find(node, name);
+
+    return volume && node_is_open(volume) ? volume : NULL;
+}
+
+struct viola_node *graph_find_volume(const struct graph *graph, const char *name)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node->layer->volume && viola_volume_name(node, name))
+            return viola_find_volume(node, viola_volume_name(node, name));
+    return NULL;
+}
+
+struct viola_node *viola_owner(struct viola_node *volume)
+{
+    return volume->owner;
+}
+
+const char *viola_volume_name(const struct viola_node *node, const char *text)
+{
+    const char *rest = text_after(text, node->name);
+
+    return rest && *rest == '/' ? rest + 1 : NULL;
+}
+
+bool volume_has_layer(const struct viola_node *volume, const struct blueprint *blueprint)
+{
+    for (size_t i = 0; i < blueprint->config.node_count; i++) {
+        const struct node_config *config = blueprint->config.nodes[i];
+
+        if (config->is_link && config->parent_count && strcmp(config->name, volume->name) == 0)
+            return true;
+    }
+    return false;
+}
+
+static struct viola_node *create(struct viola_node *owner, const char *name)
+{
+    size_t name_size = strlen(owner->name) + strlen(name) + 2;
+    size_t size = sizeof(struct volume) + name_size;
+    struct volume *volume = must_calloc(1, size);
+
+    if (volumes_in_all >= UNCHARGED_VOLUMES &&
+        reserve_charge(&volume->charge, volume, size + owner->layer->volume->state_size) < 0) {
+        free(volume);
+        return NULL;
+    }
+    snprintf(volume->name, name_size, "%s/%s", owner->name, name);
+    volume->name_hash = hash_text(0, name);
+    volume->to_owner.node = owner;
+    volume->node.name = volume->name;
+    volume->node.graph = owner->graph;
+    volume->node.owner = owner;
+    volume->node.children = &volume->to_owner;
+    volume->node.child_count = 1;
+    list_append(&owner->volumes, &volume->node.link);
+    owner->volume_count++;
+    volumes_in_all++;
+    return &volume->node;
+}
+
+static void destroy(struct viola_node *node)
+{
+    list_remove(&node->owner->volumes, &node->link);
+    node->owner->volume_count--;
+    volumes_in_all--;
+    reserve_destroy(&volume_of(node)->charge);
+    free(node->ailment);
+    free(node->state);
+    free(volume_of(node));
+}
+
+/* The owner's reserve serves all its volumes, so it is made for the first that needs one. */
+static int check_publication(struct viola_node *node, const struct viola_publication *publication)
+{
+    size_t length = strlen(publication->name);
+    uint32_t alignment = (uint32_t)max_u64(publication->alignment, 1);
+
+    if (!node->layer->volume || !is_power_of_two(alignment) || alignment > BOUNCE_BYTES ||
+        publication->max_transfer % alignment)
+        return viola_fail(node, EINVAL, "its layer published a volume that cannot be");
+    if (!length || length > VIOLA_MAX_VOLUME_NAME || !text_is_utf8(publication->name, length))
+        return viola_fail(node, EINVAL, "a volume's name is 1 to %d bytes of UTF-8",
+                          VIOLA_MAX_VOLUME_NAME);
+    if (publication->size > INT64_MAX)
+        return viola_fail(node, EFBIG, "that size is over the limit of 8 EiB");
+    if (alignment > 1 && !node->volume_reserve.memory &&
+        reserve_create(&node->volume_reserve, BOUNCE_BYTES) < 0)
+        return viola_fail(node, ENOMEM, "too many nodes for this 'memory'; raise it");
+    return 0;
+}
+
+static void tell_graph(struct viola_node *volume)
+{
+    struct graph *graph = volume->graph;
+
+    graph->has_news |= graph_find_node(graph, volume->name) != NULL;
+    if (graph->has_news)
+        graph_ask_for_retry(graph);
+}
+
+int viola_publish(struct viola_node *node, const struct viola_publication *publication,
+                  struct viola_node **result)
+{
+    int err = check_publication(node, publication);
+    struct viola_node *volume = err ? NULL : find(node, publication->name);
+
+    *result = NULL;
+    if (err)
+        return err;
+    if (volume && (node_is_open(volume) || volume->is_closing))
+        return viola_fail(node, EEXIST, "'%s' exists already", volume->name);
+    if (!volume && node->volume_count >= VIOLA_MAX_VOLUMES)
+        return viola_fail(node, ENOSPC, "it has the limit of %d volumes and snapshots",
+                          VIOLA_MAX_VOLUMES);
+    if (!volume && !(volume = create(node, publication->name)))
+        return viola_fail(node, ENOMEM, "too many volumes for this 'memory'; raise it");
+
+    volume->layer = node->layer->volume;
+    volume->spec = &specs[node->spec->is_read_only || strchr(publication->name, '@')];
+    free(volume->state);
+    volume->state = must_calloc(1, volume->layer->state_size);
+    volume->size = publication->size;
+    volume->alignment = (uint32_t)max_u64(publication->alignment, 1);
+    volume->max_transfer = publication->max_transfer;
+    volume->sector_size = node->sector_size;
+    volume->is_rotational = node->is_rotational;
+    volume->own_identity = hash_number(node->own_identity, publication->identity);
+    volume->identity = volume->fingerprint = volume->own_identity;
+    volume->last_write++;
+    volume->condition = NODE_OPEN;
+    *result = volume;
+    if (node_is_open(node))
+        tell_graph(volume);
+    return 0;
+}
+
+int viola_may_grow_volume(struct viola_node *volume)
+{
+    struct viola_node *link = graph_find_node(volume->graph, volume->name);
+    int err = link && node_is_open(link) ? node_may_grow(link) : 0;
+
+    return err ? viola_fail(volume->owner, -err, "%s: %s", volume->name, link->reason.text) : 0;
+}
+
+void viola_grow_volume(struct viola_node *volume, uint64_t size)
+{
+    struct viola_node *link = graph_find_node(volume->graph, volume->name);
+
+    volume->size = clamp_u64(size, volume->size, INT64_MAX);
+    if (link)
+        link->needs_update = true;
+    list_for_each (struct export, export, &volume->graph->exports)
+        if (export->edge.node == volume)
+            export->edge.size = volume->size;
+    tell_graph(volume);
+}
+
+int volume_submit(struct viola_node *node, const struct viola_request *request)
+{
+    struct volume *volume = volume_of(node);
+    struct viola_node *owner = node->owner;
+
+    if (owner->is_broken)
+        return -EIO;
+    owner->counters.reads += request->op == VIOLA_READ;
+    owner->counters.writes += op_changes_data(request->op);
+    owner->counters.bytes_read += request->op == VIOLA_READ ? request->length : 0;
+    owner->counters.bytes_written += request->op == VIOLA_WRITE ? request->length : 0;
+    volume->in_flight++;
+    int err = node_enter(node, request);
+    owner->last_write += op_changes_data(request->op);
+    if (--volume->in_flight == 0)
+        wake_all(&volume->drained);
+    return err;
+}
+
+static bool is_served_by(const struct export *export, const struct viola_node *volume,
+                         const struct viola_node *link)
+{
+    return export->edge.node == volume || (link && node_reaches(export->edge.node, link));
+}
+
+/* Exports are doomed first, so that no client can arrive behind the check. */
+static int check_unused(struct viola_node *volume, const struct viola_node *link)
+{
+    struct graph *graph = volume->graph;
+    struct error error;
+
+    list_for_each (struct export, export, &graph->exports)
+        export->is_doomed = is_served_by(export, volume, link);
+    list_for_each (struct export, export, &graph->exports)
+        if (export->is_doomed && graph->check_unused && graph->check_unused(export, &error) < 0)
+            return viola_fail(volume->owner, EBUSY, "'%s' is in use through export '%s': %s",
+                              volume->name, export->name, error.text);
+    return 0;
+}
+
+static void take_down(struct viola_node *volume, struct viola_node *link)
+{
+    struct graph *graph = volume->graph;
+
+    if (link && node_is_open(link))
+        graph_close_above(link);
+    volume->is_closing = true;
+    volume->condition = NODE_MISSING;
+    list_for_each (struct export, export, &graph->exports) {
+        if (export->edge.node == volume) {
+            edge_hold(&export->edge);
+            export_retire(graph, export);
+        }
+    }
+    while (volume_of(volume)->in_flight)
+        wait_on(&volume_of(volume)->drained);
+    destroy(volume);
+    graph_release(graph);
+    if (link)
+        graph_settle(graph);
+    graph->has_news |= link != NULL;
+}
+
+int viola_withdraw(struct viola_node *volume, enum viola_withdrawal when)
+{
+    struct viola_node *owner = volume->owner;
+    struct graph *graph = volume->graph;
+
+    /* Whoever holds the lock may be closing the owner, and waiting for the caller to return. */
+    while (graph->changing.is_locked && !owner->is_closing)
+        wait_until(&graph->changing.unlocked, viola_now() + VIOLA_MILLISECOND);
+    if (owner->is_closing)
+        return viola_fail(owner, EBUSY, "it is being closed");
+    mutex_lock(&graph->changing);
+
+    struct viola_node *link = graph_find_node(graph, volume->name);
+    int err = when == VIOLA_BY_FORCE ? 0 : check_unused(volume, link);
+    if (!err && link && when == VIOLA_IF_UNNAMED)
+        err = viola_fail(owner, EBUSY, "the config names '%s'", volume->name);
+    if (!err && link && node_is_hung(link))
+        err = viola_fail(owner, EBUSY, "requests to '%s' hang", volume->name);
+    if (!err)
+        take_down(volume, link);
+    list_for_each (struct export, export, &graph->exports)
+        export->is_doomed = false;
+    wake_all(&graph->changed);
+    mutex_unlock(&graph->changing);
+    return err;
+}
+
+void volumes_close(struct viola_node *owner)
+{
+    list_for_each (struct viola_node, node, &owner->volumes)
+        node->condition = NODE_MISSING;
+    for (struct viola_node *node = list_first(&owner->volumes, struct viola_node); node;
+         node = LIST_ITEM(node->link.next, struct viola_node))
+        while (volume_of(node)->in_flight)
+            wait_on(&volume_of(node)->drained);
+}
+
+void volumes_sweep(struct viola_node *owner)
+{
+    list_for_each (struct viola_node, node, &owner->volumes)
+        if (!node_is_open(node))
+            destroy(node);
+}

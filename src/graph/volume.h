@@ -1,0 +1,23 @@
+/* volume.h: the nodes that layers publish, and the links by which a config names them. */
+#pragma once
+
+#include "graph/node.h"
+
+extern const struct plugin link_plugin;
+
+/* By its whole name, and only while it is open. */
+struct viola_node *graph_find_volume(const struct graph *graph, const char *name);
+
+/* Whether the config puts a layer on it. */
+bool volume_has_layer(const struct viola_node *volume, const struct blueprint *blueprint);
+
+/* Whether all that keeps the node from opening is a volume that does not exist yet. */
+bool node_awaits_volume(const struct viola_node *node);
+
+/* May wait. */
+int volume_submit(struct viola_node *volume, const struct viola_request *request);
+
+/* An owner's volumes outlast its being opened again, so that clients can go on with them. Those
+ * that it has not published again are swept once no export points to them. */
+void volumes_close(struct viola_node *owner);
+void volumes_sweep(struct viola_node *owner);

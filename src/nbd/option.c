@@ -1,0 +1,114 @@
+/* option.c: reading an option's data, finding the export that it names, and collecting replies. */
+#include "nbd/option.h"
+
+#include <string.h>
+
+#include "base/bytes.h"
+
+const uint8_t *take(struct option *option, size_t length)
+{
+    static const uint8_t nothing[4];
+    const uint8_t *taken = option->data;
+
+    option->is_malformed |= length > option->left;
+    if (option->is_malformed)
+        return nothing;
+    option->data += length;
+    option->left -= length;
+    return taken;
+}
+
+struct string take_string(struct option *option)
+{
+    size_t length = get_be32(take(option, 4));
+    const char *bytes = (const char *)take(option, length);
+
+    return (struct string){bytes, option->is_malformed ? 0 : length};
+}
+
+bool string_is(struct string string, const char *text)
+{
+    return string.length == strlen(text) && memcmp(string.bytes, text, string.length) == 0;
+}
+
+static void reply_header(const struct option *option, uint32_t type, size_t length)
+{
+    uint8_t header[20];
+
+    put_be32(put_be32(put_be32(put_be64(header, NBD_OPTION_REPLY_MAGIC), option->type), type),
+             (uint32_t)length);
+    fwrite(header, sizeof(header), 1, option->replies);
+}
+
+void reply(const struct option *option, uint32_t type, const uint8_t *start, const uint8_t *end,
+           const char *text)
+{
+    reply_header(option, type, (size_t)(end - start) + strlen(text));
+    fwrite(start, (size_t)(end - start), 1, option->replies);
+    fputs(text, option->replies);
+}
+
+void conclude(const struct option *option, uint32_t type, const char *message)
+{
+    reply_header(option, type, strlen(message));
+    fputs(message, option->replies);
+}
+
+bool refuse_if_malformed(const struct option *option)
+{
+    bool is_malformed = option->is_malformed || option->left;
+
+    if (is_malformed)
+        conclude(option, NBD_REP_ERR_INVALID, "the option's data does not match its length");
+    return is_malformed;
+}
+
+/* To a client that it does not allow, an export does not exist. */
+static struct export *find_visible(const struct connection *connection, const char *name)
+{
+    struct graph *graph = connection->server->graph;
+
+    /* A wildcard's export for a volume would be made in the middle of the change. */
+    while (strchr(name, '/') && graph->changing.is_locked)
+        wait_on(&graph->changing.unlocked);
+
+    struct export *export = graph_offer_export(graph, name);
+    bool is_allowed =
+        export && !access_lacks_tls(connection) && access_to(connection, export) != ACCESS_NONE;
+
+    return is_allowed ? export : NULL;
+}
+
+struct export *find_export(const struct connection *connection, struct string string,
+                           struct error *error)
+{
+    char name[LONGEST_EXPORT_NAME + 1];
+    struct export *export = NULL;
+
+    snprintf(name, sizeof(name), "%.*s", (int)string.length, string.bytes);
+    while (string_is(string, name) && (export = find_visible(connection, name)) &&
+           export->is_doomed)
+        wait_on(&connection->server->graph->changed);
+
+    if (export && export_is_serving(export))
+        return export;
+    if (export)
+        error_format(error, "export '%s' is not available: %s: %s", export->name,
+                     export->edge.node->name, export->edge.node->reason.text);
+    else if (string.length)
+        error_format(error, "there is no export named '%s'", name);
+    else
+        error_format(error, "no export is the default; name one");
+    return NULL;
+}
+
+struct export *find_or_refuse(const struct option *option, struct string name)
+{
+    struct error error;
+    struct export *export = find_export(option->connection, name, &error);
+
+    if (!export)
+        conclude(option, name.length > NBD_MAX_STRING ? NBD_REP_ERR_TOO_BIG : NBD_REP_ERR_UNKNOWN,
+                 error.text);
+    return export;
+}
