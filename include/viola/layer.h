@@ -13,6 +13,7 @@
 #include <viola/math.h>
 #include <viola/member.h>
 #include <viola/params.h>
+#include <viola/remote.h>
 #include <viola/request.h>
 #include <viola/runtime.h>
 #include <viola/secret.h>
@@ -41,6 +42,9 @@ enum viola_layer_flag {
     /* Opens even if its second child does not, which then has a size of zero and gives VIOLA_GONE.
      * Twins are parted first. It is opened again when the child is there. */
     VIOLA_MAY_LACK_SECOND = 1 << 6,
+    /* A sink across a network; see viola/remote.h. The daemon serves its local hierarchies before
+     * it opens this. A flush that gives VIOLA_GONE has lost nothing yet, and may succeed later. */
+    VIOLA_REMOTE = 1 << 7,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);

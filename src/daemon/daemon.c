@@ -60,6 +60,9 @@ static int start(struct error *error)
     self.graph.check_unused = check_export_unused;
     self.graph.on_retry_wanted = wake_main_fiber;
     ram_adopt_all(&self.inheritance);
+    /* Clients of the last process can go on only with what is open by the time they are adopted. */
+    self.graph.is_starting = self.graph.defers_remote =
+        !json_array_size(json_object_get(self.inheritance.manifest, "connections"));
     graph_open(&self.graph, self.first_blueprint);
     err = resume_begin(&self.graph, &self.server.history, error);
     if (err) {
@@ -82,8 +85,23 @@ static int start(struct error *error)
     return 0;
 }
 
+static void open_remote(void)
+{
+    mutex_lock(&self.graph.changing);
+    bool has_any = false;
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        has_any |= self.graph.defers_remote && (node->layer->flags & VIOLA_REMOTE);
+    self.graph.defers_remote = false;
+    if (has_any && graph_retry(&self.graph))
+        devices_retry();
+    self.graph.is_starting = false;
+    wake_all(&self.graph.changed);
+    mutex_unlock(&self.graph.changing);
+}
+
 static void serve(void)
 {
+    open_remote();
     while (!self.must_stop) {
         wait_until(&self.changed,
                    graph_needs_retry(&self.graph) ? viola_now() + RETRY_INTERVAL : FOREVER);

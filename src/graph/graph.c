@@ -116,7 +116,8 @@ void graph_log_failures(struct graph *graph)
     list_for_each (struct viola_node, node, &graph->nodes) {
         uint64_t reason = hash_text(0, node->reason.text);
 
-        if (node_is_open(node) || !children_are_open(node) || reason == node->logged_reason)
+        if (node_is_open(node) || !children_are_open(node) || reason == node->logged_reason ||
+            (graph->defers_remote && node_is_remote(node)))
             continue;
         node->logged_reason = reason;
         log_error("%s: %s", node->name, node->reason.text);

@@ -38,6 +38,8 @@ struct graph {
     struct mutex noting;      /* held while a note of liens is changed */
     bool has_news;            /* a volume that the config names has come, gone or grown */
     bool has_forgiven_writes; /* and `on_lost_writes` has not heard of it */
+    bool is_starting;         /* the remote hierarchies have not been tried yet */
+    bool defers_remote;       /* what lies on a remote sink is not opened yet */
     bool is_applying, is_initializing;
     const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
 

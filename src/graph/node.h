@@ -66,6 +66,7 @@ struct viola_node {
     struct viola_node *target; /* the published node that an open link stands for */
     struct list volumes;       /* that it publishes */
     size_t volume_count;
+    struct lasting *lasting;
 
     struct store *store;         /* while it is open, if its layer has a schema */
     bool is_accepted;            /* the operator vouches for its disks, for one attempt to open */
@@ -156,6 +157,9 @@ bool node_had_child(const struct viola_node *node, const struct viola_node *chil
 
 /* Whether `node` is `top` or lies beneath it. */
 bool node_reaches(const struct viola_node *top, const struct viola_node *node);
+
+/* Whether it is, or lies on, a sink across a network. */
+bool node_is_remote(const struct viola_node *node);
 
 /* An abandoned request may be inside it, so it cannot be closed. */
 bool node_is_hung(const struct viola_node *node);

@@ -32,11 +32,20 @@ static void remember_lost_writes(struct viola_node *node, int err)
 {
     node->must_reopen |= node->is_written_off;
     if (node->is_written_off)
+        graph_ask_for_retry(node->graph);
+    if (node->is_written_off || node->flush_error)
         return;
     node->flush_error = err;
     *APPEND(node->graph->failed_identities, node->graph->failed_count) = node->identity;
     if (node->graph->on_lost_writes)
         node->graph->on_lost_writes();
+}
+
+void viola_lose_writes(struct viola_node *node)
+{
+    /* One that is still opening has no identity yet. */
+    node_identify(node);
+    remember_lost_writes(node, -EIO);
 }
 
 int node_flush(struct viola_node *node)
@@ -56,7 +65,7 @@ int node_flush(struct viola_node *node)
     node->is_flushing = true;
     node->counters.flushes++;
     int err = node_dispatch(node, &request);
-    if (err && !node->child_count)
+    if (err && !node->child_count && !(err == VIOLA_GONE && (node->layer->flags & VIOLA_REMOTE)))
         remember_lost_writes(node, err);
     node->is_flushing = false;
     wake_all(&node->flush_ended);

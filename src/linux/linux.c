@@ -61,6 +61,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         .now = monotonic_now,
         .wall_time = wall_time,
         .offload = offload_run,
+        .wait_fd = fd_wait,
         .create_file = file_create,
         .open_file = file_open,
         .open_ram = ram_open,

@@ -87,7 +87,8 @@ struct export *find_export(const struct connection *connection, struct string st
 
     snprintf(name, sizeof(name), "%.*s", (int)string.length, string.bytes);
     while (string_is(string, name) && (export = find_visible(connection, name)) &&
-           export->is_doomed)
+           (export->is_doomed ||
+            (connection->server->graph->is_starting && !export_is_serving(export))))
         wait_on(&connection->server->graph->changed);
 
     if (export && export_is_serving(export))

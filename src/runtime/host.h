@@ -52,6 +52,7 @@ struct host {
     void (*poll)(uint64_t timeout);
     void (*offload)(void (*work)(void *context), void *context);
 
+    int (*wait_fd)(int fd, int events, uint64_t deadline); /* NULL in a simulation */
     struct backing (*backing_of)(const char *path);
     int (*create_file)(const char *path, uint64_t size, struct error *error);
     int (*open_file)(const struct file_options *options, struct viola_file **file,

@@ -56,19 +56,25 @@ void viola_sleep(uint64_t nanoseconds)
     timer_disarm(&timer);
 }
 
-struct waiter {
-    struct link link;
-    struct fiber *fiber;
-};
+void waiter_enlist(struct wait_queue *queue, struct waiter *waiter)
+{
+    *waiter = (struct waiter){.fiber = fiber_self()};
+    list_append(&queue->waiters, &waiter->link);
+}
+
+void waiter_delist(struct wait_queue *queue, struct waiter *waiter)
+{
+    if (waiter->fiber)
+        list_remove(&queue->waiters, &waiter->link);
+}
 
 void wait_on(struct wait_queue *queue)
 {
-    struct waiter waiter = {.fiber = fiber_self()};
+    struct waiter waiter;
 
-    list_append(&queue->waiters, &waiter.link);
+    waiter_enlist(queue, &waiter);
     fiber_park();
-    if (waiter.fiber)
-        list_remove(&queue->waiters, &waiter.link);
+    waiter_delist(queue, &waiter);
 }
 
 bool wait_until(struct wait_queue *queue, uint64_t deadline)

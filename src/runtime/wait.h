@@ -25,6 +25,15 @@ struct __attribute__((may_alias)) wait_queue {
     struct list waiters;
 };
 
+/* For one that parks in another way, and is to be woken by the queue too. */
+struct waiter {
+    struct link link;
+    struct fiber *fiber;
+};
+
+void waiter_enlist(struct wait_queue *queue, struct waiter *waiter);
+void waiter_delist(struct wait_queue *queue, struct waiter *waiter);
+
 void wait_on(struct wait_queue *queue);
 
 /* Returns false, without waiting, once the deadline has passed. */
