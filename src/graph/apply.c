@@ -352,33 +352,10 @@ static int check_reopenable(const struct change *change)
     return 0;
 }
 
-static bool loses_its_store(const struct plan *plan, const struct viola_node *node,
-                            const struct step *step)
-{
-    struct viola_nodes now = node->spec->members, next = step->spec->members;
-
-    for (size_t i = 0; now.first && i < now.count; i++)
-        if (i >= next.count ||
-            plan_step_of(plan, step->spec->config->children[next.first + i])->identity !=
-                node->children[now.first + i].node->identity)
-            return true;
-    return false;
-}
-
-static bool is_taken_out(const struct plan *plan, const struct viola_node *node)
-{
-    const struct step *step = plan_find_step(plan, node->name);
-
-    return node_is_open(node) && node->layer->leave &&
-           (!step || step->spec->plugin != node->spec->plugin || step->identity != node->identity ||
-            step->spec->config->is_unused > node->spec->config->is_unused ||
-            loses_its_store(plan, node, step));
-}
-
 static int announce_leaving(const struct change *change)
 {
     list_for_each_reverse (struct viola_node, node, &change->graph->nodes) {
-        int err = is_taken_out(change->plan, node) ? node_leave(node) : 0;
+        int err = plan_takes_out(change->plan, node) ? node_leave(node) : 0;
 
         if (err)
             return fail_at(change, node, err);

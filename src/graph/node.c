@@ -5,7 +5,6 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "base/units.h"
 #include "graph/graph.h"
 #include "graph/job.h"
 #include "graph/lien.h"
@@ -112,24 +111,6 @@ static void release_resources(struct viola_node *node)
     node->claim = (struct span){0};
 }
 
-static const struct {
-    const char *name;
-    int err;
-} conditions[] = {
-    [NODE_MISSING] = {"missing", VIOLA_GONE},
-    [NODE_BLANK] = {"blank", VIOLA_BLANK},
-    [NODE_LOCKED] = {"locked", VIOLA_LOCKED},
-    [NODE_FAILED] = {"failed", -EIO},
-};
-
-static enum node_state condition_after(int err)
-{
-    for (enum node_state state = 0; state < NODE_FAILED; state++)
-        if (conditions[state].err == err)
-            return state;
-    return err == -ENOENT ? NODE_MISSING : NODE_FAILED;
-}
-
 static int give_up(struct viola_node *node, int err)
 {
     jobs_stop(node);
@@ -140,12 +121,6 @@ static int give_up(struct viola_node *node, int err)
     node->is_undecided = err == VIOLA_UNDECIDED;
     release_resources(node);
     return err;
-}
-
-int node_fail_for_child(struct viola_node *node, const struct viola_node *child)
-{
-    return FAIL(&node->reason, -conditions[child->condition].err, "%s: %s", child->name,
-                child->reason.text);
 }
 
 static bool is_among(struct viola_nodes nodes, size_t index)
@@ -299,39 +274,6 @@ int node_open(struct viola_node *node)
     return 0;
 }
 
-/* The nearest node above in which data would move if this one grew. */
-static const struct viola_node *find_obstacle(const struct viola_node *node)
-{
-    list_for_each (struct viola_node, parent, &node->graph->nodes) {
-        bool stops_growth =
-            (parent->layer->flags & VIOLA_SHARES_CHILD) && parent->claim.end != UINT64_MAX;
-
-        for (size_t i = 0; node_is_open(parent) && i < parent->child_count; i++) {
-            if (parent->children[i].node != node || stops_growth)
-                continue;
-            if ((parent->layer->flags & VIOLA_END_TO_END) && i + 1 < parent->child_count)
-                return parent;
-
-            const struct viola_node *obstacle = find_obstacle(parent);
-            if (obstacle)
-                return obstacle;
-        }
-    }
-    return NULL;
-}
-
-int node_may_grow(struct viola_node *node)
-{
-    const struct viola_node *obstacle = find_obstacle(node);
-
-    if (!obstacle)
-        return 0;
-    return FAIL(&node->reason, EINVAL,
-                "it must stay at %s (%llu bytes): only the last child of '%s' may grow, or the "
-                "data after it would move",
-                format_size(node->size).text, (unsigned long long)node->size, obstacle->name);
-}
-
 int node_update(struct viola_node *node, const struct node_spec *spec)
 {
     for (size_t i = 0; i < spec->plugin->param_count; i++)
@@ -382,46 +324,4 @@ int node_close(struct viola_node *node)
     int store_err = node->store ? store_close(node, !err) : 0;
     release_resources(node);
     return node->is_written_off ? 0 : err ? err : store_err;
-}
-
-bool node_has_lost_writes(const struct viola_node *node)
-{
-    for (size_t i = 0; i < node->child_count; i++)
-        if (store_relies_on(&node->children[i]) && node_has_lost_writes(node->children[i].node))
-            return true;
-    return node->flush_error || node->is_broken;
-}
-
-static bool is_degraded(const struct viola_node *node)
-{
-    for (size_t i = 0; i < node->child_count; i++)
-        if (store_relies_on(&node->children[i]) && is_degraded(node->children[i].node))
-            return true;
-    return node->flush_error || node->ailment || node->lacks_store ||
-           (node->store && store_is_degraded(node));
-}
-
-const char *node_state_name(const struct viola_node *node)
-{
-    if (!node_is_open(node))
-        return conditions[node->condition].name;
-    if (node->is_broken || node->must_reopen)
-        return "failed";
-    if (node->store && store_is_rebuilding(node))
-        return "rebuilding";
-    return is_degraded(node) ? "degraded" : "ok";
-}
-
-const char *node_problem(const struct viola_node *node)
-{
-    if (!node_is_open(node))
-        return node->reason.text;
-    if (node->is_broken)
-        return node->breakage;
-    if (node->must_reopen)
-        return "a flush failed";
-    if (!node->flush_error)
-        return node->ailment ? node->ailment : node->store ? store_problem(node) : NULL;
-    return "a flush failed, so recent writes may be lost; every flush fails until the daemon is "
-           "stopped and started";
 }

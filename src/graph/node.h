@@ -149,6 +149,9 @@ int node_close(struct viola_node *node);
 /* Fails, with a reason, if a larger size would move data in a layer above. */
 int node_may_grow(struct viola_node *node);
 
+/* The state of a node whose opening has failed so. */
+enum node_state condition_after(int err);
+
 /* Gives the node its child's reason for not being open, and returns the error for that. */
 int node_fail_for_child(struct viola_node *node, const struct viola_node *child);
 

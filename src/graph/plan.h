@@ -43,6 +43,9 @@ static inline struct step *plan_step_of(const struct plan *plan, const struct no
 bool plan_swaps_edge(const struct plan *plan, const struct viola_child *edge,
                      const struct node_config *target);
 
+/* Whether the node's layer is to be asked through `leave`. */
+bool plan_takes_out(const struct plan *plan, const struct viola_node *node);
+
 /* Why the export's clients could not go on, as in "would be removed", or NULL if they can. */
 const char *plan_harm_to(const struct plan *plan, const struct export *export);
 
