@@ -8,9 +8,10 @@
 
 #include "graph/job.h"
 #include "runtime/extents.h"
-#include "sim/model.h"
+#include "sim/versions.h"
 
 #define MOST_CLIENTS 8
+#define MOST_EXTENTS 16
 
 static void judge_error(const struct volume *volume, const struct viola_request *request, int err,
                         bool may_fail)
@@ -27,14 +28,35 @@ static void judge_error(const struct volume *volume, const struct viola_request 
                   strerror(-err));
 }
 
-static int submit(const struct volume *volume, const struct viola_request *request,
-                  const struct range *range)
+/* A volume is closed for a moment while its owner is opened again. */
+static struct export *find_export(const char *name)
 {
-    int err = export_submit(graph_find_export(&graph, volume->export_name), request);
+    struct export *export;
 
+    while (!(export = graph_offer_export(&graph, name)) && graph.is_applying)
+        viola_sleep(VIOLA_MILLISECOND);
+    return export;
+}
+
+/* With a `mark`, it asks what has changed since. A verb may end the export meanwhile. */
+static int submit(const struct volume *volume, const struct viola_request *request,
+                  const struct range *range, const struct volume *mark)
+{
+    struct export *export = find_export(volume->export_name);
+    uint64_t upheavals = volume->upheavals + (mark ? mark->upheavals : 0);
+    int err = VIOLA_GONE;
+
+    if (export) {
+        export_add_client(export);
+        err = mark ? export_describe_changes(export, request, mark->mark)
+                   : export_submit(export, request);
+        export_remove_client(export);
+    }
     world->requests++;
     if (err)
-        judge_error(volume, request, err, range && range_may_fail(range));
+        judge_error(volume, request, err,
+                    (range && range_may_fail(range)) || volume->next_size ||
+                        upheavals != volume->upheavals + (mark ? mark->upheavals : 0));
     return err;
 }
 
@@ -43,7 +65,7 @@ static int submit_range(const struct range *range, enum viola_op op, uint32_t fl
     struct viola_request request = {op, flags, range_offset(range), range->count * SECTOR_BYTES,
                                     data};
 
-    return submit(range->volume, &request, range);
+    return submit(range->volume, &request, range, NULL);
 }
 
 static void read_range(const struct range *range, void *buffer)
@@ -65,6 +87,55 @@ static void describe_range(const struct range *range, void *buffer)
     model_check_read(&zeroes, memset(buffer, 0, first.length));
 }
 
+static bool is_inside(const struct range *range)
+{
+    const struct volume *volume = range->volume;
+    uint64_t end = range_offset(range) + range->count * SECTOR_BYTES;
+
+    return volume->standing == PRESENT && end <= volume->size &&
+           (!volume->next_size || end <= volume->next_size);
+}
+
+static struct volume *random_mark_of(const struct volume *source)
+{
+    struct volume *chosen = NULL;
+    uint64_t seen = 0;
+
+    for_each_volume (volume)
+        if (volume->standing == PRESENT && volume->is_frozen &&
+            volume->lineage == source->lineage &&
+            strcmp(volume->source_name, source->export_name) == 0 && one_in(++seen))
+            chosen = volume;
+    return chosen;
+}
+
+/* What is not reported as changed since a mark must read as it did then. */
+static void check_changes(const struct range *range, struct volume *mark, char *buffer)
+{
+    struct extent items[MOST_EXTENTS];
+    struct extents extents = {items, .capacity = MOST_EXTENTS,
+                              .limit = range->count * SECTOR_BYTES};
+    struct viola_request request = {VIOLA_EXTENTS, 0, range_offset(range), extents.limit, &extents};
+    struct range part = range_in(mark, range);
+
+    if (!is_inside(&part))
+        return;
+    mark->users++;
+    if (submit(range->volume, &request, range, mark) < 0 || !is_inside(range) ||
+        submit_range(range, VIOLA_READ, 0, buffer) < 0)
+        extents.count = 0;
+    mark->users--;
+    mark->is_checked_for_changes = true;
+    for (const struct extent *extent = items; extent < items + extents.count; extent++) {
+        part.count = extent->length / SECTOR_BYTES;
+        if (!(extent->flags & VIOLA_EXTENT_CHANGED))
+            model_check_read(&part, buffer);
+        part.skip += part.count;
+        buffer += extent->length;
+    }
+    mark->is_checked_for_changes = false;
+}
+
 static void change_range(const struct range *range, enum viola_op op, void *buffer)
 {
     uint32_t flags =
@@ -79,13 +150,30 @@ static void flush(struct volume *volume)
 {
     uint64_t began_at = model->tick;
 
-    if (submit(volume, &(struct viola_request){.op = VIOLA_FLUSH}, NULL) == 0)
+    volume->users++;
+    if (submit(volume, &(struct viola_request){.op = VIOLA_FLUSH}, NULL, NULL) == 0)
         model_end_flush(volume, began_at);
+    volume->users--;
 }
 
-static struct range random_range(void)
+/* NULL if there is none. Writable ones get most of the requests. */
+static struct volume *random_volume(void)
 {
-    struct volume *volume = &model->volumes[random_below(model->volume_count)];
+    struct volume *chosen = NULL;
+    uint64_t weights = 0;
+
+    for_each_volume (volume) {
+        uint64_t weight = volume->is_frozen ? 1 : 6;
+
+        if (volume->standing == PRESENT && !volume->is_mark &&
+            random_below(weights += weight) < weight)
+            chosen = volume;
+    }
+    return chosen;
+}
+
+static struct range random_range(struct volume *volume)
+{
     struct stretch *stretch = &volume->stretches[random_below(
         one_in(2) ? volume->stretch_count : min_u64(volume->stretch_count, 4))];
     uint64_t grain = one_in(3) ? 1 : 8,
@@ -134,26 +222,43 @@ static void run_some_verb(void)
         run_verb(chosen, chosen_verb);
 }
 
+static void use_range(const struct range *range, enum viola_op op, void *buffer)
+{
+    struct volume *mark = !op_changes_data(op) && one_in(2) ? random_mark_of(range->volume) : NULL;
+
+    if (!is_inside(range) || !range_take(range, op_changes_data(op)))
+        return;
+    range->volume->users++;
+    if (mark)
+        check_changes(range, mark, buffer);
+    else if (op_changes_data(op))
+        change_range(range, op, buffer);
+    else
+        (op == VIOLA_READ ? read_range : describe_range)(range, buffer);
+    range->volume->users--;
+    range_release(range);
+}
+
 static void make_request(uint64_t flush_odds, void *buffer)
 {
     static const enum viola_op mix[] = {VIOLA_WRITE, VIOLA_WRITE, VIOLA_WRITE, VIOLA_WRITE,
                                         VIOLA_WRITE, VIOLA_WRITE, VIOLA_READ,  VIOLA_READ,
                                         VIOLA_READ,  VIOLA_ZERO,  VIOLA_TRIM,  VIOLA_EXTENTS};
     enum viola_op op = mix[random_below(COUNT_OF(mix))];
-    struct range range = random_range();
+    struct volume *volume = random_volume();
 
-    if (one_in(flush_odds)) {
-        flush(range.volume);
+    if (!volume || one_in(25)) {
+        versions_run_verb();
+    } else if (one_in(flush_odds)) {
+        flush(volume);
     } else if (one_in(200)) {
         run_some_verb();
     } else if (one_in(100)) {
         viola_sleep(random_scale(3 * VIOLA_SECOND));
-    } else if (range_take(&range, op_changes_data(op))) {
-        if (op_changes_data(op))
-            change_range(&range, op, buffer);
-        else
-            (op == VIOLA_READ ? read_range : describe_range)(&range, buffer);
-        range_release(&range);
+    } else {
+        struct range range = random_range(volume);
+
+        use_range(&range, volume->is_frozen && op_changes_data(op) ? VIOLA_READ : op, buffer);
     }
 }
 
@@ -179,39 +284,71 @@ static int run_client(void *context, size_t index)
     return 0;
 }
 
+static void verify_stretch(struct volume *volume, struct stretch *stretch, void *buffer)
+{
+    struct volume *mark = random_mark_of(volume);
+    struct range whole = {volume, stretch, 0, stretch->count};
+    uint64_t step = is_excused() || !is_inside(&whole) || range_may_fail(&whole) ? 8 : whole.count;
+
+    for (uint64_t skip = 0; skip < whole.count; skip += step) {
+        struct range part = {volume, stretch, skip, min_u64(step, whole.count - skip)};
+
+        if (is_inside(&part))
+            read_range(&part, buffer);
+        if (is_inside(&part) && mark)
+            check_changes(&part, mark, buffer);
+    }
+}
+
 void clients_verify(void)
 {
     void *buffer = request_buffer();
 
-    for (struct volume *volume = model->volumes; volume < model->volumes + model->volume_count;
-         volume++) {
-        for (size_t i = 0; i < volume->stretch_count; i++) {
-            struct range whole = {volume, &volume->stretches[i], 0, volume->stretches[i].count};
-            uint64_t step = is_excused() || range_may_fail(&whole) ? 8 : whole.count;
+    versions_reconcile();
+    for_each_volume (volume)
+        for (size_t i = 0; !volume->is_mark && i < volume->stretch_count; i++)
+            verify_stretch(volume, &volume->stretches[i], buffer);
+    free(buffer);
+}
 
-            for (uint64_t skip = 0; skip < whole.count; skip += step)
-                read_range(
-                    &(struct range){volume, whole.stretch, skip, min_u64(step, whole.count - skip)},
-                    buffer);
+static void offer_volumes(void)
+{
+    list_for_each (struct export, export, &graph.exports) {
+        if (!export->config->is_wildcard || export->is_offshoot)
+            continue;
+        list_for_each (struct viola_node, volume, &export->edge.node->volumes) {
+            char name[NAME_BYTES];
+
+            snprintf(name, sizeof(name), "%s%s", export->name, strchr(volume->name, '/'));
+            graph_offer_export(&graph, name);
         }
     }
-    free(buffer);
 }
 
 /* Exports of one node show the same data, so only the first of them is modelled. */
 void clients_find_volumes(void)
 {
+    offer_volumes();
     list_for_each (struct export, export, &graph.exports) {
-        bool is_wanted = !export->edge.is_read_only && export->edge.size >= SECTOR_BYTES &&
-                         model->volume_count < MOST_VOLUMES;
+        bool is_wanted = (export->is_offshoot || !export->config->is_wildcard) &&
+                         !export->edge.is_read_only && export->edge.size >= SECTOR_BYTES &&
+                         model->volume_count < MOST_EXPORTS;
 
-        for (size_t i = 0; i < model->volume_count; i++)
-            is_wanted &= graph_find_export(&graph, model->volumes[i].export_name)->edge.node !=
-                         export->edge.node;
-        if (is_wanted)
-            model_add_volume(export->name, export->edge.size);
+        for_each_volume (other)
+            is_wanted &= strcmp(graph_find_export(&graph, other->export_name)->edge.node->name,
+                                export->edge.node->name) != 0;
+        if (!is_wanted)
+            continue;
+
+        struct volume *volume = model_new_volume();
+        snprintf(volume->export_name, NAME_BYTES, "%s", export->name);
+        volume->standing = PRESENT;
+        volume->is_from_config = true;
+        model_lay_out(volume, export->edge.size);
+        versions_adopt(volume, export);
     }
-    if (!model->volume_count)
+    /* An absent one, so that the seed counts as begun. */
+    if (!model->volume_count && !(versions_can_create() && model_new_volume()))
         life_fail("the config has no writable export to test");
 }
 
@@ -222,11 +359,12 @@ bool clients_have_volumes(void)
 
 void clients_run(void)
 {
+    versions_reconcile();
     viola_parallel(random_scale(MOST_CLIENTS), run_client, NULL);
 }
 
 void clients_note_clean_stop(void)
 {
-    for (size_t i = 0; i < model->volume_count; i++)
-        model_end_flush(&model->volumes[i], model->tick);
+    for_each_volume (volume)
+        model_end_flush(volume, model->tick);
 }

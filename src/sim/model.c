@@ -2,6 +2,7 @@
 #include "sim/model.h"
 
 #include <inttypes.h>
+#include <stddef.h>
 #include <string.h>
 #include <sys/mman.h>
 
@@ -9,6 +10,13 @@
 #define TORN_NEIGHBOURS 128
 
 struct model *model;
+
+/* NOLINTBEGIN(bugprone-macro-parentheses) */
+#define for_each_sector(run, item, volume)                                                         \
+    for (struct stretch *run = (volume)->stretches;                                                \
+         run < (volume)->stretches + (volume)->stretch_count; run++)                               \
+        for (struct sector *item = run->sectors; item < run->sectors + run->count; item++)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* How each written sector starts. */
 struct stamp {
@@ -37,14 +45,30 @@ static void add_stretch(struct volume *volume, uint64_t first, uint64_t count)
             (struct sector){{{.is_anything = true, .is_visible = true}}, .count = 1};
 }
 
-/* Both ends, and places that straddle the round numbers at which layers divide their space. */
-void model_add_volume(const char *export_name, uint64_t size)
+struct volume *model_new_volume(void)
 {
-    struct volume *volume = &model->volumes[model->volume_count++];
+    struct volume *volume = model->volumes;
+
+    while (volume < model->volumes + model->volume_count &&
+           (volume->standing != ABSENT || volume->users || volume->has_verb))
+        volume++;
+    if (volume == model->volumes + MOST_VOLUMES)
+        return NULL;
+    model->volume_count += volume == model->volumes + model->volume_count;
+    for_each_volume (other)
+        other->twin = other->twin == volume ? NULL : other->twin;
+    memset(volume, 0, offsetof(struct volume, stretches));
+    volume->latest = UINT64_MAX;
+    return volume;
+}
+
+/* Both ends, and places that straddle the round numbers at which layers divide their space. */
+void model_lay_out(struct volume *volume, uint64_t size)
+{
     uint64_t sectors = size / SECTOR_BYTES;
 
-    volume->export_name = export_name;
-    volume->stretch_count = 0;
+    volume->size = size;
+    volume->lineage = ++model->tick;
     for (size_t i = 0; i < STRETCHES; i++) {
         uint64_t count = min_u64(i < 4 ? LONGEST_STRETCH : 8 + random_below(32), sectors);
         uint64_t round = align_down(random_below(sectors), UINT64_C(1) << random_below(20));
@@ -54,19 +78,49 @@ void model_add_volume(const char *export_name, uint64_t size)
     }
 }
 
+void model_clear_from(struct volume *volume, uint64_t offset)
+{
+    for_each_sector (stretch, sector, volume)
+        if ((stretch->first + (uint64_t)(sector - stretch->sectors)) * SECTOR_BYTES >= offset)
+            *sector =
+                (struct sector){{{.is_visible = true}}, .count = 1, .is_busy = sector->is_busy};
+}
+
+void model_copy(struct volume *to, const struct volume *from)
+{
+    to->size = from->size;
+    to->lineage = from->lineage;
+    to->stretch_count = from->stretch_count;
+    for (size_t i = 0; i < from->stretch_count; i++)
+        memcpy(&to->stretches[i], &from->stretches[i],
+               offsetof(struct stretch, sectors) +
+                   from->stretches[i].count * sizeof(struct sector));
+    for_each_sector (stretch, sector, to) {
+        size_t count = sector->count;
+
+        sector->count = 0;
+        sector->is_busy = false;
+        for (const struct version *version = sector->versions; version < sector->versions + count;
+             version++)
+            if (version->is_visible)
+                sector->versions[sector->count++] = (struct version){
+                    version->hash, .is_anything = version->is_anything, .is_visible = true};
+    }
+}
+
 void model_end_life(bool is_power_cut)
 {
-    for (struct volume *volume = model->volumes; volume < model->volumes + model->volume_count;
-         volume++) {
-        for (struct stretch *stretch = volume->stretches;
-             stretch < volume->stretches + volume->stretch_count; stretch++) {
-            for (struct sector *sector = stretch->sectors;
-                 sector < stretch->sectors + stretch->count; sector++) {
-                sector->is_busy = false;
-                for (size_t i = 0; is_power_cut && i < sector->count; i++) {
-                    sector->versions[i].is_visible = true;
-                    sector->versions[i].acknowledged_at = 0;
-                }
+    for_each_volume (volume) {
+        volume->users = 0;
+        volume->has_verb = false;
+        volume->followed = NULL;
+        if (volume->standing == ABSENT)
+            continue;
+        for_each_sector (stretch, sector, volume) {
+            sector->is_busy = false;
+            for (size_t i = 0; is_power_cut && i < sector->count; i++) {
+                sector->versions[i].is_visible = true;
+                sector->versions[i].acknowledged_at = 0;
             }
         }
     }
@@ -77,13 +131,35 @@ static struct sector *sectors_of(const struct range *range)
     return range->stretch->sectors + range->skip;
 }
 
+struct range range_in(struct volume *relative, const struct range *range)
+{
+    return (struct range){relative,
+                          relative->stretches + (range->stretch - range->volume->stretches),
+                          range->skip, range->count};
+}
+
+static bool has_room(const struct range *range)
+{
+    for (uint64_t i = 0; i < range->count; i++)
+        if (sectors_of(range)[i].count >= MOST_VERSIONS - 1)
+            return false;
+    return true;
+}
+
 bool range_take(const struct range *range, bool changes)
 {
     struct sector *sectors = sectors_of(range);
 
     for (uint64_t i = 0; i < range->count; i++)
-        if (sectors[i].is_busy || (changes && sectors[i].count >= MOST_VERSIONS - 1))
+        if (sectors[i].is_busy)
             return false;
+    for_each_volume (volume) {
+        struct range same = range_in(volume, range);
+
+        if (changes && (volume == range->volume || volume->followed == range->volume) &&
+            !has_room(&same))
+            return false;
+    }
     for (uint64_t i = 0; i < range->count; i++)
         sectors[i].is_busy = true;
     return true;
@@ -117,7 +193,7 @@ static uint64_t hash_sector(const void *data)
 
 static struct stamp stamp_for(const struct range *range, uint64_t index)
 {
-    return (struct stamp){STAMP_MAGIC, (uint64_t)(range->volume - model->volumes),
+    return (struct stamp){STAMP_MAGIC, range->volume->lineage,
                           range->stretch->first + range->skip + index, model->tick};
 }
 
@@ -137,6 +213,16 @@ void model_begin_change(const struct range *range, enum viola_op op, void *data)
             version.hash = hash_sector(words);
         }
         sector->versions[sector->count++] = version;
+    }
+    for_each_volume (frozen) {
+        struct range same = range_in(frozen, range);
+
+        for (uint64_t i = 0; frozen->followed == range->volume && i < range->count; i++) {
+            struct sector *sector = &sectors_of(range)[i], *copy = &sectors_of(&same)[i];
+
+            copy->versions[copy->count] = sector->versions[sector->count - 1];
+            copy->versions[copy->count++].from = model->tick;
+        }
     }
 }
 
@@ -167,8 +253,28 @@ static void excuse_neighbours(const struct range *range)
     }
 }
 
+/* A snapshot that is being taken may lack the change, but only if its instant was before now. */
+static void end_change_in_frozen(const struct range *range, int err)
+{
+    for (struct sector *sector = sectors_of(range); sector < sectors_of(range) + range->count;
+         sector++) {
+        sector->is_unsettled |= err != 0;
+        for (size_t i = 0; !err && i + 1 < sector->count; i++)
+            sector->versions[i].until =
+                sector->versions[i].until ? sector->versions[i].until : model->tick;
+    }
+    if (err)
+        excuse_neighbours(range);
+}
+
 void model_end_change(const struct range *range, int err, bool is_durable)
 {
+    for_each_volume (frozen) {
+        struct range same = range_in(frozen, range);
+
+        if (frozen->followed == range->volume)
+            end_change_in_frozen(&same, err);
+    }
     for (struct sector *sector = sectors_of(range); sector < sectors_of(range) + range->count;
          sector++) {
         /* A trim may do nothing, and so settles nothing. */
@@ -198,6 +304,10 @@ static _Noreturn void report(const struct range *range, uint64_t index, const vo
     for (size_t i = 0; i < sector->count; i++)
         if (!sector->versions[i].is_anything && sector->versions[i].hash == hash)
             what = "older data than was acknowledged or read before";
+    if (range->volume->is_checked_for_changes)
+        life_fail("export '%s' has changed at byte %" PRIu64
+                  " since mark '%s', and does not say so",
+                  range->volume->source_name, own.sector * SECTOR_BYTES, range->volume->mark);
     life_fail("export '%s' gave %s at byte %" PRIu64, range->volume->export_name, what,
               own.sector * SECTOR_BYTES);
 }
@@ -221,6 +331,30 @@ static void settle(struct sector *sector, size_t match, uint64_t hash)
     acknowledge_last(sector);
 }
 
+/* Everything that a frozen volume and its twin show must have been current at one tick. */
+static void settle_frozen(struct volume *volume, struct sector *sector, uint64_t hash)
+{
+    const struct volume *twin = volume->twin ? volume->twin : volume;
+    uint64_t from = UINT64_MAX, until = 0;
+
+    if (sector->is_unsettled)
+        return;
+    for (const struct version *version = sector->versions;
+         version < sector->versions + sector->count; version++) {
+        if (!version->is_anything && version->hash != hash)
+            continue;
+        from = min_u64(from, version->from);
+        until = max_u64(until, version->until ? version->until : UINT64_MAX);
+    }
+    volume->earliest = max_u64(volume->earliest, from);
+    volume->latest = min_u64(volume->latest, until);
+    if (max_u64(volume->earliest, twin->earliest) > min_u64(volume->latest, twin->latest))
+        life_fail("'%s' is not of one instant: it has a write, and lacks one that ended before",
+                  volume->export_name);
+    sector->versions[0] = (struct version){hash, .is_visible = true};
+    sector->count = 1;
+}
+
 void model_check_read(const struct range *range, const void *data)
 {
     for (uint64_t i = 0; i < range->count; i++) {
@@ -241,24 +375,23 @@ void model_check_read(const struct range *range, const void *data)
         }
         if (match == MOST_VERSIONS)
             report(range, i, bytes);
-        settle(sector, match, hash);
+        if (range->volume->is_frozen)
+            settle_frozen(range->volume, sector, hash);
+        else
+            settle(sector, match, hash);
     }
     world->reads_checked++;
 }
 
 void model_end_flush(struct volume *volume, uint64_t began_at)
 {
-    for (struct stretch *stretch = volume->stretches;
-         stretch < volume->stretches + volume->stretch_count; stretch++) {
-        for (struct sector *sector = stretch->sectors; sector < stretch->sectors + stretch->count;
-             sector++) {
-            size_t index = sector->count - 1U;
+    for_each_sector (stretch, sector, volume) {
+        size_t index = sector->count - 1U;
 
-            while (index && !(sector->versions[index].acknowledged_at &&
-                              sector->versions[index].acknowledged_at <= began_at))
-                index--;
-            if (index)
-                forget_before(sector, index);
-        }
+        while (index && !(sector->versions[index].acknowledged_at &&
+                          sector->versions[index].acknowledged_at <= began_at))
+            index--;
+        if (index)
+            forget_before(sector, index);
     }
 }

@@ -1,0 +1,175 @@
+/*
+ * map.c: finding what a version shows, who shares it, and where versions differ.
+ *
+ * The records of a row lie together, newest first. So one seek finds the nearest ancestor's,
+ * however many snapshots there are, and it takes another only to get past another branch.
+ */
+#include "map.h"
+
+#include <string.h>
+
+bool map_follow_move(const struct pool *pool, uint64_t key, uint64_t *entries)
+{
+    bool has_moved = false;
+
+    for (size_t i = 0; key == pool->moving_key && i < ROW_BLOCKS; i++) {
+        if (!entries[i] || entry_address(entries[i]) != pool->move.from[i])
+            continue;
+        entries[i] = (entries[i] & PRIVATE) | pool->move.to[i];
+        has_moved = true;
+    }
+    return has_moved;
+}
+
+int map_load(struct pool *pool, const struct version *version, uint64_t row, struct record *record)
+{
+    while (version) {
+        uint64_t wanted = row_key(version, row), key[] = {wanted, ~version->saved.id};
+        int err = viola_seek(pool->node, MAP, key, record->entries);
+
+        if (err && err != -ENOENT)
+            return err;
+        if (err || key[0] != wanted)
+            break;
+        record->id = ~key[1];
+        while (version && version->saved.id >> 32 > record->id >> 32)
+            version = version->fork;
+        if (version && version->saved.id >= record->id) {
+            map_follow_move(pool, wanted, record->entries);
+            return 0;
+        }
+    }
+    *record = (struct record){0};
+    return 0;
+}
+
+int map_next_row(struct pool *pool, const struct version *version, uint64_t *row)
+{
+    uint64_t key[] = {row_key(version, *row), 0}, entries[ROW_BLOCKS];
+    int err = viola_seek(pool->node, MAP, key, entries);
+
+    *row = err ? FAMILY_ROWS : viola_min(key[0] - row_key(version, 0), FAMILY_ROWS);
+    return err == -ENOENT ? 0 : err;
+}
+
+static bool has_only_holes(const uint64_t *entries)
+{
+    static const uint64_t holes[ROW_BLOCKS];
+
+    return memcmp(entries, holes, sizeof(holes)) == 0;
+}
+
+int map_is_needless(struct pool *pool, const struct version *owner, uint64_t row,
+                    const uint64_t *entries)
+{
+    struct record beneath;
+
+    if (!has_only_holes(entries))
+        return 0;
+
+    int err = map_load(pool, owner->parent, row, &beneath);
+    return err ? err : has_only_holes(beneath.entries);
+}
+
+static struct version *owner_for(struct version *volume, const struct record *record)
+{
+    return record->id == volume->saved.id ? volume : family_home(volume);
+}
+
+struct version *map_claim(struct version *volume, struct record *record)
+{
+    struct version *owner = owner_for(volume, record);
+
+    for (size_t i = 0; record->id != owner->saved.id && i < ROW_BLOCKS; i++)
+        record->entries[i] = entry_address(record->entries[i]);
+    return owner;
+}
+
+struct search {
+    struct pool *pool;
+    uint64_t row;
+    const struct record *record;
+    uint32_t open; /* the blocks for which fewer than two have been found */
+    struct sharers *sharers;
+};
+
+static int visit_for_sharers(void *context, struct version *version)
+{
+    struct search *search = context;
+    struct sharers *sharers = search->sharers;
+    struct record other;
+    uint32_t same = 0;
+
+    if (!holds_row(version, search->row))
+        return GO_ON;
+
+    int err = map_load(search->pool, version, search->row, &other);
+    if (err)
+        return err;
+    for (uint32_t rest = search->open; rest; rest &= rest - 1) {
+        int i = __builtin_ctz(rest);
+
+        if (entry_address(other.entries[i]) != entry_address(search->record->entries[i]))
+            continue;
+        same |= UINT32_C(1) << i;
+        sharers->first[i] = version;
+    }
+    sharers->several |= sharers->any & same;
+    sharers->any |= same;
+    search->open &= ~sharers->several;
+    return !search->open ? STOP : same & search->open ? GO_ON : TURN_BACK;
+}
+
+int map_sharers(struct pool *pool, struct version *version, uint64_t row,
+                const struct record *record, uint32_t mask, struct sharers *sharers)
+{
+    struct search search = {pool, row, record, 0, sharers};
+    bool is_last_to_show = !version->child && record->id == owner_for(version, record)->saved.id;
+
+    sharers->any = sharers->several = 0;
+    for (uint32_t rest = mask; rest; rest &= rest - 1) {
+        uint64_t entry = record->entries[__builtin_ctz(rest)];
+
+        if (entry && !(is_last_to_show && (entry & PRIVATE)))
+            search.open |= rest & -rest;
+    }
+    return search.open ? family_walk(version, visit_for_sharers, &search) : 0;
+}
+
+int index_gather(struct pool *pool, struct version *version, uint64_t from, struct chunk *chunk)
+{
+    uint64_t key[] = {version->saved.family, version->saved.id, from}, rows[CHUNK_ROWS / 64];
+
+    if (from >= version->gap_start && from < version->gap_end &&
+        (version->gap_end > chunk->number || version->gap_end == NO_CHUNK))
+        return 0;
+
+    int err = viola_seek(pool->node, INDEX, key, rows);
+    if (err && err != -ENOENT)
+        return err;
+    if (err || key[0] != version->saved.family || key[1] != version->saved.id)
+        key[2] = NO_CHUNK;
+    version->gap_start = from;
+    version->gap_end = key[2];
+    if (key[2] < chunk->number)
+        *chunk = (struct chunk){key[2]};
+    for (size_t i = 0; key[2] == chunk->number && key[2] != NO_CHUNK && i < VIOLA_COUNT_OF(rows);
+         i++)
+        chunk->rows[i] |= rows[i];
+    return 0;
+}
+
+/* Children before parents, which is the way that a merge moves records meanwhile. */
+int index_gather_between(struct pool *pool, struct version *a, struct version *b, uint64_t from,
+                         struct chunk *chunk)
+{
+    int err = 0;
+
+    while (!err && a != b) {
+        struct version **later = !b || (a && a->saved.id > b->saved.id) ? &a : &b;
+
+        err = index_gather(pool, *later, from, chunk);
+        *later = (*later)->parent;
+    }
+    return err;
+}

@@ -1,0 +1,109 @@
+/* pool.c: the layer: thin volumes and their versions, on any number of children. */
+#include "pool.h"
+
+static void pool_schema(struct viola_node *node, struct viola_schema *schema)
+{
+    bool is_apart = viola_given(node, "metadata");
+
+    schema->flags = VIOLA_ALLOCATES | (is_apart ? 0 : VIOLA_ELASTIC);
+    schema->tables[CATALOG] = (struct viola_table){1, sizeof(struct listing)};
+    /* On a node of its own, the map has room for records that are a quarter full. */
+    schema->tables[MAP] =
+        (struct viola_table){2, ROW_BLOCKS * sizeof(uint64_t), is_apart ? 4 * BLOCK_BYTES : 0};
+    schema->tables[INDEX] =
+        (struct viola_table){3, CHUNK_ROWS / 8, is_apart ? ROW_BLOCKS * BLOCK_BYTES : 0};
+    schema->tables[MOVES] = (struct viola_table){1, sizeof(struct move)};
+}
+
+static void pool_members_changed(struct viola_node *node)
+{
+    struct pool *pool = viola_state(node);
+
+    space_find_members(pool);
+    evacuate_start(pool);
+}
+
+static int pool_update(struct viola_node *node)
+{
+    struct pool *pool = viola_state(node);
+
+    space_find_members(pool);
+    /* A node cannot shrink while it is open. */
+    pool->largest_capacity = viola_max(pool->largest_capacity, pool->capacity);
+    viola_set_size(node, pool->largest_capacity);
+    viola_jobs_wake(node);
+    return viola_is_initializing(node) && !viola_is_read_only(node) ? keys_create_volumes(pool) : 0;
+}
+
+static int pool_open(struct viola_node *node)
+{
+    struct pool *pool = viola_state(node);
+    int err = viola_reserve(node, ROW_BLOCKS * BLOCK_BYTES);
+
+    pool->node = node;
+    space_find_members(pool);
+    if (!err)
+        err = catalog_load(pool);
+    if (!err)
+        err = pool_update(node);
+    if (!err && !viola_is_read_only(node))
+        err = viola_chore_start(node, "upkeep", upkeep_run);
+    if (err) {
+        catalog_free(pool);
+        return err;
+    }
+    reclaim_start(pool);
+    evacuate_start(pool);
+    return 0;
+}
+
+static void pool_close(struct viola_node *node)
+{
+    viola_trim_freed(node, viola_now() + VIOLA_SECOND);
+    catalog_free(viola_state(node));
+}
+
+static const struct viola_layer volume_layer = {
+    .state_size = sizeof(struct volume),
+    .status = VIOLA_PARAMS(VIOLA_SIZE(struct volume, used, "the data that it shows"),
+                           VIOLA_SIZE(struct volume, shared, "the part that another shows too"),
+                           VIOLA_SIZE(struct volume, free, "its holes"),
+                           VIOLA_SIZE(struct volume, reserved, "still set aside for it"),
+                           VIOLA_NUMBER(struct volume, created, "seconds since 1970")),
+    .read = volume_read,
+    .write = volume_write,
+    .zero = volume_clear,
+    .trim = volume_clear,
+    .extents = volume_extents,
+    .mark = volume_mark,
+    .changes = volume_changes,
+};
+
+VIOLA_LAYER(.name = "pool",
+            .summary = "thin volumes, snapshots and clones on any number of children",
+            .children = {1, VIOLA_MAX_MEMBERS}, .state_size = sizeof(struct pool),
+            .params = VIOLA_PARAMS(
+                VIOLA_LIST(struct pool, volume,
+                           "NAME SIZE [reserve], which init creates if it is absent",
+                           .flags = VIOLA_LIVE),
+                VIOLA_LIST(struct pool, snapshot_every,
+                           "[VOLUME] DURATION between automatic snapshots", .flags = VIOLA_LIVE),
+                VIOLA_LIST(struct pool, snapshot_keep, "[VOLUME] NUMBER of them that stay",
+                           .flags = VIOLA_LIVE),
+                VIOLA_SIZE(struct pool, chunk, "new data goes to the next child after this much",
+                           .fallback = "256K", .minimum = BLOCK_BYTES, .maximum = 1024 * VIOLA_MIB,
+                           .flags = VIOLA_LIVE)),
+            .status = VIOLA_PARAMS(VIOLA_SIZE(struct pool, capacity, "of the children that stay"),
+                                   VIOLA_SIZE(struct pool, used, "by data"),
+                                   VIOLA_SIZE(struct pool, shared,
+                                              "the part that several versions show"),
+                                   VIOLA_SIZE(struct pool, metadata_used, "by the maps"),
+                                   VIOLA_SIZE(struct pool, reserved, "still set aside for volumes"),
+                                   VIOLA_SIZE(struct pool, free, "for any volume"),
+                                   VIOLA_NUMBER(struct pool, volumes, "how many"),
+                                   VIOLA_NUMBER(struct pool, snapshots, "how many"),
+                                   VIOLA_NUMBER(struct pool, faults, "that the last scrub found"),
+                                   VIOLA_TEXT(struct pool, warning, "from 80% full on")),
+            .verbs = pool_verbs, .volume = &volume_layer, .check = keys_check,
+            .schema = pool_schema, .open = pool_open, .update = pool_update,
+            .members_changed = pool_members_changed, .close = pool_close);

@@ -1,0 +1,128 @@
+/* marks.c: the list of marks, and the verbs that change it. */
+#include <stdio.h>
+#include <string.h>
+
+#include "track.h"
+
+struct order {
+    const char *name;
+};
+
+int marks_load(struct viola_node *node)
+{
+    struct track *track = viola_state(node);
+    int err = viola_get_object(node, "epoch", &track->epoch, sizeof(track->epoch));
+
+    for (size_t i = 0; i < MOST_MARKS; i++)
+        track->name_items[i] = track->marks[i].name;
+    track->names.items = track->name_items;
+    for (uint64_t key = 0; !err && track->names.count < MOST_MARKS; key++) {
+        struct mark *mark = &track->marks[track->names.count];
+
+        err = viola_seek(node, MARKS, &key, mark);
+        mark->name[LONGEST_NAME] = '\0';
+        track->names.count += !err;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+struct mark *marks_find(struct track *track, const char *name)
+{
+    for (size_t i = 0; i < track->names.count; i++)
+        if (strcmp(track->marks[i].name, name) == 0)
+            return &track->marks[i];
+    return NULL;
+}
+
+const char *marks_name(struct viola_node *node, size_t index)
+{
+    const struct track *track = viola_state(node);
+
+    return index < track->names.count ? track->marks[index].name : NULL;
+}
+
+static bool is_valid_name(const char *name)
+{
+    size_t length =
+        strspn(name, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-");
+
+    return length && length <= LONGEST_NAME && !name[length];
+}
+
+static int add_mark(struct viola_node *node, const char *name)
+{
+    struct track *track = viola_state(node);
+    struct mark mark = {track->epoch + 1};
+    struct viola_transaction transaction;
+
+    if (!is_valid_name(name))
+        return viola_fail(
+            node, EINVAL,
+            "'%.80s' is not a valid name: use 1 to %d letters, digits, '_', '.' and '-'", name,
+            LONGEST_NAME);
+    if (marks_find(track, name))
+        return viola_fail(node, EEXIST, "the name '%s' is taken", name);
+    if (track->names.count == MOST_MARKS || !mark.epoch)
+        return viola_fail(node, EMLINK, "it can have at most %d marks", MOST_MARKS);
+    snprintf(mark.name, sizeof(mark.name), "%s", name);
+    viola_begin(node, &transaction);
+    viola_put(&transaction, MARKS, &(uint64_t){mark.epoch}, &mark);
+    viola_put_object(&transaction, "epoch", &mark.epoch, sizeof(mark.epoch));
+
+    int err = viola_commit(&transaction, 0);
+    if (err)
+        return err;
+    track->epoch = mark.epoch;
+    track->marks[track->names.count++] = mark;
+    return 0;
+}
+
+static int remove_mark(struct viola_node *node, const char *name)
+{
+    struct track *track = viola_state(node);
+    struct mark *mark = marks_find(track, name);
+    struct viola_transaction transaction;
+
+    if (!mark)
+        return viola_fail(node, ENOENT, "it has no mark '%.80s'", name);
+    viola_begin(node, &transaction);
+    viola_delete(&transaction, MARKS, &(uint64_t){mark->epoch});
+
+    /* Writes go unstamped once the last is gone, so no power cut may bring it back. */
+    int err = viola_commit(&transaction, VIOLA_UNORDERED);
+    if (err || (err = viola_sync(node)))
+        return err;
+    track->names.count--;
+    memmove(mark, mark + 1, (size_t)(track->marks + track->names.count - mark) * sizeof(*mark));
+    return 0;
+}
+
+static int run_mark(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    struct viola_lock lock;
+
+    viola_lock(node, &lock, 0, 2, VIOLA_EXCLUSIVE);
+    int err = add_mark(node, ((const struct order *)arguments)->name);
+    viola_unlock(node, &lock);
+    return err ? err : viola_sync(node);
+}
+
+/* Writes lock byte 0, and go on meanwhile. */
+static int run_unmark(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    struct viola_lock lock;
+
+    viola_lock(node, &lock, 1, 1, VIOLA_EXCLUSIVE);
+    int err = remove_mark(node, ((const struct order *)arguments)->name);
+    viola_unlock(node, &lock);
+    return err;
+}
+
+static const struct viola_param name_argument[] = {
+    VIOLA_TEXT(struct order, name, "as in qemu:dirty-bitmap:NAME", .flags = VIOLA_REQUIRED), {0}};
+
+const struct viola_verb track_verbs[] = {
+    {"mark", "starts to track changes under a name", run_mark, name_argument, sizeof(struct order)},
+    {"unmark", "stops that", run_unmark, name_argument, sizeof(struct order)},
+    {0},
+};

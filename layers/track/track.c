@@ -1,0 +1,212 @@
+/*
+ * track.c: which ranges have been written since each mark.
+ *
+ * Each mark starts an epoch, and each granule is stamped with the epoch of its last write. So a
+ * write costs the same with any number of marks, and removing one changes no stamp.
+ *
+ * Invariants:
+ *  - A granule is stamped before it is written, under an intent that outlasts a power cut.
+ *  - No write is in flight when an epoch starts, and those before it are durable before it is.
+ */
+#include "track.h"
+
+#include <string.h>
+
+#define ROW_STAMPS UINT64_C(64)
+#define ROWS_PER_COMMIT 8
+#define ROWS_PER_STEP 1024
+
+/* The store widens intents for speed. In these units they stay within 16 MiB. */
+#define INTENT_SCALE 16
+
+static int track_check(struct viola_node *node)
+{
+    const struct track *track = viola_state(node);
+
+    if (track->granularity & (track->granularity - 1))
+        return viola_fail(node, EINVAL, "granularity must be a power of two");
+    return 0;
+}
+
+static void track_schema(struct viola_node *node, struct viola_schema *schema)
+{
+    const struct track *track = viola_state(node);
+
+    schema->tables[STAMPS] =
+        (struct viola_table){1, ROW_STAMPS * sizeof(uint32_t), ROW_STAMPS * track->granularity};
+    schema->tables[MARKS] = (struct viola_table){1, sizeof(struct mark)};
+}
+
+/* 1 if any granule from `first` to `end` of a row has an older stamp. */
+static int is_behind(struct viola_node *node, uint64_t row, uint64_t first, uint64_t end)
+{
+    const struct track *track = viola_state(node);
+    uint32_t stamps[ROW_STAMPS];
+    int err = viola_get(node, STAMPS, &row, stamps);
+
+    if (err && err != -ENOENT)
+        return err;
+    while (first < end && stamps[first] == track->epoch)
+        first++;
+    return first < end;
+}
+
+static __attribute__((noinline)) int commit_stamps(struct viola_node *node, uint64_t first,
+                                                   uint64_t end)
+{
+    const struct track *track = viola_state(node);
+    struct viola_transaction transaction;
+    uint32_t stamps[ROW_STAMPS];
+
+    for (size_t i = 0; i < ROW_STAMPS; i++)
+        stamps[i] = track->epoch;
+    viola_begin(node, &transaction);
+    for (uint64_t count; first < end; first += count) {
+        uint64_t row = first / ROW_STAMPS, index = first % ROW_STAMPS;
+
+        count = viola_min(end - first, ROW_STAMPS - index);
+        viola_patch(&transaction, STAMPS, &row, index * sizeof(*stamps), stamps,
+                    count * sizeof(*stamps));
+    }
+    return viola_commit(&transaction, VIOLA_UNORDERED);
+}
+
+/* An intent is dropped only by a later commit, so it need not be held for the write itself. */
+static int commit_under_intent(struct viola_node *node, uint64_t first, uint64_t end)
+{
+    uint64_t unit = ((const struct track *)viola_state(node))->granularity * INTENT_SCALE;
+    struct viola_intent intent;
+    int err = viola_intent_begin(node, &intent, first * unit, (end - first) * unit);
+
+    if (err)
+        return err;
+    err = commit_stamps(node, first, end);
+    viola_intent_end(node, &intent);
+    return err;
+}
+
+static int stamp(struct viola_node *node, uint64_t offset, uint64_t length,
+                 int (*commit)(struct viola_node *node, uint64_t first, uint64_t end))
+{
+    const struct track *track = viola_state(node);
+    uint64_t end = viola_divide_up(offset + length, track->granularity);
+
+    for (uint64_t first = offset / track->granularity, steps = 1; first < end; steps++) {
+        uint64_t row = first / ROW_STAMPS, base = row * ROW_STAMPS;
+        int err = is_behind(node, row, first - base, viola_min(end - base, ROW_STAMPS));
+        uint64_t stop = viola_min(end, base + (err > 0 ? ROWS_PER_COMMIT : 1) * ROW_STAMPS);
+
+        if (err > 0)
+            err = commit(node, first, stop);
+        if (err)
+            return err;
+        first = stop;
+        if (steps % ROWS_PER_STEP == 0)
+            viola_sleep(0);
+    }
+    return 0;
+}
+
+static int settle_doubt(struct viola_node *node)
+{
+    const struct track *track = viola_state(node);
+    uint64_t size = viola_size(viola_member(node, 0)), offset, length;
+    int err = 0;
+
+    while (!err && viola_doubt(node, &offset, &length)) {
+        uint64_t start = viola_min(offset / INTENT_SCALE, size);
+        uint64_t end = viola_min(viola_divide_up(offset + length, INTENT_SCALE), size);
+
+        if (track->names.count && start < end)
+            err = stamp(node, start, end - start, commit_stamps);
+        if (!err)
+            err = viola_resolve_doubt(node, offset + length);
+    }
+    return err;
+}
+
+static int track_open(struct viola_node *node)
+{
+    int err = marks_load(node);
+
+    if (viola_size(viola_member(node, 0)) > UINT64_MAX / INTENT_SCALE / 2)
+        return viola_fail(node, EFBIG, "it cannot track a child of more than 512 PiB");
+    if (!err && !viola_is_read_only(node))
+        err = settle_doubt(node);
+    return err ? viola_fail(node, -err, "cannot load its marks: %s", strerror(-err)) : 0;
+}
+
+static int track_io(struct viola_node *node, const struct viola_request *request)
+{
+    const struct track *track = viola_state(node);
+    struct viola_lock lock;
+
+    if (request->op == VIOLA_FLUSH)
+        return 0;
+    if (request->op != VIOLA_WRITE && request->op != VIOLA_ZERO && request->op != VIOLA_TRIM)
+        return viola_submit(viola_member(node, 0), request);
+    viola_lock(node, &lock, 0, 1, VIOLA_SHARED);
+    int err =
+        track->names.count ? stamp(node, request->offset, request->length, commit_under_intent) : 0;
+    if (!err)
+        err = viola_submit(viola_member(node, 0), request);
+    viola_unlock(node, &lock);
+    return err;
+}
+
+/* Describes the clean rows from `offset` on, and one that has stamps. 1 if more is wanted. */
+static int describe_row(struct viola_node *node, const struct viola_request *request,
+                        uint32_t since, uint64_t *offset)
+{
+    uint64_t granule = ((const struct track *)viola_state(node))->granularity;
+    uint64_t row = *offset / granule / ROW_STAMPS, end = request->offset + request->length;
+    uint32_t stamps[ROW_STAMPS];
+    int err = viola_seek(node, STAMPS, &row, stamps);
+
+    if (err && err != -ENOENT)
+        return err;
+
+    uint64_t start = err ? end : viola_min(viola_max(*offset, row * ROW_STAMPS * granule), end);
+    if (!viola_extent_add(request, start - *offset, 0) || start == end)
+        return 0;
+    for (*offset = start; *offset < end && *offset / granule / ROW_STAMPS == row;) {
+        uint64_t length = granule - *offset % granule;
+
+        if (!viola_extent_add(request, length,
+                              stamps[*offset / granule % ROW_STAMPS] >= since ? VIOLA_EXTENT_CHANGED
+                                                                              : 0))
+            return 0;
+        *offset += length;
+    }
+    return *offset < end;
+}
+
+static int track_changes(struct viola_node *node, const struct viola_request *request,
+                         const char *name)
+{
+    const struct mark *mark = marks_find(viola_state(node), name);
+    uint64_t offset = request->offset;
+    int result = 1;
+
+    if (!mark)
+        return -ENOENT;
+    /* Only a node that is read-only has doubt left. */
+    if (viola_is_in_doubt(node, offset * INTENT_SCALE, request->length * INTENT_SCALE)) {
+        viola_extent_add(request, request->length, VIOLA_EXTENT_CHANGED);
+        return 0;
+    }
+    for (uint32_t since = mark->epoch; result > 0;)
+        result = describe_row(node, request, since, &offset);
+    return result;
+}
+
+VIOLA_LAYER(.name = "track", .summary = "tells which ranges have been written since a mark",
+            .children = {1, 1}, .flags = VIOLA_TRANSPARENT, .state_size = sizeof(struct track),
+            .params = VIOLA_PARAMS(VIOLA_SIZE(struct track, granularity,
+                                              "the least that counts as changed", .fallback = "64K",
+                                              .minimum = 4096, .maximum = 64 * VIOLA_MIB)),
+            .status = VIOLA_PARAMS(VIOLA_SIZE(struct track, granularity,
+                                              "the least that counts as changed"),
+                                   VIOLA_LIST(struct track, names, "oldest first", .key = "marks")),
+            .verbs = track_verbs, .check = track_check, .schema = track_schema, .open = track_open,
+            .io = track_io, .mark = marks_name, .changes = track_changes);

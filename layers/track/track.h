@@ -1,0 +1,33 @@
+/* track.h: the state of a track node. */
+#pragma once
+
+#include <viola/layer.h>
+
+#define MOST_MARKS 256
+#define LONGEST_NAME 64
+
+enum table {
+    STAMPS,
+    MARKS,
+};
+
+/* A row of the table, under its epoch. */
+struct mark {
+    uint32_t epoch;
+    char name[LONGEST_NAME + 4];
+};
+
+struct track {
+    uint64_t granularity;
+
+    uint32_t epoch; /* of the newest mark that there has been */
+    struct mark marks[MOST_MARKS];
+    const char *name_items[MOST_MARKS];
+    struct viola_list names; /* also counts the marks */
+};
+
+/* marks.c. Only the first waits. */
+int marks_load(struct viola_node *node);
+struct mark *marks_find(struct track *track, const char *name);
+const char *marks_name(struct viola_node *node, size_t index);
+extern const struct viola_verb track_verbs[];
