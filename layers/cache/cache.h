@@ -1,0 +1,332 @@
+/*
+ * cache.h: blocks of the child, in slots on a fast node or in RAM.
+ *
+ * Invariants:
+ *  - A clean block equals the child's. It is dropped before the child is written, and it is
+ * believed only in the epoch that made it, which a power cut ends. So nothing about it need be
+ * durable.
+ *  - A block becomes dirty in a slot of its own, and durably so only after its data.
+ *  - A block stops being dirty only once the child has flushed its data, or later data. Its slot is
+ *    used again only once that is durable too.
+ *  - The child is bound while any block is dirty, or could be after a power cut.
+ *  - A block's entry is read under a shared lock. Only a fill or a promotion changes it under one.
+ */
+#pragma once
+
+#include <viola/layer.h>
+
+#define BLOCK_BYTES UINT64_C(4096)
+#define WINDOW_BLOCKS 32 /* what one transaction can describe; also the slots in a group */
+#define ROW_BLOCKS 4
+
+enum table {
+    ENTRIES, /* block / ROW_BLOCKS */
+    DIRTY,   /* block / WINDOW_BLOCKS: a bit for each, so that they can be found in order */
+    OWNERS,  /* slot / WINDOW_BLOCKS: one more than the block that was last put there */
+};
+
+/* Locks are on block numbers, which leaves room for these above them. */
+#define CHILD_WRITE_LOCKS (UINT64_C(1) << 60)
+#define LIEN_LOCK (UINT64_C(1) << 61)
+#define DESTAGE_LOCK (LIEN_LOCK + 1)
+
+enum entry_flag {
+    IS_USED = 1 << 0,
+    IS_DIRTY = 1 << 1,
+    IS_HOT = 1 << 2,    /* it has had a hit */
+    IS_RECENT = 1 << 3, /* and one since it last aged */
+    IS_UNREAD = 1 << 4, /* it was read ahead, so its first hit says nothing */
+};
+#define EPOCH_SHIFT 8
+
+struct entry {
+    uint32_t slot, state; /* flags, and the epoch above them */
+};
+
+/* Blocks from `first` up to, but not including, `end`. */
+struct blocks {
+    uint64_t first, end;
+};
+
+/* The entries of some of the blocks from a multiple of WINDOW_BLOCKS on. Masks have a bit each. */
+struct window {
+    uint64_t first;
+    uint32_t wanted, valid, dirty;
+    struct entry entries[WINDOW_BLOCKS];
+};
+
+#define POOL_GROUPS 256
+#define GHOST_COUNT 4096
+
+/* Free slots, in the order in which the hand found them. The positions are endless. */
+struct pool {
+    struct {
+        uint32_t group, free, users;
+    } ring[POOL_GROUPS];
+    uint64_t oldest, next, published, end;
+    uint64_t free_count, hand;
+    bool is_starved, is_asleep, has_lapped, has_begun_next;
+    struct viola_event refilled;
+
+    /* For the hand's present lap. */
+    uint64_t hot_count, freed_count, ghost_hits, to_age;
+    uint64_t ghosts[GHOST_COUNT]; /* a sample of the blocks that were evicted last */
+};
+
+#define LONGEST_STRIPE 1024 /* blocks */
+#define BATCH_RUNS 256
+#define BATCH_BLOCKS 16384
+
+/* What is being destaged. */
+struct batch {
+    struct batch_run {
+        struct blocks blocks;
+        size_t position; /* in `is_copied` */
+    } runs[BATCH_RUNS + LONGEST_STRIPE / 2];
+    size_t count, block_count, next;
+    bool is_copied[BATCH_BLOCKS + LONGEST_STRIPE]; /* and not written since */
+};
+
+struct stream {
+    uint64_t end, length, used_at; /* in bytes, and in requests */
+    struct blocks ahead;           /* still to be read ahead */
+};
+
+#define SAMPLE_COUNT 8
+
+/* The object "state". */
+struct record {
+    uint32_t epoch, is_closed;
+    uint64_t identity, former_identity, size; /* of the child */
+    uint64_t samples[SAMPLE_COUNT];           /* of it, if `is_closed` */
+};
+
+#define MODES "write-through|write-back"
+enum mode {
+    WRITE_THROUGH,
+    WRITE_BACK,
+};
+
+struct cache {
+    uint64_t size, read_ahead;
+    struct viola_nodes with;
+    unsigned mode;
+    uint64_t bypass, destage_after;
+
+    struct viola_node *node;
+    struct viola_child *child, *fast;
+    struct ram *ram;
+    uint64_t slot_count, stripe_blocks, run_blocks;
+    struct record record;
+    struct pool pool;
+    struct batch batch;
+    struct stream streams[8];
+    uint64_t requests, last_block_read;
+
+    bool is_bound, is_released; /* neither, while the lien changes or if that has failed */
+    bool is_leaving;
+    bool is_failing;  /* the fast node has failed, so it is given nothing new */
+    bool is_bypassed; /* and nothing depends on it any more */
+    bool is_doubtful; /* clean blocks are not to outlive this run */
+    unsigned drains, dirtiers;
+    struct viola_event dirtiers_gone;
+
+    /* Only blocks below `counted_to` are in `dirty_bytes`, until all have been counted. */
+    uint64_t dirty_bytes, counted_to, dirtyings;
+    bool has_destage_failed;
+
+    /* Each pair counts what has ended, and how much of that is durable. */
+    uint64_t child_writes, child_writes_flushed;
+    uint64_t fast_writes, fast_writes_synced;
+    uint64_t cleanings, cleanings_synced;
+
+    uint64_t capacity, hits, misses, bypassed_bytes, destaged_bytes;
+};
+
+static inline struct blocks blocks_of(const struct viola_request *request)
+{
+    return (struct blocks){request->offset / BLOCK_BYTES,
+                           viola_divide_up(request->offset + request->length, BLOCK_BYTES)};
+}
+
+/* A short last block is never cached, since it would change when the child grows. */
+static inline uint64_t cacheable_end(const struct cache *cache)
+{
+    return viola_size(cache->child) / BLOCK_BYTES;
+}
+
+static inline void lock_blocks(const struct cache *cache, struct viola_lock *lock,
+                               struct blocks blocks, enum viola_lock_mode mode)
+{
+    viola_lock(cache->node, lock, blocks.first, blocks.end - blocks.first, mode);
+}
+
+static inline bool has_dirty(const struct cache *cache)
+{
+    return cache->dirty_bytes || cache->counted_to != UINT64_MAX;
+}
+
+static inline bool is_crowded(const struct cache *cache)
+{
+    return cache->dirty_bytes > cache->capacity / 4;
+}
+
+static inline bool takes_new_blocks(const struct cache *cache)
+{
+    return cache->ram || !(cache->is_failing || viola_is_read_only(cache->node));
+}
+
+static inline unsigned count_bits(uint32_t mask)
+{
+    return (unsigned)__builtin_popcount(mask);
+}
+
+/* Of 32 bits. */
+static inline uint64_t hash_block(uint64_t block)
+{
+    return block * UINT64_C(0x9e3779b97f4a7c15) >> 32;
+}
+
+#define for_each_bit(bit, mask)                                                                    \
+    for (uint32_t bit##_rest = (mask), (bit);                                                      \
+         bit##_rest && ((bit) = (uint32_t)__builtin_ctz(bit##_rest), true);                        \
+         bit##_rest &= bit##_rest - 1)
+
+/* Unless a comment says otherwise, a function that returns an int may wait. */
+
+/* map.c */
+
+/* The blocks of the range in the window that starts at `first`. */
+uint32_t mask_of(uint64_t first, struct blocks blocks);
+size_t window_count(struct blocks blocks);
+
+/* Loads the range's window with this index. */
+int window_load(struct cache *cache, struct window *window, struct blocks blocks, size_t index);
+
+/* No flags at all drop the entries. */
+void window_set(const struct cache *cache, struct window *window, uint32_t mask, uint32_t flags);
+
+/* Commits these entries. They may not both add and remove dirty blocks. */
+int window_store(struct cache *cache, struct window *window, uint32_t mask);
+int owners_load(struct cache *cache, uint64_t group, uint64_t *owners);
+int owners_store(struct cache *cache, const struct window *window, uint32_t mask);
+
+/* These move `block` up to the next that may have an entry, or that is dirty, or give -ENOENT. */
+int next_entry(struct cache *cache, uint64_t *block);
+int next_dirty(struct cache *cache, uint64_t *block);
+
+/* Goes on with `counted_to`, for a moment. */
+int count_dirty(struct cache *cache);
+
+/* ram.c: the same map and slots, in RAM. Nothing here waits. */
+struct ram *ram_create(uint64_t slot_count);
+void ram_destroy(struct ram *ram);
+struct entry ram_get(const struct ram *ram, uint64_t block);
+void ram_set(struct ram *ram, uint64_t block, struct entry entry);
+
+/* Goes over every slot, which is quicker for a long range. Returns the flags of what it drops. */
+uint32_t ram_drop(struct ram *ram, struct blocks blocks);
+const uint64_t *ram_owners(const struct ram *ram, uint64_t group);
+char *ram_slot(const struct ram *ram, uint32_t slot);
+
+/* transfer.c: between the slots of these blocks and their part of a request. */
+int slots_read(struct cache *cache, const struct window *window, uint32_t mask,
+               const struct viola_request *request);
+
+/* Those of `fresh` get new slots and these flags, and the rest of `mask` keeps its own. -ENOSPC if
+ * there are none. */
+int slots_write(struct cache *cache, struct window *window, uint32_t mask, uint32_t fresh,
+                uint32_t flags, const struct viola_request *request);
+
+/* pool.c */
+
+/* Waits a little for that many free slots, and tells whether they are there. */
+bool pool_await(struct cache *cache, uint64_t count);
+
+/* Gives these entries slots, which the hand leaves alone until the returned ticket is given back.
+ */
+uint64_t pool_take(struct cache *cache, struct window *window, uint32_t mask);
+void pool_give_back(struct cache *cache, uint64_t ticket);
+int pool_run(struct viola_node *node, struct viola_job *job);
+int pool_close(struct cache *cache);
+
+/* evict.c */
+
+/* Evicts what it can from the group at the hand, and gives the mask of its free slots. */
+int evict_group(struct cache *cache, uint32_t *free);
+void evict_end_lap(struct cache *cache);
+void evict_note_miss(struct cache *cache, uint64_t block);
+
+/* read.c */
+enum purpose {
+    FOR_CLIENT,
+    FOR_BYPASS,
+    FOR_READ_AHEAD,
+    FOR_DESTAGE,
+};
+
+/* The caller holds a lock on the blocks. */
+int read_locked(struct cache *cache, const struct viola_request *request, enum purpose purpose);
+int cache_read(struct viola_node *node, const struct viola_request *request);
+int cache_extents(struct viola_node *node, const struct viola_request *request);
+
+/* write.c */
+int cache_change(struct viola_node *node, const struct viola_request *request);
+int cache_flush(struct viola_node *node, const struct viola_request *request);
+int flush_child(struct cache *cache);
+int sync_fast(struct cache *cache);
+
+/* Drops the dirty blocks of the range, or the clean ones, and gives the flags of all that it has.
+ */
+int drop_blocks(struct cache *cache, struct blocks blocks, bool is_dirty, uint32_t *flags);
+
+/* stream.c */
+
+/* Follows a read or write, and tells whether it should bypass the cache. */
+bool stream_note(struct cache *cache, const struct viola_request *request);
+int read_ahead_start(struct viola_node *node);
+int cache_prefetch(struct viola_node *node, const struct viola_request *request);
+
+/* batch.c */
+
+/* Destages from the block at `cursor` on, which is zero after the last batch of a pass. */
+int batch_destage(struct cache *cache, uint64_t *cursor);
+void batch_note_write(struct cache *cache, struct blocks blocks);
+
+/* destage.c */
+int destage_run(struct viola_node *node, struct viola_job *job);
+
+/* Fails with a reason. `job` may be NULL. */
+int destage_drain(struct cache *cache, struct viola_job *job);
+
+/* guard.c */
+
+/* Around whatever makes blocks dirty. Call the second whatever the first returns. */
+int guard_enter(struct cache *cache);
+void guard_leave(struct cache *cache);
+
+/* May wait. */
+void guard_await_dirtiers(struct cache *cache);
+
+/* Lets the child go, unless there are dirty blocks. */
+int guard_release(struct cache *cache);
+int guard_renew(struct cache *cache);
+
+/* Takes note of the result of a call to the fast node or its store, and returns it. Does not wait.
+ */
+int guard_check(struct cache *cache, int err);
+
+/* After a failure. -EIO while there are dirty blocks. */
+int guard_bypass(struct cache *cache);
+void guard_doubt(struct cache *cache);
+
+/* The note in state-dir is one of these bytes. */
+enum standing {
+    IS_KNOWN = 1,
+    IS_GIVEN_UP,
+};
+
+/* session.c */
+int session_begin(struct cache *cache);
+int session_follow_child(struct cache *cache);
+int session_end(struct cache *cache);

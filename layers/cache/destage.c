@@ -1,0 +1,126 @@
+/* destage.c: when dirty blocks go to the child: in passes, by a chore or for `drain`. */
+#include <string.h>
+
+#include "cache.h"
+
+#define RETRY_INTERVAL (2 * VIOLA_SECOND)
+#define QUIET_BEFORE_RELEASE (2 * VIOLA_SECOND)
+#define REST_PER_BATCH 2
+
+static bool is_urgent(const struct cache *cache)
+{
+    return is_crowded(cache) || cache->is_failing || cache->mode == WRITE_THROUGH;
+}
+
+/* Ends early if the work becomes urgent, unless it has just failed. */
+static bool rest(struct cache *cache, struct viola_job *job, uint64_t since, const uint64_t *span)
+{
+    bool goes_on = !job || viola_job_sleep(job, 0);
+
+    for (uint64_t now; job && goes_on && (now = viola_now()) < since + *span &&
+                       !cache->is_bypassed && (cache->has_destage_failed || !is_urgent(cache));)
+        goes_on = viola_job_sleep(job, since + *span - now);
+    return goes_on;
+}
+
+static void note_outcome(struct cache *cache, int err)
+{
+    if (err && !cache->is_failing)
+        viola_set_degraded(cache->node, "cannot write dirty data to '%s': %s",
+                           viola_child_name(cache->child), strerror(-err));
+    else if (cache->has_destage_failed && !cache->is_failing)
+        viola_set_healthy(cache->node);
+    cache->has_destage_failed = err;
+}
+
+/* One trip across the child. A run that fails does not hold up the others. */
+static int pass(struct cache *cache, struct viola_job *job, bool yields)
+{
+    uint64_t cursor = 0, pause;
+    int first_err = 0;
+
+    do {
+        uint64_t began_at = viola_now(), requests = cache->requests;
+        struct viola_lock lock;
+
+        viola_lock(cache->node, &lock, DESTAGE_LOCK, 1, VIOLA_EXCLUSIVE);
+        int count_err = count_dirty(cache);
+        int err = batch_destage(cache, &cursor);
+        viola_unlock(cache->node, &lock);
+        first_err = first_err ? first_err : err ? err : count_err;
+        pause =
+            yields && requests != cache->requests ? REST_PER_BATCH * (viola_now() - began_at) : 0;
+        viola_sleep(0);
+    } while (rest(cache, job, viola_now(), &pause) && cursor);
+    note_outcome(cache, first_err);
+    return first_err;
+}
+
+static int finish_counting(struct cache *cache, struct viola_job *job)
+{
+    int err = 0;
+
+    while (!err && cache->counted_to != UINT64_MAX && viola_job_sleep(job, 0)) {
+        struct viola_lock lock;
+
+        viola_lock(cache->node, &lock, DESTAGE_LOCK, 1, VIOLA_EXCLUSIVE);
+        err = count_dirty(cache);
+        viola_unlock(cache->node, &lock);
+        viola_sleep(0);
+    }
+    return err;
+}
+
+/* A lien costs a synchronous write, so the child stays bound until the cache has been left clean
+ * for a while. */
+static bool settle_clean(struct cache *cache, struct viola_job *job)
+{
+    uint64_t dirtyings = cache->dirtyings, until = viola_now() + QUIET_BEFORE_RELEASE;
+
+    if (cache->is_failing)
+        return guard_bypass(cache) == 0 || viola_job_sleep(job, RETRY_INTERVAL);
+    if (!cache->is_bound)
+        return viola_job_sleep(job, VIOLA_FOREVER);
+    for (uint64_t now;
+         dirtyings == cache->dirtyings && !cache->is_failing && (now = viola_now()) < until;)
+        if (!viola_job_sleep(job, until - now))
+            return false;
+    if (dirtyings == cache->dirtyings)
+        guard_release(cache);
+    return true;
+}
+
+int destage_run(struct viola_node *node, struct viola_job *job)
+{
+    static const uint64_t retry_interval = RETRY_INTERVAL;
+    struct cache *cache = viola_state(node);
+    int err = finish_counting(cache, job);
+
+    if (viola_is_read_only(node))
+        return err;
+    for (bool goes_on = true; goes_on && !cache->is_bypassed;) {
+        if (!has_dirty(cache))
+            goes_on = settle_clean(cache, job);
+        else if ((goes_on =
+                      rest(cache, job, viola_now(),
+                           cache->has_destage_failed ? &retry_interval : &cache->destage_after)))
+            pass(cache, job, true);
+    }
+    return 0;
+}
+
+int destage_drain(struct cache *cache, struct viola_job *job)
+{
+    int err = has_dirty(cache) && viola_is_read_only(cache->node) ? -EROFS : 0;
+
+    cache->drains++;
+    guard_await_dirtiers(cache);
+    while (!err && has_dirty(cache))
+        err = job && !viola_job_sleep(job, 0) ? -ECANCELED : pass(cache, job, false);
+    if (!err && (err = guard_release(cache)) && cache->is_failing)
+        err = guard_bypass(cache);
+    cache->drains--;
+    return err ? viola_fail(cache->node, -err, "cannot write all its dirty data to '%s': %s",
+                            viola_child_name(cache->child), strerror(-err))
+               : 0;
+}

@@ -1,0 +1,214 @@
+/* map.c: which blocks are in which slots, in the store's tables or in RAM. */
+#include <string.h>
+
+#include "cache.h"
+
+#define ROWS_COUNTED_AT_ONCE 4096
+
+uint32_t mask_of(uint64_t first, struct blocks blocks)
+{
+    uint64_t low = viola_max(blocks.first, first),
+             high = viola_min(blocks.end, first + WINDOW_BLOCKS);
+
+    return low < high ? (uint32_t)(((UINT64_C(1) << (high - low)) - 1) << (low - first)) : 0;
+}
+
+size_t window_count(struct blocks blocks)
+{
+    return viola_divide_up(blocks.end, WINDOW_BLOCKS) - blocks.first / WINDOW_BLOCKS;
+}
+
+static int get_row(struct cache *cache, enum table table, uint64_t key, void *value)
+{
+    int err = viola_get(cache->node, table, &key, value);
+
+    return err == -ENOENT ? 0 : guard_check(cache, err);
+}
+
+static int load_entries(struct cache *cache, struct window *window)
+{
+    int err = 0;
+
+    if (cache->ram) {
+        for_each_bit (i, window->wanted)
+            window->entries[i] = ram_get(cache->ram, window->first + i);
+        return 0;
+    }
+    for (unsigned i = 0; !err && i < WINDOW_BLOCKS; i += ROW_BLOCKS)
+        if (window->wanted >> i & ((1U << ROW_BLOCKS) - 1))
+            err = get_row(cache, ENTRIES, (window->first + i) / ROW_BLOCKS, &window->entries[i]);
+    return err;
+}
+
+int window_load(struct cache *cache, struct window *window, struct blocks blocks, size_t index)
+{
+    window->first = (blocks.first / WINDOW_BLOCKS + index) * WINDOW_BLOCKS;
+    window->wanted = mask_of(window->first, blocks);
+    window->valid = window->dirty = 0;
+
+    int err = load_entries(cache, window);
+    for_each_bit (i, err ? 0 : window->wanted) {
+        uint32_t state = window->entries[i].state;
+
+        if (state & IS_DIRTY)
+            window->dirty |= 1U << i;
+        if ((state & IS_DIRTY) || (state && state >> EPOCH_SHIFT == cache->record.epoch))
+            window->valid |= 1U << i;
+    }
+    return err;
+}
+
+void window_set(const struct cache *cache, struct window *window, uint32_t mask, uint32_t flags)
+{
+    for_each_bit (i, mask)
+        window->entries[i] = flags ? (struct entry){window->entries[i].slot,
+                                                    cache->record.epoch << EPOCH_SHIFT | flags}
+                                   : (struct entry){0};
+}
+
+/* Takes the lowest run of bits out of the mask, as far as the next multiple of `limit`. */
+static unsigned take_run(uint32_t *mask, unsigned limit, unsigned *first)
+{
+    unsigned end = *first = (unsigned)__builtin_ctz(*mask);
+
+    do
+        *mask &= ~(1U << end++);
+    while (end % limit && (*mask >> end & 1));
+    return end - *first;
+}
+
+static void count_change(struct cache *cache, const struct window *window, uint32_t added,
+                         uint32_t removed)
+{
+    bool was_clean = !cache->dirty_bytes, was_crowded = is_crowded(cache);
+
+    if (window->first < cache->counted_to) {
+        cache->dirty_bytes += count_bits(added) * BLOCK_BYTES;
+        cache->dirty_bytes -= count_bits(removed) * BLOCK_BYTES;
+    }
+    cache->cleanings += removed != 0;
+    cache->dirtyings += added != 0;
+    if (added && (was_clean || is_crowded(cache) != was_crowded))
+        viola_jobs_wake(cache->node);
+}
+
+int window_store(struct cache *cache, struct window *window, uint32_t mask)
+{
+    struct viola_transaction transaction;
+    uint64_t dirty_key = window->first / WINDOW_BLOCKS;
+    uint32_t dirty = window->dirty & ~mask;
+    unsigned first, count;
+
+    for_each_bit (i, mask) {
+        dirty |= window->entries[i].state & IS_DIRTY ? 1U << i : 0;
+        if (cache->ram)
+            ram_set(cache->ram, window->first + i, window->entries[i]);
+    }
+    if (cache->ram || !mask)
+        return 0;
+
+    uint32_t added = dirty & ~window->dirty, removed = window->dirty & ~dirty;
+    viola_begin(cache->node, &transaction);
+    while (mask) {
+        count = take_run(&mask, ROW_BLOCKS, &first);
+        viola_patch(&transaction, ENTRIES, &(uint64_t){(window->first + first) / ROW_BLOCKS},
+                    first % ROW_BLOCKS * sizeof(struct entry), &window->entries[first],
+                    count * sizeof(struct entry));
+    }
+    for (uint32_t changed = added | removed; changed;) {
+        count = take_run(&changed, WINDOW_BLOCKS, &first);
+        viola_set_bits(&transaction, DIRTY, &dirty_key, first, count, added);
+    }
+
+    int err = guard_check(cache, viola_commit(&transaction, added ? 0 : VIOLA_UNORDERED));
+    if (err)
+        return err;
+    window->dirty = dirty;
+    count_change(cache, window, added, removed);
+    return 0;
+}
+
+int owners_load(struct cache *cache, uint64_t group, uint64_t *owners)
+{
+    if (!cache->ram)
+        return get_row(cache, OWNERS, group, owners);
+    memcpy(owners, ram_owners(cache->ram, group), WINDOW_BLOCKS * sizeof(*owners));
+    return 0;
+}
+
+int owners_store(struct cache *cache, const struct window *window, uint32_t mask)
+{
+    struct viola_transaction transaction;
+
+    if (cache->ram || !mask)
+        return 0;
+    viola_begin(cache->node, &transaction);
+    while (mask) {
+        uint64_t owners[WINDOW_BLOCKS], slot = window->entries[__builtin_ctz(mask)].slot;
+        size_t count = 0;
+
+        for_each_bit (i, mask) {
+            if (window->entries[i].slot != slot + count ||
+                (count && (slot + count) % WINDOW_BLOCKS == 0))
+                break;
+            owners[count++] = window->first + i + 1;
+            mask &= ~(1U << i);
+        }
+        viola_patch(&transaction, OWNERS, &(uint64_t){slot / WINDOW_BLOCKS},
+                    slot % WINDOW_BLOCKS * sizeof(*owners), owners, count * sizeof(*owners));
+    }
+    return guard_check(cache, viola_commit(&transaction, VIOLA_UNORDERED));
+}
+
+static int seek_row(struct cache *cache, enum table table, uint64_t *key, void *value)
+{
+    int err = viola_seek(cache->node, table, key, value);
+
+    return err == -ENOENT ? err : guard_check(cache, err);
+}
+
+int next_entry(struct cache *cache, uint64_t *block)
+{
+    struct entry row[ROW_BLOCKS];
+    uint64_t key = *block / ROW_BLOCKS;
+    int err = cache->ram ? 0 : seek_row(cache, ENTRIES, &key, row);
+
+    if (!err)
+        *block = viola_max(*block, key * ROW_BLOCKS);
+    return err;
+}
+
+int next_dirty(struct cache *cache, uint64_t *block)
+{
+    for (uint64_t key = *block / WINDOW_BLOCKS;; key++) {
+        uint32_t mask = 0;
+        int err = has_dirty(cache) ? seek_row(cache, DIRTY, &key, &mask) : -ENOENT;
+
+        if (err)
+            return err;
+        mask &= mask_of(key * WINDOW_BLOCKS, (struct blocks){*block, UINT64_MAX});
+        if (mask) {
+            *block = key * WINDOW_BLOCKS + (unsigned)__builtin_ctz(mask);
+            return 0;
+        }
+    }
+}
+
+/* Otherwise the time to open would follow the size of the cache. A seek that has waited may have
+ * missed a row that was added behind it, so only one that has not counts. */
+int count_dirty(struct cache *cache)
+{
+    for (size_t i = 0; cache->counted_to != UINT64_MAX && i < ROWS_COUNTED_AT_ONCE; i++) {
+        uint64_t key = cache->counted_to / WINDOW_BLOCKS, dirtyings = cache->dirtyings;
+        uint32_t mask = 0;
+        int err = seek_row(cache, DIRTY, &key, &mask);
+
+        if (err && err != -ENOENT)
+            return err;
+        if (dirtyings != cache->dirtyings)
+            continue;
+        cache->dirty_bytes += err ? 0 : count_bits(mask) * BLOCK_BYTES;
+        cache->counted_to = err ? UINT64_MAX : (key + 1) * WINDOW_BLOCKS;
+    }
+    return 0;
+}

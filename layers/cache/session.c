@@ -1,0 +1,179 @@
+/*
+ * session.c: whether what the fast node holds still belongs to the child.
+ *
+ * Clean blocks are given up at the least doubt. Dirty ones are neither given up nor written to a
+ * doubtful child without a person's word.
+ */
+#include <string.h>
+
+#include "cache.h"
+
+#define EPOCH_COUNT (UINT32_C(1) << (32 - EPOCH_SHIFT))
+
+struct sampling {
+    struct cache *cache;
+    uint64_t size, *samples;
+};
+
+/* A block of zeroes gives zero. */
+static int take_sample(void *context, size_t index)
+{
+    const struct sampling *sampling = context;
+    uint64_t size = sampling->size, hash = 0;
+    const uint64_t offsets[SAMPLE_COUNT] = {0,        64 * VIOLA_KIB, VIOLA_MIB, size / 64,
+                                            size / 8, size / 4,       size / 2,  size - 1};
+    uint64_t offset = viola_round_down(offsets[index], BLOCK_BYTES);
+    uint64_t length = offset < size ? viola_min(size - offset, BLOCK_BYTES) : 0;
+    uint8_t *block = viola_buffer_get(sampling->cache->node, BLOCK_BYTES);
+    int err = length ? viola_read(sampling->cache->child, block, length, offset) : 0;
+
+    for (uint64_t i = 0; !err && i < length; i++)
+        hash = (hash ^ block[i]) * UINT64_C(0x100000001b3);
+    viola_buffer_put(block);
+    sampling->samples[index] = hash;
+    return err;
+}
+
+static int take_samples(struct cache *cache, uint64_t *samples)
+{
+    return viola_parallel(SAMPLE_COUNT, take_sample,
+                          &(struct sampling){cache, cache->record.size, samples});
+}
+
+/* What speaks against the child, or NULL. */
+static const char *suspicion(struct cache *cache)
+{
+    static const uint64_t blank[SAMPLE_COUNT];
+    const struct record *record = &cache->record;
+    uint64_t identity = viola_child_identity(cache->child), samples[SAMPLE_COUNT];
+    bool is_same = identity == record->identity || identity == record->former_identity;
+
+    if (viola_size(cache->child) < record->size)
+        return "has shrunk";
+    if (record->is_closed && take_samples(cache, samples) == 0) {
+        if (memcmp(samples, record->samples, sizeof(samples)) != 0)
+            return is_same ? "has been changed without this cache" : "is not the node it was for";
+        is_same |= memcmp(samples, blank, sizeof(samples)) != 0;
+    }
+    return is_same ? NULL : "is not the node it was for";
+}
+
+static int save_record(struct cache *cache)
+{
+    struct viola_transaction transaction;
+
+    viola_begin(cache->node, &transaction);
+    viola_put_object(&transaction, "state", &cache->record, sizeof(cache->record));
+
+    int err = guard_check(cache, viola_commit(&transaction, 0));
+    return err ? err : sync_fast(cache);
+}
+
+/* Settles what becomes of the dirty blocks, or fails with a reason. */
+static int judge_dirty(struct cache *cache, uint8_t standing, int lien, const char *suspected)
+{
+    struct viola_node *node = cache->node;
+    const char *child = viola_child_name(cache->child);
+    bool is_stale = standing == IS_GIVEN_UP || (standing == IS_KNOWN && lien == VIOLA_NO_LIEN);
+    uint64_t beyond = cacheable_end(cache);
+    uint32_t flags = 0;
+
+    if (is_stale && viola_is_read_only(node))
+        return viola_fail(node, EROFS, "its dirty data is stale; open it writable once");
+    if (is_stale && standing == IS_KNOWN && !viola_is_accepted(node))
+        return viola_fail(node, -VIOLA_UNDECIDED,
+                          "'%s' has been released from its dirty data, which may be stale now; "
+                          "'violactl accept %s' discards that data",
+                          child, viola_name(node));
+    if (is_stale)
+        return drop_blocks(cache, (struct blocks){0, CHILD_WRITE_LOCKS}, true, &flags);
+    if (next_dirty(cache, &beyond) == 0)
+        return viola_fail(node, ENOSPC, "it holds dirty data past the end of '%s'", child);
+    if (suspected && !viola_is_accepted(node))
+        return viola_fail(node, -VIOLA_UNDECIDED,
+                          "it holds dirty data, but '%s' %s; 'violactl accept %s' writes the data "
+                          "there anyway",
+                          child, suspected, viola_name(node));
+    return 0;
+}
+
+/* The lien and the note change only once the store is durably as they will say. */
+static int declare_open(struct cache *cache, uint8_t standing)
+{
+    struct record *record = &cache->record;
+
+    record->is_closed = false;
+    record->identity = record->former_identity = viola_child_identity(cache->child);
+    record->size = viola_size(cache->child);
+
+    int err = save_record(cache);
+    if (!err)
+        err = guard_renew(cache);
+    if (!err && standing != IS_KNOWN)
+        err = viola_save_note(cache->node, &(uint8_t){IS_KNOWN}, 1);
+    *(bool *)viola_hardened(cache->node) = !err;
+    return err;
+}
+
+int session_begin(struct cache *cache)
+{
+    struct viola_node *node = cache->node;
+    struct record *record = &cache->record;
+    bool is_read_only = viola_is_read_only(node);
+    uint8_t standing = 0;
+    int lien = viola_get_lien(node, cache->child);
+    int err = lien < 0 ? lien : viola_load_note(node, &standing, 1);
+
+    if (!err || err == -ENOENT)
+        err = viola_get_object(node, "state", record, sizeof(*record));
+    if (!err || err == -ENOENT)
+        err = count_dirty(cache);
+    if (err)
+        return err;
+
+    const char *suspected = suspicion(cache);
+    if (has_dirty(cache) && (err = judge_dirty(cache, standing, lien, suspected)))
+        return err;
+
+    bool has_kept_writes = record->is_closed || (!is_read_only && *(bool *)viola_hardened(node));
+    if (suspected || !has_kept_writes || lien == VIOLA_NO_LIEN || standing == IS_GIVEN_UP) {
+        if (record->epoch)
+            viola_log(node, "its clean blocks may be out of date, so it starts without them");
+        record->epoch = (record->epoch + 1) % EPOCH_COUNT;
+    }
+    viola_get_object(node, "hand", &cache->pool.hand, sizeof(cache->pool.hand));
+    cache->pool.hand %= cache->slot_count / WINDOW_BLOCKS;
+    return is_read_only ? 0 : declare_open(cache, standing);
+}
+
+/* A `move` beneath may have been switched, by a change that can still be taken back. */
+int session_follow_child(struct cache *cache)
+{
+    struct record *record = &cache->record;
+    uint64_t identity = viola_child_identity(cache->child), size = viola_size(cache->child);
+
+    if (identity == record->identity && size == record->size)
+        return 0;
+    record->former_identity = record->identity;
+    record->identity = identity;
+    record->size = size;
+
+    int err = save_record(cache);
+    if (!err)
+        err = guard_renew(cache);
+    return err ? err : viola_save_note(cache->node, &(uint8_t){IS_KNOWN}, 1);
+}
+
+int session_end(struct cache *cache)
+{
+    int err = guard_release(cache);
+
+    if (!err)
+        err = pool_close(cache);
+    if (!err)
+        err = flush_child(cache);
+    if (err || cache->is_doubtful || (err = take_samples(cache, cache->record.samples)))
+        return err;
+    cache->record.is_closed = true;
+    return save_record(cache);
+}

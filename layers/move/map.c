@@ -1,0 +1,190 @@
+/*
+ * map.c: the regions in which the children may differ, and the note that keeps them.
+ *
+ * A mark costs a synchronous write in state-dir, so marks widen while they are needed often, and
+ * stay until their region has been idle for a while.
+ */
+#include <endian.h>
+#include <string.h>
+
+#include "move.h"
+
+#define NOTE_VERSION 1
+#define OFTEN (50 * VIOLA_MILLISECOND)
+#define WIDEST_MARK (REGION_COUNT / 64)
+#define SWEEP_INTERVAL (2 * VIOLA_SECOND)
+
+/* All little-endian. */
+struct note {
+    uint64_t version, size, region_bytes;
+    struct regions marked;
+};
+
+struct stretch stretch_of(const struct move *move, uint64_t offset, uint64_t length)
+{
+    return (struct stretch){
+        viola_min(offset / move->region_bytes, REGION_COUNT - 1),
+        viola_min(viola_divide_up(offset + length, move->region_bytes), REGION_COUNT)};
+}
+
+void regions_set(struct regions *regions, struct stretch stretch, bool value)
+{
+    for (size_t i = stretch.first; i < stretch.end; i++) {
+        uint64_t bit = UINT64_C(1) << i % 64, *word = &regions->words[i / 64];
+
+        *word = value ? *word | bit : *word & ~bit;
+    }
+}
+
+void regions_add(struct regions *regions, const struct regions *more)
+{
+    for (size_t i = 0; i < VIOLA_COUNT_OF(regions->words); i++)
+        regions->words[i] |= more->words[i];
+}
+
+bool regions_cover(const struct regions *regions, struct stretch stretch)
+{
+    while (stretch.first < stretch.end && regions_have(regions, stretch.first))
+        stretch.first++;
+    return stretch.first >= stretch.end;
+}
+
+size_t regions_count(const struct regions *regions)
+{
+    size_t count = 0;
+
+    for (size_t i = 0; i < VIOLA_COUNT_OF(regions->words); i++)
+        count += (size_t)__builtin_popcountll(regions->words[i]);
+    return count;
+}
+
+int map_load(struct viola_node *node, bool trusts)
+{
+    struct move *move = viola_state(node);
+    struct note note;
+
+    for (move->region_bytes = PIECE_BYTES; move->size / REGION_COUNT > move->region_bytes;)
+        move->region_bytes *= 2;
+    trusts = trusts && viola_load_note(node, &note, sizeof(note)) == 0 &&
+             le64toh(note.version) == NOTE_VERSION && le64toh(note.size) == move->size &&
+             le64toh(note.region_bytes) == move->region_bytes;
+    for (size_t i = 0; trusts && i < VIOLA_COUNT_OF(note.marked.words); i++)
+        move->marked.words[i] = le64toh(note.marked.words[i]);
+    if (!trusts)
+        regions_set(&move->marked, stretch_of(move, 0, move->size), true);
+    move->pending = move->saved = move->marked;
+    return trusts ? 0 : map_save(node);
+}
+
+static int save_unless_covered(struct viola_node *node, const struct stretch *needed)
+{
+    struct move *move = viola_state(node);
+    struct viola_lock lock;
+    int err = 0;
+
+    viola_lock(node, &lock, RECORDS_LOCK, 1, VIOLA_EXCLUSIVE);
+    if (!needed || !regions_cover(&move->saved, *needed)) {
+        struct note note = {htole64(NOTE_VERSION), htole64(move->size),
+                            htole64(move->region_bytes)};
+
+        for (size_t i = 0; i < VIOLA_COUNT_OF(note.marked.words); i++)
+            note.marked.words[i] = htole64(move->marked.words[i]);
+        err = viola_save_note(node, &note, sizeof(note));
+        /* No note at all means everything, and needs no room in state-dir. */
+        if (err && !(err = viola_save_note(node, &note, 0)))
+            memset(&note.marked, 0xff, sizeof(note.marked));
+        for (size_t i = 0; !err && i < VIOLA_COUNT_OF(note.marked.words); i++)
+            move->saved.words[i] = le64toh(note.marked.words[i]) & move->marked.words[i];
+    }
+    viola_unlock(node, &lock);
+    return err;
+}
+
+int map_save(struct viola_node *node)
+{
+    return save_unless_covered(node, NULL);
+}
+
+static void mark_around(struct move *move, struct stretch stretch)
+{
+    uint64_t calm = viola_now() - move->marked_at;
+    uint64_t width =
+        calm < OFTEN ? 2 * move->mark_width : move->mark_width >> viola_min(calm / (8 * OFTEN), 32);
+
+    move->mark_width = width = viola_min(viola_max(width, 1), WIDEST_MARK);
+    move->marked_at = viola_now();
+    stretch.first = viola_round_down(stretch.first, width);
+    stretch.end =
+        viola_min(viola_round_up(stretch.end, width), stretch_of(move, 0, move->size).end);
+    regions_set(&move->marked, stretch, true);
+    regions_set(&move->touched, stretch, true);
+}
+
+int map_enter(struct viola_node *node, struct stretch stretch)
+{
+    struct move *move = viola_state(node);
+
+    for (size_t i = stretch.first; i < stretch.end; i++)
+        move->writers[i]++;
+    regions_set(&move->touched, stretch, true);
+    if (regions_cover(&move->saved, stretch))
+        return 0;
+    if (!regions_cover(&move->marked, stretch))
+        mark_around(move, stretch);
+    if (move->is_sweeper_idle)
+        viola_jobs_wake(node);
+    return save_unless_covered(node, &stretch);
+}
+
+void map_leave(struct move *move, struct stretch stretch)
+{
+    for (size_t i = stretch.first; i < stretch.end; i++)
+        move->writers[i]--;
+}
+
+static void leave_out_busy(const struct move *move, struct regions *idle)
+{
+    for (size_t i = 0; i < VIOLA_COUNT_OF(idle->words); i++)
+        idle->words[i] &=
+            ~(move->pending.words[i] | move->copying.words[i] | move->touched.words[i]);
+    for (size_t i = 0; i < REGION_COUNT; i++)
+        if (move->writers[i])
+            regions_set(idle, (struct stretch){i, i + 1}, false);
+}
+
+static void sweep_once(struct viola_node *node)
+{
+    struct move *move = viola_state(node);
+    struct regions idle = move->marked;
+
+    leave_out_busy(move, &idle);
+    move->touched = (struct regions){0};
+    if (move->phase == ENDED || !regions_count(&idle) || move_flush_both(node) < 0 ||
+        move->phase == ENDED)
+        return;
+    leave_out_busy(move, &idle);
+    for (size_t i = 0; i < VIOLA_COUNT_OF(idle.words); i++) {
+        move->marked.words[i] &= ~idle.words[i];
+        move->saved.words[i] &= ~idle.words[i];
+    }
+    map_save(node);
+}
+
+int map_sweep(struct viola_node *node, struct viola_job *job)
+{
+    struct move *move = viola_state(node);
+
+    for (;;) {
+        move->is_sweeper_idle = move->phase == ENDED || !regions_count(&move->marked);
+        if (!viola_job_sleep(job, move->is_sweeper_idle ? VIOLA_FOREVER : SWEEP_INTERVAL))
+            return 0;
+        if (!move->is_sweeper_idle)
+            sweep_once(node);
+    }
+}
+
+void map_close(struct viola_node *node)
+{
+    ((struct move *)viola_state(node))->touched = (struct regions){0};
+    sweep_once(node);
+}

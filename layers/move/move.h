@@ -1,0 +1,100 @@
+/*
+ * move.h: a copy of the source that writes keep up to date.
+ *
+ * Invariants:
+ *  - The source has every write, and serves every read.
+ *  - The children differ, or could after a power cut, only in regions that the saved note marks.
+ *  - The children are twins only while the destination has every acknowledged write, and has been
+ *    given every flush. Otherwise it is bound.
+ */
+#pragma once
+
+#include <viola/layer.h>
+
+#define REGION_COUNT 8192
+#define PIECE_BYTES VIOLA_MIB
+
+/* Past any data, so a lock there is a mutex: for the note and the liens. */
+#define RECORDS_LOCK (UINT64_C(1) << 63)
+
+struct regions {
+    uint64_t words[REGION_COUNT / 64];
+};
+
+struct move {
+    uint64_t bandwidth;
+
+    struct viola_child *source, *destination;
+    uint64_t size;
+    unsigned phase;
+    int failure;     /* that has ended it */
+    bool is_claimed; /* `init` has found the destination blank */
+    bool is_twinned; /* or may be, as far as the liens go */
+    bool is_sealing; /* about to be twinned */
+    uint64_t copied;
+
+    uint64_t region_bytes;  /* the last region has no end */
+    struct regions pending; /* still to be copied, so writes there need no mirroring */
+    struct regions copying; /* begun */
+    struct regions marked;  /* what the next note will have */
+    struct regions saved;   /* marked, and durably so */
+    struct regions touched; /* written since the last sweep */
+    uint16_t writers[REGION_COUNT];
+    uint64_t mark_width, marked_at;
+    bool is_sweeper_idle;
+};
+
+#define PHASES "copying|mirroring|ended"
+enum phase {
+    COPYING,
+    MIRRORING,
+    ENDED,
+};
+
+/* Regions from `first` up to, but not including, `end`. */
+struct stretch {
+    size_t first, end;
+};
+
+static inline bool regions_have(const struct regions *regions, size_t index)
+{
+    return regions->words[index / 64] >> index % 64 & 1;
+}
+
+/* map.c */
+struct stretch stretch_of(const struct move *move, uint64_t offset, uint64_t length);
+void regions_set(struct regions *regions, struct stretch stretch, bool value);
+void regions_add(struct regions *regions, const struct regions *more);
+bool regions_cover(const struct regions *regions, struct stretch stretch);
+size_t regions_count(const struct regions *regions);
+
+/* These may wait. Unless it `trusts` the note and finds one, everything is pending. */
+int map_load(struct viola_node *node, bool trusts);
+int map_save(struct viola_node *node);
+
+/* Around a write. Call the second whatever the first returns. */
+int map_enter(struct viola_node *node, struct stretch stretch);
+void map_leave(struct move *move, struct stretch stretch);
+
+/* A chore that unmarks what has been idle. */
+int map_sweep(struct viola_node *node, struct viola_job *job);
+
+/* Unmarks all that has been copied, so that the next `open` has nothing to go over. May wait. */
+void map_close(struct viola_node *node);
+
+/* mirror.c */
+int move_change(struct viola_node *node, const struct viola_request *request);
+int move_flush(struct viola_node *node, const struct viola_request *request);
+
+/* Flushes both children. A failure ends the move. May wait. */
+int move_flush_both(struct viola_node *node);
+
+/* Stops copying and mirroring until the next `apply`, and returns `err`. */
+int move_end(struct viola_node *node, int err, const char *action, struct viola_child *child);
+
+/* Durably ends a twinship, if there is one. May wait. */
+int move_part_twins(struct viola_node *node);
+int move_bind(struct viola_node *node);
+
+/* copy.c */
+void copy_start(struct viola_node *node);
