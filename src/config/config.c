@@ -347,6 +347,9 @@ int config_parse(struct config *config, keys_of_type *keys_of, struct error *err
     }
     if (!err)
         err = settings_parse(&config->settings, document_daemon_section(&config->document), error);
+    /* Exports first, since the links that they add have to be resolved too. */
+    for (size_t i = 0; !err && i < config->export_count; i++)
+        err = resolve_export(config, &config->exports[i], error);
     for (size_t i = 0; !err && i < config->node_count; i++) {
         struct node_config *node = config->nodes[i];
 
@@ -354,8 +357,6 @@ int config_parse(struct config *config, keys_of_type *keys_of, struct error *err
                            node->is_link ? NULL : keys_of(&config->settings, node->section->type),
                            error);
     }
-    for (size_t i = 0; !err && i < config->export_count; i++)
-        err = resolve_export(config, &config->exports[i], error);
     return err ? err : sort_nodes(config, error);
 }
 
