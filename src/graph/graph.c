@@ -48,7 +48,7 @@ void edge_settle(struct viola_child *edge)
 bool edge_is_preserved(const struct viola_child *edge, const struct viola_node *target)
 {
     return !edge->is_serving || (node_is_open(target) && target->fingerprint == edge->fingerprint &&
-                                 target->size >= edge->size);
+                                 (target->size >= edge->size || target->layer->volume));
 }
 
 /* A node that was closed for a change that failed may not come back as it was. */
