@@ -28,14 +28,12 @@ static void judge_error(const struct volume *volume, const struct viola_request 
                   strerror(-err));
 }
 
-/* A volume is closed for a moment while its owner is opened again. */
+/* As in the daemon, a wildcard makes no export in the middle of a change. */
 static struct export *find_export(const char *name)
 {
-    struct export *export;
-
-    while (!(export = graph_offer_export(&graph, name)) && graph.is_applying)
+    while (graph.is_applying && !graph_find_export(&graph, name))
         viola_sleep(VIOLA_MILLISECOND);
-    return export;
+    return graph_offer_export(&graph, name);
 }
 
 /* With a `mark`, it asks what has changed since. A verb may end the export meanwhile. */
