@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -119,7 +120,8 @@ class Daemon:
 
 def assert_fio_passes(process):
     output = process.communicate()[0]
-    assert process.returncode == 0 and "err= 0" in output and "READ:" in output, output
+    has_verified = re.search(r"issued rwts: total=[1-9]", output)
+    assert process.returncode == 0 and "err= 0" in output and has_verified, output
 
 
 def error_of(call, *arguments):
