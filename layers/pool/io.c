@@ -268,8 +268,11 @@ static int write_batch(struct write *write, const struct viola_request *request,
     part.length = (*done - start) * BLOCK_BYTES;
     if (request->op == VIOLA_WRITE)
         part.data = (char *)request->data + start * BLOCK_BYTES;
+    bool is_small_and_new = request->op == VIOLA_WRITE && part.length <= GATHERED_BYTES / 4 &&
+                            write->piece_count == 1 && write->pieces[0].length == part.length;
     if (!err)
-        err = transfer_blocks(write->pool, &part, write->addresses + start);
+        err = is_small_and_new ? gather_write(write->pool, &part, write->addresses[start])
+                               : transfer_blocks(write->pool, &part, write->addresses + start);
     if (!err && write->piece_count)
         err = map_batch(write, write->first + start, write->first + *done);
     if (!write->piece_count)

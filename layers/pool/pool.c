@@ -38,7 +38,7 @@ static int pool_update(struct viola_node *node)
 static int pool_open(struct viola_node *node)
 {
     struct pool *pool = viola_state(node);
-    int err = viola_reserve(node, ROW_BLOCKS * BLOCK_BYTES);
+    int err = viola_reserve(node, GATHERED_BYTES);
 
     pool->node = node;
     space_find_members(pool);

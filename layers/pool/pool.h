@@ -26,6 +26,8 @@
 #define FAMILY_BLOCKS (FAMILY_ROWS * ROW_BLOCKS)
 #define TRANSFER_BLOCKS UINT64_C(256)
 
+#define GATHERED_BYTES (128 * VIOLA_KIB) /* also the buffer that a row is moved through */
+
 #define LONGEST_NAME 64
 #define MOST_VERSIONS 20000            /* with the deleted ones that are left */
 #define MOST_AT_ONCE VIOLA_MAX_CHANGES /* snapshots */
@@ -119,6 +121,7 @@ struct pool {
     uint32_t slots[VIOLA_MAX_MEMBERS], slot_count; /* of the members that take new blocks */
     uint64_t roles;                                /* a bit for each slot that has one */
     uint64_t largest_capacity;
+    struct gathering *gatherings; /* that writes can still join */
 
     /* Commits that have left a volume alone with a block, and how many are known to be durable. */
     uint64_t unshared, unshared_durably;
@@ -278,6 +281,9 @@ int volume_changes(struct viola_node *node, const struct viola_request *request,
  */
 int transfer_blocks(struct pool *pool, const struct viola_request *request,
                     const uint64_t *addresses);
+
+/* gather.c: writes a small request to new blocks that follow each other. */
+int gather_write(struct pool *pool, const struct viola_request *request, uint64_t address);
 
 /* Unmaps what a volume has past its end. The catalog is locked. */
 int clear_tail(struct pool *pool, struct version *volume);
