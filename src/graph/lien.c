@@ -59,9 +59,26 @@ static int drop(struct graph *graph, uint64_t key, const char *holder, const jso
     return err ? err : liens_put(graph, key, holder, NULL, error);
 }
 
+/* Nothing can write it: it has no export, and above it are only transparent layers like that. */
+static bool is_idle(const struct node_spec *spec)
+{
+    const struct config *config = &spec->blueprint->config;
+
+    for (size_t i = 0; i < config->export_count; i++)
+        if (config->exports[i].node == spec->config)
+            return false;
+
+    size_t idle_parents = 0;
+    for (const struct node_spec *parent = spec + 1;
+         parent < spec->blueprint->nodes + config->node_count; parent++)
+        idle_parents += is_parent_of(parent, spec->config) && spec_is_transparent(parent) &&
+                        parent->config->child_count == 1 && is_idle(parent);
+    return idle_parents == spec->config->parent_count;
+}
+
 static bool has_lapsed(const struct viola_node *node, const json_t *entry)
 {
-    return json_member_text(entry, "type") && !node->spec->config->is_unused &&
+    return json_member_text(entry, "type") && !is_idle(node->spec) &&
            !has_above(node->spec, json_member_text(entry, "type"));
 }
 
@@ -71,6 +88,21 @@ static int refuse(struct viola_node *node, const struct viola_node *bound, const
 
     return viola_fail(node, -VIOLA_UNDECIDED, "'%s' %s; 'violactl accept %s' takes it as it is",
                       bound->name, reason ? reason : "is bound", node->name);
+}
+
+/* What is missing from one twin, such as a cache's dirty data, is missing from the other. */
+static int check_twin(struct viola_node *node, uint64_t twin)
+{
+    json_t *liens = liens_read(twin), *entry;
+    const char *holder;
+    int err = 0;
+
+    json_object_foreach (liens, holder, entry)
+        if (!err && has_lapsed(node, entry) && json_member_is_true(entry, "bound") &&
+            !is_overruled(node))
+            err = refuse(node, node, entry);
+    json_decref(liens);
+    return err;
 }
 
 int liens_check_own(struct viola_node *node)
@@ -93,6 +125,8 @@ int liens_check_own(struct viola_node *node)
                       : refuse(node, node, entry);
         else
             has_lapsed_liens = !node->spec->is_read_only;
+        if (!err && json_member_bits(entry, "twin"))
+            err = check_twin(node, json_member_bits(entry, "twin"));
         alias = json_object_get(entry, "alias") ? json_object_get(entry, "alias") : alias;
     }
     node->has_lapsed_liens = has_lapsed_liens;
@@ -146,6 +180,25 @@ int liens_check_children(struct viola_node *node, bool needs_watch)
     return err || !needs_watch || is_watched || node->is_accepted ? err : -ENOENT;
 }
 
+int liens_explain(struct viola_node *node, int err)
+{
+    const struct viola_node *child = node->children[0].node;
+    json_t *liens = liens_read(lien_key(child)), *entry;
+    const char *holder;
+
+    json_object_foreach (liens, holder, entry) {
+        if (!json_member_is_true(entry, "bound") || is_held_in_chain(child, holder))
+            continue;
+        if (err == VIOLA_BLANK)
+            error_format(&node->reason, "'%s' is blank",
+                         node->children[node->spec->members.first].node->name);
+        error_prefix(&node->reason, "'%s' %s", child->name, json_member_text(entry, "reason"));
+        err = err == VIOLA_BLANK ? -ESTALE : err;
+    }
+    json_decref(liens);
+    return err;
+}
+
 int liens_drop_lapsed(struct viola_node *node)
 {
     json_t *liens = liens_read(lien_key(node)), *entry;
@@ -155,7 +208,9 @@ int liens_drop_lapsed(struct viola_node *node)
 
     json_object_foreach (liens, holder, entry)
         if (!err && has_lapsed(node, entry))
-            err = drop(node->graph, lien_key(node), holder, entry, &error);
+            err = json_member_is_true(entry, "bound")
+                      ? FAIL(&error, ESTALE, "it %s", json_member_text(entry, "reason"))
+                      : drop(node->graph, lien_key(node), holder, entry, &error);
     json_decref(liens);
     node->has_lapsed_liens = err;
     if (err && log_limit_allows(&node->error_log, viola_now()))

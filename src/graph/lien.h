@@ -44,3 +44,6 @@ json_t *liens_read(uint64_t key);
 /* Takes over the entry. NULL deletes it. */
 int liens_put(struct graph *graph, uint64_t key, const char *holder, json_t *entry,
               struct error *error);
+
+/* For a store that does not open: adds to the reason why the first child needs it. */
+int liens_explain(struct viola_node *node, int err);

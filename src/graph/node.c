@@ -229,6 +229,8 @@ static int open_store(struct viola_node *node)
     const struct viola_node *closed = closed_member(node);
     int err = node->spec->has_store && !closed ? call(node, store_open) : 0;
 
+    if (err && node->spec->members.first && !node->is_accepted)
+        return liens_explain(node, err);
     if (err)
         return err;
     err = liens_check_children(node, closed);
