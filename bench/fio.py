@@ -60,9 +60,12 @@ def on_file(workload: Workload, seconds: float, size: int, path: Path) -> Sample
     return _run(workload, seconds, size, target)[0]
 
 
-def on_server(workload: Workload, seconds: float, size: int, server: Server) -> Sample:
+def on_server(
+    workload: Workload, seconds: float, size: int, server: Server, *options: str
+) -> Sample:
     before = server.cpu_seconds()
-    sample, requests = _run(workload, seconds, size, ["--ioengine=nbd", f"--uri={server.uri}"])
+    target = [*options, "--ioengine=nbd", f"--uri={server.uri}"]
+    sample, requests = _run(workload, seconds, size, target)
     return Sample(sample.iops, sample.p99_us, (server.cpu_seconds() - before) / requests * 1e6)
 
 
