@@ -1,6 +1,7 @@
 """Arrays whose members are files on one disk, beside what that disk can do."""
 
 import contextlib
+import os
 import shutil
 import statistics
 import subprocess
@@ -51,9 +52,11 @@ class Array:
     def format(self) -> None:
         for image in self.images:
             with image.open("r+b") as file:
-                file.write(bytes(MIB))
+                file.write(bytes(4 * MIB))
                 file.seek(-MIB, 2)
                 file.write(bytes(MIB))
+                file.flush()
+                os.fsync(file.fileno())
         for folder in ("run", "state"):
             shutil.rmtree(self.plan.site.scratch / folder, ignore_errors=True)
         self.plan.site.write_config(self.nodes(), self.name)

@@ -106,6 +106,13 @@ static inline uint64_t stripe_count(const struct raid *raid)
     return viola_divide_up(raid->member_bytes, raid->depth);
 }
 
+/* Level 0 has it only while a member is being replaced. */
+static inline bool has_redundancy(const struct raid *raid)
+{
+    return raid->checks || raid->layout->copies != 1 ||
+           count_bits(raid->present) > raid->shape.members;
+}
+
 /* band.c */
 extern char zeroes[WIDEST_BAND];
 

@@ -183,7 +183,7 @@ static int rebuild_member(struct rebuild *rebuild, uint64_t slot)
     rebuild->role = raid->slots[slot].role;
     rebuild->tenure = raid->slots[slot].tenure;
     rebuild->member_bytes = raid->member_bytes;
-    /* Writes that began before the member came in pass it by. */
+    /* Writes that began before the member came in pass it by. They must end, and be durable. */
     viola_lock(rebuild->node, &lock, 0, UINT64_MAX - 1, VIOLA_SHARED);
     viola_unlock(rebuild->node, &lock);
 

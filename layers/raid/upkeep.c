@@ -198,7 +198,7 @@ static bool members_may_differ(struct viola_node *node)
     bool noted;
 
     if (!raid->checks)
-        return raid->layout->copies != 1 || count_bits(raid->present) > raid->shape.members;
+        return has_redundancy(raid);
 
     int err = viola_get_object(node, UNRECORDED, &noted, sizeof(noted));
     return err ? err != -ENOENT : noted;

@@ -70,20 +70,23 @@ static int write_locked(struct span *span, bool is_first_write)
 {
     struct viola_node *node = span->node;
     const struct raid *raid = viola_state(node);
+    /* Intents cost flushes. A member that joins meanwhile is stale all over in any case. */
+    bool needs_intent = has_redundancy(raid);
     struct viola_intent intent;
     int err = forget_records_before(
         node, viola_max(raid->abandoned_at, is_first_write ? raid->trimmed_at : 0));
 
-    if (!err)
+    if (!err && needs_intent)
         err = span_begin_intent(span, &intent);
     if (err)
         return err;
     err = update_span(span, is_first_write);
     if (!err && is_first_write)
         err = stripes_set_used(node, span->stripe, span->stripe + 1, true);
-    if (span->has_met_damage && !is_first_write)
+    if (span->has_met_damage && needs_intent && !is_first_write)
         mend_span(span, MEND_UNDER_INTENT);
-    viola_intent_end(node, &intent);
+    if (needs_intent)
+        viola_intent_end(node, &intent);
     return err;
 }
 
