@@ -1,6 +1,8 @@
 """Arrays whose members are files on one disk, beside what that disk can do."""
 
 import contextlib
+import itertools
+import json
 import os
 import shutil
 import statistics
@@ -18,6 +20,8 @@ from .servers import EXPORT, Server, running
 MIB = 2**20
 STORE_BYTES = 64 * MIB
 WORKLOADS = (RANDOM_READ, RANDOM_WRITE, SEQUENTIAL_READ, SEQUENTIAL_WRITE)
+NEVER_FLUSHED = Workload("One pass of 1M writes, depth 8, never flushed", "write", MIB, 8)
+FLUSHED = Workload("One pass of 1M writes, depth 8, a flush every 64M", "write", MIB, 8)
 
 # Members, and how many of them hold data. With four, a write of 1M is a whole stripe.
 SHAPES = {"0": (4, 4), "1": (2, 1), "5": (5, 4), "6": (6, 4)}
@@ -33,17 +37,17 @@ class Array:
     def name(self) -> str:
         return f"level{self.level}"
 
-    def nodes(self, keys: str = "", lost: int = 0) -> str:
+    def nodes(self, keys: str = "", lost: tuple[int, ...] = ()) -> str:
         names, count = [f"d{i}" for i in range(len(self.images))], SHAPES[self.level][0]
-        text = "".join(f"[disk d{i}]\npath = {image}{'.lost' if i < lost else ''}\n"
+        text = "".join(f"[disk d{i}]\npath = {image}{'.lost' if i in lost else ''}\n"
                        for i, image in enumerate(self.images))
         text += f"[raid {self.name}]\nlevel = {self.level}\non = {' '.join(names[:count])}\n"
         return text + "".join(f"spare = {name}\n" for name in names[count:]) + keys
 
-    def serve(self, keys: str = "", lost: int = 0) -> contextlib.AbstractContextManager[Server]:
+    def serve(self, keys: str = "", lost: tuple[int, ...] = ()) -> contextlib.AbstractContextManager[Server]:
         return self.plan.site.viola(self.nodes(keys, lost), self.name)
 
-    def contender(self, keys: str = "", lost: int = 0) -> Contender:
+    def contender(self, keys: str = "", lost: tuple[int, ...] = ()) -> Contender:
         return self.plan.served_by(lambda: self.serve(keys, lost))
 
     def status(self) -> Any:
@@ -63,16 +67,23 @@ class Array:
         self.plan.site.control("init")
 
     def fill(self, server: Server) -> None:
-        fio.once(server, f"--size={self.plan.size}", "--rw=write", "--bs=1M", "--iodepth=8")
+        fio.once(server, f"--size={self.plan.size}", "--rw=write", "--bs=1M", "--iodepth=8",
+                 "--end_fsync=1")
 
-    def first_pass(self, workload: Workload) -> Sample:
-        self.format()
-        with self.serve() as server:
-            fio.once(server, f"--size={self.plan.size}", "--rw=write", f"--bs={workload.block}",
-                     f"--iodepth={workload.depth}", f"--output={self.plan.site.scratch}/first",
-                     "--output-format=terse")
-        fields = (self.plan.site.scratch / "first").read_text().splitlines()[-1].split(";")
-        return Sample(float(fields[48]), 0, None)
+    def one_pass(self, keys: str = "", is_new: bool = False, flushes: bool = False) -> Contender:
+        def measure(workload: Workload) -> Sample:
+            output = self.plan.site.scratch / "pass.json"
+            if is_new:
+                self.format()
+            with self.serve(keys) as server:
+                fio.once(server, f"--size={self.plan.size}", "--rw=write", f"--bs={workload.block}",
+                         f"--iodepth={workload.depth}", f"--fsync={64 if flushes else 0}",
+                         f"--output={output}", "--output-format=json")
+            text = output.read_text()
+            side = json.loads(text[text.index("{"):])["jobs"][0]["write"]
+            return Sample(side["iops"], side["clat_ns"]["percentile"]["99.000000"] / 1000, None)
+
+        return measure
 
 
 @contextlib.contextmanager
@@ -133,20 +144,21 @@ def mirrors(plan: Plan) -> None:
 
 
 def whole_stripes(plan: Plan) -> None:
+    """Redundancy needs flushes, and level 0 does not. Where the disk has a large cache, only the
+    runs in which the client flushes too compare like with like."""
+    cases = {"new stripes": ("", True, 0.8), "journal = no": ("journal = no", False, 0.8),
+             "journalled": ("", False, 0.4)}
     with _filled(plan, "0") as base, _filled(plan, "5") as five, _filled(plan, "6") as six:
-        contenders = {"level 0": base.contender()}
-        for array in (five, six):
-            contenders[f"{array.level}, journal = no"] = array.contender("journal = no")
-            contenders[f"{array.level}, journalled"] = array.contender()
-        overwrites = plan.alternate(SEQUENTIAL_WRITE, contenders)
-        first_writes = plan.alternate(Workload("The same on new stripes", "write", MIB, 8), {
-            "level 0": base.first_pass, "5, new": five.first_pass, "6, new": six.first_pass})
-    for samples in (overwrites, first_writes):
-        for name in list(samples)[1:]:
-            count, data = SHAPES[name[0]]
-            ratio = report.ratio(samples[name], samples["level 0"]) * count / data
-            report.at_least(f"{name} / its share of level 0", ratio,
-                            0.4 if "journalled" in name else 0.8)
+        for workload in _chosen(plan, NEVER_FLUSHED, FLUSHED):
+            flushes = workload is FLUSHED
+            contenders = {"level 0": base.one_pass(flushes=flushes)}
+            for array, (case, (keys, is_new, _)) in itertools.product((five, six), cases.items()):
+                contenders[f"{array.level}, {case}"] = array.one_pass(keys, is_new, flushes)
+            samples = plan.alternate(workload, contenders)
+            for array, (case, (_, _, target)) in itertools.product((five, six), cases.items()):
+                name, (count, data) = f"{array.level}, {case}", SHAPES[array.level]
+                ratio = report.ratio(samples[name], samples["level 0"]) * count / data
+                report.at_least(f"level {name} / its share of level 0", ratio, target)
 
 
 def small_writes(plan: Plan) -> None:
@@ -161,12 +173,12 @@ def small_writes(plan: Plan) -> None:
 
 
 def degraded(plan: Plan) -> None:
-    for level, lost in (("5", 1), ("6", 2)):
+    for level, lost in (("5", (0,)), ("6", (0, 1))):
         with _filled(plan, level) as array:
             samples = plan.alternate(SEQUENTIAL_READ, {
                 "healthy": array.contender(), "degraded": array.contender(lost=lost)})
         ratio = report.ratio(samples["degraded"], samples["healthy"])
-        report.at_least(f"level {level} without {lost} / healthy", ratio, 0.7)
+        report.at_least(f"level {level} without {len(lost)} / healthy", ratio, 0.7)
 
 
 def _copy_rate(array: Array) -> float:
@@ -188,13 +200,16 @@ def _idle_rebuild_rate(array: Array) -> float:
         return float(array.status()["rebuilt"]) / (time.monotonic() - start)
 
 
-def _rebuild_under_readers(array: Array) -> tuple[float, float]:
-    """Its rate, and the share of theirs that the readers keep."""
+def _rebuild_under_readers(array: Array) -> tuple[float, float, float]:
+    """Its rate, and what readers keep of theirs on a healthy array, and on a degraded one."""
     plan = array.plan
     array.format()
     with array.serve() as server:
         array.fill(server)
-        alone = fio.on_server(RANDOM_READ, plan.seconds, plan.size, server)
+    without = array.contender(lost=(0, len(array.images) - 1))(RANDOM_READ)
+    with array.serve() as server:
+        plan.site.control("wait", array.name)
+        healthy = fio.on_server(RANDOM_READ, plan.seconds, plan.size, server)
         with subprocess.Popen(
             ["fio", "--name=readers", "--ioengine=nbd", f"--uri={server.uri}", "--rw=randread",
              "--bs=4k", "--iodepth=32", f"--size={plan.size}", "--norandommap", "--time_based",
@@ -209,8 +224,9 @@ def _rebuild_under_readers(array: Array) -> tuple[float, float]:
             after, seconds = array.status(), time.monotonic() - start
     if not after["jobs"]:
         raise RuntimeError("the rebuild ended too soon to be measured; raise --size")
-    return ((after["rebuilt"] - before["rebuilt"]) / seconds,
-            (after["io"]["reads"] - before["io"]["reads"]) / seconds / alone.iops)
+    rate = (after["io"]["reads"] - before["io"]["reads"]) / seconds
+    return ((after["rebuilt"] - before["rebuilt"]) / seconds, rate / healthy.iops,
+            rate / without.iops)
 
 
 def rebuilds(plan: Plan) -> None:
@@ -220,12 +236,13 @@ def rebuilds(plan: Plan) -> None:
         with _filled(plan, level, spares=1) as array:
             rounds = [(_copy_rate(array), _idle_rebuild_rate(array), *_rebuild_under_readers(array))
                       for _ in range(min(plan.rounds, 3))]
-        copy, idle, loaded, readers = (statistics.median(column) for column in zip(*rounds))
+        copy, idle, loaded, of_healthy, of_degraded = map(statistics.median, zip(*rounds))
         print(f"\nRebuilding level {level}, in MiB/s written: a copy {copy / MIB:.0f}, "
               f"idle {idle / MIB:.0f}, under 4K random reads {loaded / MIB:.0f}")
         report.at_least("idle / copy, by bytes read and written", idle * moved / copy, 0.8)
         report.at_least("under load / idle", loaded / idle, 0.1)
-        report.at_least("readers / readers of the healthy array", readers, 0.75)
+        report.at_least("readers / those of the degraded array, with no rebuild", of_degraded, 0.75)
+        report.at_least("readers / those of the healthy array", of_healthy)
 
 
 SUITES = {

@@ -53,12 +53,27 @@ static uint64_t column_at(const struct raid *raid, uint64_t position, uint64_t c
     return rounds * raid->grain + (rest > before ? viola_min(rest - before, raid->grain) : 0);
 }
 
+/* As most small requests are. */
+static bool is_within_grain(const struct raid *raid, const struct span *span)
+{
+    return (span->start ^ (span->end - 1)) < raid->grain;
+}
+
+static uint64_t first_cell(const struct raid *raid, const struct span *span)
+{
+    return span->start / raid->grain % raid->shape.data_cells;
+}
+
 /* The first column that a span has in any cell, and the number from there to its last. */
 static uint64_t span_columns(const struct span *span, uint64_t *width)
 {
     const struct raid *raid = viola_state(span->node);
     uint64_t first = raid->chunk, end = 0;
 
+    if (is_within_grain(raid, span)) {
+        *width = span->end - span->start;
+        return column_at(raid, span->start, first_cell(raid, span));
+    }
     for_each_bit(cell, raid->data_mask)
     {
         uint64_t from = column_at(raid, span->start, cell), to = column_at(raid, span->end, cell);
@@ -215,6 +230,14 @@ int span_run_bands(struct span *span, bool by_cell, band_work *work)
 {
     const struct raid *raid = viola_state(span->node);
     uint64_t cells = by_cell ? 1 : raid->data_mask, column, width;
+
+    if (is_within_grain(raid, span) && span->end - span->start <= raid->band_bytes) {
+        column = span_columns(span, &width);
+
+        struct band band = band_of(span, column, width, bit(first_cell(raid, span)));
+        return band_run(&band, work);
+    }
+
     struct cursor cursor = {span, raid, work, cells, raid->data_mask & ~cells}, trial = cursor;
     size_t count = 0;
 

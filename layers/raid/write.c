@@ -144,13 +144,16 @@ static int write_span(struct span *span)
     struct piece piece = {NULL, start, span->end - span->start,
                           (char *)request->data + (start - request->offset)};
     struct batch batch = {.span = *span, start, start + piece.length, &piece};
-    struct batch *neighbour = is_full(raid, &batch) ? NULL : find_neighbour(raid, &batch);
 
+    /* With no checks, all that merging saves is filling a new stripe with zeroes. */
+    if (!raid->checks && stripe_is_used(span->node, span->stripe))
+        return write_batch(raid, &batch);
+
+    struct batch *neighbour = is_full(raid, &batch) ? NULL : find_neighbour(raid, &batch);
     if (neighbour && neighbour->is_open && neighbour->span.stripe == span->stripe)
         return join(neighbour, &piece);
     enlist(raid, &batch);
-    /* With no checks, all that merging saves is filling a new stripe with zeroes. */
-    if (neighbour && (raid->checks || !stripe_is_used(span->node, span->stripe)))
+    if (neighbour)
         gather(raid, &batch);
 
     int err = write_batch(raid, &batch);
