@@ -269,6 +269,15 @@ def test_a_plain_disk_becomes_a_mirror_and_plain_again_under_a_client(viola, pla
     assert (viola.folder / "new.img").read_bytes()[:len(data)] == data
 
 
+def test_a_mirror_in_place_does_not_leave_a_stale_first_child(viola, plain):
+    viola.configure(MIRRORED.format(size="12M")).ctl("init")
+    viola.ctl("wait", "r")
+    viola.ctl("fail", "r", "f")
+    plain.pwrite(b"newer", 0)
+    assert "does not have all of the data" in viola.configure(PLAIN).ctl("apply", expect=1).stderr
+    assert plain.pread(5, 0) == b"newer"
+
+
 def test_a_mirror_in_place_copies_what_its_first_child_gains(viola, plain):
     viola.configure(MIRRORED.format(size="12M")).ctl("init")
     with (viola.folder / "old.img").open("ab") as old:
