@@ -74,8 +74,7 @@ static uint64_t span_columns(const struct span *span, uint64_t *width)
         *width = span->end - span->start;
         return column_at(raid, span->start, first_cell(raid, span));
     }
-    for_each_bit(cell, raid->data_mask)
-    {
+    for_each_bit (cell, raid->data_mask) {
         uint64_t from = column_at(raid, span->start, cell), to = column_at(raid, span->end, cell);
 
         first = from < to ? viola_min(first, from) : first;
@@ -194,8 +193,7 @@ static uint64_t next_band(struct cursor *cursor, uint64_t *column, uint64_t *wid
         uint64_t end = raid->chunk, cells = 0;
 
         *column = cursor->column;
-        for_each_bit(cell, cursor->cells)
-        {
+        for_each_bit (cell, cursor->cells) {
             uint64_t from = column_at(raid, cursor->span->start, cell);
             uint64_t to = column_at(raid, cursor->span->end, cell);
 

@@ -33,8 +33,8 @@ static int release_run(struct viola_node *node, uint64_t first, uint64_t end)
     raid->trimmed_at = ++raid->clock;
     if (!err)
         err = viola_sync(node);
-    for_each_bit(slot, raid->present) err =
-        err ? err : lost_set(node, slot, trimming.offset, trimming.length, false);
+    for_each_bit (slot, raid->present)
+        err = err ? err : lost_set(node, slot, trimming.offset, trimming.length, false);
     if (!err)
         err = viola_intent_begin(node, &intent, trimming.offset, trimming.length);
     if (err)

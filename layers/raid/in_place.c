@@ -15,7 +15,8 @@ static int extend(struct viola_node *node, uint64_t slots, uint64_t from, uint64
     struct viola_transaction transaction;
     int err = 0;
 
-    for_each_bit(slot, slots) err = err ? err : viola_mark_stale(node, slot, from, to - from);
+    for_each_bit (slot, slots)
+        err = err ? err : viola_mark_stale(node, slot, from, to - from);
     viola_begin(node, &transaction);
     viola_put_object(&transaction, MIRRORED, &to, sizeof(to));
     return err ? err : viola_commit(&transaction, 0);

@@ -103,8 +103,7 @@ static void find_room(struct band *band, uint64_t cells)
 {
     const struct raid *raid = band->raid;
 
-    for_each_bit(cell, cells)
-    {
+    for_each_bit (cell, cells) {
         if (band->contents[cell])
             continue;
         if (!band->buffer)
@@ -141,10 +140,9 @@ int band_load(struct band *band, uint64_t wanted)
         uint64_t others = (raid->data_mask | raid->check_mask) & ~useless;
         struct reading reading = {band, wanted & ~band->known & ~useless};
 
-        for_each_bit(cell, raid->checks && (wanted & useless)
-                               ? others & ~band->known
-                               : 0) if (count_bits(band->known | reading.cells) < enough)
-            reading.cells |= bit(cell);
+        for_each_bit (cell, raid->checks && (wanted & useless) ? others & ~band->known : 0)
+            if (count_bits(band->known | reading.cells) < enough)
+                reading.cells |= bit(cell);
         if (!reading.cells)
             return band->is_last_resort ? VIOLA_CORRUPT : BAND_UNREADABLE;
         find_room(band, reading.cells);

@@ -92,13 +92,13 @@ size_t band_holders(const struct band *band, uint64_t cells, struct holder *hold
     for (unsigned row = 0; row < raid->layout->rows; row++) {
         uint64_t offset = band->stripe * raid->depth + row * raid->chunk + band->column;
 
-        for_each_bit(cell, cells)
-        {
+        for_each_bit (cell, cells) {
             uint64_t roles = raid->layout->place(&raid->shape, band->stripe, (unsigned)cell, row);
 
-            for_each_bit(role, roles & raid->roles) for_each_bit(slot, raid->slots_of_role[role])
-                holders[count++] =
-                    (struct holder){offset, raid->slots[slot].tenure, (uint8_t)slot, (uint8_t)cell};
+            for_each_bit (role, roles & raid->roles)
+                for_each_bit (slot, raid->slots_of_role[role])
+                    holders[count++] = (struct holder){offset, raid->slots[slot].tenure,
+                                                       (uint8_t)slot, (uint8_t)cell};
         }
     }
     return count;
@@ -119,10 +119,13 @@ int holder_is_sound(struct viola_node *node, const struct holder *holder, uint64
 int holder_submit(struct viola_node *node, const struct holder *holder, enum viola_op op,
                   uint32_t flags, void *data, uint64_t length)
 {
-    const struct raid *raid = viola_state(node);
+    struct raid *raid = viola_state(node);
 
     if (!(raid->present & bit(holder->slot)) || raid->slots[holder->slot].tenure != holder->tenure)
         return VIOLA_GONE;
-    return viola_submit(viola_member(node, holder->slot),
-                        &(struct viola_request){op, flags, holder->offset, length, data});
+
+    int err = viola_submit(viola_member(node, holder->slot),
+                           &(struct viola_request){op, flags, holder->offset, length, data});
+    raid->refusals += op == VIOLA_WRITE && is_refusal(err);
+    return err;
 }

@@ -64,15 +64,13 @@ static int restore(const struct repair *repair, struct holder holder, char *cont
     int err = found == VIOLA_CORRUPT ? lost_set(node, holder.slot, holder.offset, length, true) : 0;
     if (!err)
         err = rewrite(repair, &holder, contents, length);
-    if (err == -ENOSPC && length > BLOCK_BYTES)
+    if (is_refusal(err) && length > BLOCK_BYTES)
         return restore_blocks(repair, holder, contents, length);
     if (!err && !repair->is_stale) {
         raid->repaired += found != 0;
         raid->mismatches += !found && !repair->has_intent;
     }
-    if (!err || err == -ENOSPC)
-        return lost_set(node, holder.slot, holder.offset, length, err != 0);
-    return err == VIOLA_GONE ? 0 : err;
+    return err == VIOLA_GONE ? 0 : lost_set(node, holder.slot, holder.offset, length, err != 0);
 }
 
 int band_restore(struct band *band, uint64_t cell, char *scratch, bool has_intent)
@@ -109,8 +107,7 @@ static int restore_next_cell(void *context, size_t unused)
 
 static void report_damage(const struct band *band, uint64_t cells)
 {
-    for_each_bit(cell, cells)
-    {
+    for_each_bit (cell, cells) {
         band->raid->damaged++;
         viola_log(band->node, "the block at byte %" PRIu64 " cannot be read or recovered",
                   band_offset(band, cell, 0));

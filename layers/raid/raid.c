@@ -211,11 +211,18 @@ struct member_argument {
 
 static int fail_member(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
+    const struct raid *raid = viola_state(node);
     const char *name = ((const struct member_argument *)arguments)->member;
     int slot = member_named(node, name);
 
     if (slot < 0)
         return viola_fail(node, ENOENT, "'%s' is not one of its members", name);
+    for_each_bit (other, viola_job_is_forced(job) ? 0 : raid->in & ~bit((size_t)slot))
+        if (lost_find(node, other, &(uint64_t){0}, raid->member_bytes) != -ENOENT)
+            return viola_fail(node, EBUSY,
+                              "another member has lost blocks, which may need '%s'; scrub first, "
+                              "or use --force",
+                              name);
     return viola_fail_member(node, (size_t)slot);
 }
 
@@ -250,7 +257,7 @@ VIOLA_LAYER(.name = "raid", .summary = "stripes its children, and keeps copies o
                                  {"fail", "drops a member until it is accepted again", fail_member,
                                   VIOLA_PARAMS(VIOLA_TEXT(struct member_argument, member,
                                                           "its name", .flags = VIOLA_REQUIRED)),
-                                  sizeof(struct member_argument)}),
+                                  sizeof(struct member_argument), .flags = VIOLA_TAKES_FORCE}),
             .check = raid_check, .schema = raid_schema, .format = raid_format, .open = raid_open,
             .update = raid_update, .read = raid_read, .write = raid_write, .zero = raid_zero,
             .trim = raid_trim, .extents = raid_extents, .suffices = raid_suffices,

@@ -47,7 +47,7 @@ struct raid {
         uint32_t role, tenure, reads_in_flight;
         uint64_t last_turn, next_offset;
     } slots[VIOLA_MAX_MEMBERS];
-    uint64_t turn;
+    uint64_t turn, refusals;
 
     /* write.c */
     struct batch *batches;
@@ -153,6 +153,12 @@ size_t band_holders(const struct band *band, uint64_t cells, struct holder *hold
 
 /* 1 if the holder is neither stale nor has lost a block there, 0 if it is or has, or an error. */
 int holder_is_sound(struct viola_node *node, const struct holder *holder, uint64_t length);
+
+/* Whether a write has failed, but its member is still in. That is mostly for lack of space. */
+static inline bool is_refusal(int err)
+{
+    return err && err != VIOLA_GONE;
+}
 
 /* VIOLA_GONE if the member has been out since it was listed. */
 int holder_submit(struct viola_node *node, const struct holder *holder, enum viola_op op,

@@ -7,6 +7,8 @@
  *  - No record from an earlier tenure is left to be repeated over what is rebuilt.
  *  - A block that cannot be recovered is listed as lost, and the rebuild goes on.
  */
+#include <string.h>
+
 #include "raid.h"
 
 #define STEP_BYTES (4 * VIOLA_MIB)
@@ -14,8 +16,6 @@
 /* A crash loses at most this much work. Each mark costs flushes. */
 #define MARK_BYTES (256 * VIOLA_MIB)
 #define MARK_INTERVAL (VIOLA_SECOND / 2)
-
-#define PASS_INTERVAL (20 * VIOLA_MILLISECOND)
 
 struct rebuild {
     struct viola_node *node;
@@ -25,7 +25,7 @@ struct rebuild {
     uint32_t role, tenure;
     uint64_t member_bytes; /* when the pass began */
     uint64_t offset;       /* of the step */
-    uint64_t done, total;
+    uint64_t done, total, refusals_seen;
     bool must_stop;
 };
 
@@ -45,9 +45,13 @@ static int rebuild_band(struct band *band)
 
     if (result == VIOLA_CORRUPT)
         return lost_set(band->node, rebuild->slot, offset, band->width, true);
-    if (!result)
-        result =
-            holder_submit(band->node, &holder, VIOLA_WRITE, 0, band->contents[cell], band->width);
+    if (result)
+        return result;
+
+    /* A mirror in place cannot tell what was never written, but need not spend space on it. */
+    bool is_hole = raid->is_in_place && memcmp(band->contents[cell], zeroes, band->width) == 0;
+    result = holder_submit(band->node, &holder, is_hole ? VIOLA_ZERO : VIOLA_WRITE, 0,
+                           is_hole ? NULL : band->contents[cell], band->width);
     if (result)
         return result;
     raid->rebuilt += band->width;
@@ -77,32 +81,53 @@ static int rebuild_piece(void *context, size_t index)
     return result;
 }
 
-/* Moves `offset` up to the next bytes in use before `end`, and gives how many follow, or zero. */
-static int next_used(const struct rebuild *rebuild, uint64_t *offset, uint64_t end,
-                     uint64_t *length)
+/* Moves `offset` up to the next bytes that are both stale and in use, or returns -ENOENT. */
+static int next_needed(const struct rebuild *rebuild, size_t slot, uint64_t *offset,
+                       uint64_t *length)
 {
-    uint64_t depth = rebuild->raid->depth, last = viola_min(end, rebuild->member_bytes);
+    uint64_t depth = rebuild->raid->depth;
+    int result;
 
-    for (*length = 0; *offset < last;) {
-        uint64_t next = viola_divide_up(last, depth);
-        int used = stripes_are_used(rebuild->node, *offset / depth, &next);
+    while (!(result = viola_next_stale(rebuild->node, slot, offset, length))) {
+        uint64_t next = viola_divide_up(rebuild->member_bytes, depth);
 
-        if (used) {
-            *length = viola_min(next * depth, last) - *offset;
-            return used < 0 ? used : 0;
+        if (*offset >= rebuild->member_bytes)
+            return -ENOENT;
+        result = stripes_are_used(rebuild->node, *offset / depth, &next);
+        if (result) {
+            *length = viola_min(*length, viola_min(next * depth, rebuild->member_bytes) - *offset);
+            return result < 0 ? result : 0;
         }
         *offset = next * depth;
     }
-    *offset = end;
-    return 0;
+    return result;
 }
 
-static int mark_current(const struct rebuild *rebuild, uint64_t start, uint64_t end)
+/* Once the member is whole, the one that it replaces goes, and may have the only other copy. */
+static int retry_lost(struct rebuild *rebuild, uint64_t end)
+{
+    const struct raid *raid = rebuild->raid;
+    uint64_t refusals = raid->refusals;
+    int err = 0;
+
+    for (uint64_t offset = 0; !err && rebuild->refusals_seen != refusals &&
+                              !lost_find(rebuild->node, rebuild->slot, &offset, end);
+         offset = rebuild->offset + raid->band_bytes) {
+        rebuild->offset = viola_round_down(offset, raid->band_bytes);
+        err = rebuild_piece(rebuild, 0);
+    }
+    rebuild->refusals_seen = refusals;
+    return err;
+}
+
+static int mark_current(struct rebuild *rebuild, uint64_t start, uint64_t end)
 {
     struct viola_node *node = rebuild->node;
     struct viola_lock lock;
     int err = forget_records_before(node, rebuild->raid->abandoned_at);
 
+    if (!err)
+        err = retry_lost(rebuild, viola_min(end, rebuild->member_bytes));
     lock_size(node, &lock);
     if (!err && rebuild->member_bytes != rebuild->raid->member_bytes)
         err = -EAGAIN;
@@ -112,48 +137,33 @@ static int mark_current(const struct rebuild *rebuild, uint64_t start, uint64_t 
     return err ? err : viola_sync(node);
 }
 
-static int rebuild_run_of_regions(struct rebuild *rebuild, uint64_t start, uint64_t end)
+static int rebuild_steps(struct rebuild *rebuild)
 {
-    uint64_t offset = start, unmarked = 0, marked_at = viola_now(), length;
+    uint64_t offset = 0, length, marked = 0, done_at_mark = rebuild->done, marked_at = viola_now();
     int err;
 
-    while (!(err = next_used(rebuild, &offset, end, &length)) && length) {
+    while (!(err = next_needed(rebuild, rebuild->slot, &offset, &length))) {
         length = viola_min(length, STEP_BYTES);
         rebuild->offset = offset;
         err = viola_parallel(viola_divide_up(length, rebuild->raid->band_bytes), rebuild_piece,
                              rebuild);
+        if (err)
+            return err;
         offset += length;
-        unmarked += length;
         rebuild->done += length;
-
-        uint64_t whole = viola_round_down(offset, VIOLA_STALE_REGION);
-        if (!err && whole > start && offset < end &&
-            (unmarked >= MARK_BYTES || viola_now() - marked_at >= MARK_INTERVAL)) {
-            err = mark_current(rebuild, start, whole);
-            start = whole;
-            unmarked = 0;
+        rebuild->total = viola_max(rebuild->total, rebuild->done);
+        if (rebuild->done - done_at_mark >= MARK_BYTES ||
+            viola_now() - marked_at >= MARK_INTERVAL) {
+            err = mark_current(rebuild, marked, offset);
+            marked = viola_round_down(offset, VIOLA_STALE_REGION);
+            done_at_mark = rebuild->done;
             marked_at = viola_now();
         }
-        rebuild->total = viola_max(rebuild->total, rebuild->done);
         rebuild->must_stop = !viola_job_progress(rebuild->job, rebuild->done, rebuild->total);
         if (err || rebuild->must_stop)
             return err;
     }
-    return err ? err : mark_current(rebuild, start, end);
-}
-
-/* Stale runs that touch are joined, so that those not in use cost one mark. */
-static int next_stale(const struct rebuild *rebuild, size_t slot, uint64_t *start, uint64_t *end)
-{
-    uint64_t offset, length;
-    int err = viola_next_stale(rebuild->node, slot, start, &length);
-
-    for (*end = *start; !err;) {
-        offset = *end += length;
-        if (viola_next_stale(rebuild->node, slot, &offset, &length) || offset != *end)
-            break;
-    }
-    return err;
+    return err == -ENOENT ? mark_current(rebuild, marked, viola_common_size(rebuild->node)) : err;
 }
 
 uint64_t rebuild_targets(const struct raid *raid)
@@ -164,14 +174,10 @@ uint64_t rebuild_targets(const struct raid *raid)
 static void estimate(struct rebuild *rebuild)
 {
     rebuild->total = rebuild->done;
-    for_each_bit(
-        slot, rebuild_targets(rebuild->raid)) for (uint64_t offset = 0, end, length;
-                                                   !next_stale(rebuild, slot, &offset, &end);
-                                                   offset = end) for (; !next_used(rebuild, &offset,
-                                                                                   end, &length) &&
-                                                                        length;
-                                                                      offset += length)
-        rebuild->total += length;
+    for_each_bit (slot, rebuild_targets(rebuild->raid))
+        for (uint64_t offset = 0, length; !next_needed(rebuild, slot, &offset, &length);
+             offset += length)
+            rebuild->total += length;
 }
 
 static int rebuild_member(struct rebuild *rebuild, uint64_t slot)
@@ -183,18 +189,16 @@ static int rebuild_member(struct rebuild *rebuild, uint64_t slot)
     rebuild->role = raid->slots[slot].role;
     rebuild->tenure = raid->slots[slot].tenure;
     rebuild->member_bytes = raid->member_bytes;
+    rebuild->refusals_seen = UINT64_MAX;
     /* Writes that began before the member came in pass it by. They must end, and be durable. */
     viola_lock(rebuild->node, &lock, 0, UINT64_MAX - 1, VIOLA_SHARED);
     viola_unlock(rebuild->node, &lock);
 
     int err = forget_records_before(rebuild->node, ++raid->clock);
     estimate(rebuild);
-    for (uint64_t start = 0, end; !err && !rebuild->must_stop; start = end) {
-        err = next_stale(rebuild, slot, &start, &end);
-        if (!err)
-            err = rebuild_run_of_regions(rebuild, start, end);
-    }
-    return err == -ENOENT || err == VIOLA_GONE || err == -EAGAIN ? 0 : err;
+    if (!err)
+        err = rebuild_steps(rebuild);
+    return err == VIOLA_GONE || err == -EAGAIN ? 0 : err;
 }
 
 int rebuild_run(struct viola_node *node, struct viola_job *job)
@@ -204,8 +208,7 @@ int rebuild_run(struct viola_node *node, struct viola_job *job)
     while (rebuild_targets(rebuild.raid) && viola_job_progress(job, rebuild.done, rebuild.total)) {
         int err = 0;
 
-        for_each_bit(slot, rebuild_targets(rebuild.raid))
-        {
+        for_each_bit (slot, rebuild_targets(rebuild.raid)) {
             int own = rebuild.must_stop || !(rebuild_targets(rebuild.raid) & bit(slot))
                           ? 0
                           : rebuild_member(&rebuild, slot);
@@ -214,9 +217,6 @@ int rebuild_run(struct viola_node *node, struct viola_job *job)
         }
         if (err && !upkeep_pause(node, job, "rebuild", err))
             return 0;
-        /* One that lacks nothing may still be waiting for the store to say so. */
-        if (!err && rebuild_targets(rebuild.raid))
-            viola_job_sleep(job, PASS_INTERVAL);
     }
     upkeep_start(node);
     return 0;

@@ -57,15 +57,13 @@ static void gather_data(struct update *update, size_t extra)
     struct band *band = update->band;
     uint64_t scattered = 0, length;
 
-    for_each_bit(cell, band->cells)
-    {
+    for_each_bit (cell, band->cells) {
         length = viola_min(band->width, band->raid->grain);
         update->contents[cell] = find_data(band, band_offset(band, cell, 0), &length);
         scattered |= length < band->width ? bit(cell) : 0;
     }
     band_take_buffer(band, count_bits(scattered) + extra);
-    for_each_bit(cell, scattered)
-    {
+    for_each_bit (cell, scattered) {
         update->contents[cell] = band_room(band);
         for (uint64_t skip = 0; skip < band->width; skip += length) {
             length = viola_min(band->width - skip, band->raid->grain);
@@ -85,8 +83,8 @@ static int encode_anew(struct update *update)
 
     if (result)
         return result;
-    for_each_bit(cell, raid->data_mask & ~band->cells) update->contents[cell] =
-        band->contents[cell];
+    for_each_bit (cell, raid->data_mask & ~band->cells)
+        update->contents[cell] = band->contents[cell];
     raid->layout->code->encode(&raid->shape, update->contents, band->width);
     return 0;
 }
@@ -100,10 +98,9 @@ static int encode_change(struct update *update)
 
     if (result)
         return result;
-    for_each_bit(cell, update->cells & raid->check_mask)
+    for_each_bit (cell, update->cells & raid->check_mask)
         memcpy(update->contents[cell], band->contents[cell], band->width);
-    for_each_bit(cell, band->cells)
-    {
+    for_each_bit (cell, band->cells) {
         raid->layout->code->toggle((unsigned)cell, band->contents[cell], checks, band->width);
         raid->layout->code->toggle((unsigned)cell, update->contents[cell], checks, band->width);
     }
@@ -117,7 +114,8 @@ static int encode(struct update *update)
     uint64_t others = raid->data_mask & ~band->cells, useless = band_useless_cells(band);
     size_t count = band_holders(band, raid->check_mask, update->holders);
 
-    for_each_bit(cell, raid->check_mask) update->contents[cell] = band_room(band);
+    for_each_bit (cell, raid->check_mask)
+        update->contents[cell] = band_room(band);
     for (size_t i = 0; i < count; i++)
         update->cells |= bit(update->holders[i].cell);
     if (!count)
@@ -145,7 +143,7 @@ static int write_holder(void *context, size_t index)
     int err = holder_submit(band->node, holder, VIOLA_WRITE, 0, update->contents[holder->cell],
                             band->width);
 
-    update->disagrees[index] = err == -ENOSPC;
+    update->disagrees[index] = is_refusal(err);
     if (!err)
         err = lost_set(band->node, holder->slot, holder->offset, band->width, false);
     return err == VIOLA_GONE ? 0 : err;
@@ -169,8 +167,7 @@ static void list_disagreeing(struct update *update)
     const struct band *band = update->band;
     uint64_t spoilt_checks = 0;
 
-    for_each_bit(cell, band->cells)
-    {
+    for_each_bit (cell, band->cells) {
         size_t survivor = choose_survivor(update, cell);
 
         if (survivor == update->count || !update->disagrees[survivor])
@@ -202,7 +199,7 @@ static void contain_failure(struct update *update)
     }
     band_load(band, update->cells);
     memset(band->sources, 0, sizeof(band->sources));
-    for_each_bit(cell, update->cells)
+    for_each_bit (cell, update->cells)
         band_restore(band, cell, update->contents[raid->shape.data_cells], true);
 }
 

@@ -96,6 +96,7 @@ def test_a_bad_sector_during_a_rebuild_costs_one_block(viola, level, count, offs
     viola.ctl("fail", "r", "m0")
     array.wait()
     assert (array["lost-blocks"], array["state"]) == (1, "degraded")
+    assert "--force" in viola.ctl("fail", "r", "m1", expect=1).stderr
     assert [offset for offset in range(0, MIB, 4096)
             if error_of(array.client.pread, 4096, offset)] == offsets
 
@@ -223,3 +224,20 @@ def test_a_member_without_space_stays_and_costs_no_data(viola, mount, level, key
         assert array["state"] == "ok"
         array.restart_without(*([0] if level == "5" else [0, 1]))
     assert array.read(MIB) == found
+
+
+def test_a_replacement_without_space_does_not_release_the_old_member(viola, mount):
+    array = Array(viola, "0").create()
+    data = array.fill(36 * MIB)
+    small = mount("-t", "tmpfs", "-o", "size=20M", "small")
+    with (small / "disk").open("wb") as file:
+        file.truncate(16 * MIB)
+    (small / "filler").write_bytes(bytes(14 * MIB))
+    array.image(9).symlink_to(small / "disk")
+    array.on[0], array.sizes[9] = 9, "16M"
+    array.configure().ctl("init")
+    eventually(lambda: "the rebuild is held up" in viola.log)
+    assert array.read(len(data)) == data
+    (small / "filler").unlink()
+    array.wait()
+    assert array.restart_without(0).read(len(data)) == data

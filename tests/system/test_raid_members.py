@@ -269,6 +269,13 @@ def test_a_plain_disk_becomes_a_mirror_and_plain_again_under_a_client(viola, pla
     assert (viola.folder / "new.img").read_bytes()[:len(data)] == data
 
 
+def test_a_mirror_in_place_keeps_a_sparse_image_sparse(viola):
+    with (viola.folder / "old.img").open("wb") as old:
+        old.truncate(64 * MIB)
+    viola.start(MIRRORED.format(size="64M")).ctl("wait", "r")
+    assert viola.node("r")["state"] == "ok" and (viola.folder / "new.img").stat().st_blocks < 2048
+
+
 def test_a_mirror_in_place_does_not_leave_a_stale_first_child(viola, plain):
     viola.configure(MIRRORED.format(size="12M")).ctl("init")
     viola.ctl("wait", "r")
