@@ -1,7 +1,7 @@
 """The pool beside a plain disk and beside qcow2, and how it scales."""
 
 import contextlib
-import os
+import random
 import statistics
 import subprocess
 import time
@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Iterator
 
-import nbd
+import nbd  # type: ignore[import]
 
 from . import fio, report
 from .engine import RANDOM_READ, RANDOM_WRITE, SEQUENTIAL_READ, SEQUENTIAL_WRITE, Contender, Plan
@@ -57,6 +57,18 @@ def _qemu_img(*arguments: object) -> None:
     subprocess.run(["qemu-img", *map(str, arguments)], check=True, capture_output=True)
 
 
+@contextlib.contextmanager
+def _warm(starting: contextlib.AbstractContextManager[Server]) -> Iterator[Server]:
+    """Asking for the holes loads as much of the map as its cache holds."""
+    with starting as server:
+        _qemu_img("map", "-f", "raw", "--output=json", server.uri)
+        yield server
+
+
+def _volume(plan: Plan, nodes: str, name: str = "db") -> Contender:
+    return plan.served_by(lambda: _warm(plan.site.viola(nodes, f"tank/{name}")))
+
+
 class _Qcow2:
     """A full image with the default clusters of 64K, and a cache for a share of its map."""
 
@@ -69,8 +81,8 @@ class _Qcow2:
         path = self.plan.site.scratch / "qemu.sock"
         options = (f"driver=qcow2,file.filename={self.image},l2-cache-size={self.cache},"
                    "l2-cache-entry-size=4096")
-        return running(["qemu-nbd", "--cache=none", "--aio=io_uring", "--persistent", "-x", EXPORT,
-                        "-k", str(path), "--image-opts", options], path)
+        return _warm(running(["qemu-nbd", "--cache=none", "--aio=io_uring", "--persistent",
+                              "-x", EXPORT, "-k", str(path), "--image-opts", options], path))
 
     def after_snapshot(self, workload: Workload) -> Sample:
         _qemu_img("snapshot", "-c", "s", self.image)
@@ -81,7 +93,7 @@ class _Qcow2:
 
 def _after_snapshot(plan: Plan, nodes: str) -> Contender:
     def measure(workload: Workload) -> Sample:
-        with plan.site.viola(nodes, "tank/db") as server:
+        with _warm(plan.site.viola(nodes, "tank/db")) as server:
             plan.site.control("snapshot", "tank/db@s")
             sample = fio.on_server(workload, plan.seconds, plan.size, server)
             while plan.site.status()["exports"][0]["clients"]:
@@ -102,8 +114,7 @@ def _compare(plan: Plan, daemon: str, cached: float, workloads: list[Workload]) 
             is_shared = workload is AFTER_SNAPSHOT
             samples = plan.alternate(workload, {
                 "disk": disk,
-                "pool": _after_snapshot(plan, nodes) if is_shared
-                else plan.served_by(lambda: site.viola(nodes, "tank/db")),
+                "pool": _after_snapshot(plan, nodes) if is_shared else _volume(plan, nodes),
                 "qcow2": peer.after_snapshot if is_shared else plan.served_by(peer.serve),
             })
             targets = (0, 0) if cached < 1 else (0.6, 10) if is_shared else (0.9, 0)
@@ -122,7 +133,8 @@ def with_a_map_beyond_its_cache(plan: Plan) -> None:
     """The smallest `memory` has a cache of 2 MiB, so this takes an image of 9 GiB."""
     memory = 8 * MIB
     size = int(10 * memory * CACHE_SHARE / MAP_SHARE) // MIB * MIB
-    large = replace(plan, size=size, site=replace(plan.site, image=plan.site.image.with_name("big")))
+    site = replace(plan.site, image=plan.site.image.with_name("large.img"))
+    large = replace(plan, size=size, site=site)
     print(f"\nMaps of ten times their cache, on {size // MIB} MiB")
     fio.fill(large.site.image, size)
     _compare(large, f"memory = {memory}", 0.1, [RANDOM_READ, RANDOM_WRITE, AFTER_SNAPSHOT])
@@ -141,17 +153,15 @@ def with_many_snapshots(plan: Plan) -> None:
             client.connect_uri(server.uri)
             for number in range(1000):
                 for _ in range(64):
-                    client.pwrite(bytes(4096), int.from_bytes(os.urandom(6), "little")
-                                  % (size // 4096) * 4096)
+                    client.pwrite(bytes(4096), random.randrange(0, size, 4096))
                 site.control("snapshot", f"tank/db@{number}")
             client.shutdown()
             _write_through(server, size)
         for workload in (RANDOM_READ, RANDOM_WRITE):
             samples = plan.alternate(workload, {
-                "no snapshot": plan.served_by(lambda: site.viola(nodes, "tank/lone")),
-                "1,000": plan.served_by(lambda: site.viola(nodes, "tank/db")),
-                **({"the oldest": plan.served_by(lambda: site.viola(nodes, "tank/db@0"))}
-                   if workload is RANDOM_READ else {}),
+                "no snapshot": _volume(plan, nodes, "lone"),
+                "1,000": _volume(plan, nodes),
+                **({"the oldest": _volume(plan, nodes, "db@0")} if workload is RANDOM_READ else {}),
             })
             for name in list(samples)[1:]:
                 report.at_least(f"{name} / none",

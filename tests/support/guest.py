@@ -12,6 +12,7 @@ from . import GIB, ROOT, eventually, need, run
 
 KERNEL = ROOT / "build/guest-kernel"
 BOOT_MODULES = "virtio_pci 9pnet_virtio 9p virtio_blk virtio_console overlay crc32c_generic ext4"
+DISKS = ["vda", "vdb"]
 HOST_FILES = ["alternatives", "ld.so.cache", "mke2fs.conf", "os-release", "passwd", "group"]
 
 
@@ -27,7 +28,7 @@ def _add_modules(folder):
 
 class Guest:
     """It sees the host's /usr under an overlay, the checkout as /host/project, `out` as /out,
-    and a sparse disk as /dev/vda. Files in `skeleton` appear in its root at each boot."""
+    and sparse disks as /dev/vda and vdb. Files in `skeleton` appear in its root at each boot."""
 
     def __init__(self, folder):
         need(KERNEL.exists(), "the guest kernel that ./dev test fetches")
@@ -42,8 +43,9 @@ class Guest:
         shutil.copy(ROOT / "tests/guest/init", self.skeleton.parent)
         shutil.copy(shutil.which("busybox"), self.skeleton.parent)
         _add_modules(self.skeleton.parent / "modules")
-        with (folder / "vda").open("wb") as disk:
-            disk.truncate(4 * GIB)
+        for name in DISKS:
+            with (folder / name).open("wb") as disk:
+                disk.truncate(4 * GIB)
 
     def boot(self, first_process="/agent", memory_mib=768):
         run("sh", "-c", "find . | cpio --quiet -o -R 0:0 -H newc >../initrd",
@@ -56,10 +58,12 @@ class Guest:
             "-serial", f"file:{self.folder}/console", "-initrd", self.folder / "initrd",
             "-kernel", next(KERNEL.glob("boot/vmlinuz-*")),
             "-append", f"console=ttyS0 quiet panic=-1 mitigations=off next={first_process}",
-            "-drive", f"if=virtio,format=raw,cache=unsafe,discard=unmap,file={self.folder}/vda",
             "-chardev", f"socket,id=agent,fd={theirs.fileno()}",
             "-device", "virtio-serial", "-device", "virtserialport,chardev=agent",
         ]
+        for name in DISKS:
+            command += ["-drive",
+                        f"if=virtio,format=raw,cache=unsafe,discard=unmap,file={self.folder}/{name}"]
         for tag, path in shares.items():
             command += ["-virtfs", f"local,path={path},mount_tag={tag},security_model=none,"
                         f"multidevs=remap,readonly={'off' if tag == 'out' else 'on'}"]
