@@ -35,7 +35,8 @@ struct viola_member_info {
     bool is_in;
     bool is_whole;   /* it is in, and stale nowhere */
     bool is_leaving; /* it is being replaced, or has been retired */
-    uint8_t reserved[37];
+    bool is_retired;
+    uint8_t reserved[36];
 };
 
 /* False if the slot has no member with a role. */
@@ -77,8 +78,12 @@ VIOLA_API int viola_mark_stale(struct viola_node *node, size_t slot, uint64_t of
 VIOLA_API int viola_mark_current(struct viola_node *node, size_t slot, uint32_t tenure,
                                  uint64_t offset, uint64_t length);
 
-/* For a layer that allocates: nothing more is allocated on the member. Durable on return. Fails,
- * with a reason, for the last one. `violactl accept NODE MEMBER` takes it back. May wait. */
+/* For a layer that allocates or fills roles: nothing more is put on the member. Durable on return.
+ * Fails, with a reason, for the last one. `violactl accept NODE MEMBER` takes it back. May wait. */
 VIOLA_API int viola_retire_member(struct viola_node *node, size_t slot);
+
+/* With VIOLA_FILLS_ROLES, once nothing needs a retired member's role: takes that away, so that the
+ * member can leave the config. -ECANCELED if it has been taken back. May wait. */
+VIOLA_API int viola_release_member(struct viola_node *node, size_t slot);
 
 #endif

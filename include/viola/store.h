@@ -37,6 +37,9 @@ enum viola_schema_flag {
     /* Doubt can be resolved only with a whole member in each role. Otherwise the node waits for
      * `violactl accept`, and no member is dropped, so that a late one is still of use. */
     VIOLA_DOUBT_NEEDS_ALL = 1 << 3,
+    /* With VIOLA_ELASTIC and `suffices`: a new role has no data, so its member is whole at once. A
+     * role goes only when the layer has emptied it; see viola_release_member(). */
+    VIOLA_FILLS_ROLES = 1 << 4,
 };
 
 /* Fixed by `init`, so all but `timeout` may depend only on keys that fix the layout. It arrives
@@ -112,6 +115,10 @@ enum viola_commit_flag {
 
 /* -ENOSPC if the tables cannot grow. Deleting and overwriting still work then. */
 VIOLA_API int viola_commit(struct viola_transaction *transaction, uint32_t flags);
+
+/* Without VIOLA_ALLOCATES: the pages of 4096 bytes by which the tables can still grow. A commit
+ * that inserts needs about a hundred of them to be left. */
+VIOLA_API uint64_t viola_table_room(struct viola_node *node);
 
 /* Makes every commit and every write to the children durable. */
 VIOLA_API int viola_sync(struct viola_node *node);

@@ -95,13 +95,20 @@ static int prepare(struct candidate *candidate, bool lacks_everything)
     return err ? err : checkpoint(store);
 }
 
+static bool is_empty_role(const struct store *store, unsigned role)
+{
+    return (store->schema.flags & VIOLA_FILLS_ROLES) && !(store->roster.roles & bit(role));
+}
+
 static void take_in(struct candidate *candidate, unsigned role)
 {
     struct store *store = candidate->store;
     struct seat *seat = &store->roster.seats[candidate->slot];
 
     seat->role = (uint8_t)role;
-    seat->flags = store_is_redundant(store) ? SEAT_IN : SEAT_IN | SEAT_WHOLE;
+    seat->flags &= SEAT_RETIRED;
+    seat->flags |=
+        store_is_redundant(store) && !is_empty_role(store, role) ? SEAT_IN : SEAT_IN | SEAT_WHOLE;
     seat->tenure++;
     store->roster.roles |= bit(role);
     candidate->admitted_at = viola_now();
@@ -122,7 +129,10 @@ int member_join(struct candidate *candidate, unsigned role, bool lacks_everythin
 
     candidate->is_visited = true;
     candidate->has_failed_visit = false;
-    int err = prepare(candidate, lacks_everything);
+    bool was_empty = is_empty_role(store, role);
+    int err = was_empty ? stale_set_all(store, candidate->slot, false) : 0;
+    if (!err)
+        err = prepare(candidate, lacks_everything && !was_empty);
     store->joiner = candidate;
     if (!err && is_holder)
         err = forget_history(store, edge);
@@ -136,8 +146,8 @@ int member_join(struct candidate *candidate, unsigned role, bool lacks_everythin
         err = label_install(store, edge, candidate->slot, seat->id);
     if (!err)
         err = store_submit(edge, &(struct viola_request){.op = VIOLA_FLUSH});
-    if (!err &&
-        (candidate->has_failed_visit || seat->role != role_before || (seat->flags & SEAT_BARRED)))
+    if (!err && (candidate->has_failed_visit || seat->role != role_before ||
+                 was_empty != is_empty_role(store, role) || (seat->flags & SEAT_BARRED)))
         err = -EIO;
     store->joiner = NULL;
     candidate->is_visited = false;

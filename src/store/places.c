@@ -10,6 +10,7 @@
 #include <string.h>
 
 #include "store/cache.h"
+#include "store/transaction.h"
 
 #define KEPT_READY 4096
 #define PROVISION_PAGES 256
@@ -42,6 +43,14 @@ uint64_t places_available(const struct store *store)
 {
     return store->ready.count + store->free_list_count +
            subtract_or_zero(layout_page_capacity(store), store->root.next_page);
+}
+
+uint64_t viola_table_room(struct viola_node *node)
+{
+    const struct store *store = store_of(node);
+
+    /* A checkpoint frees the others, and a commit that lacks places waits for one. */
+    return places_available(store) + store->retired.count + store->cooling.count;
 }
 
 int places_load_list_page(struct store *store)

@@ -118,7 +118,7 @@ static unsigned role_to_shed(const struct store *store)
     struct viola_node *node = store->node;
     uint64_t roles = store->roster.roles, whole = roster_roles_with(&store->roster, SEAT_WHOLE);
     bool may_shed = store_is_redundant(store) && (store->schema.flags & VIOLA_ELASTIC) &&
-                    surplus_roles(store) > 0;
+                    !(store->schema.flags & VIOLA_FILLS_ROLES) && surplus_roles(store) > 0;
 
     for (uint64_t rest = may_shed ? roles & ~named_roles(store, 0) : 0; rest; rest &= rest - 1) {
         uint64_t others = ~bit(lowest(rest));
@@ -271,7 +271,8 @@ int viola_retire_member(struct viola_node *node, size_t slot)
     struct store *store = store_of(node);
     bool has_other = false;
 
-    if (slot >= METADATA_SLOT || !member_is_in(store, slot) ||
+    /* What one that is out held can be had from the others. */
+    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]) ||
         !(store->schema.flags & VIOLA_ELASTIC))
         return viola_fail(node, ENOENT, "that is not a member that can leave");
     if (store->is_read_only)
@@ -296,4 +297,13 @@ int member_release(struct store *store, size_t slot)
     seat->flags |= SEAT_BARRED;
     shed_role(store, seat->role);
     return roster_sync(store);
+}
+
+int viola_release_member(struct viola_node *node, size_t slot)
+{
+    struct store *store = store_of(node);
+
+    if (slot >= METADATA_SLOT || !(store->schema.flags & VIOLA_FILLS_ROLES))
+        return -EINVAL;
+    return member_release(store, slot);
 }

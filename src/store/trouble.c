@@ -201,7 +201,8 @@ bool viola_member_info(struct viola_node *node, size_t slot, struct viola_member
                                        seat->flags & SEAT_IN,
                                        seat->flags & SEAT_WHOLE,
                                        (seat->flags & SEAT_RETIRED) ||
-                                           (candidate && candidate->is_guest)};
+                                           (candidate && candidate->is_guest),
+                                       seat->flags & SEAT_RETIRED};
     return true;
 }
 
