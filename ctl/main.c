@@ -121,7 +121,7 @@ static void print_json(json_t *reply)
     for (const char *const *key = (const char *[]){"notes", "error", NULL}; *key; key++)
         if (json_object_get(reply, *key))
             json_object_set(output, *key, json_object_get(reply, *key));
-    json_dumpf(output, stdout, JSON_INDENT(2));
+    json_dumpf(output, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(6));
     putchar('\n');
     json_decref(output);
 }

@@ -33,6 +33,8 @@ static void print_value(const json_t *value)
         print_escaped("", json_string_value(value));
     else if (json_is_integer(value))
         printf("%" JSON_INTEGER_FORMAT, json_integer_value(value));
+    else if (json_is_real(value))
+        printf("%.2f", json_real_value(value));
     else
         fputs(json_is_null(value) ? "-" : json_is_true(value) ? "yes" : "no", stdout);
 }

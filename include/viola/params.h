@@ -25,6 +25,7 @@ enum viola_param_type {
     VIOLA_TYPE_PATH,
     VIOLA_TYPE_NODES,
     VIOLA_TYPE_LIST,
+    VIOLA_TYPE_RATIO,
 };
 
 /* The nodes that a key names, as indexes for viola_child(). */
@@ -95,6 +96,8 @@ struct viola_param {
 #define VIOLA_TEXT(...) VIOLA_PARAM_(VIOLA_TYPE_TEXT, const char *, __VA_ARGS__)
 #define VIOLA_PATH(...) VIOLA_PARAM_(VIOLA_TYPE_PATH, const char *, __VA_ARGS__)
 #define VIOLA_LIST(...) VIOLA_PARAM_(VIOLA_TYPE_LIST, struct viola_list, __VA_ARGS__)
+/* Only as a status field. */
+#define VIOLA_RATIO(...) VIOLA_PARAM_(VIOLA_TYPE_RATIO, double, __VA_ARGS__)
 /* Further children. `maximum` limits their number. */
 #define VIOLA_NODES(...) VIOLA_PARAM_(VIOLA_TYPE_NODES, struct viola_nodes, __VA_ARGS__)
 

@@ -295,6 +295,8 @@ json_t *param_describe(const struct viola_param *param, const void *state)
 {
     if (param->type == VIOLA_TYPE_LIST)
         return describe_list((const void *)((const char *)state + param->offset));
+    if (param->type == VIOLA_TYPE_RATIO)
+        return json_real(*(const double *)((const char *)state + param->offset));
 
     struct value value = param_load(param, state);
 

@@ -139,17 +139,18 @@ static void free_tables(const struct viola_layer *layer)
 }
 
 static int check_table(size_t size, const char *size_name, const struct viola_param *table,
-                       struct error *error)
+                       bool is_status, struct error *error)
 {
     for (const struct viola_param *param = table; param->member; param++) {
         size_t width = param->type == VIOLA_TYPE_BOOL     ? sizeof(bool)
                        : param->type == VIOLA_TYPE_CHOICE ? sizeof(unsigned)
                        : param->type == VIOLA_TYPE_NODES  ? sizeof(struct viola_nodes)
                        : param->type == VIOLA_TYPE_LIST   ? sizeof(struct viola_list)
+                       : param->type == VIOLA_TYPE_RATIO  ? sizeof(double)
                        : param->type < VIOLA_TYPE_BOOL    ? sizeof(uint64_t)
                                                           : sizeof(char *);
 
-        if (!param_type_name(param))
+        if (!param_type_name(param) && !(is_status && param->type == VIOLA_TYPE_RATIO))
             return FAIL(error, EINVAL, "'%s' has no known type, or no choices", param->key);
         if (param->offset + width > size && !(param->flags & PARAM_UNSTORED))
             return FAIL(error, EINVAL, "'%s' lies outside .%s", param->key, size_name);
@@ -162,18 +163,19 @@ static int check_table(size_t size, const char *size_name, const struct viola_pa
 
 static int check_tables(const struct viola_layer *layer, struct error *error)
 {
-    int err = check_table(layer->state_size, "state_size", layer->params, error);
+    int err = check_table(layer->state_size, "state_size", layer->params, false, error);
 
     if (!err)
-        err = check_table(layer->state_size, "state_size", layer->status, error);
+        err = check_table(layer->state_size, "state_size", layer->status, true, error);
     if (!err && layer->volume)
-        err = check_table(layer->volume->state_size, "state_size", layer->volume->status, error);
+        err = check_table(layer->volume->state_size, "state_size", layer->volume->status, true,
+                          error);
     for (const struct viola_verb *verb = layer->verbs; !err && verb->name; verb++) {
         if (!verb->run || !is_valid_name(verb->name))
             return FAIL(error, EINVAL, "the verb '%.64s' lacks .run or a valid name", verb->name);
-        err = check_table(verb->arguments_size, "arguments_size", verb->arguments, error);
+        err = check_table(verb->arguments_size, "arguments_size", verb->arguments, false, error);
         if (!err)
-            err = check_table(SIZE_MAX, "", verb->columns, error);
+            err = check_table(SIZE_MAX, "", verb->columns, false, error);
     }
     return err;
 }
