@@ -8,6 +8,7 @@
 #ifndef VIOLA_VOLUME_H
 #define VIOLA_VOLUME_H
 
+#include <viola/params.h>
 #include <viola/request.h>
 
 #define VIOLA_MAX_VOLUMES 8192    /* of one owner */
@@ -49,5 +50,22 @@ enum viola_withdrawal {
 /* Closes the layers above it, ends its clients, and waits for its requests, so the caller must hold
  * no lock that those need. Fails with -EBUSY and a reason. Not for `open`. May wait. */
 VIOLA_API int viola_withdraw(struct viola_node *volume, enum viola_withdrawal when);
+
+/* What an operator may give. All but the last fail with a reason, and none waits. */
+#define VIOLA_MAX_GIVEN_NAME 64
+VIOLA_API int viola_check_name(struct viola_node *node, const char *name, size_t length);
+VIOLA_API int viola_check_volume_size(struct viola_node *node, uint64_t size); /* up to 1 EiB */
+
+/* A line of the key `volume`: NAME SIZE, and then perhaps the layer's own `word`, or NULL. */
+struct viola_volume_line {
+    char name[VIOLA_MAX_GIVEN_NAME + 1];
+    bool has_word;
+    uint64_t size;
+};
+VIOLA_API int viola_parse_volume(struct viola_node *node, const char *text, const char *word,
+                                 struct viola_volume_line *line);
+VIOLA_API int viola_check_volumes(struct viola_node *node, const struct viola_list *lines,
+                                  const char *word);
+VIOLA_API bool viola_lists_volume(const struct viola_list *lines, const char *name);
 
 #endif

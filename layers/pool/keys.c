@@ -1,17 +1,16 @@
 /* keys.c: the keys that take one record a line: `volume`, `snapshot-every` and `snapshot-keep`. */
 #include <string.h>
-#include <strings.h>
 
 #include "pool.h"
 
 #define BLANKS " \t"
+#define RESERVE "reserve"
 #define LONGEST_LINE 160
 
 struct line {
     char text[LONGEST_LINE];
     const char *name; /* or NULL for a rule that is for all volumes */
     uint64_t value;
-    bool is_reserved;
 };
 
 static int copy_line(struct viola_node *node, const char *key, const char *text, struct line *line)
@@ -31,29 +30,6 @@ static char *split(char *text)
     if (*rest)
         *rest++ = '\0';
     return rest + strspn(rest, BLANKS);
-}
-
-static int parse_volume(struct viola_node *node, const char *text, struct line *line)
-{
-    int err = copy_line(node, "volume", text, line);
-    char *size = split(line->text), *last = size + strlen(size);
-
-    while (last > size && !strchr(BLANKS, last[-1]))
-        last--;
-    line->name = line->text;
-    line->is_reserved = strcasecmp(last, "reserve") == 0;
-    while (line->is_reserved && last > size && strchr(BLANKS, last[-1]))
-        last--;
-    if (line->is_reserved)
-        *last = '\0';
-    if (!err && !*size)
-        err =
-            viola_fail(node, EINVAL, "volume: '%s' needs a name and a size, as in 'db 100G'", text);
-    if (!err)
-        err = check_name(node, line->name, strlen(line->name));
-    if (!err)
-        err = viola_parse(node, VIOLA_TYPE_SIZE, size, &line->value);
-    return err ? err : check_size(node, line->value);
 }
 
 struct rule_key {
@@ -76,7 +52,7 @@ static int parse_rule(struct viola_node *node, const struct rule_key *key, const
     if (*value && strchr("0123456789.", *value))
         line->name = line->text;
     if (!err && line->name)
-        err = check_name(node, line->name, strlen(line->name));
+        err = viola_check_name(node, line->name, strlen(line->name));
     if (!err)
         err = viola_parse(node, key->type, line->name ? value : text, &line->value);
     if (!err && line->value < key->least)
@@ -145,32 +121,13 @@ static int check_pairs(struct viola_node *node)
     return 0;
 }
 
-static bool names_volume(const struct viola_list *lines, size_t count, const char *name)
-{
-    size_t length = strlen(name);
-
-    for (size_t i = 0; i < count; i++)
-        if (strncmp(lines->items[i], name, length) == 0 && strchr(BLANKS, lines->items[i][length]))
-            return true;
-    return false;
-}
-
 int keys_check(struct viola_node *node)
 {
     const struct pool *pool = viola_state(node);
-    int err = 0;
+    int err = viola_check_volumes(node, &pool->volume, RESERVE);
 
     if (pool->chunk % BLOCK_BYTES)
         return viola_fail(node, EINVAL, "chunk must be a multiple of 4K");
-    if (pool->volume.count > VIOLA_MAX_VOLUMES)
-        return viola_fail(node, EINVAL, "it can have at most %d volumes", VIOLA_MAX_VOLUMES);
-    for (size_t i = 0; !err && i < pool->volume.count; i++) {
-        struct line line;
-
-        err = parse_volume(node, pool->volume.items[i], &line);
-        if (!err && names_volume(&pool->volume, i, line.name))
-            err = viola_fail(node, EINVAL, "volume '%s' is given twice", line.name);
-    }
     if (!err)
         err = check_rules(node, &every_key, &pool->snapshot_every);
     if (!err)
@@ -180,7 +137,7 @@ int keys_check(struct viola_node *node)
 
 bool keys_name_volume(struct pool *pool, const char *name)
 {
-    return names_volume(&pool->volume, pool->volume.count, name);
+    return viola_lists_volume(&pool->volume, name);
 }
 
 bool keys_history_of(struct pool *pool, const char *name, uint64_t *every, uint64_t *keep)
@@ -196,12 +153,12 @@ int keys_create_volumes(struct pool *pool)
     int err = 0;
 
     for (size_t i = 0; !err && i < pool->volume.count; i++) {
-        struct line line;
+        struct viola_volume_line line;
 
-        err = parse_volume(pool->node, pool->volume.items[i], &line);
+        err = viola_parse_volume(pool->node, pool->volume.items[i], RESERVE, &line);
         if (err || catalog_find(pool, line.name))
             continue;
-        err = create_volume(pool, line.name, line.value, line.is_reserved);
+        err = create_volume(pool, line.name, line.size, line.has_word);
         if (!err)
             viola_log(pool->node, "created volume '%s'", line.name);
     }

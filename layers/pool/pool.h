@@ -28,7 +28,7 @@
 
 #define GATHERED_BYTES (128 * VIOLA_KIB) /* also the buffer that a row is moved through */
 
-#define LONGEST_NAME 64
+#define LONGEST_NAME VIOLA_MAX_GIVEN_NAME
 #define MOST_VERSIONS 20000            /* with the deleted ones that are left */
 #define MOST_AT_ONCE VIOLA_MAX_CHANGES /* snapshots */
 #define TRACKED_STREAMS 8
@@ -299,8 +299,6 @@ struct comparison {
 int compare_versions(struct pool *pool, const struct comparison *comparison);
 
 /* volumes.c and snapshots.c: the catalog is locked, names are checked, and the caller syncs. */
-int check_name(struct viola_node *node, const char *name, size_t length);
-int check_size(struct viola_node *node, uint64_t size);
 int check_count(struct pool *pool, size_t more);
 int check_spare(struct pool *pool, int64_t blocks);
 int create_volume(struct pool *pool, const char *name, uint64_t size, bool is_reserved);

@@ -26,9 +26,9 @@ static int parse_name(struct viola_node *node, const char *text, unsigned kinds,
                           viola_name(node));
 
     const char *at = strchr(*name, '@');
-    int err = check_name(node, *name, strcspn(*name, "@"));
+    int err = viola_check_name(node, *name, strcspn(*name, "@"));
     if (!err && at)
-        err = check_name(node, at + 1, strlen(at + 1));
+        err = viola_check_name(node, at + 1, strlen(at + 1));
     if (!err && at && !(kinds & SNAPSHOT))
         return viola_fail(node, EINVAL, "'%s' is a snapshot's name, and this needs a volume's",
                           text);
@@ -81,7 +81,7 @@ static int create(struct pool *pool, bool is_forced, const struct order *order)
     int err = parse_new_name(pool, order->volume, VOLUME, &name);
 
     if (!err)
-        err = check_size(pool->node, order->size);
+        err = viola_check_volume_size(pool->node, order->size);
     return err ? err : create_volume(pool, name, order->size, order->reserve);
 }
 
@@ -110,7 +110,7 @@ static int resize(struct pool *pool, bool is_forced, const struct order *order)
     struct version *volume;
     int err = find(pool, order->volume, VOLUME, &volume);
 
-    if (err || (err = check_size(pool->node, order->size)))
+    if (err || (err = viola_check_volume_size(pool->node, order->size)))
         return err;
     if (size < volume->saved.size && !is_forced)
         return viola_fail(pool->node, EPERM,

@@ -6,25 +6,6 @@
 
 #include "pool.h"
 
-int check_name(struct viola_node *node, const char *name, size_t length)
-{
-    static const char allowed[] =
-        "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-";
-
-    if (length && length <= LONGEST_NAME && strspn(name, allowed) >= length)
-        return 0;
-    return viola_fail(node, EINVAL,
-                      "'%.*s' is not a valid name: use 1 to %d letters, digits, '_', '.' and '-'",
-                      (int)viola_min(length, LONGEST_NAME + 16), name, LONGEST_NAME);
-}
-
-int check_size(struct viola_node *node, uint64_t size)
-{
-    if (size && size <= FAMILY_BLOCKS * BLOCK_BYTES)
-        return 0;
-    return viola_fail(node, EINVAL, "a volume's size must be above zero, and at most 1 EiB");
-}
-
 int check_count(struct pool *pool, size_t more)
 {
     if (pool->named.count + more > VIOLA_MAX_VOLUMES)
