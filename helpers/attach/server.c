@@ -3,12 +3,11 @@
 
 #include <stdio.h>
 #include <time.h>
+#include <viola/nbd.h>
 
 #include "base/socket.h"
 #include "base/text.h"
 #include "nbd/protocol.h"
-
-#define HANDSHAKE_SECONDS 10
 
 static int fail_nbd(struct error *error)
 {
@@ -17,19 +16,27 @@ static int fail_nbd(struct error *error)
     return FAIL(error, EIO, "%s", cause ? cause : "the server closed the connection");
 }
 
-static int finish_step(struct nbd_handle *handle, struct error *error)
+static double now(void)
 {
-    for (time_t deadline = time(NULL) + HANDSHAKE_SECONDS; nbd_aio_is_connecting(handle) == 1;) {
-        if (time(NULL) > deadline)
-            return FAIL(error, ETIMEDOUT, "the server did not answer in %d s", HANDSHAKE_SECONDS);
-        if (nbd_poll(handle, 1000) < 0)
+    struct timespec time;
+
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
+}
+
+static int finish_step(struct nbd_handle *handle, int seconds, struct error *error)
+{
+    for (double deadline = now() + seconds; nbd_aio_is_connecting(handle) == 1;) {
+        if (now() > deadline)
+            return FAIL(error, ETIMEDOUT, "the server did not answer in %d s", seconds);
+        if (nbd_poll(handle, 100) < 0)
             return fail_nbd(error);
     }
     return nbd_aio_is_ready(handle) == 1 || nbd_aio_is_negotiating(handle) == 1 ? 0
                                                                                 : fail_nbd(error);
 }
 
-static int open_handle(struct nbd_handle **handle, const char *uri, bool is_probe,
+static int open_handle(struct nbd_handle **handle, const char *uri, bool is_probe, int seconds,
                        struct error *error)
 {
     *handle = nbd_create();
@@ -37,31 +44,34 @@ static int open_handle(struct nbd_handle **handle, const char *uri, bool is_prob
         nbd_set_request_structured_replies(*handle, is_probe) < 0 ||
         nbd_set_opt_mode(*handle, is_probe) < 0 || nbd_aio_connect_uri(*handle, uri) < 0)
         return fail_nbd(error);
-    return finish_step(*handle, error);
+    return finish_step(*handle, seconds, error);
 }
 
-static int note_history(void *context, const char *name)
+static int note_fact(void *context, const char *name)
 {
-    struct remote *remote = context;
+    struct facts *facts = context;
 
-    if (text_after(name, NBD_HISTORY_CONTEXT))
-        snprintf(remote->history, sizeof(remote->history), "%s", name);
+    if (text_after(name, VIOLA_NBD_HISTORY))
+        snprintf(facts->history, sizeof(facts->history), "%s", name);
+    viola_nbd_parse(name, VIOLA_NBD_DISK, &facts->disk[0], &facts->disk[1]);
+    viola_nbd_parse(name, VIOLA_NBD_OWNER, &facts->cluster, &facts->epoch);
     return 0;
 }
 
-/* Contexts need structured replies, which the kernel lacks, so this takes a second connection. It
- * comes second, so that its answer is never older than the first connection. */
-static int read_history(struct remote *remote, const char *uri, struct error *error)
+int remote_ask(struct facts *facts, const char *uri, int seconds, struct error *error)
 {
     struct nbd_handle *probe;
-    int err = open_handle(&probe, uri, true, error);
+    int err = open_handle(&probe, uri, true, seconds, error);
 
-    if (!err && nbd_add_meta_context(probe, NBD_HISTORY_CONTEXT) == 0 &&
-        nbd_aio_opt_list_meta_context(probe, (nbd_context_callback){note_history, remote},
+    *facts = (struct facts){""};
+    if (!err && nbd_add_meta_context(probe, VIOLA_NBD_HISTORY) == 0 &&
+        nbd_add_meta_context(probe, VIOLA_NBD_DISK) == 0 &&
+        nbd_add_meta_context(probe, VIOLA_NBD_OWNER) == 0 &&
+        nbd_aio_opt_list_meta_context(probe, (nbd_context_callback){note_fact, facts},
                                       NBD_NULL_COMPLETION) == 0)
-        err = finish_step(probe, error);
+        err = finish_step(probe, seconds, error);
     if (!err)
-        nbd_opt_abort(probe);
+        nbd_aio_opt_abort(probe);
     nbd_close(probe);
     return err;
 }
@@ -75,10 +85,10 @@ static uint16_t flags_of(struct nbd_handle *handle)
            (nbd_is_rotational(handle) == 1 ? NBD_ROTATIONAL : 0);
 }
 
-int remote_connect(struct remote *remote, const char *uri, struct error *error)
+int remote_connect(struct remote *remote, const char *uri, int seconds, struct error *error)
 {
     *remote = (struct remote){0};
-    int err = open_handle(&remote->handle, uri, false, error);
+    int err = open_handle(&remote->handle, uri, false, seconds, error);
     if (err)
         return err;
 
@@ -94,6 +104,9 @@ int remote_connect(struct remote *remote, const char *uri, struct error *error)
     tune_tcp(fd);
     /* What a dead connection has not sent must never arrive, since it is sent again. */
     setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
-    /* A server that takes one client at a time would leave the probe waiting. */
-    return nbd_can_multi_conn(remote->handle) == 1 ? read_history(remote, uri, error) : 0;
+    /* Contexts need structured replies, which the kernel lacks, so they take a second connection.
+     * It comes second, so that its answer is never older than the first. A server that takes one
+     * client at a time would leave it waiting. */
+    return nbd_can_multi_conn(remote->handle) == 1 ? remote_ask(&remote->facts, uri, seconds, error)
+                                                   : 0;
 }

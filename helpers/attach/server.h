@@ -5,12 +5,21 @@
 
 #include "base/error.h"
 
+/* Empty unless the server is a Viola. */
+struct facts {
+    char history[64];
+    uint64_t disk[2];
+    uint64_t cluster, epoch;
+};
+
 struct remote {
     struct nbd_handle *handle; /* past its handshake, with simple replies */
     uint64_t size, block_size;
     uint16_t flags;
     bool uses_tls;
-    char history[64]; /* empty unless the server is a Viola */
+    struct facts facts;
 };
 
-int remote_connect(struct remote *remote, const char *uri, struct error *error);
+/* Each handshake gets that many seconds. */
+int remote_connect(struct remote *remote, const char *uri, int seconds, struct error *error);
+int remote_ask(struct facts *facts, const char *uri, int seconds, struct error *error);

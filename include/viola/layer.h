@@ -45,6 +45,11 @@ enum viola_layer_flag {
     /* A sink across a network; see viola/remote.h. The daemon serves its local hierarchies before
      * it opens this. A flush that gives VIOLA_GONE has lost nothing yet, and may succeed later. */
     VIOLA_REMOTE = 1 << 7,
+    /* A sink that can shut a former owner out; see viola_tenure(). */
+    VIOLA_FENCES = 1 << 8,
+    /* Its children are ways to one disk. It opens with any of them, and a child that is not open
+     * has a size of zero. A flush of one covers them all. See viola_rely_on(). */
+    VIOLA_PATHS = 1 << 9,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);
@@ -123,6 +128,10 @@ struct viola_layer {
     const char *(*mark)(struct viola_node *node, size_t index);
     /* As `extents`, with VIOLA_EXTENT_CHANGED, at any byte. -ENOENT if the mark is gone. */
     int (*changes)(struct viola_node *node, const struct viola_request *request, const char *mark);
+
+    /* For a VIOLA_FENCES sink: asks the far side whether its epoch still stands, when etcd cannot
+     * say. Without it, the engine reads a sector. */
+    int (*confirm)(struct viola_node *node);
 };
 
 #define VIOLA_LAYER(...)                                                                           \
@@ -145,6 +154,9 @@ VIOLA_API int viola_parse(struct viola_node *node, enum viola_param_type type, c
 
 VIOLA_API const char *viola_name(const struct viola_node *node);
 VIOLA_API bool viola_is_read_only(const struct viola_node *node);
+
+/* The folder of the file that holds its section, where relative paths start. It lasts. */
+VIOLA_API const char *viola_directory(const struct viola_node *node);
 
 /* Of the children in `on`. */
 VIOLA_API size_t viola_child_count(const struct viola_node *node);
@@ -217,6 +229,10 @@ VIOLA_API const char *viola_resource(const char *name);
  * `open` and `update`. A length of UINT64_MAX runs to the end. Fails, with a reason, if another
  * writer has claimed part of it. */
 VIOLA_API int viola_claim(struct viola_node *node, uint64_t offset, uint64_t length);
+
+/* For VIOLA_PATHS, which relies on no child until it says so. The engine may close and open one
+ * that it does not rely on at any time, and forgives its failed flushes. */
+VIOLA_API void viola_rely_on(struct viola_node *node, struct viola_child *child, bool relies);
 
 /* A handler that flushes all children at once. May wait. */
 VIOLA_API int viola_flush_children(struct viola_node *node, const struct viola_request *request);

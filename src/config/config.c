@@ -13,7 +13,8 @@
 const struct viola_param *const node_keys = VIOLA_PARAMS(
     VIOLA_TEXT(struct node_config, on, "its children"),
     VIOLA_BOOL(struct node_config, read_only, "refuses writes, and writes nothing below"),
-    VIOLA_BOOL(struct node_config, allow_stale, ALLOW_STALE_HELP));
+    VIOLA_BOOL(struct node_config, allow_stale, ALLOW_STALE_HELP),
+    VIOLA_TEXT(struct node_config, fence_command, "shuts a former owner out of this sink"));
 
 static const struct viola_param *const export_keys = VIOLA_PARAMS(
     VIOLA_TEXT(struct export_config, on, "the node to serve", .flags = VIOLA_REQUIRED),
@@ -41,7 +42,7 @@ static bool is_type(const struct section *section, const char *type)
     return strcmp(section->type, type) == 0;
 }
 
-/* Exports have a namespace of their own. */
+/* Exports and the cluster have namespaces of their own. */
 static int check_name(const struct document *document, const struct section *section,
                       struct error *error)
 {
@@ -57,7 +58,9 @@ static int check_name(const struct document *document, const struct section *sec
                        section->type, suggestion.hint);
     }
     for (const struct section *other = document->sections; other < section; other++)
-        if (other->name == section->name && is_type(other, "export") == is_type(section, "export"))
+        if (other->name == section->name &&
+            is_type(other, "export") == is_type(section, "export") &&
+            is_type(other, "cluster") == is_type(section, "cluster"))
             return FAIL_AT(error, section->origin, "'%s' is repeated (first at %s:%u); %s",
                            is_daemon ? "[daemon]" : section->name, other->origin.file,
                            other->origin.line, is_daemon ? "merge the two" : "rename one");
@@ -235,6 +238,10 @@ static int resolve_export(struct config *config, struct export_config *export, s
             error, section_find(export->section, export->device ? "device" : "default")->origin,
             "an export on '%s' serves many nodes, so it can be neither a device nor the default",
             export->on);
+    if (!err && export->device && config->cluster.name)
+        err = FAIL_AT(error, section_find(export->section, "device")->origin,
+                      "a 'device' could not follow its export to another host; use 'violactl "
+                      "attach' with the URI of each");
     if (!err && count != 1)
         err = FAIL_AT(error, origin_of_children(export->section),
                       "an export is on exactly one node, not %zu", count);
@@ -342,7 +349,9 @@ int config_parse(struct config *config, keys_of_type *keys_of, struct error *err
         const struct section *section = &config->document.sections[i];
 
         err = check_name(&config->document, section, error);
-        if (!err && !is_type(section, "daemon"))
+        if (!err && is_type(section, "cluster"))
+            err = cluster_parse(&config->cluster, section, error);
+        else if (!err && !is_type(section, "daemon"))
             err = (is_type(section, "export") ? add_export : add_node)(config, section, error);
     }
     if (!err)

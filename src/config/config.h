@@ -2,6 +2,7 @@
 #pragma once
 
 #include "config/allow.h"
+#include "config/cluster.h"
 
 #define CONFIG_MAX_DEPTH 32
 #define ANY_DEVICE (-1)
@@ -14,7 +15,7 @@ struct link_key {
 struct node_config {
     const struct section *section;
     const char *name;
-    const char *on;
+    const char *on, *fence_command;
     bool read_only, allow_stale;
     bool is_link; /* it has no section in the file, and stands for a published node */
     struct node_config **children;
@@ -42,6 +43,7 @@ struct export_config {
 struct config {
     struct document document;
     struct settings settings;
+    struct cluster_settings cluster;
     struct node_config **nodes; /* children before their parents */
     size_t node_count;
     struct export_config *exports;

@@ -1,7 +1,7 @@
 /* document.h: config files as sections of keys and values. All strings here are interned. */
 #pragma once
 
-#include "base/error.h"
+#include "base/json.h"
 
 #define CONFIG_MAX_FILE_BYTES (4 * MIB)
 #define CONFIG_MAX_LINE_BYTES 8192
@@ -57,6 +57,11 @@ int document_read(struct document *document, const char *path, struct error *err
 
 /* Turns the sources into sections. After an error, `sections` still holds the lines that parse. */
 int document_parse(struct document *document, struct error *error);
+
+json_t *source_save(const struct source *source);
+
+/* From a list of what source_save() gives. */
+void document_add_saved(struct document *document, const json_t *sources);
 
 bool documents_are_equal(const struct document *a, const struct document *b);
 void document_free(struct document *document);

@@ -94,6 +94,29 @@ int document_read(struct document *document, const char *path, struct error *err
     return err;
 }
 
+json_t *source_save(const struct source *source)
+{
+    return json_pack("{s:o, s:o, s:o}", "path", json_bytes(source->path), "directory",
+                     json_bytes(source->directory), "text", json_bytes(source->text));
+}
+
+void document_add_saved(struct document *document, const json_t *sources)
+{
+    const json_t *saved;
+    size_t index;
+
+    json_array_foreach (sources, index, saved) {
+        struct source source = {json_member_interned(saved, "path"),
+                                json_member_interned(saved, "directory"),
+                                json_member_bytes(saved, "text")};
+
+        if (source.path && source.directory && source.text)
+            *APPEND(document->sources, document->source_count) = source;
+        else
+            free(source.text);
+    }
+}
+
 bool documents_are_equal(const struct document *a, const struct document *b)
 {
     if (a->source_count != b->source_count)

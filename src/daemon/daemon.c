@@ -148,7 +148,7 @@ static int stop(struct error *error)
     if (err)
         return err;
     err = graph_close(&self.graph, error);
-    if (err)
+    if (err || self.graph.loss_count)
         devices_disown();
     resume_end(err);
     if (!err && hands_over)

@@ -42,16 +42,8 @@ static struct blueprint *build_recorded(void)
     struct document document = {0};
     struct blueprint *blueprint = NULL;
     struct error error;
-    const json_t *source;
-    size_t index;
 
-    json_array_foreach (json_object_get(previous, "sources"), index, source) {
-        struct source loaded = {json_member_interned(source, "path"),
-                                json_member_interned(source, "directory"),
-                                json_member_bytes(source, "text")};
-
-        *APPEND(document.sources, document.source_count) = loaded;
-    }
+    document_add_saved(&document, json_object_get(previous, "sources"));
     if (document.source_count && blueprint_build(&document, &blueprint, &error) < 0)
         log_warning("the config that was last applied no longer works: %s", error.text);
     document_free(&document);
@@ -105,15 +97,33 @@ static int write_file(json_t *value, char *path, bool is_durable, struct error *
     return saving.result;
 }
 
+static json_t *save_numbers(const uint64_t *numbers, size_t count)
+{
+    json_t *list = json_array();
+
+    for (size_t i = 0; i < count; i++)
+        json_array_append_new(list, json_bits(numbers[i]));
+    return list;
+}
+
+static void restore_numbers(const char *key, uint64_t **numbers, size_t *count)
+{
+    const json_t *number;
+    size_t index;
+
+    json_array_foreach (json_object_get(previous, key), index, number)
+        *APPEND(*numbers, *count) = (uint64_t)json_integer_value(number);
+}
+
 static int write_record(json_t *of_sources, struct error *error)
 {
-    json_t *lost = json_array();
+    const struct graph *graph = &self.graph;
 
-    for (size_t i = 0; i < self.graph.failed_count; i++)
-        json_array_append_new(lost, json_bits(self.graph.failed_identities[i]));
-    return write_file(json_pack("{s:s, s:o, s:o, s:O, s:o}", "boot", this_boot, "config",
+    return write_file(json_pack("{s:s, s:o, s:o, s:O, s:o, s:o}", "boot", this_boot, "config",
                                 json_bytes(config_file), "history", json_bits(history_token),
-                                "sources", of_sources, "failed-flushes", lost),
+                                "sources", of_sources, "failed-flushes",
+                                save_numbers(graph->failed_identities, graph->failed_count),
+                                "losses", save_numbers(graph->losses, graph->loss_count)),
                       record_path(self.run_dir), false, error);
 }
 
@@ -122,11 +132,8 @@ int resume_record(const struct blueprint *blueprint, struct error *error)
     const struct document *document = &blueprint->config.document;
     json_t *list = json_array();
 
-    for (const struct source *source = document->sources;
-         source < document->sources + document->source_count; source++)
-        json_array_append_new(list, json_pack("{s:o, s:o, s:o}", "path", json_bytes(source->path),
-                                              "directory", json_bytes(source->directory), "text",
-                                              json_bytes(source->text)));
+    for (size_t i = 0; i < document->source_count; i++)
+        json_array_append_new(list, source_save(&document->sources[i]));
     mutex_lock(&writing);
     int err = write_record(list, error);
     json_decref(err ? list : sources);
@@ -180,12 +187,8 @@ static void begin_history(void)
 
 int resume_begin(struct graph *graph, uint64_t *history, struct error *error)
 {
-    const json_t *identity;
-    size_t index;
-
-    json_array_foreach (json_object_get(previous, "failed-flushes"), index, identity)
-        *APPEND(graph->failed_identities, graph->failed_count) =
-            (uint64_t)json_integer_value(identity);
+    restore_numbers("failed-flushes", &graph->failed_identities, &graph->failed_count);
+    restore_numbers("losses", &graph->losses, &graph->loss_count);
     graph_settle(graph);
     begin_history();
     *history = history_token;
@@ -201,7 +204,8 @@ void resume_end(bool has_lost_writes)
     char *path = record_path(self.run_dir);
     struct error error;
 
-    if (!has_lost_writes && write_history(true, &error) < 0)
+    /* The counts of losses end with this record, so the token must stand for them. */
+    if (!has_lost_writes && !self.graph.loss_count && write_history(true, &error) < 0)
         log_warning("%s", error.text);
     unlink(path);
     free(path);

@@ -102,23 +102,50 @@ static void run_status(const json_t *request, json_t *reply)
     json_object_set_new(reply, "result", result);
 }
 
+static int parse_attach(const json_t *request, json_t *uris, int *index, struct error *error)
+{
+    for (size_t i = 0; argument(request, i); i++) {
+        const char *word = argument(request, i);
+
+        if (text_after(word, "nbd") && strstr(word, "://"))
+            json_array_append_new(uris, json_string(word));
+        else if (i && !argument(request, i + 1) && !strstr(word, "://"))
+            return parse_device(word, index, error);
+        else
+            return FAIL(error, EINVAL,
+                        "a URI is nbd://HOST/EXPORT or nbd+unix:///EXPORT?socket=PATH, with nbds "
+                        "for TLS");
+    }
+    return json_array_size(uris) ? 0
+                                 : FAIL(error, EINVAL, "usage: violactl attach URI... [DEVICE]");
+}
+
 static void run_attach(const json_t *request, json_t *reply)
 {
-    const char *uri = argument(request, 0), *device = argument(request, 1);
-    struct error error = {"usage: violactl attach URI [DEVICE]"};
+    json_t *uris = json_array();
+    struct error error;
     int index = ANY_DEVICE;
 
-    if (!uri || (device && parse_device(device, &index, &error) < 0))
+    if (parse_attach(request, uris, &index, &error) < 0)
         reply_fail(reply, EXIT_USAGE, &error);
-    else if (!text_after(uri, "nbd") || !strstr(uri, "://"))
-        reply_fail(reply, EXIT_USAGE,
-                   &(struct error){"a URI is nbd://HOST/EXPORT or nbd+unix:///EXPORT?socket=PATH, "
-                                   "with nbds for TLS"});
-    else if (devices_attach(uri, json_member_interned(request, "directory"), &index, &error) < 0)
+    else if (devices_attach(uris, json_member_interned(request, "directory"), &index, &error) < 0)
         reply_fail(reply, EXIT_FAILED, &error);
     else
         json_object_set_new(reply, "result",
                             json_pack("{s:o}", "device", json_sprintf("/dev/nbd%d", index)));
+    json_decref(uris);
+}
+
+static void run_unfence(const json_t *request, json_t *reply)
+{
+    const char *name = argument(request, 0);
+    const struct export *export = name && *name ? graph_offer_export(&self.graph, name) : NULL;
+    struct error error;
+
+    if (!export)
+        error_format(&error, "there is no export named '%.80s'", name ? name : "");
+    if (!export || server_unfence(&self.server, export->name, &error) < 0)
+        reply_fail(reply, EXIT_FAILED, &error);
 }
 
 static void run_detach(const json_t *request, json_t *reply)
@@ -302,6 +329,7 @@ static const struct {
     {"apply", run_apply},     {"init", run_apply},
     {"restart", run_restart}, {"attach", run_attach},
     {"detach", run_detach},   {"wait-unused", run_wait_unused},
+    {"unfence", run_unfence},
 };
 
 void daemon_handle_request(const json_t *request, json_t *reply)

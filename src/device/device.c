@@ -180,14 +180,15 @@ bool devices_are_in_use(void)
 }
 
 /* The helper connects outside the lock, so that a slow server holds up no other device. */
-int devices_attach(const char *uri, const char *directory, int *index, struct error *error)
+int devices_attach(json_t *uris, const char *directory, int *index, struct error *error)
 {
+    const char *uri = json_string_value(json_array_get(uris, 0));
     struct device *device = must_calloc(1, sizeof(*device));
     struct error ignored;
 
     device->token = random_token();
-    device->record = json_pack("{s:s, s:o, s:i}", "uri", uri, "directory", json_bytes(directory),
-                               "index", *index);
+    device->record = json_pack("{s:s, s:O, s:o, s:i}", "uri", uri, "uris", uris, "directory",
+                               json_bytes(directory), "index", *index);
     int err = remote_attach(device, error);
 
     devices_pause();

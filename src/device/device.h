@@ -32,8 +32,9 @@ int devices_check_unused(const struct export *export, struct error *error);
 /* Whether any device is in use. */
 bool devices_are_in_use(void);
 
-/* `directory` is where the URI's relative paths start. Sets `index`. */
-int devices_attach(const char *uri, const char *directory, int *index, struct error *error);
+/* `uris` lists the ways to one export, and `directory` is where their relative paths start. Sets
+ * `index`. */
+int devices_attach(json_t *uris, const char *directory, int *index, struct error *error);
 
 /* `name` is a device's path or link, or an export. */
 int devices_detach(const char *name, bool is_forced, struct error *error);

@@ -43,6 +43,11 @@ bool viola_is_read_only(const struct viola_node *node)
     return node->spec->is_read_only;
 }
 
+const char *viola_directory(const struct viola_node *node)
+{
+    return node->spec->config->section->directory;
+}
+
 size_t viola_child_count(const struct viola_node *node)
 {
     return node->spec->config->on_count;

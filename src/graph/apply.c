@@ -16,6 +16,7 @@
 #include "base/units.h"
 #include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/tenure.h"
 #include "graph/volume.h"
 #include "runtime/host.h"
 
@@ -54,9 +55,13 @@ static int open_node(const struct change *change, const struct step *step)
         step->action == ACTION_REOPEN && step->must_open && node->identity == step->identity;
     int err = change->initializes && node_has_init(node) && !has_served ? node_init(node) : 0;
 
-    if (err)
+    if (err == STANDBY && node->spec->has_store)
+        graph_note(change->graph, "%s is left alone: %s", node->name, node->reason.text);
+    if (err && err != STANDBY)
         return step->is_dispensable || node_awaits_volume(node) ? 0 : fail_at(change, node, err);
     err = node_open(node);
+    if (err == STANDBY)
+        return 0;
     /* A new node can be unlocked only once it is in the graph. */
     if (err == VIOLA_LOCKED && step->action == ACTION_ADD) {
         graph_note(change->graph, "%s is locked: %s", node->name, node->reason.text);
@@ -204,7 +209,7 @@ static int update_node(const struct change *change, const struct step *step)
     int err = 0;
 
     for (size_t i = 0; !err && i < node->child_count; i++)
-        if (store_relies_on(&node->children[i]))
+        if (edge_is_relied_on(&node->children[i]))
             err = check_edge(change, &node->children[i], node->children[i].node);
     if (err && !change->is_undo)
         return err;
@@ -272,7 +277,7 @@ static void commit(struct graph *graph, const struct plan *plan, struct blueprin
 static bool is_undermined(const struct viola_node *node)
 {
     for (size_t i = 0; node_is_open(node) && i < node->child_count; i++)
-        if (store_relies_on(&node->children[i]) &&
+        if (edge_is_relied_on(&node->children[i]) &&
             (!edge_is_preserved(&node->children[i], node->children[i].node) ||
              is_undermined(node->children[i].node)))
             return true;

@@ -156,6 +156,8 @@ int blueprint_build(struct document *document, struct blueprint **result, struct
         err = bind_node(blueprint, config->nodes[i], error);
     if (!err)
         err = check_writers(blueprint, error);
+    if (!err)
+        err = find_hierarchies(blueprint, error);
     for (size_t i = 0; !err && i < config->node_count; i++)
         warn_of_plaintext(blueprint, config->nodes[i]);
     if (err)

@@ -18,6 +18,9 @@ struct node_spec {
     bool has_changing_members;          /* its store can lose or gain some */
     struct viola_nodes members, spares; /* of the store, among the children */
     struct span claim;                  /* empty if unknown until it opens */
+    /* A hierarchy is a set of connected nodes, and is known by its sinks. */
+    const struct node_spec *first_sink, *next_sink;
+    uint64_t sink_key; /* the same on every host, whatever the sink is called */
 };
 
 struct blueprint {
@@ -57,3 +60,9 @@ uint64_t spec_layout_hash(const struct node_spec *spec);
 
 /* Refuses parents that would corrupt each other's data, or read it stale. */
 int check_writers(const struct blueprint *blueprint, struct error *error);
+
+/* hierarchy.c: links the sinks, and refuses what a cluster cannot own. */
+int find_hierarchies(struct blueprint *blueprint, struct error *error);
+
+/* The sink's own, or else the cluster's if it needs one. NULL if there is none. */
+const char *spec_fence_command(const struct node_spec *sink);

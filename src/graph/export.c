@@ -4,6 +4,7 @@
 
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/tenure.h"
 #include "graph/volume.h"
 #include "runtime/extents.h"
 
@@ -48,6 +49,7 @@ struct export *graph_offer_export(struct graph *graph, const char *name)
 void export_settle(const struct graph *graph, struct export *export)
 {
     edge_settle(&export->edge);
+    export->losses = node_count_losses(export->edge.node);
     export->edge.is_read_only = export_is_read_only(graph->blueprint, export->config) ||
                                 export->edge.node->spec->is_read_only;
 }
@@ -78,9 +80,9 @@ void export_remove_client(struct export *export)
 
 json_t *export_save_view(const struct export *export, bool is_read_only)
 {
-    return json_pack("{s:s, s:o, s:o, s:b}", "name", export->name, "fingerprint",
-                     json_bits(export->edge.fingerprint), "size", json_bits(export->edge.size),
-                     "read-only", is_read_only);
+    return json_pack("{s:s, s:o, s:o, s:o, s:b}", "name", export->name, "losses",
+                     json_bits(export->losses), "fingerprint", json_bits(export->edge.fingerprint),
+                     "size", json_bits(export->edge.size), "read-only", is_read_only);
 }
 
 struct export *export_find_view(struct graph *graph, const json_t *view, struct error *error)
@@ -96,6 +98,8 @@ struct export *export_find_view(struct graph *graph, const json_t *view, struct 
     else if (export->edge.fingerprint != json_member_bits(view, "fingerprint") ||
              export->edge.size < json_member_bits(view, "size"))
         error_format(error, "export '%s' shows other data than before", name);
+    else if (export->losses > json_member_bits(view, "losses"))
+        error_format(error, "export '%s' has lost writes that were not flushed", name);
     else if (export->edge.is_read_only && !json_member_is_true(view, "read-only"))
         error_format(error, "export '%s' has become read-only", name);
     else
@@ -116,7 +120,7 @@ static int change_in_order(struct export *export, const struct viola_request *re
 
     if (export->edge.is_read_only)
         return -EROFS;
-    change.flags |= export->config->write_cache ? 0 : VIOLA_FUA;
+    change.flags |= export->config->write_cache && !warden ? 0 : VIOLA_FUA;
     range_lock(locks, &hold, span_of(request->offset, request->length), true);
     int err = node_submit(node, &change);
     range_unlock(locks, &hold);
@@ -131,6 +135,8 @@ int export_submit(struct export *export, const struct viola_request *request)
     if (export->config)
         err = op_changes_data(request->op) ? change_in_order(export, request)
                                            : node_submit(export->edge.node, request);
+    if (warden && export->config)
+        err = tenure_vouch(export->edge.node, err);
     edge_leave(&export->edge);
     return err;
 }
@@ -162,6 +168,8 @@ int export_describe_changes(struct export *export, const struct viola_request *r
         if (!err && extents->covered == done)
             viola_extent_add(&rest, rest.length, VIOLA_EXTENT_CHANGED);
     }
+    if (warden && export->config)
+        err = tenure_vouch(export->edge.node, err);
     edge_leave(&export->edge);
     return err == -ENOENT ? -EINVAL : err > 0 ? -EIO : err;
 }

@@ -61,6 +61,7 @@ static void retire_remapped(struct graph *graph)
         bool is_offshoot = export->is_offshoot;
 
         if (edge_is_preserved(&export->edge, export->edge.node) &&
+            (!export->edge.is_serving || export->losses >= node_count_losses(export->edge.node)) &&
             !(is_offshoot && volume_has_layer(export->edge.node, graph->blueprint)))
             continue;
         export_retire(graph, export);
@@ -90,6 +91,9 @@ void graph_settle(struct graph *graph)
         node_identify(node);
         if (node->store)
             store_settle(node);
+        for (size_t i = 0; node_is_open(node) && i < node->child_count; i++)
+            if (node->children[i].is_spare_path)
+                node_write_off(node->children[i].node, true);
         if (node_is_open(node) && node->layer->reshaped)
             node->layer->reshaped(node);
         volumes_sweep(node);
@@ -117,7 +121,7 @@ void graph_log_failures(struct graph *graph)
         uint64_t reason = hash_text(0, node->reason.text);
 
         if (node_is_open(node) || !children_are_open(node) || reason == node->logged_reason ||
-            (graph->defers_remote && node_is_remote(node)))
+            node->condition == NODE_STANDBY || (graph->defers_remote && node_is_remote(node)))
             continue;
         node->logged_reason = reason;
         log_error("%s: %s", node->name, node->reason.text);
@@ -231,8 +235,9 @@ void graph_free(struct graph *graph)
         node_destroy(node);
     blueprint_free(graph->blueprint);
     free(graph->failed_identities);
-    graph->failed_identities = NULL;
-    graph->failed_count = 0;
+    free(graph->losses);
+    graph->failed_identities = graph->losses = NULL;
+    graph->failed_count = graph->loss_count = 0;
     graph->blueprint = NULL;
 }
 

@@ -18,6 +18,7 @@ struct export
     const struct export_config *config; /* NULL once retired */
     struct viola_child edge;            /* its `size` is the one that clients are told */
     size_t clients;
+    uint64_t losses;     /* when it last settled */
     struct usage inside; /* what its clients have in flight */
     bool is_doomed;      /* an apply in progress will retire it */
     bool is_offshoot;    /* a wildcard's, for one volume, made when a client asks for that */
@@ -34,12 +35,15 @@ struct graph {
     /* Of the disks on which a flush has failed, whether or not they are here now. */
     uint64_t *failed_identities;
     size_t failed_count;
+    /* The id of a store, for each time that it has opened without writes that it had taken. */
+    uint64_t *losses;
+    size_t loss_count;
 
-    struct mutex noting;      /* held while a note of liens is changed */
-    bool has_news;            /* a volume that the config names has come, gone or grown */
-    bool has_forgiven_writes; /* and `on_lost_writes` has not heard of it */
-    bool is_starting;         /* the remote hierarchies have not been tried yet */
-    bool defers_remote;       /* what lies on a remote sink is not opened yet */
+    struct mutex noting;     /* held while a note of liens is changed */
+    bool has_news;           /* a volume that the config names has come, gone or grown */
+    bool has_unsaved_losses; /* `on_lost_writes` has not heard of a change in either list */
+    bool is_starting;        /* the remote hierarchies have not been tried yet */
+    bool defers_remote;      /* what lies on a remote sink is not opened yet */
     bool is_applying, is_initializing;
     const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
 
@@ -49,6 +53,7 @@ struct graph {
     void (*on_retire)(struct export *export);
     int (*check_unused)(const struct export *export, struct error *error); /* may wait */
     void (*on_retry_wanted)(void);
+    void (*on_distrust)(void);
     void (*on_write_off)(const struct viola_node *sink);
     void (*on_lost_writes)(void); /* before the failed flush returns; may wait */
 };
@@ -146,5 +151,13 @@ size_t identifying_children(const struct node_spec *spec, const struct viola_nod
 /* Sets the identity and the fingerprint, from those of the children. */
 void node_identify(struct viola_node *node);
 
+/* Unlike the fingerprint, it outlasts a boot and a longer `concat`, but not a `move`. */
+uint64_t node_lasting_name(const struct viola_node *node);
+
 /* A hash of the RAM files at or beneath the node, or zero if there are none. */
 uint64_t node_ram_hash(const struct viola_node *node);
+
+/* loss.c. None of these waits. The last is how often the node's clients have lost writes. */
+void node_lose_unflushed(struct viola_node *node);
+void node_record_loss(struct viola_node *node);
+uint64_t node_count_losses(const struct viola_node *node);

@@ -1,13 +1,13 @@
 /* health.c: what state a node is in, and why. */
 #include "graph/stateful.h"
+#include "graph/tenure.h"
 
 static const struct {
     const char *name;
     int err;
 } conditions[] = {
-    [NODE_MISSING] = {"missing", VIOLA_GONE},
-    [NODE_BLANK] = {"blank", VIOLA_BLANK},
-    [NODE_LOCKED] = {"locked", VIOLA_LOCKED},
+    [NODE_MISSING] = {"missing", VIOLA_GONE}, [NODE_BLANK] = {"blank", VIOLA_BLANK},
+    [NODE_LOCKED] = {"locked", VIOLA_LOCKED}, [NODE_STANDBY] = {"standby", STANDBY},
     [NODE_FAILED] = {"failed", -EIO},
 };
 
@@ -28,7 +28,7 @@ int node_fail_for_child(struct viola_node *node, const struct viola_node *child)
 bool node_has_lost_writes(const struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
-        if (store_relies_on(&node->children[i]) && node_has_lost_writes(node->children[i].node))
+        if (edge_is_relied_on(&node->children[i]) && node_has_lost_writes(node->children[i].node))
             return true;
     return node->flush_error || node->is_broken;
 }
@@ -36,7 +36,7 @@ bool node_has_lost_writes(const struct viola_node *node)
 static bool is_degraded(const struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
-        if (store_relies_on(&node->children[i]) && is_degraded(node->children[i].node))
+        if (edge_is_relied_on(&node->children[i]) && is_degraded(node->children[i].node))
             return true;
     return node->flush_error || node->ailment || node->lacks_store ||
            (node->store && store_is_degraded(node));

@@ -19,7 +19,7 @@ uint64_t identity_of(const struct node_spec *spec, const struct backing *backing
         return child_identities[0];
 
     uint64_t hash = spec_layout_hash(spec);
-    if (spec->has_changing_members)
+    if (spec->has_changing_members || spec_has_flag(spec, VIOLA_PATHS))
         return hash_text(hash, spec->config->name);
     if (spec->backing_path)
         hash = hash_number(hash_number(hash, backing->medium), backing->span.start);
@@ -34,7 +34,8 @@ size_t identifying_children(const struct node_spec *spec, const struct viola_nod
 {
     size_t count = spec->config->child_count;
 
-    if (spec->has_changing_members && !spec_is_transparent(spec))
+    if ((spec->has_changing_members && !spec_is_transparent(spec)) ||
+        spec_has_flag(spec, VIOLA_PATHS))
         return 0;
     if (node && node->settled_child_count && spec_has_flag(spec, VIOLA_END_TO_END))
         return min_u64(count, node->settled_child_count);
@@ -87,4 +88,18 @@ uint64_t node_ram_hash(const struct viola_node *node)
         hash = below ? hash_number(hash, below) : hash;
     }
     return hash;
+}
+
+uint64_t node_lasting_name(const struct viola_node *node)
+{
+    node = node->target ? node->target : node;
+    if (node->owner)
+        return hash_number(node_lasting_name(node->owner), node->own_identity);
+    if (node->own_identity)
+        return node->own_identity;
+    if (!node->child_count)
+        return node->backing.lasting ? node->backing.lasting : node->spec->sink_key ^ node->ram_id;
+
+    uint64_t beneath = node_lasting_name(node->children[0].node);
+    return node->claim.start ? hash_number(beneath, node->claim.start) : beneath;
 }

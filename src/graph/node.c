@@ -9,6 +9,7 @@
 #include "graph/job.h"
 #include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/tenure.h"
 #include "graph/volume.h"
 #include "runtime/host.h"
 
@@ -134,6 +135,7 @@ static bool may_lack(const struct node_spec *spec, size_t index)
     return (spec->has_changing_members &&
             (is_among(spec->members, index) || is_among(spec->spares, index))) ||
            (spec->members.first && is_among(spec->members, index)) ||
+           spec_has_flag(spec, VIOLA_PATHS) ||
            (index == 1 && spec_has_flag(spec, VIOLA_MAY_LACK_SECOND));
 }
 
@@ -157,9 +159,13 @@ static int prepare(struct viola_node *node)
     node->sector_size = 512;
     node->proposed_size = node->child_count ? node->children[0].node->size : 0;
     node->stripe_size = spec_is_transparent(node->spec) ? node->children[0].node->stripe_size : 0;
+    if (tenure_begin(node) < 0)
+        return STANDBY;
     for (size_t i = 0; i < node->child_count; i++) {
         const struct viola_node *child = node->children[i].node;
 
+        node->children[i].is_path = node->children[i].is_spare_path =
+            spec_has_flag(node->spec, VIOLA_PATHS);
         if (!node_is_open(child) && !may_lack(node->spec, i))
             return node_fail_for_child(node, child);
         if (!node_is_open(child) || i >= node->spec->config->on_count)

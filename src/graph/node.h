@@ -28,6 +28,7 @@ struct viola_child {
     uint64_t lien_key; /* under which the parent has last placed one */
     struct wait_queue given_up, errand_ended;
     bool is_held, is_read_only;
+    bool is_path, is_spare_path; /* one of several ways to a disk, and one that is not in use */
     struct wait_queue changed;
     /* What the parent last saw through it, which a swap must preserve. */
     uint64_t fingerprint, size;
@@ -38,6 +39,7 @@ enum node_state {
     NODE_MISSING,
     NODE_BLANK,
     NODE_LOCKED,
+    NODE_STANDBY,
     NODE_FAILED,
     NODE_OPEN,
 };
@@ -67,6 +69,7 @@ struct viola_node {
     struct list volumes;       /* that it publishes */
     size_t volume_count;
     struct lasting *lasting;
+    uint64_t epoch; /* in a cluster, under which it was opened */
 
     struct store *store;         /* while it is open, if its layer has a schema */
     bool is_accepted;            /* the operator vouches for its disks, for one attempt to open */
@@ -170,13 +173,17 @@ bool node_is_hung(const struct viola_node *node);
 /* retry.c. These do not wait. */
 void node_break(struct viola_node *node, const char *format, ...) PRINTF(2);
 void node_write_off(struct viola_node *node, bool is_written_off);
+void node_forget_failed_flush(struct viola_node *sink);
 bool node_must_reopen(const struct viola_node *node);
+
+/* False for the edge to a member that is out, a spare, or a path that is not in use. */
+bool edge_is_relied_on(const struct viola_child *edge);
 
 /* Whether a flush has failed at or beneath it. */
 bool node_has_lost_writes(const struct viola_node *node);
 
-/* "ok", "degraded", "rebuilding", "missing", "blank", "locked" or "failed", and what is wrong, or
- * NULL. */
+/* "ok", "degraded", "rebuilding", "missing", "blank", "locked", "standby" or "failed", and what is
+ * wrong, or NULL. */
 const char *node_state_name(const struct viola_node *node);
 const char *node_problem(const struct viola_node *node);
 

@@ -3,11 +3,12 @@
 
 #include <stdlib.h>
 
+#include "graph/tenure.h"
 #include "runtime/host.h"
 
 json_t *note_read(const char *name)
 {
-    char *text = host->load_note ? host->load_note(name) : NULL;
+    char *text = warden ? warden->load_note(name) : host->load_note ? host->load_note(name) : NULL;
     json_t *note = text ? json_loads(text, 0, NULL) : NULL;
 
     free(text);
@@ -19,8 +20,8 @@ int note_write(const char *name, json_t *note, struct error *error)
     json_malloc_t allocate;
     json_free_t release;
     char *text = note ? json_dumps(note, JSON_COMPACT) : NULL;
-    int err =
-        note && !text ? FAIL(error, ENOMEM, "out of memory") : host->save_note(name, text, error);
+    int err = note && !text ? FAIL(error, ENOMEM, "out of memory")
+                            : (warden ? warden->save_note : host->save_note)(name, text, error);
 
     json_get_alloc_funcs(&allocate, &release);
     release(text);

@@ -1,4 +1,4 @@
-/* note.h: JSON in state-dir, by name. Both may wait. */
+/* note.h: JSON in state-dir or the cluster's etcd, by name. Both may wait. */
 #pragma once
 
 #include "base/json.h"

@@ -116,7 +116,7 @@ static bool has_same_members(const struct plan *plan, const struct step *step)
         const struct step *child = plan_step_of(plan, step->spec->config->children[i]);
 
         if (child->node != node->children[i].node ||
-            (store_relies_on(&node->children[i]) && child->action != ACTION_KEEP))
+            (edge_is_relied_on(&node->children[i]) && child->action != ACTION_KEEP))
             return false;
     }
     for (size_t i = 0; (guest = store_guest(node, i)); i++) {

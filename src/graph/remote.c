@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "graph/graph.h"
+#include "graph/tenure.h"
 #include "runtime/host.h"
 
 /* The file's first page holds the boot in which it was made. */
@@ -44,7 +45,7 @@ static int map(struct shared_file *file, size_t size, struct error *error)
     file->size = PAGE_BYTES + align_up(max_u64(size, 1), PAGE_BYTES);
     err = host->map_shared(file, error);
     if (!err)
-        *(uint64_t *)file->memory = host->boot;
+        *(uint64_t *)file->memory = boot_stamp();
     return err;
 }
 
@@ -76,8 +77,25 @@ void viola_unmap_lasting(struct viola_node *node, bool keeps)
     node->lasting = NULL;
     reserve_destroy(&lasting->charge);
     if (lasting->file.memory)
-        host->unmap_shared(&lasting->file, !keeps);
+        host->unmap_shared(&lasting->file, !keeps || node->is_written_off || warden);
     free(lasting);
+}
+
+void viola_set_far_disk(struct viola_node *node, uint64_t name)
+{
+    node->backing.lasting = name;
+}
+
+void viola_set_replaced(struct viola_node *node)
+{
+    node->must_reopen |= node->is_written_off;
+    if (node->is_written_off)
+        graph_ask_for_retry(node->graph);
+}
+
+bool viola_is_remote(const struct viola_child *child)
+{
+    return child->node && node_is_remote(child->node);
 }
 
 bool node_is_remote(const struct viola_node *node)

@@ -36,16 +36,10 @@ static void remember_lost_writes(struct viola_node *node, int err)
     if (node->is_written_off || node->flush_error)
         return;
     node->flush_error = err;
+    node_lose_unflushed(node);
     *APPEND(node->graph->failed_identities, node->graph->failed_count) = node->identity;
     if (node->graph->on_lost_writes)
         node->graph->on_lost_writes();
-}
-
-void viola_lose_writes(struct viola_node *node)
-{
-    /* One that is still opening has no identity yet. */
-    node_identify(node);
-    remember_lost_writes(node, -EIO);
 }
 
 int node_flush(struct viola_node *node)
@@ -147,8 +141,18 @@ int edge_submit(struct viola_child *edge, const struct viola_request *request)
     return err;
 }
 
+/* A flush through one path must cover what went through the others. */
+static void count_as_written(struct viola_node *node)
+{
+    node->last_write++;
+    for (size_t i = 0; i < node->child_count; i++)
+        count_as_written(node->children[i].node);
+}
+
 int viola_submit(struct viola_child *child, const struct viola_request *request)
 {
+    if (child->is_path && request->op == VIOLA_FLUSH)
+        count_as_written(child->node);
     if (child->window.start && request->op != VIOLA_FLUSH)
         return window_submit(child, request);
     return (child->guard ? store_guard : edge_submit)(child, request);

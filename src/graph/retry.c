@@ -3,6 +3,7 @@
 #include "graph/graph.h"
 #include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/tenure.h"
 #include "runtime/host.h"
 
 void graph_ask_for_retry(struct graph *graph)
@@ -22,6 +23,7 @@ void node_break(struct viola_node *node, const char *format, ...)
     text_replace(&node->breakage, text.text);
     log_error("%s: %s", node->name, text.text);
     node->is_broken = true;
+    node_lose_unflushed(node);
     graph_ask_for_retry(node->graph);
 }
 
@@ -30,16 +32,27 @@ static bool has_one_parent(const struct viola_node *node)
     return node->spec->config->parent_count <= 1;
 }
 
-static void forgive_lost_writes(struct viola_node *sink)
+void node_forget_failed_flush(struct viola_node *sink)
 {
     struct graph *graph = sink->graph;
 
-    for (size_t i = graph->failed_count; i-- > 0;)
+    for (size_t i = graph->failed_count; sink->flush_error && i-- > 0;)
         if (graph->failed_identities[i] == sink->identity)
             graph->failed_identities[i] = graph->failed_identities[--graph->failed_count];
+    graph->has_unsaved_losses |= sink->flush_error != 0;
     sink->flush_error = 0;
-    sink->must_reopen = graph->has_forgiven_writes = true;
-    graph_ask_for_retry(graph);
+}
+
+static void forgive_lost_writes(struct viola_node *sink)
+{
+    node_forget_failed_flush(sink);
+    sink->must_reopen = true;
+    graph_ask_for_retry(sink->graph);
+}
+
+bool edge_is_relied_on(const struct viola_child *edge)
+{
+    return !edge->is_spare_path && store_relies_on(edge);
 }
 
 /* It goes down only as far as nothing else uses the nodes. */
@@ -49,7 +62,7 @@ void node_write_off(struct viola_node *node, bool is_written_off)
         return;
     node->is_written_off = is_written_off;
     for (size_t i = 0; i < node->child_count; i++)
-        if (is_written_off || store_relies_on(&node->children[i]))
+        if (is_written_off || edge_is_relied_on(&node->children[i]))
             node_write_off(node->children[i].node, is_written_off);
     if (is_written_off && node->flush_error)
         forgive_lost_writes(node);
@@ -57,10 +70,18 @@ void node_write_off(struct viola_node *node, bool is_written_off)
         node->graph->on_write_off(node);
 }
 
+void viola_rely_on(struct viola_node *node, struct viola_child *child, bool relies)
+{
+    if (!spec_has_flag(node->spec, VIOLA_PATHS))
+        log_fatal("%s: its layer chooses among children that are not paths", node->name);
+    child->is_spare_path = !relies;
+    node_write_off(child->node, !relies);
+}
+
 bool node_must_reopen(const struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
-        if (store_relies_on(&node->children[i]) && node_must_reopen(node->children[i].node))
+        if (edge_is_relied_on(&node->children[i]) && node_must_reopen(node->children[i].node))
             return true;
     return node->must_reopen;
 }
@@ -68,7 +89,7 @@ bool node_must_reopen(const struct viola_node *node)
 static bool depends_on(const struct viola_node *top, const struct viola_node *node)
 {
     for (size_t i = 0; node != top && i < top->child_count; i++)
-        if (store_relies_on(&top->children[i]) && depends_on(top->children[i].node, node))
+        if (edge_is_relied_on(&top->children[i]) && depends_on(top->children[i].node, node))
             return true;
     return node == top;
 }
@@ -151,7 +172,7 @@ bool graph_retry(struct graph *graph)
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node_is_open(node) &&
             (node->is_broken || node->must_reopen || has_second_again(node) ||
-             is_replugged(node)) &&
+             tenure_has_ended(node) || is_replugged(node)) &&
             !node_is_hung(node))
             graph_close_above(node);
     list_for_each (struct viola_node, node, &graph->nodes) {
@@ -165,8 +186,8 @@ bool graph_retry(struct graph *graph)
     graph_log_failures(graph);
     graph_keep_secrets(graph);
     graph_drop_lapsed_liens(graph);
-    if (graph->has_forgiven_writes && graph->on_lost_writes) {
-        graph->has_forgiven_writes = false;
+    if (graph->has_unsaved_losses && graph->on_lost_writes) {
+        graph->has_unsaved_losses = false;
         graph->on_lost_writes();
     }
     return has_changed;
@@ -175,8 +196,10 @@ bool graph_retry(struct graph *graph)
 bool graph_needs_retry(const struct graph *graph)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (!node_is_open(node) || node->is_broken || node->must_reopen || node->needs_update ||
-            node->lacks_second || (node->store && store_awaits_members(node)))
+        if (node->condition != NODE_STANDBY &&
+            (!node_is_open(node) || node->is_broken || node->must_reopen || node->needs_update ||
+             node->lacks_second || tenure_has_ended(node) ||
+             (node->store && store_awaits_members(node))))
             return true;
     return graph->has_news;
 }

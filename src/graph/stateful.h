@@ -20,6 +20,9 @@ int store_update(struct viola_node *node);
 /* `is_flushed` tells whether the layer has written out all that it held. */
 int store_close(struct viola_node *node, bool is_flushed);
 
+/* The next opening is to be as after a power cut. */
+void store_distrust_tail(struct viola_node *node, bool has_clients_lost);
+
 /* The graph's shape stands: the labels are to record it, and the members to follow it. */
 void store_settle(struct viola_node *node);
 

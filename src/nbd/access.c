@@ -59,6 +59,11 @@ enum access access_to(const struct connection *connection, const struct export *
     return access == ACCESS_WRITE && export->edge.is_read_only ? ACCESS_READ : access;
 }
 
+bool access_is_to_write(const struct connection *connection, const struct export *export)
+{
+    return access_to(connection, export) == ACCESS_WRITE && !claim_is_lacking(connection, export);
+}
+
 /* In doubt they differ: two hosts can share a key, or an address. */
 static bool are_same_host(const struct connection *a, const struct connection *b)
 {
@@ -77,6 +82,8 @@ static bool writes_to(const struct connection *connection, const struct export *
 int access_check_writer(const struct connection *connection, const struct export *export,
                         struct error *error)
 {
+    if (connection->claim.is_fenced && connection->claim.export == export->name)
+        return FAIL(error, ESTALE, "export '%s' has fenced this epoch", export->name);
     if (!export->config->single_writer || connection->device ||
         access_to(connection, export) != ACCESS_WRITE)
         return 0;

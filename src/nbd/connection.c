@@ -72,7 +72,7 @@ void connection_choose(struct connection *connection, struct export *export)
 {
     connection->phase = PHASE_TRANSMISSION;
     connection->export = export;
-    connection->is_read_only = access_to(connection, export) != ACCESS_WRITE;
+    connection->is_read_only = !access_is_to_write(connection, export);
     export_add_client(export);
 }
 

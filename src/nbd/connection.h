@@ -37,6 +37,18 @@ struct contexts {
     size_t count;
 };
 
+/* One of a series, of which only the newest may write: a cluster's epoch, or a client's session. */
+struct rank {
+    uint64_t series, number;
+};
+
+/* What a client has said of itself, and for which export. */
+struct claim {
+    const char *export; /* interned */
+    struct rank epoch, session;
+    bool is_fenced;
+};
+
 /* One request, from its header until its reply has been sent. */
 struct command {
     struct link link;
@@ -72,6 +84,7 @@ struct connection {
     bool is_unfixed; /* it did not ask for fixed newstyle */
     bool omits_zeroes, is_structured, is_read_only;
     struct contexts contexts;
+    struct claim claim;
     struct export *export;
 
     uint8_t *inbox;
@@ -156,7 +169,10 @@ bool server_make_room_for_tls(const struct connection *connection);
 /* access.c */
 enum access access_to(const struct connection *connection, const struct export *export);
 
-/* Fails if the client would write, and another host holds the export. */
+/* For one that is about to choose the export. */
+bool access_is_to_write(const struct connection *connection, const struct export *export);
+
+/* Fails if the client is fenced, or would write while another host holds the export. */
 int access_check_writer(const struct connection *connection, const struct export *export,
                         struct error *error);
 
@@ -167,6 +183,14 @@ bool access_lacks_tls(const struct connection *connection);
 /* Ends a TLS session that the current credentials would not have let in, and then returns false. */
 bool access_review_credentials(struct connection *connection);
 void access_describe_client(const struct connection *connection, struct error *text);
+
+/* claim.c. These two may wait. The first gives the newest epoch, which is durable by then. */
+int claim_epoch(struct connection *connection, const char *export, struct rank *epoch,
+                struct error *error);
+void claim_session(struct connection *connection, const char *export, struct rank session);
+
+/* Whether a cluster's owner has the export open, and this client is not that. */
+bool claim_is_lacking(const struct connection *connection, const struct export *export);
 
 /* starttls.c: the TLS handshake. False if the connection is over. */
 bool starttls_run(struct connection *connection);

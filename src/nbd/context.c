@@ -1,5 +1,4 @@
 /* context.c: listing and selecting metadata contexts. */
-#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -9,22 +8,12 @@
 
 #define BITMAP_PREFIX "qemu:dirty-bitmap:"
 
-static void list_history(const struct option *option, const struct export *export)
-{
-    const uint8_t no_id[4] = {0};
-    char name[64];
-
-    snprintf(name, sizeof(name), NBD_HISTORY_CONTEXT "%016" PRIx64,
-             option->connection->server->history ^ node_ram_hash(export->edge.node));
-    reply(option, NBD_REP_META_CONTEXT, no_id, no_id + sizeof(no_id), name);
-}
-
 /* `queries` is the option as it stood at their count. A list also takes the start of a name. */
-static bool is_asked_for(struct option queries, const char *name, bool is_hidden)
+static bool is_asked_for(struct option queries, const char *name)
 {
     bool is_list = queries.type == NBD_OPT_LIST_META_CONTEXT;
     uint32_t count = get_be32(take(&queries, 4));
-    bool matches = is_list && !count && !is_hidden;
+    bool matches = is_list && !count;
 
     for (; count && !matches; count--) {
         struct string query = take_string(&queries);
@@ -32,7 +21,7 @@ static bool is_asked_for(struct option queries, const char *name, bool is_hidden
                          query.bytes[query.length - 1] == ':' &&
                          memcmp(query.bytes, name, query.length) == 0;
 
-        matches = string_is(query, name) || (is_list && is_prefix && !is_hidden);
+        matches = string_is(query, name) || (is_list && is_prefix);
     }
     return matches;
 }
@@ -45,7 +34,7 @@ static void offer(const struct option *queries, const char *mark)
         must_format("%s%s", mark ? BITMAP_PREFIX : NBD_ALLOCATION_CONTEXT, mark ? mark : "");
     uint8_t id[4];
 
-    if (is_asked_for(*queries, name, false) && (is_list || contexts->count < MOST_CONTEXTS)) {
+    if (is_asked_for(*queries, name) && (is_list || contexts->count < MOST_CONTEXTS)) {
         if (!is_list)
             contexts->marks[contexts->count++] = mark ? text_intern(mark) : NULL;
         reply(queries, NBD_REP_META_CONTEXT, id,
@@ -77,9 +66,10 @@ void answer_meta_context(struct option *option)
     offer(&queries, NULL);
     for (size_t i = 0; tracker && (mark = tracker->layer->mark(tracker, i)); i++)
         offer(&queries, mark);
-    if (is_list && is_asked_for(queries, NBD_HISTORY_CONTEXT, true))
-        list_history(option, export);
-    if (!is_list)
-        connection->contexts.export = export->name;
+    if (is_list) {
+        conclude_with_extensions(queries, export);
+        return;
+    }
+    connection->contexts.export = export->name;
     conclude(option, NBD_REP_ACK, "");
 }

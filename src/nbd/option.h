@@ -37,3 +37,6 @@ struct export *find_or_refuse(const struct option *option, struct string name);
 
 /* context.c */
 void answer_meta_context(struct option *option);
+
+/* extension.c: `queries` stands at their count. May wait, and the export may be gone after that. */
+void conclude_with_extensions(struct option queries, const struct export *export);

@@ -100,5 +100,3 @@ enum nbd_error {
 };
 
 #define NBD_ALLOCATION_CONTEXT "base:allocation"
-/* Listed with a token appended, which changes whenever acknowledged writes may have been lost. */
-#define NBD_HISTORY_CONTEXT "viola:history:"

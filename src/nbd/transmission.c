@@ -1,5 +1,6 @@
 /* transmission.c: the reader's loop: judge a request, admit it, and start it. */
 #include "base/bytes.h"
+#include "graph/tenure.h"
 #include "nbd/connection.h"
 
 /* After a payload this large the next is probably large too, and better received in place. */
@@ -42,8 +43,7 @@ uint16_t transmission_flags(const struct export *export, bool is_structured)
 
 uint16_t transmission_flags_for(const struct connection *connection, const struct export *export)
 {
-    return flags_of(export, connection->is_structured,
-                    access_to(connection, export) != ACCESS_WRITE);
+    return flags_of(export, connection->is_structured, !access_is_to_write(connection, export));
 }
 
 static int judge(const struct connection *connection, const struct header *header)
@@ -112,6 +112,8 @@ static int run_and_leave_graph(struct command *command)
         err = command->type == NBD_BLOCK_STATUS
                   ? status_run(command)
                   : export_submit(connection->export, &command->request);
+    if (err == DEPOSED)
+        connection_break(connection, NULL);
     connection->commands_inside--;
     connection->export->inside.requests--;
     connection->export->inside.bytes -= command->cost;

@@ -25,7 +25,7 @@ struct flight {
 
 static struct list flights;
 
-static _Noreturn void crash(void)
+void disks_crash(void)
 {
     list_for_each (struct flight, flight, &flights)
         medium_write_partly(flight->disk, flight->request);
@@ -41,7 +41,7 @@ void disks_count_event(void)
     struct fate *fate = &world->fate;
 
     if (fate->events_to_crash && --fate->events_to_crash == 0)
-        crash();
+        disks_crash();
     if (fate->events_to_loss && --fate->events_to_loss == 0) {
         struct disk *disk = &world->disks[random_below(world->disk_count)];
 
@@ -76,6 +76,7 @@ static int trouble_with(struct disk *disk)
 {
     if (disk->is_gone) {
         world->is_troubled |= !disk->may_vanish;
+        disk->has_erred = true;
         viola_sleep(disk->hangs && disk->may_vanish ? HANG : 0);
         return VIOLA_GONE;
     }
@@ -117,6 +118,7 @@ static int flush(struct disk *disk)
     take_time();
     disks_count_event();
     int err = trouble_with(disk);
+    disk->has_erred |= err != 0;
     if (!err)
         medium_persist(disk, began_at);
     take_time();

@@ -129,6 +129,11 @@ static void write_off(const struct viola_node *sink)
     disks_write_off(sink->spec->backing_path ? sink->spec->backing_path : sink->name);
 }
 
+static void note_distrust(void)
+{
+    world->has_distrust = true;
+}
+
 static void serve(void)
 {
     check_open();
@@ -172,6 +177,7 @@ void life_run(void *argument)
 
     stages = argument;
     graph.on_write_off = write_off;
+    graph.on_distrust = note_distrust;
     graph.on_retry_wanted = wake_retrier;
     fiber_start(watch_for_hang, NULL);
     if (formats) {
@@ -184,6 +190,9 @@ void life_run(void *argument)
     is_stopping = true;
     mutex_lock(&graph.changing);
     bool was_whole = serves_all();
+    /* A member that has been replaced may have vanished since, and holds nothing. */
+    list_for_each (struct viola_node, node, &graph.nodes)
+        node->is_written_off |= node->spec->config->is_unused && !node->child_count;
     if (!err)
         err = graph_close(&graph, &error);
     if (err && !is_excused())

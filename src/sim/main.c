@@ -13,6 +13,7 @@
 #include "base/fs.h"
 #include "base/units.h"
 #include "runtime/runtime.h"
+#include "sim/medium.h"
 #include "sim/model.h"
 #include "sim/replay.h"
 
@@ -59,7 +60,7 @@ static enum life_end live(struct fate fate)
     int status = 0;
 
     world->fate = fate;
-    world->has_idle_jobs = world->is_troubled = world->needs_person = false;
+    world->has_idle_jobs = world->is_troubled = world->needs_person = world->has_distrust = false;
     run.lives++;
 
     pid_t pid = fork();
@@ -118,9 +119,13 @@ static void aftermath(enum life_end end)
         disks_cut_power();
         host_cut_power();
     }
-    model_end_life(is_power_cut);
-    for (size_t i = 0; i < world->disk_count; i++)
-        world->disks[i].is_gone &= one_in(2);
+    model_end_life(is_power_cut || world->has_distrust);
+    for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++) {
+        if (world->has_distrust && disk->has_erred)
+            medium_cut_power(disk);
+        disk->has_erred = false;
+        disk->is_gone &= one_in(2);
+    }
 }
 
 /* Rot comes last, when nothing is in doubt: a block that a crash may have torn cannot be told from

@@ -28,6 +28,7 @@ struct disk {
     uint64_t size; /* zero until it is created or first opened */
     uint32_t alignment;
     bool is_gone, hangs, is_written_off;
+    bool has_erred; /* in this life it has been seen gone, or has failed a flush */
     bool may_rot;
     bool may_vanish; /* without a client noticing, as long as no node above fails */
     struct cached_write cache[MOST_CACHED_WRITES];
@@ -61,7 +62,8 @@ struct world {
 
     struct fate fate;
     bool is_formatted, has_idle_jobs;
-    bool is_troubled; /* a fault of this life excuses errors */
+    bool has_distrust; /* in this life, a store has given up its unflushed writes */
+    bool is_troubled;  /* a fault of this life excuses errors */
     bool has_rotted;
     bool needs_person; /* a node waits for `violactl accept` */
     size_t stage;      /* the config that was last applied */
@@ -108,6 +110,9 @@ void disks_cut_power(void);
 
 /* A moment at which the fate may strike. */
 void disks_count_event(void);
+
+/* Ends the life, with the writes that are in flight torn. */
+_Noreturn void disks_crash(void);
 
 /* Those that are gone lose their caches, now that no store relies on them. */
 void disks_write_off(const char *name);

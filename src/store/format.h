@@ -226,6 +226,11 @@ struct recorded_write {
 
 /* The hardened buffer follows this, and then the ring of entries. */
 #define FLIGHT_SLOTS 504
+enum tail_loss {
+    TAIL_LOST_CACHE = 1 << 0, /* the entries may describe data that a member no longer has */
+    TAIL_LOST_CLIENT_WRITES = 1 << 1,
+};
+
 struct tail_header {
     uint64_t magic, version, boot;
     struct uuid owner;
@@ -234,7 +239,8 @@ struct tail_header {
     uint64_t hardened_bytes, ring_bytes;
     uint64_t has_failed_flush;
     uint64_t dropped; /* a bit for each slot whose drop the roster may lack */
-    uint64_t reserved[3];
+    uint64_t loss;    /* enum tail_loss */
+    uint64_t reserved[2];
     struct span flights[FLIGHT_SLOTS];
 };
 

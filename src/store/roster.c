@@ -10,6 +10,7 @@
 #include <string.h>
 
 #include "graph/note.h"
+#include "graph/tenure.h"
 #include "store/member.h"
 
 static uint64_t roster_offset(unsigned front, uint64_t generation)
@@ -177,6 +178,10 @@ static int write_to_member(void *context, size_t slot)
 /* One that has failed is written to the same place again, so the other stays whole. */
 static int write_roster(struct store *store)
 {
+    /* A former owner would leave a roster that has run apart from the next one's. */
+    if (warden && warden->confirm() < 0)
+        return -EIO;
+
     struct roster *block = (struct roster *)store->roster_block.memory;
     uint64_t before = store->roster.generation, changes = store->roster_changes;
     uint64_t next = max_u64(before, store->roster_floor) + 1;

@@ -86,7 +86,7 @@ static void add_tail(const struct store *store, struct stream *stream)
     const struct tail_header *tail = store->tail.header;
 
     stream->durable = max_u64(stream->durable, tail->durable);
-    if (tail->head > stream->end && tail->durable <= stream->end &&
+    if (!tail->loss && tail->head > stream->end && tail->durable <= stream->end &&
         tail->head - stream->end <= tail->ring_bytes) {
         tail_copy(store, stream->end, stream->bytes + (stream->end - stream->start),
                   tail->head - stream->end);

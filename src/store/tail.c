@@ -6,6 +6,8 @@
  */
 #include <string.h>
 
+#include "graph/stateful.h"
+#include "graph/tenure.h"
 #include "store/label.h"
 
 #define SMALLEST_RING (64 * KIB)
@@ -95,10 +97,28 @@ int tail_find(struct store *store, bool *is_valid)
 
     int verdict = judge(store);
     *is_valid = verdict > 0;
-    if (*is_valid)
-        return adopt(store);
-    host->unmap_shared(&store->tail.file, false);
-    return verdict;
+    if (!*is_valid) {
+        host->unmap_shared(&store->tail.file, false);
+        return verdict;
+    }
+
+    struct tail_header *header = store->tail.file.memory;
+    if (header->loss)
+        memset(header + 1, 0, header->hardened_bytes);
+    if (header->loss & TAIL_LOST_CLIENT_WRITES)
+        node_record_loss(store->node);
+    return adopt(store);
+}
+
+void store_distrust_tail(struct viola_node *node, bool has_clients_lost)
+{
+    struct tail_header *header = node->store->tail.header;
+
+    if (!header || node->store->is_read_only)
+        return;
+    publish(&header->has_failed_flush, true);
+    publish(&header->loss,
+            header->loss | TAIL_LOST_CACHE | (has_clients_lost ? TAIL_LOST_CLIENT_WRITES : 0));
 }
 
 static int create(struct store *store)
@@ -116,7 +136,7 @@ static int create(struct store *store)
 
     struct tail_header *header = tail->file.memory;
     header->version = FORMAT_VERSION;
-    header->boot = host->boot;
+    header->boot = boot_stamp();
     header->owner = store->label.seal.owner;
     header->hardened_bytes = hardened_bytes(store);
     header->ring_bytes = ring_bytes;
@@ -133,6 +153,7 @@ int tail_begin(struct store *store)
     memset(header->flights, 0, sizeof(header->flights));
     publish(&header->has_failed_flush, false);
     publish(&header->head, store->journal.head);
+    publish(&header->loss, 0);
     publish(&header->durable, store->journal.head);
     publish(&header->sessions[0], store->saved.session);
     publish(&header->magic, TAIL_MAGIC);

@@ -1,0 +1,79 @@
+/*
+ * loss.c: when disks have dropped unflushed writes while the daemon runs.
+ *
+ * For the stores above them that is a power cut. Their tails describe data that may be gone, and
+ * their clients have been told of writes that are.
+ */
+#include "graph/graph.h"
+#include "graph/stateful.h"
+
+static bool has_other_path(const struct viola_node *parent, size_t index)
+{
+    for (size_t i = 0; i < parent->child_count; i++) {
+        const struct viola_child *edge = &parent->children[i];
+
+        if (i != index && edge->is_path && !edge->is_spare_path &&
+            !node_has_lost_writes(edge->node))
+            return true;
+    }
+    return false;
+}
+
+static bool can_do_without(const struct viola_node *parent, size_t index)
+{
+    struct viola_nodes apart = parent->spec->members;
+
+    return parent->layer->suffices || has_other_path(parent, index) ||
+           (apart.first && index >= apart.first && index < apart.first + apart.count) ||
+           (index == 1 && spec_has_flag(parent->spec, VIOLA_MAY_LACK_SECOND));
+}
+
+static void distrust(struct viola_node *node, bool has_clients_lost)
+{
+    if (!node->store)
+        return;
+    store_distrust_tail(node, has_clients_lost);
+    if (node->graph->on_distrust)
+        node->graph->on_distrust();
+}
+
+static void spread_above(const struct viola_node *node)
+{
+    list_for_each (struct viola_node, parent, &node->graph->nodes) {
+        for (size_t i = 0; node_is_open(parent) && i < parent->child_count; i++) {
+            if (parent->children[i].node != node || can_do_without(parent, i))
+                continue;
+            distrust(parent, true);
+            spread_above(parent);
+        }
+    }
+}
+
+void node_lose_unflushed(struct viola_node *node)
+{
+    bool had_any = node->last_write > node->last_flushed_write || node->layer->volume;
+
+    distrust(node, had_any);
+    if (had_any)
+        spread_above(node);
+}
+
+void node_record_loss(struct viola_node *node)
+{
+    struct graph *graph = node->graph;
+
+    *APPEND(graph->losses, graph->loss_count) = store_id(node);
+    graph->has_unsaved_losses = true;
+}
+
+uint64_t node_count_losses(const struct viola_node *node)
+{
+    uint64_t count = 0;
+
+    node = node->owner ? node->owner : node;
+    for (size_t i = 0; node->store && i < node->graph->loss_count; i++)
+        count += node->graph->losses[i] == store_id(node);
+    for (size_t i = 0; node->graph->loss_count && i < node->child_count; i++)
+        count += can_do_without(node, i) ? 0 : node_count_losses(node->children[i].node);
+    return count;
+}

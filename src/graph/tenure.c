@@ -1,0 +1,118 @@
+/* tenure.c: opening only what this host owns, and answering only while it does. */
+#include "graph/tenure.h"
+
+#include "base/text.h"
+#include "graph/stateful.h"
+#include "runtime/host.h"
+
+struct warden *warden;
+
+uint64_t boot_stamp(void)
+{
+    return warden ? ~host->boot : host->boot;
+}
+
+int tenure_begin(struct viola_node *node)
+{
+    node->epoch = warden ? warden->epoch_of(node->spec, &node->reason) : 0;
+    if (!warden || node->epoch)
+        return 0;
+    /* No write that was acknowledged depends on it. */
+    node_forget_failed_flush(node);
+    return STANDBY;
+}
+
+bool tenure_has_ended(const struct viola_node *node)
+{
+    return warden && !warden->epoch_of(node->spec, &(struct error){""});
+}
+
+static bool shares_a_sink(const struct node_spec *a, const struct node_spec *b)
+{
+    if (a->blueprint == b->blueprint)
+        return a->first_sink == b->first_sink;
+    for (const struct node_spec *x = a->first_sink; x; x = x->next_sink)
+        for (const struct node_spec *y = b->first_sink; y; y = y->next_sink)
+            if (x->sink_key == y->sink_key)
+                return true;
+    return false;
+}
+
+void tenure_depose(struct graph *graph, const struct node_spec *member, const char *reason)
+{
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        if (node->is_broken || !node->spec || (member && !shares_a_sink(node->spec, member)))
+            continue;
+        text_replace(&node->breakage, reason);
+        node->is_broken = true;
+    }
+    wake_all(&warden->changed);
+    graph_ask_for_retry(graph);
+}
+
+bool viola_tenure(const struct viola_node *node, struct viola_tenure *tenure)
+{
+    if (!warden || node->spec->is_read_only)
+        return false;
+    *tenure = (struct viola_tenure){warden->cluster, node->epoch, spec_fence_command(node->spec)};
+    return true;
+}
+
+void viola_set_fenced(struct viola_node *node)
+{
+    if (warden)
+        warden->resign(node, "its storage has taken a later owner's epoch");
+}
+
+static int confirm_sink(struct viola_node *sink)
+{
+    static _Alignas(PAGE_BYTES) char ignored[64 * KIB];
+    uint64_t length = min_u64(sink->size, max_u64(sink->alignment, 512));
+
+    if (sink->layer->confirm && node_is_open(sink) && !sink->is_broken)
+        return sink->layer->confirm(sink);
+    return node_submit(sink, &(struct viola_request){VIOLA_READ, 0, 0, length, ignored});
+}
+
+static int confirm_beneath(struct viola_node *node);
+
+static int confirm_child(void *parent, size_t index)
+{
+    struct viola_child *edge = &((struct viola_node *)parent)->children[index];
+
+    if (!edge_is_relied_on(edge) || !node_is_open(edge->node))
+        return 0;
+    edge_enter(edge);
+    int err = confirm_beneath(edge->node);
+    edge_leave(edge);
+    return err;
+}
+
+/* A later owner needs at least one of the sinks in use, and has shut this host out of that. */
+static int confirm_beneath(struct viola_node *node)
+{
+    if (node->child_count)
+        return viola_parallel(node->child_count, confirm_child, node);
+    return node->spec->is_read_only ? 0 : confirm_sink(node);
+}
+
+static bool has_lease(void)
+{
+    return viola_now() < warden->lease_end;
+}
+
+static bool may_mean_cut_off(int result)
+{
+    return result == -EIO || result == VIOLA_GONE || result == -ETIMEDOUT;
+}
+
+int tenure_vouch(struct viola_node *node, int result)
+{
+    node = node->owner ? node->owner : node;
+    if (may_mean_cut_off(result) && !node->is_broken &&
+        (node_has_lost_writes(node) || confirm_beneath(node) < 0))
+        warden->resign(node, "it is cut off from its storage");
+    while (!node->is_broken && !has_lease() && confirm_beneath(node) < 0 && !node->is_broken)
+        wait_until(&warden->changed, viola_now() + VIOLA_SECOND);
+    return node->is_broken ? DEPOSED : result;
+}

@@ -1,0 +1,48 @@
+/*
+ * tenure.h: what it means for the graph that another host may take its disks.
+ *
+ * Invariants:
+ *  - A node is open only while this host owns its whole hierarchy.
+ *  - A reply goes out only if, after its request ended, the lease was live or the storage still
+ *    took this host's epoch.
+ *  - Every write is durable before its reply, so each opening can count as one after a power cut.
+ */
+#pragma once
+
+#include "graph/graph.h"
+
+#define STANDBY (-EREMOTE)   /* from opening a node: the hierarchy is not this host's */
+#define DEPOSED (-ESHUTDOWN) /* from an export: the client must ask the next owner */
+
+/* src/cluster implements it. */
+struct warden {
+    uint64_t cluster;
+    uint64_t lease_end; /* no other host can take anything before this time */
+    struct wait_queue changed;
+
+    /* The epoch under which the node may be open, or else zero and the reason. */
+    uint64_t (*epoch_of)(const struct node_spec *spec, struct error *reason);
+    /* Gives up the node's hierarchy. */
+    void (*resign)(const struct viola_node *node, const char *reason);
+
+    /* These wait for etcd as long as it takes, and fail only once every node is deposed. */
+    int (*confirm)(void);
+    char *(*load_note)(const char *name);
+    int (*save_note)(const char *name, const char *text, struct error *error);
+};
+
+/* NULL outside a cluster. */
+extern struct warden *warden;
+
+/* For what is left in run-dir: the boot, or in a cluster a value that no boot has. */
+uint64_t boot_stamp(void);
+
+/* Sets the node's epoch, or fails with STANDBY and a reason. */
+int tenure_begin(struct viola_node *node);
+bool tenure_has_ended(const struct viola_node *node);
+
+/* Breaks every open node of the hierarchy, at once. */
+void tenure_depose(struct graph *graph, const struct node_spec *member, const char *reason);
+
+/* Gives the result of a client's request on the node, or DEPOSED. May wait. */
+int tenure_vouch(struct viola_node *node, int result);
