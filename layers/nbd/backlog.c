@@ -1,0 +1,166 @@
+/*
+ * backlog.c: a copy of each write that the server has acknowledged and not flushed.
+ *
+ * It outlives the daemon, which can die between any two instructions, so a record is complete
+ * before the head moves past it.
+ */
+#include <string.h>
+
+#include "sink.h"
+
+#define BACKLOG_VERSION 1
+#define HEADER_BYTES 4096
+/* The longer a write stays here, the likelier that someone has used the disk before it is repeated.
+ */
+#define LONGEST_STAY (5 * VIOLA_SECOND)
+
+/* A write's data follows it. One with VIOLA_FLUSH fills the rest of the ring. */
+struct record {
+    uint32_t op, flags;
+    uint64_t offset, length;
+    uint64_t size;
+};
+
+static struct record *record_at(const struct sink *sink, uint64_t position)
+{
+    return (struct record *)((char *)sink->backlog + HEADER_BYTES + position % sink->ring_bytes);
+}
+
+static void advance(struct sink *sink, uint64_t *end, uint64_t position)
+{
+    __atomic_store_n(end, viola_max(*end, position), __ATOMIC_RELEASE);
+    sink->unflushed = sink->backlog->head - sink->backlog->tail;
+}
+
+bool backlog_is_empty(const struct sink *sink)
+{
+    return sink->backlog->head == sink->backlog->tail;
+}
+
+static bool is_half_full(const struct sink *sink)
+{
+    return sink->unflushed >= sink->ring_bytes / 2;
+}
+
+bool backlog_add(struct sink *sink, const struct viola_request *request)
+{
+    struct backlog_header *backlog = sink->backlog;
+    uint64_t payload = request->op == VIOLA_WRITE ? request->length : 0;
+    uint64_t size = sizeof(struct record) + viola_round_up(payload, sizeof(struct record));
+    uint64_t until_end = sink->ring_bytes - backlog->head % sink->ring_bytes;
+    uint64_t filler = size > until_end ? until_end : 0;
+    bool was_empty = backlog_is_empty(sink);
+
+    if (backlog->head + filler + size - backlog->tail > sink->ring_bytes)
+        return false;
+    *record_at(sink, backlog->head) = (struct record){VIOLA_FLUSH, .size = filler};
+
+    struct record *record = record_at(sink, backlog->head + filler);
+    *record = (struct record){request->op, request->flags & VIOLA_NO_HOLE, request->offset,
+                              request->length, size};
+    if (payload)
+        memcpy(record + 1, request->data, payload);
+    advance(sink, &backlog->head, backlog->head + filler + size);
+    if (was_empty || is_half_full(sink))
+        viola_wake(&sink->flush_wanted);
+    return true;
+}
+
+static uint64_t hash_uri(const char *uri)
+{
+    uint64_t hash = UINT64_C(0xcbf29ce484222325);
+
+    for (; *uri; uri++)
+        hash = (hash ^ (uint8_t)*uri) * UINT64_C(0x100000001b3);
+    return hash;
+}
+
+int backlog_open(struct sink *sink)
+{
+    size_t size = HEADER_BYTES + (viola_is_read_only(sink->node) ? HEADER_BYTES : sink->buffer);
+    /* A reader must neither repeat a writer's backlog nor drop it. */
+    uint64_t key = hash_uri(sink->absolute_uri) + viola_is_read_only(sink->node);
+    int err = viola_map_lasting(sink->node, key, &size, (void **)&sink->backlog);
+
+    if (err)
+        return err;
+    if (sink->backlog->version > BACKLOG_VERSION) {
+        viola_unmap_lasting(sink->node, true);
+        return viola_fail(sink->node, ENOTSUP,
+                          "another release crashed on it, and must recover it");
+    }
+    sink->backlog->version = BACKLOG_VERSION;
+    sink->ring_bytes = size - HEADER_BYTES;
+    sink->unflushed = sink->backlog->head - sink->backlog->tail;
+    return 0;
+}
+
+/* One at a time, since they may overlap. */
+int backlog_resend(struct sink *sink)
+{
+    uint64_t end = sink->backlog->head;
+    int err = 0;
+
+    for (uint64_t at = sink->backlog->tail; !err && at < end;) {
+        struct record *record = record_at(sink, at);
+
+        at += record->size;
+        if (record->op == VIOLA_FLUSH)
+            continue;
+        err = link_call(sink, &(struct viola_request){record->op, record->flags, record->offset,
+                                                      record->length, record + 1});
+        sink->resent++;
+    }
+    if (!err && sink->can.flush)
+        err = link_call(sink, &(struct viola_request){.op = VIOLA_FLUSH});
+    if (!err)
+        advance(sink, &sink->backlog->tail, end);
+    return err;
+}
+
+int backlog_flush(struct sink *sink)
+{
+    uint64_t needed = sink->flushes_begun + 1, session;
+
+    while (sink->is_flushing && sink->flushes_ended < needed)
+        viola_wait(&sink->flush_ended, VIOLA_FOREVER);
+    if (sink->flushes_ended >= needed || !sink->can.flush)
+        return 0;
+
+    uint64_t covered = sink->backlog->head, number = ++sink->flushes_begun;
+    sink->is_flushing = true;
+    int err = contact_call(sink, &(struct viola_request){.op = VIOLA_FLUSH}, &session);
+    sink->is_flushing = false;
+    viola_wake(&sink->flush_ended);
+    if (!err) {
+        sink->flushes_ended = number;
+        advance(sink, &sink->backlog->tail, covered);
+    } else if (err != VIOLA_GONE) {
+        /* The server may have dropped them, and its next flush would succeed all the same. */
+        sink->backlog->disk.history = 0;
+        links_hang_up(sink, "the server has failed a flush");
+    }
+    return err;
+}
+
+void backlog_tend(void *argument)
+{
+    struct sink *sink = argument;
+
+    while (!sink->is_closing) {
+        bool was_empty = backlog_is_empty(sink);
+        uint64_t due = was_empty ? VIOLA_FOREVER : viola_now() + LONGEST_STAY;
+
+        while (!sink->is_closing && !is_half_full(sink) && was_empty == backlog_is_empty(sink) &&
+               viola_wait(&sink->flush_wanted, due))
+            continue;
+        if (sink->is_closing || (!is_half_full(sink) && viola_now() < due) ||
+            backlog_is_empty(sink) || backlog_flush(sink) == 0)
+            continue;
+        for (due = viola_now() + VIOLA_SECOND;
+             !sink->is_closing && viola_wait(&sink->flush_wanted, due);)
+            continue;
+    }
+    sink->tenders--;
+    viola_wake(&sink->changed);
+}

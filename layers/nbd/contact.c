@@ -1,0 +1,192 @@
+/* contact.c: connecting, making sure that it is the same disk, and connecting again. */
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "sink.h"
+
+#define HANDSHAKE_PATIENCE (5 * VIOLA_SECOND)
+#define FIRST_PAUSE (20 * VIOLA_MILLISECOND)
+#define LONGEST_PAUSE (2 * VIOLA_SECOND)
+
+static int shake_hands(struct sink *sink, struct handshake *handshake)
+{
+    *handshake = (struct handshake){
+        .uri = sink->absolute_uri,
+        .wanted_links = sink->connections,
+        .patience = viola_min(viola_max(sink->timeout, VIOLA_SECOND), HANDSHAKE_PATIENCE),
+        .client = sink->client,
+        .session = ++sink->session,
+        .is_cancelled = &sink->is_closing};
+    viola_tenure(sink->node, &handshake->tenure);
+    viola_offload(handshake_run, handshake);
+    if (handshake->result || !handshake->can.is_read_only || viola_is_read_only(sink->node))
+        return handshake->result;
+    handshake_abandon(handshake);
+    snprintf(handshake->reason, sizeof(handshake->reason),
+             "the server does not let this host write; set 'read-only = yes' if that is meant");
+    return -EROFS;
+}
+
+/* Only a server that names its disk can show that a larger one is the same. */
+static bool is_same_disk(const struct far_disk *known, struct handshake *handshake)
+{
+    const struct far_disk *found = &handshake->disk;
+    bool has_name = known->names[0];
+
+    if (has_name && found->names[0] != known->names[0] && found->names[1] != known->names[1])
+        snprintf(handshake->reason, sizeof(handshake->reason), "the export is another disk now");
+    else if (found->size < known->size || (found->size > known->size && !has_name))
+        snprintf(handshake->reason, sizeof(handshake->reason),
+                 "the export has changed its size from %" PRIu64 " to %" PRIu64 " bytes",
+                 known->size, found->size);
+    else
+        return true;
+    return false;
+}
+
+/* At an opening, what others have left in the server's cache is flushed too, since the backlog
+ * could not bring that back. */
+static int resume(struct sink *sink, struct handshake *handshake, bool is_opening)
+{
+    const struct far_disk *known = &sink->backlog->disk;
+    bool may_have_lost = !known->history || known->history != handshake->disk.history;
+    int err = 0;
+
+    links_start(sink, handshake);
+    if (may_have_lost && !backlog_is_empty(sink))
+        err = backlog_resend(sink);
+    else if (is_opening && sink->can.flush && !viola_is_read_only(sink->node))
+        err = link_call(sink, &(struct viola_request){.op = VIOLA_FLUSH});
+    if (err || sink->is_hanging_up) {
+        links_hang_up(sink, "the server fails to make earlier writes durable");
+        links_await_end(sink);
+        snprintf(handshake->reason, sizeof(handshake->reason), "%s", sink->trouble);
+        return VIOLA_GONE;
+    }
+    sink->backlog->disk = handshake->disk;
+    sink->is_up = true;
+    viola_wake(&sink->changed);
+    return 0;
+}
+
+static bool has_lost_abilities(const struct abilities *had, const struct abilities *has)
+{
+    return has->alignment > had->alignment || has->max_transfer < had->max_transfer ||
+           has->flush != had->flush || has->fua < had->fua || has->trim < had->trim ||
+           has->zero < had->zero || has->fast_zero < had->fast_zero || has->cache < had->cache ||
+           has->extents < had->extents;
+}
+
+static void reconnect(struct sink *sink)
+{
+    struct handshake handshake;
+    int err = shake_hands(sink, &handshake);
+
+    if (!err && (!is_same_disk(&sink->backlog->disk, &handshake) ||
+                 has_lost_abilities(&sink->can, &handshake.can))) {
+        if (!*handshake.reason)
+            snprintf(handshake.reason, sizeof(handshake.reason), "the server can do less now");
+        handshake_abandon(&handshake);
+        viola_set_replaced(sink->node);
+        err = VIOLA_GONE;
+    }
+    if (!err)
+        err = resume(sink, &handshake, false);
+    if (!err) {
+        sink->reconnects++;
+        viola_log(sink->node, "connected again");
+        viola_set_healthy(sink->node);
+    } else if (!sink->is_closing) {
+        viola_set_degraded(sink->node, "%s: %s", sink->uri, handshake.reason);
+    }
+    sink->is_fenced = err == -ESTALE;
+    if (sink->is_fenced)
+        viola_set_fenced(sink->node);
+}
+
+static void keep_in_contact(void *argument)
+{
+    struct sink *sink = argument;
+    uint64_t pause = 0, connected_at = 0;
+
+    while (!sink->is_closing && !sink->is_fenced) {
+        if (sink->is_up) {
+            viola_wait(&sink->changed, VIOLA_FOREVER);
+            continue;
+        }
+        if (sink->link_count)
+            viola_set_degraded(sink->node, "%s: %s", sink->uri, sink->trouble);
+        /* A server that drops each new connection must not be hammered. */
+        if (sink->link_count && viola_now() - connected_at > LONGEST_PAUSE)
+            pause = 0;
+        links_await_end(sink);
+        for (uint64_t end = viola_now() + pause;
+             !sink->is_closing && viola_wait(&sink->changed, end);)
+            continue;
+        pause = viola_min(viola_max(2 * pause, FIRST_PAUSE),
+                          viola_min(LONGEST_PAUSE, sink->timeout / 4));
+        if (!sink->is_closing)
+            reconnect(sink);
+        connected_at = viola_now();
+    }
+    sink->tenders--;
+    viola_wake(&sink->changed);
+}
+
+int contact_open(struct sink *sink)
+{
+    struct handshake handshake;
+    int err = shake_hands(sink, &handshake);
+
+    if (err)
+        return viola_fail(sink->node, -err, "%s: %s", sink->uri, handshake.reason);
+    if (!backlog_is_empty(sink) && !is_same_disk(&sink->backlog->disk, &handshake)) {
+        if (!viola_is_accepted(sink->node)) {
+            handshake_abandon(&handshake);
+            return viola_fail(sink->node, -VIOLA_UNDECIDED,
+                              "%s, and writes to the one before are not flushed; 'violactl accept "
+                              "%s' gives those up",
+                              handshake.reason, viola_name(sink->node));
+        }
+        sink->backlog->tail = sink->backlog->head;
+    }
+    sink->can = handshake.can;
+    if (resume(sink, &handshake, true) < 0)
+        return viola_fail(sink->node, ENODEV, "%s: %s", sink->uri, handshake.reason);
+    sink->tenders = 2;
+    viola_spawn(keep_in_contact, sink);
+    viola_spawn(backlog_tend, sink);
+    return 0;
+}
+
+void contact_close(struct sink *sink)
+{
+    sink->is_closing = true;
+    viola_wake(&sink->flush_wanted);
+    viola_wake(&sink->changed);
+    while (sink->tenders) {
+        links_hang_up(sink, "it is closed");
+        viola_wait(&sink->changed, VIOLA_FOREVER);
+    }
+    links_hang_up(sink, "it is closed");
+    links_await_end(sink);
+}
+
+int contact_call(struct sink *sink, const struct viola_request *request, uint64_t *session)
+{
+    uint64_t deadline = viola_now() + sink->timeout;
+
+    for (;;) {
+        while (!sink->is_up)
+            if (sink->is_fenced || sink->is_closing ||
+                !viola_wait(&sink->changed, viola_min(deadline, sink->down_since + sink->timeout)))
+                return VIOLA_GONE;
+        *session = sink->session;
+
+        int err = link_call(sink, request);
+        if (err != LINK_LOST)
+            return err;
+        if (viola_now() >= deadline)
+            return VIOLA_GONE;
+    }
+}

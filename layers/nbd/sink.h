@@ -1,0 +1,122 @@
+/*
+ * sink.h: an export of another NBD server.
+ *
+ * Invariants:
+ *  - A write is acknowledged only once it is durable there, or in the backlog here.
+ *  - The connections come and go together. No request uses new ones before the backlog has been
+ *    sent again, unless the server says that it has lost nothing.
+ */
+#pragma once
+
+#include <libnbd.h>
+#include <stdatomic.h>
+#include <viola/layer.h>
+
+#define MOST_LINKS 8
+#define LINK_LOST (-ENOTCONN) /* nothing is known of the request */
+
+/* What a handshake tells. The last two are zero unless the server is a Viola. */
+struct far_disk {
+    uint64_t size;
+    uint64_t names[2];
+    uint64_t history;
+};
+
+struct abilities {
+    uint32_t alignment, max_transfer;
+    bool flush, fua, trim, zero, fast_zero, cache, extents;
+    bool is_read_only, is_rotational;
+};
+
+/* The input and the result of connecting. */
+struct handshake {
+    const char *uri;
+    size_t wanted_links;
+    uint64_t patience;
+    uint64_t client, session;
+    struct viola_tenure tenure;
+    const atomic_bool *is_cancelled;
+
+    struct nbd_handle *handles[MOST_LINKS];
+    size_t count;
+    struct far_disk disk;
+    struct abilities can;
+    uint64_t newest_cluster, newest_epoch;
+    int result; /* -ESTALE if the server has fenced this epoch */
+    char reason[512], server_says[256];
+};
+
+struct link {
+    struct sink *sink;
+    struct nbd_handle *handle; /* NULL once it has ended */
+    size_t in_flight;
+    uint64_t heard_at;
+    bool awaits_room;
+    struct viola_event stirred;
+};
+
+/* The first page of the lasting memory. The ring of records follows it. */
+struct backlog_header {
+    uint64_t version;
+    uint64_t head, tail;  /* bytes that have been added, and flushed */
+    struct far_disk disk; /* that acknowledged them */
+};
+
+struct sink {
+    const char *uri;
+    uint64_t connections, timeout, buffer;
+
+    bool is_up;
+    uint64_t link_count, reconnects, unflushed, resent;
+
+    struct viola_node *node;
+    char *absolute_uri;
+    uint64_t client, session;
+    struct abilities can;
+
+    struct link links[MOST_LINKS];
+    bool is_hanging_up, is_fenced;
+    atomic_bool is_closing;
+    char trouble[160]; /* why the connections are ending */
+    uint64_t down_since;
+    size_t pumps, tenders;
+    struct viola_event changed;
+
+    struct backlog_header *backlog;
+    uint64_t ring_bytes;
+    uint64_t flushes_begun, flushes_ended;
+    bool is_flushing;
+    struct viola_event flush_ended, flush_wanted;
+};
+
+/* uri.c. The caller frees the copy, in which relative paths start at the config's folder. */
+int uri_check(struct viola_node *node, const char *uri);
+char *uri_resolve(const char *uri, const char *directory);
+
+/* handshake.c: both block. */
+void handshake_run(void *handshake);
+void handshake_abandon(struct handshake *handshake);
+
+/* link.c */
+void links_start(struct sink *sink, const struct handshake *handshake);
+void links_hang_up(struct sink *sink, const char *trouble);
+void links_await_end(struct sink *sink);
+
+/* One attempt, on the connections of now. May wait. */
+int link_call(struct sink *sink, const struct viola_request *request);
+
+/* contact.c. These may wait. The first connects, and leaves a reason in the node if it fails. */
+int contact_open(struct sink *sink);
+void contact_close(struct sink *sink);
+
+/* Repeats the request through reconnections, for up to `timeout`. Gives the session that took it.
+ */
+int contact_call(struct sink *sink, const struct viola_request *request, uint64_t *session);
+
+/* backlog.c. All but the first two may wait. */
+bool backlog_add(struct sink *sink, const struct viola_request *request);
+bool backlog_is_empty(const struct sink *sink);
+int backlog_open(struct sink *sink);
+int backlog_resend(struct sink *sink);
+int backlog_flush(struct sink *sink);
+void backlog_tend(void *sink);

@@ -1,0 +1,71 @@
+/* uri.c: NBD URIs as a config has them. libnbd does the real parsing. */
+#include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "sink.h"
+
+static bool starts_with(const char *text, const char *prefix)
+{
+    return strncmp(text, prefix, strlen(prefix)) == 0;
+}
+
+int uri_check(struct viola_node *node, const char *uri)
+{
+    bool is_unix = starts_with(uri, "nbd+unix://") || starts_with(uri, "nbds+unix://");
+
+    if (is_unix ? strstr(uri, "socket=") != NULL
+                : starts_with(uri, "nbd://") || starts_with(uri, "nbds://"))
+        return 0;
+    return viola_fail(node, EINVAL,
+                      "'%.80s' is neither nbd://HOST[:PORT]/EXPORT nor "
+                      "nbd+unix:///EXPORT?socket=PATH, with nbds for TLS",
+                      uri);
+}
+
+/* The length of the key, if a parameter starts here whose value is a relative path. */
+static size_t relative_key(const char *parameter)
+{
+    static const char *const keys[] = {"socket=", "tls-certificates=", "tls-psk-file="};
+
+    for (size_t i = 0; i < VIOLA_COUNT_OF(keys); i++) {
+        const char *value = starts_with(parameter, keys[i]) ? parameter + strlen(keys[i]) : "/";
+
+        if (*value != '/' && strncasecmp(value, "%2f", 3) != 0 && !starts_with(value, "%00"))
+            return strlen(keys[i]);
+    }
+    return 0;
+}
+
+static void put_escaped(FILE *stream, char byte, const char *kept)
+{
+    if (isalnum((unsigned char)byte) || strchr(kept, byte))
+        fputc(byte, stream);
+    else
+        fprintf(stream, "%%%02X", (unsigned char)byte);
+}
+
+char *uri_resolve(const char *uri, const char *directory)
+{
+    const char *reserved = "-._~:/?#[]@!$&'()*+,;=%";
+    char *result = NULL;
+    size_t length;
+    FILE *stream = open_memstream(&result, &length);
+
+    for (const char *at = uri; stream && *at; at++) {
+        size_t key = strchr("?&;", *at) ? relative_key(at + 1) : 0;
+
+        put_escaped(stream, *at, reserved);
+        if (!key)
+            continue;
+        fwrite(at + 1, 1, key, stream);
+        at += key;
+        for (const char *byte = directory; *byte; byte++)
+            put_escaped(stream, *byte, "-._/");
+        fputc('/', stream);
+    }
+    if (stream)
+        fclose(stream);
+    return result;
+}
