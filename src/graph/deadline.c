@@ -3,29 +3,41 @@
  *
  * Disk I/O cannot be cancelled, so such a request runs on a fiber of its own, with a buffer that it
  * keeps. A read gets a private one, since it could land on data that the parent has since put
- * there.
+ * there. When the pools have nothing to give, one small request of each edge runs outside them.
  */
+#include <stdlib.h>
 #include <string.h>
 
 #include "graph/graph.h"
 
+#define UNPOOLED_BYTES (128 * KIB)
+/* An edge that hangs keeps no more than this part of the pool. */
+#define POOL_SHARE 4
+
 struct errand {
     struct viola_node *node;
     struct viola_request request;
+    size_t pool_bytes; /* zero if its buffer, if any, is from the heap */
     struct fiber *waiter;
     struct errand **runner_view; /* cleared to abandon it */
     bool has_ended;
     int err;
 };
 
+static void release_buffer(const struct errand *errand)
+{
+    if (errand->pool_bytes)
+        viola_buffer_put(errand->request.data);
+    else if (op_has_payload(errand->request.op))
+        free(errand->request.data);
+}
+
 static void run_errand(void *argument)
 {
-    struct errand *errand = argument;
-    struct viola_node *node = errand->node;
-    struct viola_request request = errand->request;
+    struct errand *errand = argument, own = *errand;
 
     errand->runner_view = &errand;
-    int err = node_submit(node, &request);
+    int err = node_submit(own.node, &own.request);
     if (errand) {
         errand->runner_view = NULL;
         errand->err = err;
@@ -33,46 +45,102 @@ static void run_errand(void *argument)
         fiber_wake(errand->waiter);
         return;
     }
-    if (op_has_payload(request.op))
-        viola_buffer_put(request.data);
-    node->abandoned--;
+    release_buffer(&own);
+    own.node->abandoned--;
 }
 
-static bool equip(struct errand *errand)
+static void move_to_buffer(struct viola_request *request, void *buffer)
+{
+    request->data =
+        request->op == VIOLA_WRITE ? memcpy(buffer, request->data, request->length) : buffer;
+}
+
+static bool equip_from_pool(const struct viola_child *edge, struct errand *errand)
+{
+    struct viola_request *request = &errand->request;
+    size_t room = subtract_or_zero(buffer_pool_capacity() / POOL_SHARE, edge->errand_bytes);
+    size_t held = request->op == VIOLA_WRITE ? buffer_cost_at(request->data) : 0;
+
+    if (held && held <= room) {
+        errand->pool_bytes = held;
+        return viola_buffer_hold(request->data);
+    }
+
+    void *buffer = buffer_cost(request->length) <= room ? buffer_try(request->length) : NULL;
+    if (!buffer)
+        return false;
+    errand->pool_bytes = buffer_cost(request->length);
+    move_to_buffer(request, buffer);
+    return true;
+}
+
+/* With no errand in flight, nothing here would come free. */
+static bool equip(const struct viola_child *edge, struct errand *errand)
 {
     struct viola_request *request = &errand->request;
 
-    if (!fiber_pool_available())
+    if (edge->errands && !fiber_pool_available())
         return false;
-    if (!op_has_payload(request->op) ||
-        (request->op == VIOLA_WRITE && buffer_hold_pooled(request->data)))
+    if (!op_has_payload(request->op) || equip_from_pool(edge, errand))
         return true;
+    if (edge->errands || request->length > UNPOOLED_BYTES)
+        return false;
 
-    void *buffer = buffer_try(request->length);
-    if (buffer && request->op == VIOLA_WRITE)
-        memcpy(buffer, request->data, request->length);
-    request->data = buffer ? buffer : request->data;
-    return buffer;
+    void *buffer = aligned_alloc(PAGE_BYTES, align_up(request->length, PAGE_BYTES));
+    if (!buffer)
+        log_fatal("out of memory");
+    move_to_buffer(request, buffer);
+    return true;
 }
 
 static int await(struct viola_child *edge, struct errand *errand, uint64_t deadline)
 {
     uint64_t give_ups = edge->give_ups;
 
-    fiber_spawn(run_errand, errand);
+    if (fiber_pool_available())
+        fiber_spawn(run_errand, errand);
+    else
+        fiber_start(run_errand, errand);
     edge->errands++;
+    edge->errand_bytes += errand->pool_bytes;
     while (!errand->has_ended && edge->give_ups == give_ups &&
            wait_until(&edge->given_up, deadline))
         continue;
     while (!errand->has_ended && !errand->runner_view)
         viola_sleep(0);
     edge->errands--;
+    edge->errand_bytes -= errand->pool_bytes;
     wake_all(&edge->errand_ended);
     if (errand->has_ended)
         return errand->err;
     *errand->runner_view = NULL;
     errand->node->abandoned++;
     return -ETIMEDOUT;
+}
+
+/* Lowers the request's length if it must. */
+static int submit_some(struct viola_child *edge, struct viola_request *request, uint64_t timeout,
+                       uint64_t give_ups)
+{
+    struct errand errand = {edge->node, *request, .waiter = fiber_self()};
+
+    for (;;) {
+        if (edge->give_ups != give_ups)
+            return -ETIMEDOUT;
+        if (equip(edge, &errand))
+            break;
+        if (edge->errands)
+            wait_on(&edge->errand_ended);
+        else
+            errand.request.length = request->length = UNPOOLED_BYTES;
+    }
+
+    int err = await(edge, &errand, viola_now() + timeout);
+    if (!err && request->op == VIOLA_READ)
+        memcpy(request->data, errand.request.data, request->length);
+    if (errand.has_ended)
+        release_buffer(&errand);
+    return err;
 }
 
 int edge_submit_within(struct viola_child *edge, const struct viola_request *request,
@@ -83,24 +151,16 @@ int edge_submit_within(struct viola_child *edge, const struct viola_request *req
         (edge->is_read_only && op_changes_data(request->op)))
         return edge_submit(edge, request);
 
-    struct errand errand = {.request = *request, .waiter = fiber_self()};
-    uint64_t give_ups = edge->give_ups;
-    bool is_equipped = false;
-    int err = -ETIMEDOUT;
+    uint64_t give_ups = edge->give_ups, done = 0;
+    int err;
 
     edge_enter(edge);
-    errand.node = edge->node;
-    /* With none in flight nothing here will come free, and it must run as it is. */
-    while (edge->give_ups == give_ups && !(is_equipped = equip(&errand)) && edge->errands)
-        wait_on(&edge->errand_ended);
-    if (is_equipped)
-        err = await(edge, &errand, viola_now() + timeout);
-    else if (edge->give_ups == give_ups)
-        err = node_submit(edge->node, request);
-    if (errand.has_ended && !err && request->op == VIOLA_READ)
-        memcpy(request->data, errand.request.data, request->length);
-    if (errand.has_ended && op_has_payload(request->op))
-        viola_buffer_put(errand.request.data);
+    do {
+        struct viola_request part = request_part(request, done, request->length - done);
+
+        err = submit_some(edge, &part, timeout, give_ups);
+        done += part.length;
+    } while (!err && done < request->length);
     edge_leave(edge);
     return err;
 }

@@ -23,7 +23,8 @@ struct viola_child {
     struct window window;
     struct candidate *guard; /* the store's, if the child can come and go */
     size_t in_flight;
-    size_t errands; /* the requests in flight that can be abandoned */
+    size_t errands;      /* the requests in flight that can be abandoned */
+    size_t errand_bytes; /* that they would keep from the pool */
     uint64_t give_ups;
     uint64_t lien_key; /* under which the parent has last placed one */
     struct wait_queue given_up, errand_ended;

@@ -188,9 +188,11 @@ static struct reserve *reserve_containing(const void *data)
     return NULL;
 }
 
-bool buffer_hold_pooled(const void *data)
+size_t buffer_cost_at(const void *data)
 {
-    return block_containing(data) && viola_buffer_hold(data);
+    const struct page *page = block_containing(data);
+
+    return page ? PAGE_BYTES << page->order : 0;
 }
 
 bool viola_buffer_hold(const void *data)

@@ -25,8 +25,8 @@ size_t buffer_cost(size_t size);
 /* NULL if the pool has none now. Return it with viola_buffer_put(). */
 void *buffer_try(size_t size);
 
-/* As viola_buffer_hold(), but never a reserve, which its owner must get back. */
-bool buffer_hold_pooled(const void *data);
+/* What the buffer that contains `data` takes from the pool. Zero for a reserve, or other memory. */
+size_t buffer_cost_at(const void *data);
 
 /* One buffer that only its owner can take, so that the owner can always make progress. */
 struct reserve {

@@ -105,6 +105,16 @@ static int work(void *unused, size_t index)
     return 0;
 }
 
+static size_t hoard_buffers(void **hoard)
+{
+    size_t count = 0;
+
+    for (size_t size = 2 * MIB; size >= PAGE_BYTES; size /= 2)
+        while ((hoard[count] = buffer_try(size)))
+            count++;
+    return count;
+}
+
 static void run_against_model(void *stack)
 {
     open_world(stack);
@@ -113,10 +123,7 @@ static void run_against_model(void *stack)
 
     /* Half of the runs have only the reserves to work with. */
     void *hoard[64];
-    size_t hoarded = 0;
-    for (size_t size = fake_random(2) ? 0 : 2 * MIB; size >= PAGE_BYTES; size /= 2)
-        while ((hoard[hoarded] = buffer_try(size)))
-            hoarded++;
+    size_t hoarded = fake_random(2) ? 0 : hoard_buffers(hoard);
     viola_parallel(WORKERS, work, NULL);
     while (hoarded)
         viola_buffer_put(hoard[--hoarded]);
@@ -194,11 +201,69 @@ static void a_failed_flush_stays_failed(void **unused)
     assert_int_equal(result, -EIO);
 }
 
+static void doze(void *unused)
+{
+    viola_sleep(VIOLA_SECOND);
+}
+
+static int submit_within(enum viola_op op, void *data, uint64_t length, uint64_t timeout)
+{
+    return edge_submit_within(&world.export->edge, &(struct viola_request){op, 0, 0, length, data},
+                              timeout);
+}
+
+static void meet_deadlines_with_empty_pools(void *unused)
+{
+    uint8_t *data = must_calloc(DISK_BYTES, 1);
+    void *hoard[64];
+
+    open_world(stacks[0]);
+    size_t hoarded = hoard_buffers(hoard);
+    while (fiber_pool_available())
+        fiber_spawn(doze, NULL);
+    for (size_t i = 0; i < DISK_BYTES; i++)
+        data[i] = (uint8_t)fake_random(256);
+    CHECK(submit_within(VIOLA_WRITE, data, DISK_BYTES, VIOLA_SECOND) == 0);
+    CHECK(memcmp(data, fake_disk.bytes, DISK_BYTES) == 0);
+    CHECK(submit_within(VIOLA_READ, memset(data, 0, DISK_BYTES), DISK_BYTES, VIOLA_SECOND) == 0);
+    CHECK(memcmp(data, fake_disk.bytes, DISK_BYTES) == 0);
+
+    CHECK(submit_within(VIOLA_FLUSH, NULL, 0, 1) == -ETIMEDOUT);
+    CHECK(submit_within(VIOLA_READ, data, DISK_BYTES, 1) == -ETIMEDOUT);
+    free(data);
+    viola_sleep(2 * VIOLA_SECOND);
+    while (hoarded)
+        viola_buffer_put(hoard[--hoarded]);
+    CHECK(close_world() == 0);
+}
+
+static void abandon_a_small_part_of_a_large_buffer(void *unused)
+{
+    open_world(stacks[0]);
+    void *large = memset(buffer_try(2 * MIB), 1, PAGE_BYTES);
+
+    CHECK(submit_within(VIOLA_WRITE, large, PAGE_BYTES, 1) == -ETIMEDOUT);
+    viola_buffer_put(large);
+    CHECK(buffer_pool_available() == buffer_pool_capacity() - PAGE_BYTES);
+    viola_sleep(VIOLA_SECOND);
+    CHECK(close_world() == 0);
+}
+
+static void a_request_can_always_be_abandoned_and_then_keeps_little(void **unused)
+{
+    fake_seed(1);
+    fake_disk_reset(DISK_BYTES, 512);
+    fake_run(meet_deadlines_with_empty_pools, NULL);
+    fake_run(abandon_a_small_part_of_a_large_buffer, NULL);
+    assert_int_equal(buffer_pool_available(), FAKE_MEMORY / 2);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(neighbours_at_any_byte_do_not_disturb_each_other),
         cmocka_unit_test(flushes_merge_but_cover_every_finished_write),
+        cmocka_unit_test(a_request_can_always_be_abandoned_and_then_keeps_little),
         cmocka_unit_test(a_failed_flush_stays_failed),
     };
 
