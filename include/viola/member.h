@@ -57,6 +57,10 @@ VIOLA_API uint64_t viola_common_size(struct viola_node *node);
  * suffice. May wait. */
 VIOLA_API int viola_fail_member(struct viola_node *node, size_t slot);
 
+/* One bit for each slot whose member lacks data though it is whole. No role is given up on the
+ * strength of those. */
+VIOLA_API void viola_set_flawed(struct viola_node *node, uint64_t slots);
+
 /* Staleness is kept for regions of this size. All four of these may wait. */
 #define VIOLA_STALE_REGION (UINT64_C(1) << 20)
 
@@ -69,7 +73,7 @@ VIOLA_API int viola_is_stale(struct viola_node *node, size_t slot, uint64_t offs
 VIOLA_API int viola_next_stale(struct viola_node *node, size_t slot, uint64_t *offset,
                                uint64_t *length);
 
-/* Durable on return. Also for `format`. */
+/* Durable on return. Also for `format`. Fails, with a reason, if the rest would not suffice. */
 VIOLA_API int viola_mark_stale(struct viola_node *node, size_t slot, uint64_t offset,
                                uint64_t length);
 

@@ -178,7 +178,7 @@ VIOLA_API int viola_record(struct viola_transaction *transaction, struct viola_r
                            const struct viola_recorded_write *writes, size_t count);
 
 /* Makes the record durable. If that fails, its transaction still stands, and the writes are no
- * longer atomic. */
+ * longer atomic. A layer that can lose members must then not make them. */
 VIOLA_API int viola_record_wait(struct viola_node *node, struct viola_record *record);
 VIOLA_API void viola_record_end(struct viola_node *node, struct viola_record *record);
 

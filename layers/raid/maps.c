@@ -98,9 +98,23 @@ int lost_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t e
     return -ENOENT;
 }
 
-int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t length, bool is_lost)
+static void count_lost(struct viola_node *node, size_t slot, uint64_t blocks, bool is_lost)
 {
     struct raid *raid = viola_state(node);
+    uint64_t *own = &raid->slots[slot].lost_blocks, flawed = 0;
+
+    *own = is_lost ? *own + blocks : *own - viola_min(*own, blocks);
+    raid->lost_blocks = 0;
+    for (size_t each = 0; each < VIOLA_MAX_MEMBERS; each++) {
+        raid->lost_blocks += raid->slots[each].lost_blocks;
+        flawed |= raid->slots[each].lost_blocks ? bit(each) : 0;
+    }
+    viola_set_flawed(node, flawed);
+}
+
+int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t length, bool is_lost)
+{
+    const struct raid *raid = viola_state(node);
     uint64_t end = viola_divide_up(offset + length, BLOCK_BYTES), next;
 
     if (!is_lost && has_lost_none(raid))
@@ -115,9 +129,7 @@ int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t len
         int err = was_lost < 0 ? was_lost : set_run(node, LOST_BLOCKS, slot, block, next, is_lost);
         if (err)
             return err;
-        raid->lost_blocks = is_lost
-                                ? raid->lost_blocks + (next - block)
-                                : raid->lost_blocks - viola_min(raid->lost_blocks, next - block);
+        count_lost(node, slot, next - block, is_lost);
         upkeep_report(node);
     }
     return is_lost ? viola_sync(node) : 0;
@@ -130,8 +142,13 @@ void lost_count(struct viola_node *node)
     uint8_t row[ROW_BYTES];
     int err;
 
-    for (; !(err = viola_seek(node, LOST_BLOCKS, key, row)); key[1]++)
+    for (; !(err = viola_seek(node, LOST_BLOCKS, key, row)); key[1]++) {
+        uint64_t blocks = 0;
+
         for (size_t i = 0; i < ROW_BYTES; i++)
-            raid->lost_blocks += count_bits(row[i]);
+            blocks += count_bits(row[i]);
+        if (key[0] < VIOLA_MAX_MEMBERS)
+            count_lost(node, key[0], blocks, true);
+    }
     raid->is_lost_list_damaged = err != -ENOENT;
 }

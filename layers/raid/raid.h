@@ -45,7 +45,7 @@ struct raid {
     bool lacks_a_role; /* one has no member that is whole */
     struct slot {
         uint32_t role, tenure, reads_in_flight;
-        uint64_t last_turn, next_offset;
+        uint64_t last_turn, next_offset, lost_blocks;
     } slots[VIOLA_MAX_MEMBERS];
     uint64_t turn, refusals;
 

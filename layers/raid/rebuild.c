@@ -13,9 +13,10 @@
 
 #define STEP_BYTES (4 * VIOLA_MIB)
 
-/* A crash loses at most this much work. Each mark costs flushes. */
-#define MARK_BYTES (256 * VIOLA_MIB)
-#define MARK_INTERVAL (VIOLA_SECOND / 2)
+/* A crash loses the work since the last mark. Each mark costs flushes. */
+#define SHORTEST_MARK_INTERVAL (VIOLA_SECOND / 2)
+#define LONGEST_MARK_INTERVAL (10 * VIOLA_SECOND)
+#define FEWEST_MARKS 8
 
 struct rebuild {
     struct viola_node *node;
@@ -137,6 +138,12 @@ static int mark_current(struct rebuild *rebuild, uint64_t start, uint64_t end)
     return err ? err : viola_sync(node);
 }
 
+static bool mark_is_due(const struct rebuild *rebuild, uint64_t bytes, uint64_t time)
+{
+    return time >= LONGEST_MARK_INTERVAL ||
+           (time >= SHORTEST_MARK_INTERVAL && bytes >= rebuild->total / FEWEST_MARKS);
+}
+
 static int rebuild_steps(struct rebuild *rebuild)
 {
     uint64_t offset = 0, length, marked = 0, done_at_mark = rebuild->done, marked_at = viola_now();
@@ -152,8 +159,7 @@ static int rebuild_steps(struct rebuild *rebuild)
         offset += length;
         rebuild->done += length;
         rebuild->total = viola_max(rebuild->total, rebuild->done);
-        if (rebuild->done - done_at_mark >= MARK_BYTES ||
-            viola_now() - marked_at >= MARK_INTERVAL) {
+        if (mark_is_due(rebuild, rebuild->done - done_at_mark, viola_now() - marked_at)) {
             err = mark_current(rebuild, marked, offset);
             marked = viola_round_down(offset, VIOLA_STALE_REGION);
             done_at_mark = rebuild->done;

@@ -87,6 +87,9 @@ static int write_locked(struct span *span, bool is_first_write)
         mend_span(span, MEND_UNDER_INTENT);
     if (needs_intent)
         viola_intent_end(node, &intent);
+    /* Recovery would find no space for the write either. */
+    if (err == -ENOSPC)
+        forget_records_before(node, raid->abandoned_at);
     return err;
 }
 

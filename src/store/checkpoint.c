@@ -9,6 +9,8 @@
 #define PAGES_WHEN_DUE 4096
 #define PAGES_WHEN_OVERDUE 6144
 
+#define ROOTS_PER_LEAP 3
+
 bool checkpoint_is_due(const struct store *store)
 {
     return store->touched_pages >= PAGES_WHEN_DUE || journal_is_half_full(store) ||
@@ -81,6 +83,17 @@ int checkpoint(struct store *store)
         err = freeze(store);
     if (!err)
         err = complete(store);
+    mutex_unlock(&store->checkpointing);
+    return err;
+}
+
+int checkpoint_leap(struct store *store)
+{
+    int err = checkpoint(store);
+
+    mutex_lock(&store->checkpointing);
+    for (unsigned i = 1; !err && store_is_redundant(store) && i < ROOTS_PER_LEAP; i++)
+        err = store->is_frozen ? complete(store) : root_save(store, &store->next);
     mutex_unlock(&store->checkpointing);
     return err;
 }

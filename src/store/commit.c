@@ -128,6 +128,9 @@ static int try_commit(struct transaction *transaction, uint32_t flags)
         err = make_ready(store, &preparation);
     if (!err && !store->is_recovering && !journal_has_room(store, transaction->entry.size))
         err = NEEDS_CHECKPOINT;
+    /* The tail would replay what a layer concludes from the errors of a store that has broken. */
+    if (!err && store->is_broken)
+        err = -EIO;
     if (!err && transaction->mark)
         *transaction->mark = (struct journal_mark){store->journal.head, journal_head_block(store)};
     if (!err && !store->is_recovering && !(flags & COMMIT_UNJOURNALED))

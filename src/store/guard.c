@@ -77,12 +77,16 @@ static int submit_to_member(struct candidate *candidate, const struct viola_requ
     int err = edge_submit_within(candidate->edge, request, store->schema.timeout);
     if (!member_is_in(store, slot) || store->roster.seats[slot].tenure != tenure)
         return VIOLA_GONE;
-    if (!is_member_fault(request, err))
+    /* What it has lost with a flush that failed, for whatever reason, it would give as old data. */
+    if (!is_member_fault(request, err) &&
+        !(store->node->graph->failed_count && node_has_lost_writes(candidate->edge->node)))
         return err;
 
     bool hangs = err == -ETIMEDOUT;
     return member_drop(store, slot, hangs ? COMPLAINT_HUNG : COMPLAINT_FAILING,
-                       hangs ? "it hangs" : strerror(-err))
+                       hangs ? "it hangs"
+                       : err ? strerror(-err)
+                             : "it has lost writes")
                ? VIOLA_GONE
                : -EIO;
 }
@@ -112,10 +116,16 @@ int store_submit(struct viola_child *edge, const struct viola_request *request)
     if (!candidate->is_visited)
         return submit_to_member(candidate, request);
 
+    /* One that hangs must hold up the others' writes only once. */
+    if (candidate == candidate->store->joiner && candidate->has_failed_visit)
+        return VIOLA_GONE;
+
     int err = edge_submit_within(edge, request, candidate->store->schema.timeout);
     if (!err || request->op == VIOLA_READ)
         return err;
     candidate->has_failed_visit = true;
+    if (candidate == candidate->store->joiner)
+        edge_give_up(edge);
     /* One that has come in meanwhile lacks this write. */
     if (!candidate_is_in(candidate))
         return VIOLA_GONE;

@@ -6,6 +6,8 @@
 
 #define INTENT_LIFETIME VIOLA_SECOND
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
+/* Overwrites need no checkpoint, but only roots tell a member from an older copy of it. */
+#define LEAP_INTERVAL (60 * VIOLA_SECOND)
 
 static int repair_page(struct store *store)
 {
@@ -26,10 +28,10 @@ static int save_graph(struct store *store)
 }
 
 /* Returns 1 if there was none. */
-static int do_one_chore(struct store *store, uint64_t *retire_at)
+static int do_one_chore(struct store *store, uint64_t *retire_at, uint64_t *leap_at)
 {
     if (store->is_broken) {
-        *retire_at = FOREVER;
+        *retire_at = *leap_at = FOREVER;
         return 1;
     }
     if (checkpoint_is_due(store) && store->journal.head > store->saved.table_lsn)
@@ -40,6 +42,12 @@ static int do_one_chore(struct store *store, uint64_t *retire_at)
         return repair_page(store);
     if (store->unsaved_graph)
         return save_graph(store);
+    if (*leap_at == FOREVER && store->intents.end && store_is_redundant(store))
+        *leap_at = viola_now() + LEAP_INTERVAL;
+    if (viola_now() >= *leap_at) {
+        *leap_at = FOREVER;
+        return checkpoint_leap(store);
+    }
     if (!store->intents.end || *retire_at == FOREVER)
         *retire_at = store->intents.end ? viola_now() + INTENT_LIFETIME : FOREVER;
     if (viola_now() < *retire_at)
@@ -51,11 +59,11 @@ static int do_one_chore(struct store *store, uint64_t *retire_at)
 static void keep(void *argument)
 {
     struct store *store = argument;
-    uint64_t retire_at = FOREVER;
+    uint64_t retire_at = FOREVER, leap_at = FOREVER;
 
     while (store->is_running) {
         uint64_t trim_at = FOREVER;
-        int result = do_one_chore(store, &retire_at);
+        int result = do_one_chore(store, &retire_at, &leap_at);
 
         if (result > 0 && !store->is_broken)
             result = allocator_chore(store, &trim_at);
@@ -65,7 +73,7 @@ static void keep(void *argument)
              result < 0 && store->is_running && wait_until(&store->chores, until);)
             continue;
         if (result > 0)
-            wait_until(&store->chores, min_u64(retire_at, trim_at));
+            wait_until(&store->chores, min_u64(min_u64(retire_at, leap_at), trim_at));
     }
     if (store->unsaved_graph && !store->is_broken)
         save_graph(store);

@@ -13,6 +13,7 @@
 struct roll {
     struct store *store;
     struct testimony *testimonies, metadata;
+    const struct testimony *chosen; /* whose roster counts */
 };
 
 static struct testimony *testimony_of(struct roll *roll, const struct candidate *candidate)
@@ -98,6 +99,7 @@ static int choose_roster(struct roll *roll)
             best = testimony;
     }
     if (best) {
+        roll->chosen = best;
         store->roster = best->roster;
         roster_changed(store);
         store->roster_changes_saved = store->roster_changes;
@@ -269,20 +271,20 @@ static int refuse_too_few(struct store *store)
     return viola_fail(store->node, ENODEV, "too few members are here: %s", text.text);
 }
 
-/* Those that are absent may have gone on without these, and only state-dir can tell. */
+/* Others may have gone on without these, and only state-dir can tell. */
 static int check_not_outrun(struct store *store)
 {
     struct viola_node *node = store->node;
-    uint64_t roles = store->roster.roles, absent = roles, known;
+    uint64_t roles = store->roster.roles, absent = 0, known;
 
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if (seat_has_role(&store->roster.seats[slot]) && store->members[slot].candidate)
-            absent &= ~bit(store->roster.seats[slot].role);
+        if (seat_has_role(&store->roster.seats[slot]) && !store->members[slot].candidate)
+            absent |= bit(store->roster.seats[slot].role);
 
     bool is_known = remembered_uuid(node->name, &known) == uuid_text(store->label.seal.owner);
     store->roster_floor = max_u64(store->roster_floor, is_known ? known : 0);
-    if (!absent || node->is_accepted || !node->layer->suffices(node, roles, absent) ||
-        (is_known && known <= store->roster.generation))
+    if (node->is_accepted || (is_known ? known <= store->roster.generation
+                                       : !absent || !node->layer->suffices(node, roles, absent)))
         return 0;
     return viola_fail(node, -VIOLA_UNDECIDED,
                       "%s; bring back the others, or 'violactl accept %s' serves from these",
@@ -332,6 +334,31 @@ static int check_count(const struct store *store)
                       children);
 }
 
+static void seat_all(struct roll *roll)
+{
+    struct store *store = roll->store;
+
+    for_each_candidate (each, store)
+        candidate_seat(each, NO_SLOT);
+    for_each_candidate (each, store)
+        candidate_place(each, testimony_of(roll, each));
+    if (store_is_external(store))
+        place_by_name(store);
+    invite_guests(roll);
+}
+
+static bool guest_knows_better(struct roll *roll)
+{
+    for_each_candidate (each, roll->store) {
+        const struct testimony *testimony = testimony_of(roll, each);
+
+        if (each->is_guest && testimony->roster.generation && !testimony->err &&
+            is_newer(testimony, roll->chosen))
+            return true;
+    }
+    return false;
+}
+
 static int place_all(struct roll *roll)
 {
     struct store *store = roll->store;
@@ -344,11 +371,10 @@ static int place_all(struct roll *roll)
         err = check_count(store);
     if (err)
         return err;
-    for_each_candidate (each, store)
-        candidate_place(each, testimony_of(roll, each));
-    if (store_is_external(store))
-        place_by_name(store);
-    invite_guests(roll);
+    seat_all(roll);
+    /* Only a roster says who the guests are, so they are heard late. */
+    if (guest_knows_better(roll) && !(err = choose_roster(roll)))
+        seat_all(roll);
     for_each_candidate (each, store)
         err = err ? err : check_complaint(roll, each);
     return err || store_is_external(store) ? err : load_root(roll);

@@ -7,9 +7,6 @@
 #include "store/member.h"
 #include "store/transaction.h"
 
-/* So that a member that missed a session is further behind than any crash leaves one. */
-#define ROOTS_PER_SESSION 3
-
 static int check_schema(struct viola_node *node, const struct viola_schema *schema)
 {
     bool is_valid = schema->redundancy < MOST_COPIES && schema->hardened_size <= BUFFER_LARGEST &&
@@ -92,9 +89,7 @@ static int begin_session(struct store *store)
 
     store->withholds_roster = false;
 
-    int err = checkpoint(store);
-    for (unsigned i = 1; !err && store_is_redundant(store) && i < ROOTS_PER_SESSION; i++)
-        err = root_save(store, &store->next);
+    int err = checkpoint_leap(store);
     if (err)
         return fail_to_save(store, err);
     err = tail_begin(store);
@@ -206,9 +201,7 @@ static int end_session(struct store *store, bool is_flushed)
     store->root.is_clean = !err && (is_flushed || !store->schema.hardened_size);
     for (size_t slot = 0; !err && store_is_external(store) && slot < store->member_count; slot++)
         err = member_is_in(store, slot) ? resample(store, slot) : 0;
-    if (!err)
-        err = checkpoint(store);
-    return err;
+    return err ? err : checkpoint_leap(store);
 }
 
 int store_close(struct viola_node *node, bool is_flushed)

@@ -59,9 +59,10 @@ static int check_records(struct recovery *recovery)
     for_each_entry (lsn, &recovery->stream) {
         const struct entry_header *entry = stream_entry(&recovery->stream, lsn);
         /* A power cut would leave nothing to repeat its writes from. They cannot have begun either,
-         * unless the journal has failed. */
+         * unless the journal has failed beneath a layer that goes on then. */
         bool is_only_in_tail = lsn + entry->size > recovery->stream.written &&
-                               !recovery->store->tail.header->has_failed_flush;
+                               (store_is_redundant(recovery->store) ||
+                                !recovery->store->tail.header->has_failed_flush);
         bool is_whole = true;
 
         for_each_operation (operation, entry) {
@@ -101,6 +102,22 @@ static void drop_superseded(const struct recovery *recovery, const struct redo *
                             spans_overlap(span, span_of(redo->write->offset, redo->write->length));
 }
 
+/* The last batch may have reached only one holder, which the next crash may take with it. */
+static int spread_last_batch(const struct recovery *recovery)
+{
+    struct store *store = recovery->store;
+    int err = 0;
+
+    for (size_t i = 0; !err && recovery->redo_count && i < recovery->stream.unsure_count; i++) {
+        const struct journal_block *block = &recovery->stream.unsure[i];
+        struct place place = layout_journal_place(store, block->index);
+
+        err = copies_write(store, &place, memcpy(recovery->payload, block, sizeof(*block)),
+                           sizeof(*block));
+    }
+    return err;
+}
+
 static int repeat_writes(const struct recovery *recovery)
 {
     struct redo *end = recovery->redos + recovery->redo_count;
@@ -120,6 +137,10 @@ static int repeat_writes(const struct recovery *recovery)
         if (!err)
             err = viola_write(recovery->store->members[write->slot].edge, recovery->payload,
                               write->length, write->offset, 0);
+        if (err == -ENOSPC && store_is_redundant(recovery->store) &&
+            roster_suffices_without(recovery->store, write->slot))
+            member_drop(recovery->store, write->slot, COMPLAINT_FAILING,
+                        "it has no space to finish a write");
         err = member_is_in(recovery->store, write->slot) ? err : 0;
     }
     return err;
@@ -143,12 +164,20 @@ static int note_unrepeated(const struct recovery *recovery)
 }
 
 /* The last process had dropped these, but may not have got that onto the disks. */
-static void drop_again(struct store *store)
+static int drop_again(struct store *store)
 {
-    for (size_t slot = 0; slot < store->member_count; slot++)
-        if ((store->tail.header->dropped & bit(slot)) && member_is_in(store, slot) &&
-            roster_suffices_without(store, slot))
+    for (size_t slot = 0; slot < store->member_count; slot++) {
+        if (!(store->tail.header->dropped & bit(slot)) || !member_is_in(store, slot))
+            continue;
+        if (roster_suffices_without(store, slot))
             roster_take_out(store, slot);
+        else if (!store->node->is_accepted)
+            return viola_fail(store->node, -VIOLA_UNDECIDED,
+                              "'%s' is stale; bring back the others, or 'violactl accept %s' "
+                              "serves from it",
+                              member_name(store, slot), store->node->name);
+    }
+    return 0;
 }
 
 struct batch {
@@ -207,6 +236,8 @@ static int replay(struct recovery *recovery, bool has_tail)
     /* What a dead process left in a disk's cache must be durable before anything builds on it. */
     if (!err && !store->is_read_only)
         err = root_repair(store);
+    if (!err && !store->is_read_only)
+        err = spread_last_batch(recovery);
     if (!err)
         err = members_flush(store, FLUSH_ALL);
     if (!err)
@@ -231,8 +262,8 @@ int store_recover(struct store *store)
     bool has_tail;
     int err = tail_find(store, &has_tail);
 
-    if (has_tail)
-        drop_again(store);
+    if (!err && has_tail)
+        err = drop_again(store);
     store->root = store->saved;
     store->free_list = store->saved.free_list;
     store->free_list_count = store->saved.free_count;
@@ -255,5 +286,6 @@ int store_recover(struct store *store)
     free(recovery.redos);
     free(recovery.torn);
     free(recovery.stream.bytes);
+    free(recovery.stream.unsure);
     return err;
 }

@@ -112,11 +112,21 @@ static void shed_role(struct store *store, unsigned role)
             strip_role(store, slot);
 }
 
+static uint64_t flawless_roles(const struct store *store)
+{
+    uint64_t roles = 0;
+
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if ((store->roster.seats[slot].flags & SEAT_WHOLE) && !(store->flawed_slots & bit(slot)))
+            roles |= bit(store->roster.seats[slot].role);
+    return roles;
+}
+
 /* The first role that the config has given up and the data can do without. */
 static unsigned role_to_shed(const struct store *store)
 {
     struct viola_node *node = store->node;
-    uint64_t roles = store->roster.roles, whole = roster_roles_with(&store->roster, SEAT_WHOLE);
+    uint64_t roles = store->roster.roles, whole = flawless_roles(store);
     bool may_shed = store_is_redundant(store) && (store->schema.flags & VIOLA_ELASTIC) &&
                     !(store->schema.flags & VIOLA_FILLS_ROLES) && surplus_roles(store) > 0;
 
@@ -225,6 +235,16 @@ void members_review_soon(struct store *store)
         return;
     store->needs_review = true;
     node_start_own_job(node, "members", run_review);
+}
+
+void viola_set_flawed(struct viola_node *node, uint64_t slots)
+{
+    struct store *store = store_of(node);
+    bool has_healed = store->flawed_slots & ~slots;
+
+    store->flawed_slots = slots;
+    if (has_healed)
+        members_review_soon(store);
 }
 
 bool store_awaits_members(const struct viola_node *node)

@@ -94,6 +94,13 @@ static void add_tail(const struct store *store, struct stream *stream)
     }
 }
 
+static void keep_unsure_blocks(const struct ring *ring, struct stream *stream)
+{
+    for (const struct journal_block *each = ring->blocks; each < ring->blocks + ring->count; each++)
+        if (each->length && each->lsn >= stream->durable && each->lsn < stream->written)
+            *APPEND(stream->unsure, stream->unsure_count) = *each;
+}
+
 static void keep_whole_entries(const struct store *store, struct stream *stream)
 {
     uint64_t lsn = stream->start;
@@ -124,6 +131,7 @@ int journal_scan(struct store *store, bool has_tail, struct stream *stream)
     if (has_tail)
         add_tail(store, stream);
     keep_whole_entries(store, stream);
+    keep_unsure_blocks(&ring, stream);
     for (size_t i = 0; i < count; i++)
         is_unreadable |= ring.failures[i] == copies;
     free(ring.failures);

@@ -176,6 +176,10 @@ int viola_mark_stale(struct viola_node *node, size_t slot, uint64_t offset, uint
     if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]))
         return -EINVAL;
     mutex_lock(&store->marking);
+    if (!roster_suffices_without(store, slot)) {
+        mutex_unlock(&store->marking);
+        return viola_fail(node, EBUSY, "it cannot do without '%s'", member_name(store, slot));
+    }
     /* The roster first: a whole member's marks would not be looked at. */
     store->roster.seats[slot].flags &= (uint8_t)~SEAT_WHOLE;
     roster_changed(store);

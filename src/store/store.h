@@ -109,6 +109,7 @@ struct store {
     bool withholds_roster; /* until it is certain that the node will open */
     bool is_settled;       /* the config that it was opened with stands */
     bool needs_review;
+    uint64_t flawed_slots;
     struct mutex saving_roster, marking, reviewing;
     struct reserve roster_block;
     struct candidate *joiner; /* gets all metadata that is written */
@@ -316,6 +317,9 @@ bool checkpoint_is_overdue(const struct store *store);
 
 /* Returns once everything committed before the call is in a durable root. */
 int checkpoint(struct store *store);
+
+/* The same, but a member that misses it is then further behind than any crash leaves one. */
+int checkpoint_leap(struct store *store);
 
 /* For one who waits for room: a checkpoint, unless another has just ended. */
 int checkpoint_for_room(struct store *store);

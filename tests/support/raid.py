@@ -40,15 +40,17 @@ class Array:
         self.on = list(range(count))
         self.spares = list(range(count, count + spares))
         self.sizes = dict.fromkeys(self.on + self.spares, size)
-        self.extra = ""
+        self.extra = self.daemon = ""
+        self.faults = {}  # by member: keys of its `fault` layer
 
     def configure(self):
         text = "".join(f"[disk d{i}]\npath = d{i}.img\nsize = {size}\n"
-                       f"[{self.beneath} m{i}]\non = d{i}\n" for i, size in self.sizes.items())
+                       f"[{self.beneath} m{i}]\non = d{i}\n{self.faults.get(i, '')}\n"
+                       for i, size in self.sizes.items())
         text += f"[raid r]\nlevel = {self.level}\nchunk = {self.chunk}\n{self.keys}\n"
         for key, members in (("on", self.on), ("spare", self.spares)):
             text += f"{key} = {' '.join(f'm{i}' for i in members)}\n" if members else ""
-        return self.viola.configure(f"{text}{self.extra}\n[export e]\non = r")
+        return self.viola.configure(f"{text}{self.extra}\n[export e]\non = r", self.daemon)
 
     def create(self):
         self.configure().ctl("init")

@@ -8,6 +8,7 @@ from support.images import flip, offsets_of, overwrite
 from support.raid import LEVELS, Array, noise
 
 CHUNK = 16 * KIB
+JOURNAL = slice(MIB + 128 * KIB, MIB + 256 * KIB)  # on a member of 16M
 REDUNDANT = [level for level in LEVELS if level != "0"]
 
 
@@ -119,6 +120,24 @@ def test_a_lost_block_stays_an_error_until_it_is_written(viola):
     assert array.read(MIB) == data and array["lost-blocks"] == 0
 
 
+def test_a_leg_is_not_let_go_while_the_others_have_lost_blocks(viola):
+    array = Array(viola, "1", 2).create()
+    data = array.fill(MIB)
+    at = places_of(array, data, 0)[0][1]
+    array.faults = dict.fromkeys((0, 1), f"kind = read-error\noffset = {at}\nlength = 4096")
+    array.on, array.sizes[2], array.sizes[3] = [0, 1, 2, 3], "16M", "16M"
+    array.configure().ctl("init")
+    array.wait()
+    array.on = [2, 3]
+    array.configure().ctl("apply")
+    array.wait()
+    assert array["lost-blocks"] == 2
+    array.faults.clear()
+    array.configure().ctl("apply")
+    eventually(lambda: len(array["members"]) == 2)
+    assert array.read(MIB) == data and array["state"] == "ok"
+
+
 def crash_with_a_torn_write(array, offset=0):
     """The power goes when the block has changed on one member, and on no other."""
     data = array.fill(MIB)
@@ -162,6 +181,43 @@ def test_a_power_cut_and_a_lost_member_leave_no_write_hole(viola, level):
     assert array.start().read(MIB) == data
 
 
+def test_a_second_crash_while_a_record_is_repeated_leaves_no_write_hole(viola):
+    array = Array(viola, "5").create()
+    old, new = array.fill(MIB), noise(4096, 1)
+    at = places_of(array, old, 0)[0][1]
+    viola.stop()
+    # This one leaves an intent, so that the record is alone in the last batch.
+    array.start().client.pwrite(old[4096:8192], 4096)
+    journals = {member: array.image(member).read_bytes()[JOURNAL] for member in (0, 2, 3)}
+    before = {member: array.image(member).read_bytes()[at:at + 4096] for member in journals}
+    array.client.pwrite(new, 0)
+    viola.cut_power()
+    for member in journals:
+        overwrite(array.image(member), JOURNAL.start, journals[member])
+        overwrite(array.image(member), at, before[member])
+
+    array.faults[3] = f"kind = delay\noffset = {at}\nlength = 4096\ndelay = 20s"
+    array.configure().launch()
+    eventually(lambda: places_of(array, new, 0).count((0, at)))
+    viola.cut_power()
+    array.faults.clear()
+    array.configure()
+    array.unplug(1)
+    assert array.start().read(MIB) == new + old[4096:]
+
+
+def test_an_array_that_fails_in_the_middle_of_a_write_loses_no_block(viola):
+    array = Array(viola, "5").create()
+    data = array.fill(MIB)
+    place, = places_of(array, data, 0)
+    viola.ctl("fail", "r", "m1")
+    spoil(array, place, "write-error")
+    assert error_of(array.client.pwrite, data[:4096], 0) == "EIO"
+    viola.ctl("clear", "m0")
+    eventually(lambda: array["state"] == "degraded")
+    assert viola.connect().pread(MIB, 0) == data and array["lost-blocks"] == 0
+
+
 @pytest.mark.parametrize("keys_afterwards", ["journal = no", ""])
 def test_without_a_journal_parity_is_resynced(viola, keys_afterwards):
     array = Array(viola, "5", keys="journal = no").create()
@@ -193,6 +249,18 @@ def test_without_a_journal_a_dirty_and_degraded_array_waits(viola, way_out):
         assert array.start().read(MIB) == data
 
 
+def put_on_small_file_system(array, mount, member):
+    small = mount("-t", "tmpfs", "-o", "size=20M", "small")
+    with (small / "disk").open("wb") as file:
+        file.truncate(16 * MIB)
+    array.image(member).symlink_to(small / "disk")
+    return small
+
+
+def fill_up(folder):
+    run("dd", "if=/dev/zero", f"of={folder}/filler", "bs=1M", expect=1)
+
+
 @pytest.mark.parametrize("level, keys, lost, chunks", [
     ("1", "", (), 1), ("5", "", (), 1), ("5", "", (), 3), ("5", "", (1,), 1),
     ("5", "journal = no", (1,), 1), ("6", "", (1,), 1), ("6", "journal = no", (), 3),
@@ -201,10 +269,7 @@ def test_a_member_without_space_stays_and_costs_no_data(viola, mount, level, key
     """Holes in a full file system stand in for blocks that a thin member shares."""
     array = Array(viola, level, keys=f"{keys}\nmetadata = meta")
     array.extra = "[disk meta]\npath = meta.img\nsize = 16M"
-    small, full = mount("-t", "tmpfs", "-o", "size=20M", "small"), array.on[-1]
-    with (small / "disk").open("wb") as file:
-        file.truncate(16 * MIB)
-    array.image(full).symlink_to(small / "disk")
+    small = put_on_small_file_system(array, mount, array.on[-1])
     array.create().wait()
     # Equal chunks make P zero.
     old = bytes(MIB) if level == "1" else bytes(CHUNK) + 2 * noise(CHUNK) + bytes(MIB - 3 * CHUNK)
@@ -212,7 +277,7 @@ def test_a_member_without_space_stays_and_costs_no_data(viola, mount, level, key
     for member in lost:
         viola.ctl("fail", "r", f"m{member}")
     run("fallocate", "--dig-holes", small / "disk")
-    run("dd", "if=/dev/zero", f"of={small}/filler", "bs=1M", expect=1)
+    fill_up(small)
 
     new = noise(chunks * CHUNK, 1)
     assert error_of(array.client.pwrite, new, 0) == "ENOSPC"
@@ -229,11 +294,8 @@ def test_a_member_without_space_stays_and_costs_no_data(viola, mount, level, key
 def test_a_replacement_without_space_does_not_release_the_old_member(viola, mount):
     array = Array(viola, "0").create()
     data = array.fill(36 * MIB)
-    small = mount("-t", "tmpfs", "-o", "size=20M", "small")
-    with (small / "disk").open("wb") as file:
-        file.truncate(16 * MIB)
+    small = put_on_small_file_system(array, mount, 9)
     (small / "filler").write_bytes(bytes(14 * MIB))
-    array.image(9).symlink_to(small / "disk")
     array.on[0], array.sizes[9] = 9, "16M"
     array.configure().ctl("init")
     eventually(lambda: "the rebuild is held up" in viola.log)
@@ -241,3 +303,18 @@ def test_a_replacement_without_space_does_not_release_the_old_member(viola, moun
     (small / "filler").unlink()
     array.wait()
     assert array.restart_without(0).read(len(data)) == data
+
+
+def test_a_member_without_space_does_not_keep_a_crashed_array_shut(viola, mount):
+    array = Array(viola, "5")
+    small = put_on_small_file_system(array, mount, 0)
+    old = array.create().fill(MIB)
+    (_, at), = places_of(array, old, 0)
+    array.client.pwrite(noise(4096, 1), 0)
+    viola.cut_power()
+    run("fallocate", "--punch-hole", "--offset", at, "--length", 4096, small / "disk")
+    fill_up(small)
+    assert array.start().read(MIB) == noise(4096, 1) + old[4096:]
+    (small / "filler").unlink()
+    eventually(lambda: array["state"] == "ok")
+    assert array.restart_without(1).read(MIB) == noise(4096, 1) + old[4096:]

@@ -2,11 +2,11 @@
 
 import os
 import shutil
-import time
 
+import nbd
 import pytest
 
-from support import MIB, eventually
+from support import KIB, MIB, eventually
 from support.daemon import assert_fio_passes, error_of
 from support.images import digests
 from support.raid import LEVELS, Array, noise, write_all
@@ -88,13 +88,95 @@ def test_a_member_that_was_failed_by_hand_waits_to_be_accepted(viola):
 
 @pytest.mark.parametrize("is_write", [False, True])
 def test_a_member_that_hangs_is_failed(viola, is_write):
-    array = Array(viola, "5", keys="timeout = 500ms").create()
+    array = Array(viola, "5", keys="timeout = 3s").create()
     data = array.fill(MIB)
-    slow_down(array, 1, "3s")
-    start = time.monotonic()
+    slow_down(array, 1, "600s")
     data = array.fill(MIB, seed=1) if is_write else data
     assert array.read(MIB) == data
-    assert array["state"] == "degraded" and time.monotonic() - start < 3
+    assert array["state"] == "degraded"
+    viola.kill()
+
+
+def test_a_member_that_hangs_is_failed_when_memory_is_short(viola):
+    array = Array(viola, "5", keys="timeout = 3s", spares=1, chunk="256K")
+    array.daemon = "memory = 16M"
+    data = array.create().fill(24 * MIB)
+    before = array["io"]
+    load = viola.fio("--bs=256k", "--iodepth=256", "--offset=8M", "--size=16M", "--loops=3")
+    eventually(lambda: array["io"] != before)
+    slow_down(array, 1, "600s")
+    assert_fio_passes(load)
+    assert array.read(8 * MIB) == data[:8 * MIB]
+    eventually(lambda: array["state"] == "ok" and array["rebuilt"])
+    viola.kill()
+
+
+def test_a_member_that_hangs_as_it_comes_in_stays_out(viola):
+    array = Array(viola, "5", keys="timeout = 3s").create()
+    array.fill(4 * MIB)
+    viola.ctl("fail", "r", "m1")
+    array.inject(1, "delay", MIB + 128 * KIB, 128 * KIB, "delay=600s")
+    viola.ctl("accept", "r", "m1")
+    data = array.fill(4 * MIB, seed=1)
+    array.wait()
+    assert array["state"] == "degraded" and array.read(len(data)) == data
+    viola.kill()
+
+
+def test_a_member_that_has_lost_writes_is_dropped_whatever_the_error(viola):
+    viola.configure("[disk a]\npath = a.img\nsize = 8M\n[overdrawn b]\nfile = full\n"
+                    "[raid r]\nlevel = 1\non = a b\nwrite-mostly = a\n[export e]\non = r")
+    viola.start().ctl("init")
+    client = viola.connect()
+    client.pwrite(noise(MIB), 0, nbd.CMD_FLAG_FUA)
+    (viola.folder / "full").touch()
+    client.pwrite(noise(MIB, 1), 0, nbd.CMD_FLAG_FUA)
+    assert client.pread(MIB, 0) == noise(MIB, 1)
+    assert "'b' is out" in viola.log
+
+
+def test_a_leg_that_was_being_dropped_when_the_daemon_died_does_not_serve_alone(viola):
+    array = Array(viola, "1", 2).create()
+    array.fill(MIB)
+    array.inject(0, "delay", 20 * KIB, 8 * KIB, "delay=20s")  # its roster
+    array.inject(1, "loss")
+    array.client.aio_pwrite(noise(4096, 1), 0)
+    eventually(lambda: "'m1' is out" in viola.log)
+    viola.kill()
+    array.unplug(0)
+    assert "'m1' is stale" in viola.start().node("r")["reason"]
+    array.plug(0)
+    eventually(lambda: array["state"] == "ok")
+
+
+@pytest.mark.parametrize("forgets", [False, True])
+def test_members_that_a_replacement_has_outrun_do_not_serve(viola, forgets):
+    array = Array(viola, "1", 2).create()
+    viola.ctl("fail", "r", "m1")
+    array.on[0], array.sizes[9] = 9, "16M"
+    array.configure().ctl("init")
+    array.wait()
+    array.client = viola.connect()
+    data = array.fill(MIB)
+    viola.stop()
+    array.unplug(9)
+    if forgets:
+        shutil.rmtree(viola.folder / "state")
+    assert "are stale" in viola.start().node("r")["reason"]
+    array.plug(9)
+    eventually(lambda: array["state"] == "degraded")
+    assert viola.connect().pread(MIB, 0) == data
+
+
+def test_a_copy_of_a_member_from_the_same_run_is_not_believed(viola):
+    array = Array(viola, "1", 2).create()
+    array.fill(MIB)
+    older = array.image(0).read_bytes()
+    data = array.fill(MIB, seed=1)
+    viola.stop()
+    array.image(0).write_bytes(older)
+    assert array.start().read(MIB) == data
+    assert_needs_only(array, data, 1)
 
 
 def test_too_many_failures_stop_the_array_until_the_members_return(viola):
