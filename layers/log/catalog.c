@@ -1,0 +1,324 @@
+/*
+ * catalog.c: creating, deleting and resizing logical disks.
+ *
+ * Deleting is shrinking to nothing. Both take effect with one change of the listing, and the job
+ * `reclaim` then drops the blocks past the end. No record there is pending by then.
+ */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "disks.h"
+
+#define ROWS_PER_STEP 256
+
+void catalog_lock(struct disks *disks)
+{
+    while (disks->is_locked)
+        viola_wait(&disks->unlocked, VIOLA_FOREVER);
+    disks->is_locked = true;
+}
+
+void catalog_unlock(struct disks *disks)
+{
+    disks->is_locked = false;
+    viola_wake(&disks->unlocked);
+}
+
+struct disk *catalog_find(const struct disks *disks, const char *name)
+{
+    for (size_t id = 0; id < disks->id_end; id++)
+        if (disks->by_id[id] && strcmp(disks->by_id[id]->listing.name, name) == 0)
+            return disks->by_id[id];
+    return NULL;
+}
+
+void catalog_show_usage(struct log *log, uint16_t id)
+{
+    const struct disk *disk = disks_of(log)->by_id[id];
+    const struct usage *usage = &log_service(log, id)->usage;
+
+    if (disk->node)
+        *(struct volume *)viola_state(disk->node) = (struct volume){
+            log, id, usage->blocks * BLOCK_BYTES, usage->charged, disk->listing.quota};
+}
+
+static int publish(struct log *log, struct disk *disk)
+{
+    const struct listing *listing = &disk->listing;
+    int err =
+        viola_publish(disks_of(log)->node,
+                      &(struct viola_publication){listing->name, listing->size, listing->identity,
+                                                  BLOCK_BYTES, MOST_READ * BLOCK_BYTES},
+                      &disk->node);
+
+    catalog_show_usage(log, disk->id);
+    return err;
+}
+
+/* The catalog stays locked, but `init` holds what this waits for and must not wait in turn. */
+static int withdraw(struct disks *disks, struct disk *disk, enum viola_withdrawal when)
+{
+    struct viola_node *node = disk->node;
+
+    if (!node)
+        return 0;
+    disk->node = NULL;
+    disks->is_withdrawing = true;
+    viola_wake(&disks->unlocked);
+    int err = viola_withdraw(node, when);
+    disks->is_withdrawing = false;
+    disk->node = err ? node : NULL;
+    return err;
+}
+
+static int add(struct log *log, uint16_t id, const struct listing *listing)
+{
+    struct disks *disks = disks_of(log);
+    struct disk *disk = malloc(sizeof(*disk));
+    int err = disk ? log_add_service(log, id, &disk_service) : -ENOMEM;
+
+    if (err) {
+        free(disk);
+        return err;
+    }
+    *disk = (struct disk){id, *listing};
+    disk->listing.name[VIOLA_MAX_GIVEN_NAME] = '\0';
+    disks->by_id[id] = disk;
+    disks->id_end = viola_max(disks->id_end, id + 1U);
+    log_service(log, id)->quota = listing->quota;
+    return 0;
+}
+
+static void forget(struct log *log, struct disk *disk)
+{
+    log_remove_service(log, disk->id);
+    disks_of(log)->by_id[disk->id] = NULL;
+    free(disk);
+}
+
+static int save(struct log *log, struct disk *disk, struct listing listing)
+{
+    struct viola_transaction transaction;
+
+    viola_begin(disks_of(log)->node, &transaction);
+    viola_put(&transaction, TABLE_CATALOG, &(uint64_t){disk->id}, &listing);
+    /* So that no replay has to insert it. */
+    viola_add(&transaction, TABLE_USAGE, &(uint64_t){disk->id}, 0, 0);
+
+    int err = viola_commit(&transaction, 0);
+    if (err)
+        return err;
+    disk->listing = listing;
+    log_service(log, disk->id)->quota = listing.quota;
+    catalog_show_usage(log, disk->id);
+    return 0;
+}
+
+static int delist(struct log *log, struct disk *disk)
+{
+    struct viola_transaction transaction;
+
+    viola_begin(disks_of(log)->node, &transaction);
+    viola_delete(&transaction, TABLE_CATALOG, &(uint64_t){disk->id});
+    viola_delete(&transaction, TABLE_USAGE, &(uint64_t){disk->id});
+
+    int err = viola_commit(&transaction, 0);
+    if (!err)
+        forget(log, disk);
+    return err;
+}
+
+/* One step. The disk is gone after the last if it was deleted. */
+static int clear_some_tail(struct log *log, struct disk *disk)
+{
+    struct listing listing = disk->listing;
+    uint64_t block = listing.size / BLOCK_BYTES;
+    int err = 0;
+
+    for (int rows = 0; !err && rows < ROWS_PER_STEP; rows++)
+        err = map_clear_tail(log, disk->id, &block);
+    if (err != -ENOENT)
+        return err;
+    listing.flags &= ~(uint64_t)HAS_TAIL;
+    return listing.size ? save(log, disk, listing) : delist(log, disk);
+}
+
+static struct disk *first_with_tail(const struct disks *disks)
+{
+    for (size_t id = 0; id < disks->id_end; id++)
+        if (disks->by_id[id] && (disks->by_id[id]->listing.flags & HAS_TAIL))
+            return disks->by_id[id];
+    return NULL;
+}
+
+static int reclaim_run(struct viola_node *node, struct viola_job *job)
+{
+    struct log *log = viola_state(node);
+    struct disks *disks = disks_of(log);
+    int err = 0;
+
+    while (!err && first_with_tail(disks) && viola_job_progress(job, 0, 0)) {
+        catalog_lock(disks);
+        struct disk *disk = first_with_tail(disks);
+        err = disk ? clear_some_tail(log, disk) : 0;
+        catalog_unlock(disks);
+    }
+    return err;
+}
+
+static void start_reclaim(struct disks *disks)
+{
+    if (first_with_tail(disks) && !viola_is_read_only(disks->node))
+        viola_job_start(disks->node, "reclaim", reclaim_run);
+}
+
+int catalog_load(struct log *log)
+{
+    struct listing listing;
+    int err;
+
+    for (uint64_t id = 0; !(err = viola_seek(disks_of(log)->node, TABLE_CATALOG, &id, &listing));
+         id++)
+        if ((err = id < MOST_SERVICES ? add(log, (uint16_t)id, &listing) : VIOLA_CORRUPT))
+            return err;
+    return err == -ENOENT ? 0 : err;
+}
+
+int catalog_publish(struct log *log)
+{
+    struct disks *disks = disks_of(log);
+    int err = 0;
+
+    for (size_t id = 0; !err && id < disks->id_end; id++)
+        if (disks->by_id[id] && disks->by_id[id]->listing.size)
+            err = publish(log, disks->by_id[id]);
+    if (!err)
+        start_reclaim(disks);
+    return err;
+}
+
+void catalog_free(struct disks *disks)
+{
+    for (size_t id = 0; disks && id < disks->id_end; id++)
+        free(disks->by_id[id]);
+    free(disks);
+}
+
+int disk_create(struct log *log, const char *name, uint64_t size, uint64_t quota)
+{
+    struct disks *disks = disks_of(log);
+    struct listing listing = {viola_round_up(size, BLOCK_BYTES), quota, viola_random()};
+    size_t named = 0, id = 0;
+
+    for (size_t other = 0; other < disks->id_end; other++)
+        named += disks->by_id[other] && disks->by_id[other]->listing.size;
+    while (id < MOST_SERVICES && disks->by_id[id])
+        id++;
+    if (named >= VIOLA_MAX_VOLUMES)
+        return viola_fail(disks->node, EMLINK, "it can have at most %d volumes", VIOLA_MAX_VOLUMES);
+    if (id == MOST_SERVICES)
+        return viola_fail(disks->node, EBUSY, "too much that was deleted is still being reclaimed");
+    if (log_table_room(log) <= 2 * disks->new_rows)
+        return viola_fail(disks->node, ENOSPC, "its map is full");
+    snprintf(listing.name, sizeof(listing.name), "%s", name);
+
+    int err = add(log, (uint16_t)id, &listing);
+    if (err)
+        return err;
+
+    struct disk *disk = disks->by_id[id];
+    err = save(log, disk, listing);
+    if (err) {
+        forget(log, disk);
+        return err;
+    }
+    /* Or else recovery could replay its records into an earlier disk of that id. */
+    err = viola_sync(disks->node);
+    return err ? err : publish(log, disk);
+}
+
+static int shrink(struct log *log, struct disk *disk, uint64_t size, enum viola_withdrawal when)
+{
+    struct listing listing = disk->listing;
+    int err = withdraw(disks_of(log), disk, when);
+
+    if (err) {
+        catalog_show_usage(log, disk->id);
+        return err;
+    }
+    listing.size = size;
+    listing.flags |= HAS_TAIL;
+    /* A client that reconnects must not take it for the same disk. */
+    listing.identity = viola_random();
+    if (!size)
+        memset(listing.name, 0, sizeof(listing.name));
+    err = log_settle(log);
+    if (!err)
+        err = save(log, disk, listing);
+
+    int publishing_err = disk->listing.size ? publish(log, disk) : 0;
+    start_reclaim(disks_of(log));
+    return err ? err : publishing_err;
+}
+
+int disk_delete(struct log *log, struct disk *disk, enum viola_withdrawal when)
+{
+    return shrink(log, disk, 0, when);
+}
+
+int disk_resize(struct log *log, struct disk *disk, uint64_t size)
+{
+    if (size <= disk->listing.size)
+        return size < disk->listing.size ? shrink(log, disk, size, VIOLA_BY_FORCE) : 0;
+
+    int err = disk->node ? viola_may_grow_volume(disk->node) : 0;
+    while (!err && (disk->listing.flags & HAS_TAIL)) {
+        err = clear_some_tail(log, disk);
+        viola_sleep(0);
+    }
+
+    struct listing listing = disk->listing;
+    listing.size = size;
+    if (!err)
+        err = save(log, disk, listing);
+    if (err || !disk->node)
+        return err;
+    /* A layer above records its new size at once. */
+    err = viola_sync(disks_of(log)->node);
+    viola_grow_volume(disk->node, size);
+    return err;
+}
+
+int disk_set_quota(struct log *log, struct disk *disk, uint64_t quota)
+{
+    struct listing listing = disk->listing;
+
+    listing.quota = quota;
+    return save(log, disk, listing);
+}
+
+int catalog_create_listed(struct log *log, const struct viola_list *lines)
+{
+    struct disks *disks = disks_of(log);
+    int err = 0;
+
+    while (disks->is_locked && !disks->is_withdrawing)
+        viola_wait(&disks->unlocked, VIOLA_FOREVER);
+
+    bool has_locked = !disks->is_locked;
+    disks->is_locked = true;
+    for (size_t i = 0; !err && i < lines->count; i++) {
+        struct viola_volume_line line;
+
+        err = viola_parse_volume(disks->node, lines->items[i], NULL, &line);
+        if (err || catalog_find(disks, line.name))
+            continue;
+        err = disk_create(log, line.name, line.size, 0);
+        if (!err)
+            viola_log(disks->node, "created volume '%s'", line.name);
+    }
+    if (has_locked)
+        catalog_unlock(disks);
+    return err;
+}

@@ -1,0 +1,251 @@
+/* log.c: the layer: its keys, and how the log and its logical disks open and close. */
+#include "log.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "disks.h"
+
+#define GEOMETRY "geometry"
+
+struct disks *disks_of(struct log *log)
+{
+    return log->disks;
+}
+
+static int log_check(struct viola_node *node)
+{
+    const struct log *log = viola_state(node);
+
+    if (viola_child_count(node) <= log->parity)
+        return viola_fail(node, EINVAL,
+                          "'parity = %" PRIu64 "' needs at least %" PRIu64
+                          " children, but 'on' names %zu",
+                          log->parity, log->parity + 1, viola_child_count(node));
+    if (log->buffer % BLOCK_BYTES)
+        return viola_fail(node, EINVAL, "'buffer' must be a multiple of 4K");
+    if (viola_given(node, "spare") && !log->parity)
+        return viola_fail(node, EINVAL,
+                          "without parity there is nothing to rebuild a 'spare' from");
+    return viola_check_volumes(node, &log->volume, NULL);
+}
+
+/* Every member has the whole map, so its share of a member follows their number at `init`. */
+static uint64_t bytes_per_map_row(struct viola_node *node)
+{
+    const struct log *log = viola_state(node);
+    uint64_t children = viola_max(viola_child_count(node), log->parity);
+    uint64_t rows = viola_given(node, "metadata")
+                        ? 2
+                        : viola_min(viola_max(2 * (children - log->parity), 8), MOST_ROLES);
+
+    return ROW_BLOCKS * BLOCK_BYTES / rows;
+}
+
+static void log_schema(struct viola_node *node, struct viola_schema *schema)
+{
+    const struct log *log = viola_state(node);
+
+    schema->flags = VIOLA_ELASTIC | VIOLA_FILLS_ROLES;
+    schema->hardened_size = (uint32_t)(sizeof(struct hardened) + log->buffer);
+    schema->timeout = log->parity || viola_given(node, "timeout") ? log->timeout : 0;
+    schema->tables[TABLE_CURSOR] = (struct viola_table){1, sizeof(struct cursor)};
+    schema->tables[TABLE_SEGMENTS] = (struct viola_table){1, sizeof(struct segment_row)};
+    schema->tables[TABLE_USAGE] = (struct viola_table){1, sizeof(struct usage)};
+    schema->tables[TABLE_CATALOG] = (struct viola_table){1, sizeof(struct listing)};
+    schema->tables[TABLE_MAP] =
+        (struct viola_table){1, ROW_BLOCKS * sizeof(struct pointer), bytes_per_map_row(node)};
+}
+
+static bool log_suffices(struct viola_node *node, uint64_t roles, uint64_t whole)
+{
+    return count_bits(roles & ~whole) <= ((const struct log *)viola_state(node))->parity;
+}
+
+static int log_format(struct viola_node *node)
+{
+    struct viola_transaction transaction;
+    struct geometry geometry;
+    int err = space_choose_geometry(node, &geometry);
+
+    /* Children that get no label are not looked at by the store. */
+    for (size_t i = 0; viola_given(node, "metadata") && i < viola_child_count(node); i++)
+        err = err ? err : viola_check_blank(node, viola_child(node, i), false);
+    if (err)
+        return err;
+    viola_begin(node, &transaction);
+    viola_put_object(&transaction, GEOMETRY, &geometry, sizeof(geometry));
+    viola_put(&transaction, TABLE_CURSOR, &(uint64_t){0}, &(struct cursor){.stamp = 1});
+    return viola_commit(&transaction, 0);
+}
+
+void log_spawn(struct log *log, void (*work)(void *log))
+{
+    log->fibers++;
+    viola_spawn(work, log);
+}
+
+void log_fiber_ends(struct log *log)
+{
+    log->fibers--;
+    viola_wake(&log->fiber_ended);
+}
+
+static void release(struct log *log)
+{
+    log->is_closing = true;
+    viola_wake(&log->staging.to_write);
+    viola_wake(&log->staging.to_replay);
+    viola_wake(&log->cleaner.wanted);
+    while (log->fibers)
+        viola_wait(&log->fiber_ended, VIOLA_FOREVER);
+    log->is_open = false;
+    catalog_free(log->disks);
+    codec_destroy(log->codec);
+    free(log->services);
+    free(log->space.segments);
+}
+
+static void start_jobs(struct log *log)
+{
+    if (viola_is_read_only(log->node))
+        return;
+    if (log->members.rebuilding)
+        viola_job_start(log->node, "rebuild", rebuild_run);
+    if (log->members.retired)
+        viola_job_start(log->node, "evacuate", evacuate_run);
+}
+
+static void log_members_changed(struct viola_node *node)
+{
+    struct log *log = viola_state(node);
+
+    members_refresh(log);
+    space_measure(log);
+    cleaner_forgive(log);
+    cleaner_wake(log);
+    start_jobs(log);
+}
+
+static int log_follow(struct viola_node *node)
+{
+    struct log *log = viola_state(node);
+
+    members_refresh(log);
+    int err = space_resize(log);
+    /* A node cannot shrink while it is open. */
+    log->largest_capacity = viola_max(log->largest_capacity, log->capacity);
+    viola_set_size(node, log->largest_capacity);
+    if (!err && viola_is_initializing(node) && !viola_is_read_only(node))
+        err = catalog_create_listed(log, &log->volume);
+    viola_wake(&log->staging.room);
+    start_jobs(log);
+    return err;
+}
+
+static int load(struct log *log)
+{
+    int err = viola_get_object(log->node, GEOMETRY, &log->geometry, sizeof(log->geometry));
+
+    log->segment = log->geometry.segment_rows * BLOCK_BYTES;
+    members_refresh(log);
+    if (!err)
+        err = space_load(log);
+    if (!err)
+        err = catalog_load(log);
+    if (!err)
+        err = log_recover(log);
+    if (err && !*viola_reason(log->node))
+        return viola_fail(log->node, -err, "cannot recover: %s", strerror(-err));
+    return err;
+}
+
+static int log_open(struct viola_node *node)
+{
+    struct log *log = viola_state(node);
+    int err = viola_reserve(node, migration_memory_size());
+
+    log->node = node;
+    log->services = calloc(MOST_SERVICES, sizeof(*log->services));
+    log->disks = calloc(1, sizeof(*log->disks));
+    log->codec = codec_create();
+    if (!log->services || !log->disks || !log->codec)
+        err = -ENOMEM;
+    if (!err) {
+        log->disks->node = node;
+        err = load(log);
+    }
+    log->is_open = !err;
+    log->written_bytes = 0;
+    if (!err)
+        err = catalog_publish(log);
+    if (!err)
+        err = log_follow(node);
+    if (err) {
+        release(log);
+        return err;
+    }
+    if (!viola_is_read_only(node)) {
+        writeback_start(log);
+        log_spawn(log, cleaner_run);
+    }
+    return 0;
+}
+
+/* What cannot be replayed now is rolled forward the next time. */
+static void log_close(struct viola_node *node)
+{
+    struct log *log = viola_state(node);
+
+    if (!viola_is_read_only(node))
+        log_settle(log);
+    release(log);
+}
+
+static const struct viola_layer volume_layer = {
+    .state_size = sizeof(struct volume),
+    .status = VIOLA_PARAMS(VIOLA_SIZE(struct volume, used, "the data that it shows"),
+                           VIOLA_SIZE(struct volume, stored, "what that takes in the log"),
+                           VIOLA_SIZE(struct volume, quota, "the most that it may store, or 0")),
+    .read = volume_read,
+    .write = volume_write,
+    .zero = volume_clear,
+    .trim = volume_clear,
+    .extents = volume_extents,
+};
+
+VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical disks in it",
+            .flags = VIOLA_VERIFIES, .children = {1, MOST_ROLES}, .state_size = sizeof(struct log),
+            .params = VIOLA_PARAMS(
+                VIOLA_NUMBER(struct log, parity, "children that it can lose: 0, 1 or 2",
+                             .fallback = "1", .maximum = MOST_PARITY),
+                VIOLA_CHOICE(struct log, compress, "for blocks that are written from now on",
+                             .choices = codec_names, .fallback = "none", .flags = VIOLA_LIVE),
+                VIOLA_LIST(struct log, volume, "NAME SIZE, which init creates if it is absent",
+                           .flags = VIOLA_LIVE),
+                VIOLA_NODES(struct log, spare, "nodes that take over from members that fail",
+                            .flags = VIOLA_SPARES),
+                VIOLA_SIZE(struct log, buffer, "memory for stripes on their way to the members",
+                           .fallback = "8M", .minimum = 512 * VIOLA_KIB, .maximum = 16 * VIOLA_MIB,
+                           .flags = VIOLA_KEEPS_DATA),
+                VIOLA_DURATION(struct log, timeout, "after which a member that hangs is failed",
+                               .fallback = "30s", .flags = VIOLA_KEEPS_DATA)),
+            .status = VIOLA_PARAMS(
+                VIOLA_NUMBER(struct log, parity, "children that it can lose"),
+                VIOLA_SIZE(struct log, capacity, "the most that can live in it"),
+                VIOLA_SIZE(struct log, live, "what its logical disks store"),
+                VIOLA_SIZE(struct log, dead, "the rest of the segments that are in use"),
+                VIOLA_SIZE(struct log, free, "for new data"),
+                VIOLA_SIZE(struct log, map_room, "by which the map can grow"),
+                VIOLA_SIZE(struct log, segment, "bytes of a member that are cleaned together"),
+                VIOLA_RATIO(struct log, compression_ratio, "live data to what it takes"),
+                VIOLA_RATIO(struct log, write_amplification,
+                            "bytes of stripes for a byte of a client's, since it opened"),
+                VIOLA_SIZE(struct log, cleaned, "moved by the cleaner, since it opened"),
+                VIOLA_SIZE(struct log, rebuilt, "written by rebuilds, since it opened"),
+                VIOLA_NUMBER(struct log, repaired, "bad blocks rewritten, since it opened"),
+                VIOLA_NUMBER(struct log, damaged, "blocks that the last scrub could not recover")),
+            .verbs = log_verbs, .volume = &volume_layer, .check = log_check, .schema = log_schema,
+            .format = log_format, .open = log_open, .update = log_follow, .flush = log_flush,
+            .suffices = log_suffices, .members_changed = log_members_changed, .close = log_close);

@@ -1,0 +1,155 @@
+/* map.c: a pointer for each block of a logical disk, and how records and the cleaner change it. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "disks.h"
+
+static int get_row(struct log *log, uint16_t id, uint64_t block, struct pointer *row)
+{
+    int err = viola_get(disks_of(log)->node, TABLE_MAP, &(uint64_t){row_key(id, block)}, row);
+
+    return err == -ENOENT ? 0 : err;
+}
+
+int map_view(struct log *log, uint16_t id, uint64_t block, struct view *view)
+{
+    const struct disks *disks = disks_of(log);
+    uint64_t key = row_key(id, block);
+    int err = viola_get(disks->node, TABLE_MAP, &key, view->blocks);
+
+    if (err && err != -ENOENT)
+        return err;
+    view->exists = !err;
+    memset(view->pending, 0, sizeof(view->pending));
+    for (const struct pending *pending = NULL; (pending = pending_next(disks, key, pending));) {
+        const struct record *record = pending->record;
+
+        view->exists |= record->block_count > 0;
+        for (size_t i = 0, at = record->tag % ROW_BLOCKS; i < record->span; i++, at++) {
+            if (!(pending->blocks >> at & 1))
+                continue;
+            view->pending[at] = record->block_count ? pending : NULL;
+            view->blocks[at] =
+                record->block_count ? pointer_to(0, 1, &record->blocks[i]) : (struct pointer){0};
+        }
+    }
+    return 0;
+}
+
+/* Records go from being pending into the map and never back, so they are looked for first. */
+int map_seek(struct log *log, uint16_t id, uint64_t *block, uint64_t end, uint64_t *pending_key)
+{
+    const struct disks *disks = disks_of(log);
+    uint64_t key = row_key(id, *block);
+    struct pointer row[ROW_BLOCKS];
+
+    if (*block >= end || blocks_in_row(*block, end) == end - *block)
+        return 0;
+    if (*pending_key < key || !*pending_key)
+        *pending_key = pending_seek(disks, key);
+
+    int err = viola_seek(disks->node, TABLE_MAP, &key, row);
+    if (err && err != -ENOENT)
+        return err;
+    key = viola_min(err ? UINT64_MAX : key, *pending_key);
+    *block =
+        key > row_key(id, end - 1) ? end : viola_max(*block, (key - row_key(id, 0)) * ROW_BLOCKS);
+    return 0;
+}
+
+/* `blocks` is NULL for holes. With `expected`, only those blocks change that are still there. */
+static int remap(struct log *log, struct update *update, uint16_t id, uint64_t block, size_t count,
+                 const struct pointer *blocks, const uint64_t *expected)
+{
+    struct pointer row[ROW_BLOCKS], *part = row + block % ROW_BLOCKS;
+    int err =
+        count == blocks_in_row(block, block + count) ? get_row(log, id, block, row) : VIOLA_CORRUPT;
+    bool changes = false;
+
+    for (size_t i = 0; !err && i < count; i++) {
+        if (expected ? part[i].address != expected[i] : !blocks && !part[i].address)
+            continue;
+        if (part[i].address)
+            update_drop(update, id, part[i].address);
+        part[i] = blocks ? blocks[i] : (struct pointer){0};
+        if (blocks)
+            update_keep(update, id, part[i].address);
+        changes = true;
+    }
+    if (changes)
+        viola_patch(update_change(update, count * sizeof(*part)), TABLE_MAP,
+                    &(uint64_t){row_key(id, block)}, block % ROW_BLOCKS * sizeof(*part), part,
+                    count * sizeof(*part));
+    return err;
+}
+
+static int replay(struct log *log, struct update *update, const struct record *record,
+                  const struct pointer *blocks)
+{
+    if (!record->block_count)
+        return remap(log, update, record->service, record->tag, record->span, NULL, NULL);
+    return remap(log, update, record->service, record->tag, record->block_count, blocks, NULL);
+}
+
+static int move(struct log *log, struct update *update, const struct record *record,
+                const uint64_t *old_addresses, const struct pointer *blocks)
+{
+    return remap(log, update, record->service, record->tag, record->block_count, blocks,
+                 old_addresses);
+}
+
+static int find_live(struct log *log, const struct record *record, const struct pointer *blocks,
+                     uint16_t *live)
+{
+    struct pointer row[ROW_BLOCKS];
+    int err = get_row(log, record->service, record->tag, row);
+
+    for (size_t i = 0; !err && i < blocks_in_row(record->tag, record->tag + record->block_count);
+         i++)
+        *live |= (uint16_t)((row[record->tag % ROW_BLOCKS + i].address == blocks[i].address) << i);
+    return err;
+}
+
+static void report_lost(struct log *log, uint16_t id, uint64_t tag)
+{
+    const struct disks *disks = disks_of(log);
+
+    viola_log(disks->node, "the block at %" PRIu64 " of '%s' is lost", tag * BLOCK_BYTES,
+              disks->by_id[id]->listing.name);
+}
+
+const struct service_type disk_service = {.replay = replay,
+                                          .release = pending_release,
+                                          .counted = catalog_show_usage,
+                                          .report_lost = report_lost,
+                                          .find_live = find_live,
+                                          .move = move};
+
+struct tail {
+    uint16_t id;
+    uint64_t block;
+};
+
+static int clear_next_row(struct log *log, struct update *update, void *context)
+{
+    struct tail *tail = context;
+    struct pointer row[ROW_BLOCKS];
+    uint64_t key = row_key(tail->id, tail->block);
+    int err = viola_seek(disks_of(log)->node, TABLE_MAP, &key, row);
+
+    if (err || key >> ROW_BITS != tail->id)
+        return err ? err : -ENOENT;
+
+    uint64_t block = viola_max(tail->block, (key - row_key(tail->id, 0)) * ROW_BLOCKS);
+    tail->block = block + blocks_in_row(block, UINT64_MAX);
+    return remap(log, update, tail->id, block, tail->block - block, NULL, NULL);
+}
+
+int map_clear_tail(struct log *log, uint16_t id, uint64_t *block)
+{
+    struct tail tail = {id, *block};
+    int err = log_update(log, clear_next_row, &tail);
+
+    *block = tail.block;
+    return err;
+}
