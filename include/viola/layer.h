@@ -50,6 +50,9 @@ enum viola_layer_flag {
     /* Its children are ways to one disk. It opens with any of them, and a child that is not open
      * has a size of zero. A flush of one covers them all. See viola_rely_on(). */
     VIOLA_PATHS = 1 << 9,
+    /* A crash leaves all or none of a write of up to 64 KiB that is aligned to 4 KiB, and
+     * `viola-sim` checks that. */
+    VIOLA_ATOMIC_WRITES = 1 << 10,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);

@@ -134,11 +134,20 @@ static void check_changes(const struct range *range, struct volume *mark, char *
     mark->is_checked_for_changes = false;
 }
 
+static bool has_atomic_writes(const struct volume *volume)
+{
+    const struct export *export = graph_find_export(&graph, volume->export_name);
+    const struct viola_node *node = export ? export->edge.node : NULL;
+
+    return node && ((node->target ? node->target : node)->layer->flags & VIOLA_ATOMIC_WRITES);
+}
+
 static void change_range(const struct range *range, enum viola_op op, void *buffer)
 {
     uint32_t flags =
         (one_in(16) ? VIOLA_FUA : 0) | (op == VIOLA_ZERO && one_in(4) ? VIOLA_NO_HOLE : 0);
 
+    range->volume->has_atomic_writes = has_atomic_writes(range->volume);
     model_begin_change(range, op, buffer);
     int err = submit_range(range, op, flags, op == VIOLA_WRITE ? buffer : NULL);
     model_end_change(range, err, flags & VIOLA_FUA);

@@ -8,6 +8,8 @@
 
 #define STAMP_MAGIC UINT64_C(0x4d4953414c4f4956)
 #define TORN_NEIGHBOURS 128
+#define LONGEST_ATOMIC 128
+#define ATOMIC_GRAIN 8
 
 struct model *model;
 
@@ -21,6 +23,7 @@ struct model *model;
 /* How each written sector starts. */
 struct stamp {
     uint64_t magic, volume, sector, tick;
+    struct span atomic; /* the sectors of its write, if that is all or nothing */
 };
 
 void model_create(void)
@@ -197,6 +200,15 @@ static struct stamp stamp_for(const struct range *range, uint64_t index)
                           range->stretch->first + range->skip + index, model->tick};
 }
 
+static struct span atomic_span(const struct range *range)
+{
+    uint64_t first = range->stretch->first + range->skip;
+    bool is_atomic = range->volume->has_atomic_writes && range->count <= LONGEST_ATOMIC &&
+                     (first | range->count) % ATOMIC_GRAIN == 0;
+
+    return is_atomic ? span_of(first, range->count) : (struct span){0};
+}
+
 void model_begin_change(const struct range *range, enum viola_op op, void *data)
 {
     model->tick++;
@@ -210,6 +222,7 @@ void model_begin_change(const struct range *range, enum viola_op op, void *data)
             for (size_t word = 0; word < SECTOR_BYTES / 8; word++)
                 words[word] = word % 16 ? words[word - 1] : split_mix(&state);
             *(struct stamp *)words = stamp_for(range, i);
+            ((struct stamp *)words)->atomic = atomic_span(range);
             version.hash = hash_sector(words);
         }
         sector->versions[sector->count++] = version;
@@ -355,6 +368,29 @@ static void settle_frozen(struct volume *volume, struct sector *sector, uint64_t
     sector->count = 1;
 }
 
+/* Where part of an atomic write shows, nothing older may show in the rest of it. */
+static void check_atomic(const struct range *range, const char *data)
+{
+    uint64_t first = range->stretch->first + range->skip;
+
+    for (uint64_t i = 0, checked_tick = 0; i < range->count; i++) {
+        const struct stamp *stamp = (const struct stamp *)(data + i * SECTOR_BYTES);
+
+        if (stamp->magic != STAMP_MAGIC || stamp->tick == checked_tick)
+            continue;
+        checked_tick = stamp->tick;
+        for (uint64_t sector = max_u64(stamp->atomic.start, first);
+             sector < min_u64(stamp->atomic.end, first + range->count); sector++) {
+            const struct stamp *other =
+                (const struct stamp *)(data + (sector - first) * SECTOR_BYTES);
+
+            if (other->magic == STAMP_MAGIC && other->tick < stamp->tick)
+                life_fail("export '%s' has only part of the atomic write at byte %" PRIu64,
+                          range->volume->export_name, stamp->atomic.start * SECTOR_BYTES);
+        }
+    }
+}
+
 void model_check_read(const struct range *range, const void *data)
 {
     for (uint64_t i = 0; i < range->count; i++) {
@@ -380,6 +416,8 @@ void model_check_read(const struct range *range, const void *data)
         else
             settle(sector, match, hash);
     }
+    if (range->volume->has_atomic_writes)
+        check_atomic(range, data);
     world->reads_checked++;
 }
 

@@ -50,7 +50,7 @@ struct volume {
     uint64_t next_size; /* while a resize has not ended well, or zero */
     uint64_t upheavals; /* counts the verbs that may have failed requests in flight */
     unsigned users;
-    bool has_verb, is_from_config;
+    bool has_verb, is_from_config, has_atomic_writes;
 
     char node_name[NAME_BYTES];  /* that takes the verbs for it */
     char short_name[NAME_BYTES]; /* as a volume of that node, or empty */
