@@ -204,6 +204,7 @@ static void log_close(struct viola_node *node)
 }
 
 static const struct viola_layer volume_layer = {
+    .flags = VIOLA_ATOMIC_WRITES,
     .state_size = sizeof(struct volume),
     .status = VIOLA_PARAMS(VIOLA_SIZE(struct volume, used, "the data that it shows"),
                            VIOLA_SIZE(struct volume, stored, "what that takes in the log"),
