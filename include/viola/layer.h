@@ -171,6 +171,10 @@ VIOLA_API uint64_t viola_size(const struct viola_child *child);
 VIOLA_API uint32_t viola_sector_size(const struct viola_child *child);
 VIOLA_API bool viola_is_rotational(const struct viola_child *child);
 
+/* Whether a flush has failed beneath it, so that writes since the last good one may read as older
+ * bytes. */
+VIOLA_API bool viola_has_lost_writes(const struct viola_child *child);
+
 /* Writes that are aligned to this cost the child least, or zero. It need not be a power of two. */
 VIOLA_API uint64_t viola_stripe_size(const struct viola_child *child);
 

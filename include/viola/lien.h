@@ -28,13 +28,16 @@ VIOLA_API int viola_get_lien(struct viola_node *node, struct viola_child *child)
 
 /* For a transparent layer with two children, while they hold the same data. Both are then watched.
  * A config may put either in the node's place, even under clients, and that binds the other with
- * `reason`. viola_set_lien() on the second child ends this; call it on the first as well. */
+ * `reason`. Other liens follow the data. viola_set_lien() on the second child ends this; call it on
+ * the first as well. */
 VIOLA_API int viola_set_twins(struct viola_node *node, const char *reason);
 
 #define VIOLA_MAX_NOTE 2048
 
-/* One note for this type of layer on these children, whatever they are called. It is replaced whole
- * or not at all. A size of zero deletes it. One that is absent reads as zeroes, with -ENOENT. */
+/* One note for each holder of liens. It is replaced whole or not at all. A size of zero deletes it.
+ * One that is absent reads as zeroes, with -ENOENT; or with this, if a person has since released a
+ * child that the node had bound. */
+#define VIOLA_OVERRULED (-ECANCELED)
 VIOLA_API int viola_save_note(struct viola_node *node, const void *data, size_t size);
 VIOLA_API int viola_load_note(struct viola_node *node, void *data, size_t size);
 

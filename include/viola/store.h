@@ -55,7 +55,7 @@ struct viola_schema {
 };
 
 /* With a VIOLA_MEMBERS key there is no store if the key is not given. There is none either if its
- * nodes do not open and the first child is VIOLA_WATCHED; that lien is then dropped. */
+ * nodes fail or do not open, and the first child is VIOLA_WATCHED; the store loses that lien. */
 VIOLA_API bool viola_has_store(const struct viola_node *node);
 
 /* For such a layer, when a member fails: the engine writes and flushes it no more, and every

@@ -38,9 +38,10 @@ enum entry_flag {
     IS_UNREAD = 1 << 4, /* it was read ahead, so its first hit says nothing */
 };
 #define EPOCH_SHIFT 8
+#define EPOCH_COUNT (UINT32_C(1) << (32 - EPOCH_SHIFT))
 
 struct entry {
-    uint32_t slot, state; /* flags, and the epoch above them */
+    uint32_t slot, state; /* flags, and above them the epoch, or if dirty the round */
 };
 
 /* Blocks from `first` up to, but not including, `end`. */
@@ -140,6 +141,10 @@ struct cache {
     uint64_t fast_writes, fast_writes_synced;
     uint64_t cleanings, cleanings_synced;
 
+    /* Each sync begins a round. Blocks that became dirty in earlier ones than this are durable. */
+    uint64_t round, unsynced_round;
+    bool may_have_lost_writes;
+
     uint64_t capacity, hits, misses, bypassed_bytes, destaged_bytes;
 };
 
@@ -153,6 +158,12 @@ static inline struct blocks blocks_of(const struct viola_request *request)
 static inline uint64_t cacheable_end(const struct cache *cache)
 {
     return viola_size(cache->child) / BLOCK_BYTES;
+}
+
+/* The child may have grown since the request began. */
+static inline uint64_t whole_blocks_end(const struct viola_request *request)
+{
+    return (request->offset + request->length) / BLOCK_BYTES;
 }
 
 static inline void lock_blocks(const struct cache *cache, struct viola_lock *lock,
@@ -320,10 +331,14 @@ int guard_check(struct cache *cache, int err);
 int guard_bypass(struct cache *cache);
 void guard_doubt(struct cache *cache);
 
-/* The note in state-dir is one of these bytes. */
+/* Whether slots that have just been read may hold other bytes than they were given. */
+bool guard_distrusts(struct cache *cache, const struct entry *entries, size_t count);
+
+/* The note in state-dir is one of the first two, as a byte. */
 enum standing {
     IS_KNOWN = 1,
     IS_GIVEN_UP,
+    IS_OVERRULED,
 };
 
 /* session.c */

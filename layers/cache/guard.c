@@ -91,13 +91,33 @@ int guard_check(struct cache *cache, int err)
     return err;
 }
 
+/* A new slot that has lost its write shows another block. One that was overwritten shows older data
+ * of its own, which is worth rescuing, but flushes must go on telling of the loss. */
+bool guard_distrusts(struct cache *cache, const struct entry *entries, size_t count)
+{
+    bool distrusts = false;
+
+    if (!viola_has_lost_writes(cache->fast))
+        return false;
+    guard_check(cache, -EIO);
+    for (const struct entry *entry = entries; entry < entries + count; entry++) {
+        uint64_t age = (cache->round - (entry->state >> EPOCH_SHIFT)) % EPOCH_COUNT;
+
+        if (!(entry->state & IS_DIRTY))
+            return true;
+        distrusts |= age <= cache->round - cache->unsynced_round;
+    }
+    cache->may_have_lost_writes |= cache->fast_writes != cache->fast_writes_synced;
+    return distrusts;
+}
+
 /* The store may still list blocks as dirty that have been destaged since, hence the note. */
 static int give_up(struct cache *cache)
 {
     int err = viola_save_note(cache->node, &(uint8_t){IS_GIVEN_UP}, 1);
 
     if (!err)
-        err = set_lien(cache, VIOLA_NO_LIEN);
+        err = set_lien(cache, VIOLA_WATCHED);
     if (err)
         return err;
     viola_abandon_store(cache->node);

@@ -108,6 +108,9 @@ int window_store(struct cache *cache, struct window *window, uint32_t mask)
         return 0;
 
     uint32_t added = dirty & ~window->dirty, removed = window->dirty & ~dirty;
+    for_each_bit (i, added)
+        window->entries[i].state = (window->entries[i].state & ((1U << EPOCH_SHIFT) - 1)) |
+                                   (uint32_t)cache->round << EPOCH_SHIFT;
     viola_begin(cache->node, &transaction);
     while (mask) {
         count = take_run(&mask, ROW_BLOCKS, &first);

@@ -60,7 +60,7 @@ static void learn(const struct reading *reading, struct window *window)
         return;
     if (reading->promotes)
         promote(cache, window);
-    misses &= mask_of(window->first, (struct blocks){0, cacheable_end(cache)});
+    misses &= mask_of(window->first, (struct blocks){0, whole_blocks_end(reading->request)});
     for_each_bit (i, misses)
         evict_note_miss(cache, window->first + i);
     if (misses)
@@ -98,7 +98,8 @@ static int read_cached(struct reading *reading)
 
         err = viola_forward_part(reading->cache->child, request, skip, length, offset);
     }
-    reading->only = count == 1 ? &window : NULL;
+    /* In RAM, a slot is free as soon as another reader's fill has replaced it. */
+    reading->only = count == 1 && !reading->cache->ram ? &window : NULL;
     if (!err)
         err = viola_parallel(count, finish_window, reading);
     reading->only = NULL;

@@ -8,8 +8,6 @@
 
 #include "cache.h"
 
-#define EPOCH_COUNT (UINT32_C(1) << (32 - EPOCH_SHIFT))
-
 struct sampling {
     struct cache *cache;
     uint64_t size, *samples;
@@ -74,13 +72,13 @@ static int judge_dirty(struct cache *cache, uint8_t standing, int lien, const ch
 {
     struct viola_node *node = cache->node;
     const char *child = viola_child_name(cache->child);
-    bool is_stale = standing == IS_GIVEN_UP || (standing == IS_KNOWN && lien == VIOLA_NO_LIEN);
+    bool is_stale = standing == IS_GIVEN_UP || (standing == IS_OVERRULED && lien != VIOLA_BOUND);
     uint64_t beyond = cacheable_end(cache);
     uint32_t flags = 0;
 
     if (is_stale && viola_is_read_only(node))
         return viola_fail(node, EROFS, "its dirty data is stale; open it writable once");
-    if (is_stale && standing == IS_KNOWN && !viola_is_accepted(node))
+    if (is_stale && standing == IS_OVERRULED && !viola_is_accepted(node))
         return viola_fail(node, -VIOLA_UNDECIDED,
                           "'%s' has been released from its dirty data, which may be stale now; "
                           "'violactl accept %s' discards that data",
@@ -89,6 +87,9 @@ static int judge_dirty(struct cache *cache, uint8_t standing, int lien, const ch
         return drop_blocks(cache, (struct blocks){0, CHILD_WRITE_LOCKS}, true, &flags);
     if (next_dirty(cache, &beyond) == 0)
         return viola_fail(node, ENOSPC, "it holds dirty data past the end of '%s'", child);
+    /* This host would have bound it, so it can only be a copy. */
+    if (standing == IS_KNOWN && lien == VIOLA_NO_LIEN)
+        suspected = "is not the node it was for";
     if (suspected && !viola_is_accepted(node))
         return viola_fail(node, -VIOLA_UNDECIDED,
                           "it holds dirty data, but '%s' %s; 'violactl accept %s' writes the data "
@@ -124,7 +125,9 @@ int session_begin(struct cache *cache)
     int lien = viola_get_lien(node, cache->child);
     int err = lien < 0 ? lien : viola_load_note(node, &standing, 1);
 
-    if (!err || err == -ENOENT)
+    standing = err == VIOLA_OVERRULED ? IS_OVERRULED : standing;
+    cache->round = cache->unsynced_round = viola_random() % EPOCH_COUNT;
+    if (!err || err == -ENOENT || err == VIOLA_OVERRULED)
         err = viola_get_object(node, "state", record, sizeof(*record));
     if (!err || err == -ENOENT)
         err = count_dirty(cache);
@@ -159,9 +162,7 @@ int session_follow_child(struct cache *cache)
     record->size = size;
 
     int err = save_record(cache);
-    if (!err)
-        err = guard_renew(cache);
-    return err ? err : viola_save_note(cache->node, &(uint8_t){IS_KNOWN}, 1);
+    return err ? err : guard_renew(cache);
 }
 
 int session_end(struct cache *cache)

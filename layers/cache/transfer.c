@@ -20,7 +20,8 @@ static int transfer_run(void *context, size_t index)
     unsigned first = transfer->runs[index].first;
     uint32_t slot = transfer->window->entries[first].slot;
     uint64_t offset = (transfer->window->first + first) * BLOCK_BYTES;
-    uint64_t length = transfer->runs[index].count * BLOCK_BYTES;
+    uint64_t length = viola_min(transfer->runs[index].count * BLOCK_BYTES,
+                                transfer->request->offset + transfer->request->length - offset);
     char *data = (char *)transfer->request->data + (offset - transfer->request->offset);
     bool reads = transfer->op == VIOLA_READ;
 
@@ -33,6 +34,9 @@ static int transfer_run(void *context, size_t index)
 
     struct viola_request request = {transfer->op, 0, slot * BLOCK_BYTES, length, data};
     int err = guard_check(cache, viola_submit(cache->fast, &request));
+    if (!err && reads &&
+        guard_distrusts(cache, &transfer->window->entries[first], transfer->runs[index].count))
+        err = -EIO;
     if (err && reads && !(transfer->window->dirty >> first & 1))
         return viola_read(cache->child, data, length, offset);
     return err;

@@ -22,13 +22,14 @@ int flush_child(struct cache *cache)
 
 int sync_fast(struct cache *cache)
 {
-    uint64_t writes = cache->fast_writes, cleanings = cache->cleanings;
+    uint64_t writes = cache->fast_writes, cleanings = cache->cleanings, round = ++cache->round;
     int err = cache->is_bypassed ? 0 : guard_check(cache, viola_sync(cache->node));
 
     if (err)
         return err;
     cache->fast_writes_synced = viola_max(cache->fast_writes_synced, writes);
     cache->cleanings_synced = viola_max(cache->cleanings_synced, cleanings);
+    cache->unsynced_round = viola_max(cache->unsynced_round, round);
     return 0;
 }
 
@@ -51,9 +52,10 @@ static int flush_side(void *context, size_t index)
 int cache_flush(struct viola_node *node, const struct viola_request *request)
 {
     struct cache *cache = viola_state(node);
+    int err = viola_parallel(cache->child_writes == cache->child_writes_flushed ? 1 : 2, flush_side,
+                             cache);
 
-    return viola_parallel(cache->child_writes == cache->child_writes_flushed ? 1 : 2, flush_side,
-                          cache);
+    return !err && cache->may_have_lost_writes ? -EIO : err;
 }
 
 int drop_blocks(struct cache *cache, struct blocks blocks, bool is_dirty, uint32_t *flags)
@@ -107,7 +109,7 @@ static int write_slots(struct cache *cache, const struct viola_request *request,
 {
     struct writing writing = {cache, request, blocks_of(request), flags};
 
-    writing.blocks.end = viola_min(writing.blocks.end, cacheable_end(cache));
+    writing.blocks.end = whole_blocks_end(request);
     return writing.blocks.first < writing.blocks.end
                ? viola_parallel(window_count(writing.blocks), write_window, &writing)
                : 0;

@@ -123,22 +123,28 @@ static int mirror(struct viola_node *node, const struct viola_request *request,
     return legs.source_err ? legs.source_err : err;
 }
 
-int move_change(struct viola_node *node, const struct viola_request *request)
+static int change_marked(struct viola_node *node, const struct viola_request *request)
 {
     struct move *move = viola_state(node);
-    struct viola_lock lock;
-
-    if (!move->is_claimed)
-        return viola_submit(move->source, request);
-
     struct stretch stretch = stretch_of(move, request->offset, request->length);
-    viola_lock(node, &lock, request->offset, request->length, VIOLA_EXCLUSIVE);
     int err = map_enter(node, stretch);
+
     if (!err && move->phase != ENDED && !regions_cover(&move->pending, stretch))
         err = mirror(node, request, stretch);
     else if (!err && !(err = move_part_twins(node)))
         err = viola_submit(move->source, request);
     map_leave(move, stretch);
+    return err;
+}
+
+int move_change(struct viola_node *node, const struct viola_request *request)
+{
+    struct move *move = viola_state(node);
+    struct viola_lock lock;
+
+    /* Also without a claim, since a copy may begin meanwhile. */
+    viola_lock(node, &lock, request->offset, request->length, VIOLA_EXCLUSIVE);
+    int err = move->is_claimed ? change_marked(node, request) : viola_submit(move->source, request);
     viola_unlock(node, &lock);
     return err;
 }

@@ -44,23 +44,34 @@ static int check_source(struct viola_node *node)
                       viola_child_name(move->source), viola_child_name(move->destination));
 }
 
+/* Begins the copy from nothing. Whatever the destination holds may be somebody's by now. */
+static int claim(struct viola_node *node)
+{
+    struct move *move = viola_state(node);
+    int err = viola_check_blank(node, move->destination, false);
+
+    if (!err)
+        err = map_load(node, false);
+    if (!err)
+        err = move_bind(node);
+    if (!err)
+        err = viola_set_lien(node, move->source, VIOLA_WATCHED, "");
+    move->is_claimed = !err;
+    return err;
+}
+
 static int move_init(struct viola_node *node)
 {
     const struct move *move = viola_state(node);
 
     find_children(node);
-    int lien = check_source(node);
-    if (lien >= 0)
-        lien = viola_get_lien(node, move->destination);
-    if (lien != VIOLA_NO_LIEN)
+    int source_lien = check_source(node);
+    int lien = source_lien < 0 ? source_lien : viola_get_lien(node, move->destination);
+    if (lien < 0 || (lien != VIOLA_NO_LIEN && source_lien == VIOLA_WATCHED))
         return lien < 0 ? lien : 0;
 
     int err = check_children(node);
-    if (!err)
-        err = viola_check_blank(node, move->destination, false);
-    if (!err)
-        err = map_load(node, false);
-    return err ? err : move_bind(node);
+    return err ? err : claim(node);
 }
 
 /* The liens know nothing of other programs, or of a RAM disk that has been lost. */
@@ -85,6 +96,12 @@ static bool samples_agree(struct viola_node *node)
     return agree;
 }
 
+static int await_init(struct viola_node *node)
+{
+    return viola_fail(node, -VIOLA_BLANK, "'violactl init' begins the move to '%s'",
+                      viola_child_name(viola_child(node, 1)));
+}
+
 /* Goes over whatever is marked, unless the move cannot go on. */
 static int resume(struct viola_node *node)
 {
@@ -92,7 +109,7 @@ static int resume(struct viola_node *node)
     int obstacle = check_children(node);
 
     if (!obstacle && !move->is_claimed)
-        obstacle = viola_fail(node, EINVAL, "it never began; take it out, and add it by 'init'");
+        obstacle = move->has_begun || viola_is_initializing(node) ? claim(node) : await_init(node);
     move->phase = obstacle ? ENDED : COPYING;
     move->failure = obstacle;
     if (obstacle)
@@ -104,28 +121,22 @@ static int resume(struct viola_node *node)
     int err = obstacle || regions_count(&move->pending) ? move_part_twins(node) : 0;
     if (err)
         move_end(node, err, "record the state of", move->destination);
-    copy_start(node);
     viola_jobs_wake(node);
     return err;
 }
 
+/* The note holds only if neither child has changed without this node. */
 static int recover(struct viola_node *node, bool is_watched)
 {
     struct move *move = viola_state(node);
-    int err = is_watched || !move->is_twinned ? 0 : move_bind(node);
+    int err = is_watched ? map_load(node, true) : 0;
 
-    move->is_twinned &= is_watched;
-    if (!err)
-        err = viola_reserve(node, PIECE_BYTES);
-    if (!err)
-        err = map_load(node, is_watched);
-    if (!err && !samples_agree(node)) {
-        viola_log(node, "a child has changed without this node, so the copy starts again");
-        err = map_load(node, false);
-    }
-    if (!err && !is_watched)
-        err = viola_set_lien(node, move->source, VIOLA_WATCHED, "");
-    return err ? err : viola_chore_start(node, "sweep", map_sweep);
+    move->is_claimed = is_watched && !err && samples_agree(node);
+    if (err || move->is_claimed)
+        return err;
+    move->is_twinned = false;
+    err = move_bind(node);
+    return err ? err : viola_set_lien(node, move->source, VIOLA_NO_LIEN, "");
 }
 
 static int move_open(struct viola_node *node)
@@ -138,12 +149,15 @@ static int move_open(struct viola_node *node)
     if (lien < 0)
         return lien;
     if (lien == VIOLA_NO_LIEN && check_children(node) == 0)
-        return viola_fail(node, -VIOLA_BLANK, "'violactl init' begins the move to '%s'",
-                          viola_child_name(move->destination));
-    move->is_claimed = lien != VIOLA_NO_LIEN && !viola_is_read_only(node);
-    move->is_twinned = move->is_claimed && lien == VIOLA_WATCHED;
+        return await_init(node);
+    move->has_begun = lien != VIOLA_NO_LIEN && !viola_is_read_only(node);
+    move->is_twinned = move->has_begun && lien == VIOLA_WATCHED;
 
-    int err = move->is_claimed ? recover(node, source_lien == VIOLA_WATCHED) : 0;
+    int err = viola_reserve(node, PIECE_BYTES);
+    if (!err && move->has_begun)
+        err = recover(node, source_lien == VIOLA_WATCHED);
+    if (!err)
+        err = viola_chore_start(node, "sweep", map_sweep);
     return err ? err : resume(node);
 }
 
@@ -156,6 +170,13 @@ static int move_update(struct viola_node *node)
     if (size > old_size && move->is_claimed)
         regions_set(&move->marked, stretch_of(move, old_size, size - old_size), true);
     return move->phase == ENDED || size > old_size ? resume(node) : 0;
+}
+
+/* Not before, so that an `apply` that is taken back leaves the destination blank. */
+static void move_reshaped(struct viola_node *node)
+{
+    if (((const struct move *)viola_state(node))->phase == COPYING)
+        copy_start(node);
 }
 
 static int move_look(struct viola_node *node, const struct viola_request *request)
@@ -172,6 +193,6 @@ VIOLA_LAYER(.name = "move", .summary = "copies its first child to its second whi
             .status = VIOLA_PARAMS(
                 VIOLA_CHOICE(struct move, phase, "how far it is", .choices = PHASES),
                 VIOLA_SIZE(struct move, copied, "bytes of data copied since it opened")),
-            .init = move_init, .open = move_open, .update = move_update, .close = map_close,
-            .io = move_look, .write = move_change, .zero = move_change, .trim = move_change,
-            .flush = move_flush);
+            .init = move_init, .open = move_open, .update = move_update, .reshaped = move_reshaped,
+            .close = map_close, .io = move_look, .write = move_change, .zero = move_change,
+            .trim = move_change, .flush = move_flush);

@@ -28,7 +28,8 @@ struct move {
     uint64_t size;
     unsigned phase;
     int failure;     /* that has ended it */
-    bool is_claimed; /* `init` has found the destination blank */
+    bool has_begun;  /* by `init`, before it opened */
+    bool is_claimed; /* the destination holds nothing but what the move has put there */
     bool is_twinned; /* or may be, as far as the liens go */
     bool is_sealing; /* about to be twinned */
     uint64_t copied;

@@ -7,6 +7,7 @@
  *  - An edge is held only after everything above it has drained and closed, which may need it.
  *  - No node is destroyed before the end, so a failure is undone by the same steps, planned for the
  *    old blueprint.
+ *  - Once a twin that takes over has been written, there is no way back, and the change goes on.
  */
 #include "graph/apply.h"
 
@@ -30,6 +31,8 @@ struct change {
     bool initializes;
     bool is_undo; /* which must get as far as it can */
     struct error *error;
+    const struct apply_options *options;
+    bool is_final;
 };
 
 static int drain(const struct change *change, struct viola_child *edge, uint64_t deadline)
@@ -50,9 +53,10 @@ static int fail_at(const struct change *change, const struct viola_node *node, i
 static int open_node(const struct change *change, const struct step *step)
 {
     struct viola_node *node = step->node;
-    /* No client has been asked about a node that was to go on showing its data. */
-    bool has_served =
-        step->action == ACTION_REOPEN && step->must_open && node->identity == step->identity;
+    /* No client has been asked about a node that was to go on showing its data. A store that is
+     * apart from the data changes none. */
+    bool has_served = step->action == ACTION_REOPEN && step->must_open &&
+                      node->identity == step->identity && !step->spec->members.first;
     int err = change->initializes && node_has_init(node) && !has_served ? node_init(node) : 0;
 
     if (err == STANDBY && node->spec->has_store)
@@ -203,6 +207,17 @@ static int check_edge(const struct change *change, const struct viola_child *edg
                 target->name);
 }
 
+/* After a failure. If the answer is no, the change does not become final later. */
+static bool must_go_on(const struct change *change)
+{
+    struct graph *graph = change->graph;
+
+    mutex_lock(&graph->noting);
+    graph->change = NULL;
+    mutex_unlock(&graph->noting);
+    return change->is_undo || change->is_final;
+}
+
 static int update_node(const struct change *change, const struct step *step)
 {
     struct viola_node *node = step->node;
@@ -211,7 +226,7 @@ static int update_node(const struct change *change, const struct step *step)
     for (size_t i = 0; !err && i < node->child_count; i++)
         if (edge_is_relied_on(&node->children[i]))
             err = check_edge(change, &node->children[i], node->children[i].node);
-    if (err && !change->is_undo)
+    if (err && !must_go_on(change))
         return err;
     for (size_t i = 0; i < node->child_count; i++)
         edge_release(&node->children[i]);
@@ -225,13 +240,13 @@ static int bring_up(const struct change *change)
 {
     int err = 0;
 
-    for (size_t i = 0; (!err || change->is_undo) && i < change->plan->step_count; i++) {
+    for (size_t i = 0; (!err || must_go_on(change)) && i < change->plan->step_count; i++) {
         const struct step *step = &change->plan->steps[i];
+        int step_err = step->action == ACTION_KEEP ? update_node(change, step)
+                       : step->is_isolated         ? 0
+                                                   : open_node(change, step);
 
-        if (step->action == ACTION_KEEP)
-            err = update_node(change, step);
-        else if (!step->is_isolated)
-            err = open_node(change, step);
+        err = step_err ? step_err : err;
         if (node_is_open(step->node))
             node_identify(step->node);
     }
@@ -284,6 +299,14 @@ static bool is_undermined(const struct viola_node *node)
     return false;
 }
 
+/* A node whose child has not come back as it was must look at it afresh. */
+static void close_undermined(const struct change *change)
+{
+    list_for_each_reverse (struct viola_node, node, &change->graph->nodes)
+        if (is_undermined(node))
+            close_node(change, node);
+}
+
 static void undo(struct graph *graph, bool has_touched_running)
 {
     struct plan plan;
@@ -297,10 +320,7 @@ static void undo(struct graph *graph, bool has_touched_running)
     if (has_touched_running) {
         rewire(&change);
         bring_up(&change);
-        /* A node whose child has not come back as it was must look at it afresh. */
-        list_for_each_reverse (struct viola_node, node, &graph->nodes)
-            if (is_undermined(node))
-                close_node(&change, node);
+        close_undermined(&change);
     }
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node_is_open(node) && node->was_to_leave)
@@ -368,15 +388,48 @@ static int announce_leaving(const struct change *change)
     return 0;
 }
 
-static int transform(const struct change *change)
+static int transform(struct change *change)
 {
     change->graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
     int err = take_down(change);
     if (err)
         return err;
     rewire(change);
+    change->graph->change = change;
     err = bring_up(change);
     return err ? err : check_exports(change);
+}
+
+int graph_make_final(struct graph *graph, struct error *error)
+{
+    struct change *change = graph->change;
+
+    if (!change || change->is_final)
+        return 0;
+
+    int err = change->options->before_commit
+                  ? change->options->before_commit(change->plan->blueprint, error)
+                  : 0;
+    change->is_final = !err;
+    return err;
+}
+
+/* Returns the failure for which the change is to be taken back. */
+static int conclude(struct change *change, int err)
+{
+    struct graph *graph = change->graph;
+
+    mutex_lock(&graph->noting);
+    err = err ? err : graph_make_final(graph, change->error);
+    graph->change = NULL;
+    mutex_unlock(&graph->noting);
+    if (!err || !change->is_final)
+        return err;
+    graph_note(graph, "%s; the change stands, since a move's destination has been written",
+               change->error->text);
+    change->is_undo = true;
+    close_undermined(change);
+    return 0;
 }
 
 int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct apply_options *options,
@@ -384,7 +437,7 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
 {
     struct graph *graph = plan->graph;
     struct blueprint *old = graph->blueprint;
-    struct change change = {plan, graph, options->initializes, .error = error};
+    struct change change = {plan, graph, options->initializes, .error = error, .options = options};
 
     graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
     graph->is_applying = true;
@@ -400,8 +453,7 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
     bool has_touched_running = !err;
     if (!err)
         err = transform(&change);
-    if (!err && options->before_commit)
-        err = options->before_commit(blueprint, error);
+    err = conclude(&change, err);
     graph->is_applying = graph->is_initializing = false;
     if (err)
         undo(graph, has_touched_running);

@@ -10,6 +10,10 @@ struct apply_options {
     bool keeps_blueprints; /* the caller frees the old one */
 };
 
+/* Before a step that cannot be undone: an `apply` in progress will then not be taken back. The
+ * caller holds `noting`. May wait. */
+int graph_make_final(struct graph *graph, struct error *error);
+
 /* Carries out a plan for `blueprint`, which the graph takes over on success. Exports that the plan
  * harms are retired. The caller holds `changing`. May wait. */
 int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct apply_options *options,

@@ -4,6 +4,7 @@
 
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/lien.h"
 #include "graph/tenure.h"
 #include "graph/volume.h"
 #include "runtime/extents.h"
@@ -46,8 +47,22 @@ struct export *graph_offer_export(struct graph *graph, const char *name)
     return NULL;
 }
 
+struct export *graph_admit_to_export(struct graph *graph, const char *name)
+{
+    if (!strchr(name, '/'))
+        return graph_offer_export(graph, name);
+    mutex_lock(&graph->changing);
+
+    struct export *export = graph_offer_export(graph, name);
+    if (export && export->is_offshoot && !export->clients)
+        export->is_refused = liens_check_volume(export->edge.node) < 0;
+    mutex_unlock(&graph->changing);
+    return export;
+}
+
 void export_settle(const struct graph *graph, struct export *export)
 {
+    export->has_lapsed_liens = export->is_offshoot;
     edge_settle(&export->edge);
     export->losses = node_count_losses(export->edge.node);
     export->edge.is_read_only = export_is_read_only(graph->blueprint, export->config) ||
@@ -122,7 +137,9 @@ static int change_in_order(struct export *export, const struct viola_request *re
         return -EROFS;
     change.flags |= export->config->write_cache && !warden ? 0 : VIOLA_FUA;
     range_lock(locks, &hold, span_of(request->offset, request->length), true);
-    int err = node_submit(node, &change);
+    if (export->has_lapsed_liens && liens_drop_lapsed(node) == 0)
+        export->has_lapsed_liens = false;
+    int err = export->has_lapsed_liens ? -EIO : node_submit(node, &change);
     range_unlock(locks, &hold);
     return err;
 }

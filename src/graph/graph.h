@@ -22,6 +22,8 @@ struct export
     struct usage inside; /* what its clients have in flight */
     bool is_doomed;      /* an apply in progress will retire it */
     bool is_offshoot;    /* a wildcard's, for one volume, made when a client asks for that */
+    bool is_refused; /* its volume is bound by a lien */
+    bool has_lapsed_liens; /* its volume may have, until the first write */
 };
 
 struct graph {
@@ -39,7 +41,8 @@ struct graph {
     uint64_t *losses;
     size_t loss_count;
 
-    struct mutex noting;     /* held while a note of liens is changed */
+    struct mutex noting;     /* held while liens are read or changed */
+    struct change *change; /* the `apply` that can still be taken back */
     bool has_news;           /* a volume that the config names has come, gone or grown */
     bool has_unsaved_losses; /* `on_lost_writes` has not heard of a change in either list */
     bool is_starting;        /* the remote hierarchies have not been tried yet */
@@ -65,6 +68,9 @@ struct export *graph_find_export(const struct graph *graph, const char *name);
 
 /* What a client gets by that name: never a wildcard, but one of its volumes. */
 struct export *graph_offer_export(struct graph *graph, const char *name);
+
+/* The same for a client that arrives, once the graph is not changing. May wait. */
+struct export *graph_admit_to_export(struct graph *graph, const char *name);
 
 /* Whether `init --force` names it. */
 bool node_is_forced(const struct viola_node *node);
@@ -138,7 +144,7 @@ struct export *export_find_view(struct graph *graph, const json_t *view, struct 
 
 static inline bool export_is_serving(const struct export *export)
 {
-    return export->config && export->edge.is_serving;
+    return export->config && export->edge.is_serving && !export->is_refused;
 }
 
 /* identity.c */

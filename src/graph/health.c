@@ -33,6 +33,11 @@ bool node_has_lost_writes(const struct viola_node *node)
     return node->flush_error || node->is_broken;
 }
 
+bool viola_has_lost_writes(const struct viola_child *child)
+{
+    return node_has_lost_writes(child->node);
+}
+
 static bool is_degraded(const struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)

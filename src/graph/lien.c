@@ -10,26 +10,70 @@
 
 #include "graph/graph.h"
 
-static bool is_parent_of(const struct node_spec *parent, const struct node_config *config)
+struct visit {
+    struct viola_node *node;       /* on whose behalf */
+    const struct viola_node *data; /* whose liens */
+    struct error *error;
+    uint64_t key; /* under which the present one lies */
+    int count;    /* of what the visitor looks for */
+    struct alias alias;
+};
+
+typedef int visitor(struct visit *visit, const char *holder, const json_t *entry);
+
+static int visit_each(struct visit *visit, visitor *look, json_t *liens)
 {
-    for (size_t i = 0; i < parent->config->on_count; i++)
-        if (parent->config->children[i] == config)
-            return true;
-    return false;
+    const char *holder;
+    json_t *entry;
+    int err = 0;
+
+    json_object_foreach (liens, holder, entry)
+        err = err ? err : look(visit, holder, entry);
+    json_decref(liens);
+    return err;
 }
 
-/* Through transparent layers. */
-static bool has_above(const struct node_spec *spec, const char *type)
+/* What a predecessor lacks, such as a cache's dirty data, its twin lacks too. */
+static int visit_liens(struct visit *visit, visitor *look)
 {
-    const struct blueprint *blueprint = spec->blueprint;
+    json_t *own, *inherited;
 
-    for (const struct node_spec *parent = spec + 1;
-         type && parent < blueprint->nodes + blueprint->config.node_count; parent++)
-        if (is_parent_of(parent, spec->config) &&
-            (strcmp(parent->plugin->layer.name, type) == 0 ||
-             (spec_is_transparent(parent) && has_above(parent, type))))
-            return true;
-    return false;
+    mutex_lock(&visit->node->graph->noting);
+    int err = liens_read(lien_key(visit->data), &own, visit->error);
+    if ((visit->key = liens_predecessor(visit->data, own))) {
+        err = liens_read_inherited(visit->key, own, &inherited, visit->error);
+
+        int visit_err = visit_each(visit, look, inherited);
+        err = err ? err : visit_err;
+    }
+    visit->key = lien_key(visit->data);
+    if (err)
+        json_decref(own);
+    else
+        err = visit_each(visit, look, own);
+    mutex_unlock(&visit->node->graph->noting);
+    return err;
+}
+
+static int drop(const struct visit *visit, const char *holder, const json_t *entry)
+{
+    return lien_drop(visit->node->graph, visit->key, holder, entry, visit->error);
+}
+
+static bool is_bound(const json_t *entry)
+{
+    return json_member_is_true(entry, "bound");
+}
+
+static const char *reason_of(const json_t *entry)
+{
+    return json_member_text(entry, "reason") ? json_member_text(entry, "reason") : "is bound";
+}
+
+static int refuse(const struct visit *visit, const json_t *entry)
+{
+    return FAIL(visit->error, -VIOLA_UNDECIDED, "'%s' %s; 'violactl accept %s' takes it as it is",
+                visit->data->name, reason_of(entry), visit->node->name);
 }
 
 static bool is_overruled(const struct viola_node *node)
@@ -42,177 +86,165 @@ static bool is_overruled(const struct viola_node *node)
     return node->is_accepted || is_forced;
 }
 
-/* The twin first, so that a crash in between leaves this one to be dropped again. */
-static int drop(struct graph *graph, uint64_t key, const char *holder, const json_t *entry,
-                struct error *error)
+static struct alias alias_in(const json_t *object)
 {
-    uint64_t twin = json_member_bits(entry, "twin");
-    int err = 0;
-
-    if (twin)
-        err = liens_put(graph, twin, holder,
-                        json_pack("{s:O*, s:b, s:O*}", "type", json_object_get(entry, "type"),
-                                  "bound", true, "reason", json_object_get(entry, "reason")),
-                        error);
-    if (!err && json_object_get(entry, "alias"))
-        err = liens_put(graph, key, "alias", json_incref(json_object_get(entry, "alias")), error);
-    return err ? err : liens_put(graph, key, holder, NULL, error);
+    return (struct alias){json_member_bits(object, "identity"),
+                          json_member_bits(object, "fingerprint"), true};
 }
 
-/* Nothing can write it: it has no export, and above it are only transparent layers like that. */
-static bool is_idle(const struct node_spec *spec)
+/* Counts the watches that have lapsed. */
+static int check_own(struct visit *visit, const char *holder, const json_t *entry)
 {
-    const struct config *config = &spec->blueprint->config;
-
-    for (size_t i = 0; i < config->export_count; i++)
-        if (config->exports[i].node == spec->config)
-            return false;
-
-    size_t idle_parents = 0;
-    for (const struct node_spec *parent = spec + 1;
-         parent < spec->blueprint->nodes + config->node_count; parent++)
-        idle_parents += is_parent_of(parent, spec->config) && spec_is_transparent(parent) &&
-                        parent->config->child_count == 1 && is_idle(parent);
-    return idle_parents == spec->config->parent_count;
-}
-
-static bool has_lapsed(const struct viola_node *node, const json_t *entry)
-{
-    return json_member_text(entry, "type") && !is_idle(node->spec) &&
-           !has_above(node->spec, json_member_text(entry, "type"));
-}
-
-static int refuse(struct viola_node *node, const struct viola_node *bound, const json_t *entry)
-{
-    const char *reason = json_member_text(entry, "reason");
-
-    return viola_fail(node, -VIOLA_UNDECIDED, "'%s' %s; 'violactl accept %s' takes it as it is",
-                      bound->name, reason ? reason : "is bound", node->name);
-}
-
-/* What is missing from one twin, such as a cache's dirty data, is missing from the other. */
-static int check_twin(struct viola_node *node, uint64_t twin)
-{
-    json_t *liens = liens_read(twin), *entry;
-    const char *holder;
-    int err = 0;
-
-    json_object_foreach (liens, holder, entry)
-        if (!err && has_lapsed(node, entry) && json_member_is_true(entry, "bound") &&
-            !is_overruled(node))
-            err = refuse(node, node, entry);
-    json_decref(liens);
-    return err;
+    if (strcmp(holder, "alias") == 0 && !visit->alias.is_set)
+        visit->alias = alias_in(entry);
+    if (!lien_has_lapsed(visit->node, entry))
+        return 0;
+    if (json_object_get(entry, "alias"))
+        visit->alias = alias_in(json_object_get(entry, "alias"));
+    if (is_bound(entry))
+        return is_overruled(visit->node) ? drop(visit, holder, entry) : refuse(visit, entry);
+    visit->count++;
+    return 0;
 }
 
 int liens_check_own(struct viola_node *node)
 {
+    struct visit visit = {node, node, &node->reason};
+
     if (lien_base(node) != node)
         return 0;
 
-    json_t *liens = liens_read(lien_key(node)), *entry;
-    const json_t *alias = json_object_get(liens, "alias");
-    bool has_lapsed_liens = false;
-    const char *holder;
-    int err = 0;
-
-    json_object_foreach (liens, holder, entry) {
-        if (err || !has_lapsed(node, entry))
-            continue;
-        if (json_member_is_true(entry, "bound"))
-            err = is_overruled(node)
-                      ? drop(node->graph, lien_key(node), holder, entry, &node->reason)
-                      : refuse(node, node, entry);
-        else
-            has_lapsed_liens = !node->spec->is_read_only;
-        if (!err && json_member_bits(entry, "twin"))
-            err = check_twin(node, json_member_bits(entry, "twin"));
-        alias = json_object_get(entry, "alias") ? json_object_get(entry, "alias") : alias;
-    }
-    node->has_lapsed_liens = has_lapsed_liens;
-    node->twin_alias = (struct alias){json_member_bits(alias, "identity"),
-                                      json_member_bits(alias, "fingerprint"), alias};
-    json_decref(liens);
+    int err = visit_liens(&visit, check_own);
+    node->has_lapsed_liens = (err || visit.count) && !node->spec->is_read_only;
+    node->twin_alias = err ? node->twin_alias : visit.alias;
     return err;
 }
 
-static bool is_held_in_chain(const struct viola_node *node, const char *holder)
+int liens_check_volume(struct viola_node *volume)
 {
-    for (; lien_base(node) != node; node = node->children[0].node)
-        if (strcmp(lien_holder(node), holder) == 0)
-            return true;
-    return false;
+    return visit_liens(&(struct visit){volume, volume, &volume->reason}, check_own);
 }
 
-static int check_child(struct viola_node *node, const struct viola_node *child, bool *is_watched)
+/* A layer that was beneath the holder has missed what that still holds, and above it never gets it.
+ */
+static int check_place(const struct visit *visit, const char *holder, const json_t *entry)
 {
-    json_t *liens = liens_read(lien_key(child)), *entry;
-    const char *holder;
-    int err = 0;
+    const struct viola_node *node = visit->node;
 
-    json_object_foreach (liens, holder, entry) {
-        const char *type = json_member_text(entry, "type");
-        bool is_bound = json_member_is_true(entry, "bound");
-
-        if (err || !type || strcmp(type, node->layer->name) != 0 ||
-            strcmp(holder, lien_holder(node)) == 0 || is_held_in_chain(child, holder) ||
-            (spec_is_transparent(node->spec) && has_above(node->spec, type)))
-            continue;
-        *is_watched |= !is_bound;
-        if (is_bound && !node->is_accepted && !node_is_forced(node))
-            err = refuse(node, child, entry);
-        else if (!node->spec->is_read_only)
-            err = drop(node->graph, lien_key(child), holder, entry, &node->reason);
-    }
-    json_decref(liens);
-    return err;
+    if (!node->store || !is_bound(entry) || node->spec->is_read_only)
+        return 0;
+    if (count_above(node->spec) > json_member_bits(entry, "above") &&
+        count_beneath(node) < json_member_bits(entry, "beneath") && !node->is_accepted)
+        return FAIL(visit->error, -VIOLA_UNDECIDED,
+                    "a layer that was beneath it is now above it, but %s; put that back, or "
+                    "'violactl accept %s' goes on anyway",
+                    reason_of(entry), node->name);
+    return liens_put(visit->key, holder, lien_entry(node, true, reason_of(entry)), visit->error);
 }
 
-int liens_check_children(struct viola_node *node, bool needs_watch)
+/* A node that lacks a child will write the other without a record. */
+static bool is_own(const struct visit *visit, const char *holder)
 {
-    bool is_watched = false;
+    return strcmp(holder, lien_holder(visit->node)) == 0 && !visit->node->lacks_second;
+}
+
+static bool is_of_type(const struct visit *visit, const json_t *entry)
+{
+    const char *type = json_member_text(entry, "type");
+
+    return type && strcmp(type, visit->node->layer->name) == 0;
+}
+
+/* The topmost of a type answers for the liens of those that are gone. */
+static bool is_foreign(const struct visit *visit, const char *holder, const json_t *entry)
+{
+    const struct viola_node *node = visit->node;
+
+    return is_of_type(visit, entry) && !is_own(visit, holder) &&
+           !lien_is_held_in_chain(visit->data, holder) &&
+           !(spec_is_transparent(node->spec) && spec_has_above(node->spec, node->layer->name));
+}
+
+static int check_child(struct visit *visit, const char *holder, const json_t *entry)
+{
+    const struct viola_node *node = visit->node;
+
+    if (is_own(visit, holder))
+        return check_place(visit, holder, entry);
+    if (!is_foreign(visit, holder, entry))
+        return 0;
+    if (is_bound(entry) && !node->is_accepted && !node_is_forced(node))
+        return refuse(visit, entry);
+    return node->spec->is_read_only ? 0 : drop(visit, holder, entry);
+}
+
+int liens_check_children(struct viola_node *node)
+{
     int err = 0;
 
     for (size_t i = 0; !err && !node->spec->has_changing_members && i < viola_child_count(node);
          i++)
-        if (node_is_open(node->children[i].node))
-            err = check_child(node, node->children[i].node, &is_watched);
-    return err || !needs_watch || is_watched || node->is_accepted ? err : -ENOENT;
+        if (node_is_open(node->children[i].node) && !node->children[i].node->layer->volume)
+            err = visit_liens(&(struct visit){node, node->children[i].node, &node->reason},
+                              check_child);
+    return err;
+}
+
+/* Counts the watches. A bound lien may be the node's own, whoever is above. */
+static int find_watch(struct visit *visit, const char *holder, const json_t *entry)
+{
+    if (!is_of_type(visit, entry) ||
+        (lien_is_held_in_chain(visit->data, holder) && !is_own(visit, holder)))
+        return 0;
+    visit->count += !is_bound(entry);
+    return is_bound(entry) && !visit->node->is_accepted ? refuse(visit, entry) : 0;
+}
+
+int liens_check_storeless(struct viola_node *node, struct error *error)
+{
+    struct visit visit = {node, node->children[0].node, error};
+    int err = visit_liens(&visit, find_watch);
+
+    if (err || (!visit.count && !node->is_accepted))
+        return err ? err : -ENOENT;
+    return node->spec->is_read_only ? 0 : viola_set_lien(node, node->children, VIOLA_WATCHED, "");
+}
+
+static int explain(struct visit *visit, const char *holder, const json_t *entry)
+{
+    if (is_bound(entry) && !lien_is_held_in_chain(visit->data, holder) && !visit->count++)
+        error_format(visit->error, "'%s' %s", visit->data->name, reason_of(entry));
+    return 0;
 }
 
 int liens_explain(struct viola_node *node, int err)
 {
-    const struct viola_node *child = node->children[0].node;
-    json_t *liens = liens_read(lien_key(child)), *entry;
-    const char *holder;
+    struct error lack;
+    struct visit visit = {node, node->children[0].node, &lack};
 
-    json_object_foreach (liens, holder, entry) {
-        if (!json_member_is_true(entry, "bound") || is_held_in_chain(child, holder))
-            continue;
-        if (err == VIOLA_BLANK)
-            error_format(&node->reason, "'%s' is blank",
-                         node->children[node->spec->members.first].node->name);
-        error_prefix(&node->reason, "'%s' %s", child->name, json_member_text(entry, "reason"));
-        err = err == VIOLA_BLANK ? -ESTALE : err;
-    }
-    json_decref(liens);
-    return err;
+    if (visit_liens(&visit, explain) < 0 || !visit.count)
+        return err;
+    if (err == VIOLA_BLANK)
+        error_format(&node->reason, "'%s' is blank",
+                     node->children[node->spec->members.first].node->name);
+    error_prefix(&node->reason, "%s", lack.text);
+    return err == VIOLA_BLANK ? -ESTALE : err;
+}
+
+static int drop_lapsed(struct visit *visit, const char *holder, const json_t *entry)
+{
+    if (!lien_has_lapsed(visit->node, entry))
+        return 0;
+    return is_bound(entry) ? FAIL(visit->error, ESTALE, "it %s", reason_of(entry))
+                           : drop(visit, holder, entry);
 }
 
 int liens_drop_lapsed(struct viola_node *node)
 {
-    json_t *liens = liens_read(lien_key(node)), *entry;
-    const char *holder;
     struct error error;
-    int err = 0;
+    int err = visit_liens(&(struct visit){node, node, &error}, drop_lapsed);
 
-    json_object_foreach (liens, holder, entry)
-        if (!err && has_lapsed(node, entry))
-            err = json_member_is_true(entry, "bound")
-                      ? FAIL(&error, ESTALE, "it %s", json_member_text(entry, "reason"))
-                      : drop(node->graph, lien_key(node), holder, entry, &error);
-    json_decref(liens);
-    node->has_lapsed_liens = err;
+    node->has_lapsed_liens = err && !node->owner;
     if (err && log_limit_allows(&node->error_log, viola_now()))
         log_error("%s: %s", node->name, error.text);
     return err;
@@ -225,44 +257,19 @@ void graph_drop_lapsed_liens(struct graph *graph)
             liens_drop_lapsed(node);
 }
 
-static bool is_held_by_open_node(const struct graph *graph, const char *holder)
+static int release(struct visit *visit, const char *holder, const json_t *entry)
 {
-    list_for_each (struct viola_node, node, &graph->nodes)
+    list_for_each (struct viola_node, node, &visit->node->graph->nodes)
         if (node_is_open(node) && strcmp(lien_holder(node), holder) == 0)
-            return true;
-    return false;
+            return 0;
+    visit->count += is_bound(entry);
+    return is_bound(entry) ? drop(visit, holder, entry) : 0;
 }
 
 int liens_release(struct viola_node *node, struct error *error)
 {
-    json_t *liens = liens_read(lien_key(node)), *entry;
-    const char *holder;
-    int count = 0, err = 0;
+    struct visit visit = {node, node, error};
+    int err = visit_liens(&visit, release);
 
-    json_object_foreach (liens, holder, entry) {
-        if (!err && json_member_is_true(entry, "bound") &&
-            !is_held_by_open_node(node->graph, holder)) {
-            err = drop(node->graph, lien_key(node), holder, entry, error);
-            count++;
-        }
-    }
-    json_decref(liens);
-    return err ? err : count;
-}
-
-const struct viola_node *node_leaving_twin(const struct viola_node *node,
-                                           const struct blueprint *blueprint)
-{
-    list_for_each (struct viola_node, parent, &node->graph->nodes) {
-        bool is_leaving = node_is_open(parent) && viola_child_count(parent) == 2 &&
-                          lien_base(parent) != parent &&
-                          lien_base(parent->children[1].node) == node;
-
-        for (size_t i = 0; is_leaving && i < blueprint->config.node_count; i++)
-            is_leaving = blueprint->config.nodes[i]->name != parent->name ||
-                         blueprint->nodes[i].plugin != parent->spec->plugin;
-        if (is_leaving)
-            return parent;
-    }
-    return NULL;
+    return err ? err : visit.count;
 }

@@ -13,11 +13,21 @@
 /* For a node that has opened or has a new config. Fails, with a reason, if it is bound. */
 int liens_check_own(struct viola_node *node);
 
-/* For one that is about to be opened or formatted: fails if a child is bound to another of its
- * type. With `needs_watch` it must also have been watching its first child. */
-int liens_check_children(struct viola_node *node, bool needs_watch);
+/* The same for a volume that a wildcard is to serve. */
+int liens_check_volume(struct viola_node *volume);
 
-/* Before the first write, and when the graph has settled. */
+/* For one that is about to be opened, updated or formatted: fails if a child is bound to another of
+ * its type. */
+int liens_check_children(struct viola_node *node);
+
+/* For one whose store does not open: it may go on without only if a node of its type is watching
+ * its first child, and otherwise gets -ENOENT. It then keeps that watch. */
+int liens_check_storeless(struct viola_node *node, struct error *error);
+
+/* For a store that does not open: adds to the reason why the first child needs it. */
+int liens_explain(struct viola_node *node, int err);
+
+/* Before the first write, and when the graph has settled. All liens on a volume have lapsed. */
 int liens_drop_lapsed(struct viola_node *node);
 void graph_drop_lapsed_liens(struct graph *graph);
 
@@ -25,11 +35,7 @@ void graph_drop_lapsed_liens(struct graph *graph);
  */
 int liens_release(struct viola_node *node, struct error *error);
 
-/* The transparent parent that has this node as its second child, and that the blueprint lacks. */
-const struct viola_node *node_leaving_twin(const struct viola_node *node,
-                                           const struct blueprint *blueprint);
-
-/* lien_note.c */
+/* lien_shape.c: nothing here waits. */
 
 /* The node on which a lien on this one lies. */
 const struct viola_node *lien_base(const struct viola_node *node);
@@ -38,12 +44,40 @@ uint64_t lien_key(const struct viola_node *node);
 /* The name under which the node holds liens, interned. */
 const char *lien_holder(const struct viola_node *node);
 
-/* An object of liens by holder, which may also have "alias". It is never NULL. */
-json_t *liens_read(uint64_t key);
+/* Through transparent layers. */
+bool spec_has_above(const struct node_spec *spec, const char *type);
+
+/* Whether the config lets something write the node without a layer of the holder's type. */
+bool lien_has_lapsed(const struct viola_node *node, const json_t *entry);
+bool lien_is_held_in_chain(const struct viola_node *node, const char *holder);
+
+/* A transparent layer that keeps data or records, so that its place among others matters. */
+bool spec_keeps_track(const struct node_spec *spec);
+
+/* How many of those show the same data above the node, and beneath it. */
+size_t count_above(const struct node_spec *spec);
+size_t count_beneath(const struct viola_node *node);
+
+/* The transparent parent that has this node as its second child, and that the blueprint lacks. */
+const struct viola_node *node_leaving_twin(const struct viola_node *node,
+                                           const struct blueprint *blueprint);
+
+/* lien_note.c: the caller holds `noting`. */
+
+/* Gives an object of liens by holder, which may also have "alias". It is empty after a failure. */
+int liens_read(uint64_t key, json_t **liens, struct error *error);
 
 /* Takes over the entry. NULL deletes it. */
-int liens_put(struct graph *graph, uint64_t key, const char *holder, json_t *entry,
+int liens_put(uint64_t key, const char *holder, json_t *entry, struct error *error);
+json_t *lien_entry(const struct viola_node *holder, bool is_bound, const char *reason);
+
+/* Binds a twin, and if the node has taken over from that, gives it the twin's other liens. */
+int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_t *entry,
               struct error *error);
 
-/* For a store that does not open: adds to the reason why the first child needs it. */
-int liens_explain(struct viola_node *node, int err);
+/* The key of the twin from which the node is about to take over, or zero. Until it has, the liens
+ * on its data stay there, so that the change can be taken back. */
+uint64_t liens_predecessor(const struct viola_node *node, json_t *liens);
+
+/* Those of that twin's liens that pass to a node which has these of its `own`. */
+int liens_read_inherited(uint64_t twin, json_t *own, json_t **liens, struct error *error);

@@ -5,101 +5,166 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/graph.h"
+#include "graph/apply.h"
 #include "graph/lien.h"
 #include "graph/note.h"
-#include "graph/stateful.h"
 
 struct note_name {
     char text[32];
 };
 
 /* No node's name has a '+'. */
-static struct note_name name_of(const char *kind, uint64_t key)
+static struct note_name liens_name(uint64_t key)
 {
     struct note_name name;
 
-    snprintf(name.text, sizeof(name.text), "%s+%016" PRIx64, kind, key);
+    snprintf(name.text, sizeof(name.text), "liens+%016" PRIx64, key);
     return name;
 }
 
-const struct viola_node *lien_base(const struct viola_node *node)
+static struct note_name note_name(const char *holder)
 {
-    while (spec_is_transparent(node->spec) && !node->spec->has_changing_members)
-        node = node->children[0].node;
-    return node;
+    struct note_name name;
+
+    snprintf(name.text, sizeof(name.text), "note-%.19s", holder);
+    return name;
 }
 
-static uint64_t hash_children(uint64_t hash, const struct viola_node *node)
+/* One that is absent is an empty object, and so is one that cannot be read, which is an error. */
+static int read_object(struct note_name name, json_t **object, struct error *error)
 {
-    for (size_t i = 0; i < viola_child_count(node); i++)
-        hash = hash_number(hash, lien_key(node->children[i].node));
-    return hash;
+    json_t *note = note_read(name.text);
+    int err = note && !json_is_object(note)
+                  ? FAIL(error, EIO, "cannot read %s.json in state-dir: %s", name.text,
+                         json_is_string(note) ? json_string_value(note) : "it is damaged")
+                  : 0;
+
+    *object = note && !err ? json_incref(note) : json_object();
+    json_decref(note);
+    return err;
 }
 
-uint64_t lien_key(const struct viola_node *node)
+int liens_read(uint64_t key, json_t **liens, struct error *error)
 {
-    node = lien_base(node);
-    if (node->spec->backing_path)
-        return node->backing.lasting ? node->backing.lasting
-                                     : hash_text(0, node->spec->backing_path);
-    if (node->own_identity)
-        return node->own_identity;
-    if (!node->child_count)
-        return hash_text(node->ram_id, node->name);
-    /* More children can be appended to one that lays them end to end. */
-    if (spec_has_flag(node->spec, VIOLA_END_TO_END))
-        return hash_number(spec_layout_hash(node->spec), lien_key(node->children[0].node));
-    return hash_children(hash_number(hash_text(0, node->layer->name), node->claim.start), node);
+    return read_object(liens_name(key), liens, error);
 }
 
-static uint64_t placement_of(const struct viola_node *node)
+int liens_put(uint64_t key, const char *holder, json_t *entry, struct error *error)
 {
-    return hash_children(hash_text(0, node->layer->name), node);
-}
-
-const char *lien_holder(const struct viola_node *node)
-{
-    return text_intern(name_of("by", node->store ? store_id(node) : placement_of(node)).text);
-}
-
-json_t *liens_read(uint64_t key)
-{
-    json_t *liens = note_read(name_of("liens", key).text);
-
-    if (json_is_object(liens))
-        return liens;
-    json_decref(liens);
-    return json_object();
-}
-
-int liens_put(struct graph *graph, uint64_t key, const char *holder, json_t *entry,
-              struct error *error)
-{
-    mutex_lock(&graph->noting);
-    json_t *liens = liens_read(key), *old = json_object_get(liens, holder);
+    json_t *liens;
+    int err = liens_read(key, &liens, error);
+    json_t *old = json_object_get(liens, holder);
     bool is_same = entry ? json_equal(entry, old) : !old;
 
     if (entry)
         json_object_set_new(liens, holder, entry);
     else
         json_object_del(liens, holder);
-
-    int err = is_same ? 0
-                      : note_write(name_of("liens", key).text,
-                                   json_object_size(liens) ? json_incref(liens) : NULL, error);
+    if (!err && !is_same)
+        err = note_write(liens_name(key).text, json_object_size(liens) ? json_incref(liens) : NULL,
+                         error);
     json_decref(liens);
-    mutex_unlock(&graph->noting);
     return err;
 }
 
-static json_t *entry_for(const struct viola_node *node, bool is_bound, const char *reason)
+json_t *lien_entry(const struct viola_node *holder, bool is_bound, const char *reason)
 {
     struct error text;
 
     error_format(&text, "%.200s", reason ? reason : "");
-    return json_pack("{s:s, s:b, s:o}", "type", node->layer->name, "bound", is_bound, "reason",
-                     json_text(text.text));
+    return json_pack("{s:s, s:b, s:o, s:o, s:o}", "type", holder->layer->name, "bound", is_bound,
+                     "reason", json_text(text.text), "above", json_bits(count_above(holder->spec)),
+                     "beneath", json_bits(count_beneath(holder)));
+}
+
+uint64_t liens_predecessor(const struct viola_node *node, json_t *liens)
+{
+    const char *holder;
+    json_t *entry;
+
+    json_object_foreach (liens, holder, entry)
+        if (json_object_get(entry, "alias") && lien_has_lapsed(lien_base(node), entry))
+            return json_member_bits(entry, "twin");
+    return 0;
+}
+
+int liens_read_inherited(uint64_t twin, json_t *own, json_t **liens, struct error *error)
+{
+    const char *holder;
+    json_t *entry;
+    void *next;
+    int err = liens_read(twin, liens, error);
+
+    json_object_foreach_safe (*liens, next, holder, entry)
+        if (!json_member_text(entry, "type") || json_object_get(entry, "twin") ||
+            json_object_get(own, holder))
+            json_object_del(*liens, holder);
+    return err;
+}
+
+static int put_all(uint64_t key, json_t *liens, bool adds, struct error *error)
+{
+    const char *holder;
+    json_t *entry;
+    int err = 0;
+
+    json_object_foreach (liens, holder, entry)
+        err = err ? err : liens_put(key, holder, adds ? json_incref(entry) : NULL, error);
+    return err;
+}
+
+static int take_over(uint64_t key, const char *holder, const json_t *entry, struct error *error)
+{
+    uint64_t twin = json_member_bits(entry, "twin");
+    json_t *own, *inherited = NULL;
+    int err = liens_read(key, &own, error);
+
+    if (!err)
+        err = liens_read_inherited(twin, own, &inherited, error);
+    json_decref(own);
+    if (!err)
+        err = put_all(key, inherited, true, error);
+    if (!err)
+        err = liens_put(key, "alias", json_incref(json_object_get(entry, "alias")), error);
+    if (!err)
+        err = liens_put(key, holder, NULL, error);
+    if (!err)
+        err = put_all(twin, inherited, false, error);
+    json_decref(inherited);
+    return err;
+}
+
+/* The lien itself goes late, so that a crash leaves it to be dropped again. */
+int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_t *entry,
+              struct error *error)
+{
+    uint64_t twin = json_member_bits(entry, "twin");
+    bool takes_over = json_object_get(entry, "alias");
+    int err = takes_over ? graph_make_final(graph, error) : 0;
+
+    if (!err && json_member_is_true(entry, "bound"))
+        err = note_write(note_name(holder).text, json_pack("{s:b}", "overruled", true), error);
+    if (!err && twin)
+        err = liens_put(twin, holder,
+                        json_pack("{s:O*, s:b, s:O*}", "type", json_object_get(entry, "type"),
+                                  "bound", true, "reason", json_object_get(entry, "reason")),
+                        error);
+    if (err)
+        return err;
+    return takes_over ? take_over(key, holder, entry, error) : liens_put(key, holder, NULL, error);
+}
+
+/* Gives the key under which the node's lien on the child lies or belongs, and the liens there. */
+static int find_lien(struct viola_node *node, const struct viola_child *child, uint64_t *key,
+                     json_t **liens)
+{
+    int err = liens_read(*key = lien_key(child->node), liens, &node->reason);
+    uint64_t predecessor = liens_predecessor(child->node, *liens);
+
+    if (!predecessor || json_object_get(*liens, lien_holder(node)))
+        return err;
+    json_decref(*liens);
+    return liens_read(*key = predecessor, liens, &node->reason);
 }
 
 int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viola_lien lien,
@@ -108,33 +173,45 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
     if (!node_is_open(child->node))
         return viola_fail(node, -VIOLA_GONE, "'%s' is not open", child->node->name);
 
-    uint64_t key = lien_key(child->node), before = child->lien_key;
     const char *holder = lien_holder(node);
-    int err = liens_put(node->graph, key, holder,
-                        lien == VIOLA_NO_LIEN ? NULL : entry_for(node, lien == VIOLA_BOUND, reason),
-                        &node->reason);
+    uint64_t key;
+    json_t *liens;
 
+    mutex_lock(&node->graph->noting);
+    int err = find_lien(node, child, &key, &liens);
+    json_decref(liens);
+    if (!err)
+        err =
+            liens_put(key, holder,
+                      lien == VIOLA_NO_LIEN ? NULL : lien_entry(node, lien == VIOLA_BOUND, reason),
+                      &node->reason);
     /* The data has moved to another node beneath. */
-    if (!err && before && before != key)
-        err = liens_put(node->graph, before, holder, NULL, &node->reason);
-    child->lien_key = err ? before : key;
+    if (!err && child->lien_key && child->lien_key != key)
+        err = liens_put(child->lien_key, holder, NULL, &node->reason);
+    child->lien_key = err ? child->lien_key : key;
+    mutex_unlock(&node->graph->noting);
     return err;
 }
 
 int viola_get_lien(struct viola_node *node, struct viola_child *child)
 {
+    uint64_t key;
+    json_t *liens;
+
     if (!node_is_open(child->node))
         return VIOLA_NO_LIEN;
+    mutex_lock(&node->graph->noting);
+    int err = find_lien(node, child, &key, &liens);
+    mutex_unlock(&node->graph->noting);
 
-    json_t *liens = liens_read(lien_key(child->node));
     const json_t *entry = json_object_get(liens, lien_holder(node));
     int lien = !entry                                ? VIOLA_NO_LIEN
                : json_member_is_true(entry, "bound") ? VIOLA_BOUND
                                                      : VIOLA_WATCHED;
     if (entry && !child->lien_key)
-        child->lien_key = lien_key(child->node);
+        child->lien_key = key;
     json_decref(liens);
-    return lien;
+    return err ? err : lien;
 }
 
 int viola_set_twins(struct viola_node *node, const char *reason)
@@ -144,8 +221,9 @@ int viola_set_twins(struct viola_node *node, const char *reason)
                   ? 0
                   : viola_fail(node, EINVAL, "its children cannot be twins");
 
+    mutex_lock(&node->graph->noting);
     for (size_t i = 0; !err && i < 2; i++) {
-        json_t *entry = entry_for(node, false, reason);
+        json_t *entry = lien_entry(node, false, reason);
         const struct viola_node *first = node->children[0].node;
 
         json_object_set_new(entry, "twin", json_bits(lien_key(node->children[1 - i].node)));
@@ -153,9 +231,9 @@ int viola_set_twins(struct viola_node *node, const char *reason)
             json_object_set_new(entry, "alias",
                                 json_pack("{s:o, s:o}", "identity", json_bits(first->identity),
                                           "fingerprint", json_bits(first->fingerprint)));
-        err = liens_put(node->graph, lien_key(node->children[i].node), lien_holder(node), entry,
-                        &node->reason);
+        err = liens_put(lien_key(node->children[i].node), lien_holder(node), entry, &node->reason);
     }
+    mutex_unlock(&node->graph->noting);
     return err;
 }
 
@@ -169,21 +247,25 @@ int viola_save_note(struct viola_node *node, const void *data, size_t size)
     json_t *note =
         size ? json_pack("{s:s}", "bytes", sodium_bin2hex(hex, sizeof(hex), data, size)) : NULL;
     mutex_lock(&node->graph->noting);
-    int err = note_write(name_of("note", placement_of(node)).text, note, &node->reason);
+    int err = note_write(note_name(lien_holder(node)).text, note, &node->reason);
     mutex_unlock(&node->graph->noting);
     return err;
 }
 
 int viola_load_note(struct viola_node *node, void *data, size_t size)
 {
-    json_t *note = note_read(name_of("note", placement_of(node)).text);
+    json_t *note;
+    int err = read_object(note_name(lien_holder(node)), &note, &node->reason);
     const char *hex = json_member_text(note, "bytes");
 
     memset(data, 0, size);
-    bool is_found = hex && sodium_hex2bin(data, size, hex, min_u64(strlen(hex), 2 * size), NULL,
-                                          NULL, NULL) == 0;
-    if (!is_found)
+    if (!err && !hex)
+        err = json_member_is_true(note, "overruled") ? VIOLA_OVERRULED : -ENOENT;
+    if (hex &&
+        sodium_hex2bin(data, size, hex, min_u64(strlen(hex), 2 * size), NULL, NULL, NULL) != 0) {
         memset(data, 0, size);
+        err = viola_fail(node, EIO, "its note in state-dir is damaged");
+    }
     json_decref(note);
-    return is_found ? 0 : -ENOENT;
+    return err;
 }

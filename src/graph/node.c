@@ -183,7 +183,7 @@ int node_init(struct viola_node *node)
     if (!err && node->lacks_second)
         err = node_fail_for_child(node, node->children[1].node);
     if (!err && !node->spec->has_store)
-        err = liens_check_children(node, false);
+        err = liens_check_children(node);
     if (!err)
         err = call(node, node->layer->init);
     if (!err && node->spec->has_store)
@@ -229,21 +229,36 @@ static const struct viola_node *closed_member(const struct viola_node *node)
     return NULL;
 }
 
-/* A store that is apart from the data is needed only if the child is bound to it. */
+/* A store that is apart from the data is needed only if the child is bound to it. The node's reason
+ * tells why the store has failed, with `err`. */
+static int go_without_store(struct viola_node *node, int err)
+{
+    struct error refusal;
+
+    if (node->store)
+        store_close(node, false);
+
+    int lien_err = liens_check_storeless(node, &refusal);
+    if (lien_err == VIOLA_UNDECIDED)
+        error_format(&node->reason, "%s: %s", node->reason.text, refusal.text);
+    if (lien_err)
+        return lien_err == VIOLA_UNDECIDED ? lien_err : err;
+    node->lacks_store = true;
+    return 0;
+}
+
 static int open_store(struct viola_node *node)
 {
     const struct viola_node *closed = closed_member(node);
-    int err = node->spec->has_store && !closed ? call(node, store_open) : 0;
+    int err = closed                  ? node_fail_for_child(node, closed)
+              : node->spec->has_store ? call(node, store_open)
+                                      : 0;
 
-    if (err && node->spec->members.first && !node->is_accepted)
-        return liens_explain(node, err);
-    if (err)
-        return err;
-    err = liens_check_children(node, closed);
-    node->lacks_store = closed;
-    if (closed && err == VIOLA_UNDECIDED)
-        error_prefix(&node->reason, "%s: %s", closed->name, closed->reason.text);
-    return closed && err == -ENOENT ? node_fail_for_child(node, closed) : err;
+    if (err && node->spec->members.first)
+        err = closed || err == -EIO || err == VIOLA_GONE || err == VIOLA_CORRUPT
+                  ? go_without_store(node, err)
+                  : liens_explain(node, err);
+    return err ? err : liens_check_children(node);
 }
 
 int node_open(struct viola_node *node)
@@ -293,6 +308,8 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
     int err = node->store ? call(node, store_update) : 0;
     if (!err)
         err = liens_check_own(node);
+    if (!err)
+        err = liens_check_children(node);
     node->proposed_size = !node->child_count || node->has_own_size ? node->size
                           : node->store && !spec->members.first    ? viola_common_size(node)
                                                                    : viola_size(node->children);

@@ -235,6 +235,32 @@ static bool loses_its_store(const struct plan *plan, const struct viola_node *no
     return false;
 }
 
+static bool will_lie_on(const struct plan *plan, const struct step *top, const struct step *step)
+{
+    while (top != step && spec_is_transparent(top->spec))
+        top = plan_step_of(plan, top->spec->config->children[0]);
+    return top == step;
+}
+
+static bool lies_on(const struct viola_node *top, const struct viola_node *node)
+{
+    while (top != node && spec_is_transparent(top->spec))
+        top = top->children[0].node;
+    return top == node;
+}
+
+/* Transparent layers have one identity in any order, but one of them may hold what the other lacks.
+ */
+static bool trades_places(const struct plan *plan, const struct step *step)
+{
+    for (const struct step *other = plan->steps; other < plan->steps + plan->step_count; other++)
+        if (other != step && other->node && spec_keeps_track(other->spec) &&
+            ((lies_on(step->node, other->node) && will_lie_on(plan, other, step)) ||
+             (lies_on(other->node, step->node) && will_lie_on(plan, step, other))))
+            return true;
+    return false;
+}
+
 bool plan_takes_out(const struct plan *plan, const struct viola_node *node)
 {
     const struct step *step = plan_find_step(plan, node->name);
@@ -242,5 +268,5 @@ bool plan_takes_out(const struct plan *plan, const struct viola_node *node)
     return node_is_open(node) && node->layer->leave &&
            (!step || step->spec->plugin != node->spec->plugin || step->identity != node->identity ||
             step->spec->config->is_unused > node->spec->config->is_unused ||
-            loses_its_store(plan, node, step));
+            loses_its_store(plan, node, step) || trades_places(plan, step));
 }

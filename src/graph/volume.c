@@ -267,6 +267,17 @@ static void take_down(struct viola_node *volume, struct viola_node *link)
     graph->has_news |= link != NULL;
 }
 
+/* Otherwise a cache would be left with dirty data for a volume that is no more. */
+static void announce_leaving(const struct viola_node *link)
+{
+    list_for_each_reverse (struct viola_node, node, &link->graph->nodes) {
+        if (node_is_open(node) && node->layer->leave && node_reaches(node, link)) {
+            node_leave(node);
+            node->needs_update = true; /* in case it can do without the volume */
+        }
+    }
+}
+
 int viola_withdraw(struct viola_node *volume, enum viola_withdrawal when)
 {
     struct viola_node *owner = volume->owner;
@@ -285,6 +296,8 @@ int viola_withdraw(struct viola_node *volume, enum viola_withdrawal when)
         err = viola_fail(owner, EBUSY, "the config names '%s'", volume->name);
     if (!err && link && node_is_hung(link))
         err = viola_fail(owner, EBUSY, "requests to '%s' hang", volume->name);
+    if (!err && link)
+        announce_leaving(link);
     if (!err)
         take_down(volume, link);
     list_for_each (struct export, export, &graph->exports)

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -110,17 +111,21 @@ void shared_unmap(struct shared_file *shared, bool removes)
         run(remove_step, &(struct task){.path = shared_path(shared->name)});
 }
 
-/* Daemons that share a state-dir have notes of their own. */
+/* Daemons that share a state-dir have nodes of their own, but may hand each other disks. */
 static char *note_path(const char *name)
 {
+    if (strchr(name, '+'))
+        return must_format("%s/liens/%s.json", state_folder, name);
     return must_format("%s/nodes-%016" PRIx64 "/%s.json", state_folder, run_folder_hash, name);
 }
 
 static void load_step(void *context)
 {
     struct task *task = context;
+    int err = read_file(task->path, 64 * KIB, &task->contents, &(size_t){0});
 
-    read_file(task->path, 64 * KIB, &task->contents, &(size_t){0});
+    if (err && err != -ENOENT && err != -ENOTDIR)
+        task->contents = must_strdup(strerror(-err));
 }
 
 char *note_load(const char *name)

@@ -66,13 +66,7 @@ bool refuse_if_malformed(const struct option *option)
 /* To a client that it does not allow, an export does not exist. */
 static struct export *find_visible(const struct connection *connection, const char *name)
 {
-    struct graph *graph = connection->server->graph;
-
-    /* A wildcard's export for a volume would be made in the middle of the change. */
-    while (strchr(name, '/') && graph->changing.is_locked)
-        wait_on(&graph->changing.unlocked);
-
-    struct export *export = graph_offer_export(graph, name);
+    struct export *export = graph_admit_to_export(connection->server->graph, name);
     bool is_allowed =
         export && !access_lacks_tls(connection) && access_to(connection, export) != ACCESS_NONE;
 

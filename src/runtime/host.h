@@ -65,7 +65,9 @@ struct host {
     int (*map_shared)(struct shared_file *shared, struct error *error);
     void (*unmap_shared)(struct shared_file *shared, bool removes);
 
-    /* Short texts that last, as long as this host does. The caller frees one. NULL is none. */
+    /* Short texts that last, as long as this host does. The caller frees one. NULL is none, and
+     * one that cannot be read gives the cause instead. A name with a '+' is about disks, not nodes.
+     */
     char *(*load_note)(const char *name);
     int (*save_note)(const char *name, const char *text, struct error *error);
 

@@ -157,7 +157,7 @@ static int format(struct store *store)
     for_each_candidate (each, store)
         if (!node_is_open(each->edge->node))
             return node_fail_for_child(store->node, each->edge->node);
-    err = liens_check_children(store->node, false);
+    err = liens_check_children(store->node);
     seat_children(store);
     for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
         if (member_holds_metadata(store, slot) &&

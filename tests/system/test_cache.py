@@ -15,6 +15,7 @@ from support.model import exercise
 BLOCK = 4 * KIB
 SLOW = "[disk d]\npath = d.img\nsize = 64M\n[fault slow]\non = d\n"
 FAST = "[disk f]\npath = f.img\nsize = 12M\n[fault fast]\non = f\n"
+SPARE = "[disk new]\npath = new.img\nsize = 64M\n"
 PLAIN = SLOW + "[export e]\non = slow\n"
 
 
@@ -85,7 +86,7 @@ def test_any_request_gives_the_right_data(viola, text):
 def test_it_comes_drains_and_goes_under_verified_load(viola):
     load = viola.start(PLAIN).fio("--time_based", "--runtime=4", "--bsrange=512-64k", "--size=24M")
     eventually(lambda: viola.export()["clients"])
-    shapes, rounds = [BACK, PLAIN, RAM, PLAIN, EAGER, THROUGH, BACK, RAM], 0
+    shapes, rounds = [RAM, BACK, PLAIN, RAM, PLAIN, EAGER, THROUGH, BACK, RAM], 0
     while load.poll() is None or rounds < len(shapes):
         text = shapes[rounds % len(shapes)]
         viola.configure(text).ctl("init")
@@ -260,10 +261,37 @@ def test_a_fast_node_that_fails_while_clean_is_bypassed(viola, text, kind):
     client.flush()
     assert client.pread(4, 5 * BLOCK) == b"new!" and child_has(viola, 5 * BLOCK, b"new!")
     eventually(lambda: viola.node("c")["bypassed"])
-    assert viola.node("c")["state"] == "degraded"
+    viola.ctl("apply")
+    assert viola.node("c")["state"] == "degraded" and client.pread(4, 5 * BLOCK) == b"new!"
     viola.ctl("clear", "fast")
     viola.ctl("apply")
     assert viola.node("c")["state"] == "ok" and client.pread(4, 5 * BLOCK) == b"new!"
+
+
+def test_a_bypassed_cache_serves_across_restarts_until_it_gets_a_new_fast_node(viola):
+    warm(viola)
+    viola.stop()
+    (viola.folder / "f.img").unlink()
+    viola.start().ctl("apply")
+    viola.cut_power()
+    client = viola.start().connect()
+    assert viola.node("c")["bypassed"] and client.pread(4, 5 * BLOCK) == b"mark"
+    viola.ctl("init")
+    assert viola.node("c")["state"] == "ok" and client.pread(4, 5 * BLOCK) == b"mark"
+
+
+def test_slots_that_a_failed_flush_has_lost_are_not_destaged(viola):
+    client = viola.start(PLAIN).connect()
+    client.pwrite(b"old!", MIB)
+    viola.configure(BACK.replace(FAST, "[forgetful fast]\n")).ctl("init")
+    client.pwrite(b"safe", 0, nbd.CMD_FLAG_FUA)
+    client.pwrite(b"lost", MIB)
+    viola.ctl("forget", "fast")
+    assert error_of(client.flush) == "EIO"
+    viola.ctl("drain", "c", expect=1)
+    assert child_has(viola, 0, b"safe") and child_has(viola, MIB, b"old!")
+    assert error_of(client.pread, 4, MIB) == error_of(client.flush) == "EIO"
+    viola.kill()
 
 
 def test_dirty_data_is_rescued_from_a_fast_node_that_can_still_be_read(viola):
@@ -298,32 +326,151 @@ def test_a_bad_block_of_the_child_keeps_only_itself_dirty(viola):
     assert viola.node("c")["dirty"] == BLOCK and child_has(viola, 10 * BLOCK, b"x" * 54 * BLOCK)
 
 
-def test_the_child_of_a_dirty_cache_can_be_moved(viola):
+def dirty_over_a_move(viola):
     dirty(viola)
-    spare = "[disk new]\npath = new.img\nsize = 64M\n"
-    viola.configure(BACK.replace("on = slow", "on = m") + spare + "[move m]\non = slow new")
+    viola.configure(BACK.replace("on = slow", "on = m") + SPARE + "[move m]\non = slow new")
     viola.ctl("init")
     viola.ctl("wait", "m")
-    viola.configure(BACK.replace("on = slow", "on = new") + spare).ctl("apply")
+
+
+def test_the_child_of_a_dirty_cache_can_be_moved(viola):
+    dirty_over_a_move(viola)
+    viola.configure(BACK.replace("on = slow", "on = new") + SPARE).ctl("apply")
     viola.connect().pwrite(b"more", BLOCK)
     viola.stop()
-    assert_refused(viola.configure(spare + "[export e]\non = new").start(), "lacks data")
+    assert_refused(viola.configure(SPARE + "[export e]\non = new").start(), "lacks data")
     viola.stop()
-    client = viola.configure(BACK.replace("on = slow", "on = new") + spare).start().connect()
+    client = viola.configure(BACK.replace("on = slow", "on = new") + SPARE).start().connect()
     assert (client.pread(4, 0), client.pread(4, BLOCK)) == (b"mark", b"more")
 
 
 def test_the_twin_of_a_child_lacks_the_dirty_data_too(viola):
-    dirty(viola)
-    spare = "[disk new]\npath = new.img\nsize = 64M\n"
-    viola.configure(BACK.replace("on = slow", "on = m") + spare + "[move m]\non = slow new")
-    viola.ctl("init")
-    viola.ctl("wait", "m")
+    dirty_over_a_move(viola)
     viola.stop()
-    assert_refused(viola.configure(spare + "[export e]\non = new").start(), "lacks data")
-    viola.stop()
-    viola.configure(BACK.replace("on = slow", "on = new") + spare).start()
+    for nodes, top in (("", "new"), ("[cache r]\non = new\nsize = 1M\n", "r"), ("", "new")):
+        viola.configure(SPARE + nodes + f"[export e]\non = {top}")
+        assert_refused(viola.start(), "lacks data")
+        viola.stop()
+    viola.configure(BACK.replace("on = slow", "on = new") + SPARE).start()
     assert viola.connect().pread(4, 0) == b"mark"
+
+
+def test_a_move_comes_above_a_cache_only_once_that_is_drained(viola):
+    dirty_over_a_move(viola)
+    viola.stop()
+    before = viola.config.read_text()
+    traded = BACK.replace("on = c", "on = m") + SPARE + "[move m]\non = c new"
+    assert_refused(viola.configure(traded).start(), "is now above it")
+    viola.stop()
+    viola.config.write_text(before)
+    viola.start().configure(traded).ctl("apply")
+    viola.ctl("wait", "m")
+    viola.configure(SPARE + "[export e]\non = new").ctl("apply")
+    assert viola.connect().pread(4, 0) == b"mark"
+
+
+def test_one_caches_failure_leaves_the_dirty_data_of_one_beneath(viola):
+    upper = "[disk g]\npath = g.img\nsize = 8M\n[fault top]\non = g\n[cache u]\non = c\nwith = top\n"
+    client = viola.start(BACK.replace("on = c", "on = u") + upper).connect()
+    viola.ctl("inject", "top", "error")
+    client.pwrite(b"mark", 0, nbd.CMD_FLAG_FUA)
+    eventually(lambda: viola.node("u")["bypassed"])
+    viola.cut_power()
+    assert viola.start().connect().pread(4, 0) == b"mark"
+
+
+def test_a_cache_that_leaves_from_beneath_another_comes_back_cold(viola):
+    both = BACK.replace("on = c", "on = r") + "[cache r]\non = c\nsize = 1M\n"
+    client = warm(viola, both)
+    viola.configure(PLAIN.replace("on = slow", "on = r") + "[cache r]\non = slow\nsize = 1M\n")
+    viola.ctl("apply")
+    client.pwrite(b"new!", 5 * BLOCK)
+    viola.stop()
+    assert viola.configure(both).start().connect().pread(4, 5 * BLOCK) == b"new!"
+
+
+POOL = ("[disk d]\npath = d.img\nsize = 64M\n[pool tank]\non = d\nvolume = db 16M\n"
+        "[export all]\non = tank/*\n")
+ON_VOLUME = POOL + BACK[len(SLOW):].replace("on = slow", "on = tank/db")
+
+
+def test_a_wildcard_does_not_serve_around_a_cache(viola):
+    viola.start(ON_VOLUME).connect().pwrite(b"mark", 5 * BLOCK)
+    viola.stop()
+    with pytest.raises(nbd.Error):
+        viola.configure(POOL).start().connect("all/db")
+    for text in (ON_VOLUME, POOL):
+        viola.configure(text).ctl("apply")
+    client = viola.connect("all/db")
+    assert client.pread(4, 5 * BLOCK) == b"mark"
+    client.pwrite(b"new!", 5 * BLOCK)
+    viola.stop()
+    assert viola.configure(ON_VOLUME).start().connect().pread(4, 5 * BLOCK) == b"new!"
+
+
+def test_a_rollback_takes_back_dirty_data_too(viola):
+    viola.start(ON_VOLUME).connect().pwrite(b"kept", 0)
+    viola.ctl("drain", "c")
+    viola.ctl("snapshot", "tank/db@then")
+    viola.connect().pwrite(b"gone", 5 * BLOCK)
+    eventually(lambda: not viola.export()["clients"])
+    viola.ctl("rollback", "tank/db@then")
+    eventually(lambda: viola.export()["state"] == "ok")
+    assert viola.connect().pread(6 * BLOCK, 0).rstrip(b"\0") == b"kept"
+
+
+def test_dirty_data_is_not_written_to_a_copy_of_the_child_without_a_word(viola):
+    dirty(viola)
+    viola.stop()
+    shutil.copy(viola.folder / "d.img", viola.folder / "copy.img")
+    assert_refused(viola.configure(BACK.replace("d.img", "copy.img")).start(), "not the node")
+
+
+@pytest.mark.parametrize("mishap", ["damaged", "unreadable", "other run-dir"])
+def test_a_lien_is_not_lost_by_accident(viola, mishap):
+    dirty(viola)
+    viola.stop()
+    viola.configure(PLAIN)
+    (liens,) = viola.folder.glob("state/liens/liens+*")
+    if mishap == "damaged":
+        liens.write_text("{")
+    elif mishap == "unreadable":
+        liens.unlink()
+        liens.mkdir()
+    else:
+        viola.config.write_text(viola.config.read_text().replace("run-dir = run", "run-dir = r"))
+    assert_refused(viola.start(), "lacks data" if mishap == "other run-dir" else "cannot read liens+")
+
+
+def test_a_slot_in_ram_is_not_read_after_it_has_changed_hands(viola):
+    """Two readers fill block 9 in turn, while a third waits for the child with the first slot."""
+    viola.start(PLAIN).connect().pwrite(b"mark", 9 * BLOCK)
+    viola.configure(cached("size = 1M\nread-ahead = 0")).ctl("apply")
+    for block, delay in ((8, "500ms"), (10, "1500ms")):
+        viola.ctl("inject", "slow", "delay", f"offset={block * BLOCK}", "length=1", f"delay={delay}")
+    client, late = viola.connect(), nbd.Buffer(2 * BLOCK)
+    second_fill = client.aio_pread(nbd.Buffer(2 * BLOCK), 8 * BLOCK)
+    client.pread(BLOCK, 9 * BLOCK)
+    client.aio_pread(late, 9 * BLOCK)
+    misses_of(viola, range(100, 200))
+    while not client.aio_command_completed(second_fill):
+        client.poll(-1)
+    misses_of(viola, range(200, 400))
+    while client.aio_in_flight():
+        client.poll(-1)
+    assert late.to_bytearray()[:4] == b"mark"
+
+
+def test_a_short_last_block_is_not_cached_when_the_child_grows_under_a_read(viola):
+    text = RAM.replace("64M", str(MIB + 512))
+    client = viola.start(text).connect()
+    viola.ctl("inject", "slow", "delay", "delay=500ms")
+    client.aio_pread(nbd.Buffer(512), MIB)
+    viola.configure(text.replace(str(MIB + 512), "2M")).ctl("apply")
+    viola.ctl("clear", "slow")
+    while client.aio_in_flight():
+        client.poll(-1)
+    assert misses_of(viola, [256]) == 1
 
 
 def test_both_nodes_can_grow(viola):

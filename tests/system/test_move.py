@@ -1,8 +1,10 @@
 """move on the real daemon."""
 
-import os
+import contextlib
+import fcntl
 import random
 
+import nbd
 import pytest
 
 from support import KIB, MIB, eventually
@@ -134,6 +136,9 @@ def test_a_destination_that_is_too_small_leaves_the_source_serving(viola):
     client.pwrite(b"more", 4)
     assert client.pread(8, 0) == b"markmore" and not any(image(viola, "new"))
     assert viola.node("m")["phase"] == "ended" and "too small" in viola.ctl("status").stdout
+    viola.configure(moving()).ctl("init")
+    viola.ctl("wait", "m")
+    assert image(viola, "old") == image(viola, "new")
 
 
 def test_a_destination_that_fails_during_the_copy_ends_it_until_apply(viola):
@@ -172,17 +177,32 @@ def test_a_write_that_the_source_fails_is_copied_again(viola):
     assert image(viola, "old") == image(viola, "new")
 
 
-def test_a_missing_destination_leaves_the_source_serving(viola):
+@contextlib.contextmanager
+def missing(path):
+    away = path.rename(path.with_name("away"))
+    yield
+    away.rename(path)
+
+
+@contextlib.contextmanager
+def locked(path):
+    with path.open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+@pytest.mark.parametrize("mishap", [missing, locked])
+def test_a_destination_that_does_not_open_leaves_the_source_serving(viola, mishap):
     complete(viola)
     viola.stop()
-    os.rename(viola.folder / "new.img", viola.folder / "away")
-    viola.start().connect().pwrite(b"mark", 5 * MIB + 8 * KIB)
-    assert viola.node("m")["phase"] == "ended"
+    with mishap(viola.folder / "new.img"):
+        viola.start().connect().pwrite(b"mark", 5 * MIB + 8 * KIB)
+        assert viola.node("m")["phase"] == "ended"
+        viola.stop()
+    assert_refused(restart(viola, on("new")), "new", "stale")
     viola.stop()
-    os.rename(viola.folder / "away", viola.folder / "new.img")
-    assert_refused(restart(viola, on("new")), "new", "")
-    viola.stop()
-    restart(viola, moving()).ctl("wait", "m")
+    restart(viola, moving()).ctl("init", "--force", "m")
+    viola.ctl("wait", "m")
     assert image(viola, "old") == image(viola, "new")
 
 
@@ -205,9 +225,57 @@ def test_a_move_that_was_given_up_starts_from_the_beginning(viola):
     viola.configure(on("old")).ctl("apply")
     client.pwrite(b"mark", 9 * MIB + 8 * KIB)
     refusal(viola, on("new"))
-    viola.configure(moving()).ctl("init")
+    viola.configure(moving()).ctl("init", "--force", "m")
     viola.ctl("wait", "m")
     assert image(viola, "old") == image(viola, "new")
+
+
+@pytest.mark.parametrize("is_given_up", [True, False])
+def test_a_destination_that_has_found_another_use_is_not_overwritten(viola, is_given_up):
+    complete(viola)
+    if is_given_up:
+        viola.configure(on("old")).ctl("apply")
+    viola.stop()
+    overwrite(viola.folder / "new.img", 0, b"precious")
+    before = image(viola, "new")
+    restart(viola, moving()).connect().pwrite(b"mark", 0)
+    viola.ctl("init")
+    assert viola.node("m")["phase"] == "ended" and "not blank" in viola.ctl("status").stdout
+    viola.stop()
+    assert "not blank" in viola.ctl("init", expect=1).stderr and image(viola, "new") == before
+    viola.ctl("init", "--force", "m")
+    viola.start().ctl("wait", "m")
+    assert image(viola, "old") == image(viola, "new")
+
+
+CHECKED = "[checksum sum]\non = {0}\n[export e]\non = sum\n"
+
+
+def test_a_switch_goes_on_past_a_failure_once_the_destination_is_written(viola):
+    disks = on("old").split("    [export")[0].replace("    ", "")
+    viola.start(disks + CHECKED.format("old")).connect().pwrite(b"mark", 0)
+    other = "[memory spare]\nsize = 1M\n"
+    viola.configure(disks + other + "[move m]\non = old new\n" + CHECKED.format("m")).ctl("init")
+    viola.ctl("wait", "m")
+    client = viola.connect()
+    wrong = "[slice past]\non = spare\noffset = 2M\n[export f]\non = past\n"
+    result = viola.configure(disks + CHECKED.format("new") + other + wrong).ctl("apply")
+    assert "the change stands" in result.stdout + result.stderr
+    assert client.pread(4, 0) == b"mark" and viola.node("past")["state"] == "failed"
+    viola.kill()
+    assert viola.start().connect().pread(4, 0) == b"mark"
+
+
+def test_liens_hold_for_volumes_behind_a_wildcard(viola):
+    pool = ("[disk d]\npath = d.img\nsize = 64M\n[pool tank]\non = d\n"
+            "volume = old 8M\nvolume = new 8M\n[export all]\non = tank/*\n")
+    viola.start(pool + "[move m]\non = tank/old tank/new\n[export e]\non = m").ctl("wait", "m")
+    viola.configure(pool).ctl("apply")
+    viola.connect("all/new").pwrite(b"mark", 0)
+    with pytest.raises(nbd.Error):
+        viola.connect("all/old")
+    viola.ctl("accept", "tank/old")
+    assert viola.connect("all/old").pread(4, 0) == bytes(4)
 
 
 def test_a_destination_that_was_wiped_while_down_is_copied_again(viola):

@@ -1,0 +1,138 @@
+/* lien_shape.c: what the shape of the graph means for liens: where they lie, and who holds them. */
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "graph/graph.h"
+#include "graph/lien.h"
+#include "graph/stateful.h"
+
+const struct viola_node *lien_base(const struct viola_node *node)
+{
+    while (spec_is_transparent(node->spec) && !node->spec->has_changing_members)
+        node = node->children[0].node;
+    return node;
+}
+
+static uint64_t hash_children(uint64_t hash, const struct viola_node *node)
+{
+    for (size_t i = 0; i < viola_child_count(node); i++)
+        hash = hash_number(hash, lien_key(node->children[i].node));
+    return hash;
+}
+
+uint64_t lien_key(const struct viola_node *node)
+{
+    node = lien_base(node);
+    if (node->spec->backing_path)
+        return node->backing.lasting ? node->backing.lasting
+                                     : hash_text(0, node->spec->backing_path);
+    if (node->own_identity)
+        return node->own_identity;
+    if (!node->child_count)
+        return hash_text(node->ram_id, node->name);
+    /* More children can be appended to one that lays them end to end. */
+    if (spec_has_flag(node->spec, VIOLA_END_TO_END))
+        return hash_number(spec_layout_hash(node->spec), lien_key(node->children[0].node));
+    return hash_children(hash_number(hash_text(0, node->layer->name), node->claim.start), node);
+}
+
+const char *lien_holder(const struct viola_node *node)
+{
+    char name[32];
+
+    snprintf(name, sizeof(name), "by+%016" PRIx64,
+             node->store ? store_id(node) : hash_children(hash_text(0, node->layer->name), node));
+    return text_intern(name);
+}
+
+/* Parents come after their children. Start with `spec` itself; NULL is past the last. */
+static const struct node_spec *next_parent(const struct node_spec *spec,
+                                           const struct node_spec *parent)
+{
+    while (++parent < spec->blueprint->nodes + spec->blueprint->config.node_count)
+        for (size_t i = 0; i < parent->config->on_count; i++)
+            if (parent->config->children[i] == spec->config)
+                return parent;
+    return NULL;
+}
+
+bool spec_has_above(const struct node_spec *spec, const char *type)
+{
+    for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
+        if (strcmp(parent->plugin->layer.name, type) == 0 ||
+            (spec_is_transparent(parent) && spec_has_above(parent, type)))
+            return true;
+    return false;
+}
+
+bool spec_keeps_track(const struct node_spec *spec)
+{
+    return spec_is_transparent(spec) && (spec->has_store || spec->config->on_count > 1);
+}
+
+/* Nothing can write it: it has no export, and nor has any layer above, which writes nothing itself.
+ */
+static bool is_idle(const struct node_spec *spec)
+{
+    const struct config *config = &spec->blueprint->config;
+    size_t idle_parents = 0;
+
+    for (size_t i = 0; i < config->export_count; i++)
+        if (config->exports[i].node == spec->config)
+            return false;
+    for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
+        idle_parents += spec_is_transparent(parent) && !spec_keeps_track(parent) && is_idle(parent);
+    return idle_parents == spec->config->parent_count;
+}
+
+bool lien_has_lapsed(const struct viola_node *node, const json_t *entry)
+{
+    const char *type = json_member_text(entry, "type");
+
+    return type && (node->owner || (!is_idle(node->spec) && !spec_has_above(node->spec, type)));
+}
+
+bool lien_is_held_in_chain(const struct viola_node *node, const char *holder)
+{
+    for (; lien_base(node) != node; node = node->children[0].node)
+        if (strcmp(lien_holder(node), holder) == 0)
+            return true;
+    return false;
+}
+
+size_t count_above(const struct node_spec *spec)
+{
+    size_t count = 0;
+
+    for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
+        if (spec_is_transparent(parent))
+            count += spec_keeps_track(parent) + count_above(parent);
+    return count;
+}
+
+size_t count_beneath(const struct viola_node *node)
+{
+    const struct viola_node *child = node->children[0].node;
+
+    return spec_is_transparent(child->spec) ? spec_keeps_track(child->spec) + count_beneath(child)
+                                            : 0;
+}
+
+const struct viola_node *node_leaving_twin(const struct viola_node *node,
+                                           const struct blueprint *blueprint)
+{
+    list_for_each (struct viola_node, parent, &node->graph->nodes) {
+        bool is_leaving = node_is_open(parent) && viola_child_count(parent) == 2 &&
+                          lien_base(parent) != parent &&
+                          lien_base(parent->children[1].node) == node;
+
+        for (size_t i = 0; is_leaving && i < blueprint->config.node_count; i++)
+            is_leaving = blueprint->config.nodes[i]->name != parent->name ||
+                         blueprint->nodes[i].plugin != parent->spec->plugin;
+        if (is_leaving)
+            return parent;
+    }
+    return NULL;
+}
