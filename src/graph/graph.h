@@ -18,11 +18,11 @@ struct export
     const struct export_config *config; /* NULL once retired */
     struct viola_child edge;            /* its `size` is the one that clients are told */
     size_t clients;
-    uint64_t losses;     /* when it last settled */
-    struct usage inside; /* what its clients have in flight */
-    bool is_doomed;      /* an apply in progress will retire it */
-    bool is_offshoot;    /* a wildcard's, for one volume, made when a client asks for that */
-    bool is_refused; /* its volume is bound by a lien */
+    uint64_t losses;       /* when it last settled */
+    struct usage inside;   /* what its clients have in flight */
+    bool is_doomed;        /* an apply in progress will retire it */
+    bool is_offshoot;      /* a wildcard's, for one volume, made when a client asks for that */
+    bool is_refused;       /* its volume is bound by a lien */
     bool has_lapsed_liens; /* its volume may have, until the first write */
 };
 
@@ -42,7 +42,7 @@ struct graph {
     size_t loss_count;
 
     struct mutex noting;     /* held while liens are read or changed */
-    struct change *change; /* the `apply` that can still be taken back */
+    struct change *change;   /* the `apply` that can still be taken back */
     bool has_news;           /* a volume that the config names has come, gone or grown */
     bool has_unsaved_losses; /* `on_lost_writes` has not heard of a change in either list */
     bool is_starting;        /* the remote hierarchies have not been tried yet */

@@ -25,13 +25,14 @@ static uint64_t hash_children(uint64_t hash, const struct viola_node *node)
 uint64_t lien_key(const struct viola_node *node)
 {
     node = lien_base(node);
+    if (node->backing.lasting)
+        return node->backing.lasting;
     if (node->spec->backing_path)
-        return node->backing.lasting ? node->backing.lasting
-                                     : hash_text(0, node->spec->backing_path);
+        return hash_text(0, node->spec->backing_path);
     if (node->own_identity)
         return node->own_identity;
     if (!node->child_count)
-        return hash_text(node->ram_id, node->name);
+        return node->ram_id ? hash_text(node->ram_id, node->name) : node->spec->sink_key;
     /* More children can be appended to one that lays them end to end. */
     if (spec_has_flag(node->spec, VIOLA_END_TO_END))
         return hash_number(spec_layout_hash(node->spec), lien_key(node->children[0].node));
