@@ -111,7 +111,8 @@ static void print_details(const json_t *item)
     for (const char *const *key = (const char *[]){"used", "shared", "free", NULL}; *key; key++)
         if (json_is_integer(json_object_get(item, *key)))
             printf("  %s %s", format_size(json_member_bits(item, *key)).text, *key);
-    for (const char *const *key = (const char *[]){"path", "device", "warning", "reason", NULL};
+    for (const char *const *key =
+             (const char *[]){"path", "device", "replication", "warning", "reason", NULL};
          *key; key++)
         if (json_member_text(item, *key))
             print_escaped("  ", json_member_text(item, *key));

@@ -23,6 +23,27 @@
 /* Asked with a client's random number and a count. Its connections of a lower count end. */
 #define VIOLA_NBD_SESSION "viola:session:"
 
+/* What libnbd's last error says, without the name of its function. `error` may be NULL. */
+static inline const char *viola_nbd_cause(const char *error)
+{
+    const char *after_function = error ? strstr(error, ": ") : NULL;
+
+    return after_function ? after_function + 2 : "the server closed the connection";
+}
+
+#define VIOLA_NBD_REFUSAL_BYTES 256
+
+/* libnbd gives the reason for a refusal only to its debug log. This callback copies it. */
+static inline int viola_nbd_overhear(void *refusal, const char *function, const char *message)
+{
+    static const char marker[] = "server error message: ";
+    const char *found = strstr(message, marker);
+
+    if (found)
+        snprintf(refusal, VIOLA_NBD_REFUSAL_BYTES, "%s", found + strlen(marker));
+    return 0;
+}
+
 struct viola_nbd_context {
     char text[64];
 };

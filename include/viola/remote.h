@@ -29,6 +29,12 @@ VIOLA_API void viola_set_far_disk(struct viola_node *node, uint64_t name);
 /* The far end now has another disk. If a parent has dropped the sink, it is opened again. */
 VIOLA_API void viola_set_replaced(struct viola_node *node);
 
+/* Fails, with a reason, unless it has the form of an NBD URI. */
+VIOLA_API int viola_check_uri(struct viola_node *node, const char *uri);
+
+/* A copy in which relative paths start at viola_directory(), or NULL. The caller frees it. */
+VIOLA_API char *viola_resolve_uri(const struct viola_node *node, const char *uri);
+
 /* Whether the child is, or lies on, such a sink. */
 VIOLA_API bool viola_is_remote(const struct viola_child *child);
 

@@ -4,6 +4,8 @@
  * A layer that publishes points `.volume` at a second descriptor. Of that, only `flags`,
  * `state_size`, `status`, the handlers, `mark` and `changes` count. They get the volume as their
  * node, with a state and a lock space of its own. A flush of a volume flushes its owner.
+ *
+ * `db+WORD` is a way to change `db`, so a wildcard export serves it only if it serves `db`.
  */
 #ifndef VIOLA_VOLUME_H
 #define VIOLA_VOLUME_H

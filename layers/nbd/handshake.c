@@ -4,7 +4,6 @@
 #include <stdarg.h>
 #include <sys/socket.h>
 #include <time.h>
-#include <viola/nbd.h>
 
 #include "sink.h"
 
@@ -38,23 +37,7 @@ static VIOLA_PRINTF(3) int fail(const struct attempt *attempt, int error, const 
 
 static int fail_in_library(const struct attempt *attempt)
 {
-    const char *text = nbd_get_error(), *after_function = text ? strstr(text, ": ") : NULL;
-
-    return fail(attempt, ENODEV, "%s",
-                after_function ? after_function + 2 : "the server closed the connection");
-}
-
-/* libnbd gives the reason for a refusal only to its debug log. */
-static int overhear(void *context, const char *function, const char *message)
-{
-    static const char marker[] = "server error message: ";
-    struct handshake *handshake = context;
-    const char *found = strstr(message, marker);
-
-    if (found)
-        snprintf(handshake->server_says, sizeof(handshake->server_says), "%s",
-                 found + strlen(marker));
-    return 0;
+    return fail(attempt, ENODEV, "%s", viola_nbd_cause(nbd_get_error()));
 }
 
 static int finish_step(const struct attempt *attempt, int started)
@@ -193,7 +176,8 @@ static int connect_one(struct attempt *attempt)
     struct handshake *handshake = attempt->handshake;
     struct nbd_handle *handle = attempt->handle;
 
-    nbd_set_debug_callback(handle, (nbd_debug_callback){overhear, handshake});
+    nbd_set_debug_callback(handle,
+                           (nbd_debug_callback){viola_nbd_overhear, handshake->server_says});
     nbd_set_debug(handle, true);
     nbd_set_uri_allow_local_file(handle, true);
     nbd_set_opt_mode(handle, true);

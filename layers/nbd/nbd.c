@@ -10,7 +10,7 @@ static int nbd_sink_check(struct viola_node *node)
 {
     const struct sink *sink = viola_state(node);
 
-    return uri_check(node, sink->uri);
+    return viola_check_uri(node, sink->uri);
 }
 
 static void release(struct sink *sink)
@@ -26,7 +26,7 @@ static int nbd_sink_open(struct viola_node *node)
 
     sink->node = node;
     sink->client = viola_random();
-    sink->absolute_uri = uri_resolve(sink->uri, viola_directory(node));
+    sink->absolute_uri = viola_resolve_uri(node, sink->uri);
 
     int err = sink->absolute_uri ? backlog_open(sink) : -ENOMEM;
     if (err)

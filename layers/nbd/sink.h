@@ -11,6 +11,7 @@
 #include <libnbd.h>
 #include <stdatomic.h>
 #include <viola/layer.h>
+#include <viola/nbd.h>
 
 #define MOST_LINKS 8
 #define LINK_LOST (-ENOTCONN) /* nothing is known of the request */
@@ -43,7 +44,7 @@ struct handshake {
     struct abilities can;
     uint64_t newest_cluster, newest_epoch;
     int result; /* -ESTALE if the server has fenced this epoch */
-    char reason[512], server_says[256];
+    char reason[512], server_says[VIOLA_NBD_REFUSAL_BYTES];
 };
 
 struct link {
@@ -88,10 +89,6 @@ struct sink {
     bool is_flushing;
     struct viola_event flush_ended, flush_wanted;
 };
-
-/* uri.c. The caller frees the copy, in which relative paths start at the config's folder. */
-int uri_check(struct viola_node *node, const char *uri);
-char *uri_resolve(const char *uri, const char *directory);
 
 /* handshake.c: both block. */
 void handshake_run(void *handshake);

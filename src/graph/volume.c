@@ -73,10 +73,14 @@ const char *viola_volume_name(const struct viola_node *node, const char *text)
 
 bool volume_has_layer(const struct viola_node *volume, const struct blueprint *blueprint)
 {
+    size_t length = strcspn(volume->name, "+");
+
     for (size_t i = 0; i < blueprint->config.node_count; i++) {
         const struct node_config *config = blueprint->config.nodes[i];
 
-        if (config->is_link && config->parent_count && strcmp(config->name, volume->name) == 0)
+        if (config->is_link && config->parent_count &&
+            strncmp(config->name, volume->name, length) == 0 &&
+            (!config->name[length] || strcmp(config->name, volume->name) == 0))
             return true;
     }
     return false;

@@ -8,7 +8,7 @@ extern const struct plugin link_plugin;
 /* By its whole name, and only while it is open. */
 struct viola_node *graph_find_volume(const struct graph *graph, const char *name);
 
-/* Whether the config puts a layer on it. */
+/* Whether the config puts a layer on it, or on `db` if it is `db+WORD`. */
 bool volume_has_layer(const struct viola_node *volume, const struct blueprint *blueprint);
 
 /* Whether all that keeps the node from opening is a volume that does not exist yet. */

@@ -3,15 +3,14 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-
-#include "sink.h"
+#include <viola/layer.h>
 
 static bool starts_with(const char *text, const char *prefix)
 {
     return strncmp(text, prefix, strlen(prefix)) == 0;
 }
 
-int uri_check(struct viola_node *node, const char *uri)
+int viola_check_uri(struct viola_node *node, const char *uri)
 {
     bool is_unix = starts_with(uri, "nbd+unix://") || starts_with(uri, "nbds+unix://");
 
@@ -46,7 +45,7 @@ static void put_escaped(FILE *stream, char byte, const char *kept)
         fprintf(stream, "%%%02X", (unsigned char)byte);
 }
 
-char *uri_resolve(const char *uri, const char *directory)
+char *viola_resolve_uri(const struct viola_node *node, const char *uri)
 {
     const char *reserved = "-._~:/?#[]@!$&'()*+,;=%";
     char *result = NULL;
@@ -61,7 +60,7 @@ char *uri_resolve(const char *uri, const char *directory)
             continue;
         fwrite(at + 1, 1, key, stream);
         at += key;
-        for (const char *byte = directory; *byte; byte++)
+        for (const char *byte = viola_directory(node); *byte; byte++)
             put_escaped(stream, *byte, "-._/");
         fputc('/', stream);
     }
