@@ -71,6 +71,10 @@ VIOLA_API int viola_get(struct viola_node *node, unsigned table, const uint64_t 
  * past the damage, or all ones if nothing is. */
 VIOLA_API int viola_seek(struct viola_node *node, unsigned table, uint64_t *key, void *value);
 
+/* The same among the keys up to `last`. It reads nothing beyond that. */
+VIOLA_API int viola_seek_until(struct viola_node *node, unsigned table, uint64_t *key,
+                               const uint64_t *last, void *value);
+
 /* Objects: named values of up to VIOLA_MAX_OBJECT bytes, for a layer to load in `open`. A name has
  * at most 32 bytes. An object that is absent reads as zeroes, with -ENOENT. */
 #define VIOLA_MAX_OBJECT 256

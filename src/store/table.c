@@ -31,27 +31,49 @@ int table_get(struct store *store, unsigned table, const uint64_t *key, void *va
     return 0;
 }
 
-int table_seek(struct store *store, unsigned table, uint64_t *key, void *value)
+/* `last` may be NULL. */
+static bool is_beyond(const uint64_t *key, const uint64_t *last, size_t words)
+{
+    return last && compare_keys(key, last, words) > 0;
+}
+
+static int seek(struct store *store, unsigned table, uint64_t *key, const uint64_t *last,
+                void *value)
 {
     const struct table_root *shape = &store->root.tables[table];
+    size_t words = shape->key_words;
+    uint64_t wanted[VIOLA_MAX_KEY_WORDS];
     struct path path;
 
-    do {
-        int err = tree_find(store, table, key, &path);
+    memcpy(wanted, key, 8 * words);
 
-        if (err == VIOLA_CORRUPT && !path_next_key(store, &path, key))
-            memset(key, 0xff, 8 * (size_t)shape->key_words);
-        if (err)
-            return err;
+    int err = tree_find(store, table, key, &path);
+    while (!err && path.depth && path.indexes[path.depth - 1] == path_leaf(&path)->header->count) {
+        uint64_t head = store->journal.head;
 
-        size_t index = path.depth ? path.indexes[path.depth - 1] : 0;
-        if (path.depth && index < path_leaf(&path)->header->count) {
-            memcpy(key, entry_at(path_leaf(&path), index), 8 * (size_t)shape->key_words);
-            memcpy(value, entry_value(path_leaf(&path), index), shape->value_size);
-            return 0;
-        }
-    } while (path_next_key(store, &path, key));
-    return -ENOENT;
+        if (!path_next_key(store, &path, key) || is_beyond(key, last, words))
+            return -ENOENT;
+        err = tree_find(store, table, key, &path);
+        /* While it waited, a key may have arrived in a leaf that it has passed. */
+        if (!err && store->journal.head != head)
+            err = tree_find(store, table, memcpy(key, wanted, 8 * words), &path);
+    }
+    if (err == VIOLA_CORRUPT && !path_next_key(store, &path, key))
+        memset(key, 0xff, 8 * words);
+    if (err || !path.depth)
+        return err ? err : -ENOENT;
+
+    size_t index = path.indexes[path.depth - 1];
+    if (is_beyond(entry_at(path_leaf(&path), index), last, words))
+        return -ENOENT;
+    memcpy(key, entry_at(path_leaf(&path), index), 8 * words);
+    memcpy(value, entry_value(path_leaf(&path), index), shape->value_size);
+    return 0;
+}
+
+int table_seek(struct store *store, unsigned table, uint64_t *key, void *value)
+{
+    return seek(store, table, key, NULL, value);
 }
 
 int viola_get(struct viola_node *node, unsigned table, const uint64_t *key, void *value)
@@ -63,9 +85,15 @@ int viola_get(struct viola_node *node, unsigned table, const uint64_t *key, void
 
 int viola_seek(struct viola_node *node, unsigned table, uint64_t *key, void *value)
 {
+    return viola_seek_until(node, table, key, NULL, value);
+}
+
+int viola_seek_until(struct viola_node *node, unsigned table, uint64_t *key, const uint64_t *last,
+                     void *value)
+{
     struct store *store = store_of(node);
 
-    return table_seek(store, layer_table(store, table), key, value);
+    return seek(store, layer_table(store, table), key, last, value);
 }
 
 struct object_key {

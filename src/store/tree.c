@@ -31,14 +31,6 @@ void *entry_value(const struct page *page, size_t index)
     return entry_at(page, index) + table_of(page)->key_words;
 }
 
-static int compare_keys(const uint64_t *a, const uint64_t *b, size_t words)
-{
-    for (size_t i = 0; i < words; i++)
-        if (a[i] != b[i])
-            return a[i] < b[i] ? -1 : 1;
-    return 0;
-}
-
 /* The first index from `low` on whose key is above the key, or for a leaf, not below it. */
 static size_t search(const struct page *page, const uint64_t *key, size_t words)
 {

@@ -25,6 +25,14 @@ static inline struct page *path_leaf(const struct path *path)
     return path->pages[path->depth - 1];
 }
 
+static inline int compare_keys(const uint64_t *a, const uint64_t *b, size_t words)
+{
+    for (size_t i = 0; i < words; i++)
+        if (a[i] != b[i])
+            return a[i] < b[i] ? -1 : 1;
+    return 0;
+}
+
 size_t entry_size(const struct page *page);
 uint64_t *entry_at(const struct page *page, size_t index);
 
