@@ -49,6 +49,10 @@ VIOLA_API uint64_t viola_used_by_store(struct viola_node *node, uint32_t slot);
 /* Bytes that can still be allocated on a member. */
 VIOLA_API uint64_t viola_room(struct viola_node *node, uint32_t slot);
 
+/* Keeps this much of all members' space from the store's pages. While it is not zero, allocating
+ * goes on into the store's reserve, so the layer must refuse those for whom it is not held back. */
+VIOLA_API void viola_hold_back(struct viola_node *node, uint64_t bytes);
+
 /* 1 if all of the range is kept, 0 if not, or an error. */
 VIOLA_API int viola_is_kept(struct viola_node *node, uint32_t slot, uint64_t offset,
                             uint64_t length);

@@ -266,9 +266,12 @@ int viola_allocate_in_stream(struct viola_node *node, struct viola_allocation *a
 
     if (!(store->schema.flags & VIOLA_ALLOCATES) || !length || store->is_read_only)
         return store->is_read_only ? -EROFS : -EINVAL;
-    for (uint32_t step = 0; err == -ENOSPC && step < store->member_count; step++) {
-        uint32_t other = (uint32_t)((slot + step) % store->member_count);
-        uint64_t blocks = min_u64(divide_up(length, BLOCK_BYTES), room_on(store, other));
+
+    size_t count = store->member_count, laps = store->allocator.held_back ? 2 : 1;
+    for (size_t step = 0; err == -ENOSPC && step < laps * count; step++) {
+        uint32_t other = (uint32_t)((slot + step) % count);
+        uint64_t room = step < count ? room_on(store, other) : allocator_free_blocks(store, other);
+        uint64_t blocks = min_u64(divide_up(length, BLOCK_BYTES), room);
 
         if (blocks)
             err = allocator_take(store, other, blocks, stream, allocation);
@@ -337,6 +340,11 @@ uint64_t viola_room(struct viola_node *node, uint32_t slot)
     const struct store *store = store_of(node);
 
     return slot < store->member_count ? room_on(store, slot) * BLOCK_BYTES : 0;
+}
+
+void viola_hold_back(struct viola_node *node, uint64_t bytes)
+{
+    store_of(node)->allocator.held_back = divide_up(bytes, BLOCK_BYTES);
 }
 
 int viola_is_kept(struct viola_node *node, uint32_t slot, uint64_t offset, uint64_t length)

@@ -41,6 +41,7 @@ struct allocator {
     uint64_t stream_uses;
     struct list claims; /* allocations that have not ended */
     uint64_t claimed_blocks[VIOLA_MAX_MEMBERS];
+    uint64_t held_back;                 /* blocks */
     uint64_t freed_until[FREE_BUCKETS]; /* by a hash of the row: the LSN of its last free */
     struct mutex mutex;
 

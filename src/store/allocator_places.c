@@ -60,7 +60,8 @@ static uint32_t member_for_copy(const struct store *store, const struct viola_al
             is_preferred &= earlier[i].slot != slot;
 
         uint64_t rank = (uint64_t)is_preferred << 63 | (room + 1);
-        if (member_takes_allocations(store, slot) && rank > best_rank) {
+        if (member_takes_allocations(store, slot) && !(store->allocator.vacating >> slot & 1) &&
+            rank > best_rank) {
             best = slot;
             best_rank = rank;
         }
@@ -92,12 +93,21 @@ static int give(struct store *store, const struct viola_allocation *runs, size_t
     return err ? err : transaction_commit(&transaction, VIOLA_UNORDERED);
 }
 
+static uint64_t blocks_for_pages(const struct store *store)
+{
+    uint64_t blocks = 0;
+
+    for (uint32_t slot = 0; slot < store->member_count; slot++)
+        blocks += allocator_free_blocks(store, slot);
+    return subtract_or_zero(blocks, store->allocator.held_back);
+}
+
 static int add_places(struct store *store)
 {
     struct viola_allocation runs[MOST_COPIES];
     size_t copies = clamp_u64(store->schema.redundancy + 1, 2, MOST_COPIES), taken = 0;
-    uint64_t count = PLACES_PER_GIFT;
-    int err = 0;
+    uint64_t count = min_u64(PLACES_PER_GIFT, blocks_for_pages(store) / copies);
+    int err = count ? 0 : -ENOSPC;
 
     while (!err && taken < copies) {
         uint32_t slot = member_for_copy(store, runs, taken);
@@ -279,7 +289,9 @@ int viola_vacate_member(struct viola_node *node, struct viola_job *job, uint32_t
         return -EINVAL;
     store->allocator.vacating |= UINT64_C(1) << slot;
     for (int round = 0; !err && member->page_blocks; round++)
-        err = round < VACATING_ROUNDS ? move_pages(store, job, slot) : -ENOSPC;
+        err = member_takes_allocations(store, slot) ? -ECANCELED
+              : round < VACATING_ROUNDS             ? move_pages(store, job, slot)
+                                                    : -ENOSPC;
     store->allocator.vacating &= ~(UINT64_C(1) << slot);
     if (!err)
         err = checkpoint(store);

@@ -314,6 +314,9 @@ int member_release(struct store *store, size_t slot)
 
     if (err || !(seat->flags & SEAT_RETIRED))
         return err ? err : -ECANCELED;
+    /* It may have been taken back, written and retired again meanwhile. */
+    if (store->root.members[slot].used_blocks || store->allocator.claimed_blocks[slot])
+        return -EBUSY;
     seat->flags |= SEAT_BARRED;
     shed_role(store, seat->role);
     return roster_sync(store);
