@@ -43,6 +43,10 @@ VIOLA_API const char *viola_volume_name(const struct viola_node *node, const cha
 VIOLA_API int viola_may_grow_volume(struct viola_node *volume);
 VIOLA_API void viola_grow_volume(struct viola_node *volume, uint64_t size);
 
+/* Fails, with -EBUSY and a reason, while a layer above holds flushed data that the volume lacks, as
+ * a write-back cache does. May wait. */
+VIOLA_API int viola_check_volume_is_whole(struct viola_node *volume);
+
 enum viola_withdrawal {
     VIOLA_IF_UNNAMED, /* fails if it has clients, or the config names it */
     VIOLA_IF_UNUSED,  /* fails if it has clients, its own or of a layer above */

@@ -7,6 +7,7 @@
 
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/lien.h"
 
 /* So many fit in what the daemon may use beyond `memory`. */
 #define UNCHARGED_VOLUMES 4096
@@ -206,6 +207,26 @@ void viola_grow_volume(struct viola_node *volume, uint64_t size)
         if (export->edge.node == volume)
             export->edge.size = volume->size;
     tell_graph(volume);
+}
+
+/* The graph may change while a lien is read, so the keys are gathered first. */
+int viola_check_volume_is_whole(struct viola_node *volume)
+{
+    const struct viola_node *link = graph_find_node(volume->graph, volume->name);
+    uint64_t *keys = NULL;
+    size_t count = 0;
+    struct error reason;
+    int err = 0;
+
+    if (!link || !link->spec->config->parent_count)
+        return 0;
+    list_for_each (struct viola_node, node, &volume->graph->nodes)
+        if (node_is_open(node) && node->spec->config->parent_count && node_reaches(node, link))
+            *APPEND(keys, count) = lien_key(node);
+    for (size_t i = 0; !err && i < count; i++)
+        err = liens_check_unbound(keys[i], &reason);
+    free(keys);
+    return err ? viola_fail(volume->owner, EBUSY, "'%s' %s", volume->name, reason.text) : 0;
 }
 
 int volume_submit(struct viola_node *node, const struct viola_request *request)
