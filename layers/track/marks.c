@@ -13,6 +13,9 @@ int marks_load(struct viola_node *node)
     struct track *track = viola_state(node);
     int err = viola_get_object(node, "epoch", &track->epoch, sizeof(track->epoch));
 
+    if (!err)
+        err = viola_get_object(node, "lost", &track->lost, sizeof(track->lost));
+    err = err == -ENOENT ? 0 : err;
     for (size_t i = 0; i < MOST_MARKS; i++)
         track->name_items[i] = track->marks[i].name;
     track->names.items = track->name_items;
@@ -24,6 +27,25 @@ int marks_load(struct viola_node *node)
         track->names.count += !err;
     }
     return err == -ENOENT ? 0 : err;
+}
+
+int marks_lose_track(struct viola_node *node, const char *cause)
+{
+    struct track *track = viola_state(node);
+    struct viola_transaction transaction;
+
+    if (!track->names.count || track->lost == track->epoch)
+        return 0;
+    viola_begin(node, &transaction);
+    viola_put_object(&transaction, "lost", &track->epoch, sizeof(track->epoch));
+
+    int err =
+        viola_is_read_only(node) ? 0 : viola_commit(&transaction, VIOLA_UNORDERED | VIOLA_DURABLE);
+    if (err || track->lost == track->epoch)
+        return err;
+    track->lost = track->epoch;
+    viola_log(node, "warning: %s, so everything counts as changed since its marks", cause);
+    return 0;
 }
 
 struct mark *marks_find(struct track *track, const char *name)

@@ -99,7 +99,7 @@ static int stamp(struct viola_node *node, uint64_t offset, uint64_t length,
         if (err > 0)
             err = commit(node, first, stop);
         if (err)
-            return err;
+            return err == VIOLA_CORRUPT ? marks_lose_track(node, "its records are damaged") : err;
         first = stop;
         if (steps % ROWS_PER_STEP == 0)
             viola_sleep(0);
@@ -125,15 +125,34 @@ static int settle_doubt(struct viola_node *node)
     return err;
 }
 
+/* A child without a label can be written, or replaced, while this node is away. */
+static bool may_have_missed_writes(struct viola_node *node)
+{
+    return viola_is_accepted(node) || (viola_given(node, "metadata") &&
+                                       viola_get_lien(node, viola_child(node, 0)) != VIOLA_WATCHED);
+}
+
+/* The lien follows data that moves to another node beneath. */
+static int track_update(struct viola_node *node)
+{
+    viola_set_size(node, viola_size(viola_member(node, 0)));
+    if (!viola_given(node, "metadata") || viola_is_read_only(node))
+        return 0;
+    return viola_set_lien(node, viola_child(node, 0), VIOLA_WATCHED, "");
+}
+
 static int track_open(struct viola_node *node)
 {
     int err = marks_load(node);
 
     if (viola_size(viola_member(node, 0)) > UINT64_MAX / INTENT_SCALE / 2)
         return viola_fail(node, EFBIG, "it cannot track a child of more than 512 PiB");
+    if (!err && may_have_missed_writes(node))
+        err = marks_lose_track(node, "its child may have been changed without it");
     if (!err && !viola_is_read_only(node))
         err = settle_doubt(node);
-    return err ? viola_fail(node, -err, "cannot load its marks: %s", strerror(-err)) : 0;
+    return err ? viola_fail(node, -err, "cannot load its marks: %s", strerror(-err))
+               : track_update(node);
 }
 
 static int track_io(struct viola_node *node, const struct viola_request *request)
@@ -184,14 +203,16 @@ static int describe_row(struct viola_node *node, const struct viola_request *req
 static int track_changes(struct viola_node *node, const struct viola_request *request,
                          const char *name)
 {
-    const struct mark *mark = marks_find(viola_state(node), name);
+    struct track *track = viola_state(node);
+    const struct mark *mark = marks_find(track, name);
     uint64_t offset = request->offset;
     int result = 1;
 
     if (!mark)
         return -ENOENT;
     /* Only a node that is read-only has doubt left. */
-    if (viola_is_in_doubt(node, offset * INTENT_SCALE, request->length * INTENT_SCALE)) {
+    if (mark->epoch <= track->lost ||
+        viola_is_in_doubt(node, offset * INTENT_SCALE, request->length * INTENT_SCALE)) {
         viola_extent_add(request, request->length, VIOLA_EXTENT_CHANGED);
         return 0;
     }
@@ -209,4 +230,4 @@ VIOLA_LAYER(.name = "track", .summary = "tells which ranges have been written si
                                               "the least that counts as changed"),
                                    VIOLA_LIST(struct track, names, "oldest first", .key = "marks")),
             .verbs = track_verbs, .check = track_check, .schema = track_schema, .open = track_open,
-            .io = track_io, .mark = marks_name, .changes = track_changes);
+            .update = track_update, .io = track_io, .mark = marks_name, .changes = track_changes);

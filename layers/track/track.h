@@ -21,13 +21,17 @@ struct track {
     uint64_t granularity;
 
     uint32_t epoch; /* of the newest mark that there has been */
+    uint32_t lost;  /* for the marks up to this epoch, everything has changed */
     struct mark marks[MOST_MARKS];
     const char *name_items[MOST_MARKS];
     struct viola_list names; /* also counts the marks */
 };
 
-/* marks.c. Only the first waits. */
+/* marks.c. Only the first two wait. */
 int marks_load(struct viola_node *node);
+
+/* Durably makes everything count as changed since the marks that there are. */
+int marks_lose_track(struct viola_node *node, const char *cause);
 struct mark *marks_find(struct track *track, const char *name);
 const char *marks_name(struct viola_node *node, size_t index);
 extern const struct viola_verb track_verbs[];

@@ -31,3 +31,10 @@ def crc32c(data):
         for _ in range(8):
             crc = crc >> 1 ^ 0x82f63b78 * (crc & 1)
     return crc ^ 0xffffffff
+
+
+def pages_of(image, table):
+    """The offset and the entries of each copy of a leaf of a store's table."""
+    data = image.read_bytes()
+    return [(offset, data[offset + 64:offset + 4096]) for offset in offsets_of(image, b"VIOLAPGE")
+            if data[offset + 48:offset + 50] == bytes([table, 0])]

@@ -7,10 +7,12 @@ import pytest
 
 from support import GIB, KIB, MIB, run
 from support.daemon import assert_fio_passes
+from support.images import flip, overwrite, pages_of
 from support.model import exercise
 from support.pool import dirty_ranges
 
 GRANULE = 64 * KIB
+BESIDE = "metadata = m\n[disk m]\npath = m.img\nsize = 16M"
 
 
 def config(size="8G", keys=""):
@@ -63,13 +65,58 @@ def test_it_goes_onto_existing_data_under_load(viola):
     data = os.urandom(MIB)
     viola.start(plain).connect().pwrite(data, 31 * MIB)
     load = viola.fio("--size=8M", "--bs=4k", "--time_based", "--runtime=1")
-    viola.configure(config("32M", "metadata = m\n[disk m]\npath = m.img\nsize = 16M")).ctl("init")
+    viola.configure(config("32M", BESIDE)).ctl("init")
     viola.ctl("mark", "t", "m")
     assert_fio_passes(load)
     viola.connect().pwrite(data, 16 * MIB)
     assert [part for part in dirty_ranges(viola.uri(), "m") if part[0] >= 8 * MIB] == [
         (16 * MIB, MIB)]
     assert (viola.folder / "d.img").read_bytes()[31 * MIB:] == data
+
+
+def is_all_changed(viola, mark):
+    return dirty_ranges(viola.uri(), mark) == [(0, viola.node("t")["size"])]
+
+
+@pytest.mark.parametrize("commands", [
+    ["rollback tank/db@s"], ["resize --force tank/db 7M", "resize tank/db 8M"]])
+def test_everything_has_changed_once_the_child_is_replaced(viola, commands):
+    below = "[pool tank]\non = d\nvolume = db 8M\n"
+    viola.start(config("32M", BESIDE).replace("on = d", "on = tank/db") + below)
+    viola.connect().pwrite(os.urandom(3 * MIB), 0)
+    viola.ctl("snapshot", "tank/db@s")
+    viola.ctl("mark", "t", "old")
+    for command in commands:
+        viola.ctl(*command.split())
+    viola.ctl("mark", "t", "new")
+    viola.cut_power()
+    assert is_all_changed(viola.start(), "old") and dirty_ranges(viola.uri(), "new") == []
+
+
+def test_everything_has_changed_once_the_child_was_written_without_it(viola):
+    viola.start(config("32M", BESIDE)).ctl("mark", "t", "m")
+    viola.stop()
+    assert dirty_ranges(viola.start().uri(), "m") == []
+    viola.configure("[disk d]\npath = d.img\n[export e]\non = d\n").ctl("apply")
+    viola.connect().pwrite(b"unseen", 5 * MIB)
+    viola.configure(config("32M", BESIDE)).ctl("apply")
+    assert is_all_changed(viola, "m")
+
+    viola.ctl("mark", "t", "later")
+    viola.stop()
+    overwrite(viola.folder / "d.img", 0, os.urandom(9 * MIB))
+    viola.start().ctl("accept", "t")
+    assert is_all_changed(viola, "later")
+
+
+def test_damaged_stamps_cost_the_marks_and_no_write(viola):
+    viola.start(config("32M")).ctl("mark", "t", "m")
+    viola.connect().pwrite(b"first", 0)
+    viola.stop()
+    for offset, _ in pages_of(viola.folder / "d.img", 0):
+        flip(viola.folder / "d.img", offset + 100)
+    viola.start().connect().pwrite(b"second", MIB)
+    assert is_all_changed(viola, "m")
 
 
 def test_bad_marks_are_refused(viola):
