@@ -241,6 +241,25 @@ static int build_trees(struct pool *pool)
     return 0;
 }
 
+/* Volumes first. With too little memory for all, the rest can still be deleted. */
+static int publish_all(struct pool *pool)
+{
+    size_t count = pool->named.count, published = 0;
+    int err = 0;
+
+    for (size_t i = 0; !err && i < 2 * count; i++) {
+        struct version *version = pool->named.items[i % count];
+
+        if (is_volume(version) == (i < count) && !(err = version_publish(pool, version)))
+            published++;
+    }
+    if (err != -ENOMEM || !published)
+        return err;
+    viola_log(pool->node, "warning: %zu of its snapshots and volumes are not served: %s",
+              count - published, viola_reason(pool->node));
+    return 0;
+}
+
 int catalog_load(struct pool *pool)
 {
     pool->all.items = calloc(MOST_VERSIONS, sizeof(void *));
@@ -255,10 +274,7 @@ int catalog_load(struct pool *pool)
         return viola_fail(pool->node, -err, "cannot read its list of volumes: %s", strerror(-err));
     if (err)
         pool->moving_key = 0;
-    err = 0;
-    for (size_t i = 0; !err && i < pool->named.count; i++)
-        err = version_publish(pool, pool->named.items[i]);
-    return err;
+    return publish_all(pool);
 }
 
 void catalog_free(struct pool *pool)

@@ -33,6 +33,8 @@ static int clear_row(struct edit *edit, uint64_t row, uint32_t mask, enum cleari
     }
     if (!effects.count || (clearing == OWN_RECORDS && !exists))
         return 0;
+    if (!exists && space_allowance(edit->pool, volume) < 0)
+        return -ENOSPC;
 
     int is_needless = exists ? map_is_needless(edit->pool, owner, row, record.entries) : 0;
     if (is_needless < 0)
@@ -55,7 +57,7 @@ static int clear_locked(struct pool *pool, struct version *volume, uint64_t firs
 
     edit_begin(&edit, pool, volume);
     for (uint64_t row = first / ROW_BLOCKS;
-         !err && !(err = map_next_row(pool, volume, &row)) && row * ROW_BLOCKS < end; row++)
+         !err && !(err = map_next_row(pool, volume, &row, end)) && row * ROW_BLOCKS < end; row++)
         err = clear_row(&edit, row, row_mask(row, first, end), clearing);
     return err ? err : edit_commit(&edit);
 }
@@ -67,7 +69,7 @@ static int clear_blocks(struct pool *pool, struct version *volume, uint64_t firs
     while (first < end) {
         uint64_t row = first / ROW_BLOCKS;
         struct viola_lock blocks, rows;
-        int err = map_next_row(pool, volume, &row);
+        int err = map_next_row(pool, volume, &row, end);
 
         first = viola_max(first, row * ROW_BLOCKS);
         if (err || first >= end)
@@ -142,7 +144,7 @@ static int describe_some(const struct volume *volume, const struct viola_request
     const uint32_t hole = VIOLA_EXTENT_HOLE | VIOLA_EXTENT_ZERO;
     uint64_t row = *block / ROW_BLOCKS;
     struct record record;
-    int err = map_next_row(volume->pool, volume->version, &row);
+    int err = map_next_row(volume->pool, volume->version, &row, end);
 
     if (err)
         return err;

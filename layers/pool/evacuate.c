@@ -4,11 +4,21 @@
  * A block may be in more records than one transaction can change. So the move is committed first,
  * and every reader follows it, then the records are changed, and last the old blocks are freed.
  */
+#include <inttypes.h>
+
 #include "survey.h"
 
 #define ROWS_PER_STEP 64
 #define RECORDS_PER_COMMIT 8 /* leaves room for the frees of the last */
 #define EVACUATION_STREAM (UINT64_MAX - 1)
+#define MOST_REPORTS 4 /* in one pass */
+
+/* A pass goes on past damage, since a dying disk is the usual reason for it. */
+struct evacuation {
+    struct pool *pool;
+    struct survey survey;
+    uint64_t failures;
+};
 
 static uint64_t leaving_members(const struct pool *pool)
 {
@@ -27,8 +37,7 @@ static int finish_move(struct pool *pool)
     int err;
 
     viola_begin(pool->node, &transaction);
-    for (size_t changed = 0; !(err = viola_seek(pool->node, MAP, key, entries)) && key[0] == row;
-         key[1]++) {
+    for (size_t changed = 0; !(err = map_seek_in_row(pool, key, entries)); key[1]++) {
         if (!map_follow_move(pool, row, entries))
             continue;
         viola_put(&transaction, MAP, key, entries);
@@ -56,17 +65,53 @@ static int finish_move(struct pool *pool)
     return err;
 }
 
-static int copy_blocks(struct pool *pool, const struct move *move)
+static bool is_damage(int err)
 {
-    struct viola_request request = {VIOLA_READ, .length = ROW_BLOCKS * BLOCK_BYTES};
+    return err == -EIO || err == VIOLA_CORRUPT;
+}
 
-    request.data = viola_buffer_get(pool->node, request.length);
-    int err = transfer_blocks(pool, &request, move->from);
-    request.op = VIOLA_WRITE;
-    if (!err)
-        err = transfer_blocks(pool, &request, move->to);
-    viola_buffer_put(request.data);
-    return err;
+static void report_unreadable(struct pool *pool, uint64_t key, uint64_t index, uint64_t address)
+{
+    uint64_t row = key % FAMILY_ROWS;
+    struct viola_member_info member;
+    struct record record;
+
+    for (size_t i = 0; i < pool->named.count; i++) {
+        const struct version *version = pool->named.items[i];
+
+        if (row_key(version, row) != key || map_load(pool, version, row, &record) < 0 ||
+            entry_address(record.entries[index]) != address ||
+            !viola_member_info(pool->node, address_slot(address), &member))
+            continue;
+        viola_log(pool->node,
+                  "the 4K at %" PRIu64 " of '%s' cannot be read from '%s'; trim it, or delete "
+                  "each version that has it",
+                  (row * ROW_BLOCKS + index) * BLOCK_BYTES, version->saved.name, member.name);
+        return;
+    }
+}
+
+/* Blocks that cannot be read are taken out of the move. */
+static int read_blocks(struct evacuation *evacuation, uint64_t key, struct move *move, char *data)
+{
+    struct viola_request request = {VIOLA_READ, .length = ROW_BLOCKS * BLOCK_BYTES, .data = data};
+    int err = transfer_blocks(evacuation->pool, &request, move->from);
+
+    if (!is_damage(err))
+        return err;
+    request.length = BLOCK_BYTES;
+    for (uint64_t i = 0; i < ROW_BLOCKS; i++) {
+        request.data = data + i * BLOCK_BYTES;
+        err = transfer_blocks(evacuation->pool, &request, &move->from[i]);
+        if (!err)
+            continue;
+        if (!is_damage(err))
+            return err;
+        if (evacuation->failures++ < MOST_REPORTS)
+            report_unreadable(evacuation->pool, key, i, move->from[i]);
+        move->from[i] = 0;
+    }
+    return 0;
 }
 
 static int find_places(struct pool *pool, uint64_t key, struct move *move,
@@ -94,15 +139,20 @@ static int find_places(struct pool *pool, uint64_t key, struct move *move,
     return space_spare(pool) < 0 ? -ENOSPC : 0;
 }
 
-static __attribute__((noinline)) int begin_move(struct pool *pool, uint64_t key, struct move *move)
+static __attribute__((noinline)) int begin_move(struct pool *pool, uint64_t key, struct move *move,
+                                                void *data)
 {
+    const struct viola_request copy = {VIOLA_WRITE, .length = ROW_BLOCKS * BLOCK_BYTES,
+                                       .data = data};
     struct viola_allocation pieces[ROW_BLOCKS];
     struct viola_transaction transaction;
     size_t count = 0;
     int err = find_places(pool, key, move, pieces, &count);
 
+    if (!err && !count)
+        return 0;
     if (!err)
-        err = copy_blocks(pool, move);
+        err = transfer_blocks(pool, &copy, move->to);
     viola_begin(pool->node, &transaction);
     for (size_t i = 0; i < count; i++)
         viola_keep(&transaction, &pieces[i]);
@@ -118,9 +168,23 @@ static __attribute__((noinline)) int begin_move(struct pool *pool, uint64_t key,
     return err;
 }
 
-/* One move takes one block for each place in the row, and versions may have many there. */
-static int move_row(struct pool *pool, struct survey *survey, uint64_t key)
+static int move_blocks(struct evacuation *evacuation, uint64_t key, struct move *move)
 {
+    struct pool *pool = evacuation->pool;
+    char *data = viola_buffer_get(pool->node, ROW_BLOCKS * BLOCK_BYTES);
+    int err = read_blocks(evacuation, key, move, data);
+
+    if (!err)
+        err = begin_move(pool, key, move, data);
+    viola_buffer_put(data);
+    return err || !pool->moving_key ? err : finish_move(pool);
+}
+
+/* One move takes one block for each place in the row, and versions may have many there. */
+static int move_row(struct evacuation *evacuation, uint64_t key)
+{
+    struct pool *pool = evacuation->pool;
+    struct survey *survey = &evacuation->survey;
     uint64_t leaving = leaving_members(pool);
     struct viola_lock lock;
 
@@ -139,8 +203,8 @@ static int move_row(struct pool *pool, struct survey *survey, uint64_t key)
             block->address = 0;
             has_any = true;
         }
-        if (has_any && !(err = begin_move(pool, key, &move)))
-            err = finish_move(pool);
+        if (has_any)
+            err = move_blocks(evacuation, key, &move);
     }
     viola_unlock(pool->node, &lock);
     space_show(pool);
@@ -156,21 +220,37 @@ static uint64_t bytes_to_move(const struct pool *pool)
     return bytes;
 }
 
+/* Moves the first row from `key` on, and `key` past it. -ENOENT if there is none. */
+static int move_next_row(struct evacuation *evacuation, uint64_t *key)
+{
+    int err = survey_next(evacuation->pool, key);
+
+    evacuation->failures += err == VIOLA_CORRUPT;
+    if (err == VIOLA_CORRUPT)
+        err = *key == UINT64_MAX ? -ENOENT : 0;
+    if (!err)
+        err = move_row(evacuation, (*key)++);
+    /* There is only one move at a time. */
+    if (err != VIOLA_CORRUPT || evacuation->pool->moving_key)
+        return err;
+    evacuation->failures++;
+    return 0;
+}
+
 static int move_data(struct pool *pool, struct viola_job *job)
 {
     uint64_t total = bytes_to_move(pool), key = 0;
-    struct survey survey = {0};
+    struct evacuation evacuation = {pool};
     int err = 0;
 
-    for (uint64_t rows = 1; !err && bytes_to_move(pool) && !(err = survey_next(pool, &key));
-         rows++) {
-        err = move_row(pool, &survey, key++);
+    for (uint64_t rows = 1; !err && bytes_to_move(pool); rows++) {
+        err = move_next_row(&evacuation, &key);
         if (!err && rows % ROWS_PER_STEP == 0 &&
             !viola_job_progress(job, total - viola_min(bytes_to_move(pool), total), total))
             err = -ECANCELED;
     }
-    survey_end(&survey);
-    return err == -ENOENT ? 0 : err;
+    survey_end(&evacuation.survey);
+    return err != -ENOENT ? err : evacuation.failures ? -EIO : 0;
 }
 
 /* Writes that had a place on a member before it was retired end before this returns. */

@@ -10,6 +10,7 @@
 #include "map.h"
 
 #define PIECES_PER_BATCH 8
+#define SPACE_POLL (10 * VIOLA_MILLISECOND)
 #define STREAMING_BLOCKS 32 /* a write this long is taken to start a stream */
 
 struct transfer {
@@ -153,19 +154,22 @@ static int decide_fates(struct write *write)
     return may_have_been_shared ? await_unsharing(write->pool) : 0;
 }
 
-/* What is reserved for others is checked afterwards, since allocating may wait. */
+/* What is reserved for others is checked again afterwards, since allocating may wait. */
 static int allocate_piece(struct write *write, uint64_t at, struct viola_allocation *piece)
 {
     struct pool *pool = write->pool;
+    int64_t allowance = space_allowance(pool, write->version);
     uint64_t most, count = 1;
     uint32_t slot = space_stripe(pool, write->version->saved.family, write->first + at, &most);
 
-    while (count < most && at + count < write->count && write->fates[at + count] != OVERWRITES)
+    while ((int64_t)count < allowance && count < most && at + count < write->count &&
+           write->fates[at + count] != OVERWRITES)
         count++;
 
-    int err = viola_allocate_in_stream(pool->node, piece, slot, count * BLOCK_BYTES, write->stream);
-    if (!err && pool->owed && !(write->version->saved.flags & IS_RESERVED) &&
-        space_spare(pool) < 0) {
+    int err = allowance > 0 ? viola_allocate_in_stream(pool->node, piece, slot, count * BLOCK_BYTES,
+                                                       write->stream)
+                            : -ENOSPC;
+    if (!err && space_allowance(pool, write->version) < 0) {
         viola_allocation_end(pool->node, piece);
         err = -ENOSPC;
     }
@@ -283,10 +287,8 @@ static int write_batch(struct write *write, const struct viola_request *request,
     return err;
 }
 
-/* It also takes a zero request, whose blocks then stay allocated. */
-int volume_write(struct viola_node *node, const struct viola_request *request)
+static int try_write(struct volume *volume, const struct viola_request *request)
 {
-    struct volume *volume = viola_state(node);
     struct viola_lock lock;
     struct write write;
 
@@ -303,4 +305,26 @@ int volume_write(struct viola_node *node, const struct viola_request *request)
         err = write_batch(&write, request, &done);
     viola_unlock(write.pool->node, &lock);
     return err;
+}
+
+/* After a rollback, what is reserved for it comes back only through the reclaimer. That may need
+ * the catalog, which a withdrawal holds while it waits for requests. */
+static bool may_await_space(const struct volume *volume)
+{
+    return (volume->version->saved.flags & IS_RESERVED) && volume->pool->is_reclaiming &&
+           !volume->pool->is_withdrawing;
+}
+
+/* It also takes a zero request, whose blocks then stay allocated. */
+int volume_write(struct viola_node *node, const struct viola_request *request)
+{
+    struct volume *volume = viola_state(node);
+
+    for (;; viola_sleep(SPACE_POLL)) {
+        bool may_wait = may_await_space(volume);
+        int err = try_write(volume, request);
+
+        if (err != -ENOSPC || !may_wait)
+            return err;
+    }
 }

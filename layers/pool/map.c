@@ -21,15 +21,20 @@ bool map_follow_move(const struct pool *pool, uint64_t key, uint64_t *entries)
     return has_moved;
 }
 
+int map_seek_in_row(struct pool *pool, uint64_t *key, uint64_t *entries)
+{
+    return viola_seek_until(pool->node, MAP, key, (const uint64_t[]){key[0], UINT64_MAX}, entries);
+}
+
 int map_load(struct pool *pool, const struct version *version, uint64_t row, struct record *record)
 {
     while (version) {
         uint64_t wanted = row_key(version, row), key[] = {wanted, ~version->saved.id};
-        int err = viola_seek(pool->node, MAP, key, record->entries);
+        int err = map_seek_in_row(pool, key, record->entries);
 
         if (err && err != -ENOENT)
             return err;
-        if (err || key[0] != wanted)
+        if (err)
             break;
         record->id = ~key[1];
         while (version && version->saved.id >> 32 > record->id >> 32)
@@ -43,12 +48,14 @@ int map_load(struct pool *pool, const struct version *version, uint64_t row, str
     return 0;
 }
 
-int map_next_row(struct pool *pool, const struct version *version, uint64_t *row)
+int map_next_row(struct pool *pool, const struct version *version, uint64_t *row, uint64_t end)
 {
     uint64_t key[] = {row_key(version, *row), 0}, entries[ROW_BLOCKS];
-    int err = viola_seek(pool->node, MAP, key, entries);
+    const uint64_t last[] = {row_key(version, (end - 1) / ROW_BLOCKS), UINT64_MAX};
+    int err =
+        *row * ROW_BLOCKS < end ? viola_seek_until(pool->node, MAP, key, last, entries) : -ENOENT;
 
-    *row = err ? FAMILY_ROWS : viola_min(key[0] - row_key(version, 0), FAMILY_ROWS);
+    *row = err ? FAMILY_ROWS : key[0] - row_key(version, 0);
     return err == -ENOENT ? 0 : err;
 }
 
@@ -144,10 +151,11 @@ int index_gather(struct pool *pool, struct version *version, uint64_t from, stru
         (version->gap_end > chunk->number || version->gap_end == NO_CHUNK))
         return 0;
 
-    int err = viola_seek(pool->node, INDEX, key, rows);
+    int err = viola_seek_until(pool->node, INDEX, key, (const uint64_t[]){key[0], key[1], NO_CHUNK},
+                               rows);
     if (err && err != -ENOENT)
         return err;
-    if (err || key[0] != version->saved.family || key[1] != version->saved.id)
+    if (err)
         key[2] = NO_CHUNK;
     version->gap_start = from;
     version->gap_end = key[2];

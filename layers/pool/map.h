@@ -24,8 +24,12 @@ static inline uint32_t row_mask(uint64_t row, uint64_t first, uint64_t end)
 /* What the version shows in a row. It may be NULL. */
 int map_load(struct pool *pool, const struct version *version, uint64_t row, struct record *record);
 
-/* Moves `row` up to the first in which any of the family has a record, or to FAMILY_ROWS. */
-int map_next_row(struct pool *pool, const struct version *version, uint64_t *row);
+/* Moves `row` up to the first in which any of the family has a record, or to FAMILY_ROWS if there
+ * is none before the block `end`. */
+int map_next_row(struct pool *pool, const struct version *version, uint64_t *row, uint64_t end);
+
+/* Moves a key of the map up to the next record of its row, or returns -ENOENT. */
+int map_seek_in_row(struct pool *pool, uint64_t *key, uint64_t *entries);
 
 /* Replaces the addresses of blocks that are being moved. Tells whether there were any. */
 bool map_follow_move(const struct pool *pool, uint64_t key, uint64_t *entries);

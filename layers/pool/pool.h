@@ -131,7 +131,7 @@ struct pool {
     uint64_t scrubbed_key; /* rows below it hold `scrubbed_blocks` */
     int64_t scrubbed_blocks;
     uint64_t retry_at; /* for jobs that have failed, or zero */
-    bool has_run_full;
+    bool has_run_full, is_reclaiming;
 
     /* For `status`. */
     uint64_t capacity, used, shared, metadata_used, reserved, free, percent_full;
@@ -261,6 +261,9 @@ uint32_t space_stripe(const struct pool *pool, uint64_t family, uint64_t block, 
 
 /* Free blocks that are not reserved. It can be negative. */
 int64_t space_spare(const struct pool *pool);
+
+/* The blocks that a volume may take without touching what is reserved for others. */
+int64_t space_allowance(const struct pool *pool, const struct version *volume);
 int64_t space_owed_to(const struct listing *listing);
 uint64_t space_data_on(const struct pool *pool, uint32_t slot);
 
@@ -302,6 +305,9 @@ int compare_versions(struct pool *pool, const struct comparison *comparison);
 int check_count(struct pool *pool, size_t more);
 int check_spare(struct pool *pool, int64_t blocks);
 int create_volume(struct pool *pool, const char *name, uint64_t size, bool is_reserved);
+
+/* Deletes them all again if one cannot be published. */
+int publish_new(struct pool *pool, struct version *const *versions, size_t count);
 int delete_version(struct pool *pool, struct version *version, enum viola_withdrawal when);
 int resize_volume(struct pool *pool, struct version *volume, uint64_t size);
 int reserve_volume(struct pool *pool, struct version *volume, bool is_reserved);

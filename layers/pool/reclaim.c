@@ -58,6 +58,9 @@ static int release_row(struct edit *edit, uint64_t row)
     if (!err)
         err = map_sharers(edit->pool, edit->editor, row, &record, row_mask(row, 0, FAMILY_BLOCKS),
                           &sharers);
+    /* Its blocks stay allocated, rather than those of every later deletion in the family. */
+    if (err == VIOLA_CORRUPT)
+        return 0;
     effects.count = 0;
     for (uint64_t i = 0; !err && i < ROW_BLOCKS; i++)
         if (record.entries[i])
@@ -204,8 +207,10 @@ static int reclaim_run(struct viola_node *node, struct viola_job *job)
     int failure = 0;
 
     for (struct version *version; (version = find_work(pool));) {
-        int err = work_on(pool, job, version);
+        pool->is_reclaiming = true;
 
+        int err = work_on(pool, job, version);
+        pool->is_reclaiming = false;
         if (err == -ECANCELED)
             return 0;
         if (err)

@@ -106,6 +106,8 @@ int take_snapshots(struct pool *pool, const struct snapshot_order *orders, size_
     size_t held = lock_families(pool, orders, count, locks), done = 0;
     int err = check_count(pool, count);
 
+    for (size_t i = 0; !err && i < count; i++)
+        err = orders[i].volume->node ? viola_check_volume_is_whole(orders[i].volume->node) : 0;
     if (!err)
         err = check_reservations(pool, orders, count);
     while (!err && done < count && !(err = stage(pool, &orders[done], flags, &staged[done])))
@@ -118,9 +120,7 @@ int take_snapshots(struct pool *pool, const struct snapshot_order *orders, size_
         staged[i]->pins--;
     if (err)
         reclaim_start(pool);
-    for (size_t i = 0; !err && i < count; i++)
-        err = version_publish(pool, staged[i]);
-    return err;
+    return err ? err : publish_new(pool, staged, count);
 }
 
 /* Starts a volume as a child of the snapshot, in place of `old` if there is one. */
@@ -176,8 +176,11 @@ int clone_snapshot(struct pool *pool, struct version *snapshot, struct version *
     err = branch_off(pool, snapshot, name, volume);
     viola_unlock(pool->node, &lock);
     reclaim_start(pool);
-    volume = catalog_find(pool, name);
 
-    int publishing_err = volume ? version_publish(pool, volume) : 0;
+    struct version *named = catalog_find(pool, name);
+    if (!volume)
+        return err ? err : publish_new(pool, &named, 1);
+
+    int publishing_err = version_publish(pool, named);
     return err ? err : publishing_err;
 }

@@ -42,6 +42,11 @@ int64_t space_spare(const struct pool *pool)
     return (int64_t)(room / BLOCK_BYTES) - pool->owed;
 }
 
+int64_t space_allowance(const struct pool *pool, const struct version *volume)
+{
+    return pool->owed && !(volume->saved.flags & IS_RESERVED) ? space_spare(pool) : INT64_MAX;
+}
+
 static uint64_t bytes_of(int64_t blocks)
 {
     return blocks > 0 ? (uint64_t)blocks * BLOCK_BYTES : 0;
@@ -53,7 +58,7 @@ int64_t space_owed_to(const struct listing *listing)
     int64_t blocks = (int64_t)(listing->size / BLOCK_BYTES) - listing->exclusive;
     bool is_owed = listing->state == LIVE && (listing->flags & IS_RESERVED) && blocks > 0;
 
-    return is_owed ? blocks + blocks / MAP_SHARE : 0;
+    return is_owed ? blocks + (blocks + MAP_SHARE - 1) / MAP_SHARE : 0;
 }
 
 uint64_t space_data_on(const struct pool *pool, uint32_t slot)
@@ -105,5 +110,6 @@ void space_show(struct pool *pool)
     pool->shared = pool->used - viola_min(bytes_of(pool->exclusive), pool->used);
     pool->reserved = bytes_of(pool->owed);
     pool->free = bytes_of(space_spare(pool));
+    viola_hold_back(pool->node, bytes_of(pool->owed - pool->owed / (MAP_SHARE + 1)));
     warn_if_full(pool);
 }

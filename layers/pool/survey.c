@@ -122,8 +122,7 @@ int survey_row(struct pool *pool, struct survey *survey, uint64_t key)
     int err = list_deleted(pool, survey, key / FAMILY_ROWS);
 
     survey->count = 0;
-    for (; !err && !(err = viola_seek(pool->node, MAP, whole, entries)) && whole[0] == key;
-         whole[1]++) {
+    for (; !err && !(err = map_seek_in_row(pool, whole, entries)); whole[1]++) {
         int counts = is_shown(pool, survey, row, ~whole[1]);
 
         map_follow_move(pool, key, entries);

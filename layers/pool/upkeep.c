@@ -64,6 +64,13 @@ static int prune(struct pool *pool, const struct version *volume, uint64_t keep)
     return 0;
 }
 
+static void report(struct pool *pool, const struct version *volume, int err)
+{
+    if (err)
+        viola_log(pool->node, "cannot keep the history of '%s': %s", volume->saved.name,
+                  err == -EBUSY ? viola_reason(pool->node) : strerror(-err));
+}
+
 /* Returns how long it is until the next is due. There is one in each period of the wall clock. */
 static uint64_t keep_history(struct pool *pool, struct version *volume)
 {
@@ -74,13 +81,8 @@ static uint64_t keep_history(struct pool *pool, struct version *volume)
 
     const struct version *newest = history_of(pool, volume, 0).newest;
     if (!newest || newest->saved.created / every != now / every) {
-        int err = take_automatic(pool, volume, now);
-
-        if (!err)
-            err = prune(pool, volume, keep);
-        if (err)
-            viola_log(pool->node, "cannot keep the history of '%s': %s", volume->saved.name,
-                      strerror(-err));
+        report(pool, volume, take_automatic(pool, volume, now));
+        report(pool, volume, prune(pool, volume, keep));
     }
     return every - now % every;
 }

@@ -69,7 +69,18 @@ int create_volume(struct pool *pool, const char *name, uint64_t size, bool is_re
         return err;
     }
     version_add(pool, version, NULL);
-    return version_publish(pool, version);
+    return publish_new(pool, &version, 1);
+}
+
+int publish_new(struct pool *pool, struct version *const *versions, size_t count)
+{
+    int err = 0;
+
+    for (size_t i = 0; !err && i < count; i++)
+        err = version_publish(pool, versions[i]);
+    for (size_t i = 0; err && i < count; i++)
+        delete_version(pool, versions[i], VIOLA_BY_FORCE);
+    return err;
 }
 
 int delete_version(struct pool *pool, struct version *version, enum viola_withdrawal when)
@@ -96,6 +107,8 @@ static int change_terms(struct pool *pool, struct version *volume, uint64_t size
 
     lock_family(pool, &lock, volume);
     struct listing listing = volume->saved;
+    /* So that a client that reconnects does not take it for the one that it knew. */
+    listing.identity = size < listing.size ? viola_random() : listing.identity;
     listing.size = size;
     listing.flags = flags;
 

@@ -10,18 +10,9 @@ from support import GIB, KIB, MIB, eventually, run
 from support.daemon import assert_fio_passes, error_of, extents
 from support.images import crc32c, offsets_of, overwrite
 from support.model import exercise
-from support.pool import DATA, config, settle
+from support.pool import DATA, config, fill, settle
 
 HOLE = nbd.STATE_HOLE | nbd.STATE_ZERO
-
-
-def fill(client, offset=0):
-    """Returns where the space ran out."""
-    for length in (MIB, 4 * KIB):
-        while not (error := error_of(client.pwrite, DATA[:length], offset)):
-            offset += length
-        assert error == "ENOSPC"
-    return offset
 
 
 def allocated(viola):
