@@ -18,13 +18,12 @@ struct export
     const struct export_config *config; /* NULL once retired */
     struct viola_child edge;            /* its `size` is the one that clients are told */
     size_t clients;
-    uint64_t losses;        /* when it last settled */
-    struct usage inside;    /* what its clients have in flight */
-    bool is_doomed;         /* an apply in progress will retire it */
-    bool is_offshoot;       /* a wildcard's, for one volume, made when a client asks for that */
-    bool has_cleared_liens; /* an offshoot, as a link does when it opens */
-    bool is_refused;        /* its volume is bound by a lien */
-    bool has_lapsed_liens;  /* its volume may have, until the first write */
+    uint64_t losses;       /* when it last settled */
+    struct usage inside;   /* what its clients have in flight */
+    bool is_doomed;        /* an apply in progress will retire it */
+    bool is_offshoot;      /* a wildcard's, for one volume, made when a client asks for that */
+    bool is_refused;       /* its volume is bound by a lien */
+    bool has_lapsed_liens; /* its volume may have, until the first write */
 };
 
 struct graph {

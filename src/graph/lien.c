@@ -271,66 +271,23 @@ int liens_release(struct viola_node *node, struct error *error)
     struct visit visit = {node, node, error};
     int err = visit_liens(&visit, release);
 
-<<<<<<< HEAD
     return err ? err : visit.count;
-=======
-    json_object_foreach (liens, holder, entry) {
-        if (!err && json_member_is_true(entry, "bound") &&
-            !is_held_by_open_node(node->graph, holder)) {
-            err = drop(node->graph, lien_key(node), holder, entry, error);
-            count++;
-        }
-    }
-    json_decref(liens);
-    return err ? err : count;
 }
 
-int liens_check_unbound(uint64_t key, struct error *error)
+int liens_check_unbound(struct graph *graph, uint64_t key, struct error *error)
 {
-    json_t *liens = liens_read(key), *entry;
+    json_t *liens, *entry;
     const char *holder;
-    int err = 0;
 
+    mutex_lock(&graph->noting);
+    int err = liens_read(key, &liens, error);
+    mutex_unlock(&graph->noting);
     json_object_foreach (liens, holder, entry) {
         const char *reason = json_member_text(entry, "reason");
 
         if (!err && json_member_is_true(entry, "bound"))
-            err = FAIL(error, ESTALE, "%s", reason ? reason : "is bound");
+            err = FAIL(error, ESTALE, "it %s", reason ? reason : "is bound");
     }
     json_decref(liens);
     return err;
-}
-
-int liens_clear_volume(struct viola_node *volume, struct error *error)
-{
-    int err = liens_check_unbound(lien_key(volume), error);
-
-    if (err)
-        return FAIL(error, -err, "'%s' %s", volume->name, error->text);
-
-    json_t *liens = liens_read(lien_key(volume)), *entry;
-    const char *holder;
-    json_object_foreach (liens, holder, entry)
-        if (!err && json_member_text(entry, "type"))
-            err = drop(volume->graph, lien_key(volume), holder, entry, error);
-    json_decref(liens);
-    return err;
-}
-
-const struct viola_node *node_leaving_twin(const struct viola_node *node,
-                                           const struct blueprint *blueprint)
-{
-    list_for_each (struct viola_node, parent, &node->graph->nodes) {
-        bool is_leaving = node_is_open(parent) && viola_child_count(parent) == 2 &&
-                          lien_base(parent) != parent &&
-                          lien_base(parent->children[1].node) == node;
-
-        for (size_t i = 0; is_leaving && i < blueprint->config.node_count; i++)
-            is_leaving = blueprint->config.nodes[i]->name != parent->name ||
-                         blueprint->nodes[i].plugin != parent->spec->plugin;
-        if (is_leaving)
-            return parent;
-    }
-    return NULL;
->>>>>>> 8aef32d (Honour liens on volumes that are frozen or served by a wildcard)
 }

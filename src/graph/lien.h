@@ -35,21 +35,10 @@ void graph_drop_lapsed_liens(struct graph *graph);
  */
 int liens_release(struct viola_node *node, struct error *error);
 
-<<<<<<< HEAD
-/* lien_shape.c: nothing here waits. */
-=======
 /* Fails, with the lien's reason, if the node with this key is bound. */
-int liens_check_unbound(uint64_t key, struct error *error);
+int liens_check_unbound(struct graph *graph, uint64_t key, struct error *error);
 
-/* Before a wildcard serves a volume, on which the config therefore has no layer. */
-int liens_clear_volume(struct viola_node *volume, struct error *error);
-
-/* The transparent parent that has this node as its second child, and that the blueprint lacks. */
-const struct viola_node *node_leaving_twin(const struct viola_node *node,
-                                           const struct blueprint *blueprint);
-
-/* lien_note.c */
->>>>>>> 8aef32d (Honour liens on volumes that are frozen or served by a wildcard)
+/* lien_shape.c: nothing here waits. */
 
 /* The node on which a lien on this one lies. */
 const struct viola_node *lien_base(const struct viola_node *node);

@@ -224,9 +224,11 @@ int viola_check_volume_is_whole(struct viola_node *volume)
         if (node_is_open(node) && node->spec->config->parent_count && node_reaches(node, link))
             *APPEND(keys, count) = lien_key(node);
     for (size_t i = 0; !err && i < count; i++)
-        err = liens_check_unbound(keys[i], &reason);
+        err = liens_check_unbound(volume->graph, keys[i], &reason);
     free(keys);
-    return err ? viola_fail(volume->owner, EBUSY, "'%s' %s", volume->name, reason.text) : 0;
+    return err ? viola_fail(volume->owner, EBUSY, "'%s' is not whole: %s", volume->name,
+                            reason.text)
+               : 0;
 }
 
 int volume_submit(struct viola_node *node, const struct viola_request *request)

@@ -4,7 +4,6 @@
 #include <string.h>
 
 #include "base/bytes.h"
-#include "graph/lien.h"
 
 const uint8_t *take(struct option *option, size_t length)
 {
@@ -74,18 +73,6 @@ static struct export *find_visible(const struct connection *connection, const ch
     return is_allowed ? export : NULL;
 }
 
-/* find_visible() has just seen the graph at rest, and the lock keeps the export meanwhile. */
-static int clear_liens(struct graph *graph, struct export *export, struct error *error)
-{
-    if (!export->is_offshoot || export->has_cleared_liens)
-        return 0;
-    mutex_lock(&graph->changing);
-    int err = liens_clear_volume(export->edge.node, error);
-    export->has_cleared_liens = !err;
-    mutex_unlock(&graph->changing);
-    return err;
-}
-
 struct export *find_export(const struct connection *connection, struct string string,
                            struct error *error)
 {
@@ -99,7 +86,7 @@ struct export *find_export(const struct connection *connection, struct string st
         wait_on(&connection->server->graph->changed);
 
     if (export && export_is_serving(export))
-        return clear_liens(connection->server->graph, export, error) < 0 ? NULL : export;
+        return export;
     if (export)
         error_format(error, "export '%s' is not available: %s: %s", export->name,
                      export->edge.node->name, export->edge.node->reason.text);
