@@ -171,6 +171,13 @@ VIOLA_API uint64_t viola_size(const struct viola_child *child);
 VIOLA_API uint32_t viola_sector_size(const struct viola_child *child);
 VIOLA_API bool viola_is_rotational(const struct viola_child *child);
 
+/* For a layer without a store: as viola_submit(), but after `timeout`, unless that is zero, it
+ * gives up with -ETIMEDOUT. The child is then hung, and the request can still land, until that has
+ * ended. */
+VIOLA_API int viola_submit_within(struct viola_child *child, const struct viola_request *request,
+                                  uint64_t timeout);
+VIOLA_API bool viola_is_hung(const struct viola_child *child);
+
 /* Whether a flush has failed beneath it, so that writes since the last good one may read as older
  * bytes. */
 VIOLA_API bool viola_has_lost_writes(const struct viola_child *child);

@@ -32,6 +32,9 @@ VIOLA_API int viola_get_lien(struct viola_node *node, struct viola_child *child)
  * the first as well. */
 VIOLA_API int viola_set_twins(struct viola_node *node, const char *reason);
 
+/* Whether the child has been put in a twin's place, which changes viola_child_identity(). */
+VIOLA_API bool viola_has_taken_over(const struct viola_child *child);
+
 #define VIOLA_MAX_NOTE 2048
 
 /* One note for each holder of liens. It is replaced whole or not at all. A size of zero deletes it.

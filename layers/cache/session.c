@@ -39,12 +39,13 @@ static int take_samples(struct cache *cache, uint64_t *samples)
 }
 
 /* What speaks against the child, or NULL. */
-static const char *suspicion(struct cache *cache)
+static const char *suspicion(struct cache *cache, int lien)
 {
     static const uint64_t blank[SAMPLE_COUNT];
     const struct record *record = &cache->record;
     uint64_t identity = viola_child_identity(cache->child), samples[SAMPLE_COUNT];
-    bool is_same = identity == record->identity || identity == record->former_identity;
+    bool is_same = identity == record->identity || identity == record->former_identity ||
+                   (lien == VIOLA_BOUND && viola_has_taken_over(cache->child));
 
     if (viola_size(cache->child) < record->size)
         return "has shrunk";
@@ -134,7 +135,7 @@ int session_begin(struct cache *cache)
     if (err)
         return err;
 
-    const char *suspected = suspicion(cache);
+    const char *suspected = suspicion(cache, lien);
     if (has_dirty(cache) && (err = judge_dirty(cache, standing, lien, suspected)))
         return err;
 

@@ -88,8 +88,7 @@ static int zero(struct viola_node *node, uint64_t offset, uint64_t length)
         (flags & VIOLA_EXTENT_ZERO))
         return 0;
 
-    int err =
-        viola_submit(move->destination, &(struct viola_request){VIOLA_ZERO, 0, offset, length});
+    int err = move_deliver(move, &(struct viola_request){VIOLA_ZERO, 0, offset, length});
     return err ? move_end(node, err, "write", move->destination) : 0;
 }
 
@@ -103,7 +102,8 @@ static int copy_data(struct viola_node *node, uint64_t offset, uint64_t length)
         move_end(node, err, "read", move->source);
     else if (!*data && memcmp(data, data + 1, length - 1) == 0)
         err = zero(node, offset, length);
-    else if ((err = viola_write(move->destination, data, length, offset, 0)))
+    else if ((err = move_deliver(move,
+                                 &(struct viola_request){VIOLA_WRITE, 0, offset, length, data})))
         move_end(node, err, "write", move->destination);
     viola_buffer_put(data);
     move->copied += err ? 0 : length;

@@ -3,6 +3,8 @@
 
 #include "move.h"
 
+#define LONGEST_ZERO (128 * VIOLA_MIB)
+
 int move_end(struct viola_node *node, int err, const char *action, struct viola_child *child)
 {
     struct move *move = viola_state(node);
@@ -41,6 +43,19 @@ int move_part_twins(struct viola_node *node)
     return err;
 }
 
+/* A long zero goes in parts, each of which a slow disk can do in time. */
+int move_deliver(const struct move *move, const struct viola_request *request)
+{
+    struct viola_request part = *request;
+    int err = 0;
+
+    for (; !err && part.op == VIOLA_ZERO && part.length > LONGEST_ZERO;
+         part.offset += LONGEST_ZERO, part.length -= LONGEST_ZERO)
+        err = move_deliver(move,
+                           &(struct viola_request){part.op, part.flags, part.offset, LONGEST_ZERO});
+    return err ? err : viola_submit_within(move->destination, &part, move->timeout);
+}
+
 struct legs {
     const struct move *move;
     const struct viola_request *request;
@@ -54,7 +69,7 @@ static int run_leg(void *context, size_t index)
     if (index == 0)
         legs->source_err = viola_submit(legs->move->source, legs->request);
     else
-        legs->destination_err = viola_submit(legs->move->destination, legs->request);
+        legs->destination_err = move_deliver(legs->move, legs->request);
     return 0;
 }
 

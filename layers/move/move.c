@@ -108,6 +108,9 @@ static int resume(struct viola_node *node)
     struct move *move = viola_state(node);
     int obstacle = check_children(node);
 
+    /* A write that was given up could land on its region's new copy. */
+    if (!obstacle && viola_is_hung(move->destination))
+        obstacle = viola_fail(node, EBUSY, "'%s' hangs", viola_child_name(move->destination));
     if (!obstacle && !move->is_claimed)
         obstacle = move->has_begun || viola_is_initializing(node) ? claim(node) : await_init(node);
     move->phase = obstacle ? ENDED : COPYING;
@@ -187,9 +190,12 @@ static int move_look(struct viola_node *node, const struct viola_request *reques
 VIOLA_LAYER(.name = "move", .summary = "copies its first child to its second while it serves",
             .children = {2, 2}, .flags = VIOLA_TRANSPARENT | VIOLA_MAY_LACK_SECOND,
             .state_size = sizeof(struct move),
-            .params = VIOLA_PARAMS(VIOLA_SIZE(struct move, bandwidth,
-                                              "the most bytes that it copies in a second",
-                                              .flags = VIOLA_LIVE, .minimum = 64 * VIOLA_KIB)),
+            .params = VIOLA_PARAMS(
+                VIOLA_SIZE(struct move, bandwidth, "the most bytes that it copies in a second",
+                           .flags = VIOLA_LIVE, .minimum = 64 * VIOLA_KIB),
+                VIOLA_DURATION(struct move, timeout,
+                               "after which a destination that hangs ends it, or 0 for never",
+                               .fallback = "30s", .flags = VIOLA_LIVE)),
             .status = VIOLA_PARAMS(
                 VIOLA_CHOICE(struct move, phase, "how far it is", .choices = PHASES),
                 VIOLA_SIZE(struct move, copied, "bytes of data copied since it opened")),

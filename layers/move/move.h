@@ -22,7 +22,7 @@ struct regions {
 };
 
 struct move {
-    uint64_t bandwidth;
+    uint64_t bandwidth, timeout;
 
     struct viola_child *source, *destination;
     uint64_t size;
@@ -86,6 +86,9 @@ void map_close(struct viola_node *node);
 /* mirror.c */
 int move_change(struct viola_node *node, const struct viola_request *request);
 int move_flush(struct viola_node *node, const struct viola_request *request);
+
+/* Submits to the destination, for at most `timeout`. May wait. */
+int move_deliver(const struct move *move, const struct viola_request *request);
 
 /* Flushes both children. A failure ends the move. May wait. */
 int move_flush_both(struct viola_node *node);

@@ -165,6 +165,18 @@ int edge_submit_within(struct viola_child *edge, const struct viola_request *req
     return err;
 }
 
+int viola_submit_within(struct viola_child *child, const struct viola_request *request,
+                        uint64_t timeout)
+{
+    return child->window.start || child->guard ? viola_submit(child, request)
+                                               : edge_submit_within(child, request, timeout);
+}
+
+bool viola_is_hung(const struct viola_child *child)
+{
+    return node_is_hung(child->node);
+}
+
 void edge_give_up(struct viola_child *edge)
 {
     edge->give_ups++;

@@ -237,6 +237,11 @@ int viola_set_twins(struct viola_node *node, const char *reason)
     return err;
 }
 
+bool viola_has_taken_over(const struct viola_child *child)
+{
+    return lien_base(child->node)->twin_alias.is_set;
+}
+
 int viola_save_note(struct viola_node *node, const void *data, size_t size)
 {
     char hex[2 * VIOLA_MAX_NOTE + 1];

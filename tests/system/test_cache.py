@@ -344,9 +344,10 @@ def test_the_child_of_a_dirty_cache_can_be_moved(viola):
     assert (client.pread(4, 0), client.pread(4, BLOCK)) == (b"mark", b"more")
 
 
-def test_the_twin_of_a_child_lacks_the_dirty_data_too(viola):
+@pytest.mark.parametrize("end", ["stop", "cut_power"])
+def test_the_twin_of_a_child_lacks_the_dirty_data_too(viola, end):
     dirty_over_a_move(viola)
-    viola.stop()
+    getattr(viola, end)()
     for nodes, top in (("", "new"), ("[cache r]\non = new\nsize = 1M\n", "r"), ("", "new")):
         viola.configure(SPARE + nodes + f"[export e]\non = {top}")
         assert_refused(viola.start(), "lacks data")

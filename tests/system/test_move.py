@@ -168,6 +168,20 @@ def test_a_failure_after_completion_forbids_the_switch_even_across_a_crash(viola
     assert viola.connect().pread(4, 0) == b"mark"
 
 
+def test_a_destination_that_hangs_ends_it_until_its_requests_have_ended(viola):
+    client = complete(viola)
+    viola.configure(moving("timeout = 100ms")).ctl("apply")
+    viola.ctl("inject", "new", "delay", "delay=2s")
+    client.pwrite(b"late", 0)
+    viola.ctl("clear", "new")
+    assert viola.node("m")["phase"] == "ended"
+    client.pwrite(b"mark", 0)
+    viola.configure(moving())
+    eventually(lambda: viola.ctl("apply") and viola.node("m")["phase"] == "mirroring")
+    assert viola.node("new")["io"]["writes"] == viola.node("slab")["io"]["writes"]
+    assert image(viola, "new")[:4] == b"mark"
+
+
 def test_a_write_that_the_source_fails_is_copied_again(viola):
     text = moving().replace("on = old new", "on = sick new") + "    [fault sick]\n    on = old\n"
     viola.start(text).ctl("wait", "m")
