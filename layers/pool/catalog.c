@@ -165,9 +165,9 @@ int version_publish(struct pool *pool, struct version *version)
     const struct listing *saved = &version->saved;
     struct viola_publication publication = {saved->name, saved->size, saved->identity, BLOCK_BYTES,
                                             TRANSFER_BLOCKS * BLOCK_BYTES};
-    int err = viola_publish(pool->node, &publication, &version->node);
+    int err = is_incoming(version) ? 0 : viola_publish(pool->node, &publication, &version->node);
 
-    if (err)
+    if (err || is_incoming(version))
         return err;
     *(struct volume *)viola_state(version->node) = (struct volume){pool, version};
     space_count(pool, version, 0);

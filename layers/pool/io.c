@@ -52,26 +52,32 @@ int transfer_blocks(struct pool *pool, const struct viola_request *request,
     return runs == 1 ? transfer_run(&transfer, 0) : viola_parallel(runs, transfer_run, &transfer);
 }
 
-int volume_read(struct viola_node *node, const struct viola_request *request)
+int version_read(struct pool *pool, struct version *version, const struct viola_request *request)
 {
-    const struct volume *volume = viola_state(node);
     uint64_t first = request->offset / BLOCK_BYTES, count = request->length / BLOCK_BYTES;
     uint64_t addresses[TRANSFER_BLOCKS];
     struct viola_lock lock;
     int err = 0;
 
-    lock_blocks(volume->pool, &lock, volume->version, first, count, VIOLA_SHARED);
+    lock_blocks(pool, &lock, version, first, count, VIOLA_SHARED);
     for (uint64_t done = 0; !err && done < count;) {
         struct record record;
 
-        err = map_load(volume->pool, volume->version, (first + done) / ROW_BLOCKS, &record);
+        err = map_load(pool, version, (first + done) / ROW_BLOCKS, &record);
         for (uint64_t i = (first + done) % ROW_BLOCKS; !err && i < ROW_BLOCKS && done < count; i++)
             addresses[done++] = entry_address(record.entries[i]);
     }
     if (!err)
-        err = transfer_blocks(volume->pool, request, addresses);
-    viola_unlock(volume->pool->node, &lock);
+        err = transfer_blocks(pool, request, addresses);
+    viola_unlock(pool->node, &lock);
     return err;
+}
+
+int volume_read(struct viola_node *node, const struct viola_request *request)
+{
+    const struct volume *volume = viola_state(node);
+
+    return version_read(volume->pool, volume->version, request);
 }
 
 enum fate {

@@ -1,6 +1,8 @@
 /* pool.c: the layer: thin volumes and their versions, on any number of children. */
 #include "pool.h"
 
+#include "replica.h"
+
 static void pool_schema(struct viola_node *node, struct viola_schema *schema)
 {
     bool is_apart = viola_given(node, "metadata");
@@ -13,6 +15,7 @@ static void pool_schema(struct viola_node *node, struct viola_schema *schema)
     schema->tables[INDEX] =
         (struct viola_table){3, CHUNK_ROWS / 8, is_apart ? ROW_BLOCKS * BLOCK_BYTES : 0};
     schema->tables[MOVES] = (struct viola_table){1, sizeof(struct move)};
+    schema->tables[ROUTES] = (struct viola_table){1, sizeof(struct route_record)};
 }
 
 static void pool_members_changed(struct viola_node *node)
@@ -46,9 +49,12 @@ static int pool_open(struct viola_node *node)
         err = catalog_load(pool);
     if (!err)
         err = pool_update(node);
+    if (!err)
+        err = replica_open(pool);
     if (!err && !viola_is_read_only(node))
         err = viola_chore_start(node, "upkeep", upkeep_run);
     if (err) {
+        replica_close(pool);
         catalog_free(pool);
         return err;
     }
@@ -60,23 +66,55 @@ static int pool_open(struct viola_node *node)
 static void pool_close(struct viola_node *node)
 {
     viola_trim_freed(node, viola_now() + VIOLA_SECOND);
+    replica_close(viola_state(node));
     catalog_free(viola_state(node));
+}
+
+static bool is_inbox(struct viola_node *node)
+{
+    return ((const struct volume *)viola_state(node))->route;
+}
+
+static int published_io(struct viola_node *node, const struct viola_request *request)
+{
+    static viola_handler *const handlers[] = {[VIOLA_READ] = volume_read,
+                                              [VIOLA_WRITE] = volume_write,
+                                              [VIOLA_ZERO] = volume_clear,
+                                              [VIOLA_TRIM] = volume_clear,
+                                              [VIOLA_EXTENTS] = volume_extents};
+    viola_handler *handler = is_inbox(node) ? inbox_serve : handlers[request->op];
+
+    return handler ? handler(node, request) : 0;
+}
+
+static const char *published_mark(struct viola_node *node, size_t index)
+{
+    return is_inbox(node) ? NULL : volume_mark(node, index);
+}
+
+static int published_changes(struct viola_node *node, const struct viola_request *request,
+                             const char *mark)
+{
+    return is_inbox(node) ? -ENOENT : volume_changes(node, request, mark);
 }
 
 static const struct viola_layer volume_layer = {
     .state_size = sizeof(struct volume),
-    .status = VIOLA_PARAMS(VIOLA_SIZE(struct volume, used, "the data that it shows"),
-                           VIOLA_SIZE(struct volume, shared, "the part that another shows too"),
-                           VIOLA_SIZE(struct volume, free, "its holes"),
-                           VIOLA_SIZE(struct volume, reserved, "still set aside for it"),
-                           VIOLA_NUMBER(struct volume, created, "seconds since 1970")),
-    .read = volume_read,
-    .write = volume_write,
-    .zero = volume_clear,
-    .trim = volume_clear,
-    .extents = volume_extents,
-    .mark = volume_mark,
-    .changes = volume_changes,
+    .status =
+        VIOLA_PARAMS(VIOLA_SIZE(struct volume, used, "the data that it shows"),
+                     VIOLA_SIZE(struct volume, shared, "the part that another shows too"),
+                     VIOLA_SIZE(struct volume, free, "its holes"),
+                     VIOLA_SIZE(struct volume, reserved, "still set aside for it"),
+                     VIOLA_NUMBER(struct volume, created, "seconds since 1970"),
+                     VIOLA_TEXT(struct volume, replication.summary,
+                                "where it is sent, or that it is a replica", .key = "replication"),
+                     VIOLA_NUMBER(struct volume, replication.lag,
+                                  "seconds by which the replica is behind", .key = "lag"),
+                     VIOLA_TEXT(struct volume, replication.warning, "why the last transfer failed",
+                                .key = "warning")),
+    .io = published_io,
+    .mark = published_mark,
+    .changes = published_changes,
 };
 
 VIOLA_LAYER(.name = "pool",

@@ -16,6 +16,7 @@
  */
 #pragma once
 
+#include <string.h>
 #include <viola/layer.h>
 
 #define BLOCK_BYTES UINT64_C(4096)
@@ -38,6 +39,7 @@ enum table {
     MAP,
     INDEX,
     MOVES,
+    ROUTES,
 };
 
 /* An entry is zero for a hole, or else an address. Only descendants can share a private block. */
@@ -74,6 +76,7 @@ enum version_flag {
     IS_RESERVED = 1 << 1,
     IS_AUTOMATIC = 1 << 2,
     HAS_TAIL = 1 << 3, /* it has shrunk, and may still map blocks past its end */
+    IS_REPLICATED = 1 << 4,
 };
 
 /* A row of the catalog. */
@@ -133,6 +136,9 @@ struct pool {
     uint64_t retry_at; /* for jobs that have failed, or zero */
     bool has_run_full, is_reclaiming;
 
+    struct route *routes; /* see replica.h */
+    size_t transfers;
+
     /* For `status`. */
     uint64_t capacity, used, shared, metadata_used, reserved, free, percent_full;
     uint64_t volumes, snapshots, faults;
@@ -145,6 +151,12 @@ struct stream {
     bool was_hit;
 };
 
+struct replication_status {
+    const char *summary, *warning;
+    uint64_t lag;
+    bool is_replica;
+};
+
 /* The state of a published node. */
 struct volume {
     struct pool *pool;
@@ -153,11 +165,19 @@ struct volume {
     unsigned hand;
 
     uint64_t used, shared, free, reserved, created;
+    struct replication_status replication;
+    struct route *route; /* only if the node is a replica's inbox */
 };
 
 static inline bool is_volume(const struct version *version)
 {
     return version->saved.state == LIVE && !(version->saved.flags & IS_SNAPSHOT);
+}
+
+/* It holds what a replica has received so far, and is never published. */
+static inline bool is_incoming(const struct version *version)
+{
+    return strchr(version->saved.name, '+');
 }
 
 /* Whether the blocks that it shows in a row must be kept for it. */
@@ -273,6 +293,7 @@ void space_count(struct pool *pool, const struct version *version, int sign);
 void space_show(struct pool *pool);
 
 /* io.c, clear.c and diff.c: the handlers of a volume. */
+int version_read(struct pool *pool, struct version *version, const struct viola_request *request);
 int volume_read(struct viola_node *node, const struct viola_request *request);
 int volume_write(struct viola_node *node, const struct viola_request *request);
 int volume_clear(struct viola_node *node, const struct viola_request *request);

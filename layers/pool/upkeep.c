@@ -76,7 +76,8 @@ static uint64_t keep_history(struct pool *pool, struct version *volume)
 {
     uint64_t now = viola_wall_time(), every, keep;
 
-    if (!is_volume(volume) || !keys_history_of(pool, volume->saved.name, &every, &keep))
+    if (!is_volume(volume) || is_incoming(volume) ||
+        !keys_history_of(pool, volume->saved.name, &every, &keep))
         return LONGEST_SLEEP;
 
     const struct version *newest = history_of(pool, volume, 0).newest;

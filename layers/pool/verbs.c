@@ -4,6 +4,8 @@
 #include <string.h>
 
 #include "pool.h"
+#include "replica.h"
+#include "replica_verbs.h"
 
 struct order {
     const char *volume, *snapshot, *name, *member;
@@ -94,6 +96,8 @@ static int delete_named(struct pool *pool, bool is_forced, const struct order *o
         return viola_fail(pool->node, EBUSY,
                           "the config names volume '%s'; --force deletes it anyway",
                           version->saved.name);
+    if (!err)
+        err = replica_allow_delete(pool, version, is_forced);
     if (!err)
         err = delete_version(pool, version, is_forced ? VIOLA_BY_FORCE : VIOLA_IF_UNNAMED);
     if (err != -EBUSY || is_forced)
@@ -313,5 +317,6 @@ const struct viola_verb pool_verbs[] = {
      ARGUMENTS(NAME(member, "the child"))},
     {"scrub", "checks the maps against the allocator in the background", run_scrub,
      .flags = VIOLA_HARMLESS},
+    REPLICA_VERBS,
     {0},
 };

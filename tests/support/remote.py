@@ -58,6 +58,9 @@ class Relay:
                 each.shutdown(socket.SHUT_RDWR)
         self.flowing.set()
 
+    def passes(self, data):
+        """For a subclass to see."""
+
     def _accept(self, listener):
         with contextlib.suppress(OSError), listener:
             while True:
@@ -72,6 +75,7 @@ class Relay:
     def _carry(self, source, sink):
         with contextlib.suppress(OSError):
             while data := source.recv(2**18):
+                self.passes(data)
                 self.flowing.wait()
                 sink.sendall(data)
         with contextlib.suppress(OSError):
