@@ -1,6 +1,8 @@
 # Unit files, the udev rule, manual pages and the example config.
 
-foreach(unit viola.service viola.socket)
+file(READ systemd/common.keys COMMON_SERVICE_KEYS)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS systemd/common.keys)
+foreach(unit viola.service viola@.service viola.socket)
   configure_file(systemd/${unit} ${unit} @ONLY)
   install(FILES "${CMAKE_BINARY_DIR}/${unit}" DESTINATION "${VIOLA_SYSTEM_DIR}/systemd/system")
 endforeach()

@@ -29,6 +29,7 @@ bool daemon_is_running(const struct invocation *invocation);
 
 /* Each prints a reply's result for people. */
 void print_graph(const json_t *result);
+void print_config(const json_t *result);
 void print_device(const json_t *result);
 void print_rows(const json_t *result);
 void print_scan(const json_t *result);

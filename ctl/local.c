@@ -75,6 +75,11 @@ void run_init(const struct invocation *invocation, json_t *reply)
     } else if (job.blueprint && daemon_is_running(invocation)) {
         blueprint_free(job.blueprint);
         run_in_daemon(invocation, reply);
+    } else if (job.blueprint && job.blueprint->config.cluster.name) {
+        blueprint_free(job.blueprint);
+        reply_fail(reply, EXIT_FAILED,
+                   &(struct error){"in a cluster only a disk's owner may format it; start violad "
+                                   "first"});
     } else if (job.blueprint) {
         const struct settings *settings = &job.blueprint->config.settings;
 

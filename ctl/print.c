@@ -203,20 +203,71 @@ static void draw_all(struct tree *tree, const json_t *result)
         draw_once(tree, json_array_get(nodes, index));
 }
 
+static void end_with_reason(const json_t *item)
+{
+    if (json_member_text(item, "reason"))
+        print_escaped("  ", json_member_text(item, "reason"));
+    putchar('\n');
+}
+
 static void print_attachment(const json_t *device)
 {
     const char *path = json_member_text(device, "device");
 
     printf("%s  %s", path ? path : "-", json_member_text(device, "state"));
     print_escaped("  ", json_member_text(device, "uri"));
-    if (json_member_text(device, "reason"))
-        print_escaped("  ", json_member_text(device, "reason"));
-    putchar('\n');
+    end_with_reason(device);
 }
 
 void print_device(const json_t *result)
 {
     puts(json_member_text(result, "device"));
+}
+
+/* The host's own sections have left runs of empty lines. */
+void print_config(const json_t *result)
+{
+    const json_t *source;
+    size_t index;
+
+    json_array_foreach (json_object_get(result, "sources"), index, source) {
+        char *text = json_member_bytes(source, "text");
+        size_t newlines = 2;
+
+        for (const char *at = text; at && *at; at++) {
+            newlines = *at == '\n' ? newlines + 1 : 0;
+            if (newlines <= 2)
+                putchar(*at);
+        }
+        free(text);
+    }
+}
+
+static void print_cluster(const json_t *cluster)
+{
+    const json_t *item;
+    size_t index;
+
+    printf("\ncluster %s  %s  config %ju", json_member_text(cluster, "name"),
+           json_member_text(cluster, "state"), (uintmax_t)json_member_bits(cluster, "config"));
+    end_with_reason(cluster);
+    json_array_foreach (json_object_get(cluster, "members"), index, item) {
+        bool is_own = json_equal(json_object_get(item, "host"), json_object_get(cluster, "host"));
+
+        print_escaped("  host ", json_member_text(item, "host"));
+        printf("%s  config %ju", is_own ? " (this one)" : "",
+               (uintmax_t)json_member_bits(item, "config"));
+        end_with_reason(item);
+    }
+    json_array_foreach (json_object_get(cluster, "hierarchies"), index, item) {
+        const char *owner = json_member_text(item, "owner");
+
+        print_escaped("  ", json_member_text(item, "name"));
+        print_escaped(owner ? " is on " : " has no owner", owner ? owner : "");
+        if (owner)
+            printf("  epoch %ju", (uintmax_t)json_member_bits(item, "epoch"));
+        end_with_reason(item);
+    }
 }
 
 void print_graph(const json_t *result)
@@ -235,6 +286,8 @@ void print_graph(const json_t *result)
     json_array_foreach (json_object_get(result, "devices"), index, node)
         if (json_member_text(node, "uri"))
             print_attachment(node);
+    if (json_object_get(result, "cluster"))
+        print_cluster(json_object_get(result, "cluster"));
     json_decref(tree.nodes);
     json_decref(tree.drawn);
 }

@@ -1,15 +1,19 @@
 import contextlib
+import itertools
 import os
 import resource
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
 import pytest
 
 from support import need, run
+from support.cluster import Cluster
 from support.daemon import Daemon
 from support.guest import Guest
+from support.network import CORE, Etcd, Network
 
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
@@ -44,6 +48,8 @@ def new_daemon(new_folder):
     # A clean exit also shows that the sanitizers found nothing.
     with contextlib.ExitStack() as stack:
         for daemon in daemons:
+            if (daemon.folder / "log").exists():
+                print(f"-- {daemon.folder}\n{daemon.log[-4000:]}")
             if daemon.process:
                 stack.callback(daemon.stop)
 
@@ -85,3 +91,48 @@ def module_guest():
         guest = Guest(Path(folder))
         yield guest
         guest.end()
+
+
+@pytest.fixture(scope="module")
+def module_site():
+    with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="viola-", dir="/var/tmp"))
+        network = Network(stack)
+        yield network, Etcd(stack, network, Path(folder))
+
+
+@pytest.fixture
+def new_cluster(module_site, new_daemon):
+    """The tests of a file share the namespaces and three etcd members."""
+    network, etcd = module_site
+    etcd.start()
+    clusters = []
+
+    def make(**options):
+        clusters.append(Cluster(network, etcd, new_daemon, **options))
+        return clusters[-1]
+
+    yield make
+    network.heal()
+    # The hosts stop before their storage does.
+    for daemon in (host for cluster in clusters for host in cluster.hosts.values() if host.process):
+        daemon.process.send_signal(signal.SIGCONT)
+        daemon.stop()
+
+
+@pytest.fixture
+def new_storage(module_site, new_daemon):
+    """Daemons in the core, each with the exports `e`, `f` and `g`, on ports 10801 and up."""
+    ports = itertools.count(10801)
+
+    def make():
+        daemon = new_daemon()
+        daemon.port = next(ports)
+        daemon.url = f"nbd://{CORE}:{daemon.port}"
+        daemon.inside = module_site[0].inside("core")
+        disks = "".join(f"[disk {name}]\npath = {name}.img\nsize = 128M\n[export {name}]\n"
+                        f"on = {name}\n" for name in "efg")
+        return daemon.start(disks, f"listen = tcp:{CORE}:{daemon.port}\nlisten = unix:run/nbd.sock\n"
+                            "tls = off", daemon.inside)
+
+    return make

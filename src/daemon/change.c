@@ -3,10 +3,12 @@
 #include <string.h>
 
 #include "base/backing.h"
+#include "cluster/cluster.h"
 #include "daemon/daemon.h"
 #include "daemon/resume.h"
 #include "device/device.h"
 #include "graph/apply.h"
+#include "graph/tenure.h"
 #include "nbd/credentials.h"
 #include "nbd/listener.h"
 
@@ -51,10 +53,46 @@ static int load_config(const json_t *request, struct blueprint **blueprint,
     return loading.result;
 }
 
-static int check_settings(const struct settings *next, struct error *error)
-{
-    const struct settings *now = running_settings();
+/* Of the change in progress, in a cluster. */
+static struct publication publication;
 
+struct joining {
+    const struct document *own;
+    const json_t *shared;
+    struct blueprint *blueprint;
+    struct error *error;
+    int result;
+};
+
+static void join(void *context)
+{
+    struct joining *joining = context;
+
+    joining->result = blueprint_join(joining->own, json_object_get(joining->shared, "sources"),
+                                     &joining->blueprint, joining->error);
+}
+
+static int join_shared(const struct blueprint *own, const json_t *shared,
+                       struct blueprint **blueprint, struct error *error)
+{
+    struct joining joining = {&own->config.document, shared, .error = error};
+
+    viola_offload(join, &joining);
+    *blueprint = joining.blueprint;
+    return joining.result;
+}
+
+static int check_settings(const struct config *config, struct error *error)
+{
+    const struct settings *now = running_settings(), *next = &config->settings;
+    const struct cluster_settings *cluster = &self.graph.blueprint->config.cluster;
+
+    if (!cluster->name != !config->cluster.name)
+        return FAIL(error, EINVAL, "a daemon joins or leaves a cluster only while it is stopped");
+    if (cluster->name != config->cluster.name || cluster->host != config->cluster.host ||
+        cluster->etcd != config->cluster.etcd || cluster->lease != config->cluster.lease ||
+        cluster->tls_dir != config->cluster.tls_dir)
+        return FAIL(error, EINVAL, "a change of [cluster] takes 'violactl restart'");
     if (next->run_dir != now->run_dir || next->state_dir != now->state_dir)
         return FAIL(error, EINVAL, "run-dir and state-dir change only while the daemon is stopped");
     if (next->memory != now->memory)
@@ -161,16 +199,28 @@ static bool harms_clients(const json_t *request)
     return json_member_is_true(request, "force") && !is_init(request);
 }
 
+static int commit(const struct blueprint *blueprint, struct error *error)
+{
+    int err = publication_commit(&publication, error);
+
+    return err ? err : resume_record(blueprint, error);
+}
+
 static int carry_out(struct plan *plan, struct blueprint *blueprint,
                      struct credentials *credentials, const json_t *request, struct error *error)
 {
-    struct apply_options options = {is_init(request), resume_record};
+    struct apply_options options = {is_init(request), commit};
     struct error listener_error;
     int err = open_listeners(&blueprint->config.settings, error);
 
     self.graph.forced = json_object_get(request, "args");
+    if (!err && warden)
+        err = cluster_claim(blueprint, publication.revision, publication.next || is_init(request),
+                            error);
     if (!err)
         err = graph_apply(plan, blueprint, &options, error);
+    if (!err && warden)
+        cluster_set_applied(publication.revision);
     self.graph.forced = NULL;
     if (!err) {
         server_set_tls(&self.server, running_settings()->tls, credentials_hold(credentials));
@@ -179,6 +229,8 @@ static int carry_out(struct plan *plan, struct blueprint *blueprint,
     listeners_prune(&self.server, running_settings());
     if (err && listeners_open(&self.server, running_settings(), false, &listener_error) < 0)
         log_error("%s", listener_error.text);
+    if (!self.has_started)
+        return err;
     listeners_admit(&self.server);
     if (!err)
         devices_follow_config(harms_clients(request));
@@ -196,7 +248,9 @@ static int move_to(struct blueprint *blueprint, struct credentials *credentials,
     changes += note_addresses("remove", running_settings(), settings);
     changes += note_addresses("add", settings, running_settings());
     changes += note_access(&plan);
-    if (!changes)
+    if (publication.next)
+        graph_note(&self.graph, "publish the config to the cluster");
+    else if (!changes)
         graph_note(&self.graph, "the config is unchanged");
 
     int err = harms_clients(request) ? 0 : check_clients(&plan, error);
@@ -215,6 +269,44 @@ static void note_and_log(void *reply, const char *line)
     log_info("%s", line);
 }
 
+static void keep_quiet(void *unused, const char *line)
+{
+}
+
+int follow_cluster(const json_t *shared, uint64_t revision, struct error *error)
+{
+    static uint64_t last_tried;
+    json_t *request =
+        json_pack("{s:s, s:b}", "verb", "apply", "force", json_member_is_true(shared, "force"));
+    struct blueprint *blueprint;
+    int err = join_shared(self.graph.blueprint, shared, &blueprint, error);
+
+    self.graph.note = revision == last_tried ? keep_quiet : NULL;
+    last_tried = publication.revision = revision;
+    if (!err)
+        err = move_to(blueprint, self.server.credentials, request, error);
+    if (blueprint != self.graph.blueprint)
+        blueprint_free(blueprint);
+    json_decref(request);
+    self.graph.note = NULL;
+    wake_all(&self.changed);
+    return err;
+}
+
+/* Unless the file has news for the cluster, only its own sections count. */
+static int consult_cluster(struct blueprint **blueprint, const json_t *request, struct error *error)
+{
+    struct blueprint *file = *blueprint;
+    int err =
+        publication_prepare(&publication, &file->config.document, harms_clients(request), error);
+
+    if (err || publication.next || !publication.current)
+        return err;
+    err = join_shared(file, publication.current, blueprint, error);
+    blueprint_free(file);
+    return err;
+}
+
 void run_apply(const json_t *request, json_t *reply)
 {
     bool is_dry_run = json_member_is_true(request, "dry-run");
@@ -229,7 +321,9 @@ void run_apply(const json_t *request, json_t *reply)
     int err = load_config(request, &blueprint, &credentials, &error);
     enum exit_code code = err ? EXIT_USAGE : EXIT_FAILED;
     if (!err)
-        err = check_settings(&blueprint->config.settings, &error);
+        err = check_settings(&blueprint->config, &error);
+    if (!err && warden)
+        err = consult_cluster(&blueprint, request, &error);
     if (!err)
         err = move_to(blueprint, credentials, request, &error);
     if (err)
@@ -240,7 +334,12 @@ void run_apply(const json_t *request, json_t *reply)
         blueprint_free(blueprint);
     credentials_put(credentials);
 
+    struct publication done = publication;
+    publication = (struct publication){0};
     self.graph.note = NULL;
     mutex_unlock(&self.graph.changing);
     wake_all(&self.changed);
+    if (!err && !is_dry_run && publication_await(&done, &error) < 0)
+        reply_fail(reply, EXIT_FAILED, &error);
+    publication_free(&done);
 }

@@ -4,9 +4,11 @@
 #include <signal.h>
 #include <unistd.h>
 
+#include "cluster/cluster.h"
 #include "daemon/resume.h"
 #include "daemon/systemd.h"
 #include "device/device.h"
+#include "graph/tenure.h"
 #include "linux/ram.h"
 #include "nbd/listener.h"
 
@@ -53,6 +55,8 @@ static int start(struct error *error)
     server_adopt_listeners(&self.server, &self.inheritance);
     listeners_prune(&self.server, settings);
     int err = listeners_open(&self.server, settings, systemd_is_present(), error);
+    if (!err && self.first_blueprint->config.cluster.name)
+        err = cluster_prepare(&self.first_blueprint->config.cluster, &self.graph, error);
     if (err)
         return err;
 
@@ -69,6 +73,10 @@ static int start(struct error *error)
         graph_close(&self.graph, &(struct error){""});
         return err;
     }
+    if (warden)
+        cluster_start(self.run_dir, follow_cluster);
+    if (warden && !self.graph.is_starting)
+        cluster_await_start();
     server_adopt_connections(&self.server, &self.inheritance);
     handover_free(&self.inheritance);
     server_review_clients(&self.server);
@@ -77,8 +85,8 @@ static int start(struct error *error)
     drop_unclaimed_ram();
     linux_prune_keyring(is_node);
     devices_start();
-    for (size_t i = 0; i < settings->address_count; i++)
-        log_info("listening on %s", settings->addresses[i].text);
+    for (size_t i = 0; i < running_settings()->address_count; i++)
+        log_info("listening on %s", running_settings()->addresses[i].text);
     systemd_report_ready();
     self.has_started = true;
     wake_all(&self.changed);
@@ -111,6 +119,7 @@ static void serve(void)
         if (!self.must_stop && graph_retry(&self.graph))
             devices_retry();
         mutex_unlock(&self.graph.changing);
+        cluster_stir();
     }
 }
 
@@ -148,6 +157,11 @@ static int stop(struct error *error)
     if (err)
         return err;
     err = graph_close(&self.graph, error);
+    if (warden) {
+        cluster_leave(!err);
+        /* Every write that was acknowledged is durable. */
+        err = 0;
+    }
     if (err || self.graph.loss_count)
         devices_disown();
     resume_end(err);
@@ -178,6 +192,7 @@ void daemon_handle_signal(int number)
 {
     if (number != SIGHUP) {
         self.must_stop = true;
+        cluster_begin_to_stop();
         wake_all(&self.changed);
         return;
     }

@@ -36,6 +36,9 @@ void daemon_handle_request(const json_t *request, json_t *reply);
 /* change.c. The request's "dry-run" and "force" count, and its verb may be "init". */
 void run_apply(const json_t *request, json_t *reply);
 
+/* See config_follower. */
+int follow_cluster(const json_t *shared, uint64_t revision, struct error *error);
+
 /* Fails with -EBUSY, and the reason, if a client is connected or its device is in use. */
 int check_export_unused(const struct export *export, struct error *error);
 

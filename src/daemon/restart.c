@@ -9,8 +9,10 @@
 #include <unistd.h>
 
 #include "base/fs.h"
+#include "cluster/cluster.h"
 #include "daemon/daemon.h"
 #include "device/device.h"
+#include "graph/tenure.h"
 #include "linux/child.h"
 #include "linux/ram.h"
 
@@ -98,9 +100,11 @@ static json_t *list_demands(bool is_forced)
         json_array_append_new(addresses, json_pack("{s:o, s:o}", "address",
                                                    json_bytes(settings->addresses[i].text), "port",
                                                    json_bytes(settings->addresses[i].port)));
-    return json_pack("{s:o, s:o, s:o, s:o, s:o}", "run-dir", json_bytes(settings->run_dir),
-                     "state-dir", json_bytes(settings->state_dir), "nodes", nodes, "exports",
-                     exports, "addresses", addresses);
+    return json_pack(
+        "{s:o*, s:o, s:o, s:o, s:o, s:o}", "shared",
+        warden ? document_save_part(&self.graph.blueprint->config.document, false) : NULL,
+        "run-dir", json_bytes(settings->run_dir), "state-dir", json_bytes(settings->state_dir),
+        "nodes", nodes, "exports", exports, "addresses", addresses);
 }
 
 static void set_fd_flags(const struct handover *handover, int flags)
@@ -141,7 +145,7 @@ static int close_and_replace(json_t *demands, struct error *error)
     if (err)
         return err;
     err = graph_close(&self.graph, error);
-    if (!err)
+    if (!err && !warden)
         err = try_program(demands, true, error);
     if (!err)
         err = become_next(error);
@@ -165,8 +169,13 @@ void run_restart(const json_t *request, json_t *reply)
     struct error error;
 
     mutex_lock(&self.graph.changing);
-    json_t *demands = list_demands(json_member_is_true(request, "force"));
-    int err = try_program(demands, false, &error);
+    bool is_forced = json_member_is_true(request, "force");
+    /* A trial owns nothing, so in a cluster it can show only that it reads the config. */
+    json_t *demands = list_demands(is_forced || warden);
+    int err = warden && !cluster_has_lease() && !is_forced
+                  ? FAIL(&error, ENOTCONN,
+                         "the next process could open nothing without etcd; --force goes ahead")
+                  : try_program(demands, false, &error);
     enum exit_code code = err == -EINVAL ? EXIT_USAGE : EXIT_FAILED;
 
     if (!err)

@@ -1,6 +1,7 @@
 /* trial.c: checks the demands that restart.c lists, and serves nobody. */
 #include <stdio.h>
 
+#include "cluster/cluster.h"
 #include "daemon/daemon.h"
 #include "nbd/credentials.h"
 #include "nbd/listener.h"
@@ -79,6 +80,20 @@ static int try_graph(struct error *error)
     return err ? err : close_err;
 }
 
+static int check_cluster(struct error *error)
+{
+    const json_t *shared = json_object_get(self.inheritance.manifest, "shared");
+    const struct config *config = &self.first_blueprint->config;
+    struct blueprint *joined = NULL;
+
+    if (!shared != !config->cluster.name)
+        return FAIL(error, EINVAL, "a daemon joins or leaves a cluster only while it is stopped");
+
+    int err = shared ? blueprint_join(&config->document, shared, &joined, error) : 0;
+    blueprint_free(joined);
+    return err || !shared ? err : cluster_prepare(&config->cluster, &self.graph, error);
+}
+
 struct verdict {
     struct error error;
     int err;
@@ -96,7 +111,8 @@ static void try_all(void *argument)
                             "run-dir and state-dir change only while the daemon is stopped");
     else if (json_member_is_true(demands, "opens-disks"))
         verdict->err = try_graph(&verdict->error);
-    else if (!(verdict->err = check_paths(self.first_blueprint, &verdict->error)))
+    else if (!(verdict->err = check_cluster(&verdict->error)) &&
+             !(verdict->err = check_paths(self.first_blueprint, &verdict->error)))
         verdict->err = try_listeners(settings, &verdict->error);
 }
 

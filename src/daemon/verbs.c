@@ -5,12 +5,14 @@
 #include <unistd.h>
 
 #include "base/text.h"
+#include "cluster/cluster.h"
 #include "control/describe.h"
 #include "daemon/daemon.h"
 #include "device/device.h"
 #include "graph/job.h"
 #include "graph/lien.h"
 #include "graph/stateful.h"
+#include "graph/tenure.h"
 #include "graph/volume.h"
 
 #define MOST_ARGUMENTS 64
@@ -96,6 +98,8 @@ static void run_status(const json_t *request, json_t *reply)
 
     json_t *result = describe_graph(&self.graph, only);
     add_devices(result);
+    if (warden)
+        cluster_describe(result);
     json_object_set_new(result, "daemon",
                         json_pack("{s:i, s:s, s:s, s:o}", "pid", getpid(), "version", VIOLA_VERSION,
                                   "io", linux_io_method(), "config", json_text(self.config_path)));
@@ -146,6 +150,24 @@ static void run_unfence(const json_t *request, json_t *reply)
         error_format(&error, "there is no export named '%.80s'", name ? name : "");
     if (!export || server_unfence(&self.server, export->name, &error) < 0)
         reply_fail(reply, EXIT_FAILED, &error);
+}
+
+static void run_handover(const json_t *request, json_t *reply)
+{
+    const struct viola_node *node = warden ? find_owner(argument(request, 0), reply) : NULL;
+    const char *target = argument(request, 1);
+    struct error error = {"this daemon is in no cluster"};
+
+    if (!warden || (node && cluster_hand_over(node->spec, target ? target : "", &error) < 0))
+        reply_fail(reply, EXIT_FAILED, &error);
+}
+
+static void run_config(const json_t *request, json_t *reply)
+{
+    json_object_set_new(
+        reply, "result",
+        json_pack("{s:o}", "sources",
+                  document_save_part(&self.graph.blueprint->config.document, false)));
 }
 
 static void run_detach(const json_t *request, json_t *reply)
@@ -329,7 +351,8 @@ static const struct {
     {"apply", run_apply},     {"init", run_apply},
     {"restart", run_restart}, {"attach", run_attach},
     {"detach", run_detach},   {"wait-unused", run_wait_unused},
-    {"unfence", run_unfence},
+    {"unfence", run_unfence}, {"handover", run_handover},
+    {"config", run_config},
 };
 
 void daemon_handle_request(const json_t *request, json_t *reply)

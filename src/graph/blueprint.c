@@ -178,6 +178,21 @@ int blueprint_load(const char *path, struct blueprint **blueprint, struct error 
     return err;
 }
 
+int blueprint_join(const struct document *own, const json_t *shared, struct blueprint **blueprint,
+                   struct error *error)
+{
+    struct document document = {0};
+    json_t *local = document_save_part(own, true);
+
+    document_add_saved(&document, local);
+    document_add_saved(&document, shared);
+    json_decref(local);
+
+    int err = blueprint_build(&document, blueprint, error);
+    document_free(&document);
+    return err;
+}
+
 void blueprint_free(struct blueprint *blueprint)
 {
     if (!blueprint)

@@ -31,6 +31,10 @@ struct blueprint {
 /* Both block. The first takes over the document's sources. */
 int blueprint_build(struct document *document, struct blueprint **result, struct error *error);
 int blueprint_load(const char *path, struct blueprint **blueprint, struct error *error);
+
+/* Blocks. From the document's own sections, and shared ones as document_save_part() gives them. */
+int blueprint_join(const struct document *own, const json_t *shared, struct blueprint **blueprint,
+                   struct error *error);
 void blueprint_free(struct blueprint *blueprint);
 
 static inline const struct node_spec *spec_of(const struct blueprint *blueprint,

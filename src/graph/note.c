@@ -8,25 +8,33 @@
 
 json_t *note_read(const char *name)
 {
-    char *text = warden ? warden->load_note(name) : host->load_note ? host->load_note(name) : NULL;
+    if (warden)
+        return warden->load_note(name);
+
+    char *text = host->load_note ? host->load_note(name) : NULL;
     json_t *note = text ? json_loads(text, 0, NULL) : NULL;
 
-    if (text && !note)
-        note = json_text(*text && *text != '{' ? text : "it is damaged");
     free(text);
     return note;
 }
 
-int note_write(const char *name, json_t *note, struct error *error)
+static int save_on_host(const char *name, json_t *note, struct error *error)
 {
     json_malloc_t allocate;
     json_free_t release;
     char *text = note ? json_dumps(note, JSON_COMPACT) : NULL;
-    int err = note && !text ? FAIL(error, ENOMEM, "out of memory")
-                            : (warden ? warden->save_note : host->save_note)(name, text, error);
+    int err =
+        note && !text ? FAIL(error, ENOMEM, "out of memory") : host->save_note(name, text, error);
 
     json_get_alloc_funcs(&allocate, &release);
     release(text);
+    return err;
+}
+
+int note_write(const char *name, json_t *note, struct error *error)
+{
+    int err = (warden ? warden->save_note : save_on_host)(name, note, error);
+
     json_decref(note);
     return err;
 }

@@ -46,6 +46,13 @@ void tenure_depose(struct graph *graph, const struct node_spec *member, const ch
         text_replace(&node->breakage, reason);
         node->is_broken = true;
     }
+    list_for_each (struct export, export, &graph->exports) {
+        if (!export_base(export)->is_broken)
+            continue;
+        export->edge.is_serving = false;
+        export->edge.size = 0;
+        graph->on_retire(export);
+    }
     wake_all(&warden->changed);
     graph_ask_for_retry(graph);
 }
@@ -110,8 +117,12 @@ int tenure_vouch(struct viola_node *node, int result)
 {
     node = node->owner ? node->owner : node;
     if (may_mean_cut_off(result) && !node->is_broken &&
-        (node_has_lost_writes(node) || confirm_beneath(node) < 0))
-        warden->resign(node, "it is cut off from its storage");
+        (node_has_lost_writes(node) || confirm_beneath(node) < 0)) {
+        /* Without etcd no other host could take it. */
+        if (has_lease())
+            warden->resign(node, "it is cut off from its storage");
+        return DEPOSED;
+    }
     while (!node->is_broken && !has_lease() && confirm_beneath(node) < 0 && !node->is_broken)
         wait_until(&warden->changed, viola_now() + VIOLA_SECOND);
     return node->is_broken ? DEPOSED : result;

@@ -27,8 +27,8 @@ struct warden {
 
     /* These wait for etcd as long as it takes, and fail only once every node is deposed. */
     int (*confirm)(void);
-    char *(*load_note)(const char *name);
-    int (*save_note)(const char *name, const char *text, struct error *error);
+    json_t *(*load_note)(const char *name);
+    int (*save_note)(const char *name, json_t *note, struct error *error);
 };
 
 /* NULL outside a cluster. */
@@ -41,7 +41,7 @@ uint64_t boot_stamp(void);
 int tenure_begin(struct viola_node *node);
 bool tenure_has_ended(const struct viola_node *node);
 
-/* Breaks every open node of the hierarchy, at once. */
+/* Breaks every node of the hierarchy, or of the graph if that is NULL, and ends their clients. */
 void tenure_depose(struct graph *graph, const struct node_spec *member, const char *reason);
 
 /* Gives the result of a client's request on the node, or DEPOSED. May wait. */

@@ -1,6 +1,7 @@
 /* state.c: the files that stores keep in run-dir and state-dir. */
 #include "linux/state.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdlib.h>
@@ -163,4 +164,26 @@ static void save_step(void *context)
 int note_save(const char *name, const char *text, struct error *error)
 {
     return run(save_step, &(struct task){.path = note_path(name), .text = text, .error = error});
+}
+
+static void remove_all_step(void *context)
+{
+    struct task *task = context;
+    char *folder = path_directory(task->path);
+    DIR *directory = opendir(folder);
+
+    for (struct dirent *entry; directory && !task->result && (entry = readdir(directory));) {
+        struct task one = {path_from(folder, entry->d_name), .error = task->error};
+
+        task->result = entry->d_type == DT_DIR ? 0 : remove_durably(&one);
+        free(one.path);
+    }
+    if (directory)
+        closedir(directory);
+    free(folder);
+}
+
+int notes_remove_all(struct error *error)
+{
+    return run(remove_all_step, &(struct task){.path = note_path("any"), .error = error});
 }

@@ -8,6 +8,7 @@ int shared_map(struct shared_file *shared, struct error *error);
 void shared_unmap(struct shared_file *shared, bool removes);
 char *note_load(const char *name);
 int note_save(const char *name, const char *text, struct error *error);
+int notes_remove_all(struct error *error);
 
 /* keyring.c */
 void keyring_keep(const char *name, const void *bytes, size_t length);

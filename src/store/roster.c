@@ -179,7 +179,7 @@ static int write_to_member(void *context, size_t slot)
 static int write_roster(struct store *store)
 {
     /* A former owner would leave a roster that has run apart from the next one's. */
-    if (warden && warden->confirm() < 0)
+    if (warden && (store->node->is_broken || warden->confirm() < 0))
         return -EIO;
 
     struct roster *block = (struct roster *)store->roster_block.memory;

@@ -47,7 +47,8 @@ class Guest:
             with (folder / name).open("wb") as disk:
                 disk.truncate(4 * GIB)
 
-    def boot(self, first_process="/agent", memory_mib=768):
+    def boot(self, first_process="/agent", memory_mib=768, network=()):
+        """With `network`, a command that enters a namespace, its eth0 reaches what that does."""
         run("sh", "-c", "find . | cpio --quiet -o -R 0:0 -H newc >../initrd",
             cwd=self.skeleton.parent)
         shares = {"usr": "/usr", "kernel": KERNEL, "project": ROOT, "out": self.out}
@@ -67,6 +68,8 @@ class Guest:
         for tag, path in shares.items():
             command += ["-virtfs", f"local,path={path},mount_tag={tag},security_model=none,"
                         f"multidevs=remap,readonly={'off' if tag == 'out' else 'on'}"]
+        if network:
+            command = [*network, *command, "-nic", "user,model=virtio-net-pci,ipv6=off"]
         with theirs:
             self.process = subprocess.Popen(command, pass_fds=[theirs.fileno()])
         self._receive(240)

@@ -5,9 +5,10 @@ import random
 import shutil
 import struct
 
+import nbd
 import pytest
 
-from support import IS_SANITIZED, KIB, MIB, run
+from support import IS_SANITIZED, KIB, MIB, eventually, run
 from support.daemon import error_of
 from support.images import crc32c, digests, flip, offsets_of, overwrite
 
@@ -303,3 +304,52 @@ def test_scan_says_what_it_has_not_found(viola):
     assert "Not recognised" in viola.ctl("scan", image).stdout
     assert "no Viola label" in viola.ctl("scan", viola.config, expect=1).stderr
     assert "absent" in viola.ctl("scan", image, "absent", expect=1).stderr
+
+
+LOSSY = """
+    [disk a]
+    path = a.img
+    size = 64M
+    [disk b]
+    path = b.img
+    size = 64M
+    [fault fa]
+    on = a
+    [raid stripe]
+    on = fa b
+    level = 0
+    [pool tank]
+    on = stripe
+    volume = db 8M
+    [export e]
+    on = tank/db
+"""
+
+
+def history_of(viola):
+    client, names = nbd.NBD(), []
+    client.set_opt_mode(True)
+    client.connect_uri(viola.uri())
+    client.add_meta_context("viola:history:")
+    client.opt_list_meta_context(lambda name: names.append(name))
+    client.opt_abort()
+    return names
+
+
+def test_writes_that_a_vanished_disk_had_not_flushed_are_given_up_and_clients_are_told(viola):
+    client = viola.start(LOSSY).connect()
+    client.pwrite(b"flushed", 0, nbd.CMD_FLAG_FUA)
+    client.pwrite(b"only in its cache", 4 * MIB)
+    tokens = [history_of(viola)]
+    viola.ctl("inject", "fa", "loss")
+    assert error_of(client.flush) == "EIO"
+    eventually(lambda: not viola.export()["size"])
+    viola.ctl("clear", "fa")
+    eventually(lambda: viola.export()["state"] == "ok")
+    client = viola.connect()
+    assert client.pread(7, 0) == b"flushed" and client.pread(17, 4 * MIB) == bytes(17)
+    tokens.append(history_of(viola))
+    viola.kill()
+    assert history_of(viola.start()) == tokens[1] != tokens[0]
+    viola.stop()
+    assert history_of(viola.start()) not in tokens

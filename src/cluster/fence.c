@@ -1,0 +1,95 @@
+/*
+ * fence.c: `fence-command`, for sinks that keep no epoch.
+ *
+ * A key without a lease names the host that may still be using the sink. It changes only after that
+ * host has been fenced or has closed the sink, however many takeovers fail in between.
+ */
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/fs.h"
+#include "cluster/internal.h"
+#include "linux/child.h"
+
+#define COMMAND_TIMEOUT (60 * VIOLA_SECOND)
+
+static struct key user_key(uint64_t sink_key)
+{
+    return etcd_key("users/%016" PRIx64, sink_key);
+}
+
+static int await_command(struct child *child, struct error *error)
+{
+    uint64_t deadline = viola_now() + COMMAND_TIMEOUT;
+    struct error last = {""};
+
+    while (child_read_line(child, &last, deadline) == 0)
+        continue;
+
+    int status = child_end(child, subtract_or_zero(deadline, viola_now()));
+    return status ? FAIL(error, EIO, "it ended with status %d%s%s", status, *last.text ? ": " : "",
+                         last.text)
+                  : 0;
+}
+
+static int run_command(const struct node_spec *sink, const char *host, struct error *error)
+{
+    char *words = must_strdup(spec_fence_command(sink)), *rest = words, **arguments = NULL;
+    size_t count = 0;
+    struct child child;
+
+    for (char *word; (word = strtok_r(rest, " \t", &rest));)
+        *APPEND(arguments, count) = word;
+    *APPEND(arguments, count) = (char *)host;
+    *APPEND(arguments, count) = (char *)sink->config->name;
+    *APPEND(arguments, count) = NULL;
+    log_info("fencing host %s off %s", host, sink->config->name);
+
+    int err = child_start(&child, arguments, NULL, 0, error);
+    if (!err)
+        err = await_command(&child, error);
+    if (err)
+        error_prefix(error, "the fence-command of '%s' has failed on host '%s'", sink->config->name,
+                     host);
+    free(arguments);
+    free(words);
+    return err;
+}
+
+int fence_last_user(const struct node_spec *sink, struct tenure *tenure, struct error *error)
+{
+    struct key key = user_key(sink->sink_key);
+    json_t *item = NULL;
+
+    if (!spec_fence_command(sink))
+        return 0;
+
+    int err = etcd_get(key, &item, error);
+    const char *last = json_member_text(json_object_get(item, "value"), "host");
+    /* A host that was frozen since its claim must not fence the one that has replaced it. */
+    if (!err && last && !is_this_host(last))
+        err = cluster_has_lease() ? run_command(sink, last, error)
+                                  : FAIL(error, ETIMEDOUT, "the lease has run out");
+    json_decref(item);
+    if (err)
+        return err;
+
+    struct transaction transaction = lease_transaction();
+    txn_expect_created(&transaction, owner_key(tenure->key), tenure->epoch);
+    txn_put(&transaction, key, json_pack("{s:s}", "host", cluster.settings.host), 0);
+    err = txn_run(&transaction, NULL, error);
+    tenure->has_user_key = !err;
+    return err;
+}
+
+void fence_waive(struct tenure *tenure)
+{
+    if (!tenure->has_user_key)
+        return;
+
+    struct transaction transaction = lease_transaction();
+    txn_expect_created(&transaction, owner_key(tenure->key), tenure->epoch);
+    txn_delete(&transaction, user_key(tenure->key));
+    tenure->has_user_key = txn_run(&transaction, NULL, &(struct error){""}) < 0;
+}

@@ -1,0 +1,21 @@
+/* gateway.h: requests to whichever etcd member answers. All of these may wait. */
+#pragma once
+
+#include "config/cluster.h"
+
+/* Blocks. */
+int gateway_open(const struct cluster_settings *settings, struct error *error);
+
+/* Ends the calls in progress, and waits for that. Later ones fail. */
+void gateway_close(void);
+
+/* Ends the calls in progress, and does not wait. */
+void gateway_cancel(void);
+
+/* Takes over the request. Of a stream's reply it gives the first "result". */
+int gateway_call(const char *path, json_t *request, bool is_urgent, json_t **reply,
+                 struct error *error);
+
+/* Takes over the request, and reports each "result" until `on_result` returns false. */
+void gateway_stream(const char *path, json_t *request, bool (*on_result)(const json_t *result),
+                    struct error *error);

@@ -1,0 +1,242 @@
+/*
+ * lease.c: joining the cluster, staying in it, and leaving.
+ *
+ * The lease is on record in run-dir, so the process after a restart or a crash goes on with it, and
+ * with everything that hangs on it.
+ */
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/fs.h"
+#include "base/text.h"
+#include "cluster/gateway.h"
+#include "cluster/internal.h"
+#include "linux/state.h"
+
+#define RETRY_PAUSE (200 * VIOLA_MILLISECOND)
+#define START_PATIENCE (10 * VIOLA_SECOND)
+
+struct cluster cluster;
+
+static struct key record_owner(void)
+{
+    return etcd_key("%016jx",
+                    (uintmax_t)hash_text(hash_text(hash_text(0, boot_id()), cluster.settings.name),
+                                         cluster.settings.host));
+}
+
+static void load_record(void *unused)
+{
+    char *path = path_from(cluster.run_dir, "lease.json");
+    json_t *record = json_load_file(path, 0, NULL);
+
+    cluster.lease = json_member_bits(record, record_owner().text);
+    json_decref(record);
+    free(path);
+}
+
+/* Without the record, the next process merely waits for the lease to expire. */
+static void save_record(void *unused)
+{
+    char *path = path_from(cluster.run_dir, "lease.json");
+    json_t *record = json_pack("{s:o}", record_owner().text, json_bits(cluster.lease));
+    struct error error;
+
+    if (json_save(record, path, false, &error) < 0)
+        log_warning("%s", error.text);
+    json_decref(record);
+    free(path);
+}
+
+bool cluster_has_lease(void)
+{
+    return viola_now() < cluster.warden.lease_end;
+}
+
+struct transaction lease_transaction(void)
+{
+    struct transaction transaction = {0};
+
+    txn_expect_created(&transaction, member_key(cluster.settings.host),
+                       cluster.joined ? cluster.joined : 1);
+    return transaction;
+}
+
+void lease_lose(const char *reason)
+{
+    if (cluster.joined)
+        log_error("this host has left cluster %s: %s", cluster.settings.name, reason);
+    cluster.lease = cluster.joined = cluster.warden.lease_end = 0;
+    cluster.applied = cluster.refused = 0;
+    json_decref(cluster.announced);
+    cluster.announced = NULL;
+    list_for_each (struct tenure, tenure, &cluster.tenures)
+        tenure->standing = NOT_HELD;
+    tenure_depose(cluster.graph, NULL, reason);
+    gateway_cancel();
+    cluster_stir();
+}
+
+static int find_identity(struct error *error)
+{
+    struct key key = etcd_key("id");
+    struct transaction transaction = {0};
+    json_t *item = NULL;
+
+    txn_expect_created(&transaction, key, 0);
+    txn_put(&transaction, key, json_pack("{s:o}", "id", json_bits(random_token() | 1)), 0);
+
+    int err = txn_run(&transaction, NULL, error);
+    if (!err || err == ETCD_CONFLICT)
+        err = etcd_get(key, &item, error);
+    cluster.warden.cluster = json_member_bits(json_object_get(item, "value"), "id");
+    json_decref(item);
+    return err || cluster.warden.cluster ? err : FAIL(error, EIO, "its key 'id' is damaged");
+}
+
+/* A node that is still closing must not change a note in the name of the new lease. */
+static int check_all_closed(struct error *error)
+{
+    list_for_each (struct viola_node, node, &cluster.graph->nodes)
+        if (node_is_open(node) || node->store)
+            return FAIL(error, EBUSY, "'%s' has not closed yet", node->name);
+    return 0;
+}
+
+static int join(struct error *error)
+{
+    struct key key = member_key(cluster.settings.host);
+    struct transaction transaction = {0};
+    json_t *item = NULL;
+    int err = check_all_closed(error);
+
+    if (!err)
+        err = find_identity(error);
+    if (!err)
+        err = etcd_get(key, &item, error);
+    if (!err && item && json_member_bits(item, "lease") != cluster.lease)
+        err = FAIL(error, EBUSY, "another daemon is host '%s', or was until just now",
+                   cluster.settings.host);
+    /* While the cluster writes the disks, what this host knew of them goes stale. */
+    if (!err)
+        err = notes_remove_all(error);
+    if (!err && !item) {
+        txn_expect_created(&transaction, key, 0);
+        txn_put(&transaction, key, json_object(), cluster.lease);
+        err = txn_run(&transaction, &cluster.joined, error);
+    } else if (!err) {
+        cluster.joined = json_member_bits(item, "created");
+    }
+    if (!err)
+        log_info("this is host %s of cluster %s", cluster.settings.host, cluster.settings.name);
+    json_decref(item);
+    return err;
+}
+
+/* Gives the time until the next renewal. */
+static uint64_t renew(void)
+{
+    struct error error = {""};
+    uint64_t duration = 0;
+    int err = 0;
+
+    if (!cluster.lease && (err = etcd_grant(cluster.settings.lease, &cluster.lease, &error)) == 0)
+        viola_offload(save_record, NULL);
+
+    uint64_t lease = cluster.lease, asked_at = viola_now();
+    if (!err)
+        err = etcd_renew(lease, &duration, &error);
+    if (lease != cluster.lease)
+        return 0;
+    if (!err && !duration) {
+        lease_lose("its lease has expired");
+        return 0;
+    }
+    if (!err && !cluster.joined && !cluster.is_stopping)
+        err = join(&error);
+    if (err && !*cluster.problem.text)
+        log_warning("cluster %s: %s", cluster.settings.name, error.text);
+    error_format(&cluster.problem, "%s", err ? error.text : "");
+    if (err || !cluster.joined)
+        return RETRY_PAUSE;
+    /* The margin is for clocks that differ in rate, and for a leader that has just been replaced.
+     */
+    cluster.warden.lease_end = asked_at + duration - duration / 5;
+    wake_all(&cluster.warden.changed);
+    cluster_stir();
+    return duration / 4;
+}
+
+void lease_keep(void *unused)
+{
+    viola_offload(load_record, NULL);
+    while (!cluster.has_left) {
+        uint64_t pause = renew(), end = viola_now() + pause, lease = cluster.lease;
+
+        if (cluster.is_stopping && cluster.joined && !cluster_has_lease())
+            lease_lose("it is stopping while etcd does not answer");
+        while (!cluster.has_left && cluster.lease == lease && wait_until(&cluster.stirred, end))
+            continue;
+    }
+    cluster.fibers--;
+}
+
+int cluster_prepare(const struct cluster_settings *settings, struct graph *graph,
+                    struct error *error)
+{
+    cluster.settings = *settings;
+    cluster.graph = graph;
+    cluster.warden = (struct warden){.epoch_of = ownership_epoch,
+                                     .resign = ownership_resign,
+                                     .confirm = notes_confirm,
+                                     .load_note = notes_load,
+                                     .save_note = notes_save};
+    warden = &cluster.warden;
+    etcd_set_prefix(settings->name);
+    return gateway_open(settings, error);
+}
+
+void cluster_start(const char *run_dir, config_follower *follow)
+{
+    cluster.run_dir = run_dir;
+    cluster.follow = follow;
+    cluster.fibers = 2;
+    fiber_start(lease_keep, NULL);
+    fiber_start(state_keep_current, NULL);
+    fiber_start(steward_run, NULL);
+}
+
+void cluster_await_start(void)
+{
+    for (uint64_t deadline = viola_now() + START_PATIENCE;
+         !cluster.has_looked && wait_until(&cluster.stirred, deadline);)
+        continue;
+}
+
+void cluster_begin_to_stop(void)
+{
+    cluster.is_stopping = true;
+    if (cluster.joined && !cluster_has_lease())
+        lease_lose("it is stopping while etcd does not answer");
+    cluster_stir();
+}
+
+void cluster_leave(bool was_closed_cleanly)
+{
+    struct error error;
+
+    list_for_each (struct tenure, tenure, &cluster.tenures)
+        if (was_closed_cleanly && tenure->standing == ACTIVE && cluster_has_lease())
+            fence_waive(tenure);
+
+    uint64_t lease = cluster.lease;
+    bool is_reachable = !*cluster.problem.text;
+    cluster.has_left = true;
+    cluster.lease = cluster.joined = 0;
+    if (lease && is_reachable && etcd_revoke(lease, &error) < 0)
+        log_warning("%s; the other hosts take over when the lease expires", error.text);
+    cluster_stir();
+    gateway_close();
+    while (cluster.fibers)
+        viola_sleep(VIOLA_MILLISECOND);
+}

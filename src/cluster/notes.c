@@ -1,0 +1,92 @@
+/*
+ * notes.c: what one host keeps in state-dir, the cluster keeps in etcd.
+ *
+ * Callers cannot go on without an answer, so these wait for one. A member that fails while etcd has
+ * no majority therefore stalls the writes that it would miss.
+ */
+#include "cluster/internal.h"
+
+#define RETRY_PAUSE (100 * VIOLA_MILLISECOND)
+
+static struct key note_key(const char *name)
+{
+    return etcd_key("notes/%s", name);
+}
+
+/* After a failure. False once this host has left, which deposes every node. */
+static bool may_try_again(uint64_t joined)
+{
+    if (cluster.joined == joined && cluster.is_stopping)
+        lease_lose("it is stopping while etcd does not answer");
+    if (cluster.joined == joined)
+        viola_sleep(RETRY_PAUSE);
+    return cluster.joined == joined;
+}
+
+int notes_confirm(void)
+{
+    uint64_t joined = cluster.joined;
+    struct error error;
+
+    while (joined) {
+        struct transaction transaction = lease_transaction();
+        int err = txn_run(&transaction, NULL, &error);
+
+        if (!err)
+            return 0;
+        if (err == ETCD_CONFLICT && cluster.joined == joined)
+            lease_lose("its lease has expired");
+        if (!may_try_again(joined))
+            break;
+    }
+    return -EIO;
+}
+
+static int fetch(const char *name, json_t **item, uint64_t joined, struct error *error)
+{
+    int err = -EIO;
+
+    *item = NULL;
+    while (joined && (err = etcd_get(note_key(name), item, error)) && may_try_again(joined))
+        continue;
+    return err;
+}
+
+json_t *notes_load(const char *name)
+{
+    json_t *item;
+
+    fetch(name, &item, cluster.joined, &(struct error){""});
+    json_t *note = json_incref(json_object_get(item, "value"));
+    json_decref(item);
+    return note;
+}
+
+/* It names the revision that it replaces, so an attempt that lands late changes nothing. */
+int notes_save(const char *name, json_t *note, struct error *error)
+{
+    uint64_t joined = cluster.joined;
+    json_t *item;
+
+    while (fetch(name, &item, joined, error) == 0) {
+        uint64_t revision = json_member_bits(item, "modified");
+
+        json_decref(item);
+        if (cluster.joined != joined)
+            break;
+
+        struct transaction transaction = lease_transaction();
+        txn_expect_modified(&transaction, note_key(name), revision);
+        if (note)
+            txn_put(&transaction, note_key(name), json_incref(note), 0);
+        else
+            txn_delete(&transaction, note_key(name));
+
+        int err = txn_run(&transaction, NULL, error);
+        if (!err)
+            return 0;
+        if (err == ETCD_CONFLICT ? notes_confirm() < 0 : !may_try_again(joined))
+            break;
+    }
+    return FAIL(error, EIO, "this host has left the cluster");
+}

@@ -1,0 +1,101 @@
+/* state.c: a copy of who is in the cluster and who owns what, which a watch keeps current. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "cluster/internal.h"
+
+#define RETRY_PAUSE (200 * VIOLA_MILLISECOND)
+
+void cluster_stir(void)
+{
+    cluster.needs_look = true;
+    wake_all(&cluster.stirred);
+}
+
+static void take_change(json_t *item)
+{
+    if (json_object_get(item, "value"))
+        json_object_set(cluster.state, json_member_text(item, "key"), item);
+    else
+        json_object_del(cluster.state, json_member_text(item, "key"));
+    cluster_stir();
+}
+
+void state_keep_current(void *unused)
+{
+    while (!cluster.has_left) {
+        json_t *items;
+        uint64_t revision;
+        struct error ignored;
+
+        if (etcd_list(STATE, &items, &revision, &ignored) == 0) {
+            json_decref(cluster.state);
+            cluster.state = items;
+            cluster_stir();
+            etcd_watch(STATE, revision, take_change, &ignored);
+        }
+        for (uint64_t end = viola_now() + RETRY_PAUSE;
+             !cluster.has_left && wait_until(&cluster.stirred, end);)
+            continue;
+    }
+    cluster.fibers--;
+}
+
+struct key config_key(void)
+{
+    return etcd_key(STATE "config");
+}
+
+struct key member_key(const char *host)
+{
+    return etcd_key(MEMBERS "%s", host);
+}
+
+struct key owner_key(uint64_t sink_key)
+{
+    return etcd_key(OWNERS "%016" PRIx64, sink_key);
+}
+
+struct key wish_key(uint64_t sink_key)
+{
+    return etcd_key(STATE "wishes/%016" PRIx64, sink_key);
+}
+
+const json_t *state_item(struct key key)
+{
+    return json_object_get(cluster.state, key.text);
+}
+
+const json_t *state_value(struct key key)
+{
+    return json_object_get(state_item(key), "value");
+}
+
+const char *state_owner(uint64_t sink_key)
+{
+    return json_member_text(state_value(owner_key(sink_key)), "host");
+}
+
+const char *state_wish(uint64_t sink_key)
+{
+    const char *host = json_member_text(state_value(wish_key(sink_key)), "host");
+
+    return host && state_item(member_key(host)) ? host : NULL;
+}
+
+bool is_this_host(const char *host)
+{
+    return host && strcmp(host, cluster.settings.host) == 0;
+}
+
+bool state_has_other_hosts(void)
+{
+    const char *key;
+    json_t *item;
+
+    json_object_foreach (cluster.state, key, item)
+        if (text_after(key, MEMBERS) && !is_this_host(text_after(key, MEMBERS)))
+            return true;
+    return false;
+}
