@@ -120,8 +120,9 @@ void graph_log_failures(struct graph *graph)
     list_for_each (struct viola_node, node, &graph->nodes) {
         uint64_t reason = hash_text(0, node->reason.text);
 
-        if (node_is_open(node) || !children_are_open(node) || reason == node->logged_reason ||
-            node->condition == NODE_STANDBY || (graph->defers_remote && node_is_remote(node)))
+        if (node_is_open(node) || (!children_are_open(node) && !node->is_undecided) ||
+            reason == node->logged_reason || node->condition == NODE_STANDBY ||
+            (graph->defers_remote && node_is_remote(node)))
             continue;
         node->logged_reason = reason;
         log_error("%s: %s", node->name, node->reason.text);

@@ -49,11 +49,12 @@ static bool any_job_runs(void)
 
 static void check_open(void)
 {
+    list_for_each (struct viola_node, node, &graph.nodes)
+        world->needs_person |= !node_is_open(node) && node->is_undecided && !node->is_written_off;
     list_for_each (struct viola_node, node, &graph.nodes) {
         bool may_be_closed = node->is_written_off || node->spec->config->is_unused ||
                              node->layer->flags & LAYER_IS_LINK;
 
-        world->needs_person |= !node_is_open(node) && node->is_undecided && !node->is_written_off;
         world->degraded_lives += node->store && store_is_degraded(node);
         if (node_is_open(node) || may_be_closed)
             continue;

@@ -236,6 +236,7 @@ def test_without_a_journal_a_dirty_and_degraded_array_waits(viola, way_out):
     array.unplug(1)
     viola.start()
     assert array["state"] == "failed" and "violactl accept r" in array["reason"]
+    eventually(lambda: "violactl accept r" in viola.log)
     if way_out == "accept":
         viola.ctl("accept", "r")
         found = viola.connect().pread(MIB, 0)
