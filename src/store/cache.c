@@ -5,7 +5,6 @@
 #include <string.h>
 
 #define FRAMES_PER_STORE 128
-#define PARALLEL_WRITES 16
 
 static struct {
     struct page *pages, **buckets;
@@ -236,27 +235,35 @@ int cache_verify(struct store *store, const struct pointer *pointer)
     return bad == count ? result : bad;
 }
 
-int cache_write(struct page *page)
+void cache_begin_write(struct page *page)
 {
-    struct store *store = page->store;
-
-    if (page->is_writing) {
-        wait_on(&page->settled);
-        return 0;
-    }
     unlist(page);
     page->is_writing = true;
     page->header->address = page->self.place.addresses[0];
     page->header->stamp = page->self.stamp;
-    seal_block(page->header, BLOCK_BYTES, PAGE_MAGIC, store->label.seal.owner);
+    seal_block(page->header, BLOCK_BYTES, PAGE_MAGIC, page->store->label.seal.owner);
+}
 
-    int err = copies_write(store, &page->self.place, page->header, BLOCK_BYTES);
+void cache_end_write(struct page *page, int err)
+{
     page->is_writing = false;
     relist(page);
     if (!err)
         set_state(page, PAGE_CLEAN);
     wake_all(&page->settled);
-    wake_all(&store->changed);
+    wake_all(&page->store->changed);
+}
+
+int cache_write(struct page *page)
+{
+    if (page->is_writing) {
+        wait_on(&page->settled);
+        return 0;
+    }
+    cache_begin_write(page);
+
+    int err = copies_write(page->store, &page->self.place, page->header, BLOCK_BYTES);
+    cache_end_write(page, err);
     return err;
 }
 
@@ -299,16 +306,6 @@ int cache_keep_share(struct store *store)
     return err;
 }
 
-static int write_frozen(void *context, size_t unused)
-{
-    struct store *store = context;
-    int err = 0;
-
-    while (!err && !list_is_empty(&store->frozen))
-        err = cache_write(list_first(&store->frozen, struct page));
-    return err;
-}
-
 static struct page *find_frozen(const struct store *store)
 {
     for (struct page *page = cache.pages; page < cache.pages + cache.touched; page++)
@@ -319,7 +316,7 @@ static struct page *find_frozen(const struct store *store)
 
 int cache_write_frozen(struct store *store)
 {
-    int err = viola_parallel(PARALLEL_WRITES, write_frozen, store);
+    int err = cache_write_runs(store);
 
     /* Those that others are writing. */
     for (struct page *page; !err && (page = find_frozen(store));)

@@ -62,6 +62,13 @@ static inline bool page_can_change(const struct page *page)
 int cache_write(struct page *page);
 int cache_write_frozen(struct store *store);
 
+/* page_runs.c: writes the frozen pages that nobody else is writing. */
+int cache_write_runs(struct store *store);
+
+/* For one who writes an unwritten page itself. The first seals it. */
+void cache_begin_write(struct page *page);
+void cache_end_write(struct page *page, int err);
+
 /* These do not wait. They take places, which must have been prepared. */
 struct page *cache_create(struct store *store, unsigned table, unsigned level);
 
