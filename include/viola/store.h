@@ -51,7 +51,10 @@ struct viola_schema {
     uint32_t hardened_size; /* for viola_hardened() */
     struct viola_table tables[VIOLA_MAX_TABLES];
     uint64_t timeout; /* after which a member that hangs is dropped, or zero for never */
-    uint64_t reserved[7];
+    /* For a layer whose commits are many for the size of one child: the journal is sized as if the
+     * children were this many times larger. Zero is one. */
+    uint64_t journal_scale;
+    uint64_t reserved[6];
 };
 
 /* With a VIOLA_MEMBERS key there is no store if the key is not given. There is none either if its

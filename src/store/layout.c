@@ -66,7 +66,10 @@ void layout_choose(struct store *store)
         2 * (uint64_t)VIOLA_MAX_RECORDED * (is_external ? store->member_count : 1);
 
     geometry->copies = is_external || store->member_count == 1 || may_end_alone ? 2 : 1;
-    geometry->journal_blocks = (uint32_t)(clamp_u64(scale / 512, 128 * KIB, 4 * MIB) / BLOCK_BYTES);
+    geometry->journal_blocks =
+        (uint32_t)(clamp_u64(scale / 512 * clamp_u64(store->schema.journal_scale, 1, 512),
+                             128 * KIB, 4 * MIB) /
+                   BLOCK_BYTES);
     geometry->spare_pages = clamp_u64(size / 512 / BLOCK_BYTES, 128, 8192);
     if (store->schema.flags & VIOLA_RECORDS)
         geometry->payload_bytes = max_u64(clamp_u64(scale / 32, MIB, 32 * MIB), least_payload);
