@@ -33,8 +33,6 @@ static void print_value(const json_t *value)
         print_escaped("", json_string_value(value));
     else if (json_is_integer(value))
         printf("%" JSON_INTEGER_FORMAT, json_integer_value(value));
-    else if (json_is_real(value))
-        printf("%.2f", json_real_value(value));
     else
         fputs(json_is_null(value) ? "-" : json_is_true(value) ? "yes" : "no", stdout);
 }
@@ -90,6 +88,16 @@ static void print_keys(json_t *keys)
     }
 }
 
+static void print_ratios(const json_t *item)
+{
+    const char *key;
+    json_t *value;
+
+    json_object_foreach ((json_t *)item, key, value)
+        if (json_is_real(value))
+            printf("  %.2f %s", json_real_value(value), key);
+}
+
 static void print_details(const json_t *item)
 {
     const char *state = json_member_text(item, "state"), *type = json_member_text(item, "type");
@@ -108,9 +116,11 @@ static void print_details(const json_t *item)
         printf("  %" JSON_INTEGER_FORMAT " client%s", clients, clients == 1 ? "" : "s");
     if (errors)
         printf("  %" JSON_INTEGER_FORMAT " error%s", errors, errors == 1 ? "" : "s");
-    for (const char *const *key = (const char *[]){"used", "shared", "free", NULL}; *key; key++)
+    for (const char *const *key = (const char *[]){"used", "shared", "live", "dead", "free", NULL};
+         *key; key++)
         if (json_is_integer(json_object_get(item, *key)))
             printf("  %s %s", format_size(json_member_bits(item, *key)).text, *key);
+    print_ratios(item);
     for (const char *const *key =
              (const char *[]){"path", "device", "replication", "warning", "reason", NULL};
          *key; key++)

@@ -8,6 +8,7 @@
 #include "disks.h"
 
 #define GEOMETRY "geometry"
+#define JOURNAL_SCALE 8
 
 struct disks *disks_of(struct log *log)
 {
@@ -48,6 +49,7 @@ static void log_schema(struct viola_node *node, struct viola_schema *schema)
     const struct log *log = viola_state(node);
 
     schema->flags = VIOLA_ELASTIC | VIOLA_FILLS_ROLES;
+    schema->journal_scale = JOURNAL_SCALE;
     schema->hardened_size = (uint32_t)(sizeof(struct hardened) + log->buffer);
     schema->timeout = log->parity || viola_given(node, "timeout") ? log->timeout : 0;
     schema->tables[TABLE_CURSOR] = (struct viola_table){1, sizeof(struct cursor)};

@@ -208,7 +208,7 @@ static inline size_t stripe_size(const struct stripe *stripe)
     return count_bits(stripe->roles) * (stripe->rows + 1) * BLOCK_BYTES;
 }
 
-/* Lays out fragments with their parity and headers. `data` may be `fragments` itself. */
+/* Lays out fragments with their parity and headers. `data` may be `fragments` itself. May wait. */
 void stripe_build(const struct log *log, const struct stripe *stripe, const char *data,
                   const char *records, char *fragments);
 int stripe_write(struct log *log, const struct stripe *stripe, const char *fragments);
@@ -274,6 +274,7 @@ int space_resize(struct log *log);
 uint64_t space_capacity(const struct log *log, uint64_t roles);
 bool space_admits(const struct log *log, uint64_t growth, bool has_new_blocks);
 void space_report(struct log *log);
+void space_report_usage(struct log *log); /* the cheap part of that */
 
 /* There must be a free one. */
 uint32_t space_take(struct log *log);

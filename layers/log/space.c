@@ -83,17 +83,24 @@ static double ratio(uint64_t amount, uint64_t base)
     return base ? (double)amount / (double)base : 1;
 }
 
+void space_report_usage(struct log *log)
+{
+    const struct usage *usage = &log->space.usage;
+
+    log->live = usage->charged;
+    log->free = log->capacity - viola_min(log->capacity, log->live);
+    log->compression_ratio =
+        ratio(usage->blocks * BLOCK_BYTES, log->live - usage->blocks * SMALLEST_RECORD);
+}
+
 void space_report(struct log *log)
 {
     const struct space *space = &log->space;
     uint64_t taken = (space->count - space->free - space->emptied) * space->payload;
 
-    log->live = space->usage.charged;
+    space_report_usage(log);
     log->dead = taken - viola_min(taken, log->live);
-    log->free = log->capacity - viola_min(log->capacity, log->live);
     log->map_room = log_table_room(log) * BLOCK_BYTES;
-    log->compression_ratio =
-        ratio(space->usage.blocks * BLOCK_BYTES, log->live - space->usage.blocks * SMALLEST_RECORD);
     log->write_amplification = ratio(log->written_bytes, log->appended_bytes);
 }
 

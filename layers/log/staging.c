@@ -287,7 +287,7 @@ int log_publish(struct group *group)
     log->appended_bytes += group->block_count * BLOCK_BYTES;
     if (!log_has_room(log, 1))
         staging_seal(log);
-    space_report(log);
+    space_report_usage(log);
     return 0;
 }
 

@@ -8,6 +8,8 @@
 
 #include "log.h"
 
+#define LEAST_OFFLOADED (512 * VIOLA_KIB)
+
 uint32_t stripe_most_rows(const struct log *log, uint64_t position, uint64_t roles, uint64_t bytes)
 {
     uint64_t left = log->geometry.segment_rows - position % log->geometry.segment_rows - 1;
@@ -45,9 +47,34 @@ static void place(char *column, uint64_t start, uint64_t length, const char *pie
         memset(column + (from - start), 0, to - from);
 }
 
-void stripe_build(const struct log *log, const struct stripe *stripe, const char *data,
-                  const char *records, char *fragments)
+/* Blocks that fill a cell have their CRC already. Zero is for the others. */
+static void take_known_crcs(struct header *header, const char *records)
 {
+    for (size_t at = 0; at < header->stripe.record_bytes;) {
+        const struct record *record = (const struct record *)(records + at);
+
+        for (const struct stored_block *block = record->blocks;
+             block < record->blocks + record->block_count; block++)
+            if (block->length * GRAIN == BLOCK_BYTES && block->offset * GRAIN % BLOCK_BYTES == 0)
+                header->cells[block->offset * GRAIN / BLOCK_BYTES] = block->crc;
+        at += record_size(record);
+    }
+}
+
+struct building {
+    const struct log *log;
+    const struct stripe *stripe;
+    const char *data, *records;
+    char *fragments;
+};
+
+static void build(void *context)
+{
+    const struct building *building = context;
+    const struct log *log = building->log;
+    const struct stripe *stripe = building->stripe;
+    const char *data = building->data, *records = building->records;
+    char *fragments = building->fragments;
     unsigned width = count_bits(stripe->roles), columns = data_columns(log, stripe->roles);
     uint64_t length = stripe->rows * BLOCK_BYTES, end = stripe->data_bytes + stripe->record_bytes;
     struct header *header = (struct header *)fragments;
@@ -69,13 +96,26 @@ void stripe_build(const struct log *log, const struct stripe *stripe, const char
     header->magic = HEADER_MAGIC;
     header->identity = log->geometry.identity;
     header->stripe = *stripe;
-    for (unsigned column = 0; column < width; column++)
-        for (uint32_t row = 0; row < stripe->rows; row++)
-            header->cells[column * stripe->rows + row] =
-                crc_of((char *)cells[column] + row * BLOCK_BYTES, BLOCK_BYTES);
+    take_known_crcs(header, records);
+    for (size_t cell = 0; cell < (size_t)width * stripe->rows; cell++)
+        if (!header->cells[cell])
+            header->cells[cell] =
+                crc_of((char *)cells[cell / stripe->rows] + cell % stripe->rows * BLOCK_BYTES,
+                       BLOCK_BYTES);
     header->crc = crc_of(&header->reserved, BLOCK_BYTES - offsetof(struct header, reserved));
     for (unsigned column = 1; column < width; column++)
         memcpy((char *)cells[column] - BLOCK_BYTES, header, BLOCK_BYTES);
+}
+
+void stripe_build(const struct log *log, const struct stripe *stripe, const char *data,
+                  const char *records, char *fragments)
+{
+    struct building building = {log, stripe, data, records, fragments};
+
+    if (stripe_size(stripe) < LEAST_OFFLOADED)
+        build(&building);
+    else
+        viola_offload(build, &building);
 }
 
 struct delivery {

@@ -1,10 +1,9 @@
 """The simulator's model of versions can fail: it catches the real layers with one line spoiled."""
 
-import shutil
-
 import pytest
 
-from support import BUILD, IS_SANITIZED, ROOT, run
+from support import IS_SANITIZED
+from support.spoil import simulate_spoiled
 
 MISTAKES = {
     "overwrites shared blocks": (
@@ -29,14 +28,5 @@ MISTAKES = {
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_caught(new_folder, mistake):
     path, right, wrong, verdict = MISTAKES[mistake]
-    folder, layer = new_folder(), path.partition("/")[0]
-    shutil.copytree(ROOT / "layers" / layer, folder / layer)
-    source = (folder / path).read_text()
-    assert source.count(right) == 1
-    (folder / path).write_text(source.replace(right, wrong))
-    run("cc", "-shared", "-fPIC", "-fvisibility=hidden", f"-I{ROOT}/include",
-        "-o", folder / f"{layer}.so", *(folder / layer).glob("*.c"))
-    stack = (ROOT / f"tests/sim/{layer}-plain.conf").read_text()
-    (folder / "viola.conf").write_text(f"{stack}[daemon]\nlayer-dir = .\n")
-    report = run(BUILD / "viola-sim", folder / "viola.conf", "--seeds", 300, expect=1).stdout
-    assert "FAILED" in report and verdict in report
+    stack = f"{path.partition('/')[0]}-plain"
+    assert verdict in simulate_spoiled(new_folder(), stack, path, right, wrong)

@@ -1,0 +1,27 @@
+"""The simulator reaches what keeps the log safe: it catches the layer with one line spoiled."""
+
+import pytest
+
+from support import IS_SANITIZED
+from support.spoil import simulate_spoiled
+
+MISTAKES = {
+    "frees a segment before that is durable": (
+        "log/space.c", "int err = viola_sync(log->node);", "int err = 0;", ""),
+    "points to stripes before they are durable": (
+        "log/update.c", "&update->transaction, 0)", "&update->transaction, VIOLA_UNORDERED)", ""),
+    "does not roll forward": ("log/recovery.c", "err = roll_forward(log);", ";", "gave"),
+    "ignores the hardened buffer": ("log/recovery.c", "err = replay_hardened(log);", ";", "gave"),
+    "moves a block that has been overwritten": (
+        "log/map.c", "part[i].address != expected[i]", "0", "gave"),
+    "splits an atomic write": ("log/io.c", "total <= MOST_SPAN", "0", "only part"),
+    "rebuilds nothing": ("log/rebuild.c", "if (result <= 0)", "if (1 + (result = 0))", ""),
+}
+
+
+@pytest.mark.skipif(IS_SANITIZED, reason="a spoiled layer may trip the sanitizers first")
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_a_mistake_is_caught(new_folder, mistake):
+    *change, verdict = MISTAKES[mistake]
+    assert verdict in simulate_spoiled(new_folder(), "log-full", *change,
+                                       ["-lisal", "-llz4", "-lzstd"])
