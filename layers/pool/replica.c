@@ -180,6 +180,8 @@ int route_settle(struct pool *pool, const struct route *route)
             !is_of(other, route->saved.volume))
             continue;
         record.common = route->saved.common;
+        if (record.kind == SENDS && !other->is_running)
+            record.pending = 0;
         err = route_save(pool, other, &record);
     }
     schedule_show(pool);

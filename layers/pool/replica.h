@@ -112,7 +112,7 @@ void schedule_show(struct pool *pool);
 /* replica_scan.c: the spans in which `version` differs from `base`, a relative or NULL. */
 struct scan {
     struct pool *pool;
-    struct viola_job *job;
+    struct viola_job *job; /* or NULL */
     struct version *version, *base;
     uint64_t block, loaded_end;
     uint64_t changed[CHUNK_BLOCKS / 64], holes[CHUNK_BLOCKS / 64]; /* bits, up to `loaded_end` */
@@ -130,7 +130,7 @@ void inbox_answer(struct inbox *inbox, uint64_t ticket, int err, const struct re
 void inbox_shut_out(struct inbox *inbox);
 
 /* replica_receive.c. The catalog is locked. */
-void receive_order(struct pool *pool, struct viola_job *job, struct route *route);
+void receive_order(struct pool *pool, struct route *route);
 
 /* Closes the inbox for good, and gives up a snapshot that has arrived in part. */
 int receive_no_more(struct pool *pool, struct route *route);

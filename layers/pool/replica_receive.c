@@ -3,7 +3,6 @@
 
 struct reception {
     struct pool *pool;
-    struct viola_job *job;
     struct route *route;
     const struct inbox_order *order;
     struct version *volume, *base;
@@ -93,7 +92,7 @@ static int check_order(struct reception *reception)
 static int check_unwritten(struct reception *reception)
 {
     struct version *volume = reception->volume, *base = reception->base;
-    struct scan scan = {reception->pool, reception->job, volume, base};
+    struct scan scan = {reception->pool, NULL, volume, base};
     struct span span;
 
     if (reception->order->is_forced)
@@ -253,10 +252,10 @@ static int finish(struct reception *reception)
     return err ? err : route_settle(pool, route);
 }
 
-void receive_order(struct pool *pool, struct viola_job *job, struct route *route)
+void receive_order(struct pool *pool, struct route *route)
 {
     struct inbox *inbox = &route->inbox;
-    struct reception reception = {pool, job, route, &inbox->order};
+    struct reception reception = {pool, route, &inbox->order};
     int err = inbox->order.kind == BEGIN ? begin(&reception) : finish(&reception);
 
     explain(pool, &reception.reason, err);

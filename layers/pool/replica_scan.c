@@ -63,10 +63,12 @@ int scan_next(struct scan *scan, uint64_t most, struct span *span)
             scan->block++;
         if (scan->block < scan->loaded_end || scan->block >= end)
             break;
+        if (!scan->job)
+            viola_sleep(0);
+        else if (!viola_job_progress(scan->job, scan->block * BLOCK_BYTES, end * BLOCK_BYTES))
+            return -ECANCELED;
 
-        int err = viola_job_progress(scan->job, scan->block * BLOCK_BYTES, end * BLOCK_BYTES)
-                      ? load_chunk(scan, end)
-                      : -ECANCELED;
+        int err = load_chunk(scan, end);
         if (err)
             return err;
     }

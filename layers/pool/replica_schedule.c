@@ -85,7 +85,7 @@ static void start_transfers(struct pool *pool)
         viola_job_start(pool->node, jobs[i], send_due);
 }
 
-static void carry_out_orders(struct pool *pool, struct viola_job *job)
+static void carry_out_orders(struct pool *pool)
 {
     bool has_orders = false;
 
@@ -96,7 +96,7 @@ static void carry_out_orders(struct pool *pool, struct viola_job *job)
     begin_change(pool);
     for_each_route (pool, route)
         if (route->inbox.is_busy)
-            receive_order(pool, job, route);
+            receive_order(pool, route);
     unlock_catalog(pool);
 }
 
@@ -105,7 +105,7 @@ static int tend_routes(struct viola_node *node, struct viola_job *job)
     struct pool *pool = viola_state(node);
 
     do {
-        carry_out_orders(pool, job);
+        carry_out_orders(pool);
         start_transfers(pool);
         schedule_show(pool);
     } while (viola_job_sleep(job, pool->routes ? TICK : VIOLA_FOREVER));

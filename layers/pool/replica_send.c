@@ -79,6 +79,9 @@ static int prepare(struct transfer *transfer, const struct report *report, bool 
 
 static int judge(struct transfer *transfer, const struct report *report)
 {
+    if (!report->ticket)
+        return refuse(&transfer->reason, ECONNRESET,
+                      "the transfer broke off: the far pool was restarted");
     if (report->ticket != transfer->order.ticket)
         return refuse(&transfer->reason, EBUSY, "another transfer to the replica has taken over");
     return report->error

@@ -6,6 +6,7 @@ import time
 import pytest
 
 from support import GIB, KIB, MIB, TIB, eventually
+from support.daemon import assert_fio_passes
 from support.pool import DATA, config, settle
 from support.replica import BLOCK, Pair, digest, routes, scribble, snapshots, write
 
@@ -78,14 +79,16 @@ def test_a_schedule_lives_on_the_disks_and_status_shows_the_lag(pair, new_daemon
         (near.folder / name).rename(heir.folder / name)
     pair.wire.mend()
     heir.start()
-    eventually(lambda: far.node("tank")["used"] >= MIB and routes(heir)[0]["lag"] < 2)
+    eventually(lambda: any(node["name"] == "tank/db" and node["used"] == MIB
+                           for node in far.status()["nodes"]))
+    eventually(lambda: routes(heir)[0]["lag"] < 2)
     assert [(row["every"], row["rate"]) for row in routes(heir)] == [(1, 100 * MIB)]
     assert heir.node("tank/db")["warning"] is None
     heir.ctl("unreplicate", "tank/db")
     heir.ctl("wait", "tank")
     assert routes(heir)[0]["every"] == 0
-    eventually(lambda: not far.export("all")["clients"])
-    assert digest(far, routes(heir)[0]["snapshot"]) == digest(heir)
+    heir.ctl("replicate", "tank/db", pair.uri)
+    assert digest(far) == digest(heir)
 
 
 def test_a_promoted_replica_sends_its_changes_back(pair):
@@ -101,6 +104,38 @@ def test_a_promoted_replica_sends_its_changes_back(pair):
         sent = int(new.ctl("replicate", "tank/db", old.uri("all/db")).stdout.split()[1])
         assert BLOCK < sent < 2 * BLOCK
         pair.assert_in_step()
+
+
+def test_failing_back_in_the_middle_of_a_transfer(pair):
+    near, far = pair.near, pair.far
+    pair.replicate()
+    write(near, DATA * 8)
+    sender = pair.begin("rate=1M")
+    eventually(lambda: far.node("tank")["used"])
+    far.ctl("restart")
+    assert "broke off" in sender.communicate()[0]
+    far.ctl("promote", "tank/db")
+    write(far, DATA[::-1])
+    near.ctl("receive", "tank/db")
+    assert "written since" in far.ctl("replicate", "tank/db", near.uri("all/db"), expect=1).stderr
+    far.ctl("replicate", "--force", "tank/db", near.uri("all/db"))
+    pair.assert_in_step()
+    assert settle(near)["used"] == MIB
+
+
+def test_a_schedule_follows_a_volume_under_load(new_daemon):
+    history = config("snapshot-every = 1s\nsnapshot-keep = 1")
+    pair = Pair(new_daemon(), new_daemon(), far_config=history)
+    load = pair.near.fio("--size=16M", "--time_based", "--runtime=3", "--rate_iops=3000",
+                         export="all/db")
+    pair.replicate("every=1s")
+    assert_fio_passes(load)
+    pair.near.ctl("unreplicate", "tank/db")
+    pair.replicate()
+    pair.assert_in_step()
+    assert not [node for node in pair.far.status()["nodes"] if "incoming" in node["name"]]
+    settle(pair.near)
+    settle(pair.far)
 
 
 def test_promoting_gives_up_a_snapshot_that_is_under_way(pair):
