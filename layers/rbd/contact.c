@@ -1,0 +1,252 @@
+/* contact.c: waiting for the session's calls, but not for ever, and judging what they bring. */
+#include <inttypes.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "sink.h"
+
+#define SHORT_PATIENCE (5 * VIOLA_SECOND)
+#define LONG_PATIENCE (15 * VIOLA_SECOND) /* Ceph itself waits 5 s for a silent client */
+#define VERIFY_EVERY (5 * VIOLA_SECOND)
+#define MOST_BYTES_IN_FLIGHT (16 * VIOLA_MIB) /* librbd holds a copy of them */
+
+static void report(struct sink *sink)
+{
+    bool was_up = sink->is_up;
+
+    sink->is_up = sink->is_open && !sink->is_lost && !sink->overdue_calls;
+    viola_wake(&sink->has_room);
+    if (!sink->is_open || sink->is_lost || sink->is_up == was_up)
+        return;
+    if (sink->is_up) {
+        viola_log(sink->node, "Ceph answers again");
+        viola_set_healthy(sink->node);
+    } else {
+        sink->stalls++;
+        viola_set_degraded(sink->node, "%s: Ceph does not answer", sink->image);
+    }
+}
+
+static void collect(void *argument)
+{
+    struct sink *sink = argument;
+
+    while (!sink->stops_collecting) {
+        viola_wait_fd(sink->session->doorbell, POLLIN, &sink->collector, VIOLA_FOREVER);
+        for (struct call *call = session_collect(sink->session, &sink->has_news), *next; call;
+             call = next) {
+            next = call->next;
+            call->is_done = true;
+            if (call->waiter) {
+                viola_wake(call->waiter);
+                continue;
+            }
+            sink->overdue_calls--;
+            /* Nothing is served after a stall until the image is known to be still this node's. */
+            sink->has_news = true;
+            free(call);
+        }
+        if (sink->has_news)
+            viola_wake(&sink->changed);
+    }
+    sink->fibers--;
+    viola_wake(&sink->changed);
+}
+
+/* False if it gave up on the call, which is then no longer the caller's. */
+static bool await(struct sink *sink, struct call *call, struct viola_event *event,
+                  uint64_t deadline)
+{
+    call->waiter = event;
+    while (!call->is_done && !sink->stops_watching && viola_wait(event, deadline))
+        continue;
+    if (call->is_done)
+        return true;
+    call->waiter = NULL;
+    sink->overdue_calls++;
+    report(sink);
+    return false;
+}
+
+static int run_step(struct sink *sink, session_step *step, uint64_t patience,
+                    struct findings *findings)
+{
+    struct call *call = session_ask(sink->session, step);
+
+    if (!call)
+        return explain(findings, -ENOMEM, "out of memory");
+    if (!await(sink, call, &sink->changed, viola_now() + patience))
+        return explain(findings, VIOLA_GONE,
+                       step == image_connect ? "no monitor answers" : "Ceph does not answer");
+
+    int result = (int)call->result;
+    memcpy(findings, call->data, sizeof(*findings));
+    free(call);
+    return result;
+}
+
+static int lose(struct sink *sink, int err, const char *reason)
+{
+    if (!sink->is_lost)
+        viola_set_degraded(sink->node, "%s: %s; nothing is served until it is opened again",
+                           sink->image, reason);
+    sink->is_lost = true;
+    report(sink);
+    if (err != TAKEN || !sink->session->wishes.is_clustered) {
+        viola_set_replaced(sink->node);
+    } else if (!sink->is_fenced) {
+        sink->is_fenced = true;
+        viola_set_fenced(sink->node);
+    }
+    return VIOLA_GONE;
+}
+
+int contact_verify(struct sink *sink)
+{
+    struct findings findings;
+
+    if (sink->is_lost || sink->overdue_calls)
+        return VIOLA_GONE;
+
+    int err = run_step(sink, claim_verify, sink->timeout, &findings);
+    if (!err && findings.size < sink->size)
+        err = explain(&findings, -ERANGE, "it has shrunk from %" PRIu64 " to %" PRIu64 " bytes",
+                      sink->size, findings.size);
+    if (err == TAKEN || err == -ERANGE)
+        return lose(sink, err, findings.reason);
+    if (err || sink->is_lost)
+        return VIOLA_GONE;
+    sink->size = findings.size;
+    report(sink);
+    return 0;
+}
+
+static void watch(void *argument)
+{
+    struct sink *sink = argument;
+
+    for (uint64_t due = viola_now() + VERIFY_EVERY; !sink->stops_watching;) {
+        if (!sink->has_news && viola_wait(&sink->changed, due))
+            continue;
+        sink->has_news = false;
+        contact_verify(sink);
+        due = viola_now() + VERIFY_EVERY;
+    }
+    sink->fibers--;
+    viola_wake(&sink->changed);
+}
+
+static int attempt(struct sink *sink, const struct viola_request *request)
+{
+    struct call *call = session_request(sink->session, request);
+    struct viola_event ended = {0};
+
+    if (!call)
+        return -ENOMEM;
+    if (!await(sink, call, &ended, viola_now() + sink->timeout))
+        return VIOLA_GONE;
+
+    int err = call->result < 0 ? (int)call->result : 0;
+    if (!err && request->op == VIOLA_READ && (uint64_t)call->result != request->length)
+        err = -EIO;
+    if (!err && request->op == VIOLA_READ)
+        memcpy(request->data, call->data, request->length);
+    free(call);
+    return err;
+}
+
+int contact_request(struct sink *sink, const struct viola_request *request)
+{
+    uint64_t bytes = request->op == VIOLA_READ || request->op == VIOLA_WRITE ? request->length : 0;
+
+    while (sink->is_up && sink->bytes_in_flight >= MOST_BYTES_IN_FLIGHT)
+        viola_wait(&sink->has_room, VIOLA_FOREVER);
+    if (!sink->is_up)
+        return VIOLA_GONE;
+    sink->bytes_in_flight += bytes;
+    int err = attempt(sink, request);
+    sink->bytes_in_flight -= bytes;
+    viola_wake(&sink->has_room);
+
+    if (err == BLOCKLISTED)
+        return lose(sink, TAKEN, "Ceph has blocklisted this client");
+    if (err == -ENOSPC || err == -EDQUOT)
+        return -ENOSPC;
+    if (!err || err == VIOLA_GONE)
+        return err;
+    viola_log(sink->node, "Ceph fails a request: %s", strerror(-err));
+    return contact_verify(sink) < 0 ? VIOLA_GONE : -EIO;
+}
+
+static int take_image(struct sink *sink, struct findings *findings)
+{
+    int err = run_step(sink, claim_make_way, LONG_PATIENCE, findings);
+
+    if (err)
+        return err;
+    sink->address = *sink->last_writer = findings->address;
+    sink->client = sink->address.text;
+    return run_step(sink, claim_take, LONG_PATIENCE, findings);
+}
+
+int contact_open(struct sink *sink, const struct wishes *wishes)
+{
+    struct findings findings;
+    int err = session_create(wishes, &sink->session);
+
+    if (err == -EAGAIN)
+        return viola_fail(sink->node, ENODEV, "%s: Ceph does not answer", sink->image);
+    if (err)
+        return err;
+    sink->fibers++;
+    viola_spawn(collect, sink);
+    err = run_step(sink, image_connect, SHORT_PATIENCE, &findings);
+    if (!err)
+        err = run_step(sink, image_open, SHORT_PATIENCE, &findings);
+    if (!err)
+        viola_set_far_disk(sink->node, findings.disk_name);
+    if (!err && !wishes->is_read_only)
+        err = take_image(sink, &findings);
+    if (!err)
+        err = run_step(sink, claim_verify, SHORT_PATIENCE, &findings);
+    if (err) {
+        contact_close(sink);
+        return viola_fail(sink->node, -err, "%s: %s", sink->image, findings.reason);
+    }
+    sink->size = findings.size;
+    sink->is_open = sink->is_up = true;
+    sink->fibers++;
+    viola_spawn(watch, sink);
+    return 0;
+}
+
+static void await_fibers(struct sink *sink, size_t remaining)
+{
+    viola_wake(&sink->changed);
+    viola_wake(&sink->collector);
+    while (sink->fibers > remaining)
+        viola_wait(&sink->changed, VIOLA_FOREVER);
+}
+
+void contact_close(struct sink *sink)
+{
+    bool is_closed = false;
+
+    sink->is_open = false;
+    sink->stops_watching = true;
+    await_fibers(sink, 1);
+    sink->stops_watching = false;
+
+    /* It may only be the watcher's last question that is still out. */
+    for (uint64_t end = viola_now() + VIOLA_SECOND;
+         sink->overdue_calls && viola_wait(&sink->changed, end);)
+        continue;
+    if (!sink->overdue_calls)
+        is_closed = run_step(sink, image_close, SHORT_PATIENCE, &(struct findings){0}) == 0;
+    if (is_closed && sink->client)
+        *sink->last_writer = (struct address){""};
+    sink->stops_collecting = true;
+    await_fibers(sink, 0);
+    session_abandon(sink->session, is_closed);
+}

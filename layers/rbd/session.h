@@ -1,0 +1,115 @@
+/*
+ * session.h: one client of a Ceph cluster, with the image that it has open.
+ *
+ * librados never gives up on a call, and none can be cancelled. So a session owns all that librbd
+ * may touch, blocks only a thread of its own, and outlives its node for as long as it must.
+ * Nothing here calls the engine.
+ */
+#pragma once
+
+#include <limits.h>
+#include <pthread.h>
+#include <rbd/librbd.h>
+#include <viola/layer.h>
+
+#define BLOCKLISTED (-ESHUTDOWN) /* Ceph's EBLOCKLISTED */
+#define TAKEN (-ESTALE)          /* the image is another's now */
+#define LONGEST_NAME 255
+
+struct image_name {
+    char pool[LONGEST_NAME + 1], space[LONGEST_NAME + 1];
+    char image[LONGEST_NAME + 1], snapshot[LONGEST_NAME + 1];
+};
+
+/* Of a client, as Ceph prints it. */
+struct address {
+    char text[96];
+};
+
+/* The strings are the engine's, and last. */
+struct wishes {
+    const char *image, *config, *user, *keyring;
+    struct image_name name;
+    uint64_t key; /* the same for each session of one node */
+    bool is_read_only, is_clustered;
+    struct viola_tenure tenure;
+    struct address predecessor;
+};
+
+struct findings {
+    uint64_t size, disk_name;
+    struct address address;
+    char reason[1024];
+};
+
+/* Blocks, on the session's thread. */
+struct session;
+typedef int session_step(struct session *session, struct findings *findings);
+
+/* A request or a step. */
+struct call {
+    struct call *next;
+    struct session *session;
+    session_step *step;
+    int64_t result;
+
+    /* Only the I/O thread touches these. */
+    struct viola_event *waiter; /* NULL once it has given up */
+    bool is_done;
+
+    _Alignas(16) char data[]; /* what is read, or the findings */
+};
+
+struct session {
+    struct wishes wishes;
+    int doorbell; /* an eventfd, rung for session_collect() */
+
+    /* The steps set these. */
+    rados_t cluster;
+    rados_ioctx_t pool;
+    rbd_image_t image;
+    uint64_t update_watch;
+    bool has_update_watch, has_lock_feature;
+    struct address address;
+
+    pthread_mutex_t mutex;
+    pthread_cond_t stirred;
+    struct call *steps, *finished;
+    size_t unfinished;
+    bool has_news, is_abandoned;
+
+    struct session *next_stray;
+};
+
+/* session.c. Creating fails with -EAGAIN while too many of the node's sessions hang. */
+int session_create(const struct wishes *wishes, struct session **session);
+
+/* The session frees itself, and the calls that were not collected, once they have all ended. */
+void session_abandon(struct session *session, bool is_closed);
+bool session_is_abandoned(struct session *session);
+
+/* Both give NULL without memory. A write's data is copied. Steps that wait together must be the
+ * same, and are run once. */
+struct call *session_request(struct session *session, const struct viola_request *request);
+struct call *session_ask(struct session *session, session_step *step);
+
+/* The calls that have finished, which the caller frees, and whether the image has been altered. */
+struct call *session_collect(struct session *session, bool *has_news);
+void session_note_news(void *session);
+
+/* image.c */
+bool image_name_parse(const char *text, struct image_name *name);
+int explain(struct findings *findings, int err, const char *format, ...) VIOLA_PRINTF(3);
+int explain_errno(struct findings *findings, int err, const char *action);
+session_step image_connect, image_open, image_measure, image_close;
+
+/* claim.c. The first finds this client's address, and shuts out those that must yield. */
+session_step claim_make_way, claim_take, claim_verify;
+
+static inline uint64_t hash_text(uint64_t hash, const char *text)
+{
+    do
+        hash = (hash ^ (uint8_t)*text) * UINT64_C(0x100000001b3);
+    while (*text++);
+    return hash;
+}
