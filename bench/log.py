@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Iterator
@@ -67,9 +68,10 @@ class Stack:
 def _members(plan: Plan, name: str) -> Iterator[list[Path]]:
     """So large that the data fills a little less than FULLNESS of a log on them."""
     images = [plan.site.image.with_name(f"{name}-{i}.img") for i in range(MEMBERS)]
+    size = int(plan.size / FULLNESS / (MEMBERS - 1) / 0.78) // MIB * MIB + 16 * MIB
     try:
         for image in images:
-            fio.fill(image, int(plan.size / FULLNESS / (MEMBERS - 1) / 0.78) // MIB * MIB + 16 * MIB)
+            fio.fill(image, size)
         yield images
     finally:
         for image in images:
@@ -119,8 +121,8 @@ def steady_state(plan: Plan) -> None:
         with log.serve() as server:
             longest = fio.longest_wait(RANDOM_WRITE, 2 * plan.seconds, plan.size, server)
             status = _status(plan)
-        print(f"\nThe log is {status['live'] / status['capacity']:.0%} full, and overwritten twice. "
-              f"Write amplification {status['write-amplification']:.2f}, "
+        print(f"\nThe log is {status['live'] / status['capacity']:.0%} full, and overwritten twice."
+              f" Write amplification {status['write-amplification']:.2f}, "
               f"longest wait {longest:.0f} ms")
         contenders = _arrays_of_level_5(plan, theirs) | {"log": log.contender()}
         _report_small_writes(plan.alternate(RANDOM_WRITE, contenders), 1.5)
@@ -168,9 +170,10 @@ def _over_servers(plan: Plan, count: int, workload: Workload) -> Sample:
         _format(plan.site, nodes, "log/v", [])
         with plan.site.viola(nodes, "log/v") as server:
             while _status(plan)["state"] != "ok":
-                continue
+                time.sleep(0.05)
             fio.once(server, "--size=16M", "--rw=write", "--bs=1M", "--iodepth=8")
-            return fio.on_server(workload, 2 * plan.seconds, plan.size, server)
+            sample = fio.on_server(workload, 2 * plan.seconds, plan.size, server)
+    return sample
 
 
 def servers(plan: Plan) -> None:

@@ -44,7 +44,9 @@ class Array:
         text += f"[raid {self.name}]\nlevel = {self.level}\non = {' '.join(names[:count])}\n"
         return text + "".join(f"spare = {name}\n" for name in names[count:]) + keys
 
-    def serve(self, keys: str = "", lost: tuple[int, ...] = ()) -> contextlib.AbstractContextManager[Server]:
+    def serve(
+        self, keys: str = "", lost: tuple[int, ...] = ()
+    ) -> contextlib.AbstractContextManager[Server]:
         return self.plan.site.viola(self.nodes(keys, lost), self.name)
 
     def contender(self, keys: str = "", lost: tuple[int, ...] = ()) -> Contender:
@@ -116,7 +118,8 @@ def stripes(plan: Plan) -> None:
     with _filled(plan, "0") as array:
         for workload in _chosen(plan, *WORKLOADS):
             samples = plan.alternate(workload, {"disk": _plain(plan), "level 0": array.contender()})
-            report.at_least("level 0 / disk", report.ratio(samples["level 0"], samples["disk"]), 0.9)
+            ratio = report.ratio(samples["level 0"], samples["disk"])
+            report.at_least("level 0 / disk", ratio, 0.9)
 
 
 def _quorum(plan: Plan, legs: list[Path]) -> contextlib.AbstractContextManager[Server]:
@@ -236,7 +239,8 @@ def rebuilds(plan: Plan) -> None:
         with _filled(plan, level, spares=1) as array:
             rounds = [(_copy_rate(array), _idle_rebuild_rate(array), *_rebuild_under_readers(array))
                       for _ in range(min(plan.rounds, 3))]
-        copy, idle, loaded, of_healthy, of_degraded = map(statistics.median, zip(*rounds))
+        copy, idle, loaded, of_healthy, of_degraded = (
+            float(statistics.median(column)) for column in zip(*rounds))
         print(f"\nRebuilding level {level}, in MiB/s written: a copy {copy / MIB:.0f}, "
               f"idle {idle / MIB:.0f}, under 4K random reads {loaded / MIB:.0f}")
         report.at_least("idle / copy, by bytes read and written", idle * moved / copy, 0.8)

@@ -132,7 +132,7 @@ def new_storage(module_site, new_daemon):
         daemon.inside = module_site[0].inside("core")
         disks = "".join(f"[disk {name}]\npath = {name}.img\nsize = 128M\n[export {name}]\n"
                         f"on = {name}\n" for name in "efg")
-        return daemon.start(disks, f"listen = tcp:{CORE}:{daemon.port}\nlisten = unix:run/nbd.sock\n"
-                            "tls = off", daemon.inside)
+        keys = f"listen = tcp:{CORE}:{daemon.port}\nlisten = unix:run/nbd.sock\ntls = off"
+        return daemon.start(disks, keys, daemon.inside)
 
     return make

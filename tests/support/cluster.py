@@ -25,7 +25,8 @@ class Cluster:
         self.a, self.b = self.hosts.values()
         self.daemon_keys = ""
         self.name = f"c{secrets.token_hex(4)}"
-        self.section = f"[cluster {self.name}]\netcd = {' '.join(etcd.urls)}\nlease = {lease}\n{keys}"
+        self.section = (f"[cluster {self.name}]\netcd = {' '.join(etcd.urls)}\n"
+                        f"lease = {lease}\n{keys}")
 
     def configure(self, host, shared=""):
         return self.hosts[host].configure(
@@ -70,7 +71,7 @@ def start_write(client, data, offset):
 
 
 class Witness(threading.Thread):
-    """Writes numbered blocks without a flush, through whichever host serves, and reads them back."""
+    """Writes numbered blocks with no flush, through whichever host serves, and reads them back."""
 
     def __init__(self, cluster):
         super().__init__(daemon=True)

@@ -64,7 +64,8 @@ class Guest:
         ]
         for name in DISKS:
             command += ["-drive",
-                        f"if=virtio,format=raw,cache=unsafe,discard=unmap,file={self.folder}/{name}"]
+                        "if=virtio,format=raw,cache=unsafe,discard=unmap,"
+                        f"file={self.folder}/{name}"]
         for tag, path in shares.items():
             command += ["-virtfs", f"local,path={path},mount_tag={tag},security_model=none,"
                         f"multidevs=remap,readonly={'off' if tag == 'out' else 'on'}"]

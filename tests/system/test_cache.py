@@ -75,7 +75,8 @@ def assert_refused(viola, cause):
         viola.connect()
 
 
-@pytest.mark.parametrize("text", [RAM, THROUGH, BACK, EAGER], ids=["ram", "through", "back", "eager"])
+@pytest.mark.parametrize("text", [RAM, THROUGH, BACK, EAGER],
+                         ids=["ram", "through", "back", "eager"])
 def test_any_request_gives_the_right_data(viola, text):
     text = text.replace("64M", "20000123")
     expected = exercise(viola.start(text).connect(), 1, 300)
@@ -371,7 +372,8 @@ def test_a_move_comes_above_a_cache_only_once_that_is_drained(viola):
 
 
 def test_one_caches_failure_leaves_the_dirty_data_of_one_beneath(viola):
-    upper = "[disk g]\npath = g.img\nsize = 8M\n[fault top]\non = g\n[cache u]\non = c\nwith = top\n"
+    upper = ("[disk g]\npath = g.img\nsize = 8M\n[fault top]\non = g\n"
+             "[cache u]\non = c\nwith = top\n")
     client = viola.start(BACK.replace("on = c", "on = u") + upper).connect()
     viola.ctl("inject", "top", "error")
     client.pwrite(b"mark", 0, nbd.CMD_FLAG_FUA)
@@ -440,7 +442,8 @@ def test_a_lien_is_not_lost_by_accident(viola, mishap):
         liens.mkdir()
     else:
         viola.config.write_text(viola.config.read_text().replace("run-dir = run", "run-dir = r"))
-    assert_refused(viola.start(), "lacks data" if mishap == "other run-dir" else "cannot read liens+")
+    cause = "lacks data" if mishap == "other run-dir" else "cannot read liens+"
+    assert_refused(viola.start(), cause)
 
 
 def test_a_slot_in_ram_is_not_read_after_it_has_changed_hands(viola):
@@ -448,7 +451,8 @@ def test_a_slot_in_ram_is_not_read_after_it_has_changed_hands(viola):
     viola.start(PLAIN).connect().pwrite(b"mark", 9 * BLOCK)
     viola.configure(cached("size = 1M\nread-ahead = 0")).ctl("apply")
     for block, delay in ((8, "500ms"), (10, "1500ms")):
-        viola.ctl("inject", "slow", "delay", f"offset={block * BLOCK}", "length=1", f"delay={delay}")
+        viola.ctl("inject", "slow", "delay", f"offset={block * BLOCK}", "length=1",
+                  f"delay={delay}")
     client, late = viola.connect(), nbd.Buffer(2 * BLOCK)
     second_fill = client.aio_pread(nbd.Buffer(2 * BLOCK), 8 * BLOCK)
     client.pread(BLOCK, 9 * BLOCK)
@@ -486,7 +490,8 @@ def test_both_nodes_can_grow(viola):
 
 @pytest.mark.parametrize("keys, cause", [
     ("", "either 'with'"), ("with = fast\nsize = 1M", "either 'with'"), ("size = 4K", "size"),
-    ("size = 1M\nmode = write-back", "RAM would lose"), ("with = fast\nread-ahead = 1M", "for a RAM"),
+    ("size = 1M\nmode = write-back", "RAM would lose"),
+    ("with = fast\nread-ahead = 1M", "for a RAM"),
     ("with = slow", "slow"),
 ])
 def test_wrong_keys_are_refused(viola, keys, cause):

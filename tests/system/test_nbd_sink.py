@@ -114,7 +114,8 @@ def test_fio_verifies_across_restarts_of_a_server_that_forgets(viola, forgetful)
     fio = viola.fio("--size=8M", "--bsrange=4k-256k", "--loops=30")
     for restarts in range(1, 4):
         writes = viola.node("far")["io"]["writes"]
-        eventually(lambda: viola.node("far")["io"]["writes"] > writes + 20 or fio.poll() is not None)
+        eventually(lambda: viola.node("far")["io"]["writes"] > writes + 20
+                   or fio.poll() is not None)
         forgetful.kill()
         forgetful.start()
         eventually(lambda: viola.node("far")["reconnects"] == restarts)
@@ -214,7 +215,8 @@ def test_tls_with_certificates_and_keys(new_daemon, new_folder):
     add_keys(viola.folder / "wrong keys", "host")
     storage.start(STORAGE.format(size="2M"), "tls-dir = pki\ntls-psk = keys")
     base = f"nbds+unix://host@/e?socket={storage.socket}"
-    for way in (f"tls-certificates={authority.client('one')}", f"tls-psk-file={storage.folder}/keys"):
+    for way in (f"tls-certificates={authority.client('one')}",
+                f"tls-psk-file={storage.folder}/keys"):
         exercise(serve(viola, f"{base}&{way}"), 4, rounds=30)
         viola.stop()
     for uri, cause in [(f"{base}&tls-psk-file=wrong keys", "handshake"), (storage.uri(), "TLS")]:

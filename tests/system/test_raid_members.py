@@ -383,6 +383,7 @@ def test_a_mirror_in_place_copies_what_its_first_child_gains(viola, plain):
                          ids=["small", "in use"])
 def test_a_mirror_in_place_refuses_a_leg_that_is_unfit(viola, plain, contents, cause):
     (viola.folder / "new.img").write_bytes(contents)
-    assert cause in viola.configure(MIRRORED.format(size=len(contents))).ctl("init", expect=1).stderr
+    viola.configure(MIRRORED.format(size=len(contents)))
+    assert cause in viola.ctl("init", expect=1).stderr
     assert (viola.folder / "new.img").read_bytes() == contents
     assert plain.pread(MIB, 0) == noise(10 * MIB + 1536)[:MIB]
