@@ -14,6 +14,8 @@ json_t *note_read(const char *name)
     char *text = host->load_note ? host->load_note(name) : NULL;
     json_t *note = text ? json_loads(text, 0, NULL) : NULL;
 
+    if (text && !note)
+        note = json_text(*text && *text != '{' ? text : "it is damaged");
     free(text);
     return note;
 }

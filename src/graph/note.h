@@ -3,7 +3,6 @@
 
 #include "base/json.h"
 
-/* NULL if there is none. */
 /* NULL if it is absent. One that cannot be read gives the cause, as a string. */
 json_t *note_read(const char *name);
 

@@ -204,4 +204,4 @@ def test_a_daemon_without_etcd_owns_and_formats_nothing(viola):
     assert viola.export()["state"] == "standby" and not (viola.folder / "d.img").exists()
     assert "etcd at http://127.0.0.1:1" in viola.status()["cluster"]["reason"]
     assert "only while it is stopped" in viola.configure(disk).ctl("apply", expect=1).stderr
-    assert "only while it is stopped" in viola.ctl("restart", "--force", expect=2).stderr
+    assert "only while it is stopped" in viola.ctl("restart", "--force", expect=1).stderr
