@@ -13,8 +13,9 @@ from support import need, run
 from support.cluster import Cluster
 from support.daemon import Daemon
 from support.guest import Guest
-from support.network import CORE, Etcd, Network
+from support.network import CORE, Etcd, Network, leave_the_real_network
 
+leave_the_real_network()
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
 

@@ -1,13 +1,21 @@
 """Network namespaces: a core with the servers, and hosts that each have a wire to it."""
 
+import ctypes
 import os
 import secrets
 import subprocess
 
 from . import eventually, need, run
 
-CORE = "192.0.2.1"  # It exists only inside these namespaces.
+CORE = "198.51.100.1"  # It exists only inside these namespaces.
 ETCD_PORTS = (2379, 2479, 2579)
+CLONE_NEWNET = 0x40000000
+
+
+def leave_the_real_network():
+    """Gives this process a loopback of its own, so that no slip in a test reaches another host."""
+    if os.geteuid() == 0 and ctypes.CDLL(None).unshare(CLONE_NEWNET) == 0:
+        run("ip", "link", "set", "lo", "up")
 
 
 class Network:
@@ -20,7 +28,7 @@ class Network:
             self._ip(name, "link set lo up")
         self._ip("core", f"address add {CORE}/32 dev lo")
         for number, name in enumerate(hosts, 1):
-            gateway, self.addresses[name] = (f"192.0.2.{4 * number + end}" for end in (1, 2))
+            gateway, self.addresses[name] = (f"198.51.100.{4 * number + end}" for end in (1, 2))
             self._ip("core", f"link add to-{name} type veth peer wire netns {self.prefix}-{name}",
                      f"address add {gateway}/30 dev to-{name}", f"link set to-{name} up")
             self._ip(name, f"address add {self.addresses[name]}/30 dev wire", "link set wire up",
