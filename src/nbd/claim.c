@@ -78,11 +78,15 @@ int claim_epoch(struct connection *connection, const char *export, struct rank *
     struct rank newest = {json_member_bits(note, "cluster"), json_member_bits(note, "epoch")};
     int err = 0;
 
-    json_decref(note);
-    if (!newest.number || (newest.series == epoch->series && newest.number < epoch->number)) {
+    if (note && !newest.number) {
+        err = FAIL(error, EIO,
+                   "its recorded epoch is damaged; stop every former owner, then run "
+                   "'violactl unfence'");
+    } else if (!note || (newest.series == epoch->series && newest.number < epoch->number)) {
         newest = *epoch;
         err = raise_epoch(export, newest, error);
     }
+    json_decref(note);
     claim->is_fenced = err || newest.series != epoch->series || newest.number != epoch->number;
     claim->epoch = claim->is_fenced ? (struct rank){0} : newest;
     *epoch = newest;

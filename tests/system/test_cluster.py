@@ -128,6 +128,17 @@ def test_outsiders_cannot_write_and_another_cluster_is_refused(storage, cluster,
     assert rival.owner() == "a"
 
 
+def test_a_server_with_a_damaged_epoch_takes_no_owner(storage, cluster):
+    old, new = cluster.owner_and_other()
+    note, = (storage.folder / "state").rglob("epoch+*")
+    note.write_text("{")
+    cluster.hosts[old].kill()
+    eventually(lambda: "recorded epoch is damaged" in storage.log)
+    assert not cluster.serves(new)
+    storage.ctl("unfence", "e")
+    assert cluster.owner() == new
+
+
 def test_two_daemons_cannot_be_one_host(cluster, new_daemon):
     twin = new_daemon().configure("", f"{cluster.section}\nhost = a")
     twin.start(wrapper=cluster.network.inside("b"))
