@@ -147,4 +147,4 @@ def test_an_extended_partition_and_an_overlapping_range_are_refused(viola):
     path, _ = partitioned(viola, MBR)
     viola.start(slices_of(path, [1, 2]) + "[slice range]\non = d\nsize = 200K")
     assert "logical ones start at 5" in viola.node("p2")["reason"]
-    assert "overlaps that of 'p1'" in viola.node("range")["reason"]
+    assert "overlaps that of 'range'" in viola.node("p1")["reason"]
