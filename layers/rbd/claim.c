@@ -15,6 +15,7 @@
 
 #define EPOCH_KEY "viola.epoch"
 #define MOST_WATCHERS 64
+#define TEN_YEARS "315360000.0" /* a frozen owner can thaw after Ceph's usual hour */
 
 /* The clients that have the image open for writing, and have shown life in the last 30 s. */
 struct others {
@@ -97,15 +98,30 @@ static int check_epoch(struct session *session, uint64_t *epoch, struct findings
     return 0;
 }
 
+/* rados_blocklist_add() sends a duration as text, which the monitors of Ceph 16 reject. */
+static int blocklist(struct session *session, const struct address *client)
+{
+    char command[256];
+
+    snprintf(command, sizeof(command),
+             "{\"prefix\": \"osd blocklist\", \"blocklistop\": \"add\", \"addr\": \"%s\"%s}",
+             client->text, session->wishes.is_clustered ? ", \"expire\": " TEN_YEARS : "");
+    int err = rados_mon_command(session->cluster, &(const char *){command}, 1, "", 0, NULL, NULL,
+                                NULL, NULL);
+    return err ? err : rados_wait_for_latest_osdmap(session->cluster);
+}
+
 static int shut_out(struct session *session, struct address client, bool holds_lock,
                     struct findings *findings)
 {
     if (session_is_abandoned(session))
         return -ECANCELED;
 
-    int err = holds_lock ? rbd_lock_break(session->image, RBD_LOCK_MODE_EXCLUSIVE, client.text)
-                         : rados_blocklist_add(session->cluster, client.text, 0);
-    return holds_lock && err == -ENOENT ? 0 : explain_errno(findings, err, "blocklist a client");
+    /* Breaking the lock blocklists its holder for an hour, whatever was set before. */
+    int err = holds_lock ? rbd_lock_break(session->image, RBD_LOCK_MODE_EXCLUSIVE, client.text) : 0;
+    if (err == -ENOENT)
+        return 0;
+    return explain_errno(findings, err ? err : blocklist(session, &client), "blocklist a client");
 }
 
 static int refuse_shared(struct findings *findings, const char *client)

@@ -10,7 +10,6 @@
 
 static const struct setting {
     const char *name, *value;
-    bool is_for_clusters;
 } settings[] = {
     /* An acknowledged write is on the OSDs, and a read comes from the one that orders writes. */
     {"rbd_cache", "false"},
@@ -22,8 +21,8 @@ static const struct setting {
     /* A write that librados has timed out may still land, and nothing tells when. */
     {"rados_osd_op_timeout", "0"},
     {"rbd_blocklist_on_break_lock", "true"},
-    /* Ten years. A frozen owner can thaw after Ceph's usual hour. */
-    {"rbd_blocklist_expire_seconds", "315360000", .is_for_clusters = true},
+    /* With any other, librbd 16 cannot break a lock at all. claim.c sets the duration. */
+    {"rbd_blocklist_expire_seconds", "0"},
     {"client_mount_timeout", "5"},
     {"ms_max_backoff", "2"},
     {"err_to_stderr", "false"},
@@ -80,11 +79,6 @@ int explain_errno(struct findings *findings, int err, const char *action)
     return err < 0 ? explain(findings, err, "cannot %s: %s", action, strerror(-err)) : 0;
 }
 
-static bool applies(const struct setting *setting, const struct session *session)
-{
-    return !setting->is_for_clusters || session->wishes.is_clustered;
-}
-
 static int configure(struct session *session, struct findings *findings)
 {
     const struct wishes *wishes = &session->wishes;
@@ -97,8 +91,7 @@ static int configure(struct session *session, struct findings *findings)
     if (wishes->keyring)
         rados_conf_set(session->cluster, "keyring", wishes->keyring);
     for (const struct setting *setting = settings; setting->name; setting++)
-        if (applies(setting, session) &&
-            rados_conf_set(session->cluster, setting->name, setting->value) < 0)
+        if (rados_conf_set(session->cluster, setting->name, setting->value) < 0)
             return explain(findings, -ENOTSUP, "this librados has no setting %s", setting->name);
     return 0;
 }
@@ -140,7 +133,7 @@ static int check_overrides(struct session *session, struct findings *findings)
     err = 0;
     for (const rbd_config_option_t *option = options; option < options + count; option++)
         for (const struct setting *setting = settings; setting->name; setting++)
-            if (option->source != RBD_CONFIG_SOURCE_CONFIG && applies(setting, session) &&
+            if (option->source != RBD_CONFIG_SOURCE_CONFIG &&
                 strcmp(option->name, setting->name) == 0 &&
                 strcmp(option->value, setting->value) != 0)
                 err = explain(findings, -EINVAL,

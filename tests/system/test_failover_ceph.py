@@ -1,5 +1,6 @@
 """The drills of a failover, with two hosts on one Ceph image."""
 
+import datetime
 import tempfile
 from pathlib import Path
 
@@ -25,6 +26,8 @@ def test_no_acknowledged_write_is_lost_and_no_old_one_lands(ceph, new_cluster, d
     image = ceph.create("64M")
     drill(new_cluster().start(ceph.section("far", image) + POOL))
     assert POISON not in ceph.contents(image)
+    years = [int(line.split()[1][:4]) for line in ceph.blocklist().splitlines()]
+    assert years and min(years) >= datetime.date.today().year + 9
 
 
 def test_a_handover_blocklists_nobody(ceph, new_cluster):
