@@ -117,11 +117,12 @@ static int shut_out(struct session *session, struct address client, bool holds_l
     if (session_is_abandoned(session))
         return -ECANCELED;
 
-    /* Breaking the lock blocklists its holder for an hour, whatever was set before. */
-    int err = holds_lock ? rbd_lock_break(session->image, RBD_LOCK_MODE_EXCLUSIVE, client.text) : 0;
-    if (err == -ENOENT)
-        return 0;
-    return explain_errno(findings, err ? err : blocklist(session, &client), "blocklist a client");
+    /* Breaking the lock asks for an hour on the blocklist, but a client's first entry stands. */
+    int err = explain_errno(findings, blocklist(session, &client), "blocklist a client");
+    if (err || !holds_lock)
+        return err;
+    err = rbd_lock_break(session->image, RBD_LOCK_MODE_EXCLUSIVE, client.text);
+    return err == -ENOENT ? 0 : explain_errno(findings, err, "break the image's lock");
 }
 
 static int refuse_shared(struct findings *findings, const char *client)

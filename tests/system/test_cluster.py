@@ -132,7 +132,7 @@ def test_a_server_with_a_damaged_epoch_takes_no_owner(storage, cluster):
     old, new = cluster.owner_and_other()
     note, = (storage.folder / "state").rglob("epoch+*")
     note.write_text("{")
-    cluster.hosts[old].kill()
+    cluster.hosts[old].stop()
     eventually(lambda: "recorded epoch is damaged" in storage.log)
     assert not cluster.serves(new)
     storage.ctl("unfence", "e")

@@ -29,4 +29,4 @@ MISTAKES = {
 def test_a_mistake_is_caught(new_folder, mistake):
     path, right, wrong, verdict = MISTAKES[mistake]
     stack = f"{path.partition('/')[0]}-plain"
-    assert verdict in simulate_spoiled(new_folder(), stack, path, right, wrong)
+    assert verdict in simulate_spoiled(new_folder(), stack, path, right, wrong, ["-lnbd"])

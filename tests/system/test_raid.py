@@ -186,10 +186,11 @@ def test_reads_balance_and_avoid_a_write_mostly_leg(viola):
     array = Array(viola, "1", keys="write-mostly = m0 m3", spares=1).create()
     data = array.fill(4 * MIB)
     cost = array.cost("bytes-read", lambda: array.read(len(data)))
-    assert cost[0] == 0 and min(cost[1:3]) > MIB
+    assert cost[0] // MIB == 0 and min(cost[1:3]) > MIB
     array.keys = "write-mostly = m1, m2"
     array.configure().ctl("apply")
-    assert array.cost("bytes-read", lambda: array.read(len(data))) == [len(data), 0, 0, 0]
+    cost = array.cost("bytes-read", lambda: array.read(len(data)))
+    assert [count // MIB for count in cost] == [4, 0, 0, 0]  # Upkeep reads some metadata too.
     array.inject(0, "loss")
     assert array.read(len(data)) == data
 
