@@ -23,5 +23,5 @@ MISTAKES = {
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_caught(new_folder, mistake):
     *change, verdict = MISTAKES[mistake]
-    assert verdict in simulate_spoiled(new_folder(), "log-full", *change,
-                                       ["-lisal", "-llz4", "-lzstd"])
+    stack = "log-stacked" if mistake.startswith("frees") else "log-full"
+    assert verdict in simulate_spoiled(new_folder(), stack, *change, ["-lisal", "-llz4", "-lzstd"])
