@@ -163,7 +163,12 @@ uint64_t node_lasting_name(const struct viola_node *node);
 /* A hash of the RAM files at or beneath the node, or zero if there are none. */
 uint64_t node_ram_hash(const struct viola_node *node);
 
-/* loss.c. None of these waits. The last is how often the node's clients have lost writes. */
+/* loss.c. It does not wait. */
 void node_lose_unflushed(struct viola_node *node);
-void node_record_loss(struct viola_node *node);
+
+/* For a store that opens without writes that it had taken. It tells the stores above, which may
+ * have been closed since a crash. May wait. */
+int node_record_loss(struct viola_node *node);
+
+/* How often the node's clients have lost writes. */
 uint64_t node_count_losses(const struct viola_node *node);

@@ -51,19 +51,37 @@ static void spread_above(const struct viola_node *node)
 
 void node_lose_unflushed(struct viola_node *node)
 {
-    bool had_any = node->last_write > node->last_flushed_write || node->layer->volume;
+    /* One that is still opening may have a dead process's. */
+    bool had_any =
+        node->last_write > node->last_flushed_write || node->layer->volume || !node_is_open(node);
 
     distrust(node, had_any);
     if (had_any)
         spread_above(node);
 }
 
-void node_record_loss(struct viola_node *node)
+static int void_tails_above(const struct viola_node *node, struct error *error)
+{
+    int err = 0;
+
+    list_for_each (struct viola_node, parent, &node->graph->nodes) {
+        for (size_t i = 0; !err && !node_is_open(parent) && i < parent->child_count; i++) {
+            if (parent->children[i].node != node || can_do_without(parent, i))
+                continue;
+            err = parent->spec->has_store ? store_void_tail(parent, error) : 0;
+            err = err ? err : void_tails_above(parent, error);
+        }
+    }
+    return err;
+}
+
+int node_record_loss(struct viola_node *node)
 {
     struct graph *graph = node->graph;
 
     *APPEND(graph->losses, graph->loss_count) = store_id(node);
     graph->has_unsaved_losses = true;
+    return void_tails_above(node, &node->reason);
 }
 
 uint64_t node_count_losses(const struct viola_node *node)

@@ -23,6 +23,9 @@ int store_close(struct viola_node *node, bool is_flushed);
 /* The next opening is to be as after a power cut. */
 void store_distrust_tail(struct viola_node *node, bool has_clients_lost);
 
+/* The same for a node that is closed. */
+int store_void_tail(const struct viola_node *node, struct error *error);
+
 /* The graph's shape stands: the labels are to record it, and the members to follow it. */
 void store_settle(struct viola_node *node);
 

@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "graph/graph.h"
 #include "store/member.h"
 #include "store/scan.h"
 
@@ -277,6 +278,9 @@ int store_recover(struct store *store)
         recovery.payload = aligned_alloc(PAGE_BYTES, VIOLA_MAX_RECORDED);
         err = recovery.payload ? replay(&recovery, has_tail) : -ENOMEM;
     }
+    /* A member whose flush has failed may have dropped what the dead process left in its cache. */
+    if (err && has_tail && node_has_lost_writes(store->node))
+        node_lose_unflushed(store->node);
 
     /* Clear of the blocks that the journal has, and of any that a torn batch would have added. */
     uint64_t journal_bytes = store->label.geometry.journal_blocks * BLOCK_BYTES;

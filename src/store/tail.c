@@ -4,8 +4,12 @@
  * The process can die between any two instructions, so bytes are stored before the number that
  * makes them count.
  */
+#include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
 
+#include "base/text.h"
+#include "graph/graph.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
 #include "store/label.h"
@@ -15,6 +19,13 @@
 static void publish(uint64_t *field, uint64_t value)
 {
     __atomic_store_n(field, value, __ATOMIC_RELEASE);
+}
+
+static void note_loss(struct tail_header *header, bool has_clients_lost)
+{
+    publish(&header->has_failed_flush, true);
+    publish(&header->loss,
+            header->loss | TAIL_LOST_CACHE | (has_clients_lost ? TAIL_LOST_CLIENT_WRITES : 0));
 }
 
 static int adopt(struct store *store)
@@ -86,6 +97,39 @@ static void name_file(struct store *store)
     store->tail.file = (struct shared_file){.name = uuid_text(store->label.seal.owner)};
 }
 
+/* Under the node's name, since a closed one has no UUID. */
+static struct shared_file void_mark(const struct viola_node *node, size_t size)
+{
+    char name[32];
+
+    snprintf(name, sizeof(name), "void-%016" PRIx64, hash_text(0, node->name));
+    return (struct shared_file){text_intern(name), .size = size};
+}
+
+int store_void_tail(const struct viola_node *node, struct error *error)
+{
+    struct shared_file mark = void_mark(node, PAGE_BYTES);
+    int err = host->map_shared(&mark, error);
+
+    if (!err)
+        host->unmap_shared(&mark, false);
+    return err;
+}
+
+/* `header` is NULL without a tail. */
+static int heed_void_mark(struct store *store, struct tail_header *header)
+{
+    struct shared_file mark = void_mark(store->node, 0);
+    int err = host->map_shared(&mark, &store->node->reason);
+
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    if (header)
+        note_loss(header, true);
+    host->unmap_shared(&mark, !store->is_read_only);
+    return 0;
+}
+
 int tail_find(struct store *store, bool *is_valid)
 {
     name_file(store);
@@ -93,32 +137,30 @@ int tail_find(struct store *store, bool *is_valid)
 
     *is_valid = false;
     if (err)
-        return err == -ENOENT ? 0 : err;
+        return err == -ENOENT ? heed_void_mark(store, NULL) : err;
 
     int verdict = judge(store);
     *is_valid = verdict > 0;
     if (!*is_valid) {
         host->unmap_shared(&store->tail.file, false);
-        return verdict;
+        return verdict ? verdict : heed_void_mark(store, NULL);
     }
 
     struct tail_header *header = store->tail.file.memory;
+    err = heed_void_mark(store, header);
     if (header->loss)
         memset(header + 1, 0, header->hardened_bytes);
-    if (header->loss & TAIL_LOST_CLIENT_WRITES)
-        node_record_loss(store->node);
-    return adopt(store);
+    if (!err && (header->loss & TAIL_LOST_CLIENT_WRITES))
+        err = node_record_loss(store->node);
+    return err ? err : adopt(store);
 }
 
 void store_distrust_tail(struct viola_node *node, bool has_clients_lost)
 {
     struct tail_header *header = node->store->tail.header;
 
-    if (!header || node->store->is_read_only)
-        return;
-    publish(&header->has_failed_flush, true);
-    publish(&header->loss,
-            header->loss | TAIL_LOST_CACHE | (has_clients_lost ? TAIL_LOST_CLIENT_WRITES : 0));
+    if (header && !node->store->is_read_only)
+        note_loss(header, has_clients_lost);
 }
 
 static int create(struct store *store)
