@@ -68,7 +68,7 @@ struct lookout *lookout_start(const json_t *uris, size_t current, const struct r
     if (pthread_create(&thread, NULL, look, lookout) == 0)
         pthread_detach(thread);
     else
-        let_go(lookout);
+        lookout->is_over = true;
     return lookout;
 }
 

@@ -2,6 +2,7 @@
 #ifndef VIOLA_MATH_H
 #define VIOLA_MATH_H
 
+#include <stdbool.h>
 #include <stdint.h>
 
 #define VIOLA_KIB UINT64_C(1024)
@@ -32,5 +33,27 @@ static inline uint64_t viola_round_up(uint64_t value, uint64_t step)
 {
     return viola_divide_up(value, step) * step;
 }
+
+static inline uint64_t viola_bit(uint64_t index)
+{
+    return UINT64_C(1) << index;
+}
+
+static inline unsigned viola_count_bits(uint64_t mask)
+{
+    return (unsigned)__builtin_popcountll(mask);
+}
+
+/* The index of the lowest bit that is set. The mask must have one. */
+static inline unsigned viola_lowest_bit(uint64_t mask)
+{
+    return (unsigned)__builtin_ctzll(mask);
+}
+
+/* A loop that declares `index`, and gives it each set bit's, from the lowest. */
+#define viola_for_each_bit(index, mask)                                                            \
+    for (uint64_t index##_rest = (mask), (index);                                                  \
+         index##_rest && ((index) = viola_lowest_bit(index##_rest), true);                         \
+         index##_rest &= index##_rest - 1)
 
 #endif

@@ -37,8 +37,8 @@ static int plan_unit(struct cache *cache, struct blocks unit)
         if (err && err != -ENOENT)
             return guard_check(cache, err);
         mask &= mask_of(key * WINDOW_BLOCKS, unit);
-        count += count_bits(mask);
-        for_each_bit (i, mask)
+        count += viola_count_bits(mask);
+        viola_for_each_bit (i, mask)
             is_dirty[key * WINDOW_BLOCKS + i - unit.first] = true;
     }
 
@@ -157,7 +157,7 @@ static int clean_run(struct cache *cache, const struct batch_run *run)
         uint32_t cleaned = 0;
 
         err = window_load(cache, &window, run->blocks, index);
-        for_each_bit (i, window.dirty) {
+        viola_for_each_bit (i, window.dirty) {
             if (!is_copied[window.first + i - run->blocks.first])
                 continue;
             window_set(cache, &window, 1U << i,

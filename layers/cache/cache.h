@@ -187,21 +187,11 @@ static inline bool takes_new_blocks(const struct cache *cache)
     return cache->ram || !(cache->is_failing || viola_is_read_only(cache->node));
 }
 
-static inline unsigned count_bits(uint32_t mask)
-{
-    return (unsigned)__builtin_popcount(mask);
-}
-
 /* Of 32 bits. */
 static inline uint64_t hash_block(uint64_t block)
 {
     return block * UINT64_C(0x9e3779b97f4a7c15) >> 32;
 }
-
-#define for_each_bit(bit, mask)                                                                    \
-    for (uint32_t bit##_rest = (mask), (bit);                                                      \
-         bit##_rest && ((bit) = (uint32_t)__builtin_ctz(bit##_rest), true);                        \
-         bit##_rest &= bit##_rest - 1)
 
 /* Unless a comment says otherwise, a function that returns an int may wait. */
 

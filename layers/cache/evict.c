@@ -76,7 +76,7 @@ static int evict_run(struct cache *cache, struct blocks blocks, uint64_t slot, u
 
     lock_blocks(cache, &lock, blocks, VIOLA_EXCLUSIVE);
     int err = window_load(cache, &window, blocks, 0);
-    for_each_bit (i, err ? 0 : window.wanted) {
+    viola_for_each_bit (i, err ? 0 : window.wanted) {
         const struct entry *entry = &window.entries[i];
 
         if (entry->state && entry->slot == slot && age(cache, &window, i))
@@ -107,6 +107,6 @@ int evict_group(struct cache *cache, uint32_t *free)
         else
             *free |= 1U << first;
     }
-    cache->pool.freed_count += count_bits(*free);
+    cache->pool.freed_count += viola_count_bits(*free);
     return err;
 }

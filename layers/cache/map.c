@@ -30,7 +30,7 @@ static int load_entries(struct cache *cache, struct window *window)
     int err = 0;
 
     if (cache->ram) {
-        for_each_bit (i, window->wanted)
+        viola_for_each_bit (i, window->wanted)
             window->entries[i] = ram_get(cache->ram, window->first + i);
         return 0;
     }
@@ -47,7 +47,7 @@ int window_load(struct cache *cache, struct window *window, struct blocks blocks
     window->valid = window->dirty = 0;
 
     int err = load_entries(cache, window);
-    for_each_bit (i, err ? 0 : window->wanted) {
+    viola_for_each_bit (i, err ? 0 : window->wanted) {
         uint32_t state = window->entries[i].state;
 
         if (state & IS_DIRTY)
@@ -60,7 +60,7 @@ int window_load(struct cache *cache, struct window *window, struct blocks blocks
 
 void window_set(const struct cache *cache, struct window *window, uint32_t mask, uint32_t flags)
 {
-    for_each_bit (i, mask)
+    viola_for_each_bit (i, mask)
         window->entries[i] = flags ? (struct entry){window->entries[i].slot,
                                                     cache->record.epoch << EPOCH_SHIFT | flags}
                                    : (struct entry){0};
@@ -83,8 +83,8 @@ static void count_change(struct cache *cache, const struct window *window, uint3
     bool was_clean = !cache->dirty_bytes, was_crowded = is_crowded(cache);
 
     if (window->first < cache->counted_to) {
-        cache->dirty_bytes += count_bits(added) * BLOCK_BYTES;
-        cache->dirty_bytes -= count_bits(removed) * BLOCK_BYTES;
+        cache->dirty_bytes += viola_count_bits(added) * BLOCK_BYTES;
+        cache->dirty_bytes -= viola_count_bits(removed) * BLOCK_BYTES;
     }
     cache->cleanings += removed != 0;
     cache->dirtyings += added != 0;
@@ -99,7 +99,7 @@ int window_store(struct cache *cache, struct window *window, uint32_t mask)
     uint32_t dirty = window->dirty & ~mask;
     unsigned first, count;
 
-    for_each_bit (i, mask) {
+    viola_for_each_bit (i, mask) {
         dirty |= window->entries[i].state & IS_DIRTY ? 1U << i : 0;
         if (cache->ram)
             ram_set(cache->ram, window->first + i, window->entries[i]);
@@ -108,7 +108,7 @@ int window_store(struct cache *cache, struct window *window, uint32_t mask)
         return 0;
 
     uint32_t added = dirty & ~window->dirty, removed = window->dirty & ~dirty;
-    for_each_bit (i, added)
+    viola_for_each_bit (i, added)
         window->entries[i].state = (window->entries[i].state & ((1U << EPOCH_SHIFT) - 1)) |
                                    (uint32_t)cache->round << EPOCH_SHIFT;
     viola_begin(cache->node, &transaction);
@@ -150,7 +150,7 @@ int owners_store(struct cache *cache, const struct window *window, uint32_t mask
         uint64_t owners[WINDOW_BLOCKS], slot = window->entries[__builtin_ctz(mask)].slot;
         size_t count = 0;
 
-        for_each_bit (i, mask) {
+        viola_for_each_bit (i, mask) {
             if (window->entries[i].slot != slot + count ||
                 (count && (slot + count) % WINDOW_BLOCKS == 0))
                 break;
@@ -210,7 +210,7 @@ int count_dirty(struct cache *cache)
             return err;
         if (dirtyings != cache->dirtyings)
             continue;
-        cache->dirty_bytes += err ? 0 : count_bits(mask) * BLOCK_BYTES;
+        cache->dirty_bytes += err ? 0 : viola_count_bits(mask) * BLOCK_BYTES;
         cache->counted_to = err ? UINT64_MAX : (key + 1) * WINDOW_BLOCKS;
     }
     return 0;

@@ -47,7 +47,7 @@ uint64_t pool_take(struct cache *cache, struct window *window, uint32_t mask)
     uint64_t ticket = pool->next;
 
     pool->ring[ticket % POOL_GROUPS].users++;
-    for_each_bit (i, mask) {
+    viola_for_each_bit (i, mask) {
         uint32_t group = pool->ring[pool->next % POOL_GROUPS].group;
         uint32_t *free = &pool->ring[pool->next % POOL_GROUPS].free;
 
@@ -128,7 +128,7 @@ static int refill(struct cache *cache, bool *is_barren)
             pool->ring[pool->end % POOL_GROUPS].group = (uint32_t)pool->hand;
             pool->ring[pool->end++ % POOL_GROUPS].free = free;
         }
-        found += count_bits(free);
+        found += viola_count_bits(free);
         if (++pool->hand < cache->slot_count / WINDOW_BLOCKS)
             continue;
         pool->hand = 0;

@@ -37,7 +37,7 @@ static void promote(struct cache *cache, struct window *window)
 {
     uint32_t changed = 0;
 
-    for_each_bit (i, window->valid) {
+    viola_for_each_bit (i, window->valid) {
         uint32_t *state = &window->entries[i].state, before = *state;
 
         *state = before & IS_UNREAD ? before & ~(uint32_t)IS_UNREAD : before | IS_HOT | IS_RECENT;
@@ -52,8 +52,8 @@ static void learn(const struct reading *reading, struct window *window)
     uint32_t misses = window->wanted & ~window->valid;
 
     if (reading->purpose == FOR_CLIENT || reading->purpose == FOR_BYPASS) {
-        cache->hits += count_bits(window->valid);
-        cache->misses += count_bits(misses);
+        cache->hits += viola_count_bits(window->valid);
+        cache->misses += viola_count_bits(misses);
     }
     if (!takes_new_blocks(cache) || reading->purpose == FOR_BYPASS ||
         reading->purpose == FOR_DESTAGE)
@@ -61,7 +61,7 @@ static void learn(const struct reading *reading, struct window *window)
     if (reading->promotes)
         promote(cache, window);
     misses &= mask_of(window->first, (struct blocks){0, whole_blocks_end(reading->request)});
-    for_each_bit (i, misses)
+    viola_for_each_bit (i, misses)
         evict_note_miss(cache, window->first + i);
     if (misses)
         slots_write(cache, window, misses, misses,

@@ -47,7 +47,7 @@ static int transfer_blocks(struct transfer *transfer, uint32_t mask)
     const struct entry *entries = transfer->window->entries;
     size_t count = 0;
 
-    for_each_bit (i, mask) {
+    viola_for_each_bit (i, mask) {
         if (count && (mask >> (i - 1) & 1) && entries[i].slot == entries[i - 1].slot + 1 &&
             !((entries[i].state ^ entries[i - 1].state) & IS_DIRTY)) {
             transfer->runs[count - 1].count++;
@@ -76,11 +76,11 @@ int slots_write(struct cache *cache, struct window *window, uint32_t mask, uint3
 
     if (!fresh)
         return transfer_blocks(&transfer, mask);
-    if (!pool_await(cache, count_bits(fresh)))
+    if (!pool_await(cache, viola_count_bits(fresh)))
         return -ENOSPC;
 
     uint64_t ticket = pool_take(cache, window, fresh);
-    for_each_bit (i, fresh) {
+    viola_for_each_bit (i, fresh) {
         uint32_t heat =
             window->valid >> i & 1 ? window->entries[i].state & (IS_HOT | IS_RECENT) : 0;
 

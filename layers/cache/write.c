@@ -77,7 +77,7 @@ int drop_blocks(struct cache *cache, struct blocks blocks, bool is_dirty, uint32
             break;
 
         uint32_t mask = is_dirty ? window.dirty : window.valid & ~window.dirty;
-        for_each_bit (i, window.valid)
+        viola_for_each_bit (i, window.valid)
             *flags |= window.entries[i].state;
         window_set(cache, &window, mask, 0);
         err = window_store(cache, &window, mask);

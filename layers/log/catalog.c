@@ -228,6 +228,7 @@ int disk_create(struct log *log, const char *name, uint64_t size, uint64_t quota
         return err;
 
     struct disk *disk = disks->by_id[id];
+    assert(disk);
     err = save(log, disk, listing);
     if (err) {
         forget(log, disk);
@@ -274,6 +275,7 @@ int disk_resize(struct log *log, struct disk *disk, uint64_t size)
 
     int err = disk->node ? viola_may_grow_volume(disk->node) : 0;
     while (!err && (disk->listing.flags & HAS_TAIL)) {
+        assert(disk->listing.size);
         err = clear_some_tail(log, disk);
         viola_sleep(0);
     }

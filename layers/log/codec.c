@@ -95,7 +95,7 @@ int codec_unpack(struct codec *codec, const void *stored, size_t length, void *b
     }
     memcpy(&prefix, stored, PREFIX_BYTES);
 
-    size_t packed = prefix % bit(KIND_SHIFT), expanded = 0;
+    size_t packed = prefix % viola_bit(KIND_SHIFT), expanded = 0;
     if (PREFIX_BYTES + packed > length)
         return VIOLA_CORRUPT;
     if (prefix >> KIND_SHIFT == LZ4)

@@ -18,8 +18,8 @@ int evacuate_member(struct log *log, const char *name)
         return viola_fail(node, EBUSY, "it is emptying a child; 'violactl wait %s' waits for that",
                           viola_name(node));
 
-    uint64_t others = log->members.roles & ~bit(member.role);
-    if (count_bits(others) <= log->parity)
+    uint64_t others = log->members.roles & ~viola_bit(member.role);
+    if (viola_count_bits(others) <= log->parity)
         return viola_fail(node, EBUSY, "with 'parity = %" PRIu64 "' it cannot do without '%s'",
                           log->parity, name);
     if (!member.is_retired && log->live > space_capacity(log, others))

@@ -95,7 +95,7 @@ static int read_through_parity(struct log *log, const struct extent *extent,
         rows = stripe->rows;
     }
 
-    size_t image_bytes = (1 + count_bits(stripe->roles) * rows) * BLOCK_BYTES;
+    size_t image_bytes = (1 + viola_count_bits(stripe->roles) * rows) * BLOCK_BYTES;
     char *memory = viola_buffer_get(log->node, image_bytes + extent->length);
     int err = image_find_in_segment(log, &image, memory, stripe->position);
     if (!err &&

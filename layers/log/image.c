@@ -5,7 +5,7 @@
 
 static bool makes_sense(const struct log *log, const struct stripe *stripe)
 {
-    return stripe->parity == log->parity && count_bits(stripe->roles) > log->parity &&
+    return stripe->parity == log->parity && viola_count_bits(stripe->roles) > log->parity &&
            stripe->rows <= stripe_most_rows(log, stripe->position, stripe->roles, UINT64_MAX) &&
            stripe->data_bytes <= MOST_BODY_BYTES && stripe->record_bytes <= MOST_RECORD_BYTES &&
            stripe_least_rows(log, stripe) <= stripe->rows &&
@@ -30,7 +30,7 @@ int image_find(struct log *log, struct image *image, void *memory, const struct 
     unsigned unreadable = 0;
 
     *image = (struct image){log, memory};
-    for (unsigned column = 0; column < count_bits(wanted->roles); column++) {
+    for (unsigned column = 0; column < viola_count_bits(wanted->roles); column++) {
         int slot = member_with(log, stripe_role(log, wanted, column), wanted->position, 1);
         int err = slot < 0 ? slot
                            : viola_read(viola_member(log->node, (size_t)slot), memory, BLOCK_BYTES,
@@ -92,7 +92,7 @@ static void load_column(struct image *image, unsigned column)
     for (uint32_t row = image->first; row < image->first + image->count; row++) {
         err = goes_singly ? transfer(image, VIOLA_READ, column, row, 1) : err;
         is_unreadable |= err && err != VIOLA_CORRUPT;
-        image->bad[column] |= err || !is_right(image, column, row) ? bit(row) : 0;
+        image->bad[column] |= err || !is_right(image, column, row) ? viola_bit(row) : 0;
     }
     image->unreadable += is_unreadable;
 }
@@ -123,20 +123,20 @@ static uint64_t bad_columns(const struct image *image, uint32_t row)
 static void restore_rows(struct image *image, uint32_t first, uint32_t end, uint64_t bad)
 {
     const struct stripe *stripe = &image->header->stripe;
-    bool can_restore = !first || count_bits(bad) <= stripe->parity;
+    bool can_restore = !first || viola_count_bits(bad) <= stripe->parity;
     void *cells[MOST_ROLES];
 
-    for (unsigned column = 0; column < count_bits(stripe->roles); column++)
+    for (unsigned column = 0; column < viola_count_bits(stripe->roles); column++)
         cells[column] = image_cell(image, column, first);
     if (first && can_restore)
         parity_restore(data_columns(image->log, stripe->roles), stripe->parity,
                        (end - first) * BLOCK_BYTES, cells, bad);
-    for_each_bit (column, bad) {
+    viola_for_each_bit (column, bad) {
         if (!first)
             memcpy(image_cell(image, (unsigned)column, 0), image->header, BLOCK_BYTES);
         for (uint32_t row = first; row < end; row++)
             image->lost[column] |=
-                can_restore && is_right(image, (unsigned)column, row) ? 0 : bit(row);
+                can_restore && is_right(image, (unsigned)column, row) ? 0 : viola_bit(row);
     }
 }
 
@@ -150,7 +150,7 @@ static bool is_flawless(const struct image *image)
 
 void image_load(struct image *image, uint32_t first, uint32_t count, bool is_thorough)
 {
-    unsigned width = count_bits(image->header->stripe.roles);
+    unsigned width = viola_count_bits(image->header->stripe.roles);
     unsigned at_once = is_thorough ? width : width - (unsigned)image->log->parity;
 
     *image = (struct image){image->log, image->header, first, count};
@@ -177,7 +177,7 @@ void image_repair(struct image *image)
         uint64_t rows = image->slots[column] < 0 ? 0 : image->bad[column] & ~image->lost[column];
         uint64_t repaired = 0;
 
-        for_each_bit (row, rows & all_rows(image))
+        viola_for_each_bit (row, rows & all_rows(image))
             repaired += transfer(image, VIOLA_WRITE, column, (uint32_t)row, 1) == 0;
         log->repaired += repaired;
         if (repaired)
@@ -192,7 +192,7 @@ uint64_t image_lost_cells(const struct image *image)
 
     for (unsigned column = 0; column < data_columns(image->log, image->header->stripe.roles);
          column++)
-        count += count_bits(image->lost[column]);
+        count += viola_count_bits(image->lost[column]);
     return count;
 }
 
@@ -206,7 +206,7 @@ int image_copy(const struct image *image, uint64_t offset, size_t length, void *
         uint32_t row = (uint32_t)(1 + cell % rows);
 
         part = viola_min(length - done, BLOCK_BYTES - skip);
-        if (image->lost[column] & bit(row))
+        if (image->lost[column] & viola_bit(row))
             return VIOLA_CORRUPT;
         if (data)
             memcpy((char *)data + done, image_cell(image, column, row) + skip, part);

@@ -62,7 +62,7 @@ static void log_schema(struct viola_node *node, struct viola_schema *schema)
 
 static bool log_suffices(struct viola_node *node, uint64_t roles, uint64_t whole)
 {
-    return count_bits(roles & ~whole) <= ((const struct log *)viola_state(node))->parity;
+    return viola_count_bits(roles & ~whole) <= ((const struct log *)viola_state(node))->parity;
 }
 
 static int log_format(struct viola_node *node)

@@ -26,21 +26,6 @@
 /* The blocks of the widest stripe with its headers, and one more header. */
 #define IMAGE_BYTES ((MOST_CELLS + MOST_ROLES + 1) * BLOCK_BYTES)
 
-#define for_each_bit(index, mask)                                                                  \
-    for (uint64_t rest_##index = (mask), index;                                                    \
-         rest_##index && ((index) = (uint64_t)__builtin_ctzll(rest_##index), true);                \
-         rest_##index &= rest_##index - 1)
-
-static inline uint64_t bit(uint64_t index)
-{
-    return UINT64_C(1) << index;
-}
-
-static inline unsigned count_bits(uint64_t mask)
-{
-    return (unsigned)__builtin_popcountll(mask);
-}
-
 enum segment_state {
     SEGMENT_FREE,
     SEGMENT_OPEN, /* it may get more live blocks */
@@ -193,7 +178,7 @@ int member_with(struct log *log, unsigned role, uint64_t position, uint64_t rows
 /* stripe.c */
 static inline unsigned data_columns(const struct log *log, uint64_t roles)
 {
-    return count_bits(roles) - (unsigned)log->parity;
+    return viola_count_bits(roles) - (unsigned)log->parity;
 }
 
 /* The most rows of body for a stripe with so many bytes at most. Zero if none fit. */
@@ -205,7 +190,7 @@ unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigne
 
 static inline size_t stripe_size(const struct stripe *stripe)
 {
-    return count_bits(stripe->roles) * (stripe->rows + 1) * BLOCK_BYTES;
+    return viola_count_bits(stripe->roles) * (stripe->rows + 1) * BLOCK_BYTES;
 }
 
 /* Lays out fragments with their parity and headers. `data` may be `fragments` itself. May wait. */

@@ -196,8 +196,9 @@ static int drain_stripe(struct image *image, void *context)
         const struct record *record = (const struct record *)(memory->source_records + at);
         uint64_t live = memory->live[at / SMALLEST_RECORD];
 
-        for_each_bit (index, live)
-            err = err ? err : copy_block(migration, image, record, index, live << 1 & bit(index));
+        viola_for_each_bit (index, live)
+            err = err ? err
+                      : copy_block(migration, image, record, index, live << 1 & viola_bit(index));
         at += record_size(record);
     }
     cleaner_earn(log, migration->gain * (stripe->rows + 1) / log->geometry.segment_rows);

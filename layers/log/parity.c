@@ -24,13 +24,13 @@ static void restore_data(unsigned data, unsigned parity, size_t length, void **c
 
     gf_gen_rs_matrix(code, (int)(data + parity), (int)data);
     for (size_t column = 0, found = 0; found < data; column++) {
-        if (bad & bit(column))
+        if (bad & viola_bit(column))
             continue;
         memcpy(known + found * data, code + column * data, data);
         sources[found++] = cells[column];
     }
     gf_invert_matrix(known, inverse, (int)data);
-    for_each_bit (column, bad & (bit(data) - 1)) {
+    viola_for_each_bit (column, bad & (viola_bit(data) - 1)) {
         memcpy(wanted + target_count * data, inverse + column * data, data);
         targets[target_count++] = cells[column];
     }
@@ -40,7 +40,7 @@ static void restore_data(unsigned data, unsigned parity, size_t length, void **c
 
 void parity_restore(unsigned data, unsigned parity, size_t length, void **cells, uint64_t bad)
 {
-    if (bad & (bit(data) - 1))
+    if (bad & (viola_bit(data) - 1))
         restore_data(data, parity, length, cells, bad);
     if (bad >> data)
         parity_compute(data, parity, length, cells);

@@ -35,11 +35,11 @@ static int rebuild_fragment(struct image *image, void *context)
      * may work the next time, so it gets one more. */
     if (image->lost[column] && image->unreadable > log->parity)
         image_load(image, 0, stripe->rows + 1, true);
-    for_each_bit (row, image->lost[column])
+    viola_for_each_bit (row, image->lost[column])
         memset(image_cell(image, column, (uint32_t)row), 0, BLOCK_BYTES);
     if (image->lost[column])
-        viola_log(log->node, "%u blocks of '%s' cannot be rebuilt", count_bits(image->lost[column]),
-                  rebuild->member.name);
+        viola_log(log->node, "%u blocks of '%s' cannot be rebuilt",
+                  viola_count_bits(image->lost[column]), rebuild->member.name);
     result = viola_write(viola_member(log->node, rebuild->slot), image_cell(image, column, 0),
                          length, offset, 0);
     log->rebuilt += result ? 0 : length;
@@ -56,7 +56,7 @@ static int rebuild_segments(void *context, size_t unused)
         uint32_t index = rebuild->next++;
         const struct segment *segment = &log->space.segments[index];
 
-        if (!segment_is_in_use(segment) || !(segment->row.roles & bit(rebuild->member.role)))
+        if (!segment_is_in_use(segment) || !(segment->row.roles & viola_bit(rebuild->member.role)))
             continue;
 
         void *memory = viola_buffer_get(log->node, IMAGE_BYTES);

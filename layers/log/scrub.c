@@ -35,7 +35,7 @@ static int scrub_stripe(struct image *image, void *context)
     for (size_t at = 0; !err && at < stripe->record_bytes;) {
         const struct record *record = (const struct record *)(memory->records + at);
 
-        for_each_bit (index, memory->live[at / SMALLEST_RECORD]) {
+        viola_for_each_bit (index, memory->live[at / SMALLEST_RECORD]) {
             const struct stored_block *block = &record->blocks[index];
 
             scrub->live += charge_for(block->length * GRAIN);

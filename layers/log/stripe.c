@@ -29,7 +29,7 @@ unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigne
     uint64_t turn = stripe->position / viola_min(log->geometry.segment_rows, MOST_ROWS + 1);
     unsigned roles = stripe->roles;
 
-    for (uint64_t skip = (column + turn) % count_bits(roles); skip; skip--)
+    for (uint64_t skip = (column + turn) % viola_count_bits(roles); skip; skip--)
         roles &= roles - 1;
     return (unsigned)__builtin_ctz(roles);
 }
@@ -75,7 +75,7 @@ static void build(void *context)
     const struct stripe *stripe = building->stripe;
     const char *data = building->data, *records = building->records;
     char *fragments = building->fragments;
-    unsigned width = count_bits(stripe->roles), columns = data_columns(log, stripe->roles);
+    unsigned width = viola_count_bits(stripe->roles), columns = data_columns(log, stripe->roles);
     uint64_t length = stripe->rows * BLOCK_BYTES, end = stripe->data_bytes + stripe->record_bytes;
     struct header *header = (struct header *)fragments;
     void *cells[MOST_ROLES];
@@ -131,7 +131,7 @@ static int write_fragment(void *context, size_t column)
     uint64_t length = (delivery->stripe->rows + 1) * BLOCK_BYTES;
     unsigned role = stripe_role(log, delivery->stripe, (unsigned)column);
 
-    for_each_bit (slot, log->members.slots_of_role[role]) {
+    viola_for_each_bit (slot, log->members.slots_of_role[role]) {
         int err = viola_write(viola_member(log->node, slot), delivery->fragments + column * length,
                               length, delivery->stripe->position * BLOCK_BYTES, 0);
 
@@ -150,7 +150,7 @@ int stripe_write(struct log *log, const struct stripe *stripe, const char *fragm
 
     if (err)
         return err;
-    err = viola_parallel(count_bits(stripe->roles), write_fragment,
+    err = viola_parallel(viola_count_bits(stripe->roles), write_fragment,
                          &(struct delivery){log, stripe, fragments});
     viola_intent_end(log->node, &intent);
     return err;

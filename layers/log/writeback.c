@@ -36,7 +36,7 @@ static void pause_after(struct log *log, const char *step, int err, struct viola
 
 static void note_written(struct staging *staging, uint64_t index)
 {
-    staging->written_early |= bit(index - staging->written);
+    staging->written_early |= viola_bit(index - staging->written);
     for (; staging->written_early & 1; staging->written_early >>= 1)
         staging->written++;
     viola_wake(&staging->progress);

@@ -91,7 +91,7 @@ struct sink {
 };
 
 /* handshake.c: both block. */
-void handshake_run(void *handshake);
+void handshake_run(void *argument); /* a struct handshake */
 void handshake_abandon(struct handshake *handshake);
 
 /* link.c */
@@ -116,4 +116,4 @@ bool backlog_is_empty(const struct sink *sink);
 int backlog_open(struct sink *sink);
 int backlog_resend(struct sink *sink);
 int backlog_flush(struct sink *sink);
-void backlog_tend(void *sink);
+void backlog_tend(void *argument); /* a struct sink */

@@ -248,7 +248,7 @@ static int publish_all(struct pool *pool)
     int err = 0;
 
     for (size_t i = 0; !err && i < 2 * count; i++) {
-        struct version *version = pool->named.items[i % count];
+        struct version *version = pool->named.items[i < count ? i : i - count];
 
         if (is_volume(version) == (i < count) && !(err = version_publish(pool, version)))
             published++;
@@ -262,8 +262,8 @@ static int publish_all(struct pool *pool)
 
 int catalog_load(struct pool *pool)
 {
-    pool->all.items = calloc(MOST_VERSIONS, sizeof(void *));
-    pool->named.items = calloc(VIOLA_MAX_VOLUMES, sizeof(void *));
+    pool->all = (struct versions){.items = calloc(MOST_VERSIONS, sizeof(void *))};
+    pool->named = (struct versions){.items = calloc(VIOLA_MAX_VOLUMES, sizeof(void *))};
 
     int err = pool->all.items && pool->named.items ? read_listings(pool) : -ENOMEM;
     if (!err)

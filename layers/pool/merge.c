@@ -40,8 +40,10 @@ static int pull_row(struct edit *edit, uint64_t row)
 
     if (!err)
         err = map_load(edit->pool, dead, row, &older);
+    if (err)
+        return err;
 
-    int is_needless = err ? err : map_is_needless(edit->pool, dead, row, newer.entries);
+    int is_needless = map_is_needless(edit->pool, dead, row, newer.entries);
     if (is_needless < 0)
         return is_needless;
     for (size_t i = 0; older.id == dead->saved.id && i < ROW_BLOCKS; i++)

@@ -103,7 +103,8 @@ int route_drop(struct pool *pool, struct route *route)
     viola_delete(&transaction, ROUTES, &route->serial);
     if (err || (err = viola_commit(&transaction, 0)))
         return err;
-    route->is_dropped = route->is_cancelled = true;
+    route->is_dropped = true;
+    route->is_cancelled = true;
     schedule_show(pool);
 
     struct route **link = &pool->routes;

@@ -219,7 +219,8 @@ int transfer_run(struct transfer *transfer)
     lock_catalog(pool);
     if (!route->is_dropped && !saved->common && !saved->pending && !saved->every)
         route_drop(pool, route);
-    route->is_running = route->is_cancelled = false;
+    route->is_running = false;
+    route->is_cancelled = false;
     pool->transfers--;
     if (route->is_dropped)
         free(route);

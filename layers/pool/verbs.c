@@ -23,9 +23,10 @@ enum kind {
 static int parse_name(struct viola_node *node, const char *text, unsigned kinds, const char **name)
 {
     *name = viola_volume_name(node, text);
-    if (!*name)
-        return viola_fail(node, EINVAL, "'%.80s' does not start with '%s/'", text,
-                          viola_name(node));
+    if (!*name) {
+        viola_fail(node, EINVAL, "'%.80s' does not start with '%s/'", text, viola_name(node));
+        return -EINVAL;
+    }
 
     const char *at = strchr(*name, '@');
     int err = viola_check_name(node, *name, strcspn(*name, "@"));

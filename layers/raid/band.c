@@ -74,7 +74,7 @@ static uint64_t span_columns(const struct span *span, uint64_t *width)
         *width = span->end - span->start;
         return column_at(raid, span->start, first_cell(raid, span));
     }
-    for_each_bit (cell, raid->data_mask) {
+    viola_for_each_bit (cell, raid->data_mask) {
         uint64_t from = column_at(raid, span->start, cell), to = column_at(raid, span->end, cell);
 
         first = from < to ? viola_min(first, from) : first;
@@ -193,14 +193,14 @@ static uint64_t next_band(struct cursor *cursor, uint64_t *column, uint64_t *wid
         uint64_t end = raid->chunk, cells = 0;
 
         *column = cursor->column;
-        for_each_bit (cell, cursor->cells) {
+        viola_for_each_bit (cell, cursor->cells) {
             uint64_t from = column_at(raid, cursor->span->start, cell);
             uint64_t to = column_at(raid, cursor->span->end, cell);
 
             if (from == to || to <= *column)
                 continue;
             end = viola_min(end, from > *column ? from : to);
-            cells |= from > *column ? 0 : bit(cell);
+            cells |= from > *column ? 0 : viola_bit(cell);
         }
         cursor->column = cells ? viola_min(end, *column + raid->band_bytes) : end;
         *width = cursor->column - *column;
@@ -232,7 +232,7 @@ int span_run_bands(struct span *span, bool by_cell, band_work *work)
     if (is_within_grain(raid, span) && span->end - span->start <= raid->band_bytes) {
         column = span_columns(span, &width);
 
-        struct band band = band_of(span, column, width, bit(first_cell(raid, span)));
+        struct band band = band_of(span, column, width, viola_bit(first_cell(raid, span)));
         return band_run(&band, work);
     }
 

@@ -3,7 +3,7 @@
 
 static uint64_t place(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row)
 {
-    return bit((cell + row) % shape->members);
+    return viola_bit((cell + row) % shape->members);
 }
 
 LAYOUT(.level = "chained", .fewest_members = 3, .rows = 2, .copies = 2, .place = place)

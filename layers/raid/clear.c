@@ -15,10 +15,10 @@ static int trim_next_member(void *context, size_t unused)
 {
     struct trimming *trimming = context;
     const struct raid *raid = viola_state(trimming->node);
-    uint8_t slot = (uint8_t)lowest_bit(trimming->slots);
+    uint8_t slot = (uint8_t)viola_lowest_bit(trimming->slots);
     struct holder holder = {trimming->offset, raid->slots[slot].tenure, slot};
 
-    trimming->slots &= ~bit(slot);
+    trimming->slots &= ~viola_bit(slot);
     holder_submit(trimming->node, &holder, VIOLA_TRIM, 0, NULL, trimming->length);
     return 0;
 }
@@ -33,14 +33,14 @@ static int release_run(struct viola_node *node, uint64_t first, uint64_t end)
     raid->trimmed_at = ++raid->clock;
     if (!err)
         err = viola_sync(node);
-    for_each_bit (slot, raid->present)
+    viola_for_each_bit (slot, raid->present)
         err = err ? err : lost_set(node, slot, trimming.offset, trimming.length, false);
     if (!err)
         err = viola_intent_begin(node, &intent, trimming.offset, trimming.length);
     if (err)
         return err;
     trimming.slots = raid->in;
-    viola_parallel(count_bits(trimming.slots), trim_next_member, &trimming);
+    viola_parallel(viola_count_bits(trimming.slots), trim_next_member, &trimming);
     viola_intent_end(node, &intent);
     return 0;
 }

@@ -28,7 +28,7 @@ static void add_moved(symbol *restrict diagonals, const char *block, unsigned ce
 static void add_cells(symbol *diagonals, char **cells, uint64_t mask, size_t at)
 {
     for (; mask; mask &= mask - 1)
-        add_moved(diagonals, cells[lowest_bit(mask)] + at, lowest_bit(mask));
+        add_moved(diagonals, cells[viola_lowest_bit(mask)] + at, viola_lowest_bit(mask));
 }
 
 /* The opposite of add_moved(), given that the imaginary symbol is zero. */
@@ -42,7 +42,7 @@ static void extract(char *block, const symbol *diagonals, unsigned cell)
 
 static void encode(const struct shape *shape, char **cells, size_t length)
 {
-    uint64_t data = bit(shape->data_cells) - 1;
+    uint64_t data = viola_bit(shape->data_cells) - 1;
 
     parity_sum(cells, data, cells[shape->data_cells], length);
     for (size_t at = 0; at < length; at += BLOCK_BYTES) {
@@ -81,9 +81,9 @@ static void untangle(char *block, const symbol *diagonals, unsigned first, unsig
 
 static void recover(const struct shape *shape, char **cells, uint64_t known, size_t length)
 {
-    uint64_t data = bit(shape->data_cells) - 1, rows = bit(shape->data_cells);
+    uint64_t data = viola_bit(shape->data_cells) - 1, rows = viola_bit(shape->data_cells);
     uint64_t missing = data & ~known;
-    unsigned first = lowest_bit(missing), last = 63 - (unsigned)__builtin_clzll(missing);
+    unsigned first = viola_lowest_bit(missing), last = 63 - (unsigned)__builtin_clzll(missing);
 
     for (size_t at = 0; (first != last || !(known & rows)) && at < length; at += BLOCK_BYTES) {
         symbol diagonals[PRIME] = {0};
@@ -96,11 +96,11 @@ static void recover(const struct shape *shape, char **cells, uint64_t known, siz
         }
         /* The rows give the sum of both, which turns the last into the first. */
         for (uint64_t rest = known & (data | rows); rest; rest &= rest - 1)
-            add_moved(diagonals, cells[lowest_bit(rest)] + at, last);
+            add_moved(diagonals, cells[viola_lowest_bit(rest)] + at, last);
         untangle(cells[first] + at, diagonals, first, last);
     }
     if (known & rows)
-        parity_sum(cells, (data | rows) & ~bit(last), cells[last], length);
+        parity_sum(cells, (data | rows) & ~viola_bit(last), cells[last], length);
 }
 
 static const struct code code = {2, encode, toggle, recover};

@@ -15,7 +15,7 @@ static int extend(struct viola_node *node, uint64_t slots, uint64_t from, uint64
     struct viola_transaction transaction;
     int err = 0;
 
-    for_each_bit (slot, slots)
+    viola_for_each_bit (slot, slots)
         err = err ? err : viola_mark_stale(node, slot, from, to - from);
     viola_begin(node, &transaction);
     viola_put_object(&transaction, MIRRORED, &to, sizeof(to));
@@ -35,7 +35,7 @@ int in_place_format(struct viola_node *node)
                 node, ENOSPC, "'%s' is too small: it has %" PRIu64 " bytes, and '%s' has %" PRIu64,
                 viola_child_name(leg), viola_size(leg), viola_child_name(first), viola_size(first));
     }
-    return extend(node, bit(count) - 2, 0, viola_size(first));
+    return extend(node, viola_bit(count) - 2, 0, viola_size(first));
 }
 
 static int first_slot(struct viola_node *node)
@@ -53,10 +53,11 @@ int in_place_follow_size(struct viola_node *node)
     int err = viola_get_object(node, MIRRORED, &mirrored, sizeof(mirrored));
     if (!err && size > mirrored && raid->whole && !viola_is_read_only(node)) {
         int first = first_slot(node);
-        uint64_t sources =
-            first >= 0 && (raid->whole & bit((size_t)first)) ? bit((size_t)first) : raid->whole;
+        uint64_t sources = first >= 0 && (raid->whole & viola_bit((size_t)first))
+                               ? viola_bit((size_t)first)
+                               : raid->whole;
 
-        err = extend(node, raid->present & ~bit(lowest_bit(sources)), mirrored, size);
+        err = extend(node, raid->present & ~viola_bit(viola_lowest_bit(sources)), mirrored, size);
         err = err ? err : viola_sync(node);
         mirrored = size;
         members_refresh(node);
@@ -73,7 +74,7 @@ int in_place_leave(struct viola_node *node)
     int slot = first_slot(node);
 
     if (!raid->is_in_place ||
-        (slot >= 0 && (raid->whole & bit((size_t)slot)) &&
+        (slot >= 0 && (raid->whole & viola_bit((size_t)slot)) &&
          lost_find(node, (size_t)slot, &(uint64_t){0}, raid->member_bytes) == -ENOENT))
         return 0;
     return viola_fail(node, EBUSY, "its first child '%s' does not have all of the data",

@@ -6,7 +6,7 @@ static uint64_t place(const struct shape *shape, uint64_t stripe, unsigned cell,
 {
     uint64_t distance = row ? 1 + stripe % (shape->members - 1) : 0;
 
-    return bit((cell + distance) % shape->members);
+    return viola_bit((cell + distance) % shape->members);
 }
 
 LAYOUT(.level = "interleaved", .fewest_members = 3, .rows = 2, .copies = 2, .place = place)

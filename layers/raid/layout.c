@@ -35,10 +35,10 @@ uint64_t place_left_symmetric(const struct shape *shape, uint64_t stripe, unsign
 {
     unsigned members = shape->members, first_check = members - 1 - (unsigned)(stripe % members);
 
-    return bit((first_check + members - shape->data_cells + cell) % members);
+    return viola_bit((first_check + members - shape->data_cells + cell) % members);
 }
 
 uint64_t place_fixed(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row)
 {
-    return bit(cell);
+    return viola_bit(cell);
 }

@@ -41,21 +41,6 @@ struct layout {
     uint64_t (*place)(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row);
 };
 
-static inline uint64_t bit(uint64_t index)
-{
-    return UINT64_C(1) << index;
-}
-
-static inline unsigned count_bits(uint64_t mask)
-{
-    return (unsigned)__builtin_popcountll(mask);
-}
-
-static inline unsigned lowest_bit(uint64_t mask)
-{
-    return (unsigned)__builtin_ctzll(mask);
-}
-
 /* layout.c */
 extern char layout_levels[]; /* separated by '|' */
 void layout_register(const struct layout *layout);

@@ -38,7 +38,7 @@ static void solve(const struct shape *shape, char **cells, uint64_t known, unsig
     int count = 0;
 
     for (; known; known &= known - 1) {
-        unsigned cell = lowest_bit(known);
+        unsigned cell = viola_lowest_bit(known);
         unsigned char factor = cell < shape->data_cells    ? p ^ weight(cell)
                                : cell == shape->data_cells ? p
                                                            : 1;
@@ -52,14 +52,14 @@ static void solve(const struct shape *shape, char **cells, uint64_t known, unsig
 
 static void recover(const struct shape *shape, char **cells, uint64_t known, size_t length)
 {
-    uint64_t data = bit(shape->data_cells) - 1, p = bit(shape->data_cells);
+    uint64_t data = viola_bit(shape->data_cells) - 1, p = viola_bit(shape->data_cells);
     uint64_t missing = data & ~known;
-    unsigned first = lowest_bit(missing), last = 63 - (unsigned)__builtin_clzll(missing);
+    unsigned first = viola_lowest_bit(missing), last = 63 - (unsigned)__builtin_clzll(missing);
 
     if (first != last || !(known & p))
         solve(shape, cells, known, first, first == last ? 0 : weight(last), length);
     if (known & p)
-        parity_sum(cells, (data | p) & ~bit(last), cells[last], length);
+        parity_sum(cells, (data | p) & ~viola_bit(last), cells[last], length);
 }
 
 static const struct code code = {2, encode, toggle, recover};

@@ -16,7 +16,7 @@ uint64_t band_absent_cells(const struct band *band)
     size_t count = band_holders(band, absent, holders);
     for (const struct holder *holder = holders; holder < holders + count; holder++)
         if (viola_is_stale(band->node, holder->slot, holder->offset, band->width) == 0)
-            absent &= ~bit(holder->cell);
+            absent &= ~viola_bit(holder->cell);
     return absent;
 }
 
@@ -35,11 +35,12 @@ static uint64_t rank(const struct band *band, const struct holder *holder)
 {
     const struct raid *raid = band->raid;
     const struct slot *slot = &raid->slots[holder->slot];
-    uint64_t avoidance = raid->avoided & bit(holder->slot) ? bit(63) : 0;
+    uint64_t avoidance = raid->avoided & viola_bit(holder->slot) ? viola_bit(63) : 0;
 
     if (band->is_steady || (raid->is_rotational && slot->next_offset == holder->offset))
         return avoidance;
-    return avoidance | (uint64_t)(slot->reads_in_flight + 1) << 48 | slot->last_turn % bit(48);
+    return avoidance | (uint64_t)(slot->reads_in_flight + 1) << 48 |
+           slot->last_turn % viola_bit(48);
 }
 
 static int read_holder(struct band *band, const struct holder *holder)
@@ -63,13 +64,13 @@ static bool read_cell(struct band *band, uint64_t cell)
 {
     struct holder holders[VIOLA_MAX_MEMBERS];
 
-    for (size_t count = band_holders(band, bit(cell), holders); count;) {
+    for (size_t count = band_holders(band, viola_bit(cell), holders); count;) {
         struct holder *best = holders;
 
         for (struct holder *other = holders + 1; other < holders + count; other++)
             best = rank(band, other) < rank(band, best) ? other : best;
         if (holder_is_sound(band->node, best, band->width) != 1) {
-            band->span->has_met_damage |= (band->raid->whole & bit(best->slot)) != 0;
+            band->span->has_met_damage |= (band->raid->whole & viola_bit(best->slot)) != 0;
         } else if (read_holder(band, best) == 0) {
             band->sources[cell] = (uint8_t)(best->slot + 1);
             return true;
@@ -88,13 +89,13 @@ static int read_next_cell(void *context, size_t unused)
 {
     struct reading *reading = context;
     struct band *band = reading->band;
-    uint64_t cell = lowest_bit(reading->cells);
+    uint64_t cell = viola_lowest_bit(reading->cells);
 
-    reading->cells &= ~bit(cell);
+    reading->cells &= ~viola_bit(cell);
     if (read_cell(band, cell))
-        band->known |= bit(cell);
+        band->known |= viola_bit(cell);
     else
-        band->failed |= bit(cell);
+        band->failed |= viola_bit(cell);
     return 0;
 }
 
@@ -103,7 +104,7 @@ static void find_room(struct band *band, uint64_t cells)
 {
     const struct raid *raid = band->raid;
 
-    for_each_bit (cell, cells) {
+    viola_for_each_bit (cell, cells) {
         if (band->contents[cell])
             continue;
         if (!band->buffer)
@@ -131,7 +132,7 @@ int band_load(struct band *band, uint64_t wanted)
     unsigned enough = raid->shape.data_cells;
 
     while (wanted & ~band->known) {
-        if (raid->checks && count_bits(band->known) >= enough) {
+        if (raid->checks && viola_count_bits(band->known) >= enough) {
             derive(band, wanted);
             break;
         }
@@ -140,13 +141,13 @@ int band_load(struct band *band, uint64_t wanted)
         uint64_t others = (raid->data_mask | raid->check_mask) & ~useless;
         struct reading reading = {band, wanted & ~band->known & ~useless};
 
-        for_each_bit (cell, raid->checks && (wanted & useless) ? others & ~band->known : 0)
-            if (count_bits(band->known | reading.cells) < enough)
-                reading.cells |= bit(cell);
+        viola_for_each_bit (cell, raid->checks && (wanted & useless) ? others & ~band->known : 0)
+            if (viola_count_bits(band->known | reading.cells) < enough)
+                reading.cells |= viola_bit(cell);
         if (!reading.cells)
             return band->is_last_resort ? VIOLA_CORRUPT : BAND_UNREADABLE;
         find_room(band, reading.cells);
-        viola_parallel(count_bits(reading.cells), read_next_cell, &reading);
+        viola_parallel(viola_count_bits(reading.cells), read_next_cell, &reading);
     }
     return 0;
 }

@@ -107,7 +107,7 @@ static void count_lost(struct viola_node *node, size_t slot, uint64_t blocks, bo
     raid->lost_blocks = 0;
     for (size_t each = 0; each < VIOLA_MAX_MEMBERS; each++) {
         raid->lost_blocks += raid->slots[each].lost_blocks;
-        flawed |= raid->slots[each].lost_blocks ? bit(each) : 0;
+        flawed |= raid->slots[each].lost_blocks ? viola_bit(each) : 0;
     }
     viola_set_flawed(node, flawed);
 }
@@ -146,7 +146,7 @@ void lost_count(struct viola_node *node)
         uint64_t blocks = 0;
 
         for (size_t i = 0; i < ROW_BYTES; i++)
-            blocks += count_bits(row[i]);
+            blocks += viola_count_bits(row[i]);
         if (key[0] < VIOLA_MAX_MEMBERS)
             count_lost(node, key[0], blocks, true);
     }

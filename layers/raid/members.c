@@ -67,17 +67,17 @@ void members_refresh(struct viola_node *node)
 
         if (!viola_member_info(node, slot, &info))
             continue;
-        raid->present |= bit(slot);
+        raid->present |= viola_bit(slot);
         raid->slots[slot].role = info.role;
         raid->slots[slot].tenure = info.tenure;
         if (!info.is_in)
             continue;
-        raid->in |= bit(slot);
-        raid->slots_of_role[info.role] |= bit(slot);
-        raid->whole |= info.is_whole ? bit(slot) : 0;
-        whole_roles |= info.is_whole ? bit(info.role) : 0;
-        raid->leaving |= info.is_leaving ? bit(slot) : 0;
-        raid->avoided |= is_listed(info.name, raid->write_mostly) ? bit(slot) : 0;
+        raid->in |= viola_bit(slot);
+        raid->slots_of_role[info.role] |= viola_bit(slot);
+        raid->whole |= info.is_whole ? viola_bit(slot) : 0;
+        whole_roles |= info.is_whole ? viola_bit(info.role) : 0;
+        raid->leaving |= info.is_leaving ? viola_bit(slot) : 0;
+        raid->avoided |= is_listed(info.name, raid->write_mostly) ? viola_bit(slot) : 0;
         raid->is_rotational |= viola_is_rotational(viola_member(node, slot));
     }
     raid->roles = viola_roles(node);
@@ -92,11 +92,11 @@ size_t band_holders(const struct band *band, uint64_t cells, struct holder *hold
     for (unsigned row = 0; row < raid->layout->rows; row++) {
         uint64_t offset = band->stripe * raid->depth + row * raid->chunk + band->column;
 
-        for_each_bit (cell, cells) {
+        viola_for_each_bit (cell, cells) {
             uint64_t roles = raid->layout->place(&raid->shape, band->stripe, (unsigned)cell, row);
 
-            for_each_bit (role, roles & raid->roles)
-                for_each_bit (slot, raid->slots_of_role[role])
+            viola_for_each_bit (role, roles & raid->roles)
+                viola_for_each_bit (slot, raid->slots_of_role[role])
                     holders[count++] = (struct holder){offset, raid->slots[slot].tenure,
                                                        (uint8_t)slot, (uint8_t)cell};
         }
@@ -121,7 +121,8 @@ int holder_submit(struct viola_node *node, const struct holder *holder, enum vio
 {
     struct raid *raid = viola_state(node);
 
-    if (!(raid->present & bit(holder->slot)) || raid->slots[holder->slot].tenure != holder->tenure)
+    if (!(raid->present & viola_bit(holder->slot)) ||
+        raid->slots[holder->slot].tenure != holder->tenure)
         return VIOLA_GONE;
 
     int err = viola_submit(viola_member(node, holder->slot),

@@ -76,7 +76,7 @@ static int restore(const struct repair *repair, struct holder holder, char *cont
 int band_restore(struct band *band, uint64_t cell, char *scratch, bool has_intent)
 {
     struct holder holders[VIOLA_MAX_MEMBERS];
-    size_t count = band_holders(band, bit(cell), holders);
+    size_t count = band_holders(band, viola_bit(cell), holders);
     int err = 0;
 
     for (const struct holder *holder = holders; !err && holder < holders + count; holder++) {
@@ -99,15 +99,15 @@ struct restoring {
 static int restore_next_cell(void *context, size_t unused)
 {
     struct restoring *restoring = context;
-    uint64_t cell = lowest_bit(restoring->cells);
+    uint64_t cell = viola_lowest_bit(restoring->cells);
 
-    restoring->cells &= ~bit(cell);
+    restoring->cells &= ~viola_bit(cell);
     return band_restore(restoring->band, cell, band_room(restoring->band), restoring->has_intent);
 }
 
 static void report_damage(const struct band *band, uint64_t cells)
 {
-    for_each_bit (cell, cells) {
+    viola_for_each_bit (cell, cells) {
         band->raid->damaged++;
         viola_log(band->node, "the block at byte %" PRIu64 " cannot be read or recovered",
                   band_offset(band, cell, 0));
@@ -132,7 +132,7 @@ static int mend_band(struct band *band)
     uint64_t data = raid->checks ? raid->data_mask : band->cells;
 
     band->is_steady = true;
-    band_take_buffer(band, 2 * (size_t)count_bits(data | raid->check_mask));
+    band_take_buffer(band, 2 * (size_t)viola_count_bits(data | raid->check_mask));
 
     int result = band_load(band, data);
     if (result == BAND_UNREADABLE)
@@ -147,7 +147,7 @@ static int mend_band(struct band *band)
     if (!result)
         band_load(band, raid->check_mask);
     struct restoring restoring = {band, band->known, mending == MEND_UNDER_INTENT};
-    return viola_parallel(count_bits(restoring.cells), restore_next_cell, &restoring);
+    return viola_parallel(viola_count_bits(restoring.cells), restore_next_cell, &restoring);
 }
 
 int mend_span(const struct span *span, enum mending mending)

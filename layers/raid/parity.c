@@ -9,7 +9,7 @@ void parity_sum(char **cells, uint64_t mask, char *sum, size_t length)
     int count = 0;
 
     for (; mask; mask &= mask - 1)
-        vectors[count++] = cells[lowest_bit(mask)];
+        vectors[count++] = cells[viola_lowest_bit(mask)];
     vectors[count++] = sum;
     xor_gen(count, (int)length, vectors);
 }
@@ -21,12 +21,12 @@ void parity_toggle(unsigned cell, char *data, char **checks, size_t length)
 
 static void encode(const struct shape *shape, char **cells, size_t length)
 {
-    parity_sum(cells, bit(shape->data_cells) - 1, cells[shape->data_cells], length);
+    parity_sum(cells, viola_bit(shape->data_cells) - 1, cells[shape->data_cells], length);
 }
 
 static void recover(const struct shape *shape, char **cells, uint64_t known, size_t length)
 {
-    parity_sum(cells, known, cells[lowest_bit(~known)], length);
+    parity_sum(cells, known, cells[viola_lowest_bit(~known)], length);
 }
 
 const struct code parity_code = {1, encode, parity_toggle, recover};

@@ -56,7 +56,7 @@ static int raid_check(struct viola_node *node)
         return viola_fail(node, EINVAL,
                           "level %s needs its members in sets of %u, but 'on' names %zu",
                           layout->level, layout->copies, count);
-    if (count_bits(raid->chunk) != 1)
+    if (viola_count_bits(raid->chunk) != 1)
         return viola_fail(node, EINVAL, "'chunk' must be a power of two");
     if (journal_choice(raid) < 0)
         return viola_fail(node, EINVAL,
@@ -88,15 +88,15 @@ static void raid_schema(struct viola_node *node, struct viola_schema *schema)
 static bool raid_suffices(struct viola_node *node, uint64_t roles, uint64_t whole)
 {
     const struct layout *layout = layout_of(node);
-    struct shape shape = shape_of(layout, count_bits(roles));
+    struct shape shape = shape_of(layout, viola_count_bits(roles));
 
     for (uint64_t stripe = 0; stripe < shape.members; stripe++) {
         uint64_t cells = 0;
 
         for (unsigned cell = 0; cell < shape.data_cells + checks_of(layout); cell++)
             for (unsigned row = 0; row < layout->rows; row++)
-                cells |= layout->place(&shape, stripe, cell, row) & whole ? bit(cell) : 0;
-        if (count_bits(cells) < shape.data_cells)
+                cells |= layout->place(&shape, stripe, cell, row) & whole ? viola_bit(cell) : 0;
+        if (viola_count_bits(cells) < shape.data_cells)
             return false;
     }
     return whole != 0;
@@ -129,10 +129,10 @@ static int set_geometry(struct viola_node *node)
     struct raid *raid = viola_state(node);
     const struct layout *layout = raid->layout = layout_of(node);
 
-    raid->shape = shape_of(layout, count_bits(viola_roles(node)));
+    raid->shape = shape_of(layout, viola_count_bits(viola_roles(node)));
     raid->checks = checks_of(layout);
-    raid->data_mask = bit(raid->shape.data_cells) - 1;
-    raid->check_mask = (bit(raid->checks) - 1) << raid->shape.data_cells;
+    raid->data_mask = viola_bit(raid->shape.data_cells) - 1;
+    raid->check_mask = (viola_bit(raid->checks) - 1) << raid->shape.data_cells;
     raid->grain = layout->spreads_blocks ? BLOCK_BYTES : raid->chunk;
     raid->stripe_bytes = raid->shape.data_cells * raid->chunk;
     raid->depth = layout->rows * raid->chunk;
@@ -217,7 +217,7 @@ static int fail_member(struct viola_node *node, struct viola_job *job, const voi
 
     if (slot < 0)
         return viola_fail(node, ENOENT, "'%s' is not one of its members", name);
-    for_each_bit (other, viola_job_is_forced(job) ? 0 : raid->in & ~bit((size_t)slot))
+    viola_for_each_bit (other, viola_job_is_forced(job) ? 0 : raid->in & ~viola_bit((size_t)slot))
         if (lost_find(node, other, &(uint64_t){0}, raid->member_bytes) != -ENOENT)
             return viola_fail(node, EBUSY,
                               "another member has lost blocks, which may need '%s'; scrub first, "

@@ -95,12 +95,6 @@ struct band {
 
 typedef int band_work(struct band *band);
 
-/* NOLINTNEXTLINE(bugprone-macro-parentheses) */
-#define for_each_bit(index, mask)                                                                  \
-    for (uint64_t index##_rest = (mask), index;                                                    \
-         index##_rest && (index = lowest_bit(index##_rest), true);                                 \
-         index##_rest &= index##_rest - 1)
-
 static inline uint64_t stripe_count(const struct raid *raid)
 {
     return viola_divide_up(raid->member_bytes, raid->depth);
@@ -110,7 +104,7 @@ static inline uint64_t stripe_count(const struct raid *raid)
 static inline bool has_redundancy(const struct raid *raid)
 {
     return raid->checks || raid->layout->copies != 1 ||
-           count_bits(raid->present) > raid->shape.members;
+           viola_count_bits(raid->present) > raid->shape.members;
 }
 
 /* band.c */

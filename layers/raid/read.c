@@ -16,11 +16,11 @@ static int read_band(struct band *band)
     bool is_scattered = band->width > grain;
 
     band->is_steady = span_is_in_doubt(band->span);
-    for_each_bit (cell, is_scattered ? 0 : band->cells)
+    viola_for_each_bit (cell, is_scattered ? 0 : band->cells)
         band->contents[cell] = destination(band, cell, 0);
 
     int result = band_load(band, band->cells);
-    for_each_bit (cell, is_scattered && !result ? band->cells : 0)
+    viola_for_each_bit (cell, is_scattered && !result ? band->cells : 0)
         for (uint64_t skip = 0; skip < band->width; skip += grain)
             memcpy(destination(band, cell, skip), band->contents[cell] + skip, grain);
     return result;

@@ -40,7 +40,7 @@ static int rebuild_band(struct band *band)
 {
     const struct rebuild *rebuild = band->span->context;
     struct raid *raid = band->raid;
-    uint64_t cell = lowest_bit(band->cells), offset = band->span->start + band->column;
+    uint64_t cell = viola_lowest_bit(band->cells), offset = band->span->start + band->column;
     struct holder holder = {offset, rebuild->tenure, rebuild->slot};
     int result = band_load(band, band->cells);
 
@@ -70,10 +70,10 @@ static int rebuild_piece(void *context, size_t index)
     struct span span = {rebuild->node, offset / raid->depth, offset - column, .context = rebuild};
     struct viola_lock lock;
 
-    while (!(raid->layout->place(&raid->shape, span.stripe, cell, row) & bit(rebuild->role)))
+    while (!(raid->layout->place(&raid->shape, span.stripe, cell, row) & viola_bit(rebuild->role)))
         cell++;
 
-    struct band band = band_of(&span, column, width, bit(cell));
+    struct band band = band_of(&span, column, width, viola_bit(cell));
     viola_lock(span.node, &lock, span.stripe * raid->chunk + column, width, VIOLA_SHARED);
     int result = stripe_is_used(span.node, span.stripe);
     if (result > 0)
@@ -180,7 +180,7 @@ uint64_t rebuild_targets(const struct raid *raid)
 static void estimate(struct rebuild *rebuild)
 {
     rebuild->total = rebuild->done;
-    for_each_bit (slot, rebuild_targets(rebuild->raid))
+    viola_for_each_bit (slot, rebuild_targets(rebuild->raid))
         for (uint64_t offset = 0, length; !next_needed(rebuild, slot, &offset, &length);
              offset += length)
             rebuild->total += length;
@@ -214,8 +214,8 @@ int rebuild_run(struct viola_node *node, struct viola_job *job)
     while (rebuild_targets(rebuild.raid) && viola_job_progress(job, rebuild.done, rebuild.total)) {
         int err = 0;
 
-        for_each_bit (slot, rebuild_targets(rebuild.raid)) {
-            int own = rebuild.must_stop || !(rebuild_targets(rebuild.raid) & bit(slot))
+        viola_for_each_bit (slot, rebuild_targets(rebuild.raid)) {
+            int own = rebuild.must_stop || !(rebuild_targets(rebuild.raid) & viola_bit(slot))
                           ? 0
                           : rebuild_member(&rebuild, slot);
 

@@ -57,13 +57,13 @@ static void gather_data(struct update *update, size_t extra)
     struct band *band = update->band;
     uint64_t scattered = 0, length;
 
-    for_each_bit (cell, band->cells) {
+    viola_for_each_bit (cell, band->cells) {
         length = viola_min(band->width, band->raid->grain);
         update->contents[cell] = find_data(band, band_offset(band, cell, 0), &length);
-        scattered |= length < band->width ? bit(cell) : 0;
+        scattered |= length < band->width ? viola_bit(cell) : 0;
     }
-    band_take_buffer(band, count_bits(scattered) + extra);
-    for_each_bit (cell, scattered) {
+    band_take_buffer(band, viola_count_bits(scattered) + extra);
+    viola_for_each_bit (cell, scattered) {
         update->contents[cell] = band_room(band);
         for (uint64_t skip = 0; skip < band->width; skip += length) {
             length = viola_min(band->width - skip, band->raid->grain);
@@ -83,7 +83,7 @@ static int encode_anew(struct update *update)
 
     if (result)
         return result;
-    for_each_bit (cell, raid->data_mask & ~band->cells)
+    viola_for_each_bit (cell, raid->data_mask & ~band->cells)
         update->contents[cell] = band->contents[cell];
     raid->layout->code->encode(&raid->shape, update->contents, band->width);
     return 0;
@@ -98,9 +98,9 @@ static int encode_change(struct update *update)
 
     if (result)
         return result;
-    for_each_bit (cell, update->cells & raid->check_mask)
+    viola_for_each_bit (cell, update->cells & raid->check_mask)
         memcpy(update->contents[cell], band->contents[cell], band->width);
-    for_each_bit (cell, band->cells) {
+    viola_for_each_bit (cell, band->cells) {
         raid->layout->code->toggle((unsigned)cell, band->contents[cell], checks, band->width);
         raid->layout->code->toggle((unsigned)cell, update->contents[cell], checks, band->width);
     }
@@ -114,16 +114,17 @@ static int encode(struct update *update)
     uint64_t others = raid->data_mask & ~band->cells, useless = band_useless_cells(band);
     size_t count = band_holders(band, raid->check_mask, update->holders);
 
-    for_each_bit (cell, raid->check_mask)
+    viola_for_each_bit (cell, raid->check_mask)
         update->contents[cell] = band_room(band);
     for (size_t i = 0; i < count; i++)
-        update->cells |= bit(update->holders[i].cell);
+        update->cells |= viola_bit(update->holders[i].cell);
     if (!count)
         return 0;
 
     /* Recovering a cell takes more reads than either way does without. */
-    bool prefers_change = !(update->cells & useless) &&
-                          ((others & useless) || count_bits(update->cells) < count_bits(others));
+    bool prefers_change =
+        !(update->cells & useless) &&
+        ((others & useless) || viola_count_bits(update->cells) < viola_count_bits(others));
     int result = (prefers_change ? encode_change : encode_anew)(update);
     if (result)
         result = (prefers_change ? encode_anew : encode_change)(update);
@@ -167,7 +168,7 @@ static void list_disagreeing(struct update *update)
     const struct band *band = update->band;
     uint64_t spoilt_checks = 0;
 
-    for_each_bit (cell, band->cells) {
+    viola_for_each_bit (cell, band->cells) {
         size_t survivor = choose_survivor(update, cell);
 
         if (survivor == update->count || !update->disagrees[survivor])
@@ -180,7 +181,7 @@ static void list_disagreeing(struct update *update)
     for (size_t i = 0; i < update->count; i++) {
         const struct holder *holder = &update->holders[i];
 
-        if (update->disagrees[i] || (spoilt_checks & bit(holder->cell)))
+        if (update->disagrees[i] || (spoilt_checks & viola_bit(holder->cell)))
             lost_set(band->node, holder->slot, holder->offset, band->width, true);
     }
     band->span->has_met_damage = true;
@@ -192,14 +193,14 @@ static void contain_failure(struct update *update)
     struct band *band = update->band;
     const struct raid *raid = band->raid;
 
-    if (!raid->checks ||
-        ((update->cells & ~band->known) && count_bits(band->known) < raid->shape.data_cells)) {
+    if (!raid->checks || ((update->cells & ~band->known) &&
+                          viola_count_bits(band->known) < raid->shape.data_cells)) {
         list_disagreeing(update);
         return;
     }
     band_load(band, update->cells);
     memset(band->sources, 0, sizeof(band->sources));
-    for_each_bit (cell, update->cells)
+    viola_for_each_bit (cell, update->cells)
         band_restore(band, cell, update->contents[raid->shape.data_cells], true);
 }
 

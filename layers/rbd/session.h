@@ -82,7 +82,7 @@ struct session {
 };
 
 /* session.c. Creating fails with -EAGAIN while too many of the node's sessions hang. */
-int session_create(const struct wishes *wishes, struct session **session);
+int session_create(const struct wishes *wishes, struct session **result);
 
 /* The session frees itself, and the calls that were not collected, once they have all ended. */
 void session_abandon(struct session *session, bool is_closed);
@@ -95,7 +95,7 @@ struct call *session_ask(struct session *session, session_step *step);
 
 /* The calls that have finished, which the caller frees, and whether the image has been altered. */
 struct call *session_collect(struct session *session, bool *has_news);
-void session_note_news(void *session);
+void session_note_news(void *argument); /* the session */
 
 /* image.c */
 bool image_name_parse(const char *text, struct image_name *name);

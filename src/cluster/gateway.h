@@ -4,7 +4,7 @@
 #include "config/cluster.h"
 
 /* Blocks. */
-int gateway_open(const struct cluster_settings *settings, struct error *error);
+int gateway_open(const struct cluster_settings *wanted, struct error *error);
 
 /* Ends the calls in progress, and waits for that. Later ones fail. */
 void gateway_close(void);

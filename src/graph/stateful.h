@@ -32,8 +32,8 @@ void store_settle(struct viola_node *node);
 /* A layer's request to a member that may be out. */
 int store_guard(struct viola_child *edge, const struct viola_request *request);
 
-/* `violactl accept NODE MEMBER` on an open node. */
-int store_accept(struct viola_node *node, const char *member);
+/* `violactl accept NODE MEMBER` on an open node, with the member's name. */
+int store_accept(struct viola_node *node, const char *name);
 
 /* False for the edge to a child that is no member, or is out. */
 bool store_relies_on(const struct viola_child *edge);

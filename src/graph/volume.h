@@ -15,7 +15,7 @@ bool volume_has_layer(const struct viola_node *volume, const struct blueprint *b
 bool node_awaits_volume(const struct viola_node *node);
 
 /* May wait. */
-int volume_submit(struct viola_node *volume, const struct viola_request *request);
+int volume_submit(struct viola_node *node, const struct viola_request *request);
 
 /* An owner's volumes outlast its being opened again, so that clients can go on with them. Those
  * that it has not published again are swept once no export points to them. */

@@ -136,5 +136,5 @@ struct stages {
     size_t count;
 };
 
-/* On a fiber of the child. Does not return. */
-void life_run(void *stages);
+/* On a fiber of the child. Takes the stages, and does not return. */
+void life_run(void *argument);

@@ -44,7 +44,7 @@ bool member_drop(struct store *store, size_t slot, enum complaint complaint, con
     }
     log_error("%s: '%s' is out: %s", node->name, candidate_name(candidate), cause);
     if (store->tail.header && !store->is_read_only)
-        store->tail.header->dropped |= bit(slot);
+        store->tail.header->dropped |= viola_bit(slot);
     roster_take_out(store, slot);
     candidate->complaint = complaint;
     if (viola_now() - candidate->admitted_at > GOOD_CONDUCT)

@@ -48,7 +48,7 @@ static void seat_children(struct store *store)
 
     for (size_t slot = 0; slot < store->node->spec->members.count; slot++) {
         candidate_seat(&store->candidates[slot], slot);
-        roster->roles |= bit(slot);
+        roster->roles |= viola_bit(slot);
     }
     for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
         bool is_data = slot != METADATA_SLOT;

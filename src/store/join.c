@@ -97,7 +97,7 @@ static int prepare(struct candidate *candidate, bool lacks_everything)
 
 static bool is_empty_role(const struct store *store, unsigned role)
 {
-    return (store->schema.flags & VIOLA_FILLS_ROLES) && !(store->roster.roles & bit(role));
+    return (store->schema.flags & VIOLA_FILLS_ROLES) && !(store->roster.roles & viola_bit(role));
 }
 
 static void take_in(struct candidate *candidate, unsigned role)
@@ -110,7 +110,7 @@ static void take_in(struct candidate *candidate, unsigned role)
     seat->flags |=
         store_is_redundant(store) && !is_empty_role(store, role) ? SEAT_IN : SEAT_IN | SEAT_WHOLE;
     seat->tenure++;
-    store->roster.roles |= bit(role);
+    store->roster.roles |= viola_bit(role);
     candidate->admitted_at = viola_now();
     roster_changed(store);
     layout_set_windows(store);

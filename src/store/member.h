@@ -7,11 +7,6 @@
     for (struct candidate * (each) = (store)->candidates;                                          \
          (each) < (store)->candidates + (store)->candidate_count; (each)++)
 
-static inline uint64_t bit(uint64_t index)
-{
-    return UINT64_C(1) << index;
-}
-
 static inline const char *candidate_name(const struct candidate *candidate)
 {
     return candidate->edge->node->name;

@@ -168,7 +168,7 @@ static int note_unrepeated(const struct recovery *recovery)
 static int drop_again(struct store *store)
 {
     for (size_t slot = 0; slot < store->member_count; slot++) {
-        if (!(store->tail.header->dropped & bit(slot)) || !member_is_in(store, slot))
+        if (!(store->tail.header->dropped & viola_bit(slot)) || !member_is_in(store, slot))
             continue;
         if (roster_suffices_without(store, slot))
             roster_take_out(store, slot);

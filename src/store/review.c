@@ -41,7 +41,7 @@ static uint64_t named_roles(const struct store *store, unsigned flags)
         const struct seat *seat = &store->roster.seats[slot];
 
         if (seat_has_role(seat) && (seat->flags & flags) == flags && member_is_named(store, slot))
-            roles |= bit(seat->role);
+            roles |= viola_bit(seat->role);
     }
     return roles;
 }
@@ -106,7 +106,7 @@ static void consider(struct candidate *candidate, struct testimony *testimony)
 
 static void shed_role(struct store *store, unsigned role)
 {
-    store->roster.roles &= ~bit(role);
+    store->roster.roles &= ~viola_bit(role);
     for (size_t slot = 0; slot < store->member_count; slot++)
         if (seat_has_role(&store->roster.seats[slot]) && store->roster.seats[slot].role == role)
             strip_role(store, slot);
@@ -117,8 +117,10 @@ static uint64_t flawless_roles(const struct store *store)
     uint64_t roles = 0;
 
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if ((store->roster.seats[slot].flags & SEAT_WHOLE) && !(store->flawed_slots & bit(slot)))
-            roles |= bit(store->roster.seats[slot].role);
+        if (seat_has_role(&store->roster.seats[slot]) &&
+            (store->roster.seats[slot].flags & SEAT_WHOLE) &&
+            !(store->flawed_slots & viola_bit(slot)))
+            roles |= viola_bit(store->roster.seats[slot].role);
     return roles;
 }
 
@@ -131,7 +133,7 @@ static unsigned role_to_shed(const struct store *store)
                     !(store->schema.flags & VIOLA_FILLS_ROLES) && surplus_roles(store) > 0;
 
     for (uint64_t rest = may_shed ? roles & ~named_roles(store, 0) : 0; rest; rest &= rest - 1) {
-        uint64_t others = ~bit(lowest(rest));
+        uint64_t others = ~viola_bit(lowest(rest));
 
         if ((whole & others) && node->layer->suffices(node, roles & others, whole & others))
             return lowest(rest);
