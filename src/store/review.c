@@ -46,11 +46,6 @@ static uint64_t named_roles(const struct store *store, unsigned flags)
     return roles;
 }
 
-static unsigned lowest(uint64_t roles)
-{
-    return roles ? (unsigned)__builtin_ctzll(roles) : NO_ROLE;
-}
-
 static int surplus_roles(const struct store *store)
 {
     return __builtin_popcountll(store->roster.roles) - (int)store->node->spec->members.count;
@@ -63,11 +58,11 @@ static unsigned role_for(const struct candidate *candidate)
     uint64_t roles = store->roster.roles, orphaned = roles & ~named_roles(store, 0);
 
     if (!candidate->is_spare && orphaned)
-        return lowest(orphaned);
+        return viola_lowest_bit(orphaned);
     if (!candidate->is_spare && (store->schema.flags & VIOLA_ELASTIC) && surplus_roles(store) < 0)
-        return lowest(~roles);
-    return lowest(roles & ~roster_roles_with(&store->roster, SEAT_IN) &
-                  ~(surplus_roles(store) > 0 ? orphaned : 0));
+        return viola_lowest_bit(~roles);
+    return viola_lowest_bit(roles & ~roster_roles_with(&store->roster, SEAT_IN) &
+                            ~(surplus_roles(store) > 0 ? orphaned : 0));
 }
 
 static bool is_due(const struct candidate *candidate)
@@ -133,10 +128,10 @@ static unsigned role_to_shed(const struct store *store)
                     !(store->schema.flags & VIOLA_FILLS_ROLES) && surplus_roles(store) > 0;
 
     for (uint64_t rest = may_shed ? roles & ~named_roles(store, 0) : 0; rest; rest &= rest - 1) {
-        uint64_t others = ~viola_bit(lowest(rest));
+        uint64_t others = ~viola_bit(viola_lowest_bit(rest));
 
         if ((whole & others) && node->layer->suffices(node, roles & others, whole & others))
-            return lowest(rest);
+            return viola_lowest_bit(rest);
     }
     return NO_ROLE;
 }
