@@ -22,7 +22,8 @@ TOOLS = """
     stop() { kill $1 $(</tmp/pid); await test ! -e /proc/$(</tmp/pid)/fd/0; }
     churn() {
         fio --name=churn --filename=/mnt/churn --size=24M --rw=randwrite --bs=16k --direct=1 \\
-            --ioengine=libaio --iodepth=8 --verify=crc32c --verify_state_save=0 "$@"
+            --ioengine=libaio --iodepth=8 --verify=crc32c --verify_state_save=0 \\
+            --randrepeat=0 "$@"
     }
 """
 

@@ -40,7 +40,7 @@ def guest(module_guest):
 def test_a_volume_goes_out_as_iscsi_and_comes_in_as_a_disk(guest):
     guest.sh("""
         modprobe -a iscsi_tcp sd_mod
-        mkdir -p /etc/tgt/conf.d /etc/iscsi /run/lock
+        mkdir -p /etc/tgt/conf.d /etc/iscsi /run/lock; ln -sfn /run /var/run
         echo 'include /etc/tgt/conf.d/*.conf' >/etc/tgt/targets.conf
         echo InitiatorName=iqn.2026-01.org.example:client >/etc/iscsi/initiatorname.iscsi
         /usr/lib/systemd/systemd-udevd --daemon; tgtd; iscsid; await tgtadm --op show --mode sys
@@ -61,7 +61,8 @@ def test_a_volume_goes_out_as_iscsi_and_comes_in_as_a_disk(guest):
     """)
 
     def flushes():
-        return next(node for node in guest.status()["nodes"] if node["name"] == "d")["io"]["flushes"]
+        disk, = (node for node in guest.status()["nodes"] if node["name"] == "d")
+        return disk["io"]["flushes"]
 
     before = flushes()
     guest.sh("nbdcopy --flush /tmp/data 'nbd+unix:///e?socket=/tmp/importer/run/nbd.sock'")
@@ -74,6 +75,7 @@ def test_files_go_out_over_nfs(guest):
         mkdir -p /var/lib/nfs/v4recovery /mnt; touch /var/lib/nfs/etab
         echo 10 >/proc/fs/nfsd/nfsv4gracetime
         printf 'tcp 6 TCP\\nudp 17 UDP\\n' >/etc/protocols
+        printf 'nfs 2049/tcp\\nsunrpc 111/tcp\\n' >/etc/services
     """)
     guest.sh(SERVE_NFS)
     guest.sh("""
