@@ -42,7 +42,8 @@ def test_ext4_on_a_logical_disk(module_guest):
         mkfs.ext4 -q -b 4096 /dev/nbd0; mkdir /mnt; mount /dev/nbd0 /mnt; cp /tmp/letter /mnt
         churn & load=$!
         await test -s /mnt/churn; stop -9; start; wait $load
-        violactl fail journal part2; churn --randseed=2; churn --randseed=3 --io_size=16M
+        violactl fail journal part2; churn
+        churn --norandommap --io_size=48M --do_verify=0; churn --io_size=8M
     """)
     full = log()
     assert full["cleaned"] > 0 and full["state"] == "degraded"

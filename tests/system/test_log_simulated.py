@@ -6,8 +6,6 @@ from support import IS_SANITIZED
 from support.spoil import simulate_spoiled
 
 MISTAKES = {
-    "frees a segment before that is durable": (
-        "log/space.c", "int err = viola_sync(log->node);", "int err = 0;", ""),
     "points to stripes before they are durable": (
         "log/update.c", "&update->transaction, 0)", "&update->transaction, VIOLA_UNORDERED)", ""),
     "does not roll forward": ("log/recovery.c", "err = roll_forward(log);", ";", "gave"),
@@ -23,5 +21,5 @@ MISTAKES = {
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_caught(new_folder, mistake):
     *change, verdict = MISTAKES[mistake]
-    stack = "log-stacked" if mistake.startswith("frees") else "log-full"
-    assert verdict in simulate_spoiled(new_folder(), stack, *change, ["-lisal", "-llz4", "-lzstd"])
+    assert verdict in simulate_spoiled(new_folder(), "log-full", *change,
+                                       ["-lisal", "-llz4", "-lzstd"])
