@@ -46,6 +46,11 @@ static uint64_t named_roles(const struct store *store, unsigned flags)
     return roles;
 }
 
+static unsigned lowest_role(uint64_t roles)
+{
+    return roles ? viola_lowest_bit(roles) : NO_ROLE;
+}
+
 static int surplus_roles(const struct store *store)
 {
     return __builtin_popcountll(store->roster.roles) - (int)store->node->spec->members.count;
@@ -58,11 +63,11 @@ static unsigned role_for(const struct candidate *candidate)
     uint64_t roles = store->roster.roles, orphaned = roles & ~named_roles(store, 0);
 
     if (!candidate->is_spare && orphaned)
-        return viola_lowest_bit(orphaned);
+        return lowest_role(orphaned);
     if (!candidate->is_spare && (store->schema.flags & VIOLA_ELASTIC) && surplus_roles(store) < 0)
-        return viola_lowest_bit(~roles);
-    return viola_lowest_bit(roles & ~roster_roles_with(&store->roster, SEAT_IN) &
-                            ~(surplus_roles(store) > 0 ? orphaned : 0));
+        return lowest_role(~roles);
+    return lowest_role(roles & ~roster_roles_with(&store->roster, SEAT_IN) &
+                       ~(surplus_roles(store) > 0 ? orphaned : 0));
 }
 
 static bool is_due(const struct candidate *candidate)
@@ -128,10 +133,10 @@ static unsigned role_to_shed(const struct store *store)
                     !(store->schema.flags & VIOLA_FILLS_ROLES) && surplus_roles(store) > 0;
 
     for (uint64_t rest = may_shed ? roles & ~named_roles(store, 0) : 0; rest; rest &= rest - 1) {
-        uint64_t others = ~viola_bit(viola_lowest_bit(rest));
+        uint64_t others = ~viola_bit(lowest_role(rest));
 
         if ((whole & others) && node->layer->suffices(node, roles & others, whole & others))
-            return viola_lowest_bit(rest);
+            return lowest_role(rest);
     }
     return NO_ROLE;
 }
