@@ -27,7 +27,7 @@ VIOLA_API bool viola_job_sleep(struct viola_job *job, uint64_t nanoseconds);
 VIOLA_API void viola_jobs_wake(struct viola_node *node);
 
 /* Call it between steps, holding no lock. While clients use the node, it waits so that the job gets
- * a sixth of the time. Returns false when the function must return. May wait. */
+ * a fifth of the time. Returns false when the function must return. May wait. */
 VIOLA_API bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total);
 
 enum viola_verb_flag {

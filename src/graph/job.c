@@ -6,7 +6,7 @@
 
 #include "base/text.h"
 
-#define PAUSE_PER_STEP 5
+#define PAUSE_PER_STEP 4
 
 static uint64_t requests_so_far(const struct viola_node *node)
 {
