@@ -112,15 +112,18 @@ static void shed_role(struct store *store, unsigned role)
             strip_role(store, slot);
 }
 
+static uint64_t role_if_whole(const struct seat *seat)
+{
+    return seat_has_role(seat) && (seat->flags & SEAT_WHOLE) ? viola_bit(seat->role) : 0;
+}
+
 static uint64_t flawless_roles(const struct store *store)
 {
     uint64_t roles = 0;
 
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if (seat_has_role(&store->roster.seats[slot]) &&
-            (store->roster.seats[slot].flags & SEAT_WHOLE) &&
-            !(store->flawed_slots & viola_bit(slot)))
-            roles |= viola_bit(store->roster.seats[slot].role);
+        if (!(store->flawed_slots & viola_bit(slot)))
+            roles |= role_if_whole(&store->roster.seats[slot]);
     return roles;
 }
 
