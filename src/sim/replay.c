@@ -142,12 +142,20 @@ static int load_trace(struct error *error)
 
 static void run(void *unused)
 {
-    if (open_graph(&replay.error) < 0)
+    struct error closing;
+
+    if (open_graph(&replay.error) < 0) {
         replay.exit_code = 1;
-    else if (load_trace(&replay.error) < 0)
+        return;
+    }
+    if (load_trace(&replay.error) < 0)
         replay.exit_code = 2;
     else
         run_trace();
+    if (graph_close(&replay.graph, &closing) < 0 && !replay.exit_code) {
+        replay.error = closing;
+        replay.exit_code = 1;
+    }
 }
 
 static int parse_count(const char *option, uint64_t most, uint64_t *count, struct error *error)

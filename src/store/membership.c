@@ -278,8 +278,8 @@ static int check_not_outrun(struct store *store)
     uint64_t roles = store->roster.roles, absent = 0, known;
 
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if (seat_has_role(&store->roster.seats[slot]) && !store->members[slot].candidate)
-            absent |= viola_bit(store->roster.seats[slot].role);
+        if (!store->members[slot].candidate)
+            absent |= seat_role_bit(&store->roster.seats[slot]);
 
     bool is_known = remembered_uuid(node->name, &known) == uuid_text(store->label.seal.owner);
     store->roster_floor = max_u64(store->roster_floor, is_known ? known : 0);

@@ -41,7 +41,7 @@ static uint64_t named_roles(const struct store *store, unsigned flags)
         const struct seat *seat = &store->roster.seats[slot];
 
         if (seat_has_role(seat) && (seat->flags & flags) == flags && member_is_named(store, slot))
-            roles |= viola_bit(seat->role);
+            roles |= seat_role_bit(seat);
     }
     return roles;
 }
@@ -112,18 +112,14 @@ static void shed_role(struct store *store, unsigned role)
             strip_role(store, slot);
 }
 
-static uint64_t role_if_whole(const struct seat *seat)
-{
-    return seat_has_role(seat) && (seat->flags & SEAT_WHOLE) ? viola_bit(seat->role) : 0;
-}
-
 static uint64_t flawless_roles(const struct store *store)
 {
     uint64_t roles = 0;
 
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if (!(store->flawed_slots & viola_bit(slot)))
-            roles |= role_if_whole(&store->roster.seats[slot]);
+        if ((store->roster.seats[slot].flags & SEAT_WHOLE) &&
+            !(store->flawed_slots & viola_bit(slot)))
+            roles |= seat_role_bit(&store->roster.seats[slot]);
     return roles;
 }
 

@@ -70,8 +70,8 @@ uint64_t roster_roles_with(const struct roster *roster, unsigned flags)
     uint64_t roles = 0;
 
     for (const struct seat *seat = roster->seats; seat < roster->seats + METADATA_SLOT; seat++)
-        if (seat_has_role(seat) && (seat->flags & flags) == flags)
-            roles |= viola_bit(seat->role);
+        if ((seat->flags & flags) == flags)
+            roles |= seat_role_bit(seat);
     return roles;
 }
 
@@ -82,7 +82,7 @@ bool roster_suffices_without(const struct store *store, size_t slot)
 
     for (size_t other = 0; other < METADATA_SLOT; other++)
         if (other != slot && (roster->seats[other].flags & SEAT_WHOLE))
-            whole |= viola_bit(roster->seats[other].role);
+            whole |= seat_role_bit(&roster->seats[other]);
     if (!store_is_redundant(store))
         return whole == roster->roles;
     return whole && store->node->layer->suffices(store->node, roster->roles, whole);

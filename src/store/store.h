@@ -171,6 +171,11 @@ static inline bool seat_has_role(const struct seat *seat)
     return seat->id && seat->role != NO_ROLE;
 }
 
+static inline uint64_t seat_role_bit(const struct seat *seat)
+{
+    return seat_has_role(seat) ? viola_bit(seat->role) : 0;
+}
+
 static inline bool member_is_in(const struct store *store, size_t slot)
 {
     return slot != NO_SLOT && (store->roster.seats[slot].flags & SEAT_IN);
