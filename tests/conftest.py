@@ -16,6 +16,9 @@ from support.guest import Guest
 from support.network import CORE, Etcd, Network, leave_the_real_network
 
 leave_the_real_network()
+# GCC 12's leak check misreads the thread-local storage of a loaded plugin now and then, and crashes
+# (google/sanitizers issue 1322).
+os.environ["ASAN_OPTIONS"] = "intercept_tls_get_addr=0:" + os.environ.get("ASAN_OPTIONS", "")
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
 

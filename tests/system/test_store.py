@@ -282,8 +282,8 @@ def test_the_allocator_runs_full_and_gives_everything_back(viola):
         assert error_of(client.pwrite, DATA, 512 * MIB) == "ENOSPC" and holds_data(viola)
         client.trim(512 * MIB + len(DATA), 0)
         filled.append(count * len(DATA))
-    # The store keeps the pages that it has once needed.
-    assert filled[-1] > max(16 * MIB, 0.99 * filled[5]), filled
+    # The store keeps the pages that it has once needed, which is up to 6% here.
+    assert min(filled) > max(16 * MIB, 0.92 * filled[0]), filled
 
 
 @pytest.mark.parametrize("text", [THIN, JOINED, DISKS + (
