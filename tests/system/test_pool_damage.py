@@ -50,7 +50,9 @@ def test_a_damaged_page_of_the_map_costs_only_its_rows(viola):
     keys = "volume = x 1G\nvolume = y 1G\nvolume = z 1G"
     viola.start(config(keys, {"a": "64M"}))
     for name, rows in (("x", MAP_LEAF), ("y", 2 * MAP_LEAF), ("z", MAP_LEAF)):
-        viola.connect(f"all/{name}").pwrite(DATA[:ROW] * rows, 0)
+        client = viola.connect(f"all/{name}")
+        for row in range(rows):  # only keys that arrive in order fill their leaves
+            client.pwrite(DATA[:ROW], row * ROW)
     viola.stop()
     for offset in leaves(viola, MAP, lambda row, *_: row == 2 << 44):
         flip(viola.folder / "a.img", offset + 100)
