@@ -44,9 +44,11 @@ static int parse_name(struct viola_node *node, const char *text, unsigned kinds,
 static int find_name(struct pool *pool, const char *name, struct version **version)
 {
     *version = catalog_find(pool, name);
-    return *version ? 0
-                    : viola_fail(pool->node, ENOENT, "it has no %s '%s'",
-                                 strchr(name, '@') ? "snapshot" : "volume", name);
+    if (*version)
+        return 0;
+    viola_fail(pool->node, ENOENT, "it has no %s '%s'", strchr(name, '@') ? "snapshot" : "volume",
+               name);
+    return -ENOENT;
 }
 
 static int find(struct pool *pool, const char *text, unsigned kinds, struct version **version)

@@ -50,13 +50,13 @@ static int choose_witness(struct roll *roll, struct candidate **witness)
     struct store *store = roll->store;
     struct candidate *first = store_is_external(store) ? &store->metadata : store->candidates;
     size_t count = store_is_external(store) ? 1 : store->candidate_count, best = 0;
-    const struct candidate *unheard = NULL;
+    const struct candidate *end = first + count, *unheard = end;
 
-    for (struct candidate *each = first; each < first + count; each++) {
+    for (struct candidate *each = first; each < end; each++) {
         const struct testimony *testimony = testimony_of(roll, each);
         size_t support = 1 + count_supporters(roll, &testimony->label);
 
-        unheard = testimony->err && !unheard ? each : unheard;
+        unheard = testimony->err && unheard == end ? each : unheard;
         if (testimony->has_label && testimony->label.seal.version > FORMAT_VERSION)
             return viola_fail(store->node, ENOTSUP,
                               "'%s' has format version %u, which needs a newer Viola",
@@ -66,7 +66,7 @@ static int choose_witness(struct roll *roll, struct candidate **witness)
             best = support;
         }
     }
-    if (unheard && (!best || !store->node->spec->has_changing_members))
+    if (unheard != end && (!best || !store->node->spec->has_changing_members))
         return fail_unheard(store, unheard, testimony_of(roll, unheard));
     return best ? 0
                 : viola_fail(store->node, -VIOLA_BLANK,
