@@ -52,15 +52,22 @@ static struct {
     struct list answered;
 } control = {.mutex = PTHREAD_MUTEX_INITIALIZER};
 
+/* It may hold a passphrase, which is gone by the time the caller hears back. */
+static void forget_request(struct client *client)
+{
+    json_decref(client->request);
+    client->request = NULL;
+    explicit_bzero(client->input, sizeof(client->input));
+}
+
 static void drop(struct client *client)
 {
     ev_io_stop(control.loop, &client->io);
     ev_timer_stop(control.loop, &client->idle);
+    forget_request(client);
     close(client->io.fd);
-    json_decref(client->request);
     json_decref(client->reply);
     free(client->output);
-    explicit_bzero(client->input, sizeof(client->input)); /* it may hold a passphrase */
     free(client);
     control.client_count--;
     ev_io_start(control.loop, &control.listener);
@@ -86,6 +93,7 @@ static void start_reply(struct client *client)
 {
     char *text = json_dumps(client->reply, JSON_COMPACT);
 
+    forget_request(client);
     client->output = must_format("%s\n", text);
     client->output_length = strlen(client->output);
     client->done = 0;

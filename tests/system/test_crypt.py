@@ -1,5 +1,6 @@
 """The crypt layer, against cryptsetup and qemu."""
 
+import contextlib
 import json
 import os
 import random
@@ -178,7 +179,9 @@ def writable_memory(pid):
         for fields in map(str.split, maps):
             start, end = (int(address, 16) for address in fields[0].split("-"))
             if fields[1] == "rw-p" and end - start <= 16 * MIB:
-                contents.append(os.pread(memory.fileno(), end - start, start))
+                with contextlib.suppress(OSError):  # unmapped since it was listed
+                    contents.append(os.pread(memory.fileno(), end - start, start))
+    assert contents
     return b"".join(contents)
 
 
