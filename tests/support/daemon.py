@@ -12,7 +12,7 @@ from pathlib import Path
 
 import nbd
 
-from . import BUILD, eventually, run
+from . import BUILD, MIB, eventually, run
 
 
 def free_port():
@@ -104,6 +104,21 @@ class Daemon:
     def memory(self, field):
         lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
+
+    def writable_memory(self):
+        """The daemon is frozen meanwhile, so that it unmaps nothing."""
+        pid, contents = self.process.pid, []
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitpid(pid, os.WUNTRACED)
+        try:
+            with open(f"/proc/{pid}/maps") as maps, open(f"/proc/{pid}/mem", "rb", 0) as memory:
+                for fields in map(str.split, maps):
+                    start, end = (int(address, 16) for address in fields[0].split("-"))
+                    if fields[1] == "rw-p" and end - start <= 16 * MIB:
+                        contents.append(os.pread(memory.fileno(), end - start, start))
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+        return b"".join(contents)
 
     def descriptors(self):
         return len(os.listdir(f"/proc/{self.process.pid}/fd"))

@@ -1,6 +1,5 @@
 """The crypt layer, against cryptsetup and qemu."""
 
-import contextlib
 import json
 import os
 import random
@@ -164,25 +163,13 @@ def test_it_dumps_no_core_and_forgets_a_passphrase(viola):
     need(os.geteuid() == 0, "root, to read the daemon's memory")
     viola.start(config(), cwd=viola.folder, preexec_fn=allow_cores)
     told(viola, "another passphrase", "add-key", "c")
+    memory = b"" if IS_SANITIZED else viola.writable_memory()
     process, viola.process = viola.process, None
-    memory = b"" if IS_SANITIZED else writable_memory(process.pid)
     process.send_signal(signal.SIGQUIT)
     status = os.waitpid(process.pid, 0)[1]
     assert os.WIFSIGNALED(status) and not os.WCOREDUMP(status)
     for secret in (KEY.encode(), b"another passphrase"):
         assert secret not in memory and secret.hex().encode() not in memory
-
-
-def writable_memory(pid):
-    contents = []
-    with open(f"/proc/{pid}/maps") as maps, open(f"/proc/{pid}/mem", "rb", 0) as memory:
-        for fields in map(str.split, maps):
-            start, end = (int(address, 16) for address in fields[0].split("-"))
-            if fields[1] == "rw-p" and end - start <= 16 * MIB:
-                with contextlib.suppress(OSError):  # unmapped since it was listed
-                    contents.append(os.pread(memory.fileno(), end - start, start))
-    assert contents
-    return b"".join(contents)
 
 
 def set_cipher(image, name):

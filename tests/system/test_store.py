@@ -284,6 +284,8 @@ def test_the_allocator_runs_full_and_gives_everything_back(viola):
         filled.append(count * len(DATA))
     # The store keeps the pages that it has once needed, which is up to 6% here.
     assert min(filled) > max(16 * MIB, 0.92 * filled[0]), filled
+    # That loss comes in a step or two. A leak would never pause.
+    assert any(later >= earlier for earlier, later in zip(filled, filled[3:])), filled
 
 
 @pytest.mark.parametrize("text", [THIN, JOINED, DISKS + (
