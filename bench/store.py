@@ -18,13 +18,10 @@ TARGETS = {RANDOM_READ: 0.85, RANDOM_WRITE: 0.7, SEQUENTIAL_READ: 0.85, SEQUENTI
 
 
 @contextlib.contextmanager
-def _formatted(
-    site: Site, size: int, keys: str = "", daemon: str = "", child: str = "d"
-) -> Iterator[str]:
+def _formatted(site: Site, size: int, daemon: str = "") -> Iterator[str]:
     """The sections of a new `checksum` named c, on a sparse image of its own."""
     image = site.image.with_name("checksum.img")
-    nodes = f"{daemon}\n[disk d]\npath = {image}\nsize = {size}\n"
-    nodes += f"[checksum c]\non = {child}\n{keys}"
+    nodes = f"{daemon}\n[disk d]\npath = {image}\nsize = {size}\n[checksum c]\non = d\n"
     site.write_config(nodes, "c")
     site.control("init")
     try:
@@ -104,34 +101,6 @@ def recovery(plan: Plan) -> None:
                 report.under(f"{name}, {kind}", worst, 1, "s")
 
 
-def _flushes_per_pair(site: Site, nodes: str, top: str, passes: int) -> list[float]:
-    counts, pairs = [], 1000
-    with site.viola(nodes, top) as server:
-        for _ in range(passes):
-            before = site.status()["nodes"][0]["io"]["flushes"]
-            fio.once(server, f"--size={pairs * 4096}", "--rw=write", "--bs=4k", "--fsync=1")
-            counts.append((site.status()["nodes"][0]["io"]["flushes"] - before) / pairs)
-    return counts
-
-
-def flush_counts(plan: Plan) -> None:
-    site = plan.site
-    key = site.scratch / "key"
-    key.write_text("benchmark")
-    print("\nFlushes of the disk for one write and flush: first writes, overwrites")
-    for passes in (0, 8):
-        counts = _flushes_per_pair(site, *site.disk_under_passes(passes), 2)
-        print(f"  disk under {passes} x pass: {counts[0]:.2f}, {counts[1]:.2f}")
-    for name, keys in (("crc32c", ""), ("blake2b", f"hash = blake2b\nkey-file = {key}")):
-        with _formatted(site, plan.size, keys) as nodes:
-            counts = _flushes_per_pair(site, nodes, "c", 2)
-            print(f"  checksum with {name}: {counts[0]:.2f}, {counts[1]:.2f}  (target 2)")
-    cipher = f"[crypt x]\non = d\nkey-file = {key}\npbkdf = pbkdf2\npbkdf-iterations = 1000"
-    with _formatted(site, plan.size, cipher, child="x") as nodes:
-        counts = _flushes_per_pair(site, nodes, "c", 2)
-        print(f"  checksum on crypt: {counts[0]:.2f}, {counts[1]:.2f}  (target 2)")
-
-
 def simulator(plan: Plan) -> None:
     site = plan.site
     site.write_config("[disk d]\npath = d.img\nsize = 1G\n[checksum c]\non = d", "c")
@@ -145,6 +114,5 @@ SUITES = {
     "checksum": cost_of_checksums,
     "tables": tables_beyond_their_cache,
     "recovery": recovery,
-    "flushes": flush_counts,
     "simulator": simulator,
 }
