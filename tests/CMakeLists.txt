@@ -16,3 +16,4 @@ foreach(plugin ${plugins})
 endforeach()
 
 add_executable(deny-io-uring tools/deny_io_uring.c)
+add_library(count-allocations MODULE tools/count_allocations.c)

@@ -78,6 +78,16 @@ def test_an_export_becomes_a_device(guest):
     assert "served by this daemon" in guest.sh("violactl apply", expect=1)
 
 
+def test_requests_cause_no_page_faults(guest):
+    before, after = guest.sh("""
+        faults() { cut -d' ' -f10,12 /proc/$(<$main.pid)/task/$(<$main.pid)/stat; }
+        put /dev/nbd3 warm; get /dev/nbd3 >/dev/null; sleep 2; faults
+        dd if=/dev/zero of=/dev/nbd3 bs=1M count=64 conv=fsync status=none
+        dd if=/dev/nbd3 of=/dev/null bs=8M iflag=direct status=none; faults
+    """).splitlines()
+    assert before == after
+
+
 def test_a_device_in_use_is_kept(guest):
     guest.sh("mkfs.ext4 -qF /dev/nbd3; mount /dev/viola/e /mnt; echo kept >/mnt/file; sync")
     assert "mounted on /mnt" in guest.sh("violactl detach /dev/viola/e", expect=1)

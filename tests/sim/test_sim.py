@@ -67,6 +67,12 @@ def test_a_store_on_a_child_that_drops_flushes_is_caught(new_folder):
     assert "FAILED" in simulate(config, expect=1)
 
 
+def test_a_soak_starts_from_a_fresh_seed(new_folder):
+    config = careless(new_folder(), "drops-flush")
+    reports = [simulate(config, "--first", "random", "--seconds", 60, expect=1) for _ in range(2)]
+    assert len({re.search(r"seed (\d+)", report)[1] for report in reports}) == 2
+
+
 def test_a_seed_does_the_same_disk_operations_each_time(new_folder):
     config = careless(new_folder(), "none", "[checksum sum]\non = c", "sum")
     digests = [re.search(r"digest (\w+)", simulate(config, "--seed", s))[1] for s in (7, 7, 8)]

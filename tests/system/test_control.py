@@ -1,13 +1,15 @@
 """violactl, the control socket, and the daemon as a process."""
 
 import json
+import os
+import shutil
 import signal
 import socket
 import subprocess
 
 import pytest
 
-from support import BUILD, IS_SANITIZED, MIB, ROOT, eventually, run
+from support import BUILD, IS_SANITIZED, MIB, ROOT, eventually, need, run
 from support.daemon import free_port
 
 CONFIG = """
@@ -94,6 +96,22 @@ def test_a_bad_control_message_gets_an_error(viola, message):
         assert viola.node("a")["state"] == "ok"
 
 
+@pytest.mark.skipif(IS_SANITIZED, reason="the sanitizers map too much to read")
+def test_a_secret_is_wiped_before_the_answer_begins(viola):
+    need(os.geteuid() == 0, "root, to read the daemon's memory")
+    viola.start("".join(f"[null n{i}]\nsize = 1M\n" for i in range(4000)))
+    secret = b"a passphrase".hex()
+    with socket.socket(socket.AF_UNIX) as client:
+        client.connect(str(viola.folder / "run/control.sock"))
+        client.sendall(json.dumps({"verb": "status", "secret": secret}).encode() + b"\n")
+        client.recv(1)
+        memory = viola.writable_memory()
+        rest = client.makefile().read()
+        assert len(rest) > 2 * client.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF), (
+            "the daemon was no longer sending")
+    assert secret.encode() not in memory
+
+
 def test_a_second_daemon_leaves_the_first_alone(viola):
     viola.start(CONFIG)
     assert "another violad" in run(BUILD / "violad", "-c", viola.config, expect=1).stderr
@@ -121,16 +139,22 @@ def test_a_blocked_log_does_not_stop_io(viola):
 
 
 @pytest.mark.skipif(IS_SANITIZED, reason="the demo always runs the plain build")
-def test_the_demos_own_instructions_work(viola):
+def test_the_demos_own_instructions_work_in_a_fresh_tree_without_root(viola):
+    tree, user = viola.folder / "tree", []
+    shutil.copytree(ROOT, tree, ignore=shutil.ignore_patterns("build", ".*"))
+    if os.geteuid() == 0:
+        run("chown", "-R", "nobody", viola.folder)
+        user = ["setpriv", "--reuid=nobody", "--regid=nogroup", "--clear-groups"]
     with (viola.folder / "out").open("w") as output:
-        demo = subprocess.Popen([ROOT / "dev", "demo"], stdout=output, stderr=output)
+        demo = subprocess.Popen([*user, tree / "dev", "demo"], stdout=output, stderr=output,
+                                env={**os.environ, "CMAKE_BUILD_TYPE": "Debug"})
     try:
-        eventually(lambda: "listening on" in (viola.folder / "out").read_text(), 120)
+        eventually(lambda: "listening on" in (viola.folder / "out").read_text(), 270)
         lines = (viola.folder / "out").read_text().splitlines()
         commands = [line for line in lines if line.startswith(("    build/", "    nbd"))]
         assert len(commands) == 3
         for command in commands:
-            run("sh", "-c", command, cwd=ROOT)
+            run(*user, "sh", "-c", command, cwd=tree)
     finally:
         demo.send_signal(signal.SIGINT)
     assert demo.wait() == 0

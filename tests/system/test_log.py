@@ -219,3 +219,39 @@ def test_a_pool_on_a_logical_disk(viola):
     log.start()
     assert viola.connect("tank/v@before").pread(8 * MIB, 0) == data
     assert log["state"] == "degraded"
+
+
+def test_a_stripe_is_not_reused_under_a_read(viola):
+    log = Log(viola, 3, keys="buffer = 512K", size="4000K").create()
+    data = log.fill(256 * KIB)
+    viola.stop()
+    log.start()
+    for member in log.on:
+        if (offset := log.image(member).read_bytes().find(data[:BLOCK])) >= 0:
+            viola.ctl("inject", f"m{member}", "delay", offset, BLOCK, "delay=3s")
+            slow = f"m{member}"
+    reader, block = viola.connect(), nbd.Buffer(BLOCK)
+    cookie = reader.aio_pread(block, 0)
+    eventually(lambda: viola.node(slow)["hits"])
+    viola.ctl("clear", slow)
+    for seed in range(1, 40):
+        log.fill(len(data), seed)
+    while not reader.aio_command_completed(cookie):
+        reader.poll(-1)
+    assert block.to_bytearray() == data[:BLOCK]
+
+
+def test_a_stripe_is_not_reused_while_a_power_cut_could_bring_it_back(viola):
+    log = Log(viola, 3, keys="buffer = 512K", size="4000K").create()
+    size = log["capacity"] * 9 // 10 // BLOCK * BLOCK
+    data = log.fill(size)
+    for seed in range(12):
+        versions = [bytes(data)]
+        for step in range(4 + seed):
+            log.scatter(data, 64, 100 * seed + step)
+            versions.append(bytes(data))
+        assert seed < 4 or log["cleaned"]
+        viola.cut_power()
+        data = bytearray(log.start().read(size))
+        for at in range(0, size, BLOCK):
+            assert data[at:at + BLOCK] in (version[at:at + BLOCK] for version in versions)

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import socket
 import subprocess
+import time
 
 import nbd
 import pytest
@@ -159,6 +161,21 @@ def test_an_absent_server_holds_up_nothing_and_is_tried_again(viola, nbdkit):
     nbdkit.start("memory", "1M")
     eventually(lambda: viola.export()["state"] == "ok")
     viola.stop()
+
+
+def test_a_server_that_hangs_up_is_tried_less_and_less_often(viola, nbdkit):
+    serve(viola, nbdkit.start("memory", "1M").uri, "connections = 1")
+    with socket.socket(socket.AF_UNIX) as listener:
+        nbdkit.socket.unlink()
+        listener.bind(str(nbdkit.socket))
+        listener.listen()
+        listener.settimeout(30)
+        nbdkit.kill()
+        start = time.monotonic()
+        for _ in range(7):
+            listener.accept()[0].close()
+        # Six pauses that double from 20 ms. A slow machine only makes them longer.
+        assert time.monotonic() - start > 1.2
 
 
 @pytest.mark.parametrize("size", [4 * MIB, 16 * MIB])
