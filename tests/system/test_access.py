@@ -198,7 +198,7 @@ def test_the_control_socket_does_not_rely_on_its_mode(shared):
         assert reply["exit"] == 1 and "only root" in reply["error"] and "result" not in reply
     assert control(shared, {"verb": "apply"}, NOBODY, NOBODY, [os.getegid()])["exit"] == 0
     eventually(lambda: f"uid {NOBODY} (nobody)" in shared.log)
-    assert f"refused uid {NOBODY}" in shared.log
+    eventually(lambda: f"refused uid {NOBODY}" in shared.log)
 
 
 def test_changes_are_logged_with_who_asked(viola):

@@ -182,7 +182,8 @@ def test_settings_that_cannot_change_and_other_files_are_refused(viola):
 def test_a_start_after_a_crash_resumes_what_was_applied(viola, edit):
     apply(viola.start(PLAIN), DISK + "[pass p]\non = d\n[export e]\non = p")
     viola.configure(edit).kill()
-    assert viola.start().export()["on"] == "p" and "last applied" in viola.log
+    assert viola.start().export()["on"] == "p"
+    eventually(lambda: "last applied" in viola.log)
     viola.stop()
     assert viola.configure(PLAIN).start().export()["on"] == "d"
 

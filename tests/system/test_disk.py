@@ -98,7 +98,7 @@ def test_without_io_uring_it_says_so_once_and_works(viola):
     exercise(viola.connect(), seed=1)
     assert_fio_passes(viola.fio("--bsrange=512-1m", "--size=7m", "--fsync=16"))
     assert viola.status()["daemon"]["io"] == "threads"
-    assert viola.log.count("io_uring is not available") == 1
+    assert eventually(lambda: viola.log.count("io_uring is not available")) == 1
 
 
 def test_without_o_direct_it_says_so_once_and_works(viola, mount):
@@ -107,7 +107,7 @@ def test_without_o_direct_it_says_so_once_and_works(viola, mount):
     expected = exercise(client, seed=2)
     assert error_of(client.zero, 8192, 1, nbd.CMD_FLAG_FAST_ZERO) == "ENOTSUP"
     assert (folder / "d.img").read_bytes() == expected
-    assert viola.log.count("no O_DIRECT") == 1 and not viola.node("d")["direct"]
+    assert eventually(lambda: viola.log.count("no O_DIRECT")) == 1 and not viola.node("d")["direct"]
 
 
 def test_a_full_file_system_fails_only_the_request(viola, mount):
@@ -118,7 +118,8 @@ def test_a_full_file_system_fails_only_the_request(viola, mount):
     assert client.pread(MIB, 0) == b"a" * MIB
     client.trim(4 * MIB, 4 * MIB)
     client.pwrite(b"c" * MIB, 8 * MIB, nbd.CMD_FLAG_FUA)
-    assert viola.node("d")["io"]["errors"] == 1 and "No space left" in viola.log
+    assert viola.node("d")["io"]["errors"] == 1
+    eventually(lambda: "No space left" in viola.log)
 
 
 def test_a_failed_flush_never_becomes_a_success(viola, mount, loop_device):
@@ -220,4 +221,4 @@ def test_a_missing_disk_is_not_created_by_the_daemon_but_is_tried_again(viola):
     image(viola.folder, MIB, "new").rename(viola.folder / "d.img")
     eventually(lambda: viola.node("p")["state"] == "ok")
     assert viola.connect().get_size() == MIB
-    assert viola.log.count("does not exist") == 1
+    assert eventually(lambda: viola.log.count("does not exist")) == 1

@@ -130,7 +130,7 @@ def test_a_storage_server_remembers_the_epoch(storage, new_cluster):
     cookie = start_write(writer, POISON, 0)
     cluster.hosts[old].process.send_signal(signal.SIGCONT)
     assert_dropped(writer, cookie)
-    assert "it is fenced" in cluster.hosts[old].log
+    eventually(lambda: "it is fenced" in cluster.hosts[old].log)
     assert storage[0].connect().pread(BLOCK, 0) == bytes(BLOCK)
 
 

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from support import MIB, ROOT, TIB, run
+from support import MIB, ROOT, TIB, eventually, run
 from support.daemon import error_of, extents
 from support.model import exercise
 
@@ -139,7 +139,8 @@ def test_a_damaged_gpt_is_read_from_its_backup_or_refused(viola, damage, cause):
     if cause:
         assert cause in node["reason"]
     else:
-        assert (node["offset"], node["size"]) == (256 * 512, 100 * 512) and "backup" in viola.log
+        assert (node["offset"], node["size"]) == (256 * 512, 100 * 512)
+        eventually(lambda: "backup" in viola.log)
     assert path.read_bytes() == contents
 
 

@@ -74,7 +74,7 @@ def test_rot_without_parity_costs_that_block_until_it_is_overwritten(viola):
     assert log.read(len(rest)) == rest
     assert error_of(log.client.pread, BLOCK, len(rest)) == "EIO"
     assert log.scrub() == (0, 1) and log["state"] == "degraded"
-    assert f"the block at {len(rest)} of 'db' is lost" in viola.log
+    eventually(lambda: f"the block at {len(rest)} of 'db' is lost" in viola.log)
     log.client.pwrite(noise(BLOCK), len(rest))
     assert log.scrub() == (0, 0) and log["state"] == "ok"
 
@@ -122,7 +122,7 @@ def test_children_are_added_and_retired_under_load(viola, parity):
     assert log["rebuilt"] == 0
     viola.ctl("evacuate", "r", "m0")
     log.wait()
-    assert "'m0' is empty" in viola.log
+    eventually(lambda: "'m0' is empty" in viola.log)
     log.on.remove(0)
     del log.sizes[0]
     log.configure().ctl("apply")

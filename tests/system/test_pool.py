@@ -86,7 +86,7 @@ def test_a_full_pool_does_all_but_allocate(viola):
     pool = viola.node("tank")
     assert pool["free"] == 0 and pool["used"] > 0.9 * pool["capacity"] and pool["state"] == "ok"
     assert "100% full" in pool["warning"] and "100% full" in viola.ctl("status").stdout
-    assert "80% full" in viola.log or "81% full" in viola.log or "82% full" in viola.log
+    eventually(lambda: any(f"{share}% full" in viola.log for share in (80, 81, 82)))
 
     client.pwrite(DATA[::-1], 0, nbd.CMD_FLAG_FUA)
     viola.cut_power()

@@ -79,7 +79,7 @@ def test_an_evacuation_saves_all_but_what_cannot_be_read(viola):
     viola.ctl("inject", "f", "read-error", bad, 512)
     viola.ctl("evacuate", "tank", "f")
     viola.ctl("wait", "tank", expect=1)
-    assert f"the 4K at {5 * BLOCK} of 'db' cannot be read from 'f'" in viola.log
+    eventually(lambda: f"the 4K at {5 * BLOCK} of 'db' cannot be read from 'f'" in viola.log)
     saved = (viola.folder / "b.img").read_bytes()
     assert DATA[4 * BLOCK:5 * BLOCK] in saved and DATA[6 * BLOCK:] in saved
 
@@ -120,5 +120,6 @@ def test_too_little_memory_refuses_a_snapshot_and_never_the_pool(viola):
     assert "memory" in result.stderr and viola.node("tank")["snapshots"] == 32 * turn
     viola.stop()
     viola.start(config(""), "memory = 8M").connect("all/later").pwrite(DATA, 0)
-    assert "are not served" in viola.log and error_of(viola.connect, "all/db@99.9")
+    eventually(lambda: "are not served" in viola.log)
+    assert error_of(viola.connect, "all/db@99.9")
     viola.ctl("delete", "tank/db@99.9")

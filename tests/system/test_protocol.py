@@ -203,7 +203,7 @@ def test_abuse_closes_only_that_connection(served):
         assert client.is_closed()
     assert all(client.is_closed() for client in stalled)
     assert bystander.pread(4, 0) == bytes(4)
-    assert "new\\x0aline" in served.log
+    eventually(lambda: "new\\x0aline" in served.log)
     eventually(lambda: served.descriptors() <= descriptors)
 
 

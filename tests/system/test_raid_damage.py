@@ -69,7 +69,7 @@ def test_bad_sectors_on_all_members_cost_nothing_unless_they_line_up(viola):
     spoil(array, places_of(array, data, CHUNK)[0])
     assert error_of(array.client.pread, 4096, 0) == "EIO"
     assert array.scrub()[2] == 2
-    assert f"byte {CHUNK} cannot be read or recovered" in viola.log
+    eventually(lambda: f"byte {CHUNK} cannot be read or recovered" in viola.log)
     assert array.client.pread(CHUNK - 4096, 4096) == data[4096:CHUNK]
 
 

@@ -132,7 +132,7 @@ def test_a_member_that_has_lost_writes_is_dropped_whatever_the_error(viola):
     (viola.folder / "full").touch()
     client.pwrite(noise(MIB, 1), 0, nbd.CMD_FLAG_FUA)
     assert client.pread(MIB, 0) == noise(MIB, 1)
-    assert "'b' is out" in viola.log
+    eventually(lambda: "'b' is out" in viola.log)
 
 
 def test_a_leg_that_was_being_dropped_when_the_daemon_died_does_not_serve_alone(viola):

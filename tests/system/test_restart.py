@@ -140,7 +140,8 @@ def test_a_device_that_cannot_be_had_is_reported_and_sockets_serve(viola):
     no_privilege = ["setpriv", "--bounding-set=-sys_admin"] if os.geteuid() == 0 else []
     viola.start(CONFIG + "device = auto", wrapper=no_privilege)
     export = viola.export("ram")
-    assert export["device"] is None and export["reason"] in viola.log
+    assert export["device"] is None
+    eventually(lambda: export["reason"] in viola.log)
     assert "modprobe nbd" in export["reason"] or "need root" in export["reason"]
     assert export["reason"] in viola.ctl("attach", viola.uri(), expect=1).stderr
     assert "not a device of this daemon" in viola.ctl("detach", "ram", expect=1).stderr
