@@ -79,4 +79,9 @@ VIOLA_API bool viola_buffer_hold(const void *data);
 /* Drops a reference to the buffer that contains `data`. */
 VIOLA_API void viola_buffer_put(const void *data);
 
+/* Zeroed, page-aligned memory that does not count against `memory`, for a layer whose keys ask for
+ * it; or NULL. It is made resident while a kernel device is attached. The second may wait. */
+VIOLA_API void *viola_map_extra(size_t size);
+VIOLA_API void viola_unmap_extra(void *memory);
+
 #endif

@@ -1,13 +1,11 @@
 /* ram.c: slots in RAM, and a hash table that is chained through them. Zeroed memory is empty. */
 #include <stdlib.h>
-#include <sys/mman.h>
 
 #include "cache.h"
 
 /* Links and owners are one more than the slot or block that they name. */
 struct ram {
     char *data;
-    size_t mapped_bytes;
     uint64_t slot_count;
     uint64_t *owners;
     uint32_t *states, *links, *buckets;
@@ -17,15 +15,13 @@ struct ram *ram_create(uint64_t slot_count)
 {
     size_t size = slot_count * (BLOCK_BYTES + sizeof(uint64_t) + 3 * sizeof(uint32_t));
     struct ram *ram = calloc(1, sizeof(*ram));
-    char *memory =
-        ram ? mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)
-            : MAP_FAILED;
+    char *memory = ram ? viola_map_extra(size) : NULL;
 
-    if (memory == MAP_FAILED) {
+    if (!memory) {
         free(ram);
         return NULL;
     }
-    *ram = (struct ram){memory, size, slot_count, (uint64_t *)(memory + slot_count * BLOCK_BYTES)};
+    *ram = (struct ram){memory, slot_count, (uint64_t *)(memory + slot_count * BLOCK_BYTES)};
     ram->states = (uint32_t *)(ram->owners + slot_count);
     ram->links = ram->states + slot_count;
     ram->buckets = ram->links + slot_count;
@@ -34,7 +30,7 @@ struct ram *ram_create(uint64_t slot_count)
 
 void ram_destroy(struct ram *ram)
 {
-    munmap(ram->data, ram->mapped_bytes);
+    viola_unmap_extra(ram->data);
     free(ram);
 }
 

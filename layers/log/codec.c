@@ -33,11 +33,22 @@ uint32_t crc_of(const void *data, size_t length)
     return ~crc32_iscsi((unsigned char *)data, (int)length, UINT32_MAX);
 }
 
+/* zstd takes its workspace at the first use, which a request must not be. */
+static bool warm_up(ZSTD_CCtx *compressor)
+{
+    static const char zeroes[BLOCK_BYTES];
+    char packed[128];
+
+    return !ZSTD_isError(
+        ZSTD_compressCCtx(compressor, packed, sizeof(packed), zeroes, BLOCK_BYTES, ZSTD_LEVEL));
+}
+
 struct codec *codec_create(void)
 {
     struct codec *codec = calloc(1, sizeof(*codec));
 
-    if (codec && (codec->compressor = ZSTD_createCCtx()) && (codec->expander = ZSTD_createDCtx()))
+    if (codec && (codec->compressor = ZSTD_createCCtx()) && (codec->expander = ZSTD_createDCtx()) &&
+        warm_up(codec->compressor))
         return codec;
     codec_destroy(codec);
     return NULL;

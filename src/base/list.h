@@ -47,6 +47,10 @@ static inline void list_remove(struct list *list, struct link *link)
         list->last = link->previous;
 }
 
+/* A stable merge sort, which allocates nothing. */
+typedef bool link_order(struct link *a, struct link *b);
+void list_sort(struct list *list, link_order *precedes);
+
 static inline void *list_item(struct link *link, size_t offset)
 {
     return link ? (char *)link - offset : NULL;

@@ -16,7 +16,7 @@ struct lasting {
 
 void viola_spawn(void (*work)(void *context), void *context)
 {
-    fiber_start(work, context);
+    fiber_set_vital(fiber_start(work, context));
 }
 
 int viola_wait_fd(int fd, int events, struct viola_event *event, uint64_t deadline)

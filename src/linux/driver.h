@@ -33,4 +33,7 @@ const struct driver *ring_create(void);
 const struct driver *epoll_driver_create(void);
 
 void offload_create(void);
+
+/* pin.c: has large blocks come from the heap too, where pinning finds them. */
+void pin_prepare_heap(void);
 void offload_run(void (*work)(void *context), void *context);

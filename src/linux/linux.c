@@ -77,6 +77,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         .name_signature = signature_name,
     };
 
+    pin_prepare_heap();
     linux_host.boot = hash_text(0, boot_id());
     linux_set_folders(run_dir, state_dir);
     driver = ring_create();

@@ -2,9 +2,13 @@
  * offload.c: threads for blocking work, and the mailbox through which any thread reaches the loop.
  *
  * A thread is added whenever a job would otherwise wait, so a call that hangs holds up no other.
+ * That takes memory, so a thread of its own does it, and the job goes to whichever is free first.
  */
 #include <pthread.h>
+#include <semaphore.h>
 #include <sys/eventfd.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 #include "base/log.h"
 #include "linux/driver.h"
@@ -13,6 +17,8 @@ enum {
     FIRST_THREADS = 2,
     MOST_THREADS = 256,
 };
+
+#define RESIDENT_STACK_BYTES (16 * KIB)
 
 struct job {
     struct message message; /* first in the job queue, then in the mailbox */
@@ -33,6 +39,8 @@ static struct {
     pthread_cond_t filled;
     struct list jobs;
 } queue = {.mutex = PTHREAD_MUTEX_INITIALIZER, .filled = PTHREAD_COND_INITIALIZER};
+
+static sem_t vacancies;
 
 /* Only the I/O thread touches these. */
 static unsigned thread_count, unfinished_jobs;
@@ -65,6 +73,10 @@ static void deliver_messages(void *unused)
 
 static void *run_jobs(void *unused)
 {
+    char *stack = __builtin_frame_address(0);
+
+    stack -= (uintptr_t)stack % PAGE_BYTES + RESIDENT_STACK_BYTES;
+    madvise(stack, RESIDENT_STACK_BYTES, MADV_POPULATE_WRITE);
     for (;;) {
         pthread_mutex_lock(&queue.mutex);
         while (list_is_empty(&queue.jobs))
@@ -80,7 +92,7 @@ static void *run_jobs(void *unused)
     return unused;
 }
 
-static void add_thread(void)
+static bool start_thread(void *(*run)(void *))
 {
     pthread_attr_t attributes;
     pthread_t thread;
@@ -88,18 +100,29 @@ static void add_thread(void)
     pthread_attr_init(&attributes);
     pthread_attr_setstacksize(&attributes, MIB);
     pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-    thread_count += pthread_create(&thread, &attributes, run_jobs, NULL) == 0;
+    int err = pthread_create(&thread, &attributes, run, NULL);
     pthread_attr_destroy(&attributes);
+    return !err;
+}
+
+static void *recruit(void *unused)
+{
+    for (;;)
+        if (sem_wait(&vacancies) == 0)
+            while (!start_thread(run_jobs))
+                sleep(1);
+    return unused;
 }
 
 void offload_create(void)
 {
     mailbox.doorbell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    sem_init(&vacancies, 0, 0);
     for (int i = 0; i < FIRST_THREADS; i++)
-        add_thread();
-    if (mailbox.doorbell < 0 || !thread_count)
+        thread_count += start_thread(run_jobs);
+    if (mailbox.doorbell < 0 || !thread_count || !start_thread(recruit))
         log_fatal("cannot start the offload threads");
-    fiber_start(deliver_messages, NULL);
+    fiber_set_vital(fiber_start(deliver_messages, NULL));
 }
 
 static void finish_job(struct message *message)
@@ -116,8 +139,10 @@ void offload_run(void (*work)(void *context), void *context)
     struct job job = {
         .message.deliver = finish_job, .work = work, .context = context, .fiber = fiber_self()};
 
-    if (++unfinished_jobs > thread_count && thread_count < MOST_THREADS)
-        add_thread();
+    if (++unfinished_jobs > thread_count && thread_count < MOST_THREADS) {
+        thread_count++;
+        sem_post(&vacancies);
+    }
     pthread_mutex_lock(&queue.mutex);
     list_append(&queue.jobs, &job.message.link);
     pthread_mutex_unlock(&queue.mutex);

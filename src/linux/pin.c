@@ -5,11 +5,17 @@
  * serves that device could wait for the same memory.
  */
 #include <link.h>
+#include <malloc.h>
+#include <stdlib.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include "base/log.h"
-#include "linux/linux.h"
+#include "linux/driver.h"
 #include "runtime/buffer.h"
+#include "runtime/extra_memory.h"
+
+#define HEAP_RESERVE (4 * MIB)
 
 static int populate_segments(struct dl_phdr_info *object, size_t size, void *unused)
 {
@@ -18,11 +24,23 @@ static int populate_segments(struct dl_phdr_info *object, size_t size, void *unu
         uintptr_t start = object->dlpi_addr + segment->p_vaddr;
         uintptr_t page = align_down(start, PAGE_BYTES);
 
-        if (segment->p_type == PT_LOAD)
-            /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
-            madvise((void *)page, start - page + segment->p_filesz, MADV_POPULATE_READ);
+        if (segment->p_type != PT_LOAD)
+            continue;
+        /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
+        char *memory = (char *)page, *end = memory + (start - page) + segment->p_memsz;
+
+        madvise(memory, (size_t)(end - memory), MADV_POPULATE_READ);
+        /* Page by page, since the loader has made a part read-only. */
+        for (; segment->p_flags & PF_W && memory < end; memory += PAGE_BYTES)
+            madvise(memory, PAGE_BYTES, MADV_POPULATE_WRITE);
     }
     return 0;
+}
+
+void pin_prepare_heap(void)
+{
+    mallopt(M_MMAP_THRESHOLD, 2 * HEAP_RESERVE);
+    mallopt(M_TRIM_THRESHOLD, 2 * HEAP_RESERVE);
 }
 
 static bool is_locked;
@@ -44,12 +62,31 @@ static void pin(void *unused)
     dl_iterate_phdr(populate_segments, NULL);
 }
 
+/* Rare steps, such as recording a lien, use the heap. It holds enough that they ask the kernel for
+ * nothing. This must run on the I/O thread, whose heap it is. */
+static void populate_heap(void)
+{
+    void *volatile reserve = malloc(HEAP_RESERVE);
+    free(reserve);
+
+    char *page = sbrk(0);
+    page -= (uintptr_t)page % PAGE_BYTES;
+    /* The heap's start is not told, but nothing is mapped beneath it. */
+    for (size_t step = MIB; step >= PAGE_BYTES; step /= 2)
+        while (madvise(page - step, step, MADV_POPULATE_WRITE) == 0)
+            page -= step;
+}
+
 void linux_pin_memory(bool is_pinned)
 {
     if (is_pinned)
         viola_offload(pin, NULL);
-    if (is_pinned && is_locked)
+    if (is_pinned && is_locked) {
         buffer_reserves_populate();
+        extra_memory_populate();
+        fiber_populate_vital();
+        populate_heap();
+    }
     if (!is_pinned && is_locked)
         is_locked = munlockall() < 0;
 }

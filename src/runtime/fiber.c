@@ -19,7 +19,7 @@ struct fiber {
     fiber_entry *entry;
     void *argument;
     char *stack;
-    bool is_pooled, is_ready, has_ended, is_resident;
+    bool is_pooled, is_ready, has_ended, is_resident, is_vital;
 };
 
 static struct context loop;
@@ -75,6 +75,18 @@ void fiber_pool_populate(void)
 {
     for (size_t i = 0; i < pool.count; i++)
         fiber_populate(&pool.fibers[i]);
+}
+
+void fiber_set_vital(struct fiber *fiber)
+{
+    fiber->is_vital = true;
+}
+
+void fiber_populate_vital(void)
+{
+    for (struct link *link = lasting.first; link; link = link->next)
+        if (CONTAINER_OF(link, struct fiber, lasting_link)->is_vital)
+            fiber_populate(CONTAINER_OF(link, struct fiber, lasting_link));
 }
 
 static void fiber_main(void)

@@ -22,6 +22,10 @@ void fiber_pool_shrink(void);
 /* These make stacks resident. The first is slow, and is for any thread. */
 void fiber_pool_populate(void);
 void fiber_populate(const struct fiber *fiber);
+void fiber_populate_vital(void);
+
+/* Marks a lasting fiber that requests may wait for. */
+void fiber_set_vital(struct fiber *fiber);
 
 /* Starts a pooled fiber, without a system call. One must be available. */
 void fiber_spawn(fiber_entry *entry, void *argument);

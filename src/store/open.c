@@ -47,6 +47,8 @@ int store_create(struct viola_node *node)
         err = viola_fail(node, ENOMEM, "too many nodes with metadata for this 'memory'; raise it");
     if (err)
         release(store);
+    else
+        places_create(store);
     node->store = err ? NULL : store;
     return err;
 }

@@ -1,10 +1,4 @@
-/*
- * page_runs.c: a checkpoint writes the pages that lie end to end in one request.
- *
- * The list only says where to look, since others write frozen pages meanwhile, and reuse their
- * frames.
- */
-#include <stdlib.h>
+/* page_runs.c: a checkpoint writes the pages that lie end to end in one request. */
 #include <string.h>
 
 #include "store/cache.h"
@@ -12,23 +6,10 @@
 #define PAGES_PER_RUN (STAGING_BYTES / BLOCK_BYTES)
 #define PARALLEL_RUNS 16
 
-struct runs {
-    struct store *store;
-    struct page **pages; /* in order of place */
-    size_t count, next;
-};
-
-static int compare_places(const void *a, const void *b)
+static bool lies_before(struct link *a, struct link *b)
 {
-    uint64_t left = (*(struct page *const *)a)->self.place.addresses[0];
-    uint64_t right = (*(struct page *const *)b)->self.place.addresses[0];
-
-    return (left > right) - (left < right);
-}
-
-static bool awaits_writing(const struct runs *runs, const struct page *page)
-{
-    return page->list == &runs->store->frozen;
+    return LIST_ITEM(a, struct page)->self.place.addresses[0] <
+           LIST_ITEM(b, struct page)->self.place.addresses[0];
 }
 
 static bool follows(const struct place *earlier, const struct place *place)
@@ -39,23 +20,19 @@ static bool follows(const struct place *earlier, const struct place *place)
     return true;
 }
 
-static int write_next_run(struct runs *runs, char *buffer)
+static int write_next_run(struct store *store, char *buffer)
 {
-    while (runs->next < runs->count && !awaits_writing(runs, runs->pages[runs->next]))
-        runs->next++;
-
-    struct page **run = runs->pages + runs->next;
+    struct page *run[PAGES_PER_RUN], *page;
     size_t count = 0;
-    while (runs->next < runs->count && count < PAGES_PER_RUN && awaits_writing(runs, run[count]) &&
-           (!count || follows(&run[count - 1]->self.place, &run[count]->self.place))) {
-        cache_begin_write(run[count]);
-        memcpy(buffer + count * BLOCK_BYTES, run[count]->header, BLOCK_BYTES);
-        count++;
-        runs->next++;
+
+    while (count < PAGES_PER_RUN && (page = list_first(&store->frozen, struct page)) &&
+           (!count || follows(&run[count - 1]->self.place, &page->self.place))) {
+        cache_begin_write(page);
+        memcpy(buffer + count * BLOCK_BYTES, page->header, BLOCK_BYTES);
+        run[count++] = page;
     }
 
-    int err =
-        count ? copies_write(runs->store, &run[0]->self.place, buffer, count * BLOCK_BYTES) : 0;
+    int err = count ? copies_write(store, &run[0]->self.place, buffer, count * BLOCK_BYTES) : 0;
     for (size_t i = 0; i < count; i++)
         cache_end_write(run[i], err);
     return err;
@@ -63,13 +40,13 @@ static int write_next_run(struct runs *runs, char *buffer)
 
 static int write_runs(void *context, size_t unused)
 {
-    struct runs *runs = context;
+    struct store *store = context;
     int err = 0;
 
-    while (!err && runs->next < runs->count) {
-        char *buffer = buffer_get(&runs->store->staging, STAGING_BYTES);
+    while (!err && !list_is_empty(&store->frozen)) {
+        char *buffer = buffer_get(&store->staging, STAGING_BYTES);
 
-        err = write_next_run(runs, buffer);
+        err = write_next_run(store, buffer);
         viola_buffer_put(buffer);
     }
     return err;
@@ -77,13 +54,6 @@ static int write_runs(void *context, size_t unused)
 
 int cache_write_runs(struct store *store)
 {
-    struct runs runs = {store, must_calloc(store->unwritten_pages + 1, sizeof(struct page *))};
-
-    list_for_each (struct page, page, &store->frozen)
-        runs.pages[runs.count++] = page;
-    qsort(runs.pages, runs.count, sizeof(struct page *), compare_places);
-
-    int err = viola_parallel(PARALLEL_RUNS, write_runs, &runs);
-    free(runs.pages);
-    return err;
+    list_sort(&store->frozen, lies_before);
+    return viola_parallel(PARALLEL_RUNS, write_runs, store);
 }

@@ -13,16 +13,28 @@
 #include "store/transaction.h"
 
 #define KEPT_READY 4096
+#define FIRST_CAPACITY 1024
 #define PROVISION_PAGES 256
+
+static void grow(struct place_stack *stack)
+{
+    stack->capacity = max_u64(2 * stack->capacity, FIRST_CAPACITY);
+    stack->places = reallocarray(stack->places, stack->capacity, sizeof(*stack->places));
+    if (!stack->places)
+        log_fatal("out of memory");
+}
+
+void places_create(struct store *store)
+{
+    grow(&store->ready);
+    grow(&store->retired);
+    grow(&store->cooling);
+}
 
 void places_push(struct place_stack *stack, struct place place)
 {
-    if (stack->count == stack->capacity) {
-        stack->capacity = max_u64(2 * stack->capacity, KEPT_READY);
-        stack->places = realloc(stack->places, stack->capacity * sizeof(place));
-        if (!stack->places)
-            log_fatal("out of memory");
-    }
+    if (stack->count == stack->capacity)
+        grow(stack);
     stack->places[stack->count++] = place;
 }
 

@@ -281,6 +281,7 @@ uint64_t places_available(const struct store *store);
 /* Makes sure that `count` can be taken. */
 int places_prepare(struct store *store, size_t count);
 struct place places_take(struct store *store);
+void places_create(struct store *store);
 void places_push(struct place_stack *stack, struct place place);
 
 /* The pages that the free list takes at a checkpoint. */

@@ -2,6 +2,8 @@
 
 import pytest
 
+from support.stacks import DISKS, STACKS
+
 CONFIG = """
     [disk d]
     path = /dev/vda
@@ -78,12 +80,19 @@ def test_an_export_becomes_a_device(guest):
     assert "served by this daemon" in guest.sh("violactl apply", expect=1)
 
 
-def test_requests_cause_no_page_faults(guest):
-    before, after = guest.sh("""
-        faults() { cut -d' ' -f10,12 /proc/$(<$main.pid)/task/$(<$main.pid)/stat; }
-        put /dev/nbd3 warm; get /dev/nbd3 >/dev/null; sleep 2; faults
-        dd if=/dev/zero of=/dev/nbd3 bs=1M count=64 conv=fsync status=none
-        dd if=/dev/nbd3 of=/dev/null bs=8M iflag=direct status=none; faults
+@pytest.mark.parametrize("stack", STACKS)
+def test_requests_cause_no_page_faults(guest, stack):
+    guest.write(f"/tmp/on-{stack}/viola.conf",
+                f"[daemon]\nrun-dir = run\nstate-dir = state\n{DISKS}"
+                f"{STACKS[stack]}\n[export {stack}]\non = top\ndevice = /dev/nbd5\n")
+    before, after = guest.sh(f"""
+        cd /tmp/on-{stack}; echo key >key; violactl -c viola.conf init >/dev/null; start viola.conf
+        trap 'end viola.conf TERM; rm *.img' EXIT
+        faults() {{ cut -d' ' -f10,12 /proc/$(<viola.conf.pid)/task/$(<viola.conf.pid)/stat; }}
+        await get /dev/nbd5; sleep 2; faults
+        dd if=/dev/urandom of=/dev/nbd5 bs=1M count=8 conv=fsync status=none
+        dd if=/dev/urandom of=/dev/nbd5 bs=4k count=300 oflag=direct,dsync status=none
+        dd if=/dev/nbd5 of=/dev/null bs=8M count=1 iflag=direct status=none; faults
     """).splitlines()
     assert before == after
 

@@ -1,6 +1,7 @@
 /* test_base.c: sizes, durations and text. */
 #include <string.h>
 
+#include "base/list.h"
 #include "base/text.h"
 #include "base/units.h"
 #include "fake_host.h"
@@ -102,6 +103,40 @@ static void only_near_misses_are_suggested(void **unused)
     assert_string_equal(far.hint, "");
 }
 
+struct item {
+    struct link link;
+    unsigned key;
+};
+
+static bool has_lower_key(struct link *a, struct link *b)
+{
+    return LIST_ITEM(a, struct item)->key < LIST_ITEM(b, struct item)->key;
+}
+
+static void lists_of_any_length_are_sorted_stably(void **unused)
+{
+    static struct item items[300];
+    uint64_t seed = 1;
+
+    for (size_t count = 0; count < COUNT_OF(items); count++) {
+        struct list list = {0};
+        const struct item *last = NULL;
+        size_t seen = 0;
+
+        for (size_t i = 0; i < count; i++) {
+            items[i].key = split_mix(&seed) % 40;
+            list_append(&list, &items[i].link);
+        }
+        list_sort(&list, has_lower_key);
+        list_for_each_reverse (struct item, item, &list) {
+            assert_true(!last || item->key < last->key || (item->key == last->key && item < last));
+            last = item;
+            seen++;
+        }
+        assert_int_equal(seen, count);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -110,6 +145,7 @@ int main(void)
         cmocka_unit_test(durations_default_to_seconds),
         cmocka_unit_test(escaped_text_is_one_line_of_utf8),
         cmocka_unit_test(only_near_misses_are_suggested),
+        cmocka_unit_test(lists_of_any_length_are_sorted_stably),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
