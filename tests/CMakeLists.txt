@@ -15,5 +15,13 @@ foreach(plugin ${plugins})
   viola_plugin(${name} tests/plugins ${plugin})
 endforeach()
 
+if(TARGET view-plugin)
+  file(GLOB applets CONFIGURE_DEPENDS applets/*.c)
+  foreach(applet ${applets})
+    get_filename_component(name ${applet} NAME_WE)
+    viola_applet(${name} tests/applets ${applet})
+  endforeach()
+endif()
+
 add_executable(deny-io-uring tools/deny_io_uring.c)
 add_library(count-allocations MODULE tools/count_allocations.c)

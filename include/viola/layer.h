@@ -13,10 +13,12 @@
 #include <viola/math.h>
 #include <viola/member.h>
 #include <viola/params.h>
+#include <viola/process.h>
 #include <viola/remote.h>
 #include <viola/request.h>
 #include <viola/runtime.h>
 #include <viola/secret.h>
+#include <viola/section.h>
 #include <viola/store.h>
 #include <viola/volume.h>
 
@@ -135,6 +137,10 @@ struct viola_layer {
     /* For a VIOLA_FENCES sink: asks the far side whether its epoch still stands, when etcd cannot
      * say. Without it, the engine reads a sector. */
     int (*confirm)(struct viola_node *node);
+
+    /* Of a volume: a client or the config wants one that is unsized or refused. The layer answers,
+     * now or later, with viola_settle_volume() or viola_refuse_volume(). It must not wait. */
+    void (*wanted)(struct viola_node *volume);
 };
 
 #define VIOLA_LAYER(...)                                                                           \
@@ -215,6 +221,10 @@ VIOLA_API void viola_set_identity(struct viola_node *node, uint64_t identity);
 VIOLA_API void viola_set_degraded(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
 VIOLA_API void viola_set_healthy(struct viola_node *node);
 
+/* For a verb: closes and opens the node, and what lies on it, before the verb is answered. Clients
+ * stay if they see the same data afterwards. */
+VIOLA_API void viola_reopen(struct viola_node *node);
+
 /* From `open`: only a person can decide, through `violactl accept`. That tries `open` once more,
  * and this is true meanwhile. */
 #define VIOLA_UNDECIDED (-EUSERS)
@@ -255,6 +265,9 @@ VIOLA_API int viola_flush_children(struct viola_node *node, const struct viola_r
  * ENOENT and ENODEV make the node `missing`, and any other `failed`. */
 VIOLA_API int viola_fail(struct viola_node *node, int error, const char *format, ...)
     VIOLA_PRINTF(3);
+
+/* Puts '?' in place of control characters and of bytes that are not UTF-8. */
+VIOLA_API void viola_make_printable(char *text);
 
 /* What was last recorded so. */
 VIOLA_API const char *viola_reason(const struct viola_node *node);

@@ -2,8 +2,8 @@
  * viola/volume.h: nodes that a layer publishes, such as `tank/db`.
  *
  * A layer that publishes points `.volume` at a second descriptor. Of that, only `flags`,
- * `state_size`, `status`, the handlers, `mark` and `changes` count. They get the volume as their
- * node, with a state and a lock space of its own. A flush of a volume flushes its owner.
+ * `state_size`, `status`, the handlers, `mark`, `changes` and `wanted` count. They get the volume
+ * as their node, with a state and a lock space of its own. A flush of a volume flushes its owner.
  *
  * `db+WORD` is a way to change `db`, so a wildcard export serves it only if it serves `db`.
  */
@@ -22,7 +22,8 @@ struct viola_publication {
     uint64_t identity;  /* lasts, and differs from that of an earlier volume of this name */
     uint32_t alignment; /* these two are as for viola_set_limits(); zero is the default */
     uint32_t max_transfer;
-    uint64_t reserved[4];
+    bool is_unsized; /* its size takes work, which waits until the volume is `wanted` */
+    uint8_t reserved[31];
 };
 
 /* From `open` on. Gives the volume, with a zeroed state to fill in before the caller next waits. It
@@ -42,6 +43,13 @@ VIOLA_API const char *viola_volume_name(const struct viola_node *node, const cha
  * data there. To shrink a volume, withdraw it and publish it again. */
 VIOLA_API int viola_may_grow_volume(struct viola_node *volume);
 VIOLA_API void viola_grow_volume(struct viola_node *volume, uint64_t size);
+
+/* Gives an unsized volume its size, and lets in the clients that wait for it. */
+VIOLA_API void viola_settle_volume(struct viola_node *volume, uint64_t size);
+
+/* The volume has failed: `status` gives the reason, which is copied, and so do refusals of new
+ * clients. NULL takes that back. */
+VIOLA_API void viola_refuse_volume(struct viola_node *volume, const char *reason);
 
 /* Fails, with -EBUSY and a reason, while a layer above holds flushed data that the volume lacks, as
  * a write-back cache does. May wait. */

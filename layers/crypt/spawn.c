@@ -1,6 +1,4 @@
 /* spawn.c: one run of the helper. */
-#include <signal.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -19,17 +17,10 @@ static bool send_all(int fd, const void *data, size_t length)
 
 static int spawn(const struct exchange *exchange, int fd, pid_t *pid)
 {
-    char *arguments[] = {(char *)exchange->program, NULL};
-    posix_spawn_file_actions_t actions;
+    const int fds[] = {fd, fd, STDERR_FILENO, [HELPER_HEADER_FD] = exchange->header_fd};
 
-    posix_spawn_file_actions_init(&actions);
-    posix_spawn_file_actions_adddup2(&actions, fd, STDIN_FILENO);
-    posix_spawn_file_actions_adddup2(&actions, fd, STDOUT_FILENO);
-    posix_spawn_file_actions_adddup2(&actions, exchange->header_fd, HELPER_HEADER_FD);
-
-    int code = posix_spawn(pid, exchange->program, &actions, NULL, arguments, environ);
-    posix_spawn_file_actions_destroy(&actions);
-    return code;
+    return -viola_launch((const char *[]){exchange->program, NULL}, (const char *const *)environ,
+                         fds, VIOLA_COUNT_OF(fds), pid);
 }
 
 static bool converse(struct exchange *exchange, int fd)

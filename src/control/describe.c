@@ -63,6 +63,8 @@ static json_t *describe_node(const struct viola_node *node)
                     (json_int_t)counters->flushes, "errors", (json_int_t)counters->errors,
                     "bytes-read", (json_int_t)counters->bytes_read, "bytes-written",
                     (json_int_t)counters->bytes_written));
+    if (node->is_unsized)
+        merge(result, json_pack("{s:b}", "sized", false));
     if (node->store && node_is_open(node))
         merge(result, json_pack("{s:o, s:o*}", "store", store_describe(node), "members",
                                 store_describe_members(node)));

@@ -209,7 +209,7 @@ static int commit(const struct blueprint *blueprint, struct error *error)
 static int carry_out(struct plan *plan, struct blueprint *blueprint,
                      struct credentials *credentials, const json_t *request, struct error *error)
 {
-    struct apply_options options = {is_init(request), commit};
+    struct apply_options options = {is_init(request), commit, .is_forced = harms_clients(request)};
     struct error listener_error;
     int err = open_listeners(&blueprint->config.settings, error);
 

@@ -206,9 +206,12 @@ static void run_wait(const json_t *request, json_t *reply)
     bool goes_on = node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked);
     json_object_set_new(reply, "result",
                         json_pack("{s:o, s:b}", "jobs", jobs_describe(node), "ended", !goes_on));
-    if (!goes_on && (!node_is_open(node) || node->job_failure)) {
-        error_format(&error, "%s: %s", node->name,
-                     node_is_open(node) ? node->job_failure : node->reason.text);
+
+    const char *failure = !node_is_open(node) ? node->reason.text
+                          : node->job_failure ? node->job_failure
+                                              : node_refusal(node, &(bool){false});
+    if (!goes_on && failure) {
+        error_format(&error, "%s: %s", node->name, failure);
         reply_fail(reply, EXIT_FAILED, &error);
     }
 }

@@ -75,6 +75,9 @@ static int configure(struct device *device, size_t count, bool is_new, struct er
     int ours[KERNEL_MAX_CONNECTIONS], ends[2];
     size_t made = 0;
 
+    /* The kernel would cut off an uneven end. Where it is only read, zeroes can follow it. */
+    if (call.setup.flags & NBD_READ_ONLY)
+        call.setup.size = align_up(call.setup.size, call.setup.block_size);
     for (; made < count && socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) == 0; made++) {
         ours[made] = ends[0];
         call.setup.sockets[call.setup.socket_count++] = ends[1];
@@ -104,7 +107,7 @@ static int attach(struct device *device, const struct export *export, struct err
     uint64_t cores = (uint64_t)sysconf(_SC_NPROCESSORS_ONLN);
     size_t count = min_u64(max_u64(cores, 2), KERNEL_MAX_CONNECTIONS);
 
-    if (export->edge.size < block_size)
+    if (export->edge.size < (export->edge.is_read_only ? 1 : block_size))
         return FAIL(error, EINVAL, "the export is smaller than one block");
     json_decref(device->record);
     device->record = json_pack(

@@ -253,17 +253,33 @@ static int bring_up(const struct change *change)
     return err;
 }
 
+/* What a volume shows can follow other sections, which the plan cannot tell. */
+static int check_volume_export(const struct change *change, const struct export *export,
+                               const struct viola_node *target)
+{
+    struct graph *graph = change->graph;
+
+    if (edge_is_preserved(&export->edge, target) || change->options->is_forced ||
+        !graph->check_unused || graph->check_unused(export, change->error) == 0)
+        return 0;
+    return FAIL(change->error, EBUSY,
+                "export '%s' would show other data, but %s; --force goes ahead anyway",
+                export->name, change->error->text);
+}
+
 static int check_exports(const struct change *change)
 {
     list_for_each (struct export, export, &change->graph->exports) {
-        const struct export_config *config = plan_find_export(change->plan, export->config->name);
-        int err =
-            export->is_doomed
-                ? 0
-                : check_edge(change, &export->edge,
-                             export->is_offshoot ? export->edge.node
-                                                 : plan_step_of(change->plan, config->node)->node);
+        if (export->is_doomed)
+            continue;
 
+        const struct export_config *config = plan_find_export(change->plan, export->config->name);
+        const struct viola_node *target = export->is_offshoot
+                                              ? export->edge.node
+                                              : plan_step_of(change->plan, config->node)->node;
+        int err = export->is_offshoot || config->node->is_link
+                      ? check_volume_export(change, export, target)
+                      : check_edge(change, &export->edge, target);
         if (err)
             return err;
     }

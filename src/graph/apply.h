@@ -8,6 +8,7 @@ struct apply_options {
     /* Called while clients are still held. A failure takes the change back. May wait. */
     int (*before_commit)(const struct blueprint *blueprint, struct error *error);
     bool keeps_blueprints; /* the caller frees the old one */
+    bool is_forced;
 };
 
 /* Before a step that cannot be undone: an `apply` in progress will then not be taken back. The

@@ -18,6 +18,7 @@ struct node_spec {
     bool has_changing_members;          /* its store can lose or gain some */
     struct viola_nodes members, spares; /* of the store, among the children */
     struct span claim;                  /* empty if unknown until it opens */
+    uint64_t heeded;                    /* a hash of the other sections that it depends on */
     /* A hierarchy is a set of connected nodes, and is known by its sinks. */
     const struct node_spec *first_sink, *next_sink;
     uint64_t sink_key; /* the same on every host, whatever the sink is called */

@@ -1,6 +1,7 @@
 /* health.c: what state a node is in, and why. */
 #include "graph/stateful.h"
 #include "graph/tenure.h"
+#include "graph/volume.h"
 
 static const struct {
     const char *name;
@@ -47,15 +48,27 @@ static bool is_degraded(const struct viola_node *node)
            (node->store && store_is_degraded(node));
 }
 
+const char *node_refusal(const struct viola_node *node, bool *is_total)
+{
+    const char *own = node->target ? node->target->refusal : node->refusal;
+
+    *is_total = own;
+    return own ? own : volumes_refusal(node, is_total);
+}
+
 const char *node_state_name(const struct viola_node *node)
 {
+    bool is_refused;
+
     if (!node_is_open(node))
         return conditions[node->condition].name;
-    if (node->is_broken || node->must_reopen)
+
+    const char *refusal = node_refusal(node, &is_refused);
+    if (node->is_broken || node->must_reopen || is_refused)
         return "failed";
     if (node->store && store_is_rebuilding(node))
         return "rebuilding";
-    return is_degraded(node) ? "degraded" : "ok";
+    return refusal || is_degraded(node) ? "degraded" : "ok";
 }
 
 const char *node_problem(const struct viola_node *node)
@@ -66,6 +79,10 @@ const char *node_problem(const struct viola_node *node)
         return node->breakage;
     if (node->must_reopen)
         return "a flush failed";
+
+    const char *refusal = node_refusal(node, &(bool){false});
+    if (refusal)
+        return refusal;
     if (!node->flush_error)
         return node->ailment ? node->ailment : node->store ? store_problem(node) : NULL;
     return "a flush failed, so recent writes may be lost; every flush fails until the daemon is "

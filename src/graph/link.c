@@ -9,6 +9,10 @@ static int link_open(struct viola_node *node)
 
     if (!target)
         return viola_fail(node, ENOENT, "'%s' has no volume of that name", owner->name);
+
+    int err = node_is_open(node) ? 0 : volume_ask(target, &node->reason);
+    if (err)
+        return err == -EAGAIN ? -ENOENT : err;
     node->target = target;
     node->own_identity = target->own_identity;
     viola_set_size(node, target->size);

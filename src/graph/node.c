@@ -49,6 +49,7 @@ int node_check(struct node_spec *spec, struct error *error)
     spec->has_changing_members =
         spec->has_store && (node.layer->suffices || (schema.flags & VIOLA_ELASTIC));
     spec->claim = node.claim;
+    spec->heeded = node.heeded;
     spec->is_transparent = (node.is_transparent || spec_has_flag(spec, VIOLA_TRANSPARENT)) &&
                            (!spec->has_store || spec->metadata_index || spec->members.first);
     free(node.state);
@@ -143,7 +144,7 @@ static bool may_lack(const struct node_spec *spec, size_t index)
 static int prepare(struct viola_node *node)
 {
     reset_state(node);
-    node->has_own_size = node->is_rotational = node->is_closing = false;
+    node->has_own_size = node->is_rotational = node->is_closing = node->wants_reopening = false;
     text_replace(&node->ailment, NULL);
     node->is_broken = node->lacks_store = node->needs_update = node->is_written_off =
         node->must_reopen = false;

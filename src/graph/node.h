@@ -69,6 +69,8 @@ struct viola_node {
     struct viola_node *target; /* the published node that an open link stands for */
     struct list volumes;       /* that it publishes */
     size_t volume_count;
+    bool is_unsized; /* of a published node, as is the next */
+    char *refusal;   /* or NULL */
     struct lasting *lasting;
     uint64_t epoch; /* in a cluster, under which it was opened */
 
@@ -90,7 +92,7 @@ struct viola_node {
     bool is_undecided; /* it is not open, and waits for `violactl accept` */
     bool is_closing;
     bool is_broken; /* it is open, but fails all requests until it has been opened again */
-    bool was_to_leave, lacks_second;
+    bool was_to_leave, lacks_second, wants_reopening;
     bool needs_update;         /* it may be able to grow */
     bool is_written_off;       /* nothing above depends on what it holds */
     bool must_reopen;          /* it has lost writes, which is made up for above */
@@ -109,7 +111,8 @@ struct viola_node {
     bool has_own_size, is_rotational;
     uint32_t alignment, max_transfer, sector_size;
     uint64_t stripe_size;
-    bool is_transparent; /* set by `check` */
+    bool is_transparent; /* set by `check`, as is the next */
+    uint64_t heeded;
     struct span claim;
     struct backing backing;
     uint64_t identity, fingerprint; /* equal for nodes that show the same data; see identity.c */
@@ -187,6 +190,9 @@ bool node_has_lost_writes(const struct viola_node *node);
  * wrong, or NULL. */
 const char *node_state_name(const struct viola_node *node);
 const char *node_problem(const struct viola_node *node);
+
+/* Why the volume that it is, or any that it publishes, is refused; or NULL. */
+const char *node_refusal(const struct viola_node *node, bool *is_total);
 
 static inline bool node_has_init(const struct viola_node *node)
 {

@@ -128,6 +128,14 @@ static bool has_same_members(const struct plan *plan, const struct step *step)
     return node->spec->members.count == step->spec->members.count;
 }
 
+/* Any of the owner's volumes may then show other data. */
+static bool owner_heeds_a_change(const struct plan *plan, const struct step *link)
+{
+    const struct step *owner = plan_step_of(plan, link->spec->config->children[0]);
+
+    return owner->node && owner->node->spec->heeded != owner->spec->heeded;
+}
+
 static bool can_stay_open(const struct plan *plan, const struct step *step)
 {
     const struct viola_node *node = step->node;
@@ -138,7 +146,8 @@ static bool can_stay_open(const struct plan *plan, const struct step *step)
         node->child_count != spec->config->child_count ||
         (node->identity != step->identity && !takes_over(plan, step)) || node->is_broken ||
         node->must_reopen || node->lacks_store || node->lacks_second ||
-        node->spec->has_store != spec->has_store ||
+        node->spec->has_store != spec->has_store || node->spec->heeded != spec->heeded ||
+        (spec->config->is_link && owner_heeds_a_change(plan, step)) ||
         (spec->has_changing_members && !has_same_members(plan, step)))
         return false;
     for (size_t i = 0; i < spec->plugin->param_count; i++)

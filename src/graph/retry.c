@@ -27,6 +27,12 @@ void node_break(struct viola_node *node, const char *format, ...)
     graph_ask_for_retry(node->graph);
 }
 
+void viola_reopen(struct viola_node *node)
+{
+    node->wants_reopening = node->graph->has_news = true;
+    graph_ask_for_retry(node->graph);
+}
+
 static bool has_one_parent(const struct viola_node *node)
 {
     return node->spec->config->parent_count <= 1;
@@ -171,8 +177,8 @@ bool graph_retry(struct graph *graph)
     graph->has_news = false;
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node_is_open(node) &&
-            (node->is_broken || node->must_reopen || has_second_again(node) ||
-             tenure_has_ended(node) || is_replugged(node)) &&
+            (node->is_broken || node->must_reopen || node->wants_reopening ||
+             has_second_again(node) || tenure_has_ended(node) || is_replugged(node)) &&
             !node_is_hung(node))
             graph_close_above(node);
     list_for_each (struct viola_node, node, &graph->nodes) {

@@ -119,6 +119,7 @@ static void destroy(struct viola_node *node)
     volumes_in_all--;
     reserve_destroy(&volume_of(node)->charge);
     free(node->ailment);
+    free(node->refusal);
     free(node->state);
     free(volume_of(node));
 }
@@ -173,7 +174,9 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
     volume->spec = &specs[node->spec->is_read_only || strchr(publication->name, '@')];
     free(volume->state);
     volume->state = must_calloc(1, volume->layer->state_size);
-    volume->size = publication->size;
+    volume->is_unsized = publication->is_unsized;
+    volume->size = volume->is_unsized ? 0 : publication->size;
+    text_replace(&volume->refusal, NULL);
     volume->alignment = (uint32_t)max_u64(publication->alignment, 1);
     volume->max_transfer = publication->max_transfer;
     volume->sector_size = node->sector_size;

@@ -14,6 +14,16 @@ bool volume_has_layer(const struct viola_node *volume, const struct blueprint *b
 /* Whether all that keeps the node from opening is a volume that does not exist yet. */
 bool node_awaits_volume(const struct viola_node *node);
 
+/* Has the layer work out the volume's size if it must. Gives -EAGAIN meanwhile, and -EIO if the
+ * volume is refused. */
+int volume_ask(struct viola_node *volume, struct error *error);
+
+/* The same for the volume that a node is, stands for, or waits for. */
+int node_ask_for_volumes(struct viola_node *node, struct error *error);
+
+/* Why the owner's volumes are refused, or NULL. It is valid until the next call. */
+const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all);
+
 /* May wait. */
 int volume_submit(struct viola_node *node, const struct viola_request *request);
 

@@ -3,7 +3,6 @@
 
 #include <fcntl.h>
 #include <signal.h>
-#include <spawn.h>
 #include <string.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -17,20 +16,26 @@ struct launch {
     int code;
 };
 
-static void spawn(void *context)
+int spawn_apart(char *const *arguments, char *const *environment,
+                const posix_spawn_file_actions_t *actions, pid_t *pid)
 {
-    struct launch *launch = context;
     posix_spawnattr_t attributes;
     sigset_t none;
 
     sigemptyset(&none);
     posix_spawnattr_init(&attributes);
     posix_spawnattr_setsigmask(&attributes, &none);
-    /* A group of its own, so that Ctrl-C reaches only the daemon. */
     posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETPGROUP);
-    launch->code = posix_spawn(&launch->pid, launch->arguments[0], &launch->actions, &attributes,
-                               launch->arguments, environ);
+    int code = posix_spawn(pid, arguments[0], actions, &attributes, arguments, environment);
     posix_spawnattr_destroy(&attributes);
+    return -code;
+}
+
+static void spawn(void *context)
+{
+    struct launch *launch = context;
+
+    launch->code = -spawn_apart(launch->arguments, environ, &launch->actions, &launch->pid);
 }
 
 int child_start(struct child *child, char *const *arguments, const int *fds, size_t fd_count,

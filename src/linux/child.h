@@ -1,6 +1,7 @@
 /* child.h: helper processes. All of these may wait. */
 #pragma once
 
+#include <spawn.h>
 #include <sys/types.h>
 
 #include "base/error.h"
@@ -24,3 +25,7 @@ void child_kill(const struct child *child);
 
 /* Kills it unless it ends within `patience`. Returns its exit status, or 128 plus the signal. */
 int child_end(struct child *child, uint64_t patience);
+
+/* Starts it in a group of its own, so that Ctrl-C reaches only the daemon. Blocks. */
+int spawn_apart(char *const *arguments, char *const *environment,
+                const posix_spawn_file_actions_t *actions, pid_t *pid);

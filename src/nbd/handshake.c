@@ -13,14 +13,16 @@
  * and refused. */
 #define LONGEST_OPTION (64 * KIB)
 
-static bool answer_export_name(const struct option *option)
+static bool answer_export_name(struct option *option)
 {
     struct connection *connection = option->connection;
     struct string name = {(const char *)option->data, option->left};
     struct error error;
-    struct export *export = find_export(connection, name, &error);
+    struct export *export = find_export(option, name, &error);
     uint8_t answer[134] = {0};
 
+    if (option->is_postponed)
+        return true;
     if (!export || access_check_writer(connection, export, &error) < 0)
         return connection_break(connection, error.text);
     put_be16(put_be64(answer, export->edge.size), transmission_flags_for(connection, export));
@@ -212,9 +214,13 @@ static bool serve_option(struct connection *connection)
         return false;
     bool goes_on = answer(&option);
     fclose(option.replies);
-    goes_on &= inbox_discard(connection, length) && send_now(connection, replies, replies_length);
+    if (option.is_postponed)
+        connection_rest(connection);
+    else
+        goes_on &=
+            inbox_discard(connection, length) && send_now(connection, replies, replies_length);
     free(replies);
-    return goes_on;
+    return goes_on && !connection->is_broken;
 }
 
 static bool greet(struct connection *connection)

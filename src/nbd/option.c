@@ -4,6 +4,9 @@
 #include <string.h>
 
 #include "base/bytes.h"
+#include "graph/volume.h"
+
+#define HANGUP_CHECK_INTERVAL (100 * VIOLA_MILLISECOND)
 
 const uint8_t *take(struct option *option, size_t length)
 {
@@ -73,17 +76,48 @@ static struct export *find_visible(const struct connection *connection, const ch
     return is_allowed ? export : NULL;
 }
 
-struct export *find_export(const struct connection *connection, struct string string,
-                           struct error *error)
+/* This wait is the server's doing, so the client's deadline moves. */
+static bool await_graph(struct option *option, struct wait_queue *queue, struct error *error)
 {
+    struct connection *connection = option->connection;
+    uint64_t start = viola_now();
+
+    option->is_postponed = connection->server->is_frozen;
+    if (option->is_postponed || connection->is_broken || connection_has_hung_up(connection)) {
+        error_format(error, "it left while it waited for its export");
+        return false;
+    }
+    wait_until(queue, start + HANGUP_CHECK_INTERVAL);
+    connection->handshake_deadline += viola_now() - start;
+    return true;
+}
+
+struct export *find_export(struct option *option, struct string string, struct error *error)
+{
+    struct graph *graph = option->connection->server->graph;
     char name[LONGEST_EXPORT_NAME + 1];
     struct export *export = NULL;
 
     snprintf(name, sizeof(name), "%.*s", (int)string.length, string.bytes);
-    while (string_is(string, name) && (export = find_visible(connection, name)) &&
-           (export->is_doomed ||
-            (connection->server->graph->is_starting && !export_is_serving(export))))
-        wait_on(&connection->server->graph->changed);
+    while (string_is(string, name)) {
+        /* A stop holds the lock until every connection has ended. */
+        while (strchr(name, '/') && graph->changing.is_locked)
+            if (!await_graph(option, &graph->changing.unlocked, error))
+                return NULL;
+        export = find_visible(option->connection, name);
+        if (!export)
+            break;
+
+        int err = export->is_doomed || (graph->is_starting && !export_is_serving(export))
+                      ? -EAGAIN
+                      : node_ask_for_volumes(export->edge.node, error);
+        if (!err)
+            break;
+        if (err != -EAGAIN)
+            error_prefix(error, "export '%s' is not available", export->name);
+        if (err != -EAGAIN || !await_graph(option, &graph->changed, error))
+            return NULL;
+    }
 
     if (export && export_is_serving(export))
         return export;
@@ -97,10 +131,10 @@ struct export *find_export(const struct connection *connection, struct string st
     return NULL;
 }
 
-struct export *find_or_refuse(const struct option *option, struct string name)
+struct export *find_or_refuse(struct option *option, struct string name)
 {
     struct error error;
-    struct export *export = find_export(option->connection, name, &error);
+    struct export *export = find_export(option, name, &error);
 
     if (!export)
         conclude(option, name.length > NBD_MAX_STRING ? NBD_REP_ERR_TOO_BIG : NBD_REP_ERR_UNKNOWN,

@@ -13,7 +13,8 @@ struct option {
     const uint8_t *data; /* what is left to parse */
     size_t left;
     bool is_malformed;
-    FILE *replies; /* collected first, since the graph may change while we wait to send */
+    bool is_postponed; /* to after a pause of the server, or to its successor */
+    FILE *replies;     /* collected first, since the graph may change while we wait to send */
 };
 
 struct string {
@@ -31,9 +32,8 @@ void conclude(const struct option *option, uint32_t type, const char *message);
 bool refuse_if_malformed(const struct option *option);
 
 /* NULL unless the client may see it and it serves. Both may wait. */
-struct export *find_export(const struct connection *connection, struct string string,
-                           struct error *error);
-struct export *find_or_refuse(const struct option *option, struct string name);
+struct export *find_export(struct option *option, struct string string, struct error *error);
+struct export *find_or_refuse(struct option *option, struct string name);
 
 /* context.c */
 void answer_meta_context(struct option *option);

@@ -50,6 +50,8 @@ static int judge(const struct connection *connection, const struct header *heade
 {
     uint64_t size = connection->export->edge.size;
 
+    if (connection->device && header->type == NBD_READ)
+        size = align_up(size, PAGE_BYTES);
     if (header->type >= COUNT_OF(commands) ||
         (header->flags & ~(commands[header->type].flags | NBD_FUA)) ||
         ((header->flags & NBD_DONT_FRAGMENT) && !connection->is_structured))
@@ -103,15 +105,33 @@ static int check_may_write(const struct connection *connection)
     return connection->is_read_only ? -EPERM : refuses_writes(connection) ? -EIO : 0;
 }
 
+/* A read-only device is rounded up to whole blocks. */
+static int submit_padded(struct export *export, const struct viola_request *request)
+{
+    struct viola_request inside = *request;
+
+    inside.offset = min_u64(request->offset, export->edge.size);
+    inside.length = export->edge.size - inside.offset;
+    memset((char *)request->data + inside.length, 0, request->length - inside.length);
+    return export_submit(export, &inside);
+}
+
+static int submit(struct export *export, const struct viola_request *request)
+{
+    bool is_padded = request->op == VIOLA_READ && request->length &&
+                     request->offset + request->length > export->edge.size;
+
+    return (is_padded ? submit_padded : export_submit)(export, request);
+}
+
 static int run_and_leave_graph(struct command *command)
 {
     struct connection *connection = command->connection;
     int err = op_changes_data(command->request.op) ? check_may_write(connection) : 0;
 
     if (!err)
-        err = command->type == NBD_BLOCK_STATUS
-                  ? status_run(command)
-                  : export_submit(connection->export, &command->request);
+        err = command->type == NBD_BLOCK_STATUS ? status_run(command)
+                                                : submit(connection->export, &command->request);
     if (err == DEPOSED)
         connection_break(connection, NULL);
     connection->commands_inside--;

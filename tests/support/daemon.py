@@ -9,6 +9,7 @@ import socket
 import subprocess
 import textwrap
 from pathlib import Path
+from urllib.parse import quote
 
 import nbd
 
@@ -90,7 +91,7 @@ class Daemon:
         return next(export for export in self.status()["exports"] if export["name"] == name)
 
     def uri(self, export="e"):
-        return f"nbd+unix:///{export}?socket={self.socket}"
+        return f"nbd+unix:///{quote(export, safe='/@+')}?socket={self.socket}"
 
     def connect(self, export="e", structured=True):
         """The client lets bad requests through, so that the server gets to judge them."""

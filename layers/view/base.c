@@ -1,0 +1,166 @@
+/* base.c: reading a file as it is stored, by extents that the finder gives a batch at a time. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "view.h"
+
+#define BATCHES 8
+#define MOST_PIECES 32
+
+struct batch {
+    const struct file *file; /* NULL if it is unused */
+    uint64_t start, end, used_at;
+    size_t count; /* of extents, or of bytes that lie in the inode */
+    bool is_inline;
+    struct extent extents[MOST_EXTENTS];
+};
+
+struct pieces {
+    struct viola_child *child;
+    size_t count;
+    struct viola_request reads[MOST_PIECES];
+};
+
+static struct batch *find_batch(const struct file *file, uint64_t offset)
+{
+    struct batch *batches = file->view->batches;
+
+    for (struct batch *batch = batches; batches && batch < batches + BATCHES; batch++)
+        if (batch->file == file && offset >= batch->start && offset < batch->end)
+            return batch;
+    return NULL;
+}
+
+static int check_batch(struct batch *batch, const struct file *file, uint64_t offset,
+                       struct reason *reason)
+{
+    const struct viola_child *child = viola_child(file->view->node, 0);
+    bool is_sound = true;
+
+    batch->end = batch->start = batch->extents[0].offset;
+    for (const struct extent *each = batch->extents; each < batch->extents + batch->count; each++) {
+        is_sound &= each->offset == batch->end && each->offset < PAST_THE_END &&
+                    each->length < PAST_THE_END && each->place < PAST_THE_END;
+        batch->end += each->length;
+        if (is_sound && each->place && each->place + each->length > viola_size(child))
+            return explain(reason, -EPIPE, "the file system is larger than '%s', and is cut short",
+                           viola_child_name(child));
+    }
+    return is_sound && offset >= batch->start && offset < batch->end
+               ? 0
+               : explain(reason, -EPIPE, "the file's block map is damaged");
+}
+
+static int load_batch(struct file *file, uint64_t offset, struct reason *reason)
+{
+    struct view *view = file->view;
+    struct message answer = {0};
+
+    if (!view->batches && !(view->batches = calloc(BATCHES, sizeof(*view->batches))))
+        return explain(reason, -ENOMEM, "the daemon is out of memory");
+
+    struct batch *batch = view->batches;
+    for (struct batch *other = batch; other < view->batches + BATCHES; other++)
+        batch = other->used_at < batch->used_at ? other : batch;
+    *batch = (struct batch){.end = UINT64_MAX, .used_at = viola_now()};
+
+    ssize_t length = finder_map(view, &file->facts, offset, &answer, batch->extents,
+                                sizeof(batch->extents), reason);
+    if (length < 0)
+        return (int)length;
+    batch->is_inline = answer.type == MESSAGE_INLINE;
+    batch->count = (size_t)length / (batch->is_inline ? 1 : sizeof(struct extent));
+
+    int err = batch->is_inline ? 0 : check_batch(batch, file, offset, reason);
+    batch->file = err ? NULL : file;
+    return err;
+}
+
+/* The batch is valid until the caller waits. */
+static int get_batch(struct file *file, uint64_t offset, struct batch **batch)
+{
+    while (!(*batch = find_batch(file, offset))) {
+        struct viola_lock lock;
+        struct reason reason;
+        int err = 0;
+
+        viola_lock(file->view->node, &lock, 0, 1, VIOLA_EXCLUSIVE);
+        if (file->failed_until == VIOLA_FOREVER)
+            err = -EIO;
+        else if (!find_batch(file, offset))
+            err = load_batch(file, offset, &reason);
+        viola_unlock(file->view->node, &lock);
+        if (err == -EPIPE)
+            file_fail(file, reason.text, true);
+        if (err)
+            return -EIO;
+    }
+    (*batch)->used_at = viola_now();
+    return 0;
+}
+
+/* What is left of the extent from `offset` on. Bytes in the inode count as a hole. */
+static struct extent extent_at(const struct batch *batch, uint64_t offset, uint64_t most)
+{
+    const struct extent *each = batch->extents;
+
+    if (batch->is_inline)
+        return (struct extent){offset, most};
+    while (each->offset + each->length <= offset)
+        each++;
+    return (struct extent){offset, viola_min(most, each->offset + each->length - offset),
+                           each->place ? each->place + offset - each->offset : 0};
+}
+
+static int read_piece(void *context, size_t index)
+{
+    const struct pieces *pieces = context;
+
+    return viola_submit(pieces->child, &pieces->reads[index]);
+}
+
+int base_read(struct file *file, char *data, uint64_t length, uint64_t offset)
+{
+    struct pieces pieces = {viola_child(file->view->node, 0)};
+    int err = 0;
+
+    while (!err && length) {
+        struct batch *batch;
+
+        if ((err = get_batch(file, offset, &batch)))
+            break;
+
+        struct extent extent = extent_at(batch, offset, length);
+        if (extent.place)
+            pieces.reads[pieces.count++] =
+                (struct viola_request){VIOLA_READ, 0, extent.place, extent.length, data};
+        else
+            memset(data, 0, extent.length);
+        if (batch->is_inline && offset < batch->count)
+            memcpy(data, (char *)batch->extents + offset, viola_min(length, batch->count - offset));
+        data += extent.length;
+        offset += extent.length;
+        length -= extent.length;
+        if (!length || pieces.count == MOST_PIECES) {
+            err = pieces.count == 1 ? read_piece(&pieces, 0)
+                                    : viola_parallel(pieces.count, read_piece, &pieces);
+            pieces.count = 0;
+        }
+    }
+    return err;
+}
+
+int base_describe(struct file *file, const struct viola_request *request)
+{
+    struct batch *batch;
+    int err = get_batch(file, request->offset, &batch);
+
+    if (!err) {
+        struct extent extent = extent_at(batch, request->offset, request->length);
+
+        viola_extent_add(request, extent.length,
+                         extent.place || batch->is_inline ? 0
+                                                          : VIOLA_EXTENT_HOLE | VIOLA_EXTENT_ZERO);
+    }
+    return err;
+}

@@ -1,0 +1,188 @@
+/* files.c: from the finder's list to volumes, and their end. */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "view.h"
+
+#define RETRY_AFTER (5 * VIOLA_SECOND)
+
+struct entry {
+    char *name;
+    struct file_facts facts;
+    struct recipe *recipe;
+};
+
+struct listing {
+    struct view *view;
+    struct entry *entries;
+    size_t count;
+    struct memos memos;
+};
+
+static bool is_printable(const char *name)
+{
+    char copy[VIOLA_MAX_VOLUME_NAME + 1];
+
+    snprintf(copy, sizeof(copy), "%s", name);
+    viola_make_printable(copy);
+    return *name && strcmp(copy, name) == 0;
+}
+
+static int take_file(void *context, const struct file_facts *facts, const char *path,
+                     const char *real_path)
+{
+    struct listing *listing = context;
+    struct recipe *recipe = recipe_for(listing->view, real_path);
+    struct reason reason;
+
+    if (!is_printable(path + 1)) {
+        explain(&reason, 0, "%s has a name that is not printable UTF-8", path);
+        view_skip(listing->view, reason.text);
+        return 0;
+    }
+    if (listing->count == VIOLA_MAX_VOLUMES)
+        return viola_fail(listing->view->node, E2BIG,
+                          "the path is over the limit of %d files; name smaller directories",
+                          VIOLA_MAX_VOLUMES);
+    recipe->is_used = true;
+    listing->entries[listing->count] = (struct entry){strdup(path + 1), *facts, recipe};
+    return listing->entries[listing->count++].name ? 0 : -ENOMEM;
+}
+
+/* Leaves only the stages that do something. */
+static int prepare_recipe(struct listing *listing, struct recipe *recipe)
+{
+    struct view *view = listing->view;
+    size_t kept = 0;
+
+    for (struct stage *stage = recipe->stages; stage < recipe->stages + recipe->stage_count;
+         stage++) {
+        uint64_t traits = memos_find(&listing->memos, stage->identity);
+        int err =
+            traits == UNKNOWN_SIZE ? stage_probe(view->node, stage, &recipe->class->limits) : 0;
+
+        if (err)
+            return err;
+        stage->traits = traits == UNKNOWN_SIZE ? stage->traits : (uint32_t)traits;
+        memos_add(view, stage->identity, stage->traits);
+    }
+    for (size_t i = 0; i < recipe->stage_count; i++) {
+        if (recipe->stages[i].traits & TRAIT_CHANGES_NOTHING) {
+            stage_free(&recipe->stages[i]);
+        } else {
+            recipe->identity = mix(recipe->identity, recipe->stages[i].identity);
+            recipe->stages[kept++] = recipe->stages[i];
+        }
+    }
+    recipe->stage_count = kept;
+    return 0;
+}
+
+static int prepare_recipes(struct listing *listing)
+{
+    struct view *view = listing->view;
+    size_t stage_count = 0;
+
+    for (size_t i = 0; i < view->recipe_count; i++)
+        stage_count += view->recipes[i].stage_count;
+    if (!stage_count)
+        return 0;
+
+    int err = memos_open(view, stage_count + listing->count, &listing->memos);
+    for (size_t i = 0; !err && i < view->recipe_count; i++)
+        if (!i || view->recipes[i].is_used)
+            err = prepare_recipe(listing, &view->recipes[i]);
+    return err;
+}
+
+static int publish(struct listing *listing, const struct entry *entry, uint64_t child_identity)
+{
+    struct view *view = listing->view;
+    uint64_t identity = mix(mix(child_identity, entry->facts.identity), entry->recipe->identity);
+    bool is_generated = entry->recipe->stage_count;
+    uint64_t size = is_generated ? memos_find(&listing->memos, identity) : entry->facts.size;
+    struct viola_node *volume;
+    int err =
+        viola_publish(view->node,
+                      &(struct viola_publication){entry->name, size == UNKNOWN_SIZE ? 0 : size,
+                                                  identity, .is_unsized = size == UNKNOWN_SIZE},
+                      &volume);
+
+    if (err)
+        return err;
+
+    struct file *file = viola_state(volume);
+    *file = (struct file){volume,
+                          view,
+                          entry->recipe,
+                          entry->facts,
+                          identity,
+                          size,
+                          is_generated ? memos_add(view, identity, size) : NULL};
+    STAILQ_INSERT_TAIL(&view->files, file, in_view);
+    view->file_count++;
+    return 0;
+}
+
+int files_publish(struct view *view)
+{
+    struct listing listing = {view, calloc(VIOLA_MAX_VOLUMES, sizeof(struct entry))};
+    uint64_t child_identity = viola_child_identity(viola_child(view->node, 0));
+
+    if (!listing.entries)
+        return -ENOMEM;
+
+    int err = finder_list(view, take_file, &listing);
+    if (!err && !view->is_directory && !listing.count)
+        err =
+            viola_fail(view->node, EINVAL, "%s is not a file that can be served", view->keys.path);
+    if (!err)
+        err = prepare_recipes(&listing);
+    for (size_t i = 0; i < listing.count; i++) {
+        err = err ? err : publish(&listing, &listing.entries[i], child_identity);
+        free(listing.entries[i].name);
+    }
+    for (size_t i = 1; !err && i < view->recipe_count; i++)
+        if (view->recipes[i].is_used)
+            viola_log(view->node, "%s is shown through the applets of '%s'", view->recipes[i].path,
+                      view->recipes[i].name);
+    free(listing.entries);
+    free(listing.memos.items);
+    return err;
+}
+
+static void stop_runs(struct class *class, const struct view *view, const struct file *only)
+{
+    for (struct run *run = TAILQ_FIRST(&class->runs), *next; run; run = next) {
+        next = TAILQ_NEXT(run, link);
+        if (run->file->view == view && (!only || run->file == only))
+            run_stop(run, -EIO);
+    }
+}
+
+void files_forget(struct view *view)
+{
+    struct file *file;
+
+    for (size_t i = 0; i < view->recipe_count; i++)
+        if (view->recipes[i].class)
+            stop_runs(view->recipes[i].class, view, NULL);
+    while (view->runs)
+        viola_wait(&view->run_ended, VIOLA_FOREVER);
+    for (size_t i = 0; i < view->recipe_count; i++)
+        if (view->recipes[i].class)
+            cache_forget(view->recipes[i].class, view);
+    STAILQ_FOREACH (file, &view->files, in_view)
+        index_forget(file);
+}
+
+void file_fail(struct file *file, const char *reason, bool is_lasting)
+{
+    if (file->failed_until == VIOLA_FOREVER)
+        return;
+    file->failed_until = is_lasting ? VIOLA_FOREVER : viola_now() + RETRY_AFTER;
+    viola_refuse_volume(file->volume, reason);
+    if (is_lasting)
+        stop_runs(file->recipe->class, file->view, file);
+}

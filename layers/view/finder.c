@@ -1,0 +1,161 @@
+/* finder.c: questions to the worker that understands the file system, and its reads. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "view.h"
+
+#define IDLE_LIFE (10 * VIOLA_SECOND)
+#define MOST_LOGGED_SKIPS 10
+
+/* For one question. A damaged file system can lead in circles. */
+#define MOST_CPU_TIME (3 * VIOLA_SECOND)
+#define MOST_READS 262144
+#define LONGEST_SILENCE (30 * VIOLA_SECOND)
+#define CHECK_INTERVAL (100 * VIOLA_MILLISECOND)
+
+struct question {
+    struct view *view;
+    struct reason *reason;
+    uint64_t reads, cpu_time_at_start;
+};
+
+static int serve_read(struct question *question, uint64_t offset)
+{
+    struct view *view = question->view;
+    struct viola_child *child = viola_child(view->node, 0);
+    uint64_t size = viola_size(child), length = offset < size ? size - offset : 0;
+    char *line = viola_buffer_get(view->node, LINE_BYTES);
+
+    length = viola_min(length, LINE_BYTES);
+
+    int err = length ? viola_read(child, line, length, offset) : 0;
+    if (!err)
+        worker_send(&view->finder, &(struct message){MESSAGE_LINE}, line, length);
+    viola_buffer_put(line);
+    return err ? explain(question->reason, -EIO, "cannot read '%s': %s", viola_child_name(child),
+                         strerror(-err))
+               : 0;
+}
+
+/* Gives the next message that is not a read. */
+static ssize_t hear(struct question *question, struct message *message, void *payload, size_t room)
+{
+    struct worker *finder = &question->view->finder;
+    uint64_t heard_at = viola_now();
+
+    while (worker_cpu_time(finder) - question->cpu_time_at_start < MOST_CPU_TIME &&
+           question->reads < MOST_READS && viola_now() < heard_at + LONGEST_SILENCE) {
+        ssize_t result = worker_receive(finder, message, payload, room, NULL,
+                                        viola_now() + CHECK_INTERVAL, question->reason);
+
+        if (result == -ETIMEDOUT)
+            continue;
+        if (result < 0 || message->type != MESSAGE_READ)
+            return result;
+        question->reads++;
+        result = serve_read(question, message->offset);
+        if (result)
+            return result;
+        heard_at = viola_now();
+    }
+    return explain(
+        question->reason, -EPIPE,
+        "reading the file system does not end; it is damaged, or the path holds too much");
+}
+
+static int start(struct question *question, const char *path)
+{
+    struct view *view = question->view;
+    int err = worker_start(&view->finder, "viola-find", NULL, question->reason);
+
+    if (!err)
+        worker_send(&view->finder, &(struct message){MESSAGE_START, path != NULL, PROTOCOL_VERSION},
+                    path, path ? strlen(path) : 0);
+    view->finder_used_at = viola_now();
+    viola_jobs_wake(view->node);
+    return err;
+}
+
+void view_skip(struct view *view, const char *what)
+{
+    if (view->skipped++ < MOST_LOGGED_SKIPS)
+        viola_log(view->node, "%s, and is left out", what);
+}
+
+static int take_listing(struct question *question, char *payload, size_t room, file_taker *take,
+                        void *context)
+{
+    struct view *view = question->view;
+    int err = 0;
+
+    while (!err) {
+        struct message message = {0};
+        ssize_t length = hear(question, &message, payload, room - 2);
+
+        if (length < 0)
+            return viola_fail(view->node, EIO, "%s", question->reason->text);
+        payload[length] = payload[length + 1] = '\0';
+        if (message.type == MESSAGE_LISTED) {
+            view->is_directory = message.length;
+            break;
+        }
+        if (message.type == MESSAGE_SKIPPED)
+            view_skip(view, payload);
+        else if (message.type == MESSAGE_FILE && *payload == '/' &&
+                 message.file.size < PAST_THE_END)
+            err = take(context, &message.file, payload, payload + strlen(payload) + 1);
+        else
+            err = viola_fail(view->node, EIO, "its worker broke the protocol");
+    }
+    return err;
+}
+
+int finder_list(struct view *view, file_taker *take, void *context)
+{
+    const size_t room = 2 * (LONGEST_PATH + 2);
+    struct reason reason;
+    struct question question = {view, &reason};
+    char *payload = malloc(room);
+    int err = payload ? viola_reserve(view->node, LINE_BYTES) : -ENOMEM;
+
+    if (!err && start(&question, view->recipes[0].path) < 0)
+        err = viola_fail(view->node, EIO, "%s", reason.text);
+    if (!err)
+        err = take_listing(&question, payload, room, take, context);
+    free(payload);
+    return err;
+}
+
+ssize_t finder_map(struct view *view, const struct file_facts *facts, uint64_t offset,
+                   struct message *answer, void *payload, size_t room, struct reason *reason)
+{
+    struct question question = {view, reason, .cpu_time_at_start = worker_cpu_time(&view->finder)};
+    ssize_t result = 0;
+
+    if (!view->finder.pid && (result = start(&question, NULL)) == 0)
+        result = hear(&question, answer, payload, room);
+    if (result >= 0) {
+        worker_send(&view->finder, &(struct message){MESSAGE_MAP, 0, offset, .file = *facts}, NULL,
+                    0);
+        result = hear(&question, answer, payload, room);
+    }
+    if (result < 0)
+        worker_end(&view->finder);
+    view->finder_used_at = viola_now();
+    return result;
+}
+
+int finder_retire_when_idle(struct viola_node *node, struct viola_job *job)
+{
+    struct view *view = viola_state(node);
+
+    while (viola_job_sleep(job, view->finder.pid ? IDLE_LIFE / 2 : VIOLA_FOREVER)) {
+        struct viola_lock lock;
+
+        viola_lock(node, &lock, 0, 1, VIOLA_EXCLUSIVE);
+        if (viola_now() >= view->finder_used_at + IDLE_LIFE)
+            worker_end(&view->finder);
+        viola_unlock(node, &lock);
+    }
+    return 0;
+}

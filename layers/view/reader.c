@@ -1,0 +1,98 @@
+/*
+ * reader.c: which run makes a chunk that the cache lacks.
+ *
+ * A pipeline that cannot start in the middle loses all its work when it is sent back or ended. So
+ * a run that was used a moment ago is left to its reader, until another has waited too long.
+ */
+#include <string.h>
+
+#include "view.h"
+
+#define CLAIM (200 * VIOLA_MILLISECOND)
+#define LONGEST_WAIT (2 * VIOLA_SECOND)
+#define RECHECK_INTERVAL (50 * VIOLA_MILLISECOND)
+
+struct choice {
+    struct run *near;  /* it is about to come to the chunk */
+    struct run *own;   /* the file's, and free to be moved */
+    struct run *other; /* free to be ended */
+};
+
+static bool is_better(const struct run *run, const struct run *best, uint64_t offset)
+{
+    return !best || offset - run->intake.expected < offset - best->intake.expected;
+}
+
+static struct choice survey(const struct file *file, uint64_t offset, bool is_impatient)
+{
+    struct choice choice = {0};
+    struct run *run;
+
+    TAILQ_FOREACH (run, &file->recipe->class->runs, link) {
+        bool is_free = !run->is_busy && (is_impatient || viola_now() - run->used_at > CLAIM ||
+                                         run->intake.expected >= run->intake.size);
+        uint64_t position = run->is_busy ? run->sought : run->intake.expected;
+
+        if (run->file != file) {
+            if (is_free && (!choice.other || run->used_at < choice.other->used_at))
+                choice.other = run;
+        } else if (!intake_must_seek(&(struct intake){position}, offset)) {
+            choice.near = is_better(run, choice.near, offset) ? run : choice.near;
+        } else if (is_free || (!run->is_busy && index_is_dense(file))) {
+            choice.own = is_better(run, choice.own, offset) ? run : choice.own;
+        }
+    }
+    return choice;
+}
+
+int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, struct run **result)
+{
+    struct class *class = file->recipe->class;
+    uint64_t since = viola_now();
+
+    for (*result = NULL; !cache_find(file, offset);
+         viola_wait(&class->changed, viola_now() + RECHECK_INTERVAL)) {
+        if (file->failed_until == VIOLA_FOREVER || job_must_stop(job))
+            return -EIO;
+
+        struct choice choice = survey(file, offset, viola_now() - since > LONGEST_WAIT);
+        struct run *run = choice.near ? choice.near : choice.own;
+        if (!run && choice.other && class->run_count == class->limits.concurrency)
+            run_stop(choice.other, -ECANCELED);
+        if (run && !run->is_busy) {
+            run->is_busy = true;
+            run->holders++;
+        } else if (run || class->run_count == class->limits.concurrency) {
+            continue;
+        } else if (!(run = run_create(file))) {
+            return -ENOMEM;
+        }
+        run->sought = offset;
+        *result = run;
+        break;
+    }
+    return 0;
+}
+
+int reader_read(struct file *file, char *data, uint64_t length, uint64_t offset)
+{
+    while (length) {
+        uint64_t skip = offset % CHUNK_BYTES, count = viola_min(length, CHUNK_BYTES - skip);
+        const char *chunk = cache_find(file, offset - skip);
+        struct run *run = NULL;
+        int err = chunk ? 0 : reader_acquire(file, offset - skip, NULL, &run);
+
+        if (run) {
+            err = run_generate(run, offset - skip, NULL);
+            run_release(run);
+        }
+        if (err)
+            return err;
+        if (chunk) {
+            data = mempcpy(data, chunk + skip, count);
+            offset += count;
+            length -= count;
+        }
+    }
+    return 0;
+}

@@ -1,0 +1,180 @@
+/* recipe.c: which applets, in which class, apply beneath which path. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "view.h"
+
+#define DEFAULT_CLASS "default"
+
+/* Cheaper to read than all the keys, which matters with a thousand views. */
+static const struct viola_param *const reach_keys =
+    VIOLA_PARAMS(VIOLA_TEXT(struct keys, path, "", .fallback = "/"),
+                 VIOLA_BOOL(struct keys, overrides, "", .fallback = "yes"));
+
+static const struct viola_param *const limit_keys = LIMIT_KEYS;
+
+/* NULL if it has a "..", or memory runs out. */
+static char *normalize(const char *path)
+{
+    char *result = calloc(strlen(path) + 2, 1), *end = result;
+
+    for (size_t length; result && *(path += strspn(path, "/")); path += length) {
+        length = strcspn(path, "/");
+        if (length == 2 && strncmp(path, "..", 2) == 0) {
+            free(result);
+            return NULL;
+        }
+        if (length > 1 || *path != '.')
+            end = mempcpy(stpcpy(end, "/"), path, length);
+    }
+    return result;
+}
+
+static bool is_within(const char *path, const char *top)
+{
+    size_t length = strlen(top);
+
+    return strncmp(path, top, length) == 0 && (!path[length] || path[length] == '/');
+}
+
+/* The next view whose applets override this one's somewhere. */
+static const struct viola_section *next_override(struct viola_node *node, const char *top,
+                                                 const struct viola_section *section)
+{
+    while ((section = viola_next_section(node, "view", section))) {
+        struct keys keys = {0};
+
+        if (!viola_sections_share_children(section, viola_own_section(node)) ||
+            viola_section_read(node, section, reach_keys, &keys) < 0 || !keys.overrides)
+            continue;
+
+        char *path = normalize(keys.path);
+        bool is_beneath = path && is_within(path, top) && strcmp(path, top) != 0;
+        free(path);
+        if (is_beneath)
+            break;
+    }
+    return section;
+}
+
+static const struct viola_section *find_class(struct viola_node *node, const char *name)
+{
+    const struct viola_section *section = NULL;
+
+    while ((section = viola_next_section(node, CLASS_TYPE, section)) &&
+           strcmp(viola_section_name(section), name) != 0)
+        continue;
+    return section;
+}
+
+static void heed_class(struct viola_node *node, const char *name)
+{
+    if (find_class(node, name))
+        viola_heed(node, find_class(node, name));
+}
+
+static int check_keys(struct viola_node *node, const struct keys *keys)
+{
+    int err = 0;
+
+    if (strlen(keys->path) >= LONGEST_PATH)
+        return viola_fail(node, EINVAL, "the path is over the limit of %d bytes", LONGEST_PATH - 1);
+    if (keys->applet.count > MOST_STAGES)
+        return viola_fail(node, EINVAL, "it is over the limit of %d applets", MOST_STAGES);
+    if (strcmp(keys->class, DEFAULT_CLASS) != 0 && !find_class(node, keys->class))
+        return viola_fail(node, EINVAL, "there is no section [" CLASS_TYPE " %.80s]", keys->class);
+    for (size_t i = 0; !err && i < keys->applet.count; i++)
+        err = stage_parse(node, keys->applet.items[i], keys, viola_directory(node), NULL);
+    return err;
+}
+
+int recipes_check(struct viola_node *node)
+{
+    const struct keys *keys = viola_state(node);
+    char *top = normalize(keys->path);
+
+    if (!top)
+        return viola_fail(node, EINVAL, "the path must not have a '..'");
+    heed_class(node, keys->class);
+    for (const struct viola_section *other = NULL; (other = next_override(node, top, other));) {
+        struct keys theirs = {0};
+
+        viola_heed(node, other);
+        if (viola_section_read(node, other, view_keys, &theirs) == 0)
+            heed_class(node, theirs.class);
+    }
+    free(top);
+    return check_keys(node, keys);
+}
+
+static int read_recipe(struct viola_node *node, const struct viola_section *section,
+                       struct recipe *recipe)
+{
+    struct keys keys = {0};
+    struct limits limits = {0};
+    int err = viola_section_read(node, section, view_keys, &keys);
+
+    if (err)
+        return err;
+
+    /* A view's section has none of a class's keys, and so gives their defaults. */
+    const struct viola_section *class = find_class(node, keys.class);
+    err = viola_section_read(node, class ? class : section, limit_keys, &limits);
+    recipe->name = viola_section_name(section);
+    recipe->path = normalize(keys.path);
+    recipe->class = err ? NULL : class_get(keys.class, &limits);
+    if (!err && (!recipe->path || !recipe->class))
+        err = -ENOMEM;
+    for (size_t i = 0; !err && i < keys.applet.count; i++)
+        err = stage_parse(node, keys.applet.items[i], &keys, viola_section_directory(section),
+                          &recipe->stages[recipe->stage_count++]);
+    return err;
+}
+
+static int add_recipe(struct view *view, const struct viola_section *section)
+{
+    struct recipe *recipes = reallocarray(view->recipes, view->recipe_count + 1, sizeof(*recipes));
+
+    if (!recipes)
+        return -ENOMEM;
+    view->recipes = recipes;
+    recipes[view->recipe_count] = (struct recipe){0};
+    return read_recipe(view->node, section, &recipes[view->recipe_count++]);
+}
+
+int recipes_open(struct view *view)
+{
+    int err = add_recipe(view, viola_own_section(view->node));
+
+    for (const struct viola_section *other = NULL;
+         !err && (other = next_override(view->node, view->recipes[0].path, other));)
+        err = add_recipe(view, other);
+    return err;
+}
+
+void recipes_close(struct view *view)
+{
+    for (size_t i = 0; i < view->recipe_count; i++) {
+        struct recipe *recipe = &view->recipes[i];
+
+        for (size_t stage = 0; stage < recipe->stage_count; stage++)
+            stage_free(&recipe->stages[stage]);
+        if (recipe->class)
+            class_put(recipe->class);
+        free(recipe->path);
+    }
+    free(view->recipes);
+}
+
+/* Among views of one path the names decide, since sections come in any order. */
+struct recipe *recipe_for(const struct view *view, const char *path)
+{
+    struct recipe *best = view->recipes;
+
+    for (struct recipe *each = best + 1; each < view->recipes + view->recipe_count; each++)
+        if (is_within(path, each->path) &&
+            (strcmp(each->path, best->path) == 0 ? strcmp(each->name, best->name) < 0
+                                                 : is_within(each->path, best->path)))
+            best = each;
+    return best;
+}

@@ -1,0 +1,110 @@
+/* view.c: the layer's life, and the handlers of its volumes. */
+#include "view.h"
+
+#include <stdlib.h>
+
+#define SECTOR_BYTES 512
+
+#define VIEW_KEYS                                                                                  \
+    VIOLA_PARAMS(                                                                                  \
+        VIOLA_TEXT(struct keys, path, "a file or directory in the file system",                    \
+                   .flags = VIOLA_REQUIRED),                                                       \
+        VIOLA_LIST(struct keys, applet, "NAME [KEY=VALUE...]; the lines are the pipeline"),        \
+        VIOLA_PATH(struct keys, applet_dir, "searched for applets before the bundled ones"),       \
+        VIOLA_TEXT(struct keys, class, "the view-class whose limits it shares",                    \
+                   .fallback = "default", .flags = VIOLA_KEEPS_DATA),                              \
+        VIOLA_BOOL(struct keys, overrides, "views of directories above it use its applets",        \
+                   .fallback = "yes", .flags = VIOLA_KEEPS_DATA))
+
+const struct viola_param *const view_keys = VIEW_KEYS;
+
+static void view_close(struct viola_node *node)
+{
+    struct view *view = viola_state(node);
+
+    files_forget(view);
+    worker_end(&view->finder);
+    free(view->batches);
+    recipes_close(view);
+    viola_unmap_lasting(node, !view->is_leaving);
+}
+
+static int view_open(struct viola_node *node)
+{
+    struct view *view = viola_state(node);
+
+    view->node = node;
+    STAILQ_INIT(&view->files);
+    STAILQ_INIT(&view->to_size);
+    viola_set_size(node, 0);
+    viola_set_medium(node, SECTOR_BYTES, viola_is_rotational(viola_child(node, 0)));
+
+    int err = recipes_open(view);
+    if (!err)
+        err = files_publish(view);
+    if (err) {
+        view_close(node);
+        return err;
+    }
+    /* So that a mistake shows without a client. A directory may hold too much for that. */
+    if (!view->is_directory && !STAILQ_EMPTY(&view->files))
+        sizing_request(STAILQ_FIRST(&view->files)->volume);
+    return viola_chore_start(node, "finder", finder_retire_when_idle);
+}
+
+static int view_update(struct viola_node *node)
+{
+    ((struct view *)viola_state(node))->is_leaving = false;
+    return 0;
+}
+
+static int view_leave(struct viola_node *node)
+{
+    ((struct view *)viola_state(node))->is_leaving = true;
+    return 0;
+}
+
+static int view_refresh(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    viola_reopen(node);
+    return 0;
+}
+
+static int file_read(struct viola_node *volume, const struct viola_request *request)
+{
+    struct file *file = viola_state(volume);
+
+    return (file->recipe->stage_count ? reader_read : base_read)(file, request->data,
+                                                                 request->length, request->offset);
+}
+
+static int file_extents(struct viola_node *volume, const struct viola_request *request)
+{
+    struct file *file = viola_state(volume);
+
+    if (!file->recipe->stage_count)
+        return base_describe(file, request);
+    viola_extent_add(request, request->length, 0);
+    return 0;
+}
+
+static const struct viola_layer file_layer = {.state_size = sizeof(struct file),
+                                              .read = file_read,
+                                              .extents = file_extents,
+                                              .wanted = sizing_request};
+
+_Static_assert(offsetof(struct view, keys) == 0, "the engine fills the keys in");
+
+VIOLA_LAYER(.name = "view", .summary = "files of an ext2, ext3 or ext4, seen through applets",
+            .children = {1, 1}, .state_size = sizeof(struct view), .params = VIEW_KEYS,
+            .status = VIOLA_PARAMS(
+                VIOLA_NUMBER(struct view, file_count, "files that it publishes", .key = "files"),
+                VIOLA_NUMBER(struct view, skipped, "entries that it does not"),
+                VIOLA_NUMBER(struct view, runs, "pipelines that are alive"),
+                VIOLA_SIZE(struct view, generated, "bytes that its pipelines have delivered")),
+            .verbs = VIOLA_VERBS({"refresh",
+                                  "reads the files, applets and keys again, and "
+                                  "forgets failures",
+                                  view_refresh}),
+            .check = recipes_check, .open = view_open, .update = view_update, .leave = view_leave,
+            .close = view_close, .volume = &file_layer);

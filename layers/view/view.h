@@ -1,0 +1,267 @@
+/*
+ * view.h: files of a file system, seen through applets.
+ *
+ * A view publishes a volume for each file. A recipe says which applets a file goes through, and a
+ * run is one live pipeline of them. Nothing that a worker sends is trusted.
+ */
+#pragma once
+
+#include <sys/queue.h>
+#include <time.h>
+
+#include "../view-class/limits.h"
+#include "protocol.h"
+
+#define MOST_STAGES 8
+
+struct reason {
+    char text[LONGEST_REASON + 200];
+};
+
+struct stage {
+    char *words; /* each with a NUL: its file, and its arguments */
+    size_t words_length;
+    char name[VIOLA_MAX_GIVEN_NAME + 1];
+    struct viola_secret *key;
+    uint64_t stamp;    /* of its file */
+    uint64_t identity; /* of its words, its file and its key's */
+    uint32_t traits;
+};
+
+/* The keys of a view's section. */
+struct keys {
+    const char *path, *applet_dir, *class;
+    struct viola_list applet;
+    bool overrides;
+};
+
+struct recipe {
+    const char *name; /* of its section */
+    char *path;       /* with single slashes, and none at the end */
+    struct class *class;
+    struct stage stages[MOST_STAGES];
+    size_t stage_count;
+    uint64_t identity;
+    bool is_used;
+};
+
+/* The state of a volume. */
+struct file {
+    struct viola_node *volume;
+    struct view *view;
+    struct recipe *recipe;
+    struct file_facts facts;
+    uint64_t identity;
+    uint64_t size;             /* of the view, or UNKNOWN_SIZE */
+    uint64_t *remembered_size; /* or NULL */
+    struct index *index;       /* or NULL */
+    STAILQ_ENTRY(file) in_view, in_queue;
+    uint64_t failed_until; /* zero if it has not */
+    bool is_queued;
+};
+
+struct worker {
+    pid_t pid; /* zero if there is none */
+    int fd;
+    clockid_t clock;
+};
+
+struct view {
+    struct keys keys;
+    struct viola_node *node;
+    struct recipe *recipes; /* its own, and those of more specific views */
+    size_t recipe_count;
+    STAILQ_HEAD(, file) files, to_size;
+    bool is_directory, is_leaving;
+
+    struct worker finder;
+    uint64_t finder_used_at;
+    struct batch *batches;
+
+    struct memo *memos; /* in `run-dir` */
+    size_t memo_count;
+
+    struct viola_event run_ended;
+    uint64_t file_count, skipped, runs, generated;
+};
+
+/* view.c */
+extern const struct viola_param *const view_keys;
+
+/* recipe.c. The first has only the keys to go by. */
+int recipes_check(struct viola_node *node);
+int recipes_open(struct view *view);
+void recipes_close(struct view *view);
+struct recipe *recipe_for(const struct view *view, const char *path);
+
+/* stage.c. The first only judges the line if `stage` is NULL. */
+int stage_parse(struct viola_node *node, const char *line, const struct keys *keys,
+                const char *directory, struct stage *stage);
+void stage_free(struct stage *stage);
+int stage_start(const struct stage *stage, struct worker *worker, const int rings[2],
+                struct start start, struct reason *reason);
+
+/* Has a worker judge the arguments, and tell the applet's traits. */
+int stage_probe(struct viola_node *node, struct stage *stage, const struct limits *limits);
+
+/* worker.c. All but the last two may wait. */
+int explain(struct reason *reason, int err, const char *format, ...) VIOLA_PRINTF(3);
+int worker_start(struct worker *worker, const char *program, const int rings[2],
+                 struct reason *reason);
+
+/* Returns the payload's length, -ETIMEDOUT at the deadline or when `event` is woken, or -EPIPE with
+ * a reason once the worker has failed. */
+ssize_t worker_receive(struct worker *worker, struct message *message, void *payload, size_t room,
+                       struct viola_event *event, uint64_t deadline, struct reason *reason);
+void worker_end(struct worker *worker);
+bool worker_send(const struct worker *worker, const struct message *message, const void *payload,
+                 size_t length);
+uint64_t worker_cpu_time(const struct worker *worker);
+
+/* finder.c. A failure is lasting if it is -EPIPE. */
+typedef int file_taker(void *context, const struct file_facts *facts, const char *path,
+                       const char *real_path);
+int finder_list(struct view *view, file_taker *take, void *context);
+ssize_t finder_map(struct view *view, const struct file_facts *facts, uint64_t offset,
+                   struct message *answer, void *payload, size_t room, struct reason *reason);
+int finder_retire_when_idle(struct viola_node *node, struct viola_job *job);
+void view_skip(struct view *view, const char *what);
+
+/* base.c: the file's own bytes. */
+int base_read(struct file *file, char *data, uint64_t length, uint64_t offset);
+int base_describe(struct file *file, const struct viola_request *request);
+
+/* files.c */
+int files_publish(struct view *view);
+void files_forget(struct view *view);
+void file_fail(struct file *file, const char *reason, bool is_lasting);
+
+/* sizing.c */
+void sizing_request(struct viola_node *volume);
+
+/* class.c */
+struct class
+{
+    LIST_ENTRY(class) link;
+    const char *name;
+    struct limits limits;
+    size_t users;
+
+    TAILQ_HEAD(, run) runs;
+    size_t run_count;
+    struct viola_event changed; /* a run has become free, or has ended */
+    struct viola_event emptied;
+    bool is_watched, is_paused;
+    int64_t cpu_credit;
+
+    struct cache *cache;
+    TAILQ_HEAD(, index) indexes; /* the least recently used first */
+    size_t index_count;
+};
+
+struct class *class_get(const char *name, const struct limits *limits);
+void class_put(struct class *class);
+void class_add_run(struct class *class, struct run *run);
+void class_remove_run(struct class *class, struct run *run);
+
+/* cache.c: chunks of output. What the first gives is valid until the caller waits. */
+const char *cache_find(const struct file *file, uint64_t offset);
+bool cache_put(const struct file *file, uint64_t offset, const char *data, size_t length);
+void cache_forget(struct class *class, const struct view *view);
+void cache_destroy(struct cache *cache);
+
+/* index.c: what runs have learned of each stage's output. */
+void index_add(struct file *file, size_t stage, const struct viola_point *point);
+struct viola_point index_find(struct file *file, size_t stage, uint64_t offset);
+void index_set_size(struct file *file, size_t stage, uint64_t size);
+uint64_t index_size(const struct file *file, size_t stage);
+
+/* Whether every stage can start near any offset, as far as is known. */
+bool index_is_dense(const struct file *file);
+void index_forget(struct file *file);
+
+/* run.c */
+struct relay {
+    struct run *run;
+    struct worker worker;
+    uint64_t cpu_time, cpu_time_at_progress;
+};
+
+/* Link n leads into stage n, and the last to the daemon. */
+struct ring {
+    uint64_t sent, freed;
+    uint64_t furthest; /* since the daemon last sought */
+};
+
+struct run {
+    TAILQ_ENTRY(run) link;
+    struct file *file;
+    size_t holders, stage_count;
+    struct viola_event hungry, delivered; /* for the feeder, and for the one who takes chunks */
+    bool is_busy, has_started, is_stopped;
+    int err;
+    uint64_t sought; /* by the one who has made it busy */
+    uint64_t used_at, progress_at;
+
+    struct relay relays[MOST_STAGES];
+    struct ring rings[MOST_STAGES + 1];
+    char *first_ring, *last_ring;
+
+    uint64_t feed_offset; /* UNKNOWN_SIZE while there is nothing to feed */
+    uint64_t feed_seeks;
+    bool is_feeding;
+
+    struct intake intake;
+    struct message arrived[RING_SLOTS];
+};
+
+/* It is busy, and the class must have room. It does not wait. */
+struct run *run_create(struct file *file);
+
+/* For the one who has made it busy: puts the chunk into the cache, unless it lies past the end. */
+int run_generate(struct run *run, uint64_t offset, struct viola_job *job);
+void run_release(struct run *run);
+void run_stop(struct run *run, int err);
+void run_fail(struct run *run, size_t stage, const char *reason);
+void run_signal(const struct run *run, int signal);
+
+/* relay.c: the fibers of a run, each of which lets go of it at its end. */
+void relay_run(void *relay);
+void feeder_run(void *run);
+void run_let_go(struct run *run);
+
+/* Passes a consumer's SEEK or FREE to the producer on the link. False if it is out of order. */
+bool relay_upstream(struct run *run, size_t link, const struct message *message);
+
+/* reader.c */
+int reader_read(struct file *file, char *data, uint64_t length, uint64_t offset);
+
+/* Waits for a run to use. Gives NULL if the chunk has come into the cache meanwhile. */
+int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, struct run **run);
+
+/* memo.c: sizes and traits, which are kept so that a restart need not work them out again. */
+struct memo {
+    uint64_t key, value;
+};
+
+struct memos {
+    struct memo *items; /* sorted */
+    size_t count;
+};
+
+/* Gives what is known, and starts afresh with room for `count` to be added. */
+int memos_open(struct view *view, size_t count, struct memos *known);
+uint64_t memos_find(const struct memos *known, uint64_t key); /* or UNKNOWN_SIZE */
+uint64_t *memos_add(struct view *view, uint64_t key, uint64_t value);
+
+static inline uint64_t mix_bytes(uint64_t hash, const char *bytes, size_t length)
+{
+    while (length--)
+        hash = mix(hash, (uint8_t)*bytes++);
+    return hash;
+}
+
+static inline bool job_must_stop(struct viola_job *job)
+{
+    return job && !viola_job_sleep(job, 0);
+}

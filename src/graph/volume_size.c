@@ -1,0 +1,76 @@
+/*
+ * volume_size.c: volumes whose size is worked out when it is first wanted, and refused ones.
+ *
+ * Both stay open, so that they are listed and keep their clients. Only newcomers are held back.
+ */
+#include <string.h>
+
+#include "base/text.h"
+#include "graph/graph.h"
+#include "graph/volume.h"
+
+static bool is_ready(const struct viola_node *volume)
+{
+    return !volume->is_unsized && !volume->refusal;
+}
+
+void viola_settle_volume(struct viola_node *volume, uint64_t size)
+{
+    volume->is_unsized = false;
+    viola_refuse_volume(volume, NULL);
+    viola_grow_volume(volume, size);
+}
+
+void viola_refuse_volume(struct viola_node *volume, const char *reason)
+{
+    if (reason && (!volume->refusal || strcmp(reason, volume->refusal) != 0) &&
+        log_limit_allows(&volume->owner->error_log, viola_now()))
+        log_error("%s: %s", volume->name, reason);
+    text_replace(&volume->refusal, reason);
+    wake_all(&volume->graph->changed);
+}
+
+int volume_ask(struct viola_node *volume, struct error *error)
+{
+    if (!is_ready(volume) && volume->layer->wanted && !volume->owner->is_closing)
+        volume->layer->wanted(volume);
+    if (volume->refusal)
+        return FAIL(error, EIO, "%s", volume->refusal);
+    return volume->is_unsized ? FAIL(error, EAGAIN, "its size is still being worked out") : 0;
+}
+
+int node_ask_for_volumes(struct viola_node *node, struct error *error)
+{
+    struct viola_node *volume = node->owner ? node
+                                : node->spec->config->is_link
+                                    ? graph_find_volume(node->graph, node->name)
+                                    : NULL;
+    int err = volume ? volume_ask(volume, error) : 0;
+
+    if (err)
+        error_prefix(error, "%s", node->name);
+    if (volume && !err && !node_is_open(node) &&
+        (node->graph->has_news || node->graph->changing.is_locked))
+        return FAIL(error, EAGAIN, "%s: it is being opened", node->name);
+    for (size_t i = 0; !volume && !err && !node_is_open(node) && i < node->child_count; i++)
+        err = node_ask_for_volumes(node->children[i].node, error);
+    return err;
+}
+
+const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all)
+{
+    static struct error text;
+    const struct viola_node *first = NULL;
+    size_t count = 0;
+
+    list_for_each (struct viola_node, volume, &owner->volumes)
+        if (volume->refusal && !count++)
+            first = volume;
+    *is_of_all = count && count == owner->volume_count;
+    if (!first)
+        return NULL;
+    error_format(&text, "%s: %s", viola_volume_name(owner, first->name), first->refusal);
+    if (count > 1)
+        error_format(&text, "%s (and %zu more have failed)", text.text, count - 1);
+    return text.text;
+}
