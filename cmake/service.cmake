@@ -27,6 +27,10 @@ if(LOWDOWN)
   viola_manual(violactl 1 "control the Viola block storage daemon" "${docs}/commands.md")
   viola_manual(viola.conf 5 "configuration of the Viola daemon" "${docs}/configuration.md")
   viola_manual(viola-sim 1 "crash-test a graph of Viola layers" "${docs}/simulator.md")
+  if(TARGET viola-applet)
+    viola_manual(viola-applet 1 "run an applet of a Viola view as a filter"
+                 "${CMAKE_SOURCE_DIR}/layers/view/README.md")
+  endif()
   foreach(layer ${LAYERS})
     viola_manual(viola-${layer} 7 "a layer of the Viola daemon"
                  "${CMAKE_SOURCE_DIR}/layers/${layer}/README.md")

@@ -266,9 +266,6 @@ VIOLA_API int viola_flush_children(struct viola_node *node, const struct viola_r
 VIOLA_API int viola_fail(struct viola_node *node, int error, const char *format, ...)
     VIOLA_PRINTF(3);
 
-/* Puts '?' in place of control characters and of bytes that are not UTF-8. */
-VIOLA_API void viola_make_printable(char *text);
-
 /* What was last recorded so. */
 VIOLA_API const char *viola_reason(const struct viola_node *node);
 

@@ -20,27 +20,12 @@ struct listing {
     struct memos memos;
 };
 
-static bool is_printable(const char *name)
-{
-    char copy[VIOLA_MAX_VOLUME_NAME + 1];
-
-    snprintf(copy, sizeof(copy), "%s", name);
-    viola_make_printable(copy);
-    return *name && strcmp(copy, name) == 0;
-}
-
 static int take_file(void *context, const struct file_facts *facts, const char *path,
                      const char *real_path)
 {
     struct listing *listing = context;
     struct recipe *recipe = recipe_for(listing->view, real_path);
-    struct reason reason;
 
-    if (!is_printable(path + 1)) {
-        explain(&reason, 0, "%s has a name that is not printable UTF-8", path);
-        view_skip(listing->view, reason.text);
-        return 0;
-    }
     if (listing->count == VIOLA_MAX_VOLUMES)
         return viola_fail(listing->view->node, E2BIG,
                           "the path is over the limit of %d files; name smaller directories",
@@ -109,8 +94,14 @@ static int publish(struct listing *listing, const struct entry *entry, uint64_t 
                                                   identity, .is_unsized = size == UNKNOWN_SIZE},
                       &volume);
 
+    if (err == -EINVAL) {
+        struct reason reason;
+
+        explain(&reason, 0, "/%s has a name that is not UTF-8", entry->name);
+        view_skip(view, reason.text);
+    }
     if (err)
-        return err;
+        return err == -EINVAL ? 0 : err;
 
     struct file *file = viola_state(volume);
     *file = (struct file){volume,

@@ -95,14 +95,6 @@ static int explain_end(struct worker *worker, struct reason *reason)
     return explain(reason, -EPIPE, "it exited with status %d", WEXITSTATUS(status));
 }
 
-/* A reason can quote any bytes of a file. */
-static int quote_failure(struct reason *reason, const char *text, size_t length)
-{
-    explain(reason, 0, "%.*s", (int)viola_min(length, LONGEST_REASON), text);
-    viola_make_printable(reason->text);
-    return -EPIPE;
-}
-
 ssize_t worker_receive(struct worker *worker, struct message *message, void *payload, size_t room,
                        struct viola_event *event, uint64_t deadline, struct reason *reason)
 {
@@ -125,7 +117,7 @@ ssize_t worker_receive(struct worker *worker, struct message *message, void *pay
         return explain_end(worker, reason);
     count -= (ssize_t)sizeof(*message);
     if (count >= 0 && message->type == MESSAGE_FAILED)
-        return quote_failure(reason, parts[1].iov_base, (size_t)count);
+        return explain(reason, -EPIPE, "%.*s", (int)count, (const char *)parts[1].iov_base);
     if (count < 0 || (count && !payload))
         return explain(reason, -EPIPE, "it broke the protocol");
     return count;

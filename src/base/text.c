@@ -41,23 +41,6 @@ bool text_is_utf8(const char *text, size_t length)
     return true;
 }
 
-static bool is_control(const uint8_t *bytes)
-{
-    return *bytes < 0x20 || *bytes == 0x7f || (*bytes == 0xc2 && bytes[1] < 0xa0);
-}
-
-void text_make_printable(char *text)
-{
-    for (uint8_t *next = (uint8_t *)text, *end = next + strlen(text); next < end;) {
-        size_t length = character_length(next, (size_t)(end - next));
-
-        if (length && !is_control(next))
-            next += length;
-        else
-            *next++ = '?';
-    }
-}
-
 void text_escape(char *target, size_t size, const char *text)
 {
     const uint8_t *next = (const uint8_t *)text, *end = next + strlen(text);
@@ -65,13 +48,14 @@ void text_escape(char *target, size_t size, const char *text)
 
     while (next < end) {
         size_t length = character_length(next, (size_t)(end - next));
+        bool is_control = *next < 0x20 || *next == 0x7f || (*next == 0xc2 && next[1] < 0xa0);
 
         if (used + sizeof("\\xNN...") > size) {
             memcpy(target + used, "...", 3);
             used += 3;
             break;
         }
-        if (length && !is_control(next)) {
+        if (length && !is_control) {
             memcpy(target + used, next, length);
             used += length;
             next += length;

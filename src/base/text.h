@@ -9,9 +9,6 @@ bool text_is_utf8(const char *text, size_t length);
  * that does not fit ends in "...". */
 void text_escape(char *target, size_t size, const char *text);
 
-/* In place, with '?' for each of those. */
-void text_make_printable(char *text);
-
 /* The rest of `text` if it starts with `prefix`, or NULL. */
 const char *text_after(const char *text, const char *prefix);
 

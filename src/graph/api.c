@@ -139,11 +139,6 @@ const char *viola_resource(const char *name)
     return interned;
 }
 
-void viola_make_printable(char *text)
-{
-    text_make_printable(text);
-}
-
 const char *viola_reason(const struct viola_node *node)
 {
     return node->reason.text;

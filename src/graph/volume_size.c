@@ -23,10 +23,14 @@ void viola_settle_volume(struct viola_node *volume, uint64_t size)
 
 void viola_refuse_volume(struct viola_node *volume, const char *reason)
 {
-    if (reason && (!volume->refusal || strcmp(reason, volume->refusal) != 0) &&
+    struct error text;
+
+    if (reason)
+        error_format(&text, "%s", reason);
+    if (reason && (!volume->refusal || strcmp(text.text, volume->refusal) != 0) &&
         log_limit_allows(&volume->owner->error_log, viola_now()))
-        log_error("%s: %s", volume->name, reason);
-    text_replace(&volume->refusal, reason);
+        log_error("%s: %s", volume->name, text.text);
+    text_replace(&volume->refusal, reason ? text.text : NULL);
     wake_all(&volume->graph->changed);
 }
 

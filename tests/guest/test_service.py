@@ -3,6 +3,7 @@
 import pytest
 
 from support import ROOT, need, run
+from support.views import as_csv, make_image, orders
 
 CONFIG = """
     [daemon]
@@ -149,6 +150,38 @@ def test_an_unlocked_volume_stays_so_through_systemctl_restart_and_a_crash(guest
         restart_by(guest, action)
         guest.sh("violactl status secret | grep 'crypt  *ok'")
     guest.sh("rm /etc/viola/conf.d/secret.conf; violactl apply; rm /run/secret.img")
+
+
+def test_a_view_runs_inside_the_service_and_serves_a_device_and_nbdfuse(guest):
+    rows = as_csv(orders(3000))
+    make_image(guest.out, {"data/orders.csv": rows})
+    guest.write("/etc/viola/conf.d/view.conf", """
+        [disk files]
+        path = /run/fs.img
+        [view orders]
+        on = files
+        path = /data
+        applet = compress
+        applet = decompress
+        [export orders]
+        on = orders/*
+        [export orders-device]
+        on = orders/data/orders.csv
+        device = auto
+    """)
+    guest.sh("cp /out/fs.img /run; violactl apply; violactl wait orders")
+    guest.wait_for("test -e /dev/viola/orders-device")
+    guest.sh("""
+        violactl restart; cat /dev/viola/orders-device >/out/device
+        modprobe fuse; mkdir /tmp/fuse
+        nbdfuse -r /tmp/fuse/file 'nbd+unix:///orders/data/orders.csv?socket=/run/viola/nbd.sock' &
+        until test -e /tmp/fuse/file; do sleep 0.2; done
+        cat /tmp/fuse/file >/out/fused; umount /tmp/fuse; wait $!
+        viola-applet select columns=id </out/fused >/dev/null
+        rm /etc/viola/conf.d/view.conf; violactl apply; rm /run/fs.img
+    """)
+    assert (guest.out / "fused").read_bytes() == rows
+    assert len(rows) % 512 and (guest.out / "device").read_bytes() == rows + bytes(-len(rows) % 512)
 
 
 def test_an_upgrade_restarts_in_place(guest):

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from support import BUILD, KIB, MIB, run
+from support import BUILD, KIB, MIB, ROOT, run
 from support.views import (DISK, as_csv, assert_random_reads_match, compressible, fetch, from_csv,
                            make_image, orders, refusal, view)
 
@@ -247,3 +247,14 @@ def test_frames_keeps_a_playable_video_of_the_key_frames(viola, name, codec):
     assert key_frames(viola.folder / "out") == (expected, len(expected)) and 5 < len(expected) < count
     assert fetch(viola, "p/packed") == (viola.folder / "out").read_bytes()
     assert "not a video" in refusal(viola, "k/v/text")
+
+
+def test_the_applet_in_the_manual(viola):
+    source = (ROOT / "layers/view/README.md").read_text().split("```c\n")[1].split("```")[0]
+    run("cc", "-shared", "-fPIC", "-Wall", "-Werror", f"-I{ROOT}/include", "-xc", "-", "-o",
+        viola.folder / "head.so", input=source)
+    data = b"".join(b"line %d\n" % index for index in range(900000))
+    make_image(viola.folder, {"a": data})
+    viola.start(DISK + SMALL_CACHE
+                + view("v", "/a", "head 800000").replace(f"{BUILD}/tests/applets", "."))
+    assert_random_reads_match(viola.connect("v/a"), data[:data.index(b"line 800000")])

@@ -144,7 +144,7 @@ def test_names_that_cannot_be_published_are_left_out(viola):
     make_image(viola.folder, {"ok@+*": b"ok", "new\nline": b"x", os.fsdecode(b"latin\xe5"): b"x",
                               "a" * 200 + "/" + "b" * 100: b"x"})
     viola.start(DISK + view("v", "/"))
-    assert listed(viola) == ["v/ok@+*"] and viola.node("v")["skipped"] == 3
+    assert listed(viola) == ["v/new\nline", "v/ok@+*"] and viola.node("v")["skipped"] == 2
 
 
 @pytest.mark.parametrize("commands, path, reason", [

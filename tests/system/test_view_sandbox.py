@@ -38,7 +38,7 @@ def image(viola):
     ("socket", "it tried to open a socket"),
     ("fork", "it tried to start a process"),
     ("forge", "it broke the protocol"),
-    ("garble", r"bad \?\?\[2J\?bytes"),
+    ("garble", r"bad \\xff\\x1b\[2J\\x0abytes"),
 ])
 def test_a_rogue_fails_its_own_view_and_nothing_else(viola, image, deed, reason):
     rogue = f"rogue {deed} file={viola.folder}/fs.img"
@@ -163,3 +163,12 @@ def test_an_error_of_the_disk_fails_only_that_read(viola):
     assert error_of(client.pread, 512, 10 * MIB) == "EIO"
     viola.ctl("clear", "f")
     assert read_all(client) == data and viola.node("v")["state"] == "ok"
+
+
+def test_the_stages_of_a_pipeline_overlap(viola):
+    """The last has passed on its output though the first never ends."""
+    make_image(viola.folder, {"a": b"a"})
+    viola.start(DISK + "[view-class default]\ncpu-time = 1h\n"
+                + view("v", "/a", "rogue hang", "compress", "decompress"))
+    eventually(lambda: viola.node("v")["generated"] >= 7 * MIB)
+    assert len(workers(viola)) == 3 and viola.node("v/a")["sized"] is False
