@@ -1,4 +1,4 @@
-# Unit files, the udev rule, manual pages and the example config.
+# Unit files, the udev rule, manual pages, completions, templates and examples.
 
 file(READ systemd/common.keys COMMON_SERVICE_KEYS)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS systemd/common.keys)
@@ -7,7 +7,12 @@ foreach(unit viola.service viola@.service viola.socket)
   install(FILES "${CMAKE_BINARY_DIR}/${unit}" DESTINATION "${VIOLA_SYSTEM_DIR}/systemd/system")
 endforeach()
 install(FILES systemd/60-viola.rules DESTINATION "${VIOLA_SYSTEM_DIR}/udev/rules.d")
-install(FILES conf/viola.conf DESTINATION "${CMAKE_INSTALL_DOCDIR}/examples")
+install(DIRECTORY conf/ DESTINATION "${CMAKE_INSTALL_DOCDIR}/examples")
+install(FILES completion/violactl.bash RENAME violactl
+        DESTINATION "${CMAKE_INSTALL_DATADIR}/bash-completion/completions")
+install(FILES completion/_violactl DESTINATION "${CMAKE_INSTALL_DATADIR}/zsh/vendor-completions")
+install(DIRECTORY templates DESTINATION "${RESOURCE_DIR}")
+file(CREATE_LINK "${CMAKE_SOURCE_DIR}/templates" "${CMAKE_BINARY_DIR}/templates" SYMBOLIC)
 
 # A manual page is a page of the docs, with its title turned into a NAME section.
 find_program(LOWDOWN lowdown)
@@ -27,6 +32,10 @@ if(LOWDOWN)
   viola_manual(violactl 1 "control the Viola block storage daemon" "${docs}/commands.md")
   viola_manual(viola.conf 5 "configuration of the Viola daemon" "${docs}/configuration.md")
   viola_manual(viola-sim 1 "crash-test a graph of Viola layers" "${docs}/simulator.md")
+  viola_manual(viola-layer 7 "write a layer for the Viola daemon" "${docs}/writing-a-layer.md")
+  viola_manual(viola-runbook 7 "common tasks with the Viola daemon" "${docs}/runbook.md")
+  viola_manual(viola-monitoring 7 "health, events and metrics of the Viola daemon"
+               "${docs}/monitoring.md")
   if(TARGET viola-applet)
     viola_manual(viola-applet 1 "run an applet of a Viola view as a filter"
                  "${CMAKE_SOURCE_DIR}/layers/view/README.md")

@@ -30,6 +30,7 @@ function(viola_applet name folder)
   add_library(${name}-applet MODULE ${ARGN})
   set_target_properties(${name}-applet PROPERTIES PREFIX "" OUTPUT_NAME ${name}
                         LIBRARY_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/${folder}")
+  target_link_options(${name}-applet PRIVATE LINKER:--no-as-needed)
   viola_sandboxed(${name}-applet)
 endfunction()
 

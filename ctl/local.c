@@ -49,7 +49,7 @@ static void initialize(void *argument)
 static int check_forced(const struct invocation *invocation, const struct config *config,
                         json_t *forced, struct error *error)
 {
-    if (invocation->is_forced != (invocation->argument_count > 0))
+    if (has_option(invocation, OPTION_FORCE) != (invocation->argument_count > 0))
         return FAIL(error, EINVAL, "usage: violactl init [--force NODE...]");
     for (size_t i = 0; i < invocation->argument_count; i++) {
         const char *name = invocation->arguments[i];
@@ -142,18 +142,16 @@ void run_layers(const struct invocation *invocation, json_t *reply)
     document_free(&document);
 }
 
-bool some_layer_has_verb(const struct invocation *invocation)
+json_t *load_layers(const struct invocation *invocation)
 {
     struct invocation listing = {.config_path = invocation->config_path};
-    json_t *reply = json_object(), *layer, *verb;
-    size_t layer_index, verb_index;
-    bool has = false;
+    json_t *reply = json_object();
 
+    if (access(listing.config_path, R_OK) < 0)
+        listing.config_path = DEFAULT_CONFIG_PATH;
     run_layers(&listing, reply);
-    json_array_foreach (json_object_get(json_object_get(reply, "result"), "layers"), layer_index,
-                        layer)
-        json_array_foreach (json_object_get(layer, "verbs"), verb_index, verb)
-            has |= strcmp(json_member_text(verb, "name"), invocation->verb) == 0;
+
+    json_t *layers = json_incref(json_object_get(json_object_get(reply, "result"), "layers"));
     json_decref(reply);
-    return has;
+    return layers;
 }

@@ -1,12 +1,18 @@
 /* remote.c: verbs that the daemon carries out. */
+#include <poll.h>
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
+#include <viola/runtime.h>
 
 #include "base/fs.h"
 #include "base/socket.h"
 #include "config/settings.h"
 #include "ctl.h"
+
+#define PROGRESS_MILLISECONDS 500
+#define HEALTH_MILLISECONDS 10000
+#define RECONNECT_MICROSECONDS 200000
+#define EXIT_DOWN 2
 
 static json_t *build_request(const struct invocation *invocation)
 {
@@ -16,37 +22,95 @@ static json_t *build_request(const struct invocation *invocation)
         json_array_append_new(arguments, json_text(invocation->arguments[i]));
 
     char *config = path_from(NULL, invocation->config_path), *directory = getcwd(NULL, 0);
-    json_t *request =
-        json_pack("{s:s, s:o, s:b, s:b, s:o, s:o}", "verb", invocation->verb, "args", arguments,
-                  "force", invocation->is_forced, "dry-run", invocation->is_dry_run, "config",
-                  json_bytes(config), "directory", json_bytes(directory));
+    json_t *request = json_pack("{s:s, s:o, s:b, s:b, s:o, s:o}", "verb", invocation->verb, "args",
+                                arguments, "force", has_option(invocation, OPTION_FORCE), "dry-run",
+                                has_option(invocation, OPTION_DRY_RUN), "config",
+                                json_bytes(config), "directory", json_bytes(directory));
     free(directory);
     free(config);
     return request;
 }
 
-static int ask(const char *socket_path, const json_t *request, json_t *reply, struct error *error)
+static const char *socket_for(const struct invocation *invocation)
+{
+    return control_socket_path(settings_find_run_dir(invocation->config_path));
+}
+
+/* Returns the socket. */
+static int send_request(const char *socket_path, const json_t *request, struct error *error)
 {
     int fd = connect_to_path(socket_path);
-    json_t *answer;
 
     if (fd == -ENOENT || fd == -ECONNREFUSED)
         return FAIL(error, ESRCH, "violad is not running: nothing listens on %s", socket_path);
     if (fd < 0)
         return FAIL(error, -fd, "cannot connect to %s: %s", socket_path, strerror(-fd));
+    control_send(fd, request);
+    return fd;
+}
 
-    int err = control_call(fd, request, &answer);
+static bool has_answer(int fd, int milliseconds)
+{
+    return poll(&(struct pollfd){fd, POLLIN}, 1, milliseconds) != 0;
+}
+
+static int take_answer(int fd, json_t *reply, struct error *error)
+{
+    json_t *answer = control_receive(fd);
+
     close(fd);
-    if (err)
-        return FAIL(error, -err, "violad went away without an answer");
-    json_object_update(reply, answer);
-    json_decref(answer);
+    if (!answer)
+        return FAIL(error, EPIPE, "violad went away without an answer");
+    json_object_update_new(reply, answer);
     return 0;
 }
 
-static const char *socket_for(const struct invocation *invocation)
+/* A verb that does not tell how far it is shows how long it has taken. */
+static void show_progress(const char *socket_path, const json_t *request, uint64_t start)
 {
-    return control_socket_path(settings_find_run_dir(invocation->config_path));
+    json_t *question = json_copy((json_t *)request), *reply = json_object();
+    struct error ignored;
+
+    json_object_del(question, "secret");
+    json_object_set_new(question, "verb", json_string("progress"));
+
+    int fd = send_request(socket_path, question, &ignored);
+    if (fd >= 0 && has_answer(fd, PROGRESS_MILLISECONDS))
+        take_answer(fd, reply, &ignored);
+    else if (fd >= 0)
+        close(fd);
+
+    json_t *job = json_array_get(json_object_get(json_object_get(reply, "result"), "jobs"), 0);
+    json_t *plain = json_pack("{s:O, s:o}", "name", json_object_get(request, "verb"), "seconds",
+                              json_bits((monotonic_now() - start) / VIOLA_SECOND));
+    print_progress(job ? job : plain);
+    json_decref(plain);
+    json_decref(question);
+    json_decref(reply);
+}
+
+static int ask(const struct invocation *invocation, const json_t *request, json_t *reply,
+               struct error *error)
+{
+    const char *socket_path = socket_for(invocation), *verb = invocation->verb;
+    uint64_t start = monotonic_now();
+    int fd = send_request(socket_path, request, error);
+    bool has_shown = false;
+
+    if (fd < 0)
+        return fd;
+    if (strcmp(verb, "health") == 0 && !has_answer(fd, HEALTH_MILLISECONDS)) {
+        close(fd);
+        return FAIL(error, ETIMEDOUT, "violad has not answered for 10 s");
+    }
+    while (isatty(STDERR_FILENO) && !invocation->wants_json && strcmp(verb, "events") != 0 &&
+           !has_answer(fd, PROGRESS_MILLISECONDS)) {
+        show_progress(socket_path, request, start);
+        has_shown = true;
+    }
+    if (has_shown)
+        print_progress(NULL);
+    return take_answer(fd, reply, error);
 }
 
 bool daemon_is_running(const struct invocation *invocation)
@@ -68,15 +132,15 @@ static void call(const struct invocation *invocation, bool expects_successor, js
         fail_errno(&error, "%s: cannot read the config", invocation->config_path);
         reply_fail(reply, EXIT_USAGE, &error);
     } else {
-        int err = ask(socket_for(invocation), request, reply, &error);
+        int err = ask(invocation, request, reply, &error);
 
         if (!err && json_member_text(reply, "asks"))
             err = add_secret(request, json_member_text(reply, "asks"), &error) < 0
                       ? -EINVAL
-                      : ask(socket_for(invocation), request, reply, &error);
+                      : ask(invocation, request, reply, &error);
         json_object_set_new(request, "verb", json_string("status"));
         if (err == -EPIPE && expects_successor)
-            err = ask(socket_for(invocation), request, status, &error);
+            err = ask(invocation, request, status, &error);
         if (err)
             reply_fail(reply, EXIT_FAILED, &error);
     }
@@ -136,4 +200,50 @@ void run_wait(const struct invocation *invocation, json_t *reply)
              !json_member_is_true(json_object_get(reply, "result"), "ended"));
     if (shows_progress)
         print_progress(NULL);
+}
+
+void describe_graph_anyhow(const struct invocation *invocation, json_t *reply)
+{
+    struct invocation question = {invocation->config_path, .verb = "status"};
+
+    (daemon_is_running(invocation) ? run_in_daemon : run_check)(&question, reply);
+}
+
+void run_health(const struct invocation *invocation, json_t *reply)
+{
+    run_in_daemon(invocation, reply);
+    if (!json_object_get(reply, "result"))
+        json_object_set_new(reply, "result",
+                            json_pack("{s:i, s:[]}", "health", EXIT_DOWN, "problems"));
+    json_object_set(reply, "exit", json_object_get(json_object_get(reply, "result"), "health"));
+}
+
+/* It goes on through restarts of the daemon. */
+static _Noreturn void follow_events(const struct invocation *invocation, json_t *reply)
+{
+    json_t *request = json_pack("{s:s, s:b}", "verb", "events", "follow", true);
+
+    for (;;) {
+        json_t *events = json_incref(json_object_get(json_object_get(reply, "result"), "events"));
+        json_t *event;
+        size_t index;
+
+        json_array_foreach (events, index, event) {
+            json_object_set(request, "after", json_object_get(event, "id"));
+            json_object_set(reply, "result", event);
+            print_interim(invocation, reply, print_event);
+        }
+        json_decref(events);
+        json_object_del(reply, "result");
+        if (ask(invocation, request, reply, &(struct error){""}) < 0 ||
+            !json_object_get(reply, "result"))
+            usleep(RECONNECT_MICROSECONDS);
+    }
+}
+
+void run_events(const struct invocation *invocation, json_t *reply)
+{
+    run_in_daemon(invocation, reply);
+    if (has_option(invocation, OPTION_FOLLOW) && !json_object_get(reply, "error"))
+        follow_events(invocation, reply);
 }

@@ -256,8 +256,9 @@ void run_scan(const struct invocation *invocation, json_t *reply)
     struct scan scan = {must_calloc(invocation->argument_count, sizeof(*scan.disks)),
                         invocation->argument_count, json_array(), reply};
     struct error error = {"there is no Viola label on the disks given"};
-    int err = invocation->key_file && access(invocation->key_file, R_OK) < 0
-                  ? fail_errno(&error, "cannot read %s", invocation->key_file)
+    int err = option_value(invocation, OPTION_KEY_FILE) &&
+                      access(option_value(invocation, OPTION_KEY_FILE), R_OK) < 0
+                  ? fail_errno(&error, "cannot read %s", option_value(invocation, OPTION_KEY_FILE))
                   : 0;
 
     for (size_t i = 0; !err && i < scan.count; i++) {
@@ -267,8 +268,8 @@ void run_scan(const struct invocation *invocation, json_t *reply)
     }
     for (enum evidence evidence = 0; evidence < EVIDENCE_COUNT; evidence++)
         place_disks(&scan, evidence);
-    if (invocation->key_file)
-        replace_key_files(&scan, invocation->key_file);
+    if (option_value(invocation, OPTION_KEY_FILE))
+        replace_key_files(&scan, option_value(invocation, OPTION_KEY_FILE));
     if (err || !json_array_size(scan.sections))
         reply_fail(reply, EXIT_FAILED, &error);
     else

@@ -17,15 +17,13 @@ struct viola_allocation {
 };
 
 /* Sets aside up to `length` bytes in one piece, on `slot` if that has room. They are nobody's after
- * a crash, unless a transaction has kept them. -ENOSPC when only the store's reserve is left. */
-VIOLA_API int viola_allocate(struct viola_node *node, struct viola_allocation *allocation,
-                             uint32_t slot, uint64_t length);
-
-/* The same for data that is written in order. What one `stream`, any number but zero, gets on a
+ * a crash, unless a transaction has kept them. -ENOSPC when only the store's reserve is left.
+ *
+ * Data that is written in order names a `stream`, and other data zero. What one stream gets on a
  * member lies end to end, whatever others allocate meanwhile, as long as there are long free runs.
  */
-VIOLA_API int viola_allocate_in_stream(struct viola_node *node, struct viola_allocation *allocation,
-                                       uint32_t slot, uint64_t length, uint64_t stream);
+VIOLA_API int viola_allocate(struct viola_node *node, struct viola_allocation *allocation,
+                             uint32_t slot, uint64_t length, uint64_t stream);
 
 /* One change. */
 VIOLA_API void viola_keep(struct viola_transaction *transaction,

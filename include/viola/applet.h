@@ -60,6 +60,7 @@ struct viola_applet {
         __VA_ARGS__                                                                                \
     }
 
+/* Its `state_size` bytes. */
 VIOLA_APPLET_API void *viola_applet_state(struct viola_stream *stream);
 
 /* The value of the key's `index`th use, or NULL. It lasts. */

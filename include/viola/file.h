@@ -37,6 +37,7 @@ VIOLA_API int viola_file_open(struct viola_node *node, const char *path, uint32_
  * the daemon runs or is restarted in good order. */
 VIOLA_API int viola_file_open_ram(struct viola_node *node, uint64_t size, struct viola_file **file);
 
+/* The layer owns a file that it has opened, and must close it, with no request in flight. */
 VIOLA_API void viola_file_close(struct viola_file *file);
 
 /* Looks at the file afresh, so it sees growth from outside. */

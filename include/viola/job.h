@@ -30,6 +30,9 @@ VIOLA_API void viola_jobs_wake(struct viola_node *node);
  * a fifth of the time. Returns false when the function must return. May wait. */
 VIOLA_API bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total);
 
+/* Only tells how far it is, for work that somebody is waiting for. */
+VIOLA_API void viola_job_report(struct viola_job *job, uint64_t done, uint64_t total);
+
 enum viola_verb_flag {
     /* Changes no data that a client sees, so `viola-sim` runs it at random moments. */
     VIOLA_HARMLESS = 1 << 0,

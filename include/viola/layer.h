@@ -2,6 +2,13 @@
  * viola/layer.h: how a plugin describes its layer, and what it may ask of its node.
  *
  * A plugin includes this header, defines its callbacks, and ends with one VIOLA_LAYER().
+ *
+ * In all of these headers, unless a comment says otherwise:
+ *  - A function is for the layer's callbacks, and not for other threads. It does not wait.
+ *  - It only borrows what it is given, until it returns. What it gives is the engine's, and valid
+ *    while the node is open; "it lasts" means for good.
+ *  - One that returns an int gives zero or a negative errno. One that does I/O can give any error
+ *    of a child. "With a reason" means that it has called viola_fail() on the node.
  */
 #ifndef VIOLA_LAYER_H
 #define VIOLA_LAYER_H
@@ -161,6 +168,11 @@ VIOLA_API bool viola_given(const struct viola_node *node, const char *key);
 VIOLA_API int viola_parse(struct viola_node *node, enum viola_param_type type, const char *text,
                           uint64_t *value);
 
+/* Splits a line at blanks, except between quotes. `words` needs two bytes more than the line, and
+ * gets each word with a NUL. Returns their length, or zero if there is none or a quote is open. */
+VIOLA_API size_t viola_split_words(const char *line, char *words);
+
+/* The section's name, or a volume's whole one; and whether the engine keeps writes from it. */
 VIOLA_API const char *viola_name(const struct viola_node *node);
 VIOLA_API bool viola_is_read_only(const struct viola_node *node);
 
@@ -170,7 +182,9 @@ VIOLA_API const char *viola_directory(const struct viola_node *node);
 /* Of the children in `on`. */
 VIOLA_API size_t viola_child_count(const struct viola_node *node);
 
-/* Children are in the order of `on`. Those of VIOLA_NODES keys follow. */
+/* Children are in the order of `on`. Those of VIOLA_NODES keys follow. An index past the last ends
+ * the daemon. A size is in bytes, less what a store takes, and zero for a child that is not open.
+ */
 VIOLA_API struct viola_child *viola_child(struct viola_node *node, size_t index);
 VIOLA_API const char *viola_child_name(const struct viola_child *child);
 VIOLA_API uint64_t viola_size(const struct viola_child *child);
@@ -220,6 +234,14 @@ VIOLA_API void viola_set_identity(struct viola_node *node, uint64_t identity);
 /* The node serves, but something is wrong that the operator should hear of; or no longer. */
 VIOLA_API void viola_set_degraded(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
 VIOLA_API void viola_set_healthy(struct viola_node *node);
+
+/* What `status` adds while the node is degraded or a volume of it is refused: what is at risk, and
+ * the command that fixes it. Both are copied, and stand until the next call or `open`. */
+VIOLA_API void viola_set_advice(struct viola_node *node, const char *risk, const char *format, ...)
+    VIOLA_PRINTF(3);
+
+/* For a layer that can run out of space. From 80% on the operator is warned. It is cheap. */
+VIOLA_API void viola_set_fullness(struct viola_node *node, uint64_t used, uint64_t capacity);
 
 /* For a verb: closes and opens the node, and what lies on it, before the verb is answered. Clients
  * stay if they see the same data afterwards. */

@@ -9,36 +9,43 @@
 #define VIOLA_MIB (1024 * VIOLA_KIB)
 #define VIOLA_COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
+/* The smaller. */
 static inline uint64_t viola_min(uint64_t a, uint64_t b)
 {
     return a < b ? a : b;
 }
 
+/* The larger. */
 static inline uint64_t viola_max(uint64_t a, uint64_t b)
 {
     return a > b ? a : b;
 }
 
+/* It cannot overflow. The divisor, like a step below, is any number but zero. */
 static inline uint64_t viola_divide_up(uint64_t value, uint64_t divisor)
 {
     return value / divisor + (value % divisor != 0);
 }
 
+/* To a multiple of the step. */
 static inline uint64_t viola_round_down(uint64_t value, uint64_t step)
 {
     return value - value % step;
 }
 
+/* The same, upwards. */
 static inline uint64_t viola_round_up(uint64_t value, uint64_t step)
 {
     return viola_divide_up(value, step) * step;
 }
 
+/* A mask with that one bit, which is below 64. */
 static inline uint64_t viola_bit(uint64_t index)
 {
     return UINT64_C(1) << index;
 }
 
+/* Those that are set. */
 static inline unsigned viola_count_bits(uint64_t mask)
 {
     return (unsigned)__builtin_popcountll(mask);

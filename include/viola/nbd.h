@@ -48,6 +48,7 @@ struct viola_nbd_context {
     char text[64];
 };
 
+/* The prefix and a pair. */
 static inline struct viola_nbd_context viola_nbd_format(const char *prefix, uint64_t first,
                                                         uint64_t second)
 {

@@ -72,11 +72,7 @@ VIOLA_API int viola_reserve(struct viola_node *node, size_t size);
  */
 VIOLA_API void *viola_buffer_get(struct viola_node *node, size_t size);
 
-/* Adds a reference to the buffer that contains `data`, such as a request's, to keep it past the
- * request. Returns false if `data` is not in one of the engine's buffers. */
-VIOLA_API bool viola_buffer_hold(const void *data);
-
-/* Drops a reference to the buffer that contains `data`. */
+/* Gives back the buffer that contains `data`. */
 VIOLA_API void viola_buffer_put(const void *data);
 
 /* Zeroed, page-aligned memory that does not count against `memory`, for a layer whose keys ask for

@@ -21,6 +21,7 @@ VIOLA_API const struct viola_section *viola_next_section(const struct viola_node
                                                          const char *type,
                                                          const struct viola_section *previous);
 
+/* NAME, from [TYPE NAME]. */
 VIOLA_API const char *viola_section_name(const struct viola_section *section);
 
 /* The folder of the file that holds it, where its relative paths start. */

@@ -93,6 +93,8 @@ struct viola_transaction {
 #define VIOLA_MAX_CHANGES 32
 #define VIOLA_MAX_CHANGED_BYTES 3584
 
+/* These copy what they are given, and cannot fail: viola_commit() tells of a mistake. A transaction
+ * that is not wanted after all is just dropped. */
 VIOLA_API void viola_begin(struct viola_node *node, struct viola_transaction *transaction);
 VIOLA_API void viola_put(struct viola_transaction *transaction, unsigned table, const uint64_t *key,
                          const void *value);
@@ -153,6 +155,7 @@ VIOLA_API int viola_intent_begin(struct viola_node *node, struct viola_intent *i
 /* Once the writes have ended and their transactions are committed. */
 VIOLA_API void viola_intent_end(struct viola_node *node, struct viola_intent *intent);
 
+/* Whether any of the range is. */
 VIOLA_API bool viola_is_in_doubt(struct viola_node *node, uint64_t offset, uint64_t length);
 
 /* Gives the lowest range in doubt, and the bytes in doubt altogether. Zero if there is none. */

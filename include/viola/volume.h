@@ -32,10 +32,6 @@ struct viola_publication {
 VIOLA_API int viola_publish(struct viola_node *node, const struct viola_publication *publication,
                             struct viola_node **volume);
 
-/* NULL if there is none of that name. */
-VIOLA_API struct viola_node *viola_find_volume(struct viola_node *node, const char *name);
-VIOLA_API struct viola_node *viola_owner(struct viola_node *volume);
-
 /* "db" from "tank/db", or NULL if the text does not start with this node's name and a slash. */
 VIOLA_API const char *viola_volume_name(const struct viola_node *node, const char *text);
 

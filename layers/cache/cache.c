@@ -115,6 +115,8 @@ static int cache_open(struct viola_node *node)
     cache->counted_to = UINT64_MAX;
     viola_set_degraded(node, "'%s' does not open, and is bypassed",
                        viola_child_name(viola_child(node, cache->with.first)));
+    viola_set_advice(node, "no data, but requests are as slow as its child",
+                     "bring the fast node back, then run: violactl apply");
     return 0;
 }
 

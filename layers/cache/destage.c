@@ -25,16 +25,20 @@ static bool rest(struct cache *cache, struct viola_job *job, uint64_t since, con
 
 static void note_outcome(struct cache *cache, int err)
 {
-    if (err && !cache->is_failing)
+    if (err && !cache->is_failing) {
         viola_set_degraded(cache->node, "cannot write dirty data to '%s': %s",
                            viola_child_name(cache->child), strerror(-err));
-    else if (cache->has_destage_failed && !cache->is_failing)
+        viola_set_advice(cache->node, "the fast node has the only copy of recent writes",
+                         "put its child right, then run: violactl drain %s",
+                         viola_name(cache->node));
+    } else if (cache->has_destage_failed && !cache->is_failing)
         viola_set_healthy(cache->node);
     cache->has_destage_failed = err;
 }
 
-/* One trip across the child. A run that fails does not hold up the others. */
-static int pass(struct cache *cache, struct viola_job *job, bool yields)
+/* One trip across the child. A run that fails does not hold up the others. A drain gives the bytes
+ * that it began with, and does not yield to clients. */
+static int pass(struct cache *cache, struct viola_job *job, uint64_t to_drain)
 {
     uint64_t cursor = 0, pause;
     int first_err = 0;
@@ -43,13 +47,15 @@ static int pass(struct cache *cache, struct viola_job *job, bool yields)
         uint64_t began_at = viola_now(), requests = cache->requests;
         struct viola_lock lock;
 
+        if (to_drain && job)
+            viola_job_report(job, to_drain - viola_min(to_drain, cache->dirty_bytes), to_drain);
         viola_lock(cache->node, &lock, DESTAGE_LOCK, 1, VIOLA_EXCLUSIVE);
         int count_err = count_dirty(cache);
         int err = batch_destage(cache, &cursor);
         viola_unlock(cache->node, &lock);
         first_err = first_err ? first_err : err ? err : count_err;
-        pause =
-            yields && requests != cache->requests ? REST_PER_BATCH * (viola_now() - began_at) : 0;
+        pause = !to_drain && requests != cache->requests ? REST_PER_BATCH * (viola_now() - began_at)
+                                                         : 0;
         viola_sleep(0);
     } while (rest(cache, job, viola_now(), &pause) && cursor);
     note_outcome(cache, first_err);
@@ -104,7 +110,7 @@ int destage_run(struct viola_node *node, struct viola_job *job)
         else if ((goes_on =
                       rest(cache, job, viola_now(),
                            cache->has_destage_failed ? &retry_interval : &cache->destage_after)))
-            pass(cache, job, true);
+            pass(cache, job, 0);
     }
     return 0;
 }
@@ -112,11 +118,12 @@ int destage_run(struct viola_node *node, struct viola_job *job)
 int destage_drain(struct cache *cache, struct viola_job *job)
 {
     int err = has_dirty(cache) && viola_is_read_only(cache->node) ? -EROFS : 0;
+    uint64_t to_drain = viola_max(cache->dirty_bytes, 1);
 
     cache->drains++;
     guard_await_dirtiers(cache);
     while (!err && has_dirty(cache))
-        err = job && !viola_job_sleep(job, 0) ? -ECANCELED : pass(cache, job, false);
+        err = job && !viola_job_sleep(job, 0) ? -ECANCELED : pass(cache, job, to_drain);
     if (!err && (err = guard_release(cache)) && cache->is_failing)
         err = guard_bypass(cache);
     cache->drains--;

@@ -87,6 +87,8 @@ int guard_check(struct cache *cache, int err)
     guard_doubt(cache);
     viola_set_degraded(cache->node, "'%s' has failed (%s)%s", viola_child_name(cache->fast),
                        strerror(-err), has_dirty(cache) ? ", and holds dirty data" : "");
+    viola_set_advice(cache->node, "dirty data that only the fast node has cannot be read",
+                     "bring the fast node back, then run: violactl apply");
     viola_jobs_wake(cache->node);
     return err;
 }
@@ -125,6 +127,8 @@ static int give_up(struct cache *cache)
     viola_set_degraded(cache->node,
                        "'%s' has failed, and is bypassed; 'violactl apply' tries it again",
                        viola_child_name(cache->fast));
+    viola_set_advice(cache->node, "no data, but requests are as slow as its child",
+                     "mend or replace the fast node, then run: violactl init");
     return 0;
 }
 

@@ -149,13 +149,15 @@ void keys_publish(struct viola_node *node)
     crypt->shown_cipher = volume->cipher;
     crypt->uuid = volume->version ? volume->uuid : NULL;
     crypt->key_slots = volume->key_slots;
-    if (volume->damage)
+    if (volume->damage) {
         viola_set_degraded(node,
                            "its %s LUKS header is damaged or behind, and the %s is used; add-key "
                            "or remove-key repairs it",
                            volume->damage == PRIMARY_DAMAGED ? "primary" : "secondary",
                            volume->damage == PRIMARY_DAMAGED ? "secondary" : "primary");
-    else
+        viola_set_advice(node, "damage to the other header would lose all of its data",
+                         "violactl add-key %s", viola_name(node));
+    } else
         viola_set_healthy(node);
     viola_secret_keep(node, crypt->secret);
 }

@@ -109,8 +109,12 @@ static void limit_reshaped(struct viola_node *node)
         other = other->next;
     if (other)
         viola_set_healthy(node);
-    else
+    else {
         viola_set_degraded(node, "no open node of group '%s' sets a rate", limit->group);
+        viola_set_advice(
+            node, "its requests are not limited",
+            "give a node of the group 'iops' or 'bandwidth', then run: violactl apply");
+    }
 }
 
 /* A long queue at a low rate would outlast the patience of `apply`. */

@@ -109,10 +109,13 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
               "the scrub has ended; it made %" PRIu64 " repairs, and %" PRIu64
               " blocks are beyond repair",
               log->repaired - repaired, log->damaged);
-    if (log->damaged)
+    if (log->damaged) {
         viola_set_degraded(node, "its last scrub found %" PRIu64 " blocks beyond repair",
                            log->damaged);
-    else
+        viola_set_advice(node, "reads of those blocks fail",
+                         "write them again from a backup, then run: violactl scrub %s",
+                         viola_name(node));
+    } else
         viola_set_healthy(node);
     err = viola_sync(node);
     return verdict ? verdict : err;

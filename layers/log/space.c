@@ -89,6 +89,7 @@ void space_report_usage(struct log *log)
 
     log->live = usage->charged;
     log->free = log->capacity - viola_min(log->capacity, log->live);
+    viola_set_fullness(log->node, log->live, log->capacity);
     log->compression_ratio =
         ratio(usage->blocks * BLOCK_BYTES, log->live - usage->blocks * SMALLEST_RECORD);
 }

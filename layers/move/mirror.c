@@ -15,6 +15,8 @@ int move_end(struct viola_node *node, int err, const char *action, struct viola_
     move->failure = err;
     viola_set_degraded(node, "the move has ended: cannot %s '%s': %s; 'violactl apply' resumes it",
                        action, viola_child_name(child), strerror(-err));
+    viola_set_advice(node, "no data, which its first child still has",
+                     "put the cause right, then run: violactl apply");
     viola_jobs_wake(node);
     return err;
 }

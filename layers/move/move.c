@@ -115,9 +115,11 @@ static int resume(struct viola_node *node)
         obstacle = move->has_begun || viola_is_initializing(node) ? claim(node) : await_init(node);
     move->phase = obstacle ? ENDED : COPYING;
     move->failure = obstacle;
-    if (obstacle)
+    if (obstacle) {
         viola_set_degraded(node, "the move has ended: %s", viola_reason(node));
-    else
+        viola_set_advice(node, "no data, which its first child still has",
+                         "put the destination right, then run: violactl apply");
+    } else
         viola_set_healthy(node);
     regions_add(&move->pending, &move->marked);
 

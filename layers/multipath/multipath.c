@@ -55,9 +55,13 @@ static void report(struct viola_node *node)
                                        length ? "; " : "", viola_child_name(viola_child(node, i)),
                                        multipath->paths[i].trouble);
     }
-    if (length)
+    if (length) {
         viola_set_degraded(node, "%s", text);
-    else
+        viola_set_advice(
+            node, "it has fewer ways to its disk",
+            "mend the path, which is tried again by itself; then look: violactl status %s",
+            viola_name(node));
+    } else
         viola_set_healthy(node);
 }
 

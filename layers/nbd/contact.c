@@ -8,6 +8,15 @@
 #define FIRST_PAUSE (20 * VIOLA_MILLISECOND)
 #define LONGEST_PAUSE (2 * VIOLA_SECOND)
 
+static void report_outage(const struct sink *sink, const char *cause)
+{
+    viola_set_degraded(sink->node, "%s: %s", sink->uri, cause);
+    viola_set_advice(
+        sink->node, "requests wait, and fail at its timeout",
+        "bring its server back, which is tried again by itself; then look: violactl status %s",
+        viola_name(sink->node));
+}
+
 static int shake_hands(struct sink *sink, struct handshake *handshake)
 {
     *handshake = (struct handshake){
@@ -97,7 +106,7 @@ static void reconnect(struct sink *sink)
         viola_log(sink->node, "connected again");
         viola_set_healthy(sink->node);
     } else if (!sink->is_closing) {
-        viola_set_degraded(sink->node, "%s: %s", sink->uri, handshake.reason);
+        report_outage(sink, handshake.reason);
     }
     sink->is_fenced = err == -ESTALE;
     if (sink->is_fenced)
@@ -115,7 +124,7 @@ static void keep_in_contact(void *argument)
             continue;
         }
         if (sink->link_count)
-            viola_set_degraded(sink->node, "%s: %s", sink->uri, sink->trouble);
+            report_outage(sink, sink->trouble);
         /* A server that drops each new connection must not be hammered. */
         if (sink->link_count && viola_now() - connected_at > LONGEST_PAUSE)
             pause = 0;

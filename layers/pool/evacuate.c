@@ -127,8 +127,7 @@ static int find_places(struct pool *pool, uint64_t key, struct move *move,
         if (!move->from[i])
             continue;
 
-        int err = viola_allocate_in_stream(pool->node, piece, slot, length * BLOCK_BYTES,
-                                           EVACUATION_STREAM);
+        int err = viola_allocate(pool->node, piece, slot, length * BLOCK_BYTES, EVACUATION_STREAM);
         if (err)
             return err;
         ++*count;

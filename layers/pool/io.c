@@ -172,9 +172,9 @@ static int allocate_piece(struct write *write, uint64_t at, struct viola_allocat
            write->fates[at + count] != OVERWRITES)
         count++;
 
-    int err = allowance > 0 ? viola_allocate_in_stream(pool->node, piece, slot, count * BLOCK_BYTES,
-                                                       write->stream)
-                            : -ENOSPC;
+    int err = allowance > 0
+                  ? viola_allocate(pool->node, piece, slot, count * BLOCK_BYTES, write->stream)
+                  : -ENOSPC;
     if (!err && space_allowance(pool, write->version) < 0) {
         viola_allocation_end(pool->node, piece);
         err = -ENOSPC;

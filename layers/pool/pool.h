@@ -140,10 +140,8 @@ struct pool {
     size_t transfers;
 
     /* For `status`. */
-    uint64_t capacity, used, shared, metadata_used, reserved, free, percent_full;
+    uint64_t capacity, used, shared, metadata_used, reserved, free;
     uint64_t volumes, snapshots, faults;
-    const char *warning;
-    char warning_text[48];
 };
 
 struct stream {

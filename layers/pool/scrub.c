@@ -102,9 +102,13 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
     pool->scrubbed_key = 0;
     pool->scrubbed_blocks = 0;
     survey_end(&survey);
-    if (pool->faults)
+    if (pool->faults) {
         viola_set_degraded(node, "the scrub has found %" PRIu64 " faults in its maps",
                            pool->faults);
+        viola_set_advice(node, "space may be lost, or be shown by two volumes",
+                         "copy its volumes to a new pool: violactl replicate %s/NAME URI",
+                         viola_name(node));
+    }
     if (err || pool->faults)
         return err ? err : -EUCLEAN;
     viola_set_healthy(node);

@@ -4,7 +4,6 @@
 
 #include "pool.h"
 
-#define WARNING_PERCENT 80
 #define MAP_SHARE 64 /* a reservation also covers one block of map for this many */
 
 void space_find_members(struct pool *pool)
@@ -85,21 +84,6 @@ void space_count(struct pool *pool, const struct version *version, int sign)
     volume->created = saved->created / VIOLA_SECOND;
 }
 
-static void warn_if_full(struct pool *pool)
-{
-    uint64_t whole = (pool->used + pool->metadata_used + pool->reserved + pool->free) / BLOCK_BYTES;
-    uint64_t percent = whole ? (whole - pool->free / BLOCK_BYTES) * 100 / whole : 0;
-    uint64_t before = pool->percent_full;
-
-    pool->percent_full = percent;
-    pool->warning = percent >= WARNING_PERCENT ? pool->warning_text : NULL;
-    if (!pool->warning || percent == before)
-        return;
-    snprintf(pool->warning_text, sizeof(pool->warning_text), "it is %" PRIu64 "%% full", percent);
-    if (before < WARNING_PERCENT || percent == 100)
-        viola_log(pool->node, "warning: %s", pool->warning);
-}
-
 void space_show(struct pool *pool)
 {
     pool->used = pool->metadata_used = 0;
@@ -111,5 +95,7 @@ void space_show(struct pool *pool)
     pool->reserved = bytes_of(pool->owed);
     pool->free = bytes_of(space_spare(pool));
     viola_hold_back(pool->node, bytes_of(pool->owed - pool->owed / (MAP_SHARE + 1)));
-    warn_if_full(pool);
+
+    uint64_t taken = pool->used + pool->metadata_used + pool->reserved;
+    viola_set_fullness(pool->node, taken, taken + pool->free);
 }

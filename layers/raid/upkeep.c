@@ -19,17 +19,22 @@ void upkeep_report(struct viola_node *node)
 {
     const struct raid *raid = viola_state(node);
 
-    if (raid->heeds_doubt && !can_settle_doubt(raid))
+    if (raid->heeds_doubt && !can_settle_doubt(raid)) {
         viola_set_degraded(node,
                            "a member was lost before the resync had ended; restart the daemon, and "
                            "then decide by 'violactl accept %s'",
                            viola_name(node));
-    else if (raid->lost_blocks)
+        viola_set_advice(node, "that member's data near the last writes cannot be read",
+                         "bring the member back; or run: violactl restart; violactl accept %s",
+                         viola_name(node));
+    } else if (raid->lost_blocks) {
         viola_set_degraded(node,
                            "%" PRIu64 " blocks of its members are lost; 'violactl scrub %s' logs "
                            "the data that this costs",
                            raid->lost_blocks, viola_name(node));
-    else
+        viola_set_advice(node, "those blocks have no redundancy, and some may not be readable",
+                         "violactl scrub %s", viola_name(node));
+    } else
         viola_set_healthy(node);
 }
 

@@ -25,6 +25,8 @@ static void report(struct sink *sink)
     } else {
         sink->stalls++;
         viola_set_degraded(sink->node, "%s: Ceph does not answer", sink->image);
+        viola_set_advice(sink->node, "requests wait, and fail at its timeout",
+                         "see why on the Ceph side: ceph status");
     }
 }
 
@@ -88,9 +90,12 @@ static int run_step(struct sink *sink, session_step *step, uint64_t patience,
 
 static int lose(struct sink *sink, int err, const char *reason)
 {
-    if (!sink->is_lost)
+    if (!sink->is_lost) {
         viola_set_degraded(sink->node, "%s: %s; nothing is served until it is opened again",
                            sink->image, reason);
+        viola_set_advice(sink->node, "its requests fail, and unflushed writes may be lost",
+                         "once the image is free again: violactl restart");
+    }
     sink->is_lost = true;
     report(sink);
     if (err != TAKEN || !sink->session->wishes.is_clustered) {

@@ -181,6 +181,8 @@ int run_generate(struct run *run, uint64_t offset, struct viola_job *job)
     while (!run->is_stopped && offset < intake->size) {
         if (job_must_stop(job))
             return -ECANCELED;
+        if (job)
+            viola_job_report(job, run->rings[0].furthest * CHUNK_BYTES, run->file->facts.size);
         if (intake->received == run->rings[run->stage_count].sent)
             viola_wait(&run->delivered, job ? viola_now() + STOP_CHECK_INTERVAL : VIOLA_FOREVER);
         else if (take_chunk(run, offset))

@@ -21,25 +21,6 @@ struct search {
     bool is_found;
 };
 
-/* Blanks part words, except between quotes. Returns their length, or zero for an open quote. */
-static size_t split_words(const char *line, char *words)
-{
-    char *out = words, quote = '\0';
-
-    while (*(line += strspn(line, " \t"))) {
-        for (const char *word = line; *line && (quote || !isblank((uint8_t)*line)); line++) {
-            bool may_open = line == word || strchr("=<>,", line[-1]);
-
-            if (quote ? *line == quote : *line == '"' || (*line == '\'' && may_open))
-                quote = (char)(quote ? '\0' : *line);
-            else
-                *out++ = *line;
-        }
-        *out++ = '\0';
-    }
-    return quote ? 0 : (size_t)(out - words);
-}
-
 static void look_for_files(void *context)
 {
     struct search *search = context;
@@ -100,7 +81,7 @@ static int fill(struct viola_node *node, struct stage *stage, const struct searc
 static int parse_into(struct viola_node *node, const char *line, const char *directory, char *words,
                       struct search *search, struct stage *stage)
 {
-    size_t length = split_words(line, words), name_size = strlen(words) + 1;
+    size_t length = viola_split_words(line, words), name_size = strlen(words) + 1;
 
     if (!length)
         return viola_fail(node, EINVAL, "'applet = %.200s' %s", line,

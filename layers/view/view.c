@@ -37,6 +37,8 @@ static int view_open(struct viola_node *node)
     STAILQ_INIT(&view->files);
     STAILQ_INIT(&view->to_size);
     viola_set_size(node, 0);
+    viola_set_advice(node, "clients get nothing from those files",
+                     "put the cause right, then run: violactl refresh %s", viola_name(node));
     viola_set_medium(node, SECTOR_BYTES, viola_is_rotational(viola_child(node, 0)));
 
     int err = recipes_open(view);

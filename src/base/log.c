@@ -1,6 +1,7 @@
-/* log.c: a bounded queue of lines in front of standard error. */
+/* log.c: a bounded queue of lines in front of standard error or the journal. */
 #include "base/log.h"
 
+#include <ctype.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -9,15 +10,51 @@
 
 #include "base/error.h"
 #include "base/fs.h"
+#include "base/text.h"
 
+#define KINDS 64
+
+struct kind {
+    uint64_t hash, held_back;
+    struct log_limit limit;
+};
+
+static void write_to_stderr(const struct log_line *line)
+{
+    char text[sizeof(struct error) + 16];
+    int length = snprintf(text, sizeof(text), "%s%s\n",
+                          line->level == LEVEL_FATAL     ? "fatal: "
+                          : line->level == LEVEL_ERROR   ? "error: "
+                          : line->level == LEVEL_WARNING ? "warning: "
+                                                         : "",
+                          line->text);
+
+    write_all(STDERR_FILENO, text, min_u64((uint64_t)length, sizeof(text) - 1));
+}
+
+/* A line is stored as its level, and then its three strings. */
 static struct {
     pthread_mutex_t mutex;
     pthread_cond_t filled;
+    void (*send)(const struct log_line *line);
     bool has_writer;
     size_t used;
     unsigned dropped;
+    struct kind kinds[KINDS];
     char text[64 * KIB];
-} queue = {.mutex = PTHREAD_MUTEX_INITIALIZER, .filled = PTHREAD_COND_INITIALIZER};
+} queue = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, write_to_stderr};
+
+static void send_stored(const char *at, const char *end)
+{
+    while (at < end) {
+        struct log_line line = {(enum log_level)(*at), at + 1};
+
+        line.event = line.node + strlen(line.node) + 1;
+        line.text = line.event + strlen(line.event) + 1;
+        at = line.text + strlen(line.text) + 1;
+        queue.send(&line);
+    }
+}
 
 static void *write_lines(void *unused)
 {
@@ -27,12 +64,14 @@ static void *write_lines(void *unused)
             pthread_cond_wait(&queue.filled, &queue.mutex);
         size_t length = queue.used;
         unsigned dropped = queue.dropped;
+        struct error loss;
 
         queue.dropped = 0;
         pthread_mutex_unlock(&queue.mutex);
-        write_all(STDERR_FILENO, queue.text, length);
+        send_stored(queue.text, queue.text + length);
+        error_format(&loss, "%u log lines were dropped", dropped);
         if (dropped)
-            dprintf(STDERR_FILENO, "warning: %u log lines were dropped\n", dropped);
+            queue.send(&(struct log_line){LEVEL_WARNING, "", "", loss.text});
         pthread_mutex_lock(&queue.mutex);
         queue.used -= length;
         memmove(queue.text, queue.text + length, queue.used);
@@ -40,74 +79,128 @@ static void *write_lines(void *unused)
     return unused;
 }
 
-static void log_line(const char *level, const char *format, va_list arguments)
+static void submit(const struct log_line *line)
 {
-    struct error message;
-    char line[sizeof(message.text) + 16];
-
-    error_vformat(&message, format, arguments);
-    size_t length = (size_t)snprintf(line, sizeof(line), "%s%s\n", level, message.text);
+    size_t length = strlen(line->node) + strlen(line->event) + strlen(line->text) + 4;
 
     pthread_mutex_lock(&queue.mutex);
     if (!queue.has_writer) {
-        write_all(STDERR_FILENO, line, length);
+        queue.send(line);
     } else if (length > sizeof(queue.text) - queue.used) {
         queue.dropped++;
     } else {
-        memcpy(queue.text + queue.used, line, length);
+        char *at = queue.text + queue.used;
+
+        *at++ = (char)line->level;
+        stpcpy(stpcpy(stpcpy(at, line->node) + 1, line->event) + 1, line->text);
         queue.used += length;
         pthread_cond_signal(&queue.filled);
     }
     pthread_mutex_unlock(&queue.mutex);
 }
 
-#define LOG_ARGUMENTS(level)                                                                       \
+/* The first line after some were held back says how many. */
+static bool is_let_through(const char *node, struct error *message)
+{
+    uint64_t hash = hash_text(0, node), held_back = 0;
+
+    for (const char *at = message->text; *at; at++)
+        hash = isdigit((uint8_t)*at) ? hash : hash_number(hash, (uint8_t)*at);
+
+    struct kind *kind = &queue.kinds[hash % KINDS];
+    pthread_mutex_lock(&queue.mutex);
+    if (kind->hash != hash)
+        *kind = (struct kind){hash};
+
+    bool passes = !queue.has_writer || log_limit_allows(&kind->limit, monotonic_now());
+    held_back = passes ? kind->held_back : 0;
+    kind->held_back = passes ? 0 : kind->held_back + 1;
+    pthread_mutex_unlock(&queue.mutex);
+    if (held_back)
+        error_format(message, "%s (after %ju more like it)", message->text, (uintmax_t)held_back);
+    return passes;
+}
+
+static void log_formatted(enum log_level level, const char *node, const char *format,
+                          va_list arguments)
+{
+    struct error message;
+
+    error_vformat(&message, format, arguments);
+    if (*node)
+        error_prefix(&message, "%s", node);
+    if ((level != LEVEL_ERROR && level != LEVEL_WARNING) || is_let_through(node, &message))
+        submit(&(struct log_line){level, node, "", message.text});
+}
+
+#define LOG_ARGUMENTS(level, node)                                                                 \
     va_list arguments;                                                                             \
     va_start(arguments, format);                                                                   \
-    log_line(level, format, arguments);                                                            \
+    log_formatted(level, node, format, arguments);                                                 \
     va_end(arguments)
 
 void log_info(const char *format, ...)
 {
-    LOG_ARGUMENTS("");
+    LOG_ARGUMENTS(LEVEL_INFO, "");
 }
 
 void log_warning(const char *format, ...)
 {
-    LOG_ARGUMENTS("warning: ");
+    LOG_ARGUMENTS(LEVEL_WARNING, "");
 }
 
 void log_error(const char *format, ...)
 {
-    LOG_ARGUMENTS("error: ");
+    LOG_ARGUMENTS(LEVEL_ERROR, "");
+}
+
+void log_about(enum log_level level, const char *node, const char *format, ...)
+{
+    LOG_ARGUMENTS(level, node);
 }
 
 void log_fatal(const char *format, ...)
 {
-    LOG_ARGUMENTS("fatal: ");
+    LOG_ARGUMENTS(LEVEL_FATAL, "");
     log_drain();
     abort();
 }
 
-void log_start_writer(void)
+void log_event(const struct log_line *line)
+{
+    if (queue.send != write_to_stderr)
+        submit(line);
+}
+
+void log_start_writer(void (*send)(const struct log_line *line))
 {
     pthread_t thread;
 
+    queue.send = send ? send : queue.send;
     queue.has_writer = pthread_create(&thread, NULL, write_lines, NULL) == 0;
     if (queue.has_writer)
         pthread_detach(thread);
 }
 
+/* The caller may have crashed while it held the lock. */
 void log_drain(void)
 {
     for (int waited_ms = 0; waited_ms < 1000; waited_ms++) {
-        pthread_mutex_lock(&queue.mutex);
-        bool is_empty = !queue.used;
-        pthread_mutex_unlock(&queue.mutex);
-        if (is_empty)
-            return;
+        if (pthread_mutex_trylock(&queue.mutex) == 0) {
+            bool is_empty = !queue.used;
+
+            pthread_mutex_unlock(&queue.mutex);
+            if (is_empty)
+                return;
+        }
         usleep(1000);
     }
+}
+
+void log_last_words(const struct log_line *line)
+{
+    log_drain();
+    queue.send(line);
 }
 
 bool log_limit_allows(struct log_limit *limit, uint64_t now_ns)

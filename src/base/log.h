@@ -1,19 +1,43 @@
-/* log.h: lines on standard error, from any thread. Control characters are escaped. */
+/* log.h: lines for the operator, from any thread. Control characters are escaped. */
 #pragma once
 
 #include "base/util.h"
+
+/* As syslog numbers them. */
+enum log_level {
+    LEVEL_FATAL = 2,
+    LEVEL_ERROR = 3,
+    LEVEL_WARNING = 4,
+    LEVEL_INFO = 6,
+};
+
+struct log_line {
+    enum log_level level;
+    const char *node, *event; /* empty if it has none */
+    const char *text;
+};
 
 void log_info(const char *format, ...) PRINTF(1);
 void log_warning(const char *format, ...) PRINTF(1);
 void log_error(const char *format, ...) PRINTF(1);
 _Noreturn void log_fatal(const char *format, ...) PRINTF(1);
 
+/* The node's name comes before the text. */
+void log_about(enum log_level level, const char *node, const char *format, ...) PRINTF(3);
+
+/* Only a log with fields takes these. */
+void log_event(const struct log_line *line);
+
 /* From here on a thread does the writing, so that a stuck reader of the log, which may be waiting
- * for one of our own volumes, cannot stop I/O. */
-void log_start_writer(void);
+ * for one of our own volumes, cannot stop I/O. Without `send`, lines go to standard error. Warnings
+ * and errors that differ only in their numbers get a burst, and then one a second. */
+void log_start_writer(void (*send)(const struct log_line *line));
 
 /* Waits up to a second for the writer. */
 void log_drain(void);
+
+/* For a signal handler: drains, and then writes the line itself. */
+void log_last_words(const struct log_line *line);
 
 /* Lets a burst of one kind of line through, then one a second. */
 struct log_limit {

@@ -66,6 +66,24 @@ void text_escape(char *target, size_t size, const char *text)
     target[used] = '\0';
 }
 
+size_t text_split_words(const char *line, char *words)
+{
+    char *out = words, quote = '\0';
+
+    while (*(line += strspn(line, " \t"))) {
+        for (const char *word = line; *line && (quote || !isblank((uint8_t)*line)); line++) {
+            bool may_open = line == word || strchr("=<>,", line[-1]);
+
+            if (quote ? *line == quote : *line == '"' || (*line == '\'' && may_open))
+                quote = (char)(quote ? '\0' : *line);
+            else
+                *out++ = *line;
+        }
+        *out++ = '\0';
+    }
+    return quote ? 0 : (size_t)(out - words);
+}
+
 const char *text_after(const char *text, const char *prefix)
 {
     size_t length = strlen(prefix);

@@ -9,6 +9,9 @@ bool text_is_utf8(const char *text, size_t length);
  * that does not fit ends in "...". */
 void text_escape(char *target, size_t size, const char *text);
 
+/* As viola_split_words(). */
+size_t text_split_words(const char *line, char *words);
+
 /* The rest of `text` if it starts with `prefix`, or NULL. */
 const char *text_after(const char *text, const char *prefix);
 

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <time.h>
 
 #include "base/log.h"
 
@@ -55,6 +56,14 @@ void *map_lazily(size_t size)
     /* A huge page would turn one touched byte into 2 MiB. */
     madvise(memory, size, MADV_NOHUGEPAGE);
     return memory;
+}
+
+uint64_t monotonic_now(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
 }
 
 bool is_all_zero(const void *data, size_t length)

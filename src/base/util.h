@@ -73,6 +73,9 @@ static inline uint64_t power_of_two_below(uint64_t value)
     return UINT64_C(1) << (63 - __builtin_clzll(value));
 }
 
+/* The real clock, in nanoseconds, for any thread. Fibers use viola_now(). */
+uint64_t monotonic_now(void);
+
 bool is_all_zero(const void *data, size_t length);
 
 /* A half-open range of bytes. */

@@ -19,41 +19,17 @@ static struct key user_key(uint64_t sink_key)
     return etcd_key("users/%016" PRIx64, sink_key);
 }
 
-static int await_command(struct child *child, struct error *error)
-{
-    uint64_t deadline = viola_now() + COMMAND_TIMEOUT;
-    struct error last = {""};
-
-    while (child_read_line(child, &last, deadline) == 0)
-        continue;
-
-    int status = child_end(child, subtract_or_zero(deadline, viola_now()));
-    return status ? FAIL(error, EIO, "it ended with status %d%s%s", status, *last.text ? ": " : "",
-                         last.text)
-                  : 0;
-}
-
 static int run_command(const struct node_spec *sink, const char *host, struct error *error)
 {
-    char *words = must_strdup(spec_fence_command(sink)), *rest = words, **arguments = NULL;
-    size_t count = 0;
     struct child child;
 
-    for (char *word; (word = strtok_r(rest, " \t", &rest));)
-        *APPEND(arguments, count) = word;
-    *APPEND(arguments, count) = (char *)host;
-    *APPEND(arguments, count) = (char *)sink->config->name;
-    *APPEND(arguments, count) = NULL;
     log_info("fencing host %s off %s", host, sink->config->name);
 
-    int err = child_start(&child, arguments, NULL, 0, error);
-    if (!err)
-        err = await_command(&child, error);
+    int err = child_run(&child, spec_fence_command(sink), sink->config->section->directory,
+                        (const char *[]){host, sink->config->name, NULL}, COMMAND_TIMEOUT, error);
     if (err)
         error_prefix(error, "the fence-command of '%s' has failed on host '%s'", sink->config->name,
                      host);
-    free(arguments);
-    free(words);
     return err;
 }
 

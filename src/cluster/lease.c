@@ -64,8 +64,10 @@ struct transaction lease_transaction(void)
 
 void lease_lose(const char *reason)
 {
-    if (cluster.joined)
+    if (cluster.joined) {
         log_error("this host has left cluster %s: %s", cluster.settings.name, reason);
+        graph_event(cluster.graph, "failure", "", "", "this host has left the cluster: %s", reason);
+    }
     cluster.lease = cluster.joined = cluster.warden.lease_end = 0;
     cluster.applied = cluster.refused = 0;
     json_decref(cluster.announced);

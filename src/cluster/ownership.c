@@ -126,6 +126,7 @@ static int take_keys(const struct node_spec *member, uint64_t config_revision, s
         return err ? err : FAIL(error, EIO, "this host has left the cluster");
     for_each_sink(sink, member) if (standing_of(sink) == NOT_HELD) hold(sink->sink_key, epoch);
     log_info("this host owns %s, with epoch %ju", hierarchy_name(member), (uintmax_t)epoch);
+    graph_event(cluster.graph, "change", hierarchy_name(member), "", "this host has taken it over");
     return 0;
 }
 

@@ -23,7 +23,17 @@ static const struct viola_param *const keys = VIOLA_PARAMS(
     VIOLA_CHOICE(struct settings, tls, "whether clients use TLS", .choices = "require|allow|off"),
     VIOLA_PATH(struct settings, tls_dir, "the folder of certificates"),
     VIOLA_PATH(struct settings, tls_psk, "the file of pre-shared keys"),
-    VIOLA_BOOL(struct settings, tls_verify_peer, "clients must show a certificate"));
+    VIOLA_BOOL(struct settings, tls_verify_peer, "clients must show a certificate"),
+    VIOLA_TEXT(struct settings, metrics, "HOST:PORT for Prometheus"),
+    VIOLA_TEXT(struct settings, on_event, "a command that is run for each event"),
+    VIOLA_BOOL(struct settings, statistics, "whether requests are timed", .fallback = "yes"));
+
+const char *default_config_path(void)
+{
+    const char *path = getenv("VIOLA_CONFIG");
+
+    return path && *path ? path : DEFAULT_CONFIG_PATH;
+}
 
 static const char *intern_and_free(char *text)
 {
@@ -124,6 +134,23 @@ static int settle_tls(struct settings *settings, const struct section *section, 
     return 0;
 }
 
+static int settle_monitoring(struct settings *settings, const struct section *section,
+                             struct error *error)
+{
+    const char *metrics = settings->metrics;
+    char words[CONFIG_MAX_LINE_BYTES + 2];
+
+    settings->directory = section->directory;
+    if (metrics && parse_tcp(&settings->metrics_address,
+                             metrics + (strncasecmp(metrics, "tcp:", 4) == 0 ? 4 : 0), error) < 0)
+        return FAIL_AT(error, section_find(section, "metrics")->origin,
+                       "metrics: '%.80s' is not HOST:PORT, as in localhost:9809", metrics);
+    if (settings->on_event && !text_split_words(settings->on_event, words))
+        return FAIL_AT(error, section_find(section, "on-event")->origin,
+                       "on-event: the command is empty, or lacks a closing quote");
+    return 0;
+}
+
 int settings_parse(struct settings *settings, const struct section *section, struct error *error)
 {
     int err = params_check_keys(section, keys, NULL, error);
@@ -132,6 +159,8 @@ int settings_parse(struct settings *settings, const struct section *section, str
         err = params_fill(section, keys, settings, error);
     if (!err)
         err = settle_tls(settings, section, error);
+    if (!err)
+        err = settle_monitoring(settings, section, error);
     if (err)
         return err;
 

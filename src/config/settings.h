@@ -34,9 +34,15 @@ struct settings {
     enum tls_mode tls;
     const char *tls_dir, *tls_psk;
     bool tls_verify_peer;
+    struct address metrics_address; /* its text is NULL if there is none */
+    const char *on_event, *directory;
+    bool statistics;
     /* Only targets for the table of keys. */
-    const char *listen, *layer_dir;
+    const char *listen, *layer_dir, *metrics;
 };
+
+/* $VIOLA_CONFIG, or else DEFAULT_CONFIG_PATH. */
+const char *default_config_path(void);
 
 int settings_parse(struct settings *settings, const struct section *section, struct error *error);
 void settings_free(struct settings *settings);

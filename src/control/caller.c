@@ -3,14 +3,14 @@
 
 #include <pwd.h>
 #include <string.h>
-#include <time.h>
 
 #include "base/log.h"
 #include "base/socket.h"
 
-static bool only_looks(const json_t *request)
+bool request_only_looks(const json_t *request)
 {
-    static const char *const verbs[] = {"status", "wait", "wait-unused"};
+    static const char *const verbs[] = {"status",   "health", "events", "measure",
+                                        "progress", "config", "wait",   "wait-unused"};
     const char *verb = json_member_text(request, "verb");
 
     for (size_t i = 0; i < COUNT_OF(verbs); i++)
@@ -21,7 +21,7 @@ static bool only_looks(const json_t *request)
 }
 
 /* Only members that are known to be harmless, since others may hold a passphrase. */
-static void describe_request(const json_t *request, struct error *text)
+void describe_request(const json_t *request, struct error *text)
 {
     const json_t *argument;
     size_t index;
@@ -49,15 +49,13 @@ int caller_admit(int fd, const json_t *request, struct error *error)
 {
     static struct log_limit refusals;
     struct peer peer = peer_of(fd);
-    struct timespec now;
 
     if (peer_is_trusted(&peer)) {
-        if (!only_looks(request))
+        if (!request_only_looks(request))
             log_request(&peer, request);
         return 0;
     }
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    if (log_limit_allows(&refusals, (uint64_t)now.tv_sec * 1000000000))
+    if (log_limit_allows(&refusals, monotonic_now()))
         log_warning("refused uid %u, pid %d, on the control socket", peer.uid, peer.pid);
     return FAIL(error, EACCES, "only root and the daemon's user and group may control it");
 }

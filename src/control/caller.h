@@ -6,3 +6,8 @@
 /* Fails unless the socket's peer is root, or has the daemon's user or group. Logs a request that
  * may change something. Blocks, to look up the user's name. */
 int caller_admit(int fd, const json_t *request, struct error *error);
+
+bool request_only_looks(const json_t *request);
+
+/* As it was typed, without any secret. */
+void describe_request(const json_t *request, struct error *text);

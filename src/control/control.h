@@ -30,5 +30,6 @@ void reply_fail(json_t *reply, enum exit_code code, const struct error *error);
 /* Fits graph->note. */
 void reply_note(void *reply, const char *line);
 
-/* For clients: sends a request and waits for the reply. -EPIPE if the daemon went away. */
-int control_call(int fd, const json_t *request, json_t **reply);
+/* For clients. The reply is NULL if the daemon went away. */
+void control_send(int fd, const json_t *request);
+json_t *control_receive(int fd);

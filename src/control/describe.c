@@ -3,6 +3,7 @@
 
 #include <stdlib.h>
 
+#include "graph/advice.h"
 #include "graph/job.h"
 #include "graph/stateful.h"
 
@@ -45,9 +46,35 @@ static void merge(json_t *object, json_t *more)
     json_decref(more);
 }
 
-static json_t *describe_node(const struct viola_node *node)
+json_t *describe_counters(const struct counters *counters)
 {
-    const struct node_counters *counters = &node->counters;
+    return json_pack("{s:o, s:o, s:o, s:o, s:o, s:o}", "reads", json_bits(counters->reads),
+                     "writes", json_bits(counters->writes), "flushes", json_bits(counters->flushes),
+                     "errors", json_bits(counters->errors), "bytes-read",
+                     json_bits(counters->bytes_read), "bytes-written",
+                     json_bits(counters->bytes_written));
+}
+
+/* A trouble is listed once, under the node that causes it. */
+static void add_advice(json_t *item, const struct viola_node *node, json_t *problems)
+{
+    struct advice advice;
+
+    if (!node_advise(node, &advice))
+        return;
+    merge(item, json_pack("{s:s, s:s, s:s}", "cause", advice.cause->name, "risk", advice.risk.text,
+                          "fix", advice.fix.text));
+    if (problems && advice.cause == node && !node->owner &&
+        !(node->target && node->target->refusal))
+        json_array_append_new(problems,
+                              json_pack("{s:s, s:s, s:i, s:s, s:s, s:s}", "name", node->name,
+                                        "state", node_state_name(node), "severity", advice.severity,
+                                        "reason", advice.reason.text, "risk", advice.risk.text,
+                                        "fix", advice.fix.text));
+}
+
+static json_t *describe_node(const struct viola_node *node, json_t *problems)
+{
     const struct viola_node *source = node->target ? node->target : node;
     json_t *result = node->owner ? json_pack("{s:s, s:s, s:[s], s:b}", "name", node->name, "type",
                                              node->layer->name, "on", node->owner->name,
@@ -55,14 +82,12 @@ static json_t *describe_node(const struct viola_node *node)
                                  : describe_spec(node->spec);
 
     merge(result,
-          json_pack("{s:s, s:I, s:o, s:s*, s:{s:I, s:I, s:I, s:I, s:I, s:I}}", "state",
-                    node_state_name(node), "size",
+          json_pack("{s:s, s:I, s:o, s:s*, s:o}", "state", node_state_name(node), "size",
                     (json_int_t)(node_is_open(node) ? node->size : 0), "jobs", jobs_describe(node),
-                    "reason", node_problem(node), "io", "reads", (json_int_t)counters->reads,
-                    "writes", (json_int_t)counters->writes, "flushes",
-                    (json_int_t)counters->flushes, "errors", (json_int_t)counters->errors,
-                    "bytes-read", (json_int_t)counters->bytes_read, "bytes-written",
-                    (json_int_t)counters->bytes_written));
+                    "reason", node_problem(node), "io", describe_counters(&node->counters)));
+    add_advice(result, node, problems);
+    if (node_is_nearly_full(node))
+        json_object_set_new(result, "warning", json_sprintf("it is %u%% full", node->percent_full));
     if (node->is_unsized)
         merge(result, json_pack("{s:b}", "sized", false));
     if (node->store && node_is_open(node))
@@ -87,27 +112,28 @@ static json_t *describe_export(const struct graph *graph, const struct export *e
     merge(result, json_pack("{s:s, s:I, s:I, s:s*}", "state", node_state_name(node), "size",
                             (json_int_t) export->edge.size, "clients", (json_int_t) export->clients,
                             "reason", node_problem(node)));
+    add_advice(result, node, NULL);
     return result;
 }
 
 json_t *describe_graph(const struct graph *graph, const struct viola_node *only)
 {
-    json_t *nodes = json_array(), *exports = json_array();
+    json_t *nodes = json_array(), *exports = json_array(), *problems = json_array();
 
     list_for_each (struct viola_node, node, &graph->nodes) {
         bool is_link_of_only = node->spec->config->is_link && node->children[0].node == only;
 
         if (!only || node_reaches(only, node) || is_link_of_only)
-            json_array_append_new(nodes, describe_node(node));
+            json_array_append_new(nodes, describe_node(node, problems));
         list_for_each (struct viola_node, volume, &node->volumes)
             if ((!only || only == node || only == volume) && node_is_open(volume) &&
                 !graph_find_node(graph, volume->name))
-                json_array_append_new(nodes, describe_node(volume));
+                json_array_append_new(nodes, describe_node(volume, problems));
     }
     list_for_each (struct export, export, &graph->exports)
         if ((!only || export->edge.node == only) && (!export->is_offshoot || export->clients))
             json_array_append_new(exports, describe_export(graph, export));
-    return json_pack("{s:o, s:o}", "nodes", nodes, "exports", exports);
+    return json_pack("{s:o, s:o, s:o}", "nodes", nodes, "exports", exports, "problems", problems);
 }
 
 json_t *describe_blueprint(const struct blueprint *blueprint)

@@ -11,3 +11,4 @@ json_t *describe_graph(const struct graph *graph, const struct viola_node *only)
 json_t *describe_blueprint(const struct blueprint *blueprint);
 
 json_t *describe_plugin(const struct plugin *plugin);
+json_t *describe_counters(const struct counters *counters);

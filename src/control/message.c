@@ -21,18 +21,24 @@ void reply_note(void *reply, const char *line)
     json_array_append_new(json_object_get(reply, "notes"), json_text(line));
 }
 
-int control_call(int fd, const json_t *request, json_t **reply)
+void control_send(int fd, const json_t *request)
 {
-    char *text = json_dumps(request, JSON_COMPACT), *line = must_format("%s\n", text),
-         *answer = NULL;
-    size_t length = strlen(line);
+    char *text = json_dumps(request, JSON_COMPACT), *line = must_format("%s\n", text);
 
-    *reply = NULL;
-    if (send(fd, line, length, MSG_NOSIGNAL) == (ssize_t)length &&
-        read_fd(fd, LARGEST_REPLY, &answer, &length) == 0)
-        *reply = json_loadb(answer, length, 0, NULL);
-    free(answer);
+    if (send(fd, line, strlen(line), MSG_NOSIGNAL) != (ssize_t)strlen(line))
+        shutdown(fd, SHUT_WR);
     free(line);
     free(text);
-    return *reply ? 0 : -EPIPE;
+}
+
+json_t *control_receive(int fd)
+{
+    char *answer = NULL;
+    size_t length = 0;
+    json_t *reply = read_fd(fd, LARGEST_REPLY, &answer, &length) == 0
+                        ? json_loadb(answer, length, 0, NULL)
+                        : NULL;
+
+    free(answer);
+    return reply;
 }

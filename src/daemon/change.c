@@ -5,7 +5,9 @@
 #include "base/backing.h"
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
+#include "daemon/events.h"
 #include "daemon/resume.h"
+#include "daemon/scrape.h"
 #include "device/device.h"
 #include "graph/apply.h"
 #include "graph/tenure.h"
@@ -188,6 +190,26 @@ static int open_listeners(const struct settings *settings, struct error *error)
     return listeners_open(&self.server, settings, false, error);
 }
 
+/* An address that has not changed is tried afterwards, and is no reason to refuse a config. */
+static int open_metrics(const struct address *address, struct error *error)
+{
+    if (address->text == running_settings()->metrics_address.text)
+        return 0;
+    scrape_prune(NULL);
+    return scrape_open(address, false, error);
+}
+
+static size_t note_monitoring(const struct settings *next)
+{
+    const struct settings *now = running_settings();
+    bool differs = now->metrics_address.text != next->metrics_address.text ||
+                   now->on_event != next->on_event || now->statistics != next->statistics;
+
+    if (differs)
+        graph_note(&self.graph, "change the settings for monitoring");
+    return differs;
+}
+
 static bool is_init(const json_t *request)
 {
     return strcmp(json_member_text(request, "verb"), "init") == 0;
@@ -213,6 +235,8 @@ static int carry_out(struct plan *plan, struct blueprint *blueprint,
     struct error listener_error;
     int err = open_listeners(&blueprint->config.settings, error);
 
+    if (!err)
+        err = open_metrics(&blueprint->config.settings.metrics_address, error);
     self.graph.forced = json_object_get(request, "args");
     if (!err && warden)
         err = cluster_claim(blueprint, publication.revision, publication.next || is_init(request),
@@ -227,6 +251,9 @@ static int carry_out(struct plan *plan, struct blueprint *blueprint,
         server_review_clients(&self.server);
     }
     listeners_prune(&self.server, running_settings());
+    scrape_prune(&running_settings()->metrics_address);
+    if (scrape_open(&running_settings()->metrics_address, false, &listener_error) < 0)
+        graph_note(&self.graph, "warning: %s", listener_error.text);
     if (err && listeners_open(&self.server, running_settings(), false, &listener_error) < 0)
         log_error("%s", listener_error.text);
     if (!self.has_started)
@@ -247,7 +274,7 @@ static int move_to(struct blueprint *blueprint, struct credentials *credentials,
     size_t changes = plan_describe(&plan);
     changes += note_addresses("remove", running_settings(), settings);
     changes += note_addresses("add", settings, running_settings());
-    changes += note_access(&plan);
+    changes += note_access(&plan) + note_monitoring(settings);
     if (publication.next)
         graph_note(&self.graph, "publish the config to the cluster");
     else if (!changes)
@@ -285,6 +312,9 @@ int follow_cluster(const json_t *shared, uint64_t revision, struct error *error)
     last_tried = publication.revision = revision;
     if (!err)
         err = move_to(blueprint, self.server.credentials, request, error);
+    if (!err)
+        graph_event(&self.graph, "change", "", "", "took over the cluster's config %ju",
+                    (uintmax_t)revision);
     if (blueprint != self.graph.blueprint)
         blueprint_free(blueprint);
     json_decref(request);
@@ -305,6 +335,18 @@ static int consult_cluster(struct blueprint **blueprint, const json_t *request, 
     err = join_shared(file, publication.current, blueprint, error);
     blueprint_free(file);
     return err;
+}
+
+static void record(const json_t *request, const json_t *reply)
+{
+    struct error text;
+    const json_t *note;
+    size_t index;
+
+    error_format(&text, "%s", json_member_text(request, "verb"));
+    json_array_foreach (json_object_get(reply, "notes"), index, note)
+        error_format(&text, "%s%s %s", text.text, index ? ";" : ":", json_string_value(note));
+    event_add("change", "", "", text.text);
 }
 
 void run_apply(const json_t *request, json_t *reply)
@@ -330,6 +372,8 @@ void run_apply(const json_t *request, json_t *reply)
         reply_fail(reply, code, &error);
     if (err && !is_dry_run)
         log_error("the config was not applied: %s", error.text);
+    if (!err && !is_dry_run)
+        record(request, reply);
     if (blueprint != self.graph.blueprint)
         blueprint_free(blueprint);
     credentials_put(credentials);

@@ -5,7 +5,9 @@
 #include <unistd.h>
 
 #include "cluster/cluster.h"
+#include "daemon/events.h"
 #include "daemon/resume.h"
+#include "daemon/scrape.h"
 #include "daemon/systemd.h"
 #include "device/device.h"
 #include "graph/tenure.h"
@@ -63,6 +65,13 @@ static int start(struct error *error)
     self.graph.on_retire = disconnect_clients;
     self.graph.check_unused = check_export_unused;
     self.graph.on_retry_wanted = wake_main_fiber;
+    self.graph.on_stir = monitor_stir;
+    self.graph.on_event = event_add;
+    events_start();
+    event_add("daemon", "", "",
+              self.inheritance.manifest         ? "restarted, as version " VIOLA_VERSION
+              : resume_is_pending(self.run_dir) ? "started after a crash"
+                                                : "started, as version " VIOLA_VERSION);
     ram_adopt_all(&self.inheritance);
     /* Clients of the last process can go on only with what is open by the time they are adopted. */
     self.graph.is_starting = self.graph.defers_remote =
@@ -87,6 +96,10 @@ static int start(struct error *error)
     devices_start();
     for (size_t i = 0; i < running_settings()->address_count; i++)
         log_info("listening on %s", running_settings()->addresses[i].text);
+    /* Clients must not wait for a person to free a port that only monitoring uses. */
+    if (scrape_open(&running_settings()->metrics_address, true, error) < 0)
+        log_error("%s", error->text);
+    monitor_start();
     systemd_report_ready();
     self.has_started = true;
     wake_all(&self.changed);
@@ -147,6 +160,9 @@ static int stop(struct error *error)
 
     mutex_lock(&self.graph.changing);
     log_info("stopping");
+    event_add("daemon", "", "", "stopping");
+    scrape_prune(NULL);
+    events_finish();
     systemd_report_stopping();
     devices_pause();
     devices_detach_unused();

@@ -31,7 +31,18 @@ void daemon_run(void *unused);
 void daemon_handle_signal(int number);
 
 /* verbs.c */
-void daemon_handle_request(const json_t *request, json_t *reply);
+typedef void request_handler(const json_t *request, json_t *reply);
+request_handler daemon_handle_request;
+
+/* NULL past the last. */
+const char *request_argument(const json_t *request, size_t index);
+
+/* An export stands for its node. If there is none, the reply says so. */
+struct viola_node *find_node(const char *name, json_t *reply);
+
+/* report.c */
+request_handler run_status, run_health, run_measure, run_progress;
+json_t *daemon_describe_health(void);
 
 /* change.c. The request's "dry-run" and "force" count, and its verb may be "init". */
 void run_apply(const json_t *request, json_t *reply);

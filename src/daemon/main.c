@@ -14,6 +14,7 @@
 #include "daemon/daemon.h"
 #include "daemon/resume.h"
 #include "daemon/systemd.h"
+#include "linux/blame.h"
 #include "nbd/credentials.h"
 
 struct daemon self;
@@ -32,7 +33,7 @@ static int parse_arguments(int count, char **arguments, bool *is_trial)
                                             {"version", no_argument, NULL, 'V'},
                                             {0}};
 
-    self.config_path = DEFAULT_CONFIG_PATH;
+    self.config_path = default_config_path();
     for (int option; (option = getopt_long(count, arguments, "c:hV", options, NULL)) != -1;) {
         *is_trial |= option == 't';
         if (option == 'c')
@@ -186,7 +187,8 @@ int main(int count, char **arguments)
         (code == EXIT_USAGE ? log_info : log_error)("%s", error.text);
         return code;
     }
-    log_start_writer();
+    systemd_start_log();
+    blame_start();
     const struct settings *settings = &self.first_blueprint->config.settings;
     linux_use_keyring(settings->run_dir, true);
     linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);

@@ -11,6 +11,7 @@
 #include "base/fs.h"
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
+#include "daemon/events.h"
 #include "device/device.h"
 #include "graph/tenure.h"
 #include "linux/child.h"
@@ -182,6 +183,7 @@ void run_restart(const json_t *request, json_t *reply)
         err = prepare_to_close(&error);
     if (!err) {
         log_info("restarting");
+        events_finish();
         devices_pause();
         close_and_replace(demands, &error);
         server_thaw(&self.server);

@@ -2,9 +2,13 @@
 #include "daemon/systemd.h"
 
 #include <fcntl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <systemd/sd-daemon.h>
+#include <systemd/sd-journal.h>
+#include <unistd.h>
 
 #include "nbd/listener.h"
 
@@ -108,4 +112,34 @@ void systemd_store(const struct handover *handover)
     /* Polling would evict a client that has sent its last requests and hung up. */
     notify((struct notification){"FDSTORE=1\nFDPOLL=0\nFDNAME=" STORE_NAME, handover->fds,
                                  handover->fd_count, .waits = true});
+}
+
+static void send_to_journal(const struct log_line *line)
+{
+    char fields[5][sizeof(struct error) + 16];
+    struct iovec parts[COUNT_OF(fields)];
+    int count = 0;
+
+    snprintf(fields[count++], sizeof(*fields), "MESSAGE=%s", line->text);
+    snprintf(fields[count++], sizeof(*fields), "PRIORITY=%d", line->level);
+    snprintf(fields[count++], sizeof(*fields), "SYSLOG_IDENTIFIER=violad");
+    if (*line->node)
+        snprintf(fields[count++], sizeof(*fields), "VIOLA_NODE=%s", line->node);
+    if (*line->event)
+        snprintf(fields[count++], sizeof(*fields), "VIOLA_EVENT=%s", line->event);
+    for (int i = 0; i < count; i++)
+        parts[i] = (struct iovec){fields[i], strlen(fields[i])};
+    if ((sd_journal_sendv)(parts, count) < 0)
+        dprintf(STDERR_FILENO, "<%d>%s\n", line->level, line->text);
+}
+
+void systemd_start_log(void)
+{
+    const char *stream = getenv("JOURNAL_STREAM");
+    char own[48] = "";
+    struct stat file;
+
+    if (fstat(STDERR_FILENO, &file) == 0)
+        snprintf(own, sizeof(own), "%ju:%ju", (uintmax_t)file.st_dev, (uintmax_t)file.st_ino);
+    log_start_writer(stream && strcmp(stream, own) == 0 ? send_to_journal : NULL);
 }

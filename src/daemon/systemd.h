@@ -20,3 +20,6 @@ void systemd_report_stopping(void);
 
 /* systemd keeps the descriptors through a restart, and closes them after a stop. */
 void systemd_store(const struct handover *handover);
+
+/* With fields, if standard error leads to the journal. */
+void systemd_start_log(void);

@@ -3,6 +3,7 @@
 
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
+#include "graph/volume.h"
 #include "nbd/credentials.h"
 #include "nbd/listener.h"
 
@@ -61,7 +62,7 @@ static int check_graph(struct error *error)
         const struct viola_node *node =
             graph_find_node(&self.graph, json_member_text(item, "name"));
 
-        if (node && !node_is_open(node))
+        if (node && !node_is_open(node) && !node_awaits_size(node))
             return FAIL(error, EIO, "%s: %s", node->name, node->reason.text);
     }
     json_array_foreach (json_object_get(demands, "exports"), index, item)

@@ -2,12 +2,12 @@
 #include <sodium.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "base/text.h"
 #include "cluster/cluster.h"
-#include "control/describe.h"
+#include "control/caller.h"
 #include "daemon/daemon.h"
+#include "daemon/events.h"
 #include "device/device.h"
 #include "graph/job.h"
 #include "graph/lien.h"
@@ -19,48 +19,12 @@
 #define WAIT_ROUND (250 * VIOLA_MILLISECOND)
 #define UNMOUNT_TIMEOUT (60 * VIOLA_SECOND)
 
-static const char *argument(const json_t *request, size_t index)
+const char *request_argument(const json_t *request, size_t index)
 {
     return json_string_value(json_array_get(json_object_get(request, "args"), index));
 }
 
-/* A wildcard has the clients of all its volumes. */
-static size_t count_clients(const char *name)
-{
-    size_t count = 0;
-
-    list_for_each (struct export, export, &self.graph.exports)
-        if (export->clients &&
-            (strcmp(export->name, name) == 0 || strcmp(export->config->name, name) == 0))
-            count += server_count_clients(&self.server, export);
-    return count;
-}
-
-/* A device counts as one client, however many connections it has. */
-static void add_devices(json_t *status)
-{
-    json_t *devices = devices_describe(), *entry, *device;
-    size_t index, device_index;
-
-    json_array_foreach (json_object_get(status, "exports"), index, entry) {
-        const json_t *name = json_object_get(entry, "name");
-        size_t clients = count_clients(json_string_value(name));
-
-        json_array_foreach (devices, device_index, device) {
-            if (!json_equal(json_object_get(device, "export"), name))
-                continue;
-            clients += !json_object_get(device, "reason");
-            json_object_set(entry, "device", json_object_get(device, "device"));
-            if (!json_object_get(entry, "reason"))
-                json_object_set(entry, "reason", json_object_get(device, "reason"));
-        }
-        json_object_set_new(entry, "clients", json_bits(clients));
-    }
-    json_object_set_new(status, "devices", devices);
-}
-
-/* An export stands for its node. */
-static struct viola_node *find_node(const char *name, json_t *reply)
+struct viola_node *find_node(const char *name, json_t *reply)
 {
     struct viola_node *node = name ? graph_find_node(&self.graph, name) : NULL;
     const struct export *export = name && *name ? graph_find_export(&self.graph, name) : NULL;
@@ -88,32 +52,14 @@ static struct viola_node *find_owner(const char *name, json_t *reply)
     return node && node->spec->config->is_link ? node->children[0].node : node;
 }
 
-static void run_status(const json_t *request, json_t *reply)
-{
-    const char *name = argument(request, 0);
-    const struct viola_node *only = name ? find_node(name, reply) : NULL;
-
-    if (name && !only)
-        return;
-
-    json_t *result = describe_graph(&self.graph, only);
-    add_devices(result);
-    if (warden)
-        cluster_describe(result);
-    json_object_set_new(result, "daemon",
-                        json_pack("{s:i, s:s, s:s, s:o}", "pid", getpid(), "version", VIOLA_VERSION,
-                                  "io", linux_io_method(), "config", json_text(self.config_path)));
-    json_object_set_new(reply, "result", result);
-}
-
 static int parse_attach(const json_t *request, json_t *uris, int *index, struct error *error)
 {
-    for (size_t i = 0; argument(request, i); i++) {
-        const char *word = argument(request, i);
+    for (size_t i = 0; request_argument(request, i); i++) {
+        const char *word = request_argument(request, i);
 
         if (text_after(word, "nbd") && strstr(word, "://"))
             json_array_append_new(uris, json_string(word));
-        else if (i && !argument(request, i + 1) && !strstr(word, "://"))
+        else if (i && !request_argument(request, i + 1) && !strstr(word, "://"))
             return parse_device(word, index, error);
         else
             return FAIL(error, EINVAL,
@@ -142,7 +88,7 @@ static void run_attach(const json_t *request, json_t *reply)
 
 static void run_unfence(const json_t *request, json_t *reply)
 {
-    const char *name = argument(request, 0);
+    const char *name = request_argument(request, 0);
     const struct export *export = name && *name ? graph_offer_export(&self.graph, name) : NULL;
     struct error error;
 
@@ -154,8 +100,8 @@ static void run_unfence(const json_t *request, json_t *reply)
 
 static void run_handover(const json_t *request, json_t *reply)
 {
-    const struct viola_node *node = warden ? find_owner(argument(request, 0), reply) : NULL;
-    const char *target = argument(request, 1);
+    const struct viola_node *node = warden ? find_owner(request_argument(request, 0), reply) : NULL;
+    const char *target = request_argument(request, 1);
     struct error error = {"this daemon is in no cluster"};
 
     if (!warden || (node && cluster_hand_over(node->spec, target ? target : "", &error) < 0))
@@ -172,7 +118,7 @@ static void run_config(const json_t *request, json_t *reply)
 
 static void run_detach(const json_t *request, json_t *reply)
 {
-    const char *name = argument(request, 0);
+    const char *name = request_argument(request, 0);
     struct error error;
 
     if (devices_detach(name ? name : "", json_member_is_true(request, "force"), &error) < 0)
@@ -197,7 +143,7 @@ static void run_wait(const json_t *request, json_t *reply)
     const struct viola_node *node;
     struct error error;
 
-    while ((node = find_owner(argument(request, 0), reply)) && viola_now() < deadline &&
+    while ((node = find_owner(request_argument(request, 0), reply)) && viola_now() < deadline &&
            (node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked)))
         viola_sleep(5 * VIOLA_MILLISECOND);
     if (!node)
@@ -245,8 +191,8 @@ static void try_to_open(struct viola_node *node, json_t *reply)
 static void run_accept(const json_t *request, json_t *reply)
 {
     mutex_lock(&self.graph.changing);
-    struct viola_node *node = find_node(argument(request, 0), reply);
-    const char *member = argument(request, 1);
+    struct viola_node *node = find_node(request_argument(request, 0), reply);
+    const char *member = request_argument(request, 1);
     struct error error;
 
     if (node && node_is_open(node) && member && node->store) {
@@ -286,7 +232,7 @@ static void run_unlock(const json_t *request, json_t *reply)
     struct viola_secret *secret = secret_in(request);
 
     mutex_lock(&self.graph.changing);
-    struct viola_node *node = find_node(argument(request, 0), reply);
+    struct viola_node *node = find_node(request_argument(request, 0), reply);
     if (node && node_is_open(node)) {
         reply_note(reply, "it is not locked");
     } else if (node && !secret && node->condition == NODE_LOCKED) {
@@ -307,15 +253,15 @@ static void run_layer_verb(const json_t *request, json_t *reply)
     size_t count = 0;
     struct error error;
 
-    while (count < COUNT_OF(words) && (words[count] = argument(request, count)))
+    while (count < COUNT_OF(words) && (words[count] = request_argument(request, count)))
         count++;
-    if (!argument(request, 0) || count > MOST_ARGUMENTS) {
+    if (!request_argument(request, 0) || count > MOST_ARGUMENTS) {
         error_format(&error, "the daemon knows no verb '%.80s' with these arguments", verb);
         reply_fail(reply, EXIT_USAGE, &error);
         return;
     }
 
-    struct viola_node *node = find_owner(argument(request, 0), reply);
+    struct viola_node *node = find_owner(request_argument(request, 0), reply);
     if (!node)
         return;
 
@@ -347,28 +293,42 @@ static void run_layer_verb(const json_t *request, json_t *reply)
 
 static const struct {
     const char *name;
-    void (*run)(const json_t *request, json_t *reply);
+    request_handler *run;
 } verbs[] = {
-    {"wait", run_wait},       {"accept", run_accept},
-    {"unlock", run_unlock},   {"status", run_status},
-    {"apply", run_apply},     {"init", run_apply},
-    {"restart", run_restart}, {"attach", run_attach},
-    {"detach", run_detach},   {"wait-unused", run_wait_unused},
-    {"unfence", run_unfence}, {"handover", run_handover},
-    {"config", run_config},
+    {"wait", run_wait},         {"accept", run_accept},
+    {"unlock", run_unlock},     {"status", run_status},
+    {"apply", run_apply},       {"init", run_apply},
+    {"restart", run_restart},   {"attach", run_attach},
+    {"detach", run_detach},     {"wait-unused", run_wait_unused},
+    {"unfence", run_unfence},   {"handover", run_handover},
+    {"config", run_config},     {"health", run_health},
+    {"events", run_events},     {"measure", run_measure},
+    {"progress", run_progress},
 };
+
+/* `apply` and `restart` tell more themselves. */
+static void record(const json_t *request, const json_t *reply, request_handler *run)
+{
+    const char *name = request_argument(request, 0);
+    struct error text;
+
+    if (request_only_looks(request) || run == run_apply || json_object_get(reply, "error") ||
+        json_object_get(reply, "asks") ||
+        json_array_size(json_object_get(json_object_get(reply, "result"), "rows")))
+        return;
+    describe_request(request, &text);
+    event_add("change", name && run != run_attach ? name : "", "", text.text);
+}
 
 void daemon_handle_request(const json_t *request, json_t *reply)
 {
     const char *verb = json_member_text(request, "verb");
+    request_handler *run = run_layer_verb;
 
     while (!self.has_started)
         wait_on(&self.changed);
-    for (size_t i = 0; i < COUNT_OF(verbs); i++) {
-        if (strcmp(verb, verbs[i].name) == 0) {
-            verbs[i].run(request, reply);
-            return;
-        }
-    }
-    run_layer_verb(request, reply);
+    for (size_t i = 0; i < COUNT_OF(verbs); i++)
+        run = strcmp(verb, verbs[i].name) == 0 ? verbs[i].run : run;
+    run(request, reply);
+    record(request, reply, run);
 }

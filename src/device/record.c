@@ -47,8 +47,12 @@ void device_set_problem(struct device *device, const char *problem)
 {
     const char *name = device->name ? device->name : json_member_text(device->record, "uri");
 
-    if (problem && strcmp(problem, device->problem.text) != 0)
+    if (problem && strcmp(problem, device->problem.text) != 0) {
         log_error("the device of %s: %s", name, problem);
+        graph_event(devices.server->graph, "failure", name, "failed", "its device: %s", problem);
+    } else if (!problem && *device->problem.text) {
+        graph_event(devices.server->graph, "recovery", name, "ok", "its device serves");
+    }
     error_format(&device->problem, "%s", problem ? problem : "");
 }
 

@@ -33,6 +33,11 @@ int viola_parse(struct viola_node *node, enum viola_param_type type, const char 
     return err;
 }
 
+size_t viola_split_words(const char *line, char *words)
+{
+    return text_split_words(line, words);
+}
+
 const char *viola_name(const struct viola_node *node)
 {
     return node->name;
@@ -121,12 +126,15 @@ void viola_set_degraded(struct viola_node *node, const char *format, ...)
     error_vformat(&ailment, format, arguments);
     va_end(arguments);
     if (!node->ailment || strcmp(ailment.text, node->ailment) != 0)
-        log_warning("%s: %s", node->name, ailment.text);
+        log_about(LEVEL_WARNING, node->name, "%s", ailment.text);
     text_replace(&node->ailment, ailment.text);
+    graph_stir(node->graph);
 }
 
 void viola_set_healthy(struct viola_node *node)
 {
+    if (node->ailment)
+        graph_stir(node->graph);
     text_replace(&node->ailment, NULL);
 }
 
@@ -209,10 +217,10 @@ void viola_log(struct viola_node *node, const char *format, ...)
     if (node_is_open(node) && !node->graph->note &&
         !log_limit_allows(&node->error_log, viola_now()))
         return;
-    if (node->graph)
+    if (node->graph && node->graph->note)
         graph_note(node->graph, "%s: %s", node->name, message.text);
     else
-        log_info("%s: %s", node->name, message.text);
+        log_about(LEVEL_INFO, node->name, "%s", message.text);
 }
 
 static_assert(sizeof(struct range_hold) <= sizeof(struct viola_lock), "viola_lock is too small");

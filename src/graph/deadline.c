@@ -63,7 +63,7 @@ static bool equip_from_pool(const struct viola_child *edge, struct errand *erran
 
     if (held && held <= room) {
         errand->pool_bytes = held;
-        return viola_buffer_hold(request->data);
+        return buffer_hold(request->data);
     }
 
     void *buffer = buffer_cost(request->length) <= room ? buffer_try(request->length) : NULL;

@@ -7,6 +7,14 @@
 /* Never written, so it takes no memory. */
 static _Alignas(PAGE_BYTES) char zeroes[ZEROES_BYTES];
 
+const char *op_name(uint32_t op)
+{
+    static const char *const names[] = {"read",  "write",    "zero",        "trim",
+                                        "flush", "prefetch", "block status"};
+
+    return names[op];
+}
+
 static viola_handler *handler_for(const struct viola_layer *layer, uint32_t op)
 {
     viola_handler *own = op == VIOLA_READ       ? layer->read
@@ -113,6 +121,8 @@ int node_dispatch(struct viola_node *node, const struct viola_request *request)
 {
     viola_handler *handler = handler_for(node->layer, request->op);
     uint64_t most = node->max_transfer;
+    struct activity outer = activity_swap(
+        (struct activity){node->actor, op_name(request->op), request->offset, request->length});
     int err;
 
     if (!op_has_payload(request->op))
@@ -122,6 +132,7 @@ int node_dispatch(struct viola_node *node, const struct viola_request *request)
                              &(struct split){node, request});
     else
         err = handler(node, request);
+    activity_swap(outer);
     /* A count of bytes, or an errno without its sign, must not pass for success. */
     return err > 0 ? -EIO : err;
 }

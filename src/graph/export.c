@@ -34,7 +34,7 @@ struct export *graph_offer_export(struct graph *graph, const char *name)
         if (!wildcard->config->is_wildcard || wildcard->is_offshoot || !rest || *rest != '/')
             continue;
 
-        struct viola_node *volume = viola_find_volume(wildcard->edge.node, rest + 1);
+        struct viola_node *volume = node_find_volume(wildcard->edge.node, rest + 1);
         if (!volume || volume_has_layer(volume, graph->blueprint))
             return NULL;
         export = export_create(graph, wildcard->config);
@@ -146,8 +146,12 @@ static int change_in_order(struct export *export, const struct viola_request *re
 
 int export_submit(struct export *export, const struct viola_request *request)
 {
+    uint64_t start = export->config ? graph_start_timing(export->edge.node->graph) : 0;
     int err = VIOLA_GONE;
 
+    counters_add(&export->counters, request);
+    export->counters.flushes += request->op == VIOLA_FLUSH;
+    export->statistics.in_flight++;
     edge_enter(&export->edge);
     if (export->config)
         err = op_changes_data(request->op) ? change_in_order(export, request)
@@ -155,6 +159,10 @@ int export_submit(struct export *export, const struct viola_request *request)
     if (warden && export->config)
         err = tenure_vouch(export->edge.node, err);
     edge_leave(&export->edge);
+    export->statistics.in_flight--;
+    export->counters.errors += err && !is_refused_fast_zero(request, err);
+    if (start)
+        statistics_add(&export->statistics, request->op, viola_now() - start);
     return err;
 }
 

@@ -38,6 +38,19 @@ void graph_note(struct graph *graph, const char *format, ...)
         log_info("%s", line.text);
 }
 
+void graph_event(struct graph *graph, const char *kind, const char *node, const char *state,
+                 const char *format, ...)
+{
+    struct error text;
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&text, format, arguments);
+    va_end(arguments);
+    if (graph->on_event)
+        graph->on_event(kind, node, state, text.text);
+}
+
 void edge_settle(struct viola_child *edge)
 {
     edge->fingerprint = edge->node->fingerprint;
@@ -104,6 +117,7 @@ void graph_settle(struct graph *graph)
     }
     list_for_each (struct export, export, &graph->exports)
         export_settle(graph, export);
+    graph_stir(graph);
     wake_all(&graph->changed);
 }
 
@@ -122,10 +136,10 @@ void graph_log_failures(struct graph *graph)
 
         if (node_is_open(node) || (!children_are_open(node) && !node->is_undecided) ||
             reason == node->logged_reason || node->condition == NODE_STANDBY ||
-            (graph->defers_remote && node_is_remote(node)))
+            node_awaits_size(node) || (graph->defers_remote && node_is_remote(node)))
             continue;
         node->logged_reason = reason;
-        log_error("%s: %s", node->name, node->reason.text);
+        log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
     }
 }
 

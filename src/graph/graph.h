@@ -18,8 +18,10 @@ struct export
     const struct export_config *config; /* NULL once retired */
     struct viola_child edge;            /* its `size` is the one that clients are told */
     size_t clients;
-    uint64_t losses;       /* when it last settled */
-    struct usage inside;   /* what its clients have in flight */
+    uint64_t losses;     /* when it last settled */
+    struct usage inside; /* what its clients have in flight */
+    struct counters counters;
+    struct statistics statistics;
     bool is_doomed;        /* an apply in progress will retire it */
     bool is_offshoot;      /* a wildcard's, for one volume, made when a client asks for that */
     bool is_refused;       /* its volume is bound by a lien */
@@ -56,6 +58,8 @@ struct graph {
     void (*on_retire)(struct export *export);
     int (*check_unused)(const struct export *export, struct error *error); /* may wait */
     void (*on_retry_wanted)(void);
+    void (*on_stir)(void); /* the health of a node may have changed */
+    void (*on_event)(const char *kind, const char *node, const char *state, const char *text);
     void (*on_distrust)(void);
     void (*on_write_off)(const struct viola_node *sink);
     void (*on_lost_writes)(void); /* before the failed flush returns; may wait */
@@ -76,6 +80,22 @@ struct export *graph_admit_to_export(struct graph *graph, const char *name);
 bool node_is_forced(const struct viola_node *node);
 
 void graph_note(struct graph *graph, const char *format, ...) PRINTF(2);
+
+/* For the operator's list of events. `kind` and `state` are static, and `node` may be empty. */
+void graph_event(struct graph *graph, const char *kind, const char *node, const char *state,
+                 const char *format, ...) PRINTF(5);
+
+static inline void graph_stir(const struct graph *graph)
+{
+    if (graph && graph->on_stir)
+        graph->on_stir();
+}
+
+/* Zero if requests are not timed. */
+static inline uint64_t graph_start_timing(const struct graph *graph)
+{
+    return graph->blueprint->config.settings.statistics ? viola_now() : 0;
+}
 
 /* The rest may wait. Callers of the graph_ functions hold `changing`. */
 

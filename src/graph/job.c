@@ -5,8 +5,10 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/graph.h"
 
 #define PAUSE_PER_STEP 4
+#define REPEAT_INTERVAL (60 * VIOLA_SECOND)
 
 static uint64_t requests_so_far(const struct viola_node *node)
 {
@@ -28,6 +30,21 @@ void job_delist(struct viola_job *job)
     wake_all(&job->node->jobs_changed);
 }
 
+/* A job that runs again and again must not crowd out the other events. */
+static bool announce(const struct viola_job *job)
+{
+    struct viola_node *node = job->node;
+    uint64_t hash = hash_text(0, job->name);
+
+    if (!job->is_listed || job->is_engines || job->must_stop ||
+        (hash == node->last_job && viola_now() < node->last_job_at + REPEAT_INTERVAL))
+        return false;
+    node->last_job = hash;
+    node->last_job_at = viola_now();
+    graph_event(node->graph, "job", node->name, node_state_name(node), "%s has begun", job->name);
+    return true;
+}
+
 static void run_job(void *argument)
 {
     struct viola_job *job = argument;
@@ -36,11 +53,20 @@ static void run_job(void *argument)
     while (!node_is_open(node) && !job->must_stop)
         wait_on(&node->jobs_changed);
 
+    bool is_announced = announce(job);
+    activity_swap((struct activity){node->actor, job->name});
+
     int err = job->must_stop ? 0 : job->run(node, job);
+    activity_swap((struct activity){0});
+    if (!err && is_announced && !job->must_stop)
+        graph_event(node->graph, "job", node->name, node_state_name(node), "%s has ended",
+                    job->name);
     if (err && !job->must_stop) {
         free(node->job_failure);
         node->job_failure = must_format("%s failed: %s", job->name, strerror(abs(err)));
-        log_error("%s: %s", node->name, node->job_failure);
+        log_about(LEVEL_ERROR, node->name, "%s", node->job_failure);
+        graph_event(node->graph, "failure", node->name, node_state_name(node), "%s",
+                    node->job_failure);
     }
     job_delist(job);
     free(job);
@@ -75,7 +101,8 @@ int viola_job_start(struct viola_node *node, const char *name,
 void node_start_own_job(struct viola_node *node, const char *name,
                         int (*run)(struct viola_node *node, struct viola_job *job))
 {
-    start(node, name, run, true);
+    if (start(node, name, run, true) == 0)
+        LIST_ITEM(node->jobs.last, struct viola_job)->is_engines = true;
 }
 
 int viola_chore_start(struct viola_node *node, const char *name,
@@ -102,19 +129,24 @@ void viola_jobs_wake(struct viola_node *node)
     wake_all(&node->jobs_changed);
 }
 
+void viola_job_report(struct viola_job *job, uint64_t done, uint64_t total)
+{
+    /* One that resumes has not done the first part in this time. */
+    if (!job->total || done < job->done) {
+        job->done_at_start = done;
+        job->started_at = viola_now();
+    }
+    job->done = done;
+    job->total = total;
+}
+
 bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total)
 {
     struct viola_node *node = job->node;
     uint64_t now = viola_now();
     bool has_clients = requests_so_far(node) != job->requests_seen;
 
-    /* One that resumes has not done the first part in this time. */
-    if (!job->total || done < job->done) {
-        job->done_at_start = done;
-        job->started_at = now;
-    }
-    job->done = done;
-    job->total = total;
+    viola_job_report(job, done, total);
     job->requests_seen = requests_so_far(node);
     viola_sleep(0);
     while (has_clients && !job->must_stop &&
@@ -142,21 +174,23 @@ bool node_has_jobs(const struct viola_node *node)
     return false;
 }
 
+json_t *job_describe(const struct viola_job *job)
+{
+    double seconds = (double)(viola_now() - job->started_at) / 1e9;
+    double left = (double)subtract_or_zero(job->total, job->done);
+    uint64_t done = job->done - job->done_at_start;
+
+    return json_pack("{s:o, s:o, s:o, s:o*}", "name", json_text(job->name), "done",
+                     json_bits(job->done), "total", json_bits(job->total), "seconds-left",
+                     done ? json_bits((uint64_t)(seconds * left / (double)done)) : NULL);
+}
+
 json_t *jobs_describe(const struct viola_node *node)
 {
     json_t *jobs = json_array();
 
-    list_for_each (struct viola_job, job, &node->jobs) {
-        double seconds = (double)(viola_now() - job->started_at) / 1e9;
-        double left = (double)subtract_or_zero(job->total, job->done);
-        uint64_t done = job->done - job->done_at_start;
-
+    list_for_each (struct viola_job, job, &node->jobs)
         if (job->is_listed)
-            json_array_append_new(
-                jobs,
-                json_pack("{s:o, s:o, s:o, s:o*}", "name", json_text(job->name), "done",
-                          json_bits(job->done), "total", json_bits(job->total), "seconds-left",
-                          done ? json_bits((uint64_t)(seconds * left / (double)done)) : NULL));
-    }
+            json_array_append_new(jobs, job_describe(job));
     return jobs;
 }

@@ -23,7 +23,7 @@ struct viola_job {
     int (*run)(struct viola_node *node, struct viola_job *job); /* NULL for a verb */
     uint64_t done, total, done_at_start;
     uint64_t started_at, step_started_at, requests_seen;
-    bool must_stop, is_listed, is_woken;
+    bool must_stop, is_listed, is_engines, is_woken;
 
     const struct viola_verb *verb;
     struct verb_call *call;
@@ -45,6 +45,7 @@ bool node_has_jobs(const struct viola_node *node);
 
 /* For `status`: the background jobs, with their progress. */
 json_t *jobs_describe(const struct viola_node *node);
+json_t *job_describe(const struct viola_job *job);
 
 /* Fails with VERB_MISUSED for an unknown verb or wrong arguments. May wait. */
 #define VERB_MISUSED (-EDOM)

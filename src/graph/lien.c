@@ -246,7 +246,7 @@ int liens_drop_lapsed(struct viola_node *node)
 
     node->has_lapsed_liens = err && !node->owner;
     if (err && log_limit_allows(&node->error_log, viola_now()))
-        log_error("%s: %s", node->name, error.text);
+        log_about(LEVEL_ERROR, node->name, "%s", error.text);
     return err;
 }
 

@@ -5,7 +5,7 @@
 static int link_open(struct viola_node *node)
 {
     struct viola_node *owner = node->children[0].node;
-    struct viola_node *target = viola_find_volume(owner, viola_volume_name(owner, node->name));
+    struct viola_node *target = node_find_volume(owner, viola_volume_name(owner, node->name));
 
     if (!target)
         return viola_fail(node, ENOENT, "'%s' has no volume of that name", owner->name);

@@ -21,15 +21,31 @@ static void reset_state(struct viola_node *node)
         param_store(&node->layer->params[i], &node->spec->values[i], node->state);
 }
 
-static int call(struct viola_node *node, int (*callback)(struct viola_node *node))
+/* A config is checked on other threads, by nodes that have no actor. */
+static int call(struct viola_node *node, const char *deed, int (*callback)(struct viola_node *node))
 {
-    node->reason.text[0] = '\0';
-    int err = callback ? callback(node) : 0;
+    struct activity outer = thread_activity;
 
+    node->reason.text[0] = '\0';
+    if (node->actor)
+        activity_swap((struct activity){node->actor, deed});
+
+    int err = callback ? callback(node) : 0;
+    if (node->actor)
+        activity_swap(outer);
     err = err > 0 ? -err : err;
     if (err && !node->reason.text[0])
         error_format(&node->reason, "%s", strerror(-err));
     return err;
+}
+
+static void close_layer(struct viola_node *node)
+{
+    struct activity outer = activity_swap((struct activity){node->actor, "close"});
+
+    if (node->layer->close)
+        node->layer->close(node);
+    activity_swap(outer);
 }
 
 int node_check(struct node_spec *spec, struct error *error)
@@ -39,9 +55,13 @@ int node_check(struct node_spec *spec, struct error *error)
                               .layer = &spec->plugin->layer,
                               .child_count = spec->config->child_count};
     struct viola_schema schema = {0};
+    struct actor actor = {node.name, spec->plugin->path};
+    struct activity outer = thread_activity;
 
     reset_state(&node);
-    int err = call(&node, node.layer->check);
+    thread_activity = (struct activity){&actor, "check"};
+    int err = call(&node, "check", node.layer->check);
+    thread_activity = outer;
     if (err)
         error_format(error, "%s '%s': %s", node.layer->name, node.name, node.reason.text);
     if (!err && spec->has_store)
@@ -74,6 +94,8 @@ void node_destroy(struct viola_node *node)
     volumes_sweep(node);
     free(node->job_failure);
     free(node->ailment);
+    free(node->risk);
+    free(node->fix);
     free(node->breakage);
     free(node->former_children);
     free(node->children);
@@ -93,6 +115,7 @@ void node_bind(struct viola_node *node, const struct node_spec *spec)
 {
     node->spec = spec;
     node->layer = &spec->plugin->layer;
+    node->actor = spec->plugin->path ? actor_intern(node->name, spec->plugin->path) : NULL;
     node->backing = spec->backing;
     node->ram_id = 0;
     node->child_count = spec->config->child_count;
@@ -146,6 +169,7 @@ static int prepare(struct viola_node *node)
     reset_state(node);
     node->has_own_size = node->is_rotational = node->is_closing = node->wants_reopening = false;
     text_replace(&node->ailment, NULL);
+    text_replace(&node->fix, NULL);
     node->is_broken = node->lacks_store = node->needs_update = node->is_written_off =
         node->must_reopen = false;
     node->alias.is_set = node->twin_alias.is_set = node->was_to_leave = node->has_lapsed_liens =
@@ -186,9 +210,9 @@ int node_init(struct viola_node *node)
     if (!err && !node->spec->has_store)
         err = liens_check_children(node);
     if (!err)
-        err = call(node, node->layer->init);
+        err = call(node, "init", node->layer->init);
     if (!err && node->spec->has_store)
-        err = call(node, store_init);
+        err = call(node, "init", store_init);
     release_resources(node);
     return err ? give_up(node, err) : 0;
 }
@@ -252,7 +276,7 @@ static int open_store(struct viola_node *node)
 {
     const struct viola_node *closed = closed_member(node);
     int err = closed                  ? node_fail_for_child(node, closed)
-              : node->spec->has_store ? call(node, store_open)
+              : node->spec->has_store ? call(node, "open", store_open)
                                       : 0;
 
     if (err && node->spec->members.first)
@@ -275,7 +299,7 @@ int node_open(struct viola_node *node)
         node->proposed_size = viola_common_size(node);
     }
     if (!err)
-        err = call(node, node->layer->open);
+        err = call(node, "open", node->layer->open);
     if (err)
         return give_up(node, err);
 
@@ -284,8 +308,7 @@ int node_open(struct viola_node *node)
         err = liens_check_own(node);
     if (err) {
         jobs_stop(node);
-        if (node->layer->close)
-            node->layer->close(node);
+        close_layer(node);
         return give_up(node, err);
     }
     node->size = node->settled_size = node->proposed_size;
@@ -306,7 +329,7 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
     node->spec = spec;
     node->needs_update = node->was_to_leave = false;
 
-    int err = node->store ? call(node, store_update) : 0;
+    int err = node->store ? call(node, "update", store_update) : 0;
     if (!err)
         err = liens_check_own(node);
     if (!err)
@@ -315,7 +338,7 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
                           : node->store && !spec->members.first    ? viola_common_size(node)
                                                                    : viola_size(node->children);
     if (!err)
-        err = call(node, node->layer->update);
+        err = call(node, "update", node->layer->update);
     if (!err && node->proposed_size < node->settled_size)
         err = FAIL(&node->reason, EINVAL, "it has shrunk from %llu to %llu bytes while open",
                    (unsigned long long)node->settled_size, (unsigned long long)node->proposed_size);
@@ -329,7 +352,7 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
 int node_leave(struct viola_node *node)
 {
     node->was_to_leave = true;
-    return call(node, node->layer->leave);
+    return call(node, "leave", node->layer->leave);
 }
 
 int node_close(struct viola_node *node)
@@ -344,8 +367,7 @@ int node_close(struct viola_node *node)
     int err = node->is_broken || node->must_reopen ? -EIO : flushes ? node_flush(node) : 0;
     node->condition = NODE_MISSING;
     error_format(&node->reason, "it is closed");
-    if (node->layer->close)
-        node->layer->close(node);
+    close_layer(node);
 
     int store_err = node->store ? store_close(node, !err) : 0;
     release_resources(node);

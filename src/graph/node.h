@@ -3,6 +3,8 @@
 
 #include "base/log.h"
 #include "graph/blueprint.h"
+#include "graph/statistics.h"
+#include "runtime/activity.h"
 #include "runtime/buffer.h"
 #include "runtime/range_lock.h"
 
@@ -45,10 +47,6 @@ enum node_state {
     NODE_OPEN,
 };
 
-struct node_counters {
-    uint64_t reads, writes, flushes, errors, bytes_read, bytes_written;
-};
-
 /* What a node is taken for, having taken over another's data. */
 struct alias {
     uint64_t identity, fingerprint;
@@ -61,6 +59,7 @@ struct viola_node {
     struct graph *graph; /* NULL while a config is only being checked */
     const struct node_spec *spec;
     const struct viola_layer *layer;
+    const struct actor *actor;
     void *state;
     struct viola_child *children;
     size_t child_count;
@@ -86,7 +85,8 @@ struct viola_node {
 
     struct list jobs;
     struct wait_queue jobs_changed;
-    char *job_failure; /* of the last job, or NULL */
+    char *job_failure;              /* of the last job, or NULL */
+    uint64_t last_job, last_job_at; /* a hash of the last name that was reported, and when */
 
     enum node_state condition;
     bool is_undecided; /* it is not open, and waits for `violactl accept` */
@@ -100,9 +100,12 @@ struct viola_node {
     uint64_t *former_children; /* their identities, while an apply reopens it */
     size_t former_child_count;
     char *breakage;
-    struct error reason;    /* why it is not open */
-    char *ailment;          /* why it is degraded, or NULL */
-    uint64_t logged_reason; /* a hash, so that retries log only news */
+    struct error reason; /* why it is not open */
+    char *ailment;       /* why it is degraded, or NULL */
+    char *risk, *fix;    /* as its layer advises, or NULL */
+    unsigned percent_full;
+    uint64_t reported_trouble; /* a hash of its last event, or zero if that was a recovery */
+    uint64_t logged_reason;    /* a hash, so that retries log only news */
 
     uint64_t size;
     uint64_t proposed_size; /* by the callback that is running */
@@ -131,7 +134,8 @@ struct viola_node {
 
     struct range_locks layer_locks, block_locks, client_locks;
     struct reserve layer_reserve, bounce_reserve, volume_reserve;
-    struct node_counters counters;
+    struct counters counters;
+    struct statistics statistics;
     struct log_limit error_log;
 };
 
@@ -193,6 +197,11 @@ const char *node_problem(const struct viola_node *node);
 
 /* Why the volume that it is, or any that it publishes, is refused; or NULL. */
 const char *node_refusal(const struct viola_node *node, bool *is_total);
+
+bool node_is_nearly_full(const struct viola_node *node);
+
+/* As in "write". */
+const char *op_name(uint32_t op);
 
 static inline bool node_has_init(const struct viola_node *node)
 {

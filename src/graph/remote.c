@@ -16,7 +16,12 @@ struct lasting {
 
 void viola_spawn(void (*work)(void *context), void *context)
 {
-    fiber_set_vital(fiber_start(work, context));
+    struct fiber *fiber = fiber_start(work, context);
+    struct activity own = activity_swap((struct activity){thread_activity.actor, "its own work"});
+
+    fiber_set_vital(fiber);
+    fiber_bequeath(fiber);
+    activity_swap(own);
 }
 
 int viola_wait_fd(int fd, int events, struct viola_event *event, uint64_t deadline)

@@ -13,17 +13,14 @@
 
 static void count_error(struct viola_node *node, const struct viola_request *request, int err)
 {
-    static const char *const names[] = {"read",  "write",    "zero",        "trim",
-                                        "flush", "prefetch", "block status"};
-
-    if (err == -EOPNOTSUPP && (request->flags & VIOLA_FAST_ZERO))
+    if (is_refused_fast_zero(request, err))
         return;
     node->counters.errors++;
     /* Only where it begins, as far as we can tell: the layers above would repeat it. */
     if (!node->child_count && log_limit_allows(&node->error_log, viola_now()))
-        log_error("%s: %s of %llu bytes at %llu failed: %s", node->name, names[request->op],
-                  (unsigned long long)request->length, (unsigned long long)request->offset,
-                  strerror(-err));
+        log_about(LEVEL_ERROR, node->name, "%s of %llu bytes at %llu failed: %s",
+                  op_name(request->op), (unsigned long long)request->length,
+                  (unsigned long long)request->offset, strerror(-err));
 }
 
 /* The kernel reports a failed writeback once, and the next flush would succeed without the data.
@@ -36,6 +33,7 @@ static void remember_lost_writes(struct viola_node *node, int err)
     if (node->is_written_off || node->flush_error)
         return;
     node->flush_error = err;
+    graph_stir(node->graph);
     node_lose_unflushed(node);
     *APPEND(node->graph->failed_identities, node->graph->failed_count) = node->identity;
     if (node->graph->on_lost_writes)
@@ -128,7 +126,22 @@ int node_submit(struct viola_node *node, const struct viola_request *request)
         return VIOLA_GONE;
     if (node->is_broken || node->must_reopen)
         return -EIO;
-    return node->owner ? volume_submit(node, request) : node_enter(node, request);
+
+    struct viola_node *owner = node->owner;
+    uint64_t start = graph_start_timing(node->graph);
+
+    node->statistics.in_flight++;
+    if (owner)
+        owner->statistics.in_flight++;
+
+    int err = owner ? volume_submit(node, request) : node_enter(node, request);
+    uint64_t time = start ? viola_now() - start : 0;
+    for (struct viola_node *each = node; each; each = each->owner) {
+        each->statistics.in_flight--;
+        if (start)
+            statistics_add(&each->statistics, request->op, time);
+    }
+    return err;
 }
 
 int edge_submit(struct viola_child *edge, const struct viola_request *request)

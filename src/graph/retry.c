@@ -8,6 +8,7 @@
 
 void graph_ask_for_retry(struct graph *graph)
 {
+    graph_stir(graph);
     if (graph->on_retry_wanted)
         graph->on_retry_wanted();
 }
@@ -21,7 +22,7 @@ void node_break(struct viola_node *node, const char *format, ...)
     error_vformat(&text, format, arguments);
     va_end(arguments);
     text_replace(&node->breakage, text.text);
-    log_error("%s: %s", node->name, text.text);
+    log_about(LEVEL_ERROR, node->name, "%s", text.text);
     node->is_broken = true;
     node_lose_unflushed(node);
     graph_ask_for_retry(node->graph);
@@ -157,7 +158,7 @@ static bool mend(struct viola_node *node)
 
     if (node_is_open(node)) {
         if (has_grown_beneath(node) && node_update(node, node->spec) < 0)
-            log_error("%s: %s", node->name, node->reason.text);
+            log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
         if (node->size > size)
             log_info("%s has grown", node->name);
         return node->size > size;
@@ -166,7 +167,7 @@ static bool mend(struct viola_node *node)
         return false;
     node_identify(node);
     if (had_failed)
-        log_info("%s: open now", node->name);
+        log_about(LEVEL_INFO, node->name, "open now");
     return true;
 }
 

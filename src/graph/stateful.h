@@ -44,7 +44,10 @@ struct viola_child *store_guest(const struct viola_node *node, size_t index);
 
 bool store_awaits_members(const struct viola_node *node);
 bool store_is_degraded(const struct viola_node *node);
+uint64_t store_whole_roles(const struct viola_node *node);
 bool store_is_rebuilding(const struct viola_node *node);
+
+void store_advise(const struct viola_node *node, struct error *risk, struct error *fix);
 
 /* Both may be NULL. */
 const char *store_problem(const struct viola_node *node);

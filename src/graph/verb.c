@@ -134,7 +134,9 @@ static int call_verb(struct viola_node *node, const struct viola_verb *verb, con
     job_enlist(node, &job);
     node->reason.text[0] = '\0';
 
+    struct activity outer = activity_swap((struct activity){node->actor, verb->name});
     int err = -abs(verb->run(node, &job, arguments));
+    activity_swap(outer);
     if (err)
         error_format(error, "%s: %s", node->name,
                      *node->reason.text ? node->reason.text : strerror(-err));

@@ -45,7 +45,7 @@ static struct viola_node *find(const struct viola_node *owner, const char *name)
     return NULL;
 }
 
-struct viola_node *viola_find_volume(struct viola_node *node, const char *name)
+struct viola_node *node_find_volume(struct viola_node *node, const char *name)
 {
     struct viola_node *volume = find(node, name);
 
@@ -56,13 +56,8 @@ struct viola_node *graph_find_volume(const struct graph *graph, const char *name
 {
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node->layer->volume && viola_volume_name(node, name))
-            return viola_find_volume(node, viola_volume_name(node, name));
+            return node_find_volume(node, viola_volume_name(node, name));
     return NULL;
-}
-
-struct viola_node *viola_owner(struct viola_node *volume)
-{
-    return volume->owner;
 }
 
 const char *viola_volume_name(const struct viola_node *node, const char *text)
@@ -120,6 +115,8 @@ static void destroy(struct viola_node *node)
     reserve_destroy(&volume_of(node)->charge);
     free(node->ailment);
     free(node->refusal);
+    free(node->risk);
+    free(node->fix);
     free(node->state);
     free(volume_of(node));
 }
@@ -171,6 +168,7 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
         return viola_fail(node, ENOMEM, "too many volumes for this 'memory'; raise it");
 
     volume->layer = node->layer->volume;
+    volume->actor = node->actor;
     volume->spec = &specs[node->spec->is_read_only || strchr(publication->name, '@')];
     free(volume->state);
     volume->state = must_calloc(1, volume->layer->state_size);
@@ -241,12 +239,10 @@ int volume_submit(struct viola_node *node, const struct viola_request *request)
 
     if (owner->is_broken)
         return -EIO;
-    owner->counters.reads += request->op == VIOLA_READ;
-    owner->counters.writes += op_changes_data(request->op);
-    owner->counters.bytes_read += request->op == VIOLA_READ ? request->length : 0;
-    owner->counters.bytes_written += request->op == VIOLA_WRITE ? request->length : 0;
+    counters_add(&owner->counters, request);
     volume->in_flight++;
     int err = node_enter(node, request);
+    owner->counters.errors += err && !is_refused_fast_zero(request, err);
     owner->last_write += op_changes_data(request->op);
     if (--volume->in_flight == 0)
         wake_all(&volume->drained);

@@ -5,6 +5,9 @@
 
 extern const struct plugin link_plugin;
 
+/* By the name that its owner gave it, and only while it is open. */
+struct viola_node *node_find_volume(struct viola_node *node, const char *name);
+
 /* By its whole name, and only while it is open. */
 struct viola_node *graph_find_volume(const struct graph *graph, const char *name);
 
@@ -20,6 +23,9 @@ int volume_ask(struct viola_node *volume, struct error *error);
 
 /* The same for the volume that a node is, stands for, or waits for. */
 int node_ask_for_volumes(struct viola_node *node, struct error *error);
+
+/* Whether all that keeps the node from opening is a size that is being worked out. */
+bool node_awaits_size(const struct viola_node *node);
 
 /* Why the owner's volumes are refused, or NULL. It is valid until the next call. */
 const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all);

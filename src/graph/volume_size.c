@@ -29,8 +29,9 @@ void viola_refuse_volume(struct viola_node *volume, const char *reason)
         error_format(&text, "%s", reason);
     if (reason && (!volume->refusal || strcmp(text.text, volume->refusal) != 0) &&
         log_limit_allows(&volume->owner->error_log, viola_now()))
-        log_error("%s: %s", volume->name, text.text);
+        log_about(LEVEL_ERROR, volume->name, "%s", text.text);
     text_replace(&volume->refusal, reason ? text.text : NULL);
+    graph_stir(volume->graph);
     wake_all(&volume->graph->changed);
 }
 
@@ -59,6 +60,22 @@ int node_ask_for_volumes(struct viola_node *node, struct error *error)
     for (size_t i = 0; !volume && !err && !node_is_open(node) && i < node->child_count; i++)
         err = node_ask_for_volumes(node->children[i].node, error);
     return err;
+}
+
+bool node_awaits_size(const struct viola_node *node)
+{
+    bool awaits = false;
+
+    if (node_is_open(node))
+        return false;
+    if (node->spec->config->is_link) {
+        const struct viola_node *volume = graph_find_volume(node->graph, node->name);
+
+        return volume && !volume->refusal;
+    }
+    for (size_t i = 0; i < node->child_count; i++)
+        awaits |= node_awaits_size(node->children[i].node);
+    return awaits && node_awaits_volume(node);
 }
 
 const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all)

@@ -3,10 +3,13 @@
 
 #include <fcntl.h>
 #include <signal.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "base/fs.h"
+#include "base/text.h"
 #include "linux/linux.h"
 
 struct launch {
@@ -109,4 +112,40 @@ int child_end(struct child *child, uint64_t patience)
     close(child->output);
     child->pid = 0;
     return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
+}
+
+static int await_end(struct child *child, uint64_t timeout, struct error *error)
+{
+    uint64_t deadline = viola_now() + timeout;
+    struct error last = {""};
+
+    while (child_read_line(child, &last, deadline) == 0 && viola_now() < deadline)
+        viola_sleep(1);
+
+    int status = child_end(child, subtract_or_zero(deadline, viola_now()));
+    return status ? FAIL(error, EIO, "it ended with status %d%s%s", status, *last.text ? ": " : "",
+                         last.text)
+                  : 0;
+}
+
+int child_run(struct child *child, const char *command, const char *directory,
+              const char *const *more, uint64_t timeout, struct error *error)
+{
+    char *words = must_calloc(strlen(command) + 2, 1), **arguments = NULL;
+    size_t length = text_split_words(command, words), count = 0;
+    char *program = path_from(directory, words);
+
+    *APPEND(arguments, count) = program;
+    for (char *word = words + strlen(words) + 1; word < words + length; word += strlen(word) + 1)
+        *APPEND(arguments, count) = word;
+    for (; *more; more++)
+        *APPEND(arguments, count) = (char *)*more;
+    *APPEND(arguments, count) = NULL;
+
+    int err = length ? child_start(child, arguments, NULL, 0, error)
+                     : FAIL(error, EINVAL, "the command is empty, or lacks a closing quote");
+    free(arguments);
+    free(program);
+    free(words);
+    return err ? err : await_end(child, timeout, error);
 }

@@ -29,3 +29,8 @@ int child_end(struct child *child, uint64_t patience);
 /* Starts it in a group of its own, so that Ctrl-C reaches only the daemon. Blocks. */
 int spawn_apart(char *const *arguments, char *const *environment,
                 const posix_spawn_file_actions_t *actions, pid_t *pid);
+
+/* Runs a command from the config to its end, without a shell. `more` has further arguments, and
+ * then NULL. A relative program is looked for in `directory`. */
+int child_run(struct child *child, const char *command, const char *directory,
+              const char *const *more, uint64_t timeout, struct error *error);

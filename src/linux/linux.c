@@ -4,6 +4,7 @@
 #include "base/fs.h"
 #include "base/log.h"
 #include "base/text.h"
+#include "linux/blame.h"
 #include "linux/driver.h"
 #include "linux/file.h"
 #include "linux/state.h"
@@ -18,12 +19,10 @@ static uint64_t wall_time(void)
     return (uint64_t)now.tv_sec * VIOLA_SECOND + (uint64_t)now.tv_nsec;
 }
 
-static uint64_t monotonic_now(void)
+static void poll_and_tell(uint64_t timeout)
 {
-    struct timespec now;
-
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * VIOLA_SECOND + (uint64_t)now.tv_nsec;
+    driver->poll(timeout);
+    blame_note_wakeup();
 }
 
 /* Seeded once, so that the I/O path makes no system call for it. */
@@ -85,7 +84,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         log_warning("io_uring is not available (%m); using threads for disk I/O, which is slower");
         driver = epoll_driver_create();
     }
-    linux_host.poll = driver->poll;
+    linux_host.poll = poll_and_tell;
     runtime_create(&linux_host, memory);
     offload_create();
 }

@@ -12,6 +12,7 @@
 
 #include "base/log.h"
 #include "linux/driver.h"
+#include "runtime/activity.h"
 
 enum {
     FIRST_THREADS = 2,
@@ -25,6 +26,7 @@ struct job {
     void (*work)(void *context);
     void *context;
     struct fiber *fiber;
+    struct activity activity;
     bool is_done;
 };
 
@@ -86,7 +88,9 @@ static void *run_jobs(void *unused)
         pthread_mutex_unlock(&queue.mutex);
 
         struct job *job = CONTAINER_OF(message, struct job, message);
+        thread_activity = job->activity;
         job->work(job->context);
+        thread_activity = (struct activity){0};
         message_post(message);
     }
     return unused;
@@ -136,8 +140,11 @@ static void finish_job(struct message *message)
 
 void offload_run(void (*work)(void *context), void *context)
 {
-    struct job job = {
-        .message.deliver = finish_job, .work = work, .context = context, .fiber = fiber_self()};
+    struct job job = {.message.deliver = finish_job,
+                      .work = work,
+                      .context = context,
+                      .fiber = fiber_self(),
+                      .activity = thread_activity};
 
     if (++unfinished_jobs > thread_count && thread_count < MOST_THREADS) {
         thread_count++;

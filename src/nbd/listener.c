@@ -48,8 +48,7 @@ void listener_add(struct server *server, int fd, const char *address, const char
 struct binding {
     const struct address *address;
     bool may_be_absent;
-    int fds[8];
-    size_t count;
+    struct sockets sockets;
     struct error *error;
     int err;
 };
@@ -57,7 +56,7 @@ struct binding {
 static void keep(struct binding *binding, int fd_or_err)
 {
     if (fd_or_err >= 0)
-        binding->fds[binding->count++] = fd_or_err;
+        binding->sockets.fds[binding->sockets.count++] = fd_or_err;
     else
         binding->err = fd_or_err;
 }
@@ -77,8 +76,8 @@ static void bind_address(void *context)
         binding->err = FAIL(binding->error, EINVAL, "%s", gai_strerror(code));
         return;
     }
-    for (struct addrinfo *each = found; each && binding->count < COUNT_OF(binding->fds);
-         each = each->ai_next) {
+    for (struct addrinfo *each = found;
+         each && binding->sockets.count < COUNT_OF(binding->sockets.fds); each = each->ai_next) {
         bool is_repeat = false;
 
         for (struct addrinfo *earlier = found; earlier != each; earlier = earlier->ai_next)
@@ -89,7 +88,7 @@ static void bind_address(void *context)
                                     binding->error));
     }
     /* A name may also have an address of a family that this host has turned off. */
-    if (binding->count && (binding->err == -EAFNOSUPPORT || binding->err == -EADDRNOTAVAIL))
+    if (binding->sockets.count && (binding->err == -EAFNOSUPPORT || binding->err == -EADDRNOTAVAIL))
         binding->err = 0;
     freeaddrinfo(found);
 }
@@ -119,28 +118,38 @@ static bool is_open(const struct server *server, const struct address *address)
     return false;
 }
 
+int sockets_bind(struct sockets *sockets, const struct address *address, bool is_before_network,
+                 struct error *error)
+{
+    struct binding binding = {.address = address, .error = error};
+
+    viola_offload(bind_address, &binding);
+    if (binding.err == -EADDRNOTAVAIL && is_before_network) {
+        log_warning("%s is not an address of this host yet", address->text);
+        binding = (struct binding){.address = address, .may_be_absent = true, .error = error};
+        viola_offload(bind_address, &binding);
+    }
+    *sockets = binding.sockets;
+    if (binding.err)
+        error_prefix(error, "cannot listen on %s", address->text);
+    return binding.err;
+}
+
 int listeners_open(struct server *server, const struct settings *settings, bool is_before_network,
                    struct error *error)
 {
-    for (size_t i = 0; i < settings->address_count; i++) {
+    int err = 0;
+
+    for (size_t i = 0; !err && i < settings->address_count; i++) {
         const struct address *address = &settings->addresses[i];
-        struct binding binding = {.address = address, .error = error};
+        struct sockets sockets = {0};
 
         if (!is_open(server, address))
-            viola_offload(bind_address, &binding);
-        if (binding.err == -EADDRNOTAVAIL && is_before_network) {
-            log_warning("%s is not an address of this host yet", address->text);
-            binding = (struct binding){.address = address, .may_be_absent = true, .error = error};
-            viola_offload(bind_address, &binding);
-        }
-        for (size_t j = 0; j < binding.count; j++)
-            listener_add(server, binding.fds[j], address->text, address->path);
-        if (binding.err) {
-            error_prefix(error, "cannot listen on %s", address->text);
-            return binding.err;
-        }
+            err = sockets_bind(&sockets, address, is_before_network, error);
+        for (size_t j = 0; j < sockets.count; j++)
+            listener_add(server, sockets.fds[j], address->text, address->path);
     }
-    return 0;
+    return err;
 }
 
 static bool names_accounts(const struct config *config)

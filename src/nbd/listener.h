@@ -14,6 +14,16 @@ struct listener {
     bool is_closing;
 };
 
+/* A name can have several addresses. */
+struct sockets {
+    int fds[8];
+    size_t count;
+};
+
+/* Gives some sockets even if it fails. */
+int sockets_bind(struct sockets *sockets, const struct address *address, bool is_before_network,
+                 struct error *error);
+
 /* Takes over a listening socket that does not block. */
 void listener_add(struct server *server, int fd, const char *address, const char *path);
 

@@ -195,7 +195,7 @@ size_t buffer_cost_at(const void *data)
     return page ? PAGE_BYTES << page->order : 0;
 }
 
-bool viola_buffer_hold(const void *data)
+bool buffer_hold(const void *data)
 {
     struct page *page = block_containing(data);
     struct reserve *reserve = page ? NULL : reserve_containing(data);

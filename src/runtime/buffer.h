@@ -49,3 +49,6 @@ void *buffer_metadata_memory(size_t *size);
 
 /* From the pool if possible, and otherwise the reserve. May wait. */
 void *buffer_get(struct reserve *reserve, size_t size);
+
+/* Adds a reference to the buffer that contains `data`, if that is in one. */
+bool buffer_hold(const void *data);

@@ -6,6 +6,7 @@
 #include <sys/mman.h>
 
 #include "base/log.h"
+#include "runtime/activity.h"
 #include "runtime/context.h"
 
 /* Only what is touched takes memory, and only the deepest graphs touch more than the usual. */
@@ -19,6 +20,7 @@ struct fiber {
     fiber_entry *entry;
     void *argument;
     char *stack;
+    struct activity activity; /* while it does not run */
     bool is_pooled, is_ready, has_ended, is_resident, is_vital;
 };
 
@@ -101,13 +103,14 @@ static void launch(struct fiber *fiber, fiber_entry *entry, void *argument, size
 {
     fiber->entry = entry;
     fiber->argument = argument;
+    fiber->activity = (struct activity){0};
     fiber->has_ended = false;
     fiber->is_resident = true;
     context_init(&fiber->context, fiber->stack, stack_size, fiber_main);
     fiber_wake(fiber);
 }
 
-void fiber_spawn(fiber_entry *entry, void *argument)
+struct fiber *fiber_spawn(fiber_entry *entry, void *argument)
 {
     struct fiber *fiber = list_first(&pool.unused, struct fiber);
 
@@ -116,6 +119,7 @@ void fiber_spawn(fiber_entry *entry, void *argument)
     pool.available--;
     /* Staggered, so that the tops of the stacks do not all compete for the same cache sets. */
     launch(fiber, entry, argument, STACK_BYTES - (size_t)(fiber - pool.fibers) % 8 * 320);
+    return fiber;
 }
 
 struct fiber *fiber_start(fiber_entry *entry, void *argument)
@@ -126,6 +130,11 @@ struct fiber *fiber_start(fiber_entry *entry, void *argument)
     list_append(&lasting, &fiber->lasting_link);
     launch(fiber, entry, argument, STACK_BYTES);
     return fiber;
+}
+
+void fiber_bequeath(struct fiber *fiber)
+{
+    fiber->activity = thread_activity;
 }
 
 static void retire(struct fiber *fiber)
@@ -165,12 +174,16 @@ void fiber_wake(struct fiber *fiber)
 
 bool fiber_run_ready(void)
 {
+    static unsigned turn;
     bool any = !list_is_empty(&ready);
 
     while ((running = list_first(&ready, struct fiber))) {
         list_remove(&ready, &running->link);
         running->is_ready = false;
+        atomic_store_explicit(&running_turn, ++turn, memory_order_relaxed);
+        activity_swap(running->activity);
         context_switch(&loop, &running->context);
+        running->activity = activity_swap((struct activity){0});
         if (running->has_ended)
             retire(running);
     }

@@ -28,10 +28,13 @@ void fiber_populate_vital(void);
 void fiber_set_vital(struct fiber *fiber);
 
 /* Starts a pooled fiber, without a system call. One must be available. */
-void fiber_spawn(fiber_entry *entry, void *argument);
+struct fiber *fiber_spawn(fiber_entry *entry, void *argument);
 
 /* Starts a fiber on a stack of its own, for work that lasts. */
 struct fiber *fiber_start(fiber_entry *entry, void *argument);
+
+/* The new fiber does its work for whoever the caller works for. */
+void fiber_bequeath(struct fiber *fiber);
 
 struct fiber *fiber_self(void);
 void fiber_park(void);

@@ -10,6 +10,7 @@
 
 #include "graph/job.h"
 #include "graph/stateful.h"
+#include "graph/volume.h"
 #include "sim/versions.h"
 
 #define SCRUB_PATIENCE 200 /* milliseconds */
@@ -329,7 +330,7 @@ static bool branch(struct volume *origin, struct volume *old)
     begin(copy);
     if (old) {
         const struct viola_node *node =
-            viola_find_volume(graph_find_node(&graph, old->node_name), old->short_name);
+            node_find_volume(graph_find_node(&graph, old->node_name), old->short_name);
 
         copy->rival = old->identity = node->own_identity;
         old->upheavals++;

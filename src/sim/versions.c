@@ -4,6 +4,8 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "graph/volume.h"
+
 struct volume *find_present(const char *export_name)
 {
     for_each_volume (volume)
@@ -36,7 +38,7 @@ static bool exists(const struct volume *volume, struct viola_node *node)
     if (volume->is_mark)
         return has_mark(node, volume->mark);
 
-    const struct viola_node *found = viola_find_volume(node, volume->short_name);
+    const struct viola_node *found = node_find_volume(node, volume->short_name);
     if (!found || volume->standing != UNCERTAIN)
         return found;
     return volume->rival ? found->own_identity != volume->rival
@@ -59,7 +61,7 @@ static void reconcile(struct volume *volume, struct viola_node *node)
 
     if (volume->standing == PRESENT && !is_there)
         life_fail("'%s' is gone, though it was never deleted", volume->export_name);
-    if (volume->rival && !viola_find_volume(node, volume->short_name))
+    if (volume->rival && !node_find_volume(node, volume->short_name))
         life_fail("'%s' is gone after a rollback", volume->export_name);
     if (volume->standing == UNCERTAIN && volume->twin && !volume->upheavals &&
         !volume->twin->upheavals && is_there != exists(volume->twin, node))
@@ -67,7 +69,7 @@ static void reconcile(struct volume *volume, struct viola_node *node)
     volume->standing = is_there ? PRESENT : ABSENT;
     volume->identity = volume->rival = 0;
     if (is_there && !volume->is_mark && !volume->is_from_config)
-        settle_size(volume, viola_find_volume(node, volume->short_name)->size);
+        settle_size(volume, node_find_volume(node, volume->short_name)->size);
 }
 
 void versions_reconcile(void)

@@ -258,8 +258,8 @@ static uint64_t room_on(const struct store *store, uint32_t slot)
     return subtract_or_zero(allocator_free_blocks(store, slot), reserve);
 }
 
-int viola_allocate_in_stream(struct viola_node *node, struct viola_allocation *allocation,
-                             uint32_t slot, uint64_t length, uint64_t stream)
+int viola_allocate(struct viola_node *node, struct viola_allocation *allocation, uint32_t slot,
+                   uint64_t length, uint64_t stream)
 {
     struct store *store = store_of(node);
     int err = -ENOSPC;
@@ -277,12 +277,6 @@ int viola_allocate_in_stream(struct viola_node *node, struct viola_allocation *a
             err = allocator_take(store, other, blocks, stream, allocation);
     }
     return err;
-}
-
-int viola_allocate(struct viola_node *node, struct viola_allocation *allocation, uint32_t slot,
-                   uint64_t length)
-{
-    return viola_allocate_in_stream(node, allocation, slot, length, 0);
 }
 
 void viola_allocation_end(struct viola_node *node, struct viola_allocation *allocation)

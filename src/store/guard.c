@@ -42,7 +42,7 @@ bool member_drop(struct store *store, size_t slot, enum complaint complaint, con
                    candidate_name(candidate), cause);
         return false;
     }
-    log_error("%s: '%s' is out: %s", node->name, candidate_name(candidate), cause);
+    log_about(LEVEL_ERROR, node->name, "'%s' is out: %s", candidate_name(candidate), cause);
     if (store->tail.header && !store->is_read_only)
         store->tail.header->dropped |= viola_bit(slot);
     roster_take_out(store, slot);

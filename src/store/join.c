@@ -157,7 +157,7 @@ int member_join(struct candidate *candidate, unsigned role, bool lacks_everythin
     if (err)
         return err;
 
-    log_info("%s: '%s' is in", store->node->name, candidate_name(candidate));
+    log_about(LEVEL_INFO, store->node->name, "'%s' is in", candidate_name(candidate));
     store->graph_hash = 0;
     store_follow_graph(store->node);
     err = roster_sync(store);

@@ -68,7 +68,8 @@ static void keep(void *argument)
         if (result > 0 && !store->is_broken)
             result = allocator_chore(store, &trim_at);
         if (result < 0 && log_limit_allows(&store->damage_log, viola_now()))
-            log_error("%s: cannot write its metadata: %s", store->node->name, strerror(-result));
+            log_about(LEVEL_ERROR, store->node->name, "cannot write its metadata: %s",
+                      strerror(-result));
         for (uint64_t until = viola_now() + RETRY_INTERVAL;
              result < 0 && store->is_running && wait_until(&store->chores, until);)
             continue;

@@ -74,8 +74,8 @@ int places_load_list_page(struct store *store)
     if (list && (list->header.table != TABLE_FREE_LIST || list->header.count > PLACES_PER_PAGE))
         err = VIOLA_CORRUPT;
     if (err == VIOLA_CORRUPT) {
-        log_warning("%s: its list of free pages is damaged, and their space is lost",
-                    store->node->name);
+        log_about(LEVEL_WARNING, store->node->name,
+                  "its list of free pages is damaged, and their space is lost");
         store->free_list = (struct pointer){0};
         store->free_list_count = 0;
         return 0;

@@ -151,11 +151,12 @@ static void remember_or_forget(struct store *store, uint64_t generation)
 
     if (remember(store, generation, &error) == 0)
         return;
-    log_error("%s: %s", store->node->name, error.text);
+    log_about(LEVEL_ERROR, store->node->name, "%s", error.text);
     if (note_write(store->node->name, NULL, &error) < 0)
-        log_error("%s: %s; if only a member that is out is there at the next start, it may be "
+        log_about(LEVEL_ERROR, store->node->name,
+                  "%s; if only a member that is out is there at the next start, it may be "
                   "believed",
-                  store->node->name, error.text);
+                  error.text);
 }
 
 static int write_to_member(void *context, size_t slot)

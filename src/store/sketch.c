@@ -118,7 +118,7 @@ static int save_on(struct store *store, struct viola_child *edge, unsigned front
     int err = 0;
 
     if (used > GRAPH_BYTES) {
-        log_warning("%s: the graph is too large for its labels", store->node->name);
+        log_about(LEVEL_WARNING, store->node->name, "the graph is too large for its labels");
         free(text);
         return 0;
     }

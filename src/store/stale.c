@@ -197,7 +197,7 @@ static void make_whole(struct store *store, size_t slot)
     struct seat *seats = store->roster.seats;
 
     seats[slot].flags |= SEAT_WHOLE;
-    log_info("%s: '%s' is whole", store->node->name, member_name(store, slot));
+    log_about(LEVEL_INFO, store->node->name, "'%s' is whole", member_name(store, slot));
     roster_changed(store);
     members_prune_role(store, slot);
     members_announce(store);

@@ -124,8 +124,8 @@ int transaction_repair(struct store *store, unsigned table, const uint64_t *key)
 
     int err = transaction_commit(&transaction, VIOLA_UNORDERED);
     if (!err && log_limit_allows(&store->damage_log, viola_now()))
-        log_warning("%s: a copy of a page of its metadata was damaged, and is repaired",
-                    store->node->name);
+        log_about(LEVEL_WARNING, store->node->name,
+                  "a copy of a page of its metadata was damaged, and is repaired");
     store->repairs += !err;
     return err;
 }

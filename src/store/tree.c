@@ -114,7 +114,8 @@ int tree_find(struct store *store, unsigned table, const uint64_t *key, struct p
     if (!err)
         ask_for_repair(store, path, key);
     else if (err == VIOLA_CORRUPT && log_limit_allows(&store->damage_log, viola_now()))
-        log_error("%s: every copy of a page of its metadata is damaged", store->node->name);
+        log_about(LEVEL_ERROR, store->node->name,
+                  "every copy of a page of its metadata is damaged");
     return err;
 }
 

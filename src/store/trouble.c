@@ -110,6 +110,7 @@ void members_announce(struct store *store)
     describe_trouble(store);
     if (node_is_open(node) && node->layer->members_changed)
         node->layer->members_changed(node);
+    graph_stir(node->graph);
     if (*store->trouble.text)
         graph_ask_for_retry(node->graph);
 }
@@ -118,6 +119,52 @@ const char *store_problem(const struct viola_node *node)
 {
     describe_trouble(node->store);
     return *node->store->trouble.text ? node->store->trouble.text : NULL;
+}
+
+static bool can_lose_any(const struct store *store)
+{
+    for (size_t slot = 0; slot < METADATA_SLOT; slot++)
+        if (member_is_in(store, slot) && !roster_suffices_without(store, slot))
+            return false;
+    return true;
+}
+
+static void advise_on_candidate(const struct candidate *candidate, struct error *fix)
+{
+    const char *name = candidate_name(candidate), *owner = candidate->store->node->name;
+
+    if (candidate->complaint == COMPLAINT_BLANK)
+        error_format(fix, "violactl init");
+    else if (candidate->complaint == COMPLAINT_FORMER)
+        error_format(fix, "to overwrite '%s': violactl init --force %s", name, name);
+    else if (candidate->complaint == COMPLAINT_CLOSED || candidate->slot == NO_SLOT)
+        error_format(fix,
+                     "bring '%s' back; or give it the path of a new disk, then run: violactl init",
+                     name);
+    else
+        error_format(fix,
+                     "if '%s' is sound: violactl accept %s %s; or give it the path of a new disk, "
+                     "then run: violactl init",
+                     name, owner, name);
+}
+
+void store_advise(const struct viola_node *node, struct error *risk, struct error *fix)
+{
+    const struct store *store = node->store;
+
+    error_format(risk, can_lose_any(store)
+                           ? "it has less to spare, but can still lose any one member"
+                           : "the loss of one more member can lose its data");
+    if (store_is_rebuilding(node))
+        error_format(fix, "violactl wait %s", node->name);
+    else
+        error_format(fix, "add a new disk to its 'on', then run: violactl init");
+    for_each_candidate (each, store) {
+        if (is_troubled(each) && !candidate_is_in(each)) {
+            advise_on_candidate(each, fix);
+            break;
+        }
+    }
 }
 
 bool store_is_rebuilding(const struct viola_node *node)
@@ -130,9 +177,14 @@ bool store_is_rebuilding(const struct viola_node *node)
     return node->store->joiner && store_is_redundant(node->store);
 }
 
+uint64_t store_whole_roles(const struct viola_node *node)
+{
+    return roster_roles_with(&node->store->roster, SEAT_WHOLE);
+}
+
 bool store_is_degraded(const struct viola_node *node)
 {
-    return roster_roles_with(&node->store->roster, SEAT_WHOLE) != node->store->roster.roles;
+    return store_whole_roles(node) != node->store->roster.roles;
 }
 
 bool store_relies_on(const struct viola_child *edge)

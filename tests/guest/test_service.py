@@ -184,6 +184,14 @@ def test_a_view_runs_inside_the_service_and_serves_a_device_and_nbdfuse(guest):
     assert len(rows) % 512 and (guest.out / "device").read_bytes() == rows + bytes(-len(rows) % 512)
 
 
+def test_the_journal_gets_fields(guest):
+    guest.write("/etc/viola/conf.d/idle.conf", "[null n]\nsize = 1M\n[limit l]\non = n\ngroup = g")
+    guest.sh("violactl apply; rm /etc/viola/conf.d/idle.conf")
+    guest.wait_for("journalctl -u viola VIOLA_NODE=l VIOLA_EVENT=failure | grep -q 'sets a rate'")
+    lines = guest.sh("journalctl -u viola -o cat VIOLA_NODE=l PRIORITY=4; violactl apply")
+    assert lines.startswith("l: no open node of group 'g' sets a rate")
+
+
 def test_an_upgrade_restarts_in_place(guest):
     guest.sh("""
         pid=$(systemctl show -P MainPID viola)
@@ -197,6 +205,7 @@ def test_the_watchdog_restarts_a_frozen_thread(guest):
     guest.sh("systemctl daemon-reload; systemctl restart viola")
     restart_by(guest, "touch /run/freeze; echo thawed >/srv/file; sync /srv/file")
     guest.sh("journalctl -u viola | grep 'Watchdog timeout'")
+    guest.sh("journalctl -u viola VIOLA_NODE=g | grep 'gate.so was stopped (Aborted) during'")
     guest.sh("rm -r /run/systemd/system/viola.service.d; systemctl daemon-reload")
     restart_by(guest, "systemctl restart viola")
     assert_no_errors(guest)

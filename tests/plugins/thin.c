@@ -69,7 +69,7 @@ static int remap(struct viola_node *node, uint64_t block, const void *data)
         return err ? 0 : viola_commit(&transaction, 0);
     }
 
-    err = viola_allocate(node, &place, (uint32_t)block, BLOCK);
+    err = viola_allocate(node, &place, (uint32_t)block, BLOCK, 0);
     if (err)
         return err;
     viola_keep(&transaction, &place);

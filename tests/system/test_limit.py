@@ -27,6 +27,11 @@ def finish(client):
         client.poll(-1)
 
 
+def test_it_limits_when_it_comes_together_with_its_disk(viola):
+    viola.start("").configure(limited("iops = 20")).ctl("apply")
+    finish(pile_up(viola))
+
+
 def test_it_shows_the_data_unchanged(viola):
     exercise(viola.start(limited("iops = 2000\nwrite-bandwidth = 50M")).connect(), 1)
     assert viola.node("l")["delayed"] > 0

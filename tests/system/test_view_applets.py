@@ -45,7 +45,8 @@ def test_the_example_of_the_manual(viola):
 QUERIES = {
     "where=country!=FI": "select * from t where country != 'FI'",
     "where=total>=500 columns=note,id": "select note, id from t where total + 0 >= 500",
-    "where=total<-1.5 where=Country=SE": "select * from t where total + 0 < -1.5 and country = 'SE'",
+    "where=total<-1.5 where=Country=SE":
+        "select * from t where total + 0 < -1.5 and country = 'SE'",
     "where=country<NO columns=note": "select note from t where country < 'NO'",
     'where="note=a, b" columns=id': "select id from t where note = 'a, b'",
     "where='note=say \"hi\"' columns=id,id": "select id, id from t where note = 'say \"hi\"'",
@@ -219,7 +220,7 @@ def test_crypt_in_both_directions(viola):
 
 
 def key_frames(file):
-    """Seconds from the first, and the hash of each decoded picture; and how many frames there are."""
+    """The time and hash of each decoded key frame, and the number of all frames."""
     frames = json.loads(pipe(b"", "ffprobe", "-v", "error", "-select_streams", "v", "-of", "json",
                              "-show_entries", "frame=key_frame,best_effort_timestamp_time",
                              file))["frames"]
@@ -244,7 +245,8 @@ def test_frames_keeps_a_playable_video_of_the_key_frames(viola, name, codec):
     viola.start(DISK + view("k", "/v", "frames") + view("p", "/packed", "decompress", "frames"))
     (viola.folder / "out").write_bytes(fetch(viola, f"k/v/{name}"))
     expected, count = key_frames(source)
-    assert key_frames(viola.folder / "out") == (expected, len(expected)) and 5 < len(expected) < count
+    assert key_frames(viola.folder / "out") == (expected, len(expected))
+    assert 5 < len(expected) < count
     assert fetch(viola, "p/packed") == (viola.folder / "out").read_bytes()
     assert "not a video" in refusal(viola, "k/v/text")
 

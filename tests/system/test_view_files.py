@@ -57,8 +57,8 @@ def test_a_fragmented_file_and_unwritten_space(viola, system):
             f"write {viola.folder}/source scattered")
     assert run("debugfs", "-R", "stat scattered", image).stdout.count("):") > 300
     if system == "ext4":
-        debugfs(image, *(f"rm {index}" for index in range(1, 1500, 2)), "fallocate scattered 2048 2559",
-                f"sif scattered size {5 * MIB // 2}")
+        debugfs(image, *(f"rm {index}" for index in range(1, 1500, 2)),
+                "fallocate scattered 2048 2559", f"sif scattered size {5 * MIB // 2}")
         data += bytes(MIB // 2)
     viola.start(DISK + view("v", "scattered"))
     assert fetch(viola, "v/scattered") == data
@@ -116,11 +116,22 @@ def test_views_come_and_go_under_clients(viola):
 
 def test_clients_of_generated_files_live_through_a_restart(viola):
     make_image(viola.folder, {"a": compressible(2 * MIB)})
-    viola.start(DISK + view("v", "/", "compress") + "[export named]\non = v/a\n")
+    viola.start("").configure(DISK + view("v", "/", "compress", "decompress", "compress")
+                              + "[export named]\non = v/a\n").ctl("apply")
     packed, clients = fetch(viola, "v/a"), [viola.connect("v/a"), viola.connect("named")]
     viola.ctl("restart")
     for client in clients:
         assert client.pread(len(packed), 0) == packed
+
+
+def test_a_restart_does_not_wait_for_a_size(viola):
+    make_image(viola.folder, {"a": compressible(MIB)})
+    viola.start(DISK + view("v", "/a", "compress") + "[export named]\non = v/a\n")
+    packed = fetch(viola, "named")
+    for file in (viola.folder / "run/tails").iterdir():
+        file.unlink()
+    viola.ctl("restart")
+    assert fetch(viola, "named") == packed
 
 
 def test_a_link_cannot_lead_outside_the_path(viola):

@@ -168,7 +168,8 @@ def test_an_error_of_the_disk_fails_only_that_read(viola):
 def test_the_stages_of_a_pipeline_overlap(viola):
     """The last has passed on its output though the first never ends."""
     make_image(viola.folder, {"a": b"a"})
+    (viola.folder / "key").write_bytes(os.urandom(32))
     viola.start(DISK + "[view-class default]\ncpu-time = 1h\n"
-                + view("v", "/a", "rogue hang", "compress", "decompress"))
-    eventually(lambda: viola.node("v")["generated"] >= 7 * MIB)
+                + view("v", "/a", "rogue hang", "crypt key-file=key", "compress"))
+    eventually(lambda: viola.node("v")["generated"] >= 6 * MIB)
     assert len(workers(viola)) == 3 and viola.node("v/a")["sized"] is False

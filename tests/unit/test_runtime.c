@@ -19,7 +19,7 @@ static void churn_buffers(void *unused)
         if (data) {
             for (size_t at = 0; at < held[slot].size; at += PAGE_BYTES)
                 CHECK(data[at] == slot);
-            CHECK(viola_buffer_hold(data + fake_random(held[slot].size)));
+            CHECK(buffer_hold(data + fake_random(held[slot].size)));
             viola_buffer_put(data);
             viola_buffer_put(data + held[slot].size - 1);
             held[slot].data = NULL;
@@ -31,7 +31,7 @@ static void churn_buffers(void *unused)
                 data[at] = (uint8_t)slot;
         }
     }
-    CHECK(!viola_buffer_hold(held));
+    CHECK(!buffer_hold(held));
 }
 
 static void buffers_never_overlap_and_merge_back(void **unused)

@@ -1,0 +1,29 @@
+/* events.h: the last thousand things that happened, kept in `run-dir`, and `on-event`. */
+#pragma once
+
+#include "base/json.h"
+
+/* events.c */
+void events_start(void);
+
+/* `kind` and `state` are static, and `node` may be empty. It does not wait. */
+void event_add(const char *kind, const char *node, const char *state, const char *text);
+
+/* The first that is later than this number, or NULL. It is valid until the caller waits. */
+const json_t *event_after(uint64_t id);
+void events_await(uint64_t deadline);
+
+/* The request may have "after", and "follow" to wait a while for one. */
+void run_events(const json_t *request, json_t *reply);
+
+/* Before the process ends: gives the file and the command a moment to catch up. */
+void events_finish(void);
+
+/* hook.c */
+void hook_start(uint64_t last_id);
+bool hook_is_behind(void);
+void hook_end_command(void);
+
+/* monitor.c: turns changes of the nodes' health into events. */
+void monitor_start(void);
+void monitor_stir(void);

@@ -1,0 +1,61 @@
+/* hook.c: `on-event` runs for one event at a time, in order. */
+#include <stdlib.h>
+
+#include "base/text.h"
+#include "daemon/daemon.h"
+#include "daemon/events.h"
+#include "linux/child.h"
+
+#define COMMAND_TIMEOUT (60 * VIOLA_SECOND)
+
+static struct child child;
+static uint64_t done_id;
+
+static void run_command(const struct settings *settings, const json_t *event)
+{
+    json_t *own = json_deep_copy(event);
+    const char *more[] = {json_member_text(own, "kind"), json_member_text(own, "node"),
+                          json_member_text(own, "state"), json_member_text(own, "text"), NULL};
+    struct error error;
+
+    if (child_run(&child, settings->on_event, settings->directory, more, COMMAND_TIMEOUT, &error) <
+        0)
+        log_warning("on-event: %s", error.text);
+    json_decref(own);
+}
+
+static void run_commands(void *unused)
+{
+    for (;;) {
+        const json_t *event = event_after(done_id);
+
+        if (!event || !self.graph.blueprint) {
+            events_await(FOREVER);
+            continue;
+        }
+
+        uint64_t id = json_member_bits(event, "id");
+        if (running_settings()->on_event && id > done_id + 1)
+            log_warning("on-event: it is too slow, and has missed %ju events",
+                        (uintmax_t)(id - done_id - 1));
+        if (running_settings()->on_event)
+            run_command(running_settings(), event);
+        done_id = id;
+    }
+}
+
+void hook_start(uint64_t last_id)
+{
+    done_id = last_id;
+    fiber_start(run_commands, NULL);
+}
+
+bool hook_is_behind(void)
+{
+    return self.graph.blueprint && event_after(done_id);
+}
+
+void hook_end_command(void)
+{
+    child_kill(&child);
+}

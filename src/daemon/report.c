@@ -1,0 +1,192 @@
+/* report.c: the verbs that only look. */
+#include <string.h>
+#include <unistd.h>
+
+#include "cluster/cluster.h"
+#include "control/describe.h"
+#include "control/measure.h"
+#include "daemon/daemon.h"
+#include "device/device.h"
+#include "graph/advice.h"
+#include "graph/job.h"
+#include "graph/tenure.h"
+
+/* A wildcard has the clients of all its volumes. */
+static size_t count_clients(const char *name)
+{
+    size_t count = 0;
+
+    list_for_each (struct export, export, &self.graph.exports)
+        if (export->clients &&
+            (strcmp(export->name, name) == 0 || strcmp(export->config->name, name) == 0))
+            count += server_count_clients(&self.server, export);
+    return count;
+}
+
+/* A device counts as one client, however many connections it has. */
+static void add_devices(json_t *status)
+{
+    json_t *devices = devices_describe(), *entry, *device;
+    size_t index, device_index;
+
+    json_array_foreach (json_object_get(status, "exports"), index, entry) {
+        const json_t *name = json_object_get(entry, "name");
+        size_t clients = count_clients(json_string_value(name));
+
+        json_array_foreach (devices, device_index, device) {
+            if (!json_equal(json_object_get(device, "export"), name))
+                continue;
+            clients += !json_object_get(device, "reason");
+            json_object_set(entry, "device", json_object_get(device, "device"));
+            if (!json_object_get(entry, "reason"))
+                json_object_set(entry, "reason", json_object_get(device, "reason"));
+        }
+        json_object_set_new(entry, "clients", json_bits(clients));
+    }
+    json_object_set_new(status, "devices", devices);
+}
+
+static void add_problem(json_t *problems, const json_t *item, const char *name, const char *reason,
+                        enum severity severity, const char *risk, const char *fix)
+{
+    json_array_append_new(problems,
+                          json_pack("{s:s, s:s, s:i, s:s, s:s, s:s}", "name", name, "state",
+                                    json_member_text(item, "state"), "severity", severity, "reason",
+                                    reason, "risk", risk, "fix", fix));
+}
+
+static void add_device_problems(json_t *problems, const json_t *devices)
+{
+    const json_t *device;
+    size_t index;
+
+    json_array_foreach (devices, index, device) {
+        const char *name = json_member_text(device, "export");
+        const struct export *export = name ? graph_find_export(&self.graph, name) : NULL;
+
+        if (json_member_text(device, "reason") && (!export || export_is_serving(export)))
+            add_problem(
+                problems, device, name ? name : json_member_text(device, "uri"),
+                json_member_text(device, "reason"), SEVERITY_DOWN,
+                "its device does not serve, and a file system on it waits",
+                name ? "put the cause right, then run: violactl apply"
+                     : "bring its server back; or give it up: violactl detach --force DEVICE");
+    }
+}
+
+static void add_cluster_problems(json_t *problems, const json_t *cluster)
+{
+    const json_t *hierarchy;
+    size_t index;
+
+    if (!cluster)
+        return;
+
+    bool is_cut_off = strcmp(json_member_text(cluster, "state"), "ok") != 0;
+    if (is_cut_off || json_member_text(cluster, "reason"))
+        add_problem(problems, cluster, json_member_text(cluster, "name"),
+                    json_member_text(cluster, "reason") ? json_member_text(cluster, "reason")
+                                                        : "this host has no lease",
+                    SEVERITY_DEGRADED, "this host can neither take over nor follow the config",
+                    "see whether etcd answers: etcdctl endpoint health");
+    json_array_foreach (json_object_get(cluster, "hierarchies"), index, hierarchy)
+        if (!json_member_text(hierarchy, "owner"))
+            add_problem(problems, json_object_get(hierarchy, "state") ? hierarchy : cluster,
+                        json_member_text(hierarchy, "name"), "no host owns it", SEVERITY_DOWN,
+                        "no host serves its exports",
+                        "see on each host why it does not open: violactl status");
+}
+
+/* A layer's `warning` field, on the node or on one of its volumes. */
+static void add_warnings(json_t *problems, const json_t *nodes)
+{
+    const json_t *node;
+    size_t index;
+
+    json_array_foreach (nodes, index, node) {
+        const char *name = json_member_text(node, "name");
+        struct error fix;
+
+        if (!json_member_text(node, "warning") || json_object_get(node, "fix"))
+            continue;
+        error_format(&fix, "put the cause right, then look again: violactl status %s", name);
+        add_problem(problems, node, name, json_member_text(node, "warning"), SEVERITY_DEGRADED,
+                    "it serves, but work in its background, such as a copy, falls behind",
+                    fix.text);
+    }
+}
+
+static json_t *describe_all(const struct viola_node *only)
+{
+    json_t *result = describe_graph(&self.graph, only), *problem;
+    json_t *problems = json_object_get(result, "problems");
+    uint64_t health = SEVERITY_NONE;
+    size_t index;
+
+    add_devices(result);
+    if (warden)
+        cluster_describe(result);
+    add_warnings(problems, json_object_get(result, "nodes"));
+    if (!only) {
+        add_device_problems(problems, json_object_get(result, "devices"));
+        add_cluster_problems(problems, json_object_get(result, "cluster"));
+    }
+    json_array_foreach (problems, index, problem)
+        health = max_u64(health, json_member_bits(problem, "severity"));
+    json_object_set_new(result, "health", json_bits(health));
+    return result;
+}
+
+void run_status(const json_t *request, json_t *reply)
+{
+    const char *name = request_argument(request, 0);
+    const struct viola_node *only = name ? find_node(name, reply) : NULL;
+
+    if (name && !only)
+        return;
+
+    json_t *result = describe_all(only);
+    json_object_set_new(result, "daemon",
+                        json_pack("{s:i, s:s, s:s, s:o}", "pid", getpid(), "version", VIOLA_VERSION,
+                                  "io", linux_io_method(), "config", json_text(self.config_path)));
+    json_object_set_new(reply, "result", result);
+}
+
+json_t *daemon_describe_health(void)
+{
+    json_t *all = describe_all(NULL);
+    json_t *health = json_pack("{s:O, s:O}", "health", json_object_get(all, "health"), "problems",
+                               json_object_get(all, "problems"));
+
+    json_decref(all);
+    return health;
+}
+
+/* A node that `apply` has closed for a moment is no cause for an alarm. */
+void run_health(const json_t *request, json_t *reply)
+{
+    uint64_t deadline = viola_now() + VIOLA_SECOND;
+
+    while (self.graph.changing.is_locked && wait_until(&self.graph.changing.unlocked, deadline))
+        continue;
+    json_object_set_new(reply, "result", daemon_describe_health());
+}
+
+void run_measure(const json_t *request, json_t *reply)
+{
+    json_object_set_new(reply, "result", measure_graph(&self.graph));
+}
+
+/* Of the verbs that run on the node, or on any if none is named. */
+void run_progress(const json_t *request, json_t *reply)
+{
+    const char *name = request_argument(request, 0);
+    json_t *jobs = json_array();
+
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        if (!name || strcmp(name, node->name) == 0 || viola_volume_name(node, name))
+            list_for_each (struct viola_job, job, &node->jobs)
+                if (job->verb && job->total)
+                    json_array_append_new(jobs, job_describe(job));
+    json_object_set_new(reply, "result", json_pack("{s:o}", "jobs", jobs));
+}

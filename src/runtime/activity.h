@@ -1,0 +1,36 @@
+/* activity.h: whose code a thread is running, so that a crash or a stall can be named. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "base/util.h"
+
+/* Other threads may look at this, so it is never freed. */
+struct actor {
+    const char *node, *plugin;
+};
+
+struct activity {
+    const struct actor *actor; /* NULL in the engine's own work */
+    const char *deed;
+    uint64_t offset, length; /* of a request */
+};
+
+extern _Thread_local struct activity thread_activity;
+
+/* Of the I/O thread. The count goes up with each switch of fibers. */
+extern _Atomic(const struct actor *) running_actor;
+extern atomic_uint running_turn;
+
+/* For the I/O thread. Returns what to go back to. */
+static inline struct activity activity_swap(struct activity next)
+{
+    struct activity previous = thread_activity;
+
+    thread_activity = next;
+    atomic_store_explicit(&running_actor, next.actor, memory_order_release);
+    return previous;
+}
+
+/* Equal names give the same one. They must be interned. */
+const struct actor *actor_intern(const char *node, const char *plugin);

@@ -1,0 +1,17 @@
+CFLAGS ?= -O2 -g -Wall -Wextra -Wno-unused-parameter -Wno-missing-field-initializers
+LAYER_DIR ?= $(shell pkg-config --variable=layerdir viola)
+
+@NAME@.so: @NAME@.c
+	$(CC) $(CFLAGS) -shared -fPIC $(shell pkg-config --cflags viola) -o $@ $<
+
+test: @NAME@.so
+	viola-sim test.conf --seeds 50
+
+# This replaces the file. Writing into it would crash a daemon that has it loaded.
+install: @NAME@.so
+	install -D -m 644 -t $(DESTDIR)$(LAYER_DIR) $<
+
+clean:
+	rm -f @NAME@.so
+
+.PHONY: test install clean

@@ -1,0 +1,185 @@
+"""What the manual tells people to type, typed, with an installed tree."""
+
+import json
+import os
+import re
+import shutil
+
+import pytest
+
+from support import BUILD, KIB, MIB, ROOT, run
+from support.host import Host, blocks
+from support.pki import Authority
+from support.views import as_csv, fetch, make_image, orders
+
+
+@pytest.fixture
+def host(new_folder, cleanup):
+    return Host(new_folder(), cleanup)
+
+
+def test_the_runbook(host):
+    steps = blocks("docs/runbook.md", "sh")
+    monday, tuesday = os.urandom(20 * MIB), os.urandom(64 * KIB)
+
+    def do(title):
+        return host.sh(steps[title].pop(0)).stdout
+
+    def write(data):
+        client = host.connect("db")
+        client.pwrite(data, 0)
+        client.shutdown()
+
+    def read():
+        return fetch(host, "db")[:len(monday)]
+
+    do("")
+    write(monday)
+    do("Replace a disk")
+    assert host.node("tank-d1")["path"].endswith("four") and host.node("tank-raid")["rebuilt"]
+
+    do("Grow")
+    assert host.export("db")["size"] == 150 * MIB
+    before = host.node("tank")["capacity"]
+    for name in ("one", "three", "four"):
+        host.make_disk(name, 256 * MIB)
+    do("Grow")
+    assert host.node("tank")["capacity"] > before + 200 * MIB
+
+    do("Back up incrementally")
+    again = steps["Back up incrementally"][0].replace("monday", "tuesday")
+    assert int(do("Back up incrementally").split()[-1]) >= len(monday)
+    write(tuesday)
+    assert len(tuesday) <= int(host.sh(again).stdout.split()[-1]) < MIB
+
+    do("Restore")
+    write(bytes(MIB))
+    do("Restore")
+    assert read() == tuesday + monday[len(tuesday):]
+    do("Restore")
+    assert read() == monday
+
+    (host.folder / "etc/conf.d/tank.conf").unlink()
+    do("Recover a lost config")
+    assert read() == monday
+
+    do("Move to a new host")
+    for name in ("etc", "run", "state"):
+        shutil.rmtree(host.folder / name)
+    (host.folder / "etc").mkdir()
+    do("Move to a new host")
+
+    client = host.connect("db")
+    assert "restarted" in do("Upgrade")
+    assert client.pread(len(monday), 0) == monday
+    assert not any(steps.values())
+
+
+def test_coming_from_other_tools(host):
+    data = {name: os.urandom(4 * MIB) for name in ("vm.img", "disk.img", "home")}
+    for name, contents in data.items():
+        (host.folder / "srv" / name).write_bytes(contents)
+    run("sfdisk", "-q", host.folder / "srv/disk.img", input="2048,2048\n")
+    for scripts in blocks("docs/migrating.md", "sh").values():
+        for script in scripts:
+            host.sh(script)
+    assert fetch(host, "vm") == data["vm.img"]
+    assert fetch(host, "part") == data["disk.img"][MIB:2 * MIB]
+    assert fetch(host, "tank-snapshots/test")[:4 * MIB] == data["home"]
+
+
+EXAMPLES = sorted({path.name for path in (ROOT / "conf").glob("*.conf")} - {"cluster.conf"})
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_each_example_starts(host, name):
+    """test_failover.py starts cluster.conf, and the guest's tests attach devices."""
+    text = (host.folder / "usr/share/doc/viola/examples" / name).read_text()
+    assert text.startswith("# ")
+    make_image(host.folder, {"data/orders.csv": as_csv(orders(9))}, name="by-id/ext4")
+    (host.folder / "etc/keys.psk").write_text(f"web:{'ab' * 32}\ndb:{'cd' * 32}\n")
+    (host.folder / "etc/keys.psk").chmod(0o600)
+    Authority(host.folder / "ca").server(host.folder / "etc/pki")
+    (host.folder / "etc/demo.key").write_text("key")
+    host.config.write_text(host.localize(text.replace("device = auto", "")))
+    host.sh("violactl init; systemctl start viola")
+    for node in host.status()["nodes"]:
+        host.ctl("wait", node["name"])
+    assert host.ctl("health").stdout == "all is well\n" and host.status()["exports"]
+
+
+def test_a_new_layer_builds_passes_its_test_and_goes_live(host):
+    host.config.write_text("[memory m]\nsize = 1M\n[export e]\non = m\n")
+    host.sh("systemctl start viola; violactl new-layer my-count")
+    client = host.connect()
+    output = host.sh("make test install CFLAGS+=-Werror", "my-count")
+    assert "50 seeds" in output.stdout + output.stderr
+    host.config.write_text("[memory m]\nsize = 1M\n[my-count c]\non = m\n[export e]\non = c\n")
+    host.ctl("apply")
+    client.pwrite(bytes(64 * KIB), 0)
+    assert host.node("c")["large-writes"] == 1
+    for name, reason in (("my-count", "already"), ("raid", "already"), ("../x", "small letter")):
+        assert reason in host.sh(f"violactl new-layer {name}", expect=2).stderr
+    assert "File exists" in host.sh("violactl new-layer srv", expect=1).stderr
+
+
+def test_the_layer_of_the_tutorial(host):
+    page = "docs/writing-a-layer.md"
+    assert len((ROOT / page).read_text().splitlines()) < 150
+    (first,), (last,) = blocks(page, "sh").values()
+    (simple,), (stateful,) = blocks(page, "c").values()
+    source, disk = host.folder / "wipe/wipe.c", host.folder / "by-id/used-disk"
+    disk.write_bytes(b"OLD!" * 4 * MIB)
+    host.config.touch()
+    host.sh(f"systemctl start viola\n{first}")
+
+    source.write_text(simple)
+    host.sh("make -B test CFLAGS+=-Werror", "wipe")
+    source.write_text(stateful.replace("err = viola_commit(&transaction, 0);", ""))
+    failure = host.sh("make -B test", "wipe", expect=2)
+    assert re.search(r"seed \d+", failure.stdout + failure.stderr)
+
+    source.write_text(stateful)
+    host.sh(f"make clean\n{last}", "wipe")
+    node = host.node("clean")
+    assert fetch(host, "clean") == bytes(node["size"]) and node["erased"] == node["size"]
+    assert disk.read_bytes().count(b"OLD!") * 4 <= 16 * MIB - node["size"]
+
+
+def test_every_program_and_layer_has_a_manual_page(host):
+    pages = {path.stem: path for path in (host.folder / "usr/share/man").glob("*/*")}
+    layers = [layer["type"] for layer in json.loads(
+        run(BUILD / "violactl", "--json", "layers").stdout)["layers"]]
+    for name in ["violad", "violactl", "viola.conf", *(f"viola-{layer}" for layer in layers)]:
+        assert f"NAME\n.LP\n{name} - " in pages[name].read_text().replace("\\-", "-")
+
+
+def test_the_manual_has_every_verb_and_key():
+    answer = json.loads(run(BUILD / "violactl", "--json", "--help").stdout)
+    for verb in answer["verbs"]:
+        page = ROOT / (f"layers/{verb['layer']}/README.md" if "layer" in verb
+                       else "docs/commands.md")
+        assert re.search(f"`(violactl )?{verb['name']}[ `]", page.read_text()), verb
+    for layer in json.loads(run(BUILD / "violactl", "--json", "layers").stdout)["layers"]:
+        page = (ROOT / f"layers/{layer['type']}/README.md").read_text()
+        for key in layer["keys"]:
+            assert f"`{key['name']}`" in page, (layer["type"], key["name"])
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("layers/*/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            titles = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else []
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], (
+                    page, anchor)
+
+
+def test_the_headers_document_every_function():
+    """Each stands in a paragraph that begins with a comment."""
+    for header in (ROOT / "include/viola").iterdir():
+        for paragraph in header.read_text().split("\n\n"):
+            if re.search(r"(?m)^(VIOLA(_APPLET)?_API|static inline) ", paragraph):
+                assert paragraph.startswith("/*"), f"{header.name}: {paragraph}"

@@ -1,0 +1,115 @@
+"""violactl plan: its configs are started, and held to what their comments say."""
+
+import json
+import os
+import shutil
+
+import pytest
+
+from support import GIB, MIB
+
+
+def disks(viola, *sizes, stem="d"):
+    paths = [viola.folder / f"{stem} #{index}.img" for index in range(len(sizes))]
+    for path, size in zip(paths, sizes):
+        with path.open("wb") as image:
+            image.truncate(size)
+    return paths
+
+
+def adopt(viola, *arguments, name="plan"):
+    """Returns the plan, which is in conf.d and formatted."""
+    plan = json.loads(viola.ctl("--json", "plan", *arguments).stdout)
+    assert viola.ctl("plan", *arguments).stdout == plan["config"]
+    (viola.folder / "conf.d").mkdir(exist_ok=True)
+    (viola.folder / f"conf.d/{name}.conf").write_text(plan["config"])
+    assert "warning" not in viola.ctl("init").stderr
+    return plan
+
+
+def kinds(plan):
+    return [layer["type"] for layer in plan["layers"]]
+
+
+def test_the_plan_with_everything(viola):
+    key = viola.folder / 'a "key"'
+    key.write_text("key")
+    paths, fast = disks(viola, *[100 * GIB] * 4), disks(viola, GIB, GIB, stem="fast")
+    plan = adopt(viola.configure(""), "--disks", *paths, "--survive", "1", "--encrypt", key,
+                 "--snapshots", "--checksums", "--volume", "db=100G", "--volume", "logs=1.5G",
+                 "--fast", *fast)
+    assert kinds(plan) == ["disk", "checksum", "raid", "disk", "raid", "cache", "crypt", "pool"]
+    assert "# Usable capacity: about 29" in plan["config"]
+    assert "# Survives: the loss of any 1" in plan["config"]
+    assert all(layer["why"][:40] in plan["config"] for layer in plan["layers"])
+    viola.start().ctl("health")
+    assert (viola.export("db")["size"], viola.export("logs")["size"]) == (100 * GIB, 1.5 * GIB)
+    assert 0.97 < plan["usable"] / viola.node("tank")["free"] <= 1
+    assert "write-back" in plan["config"]
+    viola.connect("db").pwrite(b"secret" * 999, 0)
+    viola.ctl("snapshot", "tank/db@monday")
+    assert viola.connect("tank-snapshots/db@monday").pread(6, 0) == b"secret"
+
+
+@pytest.mark.parametrize("sizes, options, level, survives", [
+    ([GIB], [], None, 0),
+    ([GIB, GIB], [], 1, 1),
+    ([GIB, GIB], ["--survive", "0"], 0, 0),
+    ([GIB, 4 * GIB], ["--survive", "0", "--checksums"], None, 0),
+    ([GIB, GIB, 2 * GIB], [], 5, 1),
+    ([256 * MIB] * 5, ["--survive", "2", "--workload", "archive"], 6, 2),
+    ([4096 * GIB] * 4, ["--survive", "2", "--checksums"], 6, 2),
+    ([GIB] * 4, ["--workload", "database"], 10, 1),
+    ([GIB] * 4, ["--workload", "database", "--volume", "big=2.5G"], 5, 1),
+    ([GIB] * 5, ["--survive", "3"], 1, 4),
+])
+def test_it_holds_and_survives_what_it_says(viola, sizes, options, level, survives):
+    paths, data = disks(viola, *sizes), os.urandom(MIB)
+    plan = adopt(viola.configure(""), "--disks", *paths, "--volume", "v=10M", *options)
+    assert plan["survives"] == survives
+    assert "raid" not in kinds(plan) if level is None else f"level = {level}\n" in plan["config"]
+    assert 0.93 < plan["usable"] / viola.start().node("tank")["free"] <= 1
+    viola.connect("v").pwrite(data, 0)
+    viola.stop()
+    for path in paths[:survives]:
+        path.unlink()
+    assert viola.start().connect("v").pread(MIB, 0) == data
+
+
+def test_plans_fit_beside_each_other(viola):
+    viola.configure("")
+    adopt(viola, "--disks", f"{viola.folder}/new.img=100M")
+    assert "same file or device" in viola.ctl("plan", "--disks", viola.folder / "new.img",
+                                              expect=1).stderr
+    plan = adopt(viola, "--disks", *disks(viola, GIB, GIB), "--snapshots", "--fast",
+                 *disks(viola, GIB, stem="fast"), name="second")
+    assert "write-through" in plan["config"]
+    assert [export["name"] for export in viola.start().status()["exports"]] == [
+        "tank", "data", "tank2-snapshots"]
+    shutil.rmtree(viola.folder / "conf.d")
+
+
+@pytest.mark.parametrize("options, code, reason", [
+    (["--survive", "3"], 1, "takes at least 4 disks, and there are 3; the nearest is --survive 2"),
+    (["--volume", "db=2.5G"], 1, "M in all, or --survive 0, which holds 2.9"),
+    (["--volume", "db=9G"], 1, "if 1 may fail; the nearest is volumes of 19"),
+    (["--disks", "/absent"], 1, "write /absent=SIZE"),
+    (["--disks", "/"], 1, "neither a block device nor an image"),
+    (["--disks", "/absent=1M"], 1, "disks of 64 MiB"),
+    (["--disks", "/a\n[b]=1G"], 2, "not a path that a config can hold"),
+    (["--volume", "db"], 2, "is not NAME=SIZE"),
+    (["--volume", "a=1M", "--volume", "a=1M"], 2, "given twice"),
+    (["--workload", "fast"], 2, "general, database, vm or archive"),
+    (["--survive"], 2, "needs a value"),
+])
+def test_needs_that_cannot_be_met(viola, options, code, reason):
+    result = viola.configure("").ctl("plan", "--disks", *disks(viola, GIB, GIB, GIB), *options,
+                                     expect=code)
+    assert reason in result.stderr and not result.stdout
+
+
+def test_the_nearest_size_can_be_had(viola):
+    paths = disks(viola, GIB, GIB, GIB)
+    refusal = viola.configure("").ctl("plan", "--disks", *paths, "--volume", "db=9G", expect=1)
+    size = refusal.stderr.split("volumes of ")[1].split()[0]
+    adopt(viola, "--disks", *paths, "--volume", f"db={size}")
