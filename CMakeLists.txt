@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.22)
 project(viola VERSION 0.1.0 LANGUAGES C)
 
 option(VIOLA_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+option(VIOLA_FUZZ "Build the libFuzzer targets; it needs clang, VIOLA_SANITIZE and VIOLA_TESTS" OFF)
 option(VIOLA_WERROR "Treat warnings as errors" OFF)
 option(VIOLA_TESTS "Build the unit tests and the plugins that only tests use" OFF)
 set(VIOLA_SYSTEM_DIR lib CACHE STRING "The folder that holds systemd/ and udev/")
@@ -47,6 +48,10 @@ endif()
 if(VIOLA_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)
+endif()
+if(VIOLA_FUZZ)
+  # Clang counts NULL + 0, the end of an empty array, as an overflow.
+  add_compile_options(-fsanitize=fuzzer-no-link -fno-sanitize=pointer-overflow)
 endif()
 include_directories(include)
 

@@ -100,7 +100,7 @@ static const struct verb *run(struct invocation *invocation, int count, char **w
     if (verb == &layer_verb && json_object_get(reply, "error"))
         look_for_typo(invocation, reply);
     if (verb && !invocation->verb && !invocation->wants_help)
-        json_object_set_new(reply, "exit", json_integer(EXIT_USAGE));
+        reply_fail(reply, EXIT_USAGE, &(struct error){"name a verb"});
     return verb;
 }
 

@@ -25,3 +25,5 @@ endif()
 
 add_executable(deny-io-uring tools/deny_io_uring.c)
 add_library(count-allocations MODULE tools/count_allocations.c)
+
+add_subdirectory(fuzz)

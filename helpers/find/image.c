@@ -123,7 +123,7 @@ void image_read_inode(ext2_filsys image, ext2_ino_t number, struct ext2_inode_la
 struct file_facts image_describe(ext2_filsys image, ext2_ino_t number,
                                  const struct ext2_inode_large *inode)
 {
-    uint64_t words[2 + sizeof(inode->i_block) / sizeof(uint64_t) + 1] = {0};
+    uint64_t words[2 + (EXT2_N_BLOCKS + 1) / 2] = {0};
     uint64_t hash = mix(mix(number, inode->i_generation), EXT2_I_SIZE(inode));
 
     memcpy(words, image->super->s_uuid, sizeof(image->super->s_uuid));

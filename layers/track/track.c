@@ -141,6 +141,21 @@ static int track_update(struct viola_node *node)
     return viola_set_lien(node, viola_child(node, 0), VIOLA_WATCHED, "");
 }
 
+/* The store shifts the data, so the node would show what lies past the child's blank first MiB, and
+ * not be blank itself. */
+static int track_format(struct viola_node *node)
+{
+    struct viola_child *child = viola_child(node, 0);
+    uint64_t size = viola_size(child), length = viola_min(size, VIOLA_MIB);
+
+    if (viola_given(node, "metadata"))
+        return 0;
+
+    int err = viola_submit(child, &(struct viola_request){VIOLA_ZERO, 0, 0, length});
+    return err ? err
+               : viola_submit(child, &(struct viola_request){VIOLA_ZERO, 0, size - length, length});
+}
+
 static int track_open(struct viola_node *node)
 {
     int err = marks_load(node);
@@ -229,5 +244,6 @@ VIOLA_LAYER(.name = "track", .summary = "tells which ranges have been written si
             .status = VIOLA_PARAMS(VIOLA_SIZE(struct track, granularity,
                                               "the least that counts as changed"),
                                    VIOLA_LIST(struct track, names, "oldest first", .key = "marks")),
-            .verbs = track_verbs, .check = track_check, .schema = track_schema, .open = track_open,
-            .update = track_update, .io = track_io, .mark = marks_name, .changes = track_changes);
+            .verbs = track_verbs, .check = track_check, .schema = track_schema,
+            .format = track_format, .open = track_open, .update = track_update, .io = track_io,
+            .mark = marks_name, .changes = track_changes);

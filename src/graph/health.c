@@ -74,7 +74,7 @@ const char *node_state_name(const struct viola_node *node)
 const char *node_problem(const struct viola_node *node)
 {
     if (!node_is_open(node))
-        return node->reason.text;
+        return *node->reason.text || !node->last_reason ? node->reason.text : node->last_reason;
     if (node->is_broken)
         return node->breakage;
     if (node->must_reopen)

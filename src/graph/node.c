@@ -97,6 +97,7 @@ void node_destroy(struct viola_node *node)
     free(node->risk);
     free(node->fix);
     free(node->breakage);
+    free(node->last_reason);
     free(node->former_children);
     free(node->children);
     free(node->state);
@@ -142,6 +143,7 @@ static int give_up(struct viola_node *node, int err)
     volumes_close(node);
     if (node->store)
         store_close(node, false);
+    text_replace(&node->last_reason, node->reason.text);
     node->condition = condition_after(err);
     node->is_undecided = err == VIOLA_UNDECIDED;
     release_resources(node);

@@ -100,6 +100,7 @@ struct viola_node {
     uint64_t *former_children; /* their identities, while an apply reopens it */
     size_t former_child_count;
     char *breakage;
+    char *last_reason;   /* which stands while it is being tried again */
     struct error reason; /* why it is not open */
     char *ailment;       /* why it is degraded, or NULL */
     char *risk, *fix;    /* as its layer advises, or NULL */

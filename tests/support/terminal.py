@@ -13,7 +13,8 @@ class Terminal:
         self.seen = ""
         inherited = {key: value for key, value in os.environ.items() if key != "NO_COLOR"}
         self.process = subprocess.Popen(
-            ["setsid", "-cw", *map(str, command)], stdin=theirs, stdout=theirs, stderr=theirs,
+            ["env", "--default-signal", "setsid", "-cw", *map(str, command)],
+            stdin=theirs, stdout=theirs, stderr=theirs,
             env={**inherited, "TERM": "xterm", **environment})
         os.close(theirs)
 

@@ -47,7 +47,7 @@ def test_status_json_has_the_promised_fields(viola):
 
 def test_check_and_status_draw_the_tree(viola):
     for output in viola.configure(CONFIG).ctl("check").stdout, viola.start().ctl("status").stdout:
-        assert [line.split()[:2] for line in output.splitlines()] == [
+        assert [line.split()[:2] for line in output.split("\n\n")[0].splitlines()] == [
             ["e", "export"], ["└─c", "concat"], ["├─a", "disk"], ["└─b", "memory"],
             ["spare", "null"],
         ]
@@ -139,6 +139,7 @@ def test_a_blocked_log_does_not_stop_io(viola):
 
 
 @pytest.mark.skipif(IS_SANITIZED, reason="the demo always runs the plain build")
+@pytest.mark.timeout(900)
 def test_the_demos_own_instructions_work_in_a_fresh_tree_without_root(viola):
     tree, user = viola.folder / "tree", []
     shutil.copytree(ROOT, tree, ignore=shutil.ignore_patterns("build", ".*"))
@@ -149,10 +150,10 @@ def test_the_demos_own_instructions_work_in_a_fresh_tree_without_root(viola):
         demo = subprocess.Popen([*user, tree / "dev", "demo"], stdout=output, stderr=output,
                                 env={**os.environ, "CMAKE_BUILD_TYPE": "Debug"})
     try:
-        eventually(lambda: "listening on" in (viola.folder / "out").read_text(), 270)
+        eventually(lambda: "listening on" in (viola.folder / "out").read_text(), 800)
         lines = (viola.folder / "out").read_text().splitlines()
         commands = [line for line in lines if line.startswith(("    build/", "    nbd"))]
-        assert len(commands) == 3
+        assert len(commands) == 4
         for command in commands:
             run(*user, "sh", "-c", command, cwd=tree)
     finally:

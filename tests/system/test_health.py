@@ -84,6 +84,14 @@ def test_the_fix_opens_what_does_not_serve(viola, text, name, state):
     problems(viola, 0)
 
 
+def test_the_reason_stands_while_a_node_is_tried_again(viola):
+    viola.start(DISKS).stop()
+    viola.configure(DISKS + "[fault slow]\non = a\ndelay = 200ms\n[checksum c1]\non = slow").start()
+    reads = viola.node("slow")["io"]["reads"]
+    while viola.node("slow")["io"]["reads"] < reads + 4:
+        assert "has no label" in viola.node("c1")["reason"]
+
+
 def test_a_locked_node_and_a_layers_own_trouble_have_advice(viola):
     (viola.folder / "key").write_text("key")
     viola.start(DISKS + "[crypt x]\non = a\nkey-file = key\npbkdf = pbkdf2\n"

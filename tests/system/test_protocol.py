@@ -232,8 +232,8 @@ def test_disconnect_finishes_what_came_before(served):
     client.close()
     later = served.connect()
     later.pwrite(b"last", 99 * KIB)
-    eventually(lambda: served.export()["clients"] == 1)
-    assert later.pread(100 * KIB, 0)[::KIB] == bytes(range(99)) + b"l"
+    # One that has hung up no longer counts as a client, though its writes may still be under way.
+    eventually(lambda: later.pread(100 * KIB, 0)[::KIB] == bytes(range(99)) + b"l")
 
 
 def test_flush_fua_and_write_cache_reach_the_disk(viola):

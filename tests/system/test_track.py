@@ -20,6 +20,12 @@ def config(size="8G", keys=""):
             "[export e]\non = t\n")
 
 
+def test_on_a_blank_disk_with_old_data_inside_it_is_blank_itself(viola):
+    (viola.folder / "d.img").write_bytes(bytes(MIB) + os.urandom(30 * MIB) + bytes(MIB))
+    viola.configure(config()).ctl("init")
+    viola.configure(config().replace("[export e]\non = t", "[checksum c]\non = t")).ctl("init")
+
+
 def test_it_takes_any_request(viola):
     viola.start(config("8M", "granularity = 4K")).ctl("mark", "t", "start")
     client = viola.connect()

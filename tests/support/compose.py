@@ -1,0 +1,213 @@
+"""Random legal graphs of the bundled layers, and changes to them, for the simulator.
+
+    python3 -m support.compose SIMULATOR SECONDS [FIRST [SEEDS]]
+
+runs one graph after another. A graph follows from its number, so a change here renumbers them all:
+keep a failure as a config in tests/sim.
+"""
+
+import copy
+import itertools
+import os
+import random
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+
+MIB = 2**20
+MOST_DISKS = 14
+LEVELS = {"0": (2, 0), "1": (2, None), "4": (3, 1), "5": (3, 1), "6": (4, 2), "evenodd": (4, 2),
+          "10": (4, 2), "chained": (3, 2), "interleaved": (3, 2), "3": (3, 1)}
+
+
+@dataclass(eq=False)
+class Node:
+    type: str
+    name: str
+    size: int  # in MiB, at least
+    on: list = field(default_factory=list)
+    keys: dict = field(default_factory=dict)
+
+    @property
+    def reference(self):
+        return f"{self.name}/v" if self.type in ("pool", "log") else self.name
+
+    def walk(self):
+        for child in [*self.on, *self.keys.values()]:
+            if isinstance(child, Node):
+                yield from child.walk()
+        yield self
+
+    def section(self):
+        keys = {"on": " ".join(child.reference for child in self.on), **self.keys}
+        return f"[{self.type} {self.name}]\n" + "".join(
+            f"{key} = {getattr(value, 'reference', value)}\n"
+            for key, value in keys.items() if value != "")
+
+
+class Composer:
+    def __init__(self, number):
+        self.rng, self.numbers, self.disks = random.Random(number), itertools.count(), 0
+        self.stores_above = 0  # these need children that are blank
+
+    def node(self, kind, size, on=(), **keys):
+        return Node(kind, f"{kind}{next(self.numbers)}", size, list(on),
+                    {key.replace("_", "-").rstrip("-"): value for key, value in keys.items()})
+
+    def disk(self, size):
+        self.disks += 1
+        node = self.node("disk", size, path=f"{self.disks}.img")
+        node.keys["size"] = f"{size}M"
+        return node
+
+    def build(self, size, depth):
+        """A graph that shows at least this many MiB."""
+        if depth <= 0 or self.disks >= MOST_DISKS:
+            return self.disk(size)
+        makers = [self.stateless, self.crypt, self.checksum, self.track, self.raid, self.raid,
+                  self.pool, self.pool, self.log, self.cache, self.concat]
+        maker = self.rng.choice(makers)
+        has_store = maker not in (self.stateless, self.crypt, self.concat)
+        self.stores_above += has_store
+        node = maker(size, depth - 1)
+        self.stores_above -= has_store
+        return node
+
+    def several(self, count, size, depth):
+        """Most are disks, or the graph would be too wide."""
+        deep = self.rng.randrange(count)
+        return [self.build(size, depth if index == deep or self.rng.random() < 0.2 else 0)
+                for index in range(count)]
+
+    def transparent(self, child):
+        kind = self.rng.choice(["pass", "limit", "queue", "fault", "cache", "multipath"])
+        keys = {"limit": {"iops": 20000}, "queue": {"depth": self.rng.choice([1, 4])},
+                "fault": {"delay": "1ms", "rate": 10}, "cache": {"size": "1M"}}.get(kind, {})
+        node = self.node(kind, child.size, [child])
+        node.keys = keys
+        return node
+
+    def stateless(self, size, depth):
+        if self.rng.random() < 0.3:
+            return self.node("slice", size, [self.build(size + 1, depth)],
+                             offset=0 if self.stores_above else self.rng.choice([512, 4096, MIB]))
+        return self.transparent(self.build(size, depth))
+
+    def concat(self, size, depth):
+        return self.node("concat", size, self.several(2, size // 2 + 1, depth))
+
+    def crypt(self, size, depth):
+        if self.stores_above:
+            return self.node("crypt", size, [self.build(size + 17, depth)], key_file="key",
+                             pbkdf="pbkdf2", pbkdf_iterations=1000, discard="yes")
+        return self.node("crypt", size, [self.build(size, depth)], format="plain", hash="sha256",
+                         key_file="key", sector_size=512)
+
+    def beside(self):
+        return self.disk(16) if self.rng.random() < 0.2 else ""
+
+    def checksum(self, size, depth):
+        return self.node("checksum", size, [self.build(size * 9 // 8 + 4, depth)],
+                         hash=self.rng.choice(["crc32c", "xxh3"]), metadata=self.beside())
+
+    def track(self, size, depth):
+        return self.node("track", size, [self.build(size + 4, depth)], metadata=self.beside())
+
+    def raid(self, size, depth):
+        level = self.rng.choice(["1", "5", *LEVELS])
+        count, checks = LEVELS[level]
+        data = 1 if checks is None else count - checks
+        return self.node("raid", size, self.several(count, size // data + 6, depth), level=level,
+                         chunk=self.rng.choice(["4K", "16K", "64K"]))
+
+    def pool(self, size, depth):
+        count = self.rng.choice([1, 1, 2])
+        return self.node("pool", size, self.several(count, size * 5 // 4 // count + 8, depth),
+                         volume=f"v {size}M")
+
+    def log(self, size, depth):
+        count, parity = self.rng.choice([(1, 0), (2, 1), (3, 1)])
+        return self.node("log", size, self.several(count, 2 * size // (count - parity) + 12, depth),
+                         parity=parity, compress=self.rng.choice(["none", "lz4"]), buffer="512K",
+                         volume=f"v {size}M")
+
+    def cache(self, size, depth):
+        return self.cached(self.build(size, depth), self.build(5, depth - 1))
+
+    def cached(self, child, fast):
+        return self.node("cache", child.size, [child], with_=fast,
+                         mode=self.rng.choice(["write-back", "write-back", "write-through"]))
+
+    def changes(self, export):
+        """Changes the graph in place, and yields after each step."""
+        parent = self.rng.choice([node for node in export.walk() if node.on])
+        index = self.rng.randrange(len(parent.on))
+        child, kind = parent.on[index], self.rng.random()
+        if kind < 0.3 and child.type == "disk":
+            parent.on[index] = self.node("move", child.size, [child, self.disk(child.size)])
+            yield
+            parent.on[index] = parent.on[index].on[1]
+        else:
+            # Such a cache hides the marks and snapshots beneath it, which the model asks about.
+            hides = any(node.type in ("track", "pool") for node in child.walk())
+            parent.on[index] = (self.cached(child, self.disk(5)) if kind < 0.6 and not hides
+                                else self.transparent(child))
+            yield
+            parent.on[index] = child
+        yield
+
+    def stages(self):
+        top = self.build(self.rng.choice([4, 8]), self.rng.choice([2, 3, 3, 4]))
+        export = Node("export", "e", 0, [top])
+        graphs = [copy.deepcopy(export)]
+        for _ in range(self.rng.choice([0, 1, 2])):
+            graphs += [copy.deepcopy(export) for _ in self.changes(export)]
+        # With a wildcard, the simulator takes snapshots and clones too.
+        wildcard = f"[export all]\non = {top.name}/*\n" if top.type == "pool" else ""
+        return ["[daemon]\nmemory = 128M\n" + "".join(node.section() for node in graph.walk())
+                + wildcard for graph in graphs]
+
+
+def write_graph(number, folder):
+    """Returns the files of its stages."""
+    (folder / "key").write_text("key")
+    files = []
+    for index, text in enumerate(Composer(number).stages()):
+        files.append(folder / f"{number}.{f'then{index}' if index else 'conf'}")
+        files[-1].write_text(text)
+    return files
+
+
+def soak(simulator, seconds, first=None, seeds=4):
+    first = random.randrange(10**9) if first is None else int(first)
+    numbers, deadline = itertools.count(first), time.monotonic() + float(seconds)
+    folder, cycles, failures = Path(tempfile.mkdtemp(prefix="viola-graphs-")), [], []
+
+    def work(_):
+        while time.monotonic() < deadline:
+            files = write_graph(number := next(numbers), folder)
+            result = subprocess.run([simulator, *files, "--seeds", str(seeds)], text=True,
+                                    capture_output=True)
+            if result.returncode:
+                print(f"graph {number}: {result.stdout or result.stderr}", flush=True)
+                failures.append(number)
+                continue
+            counts = re.search(r"(\d+) process deaths, (\d+) power cuts", result.stdout)
+            cycles.append(sum(map(int, counts.groups())))
+            for file in files:
+                file.unlink()
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(work, range(os.cpu_count())))
+    print(f"{len(cycles)} graphs from {first} passed, in {sum(cycles)} crash-and-recover cycles; "
+          f"{len(failures)} failed")
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(soak(*sys.argv[1:]))
