@@ -32,6 +32,16 @@ static struct extent extent_of(const struct log *log, const struct pointer *bloc
                            viola_divide_up(end, BLOCK_BYTES) - offset / BLOCK_BYTES};
 }
 
+static bool is_possible(const struct log *log, const struct extent *extent)
+{
+    const struct stripe *stripe = &extent->stripe;
+
+    return viola_count_bits(stripe->roles) > log->parity &&
+           stripe->rows <= stripe_most_rows(log, stripe->position, stripe->roles, UINT64_MAX) &&
+           extent->first_cell + extent->cell_count <=
+               stripe->rows * data_columns(log, stripe->roles);
+}
+
 static int read_cells(struct log *log, const struct extent *extent, char *cells)
 {
     const struct stripe *stripe = &extent->stripe;
@@ -121,6 +131,8 @@ static int read_run(void *context, size_t index)
     size_t count = fetch->runs[index].count;
     struct extent extent = extent_of(fetch->log, blocks, count);
 
+    if (!is_possible(fetch->log, &extent))
+        return VIOLA_CORRUPT;
     if (read_directly(fetch->log, &extent, blocks, count, data) == 0)
         return 0;
 

@@ -9,7 +9,7 @@ static bool makes_sense(const struct log *log, const struct stripe *stripe)
            stripe->rows <= stripe_most_rows(log, stripe->position, stripe->roles, UINT64_MAX) &&
            stripe->data_bytes <= MOST_BODY_BYTES && stripe->record_bytes <= MOST_RECORD_BYTES &&
            stripe_least_rows(log, stripe) <= stripe->rows &&
-           segment_of(log, stripe->next) < log->space.count;
+           position_is_possible(log, stripe->next);
 }
 
 static bool is_wanted(const struct log *log, const struct header *header,

@@ -152,6 +152,8 @@ static int load(struct log *log)
 
     log->segment = log->geometry.segment_rows * BLOCK_BYTES;
     members_refresh(log);
+    if (!err && !space_geometry_is_possible(&log->geometry))
+        err = VIOLA_CORRUPT;
     if (!err)
         err = space_load(log);
     if (!err)

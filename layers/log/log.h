@@ -232,6 +232,11 @@ int segment_walk(struct log *log, uint32_t index, void *memory,
                  int (*visit)(struct image *image, void *context), void *context);
 
 /* space.c */
+static inline bool position_is_possible(const struct log *log, uint64_t position)
+{
+    return position / log->geometry.segment_rows < log->space.count;
+}
+
 static inline uint32_t segment_of(const struct log *log, uint64_t position)
 {
     return (uint32_t)(position / log->geometry.segment_rows);
@@ -248,6 +253,7 @@ static inline bool segment_is_in_use(const struct segment *segment)
 }
 
 int space_choose_geometry(struct viola_node *node, struct geometry *geometry);
+bool space_geometry_is_possible(const struct geometry *geometry);
 int space_load(struct log *log);
 
 /* After recovery: gives each segment its state. */

@@ -4,11 +4,19 @@
 
 #include "disks.h"
 
+static int check_row(const struct log *log, const struct pointer *row)
+{
+    for (size_t i = 0; i < ROW_BLOCKS; i++)
+        if (row[i].address && !log_address_is_possible(log, row[i].address))
+            return VIOLA_CORRUPT;
+    return 0;
+}
+
 static int get_row(struct log *log, uint16_t id, uint64_t block, struct pointer *row)
 {
     int err = viola_get(disks_of(log)->node, TABLE_MAP, &(uint64_t){row_key(id, block)}, row);
 
-    return err == -ENOENT ? 0 : err;
+    return err == -ENOENT ? 0 : err ? err : check_row(log, row);
 }
 
 int map_view(struct log *log, uint16_t id, uint64_t block, struct view *view)
@@ -17,6 +25,7 @@ int map_view(struct log *log, uint16_t id, uint64_t block, struct view *view)
     uint64_t key = row_key(id, block);
     int err = viola_get(disks->node, TABLE_MAP, &key, view->blocks);
 
+    err = err ? err : check_row(log, view->blocks);
     if (err && err != -ENOENT)
         return err;
     view->exists = !err;

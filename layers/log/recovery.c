@@ -125,6 +125,9 @@ static int begin_session(struct log *log)
     cursor->stamp = viola_random() >> 1 | 1;
 
     const struct segment_row *row = &log->space.segments[segment_of(log, cursor->position)].row;
+    if (cursor->position % log->geometry.segment_rows &&
+        viola_count_bits(row->roles) <= log->parity)
+        return VIOLA_CORRUPT;
     staging->head = (struct stripe){cursor->position,    row->birth,
                                     cursor->stamp,       .flushed = cursor->stamp,
                                     .roles = row->roles, .parity = (uint16_t)log->parity};
@@ -145,12 +148,14 @@ int log_recover(struct log *log)
     int err = viola_get(log->node, TABLE_CURSOR, &(uint64_t){0}, &log->cursor);
 
     log->staging.memory = viola_hardened(log->node);
+    if (!err && !position_is_possible(log, log->cursor.position))
+        err = VIOLA_CORRUPT;
     if (!err && log->staging.memory)
         err = replay_hardened(log);
     if (!err)
         err = roll_forward(log);
-    if (err)
-        return err;
+    if (err || !position_is_possible(log, log->cursor.position))
+        return err ? err : VIOLA_CORRUPT;
     space_survey(log);
     return viola_is_read_only(log->node) ? 0 : begin_session(log);
 }

@@ -97,6 +97,9 @@ int log_settle(struct log *log);
 /* Pages that pending records may add to the tables. */
 uint64_t log_table_room(struct log *log);
 
+/* Whether a pointer from a table can lead anywhere. */
+bool log_address_is_possible(const struct log *log, uint64_t address);
+
 /* A block stays where it is from log_hold(), with no wait after its pointer was looked up, until
  * log_let_go(). */
 void log_hold(struct log *log, uint64_t address);

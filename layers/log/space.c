@@ -37,6 +37,12 @@ int space_choose_geometry(struct viola_node *node, struct geometry *geometry)
                       viola_divide_up(FEWEST_SEGMENTS * bytes - size, VIOLA_KIB));
 }
 
+bool space_geometry_is_possible(const struct geometry *geometry)
+{
+    return geometry->segment_rows >= SMALLEST_SEGMENT / BLOCK_BYTES &&
+           geometry->segment_rows <= UINT32_MAX && viola_count_bits(geometry->segment_rows) == 1;
+}
+
 /* Each stripe has a row of headers, and may leave a block unused. */
 static uint64_t payload_for(const struct log *log, uint64_t roles)
 {
@@ -226,6 +232,11 @@ void space_let_go(struct log *log, uint32_t index)
 
     if (--segment->holds == 0 && segment->state == SEGMENT_EMPTIED)
         cleaner_wake(log);
+}
+
+bool log_address_is_possible(const struct log *log, uint64_t address)
+{
+    return address_rows(address) && position_is_possible(log, address_position(address));
 }
 
 void log_hold(struct log *log, uint64_t address)

@@ -63,6 +63,6 @@ def test_a_parser_survives(target, new_folder):
     result = run(program, "corpus", *length, "-close_fd_mask=2", "-timeout=60",
                  f"-max_len={4096 if target in SEEDS else 85}", "-len_control=0",
                  "-rss_limit_mb=4096", f"-artifact_prefix={program}-", cwd=folder, expect=None,
-                 errors="replace")
+                 errors="replace", env={**os.environ, "UBSAN_OPTIONS": "print_stacktrace=1"})
     assert result.returncode == 0, result.stderr[-6000:]
     print(result.stderr.splitlines()[-1])
