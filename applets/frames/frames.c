@@ -213,7 +213,7 @@ static int run(struct viola_stream *stream, const struct viola_point *from)
 
     if (!err && remux.video)
         err = open_output(&remux);
-    if (!err && remux.output)
+    if (!err && remux.video && remux.output)
         err = copy_key_frames(&remux);
     av_packet_free(&remux.packet);
     avformat_close_input(&remux.input);

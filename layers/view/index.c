@@ -80,10 +80,10 @@ void index_add(struct file *file, size_t stage, const struct viola_point *point)
     points->items[points->count++] = *point;
     if (points->count < MOST_POINTS)
         return;
-    points->count /= 2;
+    points->count = MOST_POINTS / 2;
     for (size_t i = 0; i < points->count; i++)
         points->items[i] = points->items[2 * i + 1];
-    points->stride = distance(point) / points->count;
+    points->stride = distance(point) / (MOST_POINTS / 2);
 }
 
 struct viola_point index_find(struct file *file, size_t stage, uint64_t offset)

@@ -222,12 +222,12 @@ struct run *run_create(struct file *file);
 int run_generate(struct run *run, uint64_t offset, struct viola_job *job);
 void run_release(struct run *run);
 void run_stop(struct run *run, int err);
-void run_fail(struct run *run, size_t stage, const char *reason);
+void run_fail(struct run *run, size_t stage, const char *cause);
 void run_signal(const struct run *run, int signal);
 
 /* relay.c: the fibers of a run, each of which lets go of it at its end. */
-void relay_run(void *relay);
-void feeder_run(void *run);
+void relay_run(void *context);  /* a struct relay */
+void feeder_run(void *context); /* a struct run */
 void run_let_go(struct run *run);
 
 /* Passes a consumer's SEEK or FREE to the producer on the link. False if it is out of order. */
@@ -237,7 +237,7 @@ bool relay_upstream(struct run *run, size_t link, const struct message *message)
 int reader_read(struct file *file, char *data, uint64_t length, uint64_t offset);
 
 /* Waits for a run to use. Gives NULL if the chunk has come into the cache meanwhile. */
-int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, struct run **run);
+int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, struct run **result);
 
 /* memo.c: sizes and traits, which are kept so that a restart need not work them out again. */
 struct memo {
