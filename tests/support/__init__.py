@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = (ROOT / os.environ.get("VIOLA_BUILD", "build")).resolve()
-IS_SANITIZED = BUILD.name == "sanitized"
+IS_SANITIZED = BUILD.name in ("sanitized", "threads")
 KIB, MIB, GIB, TIB = 2**10, 2**20, 2**30, 2**40
 
 
