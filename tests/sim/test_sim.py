@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from support import BUILD, IS_SANITIZED, run
+from support import BUILD, IS_SANITIZED, compose, run
 
 HERE = Path(__file__).parent
 CARELESS = """
@@ -45,6 +45,12 @@ def test_a_stack_keeps_the_promises(stack):
     counts = re.search(r"(\d+) process deaths, (\d+) power cuts, .* (\d+) reads checked", report)
     assert all(int(count) > 0 for count in counts.groups())
     assert not list(HERE.glob("*.img"))
+
+
+@pytest.mark.parametrize("number", range(2 if IS_SANITIZED else 8))
+def test_a_random_graph_keeps_the_promises(number, new_folder):
+    report = simulate(*compose.write_graph(number, new_folder()), "--seeds", 2)
+    assert int(re.search(r"(\d+) reads checked", report)[1]) > 0
 
 
 @pytest.mark.parametrize("mistake, verdict", [

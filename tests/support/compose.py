@@ -1,6 +1,6 @@
 """Random legal graphs of the bundled layers, and changes to them, for the simulator.
 
-    python3 -m support.compose SIMULATOR SECONDS [FIRST [SEEDS]]
+    python3 tests/support/compose.py SIMULATOR SECONDS [FIRST [SEEDS]]
 
 runs one graph after another. A graph follows from its number, so a change here renumbers them all:
 keep a failure as a config in tests/sim.
