@@ -16,6 +16,8 @@ class Workload:
     pattern: str
     block: int
     depth: int
+    options: tuple[str, ...] = ()
+    split: str = ""  # fio's mix of sizes, of which `block` is then the mean
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,9 @@ def _job(workload: Workload, seconds: float, size: int, target: list[str]) -> An
     command = [
         "fio", "--name=bench", "--output-format=json", "--time_based", "--norandommap",
         "--randrepeat=0", f"--runtime={int(seconds * 1000)}ms", f"--size={size}",
-        f"--rw={workload.pattern}", f"--bs={workload.block}", f"--iodepth={workload.depth}",
-        *target,
+        f"--rw={workload.pattern}", f"--iodepth={workload.depth}",
+        f"--bssplit={workload.split}" if workload.split else f"--bs={workload.block}",
+        *workload.options, *target,
     ]
     result = subprocess.run(command, capture_output=True, text=True)
     output = result.stdout
@@ -50,9 +53,10 @@ def longest_wait(workload: Workload, seconds: float, size: int, server: Server) 
 
 def _run(workload: Workload, seconds: float, size: int, target: list[str]) -> tuple[Sample, int]:
     job = _job(workload, seconds, size, target)
-    side = job["read" if "read" in workload.pattern else "write"]
-    p99 = side["clat_ns"]["percentile"]["99.000000"] / 1000
-    return Sample(side["iops"], p99, None), side["total_ios"]
+    sides = [job[name] for name in ("read", "write") if job[name]["total_ios"]]
+    p99 = max(side["clat_ns"]["percentile"]["99.000000"] for side in sides) / 1000
+    return (Sample(sum(side["iops"] for side in sides), p99, None),
+            sum(side["total_ios"] for side in sides))
 
 
 def on_file(workload: Workload, seconds: float, size: int, path: Path) -> Sample:
