@@ -148,12 +148,13 @@ void events_await(uint64_t deadline)
 void run_events(const json_t *request, json_t *reply)
 {
     uint64_t id = json_member_bits(request, "after");
-    json_t *list = json_array();
 
     /* Numbers start again when `run-dir` is lost. */
     id = id > events.last_id ? 0 : id;
     if (json_member_is_true(request, "follow") && !event_after(id))
         events_await(viola_now() + FOLLOW_ROUND);
+
+    json_t *list = json_array();
     for (const json_t *event; (event = event_after(id)); id = json_member_bits(event, "id"))
         json_array_append_new(list, json_deep_copy(event));
     json_object_set_new(reply, "result", json_pack("{s:o}", "events", list));
@@ -164,5 +165,5 @@ void events_finish(void)
     for (uint64_t deadline = viola_now() + GRACE;
          (events.saved_id != events.last_id || hook_is_behind()) && viola_now() < deadline;)
         viola_sleep(VIOLA_MILLISECOND);
-    hook_end_command();
+    hook_give_up(events.last_id);
 }

@@ -22,7 +22,9 @@ void events_finish(void);
 /* hook.c */
 void hook_start(uint64_t last_id);
 bool hook_is_behind(void);
-void hook_end_command(void);
+
+/* Kills the command that runs, and starts none for the events up to that one. */
+void hook_give_up(uint64_t last_id);
 
 /* monitor.c: turns changes of the nodes' health into events. */
 void monitor_start(void);

@@ -9,7 +9,8 @@
 #define COMMAND_TIMEOUT (60 * VIOLA_SECOND)
 
 static struct child child;
-static uint64_t done_id;
+static uint64_t done_id, given_up_id;
+static bool is_running;
 
 static void run_command(const struct settings *settings, const json_t *event)
 {
@@ -38,8 +39,10 @@ static void run_commands(void *unused)
         if (running_settings()->on_event && id > done_id + 1)
             log_warning("on-event: it is too slow, and has missed %ju events",
                         (uintmax_t)(id - done_id - 1));
-        if (running_settings()->on_event)
+        is_running = running_settings()->on_event && id > given_up_id;
+        if (is_running)
             run_command(running_settings(), event);
+        is_running = false;
         done_id = id;
     }
 }
@@ -55,7 +58,11 @@ bool hook_is_behind(void)
     return self.graph.blueprint && event_after(done_id);
 }
 
-void hook_end_command(void)
+void hook_give_up(uint64_t last_id)
 {
-    child_kill(&child);
+    given_up_id = last_id;
+    for (uint64_t deadline = viola_now() + VIOLA_SECOND; is_running && viola_now() < deadline;) {
+        child_kill(&child);
+        viola_sleep(VIOLA_MILLISECOND);
+    }
 }

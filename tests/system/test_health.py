@@ -168,10 +168,15 @@ def test_on_event_gets_words_and_no_shell(viola):
 
 
 def test_a_hook_that_hangs_holds_nothing_up(viola):
-    viola.start(MIRROR, "on-event = /bin/sh -c 'exec sleep 600' --").ctl("fail", "md", "b")
+    pids = viola.folder / "pids"
+    viola.start(MIRROR, f"on-event = /bin/sh -c 'echo $$ >>{pids}; exec sleep 600' --")
+    viola.ctl("fail", "md", "b")
     assert not error_of(viola.connect().pread, 512, 0)
     viola.ctl("restart")
     assert ("change", "md", "fail md b") in events(viola)
+    eventually(lambda: pids.exists() and pids.read_text())
+    viola.stop()
+    assert not [pid for pid in pids.read_text().split() if os.path.exists(f"/proc/{pid}")]
 
 
 def test_repeated_errors_are_limited(viola):
