@@ -8,6 +8,7 @@
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
+#include <sanitizer/lsan_interface.h>
 #else
 #define ASAN_UNPOISON_MEMORY_REGION(address, size)
 #endif
@@ -95,4 +96,11 @@ void context_leave(struct context *from, struct context *to)
     __sanitizer_start_switch_fiber(NULL, to->stack, to->stack_size);
 #endif
     switch_stack(from, to);
+}
+
+void context_show_stack(const void *stack, size_t stack_size, bool is_shown)
+{
+#ifdef __SANITIZE_ADDRESS__
+    (is_shown ? __lsan_register_root_region : __lsan_unregister_root_region)(stack, stack_size);
+#endif
 }

@@ -26,3 +26,6 @@ void context_init(struct context *context, void *stack, size_t stack_size, void 
 void context_enter(struct context *from);
 void context_switch(struct context *from, struct context *to);
 void context_leave(struct context *from, struct context *to);
+
+/* While a stack is shown, the leak checker takes what it points to as being in use. */
+void context_show_stack(const void *stack, size_t stack_size, bool is_shown);

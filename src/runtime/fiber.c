@@ -127,6 +127,7 @@ struct fiber *fiber_start(fiber_entry *entry, void *argument)
     struct fiber *fiber = must_calloc(1, sizeof(*fiber));
 
     fiber->stack = map_stack();
+    context_show_stack(fiber->stack, STACK_BYTES, true);
     list_append(&lasting, &fiber->lasting_link);
     launch(fiber, entry, argument, STACK_BYTES);
     return fiber;
@@ -147,6 +148,7 @@ static void retire(struct fiber *fiber)
         pool.available++;
     } else {
         list_remove(&lasting, &fiber->lasting_link);
+        context_show_stack(fiber->stack, STACK_BYTES, false);
         munmap(fiber->stack - GUARD_BYTES, GUARD_BYTES + STACK_BYTES);
         free(fiber);
     }
