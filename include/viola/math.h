@@ -4,6 +4,7 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+#include <string.h>
 
 #define VIOLA_KIB UINT64_C(1024)
 #define VIOLA_MIB (1024 * VIOLA_KIB)
@@ -37,6 +38,14 @@ static inline uint64_t viola_round_down(uint64_t value, uint64_t step)
 static inline uint64_t viola_round_up(uint64_t value, uint64_t step)
 {
     return viola_divide_up(value, step) * step;
+}
+
+/* Whether all of these bytes are. */
+static inline bool viola_is_zero(const void *data, size_t length)
+{
+    const char *bytes = (const char *)data;
+
+    return !length || (!bytes[0] && memcmp(bytes, bytes + 1, length - 1) == 0);
 }
 
 /* A mask with that one bit, which is below 64. */

@@ -21,11 +21,6 @@
 
 static const char unfinished[SECTOR] = "VIOLAFMT";
 
-static uint64_t least(uint64_t a, uint64_t b)
-{
-    return a < b ? a : b;
-}
-
 static int starts_with(struct viola_node *node, uint64_t offset, const char *magic, size_t length)
 {
     const struct crypt *crypt = viola_state(node);
@@ -50,7 +45,7 @@ static int read_leniently(struct crypt *crypt, char *buffer, uint64_t length, ui
     int err = viola_read(child, buffer, length, offset), failures = 0;
 
     for (uint64_t at = 0; err && err != VIOLA_GONE && at < length; at += 4096) {
-        uint64_t part = least(length - at, 4096);
+        uint64_t part = viola_min(length - at, 4096);
 
         if (viola_read(child, buffer + at, part, offset + at) == 0)
             continue;
@@ -69,7 +64,7 @@ int header_identify(struct viola_node *node, uint8_t *digest)
     for (uint64_t offset = 16384; found <= 0 && offset <= (4 << 20); offset *= 2)
         found = starts_with(node, offset, "SKUL\xba\xbe", 6);
 
-    uint64_t length = least(viola_size(crypt->header), DIGESTED_BYTES);
+    uint64_t length = viola_min(viola_size(crypt->header), DIGESTED_BYTES);
     char *start = viola_buffer_get(node, DIGESTED_BYTES);
     int err = found > 0 ? read_leniently(crypt, start, length, 0) : first ? first : VIOLA_BLANK;
     if (!err)
@@ -88,10 +83,10 @@ static int copy_out(struct viola_node *node, int fd, uint64_t length, bool is_ex
     int err = ftruncate(fd, (off_t)viola_size(crypt->header)) < 0 ? -errno : 0;
 
     for (uint64_t at = 0, part; !err && at < length; at += part) {
-        part = least(length - at, PIECE_BYTES);
+        part = viola_min(length - at, PIECE_BYTES);
         err = is_exact ? viola_read(crypt->header, buffer, part, at)
                        : read_leniently(crypt, buffer, part, at);
-        if (!err && !sodium_is_zero((uint8_t *)buffer, part) &&
+        if (!err && !viola_is_zero(buffer, part) &&
             pwrite(fd, buffer, part, (off_t)at) != (ssize_t)part)
             err = -ENOMEM;
     }
@@ -109,7 +104,7 @@ static int write_back(struct viola_node *node, int fd, uint64_t start, uint64_t 
     int err = 0;
 
     for (uint64_t at = start, part; !err && at < end; at += part) {
-        part = least(end - at, half);
+        part = viola_min(end - at, half);
         err = pread(fd, wanted, part, (off_t)at) == (ssize_t)part
                   ? viola_read(crypt->header, found, part, at)
                   : -EIO;
@@ -190,9 +185,9 @@ static int ask_helper(struct viola_node *node, struct exchange *exchange)
 {
     const struct crypt *crypt = viola_state(node);
     enum action action = exchange->request.action;
-    uint64_t limit = least(viola_size(crypt->header), LARGEST_HEADER_BYTES);
+    uint64_t limit = viola_min(viola_size(crypt->header), LARGEST_HEADER_BYTES);
     uint64_t unread_before = crypt->unread_parts;
-    uint64_t wanted = action == FORMAT ? 0 : least(USUAL_HEADER_BYTES, limit);
+    uint64_t wanted = action == FORMAT ? 0 : viola_min(USUAL_HEADER_BYTES, limit);
 
     for (;;) {
         int err = copy_out(node, exchange->header_fd, wanted, action != UNLOCK && action != VERIFY);
@@ -211,7 +206,7 @@ static int ask_helper(struct viola_node *node, struct exchange *exchange)
     if (exchange->reply.result)
         return viola_fail(node, -exchange->reply.result, "%s", exchange->reply.message);
     exchange->reply.volume.header_bytes =
-        least(exchange->reply.volume.header_bytes, limit - limit % SECTOR);
+        viola_min(exchange->reply.volume.header_bytes, limit - limit % SECTOR);
     return 0;
 }
 

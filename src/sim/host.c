@@ -112,7 +112,7 @@ static int save_note(const char *name, const char *text, struct error *error)
     struct named_file *note = find_file(world->notes, name, true);
 
     if (text)
-        snprintf(note->text, sizeof(note->text), "%s", text);
+        snprintf(note->text, FILE_TEXT_BYTES, "%s", text);
     else
         note->name[0] = '\0';
     disks_count_event();
@@ -123,7 +123,7 @@ static void keep_secret(const char *name, const void *bytes, size_t length)
 {
     struct named_file *secret = find_file(world->secrets, name, true);
 
-    secret->length = length <= sizeof(secret->text) ? length : 0;
+    secret->length = length <= FILE_TEXT_BYTES ? length : 0;
     if (secret->length)
         memcpy(secret->text, bytes, length);
 }
@@ -163,13 +163,25 @@ struct host simulated_host = {
     .name_signature = name_no_signature,
 };
 
+void *map_for_all_lives(size_t size)
+{
+    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+
+    if (memory == MAP_FAILED)
+        log_fatal("cannot map the world: %m");
+    return memory;
+}
+
 void host_create(void)
 {
-    world = mmap(NULL, sizeof(*world), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    if (world == MAP_FAILED)
-        log_fatal("cannot map the world: %m");
-    for (size_t i = 0; i < MOST_FILES; i++)
+    char(*texts)[2][FILE_TEXT_BYTES] = map_for_all_lives(MOST_FILES * sizeof(*texts));
+
+    world = map_for_all_lives(sizeof(*world));
+    for (size_t i = 0; i < MOST_FILES; i++) {
         world->shared[i].fd = memfd_create("shared", 0);
+        world->notes[i].text = texts[i][0];
+        world->secrets[i].text = texts[i][1];
+    }
 }
 
 void host_reset(void)

@@ -17,17 +17,17 @@
 #include "sim/model.h"
 #include "sim/replay.h"
 
-#define LIVES_PER_SEED 24
 #define SMALL_MEMORY (16 * MIB)
 #define REAL_SECONDS_PER_LIFE 120
 
 static const char usage[] =
-    "usage: viola-sim CONFIG... [--seeds N | --seed S] [--first S] [--seconds T]\n"
+    "usage: viola-sim CONFIG... [--seeds N | --seed S] [--first S] [--seconds T] [--lives L]\n"
     "Crashes the graph of CONFIG on simulated disks, and checks every read.\n"
     "Further configs are applied in turn, under load.\n\n"
     "  --seeds N    run N seeds (default 20)\n"
     "  --first S    the first of them (default 1), or 'random'\n"
     "  --seconds T  run seeds for this long instead\n"
+    "  --lives L    starts of the daemon in each seed (default 24)\n"
     "  --seed S     replay one seed, with the daemon's log\n\n"
     "With --trace FILE or --workload NAME it reports speed on modelled disks instead.\n";
 
@@ -41,11 +41,11 @@ enum weather {
 
 static struct {
     struct error config_paths;
-    uint64_t first, seeds, seconds;
+    uint64_t first, seeds, seconds, lives;
     bool is_verbose;
     struct stages stages;
-    uint64_t lives, deaths, power_cuts, undecided;
-} run = {.first = 1, .seeds = 20};
+    uint64_t deaths, power_cuts, undecided;
+} run = {.first = 1, .seeds = 20, .lives = 24};
 
 static double real_seconds(void)
 {
@@ -61,7 +61,6 @@ static enum life_end live(struct fate fate)
 
     world->fate = fate;
     world->has_idle_jobs = world->is_troubled = world->needs_person = world->has_distrust = false;
-    run.lives++;
 
     pid_t pid = fork();
     if (pid == 0) {
@@ -154,7 +153,7 @@ static bool survives(uint64_t seed)
     disks_reset();
 
     enum weather weather = one_in(2) ? CALM : (enum weather)(1 + random_below(3));
-    for (int i = 0; i < LIVES_PER_SEED; i++) {
+    for (uint64_t i = 0; i < run.lives; i++) {
         enum life_end end = live(draw_fate(weather));
 
         if (end == LIFE_FAILED)
@@ -173,8 +172,10 @@ static int run_seeds(void)
          count++) {
         if (survives(run.first + count))
             continue;
-        printf("seed %" PRIu64 " FAILED: %s\nreplay it with: viola-sim %s --seed %" PRIu64 "\n",
-               run.first + count, world->failure.text, run.config_paths.text, run.first + count);
+        printf("seed %" PRIu64 " FAILED: %s\nreplay it with: viola-sim %s --lives %" PRIu64
+               " --seed %" PRIu64 "\n",
+               run.first + count, world->failure.text, run.config_paths.text, run.lives,
+               run.first + count);
         return 1;
     }
     printf("%" PRIu64 " seeds from %" PRIu64 " passed: %" PRIu64 " process deaths, %" PRIu64
@@ -203,6 +204,7 @@ static int parse_option(int option, struct error *error)
     return parse_number(optarg,
                         option == 'n'   ? &run.seeds
                         : option == 't' ? &run.seconds
+                        : option == 'l' ? &run.lives
                                         : &run.first,
                         error);
 }
@@ -210,10 +212,13 @@ static int parse_option(int option, struct error *error)
 /* Returns an exit code, or -1 to go on. */
 static int parse_arguments(int count, char **arguments)
 {
-    static const struct option options[] = {
-        {"seeds", required_argument, NULL, 'n'}, {"seed", required_argument, NULL, 's'},
-        {"first", required_argument, NULL, 'f'}, {"seconds", required_argument, NULL, 't'},
-        {"help", no_argument, NULL, 'h'},        {0}};
+    static const struct option options[] = {{"seeds", required_argument, NULL, 'n'},
+                                            {"seed", required_argument, NULL, 's'},
+                                            {"first", required_argument, NULL, 'f'},
+                                            {"seconds", required_argument, NULL, 't'},
+                                            {"lives", required_argument, NULL, 'l'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {0}};
     struct error error;
 
     for (int option; (option = getopt_long(count, arguments, "h", options, NULL)) != -1;) {

@@ -4,7 +4,6 @@
 #include <inttypes.h>
 #include <stddef.h>
 #include <string.h>
-#include <sys/mman.h>
 
 #define STAMP_MAGIC UINT64_C(0x4d4953414c4f4956)
 #define TORN_NEIGHBOURS 128
@@ -28,9 +27,7 @@ struct stamp {
 
 void model_create(void)
 {
-    model = mmap(NULL, sizeof(*model), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    if (model == MAP_FAILED)
-        log_fatal("cannot map the model: %m");
+    model = map_for_all_lives(sizeof(*model));
 }
 
 static void add_stretch(struct volume *volume, uint64_t first, uint64_t count)

@@ -14,6 +14,7 @@
 #define MOST_DISKS 64
 #define MOST_CACHED_WRITES 1024
 #define MOST_FILES 128
+#define FILE_TEXT_BYTES 8192
 #define REMEMBERED_WRITES 64
 
 struct cached_write {
@@ -39,8 +40,8 @@ struct disk {
 
 struct named_file {
     char name[CONFIG_MAX_NAME + 1];
-    int fd;          /* of a shared file */
-    char text[8192]; /* of a note or a secret */
+    int fd;     /* of a shared file */
+    char *text; /* of a note or a secret: apart, so that a search by name touches few pages */
     size_t length;
 };
 
@@ -98,6 +99,7 @@ static inline uint64_t random_scale(uint64_t most)
 
 /* host.c */
 extern struct host simulated_host;
+void *map_for_all_lives(size_t size);
 void host_create(void);
 void host_reset(void);
 void host_cut_power(void);

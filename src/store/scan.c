@@ -10,19 +10,24 @@
 #include <string.h>
 
 struct ring {
-    struct journal_block *blocks; /* the newest copy of each, or zeroes */
-    size_t count;
+    struct journal_block **blocks; /* the newest copy of each that is still needed, or NULL */
+    size_t count, kept_count;
     size_t *failures; /* for each: the copies that could not be read */
 };
 
 static void consider(const struct store *store, struct ring *ring, size_t index,
                      const struct journal_block *block)
 {
-    if (block->lsn + block->length > store->saved.record_lsn &&
-        block->lsn >= ring->blocks[index].lsn && block->index == index &&
-        block->length <= JOURNAL_ROOM &&
-        is_sealed(block, sizeof(*block), JOURNAL_MAGIC, &store->label.seal.owner))
-        ring->blocks[index] = *block;
+    struct journal_block **kept = &ring->blocks[index];
+
+    if (block->lsn + block->length <= store->saved.record_lsn ||
+        (*kept && block->lsn < (*kept)->lsn) || block->index != index ||
+        block->length > JOURNAL_ROOM ||
+        !is_sealed(block, sizeof(*block), JOURNAL_MAGIC, &store->label.seal.owner))
+        return;
+    ring->kept_count += !*kept;
+    *kept = *kept ? *kept : must_calloc(1, sizeof(**kept));
+    **kept = *block;
 }
 
 static void read_part(struct store *store, struct ring *ring, size_t first, size_t count,
@@ -59,18 +64,18 @@ static size_t read_ring(struct store *store, struct ring *ring)
 
 static bool holds(const struct journal_block *block, uint64_t lsn)
 {
-    return block->lsn <= lsn && lsn - block->lsn < block->length;
+    return block && block->lsn <= lsn && lsn - block->lsn < block->length;
 }
 
 static void gather(const struct ring *ring, struct stream *stream)
 {
     size_t index = 0;
 
-    while (index < ring->count && !holds(&ring->blocks[index], stream->end))
+    while (index < ring->count && !holds(ring->blocks[index], stream->end))
         index++;
-    for (; index < ring->count && holds(&ring->blocks[index], stream->end);
+    for (; index < ring->count && holds(ring->blocks[index], stream->end);
          index = (index + 1) % ring->count) {
-        const struct journal_block *block = &ring->blocks[index];
+        const struct journal_block *block = ring->blocks[index];
         size_t skip = stream->end - block->lsn;
 
         memcpy(stream->bytes + (stream->end - stream->start), block->bytes + skip,
@@ -78,7 +83,15 @@ static void gather(const struct ring *ring, struct stream *stream)
         stream->end += block->length - skip;
     }
     for (size_t i = 0; i < ring->count; i++)
-        stream->durable = max_u64(stream->durable, ring->blocks[i].batch_lsn);
+        if (ring->blocks[i])
+            stream->durable = max_u64(stream->durable, ring->blocks[i]->batch_lsn);
+}
+
+static size_t unjournalled_bytes(const struct store *store)
+{
+    const struct tail_header *tail = store->tail.header;
+
+    return min_u64(subtract_or_zero(tail->head, tail->durable), tail->ring_bytes);
 }
 
 static void add_tail(const struct store *store, struct stream *stream)
@@ -96,9 +109,12 @@ static void add_tail(const struct store *store, struct stream *stream)
 
 static void keep_unsure_blocks(const struct ring *ring, struct stream *stream)
 {
-    for (const struct journal_block *each = ring->blocks; each < ring->blocks + ring->count; each++)
-        if (each->length && each->lsn >= stream->durable && each->lsn < stream->written)
+    for (size_t i = 0; i < ring->count; i++) {
+        const struct journal_block *each = ring->blocks[i];
+
+        if (each && each->length && each->lsn >= stream->durable && each->lsn < stream->written)
             *APPEND(stream->unsure, stream->unsure_count) = *each;
+    }
 }
 
 static void keep_whole_entries(const struct store *store, struct stream *stream)
@@ -119,12 +135,13 @@ static void keep_whole_entries(const struct store *store, struct stream *stream)
 int journal_scan(struct store *store, bool has_tail, struct stream *stream)
 {
     size_t count = store->label.geometry.journal_blocks;
-    struct ring ring = {must_calloc(count, BLOCK_BYTES), count, must_calloc(count, sizeof(size_t))};
+    struct ring ring = {must_calloc(count, sizeof(struct journal_block *)), count,
+                        .failures = must_calloc(count, sizeof(size_t))};
     size_t copies = read_ring(store, &ring);
     bool is_unreadable = false;
 
     *stream = (struct stream){
-        must_calloc(count * BLOCK_BYTES + (has_tail ? store->tail.header->ring_bytes : 0), 1),
+        must_calloc(ring.kept_count * BLOCK_BYTES + (has_tail ? unjournalled_bytes(store) : 0), 1),
         store->saved.record_lsn, store->saved.record_lsn, .durable = store->saved.table_lsn};
     gather(&ring, stream);
     stream->written = stream->end;
@@ -132,8 +149,10 @@ int journal_scan(struct store *store, bool has_tail, struct stream *stream)
         add_tail(store, stream);
     keep_whole_entries(store, stream);
     keep_unsure_blocks(&ring, stream);
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         is_unreadable |= ring.failures[i] == copies;
+        free(ring.blocks[i]);
+    }
     free(ring.failures);
     free(ring.blocks);
 

@@ -1,6 +1,6 @@
 """Random legal graphs of the bundled layers, and changes to them, for the simulator.
 
-    python3 tests/support/compose.py SIMULATOR SECONDS [FIRST [SEEDS]]
+    python3 tests/support/compose.py SIMULATOR SECONDS [FIRST [LIVES]]
 
 runs one graph after another. A graph follows from its number, so a change here renumbers them all:
 keep a failure as a config in tests/sim.
@@ -102,6 +102,9 @@ class Composer:
         return self.node("concat", size, self.several(2, size // 2 + 1, depth))
 
     def crypt(self, size, depth):
+        # Each power cut costs a LUKS volume a key derivation.
+        if self.stores_above and self.rng.random() < 0.7:
+            return self.stateless(size, depth)
         if self.stores_above:
             return self.node("crypt", size, [self.build(size + 17, depth)], key_file="key",
                              pbkdf="pbkdf2", pbkdf_iterations=1000, discard="yes")
@@ -183,7 +186,7 @@ def write_graph(number, folder):
     return files
 
 
-def soak(simulator, seconds, first=None, seeds=4):
+def soak(simulator, seconds, first=None, lives=150):
     first = random.randrange(10**9) if first is None else int(first)
     numbers, deadline = itertools.count(first), time.monotonic() + float(seconds)
     folder, cycles, failures = Path(tempfile.mkdtemp(prefix="viola-graphs-")), [], []
@@ -191,8 +194,8 @@ def soak(simulator, seconds, first=None, seeds=4):
     def work(_):
         while time.monotonic() < deadline:
             files = write_graph(number := next(numbers), folder)
-            result = subprocess.run([simulator, *files, "--seeds", str(seeds)], text=True,
-                                    capture_output=True)
+            result = subprocess.run([simulator, *files, "--first", str(2 * number), "--seeds", "2",
+                                     "--lives", str(lives)], text=True, capture_output=True)
             if result.returncode:
                 print(f"graph {number}: {result.stdout or result.stderr}", flush=True)
                 failures.append(number)
