@@ -27,13 +27,18 @@ struct disks {
     size_t count;
 };
 
+struct planned_volume {
+    char name[VIOLA_MAX_GIVEN_NAME + 1];
+    uint64_t size;
+};
+
 struct needs {
     struct disks disks, fast;
     uint64_t survive;
     const char *key_file, *name;
     bool has_snapshots, has_checksums;
     enum workload workload;
-    struct viola_volume_line *volumes;
+    struct planned_volume *volumes;
     size_t volume_count;
 };
 

@@ -76,13 +76,13 @@ static int read_disks(const struct words *words, struct disks *disks, struct err
 
 static int read_volume(struct needs *needs, const char *text, struct error *error)
 {
-    struct viola_volume_line *volume = APPEND(needs->volumes, needs->volume_count);
+    struct planned_volume *volume = APPEND(needs->volumes, needs->volume_count);
     size_t length = strcspn(text, "=");
 
     memcpy(volume->name, text, min_u64(length, VIOLA_MAX_GIVEN_NAME));
     if (!text[length] || length > VIOLA_MAX_GIVEN_NAME || !is_valid_name(volume->name))
         return FAIL(error, EINVAL, "'%.80s' is not NAME=SIZE, as in db=100G", text);
-    for (const struct viola_volume_line *other = needs->volumes; other < volume; other++)
+    for (const struct planned_volume *other = needs->volumes; other < volume; other++)
         if (strcmp(other->name, volume->name) == 0)
             return FAIL(error, EINVAL, "the volume '%s' is given twice", volume->name);
     if (parse_size(text + length + 1, &volume->size, error) < 0)

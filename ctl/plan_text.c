@@ -181,9 +181,9 @@ static void write_export(struct writer *writer, const char *name, const char *vo
 static void write_pool(struct writer *writer)
 {
     const struct needs *needs = writer->needs;
-    struct viola_volume_line fallback = {DEFAULT_VOLUME,
-                                         .size = align_down(writer->layout->usable / 4 * 3, MIB)};
-    const struct viola_volume_line *volumes = needs->volume_count ? needs->volumes : &fallback;
+    struct planned_volume fallback = {DEFAULT_VOLUME,
+                                      .size = align_down(writer->layout->usable / 4 * 3, MIB)};
+    const struct planned_volume *volumes = needs->volume_count ? needs->volumes : &fallback;
     size_t count = max_u64(needs->volume_count, 1);
 
     stack(writer, "pool", "",

@@ -9,11 +9,12 @@
 #include <viola/job.h>
 #include <viola/store.h>
 
-/* The allocator hands out the members' space in blocks of 4096 bytes. */
+/* The allocator hands out the members' space in blocks of 4096 bytes. This must not move
+ * until viola_allocation_end(). */
 struct viola_allocation {
     uint64_t offset, length;
     uint32_t slot;
-    uint64_t engine[4];
+    uint64_t engine[8];
 };
 
 /* Sets aside up to `length` bytes in one piece, on `slot` if that has room. They are nobody's after

@@ -14,7 +14,7 @@ struct viola_file_info {
     uint64_t size;
     uint32_t alignment;   /* of offsets, lengths and memory; the file's own end is exempt */
     uint32_t sector_size; /* the logical sector that partition tables count in */
-    bool is_device;
+    bool is_device;       /* and not an image or RAM */
     bool is_direct;
     bool is_rotational;
     uint8_t reserved[45];

@@ -13,7 +13,8 @@
 struct viola_job;
 
 /* Starts `run` once the node is open. `status` lists it under `name`, which must outlive it, and a
- * failure is logged. Returns -EALREADY if one of that name is running. */
+ * failure is logged. Returns -EALREADY if one of that name is running, which a verb may return
+ * as its success. */
 VIOLA_API int viola_job_start(struct viola_node *node, const char *name,
                               int (*run)(struct viola_node *node, struct viola_job *job));
 
@@ -25,6 +26,9 @@ VIOLA_API int viola_chore_start(struct viola_node *node, const char *name,
  * been called since its last sleep. Returns false when the function must return. */
 VIOLA_API bool viola_job_sleep(struct viola_job *job, uint64_t nanoseconds);
 VIOLA_API void viola_jobs_wake(struct viola_node *node);
+
+/* Whether the function must return. False for NULL. */
+VIOLA_API bool viola_job_must_stop(const struct viola_job *job);
 
 /* Call it between steps, holding no lock. While clients use the node, it waits so that the job gets
  * a fifth of the time. Returns false when the function must return. May wait. */
@@ -39,6 +43,7 @@ enum viola_verb_flag {
     /* Its first argument is a volume's whole name, as in `tank/db`, which stands in for NODE. */
     VIOLA_ON_VOLUME = 1 << 1,
     VIOLA_TAKES_FORCE = 1 << 2,
+    VIOLA_WRITES = 1 << 3, /* so a read-only node refuses it */
 };
 
 /* `violactl NAME NODE [ARGUMENT...]`. This structure only ever grows at its end. */
@@ -54,6 +59,7 @@ struct viola_verb {
     /* The fields of the structure that viola_job_print() takes. */
     const struct viola_param *columns;
     uint32_t flags; /* enum viola_verb_flag */
+    uint32_t reserved;
 };
 
 #define VIOLA_VERBS(...) ((const struct viola_verb[]){__VA_ARGS__, {0}})

@@ -62,6 +62,9 @@ enum viola_layer_flag {
     /* A crash leaves all or none of a write of up to 64 KiB that is aligned to 4 KiB, and
      * `viola-sim` checks that. */
     VIOLA_ATOMIC_WRITES = 1 << 10,
+    /* Its nodes share variables, so their callbacks must never run at the same time, even in graphs
+     * that are not connected. */
+    VIOLA_SHARES_STATE = 1 << 11,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);
@@ -107,7 +110,8 @@ struct viola_layer {
      * Requests are within the node's size and limits, and not empty. An operation goes to its own
      * handler, or else to `io`. With neither, the engine emulates it through this layer: zero
      * becomes writes, flush goes to every child, trim and prefetch do nothing, and extents say
-     * "data". Zero is also emulated when its handler returns -EOPNOTSUPP.
+     * "data". Those four are also emulated when their handler returns -EOPNOTSUPP. With a store,
+     * viola_sync() follows `flush`.
      *
      * A layer that changes or records the bytes must not forward zero, trim or extents blindly, so
      * it should define `read` and `write` rather than `io`.

@@ -14,7 +14,8 @@
  *    written. The engine closes it, and recovers it as after a power cut once enough are back.
  *  - Every write, zero and trim must be under an intent on the members' own offsets, begun while
  *    the layer holds its lock on the range, and before it looks at who is in. That is how the
- *    engine knows where a member is stale. Only a rebuild's writes to a stale range need none.
+ *    engine knows where a member is stale. A write needs none if it only restores what
+ *    belongs there, or if the layer cannot do without any member.
  *  - A member that comes back or joins is in, but not whole. The layer must not believe its stale
  *    ranges, and rebuilds them in a job. When none is left the engine makes it whole, and lets the
  *    other member of its role go.
@@ -42,6 +43,9 @@ struct viola_member_info {
 /* False if the slot has no member with a role. */
 VIOLA_API bool viola_member_info(struct viola_node *node, size_t slot,
                                  struct viola_member_info *info);
+
+/* The slot of the member of this name, or -ENOENT with a reason. */
+VIOLA_API int viola_find_member(struct viola_node *node, const char *name);
 
 /* The child that the labels put in a slot, whatever its place in `on` is by now. Ask again for each
  * request: it changes when the member comes back. */
@@ -78,7 +82,8 @@ VIOLA_API int viola_mark_stale(struct viola_node *node, size_t slot, uint64_t of
                                uint64_t length);
 
 /* Flushes the member, and then clears the regions that the range covers whole, or up to the common
- * size. VIOLA_GONE if the tenure in which they were rebuilt is over. */
+ * size. The member is whole once none is left, also if the range is empty. VIOLA_GONE if the
+ * tenure in which they were rebuilt is over. */
 VIOLA_API int viola_mark_current(struct viola_node *node, size_t slot, uint32_t tenure,
                                  uint64_t offset, uint64_t length);
 

@@ -51,7 +51,7 @@ enum viola_param_flag {
     VIOLA_GROWS = 1 << 3,
     /* The path of the file or device that holds the node's data. No two nodes may share one. */
     VIOLA_BACKING = 1 << 4,
-    /* Left out of the copy of the graph that labels carry. */
+    /* Left out of the copy of the graph that labels carry, and implies VIOLA_KEEPS_DATA. */
     VIOLA_SECRET = 1 << 5,
     /* These nodes are the store's spare members. */
     VIOLA_SPARES = 1 << 6,
@@ -59,6 +59,9 @@ enum viola_param_flag {
      * store neither labels, checks nor flushes them, and the layer's `flush` calls viola_sync() if
      * it needs that. There is no key `metadata`. */
     VIOLA_MEMBERS = 1 << 7,
+    /* An earlier release of the plugin lacked this key, and behaved as its `fallback` says. Without
+     * the flag, the labels that it wrote would not match. */
+    VIOLA_ADDED_LATER = 1 << 8,
 };
 
 struct viola_param {
@@ -73,6 +76,7 @@ struct viola_param {
     uint64_t minimum;
     uint64_t maximum; /* zero for none */
     uint32_t flags;   /* enum viola_param_flag */
+    uint32_t reserved;
 };
 
 /* A member of the wrong C type fails to compile. */

@@ -4,15 +4,6 @@
 
 #include <viola/runtime.h>
 
-/* Runs `work` on a fiber of its own, at once. Unlike a job it can serve `open` and the last flush,
- * and it is the layer's to end before `close` or a failed `open` returns. */
-VIOLA_API void viola_spawn(void (*work)(void *context), void *context);
-
-/* Waits for POLLIN or POLLOUT and returns the events. Returns zero at the deadline, when `event` is
- * woken, or early. `event` may be NULL. A descriptor has at most one waiter for each direction, and
- * is closed only when it has none. */
-VIOLA_API int viola_wait_fd(int fd, int events, struct viola_event *event, uint64_t deadline);
-
 /* For `open`: page-aligned memory in `run-dir` that counts against `memory` and outlives the
  * daemon, but not the boot. `key` names the far disk. It is zeroes when it is new, and an earlier
  * process's keeps its size, which `size` then gives. In a cluster it is always new. A node has one.

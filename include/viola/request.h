@@ -25,14 +25,15 @@ struct viola_node;
 /* A node's link to one child. It stays valid until `close`, even when the child is swapped. */
 struct viola_child;
 
+/* A plugin gets no operation or flag that is later than its VIOLA_ABI_VERSION. */
 enum viola_op {
-    VIOLA_READ,
-    VIOLA_WRITE,
-    VIOLA_ZERO,     /* the range must read as zeroes afterwards */
-    VIOLA_TRIM,     /* the range is no longer needed */
-    VIOLA_FLUSH,    /* makes every finished write durable; has no range */
-    VIOLA_PREFETCH, /* the range will be read soon */
-    VIOLA_EXTENTS,  /* describe the range through viola_extent_add() */
+    VIOLA_READ = 0,
+    VIOLA_WRITE = 1,
+    VIOLA_ZERO = 2,     /* the range must read as zeroes afterwards */
+    VIOLA_TRIM = 3,     /* the range is no longer needed */
+    VIOLA_FLUSH = 4,    /* makes every finished write durable; has no range */
+    VIOLA_PREFETCH = 5, /* the range will be read soon */
+    VIOLA_EXTENTS = 6,  /* describe the range through viola_extent_add() */
 };
 
 enum viola_request_flag {
@@ -49,6 +50,7 @@ struct viola_request {
     /* A read fills it. A write must not change it, since other legs may share it. For extents it is
      * the engine's, to be passed on as it is. The caller owns it. */
     void *data;
+    uint64_t reserved[2]; /* zero in a new request, and passed on in a copy */
 };
 
 /* Runs a request on a child, at any length and alignment. May wait. */

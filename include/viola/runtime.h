@@ -21,12 +21,16 @@ VIOLA_API uint64_t viola_wall_time(void);
 /* Not for keys. Under `viola-sim` it follows the seed. */
 VIOLA_API uint64_t viola_random(void);
 
+/* FNV-1a, going on from `hash`, or from zero. It will never change, so it can be stored. It is not
+ * for input from an adversary. Any thread may call it. */
+VIOLA_API uint64_t viola_hash(uint64_t hash, const void *data, size_t length);
+
 /* May wait. Zero lets everything else that is ready run first. */
 VIOLA_API void viola_sleep(uint64_t nanoseconds);
 
 /* What fibers wait for. A zeroed one is ready for use. */
 struct viola_event {
-    void *engine[2];
+    void *engine[4];
 };
 
 #define VIOLA_FOREVER UINT64_MAX
@@ -38,8 +42,7 @@ VIOLA_API bool viola_wait(struct viola_event *event, uint64_t deadline);
 /* Wakes all that wait, in order of arrival. */
 VIOLA_API void viola_wake(struct viola_event *event);
 
-/* Runs heavy or blocking `work` on another thread, where it must call nothing of this API. May
- * wait.
+/* Runs heavy or blocking `work` on another thread, where it may call only what says so. May wait.
  */
 VIOLA_API void viola_offload(void (*work)(void *context), void *context);
 
@@ -47,9 +50,26 @@ VIOLA_API void viola_offload(void (*work)(void *context), void *context);
  * calls must not wait for each other. Returns the first error, after all have ended. May wait. */
 VIOLA_API int viola_parallel(size_t count, int (*work)(void *context, size_t index), void *context);
 
+/* Fibers that can be waited for. A zeroed one is ready for use. */
+struct viola_group {
+    void *engine[4];
+};
+
+/* Runs `work` on a fiber of its own, at once. Unlike a job it can serve `open` and the last flush,
+ * and it is the layer's to end before `close` or a failed `open` returns. `group` may be NULL. */
+VIOLA_API void viola_spawn(struct viola_group *group, void (*work)(void *context), void *context);
+
+/* Waits until all of the group have ended. False if the deadline comes first. */
+VIOLA_API bool viola_join(struct viola_group *group, uint64_t deadline);
+
+/* Waits for POLLIN or POLLOUT and returns the events. Returns zero at the deadline, when `event` is
+ * woken, or early. `event` may be NULL. A descriptor has at most one waiter for each direction, and
+ * is closed only when it has none. */
+VIOLA_API int viola_wait_fd(int fd, int events, struct viola_event *event, uint64_t deadline);
+
 /* One hold on a range. It lives on the holder's stack, and its contents are the engine's. */
 struct viola_lock {
-    void *engine[8];
+    void *engine[12];
 };
 
 enum viola_lock_mode {

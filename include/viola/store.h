@@ -4,7 +4,8 @@
  * A layer with a `schema` callback has a store. `violactl init` formats it, and the engine has
  * recovered it by the time `open` is called. The layer sees its children with the store's space
  * taken out, and needs no `flush` handler. It also takes the key `metadata = NODE`, which puts the
- * whole store on that node instead.
+ * whole store on that node instead. Children must then still be blank, except the first of a
+ * VIOLA_TRANSPARENT layer.
  *
  * A committed transaction is seen at once, and survives the death of the daemon. It becomes durable
  * with the node's next flush. Transactions become durable in order, each whole or not at all.
@@ -15,7 +16,7 @@
 #ifndef VIOLA_STORE_H
 #define VIOLA_STORE_H
 
-#include <viola/request.h>
+#include <viola/job.h>
 
 #define VIOLA_MAX_TABLES 8
 #define VIOLA_MAX_KEY_WORDS 4
@@ -28,6 +29,7 @@ struct viola_table {
     /* The table has at most one key for each this many bytes of a child, which sizes the store's
      * space. Zero for a table of a few rows, or with VIOLA_ALLOCATES and no `metadata`. */
     uint64_t bytes_per_row;
+    uint64_t reserved;
 };
 
 enum viola_schema_flag {
@@ -42,13 +44,12 @@ enum viola_schema_flag {
     VIOLA_FILLS_ROLES = 1 << 4,
 };
 
-/* Fixed by `init`, so all but `timeout` may depend only on keys that fix the layout. It arrives
- * zeroed. */
+/* It arrives zeroed. `init` fixes VIOLA_ALLOCATES, VIOLA_RECORDS, the size of the journal, and the
+ * shape and room of each table. A later release of the layer may add tables of a few rows. */
 struct viola_schema {
     uint32_t version;       /* of the layer's own format; a store of a later one is refused */
     uint32_t flags;         /* enum viola_schema_flag */
-    uint32_t redundancy;    /* with VIOLA_ALLOCATES: children that the metadata can lose, up to 2 */
-    uint32_t hardened_size; /* for viola_hardened() */
+    uint64_t hardened_size; /* for viola_hardened(), up to 32 MiB */
     struct viola_table tables[VIOLA_MAX_TABLES];
     uint64_t timeout; /* after which a member that hangs is dropped, or zero for never */
     /* For a layer whose commits are many for the size of one child: the journal is sized as if the
@@ -56,6 +57,14 @@ struct viola_schema {
     uint64_t journal_scale;
     uint64_t reserved[6];
 };
+
+/* The `version` that the store was formatted with, or last raised to. */
+VIOLA_API uint32_t viola_stored_version(struct viola_node *node);
+
+/* Raises that to the schema's, durably, so that earlier releases of the layer refuse the store.
+ * Call it from a job, before the first write that they would misread. It gives -EROFS while
+ * `violactl restart` can still go back to such a release. */
+VIOLA_API int viola_raise_version(struct viola_node *node);
 
 /* With a VIOLA_MEMBERS key there is no store if the key is not given. There is none either if its
  * nodes fail or do not open, and the first child is VIOLA_WATCHED; the store loses that lien. */
@@ -70,13 +79,11 @@ VIOLA_API void viola_abandon_store(struct viola_node *node);
 /* -ENOENT, and a value of zeroes, if the key is absent. */
 VIOLA_API int viola_get(struct viola_node *node, unsigned table, const uint64_t *key, void *value);
 
-/* Moves `key` up to the first one that exists, or returns -ENOENT. After VIOLA_CORRUPT, `key` is
- * past the damage, or all ones if nothing is. */
-VIOLA_API int viola_seek(struct viola_node *node, unsigned table, uint64_t *key, void *value);
-
-/* The same among the keys up to `last`. It reads nothing beyond that. */
-VIOLA_API int viola_seek_until(struct viola_node *node, unsigned table, uint64_t *key,
-                               const uint64_t *last, void *value);
+/* Moves `key` up to the first one that exists, or returns -ENOENT. It reads nothing beyond the key
+ * `last`, unless that is NULL. After VIOLA_CORRUPT, `key` is past the damage, or all ones if
+ * nothing is. */
+VIOLA_API int viola_seek(struct viola_node *node, unsigned table, uint64_t *key,
+                         const uint64_t *last, void *value);
 
 /* Objects: named values of up to VIOLA_MAX_OBJECT bytes, for a layer to load in `open`. A name has
  * at most 32 bytes. An object that is absent reads as zeroes, with -ENOENT. */
@@ -85,7 +92,7 @@ VIOLA_API int viola_get_object(struct viola_node *node, const char *name, void *
 
 /* Transactions. One lives on its caller's stack, and holds nothing until it is committed. */
 struct viola_transaction {
-    uint64_t engine[516];
+    uint64_t engine[528];
 };
 
 /* A transaction takes this many changes, and this many bytes of keys and values. One that has been
@@ -125,6 +132,10 @@ enum viola_commit_flag {
 /* -ENOSPC if the tables cannot grow. Deleting and overwriting still work then. */
 VIOLA_API int viola_commit(struct viola_transaction *transaction, uint32_t flags);
 
+/* A transaction of one viola_put_object(). */
+VIOLA_API int viola_save_object(struct viola_node *node, const char *name, const void *data,
+                                size_t size, uint32_t flags);
+
 /* Without VIOLA_ALLOCATES: the pages of 4096 bytes by which the tables can still grow. A commit
  * that inserts needs about a hundred of them to be left. */
 VIOLA_API uint64_t viola_table_room(struct viola_node *node);
@@ -132,12 +143,10 @@ VIOLA_API uint64_t viola_table_room(struct viola_node *node);
 /* Makes every commit and every write to the children durable. */
 VIOLA_API int viola_sync(struct viola_node *node);
 
-/* Reads every copy of the next part of the metadata, and repairs what it can. Start with a zeroed
- * cursor, and go on until -ENOENT. VIOLA_CORRUPT does not end the walk. */
-struct viola_metadata_cursor {
-    uint64_t engine[8];
-};
-VIOLA_API int viola_scrub_metadata(struct viola_node *node, struct viola_metadata_cursor *cursor);
+/* Reads every copy of all metadata at the job's pace, and repairs what it can. Adds the pages that
+ * it cannot to `damaged`. -ECANCELED if the job must return. */
+VIOLA_API int viola_scrub_metadata(struct viola_node *node, struct viola_job *job,
+                                   uint64_t *damaged);
 
 /*
  * Intents, for a layer that overwrites in place. A range that was under an intent when the daemon
@@ -145,7 +154,7 @@ VIOLA_API int viola_scrub_metadata(struct viola_node *node, struct viola_metadat
  * layer's own. After a power cut, doubt also covers the surroundings of recent writes.
  */
 struct viola_intent {
-    uint64_t engine[2];
+    uint64_t engine[4];
 };
 
 /* The intent is durable on return, which mostly costs nothing. */
@@ -176,8 +185,10 @@ struct viola_recorded_write {
     uint32_t length; /* a multiple of 512 */
     uint64_t offset;
     const void *data;
+    uint64_t reserved;
 };
 
+/* It must not move until viola_record_end(). */
 struct viola_record {
     uint64_t engine[8];
 };
@@ -195,8 +206,10 @@ VIOLA_API void viola_record_end(struct viola_node *node, struct viola_record *re
 /* Call it, holding no record, before writing without a record where there may have been one. */
 VIOLA_API int viola_forget_records(struct viola_node *node);
 
-/* Page-aligned memory that outlives the daemon, but not a power cut, after which it is zeroes. It
- * is for acknowledged data that no child has yet, which the layer's `flush` must write out. */
-VIOLA_API void *viola_hardened(struct viola_node *node);
+/* Page-aligned memory that outlives the daemon, for acknowledged data that no child has yet, which
+ * the layer's `flush` must write out. It is zeroes after a clean stop, a power cut or a member's
+ * loss of its cache. What a crash has left keeps its size, whatever the schema says now; `size`
+ * gets that unless it is NULL. A read-only node gets NULL if no crash has left any. */
+VIOLA_API void *viola_hardened(struct viola_node *node, size_t *size);
 
 #endif

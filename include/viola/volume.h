@@ -3,7 +3,7 @@
  *
  * A layer that publishes points `.volume` at a second descriptor. Of that, only `flags`,
  * `state_size`, `status`, the handlers, `mark`, `changes` and `wanted` count. They get the volume
- * as their node, with a state and a lock space of its own. A flush of a volume flushes its owner.
+ * as their node, with a state and a lock space of its own. A flush of a volume goes to its owner.
  *
  * `db+WORD` is a way to change `db`, so a wildcard export serves it only if it serves `db`.
  */
@@ -61,21 +61,28 @@ enum viola_withdrawal {
  * no lock that those need. Fails with -EBUSY and a reason. Not for `open`. May wait. */
 VIOLA_API int viola_withdraw(struct viola_node *volume, enum viola_withdrawal when);
 
-/* What an operator may give. All but the last fail with a reason, and none waits. */
+/* Keeps the layer's changes to its volumes apart. `violactl init` and viola_withdraw() each wait
+ * for the other, so the holder lends the lock to viola_create_listed() while it withdraws. The
+ * first may wait. */
+VIOLA_API void viola_lock_volumes(struct viola_node *node);
+VIOLA_API void viola_unlock_volumes(struct viola_node *node);
+
+/* What an operator may give. These fail with a reason. */
 #define VIOLA_MAX_GIVEN_NAME 64
 VIOLA_API int viola_check_name(struct viola_node *node, const char *name, size_t length);
 VIOLA_API int viola_check_volume_size(struct viola_node *node, uint64_t size); /* up to 1 EiB */
 
-/* A line of the key `volume`: NAME SIZE, and then perhaps the layer's own `word`, or NULL. */
-struct viola_volume_line {
-    char name[VIOLA_MAX_GIVEN_NAME + 1];
-    bool has_word;
-    uint64_t size;
-};
-VIOLA_API int viola_parse_volume(struct viola_node *node, const char *text, const char *word,
-                                 struct viola_volume_line *line);
+/* The key `volume`. Each line is NAME SIZE, and then perhaps the layer's own `word`, or NULL. The
+ * first is for `check`, and fails with a reason. */
 VIOLA_API int viola_check_volumes(struct viola_node *node, const struct viola_list *lines,
                                   const char *word);
 VIOLA_API bool viola_lists_volume(const struct viola_list *lines, const char *name);
+
+/* For `open` and `update`. During `violactl init` it takes the lock, calls `create` for each line,
+ * and syncs the store. That returns -EEXIST for a volume that is there. May wait. */
+VIOLA_API int viola_create_listed(struct viola_node *node, const struct viola_list *lines,
+                                  const char *word,
+                                  int (*create)(struct viola_node *node, const char *name,
+                                                uint64_t size, bool has_word));
 
 #endif

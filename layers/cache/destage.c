@@ -66,7 +66,7 @@ static int finish_counting(struct cache *cache, struct viola_job *job)
 {
     int err = 0;
 
-    while (!err && cache->counted_to != UINT64_MAX && viola_job_sleep(job, 0)) {
+    while (!err && cache->counted_to != UINT64_MAX && !viola_job_must_stop(job)) {
         struct viola_lock lock;
 
         viola_lock(cache->node, &lock, DESTAGE_LOCK, 1, VIOLA_EXCLUSIVE);
@@ -123,7 +123,7 @@ int destage_drain(struct cache *cache, struct viola_job *job)
     cache->drains++;
     guard_await_dirtiers(cache);
     while (!err && has_dirty(cache))
-        err = job && !viola_job_sleep(job, 0) ? -ECANCELED : pass(cache, job, to_drain);
+        err = viola_job_must_stop(job) ? -ECANCELED : pass(cache, job, to_drain);
     if (!err && (err = guard_release(cache)) && cache->is_failing)
         err = guard_bypass(cache);
     cache->drains--;

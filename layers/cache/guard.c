@@ -76,7 +76,7 @@ void guard_doubt(struct cache *cache)
 {
     cache->is_doubtful = true;
     if (!cache->ram && !cache->is_bypassed && !viola_is_read_only(cache->node))
-        *(bool *)viola_hardened(cache->node) = false;
+        *(bool *)viola_hardened(cache->node, NULL) = false;
 }
 
 int guard_check(struct cache *cache, int err)

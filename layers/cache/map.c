@@ -69,7 +69,7 @@ void window_set(const struct cache *cache, struct window *window, uint32_t mask,
 /* Takes the lowest run of bits out of the mask, as far as the next multiple of `limit`. */
 static unsigned take_run(uint32_t *mask, unsigned limit, unsigned *first)
 {
-    unsigned end = *first = (unsigned)__builtin_ctz(*mask);
+    unsigned end = *first = viola_lowest_bit(*mask);
 
     do
         *mask &= ~(1U << end++);
@@ -147,7 +147,7 @@ int owners_store(struct cache *cache, const struct window *window, uint32_t mask
         return 0;
     viola_begin(cache->node, &transaction);
     while (mask) {
-        uint64_t owners[WINDOW_BLOCKS], slot = window->entries[__builtin_ctz(mask)].slot;
+        uint64_t owners[WINDOW_BLOCKS], slot = window->entries[viola_lowest_bit(mask)].slot;
         size_t count = 0;
 
         viola_for_each_bit (i, mask) {
@@ -165,7 +165,7 @@ int owners_store(struct cache *cache, const struct window *window, uint32_t mask
 
 static int seek_row(struct cache *cache, enum table table, uint64_t *key, void *value)
 {
-    int err = viola_seek(cache->node, table, key, value);
+    int err = viola_seek(cache->node, table, key, NULL, value);
 
     return err == -ENOENT ? err : guard_check(cache, err);
 }
@@ -191,7 +191,7 @@ int next_dirty(struct cache *cache, uint64_t *block)
             return err;
         mask &= mask_of(key * WINDOW_BLOCKS, (struct blocks){*block, UINT64_MAX});
         if (mask) {
-            *block = key * WINDOW_BLOCKS + (unsigned)__builtin_ctz(mask);
+            *block = key * WINDOW_BLOCKS + viola_lowest_bit(mask);
             return 0;
         }
     }

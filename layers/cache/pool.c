@@ -51,7 +51,7 @@ uint64_t pool_take(struct cache *cache, struct window *window, uint32_t mask)
         uint32_t group = pool->ring[pool->next % POOL_GROUPS].group;
         uint32_t *free = &pool->ring[pool->next % POOL_GROUPS].free;
 
-        window->entries[i].slot = group * WINDOW_BLOCKS + (uint32_t)__builtin_ctz(*free);
+        window->entries[i].slot = group * WINDOW_BLOCKS + viola_lowest_bit(*free);
         *free &= *free - 1;
         pool->next += !*free;
         pool->has_begun_next = *free;
@@ -75,11 +75,8 @@ void pool_give_back(struct cache *cache, uint64_t ticket)
 
 static int save_hand(struct cache *cache, uint64_t hand)
 {
-    struct viola_transaction transaction;
-
-    viola_begin(cache->node, &transaction);
-    viola_put_object(&transaction, "hand", &hand, sizeof(hand));
-    return guard_check(cache, viola_commit(&transaction, VIOLA_UNORDERED));
+    return guard_check(
+        cache, viola_save_object(cache->node, "hand", &hand, sizeof(hand), VIOLA_UNORDERED));
 }
 
 /* The next run starts at the first group that is still untouched, and so evicts nothing at first.

@@ -27,7 +27,7 @@ static int find_misses(struct reading *reading, struct window *window)
         if (!misses)
             continue;
         reading->missing.first =
-            viola_min(reading->missing.first, window->first + (unsigned)__builtin_ctz(misses));
+            viola_min(reading->missing.first, window->first + viola_lowest_bit(misses));
         reading->missing.end = window->first + WINDOW_BLOCKS - (unsigned)__builtin_clz(misses);
     }
     return 0;

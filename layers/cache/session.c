@@ -17,7 +17,7 @@ struct sampling {
 static int take_sample(void *context, size_t index)
 {
     const struct sampling *sampling = context;
-    uint64_t size = sampling->size, hash = 0;
+    uint64_t size = sampling->size;
     const uint64_t offsets[SAMPLE_COUNT] = {0,        64 * VIOLA_KIB, VIOLA_MIB, size / 64,
                                             size / 8, size / 4,       size / 2,  size - 1};
     uint64_t offset = viola_round_down(offsets[index], BLOCK_BYTES);
@@ -25,10 +25,9 @@ static int take_sample(void *context, size_t index)
     uint8_t *block = viola_buffer_get(sampling->cache->node, BLOCK_BYTES);
     int err = length ? viola_read(sampling->cache->child, block, length, offset) : 0;
 
-    for (uint64_t i = 0; !err && i < length; i++)
-        hash = (hash ^ block[i]) * UINT64_C(0x100000001b3);
+    sampling->samples[index] =
+        err || viola_is_zero(block, length) ? 0 : viola_hash(0, block, length);
     viola_buffer_put(block);
-    sampling->samples[index] = hash;
     return err;
 }
 
@@ -59,12 +58,9 @@ static const char *suspicion(struct cache *cache, int lien)
 
 static int save_record(struct cache *cache)
 {
-    struct viola_transaction transaction;
+    int err = guard_check(
+        cache, viola_save_object(cache->node, "state", &cache->record, sizeof(cache->record), 0));
 
-    viola_begin(cache->node, &transaction);
-    viola_put_object(&transaction, "state", &cache->record, sizeof(cache->record));
-
-    int err = guard_check(cache, viola_commit(&transaction, 0));
     return err ? err : sync_fast(cache);
 }
 
@@ -113,7 +109,7 @@ static int declare_open(struct cache *cache, uint8_t standing)
         err = guard_renew(cache);
     if (!err && standing != IS_KNOWN)
         err = viola_save_note(cache->node, &(uint8_t){IS_KNOWN}, 1);
-    *(bool *)viola_hardened(cache->node) = !err;
+    *(bool *)viola_hardened(cache->node, NULL) = !err;
     return err;
 }
 
@@ -139,7 +135,8 @@ int session_begin(struct cache *cache)
     if (has_dirty(cache) && (err = judge_dirty(cache, standing, lien, suspected)))
         return err;
 
-    bool has_kept_writes = record->is_closed || (!is_read_only && *(bool *)viola_hardened(node));
+    bool has_kept_writes =
+        record->is_closed || (!is_read_only && *(bool *)viola_hardened(node, NULL));
     if (suspected || !has_kept_writes || lien == VIOLA_NO_LIEN || standing == IS_GIVEN_UP) {
         if (record->epoch)
             viola_log(node, "its clean blocks may be out of date, so it starts without them");

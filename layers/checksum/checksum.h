@@ -31,16 +31,14 @@ struct run {
     uint8_t prints[2048];
 };
 
-static inline uint64_t least(uint64_t a, uint64_t b)
-{
-    return a < b ? a : b;
-}
-
 /* A child's short last block has no fingerprint, since it would change when the child grows. */
 static inline uint64_t block_count(const struct checksum *checksum)
 {
     return viola_size(checksum->child) / BLOCK_BYTES;
 }
+
+/* io.c */
+viola_handler checksum_read, checksum_write, checksum_clear, checksum_extents;
 
 /* prints.c */
 bool print_is_none(const struct checksum *checksum, const uint8_t *prints, uint64_t index);

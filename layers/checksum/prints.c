@@ -33,7 +33,7 @@ int run_load(struct viola_node *node, struct run *run)
 
         if (err && err != -ENOENT)
             return err;
-        count = least(run->count - done, checksum->row_blocks - index);
+        count = viola_min(run->count - done, checksum->row_blocks - index);
         memcpy(run->prints + done * size, row + index * size, count * size);
     }
     return 0;
@@ -48,7 +48,7 @@ void run_store(const struct checksum *checksum, const struct run *run,
         uint64_t key = (run->first + done) / checksum->row_blocks;
         uint64_t index = (run->first + done) % checksum->row_blocks;
 
-        count = least(run->count - done, checksum->row_blocks - index);
+        count = viola_min(run->count - done, checksum->row_blocks - index);
         viola_patch(transaction, PRINTS, &key, index * size, run->prints + done * size,
                     count * size);
     }
@@ -106,12 +106,13 @@ int next_print(struct viola_node *node, uint64_t *block, uint64_t end)
 
     while (*block < end) {
         uint64_t key = *block / checksum->row_blocks;
-        int err = viola_seek(node, PRINTS, &key, row);
+        int err =
+            viola_seek(node, PRINTS, &key, &(uint64_t){(end - 1) / checksum->row_blocks}, row);
 
         if (err && err != VIOLA_CORRUPT)
             return err;
         if (key > *block / checksum->row_blocks)
-            *block = least(key, end) * checksum->row_blocks;
+            *block = viola_min(key, end) * checksum->row_blocks;
         if (err)
             return err;
         for (; *block < end && *block / checksum->row_blocks == key; ++*block)

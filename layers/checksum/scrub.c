@@ -80,7 +80,7 @@ static int check_next(struct viola_node *node, uint64_t *block, uint64_t end, en
     if (err || *block >= end)
         return err == VIOLA_CORRUPT ? 1 : err ? err : -ENOENT;
 
-    uint64_t count = least(end - *block, checksum->run_bytes / BLOCK_BYTES);
+    uint64_t count = viola_min(end - *block, checksum->run_bytes / BLOCK_BYTES);
     *block += count;
     return check_patiently(node, *block - count, count, purpose);
 }
@@ -89,22 +89,29 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct checksum *checksum = viola_state(node);
     bool adopts = checksum->is_on_existing_data && !viola_is_read_only(node);
-    struct viola_metadata_cursor cursor = {0};
     uint64_t block = 0, end = block_count(checksum);
-    int result;
 
     checksum->damaged = 0;
-    while ((result = viola_scrub_metadata(node, &cursor)) != -ENOENT)
-        if ((result && result != VIOLA_CORRUPT) || !viola_job_progress(job, 0, end * BLOCK_BYTES))
-            return result;
+    int result = viola_scrub_metadata(node, job, &checksum->damaged);
+    if (result)
+        return result;
     while ((result = check_next(node, &block, end, adopts ? VERIFY_AND_ADOPT : VERIFY)) >= 0) {
         checksum->damaged += (uint64_t)result;
-        if (!viola_job_progress(job, least(block, end) * BLOCK_BYTES, end * BLOCK_BYTES))
+        if (!viola_job_progress(job, viola_min(block, end) * BLOCK_BYTES, end * BLOCK_BYTES))
             return 0;
     }
     if (result != -ENOENT)
         return result;
     viola_log(node, "the scrub has ended; %" PRIu64 " blocks are damaged", checksum->damaged);
+    if (checksum->damaged) {
+        viola_set_degraded(node, "its last scrub found %" PRIu64 " damaged blocks",
+                           checksum->damaged);
+        viola_set_advice(
+            node, "reads of those blocks fail, unless a layer above has another copy",
+            "scrub that layer, or write them again from a backup; then run: violactl scrub %s",
+            viola_name(node));
+    } else
+        viola_set_healthy(node);
     return viola_sync(node);
 }
 
@@ -114,17 +121,17 @@ int settle_run(struct viola_node *node, struct viola_job *job)
     uint64_t total = checksum->bytes_in_doubt, offset, length;
 
     while ((checksum->bytes_in_doubt = viola_doubt(node, &offset, &length))) {
-        uint64_t block = offset / BLOCK_BYTES, end = offset + least(length, SETTLED_AT_ONCE);
-        uint64_t last = least((end + BLOCK_BYTES - 1) / BLOCK_BYTES, block_count(checksum));
+        uint64_t block = offset / BLOCK_BYTES, end = offset + viola_min(length, SETTLED_AT_ONCE);
+        uint64_t last = viola_min((end + BLOCK_BYTES - 1) / BLOCK_BYTES, block_count(checksum));
         int result;
 
         while ((result = check_next(node, &block, last, SETTLE)) >= 0)
-            if (!viola_job_progress(job, total - least(total, checksum->bytes_in_doubt), total))
+            if (!viola_job_progress(job, total - viola_min(total, checksum->bytes_in_doubt), total))
                 return 0;
         if (result == -ENOENT)
             result = viola_resolve_doubt(node, end);
         if (result ||
-            !viola_job_progress(job, total - least(total, checksum->bytes_in_doubt), total))
+            !viola_job_progress(job, total - viola_min(total, checksum->bytes_in_doubt), total))
             return result;
     }
     return viola_sync(node);

@@ -20,9 +20,7 @@ struct answer {
 
 static int start_scrub(struct viola_node *node, struct viola_job *job, const void *unused)
 {
-    int err = viola_job_start(node, "scrub", scrub_run);
-
-    return err == -EALREADY ? 0 : err;
+    return viola_job_start(node, "scrub", scrub_run);
 }
 
 static int print_fingerprints(struct viola_node *node, struct viola_job *job, const void *arguments)
@@ -79,7 +77,7 @@ static int find_blocks(struct viola_node *node, struct viola_job *job, const voi
 
     if (!parse_print(((const struct question *)arguments)->hash, size, wanted))
         return viola_fail(node, EINVAL, "a fingerprint here is %zu hexadecimal digits", 2 * size);
-    for (uint64_t rows = 1; !(err = viola_seek(node, PRINTS, &key, row)); key++, rows++) {
+    for (uint64_t rows = 1; !(err = viola_seek(node, PRINTS, &key, NULL, row)); key++, rows++) {
         uint64_t first = key * checksum->row_blocks;
 
         for (uint64_t i = 0; i < checksum->row_blocks; i++)

@@ -217,7 +217,7 @@ static int crypt_trim(struct viola_node *node, const struct viola_request *reque
 }
 
 VIOLA_LAYER(.name = "crypt", .summary = "encrypts its child, in the LUKS or plain format",
-            .children = {1, 1}, .flags = VIOLA_HANDLES_FUA | VIOLA_ENCRYPTS,
+            .children = {1, 1}, .flags = VIOLA_HANDLES_FUA | VIOLA_ENCRYPTS | VIOLA_SHARES_STATE,
             .state_size = sizeof(struct crypt),
             .params = VIOLA_PARAMS(
                 VIOLA_PATH(struct crypt, key_file, "holds the passphrase, byte for byte",

@@ -14,7 +14,8 @@ enum format {
     PLAIN,
 };
 
-/* What the keyring keeps. While the header and the key's source are the same, it is all true. */
+/* What the keyring keeps. While the header and the key's source are the same, it is all true.
+ * One release leaves it to the next, which can tell its layout only by its size. */
 struct unlocked {
     struct volume volume;
     uint8_t header_digest[DIGEST_BYTES], source_digest[DIGEST_BYTES];

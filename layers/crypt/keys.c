@@ -1,12 +1,10 @@
-/* keys.c: getting the volume's key, and the verbs and the job that change the header. */
+/* keys.c: getting the volume's key. */
 #include <sodium.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "crypt.h"
-
-#define NO_SLOT 99
 
 /* A node that does not open is tried again and again, and a derivation is too dear for that. */
 static struct refusal {
@@ -41,13 +39,13 @@ int keys_read_configured(struct viola_node *node, struct viola_secret **passphra
 static int derive(struct viola_node *node, const struct viola_secret *passphrase,
                   const uint8_t *header_digest)
 {
-    struct refusal *refusal = &refusals[refusal_count % (sizeof(refusals) / sizeof(*refusals))];
+    struct refusal *refusal = &refusals[refusal_count % VIOLA_COUNT_OF(refusals)];
     bool is_typed = passphrase == viola_secret_offered(node);
     uint8_t attempt[DIGEST_BYTES];
 
     crypto_generichash(attempt, sizeof(attempt), passphrase->bytes, passphrase->length,
                        header_digest, DIGEST_BYTES);
-    for (size_t i = 0; !is_typed && i < sizeof(refusals) / sizeof(*refusals); i++)
+    for (size_t i = 0; !is_typed && i < VIOLA_COUNT_OF(refusals); i++)
         if (refusals[i].err && memcmp(refusals[i].attempt, attempt, sizeof(attempt)) == 0)
             return viola_fail(node, -refusals[i].err, "%s", refusals[i].reason);
 
@@ -90,7 +88,7 @@ static void digest_source(const struct crypt *crypt, uint8_t *digest)
     crypto_generichash_state state;
 
     crypto_generichash_init(&state, NULL, 0, DIGEST_BYTES);
-    for (size_t i = 0; i < sizeof(texts) / sizeof(*texts); i++)
+    for (size_t i = 0; i < VIOLA_COUNT_OF(texts); i++)
         crypto_generichash_update(&state, (const uint8_t *)(texts[i] ? texts[i] : ""),
                                   texts[i] ? strlen(texts[i]) + 1 : 1);
     crypto_generichash_update(&state, (const uint8_t *)numbers, sizeof(numbers));
@@ -161,95 +159,3 @@ void keys_publish(struct viola_node *node)
         viola_set_healthy(node);
     viola_secret_keep(node, crypt->secret);
 }
-
-static int save_graph(struct viola_node *node, struct viola_job *job)
-{
-    struct crypt *crypt = viola_state(node);
-    int err = 0;
-
-    for (char *graph; !err && (graph = crypt->unsaved_graph); free(graph)) {
-        crypt->unsaved_graph = NULL;
-        err = header_operate(node, &(struct operation){SET_GRAPH, .graph = graph});
-        keys_publish(node);
-    }
-    return err;
-}
-
-/* Only a header that Viola has made gets the graph, and a damaged one is left as it is. */
-void crypt_reshaped(struct viola_node *node)
-{
-    struct crypt *crypt = viola_state(node);
-    const struct volume *volume = &crypt->unlocked->volume;
-    uint8_t hash[sizeof(crypt->graph_hash)];
-
-    if (!volume->has_token || volume->damage || viola_is_read_only(node))
-        return;
-
-    char *graph = viola_describe_graph(node, crypt->header);
-    crypto_generichash(hash, sizeof(hash), (uint8_t *)graph, strlen(graph), NULL, 0);
-    if (memcmp(hash, crypt->graph_hash, sizeof(hash)) == 0) {
-        free(graph);
-        return;
-    }
-    memcpy(crypt->graph_hash, hash, sizeof(hash));
-    free(crypt->unsaved_graph);
-    crypt->unsaved_graph = graph;
-    viola_job_start(node, "label", save_graph);
-}
-
-struct key_choice {
-    const char *key_file;
-    uint64_t slot;
-};
-
-static int change_key(struct viola_node *node, struct viola_job *job,
-                      const struct key_choice *choice, enum action action)
-{
-    const struct crypt *crypt = viola_state(node);
-    bool has_slot = action == REMOVE_KEY && choice->slot != NO_SLOT;
-    struct operation operation = {action, .is_typed = !choice->key_file,
-                                  .slot = has_slot ? (int)choice->slot : ANY_SLOT};
-    struct viola_secret *from_file = NULL;
-    int err = 0;
-
-    if (crypt->format == PLAIN || viola_is_read_only(node))
-        return viola_fail(node, EINVAL,
-                          crypt->format == PLAIN ? "a plain volume has no key slots"
-                                                 : "it is read-only");
-    if (has_slot && choice->key_file)
-        return viola_fail(node, EINVAL, "give either a key file or a slot");
-    if (choice->key_file)
-        err = viola_secret_read(node, choice->key_file, &from_file);
-    operation.passphrase = from_file;
-    if (!choice->key_file && !has_slot)
-        err = viola_secret_ask(job, action == ADD_KEY, &operation.passphrase);
-    if (!err)
-        err = header_operate(node, &operation);
-    if (!err)
-        keys_publish(node);
-    viola_secret_free(from_file);
-    return err;
-}
-
-static int add_key(struct viola_node *node, struct viola_job *job, const void *arguments)
-{
-    return change_key(node, job, arguments, ADD_KEY);
-}
-
-static int remove_key(struct viola_node *node, struct viola_job *job, const void *arguments)
-{
-    return change_key(node, job, arguments, REMOVE_KEY);
-}
-
-#define KEY_FILE                                                                                   \
-    VIOLA_PATH(struct key_choice, key_file, "holds the key; without it, standard input does")
-
-const struct viola_verb crypt_verbs[] = {
-    {"add-key", "adds a passphrase", add_key, VIOLA_PARAMS(KEY_FILE), sizeof(struct key_choice)},
-    {"remove-key", "removes a passphrase, unless it is the last", remove_key,
-     VIOLA_PARAMS(KEY_FILE, VIOLA_NUMBER(struct key_choice, slot,
-                                         "the key's slot instead, as slot=N; 99 is none",
-                                         .fallback = "99", .maximum = NO_SLOT)),
-     sizeof(struct key_choice)},
-    {0},
-};

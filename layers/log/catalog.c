@@ -12,19 +12,6 @@
 
 #define ROWS_PER_STEP 256
 
-void catalog_lock(struct disks *disks)
-{
-    while (disks->is_locked)
-        viola_wait(&disks->unlocked, VIOLA_FOREVER);
-    disks->is_locked = true;
-}
-
-void catalog_unlock(struct disks *disks)
-{
-    disks->is_locked = false;
-    viola_wake(&disks->unlocked);
-}
-
 struct disk *catalog_find(const struct disks *disks, const char *name)
 {
     for (size_t id = 0; id < disks->id_end; id++)
@@ -56,18 +43,12 @@ static int publish(struct log *log, struct disk *disk)
     return err;
 }
 
-/* The catalog stays locked, but `init` holds what this waits for and must not wait in turn. */
-static int withdraw(struct disks *disks, struct disk *disk, enum viola_withdrawal when)
+static int withdraw(struct disk *disk, enum viola_withdrawal when)
 {
     struct viola_node *node = disk->node;
 
-    if (!node)
-        return 0;
     disk->node = NULL;
-    disks->is_withdrawing = true;
-    viola_wake(&disks->unlocked);
-    int err = viola_withdraw(node, when);
-    disks->is_withdrawing = false;
+    int err = node ? viola_withdraw(node, when) : 0;
     disk->node = err ? node : NULL;
     return err;
 }
@@ -159,10 +140,10 @@ static int reclaim_run(struct viola_node *node, struct viola_job *job)
     int err = 0;
 
     while (!err && first_with_tail(disks) && viola_job_progress(job, 0, 0)) {
-        catalog_lock(disks);
+        viola_lock_volumes(node);
         struct disk *disk = first_with_tail(disks);
         err = disk ? clear_some_tail(log, disk) : 0;
-        catalog_unlock(disks);
+        viola_unlock_volumes(node);
     }
     return err;
 }
@@ -178,8 +159,8 @@ int catalog_load(struct log *log)
     struct listing listing;
     int err;
 
-    for (uint64_t id = 0; !(err = viola_seek(disks_of(log)->node, TABLE_CATALOG, &id, &listing));
-         id++)
+    for (uint64_t id = 0;
+         !(err = viola_seek(disks_of(log)->node, TABLE_CATALOG, &id, NULL, &listing)); id++)
         if ((err = id < MOST_SERVICES ? add(log, (uint16_t)id, &listing) : VIOLA_CORRUPT))
             return err;
     return err == -ENOENT ? 0 : err;
@@ -242,7 +223,7 @@ int disk_create(struct log *log, const char *name, uint64_t size, uint64_t quota
 static int shrink(struct log *log, struct disk *disk, uint64_t size, enum viola_withdrawal when)
 {
     struct listing listing = disk->listing;
-    int err = withdraw(disks_of(log), disk, when);
+    int err = withdraw(disk, when);
 
     if (err) {
         catalog_show_usage(log, disk->id);
@@ -298,29 +279,4 @@ int disk_set_quota(struct log *log, struct disk *disk, uint64_t quota)
 
     listing.quota = quota;
     return save(log, disk, listing);
-}
-
-int catalog_create_listed(struct log *log, const struct viola_list *lines)
-{
-    struct disks *disks = disks_of(log);
-    int err = 0;
-
-    while (disks->is_locked && !disks->is_withdrawing)
-        viola_wait(&disks->unlocked, VIOLA_FOREVER);
-
-    bool has_locked = !disks->is_locked;
-    disks->is_locked = true;
-    for (size_t i = 0; !err && i < lines->count; i++) {
-        struct viola_volume_line line;
-
-        err = viola_parse_volume(disks->node, lines->items[i], NULL, &line);
-        if (err || catalog_find(disks, line.name))
-            continue;
-        err = disk_create(log, line.name, line.size, 0);
-        if (!err)
-            viola_log(disks->node, "created volume '%s'", line.name);
-    }
-    if (has_locked)
-        catalog_unlock(disks);
-    return err;
 }

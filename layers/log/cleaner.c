@@ -213,5 +213,4 @@ void cleaner_run(void *context)
         viola_jobs_wake(log->node);
         viola_sleep(0);
     }
-    log_fiber_ends(log);
 }

@@ -19,6 +19,7 @@ enum listing_flag {
 struct listing {
     uint64_t size, quota, identity, flags;
     char name[VIOLA_MAX_GIVEN_NAME + 8];
+    uint64_t reserved[3];
 };
 
 struct disk {
@@ -49,8 +50,6 @@ struct disks {
     struct viola_node *node;
     struct disk *by_id[MOST_SERVICES];
     size_t id_end;
-    bool is_locked, is_withdrawing; /* the catalog */
-    struct viola_event unlocked;
 
     size_t pending_count, new_rows;
     struct pending *buckets[PENDING_BUCKETS], pending[MOST_PENDING];
@@ -106,11 +105,8 @@ viola_handler volume_read, volume_write, volume_clear, volume_extents;
 int catalog_load(struct log *log);
 int catalog_publish(struct log *log);
 void catalog_free(struct disks *disks);
-void catalog_lock(struct disks *disks);
-void catalog_unlock(struct disks *disks);
 struct disk *catalog_find(const struct disks *disks, const char *name);
 void catalog_show_usage(struct log *log, uint16_t id);
-int catalog_create_listed(struct log *log, const struct viola_list *lines);
 int disk_create(struct log *log, const char *name, uint64_t size, uint64_t quota);
 int disk_delete(struct log *log, struct disk *disk, enum viola_withdrawal when);
 int disk_resize(struct log *log, struct disk *disk, uint64_t size);

@@ -10,10 +10,10 @@ int evacuate_member(struct log *log, const char *name)
 {
     struct viola_node *node = log->node;
     struct viola_member_info member;
-    int slot = member_named(log, name);
+    int slot = viola_find_member(node, name);
 
     if (slot < 0 || !viola_member_info(node, (size_t)slot, &member))
-        return viola_fail(node, ENOENT, "it keeps nothing on a child named '%.80s'", name);
+        return -ENOENT;
     if (log->is_releasing || (log->members.retired && !member.is_retired))
         return viola_fail(node, EBUSY, "it is emptying a child; 'violactl wait %s' waits for that",
                           viola_name(node));

@@ -81,11 +81,6 @@ static inline size_t record_size(const struct record *record)
     return record_size_for(record->block_count, record->note_bytes);
 }
 
-static inline const void *record_note(const struct record *record)
-{
-    return record->blocks + record->block_count;
-}
-
 /* What a service keeps of a block. An address is never zero. */
 struct __attribute__((packed, aligned(4))) pointer {
     uint64_t address;

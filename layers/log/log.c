@@ -10,6 +10,7 @@
 #define GEOMETRY "geometry"
 #define JOURNAL_SCALE 8
 
+/* The logical disks do not see inside the log. */
 struct disks *disks_of(struct log *log)
 {
     return log->disks;
@@ -50,7 +51,7 @@ static void log_schema(struct viola_node *node, struct viola_schema *schema)
 
     schema->flags = VIOLA_ELASTIC | VIOLA_FILLS_ROLES;
     schema->journal_scale = JOURNAL_SCALE;
-    schema->hardened_size = (uint32_t)(sizeof(struct hardened) + log->buffer);
+    schema->hardened_size = sizeof(struct hardened) + log->buffer;
     schema->timeout = log->parity || viola_given(node, "timeout") ? log->timeout : 0;
     schema->tables[TABLE_CURSOR] = (struct viola_table){1, sizeof(struct cursor)};
     schema->tables[TABLE_SEGMENTS] = (struct viola_table){1, sizeof(struct segment_row)};
@@ -71,9 +72,6 @@ static int log_format(struct viola_node *node)
     struct geometry geometry;
     int err = space_choose_geometry(node, &geometry);
 
-    /* Children that get no label are not looked at by the store. */
-    for (size_t i = 0; viola_given(node, "metadata") && i < viola_child_count(node); i++)
-        err = err ? err : viola_check_blank(node, viola_child(node, i), false);
     if (err)
         return err;
     viola_begin(node, &transaction);
@@ -82,26 +80,13 @@ static int log_format(struct viola_node *node)
     return viola_commit(&transaction, 0);
 }
 
-void log_spawn(struct log *log, void (*work)(void *log))
-{
-    log->fibers++;
-    viola_spawn(work, log);
-}
-
-void log_fiber_ends(struct log *log)
-{
-    log->fibers--;
-    viola_wake(&log->fiber_ended);
-}
-
 static void release(struct log *log)
 {
     log->is_closing = true;
     viola_wake(&log->staging.to_write);
     viola_wake(&log->staging.to_replay);
     viola_wake(&log->cleaner.wanted);
-    while (log->fibers)
-        viola_wait(&log->fiber_ended, VIOLA_FOREVER);
+    viola_join(&log->fibers, VIOLA_FOREVER);
     log->is_open = false;
     catalog_free(log->disks);
     codec_destroy(log->codec);
@@ -130,6 +115,13 @@ static void log_members_changed(struct viola_node *node)
     start_jobs(log);
 }
 
+static int create_if_absent(struct viola_node *node, const char *name, uint64_t size, bool unused)
+{
+    struct log *log = viola_state(node);
+
+    return catalog_find(log->disks, name) ? -EEXIST : disk_create(log, name, size, 0);
+}
+
 static int log_follow(struct viola_node *node)
 {
     struct log *log = viola_state(node);
@@ -139,8 +131,8 @@ static int log_follow(struct viola_node *node)
     /* A node cannot shrink while it is open. */
     log->largest_capacity = viola_max(log->largest_capacity, log->capacity);
     viola_set_size(node, log->largest_capacity);
-    if (!err && viola_is_initializing(node) && !viola_is_read_only(node))
-        err = catalog_create_listed(log, &log->volume);
+    if (!err)
+        err = viola_create_listed(node, &log->volume, NULL, create_if_absent);
     viola_wake(&log->staging.room);
     start_jobs(log);
     return err;
@@ -192,7 +184,7 @@ static int log_open(struct viola_node *node)
     }
     if (!viola_is_read_only(node)) {
         writeback_start(log);
-        log_spawn(log, cleaner_run);
+        viola_spawn(&log->fibers, cleaner_run, log);
     }
     return 0;
 }

@@ -76,6 +76,7 @@ struct trouble {
 
 struct staging {
     struct hardened *memory;
+    uint64_t data_bytes; /* of its ring: the key `buffer`, as it was when a crash left this */
     struct staged *open;
     struct stripe head; /* the position, stamp, birth, roles and `flushed` of the next */
     uint32_t spare;
@@ -129,9 +130,8 @@ struct log {
     struct codec *codec;
     struct disks *disks;
     uint64_t appended_bytes, written_bytes, largest_capacity;
-    unsigned fibers;
     bool is_open, is_closing, is_releasing;
-    struct viola_event fiber_ended;
+    struct viola_group fibers;
 };
 
 /* The node's lock space. */
@@ -139,10 +139,6 @@ enum log_lock {
     LOCK_TABLES,
     LOCK_COLD_STRIPE, /* held from its write until it is in the tables */
 };
-
-/* log.c */
-void log_spawn(struct log *log, void (*work)(void *log));
-void log_fiber_ends(struct log *log);
 
 static inline void trouble_note(struct trouble *trouble, int err)
 {
@@ -170,7 +166,6 @@ int codec_unpack(struct codec *codec, const void *stored, size_t length, void *b
 
 /* members.c */
 void members_refresh(struct log *log);
-int member_named(struct log *log, const char *name);
 
 /* Gives a slot of the role that has these rows, or VIOLA_GONE. May wait. */
 int member_with(struct log *log, unsigned role, uint64_t position, uint64_t rows);

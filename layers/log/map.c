@@ -57,7 +57,7 @@ int map_seek(struct log *log, uint16_t id, uint64_t *block, uint64_t end, uint64
     if (*pending_key < key || !*pending_key)
         *pending_key = pending_seek(disks, key);
 
-    int err = viola_seek(disks->node, TABLE_MAP, &key, row);
+    int err = viola_seek(disks->node, TABLE_MAP, &key, &(uint64_t){row_key(id, end - 1)}, row);
     if (err && err != -ENOENT)
         return err;
     key = viola_min(err ? UINT64_MAX : key, *pending_key);
@@ -144,10 +144,11 @@ static int clear_next_row(struct log *log, struct update *update, void *context)
     struct tail *tail = context;
     struct pointer row[ROW_BLOCKS];
     uint64_t key = row_key(tail->id, tail->block);
-    int err = viola_seek(disks_of(log)->node, TABLE_MAP, &key, row);
+    int err = viola_seek(disks_of(log)->node, TABLE_MAP, &key,
+                         &(uint64_t){(tail->id + UINT64_C(1)) * viola_bit(ROW_BITS) - 1}, row);
 
-    if (err || key >> ROW_BITS != tail->id)
-        return err ? err : -ENOENT;
+    if (err)
+        return err;
 
     uint64_t block = viola_max(tail->block, (key - row_key(tail->id, 0)) * ROW_BLOCKS);
     tail->block = block + blocks_in_row(block, UINT64_MAX);

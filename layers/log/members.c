@@ -1,6 +1,4 @@
 /* members.c: who is in, who gets new segments, and who can be believed. */
-#include <string.h>
-
 #include "log.h"
 
 void members_refresh(struct log *log)
@@ -17,16 +15,6 @@ void members_refresh(struct log *log)
         members->rebuilding |= info.is_in && !info.is_whole ? viola_bit(slot) : 0;
     }
     members->roles = (uint16_t)(viola_roles(log->node) & ~(uint64_t)members->retired);
-}
-
-int member_named(struct log *log, const char *name)
-{
-    struct viola_member_info info;
-
-    for (int slot = 0; slot < VIOLA_MAX_MEMBERS; slot++)
-        if (viola_member_info(log->node, (size_t)slot, &info) && strcmp(info.name, name) == 0)
-            return slot;
-    return -1;
 }
 
 int member_with(struct log *log, unsigned role, uint64_t position, uint64_t rows)

@@ -110,7 +110,7 @@ int rebuild_run(struct viola_node *node, struct viola_job *job)
     struct log *log = viola_state(node);
 
     while (log->members.rebuilding) {
-        int result = rebuild_member(log, job, (size_t)__builtin_ctzll(log->members.rebuilding));
+        int result = rebuild_member(log, job, viola_lowest_bit(log->members.rebuilding));
 
         if (result < 0 && result != VIOLA_GONE)
             viola_log(node, "the rebuild is held up, and will try again: %s", strerror(-result));

@@ -146,8 +146,11 @@ static int begin_session(struct log *log)
 int log_recover(struct log *log)
 {
     int err = viola_get(log->node, TABLE_CURSOR, &(uint64_t){0}, &log->cursor);
+    size_t hardened_bytes;
 
-    log->staging.memory = viola_hardened(log->node);
+    log->staging.memory = viola_hardened(log->node, &hardened_bytes);
+    log->staging.data_bytes =
+        hardened_bytes ? hardened_bytes - sizeof(struct hardened) : log->buffer;
     if (!err && !position_is_possible(log, log->cursor.position))
         err = VIOLA_CORRUPT;
     if (!err && log->staging.memory)

@@ -85,18 +85,11 @@ static int scrub_segment(struct log *log, uint32_t index)
 int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct log *log = viola_state(node);
-    struct viola_metadata_cursor cursor = {0};
     uint64_t repaired = log->repaired, segment_bytes = log->geometry.segment_rows * BLOCK_BYTES;
     int err = log_settle(log), verdict = 0;
 
     log->damaged = 0;
-    while (!err && (err = viola_scrub_metadata(node, &cursor)) != -ENOENT) {
-        log->damaged += err == VIOLA_CORRUPT;
-        err = err == VIOLA_CORRUPT ? 0 : err;
-        if (!viola_job_progress(job, 0, log->space.count * segment_bytes))
-            return 0;
-    }
-    if (err != -ENOENT)
+    if (err || (err = viola_scrub_metadata(node, job, &log->damaged)))
         return err;
     for (uint32_t index = 0; index < log->space.count; index++) {
         err = scrub_segment(log, index);

@@ -149,7 +149,7 @@ int space_load(struct log *log)
     space->count = segments_offered(log);
     if (!space->segments)
         return -ENOMEM;
-    for (uint64_t index = 0; !(err = viola_seek(log->node, TABLE_SEGMENTS, &index, &row));
+    for (uint64_t index = 0; !(err = viola_seek(log->node, TABLE_SEGMENTS, &index, NULL, &row));
          index++) {
         if (index < space->count)
             space->segments[index].row = row;

@@ -19,7 +19,7 @@
 
 char *staged_data(const struct log *log, const struct staged *staged)
 {
-    return (char *)(log->staging.memory + 1) + staged->data_at % log->buffer;
+    return (char *)(log->staging.memory + 1) + staged->data_at % log->staging.data_bytes;
 }
 
 char *staged_records(const struct log *log, const struct staged *staged)
@@ -49,7 +49,7 @@ static uint64_t body_bytes(const struct log *log, uint64_t roles, uint32_t rows)
 
 static uint32_t most_rows(const struct log *log, uint64_t position, uint64_t roles)
 {
-    return stripe_most_rows(log, position, roles, log->buffer / 4);
+    return stripe_most_rows(log, position, roles, log->staging.data_bytes / 4);
 }
 
 void staged_seal(const struct log *log, struct staged *staged, bool ends_segment)
@@ -107,7 +107,7 @@ static bool rings_take(const struct log *log, const struct staged *staged, uint6
 
     return memory->first == memory->end ||
            (memory->end - memory->first < MOST_STAGED &&
-            staged->data_at + bytes - oldest->data_at <= log->buffer &&
+            staged->data_at + bytes - oldest->data_at <= log->staging.data_bytes &&
             staged->records_at + MOST_RECORD_BYTES - oldest->records_at <= RECORD_RING_BYTES);
 }
 
@@ -134,7 +134,7 @@ static bool try_to_open(struct log *log)
     head->rows = most_rows(log, head->position, head->roles);
 
     uint64_t bytes = body_bytes(log, head->roles, head->rows);
-    struct staged staged = {*head, fit(staging->data_at, bytes, log->buffer),
+    struct staged staged = {*head, fit(staging->data_at, bytes, log->staging.data_bytes),
                             fit(staging->records_at, MOST_RECORD_BYTES, RECORD_RING_BYTES),
                             .spare = staging->spare};
     if (!rings_take(log, &staged, bytes)) {

@@ -31,7 +31,7 @@ unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigne
 
     for (uint64_t skip = (column + turn) % viola_count_bits(roles); skip; skip--)
         roles &= roles - 1;
-    return (unsigned)__builtin_ctz(roles);
+    return viola_lowest_bit(roles);
 }
 
 /* Copies what a piece of the body has in common with a column that starts at `start` of it. */

@@ -64,32 +64,28 @@ static int set_quota(const struct task *task)
     return disk_set_quota(task->log, task->disk, task->order->size);
 }
 
-static int check_writable(struct viola_node *node)
-{
-    return viola_is_read_only(node) ? viola_fail(node, EROFS, "it is read-only") : 0;
-}
-
 static int change_catalog(struct viola_node *node, struct viola_job *job, const struct order *order,
                           int (*change)(const struct task *task))
 {
     struct task task = {viola_state(node), order, viola_volume_name(node, order->volume),
                         .is_forced = viola_job_is_forced(job)};
     struct disks *disks = task.log->disks;
-    int err = check_writable(node);
 
     if (!task.name)
         return viola_fail(node, EINVAL, "'%.80s' does not start with '%s/'", order->volume,
                           viola_name(node));
-    if (err || (err = viola_check_name(node, task.name, strlen(task.name))))
+
+    int err = viola_check_name(node, task.name, strlen(task.name));
+    if (err)
         return err;
-    catalog_lock(disks);
+    viola_lock_volumes(node);
     task.disk = catalog_find(disks, task.name);
     err = task.disk || change == create
               ? change(&task)
               : viola_fail(node, ENOENT, "it has no volume '%s'", task.name);
     if (!err)
         err = viola_sync(node);
-    catalog_unlock(disks);
+    viola_unlock_volumes(node);
     return err;
 }
 
@@ -105,25 +101,19 @@ CATALOG_VERB(set_quota)
 
 static int run_scrub(struct viola_node *node, struct viola_job *job, const void *unused)
 {
-    int err = check_writable(node);
-
-    if (!err)
-        err = viola_job_start(node, "scrub", scrub_run);
-    return err == -EALREADY ? 0 : err;
+    return viola_job_start(node, "scrub", scrub_run);
 }
 
 static int run_evacuate(struct viola_node *node, struct viola_job *job, const void *order)
 {
-    int err = check_writable(node);
-
-    return err ? err : evacuate_member(viola_state(node), ((const struct order *)order)->member);
+    return evacuate_member(viola_state(node), ((const struct order *)order)->member);
 }
 
 static int run_fail(struct viola_node *node, struct viola_job *job, const void *order)
 {
-    int slot = member_named(viola_state(node), ((const struct order *)order)->member);
+    int slot = viola_find_member(node, ((const struct order *)order)->member);
 
-    return viola_fail_member(node, slot < 0 ? VIOLA_MAX_MEMBERS : (size_t)slot);
+    return slot < 0 ? slot : viola_fail_member(node, (size_t)slot);
 }
 
 #define VOLUME VIOLA_TEXT(struct order, volume, "as in journal/db", .flags = VIOLA_REQUIRED)
@@ -135,17 +125,19 @@ const struct viola_verb log_verbs[] = {
     {"create", "makes a thin logical disk", run_create,
      ARGUMENTS(VOLUME, SIZE("in bytes, rounded up to 4K"),
                VIOLA_SIZE(struct order, quota, "the most that it may store")),
-     .flags = VIOLA_ON_VOLUME},
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
     {"delete", "removes a logical disk", run_delete_named, ARGUMENTS(VOLUME),
-     .flags = VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
     {"resize", "grows a logical disk, or with --force shrinks it", run_resize,
      ARGUMENTS(VOLUME, SIZE("in bytes, rounded up to 4K")),
-     .flags = VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
     {"quota", "limits what a logical disk may store", run_set_quota,
-     ARGUMENTS(VOLUME, SIZE("in bytes, or 0 for no limit")), .flags = VIOLA_ON_VOLUME},
+     ARGUMENTS(VOLUME, SIZE("in bytes, or 0 for no limit")),
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
     {"scrub", "checks and repairs every stripe in the background", run_scrub,
-     .flags = VIOLA_HARMLESS},
-    {"evacuate", "empties a child in the background", run_evacuate, ARGUMENTS(MEMBER)},
+     .flags = VIOLA_WRITES | VIOLA_HARMLESS},
+    {"evacuate", "empties a child in the background", run_evacuate, ARGUMENTS(MEMBER),
+     .flags = VIOLA_WRITES},
     {"fail", "drops a member until it is accepted again", run_fail, ARGUMENTS(MEMBER)},
     {0},
 };

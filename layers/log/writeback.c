@@ -61,7 +61,6 @@ static void write_stripes(void *context)
         if (!err)
             note_written(staging, index);
     }
-    log_fiber_ends(log);
 }
 
 static void release(struct log *log, const struct staged *staged)
@@ -109,14 +108,13 @@ static void replay_stripes(void *context)
         else
             release(log, staged);
     }
-    log_fiber_ends(log);
 }
 
 void writeback_start(struct log *log)
 {
     for (int i = 0; i < WRITERS; i++)
-        log_spawn(log, write_stripes);
-    log_spawn(log, replay_stripes);
+        viola_spawn(&log->fibers, write_stripes, log);
+    viola_spawn(&log->fibers, replay_stripes, log);
 }
 
 void writeback_hurry(struct log *log)

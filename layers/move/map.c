@@ -54,7 +54,7 @@ size_t regions_count(const struct regions *regions)
     size_t count = 0;
 
     for (size_t i = 0; i < VIOLA_COUNT_OF(regions->words); i++)
-        count += (size_t)__builtin_popcountll(regions->words[i]);
+        count += viola_count_bits(regions->words[i]);
     return count;
 }
 

@@ -32,6 +32,11 @@ static void advance(struct sink *sink, uint64_t *end, uint64_t position)
     sink->unflushed = sink->backlog->head - sink->backlog->tail;
 }
 
+void backlog_give_up(struct sink *sink)
+{
+    advance(sink, &sink->backlog->tail, sink->backlog->head);
+}
+
 bool backlog_is_empty(const struct sink *sink)
 {
     return sink->backlog->head == sink->backlog->tail;
@@ -66,28 +71,19 @@ bool backlog_add(struct sink *sink, const struct viola_request *request)
     return true;
 }
 
-static uint64_t hash_uri(const char *uri)
-{
-    uint64_t hash = UINT64_C(0xcbf29ce484222325);
-
-    for (; *uri; uri++)
-        hash = (hash ^ (uint8_t)*uri) * UINT64_C(0x100000001b3);
-    return hash;
-}
-
 int backlog_open(struct sink *sink)
 {
     size_t size = HEADER_BYTES + (viola_is_read_only(sink->node) ? HEADER_BYTES : sink->buffer);
     /* A reader must neither repeat a writer's backlog nor drop it. */
-    uint64_t key = hash_uri(sink->absolute_uri) + viola_is_read_only(sink->node);
+    uint64_t key = viola_hash(0, sink->absolute_uri, strlen(sink->absolute_uri)) +
+                   viola_is_read_only(sink->node);
     int err = viola_map_lasting(sink->node, key, &size, (void **)&sink->backlog);
 
     if (err)
         return err;
     if (sink->backlog->version > BACKLOG_VERSION) {
         viola_unmap_lasting(sink->node, true);
-        return viola_fail(sink->node, ENOTSUP,
-                          "another release crashed on it, and must recover it");
+        return viola_fail(sink->node, ENOTSUP, "a newer Viola crashed on it, and must recover it");
     }
     sink->backlog->version = BACKLOG_VERSION;
     sink->ring_bytes = size - HEADER_BYTES;
@@ -161,6 +157,4 @@ void backlog_tend(void *argument)
              !sink->is_closing && viola_wait(&sink->flush_wanted, due);)
             continue;
     }
-    sink->tenders--;
-    viola_wake(&sink->changed);
 }

@@ -138,8 +138,6 @@ static void keep_in_contact(void *argument)
             reconnect(sink);
         connected_at = viola_now();
     }
-    sink->tenders--;
-    viola_wake(&sink->changed);
 }
 
 int contact_open(struct sink *sink)
@@ -157,14 +155,13 @@ int contact_open(struct sink *sink)
                               "%s' gives those up",
                               handshake.reason, viola_name(sink->node));
         }
-        sink->backlog->tail = sink->backlog->head;
+        backlog_give_up(sink);
     }
     sink->can = handshake.can;
     if (resume(sink, &handshake, true) < 0)
         return viola_fail(sink->node, ENODEV, "%s: %s", sink->uri, handshake.reason);
-    sink->tenders = 2;
-    viola_spawn(keep_in_contact, sink);
-    viola_spawn(backlog_tend, sink);
+    viola_spawn(&sink->tenders, keep_in_contact, sink);
+    viola_spawn(&sink->tenders, backlog_tend, sink);
     return 0;
 }
 
@@ -173,10 +170,9 @@ void contact_close(struct sink *sink)
     sink->is_closing = true;
     viola_wake(&sink->flush_wanted);
     viola_wake(&sink->changed);
-    while (sink->tenders) {
+    do
         links_hang_up(sink, "it is closed");
-        viola_wait(&sink->changed, VIOLA_FOREVER);
-    }
+    while (!viola_join(&sink->tenders, viola_now() + VIOLA_MILLISECOND));
     links_hang_up(sink, "it is closed");
     links_await_end(sink);
 }

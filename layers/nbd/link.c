@@ -90,24 +90,22 @@ static void pump(void *argument)
     link->handle = NULL;
     if (fd >= 0)
         close(fd);
-    sink->pumps--;
     viola_wake(&sink->changed);
 }
 
 void links_start(struct sink *sink, const struct handshake *handshake)
 {
     sink->is_hanging_up = false;
-    sink->link_count = sink->pumps = handshake->count;
+    sink->link_count = handshake->count;
     for (size_t i = 0; i < handshake->count; i++)
         sink->links[i] = (struct link){sink, handshake->handles[i]};
     for (size_t i = 0; i < handshake->count; i++)
-        viola_spawn(pump, &sink->links[i]);
+        viola_spawn(&sink->pumps, pump, &sink->links[i]);
 }
 
 void links_await_end(struct sink *sink)
 {
-    while (sink->pumps)
-        viola_wait(&sink->changed, VIOLA_FOREVER);
+    viola_join(&sink->pumps, VIOLA_FOREVER);
     sink->link_count = 0;
 }
 

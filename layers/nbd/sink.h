@@ -80,7 +80,7 @@ struct sink {
     atomic_bool is_closing;
     char trouble[160]; /* why the connections are ending */
     uint64_t down_since;
-    size_t pumps, tenders;
+    struct viola_group pumps, tenders;
     struct viola_event changed;
 
     struct backlog_header *backlog;
@@ -112,6 +112,7 @@ int contact_call(struct sink *sink, const struct viola_request *request, uint64_
 
 /* backlog.c. All but the first two may wait. */
 bool backlog_add(struct sink *sink, const struct viola_request *request);
+void backlog_give_up(struct sink *sink);
 bool backlog_is_empty(const struct sink *sink);
 int backlog_open(struct sink *sink);
 int backlog_resend(struct sink *sink);

@@ -5,27 +5,6 @@
 
 #include "pool.h"
 
-void lock_catalog(struct pool *pool)
-{
-    while (pool->is_catalog_locked)
-        viola_wait(&pool->catalog_changed, VIOLA_FOREVER);
-    pool->is_catalog_locked = true;
-}
-
-bool lock_catalog_for_init(struct pool *pool)
-{
-    while (pool->is_catalog_locked && !pool->is_withdrawing)
-        viola_wait(&pool->catalog_changed, VIOLA_FOREVER);
-    pool->is_catalog_locked = true;
-    return !pool->is_withdrawing;
-}
-
-void unlock_catalog(struct pool *pool)
-{
-    pool->is_catalog_locked = false;
-    viola_wake(&pool->catalog_changed);
-}
-
 static void insert(struct versions *list, size_t index, struct version *version)
 {
     memmove(list->items + index + 1, list->items + index, (list->count++ - index) * sizeof(void *));
@@ -181,7 +160,6 @@ int version_withdraw(struct pool *pool, struct version *version, enum viola_with
     /* Its figures change meanwhile, and the node may be freed before the call returns. */
     version->node = NULL;
     pool->is_withdrawing = true;
-    viola_wake(&pool->catalog_changed);
 
     int err = node ? viola_withdraw(node, when) : 0;
     pool->is_withdrawing = false;
@@ -206,7 +184,7 @@ static int read_listings(struct pool *pool)
     struct listing listing;
     int err;
 
-    for (uint64_t serial = 0; !(err = viola_seek(pool->node, CATALOG, &serial, &listing));
+    for (uint64_t serial = 0; !(err = viola_seek(pool->node, CATALOG, &serial, NULL, &listing));
          serial++) {
         if (!is_valid(pool, &listing))
             return VIOLA_CORRUPT;
@@ -269,7 +247,7 @@ int catalog_load(struct pool *pool)
     if (!err)
         err = build_trees(pool);
     if (!err)
-        err = viola_seek(pool->node, MOVES, &pool->moving_key, &pool->move);
+        err = viola_seek(pool->node, MOVES, &pool->moving_key, NULL, &pool->move);
     if (err && err != -ENOENT)
         return viola_fail(pool->node, -err, "cannot read its list of volumes: %s", strerror(-err));
     if (err)

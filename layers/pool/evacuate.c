@@ -215,7 +215,7 @@ static uint64_t bytes_to_move(const struct pool *pool)
     uint64_t bytes = 0;
 
     for (uint64_t rest = leaving_members(pool); rest; rest &= rest - 1)
-        bytes += space_data_on(pool, (uint32_t)__builtin_ctzll(rest));
+        bytes += space_data_on(pool, viola_lowest_bit(rest));
     return bytes;
 }
 
@@ -257,10 +257,10 @@ static void await_writes(struct pool *pool)
 {
     struct viola_lock lock;
 
-    lock_catalog(pool);
+    viola_lock_volumes(pool->node);
     viola_lock(pool->node, &lock, FAMILY_BLOCKS, MOST_VERSIONS * FAMILY_BLOCKS, VIOLA_SHARED);
     viola_unlock(pool->node, &lock);
-    unlock_catalog(pool);
+    viola_unlock_volumes(pool->node);
 }
 
 static int empty_members(struct pool *pool, struct viola_job *job)
@@ -278,7 +278,7 @@ static int empty_members(struct pool *pool, struct viola_job *job)
     if (!err)
         err = move_data(pool, job);
     for (; !err && (leaving &= leaving_members(pool)); leaving &= leaving - 1) {
-        uint32_t slot = (uint32_t)__builtin_ctzll(leaving);
+        uint32_t slot = viola_lowest_bit(leaving);
 
         /* What no map holds cannot be moved, and must not be given up unseen. */
         err = space_data_on(pool, slot) ? -EBUSY : viola_vacate_member(pool->node, job, slot);

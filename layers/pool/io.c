@@ -223,7 +223,7 @@ static int map_row(const struct write *write, struct edit *edit, uint64_t row, u
     struct version *owner = map_claim(version, &record);
     effects.count = 0;
     for (uint32_t rest = mask; rest; rest &= rest - 1) {
-        uint64_t i = (uint64_t)__builtin_ctz(rest), at = row * ROW_BLOCKS + i - write->first;
+        uint64_t i = viola_lowest_bit(rest), at = row * ROW_BLOCKS + i - write->first;
 
         record.entries[i] = write->addresses[at] | PRIVATE;
         if (write->fates[at] == OVERWRITES)
@@ -245,7 +245,7 @@ static int map_row(const struct write *write, struct edit *edit, uint64_t row, u
     if (!err && record.id != owner->saved.id)
         edit_put(edit, owner, row, record.entries);
     else if (!err)
-        edit_patch(edit, owner, row, record.entries, (uint64_t)__builtin_ctz(mask),
+        edit_patch(edit, owner, row, record.entries, viola_lowest_bit(mask),
                    32 - (uint64_t)__builtin_clz(mask));
     return err;
 }

@@ -147,22 +147,14 @@ bool keys_history_of(struct pool *pool, const char *name, uint64_t *every, uint6
     return *keep;
 }
 
+static int create_if_absent(struct viola_node *node, const char *name, uint64_t size, bool reserves)
+{
+    struct pool *pool = viola_state(node);
+
+    return catalog_find(pool, name) ? -EEXIST : create_volume(pool, name, size, reserves);
+}
+
 int keys_create_volumes(struct pool *pool)
 {
-    bool has_locked = lock_catalog_for_init(pool);
-    int err = 0;
-
-    for (size_t i = 0; !err && i < pool->volume.count; i++) {
-        struct viola_volume_line line;
-
-        err = viola_parse_volume(pool->node, pool->volume.items[i], RESERVE, &line);
-        if (err || catalog_find(pool, line.name))
-            continue;
-        err = create_volume(pool, line.name, line.size, line.has_word);
-        if (!err)
-            viola_log(pool->node, "created volume '%s'", line.name);
-    }
-    if (has_locked)
-        unlock_catalog(pool);
-    return err ? err : viola_sync(pool->node);
+    return viola_create_listed(pool->node, &pool->volume, RESERVE, create_if_absent);
 }

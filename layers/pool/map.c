@@ -1,5 +1,5 @@
 /*
- * map.c: finding what a version shows, who shares it, and where versions differ.
+ * map.c: finding what a version shows, and who shares it.
  *
  * The records of a row lie together, newest first. So one seek finds the nearest ancestor's,
  * however many snapshots there are, and it takes another only to get past another branch.
@@ -23,7 +23,7 @@ bool map_follow_move(const struct pool *pool, uint64_t key, uint64_t *entries)
 
 int map_seek_in_row(struct pool *pool, uint64_t *key, uint64_t *entries)
 {
-    return viola_seek_until(pool->node, MAP, key, (const uint64_t[]){key[0], UINT64_MAX}, entries);
+    return viola_seek(pool->node, MAP, key, (const uint64_t[]){key[0], UINT64_MAX}, entries);
 }
 
 int map_load(struct pool *pool, const struct version *version, uint64_t row, struct record *record)
@@ -52,8 +52,7 @@ int map_next_row(struct pool *pool, const struct version *version, uint64_t *row
 {
     uint64_t key[] = {row_key(version, *row), 0}, entries[ROW_BLOCKS];
     const uint64_t last[] = {row_key(version, (end - 1) / ROW_BLOCKS), UINT64_MAX};
-    int err =
-        *row * ROW_BLOCKS < end ? viola_seek_until(pool->node, MAP, key, last, entries) : -ENOENT;
+    int err = *row * ROW_BLOCKS < end ? viola_seek(pool->node, MAP, key, last, entries) : -ENOENT;
 
     *row = err ? FAMILY_ROWS : key[0] - row_key(version, 0);
     return err == -ENOENT ? 0 : err;
@@ -114,7 +113,7 @@ static int visit_for_sharers(void *context, struct version *version)
     if (err)
         return err;
     for (uint32_t rest = search->open; rest; rest &= rest - 1) {
-        int i = __builtin_ctz(rest);
+        unsigned i = viola_lowest_bit(rest);
 
         if (entry_address(other.entries[i]) != entry_address(search->record->entries[i]))
             continue;
@@ -135,49 +134,10 @@ int map_sharers(struct pool *pool, struct version *version, uint64_t row,
 
     sharers->any = sharers->several = 0;
     for (uint32_t rest = mask; rest; rest &= rest - 1) {
-        uint64_t entry = record->entries[__builtin_ctz(rest)];
+        uint64_t entry = record->entries[viola_lowest_bit(rest)];
 
         if (entry && !(is_last_to_show && (entry & PRIVATE)))
             search.open |= rest & -rest;
     }
     return search.open ? family_walk(version, visit_for_sharers, &search) : 0;
-}
-
-int index_gather(struct pool *pool, struct version *version, uint64_t from, struct chunk *chunk)
-{
-    uint64_t key[] = {version->saved.family, version->saved.id, from}, rows[CHUNK_ROWS / 64];
-
-    if (from >= version->gap_start && from < version->gap_end &&
-        (version->gap_end > chunk->number || version->gap_end == NO_CHUNK))
-        return 0;
-
-    int err = viola_seek_until(pool->node, INDEX, key, (const uint64_t[]){key[0], key[1], NO_CHUNK},
-                               rows);
-    if (err && err != -ENOENT)
-        return err;
-    if (err)
-        key[2] = NO_CHUNK;
-    version->gap_start = from;
-    version->gap_end = key[2];
-    if (key[2] < chunk->number)
-        *chunk = (struct chunk){key[2]};
-    for (size_t i = 0; key[2] == chunk->number && key[2] != NO_CHUNK && i < VIOLA_COUNT_OF(rows);
-         i++)
-        chunk->rows[i] |= rows[i];
-    return 0;
-}
-
-/* Children before parents, which is the way that a merge moves records meanwhile. */
-int index_gather_between(struct pool *pool, struct version *a, struct version *b, uint64_t from,
-                         struct chunk *chunk)
-{
-    int err = 0;
-
-    while (!err && a != b) {
-        struct version **later = !b || (a && a->saved.id > b->saved.id) ? &a : &b;
-
-        err = index_gather(pool, *later, from, chunk);
-        *later = (*later)->parent;
-    }
-    return err;
 }

@@ -35,7 +35,7 @@ static int pool_update(struct viola_node *node)
     pool->largest_capacity = viola_max(pool->largest_capacity, pool->capacity);
     viola_set_size(node, pool->largest_capacity);
     viola_jobs_wake(node);
-    return viola_is_initializing(node) && !viola_is_read_only(node) ? keys_create_volumes(pool) : 0;
+    return keys_create_volumes(pool);
 }
 
 static int pool_open(struct viola_node *node)

@@ -87,8 +87,9 @@ struct listing {
     uint64_t family, size, cursor, created, identity;
     uint32_t state, flags;
     char name[2 * LONGEST_NAME + 8];
+    uint64_t reserved[5];
 };
-_Static_assert(sizeof(struct listing) == 216, "the format has changed");
+_Static_assert(sizeof(struct listing) == 256, "the format has changed");
 
 struct version {
     struct listing saved;
@@ -117,8 +118,7 @@ struct pool {
 
     struct viola_node *node;
     struct versions all, named; /* by serial; the live ones, by name */
-    struct viola_event catalog_changed;
-    bool is_catalog_locked, is_withdrawing;
+    bool is_withdrawing;
     uint64_t last_serial, last_stream;
     uint64_t reshapes; /* counts changes of any version's state or place */
     uint32_t slots[VIOLA_MAX_MEMBERS], slot_count; /* of the members that take new blocks */
@@ -239,13 +239,7 @@ enum step {
 int family_walk(struct version *start, int (*visit)(void *context, struct version *version),
                 void *context);
 
-/* catalog.c. The first two may wait. */
-void lock_catalog(struct pool *pool);
-
-/* For `violactl init`, which a withdrawal waits for. False if that has the lock, and lends it. */
-bool lock_catalog_for_init(struct pool *pool);
-void unlock_catalog(struct pool *pool);
-
+/* catalog.c */
 int catalog_load(struct pool *pool);
 void catalog_free(struct pool *pool);
 

@@ -184,9 +184,9 @@ static int work_on(struct pool *pool, struct viola_job *job, struct version *ver
         return merge_version(pool, job, version);
     if (version->saved.state == DYING)
         return release(pool, job, first_to_release(pool, version));
-    lock_catalog(pool);
+    viola_lock_volumes(pool->node);
     int err = has_tail(version) ? clear_tail(pool, version) : 0;
-    unlock_catalog(pool);
+    viola_unlock_volumes(pool->node);
     return err;
 }
 

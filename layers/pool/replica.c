@@ -15,7 +15,7 @@ int refuse(struct reason *reason, int error, const char *format, ...)
 
 void begin_change(struct pool *pool)
 {
-    lock_catalog(pool);
+    viola_lock_volumes(pool->node);
     viola_fail(pool->node, EIO, "%s", "");
 }
 
@@ -215,7 +215,8 @@ static int load_routes(struct pool *pool)
     struct route_record record;
     int err;
 
-    for (uint64_t serial = 0; !(err = viola_seek(pool->node, ROUTES, &serial, &record)); serial++) {
+    for (uint64_t serial = 0; !(err = viola_seek(pool->node, ROUTES, &serial, NULL, &record));
+         serial++) {
         if (record.kind < SENDS || record.kind > PROMOTED || record.volume[LONGEST_NAME] ||
             record.uri[URI_BYTES - 1])
             return VIOLA_CORRUPT;

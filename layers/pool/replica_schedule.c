@@ -97,7 +97,7 @@ static void carry_out_orders(struct pool *pool)
     for_each_route (pool, route)
         if (route->inbox.is_busy)
             receive_order(pool, route);
-    unlock_catalog(pool);
+    viola_unlock_volumes(pool->node);
 }
 
 static int tend_routes(struct viola_node *node, struct viola_job *job)

@@ -124,7 +124,7 @@ static int record_outcome(struct transfer *transfer, enum outcome outcome)
     if (!err)
         err = viola_sync(pool->node);
     explain(pool, &transfer->reason, err);
-    unlock_catalog(pool);
+    viola_unlock_volumes(pool->node);
     return err;
 }
 
@@ -150,7 +150,7 @@ static int send_snapshot(struct transfer *transfer, struct report *report, bool 
 
     begin_change(pool);
     int err = explain(pool, &transfer->reason, prepare(transfer, report, resumes));
-    unlock_catalog(pool);
+    viola_unlock_volumes(pool->node);
     if (err)
         return err;
     err = deliver(transfer, report, *resumes);
@@ -166,7 +166,7 @@ static int send_all(struct transfer *transfer)
 {
     struct route *route = transfer->route;
     struct report report;
-    int err = viola_job_sleep(transfer->job, 0) ? 0 : -ECANCELED;
+    int err = viola_job_must_stop(transfer->job) ? -ECANCELED : 0;
 
     transfer->line = (struct line){&route->is_cancelled, &transfer->reason};
     if (!err)
@@ -216,7 +216,7 @@ int transfer_run(struct transfer *transfer)
     note_trouble(transfer, err);
     route->due_at =
         err ? viola_now() + viola_min(saved->every, RETRY_INTERVAL) : start + saved->every;
-    lock_catalog(pool);
+    viola_lock_volumes(pool->node);
     if (!route->is_dropped && !saved->common && !saved->pending && !saved->every)
         route_drop(pool, route);
     route->is_running = false;
@@ -225,6 +225,6 @@ int transfer_run(struct transfer *transfer)
     if (route->is_dropped)
         free(route);
     schedule_show(pool);
-    unlock_catalog(pool);
+    viola_unlock_volumes(pool->node);
     return err;
 }

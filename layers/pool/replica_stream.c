@@ -69,7 +69,7 @@ static int fill_batch(struct stream_state *stream, struct batch *batch)
     uint64_t allowance = transfer->rate
                              ? viola_divide_up(transfer->rate, BATCHES_PER_SECOND * BLOCK_BYTES)
                              : UINT64_MAX;
-    int err = viola_job_sleep(transfer->job, 0) ? 0 : -ECANCELED;
+    int err = viola_job_must_stop(transfer->job) ? -ECANCELED : 0;
 
     stream->filling = batch;
     batch->count = 0;

@@ -8,8 +8,6 @@
 static int parse_volume(struct viola_node *node, const char *text, const char **name)
 {
     *name = viola_volume_name(node, text);
-    if (viola_is_read_only(node))
-        return viola_fail(node, EROFS, "it is read-only");
     if (!*name || strchr(*name, '@'))
         return viola_fail(node, EINVAL, "'%.80s' is not a volume's name, as '%s/db' is", text,
                           viola_name(node));
@@ -32,7 +30,7 @@ static int change_routes(struct viola_node *node, struct viola_job *job,
     if (!err)
         err = viola_sync(node);
     schedule_show(pool);
-    unlock_catalog(pool);
+    viola_unlock_volumes(pool->node);
     return err;
 }
 
@@ -119,9 +117,9 @@ static int claim_route(struct transfer *transfer, const char *volume, const char
 
     while ((route = route_find(pool, volume, uri)) && route->is_running) {
         route->is_cancelled = true;
-        unlock_catalog(pool);
+        viola_unlock_volumes(pool->node);
         viola_sleep(STOPPING_POLL);
-        lock_catalog(pool);
+        viola_lock_volumes(pool->node);
     }
     transfer->route = route;
     if (!catalog_find(pool, volume))
@@ -144,9 +142,9 @@ int run_replicate(struct viola_node *node, struct viola_job *job, const void *ar
         return err;
     if (strlen(given->uri) >= URI_BYTES)
         return viola_fail(node, ENAMETOOLONG, "a URI has at most %d bytes", URI_BYTES - 1);
-    lock_catalog(transfer.pool);
+    viola_lock_volumes(transfer.pool->node);
     err = claim_route(&transfer, name, given->uri);
-    unlock_catalog(transfer.pool);
+    viola_unlock_volumes(transfer.pool->node);
     if (err)
         return err;
     err = transfer_run(&transfer);

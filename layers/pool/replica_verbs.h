@@ -37,14 +37,14 @@ int run_replicas(struct viola_node *node, struct viola_job *job, const void *unu
                     .minimum = 16 * VIOLA_KIB)),                                                   \
      VIOLA_PARAMS(REPLICA_COLUMN(TEXT, snapshot, "that the replica has now"),                      \
                   REPLICA_COLUMN(SIZE, sent, "bytes")),                                            \
-     VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},                                                         \
+     VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},                                          \
     {"unreplicate", "stops sending; --force also deletes the common snapshot", run_unreplicate,    \
      REPLICA_ARGUMENTS(VIOLA_TEXT(struct replica_arguments, uri, "by default all of them")),       \
-     .flags = VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},                                                \
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},                                 \
     {"receive", "makes a volume a replica, and creates it if it is absent", run_receive,           \
-     REPLICA_ARGUMENTS({0}), .flags = VIOLA_ON_VOLUME},                                            \
+     REPLICA_ARGUMENTS({0}), .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},                             \
     {"promote", "makes a replica a volume that receives nothing", run_promote,                     \
-     REPLICA_ARGUMENTS({0}), .flags = VIOLA_ON_VOLUME},                                            \
+     REPLICA_ARGUMENTS({0}), .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},                             \
     {"replicas", "lists where volumes are sent, and which are replicas", run_replicas,             \
      .columns = VIOLA_PARAMS(REPLICA_COLUMN(TEXT, volume, "its name"),                             \
                              REPLICA_COLUMN(TEXT, role, "source, replica or promoted"),            \

@@ -75,27 +75,13 @@ static int check_maps(struct pool *pool, struct viola_job *job, struct survey *s
     }
 }
 
-static int check_pages(struct pool *pool, struct viola_job *job)
-{
-    struct viola_metadata_cursor cursor = {0};
-
-    for (int err; (err = viola_scrub_metadata(pool->node, &cursor)) != -ENOENT;) {
-        if (err && err != VIOLA_CORRUPT)
-            return err;
-        pool->faults += err != 0;
-        if (!viola_job_progress(job, 0, pool->used))
-            return -ECANCELED;
-    }
-    return 0;
-}
-
 int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct pool *pool = viola_state(node);
     struct survey survey = {0};
 
     pool->faults = 0;
-    int err = check_pages(pool, job);
+    int err = viola_scrub_metadata(node, job, &pool->faults);
     if (!err)
         err = check_maps(pool, job, &survey);
     pool->faults += survey.unlisted;

@@ -88,8 +88,8 @@ void space_show(struct pool *pool)
 {
     pool->used = pool->metadata_used = 0;
     for (uint64_t rest = pool->roles; rest; rest &= rest - 1) {
-        pool->used += space_data_on(pool, (uint32_t)__builtin_ctzll(rest));
-        pool->metadata_used += viola_used_by_store(pool->node, (uint32_t)__builtin_ctzll(rest));
+        pool->used += space_data_on(pool, viola_lowest_bit(rest));
+        pool->metadata_used += viola_used_by_store(pool->node, viola_lowest_bit(rest));
     }
     pool->shared = pool->used - viola_min(bytes_of(pool->exclusive), pool->used);
     pool->reserved = bytes_of(pool->owed);

@@ -7,7 +7,7 @@
 int survey_next(struct pool *pool, uint64_t *key)
 {
     uint64_t whole[] = {*key, 0}, entries[ROW_BLOCKS];
-    int err = viola_seek(pool->node, MAP, whole, entries);
+    int err = viola_seek(pool->node, MAP, whole, NULL, entries);
 
     *key = err == -ENOENT ? UINT64_MAX : whole[0];
     return err;

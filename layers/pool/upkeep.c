@@ -94,8 +94,8 @@ static uint64_t keep_histories(struct pool *pool, struct viola_job *job)
     char name[sizeof(((struct listing *)0)->name)] = "";
     uint64_t next = viola_now() + LONGEST_SLEEP;
 
-    for (bool has_more = true; has_more && viola_job_sleep(job, 0);) {
-        lock_catalog(pool);
+    for (bool has_more = true; has_more && !viola_job_must_stop(job);) {
+        viola_lock_volumes(pool->node);
         size_t index = catalog_position(pool, name) + (catalog_find(pool, name) != NULL);
         while (index < pool->named.count && !is_volume(pool->named.items[index]))
             index++;
@@ -106,7 +106,7 @@ static uint64_t keep_histories(struct pool *pool, struct viola_job *job)
             memcpy(name, pool->named.items[index]->saved.name, sizeof(name));
             next = viola_min(next, start + keep_history(pool, pool->named.items[index]));
         }
-        unlock_catalog(pool);
+        viola_unlock_volumes(pool->node);
     }
     return next;
 }

@@ -189,13 +189,11 @@ static int change_catalog(struct viola_node *node, struct viola_job *job, const 
 {
     struct pool *pool = viola_state(node);
 
-    if (viola_is_read_only(node))
-        return viola_fail(node, EROFS, "it is read-only");
-    lock_catalog(pool);
+    viola_lock_volumes(pool->node);
     int err = change(pool, viola_job_is_forced(job), order);
     if (!err)
         err = viola_sync(node);
-    unlock_catalog(pool);
+    viola_unlock_volumes(pool->node);
     if (pool->snapshot_every.count)
         viola_jobs_wake(node);
     return err;
@@ -251,9 +249,7 @@ static int run_diff(struct viola_node *node, struct viola_job *job, const void *
 
 static int run_scrub(struct viola_node *node, struct viola_job *job, const void *unused)
 {
-    int err = viola_job_start(node, "scrub", scrub_run);
-
-    return err == -EALREADY ? 0 : err;
+    return viola_job_start(node, "scrub", scrub_run);
 }
 
 static int run_evacuate(struct viola_node *node, struct viola_job *job, const void *arguments)
@@ -261,13 +257,11 @@ static int run_evacuate(struct viola_node *node, struct viola_job *job, const vo
     const char *name = ((const struct order *)arguments)->member;
     struct pool *pool = viola_state(node);
     struct viola_member_info member;
-    uint32_t slot = 0;
+    int found = viola_find_member(node, name);
+    uint32_t slot = (uint32_t)found;
 
-    while (slot < VIOLA_MAX_MEMBERS &&
-           !(viola_member_info(node, slot, &member) && strcmp(member.name, name) == 0))
-        slot++;
-    if (slot == VIOLA_MAX_MEMBERS)
-        return viola_fail(node, ENOENT, "it keeps nothing on a child named '%.80s'", name);
+    if (found < 0 || !viola_member_info(node, slot, &member))
+        return -ENOENT;
 
     /* Its own room is in what is spare. */
     int64_t lacking = (int64_t)((viola_used(node, slot) + viola_room(node, slot)) / BLOCK_BYTES) -
@@ -291,24 +285,26 @@ const struct viola_verb pool_verbs[] = {
     {"create", "makes a thin volume", run_create,
      ARGUMENTS(NAME(volume, "as in tank/db"), SIZE,
                VIOLA_BOOL(struct order, reserve, "sets its space aside")),
-     .flags = VIOLA_ON_VOLUME},
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
     {"delete", "removes a volume or a snapshot", run_delete_named,
-     ARGUMENTS(NAME(volume, "or a snapshot")), .flags = VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
+     ARGUMENTS(NAME(volume, "or a snapshot")),
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
     {"resize", "grows a volume, or with --force shrinks it", run_resize,
-     ARGUMENTS(NAME(volume, "as in tank/db"), SIZE), .flags = VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
+     ARGUMENTS(NAME(volume, "as in tank/db"), SIZE),
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
     {"reserve", "sets a volume's space aside, or stops that", run_reserve,
      ARGUMENTS(NAME(volume, "as in tank/db"),
                VIOLA_BOOL(struct order, reserve, "yes or no", .fallback = "yes")),
-     .flags = VIOLA_ON_VOLUME},
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
     {"snapshot", "freezes volumes, all at one instant", run_snapshot,
      ARGUMENTS(
          VIOLA_LIST(struct order, snapshots, "as in tank/db@monday", .flags = VIOLA_REQUIRED)),
-     .flags = VIOLA_ON_VOLUME},
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
     {"clone", "makes a volume that starts as a snapshot is", run_clone,
      ARGUMENTS(NAME(snapshot, "as in tank/db@monday"), NAME(name, "as in tank/test")),
-     .flags = VIOLA_ON_VOLUME},
+     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
     {"rollback", "puts a volume back to one of its snapshots", run_roll_back,
-     ARGUMENTS(NAME(snapshot, "as in tank/db@monday")), .flags = VIOLA_ON_VOLUME},
+     ARGUMENTS(NAME(snapshot, "as in tank/db@monday")), .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
     {"diff", "prints the ranges in which two versions differ", run_diff,
      ARGUMENTS(NAME(snapshot, "as in tank/db@monday"),
                VIOLA_TEXT(struct order, name, "a relative; by default its volume", .key = "other"),

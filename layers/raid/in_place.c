@@ -12,14 +12,11 @@
 
 static int extend(struct viola_node *node, uint64_t slots, uint64_t from, uint64_t to)
 {
-    struct viola_transaction transaction;
     int err = 0;
 
     viola_for_each_bit (slot, slots)
         err = err ? err : viola_mark_stale(node, slot, from, to - from);
-    viola_begin(node, &transaction);
-    viola_put_object(&transaction, MIRRORED, &to, sizeof(to));
-    return err ? err : viola_commit(&transaction, 0);
+    return err ? err : viola_save_object(node, MIRRORED, &to, sizeof(to), 0);
 }
 
 int in_place_format(struct viola_node *node)
@@ -40,7 +37,7 @@ int in_place_format(struct viola_node *node)
 
 static int first_slot(struct viola_node *node)
 {
-    return member_named(node, viola_child_name(viola_child(node, 0)));
+    return viola_find_member(node, viola_child_name(viola_child(node, 0)));
 }
 
 int in_place_follow_size(struct viola_node *node)

@@ -29,11 +29,12 @@ static int find_run(struct viola_node *node, enum table table, uint64_t owner, u
                     uint64_t *end)
 {
     uint64_t key[] = {owner, first / ROW_BITS}, row_end = (key[1] + 1) * ROW_BITS;
+    const uint64_t last[] = {owner, (*end - 1) / ROW_BITS};
     uint8_t row[ROW_BYTES];
-    int err =
-        *end <= row_end ? viola_get(node, table, key, row) : viola_seek(node, table, key, row);
+    int err = *end <= row_end ? viola_get(node, table, key, row)
+                              : viola_seek(node, table, key, last, row);
 
-    if (err || key[0] != owner)
+    if (err)
         return err == -ENOENT ? 0 : err;
     if (key[1] > first / ROW_BITS) {
         *end = viola_min(*end, key[1] * ROW_BITS);
@@ -142,7 +143,7 @@ void lost_count(struct viola_node *node)
     uint8_t row[ROW_BYTES];
     int err;
 
-    for (; !(err = viola_seek(node, LOST_BLOCKS, key, row)); key[1]++) {
+    for (; !(err = viola_seek(node, LOST_BLOCKS, key, NULL, row)); key[1]++) {
         uint64_t blocks = 0;
 
         for (size_t i = 0; i < ROW_BYTES; i++)

@@ -44,16 +44,6 @@ int members_check_names(struct viola_node *node)
     return 0;
 }
 
-int member_named(struct viola_node *node, const char *name)
-{
-    struct viola_member_info info;
-
-    for (int slot = 0; slot < VIOLA_MAX_MEMBERS; slot++)
-        if (viola_member_info(node, (size_t)slot, &info) && strcmp(info.name, name) == 0)
-            return slot;
-    return -1;
-}
-
 void members_refresh(struct viola_node *node)
 {
     struct raid *raid = viola_state(node);

@@ -1,8 +1,6 @@
 /* raid.c: the keys, the geometry that follows from them, and the verbs. */
 #include "raid.h"
 
-#include <strings.h>
-
 /* For one operation. A wider array works on narrower bands. */
 #define BUFFER_BYTES (4 * VIOLA_MIB)
 
@@ -33,14 +31,14 @@ static bool is_in_place(struct viola_node *node)
 }
 
 /* 1 for yes, 0 for no, and -1 for anything else. */
-static int journal_choice(const struct raid *raid)
+static int journal_choice(struct viola_node *node)
 {
-    static const char *const words[] = {"no", "yes", "false", "true", "off", "on", "0", "1"};
+    uint64_t choice;
 
-    for (int i = 0; i < (int)VIOLA_COUNT_OF(words); i++)
-        if (strcasecmp(raid->journal, words[i]) == 0)
-            return i % 2;
-    return -1;
+    return viola_parse(node, VIOLA_TYPE_BOOL, ((const struct raid *)viola_state(node))->journal,
+                       &choice) < 0
+               ? -1
+               : (int)choice;
 }
 
 static int raid_check(struct viola_node *node)
@@ -58,7 +56,7 @@ static int raid_check(struct viola_node *node)
                           layout->level, layout->copies, count);
     if (viola_count_bits(raid->chunk) != 1)
         return viola_fail(node, EINVAL, "'chunk' must be a power of two");
-    if (journal_choice(raid) < 0)
+    if (journal_choice(node) < 0)
         return viola_fail(node, EINVAL,
                           "'journal' is yes or no; to keep it on a fast node, say 'metadata = %s'",
                           raid->journal);
@@ -79,7 +77,7 @@ static void raid_schema(struct viola_node *node, struct viola_schema *schema)
     const struct layout *layout = layout_of(node);
 
     schema->flags = (layout->code ? VIOLA_RECORDS : 0) | (layout->copies ? 0 : VIOLA_ELASTIC);
-    if (layout->code && !journal_choice(raid))
+    if (layout->code && !journal_choice(node))
         schema->flags |= VIOLA_DOUBT_NEEDS_ALL;
     schema->timeout = is_redundant(layout) || viola_given(node, "timeout") ? raid->timeout : 0;
     maps_schema(schema, layout->rows * raid->chunk);
@@ -111,14 +109,10 @@ static int check_room(struct viola_node *node)
     return viola_fail(node, ENOSPC, "its smallest member is too small for one stripe");
 }
 
-/* Children that get no label are not looked at by the store. */
 static int raid_format(struct viola_node *node)
 {
     int err = members_check_names(node);
 
-    for (size_t i = is_in_place(node); viola_given(node, "metadata") && i < viola_child_count(node);
-         i++)
-        err = err ? err : viola_check_blank(node, viola_child(node, i), false);
     if (err)
         return err;
     return is_in_place(node) ? in_place_format(node) : check_room(node);
@@ -137,7 +131,7 @@ static int set_geometry(struct viola_node *node)
     raid->stripe_bytes = raid->shape.data_cells * raid->chunk;
     raid->depth = layout->rows * raid->chunk;
     raid->is_in_place = is_in_place(node);
-    raid->is_journalled = raid->checks && journal_choice(raid);
+    raid->is_journalled = raid->checks && journal_choice(node);
 
     /* Each cell of a band may be there twice: old and new, or wanted and found. */
     uint64_t rooms = 2 * (uint64_t)(raid->checks ? raid->shape.members : 1);
@@ -198,11 +192,7 @@ static int raid_open(struct viola_node *node)
 
 static int start_scrub(struct viola_node *node, struct viola_job *job, const void *unused)
 {
-    if (viola_is_read_only(node))
-        return viola_fail(node, EROFS, "it is read-only, so a scrub could repair nothing");
-
-    int err = viola_job_start(node, "scrub", scrub_run);
-    return err == -EALREADY ? 0 : err;
+    return viola_job_start(node, "scrub", scrub_run);
 }
 
 struct member_argument {
@@ -213,10 +203,10 @@ static int fail_member(struct viola_node *node, struct viola_job *job, const voi
 {
     const struct raid *raid = viola_state(node);
     const char *name = ((const struct member_argument *)arguments)->member;
-    int slot = member_named(node, name);
+    int slot = viola_find_member(node, name);
 
     if (slot < 0)
-        return viola_fail(node, ENOENT, "'%s' is not one of its members", name);
+        return slot;
     viola_for_each_bit (other, viola_job_is_forced(job) ? 0 : raid->in & ~viola_bit((size_t)slot))
         if (lost_find(node, other, &(uint64_t){0}, raid->member_bytes) != -ENOENT)
             return viola_fail(node, EBUSY,
@@ -253,7 +243,7 @@ VIOLA_LAYER(.name = "raid", .summary = "stripes its children, and keeps copies o
                 VIOLA_SIZE(struct raid, rebuilt, "written by rebuilds, since it opened"),
                 VIOLA_SIZE(struct raid, bytes_in_doubt, "what the resync has still to go over")),
             .verbs = VIOLA_VERBS({"scrub", "checks and repairs every stripe in the background",
-                                  start_scrub, .flags = VIOLA_HARMLESS},
+                                  start_scrub, .flags = VIOLA_WRITES | VIOLA_HARMLESS},
                                  {"fail", "drops a member until it is accepted again", fail_member,
                                   VIOLA_PARAMS(VIOLA_TEXT(struct member_argument, member,
                                                           "its name", .flags = VIOLA_REQUIRED)),

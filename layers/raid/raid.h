@@ -137,9 +137,6 @@ char *band_room(struct band *band);
 void members_refresh(struct viola_node *node);
 int members_check_names(struct viola_node *node);
 
-/* The slot of the member with this name, or -1. */
-int member_named(struct viola_node *node, const char *name);
-
 /* Lists the members that are in and have these cells: at most MOST_HOLDERS, or VIOLA_MAX_MEMBERS
  * for one cell. */
 #define MOST_HOLDERS (MOST_ROWS * VIOLA_MAX_MEMBERS)

@@ -86,15 +86,12 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct raid *raid = viola_state(node);
     struct sweep sweep = {node, job, MEND_AND_REPORT, .total = raid->member_bytes};
-    struct viola_metadata_cursor cursor = {0};
     uint64_t before = raid->repaired + raid->mismatches;
-    int result;
 
     raid->damaged = 0;
-    while ((result = viola_scrub_metadata(node, &cursor)) != -ENOENT)
-        if ((result && result != VIOLA_CORRUPT) || !viola_job_progress(job, 0, sweep.total))
-            return result;
-    result = sweep_to(&sweep, stripe_count(raid));
+    int result = viola_scrub_metadata(node, job, &raid->damaged);
+    if (!result)
+        result = sweep_to(&sweep, stripe_count(raid));
     if (result)
         return result == STOPPED ? 0 : result;
     viola_log(node,
@@ -106,15 +103,12 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
 
 static int note_unrecorded(struct viola_node *node, bool is_possible)
 {
-    struct viola_transaction transaction;
     bool noted;
     int err = viola_get_object(node, UNRECORDED, &noted, sizeof(noted));
 
     if ((!err || err == -ENOENT) && noted == is_possible)
         return 0;
-    viola_begin(node, &transaction);
-    viola_put_object(&transaction, UNRECORDED, &is_possible, sizeof(is_possible));
-    return viola_commit(&transaction, VIOLA_DURABLE);
+    return viola_save_object(node, UNRECORDED, &is_possible, sizeof(is_possible), VIOLA_DURABLE);
 }
 
 static int settle_doubt(struct sweep *sweep)

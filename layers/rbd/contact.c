@@ -52,8 +52,6 @@ static void collect(void *argument)
         if (sink->has_news)
             viola_wake(&sink->changed);
     }
-    sink->fibers--;
-    viola_wake(&sink->changed);
 }
 
 /* False if it gave up on the call, which is then no longer the caller's. */
@@ -138,8 +136,6 @@ static void watch(void *argument)
         contact_verify(sink);
         due = viola_now() + VERIFY_EVERY;
     }
-    sink->fibers--;
-    viola_wake(&sink->changed);
 }
 
 static int attempt(struct sink *sink, const struct viola_request *request)
@@ -204,8 +200,7 @@ int contact_open(struct sink *sink, const struct wishes *wishes)
         return viola_fail(sink->node, ENODEV, "%s: Ceph does not answer", sink->image);
     if (err)
         return err;
-    sink->fibers++;
-    viola_spawn(collect, sink);
+    viola_spawn(&sink->collecting, collect, sink);
     err = run_step(sink, image_connect, SHORT_PATIENCE, &findings);
     if (!err)
         err = run_step(sink, image_open, SHORT_PATIENCE, &findings);
@@ -221,17 +216,8 @@ int contact_open(struct sink *sink, const struct wishes *wishes)
     }
     sink->size = findings.size;
     sink->is_open = sink->is_up = true;
-    sink->fibers++;
-    viola_spawn(watch, sink);
+    viola_spawn(&sink->watching, watch, sink);
     return 0;
-}
-
-static void await_fibers(struct sink *sink, size_t remaining)
-{
-    viola_wake(&sink->changed);
-    viola_wake(&sink->collector);
-    while (sink->fibers > remaining)
-        viola_wait(&sink->changed, VIOLA_FOREVER);
 }
 
 void contact_close(struct sink *sink)
@@ -240,7 +226,8 @@ void contact_close(struct sink *sink)
 
     sink->is_open = false;
     sink->stops_watching = true;
-    await_fibers(sink, 1);
+    viola_wake(&sink->changed);
+    viola_join(&sink->watching, VIOLA_FOREVER);
     sink->stops_watching = false;
 
     /* It may only be the watcher's last question that is still out. */
@@ -252,6 +239,7 @@ void contact_close(struct sink *sink)
     if (is_closed && sink->client)
         *sink->last_writer = (struct address){""};
     sink->stops_collecting = true;
-    await_fibers(sink, 0);
+    viola_wake(&sink->collector);
+    viola_join(&sink->collecting, VIOLA_FOREVER);
     session_abandon(sink->session, is_closed);
 }

@@ -108,8 +108,5 @@ session_step claim_make_way, claim_take, claim_verify;
 
 static inline uint64_t hash_text(uint64_t hash, const char *text)
 {
-    do
-        hash = (hash ^ (uint8_t)*text) * UINT64_C(0x100000001b3);
-    while (*text++);
-    return hash;
+    return viola_hash(hash, text, strlen(text) + 1);
 }

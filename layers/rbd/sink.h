@@ -26,7 +26,8 @@ struct sink {
     uint64_t size;               /* the largest that the image has had */
 
     uint64_t bytes_in_flight;
-    size_t overdue_calls, fibers;
+    size_t overdue_calls;
+    struct viola_group collecting, watching;
     bool is_open, is_lost, is_fenced, has_news, stops_watching, stops_collecting;
     struct viola_event changed, has_room, collector;
 };

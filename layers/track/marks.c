@@ -22,7 +22,7 @@ int marks_load(struct viola_node *node)
     for (uint64_t key = 0; !err && track->names.count < MOST_MARKS; key++) {
         struct mark *mark = &track->marks[track->names.count];
 
-        err = viola_seek(node, MARKS, &key, mark);
+        err = viola_seek(node, MARKS, &key, NULL, mark);
         mark->name[LONGEST_NAME] = '\0';
         track->names.count += !err;
     }
@@ -32,15 +32,14 @@ int marks_load(struct viola_node *node)
 int marks_lose_track(struct viola_node *node, const char *cause)
 {
     struct track *track = viola_state(node);
-    struct viola_transaction transaction;
 
     if (!track->names.count || track->lost == track->epoch)
         return 0;
-    viola_begin(node, &transaction);
-    viola_put_object(&transaction, "lost", &track->epoch, sizeof(track->epoch));
 
-    int err =
-        viola_is_read_only(node) ? 0 : viola_commit(&transaction, VIOLA_UNORDERED | VIOLA_DURABLE);
+    int err = viola_is_read_only(node)
+                  ? 0
+                  : viola_save_object(node, "lost", &track->epoch, sizeof(track->epoch),
+                                      VIOLA_UNORDERED | VIOLA_DURABLE);
     if (err || track->lost == track->epoch)
         return err;
     track->lost = track->epoch;
@@ -63,25 +62,14 @@ const char *marks_name(struct viola_node *node, size_t index)
     return index < track->names.count ? track->marks[index].name : NULL;
 }
 
-static bool is_valid_name(const char *name)
-{
-    size_t length =
-        strspn(name, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-");
-
-    return length && length <= LONGEST_NAME && !name[length];
-}
-
 static int add_mark(struct viola_node *node, const char *name)
 {
     struct track *track = viola_state(node);
     struct mark mark = {track->epoch + 1};
     struct viola_transaction transaction;
 
-    if (!is_valid_name(name))
-        return viola_fail(
-            node, EINVAL,
-            "'%.80s' is not a valid name: use 1 to %d letters, digits, '_', '.' and '-'", name,
-            LONGEST_NAME);
+    if (viola_check_name(node, name, strlen(name)) < 0)
+        return -EINVAL;
     if (marks_find(track, name))
         return viola_fail(node, EEXIST, "the name '%s' is taken", name);
     if (track->names.count == MOST_MARKS || !mark.epoch)
@@ -144,7 +132,9 @@ static const struct viola_param name_argument[] = {
     VIOLA_TEXT(struct order, name, "as in qemu:dirty-bitmap:NAME", .flags = VIOLA_REQUIRED), {0}};
 
 const struct viola_verb track_verbs[] = {
-    {"mark", "starts to track changes under a name", run_mark, name_argument, sizeof(struct order)},
-    {"unmark", "stops that", run_unmark, name_argument, sizeof(struct order)},
+    {"mark", "starts to track changes under a name", run_mark, name_argument, sizeof(struct order),
+     .flags = VIOLA_WRITES},
+    {"unmark", "stops that", run_unmark, name_argument, sizeof(struct order),
+     .flags = VIOLA_WRITES},
     {0},
 };

@@ -195,7 +195,7 @@ static int describe_row(struct viola_node *node, const struct viola_request *req
     uint64_t granule = ((const struct track *)viola_state(node))->granularity;
     uint64_t row = *offset / granule / ROW_STAMPS, end = request->offset + request->length;
     uint32_t stamps[ROW_STAMPS];
-    int err = viola_seek(node, STAMPS, &row, stamps);
+    int err = viola_seek(node, STAMPS, &row, &(uint64_t){(end - 1) / granule / ROW_STAMPS}, stamps);
 
     if (err && err != -ENOENT)
         return err;

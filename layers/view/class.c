@@ -136,7 +136,7 @@ void class_add_run(struct class *class, struct run *run)
     TAILQ_INSERT_TAIL(&class->runs, run, link);
     class->run_count++;
     if (!class->is_watched)
-        viola_spawn(watch, class);
+        viola_spawn(NULL, watch, class);
     class->is_watched = true;
 }
 

@@ -8,7 +8,7 @@ static int map(struct view *view, size_t *size)
 {
     const char *name = viola_name(view->node);
     void *memory = NULL;
-    int err = viola_map_lasting(view->node, mix_bytes(PROTOCOL_VERSION, name, strlen(name)), size,
+    int err = viola_map_lasting(view->node, viola_hash(PROTOCOL_VERSION, name, strlen(name)), size,
                                 &memory);
 
     view->memos = memory;

@@ -52,7 +52,7 @@ int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, st
 
     for (*result = NULL; !cache_find(file, offset);
          viola_wait(&class->changed, viola_now() + RECHECK_INTERVAL)) {
-        if (file->failed_until == VIOLA_FOREVER || job_must_stop(job))
+        if (file->failed_until == VIOLA_FOREVER || viola_job_must_stop(job))
             return -EIO;
 
         struct choice choice = survey(file, offset, viola_now() - since > LONGEST_WAIT);

@@ -125,10 +125,10 @@ static void start(struct run *run)
     }
     for (size_t i = 0; i < run->stage_count && run->relays[i].worker.pid; i++) {
         run->holders++;
-        viola_spawn(relay_run, &run->relays[i]);
+        viola_spawn(NULL, relay_run, &run->relays[i]);
     }
     run->holders++;
-    viola_spawn(feeder_run, run);
+    viola_spawn(NULL, feeder_run, run);
     run->has_started = true;
 }
 
@@ -179,7 +179,7 @@ int run_generate(struct run *run, uint64_t offset, struct viola_job *job)
     if (offset < intake->size && intake_must_seek(intake, offset))
         seek(run, offset);
     while (!run->is_stopped && offset < intake->size) {
-        if (job_must_stop(job))
+        if (viola_job_must_stop(job))
             return -ECANCELED;
         if (job)
             viola_job_report(job, run->rings[0].furthest * CHUNK_BYTES, run->file->facts.size);

@@ -34,7 +34,7 @@ static void measure(struct file *file, struct viola_job *job)
     if (!err) {
         *file->remembered_size = file->size;
         viola_settle_volume(file->volume, file->size);
-    } else if (!job_must_stop(job) && file->failed_until <= viola_now()) {
+    } else if (!viola_job_must_stop(job) && file->failed_until <= viola_now()) {
         explain(&reason, 0, "cannot read the file: %s", strerror(-err));
         file_fail(file, reason.text, false);
     }
@@ -44,7 +44,7 @@ static int size_files(struct viola_node *node, struct viola_job *job)
 {
     struct view *view = viola_state(node);
 
-    for (struct file *file; (file = STAILQ_FIRST(&view->to_size)) && !job_must_stop(job);) {
+    for (struct file *file; (file = STAILQ_FIRST(&view->to_size)) && !viola_job_must_stop(job);) {
         STAILQ_REMOVE_HEAD(&view->to_size, in_queue);
         measure(file, job);
         file->is_queued = false;

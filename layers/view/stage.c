@@ -74,7 +74,7 @@ static int fill(struct viola_node *node, struct stage *stage, const struct searc
     memcpy(stpcpy(stage->words, search->path) + 1, arguments, length);
     memcpy(stage->name, search->name, sizeof(stage->name));
     stage->stamp = search->stamp;
-    stage->identity = mix_bytes(mix(search->stamp, search->key_stamp), arguments, length);
+    stage->identity = viola_hash(mix(search->stamp, search->key_stamp), arguments, length);
     return *search->key_path ? read_key(node, search->key_path, stage) : 0;
 }
 

@@ -98,7 +98,8 @@ static const struct viola_layer file_layer = {.state_size = sizeof(struct file),
 _Static_assert(offsetof(struct view, keys) == 0, "the engine fills the keys in");
 
 VIOLA_LAYER(.name = "view", .summary = "files of an ext2, ext3 or ext4, seen through applets",
-            .children = {1, 1}, .state_size = sizeof(struct view), .params = VIEW_KEYS,
+            .children = {1, 1}, .flags = VIOLA_SHARES_STATE, .state_size = sizeof(struct view),
+            .params = VIEW_KEYS,
             .status = VIOLA_PARAMS(
                 VIOLA_NUMBER(struct view, file_count, "files that it publishes", .key = "files"),
                 VIOLA_NUMBER(struct view, skipped, "entries that it does not"),

@@ -253,15 +253,3 @@ struct memos {
 int memos_open(struct view *view, size_t count, struct memos *known);
 uint64_t memos_find(const struct memos *known, uint64_t key); /* or UNKNOWN_SIZE */
 uint64_t *memos_add(struct view *view, uint64_t key, uint64_t value);
-
-static inline uint64_t mix_bytes(uint64_t hash, const char *bytes, size_t length)
-{
-    while (length--)
-        hash = mix(hash, (uint8_t)*bytes++);
-    return hash;
-}
-
-static inline bool job_must_stop(struct viola_job *job)
-{
-    return job && !viola_job_sleep(job, 0);
-}

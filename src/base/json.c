@@ -20,6 +20,15 @@ void json_wipe_when_freed(void)
     json_set_alloc_funcs(malloc, wipe_and_free);
 }
 
+void json_free_text(char *text)
+{
+    json_malloc_t allocate;
+    json_free_t release;
+
+    json_get_alloc_funcs(&allocate, &release);
+    release(text);
+}
+
 json_t *json_text(const char *text)
 {
     json_t *string = text ? json_string(text) : json_null();
@@ -101,6 +110,6 @@ int json_save(const json_t *value, const char *path, bool is_durable, struct err
     int err = text ? replace_file(path, text, is_durable, error)
                    : FAIL(error, ENOMEM, "cannot encode %s", path);
 
-    free(text);
+    json_free_text(text);
     return err;
 }

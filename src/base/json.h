@@ -8,6 +8,9 @@
 /* Before any value is made: passphrases pass through jansson, and must not stay in its heap. */
 void json_wipe_when_freed(void);
 
+/* What json_dumps() has given. */
+void json_free_text(char *text);
+
 /* Text that is not valid UTF-8 is escaped rather than lost. NULL gives JSON's null. */
 json_t *json_text(const char *text);
 

@@ -1,3 +1,4 @@
+/* list.c: doubly linked lists. */
 #include "base/list.h"
 
 static void move_first(struct list *from, struct list *to)

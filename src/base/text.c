@@ -117,11 +117,16 @@ static uint64_t hash_byte(uint64_t hash, uint8_t byte)
     return ((hash ? hash : UINT64_C(0xcbf29ce484222325)) ^ byte) * UINT64_C(0x100000001b3);
 }
 
+uint64_t hash_bytes(uint64_t hash, const void *data, size_t length)
+{
+    for (const uint8_t *byte = data; length--; byte++)
+        hash = hash_byte(hash, *byte);
+    return hash;
+}
+
 uint64_t hash_text(uint64_t hash, const char *text)
 {
-    for (; *text; text++)
-        hash = hash_byte(hash, (uint8_t)*text);
-    return hash_byte(hash, 0);
+    return hash_bytes(hash, text, strlen(text) + 1);
 }
 
 uint64_t hash_number(uint64_t hash, uint64_t number)

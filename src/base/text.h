@@ -22,6 +22,7 @@ void text_replace(char **place, const char *text);
 const char *text_intern(const char *text);
 
 /* FNV-1a, for telling configurations apart. Start from zero. */
+uint64_t hash_bytes(uint64_t hash, const void *data, size_t length);
 uint64_t hash_text(uint64_t hash, const char *text);
 uint64_t hash_number(uint64_t hash, uint64_t number);
 

@@ -27,8 +27,8 @@ static json_t *describe_owner(const struct node_spec *member)
     const char *owner = state_owner(member->first_sink->sink_key);
     uint64_t epoch = 0;
 
-    for_each_sink(sink, member) epoch =
-        max_u64(epoch, json_member_bits(state_item(owner_key(sink->sink_key)), "created"));
+    for_each_sink (sink, member)
+        epoch = max_u64(epoch, json_member_bits(state_item(owner_key(sink->sink_key)), "created"));
     return json_pack("{s:s?, s:o}", "owner", owner, "epoch",
                      owner ? json_bits(epoch) : json_null());
 }
@@ -37,8 +37,7 @@ static json_t *describe_hierarchies(void)
 {
     json_t *hierarchies = json_array();
 
-    for_each_hierarchy(first, cluster.graph->blueprint)
-    {
+    for_each_hierarchy (first, cluster.graph->blueprint) {
         json_t *entry = describe_owner(first);
         const char *owner = json_member_text(entry, "owner");
         const json_t *owned =

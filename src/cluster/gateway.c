@@ -76,14 +76,11 @@ void gateway_close(void)
 
 static void send_request(struct exchange *exchange)
 {
-    json_malloc_t allocate;
-    json_free_t release;
     char *url = must_format("%s/v3/%s", exchange->endpoint, exchange->path);
     char *body = json_dumps(exchange->request, JSON_COMPACT);
 
     exchange->reply = http->post(exchange->client, url, body ? body : "");
-    json_get_alloc_funcs(&allocate, &release);
-    release(body);
+    json_free_text(body);
     free(url);
 }
 

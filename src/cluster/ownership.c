@@ -59,8 +59,7 @@ uint64_t ownership_epoch(const struct node_spec *spec, struct error *reason)
 {
     uint64_t epoch = 0;
 
-    for_each_sink(sink, spec)
-    {
+    for_each_sink (sink, spec) {
         const struct tenure *tenure = tenure_find(sink->sink_key);
 
         if (!tenure || tenure->standing != ACTIVE) {
@@ -77,8 +76,7 @@ void ownership_end(const struct node_spec *member, enum standing how, const char
 {
     bool is_news = false;
 
-    for_each_sink(sink, member)
-    {
+    for_each_sink (sink, member) {
         struct tenure *tenure = tenure_find(sink->sink_key);
 
         if (!tenure || tenure->standing == NOT_HELD || tenure->standing == RESIGNED)
@@ -108,8 +106,7 @@ static int take_keys(const struct node_spec *member, uint64_t config_revision, s
     uint64_t joined = cluster.joined, epoch;
 
     txn_expect_modified(&transaction, config_key(), config_revision);
-    for_each_sink(sink, member)
-    {
+    for_each_sink (sink, member) {
         if (standing_of(sink) != NOT_HELD)
             continue;
         txn_expect_created(&transaction, owner_key(sink->sink_key), 0);
@@ -124,7 +121,9 @@ static int take_keys(const struct node_spec *member, uint64_t config_revision, s
     int err = txn_run(&transaction, &epoch, error);
     if (err || cluster.joined != joined)
         return err ? err : FAIL(error, EIO, "this host has left the cluster");
-    for_each_sink(sink, member) if (standing_of(sink) == NOT_HELD) hold(sink->sink_key, epoch);
+    for_each_sink (sink, member)
+        if (standing_of(sink) == NOT_HELD)
+            hold(sink->sink_key, epoch);
     log_info("this host owns %s, with epoch %ju", hierarchy_name(member), (uintmax_t)epoch);
     graph_event(cluster.graph, "change", hierarchy_name(member), "", "this host has taken it over");
     return 0;
@@ -134,8 +133,7 @@ int ownership_take(const struct node_spec *member, uint64_t config_revision, str
 {
     int err = take_keys(member, config_revision, error);
 
-    for_each_sink(sink, member)
-    {
+    for_each_sink (sink, member) {
         struct tenure *tenure = tenure_find(sink->sink_key);
 
         if (err || !tenure || tenure->standing != FENCING)
@@ -246,8 +244,7 @@ static int check_one_owner(const struct node_spec *member, const char **owner, s
     const struct node_spec *owned = NULL;
 
     *owner = NULL;
-    for_each_sink(sink, member)
-    {
+    for_each_sink (sink, member) {
         const char *own = standing_of(sink) ? cluster.settings.host : state_owner(sink->sink_key);
 
         if (own && *owner && strcmp(own, *owner) != 0)
@@ -264,8 +261,7 @@ static int check_one_owner(const struct node_spec *member, const char **owner, s
 int cluster_claim(const struct blueprint *blueprint, uint64_t revision, bool takes_free,
                   struct error *error)
 {
-    for_each_hierarchy(first, blueprint)
-    {
+    for_each_hierarchy (first, blueprint) {
         const char *owner;
         int err = check_one_owner(first, &owner, error);
 

@@ -94,8 +94,7 @@ static struct census count_sinks(const struct node_spec *first)
 {
     struct census census = {0};
 
-    for_each_sink(sink, first)
-    {
+    for_each_sink (sink, first) {
         const struct tenure *tenure = tenure_find(sink->sink_key);
         enum standing standing = standing_of(sink);
 
@@ -157,8 +156,7 @@ static void announce(void)
 {
     json_t *owned = json_object();
 
-    for_each_hierarchy(first, cluster.graph->blueprint)
-    {
+    for_each_hierarchy (first, cluster.graph->blueprint) {
         const struct viola_node *stuck = standing_of(first) == ACTIVE ? find_stuck(first) : NULL;
         char key[32];
 
@@ -196,11 +194,12 @@ static void look(void)
 
     ownership_adopt();
     follow_config();
-    for_each_hierarchy(first, cluster.graph->blueprint) owned += standing_of(first) == ACTIVE;
+    for_each_hierarchy (first, cluster.graph->blueprint)
+        owned += standing_of(first) == ACTIVE;
 
     bool has_changed = false;
-    for_each_hierarchy(first, cluster.graph->blueprint) has_changed |=
-        cluster_has_lease() && !cluster.is_stopping && review(first, &owned);
+    for_each_hierarchy (first, cluster.graph->blueprint)
+        has_changed |= cluster_has_lease() && !cluster.is_stopping && review(first, &owned);
     if (has_changed) {
         cluster.graph->lock_deadline = viola_now() + LOCK_PATIENCE;
         graph_retry(cluster.graph);

@@ -105,9 +105,9 @@ int params_check_keys(const struct section *section, const struct viola_param *t
     return 0;
 }
 
-/* The keyword at `index`, or NULL past the last. */
-static const char *choice_name(const char *choices, uint64_t index)
+const char *param_choice(const struct viola_param *param, uint64_t index)
 {
+    const char *choices = param->choices;
     char name[CONFIG_MAX_NAME + 1];
 
     for (; choices && index; index--) {
@@ -120,14 +120,15 @@ static const char *choice_name(const char *choices, uint64_t index)
     return text_intern(name);
 }
 
-static int parse_choice(const char *choices, const char *text, uint64_t *index, struct error *error)
+static int parse_choice(const struct viola_param *param, const char *text, uint64_t *index,
+                        struct error *error)
 {
     const char *name;
 
-    for (*index = 0; (name = choice_name(choices, *index)); ++*index)
+    for (*index = 0; (name = param_choice(param, *index)); ++*index)
         if (strcasecmp(name, text) == 0)
             return 0;
-    return FAIL(error, EINVAL, "'%.64s' is not one of %s", text, choices);
+    return FAIL(error, EINVAL, "'%.64s' is not one of %s", text, param->choices);
 }
 
 static int parse_path(const char *text, const char *directory, struct value *value,
@@ -183,7 +184,7 @@ int param_parse(const struct viola_param *param, const char *text, const char *d
         value->number = truth;
         return err;
     case VIOLA_TYPE_CHOICE:
-        return parse_choice(param->choices, text, &value->number, error);
+        return parse_choice(param, text, &value->number, error);
     case VIOLA_TYPE_PATH:
         return parse_path(text, directory, value, error);
     default:
@@ -269,7 +270,8 @@ void param_store(const struct viola_param *param, const struct value *value, voi
         *(uint64_t *)member = value->number;
 }
 
-struct value param_load(const struct viola_param *param, const void *state)
+/* A choice gets its keyword as text. */
+static struct value param_load(const struct viola_param *param, const void *state)
 {
     const void *member = (const char *)state + param->offset;
 
@@ -278,7 +280,7 @@ struct value param_load(const struct viola_param *param, const void *state)
     if (param->type == VIOLA_TYPE_BOOL)
         return (struct value){.number = *(const bool *)member};
     if (param->type == VIOLA_TYPE_CHOICE)
-        return (struct value){.text = choice_name(param->choices, *(const unsigned *)member)};
+        return (struct value){.text = param_choice(param, *(const unsigned *)member)};
     return (struct value){.number = *(const uint64_t *)member};
 }
 

@@ -27,7 +27,8 @@ static inline bool values_are_equal(const struct value *a, const struct value *b
 
 static inline bool param_fixes_layout(const struct viola_param *param)
 {
-    return !(param->flags & (VIOLA_KEEPS_DATA | VIOLA_LIVE | VIOLA_GROWS | VIOLA_BACKING)) &&
+    return !(param->flags &
+             (VIOLA_KEEPS_DATA | VIOLA_SECRET | VIOLA_LIVE | VIOLA_GROWS | VIOLA_BACKING)) &&
            param->type != VIOLA_TYPE_NODES;
 }
 
@@ -35,6 +36,9 @@ size_t params_count(const struct viola_param *table);
 bool params_have_flag(const struct viola_param *table, uint32_t flag);
 const char *param_key(const struct viola_param *param);
 const char *param_type_name(const struct viola_param *param);
+
+/* The keyword at `index`, or NULL past the last. */
+const char *param_choice(const struct viola_param *param, uint64_t index);
 const struct viola_param *params_find(const struct viola_param *table, const char *key);
 
 /* Refuses keys that neither table declares, and repeats. */
@@ -49,9 +53,6 @@ int params_parse(const struct section *section, const struct viola_param *table,
                  struct value *values, struct error *error);
 
 void param_store(const struct viola_param *param, const struct value *value, void *state);
-
-/* Reads a member back. A choice gets its keyword as text. */
-struct value param_load(const struct viola_param *param, const void *state);
 
 json_t *param_describe(const struct viola_param *param, const void *state);
 

@@ -27,8 +27,9 @@ void control_send(int fd, const json_t *request)
 
     if (send(fd, line, strlen(line), MSG_NOSIGNAL) != (ssize_t)strlen(line))
         shutdown(fd, SHUT_WR);
+    explicit_bzero(line, strlen(line));
     free(line);
-    free(text);
+    json_free_text(text);
 }
 
 json_t *control_receive(int fd)

@@ -76,8 +76,10 @@ static int start(struct error *error)
     /* Clients of the last process can go on only with what is open by the time they are adopted. */
     self.graph.is_starting = self.graph.defers_remote =
         !json_array_size(json_object_get(self.inheritance.manifest, "connections"));
+    mutex_lock(&self.graph.changing);
     graph_open(&self.graph, self.first_blueprint);
     err = resume_begin(&self.graph, &self.server.history, error);
+    mutex_unlock(&self.graph.changing);
     if (err) {
         graph_close(&self.graph, &(struct error){""});
         return err;

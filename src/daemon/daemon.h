@@ -37,8 +37,10 @@ request_handler daemon_handle_request;
 /* NULL past the last. */
 const char *request_argument(const json_t *request, size_t index);
 
-/* An export stands for its node. If there is none, the reply says so. */
-struct viola_node *find_node(const char *name, json_t *reply);
+/* node_verbs.c. An export stands for its node. If there is none, the reply says so. */
+struct viola_node *request_node(const char *name, json_t *reply);
+struct viola_node *request_owner(const char *name, json_t *reply);
+request_handler run_accept, run_unlock, run_layer_verb;
 
 /* report.c */
 request_handler run_status, run_health, run_measure, run_progress;

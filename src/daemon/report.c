@@ -91,9 +91,8 @@ static void add_cluster_problems(json_t *problems, const json_t *cluster)
                     "see whether etcd answers: etcdctl endpoint health");
     json_array_foreach (json_object_get(cluster, "hierarchies"), index, hierarchy)
         if (!json_member_text(hierarchy, "owner"))
-            add_problem(problems, json_object_get(hierarchy, "state") ? hierarchy : cluster,
-                        json_member_text(hierarchy, "name"), "no host owns it", SEVERITY_DOWN,
-                        "no host serves its exports",
+            add_problem(problems, cluster, json_member_text(hierarchy, "name"), "no host owns it",
+                        SEVERITY_DOWN, "no host serves its exports",
                         "see on each host why it does not open: violactl status");
 }
 
@@ -140,7 +139,7 @@ static json_t *describe_all(const struct viola_node *only)
 void run_status(const json_t *request, json_t *reply)
 {
     const char *name = request_argument(request, 0);
-    const struct viola_node *only = name ? find_node(name, reply) : NULL;
+    const struct viola_node *only = name ? request_node(name, reply) : NULL;
 
     if (name && !only)
         return;

@@ -74,6 +74,7 @@ static int check_graph(struct error *error)
 static int try_graph(struct error *error)
 {
     ram_adopt_all(&self.inheritance);
+    self.graph.is_on_trial = true;
     graph_open(&self.graph, self.first_blueprint);
 
     int err = check_graph(error);

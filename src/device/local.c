@@ -103,9 +103,9 @@ static int configure(struct device *device, size_t count, bool is_new, struct er
 
 static int attach(struct device *device, const struct export *export, struct error *error)
 {
-    uint64_t block_size = min_u64(max_u64(export->edge.node->sector_size, 512), PAGE_BYTES);
+    uint64_t block_size = clamp_u64(export->edge.node->sector_size, 512, PAGE_BYTES);
     uint64_t cores = (uint64_t)sysconf(_SC_NPROCESSORS_ONLN);
-    size_t count = min_u64(max_u64(cores, 2), KERNEL_MAX_CONNECTIONS);
+    size_t count = clamp_u64(cores, 2, KERNEL_MAX_CONNECTIONS);
 
     if (export->edge.size < (export->edge.is_read_only ? 1 : block_size))
         return FAIL(error, EINVAL, "the export is smaller than one block");

@@ -1,3 +1,4 @@
+/* advice.c: what is wrong, what is at risk, and how to fix it. */
 #include "graph/advice.h"
 
 #include <stdlib.h>

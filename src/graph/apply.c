@@ -29,7 +29,7 @@ struct change {
     struct plan *plan;
     struct graph *graph;
     bool initializes;
-    bool is_undo; /* which must get as far as it can */
+    bool must_not_fail; /* it is an undo, or past the point of no return */
     struct error *error;
     const struct apply_options *options;
     bool is_final;
@@ -38,7 +38,7 @@ struct change {
 static int drain(const struct change *change, struct viola_child *edge, uint64_t deadline)
 {
     while (edge->is_held && edge->in_flight)
-        if (!wait_until(&edge->changed, change->is_undo ? FOREVER : deadline))
+        if (!wait_until(&edge->changed, change->must_not_fail ? FOREVER : deadline))
             return FAIL(change->error, ETIMEDOUT,
                         "requests on '%s' did not end within 5 s; a disk may be hung",
                         edge->node->name);
@@ -145,20 +145,20 @@ static int close_node(const struct change *change, struct viola_node *node)
     node->former_child_count = 0;
     for (size_t i = 0; i < node->child_count; i++) {
         edge_release(&node->children[i]);
-        if (node_is_open(node) && !change->is_undo)
+        if (node_is_open(node) && !change->must_not_fail)
             *APPEND(node->former_children, node->former_child_count) =
                 node->children[i].node->identity;
     }
-    if (node_is_open(node) && node->was_to_leave && !change->is_undo && node_leave(node) < 0)
+    if (node_is_open(node) && node->was_to_leave && !change->must_not_fail && node_leave(node) < 0)
         return fail_at(change, node, -EBUSY);
-    if (node_is_open(node) && node_is_hung(node) && !change->is_undo)
+    if (node_is_open(node) && node_is_hung(node) && !change->must_not_fail)
         return FAIL(change->error, EBUSY, "'%s' hangs, and cannot be closed until its requests end",
                     node->name);
     while (node_is_open(node) && node_is_hung(node))
         viola_sleep(VIOLA_MILLISECOND);
 
     int err = node_close(node);
-    if (!err || had_lost_writes || change->is_undo)
+    if (!err || had_lost_writes || change->must_not_fail)
         return 0;
     return FAIL(change->error, -err, "%s: a flush failed, so recent writes may be lost: %s",
                 node->name, strerror(-err));
@@ -215,7 +215,7 @@ static bool must_go_on(const struct change *change)
     mutex_lock(&graph->noting);
     graph->change = NULL;
     mutex_unlock(&graph->noting);
-    return change->is_undo || change->is_final;
+    return change->must_not_fail || change->is_final;
 }
 
 static int update_node(const struct change *change, const struct step *step)
@@ -231,7 +231,7 @@ static int update_node(const struct change *change, const struct step *step)
     for (size_t i = 0; i < node->child_count; i++)
         edge_release(&node->children[i]);
     err = node_update(node, step->spec);
-    if (!err && !change->is_undo && node->size > node->settled_size)
+    if (!err && !change->must_not_fail && node->size > node->settled_size)
         graph_note(change->graph, "%s has grown to %s", node->name, format_size(node->size).text);
     return err ? fail_at(change, node, err) : 0;
 }
@@ -323,17 +323,25 @@ static void close_undermined(const struct change *change)
             close_node(change, node);
 }
 
+static void close_added(const struct change *change)
+{
+    list_for_each_reverse (struct viola_node, node, &change->graph->nodes)
+        if (!plan_find_step(change->plan, node->name))
+            close_node(change, node);
+}
+
 static void undo(struct graph *graph, bool has_touched_running)
 {
     struct plan plan;
     struct error ignored;
-    struct change change = {&plan, graph, .is_undo = true, .error = &ignored};
+    struct change change = {&plan, graph, .must_not_fail = true, .error = &ignored};
 
     plan_create(&plan, graph, graph->blueprint);
-    if (has_touched_running)
+    if (!has_touched_running) {
+        close_added(&change);
+    } else {
         hold_exports(&change);
-    take_down(&change);
-    if (has_touched_running) {
+        take_down(&change);
         rewire(&change);
         bring_up(&change);
         close_undermined(&change);
@@ -441,9 +449,9 @@ static int conclude(struct change *change, int err)
     mutex_unlock(&graph->noting);
     if (!err || !change->is_final)
         return err;
-    graph_note(graph, "%s; the change stands, since a move's destination has been written",
+    graph_note(graph, "%s; the change stands, since the node that takes over has been written",
                change->error->text);
-    change->is_undo = true;
+    change->must_not_fail = true;
     close_undermined(change);
     return 0;
 }

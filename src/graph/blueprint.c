@@ -204,24 +204,34 @@ void blueprint_free(struct blueprint *blueprint)
     free(blueprint);
 }
 
-/* Keys at their default are left out, so that a plugin can gain keys without changing the hash. */
+static bool is_at_fallback(const struct node_spec *spec, size_t index)
+{
+    const struct viola_param *param = &spec->plugin->layer.params[index];
+    struct value fallback = {0};
+
+    if (param->fallback)
+        param_parse(param, param->fallback, spec->config->section->directory, &fallback,
+                    &(struct error){""});
+    return values_are_equal(&spec->values[index], &fallback);
+}
+
+/* Labels and etcd keep it, so it follows neither the order of keys and choices nor their defaults.
+ */
 uint64_t spec_layout_hash(const struct node_spec *spec)
 {
-    const struct section *section = spec->config->section;
-    uint64_t hash = hash_text(0, section->type);
+    uint64_t sum = 0;
 
     for (size_t i = 0; i < spec->plugin->param_count; i++) {
         const struct viola_param *param = &spec->plugin->layer.params[i];
-        const struct value *value = &spec->values[i];
-        struct value fallback = {0};
-        struct error ignored;
+        bool is_choice = param->type == VIOLA_TYPE_CHOICE;
+        uint64_t number = is_choice ? 0 : spec->values[i].number;
+        const char *text =
+            is_choice ? param_choice(param, spec->values[i].number) : spec->values[i].text;
 
-        if (param->fallback)
-            param_parse(param, param->fallback, section->directory, &fallback, &ignored);
-        if (!param_fixes_layout(param) || values_are_equal(value, &fallback))
+        if (!param_fixes_layout(param) || (!number && !text) ||
+            ((param->flags & VIOLA_ADDED_LATER) && is_at_fallback(spec, i)))
             continue;
-        hash = hash_number(hash_text(hash, param->key), value->number);
-        hash = hash_text(hash, value->text ? value->text : "");
+        sum += hash_number(hash_text(hash_text(0, param->key), text ? text : ""), number);
     }
-    return hash;
+    return hash_number(hash_text(0, spec->config->section->type), sum);
 }

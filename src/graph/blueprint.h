@@ -49,11 +49,6 @@ static inline bool spec_has_flag(const struct node_spec *spec, enum viola_layer_
     return spec->plugin->layer.flags & flag;
 }
 
-static inline bool spec_is_transparent(const struct node_spec *spec)
-{
-    return spec->is_transparent;
-}
-
 static inline bool export_is_read_only(const struct blueprint *blueprint,
                                        const struct export_config *export)
 {

@@ -22,42 +22,63 @@ struct export *export_create(struct graph *graph, const struct export_config *co
     return export;
 }
 
+static struct export *wildcard_for(const struct graph *graph, const char *name)
+{
+    list_for_each (struct export, export, &graph->exports) {
+        const char *rest = text_after(name, export->name);
+
+        if (export->config->is_wildcard && !export->is_offshoot && rest && *rest == '/')
+            return export;
+    }
+    return NULL;
+}
+
 struct export *graph_offer_export(struct graph *graph, const char *name)
 {
     struct export *export = graph_find_export(graph, name);
 
     if (export)
         return export->config->is_wildcard && !export->is_offshoot ? NULL : export;
-    list_for_each (struct export, wildcard, &graph->exports) {
-        const char *rest = text_after(name, wildcard->name);
 
-        if (!wildcard->config->is_wildcard || wildcard->is_offshoot || !rest || *rest != '/')
-            continue;
+    const struct export *wildcard = wildcard_for(graph, name);
+    struct viola_node *volume =
+        wildcard ? node_find_volume(wildcard->edge.node, name + strlen(wildcard->name) + 1) : NULL;
+    if (!volume || volume_has_layer(volume, graph->blueprint))
+        return NULL;
+    export = export_create(graph, wildcard->config);
+    export->name = text_intern(name);
+    export->is_offshoot = true;
+    export->edge.node = volume;
+    export_settle(graph, export);
+    return export;
+}
 
-        struct viola_node *volume = node_find_volume(wildcard->edge.node, rest + 1);
-        if (!volume || volume_has_layer(volume, graph->blueprint))
-            return NULL;
-        export = export_create(graph, wildcard->config);
-        export->name = text_intern(name);
-        export->is_offshoot = true;
-        export->edge.node = volume;
-        export_settle(graph, export);
-        return export;
-    }
-    return NULL;
+bool graph_can_admit(const struct graph *graph, const char *name)
+{
+    const struct export *wildcard = wildcard_for(graph, name);
+
+    return !strchr(name, '/') || !graph->changing.is_locked ||
+           (graph->is_only_opening && wildcard && wildcard->edge.is_serving &&
+            !wildcard->edge.is_held);
 }
 
 struct export *graph_admit_to_export(struct graph *graph, const char *name)
 {
-    if (!strchr(name, '/'))
-        return graph_offer_export(graph, name);
-    mutex_lock(&graph->changing);
-
     struct export *export = graph_offer_export(graph, name);
-    if (export && export->is_offshoot && !export->clients)
-        export->is_refused = liens_check_volume(export->edge.node) < 0;
-    mutex_unlock(&graph->changing);
-    return export;
+
+    if (!export || !export->is_offshoot || export->clients > export->admissions)
+        return export;
+    /* As a request, so that no change takes the volume away meanwhile. */
+    export_add_client(export);
+    export->admissions++;
+    edge_enter(&export->edge);
+    export->is_refused = export->config && liens_check_volume(export->edge.node) < 0;
+    edge_leave(&export->edge);
+    export->admissions--;
+
+    bool is_retired = !export->config;
+    export_remove_client(export);
+    return is_retired ? NULL : export;
 }
 
 void export_settle(const struct graph *graph, struct export *export)
@@ -171,8 +192,8 @@ struct viola_node *export_tracker(const struct export *export)
 {
     struct viola_node *node = export->edge.node ? node_unlinked(export->edge.node) : NULL;
 
-    while (node && !node->layer->mark && spec_is_transparent(node->spec) &&
-           !node->spec->members.first && !node->spec->has_changing_members)
+    while (node && !node->layer->mark && node->spec->is_transparent && !node->spec->members.first &&
+           !node->spec->has_changing_members)
         node = node_unlinked(node->children[0].node);
     return node && node_is_open(node) && node->layer->mark && node->layer->changes ? node : NULL;
 }

@@ -4,8 +4,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/text.h"
-#include "graph/stateful.h"
 #include "graph/volume.h"
 
 struct viola_node *graph_find_node(const struct graph *graph, const char *name)
@@ -51,98 +49,6 @@ void graph_event(struct graph *graph, const char *kind, const char *node, const 
         graph->on_event(kind, node, state, text.text);
 }
 
-void edge_settle(struct viola_child *edge)
-{
-    edge->fingerprint = edge->node->fingerprint;
-    edge->is_serving = node_is_open(edge->node);
-    edge->size = edge->is_serving ? edge->node->size : 0;
-}
-
-bool edge_is_preserved(const struct viola_child *edge, const struct viola_node *target)
-{
-    return !edge->is_serving || (node_is_open(target) && target->fingerprint == edge->fingerprint &&
-                                 (target->size >= edge->size || target->layer->volume));
-}
-
-/* A node that was closed for a change that failed may not come back as it was. */
-static void retire_remapped(struct graph *graph)
-{
-    list_for_each (struct viola_node, node, &graph->nodes)
-        node_identify(node);
-    list_for_each (struct export, export, &graph->exports) {
-        const struct export_config *config = export->config;
-        bool is_offshoot = export->is_offshoot;
-
-        if (edge_is_preserved(&export->edge, export->edge.node) &&
-            (!export->edge.is_serving || export->losses >= node_count_losses(export->edge.node)) &&
-            !(is_offshoot && volume_has_layer(export->edge.node, graph->blueprint)))
-            continue;
-        export_retire(graph, export);
-        if (!is_offshoot)
-            export_create(graph, config);
-    }
-}
-
-static bool has_failed_flush(const struct graph *graph, const struct viola_node *node)
-{
-    for (size_t i = 0; !node->child_count && i < graph->failed_count; i++)
-        if (graph->failed_identities[i] == node->identity)
-            return true;
-    return false;
-}
-
-void graph_settle(struct graph *graph)
-{
-    retire_remapped(graph);
-    list_for_each (struct viola_node, node, &graph->nodes) {
-        node->is_written_off = false;
-        node->former_child_count = 0;
-        for (size_t i = 0; i < node->child_count; i++)
-            edge_settle(&node->children[i]);
-        node->settled_child_count = node->child_count;
-        node->settled_size = node->size;
-        node_identify(node);
-        if (node->store)
-            store_settle(node);
-        for (size_t i = 0; node_is_open(node) && i < node->child_count; i++)
-            if (node->children[i].is_spare_path)
-                node_write_off(node->children[i].node, true);
-        if (node_is_open(node) && node->layer->reshaped)
-            node->layer->reshaped(node);
-        volumes_sweep(node);
-        node->is_fresh = false;
-        node->flush_error = !has_failed_flush(graph, node) ? 0
-                            : node->flush_error            ? node->flush_error
-                                                           : -EIO;
-    }
-    list_for_each (struct export, export, &graph->exports)
-        export_settle(graph, export);
-    graph_stir(graph);
-    wake_all(&graph->changed);
-}
-
-static bool children_are_open(const struct viola_node *node)
-{
-    for (size_t i = 0; i < node->child_count; i++)
-        if (!node_is_open(node->children[i].node))
-            return false;
-    return true;
-}
-
-void graph_log_failures(struct graph *graph)
-{
-    list_for_each (struct viola_node, node, &graph->nodes) {
-        uint64_t reason = hash_text(0, node->reason.text);
-
-        if (node_is_open(node) || (!children_are_open(node) && !node->is_undecided) ||
-            reason == node->logged_reason || node->condition == NODE_STANDBY ||
-            node_awaits_size(node) || (graph->defers_remote && node_is_remote(node)))
-            continue;
-        node->logged_reason = reason;
-        log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
-    }
-}
-
 static void populate(struct graph *graph, struct blueprint *blueprint)
 {
     graph->blueprint = blueprint;
@@ -157,14 +63,6 @@ void graph_open(struct graph *graph, struct blueprint *blueprint)
     for (size_t i = 0; i < blueprint->config.export_count; i++)
         export_create(graph, &blueprint->config.exports[i]);
     graph_retry(graph);
-}
-
-bool graph_is_whole(const struct graph *graph)
-{
-    list_for_each (struct viola_node, node, &graph->nodes)
-        if (!node_is_open(node))
-            return false;
-    return true;
 }
 
 static void open_children(struct viola_node *node)

@@ -18,6 +18,7 @@ struct export
     const struct export_config *config; /* NULL once retired */
     struct viola_child edge;            /* its `size` is the one that clients are told */
     size_t clients;
+    size_t admissions;   /* of those, the ones that are still being checked */
     uint64_t losses;     /* when it last settled */
     struct usage inside; /* what its clients have in flight */
     struct counters counters;
@@ -49,20 +50,22 @@ struct graph {
     bool has_unsaved_losses; /* `on_lost_writes` has not heard of a change in either list */
     bool is_starting;        /* the remote hierarchies have not been tried yet */
     bool defers_remote;      /* what lies on a remote sink is not opened yet */
+    bool is_only_opening;    /* whoever holds `changing` closes nothing that is not held */
+    bool is_on_trial;        /* the release that ran before may open it again */
     bool is_applying, is_initializing;
     const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
 
     /* Set by the owner. Notes go to the log if `note` is NULL. */
     void (*note)(void *context, const char *line);
     void *note_context;
-    void (*on_retire)(struct export *export);
+    void (*on_retire)(struct export *export);                              /* its clients must go */
     int (*check_unused)(const struct export *export, struct error *error); /* may wait */
     void (*on_retry_wanted)(void);
     void (*on_stir)(void); /* the health of a node may have changed */
     void (*on_event)(const char *kind, const char *node, const char *state, const char *text);
-    void (*on_distrust)(void);
+    void (*on_distrust)(void); /* these two are the simulator's */
     void (*on_write_off)(const struct viola_node *sink);
-    void (*on_lost_writes)(void); /* before the failed flush returns; may wait */
+    void (*on_lost_writes)(void); /* either list has changed; may wait */
 };
 
 struct viola_node *graph_find_node(const struct graph *graph, const char *name);
@@ -73,7 +76,8 @@ struct export *graph_find_export(const struct graph *graph, const char *name);
 /* What a client gets by that name: never a wildcard, but one of its volumes. */
 struct export *graph_offer_export(struct graph *graph, const char *name);
 
-/* The same for a client that arrives, once the graph is not changing. May wait. */
+/* The same for a client that arrives, once the first says so. The second may wait. */
+bool graph_can_admit(const struct graph *graph, const char *name);
 struct export *graph_admit_to_export(struct graph *graph, const char *name);
 
 /* Whether `init --force` names it. */
@@ -104,7 +108,6 @@ void graph_open(struct graph *graph, struct blueprint *blueprint);
 
 /* Opens what is not open or has broken, and lets growth travel up. Tells whether it did any. */
 bool graph_retry(struct graph *graph);
-bool graph_is_whole(const struct graph *graph);
 
 /* Whether graph_retry() should be called from time to time. These two do not wait. */
 bool graph_needs_retry(const struct graph *graph);
@@ -124,7 +127,7 @@ int graph_close(struct graph *graph, struct error *error);
 /* After graph_close(), with no clients left. */
 void graph_free(struct graph *graph);
 
-/* For apply.c: records the shape that the graph now has as the one to preserve. */
+/* settle.c. The first records the shape that the graph now has as the one to preserve. */
 void graph_settle(struct graph *graph);
 void graph_release(struct graph *graph); /* every edge that is held */
 void edge_settle(struct viola_child *edge);

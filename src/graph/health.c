@@ -12,9 +12,9 @@ static const struct {
     [NODE_FAILED] = {"failed", -EIO},
 };
 
-enum node_state condition_after(int err)
+enum condition condition_after(int err)
 {
-    for (enum node_state state = 0; state < NODE_FAILED; state++)
+    for (enum condition state = 0; state < NODE_FAILED; state++)
         if (conditions[state].err == err)
             return state;
     return err == -ENOENT ? NODE_MISSING : NODE_FAILED;

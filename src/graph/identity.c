@@ -15,7 +15,7 @@
 uint64_t identity_of(const struct node_spec *spec, const struct backing *backing,
                      const uint64_t *child_identities, size_t child_count)
 {
-    if (spec_is_transparent(spec))
+    if (spec->is_transparent)
         return child_identities[0];
 
     uint64_t hash = spec_layout_hash(spec);
@@ -34,8 +34,7 @@ size_t identifying_children(const struct node_spec *spec, const struct viola_nod
 {
     size_t count = spec->config->child_count;
 
-    if ((spec->has_changing_members && !spec_is_transparent(spec)) ||
-        spec_has_flag(spec, VIOLA_PATHS))
+    if ((spec->has_changing_members && !spec->is_transparent) || spec_has_flag(spec, VIOLA_PATHS))
         return 0;
     if (node && node->settled_child_count && spec_has_flag(spec, VIOLA_END_TO_END))
         return min_u64(count, node->settled_child_count);
@@ -44,7 +43,7 @@ size_t identifying_children(const struct node_spec *spec, const struct viola_nod
 
 static uint64_t fingerprint_of(const struct viola_node *node, size_t child_count)
 {
-    if (spec_is_transparent(node->spec))
+    if (node->spec->is_transparent)
         return node->children[0].node->fingerprint;
 
     uint64_t hash = hash_number(hash_number(node->identity, node->claim.start),

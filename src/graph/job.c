@@ -122,6 +122,11 @@ bool viola_job_sleep(struct viola_job *job, uint64_t nanoseconds)
     return !job->must_stop;
 }
 
+bool viola_job_must_stop(const struct viola_job *job)
+{
+    return job && job->must_stop;
+}
+
 void viola_jobs_wake(struct viola_node *node)
 {
     list_for_each (struct viola_job, job, &node->jobs)

@@ -162,7 +162,7 @@ static bool is_foreign(const struct visit *visit, const char *holder, const json
 
     return is_of_type(visit, entry) && !is_own(visit, holder) &&
            !lien_is_held_in_chain(visit->data, holder) &&
-           !(spec_is_transparent(node->spec) && spec_has_above(node->spec, node->layer->name));
+           !(node->spec->is_transparent && spec_has_above(node->spec, node->layer->name));
 }
 
 static int check_child(struct visit *visit, const char *holder, const json_t *entry)

@@ -216,7 +216,7 @@ int viola_get_lien(struct viola_node *node, struct viola_child *child)
 
 int viola_set_twins(struct viola_node *node, const char *reason)
 {
-    int err = viola_child_count(node) == 2 && spec_is_transparent(node->spec) &&
+    int err = viola_child_count(node) == 2 && node->spec->is_transparent &&
                       node_is_open(node->children[1].node)
                   ? 0
                   : viola_fail(node, EINVAL, "its children cannot be twins");

@@ -10,7 +10,7 @@
 
 const struct viola_node *lien_base(const struct viola_node *node)
 {
-    while (spec_is_transparent(node->spec) && !node->spec->has_changing_members)
+    while (node->spec->is_transparent && !node->spec->has_changing_members)
         node = node->children[0].node;
     return node;
 }
@@ -63,14 +63,14 @@ bool spec_has_above(const struct node_spec *spec, const char *type)
 {
     for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
         if (strcmp(parent->plugin->layer.name, type) == 0 ||
-            (spec_is_transparent(parent) && spec_has_above(parent, type)))
+            (parent->is_transparent && spec_has_above(parent, type)))
             return true;
     return false;
 }
 
 bool spec_keeps_track(const struct node_spec *spec)
 {
-    return spec_is_transparent(spec) && (spec->has_store || spec->config->on_count > 1);
+    return spec->is_transparent && (spec->has_store || spec->config->on_count > 1);
 }
 
 /* Nothing can write it: it has no export, and nor has any layer above, which writes nothing itself.
@@ -84,7 +84,7 @@ static bool is_idle(const struct node_spec *spec)
         if (config->exports[i].node == spec->config)
             return false;
     for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
-        idle_parents += spec_is_transparent(parent) && !spec_keeps_track(parent) && is_idle(parent);
+        idle_parents += parent->is_transparent && !spec_keeps_track(parent) && is_idle(parent);
     return idle_parents == spec->config->parent_count;
 }
 
@@ -108,7 +108,7 @@ size_t count_above(const struct node_spec *spec)
     size_t count = 0;
 
     for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
-        if (spec_is_transparent(parent))
+        if (parent->is_transparent)
             count += spec_keeps_track(parent) + count_above(parent);
     return count;
 }
@@ -117,8 +117,7 @@ size_t count_beneath(const struct viola_node *node)
 {
     const struct viola_node *child = node->children[0].node;
 
-    return spec_is_transparent(child->spec) ? spec_keeps_track(child->spec) + count_beneath(child)
-                                            : 0;
+    return child->spec->is_transparent ? spec_keeps_track(child->spec) + count_beneath(child) : 0;
 }
 
 const struct viola_node *node_leaving_twin(const struct viola_node *node,

@@ -185,7 +185,7 @@ static int prepare(struct viola_node *node)
     node->max_transfer = 0;
     node->sector_size = 512;
     node->proposed_size = node->child_count ? node->children[0].node->size : 0;
-    node->stripe_size = spec_is_transparent(node->spec) ? node->children[0].node->stripe_size : 0;
+    node->stripe_size = node->spec->is_transparent ? node->children[0].node->stripe_size : 0;
     if (tenure_begin(node) < 0)
         return STANDBY;
     for (size_t i = 0; i < node->child_count; i++) {

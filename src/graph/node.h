@@ -38,7 +38,7 @@ struct viola_child {
     bool is_serving;
 };
 
-enum node_state {
+enum condition {
     NODE_MISSING,
     NODE_BLANK,
     NODE_LOCKED,
@@ -68,6 +68,9 @@ struct viola_node {
     struct viola_node *target; /* the published node that an open link stands for */
     struct list volumes;       /* that it publishes */
     size_t volume_count;
+    struct fiber *volumes_holder; /* of the layer's lock on them */
+    bool lends_volumes;
+    struct wait_queue volumes_released;
     bool is_unsized; /* of a published node, as is the next */
     char *refusal;   /* or NULL */
     struct lasting *lasting;
@@ -88,7 +91,7 @@ struct viola_node {
     char *job_failure;              /* of the last job, or NULL */
     uint64_t last_job, last_job_at; /* a hash of the last name that was reported, and when */
 
-    enum node_state condition;
+    enum condition condition;
     bool is_undecided; /* it is not open, and waits for `violactl accept` */
     bool is_closing;
     bool is_broken; /* it is open, but fails all requests until it has been opened again */
@@ -155,14 +158,14 @@ int node_open(struct viola_node *node);
 int node_update(struct viola_node *node, const struct node_spec *spec);
 int node_leave(struct viola_node *node);
 
-/* Returns the result of the last flush. May wait. */
+/* Returns the result of the last flush. A node that is hung stays open. May wait. */
 int node_close(struct viola_node *node);
 
 /* Fails, with a reason, if a larger size would move data in a layer above. */
 int node_may_grow(struct viola_node *node);
 
 /* The state of a node whose opening has failed so. */
-enum node_state condition_after(int err);
+enum condition condition_after(int err);
 
 /* Gives the node its child's reason for not being open, and returns the error for that. */
 int node_fail_for_child(struct viola_node *node, const struct viola_node *child);
@@ -179,7 +182,7 @@ bool node_is_remote(const struct viola_node *node);
 /* An abandoned request may be inside it, so it cannot be closed. */
 bool node_is_hung(const struct viola_node *node);
 
-/* retry.c. These do not wait. */
+/* retry.c and reliance.c. These do not wait. */
 void node_break(struct viola_node *node, const char *format, ...) PRINTF(2);
 void node_write_off(struct viola_node *node, bool is_written_off);
 void node_forget_failed_flush(struct viola_node *sink);

@@ -22,14 +22,11 @@ json_t *note_read(const char *name)
 
 static int save_on_host(const char *name, json_t *note, struct error *error)
 {
-    json_malloc_t allocate;
-    json_free_t release;
     char *text = note ? json_dumps(note, JSON_COMPACT) : NULL;
     int err =
         note && !text ? FAIL(error, ENOMEM, "out of memory") : host->save_note(name, text, error);
 
-    json_get_alloc_funcs(&allocate, &release);
-    release(text);
+    json_free_text(text);
     return err;
 }
 

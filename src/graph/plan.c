@@ -82,7 +82,7 @@ static uint64_t predict_identity(const struct plan *plan, const struct step *ste
     if (step->spec->has_changing_members && is_same_type(step) && node_is_open(step->node)) {
         if (!keeps_a_member(plan, step))
             return hash_text(identity, "other members");
-        if (step->node->alias.is_set && spec_is_transparent(step->spec))
+        if (step->node->alias.is_set && step->spec->is_transparent)
             return step->node->identity;
     }
     if (shrinks(step))
@@ -222,6 +222,8 @@ const char *plan_harm_to(const struct plan *plan, const struct export *export)
         return "would be removed";
     if (export->is_offshoot && volume_has_layer(export->edge.node, plan->blueprint))
         return "would be hidden by a layer";
+    if (export->is_offshoot && plan_step_of(plan, config->node)->node != export_base(export))
+        return "would show other data";
     if (!export_is_serving(export))
         return NULL;
     if (plan_step_of(plan, config->node)->identity != export_base(export)->identity)
@@ -246,14 +248,14 @@ static bool loses_its_store(const struct plan *plan, const struct viola_node *no
 
 static bool will_lie_on(const struct plan *plan, const struct step *top, const struct step *step)
 {
-    while (top != step && spec_is_transparent(top->spec))
+    while (top != step && top->spec->is_transparent)
         top = plan_step_of(plan, top->spec->config->children[0]);
     return top == step;
 }
 
 static bool lies_on(const struct viola_node *top, const struct viola_node *node)
 {
-    while (top != node && spec_is_transparent(top->spec))
+    while (top != node && top->spec->is_transparent)
         top = top->children[0].node;
     return top == node;
 }
@@ -274,7 +276,7 @@ bool plan_takes_out(const struct plan *plan, const struct viola_node *node)
 {
     const struct step *step = plan_find_step(plan, node->name);
 
-    return node_is_open(node) && node->layer->leave && !(step && step->action == ACTION_ADD) &&
+    return node_is_open(node) && node->layer->leave &&
            (!step || step->spec->plugin != node->spec->plugin || step->identity != node->identity ||
             step->spec->config->is_unused > node->spec->config->is_unused ||
             loses_its_store(plan, node, step) || trades_places(plan, step));

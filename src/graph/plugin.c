@@ -13,9 +13,13 @@
 #include "config/config.h"
 
 /* The sizes in ABI version 1, below which nothing is a plugin. */
-#define SMALLEST_DESCRIPTOR (offsetof(struct viola_layer, changes) + sizeof(viola_handler *))
-#define SMALLEST_PARAM (offsetof(struct viola_param, flags) + sizeof(uint32_t))
-#define SMALLEST_VERB (offsetof(struct viola_verb, flags) + sizeof(uint32_t))
+#define SMALLEST_DESCRIPTOR (offsetof(struct viola_layer, wanted) + sizeof(void (*)(void)))
+#define SMALLEST_PARAM (offsetof(struct viola_param, reserved) + sizeof(uint32_t))
+#define SMALLEST_VERB (offsetof(struct viola_verb, reserved) + sizeof(uint32_t))
+
+#define LAST_LAYER_FLAG VIOLA_SHARES_STATE
+#define LAST_PARAM_FLAG VIOLA_ADDED_LATER
+#define LAST_VERB_FLAG VIOLA_WRITES
 
 static pthread_mutex_t loaded_mutex = PTHREAD_MUTEX_INITIALIZER;
 static struct list loaded;
@@ -64,8 +68,7 @@ const char **plugin_types(const struct settings *settings, size_t *count)
     return types;
 }
 
-/* A plugin's entries may be shorter than ours. */
-static struct viola_param *copy_table(const struct viola_param *table, size_t stride)
+struct viola_param *plugin_copy_table(const struct viola_param *table, size_t stride)
 {
     struct viola_param *copy = NULL;
     size_t count = 0;
@@ -92,8 +95,8 @@ static struct viola_verb *copy_verbs(const struct viola_layer *layer)
 
         memcpy(verb, at, layer->verb_size);
         verb->help = verb->help ? verb->help : "";
-        verb->arguments = copy_table(verb->arguments, layer->param_size);
-        verb->columns = copy_table(verb->columns, layer->param_size);
+        verb->arguments = plugin_copy_table(verb->arguments, layer->param_size);
+        verb->columns = plugin_copy_table(verb->columns, layer->param_size);
     }
     (void)APPEND(copy, count);
     return copy;
@@ -120,7 +123,7 @@ static const struct viola_layer *copy_volume_layer(const struct viola_layer *own
         memcpy(must_calloc(1, sizeof(*copy)), owner->volume, owner->descriptor_size);
 
     copy->name = "volume";
-    copy->status = copy_table(copy->status, owner->param_size);
+    copy->status = plugin_copy_table(copy->status, owner->param_size);
     return copy;
 }
 
@@ -180,6 +183,23 @@ static int check_tables(const struct viola_layer *layer, struct error *error)
     return err;
 }
 
+static bool has_later_keys(const struct viola_param *table)
+{
+    for (; table->member; table++)
+        if (table->flags >= 2 * LAST_PARAM_FLAG || table->reserved)
+            return true;
+    return false;
+}
+
+static bool has_later_flags(const struct viola_layer *layer)
+{
+    for (const struct viola_verb *verb = layer->verbs; verb->name; verb++)
+        if (verb->flags >= 2 * LAST_VERB_FLAG || verb->reserved || has_later_keys(verb->arguments))
+            return true;
+    return layer->flags >= 2 * LAST_LAYER_FLAG || has_later_keys(layer->params) ||
+           (layer->volume && layer->volume->flags >= 2 * LAST_LAYER_FLAG);
+}
+
 static int adopt(struct plugin *plugin, const struct viola_layer *descriptor, const char *type,
                  struct error *error)
 {
@@ -197,16 +217,17 @@ static int adopt(struct plugin *plugin, const struct viola_layer *descriptor, co
         return FAIL(error, EINVAL, "its descriptor is incomplete; use VIOLA_LAYER() with a .name");
 
     memcpy(layer, descriptor, descriptor->descriptor_size);
-    layer->params = copy_table(layer->params, layer->param_size);
-    layer->status = copy_table(layer->status, layer->param_size);
+    layer->params = plugin_copy_table(layer->params, layer->param_size);
+    layer->status = plugin_copy_table(layer->status, layer->param_size);
     layer->verbs = copy_verbs(layer);
-    if (layer->schema && !params_have_flag(layer->params, VIOLA_MEMBERS))
-        layer->params = with_metadata_key(layer->params);
-    layer->flags &= ~LAYER_IS_LINK;
-    layer->summary = layer->summary ? layer->summary : "";
-    plugin->param_count = params_count(layer->params);
     if (layer->volume)
         layer->volume = copy_volume_layer(layer);
+    if (has_later_flags(layer))
+        return FAIL(error, ENOTSUP, "it needs a newer Viola (it sets a flag that this one lacks)");
+    if (layer->schema && !params_have_flag(layer->params, VIOLA_MEMBERS))
+        layer->params = with_metadata_key(layer->params);
+    layer->summary = layer->summary ? layer->summary : "";
+    plugin->param_count = params_count(layer->params);
     if (strcmp(layer->name, type) != 0)
         return FAIL(error, EINVAL, "it calls itself '%.64s'; the file must have that name",
                     layer->name);

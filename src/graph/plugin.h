@@ -23,3 +23,6 @@ const char **plugin_types(const struct settings *settings, size_t *count);
 
 /* Among a layer's flags: the engine's own, which stands for a published node in a config. */
 #define LAYER_IS_LINK (1u << 31)
+
+/* A plugin's entries may be shorter than ours. The caller frees the copy. */
+struct viola_param *plugin_copy_table(const struct viola_param *table, size_t stride);

@@ -14,29 +14,6 @@ struct lasting {
     char name[32];
 };
 
-void viola_spawn(void (*work)(void *context), void *context)
-{
-    struct fiber *fiber = fiber_start(work, context);
-    struct activity own = activity_swap((struct activity){thread_activity.actor, "its own work"});
-
-    fiber_set_vital(fiber);
-    fiber_bequeath(fiber);
-    activity_swap(own);
-}
-
-int viola_wait_fd(int fd, int events, struct viola_event *event, uint64_t deadline)
-{
-    struct wait_queue unused = {0}, *queue = event ? (struct wait_queue *)event : &unused;
-    struct waiter waiter;
-
-    if (!host->wait_fd)
-        log_fatal("a layer waits for a descriptor, which cannot be simulated");
-    waiter_enlist(queue, &waiter);
-    int result = host->wait_fd(fd, events, deadline);
-    waiter_delist(queue, &waiter);
-    return result;
-}
-
 static int map(struct shared_file *file, size_t size, struct error *error)
 {
     int err = host->map_shared(file, error);

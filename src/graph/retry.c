@@ -34,65 +34,6 @@ void viola_reopen(struct viola_node *node)
     graph_ask_for_retry(node->graph);
 }
 
-static bool has_one_parent(const struct viola_node *node)
-{
-    return node->spec->config->parent_count <= 1;
-}
-
-void node_forget_failed_flush(struct viola_node *sink)
-{
-    struct graph *graph = sink->graph;
-
-    for (size_t i = graph->failed_count; sink->flush_error && i-- > 0;)
-        if (graph->failed_identities[i] == sink->identity)
-            graph->failed_identities[i] = graph->failed_identities[--graph->failed_count];
-    graph->has_unsaved_losses |= sink->flush_error != 0;
-    sink->flush_error = 0;
-}
-
-static void forgive_lost_writes(struct viola_node *sink)
-{
-    node_forget_failed_flush(sink);
-    sink->must_reopen = true;
-    graph_ask_for_retry(sink->graph);
-}
-
-bool edge_is_relied_on(const struct viola_child *edge)
-{
-    return !edge->is_spare_path && store_relies_on(edge);
-}
-
-/* It goes down only as far as nothing else uses the nodes. */
-void node_write_off(struct viola_node *node, bool is_written_off)
-{
-    if (!has_one_parent(node))
-        return;
-    node->is_written_off = is_written_off;
-    for (size_t i = 0; i < node->child_count; i++)
-        if (is_written_off || edge_is_relied_on(&node->children[i]))
-            node_write_off(node->children[i].node, is_written_off);
-    if (is_written_off && node->flush_error)
-        forgive_lost_writes(node);
-    if (is_written_off && !node->child_count && node->graph->on_write_off)
-        node->graph->on_write_off(node);
-}
-
-void viola_rely_on(struct viola_node *node, struct viola_child *child, bool relies)
-{
-    if (!spec_has_flag(node->spec, VIOLA_PATHS))
-        log_fatal("%s: its layer chooses among children that are not paths", node->name);
-    child->is_spare_path = !relies;
-    node_write_off(child->node, !relies);
-}
-
-bool node_must_reopen(const struct viola_node *node)
-{
-    for (size_t i = 0; i < node->child_count; i++)
-        if (edge_is_relied_on(&node->children[i]) && node_must_reopen(node->children[i].node))
-            return true;
-    return node->must_reopen;
-}
-
 static bool depends_on(const struct viola_node *top, const struct viola_node *node)
 {
     for (size_t i = 0; node != top && i < top->child_count; i++)
@@ -182,11 +123,15 @@ bool graph_retry(struct graph *graph)
              has_second_again(node) || tenure_has_ended(node) || is_replugged(node)) &&
             !node_is_hung(node))
             graph_close_above(node);
+    /* A disk that hangs in `open` must not keep clients from the volumes of others. */
+    graph->is_only_opening = true;
+    wake_all(&graph->changing.unlocked);
     list_for_each (struct viola_node, node, &graph->nodes) {
         for (size_t i = 0; i < node->child_count; i++)
             edge_release(&node->children[i]);
         has_changed |= mend(node);
     }
+    graph->is_only_opening = false;
     graph->lock_deadline = 0;
     graph_release(graph);
     graph_settle(graph);

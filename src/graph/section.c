@@ -1,4 +1,5 @@
 /* section.c: what a layer may read of the rest of the config. A section is a node_config. */
+#include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
@@ -48,7 +49,11 @@ bool viola_sections_share_children(const struct viola_section *a, const struct v
 int viola_section_read(struct viola_node *node, const struct viola_section *section,
                        const struct viola_param *table, void *state)
 {
-    return params_fill(config_of(section)->section, table, state, &node->reason);
+    struct viola_param *copy = plugin_copy_table(table, node->layer->param_size);
+    int err = params_fill(config_of(section)->section, copy, state, &node->reason);
+
+    free(copy);
+    return err;
 }
 
 /* A sum, since sections come in any order. */

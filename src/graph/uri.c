@@ -5,17 +5,14 @@
 #include <string.h>
 #include <viola/layer.h>
 
-static bool starts_with(const char *text, const char *prefix)
-{
-    return strncmp(text, prefix, strlen(prefix)) == 0;
-}
+#include "base/text.h"
 
 int viola_check_uri(struct viola_node *node, const char *uri)
 {
-    bool is_unix = starts_with(uri, "nbd+unix://") || starts_with(uri, "nbds+unix://");
+    bool is_unix = text_after(uri, "nbd+unix://") || text_after(uri, "nbds+unix://");
 
     if (is_unix ? strstr(uri, "socket=") != NULL
-                : starts_with(uri, "nbd://") || starts_with(uri, "nbds://"))
+                : text_after(uri, "nbd://") || text_after(uri, "nbds://"))
         return 0;
     return viola_fail(node, EINVAL,
                       "'%.80s' is neither nbd://HOST[:PORT]/EXPORT nor "
@@ -29,9 +26,9 @@ static size_t relative_key(const char *parameter)
     static const char *const keys[] = {"socket=", "tls-certificates=", "tls-psk-file="};
 
     for (size_t i = 0; i < VIOLA_COUNT_OF(keys); i++) {
-        const char *value = starts_with(parameter, keys[i]) ? parameter + strlen(keys[i]) : "/";
+        const char *value = text_after(parameter, keys[i]) ? parameter + strlen(keys[i]) : "/";
 
-        if (*value != '/' && strncasecmp(value, "%2f", 3) != 0 && !starts_with(value, "%00"))
+        if (*value != '/' && strncasecmp(value, "%2f", 3) != 0 && !text_after(value, "%00"))
             return strlen(keys[i]);
     }
     return 0;

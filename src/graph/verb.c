@@ -137,6 +137,7 @@ static int call_verb(struct viola_node *node, const struct viola_verb *verb, con
     struct activity outer = activity_swap((struct activity){node->actor, verb->name});
     int err = -abs(verb->run(node, &job, arguments));
     activity_swap(outer);
+    err = err == -EALREADY && !*node->reason.text ? 0 : err;
     if (err)
         error_format(error, "%s: %s", node->name,
                      *node->reason.text ? node->reason.text : strerror(-err));
@@ -159,6 +160,8 @@ int node_run_verb(struct viola_node *node, struct verb_call *call, struct error 
     int err = parse_arguments(verb, call, parsed, error);
     if (!err && (!node_is_open(node) || node->is_closing))
         err = FAIL(error, ENODEV, "'%s' is not open: %s", node->name, node->reason.text);
+    if (!err && (verb->flags & VIOLA_WRITES) && node->spec->is_read_only)
+        err = FAIL(error, EROFS, "%s: it is read-only", node->name);
     if (!err)
         err = call_verb(node, verb, parsed, call, error);
     free(parsed);

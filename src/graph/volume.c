@@ -1,4 +1,4 @@
-/* volume.c: publishing and withdrawing. A volume is a node that is not in the graph's list. */
+/* volume.c: published nodes. A volume is a node that is not in the graph's list. */
 #include "graph/volume.h"
 
 #include <stdio.h>
@@ -107,7 +107,7 @@ static struct viola_node *create(struct viola_node *owner, const char *name)
     return &volume->node;
 }
 
-static void destroy(struct viola_node *node)
+void volume_destroy(struct viola_node *node)
 {
     list_remove(&node->owner->volumes, &node->link);
     node->owner->volume_count--;
@@ -128,7 +128,8 @@ static int check_publication(struct viola_node *node, const struct viola_publica
     uint32_t alignment = (uint32_t)max_u64(publication->alignment, 1);
 
     if (!node->layer->volume || !is_power_of_two(alignment) || alignment > BOUNCE_BYTES ||
-        publication->max_transfer % alignment)
+        publication->max_transfer % alignment ||
+        !is_all_zero(publication->reserved, sizeof(publication->reserved)))
         return viola_fail(node, EINVAL, "its layer published a volume that cannot be");
     if (!length || length > VIOLA_MAX_VOLUME_NAME || !text_is_utf8(publication->name, length))
         return viola_fail(node, EINVAL, "a volume's name is 1 to %d bytes of UTF-8",
@@ -249,88 +250,10 @@ int volume_submit(struct viola_node *node, const struct viola_request *request)
     return err;
 }
 
-static bool is_served_by(const struct export *export, const struct viola_node *volume,
-                         const struct viola_node *link)
+void volume_drain(struct viola_node *node)
 {
-    return export->edge.node == volume || (link && node_reaches(export->edge.node, link));
-}
-
-/* Exports are doomed first, so that no client can arrive behind the check. */
-static int check_unused(struct viola_node *volume, const struct viola_node *link)
-{
-    struct graph *graph = volume->graph;
-    struct error error;
-
-    list_for_each (struct export, export, &graph->exports)
-        export->is_doomed = is_served_by(export, volume, link);
-    list_for_each (struct export, export, &graph->exports)
-        if (export->is_doomed && graph->check_unused && graph->check_unused(export, &error) < 0)
-            return viola_fail(volume->owner, EBUSY, "'%s' is in use through export '%s': %s",
-                              volume->name, export->name, error.text);
-    return 0;
-}
-
-static void take_down(struct viola_node *volume, struct viola_node *link)
-{
-    struct graph *graph = volume->graph;
-
-    if (link && node_is_open(link))
-        graph_close_above(link);
-    volume->is_closing = true;
-    volume->condition = NODE_MISSING;
-    list_for_each (struct export, export, &graph->exports) {
-        if (export->edge.node == volume) {
-            edge_hold(&export->edge);
-            export_retire(graph, export);
-        }
-    }
-    while (volume_of(volume)->in_flight)
-        wait_on(&volume_of(volume)->drained);
-    destroy(volume);
-    graph_release(graph);
-    if (link)
-        graph_settle(graph);
-    graph->has_news |= link != NULL;
-}
-
-/* Otherwise a cache would be left with dirty data for a volume that is no more. */
-static void announce_leaving(const struct viola_node *link)
-{
-    list_for_each_reverse (struct viola_node, node, &link->graph->nodes) {
-        if (node_is_open(node) && node->layer->leave && node_reaches(node, link)) {
-            node_leave(node);
-            node->needs_update = true; /* in case it can do without the volume */
-        }
-    }
-}
-
-int viola_withdraw(struct viola_node *volume, enum viola_withdrawal when)
-{
-    struct viola_node *owner = volume->owner;
-    struct graph *graph = volume->graph;
-
-    /* Whoever holds the lock may be closing the owner, and waiting for the caller to return. */
-    while (graph->changing.is_locked && !owner->is_closing)
-        wait_until(&graph->changing.unlocked, viola_now() + VIOLA_MILLISECOND);
-    if (owner->is_closing)
-        return viola_fail(owner, EBUSY, "it is being closed");
-    mutex_lock(&graph->changing);
-
-    struct viola_node *link = graph_find_node(graph, volume->name);
-    int err = when == VIOLA_BY_FORCE ? 0 : check_unused(volume, link);
-    if (!err && link && when == VIOLA_IF_UNNAMED)
-        err = viola_fail(owner, EBUSY, "the config names '%s'", volume->name);
-    if (!err && link && node_is_hung(link))
-        err = viola_fail(owner, EBUSY, "requests to '%s' hang", volume->name);
-    if (!err && link)
-        announce_leaving(link);
-    if (!err)
-        take_down(volume, link);
-    list_for_each (struct export, export, &graph->exports)
-        export->is_doomed = false;
-    wake_all(&graph->changed);
-    mutex_unlock(&graph->changing);
-    return err;
+    while (volume_of(node)->in_flight)
+        wait_on(&volume_of(node)->drained);
 }
 
 void volumes_close(struct viola_node *owner)
@@ -339,13 +262,12 @@ void volumes_close(struct viola_node *owner)
         node->condition = NODE_MISSING;
     for (struct viola_node *node = list_first(&owner->volumes, struct viola_node); node;
          node = LIST_ITEM(node->link.next, struct viola_node))
-        while (volume_of(node)->in_flight)
-            wait_on(&volume_of(node)->drained);
+        volume_drain(node);
 }
 
 void volumes_sweep(struct viola_node *owner)
 {
     list_for_each (struct viola_node, node, &owner->volumes)
         if (!node_is_open(node))
-            destroy(node);
+            volume_destroy(node);
 }

@@ -30,10 +30,15 @@ bool node_awaits_size(const struct viola_node *node);
 /* Why the owner's volumes are refused, or NULL. It is valid until the next call. */
 const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all);
 
-/* May wait. */
+/* These three may wait. The last is for one who holds `changing`, and true if it has borrowed. */
 int volume_submit(struct viola_node *node, const struct viola_request *request);
+void volume_drain(struct viola_node *node);
+bool volumes_lock_or_borrow(struct viola_node *owner);
+
+void volume_destroy(struct viola_node *node);
 
 /* An owner's volumes outlast its being opened again, so that clients can go on with them. Those
- * that it has not published again are swept once no export points to them. */
+ * that it has not published again are swept when the graph settles, after their exports are
+ * retired. */
 void volumes_close(struct viola_node *owner);
 void volumes_sweep(struct viola_node *owner);

@@ -4,10 +4,17 @@
 #include <strings.h>
 
 #include "graph/node.h"
+#include "graph/volume.h"
 
 #define BLANKS " \t"
 #define LONGEST_LINE 160
 #define LARGEST_VOLUME (UINT64_C(1) << 60)
+
+struct volume_line {
+    char name[VIOLA_MAX_GIVEN_NAME + 1];
+    bool has_word;
+    uint64_t size;
+};
 
 int viola_check_name(struct viola_node *node, const char *name, size_t length)
 {
@@ -43,13 +50,13 @@ static bool take_last_word(char *text, const char *word)
     return true;
 }
 
-int viola_parse_volume(struct viola_node *node, const char *text, const char *word,
-                       struct viola_volume_line *line)
+static int parse_line(struct viola_node *node, const char *text, const char *word,
+                      struct volume_line *line)
 {
     size_t length = strcspn(text, BLANKS);
     char size[LONGEST_LINE];
 
-    *line = (struct viola_volume_line){0};
+    *line = (struct volume_line){0};
     if (strlen(text) >= sizeof(size))
         return viola_fail(node, EINVAL, "volume: '%.40s...' is too long", text);
     snprintf(size, sizeof(size), "%s", text + length + strspn(text + length, BLANKS));
@@ -83,11 +90,34 @@ int viola_check_volumes(struct viola_node *node, const struct viola_list *lines,
     if (lines->count > VIOLA_MAX_VOLUMES)
         return viola_fail(node, EINVAL, "it can have at most %d volumes", VIOLA_MAX_VOLUMES);
     for (size_t i = 0; !err && i < lines->count; i++) {
-        struct viola_volume_line line;
+        struct volume_line line;
 
-        err = viola_parse_volume(node, lines->items[i], word, &line);
+        err = parse_line(node, lines->items[i], word, &line);
         if (!err && viola_lists_volume(&(struct viola_list){lines->items, i}, line.name))
             err = viola_fail(node, EINVAL, "volume '%s' is given twice", line.name);
     }
     return err;
+}
+
+int viola_create_listed(struct viola_node *node, const struct viola_list *lines, const char *word,
+                        int (*create)(struct viola_node *node, const char *name, uint64_t size,
+                                      bool has_word))
+{
+    if (!viola_is_initializing(node) || viola_is_read_only(node))
+        return 0;
+
+    bool is_borrowed = volumes_lock_or_borrow(node);
+    int err = 0;
+
+    for (size_t i = 0; !err && i < lines->count; i++) {
+        struct volume_line line;
+
+        err = parse_line(node, lines->items[i], word, &line);
+        if (!err && !(err = create(node, line.name, line.size, line.has_word)))
+            viola_log(node, "created volume '%s'", line.name);
+        err = err == -EEXIST ? 0 : err;
+    }
+    if (!is_borrowed)
+        viola_unlock_volumes(node);
+    return err || !node->store ? err : viola_sync(node);
 }

@@ -141,15 +141,7 @@ static int remove_durably(const struct task *task)
 {
     if (unlink(task->path) < 0)
         return errno == ENOENT ? 0 : fail_errno(task->error, "cannot remove %s", task->path);
-
-    char *folder = path_directory(task->path);
-    int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int err = fd < 0 || fsync(fd) < 0 ? fail_errno(task->error, "cannot sync %s", folder) : 0;
-
-    if (fd >= 0)
-        close(fd);
-    free(folder);
-    return err;
+    return sync_directory_of(task->path, task->error);
 }
 
 static void save_step(void *context)

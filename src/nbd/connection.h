@@ -15,6 +15,7 @@
 /* Holds any option that names an export and a context at their longest. */
 #define SMALL_INBOX_BYTES (12 * KIB)
 
+/* A restart hands these numbers to the next release. */
 enum phase {
     PHASE_GREETING,
     PHASE_CLIENT_FLAGS,

@@ -101,7 +101,7 @@ struct export *find_export(struct option *option, struct string string, struct e
     snprintf(name, sizeof(name), "%.*s", (int)string.length, string.bytes);
     while (string_is(string, name)) {
         /* A stop holds the lock until every connection has ended. */
-        while (strchr(name, '/') && graph->changing.is_locked)
+        while (!graph_can_admit(graph, name))
             if (!await_graph(option, &graph->changing.unlocked, error))
                 return NULL;
         export = find_visible(option->connection, name);

@@ -14,7 +14,7 @@ void server_create(struct server *server, struct graph *graph, uint64_t memory)
 {
     /* A connection takes at most 32 KiB, so these fit in an eighth of `memory`, or in the 32 MiB
      * that the daemon may use beyond it. */
-    size_t limit = min_u64(max_u64(memory / (256 * KIB), 1024), 8192);
+    size_t limit = clamp_u64(memory / (256 * KIB), 1024, 8192);
 
     *server = (struct server){
         .graph = graph, .connection_limit = limit, .tls_mode = TLS_UNSET, .is_frozen = true};

@@ -1,3 +1,4 @@
+/* activity.c: which plugin is running, and on what. */
 #include "runtime/activity.h"
 
 #include <search.h>

@@ -1,3 +1,4 @@
+/* extra_memory.c: memory that a layer's keys ask for beyond `memory`. */
 #include "runtime/extra_memory.h"
 
 #include <sys/mman.h>

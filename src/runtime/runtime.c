@@ -6,6 +6,7 @@
  */
 #include "runtime/runtime.h"
 
+#include "base/text.h"
 #include "runtime/buffer.h"
 
 #define QUIET_BEFORE_SHRINKING VIOLA_SECOND
@@ -22,7 +23,7 @@ void runtime_create(const struct host *chosen_host, uint64_t memory)
 {
     host = chosen_host;
     buffer_pool_create(memory / 2);
-    fiber_pool_create(min_u64(max_u64(memory / 8 / FIBER_STACK_BYTES, 128), 4096));
+    fiber_pool_create(clamp_u64(memory / 8 / FIBER_STACK_BYTES, 128, 4096));
 }
 
 static void call_main(void *argument)
@@ -76,4 +77,9 @@ uint64_t viola_wall_time(void)
 uint64_t viola_random(void)
 {
     return host->random();
+}
+
+uint64_t viola_hash(uint64_t hash, const void *data, size_t length)
+{
+    return hash_bytes(hash, data, length);
 }

@@ -224,9 +224,8 @@ static bool is_guarded(const struct blueprint *blueprint, const struct node_conf
     for (const struct node_spec *parent = blueprint->nodes;
          parent < blueprint->nodes + config->node_count; parent++) {
         for (size_t i = 0; i < parent->config->child_count; i++) {
-            bool is_checked =
-                (i && i == parent->metadata_index) ||
-                (spec_has_flag(parent, VIOLA_VERIFIES) && !spec_is_transparent(parent));
+            bool is_checked = (i && i == parent->metadata_index) ||
+                              (spec_has_flag(parent, VIOLA_VERIFIES) && !parent->is_transparent);
 
             if (parent->config->children[i] == node && !is_checked &&
                 !is_guarded(blueprint, parent->config))

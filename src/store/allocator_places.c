@@ -44,8 +44,7 @@ void allocator_note_gift(struct store *store, struct place place)
     places_offer(store, place);
 }
 
-/* The emptiest member that has no copy yet. Copies share one only where the schema allows that, or
- * there are too few members. */
+/* The emptiest member that has no copy yet. Copies share one only if the others are full. */
 static uint32_t member_for_copy(const struct store *store, const struct viola_allocation *earlier,
                                 size_t count)
 {
@@ -54,7 +53,7 @@ static uint32_t member_for_copy(const struct store *store, const struct viola_al
 
     for (uint32_t slot = 0; slot < store->member_count; slot++) {
         uint64_t room = allocator_free_blocks(store, slot);
-        bool is_preferred = room || store->schema.redundancy;
+        bool is_preferred = room;
 
         for (size_t i = 0; i < count; i++)
             is_preferred &= earlier[i].slot != slot;
@@ -105,7 +104,8 @@ static uint64_t blocks_for_pages(const struct store *store)
 static int add_places(struct store *store)
 {
     struct viola_allocation runs[MOST_COPIES];
-    size_t copies = clamp_u64(store->schema.redundancy + 1, 2, MOST_COPIES), taken = 0;
+    const size_t copies = 2;
+    size_t taken = 0;
     uint64_t count = min_u64(PLACES_PER_GIFT, blocks_for_pages(store) / copies);
     int err = count ? 0 : -ENOSPC;
 

@@ -57,6 +57,9 @@ enum label_flag {
     LABEL_EXTERNAL = 1 << 1,
 };
 
+/* A later release sets one of these flags before it writes what this one would misread. */
+#define LABEL_REQUIRED_FEATURES UINT32_C(0xffff0000)
+
 /* One sector, so that it cannot tear. */
 struct label {
     struct seal seal;
@@ -250,3 +253,6 @@ static_assert(sizeof(struct roster) == BLOCK_BYTES, "a roster is one block");
 static_assert(sizeof(struct page_header) == 64, "a page's entries start at byte 64");
 static_assert(sizeof(struct journal_block) == BLOCK_BYTES, "a journal block is one block");
 static_assert(sizeof(struct tail_header) == 2 * PAGE_BYTES, "hardened buffers are page-aligned");
+static_assert(TABLE_OBJECTS == 8 && METADATA_SLOT == 64 && VIOLA_MAX_KEY_WORDS == 4 &&
+                  VIOLA_MAX_OBJECT == 256 && VIOLA_UNORDERED == 1,
+              "these numbers of the API are stored");

@@ -135,24 +135,6 @@ int store_submit(struct viola_child *edge, const struct viola_request *request)
                : -EIO;
 }
 
-int viola_fail_member(struct viola_node *node, size_t slot)
-{
-    struct store *store = store_of(node);
-
-    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]))
-        return viola_fail(node, ENOENT, "that is not one of its members");
-    if (store->is_read_only)
-        return viola_fail(node, EROFS, "it is read-only");
-    if (member_is_in(store, slot) && !roster_suffices_without(store, slot))
-        return viola_fail(node, EBUSY, "it cannot do without '%s'", member_name(store, slot));
-    store->roster.seats[slot].flags |= SEAT_BARRED;
-    roster_changed(store);
-    if (member_is_in(store, slot))
-        member_drop(store, slot, COMPLAINT_NONE, "it was failed by hand");
-    members_announce(store);
-    return roster_sync(store);
-}
-
 bool viola_has_store(const struct viola_node *node)
 {
     return node->store;

@@ -149,6 +149,13 @@ static int fill(struct store *store)
     return err ? viola_fail(node, -err, "cannot write its metadata: %s", strerror(-err)) : 0;
 }
 
+/* Only a transparent layer leaves a child's data as it is, and only the first one's. */
+static bool will_be_overwritten(const struct store *store, size_t slot)
+{
+    return member_holds_metadata(store, slot) ||
+           (member_is_in(store, slot) && (slot || !store->node->spec->is_transparent));
+}
+
 static int format(struct store *store)
 {
     int err = 0;
@@ -160,7 +167,7 @@ static int format(struct store *store)
     err = liens_check_children(store->node);
     seat_children(store);
     for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
-        if (member_holds_metadata(store, slot) &&
+        if (will_be_overwritten(store, slot) &&
             !viola_is_forced(store->node, store->members[slot].edge))
             err = check_blank(store, store->members[slot].edge);
     if (!err)

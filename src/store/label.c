@@ -3,6 +3,9 @@
 
 #include <string.h>
 
+#include "graph/graph.h"
+#include "store/transaction.h"
+
 bool label_is_valid(const struct label *label)
 {
     const struct geometry *geometry = &label->geometry;
@@ -43,7 +46,8 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
     /* A format begins with the first front, so a second of another owner is what it replaces. */
     if (!second_err && (err || (uuids_are_equal(label->seal.owner, second.seal.owner) &&
                                 ((second.flags & ~label->flags & LABEL_READY) ||
-                                 second.seal.version > label->seal.version)))) {
+                                 second.seal.version > label->seal.version ||
+                                 second.layer_version > label->layer_version)))) {
         *label = second;
         return 0;
     }
@@ -96,5 +100,22 @@ int label_install(struct store *store, struct viola_child *edge, size_t slot, ui
 
     for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
         err = write_front(store, (struct copy){edge, front * FRONT_STRIDE}, slot, id);
+    return err;
+}
+
+uint32_t viola_stored_version(struct viola_node *node)
+{
+    return store_of(node)->label.layer_version;
+}
+
+int viola_raise_version(struct viola_node *node)
+{
+    struct store *store = store_of(node);
+    int err = store->is_read_only || node->graph->is_on_trial ? -EROFS : 0;
+
+    if (!err)
+        store->label.layer_version = store->schema.version;
+    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
+        err = labels_write(store, front);
     return err;
 }

@@ -11,7 +11,7 @@
 
 void likeness_of(const struct viola_node *child, struct member_root *member)
 {
-    bool is_transparent = spec_is_transparent(child->spec) && !child->spec->has_changing_members;
+    bool is_transparent = child->spec->is_transparent && !child->spec->has_changing_members;
     size_t count = is_transparent ? 1 : viola_child_count(child);
     uint64_t arrangement = 0, mixture = 0;
 

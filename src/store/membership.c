@@ -325,7 +325,7 @@ static int check_members(struct roll *roll)
 
 static int check_count(const struct store *store)
 {
-    unsigned roles = (unsigned)__builtin_popcountll(store->roster.roles);
+    unsigned roles = viola_count_bits(store->roster.roles);
     unsigned children = store->node->spec->members.count;
 
     if (roles == children || (store->schema.flags & VIOLA_ELASTIC))
@@ -394,6 +394,14 @@ static int call_roll(struct roll *roll)
     if (err || !witness)
         return err;
     store->label = testimony_of(roll, witness)->label;
+    /* A member that was out has missed a raise. */
+    for_each_candidate (each, store) {
+        const struct testimony *other = testimony_of(roll, each);
+
+        if (other->has_label && uuids_are_equal(other->label.seal.owner, store->label.seal.owner))
+            store->label.layer_version =
+                (uint32_t)max_u64(store->label.layer_version, other->label.layer_version);
+    }
     witness->is_visited = true;
     err = label_check_owner(store, witness->edge);
     witness->is_visited = false;

@@ -9,13 +9,18 @@
 
 static int check_schema(struct viola_node *node, const struct viola_schema *schema)
 {
-    bool is_valid = schema->redundancy < MOST_COPIES && schema->hardened_size <= BUFFER_LARGEST &&
-                    is_all_zero(schema->reserved, sizeof(schema->reserved));
+    bool is_valid = schema->hardened_size <= BUFFER_LARGEST;
+    bool is_later = schema->flags >= 2 * VIOLA_FILLS_ROLES ||
+                    !is_all_zero(schema->reserved, sizeof(schema->reserved));
 
-    for (size_t i = 0; i < VIOLA_MAX_TABLES; i++)
+    for (size_t i = 0; i < VIOLA_MAX_TABLES; i++) {
+        is_later |= schema->tables[i].reserved != 0;
         is_valid &= schema->tables[i].key_words <= VIOLA_MAX_KEY_WORDS &&
                     schema->tables[i].value_size <= VIOLA_MAX_VALUE &&
                     (schema->tables[i].key_words || !schema->tables[i].bytes_per_row);
+    }
+    if (is_later)
+        return viola_fail(node, ENOTSUP, "its layer's schema needs a newer Viola");
     return is_valid ? 0 : viola_fail(node, EINVAL, "its layer's schema is beyond the limits");
 }
 
@@ -107,7 +112,6 @@ static int start(struct store *store)
         return err;
     keeper_start(store);
     snprintf(store->label.name, sizeof(store->label.name), "%s", store->node->name);
-    store->label.layer_version = store->schema.version;
     err = members_remember(store, &store->node->reason);
     for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
         err = labels_write(store, front);
@@ -134,7 +138,7 @@ int store_open(struct viola_node *node)
             "it crashed while writing, and %s, so data near those writes may be wrong; "
             "bring that member back, or 'violactl accept %s' serves it as it is",
             store_problem(node) ? store_problem(node) : "a member is missing", node->name);
-    if (node->spec->has_changing_members && spec_is_transparent(node->spec))
+    if (node->spec->has_changing_members && node->spec->is_transparent)
         node->alias =
             (struct alias){store->roster.origin_identity, store->roster.origin_fingerprint, true};
     store_add_tables(store);
@@ -200,7 +204,7 @@ static int end_session(struct store *store, bool is_flushed)
     keeper_stop(store);
     int err = store->is_broken ? -EIO : intents_retire(store, FOREVER);
     /* Only a flush empties the layer's hardened buffer, so without one the tail must stay. */
-    store->root.is_clean = !err && (is_flushed || !store->schema.hardened_size);
+    store->root.is_clean = !err && (is_flushed || !viola_hardened(store->node, NULL));
     for (size_t slot = 0; !err && store_is_external(store) && slot < store->member_count; slot++)
         err = member_is_in(store, slot) ? resample(store, slot) : 0;
     return err ? err : checkpoint_leap(store);

@@ -64,6 +64,8 @@ int label_check_owner(struct store *store, struct viola_child *edge)
     if (label->layer_version > store->schema.version)
         return viola_fail(node, ENOTSUP, "'%s' has format %u of %s, which needs a newer plugin",
                           child, label->layer_version, label->type);
+    if (label->flags & LABEL_REQUIRED_FEATURES)
+        return viola_fail(node, ENOTSUP, "'%s' uses a feature that needs a newer Viola", child);
     if (!(label->flags & LABEL_EXTERNAL) == store_is_external(store))
         return viola_fail(node, ESTALE, "'%s' was formatted %s", child,
                           store_is_external(store) ? "as a member, and not as a 'metadata' node"
@@ -71,5 +73,7 @@ int label_check_owner(struct store *store, struct viola_child *edge)
     if (label->layout_hash != spec_layout_hash(node->spec))
         return viola_fail(node, ESTALE, "its keys would misread the data: the label of '%s' has %s",
                           child, sketch_layout_keys(store, edge).text);
+    if ((label->schema_flags ^ store->schema.flags) & (VIOLA_ALLOCATES | VIOLA_RECORDS))
+        return viola_fail(node, ESTALE, "'%s' is not laid out as its layer's schema says", child);
     return check_owner(store, child);
 }

@@ -287,27 +287,6 @@ int store_accept(struct viola_node *node, const char *name)
     return err ? viola_fail(node, -err, "cannot write its metadata: %s", strerror(-err)) : 0;
 }
 
-int viola_retire_member(struct viola_node *node, size_t slot)
-{
-    struct store *store = store_of(node);
-    bool has_other = false;
-
-    /* What one that is out held can be had from the others. */
-    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]) ||
-        !(store->schema.flags & VIOLA_ELASTIC))
-        return viola_fail(node, ENOENT, "that is not a member that can leave");
-    if (store->is_read_only)
-        return viola_fail(node, EROFS, "it is read-only");
-    for (size_t other = 0; other < store->member_count; other++)
-        has_other |= other != slot && member_takes_allocations(store, other);
-    if (!has_other)
-        return viola_fail(node, EBUSY, "'%s' is its last child", member_name(store, slot));
-    store->roster.seats[slot].flags |= SEAT_RETIRED;
-    roster_changed(store);
-    members_announce(store);
-    return roster_sync(store);
-}
-
 int member_release(struct store *store, size_t slot)
 {
     struct seat *seat = &store->roster.seats[slot];
@@ -321,13 +300,4 @@ int member_release(struct store *store, size_t slot)
     seat->flags |= SEAT_BARRED;
     shed_role(store, seat->role);
     return roster_sync(store);
-}
-
-int viola_release_member(struct viola_node *node, size_t slot)
-{
-    struct store *store = store_of(node);
-
-    if (slot >= METADATA_SLOT || !(store->schema.flags & VIOLA_FILLS_ROLES))
-        return -EINVAL;
-    return member_release(store, slot);
 }

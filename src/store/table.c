@@ -83,13 +83,8 @@ int viola_get(struct viola_node *node, unsigned table, const uint64_t *key, void
     return table_get(store, layer_table(store, table), key, value);
 }
 
-int viola_seek(struct viola_node *node, unsigned table, uint64_t *key, void *value)
-{
-    return viola_seek_until(node, table, key, NULL, value);
-}
-
-int viola_seek_until(struct viola_node *node, unsigned table, uint64_t *key, const uint64_t *last,
-                     void *value)
+int viola_seek(struct viola_node *node, unsigned table, uint64_t *key, const uint64_t *last,
+               void *value)
 {
     struct store *store = store_of(node);
 
@@ -131,44 +126,12 @@ void viola_put_object(struct viola_transaction *transaction, const char *name, c
     transaction_put(own, TABLE_OBJECTS, key.words, memcpy(value, data, size));
 }
 
-struct __attribute__((may_alias)) cursor {
-    uint64_t table;
-    uint64_t key[VIOLA_MAX_KEY_WORDS];
-};
-static_assert(sizeof(struct cursor) <= sizeof(struct viola_metadata_cursor), "it is too small");
-
-/* A page with a bad copy is written anew, from the good one in memory. */
-static int scrub_path(struct store *store, const struct cursor *cursor, const struct path *path)
+int viola_save_object(struct viola_node *node, const char *name, const void *data, size_t size,
+                      uint32_t flags)
 {
-    struct pointer pointers[MOST_LEVELS];
-    size_t count = 0;
-    bool is_first_visit = true;
+    struct viola_transaction transaction;
 
-    /* An inner page is verified with the first leaf beneath it. */
-    for (size_t depth = path->depth; depth-- > 0 && is_first_visit;) {
-        if (path->pages[depth]->state == PAGE_CLEAN)
-            pointers[count++] = path->pages[depth]->self;
-        is_first_visit = depth && path->indexes[depth - 1] == 0;
-    }
-    for (size_t i = 0; i < count && !store->is_read_only; i++) {
-        if (cache_verify(store, &pointers[i]) == 0)
-            continue;
-        return transaction_repair(store, (unsigned)cursor->table, cursor->key);
-    }
-    return 0;
-}
-
-int viola_scrub_metadata(struct viola_node *node, struct viola_metadata_cursor *position)
-{
-    struct store *store = store_of(node);
-    struct cursor *cursor = (struct cursor *)position, visited = *cursor;
-    struct path path;
-
-    if (cursor->table >= TABLE_COUNT)
-        return -ENOENT;
-
-    int err = tree_find(store, (unsigned)visited.table, visited.key, &path);
-    if (!path_next_key(store, &path, cursor->key))
-        *cursor = (struct cursor){.table = cursor->table + 1};
-    return err ? err : scrub_path(store, &visited, &path);
+    viola_begin(node, &transaction);
+    viola_put_object(&transaction, name, data, size);
+    return viola_commit(&transaction, flags);
 }

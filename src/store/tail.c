@@ -44,15 +44,23 @@ static uint64_t hardened_bytes(const struct store *store)
     return align_up(store->schema.hardened_size, PAGE_BYTES);
 }
 
+/* These fields are the same in every version. */
 static bool is_of_this_store(const struct store *store)
 {
     const struct tail_header *header = store->tail.file.memory;
-    size_t size = store->tail.file.size;
 
-    return size > sizeof(*header) && header->magic == TAIL_MAGIC && header->boot == host->boot &&
-           uuids_are_equal(header->owner, store->label.seal.owner) &&
-           header->ring_bytes >= SMALLEST_RING &&
-           size == sizeof(*header) + header->hardened_bytes + header->ring_bytes;
+    return store->tail.file.size >= offsetof(struct tail_header, sessions) &&
+           header->magic == TAIL_MAGIC && header->boot == host->boot &&
+           uuids_are_equal(header->owner, store->label.seal.owner);
+}
+
+static bool is_whole(const struct shared_file *file)
+{
+    const struct tail_header *header = file->memory;
+
+    return file->size > sizeof(*header) && header->ring_bytes >= SMALLEST_RING &&
+           header->hardened_bytes < file->size &&
+           header->ring_bytes == file->size - sizeof(*header) - header->hardened_bytes;
 }
 
 /* A snapshot of a running node has its UUID and session, and must leave its tail alone. */
@@ -78,9 +86,15 @@ static int judge(const struct store *store)
 
     if (!is_of_this_store(store) || may_be_snapshot(store))
         return 0;
-    if (header->version > FORMAT_VERSION || header->hardened_bytes != hardened_bytes(store))
-        return viola_fail(store->node, ENOTSUP,
-                          "another release crashed on it, and must recover it");
+    if (header->version > FORMAT_VERSION)
+        return viola_fail(store->node, ENOTSUP, "a newer Viola crashed on it, and must recover it");
+    if (!is_whole(&store->tail.file))
+        return root->is_clean || store->node->is_accepted
+                   ? 0
+                   : viola_fail(store->node, -VIOLA_UNDECIDED,
+                                "its file in run-dir is damaged; 'violactl accept %s' gives up the "
+                                "writes that were not flushed",
+                                store->node->name);
     if (header->sessions[0] == root->session || header->sessions[1] == root->session)
         return !root->is_clean;
     if (header->durable <= root->table_lsn || store->is_read_only || store->node->is_accepted)
@@ -240,10 +254,11 @@ void tail_copy(const struct store *store, uint64_t lsn, void *data, size_t lengt
     memcpy(mempcpy(data, tail->ring + start, first), tail->ring, length - first);
 }
 
-void *viola_hardened(struct viola_node *node)
+void *viola_hardened(struct viola_node *node, size_t *size)
 {
-    struct store *store = node->store;
+    struct tail_header *header = node->store ? node->store->tail.header : NULL;
 
-    return store && store->tail.header && store->schema.hardened_size ? store->tail.header + 1
-                                                                      : NULL;
+    if (size)
+        *size = header ? header->hardened_bytes : 0;
+    return header && header->hardened_bytes ? header + 1 : NULL;
 }

@@ -182,5 +182,6 @@ void viola_add(struct viola_transaction *transaction, unsigned table, const uint
 
 int viola_commit(struct viola_transaction *transaction, uint32_t flags)
 {
-    return transaction_commit(transaction_of(transaction), flags);
+    return transaction_commit(transaction_of(transaction),
+                              flags & (VIOLA_UNORDERED | VIOLA_DURABLE));
 }

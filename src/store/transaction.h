@@ -18,6 +18,10 @@ struct __attribute__((may_alias)) transaction {
 };
 static_assert(sizeof(struct transaction) <= sizeof(struct viola_transaction), "it is too small");
 
+static_assert(VIOLA_MAX_CHANGED_BYTES + VIOLA_MAX_CHANGES * (sizeof(struct operation) + 7) <=
+                  ENTRY_BYTES - sizeof(struct entry_header),
+              "an entry holds less than the API promises");
+
 static inline struct transaction *transaction_of(struct viola_transaction *transaction)
 {
     return (struct transaction *)transaction;

@@ -1,4 +1,4 @@
-/* trouble.c: what the operator, the graph and the layer are told of the members. */
+/* trouble.c: what the operator and the graph are told of the members. */
 #include <stdio.h>
 #include <string.h>
 
@@ -235,50 +235,4 @@ json_t *store_describe_members(const struct viola_node *node)
         if (members && (!each->is_guest || candidate_is_in(each)))
             json_array_append_new(members, describe_candidate(each));
     return members;
-}
-
-bool viola_member_info(struct viola_node *node, size_t slot, struct viola_member_info *info)
-{
-    const struct store *store = store_of(node);
-
-    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]))
-        return false;
-
-    const struct seat *seat = &store->roster.seats[slot];
-    const struct candidate *candidate = store->members[slot].candidate;
-    *info = (struct viola_member_info){member_name(store, slot),
-                                       layout_usable(store, store->root.members[slot].size),
-                                       seat->role,
-                                       seat->tenure,
-                                       seat->flags & SEAT_IN,
-                                       seat->flags & SEAT_WHOLE,
-                                       (seat->flags & SEAT_RETIRED) ||
-                                           (candidate && candidate->is_guest),
-                                       seat->flags & SEAT_RETIRED};
-    return true;
-}
-
-struct viola_child *viola_member(struct viola_node *node, size_t slot)
-{
-    struct store *store = store_of(node);
-
-    if (slot >= METADATA_SLOT)
-        log_fatal("%s: its layer asked for member %zu, which cannot be", node->name, slot);
-    return member_is_in(store, slot) ? store->members[slot].edge : store->nobody.edge;
-}
-
-uint64_t viola_roles(struct viola_node *node)
-{
-    return store_of(node)->roster.roles;
-}
-
-uint64_t viola_common_size(struct viola_node *node)
-{
-    const struct store *store = store_of(node);
-    uint64_t size = UINT64_MAX;
-
-    for (size_t slot = 0; slot < store->member_count; slot++)
-        if (seat_has_role(&store->roster.seats[slot]))
-            size = min_u64(size, store->root.members[slot].size);
-    return layout_usable(store, size);
 }

@@ -83,7 +83,7 @@ static int remap(struct viola_node *node, uint64_t block, const void *data)
 
 static int write_out(struct viola_node *node)
 {
-    struct held *held = viola_hardened(node);
+    struct held *held = viola_hardened(node, NULL);
     int err = held->tag ? remap(node, held->tag / 2 - 1, held->data[held->tag % 2]) : 0;
 
     if (!err)
@@ -93,7 +93,7 @@ static int write_out(struct viola_node *node)
 
 static int hold(struct viola_node *node, uint64_t block, const void *data)
 {
-    struct held *held = viola_hardened(node);
+    struct held *held = viola_hardened(node, NULL);
     uint64_t half = 1 - held->tag % 2;
     /* What is held must find room later. */
     bool has_room = viola_used(node, 0) < viola_size(viola_member(node, 0)) / 2;
@@ -108,7 +108,7 @@ static int hold(struct viola_node *node, uint64_t block, const void *data)
 
 static int read_block(struct viola_node *node, uint64_t block, void *data)
 {
-    const struct held *held = viola_hardened(node);
+    const struct held *held = viola_hardened(node, NULL);
     struct mapping mapping;
 
     if (held->tag / 2 == block + 1) {
@@ -130,7 +130,7 @@ static int unmap(struct viola_node *node, uint64_t first, uint64_t end)
     struct mapping mapping;
     int err = write_out(node);
 
-    while (!err && !(err = viola_seek(node, MAP, key, &mapping)) && key[1] < end)
+    while (!err && !(err = viola_seek(node, MAP, key, NULL, &mapping)) && key[1] < end)
         err = remap(node, key[1], NULL);
     return err == -ENOENT ? 0 : err;
 }

@@ -204,3 +204,17 @@ def test_a_failed_change_leaves_alone_a_disk_that_came_after_its_config(viola):
     (viola.folder / "d.img").unlink()
     apply(viola, PLAIN + "[disk new]\npath = absent.img", expect=1)
     assert client.pread(4, 0) == b"mark"
+
+
+def test_a_change_that_fails_early_leaves_a_degraded_node_serving(viola):
+    cached = DISK + ("[disk fast]\npath = fast.img\nsize = 16M\n[fault f]\non = fast\n"
+                     "[cache c]\non = d\nwith = f\nmode = write-through\n[export e]\non = c\n")
+    viola.start(cached).stop()
+    (viola.folder / "fast.img").unlink()
+    client = viola.start().connect()
+    assert viola.node("c")["state"] == "degraded"
+    load = viola.fio("--size=4M", "--bs=4k", "--time_based", "--runtime=1")
+    eventually(lambda: viola.export()["clients"] > 1)
+    assert "typo.img" in apply(viola, cached + "[disk new]\npath = typo.img", expect=1)
+    assert_fio_passes(load)
+    client.pwrite(b"still here", 0)

@@ -12,6 +12,7 @@ from support import KIB, MIB, TIB
 from support.daemon import assert_fio_passes, error_of, extents
 from support.images import crc32c, flip, offsets_of
 from support.model import exercise
+from support.pool import fill
 
 HASHES = ["crc32c", "xxh3", "md5", "blake2b\nkey-file = key"]
 BLOCK = random.Random(0).randbytes(4096)
@@ -40,6 +41,7 @@ def test_data_comes_back_and_rot_does_not(viola, hash):
     viola.ctl("scrub", "c")
     viola.ctl("wait", "c")
     assert [viola.node("c")[key] for key in ("damaged", "mismatches", "unverified")] == [1, 2, 0]
+    assert viola.node("c")["state"] == "degraded"
     client.pwrite(BLOCK, 8192)
     assert client.pread(4096, 8192) == BLOCK
 
@@ -170,3 +172,21 @@ def test_faults_hit_by_kind_range_and_rate(viola):
     viola.ctl("inject", "f", "delay", "delay=50ms")
     began = time.monotonic()
     assert client.pread(1, 4096) == b"x" and time.monotonic() - began >= 0.05
+
+
+def test_a_keyed_write_that_finds_no_space_costs_no_old_data(viola):
+    (viola.folder / "key").write_text("secret")
+    client = viola.start(
+        "[disk d]\npath = d.img\nsize = 32M\n[pool tank]\non = d\nvolume = v 16M\nvolume = hog 1G\n"
+        "[checksum c]\non = tank/v\nhash = blake2b\nkey-file = key\nmetadata = m\n"
+        "[disk m]\npath = m.img\nsize = 32M\n[export e]\non = c\n[export hog]\non = tank/hog"
+    ).connect()
+    client.pwrite(BLOCK, 0)
+    viola.stop()
+    client = viola.start().connect()
+    viola.ctl("snapshot", "tank/v@s")
+    fill(viola.connect("hog"))
+    assert error_of(client.pwrite, bytes(reversed(BLOCK)), 0) == "ENOSPC"
+    assert client.pread(4096, 0) == BLOCK
+    viola.kill()
+    assert viola.start().connect().pread(4096, 0) == BLOCK

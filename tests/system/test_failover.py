@@ -46,6 +46,16 @@ def test_an_old_owner_answers_no_read_from_its_memory(storage, new_cluster):
     assert_dropped(reader, cookie)
 
 
+def test_an_old_owner_forgets_the_volumes_that_a_wildcard_has_served(storage, new_cluster):
+    cluster = new_cluster().start(mirror(storage) + POOL + "[export all]\non = tank/*\n")
+    old, new = cluster.owner_and_other()
+    cluster.hosts[old].connect("all/db").shutdown()
+    cluster.network.partition(old)
+    eventually(lambda: cluster.serves(new))
+    eventually(lambda: {export["name"] for export in cluster.hosts[old].status()["exports"]}
+               == {"e", "all"})
+
+
 def test_an_owner_that_has_lost_only_its_storage_gives_way(storage, new_cluster):
     cluster = new_cluster(lease="30s").start(mirror(storage) + POOL)
     with witnessed(cluster):

@@ -255,3 +255,18 @@ def test_a_stripe_is_not_reused_while_a_power_cut_could_bring_it_back(viola):
         data = bytearray(log.start().read(size))
         for at in range(0, size, BLOCK):
             assert data[at:at + BLOCK] in (version[at:at + BLOCK] for version in versions)
+
+
+@pytest.mark.parametrize("before, after", [("512K", "4M"), ("4M", "512K")])
+def test_a_crashed_log_recovers_with_another_buffer(viola, before, after):
+    log = Log(viola, keys=f"buffer = {before}")
+    log.configure().ctl("init")
+    client = viola.start().connect()
+    data = noise(3 * MIB + 4 * KIB)
+    write_all(client, data)
+    viola.kill()
+    (viola.folder / "run/running.json").unlink()
+    log.keys = f"buffer = {after}"
+    client = log.configure().start().connect()
+    write_all(client, data, len(data))
+    assert client.pread(2 * len(data), 0) == 2 * data

@@ -178,6 +178,23 @@ def test_a_server_that_hangs_up_is_tried_less_and_less_often(viola, nbdkit):
         assert time.monotonic() - start > 1.2
 
 
+def test_a_backlog_that_is_given_up_half_full_leaves_the_daemon_serving(viola, forgetful):
+    forgetful.kill()
+    forgetful.start("eval", "get_size=echo 8M", "pread=head -c $3 /dev/zero",
+                    "pwrite=cat >/dev/null", f"flush=[ ! -e {viola.folder}/stuck ] || sleep 5")
+    client = serve(viola, forgetful.uri, "timeout = 1s")
+    (viola.folder / "stuck").touch()
+    client.pwrite(b"mine" * MIB + b"more" * 4096, 0)
+    viola.kill()
+    forgetful.kill()
+    forgetful.start("file", image(viola.folder, 16 * MIB))
+    viola.start()
+    eventually(lambda: "violactl accept far" in viola.node("far")["reason"])
+    viola.ctl("accept", "far")
+    assert viola.connect().pread(4, 0) == bytes(4)
+    viola.stop()
+
+
 @pytest.mark.parametrize("size", [4 * MIB, 16 * MIB])
 def test_a_disk_of_another_size_is_not_written(viola, forgetful, size):
     client = serve(viola, forgetful.uri, "timeout = 1s")

@@ -10,13 +10,9 @@ import pytest
 from support import BUILD, MIB, ROOT, run
 from support.daemon import error_of, extents
 from support.model import exercise
+from support.plugins import compile_plugin
 
 IO = "static int io(struct viola_node *n, const struct viola_request *r) { return 0; }\n"
-
-
-def compile_plugin(folder, name, source):
-    run("cc", "-shared", "-fPIC", f"-I{ROOT}/include", "-o", folder / f"{name}.so", "-xc", "-",
-        input=f"#include <viola/layer.h>\n{source}")
 
 
 def test_what_a_layer_lacks_is_emulated_through_it(viola):
@@ -47,6 +43,9 @@ def test_a_layer_dir_comes_before_the_built_in_folder(viola):
      + 'VIOLA_LAYER(.name = "odd", .io = io);', "needs a newer Viola"),
     ("int viola_future(struct viola_node *n);\n" + IO
      + 'VIOLA_LAYER(.name = "odd", .io = io, .open = viola_future);', "needs a newer Viola"),
+    (IO + 'VIOLA_LAYER(.name = "odd", .io = io, .flags = 1 << 30);', "needs a newer Viola"),
+    ("struct s { uint64_t n; };\n" + IO + 'VIOLA_LAYER(.name = "odd", .io = io, .state_size = 8,'
+     '.params = VIOLA_PARAMS(VIOLA_SIZE(struct s, n, "", .flags = 1 << 30)));', "a newer Viola"),
     (IO + 'VIOLA_LAYER(.name = "even", .io = io);', "calls itself 'even'"),
     ('VIOLA_LAYER(.name = "odd");', "neither .io nor .read"),
     ("struct s { uint64_t n; };\n" + IO + 'VIOLA_LAYER(.name = "odd", .io = io,'

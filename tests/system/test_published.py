@@ -5,7 +5,7 @@ import json
 import nbd
 import pytest
 
-from support import KIB, MIB, run
+from support import KIB, MIB, eventually, run
 from support.daemon import error_of
 from support.pool import BITMAP, DATA, config, dirty_ranges, with_contexts
 
@@ -132,3 +132,15 @@ def test_an_incremental_backup_restores_the_later_snapshot(viola):
             file.write(source.pread(length, offset))
         assert file.tell() == 10 * MIB
     run("qemu-img", "compare", "-f", "raw", "-F", "raw", uri, backup)
+
+
+def test_a_disk_that_hangs_in_open_keeps_no_client_from_other_volumes(viola):
+    viola.start(config(exports=WILDCARD) + "[disk late]\npath = late.img\nsize = 16M\n"
+                "[gate g]\non = late\nfile = shut\n[checksum c]\non = g\n").stop()
+    (viola.folder / "late.img").rename(viola.folder / "aside")
+    viola.start()
+    (viola.folder / "shut").touch()
+    (viola.folder / "aside").rename(viola.folder / "late.img")
+    eventually(lambda: viola.node("g").get("waiting"))
+    run("nbdinfo", "--size", viola.uri("all/db"), timeout=30)
+    (viola.folder / "shut").unlink()

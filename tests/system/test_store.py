@@ -85,6 +85,27 @@ def test_init_takes_another_nodes_disk_only_by_force(viola):
     assert viola.start().node("c")["state"] == "ok"
 
 
+@pytest.mark.parametrize("layer", ["[pool c]", "[log c]\nparity = 0", "[raid c]\nlevel = 0"])
+def test_metadata_elsewhere_is_no_licence_to_overwrite_a_child(viola, layer):
+    (viola.folder / "a.img").write_bytes(DATA.ljust(16 * MIB, b"\0"))
+    viola.configure(f"{DISKS}[disk x]\npath = x.img\nsize = 16M\n{layer}\non = a x\nmetadata = b")
+    assert "'a' is not blank" in viola.ctl("init", expect=1).stderr
+    viola.ctl("init", "--force", "c")
+
+
+@pytest.mark.parametrize("version, cause", [(2, "a newer Viola crashed"), (1, "is damaged")])
+def test_a_tail_of_another_shape_is_not_dropped_in_silence(viola, version, cause):
+    viola.start(ONE).connect().pwrite(DATA, 0)
+    viola.kill()
+    (tail,) = (viola.folder / "run/tails").iterdir()
+    before = tail.read_bytes()
+    tail.write_bytes(before[:8] + struct.pack("<Q", version) + before[16:] + bytes(4096))
+    assert cause in viola.start().node("c")["reason"]
+    viola.kill()
+    tail.write_bytes(before)
+    assert holds_data(viola.start())
+
+
 def test_an_interrupted_init_can_be_repeated(viola):
     faulty = DISKS + "[fault f]\non = a\nkind = {}\noffset = 1M\n[checksum c]\non = f\n"
     viola.configure(faulty.format("write-error")).ctl("init", expect=1)
@@ -97,6 +118,7 @@ def test_an_interrupted_init_can_be_repeated(viola):
     (ONE, lambda v, a: v.configure(THIN), "belongs to the checksum node 'c'"),
     (ONE, lambda v, a: os.truncate(a, 15 * MIB), "has shrunk"),
     (ONE, lambda v, a: edit_labels(a, 12, 2), "needs a newer Viola"),
+    (ONE, lambda v, a: edit_labels(a, 32, 0x10001), "a feature that needs a newer Viola"),
     (ONE, lambda v, a: edit_labels(a, 56, 9), "needs a newer plugin"),
     (ONE, lambda v, a: [overwrite(a, at + 4 * KIB, bytes(16 * KIB)) for at in (0, MIB)],
      "its root"),
@@ -206,6 +228,22 @@ def test_a_page_survives_one_bad_copy_and_two_cost_only_its_range(viola):
     assert 0 < len(failed) < 8
     assert all(client.pread(MIB, at) == data[at:at + MIB]
                for at in range(0, len(data), MIB) if at not in failed)
+
+
+def test_a_damaged_page_fails_no_request_that_ends_before_it(viola):
+    client = viola.start(ONE.replace("16M", "64M")).connect()
+    for at in range(16 * MIB, 48 * MIB, 256 * KIB):
+        client.pwrite(DATA[:4096], at)
+    viola.stop()
+    image = viola.folder / "a.img"
+    for offset in leaves(image)[3]:
+        flip(image, offset + 99)
+    client = viola.start().connect()
+    places = range(16 * MIB + 4096, 48 * MIB, 128 * KIB)
+    readable = [at for at in places if not error_of(client.pread, 4096, at)]
+    assert len(readable) < len(places)
+    for at in reversed(readable):
+        client.trim(64 * KIB, at - 4096)
 
 
 def test_a_journal_damaged_beyond_its_copies_is_not_replayed_in_silence(viola):

@@ -240,3 +240,12 @@ def test_damage_anywhere_leaves_the_daemon_serving(viola, system):
                 error_of(client.pread, min(client.get_size(), MIB), 0)
         outcomes.add(viola.node("v")["state"])
     assert {"ok", "failed"} <= outcomes
+
+
+def test_a_view_can_be_renamed_after_its_clients_have_left(viola):
+    make_image(viola.folder, {"file": b"contents"})
+    for name in ("old", "new"):
+        viola.configure(f"{DISK}[view {name}]\non = d\npath = /file\n[export e]\non = {name}/*")
+        viola.ctl("apply") if viola.process else viola.start()
+        assert run("nbdcopy", viola.uri("e/file"), "-").stdout == "contents"
+        eventually(lambda: not any(export["clients"] for export in viola.status()["exports"]))

@@ -1,0 +1,171 @@
+/* node_verbs.c: the verbs that go to one node: `accept`, `unlock`, and a layer's own. */
+#include <sodium.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "daemon/daemon.h"
+#include "device/device.h"
+#include "graph/job.h"
+#include "graph/lien.h"
+#include "graph/stateful.h"
+#include "graph/volume.h"
+
+#define MOST_ARGUMENTS 64
+
+struct viola_node *request_node(const char *name, json_t *reply)
+{
+    struct viola_node *node = name ? graph_find_node(&self.graph, name) : NULL;
+    const struct export *export = name && *name ? graph_find_export(&self.graph, name) : NULL;
+    struct suggestion suggestion = {.typo = name ? name : ""};
+    struct error error;
+
+    if (node || export)
+        return node ? node : export->edge.node;
+    if (name && (node = graph_find_volume(&self.graph, name)))
+        return node;
+    list_for_each (struct viola_node, other, &self.graph.nodes)
+        suggestion_offer(&suggestion, other->name);
+    error_format(&error, "there is no node named '%.80s'%s", suggestion.typo, suggestion.hint);
+    reply_fail(reply, EXIT_FAILED, &error);
+    return NULL;
+}
+
+/* For `tank/db`, whether or not that exists, it is `tank`. */
+struct viola_node *request_owner(const char *name, json_t *reply)
+{
+    char *first = must_format("%.*s", name ? (int)strcspn(name, "/") : 0, name ? name : "");
+    struct viola_node *node = request_node(first, reply);
+
+    free(first);
+    return node && node->spec->config->is_link ? node->children[0].node : node;
+}
+
+/* NULL if the request has none. */
+static struct viola_secret *secret_in(const json_t *request)
+{
+    const char *hex = json_member_text(request, "secret");
+    struct viola_secret *secret = hex ? viola_secret_new(strlen(hex) / 2) : NULL;
+
+    if (secret && sodium_hex2bin(secret->bytes, secret->length, hex, strlen(hex), NULL,
+                                 &secret->length, NULL) < 0)
+        secret->length = 0;
+    if (secret && secret->length)
+        return secret;
+    viola_secret_free(secret);
+    return NULL;
+}
+
+static void try_to_open(struct viola_node *node, json_t *reply)
+{
+    struct error error;
+
+    graph_retry(&self.graph);
+    devices_retry();
+    error_format(&error, "%s: %s", node->name, node->reason.text);
+    if (!node_is_open(node))
+        reply_fail(reply, EXIT_FAILED, &error);
+}
+
+void run_accept(const json_t *request, json_t *reply)
+{
+    mutex_lock(&self.graph.changing);
+    struct viola_node *node = request_node(request_argument(request, 0), reply);
+    const char *member = request_argument(request, 1);
+    struct error error;
+
+    if (node && node_is_open(node) && member && node->store) {
+        if (store_accept(node, member) < 0) {
+            error_format(&error, "%s: %s", node->name, node->reason.text);
+            reply_fail(reply, EXIT_FAILED, &error);
+        }
+    } else if (node && node_is_open(node)) {
+        int count = liens_release(node, &error);
+
+        if (count < 0)
+            reply_fail(reply, EXIT_FAILED, &error);
+        else
+            reply_note(reply, count ? "a config may now use it as it is"
+                                    : "it is open, so there is nothing to accept");
+    } else if (node) {
+        node->is_accepted = true;
+        node->accepted_member = member;
+        try_to_open(node, reply);
+        node->is_accepted = false;
+        node->accepted_member = NULL;
+    }
+    mutex_unlock(&self.graph.changing);
+}
+
+/* The node itself, or the one beneath it that it waits for. */
+static struct viola_node *lowest_locked(struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (node->children[i].node->condition == NODE_LOCKED)
+            return lowest_locked(node->children[i].node);
+    return node;
+}
+
+void run_unlock(const json_t *request, json_t *reply)
+{
+    struct viola_secret *secret = secret_in(request);
+
+    mutex_lock(&self.graph.changing);
+    struct viola_node *node = request_node(request_argument(request, 0), reply);
+    if (node && node_is_open(node)) {
+        reply_note(reply, "it is not locked");
+    } else if (node && !secret && node->condition == NODE_LOCKED) {
+        json_object_set_new(reply, "asks", json_string("passphrase"));
+    } else if (node) {
+        node = lowest_locked(node);
+        node->offered_secret = secret;
+        try_to_open(node, reply);
+        node->offered_secret = NULL;
+    }
+    mutex_unlock(&self.graph.changing);
+    viola_secret_free(secret);
+}
+
+void run_layer_verb(const json_t *request, json_t *reply)
+{
+    const char *verb = json_member_text(request, "verb"), *words[MOST_ARGUMENTS + 1];
+    size_t count = 0;
+    struct error error;
+
+    while (count < COUNT_OF(words) && (words[count] = request_argument(request, count)))
+        count++;
+    if (!request_argument(request, 0) || count > MOST_ARGUMENTS) {
+        error_format(&error, "the daemon knows no verb '%.80s' with these arguments", verb);
+        reply_fail(reply, EXIT_USAGE, &error);
+        return;
+    }
+
+    struct viola_node *node = request_owner(request_argument(request, 0), reply);
+    if (!node)
+        return;
+
+    const char *directory = json_member_interned(request, "directory");
+    struct viola_secret *secret = secret_in(request);
+    struct verb_call call = {verb,
+                             words,
+                             count,
+                             directory ? directory : "/",
+                             secret,
+                             json_object(),
+                             .starts_with_target = true,
+                             .is_forced = json_member_is_true(request, "force")};
+    int err = node_run_verb(node, &call, &error);
+
+    viola_secret_free(secret);
+    if (self.graph.has_news) {
+        mutex_lock(&self.graph.changing);
+        if (!self.must_stop && graph_retry(&self.graph))
+            devices_retry();
+        mutex_unlock(&self.graph.changing);
+    }
+    json_object_set_new(reply, "result", call.result);
+    if (call.asks)
+        json_object_set_new(reply, "asks", json_string(call.asks));
+    else if (err)
+        reply_fail(reply, err == VERB_MISUSED ? EXIT_USAGE : EXIT_FAILED, &error);
+}

@@ -1,0 +1,62 @@
+/* reliance.c: which children a node depends on, and which it has written off. */
+#include "graph/graph.h"
+#include "graph/stateful.h"
+
+static bool has_one_parent(const struct viola_node *node)
+{
+    return node->spec->config->parent_count <= 1;
+}
+
+void node_forget_failed_flush(struct viola_node *sink)
+{
+    struct graph *graph = sink->graph;
+
+    for (size_t i = graph->failed_count; sink->flush_error && i-- > 0;)
+        if (graph->failed_identities[i] == sink->identity)
+            graph->failed_identities[i] = graph->failed_identities[--graph->failed_count];
+    graph->has_unsaved_losses |= sink->flush_error != 0;
+    sink->flush_error = 0;
+}
+
+static void forgive_lost_writes(struct viola_node *sink)
+{
+    node_forget_failed_flush(sink);
+    sink->must_reopen = true;
+    graph_ask_for_retry(sink->graph);
+}
+
+bool edge_is_relied_on(const struct viola_child *edge)
+{
+    return !edge->is_spare_path && store_relies_on(edge);
+}
+
+/* It goes down only as far as nothing else uses the nodes. */
+void node_write_off(struct viola_node *node, bool is_written_off)
+{
+    if (!has_one_parent(node))
+        return;
+    node->is_written_off = is_written_off;
+    for (size_t i = 0; i < node->child_count; i++)
+        if (is_written_off || edge_is_relied_on(&node->children[i]))
+            node_write_off(node->children[i].node, is_written_off);
+    if (is_written_off && node->flush_error)
+        forgive_lost_writes(node);
+    if (is_written_off && !node->child_count && node->graph->on_write_off)
+        node->graph->on_write_off(node);
+}
+
+void viola_rely_on(struct viola_node *node, struct viola_child *child, bool relies)
+{
+    if (!spec_has_flag(node->spec, VIOLA_PATHS))
+        log_fatal("%s: its layer chooses among children that are not paths", node->name);
+    child->is_spare_path = !relies;
+    node_write_off(child->node, !relies);
+}
+
+bool node_must_reopen(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (edge_is_relied_on(&node->children[i]) && node_must_reopen(node->children[i].node))
+            return true;
+    return node->must_reopen;
+}
