@@ -22,6 +22,16 @@ os.environ["ASAN_OPTIONS"] = "intercept_tls_get_addr=0:" + os.environ.get("ASAN_
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests of a file that share servers or a guest go to one worker, and start first."""
+    shared = {"module_site", "module_guest", "ceph"}
+    for item in items:
+        if shared & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+    items.sort(key=lambda item: not item.get_closest_marker("xdist_group"))
+
+
 @pytest.fixture
 def cleanup():
     """Undoes things in reverse order, so daemons stop before their disks go."""

@@ -46,12 +46,19 @@ static int take_cold_segment(struct log *log)
     return 0;
 }
 
+/* A header, and a body for one whole block and its record. */
+static bool has_room_for_a_stripe(const struct log *log, const struct segment_row *row)
+{
+    return row->rows + 1 + viola_divide_up(2, data_columns(log, row->roles)) <=
+           log->geometry.segment_rows;
+}
+
 void migration_end_cold_segment(struct log *log)
 {
     const struct segment_row *row =
         log->cleaner.cold == NO_SEGMENT ? NULL : &log->space.segments[log->cleaner.cold].row;
 
-    if (row && (row->rows + 1 >= log->geometry.segment_rows || row->roles != log->members.roles)) {
+    if (row && (row->roles != log->members.roles || !has_room_for_a_stripe(log, row))) {
         space_close(log, log->cleaner.cold);
         log->cleaner.cold = NO_SEGMENT;
     }

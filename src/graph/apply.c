@@ -330,13 +330,26 @@ static void close_added(const struct change *change)
             close_node(change, node);
 }
 
-static void undo(struct graph *graph, bool has_touched_running)
+/* They may lie on an edge that is held, through which they could not be closed. */
+static void keep_the_same(struct plan *back, const struct plan *forward)
 {
+    for (struct step *step = back->steps; step < back->steps + back->step_count; step++) {
+        const struct step *earlier = plan_find_step(forward, step->spec->config->name);
+
+        if (earlier && earlier->action == ACTION_KEEP && node_is_open(step->node))
+            step->action = ACTION_KEEP;
+    }
+}
+
+static void undo(const struct plan *forward, bool has_touched_running)
+{
+    struct graph *graph = forward->graph;
     struct plan plan;
     struct error ignored;
     struct change change = {&plan, graph, .must_not_fail = true, .error = &ignored};
 
     plan_create(&plan, graph, graph->blueprint);
+    keep_the_same(&plan, forward);
     if (!has_touched_running) {
         close_added(&change);
     } else {
@@ -480,7 +493,7 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
     err = conclude(&change, err);
     graph->is_applying = graph->is_initializing = false;
     if (err)
-        undo(graph, has_touched_running);
+        undo(plan, has_touched_running);
     else
         commit(graph, plan, blueprint);
     finish(graph, err || options->keeps_blueprints ? NULL : old);

@@ -19,13 +19,18 @@ static bool has_other_path(const struct viola_node *parent, size_t index)
     return false;
 }
 
+static bool is_second(const struct viola_node *parent, size_t index)
+{
+    return index == 1 && spec_has_flag(parent->spec, VIOLA_MAY_LACK_SECOND);
+}
+
 static bool can_do_without(const struct viola_node *parent, size_t index)
 {
     struct viola_nodes apart = parent->spec->members;
 
     return parent->layer->suffices || has_other_path(parent, index) ||
            (apart.first && index >= apart.first && index < apart.first + apart.count) ||
-           (index == 1 && spec_has_flag(parent->spec, VIOLA_MAY_LACK_SECOND));
+           is_second(parent, index);
 }
 
 static void distrust(struct viola_node *node, bool has_clients_lost)
@@ -60,14 +65,19 @@ void node_lose_unflushed(struct viola_node *node)
         spread_above(node);
 }
 
+/* A parent that can lose members decides when it opens, and tells those above it then. */
 static int void_tails_above(const struct viola_node *node, struct error *error)
 {
     int err = 0;
 
     list_for_each (struct viola_node, parent, &node->graph->nodes) {
         for (size_t i = 0; !err && !node_is_open(parent) && i < parent->child_count; i++) {
-            if (parent->children[i].node != node || can_do_without(parent, i))
+            if (parent->children[i].node != node || is_second(parent, i))
                 continue;
+            if (parent->layer->suffices && (!i || i != parent->spec->metadata_index)) {
+                err = store_void_member(parent, node, error);
+                continue;
+            }
             err = parent->spec->has_store ? store_void_tail(parent, error) : 0;
             err = err ? err : void_tails_above(parent, error);
         }

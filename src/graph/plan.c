@@ -276,7 +276,8 @@ bool plan_takes_out(const struct plan *plan, const struct viola_node *node)
 {
     const struct step *step = plan_find_step(plan, node->name);
 
-    return node_is_open(node) && node->layer->leave &&
+    /* One that is added may be open already. */
+    return node_is_open(node) && node->layer->leave && !(step && step->action == ACTION_ADD) &&
            (!step || step->spec->plugin != node->spec->plugin || step->identity != node->identity ||
             step->spec->config->is_unused > node->spec->config->is_unused ||
             loses_its_store(plan, node, step) || trades_places(plan, step));

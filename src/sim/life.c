@@ -33,6 +33,15 @@ static void note_failed_nodes(void)
             world->is_troubled = true;
 }
 
+/* The layer that could have done without it may have closed by then. */
+static bool has_met_a_gone_disk(void)
+{
+    for (const struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++)
+        if (disk->is_gone && disk->has_erred && !disk->is_written_off)
+            return true;
+    return false;
+}
+
 bool is_excused(void)
 {
     note_failed_nodes();
@@ -125,8 +134,12 @@ static void change_config(void *unused)
     }
 }
 
+/* A path that is given up takes no cache with it. */
 static void write_off(const struct viola_node *sink)
 {
+    list_for_each (struct viola_node, node, &graph.nodes)
+        if (spec_has_flag(node->spec, VIOLA_PATHS) && node_reaches(node, sink))
+            return;
     disks_write_off(sink->spec->backing_path ? sink->spec->backing_path : sink->name);
 }
 
@@ -196,7 +209,7 @@ void life_run(void *argument)
         node->is_written_off |= node->spec->config->is_unused && !node->child_count;
     if (!err)
         err = graph_close(&graph, &error);
-    if (err && !is_excused())
+    if (err && !is_excused() && !has_met_a_gone_disk())
         life_fail("%s: %s", formats ? "init failed" : "it did not stop cleanly", error.text);
     world->is_formatted |= !err;
     if (!err && was_whole)

@@ -12,7 +12,7 @@
 #include "graph/graph.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
-#include "store/label.h"
+#include "store/member.h"
 
 #define SMALLEST_RING (64 * KIB)
 
@@ -111,18 +111,21 @@ static void name_file(struct store *store)
     store->tail.file = (struct shared_file){.name = uuid_text(store->label.seal.owner)};
 }
 
-/* Under the node's name, since a closed one has no UUID. */
-static struct shared_file void_mark(const struct viola_node *node, size_t size)
+/* Under names, since a closed node has no UUID. `member` is NULL for the whole store. */
+static struct shared_file void_mark(const struct viola_node *node, const struct viola_node *member,
+                                    size_t size)
 {
+    uint64_t hash = hash_text(0, node->name);
     char name[32];
 
-    snprintf(name, sizeof(name), "void-%016" PRIx64, hash_text(0, node->name));
+    snprintf(name, sizeof(name), "void-%016" PRIx64, member ? hash_text(hash, member->name) : hash);
     return (struct shared_file){text_intern(name), .size = size};
 }
 
-int store_void_tail(const struct viola_node *node, struct error *error)
+int store_void_member(const struct viola_node *node, const struct viola_node *member,
+                      struct error *error)
 {
-    struct shared_file mark = void_mark(node, PAGE_BYTES);
+    struct shared_file mark = void_mark(node, member, PAGE_BYTES);
     int err = host->map_shared(&mark, error);
 
     if (!err)
@@ -130,18 +133,49 @@ int store_void_tail(const struct viola_node *node, struct error *error)
     return err;
 }
 
-/* `header` is NULL without a tail. */
-static int heed_void_mark(struct store *store, struct tail_header *header)
+int store_void_tail(const struct viola_node *node, struct error *error)
 {
-    struct shared_file mark = void_mark(store->node, 0);
+    return store_void_member(node, NULL, error);
+}
+
+static bool can_drop_too(struct store *store, uint64_t dropped, size_t slot)
+{
+    uint64_t whole = 0;
+
+    for (size_t other = 0; other < store->member_count; other++)
+        if (other != slot && !(dropped & viola_bit(other)) &&
+            (store->roster.seats[other].flags & SEAT_WHOLE))
+            whole |= seat_role_bit(&store->roster.seats[other]);
+    return whole && store->node->layer->suffices(store->node, store->roster.roles, whole);
+}
+
+/* Moves it into the tail. `header` is NULL without one, and `member` for the whole store. */
+static int heed_void_mark(struct store *store, struct tail_header *header,
+                          const struct candidate *member)
+{
+    struct shared_file mark = void_mark(store->node, member ? member->edge->node : NULL, 0);
     int err = host->map_shared(&mark, &store->node->reason);
 
     if (err)
         return err == -ENOENT ? 0 : err;
-    if (header)
-        note_loss(header, true);
+    if (header && (!member || member_is_in(store, member->slot))) {
+        if (member && can_drop_too(store, header->dropped, member->slot))
+            publish(&header->dropped, header->dropped | viola_bit(member->slot));
+        else
+            note_loss(header, true);
+    }
     host->unmap_shared(&mark, !store->is_read_only);
     return 0;
+}
+
+static int heed_void_marks(struct store *store, struct tail_header *header)
+{
+    int err = heed_void_mark(store, header, NULL);
+
+    for_each_candidate (each, store)
+        if (!err && store_is_redundant(store) && each->edge->node)
+            err = heed_void_mark(store, header, each);
+    return err;
 }
 
 int tail_find(struct store *store, bool *is_valid)
@@ -151,17 +185,17 @@ int tail_find(struct store *store, bool *is_valid)
 
     *is_valid = false;
     if (err)
-        return err == -ENOENT ? heed_void_mark(store, NULL) : err;
+        return err == -ENOENT ? heed_void_marks(store, NULL) : err;
 
     int verdict = judge(store);
     *is_valid = verdict > 0;
     if (!*is_valid) {
         host->unmap_shared(&store->tail.file, false);
-        return verdict ? verdict : heed_void_mark(store, NULL);
+        return verdict ? verdict : heed_void_marks(store, NULL);
     }
 
     struct tail_header *header = store->tail.file.memory;
-    err = heed_void_mark(store, header);
+    err = heed_void_marks(store, header);
     if (header->loss)
         memset(header + 1, 0, header->hardened_bytes);
     if (!err && (header->loss & TAIL_LOST_CLIENT_WRITES))

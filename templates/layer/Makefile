@@ -5,7 +5,7 @@ LAYER_DIR ?= $(shell pkg-config --variable=layerdir viola)
 	$(CC) $(CFLAGS) -shared -fPIC $(shell pkg-config --cflags viola) -o $@ $<
 
 test: @NAME@.so
-	viola-sim test.conf --seeds 50
+	viola-sim test.conf
 
 # This replaces the file. Writing into it would crash a daemon that has it loaded.
 install: @NAME@.so

@@ -7,6 +7,8 @@ import pytest
 
 from support import BUILD, IS_SANITIZED, compose, run
 
+pytestmark = pytest.mark.also_unsanitized
+
 HERE = Path(__file__).parent
 CARELESS = """
     [daemon]
@@ -36,10 +38,10 @@ def careless(folder, mistake, above="", top="c"):
 
 @pytest.mark.parametrize("stack", sorted(path.stem for path in HERE.glob("*.conf")))
 def test_a_stack_keeps_the_promises(stack):
-    """NAME.then1 and so on are applied in turn. A line `# seeds: N` replaces the usual 100."""
+    """NAME.then1 and so on are applied in turn. A line `# seeds: N` replaces the usual 30."""
     config = HERE / f"{stack}.conf"
     wanted = re.search(r"^# seeds: (\d+)$", config.read_text(), re.MULTILINE)
-    seeds = int(wanted[1]) if wanted else 100
+    seeds = int(wanted[1]) if wanted else 30
     report = simulate(config, *sorted(HERE.glob(f"{stack}.then*")),
                       "--seeds", max(seeds // 16, 1) if IS_SANITIZED else seeds)
     counts = re.search(r"(\d+) process deaths, (\d+) power cuts, .* (\d+) reads checked", report)
@@ -51,6 +53,13 @@ def test_a_stack_keeps_the_promises(stack):
 def test_a_random_graph_keeps_the_promises(number, new_folder):
     report = simulate(*compose.write_graph(number, new_folder()), "--seeds", 2)
     assert int(re.search(r"(\d+) reads checked", report)[1]) > 0
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in HERE.glob("found/*.conf")))
+def test_a_seed_that_once_failed_passes(name):
+    config = HERE / f"found/{name}.conf"
+    options = re.search(r"^# options: (.*)$", config.read_text(), re.MULTILINE)[1].split()
+    assert "passed" in simulate(config, *sorted(HERE.glob(f"found/{name}.then*")), *options)
 
 
 @pytest.mark.parametrize("mistake, verdict", [

@@ -3,7 +3,7 @@
     python3 tests/support/compose.py SIMULATOR SECONDS [FIRST [LIVES]]
 
 runs one graph after another. A graph follows from its number, so a change here renumbers them all:
-keep a failure as a config in tests/sim.
+keep a failure as a config in tests/sim/found.
 """
 
 import copy
@@ -151,7 +151,9 @@ class Composer:
         parent = self.rng.choice([node for node in export.walk() if node.on])
         index = self.rng.randrange(len(parent.on))
         child, kind = parent.on[index], self.rng.random()
-        if kind < 0.3 and child.type == "disk":
+        # A move beneath one path would make it lead to another disk.
+        is_path = any(child in node.walk() for node in export.walk() if node.type == "multipath")
+        if kind < 0.3 and child.type == "disk" and not is_path:
             parent.on[index] = self.node("move", child.size, [child, self.disk(child.size)])
             yield
             parent.on[index] = parent.on[index].on[1]
@@ -178,7 +180,8 @@ class Composer:
 
 def write_graph(number, folder):
     """Returns the files of its stages."""
-    (folder / "key").write_text("key")
+    if not (folder / "key").exists():
+        (folder / "key").write_text("key")
     files = []
     for index, text in enumerate(Composer(number).stages()):
         files.append(folder / f"{number}.{f'then{index}' if index else 'conf'}")

@@ -50,8 +50,7 @@ class Daemon:
         return self.wait_until_ready()
 
     def wait_until_ready(self):
-        eventually(lambda: self.process.poll() is not None
-                   or not self.ctl("status", expect=None).returncode)
+        eventually(lambda: self.process.poll() is not None or self._ask_for_status())
         assert self.process.poll() is None, self.log
         return self
 
@@ -81,8 +80,19 @@ class Daemon:
     def ctl(self, *arguments, expect=0):
         return run(self.programs / "violactl", "-c", self.config, *arguments, expect=expect)
 
+    def _ask_for_status(self):
+        """Tests poll, and to start violactl each time would cost more than all else they do."""
+        with socket.socket(socket.AF_UNIX) as control:
+            try:
+                control.connect(str(self.socket.with_name("control.sock")))
+                control.sendall(b'{"verb": "status"}\n')
+                return json.load(control.makefile("rb"))["result"]
+            except (OSError, ValueError):
+                return None
+
     def status(self, *arguments):
-        return json.loads(self.ctl("--json", "status", *arguments).stdout)
+        return (not arguments and self._ask_for_status()
+                or json.loads(self.ctl("--json", "status", *arguments).stdout))
 
     def node(self, name):
         return next(node for node in self.status()["nodes"] if node["name"] == name)

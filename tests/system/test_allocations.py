@@ -4,11 +4,11 @@ import os
 
 import pytest
 
-from support import BUILD, IS_SANITIZED, KIB
+from support import BUILD, KIB
 from support.stacks import DISKS, STACKS
 
 
-@pytest.mark.skipif(IS_SANITIZED, reason="the sanitizers replace the allocator")
+@pytest.mark.unsanitized("the sanitizers replace the allocator")
 @pytest.mark.parametrize("stack", STACKS)
 def test_a_request_allocates_nothing(viola, stack):
     """The first write is left out: with it a write-back cache records its lien."""

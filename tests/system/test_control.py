@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from support import BUILD, IS_SANITIZED, MIB, ROOT, eventually, need, run
+from support import BUILD, MIB, ROOT, eventually, need, run
 from support.daemon import free_port
 
 CONFIG = """
@@ -96,7 +96,7 @@ def test_a_bad_control_message_gets_an_error(viola, message):
         assert viola.node("a")["state"] == "ok"
 
 
-@pytest.mark.skipif(IS_SANITIZED, reason="the sanitizers map too much to read")
+@pytest.mark.unsanitized("the sanitizers map too much to read")
 def test_a_secret_is_wiped_before_the_answer_begins(viola):
     need(os.geteuid() == 0, "root, to read the daemon's memory")
     viola.start("".join(f"[null n{i}]\nsize = 1M\n" for i in range(4000)))
@@ -138,7 +138,7 @@ def test_a_blocked_log_does_not_stop_io(viola):
         viola.stop()
 
 
-@pytest.mark.skipif(IS_SANITIZED, reason="the demo always runs the plain build")
+@pytest.mark.unsanitized("the demo always runs the plain build")
 @pytest.mark.timeout(900)
 def test_the_demos_own_instructions_work_in_a_fresh_tree_without_root(viola):
     tree, user = viola.folder / "tree", []

@@ -80,6 +80,7 @@ def test_fio_verifies_on_every_lane(viola):
     assert_fio_passes(viola.start(config(size="48M")).fio("--bsrange=512-1m", "--loops=2"))
 
 
+@pytest.mark.also_unsanitized
 def test_the_default_cost_is_argon2id_and_stays_out_of_the_daemon(viola):
     viola.start(config().replace(CHEAP, "pbkdf-iterations = 4\npbkdf-memory = 128M\n"))
     assert "argon2id" in run(*CRYPTSETUP, "luksDump", viola.image).stdout
@@ -159,6 +160,7 @@ def allow_cores():
     signal.signal(signal.SIGQUIT, signal.SIG_DFL)
 
 
+@pytest.mark.also_unsanitized
 def test_it_dumps_no_core_and_forgets_a_passphrase(viola):
     need(os.geteuid() == 0, "root, to read the daemon's memory")
     viola.start(config(), cwd=viola.folder, preexec_fn=allow_cores)

@@ -29,7 +29,11 @@ def finish(client):
 
 def test_it_limits_when_it_comes_together_with_its_disk(viola):
     viola.start("").configure(limited("iops = 20")).ctl("apply")
-    finish(pile_up(viola))
+    client = viola.connect()
+    for _ in range(20):
+        client.aio_pread(nbd.Buffer(512), 0)
+    finish(client)
+    assert viola.node("l")["delayed"] > 0
 
 
 def test_it_shows_the_data_unchanged(viola):

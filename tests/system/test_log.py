@@ -177,7 +177,7 @@ def test_disks_are_resized_and_deleted_and_their_space_returns(viola):
     ("create r/db 1G", "taken"), ("create r/a@b 1G", "not a valid name"),
     ("create r/x 0", "above zero"), ("create r/x 2E", "at most 1 EiB"),
     ("delete r/absent", "no volume 'absent'"), ("delete r/db", "the config names"),
-    ("evacuate r d0", "nothing on a child"), ("evacuate r m0", "cannot do without"),
+    ("evacuate r d0", "not one of its members"), ("evacuate r m0", "cannot do without"),
     ("fail r absent", "not one of its members")])
 def test_a_wrong_command_says_why(viola, words, cause):
     Log(viola, 2, size="8M").create()

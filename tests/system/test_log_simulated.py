@@ -2,7 +2,6 @@
 
 import pytest
 
-from support import IS_SANITIZED
 from support.spoil import simulate_spoiled
 
 MISTAKES = {
@@ -17,7 +16,7 @@ MISTAKES = {
 }
 
 
-@pytest.mark.skipif(IS_SANITIZED, reason="a spoiled layer may trip the sanitizers first")
+@pytest.mark.unsanitized("a spoiled layer may trip the sanitizers first")
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_caught(new_folder, mistake):
     *change, verdict = MISTAKES[mistake]

@@ -31,6 +31,7 @@ def flood(viola, data):
     return client
 
 
+@pytest.mark.also_unsanitized
 def test_clients_that_never_read_slow_only_themselves(viola):
     viola.start(CONFIG.format(""), "memory = 64M")
     lengths = [4 * KIB, 128 * KIB, MIB, 32 * MIB] * 25
@@ -54,6 +55,7 @@ def test_under_pressure_a_client_that_reads_nothing_is_dropped(viola):
     assert idle.pread(1, 0) == b"\0"
 
 
+@pytest.mark.also_unsanitized
 def test_the_connection_limit_turns_away_only_the_excess(viola):
     viola.start(CONFIG.format(""), "memory = 32M")
     clients = [Wire(viola).go() for _ in range(1023)]

@@ -103,6 +103,7 @@ def assert_within_memory(viola):
     assert IS_SANITIZED or viola.memory("VmHWM") < MEMORY + 32 * MIB
 
 
+@pytest.mark.also_unsanitized
 @pytest.mark.timeout(SECONDS + 600)
 def test_the_deep_stack_keeps_its_data_and_stays_flat(viola):
     """The second half has no new process, so that a leak would add up."""

@@ -8,7 +8,7 @@ import struct
 import nbd
 import pytest
 
-from support import IS_SANITIZED, KIB, MIB, eventually, run
+from support import KIB, MIB, eventually, run
 from support.daemon import error_of
 from support.images import crc32c, digests, flip, offsets_of, overwrite
 
@@ -302,7 +302,7 @@ def test_tables_far_beyond_their_cache_survive_churn_and_crashes(viola, layer, r
     assert viola.node("c")["store"]["page-reads"] > 500
 
 
-@pytest.mark.skipif(IS_SANITIZED, reason="sanitized frames are several times as large")
+@pytest.mark.unsanitized("sanitized frames are several times as large")
 def test_stores_on_stores_fit_a_fibers_stack(viola):
     layers = "".join(f"[checksum n{i + 1}]\non = n{i}\n" for i in range(8))
     viola.start(f"[disk n0]\npath = a.img\nsize = 128M\n{layers}[export e]\non = n8")

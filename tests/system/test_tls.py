@@ -259,7 +259,7 @@ def test_a_stalled_tls_handshake_has_a_deadline(viola, authority):
     eventually(lambda: "took over 10 s" in viola.log)
 
 
-@pytest.mark.skipif(IS_SANITIZED, reason="the sanitizers' own memory counts")
+@pytest.mark.unsanitized("the sanitizers' own memory counts")
 def test_as_many_tls_clients_as_are_admitted_stay_within_memory(viola, authority):
     viola.start(CONFIG, X509 + "memory = 8M")
     folder = authority.client("one")
@@ -271,6 +271,7 @@ def test_as_many_tls_clients_as_are_admitted_stay_within_memory(viola, authority
     assert viola.memory("VmHWM") < 40 * MIB
 
 
+@pytest.mark.also_unsanitized
 def test_tls_clients_that_never_read_hold_up_nobody(viola, authority):
     viola.start(CONFIG, X509 + "memory = 32M")
     hogs = [local(viola).start_tls().go() for _ in range(50)]
