@@ -23,6 +23,10 @@ if(TARGET view-plugin)
   endforeach()
 endif()
 
+# Their sources must still compile with today's headers. The tests use the frozen ones.
+file(GLOB elders CONFIGURE_DEPENDS compat/v*/*.c)
+add_library(elders OBJECT ${elders})
+
 add_executable(deny-io-uring tools/deny_io_uring.c)
 add_library(count-allocations MODULE tools/count_allocations.c)
 

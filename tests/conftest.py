@@ -25,7 +25,7 @@ resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_N
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The tests of a file that share servers or a guest go to one worker, and start first."""
-    shared = {"module_site", "module_guest", "ceph"}
+    shared = {"module_site", "module_guest", "module_ceph"}
     for item in items:
         if shared & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

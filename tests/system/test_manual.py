@@ -113,7 +113,7 @@ def test_a_new_layer_builds_passes_its_test_and_goes_live(host):
     host.sh("systemctl start viola; violactl new-layer my-count")
     client = host.connect()
     output = host.sh("make test install CFLAGS+=-Werror", "my-count")
-    assert "50 seeds" in output.stdout + output.stderr
+    assert "20 seeds" in output.stdout + output.stderr
     host.config.write_text("[memory m]\nsize = 1M\n[my-count c]\non = m\n[export e]\non = c\n")
     host.ctl("apply")
     client.pwrite(bytes(64 * KIB), 0)

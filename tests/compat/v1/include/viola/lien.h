@@ -1,0 +1,47 @@
+/*
+ * viola/lien.h: what this host remembers of a node, in `state-dir`.
+ *
+ * It is for a layer on a child that has no label. It does not travel with the disks, so finding
+ * nothing must be safe. Everything here that returns an int may wait, and is durable on return.
+ */
+#ifndef VIOLA_LIEN_H
+#define VIOLA_LIEN_H
+
+#include <viola/request.h>
+
+/* A node's hold on a child, which lasts whatever the config says later. */
+enum viola_lien {
+    VIOLA_NO_LIEN,
+    /* The engine drops it before anything can write the child without this node. */
+    VIOLA_WATCHED,
+    /* The child is refused to any config without this node, until `violactl accept CHILD`. */
+    VIOLA_BOUND,
+};
+
+/* A lien is the store's, or without one, that of this type of layer on these children. `reason`
+ * follows the child's name in a refusal, and is at most 200 bytes. */
+VIOLA_API int viola_set_lien(struct viola_node *node, struct viola_child *child,
+                             enum viola_lien lien, const char *reason);
+
+/* This node's lien on the child, or an error. */
+VIOLA_API int viola_get_lien(struct viola_node *node, struct viola_child *child);
+
+/* For a transparent layer with two children, while they hold the same data. Both are then watched.
+ * A config may put either in the node's place, even under clients, and that binds the other with
+ * `reason`. Other liens follow the data. viola_set_lien() on the second child ends this; call it on
+ * the first as well. */
+VIOLA_API int viola_set_twins(struct viola_node *node, const char *reason);
+
+/* Whether the child has been put in a twin's place, which changes viola_child_identity(). */
+VIOLA_API bool viola_has_taken_over(const struct viola_child *child);
+
+#define VIOLA_MAX_NOTE 2048
+
+/* One note for each holder of liens. It is replaced whole or not at all. A size of zero deletes it.
+ * One that is absent reads as zeroes, with -ENOENT; or with this, if a person has since released a
+ * child that the node had bound. */
+#define VIOLA_OVERRULED (-ECANCELED)
+VIOLA_API int viola_save_note(struct viola_node *node, const void *data, size_t size);
+VIOLA_API int viola_load_note(struct viola_node *node, void *data, size_t size);
+
+#endif

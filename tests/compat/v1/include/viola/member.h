@@ -1,0 +1,98 @@
+/*
+ * viola/member.h: the children of a layer with a store, as they fail, return, join and leave.
+ *
+ * Each member has a slot, which is its own for life, and a role, which is its place in the layer's
+ * layout. `init` gives child i slot i and role i. A role has two members while one replaces the
+ * other. The engine finds members by their labels, takes in spares and new children, and keeps the
+ * store on all of them.
+ *
+ * A layer with a `suffices` callback can lose members. The engine then drops a member that is gone,
+ * hangs past the schema's `timeout`, or fails a write or a flush other than with -ENOSPC:
+ *  - A request to a member that is out returns VIOLA_GONE, once the drop is durable. The layer goes
+ *    on without it. Any other error from a read is the layer's to repair.
+ *  - If the rest would not suffice, the request returns -EIO and the node fails. Nothing more is
+ *    written. The engine closes it, and recovers it as after a power cut once enough are back.
+ *  - Every write, zero and trim must be under an intent on the members' own offsets, begun while
+ *    the layer holds its lock on the range, and before it looks at who is in. That is how the
+ *    engine knows where a member is stale. A write needs none if it only restores what
+ *    belongs there, or if the layer cannot do without any member.
+ *  - A member that comes back or joins is in, but not whole. The layer must not believe its stale
+ *    ranges, and rebuilds them in a job. When none is left the engine makes it whole, and lets the
+ *    other member of its role go.
+ *  - Records leave out members that are out.
+ */
+#ifndef VIOLA_MEMBER_H
+#define VIOLA_MEMBER_H
+
+#include <viola/request.h>
+
+#define VIOLA_MAX_MEMBERS 64
+
+struct viola_member_info {
+    const char *name; /* of its node, or the last that it had */
+    uint64_t size;    /* that the layer can use */
+    uint32_t role;
+    uint32_t tenure; /* differs each time that it comes in */
+    bool is_in;
+    bool is_whole;   /* it is in, and stale nowhere */
+    bool is_leaving; /* it is being replaced, or has been retired */
+    bool is_retired;
+    uint8_t reserved[36];
+};
+
+/* False if the slot has no member with a role. */
+VIOLA_API bool viola_member_info(struct viola_node *node, size_t slot,
+                                 struct viola_member_info *info);
+
+/* The slot of the member of this name, or -ENOENT with a reason. */
+VIOLA_API int viola_find_member(struct viola_node *node, const char *name);
+
+/* The child that the labels put in a slot, whatever its place in `on` is by now. Ask again for each
+ * request: it changes when the member comes back. */
+VIOLA_API struct viola_child *viola_member(struct viola_node *node, size_t slot);
+
+/* One bit for each role. There are gaps only with VIOLA_ELASTIC. */
+VIOLA_API uint64_t viola_roles(struct viola_node *node);
+
+/* What the smallest member with a role offers, in or out. No smaller one is taken in later. */
+VIOLA_API uint64_t viola_common_size(struct viola_node *node);
+
+/* Drops a member until `violactl accept NODE MEMBER`. Fails, with a reason, if the rest would not
+ * suffice. May wait. */
+VIOLA_API int viola_fail_member(struct viola_node *node, size_t slot);
+
+/* One bit for each slot whose member lacks data though it is whole. No role is given up on the
+ * strength of those. */
+VIOLA_API void viola_set_flawed(struct viola_node *node, uint64_t slots);
+
+/* Staleness is kept for regions of this size. All four of these may wait. */
+#define VIOLA_STALE_REGION (UINT64_C(1) << 20)
+
+/* 1 if the member is out or any of the range is stale, 0 if not, or an error. It is quick for a
+ * whole member. The answer holds for that tenure. */
+VIOLA_API int viola_is_stale(struct viola_node *node, size_t slot, uint64_t offset,
+                             uint64_t length);
+
+/* Moves `offset` up to the next stale run, or returns -ENOENT. A long run comes in parts. */
+VIOLA_API int viola_next_stale(struct viola_node *node, size_t slot, uint64_t *offset,
+                               uint64_t *length);
+
+/* Durable on return. Also for `format`. Fails, with a reason, if the rest would not suffice. */
+VIOLA_API int viola_mark_stale(struct viola_node *node, size_t slot, uint64_t offset,
+                               uint64_t length);
+
+/* Flushes the member, and then clears the regions that the range covers whole, or up to the common
+ * size. The member is whole once none is left, also if the range is empty. VIOLA_GONE if the
+ * tenure in which they were rebuilt is over. */
+VIOLA_API int viola_mark_current(struct viola_node *node, size_t slot, uint32_t tenure,
+                                 uint64_t offset, uint64_t length);
+
+/* For a layer that allocates or fills roles: nothing more is put on the member. Durable on return.
+ * Fails, with a reason, for the last one. `violactl accept NODE MEMBER` takes it back. May wait. */
+VIOLA_API int viola_retire_member(struct viola_node *node, size_t slot);
+
+/* With VIOLA_FILLS_ROLES, once nothing needs a retired member's role: takes that away, so that the
+ * member can leave the config. -ECANCELED if it has been taken back. May wait. */
+VIOLA_API int viola_release_member(struct viola_node *node, size_t slot);
+
+#endif

@@ -1,0 +1,44 @@
+/*
+ * viola/secret.h: keys and passphrases, in memory that is guarded, locked and wiped.
+ *
+ * From the first secret on, the daemon dumps no core, since libraries keep
+ * their own copies of keys.
+ */
+#ifndef VIOLA_SECRET_H
+#define VIOLA_SECRET_H
+
+#include <viola/job.h>
+
+#define VIOLA_LOCKED (-ENOKEY) /* from `open`: the node waits for `violactl unlock` */
+
+struct viola_secret {
+    size_t length;
+    uint8_t *bytes; /* aligned for any structure */
+};
+
+/* Zeroed. It cannot fail. */
+VIOLA_API struct viola_secret *viola_secret_new(size_t length);
+
+/* Takes NULL too. */
+VIOLA_API void viola_secret_free(struct viola_secret *secret);
+
+/* A key file, byte for byte. Fails with VIOLA_LOCKED, and a reason, if it is unreadable, empty or
+ * over 8 MiB. May wait. */
+VIOLA_API int viola_secret_read(struct viola_node *node, const char *path,
+                                struct viola_secret **secret);
+
+/* For `open`: what `violactl unlock` is offering, or NULL. It stays the engine's. */
+VIOLA_API const struct viola_secret *viola_secret_offered(struct viola_node *node);
+
+/* For a verb: what the operator gives on standard input. It stays the engine's. If this fails, the
+ * verb must return the error at once, and is run again with the secret. A terminal asks twice for
+ * one that `is_new`. */
+VIOLA_API int viola_secret_ask(struct viola_job *job, bool is_new,
+                               const struct viola_secret **secret);
+
+/* One secret of up to 4096 bytes for each node outlasts a restart or a crash of the daemon, where
+ * the kernel has a keyring. The second gives a copy, or NULL. Both may wait. */
+VIOLA_API void viola_secret_keep(struct viola_node *node, const struct viola_secret *secret);
+VIOLA_API struct viola_secret *viola_secret_recall(struct viola_node *node);
+
+#endif
