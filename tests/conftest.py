@@ -27,9 +27,12 @@ def pytest_collection_modifyitems(items):
     """The tests of a file that share servers or a guest go to one worker, and start first."""
     shared = {"module_site", "module_guest", "module_ceph"}
     for item in items:
+        if item.path.parent.name in ("guest", "fuzz"):
+            item.add_marker(pytest.mark.unsanitized("it brings its own programs"))
         if shared & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
-    items.sort(key=lambda item: not item.get_closest_marker("xdist_group"))
+    items.sort(key=lambda item: (item.path.parent.name != "guest",
+                                 not item.get_closest_marker("xdist_group")))
 
 
 @pytest.fixture

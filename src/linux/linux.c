@@ -85,7 +85,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         driver = epoll_driver_create();
     }
     linux_host.poll = poll_and_tell;
-    runtime_create(&linux_host, memory);
+    runtime_create(&linux_host, memory, MOST_FIBERS);
     offload_create();
 }
 

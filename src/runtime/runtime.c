@@ -19,11 +19,11 @@ struct main_call {
     bool has_returned;
 };
 
-void runtime_create(const struct host *chosen_host, uint64_t memory)
+void runtime_create(const struct host *chosen_host, uint64_t memory, size_t most_fibers)
 {
     host = chosen_host;
     buffer_pool_create(memory / 2);
-    fiber_pool_create(clamp_u64(memory / 8 / FIBER_STACK_BYTES, 128, 4096));
+    fiber_pool_create(clamp_u64(memory / 8 / FIBER_STACK_BYTES, FEWEST_FIBERS, most_fibers));
 }
 
 static void call_main(void *argument)

@@ -13,16 +13,6 @@
 #define MOST_CLIENTS 8
 #define MOST_EXTENTS 16
 
-/* A layer that holds acknowledged writes cannot flush them to a thin child that is full. */
-static bool lies_on_a_full_volume(void)
-{
-    list_for_each (struct viola_node, node, &graph.nodes)
-        if (node->target && node->spec->config->parent_count &&
-            node_is_nearly_full(node->target->owner))
-            return true;
-    return false;
-}
-
 static void judge_error(const struct volume *volume, const struct viola_request *request, int err,
                         bool may_fail)
 {

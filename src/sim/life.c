@@ -42,6 +42,15 @@ static bool has_met_a_gone_disk(void)
     return false;
 }
 
+bool lies_on_a_full_volume(void)
+{
+    list_for_each (struct viola_node, node, &graph.nodes)
+        if (node->target && node->spec->config->parent_count &&
+            node_is_nearly_full(node->target->owner))
+            return true;
+    return false;
+}
+
 bool is_excused(void)
 {
     note_failed_nodes();
@@ -203,13 +212,13 @@ void life_run(void *argument)
 
     is_stopping = true;
     mutex_lock(&graph.changing);
-    bool was_whole = serves_all();
+    bool was_whole = serves_all(), may_lack_space = lies_on_a_full_volume();
     /* A member that has been replaced may have vanished since, and holds nothing. */
     list_for_each (struct viola_node, node, &graph.nodes)
         node->is_written_off |= node->spec->config->is_unused && !node->child_count;
     if (!err)
         err = graph_close(&graph, &error);
-    if (err && !is_excused() && !has_met_a_gone_disk())
+    if (err && !is_excused() && !has_met_a_gone_disk() && !(err == -ENOSPC && may_lack_space))
         life_fail("%s: %s", formats ? "init failed" : "it did not stop cleanly", error.text);
     world->is_formatted |= !err;
     if (!err && was_whole)

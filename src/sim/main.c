@@ -263,6 +263,7 @@ int main(int count, char **arguments)
     /* Little memory brings out more, and forks faster. */
     const struct config *config = &run.stages.blueprints[0]->config;
     bool is_given = section_find(document_daemon_section(&config->document), "memory");
-    runtime_create(&simulated_host, is_given ? config->settings.memory : SMALL_MEMORY);
+    runtime_create(&simulated_host, is_given ? config->settings.memory : SMALL_MEMORY,
+                   FEWEST_FIBERS);
     return run_seeds();
 }

@@ -228,7 +228,7 @@ int replay_main(int count, char **arguments)
     if (err || prepare(arguments[optind], &replay.error) < 0) {
         replay.exit_code = 2;
     } else {
-        runtime_create(rack_host(), replay.blueprint->config.settings.memory);
+        runtime_create(rack_host(), replay.blueprint->config.settings.memory, MOST_FIBERS);
         runtime_run(run, NULL);
     }
     if (replay.exit_code)

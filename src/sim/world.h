@@ -131,6 +131,9 @@ extern struct graph graph;
 /* Whether a fault that the graph cannot hide has struck in this life. */
 bool is_excused(void);
 
+/* A layer that holds acknowledged writes cannot flush them to a thin child that is full. */
+bool lies_on_a_full_volume(void);
+
 /* The configs that a seed goes through. */
 #define MOST_STAGES 16
 struct stages {

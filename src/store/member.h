@@ -40,6 +40,10 @@ bool roster_has_run_apart(const struct roster *roster, const struct roster *own,
 /* What state-dir has for a name: the UUID, interned, or NULL; and the roster's generation. */
 const char *remembered_uuid(const char *name, uint64_t *generation);
 int members_remember(struct store *store, struct error *error);
+void roster_remember(struct store *store, const struct roster *roster);
+
+/* For a store that the note knows: whether others have gone on without the members that are in. */
+bool roster_is_outrun(const struct store *store);
 
 /* guard.c */
 

@@ -283,7 +283,7 @@ static int check_not_outrun(struct store *store)
 
     bool is_known = remembered_uuid(node->name, &known) == uuid_text(store->label.seal.owner);
     store->roster_floor = max_u64(store->roster_floor, is_known ? known : 0);
-    if (node->is_accepted || (is_known ? known <= store->roster.generation
+    if (node->is_accepted || (is_known ? !roster_is_outrun(store)
                                        : !absent || !node->layer->suffices(node, roles, absent)))
         return 0;
     return viola_fail(node, -VIOLA_UNDECIDED,

@@ -1,5 +1,5 @@
 /*
- * roster.c: the block that says who the members are, and what this host remembers of it.
+ * roster.c: the block that says who the members are.
  *
  * Invariants:
  *  - Generations alternate between two places, so a roster that tears leaves the one before it.
@@ -9,7 +9,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "graph/note.h"
 #include "graph/tenure.h"
 #include "store/member.h"
 
@@ -113,52 +112,6 @@ bool roster_has_run_apart(const struct roster *roster, const struct roster *own,
     return true;
 }
 
-const char *remembered_uuid(const char *name, uint64_t *generation)
-{
-    json_t *note = note_read(name);
-    const char *uuid = json_member_interned(note, "uuid");
-
-    *generation = json_member_bits(note, "roster");
-    json_decref(note);
-    return uuid;
-}
-
-static int remember(struct store *store, uint64_t generation, struct error *error)
-{
-    return note_write(store->node->name,
-                      json_pack("{s:s, s:o}", "uuid", uuid_text(store->label.seal.owner), "roster",
-                                json_bits(generation)),
-                      error);
-}
-
-int members_remember(struct store *store, struct error *error)
-{
-    uint64_t known;
-    int err = 0;
-
-    mutex_lock(&store->saving_roster);
-    if (remembered_uuid(store->node->name, &known) != uuid_text(store->label.seal.owner) ||
-        known != store->roster.generation)
-        err = remember(store, store->roster.generation, error);
-    mutex_unlock(&store->saving_roster);
-    return err;
-}
-
-/* Without a note, a lone mirror half waits for a person. With an old one it might not. */
-static void remember_or_forget(struct store *store, uint64_t generation)
-{
-    struct error error;
-
-    if (remember(store, generation, &error) == 0)
-        return;
-    log_about(LEVEL_ERROR, store->node->name, "%s", error.text);
-    if (note_write(store->node->name, NULL, &error) < 0)
-        log_about(LEVEL_ERROR, store->node->name,
-                  "%s; if only a member that is out is there at the next start, it may be "
-                  "believed",
-                  error.text);
-}
-
 static int write_to_member(void *context, size_t slot)
 {
     struct store *store = context;
@@ -199,7 +152,7 @@ static int write_roster(struct store *store)
     if (changes != store->roster_changes)
         return 0;
     if (store_is_redundant(store) && (store->label.flags & LABEL_READY))
-        remember_or_forget(store, block->generation);
+        roster_remember(store, block);
     store->roster_changes_saved = changes;
     if (store->tail.header && changes == store->roster_changes)
         store->tail.header->dropped = 0;

@@ -122,7 +122,7 @@ void ram_host_run(void (*main)(void *argument), void *argument, uint64_t seed)
                                          .name_signature = name_signature};
 
     if (!host)
-        runtime_create(&ram_host, 64 * MIB);
+        runtime_create(&ram_host, 64 * MIB, MOST_FIBERS);
     deadline = clock_ns + LONGEST_RUN;
     random_state = seed;
     runtime_run(main, argument);

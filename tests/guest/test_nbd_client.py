@@ -7,7 +7,7 @@ from support.guest import Guest
 def test_ext4_through_nbd_client(new_folder, cleanup):
     guest = Guest(new_folder())
     cleanup.callback(guest.end)
-    guest.boot().write("/etc/viola/viola.conf", """
+    guest.boot(cores=2).write("/etc/viola/viola.conf", """
         [disk vda]
         path = /dev/vda
         [slice part]

@@ -2,8 +2,8 @@
 
     python3 tests/support/compose.py SIMULATOR SECONDS [FIRST [LIVES]]
 
-runs one graph after another. A graph follows from its number, so a change here renumbers them all:
-keep a failure as a config in tests/sim/found.
+runs one graph after another, each for a second or until its seed ends. A graph follows from its
+number, so a change here renumbers them all: keep a failure as a config in tests/sim/found.
 """
 
 import copy
@@ -197,8 +197,8 @@ def soak(simulator, seconds, first=None, lives=150):
     def work(_):
         while time.monotonic() < deadline:
             files = write_graph(number := next(numbers), folder)
-            result = subprocess.run([simulator, *files, "--first", str(2 * number), "--seeds", "2",
-                                     "--lives", str(lives)], text=True, capture_output=True)
+            result = subprocess.run([simulator, *files, "--first", str(100 * number),
+                                     "--seconds", "1", "--lives", str(lives)], text=True, capture_output=True)
             if result.returncode:
                 print(f"graph {number}: {result.stdout or result.stderr}", flush=True)
                 failures.append(number)

@@ -15,6 +15,8 @@ import nbd
 
 from . import BUILD, MIB, eventually, run
 
+LEAK_CHECKED = set()
+
 
 def free_port():
     with socket.socket(socket.AF_INET6) as probe:
@@ -78,7 +80,12 @@ class Daemon:
         return (self.folder / "log").read_text()
 
     def ctl(self, *arguments, expect=0):
-        return run(self.programs / "violactl", "-c", self.config, *arguments, expect=expect)
+        # The check for leaks takes longer than most commands, so each kind gets it once.
+        kind = (next((word for word in arguments if word != "--json"), ""), expect)
+        options = os.environ.get("ASAN_OPTIONS", "") + ":detect_leaks=0" * (kind in LEAK_CHECKED)
+        LEAK_CHECKED.add(kind)
+        return run(self.programs / "violactl", "-c", self.config, *arguments, expect=expect,
+                   env={**os.environ, "ASAN_OPTIONS": options})
 
     def _ask_for_status(self):
         """Tests poll, and to start violactl each time would cost more than all else they do."""

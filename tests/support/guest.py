@@ -12,6 +12,9 @@ from . import GIB, ROOT, eventually, need, run
 
 KERNEL = ROOT / "build/guest-kernel"
 BOOT_MODULES = "virtio_pci 9pnet_virtio 9p virtio_blk virtio_console overlay crc32c_generic ext4"
+# What is slow to emulate, and of no use here. With fixed addresses, code is translated only once.
+SHORTCUTS = ("mitigations=off norandmaps nokaslr init_on_alloc=0 cryptomgr.notests audit=0 "
+             "apparmor=0")
 DISKS = ["vda", "vdb"]
 HOST_FILES = ["alternatives", "ld.so.cache", "mke2fs.conf", "os-release", "passwd", "group"]
 
@@ -47,18 +50,19 @@ class Guest:
             with (folder / name).open("wb") as disk:
                 disk.truncate(4 * GIB)
 
-    def boot(self, first_process="/agent", memory_mib=768, network=()):
-        """With `network`, a command that enters a namespace, its eth0 reaches what that does."""
+    def boot(self, first_process="/agent", memory_mib=768, network=(), cores=1):
+        """With `network`, a command that enters a namespace, its eth0 reaches what that does.
+        A second core makes everything take twice as long."""
         run("sh", "-c", "find . | cpio --quiet -o -R 0:0 -H newc >../initrd",
             cwd=self.skeleton.parent)
         shares = {"usr": "/usr", "kernel": KERNEL, "project": ROOT, "out": self.out}
         self.channel, theirs = socket.socketpair()
         command = [
             "qemu-system-x86_64", "-accel", "tcg", "-cpu", "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt",
-            "-smp", "2", "-m", str(memory_mib), "-nodefaults", "-display", "none", "-no-reboot",
+            "-smp", str(cores), "-m", str(memory_mib), "-nodefaults", "-display", "none", "-no-reboot",
             "-serial", f"file:{self.folder}/console", "-initrd", self.folder / "initrd",
             "-kernel", next(KERNEL.glob("boot/vmlinuz-*")),
-            "-append", f"console=ttyS0 quiet panic=-1 mitigations=off next={first_process}",
+            "-append", f"console=ttyS0 quiet panic=-1 {SHORTCUTS} next={first_process}",
             "-chardev", f"socket,id=agent,fd={theirs.fileno()}",
             "-device", "virtio-serial", "-device", "virtserialport,chardev=agent",
         ]

@@ -442,6 +442,7 @@ def test_a_lien_is_not_lost_by_accident(viola, mishap):
         liens.mkdir()
     else:
         viola.config.write_text(viola.config.read_text().replace("run-dir = run", "run-dir = r"))
+        viola.socket = viola.folder / "r/nbd.sock"
     cause = "lacks data" if mishap == "other run-dir" else "cannot read liens+"
     assert_refused(viola.start(), cause)
 

@@ -120,6 +120,6 @@ void fake_run(fiber_entry *main, void *argument)
                                           .backing_of = backing_of};
 
     if (!host)
-        runtime_create(&fake_host, FAKE_MEMORY);
+        runtime_create(&fake_host, FAKE_MEMORY, MOST_FIBERS);
     runtime_run(main, argument);
 }
