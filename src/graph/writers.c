@@ -101,6 +101,22 @@ static size_t list_parents(const struct blueprint *blueprint, const struct node_
     return count;
 }
 
+/* What it kept for one path would be wrong once another had been written. */
+static int check_path(const struct node_spec *paths, const struct node_config *config,
+                      struct error *error)
+{
+    const struct node_spec *spec = spec_of(paths->blueprint, config);
+    int err = 0;
+
+    if (spec->plugin->layer.schema || spec_has_flag(spec, VIOLA_MAY_LACK_SECOND))
+        return FAIL_AT(error, config->section->origin,
+                       "'%s' keeps state, so it cannot be part of a path; put it above '%s'",
+                       config->name, paths->config->name);
+    for (size_t i = 0; !err && i < config->child_count; i++)
+        err = check_path(paths, config->children[i], error);
+    return err;
+}
+
 int check_writers(const struct blueprint *blueprint, struct error *error)
 {
     const struct config *config = &blueprint->config;
@@ -111,6 +127,8 @@ int check_writers(const struct blueprint *blueprint, struct error *error)
     for (size_t i = 0; !err && i < config->node_count; i++) {
         size_t count = list_parents(blueprint, config->nodes[i], parents);
 
+        if (spec_has_flag(&blueprint->nodes[i], VIOLA_PATHS))
+            err = check_path(&blueprint->nodes[i], config->nodes[i], error);
         for (size_t each = 0; !err && each < count; each++)
             err = check_kind(&blueprint->nodes[i], &parents[each], error);
         for (size_t later = 1; !err && !blueprint->nodes[i].plugin->layer.volume && later < count;

@@ -65,10 +65,22 @@ static bool any_job_runs(void)
     return false;
 }
 
+/* What it has acknowledged must go to its children first, so a person must make room there. */
+static bool awaits_room(struct viola_node *node)
+{
+    struct viola_schema schema = {0};
+
+    if (node->spec->has_store && node->state)
+        node->layer->schema(node, &schema);
+    return schema.hardened_size && lies_on_a_full_volume() &&
+           strstr(node->reason.text, strerror(ENOSPC));
+}
+
 static void check_open(void)
 {
     list_for_each (struct viola_node, node, &graph.nodes)
-        world->needs_person |= !node_is_open(node) && node->is_undecided && !node->is_written_off;
+        world->needs_person |= !node_is_open(node) && (node->is_undecided || awaits_room(node)) &&
+                               !node->is_written_off;
     list_for_each (struct viola_node, node, &graph.nodes) {
         bool may_be_closed = node->is_written_off || node->spec->config->is_unused ||
                              node->layer->flags & LAYER_IS_LINK;

@@ -37,7 +37,8 @@ void roster_take_out(struct store *store, size_t slot);
 /* Whether the member with `own` roster went on without those of `roster`, and they without it. */
 bool roster_has_run_apart(const struct roster *roster, const struct roster *own, size_t slot);
 
-/* What state-dir has for a name: the UUID, interned, or NULL; and the roster's generation. */
+/* memory.c. What state-dir has for a name: the UUID, interned, or NULL; and the roster's
+ * generation. */
 const char *remembered_uuid(const char *name, uint64_t *generation);
 int members_remember(struct store *store, struct error *error);
 void roster_remember(struct store *store, const struct roster *roster);

@@ -57,8 +57,12 @@ int members_remember(struct store *store, struct error *error)
     int err = 0;
 
     mutex_lock(&store->saving_roster);
-    if (remembered_uuid(store->node->name, &known) != uuid_text(store->label.seal.owner) ||
-        known != store->roster.generation)
+    /* A roster that is still to be written is remembered then. */
+    bool is_pending = store_is_redundant(store) && (store->label.flags & LABEL_READY) &&
+                      store->roster_changes != store->roster_changes_saved;
+    if (!is_pending &&
+        (remembered_uuid(store->node->name, &known) != uuid_text(store->label.seal.owner) ||
+         known != store->roster.generation))
         err = remember(store, &store->roster, error);
     mutex_unlock(&store->saving_roster);
     return err;

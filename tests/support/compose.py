@@ -21,6 +21,7 @@ from pathlib import Path
 
 MIB = 2**20
 MOST_DISKS = 14
+IN_A_PATH = {"disk", "pass", "limit", "queue", "fault", "slice", "concat"}
 LEVELS = {"0": (2, 0), "1": (2, None), "4": (3, 1), "5": (3, 1), "6": (4, 2), "evenodd": (4, 2),
           "10": (4, 2), "chained": (3, 2), "interleaved": (3, 2), "3": (3, 1)}
 
@@ -85,7 +86,9 @@ class Composer:
                 for index in range(count)]
 
     def transparent(self, child):
-        kind = self.rng.choice(["pass", "limit", "queue", "fault", "cache", "multipath"])
+        can_be_path = all(node.type in IN_A_PATH for node in child.walk())
+        kind = self.rng.choice(["pass", "limit", "queue", "fault", "cache"]
+                               + ["multipath"] * can_be_path)
         keys = {"limit": {"iops": 20000}, "queue": {"depth": self.rng.choice([1, 4])},
                 "fault": {"delay": "1ms", "rate": 10}, "cache": {"size": "1M"}}.get(kind, {})
         node = self.node(kind, child.size, [child])
@@ -148,12 +151,11 @@ class Composer:
 
     def changes(self, export):
         """Changes the graph in place, and yields after each step."""
-        parent = self.rng.choice([node for node in export.walk() if node.on])
+        paths = [node for top in export.walk() if top.type == "multipath" for node in top.walk()]
+        parent = self.rng.choice([node for node in export.walk() if node.on and node not in paths])
         index = self.rng.randrange(len(parent.on))
         child, kind = parent.on[index], self.rng.random()
-        # A move beneath one path would make it lead to another disk.
-        is_path = any(child in node.walk() for node in export.walk() if node.type == "multipath")
-        if kind < 0.3 and child.type == "disk" and not is_path:
+        if kind < 0.3 and child.type == "disk":
             parent.on[index] = self.node("move", child.size, [child, self.disk(child.size)])
             yield
             parent.on[index] = parent.on[index].on[1]
@@ -198,7 +200,8 @@ def soak(simulator, seconds, first=None, lives=150):
         while time.monotonic() < deadline:
             files = write_graph(number := next(numbers), folder)
             result = subprocess.run([simulator, *files, "--first", str(100 * number),
-                                     "--seconds", "1", "--lives", str(lives)], text=True, capture_output=True)
+                                     "--seconds", "1", "--lives", str(lives)],
+                                    text=True, capture_output=True)
             if result.returncode:
                 print(f"graph {number}: {result.stdout or result.stderr}", flush=True)
                 failures.append(number)

@@ -59,9 +59,9 @@ class Guest:
         self.channel, theirs = socket.socketpair()
         command = [
             "qemu-system-x86_64", "-accel", "tcg", "-cpu", "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt",
-            "-smp", str(cores), "-m", str(memory_mib), "-nodefaults", "-display", "none", "-no-reboot",
-            "-serial", f"file:{self.folder}/console", "-initrd", self.folder / "initrd",
-            "-kernel", next(KERNEL.glob("boot/vmlinuz-*")),
+            "-smp", str(cores), "-m", str(memory_mib), "-nodefaults", "-display", "none",
+            "-no-reboot", "-serial", f"file:{self.folder}/console",
+            "-initrd", self.folder / "initrd", "-kernel", next(KERNEL.glob("boot/vmlinuz-*")),
             "-append", f"console=ttyS0 quiet panic=-1 {SHORTCUTS} next={first_process}",
             "-chardev", f"socket,id=agent,fd={theirs.fileno()}",
             "-device", "virtio-serial", "-device", "virtserialport,chardev=agent",

@@ -156,3 +156,11 @@ def test_paths_that_name_no_disk_need_a_word_and_equal_contents(viola, cleanup):
     viola.start()
     eventually(lambda: "different disks" in viola.node("m")["reason"])
     viola.stop()
+
+
+@pytest.mark.parametrize("layer", ["[cache x]\nsize = 1M\non = a", "[checksum x]\non = a",
+                                   "[move x]\non = a c"])
+def test_a_path_cannot_keep_state(viola, layer):
+    disks = "".join(f"[disk {name}]\npath = {name}.img\nsize = 8M\n" for name in "abc")
+    viola.configure(f"{disks}{layer}\n[pass p]\non = x\n[multipath m]\non = p b")
+    assert "put it above 'm'" in viola.ctl("check", expect=2).stderr

@@ -393,3 +393,21 @@ def test_writes_that_a_vanished_disk_had_not_flushed_are_given_up_and_clients_ar
     assert history_of(viola.start()) == tokens[1] != tokens[0]
     viola.stop()
     assert history_of(viola.start()) not in tokens
+
+
+@pytest.mark.parametrize("level, loser", [("1", "a"), ("1", "b"), ("0", "a")])
+def test_an_array_learns_that_a_member_lost_writes_before_a_crash(viola, level, loser):
+    """The member has noted the loss in its tail, and the array had not heard of it yet."""
+    client = viola.start(DISKS + "[checksum ca]\non = a\n[checksum cb]\non = b\n"
+                         f"[raid r]\non = ca cb\nlevel = {level}\n[export e]\non = r\n").connect()
+    before, uuid = history_of(viola), viola.node(f"c{loser}")["store"]["uuid"]
+    client.pwrite(b"new" * 4096, 4 * MIB)
+    viola.kill()
+    overwrite(viola.folder / f"run/tails/{uuid}", 104, bytes([3]))
+    viola.start().ctl("wait", "r")
+    if level == "0":
+        assert history_of(viola) != before
+        return
+    eventually(lambda: viola.node("r")["state"] == "ok")
+    viola.ctl("fail", "r", "cb" if loser == "a" else "ca")
+    assert viola.connect().pread(3 * 4096, 4 * MIB) == b"new" * 4096
