@@ -33,7 +33,7 @@ static void judge_error(const struct volume *volume, const struct viola_request 
 /* As in the daemon, a wildcard makes no export in the middle of a change. */
 static struct export *find_export(const char *name)
 {
-    while (graph.is_applying && !graph_find_export(&graph, name))
+    while (!graph_can_admit(&graph, name) && !graph_find_export(&graph, name))
         viola_sleep(VIOLA_MILLISECOND);
     return graph_offer_export(&graph, name);
 }

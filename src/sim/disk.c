@@ -294,6 +294,6 @@ void disks_reset(void)
         disk->alignment = one_in(4) ? 4096 : 512;
         disk->cached_count = disk->write_count = 0;
         disk->log_end = 0;
-        disk->is_gone = disk->is_written_off = false;
+        disk->is_gone = disk->is_written_off = disk->has_erred = false;
     }
 }

@@ -56,14 +56,24 @@ static bool name_data(const struct disk_ends *ends, struct error *found)
     return is_at_start || !is_all_zero((const char *)ends->last + ends->last_length - blank, blank);
 }
 
+/* Aligned, or else the number of reads would follow the address, and no seed would replay. */
+static void *read_buffer(size_t length)
+{
+    void *buffer = aligned_alloc(PAGE_BYTES, align_up(length + 1, PAGE_BYTES));
+
+    if (!buffer)
+        log_fatal("out of memory");
+    return buffer;
+}
+
 static bool name_contents(struct viola_child *edge, bool has_begun, struct error *found)
 {
     uint64_t size = edge->node->size;
     struct disk_ends ends = {size, .first_length = min_u64(size, FIRST_PROBED),
                              .last_length = min_u64(size, LAST_PROBED)};
 
-    ends.first = must_calloc(ends.first_length, 1);
-    ends.last = must_calloc(ends.last_length, 1);
+    ends.first = read_buffer(ends.first_length);
+    ends.last = read_buffer(ends.last_length);
     int err = copy_read((struct copy){edge, 0}, ends.first, ends.first_length);
     if (!err)
         err = copy_read((struct copy){edge, size - ends.last_length}, ends.last, ends.last_length);

@@ -241,6 +241,8 @@ static int replay(struct recovery *recovery, bool has_tail)
         err = spread_last_batch(recovery);
     if (!err)
         err = members_flush(store, FLUSH_ALL);
+    if (!err && !store->is_read_only)
+        err = fronts_wipe_torn(store);
     if (!err)
         err = repeat_writes(recovery);
     if (!err && store_is_redundant(store))

@@ -82,6 +82,44 @@ int root_repair(struct store *store)
     return err;
 }
 
+/* Whether a later write that tears, and has the same bytes where this one lacks them, could make it
+ * count. One that cannot be read may be whole already. */
+static bool may_come_alive(struct store *store, struct copy copy, bool is_roster, void *block)
+{
+    const struct root *root = block;
+
+    if (copy_read(copy, block, BLOCK_BYTES) < 0)
+        return !is_roster;
+    if (is_roster)
+        return root->seal.magic == ROSTER_MAGIC &&
+               !is_sealed(block, BLOCK_BYTES, ROSTER_MAGIC, NULL);
+    return root->seal.magic == ROOT_MAGIC && root->generation > store->saved.generation;
+}
+
+int fronts_wipe_torn(struct store *store)
+{
+    const uint64_t offsets[] = {slot_offset(0, store->saved.generation + 1), ROSTER_OFFSET,
+                                ROSTER_OFFSET + BLOCK_BYTES};
+    void *block = buffer_get(&store->staging, BLOCK_BYTES);
+    bool has_wiped = false;
+    int err = 0;
+
+    for (size_t i = 0; i < (size_t)MOST_SLOTS * FRONT_COUNT; i++) {
+        for (size_t which = 0; which < COUNT_OF(offsets); which++) {
+            struct copy copy = {store->members[i / FRONT_COUNT].edge,
+                                i % FRONT_COUNT * FRONT_STRIDE + offsets[which]};
+
+            if (err || !member_holds_metadata(store, i / FRONT_COUNT) ||
+                !may_come_alive(store, copy, which, block))
+                continue;
+            err = copy_write(copy, memset(block, 0, BLOCK_BYTES), BLOCK_BYTES);
+            has_wiped = true;
+        }
+    }
+    viola_buffer_put(block);
+    return err || !has_wiped ? err : members_flush(store, FLUSH_METADATA);
+}
+
 int root_save(struct store *store, struct root *root)
 {
     struct place place = {0};

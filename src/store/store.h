@@ -272,6 +272,10 @@ int root_install(struct store *store, struct viola_child *edge);
 /* Writes `saved` wherever it is missing. */
 int root_repair(struct store *store);
 
+/* Once `saved` is durable, and before any page is written: removes the roots and rosters that a
+ * crash has torn. */
+int fronts_wipe_torn(struct store *store);
+
 /* Durably, as the next generation. */
 int root_save(struct store *store, struct root *root);
 

@@ -1,6 +1,7 @@
 """Fixed seeds on every stack in this folder, and proof that the simulator can fail."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -92,6 +93,18 @@ def test_a_seed_does_the_same_disk_operations_each_time(new_folder):
     config = careless(new_folder(), "none", "[checksum sum]\non = c", "sum")
     digests = [re.search(r"digest (\w+)", simulate(config, "--seed", s))[1] for s in (7, 7, 8)]
     assert digests[0] == digests[1] != digests[2]
+
+
+def test_a_seed_does_not_follow_where_the_simulator_lies(new_folder):
+    config, digests = HERE / "found/root-torn-twice.conf", set()
+    for name in ("a", "b" * 7, "c" * 40):
+        folder = new_folder() / name
+        folder.mkdir()
+        shutil.copy(BUILD / "viola-sim", folder)
+        (folder / "layers").symlink_to(BUILD / "layers")
+        report = run(folder / "viola-sim", config, "--seed", 1, "--lives", 12).stdout
+        digests.add(re.search(r"digest (\w+)", report)[1])
+    assert len(digests) == 1
 
 
 @pytest.mark.parametrize("options", [[], ["absent.conf"], [HERE / "thin.conf", "--seeds", "x"]])

@@ -199,6 +199,23 @@ def test_one_damaged_front_is_repaired_from_the_other(viola, offset, length):
     assert holds_data(viola.start())
 
 
+def test_recovery_wipes_a_torn_root_before_it_reuses_its_pages(viola):
+    """Otherwise the next root could tear too, and supply just the sectors that this one lacks."""
+    written(viola)
+    image = viola.folder / "a.img"
+    roots = {at: image.read_bytes()[at:at + 8 * KIB] for at in (4 * KIB, 12 * KIB)}
+    older, newer = sorted(roots, key=lambda at: struct.unpack_from("<Q", roots[at], 32))
+    torn = bytearray(roots[newer][:512])
+    struct.pack_into("<Q", torn, 32, struct.unpack_from("<Q", torn, 32)[0] + 1)
+    overwrite(image, older, torn)
+    (viola.folder / "shut").touch()
+    viola.configure(ONE.replace("on = a", "on = g") + "[gate g]\non = a\nfile = shut\n"
+                    f"from = 1152K\nmarker = {ord('V')}").launch()
+    eventually(lambda: image.read_bytes()[older:older + 512] == bytes(512))
+    (viola.folder / "shut").unlink()
+    assert holds_data(viola.wait_until_ready())
+
+
 def leaves(image):
     """Pairs of copies of the layer's own leaves, oldest first."""
     data = image.read_bytes()
