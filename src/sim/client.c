@@ -42,8 +42,8 @@ static struct export *find_export(const char *name)
 static int submit(const struct volume *volume, const struct viola_request *request,
                   const struct range *range, const struct volume *mark)
 {
-    struct export *export = find_export(volume->export_name);
     uint64_t upheavals = volume->upheavals + (mark ? mark->upheavals : 0);
+    struct export *export = find_export(volume->export_name);
     int err = VIOLA_GONE;
 
     if (export) {
