@@ -244,7 +244,12 @@ void upkeep_report(struct viola_node *node);
 
 /* For a job whose step has failed: waits before another try. False if the job must return. */
 bool upkeep_pause(struct viola_node *node, struct viola_job *job, const char *what, int err);
+int upkeep_note_unrecorded(struct viola_node *node, bool is_possible);
+
+/* sweep.c */
 int scrub_run(struct viola_node *node, struct viola_job *job);
+int resync_run(struct viola_node *node, struct viola_job *job);
+int repair_run(struct viola_node *node, struct viola_job *job);
 
 /* rebuild.c */
 uint64_t rebuild_targets(const struct raid *raid); /* slots */

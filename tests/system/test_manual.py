@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 
-from support import BUILD, KIB, MIB, ROOT, run
+from support import BUILD, KIB, MIB, ROOT, need, run
 from support.host import Host, blocks
 from support.pki import Authority
 from support.views import as_csv, fetch, make_image, orders
@@ -106,6 +106,29 @@ def test_each_example_starts(host, name):
     for node in host.status()["nodes"]:
         host.ctl("wait", node["name"])
     assert host.ctl("health").stdout == "all is well\n" and host.status()["exports"]
+
+
+@pytest.mark.unsanitized("the packages hold the plain build")
+@pytest.mark.parametrize("source", ["package", "cmake"])
+def test_an_installed_tree_runs_the_demo_by_its_own_instructions(viola, source):
+    prefix = viola.folder / "usr"
+    if source == "cmake":
+        run("cmake", "--install", BUILD, "--prefix", prefix)
+    else:
+        packages = list(ROOT.glob("build/package/viola_*.deb"))
+        need(packages, "the packages of ./dev package")
+        run("dpkg-deb", "-x", packages[0], viola.folder)
+    viola.programs, viola.config = prefix / "bin", viola.folder / "demo.conf"
+    shutil.copy(prefix / "share/doc/viola/examples/demo.conf", viola.config)
+    *steps, last = re.findall(r"(?m)^#   (.*)", viola.config.read_text())
+    run("sh", "-ec", "\n".join(steps), cwd=viola.folder,
+        env={**os.environ, "PATH": f"{viola.programs}:{os.environ['PATH']}"})
+    assert last == "violad -c demo.conf"
+    client = viola.start().connect("data")
+    client.pwrite(b"a first write", 0)
+    assert client.pread(13, 0) == b"a first write"
+    assert not viola.status()["health"]
+    assert str(ROOT) not in open(f"/proc/{viola.process.pid}/maps").read()
 
 
 def test_a_new_layer_builds_passes_its_test_and_goes_live(host):

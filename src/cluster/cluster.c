@@ -1,0 +1,67 @@
+/* cluster.c: this host's part in a cluster, from the daemon's start to its stop. */
+#include "cluster/gateway.h"
+#include "cluster/internal.h"
+
+#define START_PATIENCE (10 * VIOLA_SECOND)
+
+struct cluster cluster;
+
+int cluster_prepare(const struct cluster_settings *settings, struct graph *graph,
+                    struct error *error)
+{
+    cluster.settings = *settings;
+    cluster.graph = graph;
+    cluster.warden = (struct warden){.epoch_of = ownership_epoch,
+                                     .resign = ownership_resign,
+                                     .confirm = notes_confirm,
+                                     .load_note = notes_load,
+                                     .save_note = notes_save};
+    warden = &cluster.warden;
+    etcd_set_prefix(settings->name);
+    return gateway_open(settings, error);
+}
+
+void cluster_start(const char *run_dir, config_follower *follow)
+{
+    cluster.run_dir = run_dir;
+    cluster.follow = follow;
+    cluster.fibers = 2;
+    fiber_start(lease_keep, NULL);
+    fiber_start(state_keep_current, NULL);
+    fiber_start(steward_run, NULL);
+}
+
+void cluster_await_start(void)
+{
+    for (uint64_t deadline = viola_now() + START_PATIENCE;
+         !cluster.has_looked && wait_until(&cluster.stirred, deadline);)
+        continue;
+}
+
+void cluster_begin_to_stop(void)
+{
+    cluster.is_stopping = true;
+    if (cluster.joined && !cluster_has_lease())
+        lease_lose("it is stopping while etcd does not answer");
+    cluster_stir();
+}
+
+void cluster_leave(bool was_closed_cleanly)
+{
+    struct error error;
+
+    list_for_each (struct tenure, tenure, &cluster.tenures)
+        if (was_closed_cleanly && tenure->standing == ACTIVE && cluster_has_lease())
+            fence_waive(tenure);
+
+    uint64_t lease = cluster.lease;
+    bool is_reachable = !*cluster.problem.text;
+    cluster.has_left = true;
+    cluster.lease = cluster.joined = 0;
+    if (lease && is_reachable && etcd_revoke(lease, &error) < 0)
+        log_warning("%s; the other hosts take over when the lease expires", error.text);
+    cluster_stir();
+    gateway_close();
+    while (cluster.fibers)
+        viola_sleep(VIOLA_MILLISECOND);
+}
