@@ -10,9 +10,10 @@
 #define FIRST_ID 256
 
 const struct option_info option_infos[OPTION_IDS] = {
-    [OPTION_FORCE] = {"force", NULL, "go ahead though clients are cut off or data is overwritten"},
+    [OPTION_FORCE] = {"force", NULL,
+                      "go ahead though it cuts clients off; for init, overwrite the nodes named"},
     [OPTION_DRY_RUN] = {"dry-run", NULL, "only print what would be done"},
-    [OPTION_KEY_FILE] = {"key-file", "FILE", "opens encrypted disks"},
+    [OPTION_KEY_FILE] = {"key-file", "FILE", "the key of encrypted disks, for the config to name"},
     [OPTION_FOLLOW] = {"follow", NULL, "go on printing new events"},
     [OPTION_INTERVAL] = {"interval", "TIME", "between samples (default 1s)"},
     [OPTION_COUNT] = {"count", "N", "samples to print (default: 1, or on a terminal no end)"},

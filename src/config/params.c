@@ -48,6 +48,7 @@ const char *param_type_name(const struct viola_param *param)
         [VIOLA_TYPE_DURATION] = "duration", [VIOLA_TYPE_BOOL] = "yes|no",
         [VIOLA_TYPE_TEXT] = "text",         [VIOLA_TYPE_PATH] = "path",
         [VIOLA_TYPE_NODES] = "nodes",       [VIOLA_TYPE_LIST] = "list",
+        [VIOLA_TYPE_RATIO] = "ratio",
     };
 
     if (param->type == VIOLA_TYPE_CHOICE)

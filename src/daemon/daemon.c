@@ -79,11 +79,11 @@ static int start(struct error *error)
     mutex_lock(&self.graph.changing);
     graph_open(&self.graph, self.first_blueprint);
     err = resume_begin(&self.graph, &self.server.history, error);
-    mutex_unlock(&self.graph.changing);
-    if (err) {
+    if (err)
         graph_close(&self.graph, &(struct error){""});
+    mutex_unlock(&self.graph.changing);
+    if (err)
         return err;
-    }
     if (warden)
         cluster_start(self.run_dir, follow_cluster);
     if (warden && !self.graph.is_starting)

@@ -231,7 +231,9 @@ uint64_t spec_layout_hash(const struct node_spec *spec)
         if (!param_fixes_layout(param) || (!number && !text) ||
             ((param->flags & VIOLA_ADDED_LATER) && is_at_fallback(spec, i)))
             continue;
-        sum += hash_number(hash_text(hash_text(0, param->key), text ? text : ""), number);
+        /* FNV is nearly linear in its last bytes, so terms that end in numbers would cancel. */
+        sum += hash_text(hash_text(hash_number(hash_text(0, param->key), number), text ? text : ""),
+                         param->key);
     }
     return hash_number(hash_text(0, spec->config->section->type), sum);
 }

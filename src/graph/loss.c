@@ -24,12 +24,16 @@ static bool is_second(const struct viola_node *parent, size_t index)
     return index == 1 && spec_has_flag(parent->spec, VIOLA_MAY_LACK_SECOND);
 }
 
-static bool can_do_without(const struct viola_node *parent, size_t index)
+static bool is_apart(const struct viola_node *parent, size_t index)
 {
     struct viola_nodes apart = parent->spec->members;
 
-    return parent->layer->suffices || has_other_path(parent, index) ||
-           (apart.first && index >= apart.first && index < apart.first + apart.count) ||
+    return apart.first && index >= apart.first && index < apart.first + apart.count;
+}
+
+static bool can_do_without(const struct viola_node *parent, size_t index)
+{
+    return parent->layer->suffices || has_other_path(parent, index) || is_apart(parent, index) ||
            is_second(parent, index);
 }
 
@@ -65,7 +69,7 @@ void node_lose_unflushed(struct viola_node *node)
         spread_above(node);
 }
 
-/* A parent that can lose members decides when it opens, and tells those above it then. */
+/* A parent that may do without the node decides when it opens, and tells those above it then. */
 static int void_tails_above(const struct viola_node *node, struct error *error)
 {
     int err = 0;
@@ -74,7 +78,8 @@ static int void_tails_above(const struct viola_node *node, struct error *error)
         for (size_t i = 0; !err && !node_is_open(parent) && i < parent->child_count; i++) {
             if (parent->children[i].node != node || is_second(parent, i))
                 continue;
-            if (parent->layer->suffices && (!i || i != parent->spec->metadata_index)) {
+            if (is_apart(parent, i) ||
+                (parent->layer->suffices && (!i || i != parent->spec->metadata_index))) {
                 err = store_void_member(parent, node, error);
                 continue;
             }

@@ -153,7 +153,7 @@ static int check_table(size_t size, const char *size_name, const struct viola_pa
                        : param->type < VIOLA_TYPE_BOOL    ? sizeof(uint64_t)
                                                           : sizeof(char *);
 
-        if (!param_type_name(param) && !(is_status && param->type == VIOLA_TYPE_RATIO))
+        if (!param_type_name(param) || (!is_status && param->type == VIOLA_TYPE_RATIO))
             return FAIL(error, EINVAL, "'%s' has no known type, or no choices", param->key);
         if (param->offset + width > size && !(param->flags & PARAM_UNSTORED))
             return FAIL(error, EINVAL, "'%s' lies outside .%s", param->key, size_name);

@@ -26,7 +26,8 @@ void store_distrust_tail(struct viola_node *node, bool has_clients_lost);
 /* The same for a node that is closed. */
 int store_void_tail(const struct viola_node *node, struct error *error);
 
-/* For a closed node that can lose members: this one has lost writes that were not flushed. */
+/* For a closed node that may do without this member, which has lost writes that were not flushed.
+ */
 int store_void_member(const struct viola_node *node, const struct viola_node *member,
                       struct error *error);
 

@@ -23,12 +23,19 @@ static int check_unused(struct viola_node *volume, const struct viola_node *link
     return 0;
 }
 
-static void take_down(struct viola_node *volume, struct viola_node *link)
+static int take_down(struct viola_node *volume, struct viola_node *link)
 {
     struct graph *graph = volume->graph;
 
     if (link && node_is_open(link))
         graph_close_above(link);
+    /* A request that was abandoned meanwhile has kept it open. */
+    if (link && node_is_open(link)) {
+        graph_release(graph);
+        graph->has_news = true;
+        graph_ask_for_retry(graph);
+        return viola_fail(volume->owner, EBUSY, "requests to '%s' hang", volume->name);
+    }
     volume->is_closing = true;
     volume->condition = NODE_MISSING;
     list_for_each (struct export, export, &graph->exports) {
@@ -38,16 +45,12 @@ static void take_down(struct viola_node *volume, struct viola_node *link)
         }
     }
     volume_drain(volume);
-    /* A request that was abandoned meanwhile has kept it open. */
-    while (link && node_is_open(link)) {
-        viola_sleep(VIOLA_MILLISECOND);
-        graph_close_above(link);
-    }
     volume_destroy(volume);
     graph_release(graph);
     if (link)
         graph_settle(graph);
     graph->has_news |= link != NULL;
+    return 0;
 }
 
 /* Otherwise a cache would be left with dirty data for a volume that is no more. */
@@ -82,7 +85,7 @@ static int withdraw(struct viola_node *volume, enum viola_withdrawal when)
     if (!err && link)
         announce_leaving(link);
     if (!err)
-        take_down(volume, link);
+        err = take_down(volume, link);
     list_for_each (struct export, export, &graph->exports)
         export->is_doomed = false;
     wake_all(&graph->changed);

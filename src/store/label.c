@@ -44,10 +44,11 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
     int err = read_front(store, edge, 0, label), second_err = read_front(store, edge, 1, &second);
 
     /* A format begins with the first front, so a second of another owner is what it replaces. */
-    if (!second_err && (err || (uuids_are_equal(label->seal.owner, second.seal.owner) &&
-                                ((second.flags & ~label->flags & LABEL_READY) ||
-                                 second.seal.version > label->seal.version ||
-                                 second.layer_version > label->layer_version)))) {
+    if (!second_err &&
+        (err || (uuids_are_equal(label->seal.owner, second.seal.owner) &&
+                 ((second.flags & ~label->flags & (LABEL_READY | LABEL_REQUIRED_FEATURES)) ||
+                  second.seal.version > label->seal.version ||
+                  second.layer_version > label->layer_version)))) {
         *label = second;
         return 0;
     }

@@ -398,9 +398,11 @@ static int call_roll(struct roll *roll)
     for_each_candidate (each, store) {
         const struct testimony *other = testimony_of(roll, each);
 
-        if (other->has_label && uuids_are_equal(other->label.seal.owner, store->label.seal.owner))
-            store->label.layer_version =
-                (uint32_t)max_u64(store->label.layer_version, other->label.layer_version);
+        if (!other->has_label || !uuids_are_equal(other->label.seal.owner, store->label.seal.owner))
+            continue;
+        store->label.layer_version =
+            (uint32_t)max_u64(store->label.layer_version, other->label.layer_version);
+        store->label.flags |= other->label.flags & LABEL_REQUIRED_FEATURES;
     }
     witness->is_visited = true;
     err = label_check_owner(store, witness->edge);

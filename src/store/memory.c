@@ -27,7 +27,7 @@ static uint64_t term_of(const struct seat *seat)
 bool roster_is_outrun(const struct store *store)
 {
     json_t *note = note_read(store->node->name), *term;
-    bool is_outrun = json_member_bits(note, "roster") > store->roster.generation;
+    bool is_outrun = !note || json_member_bits(note, "roster") > store->roster.generation;
     size_t index;
 
     json_array_foreach (json_object_get(note, "out"), index, term)

@@ -138,44 +138,70 @@ int store_void_tail(const struct viola_node *node, struct error *error)
     return store_void_member(node, NULL, error);
 }
 
-static bool can_drop_too(struct store *store, uint64_t dropped, size_t slot)
+static bool can_drop(struct store *store, uint64_t slots)
 {
     uint64_t whole = 0;
 
-    for (size_t other = 0; other < store->member_count; other++)
-        if (other != slot && !(dropped & viola_bit(other)) &&
-            (store->roster.seats[other].flags & SEAT_WHOLE))
-            whole |= seat_role_bit(&store->roster.seats[other]);
-    return whole && store->node->layer->suffices(store->node, store->roster.roles, whole);
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (!(slots & viola_bit(slot)) && (store->roster.seats[slot].flags & SEAT_WHOLE))
+            whole |= seat_role_bit(&store->roster.seats[slot]);
+    return whole && store_is_redundant(store) &&
+           store->node->layer->suffices(store->node, store->roster.roles, whole);
 }
 
-/* Moves it into the tail. `header` is NULL without one, and `member` for the whole store. */
-static int heed_void_mark(struct store *store, struct tail_header *header,
-                          const struct candidate *member)
+/* 1 if it is there, 0 if not, or an error. */
+static int find_void_mark(struct store *store, const struct viola_node *member, bool removes)
 {
-    struct shared_file mark = void_mark(store->node, member ? member->edge->node : NULL, 0);
+    struct shared_file mark = void_mark(store->node, member, 0);
     int err = host->map_shared(&mark, &store->node->reason);
 
     if (err)
         return err == -ENOENT ? 0 : err;
-    if (header && (!member || member_is_in(store, member->slot))) {
-        if (member && can_drop_too(store, header->dropped, member->slot))
-            publish(&header->dropped, header->dropped | viola_bit(member->slot));
-        else
-            note_loss(header, true);
-    }
-    host->unmap_shared(&mark, !store->is_read_only);
-    return 0;
+    host->unmap_shared(&mark, removes);
+    return 1;
 }
 
+/* A store that is apart from the data holds clients' writes only while the child is bound. */
+static void note_lost_members(struct store *store, struct tail_header *header, uint64_t slots)
+{
+    struct viola_node *node = store->node;
+    int lien = node->spec->members.first ? viola_get_lien(node, node->children) : VIOLA_BOUND;
+
+    if (!header->loss && can_drop(store, header->dropped | slots))
+        publish(&header->dropped, header->dropped | slots);
+    else
+        note_loss(header, lien != VIOLA_NO_LIEN && lien != VIOLA_WATCHED);
+}
+
+/* Moves them into the tail. `header` is NULL without one. */
 static int heed_void_marks(struct store *store, struct tail_header *header)
 {
-    int err = heed_void_mark(store, header, NULL);
+    bool has_member_marks = store_is_redundant(store) || store->node->spec->members.first;
+    int whole = find_void_mark(store, NULL, false), found = 0;
+    uint64_t slots = 0;
+    bool has_any = whole > 0;
 
+    for_each_candidate (each, store) {
+        found = found < 0 ? found
+                : has_member_marks && each->edge->node
+                    ? find_void_mark(store, each->edge->node, false)
+                    : 0;
+        has_any |= found > 0;
+        slots |= found > 0 && member_is_in(store, each->slot) ? viola_bit(each->slot) : 0;
+    }
+    if (whole < 0 || found < 0)
+        return whole < 0 ? whole : found;
+    if (header && whole)
+        note_loss(header, true);
+    if (header && slots)
+        note_lost_members(store, header, slots);
+    if (!has_any || store->is_read_only)
+        return 0;
+    find_void_mark(store, NULL, true);
     for_each_candidate (each, store)
-        if (!err && store_is_redundant(store) && each->edge->node)
-            err = heed_void_mark(store, header, each);
-    return err;
+        if (each->edge->node)
+            find_void_mark(store, each->edge->node, true);
+    return 0;
 }
 
 int tail_find(struct store *store, bool *is_valid)

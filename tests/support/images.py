@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import struct
 
 
 def offsets_of(image, data):
@@ -38,3 +39,11 @@ def pages_of(image, table):
     data = image.read_bytes()
     return [(offset, data[offset + 64:offset + 4096]) for offset in offsets_of(image, b"VIOLAPGE")
             if data[offset + 48:offset + 50] == bytes([table, 0])]
+
+
+def edit_labels(image, offset, value, fronts=(0, 2**20)):
+    for front in fronts:
+        label = bytearray(image.read_bytes()[front:front + 512])
+        struct.pack_into("<I", label, offset, value)
+        struct.pack_into("<I", label, 8, crc32c(label[12:]))
+        overwrite(image, front, label)

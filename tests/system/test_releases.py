@@ -1,8 +1,11 @@
 """A layer's stored data, as one release of its plugin follows another."""
 
+import itertools
+
 import pytest
 
-from support import eventually
+from support import MIB, eventually
+from support.images import edit_labels
 from support.plugins import compile_plugin
 
 SOURCE = """
@@ -73,6 +76,22 @@ def test_a_member_that_has_missed_a_raise_does_not_let_the_old_release_in(viola)
     viola.stop()
     (viola.folder / "aside").rename(viola.folder / "a.img")
     assert "needs a newer plugin" in release(viola)["reason"]
+
+
+def test_values_that_trade_places_are_another_layout(viola):
+    keys, config = f"{KIND}, {SIZE}, {MORE}", CONFIG + "size = {}\nmore = {}"
+    release(viola, keys, text=config.format(256, 512))
+    for values in itertools.product([256, 512, 1024], repeat=2):
+        state = release(viola, keys, text=config.format(*values))["state"]
+        assert (state == "ok") == (values == (256, 512))
+
+
+@pytest.mark.parametrize("image, front", [("a", MIB), ("b", 0)])
+def test_a_later_feature_in_any_one_label_is_refused(viola, image, front):
+    release(viola, text=CONFIG)
+    viola.stop()
+    edit_labels(viola.folder / f"{image}.img", 32, 0x10001, [front])
+    assert "needs a newer Viola" in release(viola)["reason"]
 
 
 @pytest.mark.parametrize("schema, cause", [

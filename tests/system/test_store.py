@@ -10,7 +10,7 @@ import pytest
 
 from support import KIB, MIB, eventually, run
 from support.daemon import error_of
-from support.images import crc32c, digests, flip, offsets_of, overwrite
+from support.images import digests, edit_labels, flip, offsets_of, overwrite
 
 DATA = random.Random(0).randbytes(64 * KIB)
 DISKS = "[disk a]\npath = a.img\nsize = 16M\n[disk b]\npath = b.img\nsize = 16M\n"
@@ -29,14 +29,6 @@ def written(viola, text=ONE):
 
 def holds_data(viola):
     return viola.connect().pread(len(DATA), 0) == DATA
-
-
-def edit_labels(image, offset, value):
-    for front in (0, MIB):
-        label = bytearray(image.read_bytes()[front:front + 512])
-        struct.pack_into("<I", label, offset, value)
-        struct.pack_into("<I", label, 8, crc32c(label[12:]))
-        overwrite(image, front, label)
 
 
 def swap(a, b):
@@ -428,3 +420,29 @@ def test_an_array_learns_that_a_member_lost_writes_before_a_crash(viola, level, 
     eventually(lambda: viola.node("r")["state"] == "ok")
     viola.ctl("fail", "r", "cb" if loser == "a" else "ca")
     assert viola.connect().pread(3 * 4096, 4 * MIB) == b"new" * 4096
+
+
+@pytest.mark.parametrize("mode", ["write-through", "write-back"])
+def test_a_fast_node_that_lost_writes_costs_clients_only_what_it_alone_held(viola, mode):
+    client = viola.start(
+        DISKS + f"[checksum fast]\non = b\n[cache hot]\non = a\nwith = fast\nmode = {mode}\n"
+        "destage-after = 1h\n[checksum top]\non = hot\n[export e]\non = top\n").connect()
+    before, uuid = history_of(viola), viola.node("fast")["store"]["uuid"]
+    client.pwrite(DATA, 0)
+    viola.kill()
+    overwrite(viola.folder / f"run/tails/{uuid}", 104, bytes([3]))
+    viola.start()
+    assert (history_of(viola) == before and holds_data(viola)) == (mode == "write-through")
+
+
+def test_an_array_whose_members_all_lost_writes_drops_none(viola):
+    text = "".join(f"[disk {n}]\npath = {n}.img\nsize = 24M\n[checksum c{n}]\non = {n}\n"
+                   for n in "abc")
+    viola.start(text + "[raid r]\non = ca cb cc\nlevel = 5\njournal = no\n[export e]\non = r\n")
+    viola.connect().pwrite(DATA, 0)
+    tails = [viola.folder / f"run/tails/{viola.node(f'c{n}')['store']['uuid']}" for n in "abc"]
+    viola.kill()
+    for tail in tails:
+        overwrite(tail, 104, bytes([3]))
+    viola.start().ctl("wait", "r")
+    assert viola.node("r")["state"] == "ok"
