@@ -6,6 +6,9 @@
 
 #include "graph/volume.h"
 
+/* The last requests of a member that has just been dropped mostly end at once. */
+#define ABANDONED_PATIENCE VIOLA_SECOND
+
 struct viola_node *graph_find_node(const struct graph *graph, const char *name)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
@@ -117,9 +120,13 @@ int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct er
 
 static int from_the_top(struct graph *graph, int (*step)(struct viola_node *), struct error *error)
 {
+    uint64_t deadline = step == node_close ? viola_now() + ABANDONED_PATIENCE : 0;
     int first_err = 0;
 
     list_for_each_reverse (struct viola_node, node, &graph->nodes) {
+        while (node_is_open(node) && node_is_hung(node) && viola_now() < deadline)
+            viola_sleep(VIOLA_MILLISECOND);
+
         int err =
             node_is_open(node) && (step == node_close || !node->is_written_off) ? step(node) : 0;
 
@@ -142,6 +149,9 @@ int graph_close(struct graph *graph, struct error *error)
 
 void graph_free(struct graph *graph)
 {
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node))
+            return;
     list_for_each (struct export, export, &graph->exports)
         export_retire(graph, export);
     list_for_each (struct viola_node, node, &graph->nodes)

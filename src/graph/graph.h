@@ -124,7 +124,7 @@ int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct er
 int graph_flush(struct graph *graph, struct error *error);
 int graph_close(struct graph *graph, struct error *error);
 
-/* After graph_close(), with no clients left. */
+/* After graph_close(), with no clients left. It frees nothing while a node that hung is open. */
 void graph_free(struct graph *graph);
 
 /* settle.c. The first records the shape that the graph now has as the one to preserve. */

@@ -81,20 +81,13 @@ static int design(struct store *store)
     snprintf(label->type, sizeof(label->type), "%s", node->layer->name);
     snprintf(label->name, sizeof(label->name), "%s", node->name);
 
+    memcpy(tables, own_tables, sizeof(own_tables));
     store_add_tables(store);
-    tables[TABLE_OBJECTS] = (struct table_root){.key_words = VIOLA_MAX_KEY_WORDS, VIOLA_MAX_OBJECT};
-    tables[TABLE_INTENTS] = tables[TABLE_DOUBTS] =
-        (struct table_root){.key_words = 1, sizeof(struct span)};
-    tables[TABLE_SPACE] = (struct table_root){
-        .key_words = 1,
-        SPACE_ROW_BYTES,
-        store->schema.flags & VIOLA_ALLOCATES ? SPACE_ROW_BLOCKS * BLOCK_BYTES : 0};
-    tables[TABLE_STALE] = (struct table_root){
-        .key_words = 1,
-        STALE_ROW_BYTES,
-        store_is_redundant(store) ? STALE_ROW_REGIONS * VIOLA_STALE_REGION /
-                                        (store_is_external(store) ? 2 : VIOLA_MAX_MEMBERS)
-                                  : 0};
+    if (store->schema.flags & VIOLA_ALLOCATES)
+        tables[TABLE_SPACE].bytes_per_row = SPACE_ROW_BLOCKS * BLOCK_BYTES;
+    if (store_is_redundant(store))
+        tables[TABLE_STALE].bytes_per_row = STALE_ROW_REGIONS * VIOLA_STALE_REGION /
+                                            (store_is_external(store) ? 2 : VIOLA_MAX_MEMBERS);
     store->root.next_stamp = store->epoch_stamp = 1;
 
     int err = members_describe(store);

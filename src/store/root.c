@@ -8,6 +8,14 @@
 #include "store/store.h"
 #include "store/tree.h"
 
+const struct table_root own_tables[TABLE_COUNT] = {
+    [TABLE_OBJECTS] = {.key_words = VIOLA_MAX_KEY_WORDS, VIOLA_MAX_OBJECT},
+    [TABLE_INTENTS] = {.key_words = 1, sizeof(struct span)},
+    [TABLE_DOUBTS] = {.key_words = 1, sizeof(struct span)},
+    [TABLE_SPACE] = {.key_words = 1, SPACE_ROW_BYTES},
+    [TABLE_STALE] = {.key_words = 1, STALE_ROW_BYTES},
+};
+
 static uint64_t slot_offset(unsigned front, uint64_t generation)
 {
     return front * FRONT_STRIDE + ROOT_OFFSET + generation % 2 * ROOT_BYTES;
@@ -18,6 +26,10 @@ static bool is_plausible(const struct root *root)
     for (size_t i = 0; i < TABLE_COUNT; i++)
         if (root->tables[i].key_words > VIOLA_MAX_KEY_WORDS ||
             root->tables[i].value_size > VIOLA_MAX_VALUE)
+            return false;
+    for (size_t i = TABLE_OBJECTS; i < TABLE_COUNT; i++)
+        if (root->tables[i].key_words != own_tables[i].key_words ||
+            root->tables[i].value_size != own_tables[i].value_size)
             return false;
     return root->record_lsn <= root->table_lsn;
 }

@@ -260,6 +260,7 @@ enum flush_target {
 int members_flush(struct store *store, enum flush_target target);
 
 /* root.c */
+extern const struct table_root own_tables[TABLE_COUNT]; /* the shapes of the engine's */
 
 /* The child's newest root that is valid replaces `newest`, if it is newer. Gives its generation, or
  * zero. Fails if a newer one may be unreadable. `newest` may be NULL. */
