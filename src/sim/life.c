@@ -65,14 +65,22 @@ static bool any_job_runs(void)
     return false;
 }
 
-/* What it has acknowledged must go to its children first, so a person must make room there. */
-static bool awaits_room(struct viola_node *node)
+static bool holds_writes(struct viola_node *node)
 {
     struct viola_schema schema = {0};
 
     if (node->spec->has_store && node->state)
         node->layer->schema(node, &schema);
-    return schema.hardened_size && lies_on_a_full_volume() &&
+    for (size_t i = 0; !schema.hardened_size && i < node->child_count; i++)
+        if (holds_writes(node->children[i].node))
+            return true;
+    return schema.hardened_size;
+}
+
+/* What such a layer has acknowledged must go to its children first, so a person must make room. */
+static bool awaits_room(struct viola_node *node)
+{
+    return holds_writes(node) && lies_on_a_full_volume() &&
            strstr(node->reason.text, strerror(ENOSPC));
 }
 
