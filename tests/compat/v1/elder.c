@@ -66,7 +66,8 @@ static int write_block(struct viola_node *node, const struct viola_request *requ
 
     void *data = viola_buffer_get(node, BLOCK);
     scramble(viola_state(node), data, request->data);
-    err = viola_submit(viola_member(node, 0), &(struct viola_request){VIOLA_WRITE, 0, new.offset, BLOCK, data});
+    err = viola_submit(viola_member(node, 0),
+                       &(struct viola_request){VIOLA_WRITE, 0, new.offset, BLOCK, data});
     viola_buffer_put(data);
     viola_keep(&transaction, &new);
     viola_put(&transaction, MAP, &request->offset, &new.offset);
@@ -93,7 +94,8 @@ static int elder_open(struct viola_node *node)
     int err = viola_reserve(node, BLOCK);
 
     if (!err)
-        err = viola_publish(node, &(struct viola_publication){"v", elder->size, 1, BLOCK, BLOCK}, &volume);
+        err = viola_publish(node, &(struct viola_publication){"v", elder->size, 1, BLOCK, BLOCK},
+                            &volume);
     if (!err)
         ((struct volume *)viola_state(volume))->owner = node;
     return err;
@@ -104,7 +106,9 @@ static int count_blocks(struct viola_node *node, struct viola_job *job)
     struct elder *elder = viola_state(node);
     uint64_t count = 0, place;
 
-    for (uint64_t key = 0; viola_job_progress(job, key, elder->size) && viola_seek(node, MAP, &key, NULL, &place) == 0; key++)
+    for (uint64_t key = 0; viola_job_progress(job, key, elder->size) &&
+                           viola_seek(node, MAP, &key, NULL, &place) == 0;
+         key++)
         count++;
     elder->counted = count;
     elder->fullness = (double)(count * BLOCK) / (double)elder->size;
@@ -122,24 +126,29 @@ static int run_count(struct viola_node *node, struct viola_job *job, const void 
     int err = viola_job_start(node, "count", count_blocks);
 
     viola_wait(&elder->counted_more, viola_now() + elder->pause);
-    viola_job_print(job, &(struct tally){elder->counted + ((const struct tally *)arguments)->blocks});
+    viola_job_print(job,
+                    &(struct tally){elder->counted + ((const struct tally *)arguments)->blocks});
     return err;
 }
 
-#define FIELDS \
-    VIOLA_NUMBER(struct elder, mask, "", .fallback = "90", .maximum = 255), \
-    VIOLA_SIZE(struct elder, size, "", .flags = VIOLA_REQUIRED), \
-    VIOLA_DURATION(struct elder, pause, "", .fallback = "30s", .flags = VIOLA_LIVE), \
-    VIOLA_CHOICE(struct elder, mood, "", .choices = "calm|cross"), \
-    VIOLA_BOOL(struct elder, is_loud, "", .key = "loud"), VIOLA_TEXT(struct elder, motto, ""), \
-    VIOLA_LIST(struct elder, tags, "")
+#define FIELDS                                                                                     \
+    VIOLA_NUMBER(struct elder, mask, "", .fallback = "90", .maximum = 255),                        \
+        VIOLA_SIZE(struct elder, size, "", .flags = VIOLA_REQUIRED),                               \
+        VIOLA_DURATION(struct elder, pause, "", .fallback = "30s", .flags = VIOLA_LIVE),           \
+        VIOLA_CHOICE(struct elder, mood, "", .choices = "calm|cross"),                             \
+        VIOLA_BOOL(struct elder, is_loud, "", .key = "loud"), VIOLA_TEXT(struct elder, motto, ""), \
+        VIOLA_LIST(struct elder, tags, "")
 
 static const struct viola_layer volume_layer = {
     .state_size = sizeof(struct volume), .read = transfer, .write = transfer};
 
 VIOLA_LAYER(.name = "elder", .children = {1, 1}, .state_size = sizeof(struct elder),
-            .params = VIOLA_PARAMS(FIELDS, VIOLA_PATH(struct elder, folder, "", .flags = VIOLA_KEEPS_DATA)),
+            .params = VIOLA_PARAMS(FIELDS,
+                                   VIOLA_PATH(struct elder, folder, "", .flags = VIOLA_KEEPS_DATA)),
             .status = VIOLA_PARAMS(FIELDS, VIOLA_RATIO(struct elder, fullness, "")),
-            .verbs = VIOLA_VERBS({"count", "", run_count, VIOLA_PARAMS(VIOLA_NUMBER(struct tally, blocks, "")), sizeof(struct tally),
-                                  VIOLA_PARAMS(VIOLA_NUMBER(struct tally, blocks, "")), VIOLA_HARMLESS}),
+            .verbs = VIOLA_VERBS({"count", "", run_count,
+                                  VIOLA_PARAMS(VIOLA_NUMBER(struct tally, blocks, "")),
+                                  sizeof(struct tally),
+                                  VIOLA_PARAMS(VIOLA_NUMBER(struct tally, blocks, "")),
+                                  VIOLA_HARMLESS}),
             .volume = &volume_layer, .schema = elder_schema, .open = elder_open);
