@@ -142,9 +142,9 @@ class Daemon:
         return len(os.listdir(f"/proc/{self.process.pid}/fd"))
 
     def fio(self, *options, export="e"):
-        """Starts random writes that fio reads back and verifies."""
+        """Starts random writes that fio reads back and verifies, in one process to kill."""
         return subprocess.Popen(
-            ["fio", "--name=verify", "--ioengine=nbd", f"--uri={self.uri(export)}",
+            ["fio", "--thread", "--name=verify", "--ioengine=nbd", f"--uri={self.uri(export)}",
              "--rw=randwrite", "--iodepth=32", "--verify=crc32c", "--verify_fatal=1",
              "--verify_backlog=256", "--serialize_overlap=1", *options],
             cwd=self.folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
