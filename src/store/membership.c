@@ -328,7 +328,11 @@ static int check_count(const struct store *store)
     unsigned roles = viola_count_bits(store->roster.roles);
     unsigned children = store->node->spec->members.count;
 
-    if (roles == children || (store->schema.flags & VIOLA_ELASTIC))
+    if (store->schema.flags & VIOLA_ELASTIC)
+        return 0;
+    if (store->roster.roles & (store->roster.roles + 1))
+        return viola_fail(store->node, EBADMSG, "its roster leaves out a role");
+    if (roles == children)
         return 0;
     return viola_fail(store->node, ESTALE, "it was formatted with %u children, and has %u", roles,
                       children);

@@ -19,8 +19,9 @@ static uint64_t roster_offset(unsigned front, uint64_t generation)
 
 static bool is_valid(const struct store *store, const struct roster *roster)
 {
-    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
-        if (seat_has_role(&roster->seats[slot]) && roster->seats[slot].role >= VIOLA_MAX_MEMBERS)
+    for (const struct seat *seat = roster->seats; seat < roster->seats + MOST_SLOTS; seat++)
+        if (seat_has_role(seat) &&
+            (seat->role >= VIOLA_MAX_MEMBERS || !(roster->roles & viola_bit(seat->role))))
             return false;
     return is_sealed(roster, sizeof(*roster), ROSTER_MAGIC, &store->label.seal.owner);
 }
