@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import sys
 
 import pytest
 
@@ -206,3 +207,9 @@ def test_the_headers_document_every_function():
         for paragraph in header.read_text().split("\n\n"):
             if re.search(r"(?m)^(VIOLA(_APPLET)?_API|static inline) ", paragraph):
                 assert paragraph.startswith("/*"), f"{header.name}: {paragraph}"
+
+
+def test_the_chart_shows_the_current_figures():
+    page = (ROOT / "docs/performance.md").read_text()
+    drawn = run(sys.executable, ROOT / "bench/chart.py", input=page).stdout
+    assert "(performance.svg)" in page and drawn == (ROOT / "docs/performance.svg").read_text()
