@@ -48,7 +48,7 @@ TOOLS = """
 
 @pytest.fixture(scope="module")
 def booted(module_guest):
-    module_guest.boot().write("/tmp/remote/viola.conf", REMOTE)
+    module_guest.boot(cores=2).write("/tmp/remote/viola.conf", REMOTE)
     module_guest.sh("mkdir /mnt; violactl -c /tmp/remote/viola.conf init")
     return module_guest
 

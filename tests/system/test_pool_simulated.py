@@ -7,7 +7,7 @@ from support.spoil import simulate_spoiled
 MISTAKES = {
     "overwrites shared blocks": (
         "pool/map.c", "bool is_last_to_show = !version->child &&", "bool is_last_to_show = 1 ||",
-        "gave"),
+        "FAILED: export"),
     "maps before the data is durable": (
         "pool/edit.c", "&edit->transaction, 0)", "&edit->transaction, VIOLA_UNORDERED)", "gave"),
     "shows another branch": ("pool/map.c", "version = version->fork;", "break;", "gave"),
