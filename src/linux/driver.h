@@ -37,3 +37,6 @@ void offload_create(void);
 /* pin.c: has large blocks come from the heap too, where pinning finds them. */
 void pin_prepare_heap(void);
 void offload_run(void (*work)(void *context), void *context);
+
+/* For work that reports through `*error`. It gets a copy, since `status` may read the original. */
+void offload_reporting(void (*work)(void *context), void *context, struct error **error);

@@ -19,6 +19,7 @@
 #include "base/fs.h"
 #include "base/text.h"
 #include "base/units.h"
+#include "linux/driver.h"
 
 #define LOCK_RETRY_INTERVAL (10 * VIOLA_MILLISECOND)
 
@@ -42,7 +43,7 @@ static void run_step(void *context)
 static int run_task(struct task *task, int (*step)(struct task *task))
 {
     task->step = step;
-    viola_offload(run_step, task);
+    offload_reporting(run_step, task, &task->error);
     return task->result;
 }
 

@@ -157,3 +157,14 @@ void offload_run(void (*work)(void *context), void *context)
     while (!job.is_done)
         fiber_park();
 }
+
+void offload_reporting(void (*work)(void *context), void *context, struct error **error)
+{
+    struct error *shared = *error, own = {""};
+
+    *error = &own;
+    viola_offload(work, context);
+    *error = shared;
+    if (shared && *own.text)
+        *shared = own;
+}

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "base/fs.h"
+#include "linux/driver.h"
 
 static const char *run_folder, *state_folder;
 static uint64_t run_folder_hash;
@@ -33,7 +34,7 @@ void linux_set_folders(const char *run_dir, const char *state_dir)
 
 static int run(void (*step)(void *task), struct task *task)
 {
-    viola_offload(step, task);
+    offload_reporting(step, task, &task->error);
     free(task->path);
     return task->result;
 }
