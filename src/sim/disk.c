@@ -40,6 +40,8 @@ void disks_count_event(void)
 {
     struct fate *fate = &world->fate;
 
+    if (fate->spares_start && !world->has_served)
+        return;
     if (fate->events_to_crash && --fate->events_to_crash == 0)
         disks_crash();
     if (fate->events_to_loss && --fate->events_to_loss == 0) {
@@ -83,7 +85,7 @@ static int trouble_with(struct disk *disk)
     disk->is_written_off = false;
     if (!world->fate.error_odds || !one_in(world->fate.error_odds))
         return 0;
-    world->is_troubled = true;
+    world->is_troubled = world->has_failed_io = true;
     return -EIO;
 }
 

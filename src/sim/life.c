@@ -189,6 +189,7 @@ static void serve(void)
         fiber_start(change_config, NULL);
     if (world->fate.verifies_first)
         clients_verify();
+    world->has_served = true;
     clients_run();
     if (!world->fate.awaits_jobs)
         return;

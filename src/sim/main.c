@@ -22,12 +22,14 @@
 
 static const char usage[] =
     "usage: viola-sim CONFIG... [--seeds N | --seed S] [--first S] [--seconds T] [--lives L]\n"
+    "                 [--early]\n"
     "Crashes the graph of CONFIG on simulated disks, and checks every read.\n"
     "Further configs are applied in turn, under load.\n\n"
     "  --seeds N    run N seeds (default 20)\n"
     "  --first S    the first of them (default 1), or 'random'\n"
     "  --seconds T  run seeds for this long instead\n"
     "  --lives L    starts of the daemon in each seed (default 24)\n"
+    "  --early      aim the crashes at recovery\n"
     "  --seed S     replay one seed, with the daemon's log\n\n"
     "With --trace FILE or --workload NAME it reports speed on modelled disks instead.\n";
 
@@ -42,9 +44,9 @@ enum weather {
 static struct {
     struct error config_paths;
     uint64_t first, seeds, seconds, lives;
-    bool is_verbose;
+    bool is_verbose, is_early;
     struct stages stages;
-    uint64_t deaths, power_cuts, undecided;
+    uint64_t deaths, power_cuts, early_crashes, undecided;
 } run = {.first = 1, .seeds = 20, .lives = 24};
 
 static double real_seconds(void)
@@ -61,6 +63,7 @@ static enum life_end live(struct fate fate)
 
     world->fate = fate;
     world->has_idle_jobs = world->is_troubled = world->needs_person = world->has_distrust = false;
+    world->has_served = world->has_failed_io = false;
 
     pid_t pid = fork();
     if (pid == 0) {
@@ -102,6 +105,8 @@ static struct fate draw_fate(enum weather weather)
     }
     if (run.stages.count > 1 && one_in(3))
         fate.change_after = random_scale(100 * VIOLA_MILLISECOND);
+    /* A deep graph takes so many events to recover that few crashes would meet a client. */
+    fate.spares_start = !run.is_early && world->is_formatted && !one_in(3);
     return fate;
 }
 
@@ -114,10 +119,13 @@ static void aftermath(enum life_end end)
                  is_power_cut ? ", power cut" : "");
     run.deaths += end == LIFE_CRASHED && !is_power_cut;
     run.power_cuts += end == LIFE_CRASHED && is_power_cut;
+    run.early_crashes += end == LIFE_CRASHED && !world->has_served;
     if (is_power_cut) {
         disks_cut_power();
         host_cut_power();
     }
+    if (world->has_failed_io)
+        model_fail_unfinished();
     model_end_life(is_power_cut || world->has_distrust);
     for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++) {
         if (world->has_distrust && disk->has_erred)
@@ -172,20 +180,20 @@ static int run_seeds(void)
          count++) {
         if (survives(run.first + count))
             continue;
-        printf("seed %" PRIu64 " FAILED: %s\nreplay it with: viola-sim %s --lives %" PRIu64
+        printf("seed %" PRIu64 " FAILED: %s\nreplay it with: viola-sim %s%s --lives %" PRIu64
                " --seed %" PRIu64 "\n",
-               run.first + count, world->failure.text, run.config_paths.text, run.lives,
-               run.first + count);
+               run.first + count, world->failure.text, run.config_paths.text,
+               run.is_early ? " --early" : "", run.lives, run.first + count);
         return 1;
     }
     printf("%" PRIu64 " seeds from %" PRIu64 " passed: %" PRIu64 " process deaths, %" PRIu64
            " power cuts, %" PRIu64 " requests, %" PRIu64 " reads checked, %" PRIu64
            " errors under faults, %" PRIu64 " verbs, digest %016" PRIx64 "\n"
-           "%" PRIu64 " configs applied, %" PRIu64 " degraded starts, %" PRIu64
-           " seeds left waiting for a person\n"
+           "%" PRIu64 " crashes before the clients began, %" PRIu64 " configs applied, %" PRIu64
+           " degraded starts, %" PRIu64 " seeds left waiting for a person\n"
            "%.0f crash-and-recover cycles a second\n",
            count, run.first, run.deaths, run.power_cuts, world->requests, world->reads_checked,
-           world->errors_excused, world->verbs, world->digest, world->changes,
+           world->errors_excused, world->verbs, world->digest, run.early_crashes, world->changes,
            world->degraded_lives, run.undecided,
            (double)(run.deaths + run.power_cuts) / (real_seconds() - start));
     return 0;
@@ -193,6 +201,10 @@ static int run_seeds(void)
 
 static int parse_option(int option, struct error *error)
 {
+    if (option == 'e') {
+        run.is_early = true;
+        return 0;
+    }
     if (option == 'f' && strcmp(optarg, "random") == 0) {
         run.first = random_token() >> 16;
         return 0;
@@ -212,13 +224,11 @@ static int parse_option(int option, struct error *error)
 /* Returns an exit code, or -1 to go on. */
 static int parse_arguments(int count, char **arguments)
 {
-    static const struct option options[] = {{"seeds", required_argument, NULL, 'n'},
-                                            {"seed", required_argument, NULL, 's'},
-                                            {"first", required_argument, NULL, 'f'},
-                                            {"seconds", required_argument, NULL, 't'},
-                                            {"lives", required_argument, NULL, 'l'},
-                                            {"help", no_argument, NULL, 'h'},
-                                            {0}};
+    static const struct option options[] = {
+        {"seeds", required_argument, NULL, 'n'}, {"seed", required_argument, NULL, 's'},
+        {"first", required_argument, NULL, 'f'}, {"seconds", required_argument, NULL, 't'},
+        {"lives", required_argument, NULL, 'l'}, {"early", no_argument, NULL, 'e'},
+        {"help", no_argument, NULL, 'h'},        {0}};
     struct error error;
 
     for (int option; (option = getopt_long(count, arguments, "h", options, NULL)) != -1;) {

@@ -263,6 +263,18 @@ static void excuse_neighbours(const struct range *range)
     }
 }
 
+void model_fail_unfinished(void)
+{
+    for_each_volume (volume) {
+        for_each_sector (stretch, sector, volume) {
+            uint64_t skip = (uint64_t)(sector - stretch->sectors);
+
+            if (sector->is_busy && !sector->versions[sector->count - 1].acknowledged_at)
+                excuse_neighbours(&(struct range){volume, stretch, skip, 1});
+        }
+    }
+}
+
 /* A snapshot that is being taken may lack the change, but only if its instant was before now. */
 static void end_change_in_frozen(const struct range *range, int err)
 {

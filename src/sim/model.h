@@ -104,6 +104,9 @@ void model_clear_from(struct volume *volume, uint64_t offset);
 void model_copy(struct volume *to, const struct volume *from);
 void model_end_life(bool is_power_cut);
 
+/* After a crash: the changes in flight may have failed, with no time to tell the client. */
+void model_fail_unfinished(void);
+
 /* The same sectors of a snapshot or a clone. */
 struct range range_in(struct volume *relative, const struct range *range);
 

@@ -52,6 +52,7 @@ struct fate {
     uint64_t requests;
     uint64_t change_after; /* this time, the next config is applied; or zero */
     bool verifies_first, awaits_jobs;
+    bool spares_start; /* no event counts until the clients have begun */
 };
 
 struct world {
@@ -63,8 +64,10 @@ struct world {
 
     struct fate fate;
     bool is_formatted, has_idle_jobs;
-    bool has_distrust; /* in this life, a store has given up its unflushed writes */
-    bool is_troubled;  /* a fault of this life excuses errors */
+    bool has_served;    /* in this life, the clients have begun */
+    bool has_failed_io; /* in this life, a disk has given EIO */
+    bool has_distrust;  /* in this life, a store has given up its unflushed writes */
+    bool is_troubled;   /* a fault of this life excuses errors */
     bool has_rotted;
     bool needs_person; /* a node waits for `violactl accept` */
     size_t stage;      /* the config that was last applied */
