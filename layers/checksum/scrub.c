@@ -122,7 +122,7 @@ int settle_run(struct viola_node *node, struct viola_job *job)
 
     while ((checksum->bytes_in_doubt = viola_doubt(node, &offset, &length))) {
         uint64_t block = offset / BLOCK_BYTES, end = offset + viola_min(length, SETTLED_AT_ONCE);
-        uint64_t last = viola_min((end + BLOCK_BYTES - 1) / BLOCK_BYTES, block_count(checksum));
+        uint64_t last = viola_min(viola_divide_up(end, BLOCK_BYTES), block_count(checksum));
         int result;
 
         while ((result = check_next(node, &block, last, SETTLE)) >= 0)

@@ -128,7 +128,7 @@ int node_dispatch(struct viola_node *node, const struct viola_request *request)
     if (!op_has_payload(request->op))
         err = dispatch_without_payload(node, handler, request);
     else if (most && request->length > most)
-        err = viola_parallel((request->length + most - 1) / most, run_piece,
+        err = viola_parallel(viola_divide_up(request->length, most), run_piece,
                              &(struct split){node, request});
     else
         err = handler(node, request);

@@ -118,33 +118,35 @@ int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct er
     return err;
 }
 
-static int from_the_top(struct graph *graph, int (*step)(struct viola_node *), struct error *error)
+static int keep_first(int first_err, int err, const struct viola_node *node, struct error *error)
 {
-    uint64_t deadline = step == node_close ? viola_now() + ABANDONED_PATIENCE : 0;
-    int first_err = 0;
-
-    list_for_each_reverse (struct viola_node, node, &graph->nodes) {
-        while (node_is_open(node) && node_is_hung(node) && viola_now() < deadline)
-            viola_sleep(VIOLA_MILLISECOND);
-
-        int err =
-            node_is_open(node) && (step == node_close || !node->is_written_off) ? step(node) : 0;
-
-        if (err && !first_err)
-            first_err = FAIL(error, -err, "%s: a flush failed, so recent writes may be lost: %s",
-                             node->name, strerror(-err));
-    }
-    return first_err;
+    if (first_err || !err)
+        return first_err;
+    return FAIL(error, -err, "%s: a flush failed, so recent writes may be lost: %s", node->name,
+                strerror(-err));
 }
 
 int graph_flush(struct graph *graph, struct error *error)
 {
-    return from_the_top(graph, node_flush, error);
+    int err = 0;
+
+    list_for_each_reverse (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node) && !node->is_written_off)
+            err = keep_first(err, node_flush(node), node, error);
+    return err;
 }
 
 int graph_close(struct graph *graph, struct error *error)
 {
-    return from_the_top(graph, node_close, error);
+    uint64_t deadline = viola_now() + ABANDONED_PATIENCE;
+    int err = 0;
+
+    list_for_each_reverse (struct viola_node, node, &graph->nodes) {
+        while (node_is_open(node) && node_is_hung(node) && viola_now() < deadline)
+            viola_sleep(VIOLA_MILLISECOND);
+        err = keep_first(err, node_close(node), node, error);
+    }
+    return err;
 }
 
 void graph_free(struct graph *graph)

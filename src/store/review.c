@@ -53,7 +53,7 @@ static unsigned lowest_role(uint64_t roles)
 
 static int surplus_roles(const struct store *store)
 {
-    return __builtin_popcountll(store->roster.roles) - (int)store->node->spec->members.count;
+    return (int)viola_count_bits(store->roster.roles) - (int)store->node->spec->members.count;
 }
 
 /* A child in `on` first takes the place of one that has left the config. */

@@ -177,26 +177,28 @@ static void note_lost_members(struct store *store, struct tail_header *header, u
 static int heed_void_marks(struct store *store, struct tail_header *header)
 {
     bool has_member_marks = store_is_redundant(store) || store->node->spec->members.first;
-    int whole = find_void_mark(store, NULL, false), found = 0;
+    int whole = find_void_mark(store, NULL, false);
     uint64_t slots = 0;
     bool has_any = whole > 0;
 
+    if (whole < 0)
+        return whole;
     for_each_candidate (each, store) {
-        found = found < 0 ? found
-                : has_member_marks && each->edge->node
-                    ? find_void_mark(store, each->edge->node, false)
-                    : 0;
-        has_any |= found > 0;
-        slots |= found > 0 && member_is_in(store, each->slot) ? viola_bit(each->slot) : 0;
+        const struct viola_node *member = each->edge->node;
+        int found = has_member_marks && member ? find_void_mark(store, member, false) : 0;
+
+        if (found < 0)
+            return found;
+        has_any |= found;
+        slots |= found && member_is_in(store, each->slot) ? viola_bit(each->slot) : 0;
     }
-    if (whole < 0 || found < 0)
-        return whole < 0 ? whole : found;
     if (header && whole)
         note_loss(header, true);
     if (header && slots)
         note_lost_members(store, header, slots);
     if (!has_any || store->is_read_only)
         return 0;
+    /* Only now that the tail has them, or a crash in between would forget the loss. */
     find_void_mark(store, NULL, true);
     for_each_candidate (each, store)
         if (each->edge->node)
