@@ -19,6 +19,8 @@ enum {
     MOST_THREADS = 256,
 };
 
+/* What libraries take for granted: loading librbd alone uses 700 KiB. */
+#define STACK_BYTES (8 * MIB)
 #define RESIDENT_STACK_BYTES (16 * KIB)
 
 struct job {
@@ -102,7 +104,7 @@ static bool start_thread(void *(*run)(void *))
     pthread_t thread;
 
     pthread_attr_init(&attributes);
-    pthread_attr_setstacksize(&attributes, MIB);
+    pthread_attr_setstacksize(&attributes, STACK_BYTES);
     pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
     int err = pthread_create(&thread, &attributes, run, NULL);
     pthread_attr_destroy(&attributes);

@@ -36,6 +36,20 @@ def test_a_layer_dir_comes_before_the_built_in_folder(viola):
     assert json.loads(viola.ctl("--json", "layers", "null").stdout)["summary"] == "mine"
 
 
+def test_a_plugin_that_apply_loads_gets_the_usual_stack(viola):
+    compile_plugin(viola.folder, "deep", IO + """
+        __attribute__((constructor)) static void descend(void) {
+            volatile char frame[4 << 20];
+            for (size_t at = sizeof(frame); at; at -= 4096)
+                frame[at - 1] = 1;
+        }
+        VIOLA_LAYER(.name = "deep", .children = {1, 1}, .io = io);""")
+    plain = "[null n]\nsize = 1M\n[export e]\non = "
+    viola.start(plain + "n", "layer-dir = .")
+    viola.configure(plain + "d\n[deep d]\non = n", "layer-dir = .").ctl("apply")
+    assert viola.export()["on"] == "d"
+
+
 @pytest.mark.parametrize("source, cause", [
     (None, "is not a plugin that loads"),
     ("int unrelated;", "no VIOLA_LAYER"),

@@ -99,6 +99,11 @@ def start(viola):
     return viola.start(DEEP, f"memory = {MEMORY}")
 
 
+def private_memory(viola):
+    """All that is mapped, used or not, but the stacks of the threads that a burst may add."""
+    return viola.memory("VmData") - len(os.listdir(f"/proc/{viola.process.pid}/task")) * 8 * MIB
+
+
 def assert_within_memory(viola):
     assert IS_SANITIZED or viola.memory("VmHWM") < MEMORY + 32 * MIB
 
@@ -114,7 +119,7 @@ def test_the_deep_stack_keeps_its_data_and_stays_flat(viola):
             soak.round(event)
             assert_within_memory(viola)
             eventually(lambda: not viola.export()["clients"])
-            samples.append((viola.descriptors(), viola.memory("VmData")))
+            samples.append((viola.descriptors(), private_memory(viola)))
             if count >= len(events) and time.monotonic() > deadline:
                 break
         print(f"{count} rounds of {events}: descriptors and private memory went from "
