@@ -13,7 +13,7 @@
 
 bool checkpoint_is_due(const struct store *store)
 {
-    return store->touched_pages >= PAGES_WHEN_DUE || journal_is_half_full(store) ||
+    return store->touched_pages >= PAGES_WHEN_DUE || journal_needs_checkpoint(store) ||
            records_are_half_full(store);
 }
 

@@ -188,7 +188,7 @@ int transaction_commit(struct transaction *transaction, uint32_t flags)
         return err;
     /* The node's next flush must not be skipped, though no client may have written. */
     store->node->last_write += !is_empty;
-    if (checkpoint_is_due(store))
+    if (checkpoint_is_due(store) || journal_needs_sync(store))
         wake_all(&store->chores);
     return flags & VIOLA_DURABLE ? journal_sync(store, store->journal.head) : 0;
 }

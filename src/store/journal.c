@@ -10,6 +10,9 @@
 
 #include "store/transaction.h"
 
+/* For the commits that come while a checkpoint is written. */
+#define HEADROOM_BLOCKS 256
+
 static uint64_t blocks_needed(const struct store *store, size_t more)
 {
     const struct journal *journal = &store->journal;
@@ -24,10 +27,16 @@ bool journal_has_room(const struct store *store, size_t size)
            store->journal.head + size - store->journal.durable <= store->tail.header->ring_bytes;
 }
 
-bool journal_is_half_full(const struct store *store)
+bool journal_needs_checkpoint(const struct store *store)
 {
-    return blocks_needed(store, 0) > store->label.geometry.journal_blocks / 2 ||
-           store->journal.head - store->journal.durable > store->tail.header->ring_bytes / 2;
+    uint64_t blocks = store->label.geometry.journal_blocks;
+
+    return blocks_needed(store, 0) > blocks - min_u64(blocks / 2, HEADROOM_BLOCKS);
+}
+
+bool journal_needs_sync(const struct store *store)
+{
+    return store->journal.head - store->journal.durable > store->tail.header->ring_bytes / 2;
 }
 
 uint64_t journal_head_block(const struct store *store)

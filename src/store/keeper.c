@@ -36,6 +36,8 @@ static int do_one_chore(struct store *store, uint64_t *retire_at, uint64_t *leap
     }
     if (checkpoint_is_due(store) && store->journal.head > store->saved.table_lsn)
         return checkpoint_for_room(store);
+    if (journal_needs_sync(store))
+        return journal_sync(store, store->journal.head);
     if (cache_is_over_share(store))
         return cache_keep_share(store);
     if (store->needs_repair)

@@ -313,7 +313,8 @@ void tail_copy(const struct store *store, uint64_t lsn, void *data, size_t lengt
 
 /* journal.c */
 bool journal_has_room(const struct store *store, size_t size);
-bool journal_is_half_full(const struct store *store);
+bool journal_needs_checkpoint(const struct store *store);
+bool journal_needs_sync(const struct store *store);
 
 /* The block that the next entry will start in. */
 uint64_t journal_head_block(const struct store *store);

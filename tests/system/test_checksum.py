@@ -52,6 +52,15 @@ def test_fio_verifies_through_checkpoints(viola):
     assert viola.node("c")["store"]["checkpoints"] > 2
 
 
+def test_a_tail_that_fills_costs_no_checkpoint_while_the_journal_has_room(viola):
+    client = viola.start("[disk d]\npath = d.img\nsize = 4G\n[checksum c]\non = d\n"
+                         "[export e]\non = c", "memory = 8M").connect()
+    before = viola.node("c")["store"]["checkpoints"]
+    for _ in range(1000):
+        client.pwrite(BLOCK * 64, 0)
+    assert viola.node("c")["store"]["checkpoints"] == before
+
+
 @pytest.mark.parametrize("hash, expected", [
     ("crc32c", f"{crc32c(BLOCK):08x}"), ("md5", hashlib.md5(BLOCK).hexdigest()),
     (HASHES[3], hashlib.blake2b(BLOCK, digest_size=32, key=KEY).hexdigest()),
