@@ -78,8 +78,9 @@ static int trouble_with(struct disk *disk)
 {
     if (disk->is_gone) {
         world->is_troubled |= !disk->may_vanish;
-        disk->has_erred = true;
+        disk->was_missed = true;
         viola_sleep(disk->hangs && disk->may_vanish ? HANG : 0);
+        disk->has_erred = true;
         return VIOLA_GONE;
     }
     disk->is_written_off = false;
@@ -296,6 +297,6 @@ void disks_reset(void)
         disk->alignment = one_in(4) ? 4096 : 512;
         disk->cached_count = disk->write_count = 0;
         disk->log_end = 0;
-        disk->is_gone = disk->is_written_off = disk->has_erred = false;
+        disk->is_gone = disk->is_written_off = disk->was_missed = disk->has_erred = false;
     }
 }

@@ -72,11 +72,11 @@ static struct named_file *find_file(struct named_file *files, const char *name, 
 
 static int map_shared(struct shared_file *shared, struct error *error)
 {
-    struct named_file *file = find_file(world->shared, shared->name, shared->size);
-
     /* The model can give up unflushed writes only between two lives. */
     if (world->has_distrust)
         disks_crash();
+
+    struct named_file *file = find_file(world->shared, shared->name, shared->size);
     if (!file)
         return -ENOENT;
     if (shared->size &&

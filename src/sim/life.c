@@ -37,7 +37,7 @@ static void note_failed_nodes(void)
 static bool has_met_a_gone_disk(void)
 {
     for (const struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++)
-        if (disk->is_gone && disk->has_erred)
+        if (disk->is_gone && (disk->was_missed || disk->has_erred))
             return true;
     return false;
 }

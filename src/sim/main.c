@@ -130,7 +130,7 @@ static void aftermath(enum life_end end)
     for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++) {
         if (world->has_distrust && disk->has_erred)
             medium_cut_power(disk);
-        disk->has_erred = false;
+        disk->was_missed = disk->has_erred = false;
         disk->is_gone &= one_in(2);
     }
 }

@@ -29,7 +29,8 @@ struct disk {
     uint64_t size; /* zero until it is created or first opened */
     uint32_t alignment;
     bool is_gone, hangs, is_written_off;
-    bool has_erred; /* in this life it has been seen gone, or has failed a flush */
+    bool was_missed; /* in this life a request has found it gone */
+    bool has_erred;  /* and has said so, or a flush has failed: only then may it lose its cache */
     bool may_rot;
     bool may_vanish; /* without a client noticing, as long as no node above fails */
     struct cached_write cache[MOST_CACHED_WRITES];
