@@ -22,21 +22,21 @@ static struct key record_owner(void)
                                          cluster.settings.host));
 }
 
-static void load_record(void *unused)
+static void load_record(void *lease)
 {
     char *path = path_from(cluster.run_dir, "lease.json");
     json_t *record = json_load_file(path, 0, NULL);
 
-    cluster.lease = json_member_bits(record, record_owner().text);
+    *(uint64_t *)lease = json_member_bits(record, record_owner().text);
     json_decref(record);
     free(path);
 }
 
 /* Without the record, the next process merely waits for the lease to expire. */
-static void save_record(void *unused)
+static void save_record(void *lease)
 {
     char *path = path_from(cluster.run_dir, "lease.json");
-    json_t *record = json_pack("{s:o}", record_owner().text, json_bits(cluster.lease));
+    json_t *record = json_pack("{s:o}", record_owner().text, json_bits(*(uint64_t *)lease));
     struct error error;
 
     if (json_save(record, path, false, &error) < 0)
@@ -140,7 +140,7 @@ static uint64_t renew(void)
     int err = 0;
 
     if (!cluster.lease && (err = etcd_grant(cluster.settings.lease, &cluster.lease, &error)) == 0)
-        viola_offload(save_record, NULL);
+        viola_offload(save_record, &(uint64_t){cluster.lease});
 
     uint64_t lease = cluster.lease, asked_at = viola_now();
     if (!err)
@@ -168,7 +168,10 @@ static uint64_t renew(void)
 
 void lease_keep(void *unused)
 {
-    viola_offload(load_record, NULL);
+    uint64_t recorded;
+
+    viola_offload(load_record, &recorded);
+    cluster.lease = recorded;
     while (!cluster.has_left) {
         uint64_t pause = renew(), end = viola_now() + pause, lease = cluster.lease;
 
