@@ -185,6 +185,9 @@ bool node_is_hung(const struct viola_node *node);
 /* retry.c and reliance.c. These do not wait. */
 void node_break(struct viola_node *node, const char *format, ...) PRINTF(2);
 void node_write_off(struct viola_node *node, bool is_written_off);
+
+/* The same for this node alone. */
+void node_set_written_off(struct viola_node *node, bool is_written_off);
 void node_forget_failed_flush(struct viola_node *sink);
 bool node_must_reopen(const struct viola_node *node);
 

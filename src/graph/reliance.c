@@ -30,12 +30,20 @@ bool edge_is_relied_on(const struct viola_child *edge)
     return !edge->is_spare_path && store_relies_on(edge);
 }
 
+/* Its disks may lose their caches, and a hung one may not say so before the process has gone. */
+void node_set_written_off(struct viola_node *node, bool is_written_off)
+{
+    node->is_written_off = is_written_off;
+    if (node->store && node_is_open(node))
+        store_suspend_tail(node, is_written_off);
+}
+
 /* It goes down only as far as nothing else uses the nodes. */
 void node_write_off(struct viola_node *node, bool is_written_off)
 {
     if (!has_one_parent(node))
         return;
-    node->is_written_off = is_written_off;
+    node_set_written_off(node, is_written_off);
     for (size_t i = 0; i < node->child_count; i++)
         if (is_written_off || edge_is_relied_on(&node->children[i]))
             node_write_off(node->children[i].node, is_written_off);

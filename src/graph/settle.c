@@ -49,7 +49,7 @@ void graph_settle(struct graph *graph)
 {
     retire_remapped(graph);
     list_for_each (struct viola_node, node, &graph->nodes) {
-        node->is_written_off = false;
+        node_set_written_off(node, false);
         node->former_child_count = 0;
         for (size_t i = 0; i < node->child_count; i++)
             edge_settle(&node->children[i]);

@@ -23,6 +23,9 @@ int store_close(struct viola_node *node, bool is_flushed);
 /* The next opening is to be as after a power cut. */
 void store_distrust_tail(struct viola_node *node, bool has_clients_lost);
 
+/* The same for as long as no client relies on the node. */
+void store_suspend_tail(struct viola_node *node, bool is_suspended);
+
 /* The same for a node that is closed. */
 int store_void_tail(const struct viola_node *node, struct error *error);
 

@@ -232,6 +232,7 @@ struct recorded_write {
 enum tail_loss {
     TAIL_LOST_CACHE = 1 << 0, /* the entries may describe data that a member no longer has */
     TAIL_LOST_CLIENT_WRITES = 1 << 1,
+    TAIL_WRITTEN_OFF = 1 << 2, /* as the first, until a parent takes the node back */
 };
 
 struct tail_header {

@@ -224,8 +224,10 @@ int tail_find(struct store *store, bool *is_valid)
 
     struct tail_header *header = store->tail.file.memory;
     err = heed_void_marks(store, header);
-    if (header->loss)
+    if (header->loss) {
+        note_loss(header, false);
         memset(header + 1, 0, header->hardened_bytes);
+    }
     if (!err && (header->loss & TAIL_LOST_CLIENT_WRITES))
         err = node_record_loss(store->node);
     return err ? err : adopt(store);
@@ -237,6 +239,15 @@ void store_distrust_tail(struct viola_node *node, bool has_clients_lost)
 
     if (header && !node->store->is_read_only)
         note_loss(header, has_clients_lost);
+}
+
+void store_suspend_tail(struct viola_node *node, bool is_suspended)
+{
+    struct tail_header *header = node->store->tail.header;
+
+    if (header && !node->store->is_read_only)
+        publish(&header->loss, (header->loss & ~(uint64_t)TAIL_WRITTEN_OFF) |
+                                   (is_suspended ? TAIL_WRITTEN_OFF : 0));
 }
 
 static int create(struct store *store)

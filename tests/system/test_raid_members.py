@@ -149,6 +149,66 @@ def test_a_leg_that_was_being_dropped_when_the_daemon_died_does_not_serve_alone(
     eventually(lambda: array["state"] == "ok")
 
 
+def test_a_leg_with_a_roster_that_state_dir_never_heard_of_does_not_serve_alone(viola):
+    array = Array(viola, "1", 2).create()
+    viola.stop()
+    state = viola.folder / "state"
+    shutil.copytree(state, state.with_name("earlier"))
+    array.unplug(1)
+    array.start().viola.stop()
+    shutil.rmtree(state)
+    state.with_name("earlier").rename(state)
+    array.unplug(0)
+    array.plug(1)
+    array.start().fill(MIB)
+    viola.stop()
+    array.unplug(1)
+    array.plug(0)
+    assert "are stale" in viola.start().node("r")["reason"]
+
+
+CACHED_LEG = """
+    [disk d0]
+    path = d0.img
+    size = 16M
+    [disk d1]
+    path = d1.img
+    size = 16M
+    [disk fast]
+    path = fast.img
+    size = 12M
+    [cache leg]
+    on = d1
+    with = fast
+    mode = write-back
+    destage-after = 3600s
+    [raid r]
+    on = d0 leg
+    level = 1
+    [export e]
+    on = r
+"""
+
+
+def test_a_dropped_member_recovers_as_if_its_disks_had_lost_their_caches(viola):
+    viola.start(CACHED_LEG).connect().pwrite(noise(MIB), 0)
+    viola.ctl("fail", "r", "leg")
+    viola.kill()
+    assert "leg: its clean blocks may be out of date" in viola.start().log
+
+
+def test_a_member_that_is_back_keeps_its_unflushed_writes_through_a_crash(viola):
+    viola.start(CACHED_LEG).ctl("fail", "r", "leg")
+    viola.ctl("accept", "r", "leg")
+    eventually(lambda: viola.node("r")["state"] == "ok")
+    client = viola.connect()
+    client.pwrite(noise(MIB), 0)
+    viola.kill()
+    (viola.folder / "d0.img").unlink()
+    assert viola.start().connect().pread(MIB, 0) == noise(MIB)
+    assert "may be out of date" not in viola.log
+
+
 @pytest.mark.parametrize("forgets", [False, True])
 def test_members_that_a_replacement_has_outrun_do_not_serve(viola, forgets):
     array = Array(viola, "1", 2).create()
