@@ -17,11 +17,20 @@ static uint64_t roster_offset(unsigned front, uint64_t generation)
     return front * FRONT_STRIDE + ROSTER_OFFSET + generation % 2 * BLOCK_BYTES;
 }
 
+static bool is_possible(const struct roster *roster, const struct seat *seat)
+{
+    if (seat_has_role(seat) &&
+        (seat->role >= VIOLA_MAX_MEMBERS || !(roster->roles & viola_bit(seat->role))))
+        return false;
+    if (!(seat->flags & SEAT_IN))
+        return !(seat->flags & SEAT_WHOLE);
+    return seat == &roster->seats[METADATA_SLOT] || seat_has_role(seat);
+}
+
 static bool is_valid(const struct store *store, const struct roster *roster)
 {
     for (const struct seat *seat = roster->seats; seat < roster->seats + MOST_SLOTS; seat++)
-        if (seat_has_role(seat) &&
-            (seat->role >= VIOLA_MAX_MEMBERS || !(roster->roles & viola_bit(seat->role))))
+        if (!is_possible(roster, seat))
             return false;
     return is_sealed(roster, sizeof(*roster), ROSTER_MAGIC, &store->label.seal.owner);
 }
@@ -144,6 +153,7 @@ static int write_roster(struct store *store)
     store->roster_floor = store->roster.generation = next + (next % 2 == before % 2);
     *block = store->roster;
     seal_block(block, sizeof(*block), ROSTER_MAGIC, store->label.seal.owner);
+    assert(is_valid(store, block));
 
     int err = viola_parallel(MOST_SLOTS, write_to_member, store);
     if (err) {
