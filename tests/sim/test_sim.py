@@ -67,7 +67,7 @@ def test_a_seed_that_once_failed_passes(name):
     ("drops-flush", "gave"),
     ("acknowledges-early", "gave"),
     ("misplaces", "the data of another sector"),
-    ("skips-zero", "a write that a durable one has replaced"),
+    ("skips-zero", "older data than was acknowledged"),
     ("hangs", "it hangs"),
     ("aborts", "died by itself"),
 ])
