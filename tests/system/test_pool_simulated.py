@@ -14,7 +14,7 @@ MISTAKES = {
     "returns before it is durable": ("pool/verbs.c", "err = viola_sync(node);", ";", ""),
     "does not hold writes for an instant": (
         "pool/snapshots.c", "lock_families(pool, orders, count, locks)", "0", ""),
-    "keeps the end of a shrunk volume": ("pool/volumes.c", " | HAS_TAIL", "", "gave"),
+    "keeps the end of a shrunk volume": ("pool/volumes.c", " | HAS_TAIL", "", "does not say"),
     "loses space": (
         "pool/reclaim.c", "if (record.entries[i])", "if (record.entries[i] && i)", "scrub"),
     "hides changes": ("pool/diff.c", "if (!(mask >> i & 1) ||", "if (i == 7 ||", "does not say"),
