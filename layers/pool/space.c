@@ -57,7 +57,7 @@ int64_t space_owed_to(const struct listing *listing)
     int64_t blocks = (int64_t)(listing->size / BLOCK_BYTES) - listing->exclusive;
     bool is_owed = listing->state == LIVE && (listing->flags & IS_RESERVED) && blocks > 0;
 
-    return is_owed ? blocks + viola_divide_up(blocks, MAP_SHARE) : 0;
+    return is_owed ? blocks + (int64_t)viola_divide_up(blocks, MAP_SHARE) : 0;
 }
 
 uint64_t space_data_on(const struct pool *pool, uint32_t slot)
