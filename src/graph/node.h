@@ -135,6 +135,8 @@ struct viola_node {
     bool is_flushing;
     struct wait_queue flush_ended;
     int flush_error; /* lasts while the node shows the same data */
+    int last_fault;
+    uint64_t fault_count;
 
     struct range_locks layer_locks, block_locks, client_locks;
     struct reserve layer_reserve, bounce_reserve, volume_reserve;
@@ -242,6 +244,11 @@ static inline struct viola_node *node_unlinked(struct viola_node *node)
 }
 
 uint64_t window_size(const struct window *window, uint64_t child_size);
+
+static inline bool is_device_fault(int err)
+{
+    return err == -EIO || err == VIOLA_GONE || err == -ETIMEDOUT;
+}
 
 static inline bool op_changes_data(uint32_t op)
 {

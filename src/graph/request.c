@@ -69,19 +69,40 @@ int node_flush(struct viola_node *node)
     return err;
 }
 
-static int run(struct viola_node *node, const struct viola_request *request)
+/* A disk that fails may be losing its cache, and the process may die before a flush is due. One
+ * that is gone is not asked, since it may hang again. */
+static void doubt_cache(struct viola_node *node, int fault)
 {
+    if (node->child_count || node_is_remote(node) || node->spec->is_read_only ||
+        node->last_write == node->last_flushed_write)
+        return;
+    if (fault == VIOLA_GONE)
+        remember_lost_writes(node, fault);
+    else
+        node_flush(node);
+}
+
+static int run(struct viola_node *node, const struct viola_request *request, bool needs_flush)
+{
+    uint64_t faults = node->fault_count;
     int err = node->alignment > 1 ? node_align(node, request) : node_dispatch(node, request);
 
+    node->last_write += needs_flush || (err && op_changes_data(request->op));
     if (err)
         count_error(node, request, err);
+    if (is_device_fault(err)) {
+        node->fault_count++;
+        node->last_fault = err;
+    }
+    /* Another request's fault may have come before this write counted. */
+    if (node->fault_count != faults)
+        doubt_cache(node, node->last_fault);
     return err;
 }
 
 static int change_data(struct viola_node *node, const struct viola_request *request)
 {
     bool is_durable = request->flags & VIOLA_FUA;
-    int err;
 
     if (node->spec->is_read_only)
         return -EROFS;
@@ -93,13 +114,10 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
         struct viola_request plain = *request;
 
         plain.flags &= ~(uint32_t)VIOLA_FUA;
-        err = run(node, &plain);
-        node->last_write++;
+        int err = run(node, &plain, true);
         return err ? err : node_flush(node);
     }
-    err = run(node, request);
-    node->last_write += err || !is_durable;
-    return err;
+    return run(node, request, !is_durable);
 }
 
 int node_enter(struct viola_node *node, const struct viola_request *request)
@@ -117,7 +135,7 @@ int node_enter(struct viola_node *node, const struct viola_request *request)
         node->counters.reads++;
         node->counters.bytes_read += request->length;
     }
-    return run(node, request);
+    return run(node, request, false);
 }
 
 int node_submit(struct viola_node *node, const struct viola_request *request)

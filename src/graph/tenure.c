@@ -108,15 +108,10 @@ static bool has_lease(void)
     return viola_now() < warden->lease_end;
 }
 
-static bool may_mean_cut_off(int result)
-{
-    return result == -EIO || result == VIOLA_GONE || result == -ETIMEDOUT;
-}
-
 int tenure_vouch(struct viola_node *node, int result)
 {
     node = node->owner ? node->owner : node;
-    if (may_mean_cut_off(result) && !node->is_broken &&
+    if (is_device_fault(result) && !node->is_broken &&
         (node_has_lost_writes(node) || confirm_beneath(node) < 0)) {
         /* Without etcd no other host could take it. */
         if (has_lease())

@@ -67,14 +67,14 @@ def test_a_seed_that_once_failed_passes(name):
     ("drops-flush", "gave"),
     ("acknowledges-early", "gave"),
     ("misplaces", "the data of another sector"),
-    ("skips-zero", "older data than was acknowledged"),
+    ("skips-zero", "older data than was acknowledged|a durable one has replaced"),
     ("hangs", "it hangs"),
     ("aborts", "died by itself"),
 ])
 def test_a_careless_layer_is_caught_and_its_seed_replays(new_folder, mistake, verdict):
     config = careless(new_folder(), mistake)
     report = simulate(config, "--seeds", 50, expect=1)
-    assert verdict in report
+    assert re.search(verdict, report)
     assert simulate(config, "--seed", re.search(r"seed (\d+)", report)[1], expect=1) == report
 
 

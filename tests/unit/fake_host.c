@@ -60,6 +60,12 @@ static int disk_io(struct viola_file *file, const struct viola_request *request)
 {
     if (request->op == VIOLA_FLUSH)
         return flush_disk();
+    if (request->op == VIOLA_READ && fake_disk.next_read_error) {
+        int err = fake_disk.next_read_error;
+
+        fake_disk.next_read_error = 0;
+        return err;
+    }
 
     uint8_t *bytes = fake_disk.bytes + request->offset;
     uint64_t end = request->offset + request->length;

@@ -18,7 +18,7 @@ struct fake_disk {
     uint64_t size;
     uint32_t alignment;
     unsigned flushes;
-    int next_flush_error;
+    int next_flush_error, next_read_error;
 };
 
 /* The disk that every path opens. */

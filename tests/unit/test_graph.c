@@ -201,6 +201,51 @@ static void a_failed_flush_stays_failed(void **unused)
     assert_int_equal(result, -EIO);
 }
 
+struct mishap {
+    int read_error, flush_error;
+    bool is_written, is_writing, loses_writes;
+};
+
+static int write_or_read(void *context, size_t index)
+{
+    static _Alignas(512) char sectors[2][512];
+
+    return submit(index ? VIOLA_READ : VIOLA_WRITE, 0, span_of(512 * index, 512), sectors[index]);
+}
+
+static void fail_one_read(void *context)
+{
+    const struct mishap *mishap = context;
+
+    open_world(stacks[0]);
+    CHECK(flush(NULL, 0) == 0);
+    CHECK(!mishap->is_written || write_or_read(NULL, 0) == 0);
+    fake_disk.next_read_error = mishap->read_error;
+    fake_disk.next_flush_error = mishap->flush_error;
+    CHECK((mishap->is_writing ? viola_parallel(2, write_or_read, NULL) : write_or_read(NULL, 1)) ==
+          mishap->read_error);
+    CHECK(node_has_lost_writes(world.export->edge.node) == mishap->loses_writes);
+    close_world();
+}
+
+static void a_failed_read_shows_a_lost_cache_before_any_flush_is_asked_for(void **unused)
+{
+    struct mishap mishaps[] = {
+        {VIOLA_GONE, .is_written = true, .loses_writes = true},
+        {VIOLA_GONE, .is_writing = true, .loses_writes = true},
+        {VIOLA_GONE},
+        {-EIO, -EIO, .is_written = true, .loses_writes = true},
+        {-EIO, -EIO, .is_writing = true, .loses_writes = true},
+        {-EIO, -EIO},
+        {-EIO, .is_written = true},
+    };
+
+    for (size_t i = 0; i < COUNT_OF(mishaps); i++) {
+        fake_disk_reset(64 * KIB, 512);
+        fake_run(fail_one_read, &mishaps[i]);
+    }
+}
+
 static void doze(void *unused)
 {
     viola_sleep(VIOLA_SECOND);
@@ -265,6 +310,7 @@ int main(void)
         cmocka_unit_test(flushes_merge_but_cover_every_finished_write),
         cmocka_unit_test(a_request_can_always_be_abandoned_and_then_keeps_little),
         cmocka_unit_test(a_failed_flush_stays_failed),
+        cmocka_unit_test(a_failed_read_shows_a_lost_cache_before_any_flush_is_asked_for),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
