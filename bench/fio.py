@@ -1,6 +1,7 @@
 """One run of fio, and the median of several."""
 
 import json
+import os
 import statistics
 import subprocess
 from dataclasses import dataclass
@@ -35,7 +36,9 @@ def _job(workload: Workload, seconds: float, size: int, target: list[str]) -> An
         f"--bssplit={workload.split}" if workload.split else f"--bs={workload.block}",
         *workload.options, *target,
     ]
-    result = subprocess.run(command, capture_output=True, text=True)
+    # Viola's buffers are huge pages. In small ones, large direct I/O would run at half the rate.
+    tuning = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"} if "--direct=1" in target else {}
+    result = subprocess.run(command, capture_output=True, text=True, env=os.environ | tuning)
     output = result.stdout
     if result.returncode:
         raise RuntimeError(f"fio failed on {target[-1]}: {result.stderr}{output[:500]}")
