@@ -2,7 +2,7 @@
 
 import signal
 
-from support import eventually
+from support import eventually, halt
 from support.guest import Guest
 
 
@@ -45,7 +45,7 @@ def test_ext4_lives_through_failovers(new_storage, new_cluster, new_folder, clea
         elif disturbance == "kill":
             cluster.hosts[old].kill()
         else:
-            cluster.hosts[old].process.send_signal(signal.SIGSTOP)
+            halt(cluster.hosts[old].process)
         eventually(lambda: cluster.serves(new))
         await_files()
         if disturbance == "kill":

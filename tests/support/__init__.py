@@ -1,6 +1,7 @@
 """What the system and guest tests share."""
 
 import os
+import signal
 import subprocess
 import time
 from pathlib import Path
@@ -24,6 +25,12 @@ def run(*command, expect=0, **options):
     )
     assert expect is None or result.returncode == expect, result.stdout + result.stderr
     return result
+
+
+def halt(process, how=signal.SIGSTOP):
+    """Waits, because its other threads go on serving until one has taken the signal."""
+    process.send_signal(how)
+    os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
 
 def eventually(condition, seconds=30):

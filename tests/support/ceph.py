@@ -7,7 +7,7 @@ import socket
 import subprocess
 import uuid
 
-from . import BUILD, need, run
+from . import BUILD, halt, need, run
 
 POOL = "disks"
 CONFIG = """
@@ -133,7 +133,7 @@ class Ceph:
                 f"keyring = {self.keyring}\n{keys}\n")
 
     def freeze(self, kind):
-        self.processes[kind].send_signal(signal.SIGSTOP)
+        halt(self.processes[kind])
 
     def thaw(self):
         for process in self.processes.values():

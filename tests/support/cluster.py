@@ -9,7 +9,7 @@ import time
 
 import nbd
 
-from . import eventually
+from . import eventually, halt
 from .network import ETCD_PORTS
 
 BLOCK, BLOCKS = 4096, 64
@@ -189,7 +189,7 @@ def depose(cluster, cut_off, restore):
 
 
 def freeze_the_owner(cluster):
-    depose(cluster, lambda host: cluster.hosts[host].process.send_signal(signal.SIGSTOP),
+    depose(cluster, lambda host: halt(cluster.hosts[host].process),
            lambda host: cluster.hosts[host].process.send_signal(signal.SIGCONT))
 
 

@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 import nbd
 
-from . import BUILD, MIB, eventually, run
+from . import BUILD, MIB, eventually, halt, run
 
 LEAK_CHECKED = set()
 
@@ -126,8 +126,7 @@ class Daemon:
     def writable_memory(self):
         """The daemon is frozen meanwhile, so that it unmaps nothing."""
         pid, contents = self.process.pid, []
-        self.process.send_signal(signal.SIGSTOP)
-        os.waitpid(pid, os.WUNTRACED)
+        halt(self.process)
         try:
             with open(f"/proc/{pid}/maps") as maps, open(f"/proc/{pid}/mem", "rb", 0) as memory:
                 for fields in map(str.split, maps):

@@ -5,7 +5,7 @@ import signal
 import nbd
 import pytest
 
-from support import ROOT, eventually
+from support import ROOT, eventually, halt
 from support.cluster import (BLOCK, BLOCKS, DRILLS, POISON, assert_dropped, finish, kill_the_owner,
                              start_write, witnessed)
 from support.network import ETCD_PORTS
@@ -132,7 +132,7 @@ def test_a_storage_server_remembers_the_epoch(storage, new_cluster):
     old, new = cluster.owner_and_other()
     writer = cluster.hosts[old].connect()
     cluster.network.partition(old, ETCD_PORTS)
-    cluster.hosts[old].process.send_signal(signal.SIGSTOP)
+    halt(cluster.hosts[old].process)
     eventually(lambda: cluster.serves(new))
     cluster.hosts[new].stop()
     storage[0].cut_power()

@@ -9,7 +9,7 @@ import time
 import nbd
 import pytest
 
-from support import KIB, MIB, eventually, run
+from support import KIB, MIB, eventually, halt, run
 from support.daemon import assert_fio_passes, error_of, extents
 from support.model import exercise
 from support.pki import Authority, add_keys
@@ -97,7 +97,7 @@ def test_unflushed_writes_are_sent_again(viola, forgetful, daemon_dies_too):
     client.pwrite(b"b" * 4096, 4096, nbd.CMD_FLAG_FUA)
     client.pwrite(b"c" * 8192, MIB)
     client.zero(4096, MIB)
-    viola.process.send_signal(signal.SIGSTOP)
+    halt(viola.process)
     forgetful.kill()
     assert b"c" not in forgetful.image.read_bytes()
     forgetful.start()
@@ -129,7 +129,7 @@ def test_fio_verifies_across_restarts_of_a_server_that_forgets(viola, forgetful)
 def test_a_viola_server_says_whether_it_has_lost_anything(viola, storage, end, resent):
     client = serve(viola, storage.uri())
     client.pwrite(b"kept", 0)
-    viola.process.send_signal(signal.SIGSTOP)
+    halt(viola.process)
     getattr(storage, end)()
     storage.start()
     viola.process.send_signal(signal.SIGCONT)
@@ -142,7 +142,7 @@ def test_a_viola_server_says_whether_it_has_lost_anything(viola, storage, end, r
 def test_requests_fail_after_the_timeout_and_work_again_later(viola, forgetful, away):
     client = serve(viola, forgetful.uri, "timeout = 1s")
     client.pwrite(b"early", 0)
-    forgetful.process.send_signal(away)
+    halt(forgetful.process, away)
     assert error_of(client.pread, 5, 0) == error_of(client.flush) == "EIO"
     assert viola.export()["state"] == "degraded" and not viola.node("far")["connected"]
     forgetful.kill()
