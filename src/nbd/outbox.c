@@ -1,4 +1,4 @@
-/* outbox.c: bytes to the client. One send carries every reply that is ready. */
+/* outbox.c: bytes to the client. One send carries many replies. */
 #include <sys/socket.h>
 
 #include "nbd/connection.h"
@@ -6,6 +6,8 @@
 
 enum {
     MOST_VECTORS = 128,
+    SMALLEST_TURN = 64 * KIB,
+    LARGEST_TURN = 256 * KIB,
     WIDE_SOCKET_BYTES = 2 * MIB,
 };
 
@@ -107,19 +109,26 @@ static void widen_socket(struct connection *connection)
         setsockopt(connection->fd, SOL_SOCKET, SO_SNDBUF, &size, sizeof(size));
 }
 
-/* Returns the count of bytes sent, and tells whether the socket took less than it was offered. */
+/*
+ * Returns the count of bytes sent, and tells whether the socket took less than it was offered.
+ *
+ * A long queue goes in turns. The client answers each reply with a request, and the disk would be
+ * idle if those had to wait for the last reply.
+ */
 static size_t send_batch(struct connection *connection, bool *is_full)
 {
     struct iovec vectors[MOST_VECTORS];
-    size_t count = outbox_gather(connection, vectors, COUNT_OF(vectors)), offered = 0;
+    size_t ready = outbox_gather(connection, vectors, COUNT_OF(vectors)), count = 0, offered = 0;
+    size_t turn = clamp_u64(connection->credit.usage.bytes / 4, SMALLEST_TURN, LARGEST_TURN);
 
-    for (size_t i = 0; i < count; i++)
-        offered += vectors[i].iov_len;
+    for (; count < ready && offered < turn; count++) {
+        vectors[count].iov_len = min_u64(vectors[count].iov_len, turn);
+        offered += vectors[count].iov_len;
+    }
     size_t sent = transmit(connection, vectors, count);
     *is_full = is_encrypted(connection) ? tls_is_send_blocked(connection->tls) : sent < offered;
     advance(connection, sent);
-    /* Encrypting a long queue in one go would keep the disk and other clients waiting. */
-    if (sent < offered && !*is_full)
+    if (!*is_full && !list_is_empty(&connection->outbox))
         viola_sleep(0);
     return sent;
 }
