@@ -17,10 +17,9 @@ foreach(name labels tables fragments)
   viola_fuzzer(${name} ${name}.c image.c ram_host.c)
 endforeach()
 
-list(FILTER DAEMON_SOURCES EXCLUDE REGEX "/main.c$")
 foreach(name nbd control)
-  viola_fuzzer(${name} ${name}.c daemon.c ${DAEMON_SOURCES})
-  target_link_libraries(fuzz-${name} PRIVATE PkgConfig::NETLINK PkgConfig::SYSTEMD PkgConfig::SSL)
+  viola_fuzzer(${name} ${name}.c daemon.c)
+  target_link_libraries(fuzz-${name} PRIVATE daemon)
 endforeach()
 
 viola_sources(select "${CMAKE_SOURCE_DIR}/applets/select")
