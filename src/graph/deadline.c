@@ -100,7 +100,7 @@ static int await(struct viola_child *edge, struct errand *errand, uint64_t deadl
     if (fiber_pool_available())
         fiber_spawn(run_errand, errand);
     else
-        fiber_start(run_errand, errand);
+        fiber_start_lean(run_errand, errand);
     edge->errands++;
     edge->errand_bytes += errand->pool_bytes;
     while (!errand->has_ended && edge->give_ups == give_ups &&

@@ -84,7 +84,7 @@ static int start(struct viola_node *node, const char *name,
     job->run = run;
     job->is_listed = is_listed;
     job_enlist(node, job);
-    fiber_set_vital(fiber_start(run_job, job));
+    fiber_start(run_job, job);
     return 0;
 }
 

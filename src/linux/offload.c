@@ -128,7 +128,7 @@ void offload_create(void)
         thread_count += start_thread(run_jobs);
     if (mailbox.doorbell < 0 || !thread_count || !start_thread(recruit))
         log_fatal("cannot start the offload threads");
-    fiber_set_vital(fiber_start(deliver_messages, NULL));
+    fiber_start(deliver_messages, NULL);
 }
 
 static void finish_job(struct message *message)

@@ -69,12 +69,14 @@ static void populate_heap(void)
     void *volatile reserve = malloc(HEAP_RESERVE);
     free(reserve);
 
-    char *page = sbrk(0);
-    page -= (uintptr_t)page % PAGE_BYTES;
+    char *end = sbrk(0);
+    char *page = end - (uintptr_t)end % PAGE_BYTES;
     /* The heap's start is not told, but nothing is mapped beneath it. */
     for (size_t step = MIB; step >= PAGE_BYTES; step /= 2)
         while (madvise(page - step, step, MADV_POPULATE_WRITE) == 0)
             page -= step;
+    /* The kernel unmaps pages while it gathers them into a huge one. */
+    madvise(page, (size_t)(end - page), MADV_NOHUGEPAGE);
 }
 
 void linux_pin_memory(bool is_pinned)
@@ -84,9 +86,9 @@ void linux_pin_memory(bool is_pinned)
     if (is_pinned && is_locked) {
         buffer_reserves_populate();
         extra_memory_populate();
-        fiber_populate_vital();
         populate_heap();
     }
     if (!is_pinned && is_locked)
         is_locked = munlockall() < 0;
+    fiber_keep_resident(is_pinned && is_locked);
 }

@@ -35,7 +35,7 @@ static void serve(void *argument)
     bool was_dismissed = false;
 
     if (handshake_run(connection)) {
-        connection->sender = fiber_start(outbox_run, connection);
+        connection->sender = fiber_start_lean(outbox_run, connection);
         if (connection->device) {
             fiber_populate(connection->reader);
             fiber_populate(connection->sender);
@@ -62,7 +62,7 @@ struct connection *connection_create(struct server *server, int fd)
     connection->handshake_deadline = viola_now() + HANDSHAKE_TIMEOUT;
     connection->inbox = connection->small_inbox;
     connection->inbox_size = sizeof(connection->small_inbox);
-    connection->reader = fiber_start(serve, connection);
+    connection->reader = fiber_start_lean(serve, connection);
     list_append(&server->connections, &connection->link);
     server->connection_count++;
     return connection;

@@ -21,13 +21,14 @@ struct fiber {
     void *argument;
     char *stack;
     struct activity activity; /* while it does not run */
-    bool is_pooled, is_ready, has_ended, is_resident, is_vital;
+    bool is_pooled, is_ready, has_ended, is_resident, is_lean;
 };
 
 static struct context loop;
 static struct fiber *running;
 static struct list ready;
 static struct list lasting; /* a parked one may be known only to its own stack */
+static bool keeps_resident;
 
 static struct {
     struct fiber *fibers;
@@ -79,15 +80,11 @@ void fiber_pool_populate(void)
         fiber_populate(&pool.fibers[i]);
 }
 
-void fiber_set_vital(struct fiber *fiber)
+void fiber_keep_resident(bool is_kept)
 {
-    fiber->is_vital = true;
-}
-
-void fiber_populate_vital(void)
-{
-    for (struct link *link = lasting.first; link; link = link->next)
-        if (CONTAINER_OF(link, struct fiber, lasting_link)->is_vital)
+    keeps_resident = is_kept;
+    for (struct link *link = lasting.first; link && is_kept; link = link->next)
+        if (!CONTAINER_OF(link, struct fiber, lasting_link)->is_lean)
             fiber_populate(CONTAINER_OF(link, struct fiber, lasting_link));
 }
 
@@ -122,14 +119,25 @@ struct fiber *fiber_spawn(fiber_entry *entry, void *argument)
     return fiber;
 }
 
-struct fiber *fiber_start(fiber_entry *entry, void *argument)
+struct fiber *fiber_start_lean(fiber_entry *entry, void *argument)
 {
     struct fiber *fiber = must_calloc(1, sizeof(*fiber));
 
+    fiber->is_lean = true;
     fiber->stack = map_stack();
     context_show_stack(fiber->stack, STACK_BYTES, true);
     list_append(&lasting, &fiber->lasting_link);
     launch(fiber, entry, argument, STACK_BYTES);
+    return fiber;
+}
+
+struct fiber *fiber_start(fiber_entry *entry, void *argument)
+{
+    struct fiber *fiber = fiber_start_lean(entry, argument);
+
+    fiber->is_lean = false;
+    if (keeps_resident)
+        fiber_populate(fiber);
     return fiber;
 }
 

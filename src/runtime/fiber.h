@@ -22,16 +22,18 @@ void fiber_pool_shrink(void);
 /* These make stacks resident. The first is slow, and is for any thread. */
 void fiber_pool_populate(void);
 void fiber_populate(const struct fiber *fiber);
-void fiber_populate_vital(void);
 
-/* Marks a lasting fiber that requests may wait for. */
-void fiber_set_vital(struct fiber *fiber);
+/* For the stacks from fiber_start(), now and later: a fault on any fiber holds up all. */
+void fiber_keep_resident(bool is_kept);
 
 /* Starts a pooled fiber, without a system call. One must be available. */
 struct fiber *fiber_spawn(fiber_entry *entry, void *argument);
 
 /* Starts a fiber on a stack of its own, for work that lasts. */
 struct fiber *fiber_start(fiber_entry *entry, void *argument);
+
+/* The same for those that may come in thousands, whose stacks are not kept resident. */
+struct fiber *fiber_start_lean(fiber_entry *entry, void *argument);
 
 /* The new fiber does its work for whoever the caller works for. */
 void fiber_bequeath(struct fiber *fiber);

@@ -38,7 +38,6 @@ void viola_spawn(struct viola_group *group, void (*work)(void *context), void *c
     *spawned = (struct spawned){(struct group *)group, work, context};
     if (group)
         spawned->group->running++;
-    fiber_set_vital(fiber);
     fiber_bequeath(fiber);
     activity_swap(own);
 }

@@ -88,7 +88,6 @@ void keeper_start(struct store *store)
 {
     store->is_running = true;
     store->keeper = fiber_start(keep, store);
-    fiber_set_vital(store->keeper);
 }
 
 void keeper_stop(struct store *store)

@@ -89,7 +89,7 @@ def test_requests_cause_no_page_faults(guest, stack):
         cd /tmp/on-{stack}; echo key >key; violactl -c viola.conf init >/dev/null; start viola.conf
         trap 'end viola.conf TERM; rm *.img' EXIT
         faults() {{ cut -d' ' -f10,12 /proc/$(<viola.conf.pid)/task/$(<viola.conf.pid)/stat; }}
-        await get /dev/nbd5; sleep 2; faults
+        await get /dev/nbd5; faults; sleep 2
         dd if=/dev/urandom of=/dev/nbd5 bs=1M count=8 conv=fsync status=none
         dd if=/dev/urandom of=/dev/nbd5 bs=4k count=300 oflag=direct,dsync status=none
         dd if=/dev/nbd5 of=/dev/null bs=8M count=1 iflag=direct status=none; faults
