@@ -243,7 +243,8 @@ static int multipath_open(struct viola_node *node)
                              viola_child_name(child));
     }
     if (!err && choose(node, 0) == MOST_PATHS)
-        err = viola_fail(node, ENODEV, "no path leads to its disk");
+        err = viola_fail(node, ENODEV, "no path leads to its disk: '%s' %s",
+                         viola_child_name(viola_child(node, 0)), multipath->paths[0].trouble);
     if (err)
         return err;
     viola_set_size(node, multipath->size);

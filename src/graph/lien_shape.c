@@ -59,11 +59,13 @@ static const struct node_spec *next_parent(const struct node_spec *spec,
     return NULL;
 }
 
+/* Paths share their disk's key, and so its liens, with the node that joins them. */
 bool spec_has_above(const struct node_spec *spec, const char *type)
 {
     for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
         if (strcmp(parent->plugin->layer.name, type) == 0 ||
-            (parent->is_transparent && spec_has_above(parent, type)))
+            ((parent->is_transparent || spec_has_flag(parent, VIOLA_PATHS)) &&
+             spec_has_above(parent, type)))
             return true;
     return false;
 }

@@ -96,6 +96,9 @@ static void check_open(void)
         world->degraded_lives += node->store && store_is_degraded(node);
         if (node_is_open(node) || may_be_closed)
             continue;
+        if (node->is_undecided && !world->is_stormy && !world->has_rotted)
+            life_fail("'%s' waits for a person after mere crashes: %s", node->name,
+                      node->reason.text);
         world->is_troubled |= any_disk_is_gone() || world->needs_person;
         if (!world->is_troubled)
             life_fail("'%s' does not open with no fault present: %s", node->name,

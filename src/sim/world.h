@@ -70,6 +70,7 @@ struct world {
     bool has_distrust;  /* in this life, a store has given up its unflushed writes */
     bool is_troubled;   /* a fault of this life excuses errors */
     bool has_rotted;
+    bool is_stormy;    /* in this seed, disks give errors or vanish */
     bool needs_person; /* a node waits for `violactl accept` */
     size_t stage;      /* the config that was last applied */
     uint64_t changes, degraded_lives;

@@ -164,3 +164,21 @@ def test_a_path_cannot_keep_state(viola, layer):
     disks = "".join(f"[disk {name}]\npath = {name}.img\nsize = 8M\n" for name in "abc")
     viola.configure(f"{disks}{layer}\n[pass p]\non = x\n[multipath m]\non = p b")
     assert "put it above 'm'" in viola.ctl("check", expect=2).stderr
+
+
+def test_a_dirty_cache_above_it_opens_after_a_crash(viola, wires):
+    config = paths().replace("on = m", "on = c") + """
+        [disk fast]
+        path = fast.img
+        size = 8M
+        [cache c]
+        on = m
+        with = fast
+        mode = write-back
+        destage-after = 600s
+    """
+    viola.start(config).connect().pwrite(b"dirty".ljust(4096), 0)
+    assert viola.node("c")["dirty"] == 4096
+    viola.kill()
+    assert viola.start().connect().pread(5, 0) == b"dirty"
+    viola.stop()
