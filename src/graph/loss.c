@@ -49,8 +49,16 @@ static void distrust(struct viola_node *node, bool has_clients_lost)
 static void spread_above(const struct viola_node *node)
 {
     list_for_each (struct viola_node, parent, &node->graph->nodes) {
-        for (size_t i = 0; node_is_open(parent) && i < parent->child_count; i++) {
-            if (parent->children[i].node != node || can_do_without(parent, i))
+        /* One that is opening or closing commits to its store too. */
+        bool is_active = node_is_open(parent) || parent->store;
+
+        for (size_t i = 0; is_active && i < parent->child_count; i++) {
+            if (parent->children[i].node != node)
+                continue;
+            /* Whether that has cost its clients anything is decided when it next opens. */
+            if (is_apart(parent, i))
+                distrust(parent, false);
+            if (can_do_without(parent, i))
                 continue;
             distrust(parent, true);
             spread_above(parent);

@@ -126,9 +126,14 @@ static void aftermath(enum life_end end)
     }
     if (world->has_failed_io)
         model_fail_unfinished();
-    model_end_life(is_power_cut || world->has_distrust);
+
+    /* Without redundancy a disk's cache goes whether or not a store has seen it coming. */
+    bool is_loss_felt = world->has_distrust;
+    for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++)
+        is_loss_felt |= disk->has_erred && disk->cached_count && !disk->may_vanish;
+    model_end_life(is_power_cut || is_loss_felt);
     for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++) {
-        if (world->has_distrust && disk->has_erred)
+        if (is_loss_felt && disk->has_erred)
             medium_cut_power(disk);
         disk->was_missed = disk->has_erred = false;
         disk->is_gone &= one_in(2);
@@ -161,6 +166,7 @@ static bool survives(uint64_t seed)
     disks_reset();
 
     enum weather weather = one_in(2) ? CALM : (enum weather)(1 + random_below(3));
+    world->is_stormy = weather == ERRORS || weather == LOSS;
     for (uint64_t i = 0; i < run.lives; i++) {
         enum life_end end = live(draw_fate(weather));
 

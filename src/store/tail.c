@@ -162,15 +162,19 @@ static int find_void_mark(struct store *store, const struct viola_node *member, 
 }
 
 /* A store that is apart from the data holds clients' writes only while the child is bound. */
-static void note_lost_members(struct store *store, struct tail_header *header, uint64_t slots)
+static bool holds_client_writes(struct viola_node *node)
 {
-    struct viola_node *node = store->node;
     int lien = node->spec->members.first ? viola_get_lien(node, node->children) : VIOLA_BOUND;
 
+    return lien != VIOLA_NO_LIEN && lien != VIOLA_WATCHED;
+}
+
+static void note_lost_members(struct store *store, struct tail_header *header, uint64_t slots)
+{
     if (!header->loss && can_drop(store, header->dropped | slots))
         publish(&header->dropped, header->dropped | slots);
     else
-        note_loss(header, lien != VIOLA_NO_LIEN && lien != VIOLA_WATCHED);
+        note_loss(header, holds_client_writes(store->node));
 }
 
 /* Moves them into the tail. `header` is NULL without one. */
@@ -225,7 +229,8 @@ int tail_find(struct store *store, bool *is_valid)
     struct tail_header *header = store->tail.file.memory;
     err = heed_void_marks(store, header);
     if (header->loss) {
-        note_loss(header, false);
+        note_loss(header, (header->loss & TAIL_LOST_CACHE) && store->node->spec->members.first &&
+                              holds_client_writes(store->node));
         memset(header + 1, 0, header->hardened_bytes);
     }
     if (!err && (header->loss & TAIL_LOST_CLIENT_WRITES))
