@@ -172,6 +172,10 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
 {
     if (!node_is_open(child->node))
         return viola_fail(node, -VIOLA_GONE, "'%s' is not open", child->node->name);
+    /* An undo or a crash would put the child back under a parent, without what the node holds. */
+    if (lien == VIOLA_BOUND && child == node->children && node->graph->change &&
+        node_is_open(node) && node->has_just_opened)
+        return -EAGAIN;
 
     const char *holder = lien_holder(node);
     uint64_t key;
