@@ -72,6 +72,9 @@ const char *viola_child_name(const struct viola_child *child)
 
 uint64_t viola_size(const struct viola_child *child)
 {
+    /* The parent's jobs go on while an `apply` has closed or swapped what lies beneath. */
+    if (!child->window.start && child->is_held && child->is_serving && edge_is_relied_on(child))
+        return child->size;
     return child->window.start                        ? child->window.size
            : child->node && node_is_open(child->node) ? child->node->size
                                                       : 0;
