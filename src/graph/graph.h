@@ -189,8 +189,10 @@ uint64_t node_ram_hash(const struct viola_node *node);
 /* loss.c. It does not wait. */
 void node_lose_unflushed(struct viola_node *node);
 
-/* For a store that opens without writes that it had taken. It tells the stores above, which may
- * have been closed since a crash. May wait. */
+/* The same for the stores above that may have been closed since a crash. May wait. */
+int node_void_tails_above(const struct viola_node *node, struct error *error);
+
+/* For a store that opens without writes that it had taken. It tells those above. May wait. */
 int node_record_loss(struct viola_node *node);
 
 /* How often the node's clients have lost writes. */

@@ -4,6 +4,8 @@
  * For the stores above them that is a power cut. Their tails describe data that may be gone, and
  * their clients have been told of writes that are.
  */
+#include <stdlib.h>
+
 #include "graph/graph.h"
 #include "graph/stateful.h"
 
@@ -37,6 +39,12 @@ static bool can_do_without(const struct viola_node *parent, size_t index)
            is_second(parent, index);
 }
 
+/* One that is opening or closing commits to its store too. */
+static bool is_active(const struct viola_node *node)
+{
+    return node_is_open(node) || (node->store && store_has_tail(node));
+}
+
 static void distrust(struct viola_node *node, bool has_clients_lost)
 {
     if (!node->store)
@@ -49,10 +57,7 @@ static void distrust(struct viola_node *node, bool has_clients_lost)
 static void spread_above(const struct viola_node *node)
 {
     list_for_each (struct viola_node, parent, &node->graph->nodes) {
-        /* One that is opening or closing commits to its store too. */
-        bool is_active = node_is_open(parent) || parent->store;
-
-        for (size_t i = 0; is_active && i < parent->child_count; i++) {
+        for (size_t i = 0; is_active(parent) && i < parent->child_count; i++) {
             if (parent->children[i].node != node)
                 continue;
             /* Whether that has cost its clients anything is decided when it next opens. */
@@ -77,24 +82,43 @@ void node_lose_unflushed(struct viola_node *node)
         spread_above(node);
 }
 
-/* A parent that may do without the node decides when it opens, and tells those above it then. */
-static int void_tails_above(const struct viola_node *node, struct error *error)
-{
-    int err = 0;
+/* By name, since nodes can go while the marks are written. */
+struct marks {
+    struct mark {
+        const char *node, *member;
+    } * all;
+    size_t count;
+};
 
+/* A parent that may do without the node decides when it opens, and tells those above it then. */
+static void find_closed_above(const struct viola_node *node, struct marks *marks)
+{
     list_for_each (struct viola_node, parent, &node->graph->nodes) {
-        for (size_t i = 0; !err && !node_is_open(parent) && i < parent->child_count; i++) {
-            if (parent->children[i].node != node || is_second(parent, i))
+        for (size_t i = 0; i < parent->child_count; i++) {
+            if (parent->children[i].node != node || is_second(parent, i) ||
+                (is_active(parent) && can_do_without(parent, i)))
                 continue;
             if (is_apart(parent, i) ||
                 (parent->layer->suffices && (!i || i != parent->spec->metadata_index))) {
-                err = store_void_member(parent, node, error);
+                *APPEND(marks->all, marks->count) = (struct mark){parent->name, node->name};
                 continue;
             }
-            err = parent->spec->has_store ? store_void_tail(parent, error) : 0;
-            err = err ? err : void_tails_above(parent, error);
+            if (parent->spec->has_store && !is_active(parent))
+                *APPEND(marks->all, marks->count) = (struct mark){parent->name};
+            find_closed_above(parent, marks);
         }
     }
+}
+
+int node_void_tails_above(const struct viola_node *node, struct error *error)
+{
+    struct marks marks = {0};
+    int err = 0;
+
+    find_closed_above(node, &marks);
+    for (size_t i = 0; !err && i < marks.count; i++)
+        err = store_void(marks.all[i].node, marks.all[i].member, error);
+    free(marks.all);
     return err;
 }
 
@@ -104,7 +128,7 @@ int node_record_loss(struct viola_node *node)
 
     *APPEND(graph->losses, graph->loss_count) = store_id(node);
     graph->has_unsaved_losses = true;
-    return void_tails_above(node, &node->reason);
+    return node_void_tails_above(node, &node->reason);
 }
 
 uint64_t node_count_losses(const struct viola_node *node)

@@ -36,6 +36,10 @@ static void remember_lost_writes(struct viola_node *node, int err)
     graph_stir(node->graph);
     node_lose_unflushed(node);
     *APPEND(node->graph->failed_identities, node->graph->failed_count) = node->identity;
+
+    struct error error;
+    if (node_void_tails_above(node, &error) < 0)
+        log_about(LEVEL_ERROR, node->name, "%s", error.text);
     if (node->graph->on_lost_writes)
         node->graph->on_lost_writes();
 }

@@ -26,13 +26,11 @@ void store_distrust_tail(struct viola_node *node, bool has_clients_lost);
 /* The same for as long as no client relies on the node. */
 void store_suspend_tail(struct viola_node *node, bool is_suspended);
 
-/* The same for a node that is closed. */
-int store_void_tail(const struct viola_node *node, struct error *error);
+/* The same for a closed node, by name. With a `member`, only that has lost writes, and the node may
+ * do without it. May wait. */
+int store_void(const char *node, const char *member, struct error *error);
 
-/* For a closed node that may do without this member, which has lost writes that were not flushed.
- */
-int store_void_member(const struct viola_node *node, const struct viola_node *member,
-                      struct error *error);
+bool store_has_tail(const struct viola_node *node);
 
 /* The graph's shape stands: the labels are to record it, and the members to follow it. */
 void store_settle(struct viola_node *node);

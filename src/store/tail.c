@@ -112,18 +112,16 @@ static void name_file(struct store *store)
 }
 
 /* Under names, since a closed node has no UUID. `member` is NULL for the whole store. */
-static struct shared_file void_mark(const struct viola_node *node, const struct viola_node *member,
-                                    size_t size)
+static struct shared_file void_mark(const char *node, const char *member, size_t size)
 {
-    uint64_t hash = hash_text(0, node->name);
+    uint64_t hash = hash_text(0, node);
     char name[32];
 
-    snprintf(name, sizeof(name), "void-%016" PRIx64, member ? hash_text(hash, member->name) : hash);
+    snprintf(name, sizeof(name), "void-%016" PRIx64, member ? hash_text(hash, member) : hash);
     return (struct shared_file){text_intern(name), .size = size};
 }
 
-int store_void_member(const struct viola_node *node, const struct viola_node *member,
-                      struct error *error)
+int store_void(const char *node, const char *member, struct error *error)
 {
     struct shared_file mark = void_mark(node, member, PAGE_BYTES);
     int err = host->map_shared(&mark, error);
@@ -131,11 +129,6 @@ int store_void_member(const struct viola_node *node, const struct viola_node *me
     if (!err)
         host->unmap_shared(&mark, false);
     return err;
-}
-
-int store_void_tail(const struct viola_node *node, struct error *error)
-{
-    return store_void_member(node, NULL, error);
 }
 
 static bool can_drop(struct store *store, uint64_t slots)
@@ -152,7 +145,7 @@ static bool can_drop(struct store *store, uint64_t slots)
 /* 1 if it is there, 0 if not, or an error. */
 static int find_void_mark(struct store *store, const struct viola_node *member, bool removes)
 {
-    struct shared_file mark = void_mark(store->node, member, 0);
+    struct shared_file mark = void_mark(store->node->name, member ? member->name : NULL, 0);
     int err = host->map_shared(&mark, &store->node->reason);
 
     if (err)
@@ -236,6 +229,11 @@ int tail_find(struct store *store, bool *is_valid)
     if (!err && (header->loss & TAIL_LOST_CLIENT_WRITES))
         err = node_record_loss(store->node);
     return err ? err : adopt(store);
+}
+
+bool store_has_tail(const struct viola_node *node)
+{
+    return node->store->tail.header;
 }
 
 void store_distrust_tail(struct viola_node *node, bool has_clients_lost)
