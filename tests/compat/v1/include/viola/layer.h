@@ -188,7 +188,7 @@ VIOLA_API size_t viola_child_count(const struct viola_node *node);
 
 /* Children are in the order of `on`. Those of VIOLA_NODES keys follow. An index past the last ends
  * the daemon. A size is in bytes, less what a store takes, and zero for a child that is not open.
- */
+ * It holds still while an `apply` works beneath. */
 VIOLA_API struct viola_child *viola_child(struct viola_node *node, size_t index);
 VIOLA_API const char *viola_child_name(const struct viola_child *child);
 VIOLA_API uint64_t viola_size(const struct viola_child *child);

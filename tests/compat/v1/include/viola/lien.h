@@ -19,7 +19,8 @@ enum viola_lien {
 };
 
 /* A lien is the store's, or without one, that of this type of layer on these children. `reason`
- * follows the child's name in a refusal, and is at most 200 bytes. */
+ * follows the child's name in a refusal, and is at most 200 bytes. A node that an `apply` has
+ * opened cannot bind its first child until that change stands, and gets -EAGAIN. */
 VIOLA_API int viola_set_lien(struct viola_node *node, struct viola_child *child,
                              enum viola_lien lien, const char *reason);
 
