@@ -142,7 +142,8 @@ static int crypt_open(struct viola_node *node)
     }
     memcpy(crypt->graph_hash, volume->graph_hash, sizeof(crypt->graph_hash));
     keys_publish(node);
-    viola_set_identity(node, identity_of(volume));
+    /* Plain volumes on different disks may share a key. */
+    (volume->version ? viola_set_identity : viola_set_variant)(node, identity_of(volume));
     viola_set_limits(node, volume->sector_size, PIECE_BYTES);
     if (volume->sector_size > viola_sector_size(crypt->data))
         viola_set_medium(node, volume->sector_size, viola_is_rotational(crypt->data));

@@ -120,6 +120,11 @@ void viola_set_identity(struct viola_node *node, uint64_t identity)
     node->own_identity = identity;
 }
 
+void viola_set_variant(struct viola_node *node, uint64_t variant)
+{
+    node->variant = variant;
+}
+
 void viola_set_degraded(struct viola_node *node, const char *format, ...)
 {
     struct error ailment;

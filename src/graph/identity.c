@@ -47,7 +47,7 @@ static uint64_t fingerprint_of(const struct viola_node *node, size_t child_count
         return node->children[0].node->fingerprint;
 
     uint64_t hash = hash_number(hash_number(node->identity, node->claim.start),
-                                node->own_identity ^ node->ram_id);
+                                node->own_identity ^ node->variant ^ node->ram_id);
     for (size_t i = 0; i < child_count; i++) {
         const struct viola_node *child = node->children[i].node;
 
@@ -100,5 +100,6 @@ uint64_t node_lasting_name(const struct viola_node *node)
         return node->backing.lasting ? node->backing.lasting : node->spec->sink_key ^ node->ram_id;
 
     uint64_t beneath = node_lasting_name(node->children[0].node);
-    return node->claim.start ? hash_number(beneath, node->claim.start) : beneath;
+    uint64_t twist = node->claim.start ^ node->variant;
+    return twist ? hash_number(beneath, twist) : beneath;
 }

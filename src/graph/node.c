@@ -178,7 +178,7 @@ static int prepare(struct viola_node *node)
         false;
     node->lacks_second = spec_has_flag(node->spec, VIOLA_MAY_LACK_SECOND) &&
                          node->child_count > 1 && !node_is_open(node->children[1].node);
-    node->own_identity = 0;
+    node->own_identity = node->variant = 0;
     viola_secret_free(node->next_secret);
     node->next_secret = NULL;
     node->alignment = 1;

@@ -126,9 +126,9 @@ struct viola_node {
     struct alias alias, twin_alias; /* by its store, and by a lien */
     uint64_t native_identity;       /* without either */
     bool has_lapsed_liens;
-    uint64_t own_identity; /* from its layer, or zero */
-    uint64_t ram_id;       /* of the RAM file that it has open, or zero */
-    bool has_ram;          /* a RAM file exists under its name */
+    uint64_t own_identity, variant; /* from its layer, or zero */
+    uint64_t ram_id;                /* of the RAM file that it has open, or zero */
+    bool has_ram;                   /* a RAM file exists under its name */
 
     /* Writes are numbered as they end. A flush covers those that ended before it began. */
     uint64_t last_write, last_flushed_write;

@@ -25,9 +25,9 @@ void likeness_of(const struct viola_node *child, struct member_root *member)
         arrangement = i ? hash_number(arrangement, member->arrangement) : member->arrangement;
         mixture += member->mixture;
     }
-    member->arrangement =
-        child->claim.start ? hash_number(arrangement, child->claim.start) : arrangement;
-    member->mixture = child->claim.start ? member->arrangement : mixture;
+    uint64_t twist = child->claim.start ^ child->variant;
+    member->arrangement = twist ? hash_number(arrangement, twist) : arrangement;
+    member->mixture = twist ? member->arrangement : mixture;
 }
 
 uint64_t viola_child_identity(const struct viola_child *child)

@@ -503,3 +503,18 @@ def test_init_formats_only_a_blank_fast_node_with_room(viola):
     assert "too small" in viola.configure(BACK.replace("12M", "2M")).ctl("init", expect=1).stderr
     (viola.folder / "f.img").write_bytes(b"precious".ljust(12 * MIB, b"\0"))
     assert "not blank" in viola.configure(BACK).ctl("init", expect=1).stderr
+
+
+def test_a_plain_volume_is_not_held_for_another_with_the_same_key(viola):
+    (viola.folder / "key").write_text("shared")
+    volumes = "".join(f"[disk d{name}]\npath = {name}.img\nsize = 8M\n"
+                      f"[crypt {name}]\non = d{name}\n"
+                      "format = plain\nhash = sha256\nkey-file = key\n" for name in "ab")
+    viola.start(volumes + "[disk fast]\npath = fast.img\nsize = 8M\n"
+                "[cache c]\non = a\nwith = fast\nmode = write-back\ndestage-after = 600s\n"
+                "[export e]\non = c\n[export other]\non = b\n")
+    viola.connect("e").pwrite(b"a" * 4096, 0)
+    viola.kill()
+    viola.start().connect("other").pwrite(b"b" * 4096, 0)
+    assert viola.connect("e").pread(4096, 0) == b"a" * 4096
+    viola.stop()

@@ -231,9 +231,13 @@ VIOLA_API void viola_set_stripe_size(struct viola_node *node, uint64_t size);
 /* For `check`: with these keys the layer is VIOLA_TRANSPARENT. */
 VIOLA_API void viola_set_transparent(struct viola_node *node);
 
-/* For `open`: a number that differs when the node shows other data on the same config and children.
- * It may be stored on the disks. */
+/* For `open`: a number that names the node's data wherever it lies, such as a UUID's hash. Nodes
+ * that share one count as the same disk. It may be stored on the disks. */
 VIOLA_API void viola_set_identity(struct viola_node *node, uint64_t identity);
+
+/* The same for a number that only differs when the node shows other data on the same config and
+ * children, such as a key's hash. */
+VIOLA_API void viola_set_variant(struct viola_node *node, uint64_t variant);
 
 /* The node serves, but something is wrong that the operator should hear of; or no longer. */
 VIOLA_API void viola_set_degraded(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
