@@ -112,24 +112,47 @@ static void describe(struct job *job)
     describe_token(job, volume);
 }
 
-/* One more than a LUKS2 header's sequence number, or zero if that copy is damaged. libcryptsetup
- * does not say which copy it has used. */
-static uint64_t sequence_of(uint64_t offset, size_t length)
+struct copy {
+    bool has_magic, is_whole, is_unformatted;
+    uint64_t sequence;
+};
+
+static struct copy examine_copy(uint64_t offset, size_t length)
 {
     const size_t sequence_at = 16, hash_name_at = 72, checksum_at = 448, checksum_room = 64;
-    uint8_t *copy = must_calloc(length, 1), stored[crypto_hash_sha256_BYTES], found[sizeof(stored)];
-    bool is_whole = pread(HELPER_HEADER_FD, copy, length, (off_t)offset) == (ssize_t)length &&
-                    memcmp(copy, offset ? "SKUL\xba\xbe" : "LUKS\xba\xbe", 6) == 0;
+    uint8_t *bytes = must_calloc(length, 1), stored[crypto_hash_sha256_BYTES],
+            found[sizeof(stored)];
+    struct copy copy = {pread(HELPER_HEADER_FD, bytes, length, (off_t)offset) == (ssize_t)length &&
+                        memcmp(bytes, offset ? "SKUL\xba\xbe" : "LUKS\xba\xbe", 6) == 0};
 
-    memcpy(stored, copy + checksum_at, sizeof(stored));
-    memset(copy + checksum_at, 0, checksum_room);
-    crypto_hash_sha256(found, copy, length);
-    if (memcmp(copy + hash_name_at, "sha256", 7) == 0)
-        is_whole &= memcmp(stored, found, sizeof(found)) == 0;
+    memcpy(stored, bytes + checksum_at, sizeof(stored));
+    memset(bytes + checksum_at, 0, checksum_room);
+    crypto_hash_sha256(found, bytes, length);
+    copy.is_whole = copy.has_magic && (memcmp(bytes + hash_name_at, "sha256", 7) != 0 ||
+                                       memcmp(stored, found, sizeof(found)) == 0);
+    copy.is_unformatted = memcmp(bytes, UNFINISHED_MAGIC, strlen(UNFINISHED_MAGIC)) == 0;
+    copy.sequence = get_be64(bytes + sequence_at);
+    free(bytes);
+    return copy;
+}
 
-    uint64_t sequence = is_whole ? get_be64(copy + sequence_at) + 1 : 0;
-    free(copy);
-    return sequence;
+static bool is_better(struct copy a, struct copy b)
+{
+    return a.is_whole && (!b.is_whole || a.sequence > b.sequence);
+}
+
+/* libcryptsetup does not say which copy it has used. */
+static void compare_copies(struct volume *volume)
+{
+    struct copy primary = examine_copy(0, volume->copy_bytes);
+    struct copy secondary = examine_copy(volume->copy_bytes, volume->copy_bytes);
+
+    volume->damage = is_better(secondary, primary)   ? PRIMARY_DAMAGED
+                     : is_better(primary, secondary) ? SECONDARY_DAMAGED
+                                                     : NO_DAMAGE;
+    volume->is_interrupted =
+        secondary.is_unformatted ||
+        (primary.has_magic && secondary.has_magic && primary.sequence != secondary.sequence);
 }
 
 static int load(struct job *job)
@@ -146,12 +169,7 @@ static int load(struct job *job)
         return FAIL(&job->error, EAGAIN, "its LUKS header is cut short");
     if (volume->version == 1)
         return 0;
-
-    uint64_t primary = sequence_of(0, volume->copy_bytes);
-    uint64_t secondary = sequence_of(volume->copy_bytes, volume->copy_bytes);
-    volume->damage = primary < secondary   ? PRIMARY_DAMAGED
-                     : secondary < primary ? SECONDARY_DAMAGED
-                                           : NO_DAMAGE;
+    compare_copies(volume);
     crypt_persistent_flags_get(job->device, CRYPT_FLAGS_REQUIREMENTS, &requirements);
     if (requirements)
         return FAIL(&job->error, ENOTSUP, "it is being re-encrypted; let cryptsetup finish that");
@@ -333,6 +351,7 @@ int main(void)
     job->graph = receive(job->request.graph_length);
     job->reply.volume = job->request.volume;
     job->reply.volume.damage = NO_DAMAGE;
+    job->reply.volume.is_interrupted = false;
 
     int result = open_device(job);
     if (!result)

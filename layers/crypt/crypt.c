@@ -140,7 +140,8 @@ static int crypt_open(struct viola_node *node)
         crypt_end(node);
         return err;
     }
-    memcpy(crypt->graph_hash, volume->graph_hash, sizeof(crypt->graph_hash));
+    if (!volume->is_interrupted)
+        memcpy(crypt->graph_hash, volume->graph_hash, sizeof(crypt->graph_hash));
     keys_publish(node);
     /* Plain volumes on different disks may share a key. */
     (volume->version ? viola_set_identity : viola_set_variant)(node, identity_of(volume));

@@ -4,6 +4,9 @@
  * Invariants:
  *  - A key slot is durable before a header names it, and is wiped only after none does.
  *  - One copy of the header is written at a time, and one that is damaged goes first.
+ *  - Until a change has ended, the copies' first sectors have different sequence numbers. That
+ * tells a copy which a crash has torn, and which is mended, from a damaged one, which is left
+ * alone.
  *  - Until a format has made one copy whole, the first sector says that it is unfinished.
  */
 #include <sodium.h>
@@ -19,7 +22,7 @@
 #define DIGESTED_BYTES 32768
 #define SECTOR 512
 
-static const char unfinished[SECTOR] = "VIOLAFMT";
+static const char unfinished[SECTOR] = UNFINISHED_MAGIC;
 
 static int starts_with(struct viola_node *node, uint64_t offset, const char *magic, size_t length)
 {
@@ -119,21 +122,31 @@ static int write_back(struct viola_node *node, int fd, uint64_t start, uint64_t 
     return err ? err : viola_flush(crypt->header);
 }
 
+static int write_copies(struct viola_node *node, int fd, const struct volume *volume)
+{
+    uint64_t size = volume->copy_bytes;
+    uint64_t first = volume->damage == PRIMARY_DAMAGED ? 0 : size, last = size - first;
+    int err = write_back(node, fd, first, first + SECTOR);
+
+    if (!err)
+        err = write_back(node, fd, first + SECTOR, first + size);
+    if (!err)
+        err = write_back(node, fd, last + SECTOR, last + size);
+    return err ? err : write_back(node, fd, last, last + SECTOR);
+}
+
 static int write_change(struct viola_node *node, int fd, enum action action,
                         const struct volume *volume)
 {
     const struct crypt *crypt = viola_state(node);
     uint64_t size = volume->copy_bytes, slots = volume->version * size;
-    uint64_t first = volume->version == 2 && volume->damage != PRIMARY_DAMAGED ? size : 0;
     /* A process that died may have left the other copy in the cache. */
     int err = viola_flush(crypt->header);
 
     if (!err && action == ADD_KEY)
         err = write_back(node, fd, slots, volume->header_bytes);
     if (!err)
-        err = write_back(node, fd, first, first + size);
-    if (!err && volume->version == 2)
-        err = write_back(node, fd, size - first, 2 * size - first);
+        err = volume->version == 2 ? write_copies(node, fd, volume) : write_back(node, fd, 0, size);
     return err || action != REMOVE_KEY ? err : write_back(node, fd, slots, volume->header_bytes);
 }
 
@@ -226,6 +239,7 @@ static int carry_out(struct viola_node *node, const struct operation *operation,
     } else if (writes) {
         err = write_change(node, exchange->header_fd, operation->action, volume);
         volume->damage = NO_DAMAGE;
+        volume->is_interrupted = false;
     }
     if (err)
         return viola_fail(node, -err, "cannot write its header: %s", strerror(-err));

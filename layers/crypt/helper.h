@@ -14,6 +14,7 @@
 #define HELPER_HEADER_FD 3
 #define LONGEST_KEY 64
 #define ANY_SLOT (-1)
+#define UNFINISHED_MAGIC "VIOLAFMT"
 
 enum action {
     FORMAT,
@@ -43,6 +44,7 @@ struct volume {
     uint64_t copy_bytes;   /* of one copy of the header proper */
     uint32_t damage;       /* enum damage */
     uint32_t key_slots;
+    bool is_interrupted; /* the damage is that of a change which was cut short */
     bool has_token;
     uint8_t graph_hash[16];
 };

@@ -18,14 +18,16 @@ static int save_graph(struct viola_node *node, struct viola_job *job)
     return err;
 }
 
-/* Only a header that Viola has made gets the graph, and a damaged one is left as it is. */
+/* Only a header that Viola has made gets the graph, and a damaged one is left as it is. Since both
+ * copies are written, this also ends a change that a crash has cut short. */
 void crypt_reshaped(struct viola_node *node)
 {
     struct crypt *crypt = viola_state(node);
     const struct volume *volume = &crypt->unlocked->volume;
     uint8_t hash[sizeof(crypt->graph_hash)];
 
-    if (!volume->has_token || volume->damage || viola_is_read_only(node))
+    if (!volume->has_token || (volume->damage && !volume->is_interrupted) ||
+        viola_is_read_only(node))
         return;
 
     char *graph = viola_describe_graph(node, crypt->header);

@@ -9,7 +9,7 @@ import signal
 
 import pytest
 
-from support import IS_SANITIZED, KIB, MIB, need, run
+from support import IS_SANITIZED, KIB, MIB, eventually, need, run
 from support.daemon import assert_fio_passes, error_of, extents
 from support.images import digests, overwrite
 from support.model import exercise
@@ -240,6 +240,34 @@ def test_a_power_cut_at_any_point_of_a_key_change_keeps_the_other_key(viola, ver
     assert 3 < after < 98 and opens_with(viola.image, "second") == (verb == "add-key")
 
 
+@pytest.mark.parametrize("starts", [1, 2])
+def test_a_header_that_power_cuts_leave_half_rewritten_mends_itself(viola, starts):
+    """A new node changes the header's graph, so the start writes both copies."""
+    def fused(after):
+        return config(below=f"[pass new]\non = d\n[fuse f]\non = new\nafter = {after}")
+
+    def is_over():
+        return viola.process.poll() is not None or not viola.ctl("wait", "c", expect=None).returncode
+
+    written(viola)
+    original = viola.image.read_bytes()
+    for after in range(1, 99):
+        viola.image.write_bytes(original)
+        for _ in range(starts):
+            viola.configure(fused(after)).launch()
+            eventually(is_over)
+            viola.process.kill()
+            viola.process.wait()
+            shutil.rmtree(viola.folder / "run")
+        copies = viola.image.read_bytes()[:32 * KIB]
+        viola.configure(fused(0)).start().ctl("wait", "c")
+        assert viola.node("c")["state"] == "ok" and holds_data(viola)
+        viola.stop()
+        if b"new" in copies[:16 * KIB] and copies[16:24] == copies[16 * KIB:][16:24]:
+            break
+    assert 6 < after < 98 and opens_with(viola.image, KEY)
+
+
 def test_an_init_cut_off_at_any_point_can_be_repeated(viola):
     for after in (2, 4, 60, *range(140, 156)):
         viola.image.unlink(missing_ok=True)
@@ -247,7 +275,8 @@ def test_an_init_cut_off_at_any_point_can_be_repeated(viola):
         viola.configure(config() + "[checksum sum]\non = c\n").config.write_text(
             viola.config.read_text().replace("[export e]\non = c", "[export e]\non = sum"))
         viola.ctl("init")
-        assert viola.start().export()["state"] in ("ok", "degraded")
+        viola.start().ctl("wait", "c")
+        assert viola.export()["state"] == "ok"
         viola.stop()
 
 
