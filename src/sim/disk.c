@@ -197,6 +197,7 @@ int disk_open(const struct file_options *options, struct viola_file **file, stru
     struct disk *disk = find_disk(options->path);
 
     world->is_troubled |= disk->is_gone && !disk->may_vanish;
+    world->has_absentee |= disk->is_gone;
     if (disk->is_gone)
         return FAIL(error, ENOENT, "%s is gone", disk->name);
     if (!disk->size)

@@ -99,11 +99,18 @@ static void check_open(void)
         if (node->is_undecided && !world->is_stormy && !world->has_rotted)
             life_fail("'%s' waits for a person after mere crashes: %s", node->name,
                       node->reason.text);
-        world->is_troubled |= any_disk_is_gone() || world->needs_person;
+        world->is_troubled |= any_disk_is_gone() || world->has_absentee || world->needs_person;
         if (!world->is_troubled)
             life_fail("'%s' does not open with no fault present: %s", node->name,
                       node->reason.text);
     }
+}
+
+static void check_healed(void)
+{
+    list_for_each (struct viola_node, node, &graph.nodes)
+        if (node_is_open(node) && (node->ailment || (node->store && store_is_degraded(node))))
+            life_fail("'%s' stays degraded after mere crashes: %s", node->name, node_problem(node));
 }
 
 static void wake_retrier(void)
@@ -200,6 +207,8 @@ static void serve(void)
     for (uint64_t deadline = viola_now() + JOB_PATIENCE; any_job_runs() && viola_now() < deadline;)
         viola_sleep(10 * VIOLA_MILLISECOND);
     world->has_idle_jobs = !any_job_runs();
+    if (world->has_idle_jobs && !world->is_stormy && !is_excused() && !lies_on_a_full_volume())
+        check_healed();
 }
 
 static void watch_for_hang(void *unused)

@@ -63,7 +63,7 @@ static enum life_end live(struct fate fate)
 
     world->fate = fate;
     world->has_idle_jobs = world->is_troubled = world->needs_person = world->has_distrust = false;
-    world->has_served = world->has_failed_io = false;
+    world->has_served = world->has_failed_io = world->has_absentee = false;
 
     pid_t pid = fork();
     if (pid == 0) {

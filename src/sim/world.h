@@ -67,6 +67,7 @@ struct world {
     bool is_formatted, has_idle_jobs;
     bool has_served;    /* in this life, the clients have begun */
     bool has_failed_io; /* in this life, a disk has given EIO */
+    bool has_absentee;  /* in this life, a disk was gone when it was to be opened */
     bool has_distrust;  /* in this life, a store has given up its unflushed writes */
     bool is_troubled;   /* a fault of this life excuses errors */
     bool has_rotted;
