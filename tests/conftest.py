@@ -1,6 +1,7 @@
 import contextlib
 import itertools
 import os
+import re
 import resource
 import shutil
 import signal
@@ -66,7 +67,8 @@ def new_daemon(new_folder):
     with contextlib.ExitStack() as stack:
         for daemon in daemons:
             if (daemon.folder / "log").exists():
-                print(f"-- {daemon.folder}\n{daemon.log[-4000:]}")
+                lines = dict.fromkeys(re.sub(r"pid \d+, ", "", daemon.log).splitlines())
+                print(f"-- {daemon.folder}, without repeats", *list(lines)[-60:], sep="\n")
             if daemon.process:
                 stack.callback(daemon.stop)
 

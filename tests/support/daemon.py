@@ -145,15 +145,26 @@ class Daemon:
         return subprocess.Popen(
             ["fio", "--thread", "--name=verify", "--ioengine=nbd", f"--uri={self.uri(export)}",
              "--rw=randwrite", "--iodepth=32", "--verify=crc32c", "--verify_fatal=1",
-             "--verify_backlog=256", "--serialize_overlap=1", *options],
+             "--verify_backlog=256", "--serialize_overlap=1", "--verify_state_save=0", *options],
             cwd=self.folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
         )
 
 
+def fio_counts(output):
+    assert "err= 0" in output, output
+    return map(int, re.search(r"issued rwts: total=(\d+),(\d+)", output).groups())
+
+
 def assert_fio_passes(process):
     output = process.communicate()[0]
-    has_verified = re.search(r"issued rwts: total=[1-9]", output)
-    assert process.returncode == 0 and "err= 0" in output and has_verified, output
+    assert process.returncode == 0, output
+    reads, writes = fio_counts(output)
+    # On a busy machine its time can run out before it has read anything back.
+    if writes and not reads:
+        output = run(*process.args, "--verify_only", "--time_based=0", "--runtime=0",
+                     f"--number_ios={writes}").stdout
+        reads, _ = fio_counts(output)
+    assert reads, output
 
 
 def error_of(call, *arguments):
