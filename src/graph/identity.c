@@ -89,6 +89,13 @@ uint64_t node_ram_hash(const struct viola_node *node)
     return hash;
 }
 
+uint64_t node_twist(const struct viola_node *node, uint64_t beneath)
+{
+    uint64_t twist = node->claim.start ^ node->variant;
+
+    return twist ? hash_number(beneath, twist) : beneath;
+}
+
 uint64_t node_lasting_name(const struct viola_node *node)
 {
     node = node->target ? node->target : node;
@@ -98,8 +105,5 @@ uint64_t node_lasting_name(const struct viola_node *node)
         return node->own_identity;
     if (!node->child_count)
         return node->backing.lasting ? node->backing.lasting : node->spec->sink_key ^ node->ram_id;
-
-    uint64_t beneath = node_lasting_name(node->children[0].node);
-    uint64_t twist = node->claim.start ^ node->variant;
-    return twist ? hash_number(beneath, twist) : beneath;
+    return node_twist(node, node_lasting_name(node->children[0].node));
 }

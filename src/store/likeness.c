@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/graph.h"
 #include "store/label.h"
 
 void likeness_of(const struct viola_node *child, struct member_root *member)
@@ -25,9 +26,8 @@ void likeness_of(const struct viola_node *child, struct member_root *member)
         arrangement = i ? hash_number(arrangement, member->arrangement) : member->arrangement;
         mixture += member->mixture;
     }
-    uint64_t twist = child->claim.start ^ child->variant;
-    member->arrangement = twist ? hash_number(arrangement, twist) : arrangement;
-    member->mixture = twist ? member->arrangement : mixture;
+    member->arrangement = node_twist(child, arrangement);
+    member->mixture = member->arrangement == arrangement ? mixture : member->arrangement;
 }
 
 uint64_t viola_child_identity(const struct viola_child *child)

@@ -247,7 +247,7 @@ def test_a_header_that_power_cuts_leave_half_rewritten_mends_itself(viola, start
         return config(below=f"[pass new]\non = d\n[fuse f]\non = new\nafter = {after}")
 
     def is_over():
-        return viola.process.poll() is not None or not viola.ctl("wait", "c", expect=None).returncode
+        return viola.process.poll() or not viola.ctl("wait", "c", expect=None).returncode
 
     written(viola)
     original = viola.image.read_bytes()
