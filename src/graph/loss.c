@@ -88,6 +88,7 @@ struct marks {
         const char *node, *member;
     } * all;
     size_t count;
+    bool voids_tail; /* a mark on a redundant member need not */
 };
 
 /* A parent that may do without the node decides when it opens, and tells those above it then. */
@@ -101,10 +102,13 @@ static void find_closed_above(const struct viola_node *node, struct marks *marks
             if (is_apart(parent, i) ||
                 (parent->layer->suffices && (!i || i != parent->spec->metadata_index))) {
                 *APPEND(marks->all, marks->count) = (struct mark){parent->name, node->name};
+                marks->voids_tail |= is_apart(parent, i);
                 continue;
             }
-            if (parent->spec->has_store && !is_active(parent))
+            if (parent->spec->has_store && !is_active(parent)) {
                 *APPEND(marks->all, marks->count) = (struct mark){parent->name};
+                marks->voids_tail = true;
+            }
             find_closed_above(parent, marks);
         }
     }
@@ -118,6 +122,9 @@ int node_void_tails_above(const struct viola_node *node, struct error *error)
     find_closed_above(node, &marks);
     for (size_t i = 0; !err && i < marks.count; i++)
         err = store_void(marks.all[i].node, marks.all[i].member, error);
+    /* A store only passes on a loss that has been told. */
+    if (marks.voids_tail && !node->store && node->graph->on_distrust)
+        node->graph->on_distrust();
     free(marks.all);
     return err;
 }
