@@ -227,7 +227,9 @@ void control_start(int listening_fd, const struct control_handlers *handlers)
 
     json_object_seed(0);
     control.handlers = handlers;
-    control.loop = ev_loop_new(EVBACKEND_EPOLL | EVFLAG_SIGNALFD | EVFLAG_NOSIGMASK | EVFLAG_NOENV);
+    /* With epoll, libev hears of a closed socket that a starting child still holds, and then acts
+     * on its number, which may be another thread's by now. */
+    control.loop = ev_loop_new(EVBACKEND_POLL | EVFLAG_SIGNALFD | EVFLAG_NOSIGMASK | EVFLAG_NOENV);
     if (!control.loop)
         log_fatal("cannot create the control loop");
     ev_io_init(&control.listener, on_connection, listening_fd, EV_READ);
