@@ -30,6 +30,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name in ("guest", "fuzz"):
             item.add_marker(pytest.mark.unsanitized("it brings its own programs"))
+        if item.path.parent.name == "guest":
+            # Emulated, beside two others, and the first of a file pays for the boot.
+            item.add_marker(pytest.mark.timeout(900))
         if shared & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
     items.sort(key=lambda item: (item.path.parent.name != "guest",
