@@ -48,9 +48,14 @@ def _job(workload: Workload, seconds: float, size: int, target: list[str]) -> An
     return job
 
 
-def longest_wait(workload: Workload, seconds: float, size: int, server: Server) -> float:
+def _direct(path: Path) -> list[str]:
+    return ["--ioengine=io_uring", "--direct=1", "--allow_file_create=0", f"--filename={path}"]
+
+
+def longest_wait(workload: Workload, seconds: float, size: int, on: Server | Path) -> float:
     """In milliseconds."""
-    job = _job(workload, seconds, size, ["--ioengine=nbd", f"--uri={server.uri}"])
+    target = _direct(on) if isinstance(on, Path) else ["--ioengine=nbd", f"--uri={on.uri}"]
+    job = _job(workload, seconds, size, target)
     return float(max(job[side]["lat_ns"]["max"] for side in ("read", "write"))) / 1e6
 
 
@@ -63,8 +68,7 @@ def _run(workload: Workload, seconds: float, size: int, target: list[str]) -> tu
 
 
 def on_file(workload: Workload, seconds: float, size: int, path: Path) -> Sample:
-    target = ["--ioengine=io_uring", "--direct=1", "--allow_file_create=0", f"--filename={path}"]
-    return _run(workload, seconds, size, target)[0]
+    return _run(workload, seconds, size, _direct(path))[0]
 
 
 def on_server(

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import statistics
 import subprocess
 import time
@@ -59,16 +60,36 @@ def _made(make: list[str], undo: list[str], path: str) -> Iterator[Path]:
         _output(*undo)
 
 
+def _wait_through_crash(plan: Plan, sections: tuple[str, str, str]) -> float:
+    """In seconds: the longest on a busy device, with a `kill -9` and a new start."""
+    with ThreadPoolExecutor() as pool, plan.site.viola(*sections) as server:
+        device = Path(plan.site.status()["exports"][0]["device"])
+        counters = Path(f"/sys/block/{device.name}/stat")
+
+        def writes() -> str:
+            return counters.read_text().split()[4]
+
+        before = writes()
+        run = pool.submit(fio.longest_wait, BUSY, max(plan.seconds, 3), plan.size, device)
+        while writes() == before and not run.done():
+            time.sleep(0.05)
+        os.kill(server.pid, signal.SIGKILL)
+        os.waitid(os.P_PID, server.pid, os.WEXITED | os.WNOWAIT)
+        with plan.site.viola(*sections):
+            return run.result() / 1000
+
+
 def compare_with_kernel(plan: Plan) -> None:
     """Each contender maps the same loop device one to one."""
     site, name = plan.site, f"viola-bench-{os.getpid()}"
     _output("modprobe", "-a", "nbd", "loop", "raid0", "dm-mod")
     loop = _output("losetup", "--find", "--show", "--direct-io=on", str(site.image))
     md = next(f"/dev/md{n}" for n in range(100, 512) if not Path(f"/sys/block/md{n}").exists())
+    sections = (f"[disk d]\npath = {loop}", "d", "device = auto")
 
     @contextlib.contextmanager
     def viola() -> Iterator[Path]:
-        with site.viola(f"[disk d]\npath = {loop}", "d", "device = auto"):
+        with site.viola(*sections):
             yield Path(site.status()["exports"][0]["device"])
 
     def on(device: Callable[[], contextlib.AbstractContextManager[Path]]) -> Contender:
@@ -95,6 +116,9 @@ def compare_with_kernel(plan: Plan) -> None:
                 for peer in ("raw device", "md", "dm"):
                     ratio = report.ratio(samples["viola"], samples[peer])
                     report.at_least(f"viola / {peer}", ratio)
+        print(f"\nThe longest wait on the device ({BUSY.name})")
+        waits = [_wait_through_crash(plan, sections) for _ in range(plan.rounds)]
+        report.under("kill -9 and a new start, worst", max(waits), 10, "s")
     finally:
         _output("losetup", "--detach", loop)
 

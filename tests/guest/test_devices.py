@@ -180,4 +180,5 @@ def test_the_kernel_benchmark_runs(guest):
         mkfs.ext4 -qF /dev/nbd3; mount /dev/nbd3 /mnt; cd /host/project
         python3 -B -m bench --kernel --rounds 1 --seconds 0.3 --size 16 --folder /mnt --only "h 1"
     """)
-    assert "viola / md" in report and "viola / dm" in report
+    print(report)
+    assert "viola / md" in report and "viola / dm" in report and "kill -9" in report
