@@ -4,9 +4,8 @@
  * Invariants:
  *  - A key slot is durable before a header names it, and is wiped only after none does.
  *  - One copy of the header is written at a time, and one that is damaged goes first.
- *  - Until a change has ended, the copies' first sectors have different sequence numbers. That
- * tells a copy which a crash has torn, and which is mended, from a damaged one, which is left
- * alone.
+ *  - Until a change has ended, the copies' first sectors have different sequence numbers.
+ *    That tells a torn copy, which is mended, from a damaged one, which is left alone.
  *  - Until a format has made one copy whole, the first sector says that it is unfinished.
  */
 #include <sodium.h>

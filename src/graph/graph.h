@@ -180,8 +180,7 @@ size_t identifying_children(const struct node_spec *spec, const struct viola_nod
 /* Sets the identity and the fingerprint, from those of the children. */
 void node_identify(struct viola_node *node);
 
-/* Mixes the node's offset and variant, if it has any, into a hash. The result is stored on disks.
- */
+/* Mixes the node's offset and variant, if any, into a hash. The result is stored on disks. */
 uint64_t node_twist(const struct viola_node *node, uint64_t beneath);
 
 /* Unlike the fingerprint, it outlasts a boot and a longer `concat`, but not a `move`. */

@@ -33,9 +33,9 @@ def halt(process, how=signal.SIGSTOP):
     os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
 
-def eventually(condition, seconds=30):
+def eventually(condition, seconds=30, explain=lambda: "it never happened"):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
-        assert time.monotonic() < deadline, "it never happened"
+        assert time.monotonic() < deadline, explain()
         time.sleep(0.02)
     return result

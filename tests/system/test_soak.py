@@ -73,10 +73,9 @@ class Soak:
     def heal(self):
         for n in range(5):
             self.viola.ctl("clear", f"f{n}")
-        deadline = time.monotonic() + 120
-        while self.viola.ctl("apply", expect=None) and self.viola.status()["health"]:
-            assert time.monotonic() < deadline, self.viola.ctl("health", expect=None).stdout
-            time.sleep(0.1)
+        eventually(lambda: self.viola.ctl("apply", expect=None)
+                   and not self.viola.ctl("health", expect=None).returncode, 120,
+                   explain=lambda: self.viola.ctl("health", expect=None).stdout)
 
     def round(self, event):
         load = self.load(2)
