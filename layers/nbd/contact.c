@@ -108,9 +108,11 @@ static void reconnect(struct sink *sink)
     } else if (!sink->is_closing) {
         report_outage(sink, handshake.reason);
     }
-    sink->is_fenced = err == -ESTALE;
-    if (sink->is_fenced)
-        viola_set_fenced(sink->node);
+    if (err != -ESTALE)
+        return;
+    sink->is_fenced = true;
+    viola_wake(&sink->changed);
+    viola_set_fenced(sink->node);
 }
 
 static void keep_in_contact(void *argument)

@@ -51,7 +51,7 @@ def test_ext4_lives_through_failovers(new_storage, new_cluster, new_folder, clea
         if disturbance == "kill":
             cluster.launch(old)
         cluster.hosts[old].process.send_signal(signal.SIGCONT)
-        eventually(lambda: cluster.hosts[old].export()["state"] == "standby")
+        cluster.await_standby(old)
     guest.sh("touch /tmp/stop")
     guest.wait_for("test -e /tmp/stopped")
     guest.sh("""

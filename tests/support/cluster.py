@@ -55,6 +55,10 @@ class Cluster:
     def owner_and_other(self):
         return sorted(self.hosts, key=self.owner().__ne__)
 
+    def await_standby(self, host):
+        daemon = self.hosts[host]
+        eventually(lambda: daemon.export()["state"] == "standby", 60, daemon.status)
+
 
 def finish(client, cookie, seconds):
     """False if the request has no answer by then. Raises nbd.Error if it fails."""
@@ -185,7 +189,7 @@ def depose(cluster, cut_off, restore):
         restore(old)
         for request in requests:
             assert_dropped(*request)
-        eventually(lambda: cluster.hosts[old].export()["state"] == "standby", 60)
+        cluster.await_standby(old)
 
 
 def freeze_the_owner(cluster):

@@ -46,6 +46,20 @@ def test_an_old_owner_answers_no_read_from_its_memory(storage, new_cluster):
     assert_dropped(reader, cookie)
 
 
+def test_a_fenced_sink_ends_its_requests_without_waiting_for_its_timeout(storage, new_cluster):
+    cluster = new_cluster().start(
+        f"[nbd s]\nuri = {storage[0].url}/e\ntimeout = 1h\n[export e]\non = s")
+    old, new = cluster.owner_and_other()
+    reader = cluster.hosts[old].connect()
+    cluster.network.partition(old)
+    eventually(lambda: cluster.serves(new))
+    cookie = reader.aio_pread(nbd.Buffer(BLOCK), 0)
+    assert not finish(reader, cookie, 0.5)
+    cluster.network.heal()
+    assert_dropped(reader, cookie)
+    cluster.await_standby(old)
+
+
 def test_an_old_owner_forgets_the_volumes_that_a_wildcard_has_served(storage, new_cluster):
     cluster = new_cluster().start(mirror(storage) + POOL + "[export all]\non = tank/*\n")
     old, new = cluster.owner_and_other()
