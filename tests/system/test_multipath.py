@@ -83,6 +83,7 @@ def test_least_queue_avoids_a_slow_path(viola, wires):
     for _ in range(2):
         slow.aio_pread(nbd.Buffer(512), 0)
     eventually(lambda: reads(viola) == [count + 1 for count in before])
+    eventually(lambda: slow.poll(0) >= 0 and slow.aio_in_flight() == 1)
     assert shares(viola, quick) == [0, 20]
     wires[0].mend()
     viola.stop()
