@@ -48,7 +48,8 @@ VIOLA_API bool viola_member_info(struct viola_node *node, size_t slot,
 VIOLA_API int viola_find_member(struct viola_node *node, const char *name);
 
 /* The child that the labels put in a slot, whatever its place in `on` is by now. Ask again for each
- * request: it changes when the member comes back. */
+ * request: it changes when the member comes back. Any slot may be asked for, even one from a
+ * damaged row: where no member is in, the child's requests fail. */
 VIOLA_API struct viola_child *viola_member(struct viola_node *node, size_t slot);
 
 /* One bit for each role. There are gaps only with VIOLA_ELASTIC. */

@@ -195,7 +195,9 @@ static int move_row(struct evacuation *evacuation, uint64_t key)
         has_any = false;
         for (struct held_block *block = survey->blocks; block < survey->blocks + survey->count;
              block++) {
-            if (!block->address || !(leaving >> address_slot(block->address) & 1) ||
+            uint32_t slot = address_slot(block->address);
+
+            if (!block->address || slot >= VIOLA_MAX_MEMBERS || !(leaving >> slot & 1) ||
                 move.from[block->index])
                 continue;
             move.from[block->index] = block->address;

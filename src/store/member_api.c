@@ -29,9 +29,8 @@ struct viola_child *viola_member(struct viola_node *node, size_t slot)
 {
     struct store *store = store_of(node);
 
-    if (slot >= METADATA_SLOT)
-        log_fatal("%s: its layer asked for member %zu, which cannot be", node->name, slot);
-    return member_is_in(store, slot) ? store->members[slot].edge : store->nobody.edge;
+    return slot < METADATA_SLOT && member_is_in(store, slot) ? store->members[slot].edge
+                                                             : store->nobody.edge;
 }
 
 uint64_t viola_roles(struct viola_node *node)
