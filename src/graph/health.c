@@ -73,8 +73,10 @@ const char *node_state_name(const struct viola_node *node)
 
 const char *node_problem(const struct viola_node *node)
 {
+    if (!node_is_open(node) && *node->reason.text)
+        return node->reason.text;
     if (!node_is_open(node))
-        return *node->reason.text || !node->last_reason ? node->reason.text : node->last_reason;
+        return node->last_reason ? node->last_reason : "it is being opened";
     if (node->is_broken)
         return node->breakage;
     if (node->must_reopen)

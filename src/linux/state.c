@@ -64,6 +64,8 @@ static int open_sized(const struct task *task)
 
     int fd =
         open(task->path, O_RDWR | O_CLOEXEC | O_NOFOLLOW | (*size ? O_CREAT | O_TRUNC : 0), 0600);
+    if (fd < 0 && errno == ENOENT && !*size)
+        return -ENOENT;
     if (fd < 0 || fstat(fd, &status) < 0 ||
         (*size && (errno = posix_fallocate(fd, 0, (off_t)*size)))) {
         int err = fail_errno(task->error, "cannot open %s", task->path);

@@ -61,7 +61,7 @@ struct host {
     int (*open_ram)(const char *name, uint64_t size, struct viola_file **file, struct error *error);
     void (*drop_ram)(const char *name);
 
-    /* With a size, creates it anew, zeroed. Without, finds it or fails with -ENOENT. */
+    /* With a size, creates it anew, zeroed. Without, finds it or gives -ENOENT and no text. */
     int (*map_shared)(struct shared_file *shared, struct error *error);
     void (*unmap_shared)(struct shared_file *shared, bool removes);
 

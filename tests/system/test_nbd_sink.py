@@ -163,6 +163,15 @@ def test_an_absent_server_holds_up_nothing_and_is_tried_again(viola, nbdkit):
     viola.stop()
 
 
+def test_a_sink_keeps_its_reason_while_it_is_tried_again(viola):
+    viola.configure(sink("nbd+unix:///e?socket=mute.sock")).start()
+    eventually(lambda: "mute.sock" in viola.node("far")["reason"])
+    with socket.create_server(str(viola.folder / "mute.sock"), family=socket.AF_UNIX) as mute, \
+            mute.accept()[0]:
+        assert "mute.sock" in viola.node("far")["reason"]
+    viola.stop()
+
+
 def test_a_server_that_hangs_up_is_tried_less_and_less_often(viola, nbdkit):
     serve(viola, nbdkit.start("memory", "1M").uri, "connections = 1")
     with socket.socket(socket.AF_UNIX) as listener:
