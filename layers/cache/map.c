@@ -165,8 +165,12 @@ int owners_store(struct cache *cache, const struct window *window, uint32_t mask
 
 static int seek_row(struct cache *cache, enum table table, uint64_t *key, void *value)
 {
+    uint64_t row_bytes = (table == DIRTY ? WINDOW_BLOCKS : ROW_BLOCKS) * BLOCK_BYTES;
     int err = viola_seek(cache->node, table, key, NULL, value);
 
+    /* No child is that large, and the row's block numbers would wrap around. */
+    if (!err && *key > INT64_MAX / row_bytes)
+        err = VIOLA_CORRUPT;
     return err == -ENOENT ? err : guard_check(cache, err);
 }
 

@@ -72,12 +72,12 @@ static int find_blocks(struct viola_node *node, struct viola_job *job, const voi
     const struct checksum *checksum = viola_state(node);
     size_t size = checksum->hasher.size;
     uint8_t wanted[LONGEST_PRINT] = {0}, row[ROW_BYTES];
-    uint64_t key = 0;
+    uint64_t key = 0, last = block_count(checksum) / checksum->row_blocks;
     int err;
 
     if (!parse_print(((const struct question *)arguments)->hash, size, wanted))
         return viola_fail(node, EINVAL, "a fingerprint here is %zu hexadecimal digits", 2 * size);
-    for (uint64_t rows = 1; !(err = viola_seek(node, PRINTS, &key, NULL, row)); key++, rows++) {
+    for (uint64_t rows = 1; !(err = viola_seek(node, PRINTS, &key, &last, row)); key++, rows++) {
         uint64_t first = key * checksum->row_blocks;
 
         for (uint64_t i = 0; i < checksum->row_blocks; i++)

@@ -151,6 +151,8 @@ int space_load(struct log *log)
         return -ENOMEM;
     for (uint64_t index = 0; !(err = viola_seek(log->node, TABLE_SEGMENTS, &index, NULL, &row));
          index++) {
+        if (index >= MOST_SEGMENTS)
+            return VIOLA_CORRUPT;
         if (index < space->count)
             space->segments[index].row = row;
         else if (row.live)

@@ -23,7 +23,10 @@ bool map_follow_move(const struct pool *pool, uint64_t key, uint64_t *entries)
 
 int map_seek_in_row(struct pool *pool, uint64_t *key, uint64_t *entries)
 {
-    return viola_seek(pool->node, MAP, key, (const uint64_t[]){key[0], UINT64_MAX}, entries);
+    int err = viola_seek(pool->node, MAP, key, (const uint64_t[]){key[0], UINT64_MAX}, entries);
+
+    /* No version has the id zero, and a caller that stepped past it would start over. */
+    return !err && key[1] == UINT64_MAX ? VIOLA_CORRUPT : err;
 }
 
 int map_load(struct pool *pool, const struct version *version, uint64_t row, struct record *record)

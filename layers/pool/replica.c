@@ -218,7 +218,7 @@ static int load_routes(struct pool *pool)
     for (uint64_t serial = 0; !(err = viola_seek(pool->node, ROUTES, &serial, NULL, &record));
          serial++) {
         if (record.kind < SENDS || record.kind > PROMOTED || record.volume[LONGEST_NAME] ||
-            record.uri[URI_BYTES - 1])
+            record.uri[URI_BYTES - 1] || serial == UINT64_MAX)
             return VIOLA_CORRUPT;
         if (!enlist(pool, serial, &record))
             return -ENOMEM;

@@ -143,7 +143,8 @@ void lost_count(struct viola_node *node)
     uint8_t row[ROW_BYTES];
     int err;
 
-    for (; !(err = viola_seek(node, LOST_BLOCKS, key, NULL, row)); key[1]++) {
+    for (; !(err = viola_seek(node, LOST_BLOCKS, key, NULL, row)) && key[1] < UINT64_MAX;
+         key[1]++) {
         uint64_t blocks = 0;
 
         for (size_t i = 0; i < ROW_BYTES; i++)
