@@ -6,6 +6,7 @@
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
 #define QUIET_BEFORE_RELEASE (2 * VIOLA_SECOND)
 #define REST_PER_BATCH 2
+#define REST_AFTER_NO_GAIN (10 * VIOLA_MILLISECOND)
 
 static bool is_urgent(const struct cache *cache)
 {
@@ -40,7 +41,7 @@ static void note_outcome(struct cache *cache, int err)
  * that it began with, and does not yield to clients. */
 static int pass(struct cache *cache, struct viola_job *job, uint64_t to_drain)
 {
-    uint64_t cursor = 0, pause;
+    uint64_t cursor = 0, cleanings = cache->cleanings, pause;
     int first_err = 0;
 
     do {
@@ -59,6 +60,9 @@ static int pass(struct cache *cache, struct viola_job *job, uint64_t to_drain)
         viola_sleep(0);
     } while (rest(cache, job, viola_now(), &pause) && cursor);
     note_outcome(cache, first_err);
+    /* Damaged tables can count dirty blocks that no pass finds. */
+    if (!first_err && cleanings == cache->cleanings && has_dirty(cache))
+        viola_sleep(REST_AFTER_NO_GAIN);
     return first_err;
 }
 
