@@ -97,7 +97,7 @@ class Guest:
         status, _, output = message[:-1].decode(errors="replace").partition(" ")
         return int(status), output
 
-    def sh(self, script, expect=0, seconds=240):
+    def sh(self, script, expect=0, seconds=600):
         """Runs bash with -e, and returns both output streams."""
         self.channel.sendall((self.prelude + textwrap.dedent(script)).encode() + b"\0")
         status, output = self._receive(seconds)
