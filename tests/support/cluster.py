@@ -55,9 +55,9 @@ class Cluster:
     def owner_and_other(self):
         return sorted(self.hosts, key=self.owner().__ne__)
 
-    def await_standby(self, host):
+    def await_standby(self, host, seconds=30):
         daemon = self.hosts[host]
-        eventually(lambda: daemon.export()["state"] == "standby", 60, daemon.status)
+        eventually(lambda: daemon.export()["state"] == "standby", seconds, daemon.status)
 
 
 def finish(client, cookie, seconds):
@@ -189,7 +189,7 @@ def depose(cluster, cut_off, restore):
         restore(old)
         for request in requests:
             assert_dropped(*request)
-        cluster.await_standby(old)
+        cluster.await_standby(old, 60)
 
 
 def freeze_the_owner(cluster):
