@@ -79,8 +79,13 @@ def test_a_careless_layer_is_caught_and_its_seed_replays(new_folder, mistake, ve
 
 
 def test_a_store_on_a_child_that_drops_flushes_is_caught(new_folder):
-    config = careless(new_folder(), "drops-flush", "[checksum sum]\non = c", "sum")
-    assert "FAILED" in simulate(config, expect=1)
+    """The store must work on a sound child, and fail here only because flushed data is gone."""
+    above = "[checksum sum]\non = c"
+    assert "passed" in simulate(careless(new_folder(), "none", above, "sum"), "--seeds", 2)
+    config = careless(new_folder(), "drops-flush", above, "sum")
+    seed = re.search(r"seed (\d+)", simulate(config, expect=1))[1]
+    replay = run(BUILD / "viola-sim", config, "--seed", seed, expect=1)
+    assert "power cut" in replay.stderr
 
 
 def test_a_soak_starts_from_a_fresh_seed(new_folder):

@@ -468,15 +468,20 @@ def test_a_slot_in_ram_is_not_read_after_it_has_changed_hands(viola):
 
 
 def test_a_short_last_block_is_not_cached_when_the_child_grows_under_a_read(viola):
-    text = RAM.replace("64M", str(MIB + 512))
-    client = viola.start(text).connect()
-    viola.ctl("inject", "slow", "delay", "delay=500ms")
-    client.aio_pread(nbd.Buffer(512), MIB)
-    viola.configure(text.replace(str(MIB + 512), "2M")).ctl("apply")
-    viola.ctl("clear", "slow")
-    while client.aio_in_flight():
+    text = ("[disk d]\npath = d.img\nsize = {}\n[gate g]\non = d\nfile = shut\n"
+            "[cache c]\non = g\nsize = 1M\nread-ahead = 0\n[export e]\non = c\n")
+    client = viola.start(text.format(MIB + 512)).connect()
+    (viola.folder / "shut").touch()
+    read = client.aio_pread(nbd.Buffer(512), MIB)
+    eventually(lambda: viola.node("g")["waiting"] == 1)
+    viola.configure(text.format("2M")).ctl("apply")
+    assert (viola.node("c")["size"], viola.node("g")["waiting"]) == (2 * MIB, 1)
+    overwrite(viola.folder / "d.img", MIB + 512, b"rest")
+    (viola.folder / "shut").unlink()
+    while not client.aio_command_completed(read):
         client.poll(-1)
-    assert misses_of(viola, [256]) == 1
+    assert viola.connect().pread(4, MIB + 512) == b"rest"
+    assert (viola.node("c")["hits"], viola.node("c")["misses"]) == (0, 2)
 
 
 def test_both_nodes_can_grow(viola):

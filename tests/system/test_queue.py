@@ -38,13 +38,40 @@ def test_each_policy_has_its_order(viola, policy, order):
 
 
 def test_its_keys_change_under_verified_load(viola):
-    shapes = [queued("policy = sstf\ndepth = 1\ndeadline = 1ms"), queued("policy = scan"),
-              queued("depth = 64"), "[memory d]\nsize = 8M\n[export e]\non = d"]
-    load = viola.start(shapes[-1]).fio("--time_based", "--runtime=1", "--bsrange=512-64k")
-    while load.poll() is None:
-        shapes.append(shapes.pop(0))
-        viola.configure(shapes[-1]).ctl("apply")
-    assert_fio_passes(load)
+    plain = "[memory d]\nsize = 8M\n[export e]\non = d"
+    shapes = {"sstf": "policy = sstf\ndepth = 1\ndeadline = 1ms", "scan": "policy = scan",
+              "cscan": "depth = 64"}
+    viola.start(plain)
+    served = set()
+    for _ in range(30):
+        load = viola.fio("--time_based", "--runtime=1", "--bsrange=512-64k")
+        while load.poll() is None:
+            for policy, keys in shapes.items():
+                viola.configure(queued(keys)).ctl("apply")
+                before = viola.node("q")
+                assert before["policy"] == policy
+                if viola.node("q")["io"]["writes"] > before["io"]["writes"]:
+                    served.add(policy)
+            viola.configure(plain).ctl("apply")
+        assert_fio_passes(load)
+        if len(served) == len(shapes):
+            break
+    assert served == set(shapes)
+
+
+def test_a_greater_depth_admits_the_requests_that_wait(viola):
+    text = ("[memory d]\nsize = 8M\n[gate g]\non = d\nfile = shut\n"
+            "[queue q]\non = g\ndepth = {}\n[export e]\non = q\n")
+    client = viola.start(text.format(1)).connect()
+    (viola.folder / "shut").touch()
+    for block in range(5):
+        client.aio_pread(nbd.Buffer(4 * KIB), block * 4 * KIB)
+    eventually(lambda: viola.node("q")["waiting"] == 4)
+    viola.configure(text.format(3)).ctl("apply")
+    assert (viola.node("q")["in-flight"], viola.node("q")["waiting"]) == (3, 2)
+    (viola.folder / "shut").unlink()
+    while client.aio_in_flight():
+        client.poll(-1)
 
 
 @pytest.mark.parametrize("keys, cause", [("policy = cfq", "cscan"), ("depth = 0", "depth")])
