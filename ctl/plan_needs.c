@@ -116,7 +116,9 @@ int needs_read(struct needs *needs, const struct invocation *invocation, struct 
     *needs = (struct needs){.survive = invocation->options[OPTION_DISKS].count > 1,
                             .name = option_value(invocation, OPTION_NAME),
                             .has_snapshots = has_option(invocation, OPTION_SNAPSHOTS),
-                            .has_checksums = has_option(invocation, OPTION_CHECKSUMS)};
+                            .has_checksums = !has_option(invocation, OPTION_NO_CHECKSUMS)};
+    if (!needs->has_checksums && has_option(invocation, OPTION_CHECKSUMS))
+        return FAIL(error, EINVAL, "--checksums and --no-checksums contradict each other");
     if (!has_option(invocation, OPTION_DISKS))
         return FAIL(error, EINVAL, "a plan needs --disks; see violactl plan --help");
     if (survive && parse_number(survive, &needs->survive, error) < 0)

@@ -221,6 +221,8 @@ static void write_summary(struct writer *writer)
                 (uintmax_t)layout->survives, layout->level == 10 ? " (or one of each pair)" : "");
     else
         comment(writer, "Survives: crashes and power cuts, but not the loss of a disk.");
+    if (!needs->has_checksums)
+        comment(writer, "Without checksums, a read does not notice a block that has rotted.");
     if (layout->survives > needs->survive)
         comment(writer, "That is more than was asked: only a mirror bears over two, and "
                         "--survive 2 would hold more.");

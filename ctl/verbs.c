@@ -4,7 +4,7 @@
 const struct verb verbs[] = {
     {"plan", "--disks DISK... [OPTION...]", "print a config that meets your needs", 0, 0,
      TAKES(DISKS) | TAKES(SURVIVE) | TAKES(ENCRYPT) | TAKES(SNAPSHOTS) | TAKES(CHECKSUMS) |
-         TAKES(VOLUME) | TAKES(FAST) | TAKES(WORKLOAD) | TAKES(NAME),
+         TAKES(NO_CHECKSUMS) | TAKES(VOLUME) | TAKES(FAST) | TAKES(WORKLOAD) | TAKES(NAME),
      run_plan, print_plan},
     {"check", "", "validate the config and draw its graph", 0, 0, 0, run_check, print_graph},
     {"init", "[--force NODE...]", "create and format what the config names and is blank", 0,

@@ -54,6 +54,7 @@ def test_the_plan_with_everything(viola):
 @pytest.mark.parametrize("sizes, options, level, survives", [
     ([GIB], [], None, 0),
     ([GIB, GIB], [], 1, 1),
+    ([GIB, GIB], ["--no-checksums"], 1, 1),
     ([GIB, GIB], ["--survive", "0"], 0, 0),
     ([GIB, 4 * GIB], ["--survive", "0", "--checksums"], None, 0),
     ([GIB, GIB, 2 * GIB], [], 5, 1),
@@ -67,6 +68,7 @@ def test_it_holds_and_survives_what_it_says(viola, sizes, options, level, surviv
     paths, data = disks(viola, *sizes), os.urandom(MIB)
     plan = adopt(viola.configure(""), "--disks", *paths, "--volume", "v=10M", *options)
     assert plan["survives"] == survives
+    assert plan["config"].count("[checksum ") == (0 if "--no-checksums" in options else len(sizes))
     assert "raid" not in kinds(plan) if level is None else f"level = {level}\n" in plan["config"]
     assert 0.93 < plan["usable"] / viola.start().node("tank")["free"] <= 1
     viola.connect("v").pwrite(data, 0)
@@ -92,7 +94,7 @@ def test_plans_fit_beside_each_other(viola):
 @pytest.mark.parametrize("options, code, reason", [
     (["--survive", "3"], 1, "takes at least 4 disks, and there are 3; the nearest is --survive 2"),
     (["--volume", "db=2.5G"], 1, "M in all, or --survive 0, which holds 2.9"),
-    (["--volume", "db=9G"], 1, "if 1 may fail; the nearest is volumes of 19"),
+    (["--volume", "db=9G"], 1, "if 1 may fail; the nearest is volumes of 18"),
     (["--disks", "/absent"], 1, "write /absent=SIZE"),
     (["--disks", "/"], 1, "neither a block device nor an image"),
     (["--disks", "/absent=1M"], 1, "disks of 64 MiB"),
@@ -100,6 +102,7 @@ def test_plans_fit_beside_each_other(viola):
     (["--volume", "db"], 2, "is not NAME=SIZE"),
     (["--volume", "a=1M", "--volume", "a=1M"], 2, "given twice"),
     (["--workload", "fast"], 2, "general, database, vm or archive"),
+    (["--checksums", "--no-checksums"], 2, "contradict"),
     (["--survive"], 2, "needs a value"),
 ])
 def test_needs_that_cannot_be_met(viola, options, code, reason):
