@@ -24,6 +24,7 @@ enum policy {
 struct path {
     bool is_up;
     uint64_t in_flight;
+    uint64_t retry_at; /* a path that only rejects writes would pass its check at once */
     char trouble[80];
 };
 
@@ -94,9 +95,10 @@ static size_t choose(struct viola_node *node, uint32_t tried)
     return best;
 }
 
-static bool may_be_path_fault(int err)
+static bool may_be_path_fault(const struct viola_request *request, int err)
 {
-    return err && err != -ENOSPC && err != -EOPNOTSUPP && err != -EROFS && err != VIOLA_CORRUPT;
+    return err && err != -ENOSPC && err != VIOLA_CORRUPT &&
+           !(err == -EOPNOTSUPP && (request->flags & VIOLA_FAST_ZERO));
 }
 
 static int send_through(struct viola_node *node, size_t index, const struct viola_request *request)
@@ -122,6 +124,7 @@ static void drop(struct viola_node *node, uint32_t paths)
         if (!(paths & 1U << i) || !multipath->paths[i].is_up)
             continue;
         set_trouble(node, i, "has failed");
+        multipath->paths[i].retry_at = viola_now() + multipath->check_every;
         multipath->failures++;
         report(node);
         viola_jobs_wake(node);
@@ -134,9 +137,11 @@ static int multipath_transfer(struct viola_node *node, const struct viola_reques
     uint32_t tried = 0;
     int err = VIOLA_GONE;
 
-    for (size_t index; may_be_path_fault(err) && (index = choose(node, tried)) != MOST_PATHS;) {
+    for (size_t index;
+         may_be_path_fault(request, err) && (index = choose(node, tried)) != MOST_PATHS;) {
         err = send_through(node, index, request);
-        if (!may_be_path_fault(err) && ((struct multipath *)viola_state(node))->paths[index].is_up)
+        if (!may_be_path_fault(request, err) &&
+            ((struct multipath *)viola_state(node))->paths[index].is_up)
             drop(node, tried);
         tried |= 1U << index;
         /* The part that the failed path has described would be described twice. */
@@ -196,7 +201,8 @@ static int watch_paths(struct viola_node *node, struct viola_job *job)
                                     ? multipath->check_every
                                     : VIOLA_FOREVER)) {
         for (size_t i = 0; i < viola_child_count(node); i++) {
-            if (multipath->paths[i].is_up || multipath->paths[i].in_flight)
+            if (multipath->paths[i].is_up || multipath->paths[i].in_flight ||
+                viola_now() < multipath->paths[i].retry_at)
                 continue;
             set_trouble(node, i, examine(node, i));
             if (multipath->paths[i].is_up)

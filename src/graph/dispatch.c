@@ -45,8 +45,6 @@ static int run_piece(void *context, size_t index)
 
 static int write_zeroes(struct viola_node *node, const struct viola_request *request)
 {
-    if (request->flags & VIOLA_FAST_ZERO)
-        return -EOPNOTSUPP;
     for (uint64_t done = 0; done < request->length; done += ZEROES_BYTES) {
         struct viola_request write = {VIOLA_WRITE, request->flags & VIOLA_FUA,
                                       request->offset + done,
@@ -103,6 +101,14 @@ static int flush(struct viola_node *node, viola_handler *handler,
     return err ? err : viola_sync(node);
 }
 
+/* Disks and servers offer discard or zeroing and then reject it, with almost any errno. */
+static bool is_rejected_offload(const struct viola_node *node, const struct viola_request *request,
+                                int err)
+{
+    return err && err != VIOLA_GONE && err != -ETIMEDOUT && op_changes_data(request->op) &&
+           !node->child_count && !node->owner;
+}
+
 static int dispatch_without_payload(struct viola_node *node, viola_handler *handler,
                                     const struct viola_request *request)
 {
@@ -112,7 +118,10 @@ static int dispatch_without_payload(struct viola_node *node, viola_handler *hand
         return flush(node, handler, request);
 
     int err = handler ? handler(node, request) : -EOPNOTSUPP;
-    if (err != -EOPNOTSUPP)
+    /* Only a fast zero that was refused as such is sure to have changed nothing. */
+    if (request->op == VIOLA_ZERO && is_refused_fast_zero(request, err))
+        return err;
+    if (err != -EOPNOTSUPP && !is_rejected_offload(node, request, err))
         return err;
     return request->op == VIOLA_ZERO ? write_zeroes(node, request) : 0;
 }

@@ -341,6 +341,9 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
                                                                    : viola_size(node->children);
     if (!err)
         err = call(node, "update", node->layer->update);
+    /* A pulled disk that its array has dropped must not stand in the way of an `apply`. */
+    if (node->is_written_off)
+        node->proposed_size = max_u64(node->proposed_size, node->size);
     if (!err && node->proposed_size < node->settled_size)
         err = FAIL(&node->reason, EINVAL, "it has shrunk from %llu to %llu bytes while open",
                    (unsigned long long)node->settled_size, (unsigned long long)node->proposed_size);

@@ -86,15 +86,30 @@ static void doubt_cache(struct viola_node *node, int fault)
         node_flush(node);
 }
 
+/* A disk that has been pulled answers writes with ENOSPC, and so does a server in front of it.
+ * Unlike a full disk, it also fails a read of its last block. */
+static bool has_lost_its_end(struct viola_node *sink)
+{
+    static _Alignas(PAGE_BYTES) char discarded[64 * KIB];
+    uint64_t offset = align_down(sink->size - 1, sink->alignment);
+    int err = node_dispatch(
+        sink, &(struct viola_request){VIOLA_READ, 0, offset, sink->size - offset, discarded});
+
+    return err && err != VIOLA_CORRUPT;
+}
+
 static int run(struct viola_node *node, const struct viola_request *request, bool needs_flush)
 {
     uint64_t faults = node->fault_count;
     int err = node->alignment > 1 ? node_align(node, request) : node_dispatch(node, request);
 
+    if (err == -ENOSPC && !node->child_count && !node->owner && has_lost_its_end(node))
+        err = VIOLA_GONE;
     node->last_write += needs_flush || (err && op_changes_data(request->op));
     if (err)
         count_error(node, request, err);
-    if (is_device_fault(err)) {
+    /* A file system turns read-only after an error, which may have cost it recent writes. */
+    if (is_device_fault(err) || err == -EROFS) {
         node->fault_count++;
         node->last_fault = err;
     }

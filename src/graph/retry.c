@@ -92,13 +92,20 @@ static bool has_grown_beneath(const struct viola_node *node)
     return node->needs_update;
 }
 
+/* A dropped disk may have been opened while its capacity was zero. */
+static bool may_have_regained_size(const struct viola_node *node)
+{
+    return node->is_written_off && node->spec->backing_path && !node_is_hung(node);
+}
+
 static bool mend(struct viola_node *node)
 {
     uint64_t size = node->size;
     bool had_failed = node->logged_reason;
 
     if (node_is_open(node)) {
-        if (has_grown_beneath(node) && node_update(node, node->spec) < 0)
+        if ((has_grown_beneath(node) || may_have_regained_size(node)) &&
+            node_update(node, node->spec) < 0)
             log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
         if (node->size > size)
             log_info("%s has grown", node->name);

@@ -118,6 +118,8 @@ static int file_info(struct viola_file *base, struct viola_file_info *info, stru
     if (file->tail_fd >= 0 && file->tail_start == UINT64_MAX && task.size % file->info.alignment)
         file->tail_start =
             align_down(task.size, max_u64(file->info.alignment, (uint64_t)getpagesize()));
+    if (task.size >= file->full_size)
+        file->full_size = file->intact_size = task.size;
     *info = file->info;
     info->size = task.size;
     return 0;

@@ -2,6 +2,7 @@
 #include <fcntl.h>
 #include <linux/fs.h>
 #include <sys/ioctl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "linux/file.h"
@@ -116,10 +117,9 @@ static int blocking_trim(const struct linux_file *file, const void *argument)
 {
     const struct viola_request *request = argument;
     uint64_t range[2] = {request->offset, request->length};
-    int err = file->info.is_device ? errno_or(ioctl(file->fd, BLKDISCARD, range))
-                                   : allocate(file, PUNCH_HOLE, request);
 
-    return err == -EOPNOTSUPP ? 0 : err;
+    return file->info.is_device ? errno_or(ioctl(file->fd, BLKDISCARD, range))
+                                : allocate(file, PUNCH_HOLE, request);
 }
 
 static int blocking_prefetch(const struct linux_file *file, const void *argument)
@@ -176,9 +176,70 @@ static int dispatch(struct linux_file *file, const struct viola_request *request
     }
 }
 
+/* The kernel answers from memory, even for a network file system, so this never blocks. */
+static uint64_t current_size(const struct linux_file *file)
+{
+    struct statx status;
+    uint64_t size;
+
+    if (file->info.is_device)
+        return ioctl(file->fd, BLKGETSIZE64, &size) == 0 ? size : file->intact_size;
+    return statx(file->fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE, &status) == 0
+               ? status.stx_size
+               : file->intact_size;
+}
+
+/* A write past the end of a truncated image makes it longer, and the gap then reads as zeroes. */
+static bool may_hide_truncation(const struct linux_file *file)
+{
+    return !file->info.is_device && file->writes_begun != file->writes_checked;
+}
+
+static void check_size(struct linux_file *file)
+{
+    uint64_t size = current_size(file);
+
+    if (size >= file->full_size)
+        file->intact_size = file->full_size;
+    else
+        file->intact_size = may_hide_truncation(file) ? 0 : min_u64(file->intact_size, size);
+    file->writes_checked = file->writes_ended;
+}
+
+static bool has_shrunk(const struct linux_file *file)
+{
+    return file->intact_size < file->full_size;
+}
+
+/* A file that has shrunk serves only reads of what is left, until it has its size again. */
+static bool is_cut_off(const struct linux_file *file, const struct viola_request *request)
+{
+    return has_shrunk(file) &&
+           (request->op != VIOLA_READ || request->offset + request->length > file->intact_size);
+}
+
+static int dispatch_unless_shrunk(struct linux_file *file, const struct viola_request *request)
+{
+    bool is_write = request->op == VIOLA_WRITE;
+
+    /* A write of the last byte would give a truncated image its full size back. */
+    if (has_shrunk(file) || (is_write && request->offset + request->length >= file->full_size))
+        check_size(file);
+    if (is_cut_off(file, request))
+        return VIOLA_GONE;
+
+    file->writes_begun += is_write;
+    int err = dispatch(file, request);
+    file->writes_ended += is_write;
+    if (err || (request->op == VIOLA_READ ? may_hide_truncation(file) : !is_write))
+        check_size(file);
+    return is_cut_off(file, request) ? VIOLA_GONE : err;
+}
+
 int file_io(struct viola_file *base, const struct viola_request *request)
 {
-    int err = dispatch(CONTAINER_OF(base, struct linux_file, base), request);
+    struct linux_file *file = CONTAINER_OF(base, struct linux_file, base);
+    int err = file->is_ram ? dispatch(file, request) : dispatch_unless_shrunk(file, request);
 
     if (err == -EDQUOT || err == -EFBIG)
         return -ENOSPC;

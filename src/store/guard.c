@@ -55,12 +55,15 @@ bool member_drop(struct store *store, size_t slot, enum complaint complaint, con
     return true;
 }
 
-static bool is_member_fault(const struct viola_request *request, int err)
+/* The layer repairs what cannot be read, and a member that has not trimmed lacks no data. */
+static bool is_member_fault(const struct store *store, const struct viola_request *request, int err)
 {
     if (err == VIOLA_GONE || err == -ETIMEDOUT)
         return true;
-    return (op_changes_data(request->op) || request->op == VIOLA_FLUSH) && err && err != -ENOSPC &&
-           err != -EDQUOT && err != -EOPNOTSUPP && err != -EROFS;
+    if (!err || err == -ENOSPC || err == -EDQUOT || is_refused_fast_zero(request, err) ||
+        (err == -EROFS && store->is_read_only))
+        return false;
+    return request->op == VIOLA_WRITE || request->op == VIOLA_ZERO || request->op == VIOLA_FLUSH;
 }
 
 static int submit_to_member(struct candidate *candidate, const struct viola_request *request)
@@ -78,7 +81,7 @@ static int submit_to_member(struct candidate *candidate, const struct viola_requ
     if (!member_is_in(store, slot) || store->roster.seats[slot].tenure != tenure)
         return VIOLA_GONE;
     /* What it has lost with a flush that failed, for whatever reason, it would give as old data. */
-    if (!is_member_fault(request, err) &&
+    if (!is_member_fault(store, request, err) &&
         !(store->node->graph->failed_count && node_has_lost_writes(candidate->edge->node)))
         return err;
 

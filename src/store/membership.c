@@ -244,6 +244,12 @@ static int check_member(struct roll *roll, size_t slot)
         roster_take_out(store, slot);
         return 0;
     }
+    if (child->size < recorded && store_is_redundant(store) &&
+        roster_suffices_without(store, slot)) {
+        candidate->complaint = COMPLAINT_SMALL;
+        roster_take_out(store, slot);
+        return 0;
+    }
     if (child->size < recorded)
         return viola_fail(store->node, ESTALE, "'%s' has shrunk from %ju to %ju bytes", child->name,
                           (uintmax_t)recorded, (uintmax_t)child->size);

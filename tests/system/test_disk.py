@@ -139,6 +139,7 @@ def test_an_image_cut_short_gives_errors_not_zeroes(viola):
     os.truncate(viola.folder / "d.img", 4096)
     assert error_of(client.pread, 8192, 0) == error_of(extents, client, 8192, 512) == "EIO"
     assert client.pread(4096, 0) == bytes(4096)
+    viola.stop(expect=1)
 
 
 def test_it_waits_for_a_dying_predecessors_lock(viola):
