@@ -1,7 +1,9 @@
 /* main.c: which verb is meant, and how its reply becomes output and an exit code. */
 #include <stdio.h>
 
+#include "base/command.h"
 #include "base/log.h"
+#include "config/settings.h"
 #include "ctl.h"
 
 static const struct verb layer_verb = {"VERB",    "NODE [ARGUMENT...]", .least_arguments = 1,
@@ -56,6 +58,35 @@ static void look_for_typo(const struct invocation *invocation, json_t *reply)
     json_decref(all);
 }
 
+static void complete_text(json_t *text)
+{
+    struct error completed;
+
+    if (!json_is_string(text) || json_string_length(text) >= sizeof(completed.text))
+        return;
+    stpcpy(completed.text, json_string_value(text));
+    commands_complete(&completed);
+    json_string_set(text, completed.text);
+}
+
+/* Other fields may hold users' text, which must stay as it is. */
+static void complete_advice(json_t *value)
+{
+    static const char *const fields[] = {"error", "reason", "warning", "fix"};
+    const char *key;
+    json_t *part;
+    size_t index;
+
+    for (size_t i = 0; i < COUNT_OF(fields); i++)
+        complete_text(json_object_get(value, fields[i]));
+    json_array_foreach (json_object_get(value, "notes"), index, part)
+        complete_text(part);
+    json_array_foreach (value, index, part)
+        complete_advice(part);
+    json_object_foreach (value, key, part)
+        complete_advice(part);
+}
+
 static void print_json(json_t *reply)
 {
     json_t *result = json_object_get(reply, "result");
@@ -86,6 +117,8 @@ static const struct verb *run(struct invocation *invocation, int count, char **w
     struct error error;
 
     if (arguments_parse(invocation, count, words, &error) == 0) {
+        if (strcmp(invocation->config_path, default_config_path()) != 0)
+            commands_name_config(invocation->config_path);
         if (invocation->wants_version) {
             reply_note(reply, "violactl " VIOLA_VERSION);
             return NULL;
@@ -116,6 +149,7 @@ int main(int count, char **words)
 
     json_t *reply = json_pack("{s:i}", "exit", EXIT_OK);
     const struct verb *verb = run(&invocation, count, words, reply);
+    complete_advice(reply);
     if (invocation.wants_json)
         print_json(reply);
     else

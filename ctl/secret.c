@@ -1,4 +1,5 @@
 /* secret.c: a passphrase from standard input. */
+#include <poll.h>
 #include <sodium.h>
 #include <stdio.h>
 #include <string.h>
@@ -11,6 +12,17 @@
 
 #define LONGEST_PASSPHRASE 4096
 
+/* A pipe that another program has left non-blocking must not cut the passphrase short. */
+static ssize_t read_patiently(void *bytes, size_t room)
+{
+    ssize_t count;
+
+    while ((count = read(STDIN_FILENO, bytes, room)) < 0 && (errno == EAGAIN || errno == EINTR))
+        poll(&(struct pollfd){STDIN_FILENO, POLLIN}, 1, -1);
+    return count;
+}
+
+/* An error leaves the secret empty. */
 static void read_input(struct viola_secret *secret, bool is_one_line)
 {
     ssize_t count = 1;
@@ -19,9 +31,12 @@ static void read_input(struct viola_secret *secret, bool is_one_line)
          secret->length += (size_t)count) {
         if (is_one_line && secret->length && secret->bytes[secret->length - 1] == '\n')
             return;
-        count = read(STDIN_FILENO, secret->bytes + secret->length,
-                     LONGEST_PASSPHRASE + 1 - secret->length);
-        count = count < 0 ? 0 : count;
+        count =
+            read_patiently(secret->bytes + secret->length, LONGEST_PASSPHRASE + 1 - secret->length);
+        if (count < 0) {
+            secret->length = 0;
+            return;
+        }
     }
 }
 

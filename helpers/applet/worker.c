@@ -208,7 +208,7 @@ static int receive_start(struct start *start)
     if (fd < 0 || fstat(fd, &file) < 0)
         give_up("cannot open its file: %m");
     if (stamp_of(&file) != start->stamp)
-        give_up("%s has been replaced; 'violactl refresh' takes the new one", words[0]);
+        give_up("%s has been replaced; the verb 'refresh' takes the new one", words[0]);
     return fd;
 }
 

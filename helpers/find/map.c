@@ -101,7 +101,7 @@ void map(ext2_filsys image, const struct file_facts *file, uint64_t offset)
 
     image_read_inode(image, number, &inode, "a file's inode");
     if (image_describe(image, number, &inode).identity != file->identity)
-        give_up("the file has changed beneath the view; 'violactl refresh' looks at it again");
+        give_up("the file has changed beneath the view; the verb 'refresh' looks at it again");
     if (inode.i_flags & EXT4_INLINE_DATA_FL) {
         size_t length =
             image_read_inline(image, number, (char *)batch.extents, sizeof(batch.extents));

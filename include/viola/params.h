@@ -62,6 +62,8 @@ enum viola_param_flag {
     /* An earlier release of the plugin lacked this key, and behaved as its `fallback` says. Without
      * the flag, the labels that it wrote would not match. */
     VIOLA_ADDED_LATER = 1 << 8,
+    /* This path in a config names a key file, so a pipe or /dev/stdin is a mistake. */
+    VIOLA_KEY_FILE = 1 << 9,
 };
 
 struct viola_param {

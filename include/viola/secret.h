@@ -22,8 +22,8 @@ VIOLA_API struct viola_secret *viola_secret_new(size_t length);
 /* Takes NULL too. */
 VIOLA_API void viola_secret_free(struct viola_secret *secret);
 
-/* A key file, byte for byte. Fails with VIOLA_LOCKED, and a reason, if it is unreadable, empty or
- * over 8 MiB. May wait. */
+/* A key file, byte for byte. Fails with VIOLA_LOCKED, and a reason, if it is unreadable, empty,
+ * over 8 MiB, a pipe or /dev/stdin. May wait. */
 VIOLA_API int viola_secret_read(struct viola_node *node, const char *path,
                                 struct viola_secret **secret);
 

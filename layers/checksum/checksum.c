@@ -95,7 +95,7 @@ VIOLA_LAYER(
         .params = VIOLA_PARAMS(VIOLA_CHOICE(struct checksum, hash, "the fingerprint",
                                             .choices = HASH_NAMES, .fallback = "crc32c"),
                                VIOLA_PATH(struct checksum, key_file, "the key for blake2b",
-                                          .flags = VIOLA_KEEPS_DATA)),
+                                          .flags = VIOLA_KEEPS_DATA | VIOLA_KEY_FILE)),
         .status = VIOLA_PARAMS(
             VIOLA_CHOICE(struct checksum, hash, "the fingerprint", .choices = HASH_NAMES),
             VIOLA_NUMBER(struct checksum, mismatches,

@@ -223,7 +223,7 @@ VIOLA_LAYER(.name = "crypt", .summary = "encrypts its child, in the LUKS or plai
             .state_size = sizeof(struct crypt),
             .params = VIOLA_PARAMS(
                 VIOLA_PATH(struct crypt, key_file, "holds the passphrase, byte for byte",
-                           .flags = VIOLA_KEEPS_DATA),
+                           .flags = VIOLA_KEEPS_DATA | VIOLA_KEY_FILE),
                 VIOLA_TEXT(struct crypt, credential, "the systemd credential that does",
                            .flags = VIOLA_KEEPS_DATA),
                 VIOLA_CHOICE(struct crypt, format, "with a header, or without",

@@ -22,8 +22,9 @@ static int change_key(struct viola_node *node, struct viola_job *job,
         return viola_fail(node, EINVAL, "a plain volume has no key slots");
     if (has_slot && choice->key_file)
         return viola_fail(node, EINVAL, "give either a key file or a slot");
-    if (choice->key_file)
-        err = viola_secret_read(node, choice->key_file, &from_file);
+    if (choice->key_file && (err = viola_secret_read(node, choice->key_file, &from_file)))
+        return viola_fail(node, err, "%s; without a file, the key is read from standard input",
+                          viola_reason(node));
     operation.passphrase = from_file;
     if (!choice->key_file && !has_slot)
         err = viola_secret_ask(job, action == ADD_KEY, &operation.passphrase);

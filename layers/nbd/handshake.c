@@ -101,7 +101,7 @@ static int check_epoch(const struct attempt *attempt)
         return 0;
     if (handshake->newest_cluster != handshake->tenure.cluster)
         return fail(attempt, ESTALE,
-                    "the export belongs to another cluster; if that is gone, 'violactl unfence' "
+                    "the export belongs to another cluster; if that is gone, the verb 'unfence' "
                     "on its server frees it");
     if (handshake->newest_epoch != handshake->tenure.epoch)
         return fail(attempt, ESTALE,

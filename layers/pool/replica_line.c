@@ -108,7 +108,7 @@ static int choose_inbox(struct line *line)
     if ((err == -EACCES && line->error == ENOENT) || (!err && nbd_get_size(handle) != INBOX_BYTES))
         return refuse(line->reason, EINVAL,
                       "the far volume is no replica, or its inbox is not exported; "
-                      "'violactl receive' on that host makes it one");
+                      "the verb 'receive' on that host makes it one");
     return err;
 }
 

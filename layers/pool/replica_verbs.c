@@ -89,8 +89,8 @@ static int unreplicate(struct pool *pool, const char *volume, const char *uri, b
     }
     if (!has_found)
         return viola_fail(pool->node, ENOENT,
-                          "'%s' is not sent %s; 'violactl replicas' lists what is", volume,
-                          uri ? "there" : "anywhere");
+                          "'%s' is not sent %s; 'violactl replicas %s' lists what is", volume,
+                          uri ? "there" : "anywhere", viola_name(pool->node));
     return err || !is_forced ? err : prune_snapshots(pool, volume);
 }
 

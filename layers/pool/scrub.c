@@ -92,8 +92,7 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
         viola_set_degraded(node, "the scrub has found %" PRIu64 " faults in its maps",
                            pool->faults);
         viola_set_advice(node, "space may be lost, or be shown by two volumes",
-                         "copy its volumes to a new pool: violactl replicate %s/NAME URI",
-                         viola_name(node));
+                         "copy its volumes to a new pool; 'violactl help replicate' shows how");
     }
     if (err || pool->faults)
         return err ? err : -EUCLEAN;

@@ -8,6 +8,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "base/command.h"
 #include "base/error.h"
 #include "base/fs.h"
 #include "base/text.h"
@@ -129,6 +130,7 @@ static void log_formatted(enum log_level level, const char *node, const char *fo
     error_vformat(&message, format, arguments);
     if (*node)
         error_prefix(&message, "%s", node);
+    commands_complete(&message);
     if ((level != LEVEL_ERROR && level != LEVEL_WARNING) || is_let_through(node, &message))
         submit(&(struct log_line){level, node, "", message.text});
 }

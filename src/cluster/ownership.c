@@ -250,8 +250,9 @@ static int check_one_owner(const struct node_spec *member, const char **owner, s
         if (own && *owner && strcmp(own, *owner) != 0)
             return FAIL(error, EBUSY,
                         "'%s' on host '%s' and '%s' on host '%s' would be in one hierarchy; "
-                        "'violactl handover' brings them together first",
-                        owned->config->name, *owner, sink->config->name, own);
+                        "'violactl handover %s %s' brings them together first",
+                        owned->config->name, *owner, sink->config->name, own, sink->config->name,
+                        *owner);
         owned = own ? sink : owned;
         *owner = own ? own : *owner;
     }

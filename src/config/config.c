@@ -240,8 +240,8 @@ static int resolve_export(struct config *config, struct export_config *export, s
             export->on);
     if (!err && export->device && config->cluster.name)
         err = FAIL_AT(error, section_find(export->section, "device")->origin,
-                      "a 'device' could not follow its export to another host; use 'violactl "
-                      "attach' with the URI of each");
+                      "a 'device' could not follow its export to another host; use violactl "
+                      "attach with the URI of each");
     if (!err && count != 1)
         err = FAIL_AT(error, origin_of_children(export->section),
                       "an export is on exactly one node, not %zu", count);

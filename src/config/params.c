@@ -9,6 +9,7 @@
 #include <strings.h>
 
 #include "base/fs.h"
+#include "base/key_file.h"
 #include "base/text.h"
 #include "base/units.h"
 
@@ -237,6 +238,8 @@ static int parse_entry(const struct section *section, const struct viola_param *
     if (param->type == VIOLA_TYPE_LIST)
         parse_list(section, key, value);
     else if (text && param_parse(param, text, section->directory, value, error) < 0)
+        return FAIL_AT(error, value->origin, "%s: %s", key, error->text);
+    if (value->text && (param->flags & VIOLA_KEY_FILE) && key_file_check(value->text, error) < 0)
         return FAIL_AT(error, value->origin, "%s: %s", key, error->text);
     return 0;
 }

@@ -22,7 +22,7 @@ static const struct viola_param *const keys = VIOLA_PARAMS(
                .minimum = 8 * MIB, .maximum = MIB * MIB),
     VIOLA_CHOICE(struct settings, tls, "whether clients use TLS", .choices = "require|allow|off"),
     VIOLA_PATH(struct settings, tls_dir, "the folder of certificates"),
-    VIOLA_PATH(struct settings, tls_psk, "the file of pre-shared keys"),
+    VIOLA_PATH(struct settings, tls_psk, "the file of pre-shared keys", .flags = VIOLA_KEY_FILE),
     VIOLA_BOOL(struct settings, tls_verify_peer, "clients must show a certificate"),
     VIOLA_TEXT(struct settings, metrics, "HOST:PORT for Prometheus"),
     VIOLA_TEXT(struct settings, on_event, "a command that is run for each event"),

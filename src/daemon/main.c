@@ -4,11 +4,13 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/file.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
+#include "base/command.h"
 #include "base/fs.h"
 #include "base/socket.h"
 #include "daemon/daemon.h"
@@ -182,6 +184,8 @@ int main(int count, char **arguments)
     prepare_process();
     if (is_trial)
         return trial_run();
+    if (strcmp(self.config_path, DEFAULT_CONFIG_PATH) != 0)
+        commands_name_config(self.config_path);
     code = choose_config(&error);
     if (code) {
         (code == EXIT_USAGE ? log_info : log_error)("%s", error.text);

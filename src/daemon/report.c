@@ -63,14 +63,15 @@ static void add_device_problems(json_t *problems, const json_t *devices)
     json_array_foreach (devices, index, device) {
         const char *name = json_member_text(device, "export");
         const struct export *export = name ? graph_find_export(&self.graph, name) : NULL;
+        struct error fix = {"put the cause right, then run: violactl apply"};
 
+        if (!name)
+            error_format(&fix, "bring its server back; or give it up: violactl detach --force %s",
+                         json_member_text(device, "device"));
         if (json_member_text(device, "reason") && (!export || export_is_serving(export)))
-            add_problem(
-                problems, device, name ? name : json_member_text(device, "uri"),
-                json_member_text(device, "reason"), SEVERITY_DOWN,
-                "its device does not serve, and a file system on it waits",
-                name ? "put the cause right, then run: violactl apply"
-                     : "bring its server back; or give it up: violactl detach --force DEVICE");
+            add_problem(problems, device, name ? name : json_member_text(device, "uri"),
+                        json_member_text(device, "reason"), SEVERITY_DOWN,
+                        "its device does not serve, and a file system on it waits", fix.text);
     }
 }
 

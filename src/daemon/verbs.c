@@ -2,6 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/key_file.h"
 #include "base/text.h"
 #include "cluster/cluster.h"
 #include "control/caller.h"
@@ -25,6 +26,8 @@ static int parse_attach(const json_t *request, json_t *uris, int *index, struct 
     for (size_t i = 0; request_argument(request, i); i++) {
         const char *word = request_argument(request, i);
 
+        if (key_file_check_uri(word, json_member_interned(request, "directory"), error) < 0)
+            return -EINVAL;
         if (text_after(word, "nbd") && strstr(word, "://"))
             json_array_append_new(uris, json_string(word));
         else if (i && !request_argument(request, i + 1) && !strstr(word, "://"))

@@ -106,7 +106,8 @@ static void advise_on_link(const struct viola_node *link, struct error *fix)
     else if (strchr(link->name, '@') && has_verb(owner, "snapshot"))
         error_format(fix, "violactl snapshot %s", link->name);
     else if (has_verb(owner, "create"))
-        error_format(fix, "violactl create %s SIZE", link->name);
+        error_format(fix, "create it, with the size that it should have: violactl create %s 1G",
+                     link->name);
     else
         error_format(fix, "name one that 'violactl status %s' lists, then run: violactl apply",
                      owner->name);
@@ -116,7 +117,9 @@ static void advise_on_closed(const struct viola_node *node, struct error *fix)
 {
     const char *path = node->spec->backing_path;
 
-    if (node->is_undecided)
+    if (node->fix)
+        error_format(fix, "%s", node->fix);
+    else if (node->is_undecided)
         error_format(fix,
                      "put back what it lacks; or, to go on with what is there: violactl accept %s",
                      node->name);
@@ -126,6 +129,8 @@ static void advise_on_closed(const struct viola_node *node, struct error *fix)
         error_format(fix, "if these are the right disks and they are new: violactl init");
     else if (node->condition == NODE_LOCKED)
         error_format(fix, "violactl unlock %s", node->name);
+    else if (node->condition == NODE_MISSING && path && !is_spared(node))
+        error_format(fix, "bring back %s; or, if it has never held data: violactl init", path);
     else if (node->condition == NODE_MISSING && path)
         error_format(fix,
                      "bring back %s; or give '%s' the path of a new disk, then run: violactl init",
@@ -146,8 +151,7 @@ static void advise_on_open(const struct viola_node *node, struct advice *advice)
     if (node->flush_error) {
         error_format(&advice->risk, "what was written since its last good flush may be lost");
         error_format(&advice->fix,
-                     "check the disk and what is on it, then run: systemctl stop viola; "
-                     "systemctl start viola");
+                     "check the disk and what is on it, then stop the daemon and start it again");
     } else if (!is_refused && !node->ailment && node->store) {
         store_advise(node, &advice->risk, &advice->fix);
     } else if (adviser->fix) {
@@ -166,8 +170,9 @@ static void advise_on_space(const struct viola_node *node, struct advice *advice
     error_format(&advice->risk, "once it is full, writes that need new space fail");
     error_format(&advice->fix, "add a child or grow one, then run: violactl init");
     if (has_verb(node, "delete"))
-        error_format(&advice->fix, "%s; or free space: violactl delete %s/NAME", advice->fix.text,
-                     node->name);
+        error_format(&advice->fix,
+                     "%s; or delete a volume or snapshot that 'violactl status %s' lists",
+                     advice->fix.text, node->name);
 }
 
 static bool is_unwell(const struct viola_node *node)

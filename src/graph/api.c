@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "base/units.h"
 #include "graph/graph.h"
+#include "graph/job.h"
 #include "runtime/host.h"
 
 void *viola_state(struct viola_node *node)
@@ -25,9 +26,9 @@ int viola_parse(struct viola_node *node, enum viola_param_type type, const char 
                 uint64_t *value)
 {
     struct value parsed = {0};
-    int err = type > VIOLA_TYPE_BOOL ? FAIL(&node->reason, EINVAL, "that type is not a number")
+    int err = type > VIOLA_TYPE_BOOL ? FAIL(node_reason(node), EINVAL, "that type is not a number")
                                      : param_parse(&(struct viola_param){.type = type}, text, "/",
-                                                   &parsed, &node->reason);
+                                                   &parsed, node_reason(node));
 
     *value = parsed.number;
     return err;
@@ -157,7 +158,7 @@ const char *viola_resource(const char *name)
 
 const char *viola_reason(const struct viola_node *node)
 {
-    return node->reason.text;
+    return node_reason(node)->text;
 }
 
 void viola_set_size(struct viola_node *node, uint64_t size)
@@ -209,7 +210,7 @@ int viola_fail(struct viola_node *node, int error, const char *format, ...)
     va_list arguments;
 
     va_start(arguments, format);
-    error_vformat(&node->reason, format, arguments);
+    error_vformat(node_reason(node), format, arguments);
     va_end(arguments);
     return error ? -abs(error) : -EIO;
 }

@@ -1,11 +1,12 @@
 /* file.c: a sink's files, through the host. */
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/job.h"
 #include "runtime/host.h"
 
 int viola_file_create(struct viola_node *node, const char *path, uint64_t size)
 {
-    return host->create_file(path, size, &node->reason);
+    return host->create_file(path, size, node_reason(node));
 }
 
 int viola_file_open(struct viola_node *node, const char *path, uint32_t flags,
@@ -18,12 +19,12 @@ int viola_file_open(struct viola_node *node, const char *path, uint32_t flags,
         .patience = subtract_or_zero(node->graph->lock_deadline, viola_now()),
     };
 
-    return host->open_file(&options, file, &node->reason);
+    return host->open_file(&options, file, node_reason(node));
 }
 
 int viola_file_open_ram(struct viola_node *node, uint64_t size, struct viola_file **file)
 {
-    int err = host->open_ram(node->name, size, file, &node->reason);
+    int err = host->open_ram(node->name, size, file, node_reason(node));
 
     node->has_ram = true;
     node->ram_id = err ? 0 : (*file)->ram_id;
@@ -37,14 +38,14 @@ void viola_file_close(struct viola_file *file)
 
 int viola_file_info(struct viola_node *node, struct viola_file *file, struct viola_file_info *info)
 {
-    return file->operations->info(file, info, &node->reason);
+    return file->operations->info(file, info, node_reason(node));
 }
 
 int viola_file_grow(struct viola_node *node, struct viola_file *file, uint64_t size)
 {
     int err = size > node->size ? node_may_grow(node) : 0;
 
-    return err ? err : file->operations->grow(file, size, &node->reason);
+    return err ? err : file->operations->grow(file, size, node_reason(node));
 }
 
 int viola_file_io(struct viola_file *file, const struct viola_request *request)

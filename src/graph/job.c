@@ -15,6 +15,14 @@ static uint64_t requests_so_far(const struct viola_node *node)
     return node->counters.reads + node->counters.writes;
 }
 
+struct error *node_reason(const struct viola_node *node)
+{
+    list_for_each (struct viola_job, job, &node->jobs)
+        if (job->fiber == fiber_self())
+            return &job->reason;
+    return (struct error *)&node->reason;
+}
+
 void job_enlist(struct viola_node *node, struct viola_job *job)
 {
     job->node = node;
@@ -84,7 +92,7 @@ static int start(struct viola_node *node, const char *name,
     job->run = run;
     job->is_listed = is_listed;
     job_enlist(node, job);
-    fiber_start(run_job, job);
+    job->fiber = fiber_start(run_job, job);
     return 0;
 }
 

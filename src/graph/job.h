@@ -25,11 +25,18 @@ struct viola_job {
     uint64_t started_at, step_started_at, requests_seen;
     bool must_stop, is_listed, is_engines, is_woken;
 
+    struct fiber *fiber;
+    struct error reason; /* see node_reason() */
+
     const struct viola_verb *verb;
     struct verb_call *call;
     json_t *rows;
     bool has_more_rows;
 };
+
+/* Where the running fiber puts the cause of a failure. Each job and verb has a place of its own, so
+ * that two which run at once do not report each other's. Other fibers use the node's. */
+struct error *node_reason(const struct viola_node *node);
 
 void job_enlist(struct viola_node *node, struct viola_job *job);
 void job_delist(struct viola_job *job);

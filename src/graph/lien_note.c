@@ -6,6 +6,7 @@
 
 #include "base/text.h"
 #include "graph/apply.h"
+#include "graph/job.h"
 #include "graph/lien.h"
 #include "graph/note.h"
 
@@ -158,13 +159,13 @@ int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_
 static int find_lien(struct viola_node *node, const struct viola_child *child, uint64_t *key,
                      json_t **liens)
 {
-    int err = liens_read(*key = lien_key(child->node), liens, &node->reason);
+    int err = liens_read(*key = lien_key(child->node), liens, node_reason(node));
     uint64_t predecessor = liens_predecessor(child->node, *liens);
 
     if (!predecessor || json_object_get(*liens, lien_holder(node)))
         return err;
     json_decref(*liens);
-    return liens_read(*key = predecessor, liens, &node->reason);
+    return liens_read(*key = predecessor, liens, node_reason(node));
 }
 
 int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viola_lien lien,
@@ -188,10 +189,10 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
         err =
             liens_put(key, holder,
                       lien == VIOLA_NO_LIEN ? NULL : lien_entry(node, lien == VIOLA_BOUND, reason),
-                      &node->reason);
+                      node_reason(node));
     /* The data has moved to another node beneath. */
     if (!err && child->lien_key && child->lien_key != key)
-        err = liens_put(child->lien_key, holder, NULL, &node->reason);
+        err = liens_put(child->lien_key, holder, NULL, node_reason(node));
     child->lien_key = err ? child->lien_key : key;
     mutex_unlock(&node->graph->noting);
     return err;
@@ -235,7 +236,8 @@ int viola_set_twins(struct viola_node *node, const char *reason)
             json_object_set_new(entry, "alias",
                                 json_pack("{s:o, s:o}", "identity", json_bits(first->identity),
                                           "fingerprint", json_bits(first->fingerprint)));
-        err = liens_put(lien_key(node->children[i].node), lien_holder(node), entry, &node->reason);
+        err = liens_put(lien_key(node->children[i].node), lien_holder(node), entry,
+                        node_reason(node));
     }
     mutex_unlock(&node->graph->noting);
     return err;
@@ -256,7 +258,7 @@ int viola_save_note(struct viola_node *node, const void *data, size_t size)
     json_t *note =
         size ? json_pack("{s:s}", "bytes", sodium_bin2hex(hex, sizeof(hex), data, size)) : NULL;
     mutex_lock(&node->graph->noting);
-    int err = note_write(note_name(lien_holder(node)).text, note, &node->reason);
+    int err = note_write(note_name(lien_holder(node)).text, note, node_reason(node));
     mutex_unlock(&node->graph->noting);
     return err;
 }
@@ -264,7 +266,7 @@ int viola_save_note(struct viola_node *node, const void *data, size_t size)
 int viola_load_note(struct viola_node *node, void *data, size_t size)
 {
     json_t *note;
-    int err = read_object(note_name(lien_holder(node)), &note, &node->reason);
+    int err = read_object(note_name(lien_holder(node)), &note, node_reason(node));
     const char *hex = json_member_text(note, "bytes");
 
     memset(data, 0, size);

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "graph/graph.h"
+#include "graph/job.h"
 #include "graph/tenure.h"
 #include "runtime/host.h"
 
@@ -38,7 +39,7 @@ int viola_map_lasting(struct viola_node *node, uint64_t key, size_t *size, void 
     snprintf(lasting->name, sizeof(lasting->name), "sink-%016" PRIx64, key);
     lasting->file.name = lasting->name;
 
-    int err = map(&lasting->file, *size, &node->reason);
+    int err = map(&lasting->file, *size, node_reason(node));
     if (!err && reserve_charge(&lasting->charge, lasting->file.memory, lasting->file.size) < 0)
         err = viola_fail(node, ENOMEM, "no room for its buffer; raise 'memory'");
     if (err) {

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/fs.h"
+#include "base/key_file.h"
 #include "graph/graph.h"
 #include "graph/job.h"
 #include "runtime/host.h"
@@ -52,6 +53,7 @@ struct reading {
     const char *path;
     struct viola_secret *secret;
     int code;
+    struct error refusal;
 };
 
 static void make_room(struct reading *reading, size_t *room)
@@ -65,10 +67,15 @@ static void make_room(struct reading *reading, size_t *room)
     viola_secret_free(old);
 }
 
-/* A pipe without a writer must not hang the open. */
 static void read_key_file(void *context)
 {
     struct reading *reading = context;
+
+    if (key_file_check(reading->path, &reading->refusal) < 0) {
+        reading->code = EINVAL;
+        return;
+    }
+
     int fd = open(reading->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     size_t room = reading->secret->length;
     ssize_t count = fd < 0 ? -1 : 1;
@@ -96,6 +103,8 @@ int viola_secret_read(struct viola_node *node, const char *path, struct viola_se
     if (*secret)
         return 0;
     viola_secret_free(reading.secret);
+    if (*reading.refusal.text)
+        return viola_fail(node, -VIOLA_LOCKED, "%s", reading.refusal.text);
     return viola_fail(node, -VIOLA_LOCKED, "cannot use the key file %s: %s", path,
                       reading.code ? strerror(reading.code)
                       : length     ? "it is over the limit of 8 MiB"

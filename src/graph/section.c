@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/job.h"
 #include "graph/node.h"
 
 static const struct node_config *config_of(const struct viola_section *section)
@@ -50,7 +51,7 @@ int viola_section_read(struct viola_node *node, const struct viola_section *sect
                        const struct viola_param *table, void *state)
 {
     struct viola_param *copy = plugin_copy_table(table, node->layer->param_size);
-    int err = params_fill(config_of(section)->section, copy, state, &node->reason);
+    int err = params_fill(config_of(section)->section, copy, state, node_reason(node));
 
     free(copy);
     return err;

@@ -5,7 +5,9 @@
 #include <string.h>
 #include <viola/layer.h>
 
+#include "base/key_file.h"
 #include "base/text.h"
+#include "graph/job.h"
 
 int viola_check_uri(struct viola_node *node, const char *uri)
 {
@@ -13,7 +15,7 @@ int viola_check_uri(struct viola_node *node, const char *uri)
 
     if (is_unix ? strstr(uri, "socket=") != NULL
                 : text_after(uri, "nbd://") || text_after(uri, "nbds://"))
-        return 0;
+        return key_file_check_uri(uri, viola_directory(node), node_reason(node));
     return viola_fail(node, EINVAL,
                       "'%.80s' is neither nbd://HOST[:PORT]/EXPORT nor "
                       "nbd+unix:///EXPORT?socket=PATH, with nbds for TLS",

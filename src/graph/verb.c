@@ -128,19 +128,22 @@ static const struct viola_verb *find_verb(const struct viola_node *node, const c
 static int call_verb(struct viola_node *node, const struct viola_verb *verb, const void *arguments,
                      struct verb_call *call, struct error *error)
 {
-    struct viola_job job = {.name = verb->name, .verb = verb, .call = call, .rows = json_array()};
+    struct viola_job job = {.name = verb->name,
+                            .verb = verb,
+                            .call = call,
+                            .rows = json_array(),
+                            .fiber = fiber_self()};
 
     json_object_set_new(call->result, "rows", job.rows);
     job_enlist(node, &job);
-    node->reason.text[0] = '\0';
 
     struct activity outer = activity_swap((struct activity){node->actor, verb->name});
     int err = -abs(verb->run(node, &job, arguments));
     activity_swap(outer);
-    err = err == -EALREADY && !*node->reason.text ? 0 : err;
+    err = err == -EALREADY && !*job.reason.text ? 0 : err;
     if (err)
         error_format(error, "%s: %s", node->name,
-                     *node->reason.text ? node->reason.text : strerror(-err));
+                     *job.reason.text ? job.reason.text : strerror(-err));
     else if (job.must_stop)
         err = FAIL(error, ECANCELED, "'%s' was closed meanwhile", node->name);
     if (job.has_more_rows)

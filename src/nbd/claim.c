@@ -80,8 +80,8 @@ int claim_epoch(struct connection *connection, const char *export, struct rank *
 
     if (note && !newest.number) {
         err = FAIL(error, EIO,
-                   "its recorded epoch is damaged; stop every former owner, then run "
-                   "'violactl unfence'");
+                   "its recorded epoch is damaged; stop every former owner, then use "
+                   "the verb 'unfence' on this export");
     } else if (!note || (newest.series == epoch->series && newest.number < epoch->number)) {
         newest = *epoch;
         err = raise_epoch(export, newest, error);

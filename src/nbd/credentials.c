@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/fs.h"
+#include "base/key_file.h"
 
 /* Fastest first. All have forward secrecy. */
 #define TLS13_CIPHERS "TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256:TLS_AES_256_GCM_SHA384"
@@ -109,6 +110,8 @@ static int load_directory(SSL_CTX *context, const struct config *config, struct 
 
         if (!is_readable && (files[i].is_required || errno != ENOENT))
             err = fail_errno(error, "cannot read %s", path);
+        else if (key_file_check(path, error) < 0)
+            err = -EINVAL;
         else if (is_readable && !files[i].use(context, path))
             err =
                 FAIL(error, EINVAL, "%s is not %s (%s)", path, files[i].content, openssl_reason());

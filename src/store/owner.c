@@ -42,12 +42,12 @@ static int check_owner(const struct store *store, const char *child)
         (config_has_node(node, name) || remembered_uuid(name, &(uint64_t){0}) != uuid))
         return viola_fail(node, ESTALE,
                           "'%s' belongs to another node, '%s' (UUID %s): it is swapped, cloned or "
-                          "foreign; 'violactl accept %s' takes it anyway",
+                          "foreign; name the right disk, or 'violactl accept %s' takes it anyway",
                           child, name, uuid, node->name);
     if (known && known != uuid)
         return viola_fail(node, ESTALE,
                           "'%s' is foreign: its UUID is %s, and this host knows '%s' as %s; "
-                          "'violactl accept %s' takes it anyway",
+                          "name the right disk, or 'violactl accept %s' takes it anyway",
                           child, uuid, node->name, known, node->name);
     return 0;
 }
@@ -71,8 +71,10 @@ int label_check_owner(struct store *store, struct viola_child *edge)
                           store_is_external(store) ? "as a member, and not as a 'metadata' node"
                                                    : "as a 'metadata' node, and holds no data");
     if (label->layout_hash != spec_layout_hash(node->spec))
-        return viola_fail(node, ESTALE, "its keys would misread the data: the label of '%s' has %s",
-                          child, sketch_layout_keys(store, edge).text);
+        return viola_fail(
+            node, ESTALE,
+            "its keys would misread the data: the label of '%s' has %s; put the config back", child,
+            sketch_layout_keys(store, edge).text);
     if ((label->schema_flags ^ store->schema.flags) & (VIOLA_ALLOCATES | VIOLA_RECORDS))
         return viola_fail(node, ESTALE, "'%s' is not laid out as its layer's schema says", child);
     return check_owner(store, child);

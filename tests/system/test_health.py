@@ -37,7 +37,8 @@ def test_a_degraded_array_is_told_once_and_its_advice_heals_it(viola):
     viola.ctl("fail", "md", "b")
     (problem,) = problems(viola, 1).values()
     assert problem["name"] == "md" and "one more member can lose its data" in problem["risk"]
-    assert viola.export()["cause"] == "md" and viola.node("tank")["fix"] == problem["fix"]
+    assert viola.export()["cause"] == "md"
+    assert viola.node("tank")["fix"] == problem["fix"].replace(f" -c {viola.config}", "")
 
     text = viola.ctl("status").stdout
     assert re.search(r"\n *└─tank +pool +degraded .* see md\n", text)
@@ -98,7 +99,7 @@ def test_a_locked_node_and_a_layers_own_trouble_have_advice(viola):
                 "pbkdf-iterations = 1000\n[export x]\non = x\n[limit l]\non = b\ngroup = g").stop()
     (viola.folder / "key").unlink()
     found = problems(viola.start(), 2)
-    assert found["x"]["fix"] == "violactl unlock x"
+    assert found["x"]["fix"] == f"violactl unlock x -c {viola.config}"
     assert (found["l"]["severity"], found["l"]["risk"]) == (1, "its requests are not limited")
 
 

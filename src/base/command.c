@@ -1,0 +1,54 @@
+/* command.c: adds the config to the violactl commands that a message advises. */
+#include "base/command.h"
+
+#include <ctype.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/fs.h"
+#include "base/text.h"
+
+#define PROGRAM "violactl "
+
+/* As in " -c /srv/viola.conf", or NULL. */
+static const char *option;
+
+/* The path gets backslashes and not quotes, since the command may itself stand between quotes. */
+void commands_name_config(const char *path)
+{
+    char *absolute = path_from(NULL, path), *text = must_calloc(2, strlen(absolute) + 3);
+    char *to = stpcpy(text, " -c ");
+
+    for (const char *at = absolute; *at; at++) {
+        if (isascii(*at) && !isalnum(*at) && !strchr("/._-+@:,=", *at))
+            *to++ = '\\';
+        *to++ = *at;
+    }
+    option = text_intern(text);
+    free(text);
+    free(absolute);
+}
+
+/* A usage line shows the form of a command, and is no advice. */
+static bool lacks_config(const char *text, const char *start, const char *end)
+{
+    bool is_introduced =
+        start == text || start[-1] == '\'' || (start > text + 1 && strchr(":;", start[-2]));
+
+    return is_introduced && islower((uint8_t)start[strlen(PROGRAM)]) &&
+           !text_after(text, "usage: ") && !memmem(start, (size_t)(end - start), " -c ", 4);
+}
+
+void commands_complete(struct error *text)
+{
+    for (char *at = text->text; option && (at = strstr(at, PROGRAM));) {
+        char *end = at + strcspn(at, "';");
+        size_t length = strlen(option);
+
+        if (lacks_config(text->text, at, end) && strlen(text->text) + length < sizeof(text->text)) {
+            memmove(end + length, end, strlen(end) + 1);
+            end = mempcpy(end, option, length);
+        }
+        at = end;
+    }
+}

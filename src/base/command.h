@@ -1,0 +1,15 @@
+/*
+ * command.h: making the commands in a message work when they are pasted.
+ *
+ * Messages advise "violactl VERB...", either between single quotes or up to a semicolon or the end.
+ * Such a command finds the right daemon only if it also names the config.
+ */
+#pragma once
+
+#include "base/error.h"
+
+/* Call it once, before other threads start, if the config is not the default one. */
+void commands_name_config(const char *path);
+
+/* Adds "-c CONFIG" to each command in the text that lacks it. */
+void commands_complete(struct error *text);
