@@ -1,4 +1,10 @@
-/* admission.c: when a request whose header has arrived may begin. Waiting here stops the reader. */
+/*
+ * admission.c: when a request whose header has arrived may begin. Waiting here stops the reader.
+ *
+ * While memory is rationed, the reader waits for the client first and takes a buffer afterwards. A
+ * write then waits in the inbox until a page of it has arrived, and a read until the socket has
+ * room for the reply. So a client that stops sending or reading holds nothing.
+ */
 #include <stdlib.h>
 
 #include "nbd/connection.h"
@@ -30,29 +36,91 @@ struct command *command_create(struct connection *connection, void *buffer, size
     return command;
 }
 
-static struct command *try_admit(struct connection *connection, size_t cost)
+static bool has_credit(const struct connection *connection, size_t cost)
 {
-    if (!has_command_for(connection) ||
-        !credit_allows(&connection->credit, &connection->export->inside, cost))
-        return NULL;
-
-    void *buffer = cost ? buffer_try(cost) : NULL;
-    return cost && !buffer ? NULL : command_create(connection, buffer, cost);
+    return has_command_for(connection) &&
+           credit_allows(&connection->credit, &connection->export->inside, cost);
 }
 
-struct command *command_admit(struct connection *connection, size_t size, bool is_divisible)
+/* Takes the largest buffer that can be had now: of cost `most`, or a piece down to `least`. */
+static struct command *try_admit(struct connection *connection, size_t least, size_t most)
+{
+    for (size_t cost = most; cost >= least; cost = min_u64(cost / 2, LARGEST_PIECE)) {
+        void *buffer = cost && has_credit(connection, cost) ? buffer_try(cost) : NULL;
+
+        if (buffer || !cost)
+            return command_create(connection, buffer, cost);
+    }
+    return NULL;
+}
+
+/* The header of a write stays in the inbox until its first piece has been admitted. */
+static size_t header_in_inbox(const struct connection *connection)
+{
+    return connection->is_in_pieces ? 0 : NBD_REQUEST_BYTES;
+}
+
+/* Gives the largest buffer that the write may have, or waits for the client and gives zero. */
+static size_t ration_write(struct connection *connection, size_t size, bool *has_all)
+{
+    size_t header = header_in_inbox(connection), first_page = min_u64(size, PAGE_BYTES);
+    size_t arrived = inbox_length(connection) - header;
+
+    *has_all = arrived >= size;
+    if (arrived < first_page) {
+        connection->has_ended = !inbox_peek(connection, header + first_page, SIZE_MAX);
+    } else if (*has_all || !connection->credit.usage.requests) {
+        return buffer_cost(size);
+    } else {
+        wait_on(&connection->progress);
+    }
+    return 0;
+}
+
+/* Gives the largest buffer that the reply may have, or waits for the client and gives zero. */
+static size_t ration_reply(struct connection *connection, size_t least, size_t most)
+{
+    size_t room = subtract_or_zero(outbox_room(connection), connection->credit.usage.bytes);
+
+    while (most > room && most > least)
+        most /= 2;
+    if (most <= room)
+        return most;
+    if (connection->credit.usage.requests) {
+        wait_on(&connection->progress);
+        return 0;
+    }
+    /* The sender has nothing to send, so it does not wait for the socket too. */
+    connection->is_send_blocked = true;
+    int events = connection_wait(connection, POLLOUT, FOREVER);
+    connection->is_send_blocked = false;
+    return events && !connection->is_broken && has_credit(connection, least) ? least : 0;
+}
+
+struct command *command_admit(struct connection *connection, uint16_t type, size_t size)
 {
     size_t cost = buffer_cost(size);
 
-    for (; !connection->is_broken; connection_rest(connection)) {
-        struct command *command = try_admit(connection, cost);
-        bool may_divide = is_divisible && !connection->credit.usage.requests;
+    for (; !connection->is_broken && !connection->has_ended; connection_rest(connection)) {
+        bool may_divide =
+            (type == NBD_READ || type == NBD_WRITE) && !connection->credit.usage.requests;
+        size_t least = may_divide ? min_u64(cost, PAGE_BYTES) : cost, most = cost;
+        bool has_all = true;
 
-        for (size_t piece = min_u64(cost / 2, LARGEST_PIECE);
-             !command && may_divide && piece >= CREDIT_FLOOR; piece /= 2)
-            command = try_admit(connection, piece);
-        if (command)
-            return command;
+        if (has_credit(connection, least)) {
+            if (cost && memory_is_rationed()) {
+                most = type == NBD_WRITE ? ration_write(connection, size, &has_all)
+                                         : ration_reply(connection, least, cost);
+                if (!most)
+                    continue;
+            }
+
+            struct command *command = try_admit(connection, least, most);
+            if (command) {
+                command->is_rationed = !has_all;
+                return command;
+            }
+        }
 
         /* Clients that are their own obstacle sleep through everyone else's progress. */
         bool is_own_obstacle =
@@ -62,12 +130,18 @@ struct command *command_admit(struct connection *connection, size_t size, bool i
     return NULL;
 }
 
+void command_put_buffer(struct command *command)
+{
+    if (command->buffer)
+        viola_buffer_put(command->buffer);
+    command->buffer = NULL;
+}
+
 void command_release(struct command *command)
 {
     struct server *server = command->connection->server;
 
-    if (command->buffer)
-        viola_buffer_put(command->buffer);
+    command_put_buffer(command);
     if (command->owns_payload)
         free(command->payload);
     credit_repay(&command->connection->credit, command->cost);

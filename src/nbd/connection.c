@@ -59,7 +59,7 @@ struct connection *connection_create(struct server *server, int fd)
     connection->server = server;
     connection->fd = fd;
     connection->peer = peer_of(fd);
-    connection->handshake_deadline = viola_now() + HANDSHAKE_TIMEOUT;
+    connection_renew_deadline(connection);
     connection->inbox = connection->small_inbox;
     connection->inbox_size = sizeof(connection->small_inbox);
     connection->reader = fiber_start_lean(serve, connection);
@@ -120,15 +120,20 @@ bool connection_break(struct connection *connection, const char *reason)
     return false;
 }
 
+void connection_renew_deadline(struct connection *connection)
+{
+    connection->handshake_deadline = viola_now() + HANDSHAKE_TIMEOUT;
+}
+
 void connection_rest(struct connection *connection)
 {
-    if (!connection->server->is_frozen)
+    if (!connection->server->is_frozen || connection->is_in_pieces)
         return;
     connection->is_at_rest = true;
     while (connection->server->is_frozen && !connection->is_broken)
         wait_on(&connection->server->thawed);
     connection->is_at_rest = false;
-    connection->handshake_deadline = viola_now() + HANDSHAKE_TIMEOUT;
+    connection_renew_deadline(connection);
 }
 
 int connection_wait(struct connection *connection, int events, uint64_t idle_since)
@@ -138,7 +143,7 @@ int connection_wait(struct connection *connection, int events, uint64_t idle_sin
     if (connection->phase != PHASE_TRANSMISSION) {
         deadline = connection->handshake_deadline;
         if (viola_now() >= deadline)
-            return connection_break(connection, "its handshake took over 10 s");
+            return connection_break(connection, "a step of its handshake took over 10 s");
     } else if (idle_since != FOREVER) {
         uint64_t now = viola_now();
 

@@ -62,7 +62,7 @@ struct command {
 
     uint8_t header[28];
     uint8_t header_length;
-    bool is_kept;      /* the reader reuses it once it has been sent */
+    bool is_rationed;  /* a write that must not keep its buffer while it waits for its payload */
     bool owns_payload; /* which then came from malloc() */
     void *payload;
     size_t payload_length;
@@ -83,6 +83,7 @@ struct connection {
     enum phase phase;
     uint64_t handshake_deadline;
     bool is_unfixed; /* it did not ask for fixed newstyle */
+    bool has_listed; /* the exports */
     bool omits_zeroes, is_structured, is_read_only;
     struct contexts contexts;
     struct claim claim;
@@ -90,7 +91,9 @@ struct connection {
 
     uint8_t *inbox;
     size_t inbox_size, inbox_start, inbox_end;
-    bool is_at_rest; /* frozen, at a point from which another process could go on */
+    bool has_ended;    /* the client will send no more */
+    bool is_at_rest;   /* frozen, at a point from which another process could go on */
+    bool is_in_pieces; /* a request is partly done, so this is no such point */
     /* The write whose payload is arriving. Its header has left the inbox. */
     struct command *unfinished;
     size_t unfinished_bytes;
@@ -102,6 +105,9 @@ struct connection {
     size_t commands_inside; /* the graph */
     bool has_written, refuses_writes;
     struct wait_queue progress;
+
+    char *answer;         /* to an option, while it is being sent */
+    size_t answer_length; /* zero if it is too short to count */
 
     struct list outbox;
     size_t sent_of_first;
@@ -123,7 +129,10 @@ bool connection_is_drained(const struct connection *connection);
 /* Closes the socket at once. `reason` is for the log, or NULL. Returns false. */
 bool connection_break(struct connection *connection, const char *reason);
 
-/* Waits out a freeze. */
+/* Gives the client a full period for the next step of its handshake. */
+void connection_renew_deadline(struct connection *connection);
+
+/* Waits out a freeze, unless a request is partly done. */
 void connection_rest(struct connection *connection);
 
 /* Waits for the socket. A client that holds memory and has done nothing since `idle_since` is
@@ -138,7 +147,11 @@ void inbox_consume(struct connection *connection, size_t length);
 bool inbox_read(struct connection *connection, void *data, size_t length);
 /* As inbox_read() for a write's whole payload, but the connection can come to rest meanwhile. */
 bool inbox_read_payload(struct command *command);
+/* As inbox_read() without waiting, for an inbox that holds a page or `*length`. If less than that
+ * length has arrived, it takes only whole pages, and says how much. */
+bool inbox_read_arrived(struct connection *connection, void *data, uint64_t *length);
 bool inbox_discard(struct connection *connection, size_t length);
+size_t inbox_length(const struct connection *connection);
 /* Whether more than `length` bytes have been received. */
 bool inbox_holds_more_than(const struct connection *connection, size_t length);
 void inbox_release(struct connection *connection);
@@ -150,15 +163,19 @@ void outbox_add(struct command *command);
 /* Lists what is still to be sent. */
 size_t outbox_gather(const struct connection *connection, struct iovec *vectors, size_t capacity);
 
+/* How much data the socket would take now. The estimate errs on the low side. */
+size_t outbox_room(const struct connection *connection);
+
 /* For the handshake, when there is no sender. */
 bool send_now(struct connection *connection, const void *data, size_t length);
 
 /* admission.c */
 
-/* Waits for the credit for a command with a buffer of `size`. If the request `is_divisible`, the
- * buffer may be smaller than that. NULL if the connection is over. */
-struct command *command_admit(struct connection *connection, size_t size, bool is_divisible);
+/* Waits for the credit for a command of this type with a buffer of `size`. For a read or a write
+ * the buffer may be smaller than that. NULL if the connection is over. */
+struct command *command_admit(struct connection *connection, uint16_t type, size_t size);
 struct command *command_create(struct connection *connection, void *buffer, size_t cost);
+void command_put_buffer(struct command *command);
 void command_release(struct command *command);
 
 /* Waits until no older client that has hung up can still start a write on the same node. */
@@ -166,6 +183,9 @@ void wait_for_departed_writers(struct connection *connection);
 
 /* server.c: ends unfinished handshakes until this connection can afford TLS, or returns false. */
 bool server_make_room_for_tls(const struct connection *connection);
+
+/* Takes over the answer to an option, and sends it. False if the connection is over. */
+bool server_send_answer(struct connection *connection, char *answer, size_t length);
 
 /* access.c */
 enum access access_to(const struct connection *connection, const struct export *export);

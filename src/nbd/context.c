@@ -7,6 +7,7 @@
 #include "nbd/option.h"
 
 #define BITMAP_PREFIX "qemu:dirty-bitmap:"
+#define MOST_BITMAPS_IN_A_SURVEY 100
 
 /* `queries` is the option as it stood at their count. A list also takes the start of a name. */
 static bool is_asked_for(struct option queries, const char *name)
@@ -43,6 +44,24 @@ static void offer(const struct option *queries, const char *mark)
     free(name);
 }
 
+/* Each of a volume's N snapshots has N bitmaps, so a client that lists the exports and then all the
+ * contexts of each would be sent N * N names. The protocol lets a wildcard stand for them. */
+static void offer_bitmaps(const struct option *queries, struct viola_node *tracker)
+{
+    bool is_survey = queries->connection->has_listed &&
+                     queries->type == NBD_OPT_LIST_META_CONTEXT && !get_be32(queries->data);
+    const char *mark;
+
+    for (size_t i = 0; is_survey && tracker->layer->mark(tracker, i); i++) {
+        if (i == MOST_BITMAPS_IN_A_SURVEY) {
+            offer(queries, "");
+            return;
+        }
+    }
+    for (size_t i = 0; (mark = tracker->layer->mark(tracker, i)); i++)
+        offer(queries, mark);
+}
+
 void answer_meta_context(struct option *option)
 {
     struct connection *connection = option->connection;
@@ -62,10 +81,9 @@ void answer_meta_context(struct option *option)
         return;
 
     struct viola_node *tracker = export_tracker(export);
-    const char *mark;
     offer(&queries, NULL);
-    for (size_t i = 0; tracker && (mark = tracker->layer->mark(tracker, i)); i++)
-        offer(&queries, mark);
+    if (tracker)
+        offer_bitmaps(&queries, tracker);
     if (is_list) {
         conclude_with_extensions(queries, export);
         return;

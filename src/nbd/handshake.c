@@ -48,6 +48,7 @@ static void answer_list(const struct option *option)
 
     if (refuse_if_malformed(option))
         return;
+    option->connection->has_listed = true;
     list_for_each (struct export, export, &graph->exports) {
         if (export->is_offshoot || !export_is_serving(export) ||
             access_to(option->connection, export) == ACCESS_NONE)
@@ -214,13 +215,18 @@ static bool serve_option(struct connection *connection)
         return false;
     bool goes_on = answer(&option);
     fclose(option.replies);
-    if (option.is_postponed)
-        connection_rest(connection);
-    else
-        goes_on &=
-            inbox_discard(connection, length) && send_now(connection, replies, replies_length);
-    free(replies);
-    return goes_on && !connection->is_broken;
+    forget_unused_export(&option);
+    if (option.is_postponed || !inbox_discard(connection, length)) {
+        free(replies);
+        if (option.is_postponed)
+            connection_rest(connection);
+        return option.is_postponed && goes_on && !connection->is_broken;
+    }
+    /* A client may ask about thousands of exports. One that still owes TLS gets no more time. */
+    if (!access_lacks_tls(connection))
+        connection_renew_deadline(connection);
+    return server_send_answer(connection, replies, replies_length) && goes_on &&
+           !connection->is_broken;
 }
 
 static bool greet(struct connection *connection)

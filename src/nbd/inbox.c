@@ -10,7 +10,7 @@
 /* For a batch of small writes. */
 #define LARGE_INBOX_BYTES (64 * KIB)
 
-static size_t buffered(const struct connection *connection)
+size_t inbox_length(const struct connection *connection)
 {
     return connection->inbox_end - connection->inbox_start;
 }
@@ -65,7 +65,7 @@ static void compact(struct connection *connection)
     uint8_t *larger = is_cramped && connection->has_written && memory_is_ample()
                           ? buffer_try(LARGE_INBOX_BYTES)
                           : NULL;
-    size_t length = buffered(connection);
+    size_t length = inbox_length(connection);
 
     memmove(larger ? larger : connection->inbox, connection->inbox + connection->inbox_start,
             length);
@@ -79,7 +79,8 @@ static void compact(struct connection *connection)
 
 const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t read_ahead)
 {
-    for (connection_rest(connection); buffered(connection) < length; connection_rest(connection)) {
+    for (connection_rest(connection); inbox_length(connection) < length;
+         connection_rest(connection)) {
         /* Waiting first costs a busy client one turn of the loop, in which all others are served.
          */
         int events = connection->is_broken ? 0 : await_bytes(connection, FOREVER);
@@ -107,7 +108,7 @@ void inbox_consume(struct connection *connection, size_t length)
 
 bool inbox_read(struct connection *connection, void *data, size_t length)
 {
-    size_t done = min_u64(buffered(connection), length);
+    size_t done = min_u64(inbox_length(connection), length);
     uint64_t idle_since = 0;
 
     memcpy(data, connection->inbox + connection->inbox_start, done);
@@ -142,9 +143,30 @@ bool inbox_read_payload(struct command *command)
     return is_whole;
 }
 
+bool inbox_read_arrived(struct connection *connection, void *data, uint64_t *length)
+{
+    size_t done = min_u64(inbox_length(connection), *length);
+
+    memcpy(data, connection->inbox + connection->inbox_start, done);
+    inbox_consume(connection, done);
+
+    ssize_t count = done < *length ? receive(connection, (char *)data + done, *length - done) : 0;
+    if (count < 0)
+        return false;
+    done += (size_t)count;
+    if (done < *length) {
+        /* The inbox is empty by now. Part of a page waits there, so that no sector is torn. */
+        *length = align_down(done, PAGE_BYTES);
+        connection->inbox_start = 0;
+        connection->inbox_end = done - *length;
+        memcpy(connection->inbox, (char *)data + *length, connection->inbox_end);
+    }
+    return true;
+}
+
 bool inbox_discard(struct connection *connection, size_t length)
 {
-    size_t skipped = min_u64(buffered(connection), length);
+    size_t skipped = min_u64(inbox_length(connection), length);
 
     inbox_consume(connection, skipped);
     for (length -= skipped; length; length -= skipped) {
@@ -159,7 +181,7 @@ bool inbox_discard(struct connection *connection, size_t length)
 
 bool inbox_holds_more_than(const struct connection *connection, size_t length)
 {
-    return buffered(connection) > length || connection->backlog;
+    return inbox_length(connection) > length || connection->backlog;
 }
 
 void inbox_release(struct connection *connection)

@@ -107,6 +107,7 @@ struct export *find_export(struct option *option, struct string string, struct e
         export = find_visible(option->connection, name);
         if (!export)
             break;
+        option->export = export->name;
 
         int err = export->is_doomed || (graph->is_starting && !export_is_serving(export))
                       ? -EAGAIN
@@ -140,4 +141,14 @@ struct export *find_or_refuse(struct option *option, struct string name)
         conclude(option, name.length > NBD_MAX_STRING ? NBD_REP_ERR_TOO_BIG : NBD_REP_ERR_UNKNOWN,
                  error.text);
     return export;
+}
+
+void forget_unused_export(const struct option *option)
+{
+    struct graph *graph = option->connection->server->graph;
+    struct export *export = option->export ? graph_find_export(graph, option->export) : NULL;
+
+    if (export && export->is_offshoot && !export->clients && !export->edge.is_held &&
+        !graph->changing.is_locked && is_all_zero(&export->counters, sizeof(export->counters)))
+        export_retire(graph, export);
 }

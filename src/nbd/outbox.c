@@ -1,4 +1,5 @@
 /* outbox.c: bytes to the client. One send carries many replies. */
+#include <linux/sock_diag.h>
 #include <sys/socket.h>
 
 #include "nbd/connection.h"
@@ -54,8 +55,21 @@ bool send_now(struct connection *connection, const void *data, size_t length)
 
 void outbox_add(struct command *command)
 {
+    if (!command->payload_length)
+        command_put_buffer(command);
     list_append(&command->connection->outbox, &command->link);
     wake_all(&command->connection->outbox_filled);
+}
+
+/* The kernel counts its own overhead against the socket's buffer, and allows half for that. */
+size_t outbox_room(const struct connection *connection)
+{
+    uint32_t memory[SK_MEMINFO_VARS] = {0};
+
+    getsockopt(connection->fd, SOL_SOCKET, SO_MEMINFO, memory, &(socklen_t){sizeof(memory)});
+
+    size_t used = max_u64(memory[SK_MEMINFO_WMEM_ALLOC], memory[SK_MEMINFO_WMEM_QUEUED]);
+    return subtract_or_zero(memory[SK_MEMINFO_SNDBUF], used) / 2;
 }
 
 size_t outbox_gather(const struct connection *connection, struct iovec *vectors, size_t capacity)
@@ -88,8 +102,7 @@ static void advance(struct connection *connection, size_t sent)
             break;
         sent -= length;
         list_remove(&connection->outbox, &command->link);
-        if (!command->is_kept)
-            command_release(command);
+        command_release(command);
     }
     connection->sent_of_first = list_is_empty(&connection->outbox) ? 0 : sent;
     wake_all(&connection->progress);

@@ -1,4 +1,5 @@
 /* server.c: the set of connections: its limit, and bringing all of it to a halt. */
+#include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -20,6 +21,7 @@ void server_create(struct server *server, struct graph *graph, uint64_t memory)
         .graph = graph, .connection_limit = limit, .tls_mode = TLS_UNSET, .is_frozen = true};
     /* TLS may use both of those. */
     server->share_limit = 1024 + memory / (256 * KIB);
+    server->answer_limit = memory / 16;
     server->command_capacity = 8 * limit;
     server->commands = map_lazily(server->command_capacity * sizeof(struct command));
     if (!server->commands)
@@ -54,6 +56,43 @@ static bool make_room(struct server *server, size_t wanted, const struct connect
 bool server_make_room_for_tls(const struct connection *connection)
 {
     return make_room(connection->server, TLS_SURCHARGE, connection);
+}
+
+static void drop_answer(struct connection *connection)
+{
+    connection->server->answer_bytes -= connection->answer_length;
+    free(connection->answer);
+    connection->answer = NULL;
+    connection->answer_length = 0;
+}
+
+/* A list can be far longer than a socket takes, and its client may never read it. */
+static void make_room_for_answer(const struct connection *asker)
+{
+    struct server *server = asker->server;
+
+    list_for_each (struct connection, each, &server->connections) {
+        if (server->answer_bytes <= server->answer_limit)
+            return;
+        if (each != asker && each->answer_length) {
+            connection_break(each, "the list that it had not read made room for a newer one");
+            drop_answer(each);
+        }
+    }
+}
+
+bool server_send_answer(struct connection *connection, char *answer, size_t length)
+{
+    connection->answer = answer;
+    if (length > PAGE_BYTES) {
+        connection->answer_length = length;
+        connection->server->answer_bytes += length;
+        make_room_for_answer(connection);
+    }
+
+    bool is_sent = send_now(connection, answer, length);
+    drop_answer(connection);
+    return is_sent;
 }
 
 void server_accept(struct server *server, int fd)

@@ -12,6 +12,7 @@ struct server {
     size_t connection_count, connection_limit;
     size_t tls_count;   /* of those connections */
     size_t share_limit; /* a plain connection takes one share of memory, and one with TLS more */
+    size_t answer_bytes, answer_limit; /* of the answers to options that are not yet sent */
 
     enum tls_mode tls_mode;
     struct credentials *credentials; /* or NULL */

@@ -149,29 +149,78 @@ static void execute(void *argument)
     outbox_add(command);
 }
 
-static void start(struct command *command)
+static void start(struct command *command, fiber_entry *entry, void *argument)
 {
     enter_graph(command);
     while (!fiber_pool_available())
         wait_on(&buffer_returned);
-    fiber_spawn(execute, command);
+    fiber_spawn(entry, argument);
 }
 
-/* Points the command at its next piece and, for a write, receives that. */
-static bool next_piece(struct command *command, const struct header *header, uint64_t done)
+struct piece {
+    struct command *command;
+    int result;
+    bool is_done;
+};
+
+static void execute_piece(void *argument)
 {
-    command->request.offset = header->offset + done;
-    command->request.length = min_u64(command->cost, header->length - done);
-    if (command->type == NBD_WRITE)
-        return inbox_read(command->connection, command->buffer, command->request.length);
-    return !command->connection->is_broken;
+    struct piece *piece = argument;
+
+    piece->result = run_and_leave_graph(piece->command);
+    piece->is_done = true;
+    wake_all(&piece->command->connection->progress);
 }
 
-static bool send_piece(struct command *command, const struct header *header, uint64_t done)
+/* Layers need a deep stack. On the reader's own, every connection would keep that resident. */
+static int run_piece(struct command *command)
+{
+    struct piece piece = {command};
+
+    start(command, execute_piece, &piece);
+    while (!piece.is_done)
+        wait_on(&command->connection->progress);
+    return piece.result;
+}
+
+static struct command *admit(struct connection *connection, const struct header *header,
+                             size_t size)
+{
+    struct command *command = command_admit(connection, header->type, size);
+
+    if (command) {
+        command->cookie = header->cookie;
+        command->type = header->type;
+        command->flags = header->flags;
+    }
+    return command;
+}
+
+/* Points the command at the piece that starts at `done` and, for a write, receives that. */
+static bool begin_piece(struct command *command, const struct header *header, uint64_t done)
+{
+    struct viola_request *request = &command->request;
+
+    *request = translate(header, command->buffer);
+    request->offset += done;
+    request->length = min_u64(command->cost, header->length - done);
+    if (command->type != NBD_WRITE)
+        return true;
+    return command->is_rationed
+               ? inbox_read_arrived(command->connection, request->data, &request->length)
+               : inbox_read(command->connection, request->data, request->length);
+}
+
+static bool replies_in_chunks(const struct command *command)
+{
+    return command->connection->is_structured && !(command->flags & NBD_DONT_FRAGMENT);
+}
+
+static void send_piece(struct command *command, const struct header *header, uint64_t done)
 {
     struct connection *connection = command->connection;
     uint64_t length = command->request.length;
-    bool is_chunked = connection->is_structured && !(command->flags & NBD_DONT_FRAGMENT);
+    bool is_chunked = replies_in_chunks(command);
 
     reply_with_data(command, is_chunked ? length : header->length,
                     !is_chunked || done + length == header->length);
@@ -180,40 +229,53 @@ static bool send_piece(struct command *command, const struct header *header, uin
     outbox_add(command);
     while (!list_is_empty(&connection->outbox))
         wait_on(&connection->progress);
-    return !is_chunked;
 }
 
-/* A read or write that is larger than the client's share of memory goes through one buffer, a piece
- * at a time. The connection has no other command meanwhile. */
+/* Answers a request that ends with this piece, because it is a write's last or has failed. */
+static bool conclude_pieces(struct command *command, const struct header *header, uint64_t done,
+                            int err)
+{
+    struct connection *connection = command->connection;
+    uint64_t unread = header->length - done - command->request.length;
+
+    command_put_buffer(command);
+    if (command->type == NBD_READ && done && !replies_in_chunks(command))
+        connection_break(connection, "a read failed after its reply had begun");
+    if (command->type == NBD_WRITE && !inbox_discard(connection, unread)) {
+        command_release(command);
+        return false;
+    }
+    reply_with_result(command, err);
+    outbox_add(command);
+    return true;
+}
+
+/* A read or write that is larger than the client's share of memory goes through a piece at a time,
+ * each with a command of its own. The connection has no other command meanwhile. */
 static bool run_in_pieces(struct command *command, const struct header *header)
 {
-    bool has_promised_data = false;
-    int err = 0;
+    struct connection *connection = command->connection;
 
-    command->is_kept = true;
-    for (uint64_t done = 0; done < header->length; done += command->cost) {
-        if (!next_piece(command, header, done)) {
+    for (uint64_t done = 0; command; command = admit(connection, header, header->length - done)) {
+        if (!begin_piece(command, header, done)) {
             command_release(command);
             return false;
         }
-        if (err)
-            continue;
-        enter_graph(command);
-        err = run_and_leave_graph(command);
-        if (!err && command->type == NBD_READ)
-            has_promised_data = send_piece(command, header, done);
+
+        int err = run_piece(command);
+        uint64_t end = done + command->request.length;
+        if (err || (header->type == NBD_WRITE && end == header->length))
+            return conclude_pieces(command, header, done, err);
+        if (header->type == NBD_READ)
+            send_piece(command, header, done);
+        else
+            command_release(command);
+        if (end == header->length)
+            return true;
+        done = end;
         viola_sleep(0);
     }
-    command->is_kept = false;
-    if (err && has_promised_data)
-        connection_break(command->connection, "a read failed after its reply had begun");
-    if (err || command->type == NBD_WRITE) {
-        reply_with_result(command, err);
-        outbox_add(command);
-    } else {
-        command_release(command);
-    }
-    return true;
+    return false;
 }
 
 static bool serve_request(struct connection *connection, const struct header *header)
@@ -229,18 +291,19 @@ static bool serve_request(struct connection *connection, const struct header *he
         connection->has_written = true;
     }
 
-    struct command *command = command_admit(connection, size, has_payload);
+    struct command *command = admit(connection, header, size);
     if (!command)
         return false;
     inbox_consume(connection, NBD_REQUEST_BYTES);
-    command->cookie = header->cookie;
-    command->type = header->type;
-    command->flags = header->flags;
+    if (command->cost < size || command->is_rationed) {
+        connection->is_in_pieces = true;
+        bool goes_on = run_in_pieces(command, header);
+        connection->is_in_pieces = false;
+        return goes_on;
+    }
+
     if (!err)
         command->request = translate(header, command->buffer);
-    if (command->cost < size)
-        return run_in_pieces(command, header);
-
     if (header->type == NBD_WRITE && header->length &&
         !(err ? inbox_discard(connection, header->length) : inbox_read_payload(command))) {
         command_release(command);
@@ -250,7 +313,7 @@ static bool serve_request(struct connection *connection, const struct header *he
         reply_with_result(command, err);
         outbox_add(command);
     } else {
-        start(command);
+        start(command, execute, command);
     }
     return true;
 }

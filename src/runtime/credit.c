@@ -13,16 +13,19 @@ bool credit_is_spent(const struct credit *credit, size_t cost)
            (credit->usage.requests && credit->usage.bytes + cost > FIRST_WINDOW + credit->earned);
 }
 
+/* The last quarter of the pool goes out only in floors. */
+static size_t share(void)
+{
+    return subtract_or_zero(buffer_pool_available(), buffer_pool_capacity() / 4) / 2;
+}
+
 bool credit_allows(const struct credit *credit, const struct usage *inside, size_t cost)
 {
-    size_t free_bytes = buffer_pool_available();
-    /* The last quarter of the pool goes out only in floors. */
-    size_t share = subtract_or_zero(free_bytes, buffer_pool_capacity() / 4) / 2;
-
-    if (credit_is_spent(credit, cost) || credit->usage.bytes + cost > max_u64(share, CREDIT_FLOOR))
+    if (credit_is_spent(credit, cost) ||
+        credit->usage.bytes + cost > max_u64(share(), CREDIT_FLOOR))
         return false;
     return inside->requests < fiber_pool_available() &&
-           (!inside->requests || inside->bytes + cost <= free_bytes);
+           (!inside->requests || inside->bytes + cost <= buffer_pool_available());
 }
 
 void credit_take(struct credit *credit, size_t cost)
@@ -36,6 +39,11 @@ void credit_repay(struct credit *credit, size_t cost)
     credit->usage.requests--;
     credit->usage.bytes -= cost;
     credit->earned = min_u64(credit->earned + cost, WIDEST_WINDOW - FIRST_WINDOW);
+}
+
+bool memory_is_rationed(void)
+{
+    return share() < CREDIT_FLOOR;
 }
 
 bool memory_is_scarce(void)

@@ -1,8 +1,9 @@
 /*
  * credit.h: how much of the pools a client may take now.
  *
- * A share is a fraction of what is still free, so each hog gets less than the one before, and a
- * client that holds nothing can always have CREDIT_FLOOR.
+ * A share is a fraction of what is still free, so each hog gets less than the one before. Once the
+ * shares have run out, memory is rationed: a client can have up to CREDIT_FLOOR, but must not keep
+ * that while the daemon waits for it. So clients that are stuck never hold the whole pool.
  */
 #pragma once
 
@@ -31,6 +32,9 @@ bool credit_allows(const struct credit *credit, const struct usage *inside, size
 
 void credit_take(struct credit *credit, size_t cost);
 void credit_repay(struct credit *credit, size_t cost);
+
+/* Whether buffers go only to requests whose data the client's socket can move at once. */
+bool memory_is_rationed(void);
 
 /* Whether memory is short enough to drop clients that sit on it, or ample enough for luxuries. */
 bool memory_is_scarce(void);

@@ -24,9 +24,9 @@ def request(kind, offset=0, length=0, flags=0, cookie=0):
 
 
 class Wire:
-    def __init__(self, daemon, flags=3):
-        self.socket = socket.socket(socket.AF_UNIX)
-        self.socket.connect(str(daemon.socket))
+    def __init__(self, daemon, flags=3, port=None):
+        self.socket = socket.socket(socket.AF_INET6 if port else socket.AF_UNIX)
+        self.socket.connect(("::1", port) if port else str(daemon.socket))
         self.socket.settimeout(60)
         assert self.receive(18) == b"NBDMAGICIHAVEOPT\0\3"
         if flags is not None:
