@@ -39,7 +39,8 @@ static void look(void *context)
     blkid_probe probe = blkid_new_probe();
     off_t last_start = (off_t)(ends->size - ends->last_length);
 
-    if (fd < 0 || !probe || pwrite(fd, ends->last, ends->last_length, last_start) < 0 ||
+    if (fd < 0 || !probe || ftruncate(fd, (off_t)ends->size) < 0 ||
+        (ends->last && pwrite(fd, ends->last, ends->last_length, last_start) < 0) ||
         pwrite(fd, ends->first, ends->first_length, 0) < 0 ||
         blkid_probe_set_device(probe, fd, 0, 0) < 0) {
         fail_errno(task->name, "something that cannot be examined");
@@ -48,6 +49,8 @@ static void look(void *context)
         blkid_probe_enable_partitions(probe, true);
         blkid_probe_set_superblocks_flags(probe, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE |
                                                      BLKID_SUBLKS_BADCSUM);
+        blkid_probe_filter_superblocks_type(probe, BLKID_FLTR_NOTIN,
+                                            (char *[]){(char *)ends->own_type, NULL});
         task->is_found = blkid_do_fullprobe(probe) == 0;
         if (task->is_found)
             describe(probe, task->name);

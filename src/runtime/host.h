@@ -40,6 +40,7 @@ struct disk_ends {
     uint64_t size;
     void *first, *last;
     size_t first_length, last_length;
+    const char *own_type; /* a signature to pass over, by libblkid's name; or NULL */
 };
 
 struct host {

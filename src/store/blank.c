@@ -4,6 +4,7 @@
 
 #include "graph/graph.h"
 #include "store/label.h"
+#include "store/signature.h"
 
 /* Enough to hold every signature that libblkid looks for. */
 #define FIRST_PROBED (4 * MIB + 64 * KIB)
@@ -57,7 +58,7 @@ static bool name_data(const struct disk_ends *ends, struct error *found)
 }
 
 /* Aligned, or else the number of reads would follow the address, and no seed would replay. */
-static void *read_buffer(size_t length)
+void *probe_buffer(size_t length)
 {
     void *buffer = aligned_alloc(PAGE_BYTES, align_up(length + 1, PAGE_BYTES));
 
@@ -72,17 +73,22 @@ static bool name_contents(struct viola_child *edge, bool has_begun, struct error
     struct disk_ends ends = {size, .first_length = min_u64(size, FIRST_PROBED),
                              .last_length = min_u64(size, LAST_PROBED)};
 
-    ends.first = read_buffer(ends.first_length);
-    ends.last = read_buffer(ends.last_length);
+    ends.first = probe_buffer(ends.first_length);
+    ends.last = probe_buffer(ends.last_length);
     int err = copy_read((struct copy){edge, 0}, ends.first, ends.first_length);
     if (!err)
         err = copy_read((struct copy){edge, size - ends.last_length}, ends.last, ends.last_length);
     if (err)
         error_format(found, "something that cannot be read (%s)", strerror(-err));
 
-    bool has_contents = err || (!has_begun && name_label(&ends, found)) ||
-                        host->name_signature(&ends, found) ||
-                        (!has_begun && !is_fresh(edge->node) && name_data(&ends, found));
+    bool is_signed = !err && ends.first_length >= BLOCK_BYTES && label_is_valid(ends.first);
+    if (is_signed && has_begun)
+        signature_hide(ends.first);
+
+    /* A label that another program has overwritten in part is not what the disk holds now. */
+    bool has_contents = err || ((!is_signed || has_begun) && host->name_signature(&ends, found)) ||
+                        (!has_begun && (name_label(&ends, found) ||
+                                        (!is_fresh(edge->node) && name_data(&ends, found))));
     free(ends.first);
     free(ends.last);
     return has_contents;

@@ -91,6 +91,7 @@ void candidate_hear_label(struct candidate *candidate, struct testimony *testimo
     memset(testimony, 0, sizeof(*testimony));
     if (!can_be_heard(candidate)) {
         testimony->err = VIOLA_GONE;
+        candidate->disowned = NULL;
         return;
     }
     if (store_is_external(store) && candidate != &store->metadata) {
@@ -109,8 +110,14 @@ void candidate_hear_label(struct candidate *candidate, struct testimony *testimo
     candidate->is_visited = true;
     int err = label_read(store, candidate->edge, &testimony->label);
     candidate->is_visited = false;
+
+    bool is_former = err == LABEL_WIPED || err == LABEL_REUSED;
     testimony->has_label = !err;
-    testimony->err = err == VIOLA_BLANK ? 0 : err;
+    testimony->err = err == VIOLA_BLANK || is_former ? 0 : err;
+    candidate->is_wiped = err == LABEL_WIPED;
+    candidate->disowned = is_former && strcmp(testimony->label.name, store->node->name) == 0
+                              ? text_intern(store->node->reason.text)
+                              : NULL;
     testimony->reason = store->node->reason;
     store->node->reason = reason;
 }

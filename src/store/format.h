@@ -60,6 +60,19 @@ enum label_flag {
 /* A later release sets one of these flags before it writes what this one would misread. */
 #define LABEL_REQUIRED_FEATURES UINT32_C(0xffff0000)
 
+struct mbr_partition {
+    uint8_t status, first_chs[3], type, last_chs[3];
+    uint32_t first_sector, sector_count;
+} __attribute__((packed));
+
+/* The last 72 bytes of a master boot record. */
+struct mbr {
+    uint32_t disk_id;
+    uint16_t reserved;
+    struct mbr_partition partitions[4];
+    uint16_t magic;
+};
+
 /* One sector, so that it cannot tear. */
 struct label {
     struct seal seal;
@@ -69,7 +82,8 @@ struct label {
     uint32_t layer_version, schema_flags;
     struct geometry geometry;
     char type[72], name[72];
-    uint8_t reserved[256];
+    uint8_t reserved[184];
+    struct mbr mbr; /* the signature that other programs see */
 };
 
 struct graph_header {
@@ -249,6 +263,7 @@ struct tail_header {
 };
 
 static_assert(sizeof(struct label) == 512, "a label is one sector");
+static_assert(offsetof(struct label, mbr.partitions) == 446, "an MBR has its table there");
 static_assert(sizeof(struct root) == ROOT_BYTES, "a root fills its slot");
 static_assert(sizeof(struct roster) == BLOCK_BYTES, "a roster is one block");
 static_assert(sizeof(struct page_header) == 64, "a page's entries start at byte 64");

@@ -18,7 +18,7 @@ static int check_blank(struct store *store, struct viola_child *edge)
     struct label label;
     int err = label_read(store, edge, &label);
 
-    if (err && err != VIOLA_BLANK)
+    if (err && err != VIOLA_BLANK && err != LABEL_WIPED && err != LABEL_REUSED)
         return err;
     return viola_check_blank(store->node, edge,
                              !err && label.seal.version <= FORMAT_VERSION &&

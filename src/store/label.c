@@ -4,6 +4,8 @@
 #include <string.h>
 
 #include "graph/graph.h"
+#include "store/member.h"
+#include "store/signature.h"
 #include "store/transaction.h"
 
 bool label_is_valid(const struct label *label)
@@ -38,10 +40,28 @@ static int read_front(struct store *store, struct viola_child *edge, unsigned fr
     return err ? err : label_is_valid(label) ? 0 : VIOLA_BLANK;
 }
 
+static int check_signature(struct store *store, struct viola_child *edge, const struct label *label,
+                           bool is_intact)
+{
+    struct error found;
+
+    if (label->seal.version > FORMAT_VERSION || !(label->flags & LABEL_READY))
+        return 0;
+    if (signature_find_foreign(store, edge, label->seal.owner, is_intact, &found))
+        return viola_fail(store->node, -LABEL_REUSED, "'%s' has been reused: it now holds %s",
+                          viola_child_name(edge), found.text);
+    if (is_intact || store->takes_wiped)
+        return 0;
+    return viola_fail(store->node, -LABEL_WIPED, "the signature of '%s' has been wiped",
+                      viola_child_name(edge));
+}
+
 int label_read(struct store *store, struct viola_child *edge, struct label *label)
 {
     struct label second;
     int err = read_front(store, edge, 0, label), second_err = read_front(store, edge, 1, &second);
+    /* A first sector that cannot be read is damaged, and not wiped. */
+    bool is_intact = err != VIOLA_BLANK || (!second_err && signature_is_intact(label, &second));
 
     /* A format begins with the first front, so a second of another owner is what it replaces. */
     if (!second_err &&
@@ -50,10 +70,12 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
                   second.seal.version > label->seal.version ||
                   second.layer_version > label->layer_version)))) {
         *label = second;
-        return 0;
+        err = 0;
     }
+    if (!err)
+        return check_signature(store, edge, label, is_intact);
     err = err == VIOLA_BLANK ? second_err : err;
-    if (err && err != VIOLA_BLANK)
+    if (err != VIOLA_BLANK)
         return viola_fail(store->node, EIO, "cannot read the label of '%s': %s",
                           viola_child_name(edge), strerror(-err));
     return err;
@@ -67,6 +89,7 @@ static int write_front(struct store *store, struct copy copy, size_t slot, uint6
 
     label.slot = (uint32_t)slot;
     label.member_id = id;
+    signature_put(&label);
     seal_block(&label, sizeof(label), LABEL_MAGIC, store->label.seal.owner);
     if (copy_read(copy, block, BLOCK_BYTES) < 0 || memcmp(block, &label, sizeof(label)) != 0) {
         if (store->is_running && member_is_in(store, slot) &&
@@ -97,11 +120,26 @@ int labels_write(struct store *store, unsigned front)
 
 int label_install(struct store *store, struct viola_child *edge, size_t slot, uint64_t id)
 {
-    int err = 0;
+    int err = write_front(store, (struct copy){edge, 0}, slot, id);
 
-    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
-        err = write_front(store, (struct copy){edge, front * FRONT_STRIDE}, slot, id);
-    return err;
+    /* If a power cut left only the second label, the child would count as wiped. */
+    if (!err)
+        err = store_submit(edge, &(struct viola_request){.op = VIOLA_FLUSH});
+    return err ? err : write_front(store, (struct copy){edge, FRONT_STRIDE}, slot, id);
+}
+
+/* A spare that fails here is examined again before it is used. */
+void labels_refresh_spares(struct store *store)
+{
+    for_each_candidate (each, store) {
+        if (each->slot == NO_SLOT || each->complaint || candidate_is_in(each) ||
+            !store->members[each->slot].is_holder ||
+            seat_has_role(&store->roster.seats[each->slot]))
+            continue;
+        each->is_visited = true;
+        label_install(store, each->edge, each->slot, store->roster.seats[each->slot].id);
+        each->is_visited = false;
+    }
 }
 
 uint32_t viola_stored_version(struct viola_node *node)

@@ -5,7 +5,10 @@
 
 bool label_is_valid(const struct label *label);
 
-/* From either front. VIOLA_BLANK, without a reason, if there is none. */
+/* From either front. VIOLA_BLANK, without a reason, if there is none. With one of the next two the
+ * label is only what is left of a former member. */
+#define LABEL_WIPED (-EOWNERDEAD) /* its signature has been erased */
+#define LABEL_REUSED (-EEXIST)    /* another program has put its own there */
 int label_read(struct store *store, struct viola_child *edge, struct label *label);
 
 /* Writes the store's label to each holder whose front has another, and flushes. */
@@ -13,6 +16,12 @@ int labels_write(struct store *store, unsigned front);
 
 /* Writes both fronts of a child that is not in yet. */
 int label_install(struct store *store, struct viola_child *edge, size_t slot, uint64_t id);
+
+/* Spares are not in, so labels_write() leaves them out. */
+void labels_refresh_spares(struct store *store);
+
+/* blank.c: a buffer for the bytes that libblkid is shown. The caller frees it. */
+void *probe_buffer(size_t length);
 
 /* owner.c: fails unless the store's label, which came from this child, is the node's. */
 int label_check_owner(struct store *store, struct viola_child *edge);

@@ -115,16 +115,52 @@ static int start(struct store *store)
     err = members_remember(store, &store->node->reason);
     for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
         err = labels_write(store, front);
+    if (!err)
+        labels_refresh_spares(store);
     return err ? err : store_update(store->node);
+}
+
+static const struct candidate *find_disowned(const struct store *store)
+{
+    for_each_candidate (each, store)
+        if (each->disowned)
+            return each;
+    return store->metadata.disowned ? &store->metadata : NULL;
+}
+
+/* `accept` takes a wiped child back only if the node cannot open without it. Otherwise an `accept`
+ * that was given for another reason would bring in whatever has been written there since. */
+static int identify(struct viola_node *node)
+{
+    int err = members_identify(node->store);
+    const struct candidate *lost = find_disowned(node->store);
+
+    if (!lost || (err != VIOLA_BLANK && err != -ESTALE && err != VIOLA_GONE))
+        return err;
+    if (!lost->is_wiped)
+        return err == VIOLA_GONE ? err : viola_fail(node, ESTALE, "%s", lost->disowned);
+    if (!node->is_accepted)
+        return viola_fail(node, -VIOLA_UNDECIDED,
+                          "%s; if that was an accident, 'violactl accept %s' puts it back",
+                          lost->disowned, node->name);
+    store_destroy(node->store);
+    err = store_create(node);
+    if (err)
+        return err;
+    node->store->takes_wiped = true;
+    err = members_identify(node->store);
+    node->store->takes_wiped = false;
+    return err;
 }
 
 int store_open(struct viola_node *node)
 {
     int err = store_create(node);
-    struct store *store = node->store;
 
     if (!err)
-        err = members_identify(store);
+        err = identify(node);
+
+    struct store *store = node->store;
     if (!err)
         err = check_tables(store);
     if (!err)

@@ -38,8 +38,10 @@ struct candidate {
     struct viola_child *edge;
     size_t slot;
     enum complaint complaint;
-    bool is_spare; /* by the config */
-    bool is_guest; /* the config no longer makes it a child, but still has its section */
+    bool is_spare;        /* by the config */
+    bool is_guest;        /* the config no longer makes it a child, but still has its section */
+    const char *disowned; /* why its label no longer makes it a member, interned; or NULL */
+    bool is_wiped;        /* and no other program has taken it */
     bool is_visited, has_failed_visit; /* the store may use it though it is not in */
     uint64_t retry_at, patience, admitted_at;
     struct viola_child own_edge; /* for a guest, and for a member that is not there */
@@ -96,6 +98,7 @@ struct store {
     struct member members[MOST_SLOTS];
     size_t member_count; /* one past the highest slot that a child has had */
     bool is_read_only, is_recovering, is_running;
+    bool takes_wiped;   /* a person has said that a member's signature was erased by accident */
     bool is_formatting; /* then no member may be dropped */
     bool is_broken;     /* nothing more is written */
     struct reserve staging;

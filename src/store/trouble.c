@@ -45,6 +45,8 @@ void candidate_explain(const struct candidate *candidate, struct error *text)
 
     if (candidate->complaint == COMPLAINT_CLOSED)
         error_format(text, "%s: %s", name, candidate->edge->node->reason.text);
+    else if (candidate->disowned)
+        error_format(text, "%s, so it is no longer a member", candidate->disowned);
     else if (candidate->complaint == COMPLAINT_APART)
         error_format(text,
                      "'%s' has gone on alone; 'violactl accept %s MEMBER' with a member that is in "
@@ -133,7 +135,7 @@ static void advise_on_candidate(const struct candidate *candidate, struct error 
 {
     const char *name = candidate_name(candidate), *owner = candidate->store->node->name;
 
-    if (candidate->complaint == COMPLAINT_BLANK)
+    if (candidate->complaint == COMPLAINT_BLANK && !candidate->disowned)
         error_format(fix, "violactl init");
     else if (candidate->complaint == COMPLAINT_FORMER)
         error_format(fix, "to overwrite '%s': violactl init --force %s", name, name);

@@ -66,7 +66,7 @@ def test_init_names_what_it_finds_and_needs_force(viola, fill, found):
     assert found in message and "--force c" in message and digests(viola.folder) == before
     viola.ctl("init", "--force", "c")
     assert viola.start().connect().pread(MIB, 0) == bytes(MIB)
-    assert run("blkid", "-p", viola.folder / "a.img", expect=2).stdout == ""
+    assert run("wipefs", "-iO", "type", viola.folder / "a.img").stdout == "PMBR\n"
 
 
 def test_init_takes_another_nodes_disk_only_by_force(viola):
@@ -181,13 +181,14 @@ def test_nodes_can_be_renamed_and_members_reordered(viola):
     assert holds_data(viola.start())
 
 
-@pytest.mark.parametrize("offset, length", [(0, 512), (0, MIB), (MIB, 128 * KIB)])
+@pytest.mark.parametrize("offset, length", [(32, 400), (512, MIB - 512), (MIB, 128 * KIB)])
 def test_one_damaged_front_is_repaired_from_the_other(viola, offset, length):
+    """Without its signature a disk is no member, so the damage spares that."""
     image = written(viola)
     overwrite(image, offset, b"\xff" * length)
     assert holds_data(viola.start()) and viola.node("c")["store"]["repairs"]
     viola.stop()
-    overwrite(image, MIB - offset, b"\xff" * 128 * KIB)
+    overwrite(image, 512 if offset == MIB else MIB, b"\xff" * 128 * KIB)
     assert holds_data(viola.start())
 
 
