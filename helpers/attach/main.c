@@ -8,7 +8,6 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -172,7 +171,6 @@ int main(int count, char **arguments)
     }
     record_path = arguments[1];
     backend = arguments[2];
-    prctl(PR_SET_PDEATHSIG, SIGKILL);
     setvbuf(stdout, NULL, _IOLBF, 0);
     /* The daemon's folder is as good, unless the URI has a relative path, which then fails. */
     const char *directory = json_member_interned(record, "directory");

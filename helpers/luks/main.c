@@ -6,7 +6,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
@@ -337,7 +336,6 @@ static void *receive(size_t length)
 int main(void)
 {
     setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
-    prctl(PR_SET_PDEATHSIG, SIGKILL);
 
     struct job *job = sodium_init() < 0 || isatty(STDIN_FILENO)
                           ? NULL

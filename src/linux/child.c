@@ -1,4 +1,10 @@
-/* child.c: posix_spawn, which unlike fork is safe while direct I/O is in flight. */
+/*
+ * child.c: running a command and reading its output.
+ *
+ * A command may be a script with children of its own, which no parent-death signal reaches. So
+ * while it runs the daemon holds both ends of a pipe, its lifeline. When either end is closed, as
+ * it is by the daemon's death, the kernel sends SIGKILL to the command's whole process group.
+ */
 #include "linux/child.h"
 
 #include <fcntl.h>
@@ -11,58 +17,70 @@
 #include "base/fs.h"
 #include "base/text.h"
 #include "linux/linux.h"
+#include "linux/process.h"
+#include "runtime/fiber.h"
+
+#define KILL_PATIENCE (2 * VIOLA_SECOND)
 
 struct launch {
     char *const *arguments;
-    posix_spawn_file_actions_t actions;
+    const int *fds;
+    size_t fd_count;
+    int output[2], lifeline[2];
     pid_t pid;
-    int code;
+    int err;
 };
 
-int spawn_apart(char *const *arguments, char *const *environment,
-                const posix_spawn_file_actions_t *actions, pid_t *pid)
+static IN_NEW_PROCESS int prepare(void *context)
 {
-    posix_spawnattr_t attributes;
-    sigset_t none;
+    const struct launch *launch = context;
 
-    sigemptyset(&none);
-    posix_spawnattr_init(&attributes);
-    posix_spawnattr_setsigmask(&attributes, &none);
-    posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETPGROUP);
-    int code = posix_spawn(pid, arguments[0], actions, &attributes, arguments, environment);
-    posix_spawnattr_destroy(&attributes);
-    return -code;
+    for (int i = 0; i < 2; i++)
+        if (fcntl(launch->lifeline[i], F_SETOWN, -getpid()) < 0 ||
+            fcntl(launch->lifeline[i], F_SETSIG, SIGKILL) < 0 ||
+            fcntl(launch->lifeline[i], F_SETFL, O_ASYNC) < 0)
+            return -1;
+    if (dup2(launch->output[1], STDOUT_FILENO) < 0 || dup2(launch->output[1], STDERR_FILENO) < 0)
+        return -1;
+    for (size_t i = 0; i < launch->fd_count; i++)
+        if (fcntl(launch->fds[i], F_SETFD, 0) < 0)
+            return -1;
+    return 0;
 }
 
 static void spawn(void *context)
 {
     struct launch *launch = context;
 
-    launch->code = -spawn_apart(launch->arguments, environ, &launch->actions, &launch->pid);
+    launch->err = process_start(launch->arguments, environ, prepare, launch, &launch->pid);
+}
+
+/* What a finished command has left in the background on purpose is not killed. */
+static void release_lifeline(const int lifeline[2])
+{
+    for (int i = 0; i < 2; i++)
+        fcntl(lifeline[i], F_SETFL, 0);
+    for (int i = 0; i < 2; i++)
+        close(lifeline[i]);
 }
 
 int child_start(struct child *child, char *const *arguments, const int *fds, size_t fd_count,
                 struct error *error)
 {
-    struct launch launch = {.arguments = arguments};
-    int ends[2];
+    struct launch launch = {arguments, fds, fd_count, {-1, -1}, {-1, -1}};
 
-    if (pipe2(ends, O_CLOEXEC) < 0)
-        return fail_errno(error, "cannot run %s", arguments[0]);
-    fcntl(ends[0], F_SETFL, O_NONBLOCK);
-    posix_spawn_file_actions_init(&launch.actions);
-    posix_spawn_file_actions_adddup2(&launch.actions, ends[1], STDOUT_FILENO);
-    posix_spawn_file_actions_adddup2(&launch.actions, ends[1], STDERR_FILENO);
-    for (size_t i = 0; i < fd_count; i++)
-        posix_spawn_file_actions_adddup2(&launch.actions, fds[i], fds[i]);
-    viola_offload(spawn, &launch);
-    posix_spawn_file_actions_destroy(&launch.actions);
-    close(ends[1]);
-    if (launch.code) {
-        close(ends[0]);
-        return FAIL(error, launch.code, "cannot run %s: %s", arguments[0], strerror(launch.code));
+    if (pipe2(launch.output, O_CLOEXEC) < 0 || pipe2(launch.lifeline, O_CLOEXEC) < 0)
+        launch.err = -errno;
+    else
+        viola_offload(spawn, &launch);
+    close(launch.output[1]);
+    if (launch.err) {
+        close(launch.output[0]);
+        release_lifeline(launch.lifeline);
+        return FAIL(error, -launch.err, "cannot run %s: %s", arguments[0], strerror(-launch.err));
     }
-    *child = (struct child){.pid = launch.pid, .output = ends[0]};
+    fcntl(launch.output[0], F_SETFL, O_NONBLOCK);
+    *child = (struct child){launch.pid, launch.output[0], {launch.lifeline[0], launch.lifeline[1]}};
     return 0;
 }
 
@@ -95,21 +113,39 @@ int child_read_line(struct child *child, struct error *line, uint64_t deadline)
 
 void child_kill(const struct child *child)
 {
-    if (child->pid)
-        kill(child->pid, SIGKILL);
+    if (!child->pid)
+        return;
+    kill(-child->pid, SIGKILL);
+    kill(child->pid, SIGKILL);
+}
+
+/* A process that waits for a hung disk cannot die before that answers. */
+static void reap_later(void *argument)
+{
+    pid_t *pid = argument;
+
+    while (waitpid(*pid, NULL, WNOHANG) == 0)
+        viola_sleep(VIOLA_SECOND);
+    free(pid);
 }
 
 int child_end(struct child *child, uint64_t patience)
 {
     uint64_t deadline = viola_now() + patience;
-    int status = 0;
+    int status = SIGKILL;
 
     while (waitpid(child->pid, &status, WNOHANG) == 0) {
+        if (viola_now() >= deadline + KILL_PATIENCE) {
+            fiber_start(reap_later,
+                        memcpy(must_calloc(1, sizeof(pid_t)), &child->pid, sizeof(pid_t)));
+            break;
+        }
         if (viola_now() >= deadline)
             child_kill(child);
         viola_sleep(VIOLA_MILLISECOND / 2);
     }
     close(child->output);
+    release_lifeline(child->lifeline);
     child->pid = 0;
     return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
 }

@@ -1,14 +1,13 @@
-/* child.h: helper processes. All of these may wait. */
+/* child.h: helper processes, which die with the daemon. All of these may wait. */
 #pragma once
 
-#include <spawn.h>
 #include <sys/types.h>
 
 #include "base/error.h"
 
 struct child {
     pid_t pid; /* zero if there is none */
-    int output;
+    int output, lifeline[2];
     char pending[sizeof(struct error)];
     size_t pending_length;
 };
@@ -21,14 +20,11 @@ int child_start(struct child *child, char *const *arguments, const int *fds, siz
 /* Gives one line without its newline. -EPIPE at the end, or -ETIMEDOUT. */
 int child_read_line(struct child *child, struct error *line, uint64_t deadline);
 
+/* With its process group. */
 void child_kill(const struct child *child);
 
 /* Kills it unless it ends within `patience`. Returns its exit status, or 128 plus the signal. */
 int child_end(struct child *child, uint64_t patience);
-
-/* Starts it in a group of its own, so that Ctrl-C reaches only the daemon. Blocks. */
-int spawn_apart(char *const *arguments, char *const *environment,
-                const posix_spawn_file_actions_t *actions, pid_t *pid);
 
 /* Runs a command from the config to its end, without a shell. `more` has further arguments, and
  * then NULL. A relative program is looked for in `directory`. */

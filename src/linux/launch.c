@@ -1,35 +1,43 @@
-/* launch.c: a layer's helper program. Unlike fork, posix_spawn is safe during direct I/O. */
+/* launch.c: a layer's helper program. */
+#include <errno.h>
 #include <fcntl.h>
 #include <unistd.h>
 #include <viola/process.h>
 
-#include "linux/child.h"
+#include "linux/process.h"
+
+struct descriptors {
+    int fds[VIOLA_MAX_LAUNCH_FDS];
+    int count;
+};
+
+static IN_NEW_PROCESS int renumber(void *context)
+{
+    struct descriptors *wanted = context;
+
+    /* All move out of the way first, since one's number may be another's target. */
+    for (int i = 0; i < wanted->count; i++) {
+        int fd = wanted->fds[i] < 0 ? open("/dev/null", O_RDWR) : wanted->fds[i];
+
+        if (fd < 0 || (wanted->fds[i] = fcntl(fd, F_DUPFD, wanted->count)) < 0)
+            return -1;
+    }
+    for (int i = 0; i < wanted->count; i++)
+        if (dup2(wanted->fds[i], i) < 0)
+            return -1;
+    closefrom(wanted->count);
+    return 0;
+}
 
 int viola_launch(const char *const *arguments, const char *const *environment, const int *fds,
                  size_t fd_count, pid_t *pid)
 {
-    posix_spawn_file_actions_t actions;
-    int copies[VIOLA_MAX_LAUNCH_FDS], count = 0, err = 0;
+    struct descriptors wanted = {.count = (int)fd_count};
 
     if (fd_count > VIOLA_MAX_LAUNCH_FDS)
         return -EINVAL;
-    posix_spawn_file_actions_init(&actions);
-    for (int target = 0; !err && target < (int)fd_count; target++) {
-        /* Out of the way of the targets. */
-        int copy = fds[target] < 0 ? -1 : fcntl(fds[target], F_DUPFD_CLOEXEC, (int)fd_count);
-
-        if (fds[target] < 0)
-            posix_spawn_file_actions_addopen(&actions, target, "/dev/null", O_RDWR, 0);
-        else if (copy < 0)
-            err = -errno;
-        else
-            posix_spawn_file_actions_adddup2(&actions, copies[count++] = copy, target);
-    }
-    posix_spawn_file_actions_addclosefrom_np(&actions, (int)fd_count);
-    if (!err)
-        err = spawn_apart((char *const *)arguments, (char *const *)environment, &actions, pid);
-    posix_spawn_file_actions_destroy(&actions);
-    while (count)
-        close(copies[--count]);
-    return err;
+    for (size_t i = 0; i < fd_count; i++)
+        wanted.fds[i] = fds[i];
+    return process_start((char *const *)arguments, (char *const *)environment, renumber, &wanted,
+                         pid);
 }
