@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "base/fs.h"
+#include "base/probe.h"
 #include "base/text.h"
 
 static uint64_t number_attribute(const char *device, const char *name)
@@ -41,8 +42,7 @@ static uint64_t hash_device_name(const char *device)
     return hash;
 }
 
-/* `device` is "MAJOR:MINOR". */
-static struct backing backing_of_device(const char *device)
+struct backing backing_of_device(const char *device)
 {
     struct backing backing = {
         true, hash_text(0, device), {0, UINT64_MAX}, hash_device_name(device)};
@@ -92,6 +92,8 @@ struct backing backing_of(const char *path)
     struct statx status = {0};
     char name[96];
 
+    if (!path_answers(path))
+        return (struct backing){false, hash_text(0, path), {0, UINT64_MAX}};
     if (statx(AT_FDCWD, path, 0, STATX_TYPE | STATX_INO | STATX_BTIME, &status) < 0)
         return (struct backing){false, hash_absent_path(path, 8), {0, UINT64_MAX}};
     if (S_ISBLK(status.stx_mode)) {
@@ -103,28 +105,4 @@ struct backing backing_of(const char *path)
              status.stx_ino, status.stx_btime.tv_sec, status.stx_btime.tv_nsec);
     return (struct backing){
         true, hash_text(0, name), {0, UINT64_MAX}, hash_text(0, strchr(name, '/'))};
-}
-
-int backing_check_unmounted(const char *path, struct error *error)
-{
-    struct backing wanted = backing_of(path);
-    FILE *mounts = fopen("/proc/self/mountinfo", "re");
-    char *line = NULL;
-    size_t capacity = 0;
-    int err = 0;
-
-    while (mounts && !err && getline(&line, &capacity, mounts) > 0) {
-        char device[32], mount_point[512];
-
-        if (sscanf(line, "%*s %*s %31s %*s %511s", device, mount_point) != 2 ||
-            text_after(device, "0:"))
-            continue;
-        struct backing mounted = backing_of_device(device);
-        if (backings_overlap(&wanted, &mounted))
-            err = FAIL(error, EBUSY, "%s is mounted on %s; unmount it first", path, mount_point);
-    }
-    free(line);
-    if (mounts)
-        fclose(mounts);
-    return err;
 }

@@ -11,12 +11,19 @@ struct backing {
     uint64_t lasting; /* a hash of the WWN or inode, which outlasts a boot; zero if unknown */
 };
 
+/* A path whose file system hangs counts as absent. */
 struct backing backing_of(const char *path);
+
+/* `device` is "MAJOR:MINOR". */
+struct backing backing_of_device(const char *device);
 
 static inline bool backings_overlap(const struct backing *a, const struct backing *b)
 {
     return a->medium == b->medium && spans_overlap(a->span, b->span);
 }
 
-/* Fails with -EBUSY if a mounted file system lies on any part of it. */
+/* in_use.c. Fails with -EBUSY if a mounted file system lies on any part of it. */
 int backing_check_unmounted(const char *path, struct error *error);
+
+/* The same, and also if it is swap, or an image that is attached to a loop device. */
+int backing_check_unused(const char *path, struct error *error);

@@ -12,6 +12,7 @@
 #include "device/device.h"
 #include "graph/tenure.h"
 #include "linux/ram.h"
+#include "linux/stall.h"
 #include "nbd/listener.h"
 
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
@@ -73,17 +74,15 @@ static int start(struct error *error)
               : resume_is_pending(self.run_dir) ? "started after a crash"
                                                 : "started, as version " VIOLA_VERSION);
     ram_adopt_all(&self.inheritance);
+    stall_watch_start();
+    self.graph.deferred = json_incref(json_object_get(self.inheritance.manifest, "deferred"));
     /* Clients of the last process can go on only with what is open by the time they are adopted. */
     self.graph.is_starting = self.graph.defers_remote =
         !json_array_size(json_object_get(self.inheritance.manifest, "connections"));
     mutex_lock(&self.graph.changing);
     graph_open(&self.graph, self.first_blueprint);
-    err = resume_begin(&self.graph, &self.server.history, error);
-    if (err)
-        graph_close(&self.graph, &(struct error){""});
+    self.server.history = resume_begin(&self.graph);
     mutex_unlock(&self.graph.changing);
-    if (err)
-        return err;
     if (warden)
         cluster_start(self.run_dir, follow_cluster);
     if (warden && !self.graph.is_starting)
@@ -108,23 +107,26 @@ static int start(struct error *error)
     return 0;
 }
 
-static void open_remote(void)
+static void open_deferred(void)
 {
     mutex_lock(&self.graph.changing);
-    bool has_any = false;
+    bool has_any = json_array_size(self.graph.deferred);
     list_for_each (struct viola_node, node, &self.graph.nodes)
         has_any |= self.graph.defers_remote && (node->layer->flags & VIOLA_REMOTE);
     self.graph.defers_remote = false;
+    json_decref(self.graph.deferred);
+    self.graph.deferred = NULL;
     if (has_any && graph_retry(&self.graph))
         devices_retry();
     self.graph.is_starting = false;
     wake_all(&self.graph.changed);
+    linux_release_run_dir_room();
     mutex_unlock(&self.graph.changing);
 }
 
 static void serve(void)
 {
-    open_remote();
+    open_deferred();
     while (!self.must_stop) {
         wait_until(&self.changed,
                    graph_needs_retry(&self.graph) ? viola_now() + RETRY_INTERVAL : FOREVER);

@@ -16,9 +16,11 @@
 #include "graph/tenure.h"
 #include "linux/child.h"
 #include "linux/ram.h"
+#include "linux/stall.h"
 
 #define GRACE (200 * VIOLA_MILLISECOND)
 #define DRAIN_TIMEOUT (5 * VIOLA_SECOND)
+#define STALL_PATIENCE (2 * VIOLA_SECOND)
 #define TRIAL_TIMEOUT (20 * VIOLA_SECOND)
 
 void ram_save(struct handover *handover)
@@ -82,6 +84,19 @@ static int try_program(json_t *demands, bool opens_disks, struct error *error)
     return err ? err : await_verdict(&child, error);
 }
 
+/* Sinks that serve nobody and may be slow to fail. Clients must not wait while they are tried. */
+static json_t *list_troubled_sinks(void)
+{
+    json_t *names = json_array();
+
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        if (!node->child_count &&
+            (node_is_open(node) ? node->is_written_off && (node->ailment || node_is_hung(node))
+                                : node->condition == NODE_FAILED || node_is_remote(node)))
+            json_array_append_new(names, json_string(node->name));
+    return names;
+}
+
 /* What the next process must be able to do; trial.c checks it. */
 static json_t *list_demands(bool is_forced)
 {
@@ -101,11 +116,12 @@ static json_t *list_demands(bool is_forced)
         json_array_append_new(addresses, json_pack("{s:o, s:o}", "address",
                                                    json_bytes(settings->addresses[i].text), "port",
                                                    json_bytes(settings->addresses[i].port)));
-    return json_pack(
-        "{s:o*, s:o, s:o, s:o, s:o, s:o}", "shared",
-        warden ? document_save_part(&self.graph.blueprint->config.document, false) : NULL,
-        "run-dir", json_bytes(settings->run_dir), "state-dir", json_bytes(settings->state_dir),
-        "nodes", nodes, "exports", exports, "addresses", addresses);
+    return json_pack("{s:o*, s:o, s:o, s:o, s:o, s:o, s:o}", "shared",
+                     warden ? document_save_part(&self.graph.blueprint->config.document, false)
+                            : NULL,
+                     "run-dir", json_bytes(settings->run_dir), "state-dir",
+                     json_bytes(settings->state_dir), "nodes", nodes, "exports", exports,
+                     "addresses", addresses, "deferred", list_troubled_sinks());
 }
 
 static void set_fd_flags(const struct handover *handover, int flags)
@@ -114,7 +130,20 @@ static void set_fd_flags(const struct handover *handover, int flags)
         fcntl(handover->fds[i], F_SETFD, flags);
 }
 
-static int become_next(struct error *error)
+/* An exec waits for every call that the kernel is in, so with a hung disk it would never end. */
+static int check_no_disk_hangs(struct error *error)
+{
+    const char *path = stall_find(viola_now() + STALL_PATIENCE);
+
+    if (!path)
+        return 0;
+    return FAIL(error, EBUSY,
+                "%s does not answer, and the kernel cannot replace a program that waits for it; "
+                "restart once it answers or is disconnected",
+                path);
+}
+
+static int become_next(json_t *demands, struct error *error)
 {
     struct handover handover;
 
@@ -124,9 +153,14 @@ static int become_next(struct error *error)
     ram_save(&handover);
     json_object_set_new(handover.manifest, "lock", handover_add_fd(&handover, self.lock_fd));
     json_object_set_new(handover.manifest, "control", handover_add_fd(&handover, self.control_fd));
+    json_object_set(handover.manifest, "deferred", json_object_get(demands, "deferred"));
 
     int err = handover_seal(&handover, error);
+    if (!err)
+        err = check_no_disk_hangs(error);
     if (!err) {
+        while (closer_dismiss())
+            viola_sleep(VIOLA_MILLISECOND);
         server_disconnect_tls(&self.server);
         log_drain();
         set_fd_flags(&handover, 0);
@@ -145,13 +179,17 @@ static int close_and_replace(json_t *demands, struct error *error)
 
     if (err)
         return err;
+    linux_keep_run_dir_room();
     err = graph_close(&self.graph, error);
     if (!err && !warden)
         err = try_program(demands, true, error);
     if (!err)
-        err = become_next(error);
+        err = become_next(demands, error);
     self.graph.lock_deadline = viola_now() + LOCK_PATIENCE;
+    self.graph.deferred = json_object_get(demands, "deferred");
     graph_retry(&self.graph);
+    self.graph.deferred = NULL;
+    linux_release_run_dir_room();
     return err;
 }
 
@@ -159,8 +197,11 @@ static int close_and_replace(json_t *demands, struct error *error)
  * given up, so a short freeze first shows that no disk is hung. */
 static int prepare_to_close(struct error *error)
 {
-    int err = server_freeze(&self.server, GRACE, viola_now() + DRAIN_TIMEOUT, true, error);
+    int err = check_no_disk_hangs(error);
 
+    if (err)
+        return err;
+    err = server_freeze(&self.server, GRACE, viola_now() + DRAIN_TIMEOUT, true, error);
     server_thaw(&self.server);
     return err ? err : graph_flush(&self.graph, error);
 }

@@ -1,14 +1,19 @@
 /* resume.c: RUN-DIR/running.json and STATE-DIR/history-HASH.json. */
 #include "daemon/resume.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/fs.h"
 #include "base/text.h"
 #include "daemon/daemon.h"
+
+#define RECORD_SLACK (16 * KIB)
 
 static json_t *previous; /* the record that this process found */
 static json_t *sources;  /* of the config that was last recorded */
@@ -74,22 +79,58 @@ struct blueprint *resume_load(const char *run_dir)
 struct saving {
     json_t *value;
     char *path;
-    bool is_durable;
     struct error *error;
     int result;
 };
 
-static void save(void *context)
+static void save_durably(void *context)
 {
     struct saving *saving = context;
 
-    saving->result = json_save(saving->value, saving->path, saving->is_durable, saving->error);
+    saving->result = json_save(saving->value, saving->path, true, saving->error);
+}
+
+/* Keeps the file's blocks: what the text does not fill is padded with spaces. */
+static int overwrite(const char *path, const char *text, struct error *error)
+{
+    int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
+    struct stat status = {0};
+    int err = fd < 0 || fstat(fd, &status) < 0 ? -errno : 0;
+    size_t length = strlen(text);
+    size_t size = (size_t)status.st_size >= length ? (size_t)status.st_size : length + RECORD_SLACK;
+    char *padded = must_format("%-*s", (int)size, text);
+
+    if (!err)
+        err = write_all(fd, padded, size);
+    if (fd >= 0)
+        close(fd);
+    free(padded);
+    return err ? FAIL(error, -err, "cannot write %s: %s", path, strerror(-err)) : 0;
+}
+
+/* The record trades places with a draft that stays, so a full run-dir does not stop it. */
+static void save_record(void *context)
+{
+    struct saving *saving = context;
+    char *text = json_dumps(saving->value, JSON_INDENT(1));
+    char *draft = must_format("%s.new", saving->path);
+
+    saving->result = text ? overwrite(draft, text, saving->error)
+                          : FAIL(saving->error, ENOMEM, "cannot encode %s", saving->path);
+    if (!saving->result &&
+        renameat2(AT_FDCWD, draft, AT_FDCWD, saving->path, RENAME_EXCHANGE) < 0 &&
+        rename(draft, saving->path) < 0)
+        saving->result = fail_errno(saving->error, "cannot write %s", saving->path);
+    if (!saving->result)
+        overwrite(draft, text, &(struct error){""});
+    json_free_text(text);
+    free(draft);
 }
 
 /* Takes over the value and the path. */
-static int write_file(json_t *value, char *path, bool is_durable, struct error *error)
+static int write_file(json_t *value, char *path, void (*save)(void *saving), struct error *error)
 {
-    struct saving saving = {value, path, is_durable, error};
+    struct saving saving = {value, path, error};
 
     viola_offload(save, &saving);
     json_decref(value);
@@ -124,16 +165,23 @@ static int write_record(json_t *of_sources, struct error *error)
                                 "sources", of_sources, "failed-flushes",
                                 save_numbers(graph->failed_identities, graph->failed_count),
                                 "losses", save_numbers(graph->losses, graph->loss_count)),
-                      record_path(self.run_dir), false, error);
+                      record_path(self.run_dir), save_record, error);
 }
 
-int resume_record(const struct blueprint *blueprint, struct error *error)
+static json_t *save_sources(const struct blueprint *blueprint)
 {
     const struct document *document = &blueprint->config.document;
     json_t *list = json_array();
 
     for (size_t i = 0; i < document->source_count; i++)
         json_array_append_new(list, source_save(&document->sources[i]));
+    return list;
+}
+
+int resume_record(const struct blueprint *blueprint, struct error *error)
+{
+    json_t *list = save_sources(blueprint);
+
     mutex_lock(&writing);
     int err = write_record(list, error);
     json_decref(err ? list : sources);
@@ -156,7 +204,7 @@ static int write_history(bool is_clean, struct error *error)
 {
     return write_file(
         json_pack("{s:o, s:b}", "history", json_bits(history_token), "clean", is_clean),
-        history_path(), true, error);
+        history_path(), save_durably, error);
 }
 
 static void read_clean_history(void *path)
@@ -185,28 +233,43 @@ static void begin_history(void)
     free(path);
 }
 
-int resume_begin(struct graph *graph, uint64_t *history, struct error *error)
+/* A record of another config would have a start after a crash go back to that config. */
+static void go_on_unrecorded(const struct blueprint *blueprint)
 {
+    char *path = record_path(self.run_dir);
+
+    sources = save_sources(blueprint);
+    if (!json_equal(sources, json_object_get(previous, "sources")))
+        unlink(path);
+    free(path);
+}
+
+uint64_t resume_begin(struct graph *graph)
+{
+    struct error error;
+
     restore_numbers("failed-flushes", &graph->failed_identities, &graph->failed_count);
     restore_numbers("losses", &graph->losses, &graph->loss_count);
     graph_settle(graph);
     begin_history();
-    *history = history_token;
-
-    int err = resume_record(graph->blueprint, error);
-    if (!err)
-        graph->on_lost_writes = record_lost_writes;
-    return err;
+    if (resume_record(graph->blueprint, &error) < 0) {
+        log_error("%s", error.text);
+        go_on_unrecorded(graph->blueprint);
+    }
+    graph->on_lost_writes = record_lost_writes;
+    return history_token;
 }
 
 void resume_end(bool has_lost_writes)
 {
-    char *path = record_path(self.run_dir);
+    char *path = record_path(self.run_dir), *draft = must_format("%s.new", path);
     struct error error;
 
     /* The counts of losses end with this record, so the token must stand for them. */
     if (!has_lost_writes && !self.graph.loss_count && write_history(true, &error) < 0)
         log_warning("%s", error.text);
     unlink(path);
+    unlink(draft);
+    free(draft);
     free(path);
 }

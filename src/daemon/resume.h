@@ -17,7 +17,7 @@ struct blueprint *resume_load(const char *run_dir);
 
 /* Once the graph is open: restores failed flushes, and writes the record. Gives a token that is new
  * if acknowledged writes may have been lost since the last run. */
-int resume_begin(struct graph *graph, uint64_t *history, struct error *error);
+uint64_t resume_begin(struct graph *graph);
 
 int resume_record(const struct blueprint *blueprint, struct error *error);
 

@@ -74,7 +74,9 @@ static int check_graph(struct error *error)
 static int try_graph(struct error *error)
 {
     ram_adopt_all(&self.inheritance);
+    linux_keep_run_dir_room();
     self.graph.is_on_trial = true;
+    self.graph.deferred = json_object_get(self.inheritance.manifest, "deferred");
     graph_open(&self.graph, self.first_blueprint);
 
     int err = check_graph(error);

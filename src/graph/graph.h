@@ -50,6 +50,7 @@ struct graph {
     bool has_unsaved_losses; /* `on_lost_writes` has not heard of a change in either list */
     bool is_starting;        /* the remote hierarchies have not been tried yet */
     bool defers_remote;      /* what lies on a remote sink is not opened yet */
+    json_t *deferred;        /* nor are the sinks with these names, nor what needs them */
     bool is_only_opening;    /* whoever holds `changing` closes nothing that is not held */
     bool is_on_trial;        /* the release that ran before may open it again */
     bool is_applying, is_initializing;
@@ -82,6 +83,9 @@ struct export *graph_admit_to_export(struct graph *graph, const char *name);
 
 /* Whether `init --force` names it. */
 bool node_is_forced(const struct viola_node *node);
+
+/* Whether opening it is put off until clients are being served. */
+bool node_is_deferred(const struct viola_node *node);
 
 void graph_note(struct graph *graph, const char *format, ...) PRINTF(2);
 

@@ -111,7 +111,7 @@ static bool mend(struct viola_node *node)
             log_info("%s has grown", node->name);
         return node->size > size;
     }
-    if ((node->graph->defers_remote && node_is_remote(node)) || node_open(node) < 0)
+    if (node_is_deferred(node) || node_open(node) < 0)
         return false;
     node_identify(node);
     if (had_failed)

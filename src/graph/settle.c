@@ -90,7 +90,7 @@ void graph_log_failures(struct graph *graph)
 
         if (node_is_open(node) || (!children_are_open(node) && !node->is_undecided) ||
             reason == node->logged_reason || node->condition == NODE_STANDBY ||
-            node_awaits_size(node) || (graph->defers_remote && node_is_remote(node)))
+            node_awaits_size(node) || node_is_deferred(node))
             continue;
         node->logged_reason = reason;
         log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);

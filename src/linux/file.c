@@ -1,5 +1,5 @@
 /*
- * file.c: creating, opening, locking and measuring images and devices.
+ * file.c: creating, opening and measuring images and devices.
  *
  * Any of these calls can block on a sick disk, so they run on offload threads.
  */
@@ -9,17 +9,17 @@
 #include <linux/fs.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "base/backing.h"
 #include "base/fs.h"
+#include "base/probe.h"
 #include "base/text.h"
 #include "base/units.h"
 #include "linux/driver.h"
+#include "linux/stall.h"
 
 #define LOCK_RETRY_INTERVAL (10 * VIOLA_MILLISECOND)
 
@@ -42,8 +42,13 @@ static void run_step(void *context)
 
 static int run_task(struct task *task, int (*step)(struct task *task))
 {
+    const struct linux_file *file = task->file;
+    struct disk_call_record record;
+
     task->step = step;
+    stall_watch_enter(&record, file ? file->path : task->options.path, file ? file->fd : -1);
     offload_reporting(run_step, task, &task->error);
+    stall_watch_leave(&record);
     return task->result;
 }
 
@@ -217,33 +222,6 @@ static int go_direct(struct linux_file *file, int access, struct error *error)
     return 0;
 }
 
-/* -EWOULDBLOCK means that the holder may be a dying process, and is worth waiting for. */
-static int open_locked(const struct file_options *options, bool is_device, struct error *error)
-{
-    const char *path = options->path;
-    int access = options->is_read_only ? O_RDONLY : O_RDWR;
-    int fd = open(path, access | O_CLOEXEC | (is_device ? O_EXCL : 0));
-
-    if (fd < 0 && errno == EBUSY)
-        return FAIL(error, EWOULDBLOCK, "%s is in use by another process or by the kernel", path);
-    if (fd < 0) {
-        bool may_read = (errno == EROFS || errno == EACCES) && !options->is_read_only;
-        return fail_errno(error, "cannot open %s%s", path, may_read ? " for writing" : "");
-    }
-
-    int err = 0, is_write_protected = 0;
-    if (flock(fd, (options->is_read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) < 0)
-        err = errno == EWOULDBLOCK
-                  ? FAIL(error, EWOULDBLOCK, "%s is locked by another process", path)
-                  : fail_errno(error, "cannot lock %s", path);
-    else if (is_device && !options->is_read_only && ioctl(fd, BLKROGET, &is_write_protected) == 0 &&
-             is_write_protected)
-        err = FAIL(error, EROFS, "%s is write-protected; set 'read-only = yes'", path);
-    if (err)
-        close(fd);
-    return err ? err : fd;
-}
-
 const char *own_backend_prefix;
 
 static bool is_own_device(dev_t device)
@@ -266,6 +244,8 @@ static int open_step(struct task *task)
     const struct file_options *options = &task->options;
     struct stat status;
 
+    if (!path_answers(options->path))
+        return FAIL(task->error, ENODEV, "the file system of %s does not answer", options->path);
     if (stat(options->path, &status) < 0)
         return fail_errno(task->error, "cannot open %s", options->path);
     if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
@@ -275,8 +255,7 @@ static int open_step(struct task *task)
                     "%s is served by this daemon; name the export's node in 'on' instead",
                     options->path);
 
-    int err = backing_check_unmounted(options->path, task->error);
-    int fd = err ? err : open_locked(options, S_ISBLK(status.st_mode), task->error);
+    int err = 0, fd = file_open_locked(options, S_ISBLK(status.st_mode), task->error);
     if (fd < 0)
         return fd;
 

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "linux/file.h"
+#include "linux/stall.h"
 
 /* So that one hung disk cannot take every offload thread. */
 #define THREADS_PER_FILE 16
@@ -239,7 +240,11 @@ static int dispatch_unless_shrunk(struct linux_file *file, const struct viola_re
 int file_io(struct viola_file *base, const struct viola_request *request)
 {
     struct linux_file *file = CONTAINER_OF(base, struct linux_file, base);
+    struct disk_call_record record;
+
+    stall_watch_enter(&record, file->path, file->fd);
     int err = file->is_ram ? dispatch(file, request) : dispatch_unless_shrunk(file, request);
+    stall_watch_leave(&record);
 
     if (err == -EDQUOT || err == -EFBIG)
         return -ENOSPC;

@@ -17,6 +17,12 @@ void linux_prune_keyring(bool (*is_node)(const char *name));
 /* At once, or after so many seconds unless a daemon has started by then. */
 void linux_drop_keyring(unsigned seconds);
 
+/* From the first call on, a shared file that is removed keeps its room in `run-dir` for its
+ * successor. The second frees what was kept and not used, also by earlier processes. It may wait.
+ */
+void linux_keep_run_dir_room(void);
+void linux_release_run_dir_room(void);
+
 /* "io_uring" or "threads". */
 const char *linux_io_method(void);
 

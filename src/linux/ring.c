@@ -11,6 +11,7 @@
 
 #include "base/log.h"
 #include "linux/driver.h"
+#include "linux/stall.h"
 
 enum {
     SUBMISSION_ENTRIES = 512,
@@ -27,6 +28,8 @@ struct completion {
     int result;
     bool is_done;
 };
+
+struct mapping ring_mappings[3];
 
 static struct io_uring ring;
 static bool has_spare_core, was_brisk;
@@ -148,6 +151,10 @@ const struct driver *ring_create(void)
         errno = -err;
         return NULL;
     }
+    ring_mappings[0] = (struct mapping){ring.sq.ring_ptr, ring.sq.ring_sz};
+    ring_mappings[1] = (struct mapping){ring.cq.ring_ptr, ring.cq.ring_sz};
+    ring_mappings[2] = (struct mapping){ring.sq.sqes, ring.sq.ring_entries * sizeof(*ring.sq.sqes)};
+
     /* The default is four workers a core, which one hung disk's flushes and writes could use up. */
     unsigned workers[2] = {SUBMISSION_ENTRIES, 0};
     io_uring_register_iowq_max_workers(&ring, workers);

@@ -4,6 +4,7 @@
 #include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -11,10 +12,15 @@
 #include <unistd.h>
 
 #include "base/fs.h"
+#include "base/text.h"
 #include "linux/driver.h"
+
+/* A shared file under this prefix has no contents. It only holds its room in run-dir. */
+#define SPARE_PREFIX "spare-"
 
 static const char *run_folder, *state_folder;
 static uint64_t run_folder_hash;
+static bool keeps_spares;
 
 struct task {
     char *path;
@@ -53,47 +59,75 @@ static int make_parent(const struct task *task)
     return err;
 }
 
-/* The space is allocated first, since a full tmpfs would otherwise answer a store with SIGBUS. */
-static int open_sized(const struct task *task)
+static char *spare_path(const char *name)
 {
-    size_t *size = &task->shared->size;
-    struct stat status;
+    return must_format("%s/tails/" SPARE_PREFIX "%s", run_folder, name);
+}
 
-    if (*size && make_parent(task) < 0)
+static int map_fd(int fd, const struct task *task)
+{
+    void *memory = mmap(NULL, task->shared->size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+
+    task->shared->memory = memory == MAP_FAILED ? NULL : memory;
+    return memory == MAP_FAILED ? fail_errno(task->error, "cannot map %s", task->path) : 0;
+}
+
+static int map_existing(const struct task *task)
+{
+    int fd = open(task->path, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
+
+    if (fd < 0)
+        return errno == ENOENT ? -ENOENT : fail_errno(task->error, "cannot open %s", task->path);
+    task->shared->size = (size_t)lseek(fd, 0, SEEK_END);
+
+    int err = task->shared->size ? map_fd(fd, task) : -ENOENT;
+    close(fd);
+    return err;
+}
+
+/* The space is allocated first, since a full tmpfs would otherwise answer a store with SIGBUS. */
+static int map_zeroed(int fd, const struct task *task)
+{
+    struct shared_file *shared = task->shared;
+    size_t old_size = (size_t)lseek(fd, 0, SEEK_END);
+
+    if ((errno = posix_fallocate(fd, 0, (off_t)shared->size)) ||
+        ftruncate(fd, (off_t)shared->size) < 0)
+        return fail_errno(task->error, "cannot create %s", task->path);
+
+    int err = map_fd(fd, task);
+    if (shared->memory)
+        memset(shared->memory, 0, min_u64(old_size, shared->size));
+    return err;
+}
+
+/* It takes over the room of an earlier file of its name, so it needs none if run-dir is full. */
+static int map_new(const struct task *task)
+{
+    if (make_parent(task) < 0)
         return -EIO;
 
-    int fd =
-        open(task->path, O_RDWR | O_CLOEXEC | O_NOFOLLOW | (*size ? O_CREAT | O_TRUNC : 0), 0600);
-    if (fd < 0 && errno == ENOENT && !*size)
-        return -ENOENT;
-    if (fd < 0 || fstat(fd, &status) < 0 ||
-        (*size && (errno = posix_fallocate(fd, 0, (off_t)*size)))) {
-        int err = fail_errno(task->error, "cannot open %s", task->path);
+    char *spare = spare_path(task->shared->name);
+    rename(task->path, spare);
+    int fd = open(spare, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
+    int err =
+        fd < 0 ? fail_errno(task->error, "cannot create %s", task->path) : map_zeroed(fd, task);
 
-        if (fd >= 0)
-            close(fd);
-        return err;
+    if (!err && rename(spare, task->path) < 0) {
+        err = fail_errno(task->error, "cannot create %s", task->path);
+        shared_unmap(task->shared, false);
     }
-    *size = *size ? *size : (size_t)status.st_size;
-    return fd;
+    if (fd >= 0)
+        close(fd);
+    free(spare);
+    return err;
 }
 
 static void map_step(void *context)
 {
     struct task *task = context;
-    struct shared_file *shared = task->shared;
-    int fd = task->result = open_sized(task);
 
-    if (fd < 0)
-        return;
-    void *memory = shared->size
-                       ? mmap(NULL, shared->size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0)
-                       : MAP_FAILED;
-    task->result = memory != MAP_FAILED ? 0
-                   : shared->size       ? fail_errno(task->error, "cannot map %s", task->path)
-                                        : -ENOENT;
-    shared->memory = task->result ? NULL : memory;
-    close(fd);
+    task->result = task->shared->size ? map_new(task) : map_existing(task);
 }
 
 int shared_map(struct shared_file *shared, struct error *error)
@@ -102,9 +136,14 @@ int shared_map(struct shared_file *shared, struct error *error)
                &(struct task){.path = shared_path(shared->name), .shared = shared, .error = error});
 }
 
-static void remove_step(void *task)
+static void remove_step(void *context)
 {
-    unlink(((struct task *)task)->path);
+    const struct task *task = context;
+    char *spare = spare_path(task->shared->name);
+
+    if (!keeps_spares || rename(task->path, spare) < 0)
+        unlink(task->path);
+    free(spare);
 }
 
 void shared_unmap(struct shared_file *shared, bool removes)
@@ -112,7 +151,29 @@ void shared_unmap(struct shared_file *shared, bool removes)
     munmap(shared->memory, shared->size);
     shared->memory = NULL;
     if (removes)
-        run(remove_step, &(struct task){.path = shared_path(shared->name)});
+        run(remove_step, &(struct task){.path = shared_path(shared->name), .shared = shared});
+}
+
+void linux_keep_run_dir_room(void)
+{
+    keeps_spares = true;
+}
+
+static void remove_spares_step(void *context)
+{
+    DIR *directory = opendir(((struct task *)context)->path);
+
+    for (struct dirent *entry; directory && (entry = readdir(directory));)
+        if (text_after(entry->d_name, SPARE_PREFIX))
+            unlinkat(dirfd(directory), entry->d_name, 0);
+    if (directory)
+        closedir(directory);
+}
+
+void linux_release_run_dir_room(void)
+{
+    keeps_spares = false;
+    run(remove_spares_step, &(struct task){.path = shared_path("")});
 }
 
 /* Daemons that share a state-dir have nodes of their own, but may hand each other disks. */

@@ -1,0 +1,10 @@
+/* probe.h: finding out whether a path's file system hangs, without hanging on it. */
+#pragma once
+
+#include "base/util.h"
+
+/* False if looking the path up takes over 2 s, and then at once until that lookup ends. Blocks. */
+bool path_answers(const char *path);
+
+/* A path whose lookup has been given up and is still going on, or NULL. Interned. */
+const char *unanswered_path(void);

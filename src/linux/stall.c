@@ -1,0 +1,66 @@
+/* stall.c: notices a call on a disk that does not end. Its clock ticks only while there are calls.
+ */
+#include "linux/stall.h"
+
+#include "base/probe.h"
+#include "linux/linux.h"
+#include "runtime/wait.h"
+
+#define TICK (100 * VIOLA_MILLISECOND)
+#define STALLED_TICKS 3
+
+static struct list calls; /* oldest first */
+static uint64_t tick;
+static struct wait_queue call_begun;
+
+void stall_watch_enter(struct disk_call_record *record, const char *path, int fd)
+{
+    *record = (struct disk_call_record){.path = path, .fd = fd, .tick = tick};
+    list_append(&calls, &record->link);
+    wake_all(&call_begun);
+}
+
+void stall_watch_leave(struct disk_call_record *record)
+{
+    list_remove(&calls, &record->link);
+}
+
+static const struct disk_call_record *call_begun_before(uint64_t limit)
+{
+    const struct disk_call_record *oldest = list_first(&calls, struct disk_call_record);
+
+    return oldest && oldest->tick < limit ? oldest : NULL;
+}
+
+static void watch(void *unused)
+{
+    for (;;) {
+        if (list_is_empty(&calls))
+            wait_on(&call_begun);
+        viola_sleep(TICK);
+
+        const struct disk_call_record *stalled =
+            call_begun_before(subtract_or_zero(++tick, STALLED_TICKS - 1));
+        if (stalled)
+            closer_request(stalled->fd);
+        else
+            closer_dismiss();
+    }
+}
+
+void stall_watch_start(void)
+{
+    closer_prepare();
+    fiber_start(watch, NULL);
+}
+
+const char *stall_find(uint64_t deadline)
+{
+    for (uint64_t limit = ++tick;; viola_sleep(VIOLA_MILLISECOND)) {
+        const struct disk_call_record *call = call_begun_before(limit);
+        const char *path = call ? call->path : unanswered_path();
+
+        if (!path || viola_now() >= deadline)
+            return path;
+    }
+}
