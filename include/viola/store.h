@@ -17,6 +17,7 @@
 #define VIOLA_STORE_H
 
 #include <viola/job.h>
+#include <viola/unverified.h>
 
 #define VIOLA_MAX_TABLES 8
 #define VIOLA_MAX_KEY_WORDS 4
@@ -205,6 +206,13 @@ VIOLA_API void viola_record_end(struct viola_node *node, struct viola_record *re
 
 /* Call it, holding no record, before writing without a record where there may have been one. */
 VIOLA_API int viola_forget_records(struct viola_node *node);
+
+/* A hint is a number that is written apart from the journal, and not flushed. So it can say what
+ * the last flush has made durable, at no further flush. A power cut may leave an earlier one. */
+VIOLA_API int viola_write_hint(struct viola_node *node, uint64_t value);
+
+/* The highest hint up to `limit` that any member has, or zero. May wait. */
+VIOLA_API uint64_t viola_highest_hint(struct viola_node *node, uint64_t limit);
 
 /* Page-aligned memory that outlives the daemon, for acknowledged data that no child has yet, which
  * the layer's `flush` must write out. It is zeroes after a clean stop, a power cut or a member's

@@ -86,8 +86,8 @@ static json_t *describe_node(const struct viola_node *node, json_t *problems)
                     (json_int_t)(node_is_open(node) ? node->size : 0), "jobs", jobs_describe(node),
                     "reason", node_problem(node), "io", describe_counters(&node->counters)));
     add_advice(result, node, problems);
-    if (node_is_nearly_full(node))
-        json_object_set_new(result, "warning", json_sprintf("it is %u%% full", node->percent_full));
+    if (*node_warning(node).text)
+        json_object_set_new(result, "warning", json_string(node_warning(node).text));
     if (node->is_unsized)
         merge(result, json_pack("{s:b}", "sized", false));
     if (node->store && node_is_open(node))

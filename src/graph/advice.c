@@ -44,6 +44,18 @@ bool node_is_nearly_full(const struct viola_node *node)
     return node_is_open(node) && node->percent_full >= NEARLY_FULL_PERCENT;
 }
 
+struct error node_warning(const struct viola_node *node)
+{
+    struct error warning = {""};
+
+    if (node_is_nearly_full(node))
+        error_format(&warning, "it is %u%% full", node->percent_full);
+    else if (node_has_unverified(node))
+        error_format(&warning, "%ju of its blocks could not be verified after a crash",
+                     (uintmax_t)node->unverified.blocks);
+    return warning;
+}
+
 static bool has_verb(const struct viola_node *node, const char *name)
 {
     for (const struct viola_verb *verb = node->layer->verbs; verb && verb->name; verb++)
@@ -166,13 +178,24 @@ static void advise_on_open(const struct viola_node *node, struct advice *advice)
 static void advise_on_space(const struct viola_node *node, struct advice *advice)
 {
     advice->severity = SEVERITY_DEGRADED;
-    error_format(&advice->reason, "it is %u%% full", node->percent_full);
+    error_format(&advice->reason, "%s", node_warning(node).text);
     error_format(&advice->risk, "once it is full, writes that need new space fail");
     error_format(&advice->fix, "add a child or grow one, then run: violactl init");
     if (has_verb(node, "delete"))
         error_format(&advice->fix,
                      "%s; or delete a volume or snapshot that 'violactl status %s' lists",
                      advice->fix.text, node->name);
+}
+
+static void advise_on_unverified(const struct viola_node *node, struct advice *advice)
+{
+    advice->severity = SEVERITY_DEGRADED;
+    error_format(&advice->reason, "%s", node_warning(node).text);
+    error_format(&advice->risk, "they were probably being written then, but may have rotted");
+    error_format(&advice->fix,
+                 "list them: violactl unverified %s; check the data on it, and then: "
+                 "violactl trust %s",
+                 node->name, node->name);
 }
 
 static bool is_unwell(const struct viola_node *node)
@@ -200,8 +223,8 @@ bool node_advise(const struct viola_node *node, struct advice *advice)
     const struct viola_node *child = is_unwell(node) ? troubling_child(node) : NULL;
 
     advice->cause = node;
-    if ((child || !is_unwell(node)) && node_is_nearly_full(node)) {
-        advise_on_space(node, advice);
+    if ((child || !is_unwell(node)) && *node_warning(node).text) {
+        (node_is_nearly_full(node) ? advise_on_space : advise_on_unverified)(node, advice);
         return true;
     }
     if (child || !is_unwell(node))

@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "graph/blueprint.h"
 #include "graph/statistics.h"
+#include "graph/unverified.h"
 #include "runtime/activity.h"
 #include "runtime/buffer.h"
 #include "runtime/range_lock.h"
@@ -108,6 +109,7 @@ struct viola_node {
     char *ailment;       /* why it is degraded, or NULL */
     char *risk, *fix;    /* as its layer advises, or NULL */
     unsigned percent_full;
+    struct unverified unverified;
     uint64_t reported_trouble; /* a hash of its last event, or zero if that was a recovery */
     uint64_t logged_reason;    /* a hash, so that retries log only news */
 
@@ -208,6 +210,9 @@ const char *node_problem(const struct viola_node *node);
 const char *node_refusal(const struct viola_node *node, bool *is_total);
 
 bool node_is_nearly_full(const struct viola_node *node);
+
+/* What the operator should hear of though the node works as it should, or an empty text. */
+struct error node_warning(const struct viola_node *node);
 
 /* As in "write". */
 const char *op_name(uint32_t op);

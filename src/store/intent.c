@@ -221,6 +221,8 @@ int intents_recover(struct store *store, bool has_tail)
     struct span span;
     int err = doubts_load(store);
 
+    if (!err)
+        err = store_count_unverified(store);
     for (uint16_t i = 0; i < FLIGHT_SLOTS; i++) {
         store->intents.free_flights[i] = i;
         if (!err && has_tail && !is_empty(store->tail.header->flights[i]))

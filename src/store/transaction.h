@@ -43,6 +43,9 @@ unsigned layer_table(const struct store *store, unsigned table);
 int table_get(struct store *store, unsigned table, const uint64_t *key, void *value);
 int table_seek(struct store *store, unsigned table, uint64_t *key, void *value);
 
+/* unverified.c: fills in the node's summary of the list, while the store opens. */
+int store_count_unverified(struct store *store);
+
 /* transaction.c. `key` is NULL for an operation without one. */
 void transaction_begin(struct transaction *transaction, struct store *store);
 void transaction_add(struct transaction *transaction, struct operation operation,

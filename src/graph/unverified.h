@@ -1,0 +1,28 @@
+/* unverified.h: the engine's side of viola/unverified.h. */
+#pragma once
+
+#include <viola/request.h>
+
+#include "base/util.h"
+#include "runtime/wait.h"
+
+/* A summary of a node's list. The list itself is in the store. */
+struct unverified {
+    uint64_t blocks;
+    struct span around; /* in a read-only node, which cannot store the list */
+    struct mutex changing;
+};
+
+/* A parent's question travels as a prefetch with one of these flags, so that it passes windows,
+ * guards and timeouts like any request. The engine answers it, and no layer sees it. */
+#define REQUEST_FINDS_UNVERIFIED (UINT32_C(1) << 30)
+#define REQUEST_VOUCHES (UINT32_C(1) << 31)
+
+static inline bool request_is_about_unverified(const struct viola_request *request)
+{
+    return request->flags & (REQUEST_FINDS_UNVERIFIED | REQUEST_VOUCHES);
+}
+
+/* Returns 1 if it finds a listed block. May wait. */
+int node_answer_about_unverified(struct viola_node *node, const struct viola_request *request);
+bool node_has_unverified(const struct viola_node *node);
