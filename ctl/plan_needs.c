@@ -9,18 +9,18 @@
 #include "base/text.h"
 #include "base/units.h"
 #include "plan.h"
+#include "stable_path.h"
 
 #define SMALLEST_DISK (64 * MIB)
 #define LONGEST_NAME 48 /* the names of the other nodes add to it */
 
 static int read_path(const char *text, size_t length, const char **path, struct error *error)
 {
-    char *given = must_format("%.*s", (int)length, text), *whole = path_from(NULL, given);
+    char *given = must_format("%.*s", (int)length, text);
     char escaped[PAGE_BYTES];
 
-    text_escape(escaped, sizeof(escaped), whole);
-    *path = text_intern(whole);
-    free(whole);
+    *path = stable_path(given);
+    text_escape(escaped, sizeof(escaped), *path);
     free(given);
     return length && strcmp(escaped, *path) == 0
                ? 0

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from support import GIB, MIB
+from support import BUILD, GIB, MIB, run
 
 
 def disks(viola, *sizes, stem="d"):
@@ -116,3 +116,20 @@ def test_the_nearest_size_can_be_had(viola):
     refusal = viola.configure("").ctl("plan", "--disks", *paths, "--volume", "db=9G", expect=1)
     size = refusal.stderr.split("volumes of ")[1].split()[0]
     adopt(viola, "--disks", *paths, "--volume", f"db={size}")
+
+
+@pytest.mark.parametrize("links, chosen", [
+    (["by-id/lvm-pv-uuid-1", "by-id/wwn-2", "by-path/pci-3", "by-uuid/4"], "/dev/disk/by-id/wwn-2"),
+    (["by-id/lvm-pv-uuid-1", "by-path/pci-3"], "/dev/disk/by-path/pci-3"),
+    (["by-uuid/4"], "/dev/sdx"),
+])
+def test_a_device_gets_a_name_that_outlasts_a_boot(viola, loop_device, links, chosen):
+    """It runs with a /dev of its own."""
+    number = os.stat(loop_device(*disks(viola, 64 * MIB))).st_rdev
+    script = f"""mount -t tmpfs none /dev && mknod /dev/sdx b {os.major(number)} {os.minor(number)}
+        for link in {" ".join(links)}; do
+            mkdir -p /dev/disk/$(dirname $link) && ln -s ../../sdx /dev/disk/$link
+        done
+        exec {BUILD}/violactl -c {viola.config} plan --disks /dev/sdx"""
+    viola.configure("")
+    assert f"path = {chosen}\n" in run("unshare", "--mount", "sh", "-ec", script).stdout
