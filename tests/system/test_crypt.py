@@ -387,3 +387,13 @@ def test_an_unfinished_format_does_not_excuse_what_came_after(viola):
     viola.configure(config(below="[fuse f]\non = d\nafter = 9")).ctl("init", expect=None)
     overwrite(viola.image, 4096, b"\xfc\x4e\x2b\xa9\1".ljust(144, b"\0") + b"\x08" + bytes(4000))
     assert "an md member" in viola.configure(config()).ctl("init", expect=1).stderr
+
+
+def test_a_volume_whose_disk_has_been_partitioned_is_not_served_from_its_second_header(viola):
+    written(viola)
+    run("sfdisk", "--wipe", "never", viola.image, input="label: dos\n,")
+    before = digests(viola.folder)
+    node = viola.start().node("c")
+    assert node["state"] == "failed" and "now holds a partition table" in node["reason"]
+    viola.stop()
+    assert digests(viola.folder) == before
