@@ -1,88 +1,41 @@
-/* scan.c: a config from the labels on some disks. It only reads. */
-#include <fcntl.h>
+/* scan.c: a config from the labels on some disks: which graphs count, and which disk is which. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
-#include "base/backing.h"
 #include "base/fs.h"
 #include "base/text.h"
 #include "ctl.h"
-#include "store/label.h"
+#include "scan.h"
+#include "stable_path.h"
 #include "store/sketch.h"
-
-/* A store on a slice starts anywhere. It is looked for at each sector of the first stretch, and at
- * each MiB of the second. */
-#define SEARCHED_BY_SECTOR (4 * MIB)
-#define SEARCHED_BY_MIB (16384 * MIB)
-
-struct given_disk {
-    const char *path;
-    uint64_t size, id;
-    json_t *graph; /* beside its label, if it has one */
-    bool is_taken;
-};
+#include "store/store.h"
 
 struct scan {
     struct given_disk *disks;
     size_t count;
     json_t *sections;
-    json_t *reply;
 };
 
-/* From the JSON that follows the first 4 KiB of either copy of a LUKS2 header. */
-static json_t *graph_in_token(int fd, uint64_t offset)
+#define for_each_item(each, scan)                                                                  \
+    for (struct given_disk * (each) = (scan)->disks; (each) < (scan)->disks + (scan)->count;       \
+         (each)++)
+
+/* udev gives each disk several names, and a pattern matches them all. The first one counts. */
+static int add_disk(struct scan *scan, const char *path, struct error *error)
 {
-    static char text[64 * KIB];
-    json_t *header = NULL, *graph = NULL, *token;
-    const char *number;
+    struct backing backing = backing_of(path);
 
-    if (pread(fd, text, sizeof(text) - 1, (off_t)(offset + 4 * KIB)) > 0)
-        header = json_loads(text, 0, NULL);
-    json_object_foreach (json_object_get(header, "tokens"), number, token)
-        if (!graph && json_member_interned(token, "type") == text_intern("viola") &&
-            json_member_text(token, "graph"))
-            graph = json_loads(json_member_text(token, "graph"), 0, NULL);
-    json_decref(header);
-    return graph;
-}
+    for_each_item (known, scan)
+        if (known->backing.medium == backing.medium &&
+            known->backing.span.start == backing.span.start)
+            return 0;
 
-/* `offset` is where either front may be, or a LUKS header. */
-static json_t *graph_at(int fd, uint64_t offset)
-{
-    static uint64_t block[GRAPH_BYTES / 8];
-    struct label label;
-    json_t *graph = NULL;
-
-    if (pread(fd, &label, sizeof(label), (off_t)offset) != sizeof(label))
-        return NULL;
-    if (memcmp(&label, "LUKS\xba\xbe", 6) == 0 || memcmp(&label, "SKUL\xba\xbe", 6) == 0)
-        return graph_in_token(fd, offset);
-    if (!label_is_valid(&label) || label.seal.version > FORMAT_VERSION)
-        return NULL;
-    for (unsigned front = 0; !graph && front < FRONT_COUNT; front++)
-        if (pread(fd, block, sizeof(block),
-                  (off_t)(offset + front * FRONT_STRIDE + GRAPH_OFFSET)) == sizeof(block))
-            graph = sketch_parse(block, label.seal.owner);
-    return graph;
-}
-
-static int examine(struct given_disk *disk, struct error *error)
-{
-    int fd = open(disk->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-    off_t size = fd < 0 ? -1 : lseek(fd, 0, SEEK_END);
-    int err = size < 0 ? fail_errno(error, "cannot read %s", disk->path) : 0;
-
-    disk->size = err ? 0 : (uint64_t)size;
-    disk->id = backing_of(disk->path).lasting;
+    struct given_disk *disk = &scan->disks[scan->count++];
+    int err = disk_open(disk, path, error);
     if (!err)
-        posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
-    for (uint64_t offset = 0; !disk->graph && offset < min_u64(disk->size, SEARCHED_BY_MIB);
-         offset += offset < SEARCHED_BY_SECTOR ? 512 : MIB)
-        disk->graph = graph_at(fd, offset);
-    if (fd >= 0)
-        close(fd);
+        disk_search(disk);
     return err;
 }
 
@@ -93,37 +46,104 @@ static bool is_same_section(const json_t *a, const json_t *b)
                (json_member_interned(b, "type") == text_intern("export"));
 }
 
-static void add_sections(struct scan *scan, const json_t *graph)
+static bool is_labelled_as(const struct given_disk *disk, const json_t *section)
 {
-    json_t *section, *known;
-    size_t index, known_index;
+    const json_t *own = graph_own_disk(disk->label.graph);
 
-    json_array_foreach (json_object_get(graph, "sections"), index, section) {
-        bool is_new = json_member_text(section, "type") && json_member_text(section, "name");
+    return own && is_same_section(own, section) &&
+           json_equal(json_object_get(own, "size"), json_object_get(section, "size"));
+}
 
-        json_array_foreach (scan->sections, known_index, known)
-            is_new &= !is_same_section(section, known);
-        if (is_new)
-            json_array_append(scan->sections, section);
+static bool is_any_labelled_as(const struct scan *scan, const json_t *section)
+{
+    for_each_item (disk, scan)
+        if (is_labelled_as(disk, section))
+            return true;
+    return false;
+}
+
+/* A child without a label shows its client's bytes, so a guest's label can lie at its very start.
+ * The host's graph, on another disk, then describes that disk better than the guest's does. */
+static bool is_guests_label(const struct scan *scan, const struct given_disk *disk)
+{
+    enum fit own = disk_fit(disk, graph_own_disk(disk->label.graph));
+    const json_t *section;
+    size_t index;
+
+    for_each_item (host_disk, scan)
+        json_array_foreach (json_object_get(host_disk->label.graph, "sections"), index, section)
+            if (disk_fit(disk, section) > own && !is_any_labelled_as(scan, section))
+                return true;
+    return false;
+}
+
+static void drop_guests_labels(struct scan *scan)
+{
+    for_each_item (disk, scan) {
+        if (!disk->label.graph || !is_guests_label(scan, disk))
+            continue;
+        json_decref(disk->label.graph);
+        disk->label = (struct found_label){0};
+        disk->remark = "it lies inside the data of another disk's node";
     }
 }
 
-/* The disk on which a node's first bytes lie, as far as the config tells. */
-static const json_t *first_disk_of(const json_t *graph, const char *name)
+/* A crash leaves a member at most one generation behind the others. */
+static bool is_outdated(const struct scan *scan, const struct given_disk *disk)
 {
-    const json_t *section = sketch_find(graph, name), *pair;
-    size_t index;
+    for_each_item (other, scan)
+        if (uuids_are_equal(other->label.store, disk->label.store) &&
+            other->label.generation > disk->label.generation + 1)
+            return true;
+    return false;
+}
 
-    for (int depth = 0;
-         section && !json_object_get(section, "path-key") && depth < CONFIG_MAX_DEPTH; depth++) {
-        char child[CONFIG_MAX_NAME + 1] = "";
+/* Whether `a` has the later state. A clock may be wrong, so generations come first. */
+static bool is_newer(const struct scan *scan, const struct given_disk *a,
+                     const struct given_disk *b)
+{
+    uint64_t a_written = sketch_written(a->label.graph), b_written = sketch_written(b->label.graph);
 
-        json_array_foreach (json_object_get(section, "keys"), index, pair)
-            if (strcmp(sketch_word(pair, 0), "on") == 0)
-                sscanf(sketch_word(pair, 1), " %64[A-Za-z0-9_.-]", child);
-        section = sketch_find(graph, child);
+    if (is_outdated(scan, a) != is_outdated(scan, b))
+        return is_outdated(scan, b);
+    return a_written != b_written ? a_written > b_written
+                                  : a->label.generation > b->label.generation;
+}
+
+static bool shares_a_section(const json_t *a, const json_t *b)
+{
+    const json_t *one, *other;
+    size_t index, other_index;
+
+    json_array_foreach (a, index, one)
+        json_array_foreach (b, other_index, other)
+            if (is_same_section(one, other))
+                return true;
+    return false;
+}
+
+/* Each graph is a whole hierarchy. An older one would bring back sections that have been removed.
+ */
+static void add_newest_graphs(struct scan *scan)
+{
+    for (;;) {
+        const struct given_disk *newest = NULL;
+
+        for_each_item (disk, scan) {
+            const json_t *sections = json_object_get(disk->label.graph, "sections");
+
+            if (shares_a_section(sections, sections) &&
+                !shares_a_section(sections, scan->sections) &&
+                (!newest || is_newer(scan, disk, newest)))
+                newest = disk;
+        }
+        if (!newest)
+            return;
+
+        json_t *copy = json_deep_copy(json_object_get(newest->label.graph, "sections"));
+        json_array_extend(scan->sections, copy);
+        json_decref(copy);
     }
-    return section;
 }
 
 enum evidence {
@@ -136,17 +156,15 @@ enum evidence {
 
 static bool matches(const struct given_disk *disk, const json_t *section, enum evidence evidence)
 {
-    bool has_id = disk->id && disk->id == json_member_bits(section, "id");
-    const json_t *labelled = first_disk_of(disk->graph, json_member_text(disk->graph, "holder"));
+    const json_t *own = graph_own_disk(disk->label.graph);
+    bool is_named = own && is_same_section(own, section);
+    enum fit fit = disk_fit(disk, section);
 
     if (disk->is_taken)
         return false;
-    if (evidence == BY_ID_AND_LABEL)
-        return has_id && disk->graph;
-    if (evidence == BY_LABEL)
-        return labelled && is_same_section(labelled, section);
-    return evidence == BY_ID ? has_id
-                             : !disk->graph && disk->size == json_member_bits(section, "size");
+    if (evidence == BY_ID_AND_LABEL || evidence == BY_LABEL)
+        return is_named && (evidence == BY_LABEL || fit == FITS_BY_ID);
+    return evidence == BY_ID ? fit == FITS_BY_ID : !own && fit == FITS_BY_SIZE;
 }
 
 static size_t count_unplaced(const struct scan *scan, uint64_t size)
@@ -159,66 +177,59 @@ static size_t count_unplaced(const struct scan *scan, uint64_t size)
     return count;
 }
 
-/* A guess is never made between two disks. */
+/* A disk, and not its older clone. NULL where two are alike, since a guess is never made. */
+static struct given_disk *choose_disk(const struct scan *scan, const json_t *section,
+                                      enum evidence evidence)
+{
+    struct given_disk *found = NULL;
+    bool has_rival = false;
+
+    for_each_item (disk, scan) {
+        if (!matches(disk, section, evidence) || (found && is_newer(scan, found, disk)))
+            continue;
+        has_rival = found && !is_newer(scan, disk, found);
+        found = disk;
+    }
+    if (has_rival || (found && evidence == BY_SIZE && count_unplaced(scan, found->size) != 1))
+        return NULL;
+    return found;
+}
+
+/* A clone may have been put where the disk was, and so have its inode. */
+static bool has_newer_copy(const struct scan *scan, const struct given_disk *disk,
+                           const json_t *section)
+{
+    for_each_item (other, scan)
+        if (matches(other, section, BY_LABEL) &&
+            uuids_are_equal(other->label.store, disk->label.store) &&
+            other->label.generation > disk->label.generation)
+            return true;
+    return false;
+}
+
 static void place_disks(struct scan *scan, enum evidence evidence)
 {
     json_t *section;
     size_t index;
 
     json_array_foreach (scan->sections, index, section) {
-        struct given_disk *found = NULL;
-        size_t count = 0;
+        bool is_wanted = json_object_get(section, "path-key") && !json_object_get(section, "found");
+        struct given_disk *found = is_wanted ? choose_disk(scan, section, evidence) : NULL;
 
-        if (!json_object_get(section, "path-key") || json_object_get(section, "found"))
-            continue;
-        for (struct given_disk *disk = scan->disks; disk < scan->disks + scan->count; disk++) {
-            if (matches(disk, section, evidence)) {
-                found = disk;
-                count++;
-            }
-        }
-        if (count != 1 || (evidence == BY_SIZE && count_unplaced(scan, found->size) != 1))
+        if (!found || has_newer_copy(scan, found, section))
             continue;
 
-        char *path = path_from(NULL, found->path);
-        json_object_set_new(section, "found", json_bytes(path));
+        json_object_set_new(section, "found", json_bytes(stable_path(found->path)));
+        json_object_set_new(section, "is-guess", json_boolean(evidence == BY_SIZE));
         found->is_taken = true;
-        free(path);
     }
 }
 
-static void write_value(FILE *stream, const char *value)
+static void remark_on_the_rest(struct scan *scan)
 {
-    bool is_plain =
-        *value && !strpbrk(value, "#;\"'\\\t") && *value != ' ' && value[strlen(value) - 1] != ' ';
-
-    fputs(is_plain ? "" : "\"", stream);
-    for (; *value; value++)
-        fprintf(stream, !is_plain && strchr("\"\\", *value) ? "\\%c" : "%c",
-                (unsigned char)*value < ' ' && *value != '\t' ? '?' : *value);
-    fputs(is_plain ? "\n" : "\"\n", stream);
-}
-
-static void write_section(FILE *stream, const json_t *section)
-{
-    const char *path_key = json_member_interned(section, "path-key");
-    const char *found = json_member_interned(section, "found");
-    const char *type = json_member_text(section, "type"), *name = json_member_text(section, "name");
-    const json_t *pair;
-    size_t index;
-
-    if (!is_valid_name(type) || !is_valid_name(name))
-        return;
-    fprintf(stream, "\n[%s %s]\n", type, name);
-    if (path_key && !found)
-        fputs("# Not recognised among the disks given; this is where it last was.\n", stream);
-    json_array_foreach (json_object_get(section, "keys"), index, pair) {
-        if (!is_valid_name(sketch_word(pair, 0)))
-            continue;
-        fprintf(stream, "%s = ", sketch_word(pair, 0));
-        write_value(stream,
-                    found && sketch_word(pair, 0) == path_key ? found : sketch_word(pair, 1));
-    }
+    for_each_item (disk, scan)
+        if (graph_own_disk(disk->label.graph) && !disk->is_taken)
+            disk->remark = "it is a clone, a former member, or has the names of another hierarchy";
 }
 
 /* An encrypting layer that names a key file gets the one that was given. */
@@ -236,46 +247,48 @@ static void replace_key_files(const struct scan *scan, const char *key_file)
     free(path);
 }
 
-static void write_config(const struct scan *scan)
+static int fail_without_label(const struct scan *scan, struct error *error)
 {
-    char *text = NULL;
-    size_t length, index;
-    FILE *stream = open_memstream(&text, &length);
-    const json_t *section;
+    for_each_item (disk, scan)
+        if (disk->remark)
+            return FAIL(error, ENOENT, "the label on %s does not count: %s", disk->path,
+                        disk->remark);
+    return FAIL(error, ENOENT, "there is no Viola label on the disks given");
+}
 
-    fputs("# From the labels on the disks.\n", stream);
-    json_array_foreach (scan->sections, index, section)
-        write_section(stream, section);
-    fclose(stream);
-    json_object_set_new(scan->reply, "result", json_pack("{s:o}", "config", json_text(text)));
+static int describe(struct scan *scan, const char *key_file, json_t *reply, struct error *error)
+{
+    drop_guests_labels(scan);
+    add_newest_graphs(scan);
+    if (!json_array_size(scan->sections))
+        return fail_without_label(scan, error);
+    for (enum evidence evidence = 0; evidence < EVIDENCE_COUNT; evidence++)
+        place_disks(scan, evidence);
+    remark_on_the_rest(scan);
+    if (key_file)
+        replace_key_files(scan, key_file);
+
+    char *text = scan_write_config(scan->sections, scan->disks, scan->count);
+    json_object_set_new(reply, "result", json_pack("{s:o}", "config", json_text(text)));
     free(text);
+    return 0;
 }
 
 void run_scan(const struct invocation *invocation, json_t *reply)
 {
-    struct scan scan = {must_calloc(invocation->argument_count, sizeof(*scan.disks)),
-                        invocation->argument_count, json_array(), reply};
-    struct error error = {"there is no Viola label on the disks given"};
-    int err = option_value(invocation, OPTION_KEY_FILE) &&
-                      access(option_value(invocation, OPTION_KEY_FILE), R_OK) < 0
-                  ? fail_errno(&error, "cannot read %s", option_value(invocation, OPTION_KEY_FILE))
-                  : 0;
+    struct scan scan = {must_calloc(invocation->argument_count, sizeof(*scan.disks)), 0,
+                        json_array()};
+    const char *key_file = option_value(invocation, OPTION_KEY_FILE);
+    struct error error;
+    int err =
+        key_file && access(key_file, R_OK) < 0 ? fail_errno(&error, "cannot read %s", key_file) : 0;
 
-    for (size_t i = 0; !err && i < scan.count; i++) {
-        scan.disks[i].path = invocation->arguments[i];
-        err = examine(&scan.disks[i], &error);
-        add_sections(&scan, scan.disks[i].graph);
-    }
-    for (enum evidence evidence = 0; evidence < EVIDENCE_COUNT; evidence++)
-        place_disks(&scan, evidence);
-    if (option_value(invocation, OPTION_KEY_FILE))
-        replace_key_files(&scan, option_value(invocation, OPTION_KEY_FILE));
-    if (err || !json_array_size(scan.sections))
+    for (size_t i = 0; !err && i < invocation->argument_count; i++)
+        err = add_disk(&scan, invocation->arguments[i], &error);
+    if (err || describe(&scan, key_file, reply, &error) < 0)
         reply_fail(reply, EXIT_FAILED, &error);
-    else
-        write_config(&scan);
-    for (size_t i = 0; i < scan.count; i++)
-        json_decref(scan.disks[i].graph);
+    for_each_item (disk, &scan)
+        disk_close(disk);
     json_decref(scan.sections);
     free(scan.disks);
 }

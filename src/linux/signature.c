@@ -1,10 +1,12 @@
 /* signature.c: libblkid takes only descriptors, so it is shown a sparse copy of the disk's ends. */
+#include "linux/signature.h"
+
 #include <blkid/blkid.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "linux/state.h"
+#include <viola/runtime.h>
 
 struct task {
     const struct disk_ends *ends;
@@ -58,6 +60,14 @@ static void look(void *context)
     blkid_free_probe(probe);
     if (fd >= 0)
         close(fd);
+}
+
+bool signature_probe(const struct disk_ends *ends, struct error *name)
+{
+    struct task task = {ends, name, false};
+
+    look(&task);
+    return task.is_found;
 }
 
 bool signature_name(const struct disk_ends *ends, struct error *name)

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "linux/linux.h"
+#include "linux/signature.h"
 
 void linux_set_folders(const char *run_dir, const char *state_dir);
 int shared_map(struct shared_file *shared, struct error *error);
@@ -13,6 +14,3 @@ int notes_remove_all(struct error *error);
 /* keyring.c */
 void keyring_keep(const char *name, const void *bytes, size_t length);
 size_t keyring_recall(const char *name, void *bytes, size_t room);
-
-/* signature.c */
-bool signature_name(const struct disk_ends *ends, struct error *name);

@@ -90,10 +90,14 @@ json_t *sketch_parse(const void *block, struct uuid owner)
     return json_loadb((const char *)(header + 1), header->length, 0, NULL);
 }
 
-static char *text_for(const struct viola_child *holder, json_t *sections)
+static json_t *graph_for(const struct viola_child *holder, json_t *sections)
 {
-    json_t *graph =
-        json_pack("{s:s, s:O}", "holder", viola_child_name(holder), "sections", sections);
+    return json_pack("{s:s, s:O}", "holder", viola_child_name(holder), "sections", sections);
+}
+
+/* Takes over the graph. */
+static char *text_of(json_t *graph)
+{
     char *text = json_dumps(graph, JSON_COMPACT);
 
     json_decref(graph);
@@ -103,39 +107,61 @@ static char *text_for(const struct viola_child *holder, json_t *sections)
 char *viola_describe_graph(struct viola_node *node, struct viola_child *holder)
 {
     json_t *sections = sketch_graph(node);
-    char *text = text_for(holder, sections);
+    char *text = text_of(graph_for(holder, sections));
 
     json_decref(sections);
     return text;
 }
 
-static int save_on(struct store *store, struct viola_child *edge, unsigned front, json_t *sections,
-                   bool *has_written)
+static bool is_saved(struct store *store, struct copy copy, const json_t *graph)
 {
-    char *text = text_for(edge, sections);
+    void *block = buffer_get(&store->staging, GRAPH_BYTES);
+    json_t *found =
+        copy_read(copy, block, GRAPH_BYTES) ? NULL : sketch_parse(block, store->label.seal.owner);
+
+    viola_buffer_put(block);
+    json_object_del(found, "written");
+
+    bool is_same = json_equal(found, graph);
+    json_decref(found);
+    return is_same;
+}
+
+static int write_graph(struct store *store, struct copy copy, const char *text)
+{
     size_t length = strlen(text), used = sizeof(struct graph_header) + length;
-    struct copy copy = {edge, front * FRONT_STRIDE + GRAPH_OFFSET};
-    int err = 0;
 
     if (used > GRAPH_BYTES) {
         log_about(LEVEL_WARNING, store->node->name, "the graph is too large for its labels");
-        free(text);
         return 0;
     }
 
     size_t size = align_up(used, BLOCK_BYTES);
-    struct graph_header *header = buffer_get(&store->staging, size);
-    if (copy_read(copy, header, size) < 0 || header->length != length ||
-        !is_sealed(header, used, GRAPH_MAGIC, &store->label.seal.owner) ||
-        memcmp(header + 1, text, length) != 0) {
-        memset(header, 0, size);
-        header->length = length;
-        memcpy(header + 1, text, length);
-        seal_block(header, used, GRAPH_MAGIC, store->label.seal.owner);
-        err = copy_write(copy, header, size);
-        *has_written = true;
-    }
+    struct graph_header *header = memset(buffer_get(&store->staging, size), 0, size);
+    header->length = length;
+    memcpy(header + 1, text, length);
+    seal_block(header, used, GRAPH_MAGIC, store->label.seal.owner);
+
+    int err = copy_write(copy, header, size);
     viola_buffer_put(header);
+    return err;
+}
+
+static int save_on(struct store *store, struct viola_child *edge, unsigned front, json_t *sections,
+                   bool *has_written)
+{
+    struct copy copy = {edge, front * FRONT_STRIDE + GRAPH_OFFSET};
+    json_t *graph = graph_for(edge, sections);
+
+    if (is_saved(store, copy, graph)) {
+        json_decref(graph);
+        return 0;
+    }
+    json_object_set_new(graph, "written", json_bits(host->wall_time()));
+
+    char *text = text_of(graph);
+    int err = write_graph(store, copy, text);
+    *has_written = true;
     free(text);
     return err;
 }
@@ -177,12 +203,22 @@ const json_t *sketch_find(const json_t *graph, const char *name)
     return NULL;
 }
 
+const char *sketch_value(const json_t *section, const char *key)
+{
+    const json_t *pair;
+    size_t index;
+
+    json_array_foreach (json_object_get(section, "keys"), index, pair)
+        if (strcmp(sketch_word(pair, 0), key) == 0)
+            return sketch_word(pair, 1);
+    return NULL;
+}
+
 struct error sketch_layout_keys(struct store *store, struct viola_child *edge)
 {
     void *block = buffer_get(&store->staging, GRAPH_BYTES);
-    json_t *graph = NULL, *pair;
+    json_t *graph = NULL;
     struct error keys = {""};
-    size_t index;
 
     for (unsigned front = 0; !graph && front < FRONT_COUNT; front++)
         if (!copy_read((struct copy){edge, front * FRONT_STRIDE + GRAPH_OFFSET}, block,
@@ -192,12 +228,9 @@ struct error sketch_layout_keys(struct store *store, struct viola_child *edge)
 
     for (const struct viola_param *param = store->node->layer->params; graph && param->member;
          param++) {
-        const char *value = param->fallback;
+        const char *value = sketch_value(sketch_find(graph, store->label.name), param->key);
 
-        json_array_foreach (json_object_get(sketch_find(graph, store->label.name), "keys"), index,
-                            pair)
-            if (sketch_word(pair, 0) == text_intern(param->key))
-                value = sketch_word(pair, 1);
+        value = value ? value : param->fallback;
         if (value && param_fixes_layout(param))
             error_format(&keys, "%s%s%s = %s", keys.text, *keys.text ? ", " : "", param->key,
                          value);

@@ -1,8 +1,8 @@
 /*
  * sketch.h: reading the copy of the graph.
  *
- * It is {"holder", "sections"}. A section is {"type", "name", "keys"}, where each key is a pair of
- * words. A disk also has "path-key", and "id" and "size" if it was open.
+ * It is {"holder", "written", "sections"}. A section is {"type", "name", "keys"}, where each key is
+ * a pair of words. A disk also has "path-key", and "id" and "size" if it was open.
  */
 #pragma once
 
@@ -14,6 +14,15 @@ json_t *sketch_parse(const void *block, struct uuid owner);
 
 /* The section of a node, or NULL. */
 const json_t *sketch_find(const json_t *graph, const char *name);
+
+/* The value of a section's key, interned; or NULL. */
+const char *sketch_value(const json_t *section, const char *key);
+
+/* When the graph last changed, by the wall clock; or zero. */
+static inline uint64_t sketch_written(const json_t *graph)
+{
+    return json_member_bits(graph, "written");
+}
 
 /* A pair's key or value, interned. */
 const char *sketch_word(const json_t *pair, size_t index);
