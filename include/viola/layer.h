@@ -270,11 +270,6 @@ VIOLA_API bool viola_is_initializing(const struct viola_node *node);
 VIOLA_API int viola_check_blank(struct viola_node *node, struct viola_child *child, bool has_begun);
 VIOLA_API bool viola_is_forced(struct viola_node *node, struct viola_child *child);
 
-/* For a layer whose own header is damaged: fails, with a reason, if the child's first MiB has
- * another program's signature. `own_type` is libblkid's name for the layer's, or NULL. May wait. */
-VIOLA_API int viola_check_not_reused(struct viola_node *node, struct viola_child *child,
-                                     const char *own_type);
-
 /* The node has just been formatted, so whatever it shows counts as blank during this `init`. */
 VIOLA_API void viola_set_fresh(struct viola_node *node);
 

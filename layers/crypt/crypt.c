@@ -132,8 +132,6 @@ static int crypt_open(struct viola_node *node)
 
     if (!err)
         err = keys_unlock(node);
-    if (!err && volume->damage)
-        err = viola_check_not_reused(node, crypt->header, "crypto_LUKS");
     if (!err)
         err = check_volume(node);
     if (!err)

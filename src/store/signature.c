@@ -73,37 +73,21 @@ static bool front_is_untouched(struct store *store, struct viola_child *edge, st
     return is_untouched;
 }
 
-/* The rest of the disk is shown as zeroes, since a client's own signatures may lie there. */
-static bool probe_start(struct viola_child *edge, bool hides_first_sector, const char *own_type,
-                        struct error *found)
-{
-    uint64_t size = edge->node->size;
-    struct disk_ends ends = {size, .first_length = min_u64(size, MIB), .own_type = own_type};
-
-    ends.first = probe_buffer(ends.first_length);
-
-    bool is_found = copy_read((struct copy){edge, 0}, ends.first, ends.first_length) == 0;
-    if (hides_first_sector)
-        signature_hide(ends.first);
-    is_found = is_found && host->name_signature(&ends, found);
-    free(ends.first);
-    return is_found;
-}
-
 bool signature_find_foreign(struct store *store, struct viola_child *edge, struct uuid owner,
                             bool is_first_sector_ours, struct error *found)
 {
     if (is_first_sector_ours && front_is_untouched(store, edge, owner))
         return false;
-    return probe_start(edge, is_first_sector_ours, NULL, found);
-}
 
-int viola_check_not_reused(struct viola_node *node, struct viola_child *child, const char *own_type)
-{
-    struct error found;
+    /* The rest of the disk is shown as zeroes, since a client's own signatures may lie there. */
+    struct disk_ends ends = {edge->node->size, .first_length = min_u64(edge->node->size, MIB)};
+    ends.first = probe_buffer(ends.first_length);
 
-    if (!probe_start(child, false, own_type, &found))
-        return 0;
-    return viola_fail(node, ESTALE, "'%s' has been reused: it now holds %s",
-                      viola_child_name(child), found.text);
+    bool is_read = copy_read((struct copy){edge, 0}, ends.first, ends.first_length) == 0;
+    if (is_first_sector_ours)
+        signature_hide(ends.first);
+
+    bool is_found = is_read && host->name_signature(&ends, found);
+    free(ends.first);
+    return is_found;
 }

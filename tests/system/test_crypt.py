@@ -394,6 +394,6 @@ def test_a_volume_whose_disk_has_been_partitioned_is_not_served_from_its_second_
     run("sfdisk", "--wipe", "never", viola.image, input="label: dos\n,")
     before = digests(viola.folder)
     node = viola.start().node("c")
-    assert node["state"] == "failed" and "now holds a partition table" in node["reason"]
+    assert node["state"] == "failed" and "ambiguous signatures" in node["reason"]
     viola.stop()
     assert digests(viola.folder) == before
