@@ -95,6 +95,12 @@ VIOLA_API void *viola_buffer_get(struct viola_node *node, size_t size);
 /* Gives back the buffer that contains `data`. */
 VIOLA_API void viola_buffer_put(const void *data);
 
+/* Counts memory that the layer allocates for long work against `memory`, until it is refunded.
+ * False if there is no room now. The layer must then wait or use less, and may always go on with
+ * the least that lets it make progress. Neither call waits. */
+VIOLA_API bool viola_charge_memory(size_t size);
+VIOLA_API void viola_refund_memory(size_t size);
+
 /* Zeroed, page-aligned memory that does not count against `memory`, for a layer whose keys ask for
  * it; or NULL. It is made resident while a kernel device is attached. The second may wait. */
 VIOLA_API void *viola_map_extra(size_t size);

@@ -11,6 +11,7 @@ struct stream_state {
         struct frame_end end;
         struct span spans[FRAME_SPANS];
     } frames[BATCH_FRAMES];
+    size_t batch_frames; /* fewer than BATCH_FRAMES while memory is short */
     uint64_t may_send_at;
 };
 
@@ -73,7 +74,8 @@ static int fill_batch(struct stream_state *stream, struct batch *batch)
 
     stream->filling = batch;
     batch->count = 0;
-    while (!err && allowance && batch->count < BATCH_FRAMES && stream->scan.block < end_of(stream))
+    while (!err && allowance && batch->count < stream->batch_frames &&
+           stream->scan.block < end_of(stream))
         err = plan_frame(stream, &stream->frames[batch->count++], &allowance);
     if (!err)
         err = viola_parallel(batch->count, fill_frame, stream);
@@ -126,21 +128,31 @@ static int send_batches(struct stream_state *stream)
     return err;
 }
 
+/* Gives the bytes that it has charged for two batches, or zero if not even two frames each fit. */
+static size_t charge_batches(void)
+{
+    for (size_t frames = BATCH_FRAMES; frames > 1; frames /= 2)
+        if (viola_charge_memory(2 * frames * FRAME_BYTES))
+            return 2 * frames * FRAME_BYTES;
+    return 0;
+}
+
 int stream_changes(struct transfer *transfer, uint64_t block)
 {
+    size_t charged = charge_batches(), frames = viola_max(charged / (2 * FRAME_BYTES), 1);
     struct stream_state *stream = calloc(1, sizeof(*stream));
-    char *memory = aligned_alloc(BLOCK_BYTES, FRAMES_IN_FLIGHT * FRAME_BYTES);
+    char *memory = aligned_alloc(BLOCK_BYTES, 2 * frames * FRAME_BYTES);
     int err = -ENOMEM;
 
     if (stream && memory) {
         stream->transfer = transfer;
+        stream->batch_frames = frames;
         stream->scan =
             (struct scan){transfer->pool, transfer->job, transfer->snapshot, transfer->base, block};
         stream->may_send_at = viola_now();
         for (size_t i = 0; i < 2; i++)
-            stream->batches[i] =
-                (struct batch){&transfer->line, memory + i * BATCH_FRAMES * FRAME_BYTES,
-                               (1 + i * BATCH_FRAMES) * FRAME_BYTES};
+            stream->batches[i] = (struct batch){&transfer->line, memory + i * frames * FRAME_BYTES,
+                                                (1 + i * BATCH_FRAMES) * FRAME_BYTES};
         err = send_batches(stream);
     }
     /* Frames may still be in flight, but not after a refusal. */
@@ -148,5 +160,6 @@ int stream_changes(struct transfer *transfer, uint64_t block)
         line_close(&transfer->line);
     free(memory);
     free(stream);
+    viola_refund_memory(charged);
     return err;
 }

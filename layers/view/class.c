@@ -16,7 +16,7 @@
 /* For a pipeline that waits rather than computes, as a multiple of `cpu-time`. */
 #define PATIENCE_FACTOR 6
 
-static LIST_HEAD(, class) classes;
+struct classes classes;
 
 /* While `apply` changes a class, both versions are here. */
 struct class *class_get(const char *name, const struct limits *limits)

@@ -16,6 +16,7 @@ struct points {
 struct index {
     TAILQ_ENTRY(index) link;
     struct file *file;
+    size_t charged;
     struct points stages[];
 };
 
@@ -27,6 +28,7 @@ void index_forget(struct file *file)
         return;
     TAILQ_REMOVE(&class->indexes, file->index, link);
     class->index_count--;
+    viola_refund_memory(file->index->charged);
     free(file->index);
     file->index = NULL;
 }
@@ -42,21 +44,35 @@ static struct points *use(struct file *file, size_t stage)
     return &file->index->stages[stage];
 }
 
-static struct points *use_or_create(struct file *file, size_t stage)
+/* Without room in `memory` it replaces the class's oldest, unless the class has too few to work. */
+static void create(struct file *file)
 {
     struct class *class = file->recipe->class;
     size_t count = file->recipe->stage_count;
+    size_t size = sizeof(struct index) + count * sizeof(struct points);
+    bool is_charged = class->index_count < MOST_INDEXES && viola_charge_memory(size);
 
-    if (!file->index && class->index_count == MOST_INDEXES)
+    if (!is_charged &&
+        (class->index_count > class->run_count || class->index_count == MOST_INDEXES)) {
         index_forget(TAILQ_FIRST(&class->indexes)->file);
-    if (!file->index &&
-        (file->index = calloc(1, sizeof(struct index) + count * sizeof(struct points)))) {
-        file->index->file = file;
-        for (size_t i = 0; i < count; i++)
-            file->index->stages[i].size = UNKNOWN_SIZE;
-        TAILQ_INSERT_TAIL(&class->indexes, file->index, link);
-        class->index_count++;
+        is_charged = viola_charge_memory(size);
     }
+    file->index = calloc(1, size);
+    if (!file->index) {
+        viola_refund_memory(is_charged ? size : 0);
+        return;
+    }
+    *file->index = (struct index){.file = file, .charged = is_charged ? size : 0};
+    for (size_t i = 0; i < count; i++)
+        file->index->stages[i].size = UNKNOWN_SIZE;
+    TAILQ_INSERT_TAIL(&class->indexes, file->index, link);
+    class->index_count++;
+}
+
+static struct points *use_or_create(struct file *file, size_t stage)
+{
+    if (!file->index)
+        create(file);
     return use(file, stage);
 }
 

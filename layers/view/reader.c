@@ -3,6 +3,8 @@
  *
  * A pipeline that cannot start in the middle loses all its work when it is sent back or ended. So
  * a run that was used a moment ago is left to its reader, until another has waited too long.
+ *
+ * Runs count against `memory`, but for one, so that views work however small that is.
  */
 #include <string.h>
 
@@ -10,6 +12,7 @@
 
 #define CLAIM (200 * VIOLA_MILLISECOND)
 #define LONGEST_WAIT (2 * VIOLA_SECOND)
+#define STUCK_AFTER VIOLA_SECOND
 #define RECHECK_INTERVAL (50 * VIOLA_MILLISECOND)
 
 struct choice {
@@ -23,26 +26,62 @@ static bool is_better(const struct run *run, const struct run *best, uint64_t of
     return !best || offset - run->intake.expected < offset - best->intake.expected;
 }
 
+static bool is_free(const struct run *run, bool is_impatient)
+{
+    return !run->is_busy && (is_impatient || viola_now() - run->used_at > CLAIM ||
+                             run->intake.expected >= run->intake.size);
+}
+
 static struct choice survey(const struct file *file, uint64_t offset, bool is_impatient)
 {
     struct choice choice = {0};
     struct run *run;
 
     TAILQ_FOREACH (run, &file->recipe->class->runs, link) {
-        bool is_free = !run->is_busy && (is_impatient || viola_now() - run->used_at > CLAIM ||
-                                         run->intake.expected >= run->intake.size);
         uint64_t position = run->is_busy ? run->sought : run->intake.expected;
 
         if (run->file != file) {
-            if (is_free && (!choice.other || run->used_at < choice.other->used_at))
+            if (is_free(run, is_impatient) &&
+                (!choice.other || run->used_at < choice.other->used_at))
                 choice.other = run;
         } else if (!intake_must_seek(&(struct intake){position}, offset)) {
             choice.near = is_better(run, choice.near, offset) ? run : choice.near;
-        } else if (is_free || (!run->is_busy && index_is_dense(file))) {
+        } else if (is_free(run, is_impatient) || (!run->is_busy && index_is_dense(file))) {
             choice.own = is_better(run, choice.own, offset) ? run : choice.own;
         }
     }
     return choice;
+}
+
+/* A run that waits long for its input may be waiting for a view beneath it, or for a hung disk. */
+static bool is_stuck(const struct run *run)
+{
+    return run->is_feeding && viola_now() - run->feeding_since > STUCK_AFTER;
+}
+
+/* Whether a new run may start. If memory is short, it ends an idle one of any class to make room.
+ */
+static bool find_memory(bool is_impatient, bool *is_charged)
+{
+    for (;;) {
+        struct run *idle = NULL, *run;
+        struct class *class;
+        bool has_uncharged = false;
+
+        LIST_FOREACH (class, &classes, link) {
+            TAILQ_FOREACH (run, &class->runs, link) {
+                has_uncharged |= !run->is_charged && !is_stuck(run);
+                if (is_free(run, is_impatient) && (!idle || run->used_at < idle->used_at))
+                    idle = run;
+            }
+        }
+        *is_charged = has_uncharged && viola_charge_memory(RUN_BYTES);
+        if (*is_charged || !has_uncharged)
+            return true;
+        if (!idle)
+            return false;
+        run_stop(idle, -ECANCELED);
+    }
 }
 
 int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, struct run **result)
@@ -55,16 +94,18 @@ int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, st
         if (file->failed_until == VIOLA_FOREVER || viola_job_must_stop(job))
             return -EIO;
 
-        struct choice choice = survey(file, offset, viola_now() - since > LONGEST_WAIT);
+        bool is_impatient = viola_now() - since > LONGEST_WAIT, is_charged;
+        struct choice choice = survey(file, offset, is_impatient);
         struct run *run = choice.near ? choice.near : choice.own;
         if (!run && choice.other && class->run_count == class->limits.concurrency)
             run_stop(choice.other, -ECANCELED);
         if (run && !run->is_busy) {
             run->is_busy = true;
             run->holders++;
-        } else if (run || class->run_count == class->limits.concurrency) {
+        } else if (run || class->run_count == class->limits.concurrency ||
+                   !find_memory(is_impatient, &is_charged)) {
             continue;
-        } else if (!(run = run_create(file))) {
+        } else if (!(run = run_create(file, is_charged))) {
             return -ENOMEM;
         }
         run->sought = offset;

@@ -4,7 +4,6 @@
 
 #include "view.h"
 
-#define FEED_SLOTS (RING_SLOTS / 2)
 /* A flood of messages must not keep the thread from its other work. */
 #define MESSAGES_PER_TURN 32
 
@@ -131,6 +130,7 @@ static int feed(struct run *run, char *buffer)
     uint64_t length = offset < size ? viola_min(FEED_SLOTS * CHUNK_BYTES, size - offset) : 0;
 
     run->is_feeding = true;
+    run->feeding_since = viola_now();
     int err = base_read(run->file, buffer, length, offset);
     run->is_feeding = false;
     if (err || seeks != run->feed_seeks)

@@ -8,16 +8,19 @@
 
 #define STOP_CHECK_INTERVAL (50 * VIOLA_MILLISECOND)
 
-struct run *run_create(struct file *file)
+struct run *run_create(struct file *file, bool is_charged)
 {
     struct run *run = calloc(1, sizeof(*run));
 
-    if (!run)
+    if (!run) {
+        viola_refund_memory(is_charged ? RUN_BYTES : 0);
         return NULL;
+    }
     *run = (struct run){.file = file,
                         .holders = 1,
                         .stage_count = file->recipe->stage_count,
                         .is_busy = true,
+                        .is_charged = is_charged,
                         .progress_at = viola_now(),
                         .feed_offset = UNKNOWN_SIZE,
                         .intake = {.expected = UNKNOWN_SIZE, .size = UNKNOWN_SIZE}};
@@ -54,6 +57,7 @@ void run_stop(struct run *run, int err)
         return;
     run->is_stopped = true;
     run->err = err;
+    viola_refund_memory(run->is_charged ? RUN_BYTES : 0);
     class_remove_run(run->file->recipe->class, run);
     run_signal(run, SIGKILL);
     viola_wake(&run->hungry);

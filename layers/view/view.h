@@ -13,6 +13,10 @@
 #include "protocol.h"
 
 #define MOST_STAGES 8
+#define FEED_SLOTS (RING_SLOTS / 2)
+
+/* What the daemon holds for a run: the first and last ring, and the feeder's buffer. */
+#define RUN_BYTES (2 * RING_BYTES + FEED_SLOTS * CHUNK_BYTES)
 
 struct reason {
     char text[LONGEST_REASON + 200];
@@ -159,6 +163,10 @@ struct class
     size_t index_count;
 };
 
+/* All that are in use. */
+LIST_HEAD(classes, class);
+extern struct classes classes;
+
 struct class *class_get(const char *name, const struct limits *limits);
 void class_put(struct class *class);
 void class_add_run(struct class *class, struct run *run);
@@ -199,6 +207,7 @@ struct run {
     size_t holders, stage_count;
     struct viola_event hungry, delivered; /* for the feeder, and for the one who takes chunks */
     bool is_busy, has_started, is_stopped;
+    bool is_charged; /* against `memory` */
     int err;
     uint64_t sought; /* by the one who has made it busy */
     uint64_t used_at, progress_at;
@@ -210,13 +219,14 @@ struct run {
     uint64_t feed_offset; /* UNKNOWN_SIZE while there is nothing to feed */
     uint64_t feed_seeks;
     bool is_feeding;
+    uint64_t feeding_since;
 
     struct intake intake;
     struct message arrived[RING_SLOTS];
 };
 
 /* It is busy, and the class must have room. It does not wait. */
-struct run *run_create(struct file *file);
+struct run *run_create(struct file *file, bool is_charged);
 
 /* For the one who has made it busy: puts the chunk into the cache, unless it lies past the end. */
 int run_generate(struct run *run, uint64_t offset, struct viola_job *job);

@@ -4,7 +4,8 @@
  * Invariants:
  *  - A block of order n is 2^n pages long and starts at a multiple of that.
  *  - Only a block's first page has a meaningful entry; the others are INTERIOR.
- *  - Reserves have mappings of their own, and the pool leaves that many of its bytes unused.
+ *  - Reserves have mappings of their own, and the pool leaves that many of its bytes unused. So it
+ *    does for what layers have charged. Reserves take at most half of it, and charges a quarter.
  */
 #include "runtime/buffer.h"
 
@@ -36,7 +37,7 @@ struct page {
 static struct {
     char *memory;
     struct page *pages;
-    size_t page_count, taken_bytes, reserved_bytes;
+    size_t page_count, taken_bytes, reserved_bytes, charged_bytes;
     struct list free[TOP_ORDER + 1];
     struct list reserves, charges;
     char *metadata;
@@ -75,7 +76,7 @@ void buffer_pool_create(size_t bytes)
 
 size_t buffer_pool_capacity(void)
 {
-    return pool.page_count * PAGE_BYTES - pool.reserved_bytes;
+    return pool.page_count * PAGE_BYTES - pool.reserved_bytes - pool.charged_bytes;
 }
 
 size_t buffer_pool_available(void)
@@ -261,6 +262,26 @@ void reserve_destroy(struct reserve *reserve)
     if (!reserve->is_charge)
         munmap(reserve->memory, reserve->size);
     *reserve = (struct reserve){0};
+}
+
+bool viola_charge_memory(size_t size)
+{
+    /* Stuck clients may keep what is taken now, and the others must still find buffers. */
+    if (pool.charged_bytes + size > pool.page_count * PAGE_BYTES / 4 ||
+        buffer_pool_available() < size + buffer_pool_capacity() / 4)
+        return false;
+    pool.charged_bytes += size;
+    /* Free buffers may still be resident. Small charges are not worth faulting them in again. */
+    if (size >= HUGE_PAGE_BYTES)
+        buffer_pool_shrink();
+    return true;
+}
+
+void viola_refund_memory(size_t size)
+{
+    assert(size <= pool.charged_bytes);
+    pool.charged_bytes -= size;
+    wake_all(&buffer_returned);
 }
 
 void *buffer_get(struct reserve *reserve, size_t size)
