@@ -49,7 +49,7 @@ def _longest_write(server: Server, habit: Callable[[int], bytes], seconds: float
             if good.recv(16, socket.MSG_WAITALL)[4:8] != bytes(4):
                 raise RuntimeError("the good client's write failed")
             longest = max(longest, time.monotonic() - start)
-        return longest
+    return longest
 
 
 def stuck_clients(plan: Plan) -> None:

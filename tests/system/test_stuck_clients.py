@@ -1,6 +1,7 @@
 """Crowds of clients that stop reading or sending, and that together want more than all memory."""
 
 import random
+import select
 import time
 
 import pytest
@@ -83,9 +84,15 @@ def test_a_thousand_clients_that_stop_within_a_write(viola, good, length, sent):
 
 def test_writes_whose_replies_are_not_read_hold_no_buffers(viola):
     good = viola.start("[memory m]\nsize = 8M\n[export e]\non = m", "memory = 8M").connect()
-    crowd = [Wire(viola).go() for _ in range(80)]
+    crowd = [Wire(viola).go() for _ in range(200)]
+    writes = memoryview((wire.request(wire.WRITE, 0, 1) + b"x") * 10**5)
     for client in crowd:
-        client.send((wire.request(wire.WRITE, 0, 1) + b"x") * 6000)
+        client.send(wire.request(wire.READ, 0, 184 * KIB))  # nearly fills the socket
+    wait_until_stuck(viola)
+    unsent = {client.socket: writes for client in crowd}
+    while ready := select.select([], unsent, [], 0.5)[1]:
+        for end in ready:
+            unsent[end] = unsent[end][end.send(unsent[end][:32 * KIB]):]
     assert_serves_without_dropping_anyone(viola, good, crowd)
 
 
