@@ -29,5 +29,6 @@ add_library(elders OBJECT ${elders})
 
 add_executable(deny-io-uring tools/deny_io_uring.c)
 add_library(count-allocations MODULE tools/count_allocations.c)
+add_library(suspend MODULE tools/suspend.c)
 
 add_subdirectory(fuzz)

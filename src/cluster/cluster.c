@@ -11,7 +11,8 @@ int cluster_prepare(const struct cluster_settings *settings, struct graph *graph
 {
     cluster.settings = *settings;
     cluster.graph = graph;
-    cluster.warden = (struct warden){.epoch_of = ownership_epoch,
+    cluster.warden = (struct warden){.has_lease = cluster_has_lease,
+                                     .epoch_of = ownership_epoch,
                                      .resign = ownership_resign,
                                      .confirm = notes_confirm,
                                      .load_note = notes_load,
@@ -25,9 +26,10 @@ void cluster_start(const char *run_dir, config_follower *follow)
 {
     cluster.run_dir = run_dir;
     cluster.follow = follow;
-    cluster.fibers = 2;
+    cluster.fibers = 3;
     fiber_start(lease_keep, NULL);
     fiber_start(state_keep_current, NULL);
+    fiber_start(restore_watch, NULL);
     fiber_start(steward_run, NULL);
 }
 

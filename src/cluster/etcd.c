@@ -217,6 +217,17 @@ int txn_run(struct transaction *transaction, uint64_t *revision, struct error *e
     return err;
 }
 
+int etcd_raft_index(uint64_t *index, struct error *error)
+{
+    json_t *reply;
+    int err = gateway_call("maintenance/status", json_object(), false, &reply, error);
+
+    if (!err)
+        *index = number_in(reply, "raftIndex");
+    json_decref(reply);
+    return err;
+}
+
 static int call_on_lease(const char *path, const char *member, uint64_t number,
                          const char *answer_member, uint64_t *answer, struct error *error)
 {

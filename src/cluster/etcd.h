@@ -39,6 +39,9 @@ void txn_delete(struct transaction *transaction, struct key key);
 /* Consumes it. `revision` may be NULL. */
 int txn_run(struct transaction *transaction, uint64_t *revision, struct error *error);
 
+/* The position in etcd's own log. */
+int etcd_raft_index(uint64_t *index, struct error *error);
+
 int etcd_grant(uint64_t duration, uint64_t *lease, struct error *error);
 
 /* Gives the time that the lease now has, which is zero if it has expired. */

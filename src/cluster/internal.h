@@ -15,6 +15,7 @@
 #define STATE "state/"
 #define MEMBERS STATE "members/"
 #define OWNERS STATE "owners/"
+#define NOTES "notes/"
 
 #define for_each_sink(sink, member)                                                                \
     for (const struct node_spec *(sink) = (member)->first_sink; (sink); (sink) = (sink)->next_sink)
@@ -51,10 +52,12 @@ struct cluster {
     config_follower *follow;
 
     uint64_t lease;
+    uint64_t lease_end;   /* no other host can take anything before this time of lease_clock() */
     uint64_t joined;      /* the revision that created this host's key, or zero */
     struct error problem; /* why the lease is not being renewed */
 
     json_t *state;             /* the items in STATE, or NULL until they have been read */
+    uint64_t state_lists;      /* how often that has been read whole */
     uint64_t applied, refused; /* revisions of the config */
     struct error refusal;
     struct list tenures;
@@ -93,6 +96,19 @@ struct transaction lease_transaction(void);
 int notes_confirm(void);
 json_t *notes_load(const char *name);
 int notes_save(const char *name, json_t *note, struct error *error);
+
+/* restore.c */
+void restore_watch(void *unused);
+bool note_is_about_node(const char *name);
+
+/* Deletes the notes about nodes if etcd has been restored. It precedes each use of one. May wait.
+ */
+int restore_check(struct error *error);
+
+/* For a change to such a note: before the transaction, and with its revision. The second may wait.
+ */
+void restore_mark(struct transaction *transaction);
+void restore_remember(uint64_t revision);
 
 /* ownership.c. The first gives NULL for a sink that this host has never held. */
 struct tenure *tenure_find(uint64_t sink_key);

@@ -5,6 +5,7 @@
  * with everything that hangs on it.
  */
 #include <stdlib.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "base/fs.h"
@@ -45,9 +46,19 @@ static void save_record(void *lease)
     free(path);
 }
 
+/* A lease also runs out while this machine is suspended, which viola_now() leaves out. Timeouts
+ * keep that clock, or a disk would count as hung after each suspend. */
+static uint64_t lease_clock(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_BOOTTIME, &now);
+    return (uint64_t)now.tv_sec * VIOLA_SECOND + (uint64_t)now.tv_nsec;
+}
+
 bool cluster_has_lease(void)
 {
-    return viola_now() < cluster.warden.lease_end;
+    return lease_clock() < cluster.lease_end;
 }
 
 struct transaction lease_transaction(void)
@@ -65,7 +76,7 @@ void lease_lose(const char *reason)
         log_error("this host has left cluster %s: %s", cluster.settings.name, reason);
         graph_event(cluster.graph, "failure", "", "", "this host has left the cluster: %s", reason);
     }
-    cluster.lease = cluster.joined = cluster.warden.lease_end = 0;
+    cluster.lease = cluster.joined = cluster.lease_end = 0;
     cluster.applied = cluster.refused = 0;
     json_decref(cluster.announced);
     cluster.announced = NULL;
@@ -142,7 +153,7 @@ static uint64_t renew(void)
     if (!cluster.lease && (err = etcd_grant(cluster.settings.lease, &cluster.lease, &error)) == 0)
         viola_offload(save_record, &(uint64_t){cluster.lease});
 
-    uint64_t lease = cluster.lease, asked_at = viola_now();
+    uint64_t lease = cluster.lease, asked_at = lease_clock();
     if (!err)
         err = etcd_renew(lease, &duration, &error);
     if (lease != cluster.lease)
@@ -160,7 +171,7 @@ static uint64_t renew(void)
         return RETRY_PAUSE;
     /* The margin is for clocks that differ in rate, and for a leader that has just been replaced.
      */
-    cluster.warden.lease_end = asked_at + duration - duration / 5;
+    cluster.lease_end = asked_at + duration - duration / 5;
     wake_all(&cluster.warden.changed);
     cluster_stir();
     return duration / 4;

@@ -10,7 +10,7 @@
 
 static struct key note_key(const char *name)
 {
-    return etcd_key("notes/%s", name);
+    return etcd_key(NOTES "%s", name);
 }
 
 /* After a failure. False once this host has left, which deposes every node. */
@@ -42,12 +42,19 @@ int notes_confirm(void)
     return -EIO;
 }
 
+static int fetch_once(const char *name, json_t **item, struct error *error)
+{
+    int err = note_is_about_node(name) ? restore_check(error) : 0;
+
+    return err ? err : etcd_get(note_key(name), item, error);
+}
+
 static int fetch(const char *name, json_t **item, uint64_t joined, struct error *error)
 {
     int err = -EIO;
 
     *item = NULL;
-    while (joined && (err = etcd_get(note_key(name), item, error)) && may_try_again(joined))
+    while (joined && (err = fetch_once(name, item, error)) && may_try_again(joined))
         continue;
     return err;
 }
@@ -81,8 +88,12 @@ int notes_save(const char *name, json_t *note, struct error *error)
             txn_put(&transaction, note_key(name), json_incref(note), 0);
         else
             txn_delete(&transaction, note_key(name));
+        if (note_is_about_node(name))
+            restore_mark(&transaction);
 
-        int err = txn_run(&transaction, NULL, error);
+        int err = txn_run(&transaction, &revision, error);
+        if (!err && note_is_about_node(name))
+            restore_remember(revision);
         if (!err)
             return 0;
         if (err == ETCD_CONFLICT ? notes_confirm() < 0 : !may_try_again(joined))

@@ -32,6 +32,7 @@ void state_keep_current(void *unused)
         if (etcd_list(STATE, &items, &revision, &ignored) == 0) {
             json_decref(cluster.state);
             cluster.state = items;
+            cluster.state_lists++;
             cluster_stir();
             etcd_watch(STATE, revision, take_change, &ignored);
         }

@@ -103,22 +103,18 @@ static int confirm_beneath(struct viola_node *node)
     return node->spec->is_read_only ? 0 : confirm_sink(node);
 }
 
-static bool has_lease(void)
-{
-    return viola_now() < warden->lease_end;
-}
-
 int tenure_vouch(struct viola_node *node, int result)
 {
     node = node->owner ? node->owner : node;
     if (is_device_fault(result) && !node->is_broken &&
         (node_has_lost_writes(node) || confirm_beneath(node) < 0)) {
         /* Without etcd no other host could take it. */
-        if (has_lease())
+        if (warden->has_lease())
             warden->resign(node, "it is cut off from its storage");
         return DEPOSED;
     }
-    while (!node->is_broken && !has_lease() && confirm_beneath(node) < 0 && !node->is_broken)
+    while (!node->is_broken && !warden->has_lease() && confirm_beneath(node) < 0 &&
+           !node->is_broken)
         wait_until(&warden->changed, viola_now() + VIOLA_SECOND);
     return node->is_broken ? DEPOSED : result;
 }

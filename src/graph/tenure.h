@@ -17,9 +17,10 @@
 /* src/cluster implements it. */
 struct warden {
     uint64_t cluster;
-    uint64_t lease_end; /* no other host can take anything before this time */
     struct wait_queue changed;
 
+    /* While it has, no other host can take anything. */
+    bool (*has_lease)(void);
     /* The epoch under which the node may be open, or else zero and the reason. */
     uint64_t (*epoch_of)(const struct node_spec *spec, struct error *reason);
     /* Gives up the node's hierarchy. */
