@@ -150,6 +150,8 @@ int node_enter(struct viola_node *node, const struct viola_request *request)
         return 0;
     if (op_changes_data(request->op))
         return change_data(node, request);
+    if (request_is_about_unverified(request))
+        return node_answer_about_unverified(node, request);
     if (request->op == VIOLA_READ) {
         node->counters.reads++;
         node->counters.bytes_read += request->length;
