@@ -3,6 +3,7 @@
 
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/job.h"
 #include "store/member.h"
 
 static struct candidate *add_candidate(struct store *store, struct viola_child *edge)
@@ -86,7 +87,7 @@ static bool can_be_heard(const struct candidate *candidate)
 void candidate_hear_label(struct candidate *candidate, struct testimony *testimony)
 {
     struct store *store = candidate->store;
-    struct error reason = store->node->reason;
+    struct error *reason = node_reason(store->node), earlier = *reason;
 
     memset(testimony, 0, sizeof(*testimony));
     if (!can_be_heard(candidate)) {
@@ -116,10 +117,10 @@ void candidate_hear_label(struct candidate *candidate, struct testimony *testimo
     testimony->err = err == VIOLA_BLANK || is_former ? 0 : err;
     candidate->is_wiped = err == LABEL_WIPED;
     candidate->disowned = is_former && strcmp(testimony->label.name, store->node->name) == 0
-                              ? text_intern(store->node->reason.text)
+                              ? text_intern(reason->text)
                               : NULL;
-    testimony->reason = store->node->reason;
-    store->node->reason = reason;
+    testimony->reason = *reason;
+    *reason = earlier;
 }
 
 static bool is_ours(const struct store *store, const struct testimony *testimony)
