@@ -105,6 +105,9 @@ static int run(struct viola_node *node, const struct viola_request *request, boo
 
     if (err == -ENOSPC && !node->child_count && !node->owner && has_lost_its_end(node))
         err = VIOLA_GONE;
+    /* If that cannot be recorded, the blocks only stay listed. */
+    if (node->unverified.blocks && node->store && !err && op_changes_data(request->op))
+        viola_set_unverified(node, request->offset, request->length, false);
     node->last_write += needs_flush || (err && op_changes_data(request->op));
     if (err)
         count_error(node, request, err);
