@@ -36,6 +36,7 @@ struct search {
     struct viola_node *node;
     struct viola_child *child;
     uint64_t number;
+    uint64_t *sector_size; /* that an MBR counts in */
     uint8_t *buffer;
     struct range *range;
 };
@@ -177,7 +178,7 @@ static bool is_extended(const struct mbr_entry *entry)
 
 static int found_in_mbr(const struct search *search, uint64_t base, const struct mbr_entry *entry)
 {
-    uint64_t sector_size = viola_sector_size(search->child);
+    uint64_t sector_size = *search->sector_size;
 
     if (!entry->count)
         return no_such_partition(search);
@@ -197,7 +198,7 @@ static int search_logical(const struct search *search, uint64_t extended)
 
     for (int step = 0; step < MOST_LOGICAL_PARTITIONS; step++) {
         struct mbr_entry entries[4] = {0};
-        int err = read_mbr(search, link * viola_sector_size(search->child), entries);
+        int err = read_mbr(search, link * *search->sector_size, entries);
 
         if (err)
             return err;
@@ -210,6 +211,42 @@ static int search_logical(const struct search *search, uint64_t extended)
     return no_such_partition(search);
 }
 
+/* Every partition must lie within the child, and an extended one must start with a table. */
+static bool could_count_in(const struct search *search, const struct mbr_entry entries[4],
+                           uint64_t sector_size)
+{
+    for (const struct mbr_entry *entry = entries; entry < entries + 4; entry++) {
+        if (entry->count && (entry->first + entry->count) * sector_size > viola_size(search->child))
+            return false;
+        if (is_extended(entry) && read_table(search, MBR_BYTES, entry->first * sector_size) == 0 &&
+            little_endian(search->buffer + MBR_SIGNATURE, 2) != 0xaa55)
+            return false;
+    }
+    return true;
+}
+
+/* An MBR does not say which sectors it counts in, and the child's may differ: an image reports 512
+ * bytes whatever it was copied from, and USB enclosures change the size. */
+static int choose_sector_size(const struct search *search, const struct mbr_entry entries[4])
+{
+    if (*search->sector_size)
+        return 0;
+
+    uint64_t own = viola_sector_size(search->child), other = own == 512 ? 4096 : 512;
+    bool fits_own = could_count_in(search, entries, own);
+    bool fits_other = could_count_in(search, entries, other);
+
+    if (fits_own != fits_other) {
+        *search->sector_size = fits_own ? own : other;
+        return 0;
+    }
+    return viola_fail(search->node, EINVAL,
+                      "the MBR of '%s' fits %s; set 'sector-size = %" PRIu64
+                      "' if it was made on this kind of disk, or else 'sector-size = %" PRIu64 "'",
+                      viola_child_name(search->child),
+                      fits_own ? "both sector sizes" : "neither sector size", own, other);
+}
+
 static int search_tables(const struct search *search)
 {
     struct mbr_entry entries[4] = {0};
@@ -220,18 +257,30 @@ static int search_tables(const struct search *search)
     for (size_t i = 0; i < 4; i++)
         if (entries[i].type == MBR_TYPE_GPT)
             return search_gpt(search);
-    if (search->number <= 4)
-        return found_in_mbr(search, 0, &entries[search->number - 1]);
-    for (size_t i = 0; i < 4; i++)
-        if (is_extended(&entries[i]))
-            return search_logical(search, entries[i].first);
+    if (search->number <= 4) {
+        const struct mbr_entry *entry = &entries[search->number - 1];
+
+        err = entry->count ? choose_sector_size(search, entries) : 0;
+        return err ? err : found_in_mbr(search, 0, entry);
+    }
+    for (size_t i = 0; i < 4; i++) {
+        if (!is_extended(&entries[i]))
+            continue;
+        err = choose_sector_size(search, entries);
+        return err ? err : search_logical(search, entries[i].first);
+    }
     return no_such_partition(search);
 }
 
-int partition_find(struct viola_node *node, uint64_t number, struct range *range)
+int partition_find(struct viola_node *node, uint64_t number, uint64_t *sector_size,
+                   struct range *range)
 {
-    struct search search = {node, viola_child(node, 0), number,
-                            viola_buffer_get(node, PARTITION_BUFFER_BYTES), range};
+    struct search search = {node,
+                            viola_child(node, 0),
+                            number,
+                            sector_size,
+                            viola_buffer_get(node, PARTITION_BUFFER_BYTES),
+                            range};
     int err = search_tables(&search);
 
     viola_buffer_put(search.buffer);

@@ -6,7 +6,7 @@
 #define TO_THE_END UINT64_MAX
 
 struct slice {
-    uint64_t offset, size, partition;
+    uint64_t offset, size, partition, sector_size;
     uint64_t start;
 };
 
@@ -14,6 +14,10 @@ static int slice_check(struct viola_node *node)
 {
     const struct slice *slice = viola_state(node);
 
+    if (slice->sector_size & (slice->sector_size - 1))
+        return viola_fail(node, EINVAL, "sector-size must be a power of two");
+    if (slice->sector_size && !slice->partition)
+        return viola_fail(node, EINVAL, "'sector-size' is only for 'partition'");
     if (!slice->partition)
         return viola_claim(node, slice->offset, slice->size ? slice->size : TO_THE_END);
     if (viola_given(node, "offset") || viola_given(node, "size"))
@@ -23,10 +27,11 @@ static int slice_check(struct viola_node *node)
 
 static int locate(struct viola_node *node, struct range *range)
 {
-    const struct slice *slice = viola_state(node);
+    struct slice *slice = viola_state(node);
 
     *range = (struct range){slice->offset, slice->size ? slice->size : TO_THE_END};
-    return slice->partition ? partition_find(node, slice->partition, range) : 0;
+    return slice->partition ? partition_find(node, slice->partition, &slice->sector_size, range)
+                            : 0;
 }
 
 static int occupy(struct viola_node *node, struct range range)
@@ -82,7 +87,10 @@ VIOLA_LAYER(.name = "slice", .summary = "a range or a partition of its child", .
                 VIOLA_SIZE(struct slice, size, "the length; without it, the rest of the child",
                            .flags = VIOLA_GROWS, .minimum = 1),
                 VIOLA_NUMBER(struct slice, partition, "a GPT or MBR partition, in place of a range",
-                             .minimum = 1, .maximum = 32768)),
+                             .minimum = 1, .maximum = 32768),
+                VIOLA_SIZE(struct slice, sector_size,
+                           "what an MBR counts in, if it fits several sizes",
+                           .flags = VIOLA_ADDED_LATER, .minimum = 512, .maximum = 4096)),
             .status = VIOLA_PARAMS(VIOLA_SIZE(struct slice, start, "its first byte in the child",
                                               .key = "offset")),
             .check = slice_check, .open = slice_open, .update = slice_update, .io = slice_io);
