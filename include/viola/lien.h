@@ -36,6 +36,29 @@ VIOLA_API int viola_set_twins(struct viola_node *node, const char *reason);
 /* Whether the child has been put in a twin's place, which changes viola_child_identity(). */
 VIOLA_API bool viola_has_taken_over(const struct viola_child *child);
 
+/* What has happened to data since viola_watch(), other than through the node that asks. */
+enum viola_change {
+    VIOLA_UNCHANGED,
+    /* Nothing proves it unchanged. That is so for a device or a server after every stop, and for an
+     * image that was written before a crash, unless a layer with a label lies between. */
+    VIOLA_MAYBE_CHANGED,
+    /* The same, and it lies on a device without a WWN that has been attached anew. */
+    VIOLA_MAYBE_REPLACED,
+    VIOLA_REPLACED,    /* it lies on other disks or volumes, which may be copies */
+    VIOLA_ROLLED_BACK, /* a volume has been rolled back, or made anew under the same name */
+    VIOLA_CHANGED,     /* an image has been written, or a store is an older copy of itself */
+};
+
+/* For `open`: what has happened at any depth beneath the child with this index, and to the node's
+ * own store. A config that serves the child without the node shows only in viola_get_lien(). Both
+ * may wait. */
+VIOLA_API enum viola_change viola_check_child(struct viola_node *node, size_t index);
+VIOLA_API enum viola_change viola_check_store(struct viola_node *node);
+
+/* Makes the present state the one that those compare with, until the node closes. Call it once what
+ * they have found is durably dealt with. May wait. */
+VIOLA_API void viola_watch(struct viola_node *node);
+
 #define VIOLA_MAX_NOTE 2048
 
 /* One note for each holder of liens. It is replaced whole or not at all. A size of zero deletes it.

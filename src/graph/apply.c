@@ -16,6 +16,7 @@
 
 #include "base/units.h"
 #include "graph/lien.h"
+#include "graph/order.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
 #include "graph/volume.h"
@@ -398,6 +399,7 @@ static void finish(struct graph *graph, struct blueprint *unused_blueprint)
     free(secret_names);
     graph_keep_secrets(graph);
     graph_drop_lapsed_liens(graph);
+    graph_record_orders(graph);
     free(ram_names);
 }
 
@@ -478,6 +480,7 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
 
     graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
     graph->is_applying = true;
+    graph->may_remap = options->is_forced;
     graph->is_initializing = options->initializes;
     int err = check_reopenable(&change);
     if (!err)
@@ -491,7 +494,7 @@ int graph_apply(struct plan *plan, struct blueprint *blueprint, const struct app
     if (!err)
         err = transform(&change);
     err = conclude(&change, err);
-    graph->is_applying = graph->is_initializing = false;
+    graph->is_applying = graph->is_initializing = graph->may_remap = false;
     if (err)
         undo(plan, has_touched_running);
     else

@@ -53,7 +53,9 @@ struct graph {
     json_t *deferred;        /* nor are the sinks with these names, nor what needs them */
     bool is_only_opening;    /* whoever holds `changing` closes nothing that is not held */
     bool is_on_trial;        /* the release that ran before may open it again */
+    bool is_restarting;      /* `violactl restart` is closing it, or opening it again */
     bool is_applying, is_initializing;
+    bool may_remap;       /* during `apply --force` */
     const json_t *forced; /* during init: names of nodes that may be formatted though not blank */
 
     /* Set by the owner. Notes go to the log if `note` is NULL. */

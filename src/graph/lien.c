@@ -8,6 +8,7 @@
 
 #include <string.h>
 
+#include "base/text.h"
 #include "graph/graph.h"
 
 struct visit {
@@ -107,6 +108,26 @@ static int check_own(struct visit *visit, const char *holder, const json_t *entr
     return 0;
 }
 
+static int check_neighbour(struct visit *visit, const char *holder, const json_t *entry)
+{
+    if (!lien_part_is_overlapped(entry, visit->node))
+        return 0;
+    if (is_bound(entry) && !is_overruled(visit->node))
+        return refuse(visit, entry);
+    return is_bound(entry) || !visit->node->spec->is_read_only ? drop(visit, holder, entry) : 0;
+}
+
+/* A layer with a store knows whether its child lacks data, and places its lien again. */
+static int forget_damaged(struct viola_node *node)
+{
+    if (!is_overruled(node) && !spec_has_store_above(node->spec))
+        return 0;
+    mutex_lock(&node->graph->noting);
+    int err = liens_forget_damaged(lien_key(node), &node->reason);
+    mutex_unlock(&node->graph->noting);
+    return err;
+}
+
 int liens_check_own(struct viola_node *node)
 {
     struct visit visit = {node, node, &node->reason};
@@ -115,6 +136,11 @@ int liens_check_own(struct viola_node *node)
         return 0;
 
     int err = visit_liens(&visit, check_own);
+    if (err == -EIO && forget_damaged(node) == 0)
+        err = visit_liens(&visit, check_own);
+    if (!err && spec_has_flag(node->spec, VIOLA_SHARES_CHILD))
+        err = visit_liens(&(struct visit){node, node->children[0].node, &node->reason},
+                          check_neighbour);
     node->has_lapsed_liens = (err || visit.count) && !node->spec->is_read_only;
     node->twin_alias = err ? node->twin_alias : visit.alias;
     return err;
@@ -139,7 +165,11 @@ static int check_place(const struct visit *visit, const char *holder, const json
                     "a layer that was beneath it is now above it, but %s; put that back, or "
                     "'violactl accept %s' goes on anyway",
                     reason_of(entry), node->name);
-    return liens_put(visit->key, holder, lien_entry(node, true, reason_of(entry)), visit->error);
+
+    json_t *renewed = lien_entry(node, true, reason_of(entry));
+    if (json_object_get(entry, "parts"))
+        json_object_set(renewed, "parts", json_object_get(entry, "parts"));
+    return liens_put(visit->key, holder, renewed, visit->error);
 }
 
 /* A node that lacks a child will write the other without a record. */
@@ -152,7 +182,7 @@ static bool is_of_type(const struct visit *visit, const json_t *entry)
 {
     const char *type = json_member_text(entry, "type");
 
-    return type && strcmp(type, visit->node->layer->name) == 0;
+    return type && !lien_is_part(entry) && strcmp(type, visit->node->layer->name) == 0;
 }
 
 /* The topmost of a type answers for the liens of those that are gone. */
@@ -257,10 +287,19 @@ void graph_drop_lapsed_liens(struct graph *graph)
             liens_drop_lapsed(node);
 }
 
+/* What a node holds back is known only to this host, and only while it keeps its state-dir. */
+void graph_drain(struct graph *graph)
+{
+    list_for_each_reverse (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node) && !node->is_broken && !node_is_hung(node) && node->child_count &&
+            node->children[0].is_bound && node_leave(node) < 0)
+            log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
+}
+
 static int release(struct visit *visit, const char *holder, const json_t *entry)
 {
     list_for_each (struct viola_node, node, &visit->node->graph->nodes)
-        if (node_is_open(node) && strcmp(lien_holder(node), holder) == 0)
+        if (node_is_open(node) && text_after(holder, lien_holder(node)))
             return 0;
     visit->count += is_bound(entry);
     return is_bound(entry) ? drop(visit, holder, entry) : 0;
@@ -285,7 +324,7 @@ int liens_check_unbound(struct graph *graph, uint64_t key, struct error *error)
     json_object_foreach (liens, holder, entry) {
         const char *reason = json_member_text(entry, "reason");
 
-        if (!err && json_member_is_true(entry, "bound"))
+        if (!err && is_bound(entry) && !lien_is_part(entry))
             err = FAIL(error, ESTALE, "it %s", reason ? reason : "is bound");
     }
     json_decref(liens);

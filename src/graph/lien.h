@@ -38,6 +38,9 @@ int liens_release(struct viola_node *node, struct error *error);
 /* Fails, with the lien's reason, if the node with this key is bound. */
 int liens_check_unbound(struct graph *graph, uint64_t key, struct error *error);
 
+/* Has each layer whose first child lacks data write it there. Failures are logged. */
+void graph_drain(struct graph *graph);
+
 /* lien_shape.c: nothing here waits. */
 
 /* The node on which a lien on this one lies. */
@@ -49,6 +52,13 @@ const char *lien_holder(const struct viola_node *node);
 
 /* Through transparent layers. */
 bool spec_has_above(const struct node_spec *spec, const char *type);
+
+/* Whether a transparent layer with a store, which may hold liens, lies above it. */
+bool spec_has_store_above(const struct node_spec *spec);
+
+/* Nothing can write it: it has no export, and nor has any layer above, which writes nothing itself.
+ */
+bool spec_is_idle(const struct node_spec *spec);
 
 /* Whether the config lets something write the node without a layer of the holder's type. */
 bool lien_has_lapsed(const struct viola_node *node, const json_t *entry);
@@ -70,11 +80,19 @@ const struct viola_node *node_leaving_twin(const struct viola_node *node,
 /* Gives an object of liens by holder, which may also have "alias". It is empty after a failure. */
 int liens_read(uint64_t key, json_t **liens, struct error *error);
 
+/* Gives the key under which a lien on the node lies or belongs, and the liens there. */
+int liens_find(const struct viola_node *node, const char *holder, uint64_t *key, json_t **liens,
+               struct error *error);
+
+/* Deletes the liens under a key if they cannot be read. */
+int liens_forget_damaged(uint64_t key, struct error *error);
+
 /* Takes over the entry. NULL deletes it. */
 int liens_put(uint64_t key, const char *holder, json_t *entry, struct error *error);
 json_t *lien_entry(const struct viola_node *holder, bool is_bound, const char *reason);
 
-/* Binds a twin, and if the node has taken over from that, gives it the twin's other liens. */
+/* Drops a lien with all its parts. Binds a twin, and if the node has taken over from that, gives it
+ * the twin's other liens. */
 int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_t *entry,
               struct error *error);
 
@@ -84,3 +102,23 @@ uint64_t liens_predecessor(const struct viola_node *node, json_t *liens);
 
 /* Those of that twin's liens that pass to a node which has these of its `own`. */
 int liens_read_inherited(uint64_t twin, json_t *own, json_t **liens, struct error *error);
+
+/* lien_parts.c: the caller holds `noting` for those that return an int. */
+
+/* Lists the parts of a lien on the node, if it has any, as this member of the entry. */
+int lien_add_parts(json_t *entry, const char *member, const struct viola_node *node,
+                   const char *holder, struct error *error);
+
+/* Places the parts of the lien that lies under this key. */
+int lien_put_parts(uint64_t key, const json_t *entry, struct error *error);
+
+/* Deletes those parts of the `old` lien that the entry, which may be NULL, does not list. */
+int lien_remove_parts(const json_t *old, const json_t *entry, struct error *error);
+
+/* Whether the slice would write a range of its child that is held through another slice. */
+bool lien_part_is_overlapped(const json_t *part, const struct viola_node *slice);
+
+static inline bool lien_is_part(const json_t *entry)
+{
+    return json_object_get(entry, "part-of");
+}

@@ -1,5 +1,4 @@
 /* lien_note.c: liens and notes as a layer sets them, and as they lie in state-dir. */
-#include <inttypes.h>
 #include <sodium.h>
 #include <stdio.h>
 #include <string.h>
@@ -10,20 +9,7 @@
 #include "graph/lien.h"
 #include "graph/note.h"
 
-struct note_name {
-    char text[32];
-};
-
-/* No node's name has a '+'. */
-static struct note_name liens_name(uint64_t key)
-{
-    struct note_name name;
-
-    snprintf(name.text, sizeof(name.text), "liens+%016" PRIx64, key);
-    return name;
-}
-
-static struct note_name note_name(const char *holder)
+static struct note_name own_note_name(const char *holder)
 {
     struct note_name name;
 
@@ -47,7 +33,16 @@ static int read_object(struct note_name name, json_t **object, struct error *err
 
 int liens_read(uint64_t key, json_t **liens, struct error *error)
 {
-    return read_object(liens_name(key), liens, error);
+    return read_object(note_name_of("liens", key), liens, error);
+}
+
+int liens_forget_damaged(uint64_t key, struct error *error)
+{
+    json_t *note = note_read(note_name_of("liens", key).text);
+    bool is_damaged = note && !json_is_object(note);
+
+    json_decref(note);
+    return is_damaged ? note_write(note_name_of("liens", key).text, NULL, error) : 0;
 }
 
 int liens_put(uint64_t key, const char *holder, json_t *entry, struct error *error)
@@ -62,8 +57,8 @@ int liens_put(uint64_t key, const char *holder, json_t *entry, struct error *err
     else
         json_object_del(liens, holder);
     if (!err && !is_same)
-        err = note_write(liens_name(key).text, json_object_size(liens) ? json_incref(liens) : NULL,
-                         error);
+        err = note_write(note_name_of("liens", key).text,
+                         json_object_size(liens) ? json_incref(liens) : NULL, error);
     json_decref(liens);
     return err;
 }
@@ -135,37 +130,95 @@ static int take_over(uint64_t key, const char *holder, const json_t *entry, stru
     return err;
 }
 
+static int remove_old_parts(uint64_t key, const char *holder, const json_t *entry,
+                            struct error *error)
+{
+    json_t *liens;
+    int err = liens_read(key, &liens, error);
+
+    if (!err)
+        err = lien_remove_parts(json_object_get(liens, holder), entry, error);
+    json_decref(liens);
+    return err;
+}
+
+/* Replaces the lien under `old_key` with the entry under `key`, parts and all. Takes over the
+ * entry, which may be NULL. The lien goes after its old parts, so that a crash leaves it to go
+ * again. */
+static int replace_lien(uint64_t old_key, uint64_t key, const char *holder, json_t *entry,
+                        struct error *error)
+{
+    int err = lien_put_parts(key, entry, error);
+
+    if (!err)
+        err = remove_old_parts(key, holder, entry, error);
+    if (!err && old_key != key)
+        err = remove_old_parts(old_key, holder, entry, error);
+    if (!err)
+        err = liens_put(key, holder, json_incref(entry), error);
+    if (!err && old_key != key)
+        err = liens_put(old_key, holder, NULL, error);
+    json_decref(entry);
+    return err;
+}
+
+/* A twin whose disk is used for something else does not take over. It is no longer a copy. */
+static int drop_part(struct graph *graph, uint64_t key, const char *name, const json_t *part,
+                     struct error *error)
+{
+    uint64_t whole_key = json_member_bits(part, "part-of");
+    char holder[32];
+    json_t *liens;
+    int err = liens_read(whole_key, &liens, error);
+
+    snprintf(holder, sizeof(holder), "%.*s", (int)strcspn(name, "/"), name);
+
+    const json_t *whole = json_object_get(liens, holder);
+    if (whole && !lien_is_part(whole))
+        err = json_object_get(whole, "alias")
+                  ? replace_lien(whole_key, whole_key, holder, NULL, error)
+                  : lien_drop(graph, whole_key, holder, whole, error);
+    json_decref(liens);
+    return err ? err : liens_put(key, name, NULL, error);
+}
+
 /* The lien itself goes late, so that a crash leaves it to be dropped again. */
 int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_t *entry,
               struct error *error)
 {
+    if (lien_is_part(entry))
+        return drop_part(graph, key, holder, entry, error);
+
     uint64_t twin = json_member_bits(entry, "twin");
     bool takes_over = json_object_get(entry, "alias");
     int err = takes_over ? graph_make_final(graph, error) : 0;
 
     if (!err && json_member_is_true(entry, "bound"))
-        err = note_write(note_name(holder).text, json_pack("{s:b}", "overruled", true), error);
+        err = note_write(own_note_name(holder).text, json_pack("{s:b}", "overruled", true), error);
     if (!err && twin)
-        err = liens_put(twin, holder,
-                        json_pack("{s:O*, s:b, s:O*}", "type", json_object_get(entry, "type"),
-                                  "bound", true, "reason", json_object_get(entry, "reason")),
-                        error);
+        err = replace_lien(twin, twin, holder,
+                           json_pack("{s:O*, s:b, s:O*, s:O*}", "type",
+                                     json_object_get(entry, "type"), "bound", true, "reason",
+                                     json_object_get(entry, "reason"), "parts",
+                                     json_object_get(entry, "twin-parts")),
+                           error);
+    if (!err)
+        err = lien_remove_parts(entry, NULL, error);
     if (err)
         return err;
     return takes_over ? take_over(key, holder, entry, error) : liens_put(key, holder, NULL, error);
 }
 
-/* Gives the key under which the node's lien on the child lies or belongs, and the liens there. */
-static int find_lien(struct viola_node *node, const struct viola_child *child, uint64_t *key,
-                     json_t **liens)
+int liens_find(const struct viola_node *node, const char *holder, uint64_t *key, json_t **liens,
+               struct error *error)
 {
-    int err = liens_read(*key = lien_key(child->node), liens, node_reason(node));
-    uint64_t predecessor = liens_predecessor(child->node, *liens);
+    int err = liens_read(*key = lien_key(node), liens, error);
+    uint64_t predecessor = liens_predecessor(node, *liens);
 
-    if (!predecessor || json_object_get(*liens, lien_holder(node)))
+    if (!predecessor || json_object_get(*liens, holder))
         return err;
     json_decref(*liens);
-    return liens_read(*key = predecessor, liens, node_reason(node));
+    return liens_read(*key = predecessor, liens, error);
 }
 
 int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viola_lien lien,
@@ -181,18 +234,20 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
     const char *holder = lien_holder(node);
     uint64_t key;
     json_t *liens;
+    json_t *entry = lien == VIOLA_NO_LIEN ? NULL : lien_entry(node, lien == VIOLA_BOUND, reason);
 
     mutex_lock(&node->graph->noting);
-    int err = find_lien(node, child, &key, &liens);
+    int err = liens_find(child->node, holder, &key, &liens, node_reason(node));
+    /* The data may have moved to another node beneath. */
+    uint64_t old_key = child->lien_key ? child->lien_key : key;
+
     json_decref(liens);
+    if (!err && entry)
+        err = lien_add_parts(entry, "parts", child->node, holder, node_reason(node));
     if (!err)
-        err =
-            liens_put(key, holder,
-                      lien == VIOLA_NO_LIEN ? NULL : lien_entry(node, lien == VIOLA_BOUND, reason),
-                      node_reason(node));
-    /* The data has moved to another node beneath. */
-    if (!err && child->lien_key && child->lien_key != key)
-        err = liens_put(child->lien_key, holder, NULL, node_reason(node));
+        err = replace_lien(old_key, key, holder, json_incref(entry), node_reason(node));
+    json_decref(entry);
+    child->is_bound = err ? child->is_bound : lien == VIOLA_BOUND;
     child->lien_key = err ? child->lien_key : key;
     mutex_unlock(&node->graph->noting);
     return err;
@@ -206,7 +261,7 @@ int viola_get_lien(struct viola_node *node, struct viola_child *child)
     if (!node_is_open(child->node))
         return VIOLA_NO_LIEN;
     mutex_lock(&node->graph->noting);
-    int err = find_lien(node, child, &key, &liens);
+    int err = liens_find(child->node, lien_holder(node), &key, &liens, node_reason(node));
     mutex_unlock(&node->graph->noting);
 
     const json_t *entry = json_object_get(liens, lien_holder(node));
@@ -229,15 +284,22 @@ int viola_set_twins(struct viola_node *node, const char *reason)
     mutex_lock(&node->graph->noting);
     for (size_t i = 0; !err && i < 2; i++) {
         json_t *entry = lien_entry(node, false, reason);
-        const struct viola_node *first = node->children[0].node;
+        const struct viola_node *first = node->children[0].node, *own = node->children[i].node,
+                                *twin = node->children[1 - i].node;
+        const char *holder = lien_holder(node);
 
-        json_object_set_new(entry, "twin", json_bits(lien_key(node->children[1 - i].node)));
+        json_object_set_new(entry, "twin", json_bits(lien_key(twin)));
         if (i)
             json_object_set_new(entry, "alias",
                                 json_pack("{s:o, s:o}", "identity", json_bits(first->identity),
                                           "fingerprint", json_bits(first->fingerprint)));
-        err = liens_put(lien_key(node->children[i].node), lien_holder(node), entry,
-                        node_reason(node));
+        err = lien_add_parts(entry, "parts", own, holder, node_reason(node));
+        if (!err)
+            err = lien_add_parts(entry, "twin-parts", twin, holder, node_reason(node));
+        if (!err)
+            err = replace_lien(lien_key(own), lien_key(own), holder, json_incref(entry),
+                               node_reason(node));
+        json_decref(entry);
     }
     mutex_unlock(&node->graph->noting);
     return err;
@@ -258,7 +320,7 @@ int viola_save_note(struct viola_node *node, const void *data, size_t size)
     json_t *note =
         size ? json_pack("{s:s}", "bytes", sodium_bin2hex(hex, sizeof(hex), data, size)) : NULL;
     mutex_lock(&node->graph->noting);
-    int err = note_write(note_name(lien_holder(node)).text, note, node_reason(node));
+    int err = note_write(own_note_name(lien_holder(node)).text, note, node_reason(node));
     mutex_unlock(&node->graph->noting);
     return err;
 }
@@ -266,7 +328,7 @@ int viola_save_note(struct viola_node *node, const void *data, size_t size)
 int viola_load_note(struct viola_node *node, void *data, size_t size)
 {
     json_t *note;
-    int err = read_object(note_name(lien_holder(node)), &note, node_reason(node));
+    int err = read_object(own_note_name(lien_holder(node)), &note, node_reason(node));
     const char *hex = json_member_text(note, "bytes");
 
     memset(data, 0, size);

@@ -70,14 +70,21 @@ bool spec_has_above(const struct node_spec *spec, const char *type)
     return false;
 }
 
+bool spec_has_store_above(const struct node_spec *spec)
+{
+    for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
+        if (parent->has_store ? parent->is_transparent && !parent->has_changing_members
+                              : spec_has_store_above(parent))
+            return true;
+    return false;
+}
+
 bool spec_keeps_track(const struct node_spec *spec)
 {
     return spec->is_transparent && (spec->has_store || spec->config->on_count > 1);
 }
 
-/* Nothing can write it: it has no export, and nor has any layer above, which writes nothing itself.
- */
-static bool is_idle(const struct node_spec *spec)
+bool spec_is_idle(const struct node_spec *spec)
 {
     const struct config *config = &spec->blueprint->config;
     size_t idle_parents = 0;
@@ -86,7 +93,7 @@ static bool is_idle(const struct node_spec *spec)
         if (config->exports[i].node == spec->config)
             return false;
     for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
-        idle_parents += parent->is_transparent && !spec_keeps_track(parent) && is_idle(parent);
+        idle_parents += parent->is_transparent && !spec_keeps_track(parent) && spec_is_idle(parent);
     return idle_parents == spec->config->parent_count;
 }
 
@@ -94,7 +101,8 @@ bool lien_has_lapsed(const struct viola_node *node, const json_t *entry)
 {
     const char *type = json_member_text(entry, "type");
 
-    return type && (node->owner || (!is_idle(node->spec) && !spec_has_above(node->spec, type)));
+    return type &&
+           (node->owner || (!spec_is_idle(node->spec) && !spec_has_above(node->spec, type)));
 }
 
 bool lien_is_held_in_chain(const struct viola_node *node, const char *holder)

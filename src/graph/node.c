@@ -8,6 +8,7 @@
 #include "graph/graph.h"
 #include "graph/job.h"
 #include "graph/lien.h"
+#include "graph/order.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
 #include "graph/volume.h"
@@ -179,6 +180,7 @@ static int prepare(struct viola_node *node)
     node->lacks_second = spec_has_flag(node->spec, VIOLA_MAY_LACK_SECOND) &&
                          node->child_count > 1 && !node_is_open(node->children[1].node);
     node->own_identity = node->variant = 0;
+    node->watch = (struct watch){0};
     viola_secret_free(node->next_secret);
     node->next_secret = NULL;
     node->alignment = 1;
@@ -295,6 +297,8 @@ int node_open(struct viola_node *node)
     if (!err)
         err = check_backing(node);
     if (!err)
+        err = order_check(node);
+    if (!err)
         err = open_store(node);
     if (!err && node->store && !node->spec->members.first) {
         node->own_identity = store_id(node);
@@ -313,6 +317,7 @@ int node_open(struct viola_node *node)
         close_layer(node);
         return give_up(node, err);
     }
+    watch_opened(node);
     node->size = node->settled_size = node->proposed_size;
     /* A predecessor may have left writes in the caches below. */
     node->last_write++;
@@ -351,6 +356,7 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
         err = node->proposed_size > INT64_MAX ? check_geometry(node) : node_may_grow(node);
     if (!err)
         node->size = node->proposed_size;
+    watch_updated(node);
     return err;
 }
 
@@ -372,6 +378,7 @@ int node_close(struct viola_node *node)
     int err = node->is_broken || node->must_reopen ? -EIO : flushes ? node_flush(node) : 0;
     node->condition = NODE_MISSING;
     error_format(&node->reason, "it is closed");
+    watch_closing(node, !err);
     close_layer(node);
 
     int store_err = node->store ? store_close(node, !err) : 0;

@@ -5,6 +5,7 @@
 #include "graph/blueprint.h"
 #include "graph/statistics.h"
 #include "graph/unverified.h"
+#include "graph/watch.h"
 #include "runtime/activity.h"
 #include "runtime/buffer.h"
 #include "runtime/range_lock.h"
@@ -30,6 +31,7 @@ struct viola_child {
     size_t errand_bytes; /* that they would keep from the pool */
     uint64_t give_ups;
     uint64_t lien_key; /* under which the parent has last placed one */
+    bool is_bound;     /* by that lien */
     struct wait_queue given_up, errand_ended;
     bool is_held, is_read_only;
     bool is_path, is_spare_path; /* one of several ways to a disk, and one that is not in use */
@@ -128,6 +130,8 @@ struct viola_node {
     struct alias alias, twin_alias; /* by its store, and by a lien */
     uint64_t native_identity;       /* without either */
     bool has_lapsed_liens;
+    struct watch watch;
+    uint64_t recorded_order;        /* a hash of the list of children that state-dir has */
     uint64_t own_identity, variant; /* from its layer, or zero */
     uint64_t ram_id;                /* of the RAM file that it has open, or zero */
     bool has_ram;                   /* a RAM file exists under its name */

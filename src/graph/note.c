@@ -1,10 +1,20 @@
 /* note.c: between the host's texts and JSON. */
 #include "graph/note.h"
 
+#include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "graph/tenure.h"
 #include "runtime/host.h"
+
+struct note_name note_name_of(const char *kind, uint64_t key)
+{
+    struct note_name name;
+
+    snprintf(name.text, sizeof(name.text), "%s+%016" PRIx64, kind, key);
+    return name;
+}
 
 json_t *note_read(const char *name)
 {

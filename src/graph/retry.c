@@ -2,6 +2,7 @@
 #include "base/text.h"
 #include "graph/graph.h"
 #include "graph/lien.h"
+#include "graph/order.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
 #include "runtime/host.h"
@@ -145,6 +146,7 @@ bool graph_retry(struct graph *graph)
     graph_log_failures(graph);
     graph_keep_secrets(graph);
     graph_drop_lapsed_liens(graph);
+    graph_record_orders(graph);
     if (graph->has_unsaved_losses && graph->on_lost_writes) {
         graph->has_unsaved_losses = false;
         graph->on_lost_writes();

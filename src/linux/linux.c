@@ -7,6 +7,7 @@
 #include "linux/blame.h"
 #include "linux/driver.h"
 #include "linux/file.h"
+#include "linux/file_times.h"
 #include "linux/state.h"
 
 const struct driver *driver;
@@ -67,6 +68,8 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         .drop_ram = ram_drop,
         .random = next_random,
         .backing_of = find_backing,
+        .times_of = file_times_of,
+        .attachment_of = file_attachment_of,
         .map_shared = shared_map,
         .unmap_shared = shared_unmap,
         .load_note = note_load,

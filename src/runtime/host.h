@@ -43,6 +43,11 @@ struct disk_ends {
     const char *own_type; /* a signature to pass over, by libblkid's name; or NULL */
 };
 
+/* A file's mtime and ctime in nanoseconds, or zeroes if they would not show a write. */
+struct file_times {
+    uint64_t modified, changed;
+};
+
 struct host {
     uint64_t boot; /* differs after a power cut */
     uint64_t (*now)(void);
@@ -55,6 +60,8 @@ struct host {
 
     int (*wait_fd)(int fd, int events, uint64_t deadline); /* NULL in a simulation */
     struct backing (*backing_of)(const char *path);
+    struct file_times (*times_of)(const char *path); /* NULL if no other program can write */
+    uint64_t (*attachment_of)(const char *path);     /* differs for each device of this boot */
     int (*create_file)(const char *path, uint64_t size, struct error *error);
     int (*open_file)(const struct file_options *options, struct viola_file **file,
                      struct error *error);

@@ -153,6 +153,11 @@ static int identify(struct viola_node *node)
     return err;
 }
 
+static struct root_version version_of(const struct store *store)
+{
+    return (struct root_version){store->saved.session, store->saved.generation};
+}
+
 int store_open(struct viola_node *node)
 {
     int err = store_create(node);
@@ -161,8 +166,11 @@ int store_open(struct viola_node *node)
         err = identify(node);
 
     struct store *store = node->store;
-    if (!err)
-        err = check_tables(store);
+    if (err)
+        return err;
+
+    struct root_version found = version_of(store);
+    err = check_tables(store);
     if (!err)
         err = store_recover(store);
     if (err)
@@ -178,10 +186,13 @@ int store_open(struct viola_node *node)
         node->alias =
             (struct alias){store->roster.origin_identity, store->roster.origin_fingerprint, true};
     store_add_tables(store);
-    if (!store->is_read_only)
-        return start(store);
-    store->is_recovering = false;
-    return 0;
+    if (store->is_read_only)
+        store->is_recovering = false;
+    else
+        err = start(store);
+    if (!err)
+        watch_store_opened(node, found, version_of(store));
+    return err;
 }
 
 static bool members_have_changed(const struct store *store)
@@ -254,6 +265,7 @@ int store_close(struct viola_node *node, bool is_flushed)
     if (store->is_running) {
         err = end_session(store, is_flushed);
         tail_close(store, !err && store->saved.is_clean);
+        watch_store_closed(node, version_of(store));
     }
     store_destroy(store);
     return node->lacks_store ? 0 : err;
