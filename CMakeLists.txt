@@ -150,6 +150,7 @@ if(TARGET rbd-plugin)
   target_link_libraries(rbd-plugin PRIVATE ${RBD_LIBRARY} ${RADOS_LIBRARY} Threads::Threads)
 endif()
 target_link_libraries(slice-plugin PRIVATE PkgConfig::ISAL)
+target_link_libraries(cache-plugin PRIVATE PkgConfig::ISAL)
 target_link_libraries(checksum-plugin PRIVATE PkgConfig::ISAL PkgConfig::XXHASH PkgConfig::SODIUM
                       PkgConfig::CRYPTO)
 

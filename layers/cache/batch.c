@@ -62,7 +62,10 @@ static int plan(struct cache *cache, uint64_t *cursor)
         block = viola_round_down(block, unit) + unit;
         err = plan_unit(cache, (struct blocks){block - unit, block});
     }
-    *cursor = err ? 0 : block;
+    /* Damage in the table must not strand the dirty blocks past it. */
+    *cursor = !err || (err == VIOLA_CORRUPT && block > *cursor && block < cacheable_end(cache))
+                  ? block
+                  : 0;
     return err == -ENOENT ? 0 : err;
 }
 
@@ -123,7 +126,7 @@ static int copy_singly(struct cache *cache, const struct batch_run *run)
         int err = copy_run(cache, &(struct batch_run){{block, block + 1},
                                                       run->position + block - run->blocks.first});
 
-        failures = err ? failures + 1 : 0;
+        failures = err && err != VIOLA_CORRUPT ? failures + 1 : 0;
         first_err = first_err ? first_err : err;
     }
     return first_err;
@@ -160,12 +163,13 @@ static int clean_run(struct cache *cache, const struct batch_run *run)
         viola_for_each_bit (i, window.dirty) {
             if (!is_copied[window.first + i - run->blocks.first])
                 continue;
-            window_set(cache, &window, 1U << i,
-                       window.entries[i].state & (IS_USED | IS_HOT | IS_RECENT));
+
+            uint32_t kept = window.entries[i].state & (IS_USED | IS_CHECKED | IS_HOT | IS_RECENT);
+            window_set(cache, &window, 1U << i, kept & IS_CHECKED ? kept : 0);
             cleaned |= 1U << i;
         }
         if (!err)
-            err = window_store(cache, &window, cleaned);
+            err = window_store(cache, &window, cleaned, false);
     }
     viola_unlock(cache->node, &lock);
     return err;
@@ -176,10 +180,13 @@ int batch_destage(struct cache *cache, uint64_t *cursor)
     struct batch *batch = &cache->batch;
     int plan_err = plan(cache, cursor);
     int copy_err = viola_parallel(viola_min(batch->count, RUNS_AT_ONCE), copy_runs, cache);
-    int err = batch->count ? flush_child(cache) : 0;
+    int flush_err = batch->count ? flush_child(cache) : 0, err = flush_err;
 
-    for (size_t i = 0; !err && i < batch->count; i++)
-        err = clean_run(cache, &batch->runs[i]);
+    for (size_t i = 0; !flush_err && i < batch->count; i++) {
+        int clean_err = clean_run(cache, &batch->runs[i]);
+
+        err = err ? err : clean_err;
+    }
     batch->count = batch->block_count = batch->next = 0;
     if (cache->pool.is_starved)
         viola_jobs_wake(cache->node);

@@ -25,12 +25,15 @@ static int cache_check(struct viola_node *node)
 /* Scattered blocks have a row each, in both of the first two tables. */
 static void cache_schema(struct viola_node *node, struct viola_schema *schema)
 {
+    schema->version = CHECKED_VERSION;
     schema->hardened_size = BLOCK_BYTES;
     schema->tables[ENTRIES] =
         (struct viola_table){1, ROW_BLOCKS * sizeof(struct entry), BLOCK_BYTES};
     schema->tables[DIRTY] = (struct viola_table){1, sizeof(uint32_t), BLOCK_BYTES};
     schema->tables[OWNERS] =
         (struct viola_table){1, WINDOW_BLOCKS * sizeof(uint64_t), WINDOW_BLOCKS * BLOCK_BYTES};
+    schema->tables[CHECKSUMS] =
+        (struct viola_table){1, WINDOW_BLOCKS * sizeof(uint32_t), WINDOW_BLOCKS * BLOCK_BYTES};
 }
 
 static void set_capacity(struct cache *cache, uint64_t bytes)
@@ -84,6 +87,7 @@ static int open_persistent(struct cache *cache)
     struct viola_node *node = cache->node;
 
     cache->fast = viola_member(node, 0);
+    cache->has_new_format = viola_stored_version(node) >= CHECKED_VERSION;
     set_capacity(cache, viola_size(cache->fast));
 
     int err = check_room(node);

@@ -5,7 +5,9 @@
  *  - A clean block equals the child's. It is dropped before the child is written, and it is
  * believed only in the epoch that made it, which a power cut ends. So nothing about it need be
  * durable.
- *  - A block becomes dirty in a slot of its own, and durably so only after its data.
+ *  - A slot is never overwritten while it is in use. A write takes a new one, and the block is
+ *    durably dirty there only after its data.
+ *  - What is read from the fast node is used only if it matches the slot's checksum.
  *  - A block stops being dirty only once the child has flushed its data, or later data. Its slot is
  *    used again only once that is durable too.
  *  - The child is bound while any block is dirty, or could be after a power cut.
@@ -20,10 +22,14 @@
 #define ROW_BLOCKS 4
 
 enum table {
-    ENTRIES, /* block / ROW_BLOCKS */
-    DIRTY,   /* block / WINDOW_BLOCKS: a bit for each, so that they can be found in order */
-    OWNERS,  /* slot / WINDOW_BLOCKS: one more than the block that was last put there */
+    ENTRIES,   /* block / ROW_BLOCKS */
+    DIRTY,     /* block / WINDOW_BLOCKS: a bit for each, so that they can be found in order */
+    OWNERS,    /* slot / WINDOW_BLOCKS: one more than the block that was last put there */
+    CHECKSUMS, /* slot / WINDOW_BLOCKS: of that block's number and data */
 };
+
+/* The first version of the format with CHECKSUMS. */
+#define CHECKED_VERSION 1
 
 /* Locks are on block numbers, which leaves room for these above them. */
 #define CHILD_WRITE_LOCKS (UINT64_C(1) << 60)
@@ -33,15 +39,16 @@ enum table {
 enum entry_flag {
     IS_USED = 1 << 0,
     IS_DIRTY = 1 << 1,
-    IS_HOT = 1 << 2,    /* it has had a hit */
-    IS_RECENT = 1 << 3, /* and one since it last aged */
-    IS_UNREAD = 1 << 4, /* it was read ahead, so its first hit says nothing */
+    IS_HOT = 1 << 2,     /* it has had a hit */
+    IS_RECENT = 1 << 3,  /* and one since it last aged */
+    IS_UNREAD = 1 << 4,  /* it was read ahead, so its first hit says nothing */
+    IS_CHECKED = 1 << 5, /* its slot has a checksum, which format version 0 did not keep */
 };
 #define EPOCH_SHIFT 8
 #define EPOCH_COUNT (UINT32_C(1) << (32 - EPOCH_SHIFT))
 
 struct entry {
-    uint32_t slot, state; /* flags, and above them the epoch, or if dirty the round */
+    uint32_t slot, state; /* flags, and above them the epoch unless it is dirty */
 };
 
 /* Blocks from `first` up to, but not including, `end`. */
@@ -126,24 +133,23 @@ struct cache {
 
     bool is_bound, is_released; /* neither, while the lien changes or if that has failed */
     bool is_leaving;
-    bool is_failing;  /* the fast node has failed, so it is given nothing new */
-    bool is_bypassed; /* and nothing depends on it any more */
-    bool is_doubtful; /* clean blocks are not to outlive this run */
+    bool has_new_format; /* the store has CHECKED_VERSION */
+    bool is_failing;     /* the fast node has failed, so it is given nothing new */
+    bool is_bypassed;    /* and nothing depends on it any more */
+    bool is_doubtful;    /* clean blocks are not to outlive this run */
     unsigned drains, dirtiers;
     struct viola_event dirtiers_gone;
 
     /* Only blocks below `counted_to` are in `dirty_bytes`, until all have been counted. */
     uint64_t dirty_bytes, counted_to, dirtyings;
     bool has_destage_failed;
+    unsigned fruitless_passes; /* in a row */
 
     /* Each pair counts what has ended, and how much of that is durable. */
     uint64_t child_writes, child_writes_flushed;
     uint64_t fast_writes, fast_writes_synced;
-    uint64_t cleanings, cleanings_synced;
-
-    /* Each sync begins a round. Blocks that became dirty in earlier ones than this are durable. */
-    uint64_t round, unsynced_round;
-    bool may_have_lost_writes;
+    uint64_t freeings, freeings_synced; /* of slots that held dirty blocks */
+    uint64_t cleanings;
 
     uint64_t capacity, hits, misses, bypassed_bytes, destaged_bytes;
 };
@@ -207,12 +213,17 @@ int window_load(struct cache *cache, struct window *window, struct blocks blocks
 /* No flags at all drop the entries. */
 void window_set(const struct cache *cache, struct window *window, uint32_t mask, uint32_t flags);
 
-/* Commits these entries. They may not both add and remove dirty blocks. */
-int window_store(struct cache *cache, struct window *window, uint32_t mask);
+/* Commits these entries. They may not both add and remove dirty blocks. With `has_dirty_data`,
+ * their slots have just been written, and have the only copy. */
+int window_store(struct cache *cache, struct window *window, uint32_t mask, bool has_dirty_data);
 int owners_load(struct cache *cache, uint64_t group, uint64_t *owners);
-int owners_store(struct cache *cache, const struct window *window, uint32_t mask);
 
-/* These move `block` up to the next that may have an entry, or that is dirty, or give -ENOENT. */
+/* Commits the owners and checksums of slots that have been given their part of the request. */
+int slots_describe(struct cache *cache, const struct window *window, uint32_t mask,
+                   const struct viola_request *request);
+
+/* These move `block` up to the next that may have an entry, or that is dirty, or give -ENOENT.
+ * After VIOLA_CORRUPT, it is past the damage. */
 int next_entry(struct cache *cache, uint64_t *block);
 int next_dirty(struct cache *cache, uint64_t *block);
 
@@ -234,10 +245,16 @@ char *ram_slot(const struct ram *ram, uint32_t slot);
 int slots_read(struct cache *cache, const struct window *window, uint32_t mask,
                const struct viola_request *request);
 
-/* Those of `fresh` get new slots and these flags, and the rest of `mask` keeps its own. -ENOSPC if
- * there are none. */
-int slots_write(struct cache *cache, struct window *window, uint32_t mask, uint32_t fresh,
-                uint32_t flags, const struct viola_request *request);
+/* The blocks get new slots and these flags. -ENOSPC if there are none. */
+int slots_write(struct cache *cache, struct window *window, uint32_t mask, uint32_t flags,
+                const struct viola_request *request);
+
+/* checksum.c */
+uint32_t checksum_of(uint64_t block, const char *data);
+
+/* VIOLA_CORRUPT if any of the blocks from `block` on is not what its slot was given. */
+int checksums_verify(struct cache *cache, uint64_t block, const struct entry *entries, size_t count,
+                     const char *data);
 
 /* pool.c */
 
@@ -321,14 +338,12 @@ int guard_check(struct cache *cache, int err);
 int guard_bypass(struct cache *cache);
 void guard_doubt(struct cache *cache);
 
-/* Whether slots that have just been read may hold other bytes than they were given. */
-bool guard_distrusts(struct cache *cache, const struct entry *entries, size_t count);
-
 /* The note in state-dir is one of the first two, as a byte. */
 enum standing {
     IS_KNOWN = 1,
     IS_GIVEN_UP,
     IS_OVERRULED,
+    IS_UNREADABLE,
 };
 
 /* session.c */

@@ -1,4 +1,5 @@
 /* destage.c: when dirty blocks go to the child: in passes, by a chore or for `drain`. */
+#include <inttypes.h>
 #include <string.h>
 
 #include "cache.h"
@@ -6,7 +7,7 @@
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
 #define QUIET_BEFORE_RELEASE (2 * VIOLA_SECOND)
 #define REST_PER_BATCH 2
-#define REST_AFTER_NO_GAIN (10 * VIOLA_MILLISECOND)
+#define MOST_FRUITLESS_PASSES 3
 
 static bool is_urgent(const struct cache *cache)
 {
@@ -37,11 +38,20 @@ static void note_outcome(struct cache *cache, int err)
     cache->has_destage_failed = err;
 }
 
+/* Damaged tables can count dirty blocks that no pass finds. A single pass may also clean nothing
+ * because clients have written its blocks again. */
+static int judge_pass(struct cache *cache, bool may_be_sound)
+{
+    cache->fruitless_passes = may_be_sound || !has_dirty(cache) ? 0 : cache->fruitless_passes + 1;
+    return cache->fruitless_passes < MOST_FRUITLESS_PASSES ? 0 : guard_check(cache, VIOLA_CORRUPT);
+}
+
 /* One trip across the child. A run that fails does not hold up the others. A drain gives the bytes
  * that it began with, and does not yield to clients. */
 static int pass(struct cache *cache, struct viola_job *job, uint64_t to_drain)
 {
-    uint64_t cursor = 0, cleanings = cache->cleanings, pause;
+    uint64_t cursor = 0, cleanings = cache->cleanings, counted_to = cache->counted_to, pause;
+    uint64_t writes = cache->fast_writes;
     int first_err = 0;
 
     do {
@@ -59,10 +69,11 @@ static int pass(struct cache *cache, struct viola_job *job, uint64_t to_drain)
                                                          : 0;
         viola_sleep(0);
     } while (rest(cache, job, viola_now(), &pause) && cursor);
+    if (!first_err)
+        first_err =
+            judge_pass(cache, cursor || cleanings != cache->cleanings ||
+                                  counted_to != cache->counted_to || writes != cache->fast_writes);
     note_outcome(cache, first_err);
-    /* Damaged tables can count dirty blocks that no pass finds. */
-    if (!first_err && cleanings == cache->cleanings && has_dirty(cache))
-        viola_sleep(REST_AFTER_NO_GAIN);
     return first_err;
 }
 
@@ -119,6 +130,25 @@ int destage_run(struct viola_node *node, struct viola_job *job)
     return 0;
 }
 
+static int fail_for_damage(struct cache *cache)
+{
+    const char *child = viola_child_name(cache->child);
+    uint64_t block = 0;
+
+    if (next_dirty(cache, &block) < 0 || cache->counted_to != UINT64_MAX)
+        return viola_fail(cache->node, -VIOLA_CORRUPT,
+                          "its tables on '%s' are damaged, so %" PRIu64
+                          " bytes of dirty data%s are lost; '%s' has older data in their place",
+                          viola_child_name(cache->fast), cache->dirty_bytes,
+                          cache->counted_to == UINT64_MAX ? "" : ", and more that it cannot count,",
+                          child);
+    return viola_fail(cache->node, -VIOLA_CORRUPT,
+                      "%" PRIu64 " bytes of dirty data are damaged on '%s' and lost, the first at "
+                      "byte %" PRIu64 "; '%s' has older data in their place",
+                      cache->dirty_bytes, viola_child_name(cache->fast), block * BLOCK_BYTES,
+                      child);
+}
+
 int destage_drain(struct cache *cache, struct viola_job *job)
 {
     int err = has_dirty(cache) && viola_is_read_only(cache->node) ? -EROFS : 0;
@@ -131,6 +161,8 @@ int destage_drain(struct cache *cache, struct viola_job *job)
     if (!err && (err = guard_release(cache)) && cache->is_failing)
         err = guard_bypass(cache);
     cache->drains--;
+    if (err == VIOLA_CORRUPT && cache->is_failing && has_dirty(cache))
+        return fail_for_damage(cache);
     return err ? viola_fail(cache->node, -err, "cannot write all its dirty data to '%s': %s",
                             viola_child_name(cache->child), strerror(-err))
                : 0;

@@ -86,7 +86,7 @@ static int evict_run(struct cache *cache, struct blocks blocks, uint64_t slot, u
         slot++;
     }
     if (!err)
-        err = window_store(cache, &window, changed);
+        err = window_store(cache, &window, changed, false);
     viola_unlock(cache->node, &lock);
     return err;
 }

@@ -17,15 +17,27 @@ static int set_lien(struct cache *cache, enum viola_lien lien)
     return err;
 }
 
+/* An earlier release would overwrite a dirty slot, and leave its checksum as it was. So the
+ * format version goes up before the first block becomes dirty. */
+static int prepare_to_dirty(struct cache *cache)
+{
+    int err = cache->is_failing ? -EIO : 0;
+
+    if (!err && !cache->has_new_format)
+        err = guard_check(cache, viola_raise_version(cache->node));
+    cache->has_new_format |= !err;
+    return err || cache->is_bound ? err : set_lien(cache, VIOLA_BOUND);
+}
+
 int guard_enter(struct cache *cache)
 {
     struct viola_lock lock;
 
     cache->dirtiers++;
-    if (cache->is_bound)
+    if (cache->is_bound && cache->has_new_format)
         return 0;
     viola_lock(cache->node, &lock, LIEN_LOCK, 1, VIOLA_EXCLUSIVE);
-    int err = cache->is_failing ? -EIO : cache->is_bound ? 0 : set_lien(cache, VIOLA_BOUND);
+    int err = prepare_to_dirty(cache);
     viola_unlock(cache->node, &lock);
     viola_jobs_wake(cache->node);
     return err;
@@ -91,26 +103,6 @@ int guard_check(struct cache *cache, int err)
                      "bring the fast node back, then run: violactl apply");
     viola_jobs_wake(cache->node);
     return err;
-}
-
-/* A new slot that has lost its write shows another block. One that was overwritten shows older data
- * of its own, which is worth rescuing, but flushes must go on telling of the loss. */
-bool guard_distrusts(struct cache *cache, const struct entry *entries, size_t count)
-{
-    bool distrusts = false;
-
-    if (!viola_has_lost_writes(cache->fast))
-        return false;
-    guard_check(cache, -EIO);
-    for (const struct entry *entry = entries; entry < entries + count; entry++) {
-        uint64_t age = (cache->round - (entry->state >> EPOCH_SHIFT)) % EPOCH_COUNT;
-
-        if (!(entry->state & IS_DIRTY))
-            return true;
-        distrusts |= age <= cache->round - cache->unsynced_round;
-    }
-    cache->may_have_lost_writes |= cache->fast_writes != cache->fast_writes_synced;
-    return distrusts;
 }
 
 /* The store may still list blocks as dirty that have been destaged since, hence the note. */

@@ -92,7 +92,7 @@ static void count_change(struct cache *cache, const struct window *window, uint3
         viola_jobs_wake(cache->node);
 }
 
-int window_store(struct cache *cache, struct window *window, uint32_t mask)
+int window_store(struct cache *cache, struct window *window, uint32_t mask, bool has_dirty_data)
 {
     struct viola_transaction transaction;
     uint64_t dirty_key = window->first / WINDOW_BLOCKS;
@@ -108,9 +108,7 @@ int window_store(struct cache *cache, struct window *window, uint32_t mask)
         return 0;
 
     uint32_t added = dirty & ~window->dirty, removed = window->dirty & ~dirty;
-    viola_for_each_bit (i, added)
-        window->entries[i].state = (window->entries[i].state & ((1U << EPOCH_SHIFT) - 1)) |
-                                   (uint32_t)cache->round << EPOCH_SHIFT;
+    bool frees_slots = removed || (has_dirty_data && (window->dirty & mask));
     viola_begin(cache->node, &transaction);
     while (mask) {
         count = take_run(&mask, ROW_BLOCKS, &first);
@@ -123,10 +121,11 @@ int window_store(struct cache *cache, struct window *window, uint32_t mask)
         viola_set_bits(&transaction, DIRTY, &dirty_key, first, count, added);
     }
 
-    int err = guard_check(cache, viola_commit(&transaction, added ? 0 : VIOLA_UNORDERED));
+    int err = guard_check(cache, viola_commit(&transaction, has_dirty_data ? 0 : VIOLA_UNORDERED));
     if (err)
         return err;
     window->dirty = dirty;
+    cache->freeings += frees_slots;
     count_change(cache, window, added, removed);
     return 0;
 }
@@ -139,28 +138,45 @@ int owners_load(struct cache *cache, uint64_t group, uint64_t *owners)
     return 0;
 }
 
-int owners_store(struct cache *cache, const struct window *window, uint32_t mask)
+/* Takes as many slots out of the mask as one transaction holds. */
+static int describe_some(struct cache *cache, const struct window *window, uint32_t *mask,
+                         const struct viola_request *request)
 {
     struct viola_transaction transaction;
 
-    if (cache->ram || !mask)
-        return 0;
     viola_begin(cache->node, &transaction);
-    while (mask) {
-        uint64_t owners[WINDOW_BLOCKS], slot = window->entries[viola_lowest_bit(mask)].slot;
+    for (size_t changes = 0; *mask && changes < VIOLA_MAX_CHANGES; changes += 2) {
+        uint64_t owners[WINDOW_BLOCKS], slot = window->entries[viola_lowest_bit(*mask)].slot;
+        uint32_t sums[WINDOW_BLOCKS];
         size_t count = 0;
 
-        viola_for_each_bit (i, mask) {
+        viola_for_each_bit (i, *mask) {
             if (window->entries[i].slot != slot + count ||
                 (count && (slot + count) % WINDOW_BLOCKS == 0))
                 break;
-            owners[count++] = window->first + i + 1;
-            mask &= ~(1U << i);
+
+            uint64_t block = window->first + i;
+            sums[count] =
+                checksum_of(block, (char *)request->data + (block * BLOCK_BYTES - request->offset));
+            owners[count++] = block + 1;
+            *mask &= ~(1U << i);
         }
         viola_patch(&transaction, OWNERS, &(uint64_t){slot / WINDOW_BLOCKS},
                     slot % WINDOW_BLOCKS * sizeof(*owners), owners, count * sizeof(*owners));
+        viola_patch(&transaction, CHECKSUMS, &(uint64_t){slot / WINDOW_BLOCKS},
+                    slot % WINDOW_BLOCKS * sizeof(*sums), sums, count * sizeof(*sums));
     }
     return guard_check(cache, viola_commit(&transaction, VIOLA_UNORDERED));
+}
+
+int slots_describe(struct cache *cache, const struct window *window, uint32_t mask,
+                   const struct viola_request *request)
+{
+    int err = 0;
+
+    while (!err && !cache->ram && mask)
+        err = describe_some(cache, window, &mask, request);
+    return err;
 }
 
 static int seek_row(struct cache *cache, enum table table, uint64_t *key, void *value)
@@ -169,8 +185,10 @@ static int seek_row(struct cache *cache, enum table table, uint64_t *key, void *
     int err = viola_seek(cache->node, table, key, NULL, value);
 
     /* No child is that large, and the row's block numbers would wrap around. */
-    if (!err && *key > INT64_MAX / row_bytes)
-        err = VIOLA_CORRUPT;
+    if (*key > INT64_MAX / row_bytes) {
+        err = err ? err : VIOLA_CORRUPT;
+        *key = INT64_MAX / row_bytes + 1;
+    }
     return err == -ENOENT ? err : guard_check(cache, err);
 }
 
@@ -180,7 +198,7 @@ int next_entry(struct cache *cache, uint64_t *block)
     uint64_t key = *block / ROW_BLOCKS;
     int err = cache->ram ? 0 : seek_row(cache, ENTRIES, &key, row);
 
-    if (!err)
+    if (!err || err == VIOLA_CORRUPT)
         *block = viola_max(*block, key * ROW_BLOCKS);
     return err;
 }
@@ -191,6 +209,8 @@ int next_dirty(struct cache *cache, uint64_t *block)
         uint32_t mask = 0;
         int err = has_dirty(cache) ? seek_row(cache, DIRTY, &key, &mask) : -ENOENT;
 
+        if (err == VIOLA_CORRUPT)
+            *block = key * WINDOW_BLOCKS;
         if (err)
             return err;
         mask &= mask_of(key * WINDOW_BLOCKS, (struct blocks){*block, UINT64_MAX});

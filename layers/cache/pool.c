@@ -134,7 +134,7 @@ static int refill(struct cache *cache, bool *is_barren)
         *is_barren &= !pool->to_age;
         pool->has_lapped = true;
     }
-    if (!err && found && cache->cleanings != cache->cleanings_synced)
+    if (!err && found && cache->freeings != cache->freeings_synced)
         err = sync_fast(cache);
     if (err) {
         pool->end = pool->published;
@@ -154,7 +154,7 @@ int pool_run(struct viola_node *node, struct viola_job *job)
     bool goes_on = true;
 
     while (goes_on && !cache->is_failing) {
-        uint64_t cleanings = cache->cleanings, until = viola_now() + REST;
+        uint64_t freeings = cache->freeings, until = viola_now() + REST;
         bool is_barren = false;
 
         forget_leftovers(pool);
@@ -164,7 +164,7 @@ int pool_run(struct viola_node *node, struct viola_job *job)
         viola_sleep(0);
         goes_on = viola_job_sleep(job, pool->is_asleep ? VIOLA_FOREVER : 0);
         for (uint64_t now;
-             goes_on && is_barren && cleanings == cache->cleanings && (now = viola_now()) < until;)
+             goes_on && is_barren && freeings == cache->freeings && (now = viola_now()) < until;)
             goes_on = viola_job_sleep(job, until - now);
     }
     pool->is_starved = true;

@@ -43,7 +43,7 @@ static void promote(struct cache *cache, struct window *window)
         *state = before & IS_UNREAD ? before & ~(uint32_t)IS_UNREAD : before | IS_HOT | IS_RECENT;
         changed |= *state != before ? 1U << i : 0;
     }
-    window_store(cache, window, changed);
+    window_store(cache, window, changed, false);
 }
 
 static void learn(const struct reading *reading, struct window *window)
@@ -64,8 +64,8 @@ static void learn(const struct reading *reading, struct window *window)
     viola_for_each_bit (i, misses)
         evict_note_miss(cache, window->first + i);
     if (misses)
-        slots_write(cache, window, misses, misses,
-                    reading->purpose == FOR_READ_AHEAD ? IS_UNREAD : 0, reading->request);
+        slots_write(cache, window, misses, reading->purpose == FOR_READ_AHEAD ? IS_UNREAD : 0,
+                    reading->request);
 }
 
 static int finish_window(void *context, size_t index)

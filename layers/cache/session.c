@@ -38,7 +38,7 @@ static int take_samples(struct cache *cache, uint64_t *samples)
 }
 
 /* What speaks against the child, or NULL. */
-static const char *suspicion(struct cache *cache, int lien)
+static const char *suspicion(struct cache *cache, int lien, enum viola_change change)
 {
     static const uint64_t blank[SAMPLE_COUNT];
     const struct record *record = &cache->record;
@@ -48,6 +48,9 @@ static const char *suspicion(struct cache *cache, int lien)
 
     if (viola_size(cache->child) < record->size)
         return "has shrunk";
+    if (is_same && (change == VIOLA_CHANGED || change == VIOLA_ROLLED_BACK))
+        return "has been changed without this cache";
+    is_same &= change != VIOLA_MAYBE_REPLACED;
     if (record->is_closed && take_samples(cache, samples) == 0) {
         if (memcmp(samples, record->samples, sizeof(samples)) != 0)
             return is_same ? "has been changed without this cache" : "is not the node it was for";
@@ -87,6 +90,8 @@ static int judge_dirty(struct cache *cache, uint8_t standing, int lien, const ch
     /* This host would have bound it, so it can only be a copy. */
     if (standing == IS_KNOWN && lien == VIOLA_NO_LIEN)
         suspected = "is not the node it was for";
+    if (standing == IS_UNREADABLE && lien != VIOLA_BOUND)
+        suspected = "has a damaged record in state-dir, and may have been served without it";
     if (suspected && !viola_is_accepted(node))
         return viola_fail(node, -VIOLA_UNDECIDED,
                           "it holds dirty data, but '%s' %s; 'violactl accept %s' writes the data "
@@ -109,6 +114,8 @@ static int declare_open(struct cache *cache, uint8_t standing)
         err = guard_renew(cache);
     if (!err && standing != IS_KNOWN)
         err = viola_save_note(cache->node, &(uint8_t){IS_KNOWN}, 1);
+    if (!err)
+        viola_watch(cache->node);
     *(bool *)viola_hardened(cache->node, NULL) = !err;
     return err;
 }
@@ -122,22 +129,37 @@ int session_begin(struct cache *cache)
     int lien = viola_get_lien(node, cache->child);
     int err = lien < 0 ? lien : viola_load_note(node, &standing, 1);
 
-    standing = err == VIOLA_OVERRULED ? IS_OVERRULED : standing;
-    cache->round = cache->unsynced_round = viola_random() % EPOCH_COUNT;
-    if (!err || err == -ENOENT || err == VIOLA_OVERRULED)
+    if (err == VIOLA_OVERRULED || (err == -EIO && lien >= 0)) {
+        standing = err == -EIO ? IS_UNREADABLE : IS_OVERRULED;
+        err = 0;
+    }
+    if (!err || err == -ENOENT)
         err = viola_get_object(node, "state", record, sizeof(*record));
     if (!err || err == -ENOENT)
         err = count_dirty(cache);
     if (err)
         return err;
 
-    const char *suspected = suspicion(cache, lien);
+    enum viola_change child = viola_check_child(node, 0), store = viola_check_store(node);
+    if (store == VIOLA_CHANGED && lien == VIOLA_BOUND && !viola_is_accepted(node))
+        return viola_fail(node, -VIOLA_UNDECIDED,
+                          "'%s' is an older copy of its fast node, or has lost writes, and '%s' "
+                          "lacks them too; put the right one back, or 'violactl accept %s' goes on "
+                          "with older data",
+                          viola_child_name(cache->fast), viola_child_name(cache->child),
+                          viola_name(node));
+    /* The child has had everything since, so what this older copy calls dirty is stale. */
+    if (store == VIOLA_CHANGED && lien == VIOLA_WATCHED)
+        standing = IS_GIVEN_UP;
+
+    const char *suspected = suspicion(cache, lien, child);
     if (has_dirty(cache) && (err = judge_dirty(cache, standing, lien, suspected)))
         return err;
 
     bool has_kept_writes =
         record->is_closed || (!is_read_only && *(bool *)viola_hardened(node, NULL));
-    if (suspected || !has_kept_writes || lien == VIOLA_NO_LIEN || standing == IS_GIVEN_UP) {
+    if (suspected || child != VIOLA_UNCHANGED || store != VIOLA_UNCHANGED || !has_kept_writes ||
+        lien == VIOLA_NO_LIEN || standing != IS_KNOWN) {
         if (record->epoch)
             viola_log(node, "its clean blocks may be out of date, so it starts without them");
         record->epoch = (record->epoch + 1) % EPOCH_COUNT;

@@ -22,14 +22,13 @@ int flush_child(struct cache *cache)
 
 int sync_fast(struct cache *cache)
 {
-    uint64_t writes = cache->fast_writes, cleanings = cache->cleanings, round = ++cache->round;
+    uint64_t writes = cache->fast_writes, freeings = cache->freeings;
     int err = cache->is_bypassed ? 0 : guard_check(cache, viola_sync(cache->node));
 
     if (err)
         return err;
     cache->fast_writes_synced = viola_max(cache->fast_writes_synced, writes);
-    cache->cleanings_synced = viola_max(cache->cleanings_synced, cleanings);
-    cache->unsynced_round = viola_max(cache->unsynced_round, round);
+    cache->freeings_synced = viola_max(cache->freeings_synced, freeings);
     return 0;
 }
 
@@ -42,7 +41,7 @@ static int flush_side(void *context, size_t index)
     if (index)
         return cache->child_writes == cache->child_writes_flushed ? 0 : flush_child(cache);
     if (cache->fast_writes == cache->fast_writes_synced &&
-        cache->cleanings == cache->cleanings_synced)
+        cache->freeings == cache->freeings_synced)
         return 0;
 
     int err = sync_fast(cache);
@@ -52,10 +51,9 @@ static int flush_side(void *context, size_t index)
 int cache_flush(struct viola_node *node, const struct viola_request *request)
 {
     struct cache *cache = viola_state(node);
-    int err = viola_parallel(cache->child_writes == cache->child_writes_flushed ? 1 : 2, flush_side,
-                             cache);
 
-    return !err && cache->may_have_lost_writes ? -EIO : err;
+    return viola_parallel(cache->child_writes == cache->child_writes_flushed ? 1 : 2, flush_side,
+                          cache);
 }
 
 int drop_blocks(struct cache *cache, struct blocks blocks, bool is_dirty, uint32_t *flags)
@@ -80,7 +78,7 @@ int drop_blocks(struct cache *cache, struct blocks blocks, bool is_dirty, uint32
         viola_for_each_bit (i, window.valid)
             *flags |= window.entries[i].state;
         window_set(cache, &window, mask, 0);
-        err = window_store(cache, &window, mask);
+        err = window_store(cache, &window, mask, false);
         blocks.first = window.first + WINDOW_BLOCKS;
     }
     return err == -ENOENT ? 0 : err;
@@ -93,7 +91,6 @@ struct writing {
     uint32_t flags;
 };
 
-/* Only a dirty block is overwritten in place. A clean one would differ from the child meanwhile. */
 static int write_window(void *context, size_t index)
 {
     const struct writing *writing = context;
@@ -101,8 +98,8 @@ static int write_window(void *context, size_t index)
     int err = window_load(writing->cache, &window, writing->blocks, index);
 
     return err ? err
-               : slots_write(writing->cache, &window, window.wanted, window.wanted & ~window.dirty,
-                             writing->flags, writing->request);
+               : slots_write(writing->cache, &window, window.wanted, writing->flags,
+                             writing->request);
 }
 
 static int write_slots(struct cache *cache, const struct viola_request *request, uint32_t flags)

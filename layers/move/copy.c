@@ -209,7 +209,8 @@ static int copy_run(struct viola_node *node, struct viola_job *job)
 {
     struct move *move = viola_state(node);
     struct copier copier = {node, move};
-    bool goes_on = viola_job_progress(job, bytes_done(&copier), move->size);
+    bool goes_on =
+        verify_run(node, job) && viola_job_progress(job, bytes_done(&copier), move->size);
 
     while (goes_on && move->phase == COPYING) {
         if (!has_work(move)) {

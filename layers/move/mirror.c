@@ -146,6 +146,8 @@ static int change_marked(struct viola_node *node, const struct viola_request *re
     struct stretch stretch = stretch_of(move, request->offset, request->length);
     int err = map_enter(node, stretch);
 
+    if (move->must_verify)
+        regions_set(&move->pending, stretch, true);
     if (!err && move->phase != ENDED && !regions_cover(&move->pending, stretch))
         err = mirror(node, request, stretch);
     else if (!err && !(err = move_part_twins(node)))

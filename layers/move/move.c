@@ -4,9 +4,6 @@
 
 #include "move.h"
 
-#define SAMPLE_COUNT 8
-#define SAMPLE_BYTES 4096
-
 static void find_children(struct viola_node *node)
 {
     struct move *move = viola_state(node);
@@ -56,6 +53,8 @@ static int claim(struct viola_node *node)
         err = move_bind(node);
     if (!err)
         err = viola_set_lien(node, move->source, VIOLA_WATCHED, "");
+    if (!err)
+        viola_watch(node);
     move->is_claimed = !err;
     return err;
 }
@@ -74,36 +73,13 @@ static int move_init(struct viola_node *node)
     return err ? err : claim(node);
 }
 
-/* The liens know nothing of other programs, or of a RAM disk that has been lost. */
-static bool samples_agree(struct viola_node *node)
-{
-    const struct move *move = viola_state(node);
-    char *data = viola_buffer_get(node, 2 * SAMPLE_BYTES);
-    size_t count = stretch_of(move, 0, move->size).end;
-    bool agree = true;
-
-    for (size_t i = 0; agree && count && i < SAMPLE_COUNT; i++) {
-        size_t region = i * count / SAMPLE_COUNT;
-        uint64_t offset = region * move->region_bytes;
-        uint64_t length = viola_min(move->size - offset, SAMPLE_BYTES);
-
-        agree = regions_have(&move->pending, region) ||
-                viola_read(move->source, data, length, offset) < 0 ||
-                viola_read(move->destination, data + length, length, offset) < 0 ||
-                memcmp(data, data + length, length) == 0;
-    }
-    viola_buffer_put(data);
-    return agree;
-}
-
 static int await_init(struct viola_node *node)
 {
     return viola_fail(node, -VIOLA_BLANK, "'violactl init' begins the move to '%s'",
                       viola_child_name(viola_child(node, 1)));
 }
 
-/* Goes over whatever is marked, unless the move cannot go on. */
-static int resume(struct viola_node *node)
+int move_resume(struct viola_node *node)
 {
     struct move *move = viola_state(node);
     int obstacle = check_children(node);
@@ -123,25 +99,38 @@ static int resume(struct viola_node *node)
         viola_set_healthy(node);
     regions_add(&move->pending, &move->marked);
 
-    int err = obstacle || regions_count(&move->pending) ? move_part_twins(node) : 0;
+    int err =
+        obstacle || move->must_verify || regions_count(&move->pending) ? move_part_twins(node) : 0;
     if (err)
         move_end(node, err, "record the state of", move->destination);
     viola_jobs_wake(node);
     return err;
 }
 
+int move_disown(struct viola_node *node)
+{
+    struct move *move = viola_state(node);
+
+    move->is_claimed = move->is_twinned = move->must_verify = false;
+
+    int err = move_bind(node);
+    return err ? err : viola_set_lien(node, move->source, VIOLA_NO_LIEN, "");
+}
+
 /* The note holds only if neither child has changed without this node. */
 static int recover(struct viola_node *node, bool is_watched)
 {
     struct move *move = viola_state(node);
-    int err = is_watched ? map_load(node, true) : 0;
+    enum viola_change source = viola_check_child(node, 0), destination = viola_check_child(node, 1);
 
-    move->is_claimed = is_watched && !err && samples_agree(node);
-    if (err || move->is_claimed)
-        return err;
-    move->is_twinned = false;
-    err = move_bind(node);
-    return err ? err : viola_set_lien(node, move->source, VIOLA_NO_LIEN, "");
+    if (!is_watched || (destination != VIOLA_UNCHANGED && destination != VIOLA_MAYBE_CHANGED))
+        return move_disown(node);
+    move->is_claimed = true;
+    move->trusts_destination = destination == VIOLA_UNCHANGED;
+    move->must_verify = source != VIOLA_UNCHANGED || destination != VIOLA_UNCHANGED;
+    if (!move->must_verify)
+        viola_watch(node);
+    return map_load(node, true);
 }
 
 static int move_open(struct viola_node *node)
@@ -163,7 +152,7 @@ static int move_open(struct viola_node *node)
         err = recover(node, source_lien == VIOLA_WATCHED);
     if (!err)
         err = viola_chore_start(node, "sweep", map_sweep);
-    return err ? err : resume(node);
+    return err ? err : move_resume(node);
 }
 
 static int move_update(struct viola_node *node)
@@ -174,7 +163,7 @@ static int move_update(struct viola_node *node)
     move->size = size;
     if (size > old_size && move->is_claimed)
         regions_set(&move->marked, stretch_of(move, old_size, size - old_size), true);
-    return move->phase == ENDED || size > old_size ? resume(node) : 0;
+    return move->phase == ENDED || size > old_size ? move_resume(node) : 0;
 }
 
 /* Not before, so that an `apply` that is taken back leaves the destination blank. */

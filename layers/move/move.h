@@ -6,6 +6,8 @@
  *  - The children differ, or could after a power cut, only in regions that the saved note marks.
  *  - The children are twins only while the destination has every acknowledged write, and has been
  *    given every flush. Otherwise it is bound.
+ *  - After a time in which either may have changed, the destination is compared before it is
+ * written.
  */
 #pragma once
 
@@ -32,6 +34,7 @@ struct move {
     bool is_claimed; /* the destination holds nothing but what the move has put there */
     bool is_twinned; /* or may be, as far as the liens go */
     bool is_sealing; /* about to be twinned */
+    bool must_verify, trusts_destination; /* the second if only the source can have changed */
     uint64_t copied;
 
     uint64_t region_bytes;  /* the last region has no end */
@@ -99,6 +102,15 @@ int move_end(struct viola_node *node, int err, const char *action, struct viola_
 /* Durably ends a twinship, if there is one. May wait. */
 int move_part_twins(struct viola_node *node);
 int move_bind(struct viola_node *node);
+
+/* move.c. Both may wait. The first goes over whatever is marked, unless the move cannot go on. */
+int move_resume(struct viola_node *node);
+
+/* The destination may be in other use, so the move must claim it anew. */
+int move_disown(struct viola_node *node);
+
+/* verify.c: compares the regions that are not pending. False if the job must return. */
+bool verify_run(struct viola_node *node, struct viola_job *job);
 
 /* copy.c */
 void copy_start(struct viola_node *node);

@@ -125,11 +125,19 @@ static int settle_doubt(struct viola_node *node)
     return err;
 }
 
-/* A child without a label can be written, or replaced, while this node is away. */
+/* A child without a label may be anybody's to write, so it must be proved unchanged. One with a
+ * label carries the stamps with its data, so a read-only snapshot of it is right as it is. */
 static bool may_have_missed_writes(struct viola_node *node)
 {
-    return viola_is_accepted(node) || (viola_given(node, "metadata") &&
-                                       viola_get_lien(node, viola_child(node, 0)) != VIOLA_WATCHED);
+    enum viola_change child = viola_check_child(node, 0), store = viola_check_store(node);
+
+    if (viola_is_accepted(node))
+        return true;
+    if (viola_given(node, "metadata"))
+        return child != VIOLA_UNCHANGED || store != VIOLA_UNCHANGED ||
+               viola_get_lien(node, viola_child(node, 0)) != VIOLA_WATCHED;
+    return !viola_is_read_only(node) && (child == VIOLA_REPLACED || child == VIOLA_ROLLED_BACK ||
+                                         child == VIOLA_CHANGED || store == VIOLA_CHANGED);
 }
 
 /* The lien follows data that moves to another node beneath. */
@@ -166,8 +174,10 @@ static int track_open(struct viola_node *node)
         err = marks_lose_track(node, "its child may have been changed without it");
     if (!err && !viola_is_read_only(node))
         err = settle_doubt(node);
-    return err ? viola_fail(node, -err, "cannot load its marks: %s", strerror(-err))
-               : track_update(node);
+    if (err)
+        return viola_fail(node, -err, "cannot load its marks: %s", strerror(-err));
+    viola_watch(node);
+    return track_update(node);
 }
 
 static int track_io(struct viola_node *node, const struct viola_request *request)

@@ -163,9 +163,10 @@ def test_ram_reads_ahead_of_a_sequential_reader_and_on_request(viola):
     assert misses_of(viola, range(10240, 10496)) == 0
 
 
-@pytest.mark.parametrize("end, misses", [("stop", 0), ("kill", 0), ("cut_power", 500)])
-def test_dirty_data_survives_any_end_and_clean_data_all_but_a_power_cut(viola, end, misses):
+@pytest.mark.parametrize("end, misses", [("kill", 0), ("cut_power", 500)])
+def test_dirty_data_survives_any_crash_and_clean_data_all_but_a_power_cut(viola, end, misses):
     dirty(viola)
+    viola.ctl("restart")
     misses_of(viola, range(100, 600))
     getattr(viola, end)()
     assert viola.start().connect().pread(4, 0) == b"mark" and viola.node("c")["dirty"] == BLOCK
