@@ -117,12 +117,18 @@ static int open_disk(const struct file_options *options, struct viola_file **fil
     return 0;
 }
 
+static int discard_note(const char *name, const char *text, struct error *error)
+{
+    return 0;
+}
+
 void fake_run(fiber_entry *main, void *argument)
 {
     static const struct host fake_host = {.now = fake_now,
                                           .poll = fake_poll,
                                           .offload = fake_offload,
                                           .open_file = open_disk,
+                                          .save_note = discard_note,
                                           .backing_of = backing_of};
 
     if (!host)
