@@ -97,7 +97,10 @@ result_printer print_help;
 void complete(int count, char **words);
 
 /* local.c */
-verb_runner run_check, run_init, run_layers;
+verb_runner run_check, run_layers;
+
+/* NULL, and a failure in the reply, if the config has a mistake. */
+struct blueprint *load_config(const struct invocation *invocation, json_t *reply);
 
 /* What `violactl layers` lists. */
 json_t *load_layers(const struct invocation *invocation);
@@ -113,7 +116,7 @@ void describe_graph_anyhow(const struct invocation *invocation, json_t *reply);
 int add_secret(json_t *request, const char *prompt, struct error *error);
 
 /* Each of these has a file of its own. */
-verb_runner run_scan, run_plan, run_top, run_new_layer;
+verb_runner run_init, run_scan, run_plan, run_top, run_new_layer;
 result_printer print_scan, print_plan, print_top, print_dot;
 
 /* tree.c */

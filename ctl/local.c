@@ -4,10 +4,10 @@
 #include <unistd.h>
 
 #include "control/describe.h"
+#include "control/last_good.h"
 #include "ctl.h"
-#include "linux/linux.h"
 
-static struct blueprint *load(const struct invocation *invocation, json_t *reply)
+struct blueprint *load_config(const struct invocation *invocation, json_t *reply)
 {
     struct blueprint *blueprint;
     struct error error;
@@ -19,74 +19,19 @@ static struct blueprint *load(const struct invocation *invocation, json_t *reply
 
 void run_check(const struct invocation *invocation, json_t *reply)
 {
-    struct blueprint *blueprint = load(invocation, reply);
-
-    if (blueprint)
-        json_object_set_new(reply, "result", describe_blueprint(blueprint));
-    blueprint_free(blueprint);
-}
-
-struct initialization {
-    struct blueprint *blueprint;
-    json_t *reply, *forced;
-};
-
-static void initialize(void *argument)
-{
-    struct initialization *job = argument;
-    struct graph graph = {.note = reply_note, .note_context = job->reply, .forced = job->forced};
+    struct blueprint *blueprint = load_config(invocation, reply);
+    struct last_good last;
     struct error error;
 
-    if (graph_initialize(&graph, job->blueprint, &error) < 0)
-        reply_fail(job->reply, EXIT_FAILED, &error);
-    else if (!json_object_get(job->reply, "notes"))
-        reply_note(job->reply, "nothing to create");
-    if (graph_close(&graph, &error) < 0)
-        reply_fail(job->reply, EXIT_FAILED, &error);
-    graph_free(&graph);
-}
-
-static int check_forced(const struct invocation *invocation, const struct config *config,
-                        json_t *forced, struct error *error)
-{
-    if (has_option(invocation, OPTION_FORCE) != (invocation->argument_count > 0))
-        return FAIL(error, EINVAL, "usage: violactl init [--force NODE...]");
-    for (size_t i = 0; i < invocation->argument_count; i++) {
-        const char *name = invocation->arguments[i];
-        bool exists = false;
-
-        for (size_t node = 0; node < config->node_count; node++)
-            exists |= strcmp(config->nodes[node]->name, name) == 0;
-        if (!exists)
-            return FAIL(error, EINVAL, "there is no node named '%.80s'", name);
-        json_array_append_new(forced, json_string(name));
-    }
-    return 0;
-}
-
-void run_init(const struct invocation *invocation, json_t *reply)
-{
-    struct initialization job = {load(invocation, reply), reply, json_array()};
-    struct error error;
-
-    if (job.blueprint && check_forced(invocation, &job.blueprint->config, job.forced, &error) < 0) {
-        blueprint_free(job.blueprint);
+    if (!blueprint)
+        return;
+    last_good_load(&last, blueprint);
+    if (edit_check(blueprint, &last, NULL, &error) < 0)
         reply_fail(reply, EXIT_USAGE, &error);
-    } else if (job.blueprint && daemon_is_running(invocation)) {
-        blueprint_free(job.blueprint);
-        run_in_daemon(invocation, reply);
-    } else if (job.blueprint && job.blueprint->config.cluster.name) {
-        blueprint_free(job.blueprint);
-        reply_fail(reply, EXIT_FAILED,
-                   &(struct error){"in a cluster only a disk's owner may format it; start violad "
-                                   "first"});
-    } else if (job.blueprint) {
-        const struct settings *settings = &job.blueprint->config.settings;
-
-        linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
-        runtime_run(initialize, &job);
-    }
-    json_decref(job.forced);
+    else
+        json_object_set_new(reply, "result", describe_blueprint(blueprint));
+    last_good_free(&last);
+    blueprint_free(blueprint);
 }
 
 static void describe_type(const struct settings *settings, const char *type, json_t *reply)

@@ -50,7 +50,8 @@ static int disk_open(struct viola_node *node)
         viola_file_open(node, disk->path, disk->direct ? 0 : VIOLA_FILE_BUFFERED, &disk->file);
 
     if (err == -ENOENT && disk->size)
-        return viola_fail(node, ENOENT, "%s does not exist; 'violactl init' creates it",
+        return viola_fail(node, ENOENT,
+                          "%s does not exist; if it is new, 'violactl init' creates it",
                           disk->path);
     if (err)
         return err;

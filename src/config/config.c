@@ -14,6 +14,7 @@ const struct viola_param *const node_keys = VIOLA_PARAMS(
     VIOLA_TEXT(struct node_config, on, "its children"),
     VIOLA_BOOL(struct node_config, read_only, "refuses writes, and writes nothing below"),
     VIOLA_BOOL(struct node_config, allow_stale, ALLOW_STALE_HELP),
+    VIOLA_BOOL(struct node_config, allow_weaker, "may take a child that protects data less"),
     VIOLA_TEXT(struct node_config, fence_command, "shuts a former owner out of this sink"));
 
 static const struct viola_param *const export_keys = VIOLA_PARAMS(

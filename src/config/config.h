@@ -16,7 +16,7 @@ struct node_config {
     const struct section *section;
     const char *name;
     const char *on, *fence_command;
-    bool read_only, allow_stale;
+    bool read_only, allow_stale, allow_weaker;
     bool is_link; /* it has no section in the file, and stands for a published node */
     struct node_config **children;
     size_t child_count;

@@ -6,10 +6,13 @@
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
 #include "daemon/events.h"
+#include "daemon/fallback.h"
 #include "daemon/resume.h"
 #include "daemon/scrape.h"
 #include "device/device.h"
 #include "graph/apply.h"
+#include "graph/edit.h"
+#include "graph/force.h"
 #include "graph/tenure.h"
 #include "nbd/credentials.h"
 #include "nbd/listener.h"
@@ -337,6 +340,41 @@ static int consult_cluster(struct blueprint **blueprint, const json_t *request, 
     return err;
 }
 
+struct judging {
+    const struct blueprint *blueprint;
+    const json_t *forced;
+    struct last_good running;
+    struct error *error;
+    int result;
+};
+
+static void judge(void *context)
+{
+    struct judging *judging = context;
+
+    judging->result =
+        edit_check(judging->blueprint, &judging->running, judging->forced, judging->error);
+}
+
+/* The reply tells violactl what a forced `init` would destroy. */
+static int check_edit(const struct blueprint *blueprint, const json_t *request, json_t *reply,
+                      struct error *error)
+{
+    const json_t *forced = json_object_get(request, "args");
+    int err = force_check_unused(&self.graph, blueprint, forced, error);
+
+    if (err)
+        return err;
+
+    struct judging judging = {
+        blueprint, forced, {self.graph.blueprint, graph_list_opened(&self.graph), true}, error};
+    viola_offload(judge, &judging);
+    json_decref(judging.running.opened);
+    if (json_array_size(forced))
+        json_object_set_new(reply, "destroys", force_list_losses(&self.graph, blueprint, forced));
+    return judging.result;
+}
+
 static void record(const json_t *request, const json_t *reply)
 {
     struct error text;
@@ -367,13 +405,18 @@ void run_apply(const json_t *request, json_t *reply)
     if (!err && warden)
         err = consult_cluster(&blueprint, request, &error);
     if (!err)
+        err = check_edit(blueprint, request, reply, &error);
+    if (!err)
         err = move_to(blueprint, credentials, request, &error);
     if (err)
         reply_fail(reply, code, &error);
     if (err && !is_dry_run)
         log_error("the config was not applied: %s", error.text);
-    if (!err && !is_dry_run)
+    if (!err && !is_dry_run) {
         record(request, reply);
+        fallback_end();
+        fallback_record();
+    }
     if (blueprint != self.graph.blueprint)
         blueprint_free(blueprint);
     credentials_put(credentials);

@@ -14,6 +14,7 @@
 #include "base/fs.h"
 #include "base/socket.h"
 #include "daemon/daemon.h"
+#include "daemon/fallback.h"
 #include "daemon/resume.h"
 #include "daemon/systemd.h"
 #include "linux/blame.h"
@@ -131,6 +132,11 @@ static int choose_config(struct error *error)
                                    : settings_find_run_dir(self.config_path);
     bool is_awaited = self.inheritance.manifest || resume_is_pending(run_dir);
 
+    if (is_valid && fallback_choose(&self.first_blueprint, &file_error) < 0) {
+        blueprint_free(self.first_blueprint);
+        self.first_blueprint = NULL;
+        is_valid = false;
+    }
     if (is_valid && !is_awaited && load_credentials(false, error) < 0)
         return EXIT_USAGE;
     if (is_valid || resume_is_pending(run_dir)) {

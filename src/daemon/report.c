@@ -6,6 +6,7 @@
 #include "control/describe.h"
 #include "control/measure.h"
 #include "daemon/daemon.h"
+#include "daemon/fallback.h"
 #include "device/device.h"
 #include "graph/advice.h"
 #include "graph/job.h"
@@ -128,6 +129,7 @@ static json_t *describe_all(const struct viola_node *only)
         cluster_describe(result);
     add_warnings(problems, json_object_get(result, "nodes"));
     if (!only) {
+        fallback_describe(problems);
         add_device_problems(problems, json_object_get(result, "devices"));
         add_cluster_problems(problems, json_object_get(result, "cluster"));
     }

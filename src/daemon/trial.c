@@ -3,6 +3,7 @@
 
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
+#include "daemon/fallback.h"
 #include "graph/volume.h"
 #include "nbd/credentials.h"
 #include "nbd/listener.h"
@@ -129,6 +130,7 @@ int trial_run(void)
         return EXIT_USAGE;
     }
     if (blueprint_load(self.config_path, &self.first_blueprint, &verdict.error) < 0 ||
+        fallback_check(self.first_blueprint, &verdict.error) < 0 ||
         credentials_load(&self.first_blueprint->config, &self.first_credentials, &verdict.error) <
             0) {
         log_info("%s", verdict.error.text);

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/text.h"
+#include "graph/protection.h"
 #include "graph/volume.h"
 
 static int check_child_count(const struct node_spec *spec, struct error *error)
@@ -117,6 +118,8 @@ static int bind_node(struct blueprint *blueprint, const struct node_config *conf
                     config->name, VIOLA_MAX_MEMBERS);
     if (!err && node_check(spec, error) < 0)
         err = blame(error, section->origin);
+    if (!err)
+        protection_assess(spec);
     return err ? err : check_backing(blueprint, spec, error);
 }
 
@@ -158,8 +161,6 @@ int blueprint_build(struct document *document, struct blueprint **result, struct
         err = check_writers(blueprint, error);
     if (!err)
         err = find_hierarchies(blueprint, error);
-    for (size_t i = 0; !err && i < config->node_count; i++)
-        warn_of_plaintext(blueprint, config->nodes[i]);
     if (err)
         blueprint_free(blueprint);
     *result = err ? NULL : blueprint;
@@ -174,6 +175,8 @@ int blueprint_load(const char *path, struct blueprint **blueprint, struct error 
     *blueprint = NULL;
     if (!err)
         err = blueprint_build(&document, blueprint, error);
+    for (size_t i = 0; *blueprint && i < (*blueprint)->config.node_count; i++)
+        warn_of_plaintext(*blueprint, (*blueprint)->config.nodes[i]);
     document_free(&document);
     return err;
 }

@@ -5,6 +5,12 @@
 #include "config/config.h"
 #include "graph/plugin.h"
 
+/* What a node gives its data. See protection.h. */
+struct protection {
+    unsigned survives; /* the loss of any so many disks */
+    bool hides;        /* no disk gets plain text */
+};
+
 struct node_spec {
     const struct blueprint *blueprint;
     const struct node_config *config;
@@ -19,6 +25,9 @@ struct node_spec {
     struct viola_nodes members, spares; /* of the store, among the children */
     struct span claim;                  /* empty if unknown until it opens */
     uint64_t heeded;                    /* a hash of the other sections that it depends on */
+    bool is_elastic;                    /* the number of its store's members can change */
+    unsigned tolerated;                 /* it can lose any so many children */
+    struct protection protection;
     /* A hierarchy is a set of connected nodes, and is known by its sinks. */
     const struct node_spec *first_sink, *next_sink;
     uint64_t sink_key; /* the same on every host, whatever the sink is called */
@@ -42,6 +51,11 @@ static inline const struct node_spec *spec_of(const struct blueprint *blueprint,
                                               const struct node_config *config)
 {
     return &blueprint->nodes[config->index];
+}
+
+static inline const struct node_spec *spec_child(const struct node_spec *spec, size_t index)
+{
+    return spec_of(spec->blueprint, spec->config->children[index]);
 }
 
 static inline bool spec_has_flag(const struct node_spec *spec, enum viola_layer_flag flag)

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "graph/graph.h"
+#include "graph/protection.h"
 #include "store/label.h"
 #include "store/signature.h"
 
@@ -97,11 +98,14 @@ static bool name_contents(struct viola_child *edge, bool has_begun, struct error
 int viola_check_blank(struct viola_node *node, struct viola_child *child, bool has_begun)
 {
     struct error found;
+    int err = protection_check_edge(node, child);
 
-    if (viola_is_forced(node, child) || !name_contents(child, has_begun, &found))
-        return 0;
-    return viola_fail(
-        node, EEXIST, "'%s' is not blank: it holds %s; 'violactl init --force %s' overwrites it",
-        viola_child_name(child), found.text,
-        node->store && node->store->is_running ? viola_child_name(child) : node->name);
+    if (err || viola_is_forced(node, child) || !name_contents(child, has_begun, &found))
+        return err;
+    return viola_fail(node, EEXIST,
+                      "'%s' is not blank: it holds %s; name a blank disk, or, only if that data is "
+                      "no longer needed, 'violactl init --force %s' overwrites it",
+                      viola_child_name(child), found.text,
+                      node->store && node->store->is_running ? viola_child_name(child)
+                                                             : node->name);
 }

@@ -10,6 +10,7 @@
 #include "base/text.h"
 #include "graph/graph.h"
 #include "graph/lien.h"
+#include "graph/protection.h"
 #include "store/member.h"
 #include "store/transaction.h"
 
@@ -158,6 +159,8 @@ static int format(struct store *store)
         if (!node_is_open(each->edge->node))
             return node_fail_for_child(store->node, each->edge->node);
     err = liens_check_children(store->node);
+    for_each_candidate (each, store)
+        err = err ? err : protection_check_edge(store->node, each->edge);
     seat_children(store);
     for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
         if (will_be_overwritten(store, slot) &&
@@ -194,6 +197,16 @@ static bool may_be_overwritten(const struct store *store)
     return false;
 }
 
+/* A foreign child beside the node's own members is the only one that needs to be overwritten. */
+static const char *name_to_force(const struct store *store)
+{
+    for_each_candidate (each, store)
+        if (store->node->spec->has_changing_members &&
+            (each->complaint == COMPLAINT_FOREIGN || each->complaint == COMPLAINT_CLONE))
+            return candidate_name(each);
+    return store->node->name;
+}
+
 int store_init(struct viola_node *node)
 {
     int err = store_create(node);
@@ -204,10 +217,13 @@ int store_init(struct viola_node *node)
 
     bool is_unusable = err == -ESTALE || err == VIOLA_CORRUPT || err == -ENOTSUP;
     bool formats = err == VIOLA_BLANK || (is_unusable && may_be_overwritten(node->store));
+    /* Where the config is at fault, its own advice is the only one. */
+    if (is_unusable && !formats && !node->fix)
+        error_format(&node->reason,
+                     "%s; check that the config names the right disks, or, only if that data is no "
+                     "longer needed, 'violactl init --force %s' overwrites that Viola node",
+                     node->reason.text, name_to_force(node->store));
     store_destroy(node->store);
-    if (is_unusable && !formats)
-        error_format(&node->reason, "%s; 'violactl init --force %s' overwrites that Viola node",
-                     node->reason.text, node->name);
     if (!formats)
         return err;
     if (node->spec->is_read_only)

@@ -26,6 +26,9 @@ void *probe_buffer(size_t length);
 /* owner.c: fails unless the store's label, which came from this child, is the node's. */
 int label_check_owner(struct store *store, struct viola_child *edge);
 
+/* Fails with a reason, and the advice to put the config back. It does not wait. */
+int store_refuse_edit(struct viola_node *node, const char *format, ...) PRINTF(2);
+
 /* membership.c */
 
 /* Reads and checks the labels and roots, and puts each child in its slot. Writes nothing. Fails

@@ -52,6 +52,18 @@ static int check_owner(const struct store *store, const char *child)
     return 0;
 }
 
+int store_refuse_edit(struct viola_node *node, const char *format, ...)
+{
+    struct error cause;
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&cause, format, arguments);
+    va_end(arguments);
+    viola_set_advice(node, NULL, "put the config back, then run: violactl apply");
+    return viola_fail(node, ESTALE, "%s; put the config back", cause.text);
+}
+
 int label_check_owner(struct store *store, struct viola_child *edge)
 {
     struct viola_node *node = store->node;
@@ -67,14 +79,13 @@ int label_check_owner(struct store *store, struct viola_child *edge)
     if (label->flags & LABEL_REQUIRED_FEATURES)
         return viola_fail(node, ENOTSUP, "'%s' uses a feature that needs a newer Viola", child);
     if (!(label->flags & LABEL_EXTERNAL) == store_is_external(store))
-        return viola_fail(node, ESTALE, "'%s' was formatted %s", child,
-                          store_is_external(store) ? "as a member, and not as a 'metadata' node"
-                                                   : "as a 'metadata' node, and holds no data");
+        return store_refuse_edit(node, "'%s' was formatted %s", child,
+                                 store_is_external(store)
+                                     ? "as a member, and not as a 'metadata' node"
+                                     : "as a 'metadata' node, and holds no data");
     if (label->layout_hash != spec_layout_hash(node->spec))
-        return viola_fail(
-            node, ESTALE,
-            "its keys would misread the data: the label of '%s' has %s; put the config back", child,
-            sketch_layout_keys(store, edge).text);
+        return store_refuse_edit(node, "its keys would misread the data: the label of '%s' has %s",
+                                 child, sketch_layout_keys(store, edge).text);
     if ((label->schema_flags ^ store->schema.flags) & (VIOLA_ALLOCATES | VIOLA_RECORDS))
         return viola_fail(node, ESTALE, "'%s' is not laid out as its layer's schema says", child);
     return check_owner(store, child);

@@ -44,8 +44,9 @@ def test_a_blank_node_waits_for_init_which_is_safe_to_repeat(viola):
     assert digests(viola.folder) == before
     assert "formatted" in viola.ctl("init").stdout
     viola.connect().pwrite(DATA, 0)
-    viola.ctl("init", "--force", "c")
+    viola.ctl("init", "--force", "c", expect=1)
     viola.stop()
+    viola.ctl("init", "--force", "c")
     assert "formatted" not in viola.ctl("init").stdout and holds_data(viola.start())
 
 
@@ -121,6 +122,8 @@ def test_an_interrupted_init_can_be_repeated(viola):
 ])
 def test_the_wrong_disks_are_refused_with_nothing_written(viola, text, spoil, cause):
     spoil(viola, written(viola, text))
+    for last_good_config in viola.folder.glob("state/config-*"):
+        last_good_config.unlink()
     before = digests(viola.folder)
     node = viola.start().node("c")
     assert node["state"] == "failed" and cause in node["reason"]

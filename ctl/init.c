@@ -1,0 +1,190 @@
+/* init.c: `violactl init`, through the daemon if one runs, and the question that --force asks. */
+#include <stdio.h>
+#include <strings.h>
+#include <unistd.h>
+
+#include "control/last_good.h"
+#include "ctl.h"
+#include "graph/force.h"
+#include "linux/linux.h"
+
+struct initialization {
+    const struct invocation *invocation;
+    struct blueprint *blueprint;
+    struct last_good last;
+    json_t *reply, *forced;
+};
+
+static void tell(const struct initialization *job, const char *line)
+{
+    if (isatty(STDIN_FILENO))
+        fprintf(stderr, "%s\n", line);
+    else
+        reply_note(job->reply, line);
+}
+
+/* Names what is lost. On a terminal it also asks, and fails the reply unless the answer is yes. */
+static bool confirm(const struct initialization *job, const json_t *losses)
+{
+    const json_t *item;
+    struct error line;
+    char answer[8] = "";
+    size_t index;
+
+    json_array_foreach (losses, index, item) {
+        error_format(&line, "--force destroys the data of %s", json_string_value(item));
+        tell(job, line.text);
+    }
+    if (!isatty(STDIN_FILENO))
+        return true;
+    json_array_foreach (job->forced, index, item)
+        fprintf(stderr, "%s'%s'", index ? ", " : "Overwrite whatever is on ",
+                json_string_value(item));
+    fputs("? [y/N] ", stderr);
+    if (fgets(answer, sizeof(answer), stdin) &&
+        (strcasecmp(answer, "y\n") == 0 || strcasecmp(answer, "yes\n") == 0))
+        return true;
+    reply_fail(job->reply, EXIT_FAILED, &(struct error){"nothing was written"});
+    return false;
+}
+
+static void keep_quiet(void *unused, const char *line)
+{
+}
+
+/* Only the disks know every volume, so this opens them read-only, as they last worked. */
+static json_t *list_losses(struct initialization *job)
+{
+    struct blueprint *before = job->last.blueprint;
+    struct graph graph = {.note = keep_quiet};
+    struct error ignored;
+
+    job->last.blueprint = NULL;
+    if (!before && blueprint_load(job->invocation->config_path, &before, &ignored) < 0)
+        return NULL;
+    graph.blueprint = before;
+    for (size_t i = 0; i < before->config.node_count; i++) {
+        struct viola_node *node = node_create(&graph, before->nodes[i].config->name);
+
+        before->nodes[i].is_read_only = true;
+        node_bind(node, &before->nodes[i]);
+        if (node_open(node) == 0)
+            node_identify(node);
+    }
+    for (size_t i = 0; i < before->config.export_count; i++)
+        export_create(&graph, &before->config.exports[i]);
+
+    json_t *losses = force_list_losses(&graph, job->blueprint, job->forced);
+    graph_close(&graph, &ignored);
+    graph_free(&graph);
+    return losses;
+}
+
+/* Each node that has been formatted or found to fit counts, though `init` has not opened it. */
+static void remember(const struct graph *graph)
+{
+    json_t *opened = graph_list_opened(graph);
+    struct error error;
+
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (!json_object_get(opened, node->name) && node_has_init(node) && !node->last_reason)
+            json_object_set_new(opened, node->name, json_object());
+
+    json_t *description = last_good_describe(graph->blueprint, opened);
+    if (last_good_save(description, &graph->blueprint->config.settings, &error) < 0)
+        log_warning("%s", error.text);
+    json_decref(description);
+}
+
+static void initialize(void *argument)
+{
+    struct initialization *job = argument;
+    struct graph graph = {.note = reply_note, .note_context = job->reply, .forced = job->forced};
+    json_t *losses = json_array_size(job->forced) ? list_losses(job) : NULL;
+    bool goes_ahead = !json_array_size(job->forced) || confirm(job, losses);
+    struct error error;
+
+    json_decref(losses);
+    if (!goes_ahead)
+        return;
+    if (graph_initialize(&graph, job->blueprint, &error) < 0)
+        reply_fail(job->reply, EXIT_FAILED, &error);
+    else
+        remember(&graph);
+    if (!json_object_get(job->reply, "notes") && !json_object_get(job->reply, "error"))
+        reply_note(job->reply, "nothing to create");
+    if (graph_close(&graph, &error) < 0)
+        reply_fail(job->reply, EXIT_FAILED, &error);
+    graph_free(&graph);
+    job->blueprint = NULL;
+}
+
+static void init_here(struct initialization *job)
+{
+    const struct settings *settings = &job->blueprint->config.settings;
+    struct error error = {"in a cluster only a disk's owner may format it; start violad first"};
+
+    last_good_load(&job->last, job->blueprint);
+    if (job->blueprint->config.cluster.name ||
+        edit_check(job->blueprint, &job->last, job->forced, &error) < 0) {
+        reply_fail(job->reply, EXIT_FAILED, &error);
+    } else {
+        linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
+        runtime_run(initialize, job);
+    }
+    last_good_free(&job->last);
+}
+
+/* A dry run first learns what --force would destroy. */
+static void init_in_daemon(const struct initialization *job)
+{
+    struct invocation dry_run = *job->invocation;
+    json_t *preview = json_object(), *answer = json_object();
+
+    dry_run.options[OPTION_DRY_RUN].count = 1;
+    if (json_array_size(job->forced))
+        run_in_daemon(&dry_run, preview);
+    if (json_object_get(preview, "error")) {
+        json_object_update(job->reply, preview);
+    } else if (!json_array_size(job->forced) ||
+               confirm(job, json_object_get(preview, "destroys"))) {
+        json_t *notes = json_object_get(job->reply, "notes");
+
+        run_in_daemon(job->invocation, answer);
+        if (json_array_extend(notes, json_object_get(answer, "notes")) == 0)
+            json_object_del(answer, "notes");
+        json_object_update(job->reply, answer);
+    }
+    json_decref(answer);
+    json_decref(preview);
+}
+
+static int list_forced(const struct initialization *job, struct error *error)
+{
+    const struct invocation *invocation = job->invocation;
+
+    if (has_option(invocation, OPTION_FORCE) != (invocation->argument_count > 0))
+        return FAIL(error, EINVAL, "usage: violactl init [--force NODE...]");
+    for (size_t i = 0; i < invocation->argument_count; i++) {
+        if (!blueprint_find(job->blueprint, invocation->arguments[i]))
+            return FAIL(error, EINVAL, "there is no node named '%.80s'", invocation->arguments[i]);
+        json_array_append_new(job->forced, json_string(invocation->arguments[i]));
+    }
+    return 0;
+}
+
+void run_init(const struct invocation *invocation, json_t *reply)
+{
+    struct initialization job = {invocation, load_config(invocation, reply), .reply = reply,
+                                 .forced = json_array()};
+    struct error error;
+
+    if (job.blueprint && list_forced(&job, &error) < 0)
+        reply_fail(reply, EXIT_USAGE, &error);
+    else if (job.blueprint && daemon_is_running(invocation))
+        init_in_daemon(&job);
+    else if (job.blueprint)
+        init_here(&job);
+    blueprint_free(job.blueprint);
+    json_decref(job.forced);
+}

@@ -1,0 +1,64 @@
+/* last_good.c: STATE-DIR/config-HASH.json. */
+#include "control/last_good.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "base/fs.h"
+
+/* Daemons that share a state-dir have one each. */
+static char *record_path(const struct settings *settings)
+{
+    return must_format("%s/config-%016" PRIx64 ".json", settings->state_dir,
+                       path_hash(settings->run_dir));
+}
+
+void last_good_load(struct last_good *last, const struct blueprint *next)
+{
+    char *path = record_path(&next->config.settings);
+    json_t *record = next->config.cluster.name ? NULL : json_load_file(path, 0, NULL);
+    struct document document = {0};
+
+    *last = (struct last_good){0};
+    document_add_saved(&document, json_object_get(record, "sources"));
+    if (document.source_count &&
+        blueprint_build(&document, &last->blueprint, &(struct error){""}) == 0)
+        last->opened = json_incref(json_object_get(record, "opened"));
+    document_free(&document);
+    json_decref(record);
+    free(path);
+}
+
+void last_good_free(struct last_good *last)
+{
+    blueprint_free(last->blueprint);
+    json_decref(last->opened);
+}
+
+json_t *last_good_describe(const struct blueprint *blueprint, json_t *opened)
+{
+    const struct document *document = &blueprint->config.document;
+    json_t *sources = json_array();
+
+    for (size_t i = 0; i < document->source_count; i++)
+        json_array_append_new(sources, source_save(&document->sources[i]));
+    return json_pack("{s:o, s:o}", "sources", sources, "opened", opened);
+}
+
+int last_good_save(const json_t *description, const struct settings *settings, struct error *error)
+{
+    char *path = record_path(settings);
+    json_t *old = json_load_file(path, 0, NULL), *record = json_deep_copy(description);
+
+    if (json_equal(json_object_get(old, "sources"), json_object_get(record, "sources")))
+        json_object_update_missing(json_object_get(record, "opened"),
+                                   json_object_get(old, "opened"));
+
+    int err = make_directories(settings->state_dir, 0755, error);
+    if (!err && !json_equal(old, record))
+        err = json_save(record, path, true, error);
+    json_decref(record);
+    json_decref(old);
+    free(path);
+    return err;
+}

@@ -1,0 +1,232 @@
+/* fallback.c: serving the last good config of a hierarchy, and keeping the record of it. */
+#include "daemon/fallback.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "control/last_good.h"
+#include "daemon/daemon.h"
+#include "graph/advice.h"
+
+static json_t *refusals;  /* as problems of `status` */
+static bool keeps_record; /* the running config has an edit that is not good */
+
+struct merge {
+    const struct blueprint *file, *good;
+    bool *goes_back; /* for each hierarchy, by the index of its first sink */
+    struct document document;
+};
+
+/* Each section gets a source of its own, so that its relative paths start where they did. */
+static void add_section(struct merge *merge, const struct section *section, const char *key,
+                        const char *value)
+{
+    struct source source = {section->origin.file, section->directory};
+    size_t length;
+    FILE *text = open_memstream(&source.text, &length);
+
+    if (!text)
+        log_fatal("out of memory");
+    fprintf(text, "[%s %s]\n", section->type, section->name);
+    for (size_t i = 0; i < section->entry_count; i++) {
+        const struct entry *entry = &section->entries[i];
+
+        if (key && strcmp(entry->key, key) == 0)
+            continue;
+        fprintf(text, "%s = \"", entry->key);
+        for (const char *at = entry->value; *at; at++)
+            fprintf(text, "%s%c", strchr("\"\\", *at) ? "\\" : "", *at);
+        fputs("\"\n", text);
+    }
+    if (key)
+        fprintf(text, "%s = %s\n", key, value);
+    fclose(text);
+    *APPEND(merge->document.sources, merge->document.source_count) = source;
+}
+
+static bool goes_back(const struct merge *merge, const struct node_spec *spec)
+{
+    return merge->goes_back[spec->first_sink->config->index];
+}
+
+/* A node that is new is left out, and one that has been made read-only stays so. */
+static void merge_node(struct merge *merge, const struct node_spec *spec)
+{
+    const struct node_spec *good = blueprint_find(merge->good, spec->config->name);
+
+    if (!goes_back(merge, spec) || (good && !spec->config->child_count))
+        add_section(merge, spec->config->section, NULL, NULL);
+    else if (good && good->config->child_count)
+        add_section(merge, good->config->section, spec->config->read_only ? "read-only" : NULL,
+                    "yes");
+}
+
+/* An export on a new layer goes back to its former node, but keeps the file's rules of access. */
+static void merge_export(struct merge *merge, const struct export_config *export)
+{
+    const struct node_spec *spec = spec_of(merge->file, export->node);
+    const struct config *good = &merge->good->config;
+
+    if (!goes_back(merge, spec) ||
+        blueprint_find(merge->good,
+                       (spec->config->is_link ? spec_child(spec, 0) : spec)->config->name)) {
+        add_section(merge, export->section, NULL, NULL);
+        return;
+    }
+    for (size_t i = 0; i < good->export_count; i++)
+        if (good->exports[i].name == export->name)
+            add_section(merge, export->section, "on", good->exports[i].on);
+}
+
+/* NULL if the good layers need a node that the file no longer has, or uses otherwise. */
+static struct blueprint *build_merged(struct merge *merge)
+{
+    const struct config *config = &merge->file->config;
+    struct blueprint *merged;
+
+    for (size_t i = 0; i < config->document.section_count; i++)
+        if (section_is_local(&config->document.sections[i]))
+            add_section(merge, &config->document.sections[i], NULL, NULL);
+    for (size_t i = 0; i < config->node_count; i++)
+        if (!config->nodes[i]->is_link)
+            merge_node(merge, &merge->file->nodes[i]);
+    for (size_t i = 0; i < config->export_count; i++)
+        merge_export(merge, &config->exports[i]);
+    blueprint_build(&merge->document, &merged, &(struct error){""});
+    return merged;
+}
+
+/* A hierarchy that is new to this host has nothing to go back to, and a start formats nothing. */
+static int check_hierarchy(const struct node_spec *sink, const struct last_good *last,
+                           const struct node_spec **culprit, struct error *error)
+{
+    const struct blueprint *blueprint = sink->blueprint;
+    const struct node_spec *end = blueprint->nodes + blueprint->config.node_count;
+    bool is_known = false;
+    int err = 0;
+
+    for (const struct node_spec *spec = sink; spec < end; spec++)
+        is_known |= spec->first_sink == sink && spec->config->child_count &&
+                    json_object_get(last->opened, spec->config->name);
+    for (const struct node_spec *spec = sink; is_known && !err && spec < end; spec++)
+        if (spec->first_sink == sink)
+            err = edit_check_node(*culprit = spec, last, NULL, error);
+    return err;
+}
+
+static void add_refusal(const struct node_spec *culprit, const struct error *cause,
+                        bool has_gone_back)
+{
+    struct error reason;
+
+    error_format(&reason, "the edit of the config is refused: %s", cause->text);
+    log_error("%s", reason.text);
+    if (has_gone_back)
+        log_warning("the hierarchy of '%s' serves as in the last good config",
+                    culprit->config->name);
+    refusals = refusals ? refusals : json_array();
+    json_array_append_new(
+        refusals,
+        json_pack(
+            "{s:s, s:s, s:i, s:s, s:s, s:s}", "name", culprit->config->name, "state", "degraded",
+            "severity", SEVERITY_DEGRADED, "reason", reason.text, "risk",
+            has_gone_back
+                ? "its hierarchy serves as in the last good config, which differs from the file"
+                : "the last good config cannot serve instead, since the file lacks nodes of it",
+            "fix", "put the config back, or correct it, then run: violactl apply"));
+}
+
+int fallback_choose(struct blueprint **blueprint, struct error *error)
+{
+    struct blueprint *file = *blueprint, *chosen = NULL;
+    const struct node_spec *culprit = NULL;
+    struct last_good last;
+    int err = 0;
+
+    last_good_load(&last, file);
+
+    struct merge merge = {file, last.blueprint, must_calloc(file->config.node_count, sizeof(bool))};
+    for (size_t i = 0; !err && i < file->config.node_count; i++) {
+        if (check_hierarchy(&file->nodes[i], &last, &culprit, error) == 0)
+            continue;
+        merge.goes_back[i] = true;
+
+        struct blueprint *merged = build_merged(&merge);
+        merge.goes_back[i] = merged;
+        keeps_record |= !merged;
+        add_refusal(culprit, error, merged);
+        /* Any other node takes in a new child only during `init`. */
+        if (!merged && !culprit->has_store && !culprit->plugin->layer.init)
+            err = -EPERM;
+        if (merged) {
+            blueprint_free(chosen);
+            chosen = merged;
+        }
+    }
+    if (chosen) {
+        *blueprint = chosen;
+        blueprint_free(file);
+    }
+    free(merge.goes_back);
+    last_good_free(&last);
+    return err;
+}
+
+int fallback_check(const struct blueprint *blueprint, struct error *error)
+{
+    const struct node_spec *culprit;
+    struct last_good last;
+    int err = 0;
+
+    last_good_load(&last, blueprint);
+    for (size_t i = 0; !err && i < blueprint->config.node_count; i++)
+        err = check_hierarchy(&blueprint->nodes[i], &last, &culprit, error);
+    last_good_free(&last);
+    return err;
+}
+
+void fallback_describe(json_t *problems)
+{
+    json_array_extend(problems, refusals);
+}
+
+void fallback_end(void)
+{
+    json_array_clear(refusals);
+    keeps_record = false;
+}
+
+struct saving {
+    json_t *description;
+    struct settings settings;
+};
+
+static void save(void *context)
+{
+    struct saving *saving = context;
+    struct error error;
+
+    if (last_good_save(saving->description, &saving->settings, &error) < 0)
+        log_warning("%s", error.text);
+}
+
+void fallback_record(void)
+{
+    static struct mutex writing;
+    static json_t *recorded;
+
+    if (keeps_record || self.graph.blueprint->config.cluster.name)
+        return;
+
+    struct saving saving = {
+        last_good_describe(self.graph.blueprint, graph_list_opened(&self.graph)),
+        *running_settings()};
+    mutex_lock(&writing);
+    if (!json_equal(saving.description, recorded))
+        viola_offload(save, &saving);
+    json_decref(recorded);
+    recorded = saving.description;
+    mutex_unlock(&writing);
+}

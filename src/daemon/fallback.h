@@ -1,0 +1,26 @@
+/*
+ * fallback.h: a start with an edit that `apply` would refuse.
+ *
+ * The hierarchy with that edit gets its layers from the last good config. Disks, exports and
+ * settings always come from the file, so nothing that the operator has taken out is opened.
+ */
+#pragma once
+
+#include "graph/blueprint.h"
+
+/* Blocks. May put another blueprint in the place of this one. Fails if the edit would take effect
+ * and there is nothing to go back to. */
+int fallback_choose(struct blueprint **blueprint, struct error *error);
+
+/* Blocks. Fails for a config that fallback_choose() would not serve as it is. */
+int fallback_check(const struct blueprint *blueprint, struct error *error);
+
+/* Adds the edits that the start has refused to the problems of `status`. */
+void fallback_describe(json_t *problems);
+
+/* After an `apply`: the file and the graph agree again. */
+void fallback_end(void);
+
+/* Records the running config and its open nodes as the last good ones. Not for the middle of a
+ * change. May wait. */
+void fallback_record(void);
