@@ -4,6 +4,7 @@
 #include "base/text.h"
 #include "daemon/daemon.h"
 #include "daemon/events.h"
+#include "daemon/fallback.h"
 #include "graph/advice.h"
 #include "graph/stateful.h"
 #include "graph/volume.h"
@@ -57,6 +58,8 @@ static void watch(void *unused)
             if (!self.must_stop && !(self.graph.is_starting && node_is_remote(node)) &&
                 !node_awaits_size(node))
                 look_at(node);
+        if (!self.must_stop)
+            fallback_record();
     }
 }
 

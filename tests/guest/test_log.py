@@ -10,6 +10,7 @@ CONFIG = "".join(f"""
     path = /dev/vda
     [log journal]
     on = part0 part1 part2 part3
+    allow-weaker = yes
     compress = lz4
     volume = db 44M
     [export db]

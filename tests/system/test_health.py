@@ -23,7 +23,7 @@ def problems(viola, health):
 
 
 def follow_advice(viola, problem):
-    viola.ctl(*re.search(r"violactl ([^;]*)", problem["fix"])[1].replace("SIZE", "1M").split())
+    viola.ctl(*re.search(r"violactl ([^;]*)", problem["fix"])[1].split())
 
 
 def events(viola):
