@@ -31,7 +31,7 @@ bool spec_suffices(const struct node_spec *spec, uint64_t roles, uint64_t whole)
 
 static uint64_t all_roles(const struct node_spec *spec)
 {
-    return UINT64_MAX >> (64 - spec->config->on_count);
+    return spec->config->on_count < 64 ? viola_bit(spec->config->on_count) - 1 : UINT64_MAX;
 }
 
 /* How many of its children it can lose, whichever they are. Short of a mirror, it counts to two. */
