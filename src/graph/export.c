@@ -165,6 +165,18 @@ static int change_in_order(struct export *export, const struct viola_request *re
     return err;
 }
 
+/* When the edge is released, a new request may run before those that it has woken. */
+static void enter_in_order(struct export *export)
+{
+    if (export->edge.is_held || export->turn != export->tickets) {
+        for (uint64_t ticket = export->tickets++; export->edge.is_held || export->turn != ticket;)
+            wait_on(&export->edge.changed);
+        export->turn++;
+        wake_all(&export->edge.changed);
+    }
+    edge_enter(&export->edge);
+}
+
 int export_submit(struct export *export, const struct viola_request *request)
 {
     uint64_t start = export->config ? graph_start_timing(export->edge.node->graph) : 0;
@@ -173,7 +185,7 @@ int export_submit(struct export *export, const struct viola_request *request)
     counters_add(&export->counters, request);
     export->counters.flushes += request->op == VIOLA_FLUSH;
     export->statistics.in_flight++;
-    edge_enter(&export->edge);
+    enter_in_order(export);
     if (export->config)
         err = op_changes_data(request->op) ? change_in_order(export, request)
                                            : node_submit(export->edge.node, request);

@@ -18,9 +18,10 @@ struct export
     const struct export_config *config; /* NULL once retired */
     struct viola_child edge;            /* its `size` is the one that clients are told */
     size_t clients;
-    size_t admissions;   /* of those, the ones that are still being checked */
-    uint64_t losses;     /* when it last settled */
-    struct usage inside; /* what its clients have in flight */
+    size_t admissions;      /* of those, the ones that are still being checked */
+    uint64_t tickets, turn; /* of the requests that have waited at the edge; equal if none does */
+    uint64_t losses;        /* when it last settled */
+    struct usage inside;    /* what its clients have in flight */
     struct counters counters;
     struct statistics statistics;
     bool is_doomed;        /* an apply in progress will retire it */

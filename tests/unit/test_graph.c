@@ -303,12 +303,37 @@ static void a_request_can_always_be_abandoned_and_then_keeps_little(void **unuse
     assert_int_equal(buffer_pool_available(), FAKE_MEMORY / 2);
 }
 
+static void write_first(void *unused)
+{
+    CHECK(submit(VIOLA_WRITE, 0, span_of(0, 1), "1") == 0);
+}
+
+static void write_as_the_export_is_released(void *unused)
+{
+    open_world(stacks[0]);
+    edge_hold(&world.export->edge);
+    fiber_spawn(write_first, NULL);
+    viola_sleep(VIOLA_SECOND);
+    edge_release(&world.export->edge);
+    CHECK(submit(VIOLA_WRITE, 0, span_of(0, 1), "2") == 0);
+    viola_sleep(VIOLA_SECOND);
+    CHECK(close_world() == 0);
+}
+
+static void a_new_write_does_not_pass_one_that_has_waited(void **unused)
+{
+    fake_disk_reset(64 * KIB, 512);
+    fake_run(write_as_the_export_is_released, NULL);
+    assert_int_equal(fake_disk.durable[0], '2');
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(neighbours_at_any_byte_do_not_disturb_each_other),
         cmocka_unit_test(flushes_merge_but_cover_every_finished_write),
         cmocka_unit_test(a_request_can_always_be_abandoned_and_then_keeps_little),
+        cmocka_unit_test(a_new_write_does_not_pass_one_that_has_waited),
         cmocka_unit_test(a_failed_flush_stays_failed),
         cmocka_unit_test(a_failed_read_shows_a_lost_cache_before_any_flush_is_asked_for),
     };
