@@ -8,42 +8,59 @@
 
 #include "graph/job.h"
 #include "runtime/extents.h"
+#include "sim/impact.h"
+#include "sim/life.h"
 #include "sim/versions.h"
 
 #define MOST_CLIENTS 8
 #define MOST_EXTENTS 16
 
-static void judge_error(const struct volume *volume, const struct viola_request *request, int err,
-                        bool may_fail)
-{
-    static const char *const names[] = {"read",  "write",    "zero",        "trim",
-                                        "flush", "prefetch", "block status"};
+/* The range of the last request, for another client to aim at. */
+static struct range last_range;
 
-    if (is_excused() || may_fail ||
-        (err == -ENOSPC &&
-         (op_changes_data(request->op) || (request->op == VIOLA_FLUSH && lies_on_a_full_volume()))))
-        world->errors_excused++;
-    else
-        life_fail("export '%s' failed a %s of %" PRIu64 " bytes at %" PRIu64
-                  " with no fault present: %s",
-                  volume->export_name, names[request->op], request->length, request->offset,
-                  strerror(-err));
+/* `range` is NULL for a flush. */
+static bool is_allowed(const struct volume *volume, const struct viola_request *request,
+                       const struct range *range, uint64_t began_at, int err)
+{
+    struct impact impact = impact_on_export(volume->export_name);
+    bool flushes = request->op == VIOLA_FLUSH || (request->flags & VIOLA_FUA);
+    bool takes_space = request->op == VIOLA_WRITE || request->op == VIOLA_ZERO;
+    bool changes = flushes || op_changes_data(request->op);
+
+    if (impact_allows_failure(&impact, began_at) || (flushes && impact.has_lost_cache))
+        return true;
+    if (err == -ENOSPC)
+        return takes_space ? impact.may_be_full : changes && impact.may_starve;
+    return range && impact.may_tear_blocks && range_may_be_torn(range, impact.shifts_blocks);
 }
 
-/* As in the daemon, a wildcard makes no export in the middle of a change. */
-static struct export *find_export(const char *name)
+/* Waits until the volume's next request can be sent at once. As in the daemon, a wildcard makes no
+ * export in the middle of a change. */
+static void connect_to(struct volume *volume)
 {
+    const char *name = volume->export_name;
+
+    volume->users++;
     while (!graph_can_admit(&graph, name) && !graph_find_export(&graph, name))
         viola_sleep(VIOLA_MILLISECOND);
-    return graph_offer_export(&graph, name);
+    volume->users--;
+
+    const struct export *export =
+        volume->standing == PRESENT ? graph_offer_export(&graph, name) : NULL;
+    if (!export || export->serial == volume->connection)
+        return;
+    /* Unflushed writes may go only if the faults allow that, and the clients are disconnected. */
+    if (impact_on_export(name).may_lose_writes)
+        model_lose_unflushed(volume);
+    volume->connection = export->serial;
 }
 
 /* With a `mark`, it asks what has changed since. A verb may end the export meanwhile. */
 static int submit(const struct volume *volume, const struct viola_request *request,
                   const struct range *range, const struct volume *mark)
 {
-    uint64_t upheavals = volume->upheavals + (mark ? mark->upheavals : 0);
-    struct export *export = find_export(volume->export_name);
+    uint64_t upheavals = volume->upheavals + (mark ? mark->upheavals : 0), began_at = world->clock;
+    struct export *export = graph_offer_export(&graph, volume->export_name);
     int err = VIOLA_GONE;
 
     if (export) {
@@ -53,10 +70,14 @@ static int submit(const struct volume *volume, const struct viola_request *reque
         export_remove_client(export);
     }
     world->requests++;
-    if (err)
-        judge_error(volume, request, err,
-                    (range && range_may_fail(range)) || volume->next_size ||
-                        upheavals != volume->upheavals + (mark ? mark->upheavals : 0));
+    world->errors_allowed += err != 0;
+    if (err && !volume->next_size &&
+        upheavals == volume->upheavals + (mark ? mark->upheavals : 0) &&
+        !is_allowed(volume, request, range, began_at, err))
+        life_fail("export '%s' failed a %s of %" PRIu64 " bytes at %" PRIu64
+                  ", which no fault explains: %s",
+                  volume->export_name, op_name(request->op), request->length, request->offset,
+                  strerror(-err));
     return err;
 }
 
@@ -109,6 +130,13 @@ static struct volume *random_mark_of(const struct volume *source)
     return chosen;
 }
 
+static bool is_connected(const struct volume *volume, uint64_t connection)
+{
+    const struct export *export = graph_find_export(&graph, volume->export_name);
+
+    return export && export->serial == connection;
+}
+
 /* What is not reported as changed since a mark must read as it did then. */
 static void check_changes(const struct range *range, struct volume *mark, char *buffer)
 {
@@ -120,9 +148,10 @@ static void check_changes(const struct range *range, struct volume *mark, char *
 
     if (!is_inside(&part))
         return;
+    uint64_t connection = range->volume->connection;
     mark->users++;
     if (submit(range->volume, &request, range, mark) < 0 || !is_inside(range) ||
-        submit_range(range, VIOLA_READ, 0, buffer) < 0)
+        !is_connected(range->volume, connection) || submit_range(range, VIOLA_READ, 0, buffer) < 0)
         extents.count = 0;
     mark->users--;
     mark->is_checked_for_changes = true;
@@ -144,7 +173,7 @@ static bool has_atomic_writes(const struct volume *volume)
     return node && ((node->target ? node->target : node)->layer->flags & VIOLA_ATOMIC_WRITES);
 }
 
-static void change_range(const struct range *range, enum viola_op op, void *buffer)
+static void change_range(struct range *range, enum viola_op op, void *buffer)
 {
     uint32_t flags =
         (one_in(16) ? VIOLA_FUA : 0) | (op == VIOLA_ZERO && one_in(4) ? VIOLA_NO_HOLE : 0);
@@ -157,8 +186,11 @@ static void change_range(const struct range *range, enum viola_op op, void *buff
 
 static void flush(struct volume *volume)
 {
-    uint64_t began_at = model->tick;
+    connect_to(volume);
+    if (volume->standing != PRESENT)
+        return;
 
+    uint64_t began_at = model->tick;
     volume->users++;
     if (submit(volume, &(struct viola_request){.op = VIOLA_FLUSH}, NULL, NULL) == 0)
         model_end_flush(volume, began_at);
@@ -231,21 +263,39 @@ static void run_some_verb(void)
         run_verb(chosen, chosen_verb);
 }
 
-static void use_range(const struct range *range, enum viola_op op, void *buffer)
+static void use_range(struct range range, enum viola_op op, struct volume *mark, void *buffer)
 {
-    struct volume *mark = !op_changes_data(op) && one_in(2) ? random_mark_of(range->volume) : NULL;
+    enum access access = mark ? ACCESS_ALONE : op_changes_data(op) ? ACCESS_CHANGE : ACCESS_READ;
+    bool overlaps = range_is_busy(&range);
 
-    if (!is_inside(range) || !range_take(range, op_changes_data(op)))
+    if (!is_inside(&range) || !range_take(&range, access))
         return;
-    range->volume->users++;
+    world->overlaps += overlaps;
+    range.began_at = model->tick;
+    range.volume->users++;
+    last_range = range;
     if (mark)
-        check_changes(range, mark, buffer);
+        check_changes(&range, mark, buffer);
     else if (op_changes_data(op))
-        change_range(range, op, buffer);
+        change_range(&range, op, buffer);
     else
-        (op == VIOLA_READ ? read_range : describe_range)(range, buffer);
-    range->volume->users--;
-    range_release(range);
+        (op == VIOLA_READ ? read_range : describe_range)(&range, buffer);
+    last_range.volume = NULL;
+    range.volume->users--;
+    range_release(&range, access);
+}
+
+static void use_volume(struct volume *volume, enum viola_op op, void *buffer)
+{
+    connect_to(volume);
+
+    bool aims = last_range.volume == volume && one_in(8);
+    struct range range = aims ? last_range : random_range(volume);
+    op = volume->is_frozen && op_changes_data(op) ? VIOLA_READ : op;
+    /* Only a read that nothing overlaps pins a sector down, so most requests keep apart. */
+    if (aims || !range_is_busy(&range) || one_in(2))
+        use_range(range, op, !op_changes_data(op) && one_in(2) ? random_mark_of(volume) : NULL,
+                  buffer);
 }
 
 static void make_request(uint64_t flush_odds, void *buffer)
@@ -265,9 +315,7 @@ static void make_request(uint64_t flush_odds, void *buffer)
     } else if (one_in(100)) {
         viola_sleep(random_scale(3 * VIOLA_SECOND));
     } else {
-        struct range range = random_range(volume);
-
-        use_range(&range, volume->is_frozen && op_changes_data(op) ? VIOLA_READ : op, buffer);
+        use_volume(volume, op, buffer);
     }
 }
 
@@ -297,15 +345,20 @@ static void verify_stretch(struct volume *volume, struct stretch *stretch, void 
 {
     struct volume *mark = random_mark_of(volume);
     struct range whole = {volume, stretch, 0, stretch->count};
-    uint64_t step = is_excused() || !is_inside(&whole) || range_may_fail(&whole) ? 8 : whole.count;
+    struct impact impact = impact_on_export(volume->export_name);
+    bool may_fail = impact_allows_failure(&impact, world->clock) || !is_inside(&whole) ||
+                    (impact.may_tear_blocks && range_may_be_torn(&whole, true));
+    uint64_t step = may_fail ? 8 : whole.count;
 
     for (uint64_t skip = 0; skip < whole.count; skip += step) {
         struct range part = {volume, stretch, skip, min_u64(step, whole.count - skip)};
 
-        if (is_inside(&part))
-            read_range(&part, buffer);
-        if (is_inside(&part) && mark)
-            check_changes(&part, mark, buffer);
+        connect_to(volume);
+        use_range(part, VIOLA_READ, NULL, buffer);
+        if (!mark)
+            continue;
+        connect_to(volume);
+        use_range(part, VIOLA_READ, mark, buffer);
     }
 }
 
@@ -315,7 +368,8 @@ void clients_verify(void)
 
     versions_reconcile();
     for_each_volume (volume)
-        for (size_t i = 0; !volume->is_mark && i < volume->stretch_count; i++)
+        for (size_t i = 0;
+             volume->standing == PRESENT && !volume->is_mark && i < volume->stretch_count; i++)
             verify_stretch(volume, &volume->stretches[i], buffer);
     free(buffer);
 }
@@ -372,8 +426,32 @@ void clients_run(void)
     viola_parallel(random_scale(MOST_CLIENTS), run_client, NULL);
 }
 
+static struct impact impact_on_volume(const struct volume *volume)
+{
+    return impact_on_export(volume->is_mark ? volume->source_name : volume->export_name);
+}
+
 void clients_note_clean_stop(void)
 {
-    for_each_volume (volume)
-        model_end_flush(volume, model->tick);
+    for_each_volume (volume) {
+        struct impact impact = impact_on_volume(volume);
+
+        if (!impact.fails_until && !impact.may_lose_writes)
+            model_end_flush(volume, model->tick);
+    }
+}
+
+void clients_end_life(bool is_power_cut)
+{
+    for_each_volume (volume) {
+        if (volume->standing == ABSENT)
+            continue;
+
+        struct impact impact = impact_on_volume(volume);
+        if (impact.fails_until)
+            model_fail_unfinished(volume);
+        if (is_power_cut || impact.may_lose_writes)
+            model_lose_unflushed(volume);
+    }
+    model_end_life();
 }

@@ -13,3 +13,6 @@ void clients_run(void);
 /* Reads all that the model covers. */
 void clients_verify(void);
 void clients_note_clean_stop(void);
+
+/* In the simulator's own process, once the daemon has gone. */
+void clients_end_life(bool is_power_cut);

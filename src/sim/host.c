@@ -7,9 +7,22 @@
 
 #include "base/text.h"
 #include "runtime/wait.h"
-#include "sim/world.h"
+#include "sim/faults.h"
 
 struct world *world;
+
+void narrate(const char *format, ...)
+{
+    struct error line;
+    va_list arguments;
+
+    if (!world->is_verbose)
+        return;
+    va_start(arguments, format);
+    error_vformat(&line, format, arguments);
+    va_end(arguments);
+    log_info("-- %s", line.text);
+}
 
 void life_fail(const char *format, ...)
 {
@@ -46,7 +59,11 @@ static void offload(void (*work)(void *context), void *context)
 
 static struct backing backing_by_name(const char *path)
 {
-    return (struct backing){true, hash_text(0, path), {0, UINT64_MAX}, hash_text(0, path)};
+    uint64_t hash = hash_text(0, path), device = hash;
+
+    for_each_disk (disk)
+        device += disk->is_reused && strcmp(disk->name, path) == 0;
+    return (struct backing){true, device, {0, UINT64_MAX}, hash};
 }
 
 static void drop_ram(const char *name)
@@ -72,11 +89,8 @@ static struct named_file *find_file(struct named_file *files, const char *name, 
 
 static int map_shared(struct shared_file *shared, struct error *error)
 {
-    /* The model can give up unflushed writes only between two lives. */
-    if (world->has_distrust)
-        disks_crash();
-
     struct named_file *file = find_file(world->shared, shared->name, shared->size);
+
     if (!file)
         return -ENOENT;
     if (shared->size &&
@@ -107,15 +121,18 @@ static char *load_note(const char *name)
 static int save_note(const char *name, const char *text, struct error *error)
 {
     viola_sleep(random_scale(VIOLA_MILLISECOND));
-    disks_count_event();
+    faults_count_event();
+
+    int err = faults_meet_note(error);
+    if (err)
+        return err;
 
     struct named_file *note = find_file(world->notes, name, true);
-
     if (text)
         snprintf(note->text, FILE_TEXT_BYTES, "%s", text);
     else
         note->name[0] = '\0';
-    disks_count_event();
+    faults_count_event();
     return 0;
 }
 
@@ -138,11 +155,6 @@ static size_t recall_secret(const char *name, void *bytes, size_t room)
     return secret->length;
 }
 
-static bool name_no_signature(const struct disk_ends *ends, struct error *name)
-{
-    return false;
-}
-
 struct host simulated_host = {
     .now = now,
     .wall_time = now,
@@ -160,7 +172,7 @@ struct host simulated_host = {
     .save_note = save_note,
     .keep_secret = keep_secret,
     .recall_secret = recall_secret,
-    .name_signature = name_no_signature,
+    .name_signature = faults_name_signature,
 };
 
 void *map_for_all_lives(size_t size)

@@ -1,4 +1,6 @@
 /* life.c: one run of the daemon: init or start, clients at work, and a stop unless it crashes. */
+#include "sim/life.h"
+
 #include <string.h>
 #include <unistd.h>
 
@@ -6,56 +8,18 @@
 #include "graph/job.h"
 #include "graph/stateful.h"
 #include "sim/client.h"
+#include "sim/impact.h"
+#include "sim/space.h"
 
 #define LONGEST_LIFE (3600 * VIOLA_SECOND)
-#define JOB_PATIENCE (2 * VIOLA_SECOND)
+#define JOB_PATIENCE (10 * VIOLA_SECOND)
+#define IDLE_TIME (50 * VIOLA_MILLISECOND)
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
 
 struct graph graph;
 
-static const struct stages *stages;
 static struct wait_queue retry_wanted;
 static bool is_stopping;
-
-static bool any_disk_is_gone(void)
-{
-    for (size_t i = 0; i < world->disk_count; i++)
-        if (world->disks[i].is_gone)
-            return true;
-    return false;
-}
-
-/* A lost disk is an excuse only once a node that clients need has given up. */
-static void note_failed_nodes(void)
-{
-    list_for_each (struct viola_node, node, &graph.nodes)
-        if (node->is_broken || node->lacks_store)
-            world->is_troubled = true;
-}
-
-/* The layer that could have done without it may have closed by then. */
-static bool has_met_a_gone_disk(void)
-{
-    for (const struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++)
-        if (disk->is_gone && (disk->was_missed || disk->has_erred))
-            return true;
-    return false;
-}
-
-bool lies_on_a_full_volume(void)
-{
-    list_for_each (struct viola_node, node, &graph.nodes)
-        if (node->target && node->spec->config->parent_count &&
-            node_is_nearly_full(node->target->owner))
-            return true;
-    return false;
-}
-
-bool is_excused(void)
-{
-    note_failed_nodes();
-    return world->is_troubled || world->has_rotted;
-}
 
 static bool any_job_runs(void)
 {
@@ -65,58 +29,86 @@ static bool any_job_runs(void)
     return false;
 }
 
-static bool holds_writes(struct viola_node *node)
+bool life_await_jobs(void)
 {
-    struct viola_schema schema = {0};
-
-    if (node->spec->has_store && node->state)
-        node->layer->schema(node, &schema);
-    for (size_t i = 0; !schema.hardened_size && i < node->child_count; i++)
-        if (holds_writes(node->children[i].node))
-            return true;
-    return schema.hardened_size;
+    for (uint64_t deadline = viola_now() + JOB_PATIENCE; any_job_runs() && viola_now() < deadline;)
+        viola_sleep(10 * VIOLA_MILLISECOND);
+    return !any_job_runs();
 }
 
-/* What such a layer has acknowledged must go to its children first, so a person must make room. */
-static bool awaits_room(struct viola_node *node)
+static bool children_are_open(const struct viola_node *node)
 {
-    return holds_writes(node) && lies_on_a_full_volume() &&
-           strstr(node->reason.text, strerror(ENOSPC));
+    for (size_t i = 0; i < node->child_count; i++)
+        if (!node_is_open(node->children[i].node))
+            return false;
+    return true;
 }
 
-static void check_open(void)
+/* A node whose recovery must write to a full child cannot open until a person has made room. */
+static bool may_stay_closed(const struct viola_node *node, const struct impact *impact)
 {
-    list_for_each (struct viola_node, node, &graph.nodes)
-        world->needs_person |= !node_is_open(node) && (node->is_undecided || awaits_room(node)) &&
-                               !node->is_written_off;
+    return (impact->may_need_person && node->is_undecided) ||
+           (impact->may_starve && strstr(node->reason.text, strerror(ENOSPC)));
+}
+
+/* Children come first, so that a parent's impact includes those that stay closed. */
+static void check_open(uint64_t began_at)
+{
     list_for_each (struct viola_node, node, &graph.nodes) {
-        bool may_be_closed = node->is_written_off || node->spec->config->is_unused ||
-                             node->layer->flags & LAYER_IS_LINK;
+        struct impact impact = impact_on_node(node->name);
 
         world->degraded_lives += node->store && store_is_degraded(node);
-        if (node_is_open(node) || may_be_closed)
+        if (node_is_open(node) || (node->spec->config->is_link && children_are_open(node)))
             continue;
-        if (node->is_undecided && !world->is_stormy && !world->has_rotted)
-            life_fail("'%s' waits for a person after mere crashes: %s", node->name,
+        if (may_stay_closed(node, &impact)) {
+            impact_note_closed(node->name);
+            world->life.needs_person = true;
+        } else if (!impact_allows_failure(&impact, began_at)) {
+            life_fail("'%s' does not open, which no fault explains: %s", node->name,
                       node->reason.text);
-        world->is_troubled |= any_disk_is_gone() || world->has_absentee || world->needs_person;
-        if (!world->is_troubled)
-            life_fail("'%s' does not open with no fault present: %s", node->name,
-                      node->reason.text);
+        }
     }
 }
 
-static void check_healed(void)
+static bool is_whole(const struct viola_node *node)
 {
-    list_for_each (struct viola_node, node, &graph.nodes)
-        if (node_is_open(node) && (node->ailment || (node->store && store_is_degraded(node))))
-            life_fail("'%s' stays degraded after mere crashes: %s", node->name, node_problem(node));
+    return node_is_open(node) && !node->ailment && !(node->store && store_is_degraded(node));
+}
+
+/* With every disk well, a node must become whole again unless the faults were too many for it. */
+static void rest(void)
+{
+    bool has_healed = life_await_jobs();
+
+    list_for_each (struct viola_node, node, &graph.nodes) {
+        struct impact impact = impact_on_node(node->name);
+
+        if (is_whole(node) || node->spec->config->is_link)
+            continue;
+        if (has_healed && !impact.fails_until && !impact.may_need_person && !impact.may_starve &&
+            !impact.struck_at)
+            life_fail("'%s' stays degraded, which no fault explains: %s", node->name,
+                      node_problem(node));
+        has_healed = false;
+    }
+    if (has_healed)
+        impact_note_healed();
+    world->life.has_healed = has_healed;
 }
 
 static void wake_retrier(void)
 {
-    note_failed_nodes();
     wake_all(&retry_wanted);
+}
+
+void life_retry(void)
+{
+    mutex_lock(&graph.changing);
+    world->life.openers++;
+    if (!is_stopping)
+        graph_retry(&graph);
+    world->life.openers--;
+    mutex_unlock(&graph.changing);
 }
 
 static void keep_retrying(void *unused)
@@ -125,10 +117,7 @@ static void keep_retrying(void *unused)
         wait_until(&retry_wanted,
                    graph_needs_retry(&graph) ? viola_now() + RETRY_INTERVAL : FOREVER);
         viola_sleep(random_scale(20 * VIOLA_MILLISECOND));
-        mutex_lock(&graph.changing);
-        if (!is_stopping)
-            graph_retry(&graph);
-        mutex_unlock(&graph.changing);
+        life_retry();
         if (is_stopping)
             return;
     }
@@ -155,42 +144,50 @@ static void change_config(void *unused)
     const struct apply_options options = {true, record_change, .keeps_blueprints = true};
     struct error error = {"its clients would see other data"};
 
-    for (uint64_t pause = world->fate.change_after; world->stage + 1 < stages->count; pause *= 4) {
-        struct blueprint *next = stages->blueprints[world->stage + 1];
+    for (uint64_t pause = world->fate.change_after; world->stage + 1 < stages.count; pause *= 4) {
+        struct blueprint *next = stages.blueprints[world->stage + 1];
         struct plan plan;
 
         viola_sleep(pause);
         mutex_lock(&graph.changing);
+        world->life.openers++;
+        impact_note_change();
         plan_create(&plan, &graph, next);
         int err = is_stopping || harms_clients(&plan) ? -EBUSY
                                                       : graph_apply(&plan, next, &options, &error);
         plan_free(&plan);
+        world->life.openers--;
         mutex_unlock(&graph.changing);
-        log_info("-- apply: %s", err ? error.text : "done");
+        narrate("apply: %s", err ? error.text : "done");
         wake_retrier();
         if (!err || is_stopping)
             return;
     }
 }
 
-/* A path that is given up takes no cache with it. */
-static void write_off(const struct viola_node *sink)
+static bool any_disk_was_struck(void)
 {
-    list_for_each (struct viola_node, node, &graph.nodes)
-        if (spec_has_flag(node->spec, VIOLA_PATHS) && node_reaches(node, sink))
-            return;
-    disks_write_off(sink->spec->backing_path ? sink->spec->backing_path : sink->name);
+    for_each_disk (disk)
+        if (disk->life.struck_at || disk->is_damaged || disk->life.was_full)
+            return true;
+    return world->life.state_dir_failed_at;
 }
 
-static void note_distrust(void)
+/* Writes are still unflushed then, but a layer has no reason to doubt any block. */
+static _Noreturn void die_idle(void)
 {
-    world->has_distrust = true;
+    world->fate.requests = 20;
+    clients_run();
+    for (uint64_t deadline = viola_now() + JOB_PATIENCE;
+         viola_now() < world->life.last_io_at + IDLE_TIME && viola_now() < deadline;)
+        viola_sleep(IDLE_TIME);
+    world->life.has_healed = viola_now() >= world->life.last_io_at + IDLE_TIME;
+    disks_crash();
 }
 
 static void serve(void)
 {
-    check_open();
-    if (!clients_have_volumes() && !world->is_troubled)
+    if (!clients_have_volumes() && !any_disk_was_struck())
         clients_find_volumes();
     if (!clients_have_volumes())
         return;
@@ -199,16 +196,19 @@ static void serve(void)
         fiber_start(change_config, NULL);
     if (world->fate.verifies_first)
         clients_verify();
-    world->has_served = true;
+    world->life.has_served = true;
     clients_run();
-    if (!world->fate.awaits_jobs)
+    /* A shallow graph often has too few events for its crash to come. */
+    if (world->fate.events_to_crash && one_in(2))
+        disks_crash();
+    if (!world->fate.rests)
         return;
+    rest();
     clients_verify();
-    for (uint64_t deadline = viola_now() + JOB_PATIENCE; any_job_runs() && viola_now() < deadline;)
-        viola_sleep(10 * VIOLA_MILLISECOND);
-    world->has_idle_jobs = !any_job_runs();
-    if (world->has_idle_jobs && !world->is_stormy && !is_excused() && !lies_on_a_full_volume())
-        check_healed();
+    if (world->fate.dies_idle && world->life.has_healed)
+        die_idle();
+    if (world->fate.is_last)
+        space_check_for_leaks();
 }
 
 static void watch_for_hang(void *unused)
@@ -217,44 +217,52 @@ static void watch_for_hang(void *unused)
     life_fail("it hangs: an hour has passed, and requests have not ended");
 }
 
-static bool serves_all(void)
+/* Any disk counts, since the stop also closes members that are out and nodes that are not used. */
+static bool may_stop_badly(uint64_t began_at, int err)
 {
-    list_for_each (struct export, export, &graph.exports)
-        if (!export_is_serving(export) && !(export->edge.node->layer->flags & LAYER_IS_LINK))
-            return false;
-    return !world->is_troubled;
+    list_for_each (struct viola_node, node, &graph.nodes) {
+        struct impact impact = impact_on_node(node->name);
+
+        if (impact_allows_failure(&impact, began_at) || impact.has_lost_cache ||
+            (err == -ENOSPC && impact.may_starve))
+            return true;
+    }
+    return false;
 }
 
-void life_run(void *argument)
+static void stop(void)
 {
     struct error error;
-    bool formats = !world->is_formatted;
-    int err = 0;
-
-    stages = argument;
-    graph.on_write_off = write_off;
-    graph.on_distrust = note_distrust;
-    graph.on_retry_wanted = wake_retrier;
-    fiber_start(watch_for_hang, NULL);
-    if (formats) {
-        err = graph_initialize(&graph, stages->blueprints[0], &error);
-    } else {
-        graph_open(&graph, stages->blueprints[world->stage]);
-        serve();
-    }
+    uint64_t began_at = world->clock;
 
     is_stopping = true;
     mutex_lock(&graph.changing);
-    bool was_whole = serves_all(), may_lack_space = lies_on_a_full_volume();
-    /* A member that has been replaced may have vanished since, and holds nothing. */
-    list_for_each (struct viola_node, node, &graph.nodes)
-        node->is_written_off |= node->spec->config->is_unused && !node->child_count;
-    if (!err)
-        err = graph_close(&graph, &error);
-    if (err && !is_excused() && !has_met_a_gone_disk() && !(err == -ENOSPC && may_lack_space))
-        life_fail("%s: %s", formats ? "init failed" : "it did not stop cleanly", error.text);
+    int err = graph_close(&graph, &error);
+    if (err && !may_stop_badly(began_at, err))
+        life_fail("it did not stop cleanly: %s", error.text);
     world->is_formatted |= !err;
-    if (!err && was_whole)
+    if (!err)
         clients_note_clean_stop();
+}
+
+void life_run(void *unused)
+{
+    struct error error;
+    uint64_t began_at = world->clock;
+
+    graph.on_retry_wanted = wake_retrier;
+    fiber_start(watch_for_hang, NULL);
+    world->life.openers++;
+    if (world->is_formatted) {
+        graph_open(&graph, stages.blueprints[world->stage]);
+        world->life.openers--;
+        check_open(began_at);
+        serve();
+    } else if (graph_initialize(&graph, stages.blueprints[0], &error) < 0) {
+        if (!any_disk_was_struck())
+            life_fail("init failed: %s", error.text);
+        _exit(LIFE_STOPPED);
+    }
+    stop();
     _exit(LIFE_STOPPED);
 }

@@ -13,16 +13,19 @@
 #include "base/fs.h"
 #include "base/units.h"
 #include "runtime/runtime.h"
-#include "sim/medium.h"
+#include "sim/client.h"
+#include "sim/faults.h"
+#include "sim/life.h"
 #include "sim/model.h"
 #include "sim/replay.h"
+#include "sim/traits.h"
 
 #define SMALL_MEMORY (16 * MIB)
 #define REAL_SECONDS_PER_LIFE 120
 
 static const char usage[] =
     "usage: viola-sim CONFIG... [--seeds N | --seed S] [--first S] [--seconds T] [--lives L]\n"
-    "                 [--early]\n"
+    "                 [--early] [--fault KIND]\n"
     "Crashes the graph of CONFIG on simulated disks, and checks every read.\n"
     "Further configs are applied in turn, under load.\n\n"
     "  --seeds N    run N seeds (default 20)\n"
@@ -30,22 +33,15 @@ static const char usage[] =
     "  --seconds T  run seeds for this long instead\n"
     "  --lives L    starts of the daemon in each seed (default 24)\n"
     "  --early      aim the crashes at recovery\n"
+    "  --fault KIND give every seed this fault besides its crashes, or 'none'\n"
     "  --seed S     replay one seed, with the daemon's log\n\n"
     "With --trace FILE or --workload NAME it reports speed on modelled disks instead.\n";
-
-/* Faults beyond crashes come one kind to a seed, so that each excuses as little as possible. */
-enum weather {
-    CALM,
-    ERRORS,
-    LOSS,
-    ROT,
-};
 
 static struct {
     struct error config_paths;
     uint64_t first, seeds, seconds, lives;
     bool is_verbose, is_early;
-    struct stages stages;
+    const char *const *fault; /* in fault_names, or NULL for any */
     uint64_t deaths, power_cuts, early_crashes, undecided;
 } run = {.first = 1, .seeds = 20, .lives = 24};
 
@@ -62,8 +58,10 @@ static enum life_end live(struct fate fate)
     int status = 0;
 
     world->fate = fate;
-    world->has_idle_jobs = world->is_troubled = world->needs_person = world->has_distrust = false;
-    world->has_served = world->has_failed_io = world->has_absentee = false;
+    world->life = (struct life){world->stage, world->stage, .began_at = world->clock};
+    for_each_disk (disk)
+        disk->life = (struct disk_life){0};
+    faults_begin_life();
 
     pid_t pid = fork();
     if (pid == 0) {
@@ -71,7 +69,7 @@ static enum life_end live(struct fate fate)
         alarm(REAL_SECONDS_PER_LIFE);
         if (!run.is_verbose)
             dup2(open("/dev/null", O_WRONLY), STDERR_FILENO);
-        runtime_run(life_run, &run.stages);
+        runtime_run(life_run, NULL);
     }
     if (pid < 0 || waitpid(pid, &status, 0) < 0)
         log_fatal("cannot run the daemon: %m");
@@ -85,96 +83,103 @@ static enum life_end live(struct fate fate)
     return LIFE_FAILED;
 }
 
-static struct fate draw_fate(enum weather weather)
+static const struct fate restful = {.requests = 100, .verifies_first = true, .rests = true};
+
+static bool any_disk_is_suspect(void)
+{
+    for_each_disk (disk)
+        if (disk->is_suspect && disk->is_redundant)
+            return true;
+    return false;
+}
+
+static struct fate draw_fate(void)
 {
     struct fate fate = {.requests = random_scale(600), .verifies_first = !one_in(4)};
 
+    /* Only a rest tells the model that the redundancy is back. */
+    if (world->is_formatted && any_disk_is_suspect() && one_in(8))
+        return restful;
     /* The early ones strike during recovery, or during init. */
     if (!one_in(8))
         fate.events_to_crash = one_in(4) ? random_scale(40) : 20 + random_below(fate.requests * 2);
-    if (weather == ERRORS && one_in(3))
-        fate.error_odds = 20 + random_scale(1000);
-    if (weather == LOSS && world->is_formatted && one_in(3))
-        fate.events_to_loss = random_scale(200);
-    if (weather == LOSS)
-        fate.events_to_return = random_scale(400);
+    faults_plan(&fate);
     /* A request to an array is many events, and what its jobs do takes more. */
     if (world->disk_count > 2 && one_in(4)) {
         fate.events_to_crash *= world->disk_count;
-        fate.events_to_loss *= world->disk_count;
+        fate.events_to_sickness *= world->disk_count;
     }
-    if (run.stages.count > 1 && one_in(3))
+    if (stages.count > 1 && one_in(3))
         fate.change_after = random_scale(100 * VIOLA_MILLISECOND);
     /* A deep graph takes so many events to recover that few crashes would meet a client. */
     fate.spares_start = !run.is_early && world->is_formatted && !one_in(3);
     return fate;
 }
 
-static void aftermath(enum life_end end)
+/* False if the life has broken a promise. */
+static bool passes(struct fate fate)
 {
-    bool is_power_cut = one_in(2);
+    enum life_end end = live(fate);
+    bool is_power_cut = !fate.dies_idle && one_in(2);
 
-    if (run.is_verbose)
-        log_info("-- %s%s", end == LIFE_CRASHED ? "crash" : "stop",
-                 is_power_cut ? ", power cut" : "");
+    if (end == LIFE_FAILED)
+        return false;
+    narrate("%s%s", end == LIFE_CRASHED ? "crash" : "stop", is_power_cut ? ", power cut" : "");
     run.deaths += end == LIFE_CRASHED && !is_power_cut;
     run.power_cuts += end == LIFE_CRASHED && is_power_cut;
-    run.early_crashes += end == LIFE_CRASHED && !world->has_served;
+    run.early_crashes += end == LIFE_CRASHED && !world->life.has_served;
     if (is_power_cut) {
         disks_cut_power();
         host_cut_power();
     }
-    if (world->has_failed_io)
-        model_fail_unfinished();
-
-    /* Without redundancy a disk's cache goes whether or not a store has seen it coming. */
-    bool is_loss_felt = world->has_distrust;
-    for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++)
-        is_loss_felt |= disk->has_erred && disk->cached_count && !disk->may_vanish;
-    model_end_life(is_power_cut || is_loss_felt);
-    for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++) {
-        if (is_loss_felt && disk->has_erred)
-            medium_cut_power(disk);
-        disk->was_missed = disk->has_erred = false;
-        disk->is_gone &= one_in(2);
-    }
+    faults_end_life();
+    clients_end_life(is_power_cut);
+    world->has_crashed |= end == LIFE_CRASHED;
+    return true;
 }
 
-/* Rot comes last, when nothing is in doubt: a block that a crash may have torn cannot be told from
- * one that has rotted. */
-static bool conclude(enum weather weather)
+/* Without redundancy, a block that a crash may have torn cannot be told from one that has rotted.
+ * There the rot comes last, after a crash that has torn nothing. */
+static bool conclude(bool wants_rot)
 {
-    const struct fate quiet = {.requests = 100, .verifies_first = true, .awaits_jobs = true};
+    struct fate before_rot = restful, last = restful;
 
-    for (size_t i = 0; i < world->disk_count; i++)
-        world->disks[i].is_gone = false;
-    if ((!world->is_formatted && live(quiet) == LIFE_FAILED) || live(quiet) == LIFE_FAILED)
+    before_rot.dies_idle = last.is_last = true;
+    if (!world->is_formatted && !passes(restful))
         return false;
-    run.undecided += world->needs_person;
-    model_end_life(false);
-    world->has_rotted = weather == ROT && world->has_idle_jobs && disks_rot();
-    return !world->has_rotted || live(quiet) != LIFE_FAILED;
+    if (wants_rot && !passes(before_rot))
+        return false;
+    if (wants_rot && world->life.has_healed)
+        faults_rot(false);
+    if (!passes(last))
+        return false;
+    run.undecided += world->life.needs_person;
+    return true;
 }
 
 static bool survives(uint64_t seed)
 {
     world->random_state = seed;
-    world->is_formatted = world->has_rotted = false;
+    world->is_formatted = world->has_crashed = world->has_failed_note = world->has_empty_note =
+        false;
     model->volume_count = model->tick = 0;
-    world->stage = 0;
+    world->stage = world->healed_stage = world->crowded_count = 0;
     host_reset();
     disks_reset();
+    world->fault = one_in(4) ? FAULT_NONE : (enum fault)(1 + random_below(FAULT_COUNT - 1));
+    if (world->fault == FAULT_LATE)
+        world->fault = FAULT_LOSS;
+    if (run.fault)
+        world->fault = (enum fault)(run.fault - fault_names);
 
-    enum weather weather = one_in(2) ? CALM : (enum weather)(1 + random_below(3));
-    world->is_stormy = weather == ERRORS || weather == LOSS;
+    bool wants_rot = world->fault == FAULT_ROT || world->fault == FAULT_BAD_SECTOR;
     for (uint64_t i = 0; i < run.lives; i++) {
-        enum life_end end = live(draw_fate(weather));
-
-        if (end == LIFE_FAILED)
+        if (!passes(draw_fate()))
             return false;
-        aftermath(end);
+        if (wants_rot && clients_have_volumes() && one_in(run.lives - i) && faults_rot(true))
+            wants_rot = false;
     }
-    return conclude(weather);
+    return conclude(wants_rot);
 }
 
 static int run_seeds(void)
@@ -186,10 +191,11 @@ static int run_seeds(void)
          count++) {
         if (survives(run.first + count))
             continue;
-        printf("seed %" PRIu64 " FAILED: %s\nreplay it with: viola-sim %s%s --lives %" PRIu64
+        printf("seed %" PRIu64 " FAILED: %s\nreplay it with: viola-sim %s%s%s%s --lives %" PRIu64
                " --seed %" PRIu64 "\n",
                run.first + count, world->failure.text, run.config_paths.text,
-               run.is_early ? " --early" : "", run.lives, run.first + count);
+               run.is_early ? " --early" : "", run.fault ? " --fault " : "",
+               run.fault ? *run.fault : "", run.lives, run.first + count);
         return 1;
     }
     printf("%" PRIu64 " seeds from %" PRIu64 " passed: %" PRIu64 " process deaths, %" PRIu64
@@ -197,16 +203,29 @@ static int run_seeds(void)
            " errors under faults, %" PRIu64 " verbs, digest %016" PRIx64 "\n"
            "%" PRIu64 " crashes before the clients began, %" PRIu64 " configs applied, %" PRIu64
            " degraded starts, %" PRIu64 " seeds left waiting for a person\n"
+           "%" PRIu64 " requests overlapped another, %" PRIu64 " checks for leaked space\n"
            "%.0f crash-and-recover cycles a second\n",
            count, run.first, run.deaths, run.power_cuts, world->requests, world->reads_checked,
-           world->errors_excused, world->verbs, world->digest, run.early_crashes, world->changes,
-           world->degraded_lives, run.undecided,
+           world->errors_allowed, world->verbs, world->digest, run.early_crashes, world->changes,
+           world->degraded_lives, run.undecided, world->overlaps, world->leak_checks,
            (double)(run.deaths + run.power_cuts) / (real_seconds() - start));
     return 0;
 }
 
+static int parse_fault(const char *name, struct error *error)
+{
+    error_format(error, "there is no fault '%.40s'; choose one of:", name);
+    for (size_t i = 0; i < FAULT_COUNT; i++) {
+        error_format(error, "%s %s", error->text, fault_names[i]);
+        run.fault = strcmp(name, fault_names[i]) == 0 ? &fault_names[i] : run.fault;
+    }
+    return run.fault ? 0 : -EINVAL;
+}
+
 static int parse_option(int option, struct error *error)
 {
+    if (option == 'k')
+        return parse_fault(optarg, error);
     if (option == 'e') {
         run.is_early = true;
         return 0;
@@ -230,11 +249,15 @@ static int parse_option(int option, struct error *error)
 /* Returns an exit code, or -1 to go on. */
 static int parse_arguments(int count, char **arguments)
 {
-    static const struct option options[] = {
-        {"seeds", required_argument, NULL, 'n'}, {"seed", required_argument, NULL, 's'},
-        {"first", required_argument, NULL, 'f'}, {"seconds", required_argument, NULL, 't'},
-        {"lives", required_argument, NULL, 'l'}, {"early", no_argument, NULL, 'e'},
-        {"help", no_argument, NULL, 'h'},        {0}};
+    static const struct option options[] = {{"seeds", required_argument, NULL, 'n'},
+                                            {"seed", required_argument, NULL, 's'},
+                                            {"first", required_argument, NULL, 'f'},
+                                            {"seconds", required_argument, NULL, 't'},
+                                            {"lives", required_argument, NULL, 'l'},
+                                            {"early", no_argument, NULL, 'e'},
+                                            {"fault", required_argument, NULL, 'k'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {0}};
     struct error error;
 
     for (int option; (option = getopt_long(count, arguments, "h", options, NULL)) != -1;) {
@@ -265,19 +288,20 @@ int main(int count, char **arguments)
         return code;
     host_create();
     model_create();
+    world->is_verbose = run.is_verbose;
     for (char **path = arguments + optind; *path; path++) {
-        struct blueprint **blueprint = &run.stages.blueprints[run.stages.count++];
+        struct blueprint *blueprint;
 
-        if (blueprint_load(*path, blueprint, &error) < 0 || disks_create(*blueprint, &error) < 0) {
+        if (blueprint_load(*path, &blueprint, &error) < 0 || stages_add(blueprint, &error) < 0) {
             log_info("%s", error.text);
             return 2;
         }
         error_format(&run.config_paths, "%s%s%s", run.config_paths.text,
-                     run.stages.count > 1 ? " " : "", *path);
+                     stages.count > 1 ? " " : "", *path);
     }
 
     /* Little memory brings out more, and forks faster. */
-    const struct config *config = &run.stages.blueprints[0]->config;
+    const struct config *config = &stages.blueprints[0]->config;
     bool is_given = section_find(document_daemon_section(&config->document), "memory");
     runtime_create(&simulated_host, is_given ? config->settings.memory : SMALL_MEMORY,
                    FEWEST_FIBERS);

@@ -175,25 +175,29 @@ void medium_cut_power(struct disk *disk)
 
 void disks_cut_power(void)
 {
-    for (struct disk *disk = world->disks; disk < world->disks + world->disk_count; disk++)
+    for_each_disk (disk)
         medium_cut_power(disk);
 }
 
-bool disks_rot(void)
+bool medium_has_hole(const struct disk *disk, struct span span)
 {
-    struct disk *disk = &world->disks[random_below(world->disk_count)];
+    return (uint64_t)lseek(disk->visible_fd, (off_t)span.start, SEEK_HOLE) < span.end;
+}
+
+void medium_overwrite(struct disk *disk, const void *data, struct span span)
+{
+    medium_persist(disk, FOREVER);
+    put(disk->visible_fd, data, span);
+    put(disk->durable_fd, data, span);
+}
+
+void medium_flip_bit(struct disk *disk, uint64_t offset)
+{
     uint8_t byte;
 
-    if (!disk->may_rot || !disk->write_count)
-        return false;
-
-    uint64_t offset = disk->written[random_below(min_u64(disk->write_count, REMEMBERED_WRITES))];
-    medium_persist(disk, FOREVER);
     must(pread(disk->visible_fd, &byte, 1, (off_t)offset) == 1);
     byte ^= (uint8_t)(1 << random_below(8));
-    put(disk->visible_fd, &byte, span_of(offset, 1));
-    put(disk->durable_fd, &byte, span_of(offset, 1));
-    return true;
+    medium_overwrite(disk, &byte, span_of(offset, 1));
 }
 
 void medium_read(const struct disk *disk, const struct viola_request *request)

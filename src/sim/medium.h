@@ -19,3 +19,10 @@ void medium_write(struct disk *disk, const struct viola_request *request, struct
 void medium_write_partly(struct disk *disk, const struct viola_request *request);
 void medium_persist(struct disk *disk, uint64_t before);
 void medium_cut_power(struct disk *disk);
+
+/* Whether writing there would take more space from the host. */
+bool medium_has_hole(const struct disk *disk, struct span span);
+
+/* Both are durable at once, and go unnoticed by the daemon. */
+void medium_overwrite(struct disk *disk, const void *data, struct span span);
+void medium_flip_bit(struct disk *disk, uint64_t offset);

@@ -6,7 +6,8 @@
 #include <string.h>
 
 #define STAMP_MAGIC UINT64_C(0x4d4953414c4f4956)
-#define TORN_NEIGHBOURS 128
+#define BLOCK_SECTORS 8
+#define COMMON_BLOCKS 3
 #define LONGEST_ATOMIC 128
 #define ATOMIC_GRAIN 8
 
@@ -41,8 +42,7 @@ static void add_stretch(struct volume *volume, uint64_t first, uint64_t count)
     stretch->first = first;
     stretch->count = count;
     for (uint64_t i = 0; i < count; i++)
-        stretch->sectors[i] =
-            (struct sector){{{.is_anything = true, .is_visible = true}}, .count = 1};
+        stretch->sectors[i] = (struct sector){{{.is_anything = true}}, .count = 1};
 }
 
 struct volume *model_new_volume(void)
@@ -82,8 +82,10 @@ void model_clear_from(struct volume *volume, uint64_t offset)
 {
     for_each_sector (stretch, sector, volume)
         if ((stretch->first + (uint64_t)(sector - stretch->sectors)) * SECTOR_BYTES >= offset)
-            *sector =
-                (struct sector){{{.is_visible = true}}, .count = 1, .is_busy = sector->is_busy};
+            *sector = (struct sector){.changed_at = model->tick,
+                                      .count = 1,
+                                      .users = sector->users,
+                                      .writers = sector->writers};
 }
 
 void model_copy(struct volume *to, const struct volume *from)
@@ -99,29 +101,61 @@ void model_copy(struct volume *to, const struct volume *from)
         size_t count = sector->count;
 
         sector->count = 0;
-        sector->is_busy = false;
+        sector->users = sector->writers = 0;
+        sector->is_locked = false;
         for (const struct version *version = sector->versions; version < sector->versions + count;
              version++)
-            if (version->is_visible)
+            if (!version->hidden_at)
                 sector->versions[sector->count++] = (struct version){
-                    version->hash, .is_anything = version->is_anything, .is_visible = true};
+                    version->hash, version->begun_at, .is_anything = version->is_anything,
+                    .has_failed = version->has_failed};
     }
 }
 
-void model_end_life(bool is_power_cut)
+/* The replaced versions are always the oldest. */
+static void forget_replaced(struct sector *sector)
+{
+    size_t index = 0;
+
+    while (!sector->users && sector->versions[index].is_replaced)
+        index++;
+    if (!index)
+        return;
+    sector->count = (uint8_t)(sector->count - index);
+    memmove(sector->versions, sector->versions + index, sector->count * sizeof(*sector->versions));
+}
+
+void model_lose_unflushed(struct volume *volume)
+{
+    for_each_sector (stretch, sector, volume) {
+        sector->changed_at = model->tick + 1;
+        for (size_t i = 0; i < sector->count; i++)
+            if (!sector->versions[i].is_replaced)
+                sector->versions[i].hidden_at = sector->versions[i].acknowledged_at = 0;
+    }
+    model->tick++;
+}
+
+void model_fail_unfinished(struct volume *volume)
+{
+    for_each_sector (stretch, sector, volume)
+        for (size_t i = 1; i <= sector->writers && i <= sector->count; i++)
+            sector->versions[sector->count - i].has_failed = true;
+}
+
+void model_end_life(void)
 {
     for_each_volume (volume) {
         volume->users = 0;
+        volume->connection = 0;
         volume->has_verb = false;
         volume->followed = NULL;
         if (volume->standing == ABSENT)
             continue;
         for_each_sector (stretch, sector, volume) {
-            sector->is_busy = false;
-            for (size_t i = 0; is_power_cut && i < sector->count; i++) {
-                sector->versions[i].is_visible = true;
-                sector->versions[i].acknowledged_at = 0;
-            }
+            sector->users = sector->writers = 0;
+            sector->is_locked = false;
+            forget_replaced(sector);
         }
     }
 }
@@ -135,7 +169,7 @@ struct range range_in(struct volume *relative, const struct range *range)
 {
     return (struct range){relative,
                           relative->stretches + (range->stretch - range->volume->stretches),
-                          range->skip, range->count};
+                          range->skip, range->count, range->began_at};
 }
 
 static bool has_room(const struct range *range)
@@ -146,36 +180,62 @@ static bool has_room(const struct range *range)
     return true;
 }
 
-bool range_take(const struct range *range, bool changes)
+bool range_is_busy(const struct range *range)
+{
+    for (uint64_t i = 0; i < range->count; i++)
+        if (sectors_of(range)[i].users)
+            return true;
+    return false;
+}
+
+bool range_take(const struct range *range, enum access access)
 {
     struct sector *sectors = sectors_of(range);
 
     for (uint64_t i = 0; i < range->count; i++)
-        if (sectors[i].is_busy)
+        if (sectors[i].is_locked || (access == ACCESS_ALONE && sectors[i].users))
             return false;
     for_each_volume (volume) {
         struct range same = range_in(volume, range);
 
-        if (changes && (volume == range->volume || volume->followed == range->volume) &&
-            !has_room(&same))
+        if (access == ACCESS_CHANGE &&
+            (volume == range->volume || volume->followed == range->volume) && !has_room(&same))
             return false;
     }
-    for (uint64_t i = 0; i < range->count; i++)
-        sectors[i].is_busy = true;
+    for (uint64_t i = 0; i < range->count; i++) {
+        sectors[i].users++;
+        sectors[i].writers += access == ACCESS_CHANGE;
+        sectors[i].is_locked = access == ACCESS_ALONE;
+    }
     return true;
 }
 
-void range_release(const struct range *range)
+void range_release(const struct range *range, enum access access)
 {
-    for (uint64_t i = 0; i < range->count; i++)
-        sectors_of(range)[i].is_busy = false;
+    for (struct sector *sector = sectors_of(range); sector < sectors_of(range) + range->count;
+         sector++) {
+        sector->users--;
+        sector->writers -= access == ACCESS_CHANGE;
+        sector->is_locked = false;
+        forget_replaced(sector);
+    }
 }
 
-bool range_may_fail(const struct range *range)
+bool range_may_be_torn(const struct range *range, bool is_shifted)
 {
-    for (uint64_t i = 0; i < range->count; i++)
-        if (sectors_of(range)[i].may_fail)
-            return true;
+    uint64_t first = range->stretch->first + range->skip, end = first + range->count;
+    struct span blocks =
+        is_shifted
+            ? (struct span){subtract_or_zero(first, BLOCK_SECTORS - 1), end + BLOCK_SECTORS - 1}
+            : (struct span){align_down(first, BLOCK_SECTORS), align_up(end, BLOCK_SECTORS)};
+
+    for_each_sector (stretch, sector, range->volume) {
+        uint64_t number = stretch->first + (uint64_t)(sector - stretch->sectors);
+
+        for (size_t i = 0; spans_overlap(blocks, span_of(number, 1)) && i < sector->count; i++)
+            if (sector->versions[i].has_failed)
+                return true;
+    }
     return false;
 }
 
@@ -189,6 +249,11 @@ static uint64_t hash_sector(const void *data)
         hash ^= hash >> 29;
     }
     return hash;
+}
+
+bool model_is_client_data(const void *data)
+{
+    return memcmp(data, &(uint64_t){STAMP_MAGIC}, sizeof(uint64_t)) == 0;
 }
 
 static struct stamp stamp_for(const struct range *range, uint64_t index)
@@ -206,23 +271,44 @@ static struct span atomic_span(const struct range *range)
     return is_atomic ? span_of(first, range->count) : (struct span){0};
 }
 
-void model_begin_change(const struct range *range, enum viola_op op, void *data)
+static void fill_sector(uint64_t *words, uint64_t state)
 {
-    model->tick++;
+    for (size_t word = 0; word < SECTOR_BYTES / 8; word++)
+        words[word] = word % 16 ? words[word - 1] : split_mix(&state);
+}
+
+/* Most writes are unlike any other. The rest repeat a few blocks, or zeroes, at every address. */
+static void fill_write(const struct range *range, uint64_t *words)
+{
+    bool is_common = one_in(8);
+    uint64_t common = random_below(COMMON_BLOCKS + 1);
+
+    for (uint64_t i = 0; i < range->count; i++, words += SECTOR_BYTES / 8) {
+        struct stamp stamp = stamp_for(range, i);
+
+        stamp.atomic = atomic_span(range);
+        if (!is_common) {
+            fill_sector(words, model->tick + i);
+            *(struct stamp *)words = stamp;
+        } else if (common) {
+            fill_sector(words, common * BLOCK_SECTORS + stamp.sector % BLOCK_SECTORS);
+        } else {
+            memset(words, 0, SECTOR_BYTES);
+        }
+    }
+}
+
+void model_begin_change(struct range *range, enum viola_op op, void *data)
+{
+    range->began_at = ++model->tick;
+    if (op == VIOLA_WRITE)
+        fill_write(range, data);
     for (uint64_t i = 0; i < range->count; i++) {
         struct sector *sector = &sectors_of(range)[i];
-        struct version version = {.is_anything = op == VIOLA_TRIM, .is_visible = true};
 
-        if (op == VIOLA_WRITE) {
-            uint64_t *words = (uint64_t *)data + i * SECTOR_BYTES / 8, state = model->tick + i;
-
-            for (size_t word = 0; word < SECTOR_BYTES / 8; word++)
-                words[word] = word % 16 ? words[word - 1] : split_mix(&state);
-            *(struct stamp *)words = stamp_for(range, i);
-            ((struct stamp *)words)->atomic = atomic_span(range);
-            version.hash = hash_sector(words);
-        }
-        sector->versions[sector->count++] = version;
+        sector->versions[sector->count++] =
+            (struct version){op == VIOLA_WRITE ? hash_sector((char *)data + i * SECTOR_BYTES) : 0,
+                             model->tick, .is_anything = op == VIOLA_TRIM};
     }
     for_each_volume (frozen) {
         struct range same = range_in(frozen, range);
@@ -236,43 +322,27 @@ void model_begin_change(const struct range *range, enum viola_op op, void *data)
     }
 }
 
-static void forget_before(struct sector *sector, size_t index)
+static void replace_before(struct sector *sector, const struct version *durable)
 {
-    sector->count = (uint8_t)(sector->count - index);
-    memmove(sector->versions, sector->versions + index, sector->count * sizeof(*sector->versions));
+    for (struct version *older = sector->versions; older < durable; older++)
+        older->is_replaced = true;
+    forget_replaced(sector);
 }
 
-static void acknowledge_last(struct sector *sector)
+static void acknowledge(struct sector *sector, struct version *version)
 {
-    for (size_t i = 0; i < sector->count; i++)
-        sector->versions[i].is_visible = i + 1 == sector->count;
-    sector->versions[sector->count - 1].acknowledged_at = ++model->tick;
+    version->acknowledged_at = sector->changed_at = model->tick;
+    for (struct version *older = sector->versions; older < version; older++)
+        older->hidden_at = older->hidden_at ? older->hidden_at : model->tick;
 }
 
-static void excuse_neighbours(const struct range *range)
+/* NULL if a resize has cut the sector off meanwhile, or a snapshot has left the change out. */
+static struct version *version_of(struct sector *sector, const struct range *change)
 {
-    uint64_t first = range->stretch->first + range->skip;
-    struct span near = {subtract_or_zero(first, TORN_NEIGHBOURS),
-                        first + range->count + TORN_NEIGHBOURS};
-
-    for (size_t i = 0; i < range->volume->stretch_count; i++) {
-        struct stretch *stretch = &range->volume->stretches[i];
-
-        for (uint64_t at = 0; at < stretch->count; at++)
-            stretch->sectors[at].may_fail |= spans_overlap(near, span_of(stretch->first + at, 1));
-    }
-}
-
-void model_fail_unfinished(void)
-{
-    for_each_volume (volume) {
-        for_each_sector (stretch, sector, volume) {
-            uint64_t skip = (uint64_t)(sector - stretch->sectors);
-
-            if (sector->is_busy && !sector->versions[sector->count - 1].acknowledged_at)
-                excuse_neighbours(&(struct range){volume, stretch, skip, 1});
-        }
-    }
+    for (size_t i = sector->count; i-- > 0;)
+        if (sector->versions[i].begun_at == change->began_at)
+            return &sector->versions[i];
+    return NULL;
 }
 
 /* A snapshot that is being taken may lack the change, but only if its instant was before now. */
@@ -280,13 +350,15 @@ static void end_change_in_frozen(const struct range *range, int err)
 {
     for (struct sector *sector = sectors_of(range); sector < sectors_of(range) + range->count;
          sector++) {
+        struct version *version = version_of(sector, range);
+
+        if (!version)
+            continue;
         sector->is_unsettled |= err != 0;
-        for (size_t i = 0; !err && i + 1 < sector->count; i++)
-            sector->versions[i].until =
-                sector->versions[i].until ? sector->versions[i].until : model->tick;
+        version->has_failed = err != 0;
+        for (struct version *older = sector->versions; !err && older < version; older++)
+            older->until = older->until ? older->until : model->tick;
     }
-    if (err)
-        excuse_neighbours(range);
 }
 
 void model_end_change(const struct range *range, int err, bool is_durable)
@@ -297,18 +369,36 @@ void model_end_change(const struct range *range, int err, bool is_durable)
         if (frozen->followed == range->volume)
             end_change_in_frozen(&same, err);
     }
+    model->tick++;
     for (struct sector *sector = sectors_of(range); sector < sectors_of(range) + range->count;
          sector++) {
+        struct version *version = version_of(sector, range);
+
+        if (!version)
+            continue;
         /* A trim may do nothing, and so settles nothing. */
-        sector->is_unsettled =
-            err || (sector->is_unsettled && sector->versions[sector->count - 1].is_anything);
+        sector->is_unsettled = err || (sector->is_unsettled && version->is_anything);
+        version->has_failed =
+            sector->is_unsettled ||
+            (version->is_anything && version > sector->versions && version[-1].has_failed);
+        sector->changed_at = model->tick;
         if (!err)
-            acknowledge_last(sector);
+            acknowledge(sector, version);
         if (!err && is_durable)
-            forget_before(sector, sector->count - 1U);
+            replace_before(sector, version);
     }
-    if (err)
-        excuse_neighbours(range);
+}
+
+static void log_history(const struct range *range, const struct sector *sector, uint64_t hash)
+{
+    narrate("the read began at tick %" PRIu32 ", and ended at %" PRIu32, range->began_at,
+            model->tick);
+    for (const struct version *version = sector->versions;
+         version < sector->versions + sector->count; version++)
+        narrate("%s: sent at %" PRIu32 ", acknowledged at %" PRIu32 "%s%s",
+                version->is_anything ? "trim" : "write", version->begun_at,
+                version->acknowledged_at, version->has_failed ? ", failed" : "",
+                !version->is_anything && version->hash == hash ? ", given by the read" : "");
 }
 
 static _Noreturn void report(const struct range *range, uint64_t index, const void *data)
@@ -318,6 +408,7 @@ static _Noreturn void report(const struct range *range, uint64_t index, const vo
     uint64_t hash = hash_sector(data);
     const char *what = hash ? "bytes that were never written there" : "zeroes";
 
+    log_history(range, sector, hash);
     memcpy(&found, data, sizeof(found));
     if (found.magic == STAMP_MAGIC)
         what = found.volume != own.volume || found.sector != own.sector
@@ -341,7 +432,7 @@ static void settle(struct sector *sector, size_t match, uint64_t hash)
     size_t visible = 0;
 
     for (size_t i = 0; i < sector->count; i++)
-        visible += versions[i].is_visible;
+        visible += !versions[i].hidden_at;
     if (sector->is_unsettled ||
         (visible == 1 && !versions[match].is_anything && versions[match].acknowledged_at) ||
         (versions[match].is_anything && sector->count == MOST_VERSIONS))
@@ -349,8 +440,8 @@ static void settle(struct sector *sector, size_t match, uint64_t hash)
     if (!versions[match].is_anything)
         memmove(versions + match, versions + match + 1,
                 (--sector->count - match) * sizeof(*versions));
-    versions[sector->count++] = (struct version){.hash = hash};
-    acknowledge_last(sector);
+    versions[sector->count] = (struct version){.hash = hash};
+    acknowledge(sector, &versions[sector->count++]);
 }
 
 /* Everything that a frozen volume and its twin show must have been current at one tick. */
@@ -373,7 +464,7 @@ static void settle_frozen(struct volume *volume, struct sector *sector, uint64_t
     if (max_u64(volume->earliest, twin->earliest) > min_u64(volume->latest, twin->latest))
         life_fail("'%s' is not of one instant: it has a write, and lacks one that ended before",
                   volume->export_name);
-    sector->versions[0] = (struct version){hash, .is_visible = true};
+    sector->versions[0] = (struct version){hash};
     sector->count = 1;
 }
 
@@ -402,6 +493,9 @@ static void check_atomic(const struct range *range, const char *data)
 
 void model_check_read(const struct range *range, const void *data)
 {
+    bool is_undisturbed = true;
+
+    model->tick++;
     for (uint64_t i = 0; i < range->count; i++) {
         struct sector *sector = &sectors_of(range)[i];
         const char *bytes = (const char *)data + i * SECTOR_BYTES;
@@ -414,18 +508,21 @@ void model_check_read(const struct range *range, const void *data)
         for (size_t at = 0; at < sector->count; at++) {
             const struct version *version = &sector->versions[at];
 
-            if (version->is_visible && (version->is_anything ? !is_foreign && match == MOST_VERSIONS
-                                                             : version->hash == hash))
+            if ((!version->hidden_at || version->hidden_at > range->began_at) &&
+                (version->is_anything ? !is_foreign && match == MOST_VERSIONS
+                                      : version->hash == hash))
                 match = at;
         }
         if (match == MOST_VERSIONS)
             report(range, i, bytes);
         if (range->volume->is_frozen)
             settle_frozen(range->volume, sector, hash);
-        else
+        else if (!sector->writers && sector->changed_at <= range->began_at)
             settle(sector, match, hash);
+        else
+            is_undisturbed = false;
     }
-    if (range->volume->has_atomic_writes)
+    if (range->volume->has_atomic_writes && is_undisturbed)
         check_atomic(range, data);
     world->reads_checked++;
 }
@@ -438,7 +535,6 @@ void model_end_flush(struct volume *volume, uint64_t began_at)
         while (index && !(sector->versions[index].acknowledged_at &&
                           sector->versions[index].acknowledged_at <= began_at))
             index--;
-        if (index)
-            forget_before(sector, index);
+        replace_before(sector, &sector->versions[index]);
     }
 }

@@ -14,20 +14,24 @@
 #define MOST_VERSIONS 8
 #define NAME_BYTES 200
 
+/* Its times are ticks of the model, and zero for never. */
 struct version {
     uint64_t hash;
-    uint64_t acknowledged_at; /* or zero */
-    uint64_t from, until;     /* in a frozen volume: the ticks between which it was current */
-    bool is_anything;         /* never written, or trimmed */
-    bool is_visible;          /* a read may give it now, and not only after a power cut */
+    uint32_t begun_at, acknowledged_at;
+    uint32_t hidden_at;   /* from when only a power cut can bring it back */
+    uint32_t from, until; /* in a frozen volume: between which it was current */
+    bool is_anything;     /* never written, or trimmed */
+    bool is_replaced;     /* by a durable one, and kept only for the reads in flight */
+    bool has_failed;      /* and may have torn its block */
 };
 
 struct sector {
-    struct version versions[MOST_VERSIONS]; /* oldest first */
+    struct version versions[MOST_VERSIONS]; /* in the order in which they were sent */
+    uint32_t changed_at;
     uint8_t count;
-    bool is_unsettled; /* its last write failed */
-    bool may_fail;     /* a write near it has failed, and may have torn a block */
-    bool is_busy;
+    uint8_t users, writers; /* the requests in flight, and those of them that change it */
+    bool is_unsettled;      /* its last write failed */
+    bool is_locked;         /* its one user allows no other */
 };
 
 struct stretch {
@@ -47,8 +51,9 @@ struct volume {
     enum standing standing;
     uint64_t lineage; /* shared with its snapshots and clones */
     uint64_t size;
-    uint64_t next_size; /* while a resize has not ended well, or zero */
-    uint64_t upheavals; /* counts the verbs that may have failed requests in flight */
+    uint64_t next_size;  /* while a resize has not ended well, or zero */
+    uint64_t upheavals;  /* counts the verbs that may have failed requests in flight */
+    uint64_t connection; /* the serial of the export that its clients last used, or zero */
     unsigned users;
     bool has_verb, is_from_config, has_atomic_writes;
 
@@ -70,7 +75,7 @@ struct volume {
 struct model {
     struct volume volumes[MOST_VOLUMES];
     size_t volume_count;
-    uint64_t tick;
+    uint32_t tick;
 };
 
 extern struct model *model;
@@ -84,6 +89,13 @@ struct range {
     struct volume *volume;
     struct stretch *stretch;
     uint64_t skip, count;
+    uint32_t began_at; /* the tick at which its request was sent */
+};
+
+enum access {
+    ACCESS_READ,
+    ACCESS_CHANGE,
+    ACCESS_ALONE, /* it reads, and nothing may overlap it */
 };
 
 static inline uint64_t range_offset(const struct range *range)
@@ -102,24 +114,36 @@ void model_clear_from(struct volume *volume, uint64_t offset);
 
 /* `to` may hold whatever a read of `from` may give now. */
 void model_copy(struct volume *to, const struct volume *from);
-void model_end_life(bool is_power_cut);
 
-/* After a crash: the changes in flight may have failed, with no time to tell the client. */
-void model_fail_unfinished(void);
+/* Each sector may go back to any contents since its last durable ones. */
+void model_lose_unflushed(struct volume *volume);
+
+/* The changes in flight may have failed, with no time to tell the client. */
+void model_fail_unfinished(struct volume *volume);
+void model_end_life(void);
 
 /* The same sectors of a snapshot or a clone. */
 struct range range_in(struct volume *relative, const struct range *range);
 
-/* False if a request is in flight there, or its history needs a flush first. */
-bool range_take(const struct range *range, bool changes);
-void range_release(const struct range *range);
-bool range_may_fail(const struct range *range);
+/* Whether a request is in flight there. */
+bool range_is_busy(const struct range *range);
 
-/* For a write, it fills `data`. */
-void model_begin_change(const struct range *range, enum viola_op op, void *data);
+/* False if the range is locked, or its history needs a flush first. */
+bool range_take(const struct range *range, enum access access);
+void range_release(const struct range *range, enum access access);
+
+/* Whether a failed write has touched one of its 4K blocks, which may lie at any sector if they are
+ * `shifted`. */
+bool range_may_be_torn(const struct range *range, bool is_shifted);
+
+/* For a write, it fills `data`. The export runs overlapping changes in the order of these calls. */
+void model_begin_change(struct range *range, enum viola_op op, void *data);
 void model_end_change(const struct range *range, int err, bool is_durable);
 
-/* Ends the life if the data breaks a promise. */
+/* Whether a sector is one that a client has written. */
+bool model_is_client_data(const void *data);
+
+/* Ends the life unless each sector has what it held at some moment of the request. */
 void model_check_read(const struct range *range, const void *data);
 
 /* A flush covers what was acknowledged before the tick at which it began. */

@@ -11,6 +11,8 @@
 #include "graph/job.h"
 #include "graph/stateful.h"
 #include "graph/volume.h"
+#include "sim/impact.h"
+#include "sim/life.h"
 #include "sim/versions.h"
 
 #define SCRUB_PATIENCE 200 /* milliseconds */
@@ -44,30 +46,43 @@ static int call(const char *node_name, const char *verb, const char *first, cons
                                 .result = json_object(),
                                 .is_forced = is_forced};
 
-    log_info("-- %s %s %s", verb, first ? first : node_name, second ? second : "");
+    narrate("%s %s %s", verb, first ? first : node_name, second ? second : "");
     int err = node ? node_run_verb(node, &request, error) : FAIL(error, ENODEV, "it is closed");
-    log_info("-- %s %s: %s", verb, first ? first : node_name, err ? error->text : "done");
+    narrate("%s %s: %s", verb, first ? first : node_name, err ? error->text : "done");
     json_decref(request.result);
     world->verbs++;
     return err;
 }
 
-/* Only a lack of space, a client or a change of the config may stand in its way. */
-static int run(const struct volume *volume, const char *verb, const char *first, const char *second,
+static bool may_lack_space(const char *verb, const struct impact *impact)
+{
+    bool frees_space = strcmp(verb, "delete") == 0 || strcmp(verb, "unmark") == 0;
+
+    return frees_space ? impact->may_starve : impact->may_be_full;
+}
+
+/* Only a fault, a lack of space, a client or a change of the config may stand in its way. */
+static int run(const char *node_name, const char *verb, const char *first, const char *second,
                bool is_forced)
 {
     struct error error;
-    int err = call(volume->node_name, verb, first, second, is_forced, &error);
+    uint64_t began_at = world->clock;
+    int err = call(node_name, verb, first, second, is_forced, &error);
+    struct impact impact = impact_on_node(node_name);
 
     bool was_reopened = graph.is_applying && (err == -ECANCELED || err == -ENODEV);
-    if (err && err != -ENOSPC && err != -EBUSY && !was_reopened && !is_excused())
-        life_fail("'%s %s' failed with no fault present: %s", verb, first, error.text);
-    if (graph.has_news) {
-        mutex_lock(&graph.changing);
-        graph_retry(&graph);
-        mutex_unlock(&graph.changing);
-    }
+    if (err && err != -EBUSY && !was_reopened && !impact_allows_failure(&impact, began_at) &&
+        !(err == -ENOSPC && may_lack_space(verb, &impact)))
+        life_fail("'%s %s' failed, which no fault explains: %s", verb, first, error.text);
+    if (graph.has_news)
+        life_retry();
     return err;
+}
+
+bool versions_delete_by_force(const char *node_name, const char *name)
+{
+    return open_node_with_verb(node_name, "delete") &&
+           run(node_name, "delete", name, NULL, true) == 0;
 }
 
 static struct word word_for(const struct volume *volume)
@@ -194,7 +209,8 @@ static bool create(void)
     name_volume(volume, node->name, number_word("v", ++model->tick).text);
     begin(volume);
     end(volume,
-        run(volume, "create", word_for(volume).text, number_word("", volume->size).text, false),
+        run(volume->node_name, "create", word_for(volume).text, number_word("", volume->size).text,
+            false),
         PRESENT);
     return true;
 }
@@ -208,8 +224,8 @@ static bool remove_one(const char *verb, bool (*suits)(const struct volume *volu
     begin(volume);
     volume->upheavals++;
 
-    int err = run(volume, verb, volume->is_mark ? volume->mark : word_for(volume).text, NULL,
-                  !volume->is_mark && one_in(2));
+    int err = run(volume->node_name, verb, volume->is_mark ? volume->mark : word_for(volume).text,
+                  NULL, !volume->is_mark && one_in(2));
     end(volume, err == -EBUSY ? 0 : err, err ? PRESENT : ABSENT);
     return true;
 }
@@ -239,7 +255,7 @@ static bool resize(void)
     volume->has_verb = true;
     volume->upheavals += size < volume->size;
 
-    int err = run(volume, "resize", word_for(volume).text, number_word("", size).text,
+    int err = run(volume->node_name, "resize", word_for(volume).text, number_word("", size).text,
                   size < volume->size);
     volume->has_verb = false;
     if (err)
@@ -259,12 +275,15 @@ static struct volume *begin_freezing(struct volume *source, bool is_mark)
 
     if (!frozen)
         return NULL;
+    /* Its node may have recovered from a fault, and no client of the source has noticed yet. */
+    if (impact_on_export(source->export_name).may_lose_writes)
+        model_lose_unflushed(source);
     model_copy(frozen, source);
     frozen->is_frozen = true;
     frozen->is_mark = is_mark;
     frozen->followed = source;
     memcpy(frozen->source_name, source->export_name, NAME_BYTES);
-    snprintf(frozen->mark, NAME_BYTES, "m%" PRIu64, ++model->tick);
+    snprintf(frozen->mark, NAME_BYTES, "m%" PRIu32, ++model->tick);
     snprintf(name.text, sizeof(name.text), "%s@%s",
              is_mark ? source->export_name : source->short_name, frozen->mark);
     if (is_mark) {
@@ -300,7 +319,8 @@ static bool snapshot(void)
         second->twin = first;
 
     struct word second_word = word_for(second ? second : first);
-    int err = run(first, "snapshot", word_for(first).text, second ? second_word.text : NULL, false);
+    int err = run(first->node_name, "snapshot", word_for(first).text,
+                  second ? second_word.text : NULL, false);
     end_freezing(first, err);
     if (second)
         end_freezing(second, err);
@@ -312,7 +332,7 @@ static bool mark(void)
     struct volume *frozen = begin_freezing(choose("mark", is_plain_export), true);
 
     if (frozen)
-        end_freezing(frozen, run(frozen, "mark", frozen->mark, NULL, false));
+        end_freezing(frozen, run(frozen->node_name, "mark", frozen->mark, NULL, false));
     return frozen;
 }
 
@@ -338,8 +358,8 @@ static bool branch(struct volume *origin, struct volume *old)
     }
 
     struct word name = word_for(copy);
-    int err =
-        run(copy, old ? "rollback" : "clone", word_for(origin).text, old ? NULL : name.text, false);
+    int err = run(copy->node_name, old ? "rollback" : "clone", word_for(origin).text,
+                  old ? NULL : name.text, false);
     int doubt = err == -EBUSY ? 0 : err;
     origin->has_verb = false;
     end(copy, doubt, err ? ABSENT : PRESENT);
@@ -387,7 +407,7 @@ static bool evacuate_or_accept(void)
     mutex_lock(&graph.changing);
     node = open_node_with_verb(name, "evacuate");
     if (node && node->store)
-        log_info("-- accept %s: %d", child, store_accept(node, child));
+        narrate("accept %s: %d", child, store_accept(node, child));
     mutex_unlock(&graph.changing);
     return true;
 }
@@ -404,7 +424,7 @@ static bool scrub(void)
     for (int waited = 0; waited < SCRUB_PATIENCE && (node = open_node_with_verb(name, "scrub"));
          waited++) {
         if (strstr(node->job_failure ? node->job_failure : "", strerror(EUCLEAN)) &&
-            !world->has_rotted)
+            impact_on_node(name).fails_until != FOREVER)
             life_fail("the scrub of '%s' has found that its maps are wrong", name);
         if (!node_has_jobs(node))
             break;

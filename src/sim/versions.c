@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "graph/volume.h"
+#include "sim/life.h"
 
 struct volume *find_present(const char *export_name)
 {

@@ -21,5 +21,8 @@ void versions_reconcile(void);
 /* One at random, if there is any. May wait. */
 void versions_run_verb(void);
 
+/* By its whole name. False if the layer has no such verb, or the faults have failed it. */
+bool versions_delete_by_force(const char *node_name, const char *name);
+
 /* NULL if there is none. */
 struct volume *find_present(const char *export_name);

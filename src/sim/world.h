@@ -23,16 +23,63 @@ struct cached_write {
     uint64_t ended_at; /* zero while it is in flight */
 };
 
+/* A seed has one of these besides its crashes, so that as little as possible is allowed to fail. */
+enum fault {
+    FAULT_NONE,
+    FAULT_ERRORS,
+    FAULT_LOSS,
+    FAULT_READ_ONLY,
+    FAULT_DISCARDS,
+    FAULT_LATE,
+    FAULT_REUSE,
+    FAULT_FULL,
+    FAULT_STATE_DIR,
+    FAULT_DROPS,
+    FAULT_ROT,
+    FAULT_BAD_SECTOR,
+    FAULT_COUNT,
+};
+
+enum sickness {
+    DISK_WELL,
+    DISK_GONE,
+    DISK_HANGS,
+    DISK_PULLED, /* it is still there, with a capacity of zero */
+    DISK_READ_ONLY,
+    DISK_FULL, /* it is a sparse image on a full file system */
+};
+
+/* What a disk has done to the daemon in one life. Times are zero for never. */
+struct disk_life {
+    uint64_t struck_at;   /* its last fault */
+    uint64_t fails_until; /* and until when that may fail requests */
+    uint64_t opens_after; /* when the last node that it has hindered must be open again */
+    bool was_full;
+    bool may_lose_cache;   /* a flush has failed, or a request has found it gone */
+    bool has_told_of_loss; /* and that request has ended: only then does it lose its cache */
+};
+
 struct disk {
     const char *name; /* its path, or its node's if it is RAM */
     int visible_fd, durable_fd, log_fd;
     uint64_t size; /* zero until it is created or first opened */
     uint32_t alignment;
-    bool is_gone, hangs, is_written_off;
-    bool was_missed; /* in this life a request has found it gone */
-    bool has_erred;  /* and has said so, or a flush has failed: only then may it lose its cache */
-    bool may_rot;
-    bool may_vanish; /* without a client noticing, as long as no node above fails */
+
+    /* In every config, a layer above it notices rot; can do without it; can repair rot. */
+    bool is_verified, is_redundant, is_repairable;
+
+    /* In every config, it has a store's label or no use; it is a spare; it is a fast disk. */
+    bool is_labelled, is_spare, is_fast;
+
+    enum sickness sickness;
+    uint64_t returns_at; /* if it is late, or zero */
+    bool is_suspect;     /* it has been new or faulty since the daemon last had time to rebuild */
+    bool has_delayed; /* since then it has hung, or hindered an open: any node above may be out */
+    bool is_damaged;  /* for the rest of the seed */
+    bool is_reused;
+    struct span bad_sector; /* it cannot be read until it is written */
+    struct disk_life life;
+
     struct cached_write cache[MOST_CACHED_WRITES];
     size_t cached_count;
     off_t log_end;
@@ -48,12 +95,29 @@ struct named_file {
 
 /* What is to happen in one life. Events are the disks' writes and flushes. */
 struct fate {
-    uint64_t events_to_crash, events_to_loss, events_to_return; /* zero for never */
-    uint64_t error_odds; /* one disk operation in this many fails */
+    uint64_t events_to_crash, events_to_sickness, events_to_return; /* zero for never */
+    uint64_t error_odds;            /* one disk operation in this many fails */
+    const struct disk *erring_disk; /* or NULL for all */
+    bool only_reads_fail;
+    uint64_t state_dir_fails_for; /* this time from the start */
     uint64_t requests;
     uint64_t change_after; /* this time, the next config is applied; or zero */
-    bool verifies_first, awaits_jobs;
+    bool verifies_first;
     bool spares_start; /* no event counts until the clients have begun */
+    bool rests;        /* there is no fault, and the daemon gets the time to rebuild */
+    bool dies_idle;    /* after resting, the process is killed with nothing in flight */
+    bool is_last;      /* of its seed */
+};
+
+/* What has happened in one life. */
+struct life {
+    size_t first_stage, last_stage; /* the configs that it has run or tried to apply */
+    uint64_t began_at, last_io_at;
+    uint64_t state_dir_failed_at; /* or zero */
+    unsigned openers;             /* the fibers that may be opening nodes now */
+    bool has_served;              /* the clients have begun */
+    bool has_healed;
+    bool needs_person; /* a node waits for `violactl accept` */
 };
 
 struct world {
@@ -63,23 +127,37 @@ struct world {
     size_t disk_count;
     struct named_file shared[MOST_FILES], notes[MOST_FILES], secrets[MOST_FILES];
 
+    bool is_verbose;
+    enum fault fault;
     struct fate fate;
-    bool is_formatted, has_idle_jobs;
-    bool has_served;    /* in this life, the clients have begun */
-    bool has_failed_io; /* in this life, a disk has given EIO */
-    bool has_absentee;  /* in this life, a disk was gone when it was to be opened */
-    bool has_distrust;  /* in this life, a store has given up its unflushed writes */
-    bool is_troubled;   /* a fault of this life excuses errors */
-    bool has_rotted;
-    bool is_stormy;    /* in this seed, disks give errors or vanish */
-    bool needs_person; /* a node waits for `violactl accept` */
-    size_t stage;      /* the config that was last applied */
+    struct life life;
+    bool is_formatted;
+    size_t stage;        /* the config that was last applied */
+    size_t healed_stage; /* the one under which the daemon last had time to rebuild */
+    bool has_failed_note, has_empty_note; /* in state-dir, since then */
+    bool has_crashed;                     /* since then */
+    const char *crowded[MOST_DISKS];      /* the nodes that may have run out of space */
+    size_t crowded_count;
+
     uint64_t changes, degraded_lives;
-    uint64_t requests, reads_checked, errors_excused, verbs;
+    uint64_t requests, reads_checked, errors_allowed, verbs, overlaps, leak_checks;
     struct error failure;
 };
 
+/* The configs that a seed goes through. */
+#define MOST_STAGES 16
+struct stages {
+    struct blueprint *blueprints[MOST_STAGES];
+    size_t count;
+};
+
+extern struct stages stages;
 extern struct world *world;
+
+/* NOLINTBEGIN(bugprone-macro-parentheses) */
+#define for_each_disk(item)                                                                        \
+    for (struct disk *item = world->disks; item < world->disks + world->disk_count; item++)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 enum life_end {
     LIFE_STOPPED = 10,
@@ -109,43 +187,21 @@ void *map_for_all_lives(size_t size);
 void host_create(void);
 void host_reset(void);
 void host_cut_power(void);
+
+/* Adds a line to the log of a seed that is replayed. */
+void narrate(const char *format, ...) PRINTF(1);
 _Noreturn void life_fail(const char *format, ...) PRINTF(1);
 
-/* disk.c and medium.c */
-int disks_create(const struct blueprint *blueprint, struct error *error);
+/* disk.c and medium.c. The first gives NULL if there are too many, and the second ends the life if
+ * there is none. */
+struct disk *disk_add(const char *name);
+struct disk *disk_find(const char *name);
 void disks_reset(void);
 void disks_cut_power(void);
-
-/* A moment at which the fate may strike. */
-void disks_count_event(void);
 
 /* Ends the life, with the writes that are in flight torn. */
 _Noreturn void disks_crash(void);
 
-/* Those that are gone lose their caches, now that no store relies on them. */
-void disks_write_off(const char *name);
-
-/* Flips a bit in a sector that has been written. False if the disk that it picks may not rot. */
-bool disks_rot(void);
 int disk_create(const char *path, uint64_t size, struct error *error);
 int disk_open(const struct file_options *options, struct viola_file **file, struct error *error);
 int disk_open_ram(const char *name, uint64_t size, struct viola_file **file, struct error *error);
-
-/* life.c */
-extern struct graph graph;
-
-/* Whether a fault that the graph cannot hide has struck in this life. */
-bool is_excused(void);
-
-/* A layer that holds acknowledged writes cannot flush them to a thin child that is full. */
-bool lies_on_a_full_volume(void);
-
-/* The configs that a seed goes through. */
-#define MOST_STAGES 16
-struct stages {
-    struct blueprint *blueprints[MOST_STAGES];
-    size_t count;
-};
-
-/* On a fiber of the child. Takes the stages, and does not return. */
-void life_run(void *argument);

@@ -4,6 +4,9 @@
 
 #include <viola/layer.h>
 
+#define SECTOR 512
+#define CACHED_SECTORS 1024
+
 enum mistake {
     NO_MISTAKE,
     DROPS_FLUSH,
@@ -12,12 +15,19 @@ enum mistake {
     SKIPS_ZERO,
     HANGS,
     ABORTS,
+    CACHES_RACILY,
+    SKIPS_REPEATS,
 };
 
 struct careless {
     unsigned mistake;
     struct viola_request late;
     char late_data[4096];
+    struct {
+        uint64_t end; /* of the sector that it holds, or zero */
+        char data[SECTOR];
+    } cached[CACHED_SECTORS];
+    char last_written[SECTOR];
 };
 
 static int catch_up(struct viola_node *node)
@@ -47,6 +57,37 @@ static int write_late(struct viola_node *node, const struct viola_request *reque
     return err;
 }
 
+/* Right unless a write begins while a read of the same sector is in flight. */
+static int cache_racily(struct viola_node *node, const struct viola_request *request)
+{
+    struct careless *careless = viola_state(node);
+    bool is_change = request->op >= VIOLA_WRITE && request->op <= VIOLA_TRIM;
+
+    for (uint64_t at = 0; is_change && at < request->length; at += SECTOR)
+        careless->cached[(request->offset + at) / SECTOR % CACHED_SECTORS].end = 0;
+
+    int err = viola_submit(viola_child(node, 0), request);
+    for (uint64_t at = 0; !err && request->op == VIOLA_READ && at < request->length; at += SECTOR) {
+        uint64_t end = request->offset + at + SECTOR, slot = (end / SECTOR - 1) % CACHED_SECTORS;
+        char *data = (char *)request->data + at;
+
+        if (careless->cached[slot].end == end)
+            memcpy(data, careless->cached[slot].data, SECTOR);
+        memcpy(careless->cached[slot].data, data, SECTOR);
+        careless->cached[slot].end = end;
+    }
+    return err;
+}
+
+/* Takes a write that begins like the last one for a repeat of it, wherever it goes. */
+static bool seems_repeated(struct careless *careless, const struct viola_request *request)
+{
+    bool is_same = memcmp(careless->last_written, request->data, SECTOR) == 0;
+
+    memcpy(careless->last_written, request->data, SECTOR);
+    return is_same;
+}
+
 static int careless_io(struct viola_node *node, const struct viola_request *request)
 {
     enum mistake mistake = ((struct careless *)viola_state(node))->mistake;
@@ -57,6 +98,11 @@ static int careless_io(struct viola_node *node, const struct viola_request *requ
         return 0;
     if (mistake == ACKNOWLEDGES_EARLY)
         return write_late(node, request);
+    if (mistake == CACHES_RACILY)
+        return cache_racily(node, request);
+    if (mistake == SKIPS_REPEATS && request->op == VIOLA_WRITE &&
+        seems_repeated(viola_state(node), request))
+        return 0;
     if (mistake == HANGS && is_rare)
         viola_sleep(UINT64_MAX);
     if (mistake == ABORTS && is_rare)
@@ -69,6 +115,6 @@ static int careless_io(struct viola_node *node, const struct viola_request *requ
 VIOLA_LAYER(.name = "careless", .children = {1, 1}, .state_size = sizeof(struct careless),
             .params = VIOLA_PARAMS(VIOLA_CHOICE(
                 struct careless, mistake, "",
-                .choices =
-                    "none|drops-flush|acknowledges-early|misplaces|skips-zero|hangs|aborts")),
+                .choices = "none|drops-flush|acknowledges-early|misplaces|skips-zero|hangs|aborts|"
+                           "caches-racily|skips-repeats")),
             .io = careless_io);

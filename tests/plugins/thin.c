@@ -21,9 +21,17 @@ struct held {
     uint64_t tag; /* zero, or the block's number plus one, times two, plus its half of `data` */
 };
 
+/* For the simulator to catch. */
+enum mistake {
+    NO_MISTAKE,
+    LEAKS,
+    CANNOT_TRIM_WHEN_FULL,
+};
+
 struct thin {
     uint64_t size;
     uint64_t used;
+    unsigned mistake;
 };
 
 static void thin_schema(struct viola_node *node, struct viola_schema *schema)
@@ -50,6 +58,11 @@ static int thin_open(struct viola_node *node)
     return 0;
 }
 
+static bool makes(struct viola_node *node, enum mistake mistake)
+{
+    return ((const struct thin *)viola_state(node))->mistake == mistake;
+}
+
 /* Without data, it unmaps the block. */
 static int remap(struct viola_node *node, uint64_t block, const void *data)
 {
@@ -62,7 +75,7 @@ static int remap(struct viola_node *node, uint64_t block, const void *data)
     if (err && err != -ENOENT)
         return err;
     viola_begin(node, &transaction);
-    if (!err)
+    if (!err && !(makes(node, LEAKS) && viola_random() % 100 == 0))
         viola_free(&transaction, (uint32_t)mapping.slot, mapping.offset, BLOCK);
     if (!data) {
         viola_delete(&transaction, MAP, key);
@@ -145,6 +158,9 @@ static int thin_io(struct viola_node *node, const struct viola_request *request)
 
     if (request->op > VIOLA_FLUSH)
         return 0;
+    if (request->op == VIOLA_TRIM && makes(node, CANNOT_TRIM_WHEN_FULL) &&
+        viola_used(node, 0) > viola_size(viola_member(node, 0)) / 8)
+        return -ENOSPC;
     viola_lock(node, &lock, is_alone ? 0 : block, is_alone ? UINT64_MAX : 1, VIOLA_EXCLUSIVE);
     if (request->op == VIOLA_READ)
         err = read_block(node, block, request->data);
@@ -158,6 +174,9 @@ static int thin_io(struct viola_node *node, const struct viola_request *request)
 }
 
 VIOLA_LAYER(.name = "thin", .children = {1, 8}, .state_size = sizeof(struct thin),
-            .params = VIOLA_PARAMS(VIOLA_SIZE(struct thin, size, "", .flags = VIOLA_REQUIRED)),
+            .params = VIOLA_PARAMS(VIOLA_SIZE(struct thin, size, "", .flags = VIOLA_REQUIRED),
+                                   VIOLA_CHOICE(struct thin, mistake, "",
+                                                .choices = "none|leaks|cannot-trim-when-full",
+                                                .fallback = "none", .flags = VIOLA_ADDED_LATER)),
             .status = VIOLA_PARAMS(VIOLA_SIZE(struct thin, used, "")), .schema = thin_schema,
             .open = thin_open, .io = thin_io);

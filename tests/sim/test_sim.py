@@ -1,4 +1,4 @@
-"""Fixed seeds on every stack in this folder, and proof that the simulator can fail."""
+"""Fixed seeds on every stack in this folder. test_careless.py shows that the simulator can fail."""
 
 import re
 import shutil
@@ -7,34 +7,11 @@ from pathlib import Path
 import pytest
 
 from support import BUILD, IS_SANITIZED, compose, run
+from support.sim import careless, simulate
 
 pytestmark = pytest.mark.also_unsanitized
 
 HERE = Path(__file__).parent
-CARELESS = """
-    [daemon]
-    layer-dir = {plugins}
-    [disk d]
-    path = d.img
-    size = 16M
-    [careless c]
-    on = d
-    mistake = {mistake}
-    {above}
-    [export e]
-    on = {top}
-"""
-
-
-def simulate(config, *options, expect=0):
-    return run(BUILD / "viola-sim", config, *options, expect=expect).stdout
-
-
-def careless(folder, mistake, above="", top="c"):
-    config = folder / "viola.conf"
-    plugins = BUILD / "tests/plugins"
-    config.write_text(CARELESS.format(plugins=plugins, mistake=mistake, above=above, top=top))
-    return config
 
 
 @pytest.mark.parametrize("stack", sorted(path.stem for path in HERE.glob("*.conf")))
@@ -63,31 +40,6 @@ def test_a_seed_that_once_failed_passes(name):
     assert "passed" in simulate(config, *sorted(HERE.glob(f"found/{name}.then*")), *options)
 
 
-@pytest.mark.parametrize("mistake, verdict", [
-    ("drops-flush", "gave"),
-    ("acknowledges-early", "gave"),
-    ("misplaces", "the data of another sector"),
-    ("skips-zero", "older data than was acknowledged|a durable one has replaced"),
-    ("hangs", "it hangs"),
-    ("aborts", "died by itself"),
-])
-def test_a_careless_layer_is_caught_and_its_seed_replays(new_folder, mistake, verdict):
-    config = careless(new_folder(), mistake)
-    report = simulate(config, "--seeds", 50, expect=1)
-    assert re.search(verdict, report)
-    assert simulate(config, "--seed", re.search(r"seed (\d+)", report)[1], expect=1) == report
-
-
-def test_a_store_on_a_child_that_drops_flushes_is_caught(new_folder):
-    """The store must work on a sound child, and fail here only because flushed data is gone."""
-    above = "[checksum sum]\non = c"
-    assert "passed" in simulate(careless(new_folder(), "none", above, "sum"), "--seeds", 2)
-    config = careless(new_folder(), "drops-flush", above, "sum")
-    seed = re.search(r"seed (\d+)", simulate(config, expect=1))[1]
-    replay = run(BUILD / "viola-sim", config, "--seed", seed, expect=1)
-    assert "power cut" in replay.stderr
-
-
 def test_a_soak_starts_from_a_fresh_seed(new_folder):
     config = careless(new_folder(), "drops-flush")
     reports = [simulate(config, "--first", "random", "--seconds", 60, expect=1) for _ in range(2)]
@@ -112,6 +64,7 @@ def test_a_seed_does_not_follow_where_the_simulator_lies(new_folder):
     assert len(digests) == 1
 
 
-@pytest.mark.parametrize("options", [[], ["absent.conf"], [HERE / "thin.conf", "--seeds", "x"]])
+@pytest.mark.parametrize("options", [[], ["absent.conf"], [HERE / "thin.conf", "--seeds", "x"],
+                                     [HERE / "thin.conf", "--fault", "gremlins"]])
 def test_wrong_usage_exits_2(options):
     assert run(BUILD / "viola-sim", *options, expect=2).stderr

@@ -1,0 +1,214 @@
+/* impact.c: follows each disk's faults up through the config, as far as nothing must hide them. */
+#include "sim/impact.h"
+
+#include <string.h>
+
+#include "sim/space.h"
+#include "sim/traits.h"
+
+/* Like all of a life's own variables, these go when its process ends. */
+static const char **closed_nodes;
+static size_t closed_count;
+
+static void merge(struct impact *into, struct impact other)
+{
+    into->fails_until = max_u64(into->fails_until, other.fails_until);
+    into->opens_after = max_u64(into->opens_after, other.opens_after);
+    into->struck_at = max_u64(into->struck_at, other.struck_at);
+    into->is_suspect |= other.is_suspect;
+    into->has_delayed |= other.has_delayed;
+    into->has_lost_cache |= other.has_lost_cache;
+    into->may_lose_writes |= other.may_lose_writes;
+    into->may_need_person |= other.may_need_person;
+    into->may_be_full |= other.may_be_full;
+    into->may_starve |= other.may_starve;
+    into->may_tear_blocks |= other.may_tear_blocks;
+    into->shifts_blocks |= other.shifts_blocks;
+}
+
+/* What is left of it above a layer that must hide its faults. A lack of space is no fault. */
+static struct impact hidden(struct impact impact)
+{
+    return (struct impact){.opens_after = impact.opens_after,
+                           .struck_at = impact.struck_at,
+                           .has_delayed = impact.has_delayed,
+                           .may_be_full = impact.may_be_full,
+                           .may_starve = impact.may_starve,
+                           .may_tear_blocks = impact.may_tear_blocks,
+                           .shifts_blocks = impact.shifts_blocks};
+}
+
+static struct impact impact_on_disk(const struct disk *disk)
+{
+    return (struct impact){
+        .fails_until = disk->is_damaged ? FOREVER : disk->life.fails_until,
+        .struck_at = disk->is_damaged ? world->clock : disk->life.struck_at,
+        .opens_after = disk->life.opens_after,
+        .may_be_full = disk->life.was_full,
+        .may_need_person = disk->is_reused,
+        .is_suspect = disk->is_suspect || disk->is_damaged,
+        .has_delayed = disk->has_delayed,
+        .has_lost_cache = disk->life.may_lose_cache,
+        .may_lose_writes = disk->life.may_lose_cache,
+    };
+}
+
+/* A layer that cannot record what it must may refuse writes, or close. */
+static struct impact impact_of_state_dir(void)
+{
+    uint64_t failed_at = world->life.state_dir_failed_at;
+
+    return failed_at ? (struct impact){.fails_until = failed_at + RECOVERY_TIME,
+                                       .struck_at = failed_at,
+                                       .is_suspect = true,
+                                       .may_lose_writes = true}
+                     : (struct impact){.is_suspect = world->has_failed_note};
+}
+
+/* The doubt that a crash has left outlasts a change of the config. */
+static unsigned tolerance_of(const struct node_spec *spec)
+{
+    for (size_t stage = world->healed_stage; world->has_crashed && stage <= world->stage; stage++) {
+        const struct node_spec *same = stage_find_node(stage, spec->config->name);
+
+        if (same && traits_of(same)->needs_all_after_crash)
+            return 0;
+    }
+    return traits_of(spec)->tolerance;
+}
+
+static struct impact impact_on(const struct node_spec *spec);
+
+/* A member that is being replaced still serves, though the config no longer gives it a parent. */
+static void add_former_members(const struct node_spec *spec, struct impact *impact)
+{
+    for_each_spec (other, spec->blueprint)
+        if (other->config->is_unused && !other->config->child_count)
+            merge(impact, impact_on(other));
+}
+
+static struct impact impact_through_members(const struct node_spec *spec)
+{
+    struct impact members = {0};
+    unsigned suspects = 0;
+
+    for (size_t i = 0; i < spec->config->child_count; i++) {
+        if (is_metadata_child(spec, i))
+            continue;
+
+        struct impact member = impact_on(child_of(spec, i));
+        suspects += member.is_suspect || member.may_be_full;
+        merge(&members, member);
+    }
+    if (suspects <= tolerance_of(spec)) {
+        struct impact rest = hidden(members);
+
+        /* Only state-dir can tell that a mirror's absent half has not gone on alone. */
+        rest.may_need_person =
+            (world->has_failed_note || world->has_empty_note) && members.is_suspect;
+        return rest;
+    }
+
+    /* The node may close, and then recovers as after a power cut. */
+    add_former_members(spec, &members);
+    members.may_need_person |= members.is_suspect;
+    members.may_lose_writes |= members.struck_at != 0;
+    if (members.struck_at)
+        members.fails_until = max_u64(members.fails_until, members.struck_at + RECOVERY_TIME);
+    return members;
+}
+
+static struct impact impact_through_children(const struct node_spec *spec)
+{
+    const struct traits *traits = traits_of(spec);
+    struct impact impact = traits->is_redundant ? impact_through_members(spec) : (struct impact){0};
+
+    for (size_t i = 0; i < spec->config->child_count; i++) {
+        if (traits->is_redundant && !is_metadata_child(spec, i))
+            continue;
+
+        struct impact child = impact_on(child_of(spec, i));
+        merge(&impact, i == 1 && traits->can_lack_second ? hidden(child) : child);
+        impact.may_need_person |= i == 1 && traits->can_lack_second && child.is_suspect;
+    }
+    return impact;
+}
+
+static bool is_noted_closed(const char *name)
+{
+    for (size_t i = 0; i < closed_count; i++)
+        if (strcmp(closed_nodes[i], name) == 0)
+            return true;
+    return false;
+}
+
+static struct impact impact_on(const struct node_spec *spec)
+{
+    struct impact impact =
+        spec->config->child_count ? impact_through_children(spec) : impact_on_disk(disk_of(spec));
+    bool keeps_metadata = spec->has_store || spec_has_flag(spec, VIOLA_MAY_LACK_SECOND);
+
+    /* A store cannot go on until the disk has been opened again, which takes a new start. */
+    if ((spec->has_store && impact.has_lost_cache) || is_noted_closed(spec->config->name)) {
+        impact.fails_until = FOREVER;
+        impact.is_suspect = true;
+    }
+    impact.fails_until = max_u64(impact.fails_until, impact.opens_after);
+    impact.is_suspect |= impact.has_delayed;
+    if (keeps_metadata)
+        merge(&impact, impact_of_state_dir());
+    impact.may_starve |= keeps_metadata && impact.may_be_full;
+    impact.may_be_full |= traits_of(spec)->is_thin && space_may_run_out(spec);
+    impact.may_tear_blocks |= spec_has_flag(spec, VIOLA_VERIFIES) || traits_of(spec)->is_redundant;
+    impact.shifts_blocks |= impact.may_tear_blocks && (spec_has_flag(spec, VIOLA_SHARES_CHILD) ||
+                                                       spec_has_flag(spec, VIOLA_END_TO_END));
+    return impact;
+}
+
+static struct impact impact_in_this_life(const struct node_spec *(*find)(size_t, const char *),
+                                         const char *name)
+{
+    struct impact impact = {0};
+
+    for (size_t stage = world->life.first_stage; stage <= world->life.last_stage; stage++) {
+        const struct node_spec *spec = find(stage, name);
+
+        if (spec)
+            merge(&impact, impact_on(spec));
+    }
+    return impact;
+}
+
+struct impact impact_on_node(const char *name)
+{
+    return impact_in_this_life(stage_find_node, name);
+}
+
+struct impact impact_on_export(const char *name)
+{
+    return impact_in_this_life(stage_find_export, name);
+}
+
+void impact_note_closed(const char *name)
+{
+    *APPEND(closed_nodes, closed_count) = name;
+}
+
+void impact_note_change(void)
+{
+    world->life.last_stage = world->stage + 1;
+    for_each_spec (spec, stages.blueprints[world->stage + 1]) {
+        const struct node_spec *before = stage_find_node(world->stage, spec->config->name);
+
+        if (!spec->config->child_count && (!before || before->config->is_unused))
+            disk_of(spec)->is_suspect = true;
+    }
+}
+
+void impact_note_healed(void)
+{
+    for_each_disk (disk)
+        disk->is_suspect = disk->has_delayed = false;
+    world->has_crashed = world->has_failed_note = world->has_empty_note = false;
+    world->healed_stage = world->stage;
+}
