@@ -113,11 +113,13 @@ static int read_through_parity(struct log *log, const struct extent *extent,
         err = VIOLA_CORRUPT;
     if (!err) {
         image_load(&image, (uint32_t)row + 1, (uint32_t)rows, true);
-        image_repair(&image);
         err = image_copy(&image, extent->offset, extent->length, memory + image_bytes);
     }
     if (!err)
         err = unpack(log, blocks, count, memory + image_bytes, data);
+    /* The map's CRCs have now confirmed the header by which the blocks were judged. */
+    if (!err)
+        image_repair(&image);
     viola_buffer_put(memory);
     /* Only damage is for a parent to repair. */
     return err && image.unreadable > log->parity ? -EIO : err;

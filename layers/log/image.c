@@ -1,4 +1,5 @@
 /* image.c: reading a stripe back, and restoring each block that fails its CRC from its row. */
+#include <inttypes.h>
 #include <string.h>
 
 #include "log.h"
@@ -25,16 +26,31 @@ static bool is_wanted(const struct log *log, const struct header *header,
            makes_sense(log, found);
 }
 
+/* Sets `slot` as member_with() gives it. A member that is being replaced may leave in
+ * the middle of a read, and its role then has another. */
+static int read_role(struct log *log, unsigned role, uint64_t position, uint64_t rows, void *data,
+                     int *slot)
+{
+    int err = VIOLA_GONE;
+
+    for (int tries = 0; err == VIOLA_GONE && tries < 2; tries++) {
+        *slot = member_with(log, role, position, rows);
+        if (*slot < 0)
+            return *slot;
+        err = viola_read(viola_member(log->node, (size_t)*slot), data, rows * BLOCK_BYTES,
+                         position * BLOCK_BYTES);
+    }
+    return err;
+}
+
 int image_find(struct log *log, struct image *image, void *memory, const struct stripe *wanted)
 {
     unsigned unreadable = 0;
 
     *image = (struct image){log, memory};
     for (unsigned column = 0; column < viola_count_bits(wanted->roles); column++) {
-        int slot = member_with(log, stripe_role(log, wanted, column), wanted->position, 1);
-        int err = slot < 0 ? slot
-                           : viola_read(viola_member(log->node, (size_t)slot), memory, BLOCK_BYTES,
-                                        wanted->position * BLOCK_BYTES);
+        int err = read_role(log, stripe_role(log, wanted, column), wanted->position, 1, memory,
+                            &(int){0});
 
         if (!err && is_wanted(log, memory, wanted))
             return 0;
@@ -82,12 +98,12 @@ static int transfer(const struct image *image, enum viola_op op, unsigned column
 static void load_column(struct image *image, unsigned column)
 {
     const struct stripe *stripe = &image->header->stripe;
-    int slot = image->slots[column] =
-        member_with(image->log, stripe_role(image->log, stripe, column),
-                    stripe->position + image->first, image->count);
-    int err = slot < 0 ? slot : transfer(image, VIOLA_READ, column, image->first, image->count);
+    int err = read_role(image->log, stripe_role(image->log, stripe, column),
+                        stripe->position + image->first, image->count,
+                        image_cell(image, column, image->first), &image->slots[column]);
     /* One bad sector must not cost the whole fragment. */
-    bool goes_singly = err && err != VIOLA_GONE && image->count > 1, is_unreadable = false;
+    bool goes_singly = image->slots[column] >= 0 && err && err != VIOLA_GONE && image->count > 1,
+         is_unreadable = false;
 
     for (uint32_t row = image->first; row < image->first + image->count; row++) {
         err = goes_singly ? transfer(image, VIOLA_READ, column, row, 1) : err;
@@ -166,6 +182,65 @@ void image_load(struct image *image, uint32_t first, uint32_t count, bool is_tho
         if (bad)
             restore_rows(image, row, end, bad);
     }
+}
+
+static unsigned count_same_headers(const struct image *image, const char *header)
+{
+    unsigned count = 0;
+
+    for (unsigned column = 0; column < viola_count_bits(image->header->stripe.roles); column++)
+        count += memcmp(image_cell(image, column, 0), header, BLOCK_BYTES) == 0;
+    return count;
+}
+
+/* Reads the headers that differed again. Those that are not valid either become zeroes. */
+static unsigned count_valid_headers(struct image *image)
+{
+    const struct stripe *stripe = &image->header->stripe;
+    const struct stripe wanted = {stripe->position, stripe->birth};
+    unsigned count = 0;
+
+    for (unsigned column = 0; column < viola_count_bits(stripe->roles); column++) {
+        char *cell = image_cell(image, column, 0);
+
+        if (!(image->bad[column] & 1) ||
+            (image->slots[column] >= 0 && transfer(image, VIOLA_READ, column, 0, 1) == 0 &&
+             is_wanted(image->log, (const struct header *)cell, &wanted)))
+            count++;
+        else
+            memset(cell, 0, BLOCK_BYTES);
+    }
+    return count;
+}
+
+/* A member that has lost a write may show a stripe that a crash once left in this place. Its CRCs
+ * are right too, so only a majority of the headers can tell which stripe belongs here. */
+bool image_load_whole(struct image *image)
+{
+    const struct stripe *stripe = &image->header->stripe;
+
+    image_load(image, 0, stripe->rows + 1, true);
+
+    unsigned valid = count_valid_headers(image), width = viola_count_bits(stripe->roles);
+    const char *winner = valid ? NULL : (const char *)image->header;
+    for (unsigned column = 0; !winner && column < width; column++) {
+        const char *cell = image_cell(image, column, 0);
+
+        if (((const struct header *)cell)->magic && 2 * count_same_headers(image, cell) > valid)
+            winner = cell;
+    }
+    if (!winner) {
+        viola_log(image->log->node, "its members show different stripes at %" PRIu64,
+                  stripe->position * BLOCK_BYTES);
+        return false;
+    }
+    if (memcmp(winner, (const char *)image->header, BLOCK_BYTES) != 0) {
+        memcpy(image->header, winner, BLOCK_BYTES);
+        image_load(image, 0, stripe->rows + 1, true);
+    }
+    for (unsigned column = 0; column < width; column++)
+        memcpy(image_cell(image, column, 0), image->header, BLOCK_BYTES);
+    return true;
 }
 
 /* It needs no intent: a member that misses it, or tears it, is no worse than before. */
@@ -257,8 +332,8 @@ int segment_walk(struct log *log, uint32_t index, void *memory,
         err = image_find_in_segment(log, &image, memory, segment_start(log, index) + row);
         if (err)
             break;
-        row += image.header->stripe.rows + 1;
         err = visit(&image, context);
+        row += image.header->stripe.rows + 1;
     }
     space_let_go(log, index);
     return err;

@@ -85,6 +85,7 @@ static void release(struct log *log)
     log->is_closing = true;
     viola_wake(&log->staging.to_write);
     viola_wake(&log->staging.to_replay);
+    viola_wake(&log->staging.to_hint);
     viola_wake(&log->cleaner.wanted);
     viola_join(&log->fibers, VIOLA_FOREVER);
     log->is_open = false;
@@ -182,6 +183,7 @@ static int log_open(struct viola_node *node)
         release(log);
         return err;
     }
+    scrub_load_verdict(log);
     if (!viola_is_read_only(node)) {
         writeback_start(log);
         viola_spawn(&log->fibers, cleaner_run, log);
@@ -242,6 +244,7 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                 VIOLA_SIZE(struct log, cleaned, "moved by the cleaner, since it opened"),
                 VIOLA_SIZE(struct log, rebuilt, "written by rebuilds, since it opened"),
                 VIOLA_NUMBER(struct log, repaired, "bad blocks rewritten, since it opened"),
+                VIOLA_SIZE(struct log, dropped, "of a torn stripe, given up when it opened"),
                 VIOLA_NUMBER(struct log, damaged, "blocks that the last scrub could not recover")),
             .verbs = log_verbs, .volume = &volume_layer, .check = log_check, .schema = log_schema,
             .format = log_format, .open = log_open, .update = log_follow, .flush = log_flush,

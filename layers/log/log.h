@@ -85,8 +85,9 @@ struct staging {
     uint64_t sealed, taken, written, wanted;
     uint64_t written_early; /* a bit for each later one that is written */
     uint64_t settle_at;
+    uint64_t flush_time; /* how long the last flush took */
     struct trouble trouble;
-    struct viola_event room, progress, to_write, to_replay;
+    struct viola_event room, progress, to_write, to_replay, to_hint;
 };
 
 struct cleaner {
@@ -117,6 +118,7 @@ struct log {
 
     /* Status. */
     uint64_t capacity, live, dead, free, map_room, segment, cleaned, rebuilt, repaired, damaged;
+    uint64_t dropped;
     double compression_ratio, write_amplification;
 
     struct viola_node *node;
@@ -210,6 +212,10 @@ int image_find_in_segment(struct log *log, struct image *image, void *memory, ui
 
 /* Reads parity only if `is_thorough` or something is wrong. */
 void image_load(struct image *image, uint32_t first, uint32_t count, bool is_thorough);
+
+/* Reads all of a stripe that was found in its segment. The header may change meanwhile.
+ * False if the members show different stripes, and none has a majority. */
+bool image_load_whole(struct image *image);
 
 /* Rewrites what was wrong and is not lost. */
 void image_repair(struct image *image);
@@ -344,6 +350,7 @@ int stripe_find_live(struct log *log, const struct stripe *stripe, const char *r
 
 /* rebuild.c, scrub.c and evacuate.c */
 int rebuild_run(struct viola_node *node, struct viola_job *job);
+void scrub_load_verdict(struct log *log);
 int scrub_run(struct viola_node *node, struct viola_job *job);
 int evacuate_member(struct log *log, const char *name);
 int evacuate_run(struct viola_node *node, struct viola_job *job);

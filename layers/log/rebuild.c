@@ -29,7 +29,10 @@ static int rebuild_fragment(struct image *image, void *context)
         column++;
     if (column == MOST_ROLES)
         return VIOLA_CORRUPT;
-    image_load(image, 0, stripe->rows + 1, true);
+    /* A copy of either side would give it a majority that it has not earned. */
+    if (!image_load_whole(image))
+        return 0;
+    length = (stripe->rows + 1) * BLOCK_BYTES;
     image_repair(image);
     /* A block that is lost is written as it stands, and fails its CRC there. A read that has failed
      * may work the next time, so it gets one more. */

@@ -2,11 +2,16 @@
  * recovery.c: from the tables' cursor to the end of the log.
  *
  * The hardened buffer has the stripes that a dead process left. After a power cut only the members
- * have them, and the log ends at the first that parity cannot make whole.
+ * have them, and the log ends at the first that parity cannot make whole. If that one is known to
+ * have been flushed, the log waits for a person instead.
  */
+#include <inttypes.h>
 #include <string.h>
 
 #include "log.h"
+
+/* Each session starts at a random stamp, so a hint from another lies further ahead, or behind. */
+#define MOST_STAMPS_AHEAD (UINT64_C(1) << 32)
 
 struct memory {
     char image[IMAGE_BYTES];
@@ -47,6 +52,13 @@ static int find_stripe(struct log *log, struct image *image, void *memory, uint6
         &(struct stripe){position, .stamp = stamp, .roles = (uint16_t)viola_roles(log->node)});
 }
 
+/* Whether the tables or a hint show that the stripe at the cursor had been flushed. */
+static bool is_known_flushed(struct log *log)
+{
+    return log->cursor.record ||
+           viola_highest_hint(log->node, log->cursor.stamp + MOST_STAMPS_AHEAD) > log->cursor.stamp;
+}
+
 /* Whether a stripe after the one in `image` says that it had been flushed. */
 static bool was_flushed(struct log *log, struct image *image)
 {
@@ -68,6 +80,16 @@ static int end_at_damage(struct log *log)
                       viola_name(log->node));
 }
 
+static int end_at_tear(struct log *log, const struct stripe *stripe)
+{
+    log->dropped = stripe->data_bytes + stripe->record_bytes;
+    viola_log(log->node,
+              "a stripe of %" PRIu64 " bytes from just before the crash is torn or damaged, and no "
+              "flush is recorded for it; the writes from there on are dropped",
+              log->dropped);
+    return 0;
+}
+
 /* 1 if it has replayed a stripe, and 0 at the end of the log. */
 static int roll_one(struct log *log, struct memory *memory)
 {
@@ -75,7 +97,7 @@ static int roll_one(struct log *log, struct memory *memory)
     int err = find_stripe(log, &image, memory->image, log->cursor.position, log->cursor.stamp);
 
     if (err == VIOLA_CORRUPT)
-        return log->cursor.record ? end_at_damage(log) : 0;
+        return is_known_flushed(log) ? end_at_damage(log) : 0;
     if (err)
         return err;
 
@@ -84,7 +106,8 @@ static int roll_one(struct log *log, struct memory *memory)
     if (image_lost_cells(&image) || image_copy_records(&image, memory->records) < 0) {
         if (image.unreadable > log->parity)
             return -EIO;
-        return log->cursor.record || was_flushed(log, &image) ? end_at_damage(log) : 0;
+        return is_known_flushed(log) || was_flushed(log, &image) ? end_at_damage(log)
+                                                                 : end_at_tear(log, &stripe);
     }
     if (viola_is_read_only(log->node))
         return refuse_read_only(log);

@@ -3,6 +3,8 @@
 
 #include "log.h"
 
+#define DAMAGED "damaged"
+
 struct scrub_memory {
     char image[IMAGE_BYTES];
     char records[MOST_RECORD_BYTES];
@@ -23,7 +25,11 @@ static int scrub_stripe(struct image *image, void *context)
     const struct stripe *stripe = &image->header->stripe;
     struct log *log = scrub->log;
 
-    image_load(image, 0, stripe->rows + 1, true);
+    if (!image_load_whole(image)) {
+        log->damaged += stripe->rows;
+        scrub->is_uncertain = true;
+        return 0;
+    }
     image_repair(image);
     if (image_copy_records(image, memory->records) < 0) {
         log->damaged += image_lost_cells(image);
@@ -82,6 +88,25 @@ static int scrub_segment(struct log *log, uint32_t index)
     return err == VIOLA_CORRUPT ? 0 : err;
 }
 
+static void report_verdict(const struct log *log)
+{
+    if (!log->damaged) {
+        viola_set_healthy(log->node);
+        return;
+    }
+    viola_set_degraded(log->node, "its last scrub found %" PRIu64 " blocks beyond repair",
+                       log->damaged);
+    viola_set_advice(log->node, "reads of those blocks fail",
+                     "write them again from a backup, then run: violactl scrub %s",
+                     viola_name(log->node));
+}
+
+void scrub_load_verdict(struct log *log)
+{
+    viola_get_object(log->node, DAMAGED, &log->damaged, sizeof(log->damaged));
+    report_verdict(log);
+}
+
 int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct log *log = viola_state(node);
@@ -102,14 +127,8 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
               "the scrub has ended; it made %" PRIu64 " repairs, and %" PRIu64
               " blocks are beyond repair",
               log->repaired - repaired, log->damaged);
-    if (log->damaged) {
-        viola_set_degraded(node, "its last scrub found %" PRIu64 " blocks beyond repair",
-                           log->damaged);
-        viola_set_advice(node, "reads of those blocks fail",
-                         "write them again from a backup, then run: violactl scrub %s",
-                         viola_name(node));
-    } else
-        viola_set_healthy(node);
-    err = viola_sync(node);
+    report_verdict(log);
+    err = viola_save_object(node, DAMAGED, &log->damaged, sizeof(log->damaged), 0);
+    err = err ? err : viola_sync(node);
     return verdict ? verdict : err;
 }

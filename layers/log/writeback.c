@@ -10,6 +10,11 @@
 
 #define WRITERS 6
 
+/* A hint costs less than a flush. One is written in the time of this many flushes at most, but time
+ * without hints is saved up for a burst. */
+#define FLUSHES_PER_HINT 32
+#define HINT_BURST_TIME (4 * VIOLA_SECOND)
+
 int staged_write(struct log *log, const struct staged *staged)
 {
     const struct stripe *stripe = &staged->sealed;
@@ -110,11 +115,34 @@ static void replay_stripes(void *context)
     }
 }
 
+/* The next stripe says which ones were flushed, but there may be none, or it may be damaged too.
+ * The hint lets recovery tell a flushed stripe that is damaged from one that a power cut tore. */
+static void write_hints(void *context)
+{
+    struct log *log = context;
+    struct staging *staging = &log->staging;
+    uint64_t hinted = staging->head.flushed, due = 0;
+
+    while (!log->is_closing) {
+        uint64_t now = viola_now();
+
+        if (hinted == staging->head.flushed || now < due) {
+            viola_wait(&staging->to_hint, hinted == staging->head.flushed ? VIOLA_FOREVER : due);
+            continue;
+        }
+        due = viola_max(due, now - viola_min(now, HINT_BURST_TIME)) +
+              viola_min(FLUSHES_PER_HINT * staging->flush_time, HINT_BURST_TIME);
+        hinted = staging->head.flushed;
+        viola_write_hint(log->node, hinted);
+    }
+}
+
 void writeback_start(struct log *log)
 {
     for (int i = 0; i < WRITERS; i++)
         viola_spawn(&log->fibers, write_stripes, log);
     viola_spawn(&log->fibers, replay_stripes, log);
+    viola_spawn(&log->fibers, write_hints, log);
 }
 
 void writeback_hurry(struct log *log)
@@ -149,11 +177,14 @@ int log_flush(struct viola_node *node, const struct viola_request *request)
 
     staging_seal(log);
 
-    uint64_t stamp = log->staging.head.stamp;
+    uint64_t stamp = log->staging.head.stamp, start = viola_now();
     int err = wait_for(&log->staging, &log->staging.written);
     if (!err)
         err = viola_sync(node);
-    if (!err)
-        log->staging.head.flushed = stamp;
-    return err;
+    if (err)
+        return err;
+    log->staging.head.flushed = stamp;
+    log->staging.flush_time = viola_now() - start;
+    viola_wake(&log->staging.to_hint);
+    return 0;
 }
