@@ -19,6 +19,8 @@ static void checksum_schema(struct viola_node *node, struct viola_schema *schema
     schema->flags = checksum->hash == HASH_BLAKE2B ? VIOLA_RECORDS : 0;
     schema->tables[PRINTS] =
         (struct viola_table){1, ROW_BYTES, ROW_BYTES / hash_size(checksum->hash) * BLOCK_BYTES};
+    schema->tables[UNREAD] = (struct viola_table){1, ROW_BYTES};
+    schema->hardened_size = checksum->hash == HASH_BLAKE2B ? 0 : sizeof(struct recent);
 }
 
 /* The fingerprint of a known block tells a wrong key from a damaged disk. */
@@ -73,6 +75,7 @@ static int checksum_open(struct viola_node *node)
 
     checksum->child = viola_member(node, 0);
     checksum->is_on_existing_data = viola_given(node, "metadata");
+    checksum->recent = viola_hardened(node, NULL);
     checksum->row_blocks = ROW_BYTES / size;
     checksum->run_bytes = viola_min(sizeof((struct run){0}.prints) / size, 256) * BLOCK_BYTES;
     viola_set_limits(node, BLOCK_BYTES, (uint32_t)checksum->run_bytes);
@@ -80,6 +83,7 @@ static int checksum_open(struct viola_node *node)
     int err = viola_reserve(node, checksum->run_bytes);
     if (!err)
         err = load_objects(node);
+    scrub_load_verdict(node);
     checksum->bytes_in_doubt = viola_doubt(node, &offset, &length);
     if (!err && checksum->bytes_in_doubt && !viola_is_read_only(node))
         err = viola_job_start(node, "settle", settle_run);

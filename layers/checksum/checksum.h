@@ -12,7 +12,22 @@
 
 #define BLOCK_BYTES UINT64_C(4096)
 #define ROW_BYTES 256
-#define PRINTS 0 /* the table */
+#define RECENT_PRINTS 8192
+
+enum table {
+    PRINTS,
+    UNREAD, /* a bit for each block in doubt that `settle` could not read */
+};
+
+/* The low half of a block's number, and the start of its fingerprint. */
+struct recent_print {
+    uint32_t block, print;
+};
+
+struct recent {
+    uint64_t count; /* endless */
+    struct recent_print entries[RECENT_PRINTS];
+};
 
 struct checksum {
     unsigned hash;
@@ -20,6 +35,7 @@ struct checksum {
 
     struct hasher hasher;
     struct viola_child *child;
+    struct recent *recent; /* or NULL */
     bool is_on_existing_data;
     uint64_t row_blocks, run_bytes;
     uint64_t mismatches, unverified, damaged, bytes_in_doubt;
@@ -49,15 +65,25 @@ int run_load(struct viola_node *node, struct run *run);
 void run_store(const struct checksum *checksum, const struct run *run,
                struct viola_transaction *transaction);
 
-/* Compares blocks with their prints. Those in doubt are given new ones. Returns how many others do
- * not match, or an error. May wait. */
-int run_verify(struct viola_node *node, const struct run *run, const void *data);
-
 /* Moves `block` up to the first that has a fingerprint, or returns -ENOENT. After VIOLA_CORRUPT it
  * is past the damage. May wait. */
 int next_print(struct viola_node *node, uint64_t *block, uint64_t end);
 
+/* verify.c */
+
+/* Compares blocks with their prints. Those in doubt that differ are given new ones, and are listed
+ * as unverified. Returns how many others do not match, or an error. May wait. */
+int run_verify(struct viola_node *node, const struct run *run, const void *data);
+
+/* Keeps a block in doubt until it has been read or written. May wait. */
+int block_postpone(struct viola_node *node, uint64_t block);
+
+/* recent.c. The second tells whether the block's last noted write had this fingerprint. */
+void recent_note(const struct checksum *checksum, const struct run *run);
+bool recent_has(const struct checksum *checksum, uint64_t block, const uint8_t *print);
+
 /* scrub.c */
+void scrub_load_verdict(struct viola_node *node);
 int scrub_run(struct viola_node *node, struct viola_job *job);
 int settle_run(struct viola_node *node, struct viola_job *job);
 

@@ -134,6 +134,8 @@ static int write_run(struct viola_node *node, const struct viola_request *reques
     err = known ? viola_intent_begin(node, &intent, request->offset, request->length) : 0;
     if (err)
         return err;
+    if (known)
+        recent_note(checksum, &run);
     err = viola_submit(checksum->child, request);
     if (!err)
         err = viola_commit(&transaction, known == run.count ? VIOLA_UNORDERED : 0);

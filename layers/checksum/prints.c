@@ -1,5 +1,4 @@
 /* prints.c: runs of fingerprints, to and from the table. */
-#include <inttypes.h>
 #include <string.h>
 
 #include "checksum.h"
@@ -52,51 +51,6 @@ void run_store(const struct checksum *checksum, const struct run *run,
         viola_patch(transaction, PRINTS, &key, index * size, run->prints + done * size,
                     count * size);
     }
-}
-
-static int adopt(struct viola_node *node, const struct run *run, uint64_t count)
-{
-    struct checksum *checksum = viola_state(node);
-    struct viola_transaction transaction;
-
-    checksum->unverified += count;
-    viola_begin(node, &transaction);
-    run_store(checksum, run, &transaction);
-    viola_put_object(&transaction, "unverified", &checksum->unverified,
-                     sizeof(checksum->unverified));
-    return viola_is_read_only(node) ? 0 : viola_commit(&transaction, VIOLA_UNORDERED);
-}
-
-int run_verify(struct viola_node *node, const struct run *run, const void *data)
-{
-    struct checksum *checksum = viola_state(node);
-    size_t size = checksum->hasher.size;
-    struct run found;
-    uint64_t doubtful = 0;
-    int wrong = 0;
-
-    found.first = run->first;
-    found.count = run->count;
-    hasher_run(&checksum->hasher, data, run->count, found.prints);
-    if (memcmp(found.prints, run->prints, run->count * size) == 0)
-        return 0;
-    for (uint64_t i = 0; i < run->count; i++) {
-        uint64_t offset = (run->first + i) * BLOCK_BYTES;
-        bool differs = !print_is_none(checksum, run->prints, i) &&
-                       memcmp(found.prints + i * size, run->prints + i * size, size) != 0;
-
-        if (differs && viola_is_in_doubt(node, offset, BLOCK_BYTES)) {
-            doubtful++;
-            continue;
-        }
-        memcpy(found.prints + i * size, run->prints + i * size, size);
-        if (differs && !wrong++)
-            viola_log(node, "the block at %" PRIu64 " does not match its fingerprint", offset);
-    }
-    checksum->mismatches += (uint64_t)wrong;
-
-    int err = doubtful ? adopt(node, &found, doubtful) : 0;
-    return err ? err : wrong;
 }
 
 int next_print(struct viola_node *node, uint64_t *block, uint64_t end)

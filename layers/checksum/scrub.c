@@ -5,6 +5,9 @@
 #include "checksum.h"
 
 #define SETTLED_AT_ONCE (UINT64_C(64) << 20)
+#define RETRY_INTERVAL VIOLA_SECOND
+#define TRIES 3 /* before a block in doubt counts as unreadable */
+#define DAMAGED "damaged"
 
 /* Existing data gets its first fingerprints here. */
 static int fingerprint_missing(struct viola_node *node, struct run *run, const char *data)
@@ -53,8 +56,16 @@ enum purpose {
     SETTLE,
 };
 
-/* A run that fails is tried block by block. A block that cannot be read counts as damaged, except
- * that it stays in doubt. */
+static int settle_unreadable(struct viola_node *node, uint64_t block)
+{
+    for (int tries = 1; tries < TRIES; tries++)
+        if (check_run(node, block, 1, false) >= 0)
+            return 0;
+    return block_postpone(node, block);
+}
+
+/* A run that fails is tried block by block. A block that cannot be read counts as damaged, or else
+ * stays in doubt alone. */
 static int check_patiently(struct viola_node *node, uint64_t first, uint64_t count,
                            enum purpose purpose)
 {
@@ -63,7 +74,7 @@ static int check_patiently(struct viola_node *node, uint64_t first, uint64_t cou
     if (result >= 0 || result == VIOLA_GONE || result == -ENOSPC)
         return result;
     if (count == 1)
-        return purpose == SETTLE && result != VIOLA_CORRUPT ? result : 1;
+        return purpose == SETTLE && result != VIOLA_CORRUPT ? settle_unreadable(node, first) : 1;
     for (uint64_t i = 0; total >= 0 && i < count; i++) {
         result = check_patiently(node, first + i, 1, purpose);
         total = result < 0 ? result : total + result;
@@ -85,6 +96,29 @@ static int check_next(struct viola_node *node, uint64_t *block, uint64_t end, en
     return check_patiently(node, *block - count, count, purpose);
 }
 
+static void report_verdict(struct viola_node *node)
+{
+    const struct checksum *checksum = viola_state(node);
+
+    if (!checksum->damaged) {
+        viola_set_healthy(node);
+        return;
+    }
+    viola_set_degraded(node, "its last scrub found %" PRIu64 " damaged blocks", checksum->damaged);
+    viola_set_advice(
+        node, "reads of those blocks fail, unless a layer above has another copy",
+        "scrub that layer, or write them again from a backup; then run: violactl scrub %s",
+        viola_name(node));
+}
+
+void scrub_load_verdict(struct viola_node *node)
+{
+    struct checksum *checksum = viola_state(node);
+
+    viola_get_object(node, DAMAGED, &checksum->damaged, sizeof(checksum->damaged));
+    report_verdict(node);
+}
+
 int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct checksum *checksum = viola_state(node);
@@ -103,19 +137,14 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
     if (result != -ENOENT)
         return result;
     viola_log(node, "the scrub has ended; %" PRIu64 " blocks are damaged", checksum->damaged);
-    if (checksum->damaged) {
-        viola_set_degraded(node, "its last scrub found %" PRIu64 " damaged blocks",
-                           checksum->damaged);
-        viola_set_advice(
-            node, "reads of those blocks fail, unless a layer above has another copy",
-            "scrub that layer, or write them again from a backup; then run: violactl scrub %s",
-            viola_name(node));
-    } else
-        viola_set_healthy(node);
-    return viola_sync(node);
+    report_verdict(node);
+    if (viola_is_read_only(node))
+        return 0;
+    result = viola_save_object(node, DAMAGED, &checksum->damaged, sizeof(checksum->damaged), 0);
+    return result ? result : viola_sync(node);
 }
 
-int settle_run(struct viola_node *node, struct viola_job *job)
+static int settle_doubt(struct viola_node *node, struct viola_job *job)
 {
     struct checksum *checksum = viola_state(node);
     uint64_t total = checksum->bytes_in_doubt, offset, length;
@@ -135,4 +164,15 @@ int settle_run(struct viola_node *node, struct viola_job *job)
             return result;
     }
     return viola_sync(node);
+}
+
+/* Doubt that stayed would let later rot pass for a torn write, so a step that fails is repeated. */
+int settle_run(struct viola_node *node, struct viola_job *job)
+{
+    for (int err; (err = settle_doubt(node, job));) {
+        viola_log(node, "settling is held up, and will try again: %s", strerror(-err));
+        if (!viola_job_sleep(job, RETRY_INTERVAL))
+            break;
+    }
+    return 0;
 }

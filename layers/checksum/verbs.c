@@ -1,4 +1,4 @@
-/* verbs.c: scrub, fingerprint and find. */
+/* verbs.c: the verbs of the checksum layer. */
 #include <ctype.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -21,6 +21,14 @@ struct answer {
 static int start_scrub(struct viola_node *node, struct viola_job *job, const void *unused)
 {
     return viola_job_start(node, "scrub", scrub_run);
+}
+
+static int trust_all(struct viola_node *node, struct viola_job *job, const void *unused)
+{
+    const struct checksum *checksum = viola_state(node);
+    int err = viola_set_unverified(node, 0, viola_size(checksum->child), false);
+
+    return err ? err : viola_sync(node);
 }
 
 static int print_fingerprints(struct viola_node *node, struct viola_job *job, const void *arguments)
@@ -103,5 +111,7 @@ const struct viola_verb checksum_verbs[] = {
      VIOLA_PARAMS(VIOLA_TEXT(struct question, hash, "in hexadecimal", .flags = VIOLA_REQUIRED)),
      sizeof(struct question), VIOLA_PARAMS(VIOLA_SIZE(struct answer, offset, "of the block")),
      VIOLA_HARMLESS},
+    VIOLA_UNVERIFIED_VERB,
+    {"trust", "takes the unverified blocks as they are", trust_all, .flags = VIOLA_WRITES},
     {0},
 };
