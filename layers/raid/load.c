@@ -1,4 +1,6 @@
 /* load.c: getting a band's cells, from the least busy copy, or else through the code. */
+#include <string.h>
+
 #include "raid.h"
 
 /* Before a block is given up. */
@@ -26,8 +28,10 @@ uint64_t band_useless_cells(const struct band *band)
 
     if (!raid->checks)
         return band->failed;
-    return band->failed | band_absent_cells(band) |
-           (!raid->is_accepted && span_is_in_doubt(band->span) ? raid->check_mask : 0);
+
+    bool may_be_torn =
+        !raid->is_accepted && !band->admits_checks_in_doubt && span_is_in_doubt(band->span);
+    return band->failed | band_absent_cells(band) | (may_be_torn ? raid->check_mask : 0);
 }
 
 /* Lower is better. A disk that seeks is best left on the stream that it has. */
@@ -56,8 +60,20 @@ static int read_holder(struct band *band, const struct holder *holder)
                             band->width);
     while (err && err != VIOLA_GONE && err != VIOLA_CORRUPT && --tries);
     slot->reads_in_flight--;
+    if (!err && holder_is_unverified(band->node, holder, band->width)) {
+        band->unverified_cells |= viola_bit(holder->cell);
+        band->span->has_met_damage = true;
+        return band->admits_unverified ? 0 : VIOLA_CORRUPT;
+    }
     band->span->has_met_damage |= err && err != VIOLA_GONE;
     return err;
+}
+
+static bool may_read(const struct band *band, const struct holder *holder)
+{
+    return !(band->shunned & viola_bit(holder->slot)) &&
+           holder_standing(band->node, holder, band->width) >=
+               (band->admits_disputed ? HOLDER_DISPUTED : HOLDER_SOUND);
 }
 
 static bool read_cell(struct band *band, uint64_t cell)
@@ -69,7 +85,7 @@ static bool read_cell(struct band *band, uint64_t cell)
 
         for (struct holder *other = holders + 1; other < holders + count; other++)
             best = rank(band, other) < rank(band, best) ? other : best;
-        if (holder_is_sound(band->node, best, band->width) != 1) {
+        if (!may_read(band, best)) {
             band->span->has_met_damage |= (band->raid->whole & viola_bit(best->slot)) != 0;
         } else if (read_holder(band, best) == 0) {
             band->sources[cell] = (uint8_t)(best->slot + 1);
@@ -144,10 +160,57 @@ int band_load(struct band *band, uint64_t wanted)
         viola_for_each_bit (cell, raid->checks && (wanted & useless) ? others & ~band->known : 0)
             if (viola_count_bits(band->known | reading.cells) < enough)
                 reading.cells |= viola_bit(cell);
+        if (!reading.cells && band->is_last_resort && band->unverified_cells &&
+            !band->admits_unverified) {
+            band->admits_unverified = band->span->has_used_unverified = true;
+            band->failed &= ~band->unverified_cells;
+            continue;
+        }
         if (!reading.cells)
             return band->is_last_resort ? VIOLA_CORRUPT : BAND_UNREADABLE;
         find_room(band, reading.cells);
         viola_parallel(viola_count_bits(reading.cells), read_next_cell, &reading);
     }
     return 0;
+}
+
+void band_forget(struct band *band)
+{
+    band->known = band->failed = band->unverified_cells = 0;
+    memset(band->sources, 0, sizeof(band->sources));
+}
+
+/* The data cells whose block at `skip` comes from an unverified one, or was recovered with one. */
+static uint64_t tainted_cells(const struct band *band, uint64_t skip)
+{
+    struct holder holders[MOST_HOLDERS];
+    size_t count = band_holders(band, band->unverified_cells, holders);
+    uint64_t cells = 0, data = band->known & band->raid->data_mask;
+
+    for (struct holder *holder = holders; holder < holders + count; holder++) {
+        holder->offset += skip;
+        if (holder->slot + 1 == band->sources[holder->cell] &&
+            holder_is_unverified(band->node, holder, 1))
+            cells |= viola_bit(holder->cell);
+    }
+    viola_for_each_bit (cell, cells ? data : 0)
+        cells |= band->sources[cell] ? 0 : viola_bit(cell);
+    return cells & data;
+}
+
+int band_inherit_unverified(const struct band *band)
+{
+    bool has_listed = false;
+    int err = 0;
+
+    if (!band->admits_unverified || !band->unverified_cells)
+        return 0;
+    for (uint64_t skip = 0; !err && skip < band->width; skip += BLOCK_BYTES) {
+        viola_for_each_bit (cell, tainted_cells(band, skip)) {
+            err = err ? err
+                      : viola_set_unverified(band->node, band_offset(band, cell, skip), 1, true);
+            has_listed = true;
+        }
+    }
+    return err || !has_listed ? err : viola_sync(band->node);
 }

@@ -2,7 +2,8 @@
  * maps.c: two sparse bitmaps in the store.
  *
  * One marks the stripes in use. The other lists, for each slot, the lost blocks: those that the
- * member can read, but that are not what it should have. Writing such a block unlists it.
+ * member can read, but that are not what it should have. It also lists the disputed ones, of
+ * which nobody knows. Writing such a block unlists it.
  */
 #include "raid.h"
 
@@ -11,6 +12,9 @@
 
 /* The list of lost blocks has room for all of this many members. */
 #define LOST_MEMBERS 4
+
+/* The owner of a slot's disputed blocks is this much higher than that of its lost ones. */
+#define DISPUTED VIOLA_MAX_MEMBERS
 
 void maps_schema(struct viola_schema *schema, uint64_t depth)
 {
@@ -77,63 +81,125 @@ int stripes_set_used(struct viola_node *node, uint64_t first, uint64_t end, bool
     return set_run(node, USED_STRIPES, 0, first, end, is_used);
 }
 
-static bool has_lost_none(const struct raid *raid)
+static bool has_none(const struct raid *raid, uint64_t owner)
 {
-    return !raid->lost_blocks && !raid->is_lost_list_damaged;
+    return !(owner < DISPUTED ? raid->lost_blocks : raid->disputed_blocks) &&
+           !raid->is_lost_list_damaged;
 }
 
-int lost_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end)
+static int find_listed(struct viola_node *node, uint64_t owner, uint64_t *offset, uint64_t end)
 {
     uint64_t last = viola_divide_up(end, BLOCK_BYTES), next;
 
-    if (has_lost_none(viola_state(node)))
+    if (has_none(viola_state(node), owner))
         return -ENOENT;
     for (uint64_t block = *offset / BLOCK_BYTES; block < last; block = next) {
         next = last;
 
-        int lost = find_run(node, LOST_BLOCKS, slot, block, &next);
+        int is_listed = find_run(node, LOST_BLOCKS, owner, block, &next);
         *offset = block * BLOCK_BYTES;
-        if (lost)
-            return lost < 0 ? lost : 0;
+        if (is_listed)
+            return is_listed < 0 ? is_listed : 0;
     }
     return -ENOENT;
 }
 
-static void count_lost(struct viola_node *node, size_t slot, uint64_t blocks, bool is_lost)
+int only_lost_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end)
+{
+    return find_listed(node, slot, offset, end);
+}
+
+int disputed_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end)
+{
+    return find_listed(node, DISPUTED + slot, offset, end);
+}
+
+int lost_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end)
+{
+    uint64_t disputed = *offset;
+    int lost_err = only_lost_find(node, slot, offset, end);
+    int err = disputed_find(node, slot, &disputed, lost_err ? end : *offset);
+
+    if (err == -ENOENT || (lost_err && lost_err != -ENOENT))
+        return lost_err;
+    *offset = disputed;
+    return err;
+}
+
+static void count_listed(struct viola_node *node, uint64_t owner, uint64_t blocks, bool is_listed)
 {
     struct raid *raid = viola_state(node);
-    uint64_t *own = &raid->slots[slot].lost_blocks, flawed = 0;
+    struct slot *slot = &raid->slots[owner % DISPUTED];
+    uint64_t *own = owner < DISPUTED ? &slot->lost_blocks : &slot->disputed_blocks, flawed = 0;
 
-    *own = is_lost ? *own + blocks : *own - viola_min(*own, blocks);
-    raid->lost_blocks = 0;
+    *own = is_listed ? *own + blocks : *own - viola_min(*own, blocks);
+    raid->lost_blocks = raid->disputed_blocks = 0;
     for (size_t each = 0; each < VIOLA_MAX_MEMBERS; each++) {
-        raid->lost_blocks += raid->slots[each].lost_blocks;
-        flawed |= raid->slots[each].lost_blocks ? viola_bit(each) : 0;
+        slot = &raid->slots[each];
+        raid->lost_blocks += slot->lost_blocks;
+        raid->disputed_blocks += slot->disputed_blocks;
+        flawed |= slot->lost_blocks || slot->disputed_blocks ? viola_bit(each) : 0;
     }
     viola_set_flawed(node, flawed);
 }
 
-int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t length, bool is_lost)
+static int set_listed(struct viola_node *node, uint64_t owner, uint64_t offset, uint64_t length,
+                      bool is_listed)
 {
-    const struct raid *raid = viola_state(node);
     uint64_t end = viola_divide_up(offset + length, BLOCK_BYTES), next;
 
-    if (!is_lost && has_lost_none(raid))
+    if (!is_listed && has_none(viola_state(node), owner))
         return 0;
     for (uint64_t block = offset / BLOCK_BYTES; block < end; block = next) {
-        next = is_lost ? viola_min(end, viola_round_up(block + 1, ROW_BITS)) : end;
+        next = is_listed ? viola_min(end, viola_round_up(block + 1, ROW_BITS)) : end;
 
-        int was_lost = find_run(node, LOST_BLOCKS, slot, block, &next);
-        if (was_lost == is_lost)
+        int was = find_run(node, LOST_BLOCKS, owner, block, &next);
+        if (was == is_listed)
             continue;
 
-        int err = was_lost < 0 ? was_lost : set_run(node, LOST_BLOCKS, slot, block, next, is_lost);
+        int err = was < 0 ? was : set_run(node, LOST_BLOCKS, owner, block, next, is_listed);
         if (err)
             return err;
-        count_lost(node, slot, next - block, is_lost);
+        count_listed(node, owner, next - block, is_listed);
         upkeep_report(node);
     }
-    return is_lost ? viola_sync(node) : 0;
+    return 0;
+}
+
+int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t length, bool is_lost)
+{
+    int err = set_listed(node, slot, offset, length, is_lost);
+
+    if (!err)
+        err = set_listed(node, DISPUTED + slot, offset, length, false);
+    return err || !is_lost ? err : viola_sync(node);
+}
+
+/* If a crash left only some listed, the others would pass for right. */
+int disputed_list(const struct band *band, uint64_t slots)
+{
+    struct holder holders[MOST_HOLDERS];
+    size_t count = band_holders(band, band_related_cells(band), holders);
+    struct viola_transaction transaction;
+    uint64_t added = 0;
+
+    viola_begin(band->node, &transaction);
+    for (const struct holder *holder = holders; holder < holders + count; holder++) {
+        uint64_t block = holder->offset / BLOCK_BYTES, owner = DISPUTED + holder->slot;
+
+        if (!(slots & viola_bit(holder->slot)) ||
+            find_listed(band->node, owner, &(uint64_t){holder->offset}, holder->offset + 1) == 0)
+            continue;
+        viola_set_bits(&transaction, LOST_BLOCKS, (uint64_t[]){owner, block / ROW_BITS},
+                       block % ROW_BITS, 1, true);
+        added |= viola_bit(holder->slot);
+    }
+
+    int err = viola_commit(&transaction, VIOLA_UNORDERED);
+    viola_for_each_bit (slot, err ? 0 : added)
+        count_listed(band->node, DISPUTED + slot, 1, true);
+    upkeep_report(band->node);
+    return err;
 }
 
 void lost_count(struct viola_node *node)
@@ -149,8 +215,8 @@ void lost_count(struct viola_node *node)
 
         for (size_t i = 0; i < ROW_BYTES; i++)
             blocks += viola_count_bits(row[i]);
-        if (key[0] < VIOLA_MAX_MEMBERS)
-            count_lost(node, key[0], blocks, true);
+        if (key[0] < DISPUTED + VIOLA_MAX_MEMBERS)
+            count_listed(node, key[0], blocks, true);
     }
     raid->is_lost_list_damaged = err != -ENOENT;
 }

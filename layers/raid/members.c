@@ -94,16 +94,23 @@ size_t band_holders(const struct band *band, uint64_t cells, struct holder *hold
     return count;
 }
 
-int holder_is_sound(struct viola_node *node, const struct holder *holder, uint64_t length)
+enum standing holder_standing(struct viola_node *node, const struct holder *holder, uint64_t length)
 {
-    uint64_t offset = holder->offset;
-    int stale = viola_is_stale(node, holder->slot, offset, length);
+    uint64_t end = holder->offset + length;
+    int stale = viola_is_stale(node, holder->slot, holder->offset, length);
 
     if (stale)
-        return stale < 0 ? stale : 0;
+        return stale < 0 ? HOLDER_LOST : HOLDER_STALE;
+    if (only_lost_find(node, holder->slot, &(uint64_t){holder->offset}, end) != -ENOENT)
+        return HOLDER_LOST;
 
-    int err = lost_find(node, holder->slot, &offset, offset + length);
-    return err == -ENOENT ? 1 : err;
+    int err = disputed_find(node, holder->slot, &(uint64_t){holder->offset}, end);
+    return err == -ENOENT ? HOLDER_SOUND : err ? HOLDER_LOST : HOLDER_DISPUTED;
+}
+
+bool holder_is_unverified(struct viola_node *node, const struct holder *holder, uint64_t length)
+{
+    return viola_child_is_unverified(viola_member(node, holder->slot), holder->offset, length) != 0;
 }
 
 int holder_submit(struct viola_node *node, const struct holder *holder, enum viola_op op,

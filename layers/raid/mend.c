@@ -1,8 +1,11 @@
 /*
  * mend.c: making copies and checks agree, after a read error, after a crash, or for a scrub.
  *
- * The data is believed before the checks, and the first copy before the others. A repair is durable
- * when it ends, since no client's flush is owed for it.
+ * A member that can be read is overwritten only if a vote or a person has found it wrong. The
+ * exception is where a write may have been torn. Any side is as good as another there, so the data
+ * is believed before the checks, and the first copy before the others.
+ *
+ * A repair is durable when it ends, since no client's flush is owed for it.
  */
 #include <inttypes.h>
 #include <string.h>
@@ -12,7 +15,10 @@
 struct repair {
     struct band *band;
     char *scratch;
-    bool has_intent, is_stale;
+    bool has_intent;
+    uint64_t skipped; /* slots */
+    uint64_t spared;  /* slots that had no say, and so are not overwritten if they can be read */
+    bool is_stale;
 };
 
 static int rewrite(const struct repair *repair, const struct holder *holder, char *contents,
@@ -28,6 +34,16 @@ static int rewrite(const struct repair *repair, const struct holder *holder, cha
                         length);
     if (!repair->has_intent)
         viola_intent_end(node, &intent);
+    return err;
+}
+
+static int declare_right(struct viola_node *node, const struct holder *holder, uint64_t length)
+{
+    int err = lost_set(node, holder->slot, holder->offset, length, false);
+
+    /* If this fails, the member only keeps warning of a block that is right. */
+    if (!err)
+        viola_vouch_for(viola_member(node, holder->slot), holder->offset, length);
     return err;
 }
 
@@ -56,7 +72,10 @@ static int restore(const struct repair *repair, struct holder holder, char *cont
     if (found == VIOLA_GONE)
         return 0;
     if (!found && memcmp(repair->scratch, contents, length) == 0)
-        return lost_set(node, holder.slot, holder.offset, length, false);
+        return declare_right(node, &holder, length);
+    if (!found && (repair->spared & viola_bit(holder.slot)) &&
+        holder_standing(node, &holder, length) >= HOLDER_DISPUTED)
+        return 0;
     if (found == VIOLA_CORRUPT && length > BLOCK_BYTES)
         return restore_blocks(repair, holder, contents, length);
 
@@ -67,42 +86,97 @@ static int restore(const struct repair *repair, struct holder holder, char *cont
     if (is_refusal(err) && length > BLOCK_BYTES)
         return restore_blocks(repair, holder, contents, length);
     if (!err && !repair->is_stale) {
+        raid->rewrites++;
         raid->repaired += found != 0;
         raid->mismatches += !found && !repair->has_intent;
     }
     return err == VIOLA_GONE ? 0 : lost_set(node, holder.slot, holder.offset, length, err != 0);
 }
 
-int band_restore(struct band *band, uint64_t cell, char *scratch, bool has_intent)
+static int restore_cell(struct repair repair, uint64_t cell)
 {
+    struct band *band = repair.band;
     struct holder holders[VIOLA_MAX_MEMBERS];
     size_t count = band_holders(band, viola_bit(cell), holders);
     int err = 0;
 
     for (const struct holder *holder = holders; !err && holder < holders + count; holder++) {
-        if (holder->slot + 1 == band->sources[cell])
+        if (holder->slot + 1 == band->sources[cell] || (repair.skipped & viola_bit(holder->slot)))
             continue;
-
-        bool is_stale = viola_is_stale(band->node, holder->slot, holder->offset, band->width) == 1;
-        err = restore(&(struct repair){band, scratch, has_intent, is_stale}, *holder,
-                      band->contents[cell], band->width);
+        repair.is_stale =
+            viola_is_stale(band->node, holder->slot, holder->offset, band->width) == 1;
+        err = restore(&repair, *holder, band->contents[cell], band->width);
     }
     return err;
 }
 
+int band_restore(struct band *band, uint64_t cell, char *scratch, bool has_intent)
+{
+    return restore_cell((struct repair){band, scratch, has_intent}, cell);
+}
+
 struct restoring {
-    struct band *band;
+    const struct vote *vote;
+    struct repair repair;
     uint64_t cells;
-    bool has_intent;
 };
 
 static int restore_next_cell(void *context, size_t unused)
 {
     struct restoring *restoring = context;
+    struct repair repair = restoring->repair;
     uint64_t cell = viola_lowest_bit(restoring->cells);
 
     restoring->cells &= ~viola_bit(cell);
-    return band_restore(restoring->band, cell, band_room(restoring->band), restoring->has_intent);
+    repair.scratch = restoring->vote->scratch[cell];
+    return restore_cell(repair, cell);
+}
+
+static const struct mending *mending_of(const struct band *band)
+{
+    return band->span->context;
+}
+
+static int restore_known_cells(const struct vote *vote, uint64_t spared)
+{
+    struct band *band = vote->band;
+    const struct mending *mending = mending_of(band);
+    uint64_t skipped = mending->purpose == MEND_SOURCES ? ~(vote->differing | vote->silent) : 0;
+    struct restoring restoring = {
+        vote, {band, NULL, mending->has_intent, skipped | vote->agreeing, spared}, band->known};
+
+    return viola_parallel(viola_count_bits(restoring.cells), restore_next_cell, &restoring);
+}
+
+/* Calls `work` for the holders in `slots`. */
+static int for_holders(const struct band *band, uint64_t slots,
+                       int (*work)(struct viola_node *, const struct holder *, uint64_t length))
+{
+    struct holder holders[MOST_HOLDERS];
+    size_t count = slots ? band_holders(band, band_related_cells(band), holders) : 0;
+    int err = 0;
+
+    for (size_t i = 0; !err && i < count; i++)
+        if (slots & viola_bit(holders[i].slot))
+            err = work(band->node, &holders[i], band->width);
+    return err;
+}
+
+static int declare_lost(struct viola_node *node, const struct holder *holder, uint64_t length)
+{
+    return lost_set(node, holder->slot, holder->offset, length, true);
+}
+
+/* Gives every member the contents of the vote's last trial. */
+static int enforce(const struct vote *vote, uint64_t spared)
+{
+    int err = vote_is_confirmed(vote) ? 0 : band_inherit_unverified(vote->band);
+
+    if (!err)
+        err = restore_known_cells(vote, spared);
+    return err ? err
+               : for_holders(vote->band, vote->agreeing & (vote->disputed | vote->unverified),
+                             declare_right);
 }
 
 static void report_damage(const struct band *band, uint64_t cells)
@@ -125,37 +199,150 @@ int band_give_up_checks(const struct band *band, int refusal)
     return err;
 }
 
-static int mend_band(struct band *band)
+static int mend_unloadable(const struct vote *vote)
 {
+    const struct band *band = vote->band;
     const struct raid *raid = band->raid;
-    enum mending mending = *(const enum mending *)band->span->context;
-    uint64_t data = raid->checks ? raid->data_mask : band->cells;
+    struct holder holders[MOST_HOLDERS];
+    size_t count = band_holders(band, band_related_cells(band), holders);
 
-    band->is_steady = true;
-    band_take_buffer(band, 2 * (size_t)viola_count_bits(data | raid->check_mask));
-
-    int result = band_load(band, data);
-    if (result == BAND_UNREADABLE)
-        return result;
-    if (result && mending == MEND_AND_REPORT)
-        report_damage(band, data & ~band->known);
+    if (mending_of(band)->purpose == MEND_AND_REPORT)
+        report_damage(band, band_related_cells(band) & raid->data_mask & ~band->known);
     /* Checks that cannot be worked out anew must not outlast the doubt about them. */
-    if (result && raid->checks && !raid->is_accepted && span_is_in_doubt(band->span))
+    if (raid->checks && !raid->is_accepted && span_is_in_doubt(band->span))
         return band_give_up_checks(band, -EAGAIN);
+    for (size_t i = 0; i < count; i++)
+        if (holder_standing(band->node, &holders[i], band->width) == HOLDER_DISPUTED)
+            return 0;
 
-    /* A check that has served to recover data agrees with it. */
-    if (!result)
-        band_load(band, raid->check_mask);
-    struct restoring restoring = {band, band->known, mending == MEND_UNDER_INTENT};
-    return viola_parallel(viola_count_bits(restoring.cells), restore_next_cell, &restoring);
+    int err = band_inherit_unverified(band);
+    return err ? err : restore_known_cells(vote, UINT64_MAX);
 }
 
-int mend_span(const struct span *span, enum mending mending)
+/* Whether a write may have been torn in every block of the band. */
+static bool may_be_torn(const struct band *band)
+{
+    const struct raid *raid = band->raid;
+
+    if (mending_of(band)->is_after_failure)
+        return true;
+    for (uint64_t skip = 0; raid->heeds_doubt && skip < band->width; skip += BLOCK_BYTES) {
+        uint64_t offset = band->stripe * raid->depth + band->column + skip;
+
+        if (!viola_is_in_doubt(band->node, offset, BLOCK_BYTES) &&
+            !viola_is_in_doubt(band->node, offset + raid->depth - raid->chunk, BLOCK_BYTES))
+            return false;
+    }
+    return raid->heeds_doubt;
+}
+
+/* Where members differ in a wide band, each block may have another verdict. */
+static bool needs_single_blocks(const struct vote *vote)
+{
+    return !vote->band->is_last_resort &&
+           (vote->silent || vote->disputed || (vote->differing && vote->unverified));
+}
+
+static bool choice_covers(const struct choice *choice, const struct band *band)
+{
+    const struct raid *raid = band->raid;
+    uint64_t roles = 0;
+    bool is_in_range = false;
+
+    viola_for_each_bit (cell, band_related_cells(band)) {
+        uint64_t offset = band_offset(band, cell, 0);
+
+        is_in_range |= cell < raid->shape.data_cells && offset < choice->end &&
+                       offset + band->width > choice->start;
+        for (unsigned row = 0; row < raid->layout->rows; row++)
+            roles |= raid->layout->place(&raid->shape, band->stripe, (unsigned)cell, row);
+    }
+    return is_in_range &&
+           (!choice->distrusted ||
+            (roles & viola_bit(raid->slots[viola_lowest_bit(choice->distrusted)].role)));
+}
+
+static int follow_choice(struct vote *vote, struct choice *choice)
+{
+    uint64_t distrusted = choice->distrusted;
+
+    /* Its block has been overwritten since, so the rest of the data stands. */
+    if (distrusted & vote->agreeing & ~vote->disputed)
+        return vote->band->raid->checks ? enforce(vote, vote->silent) : 0;
+    if (vote_try_without(vote, distrusted) != 0) {
+        choice->unsolvable++;
+        return 0;
+    }
+    if (!(vote->differing & ~distrusted) || vote_is_confirmed(vote))
+        return enforce(vote, vote->silent);
+    /* The others still differ among themselves. */
+    return for_holders(vote->band, distrusted & vote->disputed, declare_lost);
+}
+
+static int dispute(const struct band *band, uint64_t voters)
+{
+    viola_log(band->node, "its members disagree about the block at byte %" PRIu64,
+              band_offset(band, viola_lowest_bit(band_related_cells(band)), 0));
+    band->raid->mismatches++;
+    return disputed_list(band, voters);
+}
+
+static int mend_band(struct band *band)
+{
+    struct choice *choice = mending_of(band)->choice;
+    struct vote vote;
+
+    vote_begin(&vote, band);
+    int result = vote_try_without(&vote, 0);
+    if (result)
+        return result == VIOLA_CORRUPT ? mend_unloadable(&vote) : result;
+    if (needs_single_blocks(&vote))
+        return BAND_UNREADABLE;
+    if (choice && vote.disputed)
+        return choice_covers(choice, band) ? follow_choice(&vote, choice) : 0;
+
+    uint64_t voters = vote.agreeing | vote.differing, disputed = vote.disputed;
+    bool is_torn = (vote.differing || vote.silent) && !disputed && may_be_torn(band);
+    bool could_blocks_decide = vote_has_spare_voters(&vote) || !is_torn;
+    if (vote_decide(&vote))
+        return needs_single_blocks(&vote) ? BAND_UNREADABLE
+                                          : enforce(&vote, is_torn ? 0 : vote.silent);
+    if (!band->is_last_resort && could_blocks_decide)
+        return BAND_UNREADABLE;
+    if (!is_torn)
+        return disputed ? 0 : dispute(band, voters);
+
+    result = vote_try_without(&vote, 0);
+    if (result)
+        return result == VIOLA_CORRUPT ? mend_unloadable(&vote) : result;
+    viola_log(band->node, "a write near byte %" PRIu64 " was cut short; one side is kept",
+              band_offset(band, viola_lowest_bit(band_related_cells(band)), 0));
+    return enforce(&vote, 0);
+}
+
+int mend_span(const struct span *span, const struct mending *mending)
 {
     const struct raid *raid = viola_state(span->node);
-    struct span own = {span->node, span->stripe, span->start, span->end, &mending};
+    struct span own = {span->node, span->stripe, span->start, span->end, (void *)mending};
 
     return span_run_bands(&own, !raid->checks, mend_band);
+}
+
+int mend_sources(const struct band *band)
+{
+    struct span span = {band->node, band->stripe, .context = &(struct mending){MEND_SOURCES}};
+    struct band own = band_of(&span, band->column, band->width, band->cells);
+    struct viola_lock lock;
+
+    viola_lock(band->node, &lock, band->stripe * band->raid->chunk + band->column, band->width,
+               VIOLA_EXCLUSIVE);
+    int result = forget_records_before(band->node, band->raid->abandoned_at);
+    if (!result)
+        result = stripe_is_used(band->node, band->stripe);
+    if (result > 0)
+        result = band_run(&own, mend_band);
+    viola_unlock(band->node, &lock);
+    return result;
 }
 
 bool can_settle_doubt(const struct raid *raid)
@@ -164,7 +351,7 @@ bool can_settle_doubt(const struct raid *raid)
 }
 
 /* The intent makes members that are out stale, as they may differ too. */
-static int settle_span(const struct span *span)
+static int settle_span(const struct span *span, struct choice *choice)
 {
     struct viola_intent intent;
     int err =
@@ -172,12 +359,12 @@ static int settle_span(const struct span *span)
 
     if (err)
         return err;
-    err = mend_span(span, MEND_UNDER_INTENT);
+    err = mend_span(span, &(struct mending){.has_intent = true, .choice = choice});
     viola_intent_end(span->node, &intent);
     return err;
 }
 
-int visit_span(const struct span *span, enum mending mending)
+int visit_span_with(const struct span *span, const struct mending *mending)
 {
     const struct raid *raid = viola_state(span->node);
     struct viola_lock lock;
@@ -187,7 +374,13 @@ int visit_span(const struct span *span, enum mending mending)
     if (!result)
         result = stripe_is_used(span->node, span->stripe);
     if (result > 0)
-        result = span_is_in_doubt(span) ? settle_span(span) : mend_span(span, mending);
+        result =
+            span_is_in_doubt(span) ? settle_span(span, mending->choice) : mend_span(span, mending);
     viola_unlock(span->node, &lock);
     return result;
+}
+
+int visit_span(const struct span *span, enum purpose purpose)
+{
+    return visit_span_with(span, &(struct mending){purpose});
 }

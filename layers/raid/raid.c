@@ -1,4 +1,4 @@
-/* raid.c: the keys, the geometry that follows from them, and the verbs. */
+/* raid.c: the keys, and the geometry that follows from them. */
 #include "raid.h"
 
 /* For one operation. A wider array works on narrower bands. */
@@ -190,32 +190,6 @@ static int raid_open(struct viola_node *node)
     return 0;
 }
 
-static int start_scrub(struct viola_node *node, struct viola_job *job, const void *unused)
-{
-    return viola_job_start(node, "scrub", scrub_run);
-}
-
-struct member_argument {
-    const char *member;
-};
-
-static int fail_member(struct viola_node *node, struct viola_job *job, const void *arguments)
-{
-    const struct raid *raid = viola_state(node);
-    const char *name = ((const struct member_argument *)arguments)->member;
-    int slot = viola_find_member(node, name);
-
-    if (slot < 0)
-        return slot;
-    viola_for_each_bit (other, viola_job_is_forced(job) ? 0 : raid->in & ~viola_bit((size_t)slot))
-        if (lost_find(node, other, &(uint64_t){0}, raid->member_bytes) != -ENOENT)
-            return viola_fail(node, EBUSY,
-                              "another member has lost blocks, which may need '%s'; scrub first, "
-                              "or use --force",
-                              name);
-    return viola_fail_member(node, (size_t)slot);
-}
-
 VIOLA_LAYER(.name = "raid", .summary = "stripes its children, and keeps copies or parity",
             .children = {1, MOST_CELLS}, .state_size = sizeof(struct raid),
             .params = VIOLA_PARAMS(
@@ -240,15 +214,12 @@ VIOLA_LAYER(.name = "raid", .summary = "stripes its children, and keeps copies o
                 VIOLA_NUMBER(struct raid, damaged, "blocks that the last scrub could not recover"),
                 VIOLA_NUMBER(struct raid, lost_blocks,
                              "blocks of members that are known to be wrong"),
+                VIOLA_NUMBER(struct raid, disputed_blocks,
+                             "blocks of members that differ, with no telling which is right"),
                 VIOLA_SIZE(struct raid, rebuilt, "written by rebuilds, since it opened"),
                 VIOLA_SIZE(struct raid, bytes_in_doubt, "what the resync has still to go over")),
-            .verbs = VIOLA_VERBS({"scrub", "checks and repairs every stripe in the background",
-                                  start_scrub, .flags = VIOLA_WRITES | VIOLA_HARMLESS},
-                                 {"fail", "drops a member until it is accepted again", fail_member,
-                                  VIOLA_PARAMS(VIOLA_TEXT(struct member_argument, member,
-                                                          "its name", .flags = VIOLA_REQUIRED)),
-                                  sizeof(struct member_argument), .flags = VIOLA_TAKES_FORCE}),
-            .check = raid_check, .schema = raid_schema, .format = raid_format, .open = raid_open,
-            .update = raid_update, .read = raid_read, .write = raid_write, .zero = raid_zero,
-            .trim = raid_trim, .extents = raid_extents, .suffices = raid_suffices,
-            .members_changed = raid_members_changed, .leave = in_place_leave);
+            .verbs = raid_verbs, .check = raid_check, .schema = raid_schema, .format = raid_format,
+            .open = raid_open, .update = raid_update, .read = raid_read, .write = raid_write,
+            .zero = raid_zero, .trim = raid_trim, .extents = raid_extents,
+            .suffices = raid_suffices, .members_changed = raid_members_changed,
+            .leave = in_place_leave);

@@ -6,7 +6,9 @@
  *
  * Invariants:
  *  - A stripe that is not in use reads as zeroes. In one that is, all copies and checks agree,
- *    except where a member is stale, a block is on the list of lost ones, or there is doubt.
+ *    except where a member is stale, a block is listed as lost or disputed, or there is doubt.
+ *  - Where members differ and nothing shows which is right, all are listed as disputed. No read
+ *    uses them and no repair overwrites them, until a write or a person decides.
  *  - Whatever is written to a member is right, even where that member is stale.
  *  - The order is lock, intent, buffer, record.
  */
@@ -15,6 +17,7 @@
 #include "layout.h"
 
 #define WIDEST_BAND VIOLA_STALE_REGION
+#define DAMAGED "damaged" /* the object with the last scrub's count */
 
 enum table {
     USED_STRIPES,
@@ -45,9 +48,10 @@ struct raid {
     bool lacks_a_role; /* one has no member that is whole */
     struct slot {
         uint32_t role, tenure, reads_in_flight;
-        uint64_t last_turn, next_offset, lost_blocks;
+        uint64_t last_turn, next_offset, lost_blocks, disputed_blocks;
     } slots[VIOLA_MAX_MEMBERS];
     uint64_t turn, refusals;
+    uint64_t to_review, last_wrong; /* slots, for review.c and vote.c */
 
     /* write.c */
     struct batch *batches;
@@ -56,8 +60,9 @@ struct raid {
     /* Moments of `clock` after which old records became dangerous, and were last forgotten. */
     uint64_t clock, trimmed_at, abandoned_at, forgotten_at;
 
+    uint64_t rewrites; /* by repairs of either kind */
     bool heeds_doubt, is_accepted, is_lost_list_damaged;
-    uint64_t repaired, mismatches, damaged, lost_blocks, bytes_in_doubt, rebuilt;
+    uint64_t repaired, mismatches, damaged, lost_blocks, disputed_blocks, bytes_in_doubt, rebuilt;
 };
 
 /* One member's copy of a cell in a band. */
@@ -72,7 +77,7 @@ struct span {
     struct viola_node *node;
     uint64_t stripe, start, end;
     void *context;
-    bool has_met_damage;
+    bool has_met_damage, has_used_unverified;
 };
 
 struct band {
@@ -88,7 +93,18 @@ struct band {
     char *buffer, *unused;
     bool is_last_resort; /* one block, of a band that could not be loaded */
     bool is_steady;      /* it reads from the first member that can serve */
+
+    /* What a load may use, beyond sound members that have verified their blocks. */
+    bool admits_disputed, admits_unverified, admits_checks_in_doubt;
+    uint64_t shunned;          /* slots that it must not use */
+    uint64_t unverified_cells; /* for which a member gave unverified blocks */
 };
+
+/* The cells that decide each other with those of the band. */
+static inline uint64_t band_related_cells(const struct band *band)
+{
+    return band->raid->checks ? band->raid->data_mask | band->raid->check_mask : band->cells;
+}
 
 /* What a band's work returns to be called again for each block. */
 #define BAND_UNREADABLE 1
@@ -142,8 +158,18 @@ int members_check_names(struct viola_node *node);
 #define MOST_HOLDERS (MOST_ROWS * VIOLA_MAX_MEMBERS)
 size_t band_holders(const struct band *band, uint64_t cells, struct holder *holders);
 
-/* 1 if the holder is neither stale nor has lost a block there, 0 if it is or has, or an error. */
-int holder_is_sound(struct viola_node *node, const struct holder *holder, uint64_t length);
+/* What is known of a holder's range. The worst block counts, and an error counts as lost. */
+enum standing {
+    HOLDER_STALE,
+    HOLDER_LOST,
+    HOLDER_DISPUTED,
+    HOLDER_SOUND,
+};
+enum standing holder_standing(struct viola_node *node, const struct holder *holder,
+                              uint64_t length);
+
+/* Ask after a read. An error counts as true. */
+bool holder_is_unverified(struct viola_node *node, const struct holder *holder, uint64_t length);
 
 /* Whether a write has failed, but its member is still in. That is mostly for lack of space. */
 static inline bool is_refusal(int err)
@@ -164,8 +190,43 @@ uint64_t band_absent_cells(const struct band *band);
 uint64_t band_useless_cells(const struct band *band);
 
 /* Makes these cells known, from any others if need be. Returns BAND_UNREADABLE if it cannot, or
- * VIOLA_CORRUPT as the last resort. */
+ * VIOLA_CORRUPT as the last resort. Only the last resort uses unverified blocks unasked. */
 int band_load(struct band *band, uint64_t wanted);
+
+/* Makes the next load read its cells again. */
+void band_forget(struct band *band);
+
+/* Durably lists as unverified the array's blocks that the band has from unverified ones. Call it
+ * before writing anything that was worked out from them, which would then seem to confirm them. */
+int band_inherit_unverified(const struct band *band);
+
+/* vote.c. The masks are of slots, and tell of the last trial. */
+struct vote {
+    struct band *band;
+    char *scratch[MOST_CELLS];
+    uint64_t agreeing, differing; /* with the band's contents */
+    uint64_t silent;              /* lost or unreadable */
+    uint64_t disputed, unverified;
+    uint64_t agreeing_cells, cells_left;
+};
+
+/* Takes the band's buffer. */
+void vote_begin(struct vote *vote, struct band *band);
+
+/* A trial. It fails as band_load() does. */
+int vote_try_without(struct vote *vote, uint64_t slots);
+
+/* Makes a trial, and tells whether all other members agree in it. */
+bool vote_wins_without(struct vote *vote, uint64_t slots);
+
+/* Whether more members agree than it takes to load the band, and outweigh the rest. */
+bool vote_is_confirmed(const struct vote *vote);
+
+/* Whether enough members have a say for a trial to be confirmed though one differs. */
+bool vote_has_spare_voters(const struct vote *vote);
+
+/* Call it after a trial with all members. True if the band has the right contents afterwards. */
+bool vote_decide(struct vote *vote);
 
 /* read.c */
 int raid_read(struct viola_node *node, const struct viola_request *request);
@@ -197,17 +258,36 @@ int band_restore(struct band *band, uint64_t cell, char *scratch, bool has_inten
 /* Lists the checks as lost, or returns `refusal` if absent data depends on them. */
 int band_give_up_checks(const struct band *band, int refusal);
 
-enum mending {
-    MEND_DAMAGE,
-    MEND_AND_REPORT,
-    MEND_UNDER_INTENT, /* which the caller holds, as the members may differ with good reason */
+/* A person's word on the disputes in a range of the array. */
+struct choice {
+    uint64_t distrusted; /* one slot, or none to end only disputes that have one side left */
+    uint64_t start, end;
+    uint64_t unsolvable; /* counts the blocks that need the distrusted member */
 };
 
-/* Makes all copies and checks of a span agree. The caller holds its lock, exclusively. */
-int mend_span(const struct span *span, enum mending mending);
+enum purpose {
+    MEND_DAMAGE,
+    MEND_AND_REPORT,
+    MEND_SOURCES, /* of a rebuild, so stale members are left alone */
+};
 
-/* The same for a span that may be unused or in doubt. It takes the lock. */
-int visit_span(const struct span *span, enum mending mending);
+struct mending {
+    enum purpose purpose;
+    bool has_intent;       /* the caller holds one */
+    bool is_after_failure; /* of a write, so the members may differ with good reason */
+    struct choice *choice; /* or NULL */
+};
+
+/* Makes all copies and checks of a span agree, or lists them as disputed. The caller holds its
+ * lock, exclusively. */
+int mend_span(const struct span *span, const struct mending *mending);
+
+/* The same for a span that may be unused or in doubt. They take the lock. */
+int visit_span(const struct span *span, enum purpose purpose);
+int visit_span_with(const struct span *span, const struct mending *mending);
+
+/* The same for the members from which a rebuild is about to read a band. */
+int mend_sources(const struct band *band);
 
 /* Checks cannot be told from data that a crash has torn, unless all data is there. */
 bool can_settle_doubt(const struct raid *raid);
@@ -223,10 +303,17 @@ int stripe_is_used(struct viola_node *node, uint64_t stripe);
 /* For one stripe, or a run that stripes_are_used() has given. */
 int stripes_set_used(struct viola_node *node, uint64_t first, uint64_t end, bool is_used);
 
-/* Moves `offset` up to the next lost block before `end`, or returns -ENOENT. */
+/* They move `offset` up to the next block before `end` that is lost or disputed, only lost, or only
+ * disputed; or they return -ENOENT. */
 int lost_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end);
+int only_lost_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end);
+int disputed_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end);
 
-/* Listing is durable on return. Unlisting becomes so after the writes that have ended. */
+/* Lists the block of a band as disputed on the members in `slots`, in one step. */
+int disputed_list(const struct band *band, uint64_t slots);
+
+/* Listing is durable on return. Unlisting becomes so after the writes that have ended. Either way
+ * the blocks are no longer disputed. */
 int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t length, bool is_lost);
 void lost_count(struct viola_node *node);
 
@@ -250,6 +337,12 @@ int upkeep_note_unrecorded(struct viola_node *node, bool is_possible);
 int scrub_run(struct viola_node *node, struct viola_job *job);
 int resync_run(struct viola_node *node, struct viola_job *job);
 int repair_run(struct viola_node *node, struct viola_job *job);
+
+/* review.c: starts the job if a member needs it. It does not wait. */
+void review_start(struct viola_node *node);
+
+/* verbs.c */
+extern const struct viola_verb raid_verbs[];
 
 /* rebuild.c */
 uint64_t rebuild_targets(const struct raid *raid); /* slots */

@@ -26,30 +26,39 @@ static int read_band(struct band *band)
     return result;
 }
 
-static int read_span(struct span *span)
+static int read_locked(struct span *span)
 {
     const struct raid *raid = viola_state(span->node);
     const struct viola_request *request = span->context;
-    bool can_mend = !viola_is_read_only(span->node);
     struct viola_lock lock;
-
-    /* What a read has given must stay, whichever member is lost next. */
-    int err = can_mend && span_is_in_doubt(span) ? visit_span(span, MEND_DAMAGE) : 0;
-    if (err && err != -EAGAIN)
-        return err;
 
     span_lock(span, &lock, VIOLA_SHARED);
     int used = stripe_is_used(span->node, span->stripe);
     /* Cells that are read together need not be read again to recover another. */
-    err = used > 0 ? span_run_bands(span, !raid->checks || !raid->lacks_a_role, read_band) : used;
+    int err =
+        used > 0 ? span_run_bands(span, !raid->checks || !raid->lacks_a_role, read_band) : used;
     viola_unlock(span->node, &lock);
     if (!used)
         memset((char *)request->data +
                    (span->stripe * raid->stripe_bytes + span->start - request->offset),
                0, span->end - span->start);
-    if (span->has_met_damage && can_mend && !err)
-        visit_span(span, MEND_DAMAGE);
     return err;
+}
+
+static int read_span(struct span *span)
+{
+    bool can_mend = !viola_is_read_only(span->node);
+
+    /* What a read has given must stay, whichever member is lost next. */
+    int err = can_mend && span_is_in_doubt(span) ? visit_span(span, MEND_DAMAGE) : 0;
+    if (err && err != -EAGAIN)
+        return err;
+    err = read_locked(span);
+    if (!span->has_met_damage || !can_mend || err)
+        return err;
+    visit_span(span, MEND_DAMAGE);
+    /* The vote may have gone against an unverified block. */
+    return span->has_used_unverified ? read_locked(span) : 0;
 }
 
 int raid_read(struct viola_node *node, const struct viola_request *request)

@@ -46,7 +46,7 @@ static int rebuild_band(struct band *band)
 
     if (result == VIOLA_CORRUPT)
         return lost_set(band->node, rebuild->slot, offset, band->width, true);
-    if (result)
+    if (result || (result = band_inherit_unverified(band)))
         return result;
 
     /* A mirror in place cannot tell what was never written, but need not spend space on it. */
@@ -57,6 +57,25 @@ static int rebuild_band(struct band *band)
         return result;
     raid->rebuilt += band->width;
     return lost_set(band->node, rebuild->slot, offset, band->width, false);
+}
+
+/* Whether the sources may have rotted unnoticed, and there are enough of them to find out. The
+ * rebuilt member would otherwise join the rotten one, and the two would outvote the good one. */
+static bool must_compare_sources(const struct band *band)
+{
+    const struct raid *raid = band->raid;
+    struct holder holders[MOST_HOLDERS];
+    size_t count = band_holders(band, band_related_cells(band), holders), sources = 0;
+    bool are_checked = true, is_copied = false;
+
+    for (const struct holder *holder = holders; holder < holders + count; holder++) {
+        if (!(raid->whole & viola_bit(holder->slot)))
+            continue;
+        sources++;
+        are_checked &= viola_child_verifies(viola_member(band->node, holder->slot));
+        is_copied |= raid->checks && (band->cells & viola_bit(holder->cell));
+    }
+    return !are_checked && !is_copied && sources > (raid->checks ? raid->shape.data_cells : 1);
 }
 
 static int rebuild_piece(void *context, size_t index)
@@ -74,8 +93,11 @@ static int rebuild_piece(void *context, size_t index)
         cell++;
 
     struct band band = band_of(&span, column, width, viola_bit(cell));
+    int result = must_compare_sources(&band) ? mend_sources(&band) : 0;
+    if (result)
+        return result;
     viola_lock(span.node, &lock, span.stripe * raid->chunk + column, width, VIOLA_SHARED);
-    int result = stripe_is_used(span.node, span.stripe);
+    result = stripe_is_used(span.node, span.stripe);
     if (result > 0)
         result = band_run(&band, rebuild_band);
     viola_unlock(span.node, &lock);

@@ -10,7 +10,7 @@
 struct sweep {
     struct viola_node *node;
     struct viola_job *job;
-    enum mending mending;
+    enum purpose purpose;
     uint64_t stripe, done, total;
 };
 
@@ -19,7 +19,7 @@ static int visit_stripe(void *context, size_t index)
     const struct sweep *sweep = context;
     struct span span = span_of_stripe(sweep->node, sweep->stripe + index, NULL);
 
-    return visit_span(&span, sweep->mending);
+    return visit_span(&span, sweep->purpose);
 }
 
 /* Mends the stripes in use up to `end`. May return STOPPED. */
@@ -49,7 +49,7 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct raid *raid = viola_state(node);
     struct sweep sweep = {node, job, MEND_AND_REPORT, .total = raid->member_bytes};
-    uint64_t before = raid->repaired + raid->mismatches;
+    uint64_t before = raid->rewrites;
 
     raid->damaged = 0;
     int result = viola_scrub_metadata(node, job, &raid->damaged);
@@ -58,10 +58,12 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
     if (result)
         return result == STOPPED ? 0 : result;
     viola_log(node,
-              "the scrub has ended; it made %" PRIu64 " repairs, and %" PRIu64
-              " blocks are beyond repair",
-              raid->repaired + raid->mismatches - before, raid->damaged);
-    return viola_sync(node);
+              "the scrub has ended; it made %" PRIu64 " repairs, %" PRIu64
+              " blocks are beyond repair, and %" PRIu64 " are disputed",
+              raid->rewrites - before, raid->damaged, raid->disputed_blocks);
+    upkeep_report(node);
+    result = viola_save_object(node, DAMAGED, &raid->damaged, sizeof(raid->damaged), 0);
+    return result ? result : viola_sync(node);
 }
 
 static int settle_doubt(struct sweep *sweep)

@@ -19,6 +19,7 @@ struct update {
     size_t count;
     struct holder holders[MOST_HOLDERS];
     bool disagrees[MOST_HOLDERS];
+    bool keeps_dispute; /* about other cells, so the new checks are no surer than the old */
 };
 
 int forget_records_before(struct viola_node *node, uint64_t moment)
@@ -107,6 +108,25 @@ static int encode_change(struct update *update)
     return 0;
 }
 
+/* The checks may hold the only right version of a disputed cell. Changing them by just the
+ * difference keeps that version for a person to choose. */
+static int encode_beside_dispute(struct update *update)
+{
+    struct band *band = update->band;
+    struct holder holders[MOST_HOLDERS];
+    size_t count = band_holders(band, band->raid->check_mask, holders);
+
+    for (size_t i = 0; i < count; i++)
+        if (holder_standing(band->node, &holders[i], band->width) != HOLDER_DISPUTED)
+            return VIOLA_CORRUPT;
+    band_forget(band);
+    band->admits_disputed = true;
+
+    int result = encode_change(update);
+    update->keeps_dispute = !result;
+    return result;
+}
+
 static int encode(struct update *update)
 {
     struct band *band = update->band;
@@ -128,8 +148,10 @@ static int encode(struct update *update)
     int result = (prefers_change ? encode_change : encode_anew)(update);
     if (result)
         result = (prefers_change ? encode_anew : encode_change)(update);
+    if (result == VIOLA_CORRUPT)
+        result = encode_beside_dispute(update);
     if (result != VIOLA_CORRUPT)
-        return result;
+        return result ? result : band_inherit_unverified(band);
 
     /* Where more blocks are damaged than the code bears, writing them one by one must heal. */
     update->cells = band->cells;
@@ -145,7 +167,7 @@ static int write_holder(void *context, size_t index)
                             band->width);
 
     update->disagrees[index] = is_refusal(err);
-    if (!err)
+    if (!err && (!update->keeps_dispute || (band->cells & viola_bit(holder->cell))))
         err = lost_set(band->node, holder->slot, holder->offset, band->width, false);
     return err == VIOLA_GONE ? 0 : err;
 }
@@ -157,7 +179,8 @@ static size_t choose_survivor(const struct update *update, uint64_t cell)
 
     for (size_t i = 0; i < update->count; i++)
         if (update->holders[i].cell == cell && (best == update->count || update->disagrees[best]) &&
-            holder_is_sound(update->band->node, &update->holders[i], update->band->width) == 1)
+            holder_standing(update->band->node, &update->holders[i], update->band->width) ==
+                HOLDER_SOUND)
             best = i;
     return best;
 }
@@ -193,8 +216,9 @@ static void contain_failure(struct update *update)
     struct band *band = update->band;
     const struct raid *raid = band->raid;
 
-    if (!raid->checks || ((update->cells & ~band->known) &&
-                          viola_count_bits(band->known) < raid->shape.data_cells)) {
+    if (!raid->checks || update->keeps_dispute ||
+        ((update->cells & ~band->known) &&
+         viola_count_bits(band->known) < raid->shape.data_cells)) {
         list_disagreeing(update);
         return;
     }
@@ -256,6 +280,7 @@ static int update_band(struct band *band, bool is_first_write)
     struct update update;
 
     update.band = band;
+    update.keeps_dispute = false;
     gather_data(&update, raid->checks + (reads ? raid->shape.data_cells + raid->checks : 0));
 
     int result = raid->checks ? encode(&update) : 0;

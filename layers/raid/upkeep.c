@@ -5,12 +5,39 @@
  * nothing to settle. So the store remembers whether any writes in doubt may have had no record.
  */
 #include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
 
 #include "raid.h"
 
 #define UNRECORDED "unrecorded"
 #define RETRY_INTERVAL VIOLA_SECOND
+
+#define MOST_SUGGESTED 4 /* members, in advice */
+
+static void report_disputes(struct viola_node *node)
+{
+    const struct raid *raid = viola_state(node);
+    const char *name = viola_name(node);
+    char choices[MOST_SUGGESTED * 180] = "";
+    size_t length = 0, count = 0;
+
+    viola_for_each_bit (slot, raid->present) {
+        struct viola_member_info info;
+
+        if (raid->slots[slot].disputed_blocks && viola_member_info(node, slot, &info) &&
+            count < MOST_SUGGESTED && length < sizeof(choices))
+            length += (size_t)snprintf(choices + length, sizeof(choices) - length,
+                                       "%s: violactl distrust %s %s", count++ ? "; or" : "", name,
+                                       info.name);
+    }
+    viola_set_degraded(node, "its members disagree about some blocks, and nothing shows which is "
+                             "right");
+    viola_set_advice(node, "reads of those blocks fail until they are written, or you choose",
+                     "list them: violactl disputes %s; then write them again from a backup, or "
+                     "name the member that is wrong%s",
+                     name, choices);
+}
 
 void upkeep_report(struct viola_node *node)
 {
@@ -24,6 +51,8 @@ void upkeep_report(struct viola_node *node)
         viola_set_advice(node, "that member's data near the last writes cannot be read",
                          "bring the member back; or run: violactl restart; violactl accept %s",
                          viola_name(node));
+    } else if (raid->disputed_blocks) {
+        report_disputes(node);
     } else if (raid->lost_blocks) {
         viola_set_degraded(node,
                            "%" PRIu64 " blocks of its members are lost; 'violactl scrub %s' logs "
@@ -31,6 +60,12 @@ void upkeep_report(struct viola_node *node)
                            raid->lost_blocks, viola_name(node));
         viola_set_advice(node, "those blocks have no redundancy, and some may not be readable",
                          "violactl scrub %s", viola_name(node));
+    } else if (raid->damaged) {
+        viola_set_degraded(node, "its last scrub found %" PRIu64 " blocks beyond repair",
+                           raid->damaged);
+        viola_set_advice(node, "reads of those blocks fail",
+                         "write them again from a backup, then run: violactl scrub %s",
+                         viola_name(node));
     } else
         viola_set_healthy(node);
 }
@@ -62,8 +97,10 @@ void upkeep_start(struct viola_node *node)
         viola_job_start(node, "resync", resync_run);
     else if (rebuild_targets(raid))
         viola_job_start(node, "rebuild", rebuild_run);
-    else if (raid->lost_blocks)
+    else if (raid->lost_blocks || raid->disputed_blocks)
         viola_job_start(node, "repair", repair_run);
+    if (!raid->heeds_doubt)
+        review_start(node);
 }
 
 static bool members_may_differ(struct viola_node *node)
@@ -84,6 +121,7 @@ int upkeep_open(struct viola_node *node)
     uint64_t offset, length, doubt = viola_doubt(node, &offset, &length);
 
     lost_count(node);
+    viola_get_object(node, DAMAGED, &raid->damaged, sizeof(raid->damaged));
     raid->heeds_doubt = doubt && members_may_differ(node);
     raid->bytes_in_doubt = raid->heeds_doubt ? doubt : 0;
     if (raid->heeds_doubt && !can_settle_doubt(raid)) {

@@ -84,7 +84,7 @@ static int write_locked(struct span *span, bool is_first_write)
     if (!err && is_first_write)
         err = stripes_set_used(node, span->stripe, span->stripe + 1, true);
     if (span->has_met_damage && needs_intent && !is_first_write)
-        mend_span(span, MEND_UNDER_INTENT);
+        mend_span(span, &(struct mending){.has_intent = true, .is_after_failure = err != 0});
     if (needs_intent)
         viola_intent_end(node, &intent);
     /* Recovery would find no space for the write either. */

@@ -49,14 +49,14 @@ def test_a_small_write_into_a_rotten_block_keeps_the_rest_and_the_member(viola):
     assert array["state"] == "ok"
 
 
-@pytest.mark.parametrize("level", ["5", "6", "evenodd"])
+@pytest.mark.parametrize("level", ["6", "evenodd"])
 def test_scrub_rewrites_parity_that_disagrees(viola, level):
     array = Array(viola, level).create()
     data = array.fill(MIB)
     viola.stop()
     flip(array.image(array.on[-1]), places_of(array, data, 0)[0][1])
     assert array.start().scrub() == (1, 0, 0)
-    assert array.restart_without(0, *([1] if level != "5" else [])).read(MIB) == data
+    assert array.restart_without(0, 1).read(MIB) == data
 
 
 def test_bad_sectors_on_all_members_cost_nothing_unless_they_line_up(viola):
