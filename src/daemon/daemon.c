@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "cluster/cluster.h"
+#include "daemon/drain.h"
 #include "daemon/events.h"
 #include "daemon/resume.h"
 #include "daemon/scrape.h"
@@ -79,6 +80,7 @@ static int start(struct error *error)
     /* Clients of the last process can go on only with what is open by the time they are adopted. */
     self.graph.is_starting = self.graph.defers_remote =
         !json_array_size(json_object_get(self.inheritance.manifest, "connections"));
+    self.graph.is_restarting = self.inheritance.manifest;
     mutex_lock(&self.graph.changing);
     graph_open(&self.graph, self.first_blueprint);
     self.server.history = resume_begin(&self.graph);
@@ -118,7 +120,7 @@ static void open_deferred(void)
     self.graph.deferred = NULL;
     if (has_any && graph_retry(&self.graph))
         devices_retry();
-    self.graph.is_starting = false;
+    self.graph.is_starting = self.graph.is_restarting = false;
     wake_all(&self.graph.changed);
     linux_release_run_dir_room();
     mutex_unlock(&self.graph.changing);
@@ -168,6 +170,7 @@ static int stop(struct error *error)
     scrape_prune(NULL);
     events_finish();
     systemd_report_stopping();
+    drain_before_stop();
     devices_pause();
     devices_detach_unused();
     devices_end_helpers();

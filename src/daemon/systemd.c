@@ -107,6 +107,11 @@ void systemd_report_stopping(void)
     notify((struct notification){"STOPPING=1"});
 }
 
+void systemd_extend_timeout(void)
+{
+    notify((struct notification){"EXTEND_TIMEOUT_USEC=90000000"});
+}
+
 void systemd_store(const struct handover *handover)
 {
     /* Polling would evict a client that has sent its last requests and hung up. */

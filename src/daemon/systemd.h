@@ -18,6 +18,9 @@ void systemd_release_store(void);
 void systemd_report_ready(void);
 void systemd_report_stopping(void);
 
+/* Asks for 90 seconds more to stop. */
+void systemd_extend_timeout(void);
+
 /* systemd keeps the descriptors through a restart, and closes them after a stop. */
 void systemd_store(const struct handover *handover);
 

@@ -61,6 +61,13 @@ def dirty(viola):
     return client
 
 
+def stop_dirty(viola):
+    """A stop drains the cache, unless the child refuses the data."""
+    dirty(viola)
+    viola.ctl("inject", "slow", "write-error")
+    viola.stop()
+
+
 def warm(viola, text=BACK):
     viola.start(text).connect().pwrite(b"mark", 5 * BLOCK)
     viola.ctl("drain", "c")
@@ -175,8 +182,7 @@ def test_dirty_data_survives_any_crash_and_clean_data_all_but_a_power_cut(viola,
 
 @pytest.mark.parametrize("mishap", ["missing", "blank", "foreign"])
 def test_a_lost_dirty_cache_is_refused_and_never_made_anew(viola, new_daemon, mishap):
-    dirty(viola)
-    viola.stop()
+    stop_dirty(viola)
     fast, kept = viola.folder / "f.img", viola.folder / "kept"
     shutil.copy(fast, kept)
     if mishap == "missing":
@@ -208,8 +214,7 @@ def test_a_config_that_drops_a_dirty_cache_while_down_is_refused(viola, text):
 
 
 def test_dirty_data_that_was_given_up_never_comes_back(viola):
-    dirty(viola)
-    viola.stop()
+    stop_dirty(viola)
     viola.configure(PLAIN).start().ctl("accept", "d")
     viola.connect().pwrite(b"new!", 0)
     viola.stop()
@@ -219,15 +224,13 @@ def test_dirty_data_that_was_given_up_never_comes_back(viola):
 
 
 def test_a_dirty_cache_opens_on_a_new_host(viola):
-    dirty(viola)
-    viola.stop()
+    stop_dirty(viola)
     shutil.rmtree(viola.folder / "state")
     assert viola.start().connect().pread(4, 0) == b"mark"
 
 
 def test_dirty_data_is_not_written_to_a_changed_child_without_a_word(viola):
-    dirty(viola)
-    viola.stop()
+    stop_dirty(viola)
     overwrite(viola.folder / "d.img", MIB, b"another program")
     assert_refused(viola.start(), "has been changed without this cache")
     viola.ctl("accept", "c")
@@ -338,18 +341,17 @@ def dirty_over_a_move(viola):
 def test_the_child_of_a_dirty_cache_can_be_moved(viola):
     dirty_over_a_move(viola)
     viola.configure(BACK.replace("on = slow", "on = new") + SPARE).ctl("apply")
-    viola.connect().pwrite(b"more", BLOCK)
-    viola.stop()
+    viola.connect().pwrite(b"more", BLOCK, nbd.CMD_FLAG_FUA)
+    viola.cut_power()
     assert_refused(viola.configure(SPARE + "[export e]\non = new").start(), "lacks data")
     viola.stop()
     client = viola.configure(BACK.replace("on = slow", "on = new") + SPARE).start().connect()
     assert (client.pread(4, 0), client.pread(4, BLOCK)) == (b"mark", b"more")
 
 
-@pytest.mark.parametrize("end", ["stop", "cut_power"])
-def test_the_twin_of_a_child_lacks_the_dirty_data_too(viola, end):
+def test_the_twin_of_a_child_lacks_the_dirty_data_too(viola):
     dirty_over_a_move(viola)
-    getattr(viola, end)()
+    viola.cut_power()
     for nodes, top in (("", "new"), ("[cache r]\non = new\nsize = 1M\n", "r"), ("", "new")):
         viola.configure(SPARE + nodes + f"[export e]\non = {top}")
         assert_refused(viola.start(), "lacks data")
@@ -360,11 +362,11 @@ def test_the_twin_of_a_child_lacks_the_dirty_data_too(viola, end):
 
 def test_a_move_comes_above_a_cache_only_once_that_is_drained(viola):
     dirty_over_a_move(viola)
-    viola.stop()
+    viola.cut_power()
     before = viola.config.read_text()
     traded = BACK.replace("on = c", "on = m") + SPARE + "[move m]\non = c new"
     assert_refused(viola.configure(traded).start(), "is now above it")
-    viola.stop()
+    viola.cut_power()
     viola.config.write_text(before)
     viola.start().configure(traded).ctl("apply")
     viola.ctl("wait", "m")
@@ -399,8 +401,8 @@ ON_VOLUME = POOL + BACK[len(SLOW):].replace("on = slow", "on = tank/db")
 
 
 def test_a_wildcard_does_not_serve_around_a_cache(viola):
-    viola.start(ON_VOLUME).connect().pwrite(b"mark", 5 * BLOCK)
-    viola.stop()
+    viola.start(ON_VOLUME).connect().pwrite(b"mark", 5 * BLOCK, nbd.CMD_FLAG_FUA)
+    viola.cut_power()
     with pytest.raises(nbd.Error):
         viola.configure(POOL).start().connect("all/db")
     for text in (ON_VOLUME, POOL):
@@ -424,16 +426,14 @@ def test_a_rollback_takes_back_dirty_data_too(viola):
 
 
 def test_dirty_data_is_not_written_to_a_copy_of_the_child_without_a_word(viola):
-    dirty(viola)
-    viola.stop()
+    stop_dirty(viola)
     shutil.copy(viola.folder / "d.img", viola.folder / "copy.img")
     assert_refused(viola.configure(BACK.replace("d.img", "copy.img")).start(), "not the node")
 
 
 @pytest.mark.parametrize("mishap", ["damaged", "unreadable", "other run-dir"])
 def test_a_lien_is_not_lost_by_accident(viola, mishap):
-    dirty(viola)
-    viola.stop()
+    stop_dirty(viola)
     viola.configure(PLAIN)
     (liens,) = viola.folder.glob("state/liens/liens+*")
     if mishap == "damaged":

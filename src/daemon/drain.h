@@ -1,0 +1,6 @@
+/* drain.h: making each child whole before the daemon stops. */
+#pragma once
+
+/* Has layers write out the data that their children lack, while clients go on. The caller holds
+ * `changing`. May wait. */
+void drain_before_stop(void);
