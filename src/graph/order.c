@@ -50,6 +50,14 @@ static struct note_name list_name(const struct viola_node *node, size_t index)
     return name;
 }
 
+static bool has_child(const struct viola_node *node, const json_t *known)
+{
+    for (size_t i = 0; i < viola_child_count(node); i++)
+        if (is_same_child(known, node->children[i].node))
+            return true;
+    return false;
+}
+
 static int compare(struct viola_node *node, const json_t *list)
 {
     const json_t *known;
@@ -64,9 +72,9 @@ static int compare(struct viola_node *node, const json_t *list)
 
         const struct viola_node *child = node->children[index].node;
         if (!is_same_child(known, child) && !node_is_forced(child))
-            return FAIL(&node->reason, ESTALE,
-                        "'%s' is not the disk that was child %zu, then named '%s'", child->name,
-                        index + 1, name);
+            return FAIL(&node->reason, ESTALE, "its child %zu, once '%s' and now '%s', has been %s",
+                        index + 1, name, child->name,
+                        has_child(node, known) ? "swapped with another" : "replaced");
         if (child->size < size || (child->size > size && index + 1 < json_array_size(list)))
             return FAIL(&node->reason, ESTALE, "'%s' had %ju bytes, and now has %ju", child->name,
                         (uintmax_t)size, (uintmax_t)child->size);

@@ -173,12 +173,14 @@ CACHED_LEG = """
     size = 16M
     [disk d1]
     path = d1.img
-    size = 16M
+    size = 24M
+    [checksum labelled]
+    on = d1
     [disk fast]
     path = fast.img
     size = 12M
     [cache leg]
-    on = d1
+    on = labelled
     with = fast
     mode = write-back
     destage-after = 3600s
