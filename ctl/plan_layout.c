@@ -41,8 +41,12 @@ static void lay_out(const struct needs *needs, unsigned level, struct layout *la
                               needs->has_snapshots || needs->volume_count, .usable = sum};
     layout->writes_back = needs->fast.count > layout->survives && needs->workload != ARCHIVE;
     if (layout->joint == ARRAY) {
-        layout->usable =
-            (less_store(smallest, level == 5 || level == 6) - MIB) * data_members(count, level);
+        /* An array leaves this much of each member unused, so that a smaller disk can replace it.
+         */
+        uint64_t slack = smallest / 96;
+
+        layout->usable = (less_store(smallest - slack, level == 5 || level == 6) - MIB) *
+                         data_members(count, level);
         layout->unused = are_alike ? 0 : sum - smallest * count;
     }
     layout->usable = subtract_or_zero(layout->usable, needs->key_file ? LUKS_HEADER : 0);

@@ -1,5 +1,5 @@
 /* dispatch.c: hands aligned requests to the layer, split or emulated where it needs that. */
-#include "graph/node.h"
+#include "graph/stateful.h"
 #include "runtime/extents.h"
 
 #define ZEROES_BYTES MIB
@@ -98,7 +98,7 @@ static int flush(struct viola_node *node, viola_handler *handler,
         return (handler ? handler : viola_flush_children)(node, request);
 
     int err = handler ? handler(node, request) : 0;
-    return err ? err : viola_sync(node);
+    return err ? err : store_flush(node);
 }
 
 /* Disks and servers offer discard or zeroing and then reject it, with almost any errno. */
@@ -142,6 +142,10 @@ int node_dispatch(struct viola_node *node, const struct viola_request *request)
     else
         err = handler(node, request);
     activity_swap(outer);
+
+    struct viola_node *owner = node->owner ? node->owner : node;
+    if (!err && owner->store && (op_changes_data(request->op) || request->op == VIOLA_FLUSH))
+        err = store_await_note(owner);
     /* A count of bytes, or an errno without its sign, must not pass for success. */
     return err > 0 ? -EIO : err;
 }

@@ -35,6 +35,12 @@ bool store_has_tail(const struct viola_node *node);
 /* The graph's shape stands: the labels are to record it, and the members to follow it. */
 void store_settle(struct viola_node *node);
 
+/* The store's part of a flush of the node. */
+int store_flush(struct viola_node *node);
+
+/* Before a write or a flush is acknowledged: waits until state-dir knows which members lack it. */
+int store_await_note(struct viola_node *node);
+
 /* A layer's request to a member that may be out. */
 int store_guard(struct viola_child *edge, const struct viola_request *request);
 

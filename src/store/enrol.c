@@ -90,7 +90,7 @@ int members_enrol(struct store *store)
     mutex_lock(&store->reviewing);
     for_each_candidate (each, store) {
         if (!err && !candidate_is_in(each))
-            candidate_examine(each, testimony);
+            candidate_recognise(each, testimony);
         if (!err && is_outsider(each))
             err = check_fit(each, testimony);
     }

@@ -19,6 +19,7 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the format is little-e
 #define ROOT_OFFSET (4 * KIB)
 #define ROOT_BYTES (8 * KIB)
 #define ROSTER_OFFSET (20 * KIB)
+#define FLUSH_COUNT_OFFSET (28 * KIB) /* in the first front only */
 #define GRAPH_OFFSET (32 * KIB)
 #define GRAPH_BYTES (96 * KIB)
 #define JOURNAL_OFFSET (FRONT_STRIDE + GRAPH_OFFSET + GRAPH_BYTES)
@@ -30,6 +31,8 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the format is little-e
 #define PAGE_MAGIC UINT64_C(0x454750414c4f4956)    /* "VIOLAPGE" */
 #define JOURNAL_MAGIC UINT64_C(0x4c4e4a414c4f4956) /* "VIOLAJNL" */
 #define TAIL_MAGIC UINT64_C(0x4c4154414c4f4956)    /* "VIOLATAL" */
+
+#define FLUSH_COUNT_MAGIC UINT64_C(0x544e43414c4f4956) /* "VIOLACNT" */
 
 struct uuid {
     uint64_t words[2];
@@ -150,7 +153,23 @@ struct roster {
     uint64_t roles;
     uint64_t origin_identity, origin_fingerprint; /* of the first child when it was formatted */
     struct seat seats[MOST_SLOTS];
-    uint8_t reserved[1432];
+    uint64_t last_flushes[MOST_SLOTS]; /* that had completed when each member went out */
+    uint8_t reserved[912];
+};
+
+/* One sector, so that it cannot tear. */
+struct flush_count {
+    struct seal seal;
+    uint64_t begun, completed;
+    uint8_t reserved[464];
+};
+
+/* Of a block that was written to a member without a label. A length of zero is no sample. */
+struct recent_sample {
+    uint64_t offset;
+    uint16_t length;
+    uint16_t is_withdrawn; /* the block may have been written since */
+    uint32_t checksum;
 };
 
 struct member_root {
@@ -258,7 +277,8 @@ struct tail_header {
     uint64_t has_failed_flush;
     uint64_t dropped; /* a bit for each slot whose drop the roster may lack */
     uint64_t loss;    /* enum tail_loss */
-    uint64_t reserved[2];
+    uint64_t flushes_completed;
+    uint64_t reserved;
     struct span flights[FLIGHT_SLOTS];
 };
 

@@ -94,10 +94,26 @@ static int submit_to_member(struct candidate *candidate, const struct viola_requ
                : -EIO;
 }
 
+static int submit_for_layer(struct candidate *candidate, const struct viola_request *request)
+{
+    struct store *store = candidate->store;
+    size_t slot = candidate->slot;
+    bool is_change = op_changes_data(request->op) && member_is_in(store, slot);
+
+    if (is_change && store->recent)
+        recent_begin_write(store, slot, request);
+
+    int err = submit_to_member(candidate, request);
+    store->has_uncounted_writes |= is_change;
+    if (is_change && store->recent && !err)
+        recent_end_write(store, slot, request);
+    return err;
+}
+
 int store_guard(struct viola_child *edge, const struct viola_request *request)
 {
     struct store *store = edge->guard->store;
-    int err = store->is_broken ? -EIO : submit_to_member(edge->guard, request);
+    int err = store->is_broken ? -EIO : submit_for_layer(edge->guard, request);
 
     if (err != VIOLA_GONE || !store_is_redundant(store) || roster_sync(store) == 0)
         return err;

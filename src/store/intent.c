@@ -5,6 +5,7 @@
  * for a power cut. A new one of those costs a flush, so they widen while they are needed often, and
  * stay until they have been idle for a while.
  */
+#include "store/member.h"
 #include "store/transaction.h"
 
 #define NARROWEST (256 * KIB)
@@ -128,10 +129,14 @@ int viola_intent_begin(struct viola_node *node, struct viola_intent *handle, uin
     }
     if (!err && store_is_redundant(store))
         err = stale_note_missed(store, span);
-    if (err)
+    if (err) {
         let_go(intent);
-    else
-        *(struct hold *)handle = (struct hold){intent, take_flight(store, span)};
+        return err;
+    }
+    *(struct hold *)handle = (struct hold){intent, take_flight(store, span)};
+    /* Only now, since no sample of a range in flight is saved again. */
+    if (store->recent && (err = recent_withdraw(store, span)))
+        viola_intent_end(node, handle);
     return err;
 }
 
@@ -191,7 +196,7 @@ int intents_retire(struct store *store, uint64_t idle_since)
         any |= uses[i];
     }
 
-    int err = any ? members_flush(store, FLUSH_DATA) : 0;
+    int err = any ? members_flush_writes(store) : 0;
     if (any && !err)
         err = stale_note_intents(store);
     for (uint64_t first = 0; any && !err && first < MOST_INTENTS; first += VIOLA_MAX_CHANGES)

@@ -87,6 +87,10 @@ static int prepare(struct candidate *candidate, bool lacks_everything)
 
     if (!err && lacks_everything && store_is_redundant(store))
         err = stale_set_all(store, slot, true);
+    if (!err && lacks_everything) {
+        recent_forget(store, slot);
+        err = recent_save(store);
+    }
     if (!err)
         err = member_describe(store, slot);
     /* Its copies of recorded writes may have been lost with its cache. */
@@ -112,6 +116,7 @@ static void take_in(struct candidate *candidate, unsigned role)
     seat->tenure++;
     store->roster.roles |= viola_bit(role);
     candidate->admitted_at = viola_now();
+    store->members[candidate->slot].awaited_until = 0;
     roster_changed(store);
     layout_set_windows(store);
     node_write_off(candidate->edge->node, false);
@@ -138,6 +143,8 @@ int member_join(struct candidate *candidate, unsigned role, bool lacks_everythin
         err = forget_history(store, edge);
     if (!err && is_holder)
         err = copy_metadata(store);
+    if (!err)
+        err = flush_count_install(store, edge);
 
     mutex_lock(&store->checkpointing);
     if (!err && is_holder)

@@ -12,6 +12,9 @@
 #include "store/store.h"
 #include "store/tree.h"
 
+/* Disks of one nominal size differ by up to 1%, and any of them must do as a replacement. */
+#define SLACK_DIVISOR 96
+
 static const struct geometry *geometry_of(const struct store *store)
 {
     return &store->label.geometry;
@@ -54,11 +57,21 @@ static uint64_t smallest_holder(const struct store *store, const struct root *ro
     return size;
 }
 
+static uint64_t smallest_child(const struct store *store)
+{
+    uint64_t size = UINT64_MAX;
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
+        if (member_holds_metadata(store, slot))
+            size = min_u64(size, store->members[slot].edge->node->size);
+    return size;
+}
+
 void layout_choose(struct store *store)
 {
     struct geometry *geometry = &store->label.geometry;
     bool is_external = store_is_external(store);
-    uint64_t size = power_of_two_below(max_u64(smallest_holder(store, &store->root), MIB));
+    uint64_t size = power_of_two_below(max_u64(smallest_child(store), MIB));
     /* A `metadata` node has nothing else to do with its space. */
     uint64_t scale = is_external ? min_u64(size, 1024 * MIB) * 16 : size;
     bool may_end_alone = (store->schema.flags & VIOLA_ELASTIC) && !store_is_redundant(store);
@@ -163,16 +176,29 @@ uint64_t layout_least_member(const struct store *store)
     return store_is_external(store) ? size : align_down(size, BLOCK_BYTES);
 }
 
+uint64_t layout_member_size(const struct store *store, size_t slot)
+{
+    uint64_t size = store->members[slot].edge->node->size;
+
+    if (!store_is_redundant(store) || slot == METADATA_SLOT || store->node->spec->is_transparent)
+        return size;
+
+    /* Space that is in use stays in use, also if that leaves no slack. */
+    uint64_t in_use =
+        member_is_in(store, slot) ? store->root.members[slot].size : layout_least_member(store);
+    return min_u64(size, max_u64(in_use, align_down(size - size / SLACK_DIVISOR, BLOCK_BYTES)));
+}
+
 int layout_check(struct store *store)
 {
     uint64_t least = least_holder(store);
 
     for (size_t slot = 0; slot < MOST_SLOTS; slot++)
-        if (member_holds_metadata(store, slot) && store->members[slot].edge->node->size < least)
+        if (member_holds_metadata(store, slot) && layout_member_size(store, slot) < least)
             return viola_fail(store->node, ENOSPC, "'%s' is too small: it has %s, and needs %s",
                               viola_child_name(store->members[slot].edge),
                               format_size(store->members[slot].edge->node->size).text,
-                              format_size(align_up(least, MIB)).text);
+                              format_size(align_up(least + least / (SLACK_DIVISOR - 1), MIB)).text);
     return check_shrinking(store);
 }
 

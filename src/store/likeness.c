@@ -103,8 +103,8 @@ int member_describe(struct store *store, size_t slot)
     struct member_root *member = &store->root.members[slot];
     const struct viola_node *child = store->members[slot].edge->node;
     uint32_t samples[SAMPLE_COUNT] = {0};
-    int err =
-        store->members[slot].is_holder ? 0 : likeness_sample(store, slot, child->size, samples);
+    uint64_t size = layout_member_size(store, slot);
+    int err = store->members[slot].is_holder ? 0 : likeness_sample(store, slot, size, samples);
 
     if (err == VIOLA_GONE && store_is_redundant(store) && store->is_running &&
         !store->members[slot].candidate->is_visited)
@@ -113,7 +113,7 @@ int member_describe(struct store *store, size_t slot)
         return viola_fail(store->node, -err, "cannot read '%s': %s", child->name, strerror(-err));
     memcpy(member->samples, samples, sizeof(samples));
     member->id = store->roster.seats[slot].id;
-    member->size = child->size;
+    member->size = size;
     likeness_of(child, member);
     return 0;
 }

@@ -17,6 +17,15 @@ static inline bool candidate_is_in(const struct candidate *candidate)
     return member_is_in(candidate->store, candidate->slot);
 }
 
+/* A seat's `last_root` if the member's data counts for nothing. */
+#define LACKS_EVERYTHING UINT64_MAX
+
+/* How long the store waits for a disk that is late, or for state-dir. */
+static inline uint64_t store_patience(const struct store *store)
+{
+    return store->schema.timeout ? store->schema.timeout : 30 * VIOLA_SECOND;
+}
+
 /* roster.c */
 
 /* The child's newest, or zeroes. `is_intact` tells whether both fronts have it. */
@@ -34,17 +43,61 @@ uint64_t roster_roles_with(const struct roster *roster, unsigned flags);
 bool roster_suffices_without(const struct store *store, size_t slot);
 void roster_take_out(struct store *store, size_t slot);
 
+/* Takes out a member without a label whose contents are not what was written to it. Another program
+ * may have put them there, so only a person lets it be overwritten. */
+void member_distrust(struct store *store, size_t slot);
+
 /* Whether the member with `own` roster went on without those of `roster`, and they without it. */
 bool roster_has_run_apart(const struct roster *roster, const struct roster *own, size_t slot);
 
 /* memory.c. What state-dir has for a name: the UUID, interned, or NULL; and the roster's
  * generation. */
 const char *remembered_uuid(const char *name, uint64_t *generation);
+uint64_t remembered_flushes(const char *name);
 int members_remember(struct store *store, struct error *error);
 void roster_remember(struct store *store, const struct roster *roster);
 
+/* Tries again, at most once a second, if state-dir has refused a change of members. */
+void members_remember_again(struct store *store);
+
 /* For a store that the note knows: whether others have gone on without the members that are in. */
 bool roster_is_outrun(const struct store *store);
+
+/* flush_count.c, for redundant stores whose members have labels. */
+
+/* False if the child does not tell. */
+bool flush_count_read(struct candidate *candidate, struct flush_count *count);
+
+/* For a new session: gives every member the count, so that a copy made from now on has one. */
+void flush_count_begin(struct store *store);
+
+/* Fails, with a reason, if a member is absent and those that are here have not begun a flush that
+ * this host has seen complete. Does not wait. */
+int flush_count_check(struct store *store, uint64_t completed);
+int flush_count_install(struct store *store, struct viola_child *edge);
+int flush_and_count(struct store *store, int (*flush)(struct store *store));
+
+/* recent.c, for redundant stores whose members have none. */
+enum resemblance {
+    RESEMBLANCE_DIFFERS, /* it lacks a block that the member is sure to have */
+    RESEMBLANCE_UNKNOWN, /* there is nothing to go by */
+    RESEMBLANCE_PARTIAL, /* it lacks only some that the member may have lost */
+    RESEMBLANCE_FULL,
+};
+
+/* After recovery: loads the samples, and takes out the members that differ from them. */
+int recent_open(struct store *store);
+enum resemblance recent_compare(struct candidate *candidate);
+int recent_save(struct store *store);
+void recent_forget(struct store *store, size_t slot);
+
+/* These three need `store->recent`. The first two do not wait. */
+void recent_begin_write(struct store *store, size_t slot, const struct viola_request *request);
+void recent_end_write(struct store *store, size_t slot, const struct viola_request *request);
+int recent_withdraw(struct store *store, struct span span);
+
+/* flush.c: flushes the members' data, and records that a copy from before is out of date. */
+int members_flush_writes(struct store *store);
 
 /* guard.c */
 
@@ -101,6 +154,20 @@ bool candidate_is_large_enough(const struct candidate *candidate);
 /* join.c: brings the store on a child up to date, and takes it in. */
 int member_join(struct candidate *candidate, unsigned role, bool lacks_everything);
 
+/* returning.c */
+
+/* As candidate_examine(), and also recognises a child that has neither a label nor an identity. */
+void candidate_recognise(struct candidate *candidate, struct testimony *testimony);
+
+enum standing {
+    STANDING_MEMBER,  /* it lacks only its stale regions */
+    STANDING_OLDER,   /* it may lack anything */
+    STANDING_SUSPECT, /* and it may hold another program's data */
+};
+
+/* For a child that has been recognised as a member that is out. */
+enum standing candidate_standing(struct candidate *candidate, const struct testimony *testimony);
+
 /* review.c. Does not wait: starts the job that takes members in and lets them go. */
 void members_review_soon(struct store *store);
 
@@ -109,6 +176,9 @@ void members_prune_role(struct store *store, size_t slot);
 
 /* stale.c */
 int stale_set_all(struct store *store, size_t slot, bool is_stale);
+
+/* Whether any of the range is marked for the member, or the marks cannot be read. */
+bool stale_touches(struct store *store, size_t slot, struct span bytes);
 
 /* Makes the member whole if no region of it is stale. */
 int stale_promote(struct store *store, size_t slot);

@@ -13,7 +13,8 @@
 struct roll {
     struct store *store;
     struct testimony *testimonies, metadata;
-    const struct testimony *chosen; /* whose roster counts */
+    const struct testimony *chosen;     /* whose roster counts */
+    uint64_t flushes_begun[MOST_SLOTS]; /* by each member, or UINT64_MAX if it does not tell */
 };
 
 static struct testimony *testimony_of(struct roll *roll, const struct candidate *candidate)
@@ -223,9 +224,40 @@ static void overrule(struct roll *roll, struct candidate *candidate)
     struct seat *seat = &roll->store->roster.seats[candidate->slot];
 
     seat->last_roster = testimony_of(roll, candidate)->roster.generation;
-    seat->last_root = UINT64_MAX;
+    seat->last_root = LACKS_EVERYTHING;
     candidate->complaint = COMPLAINT_NONE;
     roster_changed(roll->store);
+}
+
+static void load_flush_counts(struct roll *roll)
+{
+    struct store *store = roll->store;
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
+        struct candidate *candidate = store->members[slot].candidate;
+        struct flush_count count;
+
+        roll->flushes_begun[slot] = UINT64_MAX;
+        if (!candidate || !member_is_in(store, slot) || !flush_count_read(candidate, &count))
+            continue;
+        roll->flushes_begun[slot] = count.begun;
+        store->has_read_flush_count = true;
+        store->flushes_begun = max_u64(store->flushes_begun, count.begun);
+        store->flushes_completed = max_u64(store->flushes_completed, count.completed);
+    }
+}
+
+/* Takes the member out, unless the rest would not suffice. */
+static bool go_without(struct candidate *candidate, enum complaint complaint)
+{
+    struct store *store = candidate->store;
+
+    if (!store_is_redundant(store) || candidate->slot == METADATA_SLOT ||
+        !roster_suffices_without(store, candidate->slot))
+        return false;
+    candidate->complaint = complaint;
+    roster_take_out(store, candidate->slot);
+    return true;
 }
 
 static int check_member(struct roll *roll, size_t slot)
@@ -244,12 +276,18 @@ static int check_member(struct roll *roll, size_t slot)
         roster_take_out(store, slot);
         return 0;
     }
-    if (child->size < recorded && store_is_redundant(store) &&
-        roster_suffices_without(store, slot)) {
-        candidate->complaint = COMPLAINT_SMALL;
-        roster_take_out(store, slot);
-        return 0;
+    if (roll->flushes_begun[slot] < store->flushes_completed) {
+        if (go_without(candidate, COMPLAINT_NONE))
+            return 0;
+        if (!store->node->is_accepted)
+            return viola_fail(store->node, -VIOLA_UNDECIDED,
+                              "'%s' is stale: it is an older copy of that member; name the right "
+                              "disk, or 'violactl accept %s' serves its old data",
+                              child->name, store->node->name);
+        store->flushes_completed = roll->flushes_begun[slot];
     }
+    if (child->size < recorded && go_without(candidate, COMPLAINT_SMALL))
+        return 0;
     if (child->size < recorded)
         return viola_fail(store->node, ESTALE, "'%s' has shrunk from %ju to %ju bytes", child->name,
                           (uintmax_t)recorded, (uintmax_t)child->size);
@@ -260,7 +298,7 @@ static int check_member(struct roll *roll, size_t slot)
     candidate->is_visited = true;
     int err = store->node->is_accepted ? 0 : likeness_check(store, slot);
     candidate->is_visited = false;
-    return err;
+    return err && err != -ESTALE && go_without(candidate, COMPLAINT_FAILING) ? 0 : err;
 }
 
 static int refuse_too_few(struct store *store)
@@ -291,7 +329,7 @@ static int check_not_outrun(struct store *store)
     store->roster_floor = max_u64(store->roster_floor, is_known ? known : 0);
     if (node->is_accepted || (is_known ? !roster_is_outrun(store)
                                        : !absent || !node->layer->suffices(node, roles, absent)))
-        return 0;
+        return is_known ? flush_count_check(store, remembered_flushes(node->name)) : 0;
     return viola_fail(node, -VIOLA_UNDECIDED,
                       "%s; bring back the others, or 'violactl accept %s' serves from these",
                       is_known
@@ -306,9 +344,13 @@ static int check_members(struct roll *roll)
     uint64_t were_in = roster_roles_with(&store->roster, SEAT_IN);
     int err = 0;
 
+    load_flush_counts(roll);
     for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++) {
         struct candidate *candidate = store->members[slot].candidate;
 
+        /* Disks appear one by one at boot, and a spare must not take the place of a slow one. */
+        if (!candidate && (member_is_in(store, slot) || !store->node->graph->is_applying))
+            store->members[slot].awaited_until = viola_now() + store_patience(store);
         if (candidate && candidate->complaint == COMPLAINT_APART)
             overrule(roll, candidate);
         if (member_is_in(store, slot) && !candidate)

@@ -4,6 +4,7 @@
 
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/tenure.h"
 #include "store/member.h"
 #include "store/transaction.h"
 
@@ -32,6 +33,7 @@ static void release(struct store *store)
     }
     reserve_destroy(&store->staging);
     reserve_destroy(&store->roster_block);
+    free(store->recent);
     free(store->candidates);
     free(store);
 }
@@ -95,6 +97,7 @@ static int begin_session(struct store *store)
         tail_expect_session(store, store->root.session);
 
     store->withholds_roster = false;
+    flush_count_begin(store);
 
     int err = checkpoint_leap(store);
     if (err)
@@ -173,6 +176,8 @@ int store_open(struct viola_node *node)
     err = check_tables(store);
     if (!err)
         err = store_recover(store);
+    if (!err)
+        err = recent_open(store);
     if (err)
         return err;
     if ((store->schema.flags & VIOLA_DOUBT_NEEDS_ALL) && store->doubt_count &&
@@ -205,7 +210,7 @@ static bool members_have_changed(const struct store *store)
         struct member_root found;
 
         likeness_of(child, &found);
-        if (child->size != store->saved.members[slot].size ||
+        if (layout_member_size(store, slot) != store->saved.members[slot].size ||
             found.arrangement != store->saved.members[slot].arrangement)
             return true;
     }
@@ -254,7 +259,12 @@ static int end_session(struct store *store, bool is_flushed)
     store->root.is_clean = !err && (is_flushed || !viola_hardened(store->node, NULL));
     for (size_t slot = 0; !err && store_is_external(store) && slot < store->member_count; slot++)
         err = member_is_in(store, slot) ? resample(store, slot) : 0;
-    return err ? err : checkpoint_leap(store);
+    if (!err)
+        err = checkpoint_leap(store);
+    /* In a cluster, another host may own the note by now. */
+    if (!err && store_is_redundant(store) && !warden)
+        members_remember(store, &(struct error){""});
+    return err;
 }
 
 int store_close(struct viola_node *node, bool is_flushed)

@@ -55,6 +55,13 @@ static int read_payload(const struct recovery *recovery, const struct recorded_w
                                                                                    : VIOLA_CORRUPT;
 }
 
+static void drop_if_unneeded(struct store *store, size_t slot, const char *cause)
+{
+    if (store_is_redundant(store) && member_is_in(store, slot) &&
+        roster_suffices_without(store, slot))
+        member_drop(store, slot, COMPLAINT_FAILING, cause);
+}
+
 static int check_records(struct recovery *recovery)
 {
     for_each_entry (lsn, &recovery->stream) {
@@ -70,6 +77,8 @@ static int check_records(struct recovery *recovery)
             const struct recorded_write *write = (const struct recorded_write *)operation->words;
             int err = is_for_member(recovery->store, operation) ? read_payload(recovery, write) : 1;
 
+            if (err < 0 && err != VIOLA_CORRUPT && !store_is_external(recovery->store))
+                drop_if_unneeded(recovery->store, write->slot, "its journal cannot be read");
             /* Reading it may have dropped the member. */
             err = is_for_member(recovery->store, operation) ? err : 1;
             if (err < 0 && err != VIOLA_CORRUPT)
@@ -138,10 +147,8 @@ static int repeat_writes(const struct recovery *recovery)
         if (!err)
             err = viola_write(recovery->store->members[write->slot].edge, recovery->payload,
                               write->length, write->offset, 0);
-        if (err == -ENOSPC && store_is_redundant(recovery->store) &&
-            roster_suffices_without(recovery->store, write->slot))
-            member_drop(recovery->store, write->slot, COMPLAINT_FAILING,
-                        "it has no space to finish a write");
+        if (err == -ENOSPC)
+            drop_if_unneeded(recovery->store, write->slot, "it has no space to finish a write");
         err = member_is_in(recovery->store, write->slot) ? err : 0;
     }
     return err;
@@ -267,6 +274,8 @@ int store_recover(struct store *store)
 
     if (!err && has_tail)
         err = drop_again(store);
+    if (!err && has_tail)
+        err = flush_count_check(store, store->tail.header->flushes_completed);
     store->root = store->saved;
     store->free_list = store->saved.free_list;
     store->free_list_count = store->saved.free_count;

@@ -56,6 +56,18 @@ static int surplus_roles(const struct store *store)
     return (int)viola_count_bits(store->roster.roles) - (int)store->node->spec->members.count;
 }
 
+/* The roles of members that were absent when the store opened, and may only be late. */
+static uint64_t awaited_roles(const struct store *store)
+{
+    uint64_t roles = 0;
+
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (viola_now() < store->members[slot].awaited_until && member_is_named(store, slot) &&
+            !(store->roster.seats[slot].flags & SEAT_BARRED))
+            roles |= seat_role_bit(&store->roster.seats[slot]);
+    return roles;
+}
+
 /* A child in `on` first takes the place of one that has left the config. */
 static unsigned role_for(const struct candidate *candidate)
 {
@@ -66,7 +78,7 @@ static unsigned role_for(const struct candidate *candidate)
         return lowest_role(orphaned);
     if (!candidate->is_spare && (store->schema.flags & VIOLA_ELASTIC) && surplus_roles(store) < 0)
         return lowest_role(~roles);
-    return lowest_role(roles & ~roster_roles_with(&store->roster, SEAT_IN) &
+    return lowest_role(roles & ~roster_roles_with(&store->roster, SEAT_IN) & ~awaited_roles(store) &
                        ~(surplus_roles(store) > 0 ? orphaned : 0));
 }
 
@@ -86,7 +98,7 @@ static void consider(struct candidate *candidate, struct testimony *testimony)
 {
     struct store *store = candidate->store;
 
-    candidate_examine(candidate, testimony);
+    candidate_recognise(candidate, testimony);
     if (!candidate->complaint && !candidate_is_large_enough(candidate))
         candidate->complaint = COMPLAINT_SMALL;
     if (candidate->complaint || !is_due(candidate))
@@ -94,10 +106,16 @@ static void consider(struct candidate *candidate, struct testimony *testimony)
 
     const struct seat *seat = &store->roster.seats[candidate->slot];
     bool is_new = !seat_has_role(seat);
-    bool is_older_copy =
-        !store_is_external(store) && testimony->root_generation + 1 < seat->last_root;
+    enum standing standing = is_new ? STANDING_OLDER : candidate_standing(candidate, testimony);
+    if (standing == STANDING_SUSPECT) {
+        member_distrust(store, candidate->slot);
+        return;
+    }
+    /* The examination has waited, and meanwhile a person or another member may have come first. */
+    if (!is_due(candidate))
+        return;
     if (member_join(candidate, is_new ? role_for(candidate) : seat->role,
-                    is_new || is_older_copy) == 0 ||
+                    standing == STANDING_OLDER) == 0 ||
         candidate_is_in(candidate))
         return;
     candidate->complaint = COMPLAINT_FAILING;
@@ -179,6 +197,7 @@ static int review(struct store *store, struct testimony *testimony)
 {
     int err = stale_note_intents(store);
 
+    members_remember_again(store);
     /* Members that come back go before spares, and children in `on` come first anyway. */
     for (int has_role = 1; has_role >= 0; has_role--)
         for_each_candidate (each, store)
@@ -224,7 +243,7 @@ static bool has_work(const struct store *store)
         if (is_forgotten(store, slot) || is_rebuilding(store, slot) ||
             store->members[slot].has_unnoted_intents)
             return true;
-    return role_to_shed(store) != NO_ROLE || store->node->needs_update;
+    return role_to_shed(store) != NO_ROLE || store->node->needs_update || store->note_is_outdated;
 }
 
 void members_review_soon(struct store *store)
@@ -253,7 +272,7 @@ bool store_awaits_members(const struct viola_node *node)
     for_each_candidate (each, node->store)
         if (!each->is_guest && (each->complaint || is_due(each)))
             return !node->store->is_read_only;
-    return false;
+    return node->store->note_is_outdated;
 }
 
 int store_accept(struct viola_node *node, const char *name)
@@ -274,7 +293,7 @@ int store_accept(struct viola_node *node, const char *name)
         if (each->complaint != COMPLAINT_APART || !candidate_is_in(chosen))
             continue;
         store->roster.seats[each->slot].last_roster = store->roster_floor;
-        store->roster.seats[each->slot].last_root = UINT64_MAX;
+        store->roster.seats[each->slot].last_root = LACKS_EVERYTHING;
     }
     if (chosen->slot != NO_SLOT)
         store->roster.seats[chosen->slot].flags &= (uint8_t) ~(SEAT_BARRED | SEAT_RETIRED);

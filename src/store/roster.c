@@ -104,8 +104,22 @@ void roster_take_out(struct store *store, size_t slot)
     seat->flags &= (uint8_t) ~(SEAT_IN | SEAT_WHOLE);
     seat->last_roster = store->roster.generation;
     seat->last_root = store->saved.generation;
+    store->roster.last_flushes[slot] = store->flushes_completed;
     store->members[slot].has_unnoted_intents = true;
     roster_changed(store);
+}
+
+void member_distrust(struct store *store, size_t slot)
+{
+    struct seat *seat = &store->roster.seats[slot];
+
+    if (member_is_in(store, slot))
+        roster_take_out(store, slot);
+    seat->flags |= SEAT_BARRED;
+    seat->last_root = LACKS_EVERYTHING;
+    roster_changed(store);
+    log_about(LEVEL_ERROR, store->node->name, "'%s' lacks what was last written to it",
+              member_name(store, slot));
 }
 
 /* A roster that reached only some members has another that is in on both sides. */

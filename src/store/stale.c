@@ -73,6 +73,11 @@ static int find_value(struct store *store, size_t slot, struct span regions, boo
     return 0;
 }
 
+bool stale_touches(struct store *store, size_t slot, struct span bytes)
+{
+    return find_value(store, slot, regions_touched(bytes), true) != 0;
+}
+
 static int mark(struct store *store, size_t slot, struct span bytes)
 {
     struct span regions = regions_touched(bytes);
@@ -230,6 +235,9 @@ int viola_mark_current(struct viola_node *node, size_t slot, uint32_t tenure, ui
                            (offset + length) / VIOLA_STALE_REGION};
     int err = viola_flush(viola_member(node, slot));
 
+    /* A copy from before the rebuild must not pass for the member once the marks are gone. */
+    if (!err)
+        err = members_flush_writes(store);
     if (err)
         return err;
     if (offset + length >= viola_common_size(node))

@@ -52,6 +52,7 @@ struct member {
     struct candidate *candidate;
     bool is_holder;           /* of labels, roots, journal and pages */
     bool has_unnoted_intents; /* it went out, and may have lost what they cover */
+    uint64_t awaited_until;   /* no spare takes its role before then */
 };
 
 struct journal {
@@ -118,6 +119,16 @@ struct store {
     struct candidate *joiner; /* gets all metadata that is written */
     struct range_locks copy_locks;
     struct error trouble;
+
+    /* state-dir has an older roster, and cannot be changed. Writes wait until the deadline. */
+    bool note_is_outdated;
+    uint64_t note_retry_at, note_deadline;
+
+    /* Against older copies of members: see flush_count.c, and recent.c for those without labels. */
+    struct mutex counting;
+    uint64_t flushes_begun, flushes_completed;
+    bool has_uncounted_writes, has_read_flush_count;
+    struct recent_writes *recent; /* by slot, or NULL */
 
     struct root root;  /* as of now */
     struct root saved; /* the last that is durable */
@@ -219,6 +230,9 @@ int layout_check(struct store *store);
 /* What a member of this size leaves to the layer. */
 uint64_t layout_usable(const struct store *store, uint64_t size);
 uint64_t layout_least_member(const struct store *store);
+
+/* How much of the slot's child the store is to use. A redundant one leaves slack at the end. */
+uint64_t layout_member_size(const struct store *store, size_t slot);
 
 /* Shows the layer what the members' sizes leave it. */
 void layout_set_windows(struct store *store);

@@ -52,6 +52,11 @@ void candidate_explain(const struct candidate *candidate, struct error *text)
                      "'%s' has gone on alone; 'violactl accept %s MEMBER' with a member that is in "
                      "overwrites it",
                      name, owner);
+    else if (seat && (seat->flags & SEAT_BARRED) && seat->last_root == LACKS_EVERYTHING)
+        error_format(text,
+                     "'%s' lacks what was last written to it, so it is an older copy or has been "
+                     "changed; name the right disk, or 'violactl accept %s %s' overwrites it",
+                     name, owner, name);
     else if (seat && (seat->flags & SEAT_BARRED))
         error_format(text, "'%s' was taken out by hand; 'violactl accept %s %s' takes it in", name,
                      owner, name);
@@ -103,6 +108,9 @@ static void describe_trouble(struct store *store)
     }
     if (!*text->text && lacking)
         error_format(text, "a member has been taken out of the config, and none has its place");
+    if (store->note_is_outdated)
+        error_format(text, "%s%sit takes no writes until state-dir can record who its members are",
+                     text->text, *text->text ? "; " : "");
 }
 
 void members_announce(struct store *store)
@@ -167,6 +175,8 @@ void store_advise(const struct viola_node *node, struct error *risk, struct erro
             break;
         }
     }
+    if (store->note_is_outdated)
+        error_format(fix, "make state-dir writable");
 }
 
 bool store_is_rebuilding(const struct viola_node *node)
@@ -186,7 +196,7 @@ uint64_t store_whole_roles(const struct viola_node *node)
 
 bool store_is_degraded(const struct viola_node *node)
 {
-    return store_whole_roles(node) != node->store->roster.roles;
+    return store_whole_roles(node) != node->store->roster.roles || node->store->note_is_outdated;
 }
 
 bool store_relies_on(const struct viola_child *edge)

@@ -93,7 +93,7 @@ def test_plans_fit_beside_each_other(viola):
 
 @pytest.mark.parametrize("options, code, reason", [
     (["--survive", "3"], 1, "takes at least 4 disks, and there are 3; the nearest is --survive 2"),
-    (["--volume", "db=2.5G"], 1, "M in all, or --survive 0, which holds 2.9"),
+    (["--volume", "db=2.5G"], 1, "M in all, or --survive 0, which holds 2.8"),
     (["--volume", "db=9G"], 1, "if 1 may fail; the nearest is volumes of 18"),
     (["--disks", "/absent"], 1, "write /absent=SIZE"),
     (["--disks", "/"], 1, "neither a block device nor an image"),

@@ -1,0 +1,222 @@
+/*
+ * recent.c: checksums of recently written blocks, which tell a member without a label from an older
+ * copy of it, and from another disk.
+ *
+ * An older copy lacks the last writes, so those are the blocks to look at. Sample i is taken from
+ * every 2^(i+1)-th write, so that some are a few writes old and some many thousands.
+ *
+ * Invariant: a saved sample of a member that is in is true after any crash, outside the member's
+ * stale regions. It is saved only after its block is durable, and durably withdrawn before an
+ * intent lets the block change. A withdrawn sample can still speak for a child, but not against it.
+ */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "store/member.h"
+
+#define RECENT_SAMPLES (VIOLA_MAX_OBJECT / sizeof(struct recent_sample))
+
+struct samples {
+    struct recent_sample of[RECENT_SAMPLES];
+};
+
+struct recent_writes {
+    struct samples current, saved;
+    struct samples superseded; /* a power cut brings these back until `saved_lsn` is durable */
+    uint64_t saved_lsn, count;
+};
+
+struct object_name {
+    char text[32];
+};
+
+static struct object_name name_of(size_t slot)
+{
+    struct object_name name;
+
+    snprintf(name.text, sizeof(name.text), "viola.recent.%u", (unsigned)slot);
+    return name;
+}
+
+static struct span span_sampled(const struct recent_sample *sample)
+{
+    return span_of(sample->offset, sample->length);
+}
+
+/* Whether any sample was in the range. */
+static bool withdraw(struct samples *samples, struct span span)
+{
+    bool has_any = false;
+
+    for (struct recent_sample *each = samples->of; each < samples->of + RECENT_SAMPLES; each++) {
+        if (each->length && !each->is_withdrawn && spans_overlap(span_sampled(each), span))
+            each->is_withdrawn = has_any = true;
+    }
+    return has_any;
+}
+
+static int save(struct store *store, size_t slot, const struct samples *samples, uint32_t flags)
+{
+    struct recent_writes *recent = &store->recent[slot];
+
+    if (memcmp(samples, &recent->saved, sizeof(*samples)) == 0)
+        return 0;
+
+    int err = journal_sync(store, recent->saved_lsn);
+    if (!err)
+        err = viola_save_object(store->node, name_of(slot).text, samples, sizeof(*samples), flags);
+    if (err)
+        return err;
+    recent->superseded = recent->saved;
+    recent->saved = *samples;
+    recent->saved_lsn = store->journal.head;
+    return 0;
+}
+
+void recent_begin_write(struct store *store, size_t slot, const struct viola_request *request)
+{
+    withdraw(&store->recent[slot].current, span_of(request->offset, request->length));
+}
+
+void recent_end_write(struct store *store, size_t slot, const struct viola_request *request)
+{
+    static const char zeroes[BLOCK_BYTES];
+    struct recent_writes *recent = &store->recent[slot];
+    uint16_t length = (uint16_t)min_u64(request->length, BLOCK_BYTES);
+
+    if (request->op != VIOLA_TRIM)
+        recent->current.of[min_u64(viola_lowest_bit(++recent->count), RECENT_SAMPLES - 1)] =
+            (struct recent_sample){
+                request->offset, length,
+                .checksum =
+                    checksum_of(request->op == VIOLA_WRITE ? request->data : zeroes, length)};
+}
+
+int recent_withdraw(struct store *store, struct span span)
+{
+    uint64_t lsn = 0;
+    int err = 0;
+
+    mutex_lock(&store->counting);
+    for (size_t slot = 0; !err && slot < store->member_count; slot++) {
+        struct recent_writes *recent = &store->recent[slot];
+        struct samples rest = recent->saved;
+
+        if (!member_is_in(store, slot))
+            continue;
+        withdraw(&recent->current, span);
+        if (withdraw(&rest, span))
+            err = save(store, slot, &rest, VIOLA_UNORDERED);
+        rest = recent->superseded;
+        if (withdraw(&rest, span))
+            lsn = max_u64(lsn, recent->saved_lsn);
+    }
+    mutex_unlock(&store->counting);
+    return err ? err : journal_sync(store, lsn);
+}
+
+int recent_save(struct store *store)
+{
+    int err = 0;
+
+    mutex_lock(&store->counting);
+    for (size_t slot = 0; !err && store->recent && slot < store->member_count; slot++) {
+        struct samples samples = store->recent[slot].current;
+        const struct span *flights = store->tail.header->flights;
+
+        /* Under an intent that has begun, a block can change again without notice. */
+        for (size_t i = 0; store->intents.flights_in_use && i < FLIGHT_SLOTS; i++)
+            if (flights[i].end && member_is_in(store, slot))
+                withdraw(&samples, flights[i]);
+        err = save(store, slot, &samples, 0);
+    }
+    mutex_unlock(&store->counting);
+    return err;
+}
+
+void recent_forget(struct store *store, size_t slot)
+{
+    if (store->recent)
+        store->recent[slot].current = (struct samples){0};
+}
+
+/* 1 if the child has the sampled block, 0 if it has another, and -1 if that says nothing: the block
+ * cannot be read, or has the zeroes that any blank disk has. */
+static int has_block(struct candidate *candidate, struct recent_sample sample)
+{
+    if (!sample.length || sample.length > BLOCK_BYTES)
+        return -1;
+
+    void *block = buffer_get(&candidate->store->staging, BLOCK_BYTES);
+    candidate->is_visited = true;
+    int err = copy_read((struct copy){candidate->edge, sample.offset}, block, sample.length);
+    candidate->is_visited = false;
+
+    bool differs = !err && checksum_of(block, sample.length) != sample.checksum;
+    int result = differs ? 0 : err || is_all_zero(block, sample.length) ? -1 : 1;
+    viola_buffer_put(block);
+    return result;
+}
+
+enum resemblance recent_compare(struct candidate *candidate)
+{
+    struct store *store = candidate->store;
+    bool has_any = false, has_current = false, lacks_any = false, lacks_current = false;
+
+    for (size_t i = 0; store->recent && i < RECENT_SAMPLES; i++) {
+        struct recent_sample sample = store->recent[candidate->slot].current.of[i];
+        int result = has_block(candidate, sample);
+
+        if (!result && !sample.is_withdrawn &&
+            !stale_touches(store, candidate->slot, span_sampled(&sample)))
+            return RESEMBLANCE_DIFFERS;
+        has_any |= result > 0;
+        has_current |= result > 0 && !sample.is_withdrawn;
+        lacks_any |= !result;
+        lacks_current |= !result && !sample.is_withdrawn;
+    }
+    if (!has_any)
+        return RESEMBLANCE_UNKNOWN;
+    return !lacks_any || (has_current && !lacks_current) ? RESEMBLANCE_FULL : RESEMBLANCE_PARTIAL;
+}
+
+/* A layer that can lose no member writes without intents, and so could not withdraw samples. */
+static bool keeps_samples(const struct store *store)
+{
+    struct viola_node *node = store->node;
+    uint64_t roles = store->roster.roles;
+
+    return store_is_external(store) && store_is_redundant(store) &&
+           ((store->schema.flags & VIOLA_ELASTIC) ||
+            node->layer->suffices(node, roles, roles & (roles - 1)));
+}
+
+int recent_open(struct store *store)
+{
+    struct viola_node *node = store->node;
+
+    if (!keeps_samples(store))
+        return 0;
+    store->recent = must_calloc(METADATA_SLOT, sizeof(*store->recent));
+    for (size_t slot = 0; slot < store->member_count; slot++) {
+        struct recent_writes *recent = &store->recent[slot];
+
+        if (viola_get_object(node, name_of(slot).text, &recent->saved, sizeof(recent->saved)) == 0)
+            recent->current = recent->saved;
+        if (!member_is_in(store, slot) ||
+            recent_compare(store->members[slot].candidate) != RESEMBLANCE_DIFFERS)
+            continue;
+        if (roster_suffices_without(store, slot))
+            member_distrust(store, slot);
+        else if (node->is_accepted)
+            recent_forget(store, slot);
+        else
+            return viola_fail(node, -VIOLA_UNDECIDED,
+                              "'%s' lacks what was last written to it, so it is an older copy or "
+                              "has been changed; name the right disk, or 'violactl accept %s' "
+                              "takes it as it is",
+                              member_name(store, slot), node->name);
+    }
+    return 0;
+}

@@ -1,0 +1,108 @@
+"""An older copy of a member is told from the member, however recent it is."""
+
+import pytest
+
+from support import KIB, MIB, eventually
+from support.log import Log
+from support.raid import Array, noise, write_all
+
+METADATA = "[disk meta]\npath = meta.img\nsize = 32M"
+# Past the first MiB, and clear of the blocks at fixed places by which a child is recognised.
+OFFSET, LENGTH = MIB + 128 * KIB, 256 * KIB
+
+
+def create(viola, level, is_labelled=True):
+    array = Array(viola, level, 2 if level == "1" else None,
+                  keys="" if is_labelled else "metadata = meta")
+    array.extra = "" if is_labelled else METADATA
+    array.create().wait()
+    return array
+
+
+def copy_and_write_on(array, member):
+    """Returns the copy, and the data that the array has afterwards."""
+    data = bytearray(array.fill(4 * MIB))
+    older = array.image(member).read_bytes()
+    data[OFFSET:OFFSET + LENGTH] = noise(LENGTH, 1)
+    array.client.pwrite(noise(LENGTH, 1), OFFSET)
+    array.client.flush()
+    return older, bytes(data)
+
+
+def assert_is_rebuilt(array, member, data, is_labelled):
+    for _ in range(3):
+        assert array.read(len(data)) == data
+    if not is_labelled:
+        eventually(lambda: "older copy" in array["reason"])
+        array.viola.ctl("accept", "r", f"m{member}")
+    eventually(lambda: array["state"] == "ok")
+    assert array.restart_without(1 - member).read(len(data)) == data
+
+
+@pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
+@pytest.mark.parametrize("level, member", [("1", 0), ("1", 1), ("5", 0)])
+@pytest.mark.parametrize("end", ["kill", "cut_power", "stop"])
+def test_a_copy_from_before_the_last_flush_is_not_served(viola, end, level, member, is_labelled):
+    array = create(viola, level, is_labelled)
+    older, data = copy_and_write_on(array, member)
+    getattr(viola, end)()
+    array.image(member).write_bytes(older)
+    if level == "5" and not is_labelled and end != "stop":
+        # The journal has the writes, and makes the copy current.
+        assert array.start().read(len(data)) == data
+        assert array.restart_without(1).read(len(data)) == data
+    else:
+        assert_is_rebuilt(array.start(), member, data, is_labelled)
+
+
+@pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
+@pytest.mark.parametrize("level", ["1", "5"])
+def test_a_copy_from_just_before_the_member_went_out_gets_everything(viola, level, is_labelled):
+    array = create(viola, level, is_labelled)
+    older, data = copy_and_write_on(array, 0)
+    # The write's intent must be gone, or it would have that range rebuilt anyway.
+    holder = "m1" if is_labelled else "meta"
+    flushes = viola.node(holder)["io"]["flushes"]
+    eventually(lambda: viola.node(holder)["io"]["flushes"] != flushes)
+    viola.ctl("fail", "r", "m0")
+    array.image(0).write_bytes(older)
+    viola.ctl("accept", "r", "m0")
+    array.wait()
+    if array["state"] != "ok" and not is_labelled:
+        viola.ctl("accept", "r", "m0")
+    assert_is_rebuilt(array, 0, data, True)
+
+
+def test_a_copy_of_a_member_of_a_log_does_not_cost_the_redundancy(viola):
+    log = Log(viola, 3).create()
+    older = log.image(0).read_bytes()
+    data = log.fill(2 * MIB)
+    eventually(lambda: log.image(1).read_bytes()[28 * KIB + 40])  # a counted flush has completed
+    viola.cut_power()
+    log.image(0).write_bytes(older)
+    log.start()
+    eventually(lambda: log["state"] == "ok" and log["rebuilt"])
+    assert log.restart_without(1).read(len(data)) == data
+
+
+@pytest.mark.parametrize("is_labelled, end", [(True, "kill"), (True, "stop"), (False, "cut_power")])
+def test_a_copy_that_the_array_cannot_do_without_waits_for_a_person(viola, is_labelled, end):
+    array = create(viola, "1", is_labelled)
+    older, _ = copy_and_write_on(array, 0)
+    getattr(viola, end)()
+    array.unplug(1)
+    array.image(0).write_bytes(older)
+    assert "older copy" in viola.start().node("r")["reason"]
+    viola.ctl("accept", "r")
+    assert viola.connect().pread(4 * MIB, 0) == noise(4 * MIB)
+
+
+@pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
+@pytest.mark.parametrize("end", ["kill", "cut_power"])
+def test_the_members_themselves_are_not_taken_for_copies(viola, end, is_labelled):
+    array = create(viola, "1", is_labelled)
+    array.fill(2 * MIB)
+    write_all(array.client, noise(2 * MIB, 1))
+    getattr(viola, end)()
+    array.start().wait()
+    assert (array["state"], array["rebuilt"]) == ("ok", 0)
