@@ -82,6 +82,27 @@ static int compare(struct viola_node *node, const json_t *list)
     return 0;
 }
 
+/* Devices without a WWN can trade names when they are attached, and then only sizes differ. */
+static int check_attachments(struct viola_node *node, const json_t *list)
+{
+    bool is_unsure[VIOLA_MANY];
+
+    for (size_t i = 0; i < json_array_size(list); i++) {
+        const struct viola_node *child = node->children[i].node;
+        uint64_t attachments = node_attachments(child);
+
+        is_unsure[i] = attachments && !has_alias(child) &&
+                       attachments != json_member_bits(json_array_get(list, i), "attachments");
+        for (size_t other = 0; is_unsure[i] && other < i; other++)
+            if (is_unsure[other] && node->children[other].node->size == child->size)
+                return FAIL(&node->reason, ESTALE,
+                            "'%s' and '%s' have no WWN or path in /dev/disk, and may have been "
+                            "swapped",
+                            node->children[other].node->name, child->name);
+    }
+    return 0;
+}
+
 static bool lays_end_to_end(const struct viola_node *node)
 {
     return spec_has_flag(node->spec, VIOLA_END_TO_END);
@@ -100,12 +121,14 @@ int order_check(struct viola_node *node)
         err = note && !json_is_object(note)
                   ? FAIL(&node->reason, EIO, "state-dir has a damaged list of its children")
                   : compare(node, json_object_get(note, "children"));
+        if (!err && i == viola_child_count(node))
+            err = check_attachments(node, json_object_get(note, "children"));
         json_decref(note);
     }
     if (!err)
         return 0;
     return FAIL(&node->reason, -VIOLA_UNDECIDED,
-                "%s, so data would be misread; put that right, or 'violactl %s%s' takes the "
+                "%s, so data could be misread; put that right, or 'violactl %s%s' takes the "
                 "children as they are",
                 node->reason.text, node->graph->is_applying ? "apply --force" : "accept ",
                 node->graph->is_applying ? "" : node->name);
@@ -120,12 +143,15 @@ static void record(struct viola_node *node)
 
     for (size_t i = 0; i < viola_child_count(node); i++) {
         const struct viola_node *child = node->children[i].node;
+        uint64_t attachments = node_attachments(child);
 
-        hash = hash_number(hash_number(hash, child_key(child)), child->size);
-        json_array_append_new(list, json_pack("{s:s, s:o, s:o, s:b, s:o}", "name", child->name,
+        hash =
+            hash_number(hash_number(hash_number(hash, child_key(child)), child->size), attachments);
+        json_array_append_new(list, json_pack("{s:s, s:o, s:o, s:b, s:o, s:o}", "name", child->name,
                                               "key", json_bits(child_key(child)), "identity",
                                               json_bits(child->identity), "alias", has_alias(child),
-                                              "size", json_bits(child->size)));
+                                              "size", json_bits(child->size), "attachments",
+                                              json_bits(attachments)));
     }
     for (size_t i = 0; !err && hash != node->recorded_order && i <= viola_child_count(node); i++) {
         json_t *old = note_read(list_name(node, i).text);

@@ -83,3 +83,23 @@ def test_a_host_that_does_not_know_it_serves_it(viola):
     viola.stop()
     shutil.rmtree(viola.folder / "state")
     assert viola.start().connect().pread(4 * MIB, 0) == data
+
+
+def test_devices_without_a_name_of_their_own_wait_for_accept_once_attached_anew(viola, loop_device):
+    def attach(name):
+        image = viola.folder / "nameless"
+        image.write_bytes(bytes(2 * MIB))
+        (viola.folder / f"{name}.img").unlink(missing_ok=True)
+        (viola.folder / f"{name}.img").symlink_to(loop_device(image))
+        image.unlink()
+
+    attach("a")
+    attach("b")
+    data = fill(viola)
+    viola.stop()
+    assert viola.start().connect().pread(4 * MIB, 0) == data
+    viola.stop()
+    for old, new in ("a.img", "t"), ("b.img", "a.img"), ("t", "b.img"):
+        (viola.folder / old).rename(viola.folder / new)
+    assert_refused(viola.start())
+    viola.stop()

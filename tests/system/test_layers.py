@@ -125,6 +125,23 @@ def test_partitions_are_found_by_number(viola, request, table, partitions, secto
         assert f"no partition {number}" in viola.node(f"p{number}")["reason"]
 
 
+@pytest.mark.parametrize("made_for, read_with, count, is_ambiguous", [
+    (512, 4096, 9000, False), (512, 4096, 1000, True), (4096, 512, 1000, True)])
+def test_an_mbr_for_other_sectors_gives_its_partition_or_names_the_key(
+        viola, loop_device, made_for, read_with, count, is_ambiguous):
+    path, _ = partitioned(viola, f"label: dos\n1: start=256, size={count}\n",
+                          lambda image: loop_device(image, "--sector-size", made_for))
+    text = slices_of(loop_device(path, "--sector-size", read_with), [1])
+    viola.start(text)
+    if is_ambiguous:
+        assert f"'sector-size = {made_for}'" in viola.node("p1")["reason"]
+        viola.configure(text.replace("= 1\n", f"= 1\nsector-size = {made_for}\n")).ctl("apply")
+    client = viola.connect("p1")
+    assert client.pread(client.get_size(), 0) == (
+        path.read_bytes()[256 * made_for:(256 + count) * made_for])
+    viola.stop()
+
+
 @pytest.mark.parametrize("damage, cause", [
     ([520], None), ([1024 + 33], None), ([520, -500], "neither copy"),
     ([510], "no valid partition"),
