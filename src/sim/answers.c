@@ -21,6 +21,15 @@ static void note_fault(struct disk *disk, uint64_t duration)
         max_u64(disk->life.fails_until, end + (world->life.openers ? RECOVERY_TIME : 0));
 }
 
+/* The disk is not dropped for this, so a node that is opening may give up and try again later. */
+static void hinder_opening(struct disk *disk)
+{
+    if (!world->life.openers)
+        return;
+    disk->life.opens_after = world->clock + RECOVERY_TIME;
+    disk->has_delayed = true;
+}
+
 static int fail_request(struct disk *disk, const struct viola_request *request, int err)
 {
     note_fault(disk, 0);
@@ -51,6 +60,7 @@ static int answer_when_sick(struct disk *disk, const struct viola_request *reque
             !medium_has_hole(disk, span_of(request->offset, request->length)))
             return 0;
         disk->is_suspect = disk->life.was_full = true;
+        hinder_opening(disk);
         return -ENOSPC;
     default:
         return fail_request(disk, request, VIOLA_GONE);
@@ -98,11 +108,7 @@ int faults_meet_request(struct disk *disk, const struct viola_request *request)
         return rejections[random_below(COUNT_OF(rejections))];
     if (!errs(disk, request))
         return meet_bad_sector(disk, request);
-    /* A disk that errs now and then need not be dropped, so its node may try again later. */
-    if (world->life.openers) {
-        disk->life.opens_after = world->clock + RECOVERY_TIME;
-        disk->has_delayed = true;
-    }
+    hinder_opening(disk);
     return fail_request(disk, request, -EIO);
 }
 

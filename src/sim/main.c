@@ -296,6 +296,9 @@ int main(int count, char **arguments)
             log_info("%s", error.text);
             return 2;
         }
+        /* The real hierarchy may exist already, and here it must be formatted afresh. */
+        for (size_t i = 0; i < blueprint->config.node_count; i++)
+            blueprint->config.nodes[i]->allow_weaker = true;
         error_format(&run.config_paths, "%s%s%s", run.config_paths.text,
                      stages.count > 1 ? " " : "", *path);
     }

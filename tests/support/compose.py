@@ -46,8 +46,6 @@ class Node:
 
     def section(self):
         keys = {"on": " ".join(child.reference for child in self.on), **self.keys}
-        if len(self.on) > 1:
-            keys["allow-weaker"] = "yes"
         return f"[{self.type} {self.name}]\n" + "".join(
             f"{key} = {getattr(value, 'reference', value)}\n"
             for key, value in keys.items() if value != "")
