@@ -7,12 +7,32 @@
 /* For `open`: page-aligned memory in `run-dir` that counts against `memory` and outlives the
  * daemon, but not the boot. `key` names the far disk. It is zeroes when it is new, and an earlier
  * process's keeps its size, which `size` then gives. In a cluster it is always new. A node has one.
- * May wait. */
+ * It fails while another process has the same memory. May wait. */
 VIOLA_API int viola_map_lasting(struct viola_node *node, uint64_t key, size_t *size, void **memory);
 
 /* Before `close` or a failed `open` returns. Nothing is kept for a sink that its parent has
  * dropped. May wait. */
 VIOLA_API void viola_unmap_lasting(struct viola_node *node, bool keeps);
+
+/* The next three are for a sink that has lasting memory. */
+
+/* Keeps other processes of this host from locking `key`, until viola_unmap_lasting(). Fails with
+ * -EBUSY and a reason, except in a cluster, where epochs decide. May wait. */
+VIOLA_API int viola_lock_remote(struct viola_node *node, uint64_t key);
+
+/* The same number in every process that maps this memory, and different on any other host. */
+VIOLA_API uint64_t viola_lasting_id(const struct viola_node *node);
+
+/* Whether writes that the sink has given up on may still land. The mark lasts as the memory does,
+ * also for a sink that is dropped. `violactl accept NODE` clears it. */
+VIOLA_API void viola_set_stray_writes(struct viola_node *node, bool has_any);
+
+/* Whether the node, or a sink beneath it, has that mark. */
+VIOLA_API bool viola_has_stray_writes(const struct viola_node *node);
+
+/* For `open`: the sink gives up writes that it had acknowledged, so the layers above must recover
+ * as from a power cut. May wait. */
+VIOLA_API int viola_lose_unflushed(struct viola_node *node);
 
 /* For `open`: what the far disk calls itself, whichever way it is reached. It stands for a WWN. */
 VIOLA_API void viola_set_far_disk(struct viola_node *node, uint64_t name);

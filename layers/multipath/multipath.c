@@ -5,6 +5,7 @@
  *  - A path is used only after it has been shown to lead to the same disk, also when it returns.
  *  - A write through a remote path is durable before it is acknowledged. A path that comes back
  *    would otherwise repeat its unflushed writes over those that went another way.
+ *  - Nothing is written while a write that another path has given up on may still land.
  */
 #include <stdio.h>
 #include <string.h>
@@ -14,6 +15,8 @@
 #define MOST_PATHS 16
 #define SAMPLE_BYTES (16 * VIOLA_KIB)
 #define SAMPLE_PLACES 8
+#define STRAY_PATIENCE (10 * VIOLA_SECOND)
+#define STRAY_POLL_INTERVAL (10 * VIOLA_MILLISECOND)
 
 enum policy {
     FAIL_OVER,
@@ -101,14 +104,29 @@ static bool may_be_path_fault(const struct viola_request *request, int err)
            !(err == -EOPNOTSUPP && (request->flags & VIOLA_FAST_ZERO));
 }
 
+static bool is_change(const struct viola_request *request)
+{
+    return request->op == VIOLA_WRITE || request->op == VIOLA_ZERO || request->op == VIOLA_TRIM;
+}
+
+/* Stray writes mostly end soon: the server answers after all, or is told through another path. */
+static bool await_stray_writes(struct viola_node *node)
+{
+    for (uint64_t start = 0; viola_has_stray_writes(node); viola_sleep(STRAY_POLL_INTERVAL)) {
+        start = start ? start : viola_now();
+        if (viola_now() - start > STRAY_PATIENCE)
+            return false;
+    }
+    return true;
+}
+
 static int send_through(struct viola_node *node, size_t index, const struct viola_request *request)
 {
     struct path *path = &((struct multipath *)viola_state(node))->paths[index];
     struct viola_child *child = viola_child(node, index);
     struct viola_request sent = *request;
 
-    if (viola_is_remote(child) &&
-        (sent.op == VIOLA_WRITE || sent.op == VIOLA_ZERO || sent.op == VIOLA_TRIM))
+    if (viola_is_remote(child) && is_change(request))
         sent.flags |= VIOLA_FUA;
     path->in_flight++;
     int err = viola_submit(child, &sent);
@@ -139,6 +157,8 @@ static int multipath_transfer(struct viola_node *node, const struct viola_reques
 
     for (size_t index;
          may_be_path_fault(request, err) && (index = choose(node, tried)) != MOST_PATHS;) {
+        if (is_change(request) && !await_stray_writes(node))
+            return VIOLA_GONE;
         err = send_through(node, index, request);
         if (!may_be_path_fault(request, err) &&
             ((struct multipath *)viola_state(node))->paths[index].is_up)

@@ -14,12 +14,9 @@
  */
 #define LONGEST_STAY (5 * VIOLA_SECOND)
 
-/* A write's data follows it. One with VIOLA_FLUSH fills the rest of the ring. */
-struct record {
-    uint32_t op, flags;
-    uint64_t offset, length;
-    uint64_t size;
-};
+/* A longer trim or zeroing is flushed instead, so that the audit after a crash has little to read.
+ */
+#define LONGEST_CLEARING (4 * VIOLA_MIB)
 
 static struct record *record_at(const struct sink *sink, uint64_t position)
 {
@@ -30,6 +27,14 @@ static void advance(struct sink *sink, uint64_t *end, uint64_t position)
 {
     __atomic_store_n(end, viola_max(*end, position), __ATOMIC_RELEASE);
     sink->unflushed = sink->backlog->head - sink->backlog->tail;
+}
+
+struct record *backlog_next(const struct sink *sink, uint64_t *position)
+{
+    struct record *record = *position < sink->backlog->head ? record_at(sink, *position) : NULL;
+
+    *position += record ? record->size : 0;
+    return record;
 }
 
 void backlog_give_up(struct sink *sink)
@@ -56,9 +61,10 @@ bool backlog_add(struct sink *sink, const struct viola_request *request)
     uint64_t filler = size > until_end ? until_end : 0;
     bool was_empty = backlog_is_empty(sink);
 
-    if (backlog->head + filler + size - backlog->tail > sink->ring_bytes)
+    if (backlog->head + filler + size - backlog->tail > sink->ring_bytes ||
+        (!payload && request->op != RECORD_NOTE && request->length > LONGEST_CLEARING))
         return false;
-    *record_at(sink, backlog->head) = (struct record){VIOLA_FLUSH, .size = filler};
+    *record_at(sink, backlog->head) = (struct record){RECORD_NOTE, .size = filler};
 
     struct record *record = record_at(sink, backlog->head + filler);
     *record = (struct record){request->op, request->flags & VIOLA_NO_HOLE, request->offset,
@@ -69,6 +75,25 @@ bool backlog_add(struct sink *sink, const struct viola_request *request)
     if (was_empty || is_half_full(sink))
         viola_wake(&sink->flush_wanted);
     return true;
+}
+
+/* An empty backlog has nothing that the change could overwrite, and so needs no note. */
+bool backlog_announce(struct sink *sink, const struct viola_request *request, uint64_t *position)
+{
+    *position = UINT64_MAX;
+    if (backlog_is_empty(sink))
+        return true;
+    if (!backlog_add(sink,
+                     &(struct viola_request){RECORD_NOTE, 0, request->offset, request->length}))
+        return false;
+    *position = sink->backlog->head - sizeof(struct record);
+    return true;
+}
+
+void backlog_withdraw(struct sink *sink, uint64_t position)
+{
+    if (position >= sink->backlog->tail && position < sink->backlog->head)
+        record_at(sink, position)->length = 0;
 }
 
 int backlog_open(struct sink *sink)
@@ -91,20 +116,44 @@ int backlog_open(struct sink *sink)
     return 0;
 }
 
+/* `data` is NULL for zeroes. */
+static int write_again(struct sink *sink, const struct record *record, const char *data)
+{
+    static char zeroes[LONGEST_COPY];
+    uint64_t step = viola_min(LONGEST_COPY, sink->can.max_transfer);
+    int err = 0;
+
+    for (uint64_t done = 0; !err && done < record->length; done += step)
+        err = link_call(sink, &(struct viola_request){VIOLA_WRITE, 0, record->offset + done,
+                                                      viola_min(record->length - done, step),
+                                                      data ? (char *)data + done : zeroes});
+    return err;
+}
+
+static int send_again(struct sink *sink, const struct record *record)
+{
+    if (record->op == VIOLA_WRITE)
+        return write_again(sink, record, (const char *)(record + 1));
+
+    int err = link_call(
+        sink, &(struct viola_request){record->op, record->flags, record->offset, record->length});
+    if (!err || err == LINK_LOST)
+        return err;
+    /* A server may reject a trim or zeroing that it took before. */
+    return record->op == VIOLA_ZERO ? write_again(sink, record, NULL) : 0;
+}
+
 /* One at a time, since they may overlap. */
 int backlog_resend(struct sink *sink)
 {
     uint64_t end = sink->backlog->head;
+    const struct record *record;
     int err = 0;
 
-    for (uint64_t at = sink->backlog->tail; !err && at < end;) {
-        struct record *record = record_at(sink, at);
-
-        at += record->size;
-        if (record->op == VIOLA_FLUSH)
+    for (uint64_t at = sink->backlog->tail; !err && (record = backlog_next(sink, &at));) {
+        if (record->op == RECORD_NOTE || !record->length)
             continue;
-        err = link_call(sink, &(struct viola_request){record->op, record->flags, record->offset,
-                                                      record->length, record + 1});
+        err = send_again(sink, record);
         sink->resent++;
     }
     if (!err && sink->can.flush)

@@ -6,6 +6,7 @@
 
 #define HANDSHAKE_PATIENCE (5 * VIOLA_SECOND)
 #define FIRST_PAUSE (20 * VIOLA_MILLISECOND)
+#define STRAY_POLL_INTERVAL (500 * VIOLA_MILLISECOND)
 #define LONGEST_PAUSE (2 * VIOLA_SECOND)
 
 static void report_outage(const struct sink *sink, const char *cause)
@@ -17,23 +18,51 @@ static void report_outage(const struct sink *sink, const char *cause)
         viola_name(sink->node));
 }
 
-static int shake_hands(struct sink *sink, struct handshake *handshake)
+struct handshake contact_next_handshake(struct sink *sink)
 {
-    *handshake = (struct handshake){
+    return (struct handshake){
         .uri = sink->absolute_uri,
         .wanted_links = sink->connections,
         .patience = viola_min(viola_max(sink->timeout, VIOLA_SECOND), HANDSHAKE_PATIENCE),
         .client = sink->client,
         .session = ++sink->session,
         .is_cancelled = &sink->is_closing};
+}
+
+/* By its address, and on a Viola also by its disk, which other addresses and exports may share. */
+static int lock_export(struct sink *sink, const struct handshake *handshake)
+{
+    const struct far_disk *disk = &handshake->disk;
+    int err =
+        viola_lock_remote(sink->node, viola_hash(0, &handshake->name, sizeof(handshake->name)));
+
+    if (!err && disk->history)
+        err = viola_lock_remote(sink->node,
+                                viola_hash(disk->history, disk->names, sizeof(disk->names)));
+    return err;
+}
+
+static int shake_hands(struct sink *sink, struct handshake *handshake)
+{
+    *handshake = contact_next_handshake(sink);
     viola_tenure(sink->node, &handshake->tenure);
     viola_offload(handshake_run, handshake);
-    if (handshake->result || !handshake->can.is_read_only || viola_is_read_only(sink->node))
+    if (handshake->result || viola_is_read_only(sink->node))
         return handshake->result;
-    handshake_abandon(handshake);
-    snprintf(handshake->reason, sizeof(handshake->reason),
-             "the server does not let this host write; set 'read-only = yes' if that is meant");
-    return -EROFS;
+
+    int err = handshake->can.is_read_only ? -EROFS : lock_export(sink, handshake);
+    if (err) {
+        handshake_abandon(handshake);
+        snprintf(handshake->reason, sizeof(handshake->reason), "%s",
+                 err == -EROFS
+                     ? "the server does not let this host write; set 'read-only = yes' if "
+                       "that is meant"
+                     : viola_reason(sink->node));
+    } else if (handshake->disk.history) {
+        /* A Viola server has ended this client's earlier connections, and their writes. */
+        viola_set_stray_writes(sink->node, false);
+    }
+    return err;
 }
 
 /* Only a server that names its disk can show that a larger one is the same. */
@@ -53,9 +82,32 @@ static bool is_same_disk(const struct far_disk *known, struct handshake *handsha
     return false;
 }
 
+/* The layers above then recover as from a power cut. */
+static int give_up_backlog(struct sink *sink, const char *cause)
+{
+    if (!viola_is_accepted(sink->node))
+        return viola_fail(sink->node, -VIOLA_UNDECIDED, "%s; 'violactl accept %s' gives those up",
+                          cause, viola_name(sink->node));
+
+    int err = viola_lose_unflushed(sink->node);
+    if (!err)
+        backlog_give_up(sink);
+    return err;
+}
+
+static int resend_after_crash(struct sink *sink)
+{
+    int err = backlog_audit(sink);
+
+    if (err == VIOLA_UNDECIDED)
+        err = give_up_backlog(sink, "another program has written to the export, or its server has "
+                                    "lost writes, where this host has some that are not flushed");
+    return err ? err : backlog_resend(sink);
+}
+
 /* At an opening, what others have left in the server's cache is flushed too, since the backlog
  * could not bring that back. */
-static int resume(struct sink *sink, struct handshake *handshake, bool is_opening)
+static int resume(struct sink *sink, struct handshake *handshake)
 {
     const struct far_disk *known = &sink->backlog->disk;
     bool may_have_lost = !known->history || known->history != handshake->disk.history;
@@ -63,16 +115,17 @@ static int resume(struct sink *sink, struct handshake *handshake, bool is_openin
 
     links_start(sink, handshake);
     if (may_have_lost && !backlog_is_empty(sink))
-        err = backlog_resend(sink);
-    else if (is_opening && sink->can.flush && !viola_is_read_only(sink->node))
+        err = sink->is_open ? backlog_resend(sink) : resend_after_crash(sink);
+    else if (!sink->is_open && sink->can.flush && !viola_is_read_only(sink->node))
         err = link_call(sink, &(struct viola_request){.op = VIOLA_FLUSH});
     if (err || sink->is_hanging_up) {
         links_hang_up(sink, "the server fails to make earlier writes durable");
         links_await_end(sink);
         snprintf(handshake->reason, sizeof(handshake->reason), "%s", sink->trouble);
-        return VIOLA_GONE;
+        return err == VIOLA_UNDECIDED ? err : VIOLA_GONE;
     }
     sink->backlog->disk = handshake->disk;
+    sink->name = handshake->name;
     sink->is_up = true;
     viola_wake(&sink->changed);
     return 0;
@@ -100,7 +153,7 @@ static void reconnect(struct sink *sink)
         err = VIOLA_GONE;
     }
     if (!err)
-        err = resume(sink, &handshake, false);
+        err = resume(sink, &handshake);
     if (!err) {
         sink->reconnects++;
         viola_log(sink->node, "connected again");
@@ -113,6 +166,20 @@ static void reconnect(struct sink *sink)
     sink->is_fenced = true;
     viola_wake(&sink->changed);
     viola_set_fenced(sink->node);
+}
+
+/* With a Viola server the next handshake ends them, if no other path has done so by then. */
+static void await_old_writes(struct sink *sink)
+{
+    while (!viola_join(&sink->pumps, viola_now() + FIRST_PAUSE) ||
+           (sink->copies_payloads && viola_has_stray_writes(sink->node) && !sink->is_closing)) {
+        if (viola_has_stray_writes(sink->node))
+            strays_report(sink);
+        viola_wait(&sink->changed, viola_now() + STRAY_POLL_INTERVAL);
+    }
+    links_await_end(sink);
+    if (viola_has_stray_writes(sink->node))
+        strays_end_by_other_path(sink);
 }
 
 static void keep_in_contact(void *argument)
@@ -130,7 +197,7 @@ static void keep_in_contact(void *argument)
         /* A server that drops each new connection must not be hammered. */
         if (sink->link_count && viola_now() - connected_at > LONGEST_PAUSE)
             pause = 0;
-        links_await_end(sink);
+        await_old_writes(sink);
         for (uint64_t end = viola_now() + pause;
              !sink->is_closing && viola_wait(&sink->changed, end);)
             continue;
@@ -142,26 +209,55 @@ static void keep_in_contact(void *argument)
     }
 }
 
+static int refuse_for_strays(struct sink *sink)
+{
+    return viola_fail(sink->node, -VIOLA_UNDECIDED,
+                      "%s: the server left writes unanswered, which could still land over newer "
+                      "ones; once it has run again or has been restarted, run: violactl accept %s",
+                      sink->uri, viola_name(sink->node));
+}
+
+static int check_first_handshake(struct sink *sink, struct handshake *handshake)
+{
+    char cause[sizeof(handshake->reason) + 64];
+
+    if (viola_has_stray_writes(sink->node))
+        return refuse_for_strays(sink);
+    sink->copies_payloads = !handshake->disk.history && !viola_is_read_only(sink->node);
+
+    int err = sink->copies_payloads ? viola_reserve(sink->node, LONGEST_COPY) : 0;
+    if (err || backlog_is_empty(sink) || is_same_disk(&sink->backlog->disk, handshake))
+        return err;
+    snprintf(cause, sizeof(cause), "%s, and writes to the one before are not flushed",
+             handshake->reason);
+    return give_up_backlog(sink, cause);
+}
+
 int contact_open(struct sink *sink)
 {
     struct handshake handshake;
-    int err = shake_hands(sink, &handshake);
 
+    /* A later process is the same client with a higher count, so it ends this one's connections. */
+    sink->client = viola_lasting_id(sink->node);
+    sink->session = viola_now();
+    links_prepare(sink);
+
+    int err = shake_hands(sink, &handshake);
     if (err)
         return viola_fail(sink->node, -err, "%s: %s", sink->uri, handshake.reason);
-    if (!backlog_is_empty(sink) && !is_same_disk(&sink->backlog->disk, &handshake)) {
-        if (!viola_is_accepted(sink->node)) {
-            handshake_abandon(&handshake);
-            return viola_fail(sink->node, -VIOLA_UNDECIDED,
-                              "%s, and writes to the one before are not flushed; 'violactl accept "
-                              "%s' gives those up",
-                              handshake.reason, viola_name(sink->node));
-        }
-        backlog_give_up(sink);
+    err = check_first_handshake(sink, &handshake);
+    if (err) {
+        handshake_abandon(&handshake);
+        return err;
     }
     sink->can = handshake.can;
-    if (resume(sink, &handshake, true) < 0)
-        return viola_fail(sink->node, ENODEV, "%s: %s", sink->uri, handshake.reason);
+    err = resume(sink, &handshake);
+    if (err)
+        return err == VIOLA_UNDECIDED
+                   ? err
+                   : viola_fail(sink->node, ENODEV, "%s: %s", sink->uri, handshake.reason);
+    sink->is_open = true;
+    strays_enlist(sink);
     viola_spawn(&sink->tenders, keep_in_contact, sink);
     viola_spawn(&sink->tenders, backlog_tend, sink);
     return 0;
@@ -169,6 +265,7 @@ int contact_open(struct sink *sink)
 
 void contact_close(struct sink *sink)
 {
+    strays_delist(sink);
     sink->is_closing = true;
     viola_wake(&sink->flush_wanted);
     viola_wake(&sink->changed);

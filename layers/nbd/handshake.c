@@ -181,6 +181,7 @@ static int connect_one(struct attempt *attempt)
     nbd_set_debug(handle, true);
     nbd_set_uri_allow_local_file(handle, true);
     nbd_set_opt_mode(handle, true);
+    nbd_set_full_info(handle, true);
     handshake->newest_epoch = 0;
 
     int err = finish_step(attempt, nbd_aio_connect_uri(handle, handshake->uri));
@@ -200,6 +201,7 @@ static int connect_one(struct attempt *attempt)
         memcmp(&attempt->disk, &handshake->disk, sizeof(attempt->disk)) != 0)
         return fail(attempt, ENODEV, "two connections lead to different disks");
     handshake->disk = attempt->disk;
+    handshake->name = name_export(handle, handshake->uri);
     handshake->can = abilities_of(handle);
     return 0;
 }

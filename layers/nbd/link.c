@@ -1,5 +1,14 @@
-/* link.c: one connection: requests start on their own fibers, and a pump takes the replies. */
+/*
+ * link.c: one connection: requests start on their own fibers, and a pump takes the replies.
+ *
+ * Closing a connection does not stop the writes that the server has received on it. A Viola server
+ * stops them at the next handshake. With any other, the connection stays until they are answered,
+ * while their callers get an error. libnbd then still needs the payloads, so it is given copies.
+ */
 #include <fcntl.h>
+#include <limits.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <stdio.h>
 #include <sys/socket.h>
@@ -8,15 +17,34 @@
 #include "sink.h"
 
 #define MOST_EXTENTS 64
+#define MOST_COPIED_BYTES (4 * VIOLA_MIB)
+#define ACCEPT_POLL_INTERVAL (200 * VIOLA_MILLISECOND)
 
-struct call {
-    struct link *link;
+struct caller {
     struct viola_event ended;
-    bool has_ended;
+    bool has_ended, has_given_up;
     int error;
     uint32_t extents[2 * MOST_EXTENTS];
     size_t extent_words;
 };
+
+void links_prepare(struct sink *sink)
+{
+    for (struct call *call = sink->calls; call < sink->calls + MOST_CALLS; call++) {
+        call->next_free = sink->free_calls;
+        sink->free_calls = call;
+    }
+}
+
+static void free_call(struct sink *sink, struct call *call)
+{
+    if (call->copy)
+        viola_buffer_put(call->copy);
+    sink->copied_bytes -= call->copy_bytes;
+    *call = (struct call){.next_free = sink->free_calls};
+    sink->free_calls = call;
+    viola_wake(&sink->call_freed);
+}
 
 static bool is_alive(struct nbd_handle *handle)
 {
@@ -35,36 +63,47 @@ void links_hang_up(struct sink *sink, const char *trouble)
     for (size_t i = 0; i < sink->link_count; i++)
         viola_wake(&sink->links[i].stirred);
     viola_wake(&sink->changed);
+    viola_wake(&sink->call_freed);
 }
 
-static bool is_readable(int fd)
+static void note_strays(struct link *link)
+{
+    link->sink->unsettled_links++;
+    viola_set_stray_writes(link->sink->node, true);
+}
+
+static bool is_readable(struct link *link, int fd)
 {
     char byte;
+    int error = recv(fd, &byte, 1, MSG_PEEK | MSG_DONTWAIT) >= 0 ? 0 : errno;
 
-    return recv(fd, &byte, 1, MSG_PEEK | MSG_DONTWAIT) >= 0 || errno != EAGAIN;
+    /* Unlike a reset, this is our own kernel giving up, and says nothing of the server. */
+    if (link->changes_in_flight &&
+        (error == ETIMEDOUT || error == EHOSTUNREACH || error == ENETUNREACH))
+        note_strays(link);
+    return error != EAGAIN;
 }
 
 /* libnbd takes one reply for each notice. After a false one it sends nothing until a reply comes.
  */
 static void take_replies(struct link *link, int fd)
 {
-    while (is_readable(fd) && nbd_aio_notify_read(link->handle) == 0 && link->in_flight &&
+    while (is_readable(link, fd) && nbd_aio_notify_read(link->handle) == 0 && link->in_flight &&
            is_alive(link->handle))
         continue;
 }
 
-static void turn(struct link *link, int fd)
+static void turn(struct link *link, int fd, uint64_t deadline)
 {
     struct sink *sink = link->sink;
-    uint64_t since = link->in_flight ? link->heard_at : viola_now();
 
     link->awaits_room = nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE;
 
-    int events = viola_wait_fd(fd, link->awaits_room ? POLLIN | POLLOUT : POLLIN, &link->stirred,
-                               since + sink->timeout);
+    int events =
+        viola_wait_fd(fd, link->awaits_room ? POLLIN | POLLOUT : POLLIN, &link->stirred, deadline);
     /* After this process has been stopped, the timer is due though the replies are there. */
     if (!events && link->in_flight && viola_now() >= link->heard_at + sink->timeout &&
-        !is_readable(fd))
+        !is_readable(link, fd))
         links_hang_up(sink, "the server does not answer");
     if (!events || !is_alive(link->handle))
         return;
@@ -72,6 +111,33 @@ static void turn(struct link *link, int fd)
     take_replies(link, fd);
     if (nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE && events & POLLOUT)
         nbd_aio_notify_write(link->handle);
+}
+
+static void release_callers(struct link *link)
+{
+    for (struct call *call = link->sink->calls; call < link->sink->calls + MOST_CALLS; call++) {
+        if (call->link != link || !call->caller)
+            continue;
+        call->caller->has_given_up = true;
+        viola_wake(&call->caller->ended);
+        call->caller = NULL;
+    }
+}
+
+/* Until the server answers or closes the connection, or `violactl accept` ends the wait. */
+static void await_strays(struct link *link, int fd)
+{
+    struct sink *sink = link->sink;
+
+    setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){INT_MAX}, sizeof(int));
+    release_callers(link);
+    while (link->changes_in_flight && is_alive(link->handle)) {
+        if (sink->is_closing || !viola_has_stray_writes(sink->node))
+            return;
+        turn(link, fd, viola_now() + ACCEPT_POLL_INTERVAL);
+    }
+    if (--sink->unsettled_links == 0)
+        viola_set_stray_writes(sink->node, false);
 }
 
 static void pump(void *argument)
@@ -82,8 +148,15 @@ static void pump(void *argument)
     int fd = fcntl(nbd_aio_get_fd(link->handle), F_DUPFD_CLOEXEC, 0);
 
     while (fd >= 0 && !sink->is_hanging_up && is_alive(link->handle))
-        turn(link, fd);
+        turn(link, fd, (link->in_flight ? link->heard_at : viola_now()) + sink->timeout);
     links_hang_up(sink, "the connection was lost");
+    if (link->changes_in_flight && is_alive(link->handle))
+        take_replies(link, fd);
+    if (link->changes_in_flight && is_alive(link->handle)) {
+        note_strays(link);
+        if (sink->copies_payloads && sink->is_open)
+            await_strays(link, fd);
+    }
     if (sink->is_closing && !link->in_flight && nbd_aio_disconnect(link->handle, 0) == 0)
         setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){0}, sizeof(struct linger));
     nbd_close(link->handle);
@@ -96,6 +169,7 @@ static void pump(void *argument)
 void links_start(struct sink *sink, const struct handshake *handshake)
 {
     sink->is_hanging_up = false;
+    sink->unsettled_links = 0;
     sink->link_count = handshake->count;
     for (size_t i = 0; i < handshake->count; i++)
         sink->links[i] = (struct link){sink, handshake->handles[i]};
@@ -111,7 +185,10 @@ void links_await_end(struct sink *sink)
 
 static int note_result(void *context, int *error)
 {
-    ((struct call *)context)->error = *error;
+    const struct call *call = context;
+
+    if (call->caller)
+        call->caller->error = *error;
     return 1;
 }
 
@@ -119,20 +196,29 @@ static int note_result(void *context, int *error)
 static void note_end(void *context)
 {
     struct call *call = context;
+    struct link *link = call->link;
 
-    call->has_ended = true;
-    call->link->in_flight--;
-    viola_wake(&call->ended);
+    link->in_flight--;
+    link->changes_in_flight -= call->is_change;
+    call->link = NULL;
+    if (!call->caller) {
+        free_call(link->sink, call);
+        return;
+    }
+    call->caller->has_ended = true;
+    viola_wake(&call->caller->ended);
 }
 
 static int note_extents(void *context, const char *name, uint64_t offset, uint32_t *words,
                         size_t count, int *error)
 {
-    struct call *call = context;
+    struct caller *caller = ((struct call *)context)->caller;
 
-    call->extent_words = viola_min(count, VIOLA_COUNT_OF(call->extents));
-    for (size_t i = 0; i < call->extent_words; i++)
-        call->extents[i] = words[i];
+    if (!caller)
+        return 0;
+    caller->extent_words = viola_min(count, VIOLA_COUNT_OF(caller->extents));
+    for (size_t i = 0; i < caller->extent_words; i++)
+        caller->extents[i] = words[i];
     return 0;
 }
 
@@ -141,13 +227,14 @@ static int64_t start(struct call *call, const struct viola_request *request)
     struct nbd_handle *handle = call->link->handle;
     nbd_completion_callback done = {note_result, call, note_end};
     uint64_t offset = request->offset, length = request->length;
+    void *data = call->copy ? call->copy : request->data;
     uint32_t flags = request->flags & VIOLA_FUA ? LIBNBD_CMD_FLAG_FUA : 0;
 
     switch (request->op) {
     case VIOLA_READ:
-        return nbd_aio_pread(handle, request->data, length, offset, done, 0);
+        return nbd_aio_pread(handle, data, length, offset, done, 0);
     case VIOLA_WRITE:
-        return nbd_aio_pwrite(handle, request->data, length, offset, done, flags);
+        return nbd_aio_pwrite(handle, data, length, offset, done, flags);
     case VIOLA_ZERO:
         flags |= (request->flags & VIOLA_NO_HOLE ? LIBNBD_CMD_FLAG_NO_HOLE : 0) |
                  (request->flags & VIOLA_FAST_ZERO ? LIBNBD_CMD_FLAG_FAST_ZERO : 0);
@@ -173,13 +260,13 @@ static struct link *least_busy(struct sink *sink)
     return best;
 }
 
-static void give_extents(const struct call *call, const struct viola_request *request)
+static void give_extents(const struct caller *caller, const struct viola_request *request)
 {
     uint64_t left = request->length;
 
-    for (size_t i = 0; left && i + 1 < call->extent_words; i += 2) {
-        uint64_t length = viola_min(call->extents[i], left);
-        uint32_t state = call->extents[i + 1];
+    for (size_t i = 0; left && i + 1 < caller->extent_words; i += 2) {
+        uint64_t length = viola_min(caller->extents[i], left);
+        uint32_t state = caller->extents[i + 1];
 
         if (!viola_extent_add(request, length,
                               (state & LIBNBD_STATE_HOLE ? VIOLA_EXTENT_HOLE : 0) |
@@ -189,36 +276,79 @@ static void give_extents(const struct call *call, const struct viola_request *re
     }
 }
 
-int link_call(struct sink *sink, const struct viola_request *request)
+/* NULL if the connections of now end meanwhile. */
+static struct call *take_call(struct sink *sink, const struct viola_request *request)
 {
-    struct link *link = least_busy(sink);
-    struct call call;
+    bool has_payload = request->op == VIOLA_READ || request->op == VIOLA_WRITE;
+    uint64_t session = sink->session,
+             bytes = sink->copies_payloads && has_payload ? request->length : 0;
 
-    if (sink->is_hanging_up)
-        return LINK_LOST;
-    call.link = link;
-    call.ended = (struct viola_event){0};
-    call.has_ended = false;
-    call.error = ENOTCONN;
-    call.extent_words = 0;
+    while (!sink->is_hanging_up && session == sink->session &&
+           (!sink->free_calls || sink->copied_bytes + bytes > MOST_COPIED_BYTES))
+        viola_wait(&sink->call_freed, VIOLA_FOREVER);
+    if (sink->is_hanging_up || session != sink->session)
+        return NULL;
+
+    struct call *call = sink->free_calls;
+    sink->free_calls = call->next_free;
+    sink->copied_bytes += call->copy_bytes = bytes;
+    call->copy = bytes ? viola_buffer_get(sink->node, bytes) : NULL;
+    if (sink->is_hanging_up || session != sink->session) {
+        free_call(sink, call);
+        return NULL;
+    }
+    if (call->copy && request->op == VIOLA_WRITE)
+        memcpy(call->copy, request->data, bytes);
+    return call;
+}
+
+static void run_call(struct sink *sink, struct call *call, const struct viola_request *request)
+{
+    struct link *link = call->link = least_busy(sink);
+    struct caller *caller = call->caller;
+
+    call->is_change =
+        request->op == VIOLA_WRITE || request->op == VIOLA_ZERO || request->op == VIOLA_TRIM;
+    link->changes_in_flight += call->is_change;
     if (!link->in_flight++)
         link->heard_at = viola_now();
 
-    bool has_started = start(&call, request) >= 0;
+    bool has_started = start(call, request) >= 0;
     if (!is_alive(link->handle))
         links_hang_up(sink, "the connection was lost");
     else if (!has_started)
-        call.error = EIO;
+        caller->error = EIO;
     else if (!link->awaits_room && nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE)
         viola_wake(&link->stirred);
-    while (!call.has_ended)
-        viola_wait(&call.ended, VIOLA_FOREVER);
+    while (!caller->has_ended && !caller->has_given_up)
+        viola_wait(&caller->ended, VIOLA_FOREVER);
+}
 
-    if (call.error == ESHUTDOWN)
-        links_hang_up(sink, "the server is stopping");
-    if (call.error == ESHUTDOWN || call.error == ENOTCONN)
+int link_call(struct sink *sink, const struct viola_request *request)
+{
+    struct call *call = take_call(sink, request);
+    struct caller caller;
+
+    if (!call)
         return LINK_LOST;
-    if (!call.error)
-        give_extents(&call, request);
-    return !call.error || call.error == ENOSPC || call.error == ENOTSUP ? -call.error : -EIO;
+    caller.ended = (struct viola_event){0};
+    caller.has_ended = caller.has_given_up = false;
+    caller.error = ENOTCONN;
+    caller.extent_words = 0;
+    call->caller = &caller;
+    run_call(sink, call, request);
+    if (caller.has_given_up)
+        return LINK_LOST;
+    if (!caller.error && call->copy && request->op == VIOLA_READ)
+        memcpy(request->data, call->copy, request->length);
+    free_call(sink, call);
+
+    if (caller.error == ESHUTDOWN)
+        links_hang_up(sink, "the server is stopping");
+    if (caller.error == ESHUTDOWN || caller.error == ENOTCONN)
+        return LINK_LOST;
+    if (!caller.error)
+        give_extents(&caller, request);
+    return !caller.error || caller.error == ENOSPC || caller.error == ENOTSUP ? -caller.error
+                                                                              : -EIO;
 }

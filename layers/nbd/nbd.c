@@ -25,7 +25,6 @@ static int nbd_sink_open(struct viola_node *node)
     struct sink *sink = viola_state(node);
 
     sink->node = node;
-    sink->client = viola_random();
     sink->absolute_uri = viola_resolve_uri(node, sink->uri);
 
     int err = sink->absolute_uri ? backlog_open(sink) : -ENOMEM;
@@ -38,7 +37,10 @@ static int nbd_sink_open(struct viola_node *node)
         return err;
     }
     viola_set_size(node, viola_round_down(sink->backlog->disk.size, sink->can.alignment));
-    viola_set_limits(node, sink->can.alignment, sink->can.max_transfer);
+    viola_set_limits(node, sink->can.alignment,
+                     sink->copies_payloads
+                         ? (uint32_t)viola_min(sink->can.max_transfer, LONGEST_COPY)
+                         : sink->can.max_transfer);
     viola_set_medium(node, (uint32_t)viola_min(viola_max(sink->can.alignment, 512), 4096),
                      sink->can.is_rotational);
     viola_set_far_disk(node, sink->backlog->disk.names[0]);
@@ -54,7 +56,7 @@ static void nbd_sink_close(struct viola_node *node)
 }
 
 /* A durable write too goes into a backlog that is not empty, or repeating that could undo it. */
-static int change(struct sink *sink, const struct viola_request *request)
+static int send_and_keep(struct sink *sink, const struct viola_request *request)
 {
     bool must_flush = (request->flags & VIOLA_FUA) && !sink->can.fua;
     struct viola_request sent = *request;
@@ -74,6 +76,20 @@ static int change(struct sink *sink, const struct viola_request *request)
             return err;
     }
     return VIOLA_GONE;
+}
+
+static int change(struct sink *sink, const struct viola_request *request)
+{
+    uint64_t note;
+    int err = 0;
+
+    while (!err && !backlog_announce(sink, request, &note))
+        err = backlog_flush(sink);
+    if (!err)
+        err = send_and_keep(sink, request);
+    if (!err)
+        backlog_withdraw(sink, note);
+    return err;
 }
 
 static int clear(struct sink *sink, const struct viola_request *request)

@@ -140,12 +140,13 @@ int claim_make_way(struct session *session, struct findings *findings)
     int err = explain_errno(findings, rbd_get_features(session->image, &features), "read features");
 
     session->has_lock_feature = features & RBD_FEATURE_EXCLUSIVE_LOCK;
-    if (!err && wishes->is_clustered && !session->has_lock_feature &&
-        !wishes->tenure.has_fence_command)
+    if (!err && !session->has_lock_feature &&
+        !(wishes->is_clustered && wishes->tenure.has_fence_command))
         return explain(findings, -ENOTSUP,
-                       "it cannot shut out a former owner; run 'rbd feature enable %s "
-                       "exclusive-lock', or give it a fence-command",
-                       wishes->image);
+                       "it cannot keep other writers out; run 'rbd feature enable %s "
+                       "exclusive-lock', or %s",
+                       wishes->image,
+                       wishes->is_clustered ? "give it a fence-command" : "set 'read-only = yes'");
     /* The holder first, so that one that arrives meanwhile is not taken for dead or outranked. */
     if (!err)
         err = find_holder(session, &holder, findings);
@@ -169,6 +170,16 @@ int claim_make_way(struct session *session, struct findings *findings)
     if (!err && *holder.text)
         err = shut_out(session, holder, true, findings);
     return err;
+}
+
+int claim_name_holder(struct session *session, struct findings *findings)
+{
+    struct address holder = {""};
+
+    session->has_lock_feature = true;
+    find_holder(session, &holder, findings);
+    return explain(findings, -EBUSY, "it is in use by %s%sanother process on this host",
+                   holder.text, *holder.text ? ", " : "");
 }
 
 static int raise_epoch(struct session *session, struct findings *findings)

@@ -182,7 +182,10 @@ int contact_request(struct sink *sink, const struct viola_request *request)
 
 static int take_image(struct sink *sink, struct findings *findings)
 {
-    int err = run_step(sink, claim_make_way, LONG_PATIENCE, findings);
+    /* Ceph takes a process for dead once it has been silent for 30 s. This host knows better. */
+    bool is_held_here = viola_lock_remote(sink->node, findings->disk_name) < 0;
+    int err =
+        run_step(sink, is_held_here ? claim_name_holder : claim_make_way, LONG_PATIENCE, findings);
 
     if (err)
         return err;

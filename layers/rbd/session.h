@@ -106,6 +106,9 @@ session_step image_connect, image_open, image_measure, image_close;
 /* claim.c. The first finds this client's address, and shuts out those that must yield. */
 session_step claim_make_way, claim_take, claim_verify;
 
+/* Always fails, and says who has the image. */
+session_step claim_name_holder;
+
 static inline uint64_t hash_text(uint64_t hash, const char *text)
 {
     return viola_hash(hash, text, strlen(text) + 1);

@@ -79,6 +79,9 @@ void run_accept(const json_t *request, json_t *reply)
             error_format(&error, "%s: %s", node->name, node->reason.text);
             reply_fail(reply, EXIT_FAILED, &error);
         }
+    } else if (node && node_is_open(node) && node->has_stray_writes) {
+        viola_set_stray_writes(node, false);
+        reply_note(reply, "its unanswered writes are taken to be over");
     } else if (node && node_is_open(node)) {
         int count = liens_release(node, &error);
 

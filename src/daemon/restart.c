@@ -84,13 +84,23 @@ static int try_program(json_t *demands, bool opens_disks, struct error *error)
     return err ? err : await_verdict(&child, error);
 }
 
+/* The other paths must not be written before the next process has learnt of them. */
+static bool is_path_with_stray_writes(const struct viola_node *sink)
+{
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        if (sink->has_stray_writes && spec_has_flag(node->spec, VIOLA_PATHS) &&
+            node_reaches(node, sink))
+            return true;
+    return false;
+}
+
 /* Sinks that serve nobody and may be slow to fail. Clients must not wait while they are tried. */
 static json_t *list_troubled_sinks(void)
 {
     json_t *names = json_array();
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
-        if (!node->child_count &&
+        if (!node->child_count && !is_path_with_stray_writes(node) &&
             (node_is_open(node) ? node->is_written_off && (node->ailment || node_is_hung(node))
                                 : node->condition == NODE_FAILED || node_is_remote(node)))
             json_array_append_new(names, json_string(node->name));

@@ -26,6 +26,7 @@ struct viola_child {
     struct viola_node *node;
     struct window window;
     struct candidate *guard; /* the store's, if the child can come and go */
+    struct overlay *overlay; /* the parent's */
     size_t in_flight;
     size_t errands;      /* the requests in flight that can be abandoned */
     size_t errand_bytes; /* that they would keep from the pool */
@@ -56,6 +57,13 @@ struct alias {
     bool is_set;
 };
 
+/* The last change that a node has refused for lack of space. */
+struct shortage {
+    struct span range; /* empty if there is none */
+    uint64_t noted_at;
+    uint64_t writes; /* the node's count of them by then */
+};
+
 struct viola_node {
     struct link link;
     const char *name;
@@ -77,7 +85,11 @@ struct viola_node {
     bool is_unsized; /* of a published node, as is the next */
     char *refusal;   /* or NULL */
     struct lasting *lasting;
-    uint64_t epoch; /* in a cluster, under which it was opened */
+    bool has_stray_writes; /* see viola_set_stray_writes() */
+    struct shortage shortage;
+    struct overlay *overlay; /* while it is open only for reading, for lack of space */
+    int open_error;          /* of its last attempt to open */
+    uint64_t epoch;          /* in a cluster, under which it was opened */
 
     struct store *store;         /* while it is open, if its layer has a schema */
     bool is_accepted;            /* the operator vouches for its disks, for one attempt to open */

@@ -11,6 +11,7 @@
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
@@ -98,6 +99,28 @@ int file_create(const char *path, uint64_t size, struct error *error)
 {
     return run_task(&(struct task){.options.path = path, .size = size, .error = error},
                     create_step);
+}
+
+static int room_step(struct task *task)
+{
+    const char *path = task->options.path;
+    struct statvfs space;
+    struct stat status;
+
+    if (!path_answers(path) || stat(path, &status) < 0 || !S_ISREG(status.st_mode) ||
+        statvfs(path, &space) < 0 || !space.f_blocks)
+        return -ENODATA;
+    task->size = (uint64_t)space.f_bavail * space.f_frsize;
+    return 0;
+}
+
+bool file_room(const char *path, uint64_t *bytes)
+{
+    struct task task = {.options.path = path};
+    bool is_known = run_task(&task, room_step) == 0;
+
+    *bytes = task.size;
+    return is_known;
 }
 
 static int measure_step(struct task *task)

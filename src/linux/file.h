@@ -25,11 +25,16 @@ struct linux_file {
 
 int file_create(const char *path, uint64_t size, struct error *error);
 int file_open(const struct file_options *options, struct viola_file **result, struct error *error);
+bool file_room(const char *path, uint64_t *bytes);
 int file_io(struct viola_file *base, const struct viola_request *request);
 
 /* file_lock.c. Blocks, and returns a descriptor. -EWOULDBLOCK means that the holder may be a dying
  * process, and is worth waiting for. */
 int file_open_locked(const struct file_options *options, bool is_device, struct error *error);
+
+/* host_lock.c */
+int host_lock(uint64_t key, uint64_t deadline, struct error *error);
+void host_unlock(uint64_t key);
 
 /* Takes over an open descriptor. */
 struct linux_file *file_adopt(int fd, const char *path);

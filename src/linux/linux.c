@@ -64,6 +64,9 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         .wait_fd = fd_wait,
         .create_file = file_create,
         .open_file = file_open,
+        .room_for_image = file_room,
+        .lock = host_lock,
+        .unlock = host_unlock,
         .open_ram = ram_open,
         .drop_ram = ram_drop,
         .random = next_random,
@@ -81,6 +84,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
 
     pin_prepare_heap();
     linux_host.boot = hash_text(0, boot_id());
+    linux_host.run_dir_id = path_hash(run_dir);
     linux_set_folders(run_dir, state_dir);
     driver = ring_create();
     if (!driver) {

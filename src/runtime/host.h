@@ -49,7 +49,8 @@ struct file_times {
 };
 
 struct host {
-    uint64_t boot; /* differs after a power cut */
+    uint64_t boot;       /* differs after a power cut */
+    uint64_t run_dir_id; /* tells this daemon from others of the host */
     uint64_t (*now)(void);
     uint64_t (*wall_time)(void);
     uint64_t (*random)(void);
@@ -68,6 +69,14 @@ struct host {
     /* A RAM file outlasts its handles, until it is dropped. */
     int (*open_ram)(const char *name, uint64_t size, struct viola_file **file, struct error *error);
     void (*drop_ram)(const char *name);
+
+    /* The free bytes of an image's file system. False for anything but an image. May be NULL. */
+    bool (*room_for_image)(const char *path, uint64_t *bytes);
+
+    /* Keeps the other processes of the host from locking the key, or fails with -EBUSY at the
+     * deadline. One process may lock a key many times. NULL in a simulation. */
+    int (*lock)(uint64_t key, uint64_t deadline, struct error *error);
+    void (*unlock)(uint64_t key);
 
     /* With a size, creates it anew, zeroed. Without, finds it or gives -ENOENT and no text. */
     int (*map_shared)(struct shared_file *shared, struct error *error);

@@ -71,13 +71,20 @@ def test_it_serves_an_image_in_a_namespace(viola, ceph):
     assert ceph.lock_holders(image) == []
 
 
-@pytest.mark.parametrize("options", [[], NO_LOCK])
-def test_one_writer_and_its_successor(viola, new_daemon, ceph, options):
-    image = ceph.create("16M", *options)
+def test_an_image_that_cannot_be_locked_is_not_written(viola, ceph):
+    image = ceph.create("16M", *NO_LOCK)
+    refusal(viola, ceph.section("far", image), f"rbd feature enable {image} exclusive-lock")
+    ceph.rbd("feature", "enable", image, "exclusive-lock")
+    await_ok(viola)
+
+
+def test_one_writer_and_its_successor(viola, new_daemon, ceph):
+    image = ceph.create()
     client = serve(viola, ceph.section("far", image))
     address = viola.node("far")["client"]
     rival = new_daemon()
     assert refusal(rival, ceph.section("far", image), f"in use by {address}") == "failed"
+    assert "another process on this host" in rival.node("far")["reason"]
     rival.stop()
 
     data = os.urandom(9 * MIB)
