@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/full.h"
 #include "graph/graph.h"
 #include "graph/stateful.h"
 #include "graph/volume.h"
@@ -164,6 +165,8 @@ static void advise_on_open(const struct viola_node *node, struct advice *advice)
         error_format(&advice->risk, "what was written since its last good flush may be lost");
         error_format(&advice->fix,
                      "check the disk and what is on it, then stop the daemon and start it again");
+    } else if (full_problem(node) && node_problem(node) == full_problem(node)) {
+        full_advise(node, &advice->risk, &advice->fix);
     } else if (!is_refused && !node->ailment && node->store) {
         store_advise(node, &advice->risk, &advice->fix);
     } else if (adviser->fix) {

@@ -146,7 +146,7 @@ static int submit_some(struct viola_child *edge, struct viola_request *request, 
 int edge_submit_within(struct viola_child *edge, const struct viola_request *request,
                        uint64_t timeout)
 {
-    if (!timeout || request->op == VIOLA_EXTENTS || !node_is_open(edge->node) ||
+    if (!timeout || edge->overlay || request->op == VIOLA_EXTENTS || !node_is_open(edge->node) ||
         (op_has_payload(request->op) && !request->length) ||
         (edge->is_read_only && op_changes_data(request->op)))
         return edge_submit(edge, request);

@@ -1,4 +1,5 @@
 /* health.c: what state a node is in, and why. */
+#include "graph/full.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
 #include "graph/volume.h"
@@ -44,7 +45,7 @@ static bool is_degraded(const struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++)
         if (edge_is_relied_on(&node->children[i]) && is_degraded(node->children[i].node))
             return true;
-    return node->flush_error || node->ailment || node->lacks_store ||
+    return node->flush_error || node->ailment || node->lacks_store || full_problem(node) ||
            (node->store && store_is_degraded(node));
 }
 
@@ -85,6 +86,8 @@ const char *node_problem(const struct viola_node *node)
     const char *refusal = node_refusal(node, &(bool){false});
     if (refusal)
         return refusal;
+    if (!node->flush_error && full_problem(node) && (node->overlay || !node->ailment))
+        return full_problem(node);
     if (!node->flush_error)
         return node->ailment ? node->ailment : node->store ? store_problem(node) : NULL;
     return "a flush failed, so recent writes may be lost; every flush fails until the daemon is "

@@ -226,6 +226,8 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
 {
     if (!node_is_open(child->node))
         return viola_fail(node, -VIOLA_GONE, "'%s' is not open", child->node->name);
+    if (node->overlay)
+        return 0;
     /* An undo or a crash would put the child back under a parent, without what the node holds. */
     if (lien == VIOLA_BOUND && child == node->children && node->graph->change &&
         node_is_open(node) && node->has_just_opened)
@@ -281,6 +283,8 @@ int viola_set_twins(struct viola_node *node, const char *reason)
                   ? 0
                   : viola_fail(node, EINVAL, "its children cannot be twins");
 
+    if (!err && node->overlay)
+        return viola_fail(node, ENOSPC, "it has no space to record that");
     mutex_lock(&node->graph->noting);
     for (size_t i = 0; !err && i < 2; i++) {
         json_t *entry = lien_entry(node, false, reason);
@@ -316,6 +320,8 @@ int viola_save_note(struct viola_node *node, const void *data, size_t size)
 
     if (size > VIOLA_MAX_NOTE)
         return viola_fail(node, E2BIG, "its note is too large");
+    if (node->overlay)
+        return 0;
 
     json_t *note =
         size ? json_pack("{s:s}", "bytes", sodium_bin2hex(hex, sizeof(hex), data, size)) : NULL;

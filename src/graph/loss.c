@@ -45,6 +45,12 @@ static bool is_active(const struct viola_node *node)
     return node_is_open(node) || (node->store && store_has_tail(node));
 }
 
+/* Under an overlay the store works on a copy of its tail, so the real one must get a mark. */
+static bool has_tail_open(const struct viola_node *node)
+{
+    return is_active(node) && !node->overlay;
+}
+
 static void distrust(struct viola_node *node, bool has_clients_lost)
 {
     if (!node->store)
@@ -97,7 +103,7 @@ static void find_closed_above(const struct viola_node *node, struct marks *marks
     list_for_each (struct viola_node, parent, &node->graph->nodes) {
         for (size_t i = 0; i < parent->child_count; i++) {
             if (parent->children[i].node != node || is_second(parent, i) ||
-                (is_active(parent) && can_do_without(parent, i)))
+                (has_tail_open(parent) && can_do_without(parent, i)))
                 continue;
             if (is_apart(parent, i) ||
                 (parent->layer->suffices && (!i || i != parent->spec->metadata_index))) {
@@ -105,7 +111,7 @@ static void find_closed_above(const struct viola_node *node, struct marks *marks
                 marks->voids_tail |= is_apart(parent, i);
                 continue;
             }
-            if (parent->spec->has_store && !is_active(parent)) {
+            if (parent->spec->has_store && !has_tail_open(parent)) {
                 *APPEND(marks->all, marks->count) = (struct mark){parent->name};
                 marks->voids_tail = true;
             }

@@ -9,6 +9,7 @@
 #include "graph/job.h"
 #include "graph/lien.h"
 #include "graph/order.h"
+#include "graph/overlay.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
 #include "graph/volume.h"
@@ -146,6 +147,7 @@ static int give_up(struct viola_node *node, int err)
         store_close(node, false);
     text_replace(&node->last_reason, node->reason.text);
     node->condition = condition_after(err);
+    node->open_error = err;
     node->is_undecided = err == VIOLA_UNDECIDED;
     release_resources(node);
     return err;
@@ -322,6 +324,7 @@ int node_open(struct viola_node *node)
     /* A predecessor may have left writes in the caches below. */
     node->last_write++;
     node->condition = NODE_OPEN;
+    node->open_error = 0;
     node->logged_reason = 0;
     node->has_just_opened = true;
     wake_all(&node->jobs_changed);
@@ -362,6 +365,8 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
 
 int node_leave(struct viola_node *node)
 {
+    if (node->overlay)
+        return FAIL(&node->reason, ENOSPC, "%s", node_problem(node));
     node->was_to_leave = true;
     return call(node, "leave", node->layer->leave);
 }
@@ -382,6 +387,8 @@ int node_close(struct viola_node *node)
     close_layer(node);
 
     int store_err = node->store ? store_close(node, !err) : 0;
+    store_err = node->overlay ? 0 : store_err;
+    overlay_destroy(node);
     release_resources(node);
     return node->is_written_off ? 0 : err ? err : store_err;
 }

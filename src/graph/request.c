@@ -5,8 +5,10 @@
  */
 #include <string.h>
 
+#include "graph/full.h"
 #include "graph/graph.h"
 #include "graph/lien.h"
+#include "graph/overlay.h"
 #include "graph/stateful.h"
 #include "graph/volume.h"
 #include "runtime/extents.h"
@@ -48,6 +50,8 @@ int node_flush(struct viola_node *node)
 {
     const struct viola_request request = {.op = VIOLA_FLUSH};
 
+    if (node->overlay)
+        return overlay_flush_result(node->overlay);
     /* What a link stands for can also be written through a wildcard. */
     node->last_write += node->target != NULL;
 
@@ -105,6 +109,8 @@ static int run(struct viola_node *node, const struct viola_request *request, boo
 
     if (err == -ENOSPC && !node->child_count && !node->owner && has_lost_its_end(node))
         err = VIOLA_GONE;
+    if (err == -ENOSPC && op_changes_data(request->op))
+        full_note(node, request);
     /* If that cannot be recorded, the blocks only stay listed. */
     if (node->unverified.blocks && node->store && !err && op_changes_data(request->op))
         viola_set_unverified(node, request->offset, request->length, false);
@@ -128,6 +134,10 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
 
     if (node->spec->is_read_only)
         return -EROFS;
+    if ((node->owner ? node->owner : node)->overlay) {
+        full_note(node, request);
+        return -ENOSPC;
+    }
     if (node->has_lapsed_liens && liens_drop_lapsed(node) < 0)
         return -EIO;
     node->counters.writes++;
@@ -191,7 +201,7 @@ int edge_submit(struct viola_child *edge, const struct viola_request *request)
     if (edge->is_read_only && op_changes_data(request->op))
         return -EROFS;
     edge_enter(edge);
-    int err = node_submit(edge->node, request);
+    int err = edge->overlay ? overlay_submit(edge, request) : node_submit(edge->node, request);
     edge_leave(edge);
     return err;
 }

@@ -1,5 +1,6 @@
 /* retry.c: what the graph mends by itself, between changes of the config. */
 #include "base/text.h"
+#include "graph/full.h"
 #include "graph/graph.h"
 #include "graph/lien.h"
 #include "graph/order.h"
@@ -128,7 +129,8 @@ bool graph_retry(struct graph *graph)
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node_is_open(node) &&
             (node->is_broken || node->must_reopen || node->wants_reopening ||
-             has_second_again(node) || tenure_has_ended(node) || is_replugged(node)) &&
+             has_second_again(node) || tenure_has_ended(node) || is_replugged(node) ||
+             full_has_ended(node)) &&
             !node_is_hung(node))
             graph_close_above(node);
     /* A disk that hangs in `open` must not keep clients from the volumes of others. */
@@ -139,6 +141,7 @@ bool graph_retry(struct graph *graph)
             edge_release(&node->children[i]);
         has_changed |= mend(node);
     }
+    has_changed |= full_open_for_reading(graph);
     graph->is_only_opening = false;
     graph->lock_deadline = 0;
     graph_release(graph);
@@ -159,7 +162,7 @@ bool graph_needs_retry(const struct graph *graph)
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node->condition != NODE_STANDBY &&
             (!node_is_open(node) || node->is_broken || node->must_reopen || node->needs_update ||
-             node->lacks_second || tenure_has_ended(node) ||
+             node->lacks_second || tenure_has_ended(node) || full_problem(node) ||
              (node->store && store_awaits_members(node))))
             return true;
     return graph->has_news;

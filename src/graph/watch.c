@@ -44,7 +44,7 @@ static void save_record(struct viola_node *node, json_t *record)
 
     json_object_set_new(record, "changes", json_bits(node->watch.changes));
     json_object_set_new(record, "doubts", json_bits(node->watch.doubts));
-    if (node->spec->is_read_only)
+    if (node->spec->is_read_only || node->overlay)
         json_decref(record);
     else if (note_write(record_name(node).text, record, &error) < 0)
         note_write(record_name(node).text, NULL, &error);
@@ -248,7 +248,7 @@ void viola_watch(struct viola_node *node)
 {
     struct error error;
 
-    if (node->spec->is_read_only)
+    if (node->spec->is_read_only || node->overlay)
         return;
     node->watch.is_watching = true;
     if (node->store)

@@ -72,6 +72,7 @@ struct candidate *candidate_invite(struct store *store, const struct seat *seat)
         guest->is_guest = true;
         guest->own_edge.node = other;
         guest->own_edge.is_read_only = store->is_read_only;
+        guest->own_edge.overlay = store->node->overlay;
         return guest;
     }
     return NULL;

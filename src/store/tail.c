@@ -6,10 +6,12 @@
  */
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
 #include "graph/graph.h"
+#include "graph/overlay.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
 #include "store/member.h"
@@ -26,6 +28,31 @@ static void note_loss(struct tail_header *header, bool has_clients_lost)
     publish(&header->has_failed_flush, true);
     publish(&header->loss,
             header->loss | TAIL_LOST_CACHE | (has_clients_lost ? TAIL_LOST_CLIENT_WRITES : 0));
+}
+
+/* Under an overlay the tail is in memory of its own, and the file in run-dir stays as it is. */
+static int map_new(const struct store *store, struct shared_file *file)
+{
+    if (!store->node->overlay)
+        return host->map_shared(file, &store->node->reason);
+
+    size_t size = align_up(file->size, PAGE_BYTES);
+    file->memory = aligned_alloc(PAGE_BYTES, size);
+    if (file->memory)
+        memset(file->memory, 0, size);
+    return file->memory ? 0 : -ENOMEM;
+}
+
+static int work_on_copy(struct store *store)
+{
+    struct shared_file original = store->tail.file;
+    int err = map_new(store, &store->tail.file);
+
+    if (store->tail.file.memory)
+        memcpy(store->tail.file.memory, original.memory, original.size);
+    host->unmap_shared(&original, false);
+    store->node->overlay->has_unflushed_writes = true;
+    return err;
 }
 
 static int adopt(struct store *store)
@@ -193,7 +220,7 @@ static int heed_void_marks(struct store *store, struct tail_header *header)
         note_loss(header, true);
     if (header && slots)
         note_lost_members(store, header, slots);
-    if (!has_any || store->is_read_only)
+    if (!has_any || store->is_read_only || store->node->overlay)
         return 0;
     /* Only now that the tail has them, or a crash in between would forget the loss. */
     find_void_mark(store, NULL, true);
@@ -218,6 +245,8 @@ int tail_find(struct store *store, bool *is_valid)
         host->unmap_shared(&store->tail.file, false);
         return verdict ? verdict : heed_void_marks(store, NULL);
     }
+    if (store->node->overlay && (err = work_on_copy(store)))
+        return err;
 
     struct tail_header *header = store->tail.file.memory;
     err = heed_void_marks(store, header);
@@ -262,7 +291,7 @@ static int create(struct store *store)
 
     name_file(store);
     tail->file.size = sizeof(struct tail_header) + hardened_bytes(store) + ring_bytes;
-    int err = host->map_shared(&tail->file, &store->node->reason);
+    int err = map_new(store, &tail->file);
     if (err)
         return err;
 
@@ -303,7 +332,9 @@ void tail_expect_session(struct store *store, uint64_t session)
 void tail_close(struct store *store, bool removes)
 {
     reserve_destroy(&store->tail.charge);
-    if (store->tail.file.memory)
+    if (store->node->overlay)
+        free(store->tail.file.memory);
+    else if (store->tail.file.memory)
         host->unmap_shared(&store->tail.file, removes);
     store->tail = (struct tail){0};
 }

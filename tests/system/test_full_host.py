@@ -1,10 +1,13 @@
 """A host whose run-dir, or the file system under its images, has no room left."""
 
 import contextlib
+import os
 
+import nbd
 import pytest
 
-from support import eventually
+from support import KIB, MIB, eventually
+from support.daemon import error_of
 
 POOL = """
 [disk d]
@@ -57,3 +60,27 @@ def test_what_needs_no_room_in_run_dir_starts_without_any(run_dir, viola):
     fill(run_dir)
     viola.start("[disk d]\npath = d.img\nsize = 1M\n[export e]\non = d").connect().pwrite(b"x", 0)
     eventually(lambda: "running.json" in viola.log)
+
+
+def write_until_full(client):
+    """Gives what was acknowledged."""
+    data = b""
+    while not (error := error_of(client.pwrite, piece := os.urandom(256 * KIB), len(data))):
+        data += piece
+    assert error == "ENOSPC"
+    return data
+
+
+def health(viola):
+    return viola.ctl("health", expect=None)
+
+
+def test_health_names_a_full_file_system_until_it_has_room(mount, viola):
+    host = mount("-t", "tmpfs", "-o", "size=32M", "none")
+    client = viola.start(POOL.replace("d.img", f"{host}/d.img")).connect()
+    fill(host)
+    write_until_full(client)
+    assert "no space is left" in health(viola).stdout and health(viola).returncode == 1
+    (host / "filler").unlink()
+    eventually(lambda: health(viola).returncode == 0)
+    client.pwrite(bytes(MIB), 8 * MIB, nbd.CMD_FLAG_FUA)
