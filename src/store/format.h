@@ -179,7 +179,7 @@ struct member_root {
     uint64_t arrangement, mixture;
     uint32_t samples[SAMPLE_COUNT];
     uint64_t page_blocks; /* of the used ones, the store's own */
-    uint64_t reserved;
+    uint64_t attachments; /* of a child without a label; see node_attachments() */
 };
 
 struct root {

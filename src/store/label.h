@@ -44,6 +44,7 @@ int member_describe(struct store *store, size_t slot);
 void likeness_of(const struct viola_node *child, struct member_root *member);
 int likeness_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples);
 int likeness_check(struct store *store, size_t slot);
+uint64_t member_attachments(const struct store *store, size_t slot);
 
 /* open.c */
 int store_create(struct viola_node *node);

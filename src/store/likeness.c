@@ -93,9 +93,16 @@ int likeness_check(struct store *store, size_t slot)
         return viola_fail(store->node, ESTALE,
                           "the disks beneath '%s' are swapped, which would misread the data",
                           child->name);
-    return store->members[slot].is_holder
-               ? 0
-               : check_samples(store, slot, found.arrangement == known->arrangement);
+    if (store->members[slot].is_holder)
+        return 0;
+
+    bool is_attached_anew = known->attachments && known->attachments != node_attachments(child);
+    return check_samples(store, slot, found.arrangement == known->arrangement && !is_attached_anew);
+}
+
+uint64_t member_attachments(const struct store *store, size_t slot)
+{
+    return store->members[slot].is_holder ? 0 : node_attachments(store->members[slot].edge->node);
 }
 
 int member_describe(struct store *store, size_t slot)
@@ -103,7 +110,7 @@ int member_describe(struct store *store, size_t slot)
     struct member_root *member = &store->root.members[slot];
     const struct viola_node *child = store->members[slot].edge->node;
     uint32_t samples[SAMPLE_COUNT] = {0};
-    uint64_t size = layout_member_size(store, slot);
+    uint64_t size = layout_member_size(store, slot), attachments = member_attachments(store, slot);
     int err = store->members[slot].is_holder ? 0 : likeness_sample(store, slot, size, samples);
 
     if (err == VIOLA_GONE && store_is_redundant(store) && store->is_running &&
@@ -114,6 +121,7 @@ int member_describe(struct store *store, size_t slot)
     memcpy(member->samples, samples, sizeof(samples));
     member->id = store->roster.seats[slot].id;
     member->size = size;
+    member->attachments = attachments;
     likeness_of(child, member);
     return 0;
 }

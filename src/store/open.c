@@ -211,7 +211,8 @@ static bool members_have_changed(const struct store *store)
 
         likeness_of(child, &found);
         if (layout_member_size(store, slot) != store->saved.members[slot].size ||
-            found.arrangement != store->saved.members[slot].arrangement)
+            found.arrangement != store->saved.members[slot].arrangement ||
+            member_attachments(store, slot) != store->saved.members[slot].attachments)
             return true;
     }
     return false;
