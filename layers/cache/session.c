@@ -79,10 +79,11 @@ static int judge_dirty(struct cache *cache, uint8_t standing, int lien, const ch
     if (is_stale && viola_is_read_only(node))
         return viola_fail(node, EROFS, "its dirty data is stale; open it writable once");
     if (is_stale && standing == IS_OVERRULED && !viola_is_accepted(node))
-        return viola_fail(node, -VIOLA_UNDECIDED,
-                          "'%s' has been released from its dirty data, which may be stale now; "
-                          "'violactl accept %s' discards that data",
-                          child, viola_name(node));
+        return viola_fail(
+            node, -VIOLA_UNDECIDED,
+            "'%s' has been released from its dirty data, which may be stale now; "
+            "keep a copy of the fast node, then 'violactl accept %s' discards that data",
+            child, viola_name(node));
     if (is_stale)
         return drop_blocks(cache, (struct blocks){0, CHILD_WRITE_LOCKS}, true, &flags);
     if (next_dirty(cache, &beyond) == 0)
@@ -94,7 +95,8 @@ static int judge_dirty(struct cache *cache, uint8_t standing, int lien, const ch
         suspected = "has a damaged record in state-dir, and may have been served without it";
     if (suspected && !viola_is_accepted(node))
         return viola_fail(node, -VIOLA_UNDECIDED,
-                          "it holds dirty data, but '%s' %s; 'violactl accept %s' writes the data "
+                          "it holds dirty data, but '%s' %s; name the right child, or 'violactl "
+                          "accept %s' writes the data "
                           "there anyway",
                           child, suspected, viola_name(node));
     return 0;

@@ -105,7 +105,7 @@ static int check(struct error *error)
     bool is_restored = revision < seen.revision || seen.raft_index < raft_index;
     if (is_restored) {
         log_warning("etcd has been restored or rebuilt; until a node has opened with all of its "
-                    "members, one that lacks some waits for 'violactl accept'");
+                    "members, one that lacks some waits for the verb 'accept'");
         err = delete_node_notes(error);
     }
     if (!err && (is_restored || !revision)) {

@@ -7,6 +7,7 @@
 #include "cluster/cluster.h"
 #include "daemon/drain.h"
 #include "daemon/events.h"
+#include "daemon/fallback.h"
 #include "daemon/resume.h"
 #include "daemon/scrape.h"
 #include "daemon/systemd.h"
@@ -83,6 +84,7 @@ static int start(struct error *error)
     self.graph.is_restarting = self.inheritance.manifest;
     mutex_lock(&self.graph.changing);
     graph_open(&self.graph, self.first_blueprint);
+    fallback_review();
     self.server.history = resume_begin(&self.graph);
     mutex_unlock(&self.graph.changing);
     if (warden)
@@ -166,6 +168,7 @@ static int stop(struct error *error)
 
     mutex_lock(&self.graph.changing);
     log_info("stopping");
+    fallback_record();
     event_add("daemon", "", "", "stopping");
     scrape_prune(NULL);
     events_finish();

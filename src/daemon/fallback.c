@@ -8,7 +8,9 @@
 #include "base/text.h"
 #include "control/last_good.h"
 #include "daemon/daemon.h"
+#include "daemon/resume.h"
 #include "graph/advice.h"
+#include "graph/apply.h"
 
 static json_t *refusals;  /* as problems of `status` */
 static bool keeps_record; /* the running config has an edit that is not good */
@@ -98,6 +100,22 @@ static struct blueprint *build_merged(struct merge *merge)
     return merged;
 }
 
+/* Adds the node's hierarchy to those that go back, and replaces `chosen`, if that can be done. */
+static bool go_back(struct merge *merge, const struct node_spec *spec, struct blueprint **chosen)
+{
+    bool *mark = &merge->goes_back[spec->first_sink->config->index];
+
+    *mark = true;
+
+    struct blueprint *merged = build_merged(merge);
+    *mark = merged;
+    if (merged) {
+        blueprint_free(*chosen);
+        *chosen = merged;
+    }
+    return merged;
+}
+
 /* A hierarchy that is new to this host has nothing to go back to, and a start formats nothing. */
 static int check_hierarchy(const struct node_spec *sink, const struct last_good *last,
                            const struct node_spec **culprit, struct error *error)
@@ -151,19 +169,13 @@ int fallback_choose(struct blueprint **blueprint, struct error *error)
     for (size_t i = 0; !err && i < file->config.node_count; i++) {
         if (check_hierarchy(&file->nodes[i], &last, &culprit, error) == 0)
             continue;
-        merge.goes_back[i] = true;
 
-        struct blueprint *merged = build_merged(&merge);
-        merge.goes_back[i] = merged;
-        keeps_record |= !merged;
-        add_refusal(culprit, error, merged);
+        bool has_gone_back = go_back(&merge, &file->nodes[i], &chosen);
+        keeps_record |= !has_gone_back;
+        add_refusal(culprit, error, has_gone_back);
         /* Any other node takes in a new child only during `init`. */
-        if (!merged && !culprit->has_store && !culprit->plugin->layer.init)
+        if (!has_gone_back && !culprit->has_store && !culprit->plugin->layer.init)
             err = -EPERM;
-        if (merged) {
-            blueprint_free(chosen);
-            chosen = merged;
-        }
     }
     if (chosen) {
         *blueprint = chosen;
@@ -172,6 +184,69 @@ int fallback_choose(struct blueprint **blueprint, struct error *error)
     free(merge.goes_back);
     last_good_free(&last);
     return err;
+}
+
+/* Whether a layer at or beneath the node maps data otherwise than in the last good config. */
+static bool is_remapped(const struct node_spec *spec, const struct blueprint *good)
+{
+    const struct node_spec *old = blueprint_find(good, spec->config->name);
+
+    for (size_t i = 0; i < spec->config->child_count; i++)
+        if (is_remapped(spec_child(spec, i), good))
+            return true;
+    return spec->config->child_count && !spec->is_transparent &&
+           (!old || spec_layout_hash(old) != spec_layout_hash(spec));
+}
+
+static bool is_refused_by_disks(const struct viola_node *node, const struct last_good *last)
+{
+    return (node->condition == NODE_FAILED || node->condition == NODE_BLANK) &&
+           !node->is_undecided && json_object_get(last->opened, node->name) &&
+           is_remapped(node->spec, last->blueprint);
+}
+
+/* No node opens or closes while the caller holds `changing`, so another thread may look at them. */
+static void merge_for_failures(void *result)
+{
+    const struct blueprint *running = self.graph.blueprint;
+    struct blueprint **chosen = result;
+    struct last_good last;
+    struct error cause;
+
+    last_good_load(&last, running);
+
+    struct merge merge = {running, last.blueprint,
+                          must_calloc(running->config.node_count, sizeof(bool))};
+    list_for_each (struct viola_node, node, &self.graph.nodes) {
+        if (goes_back(&merge, node->spec) || !is_refused_by_disks(node, &last))
+            continue;
+        error_format(&cause, "%s: %s", node->name, node->reason.text);
+        if (go_back(&merge, node->spec, chosen))
+            add_refusal(node->spec, &cause, true);
+    }
+    free(merge.goes_back);
+    last_good_free(&last);
+}
+
+void fallback_review(void)
+{
+    struct blueprint *merged = NULL;
+    bool has_failures = false;
+    struct error error;
+    struct plan plan;
+
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        has_failures |= node->condition == NODE_FAILED || node->condition == NODE_BLANK;
+    if (has_failures && !resume_is_pending(self.run_dir))
+        viola_offload(merge_for_failures, &merged);
+    if (!merged)
+        return;
+    plan_create(&plan, &self.graph, merged);
+    if (graph_apply(&plan, merged, &(struct apply_options){0}, &error) < 0) {
+        log_error("the last good config does not open either: %s", error.text);
+        blueprint_free(merged);
+    }
+    plan_free(&plan);
 }
 
 int fallback_check(const struct blueprint *blueprint, struct error *error)

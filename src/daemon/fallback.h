@@ -12,6 +12,10 @@
  * and there is nothing to go back to. */
 int fallback_choose(struct blueprint **blueprint, struct error *error);
 
+/* Once the graph has opened: goes back for an edit that only the disks could refuse, such as
+ * another cipher. The caller holds `changing`. May wait. */
+void fallback_review(void);
+
 /* Blocks. Fails for a config that fallback_choose() would not serve as it is. */
 int fallback_check(const struct blueprint *blueprint, struct error *error);
 

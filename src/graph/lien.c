@@ -73,7 +73,8 @@ static const char *reason_of(const json_t *entry)
 
 static int refuse(const struct visit *visit, const json_t *entry)
 {
-    return FAIL(visit->error, -VIOLA_UNDECIDED, "'%s' %s; 'violactl accept %s' takes it as it is",
+    return FAIL(visit->error, -VIOLA_UNDECIDED,
+                "'%s' %s; put the config back, or 'violactl accept %s' takes it as it is",
                 visit->data->name, reason_of(entry), visit->node->name);
 }
 

@@ -160,6 +160,6 @@ int journal_scan(struct store *store, bool has_tail, struct stream *stream)
         return 0;
     return viola_fail(store->node, is_unreadable ? EIO : EBADMSG,
                       "every copy of a part of its journal is %s, so flushed writes may be lost; "
-                      "'violactl accept %s' opens it without them",
+                      "check the disks first, or 'violactl accept %s' opens it without them",
                       is_unreadable ? "unreadable" : "damaged", store->node->name);
 }

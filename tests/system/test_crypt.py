@@ -192,6 +192,7 @@ def set_cipher(image, name):
 def test_what_is_wrong_is_named_and_nothing_is_written(viola, spoil, state, cause):
     written(viola)
     spoil(viola)
+    next(viola.folder.glob("state/config-*")).unlink()
     before = digests(viola.folder)
     node = viola.start().node("c")
     assert node["state"] == state and cause in node["reason"]

@@ -86,6 +86,18 @@ def test_an_impossible_edit_is_refused_and_a_start_serves_the_last_good_graph(vi
     assert viola.status()["health"] == 0 and has_data(viola)
 
 
+@pytest.mark.parametrize("before, after", [
+    (crypt("n", "a"), crypt("n", "a") + "cipher = aes-cbc-plain64\n"),
+    ("[slice n]\non = a\n", "[slice n]\non = a\noffset = 4M\n"),
+    ("[pass n]\non = a\n", "[pass n]\non = sum\n[track sum]\non = a\n"),
+], ids=["cipher", "offset", "inserted"])
+def test_a_start_goes_back_from_an_edit_that_only_the_disks_refuse(viola, before, after):
+    rest = disks("a", "40M") + POOL.format("n")
+    serve(viola, rest + before).stop()
+    (problem,) = viola.configure(rest + after).start().status()["problems"]
+    assert "the edit of the config is refused" in problem["reason"] and has_data(viola)
+
+
 def test_the_last_good_member_of_a_degraded_array_cannot_be_taken_out(viola):
     serve(viola, array()).ctl("fail", "md", "sa")
     assert "still needs 'sb'" in viola.configure(array("adc")).ctl("init", expect=1).stderr
