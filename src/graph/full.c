@@ -109,8 +109,8 @@ static bool may_open_for_reading(const struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++)
         has_full_child |= node->children[i].node->shortage.range.end != 0;
     /* A restart that lacks room in run-dir is refused, so that clients can go on writing. */
-    return node->spec->has_store && !node->layer->suffices && !node->spec->is_read_only &&
-           !is_done_without(node) && (has_full_child || !node->graph->is_on_trial);
+    return node->spec->has_store && !node->spec->is_read_only && !is_done_without(node) &&
+           (has_full_child || !node->graph->is_on_trial);
 }
 
 static int open_through_overlay(struct viola_node *node)

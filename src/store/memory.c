@@ -81,6 +81,9 @@ bool roster_is_outrun(const struct store *store)
 
 static int remember(struct store *store, const struct roster *roster, struct error *error)
 {
+    if (store->node->overlay)
+        return 0;
+
     json_t *out = json_array();
 
     for (const struct seat *seat = roster->seats; seat < roster->seats + METADATA_SLOT; seat++)
