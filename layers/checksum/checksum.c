@@ -1,5 +1,6 @@
 /* checksum.c: the layer: its keys, its store, and how it opens. */
 #include "checksum.h"
+#include "rollback.h"
 
 #include <string.h>
 
@@ -83,6 +84,8 @@ static int checksum_open(struct viola_node *node)
     int err = viola_reserve(node, checksum->run_bytes);
     if (!err)
         err = load_objects(node);
+    if (!err)
+        err = rollback_follow(node);
     scrub_load_verdict(node);
     checksum->bytes_in_doubt = viola_doubt(node, &offset, &length);
     if (!err && checksum->bytes_in_doubt && !viola_is_read_only(node))
