@@ -190,6 +190,7 @@ static int close_and_replace(json_t *demands, struct error *error)
     if (err)
         return err;
     linux_keep_run_dir_room();
+    self.graph.is_restarting = true;
     err = graph_close(&self.graph, error);
     if (!err && !warden)
         err = try_program(demands, true, error);
@@ -198,6 +199,7 @@ static int close_and_replace(json_t *demands, struct error *error)
     self.graph.lock_deadline = viola_now() + LOCK_PATIENCE;
     self.graph.deferred = json_object_get(demands, "deferred");
     graph_retry(&self.graph);
+    self.graph.is_restarting = false;
     self.graph.deferred = NULL;
     linux_release_run_dir_room();
     return err;

@@ -111,11 +111,16 @@ static struct file_times times_of(const struct viola_node *disk)
     return times;
 }
 
+static bool is_restarting(const struct viola_node *node)
+{
+    return node->graph->is_restarting || node->graph->is_on_trial;
+}
+
 static void save_disk(struct viola_node *disk, struct file_times times, bool is_closed)
 {
     save_record(disk, json_pack("{s:o, s:o, s:b, s:b}", "modified", json_bits(times.modified),
                                 "changed", json_bits(times.changed), "closed", is_closed,
-                                "restarting", is_closed && disk->graph->is_restarting));
+                                "restarting", is_closed && is_restarting(disk)));
 }
 
 void watch_opened(struct viola_node *node)
@@ -125,9 +130,9 @@ void watch_opened(struct viola_node *node)
     if (json_is_object(record)) {
         struct file_times now = times_of(node);
         uint64_t modified = json_member_bits(record, "modified");
-        bool is_same =
-            now.changed ? now.changed == json_member_bits(record, "changed")
-                        : node->graph->is_restarting && json_member_is_true(record, "restarting");
+        bool is_same = now.changed
+                           ? now.changed == json_member_bits(record, "changed")
+                           : is_restarting(node) && json_member_is_true(record, "restarting");
 
         /* After a crash, later times may come from the daemon's own last writes. */
         count_findings(node, record, is_same,
@@ -140,12 +145,15 @@ void watch_opened(struct viola_node *node)
 
 uint64_t node_attachments(const struct viola_node *node)
 {
+    const char *path = node->spec->backing_path;
     uint64_t hash = 0;
 
     if (!node_is_open(node) || (node->own_identity && !node->spec->is_transparent))
         return 0;
-    if (node->spec->backing_path && !node->backing.lasting && host->attachment_of)
-        return hash_number(host->boot, host->attachment_of(node->spec->backing_path));
+    if (spec_has_flag(node->spec, VIOLA_REMOTE))
+        return node->spec->sink_key;
+    if (path && !node->backing.lasting && !text_after(path, "/dev/disk/") && host->attachment_of)
+        return hash_number(host->boot, host->attachment_of(path));
     for (size_t i = 0; i < (node->spec->is_transparent ? 1 : viola_child_count(node)); i++) {
         uint64_t beneath = node_attachments(node->children[i].node);
 

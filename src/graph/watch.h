@@ -23,8 +23,9 @@ void watch_store_opened(struct viola_node *node, struct root_version found,
                         struct root_version now);
 void watch_store_closed(struct viola_node *node, struct root_version last);
 
-/* A device without a WWN is known only until it is detached. This is a hash of the attachments of
- * those that no label beneath the node identifies, or zero if there are none. */
+/* A device without a WWN or a path in /dev/disk is known only until it is detached, and a server
+ * only by its address. This is a hash of those that no label beneath the node identifies, or zero.
+ */
 uint64_t node_attachments(const struct viola_node *node);
 
 /* For any node: once its layer has opened or been updated, and before that closes. */
