@@ -112,11 +112,14 @@ bool daemon_is_running(const struct invocation *invocation);
 /* As `status`, or as `check` if no daemon runs. */
 void describe_graph_anyhow(const struct invocation *invocation, json_t *reply);
 
+/* confirm.c: on a terminal it asks, and tells whether the answer is yes. Elsewhere it is. */
+bool confirm(const char *question);
+
 /* secret.c: reads a passphrase, and puts it into the request. */
 int add_secret(json_t *request, const char *prompt, struct error *error);
 
 /* Each of these has a file of its own. */
-verb_runner run_init, run_scan, run_plan, run_top, run_new_layer;
+verb_runner run_init, run_scan, run_wipe, run_plan, run_top, run_new_layer;
 result_printer print_scan, print_plan, print_top, print_dot;
 
 /* tree.c */

@@ -1,6 +1,5 @@
 /* init.c: `violactl init`, through the daemon if one runs, and the question that --force asks. */
 #include <stdio.h>
-#include <strings.h>
 #include <unistd.h>
 
 #include "control/last_good.h"
@@ -24,25 +23,21 @@ static void tell(const struct initialization *job, const char *line)
 }
 
 /* Names what is lost. On a terminal it also asks, and fails the reply unless the answer is yes. */
-static bool confirm(const struct initialization *job, const json_t *losses)
+static bool confirm_losses(const struct initialization *job, const json_t *losses)
 {
     const json_t *item;
     struct error line;
-    char answer[8] = "";
     size_t index;
 
     json_array_foreach (losses, index, item) {
         error_format(&line, "--force destroys the data of %s", json_string_value(item));
         tell(job, line.text);
     }
-    if (!isatty(STDIN_FILENO))
-        return true;
+    error_format(&line, "Overwrite whatever is on");
     json_array_foreach (job->forced, index, item)
-        fprintf(stderr, "%s'%s'", index ? ", " : "Overwrite whatever is on ",
-                json_string_value(item));
-    fputs("? [y/N] ", stderr);
-    if (fgets(answer, sizeof(answer), stdin) &&
-        (strcasecmp(answer, "y\n") == 0 || strcasecmp(answer, "yes\n") == 0))
+        error_format(&line, "%s%s '%s'", line.text, index ? "," : "", json_string_value(item));
+    error_format(&line, "%s?", line.text);
+    if (confirm(line.text))
         return true;
     reply_fail(job->reply, EXIT_FAILED, &(struct error){"nothing was written"});
     return false;
@@ -101,7 +96,7 @@ static void initialize(void *argument)
     struct initialization *job = argument;
     struct graph graph = {.note = reply_note, .note_context = job->reply, .forced = job->forced};
     json_t *losses = json_array_size(job->forced) ? list_losses(job) : NULL;
-    bool goes_ahead = !json_array_size(job->forced) || confirm(job, losses);
+    bool goes_ahead = !json_array_size(job->forced) || confirm_losses(job, losses);
     struct error error;
 
     json_decref(losses);
@@ -147,7 +142,7 @@ static void init_in_daemon(const struct initialization *job)
     if (json_object_get(preview, "error")) {
         json_object_update(job->reply, preview);
     } else if (!json_array_size(job->forced) ||
-               confirm(job, json_object_get(preview, "destroys"))) {
+               confirm_losses(job, json_object_get(preview, "destroys"))) {
         json_t *notes = json_object_get(job->reply, "notes");
 
         run_in_daemon(job->invocation, answer);

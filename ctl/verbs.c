@@ -40,6 +40,7 @@ const struct verb verbs[] = {
      run_in_daemon},
     {"scan", "[--key-file F] DISK...", "print the config that the labels describe", 1, SIZE_MAX,
      TAKES(KEY_FILE), run_scan, print_scan},
+    {"wipe", "DISK", "erase a former member's labels, so that it is blank", 1, 1, 0, run_wipe},
     {"layers", "[TYPE]", "list the layers, or one layer's keys and verbs", 0, 1, 0, run_layers,
      print_layers},
     {"new-layer", "NAME", "write a project for a layer of your own into ./NAME", 1, 1, 0,
