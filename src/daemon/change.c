@@ -13,6 +13,7 @@
 #include "graph/apply.h"
 #include "graph/edit.h"
 #include "graph/force.h"
+#include "graph/misplaced.h"
 #include "graph/tenure.h"
 #include "nbd/credentials.h"
 #include "nbd/listener.h"
@@ -404,6 +405,8 @@ void run_apply(const json_t *request, json_t *reply)
         err = check_settings(&blueprint->config, &error);
     if (!err && warden)
         err = consult_cluster(&blueprint, request, &error);
+    if (!err)
+        graph_keep_disks_in_place(&self.graph, blueprint);
     if (!err)
         err = check_edit(blueprint, request, reply, &error);
     if (!err)

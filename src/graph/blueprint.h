@@ -28,6 +28,7 @@ struct node_spec {
     bool is_elastic;                    /* the number of its store's members can change */
     unsigned tolerated;                 /* it can lose any so many children */
     struct protection protection;
+    const char *stands_in_for; /* the disk whose place it has taken, or NULL; see misplaced.h */
     /* A hierarchy is a set of connected nodes, and is known by its sinks. */
     const struct node_spec *first_sink, *next_sink;
     uint64_t sink_key; /* the same on every host, whatever the sink is called */

@@ -178,7 +178,8 @@ static int check_members_stay(const struct node_spec *spec, const struct node_sp
     json_object_foreach (json_object_get(facts, "members"), name, role) {
         const struct node_spec *member = blueprint_find(old->blueprint, name);
 
-        if (!member || keeps_member(spec, member))
+        /* Disks that had traded places are members under names that neither config gives them. */
+        if (!member || keeps_member(spec, member) || !keeps_member(old, member))
             whole |= viola_bit((size_t)json_integer_value(role) % 64);
         else
             gone = name;

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "graph/misplaced.h"
 #include "graph/volume.h"
 
 /* The last requests of a member that has just been dropped mostly end at once. */
@@ -70,15 +71,17 @@ void graph_open(struct graph *graph, struct blueprint *blueprint)
 
 static void open_children(struct viola_node *node)
 {
-    for (size_t i = 0; i < node->child_count; i++) {
-        struct viola_node *child = node->children[i].node;
+    for (size_t i = 0; i < node->child_count; i++)
+        node_open_with_children(node->children[i].node);
+}
 
-        if (!node_is_open(child)) {
-            open_children(child);
-            node_open(child);
-        }
-        node_identify(child);
+void node_open_with_children(struct viola_node *node)
+{
+    if (!node_is_open(node)) {
+        open_children(node);
+        node_open(node);
     }
+    node_identify(node);
 }
 
 /* One of them may be a member that is being replaced. */
@@ -87,11 +90,20 @@ static void open_unused_before(const struct viola_node *last)
     list_for_each (struct viola_node, node, &last->graph->nodes) {
         if (node == last)
             break;
-        if (node->spec->config->is_unused && !node_is_open(node)) {
-            open_children(node);
-            node_open(node);
-        }
+        if (node->spec->config->is_unused)
+            node_open_with_children(node);
     }
+}
+
+/* Before anything is formatted, or a new disk could be given the name of one that has moved. */
+static void return_misplaced_disks(struct graph *graph)
+{
+    size_t trades_left = graph->blueprint->config.node_count;
+
+    list_for_each (struct viola_node, node, &graph->nodes)
+        while (trades_left && node_return_misplaced_disk(node))
+            trades_left--;
+    graph_close(graph, &(struct error){""});
 }
 
 int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct error *error)
@@ -100,6 +112,7 @@ int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct er
 
     graph->is_initializing = true;
     populate(graph, blueprint);
+    return_misplaced_disks(graph);
     list_for_each (struct viola_node, node, &graph->nodes) {
         if (node->spec->has_changing_members)
             open_unused_before(node);

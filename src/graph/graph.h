@@ -120,6 +120,12 @@ bool graph_retry(struct graph *graph);
 bool graph_needs_retry(const struct graph *graph);
 void graph_ask_for_retry(struct graph *graph);
 
+/* Opens it and what lies beneath it, as far as they will. */
+void node_open_with_children(struct viola_node *node);
+
+/* Whether `node` is `top`, or lies beneath it through edges that are relied on. Does not wait. */
+bool node_depends_on(const struct viola_node *top, const struct viola_node *node);
+
 /* Drains and closes the node and all above it, for graph_retry() to open again. */
 void graph_close_above(struct viola_node *node);
 

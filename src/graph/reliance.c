@@ -68,3 +68,11 @@ bool node_must_reopen(const struct viola_node *node)
             return true;
     return node->must_reopen;
 }
+
+bool node_depends_on(const struct viola_node *top, const struct viola_node *node)
+{
+    for (size_t i = 0; node != top && i < top->child_count; i++)
+        if (edge_is_relied_on(&top->children[i]) && node_depends_on(top->children[i].node, node))
+            return true;
+    return node == top;
+}

@@ -3,6 +3,7 @@
 #include "graph/full.h"
 #include "graph/graph.h"
 #include "graph/lien.h"
+#include "graph/misplaced.h"
 #include "graph/order.h"
 #include "graph/stateful.h"
 #include "graph/tenure.h"
@@ -36,28 +37,20 @@ void viola_reopen(struct viola_node *node)
     graph_ask_for_retry(node->graph);
 }
 
-static bool depends_on(const struct viola_node *top, const struct viola_node *node)
-{
-    for (size_t i = 0; node != top && i < top->child_count; i++)
-        if (edge_is_relied_on(&top->children[i]) && depends_on(top->children[i].node, node))
-            return true;
-    return node == top;
-}
-
 /* Nodes are closed from the top, so nothing is in flight in each by the time it is its turn. */
 void graph_close_above(struct viola_node *node)
 {
     struct graph *graph = node->graph;
 
     list_for_each (struct export, export, &graph->exports)
-        if (depends_on(export->edge.node, node))
+        if (node_depends_on(export->edge.node, node))
             edge_hold(&export->edge);
     list_for_each_reverse (struct viola_node, other, &graph->nodes) {
         /* A store that does without it may still be looking at it. */
-        for (size_t i = 0; !depends_on(other, node) && i < other->child_count; i++)
-            if (depends_on(other->children[i].node, node))
+        for (size_t i = 0; !node_depends_on(other, node) && i < other->child_count; i++)
+            if (node_depends_on(other->children[i].node, node))
                 edge_hold(&other->children[i]);
-        if (depends_on(other, node))
+        if (node_depends_on(other, node))
             node_close(other);
     }
 }
@@ -121,6 +114,19 @@ static bool mend(struct viola_node *node)
     return true;
 }
 
+/* False if it has stopped because two disks have traded places, and is to begin again. */
+static bool mend_all(struct graph *graph, bool may_trade, bool *has_changed)
+{
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        for (size_t i = 0; i < node->child_count; i++)
+            edge_release(&node->children[i]);
+        *has_changed |= mend(node);
+        if (may_trade && node->condition == NODE_FAILED && node_return_misplaced_disk(node))
+            return false;
+    }
+    return true;
+}
+
 bool graph_retry(struct graph *graph)
 {
     bool has_changed = graph->has_news;
@@ -136,11 +142,9 @@ bool graph_retry(struct graph *graph)
     /* A disk that hangs in `open` must not keep clients from the volumes of others. */
     graph->is_only_opening = true;
     wake_all(&graph->changing.unlocked);
-    list_for_each (struct viola_node, node, &graph->nodes) {
-        for (size_t i = 0; i < node->child_count; i++)
-            edge_release(&node->children[i]);
-        has_changed |= mend(node);
-    }
+    for (size_t trades_left = graph->blueprint->config.node_count;
+         !mend_all(graph, trades_left, &has_changed);)
+        trades_left--;
     has_changed |= full_open_for_reading(graph);
     graph->is_only_opening = false;
     graph->lock_deadline = 0;

@@ -65,6 +65,9 @@ void store_advise(const struct viola_node *node, struct error *risk, struct erro
 const char *store_problem(const struct viola_node *node);
 json_t *store_describe_members(const struct viola_node *node);
 
+/* The name in the label at the start of an open child, interned; or NULL. May wait. */
+const char *store_read_owner(struct viola_child *edge);
+
 /* A hash of the UUID. */
 uint64_t store_id(const struct viola_node *node);
 

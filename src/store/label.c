@@ -1,12 +1,16 @@
 /* label.c: the sector that says which store a holder belongs to, and how that is laid out. */
 #include "store/label.h"
 
+#include <stdlib.h>
 #include <string.h>
 
+#include "base/text.h"
 #include "graph/graph.h"
 #include "store/member.h"
 #include "store/signature.h"
 #include "store/transaction.h"
+
+#define OWNER_PATIENCE (5 * VIOLA_SECOND)
 
 bool label_is_valid(const struct label *label)
 {
@@ -140,6 +144,19 @@ void labels_refresh_spares(struct store *store)
         label_install(store, each->edge, each->slot, store->roster.seats[each->slot].id);
         each->is_visited = false;
     }
+}
+
+const char *store_read_owner(struct viola_child *edge)
+{
+    struct label *label = probe_buffer(BLOCK_BYTES);
+    struct viola_request request = {VIOLA_READ, 0, 0, BLOCK_BYTES, label};
+    bool is_found = edge->node->size >= BLOCK_BYTES &&
+                    edge_submit_within(edge, &request, OWNER_PATIENCE) == 0 &&
+                    label_is_valid(label) && label->seal.version <= FORMAT_VERSION;
+    const char *name = is_found ? text_intern(label->name) : NULL;
+
+    free(label);
+    return name;
 }
 
 uint32_t viola_stored_version(struct viola_node *node)
