@@ -261,7 +261,7 @@ struct recorded_write {
 #define SPACE_ROW_BLOCKS (8 * (uint64_t)SPACE_ROW_BYTES)
 
 /* The hardened buffer follows this, and then the ring of entries. */
-#define FLIGHT_SLOTS 504
+#define FLIGHT_SLOTS 440
 enum tail_loss {
     TAIL_LOST_CACHE = 1 << 0, /* the entries may describe data that a member no longer has */
     TAIL_LOST_CLIENT_WRITES = 1 << 1,
@@ -278,8 +278,14 @@ struct tail_header {
     uint64_t dropped; /* a bit for each slot whose drop the roster may lack */
     uint64_t loss;    /* enum tail_loss */
     uint64_t flushes_completed;
-    uint64_t reserved;
-    struct span flights[FLIGHT_SLOTS];
+    uint64_t has_last_writes;
+    union {
+        struct {
+            struct span flights[FLIGHT_SLOTS];
+            struct recent_sample last_writes[VIOLA_MAX_MEMBERS];
+        };
+        struct span all_flights[FLIGHT_SLOTS + VIOLA_MAX_MEMBERS]; /* without `has_last_writes` */
+    };
 };
 
 static_assert(sizeof(struct label) == 512, "a label is one sector");

@@ -98,16 +98,21 @@ static int submit_for_layer(struct candidate *candidate, const struct viola_requ
 {
     struct store *store = candidate->store;
     size_t slot = candidate->slot;
-    bool is_change = op_changes_data(request->op) && member_is_in(store, slot);
 
-    if (is_change && store->recent)
+    if (!op_changes_data(request->op) || !member_is_in(store, slot))
+        return submit_to_member(candidate, request);
+    last_write_withdraw(store, slot, span_of(request->offset, request->length));
+    if (store->recent)
         recent_begin_write(store, slot, request);
 
     int err = submit_to_member(candidate, request);
-    store->has_uncounted_writes |= is_change;
-    if (is_change && store->recent && !err)
+    store->has_uncounted_writes = true;
+    if (err || request->op == VIOLA_TRIM)
+        return err;
+    last_write_record(store, slot, request);
+    if (store->recent)
         recent_end_write(store, slot, request);
-    return err;
+    return 0;
 }
 
 int store_guard(struct viola_child *edge, const struct viola_request *request)

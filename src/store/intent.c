@@ -228,11 +228,16 @@ int intents_recover(struct store *store, bool has_tail)
 
     if (!err)
         err = store_count_unverified(store);
-    for (uint16_t i = 0; i < FLIGHT_SLOTS; i++) {
+    for (uint16_t i = 0; i < FLIGHT_SLOTS; i++)
         store->intents.free_flights[i] = i;
-        if (!err && has_tail && !is_empty(store->tail.header->flights[i]))
-            err = doubt_add(store, store->tail.header->flights[i]);
-    }
+
+    const struct tail_header *header = store->tail.header;
+    size_t flights = !has_tail                 ? 0
+                     : header->has_last_writes ? FLIGHT_SLOTS
+                                               : COUNT_OF(header->all_flights);
+    for (size_t i = 0; !err && i < flights; i++)
+        if (!is_empty(header->all_flights[i]))
+            err = doubt_add(store, header->all_flights[i]);
     for (uint64_t slot = 0; !err && !(err = table_seek(store, TABLE_INTENTS, &slot, &span));)
         err = convert_intent(store, slot, span, has_tail && !store->tail.header->has_failed_flush);
     return err == -ENOENT ? 0 : err;

@@ -43,8 +43,8 @@ uint64_t roster_roles_with(const struct roster *roster, unsigned flags);
 bool roster_suffices_without(const struct store *store, size_t slot);
 void roster_take_out(struct store *store, size_t slot);
 
-/* Takes out a member without a label whose contents are not what was written to it. Another program
- * may have put them there, so only a person lets it be overwritten. */
+/* Takes out a member whose contents are not what was written to it. Without a label they may be
+ * another program's, so only a person then lets it be overwritten. */
 void member_distrust(struct store *store, size_t slot);
 
 /* Whether the member with `own` roster went on without those of `roster`, and they without it. */
@@ -95,6 +95,21 @@ void recent_forget(struct store *store, size_t slot);
 void recent_begin_write(struct store *store, size_t slot, const struct viola_request *request);
 void recent_end_write(struct store *store, size_t slot, const struct viola_request *request);
 int recent_withdraw(struct store *store, struct span span);
+
+/* For a write or a zero. Does not wait. */
+struct recent_sample sample_of(const struct viola_request *request);
+
+/* 1 if the child has the sampled block, 0 if it has another, and -1 if that says nothing: the block
+ * cannot be read, or has the zeroes that any blank disk has. */
+int candidate_has_block(struct candidate *candidate, struct recent_sample sample);
+
+/* While the store opens: distrusts the member, or fails with a reason if it is needed. */
+int member_reject(struct store *store, size_t slot);
+
+/* last_write.c. The first two do not wait. The third needs the tail of a dead process. */
+void last_write_withdraw(struct store *store, size_t slot, struct span span);
+void last_write_record(struct store *store, size_t slot, const struct viola_request *request);
+int last_writes_check(struct store *store);
 
 /* flush.c: flushes the members' data, and records that a copy from before is out of date. */
 int members_flush_writes(struct store *store);

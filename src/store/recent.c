@@ -79,18 +79,22 @@ void recent_begin_write(struct store *store, size_t slot, const struct viola_req
     withdraw(&store->recent[slot].current, span_of(request->offset, request->length));
 }
 
-void recent_end_write(struct store *store, size_t slot, const struct viola_request *request)
+struct recent_sample sample_of(const struct viola_request *request)
 {
     static const char zeroes[BLOCK_BYTES];
-    struct recent_writes *recent = &store->recent[slot];
     uint16_t length = (uint16_t)min_u64(request->length, BLOCK_BYTES);
 
-    if (request->op != VIOLA_TRIM)
-        recent->current.of[min_u64(viola_lowest_bit(++recent->count), RECENT_SAMPLES - 1)] =
-            (struct recent_sample){
-                request->offset, length,
-                .checksum =
-                    checksum_of(request->op == VIOLA_WRITE ? request->data : zeroes, length)};
+    return (struct recent_sample){
+        request->offset, length,
+        .checksum = checksum_of(request->op == VIOLA_WRITE ? request->data : zeroes, length)};
+}
+
+void recent_end_write(struct store *store, size_t slot, const struct viola_request *request)
+{
+    struct recent_writes *recent = &store->recent[slot];
+
+    recent->current.of[min_u64(viola_lowest_bit(++recent->count), RECENT_SAMPLES - 1)] =
+        sample_of(request);
 }
 
 int recent_withdraw(struct store *store, struct span span)
@@ -141,9 +145,7 @@ void recent_forget(struct store *store, size_t slot)
         store->recent[slot].current = (struct samples){0};
 }
 
-/* 1 if the child has the sampled block, 0 if it has another, and -1 if that says nothing: the block
- * cannot be read, or has the zeroes that any blank disk has. */
-static int has_block(struct candidate *candidate, struct recent_sample sample)
+int candidate_has_block(struct candidate *candidate, struct recent_sample sample)
 {
     if (!sample.length || sample.length > BLOCK_BYTES)
         return -1;
@@ -166,7 +168,7 @@ enum resemblance recent_compare(struct candidate *candidate)
 
     for (size_t i = 0; store->recent && i < RECENT_SAMPLES; i++) {
         struct recent_sample sample = store->recent[candidate->slot].current.of[i];
-        int result = has_block(candidate, sample);
+        int result = candidate_has_block(candidate, sample);
 
         if (!result && !sample.is_withdrawn &&
             !stale_touches(store, candidate->slot, span_sampled(&sample)))
@@ -207,16 +209,28 @@ int recent_open(struct store *store)
         if (!member_is_in(store, slot) ||
             recent_compare(store->members[slot].candidate) != RESEMBLANCE_DIFFERS)
             continue;
-        if (roster_suffices_without(store, slot))
-            member_distrust(store, slot);
-        else if (node->is_accepted)
+
+        int err = member_reject(store, slot);
+        if (err)
+            return err;
+        /* It has been accepted as it is. */
+        if (member_is_in(store, slot))
             recent_forget(store, slot);
-        else
-            return viola_fail(node, -VIOLA_UNDECIDED,
-                              "'%s' lacks what was last written to it, so it is an older copy or "
-                              "has been changed; name the right disk, or 'violactl accept %s' "
-                              "takes it as it is",
-                              member_name(store, slot), node->name);
     }
+    return 0;
+}
+
+int member_reject(struct store *store, size_t slot)
+{
+    struct viola_node *node = store->node;
+
+    if (roster_suffices_without(store, slot))
+        member_distrust(store, slot);
+    else if (!node->is_accepted)
+        return viola_fail(node, -VIOLA_UNDECIDED,
+                          "'%s' lacks what was last written to it, so it is an older copy or has "
+                          "been changed; name the right disk, or 'violactl accept %s' takes it as "
+                          "it is",
+                          member_name(store, slot), node->name);
     return 0;
 }

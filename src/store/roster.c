@@ -115,7 +115,7 @@ void member_distrust(struct store *store, size_t slot)
 
     if (member_is_in(store, slot))
         roster_take_out(store, slot);
-    seat->flags |= SEAT_BARRED;
+    seat->flags |= store_is_external(store) ? SEAT_BARRED : 0;
     seat->last_root = LACKS_EVERYTHING;
     roster_changed(store);
     log_about(LEVEL_ERROR, store->node->name, "'%s' lacks what was last written to it",

@@ -311,7 +311,8 @@ int tail_begin(struct store *store)
 
     if (err)
         return err;
-    memset(header->flights, 0, sizeof(header->flights));
+    memset(header->all_flights, 0, sizeof(header->all_flights));
+    publish(&header->has_last_writes, true);
     publish(&header->has_failed_flush, false);
     publish(&header->head, store->journal.head);
     publish(&header->loss, 0);

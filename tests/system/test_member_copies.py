@@ -19,13 +19,14 @@ def create(viola, level, is_labelled=True):
     return array
 
 
-def copy_and_write_on(array, member):
+def copy_and_write_on(array, member, flushes=True):
     """Returns the copy, and the data that the array has afterwards."""
     data = bytearray(array.fill(4 * MIB))
     older = array.image(member).read_bytes()
     data[OFFSET:OFFSET + LENGTH] = noise(LENGTH, 1)
     array.client.pwrite(noise(LENGTH, 1), OFFSET)
-    array.client.flush()
+    if flushes:
+        array.client.flush()
     return older, bytes(data)
 
 
@@ -47,7 +48,7 @@ def test_a_copy_from_before_the_last_flush_is_not_served(viola, end, level, memb
     older, data = copy_and_write_on(array, member)
     getattr(viola, end)()
     array.image(member).write_bytes(older)
-    if level == "5" and not is_labelled and end != "stop":
+    if level == "5" and not is_labelled and end == "cut_power":
         # The journal has the writes, and makes the copy current.
         assert array.start().read(len(data)) == data
         assert array.restart_without(1).read(len(data)) == data
@@ -71,6 +72,16 @@ def test_a_copy_from_just_before_the_member_went_out_gets_everything(viola, leve
     if array["state"] != "ok" and not is_labelled:
         viola.ctl("accept", "r", "m0")
     assert_is_rebuilt(array, 0, data, True)
+
+
+@pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
+@pytest.mark.parametrize("level", ["1", "5"])
+def test_a_copy_that_lacks_only_unflushed_writes_is_not_served(viola, level, is_labelled):
+    array = create(viola, level, is_labelled)
+    older, data = copy_and_write_on(array, 0, flushes=False)
+    viola.kill()
+    array.image(0).write_bytes(older)
+    assert_is_rebuilt(array.start(), 0, data, is_labelled)
 
 
 def test_a_copy_of_a_member_of_a_log_does_not_cost_the_redundancy(viola):
