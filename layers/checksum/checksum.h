@@ -78,6 +78,9 @@ int run_verify(struct viola_node *node, const struct run *run, const void *data)
 /* Keeps a block in doubt until it has been read or written. May wait. */
 int block_postpone(struct viola_node *node, uint64_t block);
 
+/* Unlists such blocks, for a run that has just been verified. May wait. */
+int run_end_postponement(struct viola_node *node, const struct run *run);
+
 /* recent.c. The second tells whether the block's last noted write had this fingerprint. */
 void recent_note(const struct checksum *checksum, const struct run *run);
 bool recent_has(const struct checksum *checksum, uint64_t block, const uint8_t *print);

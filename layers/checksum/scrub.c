@@ -43,6 +43,8 @@ static int check_run(struct viola_node *node, uint64_t first, uint64_t count, bo
         result = viola_read(checksum->child, data, count * BLOCK_BYTES, first * BLOCK_BYTES);
     if (!result && known)
         result = run_verify(node, &run, data);
+    if (!result && known)
+        result = run_end_postponement(node, &run);
 
     int err = result >= 0 && adopts && known < count ? fingerprint_missing(node, &run, data) : 0;
     viola_buffer_put(data);
@@ -117,6 +119,9 @@ void scrub_load_verdict(struct viola_node *node)
 
     viola_get_object(node, DAMAGED, &checksum->damaged, sizeof(checksum->damaged));
     report_verdict(node);
+    /* The damage may have been overwritten since, or may have been a passing fault. */
+    if (checksum->damaged && !viola_is_read_only(node))
+        viola_job_start(node, "scrub", scrub_run);
 }
 
 int scrub_run(struct viola_node *node, struct viola_job *job)

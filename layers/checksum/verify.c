@@ -40,6 +40,16 @@ static bool is_postponed(struct viola_node *node, uint64_t block)
            row[block % ROW_BITS / 8] >> block % 8 & 1;
 }
 
+int run_end_postponement(struct viola_node *node, const struct run *run)
+{
+    int err = 0;
+
+    for (uint64_t block = run->first; !err && block < run->first + run->count; block++)
+        if (is_postponed(node, block))
+            err = viola_set_unverified(node, block * BLOCK_BYTES, BLOCK_BYTES, false);
+    return err;
+}
+
 static int adopt(struct viola_node *node, uint64_t block, const uint8_t *print)
 {
     struct checksum *checksum = viola_state(node);

@@ -105,6 +105,9 @@ void scrub_load_verdict(struct log *log)
 {
     viola_get_object(log->node, DAMAGED, &log->damaged, sizeof(log->damaged));
     report_verdict(log);
+    /* The damage may have been overwritten since, or may have been a passing fault. */
+    if (log->damaged && !viola_is_read_only(log->node))
+        viola_job_start(log->node, "scrub", scrub_run);
 }
 
 int scrub_run(struct viola_node *node, struct viola_job *job)

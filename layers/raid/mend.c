@@ -170,6 +170,13 @@ static int declare_lost(struct viola_node *node, const struct holder *holder, ui
 /* Gives every member the contents of the vote's last trial. */
 static int enforce(const struct vote *vote, uint64_t spared)
 {
+    const struct raid *raid = vote->band->raid;
+
+    /* With nothing to write, an unverified block can wait for the member that is out. */
+    if (!vote_is_confirmed(vote) && !(vote->differing | vote->silent | vote->disputed) &&
+        raid->in == raid->whole && raid->in != raid->present)
+        return 0;
+
     int err = vote_is_confirmed(vote) ? 0 : band_inherit_unverified(vote->band);
 
     if (!err)

@@ -61,6 +61,7 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
               "the scrub has ended; it made %" PRIu64 " repairs, %" PRIu64
               " blocks are beyond repair, and %" PRIu64 " are disputed",
               raid->rewrites - before, raid->damaged, raid->disputed_blocks);
+    raid->known_damage = raid->damaged;
     upkeep_report(node);
     result = viola_save_object(node, DAMAGED, &raid->damaged, sizeof(raid->damaged), 0);
     return result ? result : viola_sync(node);

@@ -60,9 +60,9 @@ void upkeep_report(struct viola_node *node)
                            raid->lost_blocks, viola_name(node));
         viola_set_advice(node, "those blocks have no redundancy, and some may not be readable",
                          "violactl scrub %s", viola_name(node));
-    } else if (raid->damaged) {
+    } else if (raid->known_damage) {
         viola_set_degraded(node, "its last scrub found %" PRIu64 " blocks beyond repair",
-                           raid->damaged);
+                           raid->known_damage);
         viola_set_advice(node, "reads of those blocks fail",
                          "write them again from a backup, then run: violactl scrub %s",
                          viola_name(node));
@@ -122,6 +122,7 @@ int upkeep_open(struct viola_node *node)
 
     lost_count(node);
     viola_get_object(node, DAMAGED, &raid->damaged, sizeof(raid->damaged));
+    raid->known_damage = raid->damaged;
     raid->heeds_doubt = doubt && members_may_differ(node);
     raid->bytes_in_doubt = raid->heeds_doubt ? doubt : 0;
     if (raid->heeds_doubt && !can_settle_doubt(raid)) {
@@ -139,5 +140,8 @@ int upkeep_open(struct viola_node *node)
     int err = doubt && !raid->heeds_doubt ? viola_resolve_doubt(node, UINT64_MAX) : 0;
     if (!err && raid->checks)
         err = upkeep_note_unrecorded(node, !raid->is_journalled || raid->heeds_doubt);
+    /* The damage may have been overwritten since, or may have been a passing fault. */
+    if (!err && raid->known_damage)
+        err = viola_job_start(node, "scrub", scrub_run);
     return err;
 }

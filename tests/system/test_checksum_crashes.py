@@ -70,6 +70,16 @@ def test_one_unreadable_block_leaves_only_itself_in_doubt(viola):
     assert error_of(client.pread, 4096, 4096) == "EIO"
 
 
+def test_a_scrub_clears_a_block_that_was_only_unreadable_for_a_while(viola):
+    leave_in_doubt(viola)
+    settle(viola.configure(config(f"kind = read-error\noffset = {place(viola, 0)}\nlength = 4K")))
+    viola.configure(config()).ctl("apply")
+    viola.ctl("health", expect=1)
+    viola.ctl("scrub", "c")
+    viola.ctl("wait", "c")
+    viola.ctl("health")
+
+
 def test_a_write_that_landed_as_the_daemon_died_is_verified(viola):
     client = viola.start(
         "[disk a]\npath = a.img\nsize = 8M\n[disk b]\npath = b.img\nsize = 8M\n[fault f]\non = b\n"
@@ -93,3 +103,7 @@ def test_damage_that_a_scrub_found_outlasts_a_restart(viola):
     viola.ctl("wait", "c")
     viola.stop()
     assert "1 damaged" in viola.start().ctl("health", expect=1).stdout
+    viola.connect().pwrite(DATA, 0)
+    viola.stop()
+    settle(viola)
+    viola.ctl("health")

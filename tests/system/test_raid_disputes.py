@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from support import KIB, MIB
+from support import KIB, MIB, eventually
 from support.daemon import error_of
 from support.images import flip, offsets_of, overwrite
 from support.raid import Array, noise
@@ -195,6 +195,30 @@ def test_rot_in_a_members_doubt_is_repaired_though_the_array_has_none(viola):
     viola.ctl("health")
 
 
+def test_a_leg_that_comes_back_still_decides_on_an_unverified_block(viola):
+    array = Array(viola, "1", 2, beneath="checksum").create()
+    data = array.fill(MIB)
+    viola.stop()
+    array.unplug(1)
+    # Only the member is written, so that the array has no doubt and the other leg misses nothing.
+    viola.start("[disk d0]\npath = d0.img\n[checksum m0]\non = d0\n[export e]\non = m0")
+    client = viola.connect()
+    at = client.pread(client.get_size(), 0).index(data[4096:8192])
+    client.pwrite(data[4096:8192], at)
+    viola.cut_power()
+    flip(array.image(0), offsets_of(array.image(0), data[:4096])[0])
+    array.configure()
+    array.start().wait()
+    assert "could not be verified" in viola.node("m0")["warning"]
+    viola.stop()
+    array.plug(1)
+    array.start()
+    eventually(lambda: array["state"] == "ok")
+    array.wait()
+    assert len(places_of(array, data[:4096])) == 2
+    viola.ctl("health")
+
+
 def test_legs_that_agree_on_an_unflushed_write_need_no_person(viola):
     array = Array(viola, "1", 2, beneath="checksum").create()
     array.fill(MIB)
@@ -226,6 +250,7 @@ def test_blocks_beyond_repair_keep_health_bad_across_a_restart(viola):
     assert array.scrub()[2] == 1
     viola.stop()
     assert "beyond repair" in array.start()["reason"]
+    array.wait()
     array.client.pwrite(data[:4096], 0)
     array.scrub()
     viola.ctl("health")
