@@ -49,9 +49,10 @@ static int read_span(struct span *span)
 {
     bool can_mend = !viola_is_read_only(span->node);
 
-    /* What a read has given must stay, whichever member is lost next. */
+    /* What a read has given must stay, whichever member is lost next. But a full member
+     * must not keep clients from their data, and reads in doubt always choose the same copy. */
     int err = can_mend && span_is_in_doubt(span) ? visit_span(span, MEND_DAMAGE) : 0;
-    if (err && err != -EAGAIN)
+    if (err && err != -EAGAIN && err != -ENOSPC)
         return err;
     err = read_locked(span);
     if (!span->has_met_damage || !can_mend || err)
