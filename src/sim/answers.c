@@ -60,7 +60,9 @@ static int answer_when_sick(struct disk *disk, const struct viola_request *reque
             !medium_has_hole(disk, span_of(request->offset, request->length)))
             return 0;
         disk->is_suspect = disk->life.was_full = true;
-        hinder_opening(disk);
+        /* A start must serve reads at once. After an `apply`, the next retry does. */
+        if (world->life.is_applying)
+            hinder_opening(disk);
         return -ENOSPC;
     default:
         return fail_request(disk, request, VIOLA_GONE);

@@ -67,6 +67,7 @@ static int change(const struct handle *handle, const struct viola_request *reque
     int err = answer(handle, request);
     if (err == -EIO && !disk->sickness)
         medium_write_partly(disk, request);
+    disk->has_failed_write |= err != 0;
     if (err)
         return err;
     medium_write(disk, request, span, 0);
@@ -207,7 +208,8 @@ void disks_reset(void)
         disk->cached_count = disk->write_count = 0;
         disk->log_end = 0;
         disk->sickness = DISK_WELL;
-        disk->is_suspect = disk->has_delayed = disk->is_damaged = disk->is_reused = false;
+        disk->is_suspect = disk->has_delayed = disk->is_damaged = disk->is_reused =
+            disk->has_failed_write = false;
         disk->returns_at = 0;
         disk->bad_sector = (struct span){0};
     }

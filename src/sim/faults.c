@@ -140,6 +140,8 @@ void faults_begin_life(void)
 
         fall_sick(disk, DISK_GONE);
         disk->returns_at = world->clock + 1 + random_below(LATEST_ARRIVAL);
+        /* An operator who applies a config has stopped waiting for the disk. */
+        world->fate.change_after = 0;
     } else if (world->fault == FAULT_STATE_DIR && one_in(8)) {
         empty_a_note();
     }

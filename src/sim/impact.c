@@ -22,6 +22,7 @@ static void merge(struct impact *into, struct impact other)
     into->may_need_person |= other.may_need_person;
     into->may_be_full |= other.may_be_full;
     into->may_starve |= other.may_starve;
+    into->has_failed_write |= other.has_failed_write;
     into->may_tear_blocks |= other.may_tear_blocks;
     into->shifts_blocks |= other.shifts_blocks;
 }
@@ -47,6 +48,7 @@ static struct impact impact_on_disk(const struct disk *disk)
         .may_be_full = disk->life.was_full,
         .may_need_person = disk->is_reused,
         .is_suspect = disk->is_suspect || disk->is_damaged,
+        .has_failed_write = disk->has_failed_write,
         .has_delayed = disk->has_delayed,
         .has_lost_cache = disk->life.may_lose_cache,
         .may_lose_writes = disk->life.may_lose_cache,
@@ -157,6 +159,8 @@ static struct impact impact_on(const struct node_spec *spec)
     impact.is_suspect |= impact.has_delayed;
     if (keeps_metadata)
         merge(&impact, impact_of_state_dir());
+    /* A layer that was closed could not hand its data back before it left the config. */
+    impact.may_need_person |= world->has_changed_under_fault;
     impact.may_starve |= keeps_metadata && impact.may_be_full;
     impact.may_be_full |= traits_of(spec)->is_thin && space_may_run_out(spec);
     impact.may_tear_blocks |= spec_has_flag(spec, VIOLA_VERIFIES) || traits_of(spec)->is_redundant;
@@ -210,5 +214,6 @@ void impact_note_healed(void)
     for_each_disk (disk)
         disk->is_suspect = disk->has_delayed = false;
     world->has_crashed = world->has_failed_note = world->has_empty_note = false;
+    world->has_changed_under_fault = false;
     world->healed_stage = world->stage;
 }

@@ -1,7 +1,6 @@
 /* life.c: one run of the daemon: init or start, clients at work, and a stop unless it crashes. */
 #include "sim/life.h"
 
-#include <string.h>
 #include <unistd.h>
 
 #include "graph/apply.h"
@@ -44,13 +43,6 @@ static bool children_are_open(const struct viola_node *node)
     return true;
 }
 
-/* A node whose recovery must write to a full child cannot open until a person has made room. */
-static bool may_stay_closed(const struct viola_node *node, const struct impact *impact)
-{
-    return (impact->may_need_person && node->is_undecided) ||
-           (impact->may_starve && strstr(node->reason.text, strerror(ENOSPC)));
-}
-
 /* Children come first, so that a parent's impact includes those that stay closed. */
 static void check_open(uint64_t began_at)
 {
@@ -60,7 +52,10 @@ static void check_open(uint64_t began_at)
         world->degraded_lives += node->store && store_is_degraded(node);
         if (node_is_open(node) || (node->spec->config->is_link && children_are_open(node)))
             continue;
-        if (may_stay_closed(node, &impact)) {
+        /* An array may do without a member that is full. If it cannot, it is judged itself. */
+        if (impact.may_starve && node->spec->config->parent_count)
+            continue;
+        if (impact.may_need_person && node->is_undecided) {
             impact_note_closed(node->name);
             world->life.needs_person = true;
         } else if (!impact_allows_failure(&impact, began_at)) {
@@ -75,18 +70,25 @@ static bool is_whole(const struct viola_node *node)
     return node_is_open(node) && !node->ailment && !(node->store && store_is_degraded(node));
 }
 
+/* A scrub also finds the torn blocks that no client reads. */
+static bool may_stay_degraded(const struct viola_node *node)
+{
+    struct impact impact = impact_on_node(node->name);
+
+    return impact.fails_until || impact.struck_at || impact.may_need_person || impact.may_starve ||
+           (impact.has_failed_write && spec_has_flag(node->spec, VIOLA_VERIFIES) &&
+            !node->layer->suffices);
+}
+
 /* With every disk well, a node must become whole again unless the faults were too many for it. */
 static void rest(void)
 {
     bool has_healed = life_await_jobs();
 
     list_for_each (struct viola_node, node, &graph.nodes) {
-        struct impact impact = impact_on_node(node->name);
-
         if (is_whole(node) || node->spec->config->is_link)
             continue;
-        if (has_healed && !impact.fails_until && !impact.may_need_person && !impact.may_starve &&
-            !impact.struck_at)
+        if (has_healed && !may_stay_degraded(node))
             life_fail("'%s' stays degraded, which no fault explains: %s", node->name,
                       node_problem(node));
         has_healed = false;
@@ -123,10 +125,19 @@ static void keep_retrying(void *unused)
     }
 }
 
+static bool any_disk_was_struck(void)
+{
+    for_each_disk (disk)
+        if (disk->life.struck_at || disk->is_damaged || disk->life.was_full)
+            return true;
+    return world->life.state_dir_failed_at;
+}
+
 static int record_change(const struct blueprint *blueprint, struct error *error)
 {
     world->stage++;
     world->changes++;
+    world->has_changed_under_fault |= any_disk_was_struck();
     return 0;
 }
 
@@ -151,11 +162,13 @@ static void change_config(void *unused)
         viola_sleep(pause);
         mutex_lock(&graph.changing);
         world->life.openers++;
+        world->life.is_applying = true;
         impact_note_change();
         plan_create(&plan, &graph, next);
         int err = is_stopping || harms_clients(&plan) ? -EBUSY
                                                       : graph_apply(&plan, next, &options, &error);
         plan_free(&plan);
+        world->life.is_applying = false;
         world->life.openers--;
         mutex_unlock(&graph.changing);
         narrate("apply: %s", err ? error.text : "done");
@@ -163,14 +176,6 @@ static void change_config(void *unused)
         if (!err || is_stopping)
             return;
     }
-}
-
-static bool any_disk_was_struck(void)
-{
-    for_each_disk (disk)
-        if (disk->life.struck_at || disk->is_damaged || disk->life.was_full)
-            return true;
-    return world->life.state_dir_failed_at;
 }
 
 /* Writes are still unflushed then, but a layer has no reason to doubt any block. */

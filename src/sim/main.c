@@ -162,13 +162,12 @@ static bool survives(uint64_t seed)
     world->random_state = seed;
     world->is_formatted = world->has_crashed = world->has_failed_note = world->has_empty_note =
         false;
+    world->has_changed_under_fault = false;
     model->volume_count = model->tick = 0;
     world->stage = world->healed_stage = world->crowded_count = 0;
     host_reset();
     disks_reset();
     world->fault = one_in(4) ? FAULT_NONE : (enum fault)(1 + random_below(FAULT_COUNT - 1));
-    if (world->fault == FAULT_LATE)
-        world->fault = FAULT_LOSS;
     if (run.fault)
         world->fault = (enum fault)(run.fault - fault_names);
 

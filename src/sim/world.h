@@ -77,6 +77,7 @@ struct disk {
     bool has_delayed; /* since then it has hung, or hindered an open: any node above may be out */
     bool is_damaged;  /* for the rest of the seed */
     bool is_reused;
+    bool has_failed_write;  /* in this seed */
     struct span bad_sector; /* it cannot be read until it is written */
     struct disk_life life;
 
@@ -116,7 +117,7 @@ struct life {
     uint64_t state_dir_failed_at; /* or zero */
     unsigned openers;             /* the fibers that may be opening nodes now */
     bool has_served;              /* the clients have begun */
-    bool has_healed;
+    bool is_applying, has_healed;
     bool needs_person; /* a node waits for `violactl accept` */
 };
 
@@ -135,6 +136,7 @@ struct world {
     size_t stage;        /* the config that was last applied */
     size_t healed_stage; /* the one under which the daemon last had time to rebuild */
     bool has_failed_note, has_empty_note; /* in state-dir, since then */
+    bool has_changed_under_fault;         /* the config has, since then */
     bool has_crashed;                     /* since then */
     const char *crowded[MOST_DISKS];      /* the nodes that may have run out of space */
     size_t crowded_count;
