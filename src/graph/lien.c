@@ -291,10 +291,15 @@ void graph_drop_lapsed_liens(struct graph *graph)
 /* What a node holds back is known only to this host, and only while it keeps its state-dir. */
 void graph_drain(struct graph *graph)
 {
-    list_for_each_reverse (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) && !node->is_broken && !node_is_hung(node) && node->child_count &&
-            node->children[0].is_bound && node_leave(node) < 0)
+    list_for_each_reverse (struct viola_node, node, &graph->nodes) {
+        if (!node_is_open(node) || !node->child_count || !node->children[0].is_bound ||
+            node->is_broken || node->is_written_off || node_is_hung(node))
+            continue;
+        log_about(LEVEL_INFO, node->name, "writing what it holds to '%s'",
+                  node->children[0].node->name);
+        if (node_leave(node) < 0)
             log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
+    }
 }
 
 static int release(struct visit *visit, const char *holder, const json_t *entry)
