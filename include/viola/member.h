@@ -55,7 +55,8 @@ VIOLA_API struct viola_child *viola_member(struct viola_node *node, size_t slot)
 /* One bit for each role. There are gaps only with VIOLA_ELASTIC. */
 VIOLA_API uint64_t viola_roles(struct viola_node *node);
 
-/* What the smallest member with a role offers, in or out. No smaller one is taken in later. */
+/* What the smallest member with a role offers, in or out. None that offers less is taken in later.
+ * The engine keeps about 1% of a member back, unless the layer is transparent or not redundant. */
 VIOLA_API uint64_t viola_common_size(struct viola_node *node);
 
 /* Drops a member until `violactl accept NODE MEMBER`. Fails, with a reason, if the rest would not
