@@ -28,8 +28,10 @@ static json_t *describe_roles(const struct viola_node *node)
         if (role && (strcmp(state, "ok") == 0 || strcmp(state, "leaving") == 0))
             json_object_set(members, json_member_text(member, "name"), role);
     }
+    uint64_t least = all ? store_least_member(node) : 0;
     json_decref(all);
-    return json_pack("{s:o, s:o}", "roles", json_bits(roles), "members", members);
+    return json_pack("{s:o, s:o, s:o}", "roles", json_bits(roles), "members", members, "least",
+                     json_bits(least));
 }
 
 json_t *graph_list_opened(const struct graph *graph)
@@ -191,6 +193,43 @@ static int check_members_stay(const struct node_spec *spec, const struct node_sp
     return FAIL(error, EINVAL, "too few members would be left: it still needs '%s'" PUT_BACK, gone);
 }
 
+/* A size that the node cannot exceed, or UINT64_MAX if its layers might show more than they get. */
+static uint64_t size_bound(const struct node_spec *spec)
+{
+    const struct viola_param *params = spec->plugin->layer.params,
+                             *key = params_find(params, "size");
+    bool keeps_in_place = spec->is_transparent || spec_has_flag(spec, VIOLA_ENCRYPTS) ||
+                          (spec_has_flag(spec, VIOLA_VERIFIES) && !spec->is_elastic);
+
+    if (!spec->backing_path)
+        return spec->config->on_count == 1 && keeps_in_place ? size_bound(spec_child(spec, 0))
+                                                             : UINT64_MAX;
+
+    int fd = open(spec->backing_path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    off_t end = fd < 0 ? 0 : lseek(fd, 0, SEEK_END);
+    uint64_t size = max_u64((uint64_t)end, key ? spec->values[key - params].number : 0);
+    if (fd >= 0)
+        close(fd);
+    return size ? size : UINT64_MAX;
+}
+
+static int check_new_members(const struct node_spec *spec, const struct node_spec *old,
+                             uint64_t least, struct error *error)
+{
+    for (size_t i = 0; least && i < spec->config->child_count; i++) {
+        const struct node_spec *child = spec_child(spec, i);
+        bool is_new = (!i || i != spec->metadata_index) && !same_child(old, child);
+        uint64_t size = is_new ? size_bound(child) : UINT64_MAX;
+
+        if (size < least && looks_blank(child, 0))
+            return FAIL(error, ENOSPC,
+                        "'%s' is too small: it has at most %ju bytes, and needs %ju; name a larger "
+                        "disk",
+                        child->config->name, (uintmax_t)size, (uintmax_t)least);
+    }
+    return 0;
+}
+
 static int check_store(const struct node_spec *spec, const struct node_spec *old,
                        const json_t *facts, struct error *error)
 {
@@ -207,7 +246,9 @@ static int check_store(const struct node_spec *spec, const struct node_spec *old
                     "it was formatted with %u children, and has %u; their number cannot "
                     "change" PUT_BACK,
                     old->members.count, spec->members.count);
-    return check_members_stay(spec, old, facts, error);
+
+    int err = check_new_members(spec, old, json_member_bits(facts, "least"), error);
+    return err ? err : check_members_stay(spec, old, facts, error);
 }
 
 /* Disks are read only to confirm a refusal, so that one which hangs holds up no good config. */

@@ -10,8 +10,8 @@
 
 struct last_good {
     struct blueprint *blueprint; /* NULL if none is known */
-    /* The nodes that have opened under it, by name, each with the `roles` that it has and the
-     * `members` that fill them. */
+    /* The nodes that have opened under it, by name, each with the `roles` that it has, the
+     * `members` that fill them, and the `least` size of a new one. */
     json_t *opened;
     bool is_running; /* those nodes are open now, so their disks cannot have been wiped */
 };

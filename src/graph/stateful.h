@@ -59,6 +59,9 @@ bool store_is_degraded(const struct viola_node *node);
 uint64_t store_whole_roles(const struct viola_node *node);
 bool store_is_rebuilding(const struct viola_node *node);
 
+/* The size below which no child can become a member. */
+uint64_t store_least_member(const struct viola_node *node);
+
 void store_advise(const struct viola_node *node, struct error *risk, struct error *fix);
 
 /* Both may be NULL. */

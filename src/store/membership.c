@@ -179,6 +179,23 @@ static void place_by_name(struct store *store)
     }
 }
 
+static int refuse_apart(const struct roll *roll, const char *child)
+{
+    struct viola_node *node = roll->store->node;
+    const char *other =
+        roll->chosen == &roll->metadata
+            ? child
+            : candidate_name(&roll->store->candidates[roll->chosen - roll->testimonies]);
+
+    viola_set_advice(node, NULL,
+                     "copy both sides first, since the one that you do not keep is overwritten; "
+                     "then, to keep '%s': violactl accept %s %s; or, to keep '%s': violactl accept "
+                     "%s %s",
+                     other, node->name, other, child, node->name, child);
+    return viola_fail(node, -VIOLA_UNDECIDED, "'%s' and the others have each gone on alone; %s",
+                      child, node->fix);
+}
+
 static int check_complaint(struct roll *roll, struct candidate *candidate)
 {
     struct store *store = roll->store;
@@ -193,11 +210,7 @@ static int check_complaint(struct roll *roll, struct candidate *candidate)
     if (candidate->is_guest || !candidate->complaint)
         return 0;
     if (candidate->complaint == COMPLAINT_APART && !node->accepted_member)
-        return viola_fail(
-            node, -VIOLA_UNDECIDED,
-            "'%s' and the others have each gone on alone; 'violactl accept %s MEMBER' keeps that "
-            "member's data, and overwrites the other side",
-            child, node->name);
+        return refuse_apart(roll, child);
     if (candidate->complaint == COMPLAINT_FOREIGN && !is_excused)
         return viola_fail(node, ESTALE, "'%s' is foreign: it belongs to the %s node '%s' (UUID %s)",
                           child, label->type, label->name, uuid_text(label->seal.owner));
@@ -382,8 +395,8 @@ static int check_count(const struct store *store)
         return viola_fail(store->node, EBADMSG, "its roster leaves out a role");
     if (roles == children)
         return 0;
-    return viola_fail(store->node, ESTALE, "it was formatted with %u children, and has %u", roles,
-                      children);
+    return store_refuse_edit(store->node, "it was formatted with %u children, and has %u", roles,
+                             children);
 }
 
 static void seat_all(struct roll *roll)

@@ -34,7 +34,7 @@ void candidate_explain(const struct candidate *candidate, struct error *text)
         [COMPLAINT_FAILING] = "has failed",
         [COMPLAINT_BLANK] = "is not a member; 'violactl init' makes it one if it is blank",
         [COMPLAINT_FOREIGN] = "belongs to another node",
-        [COMPLAINT_FORMER] = "is no longer a member; 'violactl init --force' on it makes it one",
+        [COMPLAINT_FORMER] = "is no longer a member",
         [COMPLAINT_CLONE] = "is a clone of another member",
         [COMPLAINT_SMALL] = "is too small",
     };
@@ -47,11 +47,10 @@ void candidate_explain(const struct candidate *candidate, struct error *text)
         error_format(text, "%s: %s", name, candidate->edge->node->reason.text);
     else if (candidate->disowned)
         error_format(text, "%s, so it is no longer a member", candidate->disowned);
+    else if (candidate->complaint == COMPLAINT_BLANK && !store->is_running)
+        error_format(text, "'%s' is not a member; put the right disk back in its place", name);
     else if (candidate->complaint == COMPLAINT_APART)
-        error_format(text,
-                     "'%s' has gone on alone; 'violactl accept %s MEMBER' with a member that is in "
-                     "overwrites it",
-                     name, owner);
+        error_format(text, "'%s' has gone on alone, and has writes that the others lack", name);
     else if (seat && (seat->flags & SEAT_BARRED) && seat->last_root == LACKS_EVERYTHING)
         error_format(text,
                      "'%s' lacks what was last written to it, so it is an older copy or has been "
@@ -139,6 +138,15 @@ static bool can_lose_any(const struct store *store)
     return true;
 }
 
+static const char *name_of_whole_member(const struct store *store)
+{
+    size_t slot = 0;
+
+    while (slot + 1 < METADATA_SLOT && !(store->roster.seats[slot].flags & SEAT_WHOLE))
+        slot++;
+    return member_name(store, slot);
+}
+
 static void advise_on_candidate(const struct candidate *candidate, struct error *fix)
 {
     const char *name = candidate_name(candidate), *owner = candidate->store->node->name;
@@ -146,7 +154,14 @@ static void advise_on_candidate(const struct candidate *candidate, struct error 
     if (candidate->complaint == COMPLAINT_BLANK && !candidate->disowned)
         error_format(fix, "violactl init");
     else if (candidate->complaint == COMPLAINT_FORMER)
-        error_format(fix, "to overwrite '%s': violactl init --force %s", name, name);
+        error_format(fix,
+                     "give '%s' the path of a blank disk, then run: violactl init; or, only if its "
+                     "data is no longer needed: violactl init --force %s",
+                     name, name);
+    else if (candidate->complaint == COMPLAINT_APART)
+        error_format(fix,
+                     "save what you need from '%s'; then, to overwrite it: violactl accept %s %s",
+                     name, owner, name_of_whole_member(candidate->store));
     else if (candidate->complaint == COMPLAINT_CLOSED || candidate->slot == NO_SLOT)
         error_format(fix,
                      "bring '%s' back; or give it the path of a new disk, then run: violactl init",
@@ -187,6 +202,11 @@ bool store_is_rebuilding(const struct viola_node *node)
         if ((roster->seats[slot].flags & (SEAT_IN | SEAT_WHOLE)) == SEAT_IN)
             return true;
     return node->store->joiner && store_is_redundant(node->store);
+}
+
+uint64_t store_least_member(const struct viola_node *node)
+{
+    return layout_least_member(node->store);
 }
 
 uint64_t store_whole_roles(const struct viola_node *node)

@@ -56,6 +56,28 @@ def test_force_is_advised_last_and_only_for_the_foreign_child(viola):
     assert viola.start().status()["health"] == 0
 
 
+def test_init_does_not_advise_itself_for_a_member_that_is_needed(viola):
+    viola.start(DISKS + "[pool p]\non = a b\n").stop()
+    (viola.folder / "b.img").rename(viola.folder / "away")
+    message = viola.ctl("init", expect=1).stderr
+    assert "put the right disk back" in message and not quoted_commands(message)
+
+
+def test_the_advice_for_halves_that_ran_apart_names_each_side(viola):
+    mirror = DISKS + "[raid md]\non = a b\nlevel = 1\n[export e]\non = md\n"
+    viola.start(mirror).stop()
+    for kept, absent in ("ab", "ba"):
+        (viola.folder / f"{absent}.img").rename(viola.folder / "away")
+        viola.start().ctl("accept", "md")
+        viola.connect().pwrite(kept.encode(), 0)
+        viola.stop()
+        (viola.folder / "away").rename(viola.folder / f"{absent}.img")
+    (problem,) = json.loads(viola.start().ctl("--json", "health", expect=2).stdout)["problems"]
+    assert problem["fix"].startswith("copy both sides first")
+    paste(re.search("to keep 'a': ([^;]*)", problem["fix"])[1])
+    assert viola.connect().pread(1, 0) == b"a"
+
+
 def test_a_verb_that_fails_does_not_report_the_reason_of_another(viola):
     gate = viola.folder / "gate"
     viola.start(DISKS + "[fault f]\non = a\n[gate g]\non = f\nfile = gate\n"

@@ -105,6 +105,14 @@ def test_the_last_good_member_of_a_degraded_array_cannot_be_taken_out(viola):
     viola.configure(array("dbc")).ctl("init")
 
 
+def test_a_replacement_that_is_far_too_small_is_refused_before_it_is_made(viola):
+    serve(viola, array()).ctl("fail", "md", "sa")
+    viola.configure(array("dbc").replace("24M", "12M", 1))
+    for verb in (["apply", "--dry-run"], ["init"]):
+        assert "'sd' is too small" in viola.ctl(*verb, expect=1).stderr
+    assert "d.img" not in images(viola)
+
+
 def test_the_last_good_graph_never_opens_a_disk_that_the_file_lacks(viola):
     other = disks("x") + "[export other]\non = x\n"
     serve(viola, array("abcd") + other).stop()

@@ -305,7 +305,7 @@ def test_a_replacement_that_is_too_small_is_refused(viola):
     data = array.fill(MIB)
     array.on[0], array.sizes[9] = 9, "12M"
     assert "too small" in array.configure().ctl("init", expect=1).stderr
-    assert not any(array.image(9).read_bytes())
+    assert not array.image(9).exists()
     assert array.read(MIB) == data and array["state"] == "ok"
 
 
