@@ -4,6 +4,7 @@
 
 #include "base/key_file.h"
 #include "base/text.h"
+#include "base/units.h"
 #include "cluster/cluster.h"
 #include "control/caller.h"
 #include "daemon/daemon.h"
@@ -99,9 +100,18 @@ static void run_detach(const json_t *request, json_t *reply)
 
 static void run_wait_unused(const json_t *request, json_t *reply)
 {
-    for (uint64_t deadline = viola_now() + UNMOUNT_TIMEOUT; devices_are_in_use();) {
-        if (viola_now() >= deadline) {
-            reply_fail(reply, EXIT_FAILED, &(struct error){"a device is still in use after 60 s"});
+    const char *given = request_argument(request, 0);
+    uint64_t timeout = UNMOUNT_TIMEOUT, start = viola_now();
+    struct error error;
+
+    if (given && parse_duration(given, &timeout, &error) < 0) {
+        reply_fail(reply, EXIT_FAILED, &error);
+        return;
+    }
+    while (devices_are_in_use()) {
+        if (viola_now() - start >= timeout) {
+            error_format(&error, "a device is still in use after %s", given ? given : "60 s");
+            reply_fail(reply, EXIT_FAILED, &error);
             return;
         }
         viola_sleep(100 * VIOLA_MILLISECOND);
