@@ -1,7 +1,10 @@
 # Unit files, the udev rule, manual pages, completions, templates and examples.
 
 file(READ systemd/common.keys COMMON_SERVICE_KEYS)
-set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS systemd/common.keys)
+file(READ systemd/unit.keys COMMON_UNIT_KEYS)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS systemd/common.keys systemd/unit.keys)
+set(RESOURCE_PATH "${CMAKE_INSTALL_FULL_LIBDIR}/viola")
+install(PROGRAMS systemd/await-unmount DESTINATION "${RESOURCE_DIR}")
 foreach(unit viola.service viola@.service viola.socket)
   configure_file(systemd/${unit} ${unit} @ONLY)
   install(FILES "${CMAKE_BINARY_DIR}/${unit}" DESTINATION "${VIOLA_SYSTEM_DIR}/systemd/system")

@@ -27,14 +27,43 @@ CONFIG = """
     [export ram]
     on = m
 """
+SECOND = """
+    [daemon]
+    run-dir = /run/viola-second
+    memory = 16M
+    [disk d]
+    path = /dev/vdb
+    [slice a]
+    on = d
+    size = 32M
+    [slice b]
+    on = d
+    offset = 32M
+    size = 32M
+    [export second]
+    on = a
+    device = /dev/nbd8
+    [export mapped]
+    on = b
+    device = /dev/nbd9
+"""
+# It needs the second daemon's file system for longer than that daemon's own stop may take.
+SLOW_USER = """[Unit]
+RequiresMountsFor=/second
+[Service]
+RemainAfterExit=yes
+ExecStart=/bin/true
+ExecStop=/bin/sh -c 'sleep 20; echo late >/second/late'
+"""
 PLAIN = CONFIG.format(size="1500M", extra="", top="g")
 
 # Runs in place of process 1: installs the package as an operator would, then starts systemd.
 INSTALL = """#!/bin/bash
 export PATH=/usr/sbin:/usr/bin
-mkdir -p /var/lib/dpkg/{info,updates} /srv
+mkdir -p /var/lib/dpkg/{info,updates} /srv /second
 touch /var/lib/dpkg/status /etc/machine-id
 dpkg --force-depends --install /host/project/build/package/viola_*.deb &>/out/dpkg.log
+systemctl enable viola@second &>>/out/dpkg.log
 exec /usr/lib/systemd/systemd --unit=multi-user.target
 """
 AGENT = """[Service]
@@ -60,8 +89,8 @@ def plant(guest, path, text):
 
 def boot(guest):
     guest.boot(first_process="/install", memory_mib=512)
-    assert guest.sh("findmnt -no SOURCE /srv; systemctl is-active viola").split() == [
-        "/dev/nbd0", "active"]
+    assert guest.sh("findmnt -no SOURCE /srv; findmnt -no SOURCE /second; systemctl is-active viola"
+                    ).split() == ["/dev/nbd0", "/dev/nbd8", "active"]
 
 
 @pytest.fixture(scope="module")
@@ -70,12 +99,15 @@ def guest(module_guest):
     guest, units = module_guest, "etc/systemd/system"
     plant(guest, "install", INSTALL)
     plant(guest, "etc/viola/viola.conf", PLAIN)
-    plant(guest, "etc/fstab", "/dev/viola/data /srv ext4 defaults 0 2\n")
+    plant(guest, "etc/viola/second/viola.conf", SECOND)
+    plant(guest, "etc/fstab", "/dev/viola/data /srv ext4 defaults 0 2\n"
+                              "/dev/viola/second /second ext4 defaults 0 0\n")
     plant(guest, f"{units}/agent.service", AGENT)
     plant(guest, f"{units}/multi-user.target.d/agent.conf", "[Unit]\nWants=agent.service\n")
     for name in MASKED:
         (guest.skeleton / units / name).symlink_to("/dev/null")
     run("mkfs.ext4", "-q", guest.folder / "vda", "1500M")
+    run("mkfs.ext4", "-q", guest.folder / "vdb", "32M")
     boot(guest)
     return guest
 
@@ -229,11 +261,27 @@ def test_the_socket_unit_starts_the_daemon(guest):
     assert_no_errors(guest)
 
 
-def test_shutdown_unmounts_before_the_daemon_stops(guest):
-    guest.sh("echo last >/srv/unsynced; (sleep 1; systemctl --no-block poweroff) &")
-    assert guest.process.wait(55) == 0, guest.console
+def test_shutdown_unmounts_before_the_daemons_stop(guest):
+    """The first daemon is ordered after the local file systems, as it is by After=network.target.
+    The second has a slow user, and a device-mapper table that nothing takes down."""
+    units = "/run/systemd/system"
+    guest.write(f"{units}/viola.service.d/late.conf", "[Unit]\nAfter=local-fs.target")
+    guest.write(f"{units}/viola@second.service.d/short.conf", "[Service]\nTimeoutStopSec=15")
+    guest.write(f"{units}/slow.service", SLOW_USER)
+    guest.sh("""
+        systemctl daemon-reload; systemctl start slow
+        modprobe dm-mod; dmsetup create --noudevsync mapped --table '0 65536 linear /dev/nbd9 0'
+        dmsetup mknodes; mkfs.ext4 -q /dev/mapper/mapped
+        mkdir '/by hand'; mount /dev/mapper/mapped '/by hand'
+        for folder in /srv /second '/by hand'; do echo last >"$folder/unsynced"; done
+        (sleep 1; systemctl --no-block poweroff) &
+    """)
+    # A daemon that stopped too early would leave the unmount waiting for ten minutes.
+    assert guest.process.wait(300) == 0, guest.console
     guest.end()
-    image = guest.folder / "vda"
-    assert "needs_recovery" not in run("dumpe2fs", "-h", image).stdout
-    run("e2fsck", "-fn", image)
-    assert run("debugfs", "-R", "cat /unsynced", image).stdout == "last\n"
+    run("dd", f"if={guest.folder}/vdb", f"of={guest.folder}/mapped", "bs=32M", "skip=1", "count=1")
+    for image in (guest.folder / name for name in ("vda", "vdb", "mapped")):
+        assert "needs_recovery" not in run("dumpe2fs", "-h", image).stdout
+        run("e2fsck", "-fn", image)
+        assert run("debugfs", "-R", "cat /unsynced", image).stdout == "last\n"
+    assert run("debugfs", "-R", "cat /late", guest.folder / "vdb").stdout == "late\n"
