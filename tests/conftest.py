@@ -13,7 +13,7 @@ import pytest
 from support import need, run
 from support.cluster import Cluster
 from support.daemon import Daemon
-from support.guest import Guest
+from support.guest import OLDEST_KERNEL, Guest
 from support.network import CORE, Etcd, Network, leave_the_real_network
 
 leave_the_real_network()
@@ -21,6 +21,14 @@ leave_the_real_network()
 # (google/sanitizers issue 1322).
 os.environ["ASAN_OPTIONS"] = "intercept_tls_get_addr=0:" + os.environ.get("ASAN_OPTIONS", "")
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+
+
+def guest_of(item):
+    """Tests of one file and kernel run in a row, so that each kernel boots once."""
+    if item.path.parent.name != "guest":
+        return ()
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    return item.path, parameters.get("kernel", OLDEST_KERNEL)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -36,7 +44,7 @@ def pytest_collection_modifyitems(items):
         if shared & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
     items.sort(key=lambda item: (item.path.parent.name != "guest",
-                                 not item.get_closest_marker("xdist_group")))
+                                 not item.get_closest_marker("xdist_group"), guest_of(item)))
 
 
 @pytest.fixture

@@ -1,11 +1,14 @@
 /*
  * main.c: keeps one kernel device connected to an export. See src/device/helper.h.
  *
- * Without TLS the kernel gets the server's socket itself, and needs this process only to reconnect.
+ * Where it can, the kernel gets the server's socket itself, and needs this process only to
+ * reconnect. Otherwise its requests go through the relay.
  */
 #include <poll.h>
+#include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
@@ -54,26 +57,74 @@ static int check_same_export(const struct remote *remote, struct error *error)
     return 0;
 }
 
+/* Decides how the device is served for as long as it is attached. */
+static int begin_record(const struct remote *remote, struct error *error)
+{
+    bool is_read_only = remote->flags & NBD_READ_ONLY;
+    int err = kernel_check_size(remote->size, remote->block_size, is_read_only, error);
+
+    json_object_set_new(record, "block-size", json_bits(remote->block_size));
+    json_object_set_new(record, "flags", json_bits(remote->flags));
+    json_object_set_new(record, "history", json_text(remote->facts.history));
+    json_object_set_new(record, "padded", json_boolean(remote->size % remote->block_size));
+    /* Only a Viola can tell later whether it has lost writes that were not flushed. */
+    json_object_set_new(record, "write-through",
+                        json_boolean(!is_read_only && !*remote->facts.history &&
+                                     (remote->flags & (NBD_SEND_FLUSH | NBD_SEND_FUA))));
+    return err;
+}
+
+static bool needs_relay(const struct remote *remote)
+{
+    return remote->uses_tls || json_member_is_true(record, "padded") ||
+           json_member_is_true(record, "write-through");
+}
+
+static struct kernel_setup setup_for(const struct remote *remote, int index)
+{
+    uint64_t block_size = json_member_bits(record, "block-size");
+    uint64_t size =
+        json_member_is_true(record, "padded") ? align_up(remote->size, block_size) : remote->size;
+
+    return (struct kernel_setup){index, backend, size, block_size, remote->flags};
+}
+
+static void *resize(void *setup)
+{
+    struct error error;
+
+    if (kernel_resize(setup, &error) < 0)
+        fprintf(stderr, HELPER_NAME ": cannot resize the device: %s\n", error.text);
+    free(setup);
+    return NULL;
+}
+
+/* The kernel may wait for requests that only the relay can answer, so this runs beside it. */
+static void start_resize(const struct remote *remote, int index)
+{
+    struct kernel_setup *setup = must_calloc(1, sizeof(*setup));
+    pthread_t thread;
+
+    *setup = setup_for(remote, index);
+    if (pthread_create(&thread, NULL, resize, setup) == 0)
+        pthread_detach(thread);
+    else
+        free(setup);
+}
+
 /* Gives the kernel `fd`, and returns the device's index. */
 static int give_to_kernel(const struct remote *remote, int fd, int index, struct error *error)
 {
-    struct kernel_setup setup = {
-        index,         backend,         remote->size,     remote->block_size,
-        remote->flags, .sockets = {fd}, .socket_count = 1};
+    struct kernel_setup setup = setup_for(remote, index);
     bool was_new = is_new();
 
-    if (was_new) {
-        json_object_set_new(record, "block-size", json_bits(remote->block_size));
-        json_object_set_new(record, "flags", json_bits(remote->flags));
-        json_object_set_new(record, "history", json_text(remote->facts.history));
-    }
+    setup.sockets[setup.socket_count++] = fd;
     json_object_set_new(record, "disk", json_bits(remote->facts.disk[0]));
     json_object_set_new(record, "fingerprint", json_bits(remote->facts.disk[1]));
-    setup.block_size = json_member_bits(record, "block-size");
     json_object_set_new(record, "size", json_bits(remote->size));
     int err = json_save(record, record_path, false, error);
     if (!err)
-        err = was_new ? kernel_connect(&setup, error) : kernel_reconfigure(&setup, error);
+        err = was_new ? kernel_connect(&setup, error) : kernel_reconnect(&setup, error);
     if (err)
         return err;
     kernel_set_attribute(setup.index, "queue/io_timeout", RESEND_MILLISECONDS);
@@ -92,7 +143,7 @@ static void await_dead_link(int events_fd, int index)
 static int connect_to_any(struct remote *remote, struct error *error)
 {
     size_t count = json_array_size(uris);
-    int result = 0;
+    int result = -ENOENT;
 
     for (size_t tried = 0; tried < count; tried++, next_uri = (next_uri + 1) % count) {
         const char *uri = json_string_value(json_array_get(uris, next_uri));
@@ -120,22 +171,31 @@ static int serve_once(int events_fd, int index, struct error *error)
 {
     struct remote remote = {0};
     int ends[2] = {-1, -1};
+    bool was_new = is_new();
     int result = connect_to_any(&remote, error);
 
-    if (!result && remote.uses_tls && socketpair(AF_UNIX, SOCK_STREAM, 0, ends) < 0)
+    if (!result && was_new)
+        result = begin_record(&remote, error);
+
+    bool is_relayed = needs_relay(&remote);
+    if (!result && is_relayed && socketpair(AF_UNIX, SOCK_STREAM, 0, ends) < 0)
         result = fail_errno(error, "cannot create a socket");
     if (!result)
         result = index = give_to_kernel(
-            &remote, remote.uses_tls ? ends[0] : nbd_aio_get_fd(remote.handle), index, error);
+            &remote, is_relayed ? ends[0] : nbd_aio_get_fd(remote.handle), index, error);
     if (ends[0] >= 0)
         close(ends[0]);
+    /* The kernel closes a socket that it has no use for yet. */
+    if (result >= 0 && !was_new && poll(&(struct pollfd){ends[1], POLLRDHUP}, 1, 0) == 0)
+        start_resize(&remote, index);
 
     struct lookout *lookout = result < 0 ? NULL : lookout_start(uris, next_uri, &remote);
-    bool is_dismissed = result >= 0 && remote.uses_tls && relay_run(remote.handle, ends[1]);
+    bool is_dismissed = result >= 0 && is_relayed &&
+                        relay_run(&remote, ends[1], json_member_is_true(record, "write-through"));
     if (ends[1] >= 0)
         close(ends[1]);
     nbd_close(remote.handle);
-    if (result >= 0 && !remote.uses_tls)
+    if (result >= 0 && !is_relayed)
         await_dead_link(events_fd, index);
     if (result >= 0)
         next_uri = lookout_end(lookout, (next_uri + 1) % json_array_size(uris));

@@ -1,6 +1,10 @@
 /*
  * relay.c: turns the kernel's requests into libnbd's calls, and their results into replies.
  *
+ * That adds TLS, and zeroes after an export that ends within a sector. For write-through, a write
+ * is answered only once a flush has covered it. The kernel sends again what has not been answered,
+ * so a server that loses power takes no acknowledged write with it.
+ *
  * The kernel reads replies on a thread of its own and sends each request whole, so the calls on its
  * socket can block.
  */
@@ -17,12 +21,21 @@
 
 struct transfer {
     struct link link;
-    struct list *finished;
+    struct list *next_stop; /* where it goes if it succeeds */
     uint64_t cookie;
     size_t reply_length;
     int error;
     char data[];
 };
+
+/* It is static, because closing the server later ends requests that still point here. */
+static struct {
+    const struct remote *remote;
+    bool is_write_through;
+    struct list unflushed; /* done by the server */
+    struct list flushing;  /* covered by the one flush of the relay's own that is in flight */
+    struct list finished;  /* to be answered */
+} relay;
 
 static bool receive(int fd, void *data, size_t length)
 {
@@ -34,33 +47,72 @@ static int on_finished(void *context, int *error)
     struct transfer *transfer = context;
 
     transfer->error = *error;
-    list_append(transfer->finished, &transfer->link);
+    list_append(*error ? &relay.finished : transfer->next_stop, &transfer->link);
     return 1;
+}
+
+static void finish_all(struct list *transfers, int error)
+{
+    list_for_each (struct transfer, transfer, transfers) {
+        list_remove(transfers, &transfer->link);
+        transfer->error = error;
+        list_append(&relay.finished, &transfer->link);
+    }
+}
+
+static int on_flushed(void *unused, int *error)
+{
+    finish_all(&relay.flushing, *error);
+    return 1;
+}
+
+/* One flush covers all writes that have ended while the one before was in flight. */
+static void start_flush(struct nbd_handle *server)
+{
+    if (list_is_empty(&relay.unflushed) || !list_is_empty(&relay.flushing))
+        return;
+    relay.flushing = relay.unflushed;
+    relay.unflushed = (struct list){0};
+    if (nbd_aio_flush(server, (nbd_completion_callback){.callback = on_flushed}, 0) < 0)
+        finish_all(&relay.flushing, ENOTCONN);
+}
+
+/* Gives the flags for a write or a trim, and says whether a flush must follow it. */
+static uint32_t plan_change(struct transfer *transfer, bool wants_fua)
+{
+    if (!wants_fua && relay.is_write_through && (relay.remote->flags & NBD_SEND_FLUSH)) {
+        transfer->next_stop = &relay.unflushed;
+        return 0;
+    }
+    return wants_fua || relay.is_write_through ? LIBNBD_CMD_FLAG_FUA : 0;
 }
 
 static int64_t issue(struct nbd_handle *server, const uint8_t *header, struct transfer *transfer)
 {
     nbd_completion_callback done = {.callback = on_finished, .user_data = transfer};
-    uint32_t flags = get_be16(header + 4) & NBD_FUA ? LIBNBD_CMD_FLAG_FUA : 0;
+    bool wants_fua = get_be16(header + 4) & NBD_FUA;
     uint64_t offset = get_be64(header + 16), length = get_be32(header + 24);
 
+    transfer->next_stop = &relay.finished;
     switch (get_be16(header + 6)) {
     case NBD_READ:
         transfer->reply_length = length;
+        length = min_u64(length, subtract_or_zero(relay.remote->size, offset));
         return nbd_aio_pread(server, transfer->data, length, offset, done, 0);
     case NBD_WRITE:
-        return nbd_aio_pwrite(server, transfer->data, length, offset, done, flags);
+        return nbd_aio_pwrite(server, transfer->data, length, offset, done,
+                              plan_change(transfer, wants_fua));
     case NBD_FLUSH:
         return nbd_aio_flush(server, done, 0);
     case NBD_TRIM:
-        return nbd_aio_trim(server, length, offset, done, flags);
+        return nbd_aio_trim(server, length, offset, done, plan_change(transfer, wants_fua));
     default:
         return -1;
     }
 }
 
 /* Returns the command, or -1 if the kernel has gone. */
-static int take_request(struct nbd_handle *server, int fd, struct list *finished)
+static int take_request(struct nbd_handle *server, int fd)
 {
     uint8_t header[NBD_REQUEST_BYTES];
 
@@ -73,7 +125,6 @@ static int take_request(struct nbd_handle *server, int fd, struct list *finished
         return type;
 
     struct transfer *transfer = must_calloc(1, sizeof(*transfer) + size);
-    transfer->finished = finished;
     transfer->cookie = get_be64(header + 8);
     if (type == NBD_WRITE && !receive(fd, transfer->data, size)) {
         free(transfer);
@@ -84,11 +135,11 @@ static int take_request(struct nbd_handle *server, int fd, struct list *finished
     return type;
 }
 
-static bool send_replies(int fd, struct list *finished)
+static bool send_replies(int fd)
 {
     bool is_sent = true;
 
-    list_for_each (struct transfer, transfer, finished) {
+    list_for_each (struct transfer, transfer, &relay.finished) {
         uint8_t header[16];
 
         put_be64(put_be32(put_be32(header, NBD_SIMPLE_REPLY_MAGIC), transfer->error ? NBD_EIO : 0),
@@ -99,7 +150,7 @@ static bool send_replies(int fd, struct list *finished)
                   write_all(fd, transfer->data, transfer->error ? 0 : transfer->reply_length) == 0;
         free(transfer);
     }
-    *finished = (struct list){0};
+    relay.finished = (struct list){0};
     return is_sent;
 }
 
@@ -108,15 +159,19 @@ static bool is_alive(struct nbd_handle *server)
     return nbd_aio_is_ready(server) == 1 || nbd_aio_is_processing(server) == 1;
 }
 
-bool relay_run(struct nbd_handle *server, int kernel_fd)
+bool relay_run(const struct remote *remote, int kernel_fd, bool is_write_through)
 {
-    /* Closing the server later ends requests that still point here. */
-    static struct list finished;
+    struct nbd_handle *server = remote->handle;
     int command = NBD_READ;
 
-    send_replies(-1, &finished);
+    /* The kernel sends again what the last connection has left. */
+    finish_all(&relay.unflushed, ENOTCONN);
+    finish_all(&relay.flushing, ENOTCONN);
+    send_replies(-1);
+    relay.remote = remote;
+    relay.is_write_through = is_write_through;
     while (command >= 0 && command != NBD_DISCONNECT && is_alive(server) &&
-           send_replies(kernel_fd, &finished)) {
+           send_replies(kernel_fd)) {
         unsigned direction = nbd_aio_get_direction(server);
         struct pollfd fds[2] = {{kernel_fd, POLLIN},
                                 {nbd_aio_get_fd(server),
@@ -129,7 +184,8 @@ bool relay_run(struct nbd_handle *server, int kernel_fd)
         else if (fds[1].revents)
             nbd_aio_notify_write(server);
         if (fds[0].revents && is_alive(server))
-            command = take_request(server, kernel_fd, &finished);
+            command = take_request(server, kernel_fd);
+        start_flush(server);
     }
     return command == NBD_DISCONNECT;
 }

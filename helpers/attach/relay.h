@@ -1,8 +1,7 @@
-/* relay.h: between a kernel device, which has no TLS, and a server that demands it. */
+/* relay.h: between a kernel device and a server that it cannot use as it is. */
 #pragma once
 
-#include <libnbd.h>
-#include <stdbool.h>
+#include "server.h"
 
 /* Runs until either side ends. Tells whether the kernel asked to disconnect. */
-bool relay_run(struct nbd_handle *server, int kernel_fd);
+bool relay_run(const struct remote *remote, int kernel_fd, bool is_write_through);

@@ -98,8 +98,8 @@ int remote_connect(struct remote *remote, const char *uri, int seconds, struct e
     remote->block_size = minimum > 512 ? (uint64_t)minimum : 512;
     remote->flags = flags_of(remote->handle);
     remote->uses_tls = nbd_get_tls_negotiated(remote->handle) == 1;
-    if (remote->block_size > PAGE_BYTES || remote->size < remote->block_size)
-        return FAIL(error, EINVAL, "the kernel cannot use an export of this size or block size");
+    if (remote->block_size > PAGE_BYTES)
+        return FAIL(error, EINVAL, "the kernel cannot use an export of this block size");
 
     tune_tcp(fd);
     /* What a dead connection has not sent must never arrive, since it is sent again. */

@@ -15,6 +15,7 @@ struct device {
 
     /* With an export. */
     uint64_t export_serial; /* of the export that it was last connected to */
+    uint64_t size;          /* of the export, as this process last told the kernel */
     unsigned timeout;
     uint64_t connected_at;
     bool is_dismissed; /* by the operator, until the next apply */

@@ -1,6 +1,7 @@
 /* kernel.c: the generic netlink family "nbd". */
 #include "device/kernel.h"
 
+#include <inttypes.h>
 #include <linux/nbd-netlink.h>
 #include <netlink/genl/ctrl.h>
 #include <netlink/genl/genl.h>
@@ -92,12 +93,14 @@ static int finish(struct call *call, struct error *error)
     return code ? FAIL(error, code, "the kernel refused: %s", strerror(code)) : 0;
 }
 
-static void put_setup(struct nl_msg *message, const struct kernel_setup *setup)
+static void put_size(struct nl_msg *message, const struct kernel_setup *setup)
 {
-    nla_put_string(message, NBD_ATTR_BACKEND_IDENTIFIER, setup->backend);
     nla_put_u64(message, NBD_ATTR_SIZE_BYTES, align_down(setup->size, setup->block_size));
     nla_put_u64(message, NBD_ATTR_BLOCK_SIZE_BYTES, setup->block_size);
-    nla_put_u64(message, NBD_ATTR_SERVER_FLAGS, setup->flags);
+}
+
+static void put_connections(struct nl_msg *message, const struct kernel_setup *setup)
+{
     nla_put_u64(message, NBD_ATTR_DEAD_CONN_TIMEOUT, DEAD_CONNECTION_SECONDS);
     if (setup->timeout)
         nla_put_u64(message, NBD_ATTR_TIMEOUT, setup->timeout);
@@ -114,29 +117,64 @@ static void put_setup(struct nl_msg *message, const struct kernel_setup *setup)
     nla_nest_end(message, list);
 }
 
+static int begin_setup(struct call *call, uint8_t command, const struct kernel_setup *setup,
+                       struct error *error)
+{
+    int err = begin(call, command, setup->index, error);
+
+    if (!err)
+        nla_put_string(call->message, NBD_ATTR_BACKEND_IDENTIFIER, setup->backend);
+    return err;
+}
+
 int kernel_connect(struct kernel_setup *setup, struct error *error)
 {
     struct call call;
-    int err = begin(&call, NBD_CMD_CONNECT, setup->index, error);
+    int err = begin_setup(&call, NBD_CMD_CONNECT, setup, error);
 
     if (err)
         return err;
-    put_setup(call.message, setup);
+    nla_put_u64(call.message, NBD_ATTR_SERVER_FLAGS, setup->flags);
+    put_size(call.message, setup);
+    put_connections(call.message, setup);
     err = finish(&call, error);
     if (!err && setup->index < 0)
         setup->index = call.index;
     return err;
 }
 
-int kernel_reconfigure(const struct kernel_setup *setup, struct error *error)
+int kernel_reconnect(const struct kernel_setup *setup, struct error *error)
 {
     struct call call;
-    int err = begin(&call, NBD_CMD_RECONFIGURE, setup->index, error);
+    int err = begin_setup(&call, NBD_CMD_RECONFIGURE, setup, error);
 
     if (err)
         return err;
-    put_setup(call.message, setup);
+    put_connections(call.message, setup);
     return finish(&call, error);
+}
+
+int kernel_resize(const struct kernel_setup *setup, struct error *error)
+{
+    struct call call;
+    int err = begin_setup(&call, NBD_CMD_RECONFIGURE, setup, error);
+
+    if (err)
+        return err;
+    put_size(call.message, setup);
+    return finish(&call, error);
+}
+
+int kernel_check_size(uint64_t size, uint64_t block_size, bool is_read_only, struct error *error)
+{
+    if (!size)
+        return FAIL(error, EINVAL, "the export is empty");
+    if (size % block_size && !is_read_only)
+        return FAIL(error, EINVAL,
+                    "a device would lack the last %" PRIu64 " bytes of the export, which do not "
+                    "fill a sector; grow the export to %" PRIu64 " bytes, or make it read-only",
+                    size % block_size, align_up(size, block_size));
+    return 0;
 }
 
 int kernel_disconnect_now(int index, struct error *error)

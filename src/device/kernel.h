@@ -18,8 +18,16 @@ struct kernel_setup {
 /* Sets `index`. The kernel takes its own references to the sockets. */
 int kernel_connect(struct kernel_setup *setup, struct error *error);
 
-/* Sets size and timeout. Each socket replaces a dead one, or is dropped if there is none. */
-int kernel_reconfigure(const struct kernel_setup *setup, struct error *error);
+/* Sets the timeout. Each socket replaces a dead one, or is dropped if there is none. */
+int kernel_reconnect(const struct kernel_setup *setup, struct error *error);
+
+/* Sets only the size. From Linux 6.9 on, a new size waits for the requests in flight, and the
+ * kernel takes no socket meanwhile. So the device must be connected, and its requests must be
+ * served. */
+int kernel_resize(const struct kernel_setup *setup, struct error *error);
+
+/* A device has whole sectors. Zeroes can fill up the last one only if nobody writes to it. */
+int kernel_check_size(uint64_t size, uint64_t block_size, bool is_read_only, struct error *error);
 
 /* Outstanding I/O fails. */
 int kernel_disconnect_now(int index, struct error *error);

@@ -17,9 +17,15 @@
 #define LONGEST_TIMEOUT 320
 #define CALM_PERIOD (600 * VIOLA_SECOND)
 
+enum step {
+    CONNECT,
+    RECONNECT,
+    RESIZE,
+};
+
 struct call {
     const char *name;
-    bool is_new;
+    enum step step;
     struct kernel_setup setup;
     struct error *error;
     int result;
@@ -45,8 +51,9 @@ static void call_kernel(void *context)
 {
     struct call *call = context;
 
-    call->result = call->is_new ? kernel_connect(&call->setup, call->error)
-                                : kernel_reconfigure(&call->setup, call->error);
+    call->result = call->step == CONNECT     ? kernel_connect(&call->setup, call->error)
+                   : call->step == RECONNECT ? kernel_reconnect(&call->setup, call->error)
+                                             : kernel_resize(&call->setup, call->error);
     if (!call->result)
         make_link(call->name, call->setup.index);
 }
@@ -58,20 +65,24 @@ static struct export *current_export(const struct device *device)
     return export && export->serial == device->export_serial ? export : NULL;
 }
 
-/* Gives the kernel the record's size and `count` new connections. */
-static int configure(struct device *device, size_t count, bool is_new, struct error *error)
+static uint64_t recorded_size(const struct device *device)
+{
+    return json_member_bits(json_object_get(device->record, "export"), "size");
+}
+
+/* Takes the step as the record has it, with `count` new connections. */
+static int configure(struct device *device, enum step step, size_t count, struct error *error)
 {
     char *backend = device_backend(device);
-    struct call call = {
-        device->name,
-        is_new,
-        {.index = device->index,
-         .backend = backend,
-         .size = json_member_bits(json_object_get(device->record, "export"), "size"),
-         .block_size = json_member_bits(device->record, "block-size"),
-         .flags = (uint16_t)json_member_bits(device->record, "flags"),
-         .timeout = device->timeout},
-        error};
+    struct call call = {device->name,
+                        step,
+                        {.index = device->index,
+                         .backend = backend,
+                         .size = recorded_size(device),
+                         .block_size = json_member_bits(device->record, "block-size"),
+                         .flags = (uint16_t)json_member_bits(device->record, "flags"),
+                         .timeout = device->timeout},
+                        error};
     int ours[KERNEL_MAX_CONNECTIONS], ends[2];
     size_t made = 0;
 
@@ -96,7 +107,10 @@ static int configure(struct device *device, size_t count, bool is_new, struct er
             close(ours[i]);
     }
     device->index = call.setup.index;
-    device->connected_at = viola_now();
+    if (step != RESIZE)
+        device->connected_at = viola_now();
+    if (step != RECONNECT && !call.result)
+        device->size = recorded_size(device);
     free(backend);
     return call.result;
 }
@@ -106,9 +120,10 @@ static int attach(struct device *device, const struct export *export, struct err
     uint64_t block_size = clamp_u64(export->edge.node->sector_size, 512, PAGE_BYTES);
     uint64_t cores = (uint64_t)sysconf(_SC_NPROCESSORS_ONLN);
     size_t count = clamp_u64(cores, 2, KERNEL_MAX_CONNECTIONS);
+    int err = kernel_check_size(export->edge.size, block_size, export->edge.is_read_only, error);
 
-    if (export->edge.size < (export->edge.is_read_only ? 1 : block_size))
-        return FAIL(error, EINVAL, "the export is smaller than one block");
+    if (err)
+        return err;
     json_decref(device->record);
     device->record = json_pack(
         "{s:o, s:i, s:i, s:i, s:b}", "export", export_save_view(export, export->edge.is_read_only),
@@ -119,9 +134,9 @@ static int attach(struct device *device, const struct export *export, struct err
     device->export_serial = export->serial;
     device->timeout = FIRST_TIMEOUT;
 
-    int err = device_save(device, error);
+    err = device_save(device, error);
     if (!err)
-        err = configure(device, count, true, error);
+        err = configure(device, CONNECT, count, error);
     if (err) {
         if (device->index >= 0)
             error_prefix(error, "/dev/nbd%d", device->index);
@@ -144,13 +159,19 @@ static unsigned next_timeout(const struct device *device, bool has_lost_connecti
     return device->timeout;
 }
 
+static size_t count_missing(const struct device *device)
+{
+    size_t wanted =
+        min_u64(json_member_bits(device->record, "connections"), KERNEL_MAX_CONNECTIONS);
+
+    return subtract_or_zero(wanted, server_count_attached(devices.server, device->token));
+}
+
 static int keep_connected(struct device *device, const struct export *export, struct error *error)
 {
     const json_t *saved = json_object_get(device->record, "export");
     json_t *view = export_save_view(export, json_member_is_true(saved, "read-only"));
-    size_t wanted =
-        min_u64(json_member_bits(device->record, "connections"), KERNEL_MAX_CONNECTIONS);
-    size_t missing = subtract_or_zero(wanted, server_count_attached(devices.server, device->token));
+    size_t missing = count_missing(device);
     unsigned timeout = next_timeout(device, missing);
     bool has_changed =
         !json_equal(view, saved) || timeout != device->timeout || *device->problem.text;
@@ -160,7 +181,11 @@ static int keep_connected(struct device *device, const struct export *export, st
     device->timeout = timeout;
 
     int err = has_changed ? device_save(device, error) : 0;
-    return err || !(missing || has_changed) ? err : configure(device, missing, false, error);
+    if (!err && (missing || has_changed))
+        err = configure(device, RECONNECT, missing, error);
+    if (!err && device->size != recorded_size(device) && !count_missing(device))
+        err = configure(device, RESIZE, 0, error);
+    return err;
 }
 
 /* The export that an attached device may be connected to, or NULL and the reason. */

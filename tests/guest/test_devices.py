@@ -2,6 +2,7 @@
 
 import pytest
 
+from support.guest import KERNELS, OLDEST_KERNEL
 from support.stacks import DISKS, STACKS
 
 CONFIG = """
@@ -46,10 +47,22 @@ TOOLS = """
 """
 
 
-@pytest.fixture(scope="module")
-def booted(module_guest):
-    module_guest.boot(cores=2).write("/tmp/remote/viola.conf", REMOTE)
-    module_guest.sh("mkdir /mnt; violactl -c /tmp/remote/viola.conf init")
+# For the tests that depend on the kernel's nbd driver or on io_uring.
+on_each_kernel = pytest.mark.parametrize("kernel", KERNELS)
+
+
+@pytest.fixture
+def kernel():
+    return OLDEST_KERNEL
+
+
+@pytest.fixture
+def booted(module_guest, kernel):
+    if module_guest.kernel != kernel:
+        module_guest.end()
+        module_guest.boot(cores=2, kernel=kernel).write("/tmp/remote/viola.conf", REMOTE)
+        module_guest.sh("mkdir /mnt; violactl -c /tmp/remote/viola.conf init")
+        assert module_guest.sh("uname -r").startswith(f"{kernel}.")
     return module_guest
 
 
@@ -63,6 +76,7 @@ def guest(booted):
     assert booted.sh("cat /sys/block/nbd*/backend 2>/dev/null || true") == ""
 
 
+@on_each_kernel
 def test_an_export_becomes_a_device(guest):
     assert guest.sh("""
         readlink -f /dev/viola/e
@@ -97,6 +111,21 @@ def test_requests_cause_no_page_faults(guest, stack):
     assert before == after
 
 
+@on_each_kernel
+def test_verified_load_goes_through_io_uring_a_restart_and_a_crash(guest):
+    log = guest.sh("""
+        cd /tmp
+        fio --name=load --filename=/dev/nbd3 --size=8M --rw=randwrite --bsrange=4k-128k \\
+            --direct=1 --ioengine=libaio --iodepth=8 --fsync=32 --verify=crc32c \\
+            --verify_fatal=1 --rate_iops=30 >fio.log & load=$!
+        await awk '$5 < 10 {exit 1}' /sys/block/nbd3/stat
+        violactl restart; end $main KILL; start $main
+        wait $load; cat log
+    """)
+    assert "io_uring is not available" not in log
+
+
+@on_each_kernel
 def test_a_device_in_use_is_kept(guest):
     guest.sh("mkfs.ext4 -qF /dev/nbd3; mount /dev/viola/e /mnt; echo kept >/mnt/file; sync")
     assert "mounted on /mnt" in guest.sh("violactl detach /dev/viola/e", expect=1)
@@ -114,6 +143,7 @@ def test_a_device_in_use_is_kept(guest):
     guest.sh("mount /dev/nbd3 /mnt; violactl detach --force /dev/nbd3; ! put /dev/nbd3 lost")
 
 
+@on_each_kernel
 def test_without_its_run_dir_a_device_fails(guest):
     guest.sh("""
         mkfs.ext4 -qF /dev/nbd3; mount /dev/nbd3 /mnt
@@ -123,6 +153,7 @@ def test_without_its_run_dir_a_device_fails(guest):
     """)
 
 
+@on_each_kernel
 def test_a_disk_slower_than_the_kernels_timeout_causes_no_error(guest):
     assert guest.sh("""
         touch /tmp/shut; put /dev/nbd3 old & sleep 13; rm /tmp/shut; wait $!
@@ -131,6 +162,61 @@ def test_a_disk_slower_than_the_kernels_timeout_causes_no_error(guest):
     assert guest.status()["devices"][0]["state"] == "ok"
 
 
+@on_each_kernel
+def test_a_device_grows_while_its_requests_wait_for_the_daemon(guest):
+    """Newer kernels deadlock if one call brings both the new size and the sockets."""
+    assert guest.sh("""
+        exec 5</dev/nbd3
+        end $main KILL; put /dev/nbd3 waited & writer=$!
+        sleep 2
+        sed -i '0,/size = 64M/s//size = 96M/; s/offset = 64M/offset = 128M/' $main
+        rm /run/viola/running.json; start $main 5<&-
+        wait $writer; await grep -qx $((96 * 2048)) /sys/block/nbd3/size; get /dev/vda
+    """, seconds=200) == "waited"
+
+
+@on_each_kernel
+def test_another_server_that_loses_its_cache_loses_no_write(guest):
+    """The server keeps what is not flushed in its own memory. It also comes back larger."""
+    assert guest.sh("""
+        truncate -s 0 /tmp/kit.img; truncate -s 8M /tmp/kit.img
+        serve() {
+            rm -f /tmp/kit.sock
+            nbdkit -P /tmp/kit.pid -U /tmp/kit.sock --filter=cache file /tmp/kit.img cache=writeback
+        }
+        serve; device=$(violactl attach 'nbd+unix://?socket=/tmp/kit.sock')
+        exec 5<$device
+        echo unflushed | dd of=$device bs=4k conv=sync oflag=direct status=none
+        kill -9 $(</tmp/kit.pid)
+        get $device >/tmp/read & reader=$!
+        sleep 1; truncate -s 16M /tmp/kit.img; serve 5<&-
+        wait $reader; await grep -qx $((16 * 2048)) /sys/block/${device#/dev/}/size
+        exec 5<&-; violactl detach $device; kill $(</tmp/kit.pid); cat /tmp/read
+    """, seconds=200) == "unflushed"
+
+
+def test_an_export_that_ends_within_a_sector_is_padded_or_refused(guest):
+    guest.write("/etc/viola/viola.conf", CONFIG + """
+        [disk odd]
+        path = /tmp/odd.img
+        [export odd]
+        on = odd
+        device = auto
+    """)
+    guest.sh("head -c 5000 /dev/urandom >/tmp/odd.img; violactl apply")
+    refusal = "would lack the last 392 bytes"
+    assert any(refusal in device.get("reason", "") for device in guest.status()["devices"])
+    uri = "'nbd+unix:///odd?socket=/run/viola/nbd.sock'"
+    assert refusal in guest.sh(f"violactl attach {uri}", expect=1)
+    guest.sh(f"""
+        echo read-only = yes >>$main; violactl apply
+        device=$(violactl attach {uri})
+        cat /tmp/odd.img <(head -c 120 /dev/zero) >/tmp/padded
+        cmp $device /tmp/padded; cmp /dev/viola/odd /tmp/padded; violactl detach $device
+    """)
+
+
+@on_each_kernel
 def test_a_remote_export_stays_connected(guest):
     assert "refused" in guest.sh("violactl attach nbd://127.0.0.1/r", expect=1)
     assert guest.sh("""

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from . import GIB, ROOT, eventually, need, run
 
-KERNEL = ROOT / "build/guest-kernel"
+KERNELS = {"6.1": ROOT / "build/guest-kernel", "6.12": ROOT / "build/guest-kernel-6.12"}
+OLDEST_KERNEL = "6.1"
 BOOT_MODULES = "virtio_pci 9pnet_virtio 9p virtio_blk virtio_console overlay crc32c_generic ext4"
 # What is slow to emulate, and of no use here. With fixed addresses, code is translated only once.
 SHORTCUTS = ("mitigations=off norandmaps nokaslr init_on_alloc=0 cryptomgr.notests audit=0 "
@@ -19,11 +20,12 @@ DISKS = ["vda", "vdb"]
 HOST_FILES = ["alternatives", "ld.so.cache", "mke2fs.conf", "os-release", "passwd", "group"]
 
 
-def _add_modules(folder):
-    version = next((KERNEL / "lib/modules").iterdir()).name
-    plan = run("modprobe", "-d", KERNEL, "-S", version, "--show-depends", "-a",
+def _add_modules(kernel, folder):
+    version = next((kernel / "lib/modules").iterdir()).name
+    plan = run("modprobe", "-d", kernel, "-S", version, "--show-depends", "-a",
                *BOOT_MODULES.split()).stdout
     paths = [line.split()[1] for line in plan.splitlines() if line.startswith("insmod")]
+    shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     for position, path in enumerate(dict.fromkeys(paths)):
         shutil.copy(path, folder / f"{position:02}-{Path(path).name}")
@@ -34,10 +36,10 @@ class Guest:
     and sparse disks as /dev/vda and vdb. Files in `skeleton` appear in its root at each boot."""
 
     def __init__(self, folder):
-        need(KERNEL.exists(), "the guest kernel that ./dev test fetches")
+        need(all(map(Path.exists, KERNELS.values())), "the guest kernels that ./dev test fetches")
         self.folder, self.out = folder, folder / "out"
         self.skeleton = folder / "initramfs/skeleton"
-        self.process = None
+        self.process = self.kernel = None
         self.prelude = ""  # runs before each script
         self.out.mkdir()
         (self.skeleton / "etc").mkdir(parents=True)
@@ -45,23 +47,25 @@ class Guest:
         shutil.copy(ROOT / "tests/guest/agent", self.skeleton)
         shutil.copy(ROOT / "tests/guest/init", self.skeleton.parent)
         shutil.copy(shutil.which("busybox"), self.skeleton.parent)
-        _add_modules(self.skeleton.parent / "modules")
         for name in DISKS:
             with (folder / name).open("wb") as disk:
                 disk.truncate(4 * GIB)
 
-    def boot(self, first_process="/agent", memory_mib=768, network=(), cores=1):
+    def boot(self, first_process="/agent", memory_mib=768, network=(), cores=1,
+             kernel=OLDEST_KERNEL):
         """With `network`, a command that enters a namespace, its eth0 reaches what that does.
         A second core makes everything take twice as long."""
+        self.kernel, unpacked = kernel, KERNELS[kernel]
+        _add_modules(unpacked, self.skeleton.parent / "modules")
         run("sh", "-c", "find . | cpio --quiet -o -R 0:0 -H newc >../initrd",
             cwd=self.skeleton.parent)
-        shares = {"usr": "/usr", "kernel": KERNEL, "project": ROOT, "out": self.out}
+        shares = {"usr": "/usr", "kernel": unpacked, "project": ROOT, "out": self.out}
         self.channel, theirs = socket.socketpair()
         command = [
             "qemu-system-x86_64", "-accel", "tcg", "-cpu", "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt",
             "-smp", str(cores), "-m", str(memory_mib), "-nodefaults", "-display", "none",
             "-no-reboot", "-serial", f"file:{self.folder}/console",
-            "-initrd", self.folder / "initrd", "-kernel", next(KERNEL.glob("boot/vmlinuz-*")),
+            "-initrd", self.folder / "initrd", "-kernel", next(unpacked.glob("boot/vmlinuz-*")),
             "-append", f"console=ttyS0 quiet panic=-1 {SHORTCUTS} next={first_process}",
             "-chardev", f"socket,id=agent,fd={theirs.fileno()}",
             "-device", "virtio-serial", "-device", "virtserialport,chardev=agent",
@@ -118,4 +122,4 @@ class Guest:
             self.process.kill()
             self.process.wait()
             self.channel.close()
-        self.process = None
+        self.process = self.kernel = None
