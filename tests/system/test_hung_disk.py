@@ -37,21 +37,31 @@ def server(cleanup, new_folder):
     return kit
 
 
-@pytest.fixture(params=["fuse", "server-behind-fuse"])
-def stoppable(request, cleanup, new_folder, server):
-    """An image on a FUSE mount, and the process whose stop makes it hang."""
+@pytest.fixture
+def fuse_image(cleanup, new_folder, server):
     need(os.geteuid() == 0, "root, for mounts")
     image, ready = new_folder() / "far.img", new_folder() / "pid"
     fuse = subprocess.Popen(["nbdfuse", "-P", ready, image, server.uri])
     cleanup.callback(run, "umount", "--lazy", image.parent)
     cleanup.callback(lambda: (fuse.kill(), fuse.wait()))
     eventually(ready.exists)
-    return image, fuse if request.param == "fuse" else server.process
+    return image, fuse
 
 
-@pytest.mark.parametrize("wrapper", [[], [BUILD / "tests/deny-io-uring"]], ids=["ring", "threads"])
-def test_restart_is_refused_and_a_successor_serves_the_rest(stoppable, viola, wrapper):
-    (image, process), port = stoppable, free_port()
+@pytest.fixture
+def sick_disk(request, fuse_image, server, loop_device):
+    """A path, and the process whose stop makes it hang."""
+    image, fuse = fuse_image
+    if request.param == "device":
+        return loop_device(image, "--direct-io=on"), server.process
+    return image, fuse if request.param == "file-system" else server.process
+
+
+@pytest.mark.parametrize("sick_disk, wrapper", [
+    ("image", []), ("image", [BUILD / "tests/deny-io-uring"]), ("file-system", []), ("device", []),
+], indirect=["sick_disk"], ids=["image", "image-on-threads", "file-system", "device"])
+def test_restart_is_refused_and_a_successor_serves_the_rest(sick_disk, viola, wrapper):
+    (image, process), port = sick_disk, free_port()
     viola.start(CONFIG.format(far=f"[disk far]\npath = {image}"),
                 f"listen = unix:run/nbd.sock\nlisten = tcp:127.0.0.1:{port}", wrapper)
     client, apart = viola.connect(), viola.connect("apart")
