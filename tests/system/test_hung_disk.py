@@ -78,6 +78,7 @@ def test_restart_is_refused_and_a_successor_serves_the_rest(sick_disk, viola, wr
         viola.start()
         assert viola.connect().pread(6, MIB) == b"missed"
         assert viola.connect("apart").pread(5, 0) == b"apart"
+        assert viola.node("far")["state"] in ("failed", "missing")
         with pytest.raises(nbd.Error):
             apart.pread(1, 0)
     finally:
