@@ -96,7 +96,7 @@ static void open_unused_before(const struct viola_node *last)
 }
 
 /* Before anything is formatted, or a new disk could be given the name of one that has moved. */
-static void return_misplaced_disks(struct graph *graph)
+static int return_misplaced_disks(struct graph *graph, struct error *error)
 {
     size_t trades_left = graph->blueprint->config.node_count;
 
@@ -104,15 +104,23 @@ static void return_misplaced_disks(struct graph *graph)
         while (trades_left && node_return_misplaced_disk(node))
             trades_left--;
     graph_close(graph, &(struct error){""});
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node->spec->stands_in_for && json_array_size(graph->forced))
+            return FAIL(error, EINVAL,
+                        "by their labels, '%s' and '%s' have each other's paths, so --force could "
+                        "overwrite the wrong one; put their paths right first",
+                        node->name, node->spec->stands_in_for);
+    return 0;
 }
 
 int graph_initialize(struct graph *graph, struct blueprint *blueprint, struct error *error)
 {
-    int err = 0;
-
     graph->is_initializing = true;
     populate(graph, blueprint);
-    return_misplaced_disks(graph);
+
+    int err = return_misplaced_disks(graph, error);
+    if (err)
+        return err;
     list_for_each (struct viola_node, node, &graph->nodes) {
         if (node->spec->has_changing_members)
             open_unused_before(node);

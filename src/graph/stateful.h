@@ -68,7 +68,8 @@ void store_advise(const struct viola_node *node, struct error *risk, struct erro
 const char *store_problem(const struct viola_node *node);
 json_t *store_describe_members(const struct viola_node *node);
 
-/* The name in the label at the start of an open child, interned; or NULL. May wait. */
+/* The name in the label at the start of an open child, interned. NULL if there is none, or this
+ * host knows another store by that name. May wait. */
 const char *store_read_owner(struct viola_child *edge);
 
 /* A hash of the UUID. */

@@ -154,7 +154,11 @@ const char *store_read_owner(struct viola_child *edge)
                     edge_submit_within(edge, &request, OWNER_PATIENCE) == 0 &&
                     label_is_valid(label) && label->seal.version <= FORMAT_VERSION;
     const char *name = is_found ? text_intern(label->name) : NULL;
+    const char *known = name ? remembered_uuid(name, &(uint64_t){0}) : NULL;
 
+    /* Hosts that were set up alike use the same names. */
+    if (known && known != uuid_text(label->seal.owner))
+        name = NULL;
     free(label);
     return name;
 }

@@ -124,3 +124,25 @@ def test_a_clone_or_another_hosts_disk_of_the_same_name_is_not_taken(viola, new_
     assert "foreign" in viola.start().node("ca")["reason"]
     viola.stop()
     assert digests(viola.folder) == before
+
+
+def test_a_strangers_disk_does_not_take_the_place_of_one_that_is_late(viola, new_daemon):
+    stranger = new_daemon()
+    for daemon in (viola, stranger):
+        written(daemon, checked("ab") + MIRROR)
+    shutil.copy(stranger.folder / "b.img", viola.folder / "a.img")
+    (viola.folder / "b.img").rename(viola.folder / "late")
+    viola.start()
+    (viola.folder / "late").rename(viola.folder / "b.img")
+    eventually(lambda: viola.node("r")["state"] == "degraded")
+    assert holds_data(viola) and "trades places" not in viola.log
+
+
+@pytest.mark.parametrize("node", ["ca", "cb"])
+def test_force_is_refused_while_it_could_mean_either_disk(viola, node):
+    written(viola, checked("ab") + MIRROR)
+    (viola.folder / "a.img").write_bytes(noise(32 * MIB))
+    rotate(viola, "ab")
+    before = digests(viola.folder)
+    assert "each other's paths" in viola.ctl("init", "--force", node, expect=1).stderr
+    assert digests(viola.folder) == before
