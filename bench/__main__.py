@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 from typing import Callable
 
-from . import engine, fio, service
+from . import baseline, engine, fio, service
 from .servers import Site
 
 # A module of this package adds its suites by having a table of this name.
@@ -30,6 +30,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=2048, help="of the image, in MiB")
     parser.add_argument("--folder", type=Path, default=build, help="where the image goes")
     parser.add_argument("--programs", type=Path, default=build, help="where violad is")
+    parser.add_argument("--baseline", type=Path, help="compare with the violad in this folder")
     options = parser.parse_args()
 
     print(f"Linux {platform.release()}, {os.cpu_count()} cores; medians of {options.rounds} "
@@ -42,7 +43,9 @@ def main() -> None:
         fio.fill(site.image, plan.size)
         if options.kernel:
             service.compare_with_kernel(plan)
-        for suite in options.suite or ([] if options.kernel else SUITES):
+        if options.baseline:
+            baseline.compare(plan, options.baseline.resolve())
+        for suite in options.suite or ([] if options.kernel or options.baseline else SUITES):
             SUITES[suite](plan)
 
 

@@ -86,11 +86,11 @@ def once(server: Server, *options: str) -> None:
     subprocess.run(command, check=True, capture_output=True)
 
 
-def fill(path: Path, size: int) -> None:
+def fill(path: Path, size: int, *options: str) -> None:
     """Writes every block, so that no read is a hole and no write allocates."""
     subprocess.run(
         ["fio", "--name=fill", f"--filename={path}", f"--size={size}", "--rw=write", "--bs=1M",
-         "--direct=1", "--end_fsync=1"],
+         "--direct=1", "--end_fsync=1", *options],
         check=True, capture_output=True,
     )
 
