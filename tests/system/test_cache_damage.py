@@ -9,7 +9,7 @@ from support.daemon import error_of
 from support.images import crc32c, flip, offsets_of, overwrite, pages_of
 
 BLOCK = 4 * KIB
-DIRTY_TABLE = 1
+ENTRIES_TABLE, DIRTY_TABLE, CHECKSUMS_TABLE = 0, 1, 3
 THROUGH = ("[disk d]\npath = d.img\nsize = 1G\n[disk f]\npath = f.img\nsize = 12M\n"
            "[export e]\non = c\n[cache c]\non = d\nwith = f\n")
 BACK = THROUGH + "mode = write-back\ndestage-after = 1h\n"
@@ -107,3 +107,15 @@ def test_a_drain_ends_when_the_tables_count_a_block_that_is_not_there(viola):
     result = viola.start().ctl("drain", "c", expect=1)
     assert f"lost, the first at byte {MIB + BLOCK}" in result.stderr
     assert child_block(viola, MIB) == FIRST
+
+
+@pytest.mark.parametrize("table", [ENTRIES_TABLE, CHECKSUMS_TABLE])
+def test_a_drain_ends_when_every_copy_of_a_page_is_damaged(viola, table):
+    viola.start(BACK).connect().pwrite(FIRST, MIB)
+    viola.ctl("restart")
+    viola.kill()
+    for offset, _ in pages_of(viola.folder / "f.img", table):
+        flip(viola.folder / "f.img", offset + 100)
+    assert "4096 bytes of dirty data" in viola.start().ctl("drain", "c", expect=1).stderr
+    assert error_of(viola.connect().pread, BLOCK, MIB) == "EIO"
+    assert child_block(viola, MIB) == bytes(BLOCK)
