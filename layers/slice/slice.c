@@ -90,7 +90,7 @@ VIOLA_LAYER(.name = "slice", .summary = "a range or a partition of its child", .
                              .minimum = 1, .maximum = 32768),
                 VIOLA_SIZE(struct slice, sector_size,
                            "what an MBR counts in, if it fits several sizes",
-                           .flags = VIOLA_ADDED_LATER, .minimum = 512, .maximum = 4096)),
+                           .flags = VIOLA_KEEPS_DATA, .minimum = 512, .maximum = 4096)),
             .status = VIOLA_PARAMS(VIOLA_SIZE(struct slice, start, "its first byte in the child",
                                               .key = "offset")),
             .check = slice_check, .open = slice_open, .update = slice_update, .io = slice_io);
