@@ -122,8 +122,10 @@ static int recover(struct viola_node *node, bool is_watched)
 {
     struct move *move = viola_state(node);
     enum viola_change source = viola_check_child(node, 0), destination = viola_check_child(node, 1);
+    bool may_be_ours = destination == VIOLA_UNCHANGED ||
+                       (destination == VIOLA_MAYBE_CHANGED && !verify_finds_other_use(node));
 
-    if (!is_watched || (destination != VIOLA_UNCHANGED && destination != VIOLA_MAYBE_CHANGED))
+    if (!is_watched || !may_be_ours)
         return move_disown(node);
     move->is_claimed = true;
     move->trusts_destination = destination == VIOLA_UNCHANGED;

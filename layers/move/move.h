@@ -112,5 +112,8 @@ int move_disown(struct viola_node *node);
 /* verify.c: compares the regions that are not pending. False if the job must return. */
 bool verify_run(struct viola_node *node, struct viola_job *job);
 
+/* Whether the destination starts unlike the source, and has a program's signature. May wait. */
+bool verify_finds_other_use(struct viola_node *node);
+
 /* copy.c */
 void copy_start(struct viola_node *node);

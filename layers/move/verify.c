@@ -45,6 +45,21 @@ static int compare(struct viola_node *node, uint64_t offset, uint64_t *length)
     return result;
 }
 
+/* Other programs begin at the start of a disk, which may be in a region that is pending. */
+bool verify_finds_other_use(struct viola_node *node)
+{
+    const struct move *move = viola_state(node);
+    uint64_t length = viola_min(move->size, COMPARED_BYTES);
+    char *data = viola_buffer_get(node, PIECE_BYTES), *copy = data + COMPARED_BYTES;
+    bool differs =
+        viola_size(move->destination) >= length && viola_read(move->source, data, length, 0) == 0 &&
+        move_deliver(move, &(struct viola_request){VIOLA_READ, 0, 0, length, copy}) == 0 &&
+        memcmp(data, copy, length) != 0;
+
+    viola_buffer_put(data);
+    return differs && viola_check_blank(node, move->destination, true) == -EEXIST;
+}
+
 static void start_again(struct viola_node *node)
 {
     struct move *move = viola_state(node);

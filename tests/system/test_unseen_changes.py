@@ -6,7 +6,7 @@ import shutil
 import nbd
 import pytest
 
-from support import KIB, MIB, eventually
+from support import KIB, MIB, eventually, run
 from support.images import overwrite
 from support.pool import dirty_ranges
 from support.remote import Nbdkit
@@ -239,6 +239,17 @@ def test_a_move_does_not_overwrite_or_switch_to_a_changed_destination(viola, cra
     write(viola.start(), NEW, 0)
     eventually(lambda: viola.node("top")["phase"] == "ended")
     viola.configure("[disk new]\npath = new.img\n[export e]\non = new\n").ctl("apply", expect=1)
+    assert (viola.folder / "new.img").read_bytes() == before
+
+
+def test_a_move_that_had_hardly_begun_spares_a_file_system_on_its_destination(viola):
+    (viola.folder / "d.img").write_bytes(os.urandom(32 * MIB))
+    viola.start(MOVE.format("new.img").replace("d new\n", "d new\nbandwidth = 64K\n"))
+    eventually(lambda: viola.node("top")["copied"])
+    viola.kill()
+    run("mkfs.ext4", "-qF", viola.folder / "new.img")
+    before = (viola.folder / "new.img").read_bytes()
+    assert viola.start().node("top")["phase"] == "ended"
     assert (viola.folder / "new.img").read_bytes() == before
 
 
