@@ -53,32 +53,63 @@ static void save_record(struct viola_node *node, json_t *record)
 static void count_findings(struct viola_node *node, const json_t *record, bool is_same,
                            bool has_changed)
 {
-    node->watch.changes = json_member_bits(record, "changes") + has_changed;
+    node->watch.changes = has_changed ? viola_random() : json_member_bits(record, "changes");
     node->watch.doubts =
         is_same && !node->is_accepted ? json_member_bits(record, "doubts") : viola_random() | 1;
 }
 
+static json_t *version_to_json(struct root_version version)
+{
+    return json_pack("{s:o, s:o}", "session", json_bits(version.session), "generation",
+                     json_bits(version.generation));
+}
+
+static struct root_version version_in(const json_t *record)
+{
+    return (struct root_version){json_member_bits(record, "session"),
+                                 json_member_bits(record, "generation")};
+}
+
 static void save_store(struct viola_node *node, bool is_closed)
 {
-    struct root_version version = node->watch.version;
+    json_t *record = version_to_json(node->watch.version);
 
-    save_record(node, json_pack("{s:o, s:o, s:b}", "session", json_bits(version.session),
-                                "generation", json_bits(version.generation), "closed", is_closed));
+    json_object_set_new(record, "closed", json_boolean(is_closed));
+    if (node->watch.displaced.generation) {
+        json_t *displaced = version_to_json(node->watch.displaced);
+
+        json_object_set_new(displaced, "changes", json_bits(node->watch.displaced_changes));
+        json_object_set_new(record, "displaced", displaced);
+    }
+    save_record(node, record);
+}
+
+/* The record of a store that an older copy has displaced counts again when that store is back. */
+static void judge_store(struct viola_node *node, const json_t *record, struct root_version found)
+{
+    const json_t *displaced = json_object_get(record, "displaced");
+    struct root_version last = version_in(record), newest = version_in(displaced);
+    bool is_older = found.generation < last.generation;
+    bool is_newer = found.generation > last.generation && json_member_is_true(record, "closed");
+
+    if (displaced && found.session == newest.session && found.generation >= newest.generation) {
+        count_findings(node, displaced, false, false);
+        return;
+    }
+    count_findings(node, record, found.session == last.session && !is_older && !is_newer, is_older);
+    if (is_older && last.generation > newest.generation)
+        displaced = record;
+    node->watch.displaced = version_in(displaced);
+    node->watch.displaced_changes = json_member_bits(displaced, "changes");
 }
 
 void watch_store_opened(struct viola_node *node, struct root_version found, struct root_version now)
 {
     json_t *record = note_read(record_name(node).text);
-    uint64_t generation = json_member_bits(record, "generation");
-    bool is_older = found.generation < generation;
-    bool is_newer = found.generation > generation && json_member_is_true(record, "closed");
 
     node->watch.version = now;
     if (json_is_object(record)) {
-        count_findings(node, record,
-                       found.session == json_member_bits(record, "session") && !is_older &&
-                           !is_newer,
-                       is_older);
+        judge_store(node, record, found);
         save_store(node, false);
     }
     json_decref(record);

@@ -12,10 +12,13 @@ struct root_version {
 
 /* Kept by each disk and each store that a layer watches. Only equality has a meaning. */
 struct watch {
-    uint64_t changes; /* goes up when it is found changed */
+    uint64_t changes; /* drawn anew when it is found changed */
     uint64_t doubts;  /* drawn anew when it cannot be shown unchanged; zero if nobody watches it */
     struct root_version version; /* of its store, when that opened or closed */
-    bool is_watching;            /* the node's own layer has called viola_watch() */
+    /* The newest version, while an older copy is in its place, and `changes` as it was then. */
+    struct root_version displaced;
+    uint64_t displaced_changes;
+    bool is_watching; /* the node's own layer has called viola_watch() */
 };
 
 /* `found` is the version that the store had before it began its session. */

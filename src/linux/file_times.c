@@ -33,16 +33,26 @@ static void await_next_tick(struct timespec time)
     }
 }
 
+/* The daemon's flushes leave the times unsaved, and a power cut would bring older ones back. */
+static int sync_and_stat(const char *path, struct stat *status)
+{
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+
+    if (fd < 0)
+        return -1;
+
+    int result = fsync(fd) < 0 ? -1 : fstat(fd, status);
+    close(fd);
+    return result;
+}
+
 /* What others have written to a loop device reaches its image only with a flush. */
 static int stat_loop_image(const char *path, struct stat *status)
 {
     char *image = read_attribute("/sys/dev/block/%u:%u/loop/backing_file", major(status->st_rdev),
                                  minor(status->st_rdev));
-    int fd = image ? open(path, O_RDONLY | O_CLOEXEC) : -1;
-    int result = fd < 0 || fsync(fd) < 0 ? -1 : stat(image, status);
+    int result = !image || sync_and_stat(path, status) < 0 ? -1 : sync_and_stat(image, status);
 
-    if (fd >= 0)
-        close(fd);
     free(image);
     return result;
 }
@@ -53,7 +63,7 @@ static struct file_times read_times(const char *path)
 
     /* A file system that counts in whole seconds proves nothing. */
     if (stat(path, &status) < 0 ||
-        (S_ISBLK(status.st_mode) && stat_loop_image(path, &status) < 0) ||
+        (S_ISBLK(status.st_mode) ? stat_loop_image : sync_and_stat)(path, &status) < 0 ||
         !S_ISREG(status.st_mode) || !status.st_ctim.tv_nsec)
         return (struct file_times){0};
     await_next_tick(status.st_ctim);

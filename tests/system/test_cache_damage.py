@@ -94,6 +94,22 @@ def test_an_older_fast_disk_waits_for_accept_if_the_child_lacks_data(viola):
     assert viola.connect().pread(BLOCK, MIB) == FIRST
 
 
+def test_the_right_fast_disk_needs_no_accept_after_an_older_one_was_refused(viola):
+    fast = viola.folder / "f.img"
+    viola.start(BACK).stop()
+    older = fast.read_bytes()
+    client = viola.start().connect()
+    client.pwrite(FIRST, MIB)
+    client.flush()
+    viola.cut_power()
+    right = fast.read_bytes()
+    overwrite(fast, 0, older)
+    assert "older copy" in viola.start().node("c")["reason"]
+    viola.stop()
+    overwrite(fast, 0, right)
+    assert viola.start().connect().pread(BLOCK, MIB) == FIRST
+
+
 def test_a_drain_ends_when_the_tables_count_a_block_that_is_not_there(viola):
     viola.start(BACK).connect().pwrite(FIRST, MIB)
     viola.ctl("restart")
