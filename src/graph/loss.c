@@ -53,11 +53,8 @@ static bool has_tail_open(const struct viola_node *node)
 
 static void distrust(struct viola_node *node, bool has_clients_lost)
 {
-    if (!node->store)
-        return;
-    store_distrust_tail(node, has_clients_lost);
-    if (node->graph->on_distrust)
-        node->graph->on_distrust();
+    if (node->store)
+        store_distrust_tail(node, has_clients_lost);
 }
 
 static void spread_above(const struct viola_node *node)
@@ -94,7 +91,6 @@ struct marks {
         const char *node, *member;
     } * all;
     size_t count;
-    bool voids_tail; /* a mark on a redundant member need not */
 };
 
 /* A parent that may do without the node decides when it opens, and tells those above it then. */
@@ -108,13 +104,10 @@ static void find_closed_above(const struct viola_node *node, struct marks *marks
             if (is_apart(parent, i) ||
                 (parent->layer->suffices && (!i || i != parent->spec->metadata_index))) {
                 *APPEND(marks->all, marks->count) = (struct mark){parent->name, node->name};
-                marks->voids_tail |= is_apart(parent, i);
                 continue;
             }
-            if (parent->spec->has_store && !has_tail_open(parent)) {
+            if (parent->spec->has_store && !has_tail_open(parent))
                 *APPEND(marks->all, marks->count) = (struct mark){parent->name};
-                marks->voids_tail = true;
-            }
             find_closed_above(parent, marks);
         }
     }
@@ -128,9 +121,6 @@ int node_void_tails_above(const struct viola_node *node, struct error *error)
     find_closed_above(node, &marks);
     for (size_t i = 0; !err && i < marks.count; i++)
         err = store_void(marks.all[i].node, marks.all[i].member, error);
-    /* A store only passes on a loss that has been told. */
-    if (marks.voids_tail && !node->store && node->graph->on_distrust)
-        node->graph->on_distrust();
     free(marks.all);
     return err;
 }
