@@ -20,7 +20,6 @@
 
 #define GRACE (200 * VIOLA_MILLISECOND)
 #define DRAIN_TIMEOUT (5 * VIOLA_SECOND)
-#define STALL_PATIENCE (2 * VIOLA_SECOND)
 #define TRIAL_TIMEOUT (20 * VIOLA_SECOND)
 
 void ram_save(struct handover *handover)
@@ -143,7 +142,7 @@ static void set_fd_flags(const struct handover *handover, int flags)
 /* An exec waits for every call that the kernel is in, so with a hung disk it would never end. */
 static int check_no_disk_hangs(struct error *error)
 {
-    const char *path = stall_find(viola_now() + STALL_PATIENCE);
+    const char *path = stall_find(viola_now() + DRAIN_TIMEOUT);
 
     if (!path)
         return 0;
@@ -209,11 +208,8 @@ static int close_and_replace(json_t *demands, struct error *error)
  * given up, so a short freeze first shows that no disk is hung. */
 static int prepare_to_close(struct error *error)
 {
-    int err = check_no_disk_hangs(error);
+    int err = server_freeze(&self.server, GRACE, viola_now() + DRAIN_TIMEOUT, true, error);
 
-    if (err)
-        return err;
-    err = server_freeze(&self.server, GRACE, viola_now() + DRAIN_TIMEOUT, true, error);
     server_thaw(&self.server);
     return err ? err : graph_flush(&self.graph, error);
 }
@@ -229,7 +225,10 @@ void run_restart(const json_t *request, json_t *reply)
     int err = warden && !cluster_has_lease() && !is_forced
                   ? FAIL(&error, ENOTCONN,
                          "the next process could open nothing without etcd; --force goes ahead")
-                  : try_program(demands, false, &error);
+                  : check_no_disk_hangs(&error);
+    if (!err)
+        err = try_program(demands, false, &error);
+
     enum exit_code code = err == -EINVAL ? EXIT_USAGE : EXIT_FAILED;
 
     if (!err)

@@ -68,7 +68,7 @@ def images(folder, count):
 
 def write_until_full(client):
     """Gives what was acknowledged."""
-    data = b""
+    data = bytearray()
     while not (error := error_of(client.pwrite, piece := os.urandom(256 * KIB), len(data))):
         data += piece
     assert error == "ENOSPC"
