@@ -65,21 +65,42 @@ static void merge_node(struct merge *merge, const struct node_spec *spec)
                     "yes");
 }
 
-/* An export on a new layer goes back to its former node, but keeps the file's rules of access. */
+/* The node that stands for this one among the good layers, or NULL if that would show other bytes
+ * than the file means, as without a new slice or a new cipher. */
+static const struct node_spec *stand_in(const struct merge *merge, const struct node_spec *spec)
+{
+    const struct node_spec *good = blueprint_find(merge->good, spec->config->name);
+
+    if (spec->config->is_link)
+        return stand_in(merge, spec_child(spec, 0)) ? spec : NULL;
+    if (!good) {
+        bool keeps_offsets = spec->is_transparent || spec_has_flag(spec, VIOLA_END_TO_END);
+
+        return keeps_offsets && !spec->config->read_only ? stand_in(merge, spec_child(spec, 0))
+                                                         : NULL;
+    }
+    /* Labels say what a store shows, and a header what its layer does. */
+    if (!good->config->child_count || (good->has_store && !good->is_transparent))
+        return spec;
+    if (!spec->config->child_count ||
+        (!good->plugin->layer.init && spec_layout_hash(good) != spec_layout_hash(spec)))
+        return NULL;
+
+    const struct node_spec *child = stand_in(merge, spec_child(spec, 0));
+    return child && child->config->name == good->config->children[0]->name ? spec : NULL;
+}
+
+/* An export keeps the file's rules of access, so it must show the data that they are meant for. */
 static void merge_export(struct merge *merge, const struct export_config *export)
 {
     const struct node_spec *spec = spec_of(merge->file, export->node);
-    const struct config *good = &merge->good->config;
+    const struct node_spec *node = goes_back(merge, spec) ? stand_in(merge, spec) : spec;
 
-    if (!goes_back(merge, spec) ||
-        blueprint_find(merge->good,
-                       (spec->config->is_link ? spec_child(spec, 0) : spec)->config->name)) {
-        add_section(merge, export->section, NULL, NULL);
-        return;
-    }
-    for (size_t i = 0; i < good->export_count; i++)
-        if (good->exports[i].name == export->name)
-            add_section(merge, export->section, "on", good->exports[i].on);
+    if (node)
+        add_section(merge, export->section, node == spec ? NULL : "on", node->config->name);
+    else
+        log_error("export '%s' is not served, since it needs the edit that is refused",
+                  export->name);
 }
 
 /* NULL if the good layers need a node that the file no longer has, or uses otherwise. */
@@ -151,7 +172,8 @@ static void add_refusal(const struct node_spec *culprit, const struct error *cau
             "{s:s, s:s, s:i, s:s, s:s, s:s}", "name", culprit->config->name, "state", "degraded",
             "severity", SEVERITY_DEGRADED, "reason", reason.text, "risk",
             has_gone_back
-                ? "its hierarchy serves as in the last good config, which differs from the file"
+                ? "its hierarchy serves as in the last good config, without exports that need the "
+                  "edit"
                 : "the last good config cannot serve instead, since the file lacks nodes of it",
             "fix", "put the config back, or correct it, then run: violactl apply"));
 }

@@ -134,6 +134,21 @@ def test_all_but_the_refused_layers_follow_the_file(viola):
     assert viola.connect().is_read_only() and has_data(viola)
 
 
+@pytest.mark.parametrize("layers, is_served", [
+    ("[slice new]\non = md\noffset = 8M\n[pass top]\non = new\n", False),
+    (crypt("new", "md") + "[pass top]\non = new\n", False),
+    ("[pass new]\non = md\nread-only = yes\n[pass top]\non = new\n", False),
+    ("[pass new]\non = md\n[pass top]\non = new\n", True),
+], ids=["slice", "crypt", "read-only", "pass"])
+@pytest.mark.parametrize("exported", ["top", "other"])
+def test_an_export_never_shows_other_bytes_than_the_file_means(viola, layers, is_served, exported):
+    serve(viola, array().split("[pool")[0] + "[pass top]\non = md\n[export e]\non = top\n").stop()
+    viola.configure(array("abcd").split("[pool")[0] + layers.replace("top", exported)
+                    + f"[export e]\non = {exported}\n")
+    assert bool(viola.start().status()["exports"]) == is_served
+    assert has_data(viola) if is_served else "export 'e' is not served" in viola.log
+
+
 def test_new_disks_may_have_another_layout(viola):
     serve(viola, array()).stop()
     for name in images(viola):
