@@ -157,10 +157,12 @@ void run_layer_verb(const json_t *request, json_t *reply)
                              json_object(),
                              .starts_with_target = true,
                              .is_forced = json_member_is_true(request, "force")};
+    uint64_t news_count = self.graph.news_count;
     int err = node_run_verb(node, &call, &error);
 
     viola_secret_free(secret);
-    if (self.graph.has_news) {
+    /* The main fiber may have taken up the news, and still be opening nodes. */
+    if (self.graph.has_news || self.graph.news_count != news_count) {
         mutex_lock(&self.graph.changing);
         if (!self.must_stop && graph_retry(&self.graph))
             devices_retry();

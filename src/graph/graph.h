@@ -48,6 +48,7 @@ struct graph {
     struct mutex noting;     /* held while liens are read or changed */
     struct change *change;   /* the `apply` that can still be taken back */
     bool has_news;           /* a volume that the config names has come, gone or grown */
+    uint64_t news_count;     /* how often that has happened */
     bool has_unsaved_losses; /* `on_lost_writes` has not heard of a change in either list */
     bool is_starting;        /* the remote hierarchies have not been tried yet */
     bool defers_remote;      /* what lies on a remote sink is not opened yet */
