@@ -2,9 +2,14 @@
 #include "graph/graph.h"
 #include "graph/stateful.h"
 
-static bool has_one_parent(const struct viola_node *node)
+/* As for a disk whose slices have all been dropped by their arrays. */
+static bool are_parents_written_off(const struct viola_node *node)
 {
-    return node->spec->config->parent_count <= 1;
+    list_for_each (struct viola_node, parent, &node->graph->nodes)
+        for (size_t i = 0; i < parent->child_count; i++)
+            if (parent->children[i].node == node && !parent->is_written_off)
+                return false;
+    return true;
 }
 
 void node_forget_failed_flush(struct viola_node *sink)
@@ -41,7 +46,8 @@ void node_set_written_off(struct viola_node *node, bool is_written_off)
 /* It goes down only as far as nothing else uses the nodes. */
 void node_write_off(struct viola_node *node, bool is_written_off)
 {
-    if (!has_one_parent(node))
+    if (node->spec->config->parent_count > 1 &&
+        !(is_written_off ? are_parents_written_off(node) : node->is_written_off))
         return;
     node_set_written_off(node, is_written_off);
     for (size_t i = 0; i < node->child_count; i++)

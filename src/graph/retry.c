@@ -93,6 +93,17 @@ static bool may_have_regained_size(const struct viola_node *node)
     return node->is_written_off && node->spec->backing_path && !node_is_hung(node);
 }
 
+/* As a cache whose fast disk came late at the start. */
+static bool has_store_again(const struct viola_node *node)
+{
+    struct viola_nodes members = node->spec->members;
+
+    for (size_t i = members.first; node->lacks_store && i < members.first + members.count; i++)
+        if (!node->children[i].is_serving && node_is_open(node->children[i].node))
+            return true;
+    return false;
+}
+
 static bool mend(struct viola_node *node)
 {
     uint64_t size = node->size;
@@ -102,6 +113,8 @@ static bool mend(struct viola_node *node)
         if ((has_grown_beneath(node) || may_have_regained_size(node)) &&
             node_update(node, node->spec) < 0)
             log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
+        if (has_store_again(node))
+            viola_reopen(node);
         if (node->size > size)
             log_info("%s has grown", node->name);
         return node->size > size;

@@ -42,7 +42,7 @@ def test_the_spare_takes_over_from_a_member_that_does_not_come(viola, kind):
     assert array.restart_without(0).read(len(data)) == data
 
 
-@pytest.mark.parametrize("stack", ["[concat r]\non = a b",
+@pytest.mark.parametrize("stack", ["[cache r]\non = a\nwith = b", "[concat r]\non = a b",
                                    "[raid r]\nlevel = 0\non = a b"])
 def test_a_stack_without_redundancy_takes_a_late_disk_by_itself(viola, stack):
     viola.start("[disk a]\npath = a.img\nsize = 16M\n[disk b]\npath = b.img\nsize = 16M\n"

@@ -145,6 +145,28 @@ def test_a_member_that_has_shrunk_stops_neither_apply_nor_start_and_can_return(v
     assert viola.connect().pread(4 * MIB, 0) == data
 
 
+def test_a_disk_that_two_arrays_share_returns_after_a_failed_flush(viola):
+    image = blank_image(viola.folder)
+    viola.start(disk(image) + "".join(
+        f"[slice part{i}]\non = sick\noffset = {i * SIZE // 2}\nsize = {SIZE // 2}\n"
+        f"[disk good{i}]\npath = {i}.img\nsize = {SIZE // 2}\n"
+        f"[raid r{i}]\nlevel = 1\non = good{i} part{i}\n[export e{i}]\non = r{i}\n"
+        for i in (0, 1)))
+    clients = [viola.connect(f"e{i}") for i in (0, 1)]
+    before = image.read_bytes()
+    clients[0].pwrite(noise(MIB), 0)
+    os.truncate(image, 0)
+    for i, client in enumerate(clients):
+        client.pwrite(noise(MIB, i), 0)
+        client.flush()
+        assert viola.node(f"r{i}")["state"] == "degraded"
+    image.write_bytes(before)
+    for i, client in enumerate(clients):
+        eventually(lambda: viola.node(f"r{i}")["state"] == "ok")
+        viola.ctl("fail", f"r{i}", f"good{i}")
+        assert client.pread(MIB, 0) == noise(MIB, i)
+
+
 @pytest.mark.parametrize("sickness", ["pulled", "read-only"])
 def test_multipath_leaves_a_sick_path(loop_device, cleanup, viola, sickness):
     image = blank_image(viola.folder)
