@@ -165,7 +165,11 @@ VIOLA_API int viola_intent_begin(struct viola_node *node, struct viola_intent *i
 /* Once the writes have ended and their transactions are committed. */
 VIOLA_API void viola_intent_end(struct viola_node *node, struct viola_intent *intent);
 
-/* Whether any of the range is. */
+/* Ends it too, for a layer that could not commit what it has written. The range is then in doubt,
+ * as after a crash. That needs no space, and lasts until the layer resolves it. */
+VIOLA_API void viola_intent_abandon(struct viola_node *node, struct viola_intent *intent);
+
+/* Whether any of the range is in doubt. */
 VIOLA_API bool viola_is_in_doubt(struct viola_node *node, uint64_t offset, uint64_t length);
 
 /* Gives the lowest range in doubt, and the bytes in doubt altogether. Zero if there is none. */

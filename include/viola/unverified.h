@@ -12,7 +12,8 @@
 #include <viola/job.h>
 
 /* Lists the blocks that the node's own range touches, or unlists those that it covers. That is
- * committed like a transaction. A read-only node only remembers one range around them. May wait. */
+ * committed like a transaction. A node that is read-only, or gives -ENOSPC, remembers one range
+ * around them while it is open. May wait. */
 VIOLA_API int viola_set_unverified(struct viola_node *node, uint64_t offset, uint64_t length,
                                    bool is_unverified);
 

@@ -37,6 +37,7 @@ struct checksum {
     struct viola_child *child;
     struct recent *recent; /* or NULL */
     bool is_on_existing_data;
+    uint64_t abandoned; /* counts calls of settle_later() */
     uint64_t row_blocks, run_bytes;
     uint64_t mismatches, unverified, damaged, bytes_in_doubt;
 };
@@ -72,8 +73,9 @@ int next_print(struct viola_node *node, uint64_t *block, uint64_t end);
 /* verify.c */
 
 /* Compares blocks with their prints. Those in doubt that differ are given new ones, and are listed
- * as unverified. Returns how many others do not match, or an error. May wait. */
-int run_verify(struct viola_node *node, const struct run *run, const void *data);
+ * as unverified. Returns how many others do not match, or an error. Unless it `must_adopt`, it
+ * passes a block in doubt though its new print finds no space. May wait. */
+int run_verify(struct viola_node *node, const struct run *run, const void *data, bool must_adopt);
 
 /* Keeps a block in doubt until it has been read or written. May wait. */
 int block_postpone(struct viola_node *node, uint64_t block);
@@ -89,6 +91,9 @@ bool recent_has(const struct checksum *checksum, uint64_t block, const uint8_t *
 void scrub_load_verdict(struct viola_node *node);
 int scrub_run(struct viola_node *node, struct viola_job *job);
 int settle_run(struct viola_node *node, struct viola_job *job);
+
+/* Ends the intent of a write whose fingerprints found no space, and leaves its range in doubt. */
+void settle_later(struct viola_node *node, struct viola_intent *intent);
 
 /* verbs.c */
 extern const struct viola_verb checksum_verbs[];

@@ -31,7 +31,7 @@ static int read_run(struct viola_node *node, const struct viola_request *request
     if (known || checksum->is_on_existing_data)
         err = viola_submit(checksum->child, request);
     if (!err && known)
-        err = run_verify(node, &run, request->data);
+        err = run_verify(node, &run, request->data, false);
     for (uint64_t i = 0; known < run.count && !checksum->is_on_existing_data && i < run.count; i++)
         if (print_is_none(checksum, run.prints, i))
             memset((char *)request->data + i * BLOCK_BYTES, 0, BLOCK_BYTES);
@@ -60,9 +60,9 @@ static void record_outcome(struct viola_node *node, const struct viola_request *
 }
 
 /* After a write that failed: its blocks that did land get the `written` fingerprints, and the
- * others keep the `old` ones. */
-static void salvage(struct viola_node *node, const struct viola_request *request, struct run *old,
-                    const struct run *written)
+ * others keep the `old` ones. It fails if it cannot read the blocks, or commit. */
+static int salvage(struct viola_node *node, const struct viola_request *request, struct run *old,
+                   const struct run *written)
 {
     const struct checksum *checksum = viola_state(node);
     size_t size = checksum->hasher.size;
@@ -83,8 +83,9 @@ static void salvage(struct viola_node *node, const struct viola_request *request
     if (!err && checksum->hasher.key)
         record_outcome(node, request, &transaction, found);
     else if (!err)
-        viola_commit(&transaction, VIOLA_UNORDERED);
+        err = viola_commit(&transaction, VIOLA_UNORDERED);
     viola_buffer_put(found);
+    return err;
 }
 
 static int write_recorded(struct viola_node *node, const struct viola_request *request,
@@ -139,9 +140,9 @@ static int write_run(struct viola_node *node, const struct viola_request *reques
     err = viola_submit(checksum->child, request);
     if (!err)
         err = viola_commit(&transaction, known == run.count ? VIOLA_UNORDERED : 0);
-    if (err && known)
-        salvage(node, request, &old, &run);
-    if (known)
+    if (err && known && salvage(node, request, &old, &run) == -ENOSPC)
+        settle_later(node, &intent);
+    else if (known)
         viola_intent_end(node, &intent);
     return err;
 }

@@ -42,7 +42,7 @@ static int check_run(struct viola_node *node, uint64_t first, uint64_t count, bo
     if (!result && (known || adopts))
         result = viola_read(checksum->child, data, count * BLOCK_BYTES, first * BLOCK_BYTES);
     if (!result && known)
-        result = run_verify(node, &run, data);
+        result = run_verify(node, &run, data, true);
     if (!result && known)
         result = run_end_postponement(node, &run);
 
@@ -157,13 +157,15 @@ static int settle_doubt(struct viola_node *node, struct viola_job *job)
     while ((checksum->bytes_in_doubt = viola_doubt(node, &offset, &length))) {
         uint64_t block = offset / BLOCK_BYTES, end = offset + viola_min(length, SETTLED_AT_ONCE);
         uint64_t last = viola_min(viola_divide_up(end, BLOCK_BYTES), block_count(checksum));
+        uint64_t abandoned = checksum->abandoned;
         int result;
 
         while ((result = check_next(node, &block, last, SETTLE)) >= 0)
             if (!viola_job_progress(job, total - viola_min(total, checksum->bytes_in_doubt), total))
                 return 0;
+        /* A write may have put a block in doubt again after it was checked. */
         if (result == -ENOENT)
-            result = viola_resolve_doubt(node, end);
+            result = abandoned == checksum->abandoned ? viola_resolve_doubt(node, end) : 0;
         if (result ||
             !viola_job_progress(job, total - viola_min(total, checksum->bytes_in_doubt), total))
             return result;
@@ -171,13 +173,25 @@ static int settle_doubt(struct viola_node *node, struct viola_job *job)
     return viola_sync(node);
 }
 
+void settle_later(struct viola_node *node, struct viola_intent *intent)
+{
+    struct checksum *checksum = viola_state(node);
+
+    viola_intent_abandon(node, intent);
+    checksum->abandoned++;
+    viola_job_start(node, "settle", settle_run);
+}
+
 /* Doubt that stayed would let later rot pass for a torn write, so a step that fails is repeated. */
 int settle_run(struct viola_node *node, struct viola_job *job)
 {
-    for (int err; (err = settle_doubt(node, job));) {
-        viola_log(node, "settling is held up, and will try again: %s", strerror(-err));
-        if (!viola_job_sleep(job, RETRY_INTERVAL))
+    do {
+        int err = settle_doubt(node, job);
+
+        if (err)
+            viola_log(node, "settling is held up, and will try again: %s", strerror(-err));
+        if (err && !viola_job_sleep(job, RETRY_INTERVAL))
             break;
-    }
+    } while (!viola_job_must_stop(job) && viola_doubt(node, &(uint64_t){0}, &(uint64_t){0}));
     return 0;
 }

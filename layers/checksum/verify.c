@@ -69,7 +69,7 @@ static int adopt(struct viola_node *node, uint64_t block, const uint8_t *print)
     return viola_commit(&transaction, VIOLA_UNORDERED);
 }
 
-int run_verify(struct viola_node *node, const struct run *run, const void *data)
+int run_verify(struct viola_node *node, const struct run *run, const void *data, bool must_adopt)
 {
     struct checksum *checksum = viola_state(node);
     size_t size = checksum->hasher.size;
@@ -89,6 +89,8 @@ int run_verify(struct viola_node *node, const struct run *run, const void *data)
             err = adopt(node, block, found + i * size);
         else if (!wrong++)
             viola_log(node, "the block at %" PRIu64 " does not match its fingerprint", offset);
+        if (err == -ENOSPC && !must_adopt)
+            err = 0;
     }
     checksum->mismatches += (uint64_t)wrong;
     return err ? err : wrong;

@@ -9,7 +9,7 @@
 /* A summary of a node's list. The list itself is in the store. */
 struct unverified {
     uint64_t blocks;
-    struct span around; /* in a read-only node, which cannot store the list */
+    struct span around; /* blocks that could not be stored in the list */
     struct mutex changing;
 };
 

@@ -1,5 +1,4 @@
-/* doubt.c: the ranges that a crash has left in doubt. They may overlap, and only recovery adds any.
- */
+/* doubt.c: the ranges that a crash or a failed commit has left in doubt. They may overlap. */
 #include "store/transaction.h"
 
 int doubts_load(struct store *store)
@@ -38,7 +37,7 @@ static int set_doubt(struct store *store, uint64_t slot, struct span span)
 }
 
 /* It joins a range that it touches, or else takes a free slot, or else joins the nearest. */
-int doubt_add(struct store *store, struct span span)
+static uint64_t choose_slot(const struct store *store, struct span span, struct span *joined)
 {
     uint64_t best = 0, best_cost = UINT64_MAX;
 
@@ -57,7 +56,23 @@ int doubt_add(struct store *store, struct span span)
     struct span other = store->doubts[best];
     if (other.end)
         span = (struct span){min_u64(span.start, other.start), max_u64(span.end, other.end)};
-    return set_doubt(store, best, span);
+    *joined = span;
+    return best;
+}
+
+int doubt_add(struct store *store, struct span span)
+{
+    uint64_t slot = choose_slot(store, span, &span);
+
+    return set_doubt(store, slot, span);
+}
+
+void doubt_add_unsaved(struct store *store, struct span span)
+{
+    uint64_t slot = choose_slot(store, span, &span);
+
+    store->doubts[slot] = span;
+    store->doubt_count = max_u64(store->doubt_count, slot + 1);
 }
 
 bool viola_is_in_doubt(struct viola_node *node, uint64_t offset, uint64_t length)
@@ -96,5 +111,7 @@ int viola_resolve_doubt(struct viola_node *node, uint64_t end)
     for (size_t slot = 0; !err && slot < store->doubt_count; slot++)
         if (store->doubts[slot].end && store->doubts[slot].start < end)
             err = set_doubt(store, slot, (struct span){end, store->doubts[slot].end});
+    for (size_t i = 0; !store->doubt_count && i < store->intents.end; i++)
+        store->intents.slots[i].is_kept = false;
     return err;
 }

@@ -153,6 +153,18 @@ void viola_intent_end(struct viola_node *node, struct viola_intent *handle)
     let_go(hold->intent);
 }
 
+void viola_intent_abandon(struct viola_node *node, struct viola_intent *handle)
+{
+    struct store *store = store_of(node);
+    const struct hold *hold = (const struct hold *)handle;
+
+    doubt_add_unsaved(store, store->tail.header->flights[hold->flight]);
+    hold->intent->is_kept = true;
+    /* Recovery then goes by the intents in the table, and not only by those in flight. */
+    store->tail.header->has_failed_flush = true;
+    viola_intent_end(node, handle);
+}
+
 /* Drops up to a transaction's worth of those that have not been used since `uses` was noted. */
 static int drop_unused(struct store *store, const uint64_t *uses, uint64_t first)
 {
@@ -190,7 +202,7 @@ int intents_retire(struct store *store, uint64_t idle_since)
     for (size_t i = 0; i < intents->end; i++) {
         const struct intent *intent = &intents->slots[i];
 
-        if (!is_empty(intent->span) && !intent->users && !intent->is_changing &&
+        if (!is_empty(intent->span) && !intent->users && !intent->is_changing && !intent->is_kept &&
             intent->last_use <= idle_since)
             uses[i] = intent->uses + 1;
         any |= uses[i];

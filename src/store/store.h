@@ -81,6 +81,7 @@ struct intent {
     uint64_t uses, last_use;
     unsigned users;
     bool is_changing;
+    bool is_kept; /* it stands in for doubt that is not in the table */
 };
 
 struct intents {
@@ -367,6 +368,7 @@ int intents_retire(struct store *store, uint64_t idle_since);
 /* doubt.c */
 int doubts_load(struct store *store);
 int doubt_add(struct store *store, struct span span);
+void doubt_add_unsaved(struct store *store, struct span span);
 
 /* stale.c. Notes that the members which are out lack a range, or what the intents cover. */
 int stale_note_missed(struct store *store, struct span span);

@@ -121,6 +121,17 @@ static void remember_around(struct viola_node *node, struct span blocks)
     graph_stir(node->graph);
 }
 
+static void forget_around(struct viola_node *node, struct span blocks)
+{
+    struct span *around = &node->unverified.around;
+
+    if (!around->end || blocks.start > around->start || blocks.end < around->end)
+        return;
+    node->unverified.blocks -= around->end - around->start;
+    *around = (struct span){0};
+    graph_stir(node->graph);
+}
+
 int viola_set_unverified(struct viola_node *node, uint64_t offset, uint64_t length,
                          bool is_unverified)
 {
@@ -134,6 +145,10 @@ int viola_set_unverified(struct viola_node *node, uint64_t offset, uint64_t leng
     int err = is_unverified ? list_blocks(store, blocks_touched(offset, length))
                             : unlist_blocks(store, blocks_covered(node, offset, length));
     mutex_unlock(&node->unverified.changing);
+    if (is_unverified && err == -ENOSPC)
+        remember_around(node, blocks_touched(offset, length));
+    if (!is_unverified)
+        forget_around(node, blocks_covered(node, offset, length));
     return err;
 }
 
