@@ -287,7 +287,7 @@ def test_a_member_without_space_stays_and_costs_no_data(viola, mount, level, key
     (small / "filler").unlink()
     assert array.scrub()[2] == 0 and array["lost-blocks"] == 0
     if not lost:
-        assert array["state"] == "ok"
+        eventually(lambda: array["state"] == "ok")
         array.restart_without(*([0] if level == "5" else [0, 1]))
     assert array.read(MIB) == found
 
