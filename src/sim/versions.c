@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "graph/volume.h"
+#include "sim/impact.h"
 #include "sim/life.h"
 
 struct volume *find_present(const char *export_name)
@@ -73,17 +74,27 @@ static void reconcile(struct volume *volume, struct viola_node *node)
         settle_size(volume, node_find_volume(node, volume->short_name)->size);
 }
 
+/* A node without space may show the effect of a failed verb, and be unable to make it durable. */
+static bool can_be_judged(const struct volume *volume, struct viola_node *node)
+{
+    bool is_pending = volume->standing == UNCERTAIN || volume->next_size;
+
+    return !is_pending || !impact_on_node(node->name).may_starve ||
+           node_submit(node, &(struct viola_request){.op = VIOLA_FLUSH}) == 0;
+}
+
 void versions_reconcile(void)
 {
     static bool is_done;
 
+    mutex_lock(&graph.changing);
     for (int pass = 0; !is_done && pass < 2; pass++) {
         for_each_volume (volume) {
             struct viola_node *node = graph_find_node(&graph, volume->node_name);
 
             if (!node || !node_is_open(node) || !(volume->is_mark || *volume->short_name))
                 continue;
-            if (pass == 0 && volume->standing != ABSENT)
+            if (pass == 0 && volume->standing != ABSENT && can_be_judged(volume, node))
                 reconcile(volume, node);
             if (pass == 1 && volume->standing == ABSENT && !find_present(volume->export_name) &&
                 exists(volume, node))
@@ -92,4 +103,5 @@ void versions_reconcile(void)
         }
     }
     is_done = true;
+    mutex_unlock(&graph.changing);
 }
