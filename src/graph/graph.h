@@ -68,8 +68,6 @@ struct graph {
     void (*on_retry_wanted)(void);
     void (*on_stir)(void); /* the health of a node may have changed */
     void (*on_event)(const char *kind, const char *node, const char *state, const char *text);
-    void (*on_distrust)(void); /* these two are the simulator's */
-    void (*on_write_off)(const struct viola_node *sink);
     void (*on_lost_writes)(void); /* either list has changed; may wait */
 };
 

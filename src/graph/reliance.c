@@ -55,8 +55,6 @@ void node_write_off(struct viola_node *node, bool is_written_off)
             node_write_off(node->children[i].node, is_written_off);
     if (is_written_off && node->flush_error)
         forgive_lost_writes(node);
-    if (is_written_off && !node->child_count && node->graph->on_write_off)
-        node->graph->on_write_off(node);
 }
 
 void viola_rely_on(struct viola_node *node, struct viola_child *child, bool relies)
