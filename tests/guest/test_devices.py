@@ -211,7 +211,7 @@ def test_an_export_that_ends_within_a_sector_is_padded_or_refused(guest):
     guest.sh(f"""
         echo read-only = yes >>$main; violactl apply
         device=$(violactl attach {uri})
-        cat /tmp/odd.img <(head -c 120 /dev/zero) >/tmp/padded
+        cp /tmp/odd.img /tmp/padded; truncate -s 5120 /tmp/padded
         cmp $device /tmp/padded; cmp /dev/viola/odd /tmp/padded; violactl detach $device
     """)
 
