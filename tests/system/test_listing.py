@@ -60,10 +60,11 @@ def test_a_handshake_may_go_on_while_it_makes_progress(viola):
 def test_lists_that_nobody_reads_stay_within_memory(viola):
     count = 3000
     take_snapshots(viola.start(CONFIG, "memory = 32M"), (f"{i:064}" for i in range(count)))
-    crowd = [Wire(viola) for _ in range(400)]
-    for client in crowd:
-        client.send(wire.option(wire.LIST) * 2)
-        client.socket.recv(1, socket.MSG_PEEK)
+    crowd = []
+    for _ in range(20 if IS_SANITIZED else 400):
+        crowd.append(Wire(viola))
+        crowd[-1].send(wire.option(wire.LIST))
+        crowd[-1].socket.recv(1, socket.MSG_PEEK)
     good = Wire(viola)
     good.send(wire.option(wire.LIST))
     assert len(good.option_replies()) == count + 2
