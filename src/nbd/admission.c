@@ -161,11 +161,31 @@ static bool is_departed_writer(struct connection *other, struct viola_node *node
     return !other->refuses_writes;
 }
 
+/* Every new writer asks this, so one call covers many sockets. */
+static bool has_older_hung_up(const struct connection *connection)
+{
+    struct connection *other = list_first(&connection->server->connections, struct connection);
+
+    while (other != connection) {
+        struct pollfd sockets[128];
+        nfds_t count = 0;
+
+        for (; other != connection && count < COUNT_OF(sockets);
+             other = LIST_ITEM(other->link.next, struct connection))
+            sockets[count++] = (struct pollfd){.fd = other->fd, .events = POLLRDHUP};
+        if (poll(sockets, count, 0) != 0)
+            return true;
+    }
+    return false;
+}
+
 /* Writes that have started are kept in order by the export. These are still in their socket. */
 void wait_for_departed_writers(struct connection *connection)
 {
     struct connection *other = list_first(&connection->server->connections, struct connection);
 
+    if (!has_older_hung_up(connection))
+        return;
     while (other != connection && !connection->is_broken) {
         if (is_departed_writer(other, connection->export->edge.node)) {
             viola_sleep(VIOLA_MILLISECOND);
