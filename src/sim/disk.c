@@ -165,6 +165,8 @@ int disk_open(const struct file_options *options, struct viola_file **file, stru
 
     if (err)
         return err;
+    if (!disk->size && disk->is_image)
+        return FAIL(error, ENOENT, "%s does not exist", disk->name);
     if (!disk->size)
         medium_create(disk, DEFAULT_SIZE);
 

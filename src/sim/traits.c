@@ -200,6 +200,7 @@ int stages_add(struct blueprint *blueprint, struct error *error)
         struct disk *disk = disk_add(disk_name(spec));
         if (!disk)
             return FAIL(error, E2BIG, "the simulator takes at most %d disks", MOST_DISKS);
+        disk->is_image |= section_find(spec->config->section, "size") != NULL;
         disk->is_verified &= is_always_beneath(spec, verifies);
         disk->is_redundant &= is_always_beneath(spec, can_drop);
         disk->is_repairable &= is_always_beneath(spec, can_repair);

@@ -64,6 +64,7 @@ struct disk {
     int visible_fd, durable_fd, log_fd;
     uint64_t size; /* zero until it is created or first opened */
     uint32_t alignment;
+    bool is_image; /* its section has a `size`, so it is absent until `init` creates it */
 
     /* In every config, a layer above it notices rot; can do without it; can repair rot. */
     bool is_verified, is_redundant, is_repairable;
