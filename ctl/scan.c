@@ -18,7 +18,7 @@ struct scan {
     json_t *sections;
 };
 
-#define for_each_item(each, scan)                                                                  \
+#define for_each_disk(each, scan)                                                                  \
     for (struct given_disk * (each) = (scan)->disks; (each) < (scan)->disks + (scan)->count;       \
          (each)++)
 
@@ -27,7 +27,7 @@ static int add_disk(struct scan *scan, const char *path, struct error *error)
 {
     struct backing backing = backing_of(path);
 
-    for_each_item (known, scan)
+    for_each_disk (known, scan)
         if (known->backing.medium == backing.medium &&
             known->backing.span.start == backing.span.start)
             return 0;
@@ -56,7 +56,7 @@ static bool is_labelled_as(const struct given_disk *disk, const json_t *section)
 
 static bool is_any_labelled_as(const struct scan *scan, const json_t *section)
 {
-    for_each_item (disk, scan)
+    for_each_disk (disk, scan)
         if (is_labelled_as(disk, section))
             return true;
     return false;
@@ -70,7 +70,7 @@ static bool is_guests_label(const struct scan *scan, const struct given_disk *di
     const json_t *section;
     size_t index;
 
-    for_each_item (host_disk, scan)
+    for_each_disk (host_disk, scan)
         json_array_foreach (json_object_get(host_disk->label.graph, "sections"), index, section)
             if (disk_fit(disk, section) > own && !is_any_labelled_as(scan, section))
                 return true;
@@ -79,7 +79,7 @@ static bool is_guests_label(const struct scan *scan, const struct given_disk *di
 
 static void drop_guests_labels(struct scan *scan)
 {
-    for_each_item (disk, scan) {
+    for_each_disk (disk, scan) {
         if (!disk->label.graph || !is_guests_label(scan, disk))
             continue;
         json_decref(disk->label.graph);
@@ -91,7 +91,7 @@ static void drop_guests_labels(struct scan *scan)
 /* A crash leaves a member at most one generation behind the others. */
 static bool is_outdated(const struct scan *scan, const struct given_disk *disk)
 {
-    for_each_item (other, scan)
+    for_each_disk (other, scan)
         if (uuids_are_equal(other->label.store, disk->label.store) &&
             other->label.generation > disk->label.generation + 1)
             return true;
@@ -129,7 +129,7 @@ static void add_newest_graphs(struct scan *scan)
     for (;;) {
         const struct given_disk *newest = NULL;
 
-        for_each_item (disk, scan) {
+        for_each_disk (disk, scan) {
             const json_t *sections = json_object_get(disk->label.graph, "sections");
 
             if (shares_a_section(sections, sections) &&
@@ -184,7 +184,7 @@ static struct given_disk *choose_disk(const struct scan *scan, const json_t *sec
     struct given_disk *found = NULL;
     bool has_rival = false;
 
-    for_each_item (disk, scan) {
+    for_each_disk (disk, scan) {
         if (!matches(disk, section, evidence) || (found && is_newer(scan, found, disk)))
             continue;
         has_rival = found && !is_newer(scan, disk, found);
@@ -199,7 +199,7 @@ static struct given_disk *choose_disk(const struct scan *scan, const json_t *sec
 static bool has_newer_copy(const struct scan *scan, const struct given_disk *disk,
                            const json_t *section)
 {
-    for_each_item (other, scan)
+    for_each_disk (other, scan)
         if (matches(other, section, BY_LABEL) &&
             uuids_are_equal(other->label.store, disk->label.store) &&
             other->label.generation > disk->label.generation)
@@ -227,7 +227,7 @@ static void place_disks(struct scan *scan, enum evidence evidence)
 
 static void remark_on_the_rest(struct scan *scan)
 {
-    for_each_item (disk, scan)
+    for_each_disk (disk, scan)
         if (graph_own_disk(disk->label.graph) && !disk->is_taken)
             disk->remark = "it is a clone, a former member, or has the names of another hierarchy";
 }
@@ -249,7 +249,7 @@ static void replace_key_files(const struct scan *scan, const char *key_file)
 
 static int fail_without_label(const struct scan *scan, struct error *error)
 {
-    for_each_item (disk, scan)
+    for_each_disk (disk, scan)
         if (disk->remark)
             return FAIL(error, ENOENT, "the label on %s does not count: %s", disk->path,
                         disk->remark);
@@ -287,7 +287,7 @@ void run_scan(const struct invocation *invocation, json_t *reply)
         err = add_disk(&scan, invocation->arguments[i], &error);
     if (err || describe(&scan, key_file, reply, &error) < 0)
         reply_fail(reply, EXIT_FAILED, &error);
-    for_each_item (disk, &scan)
+    for_each_disk (disk, &scan)
         disk_close(disk);
     json_decref(scan.sections);
     free(scan.disks);

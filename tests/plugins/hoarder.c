@@ -48,7 +48,7 @@ static const struct viola_layer volume_layer = {
 
 VIOLA_LAYER(.name = "hoarder", .children = {1, 1}, .state_size = sizeof(struct hoarder),
             .params = VIOLA_PARAMS(VIOLA_BOOL(struct hoarder, refuses, "")),
-            .verbs = VIOLA_VERBS({"delete", "", delete_volume,
+            .verbs = VIOLA_VERBS({"delete", "removes a volume", delete_volume,
                                   VIOLA_PARAMS(VIOLA_TEXT(struct deletion, volume, "",
                                                           .flags = VIOLA_REQUIRED)),
                                   sizeof(struct deletion), .flags = VIOLA_TAKES_FORCE}),

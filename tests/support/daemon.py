@@ -75,6 +75,11 @@ class Daemon:
         self.kill()
         shutil.rmtree(self.folder / "run")
 
+    def forget_last_good_config(self):
+        """So that only the labels can refuse an edit, as on a host that is new to the disks."""
+        for record in self.folder.glob("state/config-*.json"):
+            record.unlink()
+
     @property
     def log(self):
         return (self.folder / "log").read_text()

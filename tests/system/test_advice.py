@@ -37,7 +37,7 @@ def test_the_log_names_the_config_too(viola):
 
 def test_without_a_last_good_config_the_labels_advise_to_put_the_level_back(viola):
     viola.start(ARRAY).stop()
-    next(viola.folder.glob("state/config-*")).unlink()
+    viola.forget_last_good_config()
     message = viola.configure(ARRAY.replace("level = 5", "level = 4")).ctl("init", expect=1).stderr
     assert "level = 5" in message and "put the config back" in message and "--force" not in message
     assert viola.start().node("md")["fix"].startswith("put the config back")

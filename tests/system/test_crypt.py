@@ -192,7 +192,7 @@ def set_cipher(image, name):
 def test_what_is_wrong_is_named_and_nothing_is_written(viola, spoil, state, cause):
     written(viola)
     spoil(viola)
-    next(viola.folder.glob("state/config-*")).unlink()
+    viola.forget_last_good_config()
     before = digests(viola.folder)
     node = viola.start().node("c")
     assert node["state"] == state and cause in node["reason"]

@@ -200,7 +200,7 @@ def test_init_creates_only_what_is_absent(viola):
     assert (viola.folder / "d.img").stat().st_size == GIB
     assert (viola.folder / "d.img").stat().st_blocks == 0
     assert (viola.folder / "old.img").read_bytes() == b"precious"
-    assert sorted(os.listdir(viola.folder)) == ["d.img", "old.img", "viola.conf"]
+    assert sorted(os.listdir(viola.folder)) == ["d.img", "old.img", "state", "viola.conf"]
 
 
 @pytest.mark.parametrize("path, keys, cause", [

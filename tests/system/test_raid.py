@@ -252,6 +252,7 @@ def test_another_layout_than_the_labels_have_is_refused(viola, key, value):
     viola.stop()
     before = digests(viola.folder)
     setattr(array, key, value)
+    viola.forget_last_good_config()
     array.configure().start()
     assert array["state"] == "failed" and "would misread the data" in array["reason"]
     assert digests(viola.folder) == before

@@ -38,6 +38,7 @@ CONFIG = "".join(f"[disk {name}]\npath = {name}.img\nsize = 8M\n" for name in "a
 def release(viola, keys=f"{SIZE}, {KIND}", schema="", text=None):
     if viola.process:
         viola.stop()
+    viola.forget_last_good_config()
     compile_plugin(viola.folder, "mine", SOURCE.format(keys=keys, schema=schema))
     return viola.start(text, "layer-dir = .").node("m")
 

@@ -122,8 +122,7 @@ def test_an_interrupted_init_can_be_repeated(viola):
 ])
 def test_the_wrong_disks_are_refused_with_nothing_written(viola, text, spoil, cause):
     spoil(viola, written(viola, text))
-    for last_good_config in viola.folder.glob("state/config-*"):
-        last_good_config.unlink()
+    viola.forget_last_good_config()
     before = digests(viola.folder)
     node = viola.start().node("c")
     assert node["state"] == "failed" and cause in node["reason"]
