@@ -231,6 +231,10 @@ VIOLA_API void viola_set_stripe_size(struct viola_node *node, uint64_t size);
 /* For `check`: with these keys the layer is VIOLA_TRANSPARENT. */
 VIOLA_API void viola_set_transparent(struct viola_node *node);
 
+/* For `check` of a transparent layer: with these keys, the child that has its store holds the only
+ * copy of some data. The engine then wants that child as redundant as the first. */
+VIOLA_API void viola_set_write_back(struct viola_node *node);
+
 /* For `open`: a number that names the node's data wherever it lies, such as a UUID's hash. Nodes
  * that share one count as the same disk. It may be stored on the disks. */
 VIOLA_API void viola_set_identity(struct viola_node *node, uint64_t identity);

@@ -19,6 +19,8 @@ static int cache_check(struct viola_node *node)
     if (!is_persistent && (cache->mode == WRITE_BACK || viola_given(node, "destage-after")))
         return viola_fail(node, EINVAL,
                           "RAM would lose what is written back; that needs 'with', a faster node");
+    if (cache->mode == WRITE_BACK)
+        viola_set_write_back(node);
     return 0;
 }
 

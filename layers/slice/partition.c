@@ -225,6 +225,13 @@ static bool could_count_in(const struct search *search, const struct mbr_entry e
     return true;
 }
 
+/* Partitioning tools start at 1 MiB. In sectors of 512 bytes this table would start at 128 KiB,
+ * which none of them chooses. */
+static bool was_made_for_4k(uint64_t own_sector_size, const struct mbr_entry entries[4])
+{
+    return own_sector_size == 4096 && entries[0].first * own_sector_size == VIOLA_MIB;
+}
+
 /* An MBR does not say which sectors it counts in, and the child's may differ: an image reports 512
  * bytes whatever it was copied from, and USB enclosures change the size. */
 static int choose_sector_size(const struct search *search, const struct mbr_entry entries[4])
@@ -236,7 +243,7 @@ static int choose_sector_size(const struct search *search, const struct mbr_entr
     bool fits_own = could_count_in(search, entries, own);
     bool fits_other = could_count_in(search, entries, other);
 
-    if (fits_own != fits_other) {
+    if (fits_own != fits_other || (fits_own && was_made_for_4k(own, entries))) {
         *search->sector_size = fits_own ? own : other;
         return 0;
     }

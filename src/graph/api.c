@@ -106,6 +106,11 @@ void viola_set_transparent(struct viola_node *node)
     node->is_transparent = true;
 }
 
+void viola_set_write_back(struct viola_node *node)
+{
+    node->writes_back = true;
+}
+
 bool viola_is_initializing(const struct viola_node *node)
 {
     return node->graph && node->graph->is_initializing;

@@ -20,7 +20,7 @@ struct node_spec {
     const char *backing_path; /* or NULL */
     struct backing backing;
     size_t metadata_index; /* of the child that `metadata` names, or zero */
-    bool has_store, is_transparent;
+    bool has_store, is_transparent, writes_back;
     bool has_changing_members;          /* its store can lose or gain some */
     struct viola_nodes members, spares; /* of the store, among the children */
     struct span claim;                  /* empty if unknown until it opens */

@@ -123,6 +123,9 @@ static bool inherits_store(const struct node_spec *spec, const struct node_spec 
     for (size_t i = holders.first; i < holders.first + holders.count; i++) {
         const struct node_spec *child = same_child(spec, spec_child(old, i));
 
+        /* A transparent layer that goes beneath `old` only passes its label on. */
+        if (child && !is_same && spec->is_transparent && child == spec_child(spec, 0))
+            continue;
         if (child && !is_listed(forced, child) && !(reads && looks_blank(child, 0)))
             return true;
     }
@@ -332,6 +335,9 @@ int edit_check_node(const struct node_spec *spec, const struct last_good *last,
         if (protection_check_child(spec, i, former, error) < 0 &&
             is_new_child(spec, i, former, last))
             err = -EPERM;
+    if (!err && spec->config->on_count &&
+        json_object_get(last->opened, spec_child(spec, 0)->config->name))
+        err = protection_check_store(spec, former, error);
     if (err) {
         error_prefix(error, "%s", spec->config->name);
         blame(error, spec->config->section->origin);

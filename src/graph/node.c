@@ -72,6 +72,7 @@ int node_check(struct node_spec *spec, struct error *error)
         spec->has_store && (node.layer->suffices || (schema.flags & VIOLA_ELASTIC));
     spec->claim = node.claim;
     spec->heeded = node.heeded;
+    spec->writes_back = node.writes_back;
     spec->is_transparent = (node.is_transparent || spec_has_flag(spec, VIOLA_TRANSPARENT)) &&
                            (!spec->has_store || spec->metadata_index || spec->members.first);
     free(node.state);

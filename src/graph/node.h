@@ -134,7 +134,7 @@ struct viola_node {
     bool has_own_size, is_rotational;
     uint32_t alignment, max_transfer, sector_size;
     uint64_t stripe_size;
-    bool is_transparent; /* set by `check`, as is the next */
+    bool is_transparent, writes_back; /* set by `check`, as is the next */
     uint64_t heeded;
     struct span claim;
     struct backing backing;

@@ -163,6 +163,16 @@ static int check_own_disks(const struct node_spec *spec, size_t index, const str
                 spec_child(spec, index)->config->name, other->config->name, part->config->name);
 }
 
+static int fail_for_less_redundancy(const struct node_spec *child, uint64_t survived,
+                                    struct error *error)
+{
+    return FAIL(error, EPERM,
+                "its data lies where it survives the loss of %ju disk%s, but '%s' survives %u; "
+                "make that as redundant",
+                (uintmax_t)survived, survived == 1 ? "" : "s", child->config->name,
+                child->protection.survives);
+}
+
 static int compare_child(const struct node_spec *spec, size_t index, const struct node_spec *former,
                          struct error *error)
 {
@@ -179,12 +189,14 @@ static int compare_child(const struct node_spec *spec, size_t index, const struc
             "data that is encrypted elsewhere would reach '%s' as plain text; encrypt that too",
             child->config->name);
     if (may_survive_less && child->protection.survives < survived)
-        return FAIL(error, EPERM,
-                    "its data lies where it survives the loss of %ju disk%s, but '%s' survives %u; "
-                    "make that as redundant",
-                    (uintmax_t)survived, survived == 1 ? "" : "s", child->config->name,
-                    child->protection.survives);
+        return fail_for_less_redundancy(child, survived, error);
     return spec->tolerated ? check_own_disks(spec, index, child, error) : 0;
+}
+
+static int offer_allow_weaker(const struct node_spec *spec, struct error *error)
+{
+    return FAIL(error, EPERM, "%s, or set 'allow-weaker = yes' on '%s' if this is meant",
+                error->text, spec->config->name);
 }
 
 int protection_check_child(const struct node_spec *spec, size_t index,
@@ -195,8 +207,31 @@ int protection_check_child(const struct node_spec *spec, size_t index,
         (!index && spec->is_transparent) || spec_has_flag(spec, VIOLA_PATHS) ||
         compare_child(spec, index, former, error) == 0)
         return 0;
-    return FAIL(error, EPERM, "%s, or set 'allow-weaker = yes' on '%s' if this is meant",
-                error->text, spec->config->name);
+    return offer_allow_weaker(spec, error);
+}
+
+/* The child outside `on` without which data is lost, or NULL. */
+static const struct node_spec *vital_holder(const struct node_spec *spec)
+{
+    if (!spec || !spec->has_store || (spec->is_transparent && !spec->writes_back))
+        return NULL;
+
+    size_t index = spec->metadata_index ? spec->metadata_index : spec->members.first;
+    return index ? spec_child(spec, index) : NULL;
+}
+
+int protection_check_store(const struct node_spec *spec, const struct node_spec *former,
+                           struct error *error)
+{
+    const struct node_spec *holder = vital_holder(spec), *before = vital_holder(former);
+    unsigned survived = best_child(spec).survives;
+
+    if (!holder || spec->config->allow_weaker || spec->is_read_only ||
+        holder->protection.survives >= survived ||
+        (before && before->protection.survives <= holder->protection.survives))
+        return 0;
+    fail_for_less_redundancy(holder, survived, error);
+    return offer_allow_weaker(spec, error);
 }
 
 int protection_check_edge(struct viola_node *node, const struct viola_child *edge)

@@ -16,7 +16,13 @@ void protection_assess(struct node_spec *spec);
 int protection_check_child(const struct node_spec *spec, size_t index,
                            const struct node_spec *former, struct error *error);
 
-/* The same for a child that the node is about to format. Fails with a reason. */
+/* Judges a node that goes onto children which are in use. If it keeps what their data needs on
+ * another child, that one must survive as much. */
+int protection_check_store(const struct node_spec *spec, const struct node_spec *former,
+                           struct error *error);
+
+/* As protection_check_child(), for a child that the node is about to format. Fails with a reason.
+ */
 int protection_check_edge(struct viola_node *node, const struct viola_child *edge);
 
 /* Asks the layer whether its data is complete with only the `whole` ones of these `roles`. */

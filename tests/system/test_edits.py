@@ -196,6 +196,31 @@ def test_a_move_to_a_weaker_place_is_allowed_once(viola, beneath, source, cause)
     assert has_data(viola)
 
 
+@pytest.mark.parametrize("layer", ["[cache mid]\nwith = x", "[track mid]\nmetadata = x",
+                                   "[checksum mid]\nmetadata = x"])
+def test_a_layer_that_keeps_its_store_elsewhere_goes_beneath_a_pool(viola, layer):
+    client = serve(viola, MIRROR + POOL.format("m")).connect()
+    viola.configure(MIRROR + disks("x") + POOL.format("mid") + f"{layer}\non = m\n").ctl("init")
+    assert viola.node("mid")["state"] == "ok" and client.pread(len(DATA), 0) == DATA
+
+
+@pytest.mark.parametrize("is_cached", [False, True], ids=["inserted", "switched"])
+def test_a_write_back_cache_on_one_disk_goes_onto_a_mirror_only_if_meant(viola, is_cached):
+    through = MIRROR + disks("x") + POOL.format("hot") + "[cache hot]\non = m\nwith = x\n"
+    serve(viola, MIRROR + POOL.format("m"))
+    if is_cached:
+        viola.configure(through).ctl("init")
+    assert_refused_everywhere(viola, through + "mode = write-back\n", BARE)
+    viola.configure(through + "mode = write-back\nallow-weaker = yes\n").ctl("init")
+    assert viola.node("hot")["mode"] == "write-back" and has_data(viola)
+    viola.configure(through + "mode = write-back\n").ctl("apply")
+
+
+def test_a_pools_metadata_on_one_disk_goes_onto_a_mirror_only_if_meant(viola):
+    viola.start(MIRROR).configure(MIRROR + disks("x") + POOL.format("m\nmetadata = x"))
+    assert BARE in viola.ctl("init", expect=1).stderr and "x.img" not in images(viola)
+
+
 def test_a_stronger_child_and_a_leg_less_need_no_key(viola):
     mirror = "[raid top]\nlevel = 1\non = {}\n" + EXPORT
     serve(viola, disks("xy") + mirror.format("x y"))

@@ -125,11 +125,12 @@ def test_partitions_are_found_by_number(viola, request, table, partitions, secto
         assert f"no partition {number}" in viola.node(f"p{number}")["reason"]
 
 
-@pytest.mark.parametrize("made_for, read_with, count, is_ambiguous", [
-    (512, 4096, 9000, False), (512, 4096, 1000, True), (4096, 512, 1000, True)])
+@pytest.mark.parametrize("made_for, read_with, start, count, is_ambiguous", [
+    (512, 4096, 256, 9000, False), (512, 4096, 512, 1000, True), (4096, 512, 256, 1000, True),
+    (4096, 4096, 256, 1000, False)])
 def test_an_mbr_for_other_sectors_gives_its_partition_or_names_the_key(
-        viola, loop_device, made_for, read_with, count, is_ambiguous):
-    path, _ = partitioned(viola, f"label: dos\n1: start=256, size={count}\n",
+        viola, loop_device, made_for, read_with, start, count, is_ambiguous):
+    path, _ = partitioned(viola, f"label: dos\n1: start={start}, size={count}\n",
                           lambda image: loop_device(image, "--sector-size", made_for))
     text = slices_of(loop_device(path, "--sector-size", read_with), [1])
     viola.start(text)
@@ -138,7 +139,7 @@ def test_an_mbr_for_other_sectors_gives_its_partition_or_names_the_key(
         viola.configure(text.replace("= 1\n", f"= 1\nsector-size = {made_for}\n")).ctl("apply")
     client = viola.connect("p1")
     assert client.pread(client.get_size(), 0) == (
-        path.read_bytes()[256 * made_for:(256 + count) * made_for])
+        path.read_bytes()[start * made_for:(start + count) * made_for])
     viola.stop()
 
 
