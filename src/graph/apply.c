@@ -62,8 +62,11 @@ static int open_node(const struct change *change, const struct step *step)
 
     if (err == STANDBY && node->spec->has_store)
         graph_note(change->graph, "%s is left alone: %s", node->name, node->reason.text);
+    /* A member that is out may stay absent. But a disk that is there, and is not blank or is too
+     * small, was meant to be formatted. */
+    bool may_stay_closed = step->is_dispensable && err != -EEXIST && err != -ENOSPC;
     if (err && err != STANDBY)
-        return step->is_dispensable || node_awaits_volume(node) ? 0 : fail_at(change, node, err);
+        return may_stay_closed || node_awaits_volume(node) ? 0 : fail_at(change, node, err);
     err = node_open(node);
     if (err == STANDBY)
         return 0;

@@ -147,9 +147,20 @@ static const char *name_of_whole_member(const struct store *store)
     return member_name(store, slot);
 }
 
+/* The section that has the member's path, beneath layers such as a checksum. */
+static const char *name_of_disk(const struct candidate *candidate)
+{
+    const struct viola_node *node = candidate->edge->node;
+
+    while (node->child_count == 1 && !node->spec->config->is_link)
+        node = node->children[0].node;
+    return node->name;
+}
+
 static void advise_on_candidate(const struct candidate *candidate, struct error *fix)
 {
     const char *name = candidate_name(candidate), *owner = candidate->store->node->name;
+    const char *disk = name_of_disk(candidate);
 
     if (candidate->complaint == COMPLAINT_BLANK && !candidate->disowned)
         error_format(fix, "violactl init");
@@ -157,7 +168,7 @@ static void advise_on_candidate(const struct candidate *candidate, struct error 
         error_format(fix,
                      "give '%s' the path of a blank disk, then run: violactl init; or, only if its "
                      "data is no longer needed: violactl init --force %s",
-                     name, name);
+                     disk, name);
     else if (candidate->complaint == COMPLAINT_APART)
         error_format(fix,
                      "save what you need from '%s'; then, to overwrite it: violactl accept %s %s",
@@ -165,12 +176,12 @@ static void advise_on_candidate(const struct candidate *candidate, struct error 
     else if (candidate->complaint == COMPLAINT_CLOSED || candidate->slot == NO_SLOT)
         error_format(fix,
                      "bring '%s' back; or give it the path of a new disk, then run: violactl init",
-                     name);
+                     disk);
     else
         error_format(fix,
-                     "if '%s' is sound: violactl accept %s %s; or give it the path of a new disk, "
-                     "then run: violactl init",
-                     name, owner, name);
+                     "if '%s' is sound: violactl accept %s %s; or give '%s' the path of a new "
+                     "disk, then run: violactl init",
+                     disk, owner, name, disk);
 }
 
 void store_advise(const struct viola_node *node, struct error *risk, struct error *fix)

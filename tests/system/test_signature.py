@@ -142,3 +142,13 @@ def test_a_rotten_bit_in_the_first_front_needs_no_person(viola, offset):
     assert holds_data(viola.start())
     viola.stop()
     assert signatures(image) == ["PMBR"]
+
+
+def test_init_says_why_it_leaves_a_used_disk_beneath_a_checksum_alone(viola):
+    image = written(viola, CHECKED)
+    run("mkfs.ext4", "-qF", image)
+    assert "bring 'a' back" in viola.start().ctl("health", expect=1).stdout
+    assert "a file system (ext4)" in viola.ctl("init", expect=1).stderr
+    viola.ctl("init", "--force", "a")
+    eventually(lambda: viola.node("r")["state"] == "ok")
+    assert holds_data(viola)
