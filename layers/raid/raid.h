@@ -60,8 +60,9 @@ struct raid {
     /* Moments of `clock` after which old records became dangerous, and were last forgotten. */
     uint64_t clock, trimmed_at, abandoned_at, forgotten_at;
 
-    uint64_t known_damage; /* `damaged` of the last scrub that has ended */
-    uint64_t rewrites;     /* by repairs of either kind */
+    bool was_written_around; /* a member without a label was, and no scrub has ended since */
+    uint64_t known_damage;   /* `damaged` of the last scrub that has ended */
+    uint64_t rewrites;       /* by repairs of either kind */
     bool heeds_doubt, is_accepted, is_lost_list_damaged;
     uint64_t repaired, mismatches, damaged, lost_blocks, disputed_blocks, bytes_in_doubt, rebuilt;
 };

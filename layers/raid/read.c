@@ -47,11 +47,13 @@ static int read_locked(struct span *span)
 
 static int read_span(struct span *span)
 {
+    const struct raid *raid = viola_state(span->node);
     bool can_mend = !viola_is_read_only(span->node);
+    bool may_differ = span_is_in_doubt(span) || raid->was_written_around;
 
     /* What a read has given must stay, whichever member is lost next. But a full member
      * must not keep clients from their data, and reads in doubt always choose the same copy. */
-    int err = can_mend && span_is_in_doubt(span) ? visit_span(span, MEND_DAMAGE) : 0;
+    int err = can_mend && may_differ ? visit_span(span, MEND_DAMAGE) : 0;
     if (err && err != -EAGAIN && err != -ENOSPC)
         return err;
     err = read_locked(span);

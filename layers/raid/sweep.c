@@ -64,7 +64,12 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
     raid->known_damage = raid->damaged;
     upkeep_report(node);
     result = viola_save_object(node, DAMAGED, &raid->damaged, sizeof(raid->damaged), 0);
-    return result ? result : viola_sync(node);
+    result = result ? result : viola_sync(node);
+    if (!result && raid->was_written_around) {
+        raid->was_written_around = false;
+        viola_watch(node);
+    }
+    return result;
 }
 
 static int settle_doubt(struct sweep *sweep)

@@ -115,6 +115,26 @@ static bool members_may_differ(struct viola_node *node)
     return err ? err != -ENOENT : noted;
 }
 
+/* The legs of a mirror in place can be mounted by themselves, for instance. */
+static void look_for_outside_writes(struct viola_node *node)
+{
+    struct raid *raid = viola_state(node);
+
+    if (!viola_given(node, "metadata") || !has_redundancy(raid))
+        return;
+    for (size_t i = 0; i < viola_child_count(node); i++) {
+        enum viola_change change = viola_check_child(node, i);
+
+        if (change != VIOLA_CHANGED && change != VIOLA_ROLLED_BACK)
+            continue;
+        viola_log(node, "'%s' has been changed without the array, so the members are compared",
+                  viola_child_name(viola_child(node, i)));
+        raid->was_written_around = true;
+    }
+    if (!raid->was_written_around)
+        viola_watch(node);
+}
+
 int upkeep_open(struct viola_node *node)
 {
     struct raid *raid = viola_state(node);
@@ -140,8 +160,9 @@ int upkeep_open(struct viola_node *node)
     int err = doubt && !raid->heeds_doubt ? viola_resolve_doubt(node, UINT64_MAX) : 0;
     if (!err && raid->checks)
         err = upkeep_note_unrecorded(node, !raid->is_journalled || raid->heeds_doubt);
+    look_for_outside_writes(node);
     /* The damage may have been overwritten since, or may have been a passing fault. */
-    if (!err && raid->known_damage)
+    if (!err && (raid->known_damage || raid->was_written_around))
         err = viola_job_start(node, "scrub", scrub_run);
     return err;
 }

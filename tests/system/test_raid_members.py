@@ -8,7 +8,7 @@ import pytest
 
 from support import KIB, MIB, eventually
 from support.daemon import assert_fio_passes, error_of
-from support.images import digests
+from support.images import digests, overwrite
 from support.raid import LEVELS, Array, noise, write_all
 
 REDUNDANT = [level for level in LEVELS if level != "0"]
@@ -411,6 +411,25 @@ def test_a_plain_disk_becomes_a_mirror_and_plain_again_under_a_client(viola, pla
     assert plain.pread(len(data), 0) == data
     assert (viola.folder / "old.img").read_bytes() == data
     assert (viola.folder / "new.img").read_bytes()[:len(data)] == data
+
+
+def test_a_leg_that_was_written_by_itself_is_compared_before_it_is_read(viola, plain):
+    viola.configure(MIRRORED.format(size="12M")).ctl("init")
+    viola.ctl("wait", "r")
+    viola.stop()
+    assert "compared" not in viola.start().log
+    viola.stop()
+    at = 7 * MIB + 8192
+    overwrite(viola.folder / "old.img", at, b"theirs")
+    client = viola.start().connect()
+    assert [error_of(client.pread, 4096, at) for _ in range(4)] == ["EIO"] * 4
+    viola.ctl("wait", "r")
+    viola.ctl("health", expect=1)
+    viola.ctl("distrust", "r", "new")
+    viola.ctl("wait", "r")
+    assert client.pread(6, at) == b"theirs"
+    viola.stop()
+    assert viola.start().node("r")["state"] == "ok" and viola.log.count("are compared") == 1
 
 
 def test_a_mirror_in_place_keeps_a_sparse_image_sparse(viola):
