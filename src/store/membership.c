@@ -69,6 +69,9 @@ static int choose_witness(struct roll *roll, struct candidate **witness)
     }
     if (unheard != end && (!best || !store->node->spec->has_changing_members))
         return fail_unheard(store, unheard, testimony_of(roll, unheard));
+    if (!best && !first->edge->node->size)
+        return viola_fail(store->node, ENODEV, "'%s' has a capacity of 0, as a pulled disk has",
+                          candidate_name(first));
     return best ? 0
                 : viola_fail(store->node, -VIOLA_BLANK,
                              "'%s' has no label; 'violactl init' formats it if it is blank",

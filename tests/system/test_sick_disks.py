@@ -77,6 +77,17 @@ def test_a_pulled_disk_is_dropped(loop_device, new_folder, viola, stack):
     viola.kill()
 
 
+def test_a_pulled_disk_is_not_called_blank(loop_device, new_folder, viola):
+    image = blank_image(new_folder())
+    device = loop_device(image)
+    serve(viola, "checksums", disk(device))
+    viola.stop()
+    set_capacity(device, image, 0)
+    node = viola.start().node("b")
+    assert node["state"] == "missing" and "a capacity of 0" in node["reason"]
+    viola.stop()
+
+
 @every_stack
 def test_a_disk_that_is_pulled_behind_a_server_is_dropped(loop_device, nbdkit, viola, stack):
     image = blank_image(viola.folder)
