@@ -49,6 +49,9 @@ static struct blueprint *blueprint_of(const char *stack)
                                     stack)};
     if (blueprint_build(&document, &blueprint, &error) < 0)
         log_fatal("%s", error.text);
+    /* Members are slices of the one image. */
+    for (size_t i = 0; i < blueprint->config.node_count; i++)
+        blueprint->config.nodes[i]->allow_weaker = true;
     return blueprint;
 }
 
