@@ -146,6 +146,9 @@ bool graph_retry(struct graph *graph)
 
     graph->has_news = false;
     list_for_each (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node))
+            tenure_resign_if_broken(node);
+    list_for_each (struct viola_node, node, &graph->nodes)
         if (node_is_open(node) &&
             (node->is_broken || node->must_reopen || node->wants_reopening ||
              has_second_again(node) || tenure_has_ended(node) || is_replugged(node) ||

@@ -103,6 +103,18 @@ static int confirm_beneath(struct viola_node *node)
     return node->spec->is_read_only ? 0 : confirm_sink(node);
 }
 
+void tenure_resign_if_broken(const struct viola_node *node)
+{
+    if (!warden || !node->is_broken || !warden->has_lease() || tenure_has_ended(node))
+        return;
+    list_for_each (struct export, export, &node->graph->exports) {
+        if (node_depends_on(export_base(export), node)) {
+            warden->resign(node, "it is cut off from its storage");
+            return;
+        }
+    }
+}
+
 int tenure_vouch(struct viola_node *node, int result)
 {
     node = node->owner ? node->owner : node;

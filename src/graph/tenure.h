@@ -42,6 +42,9 @@ uint64_t boot_stamp(void);
 int tenure_begin(struct viola_node *node);
 bool tenure_has_ended(const struct viola_node *node);
 
+/* For a node that has broken while no client's request was there to notice. */
+void tenure_resign_if_broken(const struct viola_node *node);
+
 /* Breaks every node of the hierarchy, or of the graph if that is NULL, and ends their clients. */
 void tenure_depose(struct graph *graph, const struct node_spec *member, const char *reason);
 

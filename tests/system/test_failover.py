@@ -78,6 +78,14 @@ def test_an_owner_that_has_lost_only_its_storage_gives_way(storage, new_cluster)
         eventually(lambda: cluster.serves(new))
 
 
+def test_an_owner_without_clients_gives_way_once_a_job_finds_its_storage_gone(storage, new_cluster):
+    cluster = new_cluster(lease="60s").start(mirror(storage) + POOL)
+    old, new = cluster.owner_and_other()
+    cluster.network.partition(old, [each.port for each in storage])
+    cluster.hosts[old].ctl("scrub", "mirror", expect=None)
+    eventually(lambda: cluster.serves(new))
+
+
 def test_two_owners_cannot_each_go_on_with_one_leg(storage, new_cluster):
     cluster = new_cluster().start(mirror(storage) + POOL)
     with witnessed(cluster) as witness:
