@@ -50,17 +50,22 @@ static bool run_probe(const char *path)
     probe->path = path;
     clock_gettime(CLOCK_MONOTONIC, &deadline);
     deadline.tv_sec += PATIENCE_SECONDS;
-    if (pthread_create(&thread, NULL, look_up, probe) == 0) {
-        pthread_detach(thread);
-        while (!probe->has_ended &&
-               pthread_cond_clockwait(&ended, &mutex, CLOCK_MONOTONIC, &deadline) != ETIMEDOUT)
-            continue;
-        probe->is_abandoned = !probe->has_ended;
+    if (pthread_create(&thread, NULL, look_up, probe) != 0) {
+        free(probe);
+        return true;
     }
-    if (probe->is_abandoned) {
+    while (!probe->has_ended &&
+           pthread_cond_clockwait(&ended, &mutex, CLOCK_MONOTONIC, &deadline) != ETIMEDOUT)
+        continue;
+    if (!probe->has_ended) {
+        probe->is_abandoned = true;
         list_append(&abandoned, &probe->link);
+        pthread_detach(thread);
         return false;
     }
+    /* A thread that is still exiting holds allocator locks. The simulator forks next, and its
+     * child would wait for those locks forever. */
+    pthread_join(thread, NULL);
     free(probe);
     return true;
 }
