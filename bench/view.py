@@ -50,6 +50,7 @@ def _file_system(plan: Plan) -> Iterator[tuple[Path, Path]]:
         _write_orders(tree / "small.csv", plan.size // 16)
         _sh(f"ffmpeg -v error -f lavfi -i testsrc2=s=1280x720:r=30:d={plan.size / 2**26} "
             f"-c:v libx264 -preset veryfast -crf 12 -g 30 {tree}/video.mp4")
+        _sh(f"chmod -R go=rX {tree}")
         # Without a journal or spare superblocks, a file lies in one piece.
         _sh(f"mke2fs -q -t ext4 -O ^has_journal,sparse_super2 -E num_backup_sb=0 -d {tree} {image} "
             f"{plan.size // 2048}k >/dev/null; sync")

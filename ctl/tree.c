@@ -119,6 +119,18 @@ static void print_membership(const json_t *parent, const json_t *item)
     }
 }
 
+static void print_left_out(const json_t *item, const char *indent)
+{
+    const json_t *entry;
+    size_t index;
+
+    json_array_foreach (json_object_get(item, "left-out"), index, entry) {
+        fputs(indent, stdout);
+        print_escaped("  left out: ", json_string_value(entry));
+        putchar('\n');
+    }
+}
+
 static void draw(struct tree *tree, const json_t *parent, const json_t *item, const char *indent,
                  const char *branch, size_t depth)
 {
@@ -146,6 +158,8 @@ static void draw(struct tree *tree, const json_t *parent, const json_t *item, co
                                !depth                      ? ""
                                : strcmp(branch, "└─") == 0 ? "  "
                                                            : "│ ");
+    if (tree->is_printing && !is_repeat)
+        print_left_out(item, deeper);
     for (size_t i = 0; !is_repeat && i < count; i++) {
         const char *child_name = json_string_value(json_array_get(children, i));
         const json_t *child = json_object_get(tree->nodes, child_name);

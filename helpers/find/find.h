@@ -16,8 +16,13 @@ struct file_facts image_describe(ext2_filsys image, ext2_ino_t number,
 /* Reads the start of a file or link that lies in its inode, and returns how much that is. */
 size_t image_read_inline(ext2_filsys image, ext2_ino_t number, char *data, size_t room);
 
-/* walk.c: sends each file at or beneath the path. */
-void walk(ext2_filsys image, const char *path);
+/* permission.c. `rights` are R_OK and X_OK. Gives NULL if the account has them on the inode, and
+ * otherwise the cause and the cure, until the next call. */
+const char *permission_problem(ext2_filsys image, const struct account *account, ext2_ino_t number,
+                               const struct ext2_inode_large *inode, unsigned rights);
+
+/* walk.c: sends each file at or beneath the path that the account may read. */
+void walk(ext2_filsys image, const struct list_request *request);
 
 /* map.c: answers MESSAGE_MAP. */
 void map(ext2_filsys image, const struct file_facts *file, uint64_t offset);

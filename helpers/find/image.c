@@ -105,6 +105,10 @@ ext2_filsys image_open(void)
                 "(fsfreeze) or unmounted, or run e2fsck on a clone");
     if (image->super->s_state & EXT2_ERROR_FS)
         give_up("the file system is marked as damaged; run e2fsck on it or on a clone");
+    /* Without a journal, this is the only sign of a mount. */
+    if (!(image->super->s_state & EXT2_VALID_FS))
+        give_up("the file system is mounted, or was not cleanly unmounted; take the snapshot while "
+                "it is unmounted, or run e2fsck on a clone");
     for (dgrp_t group = 0; group < image->group_desc_count; group++)
         if (!ext2fs_group_desc_csum_verify(image, group))
             image_check(EXT2_ET_BAD_CRC, "its group descriptors");

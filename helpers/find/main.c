@@ -5,10 +5,10 @@
 
 int main(void)
 {
-    static char path[LONGEST_PATH + 1];
+    static struct list_request request;
     struct message message;
 
-    channel_receive(&message, path, LONGEST_PATH, true);
+    channel_receive(&message, &request, sizeof(request), true);
     if (message.type != MESSAGE_START || message.offset != PROTOCOL_VERSION)
         give_up("its worker is of another release; restart the daemon");
     sandbox_drop_privileges();
@@ -17,7 +17,7 @@ int main(void)
 
     ext2_filsys image = image_open();
     if (message.length)
-        walk(image, path);
+        walk(image, &request);
     else
         channel_send(&(struct message){MESSAGE_READY}, NULL, 0);
     for (;;) {

@@ -1,6 +1,7 @@
 /* walk.c: from a path to its files. */
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "find.h"
 
@@ -13,9 +14,11 @@ struct path {
 
 struct walk {
     ext2_filsys image;
+    const struct account *account;
     const char *top;
     struct path path; /* of the directory that is being read */
     ext2_u32_list directories;
+    char denial[400]; /* why the last permission was denied */
 };
 
 static const char *shown(const char *path)
@@ -60,15 +63,30 @@ static void read_link(ext2_filsys image, ext2_ino_t number, struct ext2_inode_la
     target->text[length] = '\0';
 }
 
-/* Follows no link. Returns zero if there is no such file, and stops early at a link. */
-static ext2_ino_t look_up(ext2_filsys image, const char *path, struct ext2_inode_large *inode,
+/* Notes why not in `walk->denial`. */
+static bool may(struct walk *walk, unsigned rights, ext2_ino_t number,
+                const struct ext2_inode_large *inode, const char *path)
+{
+    const char *problem = permission_problem(walk->image, walk->account, number, inode, rights);
+
+    if (problem)
+        snprintf(walk->denial, sizeof(walk->denial), "%.160s %s", shown(path), problem);
+    return !problem;
+}
+
+/* Follows no link, and stops early at one. Returns zero if there is no such file, or if a directory
+ * on the way denies it. */
+static ext2_ino_t look_up(struct walk *walk, const char *path, struct ext2_inode_large *inode,
                           struct path *reached)
 {
+    ext2_filsys image = walk->image;
     ext2_ino_t number = EXT2_ROOT_INO;
 
     *reached = (struct path){""};
     image_read_inode(image, number, inode, "/");
     for (size_t length; *path && !LINUX_S_ISLNK(inode->i_mode); path += length) {
+        if (LINUX_S_ISDIR(inode->i_mode) && !may(walk, X_OK, number, inode, reached->text))
+            return 0;
         length = strcspn(++path, "/");
         descend(reached, path, length);
 
@@ -84,16 +102,16 @@ static ext2_ino_t look_up(ext2_filsys image, const char *path, struct ext2_inode
 }
 
 /* Makes `real` the path that the link at `real` leads to. Returns zero if it leads nowhere. */
-static ext2_ino_t resolve(ext2_filsys image, struct path *real, struct ext2_inode_large *inode)
+static ext2_ino_t resolve(struct walk *walk, struct path *real, struct ext2_inode_large *inode)
 {
     static struct path rest, target, reached;
     const char *at = "";
 
     for (unsigned links = 0; links < MOST_LINKS;) {
-        ext2_ino_t number = look_up(image, real->text, inode, &reached);
+        ext2_ino_t number = look_up(walk, real->text, inode, &reached);
 
         if (number && LINUX_S_ISLNK(inode->i_mode)) {
-            read_link(image, number, inode, real->text, &target);
+            read_link(walk->image, number, inode, real->text, &target);
             if (*at && !descend(&target, at, strlen(at)))
                 return 0;
             rest = target;
@@ -117,12 +135,26 @@ static ext2_ino_t resolve(ext2_filsys image, struct path *real, struct ext2_inod
     return 0;
 }
 
+static void send_skipped(const char *text)
+{
+    channel_send(&(struct message){MESSAGE_SKIPPED}, text, strlen(text));
+}
+
 static void skip(const char *path, const char *cause)
 {
     char text[LONGEST_REASON];
 
     snprintf(text, sizeof(text), "%.400s %s", path, cause);
-    channel_send(&(struct message){MESSAGE_SKIPPED}, text, strlen(text));
+    send_skipped(text);
+}
+
+static void skip_denied_link(const struct walk *walk)
+{
+    char text[LONGEST_REASON];
+
+    snprintf(text, sizeof(text), "%.160s is a symbolic link, and %s", walk->path.text,
+             walk->denial);
+    send_skipped(text);
 }
 
 static void send_file(const struct walk *walk, ext2_ino_t number,
@@ -136,22 +168,33 @@ static void send_file(const struct walk *walk, ext2_ino_t number,
         (size_t)(end - paths));
 }
 
-static void visit_link(const struct walk *walk)
+static void visit_link(struct walk *walk)
 {
     static struct path real;
     struct ext2_inode_large inode;
     size_t top_length = strlen(walk->top);
 
     real = walk->path;
+    *walk->denial = '\0';
 
-    ext2_ino_t number = resolve(walk->image, &real, &inode);
+    ext2_ino_t number = resolve(walk, &real, &inode);
     if (strncmp(real.text, walk->top, top_length) != 0 ||
         (real.text[top_length] && real.text[top_length] != '/'))
         skip(walk->path.text, "is a symbolic link that leads outside the view's path");
-    else if (!number || !LINUX_S_ISREG(inode.i_mode) || inode.i_flags & EXT4_ENCRYPT_FL)
+    else if (!*walk->denial &&
+             (!number || !LINUX_S_ISREG(inode.i_mode) || inode.i_flags & EXT4_ENCRYPT_FL))
         skip(walk->path.text, "is a symbolic link that leads to no plain file");
+    else if (!number || !may(walk, R_OK, number, &inode, real.text))
+        skip_denied_link(walk);
     else
         send_file(walk, number, &inode, real.text);
+}
+
+/* Listing a directory takes the right to read it, and opening its files the right to search it. */
+static bool may_serve(struct walk *walk, ext2_ino_t number, const struct ext2_inode_large *inode)
+{
+    return may(walk, LINUX_S_ISDIR(inode->i_mode) ? R_OK | X_OK : R_OK, number, inode,
+               walk->path.text);
 }
 
 static int visit_entry(ext2_ino_t directory, int kind, struct ext2_dir_entry *entry, int offset,
@@ -167,12 +210,16 @@ static void visit(struct walk *walk, ext2_ino_t number)
         skip(path, "is over the limit of 255 bytes for a name");
     } else if (inode.i_flags & EXT4_ENCRYPT_FL) {
         skip(path, "is encrypted by the file system");
-    } else if (LINUX_S_ISREG(inode.i_mode)) {
-        send_file(walk, number, &inode, path);
     } else if (LINUX_S_ISLNK(inode.i_mode)) {
         visit_link(walk);
-    } else if (!LINUX_S_ISDIR(inode.i_mode)) {
+    } else if (!LINUX_S_ISREG(inode.i_mode) && !LINUX_S_ISDIR(inode.i_mode)) {
         skip(path, "is neither a file nor a directory");
+    } else if (!may_serve(walk, number, &inode)) {
+        /* Every file system has this private directory, so it is no news. */
+        if (strcmp(path, "/lost+found") != 0)
+            send_skipped(walk->denial);
+    } else if (LINUX_S_ISREG(inode.i_mode)) {
+        send_file(walk, number, &inode, path);
     } else {
         if (ext2fs_u32_list_test(walk->directories, number))
             image_check(EXT2_ET_DIR_CORRUPTED, path);
@@ -197,13 +244,18 @@ static int visit_entry(ext2_ino_t directory, int kind, struct ext2_dir_entry *en
     return 0;
 }
 
-void walk(ext2_filsys image, const char *path)
+void walk(ext2_filsys image, const struct list_request *request)
 {
     static struct walk walk;
     static struct path target;
     struct ext2_inode_large inode;
-    ext2_ino_t number = look_up(image, path, &inode, &walk.path);
 
+    walk = (struct walk){image, &request->account, request->path};
+
+    ext2_ino_t number = look_up(&walk, walk.top, &inode, &walk.path);
+    bool is_servable = number && (LINUX_S_ISREG(inode.i_mode) || LINUX_S_ISDIR(inode.i_mode));
+    if (*walk.denial || (is_servable && !may_serve(&walk, number, &inode)))
+        give_up("%s", walk.denial);
     if (!number)
         give_up("the file system has no %.400s", walk.path.text);
     if (LINUX_S_ISLNK(inode.i_mode)) {
@@ -212,8 +264,6 @@ void walk(ext2_filsys image, const char *path)
                 "real path",
                 walk.path.text, target.text);
     }
-    walk.image = image;
-    walk.top = path;
     image_check(ext2fs_u32_list_create(&walk.directories, 0), "/");
     visit(&walk, number);
     channel_send(&(struct message){MESSAGE_LISTED, LINUX_S_ISDIR(inode.i_mode)}, NULL, 0);

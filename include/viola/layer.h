@@ -65,6 +65,9 @@ enum viola_layer_flag {
     /* Its nodes share variables, so their callbacks must never run at the same time, even in graphs
      * that are not connected. */
     VIOLA_SHARES_STATE = 1 << 11,
+    /* It would give wrong data if anything beneath it were written, so `allow-stale` counts neither
+     * on it nor on a node beneath it. */
+    VIOLA_REFUSES_STALE = 1 << 12,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);

@@ -47,6 +47,10 @@ VIOLA_API void viola_settle_volume(struct viola_node *volume, uint64_t size);
  * clients. NULL takes that back. */
 VIOLA_API void viola_refuse_volume(struct viola_node *volume, const char *reason);
 
+/* From now on the volume's refusal does not count against its owner's state or the host's health.
+ */
+VIOLA_API void viola_set_volume_optional(struct viola_node *volume);
+
 /* Fails, with -EBUSY and a reason, while a layer above holds flushed data that the volume lacks, as
  * a write-back cache does. May wait. */
 VIOLA_API int viola_check_volume_is_whole(struct viola_node *volume);

@@ -1,4 +1,11 @@
-/* base.c: reading a file as it is stored, by extents that the finder gives a batch at a time. */
+/*
+ * base.c: reading a file as it is stored, by extents that the finder gives a batch at a time.
+ *
+ * Extents are right only while nobody writes the file system. The engine refuses a writer in the
+ * config, but another program or host may mount an image or a remote disk. A mount or a thaw writes
+ * the superblock before any other block, so data is good if the superblock is unchanged after the
+ * data has been read.
+ */
 #include <stdlib.h>
 #include <string.h>
 
@@ -6,6 +13,9 @@
 
 #define BATCHES 8
 #define MOST_PIECES 32
+#define SUPERBLOCK_START 1024
+#define SUPERBLOCK_END 2048
+#define HEAD_BYTES 4096
 
 struct batch {
     const struct file *file; /* NULL if it is unused */
@@ -20,6 +30,57 @@ struct pieces {
     size_t count;
     struct viola_request reads[MOST_PIECES];
 };
+
+static int hash_superblock(struct view *view, uint64_t *hash)
+{
+    struct viola_child *child = viola_child(view->node, 0);
+    char *head = viola_buffer_get(view->node, HEAD_BYTES);
+
+    memset(head, 0, SUPERBLOCK_END);
+
+    int err = viola_read(child, head, viola_min(viola_size(child), HEAD_BYTES), 0);
+    *hash = viola_hash(0, head + SUPERBLOCK_START, SUPERBLOCK_END - SUPERBLOCK_START);
+    viola_buffer_put(head);
+    return err;
+}
+
+int base_open(struct view *view)
+{
+    int err = viola_reserve(view->node, LINE_BYTES);
+
+    if (!err && (err = hash_superblock(view, &view->superblock_hash)))
+        return viola_fail(view->node, EIO, "cannot read '%s': %s",
+                          viola_child_name(viola_child(view->node, 0)), strerror(-err));
+    return err;
+}
+
+/* One look at the superblock serves all reads that ended before it began. */
+static int check_unchanged(struct file *file)
+{
+    struct view *view = file->view;
+    uint64_t needed = view->checks_begun + 1, hash = view->superblock_hash;
+    struct viola_lock lock;
+    int err = 0;
+
+    /* A snapshot or another volume can be written only through this daemon. */
+    if (strchr(viola_child_name(viola_child(view->node, 0)), '/'))
+        return 0;
+    viola_lock(view->node, &lock, 1, 1, VIOLA_EXCLUSIVE);
+    if (view->last_good_check < needed) {
+        view->checks_begun++;
+        err = hash_superblock(view, &hash);
+        if (!err && hash == view->superblock_hash)
+            view->last_good_check = view->checks_begun;
+    }
+    viola_unlock(view->node, &lock);
+    if (err || hash == view->superblock_hash)
+        return err;
+    file_fail(file,
+              "the file system has been mounted or written since the view listed it; unmount it, "
+              "or put the view on a snapshot",
+              true);
+    return -EIO;
+}
 
 static struct batch *find_batch(const struct file *file, uint64_t offset)
 {
@@ -147,7 +208,7 @@ int base_read(struct file *file, char *data, uint64_t length, uint64_t offset)
             pieces.count = 0;
         }
     }
-    return err;
+    return err ? err : check_unchanged(file);
 }
 
 int base_describe(struct file *file, const struct viola_request *request)
@@ -162,5 +223,5 @@ int base_describe(struct file *file, const struct viola_request *request)
                          extent.place || batch->is_inline ? 0
                                                           : VIOLA_EXTENT_HOLE | VIOLA_EXTENT_ZERO);
     }
-    return err;
+    return err ? err : check_unchanged(file);
 }

@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 
 #include "view.h"
 
@@ -11,6 +12,8 @@ struct entry {
     char *name;
     struct file_facts facts;
     struct recipe *recipe;
+    const struct entry *stricter; /* another name of the file, with applets that hide more */
+    bool may_be_no_data;
 };
 
 struct listing {
@@ -19,6 +22,16 @@ struct listing {
     size_t count;
     struct memos memos;
 };
+
+/* Programs leave markers and side files among the data: _SUCCESS, .part-0.crc, _temporary/0/a,
+ * .DS_Store and Thumbs.db. `rest` is the path beneath the view that chose the file's applets. */
+static bool may_be_no_data(const char *rest, uint64_t size)
+{
+    const char *name = strrchr(rest, '/');
+
+    return name && (!size || strstr(rest, "/.") || strstr(rest, "/_") ||
+                    strcasecmp(name, "/Thumbs.db") == 0 || strcasecmp(name, "/desktop.ini") == 0);
+}
 
 static int take_file(void *context, const struct file_facts *facts, const char *path,
                      const char *real_path)
@@ -31,8 +44,35 @@ static int take_file(void *context, const struct file_facts *facts, const char *
                           "the path is over the limit of %d files; name smaller directories",
                           VIOLA_MAX_VOLUMES);
     recipe->is_used = true;
-    listing->entries[listing->count] = (struct entry){strdup(path + 1), *facts, recipe};
+    listing->entries[listing->count] =
+        (struct entry){strdup(path + 1), *facts, recipe,
+                       .may_be_no_data = may_be_no_data(
+                           real_path + strnlen(real_path, strlen(recipe->path)), facts->size)};
     return listing->entries[listing->count++].name ? 0 : -ENOMEM;
+}
+
+static int compare_inodes(const void *a, const void *b)
+{
+    uint64_t left = ((const struct entry *)a)->facts.inode;
+    uint64_t right = ((const struct entry *)b)->facts.inode;
+
+    return (left > right) - (left < right);
+}
+
+/* A hard link must not be a way around the applets of the file's other names. */
+static void compare_links(struct listing *listing)
+{
+    struct entry *end = listing->entries + listing->count, *first = listing->entries;
+
+    qsort(listing->entries, listing->count, sizeof(*first), compare_inodes);
+    for (struct entry *entry = first; entry < end; entry++) {
+        first = first->facts.inode == entry->facts.inode ? first : entry;
+        for (const struct entry *other = first;
+             !entry->stricter && other < end && other->facts.inode == entry->facts.inode; other++)
+            if (other->recipe != entry->recipe &&
+                !effects_are_kept(&other->recipe->effects, &entry->recipe->effects))
+                entry->stricter = other;
+    }
 }
 
 /* Leaves only the stages that do something. */
@@ -88,6 +128,15 @@ static int publish(struct listing *listing, const struct entry *entry, uint64_t 
     bool is_generated = entry->recipe->stage_count;
     uint64_t size = is_generated ? memos_find(&listing->memos, identity) : entry->facts.size;
     struct viola_node *volume;
+    struct reason reason;
+
+    if (entry->stricter) {
+        explain(&reason, 0, "/%s is the same file as /%s, of which view '%s' hides more",
+                entry->name, entry->stricter->name, entry->stricter->recipe->name);
+        view_skip(view, reason.text);
+        return 0;
+    }
+
     int err =
         viola_publish(view->node,
                       &(struct viola_publication){entry->name, size == UNKNOWN_SIZE ? 0 : size,
@@ -95,8 +144,6 @@ static int publish(struct listing *listing, const struct entry *entry, uint64_t 
                       &volume);
 
     if (err == -EINVAL) {
-        struct reason reason;
-
         explain(&reason, 0, "/%s has a name that is not UTF-8", entry->name);
         view_skip(view, reason.text);
     }
@@ -110,7 +157,8 @@ static int publish(struct listing *listing, const struct entry *entry, uint64_t 
                           entry->facts,
                           identity,
                           size,
-                          is_generated ? memos_add(view, identity, size) : NULL};
+                          is_generated ? memos_add(view, identity, size) : NULL,
+                          .may_be_no_data = entry->may_be_no_data};
     STAILQ_INSERT_TAIL(&view->files, file, in_view);
     view->file_count++;
     return 0;
@@ -130,10 +178,12 @@ int files_publish(struct view *view)
             viola_fail(view->node, EINVAL, "%s is not a file that can be served", view->keys.path);
     if (!err)
         err = prepare_recipes(&listing);
-    for (size_t i = 0; i < listing.count; i++) {
-        err = err ? err : publish(&listing, &listing.entries[i], child_identity);
+    if (!err && view->recipe_count > 1)
+        compare_links(&listing);
+    for (size_t i = 0; !err && i < listing.count; i++)
+        err = publish(&listing, &listing.entries[i], child_identity);
+    for (size_t i = 0; i < listing.count; i++)
         free(listing.entries[i].name);
-    }
     for (size_t i = 1; !err && i < view->recipe_count; i++)
         if (view->recipes[i].is_used)
             viola_log(view->node, "%s is shown through the applets of '%s'", view->recipes[i].path,

@@ -1,4 +1,5 @@
 /* finder.c: questions to the worker that understands the file system, and its reads. */
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -63,14 +64,16 @@ static ssize_t hear(struct question *question, struct message *message, void *pa
         "reading the file system does not end; it is damaged, or the path holds too much");
 }
 
-static int start(struct question *question, const char *path)
+/* Without a request the worker only maps files. */
+static int start(struct question *question, const struct list_request *request)
 {
     struct view *view = question->view;
     int err = worker_start(&view->finder, "viola-find", NULL, question->reason);
 
     if (!err)
-        worker_send(&view->finder, &(struct message){MESSAGE_START, path != NULL, PROTOCOL_VERSION},
-                    path, path ? strlen(path) : 0);
+        worker_send(&view->finder,
+                    &(struct message){MESSAGE_START, request != NULL, PROTOCOL_VERSION}, request,
+                    request ? sizeof(*request) : 0);
     view->finder_used_at = viola_now();
     viola_jobs_wake(view->node);
     return err;
@@ -78,8 +81,40 @@ static int start(struct question *question, const char *path)
 
 void view_skip(struct view *view, const char *what)
 {
+    struct viola_list *list = &view->left_out;
+
     if (view->skipped++ < MOST_LOGGED_SKIPS)
-        viola_log(view->node, "%s, and is left out", what);
+        viola_log(view->node, "left out: %s", what);
+    list->items = (const char *const *)view->left_out_items;
+    if (list->count < MOST_LEFT_OUT && (view->left_out_items[list->count] = strdup(what)))
+        list->count++;
+}
+
+/* A name would be looked up on this host, and the file system may be another machine's. */
+static int parse_id(struct viola_node *node, const char *key, const char *text, uint32_t *id)
+{
+    uint64_t number = 0;
+
+    if (strcmp(text, "root") != 0 &&
+        (viola_parse(node, VIOLA_TYPE_NUMBER, text, &number) < 0 || number >= ANY_USER))
+        return viola_fail(node, EINVAL,
+                          "'%s = %.80s' must be one number, as 'ls -n' shows it in the file "
+                          "system, whose names may differ from this host's",
+                          key, text);
+    *id = (uint32_t)number;
+    return 0;
+}
+
+int account_parse(struct viola_node *node, const struct keys *keys, struct account *account)
+{
+    *account = (struct account){ANY_USER, (uint32_t)keys->group.count};
+    if (keys->group.count > MOST_GROUPS)
+        return viola_fail(node, EINVAL, "it is over the limit of %d groups", MOST_GROUPS);
+
+    int err = keys->user ? parse_id(node, "user", keys->user, &account->user) : 0;
+    for (size_t i = 0; !err && i < keys->group.count; i++)
+        err = parse_id(node, "group", keys->group.items[i], &account->groups[i]);
+    return err;
 }
 
 static int take_listing(struct question *question, char *payload, size_t room, file_taker *take,
@@ -116,9 +151,11 @@ int finder_list(struct view *view, file_taker *take, void *context)
     struct reason reason;
     struct question question = {view, &reason};
     char *payload = malloc(room);
-    int err = payload ? viola_reserve(view->node, LINE_BYTES) : -ENOMEM;
+    struct list_request request = {0};
+    int err = payload ? account_parse(view->node, &view->keys, &request.account) : -ENOMEM;
 
-    if (!err && start(&question, view->recipes[0].path) < 0)
+    snprintf(request.path, sizeof(request.path), "%s", view->recipes[0].path);
+    if (!err && start(&question, &request) < 0)
         err = viola_fail(view->node, EIO, "%s", reason.text);
     if (!err)
         err = take_listing(&question, payload, room, take, context);

@@ -12,7 +12,7 @@
 #include <viola/applet.h>
 #include <viola/math.h>
 
-#define PROTOCOL_VERSION 1
+#define PROTOCOL_VERSION 2
 
 enum {
     CHANNEL_FD = 3,
@@ -34,7 +34,7 @@ enum {
 
 enum message_type {
     /* For an applet, payload: struct start. For a finder, offset: the version; length: whether to
-     * list; payload: the path. */
+     * list; payload: struct list_request. */
     MESSAGE_START = 1,
     MESSAGE_FAILED, /* payload: the reason */
 
@@ -81,6 +81,20 @@ struct start {
     uint64_t memory, largest_output;
     uint64_t input_size, identity;
     uint64_t stamp; /* of the applet's file */
+};
+
+#define MOST_GROUPS 64
+#define ANY_USER UINT32_MAX
+
+/* Whose rights a view has in the file system. */
+struct account {
+    uint32_t user; /* or ANY_USER */
+    uint32_t group_count, groups[MOST_GROUPS];
+};
+
+struct list_request {
+    struct account account;
+    char path[LONGEST_PATH + 1];
 };
 
 #define MOST_EXTENTS 170

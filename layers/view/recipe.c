@@ -73,38 +73,57 @@ static void heed_class(struct viola_node *node, const char *name)
         viola_heed(node, find_class(node, name));
 }
 
-static int check_keys(struct viola_node *node, const struct keys *keys)
+static int check_keys(struct viola_node *node, const struct viola_section *section,
+                      struct override *view)
 {
-    int err = 0;
+    const struct keys *keys = &view->keys;
+    int err = viola_section_read(node, section, view_keys, &view->keys);
 
+    if (err)
+        return err;
+    view->name = viola_section_name(section);
+    heed_class(node, keys->class);
     if (strlen(keys->path) >= LONGEST_PATH)
         return viola_fail(node, EINVAL, "the path is over the limit of %d bytes", LONGEST_PATH - 1);
     if (keys->applet.count > MOST_STAGES)
         return viola_fail(node, EINVAL, "it is over the limit of %d applets", MOST_STAGES);
     if (strcmp(keys->class, DEFAULT_CLASS) != 0 && !find_class(node, keys->class))
         return viola_fail(node, EINVAL, "there is no section [" CLASS_TYPE " %.80s]", keys->class);
+    err = account_parse(node, keys, &(struct account){0});
     for (size_t i = 0; !err && i < keys->applet.count; i++)
-        err = stage_parse(node, keys->applet.items[i], keys, viola_directory(node), NULL);
+        err = stage_parse(node, keys->applet.items[i], keys, viola_section_directory(section), NULL,
+                          &view->effects.items[view->effects.count++]);
+    if (!err && !(view->path = normalize(keys->path)))
+        return viola_fail(node, EINVAL, "the path must not have a '..'");
     return err;
 }
 
 int recipes_check(struct viola_node *node)
 {
-    const struct keys *keys = viola_state(node);
-    char *top = normalize(keys->path);
+    struct override *views = calloc(1, sizeof(*views));
+    int err = views ? check_keys(node, viola_own_section(node), views) : -ENOMEM;
+    size_t count = !err;
 
-    if (!top)
-        return viola_fail(node, EINVAL, "the path must not have a '..'");
-    heed_class(node, keys->class);
-    for (const struct viola_section *other = NULL; (other = next_override(node, top, other));) {
-        struct keys theirs = {0};
+    for (const struct viola_section *other = NULL;
+         !err && (other = next_override(node, views->path, other));) {
+        struct override *more = reallocarray(views, count + 1, sizeof(*views));
 
+        if (!more) {
+            err = -ENOMEM;
+            break;
+        }
+        views = more;
+        views[count] = (struct override){0};
         viola_heed(node, other);
-        if (viola_section_read(node, other, view_keys, &theirs) == 0)
-            heed_class(node, theirs.class);
+        /* A mistake in the other view is reported by its own check. */
+        count += check_keys(node, other, &views[count]) == 0;
     }
-    free(top);
-    return check_keys(node, keys);
+    if (!err)
+        err = overrides_check(node, views, count);
+    for (size_t i = 0; i < count; i++)
+        free(views[i].path);
+    free(views);
+    return err;
 }
 
 static int read_recipe(struct viola_node *node, const struct viola_section *section,
@@ -127,7 +146,8 @@ static int read_recipe(struct viola_node *node, const struct viola_section *sect
         err = -ENOMEM;
     for (size_t i = 0; !err && i < keys.applet.count; i++)
         err = stage_parse(node, keys.applet.items[i], &keys, viola_section_directory(section),
-                          &recipe->stages[recipe->stage_count++]);
+                          &recipe->stages[recipe->stage_count++],
+                          &recipe->effects.items[recipe->effects.count++]);
     return err;
 }
 

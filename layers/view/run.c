@@ -72,6 +72,8 @@ void run_fail(struct run *run, size_t stage, const char *cause)
         return;
     explain(&reason, 0, "applet '%s': %s", run->file->recipe->stages[stage].name, cause);
     run_stop(run, -EIO);
+    if (run->file->may_be_no_data)
+        viola_set_volume_optional(run->file->volume);
     file_fail(run->file, reason.text, true);
 }
 

@@ -18,7 +18,7 @@ struct search {
     const char *folders[2];
     char path[PATH_MAX], key_path[PATH_MAX];
     uint64_t stamp, key_stamp;
-    bool is_found;
+    bool is_found, is_bundled;
 };
 
 static void look_for_files(void *context)
@@ -31,6 +31,7 @@ static void look_for_files(void *context)
             continue;
         snprintf(search->path, sizeof(search->path), "%s/%s.so", search->folders[i], search->name);
         search->is_found = stat(search->path, &file) == 0;
+        search->is_bundled = i == 1;
         search->stamp = search->is_found ? stamp_of(&file) : 0;
     }
     search->key_stamp = stat(search->key_path, &file) == 0 ? stamp_of(&file) : 0;
@@ -78,8 +79,31 @@ static int fill(struct viola_node *node, struct stage *stage, const struct searc
     return *search->key_path ? read_key(node, search->key_path, stage) : 0;
 }
 
+static bool is_bundled(const struct search *search, const char *name)
+{
+    return search->is_bundled && strcmp(search->name, name) == 0;
+}
+
+/* An applet that is not known here is taken to hide something, and to decrypt if it has a key. */
+static struct effect effect_of(const struct search *search, const char *arguments, size_t length)
+{
+    uint64_t signature = viola_hash(viola_hash(0, search->path, strlen(search->path) + 1),
+                                    search->key_path, strlen(search->key_path) + 1);
+    bool decrypts = false;
+
+    if (is_bundled(search, "null") || is_bundled(search, "compress") ||
+        is_bundled(search, "decompress"))
+        return (struct effect){EFFECT_RECODES};
+    if (!is_bundled(search, "crypt"))
+        return (struct effect){*search->key_path ? EFFECT_KEYED : EFFECT_FILTERS,
+                               viola_hash(signature, arguments, length)};
+    for (const char *word = arguments; word < arguments + length; word += strlen(word) + 1)
+        decrypts |= strcasecmp(word, "decrypt") == 0 || strcasecmp(word, "mode=decrypt") == 0;
+    return (struct effect){decrypts ? EFFECT_DECRYPTS : EFFECT_ENCRYPTS, mix(signature, decrypts)};
+}
+
 static int parse_into(struct viola_node *node, const char *line, const char *directory, char *words,
-                      struct search *search, struct stage *stage)
+                      struct search *search, struct stage *stage, struct effect *effect)
 {
     size_t length = viola_split_words(line, words), name_size = strlen(words) + 1;
 
@@ -99,11 +123,12 @@ static int parse_into(struct viola_node *node, const char *line, const char *dir
         return viola_fail(node, ENOENT, "there is no applet '%s' in %s%s%s", search->name,
                           search->folders[0] ? search->folders[0] : "",
                           search->folders[0] ? " or " : "", search->folders[1]);
+    *effect = effect_of(search, words + name_size, length - name_size);
     return stage ? fill(node, stage, search, words + name_size, length - name_size) : 0;
 }
 
 int stage_parse(struct viola_node *node, const char *line, const struct keys *keys,
-                const char *directory, struct stage *stage)
+                const char *directory, struct stage *stage, struct effect *effect)
 {
     struct search *search = calloc(1, sizeof(*search));
     char *words = calloc(strlen(line) + 2, 1);
@@ -112,7 +137,7 @@ int stage_parse(struct viola_node *node, const char *line, const struct keys *ke
     if (search && words) {
         search->folders[0] = keys->applet_dir;
         search->folders[1] = viola_resource("applets");
-        err = parse_into(node, line, directory, words, search, stage);
+        err = parse_into(node, line, directory, words, search, stage, effect);
     }
     free(words);
     free(search);

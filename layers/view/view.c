@@ -14,7 +14,13 @@
         VIOLA_TEXT(struct keys, class, "the view-class whose limits it shares",                    \
                    .fallback = "default", .flags = VIOLA_KEEPS_DATA),                              \
         VIOLA_BOOL(struct keys, overrides, "views of directories above it use its applets",        \
-                   .fallback = "yes", .flags = VIOLA_KEEPS_DATA))
+                   .fallback = "yes", .flags = VIOLA_KEEPS_DATA),                                  \
+        VIOLA_LIST(struct keys, allow_override, "a view that may override it and hide less",       \
+                   .flags = VIOLA_KEEPS_DATA),                                                     \
+        VIOLA_TEXT(struct keys, user, "the number of the user that it reads files as",             \
+                   .flags = VIOLA_KEEPS_DATA),                                                     \
+        VIOLA_LIST(struct keys, group, "the number of a group that it reads files as",             \
+                   .flags = VIOLA_KEEPS_DATA))
 
 const struct viola_param *const view_keys = VIEW_KEYS;
 
@@ -25,6 +31,8 @@ static void view_close(struct viola_node *node)
     files_forget(view);
     worker_end(&view->finder);
     free(view->batches);
+    for (size_t i = 0; i < view->left_out.count; i++)
+        free(view->left_out_items[i]);
     recipes_close(view);
     viola_unmap_lasting(node, !view->is_leaving);
 }
@@ -42,6 +50,8 @@ static int view_open(struct viola_node *node)
     viola_set_medium(node, SECTOR_BYTES, viola_is_rotational(viola_child(node, 0)));
 
     int err = recipes_open(view);
+    if (!err)
+        err = base_open(view);
     if (!err)
         err = files_publish(view);
     if (err) {
@@ -98,11 +108,12 @@ static const struct viola_layer file_layer = {.state_size = sizeof(struct file),
 _Static_assert(offsetof(struct view, keys) == 0, "the engine fills the keys in");
 
 VIOLA_LAYER(.name = "view", .summary = "files of an ext2, ext3 or ext4, seen through applets",
-            .children = {1, 1}, .flags = VIOLA_SHARES_STATE, .state_size = sizeof(struct view),
-            .params = VIEW_KEYS,
+            .children = {1, 1}, .flags = VIOLA_SHARES_STATE | VIOLA_REFUSES_STALE,
+            .state_size = sizeof(struct view), .params = VIEW_KEYS,
             .status = VIOLA_PARAMS(
                 VIOLA_NUMBER(struct view, file_count, "files that it publishes", .key = "files"),
                 VIOLA_NUMBER(struct view, skipped, "entries that it does not"),
+                VIOLA_LIST(struct view, left_out, "the first of those, and why"),
                 VIOLA_NUMBER(struct view, runs, "pipelines that are alive"),
                 VIOLA_SIZE(struct view, generated, "bytes that its pipelines have delivered")),
             .verbs = VIOLA_VERBS({"refresh",

@@ -13,6 +13,7 @@
 #include "protocol.h"
 
 #define MOST_STAGES 8
+#define MOST_LEFT_OUT 32
 #define FEED_SLOTS (RING_SLOTS / 2)
 
 /* What the daemon holds for a run: the first and last ring, and the feeder's buffer. */
@@ -20,6 +21,26 @@
 
 struct reason {
     char text[LONGEST_REASON + 200];
+};
+
+/* What an applet does to the secrecy of a file. */
+enum effect_kind {
+    EFFECT_RECODES, /* its output tells all that its input does, and no more */
+    EFFECT_ENCRYPTS,
+    EFFECT_DECRYPTS,
+    EFFECT_FILTERS, /* it may hide anything */
+    EFFECT_KEYED,   /* it may hide anything, and may also decrypt */
+};
+
+struct effect {
+    enum effect_kind kind;
+    uint64_t signature; /* equal for lines that do the same */
+};
+
+/* One for each `applet` line. */
+struct effects {
+    size_t count;
+    struct effect items[MOST_STAGES];
 };
 
 struct stage {
@@ -34,8 +55,8 @@ struct stage {
 
 /* The keys of a view's section. */
 struct keys {
-    const char *path, *applet_dir, *class;
-    struct viola_list applet;
+    const char *path, *applet_dir, *class, *user;
+    struct viola_list applet, group, allow_override;
     bool overrides;
 };
 
@@ -45,6 +66,7 @@ struct recipe {
     struct class *class;
     struct stage stages[MOST_STAGES];
     size_t stage_count;
+    struct effects effects;
     uint64_t identity;
     bool is_used;
 };
@@ -62,6 +84,7 @@ struct file {
     STAILQ_ENTRY(file) in_view, in_queue;
     uint64_t failed_until; /* zero if it has not */
     bool is_queued;
+    bool may_be_no_data; /* it is empty or hidden, and no view names it */
 };
 
 struct worker {
@@ -82,6 +105,12 @@ struct view {
     uint64_t finder_used_at;
     struct batch *batches;
 
+    /* For noticing writes to the file system; see base.c. */
+    uint64_t superblock_hash, checks_begun, last_good_check;
+
+    struct viola_list left_out; /* the first skipped entries, and why */
+    char *left_out_items[MOST_LEFT_OUT];
+
     struct memo *memos; /* in `run-dir` */
     size_t memo_count;
 
@@ -98,9 +127,21 @@ int recipes_open(struct view *view);
 void recipes_close(struct view *view);
 struct recipe *recipe_for(const struct view *view, const char *path);
 
+/* override.c: a view that overrides another must hide all that the other hides. */
+struct override {
+    const char *name;
+    char *path;
+    struct keys keys;
+    struct effects effects;
+};
+
+/* The first is the node's own view, and the rest are those that override it. */
+int overrides_check(struct viola_node *node, const struct override *views, size_t count);
+bool effects_are_kept(const struct effects *old, const struct effects *new);
+
 /* stage.c. The first only judges the line if `stage` is NULL. */
 int stage_parse(struct viola_node *node, const char *line, const struct keys *keys,
-                const char *directory, struct stage *stage);
+                const char *directory, struct stage *stage, struct effect *effect);
 void stage_free(struct stage *stage);
 int stage_start(const struct stage *stage, struct worker *worker, const int rings[2],
                 struct start start, struct reason *reason);
@@ -131,7 +172,11 @@ ssize_t finder_map(struct view *view, const struct file_facts *facts, uint64_t o
 int finder_retire_when_idle(struct viola_node *node, struct viola_job *job);
 void view_skip(struct view *view, const char *what);
 
-/* base.c: the file's own bytes. */
+/* From the keys `user` and `group`. Fails with a reason. */
+int account_parse(struct viola_node *node, const struct keys *keys, struct account *account);
+
+/* base.c: the file's own bytes. The first comes before the files are listed. */
+int base_open(struct view *view);
 int base_read(struct file *file, char *data, uint64_t length, uint64_t offset);
 int base_describe(struct file *file, const struct viola_request *request);
 

@@ -194,7 +194,8 @@ static bool may_overlap(const struct viola_node *a, const struct viola_node *b)
 
     if (a->spec->is_read_only == b->spec->is_read_only)
         return a->spec->is_read_only;
-    return reader->config->allow_stale || reader->config->children[0]->allow_stale;
+    return (reader->config->allow_stale || reader->config->children[0]->allow_stale) &&
+           !spec_refusing_stale(reader);
 }
 
 int viola_claim(struct viola_node *node, uint64_t offset, uint64_t length)

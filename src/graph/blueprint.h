@@ -73,6 +73,9 @@ static inline bool export_is_read_only(const struct blueprint *blueprint,
 /* A hash of the type and of the keys that decide which data the node shows. */
 uint64_t spec_layout_hash(const struct node_spec *spec);
 
+/* A VIOLA_REFUSES_STALE node that is `reader` or lies above it, or NULL. */
+const struct node_spec *spec_refusing_stale(const struct node_spec *reader);
+
 /* Refuses parents that would corrupt each other's data, or read it stale. */
 int check_writers(const struct blueprint *blueprint, struct error *error);
 

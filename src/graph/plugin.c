@@ -17,7 +17,7 @@
 #define SMALLEST_PARAM (offsetof(struct viola_param, reserved) + sizeof(uint32_t))
 #define SMALLEST_VERB (offsetof(struct viola_verb, reserved) + sizeof(uint32_t))
 
-#define LAST_LAYER_FLAG VIOLA_SHARES_STATE
+#define LAST_LAYER_FLAG VIOLA_REFUSES_STALE
 #define LAST_PARAM_FLAG VIOLA_KEY_FILE
 #define LAST_VERB_FLAG VIOLA_WRITES
 

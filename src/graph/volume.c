@@ -19,6 +19,7 @@ struct volume {
     uint64_t name_hash;
     size_t in_flight;
     struct wait_queue drained;
+    bool is_optional;
     char name[];
 };
 
@@ -175,6 +176,7 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
     free(volume->state);
     volume->state = must_calloc(1, volume->layer->state_size);
     volume->is_unsized = publication->is_unsized;
+    volume_of(volume)->is_optional = false;
     volume->size = volume->is_unsized ? 0 : publication->size;
     text_replace(&volume->refusal, NULL);
     volume->alignment = (uint32_t)max_u64(publication->alignment, 1);
@@ -189,6 +191,16 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
     if (node_is_open(node))
         tell_graph(volume);
     return 0;
+}
+
+void viola_set_volume_optional(struct viola_node *volume)
+{
+    volume_of(volume)->is_optional = true;
+}
+
+bool volume_is_optional(struct viola_node *volume)
+{
+    return volume_of(volume)->is_optional;
 }
 
 int viola_may_grow_volume(struct viola_node *volume)

@@ -30,6 +30,9 @@ bool node_awaits_size(const struct viola_node *node);
 /* Why the owner's volumes are refused, or NULL. It is valid until the next call. */
 const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all);
 
+/* See viola_set_volume_optional(). */
+bool volume_is_optional(struct viola_node *volume);
+
 /* These three may wait. The last is for one who holds `changing`, and true if it has borrowed. */
 int volume_submit(struct viola_node *node, const struct viola_request *request);
 void volume_drain(struct viola_node *node);

@@ -29,7 +29,8 @@ void viola_refuse_volume(struct viola_node *volume, const char *reason)
         error_format(&text, "%s", reason);
     if (reason && (!volume->refusal || strcmp(text.text, volume->refusal) != 0) &&
         log_limit_allows(&volume->owner->error_log, viola_now()))
-        log_about(LEVEL_ERROR, volume->name, "%s", text.text);
+        log_about(volume_is_optional(volume) ? LEVEL_INFO : LEVEL_ERROR, volume->name, "%s",
+                  text.text);
     text_replace(&volume->refusal, reason ? text.text : NULL);
     graph_stir(volume->graph);
     wake_all(&volume->graph->changed);
@@ -82,12 +83,14 @@ const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all)
 {
     static struct error text;
     const struct viola_node *first = NULL;
-    size_t count = 0;
+    size_t count = 0, required = 0;
 
-    list_for_each (struct viola_node, volume, &owner->volumes)
-        if (volume->refusal && !count++)
+    list_for_each (struct viola_node, volume, &owner->volumes) {
+        required += !volume_is_optional(volume);
+        if (volume->refusal && !volume_is_optional(volume) && !count++)
             first = volume;
-    *is_of_all = count && count == owner->volume_count;
+    }
+    *is_of_all = count && count == required;
     if (!first)
         return NULL;
     error_format(&text, "%s: %s", viola_volume_name(owner, first->name), first->refusal);

@@ -38,6 +38,25 @@ static bool may_collide(const struct parent *a, const struct parent *b)
     return spans_overlap(a->spec->claim, b->spec->claim);
 }
 
+/* A node comes after its children, so one pass finds all that lie above the reader. */
+const struct node_spec *spec_refusing_stale(const struct node_spec *reader)
+{
+    const struct blueprint *blueprint = reader->blueprint;
+    bool *is_above = must_calloc(blueprint->config.node_count, sizeof(*is_above));
+    const struct node_spec *found = NULL;
+
+    is_above[reader->config->index] = true;
+    for (size_t i = reader->config->index; !found && i < blueprint->config.node_count; i++) {
+        const struct node_spec *spec = &blueprint->nodes[i];
+
+        for (size_t child = 0; child < spec->config->child_count; child++)
+            is_above[i] |= is_above[spec->config->children[child]->index];
+        found = is_above[i] && spec_has_flag(spec, VIOLA_REFUSES_STALE) ? spec : NULL;
+    }
+    free(is_above);
+    return found;
+}
+
 static int check_pair(const struct node_config *node, const struct parent *earlier,
                       const struct parent *later, struct error *error)
 {
@@ -52,6 +71,15 @@ static int check_pair(const struct node_config *node, const struct parent *earli
                        "slice of its own, or make one read-only",
                        a->type, a->name, b->type, b->name, b->origin.file, b->origin.line,
                        node->name);
+
+    const struct node_spec *refuser = second->spec ? spec_refusing_stale(second->spec) : NULL;
+    if (refuser)
+        return FAIL_AT(error, origin_of_children(refuser->config->section),
+                       "%s '%s' reads '%s' while %s '%s' writes it, and would give wrong data even "
+                       "with 'allow-stale'; put it on a snapshot, as in 'on = tank/db@monday', or "
+                       "set 'read-only = yes' on %s '%s'",
+                       refuser->config->section->type, refuser->config->name, node->name, b->type,
+                       b->name, b->type, b->name);
     if (second->allows_stale || node->allow_stale)
         return 0;
     return FAIL_AT(error, origin_of_children(a),

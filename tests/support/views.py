@@ -44,6 +44,7 @@ def make_image(folder, files, *options, size="64M", name="fs.img"):
             for offset, data in (contents if isinstance(contents, dict) else {0: contents}).items():
                 output.seek(offset)
                 output.write(data)
+    run("chmod", "-R", "go=rX", tree)
     run("mke2fs", "-qF", *(options or ["-t", "ext4"]), "-d", tree, folder / name, size)
     return tree
 
@@ -71,6 +72,15 @@ def fetch(viola, name):
     data = read_all(client)
     client.shutdown()
     return data
+
+
+def listed(viola):
+    client = nbd.NBD()
+    client.set_opt_mode(True)
+    client.connect_uri(viola.uri(""))
+    names = []
+    client.opt_list(lambda name, _: names.append(name))
+    return sorted(names)
 
 
 def refusal(viola, name):

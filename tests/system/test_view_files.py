@@ -3,13 +3,12 @@
 import os
 import random
 
-import nbd
 import pytest
 
 from support import KIB, MIB, eventually, run
 from support.daemon import error_of, extents
 from support.views import (DISK, assert_random_reads_match, compressible, debugfs, fetch,
-                           make_image, refusal, view)
+                           listed, make_image, refusal, view)
 
 SYSTEMS = {
     "ext2": ["-t", "ext2", "-b", "1024"],
@@ -17,15 +16,6 @@ SYSTEMS = {
     "ext4": ["-t", "ext4", "-b", "1024"],
     "inline": ["-t", "ext4", "-O", "inline_data,bigalloc", "-b", "4096", "-C", "16384"],
 }
-
-
-def listed(viola):
-    client = nbd.NBD()
-    client.set_opt_mode(True)
-    client.connect_uri(viola.uri(""))
-    names = []
-    client.opt_list(lambda name, _: names.append(name))
-    return sorted(names)
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
@@ -163,6 +153,7 @@ def test_names_that_cannot_be_published_are_left_out(viola):
     ([], "/data/a/b", "the file system has no /data/a/b"),
     (["feature needs_recovery"], "/data/a", "journal needs recovery"),
     (["ssv state 3"], "/data/a", "marked as damaged"),
+    (["ssv state 0"], "/data/a", "is mounted, or was not cleanly unmounted"),
     (["feature compression"], "/data/a", "features that are not supported"),
     (["zap_block 1"], "/data/a", "no ext2, ext3 or ext4 file system"),
     (["sif data/a checksum 1", "sif data/a links_count 0"], "/data", "damaged at /data/a"),
@@ -185,6 +176,9 @@ def test_a_view_that_cannot_open_says_why(viola, commands, path, reason):
     (view("v", "/a", 'select where="a=b'), "lacks a closing quote"),
     (view("v", "/a", *["null"] * 9), "over the limit of 8 applets"),
     (view("v", "/a", keys="class = batch"), "there is no section [view-class batch]"),
+    (view("v", "/a", keys="user = alice"), "'user = alice' must be one number"),
+    (view("v", "/a", keys="group = 4, 5"), "'group = 4, 5' must be one number"),
+    (view("v", "/a", keys="group = 4\n" * 65), "over the limit of 64 groups"),
 ])
 def test_check_refuses_a_wrong_view(viola, section, reason):
     assert reason in viola.configure(DISK + section).ctl("check", expect=2).stderr
@@ -205,9 +199,9 @@ def test_an_image_that_is_cut_short_gives_errors(viola):
     assert "is cut short" in refusal(viola, "v/a")
 
 
-def test_refresh_follows_a_file_system_that_is_written(viola):
+def test_refresh_follows_a_file_system_that_was_written(viola):
     make_image(viola.folder, {"same": b"same", "changed": b"old"})
-    viola.start(DISK + "[export e]\non = d\n" + view("v", "/", keys="allow-stale = yes"))
+    viola.start(DISK + view("v", "/"))
     same, changed = viola.connect("v/same"), viola.connect("v/changed")
     (viola.folder / "new").write_text("newer")
     debugfs(viola.folder / "fs.img", "rm changed", f"write {viola.folder}/new changed",
