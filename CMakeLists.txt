@@ -102,7 +102,7 @@ function(viola_plugin name folder)
                         LIBRARY_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/${folder}")
 endfunction()
 
-viola_sources(DAEMON_SOURCES src/nbd src/device src/cluster src/daemon)
+viola_sources(DAEMON_SOURCES src/export src/nbd src/device src/cluster src/daemon)
 list(FILTER DAEMON_SOURCES EXCLUDE REGEX "/main.c$")
 add_library(daemon OBJECT ${DAEMON_SOURCES})
 target_link_libraries(daemon PUBLIC engine PkgConfig::NETLINK PkgConfig::SYSTEMD PkgConfig::SSL)

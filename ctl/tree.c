@@ -49,6 +49,19 @@ static void print_trouble(const json_t *item)
         print_escaped("  ", reason);
 }
 
+static void print_writers(const json_t *writers)
+{
+    const json_t *writer;
+    size_t index;
+
+    json_array_foreach (writers, index, writer) {
+        print_escaped(index ? ", " : "  written by ", json_member_text(writer, "host"));
+        if (json_object_get(writer, "seconds-left"))
+            printf(" (away, held for %ju s more)",
+                   (uintmax_t)json_member_bits(writer, "seconds-left"));
+    }
+}
+
 static void print_details(const json_t *item)
 {
     const char *state = json_member_text(item, "state"), *type = json_member_text(item, "type");
@@ -68,6 +81,7 @@ static void print_details(const json_t *item)
         fputs("  default", stdout);
     if (clients)
         printf("  %" JSON_INTEGER_FORMAT " client%s", clients, clients == 1 ? "" : "s");
+    print_writers(json_object_get(item, "writers"));
     if (errors)
         printf("  %" JSON_INTEGER_FORMAT " error%s", errors, errors == 1 ? "" : "s");
     for (const char *const *key = (const char *[]){"used", "shared", "live", "dead", "free", NULL};

@@ -39,6 +39,8 @@ const struct verb verbs[] = {
      run_in_daemon},
     {"unfence", "EXPORT", "forget which cluster's epoch an export has seen", 1, 1, 0,
      run_in_daemon},
+    {"release-writer", "EXPORT", "free an export whose writing host is dead", 1, 1, 0,
+     run_in_daemon},
     {"scan", "[--key-file F] DISK...", "print the config that the labels describe", 1, SIZE_MAX,
      TAKES(KEY_FILE), run_scan, print_scan},
     {"wipe", "DISK", "erase a former member's labels, so that it is blank", 1, 1, 0, run_wipe},

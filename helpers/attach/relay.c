@@ -187,5 +187,8 @@ bool relay_run(const struct remote *remote, int kernel_fd, bool is_write_through
             command = take_request(server, kernel_fd);
         start_flush(server);
     }
+    /* The server then frees the export for another host to write. */
+    if (command == NBD_DISCONNECT)
+        nbd_aio_disconnect(server, 0);
     return command == NBD_DISCONNECT;
 }

@@ -22,6 +22,8 @@
 #define VIOLA_NBD_EPOCH "viola:epoch:"
 /* Asked with a client's random number and a count. Its connections of a lower count end. */
 #define VIOLA_NBD_SESSION "viola:session:"
+/* Asked with a number that all of a host's connections share, and 1: the client means to write. */
+#define VIOLA_NBD_WRITER "viola:writer:"
 
 /* What libnbd's last error says, without the name of its function. `error` may be NULL. */
 static inline const char *viola_nbd_cause(const char *error)

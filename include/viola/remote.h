@@ -14,6 +14,9 @@ VIOLA_API int viola_map_lasting(struct viola_node *node, uint64_t key, size_t *s
  * dropped. May wait. */
 VIOLA_API void viola_unmap_lasting(struct viola_node *node, bool keeps);
 
+/* The same number for every sink of this daemon until the next boot, and another in any other. */
+VIOLA_API uint64_t viola_daemon_id(void);
+
 /* The next three are for a sink that has lasting memory. */
 
 /* Keeps other processes of this host from locking `key`, until viola_unmap_lasting(). Fails with

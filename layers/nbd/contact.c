@@ -26,6 +26,7 @@ struct handshake contact_next_handshake(struct sink *sink)
         .patience = viola_min(viola_max(sink->timeout, VIOLA_SECOND), HANDSHAKE_PATIENCE),
         .client = sink->client,
         .session = ++sink->session,
+        .writer = viola_is_read_only(sink->node) ? 0 : viola_daemon_id(),
         .is_cancelled = &sink->is_closing};
 }
 

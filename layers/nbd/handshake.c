@@ -85,6 +85,8 @@ static int ask_questions(struct attempt *attempt)
     nbd_add_meta_context(handle, VIOLA_NBD_DISK);
     nbd_add_meta_context(
         handle, viola_nbd_format(VIOLA_NBD_SESSION, handshake->client, handshake->session).text);
+    if (handshake->writer)
+        nbd_add_meta_context(handle, viola_nbd_format(VIOLA_NBD_WRITER, handshake->writer, 1).text);
     if (tenure->epoch)
         nbd_add_meta_context(
             handle, viola_nbd_format(VIOLA_NBD_EPOCH, tenure->cluster, tenure->epoch).text);

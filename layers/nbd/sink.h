@@ -43,6 +43,7 @@ struct handshake {
     size_t wanted_links;
     uint64_t patience;
     uint64_t client, session;
+    uint64_t writer; /* zero if the node only reads */
     struct viola_tenure tenure;
     const atomic_bool *is_cancelled;
 

@@ -7,6 +7,7 @@
 #include <viola/volume.h>
 
 #include "base/text.h"
+#include "config/sharing.h"
 
 #define ALLOW_STALE_HELP "may read a node that something else writes"
 
@@ -25,7 +26,7 @@ static const struct viola_param *const export_keys = VIOLA_PARAMS(
     VIOLA_TEXT(struct export_config, device, "/dev/nbdN, or auto"),
     VIOLA_TEXT(struct export_config, description, "shown to clients"),
     VIOLA_TEXT(struct export_config, allow, "who may use it", .flags = PARAM_REPEATS),
-    VIOLA_BOOL(struct export_config, single_writer, "admits one writing host"),
+    VIOLA_TEXT(struct export_config, single_writer, "others-read, yes or no"),
     VIOLA_BOOL(struct export_config, write_cache, "no makes every write FUA", .fallback = "yes"));
 
 #define LONGEST_DESCRIPTION 4096
@@ -111,6 +112,8 @@ static int add_export(struct config *config, const struct section *section, stru
     export->name = section->name;
     if (!err)
         err = params_fill(section, export_keys, export, error);
+    if (!err)
+        err = sharing_parse(export, error);
     if (err)
         return err;
     if (export->description && strlen(export->description) > LONGEST_DESCRIPTION)

@@ -29,11 +29,21 @@ struct node_config {
     unsigned height;     /* 1 for a node without children */
 };
 
+/* The values of `single-writer`, from the most open to the strictest. */
+enum sharing {
+    SHARING_UNSET,
+    SHARING_ALL_WRITE,
+    SHARING_OTHERS_READ,
+    SHARING_OTHERS_REFUSED,
+};
+
 struct export_config {
     const struct section *section;
     const char *name, *on, *description, *device;
     int device_index; /* or ANY_DEVICE */
-    bool read_only, allow_stale, is_default, write_cache, single_writer;
+    bool read_only, allow_stale, is_default, write_cache;
+    const char *single_writer; /* as it is written */
+    enum sharing sharing;
     bool is_wildcard; /* it serves what its node publishes */
     struct rules rules;
     const char *allow; /* only a target for the table of keys */

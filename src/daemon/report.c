@@ -8,6 +8,7 @@
 #include "daemon/daemon.h"
 #include "daemon/fallback.h"
 #include "device/device.h"
+#include "export/hold_verbs.h"
 #include "graph/advice.h"
 #include "graph/job.h"
 #include "graph/tenure.h"
@@ -148,6 +149,7 @@ void run_status(const json_t *request, json_t *reply)
         return;
 
     json_t *result = describe_all(only);
+    holds_describe(&self.graph, json_object_get(result, "exports"));
     json_object_set_new(result, "daemon",
                         json_pack("{s:i, s:s, s:s, s:o}", "pid", getpid(), "version", VIOLA_VERSION,
                                   "io", linux_io_method(), "config", json_text(self.config_path)));

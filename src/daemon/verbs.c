@@ -10,6 +10,8 @@
 #include "daemon/daemon.h"
 #include "daemon/events.h"
 #include "device/device.h"
+#include "export/fence.h"
+#include "export/hold_verbs.h"
 #include "graph/job.h"
 #include "graph/tenure.h"
 #include "graph/volume.h"
@@ -66,8 +68,19 @@ static void run_unfence(const json_t *request, json_t *reply)
 
     if (!export)
         error_format(&error, "there is no export named '%.80s'", name ? name : "");
-    if (!export || server_unfence(&self.server, export->name, &error) < 0)
+    if (!export || fence_forget_epoch(export->name, &error) < 0)
         reply_fail(reply, EXIT_FAILED, &error);
+}
+
+static void run_release_writer(const json_t *request, json_t *reply)
+{
+    const char *name = request_argument(request, 0);
+    struct error outcome;
+
+    if (holds_release(&self.graph, name ? name : "", &outcome) < 0)
+        reply_fail(reply, EXIT_FAILED, &outcome);
+    else
+        reply_note(reply, outcome.text);
 }
 
 static void run_handover(const json_t *request, json_t *reply)
@@ -156,7 +169,7 @@ static const struct {
     {"unfence", run_unfence},   {"handover", run_handover},
     {"config", run_config},     {"health", run_health},
     {"events", run_events},     {"measure", run_measure},
-    {"progress", run_progress},
+    {"progress", run_progress}, {"release-writer", run_release_writer},
 };
 
 /* `apply` and `restart` tell more themselves. */

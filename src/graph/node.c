@@ -325,6 +325,7 @@ int node_open(struct viola_node *node)
     /* A predecessor may have left writes in the caches below. */
     node->last_write++;
     node->condition = NODE_OPEN;
+    node->opened_at = viola_now();
     node->open_error = 0;
     node->logged_reason = 0;
     node->has_just_opened = true;

@@ -89,6 +89,7 @@ struct viola_node {
     struct shortage shortage;
     struct overlay *overlay; /* while it is open only for reading, for lack of space */
     int open_error;          /* of its last attempt to open */
+    uint64_t opened_at;      /* by viola_now() */
     uint64_t epoch;          /* in a cluster, under which it was opened */
 
     struct store *store;         /* while it is open, if its layer has a schema */

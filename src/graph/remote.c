@@ -55,6 +55,11 @@ int viola_lock_remote(struct viola_node *node, uint64_t key)
     return warden ? 0 : err;
 }
 
+uint64_t viola_daemon_id(void)
+{
+    return hash_number(host->boot, host->run_dir_id);
+}
+
 uint64_t viola_lasting_id(const struct viola_node *node)
 {
     return node->lasting->id;
@@ -83,7 +88,7 @@ int viola_map_lasting(struct viola_node *node, uint64_t key, size_t *size, void 
 
     snprintf(lasting->name, sizeof(lasting->name), "sink-%016" PRIx64, key);
     lasting->file.name = lasting->name;
-    lasting->id = hash_number(hash_number(host->boot, host->run_dir_id), key);
+    lasting->id = hash_number(viola_daemon_id(), key);
 
     int err = lock(node, lasting->id, true);
     if (!err)

@@ -5,6 +5,7 @@
  */
 #include <string.h>
 
+#include "export/fence.h"
 #include "nbd/connection.h"
 #include "nbd/tls.h"
 
@@ -59,48 +60,30 @@ enum access access_to(const struct connection *connection, const struct export *
     return access == ACCESS_WRITE && export->edge.is_read_only ? ACCESS_READ : access;
 }
 
+struct writer_host access_host_of(const struct connection *connection)
+{
+    return writer_host_of(&connection->peer, tls_name(connection));
+}
+
 bool access_is_to_write(const struct connection *connection, const struct export *export)
 {
-    return access_to(connection, export) == ACCESS_WRITE && !claim_is_lacking(connection, export);
-}
+    struct error reason;
 
-/* In doubt they differ: two hosts can share a key, or an address. */
-static bool are_same_host(const struct connection *a, const struct connection *b)
-{
-    return strcmp(tls_name(a), tls_name(b)) == 0 &&
-           (a->peer.is_this_host ? b->peer.is_this_host
-                                 : ip_equal(&a->peer.address, &b->peer.address));
-}
-
-/* What a client that has hung up has left behind is kept in order with the next one's writes. */
-static bool writes_to(const struct connection *connection, const struct export *export)
-{
-    return connection->export == export && !connection->is_read_only && connection->reader &&
-           !connection->is_broken && !connection_has_hung_up(connection);
+    return access_to(connection, export) == ACCESS_WRITE &&
+           writer_judge(&connection->writer, access_host_of(connection), export, &reason) ==
+               WRITER_ADMITTED;
 }
 
 int access_check_writer(const struct connection *connection, const struct export *export,
                         struct error *error)
 {
-    if (connection->claim.is_fenced && connection->claim.export == export->name)
-        return FAIL(error, ESTALE, "export '%s' has fenced this epoch", export->name);
-    if (!export->config->single_writer || connection->device ||
-        access_to(connection, export) != ACCESS_WRITE)
-        return 0;
-    /* A device keeps its place while it has no connection, as it does after a crash. */
-    if (export->config->device && !connection->peer.is_this_host)
-        return FAIL(error, EBUSY, "export '%s' takes one writer, and the server's own device is it",
-                    export->name);
-    list_for_each (struct connection, other, &connection->server->connections) {
-        if (export->config->device || !writes_to(other, export))
-            continue;
-        if (are_same_host(connection, other))
-            return 0;
-        access_describe_client(other, error);
-        return FAIL(error, EBUSY, "export '%s' takes one writer, and %s holds it", export->name,
-                    error->text);
-    }
-    return 0;
+    int err = fence_check(&connection->writer, export, error);
+
+    if (err || access_to(connection, export) != ACCESS_WRITE ||
+        writer_judge(&connection->writer, access_host_of(connection), export, error) !=
+            WRITER_REFUSED)
+        return err;
+    return -EBUSY;
 }
 
 int access_check_network(const struct connection *connection, struct error *error)
@@ -125,6 +108,8 @@ static bool expel(struct connection *connection, const char *reason)
 
     access_describe_client(connection, &client);
     graph_note(connection->server->graph, "disconnect %s: %s", client.text, reason);
+    /* The client cannot come back, so its hold does not wait for it. */
+    writer_leave(&connection->writer, true);
     return connection_break(connection, NULL);
 }
 
@@ -155,8 +140,8 @@ static void review_rules(struct connection *connection)
     } else if (access == ACCESS_NONE) {
         error_format(&text, "export '%s' no longer allows it", export->name);
         expel(connection, text.text);
-    } else if (access == ACCESS_READ && !connection->is_read_only) {
-        connection->is_read_only = true;
+    } else if (access == ACCESS_READ && !connection->writer.is_read_only) {
+        connection->writer.is_read_only = true;
         access_describe_client(connection, &text);
         graph_note(connection->server->graph, "make export %s read-only for %s", export->name,
                    text.text);
@@ -189,9 +174,6 @@ void server_review_clients(struct server *server)
     /* Checking a certificate takes a moment, so others get a turn in between. */
     for (struct connection *next; (next = find_old_credentials(server)); viola_sleep(0))
         access_review_credentials(next);
-    /* Last, so that only a writer who stays can hold an export. The oldest does. */
-    list_for_each (struct connection, connection, &server->connections)
-        if (is_client_of_export(connection) && !connection->is_read_only &&
-            access_check_writer(connection, connection->export, &error) < 0)
-            expel(connection, error.text);
+    /* Last, so that only a writer who stays can hold an export. */
+    writers_review(server->graph);
 }

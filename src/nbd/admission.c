@@ -153,8 +153,8 @@ void command_release(struct command *command)
 static bool is_departed_writer(struct connection *other, struct viola_node *node)
 {
     if (!other->reader || !other->export || !other->export->edge.node || !node ||
-        node_unlinked(other->export->edge.node) != node_unlinked(node) || other->is_read_only ||
-        other->refuses_writes || !connection_has_hung_up(other))
+        node_unlinked(other->export->edge.node) != node_unlinked(node) ||
+        other->writer.is_read_only || other->refuses_writes || !connection_has_hung_up(other))
         return false;
     /* It would get no further until it reads, which it may never do. */
     other->refuses_writes = other->is_send_blocked;

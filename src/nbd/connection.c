@@ -17,6 +17,7 @@ static void destroy(struct connection *connection)
 {
     list_remove(&connection->server->connections, &connection->link);
     connection->server->connection_count--;
+    writer_destroy(&connection->writer);
     if (connection->export)
         export_remove_client(connection->export);
     if (connection->tls) {
@@ -43,6 +44,7 @@ static void serve(void *argument)
         was_dismissed = transmission_run(connection);
     }
     connection->reader = NULL;
+    writer_leave(&connection->writer, was_dismissed);
     if (connection->device)
         connection->server->on_device_hangup(connection->device, was_dismissed);
     wake_all(&connection->outbox_filled);
@@ -50,6 +52,24 @@ static void serve(void *argument)
         wait_on(&connection->progress);
     destroy(connection);
 }
+
+static bool is_connected(const struct writer *writer)
+{
+    const struct connection *connection = CONTAINER_OF(writer, struct connection, writer);
+
+    return !connection->is_broken && !connection_has_hung_up(connection);
+}
+
+static bool shut_out(struct writer *writer)
+{
+    struct connection *connection = CONTAINER_OF(writer, struct connection, writer);
+
+    connection->refuses_writes = true;
+    connection_break(connection, NULL);
+    return connection->commands_inside;
+}
+
+static const struct writer_ops writer_ops = {is_connected, shut_out};
 
 struct connection *connection_create(struct server *server, int fd)
 {
@@ -59,6 +79,7 @@ struct connection *connection_create(struct server *server, int fd)
     connection->server = server;
     connection->fd = fd;
     connection->peer = peer_of(fd);
+    writer_create(&connection->writer, &writer_ops);
     connection_renew_deadline(connection);
     connection->inbox = connection->small_inbox;
     connection->inbox_size = sizeof(connection->small_inbox);
@@ -68,11 +89,13 @@ struct connection *connection_create(struct server *server, int fd)
     return connection;
 }
 
-void connection_choose(struct connection *connection, struct export *export)
+void connection_choose(struct connection *connection, struct export *export, bool may_write)
 {
+    struct writer_host from = access_host_of(connection);
+
     connection->phase = PHASE_TRANSMISSION;
     connection->export = export;
-    connection->is_read_only = !access_is_to_write(connection, export);
+    writer_arrive(&connection->writer, connection->device ? NULL : &from, export, may_write);
     export_add_client(export);
 }
 

@@ -8,6 +8,7 @@
 
 #include <sys/uio.h>
 
+#include "export/writer.h"
 #include "nbd/protocol.h"
 #include "nbd/server.h"
 #include "runtime/credit.h"
@@ -36,18 +37,6 @@ struct contexts {
     const char *export;
     const char *marks[MOST_CONTEXTS]; /* interned; NULL is base:allocation */
     size_t count;
-};
-
-/* One of a series, of which only the newest may write: a cluster's epoch, or a client's session. */
-struct rank {
-    uint64_t series, number;
-};
-
-/* What a client has said of itself, and for which export. */
-struct claim {
-    const char *export; /* interned */
-    struct rank epoch, session;
-    bool is_fenced;
 };
 
 /* One request, from its header until its reply has been sent. */
@@ -84,9 +73,9 @@ struct connection {
     uint64_t handshake_deadline;
     bool is_unfixed; /* it did not ask for fixed newstyle */
     bool has_listed; /* the exports */
-    bool omits_zeroes, is_structured, is_read_only;
+    bool omits_zeroes, is_structured;
     struct contexts contexts;
-    struct claim claim;
+    struct writer writer;
     struct export *export;
 
     uint8_t *inbox;
@@ -119,7 +108,7 @@ struct connection {
 
 /* connection.c */
 struct connection *connection_create(struct server *server, int fd);
-void connection_choose(struct connection *connection, struct export *export);
+void connection_choose(struct connection *connection, struct export *export, bool may_write);
 
 bool connection_has_hung_up(const struct connection *connection);
 
@@ -193,7 +182,7 @@ enum access access_to(const struct connection *connection, const struct export *
 /* For one that is about to choose the export. */
 bool access_is_to_write(const struct connection *connection, const struct export *export);
 
-/* Fails if the client is fenced, or would write while another host holds the export. */
+/* Fails if the client is fenced, or is refused because another host holds the export. */
 int access_check_writer(const struct connection *connection, const struct export *export,
                         struct error *error);
 
@@ -203,15 +192,8 @@ bool access_lacks_tls(const struct connection *connection);
 
 /* Ends a TLS session that the current credentials would not have let in, and then returns false. */
 bool access_review_credentials(struct connection *connection);
+struct writer_host access_host_of(const struct connection *connection);
 void access_describe_client(const struct connection *connection, struct error *text);
-
-/* claim.c. These two may wait. The first gives the newest epoch, which is durable by then. */
-int claim_epoch(struct connection *connection, const char *export, struct rank *epoch,
-                struct error *error);
-void claim_session(struct connection *connection, const char *export, struct rank session);
-
-/* Whether a cluster's owner has the export open, and this client is not that. */
-bool claim_is_lacking(const struct connection *connection, const struct export *export);
 
 /* starttls.c: the TLS handshake. False if the connection is over. */
 bool starttls_run(struct connection *connection);

@@ -8,6 +8,7 @@
 #include <viola/nbd.h>
 
 #include "base/bytes.h"
+#include "export/fence.h"
 #include "graph/tenure.h"
 #include "nbd/option.h"
 
@@ -73,7 +74,7 @@ void conclude_with_extensions(struct option queries, const struct export *export
 
     answer_facts(queries, export);
     if (may_write && find_rank(queries, VIOLA_NBD_EPOCH, &rank)) {
-        if (claim_epoch(connection, name, &rank, &error) < 0) {
+        if (fence_claim_epoch(&connection->writer, name, &rank, &error) < 0) {
             log_error("export %s: %s", name, error.text);
             conclude(&queries, NBD_REP_ERR_POLICY, "the server cannot record the epoch");
             return;
@@ -81,6 +82,8 @@ void conclude_with_extensions(struct option queries, const struct export *export
         list(&queries, viola_nbd_format(VIOLA_NBD_EPOCH, rank.series, rank.number).text);
     }
     if (may_write && find_rank(queries, VIOLA_NBD_SESSION, &rank))
-        claim_session(connection, name, rank);
+        fence_claim_session(&connection->writer, name, rank);
+    if (may_write && find_rank(queries, VIOLA_NBD_WRITER, &rank))
+        fence_claim_token(&connection->writer, name, rank.series);
     conclude(&queries, NBD_REP_ACK, "");
 }

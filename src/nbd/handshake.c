@@ -27,7 +27,7 @@ static bool answer_export_name(struct option *option)
         return connection_break(connection, error.text);
     put_be16(put_be64(answer, export->edge.size), transmission_flags_for(connection, export));
     fwrite(answer, connection->omits_zeroes ? 10 : sizeof(answer), 1, option->replies);
-    connection_choose(connection, export);
+    connection_choose(connection, export, access_to(connection, export) == ACCESS_WRITE);
     return true;
 }
 
@@ -87,9 +87,16 @@ static bool refuse_if_held(const struct option *option, const struct export *exp
     struct error error;
     bool is_held = access_check_writer(option->connection, export, &error) < 0;
 
-    if (is_held)
-        conclude(option, NBD_REP_ERR_POLICY, error.text);
-    return is_held;
+    if (!is_held)
+        return false;
+    if (log_limit_allows(&option->connection->server->client_log, viola_now())) {
+        struct error client;
+
+        access_describe_client(option->connection, &client);
+        log_warning("refused %s: %s", client.text, error.text);
+    }
+    conclude(option, NBD_REP_ERR_POLICY, error.text);
+    return true;
 }
 
 static void answer_info(struct option *option)
@@ -109,7 +116,8 @@ static void answer_info(struct option *option)
     describe(option, export, wanted);
     conclude(option, NBD_REP_ACK, "");
     if (option->type == NBD_OPT_GO)
-        connection_choose(option->connection, export);
+        connection_choose(option->connection, export,
+                          access_to(option->connection, export) == ACCESS_WRITE);
 }
 
 static bool accept_tls(const struct option *option)

@@ -112,8 +112,13 @@ struct export *find_export(struct option *option, struct string string, struct e
         int err = export->is_doomed || (graph->is_starting && !export_is_serving(export))
                       ? -EAGAIN
                       : node_ask_for_volumes(export->edge.node, error);
-        if (!err)
+        if (!err && writers_are_known(export))
             break;
+        if (!err) {
+            if (!await_graph(option, &holds_progress, error))
+                return NULL;
+            continue;
+        }
         if (err != -EAGAIN)
             error_prefix(error, "export '%s' is not available", export->name);
         if (err != -EAGAIN || !await_graph(option, &graph->changed, error))

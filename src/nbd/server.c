@@ -116,7 +116,7 @@ void server_attach(struct server *server, int fd, struct export *export, uint64_
     madvise(server->commands, server->command_capacity * sizeof(struct command),
             MADV_POPULATE_WRITE);
     connection->device = device;
-    connection_choose(connection, export);
+    connection_choose(connection, export, !export->edge.is_read_only);
 }
 
 size_t server_count_attached(const struct server *server, uint64_t device)
@@ -192,6 +192,7 @@ int server_freeze(struct server *server, uint64_t grace, uint64_t deadline, bool
         if (!connection->is_at_rest)
             connection_break(connection,
                              connection->reader ? "it was too slow to come to rest" : NULL);
+    holds_settle();
     return 0;
 }
 

@@ -27,7 +27,6 @@ struct server {
     bool is_sealed; /* and nothing is sent */
     struct wait_queue thawed;
     struct log_limit client_log;
-    struct mutex claiming;
 
     /* Set by the owner. */
     uint64_t history; /* changes whenever acknowledged writes may have been lost */
@@ -42,9 +41,6 @@ void server_set_tls(struct server *server, enum tls_mode mode, struct credential
 
 /* access.c: holds the clients that are connected to the config and credentials of now. May wait. */
 void server_review_clients(struct server *server);
-
-/* claim.c: forgets the export's epoch. May wait. */
-int server_unfence(struct server *server, const char *export, struct error *error);
 
 /* Takes over a connected socket. */
 void server_accept(struct server *server, int fd);

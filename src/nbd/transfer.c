@@ -74,22 +74,6 @@ static void adopt_contexts(struct contexts *contexts, const json_t *saved)
         contexts->marks[i] = json_member_interned(json_array_get(marks, i), "mark");
 }
 
-static json_t *save_claim(const struct claim *claim)
-{
-    return json_pack("{s:o, s:o, s:o, s:o, s:o, s:b}", "export", json_bytes(claim->export),
-                     "cluster", json_bits(claim->epoch.series), "epoch",
-                     json_bits(claim->epoch.number), "client", json_bits(claim->session.series),
-                     "session", json_bits(claim->session.number), "fenced", claim->is_fenced);
-}
-
-static struct claim adopt_claim(const json_t *saved)
-{
-    return (struct claim){json_member_interned(saved, "export"),
-                          {json_member_bits(saved, "cluster"), json_member_bits(saved, "epoch")},
-                          {json_member_bits(saved, "client"), json_member_bits(saved, "session")},
-                          json_member_is_true(saved, "fenced")};
-}
-
 static json_t *save_connection(const struct connection *connection, struct handover *handover)
 {
     const struct export *export = connection->export;
@@ -99,12 +83,13 @@ static json_t *save_connection(const struct connection *connection, struct hando
         connection->is_structured, "refuses-writes", connection->refuses_writes, "contexts",
         save_contexts(&connection->contexts), "device", json_bits(connection->device));
 
-    json_object_set_new(saved, "claim", save_claim(&connection->claim));
+    writer_save(&connection->writer, saved);
     json_object_set_new(saved, "unfixed", json_boolean(connection->is_unfixed));
     json_object_set_new(saved, "received", save_received(connection, handover));
     json_object_set_new(saved, "unsent", save_unsent(connection, handover));
     if (export)
-        json_object_set_new(saved, "export", export_save_view(export, connection->is_read_only));
+        json_object_set_new(saved, "export",
+                            export_save_view(export, connection->writer.is_read_only));
     return saved;
 }
 
@@ -167,8 +152,11 @@ static void adopt_connection(struct server *server, const json_t *saved, struct 
 {
     const json_t *view = json_object_get(saved, "export");
     struct error error;
-    struct export *export = view ? export_find_view(server->graph, view, &error) : NULL;
+    struct export *export = NULL;
 
+    while (view && (export = export_find_view(server->graph, view, &error)) &&
+           !writers_are_known(export))
+        holds_wait();
     if (view && !export) {
         if (log_limit_allows(&server->client_log, viola_now()))
             log_warning("dropped a client of the previous process: %s", error.text);
@@ -186,14 +174,13 @@ static void adopt_connection(struct server *server, const json_t *saved, struct 
     connection->is_structured = json_member_is_true(saved, "structured");
     connection->refuses_writes = json_member_is_true(saved, "refuses-writes");
     adopt_contexts(&connection->contexts, json_object_get(saved, "contexts"));
-    connection->claim = adopt_claim(json_object_get(saved, "claim"));
+    writer_adopt(&connection->writer, saved);
     connection->device = json_member_bits(saved, "device");
     connection->backlog =
         handover_take_bytes(handover, saved, "received", &connection->backlog_end);
     if (!export)
         return;
-    connection_choose(connection, export);
-    connection->is_read_only = json_member_is_true(view, "read-only");
+    connection_choose(connection, export, !json_member_is_true(view, "read-only"));
     adopt_unsent(connection, saved, handover);
 }
 

@@ -58,7 +58,7 @@ static int judge(const struct connection *connection, const struct header *heade
         return -EINVAL;
     if (header->type == NBD_FLUSH)
         return header->offset || header->length ? -EINVAL : 0;
-    if (connection->is_read_only && op_changes_data(commands[header->type].op))
+    if (connection->writer.is_read_only && op_changes_data(commands[header->type].op))
         return -EPERM;
     if (header->offset > size || header->length > size - header->offset)
         return header->type == NBD_WRITE || header->type == NBD_WRITE_ZEROES ? -ENOSPC : -EINVAL;
@@ -102,7 +102,7 @@ static bool refuses_writes(const struct connection *connection)
 /* An apply can take the right to write away while a payload is arriving. */
 static int check_may_write(const struct connection *connection)
 {
-    return connection->is_read_only ? -EPERM : refuses_writes(connection) ? -EIO : 0;
+    return connection->writer.is_read_only ? -EPERM : refuses_writes(connection) ? -EIO : 0;
 }
 
 /* A read-only device is rounded up to whole blocks. */
@@ -278,6 +278,17 @@ static bool run_in_pieces(struct command *command, const struct header *header)
     return false;
 }
 
+static void prepare_first_write(struct connection *connection)
+{
+    wait_for_departed_writers(connection);
+    writer_begin(&connection->writer);
+    while (!writer_is_recorded(&connection->writer) && !connection->is_broken) {
+        holds_wait();
+        connection_rest(connection);
+    }
+    connection->has_written = true;
+}
+
 static bool serve_request(struct connection *connection, const struct header *header)
 {
     int err = judge(connection, header);
@@ -286,10 +297,8 @@ static bool serve_request(struct connection *connection, const struct header *he
 
     if (!err && header->type == NBD_BLOCK_STATUS)
         size = STATUS_BYTES;
-    if (!err && !connection->has_written && op_changes_data(commands[header->type].op)) {
-        wait_for_departed_writers(connection);
-        connection->has_written = true;
-    }
+    if (!err && !connection->has_written && op_changes_data(commands[header->type].op))
+        prepare_first_write(connection);
 
     struct command *command = admit(connection, header, size);
     if (!command)

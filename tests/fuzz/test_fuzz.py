@@ -33,7 +33,8 @@ def session(export):
 
 
 VERBS = ["status p", "health", "events", "measure", "progress p", "config", "apply", "wait p",
-         "accept p d", "unlock p", "unfence e", "handover p h", "create p/w 1M", "delete p/w",
+         "accept p d", "unlock p", "unfence e", "release-writer e",
+         "handover p h", "create p/w 1M", "delete p/w",
          "resize p/v 2M", "snapshot p/v@a", "clone p/v@a p/w", "rollback p/v@a", "diff p/v@a",
          "reserve p/v", "scrub p", "evacuate p d", "receive p/r", "promote p/r", "replicas p",
          "inject f error offset=1K rate=5", "clear f"]

@@ -61,14 +61,22 @@ class Relay:
     def passes(self, data):
         """For a subclass to see."""
 
+    def dial(self):
+        far = socket.socket(socket.AF_UNIX)
+        far.connect(str(self.target))
+        return far
+
     def _accept(self, listener):
         with contextlib.suppress(OSError), listener:
             while True:
-                near, far = listener.accept()[0], socket.socket(socket.AF_UNIX)
-                self.sockets += [near, far]
-                if far.connect_ex(str(self.target)):
+                near = listener.accept()[0]
+                self.sockets.append(near)
+                try:
+                    far = self.dial()
+                except OSError:
                     near.close()
                     continue
+                self.sockets.append(far)
                 for pair in ([near, far], [far, near]):
                     threading.Thread(target=self._carry, args=pair, daemon=True).start()
 

@@ -83,5 +83,11 @@ class Wire:
             pass
         return True
 
+    def disconnect(self):
+        """In good order, and returns once the server has noticed."""
+        self.send(request(DISC))
+        self.is_closed()
+        self.close()
+
     def close(self):
         self.socket.close()

@@ -115,10 +115,11 @@ def test_a_tcp_client_is_no_user(viola, port, listen):
 
 @pytest.mark.parametrize("verb", ["apply", "restart"])
 def test_taking_access_away_reaches_connected_clients(viola, port, listen, verb):
-    viola.start(exports(e=["127.0.0.0/8"]), listen)
+    viola.start(exports(e=["127.0.0.0/8", "single-writer = no"]), listen)
     kept, demoted, expelled = (from_address(f"127.0.0.{i}", port).go() for i in (1, 2, 3))
     demoted.send(wire.request(wire.WRITE, 0, 4) + b"la")
-    viola.configure(exports(e=["127.0.0.1", "127.0.0.2 ro"]), listen).ctl(verb)
+    viola.configure(exports(e=["127.0.0.1", "127.0.0.2 ro", "single-writer = no"]),
+                    listen).ctl(verb)
     demoted.send(b"te")
     assert demoted.reply()[0] == wire.EPERM and demoted.read(0, 4) == bytes(4)
     assert kept.write() == 0 and expelled.is_closed()
@@ -141,13 +142,15 @@ def test_a_single_writer_is_one_host(viola, port, listen):
     holders = [from_address("127.0.0.2", port).go() for _ in range(3)]
     viola.ctl("restart")
     for other in from_address("127.0.0.3", port), local(viola):
-        assert other.try_go() == (POLICY, "export 'e' takes one writer, and 127.0.0.2 holds it")
+        assert other.try_go() == (
+            POLICY, "export 'e' takes one writer, and 127.0.0.2 holds it; if that host is dead, "
+            "run on the server: violactl release-writer e")
         other.send(wire.option(wire.EXPORT_NAME, b"e"))
         assert other.socket.recv(1) == b""
     assert from_address("127.0.0.4", port).go().read(0, 1) == reader.read(0, 1)
     for holder in holders:
         assert holder.write() == 0
-        holder.close()
+        holder.disconnect()
     here = [local(viola).go(), from_address("127.0.0.1", port).go()]
     assert "the server's host" in from_address("127.0.0.2", port).try_go()[1]
     assert all(client.write() == 0 for client in here)

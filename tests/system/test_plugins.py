@@ -104,8 +104,8 @@ def test_programs_export_only_the_public_api():
 
 
 def test_includes_point_one_way():
-    order = ["base", "runtime", "linux", "config", "graph", "store", "nbd", "device", "cluster",
-             "control", "daemon", "sim"]
+    order = ["base", "runtime", "linux", "config", "graph", "store", "export", "nbd", "device",
+             "cluster", "control", "daemon", "sim"]
     for path in (ROOT / "src").glob("*/*.[ch]"):
         used = {line.split('"')[1].split("/")[0]
                 for line in path.read_text().splitlines() if line.startswith('#include "')}

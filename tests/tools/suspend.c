@@ -1,6 +1,7 @@
 /*
  * suspend.c: preloaded, it makes a process that was stopped look as if its machine had been
  * suspended. CLOCK_MONOTONIC then lacks the seconds that the file $SUSPENDED_SECONDS holds.
+ * A negative number puts the clock forward.
  */
 #include <dlfcn.h>
 #include <fcntl.h>
@@ -11,7 +12,7 @@
 #include <unistd.h>
 
 static __typeof__(clock_gettime) *real;
-static const volatile uint8_t *seconds;
+static const volatile int16_t *seconds;
 
 __attribute__((constructor)) static void map_seconds(void)
 {

@@ -1,0 +1,15 @@
+/* sharing.h: what `single-writer` means for a node that has several exports. */
+#pragma once
+
+#include "config/config.h"
+
+/* Sets `sharing` from the key. */
+int sharing_parse(struct export_config *export, struct error *error);
+
+/* What holds for clients that reach the node with this name through `route`. Never SHARING_UNSET.
+ */
+enum sharing sharing_of(const struct config *config, const struct export_config *route,
+                        const char *node);
+
+/* An export of the node with a writable device, or NULL. One that does not share comes first. */
+const struct export_config *sharing_find_device(const struct config *config, const char *node);

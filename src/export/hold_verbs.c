@@ -1,0 +1,113 @@
+/* hold_verbs.c: the writers in `status`, and `release-writer`. */
+#include "export/hold_verbs.h"
+
+#include "config/sharing.h"
+#include "export/writer.h"
+#include "graph/tenure.h"
+
+#define STATUS_PATIENCE VIOLA_SECOND
+
+static bool can_be_held(const struct export *export)
+{
+    return export && export_is_serving(export) && !export->edge.is_read_only &&
+           (!export->config->is_wildcard || export->is_offshoot);
+}
+
+static bool has_device(const struct graph *graph, const struct export *export)
+{
+    return sharing_find_device(&graph->blueprint->config, export->edge.node->name);
+}
+
+static json_t *describe_holders(const struct hold *hold)
+{
+    json_t *hosts = json_object(), *list = json_array(), *item;
+    const char *name;
+
+    /* A host that came through several exports is listed once. */
+    list_for_each (struct holder, holder, &hold->holders) {
+        json_t *left =
+            holder->deadline == FOREVER
+                ? NULL
+                : json_bits(subtract_or_zero(holder->deadline, viola_now()) / VIOLA_SECOND);
+        struct error host = writer_host_describe(&holder->host);
+
+        json_object_set_new_nocheck(
+            hosts, host.text,
+            json_pack("{s:o, s:o*}", "host", json_text(host.text), "seconds-left", left));
+    }
+    json_object_foreach (hosts, name, item)
+        json_array_append(list, item);
+    json_decref(hosts);
+    return list;
+}
+
+void holds_describe(const struct graph *graph, const json_t *exports)
+{
+    uint64_t deadline = viola_now() + STATUS_PATIENCE;
+    json_t *entry;
+    size_t index;
+
+    json_array_foreach (exports, index, entry) {
+        const char *name = json_member_text(entry, "name");
+        const struct export *export;
+
+        while (can_be_held(export = graph_find_export(graph, name)) && !writers_are_known(export) &&
+               viola_now() < deadline && (!warden || warden->has_lease()))
+            holds_wait();
+        if (!can_be_held(export))
+            continue;
+
+        json_t *hosts = describe_holders(hold_of(export));
+        if (has_device(graph, export))
+            json_array_insert_new(hosts, 0, json_pack("{s:s}", "host", "the server's own device"));
+        json_object_set_new(entry, "writers", hosts);
+    }
+}
+
+/* Tells whether any of the holders' requests are still in the graph. */
+static bool shut_out_holders(const struct hold *hold)
+{
+    bool has_requests = false;
+
+    list_for_each (struct writer, writer, &writers) {
+        if (writer->hold == hold)
+            writer->is_released = true;
+        if (writer->is_released)
+            has_requests |= writer_shut_out(writer);
+    }
+    return has_requests;
+}
+
+int holds_release(struct graph *graph, const char *name, struct error *outcome)
+{
+    const struct export *export;
+
+    while ((export = *name ? graph_offer_export(graph, name) : NULL) && !writers_are_known(export))
+        holds_wait();
+    if (!export)
+        return FAIL(outcome, ENOENT, "there is no export named '%.80s'", name);
+    if (!export_is_serving(export))
+        return FAIL(outcome, EIO, "export '%s' does not serve; look: violactl status", name);
+
+    struct hold *hold = hold_of(export);
+    const struct holder *first = list_first(&hold->holders, struct holder);
+    if (!first && has_device(graph, export))
+        return FAIL(outcome, EBUSY,
+                    "the server's own device holds export '%s' while the config has that 'device'",
+                    name);
+    if (!first) {
+        error_format(outcome, "no host holds export '%s'", name);
+        return 0;
+    }
+    error_format(outcome, "%s no longer holds export '%s'", writer_host_describe(&first->host).text,
+                 name);
+    /* The holder's writes in flight end before another host can take over. */
+    hold->users++;
+    while (shut_out_holders(hold))
+        viola_sleep(VIOLA_MILLISECOND);
+    hold->users--;
+    list_for_each (struct holder, holder, &hold->holders)
+        hold_remove(hold, holder);
+    holds_settle();
+    return 0;
+}
