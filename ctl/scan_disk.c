@@ -195,7 +195,10 @@ static uint64_t slice_key(const json_t *section, const char *key)
     const char *text = is_slice(section) ? sketch_value(section, key) : NULL;
     uint64_t number = 0;
 
-    return text && parse_size(text, &number, &(struct error){""}) == 0 ? number : 0;
+    /* A label may hold a size such as 1.125T, which meant the fraction when it was written. */
+    if (text)
+        parse_size(text, &number, &(struct error){""});
+    return number;
 }
 
 /* Whether the slices beneath the graph's holder put its first byte at `start`. */

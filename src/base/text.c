@@ -66,12 +66,61 @@ void text_escape(char *target, size_t size, const char *text)
     target[used] = '\0';
 }
 
+size_t text_blank_length(const char *text)
+{
+    static const char *const wide[] = {"\u00a0", "\u2007", "\u2009", "\u200b",
+                                       "\u202f", "\u3000", "\ufeff"};
+
+    if (*text == ' ' || *text == '\t' || *text == '\f')
+        return 1;
+    for (size_t i = 0; (uint8_t)*text >= 0x80 && i < COUNT_OF(wide); i++)
+        if (text_after(text, wide[i]))
+            return strlen(wide[i]);
+    return 0;
+}
+
+size_t text_count_blanks(const char *text)
+{
+    size_t count = 0;
+
+    while (text_blank_length(text + count))
+        count += text_blank_length(text + count);
+    return count;
+}
+
+char *text_trim(char *text)
+{
+    char *end = text += text_count_blanks(text);
+
+    for (char *at = text; *at; at += text_count_blanks(at))
+        end = ++at;
+    *end = '\0';
+    return text;
+}
+
+const char *text_with_plain_blanks(const char *text)
+{
+    if (strpbrk(text, "\"'"))
+        return text_intern(text);
+
+    char *copy = must_strdup(text), *out = copy;
+    for (size_t length; *text; text += length ? length : 1) {
+        length = text_blank_length(text);
+        *out++ = (char)(length > 1 ? ' ' : *text);
+    }
+    *out = '\0';
+
+    const char *result = text_intern(copy);
+    free(copy);
+    return result;
+}
+
 size_t text_split_words(const char *line, char *words)
 {
     char *out = words, quote = '\0';
 
-    while (*(line += strspn(line, " \t"))) {
-        for (const char *word = line; *line && (quote || !isblank((uint8_t)*line)); line++) {
+    while (*(line += text_count_blanks(line))) {
+        for (const char *word = line; *line && (quote || !text_blank_length(line)); line++) {
             bool may_open = line == word || strchr("=<>,", line[-1]);
 
             if (quote ? *line == quote : *line == '"' || (*line == '\'' && may_open))

@@ -9,6 +9,17 @@ bool text_is_utf8(const char *text, size_t length);
  * that does not fit ends in "...". */
 void text_escape(char *target, size_t size, const char *text);
 
+/* The length of the blank that starts the text, or zero. Pasted text brings no-break, narrow and
+ * zero-width spaces, and joined files bring byte-order marks, so those are blanks too. */
+size_t text_blank_length(const char *text);
+size_t text_count_blanks(const char *text); /* bytes, at the start */
+
+/* Cuts the blanks off both ends, in place. */
+char *text_trim(char *text);
+
+/* An interned copy with a plain space for each such blank. Text with quotes is left as it is. */
+const char *text_with_plain_blanks(const char *text);
+
 /* As viola_split_words(). */
 size_t text_split_words(const char *line, char *words);
 

@@ -6,6 +6,8 @@
 #include <string.h>
 #include <strings.h>
 
+#include "base/text.h"
+
 __extension__ typedef unsigned __int128 wide;
 
 /* digits / divisor, followed by a unit. */
@@ -36,7 +38,7 @@ static bool parse_decimal(const char *text, struct decimal *decimal)
             decimal->digits = decimal->digits * 10 + (unsigned)(*text - '0');
         decimal->divisor *= in_fraction ? 10 : 1;
     }
-    decimal->unit = text + strspn(text, " \t");
+    decimal->unit = text + text_count_blanks(text);
     return true;
 }
 
@@ -47,6 +49,18 @@ static int scale(const char *text, const struct decimal *decimal, uint64_t unit,
         return FAIL(error, ERANGE, "'%.64s' is too large", text);
     *result = (uint64_t)(decimal->digits * unit / decimal->divisor);
     return 0;
+}
+
+/* In much of the world 1.500G is fifteen hundred. */
+static int check_point(const char *text, const struct decimal *decimal, struct error *error)
+{
+    int whole = (int)strcspn(text, ".");
+
+    if (decimal->divisor != 1000 || whole > 3 || *text == '0')
+        return 0;
+    return FAIL(error, EDOM,
+                "'%.64s' can be read two ways; write %.*s%.3s%s, or %.*s0%s for the fraction", text,
+                whole, text, text + whole + 1, decimal->unit, whole + 4, text, decimal->unit);
 }
 
 /* Zero for an unknown unit. */
@@ -82,7 +96,7 @@ int parse_size(const char *text, uint64_t *bytes, struct error *error)
     /* "1.1G" is no whole number of bytes either, but its writer means a disk of about that size. */
     if (!err && decimal.digits * unit % decimal.divisor)
         *bytes = align_up(*bytes, 512);
-    return err;
+    return err ? err : check_point(text, &decimal, error);
 }
 
 int parse_number(const char *text, uint64_t *number, struct error *error)
@@ -104,11 +118,15 @@ int parse_duration(const char *text, uint64_t *nanoseconds, struct error *error)
                  {"s", second},        {"m", 60 * second},   {"min", 60 * second},
                  {"h", 3600 * second}, {"d", 86400 * second}};
     struct decimal decimal;
+    bool is_number = parse_decimal(text, &decimal);
 
-    if (parse_decimal(text, &decimal))
-        for (size_t i = 0; i < COUNT_OF(units); i++)
-            if (strcasecmp(decimal.unit, units[i].name) == 0)
-                return scale(text, &decimal, units[i].nanoseconds, nanoseconds, error);
+    for (size_t i = 0; is_number && i < COUNT_OF(units); i++) {
+        if (strcasecmp(decimal.unit, units[i].name) != 0)
+            continue;
+
+        int err = scale(text, &decimal, units[i].nanoseconds, nanoseconds, error);
+        return err ? err : check_point(text, &decimal, error);
+    }
     return FAIL(error, EINVAL, "'%.64s' is not a duration; write it like 250ms, 30s, 5min or 2h",
                 text);
 }

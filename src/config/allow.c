@@ -149,7 +149,8 @@ int rules_parse(struct rules *rules, const struct section *section, const struct
         const struct entry *entry = &section->entries[i];
 
         if (strcmp(entry->key, "allow") == 0 &&
-            parse_rule(APPEND(rules->items, rules->count), entry->value, settings, error) < 0)
+            parse_rule(APPEND(rules->items, rules->count), text_with_plain_blanks(entry->value),
+                       settings, error) < 0)
             return FAIL_AT(error, entry->origin, "allow: %s", error->text);
     }
     return 0;

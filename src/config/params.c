@@ -208,7 +208,7 @@ static void parse_list(const struct section *section, const char *key, struct va
 
     for (size_t i = 0; i < section->entry_count; i++) {
         if (strcmp(section->entries[i].key, key) == 0) {
-            *APPEND(items, count) = section->entries[i].value;
+            *APPEND(items, count) = text_with_plain_blanks(section->entries[i].value);
             hash = hash_number(hash_text(hash, section->entries[i].value), count);
         }
     }

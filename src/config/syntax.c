@@ -16,29 +16,9 @@ struct parser {
 
 #define REFUSE(parser, ...) FAIL_AT(&(parser)->error, (parser)->origin, __VA_ARGS__)
 
-/* Text pasted from a web page brings no-break spaces, and joined files bring byte-order marks. */
-static size_t blank_length(const char *text)
-{
-    if (*text == ' ' || *text == '\t' || *text == '\f')
-        return 1;
-    return text_after(text, "\xc2\xa0") ? 2 : text_after(text, "\xef\xbb\xbf") ? 3 : 0;
-}
-
 static char *skip_blanks(char *text)
 {
-    while (blank_length(text))
-        text += blank_length(text);
-    return text;
-}
-
-static char *trim(char *text)
-{
-    char *end = text = skip_blanks(text);
-
-    for (char *at = text; *at; at = skip_blanks(at + 1))
-        end = at + 1;
-    *end = '\0';
-    return text;
+    return text + text_count_blanks(text);
 }
 
 static char *lower(char *text)
@@ -97,8 +77,8 @@ static int parse_header(struct parser *parser, char *line)
         return REFUSE(parser, "unexpected text after ']'; put keys on lines of their own");
     *close = '\0';
 
-    char *type = trim(line + 1), *gap = type;
-    while (*gap && !blank_length(gap))
+    char *type = text_trim(line + 1), *gap = type;
+    while (*gap && !text_blank_length(gap))
         gap++;
     char *name = skip_blanks(gap);
     *gap = '\0';
@@ -140,7 +120,7 @@ static int unquote(struct parser *parser, char *value)
 static void cut_comment(char *value, struct entry *entry)
 {
     for (char *at = value; *at; at++) {
-        char *next = at + blank_length(at);
+        char *next = at + text_blank_length(at);
 
         if (next > at && starts_comment(next)) {
             entry->has_doubtful_comment = isdigit((uint8_t)next[1]);
@@ -148,6 +128,29 @@ static void cut_comment(char *value, struct entry *entry)
             return;
         }
     }
+}
+
+/* A word processor turns where=a="b" into quotes that would be taken as part of the value. */
+static bool has_typographic_quotes(const char *value)
+{
+    static const char *const quotes[] = {"\u201c", "\u201d", "\u201e", "\u2018",
+                                         "\u2019", "\u201a", "\u00ab"};
+
+    for (const char *at = value; *at; at++)
+        for (size_t i = 0; (at == value || strchr("=<>:,", at[-1])) && i < COUNT_OF(quotes); i++)
+            if (text_after(at, quotes[i]))
+                return true;
+    return false;
+}
+
+/* Names hold no quotes, so in a list of them, as in "a", "b", quotes are only more separators. */
+static bool is_quoted(const char *key, char *value)
+{
+    if (*value != '"' && *value != '\'')
+        return false;
+
+    char *closing = strchr(value + 1, *value);
+    return strcmp(key, "on") != 0 || (closing && is_empty(closing + 1));
 }
 
 static int parse_entry(struct parser *parser, char *line)
@@ -159,24 +162,25 @@ static int parse_entry(struct parser *parser, char *line)
         return REFUSE(parser, "expected 'key = value' or '[TYPE NAME]', not '%.60s'", line);
     *equals = '\0';
 
-    char *key = lower(trim(line)), *value = skip_blanks(equals + 1);
+    char *key = lower(text_trim(line)), *value = skip_blanks(equals + 1);
     if (!is_valid_name(key))
         return REFUSE(parser, "'%.80s' is not a key; write 'key = value'", key);
     if (!parser->section)
         return REFUSE(parser, "'%s' comes before any section; start one with [TYPE NAME]", key);
     if (parser->section->entry_count == CONFIG_MAX_KEYS)
         return REFUSE(parser, "the section is over the limit of %d keys", CONFIG_MAX_KEYS);
-    if (text_after(value, "\u201c") || text_after(value, "\u2018") || text_after(value, "\u201e"))
-        return REFUSE(parser, "the value of '%s' has typographic quotes; use plain ones", key);
-
-    /* Names hold no quotes, so in a list of them quotes are only more separators. */
-    if ((*value == '"' || *value == '\'') && strcmp(key, "on") != 0) {
+    if (is_quoted(key, value)) {
         int err = unquote(parser, value);
         if (err)
             return err;
     } else {
         cut_comment(equals + 1, &entry);
-        value = trim(equals + 1);
+        value = text_trim(equals + 1);
+        if (has_typographic_quotes(value))
+            return REFUSE(parser,
+                          "the value of '%s' has typographic quotes; use plain ones, or to keep "
+                          "them put the whole value in plain quotes",
+                          key);
     }
     if (!text_is_utf8(value, strlen(value)))
         return REFUSE(parser, "the value of '%s' is not valid UTF-8; save the file as UTF-8", key);

@@ -22,14 +22,21 @@ const struct psk *psk_find(const struct psk_table *table, const char *identity)
     return NULL;
 }
 
-/* psktool writes an identity that has a colon as '#' and hex digits. */
-static const char *decode_identity(const char *text)
+/* psktool writes an identity that has a colon as '#' and hex digits. NULL for any other line that
+ * starts with '#', which is a comment: a key that has been commented out must not let anyone in. */
+static const char *decode_identity(const char *line)
 {
     char decoded[PSK_LONGEST_IDENTITY + 1] = "";
-    bool is_encoded = *text == '#' && sodium_hex2bin((uint8_t *)decoded, PSK_LONGEST_IDENTITY,
-                                                     text + 1, strlen(text + 1), 0, 0, 0) == 0;
+    const char *end = NULL;
 
-    return text_intern(is_encoded ? decoded : text);
+    sodium_hex2bin((uint8_t *)decoded, PSK_LONGEST_IDENTITY, line + 1, strlen(line + 1), NULL, NULL,
+                   &end);
+    return end && *end == ':' && strchr(decoded, ':') ? text_intern(decoded) : NULL;
+}
+
+static bool is_comment(const char *line)
+{
+    return !*line || *line == ';' || (*line == '#' && !decode_identity(line));
 }
 
 static int add_key(struct psk_table *table, char *line, struct error *error)
@@ -45,9 +52,10 @@ static int add_key(struct psk_table *table, char *line, struct error *error)
     if (length < SHORTEST_KEY)
         return FAIL(error, EINVAL, "the key is shorter than %d bytes; make one with psktool",
                     SHORTEST_KEY);
-    *colon = '\0';
 
-    const char *identity = decode_identity(line);
+    const char *identity = *line == '#' ? decode_identity(line) : NULL;
+    *colon = '\0';
+    identity = identity ? identity : text_intern(text_trim(line));
     if (!*identity || strlen(identity) > PSK_LONGEST_IDENTITY)
         return FAIL(error, EINVAL, "an identity has 1 to %d bytes", PSK_LONGEST_IDENTITY);
     if (psk_find(table, identity))
@@ -59,13 +67,13 @@ static int add_key(struct psk_table *table, char *line, struct error *error)
 
 static int add_keys(struct psk_table *table, const char *path, char *text, struct error *error)
 {
-    char *rest = text + (text_after(text, "\xef\xbb\xbf") ? 3 : 0);
+    for (unsigned number = 1; *text; number++) {
+        char *line = text, *end = text + strcspn(text, "\r\n");
 
-    for (unsigned number = 1; rest; number++) {
-        char *line = strsep(&rest, "\n");
-
-        line[strcspn(line, "\r")] = '\0';
-        if (line[strspn(line, " \t")] && add_key(table, line, error) < 0)
+        text = end + (text_after(end, "\r\n") ? 2 : *end != '\0');
+        *end = '\0';
+        line = text_trim(line);
+        if (!is_comment(line) && add_key(table, line, error) < 0)
             return FAIL(error, EINVAL, "%s:%u: %s", path, number, error->text);
     }
     return table->count ? 0 : FAIL(error, EINVAL, "%s holds no key; add one with psktool", path);

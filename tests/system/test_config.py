@@ -34,6 +34,9 @@ VARIANTS = {
     "tight": CLEAN.replace(" = ", "=").encode(),
     "indented": CLEAN.replace("\n", "  \n    ").encode(),
     "no-break spaces": CLEAN.replace(" = ", "\xa0=\xa0").replace("a b", "a\xa0b").encode(),
+    "other spaces": CLEAN.replace("4M", "4\u202fMiB").replace("img", "img\u200b")
+    .replace("on = ", "on\u3000=\u2009").encode(),
+    "fractions": CLEAN.replace("4M", "4096.000K").replace("= 1M", "= 1.0000M").encode(),
     "no final newline": CLEAN.rstrip().encode(),
     "comments": ("# top\n; too\n" + CLEAN.replace("\n", " # why\n\n;x\n")).encode(),
     "latin-1 comment": b"# p\xe4iv\xe4\n" + CLEAN.encode(),
@@ -72,6 +75,9 @@ MISTAKES = [
     ("[disk d]\npath = \"x", 2, "closing"),
     ("[disk d]\npath = \"x\" y", 2, "after the closing quote"),
     ("[disk d]\npath = “x”", 2, "typographic"),
+    ("[view v]\napplet = select where=a!=”x”", 2, "typographic quotes; use plain ones"),
+    ("[memory m]\nsize = 1.000G", 2, "can be read two ways; write 1000G, or 1.0000G"),
+    ("[view-class c]\ncpu-time = 2.500 ms", 2, "write 2500ms, or 2.5000ms"),
     ("[disk d]\npath = ~/x", 2, "not expanded"),
     ("[disk d]\npath: x", 2, "key = value"),
     ("[disk d]\npath = x\ndirect = maybe", 3, "neither yes nor no"),
@@ -162,7 +168,9 @@ def test_conf_d_adds_files_with_paths_of_their_own(viola):
     extra = viola.folder / "conf.d"
     extra.mkdir()
     (extra / "disk.conf").write_text("[disk d]\npath = d.img\n")
-    (extra / "disk.conf~").write_text("not read")
+    for backup in ("disk.conf~", ".disk.conf.swp", ".#disk.conf", "#disk.conf#", "._disk.conf",
+                   "disk.conf.bak", "disk.conf.dpkg-old"):
+        (extra / backup).write_text("not read")
     viola.configure("[export e]\non = d")
     assert checked(viola)["nodes"][0]["keys"]["path"] == f"{extra}/d.img"
     (extra / "more.conf").write_text("\n[disk d]\n")
