@@ -43,8 +43,8 @@ VIOLA_API void viola_grow_volume(struct viola_node *volume, uint64_t size);
 /* Gives an unsized volume its size, and lets in the clients that wait for it. */
 VIOLA_API void viola_settle_volume(struct viola_node *volume, uint64_t size);
 
-/* The volume has failed: `status` gives the reason, which is copied, and so do refusals of new
- * clients. NULL takes that back. */
+/* The volume has failed: new clients are refused, and `status` gives the reason, which is copied.
+ * NULL takes that back. */
 VIOLA_API void viola_refuse_volume(struct viola_node *volume, const char *reason);
 
 /* From now on the volume's refusal does not count against its owner's state or the host's health.

@@ -53,6 +53,9 @@ int node_ask_for_volumes(struct viola_node *node, struct error *error)
                                     : NULL;
     int err = volume ? volume_ask(volume, error) : 0;
 
+    /* This goes to a client, and the reason may quote data that the volume hides. */
+    if (err && volume->refusal)
+        error_format(error, "it has failed; 'violactl status' on the server says why");
     if (err)
         error_prefix(error, "%s", node->name);
     if (volume && !err && !node_is_open(node) &&

@@ -95,6 +95,18 @@ def test_a_link_is_no_way_around_an_override(viola):
     assert re.search("left out: /d/hard is the same file .* view 'ids'", viola.ctl("status").stdout)
 
 
+@pytest.mark.parametrize("export, more", [
+    ("v/pay", ""), ("e", "[export e]\non = v/pay"),
+    ("e", "[pass p]\non = v/pay\n[export e]\non = p"),
+], ids=["wildcard", "named", "above"])
+def test_a_refusal_does_not_tell_a_client_what_select_hides(viola, export, more):
+    make_image(viola.folder, {"pay": b"id,salary\n1,5\n2,confidential\n"})
+    viola.start(DISK + view("v", "/pay", "select where=salary>1 columns=id") + more)
+    said = run("qemu-img", "info", viola.uri(export), expect=1).stderr
+    assert "'violactl status' on the server says why" in said and "confidential" not in said
+    assert "confidential" in viola.node("v")["reason"]
+
+
 OWNER, USER, OWN_GROUP, GROUP, MASK, OTHER = 1, 2, 4, 8, 16, 32
 
 
