@@ -12,6 +12,7 @@ AGAINST_NBDKIT = 1.5
 def compare_ciphers(plan: Plan) -> None:
     """The peers read only LUKS1, whose sectors of 512 bytes cost more than Viola's own 4K."""
     site, key = plan.site, plan.site.scratch / "key"
+    key.touch(0o600)
     key.write_text("benchmark")
     images = {name: site.image.with_name(f"{name}.img") for name in ("luks1", "luks2")}
     for name, image in images.items():

@@ -61,6 +61,7 @@ def _flushes_per_pair(site: Site, disks: int, layers: str, top: str) -> Iterator
 
 
 def flush_counts(plan: Plan) -> None:
+    (plan.site.scratch / "key").touch(0o600)
     (plan.site.scratch / "key").write_text("benchmark")
     print("\nFlushes of the busiest disk for a write and a flush: first writes, overwrites")
     for name, stack in STACKS.items():

@@ -56,6 +56,7 @@ def deep(plan: Plan) -> None:
     site, size = plan.site, plan.size // 4
     folder, key = site.image.with_name("deep"), site.scratch / "key"
     folder.mkdir()
+    key.touch(0o600)
     key.write_text("benchmark")
     legs = [folder / f"leg{n}.qcow2" for n in range(3)]
     subprocess.run(["qemu-img", "create", "-qf", "qcow2", "--object", f"secret,id=key,file={key}",

@@ -50,6 +50,7 @@ def _pool(plan: Plan, name: str, volume: str) -> Iterator[tuple[Site, Server]]:
     scratch = plan.site.scratch / f"{name}-{time.monotonic_ns()}"
     site = Site(plan.site.programs, scratch, plan.site.image.with_name(f"{name}.img"))
     scratch.mkdir()
+    (scratch / "keys.psk").touch(0o600)
     (scratch / "keys.psk").write_text(f"near:{'5a' * 32}\n")
     site.write_config(f"tls = allow\ntls-psk = keys.psk\n[disk d]\npath = {site.image}\n"
                       f"size = {2 * VOLUME_BYTES}\n[pool tank]\non = d\n{volume}", "tank/*")

@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "base/command.h"
+#include "base/locked_memory.h"
 #include "base/log.h"
 #include "config/settings.h"
 #include "ctl.h"
@@ -141,6 +142,7 @@ int main(int count, char **words)
 {
     struct invocation invocation;
 
+    memory_lock_all();
     json_wipe_when_freed();
     if (count > 1 && strcmp(words[1], "complete") == 0) {
         complete(count - 1, words + 1);

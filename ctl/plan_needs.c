@@ -6,6 +6,7 @@
 #include <sys/sysmacros.h>
 
 #include "base/fs.h"
+#include "base/key_file.h"
 #include "base/text.h"
 #include "base/units.h"
 #include "plan.h"
@@ -132,6 +133,8 @@ int needs_read(struct needs *needs, const struct invocation *invocation, struct 
         err = read_volume(needs, volumes->items[i], error);
     if (!err && key)
         err = read_path(key, strlen(key), &needs->key_file, error);
+    if (!err && key)
+        err = key_file_check_private(needs->key_file, error);
     if (!err)
         err = read_disks(&invocation->options[OPTION_DISKS], &needs->disks, error);
     return err ? err : read_disks(&invocation->options[OPTION_FAST], &needs->fast, error);

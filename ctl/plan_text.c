@@ -231,7 +231,8 @@ static void write_summary(struct writer *writer)
                 "%s of the larger disks stays unused, since an array takes the same from each.",
                 format_size(layout->unused).text);
     if (needs->key_file && access(needs->key_file, F_OK) < 0)
-        comment(writer, "The key file is not there yet: fill it with 32 bytes from /dev/urandom.");
+        comment(writer, "The key file is not there yet: under umask 077, fill it with 32 bytes "
+                        "from /dev/urandom.");
     comment(writer, "Save this in /etc/viola/conf.d/, and run 'violactl init', which formats only "
                     "blank disks.");
 }

@@ -8,6 +8,7 @@
 #include <unistd.h>
 #include <viola/secret.h>
 
+#include "base/locked_memory.h"
 #include "ctl.h"
 
 #define LONGEST_PASSPHRASE 4096
@@ -82,6 +83,7 @@ int add_secret(json_t *request, const char *prompt, struct error *error)
         json_object_set_new(request, "secret",
                             json_string(sodium_bin2hex((char *)hex->bytes, hex->length,
                                                        secret->bytes, secret->length)));
+    memory_lock(json_member_text(request, "secret"), hex->length);
     viola_secret_free(hex);
     viola_secret_free(again);
     viola_secret_free(secret);

@@ -54,12 +54,19 @@ def cleanup():
         yield stack
 
 
+def remove_tails_in_ram(folder):
+    """A killed daemon leaves them."""
+    for link in filter(Path.is_symlink, folder.glob("run/tails/*")):
+        link.resolve().unlink(missing_ok=True)
+
+
 @pytest.fixture
 def new_folder(cleanup):
     def make():
         # Short enough for sockets, and on a real disk.
         folder = Path(tempfile.mkdtemp(prefix="viola-", dir="/var/tmp"))
         cleanup.callback(shutil.rmtree, folder)
+        cleanup.callback(remove_tails_in_ram, folder)
         return folder
 
     return make

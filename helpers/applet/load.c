@@ -4,10 +4,12 @@
 #include <link.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include "stream.h"
 
+#define LOCKED_STACK_BYTES (32 * VIOLA_KIB)
 #define MOST_SEGMENTS 64
 #define MOST_DYNAMIC_ENTRIES 256
 #define SMALLEST_DESCRIPTOR (offsetof(struct viola_applet, locate) + sizeof(void (*)(void)))
@@ -88,6 +90,17 @@ static void adopt(struct viola_stream *stream, void *handle)
         give_up_for_memory();
 }
 
+/* Keeps the key out of swap, with what the applet derives from it in its state and on the stack. A
+ * worker has no right to lock all of its memory. */
+static void lock_key(const struct viola_stream *stream)
+{
+    const char *stack = __builtin_frame_address(0);
+
+    mlock2(stream->key, stream->key_length, MLOCK_ONFAULT);
+    mlock2(stack - LOCKED_STACK_BYTES, LOCKED_STACK_BYTES + 4 * VIOLA_KIB, MLOCK_ONFAULT);
+    mlock2(stream->state, stream->applet.state_size, MLOCK_ONFAULT);
+}
+
 void applet_load(struct viola_stream *stream, int fd, uint64_t memory)
 {
     load_libraries(fd);
@@ -102,6 +115,8 @@ void applet_load(struct viola_stream *stream, int fd, uint64_t memory)
                 rest ? rest + 2 : cause);
     }
     adopt(stream, handle);
+    if (stream->key_length)
+        lock_key(stream);
     stream_check_arguments(stream);
 
     int err = stream->applet.configure ? stream->applet.configure(stream) : 0;

@@ -15,6 +15,7 @@
 #include <unistd.h>
 
 #include "base/json.h"
+#include "base/locked_memory.h"
 #include "device/helper.h"
 #include "device/kernel.h"
 #include "lookout.h"
@@ -238,6 +239,9 @@ int main(int count, char **arguments)
         errno = 0;
     /* A fault here could wait for the writeback that this process carries. */
     mlockall(MCL_CURRENT);
+    /* TLS keys come later. */
+    memory_lock_all();
+    forbid_core_dumps();
 
     int result = keep_connected(&error);
     if (result < 0)

@@ -5,6 +5,7 @@
 #include <time.h>
 #include <viola/nbd.h>
 
+#include "base/key_file.h"
 #include "base/socket.h"
 #include "base/text.h"
 #include "nbd/protocol.h"
@@ -39,7 +40,11 @@ static int finish_step(struct nbd_handle *handle, int seconds, struct error *err
 static int open_handle(struct nbd_handle **handle, const char *uri, bool is_probe, int seconds,
                        struct error *error)
 {
+    const char *unverified = key_file_why_unverified(uri);
+
     *handle = nbd_create();
+    if (unverified)
+        return FAIL(error, EPERM, "%s", unverified);
     if (!*handle || nbd_set_uri_allow_local_file(*handle, true) < 0 ||
         nbd_set_request_structured_replies(*handle, is_probe) < 0 ||
         nbd_set_opt_mode(*handle, is_probe) < 0 || nbd_aio_connect_uri(*handle, uri) < 0)

@@ -6,13 +6,13 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 #include "../../layers/crypt/helper.h"
 #include "base/bytes.h"
 #include "base/fs.h"
 #include "base/json.h"
+#include "base/locked_memory.h"
 
 #define HEADER_PATH "/proc/self/fd/3"
 #define TOKEN_TYPE "viola"
@@ -335,7 +335,8 @@ static void *receive(size_t length)
 
 int main(void)
 {
-    setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
+    forbid_core_dumps();
+    memory_lock_all();
 
     struct job *job = sodium_init() < 0 || isatty(STDIN_FILENO)
                           ? NULL

@@ -158,6 +158,7 @@ static int load_filter(void)
         "getrandom",      "getpid",        "gettid",          "sysinfo", "sched_getaffinity",
         "sched_yield",    "clock_gettime", "gettimeofday",    "time",    "rt_sigaction",
         "rt_sigprocmask", "rt_sigreturn",  "restart_syscall", "exit",    "exit_group",
+        "mlock2",
     };
     scmp_filter_ctx filter = seccomp_init(SCMP_ACT_TRAP);
     int err = filter ? 0 : -ENOMEM;

@@ -49,6 +49,10 @@ VIOLA_API int viola_check_uri(struct viola_node *node, const char *uri);
 /* A copy in which relative paths start at viola_directory(), or NULL. The caller frees it. */
 VIOLA_API char *viola_resolve_uri(const struct viola_node *node, const char *uri);
 
+/* Why libnbd would not verify the server of this resolved URI, or NULL. Ask before each connection.
+ * It blocks, and is for any thread. */
+VIOLA_API const char *viola_why_unverified(const char *uri);
+
 /* Whether the child is, or lies on, such a sink. */
 VIOLA_API bool viola_is_remote(const struct viola_child *child);
 

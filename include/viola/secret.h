@@ -27,6 +27,16 @@ VIOLA_API void viola_secret_free(struct viola_secret *secret);
 VIOLA_API int viola_secret_read(struct viola_node *node, const char *path,
                                 struct viola_secret **secret);
 
+/* For a key file that is about to protect data: fails, with a reason that gives the chmod, if users
+ * other than its owner have access to it. May wait. */
+VIOLA_API int viola_secret_check_file(struct viola_node *node, const char *path);
+
+/* For a layer that sends its data to another host. The first is true if all of the node's data is
+ * encrypted beneath it. A copy must then be encrypted too, unless the section says
+ * `allow-weaker = yes`. */
+VIOLA_API bool viola_is_encrypted(const struct viola_node *node);
+VIOLA_API bool viola_allows_weaker(const struct viola_node *node);
+
 /* For `open`: what `violactl unlock` is offering, or NULL. It stays the engine's. */
 VIOLA_API const struct viola_secret *viola_secret_offered(struct viola_node *node);
 

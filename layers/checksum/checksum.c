@@ -1,4 +1,6 @@
 /* checksum.c: the layer: its keys, its store, and how it opens. */
+#include <viola/secret.h>
+
 #include "checksum.h"
 #include "rollback.h"
 
@@ -46,8 +48,11 @@ static void checksum_close(struct viola_node *node)
 static int checksum_format(struct viola_node *node)
 {
     uint8_t proof[LONGEST_PRINT] = {0};
-    int err = open_hasher(node, proof);
+    const struct checksum *checksum = viola_state(node);
+    int err = checksum->key_file ? viola_secret_check_file(node, checksum->key_file) : 0;
 
+    if (!err)
+        err = open_hasher(node, proof);
     checksum_close(node);
     return err ? err : viola_save_object(node, "proof", proof, sizeof(proof), 0);
 }

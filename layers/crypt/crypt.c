@@ -143,6 +143,8 @@ static int crypt_open(struct viola_node *node)
     if (!volume->is_interrupted)
         memcpy(crypt->graph_hash, volume->graph_hash, sizeof(crypt->graph_hash));
     keys_publish(node);
+    if (keys_check_file(node) < 0)
+        viola_log(node, "%s", viola_reason(node));
     /* Plain volumes on different disks may share a key. */
     (volume->version ? viola_set_identity : viola_set_variant)(node, identity_of(volume));
     viola_set_limits(node, volume->sector_size, PIECE_BYTES);

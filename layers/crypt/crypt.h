@@ -15,10 +15,12 @@ enum format {
 };
 
 /* What the keyring keeps. While the header and the key's source are the same, it is all true.
- * One release leaves it to the next, which can tell its layout only by its size. */
+ * One release leaves it to the next, so fields are only appended, and absent ones count as zero. */
 struct unlocked {
     struct volume volume;
     uint8_t header_digest[DIGEST_BYTES], source_digest[DIGEST_BYTES];
+    uint64_t reader; /* the process that last read the key file, or zero for a typed passphrase */
+    uint8_t file_digest[DIGEST_BYTES];
 };
 
 struct crypt {
@@ -78,6 +80,9 @@ void helper_exchange(void *context);
 
 /* From the key file or the credential. VIOLA_LOCKED, with a reason, if there is none. */
 int keys_read_configured(struct viola_node *node, struct viola_secret **passphrase);
+
+/* Fails if other users have access to the `key-file`. A credential's mode is up to systemd. */
+int keys_check_file(struct viola_node *node);
 int keys_unlock(struct viola_node *node);
 
 /* Brings the keyring, the status fields and the node's health in line with `unlocked`. */

@@ -50,6 +50,8 @@ static int format(struct viola_node *node)
     struct viola_secret *passphrase = NULL;
     int err = check_children(node);
 
+    if (!err)
+        err = keys_check_file(node);
     if (!err && (err = keys_read_configured(node, &passphrase)) && !crypt->key_file &&
         !crypt->credential)
         err = viola_fail(
@@ -92,7 +94,7 @@ int crypt_init(struct viola_node *node)
     const struct crypt *crypt = viola_state(node);
 
     if (crypt->format == PLAIN)
-        return 0;
+        return keys_check_file(node);
 
     int result = crypt_begin(node);
     if (!result)

@@ -36,6 +36,13 @@ int keys_read_configured(struct viola_node *node, struct viola_secret **passphra
     return err;
 }
 
+int keys_check_file(struct viola_node *node)
+{
+    const struct crypt *crypt = viola_state(node);
+
+    return crypt->key_file ? viola_secret_check_file(node, crypt->key_file) : 0;
+}
+
 static int derive(struct viola_node *node, const struct viola_secret *passphrase,
                   const uint8_t *header_digest)
 {
@@ -95,18 +102,60 @@ static void digest_source(const struct crypt *crypt, uint8_t *digest)
     crypto_generichash_final(&state, digest, DIGEST_BYTES);
 }
 
+/* Differs after a restart or a crash. */
+static uint64_t this_process(void)
+{
+    static uint64_t token;
+
+    while (!token)
+        randombytes_buf(&token, sizeof(token));
+    return token;
+}
+
+/* Nothing tells a wrong plain key, so the kept one stands as long as there is a file at all. */
+static void note_file(const struct crypt *crypt, const struct viola_secret *file)
+{
+    struct unlocked *unlocked = crypt->unlocked;
+
+    unlocked->reader = this_process();
+    crypto_generichash(unlocked->file_digest, DIGEST_BYTES, file->bytes,
+                       crypt->format == LUKS ? file->length : 0, unlocked->source_digest,
+                       DIGEST_BYTES);
+}
+
+/* A key that came from a file passes to another process only while the file is as it was. */
+static bool source_remains(struct viola_node *node, struct unlocked *kept)
+{
+    const struct crypt *crypt = viola_state(node);
+    struct viola_secret *file;
+
+    if (memcmp(kept->source_digest, crypt->unlocked->source_digest, DIGEST_BYTES) != 0)
+        return false;
+    if (!kept->reader || kept->reader == this_process())
+        return true;
+    if (keys_read_configured(node, &file) < 0)
+        return false;
+    note_file(crypt, file);
+    viola_secret_free(file);
+    kept->reader = this_process();
+    return memcmp(kept->file_digest, crypt->unlocked->file_digest, DIGEST_BYTES) == 0;
+}
+
 static bool recall(struct viola_node *node, const uint8_t *header_digest)
 {
     const struct crypt *crypt = viola_state(node);
-    struct viola_secret *secret = viola_secret_recall(node);
-    const struct unlocked *kept =
-        secret && secret->length == sizeof(*kept) ? (void *)secret->bytes : NULL;
-    bool is_usable =
-        kept && memcmp(kept->source_digest, crypt->unlocked->source_digest, DIGEST_BYTES) == 0;
+    struct viola_secret *found = viola_secret_recall(node);
+    struct viola_secret *whole = viola_secret_new(sizeof(struct unlocked));
+    struct unlocked *kept = (void *)whole->bytes;
 
+    if (found)
+        memcpy(kept, found->bytes, viola_min(found->length, sizeof(*kept)));
+
+    bool is_usable = source_remains(node, kept);
     if (is_usable)
         *crypt->unlocked = *kept;
-    viola_secret_free(secret);
+    viola_secret_free(whole);
+    viola_secret_free(found);
     return is_usable && (memcmp(crypt->unlocked->header_digest, header_digest, DIGEST_BYTES) == 0 ||
                          header_operate(node, &(struct operation){VERIFY}) == 0);
 }
@@ -133,6 +182,8 @@ int keys_unlock(struct viola_node *node)
     if (passphrase)
         err = crypt->format == LUKS ? derive(node, passphrase, header_digest)
                                     : use_plain_key(node, passphrase);
+    if (configured)
+        note_file(crypt, configured);
     viola_secret_free(configured);
     return err;
 }

@@ -28,6 +28,8 @@ static int change_key(struct viola_node *node, struct viola_job *job,
     operation.passphrase = from_file;
     if (!choice->key_file && !has_slot)
         err = viola_secret_ask(job, action == ADD_KEY, &operation.passphrase);
+    else if (choice->key_file && action == ADD_KEY)
+        err = viola_secret_check_file(node, choice->key_file);
     if (!err)
         err = header_operate(node, &operation);
     if (!err)

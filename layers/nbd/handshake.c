@@ -177,7 +177,10 @@ static int connect_one(struct attempt *attempt)
 {
     struct handshake *handshake = attempt->handshake;
     struct nbd_handle *handle = attempt->handle;
+    const char *unverified = viola_why_unverified(handshake->uri);
 
+    if (unverified)
+        return fail(attempt, EPERM, "%s", unverified);
     nbd_set_debug_callback(handle,
                            (nbd_debug_callback){viola_nbd_overhear, handshake->server_says});
     nbd_set_debug(handle, true);

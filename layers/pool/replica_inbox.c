@@ -4,6 +4,8 @@
  * While frames are taken, its `version` is the hidden volume. Orders are left to the chore, since a
  * request must not wait for the catalog or the graph.
  */
+#include <viola/secret.h>
+
 #include "replica.h"
 
 #define LONGEST_READ (200 * VIOLA_MILLISECOND)
@@ -67,6 +69,7 @@ static int give_report(struct pool *pool, struct route *route, const struct viol
                             (uint32_t)inbox->error};
     memcpy(report.reason, inbox->reason.text, sizeof(report.reason) - 1);
     list_snapshots(pool, route, report.snapshots);
+    report.is_encrypted = viola_is_encrypted(pool->node);
     memcpy(request->data, &report, viola_min(sizeof(report), request->length));
     return 0;
 }

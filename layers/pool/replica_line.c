@@ -116,7 +116,10 @@ static int open_blocking(struct call *call)
 {
     struct line *line = call->line;
     struct nbd_handle *handle = line->handle = nbd_create();
+    const char *unverified = viola_why_unverified(call->uri);
 
+    if (unverified)
+        return refuse(line->reason, EPERM, "%s", unverified);
     if (!handle)
         return fail_in_library(line, "cannot connect");
     nbd_set_debug_callback(handle, (nbd_debug_callback){viola_nbd_overhear, line->refusal});

@@ -32,8 +32,9 @@ struct report {
     uint32_t is_busy, error;
     char reason[REASON_BYTES];
     uint64_t snapshots[MOST_REPORTED]; /* identities, or zero */
+    uint64_t is_encrypted;             /* the replica's pool lies on a cipher */
 };
-_Static_assert(sizeof(struct report) == 560, "the protocol has changed");
+_Static_assert(sizeof(struct report) == 568, "the protocol has changed");
 
 enum order_kind {
     BEGIN = 1, /* or resume; frames with any other ticket are refused from then on */

@@ -1,5 +1,6 @@
 /* replica_send.c: one transfer: what to send and from which base, and what is kept of it. */
 #include <time.h>
+#include <viola/secret.h>
 
 #include "replica.h"
 
@@ -161,6 +162,20 @@ static int send_snapshot(struct transfer *transfer, struct report *report, bool 
     return err;
 }
 
+/* A replica that this route has sent to before is not judged again. */
+static int check_encryption(struct transfer *transfer, const struct report *report)
+{
+    struct viola_node *node = transfer->pool->node;
+
+    if (!viola_is_encrypted(node) || report->is_encrypted || viola_allows_weaker(node) ||
+        transfer->route->saved.peer == report->self)
+        return 0;
+    return refuse(&transfer->reason, EPERM,
+                  "the far pool would store encrypted data as plain text; put it on a crypt node, "
+                  "or set 'allow-weaker = yes' on '%s' if this is meant",
+                  viola_name(node));
+}
+
 /* One that was broken off is finished first, and then a new one brings the replica up to now. */
 static int send_all(struct transfer *transfer)
 {
@@ -173,6 +188,8 @@ static int send_all(struct transfer *transfer)
         err = line_open(&transfer->line, transfer->pool->node, route->saved.uri);
     if (!err)
         err = line_ask(&transfer->line, NULL, &report);
+    if (!err)
+        err = check_encryption(transfer, &report);
     route->contacted = err ? 0 : report.self;
     for (bool resumes = true; !err && resumes;)
         err = send_snapshot(transfer, &report, &resumes);

@@ -13,20 +13,27 @@
 /* As in " -c /srv/viola.conf", or NULL. */
 static const char *option;
 
-/* The path gets backslashes and not quotes, since the command may itself stand between quotes. */
-void commands_name_config(const char *path)
+char *command_escape_path(const char *path)
 {
-    char *absolute = path_from(NULL, path), *text = must_calloc(2, strlen(absolute) + 3);
-    char *to = stpcpy(text, " -c ");
+    char *absolute = path_from(NULL, path), *text = must_calloc(2, strlen(absolute) + 1);
+    char *to = text;
 
     for (const char *at = absolute; *at; at++) {
         if (isascii(*at) && !isalnum(*at) && !strchr("/._-+@:,=", *at))
             *to++ = '\\';
         *to++ = *at;
     }
+    free(absolute);
+    return text;
+}
+
+void commands_name_config(const char *path)
+{
+    char *escaped = command_escape_path(path), *text = must_format(" -c %s", escaped);
+
     option = text_intern(text);
     free(text);
-    free(absolute);
+    free(escaped);
 }
 
 /* A usage line shows the form of a command, and is no advice. */

@@ -8,6 +8,10 @@
 
 #include "base/error.h"
 
+/* The absolute path as one word for a shell. It gets backslashes and not quotes, since the command
+ * may itself stand between quotes. The caller frees it. */
+char *command_escape_path(const char *path);
+
 /* Call it once, before other threads start, if the config is not the default one. */
 void commands_name_config(const char *path);
 

@@ -1,4 +1,4 @@
-/* key_file.c: refuses pipes, terminals and the descriptors of a process as key files. */
+/* key_file.c: refuses key files that are no regular files, or that other users can read. */
 #include "base/key_file.h"
 
 #include <ctype.h>
@@ -7,6 +7,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/command.h"
 #include "base/fs.h"
 #include "base/text.h"
 
@@ -45,6 +46,35 @@ int key_file_check(const char *path, struct error *error)
                 : 0;
 }
 
+static int check_mode(const char *path, mode_t forbidden, const char *remedy, struct error *error)
+{
+    struct stat status;
+
+    if (stat(path, &status) < 0 || !S_ISREG(status.st_mode) || !(status.st_mode & forbidden))
+        return 0;
+
+    char *word = command_escape_path(path);
+    error_format(error, "other users can %s the key in %s; run: chmod %s %s",
+                 status.st_mode & forbidden & (S_IRGRP | S_IROTH) ? "read" : "replace", path,
+                 remedy, word);
+    free(word);
+    return -EPERM;
+}
+
+int key_file_check_private(const char *path, struct error *error)
+{
+    int err = key_file_check(path, error);
+
+    return err ? err : check_mode(path, S_IRGRP | S_IWGRP | S_IROTH | S_IWOTH, "go=", error);
+}
+
+int key_file_check_tls(const char *path, struct error *error)
+{
+    int err = key_file_check(path, error);
+
+    return err ? err : check_mode(path, S_IROTH | S_IWOTH, "o=", error);
+}
+
 /* The value of a URI's parameter that starts here, without its percent escapes. */
 static char *decode_value(const char *from)
 {
@@ -60,18 +90,72 @@ static char *decode_value(const char *from)
     return value;
 }
 
+static bool has_password(const char *uri)
+{
+    const char *scheme_end = strstr(uri, "://"), *authority = scheme_end ? scheme_end + 3 : "";
+    const char *user_end = memrchr(authority, '@', strcspn(authority, "/?#"));
+
+    return user_end && memchr(authority, ':', (size_t)(user_end - authority));
+}
+
+/* The last value that the URI gives this parameter, or NULL. The caller frees it. */
+static char *uri_parameter(const char *uri, const char *key_and_sign)
+{
+    const char *last = NULL;
+
+    for (const char *at = strchr(uri, '?'); at; at = strpbrk(at + 1, "&;"))
+        if (text_after(at + 1, key_and_sign))
+            last = text_after(at + 1, key_and_sign);
+    return last ? decode_value(last) : NULL;
+}
+
+static int check_named_key(const char *uri, const char *key_and_sign, const char *suffix,
+                           const char *directory, struct error *error)
+{
+    char *value = uri_parameter(uri, key_and_sign);
+
+    if (!value)
+        return 0;
+
+    char *start = path_from(directory, value), *path = must_format("%s%s", start, suffix);
+    int err = key_file_check_tls(path, error);
+    free(path);
+    free(start);
+    free(value);
+    return err;
+}
+
 int key_file_check_uri(const char *uri, const char *directory, struct error *error)
 {
-    int err = 0;
+    if (has_password(uri))
+        return FAIL(error, EINVAL,
+                    "NBD takes no password in a URI; write nbds://USER@HOST/EXPORT"
+                    "?tls-psk-file=FILE");
 
-    for (const char *at = strchr(uri, '?'); at && !err; at = strpbrk(at + 1, "&;")) {
-        const char *encoded = text_after(at + 1, "tls-psk-file=");
-        char *value = encoded ? decode_value(encoded) : NULL;
-        char *path = value ? path_from(directory, value) : NULL;
+    int err = check_named_key(uri, "tls-psk-file=", "", directory, error);
+    return err ? err
+               : check_named_key(uri, "tls-certificates=", "/client-key.pem", directory, error);
+}
 
-        err = path ? key_file_check(path, error) : 0;
-        free(path);
-        free(value);
-    }
-    return err;
+const char *key_file_why_unverified(const char *uri)
+{
+    char *psk = uri_parameter(uri, "tls-psk-file="),
+         *verify = uri_parameter(uri, "tls-verify-peer=");
+    char *folder = uri_parameter(uri, "tls-certificates=");
+    char *authority = must_format("%s/ca-cert.pem", folder ? folder : "");
+    bool needs_authority =
+        text_after(uri, "nbds://") && !psk && !(verify && strcmp(verify, "false") == 0);
+    const char *cause = NULL;
+
+    if (needs_authority && !folder)
+        cause = "nothing would verify the server; add tls-certificates=FOLDER or tls-psk-file=FILE "
+                "to the URI, or tls-verify-peer=false if any server will do";
+    else if (needs_authority && access(authority, R_OK) < 0)
+        cause = "nothing would verify the server: the URI's tls-certificates folder has no "
+                "readable ca-cert.pem";
+    free(authority);
+    free(folder);
+    free(verify);
+    free(psk);
+    return cause;
 }

@@ -1,4 +1,5 @@
 /* cluster.c: this host's part in a cluster, from the daemon's start to its stop. */
+#include "base/locked_memory.h"
 #include "cluster/gateway.h"
 #include "cluster/internal.h"
 
@@ -18,6 +19,8 @@ int cluster_prepare(const struct cluster_settings *settings, struct graph *graph
                                      .load_note = notes_load,
                                      .save_note = notes_save};
     warden = &cluster.warden;
+    if (settings->tls_dir)
+        forbid_core_dumps();
     etcd_set_prefix(settings->name);
     return gateway_open(settings, error);
 }

@@ -6,7 +6,10 @@
 #include <unistd.h>
 #include <viola/runtime.h>
 
+#include "base/fs.h"
+#include "base/key_file.h"
 #include "base/text.h"
+#include "config/settings.h"
 
 static const struct viola_param *const keys = VIOLA_PARAMS(
     VIOLA_TEXT(struct cluster_settings, etcd, "the members' URLs", .flags = VIOLA_REQUIRED),
@@ -14,7 +17,20 @@ static const struct viola_param *const keys = VIOLA_PARAMS(
     VIOLA_DURATION(struct cluster_settings, lease, "how long a silent owner keeps its disks",
                    .fallback = "10s", .minimum = 2 * VIOLA_SECOND, .maximum = 600 * VIOLA_SECOND),
     VIOLA_PATH(struct cluster_settings, tls_dir, "the folder of certificates for etcd"),
+    VIOLA_BOOL(struct cluster_settings, allow_http, "permits plain http to etcd beyond loopback"),
     VIOLA_TEXT(struct cluster_settings, fence_command, "for sinks that cannot fence"));
+
+/* Takes HOST:PORT or [ADDRESS]:PORT. */
+static bool is_on_loopback(const char *authority)
+{
+    bool has_brackets = *authority == '[';
+    const char *start = authority + has_brackets;
+    char *host = must_format("%.*s", (int)strcspn(start, has_brackets ? "]" : ":"), start);
+    bool is_loopback = host_is_loopback(host);
+
+    free(host);
+    return is_loopback;
+}
 
 static int add_endpoint(struct cluster_settings *cluster, char *url, struct error *error)
 {
@@ -23,11 +39,20 @@ static int add_endpoint(struct cluster_settings *cluster, char *url, struct erro
 
     if (url[strlen(url) - 1] == '/')
         url[strlen(url) - 1] = '\0';
-    if (!authority || !*authority || strpbrk(authority, "/?#@"))
+    if (strchr(url, '@'))
+        return FAIL(error, EINVAL,
+                    "a URL takes no user or password; put a client certificate in 'tls-dir'");
+    if (!authority || !*authority || strpbrk(authority, "/?#"))
         return FAIL(error, EINVAL, "'%.80s' is neither http://HOST:PORT nor https://HOST:PORT",
                     url);
     if (plain && cluster->tls_dir)
         return FAIL(error, EINVAL, "%.80s would not use 'tls-dir'; write https://", url);
+    if (plain && !cluster->allow_http && !is_on_loopback(plain))
+        return FAIL(error, EINVAL,
+                    "%.80s is not loopback, and whoever can write to etcd runs commands on every "
+                    "host; write https:// and set 'tls-dir', or set 'allow-http = yes' if the "
+                    "network is trusted",
+                    url);
     if (cluster->endpoint_count == MOST_ENDPOINTS)
         return FAIL(error, EINVAL, "the list is over the limit of %d members", MOST_ENDPOINTS);
     cluster->endpoints[cluster->endpoint_count++] = text_intern(url);
@@ -43,6 +68,15 @@ static int parse_endpoints(struct cluster_settings *cluster, struct error *error
         err = add_endpoint(cluster, url, error);
     free(list);
     return err || cluster->endpoint_count ? err : FAIL(error, EINVAL, "the list is empty");
+}
+
+static int check_client_key(const char *tls_dir, struct error *error)
+{
+    char *path = path_from(tls_dir, "client-key.pem");
+    int err = key_file_check_tls(path, error);
+
+    free(path);
+    return err;
 }
 
 int cluster_parse(struct cluster_settings *cluster, const struct section *section,
@@ -62,6 +96,8 @@ int cluster_parse(struct cluster_settings *cluster, const struct section *sectio
     cluster->name = section->name;
     if (parse_endpoints(cluster, error) < 0)
         return FAIL_AT(error, section_find(section, "etcd")->origin, "etcd: %s", error->text);
+    if (cluster->tls_dir && check_client_key(cluster->tls_dir, error) < 0)
+        return FAIL_AT(error, section_find(section, "tls-dir")->origin, "tls-dir: %s", error->text);
     if (cluster->lease % VIOLA_SECOND)
         return FAIL_AT(error, section_find(section, "lease")->origin,
                        "lease: etcd counts in whole seconds");

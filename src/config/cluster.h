@@ -9,6 +9,7 @@ struct cluster_settings {
     const char *name; /* NULL outside a cluster */
     const char *etcd, *host, *tls_dir, *fence_command;
     uint64_t lease;
+    bool allow_http;
     const char *endpoints[MOST_ENDPOINTS];
     size_t endpoint_count;
 };

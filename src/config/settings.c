@@ -25,6 +25,7 @@ static const struct viola_param *const keys = VIOLA_PARAMS(
     VIOLA_PATH(struct settings, tls_psk, "the file of pre-shared keys", .flags = VIOLA_KEY_FILE),
     VIOLA_BOOL(struct settings, tls_verify_peer, "clients must show a certificate"),
     VIOLA_TEXT(struct settings, metrics, "HOST:PORT for Prometheus"),
+    VIOLA_BOOL(struct settings, metrics_public, "anyone on the network may read the metrics"),
     VIOLA_TEXT(struct settings, on_event, "a command that is run for each event"),
     VIOLA_BOOL(struct settings, statistics, "whether requests are timed", .fallback = "yes"));
 
@@ -82,7 +83,7 @@ static int parse_tcp(struct address *address, const char *text, struct error *er
     return 0;
 }
 
-static bool is_loopback(const char *host)
+bool host_is_loopback(const char *host)
 {
     struct ip_address address;
 
@@ -107,7 +108,7 @@ static int add_address(struct settings *settings, const char *text, const char *
 
     if (address.path == control_socket_path(settings->run_dir))
         return FAIL(error, EINVAL, "%s is the control socket; choose another name", address.path);
-    if (!address.path && !is_loopback(address.host) && settings->tls == TLS_UNSET)
+    if (!address.path && !host_is_loopback(address.host) && settings->tls == TLS_UNSET)
         return FAIL(error, EINVAL,
                     "%s is not loopback, so it needs TLS; set 'tls-dir' or 'tls-psk', or "
                     "'tls = off' to serve plain text",
@@ -145,6 +146,12 @@ static int settle_monitoring(struct settings *settings, const struct section *se
                              metrics + (strncasecmp(metrics, "tcp:", 4) == 0 ? 4 : 0), error) < 0)
         return FAIL_AT(error, section_find(section, "metrics")->origin,
                        "metrics: '%.80s' is not HOST:PORT, as in localhost:9809", metrics);
+    if (metrics && !settings->metrics_public && !host_is_loopback(settings->metrics_address.host))
+        return FAIL_AT(error, section_find(section, "metrics")->origin,
+                       "metrics: %.80s is not loopback, so anyone could read the names, sizes and "
+                       "load of all volumes; write localhost:%s, or set 'metrics-public = yes' if "
+                       "this is meant",
+                       metrics, settings->metrics_address.port);
     if (settings->on_event && !text_split_words(settings->on_event, words))
         return FAIL_AT(error, section_find(section, "on-event")->origin,
                        "on-event: the command is empty, or lacks a closing quote");

@@ -36,13 +36,16 @@ struct settings {
     bool tls_verify_peer;
     struct address metrics_address; /* its text is NULL if there is none */
     const char *on_event, *directory;
-    bool statistics;
+    bool statistics, metrics_public;
     /* Only targets for the table of keys. */
     const char *listen, *layer_dir, *metrics;
 };
 
 /* $VIOLA_CONFIG, or else DEFAULT_CONFIG_PATH. */
 const char *default_config_path(void);
+
+/* Whether it is `localhost` or a loopback address. NULL, which is every address, is not. */
+bool host_is_loopback(const char *host);
 
 int settings_parse(struct settings *settings, const struct section *section, struct error *error);
 void settings_free(struct settings *settings);

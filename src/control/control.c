@@ -14,6 +14,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "base/locked_memory.h"
 #include "base/log.h"
 #include "control/caller.h"
 #include "linux/linux.h"
@@ -135,6 +136,12 @@ static void take_request(struct client *client)
 
     client->request = json_loadb(client->input, client->done, 0, NULL);
     client->reply = json_pack("{s:i}", "exit", EXIT_OK);
+
+    const json_t *secret = json_object_get(client->request, "secret");
+    if (secret) {
+        memory_lock(client->input, client->done);
+        memory_lock(json_string_value(secret), json_string_length(secret));
+    }
 
     bool has_verb = json_member_text(client->request, "verb");
     if (has_verb && caller_admit(client->io.fd, client->request, &error) == 0) {

@@ -1,6 +1,7 @@
 /* main.c: violad's arguments, and what must be in place before the loop turns. */
 #include <fcntl.h>
 #include <getopt.h>
+#include <openssl/crypto.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,6 +13,7 @@
 
 #include "base/command.h"
 #include "base/fs.h"
+#include "base/locked_memory.h"
 #include "base/socket.h"
 #include "daemon/daemon.h"
 #include "daemon/fallback.h"
@@ -158,10 +160,38 @@ static int choose_config(struct error *error)
                : EXIT_OK;
 }
 
+static void *locked_realloc(void *old, size_t size, const char *file, int line)
+{
+    void *memory = realloc(old, size);
+
+    memory_lock(memory, size);
+    return memory;
+}
+
+static void *locked_malloc(size_t size, const char *file, int line)
+{
+    void *memory = calloc(1, size);
+
+    memory_lock(memory, size);
+    return memory;
+}
+
+/* OpenSSL holds the expanded cipher keys and the TLS keys. Its tables would use up a small limit,
+ * which is better left to the keys themselves. */
+static void lock_openssl_memory(void)
+{
+    struct rlimit limit;
+
+    if (getrlimit(RLIMIT_MEMLOCK, &limit) == 0 && limit.rlim_cur >= 4 * MIB)
+        CRYPTO_set_mem_functions(locked_malloc, locked_realloc, NULL);
+}
+
 static void prepare_process(void)
 {
     struct rlimit files;
 
+    if (!memory_lock_all())
+        lock_openssl_memory();
     if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
         files.rlim_cur = files.rlim_max;
         setrlimit(RLIMIT_NOFILE, &files);

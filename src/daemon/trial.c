@@ -63,7 +63,9 @@ static int check_graph(struct error *error)
         const struct viola_node *node =
             graph_find_node(&self.graph, json_member_text(item, "name"));
 
-        if (node && !node_is_open(node) && !node_awaits_size(node))
+        /* Removing a key file is meant to lock its volume. The exports below guard clients. */
+        if (node && !node_is_open(node) && !node_awaits_size(node) &&
+            node->condition != NODE_LOCKED)
             return FAIL(error, EIO, "%s: %s", node->name, node->reason.text);
     }
     json_array_foreach (json_object_get(demands, "exports"), index, item)

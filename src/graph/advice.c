@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "graph/full.h"
 #include "graph/graph.h"
+#include "graph/protection.h"
 #include "graph/stateful.h"
 #include "graph/volume.h"
 
@@ -54,6 +55,8 @@ struct error node_warning(const struct viola_node *node)
     else if (node_has_unverified(node))
         error_format(&warning, "%ju of its blocks could not be verified after a crash",
                      (uintmax_t)node->unverified.blocks);
+    else if (node_is_open(node) && !node->owner)
+        warning = protection_describe_leak(node->spec);
     return warning;
 }
 
@@ -201,6 +204,17 @@ static void advise_on_unverified(const struct viola_node *node, struct advice *a
                  node->name, node->name);
 }
 
+static void advise_on_leak(const struct viola_node *node, struct advice *advice)
+{
+    advice->severity = SEVERITY_DEGRADED;
+    error_format(&advice->reason, "%s", node_warning(node).text);
+    error_format(&advice->risk, "whoever gets that disk can read the data without a key");
+    error_format(&advice->fix,
+                 "move what it keeps there onto a crypt node, as viola-crypt(7) shows; or, if this "
+                 "is meant, set 'allow-weaker = yes' on '%s' and run: violactl apply",
+                 node->name);
+}
+
 static bool is_unwell(const struct viola_node *node)
 {
     return node->condition != NODE_STANDBY && strcmp(node_state_name(node), "ok") != 0;
@@ -227,7 +241,12 @@ bool node_advise(const struct viola_node *node, struct advice *advice)
 
     advice->cause = node;
     if ((child || !is_unwell(node)) && *node_warning(node).text) {
-        (node_is_nearly_full(node) ? advise_on_space : advise_on_unverified)(node, advice);
+        if (node_is_nearly_full(node))
+            advise_on_space(node, advice);
+        else if (node_has_unverified(node))
+            advise_on_unverified(node, advice);
+        else
+            advise_on_leak(node, advice);
         return true;
     }
     if (child || !is_unwell(node))

@@ -123,29 +123,6 @@ static int bind_node(struct blueprint *blueprint, const struct node_config *conf
     return err ? err : check_backing(blueprint, spec, error);
 }
 
-static bool has_cipher(const struct blueprint *blueprint, const struct node_config *node,
-                       bool everywhere)
-{
-    size_t count = 0;
-
-    if (spec_has_flag(spec_of(blueprint, node), VIOLA_ENCRYPTS))
-        return true;
-    for (size_t i = 0; i < node->on_count; i++)
-        count += has_cipher(blueprint, node->children[i], everywhere);
-    return count && (!everywhere || count == node->on_count);
-}
-
-static void warn_of_plaintext(const struct blueprint *blueprint, const struct node_config *node)
-{
-    if (spec_has_flag(spec_of(blueprint, node), VIOLA_ENCRYPTS))
-        return;
-    for (size_t i = node->on_count; i < node->child_count; i++)
-        if (has_cipher(blueprint, node, false) && !has_cipher(blueprint, node->children[i], true))
-            log_warning("%s:%u: '%s' lies on encrypted data, and puts plaintext from it on '%s'",
-                        node->section->origin.file, node->section->origin.line, node->name,
-                        node->children[i]->name);
-}
-
 int blueprint_build(struct document *document, struct blueprint **result, struct error *error)
 {
     struct blueprint *blueprint = must_calloc(1, sizeof(*blueprint));
@@ -175,8 +152,6 @@ int blueprint_load(const char *path, struct blueprint **blueprint, struct error 
     *blueprint = NULL;
     if (!err)
         err = blueprint_build(&document, blueprint, error);
-    for (size_t i = 0; *blueprint && i < (*blueprint)->config.node_count; i++)
-        warn_of_plaintext(*blueprint, (*blueprint)->config.nodes[i]);
     document_free(&document);
     return err;
 }

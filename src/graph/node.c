@@ -68,8 +68,8 @@ int node_check(struct node_spec *spec, struct error *error)
         error_format(error, "%s '%s': %s", node.layer->name, node.name, node.reason.text);
     if (!err && spec->has_store)
         node.layer->schema(&node, &schema);
-    spec->has_changing_members =
-        spec->has_store && (node.layer->suffices || (schema.flags & VIOLA_ELASTIC));
+    spec->is_elastic = schema.flags & VIOLA_ELASTIC;
+    spec->has_changing_members = spec->has_store && (node.layer->suffices || spec->is_elastic);
     spec->claim = node.claim;
     spec->heeded = node.heeded;
     spec->writes_back = node.writes_back;

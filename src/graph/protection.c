@@ -60,6 +60,11 @@ static bool holds_data(const struct node_spec *spec, size_t index)
            (index >= spec->spares.first && index < spec->spares.first + spec->spares.count);
 }
 
+static bool stores_plain_text(const struct node_spec *spec)
+{
+    return !spec->protection.hides;
+}
+
 /* The most that any one of its children gives. */
 static struct protection best_child(const struct node_spec *spec)
 {
@@ -82,13 +87,13 @@ static int compare_unsigned(const void *a, const void *b)
 static struct protection combine_children(const struct node_spec *spec)
 {
     unsigned *survived = must_calloc(spec->config->child_count, sizeof(*survived));
-    struct protection result = {.survives = spec->tolerated, .hides = true};
+    struct protection result = {.survives = spec->tolerated, .hides = best_child(spec).hides};
     size_t count = 0;
 
     for (size_t i = 0; i < spec->config->child_count; i++) {
         if (holds_data(spec, i)) {
             survived[count++] = spec_child(spec, i)->protection.survives;
-            result.hides &= spec_child(spec, i)->protection.hides;
+            result.hides &= !stores_plain_text(spec_child(spec, i));
         }
     }
     qsort(survived, count, sizeof(*survived), compare_unsigned);
@@ -102,14 +107,6 @@ void protection_assess(struct node_spec *spec)
 {
     struct protection *own = &spec->protection, best = best_child(spec);
 
-    if (spec->has_store) {
-        struct viola_node node = keys_only(spec);
-        struct viola_schema schema = {0};
-
-        node.layer->schema(&node, &schema);
-        spec->is_elastic = schema.flags & VIOLA_ELASTIC;
-        free(node.state);
-    }
     spec->tolerated = count_tolerated(spec);
     if (spec->config->on_count)
         *own = combine_children(spec);
@@ -183,7 +180,7 @@ static int compare_child(const struct node_spec *spec, size_t index, const struc
     bool may_survive_less =
         !spec->tolerated || (former && spec->protection.survives < former->protection.survives);
 
-    if ((best.hides || before.hides) && !child->protection.hides)
+    if ((best.hides || before.hides) && stores_plain_text(child))
         return FAIL(
             error, EPERM,
             "data that is encrypted elsewhere would reach '%s' as plain text; encrypt that too",
@@ -191,6 +188,42 @@ static int compare_child(const struct node_spec *spec, size_t index, const struc
     if (may_survive_less && child->protection.survives < survived)
         return fail_for_less_redundancy(child, survived, error);
     return spec->tolerated ? check_own_disks(spec, index, child, error) : 0;
+}
+
+static bool is_exempt(const struct node_spec *spec)
+{
+    return spec->config->allow_weaker || spec->is_read_only;
+}
+
+/* A child outside `on`, such as a cache's fast node or a `metadata` node, gets the node's data or
+ * a journal with it. Only a cipher's own header is safe in the open. */
+static bool leaks_to(const struct node_spec *spec, const struct node_spec *child)
+{
+    return !spec_has_flag(spec, VIOLA_ENCRYPTS) && best_child(spec).hides &&
+           stores_plain_text(child);
+}
+
+static int check_side_child(const struct node_spec *spec, size_t index, struct error *error)
+{
+    const char *name = spec_child(spec, index)->config->name;
+
+    if (!leaks_to(spec, spec_child(spec, index)))
+        return 0;
+    return FAIL(error, EPERM,
+                "it lies on encrypted data, which would reach '%s' as plain text; put a crypt node "
+                "on '%s' and name that instead, or put '%s' beneath the encryption",
+                name, name, spec->config->name);
+}
+
+struct error protection_describe_leak(const struct node_spec *spec)
+{
+    struct error leak = {""};
+
+    for (size_t i = spec->config->on_count; !is_exempt(spec) && i < spec->config->child_count; i++)
+        if (leaks_to(spec, spec_child(spec, i)))
+            error_format(&leak, "it lies on encrypted data, which reaches '%s' as plain text",
+                         spec_child(spec, i)->config->name);
+    return leak;
 }
 
 static int offer_allow_weaker(const struct node_spec *spec, struct error *error)
@@ -203,11 +236,12 @@ int protection_check_child(const struct node_spec *spec, size_t index,
                            const struct node_spec *former, struct error *error)
 {
     /* A transparent node's first child has the data already. */
-    if (spec->config->allow_weaker || spec->is_read_only || !holds_data(spec, index) ||
-        (!index && spec->is_transparent) || spec_has_flag(spec, VIOLA_PATHS) ||
-        compare_child(spec, index, former, error) == 0)
+    if (is_exempt(spec) || (!index && spec->is_transparent) || spec_has_flag(spec, VIOLA_PATHS))
         return 0;
-    return offer_allow_weaker(spec, error);
+
+    int err = holds_data(spec, index) ? compare_child(spec, index, former, error)
+                                      : check_side_child(spec, index, error);
+    return err ? offer_allow_weaker(spec, error) : 0;
 }
 
 /* The child outside `on` without which data is lost, or NULL. */
@@ -226,8 +260,7 @@ int protection_check_store(const struct node_spec *spec, const struct node_spec 
     const struct node_spec *holder = vital_holder(spec), *before = vital_holder(former);
     unsigned survived = best_child(spec).survives;
 
-    if (!holder || spec->config->allow_weaker || spec->is_read_only ||
-        holder->protection.survives >= survived ||
+    if (!holder || is_exempt(spec) || holder->protection.survives >= survived ||
         (before && before->protection.survives <= holder->protection.survives))
         return 0;
     fail_for_less_redundancy(holder, survived, error);

@@ -9,7 +9,7 @@
 
 #include "graph/blueprint.h"
 
-/* Sets the spec's `protection` and `is_elastic`. Its children have been assessed. */
+/* Sets the spec's `protection`. Its children have been assessed. */
 void protection_assess(struct node_spec *spec);
 
 /* Judges the child with this index as a new one. `former` is the node as it was before, or NULL. */
@@ -24,6 +24,10 @@ int protection_check_store(const struct node_spec *spec, const struct node_spec 
 /* As protection_check_child(), for a child that the node is about to format. Fails with a reason.
  */
 int protection_check_edge(struct viola_node *node, const struct viola_child *edge);
+
+/* Names a child that gets plain text although the config does not say that this is meant. The text
+ * is empty if there is none. */
+struct error protection_describe_leak(const struct node_spec *spec);
 
 /* Asks the layer whether its data is complete with only the `whole` ones of these `roles`. */
 bool spec_suffices(const struct node_spec *spec, uint64_t roles, uint64_t whole);

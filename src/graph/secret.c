@@ -3,11 +3,11 @@
 #include <sodium.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/prctl.h>
 #include <unistd.h>
 
 #include "base/fs.h"
 #include "base/key_file.h"
+#include "base/locked_memory.h"
 #include "graph/graph.h"
 #include "graph/job.h"
 #include "runtime/host.h"
@@ -15,25 +15,13 @@
 #define LARGEST_KEY_FILE (8 * MIB)
 #define LARGEST_KEPT 4096
 
-/* Even a dump without memory has the registers, which hold round keys. */
-static void forbid_core_dumps(void)
-{
-    int fd = open("/proc/self/coredump_filter", O_WRONLY | O_CLOEXEC);
-
-    if (fd < 0 || write_all(fd, "0", 1) < 0 || prctl(PR_SET_DUMPABLE, 0) < 0)
-        log_warning("cannot keep keys out of core dumps: %m");
-    if (fd >= 0)
-        close(fd);
-}
-
 struct viola_secret *viola_secret_new(size_t length)
 {
     struct viola_secret *secret = must_calloc(1, sizeof(*secret));
     int started = sodium_init();
     size_t size = align_up(length + 1, 16);
 
-    if (started == 0)
-        forbid_core_dumps();
+    forbid_core_dumps();
     secret->length = length;
     secret->bytes = started < 0 ? NULL : sodium_malloc(size);
     if (!secret->bytes)
@@ -111,6 +99,21 @@ int viola_secret_read(struct viola_node *node, const char *path, struct viola_se
                                    : "it is empty");
 }
 
+int viola_secret_check_file(struct viola_node *node, const char *path)
+{
+    return host->check_key_file ? host->check_key_file(path, node_reason(node)) : 0;
+}
+
+bool viola_is_encrypted(const struct viola_node *node)
+{
+    return node->spec->protection.hides;
+}
+
+bool viola_allows_weaker(const struct viola_node *node)
+{
+    return node->spec->config->allow_weaker;
+}
+
 const struct viola_secret *viola_secret_offered(struct viola_node *node)
 {
     return node->offered_secret;
@@ -149,10 +152,11 @@ static void keep_next(struct viola_node *node)
     viola_secret_free(old);
 }
 
+/* A node that stays locked has no use for the secret that it kept. */
 void graph_keep_secrets(struct graph *graph)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) && node->has_just_opened)
+        if (node_is_open(node) ? node->has_just_opened : node->condition == NODE_LOCKED)
             keep_next(node);
 }
 

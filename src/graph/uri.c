@@ -6,20 +6,29 @@
 #include <viola/layer.h>
 
 #include "base/key_file.h"
+#include "base/locked_memory.h"
 #include "base/text.h"
 #include "graph/job.h"
 
 int viola_check_uri(struct viola_node *node, const char *uri)
 {
     bool is_unix = text_after(uri, "nbd+unix://") || text_after(uri, "nbds+unix://");
+    int err = key_file_check_uri(uri, viola_directory(node), node_reason(node));
 
-    if (is_unix ? strstr(uri, "socket=") != NULL
-                : text_after(uri, "nbd://") || text_after(uri, "nbds://"))
-        return key_file_check_uri(uri, viola_directory(node), node_reason(node));
+    if (text_after(uri, "nbds"))
+        forbid_core_dumps();
+    if (err || (is_unix ? strstr(uri, "socket=") != NULL
+                        : text_after(uri, "nbd://") || text_after(uri, "nbds://")))
+        return err;
     return viola_fail(node, EINVAL,
                       "'%.80s' is neither nbd://HOST[:PORT]/EXPORT nor "
                       "nbd+unix:///EXPORT?socket=PATH, with nbds for TLS",
                       uri);
+}
+
+const char *viola_why_unverified(const char *uri)
+{
+    return key_file_why_unverified(uri);
 }
 
 /* The length of the key, if a parameter starts here whose value is a relative path. */

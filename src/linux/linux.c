@@ -2,6 +2,7 @@
 #include <time.h>
 
 #include "base/fs.h"
+#include "base/key_file.h"
 #include "base/log.h"
 #include "base/text.h"
 #include "linux/blame.h"
@@ -55,6 +56,27 @@ static struct backing find_backing(const char *path)
     return lookup.backing;
 }
 
+struct key_check {
+    const char *path;
+    struct error *error;
+    int result;
+};
+
+static void check_key_step(void *context)
+{
+    struct key_check *check = context;
+
+    check->result = key_file_check_private(check->path, check->error);
+}
+
+static int check_key_file(const char *path, struct error *error)
+{
+    struct key_check check = {path, error};
+
+    offload_reporting(check_key_step, &check, &check.error);
+    return check.result;
+}
+
 void linux_runtime_create(uint64_t memory, const char *run_dir, const char *state_dir)
 {
     static struct host linux_host = {
@@ -77,6 +99,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         .unmap_shared = shared_unmap,
         .load_note = note_load,
         .save_note = note_save,
+        .check_key_file = check_key_file,
         .keep_secret = keyring_keep,
         .recall_secret = keyring_recall,
         .name_signature = signature_name,

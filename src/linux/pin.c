@@ -10,6 +10,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "base/locked_memory.h"
 #include "base/log.h"
 #include "linux/driver.h"
 #include "runtime/buffer.h"
@@ -43,20 +44,8 @@ void pin_prepare_heap(void)
     mallopt(M_TRIM_THRESHOLD, 2 * HEAP_RESERVE);
 }
 
-static bool is_locked;
-
-static void pin(void *unused)
+static void populate_pools(void *unused)
 {
-    static bool has_warned;
-
-    /* Only what is touched: idle stacks and the allocator's spare address space stay empty. */
-    is_locked = is_locked || mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT) == 0;
-    if (!is_locked) {
-        if (!has_warned)
-            log_warning("cannot lock memory (%m); a device may stall under memory pressure");
-        has_warned = true;
-        return;
-    }
     buffer_pool_populate();
     fiber_pool_populate();
     dl_iterate_phdr(populate_segments, NULL);
@@ -81,14 +70,20 @@ static void populate_heap(void)
 
 void linux_pin_memory(bool is_pinned)
 {
-    if (is_pinned)
-        viola_offload(pin, NULL);
-    if (is_pinned && is_locked) {
+    static bool has_warned;
+    bool stays_resident = is_pinned && memory_is_locked();
+
+    if (is_pinned && !stays_resident && !has_warned) {
+        log_warning("cannot lock memory without CAP_IPC_LOCK or 'ulimit -l unlimited'; a device "
+                    "may stall under memory pressure");
+        has_warned = true;
+    }
+    memory_keep_resident(stays_resident);
+    if (stays_resident) {
+        viola_offload(populate_pools, NULL);
         buffer_reserves_populate();
         extra_memory_populate();
         populate_heap();
     }
-    if (!is_pinned && is_locked)
-        is_locked = munlockall() < 0;
-    fiber_keep_resident(is_pinned && is_locked);
+    fiber_keep_resident(stays_resident);
 }

@@ -3,12 +3,15 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <glob.h>
 #include <inttypes.h>
+#include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "base/fs.h"
@@ -17,6 +20,9 @@
 
 /* A shared file under this prefix has no contents. It only holds its room in run-dir. */
 #define SPARE_PREFIX "spare-"
+
+/* If run-dir is on a disk, a secret file lies here, and run-dir has a link to it. */
+#define RAM_FOLDER "/dev/shm"
 
 static const char *run_folder, *state_folder;
 static uint64_t run_folder_hash;
@@ -53,7 +59,7 @@ static char *shared_path(const char *name)
 static int make_parent(const struct task *task)
 {
     char *folder = path_directory(task->path);
-    int err = make_directories(folder, 0755, task->error);
+    int err = make_directories(folder, 0700, task->error);
 
     free(folder);
     return err;
@@ -72,10 +78,26 @@ static int map_fd(int fd, const struct task *task)
     return memory == MAP_FAILED ? fail_errno(task->error, "cannot map %s", task->path) : 0;
 }
 
+/* After a reboot the link's target is gone, and any user may have taken its name. */
+static int open_in_ram(const char *link)
+{
+    char target[PAGE_BYTES] = "";
+    struct stat status;
+
+    if (readlink(link, target, sizeof(target) - 1) < 0 || lstat(target, &status) < 0)
+        return -1;
+    errno = ENOENT;
+    if (!text_after(target, RAM_FOLDER "/viola-") || status.st_uid != geteuid())
+        return -1;
+    return open(target, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
+}
+
 static int map_existing(const struct task *task)
 {
     int fd = open(task->path, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
 
+    if (fd < 0 && errno == ELOOP)
+        fd = open_in_ram(task->path);
     if (fd < 0)
         return errno == ENOENT ? -ENOENT : fail_errno(task->error, "cannot open %s", task->path);
     task->shared->size = (size_t)lseek(fd, 0, SEEK_END);
@@ -101,13 +123,76 @@ static int map_zeroed(int fd, const struct task *task)
     return err;
 }
 
+static bool run_folder_is_in_ram(void)
+{
+    struct statfs status;
+
+    return statfs(run_folder, &status) == 0 &&
+           (status.f_type == TMPFS_MAGIC || status.f_type == RAMFS_MAGIC);
+}
+
+static bool is_link(const char *path)
+{
+    struct stat status;
+
+    return lstat(path, &status) == 0 && S_ISLNK(status.st_mode);
+}
+
+static char *ram_path(const struct task *task, const char *suffix)
+{
+    return must_format(RAM_FOLDER "/viola-%016" PRIx64 "-%s.%s", run_folder_hash,
+                       task->shared->name, suffix);
+}
+
+/* This also finds a file whose link was lost with run-dir. */
+static void remove_from_ram(const struct task *task)
+{
+    char *pattern = ram_path(task, "*");
+    glob_t found = {0};
+
+    unlink(task->path);
+    glob(pattern, 0, NULL, &found);
+    for (size_t i = 0; i < found.gl_pathc; i++)
+        unlink(found.gl_pathv[i]);
+    globfree(&found);
+    free(pattern);
+}
+
+static int map_new_in_ram(const struct task *task)
+{
+    remove_from_ram(task);
+
+    char *target = ram_path(task, "XXXXXX");
+    int fd = mkostemp(target, O_CLOEXEC);
+    int err = fd < 0 || symlink(target, task->path) < 0
+                  ? fail_errno(task->error, "cannot create %s", task->path)
+                  : map_zeroed(fd, task);
+
+    if (err) {
+        remove_from_ram(task);
+        error_format(task->error,
+                     "%s; it holds plain text, so it needs room in " RAM_FOLDER
+                     " or a run-dir on tmpfs",
+                     task->error->text);
+    }
+    if (fd >= 0)
+        close(fd);
+    free(target);
+    return err;
+}
+
 /* It takes over the room of an earlier file of its name, so it needs none if run-dir is full. */
 static int map_new(const struct task *task)
 {
     if (make_parent(task) < 0)
         return -EIO;
+    if (task->shared->is_secret && !run_folder_is_in_ram())
+        return map_new_in_ram(task);
 
     char *spare = spare_path(task->shared->name);
+
+    if (is_link(task->path))
+        remove_from_ram(task);
     rename(task->path, spare);
     int fd = open(spare, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
     int err =
@@ -141,7 +226,9 @@ static void remove_step(void *context)
     const struct task *task = context;
     char *spare = spare_path(task->shared->name);
 
-    if (!keeps_spares || rename(task->path, spare) < 0)
+    if (is_link(task->path))
+        remove_from_ram(task);
+    else if (!keeps_spares || rename(task->path, spare) < 0)
         unlink(task->path);
     free(spare);
 }

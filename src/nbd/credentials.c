@@ -8,6 +8,7 @@
 
 #include "base/fs.h"
 #include "base/key_file.h"
+#include "base/locked_memory.h"
 
 /* Fastest first. All have forward secrecy. */
 #define TLS13_CIPHERS "TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256:TLS_AES_256_GCM_SHA384"
@@ -110,7 +111,7 @@ static int load_directory(SSL_CTX *context, const struct config *config, struct 
 
         if (!is_readable && (files[i].is_required || errno != ENOENT))
             err = fail_errno(error, "cannot read %s", path);
-        else if (key_file_check(path, error) < 0)
+        else if ((files[i].use == use_key ? key_file_check_tls : key_file_check)(path, error) < 0)
             err = -EINVAL;
         else if (is_readable && !files[i].use(context, path))
             err =
@@ -139,6 +140,7 @@ int credentials_load(const struct config *config, struct credentials **result, s
         return 0;
 
     struct credentials *credentials = credentials_hold(must_calloc(1, sizeof(*credentials)));
+    forbid_core_dumps();
     ERR_clear_error();
     credentials->context = create_context();
     credentials->requires_certificate = settings->tls_verify_peer;
@@ -146,7 +148,9 @@ int credentials_load(const struct config *config, struct credentials **result, s
         err = FAIL(error, EIO, "cannot set up TLS: %s", openssl_reason());
     else if (settings->tls_dir && load_directory(credentials->context, config, error) < 0)
         err = blame_key(config, "tls-dir", error);
-    else if (settings->tls_psk && psk_table_load(&credentials->keys, settings->tls_psk, error) < 0)
+    else if (settings->tls_psk &&
+             (key_file_check_tls(settings->tls_psk, error) < 0 ||
+              psk_table_load(&credentials->keys, settings->tls_psk, error) < 0))
         err = blame_key(config, "tls-psk", error);
     if (err)
         credentials_put(credentials);

@@ -12,6 +12,7 @@
 #include <assert.h>
 #include <sys/mman.h>
 
+#include "base/locked_memory.h"
 #include "base/log.h"
 
 #define HUGE_PAGE_BYTES (2 * MIB)
@@ -88,7 +89,7 @@ void buffer_pool_shrink(void)
 {
     for (unsigned order = HUGE_PAGE_ORDER; order <= TOP_ORDER; order++)
         list_for_each (struct page, page, &pool.free[order])
-            madvise(memory_of(page), PAGE_BYTES << order, MADV_DONTNEED);
+            memory_give_back(memory_of(page), PAGE_BYTES << order);
 }
 
 void buffer_pool_populate(void)

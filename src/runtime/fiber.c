@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
+#include "base/locked_memory.h"
 #include "base/log.h"
 #include "runtime/activity.h"
 #include "runtime/context.h"
@@ -64,7 +65,7 @@ void fiber_pool_shrink(void)
 {
     list_for_each (struct fiber, fiber, &pool.unused) {
         if (fiber->is_resident)
-            madvise(fiber->stack, STACK_BYTES, MADV_DONTNEED);
+            memory_give_back(fiber->stack, STACK_BYTES);
         fiber->is_resident = false;
     }
 }

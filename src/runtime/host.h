@@ -34,6 +34,7 @@ struct shared_file {
     const char *name;
     void *memory;
     size_t size;
+    bool is_secret; /* it holds plain text from above a cipher, and must not lie on a disk */
 };
 
 struct disk_ends {
@@ -87,6 +88,9 @@ struct host {
      */
     char *(*load_note)(const char *name);
     int (*save_note)(const char *name, const char *text, struct error *error);
+
+    /* Fails if users other than its owner have access to the file. NULL in a simulation. */
+    int (*check_key_file)(const char *path, struct error *error);
 
     /* Until the daemon stops or the power fails. No bytes is no secret. */
     void (*keep_secret)(const char *name, const void *bytes, size_t length);

@@ -49,7 +49,6 @@ void runtime_run(fiber_entry *main, void *argument)
         if (was_busy) {
             shrink_at = now + QUIET_BEFORE_SHRINKING;
         } else if (now >= shrink_at) {
-            /* Locked memory refuses this, as it should. */
             buffer_pool_shrink();
             fiber_pool_shrink();
             shrink_at = FOREVER;

@@ -135,7 +135,8 @@ static int judge(const struct store *store)
 /* Under the UUID, so that no other store's tail is ever replaced, whatever nodes are called. */
 static void name_file(struct store *store)
 {
-    store->tail.file = (struct shared_file){.name = uuid_text(store->label.seal.owner)};
+    store->tail.file = (struct shared_file){.name = uuid_text(store->label.seal.owner),
+                                            .is_secret = store->node->spec->protection.hides};
 }
 
 /* Under names, since a closed node has no UUID. `member` is NULL for the whole store. */

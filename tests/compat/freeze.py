@@ -105,6 +105,7 @@ def freeze_images(text, commands, archive, crashes):
     with tempfile.TemporaryDirectory(prefix="viola-", dir="/var/tmp") as name:
         folder, generator = Path(name), random.Random(1)
         viola = Daemon(folder)
+        (folder / "key").touch(0o600)
         (folder / "key").write_text("a key that protects nothing")
         viola.config.write_text(f"[daemon]\nrun-dir = run\nstate-dir = state\n{text}")
         viola.ctl("init")

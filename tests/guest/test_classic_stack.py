@@ -45,7 +45,8 @@ def guest(module_guest):
     guest.write("/tmp/postmark.conf", POSTMARK)
     guest.prelude = TOOLS
     report = guest.sh("""
-        modprobe nbd; head -c 64 /dev/urandom >/tmp/key; seq -f 'a secret %g' 50000 >/tmp/letter
+        modprobe nbd; (umask 077; head -c 64 /dev/urandom >/tmp/key)
+        seq -f 'a secret %g' 50000 >/tmp/letter
         violactl init; start
         mkfs.ext4 -q /dev/nbd0; mkdir /mnt; mount -o dirsync /dev/nbd0 /mnt; mkdir /mnt/mail
         cp /tmp/letter /mnt; sync /mnt/letter

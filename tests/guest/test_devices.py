@@ -100,7 +100,8 @@ def test_requests_cause_no_page_faults(guest, stack):
                 f"[daemon]\nrun-dir = run\nstate-dir = state\n{DISKS}"
                 f"{STACKS[stack]}\n[export {stack}]\non = top\ndevice = /dev/nbd5\n")
     before, after = guest.sh(f"""
-        cd /tmp/on-{stack}; echo key >key; violactl -c viola.conf init >/dev/null; start viola.conf
+        cd /tmp/on-{stack}; (umask 077; echo key >key)
+        violactl -c viola.conf init >/dev/null; start viola.conf
         trap 'end viola.conf TERM; rm *.img' EXIT
         faults() {{ cut -d' ' -f10,12 /proc/$(<viola.conf.pid)/task/$(<viola.conf.pid)/stat; }}
         await get /dev/nbd5; faults; sleep 2

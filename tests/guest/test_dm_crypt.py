@@ -15,7 +15,7 @@ CHEAP = "--batch-mode --pbkdf pbkdf2 --pbkdf-force-iterations 1000"
 def guest(module_guest):
     module_guest.boot().sh("""
         modprobe -a dm-crypt xts essiv cbc ecb blowfish_generic des_generic
-        head -c 64 /dev/urandom >/tmp/key
+        (umask 077; head -c 64 /dev/urandom >/tmp/key)
         head -c 300K /dev/urandom >/tmp/one; head -c 300K /dev/urandom >/tmp/two
     """)
     module_guest.prelude = TOOLS

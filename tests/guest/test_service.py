@@ -177,7 +177,9 @@ def test_an_unlocked_volume_stays_so_through_systemctl_restart_and_a_crash(guest
         pbkdf = pbkdf2
         pbkdf-iterations = 1000
     """)
-    guest.sh("echo key >/run/key; violactl init; rm /run/key")
+    guest.sh("""(umask 077; echo key >/run/key); violactl init; rm /run/key
+        sed -i /^key-file/d /etc/viola/conf.d/secret.conf; violactl restart
+        echo key | violactl unlock secret""")
     for action in ("systemctl restart viola", "kill -9 $old"):
         restart_by(guest, action)
         guest.sh("violactl status secret | grep 'crypt  *ok'")

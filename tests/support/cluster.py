@@ -26,7 +26,7 @@ class Cluster:
         self.daemon_keys = ""
         self.name = f"c{secrets.token_hex(4)}"
         self.section = (f"[cluster {self.name}]\netcd = {' '.join(etcd.urls)}\n"
-                        f"lease = {lease}\n{keys}")
+                        f"allow-http = yes\nlease = {lease}\n{keys}")
 
     def configure(self, host, shared=""):
         return self.hosts[host].configure(

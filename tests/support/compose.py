@@ -183,6 +183,7 @@ class Composer:
 def write_graph(number, folder):
     """Returns the files of its stages."""
     if not (folder / "key").exists():
+        (folder / "key").touch(0o600)
         (folder / "key").write_text("key")
     files = []
     for index, text in enumerate(Composer(number).stages()):

@@ -33,6 +33,10 @@ class Daemon:
         self.process = None
 
     def configure(self, text, daemon=""):
+        """Also gives the folder's keys the mode that `umask 077` would have given them."""
+        for pattern in ("key", "*.key", "*.psk"):
+            for key in filter(Path.is_file, self.folder.glob(pattern)):
+                key.chmod(0o600)
         self.config.write_text(
             textwrap.dedent(text) + "\n[daemon]\nrun-dir = run\nstate-dir = state\n"
             f"layer-dir = {BUILD}/tests/plugins\n{daemon}\n"

@@ -145,6 +145,47 @@ def test_the_key_outlasts_a_restart_and_a_crash_but_not_a_stop_or_the_power(viol
     assert "is locked" in viola.configure(config("")).ctl("apply").stdout
 
 
+@pytest.mark.parametrize("keys",
+                         ["key-file = key", "key-file = key\nformat = plain\nhash = sha256"],
+                         ids=["luks", "plain"])
+@pytest.mark.parametrize("end", ["restart", "crash"])
+def test_removing_the_key_file_locks_the_volume_in_the_next_process(viola, keys, end):
+    written(viola, config(keys))
+    key = viola.folder / "key"
+    viola.start().ctl("restart")
+    key.rename(viola.folder / "away")
+    viola.configure(config(keys, below="[pass f]\non = d")).ctl("apply")
+    assert holds_data(viola)
+    if end == "restart":
+        eventually(lambda: not viola.export()["clients"])
+        viola.ctl("restart")
+    else:
+        viola.kill()
+        viola.start()
+    assert viola.node("c")["state"] == "locked"
+    (viola.folder / "away").rename(key)
+    viola.ctl("apply")
+    assert holds_data(viola)
+
+
+def test_a_restart_does_not_lock_a_volume_under_a_client(viola):
+    written(viola)
+    client = viola.start().connect()
+    (viola.folder / "key").write_text("overwritten")
+    assert "--force" in viola.ctl("restart", expect=1).stderr
+    assert client.pread(len(DATA), 0) == DATA
+    viola.ctl("restart", "--force")
+    assert viola.node("c")["state"] == "locked"
+
+
+def test_a_typed_passphrase_stands_in_for_an_absent_key_file_across_a_restart(viola):
+    written(viola)
+    (viola.folder / "key").unlink()
+    told(viola.start(), KEY, "unlock", "c")
+    viola.ctl("restart")
+    assert holds_data(viola)
+
+
 def test_a_systemd_credential_is_a_key(viola):
     written(viola)
     shutil.copy(viola.folder / "key", viola.folder / "c")
@@ -206,6 +247,7 @@ def test_keys_come_and_go_online_but_never_the_last(viola):
     overwrite(viola.image, 0, bytes(4096))
     assert "last key" in viola.start().ctl("remove-key", "c", viola.folder / "key", expect=1).stderr
     told(viola, "second\n", "add-key", "c")
+    (viola.folder / "third").touch(0o600)
     (viola.folder / "third").write_bytes(b"\0binary\n")
     viola.ctl("add-key", "c", viola.folder / "third")
     assert (viola.node("c")["key-slots"], viola.node("c")["state"]) == (3, "ok")
@@ -332,6 +374,7 @@ def test_another_plain_key_is_other_data(viola):
     plain = config("format = plain\nhash = sha256\nkey-file = key", "1M")
     client = viola.start(plain).connect()
     client.pwrite(DATA, 0)
+    (viola.folder / "other").touch(0o600)
     (viola.folder / "other").write_text("other")
     viola.configure(plain.replace("= key", "= other")).ctl("apply", expect=1)
     assert client.pread(len(DATA), 0) == DATA
@@ -348,10 +391,11 @@ def test_wrong_keys_are_config_errors(viola, keys, cause):
     assert cause in viola.configure(config(keys)).ctl("check", expect=2).stderr
 
 
-def test_plaintext_metadata_beside_a_cipher_draws_a_warning(viola):
-    above = "[checksum sum]\non = c\nmetadata = x\n[memory x]\nsize = 8M\n"
+def test_plaintext_metadata_beside_a_cipher_is_refused(viola):
+    written(viola)
+    above = "[checksum sum]\non = c\nmetadata = x\n[disk x]\npath = x.img\nsize = 8M\n"
     viola.configure(config().replace("[export e]\non = c\n", above))
-    assert "puts plaintext from it on 'x'" in viola.ctl("check").stderr
+    assert "would reach 'x' as plain text" in viola.ctl("check", expect=2).stderr
 
 
 def test_a_header_that_cannot_be_read_is_no_wrong_key(viola):

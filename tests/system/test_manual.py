@@ -101,6 +101,7 @@ def test_each_example_starts(host, name):
     (host.folder / "etc/keys.psk").write_text(f"web:{'ab' * 32}\ndb:{'cd' * 32}\n")
     (host.folder / "etc/keys.psk").chmod(0o600)
     Authority(host.folder / "ca").server(host.folder / "etc/pki")
+    (host.folder / "etc/demo.key").touch(0o600)
     (host.folder / "etc/demo.key").write_text("key")
     host.config.write_text(host.localize(text.replace("device = auto", "")))
     host.sh("violactl init; systemctl start viola")

@@ -33,6 +33,7 @@ def kinds(plan):
 
 def test_the_plan_with_everything(viola):
     key = viola.folder / 'a "key"'
+    key.touch(0o600)
     key.write_text("key")
     paths, fast = disks(viola, *[100 * GIB] * 4), disks(viola, GIB, GIB, stem="fast")
     plan = adopt(viola.configure(""), "--disks", *paths, "--survive", "1", "--encrypt", key,

@@ -141,6 +141,7 @@ def test_graph_draws_health_and_sizes(viola):
 
 def test_the_picture_in_the_readme_is_the_demo(viola):
     shutil.copy(ROOT / "conf/demo.conf", viola.config)
+    (viola.folder / "demo.key").touch(0o600)
     (viola.folder / "demo.key").write_text("key")
     viola.ctl("init")
     assert "(docs/demo.svg)" in (ROOT / "README.md").read_text()
