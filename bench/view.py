@@ -81,10 +81,11 @@ class _Race:
 
     def configure(self, file: str, applet: str) -> None:
         view = (f"[view v]\non = d\npath = {file}\napplet = {applet}\noverrides = no\n"
-                "[export v]\non = v/*\n") if applet else ""
+                "[export v]\non = v/*\nallow = anyone\n") if applet else ""
         self.plan.site.write_config(
             f"listen = tcp:{ADDRESS}:10809\ntls = off\n[disk d]\npath = {self.image}\n"
-            f"read-only = yes\n[view raw]\non = d\npath = /\n[export raw]\non = raw/*\n{view}", "d")
+            f"read-only = yes\n[view raw]\non = d\npath = /\n[export raw]\non = raw/*\n"
+            f"allow = anyone\n{view}", "d")
 
     def hold_link_to(self, mbit: int) -> None:
         _sh(f"{self.server} tc qdisc replace dev eth0 root tbf rate {mbit}mbit "

@@ -168,7 +168,7 @@ def new_storage(module_site, new_daemon):
         daemon.url = f"nbd://{CORE}:{daemon.port}"
         daemon.inside = module_site[0].inside("core")
         disks = "".join(f"[disk {name}]\npath = {name}.img\nsize = 128M\n[export {name}]\n"
-                        f"on = {name}\n" for name in "efg")
+                        f"on = {name}\nallow = anyone\n" for name in "efg")
         keys = f"listen = tcp:{CORE}:{daemon.port}\nlisten = unix:run/nbd.sock\ntls = off"
         return daemon.start(disks, keys, daemon.inside)
 

@@ -149,6 +149,7 @@ int version_publish(struct pool *pool, struct version *version)
     if (err || is_incoming(version))
         return err;
     *(struct volume *)viola_state(version->node) = (struct volume){pool, version};
+    viola_set_lineage(version->node, &saved->lineage);
     space_count(pool, version, 0);
     return 0;
 }

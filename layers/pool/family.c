@@ -28,6 +28,11 @@ void family_find_forks(struct version *top)
         struct version *parent = version->parent;
 
         version->fork = parent && branch_of(parent) == branch_of(version) ? parent->fork : parent;
+        /* The listing is saved before an ancestor is taken out of the tree. */
+        if (parent) {
+            viola_lineage_merge(&version->saved.lineage, &parent->saved.lineage);
+            viola_lineage_add(&version->saved.lineage, parent->saved.name);
+        }
     }
 }
 

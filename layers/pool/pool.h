@@ -18,6 +18,7 @@
 
 #include <string.h>
 #include <viola/layer.h>
+#include <viola/lineage.h>
 
 #define BLOCK_BYTES UINT64_C(4096)
 #define ROW_BLOCKS UINT64_C(16)
@@ -87,7 +88,7 @@ struct listing {
     uint64_t family, size, cursor, created, identity;
     uint32_t state, flags;
     char name[2 * LONGEST_NAME + 8];
-    uint64_t reserved[5];
+    struct viola_lineage lineage; /* the names of its ancestors, also of those that are gone */
 };
 _Static_assert(sizeof(struct listing) == 256, "the format has changed");
 

@@ -10,6 +10,8 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "base/tcp_owner.h"
+
 enum {
     BIND_ATTEMPTS = 200,
     BIND_INTERVAL_US = 10000,
@@ -170,14 +172,18 @@ struct peer peer_of(int fd)
     struct ip_address theirs = ip_of_end(fd, true), ours = ip_of_socket(fd);
     struct ucred process = {.uid = (uid_t)-1};
 
-    if (theirs.family)
+    if (theirs.family) {
+        bool has_user = tcp_find_owner(fd, &process.uid);
+
         return (struct peer){
             fd, .is_this_host = ip_equal(&theirs, &ours) || ip_equal(&theirs, &localhost),
-            .address = theirs};
+            .uid = process.uid, .address = theirs, .has_user = has_user};
+    }
     getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &process, &(socklen_t){sizeof(process)});
 
     bool is_unix = process.uid != (uid_t)-1;
-    return (struct peer){fd, is_unix, is_unix, process.uid, process.gid, process.pid};
+    return (struct peer){
+        fd, is_unix, is_unix, process.uid, process.gid, process.pid, .has_user = is_unix};
 }
 
 bool peer_is_in_group(const struct peer *peer, gid_t group)
@@ -199,6 +205,6 @@ bool peer_is_in_group(const struct peer *peer, gid_t group)
 
 bool peer_is_trusted(const struct peer *peer)
 {
-    return peer->is_unix &&
+    return (peer->is_unix || peer->has_user) &&
            (peer->uid == 0 || peer->uid == geteuid() || peer_is_in_group(peer, getegid()));
 }

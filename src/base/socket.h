@@ -49,6 +49,7 @@ struct peer {
     gid_t gid;
     pid_t pid;
     struct ip_address address;
+    bool has_user; /* `uid` is known. Over TCP the kernel tells neither groups nor process. */
 };
 
 struct peer peer_of(int fd);

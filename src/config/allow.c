@@ -108,8 +108,8 @@ static int parse_range(struct rule *rule, struct error *error)
     free(host);
     if (!is_address)
         return FAIL(error, EINVAL,
-                    "'%.80s' is none of user:NAME, group:NAME, cert:NAME, psk:NAME, or an address "
-                    "such as 10.0.0.0/8",
+                    "'%.80s' is none of user:NAME, group:NAME, cert:NAME, psk:NAME, anyone, or an "
+                    "address such as 10.0.0.0/8",
                     text);
     if (*slash && (parse_number(slash + 1, &bits, error) < 0 || bits > most))
         return FAIL(error, EINVAL, "'%.80s' needs a prefix length from 0 to %u", text,
@@ -133,6 +133,8 @@ static int parse_rule(struct rule *rule, const char *text, const struct settings
         err = FAIL(error, EINVAL, "it names nobody; write user:alice rw, or 10.0.0.0/8 ro");
     else if (rule->kind == RULE_USER || rule->kind == RULE_GROUP)
         err = parse_account(rule, error);
+    else if (rule->kind == RULE_RANGE && strcasecmp(rule->name, "anyone") == 0)
+        rule->kind = RULE_ANYONE;
     else if (rule->kind == RULE_RANGE)
         err = parse_range(rule, error);
     else if (rule->kind == RULE_CERTIFICATE && !settings->tls_dir)
@@ -148,9 +150,12 @@ int rules_parse(struct rules *rules, const struct section *section, const struct
     for (size_t i = 0; i < section->entry_count; i++) {
         const struct entry *entry = &section->entries[i];
 
-        if (strcmp(entry->key, "allow") == 0 &&
-            parse_rule(APPEND(rules->items, rules->count), text_with_plain_blanks(entry->value),
-                       settings, error) < 0)
+        if (strcmp(entry->key, "allow") != 0)
+            continue;
+
+        struct rule *rule = APPEND(rules->items, rules->count);
+        rule->origin = entry->origin;
+        if (parse_rule(rule, text_with_plain_blanks(entry->value), settings, error) < 0)
             return FAIL_AT(error, entry->origin, "allow: %s", error->text);
     }
     return 0;

@@ -10,6 +10,7 @@ enum rule_kind {
     RULE_CERTIFICATE,
     RULE_PSK,
     RULE_RANGE,
+    RULE_ANYONE,
 };
 
 struct rule {
@@ -19,6 +20,7 @@ struct rule {
     struct ip_address network;
     unsigned prefix_bits;
     bool is_read_only;
+    struct origin origin;
 };
 
 struct rules {

@@ -17,6 +17,7 @@ struct volume {
     struct viola_child to_owner;
     struct reserve charge;
     uint64_t name_hash;
+    struct viola_lineage lineage;
     size_t in_flight;
     struct wait_queue drained;
     bool is_optional;
@@ -35,7 +36,7 @@ static struct volume *volume_of(struct viola_node *node)
     return CONTAINER_OF(node, struct volume, node);
 }
 
-static struct viola_node *find(const struct viola_node *owner, const char *name)
+struct viola_node *node_find_any_volume(const struct viola_node *owner, const char *name)
 {
     uint64_t hash = hash_text(0, name);
 
@@ -48,7 +49,7 @@ static struct viola_node *find(const struct viola_node *owner, const char *name)
 
 struct viola_node *node_find_volume(struct viola_node *node, const char *name)
 {
-    struct viola_node *volume = find(node, name);
+    struct viola_node *volume = node_find_any_volume(node, name);
 
     return volume && node_is_open(volume) ? volume : NULL;
 }
@@ -157,7 +158,7 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
                   struct viola_node **result)
 {
     int err = check_publication(node, publication);
-    struct viola_node *volume = err ? NULL : find(node, publication->name);
+    struct viola_node *volume = err ? NULL : node_find_any_volume(node, publication->name);
 
     *result = NULL;
     if (err)
@@ -185,6 +186,8 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
     volume->is_rotational = node->is_rotational;
     volume->own_identity = hash_number(node->own_identity, publication->identity);
     volume->identity = volume->fingerprint = volume->own_identity;
+    volume_of(volume)->lineage = (struct viola_lineage){0};
+    viola_lineage_add(&volume_of(volume)->lineage, publication->name);
     volume->last_write++;
     volume->condition = NODE_OPEN;
     *result = volume;
@@ -201,6 +204,16 @@ void viola_set_volume_optional(struct viola_node *volume)
 bool volume_is_optional(struct viola_node *volume)
 {
     return volume_of(volume)->is_optional;
+}
+
+void viola_set_lineage(struct viola_node *volume, const struct viola_lineage *lineage)
+{
+    viola_lineage_merge(&volume_of(volume)->lineage, lineage);
+}
+
+const struct viola_lineage *volume_lineage(const struct viola_node *node)
+{
+    return &CONTAINER_OF(node, struct volume, node)->lineage;
 }
 
 int viola_may_grow_volume(struct viola_node *volume)

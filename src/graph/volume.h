@@ -1,12 +1,21 @@
 /* volume.h: the nodes that layers publish, and the links by which a config names them. */
 #pragma once
 
+#include <viola/lineage.h>
+
 #include "graph/node.h"
 
 extern const struct plugin link_plugin;
 
 /* By the name that its owner gave it, and only while it is open. */
 struct viola_node *node_find_volume(struct viola_node *node, const char *name);
+
+/* The same, but also while its owner is closed. */
+struct viola_node *node_find_any_volume(const struct viola_node *owner, const char *name);
+
+/* The volume's own name, and those of the volumes that it was copied from. */
+const struct viola_lineage *volume_lineage(const struct viola_node *node);
+bool lineage_includes(const struct viola_lineage *lineage, const struct viola_lineage *part);
 
 /* By its whole name, and only while it is open. */
 struct viola_node *graph_find_volume(const struct graph *graph, const char *name);

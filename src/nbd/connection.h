@@ -8,6 +8,7 @@
 
 #include <sys/uio.h>
 
+#include "export/access.h"
 #include "export/writer.h"
 #include "nbd/protocol.h"
 #include "nbd/server.h"
@@ -22,12 +23,6 @@ enum phase {
     PHASE_CLIENT_FLAGS,
     PHASE_OPTIONS,
     PHASE_TRANSMISSION,
-};
-
-enum access {
-    ACCESS_NONE,
-    ACCESS_READ,
-    ACCESS_WRITE,
 };
 
 #define MOST_CONTEXTS 16
@@ -176,8 +171,12 @@ bool server_make_room_for_tls(const struct connection *connection);
 /* Takes over the answer to an option, and sends it. False if the connection is over. */
 bool server_send_answer(struct connection *connection, char *answer, size_t length);
 
-/* access.c */
+/* client.c */
+struct client client_of(const struct connection *connection);
 enum access access_to(const struct connection *connection, const struct export *export);
+
+/* For a client that asks for the export by name. A refusal is logged. */
+bool access_admits(const struct connection *connection, const struct export *export);
 
 /* For one that is about to choose the export. */
 bool access_is_to_write(const struct connection *connection, const struct export *export);

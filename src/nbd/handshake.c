@@ -42,22 +42,38 @@ static void list_name(const struct option *option, const struct export *export, 
           description ? description : "");
 }
 
-static void answer_list(const struct option *option)
+static void list_volumes(const struct option *option, const struct export *export)
 {
     const struct graph *graph = option->connection->server->graph;
+    const struct export_config *config = export_config_now(graph, export);
+    struct client client = client_of(option->connection);
+    struct route route;
 
+    if (!config)
+        return;
+    route_open(&route, graph->blueprint, graph, config);
+    list_for_each (struct viola_node, node, &export->edge.node->volumes) {
+        struct served volume = served_volume(viola_volume_name(node->owner, node->name), node);
+
+        if (node_is_open(node) && !volume_has_layer(node, graph->blueprint) &&
+            access_judge(&route, &volume, &client).access != ACCESS_NONE)
+            list_name(option, export, volume.name);
+    }
+    route_close(&route);
+}
+
+static void answer_list(const struct option *option)
+{
     if (refuse_if_malformed(option))
         return;
     option->connection->has_listed = true;
-    list_for_each (struct export, export, &graph->exports) {
-        if (export->is_offshoot || !export_is_serving(export) ||
-            access_to(option->connection, export) == ACCESS_NONE)
+    list_for_each (struct export, export, &option->connection->server->graph->exports) {
+        if (export->is_offshoot || !export_is_serving(export))
             continue;
-        if (!export->config->is_wildcard)
+        if (export->config->is_wildcard)
+            list_volumes(option, export);
+        else if (access_to(option->connection, export) != ACCESS_NONE)
             list_name(option, export, "");
-        list_for_each (struct viola_node, volume, &export->edge.node->volumes)
-            if (node_is_open(volume) && !volume_has_layer(volume, graph->blueprint))
-                list_name(option, export, viola_volume_name(volume->owner, volume->name));
     }
     conclude(option, NBD_REP_ACK, "");
 }

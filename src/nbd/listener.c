@@ -156,13 +156,14 @@ static bool names_accounts(const struct config *config)
 {
     for (size_t i = 0; i < config->export_count; i++)
         if (rules_have_kind(&config->exports[i].rules, RULE_USER) ||
-            rules_have_kind(&config->exports[i].rules, RULE_GROUP))
+            rules_have_kind(&config->exports[i].rules, RULE_GROUP) ||
+            rules_have_kind(&config->exports[i].rules, RULE_ANYONE))
             return true;
     return false;
 }
 
-/* The users that `allow` names must be able to connect. access.c keeps the others out. The mode of
- * a socket from systemd is otherwise its unit's business. */
+/* The users that `allow` names must be able to connect. The daemon keeps the others out. The mode
+ * of a socket from systemd is otherwise its unit's business. */
 static void set_mode(void *context)
 {
     const struct listener *listener = context;

@@ -67,13 +67,15 @@ bool refuse_if_malformed(const struct option *option)
 }
 
 /* To a client that it does not allow, an export does not exist. */
-static struct export *find_visible(const struct connection *connection, const char *name)
+static struct export *find_visible(struct option *option, const char *name)
 {
+    const struct connection *connection = option->connection;
     struct export *export = graph_admit_to_export(connection->server->graph, name);
-    bool is_allowed =
-        export && !access_lacks_tls(connection) && access_to(connection, export) != ACCESS_NONE;
 
-    return is_allowed ? export : NULL;
+    if (!export)
+        return NULL;
+    option->export = export->name;
+    return !access_lacks_tls(connection) && access_admits(connection, export) ? export : NULL;
 }
 
 /* This wait is the server's doing, so the client's deadline moves. */
@@ -104,10 +106,9 @@ struct export *find_export(struct option *option, struct string string, struct e
         while (!graph_can_admit(graph, name))
             if (!await_graph(option, &graph->changing.unlocked, error))
                 return NULL;
-        export = find_visible(option->connection, name);
+        export = find_visible(option, name);
         if (!export)
             break;
-        option->export = export->name;
 
         int err = export->is_doomed || (graph->is_starting && !export_is_serving(export))
                       ? -EAGAIN

@@ -39,7 +39,7 @@ void server_create(struct server *server, struct graph *graph, uint64_t memory);
 /* Takes over the credentials, for the clients that come from now on. */
 void server_set_tls(struct server *server, enum tls_mode mode, struct credentials *credentials);
 
-/* access.c: holds the clients that are connected to the config and credentials of now. May wait. */
+/* client.c: holds the clients that are connected to the config and credentials of now. May wait. */
 void server_review_clients(struct server *server);
 
 /* Takes over a connected socket. */

@@ -47,9 +47,21 @@ class Peer(wire.Wire):
         return self.call(wire.WRITE, 0, 4, payload=b"mark")
 
 
-def from_address(source, port):
-    target = "::1" if ":" in source else "127.0.0.1"
-    return Peer(socket.create_connection((target, port), source_address=(source, 0)))
+def tcp_socket(family, uid=None):
+    """The kernel reports the user who created a socket."""
+    own = os.geteuid()
+    os.seteuid(own if uid is None else uid)
+    try:
+        return socket.socket(family)
+    finally:
+        os.seteuid(own)
+
+
+def from_address(source, port, uid=None):
+    connection = tcp_socket(socket.AF_INET6 if ":" in source else socket.AF_INET, uid)
+    connection.bind((source, 0))
+    connection.connect(("::1" if ":" in source else "127.0.0.1", port))
+    return Peer(connection)
 
 
 def connect_as(path, uid=None, gid=None, groups=()):

@@ -3,13 +3,17 @@
 import json
 import os
 import pwd
+import re
+import signal
+import socket
 
 import nbd
 import pytest
 
-from support import eventually, need, wire
+from support import eventually, halt, need, run, wire
 from support.daemon import error_of, free_port
-from support.peers import POLICY, connect_as, from_address, local, over_tls
+from support.network import CORE, Network
+from support.peers import POLICY, connect_as, from_address, local, over_tls, tcp_socket
 from support.pki import Authority, add_keys
 
 DISK = "[disk d]\npath = d.img\nsize = 1M\n"
@@ -17,9 +21,10 @@ NOBODY = pwd.getpwnam("nobody").pw_uid
 
 
 def exports(**keys):
-    """Each value is an export's lines, where a line without '=' is an `allow`."""
-    return DISK + "".join(
-        f"[export {name}]\non = d\n"
+    """Each value is an export's lines, where a line without '=' is an `allow`. The export `open`
+    has a disk of its own, so that the others' lines do not limit it."""
+    return DISK + "[null apart]\nsize = 1M\n" * ("open" in keys) + "".join(
+        f"[export {name}]\non = {'apart' if name == 'open' else 'd'}\n"
         + "".join(f"{'' if '=' in line else 'allow = '}{line}\n" for line in lines)
         for name, lines in keys.items()
     )
@@ -108,9 +113,70 @@ def test_users_and_groups_reach_only_their_exports(shared):
     assert shared.socket.stat().st_mode & 0o777 == 0o660 and waiting.names() == []
 
 
-def test_a_tcp_client_is_no_user(viola, port, listen):
-    viola.start(exports(e=["user:0", "group:0"]), listen)
+@pytest.mark.parametrize("tls", ["", "tls = off"])
+@pytest.mark.parametrize("source", ["127.0.0.1", "127.0.0.9", "::1"])
+def test_a_tcp_client_on_this_host_counts_as_its_user(shared, port, listen, source, tls):
+    shared.start(exports(e=["user:nobody ro", "group:0"], open=[]), listen + tls)
+    assert from_address(source, port).names() == ["open"]
+    assert from_address(source, port, 5000).names() == []
+    assert from_address(source, port, NOBODY).names() == ["e"]
+    reader = from_address(source, port, NOBODY).go()
+    shared.ctl("restart")
+    assert reader.write() == wire.EPERM and reader.read(0, 4) == bytes(4)
+
+
+def test_a_closed_socket_is_nobodys(shared, port, listen):
+    shared.start(exports(open=[]), listen)
+    halt(shared.process)
+    with tcp_socket(socket.AF_INET, NOBODY) as client:
+        client.connect(("127.0.0.1", port))
+        client.sendall(b"\0\0\0\3" + wire.option(wire.EXPORT_NAME, b"open")
+                       + wire.request(wire.WRITE, 0, 4) + b"late")
+    shared.process.send_signal(signal.SIGCONT)
+    assert from_address("127.0.0.1", port).names() == ["open"]
+    assert shared.node("apart")["io"]["writes"] == 0
+
+
+@pytest.mark.parametrize("mode", ["require", "allow"])
+def test_with_credentials_a_tcp_client_needs_a_certificate(viola, port, listen, mode):
+    authority = Authority(viola.folder / "ca")
+    authority.server(viola.folder / "pki")
+    viola.start(exports(e=[f"user:{os.geteuid()}"], open=[]),
+                f"{listen}tls-dir = pki\ntls = {mode}")
+    assert from_address("127.0.0.1", port).start_tls().names() == []
     assert from_address("127.0.0.1", port).names() == []
+    known = from_address("127.0.0.1", port).start_tls(authority.client("Jo Doe"))
+    assert known.names() == ["open"] and known.try_go()[0] == wire.UNKNOWN
+    assert local(viola).start_tls().names() == ["e", "open"]
+    eventually(lambda: """add 'allow = cert:"Jo Doe"' to [export e]""" in viola.log)
+
+
+def test_a_client_in_another_namespace_needs_a_line(viola, cleanup):
+    network = Network(cleanup, "a")
+    daemon = f"listen = tcp:{CORE}:10809\ntls = off"
+    fetch = [*network.inside("a"), "nbdinfo", "--size", f"nbd://{CORE}/e"]
+    viola.start(exports(e=[]), daemon, network.inside("core"))
+    run(*fetch, expect=1)
+    line = eventually(lambda: re.search(r"add '(.*)' to \[export e] at .*viola.conf:4", viola.log))
+    viola.configure(exports(e=[line[1]]), daemon).ctl("apply")
+    assert run(*fetch).stdout == "1048576\n"
+
+
+def test_anyone_is_asked_for_by_name(shared, port, listen):
+    shared.start(exports(e=["Anyone ro", "user:nobody"], open=[]), listen)
+    for stranger in local(shared, 5000), from_address("127.0.0.1", port, 5000):
+        assert stranger.names() == ["e"] and stranger.go().write() == wire.EPERM
+    shared.configure(exports(e=["anyone"]), listen).ctl("apply")
+    assert local(shared, 5000).go().write() == 0
+
+
+def test_a_socket_from_systemd_tells_users_apart(shared, port):
+    """Unlike the daemon's own, it takes IPv4 clients on an IPv6 socket."""
+    shared.configure(exports(e=[])).ctl("init")
+    shared.launch(["systemd-socket-activate", f"--listen=[::ffff:127.0.0.1]:{port}"])
+    eventually(lambda: "Listening on" in shared.log)
+    assert from_address("127.0.0.1", port).names() == ["e"]
+    assert from_address("127.0.0.1", port, NOBODY).names() == []
 
 
 @pytest.mark.parametrize("verb", ["apply", "restart"])
@@ -136,7 +202,7 @@ def test_restart_keeps_who_a_client_is(shared):
 
 
 def test_a_single_writer_is_one_host(viola, port, listen):
-    me = f"user:{os.geteuid()}"
+    me = f"group:{os.getegid()}"
     viola.start(exports(e=["single-writer = yes", me, "127.0.0.0/30", "127.0.0.4 ro"]), listen)
     reader = from_address("127.0.0.4", port).go()
     holders = [from_address("127.0.0.2", port).go() for _ in range(3)]

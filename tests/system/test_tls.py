@@ -285,7 +285,7 @@ def test_tls_clients_that_never_read_hold_up_nobody(viola, authority):
 @pytest.mark.parametrize("is_tcp", [False, True])
 def test_restart_drains_and_closes_tls_connections(viola, authority, is_tcp):
     port = free_port()
-    viola.start(CONFIG, f"{X509}tls = allow\nlisten = unix:run/nbd.sock\n"
+    viola.start(CONFIG + "allow = anyone", f"{X509}tls = allow\nlisten = unix:run/nbd.sock\n"
                 f"listen = tcp:127.0.0.1:{port}")
     plain, shaking = viola.connect(), local(viola)
     assert shaking.ask(wire.STARTTLS) == wire.ACK

@@ -1,5 +1,5 @@
 /*
- * access.c: who may see, read and write an export.
+ * client.c: a connection's client as src/export judges it, and the end of those that lose access.
  *
  * A plain client's identity is its socket's, so it is the same for the next process.
  */
@@ -14,50 +14,55 @@ static const char *tls_name(const struct connection *connection)
     return connection->tls && connection->tls->is_established ? connection->tls->name : "";
 }
 
-void access_describe_client(const struct connection *connection, struct error *text)
+static bool has_name(const void *tls, const char *name)
 {
-    const struct peer *peer = &connection->peer;
-
-    if (peer->is_unix)
-        error_format(text, "uid %u on the server's host", peer->uid);
-    else
-        error_format(text, "%s", ip_format(&peer->address).text);
-    if (*tls_name(connection))
-        error_format(text, "%s at %s", tls_name(connection), text->text);
+    return tls_has_certificate_for(tls, name);
 }
 
-static bool matches(const struct rule *rule, const struct connection *connection)
+struct client client_of(const struct connection *connection)
 {
-    const struct peer *peer = &connection->peer;
-    const struct tls *tls = *tls_name(connection) ? connection->tls : NULL;
+    const char *identity = tls_name(connection);
 
-    switch (rule->kind) {
-    case RULE_USER:
-        return peer->is_unix && peer->uid == rule->id;
-    case RULE_GROUP:
-        return peer_is_in_group(peer, rule->id);
-    case RULE_CERTIFICATE:
-        return tls && tls_has_certificate_for(tls, rule->name);
-    case RULE_PSK:
-        return tls && tls->psk && tls->psk->identity == rule->name;
-    default:
-        return rule_covers_address(rule, &peer->address);
-    }
+    return (struct client){connection->peer, identity, *identity ? connection->tls : NULL,
+                           has_name};
+}
+
+void access_describe_client(const struct connection *connection, struct error *text)
+{
+    struct client client = client_of(connection);
+
+    *text = client_describe(&client);
 }
 
 enum access access_to(const struct connection *connection, const struct export *export)
 {
-    const struct rules *rules = &export->config->rules;
-    const struct peer *peer = &connection->peer;
-    enum access access = ACCESS_NONE;
+    struct client client = client_of(connection);
 
-    /* A Unix socket may be open to everyone, for the sake of another export. */
-    if (connection->device || (!rules->count && (peer->address.family || peer_is_trusted(peer))))
-        access = ACCESS_WRITE;
-    for (size_t i = 0; i < rules->count && access != ACCESS_WRITE; i++)
-        if (matches(&rules->items[i], connection))
-            access = rules->items[i].is_read_only ? ACCESS_READ : ACCESS_WRITE;
-    return access == ACCESS_WRITE && export->edge.is_read_only ? ACCESS_READ : access;
+    if (connection->device)
+        return export->edge.is_read_only ? ACCESS_READ : ACCESS_WRITE;
+    return access_judge_export(connection->server->graph, export, &client).access;
+}
+
+static struct error explain_refusal(const struct connection *connection,
+                                    const struct export *export)
+{
+    const struct graph *graph = connection->server->graph;
+    struct client client = client_of(connection);
+
+    return access_explain(&graph->blueprint->config.settings, export, &client,
+                          access_judge_export(graph, export, &client));
+}
+
+bool access_admits(const struct connection *connection, const struct export *export)
+{
+    struct client client = client_of(connection);
+
+    if (access_to(connection, export) != ACCESS_NONE)
+        return true;
+    if (log_limit_allows(&connection->server->client_log, viola_now()))
+        log_warning("refused %s: %s", client_describe(&client).text,
+                    explain_refusal(connection, export).text);
+    return false;
 }
 
 struct writer_host access_host_of(const struct connection *connection)
@@ -138,8 +143,7 @@ static void review_rules(struct connection *connection)
     if (access_lacks_tls(connection)) {
         expel(connection, "TLS is now required");
     } else if (access == ACCESS_NONE) {
-        error_format(&text, "export '%s' no longer allows it", export->name);
-        expel(connection, text.text);
+        expel(connection, explain_refusal(connection, export).text);
     } else if (access == ACCESS_READ && !connection->writer.is_read_only) {
         connection->writer.is_read_only = true;
         access_describe_client(connection, &text);

@@ -1,0 +1,159 @@
+/*
+ * access.c: who may read and write an export.
+ *
+ * An export's own `allow` lines decide alone. An export without any gives the least of the default
+ * and of what its limits give; see route.h.
+ */
+#include "export/access.h"
+
+#include <string.h>
+
+#include "base/text.h"
+
+/* A daemon with TLS credentials expects them over TCP, where a proxy can pass for a local user. */
+static bool counts_as_user(const struct settings *settings, const struct client *client)
+{
+    return client->peer.is_unix || (client->peer.has_user && !tls_is_offered(settings->tls));
+}
+
+static bool has_identity(const struct client *client, const char *kind, const char *name)
+{
+    const char *own = text_after(client->identity, kind);
+
+    return own && strcmp(own, name) == 0;
+}
+
+static bool matches(const struct settings *settings, const struct rule *rule,
+                    const struct client *client)
+{
+    switch (rule->kind) {
+    case RULE_ANYONE:
+        return true;
+    case RULE_USER:
+        return counts_as_user(settings, client) && client->peer.uid == rule->id;
+    case RULE_GROUP:
+        return peer_is_in_group(&client->peer, rule->id);
+    case RULE_CERTIFICATE:
+        return has_identity(client, "cert:", rule->name) ||
+               (client->certificate && client->has_name(client->certificate, rule->name));
+    case RULE_PSK:
+        return has_identity(client, "psk:", rule->name);
+    default:
+        return rule_covers_address(rule, &client->peer.address);
+    }
+}
+
+/* What the export gives by its own section. */
+static struct verdict judge_alone(const struct blueprint *blueprint,
+                                  const struct export_config *export, const struct client *client)
+{
+    const struct settings *settings = &blueprint->config.settings;
+    struct verdict verdict = {ACCESS_NONE, export};
+
+    if (!export->rules.count &&
+        (*client->identity || (counts_as_user(settings, client) && peer_is_trusted(&client->peer))))
+        verdict.access = ACCESS_WRITE;
+    for (size_t i = 0; i < export->rules.count && verdict.access != ACCESS_WRITE; i++) {
+        const struct rule *rule = &export->rules.items[i];
+        enum access given = rule->is_read_only ? ACCESS_READ : ACCESS_WRITE;
+
+        if (given > verdict.access && matches(settings, rule, client))
+            verdict = (struct verdict){given, export, rule};
+    }
+    if (verdict.access == ACCESS_WRITE && export_is_read_only(blueprint, export))
+        verdict.access = ACCESS_READ;
+    return verdict;
+}
+
+struct verdict access_judge(const struct route *route, const struct served *volume,
+                            const struct client *client)
+{
+    struct verdict verdict = judge_alone(route->blueprint, route->export, client);
+
+    if (verdict.access == ACCESS_WRITE && volume && strchr(volume->name, '@'))
+        verdict.access = ACCESS_READ;
+    for (size_t i = 0; i < route->limit_count && verdict.access != ACCESS_NONE; i++) {
+        if (!limit_covers(&route->limits[i], volume))
+            continue;
+
+        struct verdict limited = judge_alone(route->blueprint, route->limits[i].export, client);
+        if (limited.access < verdict.access || (limited.access == verdict.access && limited.rule))
+            verdict = limited;
+    }
+    return verdict;
+}
+
+struct verdict access_judge_export(const struct graph *graph, const struct export *export,
+                                   const struct client *client)
+{
+    const struct export_config *config = export_config_now(graph, export);
+    const struct viola_node *node = export->edge.node;
+    struct served volume = {""};
+    struct route route;
+
+    if (!config)
+        return (struct verdict){ACCESS_NONE, export->config};
+    if (export->is_offshoot)
+        volume = served_volume(viola_volume_name(node->owner, node->name), node);
+    route_open(&route, graph->blueprint, graph, config);
+
+    struct verdict verdict = access_judge(&route, &volume, client);
+    route_close(&route);
+    if (verdict.access == ACCESS_WRITE && export->edge.is_read_only)
+        verdict.access = ACCESS_READ;
+    return verdict;
+}
+
+struct error client_describe(const struct client *client)
+{
+    struct error text;
+
+    if (client->peer.is_unix)
+        error_format(&text, "uid %u on the server's host", client->peer.uid);
+    else
+        error_format(&text, "%s", ip_format(&client->peer.address).text);
+    if (*client->identity)
+        error_format(&text, "%s at %s", client->identity, text.text);
+    return text;
+}
+
+struct error access_line_for(const struct settings *settings, const struct client *client)
+{
+    const char *colon = strchr(client->identity, ':');
+    struct error who;
+
+    if (colon && colon[1]) {
+        const char *quote = strchr(colon, '"') ? "'" : strpbrk(colon, " \t,#;'") ? "\"" : "";
+
+        error_format(&who, "%.*s:%s%s%s", (int)(colon - client->identity), client->identity, quote,
+                     colon + 1, quote);
+    } else if (counts_as_user(settings, client)) {
+        error_format(&who, "user:%u", client->peer.uid);
+    } else {
+        error_format(&who, "%s", ip_format(&client->peer.address).text);
+    }
+    return who;
+}
+
+struct error access_explain(const struct settings *settings, const struct export *export,
+                            const struct client *client, struct verdict verdict)
+{
+    const struct export_config *config = export->config;
+    struct error text;
+
+    if (verdict.export->name != config->name)
+        error_format(&text, "export '%s' serves the same data as export '%s', which refuses it",
+                     export->name, verdict.export->name);
+    else if (config->rules.count)
+        error_format(&text, "no 'allow' line of export '%s' matches", export->name);
+    else
+        error_format(&text, "export '%s' has no 'allow' line, so it admits only %s", export->name,
+                     tls_is_offered(settings->tls) && !client->peer.is_unix
+                         ? "TCP clients with a certificate or key"
+                         : "root and the daemon's own account");
+    error_format(&text, "%s; to admit it, add 'allow = %s' to [export %s] at %s:%u%s", text.text,
+                 access_line_for(settings, client).text, config->name, config->section->origin.file,
+                 config->section->origin.line,
+                 config->rules.count ? "" : ", and a line for each other client");
+    return text;
+}

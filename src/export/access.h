@@ -1,0 +1,43 @@
+/* access.h: what a client may do with an export, and which line of the config says so. */
+#pragma once
+
+#include "export/route.h"
+
+enum access {
+    ACCESS_NONE,
+    ACCESS_READ,
+    ACCESS_WRITE,
+};
+
+/* What a front end has found out about the other end of a connection. */
+struct client {
+    struct peer peer;
+    const char *identity; /* "cert:NAME" or "psk:NAME" if TLS has proved one, or else empty */
+    /* A certificate can have more names than the one in `identity`. Both may be NULL. */
+    const void *certificate;
+    bool (*has_name)(const void *certificate, const char *name);
+};
+
+struct verdict {
+    enum access access;
+    const struct export_config *export; /* the one that decided: the route's own, or a limit */
+    const struct rule *rule;            /* the line that admits the client, or NULL */
+};
+
+/* `volume` is NULL unless the route is a wildcard. */
+struct verdict access_judge(const struct route *route, const struct served *volume,
+                            const struct client *client);
+
+/* The same for an export of the running graph. */
+struct verdict access_judge_export(const struct graph *graph, const struct export *export,
+                                   const struct client *client);
+
+/* As in "cert:db at 10.0.0.7". */
+struct error client_describe(const struct client *client);
+
+/* The WHO of an `allow` line that would admit the client. */
+struct error access_line_for(const struct settings *settings, const struct client *client);
+
+/* Why the client is refused, and which line would admit it. For the log, not for the client. */
+struct error access_explain(const struct settings *settings, const struct export *export,
+                            const struct client *client, struct verdict verdict);
