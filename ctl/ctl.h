@@ -120,7 +120,7 @@ int add_secret(json_t *request, const char *prompt, struct error *error);
 
 /* Each of these has a file of its own. */
 verb_runner run_init, run_scan, run_wipe, run_plan, run_top, run_new_layer;
-result_printer print_scan, print_plan, print_top, print_dot;
+result_printer print_scan, print_plan, print_top, print_dot, print_access;
 
 /* tree.c */
 result_printer print_graph;

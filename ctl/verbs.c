@@ -17,6 +17,8 @@ const struct verb verbs[] = {
      run_in_daemon, print_graph},
     {"health", "", "exit 0 (well), 1 (degraded or nearly full) or 2 (down)", 0, 0, 0, run_health,
      print_health},
+    {"access", "[EXPORT]", "show who can read and write each export, and by which line", 0, 1, 0,
+     run_in_daemon, print_access},
     {"events", "[--follow]", "list failures, rebuilds and changes", 0, 0, TAKES(FOLLOW), run_events,
      print_events},
     {"top", "[OPTION...]", "show live rates, queue depth and latency for each node", 0, 0,

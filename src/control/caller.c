@@ -9,8 +9,8 @@
 
 bool request_only_looks(const json_t *request)
 {
-    static const char *const verbs[] = {"status",   "health", "events", "measure",
-                                        "progress", "config", "wait",   "wait-unused"};
+    static const char *const verbs[] = {"status", "health", "events",      "measure", "progress",
+                                        "config", "wait",   "wait-unused", "access"};
     const char *verb = json_member_text(request, "verb");
 
     for (size_t i = 0; i < COUNT_OF(verbs); i++)

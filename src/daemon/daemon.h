@@ -46,6 +46,9 @@ request_handler run_accept, run_unlock, run_layer_verb;
 request_handler run_status, run_health, run_measure, run_progress;
 json_t *daemon_describe_health(void);
 
+/* access_report.c */
+request_handler run_access;
+
 /* change.c. The request's "dry-run" and "force" count, and its verb may be "init". */
 void run_apply(const json_t *request, json_t *reply);
 

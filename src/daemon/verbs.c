@@ -161,15 +161,25 @@ static const struct {
     const char *name;
     request_handler *run;
 } verbs[] = {
-    {"wait", run_wait},         {"accept", run_accept},
-    {"unlock", run_unlock},     {"status", run_status},
-    {"apply", run_apply},       {"init", run_apply},
-    {"restart", run_restart},   {"attach", run_attach},
-    {"detach", run_detach},     {"wait-unused", run_wait_unused},
-    {"unfence", run_unfence},   {"handover", run_handover},
-    {"config", run_config},     {"health", run_health},
-    {"events", run_events},     {"measure", run_measure},
-    {"progress", run_progress}, {"release-writer", run_release_writer},
+    {"wait", run_wait},
+    {"accept", run_accept},
+    {"unlock", run_unlock},
+    {"status", run_status},
+    {"apply", run_apply},
+    {"init", run_apply},
+    {"restart", run_restart},
+    {"attach", run_attach},
+    {"detach", run_detach},
+    {"wait-unused", run_wait_unused},
+    {"unfence", run_unfence},
+    {"handover", run_handover},
+    {"config", run_config},
+    {"health", run_health},
+    {"events", run_events},
+    {"measure", run_measure},
+    {"access", run_access},
+    {"progress", run_progress},
+    {"release-writer", run_release_writer},
 };
 
 /* `apply` and `restart` tell more themselves. */

@@ -77,8 +77,10 @@ struct verdict access_judge(const struct route *route, const struct served *volu
             continue;
 
         struct verdict limited = judge_alone(route->blueprint, route->limits[i].export, client);
-        if (limited.access < verdict.access || (limited.access == verdict.access && limited.rule))
+        if (limited.access < verdict.access)
             verdict = limited;
+        else if (!verdict.rule)
+            verdict.rule = limited.rule;
     }
     return verdict;
 }

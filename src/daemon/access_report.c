@@ -1,0 +1,96 @@
+/* access_report.c: `violactl access`, which adds the daemon's own sockets to the exports' audit. */
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "daemon/daemon.h"
+#include "device/device.h"
+#include "export/audit.h"
+#include "export/hold_verbs.h"
+#include "nbd/listener.h"
+
+/* A socket from systemd has no line in the config, so the kernel is asked for its address. */
+static json_t *describe_listener(const struct listener *listener)
+{
+    struct ip_address address = ip_of_socket(listener->fd);
+    union {
+        struct sockaddr any;
+        struct sockaddr_un local;
+        struct sockaddr_in6 remote; /* whose port lies where IPv4 has it */
+    } bound = {.local = {0}};
+    struct error text;
+
+    if (listener->address)
+        return json_text(listener->address);
+    getsockname(listener->fd, &bound.any, &(socklen_t){sizeof(bound.local) - 1});
+    if (address.family)
+        error_format(&text, address.family == AF_INET ? "tcp:%s:%u" : "tcp:[%s]:%u",
+                     ip_format(&address).text, ntohs(bound.remote.sin6_port));
+    else
+        error_format(&text, "unix:%s%s", *bound.local.sun_path ? "" : "@",
+                     bound.local.sun_path + !*bound.local.sun_path);
+    return json_text(text.text);
+}
+
+/* A host name gives several sockets in a row. */
+static json_t *list_listeners(void)
+{
+    json_t *names = json_array();
+    const char *last = NULL;
+
+    list_for_each (struct listener, listener, &self.server.listeners) {
+        if (!last || listener->address != last)
+            json_array_append_new(names, describe_listener(listener));
+        last = listener->address;
+    }
+    return names;
+}
+
+static json_t *describe_metrics(void)
+{
+    const struct section *daemon = document_daemon_section(&self.graph.blueprint->config.document);
+    const char *address = running_settings()->metrics_address.text;
+
+    return address ? json_pack("{s:o, s:s, s:o}", "through", json_text(address), "who",
+                               "anyone who can connect", "line",
+                               audit_origin(section_find(daemon, "metrics")->origin))
+                   : NULL;
+}
+
+static json_t *describe_control(void)
+{
+    return json_pack("{s:o, s:o, s:s}", "through", json_text(control_socket_path(self.run_dir)),
+                     "who", json_sprintf("root, user %u and group %u", geteuid(), getegid()),
+                     "line", "default");
+}
+
+static json_t *describe_tls(const struct settings *settings)
+{
+    static const char *const modes[] = {[TLS_REQUIRE] = "required",
+                                        [TLS_ALLOW] = "optional",
+                                        [TLS_OFF] = "off",
+                                        [TLS_UNSET] = "off, and only this host is served"};
+    bool verifies = tls_is_offered(settings->tls) && settings->tls_verify_peer;
+
+    return json_sprintf("%s%s", modes[settings->tls],
+                        verifies ? ", with a certificate or key" : "");
+}
+
+void run_access(const json_t *request, json_t *reply)
+{
+    const char *name = request_argument(request, 0);
+    json_t *listeners = list_listeners(), *exports = audit_exports(&self.graph, listeners, name);
+    json_t *result =
+        json_pack("{s:o, s:o, s:o, s:o*, s:o, s:o}", "listeners", listeners, "tls",
+                  describe_tls(running_settings()), "control", describe_control(), "metrics",
+                  describe_metrics(), "devices", devices_describe(), "exports", exports);
+    struct error error;
+
+    if (name && !json_array_size(exports)) {
+        error_format(&error, "there is no export named '%.80s'", name);
+        reply_fail(reply, EXIT_FAILED, &error);
+        json_decref(result);
+        return;
+    }
+    holds_describe(&self.graph, exports);
+    json_object_set_new(reply, "result", result);
+}
