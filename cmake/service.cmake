@@ -42,6 +42,8 @@ if(LOWDOWN)
   if(TARGET viola-applet)
     viola_manual(viola-applet 1 "run an applet of a Viola view as a filter"
                  "${CMAKE_SOURCE_DIR}/layers/view/README.md")
+    viola_manual(viola-select 7 "keep some rows and columns of a CSV file"
+                 "${CMAKE_SOURCE_DIR}/applets/select/README.md")
   endif()
   foreach(layer ${LAYERS})
     viola_manual(viola-${layer} 7 "a layer of the Viola daemon"

@@ -1,195 +1,151 @@
-#include "condition.h"
+/* condition.c: the text of a `where`, and the kind of its value. */
+#include <time.h>
 
-#include <ctype.h>
-#include <stdlib.h>
-#include <string.h>
-#include <strings.h>
+#include "select.h"
 
-#define LONGEST_NUMBER 80
-#define EXACT_DIGITS 18
-
-enum outcome {
-    LESS = 1,
-    EQUAL = 2,
-    GREATER = 4,
+struct sign {
+    const char *typed, *meant;
+    unsigned outcomes;
 };
 
-/* Digits with a sign and one decimal mark, which nearly all numbers are. */
-static bool read_plain(struct text text, char mark, long double *number)
-{
-    const char *at = text.start, *end = at + text.length;
-    bool is_negative = at < end && *at == '-', has_mark = false, has_digit = false;
-    int64_t digits = 0, divisor = 1;
+/* A spelling stands before any other that it starts with. */
+static const struct sign signs[] = {
+    {"<=", "<=", LESS | EQUAL},
+    {"=<", "<=", LESS | EQUAL},
+    {"≤", "<=", LESS | EQUAL},
+    {">=", ">=", GREATER | EQUAL},
+    {"=>", ">=", GREATER | EQUAL},
+    {"≥", ">=", GREATER | EQUAL},
+    {"!==", "!=", LESS | GREATER},
+    {"!=", "!=", LESS | GREATER},
+    {"<>", "!=", LESS | GREATER},
+    {"≠", "!=", LESS | GREATER},
+    {"===", "=", EQUAL},
+    {"==", "=", EQUAL},
+    {"=", "=", EQUAL},
+    {"<", "<", LESS},
+    {">", ">", GREATER},
+};
 
-    for (at += is_negative; at < end && text.length <= EXACT_DIGITS; at++) {
-        if (*at >= '0' && *at <= '9') {
-            digits = 10 * digits + (*at - '0');
-            divisor *= has_mark ? 10 : 1;
-            has_digit = true;
-        } else if (*at == mark && !has_mark) {
-            has_mark = true;
-        } else {
-            return false;
-        }
-    }
-    *number = (long double)(is_negative ? -digits : digits) / (long double)divisor;
-    return has_digit;
+static const struct sign *find_sign(const char **at)
+{
+    for (; **at; ++*at)
+        for (size_t i = 0; i < VIOLA_COUNT_OF(signs); i++)
+            if (strncmp(*at, signs[i].typed, strlen(signs[i].typed)) == 0)
+                return &signs[i];
+    return NULL;
 }
 
-/* The length of what parts thousands here, or zero. */
-static size_t group_mark_at(const char *at, char decimal)
+static bool is_named_by(struct viola_stream *stream, const char *key, struct text name)
 {
-    static const char *const marks[] = {",", ".", " ", "'", "\u00a0", "\u202f", "\u2019"};
+    const char *given;
 
-    for (size_t i = 0; *at != decimal && i < sizeof(marks) / sizeof(*marks); i++) {
-        size_t length = strlen(marks[i]);
-
-        if (strncmp(at, marks[i], length) == 0 && strspn(at + length, "0123456789") == 3)
-            return length;
-    }
-    return 0;
-}
-
-static bool read_number(struct text text, char mark, long double *number)
-{
-    char copy[LONGEST_NUMBER + 1], *out = copy, *end;
-    bool is_in_fraction = false;
-
-    if (read_plain(text, mark, number))
-        return true;
-    if (!text.length || text.length > LONGEST_NUMBER)
-        return false;
-    memcpy(copy, text.start, text.length);
-    copy[text.length] = '\0';
-    for (const char *at = copy; *at;) {
-        size_t skip = out > copy && !is_in_fraction ? group_mark_at(at, mark) : 0;
-
-        if (skip) {
-            at += skip;
-        } else if (strncmp(at, "\u2212", 3) == 0) {
-            *out++ = '-';
-            at += 3;
-        } else if (*at == mark || strchr("0123456789+-eE", *at)) {
-            is_in_fraction |= *at == mark;
-            *out++ = (char)(*at == mark ? '.' : *at);
-            at++;
-        } else {
-            return false;
-        }
-    }
-    *out = '\0';
-    *number = strtold(copy, &end);
-    return end > copy && !*end;
-}
-
-static bool is_missing(struct text value)
-{
-    static const char *const words[] = {"", "-", "NA", "N/A", "#N/A", "NaN", "NULL", "None", "\\N"};
-
-    for (size_t i = 0; i < sizeof(words) / sizeof(*words); i++)
-        if (strlen(words[i]) == value.length &&
-            strncasecmp(words[i], value.start, value.length) == 0)
+    for (size_t i = 0; (given = viola_argument(stream, key, i)); i++)
+        if (text_matches(text_trim(text_of(given)), name))
             return true;
     return false;
 }
 
-/* Without a stated mark, 1.234 is taken as most programs write it. */
-static enum verdict read_field(struct text value, enum decimal_mark mark, long double *number)
+static void prepare_text(struct condition *condition)
 {
-    long double other;
+    struct text value = condition->value;
 
-    if (mark != DECIMAL_UNKNOWN)
-        return read_number(value, mark == DECIMAL_POINT ? '.' : ',', number) ? PASSES
-                                                                             : NOT_A_NUMBER;
-    if (read_plain(value, '.', number))
-        return PASSES;
-    if (!read_number(value, '.', number))
-        return read_number(value, ',', number) ? PASSES : NOT_A_NUMBER;
-    return memchr(value.start, ',', value.length) && read_number(value, ',', &other) &&
-                   other != *number
-               ? AMBIGUOUS
-               : PASSES;
+    condition->kind = KIND_TEXT;
+    condition->is_ascii = true;
+    for (size_t i = 0; i < value.length; i++)
+        condition->is_ascii &= (int8_t)value.start[i] >= 0;
+    condition->value = text_normalize(value, true, condition->forms[0]);
+    condition->decomposed = text_normalize(value, false, condition->forms[1]);
 }
 
-static enum outcome compare_texts(struct text a, struct text b)
+static void prepare_date(struct condition *condition)
 {
-    size_t shorter = a.length < b.length ? a.length : b.length;
+    const struct date *date = &condition->date;
+    int year = date->in[0].year;
 
-    for (size_t i = 0; i < shorter; i++)
-        if (a.start[i] != b.start[i])
-            return (uint8_t)a.start[i] < (uint8_t)b.start[i] ? LESS : GREATER;
-    return a.length < b.length ? LESS : a.length > b.length ? GREATER : EQUAL;
-}
+    condition->kind = KIND_DATE;
+    if (date->separator || date->has_short_year || date->is_time_only || year <= 1000 ||
+        year >= 9999 || (date->is_month && !condition->is_ordering))
+        return;
+    for (int i = 0; i < 2; i++) {
+        time_t time = date_seconds(date, 0, 0) + (time_t)(i ? 3 : -3) * DAY_SECONDS;
 
-static bool is_ordering(const struct condition *condition)
-{
-    return condition->outcomes != EQUAL && condition->outcomes != (LESS | GREATER);
-}
-
-enum verdict condition_test(const struct condition *condition, struct text value,
-                            enum decimal_mark mark)
-{
-    long double number = 0;
-    enum verdict reading = condition->is_numeric ? read_field(value, mark, &number) : NOT_A_NUMBER;
-
-    if (reading == PASSES)
-        return condition->outcomes & (number < condition->number   ? LESS
-                                      : number > condition->number ? GREATER
-                                                                   : EQUAL)
-                   ? PASSES
-                   : FAILS;
-    if (reading == AMBIGUOUS)
-        return AMBIGUOUS;
-    if (condition->is_numeric && is_ordering(condition))
-        return is_missing(value) ? FAILS : NOT_A_NUMBER;
-    return condition->outcomes & compare_texts(value, condition->value) ? PASSES : FAILS;
-}
-
-static struct text trim(const char *start, const char *end)
-{
-    while (start < end && isblank((uint8_t)*start))
-        start++;
-    while (start < end && isblank((uint8_t)end[-1]))
-        end--;
-    return (struct text){start, (size_t)(end - start)};
-}
-
-/* A postcode or a serial number is text, though it may look like a number. */
-static bool looks_like_code(struct text value)
-{
-    return value.length > EXACT_DIGITS || !read_plain(value, '.', &(long double){0}) ||
-           (value.length > 1 && value.start[0] == '0' && value.start[1] != '.');
-}
-
-bool condition_parse(struct condition *condition, const char *text)
-{
-    static const struct {
-        const char *text;
-        unsigned outcomes;
-    } operators[] = {{"<=", LESS | EQUAL},
-                     {">=", GREATER | EQUAL},
-                     {"!=", LESS | GREATER},
-                     {"<>", LESS | GREATER},
-                     {"==", EQUAL},
-                     {"=", EQUAL},
-                     {"<", LESS},
-                     {">", GREATER}};
-
-    for (const char *at = text; *at; at++) {
-        for (size_t i = 0; i < sizeof(operators) / sizeof(*operators); i++) {
-            size_t length = strlen(operators[i].text);
-
-            if (strncmp(at, operators[i].text, length) != 0)
-                continue;
-            *condition = (struct condition){trim(text, at), trim(at + length, at + strlen(at)),
-                                            operators[i].outcomes};
-
-            enum verdict reading =
-                read_field(condition->value, DECIMAL_UNKNOWN, &condition->number);
-            condition->is_numeric =
-                reading == PASSES && (is_ordering(condition) || !looks_like_code(condition->value));
-            return condition->name.length && !(reading == AMBIGUOUS && is_ordering(condition));
-        }
+        strftime(condition->days_around[i], ISO_LENGTH + 1, "%F", gmtime(&time));
     }
-    return false;
+}
+
+static int choose_kind(struct viola_stream *stream, struct condition *condition)
+{
+    struct text value = condition->value;
+    const struct number *number = &condition->number;
+    bool is_number = number_read(value, &condition->number), has_clear_point;
+    bool wants_number = is_named_by(stream, "number", condition->name);
+    /* A postcode or a phone number is text, though it looks like a number. */
+    bool is_code = number->may_be_code || (value.length && value.start[0] == '+') ||
+                   text_is_among(value, "inf|infinity");
+
+    prepare_text(condition);
+    condition->is_kind_stated = wants_number;
+    if (is_named_by(stream, "text", condition->name))
+        return 0;
+    if (is_number && !number->is_abbreviated &&
+        (wants_number || condition->is_ordering || !is_code)) {
+        condition->kind = KIND_NUMBER;
+        condition->is_plain = read_plain_number(value, &condition->plain, &has_clear_point);
+    } else if (wants_number) {
+        return viola_refuse(stream, "'%.*s' is not a number; write it in digits", SHOWN(value));
+    } else if (!is_number && date_read(value, &condition->date)) {
+        prepare_date(condition);
+    } else if (condition->is_ordering && (is_number || (value.length && is_digit(*value.start)))) {
+        return viola_refuse(stream,
+                            "'%.*s' is neither a number nor a date; write it as in 1000 or "
+                            "2026-01-31, or give %s to compare text",
+                            SHOWN(value), argument_for("text", condition->name).text);
+    } else if (!condition->is_ordering && text_is_among(value, "true|false|yes|no") &&
+               !text_equals(value, text_of("NO"))) { /* which is Norway */
+        condition->kind = KIND_BOOLEAN;
+        condition->truth = text_is_among(value, "true|yes");
+    } else {
+        condition->needs_text =
+            (condition->is_ordering && value.length) || (is_number && number->is_abbreviated);
+    }
+    return 0;
+}
+
+/* Whether the value's first character more likely belongs to a mistyped operator. */
+static bool is_mistyped(const struct sign *sign, struct text value, bool is_text)
+{
+    if (strcmp(sign->typed, "=>") == 0 || strcmp(sign->typed, "=<") == 0)
+        return is_text || !is_number_or_date(value);
+    return strcmp(sign->typed, "==") != 0 && strcmp(sign->typed, "!=") != 0 && value.length &&
+           strchr("<>=!~", value.start[0]);
+}
+
+int condition_parse(struct viola_stream *stream, struct condition *condition, const char *text)
+{
+    const char *at = text;
+    const struct sign *sign = find_sign(&at);
+
+    condition->name = text_trim((struct text){text, (size_t)(at - text)});
+    if (!sign || !condition->name.length)
+        return viola_refuse(stream,
+                            "'%.80s' is not a condition; write one as in where='total>=100', and "
+                            "quote a value that has spaces",
+                            text);
+
+    /* In tag=<b>, the bracket is part of the value. */
+    bool is_tag = strncmp(at, "=<", 2) == 0 && at[strlen(at) - 1] == '>';
+    if (is_tag)
+        sign = find_sign(&(const char *){"="});
+    condition->value = text_trim(text_of(at + strlen(sign->typed)));
+    if (!is_tag &&
+        is_mistyped(sign, condition->value, is_named_by(stream, "text", condition->name)))
+        return viola_refuse(stream,
+                            "'%.80s' has an unclear operator; use =, !=, <, <=, > or >=, and == "
+                            "before a value that starts with such a sign",
+                            text);
+    condition->sign = sign->meant;
+    condition->outcomes = sign->outcomes;
+    condition->is_ordering = sign->outcomes != EQUAL && sign->outcomes != (LESS | GREATER);
+    return choose_kind(stream, condition);
 }

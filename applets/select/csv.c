@@ -5,13 +5,14 @@
 #include <emmintrin.h>
 #endif
 
-static uint64_t mark_block(const char *block, char separator)
+static inline uint64_t mark_block(const char *block, char separator)
 {
     uint64_t marks = 0;
 
 #ifdef __SSE2__
     typedef char lanes __attribute__((vector_size(16)));
 
+#pragma GCC unroll 4
     for (size_t i = 0; i < SCAN_BYTES; i += sizeof(lanes)) {
         lanes bytes;
 
@@ -30,20 +31,28 @@ static uint64_t mark_block(const char *block, char separator)
 }
 
 /* Line ends behind the text stop every search there. */
-void csv_begin(struct scanner *scanner, char *text, size_t length, char separator)
+void csv_begin(struct scanner *scanner, char *text, size_t length, struct dialect dialect,
+               uint64_t line)
 {
     memset(text + length, '\n', SCAN_BYTES);
-    *scanner = (struct scanner){text, text + length, text, mark_block(text, separator), separator};
+    *scanner = (struct scanner){text, text + length, text, mark_block(text, dialect.separator),
+                                line, dialect};
 }
 
 static inline const char *next_mark(struct scanner *scanner)
 {
     while (!scanner->marks)
-        scanner->marks = mark_block(scanner->block += SCAN_BYTES, scanner->separator);
+        scanner->marks = mark_block(scanner->block += SCAN_BYTES, scanner->dialect.separator);
 
     const char *mark = scanner->block + __builtin_ctzll(scanner->marks);
     scanner->marks &= scanner->marks - 1;
     return mark;
+}
+
+/* CRLF counts once, at its LF. */
+static inline bool ends_line(const char *mark)
+{
+    return *mark == '\n' || (*mark == '\r' && mark[1] != '\n');
 }
 
 /* A quote in the middle of a field, as for inches, is only a character. */
@@ -54,13 +63,39 @@ static bool opens_field(const char *field, const char *quote)
     return field == quote;
 }
 
-static inline bool pass_quoted(struct scanner *scanner)
+static inline bool ends_field(const char *at, char separator)
 {
+    while (*at != separator && (*at == ' ' || *at == '\t'))
+        at++;
+    return *at == separator || *at == '\n' || *at == '\r';
+}
+
+bool csv_is_closed(const char *quote, char separator)
+{
+    for (const char *at = quote + 1; *at != '\n' && *at != '\r'; at++)
+        if (*at == '"' && *++at != '"')
+            return ends_field(at, separator);
+    return false;
+}
+
+static inline bool pass_quoted(struct scanner *scanner, struct scanner *shared, struct row *row)
+{
+    bool hides_marks = false;
+
     for (const char *mark; (mark = next_mark(scanner)) < scanner->end;) {
-        if (*mark == '"' && mark[1] != '"')
-            return true;
-        if (*mark == '"')
+        if (*mark != '"') {
+            hides_marks = true;
+            if (ends_line(mark)) {
+                row->spans_lines = true;
+                shared->line++;
+            }
+        } else if (mark[1] == '"') {
             next_mark(scanner);
+        } else {
+            if (hides_marks && !ends_field(mark + 1, scanner->dialect.separator))
+                row->has_stray_quote = true;
+            return true;
+        }
     }
     return false;
 }
@@ -69,42 +104,64 @@ static inline bool pass_quoted(struct scanner *scanner)
 bool csv_next_row(struct scanner *shared, struct row *row)
 {
     struct scanner scanner = *shared;
-    const char *field = scanner.row;
+    const char separator = scanner.dialect.separator;
     size_t count = 0;
 
+    row->line = shared->line;
+    row->spans_lines = row->has_stray_quote = false;
     for (const char *mark; (mark = next_mark(&scanner)) < scanner.end;) {
-        if (*mark == scanner.separator) {
+        if (*mark == separator) {
             row->ends[count] = mark;
             count += count < MOST_COLUMNS;
-            field = mark + 1;
         } else if (*mark == '"') {
-            if (opens_field(field, mark) && !pass_quoted(&scanner))
+            if (opens_field(count ? row->ends[count - 1] + 1 : shared->row, mark) &&
+                (shared->dialect.quoting != QUOTES_LINE || csv_is_closed(mark, separator)) &&
+                !pass_quoted(&scanner, shared, row))
                 break;
-        } else if (mark == scanner.row) {
-            shared->row = scanner.row = field = mark + 1;
+        } else if (mark == shared->row) {
+            shared->row = mark + 1;
+            row->line = shared->line += ends_line(mark);
         } else {
-            row->start = scanner.row;
+            row->start = shared->row;
             row->ends[count] = mark;
             row->count = count + 1;
-            scanner.row = mark + 1;
-            *shared = scanner;
+            shared->row = mark + 1;
+            shared->line += ends_line(mark);
+            shared->block = scanner.block;
+            shared->marks = scanner.marks;
             return true;
         }
     }
+    shared->line = row->line;
     return false;
 }
 
-struct text csv_value(struct text field, char *scratch)
+static struct text trim(struct text text)
 {
+    bool is_bare =
+        !text.length || ((int8_t)text.start[0] > ' ' && (int8_t)text.start[text.length - 1] > ' ');
+
+    return is_bare ? text : text_trim(text);
+}
+
+/* ="02134" keeps a spreadsheet from taking a code for a number. */
+static struct text strip_formula(struct text text)
+{
+    bool is_formula =
+        text.length > 2 && memcmp(text.start, "=\"", 2) == 0 && text.start[text.length - 1] == '"';
+
+    return is_formula ? (struct text){text.start + 2, text.length - 3} : text;
+}
+
+struct text csv_unwrap(struct text field, char *scratch)
+{
+    field = trim(field);
+
     const char *at = field.start, *end = at + field.length;
     size_t length = 0;
 
-    while (at < end && (*at == ' ' || *at == '\t'))
-        at++;
-    while (at < end && (end[-1] == ' ' || end[-1] == '\t'))
-        end--;
     if (at == end || *at != '"')
-        return (struct text){at, (size_t)(end - at)};
+        return strip_formula(field);
 
     bool is_quoted = true;
     for (at++; at < end; at++) {
@@ -115,5 +172,45 @@ struct text csv_value(struct text field, char *scratch)
         else
             is_quoted = false;
     }
-    return (struct text){scratch, length};
+    return strip_formula(trim((struct text){scratch, length}));
+}
+
+size_t csv_count_filled(const struct row *row, size_t column, char *scratch)
+{
+    size_t count = 0;
+
+    for (; column < row->count; column++)
+        count += csv_value(row, column, scratch).length > 0;
+    return count;
+}
+
+/* Counts the separators from `at` to the nearest line end in one direction. */
+static size_t count_separators(const char *at, int step, char separator, const char **line_end)
+{
+    size_t count = 0;
+
+    for (; *at != '\n' && *at != '\r'; at += step)
+        count += *at == separator;
+    *line_end = at;
+    return count;
+}
+
+bool csv_may_be_merged(const struct row *row, size_t width, char separator)
+{
+    for (size_t i = 0; i < row->count; i++) {
+        struct text field = csv_field(row, i);
+        const char *end = field.start + field.length, *first_break, *last_break;
+        size_t before = i + count_separators(field.start, 1, separator, &first_break);
+
+        if (first_break >= end)
+            continue;
+
+        size_t after = count_separators(end - 1, -1, separator, &last_break) + row->count - 1 - i;
+        /* An address often has a comma in its last line, but does not start as the row does. */
+        bool is_numbered = is_digit(row->start[*row->start == '"']);
+        if (before == width - 1 && after == width - 1 && is_numbered == is_digit(last_break[1]) &&
+            width > (is_numbered ? 1 : 2))
+            return true;
+    }
+    return false;
 }

@@ -1,31 +1,69 @@
 /* select.h: the state of the applet. */
 #pragma once
 
-#include <viola/applet.h>
-#include <viola/math.h>
-
 #include "condition.h"
+#include "reader.h"
 
-#define LONGEST_ROW VIOLA_MIB
-#define READ_BYTES (64 * VIOLA_KIB)
 #define MOST_CONDITIONS 32
+#define STRAY_QUOTE "has a quote that is never closed; if that is a stray quote, give quotes=line"
 
 struct select {
     struct condition conditions[MOST_CONDITIONS];
     size_t condition_count;
-    enum decimal_mark mark;
+    struct format format;
+    bool has_skip;
     uint64_t lines_to_skip;
-    char separator; /* zero until it is known */
+    enum {
+        FOOTERS_UNKNOWN,
+        FOOTERS_DROP,
+        FOOTERS_KEEP
+    } footers;
 
     bool has_header;
-    uint64_t header_offset;
+    uint64_t data_line;         /* the first beneath the header */
     size_t width, chosen_count; /* none are chosen if all are kept */
     uint16_t chosen[MOST_COLUMNS];
+    bool has_numbers[MOST_COLUMNS]; /* or dates, in most of the first rows */
+    struct row header;
+    char header_text[TEXT_BYTES];
 
-    struct row row;
-    char text[LONGEST_ROW + READ_BYTES + 1 + SCAN_BYTES];
-    char scratch[LONGEST_ROW + READ_BYTES + 1];
+    struct row row, other_row;
+    struct reader reader, surveyor;
+    char scratch[2 * TEXT_BYTES]; /* for a field with each quote doubled */
+    char other_scratch[TEXT_BYTES];
 };
 
-/* header.c: finds the header, the separator and the columns that the arguments name. */
+/* arguments.c */
+int arguments_read(struct viola_stream *stream);
+
+/* header.c: finds the header, the separator and the columns that the arguments name. It leaves the
+ * reader behind the header. Empty input has no header, and is no error. */
 int header_read(struct viola_stream *stream, struct select *select);
+
+/* Starts a reader anew at the first row beneath the header. */
+int header_pass(struct viola_stream *stream, const struct select *select, struct reader *reader);
+
+/* survey.c: judges the current row's cell by what the rest of its column shows. */
+int survey_column(struct viola_stream *stream, struct select *select, struct condition *condition,
+                  enum verdict *verdict);
+
+/* footer.c: whether the current row belongs to the table. */
+enum role {
+    ROLE_DATA,
+    ROLE_OTHER,
+    ROLE_UNCLEAR,
+};
+
+enum role role_of_row(struct select *select);
+
+/* refusal.c: messages about the current row. */
+int refuse_cell(struct viola_stream *stream, struct select *select,
+                const struct condition *condition, enum verdict verdict);
+int refuse_row(struct viola_stream *stream, const struct row *row, const char *complaint);
+
+/* KEY=VALUE, quoted so that it can be pasted into a config or a shell. */
+struct argument {
+    char text[200];
+};
+
+struct argument argument_for(const char *key, struct text value);

@@ -98,6 +98,7 @@ void filter_main(char **arguments)
 
     closefrom(STDERR_FILENO + 1);
     stream.words = arguments + 1;
+    stream.is_pipe = lseek(STDIN_FILENO, 0, SEEK_CUR) < 0;
     if (viola_argument(&stream, "key-file", 0))
         read_key(&stream, viola_argument(&stream, "key-file", 0));
     if (getrandom(&stream.identity, sizeof(stream.identity), 0) < 0)

@@ -1,6 +1,5 @@
 /* load.c: the system's libraries are loaded first, so that the applet can be inside the sandbox. */
 #include <dlfcn.h>
-#include <iconv.h>
 #include <link.h>
 #include <stdlib.h>
 #include <string.h>
@@ -19,13 +18,6 @@ struct object {
     ElfW(Phdr) segments[MOST_SEGMENTS];
     ElfW(Dyn) entries[MOST_DYNAMIC_ENTRIES];
 };
-
-/* The C library would open its conversion modules, so libraries are told that there are none. */
-VIOLA_APPLET_API iconv_t iconv_open(const char *tocode, const char *fromcode)
-{
-    errno = EINVAL;
-    return (iconv_t)-1; /* NOLINT(performance-no-int-to-ptr) */
-}
 
 static void read_part(const struct object *object, void *data, size_t length, uint64_t offset)
 {
@@ -104,6 +96,8 @@ static void lock_key(const struct viola_stream *stream)
 void applet_load(struct viola_stream *stream, int fd, uint64_t memory)
 {
     load_libraries(fd);
+    stream->applet.keys = "";
+    encoding_prepare(viola_argument(stream, "encoding", 0));
     sandbox_close(memory, fd);
 
     void *handle = dlopen("/applet", RTLD_NOW);

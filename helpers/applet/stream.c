@@ -148,6 +148,11 @@ void viola_input_seek(struct viola_stream *stream, uint64_t offset)
     stream->offset = viola_min(offset, PAST_THE_END);
 }
 
+bool viola_input_is_pipe(struct viola_stream *stream)
+{
+    return stream->is_pipe;
+}
+
 int viola_input_size(struct viola_stream *stream, uint64_t *size)
 {
     return stream->plumbing ? stream->plumbing->measure(stream, size)

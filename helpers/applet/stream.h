@@ -19,6 +19,7 @@ struct viola_stream {
     const void *key;
     size_t key_length;
     uint64_t identity;
+    bool is_pipe;
     char reason[LONGEST_REASON];
 
     uint64_t offset;   /* of the input */
@@ -28,6 +29,9 @@ struct viola_stream {
 
 /* load.c: closes the sandbox and configures the applet in this file, or gives up. */
 void applet_load(struct viola_stream *stream, int fd, uint64_t memory);
+
+/* encoding.c: opens the converter that iconv_open() will hand to the applet. */
+void encoding_prepare(const char *name);
 
 /* stream.c */
 void stream_check_arguments(struct viola_stream *stream);

@@ -3,7 +3,8 @@
  *
  * An applet includes this header alone, and ends with one VIOLA_APPLET(). It runs in a process of
  * its own with one thread, where it can compute and allocate, and nothing else: it is ended if it
- * tries to open a file or a socket. It may link libraries from the system's folders.
+ * tries to open a file or a socket. It may link libraries from the system's folders. Its
+ * iconv_open() succeeds only once, to "UTF-8" from the value of its argument `encoding`.
  *
  * Its output is not stored but made again whenever it is needed, so the same input must always give
  * the same output. Functions that can fail return a negative errno, which the applet must return at
@@ -85,6 +86,9 @@ VIOLA_APPLET_API ssize_t viola_input_copy(struct viola_stream *stream, void *dat
  */
 VIOLA_APPLET_API uint64_t viola_input_offset(struct viola_stream *stream);
 VIOLA_APPLET_API void viola_input_seek(struct viola_stream *stream, uint64_t offset);
+
+/* True if the input can only be read once and in order, as when viola-applet reads a pipe. */
+VIOLA_APPLET_API bool viola_input_is_pipe(struct viola_stream *stream);
 
 /* This can take a whole pass of the earlier applets. */
 VIOLA_APPLET_API int viola_input_size(struct viola_stream *stream, uint64_t *size);

@@ -25,4 +25,5 @@ endforeach()
 viola_sources(select "${CMAKE_SOURCE_DIR}/applets/select")
 viola_fuzzer(csv csv.c "${CMAKE_SOURCE_DIR}/helpers/applet/stream.c" ${select})
 target_include_directories(fuzz-csv PRIVATE ../../helpers/applet ../../helpers/sandbox
-                           ../../layers/view)
+                           ../../layers/view ../../applets/select)
+target_link_libraries(fuzz-csv PRIVATE ${UNISTRING})

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "fuzz.h"
+#include "select.h"
 #include "stream.h"
 
 #define MOST_WORDS 16
@@ -94,6 +95,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
                                    .words = words};
     if (!setjmp(given_up))
         run(&stream);
+
+    const struct reader *reader = &((struct select *)stream.state)->reader;
+    if (reader->encoding)
+        iconv_close(reader->converter);
     free(stream.state);
     return 0;
 }

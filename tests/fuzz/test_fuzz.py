@@ -42,7 +42,10 @@ SEEDS = {
     "config": [path.read_bytes() for path in [*ROOT.glob("conf/*.conf"),
                                               *ROOT.glob("tests/sim/*.conf")]],
     "csv": [b'where=b>1 columns=c,a\na,b,c\r\n1,"2,5","x""y\nz"\n3,1.234,\n',
-            b"where=a!=x decimal=comma skip=1\n\xef\xbb\xbfsep=;\ntitle\na;b\n1;2\n"],
+            b"where=a!=x decimal=comma skip=1\n\xef\xbb\xbfsep=;\ntitle\na;b\n1;2\n",
+            b"where=a>1/2/26 where=b<$1,5 encoding=latin1\nT\xe4\n\na;b\n"
+            b"3 Jan 2026 1:05 PM;(1.000)\n2/13/45;5%\nTotal;7\n",
+            b'where=a>=2026-01-05T10:00Z where=b=\xc3\xa4 quotes=line\na,b\n5.1.2026,"a\xcc\x88\n'],
     "nbd": [session(name) for name in (b"", b"f", b"p/v")] + [struct.pack(">I", 1) + option(1)],
     "control": [json.dumps({"verb": words[0], "args": words[1:], "force": False, "secret": "61",
                             "after": 1, "directory": "/"}).encode()
