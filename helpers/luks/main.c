@@ -249,12 +249,12 @@ static int format(struct job *job)
     return err ? err : set_graph(job);
 }
 
-static int try_passphrase(struct job *job, size_t length)
+static int try_passphrase(struct job *job, size_t start, size_t end)
 {
     struct volume *volume = &job->reply.volume;
     size_t key_length = sizeof(volume->key);
     int slot = crypt_volume_key_get(job->device, CRYPT_ANY_SLOT, (char *)volume->key, &key_length,
-                                    job->passphrase, length);
+                                    job->passphrase + start, end - start);
 
     volume->key_length = slot >= 0 ? (uint32_t)key_length : 0;
     return slot;
@@ -265,15 +265,26 @@ static int find_slot(struct job *job)
 {
     size_t length = job->request.passphrase_length;
     bool has_newline = length && job->passphrase[length - 1] == '\n';
-    int slot = try_passphrase(job, length);
+    int slot = try_passphrase(job, 0, length);
 
     if (slot == -EPERM && (has_newline || job->request.is_typed)) {
         job->passphrase[length] = '\n';
-        slot = try_passphrase(job, has_newline ? length - 1 : length + 1);
+        slot = try_passphrase(job, 0, has_newline ? length - 1 : length + 1);
         if (slot >= 0 && !job->request.is_typed)
             return FAIL(&job->error, EPERM,
                         "the key is wrong only because its file ends in a newline, "
                         "which counts as part of it; remove that");
+    }
+
+    /* Windows puts a byte-order mark before a line, and a carriage return after it. */
+    size_t start = strncmp(job->passphrase, "\ufeff", 3) == 0 ? 3 : 0, end = length - has_newline;
+    bool has_return = end && job->passphrase[end - 1] == '\r';
+    if (slot == -EPERM && (start || has_return)) {
+        slot = try_passphrase(job, start, end - has_return);
+        if (slot >= 0 && !job->request.is_typed)
+            return FAIL(&job->error, EPERM,
+                        "the key is wrong only because its file has a byte-order mark or a Windows "
+                        "line ending, which counts as part of it; remove that");
     }
     if (slot == -EPERM)
         return FAIL(&job->error, EPERM, "the key is wrong: it opens none of the key slots");

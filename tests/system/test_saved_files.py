@@ -3,6 +3,7 @@
 import nbd
 import pytest
 
+from support import run
 from support.peers import over_tls
 from support.views import DISK, fetch, make_image, view
 
@@ -30,6 +31,19 @@ def test_pasted_and_quoted_lines_of_a_pool_and_its_export(viola):
 def test_plan_refuses_a_size_that_can_be_read_two_ways(viola):
     said = viola.configure("").ctl("plan", "--disks", f"{viola.folder}/a=2.000G", expect=2).stderr
     assert "'2.000G' can be read two ways; write 2000G, or 2.0000G" in said
+
+
+@pytest.mark.parametrize("saved", ["open sesame\r\n", "\ufeffopen sesame"])
+def test_a_passphrase_that_windows_saved(viola, saved):
+    key = viola.folder / "key"
+    key.write_text("open sesame")
+    key.chmod(0o600)
+    viola.start("[disk d]\npath = d.img\nsize = 24M\n[crypt c]\non = d\nkey-file = key\n"
+                "pbkdf = pbkdf2\npbkdf-iterations = 1000\n").stop()
+    key.write_bytes(saved.encode())
+    assert "byte-order mark or a Windows line ending" in viola.start().node("c")["reason"]
+    run(viola.programs / "violactl", "-c", viola.config, "unlock", "c", input=saved)
+    assert viola.node("c")["state"] == "ok"
 
 
 def admits(viola, identity, key):
