@@ -51,7 +51,8 @@ enum viola_param_flag {
     VIOLA_GROWS = 1 << 3,
     /* The path of the file or device that holds the node's data. No two nodes may share one. */
     VIOLA_BACKING = 1 << 4,
-    /* Left out of the copy of the graph that labels carry, and implies VIOLA_KEEPS_DATA. */
+    /* Left out of labels and of what `check` and `apply` print, and implies VIOLA_KEEPS_DATA. A
+     * cluster takes it only with `allow-weaker`, since etcd stores the config. */
     VIOLA_SECRET = 1 << 5,
     /* These nodes are the store's spare members. */
     VIOLA_SPARES = 1 << 6,

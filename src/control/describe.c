@@ -149,7 +149,8 @@ json_t *describe_blueprint(const struct blueprint *blueprint)
             void *state = must_calloc(1, spec->plugin->layer.state_size);
 
             param_store(param, &spec->values[key], state);
-            if (spec->values[key].is_given && param->type != VIOLA_TYPE_NODES)
+            if (spec->values[key].is_given && param->type != VIOLA_TYPE_NODES &&
+                !(param->flags & VIOLA_SECRET))
                 json_object_set_new(keys, param->key, param_describe(param, state));
             free(state);
         }

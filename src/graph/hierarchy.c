@@ -92,6 +92,19 @@ static int check_ownable(const struct node_spec *sink, struct error *error)
     return 0;
 }
 
+static int check_no_secret(const struct node_spec *spec, struct error *error)
+{
+    const struct viola_param *params = spec->plugin->layer.params;
+
+    for (size_t i = 0; i < spec->plugin->param_count; i++)
+        if ((params[i].flags & VIOLA_SECRET) && spec->values[i].is_given)
+            return FAIL_AT(error, spec->values[i].origin,
+                           "'%s' is a secret, and a cluster stores its config in etcd; give it in "
+                           "a file if the layer can read one, or set 'allow-weaker = yes' on '%s'",
+                           param_key(&params[i]), spec->config->name);
+    return 0;
+}
+
 int find_hierarchies(struct blueprint *blueprint, struct error *error)
 {
     bool is_clustered = blueprint->config.cluster.name;
@@ -107,6 +120,8 @@ int find_hierarchies(struct blueprint *blueprint, struct error *error)
                           "'fence-command' is for a sink in a cluster");
         if (!err && spec_has_flag(spec, VIOLA_REMOTE))
             err = check_unique(spec, error);
+        if (!err && is_clustered && !config->allow_weaker)
+            err = check_no_secret(spec, error);
         if (!err && is_clustered && !config->child_count)
             err = check_ownable(spec, error);
     }

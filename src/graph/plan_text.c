@@ -10,9 +10,16 @@ static const char *value_text(const struct section *section, const char *key)
     return entry ? entry->value : "(unset)";
 }
 
+static bool is_secret(const struct viola_param *params, const char *key)
+{
+    const struct viola_param *param = params_find(params, key);
+
+    return param && (param->flags & VIOLA_SECRET);
+}
+
 /* Compares text, since that is what the operator edited. Tells whether anything differs. */
 static bool list_changed_keys(const struct section *before, const struct section *after,
-                              struct error *list)
+                              const struct viola_param *params, struct error *list)
 {
     *list = (struct error){""};
     for (size_t i = 0; i < after->entry_count + before->entry_count; i++) {
@@ -24,9 +31,11 @@ static bool list_changed_keys(const struct section *before, const struct section
             section_find(is_present ? after : before, key) ==
             (is_present ? &after->entries[i] : &before->entries[i - after->entry_count]);
 
-        if (is_first && (is_present ? strcmp(old, new) != 0 : !section_find(after, key)))
-            error_format(list, "%s%s %s %s -> %s", list->text, *list->text ? "," : ":", key, old,
-                         new);
+        if (!is_first || (is_present ? strcmp(old, new) == 0 : section_find(after, key) != NULL))
+            continue;
+        error_format(list, "%s%s %s", list->text, *list->text ? "," : ":", key);
+        if (!is_secret(params, key))
+            error_format(list, "%s %s -> %s", list->text, old, new);
     }
     return *list->text;
 }
@@ -44,7 +53,8 @@ static bool describe_step(const struct plan *plan, const struct step *step)
         return true;
     }
 
-    bool is_edited = list_changed_keys(node->spec->config->section, section, &keys);
+    bool is_edited =
+        list_changed_keys(node->spec->config->section, section, node->layer->params, &keys);
     bool is_reopened = step->action == ACTION_REOPEN && node_is_open(node);
     if (is_reopened || is_edited)
         graph_note(plan->graph, "%s %s %s%s",
@@ -65,7 +75,7 @@ static bool describe_export(const struct plan *plan, const struct export_config 
         return true;
     }
 
-    bool is_edited = list_changed_keys(export->config->section, config->section, &keys);
+    bool is_edited = list_changed_keys(export->config->section, config->section, NULL, &keys);
     bool is_replaced = plan_harm_to(plan, export);
     if (is_edited || is_replaced)
         graph_note(plan->graph, "%s export %s%s", is_replaced ? "replace" : "change", config->name,

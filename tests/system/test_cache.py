@@ -518,7 +518,7 @@ def test_a_plain_volume_is_not_held_for_another_with_the_same_key(viola):
                       "format = plain\nhash = sha256\nkey-file = key\n" for name in "ab")
     viola.start(volumes + "[disk fast]\npath = fast.img\nsize = 8M\n"
                 "[cache c]\non = a\nwith = fast\nmode = write-back\ndestage-after = 600s\n"
-                "[export e]\non = c\n[export other]\non = b\n")
+                "allow-weaker = yes\n[export e]\non = c\n[export other]\non = b\n")
     viola.connect("e").pwrite(b"a" * 4096, 0)
     viola.kill()
     viola.start().connect("other").pwrite(b"b" * 4096, 0)

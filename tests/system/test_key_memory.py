@@ -104,3 +104,11 @@ def test_a_daemon_with_only_a_tls_key_dumps_no_core(viola):
     (viola.folder / "keys.psk").write_text(f"bob:{'ab' * 32}\n")
     viola.start("", "tls-psk = keys.psk")
     assert int(Path(f"/proc/{viola.process.pid}/coredump_filter").read_text(), 16) == 0
+
+
+def test_an_idle_daemon_gives_its_locked_buffers_back(viola):
+    client = viola.start("[null n]\nsize = 1G\n[export e]\non = n").connect()
+    idle = viola.memory("VmRSS")
+    client.pwrite(b"x" * 32 * MIB, 0)
+    assert viola.memory("VmHWM") > idle + 8 * MIB
+    eventually(lambda: viola.memory("VmRSS") < idle + 4 * MIB)

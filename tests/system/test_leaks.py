@@ -7,6 +7,7 @@ import pytest
 from support import eventually
 from support.daemon import free_port
 from support.pki import Authority
+from support.plugins import compile_plugin
 from support.replica import Pair
 
 MARK = b"this is a secret"
@@ -190,3 +191,21 @@ def test_a_plain_metadata_node_can_move_onto_an_encrypted_one(viola):
     viola.ctl("wait", "go")
     viola.configure(config("cy", target)).ctl("apply")
     assert holds_data(viola) and viola.status()["health"] == 0
+
+
+def test_a_layers_secret_key_is_neither_printed_nor_put_in_etcd(viola):
+    compile_plugin(viola.folder, "mine", """
+        struct s { const char *word; };
+        static int io(struct viola_node *n, const struct viola_request *r) { return 0; }
+        VIOLA_LAYER(.name = "mine", .children = {1, 1}, .state_size = sizeof(struct s), .io = io,
+                    .params = VIOLA_PARAMS(VIOLA_TEXT(struct s, word, "", .flags = VIOLA_SECRET)));
+    """)
+    text = "[null n]\nsize = 1M\nread-only = yes\n[mine m]\non = n\nword = hunter{}\n"
+    viola.start(text.format(2), "layer-dir = .").configure(text.format(3), "layer-dir = .")
+    shown = viola.ctl("--json", "check").stdout + viola.ctl("apply").stdout
+    assert "mine m: word" in shown
+    assert "hunter" not in shown + viola.log + viola.ctl("events").stdout + str(viola.status())
+
+    clustered = "layer-dir = .\n[cluster c]\nhost = a\netcd = http://localhost:1"
+    assert "in etcd" in viola.configure(text, clustered).ctl("check", expect=2).stderr
+    viola.configure(text + "allow-weaker = yes", clustered).ctl("check")

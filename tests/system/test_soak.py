@@ -30,6 +30,7 @@ size = 32M
 [cache hot]
 on = secret
 with = fast
+allow-weaker = yes
 mode = write-back
 [pool tank]
 on = hot

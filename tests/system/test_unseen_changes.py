@@ -150,7 +150,8 @@ def test_a_config_that_writes_around_a_slice_is_noticed(viola, top, around):
 @pytest.mark.parametrize("between", BETWEEN)
 def test_a_rollback_is_noticed_at_any_depth(viola, top, between):
     (viola.folder / "key").write_text("secret")
-    viola.start(VOLUME + BETWEEN[between].format("tank/db") + TOPS[top].format("mid"))
+    viola.start(VOLUME + BETWEEN[between].format("tank/db")
+                + TOPS[top].format("mid\nallow-weaker = yes"))
     write(viola, OLD)
     if between == "cache":
         viola.ctl("drain", "mid")
