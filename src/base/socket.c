@@ -166,18 +166,23 @@ struct ip_address ip_of_socket(int fd)
     return ip_of_end(fd, false);
 }
 
-struct peer peer_of(int fd)
+bool ip_is_this_host(const struct ip_address *theirs, const struct ip_address *ours)
 {
     const struct ip_address localhost = {AF_INET, {IN_LOOPBACKNET, 0, 0, 1}};
+
+    return ip_equal(theirs, ours) || ip_equal(theirs, &localhost);
+}
+
+struct peer peer_of(int fd)
+{
     struct ip_address theirs = ip_of_end(fd, true), ours = ip_of_socket(fd);
     struct ucred process = {.uid = (uid_t)-1};
 
     if (theirs.family) {
         bool has_user = tcp_find_owner(fd, &process.uid);
 
-        return (struct peer){
-            fd, .is_this_host = ip_equal(&theirs, &ours) || ip_equal(&theirs, &localhost),
-            .uid = process.uid, .address = theirs, .has_user = has_user};
+        return (struct peer){fd, .is_this_host = ip_is_this_host(&theirs, &ours),
+                             .uid = process.uid, .address = theirs, .has_user = has_user};
     }
     getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &process, &(socklen_t){sizeof(process)});
 

@@ -38,6 +38,9 @@ struct ip_text ip_format(const struct ip_address *address);
 bool ip_equal(const struct ip_address *a, const struct ip_address *b);
 bool ip_is_loopback(const struct ip_address *address);
 
+/* Whether a connection with these two ends comes from this host. */
+bool ip_is_this_host(const struct ip_address *theirs, const struct ip_address *ours);
+
 /* The address of a socket's own end. */
 struct ip_address ip_of_socket(int fd);
 

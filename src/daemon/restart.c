@@ -12,6 +12,7 @@
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
 #include "daemon/events.h"
+#include "daemon/lockout.h"
 #include "device/device.h"
 #include "graph/tenure.h"
 #include "linux/child.h"
@@ -125,12 +126,12 @@ static json_t *list_demands(bool is_forced)
         json_array_append_new(addresses, json_pack("{s:o, s:o}", "address",
                                                    json_bytes(settings->addresses[i].text), "port",
                                                    json_bytes(settings->addresses[i].port)));
-    return json_pack("{s:o*, s:o, s:o, s:o, s:o, s:o, s:o}", "shared",
-                     warden ? document_save_part(&self.graph.blueprint->config.document, false)
-                            : NULL,
-                     "run-dir", json_bytes(settings->run_dir), "state-dir",
-                     json_bytes(settings->state_dir), "nodes", nodes, "exports", exports,
-                     "addresses", addresses, "deferred", list_troubled_sinks());
+    return json_pack(
+        "{s:b, s:o*, s:o, s:o, s:o, s:o, s:o, s:o}", DEMAND_SAME_DEFAULTS, true, "shared",
+        warden ? document_save_part(&self.graph.blueprint->config.document, false) : NULL,
+        "run-dir", json_bytes(settings->run_dir), "state-dir", json_bytes(settings->state_dir),
+        "nodes", nodes, "exports", exports, "addresses", addresses, "deferred",
+        list_troubled_sinks());
 }
 
 static void set_fd_flags(const struct handover *handover, int flags)

@@ -4,6 +4,7 @@
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
 #include "daemon/fallback.h"
+#include "daemon/lockout.h"
 #include "graph/volume.h"
 #include "nbd/credentials.h"
 #include "nbd/listener.h"
@@ -83,6 +84,9 @@ static int try_graph(struct error *error)
     graph_open(&self.graph, self.first_blueprint);
 
     int err = check_graph(error);
+    if (!err)
+        err = lockout_check(self.inheritance.manifest, self.first_blueprint, &self.graph, error);
+
     int close_err = graph_close(&self.graph, err ? &(struct error){""} : error);
     return err ? err : close_err;
 }
@@ -97,8 +101,20 @@ static int check_cluster(struct error *error)
         return FAIL(error, EINVAL, "a daemon joins or leaves a cluster only while it is stopped");
 
     int err = shared ? blueprint_join(&config->document, shared, &joined, error) : 0;
+    if (!err && shared)
+        err = lockout_check(self.inheritance.manifest, joined, NULL, error);
     blueprint_free(joined);
     return err || !shared ? err : cluster_prepare(&config->cluster, &self.graph, error);
+}
+
+/* A refusal here costs the clients no pause. check_cluster() does this for a cluster. */
+static int check_clients(struct error *error)
+{
+    const json_t *demands = self.inheritance.manifest;
+
+    return json_object_get(demands, "shared")
+               ? 0
+               : lockout_check(demands, self.first_blueprint, NULL, error);
 }
 
 struct verdict {
@@ -119,6 +135,7 @@ static void try_all(void *argument)
     else if (json_member_is_true(demands, "opens-disks"))
         verdict->err = try_graph(&verdict->error);
     else if (!(verdict->err = check_cluster(&verdict->error)) &&
+             !(verdict->err = check_clients(&verdict->error)) &&
              !(verdict->err = check_paths(self.first_blueprint, &verdict->error)))
         verdict->err = try_listeners(settings, &verdict->error);
 }

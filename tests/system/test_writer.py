@@ -317,3 +317,16 @@ def test_a_fence_moves_the_hold(server, state):
         lose(server, old)
     new = owner(B, 2)
     assert holders(server) == [B] and (state == "dead" or old.is_closed()) and new.write() == 0
+
+
+def test_the_hold_follows_its_node_to_the_next_owner(new_storage, new_cluster, new_folder):
+    cluster, keys = new_cluster(), add_keys(new_folder() / "keys.psk", "alice", "bob")
+    keys.chmod(0o600)
+    cluster.daemon_keys = f"tls-psk = {keys}"
+    cluster.start(f"[nbd s]\nuri = {new_storage().url}/e\n[export e]\non = s")
+    for _ in range(2):
+        old, new = cluster.owner_and_other()
+        alice = over_tls(cluster.hosts[old], keys=keys, identity="alice")
+        alice.pwrite(b"a", 0)
+        cluster.hosts[old].ctl("handover", "s", new)
+        assert over_tls(cluster.hosts[new], keys=keys, identity="bob").is_read_only()
