@@ -155,6 +155,10 @@ struct viola_layer {
     /* Of a volume: a client or the config wants one that is unsized or refused. The layer answers,
      * now or later, with viola_settle_volume() or viola_refuse_volume(). It must not wait. */
     void (*wanted)(struct viola_node *volume);
+    /* The layer uses viola_common_size() only in whole multiples of this many bytes, so a new
+     * member may lack the rest. It is called once the store is open, also before `open`. May wait.
+     */
+    uint64_t (*member_unit)(struct viola_node *node);
 };
 
 #define VIOLA_LAYER(...)                                                                           \

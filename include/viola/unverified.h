@@ -28,14 +28,17 @@ VIOLA_API int viola_child_is_unverified(struct viola_child *child, uint64_t offs
 /* Unlists a range of a child that the layer has found right, or does not use. May wait. */
 VIOLA_API int viola_vouch_for(struct viola_child *child, uint64_t offset, uint64_t length);
 
-/* Unlists the parts of a child that hold the layer's store, which checks itself. May wait. */
-VIOLA_API int viola_vouch_for_store(struct viola_child *child);
-
-/* Whether a child checks every block that it serves and does not list; whether it lists any; and
- * whether it is still going over its doubt, and so may list more. */
+/* Whether a child checks every block that it serves and does not list, and whether it lists any. */
 VIOLA_API bool viola_child_verifies(const struct viola_child *child);
 VIOLA_API bool viola_child_has_unverified(const struct viola_child *child);
-VIOLA_API bool viola_child_is_settling(const struct viola_child *child);
+
+/* For a redundant layer, when it opens and when its members change. Starts the job `review` if a
+ * member lists blocks, or may yet. The job cuts the first `size` bytes of each member into pieces
+ * of `unit` bytes, and calls `decide` for each piece that has a listed block. That should repair
+ * the blocks, or vouch for them. The job itself vouches for those of the store. */
+VIOLA_API void viola_review_unverified(struct viola_node *node, uint64_t size, uint64_t unit,
+                                       int (*decide)(struct viola_node *node, size_t slot,
+                                                     uint64_t piece));
 
 /* A layer that lists blocks has the verbs `unverified`, which is this one, and `trust`, which
  * unlists them all. The advice of `violactl health` names both. */

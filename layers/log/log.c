@@ -45,6 +45,15 @@ static uint64_t bytes_per_map_row(struct viola_node *node)
     return ROW_BLOCKS * BLOCK_BYTES / rows;
 }
 
+static uint64_t log_member_unit(struct viola_node *node)
+{
+    struct geometry geometry;
+
+    if (viola_get_object(node, GEOMETRY, &geometry, sizeof(geometry)) < 0)
+        return 1;
+    return geometry.segment_rows * BLOCK_BYTES;
+}
+
 static void log_schema(struct viola_node *node, struct viola_schema *schema)
 {
     const struct log *log = viola_state(node);
@@ -103,6 +112,7 @@ static void start_jobs(struct log *log)
         viola_job_start(log->node, "rebuild", rebuild_run);
     if (log->members.retired)
         viola_job_start(log->node, "evacuate", evacuate_run);
+    review_start(log);
 }
 
 static void log_members_changed(struct viola_node *node)
@@ -248,4 +258,5 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                 VIOLA_NUMBER(struct log, damaged, "blocks that the last scrub could not recover")),
             .verbs = log_verbs, .volume = &volume_layer, .check = log_check, .schema = log_schema,
             .format = log_format, .open = log_open, .update = log_follow, .flush = log_flush,
-            .suffices = log_suffices, .members_changed = log_members_changed, .close = log_close);
+            .suffices = log_suffices, .members_changed = log_members_changed, .close = log_close,
+            .member_unit = log_member_unit);

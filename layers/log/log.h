@@ -348,6 +348,9 @@ void migration_end_cold_segment(struct log *log);
 int stripe_find_live(struct log *log, const struct stripe *stripe, const char *records,
                      uint16_t *live);
 
+/* review.c: starts the job if a member needs it. It does not wait. */
+void review_start(struct log *log);
+
 /* rebuild.c, scrub.c and evacuate.c */
 int rebuild_run(struct viola_node *node, struct viola_job *job);
 void scrub_load_verdict(struct log *log);

@@ -83,6 +83,13 @@ static void raid_schema(struct viola_node *node, struct viola_schema *schema)
     maps_schema(schema, layout->rows * raid->chunk);
 }
 
+static uint64_t raid_member_unit(struct viola_node *node)
+{
+    const struct raid *raid = viola_state(node);
+
+    return is_in_place(node) ? 1 : layout_of(node)->rows * raid->chunk;
+}
+
 static bool raid_suffices(struct viola_node *node, uint64_t roles, uint64_t whole)
 {
     const struct layout *layout = layout_of(node);
@@ -222,4 +229,4 @@ VIOLA_LAYER(.name = "raid", .summary = "stripes its children, and keeps copies o
             .open = raid_open, .update = raid_update, .read = raid_read, .write = raid_write,
             .zero = raid_zero, .trim = raid_trim, .extents = raid_extents,
             .suffices = raid_suffices, .members_changed = raid_members_changed,
-            .leave = in_place_leave);
+            .leave = in_place_leave, .member_unit = raid_member_unit);

@@ -51,7 +51,7 @@ struct raid {
         uint64_t last_turn, next_offset, lost_blocks, disputed_blocks;
     } slots[VIOLA_MAX_MEMBERS];
     uint64_t turn, refusals;
-    uint64_t to_review, last_wrong; /* slots, for review.c and vote.c */
+    uint64_t last_wrong; /* slots, for vote.c */
 
     /* write.c */
     struct batch *batches;

@@ -48,7 +48,7 @@ bool viola_child_has_unverified(const struct viola_child *child)
     return node && node_has_unverified(node);
 }
 
-bool viola_child_is_settling(const struct viola_child *child)
+bool child_is_settling(const struct viola_child *child)
 {
     struct viola_node *node = node_behind(child);
 
@@ -74,7 +74,7 @@ int viola_vouch_for(struct viola_child *child, uint64_t offset, uint64_t length)
 }
 
 /* The store has all before the window, and the gap before each run. */
-int viola_vouch_for_store(struct viola_child *child)
+int child_vouch_for_store(struct viola_child *child)
 {
     const struct window window = child->window;
     struct span own = {0, window.start + window.gap};

@@ -26,3 +26,9 @@ static inline bool request_is_about_unverified(const struct viola_request *reque
 /* Returns 1 if it finds a listed block. May wait. */
 int node_answer_about_unverified(struct viola_node *node, const struct viola_request *request);
 bool node_has_unverified(const struct viola_node *node);
+
+/* Whether a child is still going over its doubt, and so may list more. */
+bool child_is_settling(const struct viola_child *child);
+
+/* Unlists the parts of a child that hold its parent's store, which checks itself. May wait. */
+int child_vouch_for_store(struct viola_child *child);

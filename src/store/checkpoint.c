@@ -92,7 +92,7 @@ int checkpoint_leap(struct store *store)
     int err = checkpoint(store);
 
     mutex_lock(&store->checkpointing);
-    for (unsigned i = 1; !err && store_is_redundant(store) && i < ROOTS_PER_LEAP; i++)
+    for (unsigned i = 1; !err && store->compares_members && i < ROOTS_PER_LEAP; i++)
         err = store->is_frozen ? complete(store) : root_save(store, &store->next);
     mutex_unlock(&store->checkpointing);
     return err;

@@ -11,7 +11,7 @@ static struct candidate *add_candidate(struct store *store, struct viola_child *
     struct candidate *candidate = &store->candidates[store->candidate_count++];
 
     *candidate = (struct candidate){store, edge ? edge : &candidate->own_edge, NO_SLOT};
-    if (store->node->spec->has_changing_members)
+    if (store->node->spec->has_changing_members || store->compares_members)
         candidate->edge->guard = candidate;
     return candidate;
 }
@@ -25,6 +25,7 @@ void candidates_create(struct store *store)
     store->candidates = must_calloc(spec->members.count + spec->spares.count + guests + 1,
                                     sizeof(*store->candidates));
     store->guest_room = guests;
+    store->compares_members = store_is_redundant(store) || spec->members.count > 1;
     for (size_t i = 0; i < spec->members.count; i++)
         add_candidate(store, &node->children[spec->members.first + i]);
     for (size_t i = 0; i < spec->spares.count; i++)

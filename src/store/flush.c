@@ -3,12 +3,10 @@
 
 static int flush_with_evidence(struct store *store, int (*flush)(struct store *store))
 {
-    if (!store_is_redundant(store))
-        return flush(store);
-    if (!store_is_external(store))
+    if (store->compares_members && !store_is_external(store))
         return flush_and_count(store, flush);
 
-    int err = recent_save(store);
+    int err = store->saves_samples_at_flush ? recent_save(store) : 0;
     return err ? err : flush(store);
 }
 
@@ -29,7 +27,7 @@ int members_flush_writes(struct store *store)
 
 int store_flush(struct viola_node *node)
 {
-    /* A layer that verifies each block serves no stale one, so its flushes are spared the cost. */
-    return node->layer->flags & VIOLA_VERIFIES ? viola_sync(node)
-                                               : flush_with_evidence(node->store, sync_store);
+    if (!node->store->compares_members || flush_count_can_wait(node->store))
+        return viola_sync(node);
+    return flush_with_evidence(node->store, sync_store);
 }

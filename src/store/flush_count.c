@@ -5,6 +5,10 @@
  * flushed data. Each flush that covers such writes therefore gets a number. It is written as
  * `begun` before the flush, which makes it durable, and as `completed` after it.
  *
+ * That costs two writes on every member. A layer that writes under intents has each flush counted.
+ * For other layers, flushes that follow each other closely share a count, which comes within
+ * COUNT_DELAY.
+ *
  * Invariants:
  *  - Once any member says that a flush has completed, every member that is in has begun it. One
  *    that has not is a copy from before that flush.
@@ -15,9 +19,14 @@
 
 #include "store/member.h"
 
+#define COUNT_DELAY VIOLA_SECOND
+/* After a burst, counted flushes take no more than this share of the time. */
+#define TIME_DIVISOR 128
+#define BURST_COUNTS 8
+
 static bool counts_flushes(const struct store *store)
 {
-    return store_is_redundant(store) && !store_is_external(store);
+    return store->compares_members && !store_is_external(store);
 }
 
 static struct flush_count *new_block(struct store *store)
@@ -93,12 +102,39 @@ int flush_count_check(struct store *store, uint64_t completed)
                       node->name);
 }
 
+void flush_count_later(struct store *store)
+{
+    if (!store->has_uncounted_writes || store->count_deadline || !counts_flushes(store))
+        return;
+    store->count_deadline = viola_now() + COUNT_DELAY;
+    wake_all(&store->chores);
+}
+
+bool flush_count_can_wait(const struct store *store)
+{
+    /* A layer that verifies each block serves no stale one, so its flushes are spared the cost. */
+    if (store->node->layer->flags & VIOLA_VERIFIES)
+        return true;
+    return !store->intents.end && viola_now() < store->count_allowed_at &&
+           !store_is_rebuilding(store->node);
+}
+
+static void charge_count(struct store *store, uint64_t start)
+{
+    uint64_t now = viola_now(), pause = min_u64(TIME_DIVISOR * (now - start), COUNT_DELAY);
+
+    store->count_allowed_at =
+        clamp_u64(store->count_allowed_at, subtract_or_zero(now, BURST_COUNTS * pause), now) +
+        pause;
+}
+
 int flush_and_count(struct store *store, int (*flush)(struct store *store))
 {
     mutex_lock(&store->counting);
-    bool is_due =
-        store->has_uncounted_writes && (store->intents.end || store_is_rebuilding(store->node));
-    store->has_uncounted_writes &= !is_due;
+    uint64_t start = viola_now();
+    bool is_due = store->has_uncounted_writes;
+    store->has_uncounted_writes = false;
+    store->count_deadline = 0;
     store->flushes_begun += is_due;
 
     /* A thin member may have no room for the count, which is no reason to fail the flush. */
@@ -110,6 +146,8 @@ int flush_and_count(struct store *store, int (*flush)(struct store *store))
     } else {
         store->has_uncounted_writes |= is_due;
     }
+    if (is_due)
+        charge_count(store, start);
     mutex_unlock(&store->counting);
     return err;
 }

@@ -98,21 +98,21 @@ static int submit_for_layer(struct candidate *candidate, const struct viola_requ
 {
     struct store *store = candidate->store;
     size_t slot = candidate->slot;
+    struct span span = span_of(request->offset, request->length);
+    struct range_hold hold;
 
-    if (!op_changes_data(request->op) || !member_is_in(store, slot))
+    if (!store->compares_members || !op_changes_data(request->op) || !member_is_in(store, slot))
         return submit_to_member(candidate, request);
-    last_write_withdraw(store, slot, span_of(request->offset, request->length));
-    if (store->recent)
-        recent_begin_write(store, slot, request);
+    /* Writes that overlap could land in another order than they end, and leave a false sample. */
+    range_lock(&store->members[slot].writes, &hold, span, true);
+    recent_begin_write(store, slot, span);
 
     int err = submit_to_member(candidate, request);
     store->has_uncounted_writes = true;
-    if (err || request->op == VIOLA_TRIM)
-        return err;
-    last_write_record(store, slot, request);
-    if (store->recent)
+    if (!err && request->op != VIOLA_TRIM)
         recent_end_write(store, slot, request);
-    return 0;
+    range_unlock(&store->members[slot].writes, &hold);
+    return err;
 }
 
 int store_guard(struct viola_child *edge, const struct viola_request *request)
@@ -137,6 +137,10 @@ int store_submit(struct viola_child *edge, const struct viola_request *request)
         return edge_submit(edge, request);
     if (candidate->store->is_broken)
         return -EIO;
+    /* With VIOLA_ALLOCATES, a page can take the place of sampled data. */
+    if (op_changes_data(request->op) && candidate_is_in(candidate))
+        recent_begin_write(candidate->store, candidate->slot,
+                           span_of(request->offset, request->length));
     if (!candidate->is_visited)
         return submit_to_member(candidate, request);
 

@@ -109,7 +109,7 @@ static void take_in(struct candidate *candidate, unsigned role)
     struct store *store = candidate->store;
     struct seat *seat = &store->roster.seats[candidate->slot];
 
-    last_write_withdraw(store, candidate->slot, (struct span){0, UINT64_MAX});
+    recent_forget_last_write(store, candidate->slot);
     seat->role = (uint8_t)role;
     seat->flags &= SEAT_RETIRED;
     seat->flags |=

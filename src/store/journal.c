@@ -8,6 +8,7 @@
  */
 #include <string.h>
 
+#include "store/member.h"
 #include "store/transaction.h"
 
 /* For the commits that come while a checkpoint is written. */
@@ -141,7 +142,9 @@ int viola_sync(struct viola_node *node)
 {
     struct store *store = store_of(node);
     uint64_t begun = store->journal.flushes_begun;
-    int err = journal_sync(store, store->journal.head);
 
+    flush_count_later(store);
+
+    int err = journal_sync(store, store->journal.head);
     return err || store->journal.flushes_ended > begun ? err : flush_everything(store);
 }

@@ -6,8 +6,6 @@
 
 #define INTENT_LIFETIME VIOLA_SECOND
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
-/* Overwrites need no checkpoint, but only roots tell a member from an older copy of it. */
-#define LEAP_INTERVAL (60 * VIOLA_SECOND)
 
 static int repair_page(struct store *store)
 {
@@ -27,11 +25,17 @@ static int save_graph(struct store *store)
     return err;
 }
 
+static uint64_t count_time(const struct store *store)
+{
+    return store->count_deadline ? store->count_deadline : FOREVER;
+}
+
 /* Returns 1 if there was none. */
-static int do_one_chore(struct store *store, uint64_t *retire_at, uint64_t *leap_at)
+static int do_one_chore(struct store *store, uint64_t *retire_at)
 {
     if (store->is_broken) {
-        *retire_at = *leap_at = FOREVER;
+        *retire_at = FOREVER;
+        store->count_deadline = 0;
         return 1;
     }
     if (checkpoint_is_due(store) && store->journal.head > store->saved.table_lsn)
@@ -44,12 +48,8 @@ static int do_one_chore(struct store *store, uint64_t *retire_at, uint64_t *leap
         return repair_page(store);
     if (store->unsaved_graph)
         return save_graph(store);
-    if (*leap_at == FOREVER && store->intents.end && store_is_redundant(store))
-        *leap_at = viola_now() + LEAP_INTERVAL;
-    if (viola_now() >= *leap_at) {
-        *leap_at = FOREVER;
-        return checkpoint_leap(store);
-    }
+    if (viola_now() >= count_time(store))
+        return members_flush_writes(store);
     if (!store->intents.end || *retire_at == FOREVER)
         *retire_at = store->intents.end ? viola_now() + INTENT_LIFETIME : FOREVER;
     if (viola_now() < *retire_at)
@@ -61,11 +61,11 @@ static int do_one_chore(struct store *store, uint64_t *retire_at, uint64_t *leap
 static void keep(void *argument)
 {
     struct store *store = argument;
-    uint64_t retire_at = FOREVER, leap_at = FOREVER;
+    uint64_t retire_at = FOREVER;
 
     while (store->is_running) {
         uint64_t trim_at = FOREVER;
-        int result = do_one_chore(store, &retire_at, &leap_at);
+        int result = do_one_chore(store, &retire_at);
 
         if (result > 0 && !store->is_broken)
             result = allocator_chore(store, &trim_at);
@@ -76,7 +76,7 @@ static void keep(void *argument)
              result < 0 && store->is_running && wait_until(&store->chores, until);)
             continue;
         if (result > 0)
-            wait_until(&store->chores, min_u64(min_u64(retire_at, leap_at), trim_at));
+            wait_until(&store->chores, min_u64(min_u64(retire_at, count_time(store)), trim_at));
     }
     if (store->unsaved_graph && !store->is_broken)
         save_graph(store);

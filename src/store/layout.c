@@ -164,6 +164,24 @@ static uint64_t least_holder(const struct store *store)
     return window.start + divide_up(pages, geometry->group_pages) * window.gap;
 }
 
+/* Where the last byte that the layer or a group of pages can use ends, on a member of this size. */
+static uint64_t without_unused_tail(const struct store *store, uint64_t size)
+{
+    struct window window = window_of(geometry_of(store));
+    uint64_t usable = layout_usable(store, size);
+    uint64_t used = usable - usable % max_u64(store->member_unit, 1);
+
+    if (store_is_external(store))
+        return used;
+    if (!window.gap)
+        return window.start + used;
+
+    uint64_t stride = window.gap + window.run;
+    uint64_t groups = (subtract_or_zero(size, window.start) + window.run) / stride;
+    return window.start + max_u64(used + divide_up(used, window.run) * window.gap,
+                                  subtract_or_zero(groups * stride, window.run));
+}
+
 uint64_t layout_least_member(const struct store *store)
 {
     uint64_t size = UINT64_MAX;
@@ -173,7 +191,7 @@ uint64_t layout_least_member(const struct store *store)
     for (size_t slot = 0; slot < store->member_count; slot++)
         if (seat_has_role(&store->roster.seats[slot]))
             size = min_u64(size, store->root.members[slot].size);
-    return store_is_external(store) ? size : align_down(size, BLOCK_BYTES);
+    return without_unused_tail(store, size);
 }
 
 uint64_t layout_member_size(const struct store *store, size_t slot)

@@ -63,7 +63,7 @@ void members_remember_again(struct store *store);
 /* For a store that the note knows: whether others have gone on without the members that are in. */
 bool roster_is_outrun(const struct store *store);
 
-/* flush_count.c, for redundant stores whose members have labels. */
+/* flush_count.c, for stores that compare members with labels. */
 
 /* False if the child does not tell. */
 bool flush_count_read(struct candidate *candidate, struct flush_count *count);
@@ -77,7 +77,12 @@ int flush_count_check(struct store *store, uint64_t completed);
 int flush_count_install(struct store *store, struct viola_child *edge);
 int flush_and_count(struct store *store, int (*flush)(struct store *store));
 
-/* recent.c, for redundant stores whose members have none. */
+/* These two do not wait. The first has the keeper count a flush soon, if any write needs that. The
+ * second tells whether a client's flush may leave it to the keeper. */
+void flush_count_later(struct store *store);
+bool flush_count_can_wait(const struct store *store);
+
+/* recent.c */
 enum resemblance {
     RESEMBLANCE_DIFFERS, /* it lacks a block that the member is sure to have */
     RESEMBLANCE_UNKNOWN, /* there is nothing to go by */
@@ -91,25 +96,16 @@ enum resemblance recent_compare(struct candidate *candidate);
 int recent_save(struct store *store);
 void recent_forget(struct store *store, size_t slot);
 
-/* These three need `store->recent`. The first two do not wait. */
-void recent_begin_write(struct store *store, size_t slot, const struct viola_request *request);
-void recent_end_write(struct store *store, size_t slot, const struct viola_request *request);
+/* Before an intent lets the range change. It needs `store->recent`. */
 int recent_withdraw(struct store *store, struct span span);
 
-/* For a write or a zero. Does not wait. */
-struct recent_sample sample_of(const struct viola_request *request);
+/* These three do not wait. The second is for a write or a zero that has succeeded. */
+void recent_begin_write(struct store *store, size_t slot, struct span span);
+void recent_end_write(struct store *store, size_t slot, const struct viola_request *request);
+void recent_forget_last_write(struct store *store, size_t slot);
 
-/* 1 if the child has the sampled block, 0 if it has another, and -1 if that says nothing: the block
- * cannot be read, or has the zeroes that any blank disk has. */
-int candidate_has_block(struct candidate *candidate, struct recent_sample sample);
-
-/* While the store opens: distrusts the member, or fails with a reason if it is needed. */
-int member_reject(struct store *store, size_t slot);
-
-/* last_write.c. The first two do not wait. The third needs the tail of a dead process. */
-void last_write_withdraw(struct store *store, size_t slot, struct span span);
-void last_write_record(struct store *store, size_t slot, const struct viola_request *request);
-int last_writes_check(struct store *store);
+/* With the tail of a dead process: takes out the members that lack their last write. */
+int recent_check_last_writes(struct store *store);
 
 /* flush.c: flushes the members' data, and records that a copy from before is out of date. */
 int members_flush_writes(struct store *store);

@@ -227,6 +227,7 @@ int store_update(struct viola_node *node)
     store->schema.timeout = schema.timeout;
     if (store->is_broken)
         return 0;
+    store->member_unit = node->layer->member_unit ? node->layer->member_unit(node) : 0;
 
     bool has_changed = !store->is_read_only && members_have_changed(store);
     int err = has_changed ? layout_check(store) : 0;
@@ -258,6 +259,9 @@ static int end_session(struct store *store, bool is_flushed)
     int err = store->is_broken ? -EIO : intents_retire(store, FOREVER);
     /* Only a flush empties the layer's hardened buffer, so without one the tail must stay. */
     store->root.is_clean = !err && (is_flushed || !viola_hardened(store->node, NULL));
+    /* A clean root would vouch for the samples of an earlier session. */
+    if (!err && !store->saves_samples_at_flush && recent_save(store) < 0)
+        store->root.is_clean = false;
     for (size_t slot = 0; !err && store_is_external(store) && slot < store->member_count; slot++)
         err = member_is_in(store, slot) ? resample(store, slot) : 0;
     if (!err)

@@ -1,13 +1,19 @@
 /*
- * recent.c: checksums of recently written blocks, which tell a member without a label from an older
- * copy of it, and from another disk.
+ * recent.c: checksums of recently written blocks, which tell a member from an older copy of it
+ * where no flush count can.
  *
- * An older copy lacks the last writes, so those are the blocks to look at. Sample i is taken from
- * every 2^(i+1)-th write, so that some are a few writes old and some many thousands.
+ * Writes that were not flushed must survive the death of the daemon, but leave no count. So the
+ * tail has a sample of each member's last write.
+ *
+ * A member without a label has no count at all, so the store keeps samples for it. They also tell
+ * it from another disk. Sample i is taken from every 2^(i+1)-th write, so that some are a few
+ * writes old and some many thousands.
  *
  * Invariant: a saved sample of a member that is in is true after any crash, outside the member's
  * stale regions. It is saved only after its block is durable, and durably withdrawn before an
  * intent lets the block change. A withdrawn sample can still speak for a child, but not against it.
+ * A layer that writes without intents cannot withdraw samples, so its samples count only after an
+ * orderly close.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -74,12 +80,36 @@ static int save(struct store *store, size_t slot, const struct samples *samples,
     return 0;
 }
 
-void recent_begin_write(struct store *store, size_t slot, const struct viola_request *request)
+/* NULL if the store keeps none. A layer that verifies each block needs none. */
+static struct recent_sample *last_write_of(const struct store *store, size_t slot)
 {
-    withdraw(&store->recent[slot].current, span_of(request->offset, request->length));
+    struct tail_header *header = store->tail.header;
+
+    return header && header->has_last_writes && store->compares_members && !store->is_read_only &&
+                   !(store->node->layer->flags & VIOLA_VERIFIES)
+               ? &header->last_writes[slot]
+               : NULL;
 }
 
-struct recent_sample sample_of(const struct viola_request *request)
+void recent_begin_write(struct store *store, size_t slot, struct span span)
+{
+    struct recent_sample *last = last_write_of(store, slot);
+
+    if (last && spans_overlap(span_sampled(last), span))
+        __atomic_store_n(&last->length, 0, __ATOMIC_SEQ_CST);
+    if (store->recent)
+        withdraw(&store->recent[slot].current, span);
+}
+
+void recent_forget_last_write(struct store *store, size_t slot)
+{
+    struct recent_sample *last = last_write_of(store, slot);
+
+    if (last)
+        __atomic_store_n(&last->length, 0, __ATOMIC_SEQ_CST);
+}
+
+static struct recent_sample sample_of(const struct viola_request *request)
 {
     static const char zeroes[BLOCK_BYTES];
     uint16_t length = (uint16_t)min_u64(request->length, BLOCK_BYTES);
@@ -91,10 +121,24 @@ struct recent_sample sample_of(const struct viola_request *request)
 
 void recent_end_write(struct store *store, size_t slot, const struct viola_request *request)
 {
-    struct recent_writes *recent = &store->recent[slot];
+    struct recent_sample *last = last_write_of(store, slot);
 
-    recent->current.of[min_u64(viola_lowest_bit(++recent->count), RECENT_SAMPLES - 1)] =
-        sample_of(request);
+    if (!last && !store->recent)
+        return;
+
+    struct recent_sample sample = sample_of(request);
+    if (store->recent) {
+        struct recent_writes *recent = &store->recent[slot];
+
+        recent->current.of[min_u64(viola_lowest_bit(++recent->count), RECENT_SAMPLES - 1)] = sample;
+    }
+    if (!last)
+        return;
+    /* The process can die between any two of these stores. */
+    __atomic_store_n(&last->length, 0, __ATOMIC_RELEASE);
+    __atomic_store_n(&last->offset, sample.offset, __ATOMIC_RELEASE);
+    __atomic_store_n(&last->checksum, sample.checksum, __ATOMIC_RELEASE);
+    __atomic_store_n(&last->length, sample.length, __ATOMIC_RELEASE);
 }
 
 int recent_withdraw(struct store *store, struct span span)
@@ -145,7 +189,9 @@ void recent_forget(struct store *store, size_t slot)
         store->recent[slot].current = (struct samples){0};
 }
 
-int candidate_has_block(struct candidate *candidate, struct recent_sample sample)
+/* 1 if the child has the sampled block, 0 if it has another, and -1 if that says nothing: the block
+ * cannot be read, or has the zeroes that any blank disk has. */
+static int candidate_has_block(struct candidate *candidate, struct recent_sample sample)
 {
     if (!sample.length || sample.length > BLOCK_BYTES)
         return -1;
@@ -183,28 +229,64 @@ enum resemblance recent_compare(struct candidate *candidate)
     return !lacks_any || (has_current && !lacks_current) ? RESEMBLANCE_FULL : RESEMBLANCE_PARTIAL;
 }
 
-/* A layer that can lose no member writes without intents, and so could not withdraw samples. */
-static bool keeps_samples(const struct store *store)
+/* Distrusts the member, or fails with a reason if the node needs it. */
+static int member_reject(struct store *store, size_t slot)
+{
+    struct viola_node *node = store->node;
+
+    if (roster_suffices_without(store, slot))
+        member_distrust(store, slot);
+    else if (!node->is_accepted)
+        return viola_fail(node, -VIOLA_UNDECIDED,
+                          "'%s' lacks what was last written to it, so it is an older copy or has "
+                          "been changed; name the right disk, or 'violactl accept %s' takes it as "
+                          "it is",
+                          member_name(store, slot), node->name);
+    return 0;
+}
+
+int recent_check_last_writes(struct store *store)
+{
+    const struct tail_header *header = store->tail.header;
+    int err = 0;
+
+    /* After a loss that is known, recovery is as after a power cut anyway. */
+    if (header->loss || header->has_failed_flush)
+        return 0;
+    for (size_t slot = 0; !err && slot < store->member_count; slot++) {
+        const struct recent_sample *last = last_write_of(store, slot);
+
+        if (last && member_is_in(store, slot) &&
+            candidate_has_block(store->members[slot].candidate, *last) == 0)
+            err = member_reject(store, slot);
+    }
+    return err;
+}
+
+/* Only such a layer is sure to write under intents. */
+static bool can_lose_members(const struct store *store)
 {
     struct viola_node *node = store->node;
     uint64_t roles = store->roster.roles;
 
-    return store_is_external(store) && store_is_redundant(store) &&
-           ((store->schema.flags & VIOLA_ELASTIC) ||
-            node->layer->suffices(node, roles, roles & (roles - 1)));
+    return store_is_redundant(store) && ((store->schema.flags & VIOLA_ELASTIC) ||
+                                         node->layer->suffices(node, roles, roles & (roles - 1)));
 }
 
 int recent_open(struct store *store)
 {
     struct viola_node *node = store->node;
 
-    if (!keeps_samples(store))
+    if (!store->compares_members || !store_is_external(store))
         return 0;
+    store->saves_samples_at_flush = can_lose_members(store);
     store->recent = must_calloc(METADATA_SLOT, sizeof(*store->recent));
     for (size_t slot = 0; slot < store->member_count; slot++) {
         struct recent_writes *recent = &store->recent[slot];
 
-        if (viola_get_object(node, name_of(slot).text, &recent->saved, sizeof(recent->saved)) == 0)
+        if (viola_get_object(node, name_of(slot).text, &recent->saved, sizeof(recent->saved)) ==
+                0 &&
+            (store->saves_samples_at_flush || store->saved.is_clean))
             recent->current = recent->saved;
         if (!member_is_in(store, slot) ||
             recent_compare(store->members[slot].candidate) != RESEMBLANCE_DIFFERS)
@@ -217,20 +299,5 @@ int recent_open(struct store *store)
         if (member_is_in(store, slot))
             recent_forget(store, slot);
     }
-    return 0;
-}
-
-int member_reject(struct store *store, size_t slot)
-{
-    struct viola_node *node = store->node;
-
-    if (roster_suffices_without(store, slot))
-        member_distrust(store, slot);
-    else if (!node->is_accepted)
-        return viola_fail(node, -VIOLA_UNDECIDED,
-                          "'%s' lacks what was last written to it, so it is an older copy or has "
-                          "been changed; name the right disk, or 'violactl accept %s' takes it as "
-                          "it is",
-                          member_name(store, slot), node->name);
     return 0;
 }

@@ -277,7 +277,7 @@ int store_recover(struct store *store)
     if (!err && has_tail)
         err = flush_count_check(store, store->tail.header->flushes_completed);
     if (!err && has_tail)
-        err = last_writes_check(store);
+        err = recent_check_last_writes(store);
     store->root = store->saved;
     store->free_list = store->saved.free_list;
     store->free_list_count = store->saved.free_count;

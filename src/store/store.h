@@ -53,6 +53,7 @@ struct member {
     bool is_holder;           /* of labels, roots, journal and pages */
     bool has_unnoted_intents; /* it went out, and may have lost what they cover */
     uint64_t awaited_until;   /* no spare takes its role before then */
+    struct range_locks writes;
 };
 
 struct journal {
@@ -93,10 +94,17 @@ struct intents {
     struct mutex retiring;
 };
 
+/* What viola_review_unverified() was last given, and the members that are still to be reviewed. */
+struct unverified_review {
+    uint64_t size, unit, slots;
+    int (*decide)(struct viola_node *node, size_t slot, uint64_t piece);
+};
+
 struct store {
     struct viola_node *node;
     struct viola_schema schema;
-    struct label label; /* but for the slot and the member's id */
+    uint64_t member_unit; /* as the layer gives it, or zero */
+    struct label label;   /* but for the slot and the member's id */
     struct member members[MOST_SLOTS];
     size_t member_count; /* one past the highest slot that a child has had */
     bool is_read_only, is_recovering, is_running;
@@ -127,9 +135,13 @@ struct store {
 
     /* Against older copies of members: see flush_count.c, and recent.c for those without labels. */
     struct mutex counting;
+    bool compares_members; /* false with a single member, which then pays nothing for this */
     uint64_t flushes_begun, flushes_completed;
     bool has_uncounted_writes, has_read_flush_count;
+    uint64_t count_allowed_at;    /* a flush before then may be left for the keeper to count */
+    uint64_t count_deadline;      /* when the keeper counts such a flush, or zero */
     struct recent_writes *recent; /* by slot, or NULL */
+    bool saves_samples_at_flush;  /* otherwise only an orderly close saves them */
 
     struct root root;  /* as of now */
     struct root saved; /* the last that is durable */
@@ -157,6 +169,7 @@ struct store {
     struct span doubts[MOST_DOUBTS];
     size_t doubt_count; /* no slot from here on is in use */
     struct allocator allocator;
+    struct unverified_review unverified_review;
 
     /* The fiber that does the housekeeping. */
     struct fiber *keeper;

@@ -36,7 +36,6 @@ void candidate_explain(const struct candidate *candidate, struct error *text)
         [COMPLAINT_FOREIGN] = "belongs to another node",
         [COMPLAINT_FORMER] = "is no longer a member",
         [COMPLAINT_CLONE] = "is a clone of another member",
-        [COMPLAINT_SMALL] = "is too small",
     };
     const struct store *store = candidate->store;
     const char *name = candidate_name(candidate), *owner = store->node->name;
@@ -61,6 +60,9 @@ void candidate_explain(const struct candidate *candidate, struct error *text)
                      owner, name);
     else if (candidate_is_in(candidate))
         error_format(text, "'%s' is being rebuilt", name);
+    else if (candidate->complaint == COMPLAINT_SMALL)
+        error_format(text, "'%s' is too small: it has %ju bytes, and needs %ju", name,
+                     (uintmax_t)candidate->edge->node->size, (uintmax_t)layout_least_member(store));
     else
         error_format(text, "'%s' %s", name, causes[candidate->complaint]);
 }

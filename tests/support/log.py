@@ -17,13 +17,13 @@ def text(length, seed=0):
 class Log(Array):
     """The log `r` on m0, m1 and so on. Its logical disk `db` is the export `e`."""
 
-    def __init__(self, viola, count=4, parity=1, keys="", spares=0, size="16M"):
-        super().__init__(viola, None, count, keys, spares, size)
+    def __init__(self, viola, count=4, parity=1, keys="", spares=0, size="16M", beneath="fault"):
+        super().__init__(viola, None, count, keys, spares, size, beneath=beneath)
         self.parity = parity
 
     def configure(self):
-        disks = "".join(f"[disk d{i}]\npath = d{i}.img\nsize = {size}\n[fault m{i}]\non = d{i}\n"
-                        for i, size in self.sizes.items())
+        disks = "".join(f"[disk d{i}]\npath = d{i}.img\nsize = {size}\n"
+                        f"[{self.beneath} m{i}]\non = d{i}\n" for i, size in self.sizes.items())
         members = "".join(f"{key} = {' '.join(f'm{i}' for i in which)}\n"
                           for key, which in (("on", self.on), ("spare", self.spares)) if which)
         return self.viola.configure(

@@ -1,10 +1,11 @@
 """Members that come late, return across a network, or are a little smaller."""
 
 import os
+import re
 
 import pytest
 
-from support import MIB, eventually
+from support import KIB, MIB, eventually
 from support.log import Log
 from support.raid import Array, noise, write_all
 from support.remote import Nbdkit
@@ -136,3 +137,30 @@ def test_a_replacement_may_be_one_percent_smaller(viola, kind):
     assert (array["state"], array["size"]) == ("ok", before)
     assert array.restart_without(0).read(len(data)) == data and array["size"] == before
     assert array.client.pread(MIB, end) == noise(MIB, 1)
+
+
+@pytest.mark.parametrize("kind, size",
+                         [("mirror", 62), ("parity", 70), ("apart", 62), ("log", 300)])
+def test_a_replacement_needs_only_the_bytes_that_are_used(viola, kind, size):
+    size *= MIB
+    array = (Log(viola, 2, size=size) if kind == "log" else
+             Array(viola, "1" if kind == "mirror" else "5", 2 if kind == "mirror" else 3, size=size,
+                   chunk="4M", keys="metadata = meta" if kind == "apart" else ""))
+    array.extra = "[disk meta]\npath = meta.img\nsize = 64M" if kind == "apart" else ""
+    before, end = array.create()["size"], array.client.get_size() - MIB
+    write_all(array.client, noise(MIB), end)
+    array.client.flush()
+    array.on[1], array.sizes[9] = 9, size // 2
+    refusal = array.configure().ctl("init", expect=1).stderr
+    needed = int(re.search(r"needs (\d+)", refusal)[1])
+    assert needed < size - size // 96 - 4 * KIB
+
+    viola.stop()
+    del array.sizes[1]
+    for array.sizes[9], status in ((needed - 4 * KIB, 1), (needed, 0)):
+        array.image(9).unlink(missing_ok=True)
+        array.configure().ctl("init", expect=status)
+    array.start().wait()
+    assert (array["state"], array["size"]) == ("ok", before)
+    assert array.restart_without(0).client.pread(MIB, end) == noise(MIB)
+    assert array["size"] == before

@@ -1,10 +1,12 @@
 """An older copy of a member is told from the member, however recent it is."""
 
+import re
+
 import pytest
 
 from support import KIB, MIB, eventually
 from support.log import Log
-from support.raid import Array, noise, write_all
+from support.raid import Array, noise, write_all, write_together
 
 METADATA = "[disk meta]\npath = meta.img\nsize = 32M"
 # Past the first MiB, and clear of the blocks at fixed places by which a child is recognised.
@@ -117,3 +119,89 @@ def test_the_members_themselves_are_not_taken_for_copies(viola, end, is_labelled
     getattr(viola, end)()
     array.start().wait()
     assert (array["state"], array["rebuilt"]) == ("ok", 0)
+
+
+class Pool(Array):
+    """The pool `r` on two disks. Its volume is the export `e`."""
+
+    def configure(self):
+        disks = "".join(f"[disk m{i}]\npath = d{i}.img\nsize = 32M\n" for i in self.on)
+        return self.viola.configure(
+            f"{disks}{self.extra}\n[pool r]\non = {' '.join(f'm{i}' for i in self.on)}\n"
+            f"chunk = 16K\nvolume = db 8M\n{self.keys}\n[export e]\non = r/db\n")
+
+
+def create_without_redundancy(viola, kind, is_labelled=True):
+    array = (Pool if kind == "pool" else Array)(viola, "0", 2,
+                                                keys="" if is_labelled else "metadata = meta")
+    array.extra = "" if is_labelled else METADATA
+    return array.create()
+
+
+def completed_flushes(array, member):
+    with array.image(member).open("rb") as image:
+        image.seek(28 * KIB + 40)
+        return int.from_bytes(image.read(8), "little")
+
+
+@pytest.mark.parametrize("kind", ["pool", "stripes"])
+@pytest.mark.parametrize("is_labelled, end, flushes", [
+    (True, "cut_power", True), (True, "kill", False), (True, "stop", False),
+    (False, "kill", False), (False, "stop", False)])
+def test_without_redundancy_a_copy_of_one_member_is_refused(viola, kind, is_labelled, end, flushes):
+    array = create_without_redundancy(viola, kind, is_labelled)
+    older, data = copy_and_write_on(array, 1, flushes)
+    getattr(viola, end)()
+    newer = array.image(1).read_bytes()
+    array.image(1).write_bytes(older)
+    node = viola.start().node("r")
+    assert node["state"] != "ok" and re.search("'m1' .*(older copy|missed writes)", node["reason"])
+    viola.stop()
+    array.image(1).write_bytes(newer)
+    assert array.start().read(len(data)) == data
+
+
+@pytest.mark.parametrize("kind", ["pool", "stripes"])
+def test_flushes_that_share_a_count_still_get_one(viola, kind):
+    array = create_without_redundancy(viola, kind)
+    array.fill(MIB)
+    for seed in range(200):
+        array.client.pwrite(noise(32 * KIB, seed), 0)
+        array.client.flush()
+    assert completed_flushes(array, 0) < 100
+    older = array.image(1).read_bytes()
+    begun = int.from_bytes(older[28 * KIB + 32:][:8], "little")
+    array.client.pwrite(noise(32 * KIB, 200), 0)
+    array.client.flush()
+    eventually(lambda: completed_flushes(array, 0) > begun)
+    viola.cut_power()
+    array.image(1).write_bytes(older)
+    assert "older copy" in viola.start().node("r")["reason"]
+    viola.ctl("accept", "r")
+    assert viola.connect().pread(32 * KIB, 32 * KIB) == noise(MIB)[32 * KIB:64 * KIB]
+
+
+def test_a_copy_from_before_a_pool_had_a_second_disk_is_refused(viola):
+    pool = Pool(viola, None, 1).create()
+    pool.fill(MIB)
+    assert completed_flushes(pool, 0) == 0
+    older = pool.image(0).read_bytes()
+    pool.on.append(1)
+    pool.configure().ctl("init")
+    pool.wait()
+    pool.fill(MIB, seed=1)
+    viola.cut_power()
+    pool.image(0).write_bytes(older)
+    assert "older copy" in viola.start().node("r")["reason"]
+
+
+@pytest.mark.parametrize("kind", ["pool", "stripes"])
+@pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
+def test_without_redundancy_the_members_are_not_taken_for_copies(viola, kind, is_labelled):
+    array = create_without_redundancy(viola, kind, is_labelled)
+    array.fill(MIB)
+    for turn, end in enumerate(["stop", "cut_power", "stop", "kill", "kill", "stop"]):
+        write_together(array.client, [(0, noise(32 * KIB, 16 * turn + i)) for i in range(16)])
+        data = array.read(MIB)
+        getattr(viola, end)()
+        assert array.start().read(MIB) == data
