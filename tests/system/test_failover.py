@@ -1,5 +1,6 @@
 """Two hosts on two storage daemons, and what can befall them."""
 
+import os
 import signal
 
 import nbd
@@ -169,6 +170,7 @@ def test_a_storage_server_remembers_the_epoch(storage, new_cluster):
 def test_the_example_with_a_mirrored_cache(storage, new_cluster):
     text = (ROOT / "conf/cluster.conf").read_text()
     shared = text[text.index("# Shared"):].replace("[export db]", "[export e]")
+    shared = shared.replace("cert:db-host", f"user:{os.geteuid()}")
     servers = {"storage-1": storage[0].url + "/e", "storage-2": storage[1].url + "/e",
                "host-a:10810": storage[0].url + "/f", "host-b:10810": storage[1].url + "/f"}
     lines = [next((f"uri = {url}" for name, url in servers.items() if f"//{name}/" in line), line)

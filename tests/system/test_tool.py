@@ -117,6 +117,8 @@ def test_completion_offers_only_what_fits(viola):
         return run(BUILD / "violactl", "complete", "-c", viola.config, *words).stdout.split()
 
     viola.configure(CONFIG)
+    assert offers("acce") == ["access", "accept"]
+    assert offers("access", "") == offers("unfence", "") != []
     assert offers("snapshot", "") == ["tank", "tank/db"]
     assert sorted(offers("scrub", "")) == ["mirror", "tank", "tank/db"]
     assert offers("fail", "mirror", "o") == ["one"] and offers("scan", "") == offers("-c", "") == []
