@@ -259,7 +259,7 @@ static json_t *add_entry(const struct audit *audit, const struct route *route,
 /* Equal for the volumes that the same rules hold for. */
 static uint64_t hash_rules(const struct route *route, const struct served *volume)
 {
-    uint64_t hash = hash_text(strchr(volume->name, '@') != NULL, describe_sharing(route, volume));
+    uint64_t hash = hash_text(0, describe_sharing(route, volume));
 
     for (size_t i = 0; i < route->limit_count; i++)
         if (limit_covers(&route->limits[i], volume))

@@ -97,8 +97,10 @@ def strangers(host, text, port):
 
 @pytest.mark.parametrize("name", [*CONFIGS, *PLANS])
 def test_a_stranger_reads_nothing(host, new_daemon, cleanup, name):
-    text = (host.sh(f"violactl plan {PLANS[name]}").stdout if name in PLANS
-            else (ROOT / "conf" / name).read_text())
+    if name in PLANS:
+        text = host.sh(f"violactl plan {PLANS[name]}").stdout.replace(f"{host.folder}/srv", "/srv")
+    else:
+        text = (ROOT / "conf" / name).read_text()
     if "[view" in text:
         make_image(host.folder, {"data/orders.csv": as_csv(orders(9))}, name="by-id/ext4")
     if "[cluster main]" in text:

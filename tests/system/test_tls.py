@@ -182,6 +182,7 @@ def test_a_bad_file_changes_nothing(viola, authority, keys, name, content, messa
     viola.start(CONFIG, MUTUAL + PSK)
     path.unlink(missing_ok=True)
     if content is not None:
+        path.touch(0o600)
         path.write_text((viola.folder / content).read_text() if "/" in content else content)
     viola.configure(CONFIG + "[export new]\non = d", MUTUAL + PSK)
     for verb in "apply", "restart":
