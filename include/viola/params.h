@@ -63,8 +63,12 @@ enum viola_param_flag {
     /* An earlier release of the plugin lacked this key, and behaved as its `fallback` says. Without
      * the flag, the labels that it wrote would not match. */
     VIOLA_ADDED_LATER = 1 << 8,
-    /* This path in a config names a key file, so a pipe or /dev/stdin is a mistake. */
+    /* This path in a config names a key file, so a pipe or /dev/stdin is a mistake. A process
+     * that has read such a config dumps no core. */
     VIOLA_KEY_FILE = 1 << 9,
+    /* The size of the RAM that holds a sink's data. No disk gets that data, so it may be plain text
+     * from above a cipher. */
+    VIOLA_IN_RAM = 1 << 10,
 };
 
 struct viola_param {

@@ -40,5 +40,6 @@ VIOLA_LAYER(.name = "memory", .summary = "a RAM disk, lost when the daemon stops
             .state_size = sizeof(struct memory),
             .params = VIOLA_PARAMS(VIOLA_SIZE(struct memory, size,
                                               "its size; only what is written takes RAM",
-                                              .flags = VIOLA_REQUIRED | VIOLA_GROWS, .minimum = 1)),
+                                              .flags = VIOLA_REQUIRED | VIOLA_GROWS | VIOLA_IN_RAM,
+                                              .minimum = 1)),
             .open = memory_open, .update = memory_update, .close = memory_close, .io = memory_io);

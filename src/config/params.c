@@ -10,6 +10,7 @@
 
 #include "base/fs.h"
 #include "base/key_file.h"
+#include "base/locked_memory.h"
 #include "base/text.h"
 #include "base/units.h"
 
@@ -239,7 +240,11 @@ static int parse_entry(const struct section *section, const struct viola_param *
         parse_list(section, key, value);
     else if (text && param_parse(param, text, section->directory, value, error) < 0)
         return FAIL_AT(error, value->origin, "%s: %s", key, error->text);
-    if (value->text && (param->flags & VIOLA_KEY_FILE) && key_file_check(value->text, error) < 0)
+    if (!value->text || !(param->flags & VIOLA_KEY_FILE))
+        return 0;
+    /* A library, such as librados, may read the file itself. */
+    forbid_core_dumps();
+    if (key_file_check(value->text, error) < 0)
         return FAIL_AT(error, value->origin, "%s: %s", key, error->text);
     return 0;
 }

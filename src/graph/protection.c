@@ -60,9 +60,18 @@ static bool holds_data(const struct node_spec *spec, size_t index)
            (index >= spec->spares.first && index < spec->spares.first + spec->spares.count);
 }
 
+/* Whether nothing that the node is given reaches a disk. */
+static bool is_in_ram(const struct node_spec *spec)
+{
+    for (size_t i = 0; i < spec->config->child_count; i++)
+        if (!is_in_ram(spec_child(spec, i)))
+            return false;
+    return spec->config->child_count || params_have_flag(spec->plugin->layer.params, VIOLA_IN_RAM);
+}
+
 static bool stores_plain_text(const struct node_spec *spec)
 {
-    return !spec->protection.hides;
+    return !spec->protection.hides && !is_in_ram(spec);
 }
 
 /* The most that any one of its children gives. */

@@ -65,13 +65,20 @@ def test_a_plain_child_is_refused_above_a_volume_in_use(viola):
     assert "as plain text" in viola.ctl("init", expect=1).stderr and holds_data(viola)
 
 
-@pytest.mark.parametrize("side", [disk("y") + crypt("x", "y")], ids=["encrypted"])
+@pytest.mark.parametrize("side", [disk("y") + crypt("x", "y"), "[memory x]\nsize = 32M\n"],
+                         ids=["encrypted", "ram"])
 @pytest.mark.parametrize("kind", ["write-through", "checksum"])
 def test_an_encrypted_child_or_one_in_ram_is_taken(viola, kind, side):
     viola.configure("").start().configure(SECRET + side + ABOVE[kind].format("x"))
     assert "plain text" not in viola.ctl("init").stderr
     viola.connect().pwrite(DATA, 0)
     assert holds_data(viola) and not holders(viola) and viola.node("top")["state"] == "ok"
+
+
+def test_a_ram_disk_under_a_cache_on_a_plain_disk_does_not_count_as_ram(viola):
+    side = "[memory m]\nsize = 32M\n" + disk("f") + "[cache x]\non = m\nwith = f\n"
+    viola.configure(SECRET + side + CACHE.format("x"))
+    assert "would reach 'x' as plain text" in viola.ctl("init", expect=1).stderr
 
 
 def test_a_plain_cache_with_dirty_blocks_opens_and_can_be_replaced(viola):
