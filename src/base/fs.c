@@ -163,6 +163,18 @@ char *path_from(const char *directory, const char *path)
     return joined;
 }
 
+char *path_follow_link(const char *path)
+{
+    char target[PAGE_BYTES] = "";
+
+    if (readlink(path, target, sizeof(target) - 1) <= 0)
+        return NULL;
+
+    char *directory = path_directory(path), *followed = path_from(directory, target);
+    free(directory);
+    return followed;
+}
+
 static char *path_resolve(const char *path)
 {
     char *resolved = realpath(path, NULL), *parent = path_directory(path);

@@ -32,6 +32,9 @@ char *path_directory(const char *path);
 /* `path` as seen from `directory`, or from the working directory if that is NULL. */
 char *path_from(const char *directory, const char *path);
 
+/* Where a symbolic link points, by one step. NULL for anything else. */
+char *path_follow_link(const char *path);
+
 /* A hash that is the same however an absolute path is spelled, and whether or not it exists. */
 uint64_t path_hash(const char *path);
 

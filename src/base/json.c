@@ -62,6 +62,17 @@ bool json_member_is_true(const json_t *object, const char *key)
     return json_is_true(member);
 }
 
+bool json_has_text(const json_t *array, const char *text)
+{
+    const json_t *item;
+    size_t index;
+
+    json_array_foreach (array, index, item)
+        if (json_is_string(item) && strcmp(json_string_value(item), text) == 0)
+            return true;
+    return false;
+}
+
 json_t *json_bytes(const char *bytes)
 {
     if (!bytes)

@@ -23,6 +23,9 @@ uint64_t json_member_bits(const json_t *object, const char *key);
 
 bool json_member_is_true(const json_t *object, const char *key);
 
+/* Whether the array, which may be NULL, has this string. */
+bool json_has_text(const json_t *array, const char *text);
+
 /* Any bytes but NUL, exactly: one character for each. The caller frees the copy, which is NULL if
  * the member is absent. */
 json_t *json_bytes(const char *bytes);

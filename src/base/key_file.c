@@ -17,16 +17,13 @@
 static bool names_a_descriptor(const char *path, int links_left)
 {
     char *directory = path_directory(path), *canonical = realpath(directory, NULL);
-    char target[PAGE_BYTES] = "";
+    char *followed = links_left ? path_follow_link(path) : NULL;
     bool is_descriptor =
         canonical && text_after(canonical, "/proc/") && strcmp(basename(canonical), "fd") == 0;
 
-    if (!is_descriptor && links_left && readlink(path, target, sizeof(target) - 1) > 0) {
-        char *followed = path_from(directory, target);
-
+    if (!is_descriptor && followed)
         is_descriptor = names_a_descriptor(followed, links_left - 1);
-        free(followed);
-    }
+    free(followed);
     free(canonical);
     free(directory);
     return is_descriptor;

@@ -106,7 +106,7 @@ static bool is_rejected_offload(const struct viola_node *node, const struct viol
                                 int err)
 {
     return err && err != VIOLA_GONE && err != -ETIMEDOUT && op_changes_data(request->op) &&
-           !node->child_count && !node->owner;
+           node_is_sink(node);
 }
 
 static int dispatch_without_payload(struct viola_node *node, viola_handler *handler,

@@ -17,7 +17,7 @@
 
 static bool is_full_sink(const struct viola_node *node)
 {
-    return node->shortage.range.end && !node->child_count && !node->owner;
+    return node->shortage.range.end && node_is_sink(node);
 }
 
 void full_note(struct viola_node *node, const struct viola_request *request)

@@ -187,24 +187,13 @@ void graph_free(struct graph *graph)
     graph->blueprint = NULL;
 }
 
-static bool is_listed(const struct viola_node *node, const json_t *names)
-{
-    const json_t *name;
-    size_t index;
-
-    json_array_foreach (names, index, name)
-        if (json_is_string(name) && strcmp(json_string_value(name), node->name) == 0)
-            return true;
-    return false;
-}
-
 bool node_is_forced(const struct viola_node *node)
 {
-    return is_listed(node, node->graph->forced);
+    return json_has_text(node->graph->forced, node->name);
 }
 
 bool node_is_deferred(const struct viola_node *node)
 {
     return (node->graph->defers_remote && node_is_remote(node)) ||
-           is_listed(node, node->graph->deferred);
+           json_has_text(node->graph->deferred, node->name);
 }

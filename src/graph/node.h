@@ -239,6 +239,12 @@ static inline bool node_has_init(const struct viola_node *node)
     return node->layer->init || node->spec->has_store;
 }
 
+/* A published volume has no children either. */
+static inline bool node_is_sink(const struct viola_node *node)
+{
+    return !node->child_count && !node->owner;
+}
+
 static inline bool node_is_open(const struct viola_node *node)
 {
     return node->condition == NODE_OPEN;

@@ -107,7 +107,7 @@ static int run(struct viola_node *node, const struct viola_request *request, boo
     uint64_t faults = node->fault_count;
     int err = node->alignment > 1 ? node_align(node, request) : node_dispatch(node, request);
 
-    if (err == -ENOSPC && !node->child_count && !node->owner && has_lost_its_end(node))
+    if (err == -ENOSPC && node_is_sink(node) && has_lost_its_end(node))
         err = VIOLA_GONE;
     if (err == -ENOSPC && op_changes_data(request->op))
         full_note(node, request);
