@@ -1,6 +1,7 @@
 /* backing.c: follows paths through sysfs down to an inode or a whole disk. */
 #include "base/backing.h"
 
+#include <ctype.h>
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -24,6 +25,7 @@ static uint64_t number_attribute(const char *device, const char *name)
 static struct backing part_of(struct backing whole, uint64_t offset, uint64_t length)
 {
     whole.span = span_of(whole.span.start + offset, length);
+    whole.whole = whole.whole || !offset ? whole.whole : whole.lasting;
     whole.lasting = whole.lasting && offset ? hash_number(whole.lasting, offset) : whole.lasting;
     return whole;
 }
@@ -72,18 +74,31 @@ static uint64_t hash_absent_path(const char *path, int links_left)
     char *directory = path_directory(path);
     char *canonical = realpath(directory, NULL);
     const char *slash = strrchr(path, '/');
-    char target[PAGE_BYTES] = "";
+    char *followed = links_left ? path_follow_link(path) : NULL;
     uint64_t hash =
-        hash_text(hash_text(0, canonical ? canonical : directory), slash ? slash : path);
+        followed ? hash_absent_path(followed, links_left - 1)
+                 : hash_text(hash_text(0, canonical ? canonical : directory), slash ? slash : path);
 
-    if (links_left && readlink(path, target, sizeof(target) - 1) > 0) {
-        char *followed = path_from(directory, target);
-
-        hash = hash_absent_path(followed, links_left - 1);
-        free(followed);
-    }
+    free(followed);
     free(canonical);
     free(directory);
+    return hash;
+}
+
+/* Linux and udev name a partition after its disk: vda1, loop0p1, by-path/NAME-part1. */
+static uint64_t hash_disk_path(const char *partition)
+{
+    char *path = must_strdup(partition), *end = path + strlen(path);
+
+    while (end > path && isdigit((uint8_t)end[-1]))
+        *--end = '\0';
+    if (end - path > 5 && strcmp(end - 5, "-part") == 0)
+        end[-5] = '\0';
+    else if (end - path > 2 && end[-1] == 'p' && isdigit((uint8_t)end[-2]))
+        end[-1] = '\0';
+
+    uint64_t hash = strcmp(path, partition) == 0 ? 0 : hash_text(0, path);
+    free(path);
     return hash;
 }
 
@@ -98,7 +113,11 @@ struct backing backing_of(const char *path)
         return (struct backing){false, hash_absent_path(path, 8), {0, UINT64_MAX}};
     if (S_ISBLK(status.stx_mode)) {
         snprintf(name, sizeof(name), "%u:%u", status.stx_rdev_major, status.stx_rdev_minor);
-        return backing_of_device(name);
+
+        struct backing backing = backing_of_device(name);
+        if (!backing.lasting && number_attribute(name, "partition"))
+            backing.whole = hash_disk_path(path);
+        return backing;
     }
     /* The time of birth tells a new file from a deleted one whose inode it reuses. */
     snprintf(name, sizeof(name), "%u:%u/%llu/%lld.%u", status.stx_dev_major, status.stx_dev_minor,

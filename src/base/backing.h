@@ -9,6 +9,7 @@ struct backing {
     uint64_t medium; /* a hash of the inode or device number, or else of the path */
     struct span span;
     uint64_t lasting; /* a hash of the WWN or inode, which outlasts a boot; zero if unknown */
+    uint64_t whole;   /* for a part: `lasting` of its disk or file, or else a hash of that path */
 };
 
 /* A path whose file system hangs counts as absent. */

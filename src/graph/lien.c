@@ -35,25 +35,30 @@ static int visit_each(struct visit *visit, visitor *look, json_t *liens)
 }
 
 /* What a predecessor lacks, such as a cache's dirty data, its twin lacks too. */
-static int visit_liens(struct visit *visit, visitor *look)
+static int visit_liens_at(struct visit *visit, uint64_t key, visitor *look)
 {
     json_t *own, *inherited;
 
     mutex_lock(&visit->node->graph->noting);
-    int err = liens_read(lien_key(visit->data), &own, visit->error);
+    int err = liens_read(key, &own, visit->error);
     if ((visit->key = liens_predecessor(visit->data, own))) {
         err = liens_read_inherited(visit->key, own, &inherited, visit->error);
 
         int visit_err = visit_each(visit, look, inherited);
         err = err ? err : visit_err;
     }
-    visit->key = lien_key(visit->data);
+    visit->key = key;
     if (err)
         json_decref(own);
     else
         err = visit_each(visit, look, own);
     mutex_unlock(&visit->node->graph->noting);
     return err;
+}
+
+static int visit_liens(struct visit *visit, visitor *look)
+{
+    return visit_liens_at(visit, lien_key(visit->data), look);
 }
 
 static int drop(const struct visit *visit, const char *holder, const json_t *entry)
@@ -111,7 +116,7 @@ static int check_own(struct visit *visit, const char *holder, const json_t *entr
 
 static int check_neighbour(struct visit *visit, const char *holder, const json_t *entry)
 {
-    if (!lien_part_is_overlapped(entry, visit->node))
+    if (!lien_is_overlapped(entry, visit->node))
         return 0;
     if (is_bound(entry) && !is_overruled(visit->node))
         return refuse(visit, entry);
@@ -142,6 +147,9 @@ int liens_check_own(struct viola_node *node)
     if (!err && spec_has_flag(node->spec, VIOLA_SHARES_CHILD))
         err = visit_liens(&(struct visit){node, node->children[0].node, &node->reason},
                           check_neighbour);
+    if (!err && node->backing.whole)
+        err = visit_liens_at(&(struct visit){node, node, &node->reason}, node->backing.whole,
+                             check_neighbour);
     node->has_lapsed_liens = (err || visit.count) && !node->spec->is_read_only;
     node->twin_alias = err ? node->twin_alias : visit.alias;
     return err;

@@ -50,7 +50,8 @@ uint64_t lien_key(const struct viola_node *node);
 /* The name under which the node holds liens, interned. */
 const char *lien_holder(const struct viola_node *node);
 
-/* Through transparent layers. */
+/* Through transparent layers. The type "partition" stands for any that takes a range of its child.
+ */
 bool spec_has_above(const struct node_spec *spec, const char *type);
 
 /* Whether a transparent layer with a store, which may hold liens, lies above it. */
@@ -115,8 +116,9 @@ int lien_put_parts(uint64_t key, const json_t *entry, struct error *error);
 /* Deletes those parts of the `old` lien that the entry, which may be NULL, does not list. */
 int lien_remove_parts(const json_t *old, const json_t *entry, struct error *error);
 
-/* Whether the slice would write a range of its child that is held through another slice. */
-bool lien_part_is_overlapped(const json_t *part, const struct viola_node *slice);
+/* For a lien on the disk of a slice or a kernel partition: whether that node would reach a range
+ * that is held by another route. */
+bool lien_is_overlapped(const json_t *entry, const struct viola_node *node);
 
 static inline bool lien_is_part(const json_t *entry)
 {

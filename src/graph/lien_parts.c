@@ -5,6 +5,9 @@
  * on such a node is repeated on each of them, down to the disks and stores. Each of these parts has
  * the type of the layer through which it is held, and so lapses when the config lacks that layer.
  * The lien lists its parts, and each part names the lien, so that they are dropped together.
+ *
+ * A kernel partition, or a loop device with an offset, counts as a slice of its whole disk or file,
+ * although no node stands for that.
  */
 #include <inttypes.h>
 #include <stdio.h>
@@ -12,6 +15,16 @@
 #include "base/text.h"
 #include "graph/graph.h"
 #include "graph/lien.h"
+
+/* `partition` is the key of the kernel partition through which the span is held, or zero. */
+static void add_part(json_t *parts, uint64_t key, const char *name, const char *type,
+                     struct span span, uint64_t partition)
+{
+    json_array_append_new(parts, json_pack("{s:o, s:s, s:s, s:o, s:o, s:o*}", "key", json_bits(key),
+                                           "name", name, "type", type, "start",
+                                           json_bits(span.start), "end", json_bits(span.end),
+                                           "partition", partition ? json_bits(partition) : NULL));
+}
 
 /* `path` tells apart the ways by which one holder reaches a disk. */
 static int list_parts(const struct viola_node *node, const char *holder, uint64_t path,
@@ -23,18 +36,17 @@ static int list_parts(const struct viola_node *node, const char *holder, uint64_
     node = lien_base(node);
     if (node->spec->has_store || node->target || spec_has_flag(node->spec, VIOLA_PATHS))
         return 0;
-    path = hash_number(path, node->claim.start);
+    path = hash_number(path, node->backing.whole ? lien_key(node) : node->claim.start);
     snprintf(name, sizeof(name), "%s/%016" PRIx64, holder, path);
+    if (node->backing.whole)
+        add_part(parts, node->backing.whole, name, "partition", node->backing.span, lien_key(node));
     for (size_t i = 0; !err && i < viola_child_count(node); i++) {
         uint64_t key;
         json_t *liens;
 
         err = liens_find(node->children[i].node, name, &key, &liens, error);
         json_decref(liens);
-        json_array_append_new(parts, json_pack("{s:o, s:s, s:s, s:o, s:o}", "key", json_bits(key),
-                                               "name", name, "type", node->layer->name, "start",
-                                               json_bits(node->claim.start), "end",
-                                               json_bits(node->claim.end)));
+        add_part(parts, key, name, node->layer->name, node->claim, 0);
         if (!err)
             err = list_parts(node->children[i].node, holder, path, parts, error);
     }
@@ -63,14 +75,14 @@ int lien_put_parts(uint64_t key, const json_t *entry, struct error *error)
         const char *name = json_member_text(part, "name");
 
         if (!err && name)
-            err = liens_put(json_member_bits(part, "key"), name,
-                            json_pack("{s:O*, s:O*, s:O*, s:O*, s:O*, s:o}", "type",
-                                      json_object_get(part, "type"), "start",
-                                      json_object_get(part, "start"), "end",
-                                      json_object_get(part, "end"), "bound",
-                                      json_object_get(entry, "bound"), "reason",
-                                      json_object_get(entry, "reason"), "part-of", json_bits(key)),
-                            error);
+            err = liens_put(
+                json_member_bits(part, "key"), name,
+                json_pack("{s:O*, s:O*, s:O*, s:O*, s:O*, s:O*, s:o}", "partition",
+                          json_object_get(part, "partition"), "type", json_object_get(part, "type"),
+                          "start", json_object_get(part, "start"), "end",
+                          json_object_get(part, "end"), "bound", json_object_get(entry, "bound"),
+                          "reason", json_object_get(entry, "reason"), "part-of", json_bits(key)),
+                error);
     }
     return err;
 }
@@ -100,11 +112,18 @@ int lien_remove_parts(const json_t *old, const json_t *entry, struct error *erro
     return err;
 }
 
-/* A slice that starts at the same byte is the held node itself, and has the lien. */
-bool lien_part_is_overlapped(const json_t *part, const struct viola_node *slice)
+/* A slice or partition that starts at the same byte is the held node itself, and has the lien. */
+bool lien_is_overlapped(const json_t *entry, const struct viola_node *node)
 {
-    struct span span = {json_member_bits(part, "start"), json_member_bits(part, "end")};
+    struct span held = {json_member_bits(entry, "start"), json_member_bits(entry, "end")};
+    uint64_t partition = node->backing.whole ? lien_key(node) : 0;
+    struct span span = partition ? node->backing.span : node->claim;
 
-    return lien_is_part(part) && span.start != slice->claim.start &&
-           spans_overlap(span, slice->claim) && !spec_is_idle(slice->spec);
+    if (!json_member_text(entry, "type") || spec_is_idle(node->spec))
+        return false;
+    /* A lien on all of a disk. For a slice, the disk's own node has checked that. */
+    if (held.start == held.end)
+        return partition;
+    return spans_overlap(held, span) &&
+           (held.start != span.start || json_member_bits(entry, "partition") != partition);
 }

@@ -64,6 +64,7 @@ bool spec_has_above(const struct node_spec *spec, const char *type)
 {
     for (const struct node_spec *parent = spec; (parent = next_parent(spec, parent));)
         if (strcmp(parent->plugin->layer.name, type) == 0 ||
+            (strcmp(type, "partition") == 0 && spec_has_flag(parent, VIOLA_SHARES_CHILD)) ||
             ((parent->is_transparent || spec_has_flag(parent, VIOLA_PATHS)) &&
              spec_has_above(parent, type)))
             return true;

@@ -5,12 +5,12 @@ import shutil
 import nbd
 import pytest
 
-from support import MIB
+from support import MIB, run
 
 DISK = "[disk d]\npath = d.img\nsize = 32M\n"
 SLICE = "[slice held]\non = d\noffset = 8M\nsize = 8M\n"
 CACHE = ("[disk f]\npath = f.img\nsize = 8M\n[cache c]\non = held\nwith = f\nmode = write-back\n"
-         "destage-after = 1h\n[export e]\non = c\n")
+         "destage-after = 1h\nallow-weaker = yes\n[export e]\non = c\n")
 WHOLE = DISK + "[export e]\non = d\n"
 
 
@@ -48,6 +48,65 @@ def test_a_hold_on_a_slice_leaves_the_rest_of_its_disk_free(viola):
     viola.configure(sliced("16M")).start().connect().pwrite(b"free", 0)
     viola.stop()
     assert viola.configure(DISK + SLICE + CACHE).start().connect().pread(4, 0) == b"mark"
+
+
+@pytest.fixture(params=["named", "nameless"])
+def device(request, new_folder, loop_device):
+    """Has two partitions. Without its file, a loop device is like a disk with no serial number."""
+    image = new_folder() / "parted.img"
+    run("truncate", "-s", "32M", image)
+    run("sfdisk", image, input="label: gpt\n,8M\n,8M\n")
+    path = loop_device(image, "--partscan")
+    run("partx", "--update", path)
+    if request.param == "nameless":
+        image.unlink()
+    return path
+
+
+ROUTES = {
+    "disk": "[disk held]\npath = {}\n",
+    "partition": "[disk held]\npath = {}p1\n",
+    "slice": "[disk d]\npath = {}\n[slice held]\non = d\npartition = 1\n",
+}
+
+
+def hold(viola, route):
+    viola.start(route + CACHE).connect().pwrite(b"mark", 4 * MIB, nbd.CMD_FLAG_FUA)
+    assert viola.node("c")["dirty"]
+    viola.cut_power()
+
+
+def bare(route):
+    return route + "[export e]\non = held\n"
+
+
+@pytest.mark.parametrize("held", ROUTES)
+def test_a_kernel_partition_is_held_like_a_slice_of_its_disk(viola, device, held):
+    hold(viola, ROUTES[held].format(device))
+    for other in ROUTES.values():
+        viola.configure(bare(other.format(device))).start()
+        assert_refused(viola, "lacks data that the cache 'c' holds")
+        viola.stop()
+    for free in [] if held == "disk" else [ROUTES["partition"].replace("p1", "p2"),
+                                           ROUTES["slice"].replace("= 1", "= 2")]:
+        assert not viola.configure(bare(free.format(device))).start().connect().is_read_only()
+        viola.stop()
+    viola.configure(ROUTES[held].format(device) + CACHE).start()
+    assert viola.connect().pread(4, 4 * MIB) == b"mark"
+    viola.stop()
+    for other in ROUTES.values():
+        viola.configure(bare(other.format(device))).start().connect()
+        viola.stop()
+
+
+@pytest.mark.parametrize("held, accepted", [("partition", "disk"), ("disk", "partition")])
+def test_accepting_by_another_route_gives_up_the_dirty_data(viola, device, held, accepted):
+    hold(viola, ROUTES[held].format(device))
+    viola.configure(bare(ROUTES[accepted].format(device))).start().ctl("accept", "held")
+    viola.connect().pwrite(b"new!", 4 * MIB)
+    viola.stop()
+    viola.configure(ROUTES[held].format(device) + CACHE).start()
+    assert_refused(viola, "discards that data")
 
 
 def test_dirty_data_does_not_come_back_once_the_whole_disk_was_accepted(viola):
