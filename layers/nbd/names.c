@@ -40,8 +40,17 @@ static char *socket_path(const char *uri)
     return path;
 }
 
+/* Loopback and abstract addresses lead to another server in each network namespace. */
+static uint64_t hash_namespace(uint64_t hash, int fd)
+{
+    uint64_t cookie = 0;
+
+    getsockopt(fd, SOL_SOCKET, SO_NETNS_COOKIE, &cookie, &(socklen_t){sizeof(cookie)});
+    return viola_hash(hash, &cookie, sizeof(cookie));
+}
+
 /* The socket's own inode would not do: a server that restarts makes a new one. */
-static uint64_t name_unix_socket(const char *uri)
+static uint64_t name_unix_socket(int fd, const char *uri)
 {
     char *path = socket_path(uri), *real = path ? realpath(path, NULL) : NULL;
     uint64_t hash = hash_text(0, real ? strrchr(real, '/') : path ? path : uri);
@@ -49,6 +58,8 @@ static uint64_t name_unix_socket(const char *uri)
 
     if (real && stat(dirname(real), &folder) == 0)
         hash = viola_hash(hash, (uint64_t[]){folder.st_dev, folder.st_ino}, 2 * sizeof(uint64_t));
+    else
+        hash = hash_namespace(hash, fd);
     free(real);
     free(path);
     return hash;
@@ -75,7 +86,7 @@ static uint64_t name_tcp_server(int fd, const union address *peer)
     in_port_t port = peer->any.sa_family == AF_INET ? peer->four.sin_port : peer->six.sin6_port;
     if (IN6_ARE_ADDR_EQUAL(&theirs, &ours) ||
         (IN6_IS_ADDR_V4MAPPED(&theirs) && theirs.s6_addr[12] == IN_LOOPBACKNET))
-        theirs = in6addr_loopback;
+        return hash_namespace(port, fd);
     return viola_hash(port, &theirs, sizeof(theirs));
 }
 
@@ -88,7 +99,7 @@ struct export_name name_export(struct nbd_handle *handle, const char *uri)
     export = export ? export : nbd_get_export_name(handle);
     getpeername(fd, &peer.any, &(socklen_t){sizeof(peer)});
 
-    struct export_name name = {.server = peer.any.sa_family == AF_UNIX ? name_unix_socket(uri)
+    struct export_name name = {.server = peer.any.sa_family == AF_UNIX ? name_unix_socket(fd, uri)
                                                                        : name_tcp_server(fd, &peer),
                                .export = hash_text(0, export ? export : "")};
     free(export);

@@ -1,11 +1,15 @@
 """Nothing else writes to an `nbd` sink's export: no second process, and no write of its past."""
 
+import os
+import re
 import signal
+import subprocess
+import sys
 
 import nbd
 import pytest
 
-from support import KIB, MIB, eventually, halt, run
+from support import KIB, MIB, eventually, halt, need, run
 from support.daemon import error_of, free_port
 from support.remote import Nbdkit, Relay
 
@@ -68,6 +72,49 @@ def test_a_second_daemon_is_locked_out_however_it_spells_the_socket(new_daemon, 
     await_reason(second, "locked by another process")
     first.kill()
     await_ok(second)
+
+
+def test_a_daemon_in_another_network_namespace_is_locked_out(new_daemon, server):
+    need(os.geteuid() == 0, "root, for a network namespace")
+    first, second = new_daemon(), new_daemon()
+    first.start(sink(server.uri)).connect()
+    second.configure(sink(server.uri)).start(wrapper=["unshare", "--net"])
+    await_reason(second, "locked by another process")
+    first.kill()
+    await_ok(second)
+
+
+def test_one_loopback_port_is_another_server_in_each_network_namespace(new_daemon):
+    need(os.geteuid() == 0, "root, for a network namespace")
+    port = free_port()
+    for wrapper in ([], ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]):
+        storage = new_daemon().start(STORAGE + "allow = 127.0.0.1",
+                                     f"listen = tcp:127.0.0.1:{port}\ntls = off", wrapper)
+        client = new_daemon().configure(sink(f"nbd://127.0.0.1:{port}/e"))
+        await_ok(client.start(wrapper=["nsenter", f"--net=/proc/{storage.process.pid}/ns/net"]))
+
+
+@pytest.mark.parametrize("user", ["root", "nobody"])
+def test_only_root_can_keep_roots_daemon_out(new_daemon, server, cleanup, user):
+    """Root's holder stands for a daemon in a container with a /run of its own."""
+    need(os.geteuid() == 0, "root, to be another user")
+    first, second = new_daemon(), new_daemon()
+    first.start(sink(server.uri)).connect()
+    second.configure(sink(server.uri)).start()
+    await_reason(second, "grep viola-")
+    (name,) = re.findall(r"grep (viola-\w+)", second.node("far")["reason"])
+    second.stop()
+    first.stop()
+    script = (f"import socket; lock = socket.socket(socket.AF_UNIX); lock.bind('\\0{name}'); "
+              "print(flush=True); input()")
+    holder = cleanup.enter_context(subprocess.Popen(
+        [sys.executable, "-c", script], user=user, cwd="/", stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE))
+    cleanup.callback(holder.kill)
+    assert holder.stdout.readline()
+    if user == "nobody":
+        await_ok(first.start())
+    await_reason(second.start(), "locked by another process")
 
 
 def test_a_reader_is_not_locked_out(new_daemon, server):
