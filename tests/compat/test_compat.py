@@ -134,6 +134,17 @@ def test_stored_data_opens_whole(viola, archive, has_power):
     assert writable and found == {name: frozen.digests(viola, name) for name in found}
 
 
+@pytest.mark.parametrize("state", ["stopped", "crashed"])
+def test_dirty_data_in_a_cache_of_the_first_format_reaches_the_child(viola, state):
+    expected = frozen.thaw(HERE / f"v1/images/cache.{state}.tar.xz", viola.folder)
+    assert viola.start().node("cache")["dirty"]
+    viola.ctl("drain", "cache")
+    viola.stop()
+    without_cache = viola.config.read_text().partition("[cache cache]")[0]
+    viola.config.write_text(without_cache + "[export cache]\non = slow\n")
+    assert frozen.digests(viola.start(), "cache") == expected["exports"]["cache"]
+
+
 def test_every_stateful_layer_has_images():
     stateful = {path.parent.name for path in ROOT.glob("layers/*/*.c")
                 if any(word in path.read_text() for word in (".schema =", "viola_set_fresh",
