@@ -364,6 +364,8 @@ static int check_edit(const struct blueprint *blueprint, const json_t *request, 
     const json_t *forced = json_object_get(request, "args");
     int err = force_check_unused(&self.graph, blueprint, forced, error);
 
+    if (!err && publication.next && publication.current)
+        err = edit_check_owned(&self.graph, blueprint, error);
     if (err)
         return err;
 

@@ -85,6 +85,8 @@ static const struct node_spec *stand_in(const struct merge *merge, const struct 
     if (!spec->config->child_count ||
         (!good->plugin->layer.init && spec_layout_hash(good) != spec_layout_hash(spec)))
         return NULL;
+    if (good->plugin->layer.init && spec_is_shifted(spec_child(spec, 0), spec_child(good, 0)))
+        return spec;
 
     const struct node_spec *child = stand_in(merge, spec_child(spec, 0));
     return child && child->config->name == good->config->children[0]->name ? spec : NULL;

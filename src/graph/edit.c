@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "base/text.h"
+#include "graph/lien.h"
 #include "graph/protection.h"
 #include "graph/stateful.h"
 
@@ -88,17 +89,6 @@ static bool looks_blank(const struct node_spec *spec, uint64_t offset)
     return looks_blank(spec_child(spec, spec->metadata_index), offset + spec->claim.start);
 }
 
-static bool is_listed(const json_t *names, const struct node_spec *spec)
-{
-    const json_t *name;
-    size_t index;
-
-    json_array_foreach (names, index, name)
-        if (json_is_string(name) && strcmp(json_string_value(name), spec->config->name) == 0)
-            return true;
-    return false;
-}
-
 /* The child that has the name and the place of another config's node, or NULL. */
 static const struct node_spec *same_child(const struct node_spec *spec,
                                           const struct node_spec *other)
@@ -126,7 +116,8 @@ static bool inherits_store(const struct node_spec *spec, const struct node_spec 
         /* A transparent layer that goes beneath `old` only passes its label on. */
         if (child && !is_same && spec->is_transparent && child == spec_child(spec, 0))
             continue;
-        if (child && !is_listed(forced, child) && !(reads && looks_blank(child, 0)))
+        if (child && !json_has_text(forced, child->config->name) &&
+            !(reads && looks_blank(child, 0)))
             return true;
     }
     return false;
@@ -271,6 +262,58 @@ static int check_inherited_stores(const struct node_spec *spec, const struct las
     return 0;
 }
 
+/* Narrows `span`, a range of the node, down through slices, and gives the node that it is then of.
+ * NULL if a partition table decides. */
+static const struct node_spec *locate(const struct node_spec *spec, struct span *span)
+{
+    for (; spec->is_transparent || spec_has_flag(spec, VIOLA_SHARES_CHILD);
+         spec = spec_child(spec, 0)) {
+        if (spec->is_transparent)
+            continue;
+        if (spec->claim.start == spec->claim.end)
+            return NULL;
+        *span = span_of(spec->claim.start + span->start,
+                        min_u64(span->end, spec->claim.end - spec->claim.start) - span->start);
+    }
+    return spec;
+}
+
+bool spec_is_shifted(const struct node_spec *spec, const struct node_spec *old)
+{
+    struct span now = {0, UINT64_MAX}, then = now;
+
+    spec = locate(spec, &now);
+    old = locate(old, &then);
+    return spec && old && now.start != then.start && spans_overlap(now, then) &&
+           spec_place(spec) == spec_place(old);
+}
+
+static bool is_formatted(const struct node_spec *spec)
+{
+    return spec->has_store || spec->plugin->layer.init;
+}
+
+/* A range within formatted data may look blank to `init`, or start with the copy of a label. */
+static int check_shift(const struct node_spec *spec, const struct node_spec *child,
+                       const struct last_good *last, struct error *error)
+{
+    for (size_t i = 0; last->blueprint && i < last->blueprint->config.node_count; i++) {
+        const struct node_spec *old = &last->blueprint->nodes[i];
+
+        if (!is_formatted(old) || !json_object_get(last->opened, old->config->name))
+            continue;
+        for (size_t each = 0; each < old->config->child_count; each++)
+            if (spec_is_shifted(child, spec_child(old, each)) &&
+                (old->config->name == spec->config->name || looks_blank(child, 0)) &&
+                !looks_blank(spec_child(old, each), 0))
+                return FAIL(error, EINVAL,
+                            "'%s' overlaps the data of the %s node '%s', but starts at another "
+                            "offset" PUT_BACK,
+                            child->config->name, old->config->section->type, old->config->name);
+    }
+    return 0;
+}
+
 static bool has_beneath(const struct node_spec *top, const struct node_spec *spec, bool by_name)
 {
     for (size_t i = 0; i < top->config->child_count; i++) {
@@ -327,10 +370,12 @@ int edit_check_node(const struct node_spec *spec, const struct last_good *last,
                     const json_t *forced, struct error *error)
 {
     const struct node_spec *former = find_former(spec, last->blueprint);
-    int err = spec->has_store && !is_listed(forced, spec)
-                  ? check_inherited_stores(spec, last, forced, error)
-                  : 0;
+    bool is_kept = is_formatted(spec) && !json_has_text(forced, spec->config->name);
+    int err = is_kept && spec->has_store ? check_inherited_stores(spec, last, forced, error) : 0;
 
+    for (size_t i = 0; !err && is_kept && i < spec->config->child_count; i++)
+        if (!json_has_text(forced, spec_child(spec, i)->config->name))
+            err = check_shift(spec, spec_child(spec, i), last, error);
     for (size_t i = 0; !err && i < spec->config->child_count; i++)
         if (protection_check_child(spec, i, former, error) < 0 &&
             is_new_child(spec, i, former, last))
@@ -353,4 +398,67 @@ int edit_check(const struct blueprint *blueprint, const struct last_good *last,
     for (size_t i = 0; !err && i < blueprint->config.node_count; i++)
         err = edit_check_node(&blueprint->nodes[i], last, forced, error);
     return err;
+}
+
+/* A hash of the layers, at and beneath the node, that decide where its bytes lie. */
+static uint64_t hash_layers(const struct node_spec *spec)
+{
+    if (!spec->config->child_count || spec_has_flag(spec, VIOLA_PATHS))
+        return hash_text(0, spec->config->name);
+    if (spec->is_transparent && !spec_keeps_track(spec))
+        return hash_layers(spec_child(spec, 0));
+
+    uint64_t hash =
+        hash_text(spec_layout_hash(spec),
+                  spec->config->is_link ? spec->config->name : spec->plugin->layer.name);
+    for (size_t i = 0; i < spec->config->child_count; i++)
+        hash = hash_number(hash, hash_layers(spec_child(spec, i)));
+    return hash;
+}
+
+static bool has_same_layers(const struct blueprint *blueprint, const struct node_spec *spec)
+{
+    uint64_t hash = hash_layers(spec);
+
+    for (size_t i = 0; i < blueprint->config.node_count; i++)
+        if (hash_layers(&blueprint->nodes[i]) == hash)
+            return true;
+    return false;
+}
+
+/* A sink of the node's hierarchy that is in use, if this host owns none of those. */
+static const struct viola_node *find_foreign_sink(const struct graph *graph,
+                                                  const struct node_spec *spec)
+{
+    const struct viola_node *foreign = NULL;
+
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        const struct node_spec *next = blueprint_find(spec->blueprint, node->name);
+
+        if (node->child_count || node->spec->config->is_unused || !next ||
+            next->first_sink != spec->first_sink)
+            continue;
+        if (node->condition != NODE_STANDBY)
+            return NULL;
+        foreign = node;
+    }
+    return foreign;
+}
+
+int edit_check_owned(const struct graph *graph, const struct blueprint *blueprint,
+                     struct error *error)
+{
+    for (size_t i = 0; i < blueprint->config.node_count; i++) {
+        const struct node_spec *spec = &blueprint->nodes[i];
+        bool needs_disks = is_formatted(spec) || spec_has_flag(spec, VIOLA_END_TO_END);
+        const struct viola_node *sink = needs_disks ? find_foreign_sink(graph, spec) : NULL;
+
+        if (sink && !has_same_layers(graph->blueprint, spec))
+            return FAIL(error, EBUSY,
+                        "the edit of '%s' must be tried on its disks before it is published, but "
+                        "%s; make the edit on the owner, or first run: violactl handover %s %s",
+                        spec->config->name, sink->reason.text, sink->name,
+                        blueprint->config.cluster.host);
+    }
+    return 0;
 }

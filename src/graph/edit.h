@@ -25,8 +25,16 @@ int edit_check_node(const struct node_spec *spec, const struct last_good *last,
 int edit_check(const struct blueprint *blueprint, const struct last_good *last,
                const json_t *forced, struct error *error);
 
+/* In a cluster only the owner can try an edit on the disks. Fails if the blueprint changes the
+ * layout of a formatted node in a hierarchy that this host does not own. It does not wait. */
+int edit_check_owned(const struct graph *graph, const struct blueprint *blueprint,
+                     struct error *error);
+
 /* The node of this name, or NULL. `blueprint` may be NULL. */
 const struct node_spec *blueprint_find(const struct blueprint *blueprint, const char *name);
 
 /* Equal for two nodes, of any configs, whose data starts at the same place of the same path. */
 uint64_t spec_place(const struct node_spec *spec);
+
+/* Whether two nodes, of any configs, show overlapping ranges of one disk from different starts. */
+bool spec_is_shifted(const struct node_spec *spec, const struct node_spec *old);

@@ -58,6 +58,7 @@ struct geometry {
 enum label_flag {
     LABEL_READY = 1 << 0, /* the format has been completed */
     LABEL_EXTERNAL = 1 << 1,
+    LABEL_SECOND = 1 << 2, /* this is the copy in the second front */
 };
 
 /* A later release sets one of these flags before it writes what this one would misread. */

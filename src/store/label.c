@@ -67,6 +67,12 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
     /* A first sector that cannot be read is damaged, and not wiped. */
     bool is_intact = err != VIOLA_BLANK || (!second_err && signature_is_intact(label, &second));
 
+    /* A slice or partition that has moved can start at the second label. All data would shift. */
+    if (!err && (label->flags & LABEL_SECOND) &&
+        (second_err || !uuids_are_equal(label->seal.owner, second.seal.owner)))
+        return viola_fail(store->node, -LABEL_REUSED,
+                          "'%s' starts 1M after the start of a member of '%s'; correct its offset",
+                          viola_child_name(edge), label->name);
     /* A format begins with the first front, so a second of another owner is what it replaces. */
     if (!second_err &&
         (err || (uuids_are_equal(label->seal.owner, second.seal.owner) &&
@@ -91,6 +97,7 @@ static int write_front(struct store *store, struct copy copy, size_t slot, uint6
     char *block = buffer_get(&store->staging, BLOCK_BYTES);
     int err = 0;
 
+    label.flags = copy.offset ? label.flags | LABEL_SECOND : label.flags & ~(uint32_t)LABEL_SECOND;
     label.slot = (uint32_t)slot;
     label.member_id = id;
     signature_put(&label);

@@ -98,6 +98,49 @@ def test_a_start_goes_back_from_an_edit_that_only_the_disks_refuse(viola, before
     assert "the edit of the config is refused" in problem["reason"] and has_data(viola)
 
 
+def window(offset):
+    return f"[slice w]\non = a\noffset = {offset}\nsize = 24M\n"
+
+
+PLAIN = "[crypt n]\non = a\nkey-file = key\nformat = plain\nhash = sha256\n"
+REMAPPED = {
+    "plain cipher": (PLAIN + POOL.format("n"), "hash =", "cipher = aes-cbc-plain64\nhash ="),
+    "cipher": (crypt("n", "a") + POOL.format("n"), "pbkdf =", "cipher = aes-cbc-plain64\npbkdf ="),
+    "slice": (window("1M") + POOL.format("w"), "offset = 1M", "offset = 9M"),
+    "second label": (window("1M") + POOL.format("w"), "offset = 1M", "offset = 2M"),
+    "header": (window("1M") + crypt("n", "w") + "[export e]\non = n\n", "= 1M", "= 20M"),
+}
+
+
+@pytest.mark.parametrize("kind", REMAPPED)
+def test_no_verb_writes_by_another_cipher_or_a_moved_slice(viola, kind):
+    layers, old, new = REMAPPED[kind]
+    good = disks("a", "48M") + layers
+    (viola.folder / "key").write_text("key")
+    viola.configure(good).ctl("init", *(["--force", "tank"] if kind == "plain cipher" else []))
+    viola.start().connect().pwrite(DATA, 0)
+    viola.configure(good.replace(old, new))
+    for verb in (["apply"], ["apply", "--force"], ["init"]):
+        viola.ctl(*verb, expect=1)
+        assert has_data(viola)
+    viola.stop()
+    before = digests(viola.folder)
+    viola.ctl("init", expect=None)
+    assert digests(viola.folder) == before
+    assert has_data(viola.start()) and viola.status()["health"] == 1
+
+
+def test_without_a_last_good_config_a_second_label_is_not_taken_for_the_first(viola):
+    good = disks("a", "48M") + window("1M") + POOL.format("w")
+    serve(viola, good).stop()
+    shutil.rmtree(viola.folder / "state")
+    before = digests(viola.folder)
+    viola.configure(good.replace("offset = 1M", "offset = 2M")).ctl("init", expect=1)
+    assert "'w' starts 1M after the start" in viola.start().node("tank")["reason"]
+    viola.stop()
+    assert digests(viola.folder) == before
+
+
 def test_the_last_good_member_of_a_degraded_array_cannot_be_taken_out(viola):
     serve(viola, array()).ctl("fail", "md", "sa")
     assert "still needs 'sb'" in viola.configure(array("adc")).ctl("init", expect=1).stderr
