@@ -9,6 +9,7 @@
 #include "control/last_good.h"
 #include "daemon/daemon.h"
 #include "daemon/resume.h"
+#include "export/route.h"
 #include "graph/advice.h"
 #include "graph/apply.h"
 
@@ -92,13 +93,35 @@ static const struct node_spec *stand_in(const struct merge *merge, const struct 
     return child && child->config->name == good->config->children[0]->name ? spec : NULL;
 }
 
-/* An export keeps the file's rules of access, so it must show the data that they are meant for. */
+/* An export keeps the file's rules of access, so it must show the data that they are meant for.
+ * NULL if no node does. */
+static const struct node_spec *node_to_serve(struct merge *merge,
+                                             const struct export_config *export)
+{
+    const struct node_spec *spec = spec_of(merge->file, export->node);
+
+    return goes_back(merge, spec) ? stand_in(merge, spec) : spec;
+}
+
+/* An export that is left out no longer limits the other routes to its data. Clones are not known
+ * before the graph opens, so every export that it could limit is left out too. */
+static bool loses_a_limit(struct merge *merge, const struct export_config *export)
+{
+    const struct config *config = &merge->file->config;
+
+    for (size_t i = 0; i < config->export_count; i++)
+        if (export_can_limit(merge->file, &config->exports[i], export) &&
+            !node_to_serve(merge, &config->exports[i]))
+            return true;
+    return false;
+}
+
 static void merge_export(struct merge *merge, const struct export_config *export)
 {
     const struct node_spec *spec = spec_of(merge->file, export->node);
-    const struct node_spec *node = goes_back(merge, spec) ? stand_in(merge, spec) : spec;
+    const struct node_spec *node = node_to_serve(merge, export);
 
-    if (node)
+    if (node && !loses_a_limit(merge, export))
         add_section(merge, export->section, node == spec ? NULL : "on", node->config->name);
     else
         log_error("export '%s' is not served, since it needs the edit that is refused",

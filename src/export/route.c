@@ -152,8 +152,12 @@ static void follow(struct route *route, const struct export_config *other, struc
 }
 
 /* A wildcard does not name its volumes, so it must also respect a volume's `read-only`. */
-static bool can_limit(const struct export_config *other, const struct export_config *export)
+bool export_can_limit(const struct blueprint *blueprint, const struct export_config *other,
+                      const struct export_config *export)
 {
+    if (export->rules.count ||
+        spec_of(blueprint, other->node)->first_sink != spec_of(blueprint, export->node)->first_sink)
+        return false;
     return other->rules.count || (export->is_wildcard && other->read_only && other->node->is_link &&
                                   other->node->children[0] == export->node);
 }
@@ -165,11 +169,11 @@ void route_open(struct route *route, const struct blueprint *blueprint, const st
     struct place ours = {spec_of(blueprint, export->node), WHOLE};
 
     *route = (struct route){blueprint, graph, export};
-    for (size_t i = 0; !export->rules.count && i < config->export_count; i++) {
+    for (size_t i = 0; i < config->export_count; i++) {
         const struct export_config *other = &config->exports[i];
         struct place theirs = {spec_of(blueprint, other->node), WHOLE};
 
-        if (can_limit(other, export) && theirs.spec->first_sink == ours.spec->first_sink)
+        if (export_can_limit(blueprint, other, export))
             follow(route, other, ours, theirs);
     }
 }

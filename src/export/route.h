@@ -44,6 +44,10 @@ void route_open(struct route *route, const struct blueprint *blueprint, const st
                 const struct export_config *export);
 void route_close(struct route *route);
 
+/* A quick test, which is true for each of the export's limits and for some exports that are not. */
+bool export_can_limit(const struct blueprint *blueprint, const struct export_config *other,
+                      const struct export_config *export);
+
 /* `volume` is NULL unless the route is a wildcard. */
 bool limit_covers(const struct limit *limit, const struct served *volume);
 

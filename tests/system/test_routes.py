@@ -154,3 +154,17 @@ def test_narrowing_an_export_reaches_the_clients_of_other_routes(viola, verb):
     assert clone.write() == wire.EPERM and clone.read(0, 4) == bytes(4)
     viola.configure(POOL + ALL + export("db", "tank/db", OTHER)).ctl(verb)
     assert clone.is_closed() and other.write() == 0
+
+
+def test_an_export_that_a_refused_edit_holds_back_still_limits_others(viola):
+    def array(members):
+        return ("".join(f"[disk {name}]\npath = {name}.img\nsize = 24M\n" for name in members)
+                + f"[raid md]\non = {' '.join(members)}\nlevel = 5\n"
+                "[pool tank]\non = md\nvolume = db 1M\n" + ALL)
+
+    viola.start(array("abc") + export("db", "tank/db", OTHER)).ctl("snapshot", "tank/db@a")
+    viola.stop()
+    viola.configure(array("abcd") + "[slice part]\non = tank/db\noffset = 4K\n"
+                    + export("db", "part", OTHER)).start()
+    assert "export 'db' is not served" in viola.log
+    assert rights(viola, "all/db", "all/db@a") == {}
