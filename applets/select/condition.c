@@ -1,7 +1,10 @@
 /* condition.c: the text of a `where`, and the kind of its value. */
+#include <stdio.h>
 #include <time.h>
 
 #include "select.h"
+
+#define SHORTEST_PHONE_NUMBER 8
 
 struct sign {
     const char *typed, *meant;
@@ -74,6 +77,23 @@ static void prepare_date(struct condition *condition)
     }
 }
 
+/* A quarter, a week or a season, such as 2026-Q1, 2026W05 or 2025/26. */
+static bool is_period(struct text value)
+{
+    return value.length >= 6 && value.length <= 8 && strspn(value.start, "0123456789") == 4 &&
+           strchr("-/ QWH", value.start[4]) && is_digit(value.start[value.length - 1]);
+}
+
+/* As text, a value such as 10 kg or Feb-25 would be in another order than was meant. */
+static bool has_other_order(struct text value)
+{
+    char with_day[LONGEST_FOLDED];
+    struct date date;
+
+    snprintf(with_day, sizeof(with_day), "1 %.*s", (int)text_cut(value, 40), value.start);
+    return (value.length && is_digit(*value.start)) || date_read(text_of(with_day), &date);
+}
+
 static int choose_kind(struct viola_stream *stream, struct condition *condition)
 {
     struct text value = condition->value;
@@ -81,7 +101,8 @@ static int choose_kind(struct viola_stream *stream, struct condition *condition)
     bool is_number = number_read(value, &condition->number), has_clear_point;
     bool wants_number = is_named_by(stream, "number", condition->name);
     /* A postcode or a phone number is text, though it looks like a number. */
-    bool is_code = number->may_be_code || (value.length && value.start[0] == '+') ||
+    bool is_code = number->may_be_code ||
+                   (value.length >= SHORTEST_PHONE_NUMBER && value.start[0] == '+') ||
                    text_is_among(value, "inf|infinity");
 
     prepare_text(condition);
@@ -96,7 +117,9 @@ static int choose_kind(struct viola_stream *stream, struct condition *condition)
         return viola_refuse(stream, "'%.*s' is not a number; write it in digits", SHOWN(value));
     } else if (!is_number && date_read(value, &condition->date)) {
         prepare_date(condition);
-    } else if (condition->is_ordering && (is_number || (value.length && is_digit(*value.start)))) {
+    } else if (condition->is_ordering && is_period(value)) {
+        condition->kind = KIND_PERIOD;
+    } else if (condition->is_ordering && (is_number || has_other_order(value))) {
         return viola_refuse(stream,
                             "'%.*s' is neither a number nor a date; write it as in 1000 or "
                             "2026-01-31, or give %s to compare text",

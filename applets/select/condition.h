@@ -24,6 +24,7 @@ enum kind {
     KIND_BOOLEAN,
     KIND_NUMBER,
     KIND_DATE,
+    KIND_PERIOD,
 };
 
 /* What the arguments say about the cells. Zero is for what they leave open. */
@@ -64,6 +65,7 @@ struct condition {
     struct number number;
     bool is_plain; /* so that `plain` has the number, with every digit */
     double plain;
+    bool has_two_digit_cells; /* as months and hours have, so that 03 is no code */
 
     struct date date;
     char days_around[2][ISO_LENGTH + 1]; /* before and after the value in any zone, or empty */
@@ -78,6 +80,7 @@ enum verdict {
     MIXED_STYLES,
     UNCLEAR_VALUE,
     MAY_BE_CODE,
+    HAS_UNIT,
     LOST_DIGITS,
     UNCLEAR_PERCENT,
     OTHER_CURRENCY,
@@ -97,9 +100,6 @@ enum verdict condition_test(struct condition *condition, const struct format *fo
 /* The styles that the cell rules out for the condition's column. */
 unsigned condition_rules_out(const struct condition *condition, const struct format *format,
                              struct text cell);
-
-/* The style that a cell with two readings has by custom, as a bit, or zero. */
-unsigned condition_usual_style(const struct condition *condition, struct text cell, char separator);
 
 /* Digits with at most a minus and a point, few enough for a double. Nearly all numbers are so. */
 bool read_plain_number(struct text text, double *number, bool *has_clear_point);

@@ -125,8 +125,10 @@ bool csv_next_row(struct scanner *shared, struct row *row)
             row->start = shared->row;
             row->ends[count] = mark;
             row->count = count + 1;
+            if (*mark == '\r' && mark[1] == '\n' && mark + 1 < scanner.end)
+                mark = next_mark(&scanner);
             shared->row = mark + 1;
-            shared->line += ends_line(mark);
+            shared->line++;
             shared->block = scanner.block;
             shared->marks = scanner.marks;
             return true;

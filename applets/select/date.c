@@ -90,6 +90,31 @@ bool date_read_zone(const char *text, int *zone)
     return !*text && hours.digits && hours.value <= 14 && minutes.digits != 1 && minutes.value < 60;
 }
 
+/* CST and IST each name several zones. */
+static bool is_zone_name(const char *text)
+{
+    size_t length = strspn(text, "ABCDEFGHIJKLMNOPQRSTUVWXYZ");
+
+    return length >= 3 && length <= 5 && !text[length];
+}
+
+/* A zone may be followed by its name, as in "+0100 CET" and "+01:00[Europe/Paris]". A time whose
+ * zone is not known counts as one without a zone. */
+static bool read_ending(const char *at, struct date *date)
+{
+    char zone[LONGEST_FOLDED + 1] = "";
+    size_t length = strcspn(at, " [");
+    const char *name = at + length + strspn(at + length, " ");
+
+    if (!*at)
+        return true;
+    memcpy(zone, at, length);
+    date->has_zone = date_read_zone(zone, &date->zone);
+    if (!date->has_zone)
+        return is_zone_name(at);
+    return !*name || *name == '[' || *name == '(' || is_zone_name(name);
+}
+
 /* Reads the rest of the string. After a date, 10.30 and 1030 are times too. */
 static bool read_time(const char *at, struct date *date)
 {
@@ -106,6 +131,7 @@ static bool read_time(const char *at, struct date *date)
         struct part fraction = take_digits(&at, 9);
         for (date->nanoseconds = fraction.value; fraction.digits < 9; fraction.digits++)
             date->nanoseconds *= 10;
+        skip(&at, "0123456789");
     }
     skip(&at, " ");
 
@@ -119,10 +145,9 @@ static bool read_time(const char *at, struct date *date)
     }
     skip(&at, " ");
     date->seconds = hours.value * HOUR + minutes.value * 60 + seconds.value;
-    date->has_zone = *at;
     return hours.digits && (hours.value <= 24 || date->is_time_only) && minutes.digits != 1 &&
            minutes.value < 60 && seconds.digits != 1 && seconds.value <= 60 &&
-           (!*at || date_read_zone(at, &date->zone));
+           read_ending(at, date);
 }
 
 /* Notes the day under each of the orders, if the calendar has it. */

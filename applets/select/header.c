@@ -6,7 +6,6 @@
 #include "select.h"
 
 #define BYTE_ORDER_MARK "\xef\xbb\xbf"
-#define SEPARATORS ",;\t|"
 #define SAMPLED_ROWS 100
 
 /* A row that may be the header. */
@@ -14,6 +13,7 @@ struct candidate {
     const char *start;
     uint64_t line;
     size_t count, filled;
+    uint64_t cells; /* a bit for the hash of each */
     bool has_names; /* all that the arguments use */
     bool has_number, follows_gap, is_comment;
 };
@@ -122,6 +122,15 @@ static int check_columns(struct viola_stream *stream, struct select *select)
                         SHOWN(wanted), names, (unsigned long long)select->row.line);
 }
 
+static uint64_t bit_for(struct text name)
+{
+    unsigned hash = 0;
+
+    for (size_t i = 0; i < name.length; i++)
+        hash = 31 * hash + (uint8_t)(name.start[i] | ' ');
+    return name.length ? 1ull << hash % 64 : 0;
+}
+
 static size_t sample_rows(struct viola_stream *stream, struct select *select,
                           struct candidate rows[SAMPLED_ROWS])
 {
@@ -141,6 +150,8 @@ static size_t sample_rows(struct viola_stream *stream, struct select *select,
         each->is_comment = *row->start == '#' && row->start[1] == ' ';
         for (size_t i = 0; !each->has_number && i < row->count; i++)
             each->has_number = is_number_or_date(name_of(select, i));
+        for (size_t i = 0; each->has_names && i < row->count; i++)
+            each->cells |= bit_for(name_of(select, i));
         count++;
     }
     return count;
@@ -162,6 +173,15 @@ static bool starts_table(const struct candidate *rows, size_t count, size_t inde
            (widest <= 1 || row->follows_gap || rows[0].count == row->count);
 }
 
+/* Whether `first` has rows of its own, so that `later` belongs to a file that was appended. */
+static bool heads_earlier_table(const struct candidate *first, const struct candidate *later)
+{
+    return first->filled > 1 && !first->is_comment && later > first + 1 &&
+           first[1].count == first->count &&
+           ((first->filled == first->count && !later->follows_gap) ||
+            !(first->cells & ~later->cells));
+}
+
 /* The header is the first row with the named columns, unless a wider one beneath has them too. */
 static const struct candidate *choose_row(const struct candidate *rows, size_t count, bool is_named)
 {
@@ -170,6 +190,7 @@ static const struct candidate *choose_row(const struct candidate *rows, size_t c
     for (size_t i = 0; i < count; i++)
         if ((rows[i].has_names || !is_named) &&
             (!best || rows[i].filled > best->filled || (best->is_comment && !is_named)) &&
+            !(is_named && best && heads_earlier_table(best, &rows[i])) &&
             (!i || starts_table(rows, count, i, is_named)))
             best = &rows[i];
     return best;
@@ -264,6 +285,23 @@ static void note_numbers(struct select *select)
         select->has_numbers[i] = votes[i] > 0;
 }
 
+static bool has_two_digit_cells(struct select *select, size_t column)
+{
+    struct scanner scanner = select->reader.scanner;
+    size_t found = 0;
+
+    for (int count = 0; count < SAMPLED_ROWS && csv_next_row(&scanner, &select->row); count++) {
+        struct text cell = name_of(select, column);
+
+        if (!cell.length || !is_digit(*cell.start))
+            continue;
+        if (cell.length != 2)
+            return false;
+        found++;
+    }
+    return found;
+}
+
 /* Keeps a copy of the current row, with which later rows are compared. */
 static void keep_header(struct select *select)
 {
@@ -315,6 +353,10 @@ int header_read(struct viola_stream *stream, struct select *select)
     err = check_columns(stream, select);
     keep_header(select);
     note_numbers(select);
+    later_header_prepare(select);
+    for (size_t i = 0; i < select->condition_count; i++)
+        select->conditions[i].has_two_digit_cells =
+            has_two_digit_cells(select, select->conditions[i].column);
     select->has_header = !err;
     return err;
 }

@@ -1,5 +1,6 @@
 #include "number.h"
 
+#include <ctype.h>
 #include <limits.h>
 #include <stdlib.h>
 #include <strings.h>
@@ -7,6 +8,7 @@
 
 #define DIGITS "0123456789"
 #define LONGEST_EXPONENT 4
+#define LONGEST_PREFIX 4
 
 /* A name stands before any other that it starts with. */
 static const char *const currencies[] = {
@@ -147,6 +149,32 @@ bool number_read(struct text text, struct number *number)
     }
     number->may_be_code = may_be_code(folded);
     return number->marks;
+}
+
+struct text number_without_unit(struct text text)
+{
+    const char *end = text.start + text.length, *first = text.start, *last;
+
+    while (first < end && !is_digit(*first) && *first != '-')
+        first++;
+    for (last = first; last < end && (is_digit(*last) || strchr("-.,' ", *last));)
+        last++;
+
+    struct text before = {text.start, (size_t)(first - text.start)};
+    struct text after = {last, (size_t)(end - last)};
+    struct text amount = text_trim((struct text){first, (size_t)(last - first)});
+    bool is_unit;
+
+    if (!amount.length || (before.length && after.length))
+        is_unit = false;
+    else if (before.length) /* A7 is a code, and "Room 7" a name. */
+        is_unit = before.length <= LONGEST_PREFIX && !isalpha((uint8_t)first[-1]) && *first != '-';
+    else if (memchr(after.start, ' ', after.length)) /* "7 Main St" is an address. */
+        is_unit = text_is_among(after, "sq ft|sq m|fl oz");
+    else /* 7A is a code, and 7g a weight. */
+        is_unit =
+            after.length > 1 || (after.length && (last[-1] == ' ' || strchr("ghlmst", *last)));
+    return is_unit ? amount : text_of("");
 }
 
 int decimal_compare(const struct decimal *a, int shift, const struct decimal *b)

@@ -27,5 +27,8 @@ struct number {
 /* False if the text is not a number with either mark. */
 bool number_read(struct text text, struct number *number);
 
+/* The 900 of "900 kg" or "Rs. 900". Empty if the text is not an amount with one such word. */
+struct text number_without_unit(struct text text);
+
 /* Compares a * 10^shift with b, as strcmp() does. */
 int decimal_compare(const struct decimal *a, int shift, const struct decimal *b);

@@ -32,11 +32,12 @@ struct argument argument_for(const char *key, struct text value)
     return argument;
 }
 
-static struct argument where_with(const struct condition *condition, const char *value)
+static struct argument where_with(const struct condition *condition, struct text value)
 {
     char text[160];
 
-    snprintf(text, sizeof(text), "%.*s%s%s", SHOWN(condition->name), condition->sign, value);
+    snprintf(text, sizeof(text), "%.*s%s%.*s", SHOWN(condition->name), condition->sign,
+             SHOWN(value));
     return argument_for("where", text_of(text));
 }
 
@@ -45,6 +46,7 @@ static void explain_kind(const struct condition *condition, struct text cell,
 {
     const struct date *date = &condition->date;
     const char *kind = condition->kind == KIND_NUMBER              ? "a number"
+                       : condition->kind == KIND_PERIOD            ? "a period in the same spelling"
                        : date->is_time_only                        ? "a time of day"
                        : date->is_month && !condition->is_ordering ? "a month"
                                                                    : "a date";
@@ -68,8 +70,8 @@ static void explain_value(const struct condition *condition, struct complaint *c
     if (condition->kind == KIND_DATE) {
         say(complaint,
             "cannot be compared with '%.*s', as that can be read two ways; write the value as in "
-            "2026-01-31, or give dates=dmy or dates=mdy",
-            SHOWN(value));
+            "2026-01-31, or give dates=dmy or dates=mdy%s",
+            SHOWN(value), condition->date.has_short_year ? " or dates=ymd" : "");
         return;
     }
     text_fold(value, whole);
@@ -81,7 +83,8 @@ static void explain_value(const struct condition *condition, struct complaint *c
         memmove(mark, mark + 1, strlen(mark));
     }
     say(complaint, "cannot be compared with '%.*s', as that can be read two ways; write %s or %s",
-        SHOWN(value), where_with(condition, whole).text, where_with(condition, fraction).text);
+        SHOWN(value), where_with(condition, text_of(whole)).text,
+        where_with(condition, text_of(fraction)).text);
 }
 
 static void explain_style(const struct condition *condition, struct text cell, bool is_mixed,
@@ -126,6 +129,12 @@ static void explain(const struct condition *condition, struct text cell, enum ve
     case MAY_BE_CODE:
         say(complaint, "may be a code or a number; give %s or %s", as_text.text, as_number.text);
         break;
+    case HAS_UNIT:
+        say(complaint,
+            "may be '%.*s' with a unit; write %s to mean this cell, or give %s if it is another "
+            "value",
+            SHOWN(condition->value), where_with(condition, cell).text, as_text.text);
+        break;
     case LOST_DIGITS:
         say(complaint,
             "may be '%.*s' with digits lost; save the column as text, or give %s to take it as it "
@@ -135,8 +144,7 @@ static void explain(const struct condition *condition, struct text cell, enum ve
     case UNCLEAR_PERCENT:
         say(complaint,
             "can be compared with '%.*s' in two ways; write the value %s a percent sign, or give "
-            "%s "
-            "to read 25%% as 0.25",
+            "%s to read 25%% as 0.25",
             SHOWN(condition->value), condition->number.is_percent ? "without" : "with",
             as_number.text);
         break;
@@ -147,8 +155,7 @@ static void explain(const struct condition *condition, struct text cell, enum ve
     case UNKNOWN_ZONE:
         say(complaint,
             "cannot be compared with '%.*s', as only one of them has a time zone; give the "
-            "other's, "
-            "as in zone=UTC or zone=+02:00, or give zone=ignore",
+            "other's, as in zone=UTC or zone=+02:00, or give zone=ignore",
             SHOWN(condition->value));
         break;
     case UNKNOWN_CENTURY:

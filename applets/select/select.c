@@ -11,6 +11,7 @@
 #define LINE_BITS 36
 #define EVIDENCE_BITS 4
 #define RELIED_ON 8u
+#define TAKE_AGAIN 1 /* the row, once more of the input has been read */
 
 /* A stray quote would merge rows for whoever reads the output, so its field is quoted properly. */
 static struct text mend_quotes(struct select *select, struct text field)
@@ -120,7 +121,15 @@ static int take_row(struct viola_stream *stream, struct select *select)
 {
     const struct row *row = &select->row;
     bool is_dropped = false, has_doubt = false;
+    enum later_header header = may_be_header(select) ? later_header_check(select) : HEADER_NONE;
 
+    if (header == HEADER_SAME)
+        return 0;
+    if (header == HEADER_DIFFERENT)
+        return refuse_row(
+            stream, row,
+            "looks like the header of another file, whose columns differ from those above; "
+            "keep the files apart, or give footers=keep if it is data");
     if (row->count > select->width || row->spans_lines || row->has_stray_quote) {
         int err = check_shape(stream, select);
 
@@ -144,6 +153,8 @@ static int take_row(struct viola_stream *stream, struct select *select)
         return 0;
 
     enum role role = role_of_row(select);
+    if (role == ROLE_NEEDS_NEXT_ROWS)
+        return TAKE_AGAIN;
     if (role == ROLE_UNCLEAR)
         return refuse_row(stream, row,
                           "may be a total or a note, and not data; give footers=drop or "
@@ -215,7 +226,9 @@ static int run(struct viola_stream *stream, const struct viola_point *from)
     while (!err) {
         while (!err && csv_next_row(&reader->scanner, &select->row))
             err = take_row(stream, select);
-        if (err || reader->is_at_end)
+        if (err == TAKE_AGAIN)
+            reader_rescan(reader, select->row.start, select->row.line);
+        else if (err || reader->is_at_end)
             break;
         offer_point(stream, select);
         err = reader_fill(stream, reader);

@@ -5,6 +5,7 @@
 #include "reader.h"
 
 #define MOST_CONDITIONS 32
+#define SEPARATORS ",;\t|"
 #define STRAY_QUOTE "has a quote that is never closed; if that is a stray quote, give quotes=line"
 
 struct select {
@@ -23,7 +24,8 @@ struct select {
     uint64_t data_line;         /* the first beneath the header */
     size_t width, chosen_count; /* none are chosen if all are kept */
     uint16_t chosen[MOST_COLUMNS];
-    bool has_numbers[MOST_COLUMNS]; /* or dates, in most of the first rows */
+    bool has_numbers[MOST_COLUMNS];   /* or dates, in most of the first rows */
+    bool starts_name[UINT16_MAX + 1]; /* by the first two bytes of a row */
     struct row header;
     char header_text[TEXT_BYTES];
 
@@ -52,9 +54,29 @@ enum role {
     ROLE_DATA,
     ROLE_OTHER,
     ROLE_UNCLEAR,
+    ROLE_NEEDS_NEXT_ROWS, /* which the reader has not read yet */
 };
 
 enum role role_of_row(struct select *select);
+
+/* later_header.c: whether the current row is the header of a file that was appended. */
+enum later_header {
+    HEADER_NONE,
+    HEADER_SAME,
+    HEADER_DIFFERENT,
+};
+
+void later_header_prepare(struct select *select);
+bool later_header_repeats(struct select *select, const struct row *row);
+enum later_header later_header_check(struct select *select);
+
+/* A quick test, which spares most rows that check. */
+static inline bool may_be_header(const struct select *select)
+{
+    const uint8_t *start = (const uint8_t *)select->row.start;
+
+    return select->starts_name[start[0] | start[1] << 8];
+}
 
 /* refusal.c: messages about the current row. */
 int refuse_cell(struct viola_stream *stream, struct select *select,

@@ -32,6 +32,14 @@ static inline bool text_equals(struct text a, struct text b)
     return a.length == b.length && memcmp(a.start, b.start, a.length) == 0;
 }
 
+static inline bool has_byte(struct text text, uint8_t least, uint8_t most)
+{
+    for (size_t i = 0; i < text.length; i++)
+        if ((uint8_t)text.start[i] >= least && (uint8_t)text.start[i] <= most)
+            return true;
+    return false;
+}
+
 /* Ignores the case of ASCII letters. */
 bool text_matches(struct text a, struct text b);
 

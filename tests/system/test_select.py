@@ -49,7 +49,7 @@ def where(condition):
     "20241130|20250304|20250403", "11/30/2024|3/4/2025|4/3/2025",
     "30/11/2024|04/03/2025|03/04/2025", "30-11-2024|04-03-2025|03-04-2025",
     "1.11.2024|4.3.2025|3.4.2025", "30. 11. 2024|4. 3. 2025|3. 4. 2025",
-    "11/30/24|3/4/25|4/3/25", "30.11.24|04.03.25|03.04.25", "30-NOV-24|04-MAR-25|03-APR-25",
+    "11/30/24|3/4/25|4/3/25", "30-NOV-24|04-MAR-25|03-APR-25",
     "30 Nov 2024|4 Mar 2025|3 Apr 2025", "Nov. 30, 2024|March 4th, 2025|Thursday, April 3, 2025",
     "2024年11月30日|2025年3月4日|2025年4月3日", "30/11/2024|2025-03-04|3 April 2025",
     "11/30/2024 1:05 PM|3/4/2025 12:00\u202fAM|4/3/2025 11:59:59 pm",
@@ -92,7 +92,14 @@ def test_numbers_in_any_spelling(cells, separator):
     ("Åre|A\u030are|Are", "x=Åre", "1 2"), ("Åre|A\u030are|Are", "x!=A\u030are", "3"),
     ("Åre|A\u030are|Are", "x>Z", "1 2"), ("a\u00a0| a |\u200ba|b", "x=a", "1 2 3"),
     ("12|Ann|Zoe", "x<M", "1 2"), ("4k|512", "x=4k", "1"), ("<b>|b", "x=<b>", "1"),
-    ("<18|18", "x==<18", "1"),
+    ("<18|18", "x==<18", "1"), ("25/03/14|99/12/31", "x>2020-01-01", "1"),
+    ("25/03/04|25/03/05", "x>2000-01-01", "1 2"), ("1/2/2025|2/1/2025", "x=1/2/2025", "1"),
+    ("25/03/04|04/03/25", "x=25/03/04", "1"), ("7 Main St|Room 7|A7|70 kg|7", "x=7", "5"),
+    ("12.1.10|10.1.12|10.13.11|13.1.10|1.10.12", "x=10.1.12", "2"),
+    ("2025-03-04 10:00 +0000 UTC|2025-03-04 10:00 CST|2025-03-04T10:00+01:00[Europe/Paris]|"
+     "2025-03-04 10:00:00.123456789012|2025-03-03 10:00 IST", "x>=2025-03-04", "1 2 3 4"),
+    ("01|03||12", "x=3", "2"), ("5|+5|-5", "x=+5", "1 2"), ("+3584012|3584012", "x=+3584012", "1"),
+    ("2024-Q4|2025-Q1|NA|2025-Q2", "x>=2025-Q1", "2 4"), ("2019/20|2021/22", "x<2020/21", "1"),
     *[("1|2|3", f"x{sign}2", expected) for signs, expected in [
         (">= => ≥", "2 3"), ("<= =< ≤", "1 2"), ("= == ===", "2"), ("!= <> !== ≠", "1 3")]
       for sign in signs.split()]])
@@ -120,7 +127,15 @@ def assert_advice_works(table, words, complaint, remedies):
     ("2025-01-01|2025-03-20", "x>3/4/2025", "2025-03-20", {"dates=dmy": "", "dates=mdy": "2"}),
     ("1.1.2025|20.3.2025", "x>3/4/2025", "20.3.2025", {"dates=dmy": "", "dates=mdy": "2"}),
     ("|25-03-14", "x>2020-01-01", "25-03-14", {"dates=ymd": "2", "dates=dmy": ""}),
-    ("25/03/14|99/12/31", "x>2020-01-01", "99/12/31", {"dates=ymd": "1"}),
+    ("|25/03/04", "x>2020-01-01", "25/03/04", {"dates=ymd": "2", "dates=dmy": ""}),
+    ("|30.11.24|04.03.25|03.04.25", "x>=2025-03-04", "30.11.24", {"dates=dmy": "3 4"}),
+    ("|2025-03-01", "x>25/03/04", "2025-03-01", {"dates=ymd": "", "dates=dmy": "2"}),
+    *[(f"900|{cell}", "x=900", cell, {"text=x": "1"})
+      for cell in ("900kg", "900g", "900,0 m²", "900\u00a0°C", "Rs. 900", "HK$900")],
+    ("9 kg|900 kg", "x=900", "900 kg", {"where='x=900 kg'": "2"}),
+    ("2025-W10|2025-W9", "x>2025-W05", "2025-W9", {"text=x": "1 2"}),
+    ("|2025-03-04", "x=2025", "2025-03-04", {"text=x": ""}),
+    ("3|03", "x=3", "03", {"text=x": "1", "number=x": "1 2"}),
     ("1/1/99|1/1/45", "x>2000-01-01", "1/1/45", {"first-year=1930": "", "first-year=2000": "1 2"}),
     ("|2025-03-04T01:00+05:30", "x>=2025-03-04", "2025-03-04T01:00+05:30",
      {"zone=UTC": "", "zone=+02:00": "", "zone=ignore": "2"}),
@@ -141,6 +156,7 @@ def test_a_cell_with_two_meanings(cells, condition, culprit, remedies):
 
 @pytest.mark.parametrize("words, complaint", [
     ("where=x>1k", "'1k' is neither a number nor a date"),
+    ("where=x>Feb-25", "is neither a number nor a date"),
     ("where=x>2025-13-45", "is neither a number nor a date"),
     *[(where(f"x{sign}a"), "unclear operator") for sign in ("=>", "><", ">>", "=!", "> =", "=~")],
     ("where=x>1 text=y", "'text' names 'y'"), ("dates=us", "'dates' is dmy, mdy or ymd"),
@@ -163,6 +179,7 @@ HEAD, BODY = "id,city,sum\n", "1,Oulu,5\n2,Åre,70\n3,Pori,900\n"
     HEAD + ",,(EUR)\n" + BODY, HEAD + BODY + "Total,,975\n", HEAD + BODY + "\n(3 rows)\n",
     HEAD + BODY + "Made by us,,\n", "```csv\n" + HEAD + BODY + "```\n",
     HEAD + BODY.replace("\n2", "\n\ufeff" + HEAD + "2"), HEAD + BODY.replace("\n", ",\n \n,,\n"),
+    HEAD + "--,----,---\n" + BODY, HEAD + BODY.replace("\n2", "\nPage 2,,\n" + HEAD + "2"),
     unicodedata.normalize("NFD", HEAD + BODY)])
 def test_what_surrounds_the_table(table):
     assert ids(table, "where=sum>10") == "2 3"
@@ -173,6 +190,10 @@ def test_what_surrounds_the_table(table):
 @pytest.mark.parametrize("table, words, complaint, remedies", [
     ("id,x\nShell,5\nTotal,7\n", "where=x>1", "line 3, 'Total,7'",
      {"footers=drop": "Shell", "footers=keep": "Shell Total"}),
+    ("id,x,y\n1,a,5\n2,b,2\nYhteensä,,7\n", "where=y>1", "line 4", {"footers=drop": "1 2"}),
+    ("id,x,y\nAnn,a,5\nTotal sales,,5\n", "where=y>1", "line 3", {"footers=drop": "Ann"}),
+    ("id,x\n1,a\nx,id\n", "where=x!=b", "line 3, 'x,id'", {"footers=keep": "1 x"}),
+    ("id,x\n1,a\nA 7,\n3,c\n", "", "line 3", {"footers=keep": "1 A 7 3", "footers=drop": "1 3"}),
     ("id,x\nAnn,5\nMade by us\n", "where=x!=1", "line 3", {"footers=drop": "Ann"}),
     ('id,x\n1,"a\n2,b\n3,"c"\n', "where=x=b", "line 2, '1,\"a'", {"quotes=line": "2"}),
     ('id,x\r\n\r\n1,"a\r\n2,b\r\n', "where=x=b", "line 3", {"quotes=line": "2"}),
@@ -188,6 +209,28 @@ def test_what_surrounds_the_table(table):
     ("id,x\n1,Åre\n".encode("utf-16-le"), "where=x=Åre", "not text", {"encoding=UTF-16LE": "1"})])
 def test_a_table_with_two_meanings(table, words, complaint, remedies):
     assert_advice_works(table, words, complaint, remedies)
+
+
+@pytest.mark.parametrize("header", ["city,id,sum", '\ufeff"SUM","City","id"', "id;city;sum",
+                                    "id,town,sum", "id,sum", "id,city,zip,sum", "\nid,city,zip,sum"])
+def test_an_appended_file_with_other_columns_is_refused(header):
+    refusal = select(f"{HEAD}{BODY}{header}\nOulu,4,8\n", "where=city=Oulu")
+    assert f"line {5 + header.count(chr(10))}," in refusal and "the header of another file" in refusal
+
+
+def test_a_file_appended_without_a_line_end_is_refused():
+    assert "line 3, '2,7id,x'" in select("id,x\n1,5\n2,7id,x\n3,9\n", "where=x=9")
+
+
+@pytest.mark.parametrize("pipe", [False, True])
+def test_a_lone_name_amid_the_rows_is_data_wherever_a_block_ends(pipe):
+    table = "id,x\r\n" + "Ann Lee\r\nDune: Part Two,\r\nUp,5\r\n" * 20000
+    assert select(table, "columns=id", pipe) == b"id\n" + b"Ann Lee\nDune: Part Two\nUp\n" * 20000
+
+
+def test_another_column_can_show_the_decimal_point():
+    assert ids("id\tx\tp\n1\t1.125\t0.04\n2\t3.375\t0.5\n", "where=x>2") == "2"
+    assert "decimal=point" in select("id\tx\tsection\n1\t1.125\t1.2\n", "where=x>2")
 
 
 def test_columns_with_one_name_or_with_accents():
