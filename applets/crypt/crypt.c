@@ -4,16 +4,19 @@
  * A view must come out the same each time, so a nonce cannot be random. It is a keyed hash of the
  * record, and so repeats only where the record does.
  */
+#include <ctype.h>
 #include <endian.h>
 #include <sodium.h>
 #include <string.h>
 #include <strings.h>
+#include <unistr.h>
 
 #include <viola/applet.h>
 #include <viola/math.h>
 
 #define MAGIC "VIOLAVW1"
 #define SHORTEST_KEY 16
+#define SHORTEST_TEXT_KEY 32
 #define PLAIN_BYTES (64 * VIOLA_KIB)
 #define NONCE_BYTES crypto_aead_xchacha20poly1305_ietf_NPUBBYTES
 #define OVERHEAD (NONCE_BYTES + crypto_aead_xchacha20poly1305_ietf_ABYTES)
@@ -37,6 +40,32 @@ struct crypt {
     uint8_t plain[PLAIN_BYTES], record[RECORD_BYTES];
 };
 
+/* The key is hashed only once, so whoever has the output can try guesses very fast. Text passes
+ * only if it looks like random bytes in hex or base64. */
+static bool is_passphrase(const uint8_t *key, size_t length)
+{
+    size_t count = 0, hex = 0, upper = 0, lower = 0;
+    bool has_words = false;
+
+    if (u8_check(key, length))
+        return false;
+    for (size_t i = 0; i < length; i++) {
+        if (iscntrl(key[i]) && !isspace(key[i]))
+            return false;
+        count += key[i] < 0x80 && isgraph(key[i]);
+        hex += isxdigit(key[i]) || key[i] == '-';
+        upper += isupper(key[i]) != 0;
+        lower += islower(key[i]) != 0;
+        has_words |= key[i] == ' ';
+    }
+    if (hex == count)
+        return count < SHORTEST_TEXT_KEY;
+
+    /* Sixteen bytes are 22 characters of base64, and its padding. */
+    bool is_long = count >= SHORTEST_TEXT_KEY || (count == 24 && memmem(key, length, "==", 2));
+    return has_words || !is_long || !upper || !lower;
+}
+
 static int configure(struct viola_stream *stream)
 {
     struct crypt *crypt = viola_applet_state(stream);
@@ -51,6 +80,11 @@ static int configure(struct viola_stream *stream)
     if (length < SHORTEST_KEY)
         return viola_refuse(stream, "it needs key-file=PATH, with at least %d random bytes",
                             SHORTEST_KEY);
+    if (!crypt->decrypts && is_passphrase(key, length))
+        return viola_refuse(
+            stream, "the key file holds a passphrase, which could be guessed from the output; "
+                    "make a key with '(umask 077; head -c 32 /dev/urandom >new.key)', and keep the "
+                    "old file to decrypt with");
     if (sodium_init() < 0)
         return viola_refuse(stream, "libsodium does not start");
     crypto_generichash(keys, sizeof(keys), key, length, NULL, 0);

@@ -1,5 +1,6 @@
 """The bundled applets, against sqlite3, zstd, gzip, ffprobe and libsodium."""
 
+import base64
 import ctypes
 import gzip
 import hashlib
@@ -187,6 +188,36 @@ def decrypt_as_documented(data, key_file):
             out, None, None, sealed, size(len(sealed)), place, size(32), nonce, key) == 0
         plain += out.raw[:len(sealed) - 16]
     return plain
+
+
+@pytest.mark.parametrize("text", [
+    "Summer2026!Summer", "correct horse battery staple, and More", "correct-horse-battery-staple-again",
+    "1234567890123456\n", "\ufeffhyvää huomenta Suomi\r\n", "очень-секретный-пароль"])
+def test_crypt_does_not_encrypt_with_a_passphrase(tmp_path, text):
+    key = tmp_path / "key"
+    key.write_text(text)
+    key.chmod(0o600)
+    assert "holds a passphrase" in applet(b"data", "crypt", f"key-file={key}")
+
+
+def test_crypt_takes_random_keys_as_text(tmp_path):
+    key = tmp_path / "key"
+    key.touch(0o600)
+    noise = hashlib.sha256(b"seed").digest()
+    for content in (noise[:16], noise[:16].hex().encode() + b"\n", base64.encodebytes(noise[:16]),
+                    base64.b64encode(noise)):
+        key.write_bytes(content)
+        assert decrypt_as_documented(applet(b"data", "crypt", f"key-file={key}"), content) == b"data"
+
+
+def test_crypt_decrypts_what_a_passphrase_encrypted(tmp_path):
+    key = tmp_path / "key"
+    key.write_text("Summer2026!Summer")
+    key.chmod(0o600)
+    sealed = base64.b64decode(
+        "VklPTEFWVzG/CbR4+lO9/WVbFbrxycs579pxTpdAtL7+4J/d"
+        "G0TIFJWFBH7Tadmc23Ct2WOjawG6geA0rJ/ngT4V4M0=")
+    assert applet(sealed, "crypt", "decrypt", f"key-file={key}") == b"data"
 
 
 def test_crypt_in_both_directions(viola):
