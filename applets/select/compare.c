@@ -147,6 +147,10 @@ enum verdict condition_test(struct condition *condition, const struct format *fo
         if (condition->is_ascii && !condition->is_ordering && !condition->needs_text)
             return judge(condition, cell.length != condition->value.length ||
                                         compare_bytes(cell, condition->value));
+        /* Any other form of the value is between the composed and the decomposed one in length. */
+        if (!condition->is_ordering && !condition->needs_text &&
+            (cell.length < condition->value.length || cell.length > condition->decomposed.length))
+            return judge(condition, 1);
         return test_text(condition, format, cell);
     case KIND_NUMBER:
         if (!condition->is_plain || *format->missing ||

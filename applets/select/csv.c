@@ -138,10 +138,18 @@ bool csv_next_row(struct scanner *shared, struct row *row)
     return false;
 }
 
-static struct text trim(struct text text)
+/* No blank starts with one of these bytes, but accented, Greek and Cyrillic letters do. */
+static inline bool starts_letter(uint8_t byte)
 {
+    return byte >= 0xc3 && byte <= 0xdf;
+}
+
+static inline struct text trim(struct text text)
+{
+    const char *end = text.start + text.length;
     bool is_bare =
-        !text.length || ((int8_t)text.start[0] > ' ' && (int8_t)text.start[text.length - 1] > ' ');
+        !text.length || (((int8_t)*text.start > ' ' || starts_letter(*text.start)) &&
+                         ((int8_t)end[-1] > ' ' || (text.length > 1 && starts_letter(end[-2]))));
 
     return is_bare ? text : text_trim(text);
 }

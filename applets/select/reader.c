@@ -69,14 +69,25 @@ static inline uint64_t mark_high_bytes(const char *block)
     return marks;
 }
 
+static inline bool is_two_byte_character(const char *at)
+{
+    return (uint8_t)at[0] >= 0xc2 && (uint8_t)at[0] <= 0xdf && (int8_t)at[1] < (int8_t)0xc0;
+}
+
 /* Returns where the first character that is invalid or incomplete starts, or else `end`. Runs of
- * ASCII are passed over here, since the library would take them a byte at a time. */
+ * ASCII and accented letters are passed over here, since the library would take them a byte at a
+ * time. */
 static const char *pass_valid(const char *at, char *end)
 {
     memset(end, 0, SCAN_BYTES);
     while (at < end) {
         uint64_t marks = mark_high_bytes(at);
 
+        /* The shift leaves out a character that starts in the last byte. */
+        while (marks << 1 && is_two_byte_character(at + __builtin_ctzll(marks))) {
+            marks &= marks - 1;
+            marks &= marks - 1;
+        }
         if (!marks) {
             at += SCAN_BYTES;
             continue;

@@ -193,7 +193,8 @@ def test_what_surrounds_the_table(table):
     ("id,x,y\n1,a,5\n2,b,2\nYhteensä,,7\n", "where=y>1", "line 4", {"footers=drop": "1 2"}),
     ("id,x,y\nAnn,a,5\nTotal sales,,5\n", "where=y>1", "line 3", {"footers=drop": "Ann"}),
     ("id,x\n1,a\nx,id\n", "where=x!=b", "line 3, 'x,id'", {"footers=keep": "1 x"}),
-    ("id,x\n1,a\nA 7,\n3,c\n", "", "line 3", {"footers=keep": "1 A 7 3", "footers=drop": "1 3"}),
+    ("id,x\n1,a\nA 7,\n3,c\n", "", "line 3",
+     {"footers=keep": "1 A 7 3", "footers=drop": "1 3"}),
     ("id,x\nAnn,5\nMade by us\n", "where=x!=1", "line 3", {"footers=drop": "Ann"}),
     ('id,x\n1,"a\n2,b\n3,"c"\n', "where=x=b", "line 2, '1,\"a'", {"quotes=line": "2"}),
     ('id,x\r\n\r\n1,"a\r\n2,b\r\n', "where=x=b", "line 3", {"quotes=line": "2"}),
@@ -212,7 +213,8 @@ def test_a_table_with_two_meanings(table, words, complaint, remedies):
 
 
 @pytest.mark.parametrize("header", ["city,id,sum", '\ufeff"SUM","City","id"', "id;city;sum",
-                                    "id,town,sum", "id,sum", "id,city,zip,sum", "\nid,city,zip,sum"])
+                                    "id,town,sum", "id,sum", "id,city,zip,sum",
+                                    "\nid,city,zip,sum"])
 def test_an_appended_file_with_other_columns_is_refused(header):
     refusal = select(f"{HEAD}{BODY}{header}\nOulu,4,8\n", "where=city=Oulu")
     assert f"line {5 + header.count(chr(10))}," in refusal and "the header of another file" in refusal
@@ -244,6 +246,14 @@ def test_what_only_looks_odd_is_kept():
     assert ids(table, "where=x!=a") == "1 2 3 4"
     assert "no column 'x'" in select("key,value\nx,a\nid,b\n", "where=x=a")
     assert select('id,x\n1,"a\n2,"b"\n', "quotes=line") == b'id,x\n1,"""a"\n2,"b"\n'
+
+
+def test_accents_are_checked_at_every_place_in_a_block():
+    table = "x\n" + "".join(f"{'a' * count}äö€é\n" for count in range(130))
+    assert select(table, "").decode() == table
+    for count in range(58, 64):
+        for wrong in (b"\xc3\xa4\xa4", b"\xc1\xa4", b"\xc3a"):
+            assert "line 2 is not valid" in select(b"x\n" + b"a" * count + wrong + b"\n", "")
 
 
 def test_text_that_is_invalid_in_its_encoding_names_the_argument():

@@ -191,8 +191,8 @@ def decrypt_as_documented(data, key_file):
 
 
 @pytest.mark.parametrize("text", [
-    "Summer2026!Summer", "correct horse battery staple, and More", "correct-horse-battery-staple-again",
-    "1234567890123456\n", "\ufeffhyvää huomenta Suomi\r\n", "очень-секретный-пароль"])
+    "Summer2026!Summer", "correct horse battery staple, and More", "1234567890123456\n",
+    "correct-horse-battery-staple-again", "\ufeffhyvää huomenta Suomi\r\n", "очень-секретный-пароль"])
 def test_crypt_does_not_encrypt_with_a_passphrase(tmp_path, text):
     key = tmp_path / "key"
     key.write_text(text)
@@ -207,7 +207,8 @@ def test_crypt_takes_random_keys_as_text(tmp_path):
     for content in (noise[:16], noise[:16].hex().encode() + b"\n", base64.encodebytes(noise[:16]),
                     base64.b64encode(noise)):
         key.write_bytes(content)
-        assert decrypt_as_documented(applet(b"data", "crypt", f"key-file={key}"), content) == b"data"
+        sealed = applet(b"data", "crypt", f"key-file={key}")
+        assert decrypt_as_documented(sealed, content) == b"data"
 
 
 def test_crypt_decrypts_what_a_passphrase_encrypted(tmp_path):
