@@ -62,7 +62,7 @@ static bool has_names(struct select *select, const struct row *row)
             column++;
         if (column == select->width || is_number_or_date(cell)) {
             /* Most rows of data end the search here. */
-            if (!names && (uint8_t)*row->start != 0xef)
+            if (!names && others)
                 return false;
             others++;
             continue;

@@ -25,7 +25,7 @@ struct select {
     size_t width, chosen_count; /* none are chosen if all are kept */
     uint16_t chosen[MOST_COLUMNS];
     bool has_numbers[MOST_COLUMNS];   /* or dates, in most of the first rows */
-    bool starts_name[UINT16_MAX + 1]; /* by the first two bytes of a row */
+    bool starts_name[UINT16_MAX + 1]; /* by the first two bytes of a cell */
     struct row header;
     char header_text[TEXT_BYTES];
 
@@ -73,9 +73,11 @@ enum later_header later_header_check(struct select *select);
 /* A quick test, which spares most rows that check. */
 static inline bool may_be_header(const struct select *select)
 {
-    const uint8_t *start = (const uint8_t *)select->row.start;
+    const uint8_t *first = (const uint8_t *)select->row.start;
+    const uint8_t *second = (const uint8_t *)select->row.ends[0] + 1;
 
-    return select->starts_name[start[0] | start[1] << 8];
+    return select->starts_name[first[0] | first[1] << 8] ||
+           select->starts_name[second[0] | second[1] << 8];
 }
 
 /* refusal.c: messages about the current row. */

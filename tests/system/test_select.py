@@ -214,10 +214,11 @@ def test_a_table_with_two_meanings(table, words, complaint, remedies):
 
 @pytest.mark.parametrize("header", ["city,id,sum", '\ufeff"SUM","City","id"', "id;city;sum",
                                     "id,town,sum", "id,sum", "id,city,zip,sum",
-                                    "\nid,city,zip,sum"])
+                                    "\nid,city,zip,sum", "zip,id,sum"])
 def test_an_appended_file_with_other_columns_is_refused(header):
     refusal = select(f"{HEAD}{BODY}{header}\nOulu,4,8\n", "where=city=Oulu")
-    assert f"line {5 + header.count(chr(10))}," in refusal and "the header of another file" in refusal
+    assert f"line {5 + header.count(chr(10))}," in refusal
+    assert "the header of another file" in refusal
 
 
 def test_a_file_appended_without_a_line_end_is_refused():

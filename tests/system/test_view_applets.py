@@ -192,7 +192,8 @@ def decrypt_as_documented(data, key_file):
 
 @pytest.mark.parametrize("text", [
     "Summer2026!Summer", "correct horse battery staple, and More", "1234567890123456\n",
-    "correct-horse-battery-staple-again", "\ufeffhyvää huomenta Suomi\r\n", "очень-секретный-пароль"])
+    "correct-horse-battery-staple-again", "\ufeffhyvää huomenta Suomi\r\n",
+    "очень-секретный-пароль"])
 def test_crypt_does_not_encrypt_with_a_passphrase(tmp_path, text):
     key = tmp_path / "key"
     key.write_text(text)
