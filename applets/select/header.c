@@ -5,7 +5,6 @@
 
 #include "select.h"
 
-#define BYTE_ORDER_MARK "\xef\xbb\xbf"
 #define SAMPLED_ROWS 100
 
 /* A row that may be the header. */

@@ -1,6 +1,4 @@
 /* later_header.c: files that were joined end to end each bring a header, which may differ. */
-#include <ctype.h>
-
 #include "select.h"
 
 static struct text name_at(struct select *select, size_t column)
@@ -8,31 +6,26 @@ static struct text name_at(struct select *select, size_t column)
     return csv_value(&select->header, column, select->other_scratch);
 }
 
-static void note_start(struct select *select, uint8_t first, uint8_t second)
+static void note_field(struct select *select, const char *start, size_t length)
 {
-    select->starts_name[first | second << 8] = true;
-    select->starts_name[first | tolower(second) << 8] = true;
-    select->starts_name[first | toupper(second) << 8] = true;
+    select->is_name_hash[field_hash(start, length)] = true;
+    /* The hash of one letter takes in the byte behind it. */
+    for (const char *next = SEPARATORS "\r\n"; length == 1 && *next; next++)
+        select->is_name_hash[field_hash((char[]){*start, *next}, 1)] = true;
 }
 
 void later_header_prepare(struct select *select)
 {
-    note_start(select, 0xef, 0xbb); /* a byte-order mark */
-    note_start(select, select->header.start[0], select->header.start[1]);
     for (size_t i = 0; i < select->width; i++) {
-        struct text name = name_at(select, i);
+        struct text field = csv_field(&select->header, i), name = name_at(select, i);
 
         if (!name.length)
             continue;
-
-        uint8_t first = name.start[0];
-        note_start(select, '"', first);
-        note_start(select, ' ', first);
-        for (const char *second = name.length > 1 ? (char[]){name.start[1], 0} : SEPARATORS " ";
-             *second; second++) {
-            note_start(select, tolower(first), *second);
-            note_start(select, toupper(first), *second);
-        }
+        note_field(select, field.start, field.length);
+        note_field(select, name.start, name.length);
+        note_field(select, (char[]){'"', *name.start}, name.length + 2);
+        note_field(select, (char[]){' ', *name.start}, name.length + 1);
+        note_field(select, BYTE_ORDER_MARK, strlen(BYTE_ORDER_MARK) + field.length);
     }
 }
 

@@ -5,6 +5,7 @@
 #include "reader.h"
 
 #define MOST_CONDITIONS 32
+#define BYTE_ORDER_MARK "\xef\xbb\xbf"
 #define SEPARATORS ",;\t|"
 #define STRAY_QUOTE "has a quote that is never closed; if that is a stray quote, give quotes=line"
 
@@ -24,8 +25,8 @@ struct select {
     uint64_t data_line;         /* the first beneath the header */
     size_t width, chosen_count; /* none are chosen if all are kept */
     uint16_t chosen[MOST_COLUMNS];
-    bool has_numbers[MOST_COLUMNS];   /* or dates, in most of the first rows */
-    bool starts_name[UINT16_MAX + 1]; /* by the first two bytes of a cell */
+    bool has_numbers[MOST_COLUMNS]; /* or dates, in most of the first rows */
+    bool is_name_hash[UINT16_MAX + 1];
     struct row header;
     char header_text[TEXT_BYTES];
 
@@ -70,14 +71,26 @@ void later_header_prepare(struct select *select);
 bool later_header_repeats(struct select *select, const struct row *row);
 enum later_header later_header_check(struct select *select);
 
-/* A quick test, which spares most rows that check. */
+/* A hash of a field's length and first two bytes, whatever their case. */
+static inline uint16_t field_hash(const char *start, size_t length)
+{
+    uint16_t bytes;
+
+    memcpy(&bytes, start, sizeof(bytes));
+    return (uint16_t)((bytes | 0x2020) + 4099 * length);
+}
+
+/* A quick test of the first two fields, which spares most rows that check. */
 static inline bool may_be_header(const struct select *select)
 {
-    const uint8_t *first = (const uint8_t *)select->row.start;
-    const uint8_t *second = (const uint8_t *)select->row.ends[0] + 1;
+    const struct row *row = &select->row;
+    const char *second = row->ends[0] + 1;
 
-    return select->starts_name[first[0] | first[1] << 8] ||
-           select->starts_name[second[0] | second[1] << 8];
+    if (select->is_name_hash[field_hash(row->start, (size_t)(row->ends[0] - row->start))])
+        return true;
+    if (row->count == 1)
+        return select->width > 1;
+    return select->is_name_hash[field_hash(second, (size_t)(row->ends[1] - second))];
 }
 
 /* refusal.c: messages about the current row. */
