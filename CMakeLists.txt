@@ -69,7 +69,7 @@ file(RELATIVE_PATH RESOURCES_FROM_BINDIR "${CMAKE_INSTALL_FULL_BINDIR}"
 
 function(viola_sources variable)
   list(TRANSFORM ARGN APPEND "/*.c")
-  file(GLOB sources CONFIGURE_DEPENDS ${ARGN})
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${ARGN})
   set(${variable} ${sources} PARENT_SCOPE)
 endfunction()
 
@@ -102,7 +102,7 @@ function(viola_plugin name folder)
                         LIBRARY_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/${folder}")
 endfunction()
 
-viola_sources(DAEMON_SOURCES src/export src/nbd src/device src/cluster src/daemon)
+viola_sources(DAEMON_SOURCES src/export src/frontend src/cluster src/daemon)
 list(FILTER DAEMON_SOURCES EXCLUDE REGEX "/main.c$")
 add_library(daemon OBJECT ${DAEMON_SOURCES})
 target_link_libraries(daemon PUBLIC engine PkgConfig::NETLINK PkgConfig::SYSTEMD PkgConfig::SSL)
@@ -115,7 +115,7 @@ viola_program(viola-sim ${SIM_SOURCES})
 install(TARGETS violad violactl viola-sim)
 
 viola_sources(ATTACH_SOURCES helpers/attach)
-add_executable(viola-attach ${ATTACH_SOURCES} src/device/kernel.c src/device/usage.c)
+add_executable(viola-attach ${ATTACH_SOURCES} src/frontend/device/kernel.c src/frontend/device/usage.c)
 target_link_libraries(viola-attach PRIVATE base PkgConfig::NETLINK PkgConfig::NBD)
 add_executable(viola-luks helpers/luks/main.c)
 target_link_libraries(viola-luks PRIVATE base PkgConfig::CRYPTSETUP PkgConfig::SODIUM)

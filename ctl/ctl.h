@@ -100,7 +100,7 @@ void complete(int count, char **words);
 verb_runner run_check, run_layers;
 
 /* NULL, and a failure in the reply, if the config has a mistake. */
-struct blueprint *load_config(const struct invocation *invocation, json_t *reply);
+struct checked_config *load_config(const struct invocation *invocation, json_t *reply);
 
 /* What `violactl layers` lists. */
 json_t *load_layers(const struct invocation *invocation);

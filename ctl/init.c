@@ -4,12 +4,12 @@
 
 #include "control/last_good.h"
 #include "ctl.h"
-#include "graph/force.h"
+#include "graph/check/force.h"
 #include "linux/linux.h"
 
 struct initialization {
     const struct invocation *invocation;
-    struct blueprint *blueprint;
+    struct checked_config *checked;
     struct last_good last;
     json_t *reply, *forced;
 };
@@ -50,14 +50,14 @@ static void keep_quiet(void *unused, const char *line)
 /* Only the disks know every volume, so this opens them read-only, as they last worked. */
 static json_t *list_losses(struct initialization *job)
 {
-    struct blueprint *before = job->last.blueprint;
+    struct checked_config *before = job->last.checked;
     struct graph graph = {.note = keep_quiet};
     struct error ignored;
 
-    job->last.blueprint = NULL;
-    if (!before && blueprint_load(job->invocation->config_path, &before, &ignored) < 0)
+    job->last.checked = NULL;
+    if (!before && checked_config_load(job->invocation->config_path, &before, &ignored) < 0)
         return NULL;
-    graph.blueprint = before;
+    graph.checked = before;
     for (size_t i = 0; i < before->config.node_count; i++) {
         struct viola_node *node = node_create(&graph, before->nodes[i].config->name);
 
@@ -69,7 +69,7 @@ static json_t *list_losses(struct initialization *job)
     for (size_t i = 0; i < before->config.export_count; i++)
         export_create(&graph, &before->config.exports[i]);
 
-    json_t *losses = force_list_losses(&graph, job->blueprint, job->forced);
+    json_t *losses = force_list_losses(&graph, job->checked, job->forced);
     graph_close(&graph, &ignored);
     graph_free(&graph);
     return losses;
@@ -82,11 +82,12 @@ static void remember(const struct graph *graph)
     struct error error;
 
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (!json_object_get(opened, node->name) && node_has_init(node) && !node->last_reason)
+        if (!json_object_get(opened, node->name) && node_has_init(node) &&
+            !node->health.last_reason)
             json_object_set_new(opened, node->name, json_object());
 
-    json_t *description = last_good_describe(graph->blueprint, opened);
-    if (last_good_save(description, &graph->blueprint->config.settings, &error) < 0)
+    json_t *description = last_good_describe(graph->checked, opened);
+    if (last_good_save(description, &graph->checked->config.settings, &error) < 0)
         log_warning("%s", error.text);
     json_decref(description);
 }
@@ -102,7 +103,7 @@ static void initialize(void *argument)
     json_decref(losses);
     if (!goes_ahead)
         return;
-    if (graph_initialize(&graph, job->blueprint, &error) < 0)
+    if (graph_initialize(&graph, job->checked, &error) < 0)
         reply_fail(job->reply, EXIT_FAILED, &error);
     else
         remember(&graph);
@@ -111,17 +112,17 @@ static void initialize(void *argument)
     if (graph_close(&graph, &error) < 0)
         reply_fail(job->reply, EXIT_FAILED, &error);
     graph_free(&graph);
-    job->blueprint = NULL;
+    job->checked = NULL;
 }
 
 static void init_here(struct initialization *job)
 {
-    const struct settings *settings = &job->blueprint->config.settings;
+    const struct settings *settings = &job->checked->config.settings;
     struct error error = {"in a cluster only a disk's owner may format it; start violad first"};
 
-    last_good_load(&job->last, job->blueprint);
-    if (job->blueprint->config.cluster.name ||
-        edit_check(job->blueprint, &job->last, job->forced, &error) < 0) {
+    last_good_load(&job->last, job->checked);
+    if (job->checked->config.cluster.name ||
+        edit_check(job->checked, &job->last, job->forced, &error) < 0) {
         reply_fail(job->reply, EXIT_FAILED, &error);
     } else {
         linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
@@ -161,7 +162,7 @@ static int list_forced(const struct initialization *job, struct error *error)
     if (has_option(invocation, OPTION_FORCE) != (invocation->argument_count > 0))
         return FAIL(error, EINVAL, "usage: violactl init [--force NODE...]");
     for (size_t i = 0; i < invocation->argument_count; i++) {
-        if (!blueprint_find(job->blueprint, invocation->arguments[i]))
+        if (!checked_config_find(job->checked, invocation->arguments[i]))
             return FAIL(error, EINVAL, "there is no node named '%.80s'", invocation->arguments[i]);
         json_array_append_new(job->forced, json_string(invocation->arguments[i]));
     }
@@ -174,12 +175,12 @@ void run_init(const struct invocation *invocation, json_t *reply)
                                  .forced = json_array()};
     struct error error;
 
-    if (job.blueprint && list_forced(&job, &error) < 0)
+    if (job.checked && list_forced(&job, &error) < 0)
         reply_fail(reply, EXIT_USAGE, &error);
-    else if (job.blueprint && daemon_is_running(invocation))
+    else if (job.checked && daemon_is_running(invocation))
         init_in_daemon(&job);
-    else if (job.blueprint)
+    else if (job.checked)
         init_here(&job);
-    blueprint_free(job.blueprint);
+    checked_config_free(job.checked);
     json_decref(job.forced);
 }

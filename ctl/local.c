@@ -7,31 +7,31 @@
 #include "control/last_good.h"
 #include "ctl.h"
 
-struct blueprint *load_config(const struct invocation *invocation, json_t *reply)
+struct checked_config *load_config(const struct invocation *invocation, json_t *reply)
 {
-    struct blueprint *blueprint;
+    struct checked_config *checked;
     struct error error;
 
-    if (blueprint_load(invocation->config_path, &blueprint, &error) < 0)
+    if (checked_config_load(invocation->config_path, &checked, &error) < 0)
         reply_fail(reply, EXIT_USAGE, &error);
-    return blueprint;
+    return checked;
 }
 
 void run_check(const struct invocation *invocation, json_t *reply)
 {
-    struct blueprint *blueprint = load_config(invocation, reply);
+    struct checked_config *checked = load_config(invocation, reply);
     struct last_good last;
     struct error error;
 
-    if (!blueprint)
+    if (!checked)
         return;
-    last_good_load(&last, blueprint);
-    if (edit_check(blueprint, &last, NULL, &error) < 0)
+    last_good_load(&last, checked);
+    if (edit_check(checked, &last, NULL, &error) < 0)
         reply_fail(reply, EXIT_USAGE, &error);
     else
-        json_object_set_new(reply, "result", describe_blueprint(blueprint));
+        json_object_set_new(reply, "result", describe_config(checked));
     last_good_free(&last);
-    blueprint_free(blueprint);
+    checked_config_free(checked);
 }
 
 static void describe_type(const struct settings *settings, const char *type, json_t *reply)

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 #include "base/text.h"
-#include "graph/blueprint.h"
+#include "graph/check/checked_config.h"
 
 #define DEFAULT_NAME "tank"
 
@@ -37,16 +37,16 @@ static const char *choose_name(const char *config_path)
 static int check_plan(const char *config_path, const char *text, struct error *error)
 {
     struct document document = {0};
-    struct blueprint *blueprint = NULL;
+    struct checked_config *checked = NULL;
 
-    if (blueprint_load(config_path, &blueprint, error) == 0)
+    if (checked_config_load(config_path, &checked, error) == 0)
         document_read(&document, config_path, error);
-    blueprint_free(blueprint);
+    checked_config_free(checked);
     *APPEND(document.sources, document.source_count) =
         (struct source){"the plan", "/", must_strdup(text)};
 
-    int err = blueprint_build(&document, &blueprint, error);
-    blueprint_free(blueprint);
+    int err = checked_config_build(&document, &checked, error);
+    checked_config_free(checked);
     return err;
 }
 

@@ -9,7 +9,7 @@
 #include "ctl.h"
 #include "scan.h"
 #include "stable_path.h"
-#include "store/sketch.h"
+#include "store/label/config_copy.h"
 #include "store/store.h"
 
 struct scan {
@@ -102,7 +102,8 @@ static bool is_outdated(const struct scan *scan, const struct given_disk *disk)
 static bool is_newer(const struct scan *scan, const struct given_disk *a,
                      const struct given_disk *b)
 {
-    uint64_t a_written = sketch_written(a->label.graph), b_written = sketch_written(b->label.graph);
+    uint64_t a_written = config_copy_written(a->label.graph),
+             b_written = config_copy_written(b->label.graph);
 
     if (is_outdated(scan, a) != is_outdated(scan, b))
         return is_outdated(scan, b);
@@ -242,7 +243,7 @@ static void replace_key_files(const struct scan *scan, const char *key_file)
     json_array_foreach (scan->sections, index, section)
         json_array_foreach (json_object_get(section, "keys"), pair_index, pair)
             if (json_member_is_true(section, "encrypts") &&
-                strcmp(sketch_word(pair, 0), "key-file") == 0)
+                strcmp(config_copy_word(pair, 0), "key-file") == 0)
                 json_array_set_new(pair, 1, json_bytes(path));
     free(path);
 }

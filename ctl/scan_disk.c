@@ -16,9 +16,9 @@
 #include "base/units.h"
 #include "linux/signature.h"
 #include "scan.h"
-#include "store/label.h"
-#include "store/signature.h"
-#include "store/sketch.h"
+#include "store/label/config_copy.h"
+#include "store/label/label.h"
+#include "store/label/signature.h"
 
 /* A store on a slice starts anywhere. It is looked for at each sector of the first stretch, and at
  * each MiB of the second. */
@@ -111,8 +111,9 @@ static json_t *graph_in_front(const struct given_disk *disk, uint64_t offset, st
 {
     static uint64_t block[GRAPH_BYTES / 8];
 
-    return read_at(disk, block, sizeof(block), offset + GRAPH_OFFSET) ? sketch_parse(block, store)
-                                                                      : NULL;
+    return read_at(disk, block, sizeof(block), offset + GRAPH_OFFSET)
+               ? config_copy_parse(block, store)
+               : NULL;
 }
 
 static uint64_t newest_generation(const struct given_disk *disk, uint64_t start, struct uuid store)
@@ -131,11 +132,11 @@ static uint64_t newest_generation(const struct given_disk *disk, uint64_t start,
 static const json_t *first_child(const json_t *graph, const json_t *section)
 {
     char child[CONFIG_MAX_NAME + 1] = "";
-    const char *on = sketch_value(section, "on");
+    const char *on = config_copy_value(section, "on");
 
     if (on)
         sscanf(on, " %64[A-Za-z0-9_.-]", child);
-    return sketch_find(graph, child);
+    return config_copy_find(graph, child);
 }
 
 static const json_t *disk_beneath(const json_t *graph, const json_t *section)
@@ -150,7 +151,7 @@ static const json_t *disk_beneath(const json_t *graph, const json_t *section)
 
 const json_t *graph_own_disk(const json_t *graph)
 {
-    return disk_beneath(graph, sketch_find(graph, json_member_text(graph, "holder")));
+    return disk_beneath(graph, config_copy_find(graph, json_member_text(graph, "holder")));
 }
 
 enum fit disk_fit(const struct given_disk *disk, const json_t *section)
@@ -192,7 +193,7 @@ static bool is_slice(const json_t *section)
 
 static uint64_t slice_key(const json_t *section, const char *key)
 {
-    const char *text = is_slice(section) ? sketch_value(section, key) : NULL;
+    const char *text = is_slice(section) ? config_copy_value(section, key) : NULL;
     uint64_t number = 0;
 
     /* A label may hold a size such as 1.125T, which meant the fraction when it was written. */
@@ -204,7 +205,7 @@ static uint64_t slice_key(const json_t *section, const char *key)
 /* Whether the slices beneath the graph's holder put its first byte at `start`. */
 static bool holder_starts_at(const struct given_disk *disk, const json_t *graph, uint64_t start)
 {
-    const json_t *section = sketch_find(graph, json_member_text(graph, "holder"));
+    const json_t *section = config_copy_find(graph, json_member_text(graph, "holder"));
     uint64_t above = 0, beneath = 0, partition = 0;
 
     if (!disk_beneath(graph, section))
@@ -252,7 +253,8 @@ static void consider(struct given_disk *disk, struct found_label found, uint64_t
         find_signature(disk, 0, false, NULL, &other)) {
         remark_on(disk, HOLDER_REUSED, &other);
     } else if (!best->graph || fit > best_fit ||
-               (fit == best_fit && sketch_written(found.graph) > sketch_written(best->graph))) {
+               (fit == best_fit &&
+                config_copy_written(found.graph) > config_copy_written(best->graph))) {
         json_decref(best->graph);
         disk->label = found;
         return;

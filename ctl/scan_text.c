@@ -6,7 +6,7 @@
 #include "base/text.h"
 #include "config/document.h"
 #include "scan.h"
-#include "store/sketch.h"
+#include "store/label/config_copy.h"
 
 static void write_value(FILE *stream, const char *value)
 {
@@ -36,11 +36,12 @@ static void write_section(FILE *stream, const json_t *section)
     if (json_member_is_true(section, "is-guess"))
         fputs("# Recognised only by its size; check that this is the right disk.\n", stream);
     json_array_foreach (json_object_get(section, "keys"), index, pair) {
-        if (!is_valid_name(sketch_word(pair, 0)))
+        if (!is_valid_name(config_copy_word(pair, 0)))
             continue;
-        fprintf(stream, "%s = ", sketch_word(pair, 0));
-        write_value(stream,
-                    found && sketch_word(pair, 0) == path_key ? found : sketch_word(pair, 1));
+        fprintf(stream, "%s = ", config_copy_word(pair, 0));
+        write_value(stream, found && config_copy_word(pair, 0) == path_key
+                                ? found
+                                : config_copy_word(pair, 1));
     }
 }
 

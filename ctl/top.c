@@ -7,7 +7,7 @@
 
 #include "base/units.h"
 #include "ctl.h"
-#include "graph/statistics.h"
+#include "graph/io/statistics.h"
 
 #define NANOSECONDS 1e9
 

@@ -7,7 +7,7 @@
 #include "linux/linux.h"
 #include "runtime/host.h"
 #include "scan.h"
-#include "store/label.h"
+#include "store/label/label.h"
 
 #define RUNTIME_MEMORY (16 * MIB)
 

@@ -8,7 +8,7 @@ foreach(unit ${units})
   target_compile_definitions(${name} PRIVATE BUILD_DIR="${CMAKE_BINARY_DIR}")
   add_test(NAME ${name} COMMAND ${name})
 endforeach()
-target_sources(test_kernel PRIVATE ../src/device/kernel.c)
+target_sources(test_kernel PRIVATE ../src/frontend/device/kernel.c)
 target_link_libraries(test_kernel PRIVATE PkgConfig::NETLINK)
 
 file(GLOB plugins CONFIGURE_DEPENDS plugins/*.c)

@@ -1,5 +1,5 @@
 /*
- * main.c: keeps one kernel device connected to an export. See src/device/helper.h.
+ * main.c: keeps one kernel device connected to an export. See src/frontend/device/helper.h.
  *
  * Where it can, the kernel gets the server's socket itself, and needs this process only to
  * reconnect. Otherwise its requests go through the relay.
@@ -16,10 +16,10 @@
 
 #include "base/json.h"
 #include "base/locked_memory.h"
-#include "device/helper.h"
-#include "device/kernel.h"
-#include "lookout.h"
-#include "nbd/protocol.h"
+#include "frontend/device/helper.h"
+#include "frontend/device/kernel.h"
+#include "frontend/nbd/protocol.h"
+#include "owner_watch.h"
 #include "relay.h"
 #include "server.h"
 
@@ -190,7 +190,8 @@ static int serve_once(int events_fd, int index, struct error *error)
     if (result >= 0 && !was_new && poll(&(struct pollfd){ends[1], POLLRDHUP}, 1, 0) == 0)
         start_resize(&remote, index);
 
-    struct lookout *lookout = result < 0 ? NULL : lookout_start(uris, next_uri, &remote);
+    struct owner_watch *owner_watch =
+        result < 0 ? NULL : owner_watch_start(uris, next_uri, &remote);
     bool is_dismissed = result >= 0 && is_relayed &&
                         relay_run(&remote, ends[1], json_member_is_true(record, "write-through"));
     if (ends[1] >= 0)
@@ -199,7 +200,7 @@ static int serve_once(int events_fd, int index, struct error *error)
     if (result >= 0 && !is_relayed)
         await_dead_link(events_fd, index);
     if (result >= 0)
-        next_uri = lookout_end(lookout, (next_uri + 1) % json_array_size(uris));
+        next_uri = owner_watch_end(owner_watch, (next_uri + 1) % json_array_size(uris));
     return result < 0 ? result : is_dismissed ? HELPER_DETACHED : 0;
 }
 

@@ -17,7 +17,7 @@
 #include "base/bytes.h"
 #include "base/fs.h"
 #include "base/list.h"
-#include "nbd/protocol.h"
+#include "frontend/nbd/protocol.h"
 
 struct transfer {
     struct link link;

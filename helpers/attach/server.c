@@ -8,7 +8,7 @@
 #include "base/key_file.h"
 #include "base/socket.h"
 #include "base/text.h"
-#include "nbd/protocol.h"
+#include "frontend/nbd/protocol.h"
 
 static int fail_nbd(struct error *error)
 {

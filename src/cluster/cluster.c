@@ -12,13 +12,13 @@ int cluster_prepare(const struct cluster_settings *settings, struct graph *graph
 {
     cluster.settings = *settings;
     cluster.graph = graph;
-    cluster.warden = (struct warden){.has_lease = cluster_has_lease,
-                                     .epoch_of = ownership_epoch,
-                                     .resign = ownership_resign,
-                                     .confirm = notes_confirm,
-                                     .load_note = notes_load,
-                                     .save_note = notes_save};
-    warden = &cluster.warden;
+    cluster.cluster_hooks = (struct cluster_hooks){.has_lease = cluster_has_lease,
+                                                   .epoch_of = ownership_epoch,
+                                                   .resign = ownership_resign,
+                                                   .confirm = notes_confirm,
+                                                   .load_note = notes_load,
+                                                   .save_note = notes_save};
+    cluster_hooks = &cluster.cluster_hooks;
     if (settings->tls_dir)
         forbid_core_dumps();
     etcd_set_prefix(settings->name);
@@ -33,7 +33,7 @@ void cluster_start(const char *run_dir, config_follower *follow)
     fiber_start(lease_keep, NULL);
     fiber_start(state_keep_current, NULL);
     fiber_start(restore_watch, NULL);
-    fiber_start(steward_run, NULL);
+    fiber_start(policy_run, NULL);
 }
 
 void cluster_await_start(void)

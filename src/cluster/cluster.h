@@ -1,7 +1,7 @@
 /* cluster.h: this daemon as one host of a cluster. docs/cluster.md has the rules and the keys. */
 #pragma once
 
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 /* Moves the graph to the shared config, which is an item's value. It holds `changing`, and calls
  * cluster_claim() before it changes anything. May wait. */
@@ -47,9 +47,9 @@ struct publication {
 int publication_prepare(struct publication *publication, const struct document *document,
                         bool is_forced, struct error *error);
 
-/* Takes the sinks that a blueprint adds to this host's hierarchies, and with `takes_free` the
+/* Takes the sinks that a checked config adds to this host's hierarchies, and with `takes_free` the
  * hierarchies that nobody owns. Fails if it would join those of two owners. */
-int cluster_claim(const struct blueprint *blueprint, uint64_t revision, bool takes_free,
+int cluster_claim(const struct checked_config *checked, uint64_t revision, bool takes_free,
                   struct error *error);
 
 int publication_commit(struct publication *publication, struct error *error);

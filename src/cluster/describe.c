@@ -37,7 +37,7 @@ static json_t *describe_hierarchies(void)
 {
     json_t *hierarchies = json_array();
 
-    for_each_hierarchy (first, cluster.graph->blueprint) {
+    for_each_hierarchy (first, cluster.graph->checked) {
         json_t *entry = describe_owner(first);
         const char *owner = json_member_text(entry, "owner");
         const json_t *owned =

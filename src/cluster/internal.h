@@ -10,7 +10,7 @@
 
 #include "cluster/cluster.h"
 #include "cluster/etcd.h"
-#include "graph/tenure.h"
+#include "graph/core/ownership.h"
 
 #define STATE "state/"
 #define MEMBERS STATE "members/"
@@ -20,9 +20,9 @@
 #define for_each_sink(sink, member)                                                                \
     for (const struct node_spec *(sink) = (member)->first_sink; (sink); (sink) = (sink)->next_sink)
 
-#define for_each_hierarchy(first, blueprint)                                                       \
-    for (const struct node_spec *(first) = (blueprint)->nodes;                                     \
-         (first) < (blueprint)->nodes + (blueprint)->config.node_count; (first)++)                 \
+#define for_each_hierarchy(first, checked)                                                         \
+    for (const struct node_spec *(first) = (checked)->nodes;                                       \
+         (first) < (checked)->nodes + (checked)->config.node_count; (first)++)                     \
         if ((first) == (first)->first_sink)
 
 enum standing {
@@ -47,7 +47,7 @@ struct tenure {
 struct cluster {
     struct cluster_settings settings;
     struct graph *graph;
-    struct warden warden;
+    struct cluster_hooks cluster_hooks;
     const char *run_dir;
     config_follower *follow;
 
@@ -92,7 +92,7 @@ void lease_lose(const char *reason);
 /* One that takes effect only while this host is in the cluster as it is now. */
 struct transaction lease_transaction(void);
 
-/* notes.c: for the warden. */
+/* notes.c: for the cluster hooks. */
 int notes_confirm(void);
 json_t *notes_load(const char *name);
 int notes_save(const char *name, json_t *note, struct error *error);
@@ -111,7 +111,7 @@ void restore_mark(struct transaction *transaction);
 void restore_remember(uint64_t revision);
 
 /* ownership.c. The first gives NULL for a sink that this host has never held. */
-struct tenure *tenure_find(uint64_t sink_key);
+struct tenure *ownership_find(uint64_t sink_key);
 enum standing standing_of(const struct node_spec *sink);
 uint64_t ownership_epoch(const struct node_spec *spec, struct error *reason);
 void ownership_end(const struct node_spec *member, enum standing how, const char *reason);
@@ -126,8 +126,8 @@ void ownership_give_back(void);
 int fence_last_user(const struct node_spec *sink, struct tenure *tenure, struct error *error);
 void fence_waive(struct tenure *tenure);
 
-/* steward.c */
-void steward_run(void *unused);
+/* ownership policy.c */
+void policy_run(void *unused);
 
 /* The name by which `status` shows the hierarchy. */
 const char *hierarchy_name(const struct node_spec *member);

@@ -82,7 +82,7 @@ void lease_lose(const char *reason)
     cluster.announced = NULL;
     list_for_each (struct tenure, tenure, &cluster.tenures)
         tenure->standing = NOT_HELD;
-    tenure_depose(cluster.graph, NULL, reason);
+    ownership_depose(cluster.graph, NULL, reason);
     gateway_cancel();
     cluster_stir();
 }
@@ -99,9 +99,9 @@ static int find_identity(struct error *error)
     int err = txn_run(&transaction, NULL, error);
     if (!err || err == ETCD_CONFLICT)
         err = etcd_get(key, &item, error);
-    cluster.warden.cluster = json_member_bits(json_object_get(item, "value"), "id");
+    cluster.cluster_hooks.cluster = json_member_bits(json_object_get(item, "value"), "id");
     json_decref(item);
-    return err || cluster.warden.cluster ? err : FAIL(error, EIO, "its key 'id' is damaged");
+    return err || cluster.cluster_hooks.cluster ? err : FAIL(error, EIO, "its key 'id' is damaged");
 }
 
 /* A node that is still closing must not change a note in the name of the new lease. */
@@ -172,7 +172,7 @@ static uint64_t renew(void)
     /* The margin is for clocks that differ in rate, and for a leader that has just been replaced.
      */
     cluster.lease_end = asked_at + duration - duration / 5;
-    wake_all(&cluster.warden.changed);
+    wake_all(&cluster.cluster_hooks.changed);
     cluster_stir();
     return duration / 4;
 }

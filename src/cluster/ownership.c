@@ -10,7 +10,7 @@
 #include "base/text.h"
 #include "cluster/internal.h"
 
-struct tenure *tenure_find(uint64_t sink_key)
+struct tenure *ownership_find(uint64_t sink_key)
 {
     list_for_each (struct tenure, tenure, &cluster.tenures)
         if (tenure->key == sink_key)
@@ -20,7 +20,7 @@ struct tenure *tenure_find(uint64_t sink_key)
 
 static void hold(uint64_t sink_key, uint64_t epoch)
 {
-    struct tenure *tenure = tenure_find(sink_key);
+    struct tenure *tenure = ownership_find(sink_key);
 
     if (!tenure) {
         tenure = must_calloc(1, sizeof(*tenure));
@@ -32,14 +32,14 @@ static void hold(uint64_t sink_key, uint64_t epoch)
 
 enum standing standing_of(const struct node_spec *sink)
 {
-    const struct tenure *tenure = tenure_find(sink->sink_key);
+    const struct tenure *tenure = ownership_find(sink->sink_key);
 
     return tenure ? tenure->standing : NOT_HELD;
 }
 
 static void explain(const struct node_spec *sink, struct error *reason)
 {
-    const struct tenure *tenure = tenure_find(sink->sink_key);
+    const struct tenure *tenure = ownership_find(sink->sink_key);
     const char *owner = state_owner(sink->sink_key);
 
     if (!cluster.joined)
@@ -60,7 +60,7 @@ uint64_t ownership_epoch(const struct node_spec *spec, struct error *reason)
     uint64_t epoch = 0;
 
     for_each_sink (sink, spec) {
-        const struct tenure *tenure = tenure_find(sink->sink_key);
+        const struct tenure *tenure = ownership_find(sink->sink_key);
 
         if (!tenure || tenure->standing != ACTIVE) {
             explain(sink, reason);
@@ -77,7 +77,7 @@ void ownership_end(const struct node_spec *member, enum standing how, const char
     bool is_news = false;
 
     for_each_sink (sink, member) {
-        struct tenure *tenure = tenure_find(sink->sink_key);
+        struct tenure *tenure = ownership_find(sink->sink_key);
 
         if (!tenure || tenure->standing == NOT_HELD || tenure->standing == RESIGNED)
             continue;
@@ -97,7 +97,7 @@ void ownership_resign(const struct viola_node *node, const char *reason)
     /* Another host has taken this, so the lease is not merely unconfirmed. */
     if (!cluster_has_lease())
         lease_lose(reason);
-    tenure_depose(cluster.graph, node->spec, reason);
+    ownership_depose(cluster.graph, node->spec, reason);
 }
 
 static int take_keys(const struct node_spec *member, uint64_t config_revision, struct error *error)
@@ -134,7 +134,7 @@ int ownership_take(const struct node_spec *member, uint64_t config_revision, str
     int err = take_keys(member, config_revision, error);
 
     for_each_sink (sink, member) {
-        struct tenure *tenure = tenure_find(sink->sink_key);
+        struct tenure *tenure = ownership_find(sink->sink_key);
 
         if (err || !tenure || tenure->standing != FENCING)
             continue;
@@ -160,7 +160,7 @@ void ownership_adopt(void)
         uint64_t sink_key =
             text_after(key, OWNERS) ? strtoull(text_after(key, OWNERS), NULL, 16) : 0;
         uint64_t epoch = json_member_bits(item, "created"), joined = cluster.joined;
-        const struct tenure *known = sink_key ? tenure_find(sink_key) : NULL;
+        const struct tenure *known = sink_key ? ownership_find(sink_key) : NULL;
 
         if (!sink_key || !joined || json_member_bits(item, "lease") != cluster.lease ||
             (known && (known->standing != NOT_HELD || known->epoch == epoch)))
@@ -207,7 +207,7 @@ static void give_back(struct tenure *first, const struct viola_node *node)
     for (const struct node_spec *sink = node ? node->spec->first_sink : NULL; sink;
          sink = sink->next_sink)
         if (sink->sink_key != first->key && standing_of(sink) >= HANDING_OVER)
-            *APPEND(all, count) = tenure_find(sink->sink_key);
+            *APPEND(all, count) = ownership_find(sink->sink_key);
     for (size_t i = 0; i < count; i++)
         if (all[i]->standing != RESIGNED)
             fence_waive(all[i]);
@@ -259,10 +259,10 @@ static int check_one_owner(const struct node_spec *member, const char **owner, s
     return 0;
 }
 
-int cluster_claim(const struct blueprint *blueprint, uint64_t revision, bool takes_free,
+int cluster_claim(const struct checked_config *checked, uint64_t revision, bool takes_free,
                   struct error *error)
 {
-    for_each_hierarchy (first, blueprint) {
+    for_each_hierarchy (first, checked) {
         const char *owner;
         int err = check_one_owner(first, &owner, error);
 

@@ -59,7 +59,7 @@ static int fetch(struct publication *publication, struct error *error)
 int publication_prepare(struct publication *publication, const struct document *document,
                         bool is_forced, struct error *error)
 {
-    const struct document *running = &cluster.graph->blueprint->config.document;
+    const struct document *running = &cluster.graph->checked->config.document;
     uint64_t hash = document_shared_hash(document);
 
     *publication = (struct publication){0};

@@ -3,9 +3,9 @@
 
 #include <stdlib.h>
 
-#include "graph/advice.h"
-#include "graph/job.h"
-#include "graph/stateful.h"
+#include "graph/core/store_hooks.h"
+#include "graph/fault/advice.h"
+#include "graph/plugin/job.h"
 
 static json_t *name_children(const struct node_config *config, struct viola_nodes nodes)
 {
@@ -30,12 +30,12 @@ static json_t *describe_spec(const struct node_spec *spec)
                      "uses", uses, "read-only", spec->is_read_only);
 }
 
-static json_t *describe_export_config(const struct blueprint *blueprint,
+static json_t *describe_export_config(const struct checked_config *checked,
                                       const struct export_config *config)
 {
     return json_pack("{s:s, s:o, s:b, s:b, s:s*, s:s*}", "name", config->name, "on",
                      json_sprintf("%s%s", config->node->name, config->is_wildcard ? "/*" : ""),
-                     "read-only", export_is_read_only(blueprint, config), "default",
+                     "read-only", export_is_read_only(checked, config), "default",
                      config->is_default, "description", config->description, "device",
                      config->device);
 }
@@ -64,8 +64,8 @@ static void add_advice(json_t *item, const struct viola_node *node, json_t *prob
         return;
     merge(item, json_pack("{s:s, s:s, s:s}", "cause", advice.cause->name, "risk", advice.risk.text,
                           "fix", advice.fix.text));
-    if (problems && advice.cause == node && !node->owner &&
-        !(node->target && node->target->refusal))
+    if (problems && advice.cause == node && !node->volume.owner &&
+        !(node->volume.target && node->volume.target->volume.refusal))
         json_array_append_new(problems,
                               json_pack("{s:s, s:s, s:i, s:s, s:s, s:s}", "name", node->name,
                                         "state", node_state_name(node), "severity", advice.severity,
@@ -75,20 +75,21 @@ static void add_advice(json_t *item, const struct viola_node *node, json_t *prob
 
 static json_t *describe_node(const struct viola_node *node, json_t *problems)
 {
-    const struct viola_node *source = node->target ? node->target : node;
-    json_t *result = node->owner ? json_pack("{s:s, s:s, s:[s], s:b}", "name", node->name, "type",
-                                             node->layer->name, "on", node->owner->name,
-                                             "read-only", node->spec->is_read_only)
-                                 : describe_spec(node->spec);
+    const struct viola_node *source = node->volume.target ? node->volume.target : node;
+    json_t *result =
+        node->volume.owner
+            ? json_pack("{s:s, s:s, s:[s], s:b}", "name", node->name, "type", node->layer->name,
+                        "on", node->volume.owner->name, "read-only", node->spec->is_read_only)
+            : describe_spec(node->spec);
 
     merge(result,
           json_pack("{s:s, s:I, s:o, s:s*, s:o}", "state", node_state_name(node), "size",
                     (json_int_t)(node_is_open(node) ? node->size : 0), "jobs", jobs_describe(node),
-                    "reason", node_problem(node), "io", describe_counters(&node->counters)));
+                    "reason", node_problem(node), "io", describe_counters(&node->io.counters)));
     add_advice(result, node, problems);
     if (*node_warning(node).text)
         json_object_set_new(result, "warning", json_string(node_warning(node).text));
-    if (node->is_unsized)
+    if (node->volume.is_unsized)
         merge(result, json_pack("{s:b}", "sized", false));
     if (node->store && node_is_open(node))
         merge(result, json_pack("{s:o, s:o*}", "store", store_describe(node), "members",
@@ -102,9 +103,9 @@ static json_t *describe_node(const struct viola_node *node, json_t *problems)
 static json_t *describe_export(const struct graph *graph, const struct export *export)
 {
     const struct viola_node *node = export->edge.node;
-    json_t *result = describe_export_config(graph->blueprint, export->config);
+    json_t *result = describe_export_config(graph->checked, export->config);
 
-    if (export->is_offshoot) {
+    if (export->is_from_wildcard) {
         json_object_set_new(result, "name", json_string(export->name));
         json_object_set_new(result, "on", json_string(node->name));
         json_object_set_new(result, "read-only", json_boolean(export->edge.is_read_only));
@@ -125,23 +126,23 @@ json_t *describe_graph(const struct graph *graph, const struct viola_node *only)
 
         if (!only || node_reaches(only, node) || is_link_of_only)
             json_array_append_new(nodes, describe_node(node, problems));
-        list_for_each (struct viola_node, volume, &node->volumes)
+        list_for_each (struct viola_node, volume, &node->volume.list)
             if ((!only || only == node || only == volume) && node_is_open(volume) &&
                 !graph_find_node(graph, volume->name))
                 json_array_append_new(nodes, describe_node(volume, problems));
     }
     list_for_each (struct export, export, &graph->exports)
-        if ((!only || export->edge.node == only) && (!export->is_offshoot || export->clients))
+        if ((!only || export->edge.node == only) && (!export->is_from_wildcard || export->clients))
             json_array_append_new(exports, describe_export(graph, export));
     return json_pack("{s:o, s:o, s:o}", "nodes", nodes, "exports", exports, "problems", problems);
 }
 
-json_t *describe_blueprint(const struct blueprint *blueprint)
+json_t *describe_config(const struct checked_config *checked)
 {
     json_t *nodes = json_array(), *exports = json_array();
 
-    for (size_t i = 0; i < blueprint->config.node_count; i++) {
-        const struct node_spec *spec = &blueprint->nodes[i];
+    for (size_t i = 0; i < checked->config.node_count; i++) {
+        const struct node_spec *spec = &checked->nodes[i];
         json_t *node = describe_spec(spec), *keys = json_object();
 
         for (size_t key = 0; key < spec->plugin->param_count; key++) {
@@ -157,9 +158,9 @@ json_t *describe_blueprint(const struct blueprint *blueprint)
         json_object_set_new(node, "keys", keys);
         json_array_append_new(nodes, node);
     }
-    for (size_t i = 0; i < blueprint->config.export_count; i++)
+    for (size_t i = 0; i < checked->config.export_count; i++)
         json_array_append_new(exports,
-                              describe_export_config(blueprint, &blueprint->config.exports[i]));
+                              describe_export_config(checked, &checked->config.exports[i]));
     return json_pack("{s:o, s:o}", "nodes", nodes, "exports", exports);
 }
 

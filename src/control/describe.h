@@ -2,13 +2,13 @@
 #pragma once
 
 #include "control/control.h"
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 /* {"nodes", "exports"}. With `only`, just that node, what is beneath it, and its exports. */
 json_t *describe_graph(const struct graph *graph, const struct viola_node *only);
 
 /* The same shape, without what only a running daemon knows. */
-json_t *describe_blueprint(const struct blueprint *blueprint);
+json_t *describe_config(const struct checked_config *checked);
 
 json_t *describe_plugin(const struct plugin *plugin);
 json_t *describe_counters(const struct counters *counters);

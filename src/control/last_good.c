@@ -13,7 +13,7 @@ static char *record_path(const struct settings *settings)
                        path_hash(settings->run_dir));
 }
 
-void last_good_load(struct last_good *last, const struct blueprint *next)
+void last_good_load(struct last_good *last, const struct checked_config *next)
 {
     char *path = record_path(&next->config.settings);
     json_t *record = next->config.cluster.name ? NULL : json_load_file(path, 0, NULL);
@@ -22,7 +22,7 @@ void last_good_load(struct last_good *last, const struct blueprint *next)
     *last = (struct last_good){0};
     document_add_saved(&document, json_object_get(record, "sources"));
     if (document.source_count &&
-        blueprint_build(&document, &last->blueprint, &(struct error){""}) == 0)
+        checked_config_build(&document, &last->checked, &(struct error){""}) == 0)
         last->opened = json_incref(json_object_get(record, "opened"));
     document_free(&document);
     json_decref(record);
@@ -31,13 +31,13 @@ void last_good_load(struct last_good *last, const struct blueprint *next)
 
 void last_good_free(struct last_good *last)
 {
-    blueprint_free(last->blueprint);
+    checked_config_free(last->checked);
     json_decref(last->opened);
 }
 
-json_t *last_good_describe(const struct blueprint *blueprint, json_t *opened)
+json_t *last_good_describe(const struct checked_config *checked, json_t *opened)
 {
-    const struct document *document = &blueprint->config.document;
+    const struct document *document = &checked->config.document;
     json_t *sources = json_array();
 
     for (size_t i = 0; i < document->source_count; i++)

@@ -5,15 +5,15 @@
  */
 #pragma once
 
-#include "graph/edit.h"
+#include "graph/check/edit.h"
 
 /* For the daemon that `next` configures. If there is none, or it cannot be used, `last` is empty.
  */
-void last_good_load(struct last_good *last, const struct blueprint *next);
+void last_good_load(struct last_good *last, const struct checked_config *next);
 void last_good_free(struct last_good *last);
 
 /* Takes over `opened`. It does not block. */
-json_t *last_good_describe(const struct blueprint *blueprint, json_t *opened);
+json_t *last_good_describe(const struct checked_config *checked, json_t *opened);
 
 /* Nodes that have opened under the same config before stay listed. */
 int last_good_save(const json_t *description, const struct settings *settings, struct error *error);

@@ -2,8 +2,8 @@
 #include "control/measure.h"
 
 #include "control/describe.h"
-#include "graph/advice.h"
-#include "graph/job.h"
+#include "graph/fault/advice.h"
+#include "graph/plugin/job.h"
 
 static json_t *measure_latencies(const struct statistics *statistics)
 {
@@ -51,7 +51,7 @@ static void add_fields(json_t *result, const struct viola_node *node)
 /* A volume that the config names is listed once, with all of its requests. */
 static json_t *measure_node(const struct viola_node *node)
 {
-    json_t *result = measure(node->name, node, &node->counters, &node->statistics),
+    json_t *result = measure(node->name, node, &node->io.counters, &node->io.statistics),
            *on = json_array();
 
     for (size_t i = 0; i < node->child_count; i++)
@@ -59,7 +59,7 @@ static json_t *measure_node(const struct viola_node *node)
     json_object_set_new(result, "type", json_string(node->layer->name));
     json_object_set_new(result, "on", on);
     if (node->layer->volume && node_is_open(node))
-        json_object_set_new(result, "percent-full", json_bits(node->percent_full));
+        json_object_set_new(result, "percent-full", json_bits(node->health.percent_full));
     if (node_has_jobs(node))
         json_object_set_new(result, "jobs", jobs_describe(node));
     add_fields(result, node);
@@ -71,12 +71,12 @@ json_t *measure_graph(const struct graph *graph)
     json_t *nodes = json_array(), *exports = json_array();
 
     list_for_each (struct viola_node, node, &graph->nodes) {
-        if (!node->target)
+        if (!node->volume.target)
             json_array_append_new(nodes, measure_node(node));
-        list_for_each (struct viola_node, volume, &node->volumes) {
+        list_for_each (struct viola_node, volume, &node->volume.list) {
             const struct viola_node *link = graph_find_node(graph, volume->name);
 
-            if (node_is_open(volume) && (!link || link->target))
+            if (node_is_open(volume) && (!link || link->volume.target))
                 json_array_append_new(nodes, measure_node(volume));
         }
     }

@@ -1,7 +1,7 @@
 /* measure.h: the graph's counters at one instant, for `violactl top` and for metrics. */
 #pragma once
 
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 /* {"time", "nodes", "exports"}, where docs/monitoring.md describes the items. */
 json_t *measure_graph(const struct graph *graph);

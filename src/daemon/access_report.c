@@ -3,10 +3,10 @@
 #include <unistd.h>
 
 #include "daemon/daemon.h"
-#include "device/device.h"
 #include "export/audit.h"
 #include "export/hold_verbs.h"
-#include "nbd/listener.h"
+#include "frontend/device/device.h"
+#include "frontend/nbd/listener.h"
 
 /* A socket from systemd has no line in the config, so the kernel is asked for its address. */
 static json_t *describe_listener(const struct listener *listener)
@@ -47,7 +47,7 @@ static json_t *list_listeners(void)
 
 static json_t *describe_metrics(void)
 {
-    const struct section *daemon = document_daemon_section(&self.graph.blueprint->config.document);
+    const struct section *daemon = document_daemon_section(&self.graph.checked->config.document);
     const char *address = running_settings()->metrics_address.text;
 
     return address ? json_pack("{s:o, s:s, s:o}", "through", json_text(address), "who",

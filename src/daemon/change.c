@@ -9,18 +9,18 @@
 #include "daemon/fallback.h"
 #include "daemon/resume.h"
 #include "daemon/scrape.h"
-#include "device/device.h"
-#include "graph/apply.h"
-#include "graph/edit.h"
-#include "graph/force.h"
-#include "graph/misplaced.h"
-#include "graph/tenure.h"
-#include "nbd/credentials.h"
-#include "nbd/listener.h"
+#include "frontend/device/device.h"
+#include "frontend/nbd/credentials.h"
+#include "frontend/nbd/listener.h"
+#include "graph/change/apply.h"
+#include "graph/change/misplaced.h"
+#include "graph/check/edit.h"
+#include "graph/check/force.h"
+#include "graph/core/ownership.h"
 
 struct loading {
     const char *callers_path;
-    struct blueprint *blueprint;
+    struct checked_config *checked;
     struct credentials *credentials;
     struct error *error;
     int result;
@@ -28,7 +28,7 @@ struct loading {
 
 static int load_credentials(struct loading *loading)
 {
-    const struct config *config = &loading->blueprint->config;
+    const struct config *config = &loading->checked->config;
     int err = credentials_load(config, &loading->credentials, loading->error);
 
     return err ? err : credentials_check_dates(loading->credentials, config, loading->error);
@@ -43,18 +43,18 @@ static void load(void *context)
         loading->result = FAIL(loading->error, EINVAL, "the daemon runs on %s, not on %s",
                                self.config_path, loading->callers_path);
     else
-        loading->result = blueprint_load(self.config_path, &loading->blueprint, loading->error);
+        loading->result = checked_config_load(self.config_path, &loading->checked, loading->error);
     if (!loading->result)
         loading->result = load_credentials(loading);
 }
 
-static int load_config(const json_t *request, struct blueprint **blueprint,
+static int load_config(const json_t *request, struct checked_config **checked,
                        struct credentials **credentials, struct error *error)
 {
     struct loading loading = {json_member_interned(request, "config"), .error = error};
 
     viola_offload(load, &loading);
-    *blueprint = loading.blueprint;
+    *checked = loading.checked;
     *credentials = loading.credentials;
     return loading.result;
 }
@@ -65,7 +65,7 @@ static struct publication publication;
 struct joining {
     const struct document *own;
     const json_t *shared;
-    struct blueprint *blueprint;
+    struct checked_config *checked;
     struct error *error;
     int result;
 };
@@ -74,24 +74,24 @@ static void join(void *context)
 {
     struct joining *joining = context;
 
-    joining->result = blueprint_join(joining->own, json_object_get(joining->shared, "sources"),
-                                     &joining->blueprint, joining->error);
+    joining->result = checked_config_join(joining->own, json_object_get(joining->shared, "sources"),
+                                          &joining->checked, joining->error);
 }
 
-static int join_shared(const struct blueprint *own, const json_t *shared,
-                       struct blueprint **blueprint, struct error *error)
+static int join_shared(const struct checked_config *own, const json_t *shared,
+                       struct checked_config **checked, struct error *error)
 {
     struct joining joining = {&own->config.document, shared, .error = error};
 
     viola_offload(join, &joining);
-    *blueprint = joining.blueprint;
+    *checked = joining.checked;
     return joining.result;
 }
 
 static int check_settings(const struct config *config, struct error *error)
 {
     const struct settings *now = running_settings(), *next = &config->settings;
-    const struct cluster_settings *cluster = &self.graph.blueprint->config.cluster;
+    const struct cluster_settings *cluster = &self.graph.checked->config.cluster;
 
     if (!cluster->name != !config->cluster.name)
         return FAIL(error, EINVAL, "a daemon joins or leaves a cluster only while it is stopped");
@@ -163,7 +163,7 @@ static size_t note_addresses(const char *action, const struct settings *in,
 
 static size_t note_access(const struct plan *plan)
 {
-    const struct settings *now = running_settings(), *next = &plan->blueprint->config.settings;
+    const struct settings *now = running_settings(), *next = &plan->checked->config.settings;
     size_t count = now->tls != next->tls || now->tls_dir != next->tls_dir ||
                    now->tls_psk != next->tls_psk || now->tls_verify_peer != next->tls_verify_peer;
 
@@ -174,7 +174,7 @@ static size_t note_access(const struct plan *plan)
     list_for_each (struct export, export, &self.graph.exports) {
         const struct export_config *config = plan_find_export(plan, export->config->name);
 
-        if (config && !export->is_offshoot &&
+        if (config && !export->is_from_wildcard &&
             !rules_are_equal(&config->rules, &export->config->rules)) {
             graph_note(&self.graph, "change who may use export %s", export->name);
             count++;
@@ -225,29 +225,29 @@ static bool harms_clients(const json_t *request)
     return json_member_is_true(request, "force") && !is_init(request);
 }
 
-static int commit(const struct blueprint *blueprint, struct error *error)
+static int commit(const struct checked_config *checked, struct error *error)
 {
     int err = publication_commit(&publication, error);
 
-    return err ? err : resume_record(blueprint, error);
+    return err ? err : resume_record(checked, error);
 }
 
-static int carry_out(struct plan *plan, struct blueprint *blueprint,
+static int carry_out(struct plan *plan, struct checked_config *checked,
                      struct credentials *credentials, const json_t *request, struct error *error)
 {
     struct apply_options options = {is_init(request), commit, .is_forced = harms_clients(request)};
     struct error listener_error;
-    int err = open_listeners(&blueprint->config.settings, error);
+    int err = open_listeners(&checked->config.settings, error);
 
     if (!err)
-        err = open_metrics(&blueprint->config.settings.metrics_address, error);
+        err = open_metrics(&checked->config.settings.metrics_address, error);
     self.graph.forced = json_object_get(request, "args");
-    if (!err && warden)
-        err = cluster_claim(blueprint, publication.revision, publication.next || is_init(request),
+    if (!err && cluster_hooks)
+        err = cluster_claim(checked, publication.revision, publication.next || is_init(request),
                             error);
     if (!err)
-        err = graph_apply(plan, blueprint, &options, error);
-    if (!err && warden)
+        err = graph_apply(plan, checked, &options, error);
+    if (!err && cluster_hooks)
         cluster_set_applied(publication.revision);
     self.graph.forced = NULL;
     if (!err) {
@@ -268,13 +268,13 @@ static int carry_out(struct plan *plan, struct blueprint *blueprint,
     return err;
 }
 
-static int move_to(struct blueprint *blueprint, struct credentials *credentials,
+static int move_to(struct checked_config *checked, struct credentials *credentials,
                    const json_t *request, struct error *error)
 {
-    const struct settings *settings = &blueprint->config.settings;
+    const struct settings *settings = &checked->config.settings;
     struct plan plan;
 
-    plan_create(&plan, &self.graph, blueprint);
+    plan_create(&plan, &self.graph, checked);
     size_t changes = plan_describe(&plan);
     changes += note_addresses("remove", running_settings(), settings);
     changes += note_addresses("add", settings, running_settings());
@@ -286,7 +286,7 @@ static int move_to(struct blueprint *blueprint, struct credentials *credentials,
 
     int err = harms_clients(request) ? 0 : check_clients(&plan, error);
     if (!err && !json_member_is_true(request, "dry-run"))
-        err = carry_out(&plan, blueprint, credentials, request, error);
+        err = carry_out(&plan, checked, credentials, request, error);
     list_for_each (struct export, export, &self.graph.exports)
         export->is_doomed = false;
     wake_all(&self.graph.changed);
@@ -309,18 +309,18 @@ int follow_cluster(const json_t *shared, uint64_t revision, struct error *error)
     static uint64_t last_tried;
     json_t *request =
         json_pack("{s:s, s:b}", "verb", "apply", "force", json_member_is_true(shared, "force"));
-    struct blueprint *blueprint;
-    int err = join_shared(self.graph.blueprint, shared, &blueprint, error);
+    struct checked_config *checked;
+    int err = join_shared(self.graph.checked, shared, &checked, error);
 
     self.graph.note = revision == last_tried ? keep_quiet : NULL;
     last_tried = publication.revision = revision;
     if (!err)
-        err = move_to(blueprint, self.server.credentials, request, error);
+        err = move_to(checked, self.server.credentials, request, error);
     if (!err)
         graph_event(&self.graph, "change", "", "", "took over the cluster's config %ju",
                     (uintmax_t)revision);
-    if (blueprint != self.graph.blueprint)
-        blueprint_free(blueprint);
+    if (checked != self.graph.checked)
+        checked_config_free(checked);
     json_decref(request);
     self.graph.note = NULL;
     wake_all(&self.changed);
@@ -328,21 +328,22 @@ int follow_cluster(const json_t *shared, uint64_t revision, struct error *error)
 }
 
 /* Unless the file has news for the cluster, only its own sections count. */
-static int consult_cluster(struct blueprint **blueprint, const json_t *request, struct error *error)
+static int consult_cluster(struct checked_config **checked, const json_t *request,
+                           struct error *error)
 {
-    struct blueprint *file = *blueprint;
+    struct checked_config *file = *checked;
     int err =
         publication_prepare(&publication, &file->config.document, harms_clients(request), error);
 
     if (err || publication.next || !publication.current)
         return err;
-    err = join_shared(file, publication.current, blueprint, error);
-    blueprint_free(file);
+    err = join_shared(file, publication.current, checked, error);
+    checked_config_free(file);
     return err;
 }
 
 struct judging {
-    const struct blueprint *blueprint;
+    const struct checked_config *checked;
     const json_t *forced;
     struct last_good running;
     struct error *error;
@@ -354,27 +355,27 @@ static void judge(void *context)
     struct judging *judging = context;
 
     judging->result =
-        edit_check(judging->blueprint, &judging->running, judging->forced, judging->error);
+        edit_check(judging->checked, &judging->running, judging->forced, judging->error);
 }
 
 /* The reply tells violactl what a forced `init` would destroy. */
-static int check_edit(const struct blueprint *blueprint, const json_t *request, json_t *reply,
+static int check_edit(const struct checked_config *checked, const json_t *request, json_t *reply,
                       struct error *error)
 {
     const json_t *forced = json_object_get(request, "args");
-    int err = force_check_unused(&self.graph, blueprint, forced, error);
+    int err = force_check_unused(&self.graph, checked, forced, error);
 
     if (!err && publication.next && publication.current)
-        err = edit_check_owned(&self.graph, blueprint, error);
+        err = edit_check_owned(&self.graph, checked, error);
     if (err)
         return err;
 
     struct judging judging = {
-        blueprint, forced, {self.graph.blueprint, graph_list_opened(&self.graph), true}, error};
+        checked, forced, {self.graph.checked, graph_list_opened(&self.graph), true}, error};
     viola_offload(judge, &judging);
     json_decref(judging.running.opened);
     if (json_array_size(forced))
-        json_object_set_new(reply, "destroys", force_list_losses(&self.graph, blueprint, forced));
+        json_object_set_new(reply, "destroys", force_list_losses(&self.graph, checked, forced));
     return judging.result;
 }
 
@@ -393,7 +394,7 @@ static void record(const json_t *request, const json_t *reply)
 void run_apply(const json_t *request, json_t *reply)
 {
     bool is_dry_run = json_member_is_true(request, "dry-run");
-    struct blueprint *blueprint;
+    struct checked_config *checked;
     struct credentials *credentials;
     struct error error;
 
@@ -401,18 +402,18 @@ void run_apply(const json_t *request, json_t *reply)
     self.graph.note = is_dry_run ? reply_note : note_and_log;
     self.graph.note_context = reply;
 
-    int err = load_config(request, &blueprint, &credentials, &error);
+    int err = load_config(request, &checked, &credentials, &error);
     enum exit_code code = err ? EXIT_USAGE : EXIT_FAILED;
     if (!err)
-        err = check_settings(&blueprint->config, &error);
-    if (!err && warden)
-        err = consult_cluster(&blueprint, request, &error);
+        err = check_settings(&checked->config, &error);
+    if (!err && cluster_hooks)
+        err = consult_cluster(&checked, request, &error);
     if (!err)
-        graph_keep_disks_in_place(&self.graph, blueprint);
+        graph_keep_disks_in_place(&self.graph, checked);
     if (!err)
-        err = check_edit(blueprint, request, reply, &error);
+        err = check_edit(checked, request, reply, &error);
     if (!err)
-        err = move_to(blueprint, credentials, request, &error);
+        err = move_to(checked, credentials, request, &error);
     if (err)
         reply_fail(reply, code, &error);
     if (err && !is_dry_run)
@@ -422,8 +423,8 @@ void run_apply(const json_t *request, json_t *reply)
         fallback_end();
         fallback_record();
     }
-    if (blueprint != self.graph.blueprint)
-        blueprint_free(blueprint);
+    if (checked != self.graph.checked)
+        checked_config_free(checked);
     credentials_put(credentials);
 
     struct publication done = publication;

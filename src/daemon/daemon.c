@@ -11,11 +11,11 @@
 #include "daemon/resume.h"
 #include "daemon/scrape.h"
 #include "daemon/systemd.h"
-#include "device/device.h"
-#include "graph/tenure.h"
+#include "frontend/device/device.h"
+#include "frontend/nbd/listener.h"
+#include "graph/core/ownership.h"
 #include "linux/ram.h"
 #include "linux/stall.h"
-#include "nbd/listener.h"
 
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
 #define RETRY_DELAY (20 * VIOLA_MILLISECOND)
@@ -38,7 +38,7 @@ static void drop_unclaimed_ram(void)
     list_for_each (struct ram_file, ram, &ram_files) {
         const struct viola_node *node = graph_find_node(&self.graph, ram->name);
 
-        if (!node || !node->has_ram)
+        if (!node || !node->id.has_ram)
             host->drop_ram(ram->name);
     }
 }
@@ -50,7 +50,7 @@ static bool is_node(const char *name)
 
 static int start(struct error *error)
 {
-    const struct settings *settings = &self.first_blueprint->config.settings;
+    const struct settings *settings = &self.first_config->config.settings;
 
     server_create(&self.server, &self.graph, settings->memory);
     server_set_tls(&self.server, settings->tls, self.first_credentials);
@@ -60,8 +60,8 @@ static int start(struct error *error)
     server_adopt_listeners(&self.server, &self.inheritance);
     listeners_prune(&self.server, settings);
     int err = listeners_open(&self.server, settings, systemd_is_present(), error);
-    if (!err && self.first_blueprint->config.cluster.name)
-        err = cluster_prepare(&self.first_blueprint->config.cluster, &self.graph, error);
+    if (!err && self.first_config->config.cluster.name)
+        err = cluster_prepare(&self.first_config->config.cluster, &self.graph, error);
     if (err)
         return err;
 
@@ -83,13 +83,13 @@ static int start(struct error *error)
         !json_array_size(json_object_get(self.inheritance.manifest, "connections"));
     self.graph.is_restarting = self.inheritance.manifest;
     mutex_lock(&self.graph.changing);
-    graph_open(&self.graph, self.first_blueprint);
+    graph_open(&self.graph, self.first_config);
     fallback_review();
     self.server.history = resume_begin(&self.graph);
     mutex_unlock(&self.graph.changing);
-    if (warden)
+    if (cluster_hooks)
         cluster_start(self.run_dir, follow_cluster);
-    if (warden && !self.graph.is_starting)
+    if (cluster_hooks && !self.graph.is_starting)
         cluster_await_start();
     server_adopt_connections(&self.server, &self.inheritance);
     handover_free(&self.inheritance);
@@ -183,7 +183,7 @@ static int stop(struct error *error)
     if (err)
         return err;
     err = graph_close(&self.graph, error);
-    if (warden) {
+    if (cluster_hooks) {
         cluster_leave(!err);
         /* Every write that was acknowledged is durable. */
         err = 0;

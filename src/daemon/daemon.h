@@ -2,12 +2,12 @@
 #pragma once
 
 #include "control/control.h"
-#include "nbd/server.h"
+#include "frontend/nbd/server.h"
 
 struct daemon {
     char **arguments;
     const char *config_path, *run_dir;
-    struct blueprint *first_blueprint;     /* until the graph has taken it over */
+    struct checked_config *first_config;   /* until the graph has taken it over */
     struct credentials *first_credentials; /* until the server has */
     struct handover inheritance;           /* until the start is complete */
     struct graph graph;
@@ -23,7 +23,7 @@ extern struct daemon self;
 
 static inline const struct settings *running_settings(void)
 {
-    return &self.graph.blueprint->config.settings;
+    return &self.graph.checked->config.settings;
 }
 
 /* daemon.c: the main fiber. */

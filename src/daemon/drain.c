@@ -8,7 +8,7 @@
 
 #include "daemon/daemon.h"
 #include "daemon/systemd.h"
-#include "graph/lien.h"
+#include "graph/lien/lien.h"
 
 #define PROGRESS_INTERVAL (10 * VIOLA_SECOND)
 
@@ -31,7 +31,7 @@ static uint64_t count_written(void)
     uint64_t bytes = 0;
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
-        bytes += node->counters.bytes_written;
+        bytes += node->io.counters.bytes_written;
     return bytes;
 }
 

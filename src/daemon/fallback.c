@@ -10,14 +10,14 @@
 #include "daemon/daemon.h"
 #include "daemon/resume.h"
 #include "export/route.h"
-#include "graph/advice.h"
-#include "graph/apply.h"
+#include "graph/change/apply.h"
+#include "graph/fault/advice.h"
 
 static json_t *refusals;  /* as problems of `status` */
 static bool keeps_record; /* the running config has an edit that is not good */
 
 struct merge {
-    const struct blueprint *file, *good;
+    const struct checked_config *file, *good;
     bool *goes_back; /* for each hierarchy, by the index of its first sink */
     struct document document;
 };
@@ -57,7 +57,7 @@ static bool goes_back(const struct merge *merge, const struct node_spec *spec)
 /* A node that is new is left out, and one that has been made read-only stays so. */
 static void merge_node(struct merge *merge, const struct node_spec *spec)
 {
-    const struct node_spec *good = blueprint_find(merge->good, spec->config->name);
+    const struct node_spec *good = checked_config_find(merge->good, spec->config->name);
 
     if (!goes_back(merge, spec) || (good && !spec->config->child_count))
         add_section(merge, spec->config->section, NULL, NULL);
@@ -70,7 +70,7 @@ static void merge_node(struct merge *merge, const struct node_spec *spec)
  * than the file means, as without a new slice or a new cipher. */
 static const struct node_spec *stand_in(const struct merge *merge, const struct node_spec *spec)
 {
-    const struct node_spec *good = blueprint_find(merge->good, spec->config->name);
+    const struct node_spec *good = checked_config_find(merge->good, spec->config->name);
 
     if (spec->config->is_link)
         return stand_in(merge, spec_child(spec, 0)) ? spec : NULL;
@@ -129,10 +129,10 @@ static void merge_export(struct merge *merge, const struct export_config *export
 }
 
 /* NULL if the good layers need a node that the file no longer has, or uses otherwise. */
-static struct blueprint *build_merged(struct merge *merge)
+static struct checked_config *build_merged(struct merge *merge)
 {
     const struct config *config = &merge->file->config;
-    struct blueprint *merged;
+    struct checked_config *merged;
 
     for (size_t i = 0; i < config->document.section_count; i++)
         if (section_is_local(&config->document.sections[i]))
@@ -142,21 +142,22 @@ static struct blueprint *build_merged(struct merge *merge)
             merge_node(merge, &merge->file->nodes[i]);
     for (size_t i = 0; i < config->export_count; i++)
         merge_export(merge, &config->exports[i]);
-    blueprint_build(&merge->document, &merged, &(struct error){""});
+    checked_config_build(&merge->document, &merged, &(struct error){""});
     return merged;
 }
 
 /* Adds the node's hierarchy to those that go back, and replaces `chosen`, if that can be done. */
-static bool go_back(struct merge *merge, const struct node_spec *spec, struct blueprint **chosen)
+static bool go_back(struct merge *merge, const struct node_spec *spec,
+                    struct checked_config **chosen)
 {
     bool *mark = &merge->goes_back[spec->first_sink->config->index];
 
     *mark = true;
 
-    struct blueprint *merged = build_merged(merge);
+    struct checked_config *merged = build_merged(merge);
     *mark = merged;
     if (merged) {
-        blueprint_free(*chosen);
+        checked_config_free(*chosen);
         *chosen = merged;
     }
     return merged;
@@ -166,8 +167,8 @@ static bool go_back(struct merge *merge, const struct node_spec *spec, struct bl
 static int check_hierarchy(const struct node_spec *sink, const struct last_good *last,
                            const struct node_spec **culprit, struct error *error)
 {
-    const struct blueprint *blueprint = sink->blueprint;
-    const struct node_spec *end = blueprint->nodes + blueprint->config.node_count;
+    const struct checked_config *checked = sink->checked;
+    const struct node_spec *end = checked->nodes + checked->config.node_count;
     bool is_known = false;
     int err = 0;
 
@@ -203,16 +204,16 @@ static void add_refusal(const struct node_spec *culprit, const struct error *cau
             "fix", "put the config back, or correct it, then run: violactl apply"));
 }
 
-int fallback_choose(struct blueprint **blueprint, struct error *error)
+int fallback_choose(struct checked_config **checked, struct error *error)
 {
-    struct blueprint *file = *blueprint, *chosen = NULL;
+    struct checked_config *file = *checked, *chosen = NULL;
     const struct node_spec *culprit = NULL;
     struct last_good last;
     int err = 0;
 
     last_good_load(&last, file);
 
-    struct merge merge = {file, last.blueprint, must_calloc(file->config.node_count, sizeof(bool))};
+    struct merge merge = {file, last.checked, must_calloc(file->config.node_count, sizeof(bool))};
     for (size_t i = 0; !err && i < file->config.node_count; i++) {
         if (check_hierarchy(&file->nodes[i], &last, &culprit, error) == 0)
             continue;
@@ -225,8 +226,8 @@ int fallback_choose(struct blueprint **blueprint, struct error *error)
             err = -EPERM;
     }
     if (chosen) {
-        *blueprint = chosen;
-        blueprint_free(file);
+        *checked = chosen;
+        checked_config_free(file);
     }
     free(merge.goes_back);
     last_good_free(&last);
@@ -234,9 +235,9 @@ int fallback_choose(struct blueprint **blueprint, struct error *error)
 }
 
 /* Whether a layer at or beneath the node maps data otherwise than in the last good config. */
-static bool is_remapped(const struct node_spec *spec, const struct blueprint *good)
+static bool is_remapped(const struct node_spec *spec, const struct checked_config *good)
 {
-    const struct node_spec *old = blueprint_find(good, spec->config->name);
+    const struct node_spec *old = checked_config_find(good, spec->config->name);
 
     for (size_t i = 0; i < spec->config->child_count; i++)
         if (is_remapped(spec_child(spec, i), good))
@@ -249,20 +250,20 @@ static bool is_refused_by_disks(const struct viola_node *node, const struct last
 {
     return (node->condition == NODE_FAILED || node->condition == NODE_BLANK) &&
            !node->is_undecided && json_object_get(last->opened, node->name) &&
-           is_remapped(node->spec, last->blueprint);
+           is_remapped(node->spec, last->checked);
 }
 
 /* No node opens or closes while the caller holds `changing`, so another thread may look at them. */
 static void merge_for_failures(void *result)
 {
-    const struct blueprint *running = self.graph.blueprint;
-    struct blueprint **chosen = result;
+    const struct checked_config *running = self.graph.checked;
+    struct checked_config **chosen = result;
     struct last_good last;
     struct error cause;
 
     last_good_load(&last, running);
 
-    struct merge merge = {running, last.blueprint,
+    struct merge merge = {running, last.checked,
                           must_calloc(running->config.node_count, sizeof(bool))};
     list_for_each (struct viola_node, node, &self.graph.nodes) {
         if (goes_back(&merge, node->spec) || !is_refused_by_disks(node, &last))
@@ -277,7 +278,7 @@ static void merge_for_failures(void *result)
 
 void fallback_review(void)
 {
-    struct blueprint *merged = NULL;
+    struct checked_config *merged = NULL;
     bool has_failures = false;
     struct error error;
     struct plan plan;
@@ -291,20 +292,20 @@ void fallback_review(void)
     plan_create(&plan, &self.graph, merged);
     if (graph_apply(&plan, merged, &(struct apply_options){0}, &error) < 0) {
         log_error("the last good config does not open either: %s", error.text);
-        blueprint_free(merged);
+        checked_config_free(merged);
     }
     plan_free(&plan);
 }
 
-int fallback_check(const struct blueprint *blueprint, struct error *error)
+int fallback_check(const struct checked_config *checked, struct error *error)
 {
     const struct node_spec *culprit;
     struct last_good last;
     int err = 0;
 
-    last_good_load(&last, blueprint);
-    for (size_t i = 0; !err && i < blueprint->config.node_count; i++)
-        err = check_hierarchy(&blueprint->nodes[i], &last, &culprit, error);
+    last_good_load(&last, checked);
+    for (size_t i = 0; !err && i < checked->config.node_count; i++)
+        err = check_hierarchy(&checked->nodes[i], &last, &culprit, error);
     last_good_free(&last);
     return err;
 }
@@ -339,12 +340,11 @@ void fallback_record(void)
     static struct mutex writing;
     static json_t *recorded;
 
-    if (keeps_record || self.graph.blueprint->config.cluster.name)
+    if (keeps_record || self.graph.checked->config.cluster.name)
         return;
 
-    struct saving saving = {
-        last_good_describe(self.graph.blueprint, graph_list_opened(&self.graph)),
-        *running_settings()};
+    struct saving saving = {last_good_describe(self.graph.checked, graph_list_opened(&self.graph)),
+                            *running_settings()};
     mutex_lock(&writing);
     if (!json_equal(saving.description, recorded))
         viola_offload(save, &saving);

@@ -6,18 +6,18 @@
  */
 #pragma once
 
-#include "graph/blueprint.h"
+#include "graph/check/checked_config.h"
 
-/* Blocks. May put another blueprint in the place of this one. Fails if the edit would take effect
- * and there is nothing to go back to. */
-int fallback_choose(struct blueprint **blueprint, struct error *error);
+/* Blocks. May put another checked config in the place of this one. Fails if the edit would take
+ * effect and there is nothing to go back to. */
+int fallback_choose(struct checked_config **checked, struct error *error);
 
 /* Once the graph has opened: goes back for an edit that only the disks could refuse, such as
  * another cipher. The caller holds `changing`. May wait. */
 void fallback_review(void);
 
 /* Blocks. Fails for a config that fallback_choose() would not serve as it is. */
-int fallback_check(const struct blueprint *blueprint, struct error *error);
+int fallback_check(const struct checked_config *checked, struct error *error);
 
 /* Adds the edits that the start has refused to the problems of `status`. */
 void fallback_describe(json_t *problems);

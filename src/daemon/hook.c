@@ -30,7 +30,7 @@ static void run_commands(void *unused)
     for (;;) {
         const json_t *event = event_after(done_id);
 
-        if (!event || !self.graph.blueprint) {
+        if (!event || !self.graph.checked) {
             events_await(FOREVER);
             continue;
         }
@@ -55,7 +55,7 @@ void hook_start(uint64_t last_id)
 
 bool hook_is_behind(void)
 {
-    return self.graph.blueprint && event_after(done_id);
+    return self.graph.checked && event_after(done_id);
 }
 
 void hook_give_up(uint64_t last_id)

@@ -35,7 +35,7 @@ struct use {
 };
 
 struct census {
-    const struct blueprint *next;
+    const struct checked_config *next;
     struct graph *graph;
     struct use *uses;
     size_t use_count;
@@ -44,10 +44,11 @@ struct census {
     size_t peer_count, unix_connections;
 };
 
-static const struct export_config *find_section(const struct blueprint *blueprint, const char *name)
+static const struct export_config *find_section(const struct checked_config *checked,
+                                                const char *name)
 {
-    for (size_t i = 0; blueprint && i < blueprint->config.export_count; i++) {
-        const struct export_config *export = &blueprint->config.exports[i];
+    for (size_t i = 0; checked && i < checked->config.export_count; i++) {
+        const struct export_config *export = &checked->config.exports[i];
         const char *rest = text_after(name, export->name);
 
         if (rest && *rest == (export->is_wildcard ? '/' : '\0'))
@@ -104,7 +105,7 @@ static size_t count_devices(const json_t *status, const json_t *name)
 
 /* Returns the number of connections. */
 static size_t list_uses(struct census *census, const json_t *status,
-                        const struct blueprint *running)
+                        const struct checked_config *running)
 {
     const json_t *entry;
     size_t index, total = 0;
@@ -130,7 +131,7 @@ static size_t list_uses(struct census *census, const json_t *status,
 }
 
 static void take_census(struct census *census, const json_t *demands, const json_t *status,
-                        const struct blueprint *running)
+                        const struct checked_config *running)
 {
     const struct settings *settings = &(running ? running : census->next)->config.settings;
     size_t total = list_uses(census, status, running);
@@ -355,7 +356,7 @@ static struct error list_advice(const struct census *census)
     return advice;
 }
 
-int lockout_check(const json_t *demands, const struct blueprint *next, struct graph *graph,
+int lockout_check(const json_t *demands, const struct checked_config *next, struct graph *graph,
                   struct error *error)
 {
     const struct settings *settings = &next->config.settings;
@@ -370,7 +371,7 @@ int lockout_check(const json_t *demands, const struct blueprint *next, struct gr
     if (!status)
         return -EIO;
 
-    struct blueprint *running = resume_load(settings->run_dir);
+    struct checked_config *running = resume_load(settings->run_dir);
     struct census census = {next, graph};
     take_census(&census, demands, status, running);
 
@@ -380,7 +381,7 @@ int lockout_check(const json_t *demands, const struct blueprint *next, struct gr
     struct error advice = ends_all ? (struct error){""} : list_advice(&census);
     free(census.uses);
     free(census.peers);
-    blueprint_free(running);
+    checked_config_free(running);
     json_decref(status);
     if (!*advice.text)
         return 0;

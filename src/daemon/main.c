@@ -19,8 +19,8 @@
 #include "daemon/fallback.h"
 #include "daemon/resume.h"
 #include "daemon/systemd.h"
+#include "frontend/nbd/credentials.h"
 #include "linux/blame.h"
-#include "nbd/credentials.h"
 
 struct daemon self;
 
@@ -93,13 +93,13 @@ static int claim_run_dir(const char *run_dir, struct error *error)
 }
 
 /* After a crash, clients come back to the graph that they left, whatever the file says by now. */
-static void prefer_last_applied(struct blueprint *last, const struct error *file_error)
+static void prefer_last_applied(struct checked_config *last, const struct error *file_error)
 {
-    struct blueprint *file = self.first_blueprint;
+    struct checked_config *file = self.first_config;
     bool follows_crash = !self.inheritance.manifest;
 
     if (!last || (file && !follows_crash)) {
-        blueprint_free(last);
+        checked_config_free(last);
         return;
     }
     if (!file)
@@ -108,14 +108,14 @@ static void prefer_last_applied(struct blueprint *last, const struct error *file
         log_warning("resuming the config that was last applied; %s differs from it, and "
                     "'violactl apply' moves to that",
                     self.config_path);
-    blueprint_free(file);
-    self.first_blueprint = last;
+    checked_config_free(file);
+    self.first_config = last;
 }
 
 /* Devices and clients that wait for this start must not wait for a person to renew a file. */
 static int load_credentials(bool is_awaited, struct error *error)
 {
-    const struct config *config = &self.first_blueprint->config;
+    const struct config *config = &self.first_config->config;
     int err = credentials_load(config, &self.first_credentials, error);
 
     if (err && is_awaited)
@@ -129,14 +129,14 @@ static int load_credentials(bool is_awaited, struct error *error)
 static int choose_config(struct error *error)
 {
     struct error file_error;
-    bool is_valid = blueprint_load(self.config_path, &self.first_blueprint, &file_error) == 0;
-    const char *run_dir = is_valid ? self.first_blueprint->config.settings.run_dir
+    bool is_valid = checked_config_load(self.config_path, &self.first_config, &file_error) == 0;
+    const char *run_dir = is_valid ? self.first_config->config.settings.run_dir
                                    : settings_find_run_dir(self.config_path);
     bool is_awaited = self.inheritance.manifest || resume_is_pending(run_dir);
 
-    if (is_valid && fallback_choose(&self.first_blueprint, &file_error) < 0) {
-        blueprint_free(self.first_blueprint);
-        self.first_blueprint = NULL;
+    if (is_valid && fallback_choose(&self.first_config, &file_error) < 0) {
+        checked_config_free(self.first_config);
+        self.first_config = NULL;
         is_valid = false;
     }
     if (is_valid && !is_awaited && load_credentials(false, error) < 0)
@@ -149,13 +149,13 @@ static int choose_config(struct error *error)
         if (!err)
             prefer_last_applied(resume_load(run_dir), &file_error);
     }
-    if (!self.first_blueprint) {
+    if (!self.first_config) {
         *error = file_error;
         return EXIT_USAGE;
     }
     if (is_awaited)
         load_credentials(true, error);
-    return make_directories(self.first_blueprint->config.settings.state_dir, 0755, error) < 0
+    return make_directories(self.first_config->config.settings.state_dir, 0755, error) < 0
                ? EXIT_FAILED
                : EXIT_OK;
 }
@@ -229,7 +229,7 @@ int main(int count, char **arguments)
     }
     systemd_start_log();
     blame_start();
-    const struct settings *settings = &self.first_blueprint->config.settings;
+    const struct settings *settings = &self.first_config->config.settings;
     linux_use_keyring(settings->run_dir, true);
     linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
     control_start(self.control_fd, &handlers);

@@ -5,9 +5,9 @@
 #include "daemon/daemon.h"
 #include "daemon/events.h"
 #include "daemon/fallback.h"
-#include "graph/advice.h"
-#include "graph/stateful.h"
-#include "graph/volume.h"
+#include "graph/core/store_hooks.h"
+#include "graph/fault/advice.h"
+#include "graph/volume/volume.h"
 
 static struct wait_queue stirred;
 static bool is_stirred;
@@ -39,12 +39,12 @@ static void look_at(struct viola_node *node)
                                                           : "failure";
     uint64_t trouble = is_own ? hash_number(hash_text(0, kind), essence_of(node, &advice)) : 0;
 
-    if (is_own && trouble != node->reported_trouble)
+    if (is_own && trouble != node->health.reported_problem)
         event_add(kind, node->name, state, advice.reason.text);
-    else if (!has_trouble && node->reported_trouble)
+    else if (!has_trouble && node->health.reported_problem)
         event_add("recovery", node->name, state, "it is well again");
     if (is_own || !has_trouble)
-        node->reported_trouble = trouble;
+        node->health.reported_problem = trouble;
 }
 
 /* In the middle of a change, nodes are closed for no fault of theirs. */

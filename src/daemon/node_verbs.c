@@ -5,11 +5,11 @@
 
 #include "base/text.h"
 #include "daemon/daemon.h"
-#include "device/device.h"
-#include "graph/job.h"
-#include "graph/lien.h"
-#include "graph/stateful.h"
-#include "graph/volume.h"
+#include "frontend/device/device.h"
+#include "graph/core/store_hooks.h"
+#include "graph/lien/lien.h"
+#include "graph/plugin/job.h"
+#include "graph/volume/volume.h"
 
 #define MOST_ARGUMENTS 64
 
@@ -121,9 +121,9 @@ void run_unlock(const json_t *request, json_t *reply)
         json_object_set_new(reply, "asks", json_string("passphrase"));
     } else if (node) {
         node = lowest_locked(node);
-        node->offered_secret = secret;
+        node->secrets.offered = secret;
         try_to_open(node, reply);
-        node->offered_secret = NULL;
+        node->secrets.offered = NULL;
     }
     mutex_unlock(&self.graph.changing);
     viola_secret_free(secret);

@@ -7,11 +7,11 @@
 #include "control/measure.h"
 #include "daemon/daemon.h"
 #include "daemon/fallback.h"
-#include "device/device.h"
 #include "export/hold_verbs.h"
-#include "graph/advice.h"
-#include "graph/job.h"
-#include "graph/tenure.h"
+#include "frontend/device/device.h"
+#include "graph/core/ownership.h"
+#include "graph/fault/advice.h"
+#include "graph/plugin/job.h"
 
 /* A wildcard has the clients of all its volumes. */
 static size_t count_clients(const char *name)
@@ -126,7 +126,7 @@ static json_t *describe_all(const struct viola_node *only)
     size_t index;
 
     add_devices(result);
-    if (warden)
+    if (cluster_hooks)
         cluster_describe(result);
     add_warnings(problems, json_object_get(result, "nodes"));
     if (!only) {
@@ -189,7 +189,7 @@ void run_progress(const json_t *request, json_t *reply)
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
         if (!name || strcmp(name, node->name) == 0 || viola_volume_name(node, name))
-            list_for_each (struct viola_job, job, &node->jobs)
+            list_for_each (struct viola_job, job, &node->job.list)
                 if (job->verb && job->total)
                     json_array_append_new(jobs, job_describe(job));
     json_object_set_new(reply, "result", json_pack("{s:o}", "jobs", jobs));

@@ -13,8 +13,8 @@
 #include "daemon/daemon.h"
 #include "daemon/events.h"
 #include "daemon/lockout.h"
-#include "device/device.h"
-#include "graph/tenure.h"
+#include "frontend/device/device.h"
+#include "graph/core/ownership.h"
 #include "linux/child.h"
 #include "linux/ram.h"
 #include "linux/stall.h"
@@ -101,8 +101,9 @@ static json_t *list_troubled_sinks(void)
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
         if (!node->child_count && !is_path_with_stray_writes(node) &&
-            (node_is_open(node) ? node->is_written_off && (node->ailment || node_is_hung(node))
-                                : node->condition == NODE_FAILED || node_is_remote(node)))
+            (node_is_open(node)
+                 ? node->is_written_off && (node->health.degraded_reason || node_is_hung(node))
+                 : node->condition == NODE_FAILED || node_is_remote(node)))
             json_array_append_new(names, json_string(node->name));
     return names;
 }
@@ -128,7 +129,7 @@ static json_t *list_demands(bool is_forced)
                                                    json_bytes(settings->addresses[i].port)));
     return json_pack(
         "{s:b, s:o*, s:o, s:o, s:o, s:o, s:o, s:o}", DEMAND_SAME_DEFAULTS, true, "shared",
-        warden ? document_save_part(&self.graph.blueprint->config.document, false) : NULL,
+        cluster_hooks ? document_save_part(&self.graph.checked->config.document, false) : NULL,
         "run-dir", json_bytes(settings->run_dir), "state-dir", json_bytes(settings->state_dir),
         "nodes", nodes, "exports", exports, "addresses", addresses, "deferred",
         list_troubled_sinks());
@@ -192,7 +193,7 @@ static int close_and_replace(json_t *demands, struct error *error)
     linux_keep_run_dir_room();
     self.graph.is_restarting = true;
     err = graph_close(&self.graph, error);
-    if (!err && !warden)
+    if (!err && !cluster_hooks)
         err = try_program(demands, true, error);
     if (!err)
         err = become_next(demands, error);
@@ -222,8 +223,8 @@ void run_restart(const json_t *request, json_t *reply)
     mutex_lock(&self.graph.changing);
     bool is_forced = json_member_is_true(request, "force");
     /* A trial owns nothing, so in a cluster it can show only that it reads the config. */
-    json_t *demands = list_demands(is_forced || warden);
-    int err = warden && !cluster_has_lease() && !is_forced
+    json_t *demands = list_demands(is_forced || cluster_hooks);
+    int err = cluster_hooks && !cluster_has_lease() && !is_forced
                   ? FAIL(&error, ENOTCONN,
                          "the next process could open nothing without etcd; --force goes ahead")
                   : check_no_disk_hangs(&error);

@@ -42,20 +42,20 @@ bool resume_is_pending(const char *run_dir)
     return exists;
 }
 
-static struct blueprint *build_recorded(void)
+static struct checked_config *build_recorded(void)
 {
     struct document document = {0};
-    struct blueprint *blueprint = NULL;
+    struct checked_config *checked = NULL;
     struct error error;
 
     document_add_saved(&document, json_object_get(previous, "sources"));
-    if (document.source_count && blueprint_build(&document, &blueprint, &error) < 0)
+    if (document.source_count && checked_config_build(&document, &checked, &error) < 0)
         log_warning("the config that was last applied no longer works: %s", error.text);
     document_free(&document);
-    return blueprint;
+    return checked;
 }
 
-struct blueprint *resume_load(const char *run_dir)
+struct checked_config *resume_load(const char *run_dir)
 {
     char *path = record_path(run_dir), *absolute = path_from(NULL, self.config_path);
     char *directory = path_directory(absolute), *canonical = realpath(directory, NULL);
@@ -168,9 +168,9 @@ static int write_record(json_t *of_sources, struct error *error)
                       record_path(self.run_dir), save_record, error);
 }
 
-static json_t *save_sources(const struct blueprint *blueprint)
+static json_t *save_sources(const struct checked_config *checked)
 {
-    const struct document *document = &blueprint->config.document;
+    const struct document *document = &checked->config.document;
     json_t *list = json_array();
 
     for (size_t i = 0; i < document->source_count; i++)
@@ -178,9 +178,9 @@ static json_t *save_sources(const struct blueprint *blueprint)
     return list;
 }
 
-int resume_record(const struct blueprint *blueprint, struct error *error)
+int resume_record(const struct checked_config *checked, struct error *error)
 {
-    json_t *list = save_sources(blueprint);
+    json_t *list = save_sources(checked);
 
     mutex_lock(&writing);
     int err = write_record(list, error);
@@ -234,11 +234,11 @@ static void begin_history(void)
 }
 
 /* A record of another config would have a start after a crash go back to that config. */
-static void go_on_unrecorded(const struct blueprint *blueprint)
+static void go_on_unrecorded(const struct checked_config *checked)
 {
     char *path = record_path(self.run_dir);
 
-    sources = save_sources(blueprint);
+    sources = save_sources(checked);
     if (!json_equal(sources, json_object_get(previous, "sources")))
         unlink(path);
     free(path);
@@ -252,9 +252,9 @@ uint64_t resume_begin(struct graph *graph)
     restore_numbers("losses", &graph->losses, &graph->loss_count);
     graph_settle(graph);
     begin_history();
-    if (resume_record(graph->blueprint, &error) < 0) {
+    if (resume_record(graph->checked, &error) < 0) {
         log_error("%s", error.text);
-        go_on_unrecorded(graph->blueprint);
+        go_on_unrecorded(graph->checked);
     }
     graph->on_lost_writes = record_lost_writes;
     return history_token;

@@ -6,12 +6,12 @@
  */
 #pragma once
 
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 bool resume_is_pending(const char *run_dir);
 
 /* Blocks. Reads the record of this boot, and gives the config that it holds, or NULL. */
-struct blueprint *resume_load(const char *run_dir);
+struct checked_config *resume_load(const char *run_dir);
 
 /* These may wait. */
 
@@ -19,7 +19,7 @@ struct blueprint *resume_load(const char *run_dir);
  * if acknowledged writes may have been lost since the last run. */
 uint64_t resume_begin(struct graph *graph);
 
-int resume_record(const struct blueprint *blueprint, struct error *error);
+int resume_record(const struct checked_config *checked, struct error *error);
 
 /* After everything has been flushed, or else with `has_lost_writes`. */
 void resume_end(bool has_lost_writes);

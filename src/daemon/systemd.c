@@ -10,7 +10,7 @@
 #include <systemd/sd-journal.h>
 #include <unistd.h>
 
-#include "nbd/listener.h"
+#include "frontend/nbd/listener.h"
 
 #define STORE_NAME "viola-handover"
 #define FDS_PER_MESSAGE 200

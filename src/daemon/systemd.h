@@ -1,7 +1,7 @@
 /* systemd.h: the service manager, if there is one. Without it these do nothing. */
 #pragma once
 
-#include "nbd/server.h"
+#include "frontend/nbd/server.h"
 
 bool systemd_is_present(void);
 

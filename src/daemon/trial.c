@@ -5,9 +5,9 @@
 #include "daemon/daemon.h"
 #include "daemon/fallback.h"
 #include "daemon/lockout.h"
-#include "graph/volume.h"
-#include "nbd/credentials.h"
-#include "nbd/listener.h"
+#include "frontend/nbd/credentials.h"
+#include "frontend/nbd/listener.h"
+#include "graph/volume/volume.h"
 
 /* The running daemon holds these, and will hand them over or close them. */
 static bool is_held(const struct address *address)
@@ -38,7 +38,7 @@ static int try_listeners(const struct settings *settings, struct error *error)
 }
 
 /* Closing the last descriptor of a deleted image would destroy it. */
-static int check_paths(const struct blueprint *blueprint, struct error *error)
+static int check_paths(const struct checked_config *checked, struct error *error)
 {
     const json_t *node;
     size_t index;
@@ -46,9 +46,9 @@ static int check_paths(const struct blueprint *blueprint, struct error *error)
     json_array_foreach (json_object_get(self.inheritance.manifest, "nodes"), index, node) {
         const char *path = json_member_interned(node, "path");
 
-        for (size_t i = 0; path && i < blueprint->config.node_count; i++)
-            if (blueprint->nodes[i].backing_path == path &&
-                blueprint->nodes[i].backing.medium != json_member_bits(node, "medium"))
+        for (size_t i = 0; path && i < checked->config.node_count; i++)
+            if (checked->nodes[i].backing_path == path &&
+                checked->nodes[i].backing.medium != json_member_bits(node, "medium"))
                 return FAIL(error, ESTALE, "%s is no longer the file that '%s' has open", path,
                             json_member_text(node, "name"));
     }
@@ -81,11 +81,11 @@ static int try_graph(struct error *error)
     linux_keep_run_dir_room();
     self.graph.is_on_trial = true;
     self.graph.deferred = json_object_get(self.inheritance.manifest, "deferred");
-    graph_open(&self.graph, self.first_blueprint);
+    graph_open(&self.graph, self.first_config);
 
     int err = check_graph(error);
     if (!err)
-        err = lockout_check(self.inheritance.manifest, self.first_blueprint, &self.graph, error);
+        err = lockout_check(self.inheritance.manifest, self.first_config, &self.graph, error);
 
     int close_err = graph_close(&self.graph, err ? &(struct error){""} : error);
     return err ? err : close_err;
@@ -94,16 +94,16 @@ static int try_graph(struct error *error)
 static int check_cluster(struct error *error)
 {
     const json_t *shared = json_object_get(self.inheritance.manifest, "shared");
-    const struct config *config = &self.first_blueprint->config;
-    struct blueprint *joined = NULL;
+    const struct config *config = &self.first_config->config;
+    struct checked_config *joined = NULL;
 
     if (!shared != !config->cluster.name)
         return FAIL(error, EINVAL, "a daemon joins or leaves a cluster only while it is stopped");
 
-    int err = shared ? blueprint_join(&config->document, shared, &joined, error) : 0;
+    int err = shared ? checked_config_join(&config->document, shared, &joined, error) : 0;
     if (!err && shared)
         err = lockout_check(self.inheritance.manifest, joined, NULL, error);
-    blueprint_free(joined);
+    checked_config_free(joined);
     return err || !shared ? err : cluster_prepare(&config->cluster, &self.graph, error);
 }
 
@@ -114,7 +114,7 @@ static int check_clients(struct error *error)
 
     return json_object_get(demands, "shared")
                ? 0
-               : lockout_check(demands, self.first_blueprint, NULL, error);
+               : lockout_check(demands, self.first_config, NULL, error);
 }
 
 struct verdict {
@@ -126,7 +126,7 @@ static void try_all(void *argument)
 {
     struct verdict *verdict = argument;
     const json_t *demands = self.inheritance.manifest;
-    const struct settings *settings = &self.first_blueprint->config.settings;
+    const struct settings *settings = &self.first_config->config.settings;
 
     if (json_member_interned(demands, "run-dir") != settings->run_dir ||
         json_member_interned(demands, "state-dir") != settings->state_dir)
@@ -136,7 +136,7 @@ static void try_all(void *argument)
         verdict->err = try_graph(&verdict->error);
     else if (!(verdict->err = check_cluster(&verdict->error)) &&
              !(verdict->err = check_clients(&verdict->error)) &&
-             !(verdict->err = check_paths(self.first_blueprint, &verdict->error)))
+             !(verdict->err = check_paths(self.first_config, &verdict->error)))
         verdict->err = try_listeners(settings, &verdict->error);
 }
 
@@ -148,14 +148,13 @@ int trial_run(void)
         log_info("--trial is for a running violad; use 'violactl restart'");
         return EXIT_USAGE;
     }
-    if (blueprint_load(self.config_path, &self.first_blueprint, &verdict.error) < 0 ||
-        fallback_check(self.first_blueprint, &verdict.error) < 0 ||
-        credentials_load(&self.first_blueprint->config, &self.first_credentials, &verdict.error) <
-            0) {
+    if (checked_config_load(self.config_path, &self.first_config, &verdict.error) < 0 ||
+        fallback_check(self.first_config, &verdict.error) < 0 ||
+        credentials_load(&self.first_config->config, &self.first_credentials, &verdict.error) < 0) {
         log_info("%s", verdict.error.text);
         return EXIT_USAGE;
     }
-    const struct settings *settings = &self.first_blueprint->config.settings;
+    const struct settings *settings = &self.first_config->config.settings;
     linux_use_keyring(settings->run_dir, false);
     linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
     runtime_run(try_all, &verdict);

@@ -9,12 +9,12 @@
 #include "control/caller.h"
 #include "daemon/daemon.h"
 #include "daemon/events.h"
-#include "device/device.h"
 #include "export/fence.h"
 #include "export/hold_verbs.h"
-#include "graph/job.h"
-#include "graph/tenure.h"
-#include "graph/volume.h"
+#include "frontend/device/device.h"
+#include "graph/core/ownership.h"
+#include "graph/plugin/job.h"
+#include "graph/volume/volume.h"
 
 #define WAIT_ROUND (250 * VIOLA_MILLISECOND)
 #define UNMOUNT_TIMEOUT (60 * VIOLA_SECOND)
@@ -86,20 +86,19 @@ static void run_release_writer(const json_t *request, json_t *reply)
 static void run_handover(const json_t *request, json_t *reply)
 {
     const struct viola_node *node =
-        warden ? request_owner(request_argument(request, 0), reply) : NULL;
+        cluster_hooks ? request_owner(request_argument(request, 0), reply) : NULL;
     const char *target = request_argument(request, 1);
     struct error error = {"this daemon is in no cluster"};
 
-    if (!warden || (node && cluster_hand_over(node->spec, target ? target : "", &error) < 0))
+    if (!cluster_hooks || (node && cluster_hand_over(node->spec, target ? target : "", &error) < 0))
         reply_fail(reply, EXIT_FAILED, &error);
 }
 
 static void run_config(const json_t *request, json_t *reply)
 {
-    json_object_set_new(
-        reply, "result",
-        json_pack("{s:o}", "sources",
-                  document_save_part(&self.graph.blueprint->config.document, false)));
+    json_object_set_new(reply, "result",
+                        json_pack("{s:o}", "sources",
+                                  document_save_part(&self.graph.checked->config.document, false)));
 }
 
 static void run_detach(const json_t *request, json_t *reply)
@@ -149,7 +148,7 @@ static void run_wait(const json_t *request, json_t *reply)
                         json_pack("{s:o, s:b}", "jobs", jobs_describe(node), "ended", !goes_on));
 
     const char *failure = !node_is_open(node) ? node->reason.text
-                          : node->job_failure ? node->job_failure
+                          : node->job.failure ? node->job.failure
                                               : node_refusal(node, &(bool){false});
     if (!goes_on && failure) {
         error_format(&error, "%s: %s", node->name, failure);

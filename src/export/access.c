@@ -44,10 +44,10 @@ static bool matches(const struct settings *settings, const struct rule *rule,
 }
 
 /* What the export gives by its own section. */
-static struct verdict judge_alone(const struct blueprint *blueprint,
+static struct verdict judge_alone(const struct checked_config *checked,
                                   const struct export_config *export, const struct client *client)
 {
-    const struct settings *settings = &blueprint->config.settings;
+    const struct settings *settings = &checked->config.settings;
     struct verdict verdict = {ACCESS_NONE, export};
 
     if (!export->rules.count &&
@@ -60,7 +60,7 @@ static struct verdict judge_alone(const struct blueprint *blueprint,
         if (given > verdict.access && matches(settings, rule, client))
             verdict = (struct verdict){given, export, rule};
     }
-    if (verdict.access == ACCESS_WRITE && export_is_read_only(blueprint, export))
+    if (verdict.access == ACCESS_WRITE && export_is_read_only(checked, export))
         verdict.access = ACCESS_READ;
     return verdict;
 }
@@ -68,7 +68,7 @@ static struct verdict judge_alone(const struct blueprint *blueprint,
 struct verdict access_judge(const struct route *route, const struct served *volume,
                             const struct client *client)
 {
-    struct verdict verdict = judge_alone(route->blueprint, route->export, client);
+    struct verdict verdict = judge_alone(route->checked, route->export, client);
 
     if (verdict.access == ACCESS_WRITE && volume && strchr(volume->name, '@'))
         verdict.access = ACCESS_READ;
@@ -76,7 +76,7 @@ struct verdict access_judge(const struct route *route, const struct served *volu
         if (!limit_covers(&route->limits[i], volume))
             continue;
 
-        struct verdict limited = judge_alone(route->blueprint, route->limits[i].export, client);
+        struct verdict limited = judge_alone(route->checked, route->limits[i].export, client);
         if (limited.access < verdict.access)
             verdict = limited;
         else if (!verdict.rule)
@@ -95,9 +95,9 @@ struct verdict access_judge_export(const struct graph *graph, const struct expor
 
     if (!config)
         return (struct verdict){ACCESS_NONE, export->config};
-    if (export->is_offshoot)
-        volume = served_volume(viola_volume_name(node->owner, node->name), node);
-    route_open(&route, graph->blueprint, graph, config);
+    if (export->is_from_wildcard)
+        volume = served_volume(viola_volume_name(node->volume.owner, node->name), node);
+    route_open(&route, graph->checked, graph, config);
 
     struct verdict verdict = access_judge(&route, &volume, client);
     route_close(&route);

@@ -13,7 +13,7 @@
 #include "base/text.h"
 #include "config/sharing.h"
 #include "export/access.h"
-#include "graph/volume.h"
+#include "graph/volume/volume.h"
 
 /* Stands for a certificate or key whose name no line asks for. */
 #define ANY_NAME "(any)"
@@ -120,7 +120,7 @@ static struct verdict judge_sample(const struct route *route, const struct serve
 
     /* No client of this listener is of the sample's kind. */
     if ((is_unix ? range : group) ||
-        (named && !tls_is_offered(route->blueprint->config.settings.tls)))
+        (named && !tls_is_offered(route->checked->config.settings.tls)))
         return (struct verdict){ACCESS_NONE};
     if (range)
         client.peer.address = range->network;
@@ -228,12 +228,11 @@ static const char *describe_sharing(const struct route *route, const struct serv
                                             "one host, and others are refused"};
     struct error node;
 
-    if (export_is_read_only(route->blueprint, route->export) ||
-        (volume && strchr(volume->name, '@')))
+    if (export_is_read_only(route->checked, route->export) || (volume && strchr(volume->name, '@')))
         return "no host";
     error_format(&node, "%s%s%s", route->export->node->name, volume ? "/" : "",
                  volume ? volume->name : "");
-    return words[sharing_of(&route->blueprint->config, route->export, node.text)];
+    return words[sharing_of(&route->checked->config, route->export, node.text)];
 }
 
 static json_t *add_entry(const struct audit *audit, const struct route *route,
@@ -250,7 +249,7 @@ static json_t *add_entry(const struct audit *audit, const struct route *route,
         json_object_set_new(
             entry, "device",
             json_pack("{s:o, s:s, s:o}", "path", json_sprintf("/dev/viola/%s", export->name),
-                      "access", export_is_read_only(route->blueprint, export) ? "read" : "write",
+                      "access", export_is_read_only(route->checked, export) ? "read" : "write",
                       "line", audit_origin(section_find(export->section, "device")->origin)));
     json_array_append_new(audit->entries, entry);
     return entry;
@@ -273,11 +272,11 @@ static void add_wildcard(const struct audit *audit, const struct route *route, c
     const struct viola_node *owner = graph_find_node(audit->graph, route->export->node->name);
     json_t *groups = json_object();
 
-    list_for_each (struct viola_node, node, owner ? &owner->volumes : &(struct list){0}) {
+    list_for_each (struct viola_node, node, owner ? &owner->volume.list : &(struct list){0}) {
         struct served volume = served_volume(viola_volume_name(owner, node->name), node);
 
         if ((only && strcmp(only, volume.name) != 0) || !node_is_open(node) ||
-            volume_has_layer(node, route->blueprint))
+            volume_has_layer(node, route->checked))
             continue;
 
         uint64_t key = hash_rules(route, &volume);
@@ -316,7 +315,7 @@ static struct rules list_defaults(const struct settings *settings)
 
 json_t *audit_exports(const struct graph *graph, const json_t *listeners, const char *only)
 {
-    const struct config *config = &graph->blueprint->config;
+    const struct config *config = &graph->checked->config;
     struct audit audit = {graph, listeners, list_defaults(&config->settings), json_array()};
 
     for (size_t i = 0; i < config->export_count; i++) {
@@ -326,7 +325,7 @@ json_t *audit_exports(const struct graph *graph, const json_t *listeners, const 
 
         if (!rest || (*rest && !(*rest == '/' && export->is_wildcard)))
             continue;
-        route_open(&route, graph->blueprint, graph, export);
+        route_open(&route, graph->checked, graph, export);
         if (export->is_wildcard)
             add_wildcard(&audit, &route, *rest ? rest + 1 : NULL);
         else

@@ -1,7 +1,7 @@
 /* audit.h: who can read and write each export, for `violactl access`. */
 #pragma once
 
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 /*
  * A list with an entry for each export, or only for the export or wildcard's volume named `only`.

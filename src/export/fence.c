@@ -8,7 +8,7 @@
 #include <inttypes.h>
 
 #include "base/text.h"
-#include "graph/note.h"
+#include "graph/core/note.h"
 
 static struct mutex claiming;
 

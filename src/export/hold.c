@@ -4,8 +4,8 @@
 #include <stdlib.h>
 
 #include "base/text.h"
-#include "graph/note.h"
-#include "graph/tenure.h"
+#include "graph/core/note.h"
+#include "graph/core/ownership.h"
 
 #define RECORD_PATIENCE (3 * VIOLA_SECOND)
 #define MOST_RECORDED 128 /* holders; a note has at most 64 KiB */
@@ -72,7 +72,7 @@ static bool adopt_holder(struct hold *hold, const json_t *item)
 
     struct holder *holder = hold_add(hold, writer, text_intern(route));
     holder->has_written = holder->is_awaited = true;
-    holder->is_inherited = warden;
+    holder->is_inherited = cluster_hooks;
     /* No client could come back before the node was open. */
     holder->deadline = hold->opened_at + HOLD_GRACE;
     return true;
@@ -105,9 +105,9 @@ static void load(struct hold *hold)
 /* In a cluster, the record belongs to the node's owner. */
 static bool owns_record(const struct hold *hold)
 {
-    const struct viola_node *base = warden ? graph_find_node(hold->graph, hold->base) : NULL;
+    const struct viola_node *base = cluster_hooks ? graph_find_node(hold->graph, hold->base) : NULL;
 
-    return !warden || (base && base->epoch == hold->epoch && !tenure_has_ended(base));
+    return !cluster_hooks || (base && base->epoch == hold->epoch && !ownership_has_ended(base));
 }
 
 static void save(struct hold *hold)
@@ -230,7 +230,7 @@ static uint64_t key_of(const struct export *export)
 {
     const struct viola_node *node = node_unlinked(export->edge.node);
     bool is_anonymous =
-        node->owner && node->own_identity == hash_number(node->owner->own_identity, 0);
+        node->volume.owner && node->id.own == hash_number(node->volume.owner->id.own, 0);
 
     return hash_text(node_lasting_name(node), is_anonymous ? node->name : "");
 }

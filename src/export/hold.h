@@ -7,7 +7,7 @@
 #pragma once
 
 #include "base/socket.h"
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 /* How long a holder may be away. An attached device waits this long for its server. */
 #define HOLD_GRACE (600 * VIOLA_SECOND)

@@ -3,19 +3,19 @@
 
 #include "config/sharing.h"
 #include "export/writer.h"
-#include "graph/tenure.h"
+#include "graph/core/ownership.h"
 
 #define STATUS_PATIENCE VIOLA_SECOND
 
 static bool can_be_held(const struct export *export)
 {
     return export && export_is_serving(export) && !export->edge.is_read_only &&
-           (!export->config->is_wildcard || export->is_offshoot);
+           (!export->config->is_wildcard || export->is_from_wildcard);
 }
 
 static bool has_device(const struct graph *graph, const struct export *export)
 {
-    return sharing_find_device(&graph->blueprint->config, export->edge.node->name);
+    return sharing_find_device(&graph->checked->config, export->edge.node->name);
 }
 
 static json_t *describe_holders(const struct hold *hold)
@@ -52,7 +52,7 @@ void holds_describe(const struct graph *graph, const json_t *exports)
         const struct export *export;
 
         while (can_be_held(export = graph_find_export(graph, name)) && !writers_are_known(export) &&
-               viola_now() < deadline && (!warden || warden->has_lease()))
+               viola_now() < deadline && (!cluster_hooks || cluster_hooks->has_lease()))
             holds_wait();
         if (!can_be_held(export))
             continue;

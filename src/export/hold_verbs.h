@@ -1,7 +1,7 @@
 /* hold_verbs.h: what an operator sees of the holds, and does about them. Both may wait. */
 #pragma once
 
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 /* Adds the writers to the entries of `status` for exports. */
 void holds_describe(const struct graph *graph, const json_t *exports);

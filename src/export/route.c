@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "graph/volume.h"
+#include "graph/volume/volume.h"
 
 #define WHOLE ((struct span){0, UINT64_MAX})
 
@@ -22,7 +22,7 @@ struct place {
 
 struct served served_volume(const char *name, const struct viola_node *node)
 {
-    struct served volume = {name, .identity = node ? node->own_identity : 0};
+    struct served volume = {name, .identity = node ? node->id.own : 0};
 
     if (node)
         volume.lineage = *volume_lineage(node);
@@ -152,28 +152,28 @@ static void follow(struct route *route, const struct export_config *other, struc
 }
 
 /* A wildcard does not name its volumes, so it must also respect a volume's `read-only`. */
-bool export_can_limit(const struct blueprint *blueprint, const struct export_config *other,
+bool export_can_limit(const struct checked_config *checked, const struct export_config *other,
                       const struct export_config *export)
 {
     if (export->rules.count ||
-        spec_of(blueprint, other->node)->first_sink != spec_of(blueprint, export->node)->first_sink)
+        spec_of(checked, other->node)->first_sink != spec_of(checked, export->node)->first_sink)
         return false;
     return other->rules.count || (export->is_wildcard && other->read_only && other->node->is_link &&
                                   other->node->children[0] == export->node);
 }
 
-void route_open(struct route *route, const struct blueprint *blueprint, const struct graph *graph,
-                const struct export_config *export)
+void route_open(struct route *route, const struct checked_config *checked,
+                const struct graph *graph, const struct export_config *export)
 {
-    const struct config *config = &blueprint->config;
-    struct place ours = {spec_of(blueprint, export->node), WHOLE};
+    const struct config *config = &checked->config;
+    struct place ours = {spec_of(checked, export->node), WHOLE};
 
-    *route = (struct route){blueprint, graph, export};
+    *route = (struct route){checked, graph, export};
     for (size_t i = 0; i < config->export_count; i++) {
         const struct export_config *other = &config->exports[i];
-        struct place theirs = {spec_of(blueprint, other->node), WHOLE};
+        struct place theirs = {spec_of(checked, other->node), WHOLE};
 
-        if (export_can_limit(blueprint, other, export))
+        if (export_can_limit(checked, other, export))
             follow(route, other, ours, theirs);
     }
 }
@@ -186,7 +186,7 @@ void route_close(struct route *route)
 const struct export_config *export_config_now(const struct graph *graph,
                                               const struct export *export)
 {
-    const struct config *config = &graph->blueprint->config;
+    const struct config *config = &graph->checked->config;
 
     for (size_t i = 0; i < config->export_count; i++)
         if (config->exports[i].name == export->config->name &&

@@ -8,7 +8,7 @@
 
 #include <viola/lineage.h>
 
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 /* One of the volumes that a wildcard serves. */
 struct served {
@@ -28,7 +28,7 @@ struct limit {
 };
 
 struct route {
-    const struct blueprint *blueprint;
+    const struct checked_config *checked;
     const struct graph *graph;
     const struct export_config *export;
     struct limit *limits;
@@ -38,20 +38,20 @@ struct route {
     struct served linked;
 };
 
-/* `export` is the blueprint's. `graph` may be NULL, and then only the config counts. The route is
- * valid until the caller next waits. */
-void route_open(struct route *route, const struct blueprint *blueprint, const struct graph *graph,
-                const struct export_config *export);
+/* `export` is the checked config's. `graph` may be NULL, and then only the config counts. The route
+ * is valid until the caller next waits. */
+void route_open(struct route *route, const struct checked_config *checked,
+                const struct graph *graph, const struct export_config *export);
 void route_close(struct route *route);
 
 /* A quick test, which is true for each of the export's limits and for some exports that are not. */
-bool export_can_limit(const struct blueprint *blueprint, const struct export_config *other,
+bool export_can_limit(const struct checked_config *checked, const struct export_config *other,
                       const struct export_config *export);
 
 /* `volume` is NULL unless the route is a wildcard. */
 bool limit_covers(const struct limit *limit, const struct served *volume);
 
-/* The export's section in the graph's blueprint, or NULL. During an `apply`, `export->config` can
- * still belong to the blueprint that is being replaced. */
+/* The export's section in the graph's checked config, or NULL. During an `apply`, `export->config`
+ * can still belong to the checked config that is being replaced. */
 const struct export_config *export_config_now(const struct graph *graph,
                                               const struct export *export);

@@ -65,7 +65,7 @@ static bool belongs_to(const struct hold *hold, const struct holder *holder,
 
 static const struct config *config_of(const struct hold *hold)
 {
-    return &hold->graph->blueprint->config;
+    return &hold->graph->checked->config;
 }
 
 static enum sharing sharing_on(const struct hold *hold, const struct export *export)

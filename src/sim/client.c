@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "graph/job.h"
+#include "graph/plugin/job.h"
 #include "runtime/extents.h"
 #include "sim/impact.h"
 #include "sim/life.h"
@@ -170,7 +170,8 @@ static bool has_atomic_writes(const struct volume *volume)
     const struct export *export = graph_find_export(&graph, volume->export_name);
     const struct viola_node *node = export ? export->edge.node : NULL;
 
-    return node && ((node->target ? node->target : node)->layer->flags & VIOLA_ATOMIC_WRITES);
+    return node &&
+           ((node->volume.target ? node->volume.target : node)->layer->flags & VIOLA_ATOMIC_WRITES);
 }
 
 static void change_range(struct range *range, enum viola_op op, void *buffer)
@@ -377,9 +378,9 @@ void clients_verify(void)
 static void offer_volumes(void)
 {
     list_for_each (struct export, export, &graph.exports) {
-        if (!export->config->is_wildcard || export->is_offshoot)
+        if (!export->config->is_wildcard || export->is_from_wildcard)
             continue;
-        list_for_each (struct viola_node, volume, &export->edge.node->volumes) {
+        list_for_each (struct viola_node, volume, &export->edge.node->volume.list) {
             char name[NAME_BYTES];
 
             snprintf(name, sizeof(name), "%s%s", export->name, strchr(volume->name, '/'));
@@ -393,7 +394,7 @@ void clients_find_volumes(void)
 {
     offer_volumes();
     list_for_each (struct export, export, &graph.exports) {
-        bool is_wanted = (export->is_offshoot || !export->config->is_wildcard) &&
+        bool is_wanted = (export->is_from_wildcard || !export->config->is_wildcard) &&
                          !export->edge.is_read_only && export->edge.size >= SECTOR_BYTES &&
                          model->volume_count < MOST_EXPORTS;
 

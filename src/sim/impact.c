@@ -84,7 +84,7 @@ static struct impact impact_on(const struct node_spec *spec);
 /* A member that is being replaced still serves, though the config no longer gives it a parent. */
 static void add_former_members(const struct node_spec *spec, struct impact *impact)
 {
-    for_each_spec (other, spec->blueprint)
+    for_each_spec (other, spec->checked)
         if (other->config->is_unused && !other->config->child_count)
             merge(impact, impact_on(other));
 }
@@ -201,7 +201,7 @@ void impact_note_closed(const char *name)
 void impact_note_change(void)
 {
     world->life.last_stage = world->stage + 1;
-    for_each_spec (spec, stages.blueprints[world->stage + 1]) {
+    for_each_spec (spec, stages.configs[world->stage + 1]) {
         const struct node_spec *before = stage_find_node(world->stage, spec->config->name);
 
         if (!spec->config->child_count && (!before || before->config->is_unused))

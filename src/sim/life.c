@@ -3,9 +3,9 @@
 
 #include <unistd.h>
 
-#include "graph/apply.h"
-#include "graph/job.h"
-#include "graph/stateful.h"
+#include "graph/change/apply.h"
+#include "graph/core/store_hooks.h"
+#include "graph/plugin/job.h"
 #include "sim/client.h"
 #include "sim/impact.h"
 #include "sim/space.h"
@@ -67,7 +67,8 @@ static void check_open(uint64_t began_at)
 
 static bool is_whole(const struct viola_node *node)
 {
-    return node_is_open(node) && !node->ailment && !(node->store && store_is_degraded(node));
+    return node_is_open(node) && !node->health.degraded_reason &&
+           !(node->store && store_is_degraded(node));
 }
 
 /* A scrub also finds the torn blocks that no client reads. */
@@ -133,7 +134,7 @@ static bool any_disk_was_struck(void)
     return world->life.state_dir_failed_at;
 }
 
-static int record_change(const struct blueprint *blueprint, struct error *error)
+static int record_change(const struct checked_config *checked, struct error *error)
 {
     world->stage++;
     world->changes++;
@@ -152,11 +153,11 @@ static bool harms_clients(const struct plan *plan)
 /* As an operator would: `violactl init`, again and again until it is not refused. */
 static void change_config(void *unused)
 {
-    const struct apply_options options = {true, record_change, .keeps_blueprints = true};
+    const struct apply_options options = {true, record_change, .keeps_configs = true};
     struct error error = {"its clients would see other data"};
 
     for (uint64_t pause = world->fate.change_after; world->stage + 1 < stages.count; pause *= 4) {
-        struct blueprint *next = stages.blueprints[world->stage + 1];
+        struct checked_config *next = stages.configs[world->stage + 1];
         struct plan plan;
 
         viola_sleep(pause);
@@ -259,11 +260,11 @@ void life_run(void *unused)
     fiber_start(watch_for_hang, NULL);
     world->life.openers++;
     if (world->is_formatted) {
-        graph_open(&graph, stages.blueprints[world->stage]);
+        graph_open(&graph, stages.configs[world->stage]);
         world->life.openers--;
         check_open(began_at);
         serve();
-    } else if (graph_initialize(&graph, stages.blueprints[0], &error) < 0) {
+    } else if (graph_initialize(&graph, stages.configs[0], &error) < 0) {
         if (!any_disk_was_struck())
             life_fail("init failed: %s", error.text);
         _exit(LIFE_STOPPED);

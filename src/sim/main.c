@@ -289,21 +289,21 @@ int main(int count, char **arguments)
     model_create();
     world->is_verbose = run.is_verbose;
     for (char **path = arguments + optind; *path; path++) {
-        struct blueprint *blueprint;
+        struct checked_config *checked;
 
-        if (blueprint_load(*path, &blueprint, &error) < 0 || stages_add(blueprint, &error) < 0) {
+        if (checked_config_load(*path, &checked, &error) < 0 || stages_add(checked, &error) < 0) {
             log_info("%s", error.text);
             return 2;
         }
         /* The real hierarchy may exist already, and here it must be formatted afresh. */
-        for (size_t i = 0; i < blueprint->config.node_count; i++)
-            blueprint->config.nodes[i]->allow_weaker = true;
+        for (size_t i = 0; i < checked->config.node_count; i++)
+            checked->config.nodes[i]->allow_weaker = true;
         error_format(&run.config_paths, "%s%s%s", run.config_paths.text,
                      stages.count > 1 ? " " : "", *path);
     }
 
     /* Little memory brings out more, and forks faster. */
-    const struct config *config = &stages.blueprints[0]->config;
+    const struct config *config = &stages.configs[0]->config;
     bool is_given = section_find(document_daemon_section(&config->document), "memory");
     runtime_create(&simulated_host, is_given ? config->settings.memory : SMALL_MEMORY,
                    FEWEST_FIBERS);

@@ -37,7 +37,7 @@ static struct {
     uint64_t depth, requests, block;
     bool is_timed, prefills, is_json;
 
-    struct blueprint *blueprint;
+    struct checked_config *checked;
     struct graph graph;
     struct trace trace;
     char *written; /* every write's data */
@@ -112,13 +112,13 @@ static void run_trace(void)
 static int open_graph(struct error *error)
 {
     static struct graph formatted;
-    int err = graph_initialize(&formatted, replay.blueprint, error);
+    int err = graph_initialize(&formatted, replay.checked, error);
 
     if (!err)
         err = graph_close(&formatted, error);
     if (err)
         return err;
-    graph_open(&replay.graph, replay.blueprint);
+    graph_open(&replay.graph, replay.checked);
     list_for_each (struct viola_node, node, &replay.graph.nodes)
         if (!node_is_open(node))
             return FAIL(error, EIO, "%s: %s", node->name, node->reason.text);
@@ -190,9 +190,9 @@ static int prepare(const char *config_path, struct error *error)
         return FAIL(error, EINVAL,
                     "--requests and --block are for a workload, --timed for a trace");
 
-    int err = blueprint_load(config_path, &replay.blueprint, error);
+    int err = checked_config_load(config_path, &replay.checked, error);
     if (!err)
-        err = rack_create(replay.blueprint, error);
+        err = rack_create(replay.checked, error);
     for (size_t i = 0; !err && i < replay.model_count; i++)
         if ((err = rack_set_model(replay.models[i], error)))
             error_prefix(error, "--disk %s", replay.models[i]);
@@ -228,7 +228,7 @@ int replay_main(int count, char **arguments)
     if (err || prepare(arguments[optind], &replay.error) < 0) {
         replay.exit_code = 2;
     } else {
-        runtime_create(rack_host(), replay.blueprint->config.settings.memory, MOST_FIBERS);
+        runtime_create(rack_host(), replay.checked->config.settings.memory, MOST_FIBERS);
         runtime_run(run, NULL);
     }
     if (replay.exit_code)

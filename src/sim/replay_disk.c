@@ -108,15 +108,15 @@ const struct host *rack_host(void)
     return &modelled;
 }
 
-int rack_create(const struct blueprint *blueprint, struct error *error)
+int rack_create(const struct checked_config *checked, struct error *error)
 {
     static const struct file_operations operations = {modelled_io, modelled_info, keep_size,
                                                       keep_open};
     const char *folder = getenv("TMPDIR");
 
     folder = folder && *folder ? folder : "/var/tmp";
-    for (size_t i = 0; i < blueprint->config.node_count; i++) {
-        const struct node_spec *spec = &blueprint->nodes[i];
+    for (size_t i = 0; i < checked->config.node_count; i++) {
+        const struct node_spec *spec = &checked->nodes[i];
         const char *name = spec->config->name;
 
         if (spec->config->child_count)

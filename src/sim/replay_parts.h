@@ -1,7 +1,7 @@
 /* replay_parts.h: what the files of the replay share. */
 #pragma once
 
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 #include "runtime/host.h"
 #include "sim/spindle.h"
 
@@ -46,7 +46,7 @@ struct rack {
 extern struct rack rack;
 
 /* Gives each node without children a disk. */
-int rack_create(const struct blueprint *blueprint, struct error *error);
+int rack_create(const struct checked_config *checked, struct error *error);
 
 /* From "[NODE=]MODEL". */
 int rack_set_model(const char *text, struct error *error);

@@ -35,7 +35,8 @@ static uint64_t most_stored(const struct viola_node *node)
     if (!node->layer->volume && !is_exported)
         return node->size;
     list_for_each (struct viola_node, link, &graph.nodes)
-        if (link->target && link->target->owner == node && link->spec->config->parent_count)
+        if (link->volume.target && link->volume.target->volume.owner == node &&
+            link->spec->config->parent_count)
             bytes += link->size;
     for_each_volume (volume)
         bytes += strcmp(volume->node_name, node->name) == 0 ? VOLUME_FOOTPRINT : 0;
@@ -80,7 +81,7 @@ static bool delete_volumes(const char *name)
 
         if (!node_is_open(node))
             return false;
-        list_for_each (struct viola_node, volume, &node->volumes)
+        list_for_each (struct viola_node, volume, &node->volume.list)
             found = node_is_open(volume) ? volume : found;
         if (!found)
             return true;

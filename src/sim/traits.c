@@ -17,14 +17,14 @@ const struct traits *traits_of(const struct node_spec *spec)
 {
     size_t stage = 0;
 
-    while (stages.blueprints[stage] != spec->blueprint)
+    while (stages.configs[stage] != spec->checked)
         stage++;
     return &all_traits[stage][spec->config->index];
 }
 
 const struct node_spec *stage_find_node(size_t stage, const char *name)
 {
-    for_each_spec (spec, stages.blueprints[stage])
+    for_each_spec (spec, stages.configs[stage])
         if (strcmp(spec->config->name, name) == 0)
             return spec;
     return NULL;
@@ -32,14 +32,14 @@ const struct node_spec *stage_find_node(size_t stage, const char *name)
 
 const struct node_spec *stage_find_export(size_t stage, const char *name)
 {
-    const struct blueprint *blueprint = stages.blueprints[stage];
+    const struct checked_config *checked = stages.configs[stage];
 
-    for (size_t i = 0; i < blueprint->config.export_count; i++) {
-        const struct export_config *export = &blueprint->config.exports[i];
+    for (size_t i = 0; i < checked->config.export_count; i++) {
+        const struct export_config *export = &checked->config.exports[i];
         const char *rest = text_after(name, export->name);
 
         if (rest && *rest == (export->is_wildcard ? '/' : '\0'))
-            return spec_of(blueprint, export->node);
+            return spec_of(checked, export->node);
     }
     return NULL;
 }
@@ -124,12 +124,12 @@ typedef bool edge_test(const struct node_spec *parent, size_t index);
 /* Whether every way from this node up to an export has an edge that passes the test. */
 static bool is_always_beneath(const struct node_spec *spec, edge_test *test)
 {
-    const struct config *config = &spec->blueprint->config;
+    const struct config *config = &spec->checked->config;
 
     for (size_t i = 0; i < config->export_count; i++)
         if (config->exports[i].node == spec->config)
             return false;
-    for_each_spec (parent, spec->blueprint)
+    for_each_spec (parent, spec->checked)
         for (size_t i = 0; i < parent->config->child_count; i++)
             if (child_of(parent, i) == spec && !test(parent, i) && !is_always_beneath(parent, test))
                 return false;
@@ -178,22 +178,22 @@ static bool is_labelled(const struct node_spec *parent, size_t index)
 /* Whether each edge that leads straight to this node passes the test. */
 static bool is_only_used_as(const struct node_spec *spec, edge_test *test)
 {
-    for_each_spec (parent, spec->blueprint)
+    for_each_spec (parent, spec->checked)
         for (size_t i = 0; i < parent->config->child_count; i++)
             if (child_of(parent, i) == spec && !test(parent, i))
                 return false;
     return spec->config->parent_count;
 }
 
-int stages_add(struct blueprint *blueprint, struct error *error)
+int stages_add(struct checked_config *checked, struct error *error)
 {
-    struct traits *traits = must_calloc(blueprint->config.node_count + 1, sizeof(*traits));
+    struct traits *traits = must_calloc(checked->config.node_count + 1, sizeof(*traits));
 
     all_traits[stages.count] = traits;
-    stages.blueprints[stages.count++] = blueprint;
-    for_each_spec (spec, blueprint)
+    stages.configs[stages.count++] = checked;
+    for_each_spec (spec, checked)
         traits[spec->config->index] = read_traits(spec);
-    for_each_spec (spec, blueprint) {
+    for_each_spec (spec, checked) {
         if (spec->config->child_count)
             continue;
 

@@ -13,7 +13,7 @@ struct traits {
 };
 
 /* Adds a config to the stages, and its sinks to the disks. Before the first life. */
-int stages_add(struct blueprint *blueprint, struct error *error);
+int stages_add(struct checked_config *checked, struct error *error);
 
 const struct traits *traits_of(const struct node_spec *spec);
 
@@ -26,7 +26,7 @@ struct disk *disk_of(const struct node_spec *sink);
 
 static inline const struct node_spec *child_of(const struct node_spec *spec, size_t index)
 {
-    return spec_of(spec->blueprint, spec->config->children[index]);
+    return spec_of(spec->checked, spec->config->children[index]);
 }
 
 static inline bool is_metadata_child(const struct node_spec *spec, size_t index)

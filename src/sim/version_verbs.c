@@ -8,9 +8,9 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "graph/job.h"
-#include "graph/stateful.h"
-#include "graph/volume.h"
+#include "graph/core/store_hooks.h"
+#include "graph/plugin/job.h"
+#include "graph/volume/volume.h"
 #include "sim/impact.h"
 #include "sim/life.h"
 #include "sim/versions.h"
@@ -105,8 +105,8 @@ static struct word number_word(const char *prefix, uint64_t number)
 static const char *wildcard_of(const char *node_name)
 {
     list_for_each (struct export, export, &graph.exports)
-        if (export->config->is_wildcard && !export->is_offshoot &&
-            !export_is_read_only(graph.blueprint, export->config) &&
+        if (export->config->is_wildcard && !export->is_from_wildcard &&
+            !export_is_read_only(graph.checked, export->config) &&
             strcmp(export->edge.node->name, node_name) == 0)
             return export->name;
     return NULL;
@@ -352,7 +352,7 @@ static bool branch(struct volume *origin, struct volume *old)
         const struct viola_node *node =
             node_find_volume(graph_find_node(&graph, old->node_name), old->short_name);
 
-        copy->rival = old->identity = node->own_identity;
+        copy->rival = old->identity = node->id.own;
         old->upheavals++;
         begin(old);
     }
@@ -423,7 +423,7 @@ static bool scrub(void)
         return node;
     for (int waited = 0; waited < SCRUB_PATIENCE && (node = open_node_with_verb(name, "scrub"));
          waited++) {
-        if (strstr(node->job_failure ? node->job_failure : "", strerror(EUCLEAN)) &&
+        if (strstr(node->job.failure ? node->job.failure : "", strerror(EUCLEAN)) &&
             impact_on_node(name).fails_until != FOREVER)
             life_fail("the scrub of '%s' has found that its maps are wrong", name);
         if (!node_has_jobs(node))

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "graph/volume.h"
+#include "graph/volume/volume.h"
 #include "sim/impact.h"
 #include "sim/life.h"
 
@@ -43,8 +43,8 @@ static bool exists(const struct volume *volume, struct viola_node *node)
     const struct viola_node *found = node_find_volume(node, volume->short_name);
     if (!found || volume->standing != UNCERTAIN)
         return found;
-    return volume->rival ? found->own_identity != volume->rival
-                         : !volume->identity || found->own_identity == volume->identity;
+    return volume->rival ? found->id.own != volume->rival
+                         : !volume->identity || found->id.own == volume->identity;
 }
 
 static void settle_size(struct volume *volume, uint64_t size)

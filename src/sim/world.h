@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 #include "runtime/host.h"
 
 #define SECTOR_BYTES UINT64_C(512)
@@ -150,7 +150,7 @@ struct world {
 /* The configs that a seed goes through. */
 #define MOST_STAGES 16
 struct stages {
-    struct blueprint *blueprints[MOST_STAGES];
+    struct checked_config *configs[MOST_STAGES];
     size_t count;
 };
 

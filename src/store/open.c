@@ -3,10 +3,10 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/graph.h"
-#include "graph/tenure.h"
-#include "store/member.h"
-#include "store/transaction.h"
+#include "graph/core/graph.h"
+#include "graph/core/ownership.h"
+#include "store/journal/transaction.h"
+#include "store/members/member.h"
 
 static int check_schema(struct viola_node *node, const struct viola_schema *schema)
 {
@@ -113,7 +113,7 @@ static int start(struct store *store)
 
     if (err)
         return err;
-    keeper_start(store);
+    background_start(store);
     snprintf(store->label.name, sizeof(store->label.name), "%s", store->node->name);
     err = members_remember(store, &store->node->reason);
     for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
@@ -188,7 +188,7 @@ int store_open(struct viola_node *node)
             "bring that member back, or 'violactl accept %s' serves it as it is",
             store_problem(node) ? store_problem(node) : "a member is missing", node->name);
     if (node->spec->has_changing_members && node->spec->is_transparent)
-        node->alias =
+        node->id.alias =
             (struct alias){store->roster.origin_identity, store->roster.origin_fingerprint, true};
     store_add_tables(store);
     if (store->is_read_only)
@@ -209,7 +209,7 @@ static bool members_have_changed(const struct store *store)
         const struct viola_node *child = store->members[slot].edge->node;
         struct member_root found;
 
-        likeness_of(child, &found);
+        child_identity_of(child, &found);
         if (layout_member_size(store, slot) != store->saved.members[slot].size ||
             found.arrangement != store->saved.members[slot].arrangement ||
             member_attachments(store, slot) != store->saved.members[slot].attachments)
@@ -248,14 +248,14 @@ int store_update(struct viola_node *node)
 static int resample(struct store *store, size_t slot)
 {
     struct member_root *member = &store->root.members[slot];
-    int err = likeness_sample(store, slot, member->size, member->samples);
+    int err = child_identity_sample(store, slot, member->size, member->samples);
 
     return member_is_in(store, slot) ? err : 0;
 }
 
 static int end_session(struct store *store, bool is_flushed)
 {
-    keeper_stop(store);
+    background_stop(store);
     int err = store->is_broken ? -EIO : intents_retire(store, FOREVER);
     /* Only a flush empties the layer's hardened buffer, so without one the tail must stay. */
     store->root.is_clean = !err && (is_flushed || !viola_hardened(store->node, NULL));
@@ -267,7 +267,7 @@ static int end_session(struct store *store, bool is_flushed)
     if (!err)
         err = checkpoint_leap(store);
     /* In a cluster, another host may own the note by now. */
-    if (!err && store_is_redundant(store) && !warden)
+    if (!err && store_is_redundant(store) && !cluster_hooks)
         members_remember(store, &(struct error){""});
     return err;
 }

@@ -9,9 +9,9 @@
  */
 #pragma once
 
-#include "graph/stateful.h"
+#include "graph/core/store_hooks.h"
 #include "runtime/host.h"
-#include "store/allocator.h"
+#include "store/alloc/allocator.h"
 #include "store/format.h"
 
 #define STAGING_BYTES (128 * KIB)
@@ -138,8 +138,9 @@ struct store {
     bool compares_members; /* false with a single member, which then pays nothing for this */
     uint64_t flushes_begun, flushes_completed;
     bool has_uncounted_writes, has_read_flush_count;
-    uint64_t count_allowed_at;    /* a flush before then may be left for the keeper to count */
-    uint64_t count_deadline;      /* when the keeper counts such a flush, or zero */
+    uint64_t count_allowed_at; /* a flush before then may be left for the background checkpoint to
+                                  count */
+    uint64_t count_deadline;   /* when the background checkpoint counts such a flush, or zero */
     struct recent_writes *recent; /* by slot, or NULL */
     bool saves_samples_at_flush;  /* otherwise only an orderly close saves them */
 
@@ -172,7 +173,7 @@ struct store {
     struct unverified_review unverified_review;
 
     /* The fiber that does the housekeeping. */
-    struct fiber *keeper;
+    struct fiber *background;
     struct wait_queue chores;
     json_t *unsaved_graph;
     uint64_t graph_hash;
@@ -367,10 +368,10 @@ int checkpoint_leap(struct store *store);
 /* For one who waits for room: a checkpoint, unless another has just ended. */
 int checkpoint_for_room(struct store *store);
 
-/* keeper.c. The first has the labels record the graph soon. */
+/* background checkpoint.c. The first has the labels record the graph soon. */
 void store_follow_graph(struct viola_node *node);
-void keeper_start(struct store *store);
-void keeper_stop(struct store *store);
+void background_start(struct store *store);
+void background_stop(struct store *store);
 
 /* intent.c */
 int intents_recover(struct store *store, bool has_tail);
@@ -394,9 +395,9 @@ void records_hold_back(struct store *store);
 bool records_are_half_full(const struct store *store);
 struct copy record_payload(const struct store *store, const struct recorded_write *write);
 
-/* sketch.c: the copy of the graph. */
-json_t *sketch_graph(const struct viola_node *node);
-int sketch_save(struct store *store, json_t *graph);
+/* config copy.c: the copy of the graph. */
+json_t *config_copy_graph(const struct viola_node *node);
+int config_copy_save(struct store *store, json_t *graph);
 
 /* As in "level = 5, chunk = 64K": the keys that a holder was formatted with. May wait. */
-struct error sketch_layout_keys(struct store *store, struct viola_child *edge);
+struct error config_copy_layout_keys(struct store *store, struct viola_child *edge);

@@ -3,12 +3,12 @@
 #include <string.h>
 
 #include "fuzz.h"
-#include "graph/blueprint.h"
+#include "graph/check/checked_config.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct document document = {0};
-    struct blueprint *blueprint = NULL;
+    struct checked_config *checked = NULL;
     char *text = memcpy(must_calloc(size + 1, 1), data, size);
 
     /* That would load any library of this machine. */
@@ -18,7 +18,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     }
     *APPEND(document.sources, document.source_count) =
         (struct source){"fuzz.conf", BUILD_DIR, text};
-    blueprint_build(&document, &blueprint, &(struct error){""});
-    blueprint_free(blueprint);
+    checked_config_build(&document, &checked, &(struct error){""});
+    checked_config_free(checked);
     return 0;
 }

@@ -31,11 +31,11 @@ static void start(void)
 
     self.config_path = root ? path_from(root, "viola.conf") : NULL;
     if (!root || replace_file(self.config_path, config, false, &error) < 0 ||
-        blueprint_load(self.config_path, &self.first_blueprint, &error) < 0)
+        checked_config_load(self.config_path, &self.first_config, &error) < 0)
         log_fatal("%s", error.text);
     free(root);
 
-    const struct settings *settings = &self.first_blueprint->config.settings;
+    const struct settings *settings = &self.first_config->config.settings;
     self.run_dir = settings->run_dir;
     make_directories(settings->run_dir, 0755, &error);
     make_directories(settings->state_dir, 0755, &error);

@@ -8,7 +8,7 @@
 #include <string.h>
 
 #include "fuzz.h"
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 
 #define MOST_STACKS 8
 #define TOUCHED_BLOCKS 200
@@ -35,10 +35,10 @@ unsigned crc32_iscsi(unsigned char *data, int length, unsigned start)
     return 0x5a5a5a5a;
 }
 
-static struct blueprint *blueprint_of(const char *stack)
+static struct checked_config *checked_config_of(const char *stack)
 {
     struct document document = {0};
-    struct blueprint *blueprint;
+    struct checked_config *checked;
     struct error error;
 
     *APPEND(document.sources, document.source_count) =
@@ -47,12 +47,12 @@ static struct blueprint *blueprint_of(const char *stack)
                                     "[slice b]\non = d\noffset = 6M\nsize = 6M\n"
                                     "[slice c]\non = d\noffset = 12M\n[export e]\non = top\n%s",
                                     stack)};
-    if (blueprint_build(&document, &blueprint, &error) < 0)
+    if (checked_config_build(&document, &checked, &error) < 0)
         log_fatal("%s", error.text);
     /* Members are slices of the one image. */
-    for (size_t i = 0; i < blueprint->config.node_count; i++)
-        blueprint->config.nodes[i]->allow_weaker = true;
-    return blueprint;
+    for (size_t i = 0; i < checked->config.node_count; i++)
+        checked->config.nodes[i]->allow_weaker = true;
+    return checked;
 }
 
 static void close_graph(void)
@@ -81,11 +81,11 @@ static void create(void *argument)
     struct error error;
 
     memset(ram_disk.bytes, 0, IMAGE_BYTES);
-    if (graph_initialize(&graph, blueprint_of(image->stack), &error) < 0)
+    if (graph_initialize(&graph, checked_config_of(image->stack), &error) < 0)
         log_fatal("%s", error.text);
     for (uint64_t life = 0; life < 2; life++) {
         close_graph();
-        graph_open(&graph, blueprint_of(image->stack));
+        graph_open(&graph, checked_config_of(image->stack));
         touch(VIOLA_WRITE, life, life ? 7 : 1);
     }
     image->bytes = memcpy(must_calloc(IMAGE_BYTES, 1), ram_disk.bytes, IMAGE_BYTES);
@@ -99,7 +99,7 @@ static void create(void *argument)
 
 static void use(void *argument)
 {
-    graph_open(&graph, blueprint_of(((struct image *)argument)->stack));
+    graph_open(&graph, checked_config_of(((struct image *)argument)->stack));
     touch(VIOLA_READ, 0, 9);
     touch(VIOLA_WRITE, 3, 40);
     touch(VIOLA_ZERO, 5, 60);

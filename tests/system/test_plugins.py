@@ -104,11 +104,12 @@ def test_programs_export_only_the_public_api():
 
 
 def test_includes_point_one_way():
-    order = ["base", "runtime", "linux", "config", "graph", "store", "export", "nbd", "device",
+    order = ["base", "runtime", "linux", "config", "graph", "store", "export", "frontend",
              "cluster", "control", "daemon", "sim"]
-    for path in (ROOT / "src").glob("*/*.[ch]"):
+    for path in (ROOT / "src").rglob("*.[ch]"):
+        room = path.relative_to(ROOT / "src").parts[0]
         used = {line.split('"')[1].split("/")[0]
                 for line in path.read_text().splitlines() if line.startswith('#include "')}
-        assert used <= set(order[:order.index(path.parent.name) + 1]), path
-        is_portable = path.parent.name in ("config", "graph", "store", "sim")
+        assert used <= set(order[:order.index(room) + 1]), path
+        is_portable = room in ("config", "graph", "store", "sim")
         assert "linux" not in used or not is_portable, path

@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "fake_host.h"
-#include "graph/graph.h"
+#include "graph/core/graph.h"
 #include "runtime/extents.h"
 
 enum {
@@ -29,7 +29,7 @@ static struct {
 static void open_world(const char *stack)
 {
     struct document document = {0};
-    struct blueprint *blueprint;
+    struct checked_config *checked;
     struct error error;
 
     *APPEND(document.sources, document.source_count) =
@@ -37,9 +37,9 @@ static void open_world(const char *stack)
                         must_format("[daemon]\nlayer-dir = layers\nlayer-dir = tests/plugins\n"
                                     "[disk d]\npath = /fake\n[export e]\non = top\n%s",
                                     stack)};
-    if (blueprint_build(&document, &blueprint, &error) < 0)
+    if (checked_config_build(&document, &checked, &error) < 0)
         log_fatal("%s", error.text);
-    graph_open(&world.graph, blueprint);
+    graph_open(&world.graph, checked);
     world.export = graph_find_export(&world.graph, "e");
     CHECK(export_is_serving(world.export));
     world.size = world.export->edge.size;

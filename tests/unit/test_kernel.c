@@ -3,8 +3,8 @@
 #include <netlink/genl/ctrl.h>
 #include <netlink/genl/genl.h>
 
-#include "device/kernel.h"
 #include "fake_host.h"
+#include "frontend/device/kernel.h"
 
 static const struct kernel_setup setup = {
     .backend = "test", .size = MIB, .block_size = 512, .sockets = {7, 8}, .socket_count = 2};

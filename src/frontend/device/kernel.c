@@ -1,0 +1,218 @@
+/* kernel.c: the generic netlink family "nbd". */
+#include "frontend/device/kernel.h"
+
+#include <inttypes.h>
+#include <linux/nbd-netlink.h>
+#include <netlink/genl/ctrl.h>
+#include <netlink/genl/genl.h>
+#include <string.h>
+#include <sys/socket.h>
+
+#include "base/log.h"
+
+/* How long I/O waits for a daemon that is gone, before it fails. */
+#define DEAD_CONNECTION_SECONDS 600
+
+struct call {
+    struct nl_sock *socket;
+    struct nl_msg *message;
+    int family;
+    int index;  /* from the answer */
+    int result; /* positive until the kernel has answered */
+};
+
+static int open_socket(struct call *call, struct error *error)
+{
+    *call = (struct call){.socket = nl_socket_alloc(), .index = -1, .result = 1};
+    if (!call->socket || genl_connect(call->socket) < 0)
+        return FAIL(error, ENOTSUP, "netlink is not available here");
+    call->family = genl_ctrl_resolve(call->socket, NBD_GENL_FAMILY_NAME);
+    if (call->family < 0)
+        return FAIL(error, ENODEV, "the nbd kernel module is not loaded; run 'modprobe nbd'");
+    return 0;
+}
+
+static int begin(struct call *call, uint8_t command, int index, struct error *error)
+{
+    int err = open_socket(call, error);
+
+    if (err) {
+        nl_socket_free(call->socket);
+        return err;
+    }
+    call->message = nlmsg_alloc();
+    if (!call->message)
+        log_fatal("out of memory");
+    genlmsg_put(call->message, NL_AUTO_PORT, NL_AUTO_SEQ, call->family, 0, 0, command,
+                NBD_GENL_VERSION);
+    if (index >= 0)
+        nla_put_u32(call->message, NBD_ATTR_INDEX, (uint32_t)index);
+    return 0;
+}
+
+static int index_in(struct nl_msg *message)
+{
+    struct nlattr *attribute = nlmsg_find_attr(nlmsg_hdr(message), GENL_HDRLEN, NBD_ATTR_INDEX);
+
+    return attribute ? (int)nla_get_u32(attribute) : -1;
+}
+
+static int on_answer(struct nl_msg *message, void *context)
+{
+    ((struct call *)context)->index = index_in(message);
+    return NL_OK;
+}
+
+static int on_ack(struct nl_msg *message, void *context)
+{
+    ((struct call *)context)->result = 0;
+    return NL_STOP;
+}
+
+static int on_error(struct sockaddr_nl *sender, struct nlmsgerr *failure, void *context)
+{
+    ((struct call *)context)->result = failure->error;
+    return NL_STOP;
+}
+
+static int finish(struct call *call, struct error *error)
+{
+    nl_socket_modify_cb(call->socket, NL_CB_VALID, NL_CB_CUSTOM, on_answer, call);
+    nl_socket_modify_cb(call->socket, NL_CB_ACK, NL_CB_CUSTOM, on_ack, call);
+    nl_socket_modify_err_cb(call->socket, NL_CB_CUSTOM, on_error, call);
+    for (int status = nl_send_auto(call->socket, call->message); status >= 0 && call->result > 0;)
+        status = nl_recvmsgs_default(call->socket);
+    nlmsg_free(call->message);
+    nl_socket_free(call->socket);
+
+    int code = call->result > 0 ? EIO : -call->result;
+    if (code == EPERM)
+        return FAIL(error, code, "NBD devices need root (CAP_SYS_ADMIN), which the daemon lacks");
+    if (code == EBUSY)
+        return FAIL(error, code, "the device is attached to something else, or held open");
+    return code ? FAIL(error, code, "the kernel refused: %s", strerror(code)) : 0;
+}
+
+static void put_size(struct nl_msg *message, const struct kernel_setup *setup)
+{
+    nla_put_u64(message, NBD_ATTR_SIZE_BYTES, align_down(setup->size, setup->block_size));
+    nla_put_u64(message, NBD_ATTR_BLOCK_SIZE_BYTES, setup->block_size);
+}
+
+static void put_connections(struct nl_msg *message, const struct kernel_setup *setup)
+{
+    nla_put_u64(message, NBD_ATTR_DEAD_CONN_TIMEOUT, DEAD_CONNECTION_SECONDS);
+    if (setup->timeout)
+        nla_put_u64(message, NBD_ATTR_TIMEOUT, setup->timeout);
+    if (!setup->socket_count)
+        return;
+
+    struct nlattr *list = nla_nest_start(message, NBD_ATTR_SOCKETS);
+    for (size_t i = 0; i < setup->socket_count; i++) {
+        struct nlattr *item = nla_nest_start(message, NBD_SOCK_ITEM);
+
+        nla_put_u32(message, NBD_SOCK_FD, (uint32_t)setup->sockets[i]);
+        nla_nest_end(message, item);
+    }
+    nla_nest_end(message, list);
+}
+
+static int begin_setup(struct call *call, uint8_t command, const struct kernel_setup *setup,
+                       struct error *error)
+{
+    int err = begin(call, command, setup->index, error);
+
+    if (!err)
+        nla_put_string(call->message, NBD_ATTR_BACKEND_IDENTIFIER, setup->backend);
+    return err;
+}
+
+int kernel_connect(struct kernel_setup *setup, struct error *error)
+{
+    struct call call;
+    int err = begin_setup(&call, NBD_CMD_CONNECT, setup, error);
+
+    if (err)
+        return err;
+    nla_put_u64(call.message, NBD_ATTR_SERVER_FLAGS, setup->flags);
+    put_size(call.message, setup);
+    put_connections(call.message, setup);
+    err = finish(&call, error);
+    if (!err && setup->index < 0)
+        setup->index = call.index;
+    return err;
+}
+
+int kernel_reconnect(const struct kernel_setup *setup, struct error *error)
+{
+    struct call call;
+    int err = begin_setup(&call, NBD_CMD_RECONFIGURE, setup, error);
+
+    if (err)
+        return err;
+    put_connections(call.message, setup);
+    return finish(&call, error);
+}
+
+int kernel_resize(const struct kernel_setup *setup, struct error *error)
+{
+    struct call call;
+    int err = begin_setup(&call, NBD_CMD_RECONFIGURE, setup, error);
+
+    if (err)
+        return err;
+    put_size(call.message, setup);
+    return finish(&call, error);
+}
+
+int kernel_check_size(uint64_t size, uint64_t block_size, bool is_read_only, struct error *error)
+{
+    if (!size)
+        return FAIL(error, EINVAL, "the export is empty");
+    if (size % block_size && !is_read_only)
+        return FAIL(error, EINVAL,
+                    "a device would lack the last %" PRIu64 " bytes of the export, which do not "
+                    "fill a sector; grow the export to %" PRIu64 " bytes, or make it read-only",
+                    size % block_size, align_up(size, block_size));
+    return 0;
+}
+
+int kernel_disconnect_now(int index, struct error *error)
+{
+    struct call call;
+    int err = begin(&call, NBD_CMD_DISCONNECT, index, error);
+
+    return err ? err : finish(&call, error);
+}
+
+static struct call watch;
+
+int kernel_watch_links(struct error *error)
+{
+    int err = open_socket(&watch, error);
+
+    if (err)
+        return err;
+    nl_socket_disable_seq_check(watch.socket);
+    int group =
+        genl_ctrl_resolve_grp(watch.socket, NBD_GENL_FAMILY_NAME, NBD_GENL_MCAST_GROUP_NAME);
+    if (group < 0 || nl_socket_add_membership(watch.socket, group) < 0)
+        return FAIL(error, EIO, "cannot follow the kernel's NBD events");
+    return nl_socket_get_fd(watch.socket);
+}
+
+static int on_link_dead(struct nl_msg *message, void *unused)
+{
+    if (index_in(message) == watch.index)
+        watch.result = 0;
+    return NL_OK;
+}
+
+bool kernel_link_died(int index)
+{
+    watch.index = index;
+    watch.result = 1;
+    nl_socket_modify_cb(watch.socket, NL_CB_VALID, NL_CB_CUSTOM, on_link_dead, NULL);
+    /* After an overrun, anything may have been missed. */
+    return nl_recvmsgs_default(watch.socket) < 0 || watch.result == 0;
+}

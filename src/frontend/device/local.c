@@ -1,0 +1,257 @@
+/*
+ * local.c: an export as a device, over socket pairs that need no handshake.
+ *
+ * The graph can change during any wait here, so an export is looked up afresh after each.
+ */
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "base/fs.h"
+#include "frontend/device/internal.h"
+#include "frontend/nbd/connection.h"
+
+/* Requests that were in flight at a crash are sent again only when this runs out, so it is short.
+ * The kernel also drops a connection that is merely this slow, so it doubles when that happens. */
+#define FIRST_TIMEOUT 5
+#define LONGEST_TIMEOUT 320
+#define CALM_PERIOD (600 * VIOLA_SECOND)
+
+enum step {
+    CONNECT,
+    RECONNECT,
+    RESIZE,
+};
+
+struct call {
+    const char *name;
+    enum step step;
+    struct kernel_setup setup;
+    struct error *error;
+    int result;
+};
+
+/* udev makes the same link, where there is one. */
+static void make_link(const char *name, int index)
+{
+    char *link = must_format("/dev/viola/%s", name), *draft = must_format("%s#new", link);
+    char *target = must_format("../nbd%d", index);
+    struct error ignored;
+
+    make_directories("/dev/viola", 0755, &ignored);
+    unlink(draft);
+    if (symlink(target, draft) < 0 || rename(draft, link) < 0)
+        log_warning("cannot create %s: %m", link);
+    free(target);
+    free(draft);
+    free(link);
+}
+
+static void call_kernel(void *context)
+{
+    struct call *call = context;
+
+    call->result = call->step == CONNECT     ? kernel_connect(&call->setup, call->error)
+                   : call->step == RECONNECT ? kernel_reconnect(&call->setup, call->error)
+                                             : kernel_resize(&call->setup, call->error);
+    if (!call->result)
+        make_link(call->name, call->setup.index);
+}
+
+static struct export *current_export(const struct device *device)
+{
+    struct export *export = graph_find_export(devices.server->graph, device->name);
+
+    return export && export->serial == device->export_serial ? export : NULL;
+}
+
+static uint64_t recorded_size(const struct device *device)
+{
+    return json_member_bits(json_object_get(device->record, "export"), "size");
+}
+
+/* Takes the step as the record has it, with `count` new connections. */
+static int configure(struct device *device, enum step step, size_t count, struct error *error)
+{
+    char *backend = device_backend(device);
+    struct call call = {device->name,
+                        step,
+                        {.index = device->index,
+                         .backend = backend,
+                         .size = recorded_size(device),
+                         .block_size = json_member_bits(device->record, "block-size"),
+                         .flags = (uint16_t)json_member_bits(device->record, "flags"),
+                         .timeout = device->timeout},
+                        error};
+    int ours[KERNEL_MAX_CONNECTIONS], ends[2];
+    size_t made = 0;
+
+    /* The kernel would cut off an uneven end. Where it is only read, zeroes can follow it. */
+    if (call.setup.flags & NBD_READ_ONLY)
+        call.setup.size = align_up(call.setup.size, call.setup.block_size);
+    for (; made < count && socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) == 0; made++) {
+        ours[made] = ends[0];
+        call.setup.sockets[call.setup.socket_count++] = ends[1];
+    }
+    if (made < count)
+        call.result = fail_errno(error, "cannot create a socket");
+    else
+        viola_offload(call_kernel, &call);
+
+    struct export *export = call.result ? NULL : current_export(device);
+    for (size_t i = 0; i < made; i++) {
+        close(call.setup.sockets[i]);
+        if (export)
+            server_attach(devices.server, ours[i], export, device->token);
+        else
+            close(ours[i]);
+    }
+    device->index = call.setup.index;
+    if (step != RESIZE)
+        device->connected_at = viola_now();
+    if (step != RECONNECT && !call.result)
+        device->size = recorded_size(device);
+    free(backend);
+    return call.result;
+}
+
+static int attach(struct device *device, const struct export *export, struct error *error)
+{
+    uint64_t block_size = clamp_u64(export->edge.node->sector_size, 512, PAGE_BYTES);
+    uint64_t cores = (uint64_t)sysconf(_SC_NPROCESSORS_ONLN);
+    size_t count = clamp_u64(cores, 2, KERNEL_MAX_CONNECTIONS);
+    int err = kernel_check_size(export->edge.size, block_size, export->edge.is_read_only, error);
+
+    if (err)
+        return err;
+    json_decref(device->record);
+    device->record = json_pack(
+        "{s:o, s:i, s:i, s:i, s:b}", "export", export_save_view(export, export->edge.is_read_only),
+        "block-size", (int)block_size, "flags", transmission_flags(export, false), "connections",
+        (int)count, "volatile", node_ram_hash(export->edge.node) != 0);
+    device->token = random_token();
+    device->index = export->config->device_index;
+    device->export_serial = export->serial;
+    device->timeout = FIRST_TIMEOUT;
+
+    err = device_save(device, error);
+    if (!err)
+        err = configure(device, CONNECT, count, error);
+    if (err) {
+        if (device->index >= 0)
+            error_prefix(error, "/dev/nbd%d", device->index);
+        device->index = -1;
+        device_forget(device);
+    } else {
+        log_info("%s is /dev/nbd%d", device->name, device->index);
+    }
+    return err;
+}
+
+static unsigned next_timeout(const struct device *device, bool has_lost_connections)
+{
+    uint64_t calm = viola_now() - device->connected_at;
+
+    if (!device->timeout || (!has_lost_connections && calm > CALM_PERIOD))
+        return FIRST_TIMEOUT;
+    if (has_lost_connections && calm > device->timeout * VIOLA_SECOND)
+        return (unsigned)min_u64(2 * (uint64_t)device->timeout, LONGEST_TIMEOUT);
+    return device->timeout;
+}
+
+static size_t count_missing(const struct device *device)
+{
+    size_t wanted =
+        min_u64(json_member_bits(device->record, "connections"), KERNEL_MAX_CONNECTIONS);
+
+    return subtract_or_zero(wanted, server_count_attached(devices.server, device->token));
+}
+
+static int keep_connected(struct device *device, const struct export *export, struct error *error)
+{
+    const json_t *saved = json_object_get(device->record, "export");
+    json_t *view = export_save_view(export, json_member_is_true(saved, "read-only"));
+    size_t missing = count_missing(device);
+    unsigned timeout = next_timeout(device, missing);
+    bool has_changed =
+        !json_equal(view, saved) || timeout != device->timeout || *device->problem.text;
+
+    json_object_set_new(device->record, "export", view);
+    device->export_serial = export->serial;
+    device->timeout = timeout;
+
+    int err = has_changed ? device_save(device, error) : 0;
+    if (!err && (missing || has_changed))
+        err = configure(device, RECONNECT, missing, error);
+    if (!err && device->size != recorded_size(device) && !count_missing(device))
+        err = configure(device, RESIZE, 0, error);
+    return err;
+}
+
+/* The export that an attached device may be connected to, or NULL and the reason. */
+static struct export *rightful_export(const struct device *device, struct error *error)
+{
+    struct export *export = current_export(device);
+
+    if (!export)
+        export = export_find_view(devices.server->graph, json_object_get(device->record, "export"),
+                                  error);
+    return export;
+}
+
+static bool is_asked_for(const struct device *device, const struct export *export)
+{
+    return export && export->config->device && !device->is_dismissed &&
+           (export->config->device_index == ANY_DEVICE ||
+            export->config->device_index == device->index);
+}
+
+static bool can_do_better(const struct device *device, const struct export *export)
+{
+    return json_member_is_true(json_object_get(device->record, "export"), "read-only") &&
+           !export->edge.is_read_only;
+}
+
+/* A device that is in use is left waiting rather than failed, in case the config is put right. */
+static int tend_attached(struct device *device, bool is_forced, struct error *error)
+{
+    const struct export *named = graph_find_export(devices.server->graph, device->name);
+    const struct export *export = rightful_export(device, error);
+    bool is_waiting = named && !export_is_serving(named);
+    struct error refusal;
+
+    if (!is_waiting &&
+        (!export || !is_asked_for(device, export) || can_do_better(device, export))) {
+        bool is_lost = !export && json_member_is_true(device->record, "volatile");
+        bool must_go = is_lost || (is_forced && !is_asked_for(device, export));
+
+        if (device_disconnect(device, must_go, &refusal) == 0)
+            return 0;
+        export = rightful_export(device, error);
+    }
+    if (!export)
+        return -ESTALE;
+    return device->is_dismissed ? 0 : keep_connected(device, export, error);
+}
+
+void local_tend(struct device *device, bool is_forced)
+{
+    struct error error;
+    int err = 0;
+
+    if (device->token && !server_count_attached(devices.server, device->token) &&
+        device_locate(device) < 0)
+        device_forget(device);
+    if (device->token)
+        err = tend_attached(device, is_forced, &error);
+
+    const struct export *export = graph_find_export(devices.server->graph, device->name);
+    if (!device->token && !(export && export->config->device)) {
+        device_destroy(device);
+        return;
+    }
+    if (!device->token && !device->is_dismissed)
+        err = export_is_serving(export) ? attach(device, export, &error)
+                                        : FAIL(&error, ENODEV, "its export does not serve");
+    device_set_problem(device, err ? error.text : NULL);
+}

@@ -1,0 +1,218 @@
+/* record.c: one device's record in `run-dir`, and the blocking calls about it. */
+#include <dirent.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/fs.h"
+#include "frontend/device/internal.h"
+
+struct task {
+    const struct device *device;
+    bool is_forced;
+    struct error *error;
+    int result;
+};
+
+struct device *device_create(const char *name)
+{
+    struct device *device = must_calloc(1, sizeof(*device));
+
+    device->name = name;
+    device->index = -1;
+    list_append(&devices.all, &device->link);
+    return device;
+}
+
+void device_destroy(struct device *device)
+{
+    list_remove(&devices.all, &device->link);
+    json_decref(device->record);
+    free(device);
+}
+
+char *device_backend(const struct device *device)
+{
+    return must_format("%s%016" PRIx64 "%s%s", devices.backend_prefix, device->token,
+                       device->name ? " " : "", device->name ? device->name : "");
+}
+
+char *device_record_path(const struct device *device)
+{
+    return must_format("%s/%016" PRIx64 ".json", devices.folder, device->token);
+}
+
+void device_set_problem(struct device *device, const char *problem)
+{
+    const char *name = device->name ? device->name : json_member_text(device->record, "uri");
+
+    if (problem && strcmp(problem, device->problem.text) != 0) {
+        log_error("the device of %s: %s", name, problem);
+        graph_event(devices.server->graph, "failure", name, "failed", "its device: %s", problem);
+    } else if (!problem && *device->problem.text) {
+        graph_event(devices.server->graph, "recovery", name, "ok", "its device serves");
+    }
+    error_format(&device->problem, "%s", problem ? problem : "");
+}
+
+static void save(void *context)
+{
+    struct task *task = context;
+    char *path = device_record_path(task->device);
+
+    task->result = make_directories(devices.folder, 0700, task->error);
+    if (!task->result)
+        task->result = json_save(task->device->record, path, false, task->error);
+    free(path);
+}
+
+int device_save(const struct device *device, struct error *error)
+{
+    struct task task = {.device = device, .error = error};
+
+    viola_offload(save, &task);
+    return task.result;
+}
+
+static void remove_files(void *context)
+{
+    const struct device *device = context;
+    char *path = device_record_path(device), target[32] = "";
+    char *link = must_format("/dev/viola/%s", device->name ? device->name : "");
+    char *own_target = must_format("../nbd%d", device->index);
+
+    unlink(path);
+    if (readlink(link, target, sizeof(target) - 1) > 0 && strcmp(target, own_target) == 0)
+        unlink(link);
+    free(own_target);
+    free(link);
+    free(path);
+}
+
+void device_forget(struct device *device)
+{
+    viola_offload(remove_files, device);
+    device->token = 0;
+    device->index = -1;
+}
+
+static void locate(void *context)
+{
+    struct task *task = context;
+    char *backend = device_backend(task->device);
+
+    task->result = kernel_find(backend, 0);
+    free(backend);
+}
+
+int device_locate(const struct device *device)
+{
+    struct task task = {.device = device};
+
+    viola_offload(locate, &task);
+    return task.result;
+}
+
+static void check_unused(void *context)
+{
+    struct task *task = context;
+
+    locate(task);
+    task->result = task->result < 0 ? 0 : kernel_check_unused(task->result, task->error);
+}
+
+int device_check_unused(const struct device *device, struct error *error)
+{
+    struct task task = {.device = device, .error = error};
+
+    if (device->token)
+        viola_offload(check_unused, &task);
+    return task.result;
+}
+
+static void disconnect(void *context)
+{
+    struct task *task = context;
+
+    locate(task);
+    task->result =
+        task->result < 0 ? 0 : kernel_disconnect(task->result, task->is_forced, task->error);
+}
+
+int device_disconnect(struct device *device, bool is_forced, struct error *error)
+{
+    struct task task = {.device = device, .is_forced = is_forced, .error = error};
+
+    if (!device->token)
+        return 0;
+    device->is_disconnecting = true;
+    viola_offload(disconnect, &task);
+    device->is_disconnecting = false;
+    if (!task.result) {
+        log_info("detached /dev/nbd%d", device->index);
+        device_forget(device);
+    }
+    return task.result;
+}
+
+static void load_record(struct list *found, const char *file)
+{
+    char *end;
+    struct device device = {.token = strtoull(file, &end, 16)};
+
+    if (strcmp(end, ".json") != 0)
+        return;
+
+    char *path = device_record_path(&device);
+    device.record = json_load_file(path, 0, NULL);
+    device.name = json_member_interned(json_object_get(device.record, "export"), "name");
+
+    struct task task = {.device = &device, .result = -1};
+    if (device.record)
+        locate(&task);
+    device.index = task.result;
+    if (device.index >= 0) {
+        struct device *copy = memcpy(must_calloc(1, sizeof(device)), &device, sizeof(device));
+
+        list_append(found, &copy->link);
+    } else {
+        json_decref(device.record);
+        unlink(path);
+    }
+    free(path);
+}
+
+static void load_all(void *context)
+{
+    struct list *found = context;
+    DIR *directory = opendir(devices.folder);
+    struct error error;
+
+    for (struct dirent *entry; directory && (entry = readdir(directory));)
+        load_record(found, entry->d_name);
+    if (directory)
+        closedir(directory);
+
+    for (int index = -1; (index = kernel_find(devices.backend_prefix, index + 1)) >= 0;) {
+        bool is_known = false;
+
+        list_for_each (struct device, device, found)
+            is_known |= device->index == index;
+        if (is_known)
+            continue;
+        log_error("/dev/nbd%d has no record in run-dir, so writes to it may have been lost; it "
+                  "now fails, and can be attached again once nothing uses it",
+                  index);
+        if (kernel_disconnect(index, true, &error) < 0)
+            log_error("/dev/nbd%d: %s", index, error.text);
+    }
+}
+
+void devices_load(void)
+{
+    struct list found = {0};
+
+    viola_offload(load_all, &found);
+    devices.all = found;
+}

@@ -1,0 +1,216 @@
+/*
+ * connection.h: one client.
+ *
+ * A reader fiber does the handshake, then parses requests and starts a fiber for each. Finished
+ * commands queue in the outbox, from which a sender fiber sends many at once.
+ */
+#pragma once
+
+#include <sys/uio.h>
+
+#include "export/access.h"
+#include "export/writer.h"
+#include "frontend/nbd/protocol.h"
+#include "frontend/nbd/server.h"
+#include "runtime/credit.h"
+
+/* Holds any option that names an export and a context at their longest. */
+#define SMALL_INBOX_BYTES (12 * KIB)
+
+/* A restart hands these numbers to the next release. */
+enum phase {
+    PHASE_GREETING,
+    PHASE_CLIENT_FLAGS,
+    PHASE_OPTIONS,
+    PHASE_TRANSMISSION,
+};
+
+#define MOST_CONTEXTS 16
+
+/* Those that a client has selected, and for which export. A context's id is its index plus one. */
+struct contexts {
+    const char *export;
+    const char *marks[MOST_CONTEXTS]; /* interned; NULL is base:allocation */
+    size_t count;
+};
+
+/* One request, from its header until its reply has been sent. */
+struct command {
+    struct link link;
+    struct connection *connection;
+    uint64_t cookie;
+    uint16_t type, flags;
+    struct viola_request request;
+    void *buffer;
+    size_t cost; /* of the buffer */
+
+    uint8_t header[28];
+    uint8_t header_length;
+    bool is_rationed;  /* a write that must not keep its buffer while it waits for its payload */
+    bool owns_payload; /* which then came from malloc() */
+    void *payload;
+    size_t payload_length;
+};
+
+struct connection {
+    struct link link;
+    struct server *server;
+    int fd;
+    struct peer peer;
+    struct tls *tls;               /* from the moment that STARTTLS is accepted */
+    struct fiber *reader, *sender; /* NULL once their work is done */
+    bool is_broken, is_handed_over;
+    bool is_deaf;    /* takes no more replies; what it has sent is still carried out */
+    uint64_t device; /* the token of the kernel device at the other end, or zero */
+
+    /* What has been negotiated. */
+    enum phase phase;
+    uint64_t handshake_deadline;
+    bool is_unfixed; /* it did not ask for fixed newstyle */
+    bool has_listed; /* the exports */
+    bool omits_zeroes, is_structured;
+    struct contexts contexts;
+    struct writer writer;
+    struct export *export;
+
+    uint8_t *inbox;
+    size_t inbox_size, inbox_start, inbox_end;
+    bool has_ended;    /* the client will send no more */
+    bool is_at_rest;   /* frozen, at a point from which another process could go on */
+    bool is_in_pieces; /* a request is partly done, so this is no such point */
+    /* The write whose payload is arriving. Its header has left the inbox. */
+    struct command *unfinished;
+    size_t unfinished_bytes;
+    /* What the previous process had received. It comes before the socket's bytes. */
+    char *backlog;
+    size_t backlog_start, backlog_end;
+
+    struct credit credit;
+    size_t commands_inside; /* the graph */
+    bool has_written, refuses_writes;
+    struct wait_queue progress;
+
+    char *answer;         /* to an option, while it is being sent */
+    size_t answer_length; /* zero if it is too short to count */
+
+    struct list outbox;
+    size_t sent_of_first;
+    bool is_send_blocked, has_wide_socket;
+    struct wait_queue outbox_filled;
+
+    uint8_t small_inbox[SMALL_INBOX_BYTES];
+};
+
+/* connection.c */
+struct connection *connection_create(struct server *server, int fd);
+void connection_choose(struct connection *connection, struct export *export, bool may_write);
+
+bool connection_has_hung_up(const struct connection *connection);
+
+/* Whether closing the socket now would lose none of the replies that are ready. */
+bool connection_is_drained(const struct connection *connection);
+
+/* Closes the socket at once. `reason` is for the log, or NULL. Returns false. */
+bool connection_break(struct connection *connection, const char *reason);
+
+/* Gives the client a full period for the next step of its handshake. */
+void connection_renew_deadline(struct connection *connection);
+
+/* Waits out a freeze, unless a request is partly done. */
+void connection_rest(struct connection *connection);
+
+/* Waits for the socket. A client that holds memory and has done nothing since `idle_since` is
+ * dropped in time; pass FOREVER if it holds none. Returns the events, or zero to look again. */
+int connection_wait(struct connection *connection, int events, uint64_t idle_since);
+
+/* inbox.c. Those that return bool give false when the connection is over. */
+
+/* Waits until `length` bytes are in the inbox, reading at most `read_ahead` more. NULL if over. */
+const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t read_ahead);
+void inbox_consume(struct connection *connection, size_t length);
+bool inbox_read(struct connection *connection, void *data, size_t length);
+/* As inbox_read() for a write's whole payload, but the connection can come to rest meanwhile. */
+bool inbox_read_payload(struct command *command);
+/* As inbox_read() without waiting, for an inbox that holds a page or `*length`. If less than that
+ * length has arrived, it takes only whole pages, and says how much. */
+bool inbox_read_arrived(struct connection *connection, void *data, uint64_t *length);
+bool inbox_discard(struct connection *connection, size_t length);
+size_t inbox_length(const struct connection *connection);
+/* Whether more than `length` bytes have been received. */
+bool inbox_holds_more_than(const struct connection *connection, size_t length);
+void inbox_release(struct connection *connection);
+
+/* outbox.c */
+void outbox_run(void *argument);
+void outbox_add(struct command *command);
+
+/* Lists what is still to be sent. */
+size_t outbox_gather(const struct connection *connection, struct iovec *vectors, size_t capacity);
+
+/* How much data the socket would take now. The estimate errs on the low side. */
+size_t outbox_room(const struct connection *connection);
+
+/* For the handshake, when there is no sender. */
+bool send_now(struct connection *connection, const void *data, size_t length);
+
+/* admission.c */
+
+/* Waits for the credit for a command of this type with a buffer of `size`. For a read or a write
+ * the buffer may be smaller than that. NULL if the connection is over. */
+struct command *command_admit(struct connection *connection, uint16_t type, size_t size);
+struct command *command_create(struct connection *connection, void *buffer, size_t cost);
+void command_put_buffer(struct command *command);
+void command_release(struct command *command);
+
+/* Waits until no older client that has hung up can still start a write on the same node. */
+void wait_for_departed_writers(struct connection *connection);
+
+/* server.c: ends unfinished handshakes until this connection can afford TLS, or returns false. */
+bool server_make_room_for_tls(const struct connection *connection);
+
+/* Takes over the answer to an option, and sends it. False if the connection is over. */
+bool server_send_answer(struct connection *connection, char *answer, size_t length);
+
+/* client.c */
+struct client client_of(const struct connection *connection);
+enum access access_to(const struct connection *connection, const struct export *export);
+
+/* For a client that asks for the export by name. A refusal is logged. */
+bool access_admits(const struct connection *connection, const struct export *export);
+
+/* For one that is about to choose the export. */
+bool access_is_to_write(const struct connection *connection, const struct export *export);
+
+/* Fails if the client is fenced, or is refused because another host holds the export. */
+int access_check_writer(const struct connection *connection, const struct export *export,
+                        struct error *error);
+
+/* Fails if the client is beyond loopback, and the config has made no choice about TLS. */
+int access_check_network(const struct connection *connection, struct error *error);
+bool access_lacks_tls(const struct connection *connection);
+
+/* Ends a TLS session that the current credentials would not have let in, and then returns false. */
+bool access_review_credentials(struct connection *connection);
+struct writer_host access_host_of(const struct connection *connection);
+void access_describe_client(const struct connection *connection, struct error *text);
+
+/* starttls.c: the TLS handshake. False if the connection is over. */
+bool starttls_run(struct connection *connection);
+
+/* status.c: runs a block status request, and leaves the reply's chunks in its buffer. */
+#define STATUS_BYTES (16 * KIB)
+int status_run(struct command *command);
+
+/* reply.c: each fills in the command's header and payload. */
+void reply_with_result(struct command *command, int err);
+uint8_t *put_chunk_at(uint8_t *at, uint64_t cookie, enum nbd_chunk type, uint64_t length,
+                      bool is_last);
+void reply_with_data(struct command *command, uint64_t whole_length, bool is_last);
+
+/* handshake.c and transmission.c */
+bool handshake_run(struct connection *connection);
+uint16_t transmission_flags(const struct export *export, bool is_structured);
+uint16_t transmission_flags_for(const struct connection *connection, const struct export *export);
+
+/* Tells whether the client ended it by saying so. */
+bool transmission_run(struct connection *connection);

@@ -1,0 +1,229 @@
+/* listener.c: from configured addresses to accepted connections. */
+#include "frontend/nbd/listener.h"
+
+#include <netdb.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "base/socket.h"
+
+static void accept_clients(void *argument)
+{
+    struct listener *listener = argument;
+    struct server *server = listener->server;
+
+    while (!listener->is_closing) {
+        if (server->is_frozen || !listener->is_admitting) {
+            wait_on(&server->thawed);
+            continue;
+        }
+        if (!fd_wait(listener->fd, POLLIN, FOREVER) || server->is_frozen)
+            continue;
+
+        int fd = accept4(listener->fd, NULL, NULL, SOCK_CLOEXEC);
+        if (fd >= 0) {
+            server_accept(server, fd);
+        } else if (errno != EAGAIN && errno != ECONNABORTED) {
+            if (log_limit_allows(&server->client_log, viola_now()))
+                log_warning("cannot accept a client: %m");
+            viola_sleep(100 * VIOLA_MILLISECOND);
+        }
+    }
+    listener->fiber = NULL;
+}
+
+void listener_add(struct server *server, int fd, const char *address, const char *path)
+{
+    struct listener *listener = must_calloc(1, sizeof(*listener));
+
+    *listener = (struct listener){.server = server, .address = address, .path = path, .fd = fd};
+    listener->fiber = fiber_start(accept_clients, listener);
+    list_append(&server->listeners, &listener->link);
+}
+
+/* A host name can stand for several addresses. */
+struct binding {
+    const struct address *address;
+    bool may_be_absent;
+    struct sockets sockets;
+    struct error *error;
+    int err;
+};
+
+static void keep(struct binding *binding, int fd_or_err)
+{
+    if (fd_or_err >= 0)
+        binding->sockets.fds[binding->sockets.count++] = fd_or_err;
+    else
+        binding->err = fd_or_err;
+}
+
+static void bind_address(void *context)
+{
+    struct binding *binding = context;
+    const struct address *address = binding->address;
+    struct addrinfo hints = {.ai_flags = AI_PASSIVE, .ai_socktype = SOCK_STREAM}, *found = NULL;
+
+    if (address->path) {
+        keep(binding, listen_on_path(address->path, binding->error));
+        return;
+    }
+    int code = getaddrinfo(address->host, address->port, &hints, &found);
+    if (code) {
+        binding->err = FAIL(binding->error, EINVAL, "%s", gai_strerror(code));
+        return;
+    }
+    for (struct addrinfo *each = found;
+         each && binding->sockets.count < COUNT_OF(binding->sockets.fds); each = each->ai_next) {
+        bool is_repeat = false;
+
+        for (struct addrinfo *earlier = found; earlier != each; earlier = earlier->ai_next)
+            is_repeat |= earlier->ai_addrlen == each->ai_addrlen &&
+                         memcmp(earlier->ai_addr, each->ai_addr, each->ai_addrlen) == 0;
+        if (!is_repeat && binding->err != -EADDRINUSE)
+            keep(binding, listen_on(each->ai_addr, each->ai_addrlen, binding->may_be_absent,
+                                    binding->error));
+    }
+    /* A name may also have an address of a family that this host has turned off. */
+    if (binding->sockets.count && (binding->err == -EAFNOSUPPORT || binding->err == -EADDRNOTAVAIL))
+        binding->err = 0;
+    freeaddrinfo(found);
+}
+
+/* Whether a socket from systemd has the address's path or port. */
+static bool stands_for(const struct listener *listener, const struct address *address)
+{
+    union {
+        struct sockaddr any;
+        struct sockaddr_un local;
+        struct sockaddr_in6 remote; /* whose port lies where IPv4 has it */
+    } bound = {0};
+
+    if (listener->address || getsockname(listener->fd, &bound.any, &(socklen_t){sizeof(bound)}) < 0)
+        return false;
+    if (bound.any.sa_family == AF_UNIX)
+        return address->path &&
+               strncmp(address->path, bound.local.sun_path, sizeof(bound.local.sun_path)) == 0;
+    return address->port && strtol(address->port, NULL, 10) == ntohs(bound.remote.sin6_port);
+}
+
+static bool is_open(const struct server *server, const struct address *address)
+{
+    list_for_each (struct listener, listener, &server->listeners)
+        if (listener->address == address->text || stands_for(listener, address))
+            return true;
+    return false;
+}
+
+int sockets_bind(struct sockets *sockets, const struct address *address, bool is_before_network,
+                 struct error *error)
+{
+    struct binding binding = {.address = address, .error = error};
+
+    viola_offload(bind_address, &binding);
+    if (binding.err == -EADDRNOTAVAIL && is_before_network) {
+        log_warning("%s is not an address of this host yet", address->text);
+        binding = (struct binding){.address = address, .may_be_absent = true, .error = error};
+        viola_offload(bind_address, &binding);
+    }
+    *sockets = binding.sockets;
+    if (binding.err)
+        error_prefix(error, "cannot listen on %s", address->text);
+    return binding.err;
+}
+
+int listeners_open(struct server *server, const struct settings *settings, bool is_before_network,
+                   struct error *error)
+{
+    int err = 0;
+
+    for (size_t i = 0; !err && i < settings->address_count; i++) {
+        const struct address *address = &settings->addresses[i];
+        struct sockets sockets = {0};
+
+        if (!is_open(server, address))
+            err = sockets_bind(&sockets, address, is_before_network, error);
+        for (size_t j = 0; j < sockets.count; j++)
+            listener_add(server, sockets.fds[j], address->text, address->path);
+    }
+    return err;
+}
+
+static bool names_accounts(const struct config *config)
+{
+    for (size_t i = 0; i < config->export_count; i++)
+        if (rules_have_kind(&config->exports[i].rules, RULE_USER) ||
+            rules_have_kind(&config->exports[i].rules, RULE_GROUP) ||
+            rules_have_kind(&config->exports[i].rules, RULE_ANYONE))
+            return true;
+    return false;
+}
+
+/* The users that `allow` names must be able to connect. The daemon keeps the others out. The mode
+ * of a socket from systemd is otherwise its unit's business. */
+static void set_mode(void *context)
+{
+    const struct listener *listener = context;
+    bool is_for_all = names_accounts(&listener->server->graph->checked->config);
+    struct sockaddr_un bound = {0};
+    struct stat status;
+
+    getsockname(listener->fd, (struct sockaddr *)&bound, &(socklen_t){sizeof(bound) - 1});
+    if (bound.sun_family != AF_UNIX || !(is_for_all || listener->address) ||
+        lstat(bound.sun_path, &status) < 0 || !S_ISSOCK(status.st_mode))
+        return;
+    if (chmod(bound.sun_path, is_for_all ? SOCKET_MODE | S_IROTH | S_IWOTH : SOCKET_MODE) < 0)
+        log_warning("cannot change who may connect to %s: %m", bound.sun_path);
+}
+
+/* The config's own listeners have been checked, but not those from systemd. */
+static void warn_if_exposed(const struct listener *listener)
+{
+    struct ip_address bound = ip_of_socket(listener->fd);
+
+    if (bound.family && !ip_is_loopback(&bound) && listener->server->tls_mode == TLS_UNSET)
+        log_warning(
+            "the socket on %s serves only loopback; set 'tls-dir', 'tls-psk' or 'tls = off'",
+            ip_format(&bound).text);
+}
+
+void listeners_admit(struct server *server)
+{
+    list_for_each (struct listener, listener, &server->listeners) {
+        warn_if_exposed(listener);
+        viola_offload(set_mode, listener);
+        listener->is_admitting = true;
+    }
+    wake_all(&server->thawed);
+}
+
+static void close_socket(void *context)
+{
+    struct listener *listener = context;
+
+    if (listener->path)
+        unlink(listener->path);
+    close(listener->fd);
+}
+
+void listeners_prune(struct server *server, const struct settings *settings)
+{
+    list_for_each (struct listener, listener, &server->listeners) {
+        bool stays = settings && !listener->address;
+
+        for (size_t i = 0; settings && i < settings->address_count; i++)
+            stays |= settings->addresses[i].text == listener->address;
+        if (stays)
+            continue;
+        listener->is_closing = true;
+        fiber_wake(listener->fiber);
+        while (listener->fiber)
+            viola_sleep(VIOLA_MILLISECOND / 4);
+        viola_offload(close_socket, listener);
+        list_remove(&server->listeners, &listener->link);
+        free(listener);
+    }
+}

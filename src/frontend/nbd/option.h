@@ -1,0 +1,47 @@
+/* option.h: one option of the handshake, as it is parsed and answered. */
+#pragma once
+
+#include <stdio.h>
+
+#include "frontend/nbd/connection.h"
+
+#define LONGEST_EXPORT_NAME (CONFIG_MAX_NAME + 1 + VIOLA_MAX_VOLUME_NAME)
+
+struct option {
+    struct connection *connection;
+    uint32_t type;
+    const uint8_t *data; /* what is left to parse */
+    size_t left;
+    bool is_malformed;
+    bool is_postponed;  /* to after a pause of the server, or to its successor */
+    const char *export; /* the name of the one that it was about, interned */
+    FILE *replies;      /* collected first, since the graph may change while we wait to send */
+};
+
+struct string {
+    const char *bytes;
+    size_t length;
+};
+
+const uint8_t *take(struct option *option, size_t length);
+struct string take_string(struct option *option);
+bool string_is(struct string string, const char *text);
+
+void reply(const struct option *option, uint32_t type, const uint8_t *start, const uint8_t *end,
+           const char *text);
+void conclude(const struct option *option, uint32_t type, const char *message);
+bool refuse_if_malformed(const struct option *option);
+
+/* NULL unless the client may see it and it serves. Both may wait. */
+struct export *find_export(struct option *option, struct string string, struct error *error);
+struct export *find_or_refuse(struct option *option, struct string name);
+
+/* A wildcard makes an export for each volume that is asked about. This frees one that is unused.
+ */
+void forget_unused_export(const struct option *option);
+
+/* context.c */
+void answer_meta_context(struct option *option);
+
+/* extension.c: `queries` stands at their count. May wait, and the export may be gone after that. */
+void conclude_with_extensions(struct option queries, const struct export *export);

@@ -1,0 +1,360 @@
+/* transmission.c: the reader's loop: judge a request, admit it, and start it. */
+#include "base/bytes.h"
+#include "frontend/nbd/connection.h"
+#include "graph/core/ownership.h"
+
+/* After a payload this large the next is probably large too, and better received in place. */
+#define LARGE_PAYLOAD (32 * KIB)
+#define SMALLEST_BATCH 8
+
+static const struct {
+    enum viola_op op;
+    uint16_t flags; /* besides FUA, which any command may carry */
+} commands[] = {
+    [NBD_READ] = {VIOLA_READ, NBD_DONT_FRAGMENT},
+    [NBD_WRITE] = {VIOLA_WRITE, 0},
+    [NBD_FLUSH] = {VIOLA_FLUSH, 0},
+    [NBD_TRIM] = {VIOLA_TRIM, 0},
+    [NBD_CACHE] = {VIOLA_PREFETCH, 0},
+    [NBD_WRITE_ZEROES] = {VIOLA_ZERO, NBD_NO_HOLE | NBD_FAST_ZERO},
+    [NBD_BLOCK_STATUS] = {VIOLA_EXTENTS, NBD_REQ_ONE},
+};
+
+struct header {
+    uint16_t flags, type;
+    uint64_t cookie, offset, length;
+};
+
+static uint16_t flags_of(const struct export *export, bool is_structured, bool is_read_only)
+{
+    const uint16_t writing =
+        NBD_SEND_FUA | NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES | NBD_SEND_FAST_ZERO;
+
+    return NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_CACHE | NBD_CAN_MULTI_CONN |
+           (is_read_only ? NBD_READ_ONLY : writing) |
+           (export->edge.node->is_rotational ? NBD_ROTATIONAL : 0) |
+           (is_structured ? NBD_SEND_DF : 0);
+}
+
+uint16_t transmission_flags(const struct export *export, bool is_structured)
+{
+    return flags_of(export, is_structured, export->edge.is_read_only);
+}
+
+uint16_t transmission_flags_for(const struct connection *connection, const struct export *export)
+{
+    return flags_of(export, connection->is_structured, !access_is_to_write(connection, export));
+}
+
+static int judge(const struct connection *connection, const struct header *header)
+{
+    uint64_t size = connection->export->edge.size;
+
+    if (connection->device && header->type == NBD_READ)
+        size = align_up(size, PAGE_BYTES);
+    if (header->type >= COUNT_OF(commands) ||
+        (header->flags & ~(commands[header->type].flags | NBD_FUA)) ||
+        ((header->flags & NBD_DONT_FRAGMENT) && !connection->is_structured))
+        return -EINVAL;
+    if (header->type == NBD_FLUSH)
+        return header->offset || header->length ? -EINVAL : 0;
+    if (connection->writer.is_read_only && op_changes_data(commands[header->type].op))
+        return -EPERM;
+    if (header->offset > size || header->length > size - header->offset)
+        return header->type == NBD_WRITE || header->type == NBD_WRITE_ZEROES ? -ENOSPC : -EINVAL;
+    if (header->type == NBD_READ && header->length > NBD_MAX_PAYLOAD)
+        return -EINVAL;
+    if (header->type == NBD_BLOCK_STATUS &&
+        (!header->length || !connection->contexts.count ||
+         connection->contexts.export != connection->export->name))
+        return -EINVAL;
+    return 0;
+}
+
+static struct viola_request translate(const struct header *header, void *buffer)
+{
+    struct viola_request request = {commands[header->type].op, 0, header->offset, header->length,
+                                    buffer};
+
+    if (op_changes_data(request.op))
+        request.flags = (header->flags & NBD_FUA ? VIOLA_FUA : 0) |
+                        (header->flags & NBD_NO_HOLE ? VIOLA_NO_HOLE : 0) |
+                        (header->flags & NBD_FAST_ZERO ? VIOLA_FAST_ZERO : 0);
+    return request;
+}
+
+static void enter_graph(const struct command *command)
+{
+    struct connection *connection = command->connection;
+
+    connection->commands_inside++;
+    connection->export->inside.requests++;
+    connection->export->inside.bytes += command->cost;
+}
+
+/* The kernel gives up on a slow connection and sends its requests again on another. The copies that
+ * it left behind could then land on top of later writes. */
+static bool refuses_writes(const struct connection *connection)
+{
+    return connection->refuses_writes || (connection->device && connection_has_hung_up(connection));
+}
+
+/* An apply can take the right to write away while a payload is arriving. */
+static int check_may_write(const struct connection *connection)
+{
+    return connection->writer.is_read_only ? -EPERM : refuses_writes(connection) ? -EIO : 0;
+}
+
+/* A read-only device is rounded up to whole blocks. */
+static int submit_padded(struct export *export, const struct viola_request *request)
+{
+    struct viola_request inside = *request;
+
+    inside.offset = min_u64(request->offset, export->edge.size);
+    inside.length = export->edge.size - inside.offset;
+    memset((char *)request->data + inside.length, 0, request->length - inside.length);
+    return export_submit(export, &inside);
+}
+
+static int submit(struct export *export, const struct viola_request *request)
+{
+    bool is_padded = request->op == VIOLA_READ && request->length &&
+                     request->offset + request->length > export->edge.size;
+
+    return (is_padded ? submit_padded : export_submit)(export, request);
+}
+
+static int run_and_leave_graph(struct command *command)
+{
+    struct connection *connection = command->connection;
+    int err = op_changes_data(command->request.op) ? check_may_write(connection) : 0;
+
+    if (!err)
+        err = command->type == NBD_BLOCK_STATUS ? status_run(command)
+                                                : submit(connection->export, &command->request);
+    if (err == DEPOSED)
+        connection_break(connection, NULL);
+    connection->commands_inside--;
+    connection->export->inside.requests--;
+    connection->export->inside.bytes -= command->cost;
+    wake_all(&buffer_returned);
+    return err;
+}
+
+static void execute(void *argument)
+{
+    struct command *command = argument;
+
+    reply_with_result(command, run_and_leave_graph(command));
+    outbox_add(command);
+}
+
+static void start(struct command *command, fiber_entry *entry, void *argument)
+{
+    enter_graph(command);
+    while (!fiber_pool_available())
+        wait_on(&buffer_returned);
+    fiber_spawn(entry, argument);
+}
+
+struct piece {
+    struct command *command;
+    int result;
+    bool is_done;
+};
+
+static void execute_piece(void *argument)
+{
+    struct piece *piece = argument;
+
+    piece->result = run_and_leave_graph(piece->command);
+    piece->is_done = true;
+    wake_all(&piece->command->connection->progress);
+}
+
+/* Layers need a deep stack. On the reader's own, every connection would keep that resident. */
+static int run_piece(struct command *command)
+{
+    struct piece piece = {command};
+
+    start(command, execute_piece, &piece);
+    while (!piece.is_done)
+        wait_on(&command->connection->progress);
+    return piece.result;
+}
+
+static struct command *admit(struct connection *connection, const struct header *header,
+                             size_t size)
+{
+    struct command *command = command_admit(connection, header->type, size);
+
+    if (command) {
+        command->cookie = header->cookie;
+        command->type = header->type;
+        command->flags = header->flags;
+    }
+    return command;
+}
+
+/* Points the command at the piece that starts at `done` and, for a write, receives that. */
+static bool begin_piece(struct command *command, const struct header *header, uint64_t done)
+{
+    struct viola_request *request = &command->request;
+
+    *request = translate(header, command->buffer);
+    request->offset += done;
+    request->length = min_u64(command->cost, header->length - done);
+    if (command->type != NBD_WRITE)
+        return true;
+    return command->is_rationed
+               ? inbox_read_arrived(command->connection, request->data, &request->length)
+               : inbox_read(command->connection, request->data, request->length);
+}
+
+static bool replies_in_chunks(const struct command *command)
+{
+    return command->connection->is_structured && !(command->flags & NBD_DONT_FRAGMENT);
+}
+
+static void send_piece(struct command *command, const struct header *header, uint64_t done)
+{
+    struct connection *connection = command->connection;
+    uint64_t length = command->request.length;
+    bool is_chunked = replies_in_chunks(command);
+
+    reply_with_data(command, is_chunked ? length : header->length,
+                    !is_chunked || done + length == header->length);
+    if (done && !is_chunked)
+        command->header_length = 0;
+    outbox_add(command);
+    while (!list_is_empty(&connection->outbox))
+        wait_on(&connection->progress);
+}
+
+/* Answers a request that ends with this piece, because it is a write's last or has failed. */
+static bool conclude_pieces(struct command *command, const struct header *header, uint64_t done,
+                            int err)
+{
+    struct connection *connection = command->connection;
+    uint64_t unread = header->length - done - command->request.length;
+
+    command_put_buffer(command);
+    if (command->type == NBD_READ && done && !replies_in_chunks(command))
+        connection_break(connection, "a read failed after its reply had begun");
+    if (command->type == NBD_WRITE && !inbox_discard(connection, unread)) {
+        command_release(command);
+        return false;
+    }
+    reply_with_result(command, err);
+    outbox_add(command);
+    return true;
+}
+
+/* A read or write that is larger than the client's share of memory goes through a piece at a time,
+ * each with a command of its own. The connection has no other command meanwhile. */
+static bool run_in_pieces(struct command *command, const struct header *header)
+{
+    struct connection *connection = command->connection;
+
+    for (uint64_t done = 0; command; command = admit(connection, header, header->length - done)) {
+        if (!begin_piece(command, header, done)) {
+            command_release(command);
+            return false;
+        }
+
+        int err = run_piece(command);
+        uint64_t end = done + command->request.length;
+        if (err || (header->type == NBD_WRITE && end == header->length))
+            return conclude_pieces(command, header, done, err);
+        if (header->type == NBD_READ)
+            send_piece(command, header, done);
+        else
+            command_release(command);
+        if (end == header->length)
+            return true;
+        done = end;
+        viola_sleep(0);
+    }
+    return false;
+}
+
+static void prepare_first_write(struct connection *connection)
+{
+    wait_for_departed_writers(connection);
+    writer_begin(&connection->writer);
+    while (!writer_is_recorded(&connection->writer) && !connection->is_broken) {
+        holds_wait();
+        connection_rest(connection);
+    }
+    connection->has_written = true;
+}
+
+static bool serve_request(struct connection *connection, const struct header *header)
+{
+    int err = judge(connection, header);
+    bool has_payload = !err && op_has_payload(commands[header->type].op);
+    size_t size = has_payload ? header->length : 0;
+
+    if (!err && header->type == NBD_BLOCK_STATUS)
+        size = STATUS_BYTES;
+    if (!err && !connection->has_written && op_changes_data(commands[header->type].op))
+        prepare_first_write(connection);
+
+    struct command *command = admit(connection, header, size);
+    if (!command)
+        return false;
+    inbox_consume(connection, NBD_REQUEST_BYTES);
+    if (command->cost < size || command->is_rationed) {
+        connection->is_in_pieces = true;
+        bool goes_on = run_in_pieces(command, header);
+        connection->is_in_pieces = false;
+        return goes_on;
+    }
+
+    if (!err)
+        command->request = translate(header, command->buffer);
+    if (header->type == NBD_WRITE && header->length &&
+        !(err ? inbox_discard(connection, header->length) : inbox_read_payload(command))) {
+        command_release(command);
+        return false;
+    }
+    if (err) {
+        reply_with_result(command, err);
+        outbox_add(command);
+    } else {
+        start(command, execute, command);
+    }
+    return true;
+}
+
+/*
+ * How much to receive beyond the next header, supposing that more of the same follows. Taking a
+ * client's whole queue at once would leave client, daemon and disk to work in turns; a third of it
+ * keeps all three busy.
+ */
+static size_t read_ahead_after(const struct connection *connection, const struct header *header)
+{
+    uint64_t payload = header->type == NBD_WRITE ? header->length : 0;
+    uint64_t batch = max_u64(connection->credit.usage.requests / 3, SMALLEST_BATCH);
+
+    return payload >= LARGE_PAYLOAD ? 0 : batch * (NBD_REQUEST_BYTES + payload) - NBD_REQUEST_BYTES;
+}
+
+bool transmission_run(struct connection *connection)
+{
+    size_t read_ahead = SIZE_MAX;
+
+    for (const uint8_t *bytes; (bytes = inbox_peek(connection, NBD_REQUEST_BYTES, read_ahead));) {
+        struct header header = {get_be16(bytes + 4), get_be16(bytes + 6), get_be64(bytes + 8),
+                                get_be64(bytes + 16), get_be32(bytes + 24)};
+
+        if (get_be32(bytes) != NBD_REQUEST_MAGIC)
+            connection_break(connection, "it sent something that is not an NBD request");
+        else if (header.type == NBD_WRITE && header.length > NBD_MAX_PAYLOAD)
+            connection_break(connection, "it sent a write over the limit of 32 MiB");
+        else if (header.type == NBD_DISCONNECT || !serve_request(connection, &header))
+            return header.type == NBD_DISCONNECT;
+        read_ahead = read_ahead_after(connection, &header);
+    }
+    return false;
+}

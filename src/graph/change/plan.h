@@ -1,0 +1,54 @@
+/* plan.h: what it takes to get from the running graph to a checked config. Planning changes
+ * nothing. */
+#pragma once
+
+#include "graph/core/graph.h"
+
+enum action {
+    ACTION_KEEP,   /* stays open; its live keys and its edges may change */
+    ACTION_ADD,    /* has not been there before */
+    ACTION_REOPEN, /* is closed, if it is open, and opened with the new spec */
+};
+
+struct step {
+    const struct node_spec *spec;
+    struct viola_node *node; /* NULL until one that is added exists */
+    enum action action;
+    uint64_t identity;   /* predicted */
+    bool must_open;      /* it is new, or was open */
+    bool is_dispensable; /* a store does without it */
+    bool is_isolated;    /* is added, and touches nothing that runs, so it can open beforehand */
+    bool is_disturbed;   /* a node or edge at or beneath it changes */
+};
+
+struct plan {
+    struct graph *graph;
+    const struct checked_config *checked;
+    struct step *steps; /* in the order of the checked config's nodes */
+    size_t step_count;
+};
+
+void plan_create(struct plan *plan, struct graph *graph, const struct checked_config *checked);
+void plan_free(struct plan *plan);
+
+/* NULL for what the checked config lacks. */
+struct step *plan_find_step(const struct plan *plan, const char *name);
+const struct export_config *plan_find_export(const struct plan *plan, const char *name);
+
+static inline struct step *plan_step_of(const struct plan *plan, const struct node_config *config)
+{
+    return &plan->steps[config->index];
+}
+
+/* Whether an edge that is to lead to `target` must be held and drained. */
+bool plan_swaps_edge(const struct plan *plan, const struct viola_child *edge,
+                     const struct node_config *target);
+
+/* Whether the node's layer is to be asked through `leave`. */
+bool plan_takes_out(const struct plan *plan, const struct viola_node *node);
+
+/* Why the export's clients could not go on, as in "would be removed", or NULL if they can. */
+const char *plan_harm_to(const struct plan *plan, const struct export *export);
+
+/* Notes one line for each change, and returns their number. */
+size_t plan_describe(const struct plan *plan);

@@ -1,0 +1,108 @@
+/* plan_text.c: a plan as the lines that `apply` prints. */
+#include <string.h>
+
+#include "graph/change/plan.h"
+
+static const char *value_text(const struct section *section, const char *key)
+{
+    const struct entry *entry = section_find(section, key);
+
+    return entry ? entry->value : "(unset)";
+}
+
+static bool is_secret(const struct viola_param *params, const char *key)
+{
+    const struct viola_param *param = params_find(params, key);
+
+    return param && (param->flags & VIOLA_SECRET);
+}
+
+/* Compares text, since that is what the operator edited. Tells whether anything differs. */
+static bool list_changed_keys(const struct section *before, const struct section *after,
+                              const struct viola_param *params, struct error *list)
+{
+    *list = (struct error){""};
+    for (size_t i = 0; i < after->entry_count + before->entry_count; i++) {
+        bool is_present = i < after->entry_count;
+        const char *key =
+            (is_present ? after->entries[i] : before->entries[i - after->entry_count]).key;
+        const char *old = value_text(before, key), *new = value_text(after, key);
+        bool is_first =
+            section_find(is_present ? after : before, key) ==
+            (is_present ? &after->entries[i] : &before->entries[i - after->entry_count]);
+
+        if (!is_first || (is_present ? strcmp(old, new) == 0 : section_find(after, key) != NULL))
+            continue;
+        error_format(list, "%s%s %s", list->text, *list->text ? "," : ":", key);
+        if (!is_secret(params, key))
+            error_format(list, "%s %s -> %s", list->text, old, new);
+    }
+    return *list->text;
+}
+
+static bool describe_step(const struct plan *plan, const struct step *step)
+{
+    const struct section *section = step->spec->config->section;
+    const struct viola_node *node = step->node;
+    struct error keys;
+
+    if (step->spec->config->is_link)
+        return false;
+    if (!node) {
+        graph_note(plan->graph, "add %s %s", section->type, section->name);
+        return true;
+    }
+
+    bool is_edited =
+        list_changed_keys(node->spec->config->section, section, node->layer->params, &keys);
+    bool is_reopened = step->action == ACTION_REOPEN && node_is_open(node);
+    if (is_reopened || is_edited)
+        graph_note(plan->graph, "%s %s %s%s",
+                   !is_reopened                          ? "change"
+                   : step->identity == node->id.identity ? "reopen"
+                                                         : "replace",
+                   section->type, section->name, keys.text);
+    return is_reopened || is_edited;
+}
+
+static bool describe_export(const struct plan *plan, const struct export_config *config)
+{
+    const struct export *export = graph_find_export(plan->graph, config->name);
+    struct error keys;
+
+    if (!export) {
+        graph_note(plan->graph, "add export %s", config->name);
+        return true;
+    }
+
+    bool is_edited = list_changed_keys(export->config->section, config->section, NULL, &keys);
+    bool is_replaced = plan_harm_to(plan, export);
+    if (is_edited || is_replaced)
+        graph_note(plan->graph, "%s export %s%s", is_replaced ? "replace" : "change", config->name,
+                   keys.text);
+    return is_edited || is_replaced;
+}
+
+size_t plan_describe(const struct plan *plan)
+{
+    const struct config *config = &plan->checked->config;
+    size_t count = 0;
+
+    list_for_each (struct export, export, &plan->graph->exports) {
+        if (!export->is_from_wildcard && !plan_find_export(plan, export->name)) {
+            graph_note(plan->graph, "remove export %s", export->name);
+            count++;
+        }
+    }
+    list_for_each_reverse (struct viola_node, node, &plan->graph->nodes) {
+        if (!node->spec->config->is_link && !plan_find_step(plan, node->name)) {
+            graph_note(plan->graph, "remove %s %s", node->layer->name, node->name);
+            count++;
+        }
+    }
+    for (size_t i = 0; i < plan->step_count; i++)
+        count += describe_step(plan, &plan->steps[i]);
+    for (size_t i = 0; i < config->export_count; i++)
+        count += describe_export(plan, &config->exports[i]);
+    return count;
+}

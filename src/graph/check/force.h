@@ -1,0 +1,12 @@
+/* force.h: what `violactl init --force` would overwrite. `forced` has the names. Neither waits. */
+#pragma once
+
+#include "graph/core/graph.h"
+
+/* Fails if an export of the running graph depends on any of it. */
+int force_check_unused(const struct graph *graph, const struct checked_config *next,
+                       const json_t *forced, struct error *error);
+
+/* The graph's volumes and exports that would lose their data, as in "volume tank/db". */
+json_t *force_list_losses(const struct graph *graph, const struct checked_config *next,
+                          const json_t *forced);

@@ -1,0 +1,266 @@
+/* advice.c: what is wrong, what is at risk, and how to fix it. */
+#include "graph/fault/advice.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "graph/check/protection.h"
+#include "graph/core/graph.h"
+#include "graph/core/store_hooks.h"
+#include "graph/fault/full.h"
+#include "graph/volume/volume.h"
+
+#define NEARLY_FULL_PERCENT 80
+#define MOST_NAMED_EXPORTS 3
+
+void viola_set_advice(struct viola_node *node, const char *risk, const char *format, ...)
+{
+    struct error fix;
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&fix, format, arguments);
+    va_end(arguments);
+    text_replace(&node->health.risk, risk);
+    text_replace(&node->health.fix, fix.text);
+}
+
+void viola_set_fullness(struct viola_node *node, uint64_t used, uint64_t capacity)
+{
+    unsigned percent =
+        capacity ? (unsigned)((__uint128_t)min_u64(used, capacity) * 100 / capacity) : 0;
+    unsigned before = node->health.percent_full;
+
+    node->health.percent_full = percent;
+    if (percent != before && percent >= NEARLY_FULL_PERCENT &&
+        (before < NEARLY_FULL_PERCENT || percent == 100) &&
+        log_limit_allows(&node->io.error_log, viola_now()))
+        log_about(LEVEL_WARNING, node->name, "it is %u%% full", percent);
+    if ((percent >= NEARLY_FULL_PERCENT) != (before >= NEARLY_FULL_PERCENT))
+        graph_stir(node->graph);
+}
+
+bool node_is_nearly_full(const struct viola_node *node)
+{
+    return node_is_open(node) && node->health.percent_full >= NEARLY_FULL_PERCENT;
+}
+
+struct error node_warning(const struct viola_node *node)
+{
+    struct error warning = {""};
+
+    if (node_is_nearly_full(node))
+        error_format(&warning, "it is %u%% full", node->health.percent_full);
+    else if (node_has_unverified(node))
+        error_format(&warning, "%ju of its blocks could not be verified after a crash",
+                     (uintmax_t)node->unverified.blocks);
+    else if (node_is_open(node) && !node->volume.owner)
+        warning = protection_describe_leak(node->spec);
+    return warning;
+}
+
+static bool has_verb(const struct viola_node *node, const char *name)
+{
+    for (const struct viola_verb *verb = node->layer->verbs; verb && verb->name; verb++)
+        if (strcmp(verb->name, name) == 0)
+            return true;
+    return false;
+}
+
+static bool serves(const struct viola_node *node)
+{
+    return node_is_open(node) && !node->is_broken && !node->must_reopen;
+}
+
+static bool is_child_of(const struct viola_node *node, const struct viola_node *parent)
+{
+    for (size_t i = 0; i < parent->child_count; i++)
+        if (parent->children[i].node == node)
+            return true;
+    return false;
+}
+
+/* Whether everything above it does without it. */
+static bool is_spared(const struct viola_node *node)
+{
+    list_for_each (struct export, export, &node->graph->exports)
+        if (export->edge.node == node)
+            return false;
+    list_for_each (struct viola_node, parent, &node->graph->nodes)
+        if (is_child_of(node, parent) && !serves(parent) && !is_spared(parent))
+            return false;
+    return true;
+}
+
+static void advise_on_outage(const struct viola_node *node, struct advice *advice)
+{
+    struct error names = {""};
+    size_t count = 0;
+
+    advice->severity = is_spared(node) ? SEVERITY_DEGRADED : SEVERITY_DOWN;
+    list_for_each (struct export, export, &node->graph->exports)
+        if (!serves(export->edge.node) && node_reaches(export->edge.node, node) &&
+            count++ < MOST_NAMED_EXPORTS)
+            error_format(&names, "%s%s'%s'", names.text, count > 1 ? ", " : "", export->name);
+    if (count)
+        error_format(&advice->risk, "clients get nothing from export %s%s", names.text,
+                     count > MOST_NAMED_EXPORTS ? " and others" : "");
+    else
+        error_format(&advice->risk, "no export lacks it, but it protects and serves nothing");
+}
+
+static void advise_on_link(const struct viola_node *link, struct error *fix)
+{
+    struct viola_node *owner = link->children[0].node;
+    const struct viola_node *volume = graph_find_volume(link->graph, link->name);
+
+    if (volume && volume->volume.refusal && owner->health.fix)
+        error_format(fix, "%s", owner->health.fix);
+    else if (volume)
+        error_format(fix, "violactl wait %s", owner->name);
+    else if (strchr(link->name, '@') && has_verb(owner, "snapshot"))
+        error_format(fix, "violactl snapshot %s", link->name);
+    else if (has_verb(owner, "create"))
+        error_format(fix, "create it, with the size that it should have: violactl create %s 1G",
+                     link->name);
+    else
+        error_format(fix, "name one that 'violactl status %s' lists, then run: violactl apply",
+                     owner->name);
+}
+
+static void advise_on_closed(const struct viola_node *node, struct error *fix)
+{
+    const char *path = node->spec->backing_path;
+
+    if (node->health.fix)
+        error_format(fix, "%s", node->health.fix);
+    else if (node->is_undecided)
+        error_format(fix,
+                     "put back what it lacks; or, to go on with what is there: violactl accept %s",
+                     node->name);
+    else if (node->spec->config->is_link)
+        advise_on_link(node, fix);
+    else if (node->condition == NODE_BLANK)
+        error_format(fix, "if these are the right disks and they are new: violactl init");
+    else if (node->condition == NODE_LOCKED)
+        error_format(fix, "violactl unlock %s", node->name);
+    else if (node->condition == NODE_MISSING && path && !is_spared(node))
+        error_format(fix, "bring back %s; or, if it has never held data: violactl init", path);
+    else if (node->condition == NODE_MISSING && path)
+        error_format(fix,
+                     "bring back %s; or give '%s' the path of a new disk, then run: violactl init",
+                     path, node->name);
+    else
+        error_format(fix, "put the cause right; it is tried again every 2 s, or at once by: "
+                          "violactl apply");
+}
+
+static void advise_on_open(const struct viola_node *node, struct advice *advice)
+{
+    const struct viola_node *adviser = node->volume.target  ? node->volume.target->volume.owner
+                                       : node->volume.owner ? node->volume.owner
+                                                            : node;
+    bool is_refused = node_refusal(node, &(bool){false});
+
+    advice->severity = is_refused ? SEVERITY_DOWN : SEVERITY_DEGRADED;
+    if (node->io.flush_error) {
+        error_format(&advice->risk, "what was written since its last good flush may be lost");
+        error_format(&advice->fix,
+                     "check the disk and what is on it, then stop the daemon and start it again");
+    } else if (full_problem(node) && node_problem(node) == full_problem(node)) {
+        full_advise(node, &advice->risk, &advice->fix);
+    } else if (!is_refused && !node->health.degraded_reason && node->store) {
+        store_advise(node, &advice->risk, &advice->fix);
+    } else if (adviser->health.fix) {
+        error_format(&advice->risk, "%s", adviser->health.risk);
+        error_format(&advice->fix, "%s", adviser->health.fix);
+    } else {
+        error_format(&advice->risk, "it does not do all that the config asks of it");
+        error_format(&advice->fix, "put the cause right, then run: violactl apply");
+    }
+}
+
+static void advise_on_space(const struct viola_node *node, struct advice *advice)
+{
+    advice->severity = SEVERITY_DEGRADED;
+    error_format(&advice->reason, "%s", node_warning(node).text);
+    error_format(&advice->risk, "once it is full, writes that need new space fail");
+    error_format(&advice->fix, "add a child or grow one, then run: violactl init");
+    if (has_verb(node, "delete"))
+        error_format(&advice->fix,
+                     "%s; or delete a volume or snapshot that 'violactl status %s' lists",
+                     advice->fix.text, node->name);
+}
+
+static void advise_on_unverified(const struct viola_node *node, struct advice *advice)
+{
+    advice->severity = SEVERITY_DEGRADED;
+    error_format(&advice->reason, "%s", node_warning(node).text);
+    error_format(&advice->risk, "they were probably being written then, but may have rotted");
+    error_format(&advice->fix,
+                 "list them: violactl unverified %s; check the data on it, and then: "
+                 "violactl trust %s",
+                 node->name, node->name);
+}
+
+static void advise_on_leak(const struct viola_node *node, struct advice *advice)
+{
+    advice->severity = SEVERITY_DEGRADED;
+    error_format(&advice->reason, "%s", node_warning(node).text);
+    error_format(&advice->risk, "whoever gets that disk can read the data without a key");
+    error_format(&advice->fix,
+                 "move what it keeps there onto a crypt node, as viola-crypt(7) shows; or, if this "
+                 "is meant, set 'allow-weaker = yes' on '%s' and run: violactl apply",
+                 node->name);
+}
+
+static bool is_unwell(const struct viola_node *node)
+{
+    return node->condition != NODE_STANDBY && strcmp(node_state_name(node), "ok") != 0;
+}
+
+/* The child from which it has its trouble, if it has none of its own. */
+static const struct viola_node *troubling_child(const struct viola_node *node)
+{
+    if (node_is_open(node) ? node_problem(node) != NULL : node->is_undecided)
+        return NULL;
+    for (size_t i = 0; i < node->child_count; i++) {
+        const struct viola_node *child = node->children[i].node;
+
+        if (node_is_open(node) ? edge_is_relied_on(&node->children[i]) && is_unwell(child)
+                               : !node_is_open(child))
+            return child;
+    }
+    return NULL;
+}
+
+bool node_advise(const struct viola_node *node, struct advice *advice)
+{
+    const struct viola_node *child = is_unwell(node) ? troubling_child(node) : NULL;
+
+    advice->cause = node;
+    if ((child || !is_unwell(node)) && *node_warning(node).text) {
+        if (node_is_nearly_full(node))
+            advise_on_space(node, advice);
+        else if (node_has_unverified(node))
+            advise_on_unverified(node, advice);
+        else
+            advise_on_leak(node, advice);
+        return true;
+    }
+    if (child || !is_unwell(node))
+        return child && node_advise(child, advice);
+    error_format(&advice->reason, "%s", node_problem(node) ? node_problem(node) : "it is degraded");
+    if (serves(node)) {
+        advise_on_open(node, advice);
+    } else {
+        advise_on_outage(node, advice);
+        if (node_is_open(node))
+            error_format(&advice->fix, "bring back what has failed beneath it, then run: "
+                                       "violactl apply");
+        else
+            advise_on_closed(node, &advice->fix);
+    }
+    return true;
+}

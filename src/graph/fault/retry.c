@@ -1,0 +1,189 @@
+/* retry.c: what the graph mends by itself, between changes of the config. */
+#include "base/text.h"
+#include "graph/change/misplaced.h"
+#include "graph/core/graph.h"
+#include "graph/core/ownership.h"
+#include "graph/core/store_hooks.h"
+#include "graph/fault/full.h"
+#include "graph/lien/lien.h"
+#include "graph/lien/order.h"
+#include "runtime/host.h"
+
+void graph_ask_for_retry(struct graph *graph)
+{
+    graph_stir(graph);
+    if (graph->on_retry_wanted)
+        graph->on_retry_wanted();
+}
+
+void node_break(struct viola_node *node, const char *format, ...)
+{
+    struct error text;
+    va_list arguments;
+
+    va_start(arguments, format);
+    error_vformat(&text, format, arguments);
+    va_end(arguments);
+    text_replace(&node->health.failure_reason, text.text);
+    log_about(LEVEL_ERROR, node->name, "%s", text.text);
+    node->is_broken = true;
+    node_lose_unflushed(node);
+    graph_ask_for_retry(node->graph);
+}
+
+void viola_reopen(struct viola_node *node)
+{
+    node->wants_reopening = node->graph->has_news = true;
+    graph_ask_for_retry(node->graph);
+}
+
+/* Nodes are closed from the top, so nothing is in flight in each by the time it is its turn. */
+void graph_close_above(struct viola_node *node)
+{
+    struct graph *graph = node->graph;
+
+    list_for_each (struct export, export, &graph->exports)
+        if (node_depends_on(export->edge.node, node))
+            edge_hold(&export->edge);
+    list_for_each_reverse (struct viola_node, other, &graph->nodes) {
+        /* A store that does without it may still be looking at it. */
+        for (size_t i = 0; !node_depends_on(other, node) && i < other->child_count; i++)
+            if (node_depends_on(other->children[i].node, node))
+                edge_hold(&other->children[i]);
+        if (node_depends_on(other, node))
+            node_close(other);
+    }
+}
+
+void graph_release(struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        for (size_t i = 0; i < node->child_count; i++)
+            edge_release(&node->children[i]);
+    list_for_each (struct export, export, &graph->exports)
+        edge_release(&export->edge);
+}
+
+/* A disk that was unplugged and comes back is another device behind the same path. */
+static bool is_replugged(const struct viola_node *node)
+{
+    if (!node->is_written_off || !node->spec->backing_path)
+        return false;
+
+    struct backing now = host->backing_of(node->spec->backing_path);
+    return now.exists && now.medium != node->backing.medium;
+}
+
+static bool has_second_again(const struct viola_node *node)
+{
+    return node->lacks_second && node_is_open(node->children[1].node);
+}
+
+static bool has_grown_beneath(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (node->children[i].is_serving && node->children[i].node->size > node->children[i].size)
+            return true;
+    return node->needs_update;
+}
+
+/* A dropped disk may have been opened while its capacity was zero. */
+static bool may_have_regained_size(const struct viola_node *node)
+{
+    return node->is_written_off && node->spec->backing_path && !node_is_hung(node);
+}
+
+/* As a cache whose fast disk came late at the start. */
+static bool has_store_again(const struct viola_node *node)
+{
+    struct viola_nodes members = node->spec->members;
+
+    for (size_t i = members.first; node->lacks_store && i < members.first + members.count; i++)
+        if (!node->children[i].is_serving && node_is_open(node->children[i].node))
+            return true;
+    return false;
+}
+
+static bool mend(struct viola_node *node)
+{
+    uint64_t size = node->size;
+    bool had_failed = node->health.logged_reason;
+
+    if (node_is_open(node)) {
+        if ((has_grown_beneath(node) || may_have_regained_size(node)) &&
+            node_update(node, node->spec) < 0)
+            log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
+        if (has_store_again(node))
+            viola_reopen(node);
+        if (node->size > size)
+            log_info("%s has grown", node->name);
+        return node->size > size;
+    }
+    if (node_is_deferred(node) || node_open(node) < 0)
+        return false;
+    node_identify(node);
+    if (had_failed)
+        log_about(LEVEL_INFO, node->name, "open now");
+    return true;
+}
+
+/* False if it has stopped because two disks have traded places, and is to begin again. */
+static bool mend_all(struct graph *graph, bool may_trade, bool *has_changed)
+{
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        for (size_t i = 0; i < node->child_count; i++)
+            edge_release(&node->children[i]);
+        *has_changed |= mend(node);
+        if (may_trade && node->condition == NODE_FAILED && node_return_misplaced_disk(node))
+            return false;
+    }
+    return true;
+}
+
+bool graph_retry(struct graph *graph)
+{
+    bool has_changed = graph->has_news;
+
+    graph->has_news = false;
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node))
+            ownership_resign_if_broken(node);
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node) &&
+            (node->is_broken || node->must_reopen || node->wants_reopening ||
+             has_second_again(node) || ownership_has_ended(node) || is_replugged(node) ||
+             full_has_ended(node)) &&
+            !node_is_hung(node))
+            graph_close_above(node);
+    /* A disk that hangs in `open` must not keep clients from the volumes of others. */
+    graph->is_only_opening = true;
+    wake_all(&graph->changing.unlocked);
+    for (size_t trades_left = graph->checked->config.node_count;
+         !mend_all(graph, trades_left, &has_changed);)
+        trades_left--;
+    has_changed |= full_open_for_reading(graph);
+    graph->is_only_opening = false;
+    graph->lock_deadline = 0;
+    graph_release(graph);
+    graph_settle(graph);
+    graph_log_failures(graph);
+    graph_keep_secrets(graph);
+    graph_drop_lapsed_liens(graph);
+    graph_record_orders(graph);
+    if (graph->has_unsaved_losses && graph->on_lost_writes) {
+        graph->has_unsaved_losses = false;
+        graph->on_lost_writes();
+    }
+    return has_changed;
+}
+
+bool graph_needs_retry(const struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node->condition != NODE_STANDBY &&
+            (!node_is_open(node) || node->is_broken || node->must_reopen || node->needs_update ||
+             node->lacks_second || ownership_has_ended(node) || full_problem(node) ||
+             (node->store && store_awaits_members(node))))
+            return true;
+    return graph->has_news;
+}

@@ -1,0 +1,22 @@
+/* state.h: what is wrong with a node, and what has been reported about it. */
+#pragma once
+
+#include "base/util.h"
+
+/* The last change that a node has refused for lack of space. */
+struct shortage {
+    struct span range; /* empty if there is none */
+    uint64_t noted_at;
+    uint64_t writes; /* the node's count of writes by then */
+};
+
+struct node_health {
+    char *failure_reason;  /* why an open node fails all requests, or NULL */
+    char *degraded_reason; /* or NULL */
+    char *last_reason;     /* is shown while the node is being tried again */
+    char *risk, *fix;      /* as its layer advises, or NULL */
+    unsigned percent_full;
+    struct shortage shortage;
+    uint64_t reported_problem; /* a hash of its last event, or zero if that was a recovery */
+    uint64_t logged_reason;    /* a hash, so that retries log only news */
+};

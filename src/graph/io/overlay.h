@@ -1,0 +1,30 @@
+/*
+ * overlay.h: opening a node without writing to its children.
+ *
+ * Recovery writes, and a full child refuses that. With an overlay, what the node writes while it
+ * opens stays in memory, and its reads see it. The node is then as it would be after recovery, but
+ * nothing has changed on its disks, in its tail or in state-dir. So it can be closed at any time,
+ * and recovered for real later. It must refuse every write until then.
+ */
+#pragma once
+
+#include "graph/core/node.h"
+
+struct overlay {
+    struct patch *patches; /* oldest first */
+    size_t count;
+    bool is_sealed;            /* further writes get -ENOSPC */
+    bool has_unflushed_writes; /* in the store's tail, where they have to stay */
+};
+
+/* For a closed node. The overlay lasts until the node is closed, or fails to open. */
+void overlay_create(struct viola_node *node);
+void overlay_destroy(struct viola_node *node);
+
+/* May wait. */
+int overlay_submit(struct viola_child *edge, const struct viola_request *request);
+
+static inline int overlay_flush_result(const struct overlay *overlay)
+{
+    return overlay->has_unflushed_writes ? -ENOSPC : 0;
+}

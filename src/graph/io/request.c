@@ -1,0 +1,207 @@
+/*
+ * request.c: a request's way into a node: checks, FUA, flush merging and counting.
+ *
+ * From here it goes through align.c, if the layer needs that, to dispatch.c.
+ */
+#include <string.h>
+
+#include "graph/core/graph.h"
+#include "graph/core/store_hooks.h"
+#include "graph/fault/full.h"
+#include "graph/io/overlay.h"
+#include "graph/lien/lien.h"
+#include "graph/volume/volume.h"
+#include "runtime/extents.h"
+
+static void count_error(struct viola_node *node, const struct viola_request *request, int err)
+{
+    if (is_refused_fast_zero(request, err))
+        return;
+    node->io.counters.errors++;
+    /* Only where it begins, as far as we can tell: the layers above would repeat it. */
+    if (!node->child_count && log_limit_allows(&node->io.error_log, viola_now()))
+        log_about(LEVEL_ERROR, node->name, "%s of %llu bytes at %llu failed: %s",
+                  op_name(request->op), (unsigned long long)request->length,
+                  (unsigned long long)request->offset, strerror(-err));
+}
+
+/* The kernel reports a failed writeback once, and the next flush would succeed without the data.
+ * Layers above need no such memory: their next flush comes down here again. */
+static void remember_lost_writes(struct viola_node *node, int err)
+{
+    node->must_reopen |= node->is_written_off;
+    if (node->is_written_off)
+        graph_ask_for_retry(node->graph);
+    if (node->is_written_off || node->io.flush_error)
+        return;
+    node->io.flush_error = err;
+    graph_stir(node->graph);
+    node_lose_unflushed(node);
+    *APPEND(node->graph->failed_identities, node->graph->failed_count) = node->id.identity;
+
+    struct error error;
+    if (node_void_tails_above(node, &error) < 0)
+        log_about(LEVEL_ERROR, node->name, "%s", error.text);
+    if (node->graph->on_lost_writes)
+        node->graph->on_lost_writes();
+}
+
+int node_flush(struct viola_node *node)
+{
+    const struct viola_request request = {.op = VIOLA_FLUSH};
+
+    if (node->overlay)
+        return overlay_flush_result(node->overlay);
+    /* What a link stands for can also be written through a wildcard. */
+    node->io.last_write += node->volume.target != NULL;
+
+    uint64_t needed = node->io.last_write;
+    while (node->io.is_flushing && node->io.last_flushed_write < needed)
+        wait_on(&node->io.flush_ended);
+    if (node->io.flush_error || node->io.last_flushed_write >= needed || node->spec->is_read_only)
+        return node->io.flush_error;
+
+    uint64_t covered = node->io.last_write;
+    node->io.is_flushing = true;
+    node->io.counters.flushes++;
+    int err = node_dispatch(node, &request);
+    if (err && !node->child_count && !(err == VIOLA_GONE && (node->layer->flags & VIOLA_REMOTE)))
+        remember_lost_writes(node, err);
+    node->io.is_flushing = false;
+    wake_all(&node->io.flush_ended);
+    if (!err) {
+        node->io.last_flushed_write = covered;
+        return 0;
+    }
+    count_error(node, &request, err);
+    return err;
+}
+
+/* A disk that fails may be losing its cache, and the process may die before a flush is due. One
+ * that is gone is not asked, since it may hang again. */
+static void doubt_cache(struct viola_node *node, int fault)
+{
+    if (node->child_count || node_is_remote(node) || node->spec->is_read_only ||
+        node->io.last_write == node->io.last_flushed_write)
+        return;
+    if (fault == VIOLA_GONE)
+        remember_lost_writes(node, fault);
+    else
+        node_flush(node);
+}
+
+/* A disk that has been pulled answers writes with ENOSPC, and so does a server in front of it.
+ * Unlike a full disk, it also fails a read of its last block. */
+static bool has_lost_its_end(struct viola_node *sink)
+{
+    static _Alignas(PAGE_BYTES) char discarded[64 * KIB];
+    uint64_t offset = align_down(sink->size - 1, sink->alignment);
+    int err = node_dispatch(
+        sink, &(struct viola_request){VIOLA_READ, 0, offset, sink->size - offset, discarded});
+
+    return err && err != VIOLA_CORRUPT;
+}
+
+static int run(struct viola_node *node, const struct viola_request *request, bool needs_flush)
+{
+    uint64_t faults = node->io.fault_count;
+    int err = node->alignment > 1 ? node_align(node, request) : node_dispatch(node, request);
+
+    if (err == -ENOSPC && node_is_sink(node) && has_lost_its_end(node))
+        err = VIOLA_GONE;
+    if (err == -ENOSPC && op_changes_data(request->op))
+        full_note(node, request);
+    /* If that cannot be recorded, the blocks only stay listed. */
+    if (node->unverified.blocks && node->store && !err && op_changes_data(request->op))
+        viola_set_unverified(node, request->offset, request->length, false);
+    node->io.last_write += needs_flush || (err && op_changes_data(request->op));
+    if (err)
+        count_error(node, request, err);
+    /* A file system turns read-only after an error, which may have cost it recent writes. */
+    if (is_device_fault(err) || err == -EROFS) {
+        node->io.fault_count++;
+        node->io.last_fault = err;
+    }
+    /* Another request's fault may have come before this write counted. */
+    if (node->io.fault_count != faults)
+        doubt_cache(node, node->io.last_fault);
+    return err;
+}
+
+static int change_data(struct viola_node *node, const struct viola_request *request)
+{
+    bool is_durable = request->flags & VIOLA_FUA;
+
+    if (node->spec->is_read_only)
+        return -EROFS;
+    if ((node->volume.owner ? node->volume.owner : node)->overlay) {
+        full_note(node, request);
+        return -ENOSPC;
+    }
+    if (node->liens.has_lapsed && liens_drop_lapsed(node) < 0)
+        return -EIO;
+    node->io.counters.writes++;
+    node->io.counters.bytes_written += request->op == VIOLA_WRITE ? request->length : 0;
+    if (is_durable && !(node->layer->flags & VIOLA_HANDLES_FUA)) {
+        struct viola_request plain = *request;
+
+        plain.flags &= ~(uint32_t)VIOLA_FUA;
+        int err = run(node, &plain, true);
+        return err ? err : node_flush(node);
+    }
+    return run(node, request, !is_durable);
+}
+
+int node_enter(struct viola_node *node, const struct viola_request *request)
+{
+    if (request->op == VIOLA_FLUSH)
+        return node_flush(node);
+    if (request->op > VIOLA_EXTENTS || request->offset > node->size ||
+        request->length > node->size - request->offset)
+        return -EINVAL;
+    if (!request->length)
+        return 0;
+    if (op_changes_data(request->op))
+        return change_data(node, request);
+    if (request_is_about_unverified(request))
+        return node_answer_about_unverified(node, request);
+    if (request->op == VIOLA_READ) {
+        node->io.counters.reads++;
+        node->io.counters.bytes_read += request->length;
+    }
+    return run(node, request, false);
+}
+
+int node_submit(struct viola_node *node, const struct viola_request *request)
+{
+    if (!node_is_open(node))
+        return VIOLA_GONE;
+    if (node->is_broken || node->must_reopen)
+        return -EIO;
+
+    struct viola_node *owner = node->volume.owner;
+    uint64_t start = graph_start_timing(node->graph);
+
+    node->io.statistics.in_flight++;
+    if (owner)
+        owner->io.statistics.in_flight++;
+
+    int err = owner ? volume_submit(node, request) : node_enter(node, request);
+    uint64_t time = start ? viola_now() - start : 0;
+    for (struct viola_node *each = node; each; each = each->volume.owner) {
+        each->io.statistics.in_flight--;
+        if (start)
+            statistics_add(&each->io.statistics, request->op, time);
+    }
+    return err;
+}
+
+int edge_submit(struct viola_child *edge, const struct viola_request *request)
+{
+    if (edge->is_read_only && op_changes_data(request->op))
+        return -EROFS;
+    edge_enter(edge);
+    int err = edge->overlay ? overlay_submit(edge, request) : node_submit(edge->node, request);
+    edge_leave(edge);
+    return err;
+}

@@ -1,0 +1,177 @@
+/* remote.c: what a remote sink may ask of the engine. */
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/text.h"
+#include "graph/core/graph.h"
+#include "graph/core/ownership.h"
+#include "graph/plugin/job.h"
+#include "runtime/host.h"
+
+/* A process that was just killed lets go in a moment. */
+#define LEAST_LOCK_PATIENCE (100 * VIOLA_MILLISECOND)
+
+/* The file's first page. */
+struct lasting_header {
+    uint64_t boot; /* in which it was made */
+    uint64_t has_stray_writes;
+};
+
+struct lasting {
+    struct shared_file file;
+    struct reserve charge;
+    char name[32];
+    uint64_t id;
+    uint64_t *locks;
+    size_t lock_count;
+};
+
+static struct lasting_header *header_of(const struct shared_file *file)
+{
+    return file->memory;
+}
+
+static int lock(struct viola_node *node, uint64_t key, bool waits)
+{
+    struct lasting *lasting = node->lasting;
+    uint64_t deadline = max_u64(node->graph->lock_deadline, viola_now() + LEAST_LOCK_PATIENCE);
+
+    for (size_t i = 0; i < lasting->lock_count; i++)
+        if (lasting->locks[i] == key)
+            return 0;
+
+    int err = host->lock ? host->lock(key, waits ? deadline : 0, node_reason(node)) : 0;
+    if (!err && host->lock)
+        *APPEND(lasting->locks, lasting->lock_count) = key;
+    return err;
+}
+
+int viola_lock_remote(struct viola_node *node, uint64_t key)
+{
+    int err = lock(node, key, !cluster_hooks);
+
+    return cluster_hooks ? 0 : err;
+}
+
+uint64_t viola_daemon_id(void)
+{
+    return hash_number(host->boot, host->run_dir_id);
+}
+
+uint64_t viola_lasting_id(const struct viola_node *node)
+{
+    return node->lasting->id;
+}
+
+static int map(struct shared_file *file, size_t size, struct error *error)
+{
+    int err = host->map_shared(file, error);
+
+    if (!err && file->size > PAGE_BYTES && header_of(file)->boot == host->boot)
+        return 0;
+    if (!err)
+        host->unmap_shared(file, false);
+    else if (err != -ENOENT)
+        return err;
+    file->size = PAGE_BYTES + align_up(max_u64(size, 1), PAGE_BYTES);
+    err = host->map_shared(file, error);
+    if (!err)
+        header_of(file)->boot = boot_stamp();
+    return err;
+}
+
+int viola_map_lasting(struct viola_node *node, uint64_t key, size_t *size, void **memory)
+{
+    struct lasting *lasting = node->lasting = must_calloc(1, sizeof(*lasting));
+
+    snprintf(lasting->name, sizeof(lasting->name), "sink-%016" PRIx64, key);
+    lasting->file.name = lasting->name;
+    lasting->id = hash_number(viola_daemon_id(), key);
+
+    int err = lock(node, lasting->id, true);
+    if (!err)
+        err = map(&lasting->file, *size, node_reason(node));
+    if (!err && reserve_charge(&lasting->charge, lasting->file.memory, lasting->file.size) < 0)
+        err = viola_fail(node, ENOMEM, "no room for its buffer; raise 'memory'");
+    if (err) {
+        viola_unmap_lasting(node, true);
+        return err;
+    }
+    viola_set_stray_writes(node, header_of(&lasting->file)->has_stray_writes && !node->is_accepted);
+    *size = lasting->file.size - PAGE_BYTES;
+    *memory = (char *)lasting->file.memory + PAGE_BYTES;
+    return 0;
+}
+
+static void unmap(const struct viola_node *node, struct shared_file *file, bool keeps)
+{
+    bool has_stray_writes = header_of(file)->has_stray_writes;
+
+    keeps = keeps && !node->is_written_off;
+    if (has_stray_writes && !keeps)
+        memset((char *)file->memory + PAGE_BYTES, 0, file->size - PAGE_BYTES);
+    host->unmap_shared(file, !(keeps || has_stray_writes) || cluster_hooks);
+}
+
+void viola_unmap_lasting(struct viola_node *node, bool keeps)
+{
+    struct lasting *lasting = node->lasting;
+
+    if (!lasting)
+        return;
+    node->lasting = NULL;
+    reserve_destroy(&lasting->charge);
+    if (lasting->file.memory)
+        unmap(node, &lasting->file, keeps);
+    for (size_t i = 0; i < lasting->lock_count; i++)
+        host->unlock(lasting->locks[i]);
+    free(lasting->locks);
+    free(lasting);
+}
+
+void viola_set_stray_writes(struct viola_node *node, bool has_any)
+{
+    node->has_stray_writes = has_any;
+    if (node->lasting)
+        header_of(&node->lasting->file)->has_stray_writes = has_any;
+}
+
+bool viola_has_stray_writes(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (viola_has_stray_writes(node->children[i].node))
+            return true;
+    return node->has_stray_writes;
+}
+
+int viola_lose_unflushed(struct viola_node *node)
+{
+    return node_void_tails_above(node, node_reason(node));
+}
+
+void viola_set_far_disk(struct viola_node *node, uint64_t name)
+{
+    node->backing.lasting = name;
+}
+
+void viola_set_replaced(struct viola_node *node)
+{
+    node->must_reopen |= node->is_written_off;
+    if (node->is_written_off)
+        graph_ask_for_retry(node->graph);
+}
+
+bool viola_is_remote(const struct viola_child *child)
+{
+    return child->node && node_is_remote(child->node);
+}
+
+bool node_is_remote(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (node_is_remote(node->children[i].node))
+            return true;
+    return node->layer->flags & VIOLA_REMOTE;
+}

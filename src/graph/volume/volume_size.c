@@ -1,0 +1,104 @@
+/*
+ * volume_size.c: volumes whose size is worked out when it is first wanted, and refused ones.
+ *
+ * Both stay open, so that they are listed and keep their clients. Only newcomers are held back.
+ */
+#include <string.h>
+
+#include "base/text.h"
+#include "graph/core/graph.h"
+#include "graph/volume/volume.h"
+
+static bool is_ready(const struct viola_node *volume)
+{
+    return !volume->volume.is_unsized && !volume->volume.refusal;
+}
+
+void viola_settle_volume(struct viola_node *volume, uint64_t size)
+{
+    volume->volume.is_unsized = false;
+    viola_refuse_volume(volume, NULL);
+    viola_grow_volume(volume, size);
+}
+
+void viola_refuse_volume(struct viola_node *volume, const char *reason)
+{
+    struct error text;
+
+    if (reason)
+        error_format(&text, "%s", reason);
+    if (reason && (!volume->volume.refusal || strcmp(text.text, volume->volume.refusal) != 0) &&
+        log_limit_allows(&volume->volume.owner->io.error_log, viola_now()))
+        log_about(volume_is_optional(volume) ? LEVEL_INFO : LEVEL_ERROR, volume->name, "%s",
+                  text.text);
+    text_replace(&volume->volume.refusal, reason ? text.text : NULL);
+    graph_stir(volume->graph);
+    wake_all(&volume->graph->changed);
+}
+
+int volume_ask(struct viola_node *volume, struct error *error)
+{
+    if (!is_ready(volume) && volume->layer->wanted && !volume->volume.owner->is_closing)
+        volume->layer->wanted(volume);
+    if (volume->volume.refusal)
+        return FAIL(error, EIO, "%s", volume->volume.refusal);
+    return volume->volume.is_unsized ? FAIL(error, EAGAIN, "its size is still being worked out")
+                                     : 0;
+}
+
+int node_ask_for_volumes(struct viola_node *node, struct error *error)
+{
+    struct viola_node *volume = node->volume.owner ? node
+                                : node->spec->config->is_link
+                                    ? graph_find_volume(node->graph, node->name)
+                                    : NULL;
+    int err = volume ? volume_ask(volume, error) : 0;
+
+    /* This goes to a client, and the reason may quote data that the volume hides. */
+    if (err && volume->volume.refusal)
+        error_format(error, "it has failed; 'violactl status' on the server says why");
+    if (err)
+        error_prefix(error, "%s", node->name);
+    if (volume && !err && !node_is_open(node) &&
+        (node->graph->has_news || node->graph->changing.is_locked))
+        return FAIL(error, EAGAIN, "%s: it is being opened", node->name);
+    for (size_t i = 0; !volume && !err && !node_is_open(node) && i < node->child_count; i++)
+        err = node_ask_for_volumes(node->children[i].node, error);
+    return err;
+}
+
+bool node_awaits_size(const struct viola_node *node)
+{
+    bool awaits = false;
+
+    if (node_is_open(node))
+        return false;
+    if (node->spec->config->is_link) {
+        const struct viola_node *volume = graph_find_volume(node->graph, node->name);
+
+        return volume && !volume->volume.refusal;
+    }
+    for (size_t i = 0; i < node->child_count; i++)
+        awaits |= node_awaits_size(node->children[i].node);
+    return awaits && node_awaits_volume(node);
+}
+
+const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all)
+{
+    static struct error text;
+    const struct viola_node *first = NULL;
+    size_t count = 0, required = 0;
+
+    list_for_each (struct viola_node, volume, &owner->volume.list) {
+        required += !volume_is_optional(volume);
+        if (volume->volume.refusal && !volume_is_optional(volume) && !count++)
+            first = volume;
+    }
+    *is_of_all = count && count == required;
+    if (!first)
+        return NULL;
+    error_format(&text, "%s: %s", viola_volume_name(owner, first->name), first->volume.refusal);
+    if (count > 1)
+        error_format(&text, "%s (and %zu more have failed)", text.text, count - 1);
+    return text.text;
+}

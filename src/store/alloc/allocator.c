@@ -1,0 +1,360 @@
+/*
+ * allocator.c: next fit over a bitmap of the members' blocks, in which an absent row is all free.
+ *
+ * Blocks are handed out from a supply: a copy of one row, taken when all frees in that row were
+ * durable. What is freed there later waits for the next lap. Each member has one supply, and each
+ * stream another, with only the long runs. No two supplies have blocks of the same row.
+ */
+#include <string.h>
+
+#include "store/journal/transaction.h"
+
+#define ROWS_TRIED_FOR_STREAM 32
+#define REST_OF_STREAM 256
+
+struct __attribute__((may_alias)) claim {
+    struct link link;
+    const struct viola_allocation *allocation;
+};
+static_assert(sizeof(struct claim) <= sizeof(((struct viola_allocation *)0)->engine), "too small");
+
+static uint64_t first_block_of(uint64_t key)
+{
+    return (key & (space_key(1, 0) - 1)) * SPACE_ROW_BLOCKS;
+}
+
+static struct span blocks_at(uint64_t offset, uint64_t length)
+{
+    return (struct span){offset / BLOCK_BYTES, divide_up(offset + length, BLOCK_BYTES)};
+}
+
+static uint64_t *freed_until(struct store *store, uint64_t key)
+{
+    return &store->allocator.freed_until[(key + (key >> 56) * 97) % FREE_BUCKETS];
+}
+
+void allocator_note_free(struct store *store, uint64_t key, uint64_t first, uint64_t count)
+{
+    *freed_until(store, key) = store->journal.head;
+    allocator_plan_trim(store, span_of(space_key(key >> 56, first_block_of(key) + first), count));
+}
+
+int allocator_await_frees(struct store *store, uint64_t key)
+{
+    struct allocator *allocator = &store->allocator;
+    uint64_t returns = allocator->returns_made;
+
+    if (allocator->returns_saved < returns) {
+        int err = checkpoint(store);
+
+        if (err)
+            return err;
+        allocator->returns_saved = max_u64(allocator->returns_saved, returns);
+    }
+    return journal_sync(store, *freed_until(store, key));
+}
+
+static uint64_t blocks_of(const struct store *store, uint32_t slot)
+{
+    return member_takes_allocations(store, slot)
+               ? viola_size(store->members[slot].edge) / BLOCK_BYTES
+               : 0;
+}
+
+uint64_t allocator_free_blocks(const struct store *store, uint32_t slot)
+{
+    return subtract_or_zero(blocks_of(store, slot), store->root.members[slot].used_blocks +
+                                                        store->allocator.claimed_blocks[slot]);
+}
+
+void supply_strike(struct supply *supply, struct span blocks)
+{
+    uint64_t base = first_block_of(supply->key);
+    uint64_t end = min_u64(subtract_or_zero(blocks.end, base), SPACE_ROW_BLOCKS);
+
+    for (uint64_t bit = subtract_or_zero(blocks.start, base), count; bit < end; bit += count) {
+        count = min_u64(end - bit, 64 - bit % 64);
+        supply->usable[bit / 64] &= ~(UINT64_MAX >> (64 - count) << bit % 64);
+    }
+}
+
+struct span supply_take(struct supply *supply, uint64_t most)
+{
+    size_t word = 0;
+
+    while (word < ROW_WORDS && !supply->usable[word])
+        word++;
+    if (word == ROW_WORDS)
+        return (struct span){0};
+
+    uint64_t first = 64 * word + (uint64_t)__builtin_ctzll(supply->usable[word]), end = first;
+    while (end < SPACE_ROW_BLOCKS && end - first < most &&
+           (supply->usable[end / 64] >> end % 64 & 1))
+        end++;
+
+    struct span run = span_of(first_block_of(supply->key) + first, end - first);
+    supply_strike(supply, run);
+    return run;
+}
+
+static bool is_spent(const struct supply *supply)
+{
+    return is_all_zero(supply->usable, sizeof(supply->usable));
+}
+
+void allocator_withhold(struct store *store, uint64_t key, struct span blocks)
+{
+    struct allocator *allocator = &store->allocator;
+
+    if (allocator->supplies[key >> 56].key == key)
+        supply_strike(&allocator->supplies[key >> 56], blocks);
+    for (size_t i = 0; i < MOST_STREAMS; i++)
+        if (allocator->streams[i].supply.key == key)
+            supply_strike(&allocator->streams[i].supply, blocks);
+}
+
+int allocator_read_row(struct store *store, uint64_t key, struct supply *supply)
+{
+    const struct allocator *allocator = &store->allocator;
+    uint32_t slot = (uint32_t)(key >> 56);
+    int err = table_get(store, TABLE_SPACE, &key, supply->usable);
+
+    supply->key = key;
+    if (err && err != -ENOENT)
+        return err == VIOLA_CORRUPT ? 0 : err;
+    for (size_t i = 0; i < ROW_WORDS; i++)
+        supply->usable[i] = ~supply->usable[i];
+    supply_strike(supply, (struct span){blocks_of(store, slot), UINT64_MAX});
+    list_for_each (struct claim, claim, &allocator->claims)
+        if (claim->allocation->slot == slot)
+            supply_strike(supply, blocks_at(claim->allocation->offset, claim->allocation->length));
+    if (allocator->being_trimmed.start >> 56 == slot)
+        supply_strike(supply,
+                      span_of(allocator->being_trimmed.start - space_key(slot, 0),
+                              allocator->being_trimmed.end - allocator->being_trimmed.start));
+    return 0;
+}
+
+static bool is_in_use(const struct allocator *allocator, uint64_t key)
+{
+    const struct supply *own = &allocator->supplies[key >> 56];
+
+    for (size_t i = 0; i < MOST_STREAMS; i++)
+        if (allocator->streams[i].supply.key == key && !is_spent(&allocator->streams[i].supply))
+            return true;
+    return own->key == key && !is_spent(own);
+}
+
+static int enter_next_row(struct store *store, uint32_t slot, struct supply *supply, bool is_stream)
+{
+    uint64_t *next_block = &store->root.members[slot].next_block;
+    uint64_t row = *next_block < blocks_of(store, slot) ? *next_block / SPACE_ROW_BLOCKS : 0;
+    uint64_t key = space_key(slot, row);
+    struct supply found;
+    int err = allocator_read_row(store, key, &found);
+
+    if (err)
+        return err;
+    *next_block = (row + 1) * SPACE_ROW_BLOCKS;
+    for (size_t i = 0; is_stream && i < ROW_WORDS; i++)
+        found.usable[i] = found.usable[i] == UINT64_MAX ? UINT64_MAX : 0;
+    if (is_spent(&found) || (is_stream && is_in_use(&store->allocator, key)))
+        return 0;
+    allocator_withhold(store, key, (struct span){0, UINT64_MAX});
+    *supply = found;
+    err = allocator_await_frees(store, key);
+    if (err)
+        memset(supply->usable, 0, sizeof(supply->usable));
+    return err;
+}
+
+/* Gives an empty run if that many rows have none. */
+static int search(struct store *store, uint32_t slot, struct supply *supply, uint64_t rows,
+                  uint64_t most, struct span *run)
+{
+    bool is_stream = supply != &store->allocator.supplies[slot];
+    int err = 0;
+
+    while (!err && allocator_free_blocks(store, slot) && !(*run = supply_take(supply, most)).end &&
+           rows--)
+        err = enter_next_row(store, slot, supply, is_stream);
+    return err;
+}
+
+static struct sequence *find_stream(struct allocator *allocator, uint32_t slot, uint64_t name)
+{
+    struct sequence *stream = allocator->streams, *oldest = stream;
+
+    for (; stream < allocator->streams + MOST_STREAMS; stream++) {
+        if (stream->name == name && stream->slot == slot)
+            return stream;
+        oldest = stream->last_use < oldest->last_use ? stream : oldest;
+    }
+    /* What is left of its row serves the new one. */
+    if (oldest->slot != slot)
+        oldest->supply = (struct supply){0};
+    oldest->name = name;
+    oldest->slot = slot;
+    return oldest;
+}
+
+static int find_run(struct store *store, uint32_t slot, uint64_t most, uint64_t name,
+                    struct span *run)
+{
+    struct allocator *allocator = &store->allocator;
+    struct sequence *stream = name ? find_stream(allocator, slot, name) : NULL;
+    uint64_t lap = divide_up(blocks_of(store, slot), SPACE_ROW_BLOCKS) + 1;
+
+    if (stream)
+        stream->last_use = ++allocator->stream_uses;
+    if (stream && stream->rest) {
+        stream->rest--;
+    } else if (stream) {
+        int err =
+            search(store, slot, &stream->supply, min_u64(lap, ROWS_TRIED_FOR_STREAM), most, run);
+
+        if (err || run->end)
+            return err;
+        stream->rest = REST_OF_STREAM;
+    }
+
+    uint64_t trims = allocator->trims;
+    int err = search(store, slot, &allocator->supplies[slot], lap, most, run);
+    if (err || run->end || (trims == allocator->trims && !allocator->trimming.is_locked))
+        return err;
+    /* The last free blocks may have been withheld for a trim. */
+    mutex_lock(&allocator->trimming);
+    err = search(store, slot, &allocator->supplies[slot], lap, most, run);
+    mutex_unlock(&allocator->trimming);
+    return err;
+}
+
+int allocator_take(struct store *store, uint32_t slot, uint64_t blocks, uint64_t stream,
+                   struct viola_allocation *allocation)
+{
+    struct allocator *allocator = &store->allocator;
+    struct claim *claim = (struct claim *)allocation->engine;
+    struct span run = {0};
+
+    mutex_lock(&allocator->mutex);
+    int err = find_run(store, slot, blocks, stream, &run);
+    if (run.end) {
+        *allocation = (struct viola_allocation){run.start * BLOCK_BYTES,
+                                                (run.end - run.start) * BLOCK_BYTES, slot};
+        claim->allocation = allocation;
+        list_append(&allocator->claims, &claim->link);
+        allocator->claimed_blocks[slot] += run.end - run.start;
+    }
+    mutex_unlock(&allocator->mutex);
+    return run.end ? 0 : err ? err : -ENOSPC;
+}
+
+/* Each member keeps some back for the store's own pages. */
+static uint64_t room_on(const struct store *store, uint32_t slot)
+{
+    uint64_t reserve =
+        store_is_external(store) ? 0 : clamp_u64(blocks_of(store, slot) / 64, 64, 4096);
+
+    return subtract_or_zero(allocator_free_blocks(store, slot), reserve);
+}
+
+int viola_allocate(struct viola_node *node, struct viola_allocation *allocation, uint32_t slot,
+                   uint64_t length, uint64_t stream)
+{
+    struct store *store = store_of(node);
+    int err = -ENOSPC;
+
+    if (!(store->schema.flags & VIOLA_ALLOCATES) || !length || store->is_read_only)
+        return store->is_read_only ? -EROFS : -EINVAL;
+
+    size_t count = store->member_count, laps = store->allocator.held_back ? 2 : 1;
+    for (size_t step = 0; err == -ENOSPC && step < laps * count; step++) {
+        uint32_t other = (uint32_t)((slot + step) % count);
+        uint64_t room = step < count ? room_on(store, other) : allocator_free_blocks(store, other);
+        uint64_t blocks = min_u64(divide_up(length, BLOCK_BYTES), room);
+
+        if (blocks)
+            err = allocator_take(store, other, blocks, stream, allocation);
+    }
+    return err;
+}
+
+void viola_allocation_end(struct viola_node *node, struct viola_allocation *allocation)
+{
+    struct allocator *allocator = &store_of(node)->allocator;
+
+    list_remove(&allocator->claims, &((struct claim *)allocation->engine)->link);
+    allocator->claimed_blocks[allocation->slot] -= allocation->length / BLOCK_BYTES;
+}
+
+void allocator_mark(struct transaction *transaction, enum operation_code code, uint32_t slot,
+                    struct span blocks)
+{
+    for (uint64_t block = blocks.start, count; block < blocks.end && !transaction->is_too_large;
+         block += count) {
+        uint64_t key = space_key(slot, block / SPACE_ROW_BLOCKS), first = block % SPACE_ROW_BLOCKS;
+
+        count = min_u64(blocks.end - block, SPACE_ROW_BLOCKS - first);
+        transaction_add(
+            transaction,
+            (struct operation){(uint8_t)code, TABLE_SPACE, 0, (uint16_t)first, (uint16_t)count},
+            &key, NULL);
+    }
+}
+
+void viola_keep(struct viola_transaction *transaction, const struct viola_allocation *allocation)
+{
+    allocator_mark(transaction_of(transaction), OPERATION_SET_BITS, allocation->slot,
+                   blocks_at(allocation->offset, allocation->length));
+}
+
+void viola_free(struct viola_transaction *transaction, uint32_t slot, uint64_t offset,
+                uint64_t length)
+{
+    allocator_mark(transaction_of(transaction), OPERATION_CLEAR_BITS, slot,
+                   blocks_at(offset, length));
+}
+
+uint64_t viola_used(struct viola_node *node, uint32_t slot)
+{
+    const struct store *store = store_of(node);
+
+    return slot < store->member_count ? store->root.members[slot].used_blocks * BLOCK_BYTES : 0;
+}
+
+uint64_t viola_used_by_store(struct viola_node *node, uint32_t slot)
+{
+    const struct store *store = store_of(node);
+
+    return slot < store->member_count ? store->root.members[slot].page_blocks * BLOCK_BYTES : 0;
+}
+
+uint64_t viola_room(struct viola_node *node, uint32_t slot)
+{
+    const struct store *store = store_of(node);
+
+    return slot < store->member_count ? room_on(store, slot) * BLOCK_BYTES : 0;
+}
+
+void viola_hold_back(struct viola_node *node, uint64_t bytes)
+{
+    store_of(node)->allocator.held_back = divide_up(bytes, BLOCK_BYTES);
+}
+
+int viola_is_kept(struct viola_node *node, uint32_t slot, uint64_t offset, uint64_t length)
+{
+    struct span blocks = blocks_at(offset, length);
+
+    for (uint64_t block = blocks.start; block < blocks.end;) {
+        uint64_t key = space_key(slot, block / SPACE_ROW_BLOCKS), kept[ROW_WORDS];
+        int err = table_get(store_of(node), TABLE_SPACE, &key, kept);
+
+        if (err)
+            return err == -ENOENT ? 0 : err;
+        do
+            if (!(kept[block % SPACE_ROW_BLOCKS / 64] >> block % 64 & 1))
+                return 0;
+        while (++block < blocks.end && block % SPACE_ROW_BLOCKS);
+    }
+    return 1;
+}

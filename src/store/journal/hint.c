@@ -1,0 +1,47 @@
+/* hint.c: a number on every holder that is written without a flush. */
+#include <string.h>
+
+#include "store/journal/transaction.h"
+
+#define HINT_OFFSET (FRONT_STRIDE + 28 * KIB)
+#define HINT_MAGIC UINT64_C(0x544e48414c4f4956) /* "VIOLAHNT" */
+
+struct hint {
+    struct seal seal;
+    uint64_t value;
+};
+
+static const struct place hint_place = {
+    {(uint64_t)(EVERY_HOLDER + 1) << 56 | HINT_OFFSET / BLOCK_BYTES}};
+
+int viola_write_hint(struct viola_node *node, uint64_t value)
+{
+    struct store *store = store_of(node);
+
+    if (store->is_read_only)
+        return -EROFS;
+
+    struct hint *hint = memset(buffer_get(&store->staging, BLOCK_BYTES), 0, BLOCK_BYTES);
+    hint->value = value;
+    seal_block(hint, sizeof(*hint), HINT_MAGIC, store->label.seal.owner);
+
+    int err = copies_write(store, &hint_place, hint, BLOCK_BYTES);
+    viola_buffer_put(hint);
+    return err;
+}
+
+uint64_t viola_highest_hint(struct viola_node *node, uint64_t limit)
+{
+    struct store *store = store_of(node);
+    struct hint *hint = buffer_get(&store->staging, BLOCK_BYTES);
+    uint64_t highest = 0;
+    struct copy copy;
+
+    for (size_t i = 0; copy_at(store, &hint_place, i, &copy); i++)
+        if (copy_read(copy, hint, BLOCK_BYTES) == 0 &&
+            is_sealed(hint, sizeof(*hint), HINT_MAGIC, &store->label.seal.owner) &&
+            hint->value <= limit)
+            highest = max_u64(highest, hint->value);
+    viola_buffer_put(hint);
+    return highest;
+}

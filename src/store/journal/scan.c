@@ -1,0 +1,165 @@
+/*
+ * scan.c: reading the journal back.
+ *
+ * The stream ends at the first block that no copy has. That is a torn last batch, unless a block of
+ * a later batch shows that the missing one had been durable.
+ */
+#include "store/journal/scan.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+struct ring {
+    struct journal_block **blocks; /* the newest copy of each that is still needed, or NULL */
+    size_t count, kept_count;
+    size_t *failures; /* for each: the copies that could not be read */
+};
+
+static void consider(const struct store *store, struct ring *ring, size_t index,
+                     const struct journal_block *block)
+{
+    struct journal_block **kept = &ring->blocks[index];
+
+    if (block->lsn + block->length <= store->saved.record_lsn ||
+        (*kept && block->lsn < (*kept)->lsn) || block->index != index ||
+        block->length > JOURNAL_ROOM ||
+        !is_sealed(block, sizeof(*block), JOURNAL_MAGIC, &store->label.seal.owner))
+        return;
+    ring->kept_count += !*kept;
+    *kept = *kept ? *kept : must_calloc(1, sizeof(**kept));
+    **kept = *block;
+}
+
+static void read_part(struct store *store, struct ring *ring, size_t first, size_t count,
+                      size_t copy_index)
+{
+    struct place place = layout_journal_place(store, first);
+    struct journal_block *blocks = buffer_get(&store->staging, count * BLOCK_BYTES);
+    struct copy copy;
+    int err = copy_at(store, &place, copy_index, &copy)
+                  ? copy_read(copy, blocks, count * BLOCK_BYTES)
+                  : VIOLA_GONE;
+
+    for (size_t i = 0; !err && i < count; i++)
+        consider(store, ring, first + i, &blocks[i]);
+    viola_buffer_put(blocks);
+    /* One bad sector must not hide its neighbours. */
+    for (size_t i = 0; err && count > 1 && i < count; i++)
+        read_part(store, ring, first + i, 1, copy_index);
+    if (err && err != VIOLA_CORRUPT && count == 1)
+        ring->failures[first]++;
+}
+
+static size_t read_ring(struct store *store, struct ring *ring)
+{
+    const size_t step = STAGING_BYTES / BLOCK_BYTES;
+    struct place start = layout_journal_place(store, 0);
+    size_t copies = 0;
+
+    for (struct copy copy; copy_at(store, &start, copies, &copy); copies++)
+        for (size_t first = 0; first < ring->count; first += step)
+            read_part(store, ring, first, min_u64(step, ring->count - first), copies);
+    return copies;
+}
+
+static bool holds(const struct journal_block *block, uint64_t lsn)
+{
+    return block && block->lsn <= lsn && lsn - block->lsn < block->length;
+}
+
+static void gather(const struct ring *ring, struct stream *stream)
+{
+    size_t index = 0;
+
+    while (index < ring->count && !holds(ring->blocks[index], stream->end))
+        index++;
+    for (; index < ring->count && holds(ring->blocks[index], stream->end);
+         index = (index + 1) % ring->count) {
+        const struct journal_block *block = ring->blocks[index];
+        size_t skip = stream->end - block->lsn;
+
+        memcpy(stream->bytes + (stream->end - stream->start), block->bytes + skip,
+               block->length - skip);
+        stream->end += block->length - skip;
+    }
+    for (size_t i = 0; i < ring->count; i++)
+        if (ring->blocks[i])
+            stream->durable = max_u64(stream->durable, ring->blocks[i]->batch_lsn);
+}
+
+static size_t unjournalled_bytes(const struct store *store)
+{
+    const struct tail_header *tail = store->tail.header;
+
+    return min_u64(subtract_or_zero(tail->head, tail->durable), tail->ring_bytes);
+}
+
+static void add_tail(const struct store *store, struct stream *stream)
+{
+    const struct tail_header *tail = store->tail.header;
+
+    stream->durable = max_u64(stream->durable, tail->durable);
+    if (!tail->loss && tail->head > stream->end && tail->durable <= stream->end &&
+        tail->head - stream->end <= tail->ring_bytes) {
+        tail_copy(store, stream->end, stream->bytes + (stream->end - stream->start),
+                  tail->head - stream->end);
+        stream->end = tail->head;
+    }
+}
+
+static void keep_unsure_blocks(const struct ring *ring, struct stream *stream)
+{
+    for (size_t i = 0; i < ring->count; i++) {
+        const struct journal_block *each = ring->blocks[i];
+
+        if (each && each->length && each->lsn >= stream->durable && each->lsn < stream->written)
+            *APPEND(stream->unsure, stream->unsure_count) = *each;
+    }
+}
+
+static void keep_whole_entries(const struct store *store, struct stream *stream)
+{
+    uint64_t lsn = stream->start;
+
+    while (stream->end - lsn >= sizeof(struct entry_header)) {
+        const struct entry_header *entry = stream_entry(stream, lsn);
+
+        if (entry->size < sizeof(*entry) || entry->size % 8 || entry->size > ENTRY_BYTES ||
+            entry->size > stream->end - lsn || !entry_is_valid(store, entry))
+            break;
+        lsn += entry->size;
+    }
+    stream->end = lsn;
+}
+
+int journal_scan(struct store *store, bool has_tail, struct stream *stream)
+{
+    size_t count = store->label.geometry.journal_blocks;
+    struct ring ring = {must_calloc(count, sizeof(struct journal_block *)), count,
+                        .failures = must_calloc(count, sizeof(size_t))};
+    size_t copies = read_ring(store, &ring);
+    bool is_unreadable = false;
+
+    *stream = (struct stream){
+        must_calloc(ring.kept_count * BLOCK_BYTES + (has_tail ? unjournalled_bytes(store) : 0), 1),
+        store->saved.record_lsn, store->saved.record_lsn, .durable = store->saved.table_lsn};
+    gather(&ring, stream);
+    stream->written = stream->end;
+    if (has_tail)
+        add_tail(store, stream);
+    keep_whole_entries(store, stream);
+    keep_unsure_blocks(&ring, stream);
+    for (size_t i = 0; i < count; i++) {
+        is_unreadable |= ring.failures[i] == copies;
+        free(ring.blocks[i]);
+    }
+    free(ring.failures);
+    free(ring.blocks);
+
+    if (store->node->is_accepted || (stream->end >= stream->durable && !is_unreadable))
+        return 0;
+    return viola_fail(store->node, is_unreadable ? EIO : EBADMSG,
+                      "every copy of a part of its journal is %s, so flushed writes may be lost; "
+                      "check the disks first, or 'violactl accept %s' opens it without them",
+                      is_unreadable ? "unreadable" : "damaged", store->node->name);
+}

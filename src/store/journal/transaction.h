@@ -1,0 +1,75 @@
+/* transaction.h: building journal entries, and carrying them out. */
+#pragma once
+
+#include "store/btree/tree.h"
+
+struct journal_mark {
+    uint64_t lsn, block;
+};
+
+/* May alias, since plugins keep one inside an opaque struct viola_transaction. */
+struct __attribute__((may_alias)) transaction {
+    struct store *store;
+    struct journal_mark *mark; /* is told where the entry goes, unless it is NULL */
+    uint32_t changes;
+    bool is_too_large;
+    struct entry_header entry;
+    uint64_t operations[(ENTRY_BYTES - sizeof(struct entry_header)) / 8];
+};
+static_assert(sizeof(struct transaction) <= sizeof(struct viola_transaction), "it is too small");
+
+static_assert(VIOLA_MAX_CHANGED_BYTES + VIOLA_MAX_CHANGES * (sizeof(struct operation) + 7) <=
+                  ENTRY_BYTES - sizeof(struct entry_header),
+              "an entry holds less than the API promises");
+
+static inline struct transaction *transaction_of(struct viola_transaction *transaction)
+{
+    return (struct transaction *)transaction;
+}
+
+#define for_each_operation(operation, entry)                                                       \
+    for (const struct operation *(operation) = (const struct operation *)((entry) + 1);            \
+         (const char *)(operation) < (const char *)(entry) + (entry)->size;                        \
+         (operation) = (const struct operation *)((const char *)(operation) + (operation)->size))
+
+static inline bool operation_has_key(const struct operation *operation)
+{
+    return operation->code <= OPERATION_TOUCH;
+}
+
+/* table.c. The first two end the daemon if the layer has made a mistake. */
+struct store *store_of(const struct viola_node *node);
+unsigned layer_table(const struct store *store, unsigned table);
+int table_get(struct store *store, unsigned table, const uint64_t *key, void *value);
+int table_seek(struct store *store, unsigned table, uint64_t *key, void *value);
+
+/* unverified.c: fills in the node's summary of the list, while the store opens. */
+int store_count_unverified(struct store *store);
+
+/* transaction.c. `key` is NULL for an operation without one. */
+void transaction_begin(struct transaction *transaction, struct store *store);
+void transaction_add(struct transaction *transaction, struct operation operation,
+                     const uint64_t *key, const void *data);
+void transaction_put(struct transaction *transaction, unsigned table, const uint64_t *key,
+                     const void *value);
+void transaction_delete(struct transaction *transaction, unsigned table, const uint64_t *key);
+
+/* Has the pages on the way to the key written anew. */
+int transaction_repair(struct store *store, unsigned table, const uint64_t *key);
+
+/* Whether an entry that was read back can be carried out safely. */
+bool entry_is_valid(const struct store *store, const struct entry_header *entry);
+
+/* commit.c */
+
+/* While the store recovers, this changes only the pages. It does not wait after the commit, unless
+ * the flags ask for durability. */
+int transaction_commit(struct transaction *transaction, uint32_t flags);
+
+/* For recovery: carries out one operation, or gives up on its key if that lies in a damaged page.
+ */
+int operation_replay(struct store *store, const struct operation *operation);
+
+/* apply.c: does not wait. Pages, places and frames must have been prepared. */
+void entry_apply(struct store *store, const struct entry_header *entry);
+bool operation_may_insert(const struct store *store, const struct operation *operation);

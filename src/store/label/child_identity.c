@@ -1,0 +1,136 @@
+/*
+ * child_identity.c: knowing a child by what it is made of, and by samples of its contents.
+ *
+ * A label shows only that the start of a child is right, and a child under `metadata = NODE` has no
+ * label at all.
+ */
+#include <string.h>
+
+#include "base/text.h"
+#include "graph/core/graph.h"
+#include "store/label/label.h"
+
+void child_identity_of(const struct viola_node *child, struct member_root *member)
+{
+    bool is_transparent = child->spec->is_transparent && !child->spec->has_changing_members;
+    size_t count = is_transparent ? 1 : viola_child_count(child);
+    uint64_t arrangement = 0, mixture = 0;
+
+    if (!count || (child->id.own && !is_transparent)) {
+        member->arrangement = member->mixture = count ? child->id.own : child->backing.lasting;
+        return;
+    }
+    for (size_t i = 0; i < count; i++) {
+        child_identity_of(child->children[i].node, member);
+        arrangement = i ? hash_number(arrangement, member->arrangement) : member->arrangement;
+        mixture += member->mixture;
+    }
+    member->arrangement = node_twist(child, arrangement);
+    member->mixture = member->arrangement == arrangement ? mixture : member->arrangement;
+}
+
+uint64_t viola_child_identity(const struct viola_child *child)
+{
+    struct member_root found;
+
+    child_identity_of(child->node, &found);
+    return found.arrangement;
+}
+
+/* A block of zeroes, or one that is damaged, says nothing, and gives zero. */
+int child_identity_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples)
+{
+    const uint64_t offsets[SAMPLE_COUNT] = {0,        64 * KIB, MIB,      size / 64,
+                                            size / 8, size / 4, size / 2, size - 1};
+    char *block = buffer_get(&store->staging, BLOCK_BYTES);
+    int err = 0;
+
+    for (size_t i = 0; !err && i < SAMPLE_COUNT; i++) {
+        uint64_t offset = align_down(offsets[i], BLOCK_BYTES);
+        uint64_t length = min_u64(subtract_or_zero(size, offset), BLOCK_BYTES);
+
+        err =
+            length ? copy_read((struct copy){store->members[slot].edge, offset}, block, length) : 0;
+        samples[i] = err || is_all_zero(block, length) ? 0 : checksum_of(block, length) | 1;
+        err = err == VIOLA_CORRUPT ? 0 : err;
+    }
+    viola_buffer_put(block);
+    return err;
+}
+
+static int check_samples(struct store *store, size_t slot, bool is_same_medium)
+{
+    const struct member_root *known = &store->saved.members[slot];
+    const char *name = viola_child_name(store->members[slot].edge);
+    uint32_t samples[SAMPLE_COUNT];
+    size_t alike = 0, unlike = 0;
+    int err = child_identity_sample(store, slot, known->size, samples);
+
+    if (err)
+        return viola_fail(store->node, -err, "cannot read '%s': %s", name, strerror(-err));
+    for (size_t i = 0; i < SAMPLE_COUNT; i++) {
+        alike += samples[i] && samples[i] == known->samples[i];
+        unlike += samples[i] != known->samples[i];
+    }
+    /* After a crash the samples are old, and one that differs may be rot. */
+    if (is_same_medium ? !store->saved.is_clean || unlike < 2 || unlike <= alike : alike > unlike)
+        return 0;
+    return viola_fail(store->node, ESTALE, "'%s' %s; 'violactl accept %s' takes it anyway", name,
+                      is_same_medium ? "has been changed without this node"
+                                     : "is not the disk that its metadata describes",
+                      store->node->name);
+}
+
+int child_identity_check(struct store *store, size_t slot)
+{
+    const struct member_root *known = &store->saved.members[slot];
+    const struct viola_node *child = store->members[slot].edge->node;
+    struct member_root found;
+
+    child_identity_of(child, &found);
+    if (found.mixture == known->mixture && found.arrangement != known->arrangement)
+        return viola_fail(store->node, ESTALE,
+                          "the disks beneath '%s' are swapped, which would misread the data",
+                          child->name);
+    if (store->members[slot].is_holder)
+        return 0;
+
+    bool is_attached_anew = known->attachments && known->attachments != node_attachments(child);
+    return check_samples(store, slot, found.arrangement == known->arrangement && !is_attached_anew);
+}
+
+uint64_t member_attachments(const struct store *store, size_t slot)
+{
+    return store->members[slot].is_holder ? 0 : node_attachments(store->members[slot].edge->node);
+}
+
+int member_describe(struct store *store, size_t slot)
+{
+    struct member_root *member = &store->root.members[slot];
+    const struct viola_node *child = store->members[slot].edge->node;
+    uint32_t samples[SAMPLE_COUNT] = {0};
+    uint64_t size = layout_member_size(store, slot), attachments = member_attachments(store, slot);
+    int err =
+        store->members[slot].is_holder ? 0 : child_identity_sample(store, slot, size, samples);
+
+    if (err == VIOLA_GONE && store_is_redundant(store) && store->is_running &&
+        !store->members[slot].candidate->is_visited)
+        return 0;
+    if (err)
+        return viola_fail(store->node, -err, "cannot read '%s': %s", child->name, strerror(-err));
+    memcpy(member->samples, samples, sizeof(samples));
+    member->id = store->roster.seats[slot].id;
+    member->size = size;
+    member->attachments = attachments;
+    child_identity_of(child, member);
+    return 0;
+}
+
+int members_describe(struct store *store)
+{
+    int err = 0;
+
+    for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
+        err = member_is_in(store, slot) ? member_describe(store, slot) : 0;
+    return err;
+}

@@ -1,0 +1,274 @@
+/*
+ * layout.c: where things lie on a holder.
+ *
+ * After the fronts come the journal, the spare pages and the payload ring. From `data_start` on,
+ * groups of pages and data alternate, so that a holder which grows gains both. A `metadata` node
+ * has groups without data, and a layer that allocates has groups without pages.
+ */
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/units.h"
+#include "store/btree/tree.h"
+#include "store/store.h"
+
+/* Disks of one nominal size differ by up to 1%, and any of them must do as a replacement. */
+#define SLACK_DIVISOR 96
+
+static const struct geometry *geometry_of(const struct store *store)
+{
+    return &store->label.geometry;
+}
+
+/* Leaves are at least half full, and the levels above them add less than a sixteenth. */
+static uint64_t pages_for(const struct store *store, uint64_t bytes)
+{
+    uint64_t pages = 0;
+
+    for (size_t i = 0; i < TABLE_COUNT; i++) {
+        const struct table_root *table = &store->root.tables[i];
+
+        if (table->bytes_per_row)
+            pages += divide_up(divide_up(bytes, table->bytes_per_row), leaf_capacity(table) / 2);
+    }
+    return pages + divide_up(pages, 16);
+}
+
+static uint64_t spare_offset(const struct geometry *geometry)
+{
+    return JOURNAL_OFFSET + (uint64_t)geometry->copies * geometry->journal_blocks * BLOCK_BYTES;
+}
+
+uint64_t layout_payload_offset(const struct store *store)
+{
+    const struct geometry *geometry = geometry_of(store);
+
+    return spare_offset(geometry) + geometry->copies * geometry->spare_pages * BLOCK_BYTES;
+}
+
+static uint64_t smallest_holder(const struct store *store, const struct root *root)
+{
+    uint64_t size = UINT64_MAX;
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
+        if (store->members[slot].is_holder &&
+            (member_is_in(store, slot) || seat_has_role(&store->roster.seats[slot])))
+            size = min_u64(size, root->members[slot].size);
+    return size;
+}
+
+static uint64_t smallest_child(const struct store *store)
+{
+    uint64_t size = UINT64_MAX;
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
+        if (member_holds_metadata(store, slot))
+            size = min_u64(size, store->members[slot].edge->node->size);
+    return size;
+}
+
+void layout_choose(struct store *store)
+{
+    struct geometry *geometry = &store->label.geometry;
+    bool is_external = store_is_external(store);
+    uint64_t size = power_of_two_below(max_u64(smallest_child(store), MIB));
+    /* A `metadata` node has nothing else to do with its space. */
+    uint64_t scale = is_external ? min_u64(size, 1024 * MIB) * 16 : size;
+    bool may_end_alone = (store->schema.flags & VIOLA_ELASTIC) && !store_is_redundant(store);
+    uint64_t least_payload =
+        2 * (uint64_t)VIOLA_MAX_RECORDED * (is_external ? store->member_count : 1);
+
+    geometry->copies = is_external || store->member_count == 1 || may_end_alone ? 2 : 1;
+    geometry->journal_blocks =
+        (uint32_t)(clamp_u64(scale / 512 * clamp_u64(store->schema.journal_scale, 1, 512),
+                             128 * KIB, 4 * MIB) /
+                   BLOCK_BYTES);
+    geometry->spare_pages = clamp_u64(size / 512 / BLOCK_BYTES, 128, 8192);
+    if (store->schema.flags & VIOLA_RECORDS)
+        geometry->payload_bytes = max_u64(clamp_u64(scale / 32, MIB, 32 * MIB), least_payload);
+    geometry->data_start = align_up(layout_payload_offset(store) + geometry->payload_bytes,
+                                    size >= 64 * MIB ? MIB : 64 * KIB);
+    if (is_external) {
+        geometry->group_pages = 64;
+    } else if (!(store->schema.flags & VIOLA_ALLOCATES)) {
+        geometry->group_bytes = clamp_u64(size / 16, 4 * MIB, 1024 * MIB);
+        /* Rounded, so that the data of large groups stays aligned for the layers beneath. */
+        geometry->group_pages = align_up(pages_for(store, geometry->group_bytes),
+                                         max_u64(geometry->group_bytes / (4 * MIB), 1));
+    }
+}
+
+static struct window window_of(const struct geometry *geometry)
+{
+    return (struct window){geometry->data_start,
+                           geometry->copies * geometry->group_pages * BLOCK_BYTES,
+                           geometry->group_bytes};
+}
+
+static uint64_t capacity_of(const struct store *store, const struct root *root)
+{
+    const struct geometry *geometry = geometry_of(store);
+    struct window window = window_of(geometry);
+    uint64_t rest = subtract_or_zero(smallest_holder(store, root), window.start);
+
+    if (!window.gap)
+        return geometry->spare_pages;
+    return geometry->spare_pages +
+           (rest + window.run) / (window.gap + window.run) * geometry->group_pages;
+}
+
+uint64_t layout_page_capacity(const struct store *store)
+{
+    uint64_t capacity = capacity_of(store, &store->root);
+
+    return store->saved.generation ? min_u64(capacity, capacity_of(store, &store->saved))
+                                   : capacity;
+}
+
+/* A child shrinks only when the change that grew it is taken back. */
+static int check_shrinking(struct store *store)
+{
+    struct root *smaller = memcpy(must_calloc(1, sizeof(*smaller)), &store->root, sizeof(*smaller));
+    bool is_in_use = false;
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
+        if (!member_is_in(store, slot))
+            continue;
+
+        struct member_root *member = &smaller->members[slot];
+        uint64_t size = store->members[slot].edge->node->size;
+        struct window window = window_of(geometry_of(store));
+
+        is_in_use |=
+            size < member->size && member->next_block * BLOCK_BYTES > window_size(&window, size);
+        member->size = size;
+    }
+    is_in_use |= store->root.next_page > capacity_of(store, smaller);
+    free(smaller);
+    return is_in_use
+               ? viola_fail(store->node, EBUSY, "it already uses the space that a child has lost")
+               : 0;
+}
+
+static uint64_t least_holder(const struct store *store)
+{
+    const struct geometry *geometry = geometry_of(store);
+    struct window window = window_of(geometry);
+    uint64_t pages = 0;
+
+    if (!store_is_external(store))
+        return window.start + window.gap + 64 * KIB;
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (member_is_in(store, slot))
+            pages += pages_for(store, store->members[slot].edge->node->size);
+    return window.start + divide_up(pages, geometry->group_pages) * window.gap;
+}
+
+/* Where the last byte that the layer or a group of pages can use ends, on a member of this size. */
+static uint64_t without_unused_tail(const struct store *store, uint64_t size)
+{
+    struct window window = window_of(geometry_of(store));
+    uint64_t usable = layout_usable(store, size);
+    uint64_t used = usable - usable % max_u64(store->member_unit, 1);
+
+    if (store_is_external(store))
+        return used;
+    if (!window.gap)
+        return window.start + used;
+
+    uint64_t stride = window.gap + window.run;
+    uint64_t groups = (subtract_or_zero(size, window.start) + window.run) / stride;
+    return window.start + max_u64(used + divide_up(used, window.run) * window.gap,
+                                  subtract_or_zero(groups * stride, window.run));
+}
+
+uint64_t layout_least_member(const struct store *store)
+{
+    uint64_t size = UINT64_MAX;
+
+    if (store->schema.flags & VIOLA_ALLOCATES)
+        return store_is_external(store) ? 64 * KIB : least_holder(store);
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (seat_has_role(&store->roster.seats[slot]))
+            size = min_u64(size, store->root.members[slot].size);
+    return without_unused_tail(store, size);
+}
+
+uint64_t layout_member_size(const struct store *store, size_t slot)
+{
+    uint64_t size = store->members[slot].edge->node->size;
+
+    if (!store_is_redundant(store) || slot == METADATA_SLOT || store->node->spec->is_transparent)
+        return size;
+
+    /* Space that is in use stays in use, also if that leaves no slack. */
+    uint64_t in_use =
+        member_is_in(store, slot) ? store->root.members[slot].size : layout_least_member(store);
+    return min_u64(size, max_u64(in_use, align_down(size - size / SLACK_DIVISOR, BLOCK_BYTES)));
+}
+
+int layout_check(struct store *store)
+{
+    uint64_t least = least_holder(store);
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
+        if (member_holds_metadata(store, slot) && layout_member_size(store, slot) < least)
+            return viola_fail(store->node, ENOSPC, "'%s' is too small: it has %s, and needs %s",
+                              viola_child_name(store->members[slot].edge),
+                              format_size(store->members[slot].edge->node->size).text,
+                              format_size(align_up(least + least / (SLACK_DIVISOR - 1), MIB)).text);
+    return check_shrinking(store);
+}
+
+uint64_t layout_usable(const struct store *store, uint64_t size)
+{
+    struct window window = window_of(geometry_of(store));
+
+    return store_is_external(store) ? size : window_size(&window, size);
+}
+
+void layout_set_windows(struct store *store)
+{
+    for (size_t slot = 0; slot < store->member_count; slot++) {
+        struct window window = window_of(geometry_of(store));
+
+        window.size = window_size(&window, store->root.members[slot].size);
+        if (member_holds_metadata(store, slot))
+            store->members[slot].edge->window = window;
+    }
+}
+
+static struct place on_every_holder(const struct geometry *geometry, uint64_t offset,
+                                    uint64_t blocks_between)
+{
+    struct place place = {0};
+
+    for (uint64_t copy = 0; copy < geometry->copies; copy++)
+        place.addresses[copy] =
+            address_of(EVERY_HOLDER, offset + copy * blocks_between * BLOCK_BYTES);
+    return place;
+}
+
+struct place layout_page_place(const struct store *store, uint64_t index, uint64_t *run)
+{
+    const struct geometry *geometry = geometry_of(store);
+    struct window window = window_of(geometry);
+    uint64_t start = spare_offset(geometry), pages = geometry->spare_pages;
+
+    if (index >= pages) {
+        index -= pages;
+        pages = geometry->group_pages;
+        start = window.start + index / pages * (window.gap + window.run);
+        index %= pages;
+    }
+    *run = pages - index;
+    return on_every_holder(geometry, start + index * BLOCK_BYTES, pages);
+}
+
+struct place layout_journal_place(const struct store *store, uint64_t index)
+{
+    const struct geometry *geometry = geometry_of(store);
+
+    return on_every_holder(geometry, JOURNAL_OFFSET + index * BLOCK_BYTES,
+                           geometry->journal_blocks);
+}

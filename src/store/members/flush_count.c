@@ -1,0 +1,153 @@
+/*
+ * flush_count.c: a number on each labelled member, which tells it from an older copy of it.
+ *
+ * Overwrites change no metadata, so a copy can have the member's root and journal and still lack
+ * flushed data. Each flush that covers such writes therefore gets a number. It is written as
+ * `begun` before the flush, which makes it durable, and as `completed` after it.
+ *
+ * That costs two writes on every member. A layer that writes under intents has each flush counted.
+ * For other layers, flushes that follow each other closely share a count, which comes within
+ * COUNT_DELAY.
+ *
+ * Invariants:
+ *  - Once any member says that a flush has completed, every member that is in has begun it. One
+ *    that has not is a copy from before that flush.
+ *  - A write stays under an intent until a counted flush covers it. So what a copy lacks is either
+ *    shown by its count, or rebuilt anyway.
+ */
+#include <string.h>
+
+#include "store/members/member.h"
+
+#define COUNT_DELAY VIOLA_SECOND
+/* After a burst, counted flushes take no more than this share of the time. */
+#define TIME_DIVISOR 128
+#define BURST_COUNTS 8
+
+static bool counts_flushes(const struct store *store)
+{
+    return store->compares_members && !store_is_external(store);
+}
+
+static struct flush_count *new_block(struct store *store)
+{
+    struct flush_count *block = memset(buffer_get(&store->staging, BLOCK_BYTES), 0, BLOCK_BYTES);
+
+    block->begun = store->flushes_begun;
+    block->completed = store->flushes_completed;
+    seal_block(block, sizeof(*block), FLUSH_COUNT_MAGIC, store->label.seal.owner);
+    return block;
+}
+
+static int write_everywhere(struct store *store)
+{
+    const struct place place = {{address_of(EVERY_HOLDER, FLUSH_COUNT_OFFSET)}};
+    struct flush_count *block = new_block(store);
+    int err = copies_write(store, &place, block, BLOCK_BYTES);
+
+    viola_buffer_put(block);
+    return err;
+}
+
+void flush_count_begin(struct store *store)
+{
+    if (store->tail.header)
+        store->tail.header->flushes_completed = store->flushes_completed;
+    if (counts_flushes(store))
+        write_everywhere(store);
+}
+
+int flush_count_install(struct store *store, struct viola_child *edge)
+{
+    if (!counts_flushes(store))
+        return 0;
+    mutex_lock(&store->counting);
+    struct flush_count *block = new_block(store);
+    int err = copy_write((struct copy){edge, FLUSH_COUNT_OFFSET}, block, BLOCK_BYTES);
+
+    viola_buffer_put(block);
+    mutex_unlock(&store->counting);
+    return err;
+}
+
+bool flush_count_read(struct candidate *candidate, struct flush_count *count)
+{
+    struct store *store = candidate->store;
+
+    if (!counts_flushes(store))
+        return false;
+
+    struct flush_count *block = buffer_get(&store->staging, BLOCK_BYTES);
+    candidate->is_visited = true;
+    bool is_known =
+        copy_read((struct copy){candidate->edge, FLUSH_COUNT_OFFSET}, block, BLOCK_BYTES) == 0 &&
+        is_sealed(block, sizeof(*block), FLUSH_COUNT_MAGIC, &store->label.seal.owner);
+    candidate->is_visited = false;
+    *count = *block;
+    viola_buffer_put(block);
+    return is_known;
+}
+
+/* With all members here, they have been restored together, and no newer data is left. */
+int flush_count_check(struct store *store, uint64_t completed)
+{
+    struct viola_node *node = store->node;
+
+    if (!store->has_read_flush_count || store->flushes_begun >= completed ||
+        !store_is_degraded(node) || node->is_accepted)
+        return 0;
+    return viola_fail(node, -VIOLA_UNDECIDED,
+                      "the members that are here are stale: each is an older copy; bring back the "
+                      "others, or 'violactl accept %s' serves from these",
+                      node->name);
+}
+
+void flush_count_later(struct store *store)
+{
+    if (!store->has_uncounted_writes || store->count_deadline || !counts_flushes(store))
+        return;
+    store->count_deadline = viola_now() + COUNT_DELAY;
+    wake_all(&store->chores);
+}
+
+bool flush_count_can_wait(const struct store *store)
+{
+    /* A layer that verifies each block serves no stale one, so its flushes are spared the cost. */
+    if (store->node->layer->flags & VIOLA_VERIFIES)
+        return true;
+    return !store->intents.end && viola_now() < store->count_allowed_at &&
+           !store_is_rebuilding(store->node);
+}
+
+static void charge_count(struct store *store, uint64_t start)
+{
+    uint64_t now = viola_now(), pause = min_u64(TIME_DIVISOR * (now - start), COUNT_DELAY);
+
+    store->count_allowed_at =
+        clamp_u64(store->count_allowed_at, subtract_or_zero(now, BURST_COUNTS * pause), now) +
+        pause;
+}
+
+int flush_and_count(struct store *store, int (*flush)(struct store *store))
+{
+    mutex_lock(&store->counting);
+    uint64_t start = viola_now();
+    bool is_due = store->has_uncounted_writes;
+    store->has_uncounted_writes = false;
+    store->count_deadline = 0;
+    store->flushes_begun += is_due;
+
+    /* A thin member may have no room for the count, which is no reason to fail the flush. */
+    bool has_begun = is_due && write_everywhere(store) == 0;
+    int err = flush(store);
+    if (has_begun && !err) {
+        store->flushes_completed = store->tail.header->flushes_completed = store->flushes_begun;
+        write_everywhere(store);
+    } else {
+        store->has_uncounted_writes |= is_due;
+    }
+    if (is_due)
+        charge_count(store, start);
+    mutex_unlock(&store->counting);
+    return err;
+}

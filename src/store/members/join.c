@@ -1,0 +1,173 @@
+/*
+ * join.c: copying the store to a child while it is in use.
+ *
+ * Whatever is written meanwhile goes to the joiner too, under a lock that keeps the copy from
+ * landing on top of it. Nothing reads from the joiner, and no roster names it, until it is
+ * complete.
+ */
+#include <string.h>
+
+#include "store/journal/transaction.h"
+#include "store/members/member.h"
+
+static int read_from_any(struct store *store, uint64_t offset, void *data, size_t length)
+{
+    const struct place place = {{address_of(EVERY_HOLDER, offset)}};
+    struct copy source;
+    int err = VIOLA_GONE;
+
+    for (size_t i = 0; err && copy_at(store, &place, i, &source); i++)
+        err = copy_read(source, data, length);
+    return err;
+}
+
+static int copy_piece(struct store *store, uint64_t offset, size_t length)
+{
+    char *data = buffer_get(&store->staging, length);
+    struct range_hold hold;
+
+    range_lock(&store->copy_locks, &hold, span_of(offset, length), true);
+    int err = read_from_any(store, offset, data, length);
+    /* A block that is damaged everywhere is no better on the others. */
+    for (size_t at = 0; err == VIOLA_CORRUPT && at < length; at += BLOCK_BYTES)
+        if (read_from_any(store, offset + at, data + at, BLOCK_BYTES) < 0)
+            memset(data + at, 0, BLOCK_BYTES);
+    if (!err || err == VIOLA_CORRUPT)
+        err = copy_write((struct copy){store->joiner->edge, offset}, data, length);
+    range_unlock(&store->copy_locks, &hold);
+    viola_buffer_put(data);
+    return err ? err : store->joiner->has_failed_visit || store->node->is_closing ? -EIO : 0;
+}
+
+static int copy_blocks(struct store *store, const struct place *place, uint64_t count)
+{
+    int err = 0;
+
+    for (size_t i = 0; i < MOST_COPIES && place->addresses[i]; i++)
+        for (uint64_t done = 0; !err && done < count * BLOCK_BYTES; done += STAGING_BYTES)
+            err = copy_piece(store, address_offset(place->addresses[i]) + done,
+                             min_u64(STAGING_BYTES, count * BLOCK_BYTES - done));
+    return err;
+}
+
+static int copy_metadata(struct store *store)
+{
+    struct place place = layout_journal_place(store, 0);
+    int err = copy_blocks(store, &place, store->label.geometry.journal_blocks);
+
+    for (uint64_t index = 0, run; !err && index < store->root.next_page; index += run) {
+        place = layout_page_place(store, index, &run);
+        run = min_u64(run, store->root.next_page - index);
+        err = copy_blocks(store, &place, run);
+    }
+    return err;
+}
+
+/* Its own history may outrank the roster that it is about to get. */
+static int forget_history(struct store *store, struct viola_child *edge)
+{
+    struct viola_request zero = {VIOLA_ZERO, VIOLA_NO_HOLE, layout_payload_offset(store),
+                                 store->label.geometry.payload_bytes};
+    int err = store_submit(edge, &zero);
+
+    for (unsigned front = 0; !err && front < FRONT_COUNT; front++) {
+        zero.offset = front * FRONT_STRIDE + ROSTER_OFFSET;
+        zero.length = 2 * BLOCK_BYTES;
+        err = store_submit(edge, &zero);
+    }
+    return err;
+}
+
+/* What the store knows of the child is durable before anything on the child changes. */
+static int prepare(struct candidate *candidate, bool lacks_everything)
+{
+    struct store *store = candidate->store;
+    size_t slot = candidate->slot;
+    int err = stale_note_intents(store);
+
+    if (!err && lacks_everything && store_is_redundant(store))
+        err = stale_set_all(store, slot, true);
+    if (!err && lacks_everything) {
+        recent_forget(store, slot);
+        err = recent_save(store);
+    }
+    if (!err)
+        err = member_describe(store, slot);
+    /* Its copies of recorded writes may have been lost with its cache. */
+    if (!err)
+        err = viola_forget_records(store->node);
+    return err ? err : checkpoint(store);
+}
+
+static bool is_empty_role(const struct store *store, unsigned role)
+{
+    return (store->schema.flags & VIOLA_FILLS_ROLES) && !(store->roster.roles & viola_bit(role));
+}
+
+static void take_in(struct candidate *candidate, unsigned role)
+{
+    struct store *store = candidate->store;
+    struct seat *seat = &store->roster.seats[candidate->slot];
+
+    recent_forget_last_write(store, candidate->slot);
+    seat->role = (uint8_t)role;
+    seat->flags &= SEAT_RETIRED;
+    seat->flags |=
+        store_is_redundant(store) && !is_empty_role(store, role) ? SEAT_IN : SEAT_IN | SEAT_WHOLE;
+    seat->tenure++;
+    store->roster.roles |= viola_bit(role);
+    candidate->admitted_at = viola_now();
+    store->members[candidate->slot].awaited_until = 0;
+    roster_changed(store);
+    layout_set_windows(store);
+    node_write_off(candidate->edge->node, false);
+    /* With no wait between: from now on nothing notes what the layer does not write there. */
+    members_announce(store);
+}
+
+int member_join(struct candidate *candidate, unsigned role, bool lacks_everything)
+{
+    struct store *store = candidate->store;
+    struct viola_child *edge = candidate->edge;
+    const struct seat *seat = &store->roster.seats[candidate->slot];
+    bool is_holder = store->members[candidate->slot].is_holder;
+    uint8_t role_before = seat->role;
+
+    candidate->is_visited = true;
+    candidate->has_failed_visit = false;
+    bool was_empty = is_empty_role(store, role);
+    int err = was_empty ? stale_set_all(store, candidate->slot, false) : 0;
+    if (!err)
+        err = prepare(candidate, lacks_everything && !was_empty);
+    store->joiner = candidate;
+    if (!err && is_holder)
+        err = forget_history(store, edge);
+    if (!err && is_holder)
+        err = copy_metadata(store);
+    if (!err)
+        err = flush_count_install(store, edge);
+
+    mutex_lock(&store->checkpointing);
+    if (!err && is_holder)
+        err = root_install(store, edge);
+    if (!err && is_holder)
+        err = label_install(store, edge, candidate->slot, seat->id);
+    if (!err)
+        err = store_submit(edge, &(struct viola_request){.op = VIOLA_FLUSH});
+    if (!err && (candidate->has_failed_visit || seat->role != role_before ||
+                 was_empty != is_empty_role(store, role) || (seat->flags & SEAT_BARRED)))
+        err = -EIO;
+    store->joiner = NULL;
+    candidate->is_visited = false;
+    if (!err)
+        take_in(candidate, role);
+    mutex_unlock(&store->checkpointing);
+    if (err)
+        return err;
+
+    log_about(LEVEL_INFO, store->node->name, "'%s' is in", candidate_name(candidate));
+    store->graph_hash = 0;
+    store_follow_graph(store->node);
+    err = roster_sync(store);
+    return err ? err : stale_promote(store, candidate->slot);
+}
