@@ -138,20 +138,12 @@ bool csv_next_row(struct scanner *shared, struct row *row)
     return false;
 }
 
-/* No blank starts with one of these bytes, but accented, Greek and Cyrillic letters do. */
-static inline bool starts_letter(uint8_t byte)
+static struct text trim(struct text text)
 {
-    return byte >= 0xc3 && byte <= 0xdf;
-}
+    bool is_trimmed = !text.length || csv_is_bare(text) ||
+                      ((int8_t)text.start[0] > ' ' && (int8_t)text.start[text.length - 1] > ' ');
 
-static inline struct text trim(struct text text)
-{
-    const char *end = text.start + text.length;
-    bool is_bare =
-        !text.length || (((int8_t)*text.start > ' ' || starts_letter(*text.start)) &&
-                         ((int8_t)end[-1] > ' ' || (text.length > 1 && starts_letter(end[-2]))));
-
-    return is_bare ? text : text_trim(text);
+    return is_trimmed ? text : text_trim(text);
 }
 
 /* ="02134" keeps a spreadsheet from taking a code for a number. */

@@ -61,14 +61,27 @@ bool csv_is_closed(const char *quote, char separator);
 /* Without quotes or blanks around it. It may lie in `scratch`, which is as long as the field. */
 struct text csv_unwrap(struct text field, char *scratch);
 
+/* No blank starts with one of these bytes, but accented, Greek and Cyrillic letters do. */
+static inline bool starts_letter(uint8_t byte)
+{
+    return byte >= 0xc3 && byte <= 0xdf;
+}
+
+/* True only if a field, which is not empty, has no quote or blank at either end. */
+static inline bool csv_is_bare(struct text field)
+{
+    const char *end = field.start + field.length;
+
+    return ((int8_t)*field.start > '"' || starts_letter(*field.start)) &&
+           ((int8_t)end[-1] > '"' || (field.length > 1 && starts_letter(end[-2])));
+}
+
 /* As csv_unwrap(), but quick for a field that has nothing to remove. */
 static inline struct text csv_value(const struct row *row, size_t index, char *scratch)
 {
     struct text field = csv_field(row, index);
 
-    if (field.length && (int8_t)field.start[0] > '"' && (int8_t)field.start[field.length - 1] > '"')
-        return field;
-    return csv_unwrap(field, scratch);
+    return field.length && csv_is_bare(field) ? field : csv_unwrap(field, scratch);
 }
 
 /* The number of fields from `column` on that are not empty. */
