@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import signal
 import subprocess
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 from support import MIB, eventually, halt, run
 from support.remote import Nbdkit
+from support.views import make_image, view
 
 
 def serving(path, keys=""):
@@ -40,6 +42,19 @@ def test_a_hook_and_its_children_die_with_the_daemon(viola):
     eventually(pids.exists)
     family = [int(pid) for pid in pids.read_text().split()]
     assert all(map(is_running, family))
+    viola.kill()
+    eventually(lambda: not any(map(is_running, family)), 10)
+
+
+def test_a_views_workers_die_with_the_daemon(viola):
+    """The workers are stopped, so that they cannot see their pipes close and exit by themselves."""
+    make_image(viola.folder, {"a": b"data"})
+    viola.start("[disk d]\npath = fs.img\nread-only = yes\n" + view("v", "/a", "compress"))
+    viola.ctl("wait", "v")
+    family = children_of(viola.process.pid)
+    assert len(family) >= 2
+    for pid in family:
+        os.kill(pid, signal.SIGSTOP)
     viola.kill()
     eventually(lambda: not any(map(is_running, family)), 10)
 
