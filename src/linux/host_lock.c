@@ -6,23 +6,18 @@
  *    its own, but only within one network namespace.
  *  - A byte of LOCK_FILE, which holds across network namespaces. Only root can open that file.
  *
- * Any user can bind any abstract address. So a process that has the file yields only to a socket of
- * root or of its own user.
+ * Root yields to any user's socket. That user's daemon may be writing the disk, and a second writer
+ * does more harm than a node that stays closed.
  */
 #include <fcntl.h>
 #include <inttypes.h>
-#include <linux/rtnetlink.h>
-#include <linux/sock_diag.h>
-#include <linux/unix_diag.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
 
 #include "base/list.h"
-#include "base/log.h"
 #include "linux/file.h"
 
 #define LOCK_FILE "/run/viola.lock"
@@ -45,48 +40,6 @@ static struct lock *find(uint64_t key)
     return NULL;
 }
 
-/* The user of the socket that the message describes, or zero if that has another address. */
-static uid_t user_at(const struct nlmsghdr *message, const char *address, size_t length)
-{
-    int left = (int)NLMSG_PAYLOAD(message, sizeof(struct unix_diag_msg));
-    bool is_there = false;
-    uid_t user = 0;
-
-    for (struct rtattr *each = (void *)((struct unix_diag_msg *)NLMSG_DATA(message) + 1);
-         RTA_OK(each, left); each = RTA_NEXT(each, left)) {
-        if (each->rta_type == UNIX_DIAG_UID)
-            memcpy(&user, RTA_DATA(each), sizeof(user));
-        is_there |= each->rta_type == UNIX_DIAG_NAME && RTA_PAYLOAD(each) == length &&
-                    memcmp(RTA_DATA(each), address, length) == 0;
-    }
-    return is_there && ((struct unix_diag_msg *)NLMSG_DATA(message))->udiag_type == SOCK_STREAM
-               ? user
-               : 0;
-}
-
-/* Who has bound the address. Zero, like root, if the kernel does not tell. */
-static uid_t find_user(const char *address, size_t length)
-{
-    struct {
-        struct nlmsghdr header;
-        struct unix_diag_req body;
-    } request = {{sizeof(request), SOCK_DIAG_BY_FAMILY, NLM_F_REQUEST | NLM_F_DUMP},
-                 {AF_UNIX, .udiag_states = ~0U, .udiag_show = UDIAG_SHOW_NAME | UDIAG_SHOW_UID}};
-    _Alignas(struct nlmsghdr) char answer[PAGE_BYTES];
-    int fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC | SOCK_NONBLOCK, NETLINK_SOCK_DIAG);
-    uid_t user = 0;
-
-    if (fd < 0)
-        return 0;
-    send(fd, &request, sizeof(request), 0);
-    for (ssize_t left; !user && (left = recv(fd, answer, sizeof(answer), 0)) > 0;)
-        for (struct nlmsghdr *each = (void *)answer; !user && NLMSG_OK(each, left);
-             each = NLMSG_NEXT(each, left))
-            user = each->nlmsg_type == SOCK_DIAG_BY_FAMILY ? user_at(each, address, length) : 0;
-    close(fd);
-    return user;
-}
-
 static int lock_socket(struct lock *lock, struct error *error)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
@@ -101,15 +54,10 @@ static int lock_socket(struct lock *lock, struct error *error)
         return 0;
     if (errno != EADDRINUSE)
         return fail_errno(error, "cannot lock it");
-
-    uid_t user = lock->file < 0 ? 0 : find_user(address.sun_path, length);
-    if (!user || user == geteuid())
-        return FAIL(error, EBUSY,
-                    "it is locked by another process on this host; to see which, run: ss -xap | "
-                    "grep %s",
-                    name);
-    log_warning("user %u holds the lock @%s of a remote disk, and is ignored", user, name);
-    return 0;
+    return FAIL(error, EBUSY,
+                "it is locked by another process on this host; to see which, run: ss -xap | "
+                "grep %s",
+                name);
 }
 
 static int lock_byte(const struct lock *lock, struct error *error)

@@ -95,8 +95,8 @@ def test_one_loopback_port_is_another_server_in_each_network_namespace(new_daemo
 
 
 @pytest.mark.parametrize("user", ["root", "nobody"])
-def test_only_root_can_keep_roots_daemon_out(new_daemon, server, cleanup, user):
-    """Root's holder stands for a daemon in a container with a /run of its own."""
+def test_any_users_lock_keeps_roots_daemon_out(new_daemon, server, cleanup, user):
+    """The holder stands for a daemon that cannot open this host's /run/viola.lock."""
     need(os.geteuid() == 0, "root, to be another user")
     first, second = new_daemon(), new_daemon()
     first.start(sink(server.uri)).connect()
@@ -112,8 +112,6 @@ def test_only_root_can_keep_roots_daemon_out(new_daemon, server, cleanup, user):
         stdout=subprocess.PIPE))
     cleanup.callback(holder.kill)
     assert holder.stdout.readline()
-    if user == "nobody":
-        await_ok(first.start())
     await_reason(second.start(), "locked by another process")
 
 
