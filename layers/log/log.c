@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "disks.h"
+#include "disks/disks.h"
 
 #define GEOMETRY "geometry"
 #define JOURNAL_SCALE 8

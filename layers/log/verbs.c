@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "disks.h"
+#include "disks/disks.h"
 #include "log.h"
 
 struct order {

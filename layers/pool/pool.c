@@ -1,7 +1,7 @@
 /* pool.c: the layer: thin volumes and their versions, on any number of children. */
 #include "pool.h"
 
-#include "replica.h"
+#include "replica/route.h"
 
 static void pool_schema(struct viola_node *node, struct viola_schema *schema)
 {

@@ -4,8 +4,8 @@
 #include <string.h>
 
 #include "pool.h"
-#include "replica.h"
-#include "replica_verbs.h"
+#include "replica/route.h"
+#include "replica/verbs.h"
 
 struct order {
     const char *volume, *snapshot, *name, *member;

@@ -13,7 +13,7 @@ def simulate_spoiled(folder, stack, path, right, wrong, libraries=()):
     assert source.count(right) == 1
     (folder / path).write_text(source.replace(right, wrong))
     run("cc", "-shared", "-fPIC", "-fvisibility=hidden", f"-I{ROOT}/include",
-        "-o", folder / f"{layer}.so", *(folder / layer).glob("*.c"), *libraries)
+        "-o", folder / f"{layer}.so", *(folder / layer).rglob("*.c"), *libraries)
     text = (ROOT / f"tests/sim/{stack}.conf").read_text()
     before, _, after = text.partition("[daemon]\n")
     (folder / "viola.conf").write_text(f"{before}[daemon]\nlayer-dir = .\n{after}")

@@ -6,13 +6,15 @@ from support.spoil import simulate_spoiled
 
 MISTAKES = {
     "points to stripes before they are durable": (
-        "log/update.c", "&update->transaction, 0)", "&update->transaction, VIOLA_UNORDERED)", ""),
-    "does not roll forward": ("log/recovery.c", "err = roll_forward(log);", ";", "gave"),
-    "ignores the hardened buffer": ("log/recovery.c", "err = replay_hardened(log);", ";", "gave"),
+        "log/core/update.c", "&update->transaction, 0)",
+        "&update->transaction, VIOLA_UNORDERED)", ""),
+    "does not roll forward": ("log/core/recovery.c", "err = roll_forward(log);", ";", "gave"),
+    "ignores the hardened buffer": (
+        "log/core/recovery.c", "err = replay_hardened(log);", ";", "gave"),
     "moves a block that has been overwritten": (
-        "log/map.c", "part[i].address != expected[i]", "0", "gave"),
-    "splits an atomic write": ("log/io.c", "total <= MOST_SPAN", "0", "only part"),
-    "rebuilds nothing": ("log/rebuild.c", "if (result <= 0)", "if (1 + (result = 0))", ""),
+        "log/disks/map.c", "part[i].address != expected[i]", "0", "gave"),
+    "splits an atomic write": ("log/disks/io.c", "total <= MOST_SPAN", "0", "only part"),
+    "rebuilds nothing": ("log/jobs/rebuild.c", "if (result <= 0)", "if (1 + (result = 0))", ""),
 }
 
 

@@ -9,19 +9,22 @@ from support.spoil import simulate_spoiled
 WRONG_DATA = "gave|does not say so"  # a read may come first, or a question about a snapshot
 MISTAKES = {
     "overwrites shared blocks": (
-        "pool/map.c", "bool is_last_to_show = !version->child &&", "bool is_last_to_show = 1 ||",
+        "pool/map/map.c", "bool is_last_to_show = !version->child &&",
+        "bool is_last_to_show = 1 ||",
         WRONG_DATA),
     "maps before the data is durable": (
-        "pool/edit.c", "&edit->transaction, 0)", "&edit->transaction, VIOLA_UNORDERED)",
+        "pool/map/edit.c", "&edit->transaction, 0)", "&edit->transaction, VIOLA_UNORDERED)",
         WRONG_DATA),
-    "shows another branch": ("pool/map.c", "version = version->fork;", "break;", WRONG_DATA),
+    "shows another branch": ("pool/map/map.c", "version = version->fork;", "break;", WRONG_DATA),
     "returns before it is durable": ("pool/verbs.c", "err = viola_sync(node);", ";", ""),
     "does not hold writes for an instant": (
-        "pool/snapshots.c", "lock_families(pool, orders, count, locks)", "0", ""),
-    "keeps the end of a shrunk volume": ("pool/volumes.c", " | HAS_TAIL", "", WRONG_DATA),
+        "pool/volumes/snapshots.c", "lock_families(pool, orders, count, locks)", "0", ""),
+    "keeps the end of a shrunk volume": ("pool/volumes/volumes.c", " | HAS_TAIL", "", WRONG_DATA),
     "loses space": (
-        "pool/reclaim.c", "if (record.entries[i])", "if (record.entries[i] && i)", "scrub|leaked"),
-    "hides changes": ("pool/diff.c", "if (!(mask >> i & 1) ||", "if (i == 7 ||", "does not say"),
+        "pool/jobs/reclaim.c", "if (record.entries[i])", "if (record.entries[i] && i)",
+        "scrub|leaked"),
+    "hides changes": (
+        "pool/volumes/diff.c", "if (!(mask >> i & 1) ||", "if (i == 7 ||", "does not say"),
     "stamps without an intent": (
         "track/track.c", "length, commit_under_intent)", "length, commit_stamps)", "does not say"),
 }

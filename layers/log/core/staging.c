@@ -1,0 +1,298 @@
+/*
+ * staging.c: the open stripe, in the hardened buffer.
+ *
+ * The process can die between any two instructions, so bytes are stored before the number that
+ * makes them count. A stripe has all that its sealing needs from the moment it is opened, so a
+ * flush never waits for the cleaner, and recovery writes a sealed one again with the same bytes.
+ */
+#include <string.h>
+
+#include "../log.h"
+
+#define LONGEST_NOTE 64
+#define GROUP_OVERHEAD (MOST_GROUPED * (sizeof(struct record) + LONGEST_NOTE))
+#define LARGEST_GROUP (MOST_SPAN * (BLOCK_BYTES + sizeof(struct stored_block)) + GROUP_OVERHEAD)
+#define CACHE_LINE 64
+
+/* How long a stripe may stay in memory when nothing presses. */
+#define LINGERING (2 * VIOLA_SECOND)
+
+char *staged_data(const struct log *log, const struct staged *staged)
+{
+    return (char *)(log->staging.memory + 1) + staged->data_at % log->staging.data_bytes;
+}
+
+char *staged_records(const struct log *log, const struct staged *staged)
+{
+    return log->staging.memory->records + staged->records_at % RECORD_RING_BYTES;
+}
+
+size_t log_pending_number(const struct log *log, const struct record *record)
+{
+    return (size_t)((const char *)record - log->staging.memory->records) / SMALLEST_RECORD;
+}
+
+static uint32_t data_bytes(const struct staged *staged)
+{
+    return (uint32_t)staged->fill;
+}
+
+static uint32_t record_bytes(const struct staged *staged)
+{
+    return (uint32_t)(staged->fill >> 32);
+}
+
+static uint64_t body_bytes(const struct log *log, uint64_t roles, uint32_t rows)
+{
+    return rows * data_columns(log, roles) * BLOCK_BYTES;
+}
+
+static uint32_t most_rows(const struct log *log, uint64_t position, uint64_t roles)
+{
+    return stripe_most_rows(log, position, roles, log->staging.data_bytes / 4);
+}
+
+void staged_seal(const struct log *log, struct staged *staged, bool ends_segment)
+{
+    struct stripe *stripe = &staged->sealed;
+
+    *stripe = staged->stripe;
+    stripe->data_bytes = data_bytes(staged);
+    stripe->record_bytes = record_bytes(staged);
+    stripe->rows = stripe_least_rows(log, stripe);
+    stripe->next = stripe->position + 1 + stripe->rows;
+    if (ends_segment || stripe->next % log->geometry.segment_rows == 0 ||
+        body_bytes(log, stripe->roles, most_rows(log, stripe->next, stripe->roles)) < LARGEST_GROUP)
+        stripe->next = segment_start(log, staged->spare);
+    harden(&staged->is_sealed, true);
+}
+
+void staging_seal(struct log *log)
+{
+    struct staging *staging = &log->staging;
+    struct staged *staged = staging->open;
+
+    if (!staged)
+        return;
+
+    const struct stripe *stripe = &staged->sealed;
+    staged->stripe.flushed = staging->head.flushed;
+    staged_seal(log, staged, staged->stripe.roles != log->members.roles);
+    staging->open = NULL;
+    staging->sealed++;
+    staging->data_at = viola_round_up(staged->data_at + stripe->data_bytes, CACHE_LINE);
+    staging->records_at = staged->records_at + stripe->record_bytes;
+    staging->head.position = stripe->next;
+    staging->head.stamp++;
+    cleaner_charge(log, body_bytes(log, stripe->roles, stripe->rows + 1));
+    viola_wake(&staging->to_write);
+    if (segment_of(log, stripe->next) == staging->spare)
+        staging->spare = NO_SEGMENT;
+    /* Short stripes gather, so that a flush has nothing to write but its stripe. */
+    if (staging->spare == NO_SEGMENT || stripe->rows == staged->stripe.rows ||
+        staging->sealed - staging->memory->first >= MOST_STAGED / 2)
+        writeback_hurry(log);
+}
+
+/* The first position from `at` on with so many bytes in one piece. */
+static uint64_t fit(uint64_t at, uint64_t bytes, uint64_t ring)
+{
+    return at % ring + bytes > ring ? viola_round_up(at, ring) : at;
+}
+
+static bool rings_take(const struct log *log, const struct staged *staged, uint64_t bytes)
+{
+    const struct hardened *memory = log->staging.memory;
+    const struct staged *oldest = staged_at(log, memory->first);
+
+    return memory->first == memory->end ||
+           (memory->end - memory->first < MOST_STAGED &&
+            staged->data_at + bytes - oldest->data_at <= log->staging.data_bytes &&
+            staged->records_at + MOST_RECORD_BYTES - oldest->records_at <= RECORD_RING_BYTES);
+}
+
+static bool has_spare(struct log *log)
+{
+    if (log->staging.spare == NO_SEGMENT && log->space.free > CLEANER_RESERVE)
+        log->staging.spare = space_take(log);
+    if (log->staging.spare == NO_SEGMENT)
+        cleaner_wake(log);
+    return log->staging.spare != NO_SEGMENT;
+}
+
+static bool try_to_open(struct log *log)
+{
+    struct staging *staging = &log->staging;
+    struct stripe *head = &staging->head;
+
+    if (!has_spare(log) || cleaner_holds_back(log))
+        return false;
+    if (head->position % log->geometry.segment_rows == 0) {
+        head->roles = log->members.roles;
+        head->birth = head->stamp;
+    }
+    head->rows = most_rows(log, head->position, head->roles);
+
+    uint64_t bytes = body_bytes(log, head->roles, head->rows);
+    struct staged staged = {*head, fit(staging->data_at, bytes, log->staging.data_bytes),
+                            fit(staging->records_at, MOST_RECORD_BYTES, RECORD_RING_BYTES),
+                            .spare = staging->spare};
+    if (!rings_take(log, &staged, bytes)) {
+        writeback_hurry(log);
+        return false;
+    }
+    log->space.segments[segment_of(log, head->position)].row.roles = head->roles;
+    staging->open = staged_at(log, staging->memory->end);
+    *staging->open = staged;
+    harden(&staging->memory->end, staging->memory->end + 1);
+    if (staging->settle_at == VIOLA_FOREVER) {
+        staging->settle_at = viola_now() + LINGERING;
+        viola_wake(&staging->to_replay);
+    }
+    return true;
+}
+
+/* The blocks of a group that the open stripe can take, or -1 if not even its records. */
+static int block_room(const struct log *log)
+{
+    const struct staged *open = log->staging.open;
+
+    if (!open)
+        return -1;
+
+    uint64_t left = body_bytes(log, open->stripe.roles, open->stripe.rows) - data_bytes(open) -
+                    record_bytes(open);
+    if (left < GROUP_OVERHEAD ||
+        record_bytes(open) + GROUP_OVERHEAD + MOST_SPAN * sizeof(struct stored_block) >
+            MOST_RECORD_BYTES)
+        return -1;
+    return (int)viola_min((left - GROUP_OVERHEAD) / (BLOCK_BYTES + sizeof(struct stored_block)),
+                          MOST_SPAN);
+}
+
+bool log_has_room(const struct log *log, size_t blocks)
+{
+    return block_room(log) >= (int)blocks;
+}
+
+static int wait_for_room(struct log *log, size_t blocks)
+{
+    const struct trouble *troubles[] = {&log->staging.trouble, &log->cleaner.trouble};
+    uint64_t seen[] = {troubles[0]->count, troubles[1]->count};
+
+    while (!log_has_room(log, blocks)) {
+        staging_seal(log);
+        if (try_to_open(log))
+            continue;
+        if (troubles[0]->count != seen[0])
+            return troubles[0]->err;
+        if (troubles[1]->count != seen[1] && log->staging.spare == NO_SEGMENT)
+            return troubles[1]->err;
+        viola_wait(&log->staging.room, VIOLA_FOREVER);
+    }
+    return 0;
+}
+
+int staging_follow_roles(struct log *log)
+{
+    const struct stripe *head = &log->staging.head;
+    int err = 0;
+
+    /* Only a stripe can say where the next one is, so an empty one may have to. */
+    if (head->position % log->geometry.segment_rows && head->roles != log->members.roles)
+        err = wait_for_room(log, 0);
+    return err ? err : log_settle(log);
+}
+
+int log_begin(struct log *log, struct group *group, uint16_t service, size_t least_blocks)
+{
+    int err = wait_for_room(log, least_blocks);
+
+    if (!err)
+        *group = (struct group){log, service, (size_t)block_room(log),
+                                .body = staged_data(log, log->staging.open)};
+    return err;
+}
+
+static struct record *add_record(struct group *group, struct record contents)
+{
+    const struct staged *open = group->log->staging.open;
+    struct record *record = (struct record *)(staged_records(group->log, open) +
+                                              record_bytes(open) + group->record_bytes);
+
+    assert(group->record_count < MOST_GROUPED && contents.span && contents.span <= MOST_SPAN);
+    if (group->record_count)
+        group->records[group->record_count - 1]->flags |= RECORD_CONTINUES;
+    contents.service = group->service;
+    *record = contents;
+    group->records[group->record_count++] = record;
+    group->record_bytes += record_size(record);
+    return record;
+}
+
+void log_add_blocks(struct group *group, uint64_t tag, const void *data, size_t count)
+{
+    struct log *log = group->log;
+    struct record *record = add_record(
+        group, (struct record){tag, .span = (uint8_t)count, .block_count = (uint8_t)count});
+
+    group->block_count += count;
+    assert(group->block_count <= group->block_room);
+    for (size_t i = 0; i < count; i++) {
+        uint64_t offset = data_bytes(log->staging.open) + group->data_bytes;
+        char *stored = staged_data(log, log->staging.open) + offset;
+        size_t length =
+            codec_pack(log->codec, log->compress, (const char *)data + i * BLOCK_BYTES, stored);
+
+        record->blocks[i] = (struct stored_block){
+            crc_of(stored, length), (uint16_t)(offset / GRAIN), (uint16_t)(length / GRAIN)};
+        group->data_bytes += length;
+        group->charged += charge_for(length);
+    }
+}
+
+void log_add_note(struct group *group, uint64_t tag, size_t span, const void *note, size_t bytes)
+{
+    assert(bytes && bytes <= LONGEST_NOTE);
+
+    struct record *record = add_record(
+        group, (struct record){tag, .span = (uint8_t)span, .note_bytes = (uint8_t)bytes});
+    memcpy(memset(record->blocks, 0, viola_round_up(bytes, 8)), note, bytes);
+}
+
+static bool is_admitted(const struct group *group)
+{
+    const struct service *service = log_service(group->log, group->service);
+    uint64_t growth = group->charged - group->replaced.charged;
+    bool has_new_blocks = group->block_count > group->replaced.blocks;
+
+    if (group->charged <= group->replaced.charged)
+        return true;
+    if (has_new_blocks && service->quota && service->usage.charged + growth > service->quota)
+        return false;
+    return space_admits(group->log, growth, has_new_blocks);
+}
+
+int log_publish(struct group *group)
+{
+    struct log *log = group->log;
+    struct staged *open = log->staging.open;
+
+    if (!is_admitted(group))
+        return -ENOSPC;
+    harden(&open->fill, open->fill + group->data_bytes + ((uint64_t)group->record_bytes << 32));
+    log_count_usage(log, group->service,
+                    (struct usage){group->charged - group->replaced.charged,
+                                   group->block_count - group->replaced.blocks});
+    log->appended_bytes += group->block_count * BLOCK_BYTES;
+    if (!log_has_room(log, 1))
+        staging_seal(log);
+    space_report_usage(log);
+    return 0;
+}
+
+int log_read_pending(struct log *log, const char *body, const struct stored_block *block,
+                     void *data)
+{
+    return codec_unpack(log->codec, body + block->offset * GRAIN, block->length * GRAIN, data);
+}

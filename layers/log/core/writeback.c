@@ -1,0 +1,190 @@
+/*
+ * writeback.c: sealed stripes are written side by side, and then replayed in order.
+ *
+ * What they hold has been acknowledged, so a step that fails is tried until it works. Those that
+ * wait for it meanwhile get its error.
+ */
+#include <string.h>
+
+#include "../log.h"
+
+#define WRITERS 6
+
+/* A hint costs less than a flush. One is written in the time of this many flushes at most, but time
+ * without hints is saved up for a burst. */
+#define FLUSHES_PER_HINT 32
+#define HINT_BURST_TIME (4 * VIOLA_SECOND)
+
+int staged_write(struct log *log, const struct staged *staged)
+{
+    const struct stripe *stripe = &staged->sealed;
+    char *fragments = viola_buffer_get(log->node, stripe_size(stripe));
+
+    stripe_build(log, stripe, staged_data(log, staged), staged_records(log, staged), fragments);
+    int err = stripe_write(log, stripe, fragments);
+    viola_buffer_put(fragments);
+    return err;
+}
+
+static void pause_after(struct log *log, const char *step, int err, struct viola_event *event)
+{
+    struct staging *staging = &log->staging;
+    uint64_t deadline = viola_now() + RETRY_INTERVAL;
+
+    viola_log(log->node, "cannot %s a stripe, and will try again: %s", step, strerror(-err));
+    trouble_note(&staging->trouble, err);
+    viola_wake(&staging->room);
+    viola_wake(&staging->progress);
+    while (!log->is_closing && viola_wait(event, deadline))
+        continue;
+}
+
+static void note_written(struct staging *staging, uint64_t index)
+{
+    staging->written_early |= viola_bit(index - staging->written);
+    for (; staging->written_early & 1; staging->written_early >>= 1)
+        staging->written++;
+    viola_wake(&staging->progress);
+    viola_wake(&staging->to_replay);
+}
+
+static void write_stripes(void *context)
+{
+    struct log *log = context;
+    struct staging *staging = &log->staging;
+
+    while (!log->is_closing) {
+        if (staging->taken == staging->sealed) {
+            viola_wait(&staging->to_write, VIOLA_FOREVER);
+            continue;
+        }
+
+        uint64_t index = staging->taken++;
+        int err;
+        while ((err = staged_write(log, staged_at(log, index))) && !log->is_closing)
+            pause_after(log, "write", err, &staging->to_write);
+        if (!err)
+            note_written(staging, index);
+    }
+}
+
+static void release(struct log *log, const struct staged *staged)
+{
+    struct staging *staging = &log->staging;
+    const struct stripe *stripe = &staged->sealed;
+    const char *records = staged_records(log, staged);
+
+    for (size_t at = 0; at < stripe->record_bytes;) {
+        const struct record *record = (const struct record *)(records + at);
+
+        log_service(log, record->service)->type->release(log, record);
+        at += record_size(record);
+    }
+    if (segment_of(log, stripe->next) != segment_of(log, stripe->position))
+        space_close(log, segment_of(log, stripe->position));
+    harden(&staging->memory->first, staging->memory->first + 1);
+    space_report(log);
+    cleaner_wake(log);
+    viola_wake(&staging->room);
+    viola_wake(&staging->progress);
+}
+
+static void replay_stripes(void *context)
+{
+    struct log *log = context;
+    struct staging *staging = &log->staging;
+
+    while (!log->is_closing) {
+        const struct staged *staged = staged_at(log, staging->memory->first);
+
+        if (viola_now() >= staging->settle_at) {
+            staging->settle_at = VIOLA_FOREVER;
+            staging_seal(log);
+            writeback_hurry(log);
+        }
+        if (staging->memory->first >= viola_min(staging->wanted, staging->written)) {
+            viola_wait(&staging->to_replay, staging->settle_at);
+            continue;
+        }
+
+        int err = stripe_replay(log, &staged->sealed, staged_records(log, staged));
+        if (err)
+            pause_after(log, "replay", err, &staging->to_replay);
+        else
+            release(log, staged);
+    }
+}
+
+/* The next stripe says which ones were flushed, but there may be none, or it may be damaged too.
+ * The hint lets recovery tell a flushed stripe that is damaged from one that a power cut tore. */
+static void write_hints(void *context)
+{
+    struct log *log = context;
+    struct staging *staging = &log->staging;
+    uint64_t hinted = staging->head.flushed, due = 0;
+
+    while (!log->is_closing) {
+        uint64_t now = viola_now();
+
+        if (hinted == staging->head.flushed || now < due) {
+            viola_wait(&staging->to_hint, hinted == staging->head.flushed ? VIOLA_FOREVER : due);
+            continue;
+        }
+        due = viola_max(due, now - viola_min(now, HINT_BURST_TIME)) +
+              viola_min(FLUSHES_PER_HINT * staging->flush_time, HINT_BURST_TIME);
+        hinted = staging->head.flushed;
+        viola_write_hint(log->node, hinted);
+    }
+}
+
+void writeback_start(struct log *log)
+{
+    for (int i = 0; i < WRITERS; i++)
+        viola_spawn(&log->fibers, write_stripes, log);
+    viola_spawn(&log->fibers, replay_stripes, log);
+    viola_spawn(&log->fibers, write_hints, log);
+}
+
+void writeback_hurry(struct log *log)
+{
+    log->staging.wanted = log->staging.sealed;
+    viola_wake(&log->staging.to_replay);
+}
+
+/* Until that index has passed every stripe that is sealed now. */
+static int wait_for(struct staging *staging, const uint64_t *index)
+{
+    uint64_t goal = staging->sealed, seen = staging->trouble.count;
+
+    while (*index < goal) {
+        if (staging->trouble.count != seen)
+            return staging->trouble.err;
+        viola_wait(&staging->progress, VIOLA_FOREVER);
+    }
+    return 0;
+}
+
+int log_settle(struct log *log)
+{
+    staging_seal(log);
+    writeback_hurry(log);
+    return wait_for(&log->staging, &log->staging.memory->first);
+}
+
+int log_flush(struct viola_node *node, const struct viola_request *request)
+{
+    struct log *log = viola_state(node);
+
+    staging_seal(log);
+
+    uint64_t stamp = log->staging.head.stamp, start = viola_now();
+    int err = wait_for(&log->staging, &log->staging.written);
+    if (!err)
+        err = viola_sync(node);
+    if (err)
+        return err;
+    log->staging.head.flushed = stamp;
+    log->staging.flush_time = viola_now() - start;
+    viola_wake(&log->staging.to_hint);
+    return 0;
+}

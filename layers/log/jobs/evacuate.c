@@ -1,0 +1,99 @@
+/* evacuate.c: a retired member gets no new segments, and the cleaner moves those that it has. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "../log.h"
+
+#define SEGMENTS_PER_STEP 4
+
+int evacuate_member(struct log *log, const char *name)
+{
+    struct viola_node *node = log->node;
+    struct viola_member_info member;
+    int slot = viola_find_member(node, name);
+
+    if (slot < 0 || !viola_member_info(node, (size_t)slot, &member))
+        return -ENOENT;
+    if (log->is_releasing || (log->members.retired && !member.is_retired))
+        return viola_fail(node, EBUSY, "it is emptying a child; 'violactl wait %s' waits for that",
+                          viola_name(node));
+
+    uint64_t others = log->members.roles & ~viola_bit(member.role);
+    if (viola_count_bits(others) <= log->parity)
+        return viola_fail(node, EBUSY, "with 'parity = %" PRIu64 "' it cannot do without '%s'",
+                          log->parity, name);
+    if (!member.is_retired && log->live > space_capacity(log, others))
+        return viola_fail(node, ENOSPC,
+                          "no space for what '%s' holds: the others lack %" PRIu64 " MiB", name,
+                          viola_divide_up(log->live - space_capacity(log, others), VIOLA_MIB));
+    return viola_retire_member(node, (size_t)slot);
+}
+
+/* Those that are not free yet may be needed after a power cut, or by a read. */
+static uint32_t count_on_retired(const struct log *log, uint32_t *stuck)
+{
+    uint32_t count = 0;
+
+    *stuck = 0;
+    for (const struct segment *segment = log->space.segments;
+         segment < log->space.segments + log->space.count; segment++) {
+        bool counts = segment->state != SEGMENT_FREE && (segment->row.roles & log->members.retired);
+
+        count += counts;
+        *stuck += counts && segment->is_stuck && segment->state == SEGMENT_CLOSED;
+    }
+    return count;
+}
+
+static int release(struct log *log)
+{
+    struct viola_member_info member;
+    size_t slot = 0;
+
+    while (slot < VIOLA_MAX_MEMBERS &&
+           !(viola_member_info(log->node, slot, &member) && member.is_retired))
+        slot++;
+    if (slot == VIOLA_MAX_MEMBERS)
+        return 0;
+    log->is_releasing = true;
+    int err = viola_release_member(log->node, slot);
+    log->is_releasing = false;
+    if (!err)
+        viola_log(log->node, "'%s' is empty, and can leave the config", member.name);
+    return err == -ECANCELED ? 0 : err;
+}
+
+/* False if the job must return. */
+static bool have_some_moved(struct log *log, struct viola_job *job)
+{
+    log->cleaner.errands = SEGMENTS_PER_STEP;
+    cleaner_wake(log);
+    while (log->cleaner.errands || log->cleaner.is_running)
+        if (!viola_job_sleep(job, RETRY_INTERVAL))
+            return false;
+    return true;
+}
+
+int evacuate_run(struct viola_node *node, struct viola_job *job)
+{
+    struct log *log = viola_state(node);
+    uint64_t segment_bytes = log->geometry.segment_rows * BLOCK_BYTES;
+
+    for (uint32_t most = 0, stuck; log->members.retired;) {
+        int err = staging_follow_roles(log);
+        uint32_t left = count_on_retired(log, &stuck);
+
+        most = (uint32_t)viola_max(most, left);
+        if (!err && !left)
+            err = release(log);
+        if (err)
+            return err;
+        if (left && left == stuck)
+            return viola_fail(node, EIO, "what is left cannot be read");
+        if ((left && !have_some_moved(log, job)) ||
+            !viola_job_progress(job, (most - left) * segment_bytes, most * segment_bytes) ||
+            !viola_job_sleep(job, VIOLA_MILLISECOND))
+            return 0;
+    }
+    return 0;
+}

@@ -1,0 +1,72 @@
+/*
+ * verify.c: deciding on the blocks that members list as unverified.
+ *
+ * Each block of a stripe has a CRC, which confirms it or has it restored from parity. A block that
+ * is wrong and cannot be restored stays listed. Blocks outside the stripes are of no use.
+ */
+#include <viola/unverified.h>
+
+#include "../log.h"
+
+static int vouch_for_rows(struct log *log, size_t slot, uint64_t position, uint64_t rows)
+{
+    if (!rows)
+        return 0;
+    return viola_vouch_for(viola_member(log->node, slot), position * BLOCK_BYTES,
+                           rows * BLOCK_BYTES);
+}
+
+static int review_stripe(struct image *image, void *context)
+{
+    size_t slot = *(const size_t *)context;
+    const struct stripe *stripe = &image->header->stripe;
+    struct log *log = image->log;
+    int result =
+        viola_child_is_unverified(viola_member(log->node, slot), stripe->position * BLOCK_BYTES,
+                                  (stripe->rows + 1) * BLOCK_BYTES);
+    int err = 0;
+
+    if (result <= 0 || !image_load_whole(image))
+        return result < 0 ? result : 0;
+    /* A block that is rewritten leaves the member's list by itself. */
+    image_repair(image);
+    for (unsigned column = 0; column < viola_count_bits(stripe->roles); column++) {
+        if (image->slots[column] != (int)slot)
+            continue;
+        for (uint32_t row = 0; !err && row <= stripe->rows; row++)
+            if (!(image->bad[column] & viola_bit(row)))
+                err = vouch_for_rows(log, slot, stripe->position + row, 1);
+    }
+    return err;
+}
+
+static int review_segment(struct viola_node *node, size_t slot, uint64_t index)
+{
+    struct log *log = viola_state(node);
+    const struct segment *segment = &log->space.segments[index];
+    struct viola_member_info member;
+
+    if (!viola_member_info(node, slot, &member))
+        return VIOLA_GONE;
+
+    bool has_stripes = segment_is_in_use(segment) && (segment->row.roles & viola_bit(member.role));
+    uint64_t used_rows = has_stripes ? segment->row.rows : 0;
+    int err = vouch_for_rows(log, slot, segment_start(log, index) + used_rows,
+                             log->geometry.segment_rows - used_rows);
+    if (err || !used_rows)
+        return err;
+
+    void *memory = viola_buffer_get(node, IMAGE_BYTES);
+    err = segment_walk(log, (uint32_t)index, memory, review_stripe, &slot);
+    viola_buffer_put(memory);
+    /* A segment that was emptied meanwhile is of no use either. */
+    if (!segment_is_in_use(segment))
+        return vouch_for_rows(log, slot, segment_start(log, index), used_rows);
+    return err == VIOLA_CORRUPT ? 0 : err;
+}
+
+void review_start(struct log *log)
+{
+    viola_review_unverified(log->node, log->space.count * log->segment, log->segment,
+                            review_segment);
+}

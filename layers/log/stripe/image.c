@@ -1,0 +1,340 @@
+/* image.c: reading a stripe back, and restoring each block that fails its CRC from its row. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "../log.h"
+
+static bool makes_sense(const struct log *log, const struct stripe *stripe)
+{
+    return stripe->parity == log->parity && viola_count_bits(stripe->roles) > log->parity &&
+           stripe->rows <= stripe_most_rows(log, stripe->position, stripe->roles, UINT64_MAX) &&
+           stripe->data_bytes <= MOST_BODY_BYTES && stripe->record_bytes <= MOST_RECORD_BYTES &&
+           stripe_least_rows(log, stripe) <= stripe->rows &&
+           position_is_possible(log, stripe->next);
+}
+
+static bool is_wanted(const struct log *log, const struct header *header,
+                      const struct stripe *wanted)
+{
+    const struct stripe *found = &header->stripe;
+
+    return header->magic == HEADER_MAGIC && header->identity == log->geometry.identity &&
+           header->crc ==
+               crc_of(&header->reserved, BLOCK_BYTES - offsetof(struct header, reserved)) &&
+           found->position == wanted->position &&
+           (wanted->stamp ? found->stamp == wanted->stamp : found->birth == wanted->birth) &&
+           makes_sense(log, found);
+}
+
+/* Sets `slot` as member_with() gives it. A member that is being replaced may leave in
+ * the middle of a read, and its role then has another. */
+static int read_role(struct log *log, unsigned role, uint64_t position, uint64_t rows, void *data,
+                     int *slot)
+{
+    int err = VIOLA_GONE;
+
+    for (int tries = 0; err == VIOLA_GONE && tries < 2; tries++) {
+        *slot = member_with(log, role, position, rows);
+        if (*slot < 0)
+            return *slot;
+        err = viola_read(viola_member(log->node, (size_t)*slot), data, rows * BLOCK_BYTES,
+                         position * BLOCK_BYTES);
+    }
+    return err;
+}
+
+int image_find(struct log *log, struct image *image, void *memory, const struct stripe *wanted)
+{
+    unsigned unreadable = 0;
+
+    *image = (struct image){log, memory};
+    for (unsigned column = 0; column < viola_count_bits(wanted->roles); column++) {
+        int err = read_role(log, stripe_role(log, wanted, column), wanted->position, 1, memory,
+                            &(int){0});
+
+        if (!err && is_wanted(log, memory, wanted))
+            return 0;
+        unreadable += err && err != VIOLA_CORRUPT;
+    }
+    return unreadable > log->parity ? -EIO : VIOLA_CORRUPT;
+}
+
+int image_find_in_segment(struct log *log, struct image *image, void *memory, uint64_t position)
+{
+    const struct segment_row *row = &log->space.segments[segment_of(log, position)].row;
+
+    return image_find(log, image, memory,
+                      &(struct stripe){position, row->birth, .roles = row->roles});
+}
+
+char *image_cell(const struct image *image, unsigned column, uint32_t row)
+{
+    return (char *)image->header + (1 + column * image->count + row - image->first) * BLOCK_BYTES;
+}
+
+static uint64_t all_rows(const struct image *image)
+{
+    return UINT64_MAX >> (64 - image->count) << image->first;
+}
+
+static bool is_right(const struct image *image, unsigned column, uint32_t row)
+{
+    const struct header *header = image->header;
+    const char *cell = image_cell(image, column, row);
+
+    return row ? crc_of(cell, BLOCK_BYTES) == header->cells[column * header->stripe.rows + row - 1]
+               : memcmp(cell, (const char *)header, BLOCK_BYTES) == 0;
+}
+
+static int transfer(const struct image *image, enum viola_op op, unsigned column, uint32_t row,
+                    uint32_t count)
+{
+    return viola_submit(
+        viola_member(image->log->node, (size_t)image->slots[column]),
+        &(struct viola_request){op, 0, (image->header->stripe.position + row) * BLOCK_BYTES,
+                                count * BLOCK_BYTES, image_cell(image, column, row)});
+}
+
+static void load_column(struct image *image, unsigned column)
+{
+    const struct stripe *stripe = &image->header->stripe;
+    int err = read_role(image->log, stripe_role(image->log, stripe, column),
+                        stripe->position + image->first, image->count,
+                        image_cell(image, column, image->first), &image->slots[column]);
+    /* One bad sector must not cost the whole fragment. */
+    bool goes_singly = image->slots[column] >= 0 && err && err != VIOLA_GONE && image->count > 1,
+         is_unreadable = false;
+
+    for (uint32_t row = image->first; row < image->first + image->count; row++) {
+        err = goes_singly ? transfer(image, VIOLA_READ, column, row, 1) : err;
+        is_unreadable |= err && err != VIOLA_CORRUPT;
+        image->bad[column] |= err || !is_right(image, column, row) ? viola_bit(row) : 0;
+    }
+    image->unreadable += is_unreadable;
+}
+
+struct columns {
+    struct image *image;
+    unsigned first;
+};
+
+static int load_one_of(void *context, size_t index)
+{
+    const struct columns *columns = context;
+
+    load_column(columns->image, columns->first + (unsigned)index);
+    return 0;
+}
+
+static uint64_t bad_columns(const struct image *image, uint32_t row)
+{
+    uint64_t columns = 0;
+
+    for (unsigned column = 0; column < MOST_ROLES; column++)
+        columns |= (image->bad[column] >> row & 1) << column;
+    return columns;
+}
+
+/* These rows have the same bad columns. */
+static void restore_rows(struct image *image, uint32_t first, uint32_t end, uint64_t bad)
+{
+    const struct stripe *stripe = &image->header->stripe;
+    bool can_restore = !first || viola_count_bits(bad) <= stripe->parity;
+    void *cells[MOST_ROLES];
+
+    for (unsigned column = 0; column < viola_count_bits(stripe->roles); column++)
+        cells[column] = image_cell(image, column, first);
+    if (first && can_restore)
+        parity_restore(data_columns(image->log, stripe->roles), stripe->parity,
+                       (end - first) * BLOCK_BYTES, cells, bad);
+    viola_for_each_bit (column, bad) {
+        if (!first)
+            memcpy(image_cell(image, (unsigned)column, 0), image->header, BLOCK_BYTES);
+        for (uint32_t row = first; row < end; row++)
+            image->lost[column] |=
+                can_restore && is_right(image, (unsigned)column, row) ? 0 : viola_bit(row);
+    }
+}
+
+static bool is_flawless(const struct image *image)
+{
+    for (unsigned column = 0; column < MOST_ROLES; column++)
+        if (image->bad[column])
+            return false;
+    return true;
+}
+
+void image_load(struct image *image, uint32_t first, uint32_t count, bool is_thorough)
+{
+    unsigned width = viola_count_bits(image->header->stripe.roles);
+    unsigned at_once = is_thorough ? width : width - (unsigned)image->log->parity;
+
+    *image = (struct image){image->log, image->header, first, count};
+    viola_parallel(at_once, load_one_of, &(struct columns){image, 0});
+    if (is_flawless(image))
+        return;
+    viola_parallel(width - at_once, load_one_of, &(struct columns){image, at_once});
+    for (uint32_t row = first, end; row < first + count; row = end) {
+        uint64_t bad = bad_columns(image, row);
+
+        for (end = row + 1; row && end < first + count && bad_columns(image, end) == bad;)
+            end++;
+        if (bad)
+            restore_rows(image, row, end, bad);
+    }
+}
+
+static unsigned count_same_headers(const struct image *image, const char *header)
+{
+    unsigned count = 0;
+
+    for (unsigned column = 0; column < viola_count_bits(image->header->stripe.roles); column++)
+        count += memcmp(image_cell(image, column, 0), header, BLOCK_BYTES) == 0;
+    return count;
+}
+
+/* Reads the headers that differed again. Those that are not valid either become zeroes. */
+static unsigned count_valid_headers(struct image *image)
+{
+    const struct stripe *stripe = &image->header->stripe;
+    const struct stripe wanted = {stripe->position, stripe->birth};
+    unsigned count = 0;
+
+    for (unsigned column = 0; column < viola_count_bits(stripe->roles); column++) {
+        char *cell = image_cell(image, column, 0);
+
+        if (!(image->bad[column] & 1) ||
+            (image->slots[column] >= 0 && transfer(image, VIOLA_READ, column, 0, 1) == 0 &&
+             is_wanted(image->log, (const struct header *)cell, &wanted)))
+            count++;
+        else
+            memset(cell, 0, BLOCK_BYTES);
+    }
+    return count;
+}
+
+/* A member that has lost a write may show a stripe that a crash once left in this place. Its CRCs
+ * are right too, so only a majority of the headers can tell which stripe belongs here. */
+bool image_load_whole(struct image *image)
+{
+    const struct stripe *stripe = &image->header->stripe;
+
+    image_load(image, 0, stripe->rows + 1, true);
+
+    unsigned valid = count_valid_headers(image), width = viola_count_bits(stripe->roles);
+    const char *winner = valid ? NULL : (const char *)image->header;
+    for (unsigned column = 0; !winner && column < width; column++) {
+        const char *cell = image_cell(image, column, 0);
+
+        if (((const struct header *)cell)->magic && 2 * count_same_headers(image, cell) > valid)
+            winner = cell;
+    }
+    if (!winner) {
+        viola_log(image->log->node, "its members show different stripes at %" PRIu64,
+                  stripe->position * BLOCK_BYTES);
+        return false;
+    }
+    if (memcmp(winner, (const char *)image->header, BLOCK_BYTES) != 0) {
+        memcpy(image->header, winner, BLOCK_BYTES);
+        image_load(image, 0, stripe->rows + 1, true);
+    }
+    for (unsigned column = 0; column < width; column++)
+        memcpy(image_cell(image, column, 0), image->header, BLOCK_BYTES);
+    return true;
+}
+
+/* It needs no intent: a member that misses it, or tears it, is no worse than before. */
+void image_repair(struct image *image)
+{
+    struct log *log = image->log;
+
+    for (unsigned column = 0; column < MOST_ROLES && !viola_is_read_only(log->node); column++) {
+        uint64_t rows = image->slots[column] < 0 ? 0 : image->bad[column] & ~image->lost[column];
+        uint64_t repaired = 0;
+
+        viola_for_each_bit (row, rows & all_rows(image))
+            repaired += transfer(image, VIOLA_WRITE, column, (uint32_t)row, 1) == 0;
+        log->repaired += repaired;
+        if (repaired)
+            viola_log(log->node, "blocks of '%s' were damaged, and are repaired",
+                      viola_child_name(viola_member(log->node, (size_t)image->slots[column])));
+    }
+}
+
+uint64_t image_lost_cells(const struct image *image)
+{
+    uint64_t count = 0;
+
+    for (unsigned column = 0; column < data_columns(image->log, image->header->stripe.roles);
+         column++)
+        count += viola_count_bits(image->lost[column]);
+    return count;
+}
+
+int image_copy(const struct image *image, uint64_t offset, size_t length, void *data)
+{
+    uint32_t rows = image->header->stripe.rows;
+
+    for (uint64_t done = 0, part; done < length; done += part) {
+        uint64_t cell = (offset + done) / BLOCK_BYTES, skip = (offset + done) % BLOCK_BYTES;
+        unsigned column = (unsigned)(cell / rows);
+        uint32_t row = (uint32_t)(1 + cell % rows);
+
+        part = viola_min(length - done, BLOCK_BYTES - skip);
+        if (image->lost[column] & viola_bit(row))
+            return VIOLA_CORRUPT;
+        if (data)
+            memcpy((char *)data + done, image_cell(image, column, row) + skip, part);
+    }
+    return 0;
+}
+
+static bool is_valid_record(const struct stripe *stripe, const struct record *record, size_t room)
+{
+    if (room < SMALLEST_RECORD || record_size(record) > room || record->span > MOST_SPAN ||
+        record->block_count > record->span || record->service >= MOST_SERVICES ||
+        ((record->flags & RECORD_CONTINUES) && record_size(record) == room))
+        return false;
+    for (const struct stored_block *block = record->blocks;
+         block < record->blocks + record->block_count; block++)
+        if (!block->length || block->length * GRAIN > BLOCK_BYTES ||
+            (block->offset + block->length) * GRAIN > stripe->data_bytes)
+            return false;
+    return true;
+}
+
+int image_copy_records(const struct image *image, char *records)
+{
+    const struct stripe *stripe = &image->header->stripe;
+    int err = image_copy(image, stripe->data_bytes, stripe->record_bytes, records);
+
+    for (size_t at = 0; !err && at < stripe->record_bytes;) {
+        const struct record *record = (const struct record *)(records + at);
+
+        if (!is_valid_record(stripe, record, stripe->record_bytes - at))
+            return VIOLA_CORRUPT;
+        at += record_size(record);
+    }
+    return err;
+}
+
+int segment_walk(struct log *log, uint32_t index, void *memory,
+                 int (*visit)(struct image *image, void *context), void *context)
+{
+    struct segment *segment = &log->space.segments[index];
+    struct image image;
+    int err = 0;
+
+    if (!segment_is_in_use(segment))
+        return 0;
+    segment->holds++;
+    for (uint32_t row = 0; !err && row < segment->row.rows && segment_is_in_use(segment);) {
+        err = image_find_in_segment(log, &image, memory, segment_start(log, index) + row);
+        if (err)
+            break;
+        err = visit(&image, context);
+        row += image.header->stripe.rows + 1;
+    }
+    space_let_go(log, index);
+    return err;
+}

@@ -1,0 +1,154 @@
+/*
+ * diff.c: where two versions differ.
+ *
+ * A shared block is never overwritten, so two versions differ exactly where their addresses do.
+ * Only the rows that the index lists for the versions between them are compared.
+ */
+#include <stdio.h>
+#include <string.h>
+
+#include "../map/map.h"
+
+#define CHUNKS_PER_STEP 16
+
+struct progress {
+    const struct comparison *comparison;
+    uint64_t run_first, run_count; /* found, and not told yet */
+    bool is_enough;
+};
+
+static void tell(struct progress *progress)
+{
+    const struct comparison *comparison = progress->comparison;
+
+    if (progress->run_count && !progress->is_enough)
+        progress->is_enough =
+            !comparison->found(comparison->context, progress->run_first, progress->run_count);
+    progress->run_count = 0;
+}
+
+static int compare_row(struct pool *pool, struct progress *progress, uint64_t row)
+{
+    const struct comparison *comparison = progress->comparison;
+    uint32_t mask = row_mask(row, comparison->first, comparison->end);
+    struct record a, b;
+    int err = map_load(pool, comparison->a, row, &a);
+
+    if (!err)
+        err = map_load(pool, comparison->b, row, &b);
+    for (uint64_t i = 0; !err && i < ROW_BLOCKS; i++) {
+        if (!(mask >> i & 1) || entry_address(a.entries[i]) == entry_address(b.entries[i]))
+            continue;
+        if (progress->run_first + progress->run_count != row * ROW_BLOCKS + i) {
+            tell(progress);
+            progress->run_first = row * ROW_BLOCKS + i;
+        }
+        progress->run_count++;
+    }
+    return err;
+}
+
+/* Compares the next chunk from `block` on that has any records, and moves past it. */
+static int compare_next(struct pool *pool, struct progress *progress, uint64_t *block)
+{
+    const struct comparison *comparison = progress->comparison;
+    struct chunk chunk = {NO_CHUNK};
+    struct viola_lock lock;
+
+    lock_tree(pool, &lock, comparison->a);
+    int err =
+        index_gather_between(pool, comparison->a, comparison->b, *block / CHUNK_BLOCKS, &chunk);
+    viola_unlock(pool->node, &lock);
+
+    uint64_t first =
+        chunk.number == NO_CHUNK ? comparison->end : viola_max(*block, chunk.number * CHUNK_BLOCKS);
+    *block = viola_min(viola_round_up(first + 1, CHUNK_BLOCKS), comparison->end);
+    if (err || first >= comparison->end)
+        return err;
+    lock_blocks(pool, &lock, comparison->a, first, *block - first, VIOLA_SHARED);
+    for (uint64_t row = first / ROW_BLOCKS;
+         !err && !progress->is_enough && row * ROW_BLOCKS < *block; row++)
+        err = chunk_has(&chunk, row) ? compare_row(pool, progress, row) : 0;
+    viola_unlock(pool->node, &lock);
+    return err;
+}
+
+int compare_versions(struct pool *pool, const struct comparison *comparison)
+{
+    struct progress progress = {comparison};
+    uint64_t block = comparison->first;
+    int err = 0;
+
+    comparison->a->pins++;
+    comparison->b->pins++;
+    for (uint64_t steps = 1; !err && !progress.is_enough && block < comparison->end; steps++) {
+        err = compare_next(pool, &progress, &block);
+        if (err || steps % CHUNKS_PER_STEP)
+            continue;
+        if (!comparison->job)
+            viola_sleep(0);
+        else if (!viola_job_progress(comparison->job, block, comparison->end))
+            err = -ECANCELED;
+    }
+    if (!err)
+        tell(&progress);
+    comparison->a->pins--;
+    comparison->b->pins--;
+    if (comparison->a->saved.state != LIVE || comparison->b->saved.state != LIVE)
+        reclaim_start(pool);
+    return err;
+}
+
+const char *volume_mark(struct viola_node *node, size_t index)
+{
+    const struct volume *volume = viola_state(node);
+    size_t first, count = catalog_snapshots(volume->pool, volume->version->saved.name, &first);
+
+    return index < count ? strchr(volume->pool->named.items[first + index]->saved.name, '@') + 1
+                         : NULL;
+}
+
+struct answer {
+    const struct viola_request *request;
+    uint64_t offset; /* described up to here */
+};
+
+static bool describe_run(void *context, uint64_t first, uint64_t count)
+{
+    struct answer *answer = context;
+    uint64_t start = viola_max(first * BLOCK_BYTES, answer->offset), gap = start - answer->offset;
+
+    answer->offset = (first + count) * BLOCK_BYTES;
+    return viola_extent_add(answer->request, gap, 0) &&
+           viola_extent_add(answer->request, answer->offset - start, VIOLA_EXTENT_CHANGED);
+}
+
+int volume_changes(struct viola_node *node, const struct viola_request *request, const char *mark)
+{
+    const struct volume *volume = viola_state(node);
+    const char *own_name = volume->version->saved.name;
+    uint64_t end = request->offset + request->length;
+    struct answer answer = {request, request->offset};
+    char name[sizeof(volume->version->saved.name)];
+
+    snprintf(name, sizeof(name), "%.*s@%s", (int)strcspn(own_name, "@"), own_name, mark);
+    struct version *snapshot = catalog_find(volume->pool, name);
+    if (!snapshot)
+        return -ENOENT;
+
+    /* One of an earlier volume of that name has nothing in common, nor has any past its end. */
+    bool is_related = snapshot->saved.family == volume->version->saved.family;
+    uint64_t common = is_related ? viola_min(snapshot->saved.size, end) : 0;
+    struct comparison comparison = {snapshot,
+                                    volume->version,
+                                    request->offset / BLOCK_BYTES,
+                                    viola_divide_up(common, BLOCK_BYTES),
+                                    describe_run,
+                                    &answer};
+    int err = compare_versions(volume->pool, &comparison);
+    if (!err && answer.offset < common)
+        viola_extent_add(request, common - answer.offset, 0);
+    if (!err)
+        viola_extent_add(request, request->length, VIOLA_EXTENT_CHANGED);
+    return err;
+}

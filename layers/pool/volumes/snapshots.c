@@ -1,0 +1,186 @@
+/*
+ * snapshots.c: taking, cloning and going back to a snapshot. None of them touches the map.
+ *
+ * A snapshot takes over its volume's id, and so its records, and the volume goes on as its child.
+ * Snapshots start out as deleted ones, and one transaction brings all of an instant to life.
+ */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "../pool.h"
+
+static int stage(struct pool *pool, const struct snapshot_order *order, uint32_t flags,
+                 struct version **staged)
+{
+    struct version *volume = order->volume, *parent = volume->parent;
+    struct listing listing = volume->saved, frozen;
+    struct viola_transaction transaction;
+
+    listing.exclusive = 0;
+    frozen = listing;
+    frozen.state = DYING;
+    frozen.flags = IS_SNAPSHOT | flags | (listing.flags & HAS_TAIL);
+    snprintf(frozen.name, sizeof(frozen.name), "%s", order->name);
+
+    struct version *snapshot = version_new(pool, &frozen);
+    if (!snapshot)
+        return -ENOMEM;
+    listing.id++;
+    listing.parent = snapshot->serial;
+    viola_begin(pool->node, &transaction);
+    version_put(&transaction, snapshot, &snapshot->saved);
+    version_put(&transaction, volume, &listing);
+
+    int err = viola_commit(&transaction, 0);
+    if (err) {
+        free(snapshot);
+        return err;
+    }
+    family_detach(volume);
+    version_add(pool, snapshot, parent);
+    version_change(pool, volume, &listing);
+    family_attach(volume, snapshot);
+    snapshot->pins++;
+    *staged = snapshot;
+    return 0;
+}
+
+static int bring_to_life(struct pool *pool, struct version *const *staged, size_t count)
+{
+    const uint32_t state = LIVE;
+    struct viola_transaction transaction;
+
+    viola_begin(pool->node, &transaction);
+    for (size_t i = 0; i < count; i++)
+        viola_patch(&transaction, CATALOG, &staged[i]->serial, offsetof(struct listing, state),
+                    &state, sizeof(state));
+
+    int err = viola_commit(&transaction, 0);
+    for (size_t i = 0; !err && i < count; i++) {
+        struct listing listing = staged[i]->saved;
+
+        listing.state = state;
+        version_change(pool, staged[i], &listing);
+    }
+    return err;
+}
+
+static int check_reservations(struct pool *pool, const struct snapshot_order *orders, size_t count)
+{
+    int64_t more = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        struct listing listing = orders[i].volume->saved;
+        size_t first = 0;
+
+        while (orders[first].volume != orders[i].volume)
+            first++;
+        listing.exclusive = 0;
+        more += first == i ? space_owed_to(&listing) - space_owed_to(&orders[i].volume->saved) : 0;
+    }
+    return check_spare(pool, more);
+}
+
+/* Only the holder of the catalog takes several, so the order does not matter. */
+static size_t lock_families(struct pool *pool, const struct snapshot_order *orders, size_t count,
+                            struct viola_lock *locks)
+{
+    size_t held = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        size_t first = 0;
+
+        while (orders[first].volume->saved.family != orders[i].volume->saved.family)
+            first++;
+        if (first == i)
+            lock_family(pool, &locks[held++], orders[i].volume);
+    }
+    return held;
+}
+
+int take_snapshots(struct pool *pool, const struct snapshot_order *orders, size_t count,
+                   uint32_t flags)
+{
+    struct viola_lock locks[MOST_AT_ONCE];
+    struct version *staged[MOST_AT_ONCE];
+    size_t held = lock_families(pool, orders, count, locks), done = 0;
+    int err = check_count(pool, count);
+
+    for (size_t i = 0; !err && i < count; i++)
+        err = orders[i].volume->node ? viola_check_volume_is_whole(orders[i].volume->node) : 0;
+    if (!err)
+        err = check_reservations(pool, orders, count);
+    while (!err && done < count && !(err = stage(pool, &orders[done], flags, &staged[done])))
+        done++;
+    if (!err)
+        err = bring_to_life(pool, staged, count);
+    while (held)
+        viola_unlock(pool->node, &locks[--held]);
+    for (size_t i = 0; i < done; i++)
+        staged[i]->pins--;
+    if (err)
+        reclaim_start(pool);
+    return err ? err : publish_new(pool, staged, count);
+}
+
+/* Starts a volume as a child of the snapshot, in place of `old` if there is one. */
+static int branch_off(struct pool *pool, struct version *snapshot, const char *name,
+                      struct version *old)
+{
+    struct listing parent = snapshot->saved, listing, retired = old ? old->saved : parent;
+    struct viola_transaction transaction;
+
+    parent.exclusive = 0;
+    listing = parent;
+    listing.parent = snapshot->serial;
+    listing.id = family_new_branch(pool, snapshot);
+    listing.flags = (parent.flags & HAS_TAIL) | (retired.flags & IS_RESERVED);
+    snprintf(listing.name, sizeof(listing.name), "%s", name);
+
+    /* What the old one has to itself is about to be freed. */
+    struct listing emptied = retired;
+    emptied.exclusive = 0;
+    int err = check_spare(pool, space_owed_to(&listing) - space_owed_to(&emptied));
+    struct version *version = err ? NULL : version_new(pool, &listing);
+    if (!version)
+        return err ? err : -ENOMEM;
+    retired.state = DYING;
+    viola_begin(pool->node, &transaction);
+    version_put(&transaction, snapshot, &parent);
+    version_put(&transaction, version, &version->saved);
+    if (old)
+        version_put(&transaction, old, &retired);
+    err = viola_commit(&transaction, 0);
+    if (err) {
+        free(version);
+        return err;
+    }
+    if (old)
+        version_change(pool, old, &retired);
+    version_change(pool, snapshot, &parent);
+    version_add(pool, version, snapshot);
+    return 0;
+}
+
+int clone_snapshot(struct pool *pool, struct version *snapshot, struct version *volume,
+                   const char *name)
+{
+    struct viola_lock lock;
+    int err = check_count(pool, !volume);
+
+    if (!err && volume)
+        err = version_withdraw(pool, volume, VIOLA_IF_UNUSED);
+    if (err)
+        return err;
+    lock_family(pool, &lock, snapshot);
+    err = branch_off(pool, snapshot, name, volume);
+    viola_unlock(pool->node, &lock);
+    reclaim_start(pool);
+
+    struct version *named = catalog_find(pool, name);
+    if (!volume)
+        return err ? err : publish_new(pool, &named, 1);
+
+    int publishing_err = version_publish(pool, named);
+    return err ? err : publishing_err;
+}
