@@ -20,6 +20,7 @@
 #include <viola/math.h>
 #include <viola/member.h>
 #include <viola/params.h>
+#include <viola/parity.h>
 #include <viola/process.h>
 #include <viola/remote.h>
 #include <viola/request.h>
@@ -27,6 +28,7 @@
 #include <viola/secret.h>
 #include <viola/section.h>
 #include <viola/store.h>
+#include <viola/sweep.h>
 #include <viola/volume.h>
 
 #define VIOLA_ABI_VERSION 1

@@ -168,7 +168,8 @@ struct store {
     uint64_t payload_head, recorded_writes;
     struct intents intents;
     struct span doubts[MOST_DOUBTS];
-    size_t doubt_count; /* no slot from here on is in use */
+    size_t doubt_count;         /* no slot from here on is in use */
+    uint64_t abandoned_intents; /* counts calls of viola_intent_abandon() */
     struct allocator allocator;
     struct unverified_review unverified_review;
 

@@ -159,6 +159,7 @@ void viola_intent_abandon(struct viola_node *node, struct viola_intent *handle)
     const struct hold *hold = (const struct hold *)handle;
 
     doubt_add_unsaved(store, store->tail.header->flights[hold->flight]);
+    store->abandoned_intents++;
     hold->intent->is_kept = true;
     /* Recovery then goes by the intents in the table, and not only by those in flight. */
     store->tail.header->has_failed_flush = true;
