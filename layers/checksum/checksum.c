@@ -91,7 +91,8 @@ static int checksum_open(struct viola_node *node)
         err = load_objects(node);
     if (!err)
         err = rollback_follow(node);
-    scrub_load_verdict(node);
+    viola_scrub_load(node, &checksum->damaged, scrub_run);
+    scrub_report(node);
     checksum->bytes_in_doubt = viola_doubt(node, &offset, &length);
     if (!err && checksum->bytes_in_doubt && !viola_is_read_only(node))
         err = viola_job_start(node, "settle", settle_run);

@@ -37,7 +37,6 @@ struct checksum {
     struct viola_child *child;
     struct recent *recent; /* or NULL */
     bool is_on_existing_data;
-    uint64_t abandoned; /* counts calls of settle_later() */
     uint64_t row_blocks, run_bytes;
     uint64_t mismatches, unverified, damaged, bytes_in_doubt;
 };
@@ -88,7 +87,7 @@ void recent_note(const struct checksum *checksum, const struct run *run);
 bool recent_has(const struct checksum *checksum, uint64_t block, const uint8_t *print);
 
 /* scrub.c */
-void scrub_load_verdict(struct viola_node *node);
+void scrub_report(struct viola_node *node);
 int scrub_run(struct viola_node *node, struct viola_job *job);
 int settle_run(struct viola_node *node, struct viola_job *job);
 

@@ -4,10 +4,7 @@
 
 #include "checksum.h"
 
-#define SETTLED_AT_ONCE (UINT64_C(64) << 20)
-#define RETRY_INTERVAL VIOLA_SECOND
 #define TRIES 3 /* before a block in doubt counts as unreadable */
-#define DAMAGED "damaged"
 
 /* Existing data gets its first fingerprints here. */
 static int fingerprint_missing(struct viola_node *node, struct run *run, const char *data)
@@ -84,21 +81,24 @@ static int check_patiently(struct viola_node *node, uint64_t first, uint64_t cou
     return total;
 }
 
-/* Checks the next run before `end`, and moves past it. -ENOENT if there is none. */
-static int check_next(struct viola_node *node, uint64_t *block, uint64_t end, enum purpose purpose)
+/* Checks the next run of the sweep. Returns how many blocks are damaged, or an error. */
+static int check_next(struct viola_sweep *sweep, enum purpose purpose)
 {
-    const struct checksum *checksum = viola_state(node);
-    int err = purpose == VERIFY_AND_ADOPT ? 0 : next_print(node, block, end);
+    const struct checksum *checksum = viola_state(sweep->node);
+    uint64_t block = sweep->offset / BLOCK_BYTES, end = sweep->end / BLOCK_BYTES;
+    int err = purpose == VERIFY_AND_ADOPT ? 0 : next_print(sweep->node, &block, end);
 
-    if (err || *block >= end)
-        return err == VIOLA_CORRUPT ? 1 : err ? err : -ENOENT;
+    if (err == -ENOENT || block >= end)
+        block = end;
 
-    uint64_t count = viola_min(end - *block, checksum->run_bytes / BLOCK_BYTES);
-    *block += count;
-    return check_patiently(node, *block - count, count, purpose);
+    uint64_t count = err ? 0 : viola_min(end - block, checksum->run_bytes / BLOCK_BYTES);
+    sweep->offset = (block + count) * BLOCK_BYTES;
+    if (count)
+        return check_patiently(sweep->node, block, count, purpose);
+    return err == VIOLA_CORRUPT ? 1 : err == -ENOENT ? 0 : err;
 }
 
-static void report_verdict(struct viola_node *node)
+void scrub_report(struct viola_node *node)
 {
     const struct checksum *checksum = viola_state(node);
 
@@ -113,85 +113,59 @@ static void report_verdict(struct viola_node *node)
         viola_name(node));
 }
 
-void scrub_load_verdict(struct viola_node *node)
+static uint64_t checked_size(struct viola_node *node)
 {
-    struct checksum *checksum = viola_state(node);
+    return block_count(viola_state(node)) * BLOCK_BYTES;
+}
 
-    viola_get_object(node, DAMAGED, &checksum->damaged, sizeof(checksum->damaged));
-    report_verdict(node);
-    /* The damage may have been overwritten since, or may have been a passing fault. */
-    if (checksum->damaged && !viola_is_read_only(node))
-        viola_job_start(node, "scrub", scrub_run);
+static int scrub_step(struct viola_sweep *sweep)
+{
+    struct checksum *checksum = viola_state(sweep->node);
+    bool adopts = checksum->is_on_existing_data && !viola_is_read_only(sweep->node);
+    int result = check_next(sweep, adopts ? VERIFY_AND_ADOPT : VERIFY);
+
+    if (result < 0)
+        return result;
+    checksum->damaged += (uint64_t)result;
+    return 0;
+}
+
+static int scrub_finish(struct viola_sweep *sweep)
+{
+    const struct checksum *checksum = viola_state(sweep->node);
+
+    viola_log(sweep->node, "the scrub has ended; %" PRIu64 " blocks are damaged",
+              checksum->damaged);
+    scrub_report(sweep->node);
+    return 0;
 }
 
 int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct checksum *checksum = viola_state(node);
-    bool adopts = checksum->is_on_existing_data && !viola_is_read_only(node);
-    uint64_t block = 0, end = block_count(checksum);
+    struct viola_sweep sweep = {
+        node, job, BLOCK_BYTES, checked_size, .step = scrub_step, .finish = scrub_finish};
 
-    checksum->damaged = 0;
-    int result = viola_scrub_metadata(node, job, &checksum->damaged);
-    if (result)
-        return result;
-    while ((result = check_next(node, &block, end, adopts ? VERIFY_AND_ADOPT : VERIFY)) >= 0) {
-        checksum->damaged += (uint64_t)result;
-        if (!viola_job_progress(job, viola_min(block, end) * BLOCK_BYTES, end * BLOCK_BYTES))
-            return 0;
-    }
-    if (result != -ENOENT)
-        return result;
-    viola_log(node, "the scrub has ended; %" PRIu64 " blocks are damaged", checksum->damaged);
-    report_verdict(node);
-    if (viola_is_read_only(node))
-        return 0;
-    result = viola_save_object(node, DAMAGED, &checksum->damaged, sizeof(checksum->damaged), 0);
-    return result ? result : viola_sync(node);
+    return viola_scrub(&sweep, &checksum->damaged);
 }
 
-static int settle_doubt(struct viola_node *node, struct viola_job *job)
+static int settle_step(struct viola_sweep *sweep)
+{
+    int result = check_next(sweep, SETTLE);
+
+    return result < 0 ? result : 0;
+}
+
+int settle_run(struct viola_node *node, struct viola_job *job)
 {
     struct checksum *checksum = viola_state(node);
-    uint64_t total = checksum->bytes_in_doubt, offset, length;
+    struct viola_sweep sweep = {node, job, BLOCK_BYTES, checked_size, .step = settle_step};
 
-    while ((checksum->bytes_in_doubt = viola_doubt(node, &offset, &length))) {
-        uint64_t block = offset / BLOCK_BYTES, end = offset + viola_min(length, SETTLED_AT_ONCE);
-        uint64_t last = viola_min(viola_divide_up(end, BLOCK_BYTES), block_count(checksum));
-        uint64_t abandoned = checksum->abandoned;
-        int result;
-
-        while ((result = check_next(node, &block, last, SETTLE)) >= 0)
-            if (!viola_job_progress(job, total - viola_min(total, checksum->bytes_in_doubt), total))
-                return 0;
-        /* A write may have put a block in doubt again after it was checked. */
-        if (result == -ENOENT)
-            result = abandoned == checksum->abandoned ? viola_resolve_doubt(node, end) : 0;
-        if (result ||
-            !viola_job_progress(job, total - viola_min(total, checksum->bytes_in_doubt), total))
-            return result;
-    }
-    return viola_sync(node);
+    return viola_resync(&sweep, &checksum->bytes_in_doubt);
 }
 
 void settle_later(struct viola_node *node, struct viola_intent *intent)
 {
-    struct checksum *checksum = viola_state(node);
-
     viola_intent_abandon(node, intent);
-    checksum->abandoned++;
     viola_job_start(node, "settle", settle_run);
-}
-
-/* Doubt that stayed would let later rot pass for a torn write, so a step that fails is repeated. */
-int settle_run(struct viola_node *node, struct viola_job *job)
-{
-    do {
-        int err = settle_doubt(node, job);
-
-        if (err)
-            viola_log(node, "settling is held up, and will try again: %s", strerror(-err));
-        if (err && !viola_job_sleep(job, RETRY_INTERVAL))
-            break;
-    } while (!viola_job_must_stop(job) && viola_doubt(node, &(uint64_t){0}, &(uint64_t){0}));
-    return 0;
 }

@@ -6,7 +6,7 @@
  */
 #include <inttypes.h>
 
-#include "raid.h"
+#include "stripe/stripe.h"
 
 #define MIRRORED "mirrored"
 

@@ -47,9 +47,9 @@ int members_check_names(struct viola_node *node)
 void members_refresh(struct viola_node *node)
 {
     struct raid *raid = viola_state(node);
-    uint64_t whole_roles = 0;
+    uint64_t whole_roles = 0, leaving = 0;
 
-    raid->present = raid->in = raid->whole = raid->leaving = raid->avoided = 0;
+    raid->present = raid->in = raid->whole = raid->write_mostly_slots = 0;
     raid->is_rotational = false;
     memset(raid->slots_of_role, 0, sizeof(raid->slots_of_role));
     for (size_t slot = 0; slot < VIOLA_MAX_MEMBERS; slot++) {
@@ -66,64 +66,21 @@ void members_refresh(struct viola_node *node)
         raid->slots_of_role[info.role] |= viola_bit(slot);
         raid->whole |= info.is_whole ? viola_bit(slot) : 0;
         whole_roles |= info.is_whole ? viola_bit(info.role) : 0;
-        raid->leaving |= info.is_leaving ? viola_bit(slot) : 0;
-        raid->avoided |= is_listed(info.name, raid->write_mostly) ? viola_bit(slot) : 0;
+        leaving |= info.is_leaving ? viola_bit(slot) : 0;
+        raid->write_mostly_slots |= is_listed(info.name, raid->write_mostly) ? viola_bit(slot) : 0;
         raid->is_rotational |= viola_is_rotational(viola_member(node, slot));
     }
+    raid->rebuilding = raid->in & ~raid->whole & ~leaving;
     raid->roles = viola_roles(node);
     raid->lacks_a_role = raid->roles & ~whole_roles;
 }
 
-size_t band_holders(const struct band *band, uint64_t cells, struct holder *holders)
+uint64_t member_size(struct viola_node *node)
 {
-    const struct raid *raid = band->raid;
-    size_t count = 0;
-
-    for (unsigned row = 0; row < raid->layout->rows; row++) {
-        uint64_t offset = band->stripe * raid->depth + row * raid->chunk + band->column;
-
-        viola_for_each_bit (cell, cells) {
-            uint64_t roles = raid->layout->place(&raid->shape, band->stripe, (unsigned)cell, row);
-
-            viola_for_each_bit (role, roles & raid->roles)
-                viola_for_each_bit (slot, raid->slots_of_role[role])
-                    holders[count++] = (struct holder){offset, raid->slots[slot].tenure,
-                                                       (uint8_t)slot, (uint8_t)cell};
-        }
-    }
-    return count;
+    return ((const struct raid *)viola_state(node))->member_bytes;
 }
 
-enum standing holder_standing(struct viola_node *node, const struct holder *holder, uint64_t length)
+void lock_size(struct viola_node *node, struct viola_lock *lock)
 {
-    uint64_t end = holder->offset + length;
-    int stale = viola_is_stale(node, holder->slot, holder->offset, length);
-
-    if (stale)
-        return stale < 0 ? HOLDER_LOST : HOLDER_STALE;
-    if (only_lost_find(node, holder->slot, &(uint64_t){holder->offset}, end) != -ENOENT)
-        return HOLDER_LOST;
-
-    int err = disputed_find(node, holder->slot, &(uint64_t){holder->offset}, end);
-    return err == -ENOENT ? HOLDER_SOUND : err ? HOLDER_LOST : HOLDER_DISPUTED;
-}
-
-bool holder_is_unverified(struct viola_node *node, const struct holder *holder, uint64_t length)
-{
-    return viola_child_is_unverified(viola_member(node, holder->slot), holder->offset, length) != 0;
-}
-
-int holder_submit(struct viola_node *node, const struct holder *holder, enum viola_op op,
-                  uint32_t flags, void *data, uint64_t length)
-{
-    struct raid *raid = viola_state(node);
-
-    if (!(raid->present & viola_bit(holder->slot)) ||
-        raid->slots[holder->slot].tenure != holder->tenure)
-        return VIOLA_GONE;
-
-    int err = viola_submit(viola_member(node, holder->slot),
-                           &(struct viola_request){op, flags, holder->offset, length, data});
-    raid->refusals += op == VIOLA_WRITE && is_refusal(err);
-    return err;
+    viola_lock(node, lock, UINT64_MAX - 1, 1, VIOLA_EXCLUSIVE);
 }

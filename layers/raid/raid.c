@@ -1,5 +1,6 @@
 /* raid.c: the keys, and the geometry that follows from them. */
-#include "raid.h"
+#include "io/io.h"
+#include "jobs/jobs.h"
 
 /* For one operation. A wider array works on narrower bands. */
 #define BUFFER_BYTES (4 * VIOLA_MIB)
@@ -9,9 +10,9 @@ static const struct layout *layout_of(struct viola_node *node)
     return layout_at(((const struct raid *)viola_state(node))->level);
 }
 
-static unsigned checks_of(const struct layout *layout)
+static unsigned parity_of(const struct layout *layout)
 {
-    return layout->code ? layout->code->checks : 0;
+    return layout->code ? layout->code->parity : 0;
 }
 
 static bool is_redundant(const struct layout *layout)
@@ -22,7 +23,7 @@ static bool is_redundant(const struct layout *layout)
 static struct shape shape_of(const struct layout *layout, unsigned members)
 {
     return (struct shape){
-        members, layout->copies ? members * layout->rows / layout->copies - checks_of(layout) : 1};
+        members, layout->copies ? members * layout->rows / layout->copies - parity_of(layout) : 1};
 }
 
 static bool is_in_place(struct viola_node *node)
@@ -98,7 +99,7 @@ static bool raid_suffices(struct viola_node *node, uint64_t roles, uint64_t whol
     for (uint64_t stripe = 0; stripe < shape.members; stripe++) {
         uint64_t cells = 0;
 
-        for (unsigned cell = 0; cell < shape.data_cells + checks_of(layout); cell++)
+        for (unsigned cell = 0; cell < shape.data_cells + parity_of(layout); cell++)
             for (unsigned row = 0; row < layout->rows; row++)
                 cells |= layout->place(&shape, stripe, cell, row) & whole ? viola_bit(cell) : 0;
         if (viola_count_bits(cells) < shape.data_cells)
@@ -131,18 +132,18 @@ static int set_geometry(struct viola_node *node)
     const struct layout *layout = raid->layout = layout_of(node);
 
     raid->shape = shape_of(layout, viola_count_bits(viola_roles(node)));
-    raid->checks = checks_of(layout);
+    raid->parity = parity_of(layout);
     raid->data_mask = viola_bit(raid->shape.data_cells) - 1;
-    raid->check_mask = (viola_bit(raid->checks) - 1) << raid->shape.data_cells;
+    raid->parity_mask = (viola_bit(raid->parity) - 1) << raid->shape.data_cells;
     raid->grain = layout->spreads_blocks ? BLOCK_BYTES : raid->chunk;
     raid->stripe_bytes = raid->shape.data_cells * raid->chunk;
     raid->depth = layout->rows * raid->chunk;
     raid->is_in_place = is_in_place(node);
-    raid->is_journalled = raid->checks && journal_choice(node);
+    raid->is_journalled = raid->parity && journal_choice(node);
 
     /* Each cell of a band may be there twice: old and new, or wanted and found. */
-    uint64_t rooms = 2 * (uint64_t)(raid->checks ? raid->shape.members : 1);
-    raid->band_bytes = viola_min(raid->chunk, raid->checks ? VIOLA_MAX_RECORDED : WIDEST_BAND);
+    uint64_t rooms = 2 * (uint64_t)(raid->parity ? raid->shape.members : 1);
+    raid->band_bytes = viola_min(raid->chunk, raid->parity ? VIOLA_MAX_RECORDED : WIDEST_BAND);
     while (rooms * raid->band_bytes > BUFFER_BYTES)
         raid->band_bytes /= 2;
     viola_set_limits(node, BLOCK_BYTES, 0);
@@ -172,14 +173,14 @@ static void raid_members_changed(struct viola_node *node)
 
     members_refresh(node);
     if (raid->is_open)
-        upkeep_start(node);
+        jobs_start(node);
 }
 
 static int raid_update(struct viola_node *node)
 {
     int err = follow_members(node);
 
-    upkeep_start(node);
+    jobs_start(node);
     return err;
 }
 
@@ -189,7 +190,7 @@ static int raid_open(struct viola_node *node)
     int err = set_geometry(node);
 
     err = err ? err : follow_members(node);
-    err = err ? err : upkeep_open(node);
+    err = err ? err : jobs_open(node);
     if (err)
         return err;
     raid->is_open = true;

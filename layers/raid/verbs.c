@@ -1,7 +1,7 @@
 /* verbs.c: the verbs of the raid layer. */
 #include <inttypes.h>
 
-#include "raid.h"
+#include "jobs/jobs.h"
 
 struct question {
     const char *member;
@@ -62,7 +62,7 @@ static bool print_block(struct viola_node *node, struct viola_job *job, struct s
     for (size_t i = 0, count = band_holders(&band, band.cells, holders); i < count; i++) {
         struct question row = {.offset = band_offset(&band, cell, 0)};
 
-        if (holder_standing(node, &holders[i], 1) != HOLDER_DISPUTED ||
+        if (holder_state(node, &holders[i], 1) != HOLDER_DISPUTED ||
             !viola_member_info(node, holders[i].slot, &info))
             continue;
         row.member = info.name;
@@ -102,7 +102,7 @@ static int carry_out(struct viola_node *node, struct viola_job *job, struct choi
            stripe * raid->stripe_bytes < choice->end) {
         struct span span = span_of_stripe(node, stripe++, NULL);
 
-        if ((err = visit_span_with(&span, &(struct mending){MEND_DAMAGE, .choice = choice})))
+        if ((err = visit_span_with(&span, &(struct repair){REPAIR_DAMAGE, .choice = choice})))
             return err;
         if (viola_job_must_stop(job))
             return -ECANCELED;

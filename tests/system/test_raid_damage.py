@@ -299,7 +299,7 @@ def test_a_replacement_without_space_does_not_release_the_old_member(viola, moun
     (small / "filler").write_bytes(bytes(14 * MIB))
     array.on[0], array.sizes[9] = 9, "16M"
     array.configure().ctl("init")
-    eventually(lambda: "the rebuild is held up" in viola.log)
+    eventually(lambda: "the rebuild job is held up" in viola.log)
     assert array.read(len(data)) == data
     (small / "filler").unlink()
     array.wait()

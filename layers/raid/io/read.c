@@ -1,7 +1,7 @@
 /* read.c: reads go straight into the client's buffer, and what they find damaged is mended. */
 #include <string.h>
 
-#include "raid.h"
+#include "io.h"
 
 static char *destination(const struct band *band, uint64_t cell, uint64_t skip)
 {
@@ -15,7 +15,7 @@ static int read_band(struct band *band)
     uint64_t grain = band->raid->grain;
     bool is_scattered = band->width > grain;
 
-    band->is_steady = span_is_in_doubt(band->span);
+    band->reads_first_copy = span_is_in_doubt(band->span);
     viola_for_each_bit (cell, is_scattered ? 0 : band->cells)
         band->contents[cell] = destination(band, cell, 0);
 
@@ -36,7 +36,7 @@ static int read_locked(struct span *span)
     int used = stripe_is_used(span->node, span->stripe);
     /* Cells that are read together need not be read again to recover another. */
     int err =
-        used > 0 ? span_run_bands(span, !raid->checks || !raid->lacks_a_role, read_band) : used;
+        used > 0 ? span_run_bands(span, !raid->parity || !raid->lacks_a_role, read_band) : used;
     viola_unlock(span->node, &lock);
     if (!used)
         memset((char *)request->data +
@@ -48,18 +48,18 @@ static int read_locked(struct span *span)
 static int read_span(struct span *span)
 {
     const struct raid *raid = viola_state(span->node);
-    bool can_mend = !viola_is_read_only(span->node);
-    bool may_differ = span_is_in_doubt(span) || raid->was_written_around;
+    bool can_repair = !viola_is_read_only(span->node);
+    bool may_differ = span_is_in_doubt(span) || raid->was_changed_outside;
 
     /* What a read has given must stay, whichever member is lost next. But a full member
      * must not keep clients from their data, and reads in doubt always choose the same copy. */
-    int err = can_mend && may_differ ? visit_span(span, MEND_DAMAGE) : 0;
+    int err = can_repair && may_differ ? visit_span(span, REPAIR_DAMAGE) : 0;
     if (err && err != -EAGAIN && err != -ENOSPC)
         return err;
     err = read_locked(span);
-    if (!span->has_met_damage || !can_mend || err)
+    if (!span->has_met_damage || !can_repair || err)
         return err;
-    visit_span(span, MEND_DAMAGE);
+    visit_span(span, REPAIR_DAMAGE);
     /* The vote may have gone against an unverified block. */
     return span->has_used_unverified ? read_locked(span) : 0;
 }

@@ -40,34 +40,32 @@ static void extract(char *block, const symbol *diagonals, unsigned cell)
         ((symbol *)block)[i] = diagonals[i + cell < PRIME ? i + cell : i + cell - PRIME] ^ adjuster;
 }
 
-static void encode(const struct shape *shape, char **cells, size_t length)
+static void encode(char **cells, unsigned data, unsigned parity, size_t length)
 {
-    uint64_t data = viola_bit(shape->data_cells) - 1;
-
-    parity_sum(cells, data, cells[shape->data_cells], length);
+    viola_parity_compute(cells, data, 1, length);
     for (size_t at = 0; at < length; at += BLOCK_BYTES) {
         symbol diagonals[PRIME] = {0};
 
-        add_cells(diagonals, cells, data, at);
-        extract(cells[shape->data_cells + 1] + at, diagonals, 0);
+        add_cells(diagonals, cells, viola_bit(data) - 1, at);
+        extract(cells[data + 1] + at, diagonals, 0);
     }
 }
 
-static void toggle(unsigned cell, char *data, char **checks, size_t length)
+static void toggle(char **sums, unsigned parity, unsigned cell, char *data, size_t length)
 {
-    parity_toggle(cell, data, checks, length);
+    viola_parity_toggle(sums, 1, cell, data, length);
     for (size_t at = 0; at < length; at += BLOCK_BYTES) {
         symbol diagonals[PRIME] = {0};
 
-        memcpy(diagonals, checks[1] + at, BLOCK_BYTES);
+        memcpy(diagonals, sums[1] + at, BLOCK_BYTES);
         add_moved(diagonals, data + at, cell);
-        extract(checks[1] + at, diagonals, 0);
+        extract(sums[1] + at, diagonals, 0);
     }
 }
 
 /* The diagonals hold one column, moved by `first` and by `last`. Each symbol that is known gives
  * another, from the imaginary one on. */
-static void untangle(char *block, const symbol *diagonals, unsigned first, unsigned last)
+static void solve_diagonals(char *block, const symbol *diagonals, unsigned first, unsigned last)
 {
     symbol adjuster = {0}, previous = {0};
 
@@ -79,16 +77,16 @@ static void untangle(char *block, const symbol *diagonals, unsigned first, unsig
     }
 }
 
-static void recover(const struct shape *shape, char **cells, uint64_t known, size_t length)
+static void recover(char **cells, unsigned data_cells, uint64_t known, size_t length)
 {
-    uint64_t data = viola_bit(shape->data_cells) - 1, rows = viola_bit(shape->data_cells);
+    uint64_t data = viola_bit(data_cells) - 1, rows = viola_bit(data_cells);
     uint64_t missing = data & ~known;
     unsigned first = viola_lowest_bit(missing), last = 63 - (unsigned)__builtin_clzll(missing);
 
     for (size_t at = 0; (first != last || !(known & rows)) && at < length; at += BLOCK_BYTES) {
         symbol diagonals[PRIME] = {0};
 
-        memcpy(diagonals, cells[shape->data_cells + 1] + at, BLOCK_BYTES);
+        memcpy(diagonals, cells[data_cells + 1] + at, BLOCK_BYTES);
         add_cells(diagonals, cells, data & known, at);
         if (first == last) {
             extract(cells[first] + at, diagonals, first);
@@ -97,10 +95,10 @@ static void recover(const struct shape *shape, char **cells, uint64_t known, siz
         /* The rows give the sum of both, which turns the last into the first. */
         for (uint64_t rest = known & (data | rows); rest; rest &= rest - 1)
             add_moved(diagonals, cells[viola_lowest_bit(rest)] + at, last);
-        untangle(cells[first] + at, diagonals, first, last);
+        solve_diagonals(cells[first] + at, diagonals, first, last);
     }
     if (known & rows)
-        parity_sum(cells, (data | rows) & ~viola_bit(last), cells[last], length);
+        viola_parity_recover(cells, data_cells, (data | rows) & ~viola_bit(last), length);
 }
 
 static const struct code code = {2, encode, toggle, recover};

@@ -10,6 +10,9 @@ static size_t layout_count;
 
 char layout_levels[512];
 
+const struct code p_code = {1, viola_parity_compute, viola_parity_toggle, viola_parity_recover};
+const struct code pq_code = {2, viola_parity_compute, viola_parity_toggle, viola_parity_recover};
+
 void layout_register(const struct layout *layout)
 {
     size_t at = layout_count++, length = 0;
@@ -33,9 +36,9 @@ const struct layout *layout_at(unsigned index)
 uint64_t place_left_symmetric(const struct shape *shape, uint64_t stripe, unsigned cell,
                               unsigned row)
 {
-    unsigned members = shape->members, first_check = members - 1 - (unsigned)(stripe % members);
+    unsigned members = shape->members, first_parity = members - 1 - (unsigned)(stripe % members);
 
-    return viola_bit((first_check + members - shape->data_cells + cell) % members);
+    return viola_bit((first_parity + members - shape->data_cells + cell) % members);
 }
 
 uint64_t place_fixed(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row)

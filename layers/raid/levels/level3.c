@@ -1,5 +1,5 @@
 /* level3.c: the data goes round the members block by block, and the last one has the parity. */
 #include "layout.h"
 
-LAYOUT(.level = "3", .fewest_members = 3, .rows = 1, .copies = 1, .code = &parity_code,
+LAYOUT(.level = "3", .fewest_members = 3, .rows = 1, .copies = 1, .code = &p_code,
        .spreads_blocks = true, .place = place_fixed)

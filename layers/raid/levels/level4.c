@@ -1,5 +1,5 @@
 /* level4.c: stripes whose parity is on the last member. */
 #include "layout.h"
 
-LAYOUT(.level = "4", .fewest_members = 3, .rows = 1, .copies = 1, .code = &parity_code,
+LAYOUT(.level = "4", .fewest_members = 3, .rows = 1, .copies = 1, .code = &p_code,
        .place = place_fixed)

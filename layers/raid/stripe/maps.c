@@ -5,7 +5,7 @@
  * member can read, but that are not what it should have. It also lists the disputed ones, of
  * which nobody knows. Writing such a block unlists it.
  */
-#include "raid.h"
+#include "stripe.h"
 
 #define ROW_BYTES 128
 #define ROW_BITS (UINT64_C(8) * ROW_BYTES)
@@ -161,7 +161,7 @@ static int set_listed(struct viola_node *node, uint64_t owner, uint64_t offset, 
         if (err)
             return err;
         count_listed(node, owner, next - block, is_listed);
-        upkeep_report(node);
+        report_health(node);
     }
     return 0;
 }
@@ -198,7 +198,7 @@ int disputed_list(const struct band *band, uint64_t slots)
     int err = viola_commit(&transaction, VIOLA_UNORDERED);
     viola_for_each_bit (slot, err ? 0 : added)
         count_listed(band->node, DISPUTED + slot, 1, true);
-    upkeep_report(band->node);
+    report_health(band->node);
     return err;
 }
 

@@ -9,21 +9,21 @@
  */
 #include <string.h>
 
-#include "raid.h"
+#include "repair.h"
 
 static void compare_holder(struct vote *vote, const struct holder *holder)
 {
     struct band *band = vote->band;
     uint64_t slot = viola_bit(holder->slot);
     bool is_source = holder->slot + 1 == band->sources[holder->cell];
-    enum standing standing = holder_standing(band->node, holder, band->width);
+    enum holder_state state = holder_state(band->node, holder, band->width);
     char *found = vote->scratch[holder->cell];
 
-    if (standing == HOLDER_STALE && !is_source)
+    if (state == HOLDER_STALE && !is_source)
         return;
-    if (standing == HOLDER_LOST ||
+    if (state == HOLDER_LOST ||
         (!is_source && holder_submit(band->node, holder, VIOLA_READ, 0, found, band->width) < 0)) {
-        vote->silent |= slot;
+        vote->unreadable |= slot;
         return;
     }
     if (is_source || memcmp(found, band->contents[holder->cell], band->width) == 0) {
@@ -32,7 +32,7 @@ static void compare_holder(struct vote *vote, const struct holder *holder)
     } else {
         vote->differing |= slot;
     }
-    vote->disputed |= standing == HOLDER_DISPUTED ? slot : 0;
+    vote->disputed |= state == HOLDER_DISPUTED ? slot : 0;
     vote->unverified |= holder_is_unverified(band->node, holder, band->width) ? slot : 0;
 }
 
@@ -54,7 +54,7 @@ void vote_begin(struct vote *vote, struct band *band)
     uint64_t cells = band_related_cells(band);
 
     *vote = (struct vote){band};
-    band->is_steady = band->admits_disputed = band->admits_unverified = true;
+    band->reads_first_copy = band->admits_disputed = band->admits_unverified = true;
     band_take_buffer(band, 2 * (size_t)viola_count_bits(cells));
     viola_for_each_bit (cell, cells)
         vote->scratch[cell] = band_room(band);
@@ -66,15 +66,15 @@ int vote_try_without(struct vote *vote, uint64_t slots)
     uint64_t cells = band_related_cells(band);
 
     band_forget(band);
-    band->shunned = slots;
-    vote->agreeing = vote->differing = vote->silent = vote->agreeing_cells = 0;
+    band->excluded = slots;
+    vote->agreeing = vote->differing = vote->unreadable = vote->agreeing_cells = 0;
     vote->disputed = vote->unverified = 0;
 
     int result = band_load(band, cells & band->raid->data_mask);
     if (result)
         return result;
     /* A check that has served to recover data agrees with it. */
-    band_load(band, band->raid->check_mask);
+    band_load(band, band->raid->parity_mask);
     vote->cells_left = cells;
     return viola_parallel(viola_count_bits(cells), compare_next_cell, vote);
 }
@@ -84,7 +84,7 @@ bool vote_is_confirmed(const struct vote *vote)
     const struct raid *raid = vote->band->raid;
     unsigned agreeing = viola_count_bits(vote->agreeing);
 
-    if (!raid->checks)
+    if (!raid->parity)
         return agreeing > 1 && agreeing > viola_count_bits(vote->differing);
     return viola_count_bits(vote->agreeing_cells) > raid->shape.data_cells &&
            viola_count_bits(vote->differing) <= 1;
@@ -102,7 +102,7 @@ static bool wins_by_evidence(struct vote *vote)
     uint64_t disputed = vote->disputed, doubtful = disputed | vote->unverified, unchecked = 0;
 
     /* A check that a crash may have torn is no evidence on its own. */
-    if (band->raid->checks && span_is_in_doubt(band->span))
+    if (band->raid->parity && span_is_in_doubt(band->span))
         return false;
     viola_for_each_bit (slot, voters)
         unchecked |= viola_child_verifies(viola_member(band->node, slot)) ? 0 : viola_bit(slot);
@@ -123,13 +123,13 @@ static bool wins_by_majority(struct vote *vote, uint64_t voters)
 }
 
 /* The member that was wrong last is tried first, since rot tends to come in runs. */
-static bool wins_by_checks(struct vote *vote, uint64_t voters)
+static bool wins_by_parity(struct vote *vote, uint64_t voters)
 {
     struct band *band = vote->band;
     struct raid *raid = band->raid;
     bool has_won = false;
 
-    band->admits_checks_in_doubt = true;
+    band->admits_parity_in_doubt = true;
     while (voters && !has_won) {
         uint64_t suspect = voters & raid->last_wrong ? raid->last_wrong : voters & -voters;
 
@@ -137,7 +137,7 @@ static bool wins_by_checks(struct vote *vote, uint64_t voters)
         raid->last_wrong = has_won ? suspect : raid->last_wrong;
         voters &= ~suspect;
     }
-    band->admits_checks_in_doubt = false;
+    band->admits_parity_in_doubt = false;
     return has_won;
 }
 
@@ -146,7 +146,7 @@ bool vote_has_spare_voters(const struct vote *vote)
     const struct raid *raid = vote->band->raid;
 
     return viola_count_bits(vote->agreeing | vote->differing) >
-           (raid->checks ? raid->shape.data_cells : 1) + 1;
+           (raid->parity ? raid->shape.data_cells : 1) + 1;
 }
 
 bool vote_decide(struct vote *vote)
@@ -159,5 +159,5 @@ bool vote_decide(struct vote *vote)
     if (wins_by_evidence(vote))
         return true;
     return has_spare_voters &&
-           (vote->band->raid->checks ? wins_by_checks : wins_by_majority)(vote, voters);
+           (vote->band->raid->parity ? wins_by_parity : wins_by_majority)(vote, voters);
 }

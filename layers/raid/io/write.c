@@ -7,7 +7,7 @@
  *  - A stripe's first write writes all of it, with no record. It is marked as used afterwards, and
  *    the mark becomes durable only after the data. Until then a crash leaves it reading as zeroes.
  */
-#include "raid.h"
+#include "io.h"
 
 struct batch {
     struct batch *next, **link;
@@ -84,7 +84,7 @@ static int write_locked(struct span *span, bool is_first_write)
     if (!err && is_first_write)
         err = stripes_set_used(node, span->stripe, span->stripe + 1, true);
     if (span->has_met_damage && needs_intent && !is_first_write)
-        mend_span(span, &(struct mending){.has_intent = true, .is_after_failure = err != 0});
+        repair_span(span, &(struct repair){.has_intent = true, .is_after_failure = err != 0});
     if (needs_intent)
         viola_intent_end(node, &intent);
     /* Recovery would find no space for the write either. */
@@ -115,7 +115,7 @@ static int write_batch(struct raid *raid, struct batch *batch)
     return err;
 }
 
-static void enlist(struct raid *raid, struct batch *batch)
+static void add_batch(struct raid *raid, struct batch *batch)
 {
     batch->link = &raid->batches;
     batch->next = raid->batches;
@@ -149,13 +149,13 @@ static int write_span(struct span *span)
     struct batch batch = {.span = *span, start, start + piece.length, &piece};
 
     /* With no checks, all that merging saves is filling a new stripe with zeroes. */
-    if (!raid->checks && stripe_is_used(span->node, span->stripe))
+    if (!raid->parity && stripe_is_used(span->node, span->stripe))
         return write_batch(raid, &batch);
 
     struct batch *neighbour = is_full(raid, &batch) ? NULL : find_neighbour(raid, &batch);
     if (neighbour && neighbour->is_open && neighbour->span.stripe == span->stripe)
         return join(neighbour, &piece);
-    enlist(raid, &batch);
+    add_batch(raid, &batch);
     if (neighbour)
         gather(raid, &batch);
 

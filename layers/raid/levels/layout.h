@@ -20,13 +20,13 @@ struct shape {
 /* Any `data_cells` of the cells determine the others, block by block. Buffers are whole blocks, and
  * aligned to them. None of these may wait. */
 struct code {
-    unsigned checks;
+    unsigned parity;
     /* Fills the checks, which follow the data in `cells`. */
-    void (*encode)(const struct shape *shape, char **cells, size_t length);
+    void (*encode)(char **cells, unsigned data, unsigned parity, size_t length);
     /* Adds one cell's share to the checks, or takes it out again. */
-    void (*toggle)(unsigned cell, char *data, char **checks, size_t length);
+    void (*toggle)(char **sums, unsigned parity, unsigned cell, char *contents, size_t length);
     /* Fills the data cells that are not `known`. */
-    void (*recover)(const struct shape *shape, char **cells, uint64_t known, size_t length);
+    void (*recover)(char **cells, unsigned data, uint64_t known, size_t length);
 };
 
 struct layout {
@@ -54,12 +54,8 @@ uint64_t place_left_symmetric(const struct shape *shape, uint64_t stripe, unsign
 /* Each cell stays on one member. */
 uint64_t place_fixed(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row);
 
-/* parity.c */
-extern const struct code parity_code;
-void parity_toggle(unsigned cell, char *data, char **checks, size_t length);
-
-/* Sets `sum` to the XOR of the cells in `mask`, of which there are at least two. */
-void parity_sum(char **cells, uint64_t mask, char *sum, size_t length);
+/* The codes with P alone, and with P and Q. */
+extern const struct code p_code, pq_code;
 
 #define LAYOUT(...)                                                                                \
     __attribute__((constructor)) static void register_layout(void)                                 \

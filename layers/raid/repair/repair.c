@@ -10,29 +10,29 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "raid.h"
+#include "repair.h"
 
-struct repair {
+struct restorer {
     struct band *band;
     char *scratch;
     bool has_intent;
     uint64_t skipped; /* slots */
-    uint64_t spared;  /* slots that had no say, and so are not overwritten if they can be read */
+    uint64_t kept;    /* slots that had no say, and so are not overwritten if they can be read */
     bool is_stale;
 };
 
-static int rewrite(const struct repair *repair, const struct holder *holder, char *contents,
+static int rewrite(const struct restorer *restorer, const struct holder *holder, char *contents,
                    uint64_t length)
 {
-    struct viola_node *node = repair->band->node;
+    struct viola_node *node = restorer->band->node;
     struct viola_intent intent;
-    int err = repair->has_intent ? 0 : viola_intent_begin(node, &intent, holder->offset, length);
+    int err = restorer->has_intent ? 0 : viola_intent_begin(node, &intent, holder->offset, length);
 
     if (err)
         return err;
-    err = holder_submit(node, holder, VIOLA_WRITE, repair->is_stale ? 0 : VIOLA_FUA, contents,
+    err = holder_submit(node, holder, VIOLA_WRITE, restorer->is_stale ? 0 : VIOLA_FUA, contents,
                         length);
-    if (!repair->has_intent)
+    if (!restorer->has_intent)
         viola_intent_end(node, &intent);
     return err;
 }
@@ -47,103 +47,104 @@ static int declare_right(struct viola_node *node, const struct holder *holder, u
     return err;
 }
 
-static int restore(const struct repair *repair, struct holder holder, char *contents,
+static int restore(const struct restorer *restorer, struct holder holder, char *contents,
                    uint64_t length);
 
-static int restore_blocks(const struct repair *repair, struct holder holder, char *contents,
+static int restore_blocks(const struct restorer *restorer, struct holder holder, char *contents,
                           uint64_t length)
 {
     int err = 0;
 
     for (uint64_t skip = 0; !err && skip < length; skip += BLOCK_BYTES) {
-        err = restore(repair, holder, contents + skip, viola_min(length - skip, BLOCK_BYTES));
+        err = restore(restorer, holder, contents + skip, viola_min(length - skip, BLOCK_BYTES));
         holder.offset += BLOCK_BYTES;
     }
     return err;
 }
 
-static int restore(const struct repair *repair, struct holder holder, char *contents,
+static int restore(const struct restorer *restorer, struct holder holder, char *contents,
                    uint64_t length)
 {
-    struct viola_node *node = repair->band->node;
-    struct raid *raid = repair->band->raid;
-    int found = holder_submit(node, &holder, VIOLA_READ, 0, repair->scratch, length);
+    struct viola_node *node = restorer->band->node;
+    struct raid *raid = restorer->band->raid;
+    int found = holder_submit(node, &holder, VIOLA_READ, 0, restorer->scratch, length);
 
     if (found == VIOLA_GONE)
         return 0;
-    if (!found && memcmp(repair->scratch, contents, length) == 0)
+    if (!found && memcmp(restorer->scratch, contents, length) == 0)
         return declare_right(node, &holder, length);
-    if (!found && (repair->spared & viola_bit(holder.slot)) &&
-        holder_standing(node, &holder, length) >= HOLDER_DISPUTED)
+    if (!found && (restorer->kept & viola_bit(holder.slot)) &&
+        holder_state(node, &holder, length) >= HOLDER_DISPUTED)
         return 0;
     if (found == VIOLA_CORRUPT && length > BLOCK_BYTES)
-        return restore_blocks(repair, holder, contents, length);
+        return restore_blocks(restorer, holder, contents, length);
 
     /* A member that checks its blocks takes a torn one on trust, with what is left of the rot. */
     int err = found == VIOLA_CORRUPT ? lost_set(node, holder.slot, holder.offset, length, true) : 0;
     if (!err)
-        err = rewrite(repair, &holder, contents, length);
-    if (is_refusal(err) && length > BLOCK_BYTES)
-        return restore_blocks(repair, holder, contents, length);
-    if (!err && !repair->is_stale) {
+        err = rewrite(restorer, &holder, contents, length);
+    if (is_write_failure(err) && length > BLOCK_BYTES)
+        return restore_blocks(restorer, holder, contents, length);
+    if (!err && !restorer->is_stale) {
         raid->rewrites++;
         raid->repaired += found != 0;
-        raid->mismatches += !found && !repair->has_intent;
+        raid->mismatches += !found && !restorer->has_intent;
     }
     return err == VIOLA_GONE ? 0 : lost_set(node, holder.slot, holder.offset, length, err != 0);
 }
 
-static int restore_cell(struct repair repair, uint64_t cell)
+static int restore_cell(struct restorer restorer, uint64_t cell)
 {
-    struct band *band = repair.band;
+    struct band *band = restorer.band;
     struct holder holders[VIOLA_MAX_MEMBERS];
     size_t count = band_holders(band, viola_bit(cell), holders);
     int err = 0;
 
     for (const struct holder *holder = holders; !err && holder < holders + count; holder++) {
-        if (holder->slot + 1 == band->sources[cell] || (repair.skipped & viola_bit(holder->slot)))
+        if (holder->slot + 1 == band->sources[cell] || (restorer.skipped & viola_bit(holder->slot)))
             continue;
-        repair.is_stale =
+        restorer.is_stale =
             viola_is_stale(band->node, holder->slot, holder->offset, band->width) == 1;
-        err = restore(&repair, *holder, band->contents[cell], band->width);
+        err = restore(&restorer, *holder, band->contents[cell], band->width);
     }
     return err;
 }
 
 int band_restore(struct band *band, uint64_t cell, char *scratch, bool has_intent)
 {
-    return restore_cell((struct repair){band, scratch, has_intent}, cell);
+    return restore_cell((struct restorer){band, scratch, has_intent}, cell);
 }
 
 struct restoring {
     const struct vote *vote;
-    struct repair repair;
+    struct restorer restorer;
     uint64_t cells;
 };
 
 static int restore_next_cell(void *context, size_t unused)
 {
     struct restoring *restoring = context;
-    struct repair repair = restoring->repair;
+    struct restorer restorer = restoring->restorer;
     uint64_t cell = viola_lowest_bit(restoring->cells);
 
     restoring->cells &= ~viola_bit(cell);
-    repair.scratch = restoring->vote->scratch[cell];
-    return restore_cell(repair, cell);
+    restorer.scratch = restoring->vote->scratch[cell];
+    return restore_cell(restorer, cell);
 }
 
-static const struct mending *mending_of(const struct band *band)
+static const struct repair *repair_of(const struct band *band)
 {
     return band->span->context;
 }
 
-static int restore_known_cells(const struct vote *vote, uint64_t spared)
+static int restore_known_cells(const struct vote *vote, uint64_t kept)
 {
     struct band *band = vote->band;
-    const struct mending *mending = mending_of(band);
-    uint64_t skipped = mending->purpose == MEND_SOURCES ? ~(vote->differing | vote->silent) : 0;
+    const struct repair *repair = repair_of(band);
+    uint64_t skipped =
+        repair->purpose == REPAIR_SOURCES ? ~(vote->differing | vote->unreadable) : 0;
     struct restoring restoring = {
-        vote, {band, NULL, mending->has_intent, skipped | vote->agreeing, spared}, band->known};
+        vote, {band, NULL, repair->has_intent, skipped | vote->agreeing, kept}, band->known};
 
     return viola_parallel(viola_count_bits(restoring.cells), restore_next_cell, &restoring);
 }
@@ -168,19 +169,19 @@ static int declare_lost(struct viola_node *node, const struct holder *holder, ui
 }
 
 /* Gives every member the contents of the vote's last trial. */
-static int enforce(const struct vote *vote, uint64_t spared)
+static int enforce(const struct vote *vote, uint64_t kept)
 {
     const struct raid *raid = vote->band->raid;
 
     /* With nothing to write, an unverified block can wait for the member that is out. */
-    if (!vote_is_confirmed(vote) && !(vote->differing | vote->silent | vote->disputed) &&
+    if (!vote_is_confirmed(vote) && !(vote->differing | vote->unreadable | vote->disputed) &&
         raid->in == raid->whole && raid->in != raid->present)
         return 0;
 
     int err = vote_is_confirmed(vote) ? 0 : band_inherit_unverified(vote->band);
 
     if (!err)
-        err = restore_known_cells(vote, spared);
+        err = restore_known_cells(vote, kept);
     return err ? err
                : for_holders(vote->band, vote->agreeing & (vote->disputed | vote->unverified),
                              declare_right);
@@ -195,31 +196,31 @@ static void report_damage(const struct band *band, uint64_t cells)
     }
 }
 
-int band_give_up_checks(const struct band *band, int refusal)
+int band_give_up_parity(const struct band *band, int failure)
 {
     struct holder holders[VIOLA_MAX_MEMBERS];
-    int err = band_absent_cells(band) & band->raid->data_mask ? refusal : 0;
-    size_t count = band_holders(band, band->raid->check_mask, holders);
+    int err = band_absent_cells(band) & band->raid->data_mask ? failure : 0;
+    size_t count = band_holders(band, band->raid->parity_mask, holders);
 
     for (size_t i = 0; !err && i < count; i++)
         err = lost_set(band->node, holders[i].slot, holders[i].offset, band->width, true);
     return err;
 }
 
-static int mend_unloadable(const struct vote *vote)
+static int repair_unloadable(const struct vote *vote)
 {
     const struct band *band = vote->band;
     const struct raid *raid = band->raid;
     struct holder holders[MOST_HOLDERS];
     size_t count = band_holders(band, band_related_cells(band), holders);
 
-    if (mending_of(band)->purpose == MEND_AND_REPORT)
+    if (repair_of(band)->purpose == REPAIR_AND_REPORT)
         report_damage(band, band_related_cells(band) & raid->data_mask & ~band->known);
     /* Checks that cannot be worked out anew must not outlast the doubt about them. */
-    if (raid->checks && !raid->is_accepted && span_is_in_doubt(band->span))
-        return band_give_up_checks(band, -EAGAIN);
+    if (raid->parity && !raid->is_accepted && span_is_in_doubt(band->span))
+        return band_give_up_parity(band, -EAGAIN);
     for (size_t i = 0; i < count; i++)
-        if (holder_standing(band->node, &holders[i], band->width) == HOLDER_DISPUTED)
+        if (holder_state(band->node, &holders[i], band->width) == HOLDER_DISPUTED)
             return 0;
 
     int err = band_inherit_unverified(band);
@@ -231,23 +232,23 @@ static bool may_be_torn(const struct band *band)
 {
     const struct raid *raid = band->raid;
 
-    if (mending_of(band)->is_after_failure)
+    if (repair_of(band)->is_after_failure)
         return true;
-    for (uint64_t skip = 0; raid->heeds_doubt && skip < band->width; skip += BLOCK_BYTES) {
+    for (uint64_t skip = 0; raid->needs_resync && skip < band->width; skip += BLOCK_BYTES) {
         uint64_t offset = band->stripe * raid->depth + band->column + skip;
 
         if (!viola_is_in_doubt(band->node, offset, BLOCK_BYTES) &&
             !viola_is_in_doubt(band->node, offset + raid->depth - raid->chunk, BLOCK_BYTES))
             return false;
     }
-    return raid->heeds_doubt;
+    return raid->needs_resync;
 }
 
 /* Where members differ in a wide band, each block may have another verdict. */
 static bool needs_single_blocks(const struct vote *vote)
 {
     return !vote->band->is_last_resort &&
-           (vote->silent || vote->disputed || (vote->differing && vote->unverified));
+           (vote->unreadable || vote->disputed || (vote->differing && vote->unverified));
 }
 
 static bool choice_covers(const struct choice *choice, const struct band *band)
@@ -275,13 +276,13 @@ static int follow_choice(struct vote *vote, struct choice *choice)
 
     /* Its block has been overwritten since, so the rest of the data stands. */
     if (distrusted & vote->agreeing & ~vote->disputed)
-        return vote->band->raid->checks ? enforce(vote, vote->silent) : 0;
+        return vote->band->raid->parity ? enforce(vote, vote->unreadable) : 0;
     if (vote_try_without(vote, distrusted) != 0) {
         choice->unsolvable++;
         return 0;
     }
     if (!(vote->differing & ~distrusted) || vote_is_confirmed(vote))
-        return enforce(vote, vote->silent);
+        return enforce(vote, vote->unreadable);
     /* The others still differ among themselves. */
     return for_holders(vote->band, distrusted & vote->disputed, declare_lost);
 }
@@ -294,26 +295,26 @@ static int dispute(const struct band *band, uint64_t voters)
     return disputed_list(band, voters);
 }
 
-static int mend_band(struct band *band)
+static int repair_band(struct band *band)
 {
-    struct choice *choice = mending_of(band)->choice;
+    struct choice *choice = repair_of(band)->choice;
     struct vote vote;
 
     vote_begin(&vote, band);
     int result = vote_try_without(&vote, 0);
     if (result)
-        return result == VIOLA_CORRUPT ? mend_unloadable(&vote) : result;
+        return result == VIOLA_CORRUPT ? repair_unloadable(&vote) : result;
     if (needs_single_blocks(&vote))
         return BAND_UNREADABLE;
     if (choice && vote.disputed)
         return choice_covers(choice, band) ? follow_choice(&vote, choice) : 0;
 
     uint64_t voters = vote.agreeing | vote.differing, disputed = vote.disputed;
-    bool is_torn = (vote.differing || vote.silent) && !disputed && may_be_torn(band);
+    bool is_torn = (vote.differing || vote.unreadable) && !disputed && may_be_torn(band);
     bool could_blocks_decide = vote_has_spare_voters(&vote) || !is_torn;
     if (vote_decide(&vote))
         return needs_single_blocks(&vote) ? BAND_UNREADABLE
-                                          : enforce(&vote, is_torn ? 0 : vote.silent);
+                                          : enforce(&vote, is_torn ? 0 : vote.unreadable);
     if (!band->is_last_resort && could_blocks_decide)
         return BAND_UNREADABLE;
     if (!is_torn)
@@ -321,23 +322,23 @@ static int mend_band(struct band *band)
 
     result = vote_try_without(&vote, 0);
     if (result)
-        return result == VIOLA_CORRUPT ? mend_unloadable(&vote) : result;
+        return result == VIOLA_CORRUPT ? repair_unloadable(&vote) : result;
     viola_log(band->node, "a write near byte %" PRIu64 " was cut short; one side is kept",
               band_offset(band, viola_lowest_bit(band_related_cells(band)), 0));
     return enforce(&vote, 0);
 }
 
-int mend_span(const struct span *span, const struct mending *mending)
+int repair_span(const struct span *span, const struct repair *repair)
 {
     const struct raid *raid = viola_state(span->node);
-    struct span own = {span->node, span->stripe, span->start, span->end, (void *)mending};
+    struct span own = {span->node, span->stripe, span->start, span->end, (void *)repair};
 
-    return span_run_bands(&own, !raid->checks, mend_band);
+    return span_run_bands(&own, !raid->parity, repair_band);
 }
 
-int mend_sources(const struct band *band)
+int repair_sources(const struct band *band)
 {
-    struct span span = {band->node, band->stripe, .context = &(struct mending){MEND_SOURCES}};
+    struct span span = {band->node, band->stripe, .context = &(struct repair){REPAIR_SOURCES}};
     struct band own = band_of(&span, band->column, band->width, band->cells);
     struct viola_lock lock;
 
@@ -347,31 +348,25 @@ int mend_sources(const struct band *band)
     if (!result)
         result = stripe_is_used(band->node, band->stripe);
     if (result > 0)
-        result = band_run(&own, mend_band);
+        result = band_run(&own, repair_band);
     viola_unlock(band->node, &lock);
     return result;
 }
 
-bool can_settle_doubt(const struct raid *raid)
-{
-    return !raid->checks || !raid->lacks_a_role || raid->is_accepted;
-}
-
 /* The intent makes members that are out stale, as they may differ too. */
-static int settle_span(const struct span *span, struct choice *choice)
+static int resync_span(const struct span *span, struct choice *choice)
 {
     struct viola_intent intent;
-    int err =
-        can_settle_doubt(viola_state(span->node)) ? span_begin_intent(span, &intent) : -EAGAIN;
+    int err = can_resync(viola_state(span->node)) ? span_begin_intent(span, &intent) : -EAGAIN;
 
     if (err)
         return err;
-    err = mend_span(span, &(struct mending){.has_intent = true, .choice = choice});
+    err = repair_span(span, &(struct repair){.has_intent = true, .choice = choice});
     viola_intent_end(span->node, &intent);
     return err;
 }
 
-int visit_span_with(const struct span *span, const struct mending *mending)
+int visit_span_with(const struct span *span, const struct repair *repair)
 {
     const struct raid *raid = viola_state(span->node);
     struct viola_lock lock;
@@ -382,12 +377,12 @@ int visit_span_with(const struct span *span, const struct mending *mending)
         result = stripe_is_used(span->node, span->stripe);
     if (result > 0)
         result =
-            span_is_in_doubt(span) ? settle_span(span, mending->choice) : mend_span(span, mending);
+            span_is_in_doubt(span) ? resync_span(span, repair->choice) : repair_span(span, repair);
     viola_unlock(span->node, &lock);
     return result;
 }
 
 int visit_span(const struct span *span, enum purpose purpose)
 {
-    return visit_span_with(span, &(struct mending){purpose});
+    return visit_span_with(span, &(struct repair){purpose});
 }

@@ -3,7 +3,7 @@
  *
  * A stripe is durably out of use before its members are trimmed, or it is written anew.
  */
-#include "raid.h"
+#include "io.h"
 
 struct trimming {
     struct viola_node *node;

@@ -1,7 +1,7 @@
 /* load.c: getting a band's cells, from the least busy copy, or else through the code. */
 #include <string.h>
 
-#include "raid.h"
+#include "stripe.h"
 
 /* Before a block is given up. */
 #define TRIES 3
@@ -10,7 +10,7 @@ uint64_t band_absent_cells(const struct band *band)
 {
     const struct raid *raid = band->raid;
     struct holder holders[MOST_HOLDERS];
-    uint64_t absent = raid->data_mask | raid->check_mask;
+    uint64_t absent = raid->data_mask | raid->parity_mask;
 
     if (!raid->lacks_a_role)
         return 0;
@@ -26,12 +26,12 @@ uint64_t band_useless_cells(const struct band *band)
 {
     const struct raid *raid = band->raid;
 
-    if (!raid->checks)
+    if (!raid->parity)
         return band->failed;
 
     bool may_be_torn =
-        !raid->is_accepted && !band->admits_checks_in_doubt && span_is_in_doubt(band->span);
-    return band->failed | band_absent_cells(band) | (may_be_torn ? raid->check_mask : 0);
+        !raid->is_accepted && !band->admits_parity_in_doubt && span_is_in_doubt(band->span);
+    return band->failed | band_absent_cells(band) | (may_be_torn ? raid->parity_mask : 0);
 }
 
 /* Lower is better. A disk that seeks is best left on the stream that it has. */
@@ -39,12 +39,11 @@ static uint64_t rank(const struct band *band, const struct holder *holder)
 {
     const struct raid *raid = band->raid;
     const struct slot *slot = &raid->slots[holder->slot];
-    uint64_t avoidance = raid->avoided & viola_bit(holder->slot) ? viola_bit(63) : 0;
+    uint64_t penalty = raid->write_mostly_slots & viola_bit(holder->slot) ? viola_bit(63) : 0;
 
-    if (band->is_steady || (raid->is_rotational && slot->next_offset == holder->offset))
-        return avoidance;
-    return avoidance | (uint64_t)(slot->reads_in_flight + 1) << 48 |
-           slot->last_turn % viola_bit(48);
+    if (band->reads_first_copy || (raid->is_rotational && slot->next_offset == holder->offset))
+        return penalty;
+    return penalty | (uint64_t)(slot->reads_in_flight + 1) << 48 | slot->last_turn % viola_bit(48);
 }
 
 static int read_holder(struct band *band, const struct holder *holder)
@@ -71,8 +70,8 @@ static int read_holder(struct band *band, const struct holder *holder)
 
 static bool may_read(const struct band *band, const struct holder *holder)
 {
-    return !(band->shunned & viola_bit(holder->slot)) &&
-           holder_standing(band->node, holder, band->width) >=
+    return !(band->excluded & viola_bit(holder->slot)) &&
+           holder_state(band->node, holder, band->width) >=
                (band->admits_disputed ? HOLDER_DISPUTED : HOLDER_SOUND);
 }
 
@@ -124,7 +123,7 @@ static void find_room(struct band *band, uint64_t cells)
         if (band->contents[cell])
             continue;
         if (!band->buffer)
-            band_take_buffer(band, raid->checks ? raid->shape.data_cells + raid->checks : 1);
+            band_take_buffer(band, raid->parity ? raid->shape.data_cells + raid->parity : 1);
         band->contents[cell] = band_room(band);
     }
 }
@@ -132,13 +131,15 @@ static void find_room(struct band *band, uint64_t cells)
 static void derive(struct band *band, uint64_t wanted)
 {
     const struct raid *raid = band->raid;
-    bool encodes = wanted & raid->check_mask & ~band->known;
+    bool encodes = wanted & raid->parity_mask & ~band->known;
 
-    find_room(band, raid->data_mask | (encodes ? raid->check_mask : 0));
+    find_room(band, raid->data_mask | (encodes ? raid->parity_mask : 0));
     if (raid->data_mask & ~band->known)
-        raid->layout->code->recover(&raid->shape, band->contents, band->known, band->width);
+        raid->layout->code->recover(band->contents, raid->shape.data_cells, band->known,
+                                    band->width);
     if (encodes)
-        raid->layout->code->encode(&raid->shape, band->contents, band->width);
+        raid->layout->code->encode(band->contents, raid->shape.data_cells, raid->parity,
+                                   band->width);
     band->known |= raid->data_mask | wanted;
 }
 
@@ -148,16 +149,16 @@ int band_load(struct band *band, uint64_t wanted)
     unsigned enough = raid->shape.data_cells;
 
     while (wanted & ~band->known) {
-        if (raid->checks && viola_count_bits(band->known) >= enough) {
+        if (raid->parity && viola_count_bits(band->known) >= enough) {
             derive(band, wanted);
             break;
         }
 
         uint64_t useless = band_useless_cells(band) & ~band->known;
-        uint64_t others = (raid->data_mask | raid->check_mask) & ~useless;
+        uint64_t others = (raid->data_mask | raid->parity_mask) & ~useless;
         struct reading reading = {band, wanted & ~band->known & ~useless};
 
-        viola_for_each_bit (cell, raid->checks && (wanted & useless) ? others & ~band->known : 0)
+        viola_for_each_bit (cell, raid->parity && (wanted & useless) ? others & ~band->known : 0)
             if (viola_count_bits(band->known | reading.cells) < enough)
                 reading.cells |= viola_bit(cell);
         if (!reading.cells && band->is_last_resort && band->unverified_cells &&

@@ -1,7 +1,7 @@
 /* band.c: a request divides into spans, and a span into bands. */
 #include <assert.h>
 
-#include "raid.h"
+#include "stripe.h"
 
 /* Never written, so it takes no memory. */
 _Alignas(BLOCK_BYTES) char zeroes[WIDEST_BAND];
@@ -113,7 +113,7 @@ bool span_is_in_doubt(const struct span *span)
 {
     const struct raid *raid = viola_state(span->node);
 
-    return raid->heeds_doubt &&
+    return raid->needs_resync &&
            viola_is_in_doubt(span->node, span->stripe * raid->depth, raid->depth);
 }
 
@@ -130,6 +130,26 @@ uint64_t band_offset(const struct band *band, uint64_t cell, uint64_t skip)
 
     return band->stripe * raid->stripe_bytes + column % raid->grain +
            (column / raid->grain * raid->shape.data_cells + cell) * raid->grain;
+}
+
+size_t band_holders(const struct band *band, uint64_t cells, struct holder *holders)
+{
+    const struct raid *raid = band->raid;
+    size_t count = 0;
+
+    for (unsigned row = 0; row < raid->layout->rows; row++) {
+        uint64_t offset = band->stripe * raid->depth + row * raid->chunk + band->column;
+
+        viola_for_each_bit (cell, cells) {
+            uint64_t roles = raid->layout->place(&raid->shape, band->stripe, (unsigned)cell, row);
+
+            viola_for_each_bit (role, roles & raid->roles)
+                viola_for_each_bit (slot, raid->slots_of_role[role])
+                    holders[count++] = (struct holder){offset, raid->slots[slot].tenure,
+                                                       (uint8_t)slot, (uint8_t)cell};
+        }
+    }
+    return count;
 }
 
 /* The last block of a mirror in place may be short. */

@@ -10,7 +10,7 @@
  */
 #include <string.h>
 
-#include "raid.h"
+#include "io.h"
 
 struct update {
     struct band *band;
@@ -21,22 +21,6 @@ struct update {
     bool disagrees[MOST_HOLDERS];
     bool keeps_dispute; /* about other cells, so the new checks are no surer than the old */
 };
-
-int forget_records_before(struct viola_node *node, uint64_t moment)
-{
-    struct raid *raid = viola_state(node);
-    uint64_t now = raid->clock;
-
-    if (moment <= raid->forgotten_at)
-        return 0;
-
-    int err = viola_sync(node);
-    if (!err && raid->is_journalled)
-        err = viola_forget_records(node);
-    if (!err)
-        raid->forgotten_at = viola_max(raid->forgotten_at, now);
-    return err;
-}
 
 /* The new bytes at an offset of the array. Lowers `length` to as many as lie together. */
 static char *find_data(const struct band *band, uint64_t offset, uint64_t *length)
@@ -86,7 +70,7 @@ static int encode_anew(struct update *update)
         return result;
     viola_for_each_bit (cell, raid->data_mask & ~band->cells)
         update->contents[cell] = band->contents[cell];
-    raid->layout->code->encode(&raid->shape, update->contents, band->width);
+    raid->layout->code->encode(update->contents, raid->shape.data_cells, raid->parity, band->width);
     return 0;
 }
 
@@ -94,16 +78,17 @@ static int encode_change(struct update *update)
 {
     struct band *band = update->band;
     const struct raid *raid = band->raid;
-    char **checks = update->contents + raid->shape.data_cells;
+    const struct code *code = raid->layout->code;
+    char **sums = update->contents + raid->shape.data_cells;
     int result = band_load(band, update->cells);
 
     if (result)
         return result;
-    viola_for_each_bit (cell, update->cells & raid->check_mask)
+    viola_for_each_bit (cell, update->cells & raid->parity_mask)
         memcpy(update->contents[cell], band->contents[cell], band->width);
     viola_for_each_bit (cell, band->cells) {
-        raid->layout->code->toggle((unsigned)cell, band->contents[cell], checks, band->width);
-        raid->layout->code->toggle((unsigned)cell, update->contents[cell], checks, band->width);
+        code->toggle(sums, code->parity, (unsigned)cell, band->contents[cell], band->width);
+        code->toggle(sums, code->parity, (unsigned)cell, update->contents[cell], band->width);
     }
     return 0;
 }
@@ -114,10 +99,10 @@ static int encode_beside_dispute(struct update *update)
 {
     struct band *band = update->band;
     struct holder holders[MOST_HOLDERS];
-    size_t count = band_holders(band, band->raid->check_mask, holders);
+    size_t count = band_holders(band, band->raid->parity_mask, holders);
 
     for (size_t i = 0; i < count; i++)
-        if (holder_standing(band->node, &holders[i], band->width) != HOLDER_DISPUTED)
+        if (holder_state(band->node, &holders[i], band->width) != HOLDER_DISPUTED)
             return VIOLA_CORRUPT;
     band_forget(band);
     band->admits_disputed = true;
@@ -132,9 +117,9 @@ static int encode(struct update *update)
     struct band *band = update->band;
     const struct raid *raid = band->raid;
     uint64_t others = raid->data_mask & ~band->cells, useless = band_useless_cells(band);
-    size_t count = band_holders(band, raid->check_mask, update->holders);
+    size_t count = band_holders(band, raid->parity_mask, update->holders);
 
-    viola_for_each_bit (cell, raid->check_mask)
+    viola_for_each_bit (cell, raid->parity_mask)
         update->contents[cell] = band_room(band);
     for (size_t i = 0; i < count; i++)
         update->cells |= viola_bit(update->holders[i].cell);
@@ -155,7 +140,7 @@ static int encode(struct update *update)
 
     /* Where more blocks are damaged than the code bears, writing them one by one must heal. */
     update->cells = band->cells;
-    return band_give_up_checks(band, VIOLA_CORRUPT);
+    return band_give_up_parity(band, VIOLA_CORRUPT);
 }
 
 static int write_holder(void *context, size_t index)
@@ -166,7 +151,7 @@ static int write_holder(void *context, size_t index)
     int err = holder_submit(band->node, holder, VIOLA_WRITE, 0, update->contents[holder->cell],
                             band->width);
 
-    update->disagrees[index] = is_refusal(err);
+    update->disagrees[index] = is_write_failure(err);
     if (!err && (!update->keeps_dispute || (band->cells & viola_bit(holder->cell))))
         err = lost_set(band->node, holder->slot, holder->offset, band->width, false);
     return err == VIOLA_GONE ? 0 : err;
@@ -179,7 +164,7 @@ static size_t choose_survivor(const struct update *update, uint64_t cell)
 
     for (size_t i = 0; i < update->count; i++)
         if (update->holders[i].cell == cell && (best == update->count || update->disagrees[best]) &&
-            holder_standing(update->band->node, &update->holders[i], update->band->width) ==
+            holder_state(update->band->node, &update->holders[i], update->band->width) ==
                 HOLDER_SOUND)
             best = i;
     return best;
@@ -189,14 +174,14 @@ static size_t choose_survivor(const struct update *update, uint64_t cell)
 static void list_disagreeing(struct update *update)
 {
     const struct band *band = update->band;
-    uint64_t spoilt_checks = 0;
+    uint64_t wrong_parity = 0;
 
     viola_for_each_bit (cell, band->cells) {
         size_t survivor = choose_survivor(update, cell);
 
         if (survivor == update->count || !update->disagrees[survivor])
             continue;
-        spoilt_checks = band->raid->check_mask;
+        wrong_parity = band->raid->parity_mask;
         update->disagrees[survivor] = false;
         for (size_t i = 0; i < update->count; i++)
             update->disagrees[i] |= i != survivor && update->holders[i].cell == cell;
@@ -204,7 +189,7 @@ static void list_disagreeing(struct update *update)
     for (size_t i = 0; i < update->count; i++) {
         const struct holder *holder = &update->holders[i];
 
-        if (update->disagrees[i] || (spoilt_checks & viola_bit(holder->cell)))
+        if (update->disagrees[i] || (wrong_parity & viola_bit(holder->cell)))
             lost_set(band->node, holder->slot, holder->offset, band->width, true);
     }
     band->span->has_met_damage = true;
@@ -216,7 +201,7 @@ static void contain_failure(struct update *update)
     struct band *band = update->band;
     const struct raid *raid = band->raid;
 
-    if (!raid->checks || update->keeps_dispute ||
+    if (!raid->parity || update->keeps_dispute ||
         ((update->cells & ~band->known) &&
          viola_count_bits(band->known) < raid->shape.data_cells)) {
         list_disagreeing(update);
@@ -276,14 +261,14 @@ static int write_recorded(struct update *update)
 static int update_band(struct band *band, bool is_first_write)
 {
     const struct raid *raid = band->raid;
-    bool reads = raid->checks && band->cells != raid->data_mask;
+    bool reads = raid->parity && band->cells != raid->data_mask;
     struct update update;
 
     update.band = band;
     update.keeps_dispute = false;
-    gather_data(&update, raid->checks + (reads ? raid->shape.data_cells + raid->checks : 0));
+    gather_data(&update, raid->parity + (reads ? raid->shape.data_cells + raid->parity : 0));
 
-    int result = raid->checks ? encode(&update) : 0;
+    int result = raid->parity ? encode(&update) : 0;
     if (result)
         return result;
     update.count = band_holders(band, update.cells, update.holders);
@@ -307,5 +292,5 @@ int update_span(struct span *span, bool is_first_write)
 {
     const struct raid *raid = viola_state(span->node);
 
-    return span_run_bands(span, !raid->checks, is_first_write ? fill_band : overwrite_band);
+    return span_run_bands(span, !raid->parity, is_first_write ? fill_band : overwrite_band);
 }

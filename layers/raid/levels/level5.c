@@ -1,5 +1,5 @@
 /* level5.c: stripes whose parity goes round the members, as in md's left-symmetric layout. */
 #include "layout.h"
 
-LAYOUT(.level = "5", .fewest_members = 3, .rows = 1, .copies = 1, .code = &parity_code,
+LAYOUT(.level = "5", .fewest_members = 3, .rows = 1, .copies = 1, .code = &p_code,
        .place = place_left_symmetric)
