@@ -69,6 +69,9 @@ enum viola_param_flag {
     /* The size of the RAM that holds a sink's data. No disk gets that data, so it may be plain text
      * from above a cipher. */
     VIOLA_IN_RAM = 1 << 10,
+    /* For a verb's text argument: the string is valid only until the verb returns. Without this
+     * flag, the daemon keeps each distinct value in memory until it exits. */
+    VIOLA_BORROWED = 1 << 11,
 };
 
 struct viola_param {

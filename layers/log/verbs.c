@@ -116,7 +116,8 @@ static int run_fail(struct viola_node *node, struct viola_job *job, const void *
     return slot < 0 ? slot : viola_fail_member(node, (size_t)slot);
 }
 
-#define VOLUME VIOLA_TEXT(struct order, volume, "as in journal/db", .flags = VIOLA_REQUIRED)
+#define VOLUME                                                                                     \
+    VIOLA_TEXT(struct order, volume, "as in journal/db", .flags = VIOLA_REQUIRED | VIOLA_BORROWED)
 #define MEMBER VIOLA_TEXT(struct order, member, "the child", .flags = VIOLA_REQUIRED)
 #define SIZE(help) VIOLA_SIZE(struct order, size, help, .flags = VIOLA_REQUIRED)
 #define ARGUMENTS(...) VIOLA_PARAMS(__VA_ARGS__), sizeof(struct order)

@@ -277,7 +277,8 @@ static int run_evacuate(struct viola_node *node, struct viola_job *job, const vo
     return err;
 }
 
-#define NAME(member, help) VIOLA_TEXT(struct order, member, help, .flags = VIOLA_REQUIRED)
+#define NAME(member, help)                                                                         \
+    VIOLA_TEXT(struct order, member, help, .flags = VIOLA_REQUIRED | VIOLA_BORROWED)
 #define SIZE VIOLA_SIZE(struct order, size, "in bytes, rounded up to 4K", .flags = VIOLA_REQUIRED)
 #define ARGUMENTS(...) VIOLA_PARAMS(__VA_ARGS__), sizeof(struct order)
 
@@ -307,7 +308,8 @@ const struct viola_verb pool_verbs[] = {
      ARGUMENTS(NAME(snapshot, "as in tank/db@monday")), .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
     {"diff", "prints the ranges in which two versions differ", run_diff,
      ARGUMENTS(NAME(snapshot, "as in tank/db@monday"),
-               VIOLA_TEXT(struct order, name, "a relative; by default its volume", .key = "other"),
+               VIOLA_TEXT(struct order, name, "a relative; by default its volume", .key = "other",
+                          .flags = VIOLA_BORROWED),
                VIOLA_SIZE(struct order, offset, "where to start")),
      VIOLA_PARAMS(VIOLA_SIZE(struct range, offset, "the first byte"),
                   VIOLA_SIZE(struct range, length, "the bytes")),

@@ -129,7 +129,9 @@ static int run_unmark(struct viola_node *node, struct viola_job *job, const void
 }
 
 static const struct viola_param name_argument[] = {
-    VIOLA_TEXT(struct order, name, "as in qemu:dirty-bitmap:NAME", .flags = VIOLA_REQUIRED), {0}};
+    VIOLA_TEXT(struct order, name, "as in qemu:dirty-bitmap:NAME",
+               .flags = VIOLA_REQUIRED | VIOLA_BORROWED),
+    {0}};
 
 const struct viola_verb track_verbs[] = {
     {"mark", "starts to track changes under a name", run_mark, name_argument, sizeof(struct order),

@@ -140,6 +140,14 @@ const char *text_after(const char *text, const char *prefix)
     return strncmp(text, prefix, length) == 0 ? text + length : NULL;
 }
 
+struct interned {
+    uint64_t uses;
+    char text[];
+};
+
+static pthread_mutex_t interned_mutex = PTHREAD_MUTEX_INITIALIZER;
+static void *interned_texts; /* a tsearch() tree of the `text` members */
+
 static int compare_texts(const void *a, const void *b)
 {
     return strcmp(a, b);
@@ -147,18 +155,37 @@ static int compare_texts(const void *a, const void *b)
 
 const char *text_intern(const char *text)
 {
-    static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-    static void *tree;
+    pthread_mutex_lock(&interned_mutex);
+    char **found = tfind(text, &interned_texts, compare_texts);
+    if (!found) {
+        size_t size = strlen(text) + 1;
+        struct interned *entry = must_calloc(1, sizeof(*entry) + size);
 
-    pthread_mutex_lock(&mutex);
-    const char **found = tfind(text, &tree, compare_texts);
-    if (!found)
-        found = tsearch(must_strdup(text), &tree, compare_texts);
+        found = tsearch(memcpy(entry->text, text, size), &interned_texts, compare_texts);
+    }
     if (!found)
         log_fatal("out of memory");
-    const char *copy = *found;
-    pthread_mutex_unlock(&mutex);
+    char *copy = *found;
+    CONTAINER_OF(copy, struct interned, text)->uses++;
+    pthread_mutex_unlock(&interned_mutex);
     return copy;
+}
+
+void text_assign(const char **place, const char *text)
+{
+    const char *old = *place;
+
+    *place = text ? text_intern(text) : NULL;
+    if (!old)
+        return;
+
+    struct interned *entry = CONTAINER_OF(old, struct interned, text);
+    pthread_mutex_lock(&interned_mutex);
+    if (--entry->uses == 0) {
+        tdelete(old, &interned_texts, compare_texts);
+        free(entry);
+    }
+    pthread_mutex_unlock(&interned_mutex);
 }
 
 static uint64_t hash_byte(uint64_t hash, uint8_t byte)

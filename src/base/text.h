@@ -29,8 +29,14 @@ const char *text_after(const char *text, const char *prefix);
 /* Frees the text that is there, and puts a copy or NULL in its place. */
 void text_replace(char **place, const char *text);
 
-/* A copy that lasts for good; equal strings get the same pointer. For any thread. */
+/* Returns the one shared copy of `text`, so that equal strings have equal pointers. The copy is
+ * reference-counted, and the caller gets a reference. Names from the config keep theirs for good.
+ * Any thread may call this. */
 const char *text_intern(const char *text);
+
+/* Interns `text`, or NULL, into `*place`, and drops the reference that `*place` held. Use this for
+ * names that come and go without bound, such as those of snapshots. */
+void text_assign(const char **place, const char *text);
 
 /* FNV-1a, for telling configurations apart. Start from zero. */
 uint64_t hash_bytes(uint64_t hash, const void *data, size_t length);

@@ -191,7 +191,7 @@ int param_parse(const struct viola_param *param, const char *text, const char *d
     case VIOLA_TYPE_PATH:
         return parse_path(text, directory, value, error);
     default:
-        value->text = text_intern(text);
+        value->text = param->flags & VIOLA_BORROWED ? text : text_intern(text);
         return 0;
     }
     return err ? err : check_bounds(param, text, value->number, error);

@@ -147,7 +147,7 @@ void run_layer_verb(const json_t *request, json_t *reply)
     if (!node)
         return;
 
-    const char *directory = json_member_interned(request, "directory");
+    char *directory = json_member_bytes(request, "directory");
     struct viola_secret *secret = secret_in(request);
     struct verb_call call = {verb,
                              words,
@@ -160,6 +160,7 @@ void run_layer_verb(const json_t *request, json_t *reply)
     uint64_t news_count = self.graph.news_count;
     int err = node_run_verb(node, &call, &error);
 
+    free(directory);
     viola_secret_free(secret);
     /* The main fiber may have taken up the news, and still be opening nodes. */
     if (self.graph.has_news || self.graph.news_count != news_count) {

@@ -68,7 +68,7 @@ static void run_unfence(const json_t *request, json_t *reply)
 
     if (!export)
         error_format(&error, "there is no export named '%.80s'", name ? name : "");
-    if (!export || fence_forget_epoch(export->name, &error) < 0)
+    if (!export || fence_forget_epoch(name, &error) < 0)
         reply_fail(reply, EXIT_FAILED, &error);
 }
 

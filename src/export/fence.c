@@ -46,8 +46,10 @@ static void shut_out_others(const struct writer *writer)
 
 static struct claim *claim_on(struct writer *writer, const char *export)
 {
-    if (writer->claim.export != export)
-        writer->claim = (struct claim){export};
+    if (writer->claim.export != export) {
+        writer->claim = (struct claim){writer->claim.export};
+        text_assign(&writer->claim.export, export);
+    }
     return &writer->claim;
 }
 

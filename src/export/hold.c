@@ -255,8 +255,8 @@ static void bind_to(struct hold *hold, const struct export *export, uint64_t key
         hold_save(hold);
     hold->key = key;
     hold->graph = base->graph;
-    hold->export = export->name;
-    hold->node = text_intern(export->edge.node->name);
+    text_assign(&hold->export, export->name);
+    text_assign(&hold->node, export->edge.node->name);
     hold->base = base->name;
     hold->serial = export->serial;
     hold->epoch = base->epoch;
@@ -282,6 +282,8 @@ struct hold *hold_of(const struct export *export)
     }
     if (!found && unused && count >= MOST_CACHED) {
         list_remove(&holds, &unused->link);
+        text_assign(&unused->export, NULL);
+        text_assign(&unused->node, NULL);
         free(unused);
     }
     if (!found) {

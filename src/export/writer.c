@@ -26,6 +26,7 @@ void writer_create(struct writer *writer, const struct writer_ops *ops)
 void writer_destroy(struct writer *writer)
 {
     writer_leave(writer, false);
+    text_assign(&writer->claim.export, NULL);
     list_remove(&writers, &writer->link);
 }
 

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "base/socket.h"
+#include "base/text.h"
 #include "frontend/nbd/tls.h"
 
 #define HANDSHAKE_TIMEOUT (10 * VIOLA_SECOND)
@@ -18,6 +19,9 @@ static void destroy(struct connection *connection)
     list_remove(&connection->server->connections, &connection->link);
     connection->server->connection_count--;
     writer_destroy(&connection->writer);
+    text_assign(&connection->contexts.export, NULL);
+    for (size_t i = 0; i < MOST_CONTEXTS; i++)
+        text_assign(&connection->contexts.marks[i], NULL);
     if (connection->export)
         export_remove_client(connection->export);
     if (connection->tls) {

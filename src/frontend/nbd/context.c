@@ -37,7 +37,7 @@ static void offer(const struct option *queries, const char *mark)
 
     if (is_asked_for(*queries, name) && (is_list || contexts->count < MOST_CONTEXTS)) {
         if (!is_list)
-            contexts->marks[contexts->count++] = mark ? text_intern(mark) : NULL;
+            text_assign(&contexts->marks[contexts->count++], mark);
         reply(queries, NBD_REP_META_CONTEXT, id,
               put_be32(id, is_list ? 0 : (uint32_t)contexts->count), name);
     }
@@ -67,7 +67,7 @@ void answer_meta_context(struct option *option)
     struct connection *connection = option->connection;
     bool is_list = option->type == NBD_OPT_LIST_META_CONTEXT;
     struct string name = take_string(option);
-    const struct option queries = *option;
+    struct option queries = *option;
 
     for (uint32_t count = get_be32(take(option, 4)); count && !option->is_malformed; count--)
         take_string(option);
@@ -85,9 +85,10 @@ void answer_meta_context(struct option *option)
     if (tracker)
         offer_bitmaps(&queries, tracker);
     if (is_list) {
+        queries.export = option->export;
         conclude_with_extensions(queries, export);
         return;
     }
-    connection->contexts.export = export->name;
+    text_assign(&connection->contexts.export, export->name);
     conclude(option, NBD_REP_ACK, "");
 }

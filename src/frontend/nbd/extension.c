@@ -68,7 +68,7 @@ void conclude_with_extensions(struct option queries, const struct export *export
 {
     struct connection *connection = queries.connection;
     bool may_write = access_to(connection, export) == ACCESS_WRITE;
-    const char *name = export->name;
+    const char *name = queries.export; /* outlives the export, which may go during a wait */
     struct error error;
     struct rank rank;
 

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/bytes.h"
+#include "base/text.h"
 #include "graph/volume/volume.h"
 
 #define HANGUP_CHECK_INTERVAL (100 * VIOLA_MILLISECOND)
@@ -74,7 +75,7 @@ static struct export *find_visible(struct option *option, const char *name)
 
     if (!export)
         return NULL;
-    option->export = export->name;
+    text_assign(&option->export, export->name);
     return !access_lacks_tls(connection) && access_admits(connection, export) ? export : NULL;
 }
 
@@ -149,7 +150,7 @@ struct export *find_or_refuse(struct option *option, struct string name)
     return export;
 }
 
-void forget_unused_export(const struct option *option)
+void forget_unused_export(struct option *option)
 {
     struct graph *graph = option->connection->server->graph;
     struct export *export = option->export ? graph_find_export(graph, option->export) : NULL;
@@ -157,4 +158,5 @@ void forget_unused_export(const struct option *option)
     if (export && export->is_from_wildcard && !export->clients && !export->edge.is_held &&
         !graph->changing.is_locked && is_all_zero(&export->counters, sizeof(export->counters)))
         export_retire(graph, export);
+    text_assign(&option->export, NULL);
 }

@@ -38,7 +38,7 @@ struct export *find_or_refuse(struct option *option, struct string name);
 
 /* A wildcard makes an export for each volume that is asked about. This frees one that is unused.
  */
-void forget_unused_export(const struct option *option);
+void forget_unused_export(struct option *option);
 
 /* context.c */
 void answer_meta_context(struct option *option);

@@ -15,7 +15,7 @@ struct export *export_create(struct graph *graph, const struct export_config *co
     struct export *export = must_calloc(1, sizeof(*export));
 
     export->serial = ++last_serial;
-    export->name = config->name;
+    export->name = text_intern(config->name);
     export->config = config;
     export->edge.node = graph_find_node(graph, config->node->name);
     list_append(&graph->exports, &export->link);
@@ -46,7 +46,7 @@ struct export *graph_offer_export(struct graph *graph, const char *name)
     if (!volume || volume_has_layer(volume, graph->checked))
         return NULL;
     export = export_create(graph, wildcard->config);
-    export->name = text_intern(name);
+    text_assign(&export->name, name);
     export->is_from_wildcard = true;
     export->edge.node = volume;
     export_settle(graph, export);
@@ -90,6 +90,12 @@ void export_settle(const struct graph *graph, struct export *export)
                                 export->edge.node->spec->is_read_only;
 }
 
+static void destroy(struct export *export)
+{
+    text_assign(&export->name, NULL);
+    free(export);
+}
+
 void export_retire(struct graph *graph, struct export *export)
 {
     list_remove(&graph->exports, &export->link);
@@ -98,7 +104,7 @@ void export_retire(struct graph *graph, struct export *export)
     export->edge.is_held = false;
     wake_all(&export->edge.changed);
     if (!export->clients)
-        free(export);
+        destroy(export);
     else if (graph->on_retire)
         graph->on_retire(export);
 }
@@ -111,7 +117,7 @@ void export_add_client(struct export *export)
 void export_remove_client(struct export *export)
 {
     if (--export->clients == 0 && !export->config)
-        free(export);
+        destroy(export);
 }
 
 json_t *export_save_view(const struct export *export, bool is_read_only)
