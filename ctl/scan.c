@@ -9,7 +9,7 @@
 #include "ctl.h"
 #include "scan.h"
 #include "stable_path.h"
-#include "store/label/config_copy.h"
+#include "store/label/label.h"
 #include "store/store.h"
 
 struct scan {

@@ -14,11 +14,10 @@
 
 #include "base/text.h"
 #include "base/units.h"
+#include "config/config.h"
 #include "linux/signature.h"
 #include "scan.h"
-#include "store/label/config_copy.h"
 #include "store/label/label.h"
-#include "store/label/signature.h"
 
 /* A store on a slice starts anywhere. It is looked for at each sector of the first stretch, and at
  * each MiB of the second. */
@@ -76,7 +75,7 @@ enum holder_state disk_read_holder(const struct given_disk *disk, uint64_t start
 {
     struct label first, second;
     bool has_second =
-        read_at(disk, &second, sizeof(second), start + FRONT_STRIDE) && label_is_valid(&second);
+        read_at(disk, &second, sizeof(second), start + AREA_STRIDE) && label_is_valid(&second);
     bool is_read = read_at(disk, &first, sizeof(first), start);
     bool has_first = is_read && label_is_valid(&first);
 
@@ -109,9 +108,9 @@ static json_t *graph_in_token(const struct given_disk *disk, uint64_t offset)
 
 static json_t *graph_in_front(const struct given_disk *disk, uint64_t offset, struct uuid store)
 {
-    static uint64_t block[GRAPH_BYTES / 8];
+    static uint64_t block[CONFIG_BYTES / 8];
 
-    return read_at(disk, block, sizeof(block), offset + GRAPH_OFFSET)
+    return read_at(disk, block, sizeof(block), offset + CONFIG_OFFSET)
                ? config_copy_parse(block, store)
                : NULL;
 }
@@ -121,9 +120,9 @@ static uint64_t newest_generation(const struct given_disk *disk, uint64_t start,
     static struct root root;
     uint64_t newest = 0;
 
-    for (unsigned i = 0; i < 2 * FRONT_COUNT; i++)
+    for (unsigned i = 0; i < 2 * AREA_COUNT; i++)
         if (read_at(disk, &root, ROOT_BYTES,
-                    start + i / 2 * FRONT_STRIDE + ROOT_OFFSET + i % 2 * ROOT_BYTES) &&
+                    start + i / 2 * AREA_STRIDE + ROOT_OFFSET + i % 2 * ROOT_BYTES) &&
             is_sealed(&root, ROOT_BYTES, ROOT_MAGIC, &store))
             newest = max_u64(newest, root.generation);
     return newest;
@@ -265,12 +264,11 @@ static void consider(struct given_disk *disk, struct found_label found, uint64_t
 static void look_at_store(struct given_disk *disk, uint64_t offset, struct uuid store)
 {
     json_t *graph = graph_in_front(disk, offset, store);
-    uint64_t start =
-        !graph                                  ? NOWHERE
-        : holder_starts_at(disk, graph, offset) ? offset
-        : offset >= FRONT_STRIDE && holder_starts_at(disk, graph, offset - FRONT_STRIDE)
-            ? offset - FRONT_STRIDE
-            : NOWHERE;
+    uint64_t start = !graph                                  ? NOWHERE
+                     : holder_starts_at(disk, graph, offset) ? offset
+                     : offset >= AREA_STRIDE && holder_starts_at(disk, graph, offset - AREA_STRIDE)
+                         ? offset - AREA_STRIDE
+                         : NOWHERE;
     struct label label;
     struct error other;
     enum holder_state state =

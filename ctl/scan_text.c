@@ -6,7 +6,7 @@
 #include "base/text.h"
 #include "config/document.h"
 #include "scan.h"
-#include "store/label/config_copy.h"
+#include "store/label/label.h"
 
 static void write_value(FILE *stream, const char *value)
 {

@@ -1,4 +1,4 @@
-/* open.c: a store's life. Each time it is open is a session, which starts and ends with a root. */
+/* open.c: opening and closing a store. The time between is a session, with a root at each end. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -6,7 +6,6 @@
 #include "graph/core/graph.h"
 #include "graph/core/ownership.h"
 #include "store/journal/transaction.h"
-#include "store/members/member.h"
 
 static int check_schema(struct viola_node *node, const struct viola_schema *schema)
 {
@@ -32,9 +31,9 @@ static void release(struct store *store)
         each->edge->guard = NULL;
     }
     reserve_destroy(&store->staging);
-    reserve_destroy(&store->roster_block);
-    free(store->recent);
-    free(store->candidates);
+    reserve_destroy(&store->membership.block);
+    free(store->freshness.recent);
+    free(store->candidates.all);
     free(store);
 }
 
@@ -49,8 +48,9 @@ int store_create(struct viola_node *node)
     candidates_create(store);
 
     int err = check_schema(node, &store->schema);
-    if (!err && (reserve_create(&store->staging, STAGING_BYTES) < 0 ||
-                 reserve_create(&store->roster_block, BLOCK_BYTES) < 0 || cache_join(store) < 0))
+    if (!err &&
+        (reserve_create(&store->staging, STAGING_BYTES) < 0 ||
+         reserve_create(&store->membership.block, BLOCK_BYTES) < 0 || cache_join(store) < 0))
         err = viola_fail(node, ENOMEM, "too many nodes with metadata for this 'memory'; raise it");
     if (err)
         release(store);
@@ -65,7 +65,7 @@ void store_destroy(struct store *store)
     tail_close(store, false);
     cache_leave(store);
     places_release(store);
-    json_decref(store->unsaved_graph);
+    json_decref(store->config_copy.unsaved);
     store->node->store = NULL;
     release(store);
 }
@@ -96,10 +96,10 @@ static int begin_session(struct store *store)
     if (store->tail.header)
         tail_expect_session(store, store->root.session);
 
-    store->withholds_roster = false;
+    store->membership.defers_saving = false;
     flush_count_begin(store);
 
-    int err = checkpoint_leap(store);
+    int err = checkpoint_and_advance(store);
     if (err)
         return fail_to_save(store, err);
     err = tail_begin(store);
@@ -115,43 +115,43 @@ static int start(struct store *store)
         return err;
     background_start(store);
     snprintf(store->label.name, sizeof(store->label.name), "%s", store->node->name);
-    err = members_remember(store, &store->node->reason);
-    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
-        err = labels_write(store, front);
+    err = host_record_update(store, &store->node->reason);
+    if (!err)
+        err = labels_write(store, AREA_COUNT);
     if (!err)
         labels_refresh_spares(store);
     return err ? err : store_update(store->node);
 }
 
-static const struct candidate *find_disowned(const struct store *store)
+static const struct candidate *find_lost_label(const struct store *store)
 {
     for_each_candidate (each, store)
-        if (each->disowned)
+        if (each->lost_label)
             return each;
-    return store->metadata.disowned ? &store->metadata : NULL;
+    return store->candidates.metadata.lost_label ? &store->candidates.metadata : NULL;
 }
 
-/* `accept` takes a wiped child back only if the node cannot open without it. Otherwise an `accept`
- * that was given for another reason would bring in whatever has been written there since. */
+/* `accept` takes a wiped child back only if the node cannot open without that child. Otherwise an
+ * `accept` for another reason would bring in whatever has been written there since. */
 static int identify(struct viola_node *node)
 {
-    int err = members_identify(node->store);
-    const struct candidate *lost = find_disowned(node->store);
+    int err = members_assemble(node->store);
+    const struct candidate *lost = find_lost_label(node->store);
 
     if (!lost || (err != VIOLA_BLANK && err != -ESTALE && err != VIOLA_GONE))
         return err;
     if (!lost->is_wiped)
-        return err == VIOLA_GONE ? err : viola_fail(node, ESTALE, "%s", lost->disowned);
+        return err == VIOLA_GONE ? err : viola_fail(node, ESTALE, "%s", lost->lost_label);
     if (!node->is_accepted)
         return viola_fail(node, -VIOLA_UNDECIDED,
                           "%s; if that was an accident, 'violactl accept %s' puts it back",
-                          lost->disowned, node->name);
+                          lost->lost_label, node->name);
     store_destroy(node->store);
     err = store_create(node);
     if (err)
         return err;
     node->store->takes_wiped = true;
-    err = members_identify(node->store);
+    err = members_assemble(node->store);
     node->store->takes_wiped = false;
     return err;
 }
@@ -180,7 +180,7 @@ int store_open(struct viola_node *node)
         err = recent_open(store);
     if (err)
         return err;
-    if ((store->schema.flags & VIOLA_DOUBT_NEEDS_ALL) && store->doubt_count &&
+    if ((store->schema.flags & VIOLA_DOUBT_NEEDS_ALL) && store->doubts.count &&
         store_is_degraded(node) && !node->is_accepted)
         return viola_fail(
             node, -VIOLA_UNDECIDED,
@@ -188,8 +188,8 @@ int store_open(struct viola_node *node)
             "bring that member back, or 'violactl accept %s' serves it as it is",
             store_problem(node) ? store_problem(node) : "a member is missing", node->name);
     if (node->spec->has_changing_members && node->spec->is_transparent)
-        node->id.alias =
-            (struct alias){store->roster.origin_identity, store->roster.origin_fingerprint, true};
+        node->id.alias = (struct alias){store->member_table.origin_identity,
+                                        store->member_table.origin_fingerprint, true};
     store_add_tables(store);
     if (store->is_read_only)
         store->is_recovering = false;
@@ -198,24 +198,6 @@ int store_open(struct viola_node *node)
     if (!err)
         watch_store_opened(node, found, version_of(store));
     return err;
-}
-
-static bool members_have_changed(const struct store *store)
-{
-    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
-        if (!member_is_in(store, slot))
-            continue;
-
-        const struct viola_node *child = store->members[slot].edge->node;
-        struct member_root found;
-
-        child_identity_of(child, &found);
-        if (layout_member_size(store, slot) != store->saved.members[slot].size ||
-            found.arrangement != store->saved.members[slot].arrangement ||
-            member_attachments(store, slot) != store->saved.members[slot].attachments)
-            return true;
-    }
-    return false;
 }
 
 int store_update(struct viola_node *node)
@@ -245,30 +227,22 @@ int store_update(struct viola_node *node)
     return err;
 }
 
-static int resample(struct store *store, size_t slot)
-{
-    struct member_root *member = &store->root.members[slot];
-    int err = child_identity_sample(store, slot, member->size, member->samples);
-
-    return member_is_in(store, slot) ? err : 0;
-}
-
 static int end_session(struct store *store, bool is_flushed)
 {
     background_stop(store);
     int err = store->is_broken ? -EIO : intents_retire(store, FOREVER);
-    /* Only a flush empties the layer's hardened buffer, so without one the tail must stay. */
+    /* Only a flush empties the layer's hardened buffer, so the tail must stay if none was made. */
     store->root.is_clean = !err && (is_flushed || !viola_hardened(store->node, NULL));
-    /* A clean root would vouch for the samples of an earlier session. */
-    if (!err && !store->saves_samples_at_flush && recent_save(store) < 0)
+    /* A clean root would make the samples of an earlier session count as current. */
+    if (!err && !store->freshness.saves_at_flush && recent_save(store) < 0)
         store->root.is_clean = false;
-    for (size_t slot = 0; !err && store_is_external(store) && slot < store->member_count; slot++)
-        err = member_is_in(store, slot) ? resample(store, slot) : 0;
     if (!err)
-        err = checkpoint_leap(store);
-    /* In a cluster, another host may own the note by now. */
+        err = members_resample(store);
+    if (!err)
+        err = checkpoint_and_advance(store);
+    /* In a cluster, another host may own the record in state-dir by now. */
     if (!err && store_is_redundant(store) && !cluster_hooks)
-        members_remember(store, &(struct error){""});
+        host_record_update(store, &(struct error){""});
     return err;
 }
 
@@ -299,6 +273,6 @@ json_t *store_describe(const struct viola_node *node)
 
     return json_pack("{s:s, s:o, s:o, s:o, s:o}", "uuid", uuid_text(store->label.seal.owner),
                      "generation", json_bits(store->saved.generation), "checkpoints",
-                     json_bits(store->checkpoints), "page-reads", json_bits(store->page_reads),
-                     "repairs", json_bits(store->repairs));
+                     json_bits(store->checkpoint.count), "page-reads",
+                     json_bits(store->pages.reads), "repairs", json_bits(store->repairs));
 }

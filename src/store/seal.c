@@ -1,4 +1,4 @@
-/* seal.c: the checksum and owner at the start of every block. */
+/* seal.c: the magic number, checksum and owner at the start of every structure on disk. */
 #include <isa-l/crc.h>
 #include <stdio.h>
 

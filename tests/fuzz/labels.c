@@ -15,8 +15,8 @@ static bool is_target(const uint8_t *block)
     uint64_t magic;
 
     memcpy(&magic, block, sizeof(magic));
-    return magic == LABEL_MAGIC || magic == ROOT_MAGIC || magic == ROSTER_MAGIC ||
-           magic == GRAPH_MAGIC;
+    return magic == LABEL_MAGIC || magic == ROOT_MAGIC || magic == MEMBER_TABLE_MAGIC ||
+           magic == CONFIG_MAGIC;
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

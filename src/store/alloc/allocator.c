@@ -1,16 +1,16 @@
 /*
- * allocator.c: next fit over a bitmap of the members' blocks, in which an absent row is all free.
+ * allocator.c: next fit over a bitmap of the members' blocks. An absent row is all free.
  *
  * Blocks are handed out from a supply: a copy of one row, taken when all frees in that row were
- * durable. What is freed there later waits for the next lap. Each member has one supply, and each
- * stream another, with only the long runs. No two supplies have blocks of the same row.
+ * durable. Blocks that are freed there later wait until the search comes round again. Each member
+ * has a supply, and so has each stream, with only the long runs. No two supplies share a row.
  */
 #include <string.h>
 
 #include "store/journal/transaction.h"
 
 #define ROWS_TRIED_FOR_STREAM 32
-#define REST_OF_STREAM 256
+#define STREAM_BACK_OFF 256
 
 struct __attribute__((may_alias)) claim {
     struct link link;
@@ -20,7 +20,7 @@ static_assert(sizeof(struct claim) <= sizeof(((struct viola_allocation *)0)->eng
 
 static uint64_t first_block_of(uint64_t key)
 {
-    return (key & (space_key(1, 0) - 1)) * SPACE_ROW_BLOCKS;
+    return (key & (bitmap_key(1, 0) - 1)) * BITMAP_ROW_BITS;
 }
 
 static struct span blocks_at(uint64_t offset, uint64_t length)
@@ -36,7 +36,7 @@ static uint64_t *freed_until(struct store *store, uint64_t key)
 void allocator_note_free(struct store *store, uint64_t key, uint64_t first, uint64_t count)
 {
     *freed_until(store, key) = store->journal.head;
-    allocator_plan_trim(store, span_of(space_key(key >> 56, first_block_of(key) + first), count));
+    allocator_plan_trim(store, span_of(bitmap_key(key >> 56, first_block_of(key) + first), count));
 }
 
 int allocator_await_frees(struct store *store, uint64_t key)
@@ -70,7 +70,7 @@ uint64_t allocator_free_blocks(const struct store *store, uint32_t slot)
 void supply_strike(struct supply *supply, struct span blocks)
 {
     uint64_t base = first_block_of(supply->key);
-    uint64_t end = min_u64(subtract_or_zero(blocks.end, base), SPACE_ROW_BLOCKS);
+    uint64_t end = min_u64(subtract_or_zero(blocks.end, base), BITMAP_ROW_BITS);
 
     for (uint64_t bit = subtract_or_zero(blocks.start, base), count; bit < end; bit += count) {
         count = min_u64(end - bit, 64 - bit % 64);
@@ -88,7 +88,7 @@ struct span supply_take(struct supply *supply, uint64_t most)
         return (struct span){0};
 
     uint64_t first = 64 * word + (uint64_t)__builtin_ctzll(supply->usable[word]), end = first;
-    while (end < SPACE_ROW_BLOCKS && end - first < most &&
+    while (end < BITMAP_ROW_BITS && end - first < most &&
            (supply->usable[end / 64] >> end % 64 & 1))
         end++;
 
@@ -130,7 +130,7 @@ int allocator_read_row(struct store *store, uint64_t key, struct supply *supply)
             supply_strike(supply, blocks_at(claim->allocation->offset, claim->allocation->length));
     if (allocator->being_trimmed.start >> 56 == slot)
         supply_strike(supply,
-                      span_of(allocator->being_trimmed.start - space_key(slot, 0),
+                      span_of(allocator->being_trimmed.start - bitmap_key(slot, 0),
                               allocator->being_trimmed.end - allocator->being_trimmed.start));
     return 0;
 }
@@ -148,14 +148,14 @@ static bool is_in_use(const struct allocator *allocator, uint64_t key)
 static int enter_next_row(struct store *store, uint32_t slot, struct supply *supply, bool is_stream)
 {
     uint64_t *next_block = &store->root.members[slot].next_block;
-    uint64_t row = *next_block < blocks_of(store, slot) ? *next_block / SPACE_ROW_BLOCKS : 0;
-    uint64_t key = space_key(slot, row);
+    uint64_t row = *next_block < blocks_of(store, slot) ? *next_block / BITMAP_ROW_BITS : 0;
+    uint64_t key = bitmap_key(slot, row);
     struct supply found;
     int err = allocator_read_row(store, key, &found);
 
     if (err)
         return err;
-    *next_block = (row + 1) * SPACE_ROW_BLOCKS;
+    *next_block = (row + 1) * BITMAP_ROW_BITS;
     for (size_t i = 0; is_stream && i < ROW_WORDS; i++)
         found.usable[i] = found.usable[i] == UINT64_MAX ? UINT64_MAX : 0;
     if (is_spent(&found) || (is_stream && is_in_use(&store->allocator, key)))
@@ -168,7 +168,7 @@ static int enter_next_row(struct store *store, uint32_t slot, struct supply *sup
     return err;
 }
 
-/* Gives an empty run if that many rows have none. */
+/* Leaves `run` empty if the next `rows` rows have no free block. */
 static int search(struct store *store, uint32_t slot, struct supply *supply, uint64_t rows,
                   uint64_t most, struct span *run)
 {
@@ -190,7 +190,7 @@ static struct sequence *find_stream(struct allocator *allocator, uint32_t slot, 
             return stream;
         oldest = stream->last_use < oldest->last_use ? stream : oldest;
     }
-    /* What is left of its row serves the new one. */
+    /* The new stream inherits what is left of the oldest stream's row. */
     if (oldest->slot != slot)
         oldest->supply = (struct supply){0};
     oldest->name = name;
@@ -203,7 +203,7 @@ static int find_run(struct store *store, uint32_t slot, uint64_t most, uint64_t 
 {
     struct allocator *allocator = &store->allocator;
     struct sequence *stream = name ? find_stream(allocator, slot, name) : NULL;
-    uint64_t lap = divide_up(blocks_of(store, slot), SPACE_ROW_BLOCKS) + 1;
+    uint64_t lap = divide_up(blocks_of(store, slot), BITMAP_ROW_BITS) + 1;
 
     if (stream)
         stream->last_use = ++allocator->stream_uses;
@@ -215,7 +215,7 @@ static int find_run(struct store *store, uint32_t slot, uint64_t most, uint64_t 
 
         if (err || run->end)
             return err;
-        stream->rest = REST_OF_STREAM;
+        stream->rest = STREAM_BACK_OFF;
     }
 
     uint64_t trims = allocator->trims;
@@ -249,7 +249,7 @@ int allocator_take(struct store *store, uint32_t slot, uint64_t blocks, uint64_t
     return run.end ? 0 : err ? err : -ENOSPC;
 }
 
-/* Each member keeps some back for the store's own pages. */
+/* The free blocks, less a reserve for the store's own pages. */
 static uint64_t room_on(const struct store *store, uint32_t slot)
 {
     uint64_t reserve =
@@ -287,32 +287,16 @@ void viola_allocation_end(struct viola_node *node, struct viola_allocation *allo
     allocator->claimed_blocks[allocation->slot] -= allocation->length / BLOCK_BYTES;
 }
 
-void allocator_mark(struct transaction *transaction, enum operation_code code, uint32_t slot,
-                    struct span blocks)
-{
-    for (uint64_t block = blocks.start, count; block < blocks.end && !transaction->is_too_large;
-         block += count) {
-        uint64_t key = space_key(slot, block / SPACE_ROW_BLOCKS), first = block % SPACE_ROW_BLOCKS;
-
-        count = min_u64(blocks.end - block, SPACE_ROW_BLOCKS - first);
-        transaction_add(
-            transaction,
-            (struct operation){(uint8_t)code, TABLE_SPACE, 0, (uint16_t)first, (uint16_t)count},
-            &key, NULL);
-    }
-}
-
 void viola_keep(struct viola_transaction *transaction, const struct viola_allocation *allocation)
 {
-    allocator_mark(transaction_of(transaction), OPERATION_SET_BITS, allocation->slot,
-                   blocks_at(allocation->offset, allocation->length));
+    bitmap_change(transaction_of(transaction), TABLE_SPACE, allocation->slot,
+                  blocks_at(allocation->offset, allocation->length), true);
 }
 
 void viola_free(struct viola_transaction *transaction, uint32_t slot, uint64_t offset,
                 uint64_t length)
 {
-    allocator_mark(transaction_of(transaction), OPERATION_CLEAR_BITS, slot,
-                   blocks_at(offset, length));
+    bitmap_change(transaction_of(transaction), TABLE_SPACE, slot, blocks_at(offset, length), false);
 }
 
 uint64_t viola_used(struct viola_node *node, uint32_t slot)
@@ -343,18 +327,8 @@ void viola_hold_back(struct viola_node *node, uint64_t bytes)
 
 int viola_is_kept(struct viola_node *node, uint32_t slot, uint64_t offset, uint64_t length)
 {
-    struct span blocks = blocks_at(offset, length);
+    int any_free =
+        bitmap_contains(store_of(node), TABLE_SPACE, slot, blocks_at(offset, length), false);
 
-    for (uint64_t block = blocks.start; block < blocks.end;) {
-        uint64_t key = space_key(slot, block / SPACE_ROW_BLOCKS), kept[ROW_WORDS];
-        int err = table_get(store_of(node), TABLE_SPACE, &key, kept);
-
-        if (err)
-            return err == -ENOENT ? 0 : err;
-        do
-            if (!(kept[block % SPACE_ROW_BLOCKS / 64] >> block % 64 & 1))
-                return 0;
-        while (++block < blocks.end && block % SPACE_ROW_BLOCKS);
-    }
-    return 1;
+    return any_free < 0 ? any_free : !any_free;
 }

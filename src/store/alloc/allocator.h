@@ -1,28 +1,19 @@
-/* allocator.h: what the allocator's files share, and what the rest of the store asks of them. */
+/* allocator.h: handing out the members' blocks, to the layer and to the store's own pages. */
 #pragma once
 
 #include <viola/allocator.h>
 
-#include "runtime/wait.h"
-#include "store/format.h"
+#include "store/btree/btree.h"
 
-#define ROW_WORDS (SPACE_ROW_BYTES / 8)
+#define ROW_WORDS (BITMAP_ROW_BYTES / 8)
 #define FREE_BUCKETS 1024
 #define MOST_STREAMS 64
 #define MOST_UNTRIMMED 1024
 
-/* For transaction_commit(): only the next checkpoint makes it last. */
+/* For transaction_commit(): skip the journal, so that only the next checkpoint saves the change. */
 #define COMMIT_UNJOURNALED (UINT32_C(1) << 31)
 
-struct store;
-struct transaction;
-
-struct place_stack {
-    struct place *places;
-    size_t count, capacity;
-};
-
-/* A row of one member's bitmap, with only what may be handed out still set. */
+/* A copy of one row of a member's bitmap, with a bit set for each block that may be handed out. */
 struct supply {
     uint64_t key;
     uint64_t usable[ROW_WORDS];
@@ -32,7 +23,7 @@ struct sequence {
     struct supply supply;
     uint64_t name, last_use;
     uint32_t slot;
-    uint32_t rest; /* allocations for which it will not look for a row again */
+    uint32_t rest; /* allocations to serve elsewhere before it looks for a row again */
 };
 
 struct allocator {
@@ -41,19 +32,20 @@ struct allocator {
     uint64_t stream_uses;
     struct list claims; /* allocations that have not ended */
     uint64_t claimed_blocks[VIOLA_MAX_MEMBERS];
-    uint64_t held_back;                 /* blocks */
+    uint64_t held_back;                 /* blocks that pages must leave to the layer */
     uint64_t freed_until[FREE_BUCKETS]; /* by a hash of the row: the LSN of its last free */
     struct mutex mutex;
 
-    /* Places for pages. */
+    /* Unused places for pages, on their way back into the bitmap. */
     struct place_stack surplus;
-    size_t places_leaving; /* the first so many of those are being freed */
+    size_t places_leaving; /* this many at the start of `surplus` are being freed */
     uint64_t returns_made, returns_saved;
-    uint64_t vacating; /* a bit for each slot */
+    uint64_t vacating; /* a bit for each slot whose pages are being moved away */
     struct mutex returning;
     bool is_replenishing;
 
-    /* Blocks, with the slot in the top byte, that cover what has been freed and not trimmed. */
+    /* Ranges of blocks that cover all that is freed and not trimmed, with the slot in the top
+     * byte. */
     struct span untrimmed[MOST_UNTRIMMED];
     size_t untrimmed_count;
     uint64_t trim_at, trims;
@@ -61,49 +53,37 @@ struct allocator {
     struct mutex trimming;
 };
 
-static inline uint64_t space_key(uint32_t slot, uint64_t row)
-{
-    return (uint64_t)slot << 56 | row;
-}
-
-/* allocator.c. Those that return an int may wait. */
+/* allocator.c */
 uint64_t allocator_free_blocks(const struct store *store, uint32_t slot);
 
-/* Also from the store's reserve. A stream of zero is none. */
+/* As viola_allocate() on one member, but may use the reserve for pages. Stream 0 is no stream. */
 int allocator_take(struct store *store, uint32_t slot, uint64_t blocks, uint64_t stream,
                    struct viola_allocation *allocation);
-void allocator_mark(struct transaction *transaction, enum operation_code code, uint32_t slot,
-                    struct span blocks);
 
-/* The blocks of a row that are neither kept nor set aside. */
+/* Fills the supply with the row's blocks that are not allocated, claimed or being trimmed. */
 int allocator_read_row(struct store *store, uint64_t key, struct supply *supply);
 
-/* Makes what has been freed in a row durable. */
+/* Makes the frees in a row durable. */
 int allocator_await_frees(struct store *store, uint64_t key);
 
-/* Nothing hands out these blocks of a row until it is entered again. */
+/* Removes these blocks from every supply of the row, until the row is read again. */
 void allocator_withhold(struct store *store, uint64_t key, struct span blocks);
 
-/* These take the blocks of the member, and clamp them to the row. */
+/* Block numbers are the member's. supply_strike() removes blocks, ignoring any outside the row. */
 void supply_strike(struct supply *supply, struct span blocks);
 struct span supply_take(struct supply *supply, uint64_t most);
 
 void allocator_note_free(struct store *store, uint64_t key, uint64_t first, uint64_t count);
 
-/* allocator_places.c */
+/* page_space.c: allocates more places for pages, if few are left. */
 int allocator_replenish(struct store *store);
-void allocator_note_gift(struct store *store, struct place place);
+void allocator_note_place(struct store *store, struct place place);
 
 /* A bit for each member whose allocator the place came from. */
 uint64_t place_members(const struct place *place);
 
-/* allocator_trim.c */
+/* trim.c */
 void allocator_plan_trim(struct store *store, struct span blocks);
 
-/* For the background checkpoint. Returns 1, and when to call again, if there was nothing to do. May
- * wait. */
-int allocator_chore(struct store *store, uint64_t *wake_at);
-
-/* places.c, with the committer's lock held. */
-void places_offer(struct store *store, struct place place);
-int places_load_list_page(struct store *store);
+/* For the background fiber. With nothing to do, returns 1 and sets when to call again. */
+int allocator_trim_if_due(struct store *store, uint64_t *wake_at);

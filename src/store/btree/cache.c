@@ -1,4 +1,4 @@
-/* cache.c: frames, found by store and stamp, and reused in order of last use. */
+/* cache.c: pages are found by store and stamp. The least recently used frame is reused first. */
 #include "store/btree/cache.h"
 
 #include <stdlib.h>
@@ -10,7 +10,7 @@ static struct {
     struct page *pages, **buckets;
     char *memory;
     size_t capacity, touched, bucket_mask, store_count;
-    struct list reusable; /* unused ones first */
+    struct list reusable; /* unused frames first, then clean pages */
     size_t reusable_count;
     struct wait_queue frame_freed;
 } cache;
@@ -29,10 +29,10 @@ int cache_join(struct store *store)
     if ((cache.store_count + 1) * FRAMES_PER_STORE > cache.capacity)
         return -ENOMEM;
     cache.store_count++;
-    /* The others' shares have shrunk. */
+    /* The other stores' shares of unwritten pages have shrunk. */
     for (const struct page *page = cache.pages; page < cache.pages + cache.touched; page++)
         if (page->state == PAGE_DIRTY)
-            wake_all(&page->store->chores);
+            wake_all(&page->store->work_arrived);
     return 0;
 }
 
@@ -57,16 +57,21 @@ static void unindex_page(const struct page *page)
     *slot_of(page->store, page->self.stamp) = page->next_in_bucket;
 }
 
+static bool is_unwritten(const struct page *page)
+{
+    return page->state == PAGE_DIRTY || page->state == PAGE_FROZEN;
+}
+
 static struct list *list_of(const struct page *page)
 {
     if (page->is_writing || page->state == PAGE_LOADING)
         return NULL;
-    if (page->state == PAGE_DIRTY || page->state == PAGE_FROZEN)
-        return page->state == PAGE_DIRTY ? &page->store->dirty : &page->store->frozen;
+    if (is_unwritten(page))
+        return page->state == PAGE_DIRTY ? &page->store->pages.dirty : &page->store->pages.frozen;
     return page->pins ? NULL : &cache.reusable;
 }
 
-/* Whatever decides a page's list changes between these two. */
+/* Call unlist() before changing anything that list_of() looks at, and relist() afterwards. */
 static void unlist(struct page *page)
 {
     if (page->list)
@@ -87,19 +92,14 @@ static void relist(struct page *page)
     }
 }
 
-static bool is_unwritten(const struct page *page)
-{
-    return page->state == PAGE_DIRTY || page->state == PAGE_FROZEN;
-}
-
 static void set_state(struct page *page, enum page_state state)
 {
     unlist(page);
-    page->store->unwritten_pages -= is_unwritten(page);
+    page->store->pages.unwritten -= is_unwritten(page);
     if (state == PAGE_UNUSED)
         unindex_page(page);
     page->state = (uint8_t)state;
-    page->store->unwritten_pages += is_unwritten(page);
+    page->store->pages.unwritten += is_unwritten(page);
     relist(page);
 }
 
@@ -167,19 +167,13 @@ static int read_copy(struct store *store, const struct pointer *pointer, struct 
 {
     int err = copy_read(copy, header, BLOCK_BYTES);
 
-    store->page_reads++;
+    store->pages.reads++;
     if (err)
         return err;
     return is_sealed(header, BLOCK_BYTES, PAGE_MAGIC, &store->label.seal.owner) &&
                    header->stamp == pointer->stamp && header->address == pointer->place.addresses[0]
                ? 0
                : VIOLA_CORRUPT;
-}
-
-/* The page is corrupt only if every copy is: another error may pass. */
-static int worse_error(int so_far, int err)
-{
-    return so_far == VIOLA_CORRUPT ? err : so_far;
 }
 
 static int read_any_copy(struct page *page)
@@ -193,7 +187,8 @@ static int read_any_copy(struct page *page)
         if (!err)
             return 0;
         page->has_bad_copy = true;
-        result = worse_error(result, err);
+        /* The page is corrupt only if every copy is. Another error may be temporary. */
+        result = result == VIOLA_CORRUPT ? err : result;
     }
     return result;
 }
@@ -219,20 +214,15 @@ int cache_load(struct store *store, const struct pointer *pointer)
     return err;
 }
 
-int cache_verify(struct store *store, const struct pointer *pointer)
+bool cache_verify(struct store *store, const struct pointer *pointer)
 {
     struct page_header *header = buffer_get(&store->staging, BLOCK_BYTES);
-    struct copy copy;
-    int bad = 0, count = 0, result = VIOLA_CORRUPT;
+    size_t count = 0, good = 0;
 
-    for (; copy_at(store, &pointer->place, (size_t)count, &copy); count++) {
-        int err = read_copy(store, pointer, copy, header);
-
-        bad += err != 0;
-        result = err ? worse_error(result, err) : result;
-    }
+    for (struct copy copy; copy_at(store, &pointer->place, count, &copy); count++)
+        good += read_copy(store, pointer, copy, header) == 0;
     viola_buffer_put(header);
-    return bad == count ? result : bad;
+    return good && good == count;
 }
 
 void cache_begin_write(struct page *page)
@@ -269,7 +259,9 @@ int cache_write(struct page *page)
 
 static struct page *oldest_unwritten(const struct store *store)
 {
-    return list_first(list_is_empty(&store->frozen) ? &store->dirty : &store->frozen, struct page);
+    return list_first(list_is_empty(&store->pages.frozen) ? &store->pages.dirty
+                                                          : &store->pages.frozen,
+                      struct page);
 }
 
 int cache_make_room(struct store *store)
@@ -286,7 +278,7 @@ int cache_make_room(struct store *store)
 
 bool cache_is_over_share(const struct store *store)
 {
-    return store->unwritten_pages > cache.capacity / 2 / cache.store_count;
+    return store->pages.unwritten > cache.capacity / 2 / cache.store_count;
 }
 
 int cache_keep_share(struct store *store)
@@ -318,7 +310,7 @@ int cache_write_frozen(struct store *store)
 {
     int err = cache_write_runs(store);
 
-    /* Those that others are writing. */
+    /* Wait for the frozen pages that other fibers are writing. */
     for (struct page *page; !err && (page = find_frozen(store));)
         err = cache_write(page);
     return err;
@@ -326,7 +318,7 @@ int cache_write_frozen(struct store *store)
 
 static struct pointer new_pointer(struct store *store)
 {
-    store->touched_pages++;
+    store->pages.touched++;
     return (struct pointer){places_take(store), store->root.next_stamp++};
 }
 
@@ -344,10 +336,10 @@ struct page *cache_create(struct store *store, unsigned table, unsigned level)
 
 void cache_retire(struct store *store, const struct pointer *pointer)
 {
-    if (pointer->stamp >= store->epoch_stamp)
+    if (pointer->stamp >= store->pages.epoch_stamp)
         places_offer(store, pointer->place);
     else
-        places_push(&store->retired, pointer->place);
+        places_push(&store->places.replaced, pointer->place);
 }
 
 void cache_change(struct page *page)
@@ -358,7 +350,7 @@ void cache_change(struct page *page)
     if (page->state == PAGE_DIRTY)
         return;
     unindex_page(page);
-    if (page->self.stamp >= store->epoch_stamp) {
+    if (page->self.stamp >= store->pages.epoch_stamp) {
         page->self.stamp = store->root.next_stamp++;
     } else {
         cache_retire(store, &page->self);
@@ -372,7 +364,7 @@ void cache_change(struct page *page)
 void cache_discard(struct page *page)
 {
     assert(page_can_change(page));
-    page->store->touched_pages += page->self.stamp < page->store->epoch_stamp;
+    page->store->pages.touched += page->self.stamp < page->store->pages.epoch_stamp;
     cache_retire(page->store, &page->self);
     set_state(page, PAGE_UNUSED);
 }
@@ -382,6 +374,6 @@ void cache_freeze(struct store *store)
     for (struct page *page = cache.pages; page < cache.pages + cache.touched; page++)
         if (page->store == store && page->state == PAGE_DIRTY)
             set_state(page, PAGE_FROZEN);
-    store->epoch_stamp = store->root.next_stamp;
-    store->touched_pages = 0;
+    store->pages.epoch_stamp = store->root.next_stamp;
+    store->pages.touched = 0;
 }

@@ -1,8 +1,8 @@
 /*
- * cache.h: the pages that are in memory, for all stores together.
+ * cache.h: the pages that are in memory, for all stores together. A frame holds one page.
  *
- * Any store may take a clean page's frame, but each writes only its own pages, and all of them
- * together keep at most half of the frames unwritten. So no store waits for another's disk.
+ * Any store may take a clean page's frame, but each store writes only its own pages. All stores
+ * together keep at most half of the frames unwritten, so none waits for another's disk.
  */
 #pragma once
 
@@ -33,19 +33,19 @@ struct page {
 int cache_join(struct store *store);
 void cache_leave(struct store *store);
 
-/* NULL unless it can be read now. The page is valid until the caller waits. */
+/* NULL unless the page is in memory. The result is valid until the caller waits. */
 struct page *cache_find(struct store *store, const struct pointer *pointer);
 
-/* Tries to bring the page in. It may be gone again by the time the caller looks. */
+/* Reads the page into memory. It may have been evicted again by the time this returns. */
 int cache_load(struct store *store, const struct pointer *pointer);
 
-/* Reads every copy. Returns how many are bad, or an error if all are. */
-int cache_verify(struct store *store, const struct pointer *pointer);
+/* Reads every copy of a page, and tells whether all are good. May wait. */
+bool cache_verify(struct store *store, const struct pointer *pointer);
 
 void cache_pin(struct page *page);
 void cache_unpin(struct page *page);
 
-/* Whether `count` pages can be created without waiting, and a step towards that. */
+/* cache_make_room() writes a page or waits for a frame. Repeat it until there are enough frames. */
 bool cache_has_frames(size_t count);
 int cache_make_room(struct store *store);
 
@@ -58,14 +58,14 @@ static inline bool page_can_change(const struct page *page)
     return !page->is_writing && page->state != PAGE_FROZEN;
 }
 
-/* Writes the page, or waits for whoever does. */
+/* Writes the page, or waits for the fiber that is writing it. */
 int cache_write(struct page *page);
 int cache_write_frozen(struct store *store);
 
-/* page_runs.c: writes the frozen pages that nobody else is writing. */
+/* page_runs.c: writes the frozen pages that no other fiber is writing. */
 int cache_write_runs(struct store *store);
 
-/* For one who writes an unwritten page itself. The first seals it. */
+/* For a caller that does the I/O itself. cache_begin_write() seals the page. */
 void cache_begin_write(struct page *page);
 void cache_end_write(struct page *page, int err);
 
@@ -79,3 +79,24 @@ void cache_discard(struct page *page);
 /* Frees the place of a page that no root will point to from now on. */
 void cache_retire(struct store *store, const struct pointer *pointer);
 void cache_freeze(struct store *store);
+
+/* places.c. All but the first two need the lock `committing`. */
+void places_create(struct store *store);
+void places_release(struct store *store);
+uint64_t places_available(const struct store *store);
+
+/* Makes sure that `count` places can be taken. */
+int places_prepare(struct store *store, size_t count);
+int places_load_list_page(struct store *store);
+struct place places_take(struct store *store);
+void places_push(struct place_stack *stack, struct place place);
+
+/* Adds a free place to `ready`, or to the surplus if its member is being emptied. */
+void places_offer(struct store *store, struct place place);
+
+/* The pages that the free list needs at a checkpoint. */
+size_t places_list_pages(const struct store *store);
+
+/* At the start and the end of a checkpoint: lists the free places in pages; frees `releasing`. */
+void places_freeze(struct store *store);
+void places_thaw(struct store *store);

@@ -25,7 +25,7 @@ static int write_next_run(struct store *store, char *buffer)
     struct page *run[PAGES_PER_RUN], *page;
     size_t count = 0;
 
-    while (count < PAGES_PER_RUN && (page = list_first(&store->frozen, struct page)) &&
+    while (count < PAGES_PER_RUN && (page = list_first(&store->pages.frozen, struct page)) &&
            (!count || follows(&run[count - 1]->self.place, &page->self.place))) {
         cache_begin_write(page);
         memcpy(buffer + count * BLOCK_BYTES, page->header, BLOCK_BYTES);
@@ -43,7 +43,7 @@ static int write_runs(void *context, size_t unused)
     struct store *store = context;
     int err = 0;
 
-    while (!err && !list_is_empty(&store->frozen)) {
+    while (!err && !list_is_empty(&store->pages.frozen)) {
         char *buffer = buffer_get(&store->staging, STAGING_BYTES);
 
         err = write_next_run(store, buffer);
@@ -54,6 +54,6 @@ static int write_runs(void *context, size_t unused)
 
 int cache_write_runs(struct store *store)
 {
-    list_sort(&store->frozen, lies_before);
+    list_sort(&store->pages.frozen, lies_before);
     return viola_parallel(PARALLEL_RUNS, write_runs, store);
 }

@@ -1,24 +1,23 @@
 /*
- * root.c: the block that makes a checkpoint count.
+ * root.c: reading and writing the root. A checkpoint takes effect when its root is durable.
  *
- * Generations alternate between two slots, so a root that tears leaves the one before it.
+ * Generations alternate between two places, so a torn root leaves the previous root intact.
  */
 #include <string.h>
 
 #include "store/btree/tree.h"
-#include "store/store.h"
 
 const struct table_root own_tables[TABLE_COUNT] = {
     [TABLE_OBJECTS] = {.key_words = VIOLA_MAX_KEY_WORDS, VIOLA_MAX_OBJECT},
     [TABLE_INTENTS] = {.key_words = 1, sizeof(struct span)},
     [TABLE_DOUBTS] = {.key_words = 1, sizeof(struct span)},
-    [TABLE_SPACE] = {.key_words = 1, SPACE_ROW_BYTES},
-    [TABLE_STALE] = {.key_words = 1, STALE_ROW_BYTES},
+    [TABLE_SPACE] = {.key_words = 1, BITMAP_ROW_BYTES},
+    [TABLE_STALE] = {.key_words = 1, BITMAP_ROW_BYTES},
 };
 
-static uint64_t slot_offset(unsigned front, uint64_t generation)
+static uint64_t slot_offset(unsigned area, uint64_t generation)
 {
-    return front * FRONT_STRIDE + ROOT_OFFSET + generation % 2 * ROOT_BYTES;
+    return area * AREA_STRIDE + ROOT_OFFSET + generation % 2 * ROOT_BYTES;
 }
 
 static bool is_plausible(const struct root *root)
@@ -45,8 +44,8 @@ int root_read(struct store *store, struct viola_child *edge, struct root *newest
         bool is_found = false;
         int read_error = 0;
 
-        for (unsigned front = 0; front < FRONT_COUNT; front++) {
-            int err = copy_read((struct copy){edge, slot_offset(front, parity)}, root, ROOT_BYTES);
+        for (unsigned area = 0; area < AREA_COUNT; area++) {
+            int err = copy_read((struct copy){edge, slot_offset(area, parity)}, root, ROOT_BYTES);
 
             read_error = err && err != VIOLA_CORRUPT ? err : read_error;
             if (err || !is_sealed(root, ROOT_BYTES, ROOT_MAGIC, &store->label.seal.owner) ||
@@ -69,8 +68,8 @@ int root_install(struct store *store, struct viola_child *edge)
     int err = 0;
 
     memcpy(both + store->saved.generation % 2 * ROOT_BYTES, &store->saved, ROOT_BYTES);
-    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
-        err = copy_write((struct copy){edge, slot_offset(front, 0)}, both, 2 * ROOT_BYTES);
+    for (unsigned area = 0; !err && area < AREA_COUNT; area++)
+        err = copy_write((struct copy){edge, slot_offset(area, 0)}, both, 2 * ROOT_BYTES);
     viola_buffer_put(both);
     return err;
 }
@@ -80,11 +79,11 @@ int root_repair(struct store *store)
     char *found = buffer_get(&store->staging, ROOT_BYTES);
     int err = 0;
 
-    for (size_t i = 0; !err && i < (size_t)MOST_SLOTS * FRONT_COUNT; i++) {
-        const struct member *member = &store->members[i / FRONT_COUNT];
-        struct copy copy = {member->edge, slot_offset(i % FRONT_COUNT, store->saved.generation)};
+    for (size_t i = 0; !err && i < (size_t)MOST_SLOTS * AREA_COUNT; i++) {
+        const struct member *member = &store->members[i / AREA_COUNT];
+        struct copy copy = {member->edge, slot_offset(i % AREA_COUNT, store->saved.generation)};
 
-        if (!member_holds_metadata(store, i / FRONT_COUNT) ||
+        if (!member_holds_metadata(store, i / AREA_COUNT) ||
             (!copy_read(copy, found, ROOT_BYTES) && memcmp(found, &store->saved, ROOT_BYTES) == 0))
             continue;
         err = copy_write(copy, memcpy(found, &store->saved, ROOT_BYTES), ROOT_BYTES);
@@ -94,35 +93,36 @@ int root_repair(struct store *store)
     return err;
 }
 
-/* Whether a later write that tears, and has the same bytes where this one lacks them, could make it
- * count. One that cannot be read may be whole already. */
-static bool may_come_alive(struct store *store, struct copy copy, bool is_roster, void *block)
+/* Whether the block starts a torn root or member table, which a second torn write could complete by
+ * chance. A root that cannot be read may be complete already. */
+static bool may_become_valid(struct store *store, struct copy copy, bool is_member_table,
+                             void *block)
 {
     const struct root *root = block;
 
     if (copy_read(copy, block, BLOCK_BYTES) < 0)
-        return !is_roster;
-    if (is_roster)
-        return root->seal.magic == ROSTER_MAGIC &&
-               !is_sealed(block, BLOCK_BYTES, ROSTER_MAGIC, NULL);
+        return !is_member_table;
+    if (is_member_table)
+        return root->seal.magic == MEMBER_TABLE_MAGIC &&
+               !is_sealed(block, BLOCK_BYTES, MEMBER_TABLE_MAGIC, NULL);
     return root->seal.magic == ROOT_MAGIC && root->generation > store->saved.generation;
 }
 
-int fronts_wipe_torn(struct store *store)
+int areas_wipe_torn(struct store *store)
 {
-    const uint64_t offsets[] = {slot_offset(0, store->saved.generation + 1), ROSTER_OFFSET,
-                                ROSTER_OFFSET + BLOCK_BYTES};
+    const uint64_t offsets[] = {slot_offset(0, store->saved.generation + 1), MEMBER_TABLE_OFFSET,
+                                MEMBER_TABLE_OFFSET + BLOCK_BYTES};
     void *block = buffer_get(&store->staging, BLOCK_BYTES);
     bool has_wiped = false;
     int err = 0;
 
-    for (size_t i = 0; i < (size_t)MOST_SLOTS * FRONT_COUNT; i++) {
+    for (size_t i = 0; i < (size_t)MOST_SLOTS * AREA_COUNT; i++) {
         for (size_t which = 0; which < COUNT_OF(offsets); which++) {
-            struct copy copy = {store->members[i / FRONT_COUNT].edge,
-                                i % FRONT_COUNT * FRONT_STRIDE + offsets[which]};
+            struct copy copy = {store->members[i / AREA_COUNT].edge,
+                                i % AREA_COUNT * AREA_STRIDE + offsets[which]};
 
-            if (err || !member_holds_metadata(store, i / FRONT_COUNT) ||
-                !may_come_alive(store, copy, which, block))
+            if (err || !member_holds_metadata(store, i / AREA_COUNT) ||
+                !may_become_valid(store, copy, which, block))
                 continue;
             err = copy_write(copy, memset(block, 0, BLOCK_BYTES), BLOCK_BYTES);
             has_wiped = true;
@@ -138,8 +138,8 @@ int root_save(struct store *store, struct root *root)
 
     root->generation = store->saved.generation + 1;
     seal_block(root, ROOT_BYTES, ROOT_MAGIC, store->label.seal.owner);
-    for (unsigned front = 0; front < FRONT_COUNT; front++)
-        place.addresses[front] = address_of(EVERY_HOLDER, slot_offset(front, root->generation));
+    for (unsigned area = 0; area < AREA_COUNT; area++)
+        place.addresses[area] = address_of(EVERY_HOLDER, slot_offset(area, root->generation));
 
     void *aligned = memcpy(buffer_get(&store->staging, ROOT_BYTES), root, ROOT_BYTES);
     int err = copies_write(store, &place, aligned, ROOT_BYTES);

@@ -7,7 +7,7 @@ struct cursor {
     uint64_t key[VIOLA_MAX_KEY_WORDS];
 };
 
-/* A page with a bad copy is written anew, from the good one in memory. */
+/* A page with a bad copy on disk is written anew from memory. */
 static int scrub_path(struct store *store, const struct cursor *cursor, const struct path *path)
 {
     struct pointer pointers[MOST_LEVELS];
@@ -20,11 +20,9 @@ static int scrub_path(struct store *store, const struct cursor *cursor, const st
             pointers[count++] = path->pages[depth]->self;
         is_first_visit = depth && path->indexes[depth - 1] == 0;
     }
-    for (size_t i = 0; i < count && !store->is_read_only; i++) {
-        if (cache_verify(store, &pointers[i]) == 0)
-            continue;
-        return transaction_repair(store, (unsigned)cursor->table, cursor->key);
-    }
+    for (size_t i = 0; i < count && !store->is_read_only; i++)
+        if (!cache_verify(store, &pointers[i]))
+            return transaction_repair(store, (unsigned)cursor->table, cursor->key);
     return 0;
 }
 

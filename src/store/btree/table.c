@@ -54,7 +54,7 @@ static int seek(struct store *store, unsigned table, uint64_t *key, const uint64
         if (!path_next_key(store, &path, key) || is_beyond(key, last, words))
             return -ENOENT;
         err = tree_find(store, table, key, &path);
-        /* While it waited, a key may have arrived in a leaf that it has passed. */
+        /* During the wait, a key may have been inserted into a leaf that the search has passed. */
         if (!err && store->journal.head != head)
             err = tree_find(store, table, memcpy(key, wanted, 8 * words), &path);
     }

@@ -1,8 +1,8 @@
 /*
  * tree.c: finding keys.
  *
- * A reader takes no lock. The tree may change while it waits for a page, so it then starts again
- * from the top.
+ * A reader takes no lock. The tree may change while a reader waits for a page, so the reader then
+ * starts again from the top.
  */
 #include "store/btree/tree.h"
 
@@ -31,7 +31,7 @@ void *entry_value(const struct page *page, size_t index)
     return entry_at(page, index) + table_of(page)->key_words;
 }
 
-/* The first index from `low` on whose key is above the key, or for a leaf, not below it. */
+/* The index of the first key above `key`; in a leaf, of the first key that is not below `key`. */
 static size_t search(const struct page *page, const uint64_t *key, size_t words)
 {
     const uint64_t *entries = entry_at(page, 0);
@@ -89,13 +89,13 @@ int tree_descend(struct store *store, unsigned table, const uint64_t *key, struc
 
 static void ask_for_repair(struct store *store, const struct path *path, const uint64_t *key)
 {
-    for (size_t i = 0; i < path->depth && !store->needs_repair && !store->is_read_only; i++) {
+    for (size_t i = 0; i < path->depth && !store->pages.needs_repair && !store->is_read_only; i++) {
         if (!path->pages[i]->has_bad_copy)
             continue;
-        store->needs_repair = true;
-        store->repair_table = path->table;
-        memcpy(store->repair_key, key, 8 * (size_t)store->root.tables[path->table].key_words);
-        wake_all(&store->chores);
+        store->pages.needs_repair = true;
+        store->pages.repair_table = path->table;
+        memcpy(store->pages.repair_key, key, table_key_bytes(store, path->table));
+        wake_all(&store->work_arrived);
     }
 }
 
@@ -104,7 +104,7 @@ int tree_find(struct store *store, unsigned table, const uint64_t *key, struct p
     uint64_t failed_stamp = 0;
     int failure = 0, err;
 
-    /* A page that fails may only have been replaced meanwhile. */
+    /* A page that fails to load may just have been replaced, so descend once more to see. */
     while ((err = tree_descend(store, table, key, path)) == -EAGAIN &&
            !(failure && path->missing.stamp == failed_stamp)) {
         failed_stamp = path->missing.stamp;
@@ -125,8 +125,7 @@ bool path_next_key(const struct store *store, const struct path *path, uint64_t 
         const struct page *page = path->pages[i];
 
         if (page->header->level && path->indexes[i] + 1 < page->header->count) {
-            memcpy(key, entry_at(page, path->indexes[i] + 1),
-                   8 * (size_t)store->root.tables[path->table].key_words);
+            memcpy(key, entry_at(page, path->indexes[i] + 1), table_key_bytes(store, path->table));
             return true;
         }
     }

@@ -8,12 +8,7 @@ static size_t capacity_of(const struct page *page)
     return PAGE_ROOM / entry_size(page);
 }
 
-static size_t key_bytes(const struct store *store, unsigned table)
-{
-    return 8 * (size_t)store->root.tables[table].key_words;
-}
-
-/* What points to the page at this depth. */
+/* The pointer, in the parent or in the root, to the path's page at this depth. */
 static struct pointer *pointer_to(struct store *store, const struct path *path, size_t depth)
 {
     return depth ? entry_value(path->pages[depth - 1], path->indexes[depth - 1])
@@ -40,7 +35,7 @@ static void *open_gap(struct store *store, struct page *page, size_t index, cons
 
     memmove(entry_at(page, index + 1), entry, (page->header->count++ - index) * size);
     memset(entry, 0, size);
-    memcpy(entry, key, key_bytes(store, page->header->table));
+    memcpy(entry, key, table_key_bytes(store, page->header->table));
     return entry_value(page, index);
 }
 
@@ -122,7 +117,7 @@ void tree_remove(struct path *path)
     close_gap(path_leaf(path), path->indexes[path->depth - 1]);
 }
 
-/* Only a neighbour that is in memory, so that a commit never waits halfway. */
+/* Merges only with a neighbour that is in memory, so that a commit never waits halfway. */
 static void merge_with(struct store *store, const struct path *path, size_t depth, size_t other)
 {
     struct page *parent = path->pages[depth - 1], *page = path->pages[depth];
@@ -136,10 +131,10 @@ static void merge_with(struct store *store, const struct path *path, size_t dept
 
     uint64_t separator[VIOLA_MAX_KEY_WORDS];
     size_t seam = other < own ? neighbour->header->count : page->header->count;
-    memcpy(separator, entry_at(parent, later), key_bytes(store, path->table));
+    memcpy(separator, entry_at(parent, later), table_key_bytes(store, path->table));
     move_entries(neighbour, 0, page, other < own ? 0 : page->header->count);
     if (page->header->level)
-        memcpy(entry_at(page, seam), separator, key_bytes(store, path->table));
+        memcpy(entry_at(page, seam), separator, table_key_bytes(store, path->table));
     *(struct pointer *)entry_value(parent, later - 1) = page->self;
     close_gap(parent, later);
     cache_discard(neighbour);

@@ -48,7 +48,7 @@ static void add_number(uint8_t *field, const uint64_t *amount)
     memcpy(field, &number, sizeof(number));
 }
 
-/* Tells whether it has removed the key. */
+/* Returns whether the operation has removed the key. */
 static bool apply_to_key(struct store *store, const struct operation *operation)
 {
     struct path path;
@@ -88,9 +88,9 @@ void entry_apply(struct store *store, const struct entry_header *entry)
             has_removed |= apply_to_key(store, operation);
         for (size_t i = 0;
              operation->code == OPERATION_GIVE && i < operation->length / sizeof(*places); i++)
-            allocator_note_gift(store, places[i]);
+            allocator_note_place(store, places[i]);
     }
-    /* Last, since freeing a page hands its keys to a neighbour that may not be in memory. */
+    /* Tidy last, since freeing a page hands its keys to a neighbour that may not be in memory. */
     for_each_operation (operation, entry)
         if (has_removed && operation_has_key(operation) && only_clears(store, operation))
             tree_tidy(store, operation->table, operation->words);

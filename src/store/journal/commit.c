@@ -1,11 +1,11 @@
 /*
- * commit.c: first everything that can wait or fail, then the change itself in one step.
+ * commit.c: a commit first does all that can wait or fail, and then its changes in one step.
  *
  * Invariants:
- *  - Only the holder of `committing` changes pages or takes places, so what it has pinned stays the
- *    way to its keys.
- *  - A commit leaves enough places for recovery and a checkpoint, and one that inserts leaves
- *    enough for others to delete.
+ *  - Only the fiber that holds `committing` changes pages or takes places, so the pages that it has
+ *    pinned remain the path to its keys.
+ *  - A commit leaves enough places for recovery and a checkpoint. A commit that inserts also leaves
+ *    enough for later commits to delete.
  */
 #include <string.h>
 
@@ -13,7 +13,7 @@
 
 #define RECOVERY_RESERVE 32
 #define DELETION_RESERVE 16
-#define REMAPPING_RESERVE 64 /* a deletion then also changes rows of the allocator, far apart */
+#define REMAPPING_RESERVE 64 /* a deletion then also changes scattered rows of TABLE_SPACE */
 #define NEEDS_CHECKPOINT 1
 
 struct preparation {
@@ -31,7 +31,7 @@ static int pin(const struct store *store, struct preparation *preparation, struc
         return -E2BIG;
     cache_pin(page);
     preparation->pinned[preparation->pin_count++] = page;
-    preparation->moved_pages += page->self.stamp < store->epoch_stamp;
+    preparation->moved_pages += page->self.stamp < store->pages.epoch_stamp;
     return 0;
 }
 
@@ -41,7 +41,7 @@ static void unpin_all(const struct preparation *preparation)
         cache_unpin(preparation->pinned[i]);
 }
 
-/* At worst: one for each level that may be full by then, and a new top. */
+/* The most pages that an insertion can add: one for each level that may be full, and a new top. */
 static size_t splits_for(const struct path *path, size_t changes)
 {
     size_t depth = path->depth;
@@ -98,14 +98,15 @@ static int make_ready(struct store *store, const struct preparation *preparation
 
         if (busy)
             err = cache_write(busy);
-        else if (store->ready.count < places)
+        else if (store->places.ready.count < places)
             err = places_prepare(store, places);
         else if (!cache_has_frames(preparation->new_pages))
             err = cache_make_room(store);
         else
             return 0;
         /* A checkpoint frees the places of the pages that have been replaced. */
-        if (err == -ENOSPC && !store->is_recovering && (store->touched_pages || store->is_frozen))
+        if (err == -ENOSPC && !store->is_recovering &&
+            (store->pages.touched || store->checkpoint.is_frozen))
             return NEEDS_CHECKPOINT;
         if (err)
             return err;
@@ -128,7 +129,8 @@ static int try_commit(struct transaction *transaction, uint32_t flags)
         err = make_ready(store, &preparation);
     if (!err && !store->is_recovering && !journal_has_room(store, transaction->entry.size))
         err = NEEDS_CHECKPOINT;
-    /* The tail would replay what a layer concludes from the errors of a store that has broken. */
+    /* A layer may draw wrong conclusions from a broken store's errors. Keep them out of the
+     * tail. */
     if (!err && store->is_broken)
         err = -EIO;
     if (!err && transaction->mark)
@@ -141,7 +143,7 @@ static int try_commit(struct transaction *transaction, uint32_t flags)
     return err;
 }
 
-/* Outside the lock, so that commits wait for the disk side by side. */
+/* Loads the pages before the lock is taken, so that commits wait for the disk in parallel. */
 static int warm_up(const struct transaction *transaction)
 {
     struct store *store = transaction->store;
@@ -177,9 +179,9 @@ int transaction_commit(struct transaction *transaction, uint32_t flags)
         err = warm_up(transaction);
         if (err)
             break;
-        mutex_lock(&store->committing);
+        mutex_lock(&store->journal.committing);
         err = try_commit(transaction, flags);
-        mutex_unlock(&store->committing);
+        mutex_unlock(&store->journal.committing);
         is_done = !err;
         if (err == NEEDS_CHECKPOINT)
             err = checkpoint_for_room(store);
@@ -189,11 +191,11 @@ int transaction_commit(struct transaction *transaction, uint32_t flags)
     /* The node's next flush must not be skipped, though no client may have written. */
     store->node->io.last_write += !is_empty;
     if (checkpoint_is_due(store) || journal_needs_sync(store))
-        wake_all(&store->chores);
+        wake_all(&store->work_arrived);
     return flags & VIOLA_DURABLE ? journal_sync(store, store->journal.head) : 0;
 }
 
-/* If the page could be read again later, it would be out of date. */
+/* Poisons a damaged page. If it became readable again, it would lack this operation. */
 static int give_up_on(struct store *store, const struct operation *operation)
 {
     struct preparation preparation = {0};

@@ -1,5 +1,13 @@
-/* doubt.c: the ranges that a crash or a failed commit has left in doubt. They may overlap. */
+/* doubt.c: the ranges that a crash or a failed write may have left torn. They may overlap. */
 #include "store/journal/transaction.h"
+
+static void note_doubt(struct store *store, uint64_t slot, struct span span)
+{
+    store->doubts.spans[slot] = span.start < span.end ? span : (struct span){0};
+    store->doubts.count = max_u64(store->doubts.count, slot + 1);
+    while (store->doubts.count && !store->doubts.spans[store->doubts.count - 1].end)
+        store->doubts.count--;
+}
 
 int doubts_load(struct store *store)
 {
@@ -9,8 +17,7 @@ int doubts_load(struct store *store)
     for (uint64_t slot = 0; !(err = table_seek(store, TABLE_DOUBTS, &slot, &span)); slot++) {
         if (slot >= MOST_DOUBTS)
             return VIOLA_CORRUPT;
-        store->doubts[slot] = span;
-        store->doubt_count = slot + 1;
+        note_doubt(store, slot, span);
     }
     return err == -ENOENT ? 0 : err;
 }
@@ -18,31 +25,26 @@ int doubts_load(struct store *store)
 static int set_doubt(struct store *store, uint64_t slot, struct span span)
 {
     struct transaction transaction;
-    bool is_over = span.start >= span.end;
 
     transaction_begin(&transaction, store);
-    if (is_over)
+    if (span.start >= span.end)
         transaction_delete(&transaction, TABLE_DOUBTS, &slot);
     else
         transaction_put(&transaction, TABLE_DOUBTS, &slot, &span);
 
     int err = transaction_commit(&transaction, 0);
-    if (err)
-        return err;
-    store->doubts[slot] = is_over ? (struct span){0} : span;
-    store->doubt_count = max_u64(store->doubt_count, slot + 1);
-    while (store->doubt_count && !store->doubts[store->doubt_count - 1].end)
-        store->doubt_count--;
-    return 0;
+    if (!err)
+        note_doubt(store, slot, span);
+    return err;
 }
 
-/* It joins a range that it touches, or else takes a free slot, or else joins the nearest. */
+/* The span joins a range that it touches, or else takes a free slot, or else joins the nearest. */
 static uint64_t choose_slot(const struct store *store, struct span span, struct span *joined)
 {
     uint64_t best = 0, best_cost = UINT64_MAX;
 
     for (uint64_t slot = 0; slot < MOST_DOUBTS; slot++) {
-        struct span other = store->doubts[slot];
+        struct span other = store->doubts.spans[slot];
         uint64_t gap =
             subtract_or_zero(max_u64(span.start, other.start), min_u64(span.end, other.end));
         uint64_t cost = !other.end ? 1 : gap ? gap + 1 : 0;
@@ -53,7 +55,7 @@ static uint64_t choose_slot(const struct store *store, struct span span, struct 
         }
     }
 
-    struct span other = store->doubts[best];
+    struct span other = store->doubts.spans[best];
     if (other.end)
         span = (struct span){min_u64(span.start, other.start), max_u64(span.end, other.end)};
     *joined = span;
@@ -71,16 +73,15 @@ void doubt_add_unsaved(struct store *store, struct span span)
 {
     uint64_t slot = choose_slot(store, span, &span);
 
-    store->doubts[slot] = span;
-    store->doubt_count = max_u64(store->doubt_count, slot + 1);
+    note_doubt(store, slot, span);
 }
 
 bool viola_is_in_doubt(struct viola_node *node, uint64_t offset, uint64_t length)
 {
     const struct store *store = store_of(node);
 
-    for (size_t slot = 0; slot < store->doubt_count; slot++)
-        if (spans_overlap(store->doubts[slot], span_of(offset, length)))
+    for (size_t slot = 0; slot < store->doubts.count; slot++)
+        if (spans_overlap(store->doubts.spans[slot], span_of(offset, length)))
             return true;
     return false;
 }
@@ -91,8 +92,8 @@ uint64_t viola_doubt(struct viola_node *node, uint64_t *offset, uint64_t *length
     uint64_t total = 0;
 
     *offset = *length = 0;
-    for (size_t slot = 0; slot < store->doubt_count; slot++) {
-        struct span span = store->doubts[slot];
+    for (size_t slot = 0; slot < store->doubts.count; slot++) {
+        struct span span = store->doubts.spans[slot];
 
         if (span.end && (!total || span.start < *offset)) {
             *offset = span.start;
@@ -108,10 +109,10 @@ int viola_resolve_doubt(struct viola_node *node, uint64_t end)
     struct store *store = store_of(node);
     int err = 0;
 
-    for (size_t slot = 0; !err && slot < store->doubt_count; slot++)
-        if (store->doubts[slot].end && store->doubts[slot].start < end)
-            err = set_doubt(store, slot, (struct span){end, store->doubts[slot].end});
-    for (size_t i = 0; !store->doubt_count && i < store->intents.end; i++)
+    for (size_t slot = 0; !err && slot < store->doubts.count; slot++)
+        if (store->doubts.spans[slot].end && store->doubts.spans[slot].start < end)
+            err = set_doubt(store, slot, (struct span){end, store->doubts.spans[slot].end});
+    for (size_t i = 0; !store->doubts.count && i < store->intents.end; i++)
         store->intents.slots[i].is_kept = false;
     return err;
 }

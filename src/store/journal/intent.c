@@ -1,12 +1,11 @@
 /*
- * intent.c: which ranges may be in the middle of a write.
+ * intent.c: write intents, which say what ranges may be in the middle of a write.
  *
- * The tail has the exact ranges in flight, for when only the process dies. A table has wider ones,
- * for a power cut. A new one of those costs a flush, so they widen while they are needed often, and
- * stay until they have been idle for a while.
+ * The tail has the exact ranges in flight, which suffice if only the process dies. For a power cut,
+ * a table has wider ranges, the intents. Adding an intent costs a flush, so new intents get wider
+ * while they are needed often, and each stays until it has been idle for a while.
  */
 #include "store/journal/transaction.h"
-#include "store/members/member.h"
 
 #define NARROWEST (256 * KIB)
 #define WIDEST (256 * MIB)
@@ -45,7 +44,7 @@ static void vacate(struct intents *intents, struct intent *intent)
 static struct span widen(struct intents *intents, struct span span)
 {
     uint64_t calm = viola_now() - intents->last_miss, width = max_u64(intents->width, NARROWEST);
-    /* The dearer a miss is, the more seldom it should come. */
+    /* The longer a miss takes, the rarer misses should be. */
     uint64_t often = clamp_u64(16 * intents->miss_cost, OFTEN, VIOLA_SECOND);
 
     width = calm < often ? 2 * width : width >> min_u64(calm / (8 * often), 32);
@@ -79,7 +78,7 @@ static int add_intent(struct store *store, struct span span)
     if (err)
         vacate(intents, intent);
     wake_all(&store->changed);
-    wake_all(&store->chores);
+    wake_all(&store->work_arrived);
     return err;
 }
 
@@ -97,7 +96,7 @@ static uint64_t take_flight(struct store *store, struct span span)
     return slot;
 }
 
-static void let_go(struct intent *intent)
+static void release_intent(struct intent *intent)
 {
     intent->users--;
     intent->last_use = viola_now();
@@ -130,12 +129,12 @@ int viola_intent_begin(struct viola_node *node, struct viola_intent *handle, uin
     if (!err && store_is_redundant(store))
         err = stale_note_missed(store, span);
     if (err) {
-        let_go(intent);
+        release_intent(intent);
         return err;
     }
     *(struct hold *)handle = (struct hold){intent, take_flight(store, span)};
-    /* Only now, since no sample of a range in flight is saved again. */
-    if (store->recent && (err = recent_withdraw(store, span)))
+    /* Withdraw after the range is in flight: from then on, no sample of it is saved again. */
+    if (store->freshness.recent && (err = recent_withdraw(store, span)))
         viola_intent_end(node, handle);
     return err;
 }
@@ -150,7 +149,7 @@ void viola_intent_end(struct viola_node *node, struct viola_intent *handle)
     if (intents->flights_in_use == FLIGHT_SLOTS)
         wake_all(&store->changed);
     intents->free_flights[--intents->flights_in_use] = (uint16_t)hold->flight;
-    let_go(hold->intent);
+    release_intent(hold->intent);
 }
 
 void viola_intent_abandon(struct viola_node *node, struct viola_intent *handle)
@@ -159,14 +158,15 @@ void viola_intent_abandon(struct viola_node *node, struct viola_intent *handle)
     const struct hold *hold = (const struct hold *)handle;
 
     doubt_add_unsaved(store, store->tail.header->flights[hold->flight]);
-    store->abandoned_intents++;
+    store->intents.abandoned++;
     hold->intent->is_kept = true;
     /* Recovery then goes by the intents in the table, and not only by those in flight. */
     store->tail.header->has_failed_flush = true;
     viola_intent_end(node, handle);
 }
 
-/* Drops up to a transaction's worth of those that have not been used since `uses` was noted. */
+/* Drops, in one transaction, intents from slot `first` on that are unused since `uses` was
+ * taken. */
 static int drop_unused(struct store *store, const uint64_t *uses, uint64_t first)
 {
     struct intents *intents = &store->intents;

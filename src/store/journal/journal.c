@@ -1,15 +1,14 @@
 /*
- * journal.c: group commit, from the tail to a ring of blocks.
+ * journal.c: group commit, from the tail to a ring of blocks on disk.
  *
  * Invariants:
  *  - One batch is written at a time, and starts a new block. So only the last batch can be torn,
- * and no block with durable entries is ever written twice.
+ *    and no block with durable entries is ever written twice.
  *  - An entry is admitted only if the ring has room for it, so a sync never needs a checkpoint.
  */
 #include <string.h>
 
 #include "store/journal/transaction.h"
-#include "store/members/member.h"
 
 /* For the commits that come while a checkpoint is written. */
 #define HEADROOM_BLOCKS 256
@@ -107,7 +106,7 @@ static int write_batch(struct store *store)
     int err = journal->sealed_needs_barrier ? members_flush(store, FLUSH_DATA) : 0;
     if (!err)
         err = write_blocks(store);
-    /* With a `metadata` node, a record then costs only that node's flush. */
+    /* With a `metadata` node, an unordered entry costs only that node's flush. */
     if (!err)
         err = store_is_external(store) ? members_flush(store, FLUSH_METADATA)
                                        : flush_everything(store);

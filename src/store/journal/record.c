@@ -1,9 +1,9 @@
 /*
- * record.c: copies of writes, made before the writes themselves.
+ * record.c: data journalling. A record is a copy of writes, saved before the writes themselves.
  *
- * A payload goes to a ring on the member that it is meant for, once: it is of no use without that
- * member. The transaction says where it is. A checkpoint frees the ring up to the oldest record
- * that has not ended.
+ * Each write's data, the payload, goes only to the ring of the member that it is meant for, since
+ * it is useless without that member. The transaction says where the payload lies. A checkpoint
+ * frees the ring up to the oldest record that has not ended.
  */
 #include "store/journal/transaction.h"
 
@@ -13,7 +13,7 @@
 struct __attribute__((may_alias)) record {
     struct link link;
     uint64_t position;
-    struct journal_mark entry; /* all ones until it is committed, which may take a checkpoint */
+    struct journal_mark entry; /* all ones until the commit, which may wait for a checkpoint */
 };
 static_assert(sizeof(struct record) <= sizeof(struct viola_record), "it is too small");
 
@@ -30,20 +30,21 @@ static uint64_t ring_bytes(const struct store *store)
 
 bool records_are_half_full(const struct store *store)
 {
-    return store->recorded_writes >= WRITES_WHEN_DUE ||
-           (store->recorded_writes &&
-            store->payload_head - store->saved.payload_start > ring_bytes(store) / 2);
+    return store->records.write_count >= WRITES_WHEN_DUE ||
+           (store->records.write_count &&
+            store->records.head - store->saved.payload_start > ring_bytes(store) / 2);
 }
 
 void records_hold_back(struct store *store)
 {
-    const struct record *oldest = list_first(&store->records, struct record);
+    const struct record *oldest = list_first(&store->records.list, struct record);
 
     if (oldest)
-        store->next.payload_start = oldest->position;
-    list_for_each (struct record, record, &store->records) {
-        store->next.record_lsn = min_u64(store->next.record_lsn, record->entry.lsn);
-        store->next_first_block = min_u64(store->next_first_block, record->entry.block);
+        store->checkpoint.root.payload_start = oldest->position;
+    list_for_each (struct record, record, &store->records.list) {
+        store->checkpoint.root.record_lsn =
+            min_u64(store->checkpoint.root.record_lsn, record->entry.lsn);
+        store->checkpoint.first_block = min_u64(store->checkpoint.first_block, record->entry.block);
     }
 }
 
@@ -70,20 +71,20 @@ static uint64_t offset_in_record(const struct store *store,
     return offset;
 }
 
-/* A checkpoint frees nothing that the oldest record holds, so then there is only waiting. */
+/* Takes room in the ring. If an open record is in the way, no checkpoint helps, so this waits. */
 static int take_room(struct store *store, struct record *record, uint64_t length)
 {
     for (;;) {
-        uint64_t ring = ring_bytes(store), position = store->payload_head;
-        const struct record *oldest = list_first(&store->records, struct record);
+        uint64_t ring = ring_bytes(store), position = store->records.head;
+        const struct record *oldest = list_first(&store->records.list, struct record);
 
         if (position % ring + length > ring)
             position += ring - position % ring;
         if (position + length - store->saved.payload_start <= ring &&
-            store->recorded_writes < 2 * WRITES_WHEN_DUE) {
+            store->records.write_count < 2 * WRITES_WHEN_DUE) {
             *record = (struct record){{0}, position, {UINT64_MAX, UINT64_MAX}};
-            list_append(&store->records, &record->link);
-            store->payload_head = position + length;
+            list_append(&store->records.list, &record->link);
+            store->records.head = position + length;
             return 0;
         }
         if (oldest && position + length - oldest->position > ring) {
@@ -128,7 +129,7 @@ static int save(struct transaction *transaction, struct record *record,
         transaction_add(transaction, (struct operation){OPERATION_WRITE, .length = sizeof(write)},
                         NULL, &write);
     }
-    store->recorded_writes += count;
+    store->records.write_count += count;
     transaction->mark = &record->entry;
 
     int err = transaction->is_too_large ? -E2BIG : viola_parallel(count, write_payload, &payloads);
@@ -164,7 +165,7 @@ int viola_record_wait(struct viola_node *node, struct viola_record *record)
 {
     uint64_t lsn = ((struct record *)record)->entry.lsn;
 
-    /* It is empty if all its members are out. */
+    /* A record has no entry if all its members are out. */
     return lsn == UINT64_MAX ? 0 : journal_sync(store_of(node), lsn + 1);
 }
 
@@ -172,17 +173,17 @@ void viola_record_end(struct viola_node *node, struct viola_record *record)
 {
     struct store *store = store_of(node);
 
-    list_remove(&store->records, &((struct record *)record)->link);
+    list_remove(&store->records.list, &((struct record *)record)->link);
     wake_all(&store->changed);
 }
 
 int viola_forget_records(struct viola_node *node)
 {
     struct store *store = store_of(node);
-    uint64_t end = store->payload_head;
+    uint64_t end = store->records.head;
 
     for (const struct record *oldest;
-         (oldest = list_first(&store->records, struct record)) && oldest->position < end;)
+         (oldest = list_first(&store->records.list, struct record)) && oldest->position < end;)
         wait_on(&store->changed);
     return store->saved.payload_start < end ? checkpoint(store) : 0;
 }

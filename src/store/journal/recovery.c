@@ -1,15 +1,14 @@
 /*
- * recovery.c: the durable root, plus the entries after it, make the next root.
+ * recovery.c: replaying the journal and the tail onto the last durable root.
  *
- * Until that is written, nothing that the old root or the journal needs is overwritten, so a crash
- * in the middle changes nothing.
+ * Nothing that the old root or the journal needs is overwritten until the next root is durable, so
+ * a crash during recovery changes nothing.
  */
 #include <stdlib.h>
 #include <string.h>
 
 #include "graph/core/graph.h"
 #include "store/journal/scan.h"
-#include "store/members/member.h"
 
 #define PREFETCH_FIBERS 16
 #define PREFETCH_OPERATIONS 64
@@ -41,7 +40,7 @@ static bool is_for_member(const struct store *store, const struct operation *ope
            member_is_in(store, write->slot);
 }
 
-/* VIOLA_CORRUPT if it is not there as it was written. */
+/* Returns VIOLA_CORRUPT if the payload is not there as it was written. */
 static int read_payload(const struct recovery *recovery, const struct recorded_write *write)
 {
     const struct store *store = recovery->store;
@@ -58,16 +57,17 @@ static int read_payload(const struct recovery *recovery, const struct recorded_w
 static void drop_if_unneeded(struct store *store, size_t slot, const char *cause)
 {
     if (store_is_redundant(store) && member_is_in(store, slot) &&
-        roster_suffices_without(store, slot))
-        member_drop(store, slot, COMPLAINT_FAILING, cause);
+        members_suffice_without(store, slot))
+        member_drop(store, slot, PROBLEM_FAILING, cause);
 }
 
 static int check_records(struct recovery *recovery)
 {
     for_each_entry (lsn, &recovery->stream) {
         const struct entry_header *entry = stream_entry(&recovery->stream, lsn);
-        /* A power cut would leave nothing to repeat its writes from. They cannot have begun either,
-         * unless the journal has failed beneath a layer that goes on then. */
+        /* An entry that is only in the tail is not repeated, since a power cut could tear its
+         * writes and leave no record. Those writes cannot have begun, unless the journal has failed
+         * and the layer has carried on without it. */
         bool is_only_in_tail = lsn + entry->size > recovery->stream.written &&
                                (store_is_redundant(recovery->store) ||
                                 !recovery->store->tail.header->has_failed_flush);
@@ -79,7 +79,7 @@ static int check_records(struct recovery *recovery)
 
             if (err < 0 && err != VIOLA_CORRUPT && !store_is_external(recovery->store))
                 drop_if_unneeded(recovery->store, write->slot, "its journal cannot be read");
-            /* Reading it may have dropped the member. */
+            /* Reading the payload may have dropped the member. */
             err = is_for_member(recovery->store, operation) ? err : 1;
             if (err < 0 && err != VIOLA_CORRUPT)
                 return err;
@@ -87,7 +87,7 @@ static int check_records(struct recovery *recovery)
                 *APPEND(recovery->redos, recovery->redo_count) = (struct redo){write, lsn, !err};
             is_whole &= err > 0 || (!err && !is_only_in_tail);
         }
-        /* Its record was never durable, so its writes were never begun. */
+        /* The entry was never durable, so its writes were never begun. */
         if (!is_whole && lsn >= recovery->stream.durable)
             *APPEND(recovery->torn, recovery->torn_count) = lsn;
     }
@@ -102,7 +102,7 @@ static bool is_torn(const struct recovery *recovery, uint64_t lsn)
     return false;
 }
 
-/* Where a payload has been lost, the member most likely has it, and older ones must not undo it. */
+/* If a payload is lost, its write most likely landed. Repeating older writes must not undo it. */
 static void drop_superseded(const struct recovery *recovery, const struct redo *lost)
 {
     struct span span = span_of(lost->write->offset, lost->write->length);
@@ -112,7 +112,7 @@ static void drop_superseded(const struct recovery *recovery, const struct redo *
                             spans_overlap(span, span_of(redo->write->offset, redo->write->length));
 }
 
-/* The last batch may have reached only one holder, which the next crash may take with it. */
+/* The last batch may have reached only one holder, and that holder may fail at the next crash. */
 static int spread_last_batch(const struct recovery *recovery)
 {
     struct store *store = recovery->store;
@@ -154,7 +154,7 @@ static int repeat_writes(const struct recovery *recovery)
     return err;
 }
 
-/* A member that is out may have been left with an earlier write repeated, and not a later one. */
+/* An earlier recovery may have repeated only some of the writes on a member that is out now. */
 static int note_unrepeated(const struct recovery *recovery)
 {
     int err = 0;
@@ -171,14 +171,14 @@ static int note_unrepeated(const struct recovery *recovery)
     return err;
 }
 
-/* The last process had dropped these, but may not have got that onto the disks. */
+/* The dead process had dropped these members, but may not have saved the member table. */
 static int drop_again(struct store *store)
 {
     for (size_t slot = 0; slot < store->member_count; slot++) {
         if (!(store->tail.header->dropped & viola_bit(slot)) || !member_is_in(store, slot))
             continue;
-        if (roster_suffices_without(store, slot))
-            roster_take_out(store, slot);
+        if (members_suffice_without(store, slot))
+            member_take_out(store, slot);
         else if (!store->node->is_accepted)
             return viola_fail(store->node, -VIOLA_UNDECIDED,
                               "'%s' is stale; bring back the others, or 'violactl accept %s' "
@@ -249,7 +249,7 @@ static int replay(struct recovery *recovery, bool has_tail)
     if (!err)
         err = members_flush(store, FLUSH_ALL);
     if (!err && !store->is_read_only)
-        err = fronts_wipe_torn(store);
+        err = areas_wipe_torn(store);
     if (!err)
         err = repeat_writes(recovery);
     if (!err && store_is_redundant(store))
@@ -279,11 +279,11 @@ int store_recover(struct store *store)
     if (!err && has_tail)
         err = recent_check_last_writes(store);
     store->root = store->saved;
-    store->free_list = store->saved.free_list;
-    store->free_list_count = store->saved.free_count;
-    /* Clear of the stamps that a dead process gave out. */
+    store->places.list = store->saved.free_list;
+    store->places.list_count = store->saved.free_count;
+    /* Skip the stamps that the dead process may have given out. */
     store->root.next_stamp += (UINT64_C(1) << 32) + viola_random() % UINT32_MAX;
-    store->epoch_stamp = store->root.next_stamp;
+    store->pages.epoch_stamp = store->root.next_stamp;
     layout_set_windows(store);
     if (!err)
         err = journal_scan(store, has_tail, &recovery.stream);
@@ -295,7 +295,7 @@ int store_recover(struct store *store)
     if (err && has_tail && node_has_lost_writes(store->node))
         node_lose_unflushed(store->node);
 
-    /* Clear of the blocks that the journal has, and of any that a torn batch would have added. */
+    /* Skip the LSNs in the journal, and any that a torn batch would have added. */
     uint64_t journal_bytes = store->label.geometry.journal_blocks * BLOCK_BYTES;
     store->journal.head = max_u64(recovery.stream.end, recovery.stream.durable) + 2 * journal_bytes;
     store->journal.sealed = store->journal.durable = store->journal.head;

@@ -10,9 +10,9 @@
 #include <string.h>
 
 struct ring {
-    struct journal_block **blocks; /* the newest copy of each that is still needed, or NULL */
+    struct journal_block **blocks; /* by index: the newest copy, or NULL if none is needed */
     size_t count, kept_count;
-    size_t *failures; /* for each: the copies that could not be read */
+    size_t *failures; /* by index: the copies that could not be read */
 };
 
 static void consider(const struct store *store, struct ring *ring, size_t index,

@@ -6,8 +6,8 @@
 struct stream {
     uint8_t *bytes; /* whole, valid entries, from the root's `record_lsn` on */
     uint64_t start, end;
-    uint64_t written;             /* what lies beyond this is only in the tail */
-    uint64_t durable;             /* what lies before this was flushed; the rest may be torn */
+    uint64_t written;             /* entries from here on are only in the tail */
+    uint64_t durable;             /* entries before here were flushed; the rest may be torn */
     struct journal_block *unsure; /* the blocks from `durable` to `written` */
     size_t unsure_count;
 };

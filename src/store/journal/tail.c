@@ -1,8 +1,9 @@
 /*
- * tail.c: the journal's entries that are not on disk yet, in a file in run-dir.
+ * tail.c: the journal entries that are not on disk yet, in a mapped file in run-dir.
  *
  * The process can die between any two instructions, so bytes are stored before the number that
- * makes them count.
+ * makes them valid. A loss mark is a small file beside the tail. It says that a disk beneath the
+ * node lost unflushed writes while the node was closed, so that the tail must not be trusted.
  */
 #include <inttypes.h>
 #include <stdio.h>
@@ -14,7 +15,7 @@
 #include "graph/core/ownership.h"
 #include "graph/core/store_hooks.h"
 #include "graph/io/overlay.h"
-#include "store/members/member.h"
+#include "store/store.h"
 
 #define SMALLEST_RING (64 * KIB)
 
@@ -30,7 +31,7 @@ static void note_loss(struct tail_header *header, bool has_clients_lost)
             header->loss | TAIL_LOST_CACHE | (has_clients_lost ? TAIL_LOST_CLIENT_WRITES : 0));
 }
 
-/* Under an overlay the tail is in memory of its own, and the file in run-dir stays as it is. */
+/* Under an overlay the tail is in private memory, and the file in run-dir stays as it is. */
 static int map_new(const struct store *store, struct shared_file *file)
 {
     if (!store->node->overlay)
@@ -93,19 +94,14 @@ static bool is_whole(const struct shared_file *file)
 /* A snapshot of a running node has its UUID and session, and must leave its tail alone. */
 static bool may_be_snapshot(const struct store *store)
 {
-    for (size_t slot = 0; store->is_read_only && slot < MOST_SLOTS; slot++) {
-        struct member_root found;
-
-        if (!member_is_in(store, slot))
-            continue;
-        child_identity_of(store->members[slot].edge->node, &found);
-        if (found.arrangement != store->saved.members[slot].arrangement)
+    for (size_t slot = 0; store->is_read_only && slot < MOST_SLOTS; slot++)
+        if (member_is_in(store, slot) &&
+            viola_child_identity(store->members[slot].edge) != store->saved.members[slot].identity)
             return true;
-    }
     return false;
 }
 
-/* 1 if the tail goes on from the durable root, 0 if it is of no use, or a reason not to open. */
+/* 1 if the tail continues the durable root, 0 if it is useless, or an error with a reason. */
 static int judge(const struct store *store)
 {
     const struct tail_header *header = store->tail.file.memory;
@@ -132,15 +128,16 @@ static int judge(const struct store *store)
                       store->node->name);
 }
 
-/* Under the UUID, so that no other store's tail is ever replaced, whatever nodes are called. */
+/* The file is named by UUID, so that renaming a node never replaces another store's tail. */
 static void name_file(struct store *store)
 {
     store->tail.file = (struct shared_file){.name = uuid_text(store->label.seal.owner),
                                             .is_secret = store->node->spec->protection.hides};
 }
 
-/* Under names, since a closed node has no UUID. `member` is NULL for the whole store. */
-static struct shared_file void_mark(const char *node, const char *member, size_t size)
+/* A mark is named after the node, whose UUID is unknown while it is closed. `member` may be
+ * NULL. */
+static struct shared_file loss_mark(const char *node, const char *member, size_t size)
 {
     uint64_t hash = hash_text(0, node);
     char name[32];
@@ -151,7 +148,7 @@ static struct shared_file void_mark(const char *node, const char *member, size_t
 
 int store_void(const char *node, const char *member, struct error *error)
 {
-    struct shared_file mark = void_mark(node, member, PAGE_BYTES);
+    struct shared_file mark = loss_mark(node, member, PAGE_BYTES);
     int err = host->map_shared(&mark, error);
 
     if (!err)
@@ -161,19 +158,16 @@ int store_void(const char *node, const char *member, struct error *error)
 
 static bool can_drop(struct store *store, uint64_t slots)
 {
-    uint64_t whole = 0;
+    uint64_t whole = roles_with(store, SLOT_WHOLE, slots);
 
-    for (size_t slot = 0; slot < store->member_count; slot++)
-        if (!(slots & viola_bit(slot)) && (store->roster.seats[slot].flags & SEAT_WHOLE))
-            whole |= seat_role_bit(&store->roster.seats[slot]);
     return whole && store_is_redundant(store) &&
-           store->node->layer->suffices(store->node, store->roster.roles, whole);
+           store->node->layer->suffices(store->node, store->member_table.roles, whole);
 }
 
-/* 1 if it is there, 0 if not, or an error. */
-static int find_void_mark(struct store *store, const struct viola_node *member, bool removes)
+/* 1 if the mark exists, 0 if not, or an error. */
+static int find_loss_mark(struct store *store, const struct viola_node *member, bool removes)
 {
-    struct shared_file mark = void_mark(store->node->name, member ? member->name : NULL, 0);
+    struct shared_file mark = loss_mark(store->node->name, member ? member->name : NULL, 0);
     int err = host->map_shared(&mark, &store->node->reason);
 
     if (err)
@@ -182,7 +176,7 @@ static int find_void_mark(struct store *store, const struct viola_node *member, 
     return 1;
 }
 
-/* A store that is apart from the data holds clients' writes only while the child is bound. */
+/* A store on a separate child holds clients' writes only while its lien binds the data child. */
 static bool holds_client_writes(struct viola_node *node)
 {
     int lien = node->spec->members.first ? viola_get_lien(node, node->children) : VIOLA_BOUND;
@@ -198,11 +192,11 @@ static void note_lost_members(struct store *store, struct tail_header *header, u
         note_loss(header, holds_client_writes(store->node));
 }
 
-/* Moves them into the tail. `header` is NULL without one. */
-static int heed_void_marks(struct store *store, struct tail_header *header)
+/* Moves the loss marks into the tail. `header` is NULL if there is no tail. */
+static int apply_loss_marks(struct store *store, struct tail_header *header)
 {
     bool has_member_marks = store_is_redundant(store) || store->node->spec->members.first;
-    int whole = find_void_mark(store, NULL, false);
+    int whole = find_loss_mark(store, NULL, false);
     uint64_t slots = 0;
     bool has_any = whole > 0;
 
@@ -210,7 +204,7 @@ static int heed_void_marks(struct store *store, struct tail_header *header)
         return whole;
     for_each_candidate (each, store) {
         const struct viola_node *member = each->edge->node;
-        int found = has_member_marks && member ? find_void_mark(store, member, false) : 0;
+        int found = has_member_marks && member ? find_loss_mark(store, member, false) : 0;
 
         if (found < 0)
             return found;
@@ -223,11 +217,11 @@ static int heed_void_marks(struct store *store, struct tail_header *header)
         note_lost_members(store, header, slots);
     if (!has_any || store->is_read_only || store->node->overlay)
         return 0;
-    /* Only now that the tail has them, or a crash in between would forget the loss. */
-    find_void_mark(store, NULL, true);
+    /* Remove the marks only now that the tail has them, or a crash would forget the loss. */
+    find_loss_mark(store, NULL, true);
     for_each_candidate (each, store)
         if (each->edge->node)
-            find_void_mark(store, each->edge->node, true);
+            find_loss_mark(store, each->edge->node, true);
     return 0;
 }
 
@@ -238,19 +232,19 @@ int tail_find(struct store *store, bool *is_valid)
 
     *is_valid = false;
     if (err)
-        return err == -ENOENT ? heed_void_marks(store, NULL) : err;
+        return err == -ENOENT ? apply_loss_marks(store, NULL) : err;
 
     int verdict = judge(store);
     *is_valid = verdict > 0;
     if (!*is_valid) {
         host->unmap_shared(&store->tail.file, false);
-        return verdict ? verdict : heed_void_marks(store, NULL);
+        return verdict ? verdict : apply_loss_marks(store, NULL);
     }
     if (store->node->overlay && (err = work_on_copy(store)))
         return err;
 
     struct tail_header *header = store->tail.file.memory;
-    err = heed_void_marks(store, header);
+    err = apply_loss_marks(store, header);
     if (header->loss) {
         note_loss(header, (header->loss & TAIL_LOST_CACHE) && store->node->spec->members.first &&
                               holds_client_writes(store->node));

@@ -13,8 +13,7 @@ static size_t data_length(const struct operation *operation)
 
 static size_t key_bytes(const struct store *store, const struct operation *operation)
 {
-    return operation_has_key(operation) ? 8 * (size_t)store->root.tables[operation->table].key_words
-                                        : 0;
+    return operation_has_key(operation) ? table_key_bytes(store, operation->table) : 0;
 }
 
 static size_t size_of(const struct store *store, const struct operation *operation)
@@ -143,41 +142,38 @@ void viola_put(struct viola_transaction *transaction, unsigned table, const uint
     transaction_put(own, layer_table(own->store, table), key, value);
 }
 
-void viola_delete(struct viola_transaction *transaction, unsigned table, const uint64_t *key)
+static void add_for_layer(struct viola_transaction *transaction, struct operation operation,
+                          unsigned table, const uint64_t *key, const void *data)
 {
     struct transaction *own = transaction_of(transaction);
 
-    transaction_delete(own, layer_table(own->store, table), key);
+    operation.table = (uint8_t)layer_table(own->store, table);
+    transaction_add(own, operation, key, data);
+}
+
+void viola_delete(struct viola_transaction *transaction, unsigned table, const uint64_t *key)
+{
+    add_for_layer(transaction, operation_on(OPERATION_DELETE, 0, 0, 0), table, key, NULL);
 }
 
 void viola_patch(struct viola_transaction *transaction, unsigned table, const uint64_t *key,
                  size_t offset, const void *data, size_t length)
 {
-    struct transaction *own = transaction_of(transaction);
-
-    transaction_add(own,
-                    operation_on(OPERATION_PATCH, layer_table(own->store, table), offset, length),
-                    key, data);
+    add_for_layer(transaction, operation_on(OPERATION_PATCH, 0, offset, length), table, key, data);
 }
 
 void viola_set_bits(struct viola_transaction *transaction, unsigned table, const uint64_t *key,
                     size_t first, size_t count, bool value)
 {
-    struct transaction *own = transaction_of(transaction);
     enum operation_code code = value ? OPERATION_SET_BITS : OPERATION_CLEAR_BITS;
 
-    transaction_add(own, operation_on(code, layer_table(own->store, table), first, count), key,
-                    NULL);
+    add_for_layer(transaction, operation_on(code, 0, first, count), table, key, NULL);
 }
 
 void viola_add(struct viola_transaction *transaction, unsigned table, const uint64_t *key,
                size_t offset, int64_t amount)
 {
-    struct transaction *own = transaction_of(transaction);
-
-    transaction_add(
-        own, operation_on(OPERATION_ADD, layer_table(own->store, table), offset, sizeof(amount)),
-        key, &amount);
+    add_for_layer(transaction, operation_on(OPERATION_ADD, 0, offset, 8), table, key, &amount);
 }
 
 int viola_commit(struct viola_transaction *transaction, uint32_t flags)

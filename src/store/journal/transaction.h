@@ -10,7 +10,7 @@ struct journal_mark {
 /* May alias, since plugins keep one inside an opaque struct viola_transaction. */
 struct __attribute__((may_alias)) transaction {
     struct store *store;
-    struct journal_mark *mark; /* is told where the entry goes, unless it is NULL */
+    struct journal_mark *mark; /* gets the entry's position, unless it is NULL */
     uint32_t changes;
     bool is_too_large;
     struct entry_header entry;
@@ -37,15 +37,6 @@ static inline bool operation_has_key(const struct operation *operation)
     return operation->code <= OPERATION_TOUCH;
 }
 
-/* table.c. The first two end the daemon if the layer has made a mistake. */
-struct store *store_of(const struct viola_node *node);
-unsigned layer_table(const struct store *store, unsigned table);
-int table_get(struct store *store, unsigned table, const uint64_t *key, void *value);
-int table_seek(struct store *store, unsigned table, uint64_t *key, void *value);
-
-/* unverified.c: fills in the node's summary of the list, while the store opens. */
-int store_count_unverified(struct store *store);
-
 /* transaction.c. `key` is NULL for an operation without one. */
 void transaction_begin(struct transaction *transaction, struct store *store);
 void transaction_add(struct transaction *transaction, struct operation operation,
@@ -54,7 +45,7 @@ void transaction_put(struct transaction *transaction, unsigned table, const uint
                      const void *value);
 void transaction_delete(struct transaction *transaction, unsigned table, const uint64_t *key);
 
-/* Has the pages on the way to the key written anew. */
+/* Has the pages on the way to the key written anew, and counts that as a repair. */
 int transaction_repair(struct store *store, unsigned table, const uint64_t *key);
 
 /* Whether an entry that was read back can be carried out safely. */
@@ -62,12 +53,11 @@ bool entry_is_valid(const struct store *store, const struct entry_header *entry)
 
 /* commit.c */
 
-/* While the store recovers, this changes only the pages. It does not wait after the commit, unless
- * the flags ask for durability. */
+/* Does not wait after the commit, unless the flags ask for durability. During recovery, a commit
+ * changes only the pages. */
 int transaction_commit(struct transaction *transaction, uint32_t flags);
 
-/* For recovery: carries out one operation, or gives up on its key if that lies in a damaged page.
- */
+/* For recovery: carries out one operation. If its page is damaged, poisons that page instead. */
 int operation_replay(struct store *store, const struct operation *operation);
 
 /* apply.c: does not wait. Pages, places and frames must have been prepared. */

@@ -4,8 +4,7 @@
 
 #include "graph/check/protection.h"
 #include "graph/core/graph.h"
-#include "store/label/label.h"
-#include "store/label/signature.h"
+#include "store/store.h"
 
 /* Enough to hold every signature that libblkid looks for. */
 #define FIRST_PROBED (4 * MIB + 64 * KIB)
@@ -21,7 +20,7 @@ void viola_set_fresh(struct viola_node *node)
     node->is_fresh = true;
 }
 
-/* Whether all that it shows comes from a node that this `init` has formatted. */
+/* Whether all the node's data comes from nodes that this `init` has formatted. */
 static bool is_fresh(const struct viola_node *node)
 {
     size_t count = viola_child_count(node);
@@ -34,8 +33,8 @@ static bool is_fresh(const struct viola_node *node)
 
 static bool name_label(const struct disk_ends *ends, struct error *found)
 {
-    for (size_t at = 0; at <= FRONT_STRIDE && at + BLOCK_BYTES <= ends->first_length;
-         at += FRONT_STRIDE) {
+    for (size_t at = 0; at <= AREA_STRIDE && at + BLOCK_BYTES <= ends->first_length;
+         at += AREA_STRIDE) {
         const struct label *label = (const struct label *)((const char *)ends->first + at);
 
         if (!label_is_valid(label))
@@ -58,7 +57,7 @@ static bool name_data(const struct disk_ends *ends, struct error *found)
     return is_at_start || !is_all_zero((const char *)ends->last + ends->last_length - blank, blank);
 }
 
-/* Aligned, or else the number of reads would follow the address, and no seed would replay. */
+/* Aligned, or the number of reads would depend on the address, and no simulation would replay. */
 void *probe_buffer(size_t length)
 {
     void *buffer = aligned_alloc(PAGE_BYTES, align_up(length + 1, PAGE_BYTES));

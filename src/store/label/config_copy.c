@@ -1,5 +1,4 @@
-/* config_copy.c: the copy of the graph beside each label, for `violactl scan`. */
-#include "store/label/config_copy.h"
+/* config_copy.c: the copy of the config beside each label, for `violactl scan`. */
 
 #include <stdlib.h>
 #include <string.h>
@@ -9,7 +8,7 @@
 #include "graph/core/graph.h"
 #include "store/store.h"
 
-/* Marks the nodes that are connected to the one that is marked already. */
+/* Marks every node that is connected to a marked node. */
 static void mark_hierarchy(const struct config *config, bool *is_marked)
 {
     for (bool has_spread = true; has_spread;) {
@@ -61,7 +60,7 @@ static json_t *config_copy_node(const struct graph *graph, const struct node_spe
     return section;
 }
 
-json_t *config_copy_graph(const struct viola_node *node)
+json_t *config_copy_sections(const struct viola_node *node)
 {
     const struct checked_config *checked = node->spec->checked;
     const struct config *config = &checked->config;
@@ -82,119 +81,119 @@ json_t *config_copy_graph(const struct viola_node *node)
 
 json_t *config_copy_parse(const void *block, struct uuid owner)
 {
-    const struct graph_header *header = block;
+    const struct config_header *header = block;
 
-    if (header->length > GRAPH_BYTES - sizeof(*header) ||
-        !is_sealed(header, sizeof(*header) + header->length, GRAPH_MAGIC, &owner))
+    if (header->length > CONFIG_BYTES - sizeof(*header) ||
+        !is_sealed(header, sizeof(*header) + header->length, CONFIG_MAGIC, &owner))
         return NULL;
     return json_loadb((const char *)(header + 1), header->length, 0, NULL);
 }
 
-static json_t *graph_for(const struct viola_child *holder, json_t *sections)
+static json_t *config_for(const struct viola_child *holder, json_t *sections)
 {
     return json_pack("{s:s, s:O}", "holder", viola_child_name(holder), "sections", sections);
 }
 
-/* Takes over the graph. */
-static char *text_of(json_t *graph)
+/* Consumes the caller's reference to `config`. */
+static char *text_of(json_t *config)
 {
-    char *text = json_dumps(graph, JSON_COMPACT);
+    char *text = json_dumps(config, JSON_COMPACT);
 
-    json_decref(graph);
+    json_decref(config);
     return text ? text : must_strdup("{}");
 }
 
 char *viola_describe_graph(struct viola_node *node, struct viola_child *holder)
 {
-    json_t *sections = config_copy_graph(node);
-    char *text = text_of(graph_for(holder, sections));
+    json_t *sections = config_copy_sections(node);
+    char *text = text_of(config_for(holder, sections));
 
     json_decref(sections);
     return text;
 }
 
-static bool is_saved(struct store *store, struct copy copy, const json_t *graph)
+/* NULL if the copy is damaged or cannot be read. */
+static json_t *read_copy(struct store *store, struct viola_child *edge, unsigned area)
 {
-    void *block = buffer_get(&store->staging, GRAPH_BYTES);
-    json_t *found = copy_read(copy, block, GRAPH_BYTES)
-                        ? NULL
-                        : config_copy_parse(block, store->label.seal.owner);
+    void *block = buffer_get(&store->staging, CONFIG_BYTES);
+    int err =
+        copy_read((struct copy){edge, area * AREA_STRIDE + CONFIG_OFFSET}, block, CONFIG_BYTES);
+    json_t *found = err ? NULL : config_copy_parse(block, store->label.seal.owner);
 
     viola_buffer_put(block);
-    json_object_del(found, "written");
-
-    bool is_same = json_equal(found, graph);
-    json_decref(found);
-    return is_same;
+    return found;
 }
 
-static int write_graph(struct store *store, struct copy copy, const char *text)
+static int write_copy(struct store *store, struct copy copy, const char *text)
 {
-    size_t length = strlen(text), used = sizeof(struct graph_header) + length;
+    size_t length = strlen(text), used = sizeof(struct config_header) + length;
 
-    if (used > GRAPH_BYTES) {
-        log_about(LEVEL_WARNING, store->node->name, "the graph is too large for its labels");
+    if (used > CONFIG_BYTES) {
+        log_about(LEVEL_WARNING, store->node->name,
+                  "the config is too large to be copied beside its labels");
         return 0;
     }
 
     size_t size = align_up(used, BLOCK_BYTES);
-    struct graph_header *header = memset(buffer_get(&store->staging, size), 0, size);
+    struct config_header *header = memset(buffer_get(&store->staging, size), 0, size);
     header->length = length;
     memcpy(header + 1, text, length);
-    seal_block(header, used, GRAPH_MAGIC, store->label.seal.owner);
+    seal_block(header, used, CONFIG_MAGIC, store->label.seal.owner);
 
     int err = copy_write(copy, header, size);
     viola_buffer_put(header);
     return err;
 }
 
-static int save_on(struct store *store, struct viola_child *edge, unsigned front, json_t *sections,
+static int save_on(struct store *store, struct viola_child *edge, unsigned area, json_t *sections,
                    bool *has_written)
 {
-    struct copy copy = {edge, front * FRONT_STRIDE + GRAPH_OFFSET};
-    json_t *graph = graph_for(edge, sections);
+    json_t *config = config_for(edge, sections), *found = read_copy(store, edge, area);
 
-    if (is_saved(store, copy, graph)) {
-        json_decref(graph);
+    json_object_del(found, "written");
+    bool is_saved = json_equal(found, config);
+    json_decref(found);
+    if (is_saved) {
+        json_decref(config);
         return 0;
     }
-    json_object_set_new(graph, "written", json_bits(host->wall_time()));
+    json_object_set_new(config, "written", json_bits(host->wall_time()));
 
-    char *text = text_of(graph);
-    int err = write_graph(store, copy, text);
+    char *text = text_of(config);
+    int err = write_copy(store, (struct copy){edge, area * AREA_STRIDE + CONFIG_OFFSET}, text);
     *has_written = true;
     free(text);
     return err;
 }
 
-int config_copy_save(struct store *store, json_t *graph)
+int config_copy_save(struct store *store, json_t *sections)
 {
-    char *text = json_dumps(graph, JSON_COMPACT);
+    char *text = json_dumps(sections, JSON_COMPACT);
     uint64_t hash = hash_text(0, text ? text : "");
     int err = 0;
 
     free(text);
-    if (hash == store->graph_hash)
+    if (hash == store->config_copy.saved_hash)
         return 0;
-    for (unsigned front = 0; front < FRONT_COUNT; front++) {
+    for (unsigned area = 0; area < AREA_COUNT; area++) {
         bool has_written = false;
 
         for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
             if (member_holds_metadata(store, slot))
-                err = save_on(store, store->members[slot].edge, front, graph, &has_written);
+                err = save_on(store, store->members[slot].edge, area, sections, &has_written);
         if (!err && has_written)
             err = members_flush(store, FLUSH_METADATA);
     }
-    store->graph_hash = err ? 0 : hash;
+    store->config_copy.saved_hash = err ? 0 : hash;
     return err;
 }
 
-const json_t *config_copy_find(const json_t *graph, const char *name)
+const json_t *config_copy_find(const json_t *config, const char *name)
 {
     const json_t *section;
     size_t index;
 
-    json_array_foreach (json_object_get(graph, "sections"), index, section) {
+    json_array_foreach (json_object_get(config, "sections"), index, section) {
         const char *type = json_member_text(section, "type"),
                    *own = json_member_text(section, "name");
 
@@ -217,27 +216,23 @@ const char *config_copy_value(const json_t *section, const char *key)
 
 struct error config_copy_layout_keys(struct store *store, struct viola_child *edge)
 {
-    void *block = buffer_get(&store->staging, GRAPH_BYTES);
-    json_t *graph = NULL;
+    json_t *config = NULL;
     struct error keys = {""};
 
-    for (unsigned front = 0; !graph && front < FRONT_COUNT; front++)
-        if (!copy_read((struct copy){edge, front * FRONT_STRIDE + GRAPH_OFFSET}, block,
-                       GRAPH_BYTES))
-            graph = config_copy_parse(block, store->label.seal.owner);
-    viola_buffer_put(block);
+    for (unsigned area = 0; !config && area < AREA_COUNT; area++)
+        config = read_copy(store, edge, area);
 
-    for (const struct viola_param *param = store->node->layer->params; graph && param->member;
+    for (const struct viola_param *param = store->node->layer->params; config && param->member;
          param++) {
         const char *value =
-            config_copy_value(config_copy_find(graph, store->label.name), param->key);
+            config_copy_value(config_copy_find(config, store->label.name), param->key);
 
         value = value ? value : param->fallback;
         if (value && param_fixes_layout(param))
             error_format(&keys, "%s%s%s = %s", keys.text, *keys.text ? ", " : "", param->key,
                          value);
     }
-    json_decref(graph);
+    json_decref(config);
     return *keys.text ? keys : (struct error){"other keys"};
 }
 

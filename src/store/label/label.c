@@ -1,16 +1,13 @@
-/* label.c: the sector that says which store a holder belongs to, and how that is laid out. */
-#include "store/label/label.h"
+/* label.c: reading and writing the sector that says which store a holder belongs to. */
 
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
 #include "graph/core/graph.h"
-#include "store/journal/transaction.h"
-#include "store/label/signature.h"
-#include "store/members/member.h"
+#include "store/store.h"
 
-#define OWNER_PATIENCE (5 * VIOLA_SECOND)
+#define LABEL_TIMEOUT (5 * VIOLA_SECOND)
 
 bool label_is_valid(const struct label *label)
 {
@@ -31,14 +28,14 @@ bool label_is_valid(const struct label *label)
             memchr(label->name, 0, sizeof(label->name)));
 }
 
-static int read_front(struct store *store, struct viola_child *edge, unsigned front,
+static int read_label(struct store *store, struct viola_child *edge, unsigned area,
                       struct label *label)
 {
-    if (edge->node->size < front * FRONT_STRIDE + BLOCK_BYTES)
+    if (edge->node->size < area * AREA_STRIDE + BLOCK_BYTES)
         return VIOLA_BLANK;
 
     struct label *block = buffer_get(&store->staging, BLOCK_BYTES);
-    int err = copy_read((struct copy){edge, front * FRONT_STRIDE}, block, BLOCK_BYTES);
+    int err = copy_read((struct copy){edge, area * AREA_STRIDE}, block, BLOCK_BYTES);
     *label = *block;
     viola_buffer_put(block);
     return err ? err : label_is_valid(label) ? 0 : VIOLA_BLANK;
@@ -63,7 +60,7 @@ static int check_signature(struct store *store, struct viola_child *edge, const 
 int label_read(struct store *store, struct viola_child *edge, struct label *label)
 {
     struct label second;
-    int err = read_front(store, edge, 0, label), second_err = read_front(store, edge, 1, &second);
+    int err = read_label(store, edge, 0, label), second_err = read_label(store, edge, 1, &second);
     /* A first sector that cannot be read is damaged, and not wiped. */
     bool is_intact = err != VIOLA_BLANK || (!second_err && signature_is_intact(label, &second));
 
@@ -73,7 +70,7 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
         return viola_fail(store->node, -LABEL_REUSED,
                           "'%s' starts 1M after the start of a member of '%s'; correct its offset",
                           viola_child_name(edge), label->name);
-    /* A format begins with the first front, so a second of another owner is what it replaces. */
+    /* Formatting begins with the first area, so a second label of another store is left over. */
     if (!second_err &&
         (err || (uuids_are_equal(label->seal.owner, second.seal.owner) &&
                  ((second.flags & ~label->flags & (LABEL_READY | LABEL_REQUIRED_FEATURES)) ||
@@ -91,7 +88,7 @@ int label_read(struct store *store, struct viola_child *edge, struct label *labe
     return err;
 }
 
-static int write_front(struct store *store, struct copy copy, size_t slot, uint64_t id)
+static int write_label(struct store *store, struct copy copy, size_t slot, uint64_t id)
 {
     struct label label = store->label;
     char *block = buffer_get(&store->staging, BLOCK_BYTES);
@@ -116,40 +113,42 @@ static int write_front(struct store *store, struct copy copy, size_t slot, uint6
     return err;
 }
 
-int labels_write(struct store *store, unsigned front)
+int labels_write(struct store *store, unsigned area_count)
 {
     int err = 0;
 
-    for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
-        if (member_holds_metadata(store, slot))
-            err = write_front(store, (struct copy){store->members[slot].edge, front * FRONT_STRIDE},
-                              slot, store->roster.seats[slot].id);
-    if (!err)
-        err = members_flush(store, FLUSH_ALL);
+    for (unsigned area = 0; !err && area < area_count; area++) {
+        for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
+            if (member_holds_metadata(store, slot))
+                err =
+                    write_label(store, (struct copy){store->members[slot].edge, area * AREA_STRIDE},
+                                slot, store->member_table.slots[slot].id);
+        if (!err)
+            err = members_flush(store, FLUSH_ALL);
+    }
     return err ? viola_fail(store->node, -err, "cannot write its labels: %s", strerror(-err)) : 0;
 }
 
 int label_install(struct store *store, struct viola_child *edge, size_t slot, uint64_t id)
 {
-    int err = write_front(store, (struct copy){edge, 0}, slot, id);
+    int err = write_label(store, (struct copy){edge, 0}, slot, id);
 
     /* If a power cut left only the second label, the child would count as wiped. */
     if (!err)
         err = store_submit(edge, &(struct viola_request){.op = VIOLA_FLUSH});
-    return err ? err : write_front(store, (struct copy){edge, FRONT_STRIDE}, slot, id);
+    return err ? err : write_label(store, (struct copy){edge, AREA_STRIDE}, slot, id);
 }
 
 /* A spare that fails here is examined again before it is used. */
 void labels_refresh_spares(struct store *store)
 {
     for_each_candidate (each, store) {
-        if (each->slot == NO_SLOT || each->complaint || candidate_is_in(each) ||
-            !store->members[each->slot].is_holder ||
-            seat_has_role(&store->roster.seats[each->slot]))
+        if (each->slot == NO_SLOT || each->problem || candidate_is_in(each) ||
+            !store->members[each->slot].is_holder || member_has_role(store, each->slot))
             continue;
-        each->is_visited = true;
-        label_install(store, each->edge, each->slot, store->roster.seats[each->slot].id);
-        each->is_visited = false;
+        each->bypasses_guard = true;
+        label_install(store, each->edge, each->slot, store->member_table.slots[each->slot].id);
+        each->bypasses_guard = false;
     }
 }
 
@@ -158,10 +157,10 @@ const char *store_read_owner(struct viola_child *edge)
     struct label *label = probe_buffer(BLOCK_BYTES);
     struct viola_request request = {VIOLA_READ, 0, 0, BLOCK_BYTES, label};
     bool is_found = edge->node->size >= BLOCK_BYTES &&
-                    edge_submit_within(edge, &request, OWNER_PATIENCE) == 0 &&
+                    edge_submit_within(edge, &request, LABEL_TIMEOUT) == 0 &&
                     label_is_valid(label) && label->seal.version <= FORMAT_VERSION;
     const char *name = is_found ? text_intern(label->name) : NULL;
-    const char *known = name ? remembered_uuid(name, &(uint64_t){0}) : NULL;
+    const char *known = name ? host_record_read(name).uuid : NULL;
 
     /* Hosts that were set up alike use the same names. */
     if (known && known != uuid_text(label->seal.owner))
@@ -178,11 +177,8 @@ uint32_t viola_stored_version(struct viola_node *node)
 int viola_raise_version(struct viola_node *node)
 {
     struct store *store = store_of(node);
-    int err = store->is_read_only || node->graph->is_on_trial ? -EROFS : 0;
-
-    if (!err)
-        store->label.layer_version = store->schema.version;
-    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
-        err = labels_write(store, front);
-    return err;
+    if (store->is_read_only || node->graph->is_on_trial)
+        return -EROFS;
+    store->label.layer_version = store->schema.version;
+    return labels_write(store, AREA_COUNT);
 }

@@ -1,57 +1,105 @@
-/* label.h: whose a child is. All of these may wait, and leave a reason in the node if they fail. */
+/* label.h: which store a child belongs to, and where the store's structures lie on it. */
 #pragma once
 
-#include "store/store.h"
+#include "base/json.h"
+#include "store/format.h"
 
+struct store;
+
+/* label.c. Those that fail leave a reason in the node. */
 bool label_is_valid(const struct label *label);
 
-/* From either front. VIOLA_BLANK, without a reason, if there is none. With one of the next two the
- * label is only what is left of a former member. */
-#define LABEL_WIPED (-EOWNERDEAD) /* its signature has been erased */
-#define LABEL_REUSED (-EEXIST)    /* another program has put its own there */
+/* Reads the label from either area. Returns VIOLA_BLANK, without a reason, if there is none. With
+ * LABEL_WIPED or LABEL_REUSED, `label` is what is left of a former member. */
+#define LABEL_WIPED (-EOWNERDEAD) /* the signature has been erased */
+#define LABEL_REUSED (-EEXIST)    /* another program has put its own signature there */
 int label_read(struct store *store, struct viola_child *edge, struct label *label);
 
-/* Writes the store's label to each holder whose front has another, and flushes. */
-int labels_write(struct store *store, unsigned front);
-
-/* Writes both fronts of a child that is not in yet. */
-int label_install(struct store *store, struct viola_child *edge, size_t slot, uint64_t id);
-
-/* Spares are not in, so labels_write() leaves them out. */
+/* Updates the first `area_count` labels of each holder that is in, with a flush after each area. */
+int labels_write(struct store *store, unsigned area_count);
 void labels_refresh_spares(struct store *store);
 
-/* blank.c: a buffer for the bytes that libblkid is shown. The caller frees it. */
-void *probe_buffer(size_t length);
+/* Writes both labels of a child that is not in yet. */
+int label_install(struct store *store, struct viola_child *edge, size_t slot, uint64_t id);
 
-/* owner.c: fails unless the store's label, which came from this child, is the node's. */
+/* owner.c: fails unless `store->label`, which was read from this child, is the node's. */
 int label_check_owner(struct store *store, struct viola_child *edge);
 
-/* Fails with a reason, and the advice to put the config back. It does not wait. */
+/* Fails with a reason, and the advice to put the config back. Does not wait. */
 int store_refuse_edit(struct viola_node *node, const char *format, ...) PRINTF(2);
 
-/* membership.c */
+/* signature.c: makes the label double as a protective MBR. Seal the label afterwards. */
+void signature_put(struct label *label);
 
-/* Reads and checks the labels and roots, and puts each child in its slot. Writes nothing. Fails
- * with VIOLA_BLANK if there is no complete store on the children, and with -ESTALE or VIOLA_CORRUPT
- * if what is there is not for this node. */
-int members_identify(struct store *store);
+/* For a first label that fails its checksum: true if a few bits have rotted, and false if a program
+ * has wiped or replaced the sector. */
+bool signature_is_intact(const struct label *first, const struct label *second);
 
-/* Puts into the root what the children are now: their sizes, and what they are made of. */
-int members_describe(struct store *store);
-int member_describe(struct store *store, size_t slot);
+/* Erases Viola's signature from a copy of the first sector, so that libblkid looks past it. */
+void signature_hide(struct label *first);
 
-/* child identity.c: how a child without a label is known. */
-void child_identity_of(const struct viola_node *child, struct member_root *member);
-int child_identity_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples);
-int child_identity_check(struct store *store, size_t slot);
-uint64_t member_attachments(const struct store *store, size_t slot);
+/* Whether another program has left its signature in the holder's first MiB. May wait. */
+bool signature_find_foreign(struct store *store, struct viola_child *edge, struct uuid owner,
+                            bool is_first_sector_ours, struct error *found);
 
-/* open.c */
-int store_create(struct viola_node *node);
-void store_destroy(struct store *store);
+/* blank.c: a page-aligned buffer from the heap. The caller frees it. */
+void *probe_buffer(size_t length);
 
-/* init.c: puts the schema's tables that the root lacks into it. */
-void store_add_tables(struct store *store);
+/* layout.c: chooses the geometry of a new store, for the root's tables and members. */
+void layout_choose(struct store *store);
 
-/* Zeroes the fronts but for the first label, the journal and the payload ring. */
+/* Fails, with a reason, if a holder is too small. Does not wait. */
+int layout_check(struct store *store);
+
+/* The bytes that a member of this size leaves to the layer. */
+uint64_t layout_usable(const struct store *store, uint64_t size);
+
+/* The size below which no child can become a member. */
+uint64_t layout_least_member(const struct store *store);
+
+/* How much of the slot's child to use. A redundant store leaves slack at the end. */
+uint64_t layout_member_size(const struct store *store, size_t slot);
+
+/* Sets the window of each holder's edge, which hides the store's own areas from the layer. */
+void layout_set_windows(struct store *store);
+uint64_t layout_page_capacity(const struct store *store);
+
+/* `run` gets the number of pages that lie end to end from this one. */
+struct place layout_page_place(const struct store *store, uint64_t index, uint64_t *run);
+struct place layout_journal_place(const struct store *store, uint64_t index);
+uint64_t layout_payload_offset(const struct store *store);
+
+/* Zeroes the label areas except for the first label, the journal and the payload ring. */
 int holder_clear(struct store *store, struct viola_child *edge);
+
+/* config_copy.c */
+struct config_copy {
+    json_t *unsaved;     /* sections that the background fiber is to save, or NULL */
+    uint64_t saved_hash; /* of the sections that every holder has, or zero */
+};
+
+/* The sections of all nodes and exports that are connected to the node. */
+json_t *config_copy_sections(const struct viola_node *node);
+int config_copy_save(struct store *store, json_t *sections);
+void config_copy_save_soon(struct viola_node *node);
+
+/* The keys that a holder was formatted with, as in "level = 5, chunk = 64K". May wait. */
+struct error config_copy_layout_keys(struct store *store, struct viola_child *edge);
+
+/* Parses the CONFIG_BYTES of a label area. NULL if they are damaged. */
+json_t *config_copy_parse(const void *block, struct uuid owner);
+
+/* The section of a node, or NULL. */
+const json_t *config_copy_find(const json_t *config, const char *name);
+
+/* The value of a section's key, interned; or NULL. */
+const char *config_copy_value(const json_t *section, const char *key);
+
+/* A pair's key (index 0) or value (index 1), interned. */
+const char *config_copy_word(const json_t *pair, size_t index);
+
+/* When the copy last changed, by the wall clock; or zero. */
+static inline uint64_t config_copy_written(const json_t *config)
+{
+    return json_member_bits(config, "written");
+}

@@ -1,24 +1,18 @@
 /*
- * layout.c: where things lie on a holder.
+ * layout.c: where the journal, the pages and the layer's data lie on a holder.
  *
- * After the fronts come the journal, the spare pages and the payload ring. From `data_start` on,
- * groups of pages and data alternate, so that a holder which grows gains both. A `metadata` node
- * has groups without data, and a layer that allocates has groups without pages.
+ * After the label areas come the journal, the spare pages and the payload ring. From `data_start`
+ * on, pages and data alternate in groups, so that a holder which grows gains both. A `metadata`
+ * node has groups without data, and a layer that allocates has groups without pages.
  */
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/units.h"
 #include "store/btree/tree.h"
-#include "store/store.h"
 
 /* Disks of one nominal size differ by up to 1%, and any of them must do as a replacement. */
 #define SLACK_DIVISOR 96
-
-static const struct geometry *geometry_of(const struct store *store)
-{
-    return &store->label.geometry;
-}
 
 /* Leaves are at least half full, and the levels above them add less than a sixteenth. */
 static uint64_t pages_for(const struct store *store, uint64_t bytes)
@@ -41,7 +35,7 @@ static uint64_t spare_offset(const struct geometry *geometry)
 
 uint64_t layout_payload_offset(const struct store *store)
 {
-    const struct geometry *geometry = geometry_of(store);
+    const struct geometry *geometry = &store->label.geometry;
 
     return spare_offset(geometry) + geometry->copies * geometry->spare_pages * BLOCK_BYTES;
 }
@@ -52,7 +46,7 @@ static uint64_t smallest_holder(const struct store *store, const struct root *ro
 
     for (size_t slot = 0; slot < MOST_SLOTS; slot++)
         if (store->members[slot].is_holder &&
-            (member_is_in(store, slot) || seat_has_role(&store->roster.seats[slot])))
+            (member_is_in(store, slot) || member_has_role(store, slot)))
             size = min_u64(size, root->members[slot].size);
     return size;
 }
@@ -107,7 +101,7 @@ static struct window window_of(const struct geometry *geometry)
 
 static uint64_t capacity_of(const struct store *store, const struct root *root)
 {
-    const struct geometry *geometry = geometry_of(store);
+    const struct geometry *geometry = &store->label.geometry;
     struct window window = window_of(geometry);
     uint64_t rest = subtract_or_zero(smallest_holder(store, root), window.start);
 
@@ -125,7 +119,7 @@ uint64_t layout_page_capacity(const struct store *store)
                                    : capacity;
 }
 
-/* A child shrinks only when the change that grew it is taken back. */
+/* A child shrinks only when the `apply` that grew it is undone. */
 static int check_shrinking(struct store *store)
 {
     struct root *smaller = memcpy(must_calloc(1, sizeof(*smaller)), &store->root, sizeof(*smaller));
@@ -137,7 +131,7 @@ static int check_shrinking(struct store *store)
 
         struct member_root *member = &smaller->members[slot];
         uint64_t size = store->members[slot].edge->node->size;
-        struct window window = window_of(geometry_of(store));
+        struct window window = window_of(&store->label.geometry);
 
         is_in_use |=
             size < member->size && member->next_block * BLOCK_BYTES > window_size(&window, size);
@@ -152,7 +146,7 @@ static int check_shrinking(struct store *store)
 
 static uint64_t least_holder(const struct store *store)
 {
-    const struct geometry *geometry = geometry_of(store);
+    const struct geometry *geometry = &store->label.geometry;
     struct window window = window_of(geometry);
     uint64_t pages = 0;
 
@@ -164,10 +158,10 @@ static uint64_t least_holder(const struct store *store)
     return window.start + divide_up(pages, geometry->group_pages) * window.gap;
 }
 
-/* Where the last byte that the layer or a group of pages can use ends, on a member of this size. */
+/* The size of a member without the bytes at its end that neither the layer nor pages can use. */
 static uint64_t without_unused_tail(const struct store *store, uint64_t size)
 {
-    struct window window = window_of(geometry_of(store));
+    struct window window = window_of(&store->label.geometry);
     uint64_t usable = layout_usable(store, size);
     uint64_t used = usable - usable % max_u64(store->member_unit, 1);
 
@@ -182,16 +176,26 @@ static uint64_t without_unused_tail(const struct store *store, uint64_t size)
                                   subtract_or_zero(groups * stride, window.run));
 }
 
-uint64_t layout_least_member(const struct store *store)
+static uint64_t smallest_member(const struct store *store)
 {
     uint64_t size = UINT64_MAX;
 
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (member_has_role(store, slot))
+            size = min_u64(size, store->root.members[slot].size);
+    return size;
+}
+
+uint64_t viola_common_size(struct viola_node *node)
+{
+    return layout_usable(store_of(node), smallest_member(store_of(node)));
+}
+
+uint64_t layout_least_member(const struct store *store)
+{
     if (store->schema.flags & VIOLA_ALLOCATES)
         return store_is_external(store) ? 64 * KIB : least_holder(store);
-    for (size_t slot = 0; slot < store->member_count; slot++)
-        if (seat_has_role(&store->roster.seats[slot]))
-            size = min_u64(size, store->root.members[slot].size);
-    return without_unused_tail(store, size);
+    return without_unused_tail(store, smallest_member(store));
 }
 
 uint64_t layout_member_size(const struct store *store, size_t slot)
@@ -222,15 +226,31 @@ int layout_check(struct store *store)
 
 uint64_t layout_usable(const struct store *store, uint64_t size)
 {
-    struct window window = window_of(geometry_of(store));
+    struct window window = window_of(&store->label.geometry);
 
     return store_is_external(store) ? size : window_size(&window, size);
+}
+
+/* Spare pages are zeroed later, when needed. --force also erases signatures in the last MiB. */
+int holder_clear(struct store *store, struct viola_child *edge)
+{
+    const struct geometry *geometry = &store->label.geometry;
+    uint64_t size = edge->node->size;
+    const struct span spans[] = {{BLOCK_BYTES, spare_offset(geometry)},
+                                 span_of(layout_payload_offset(store), geometry->payload_bytes),
+                                 {viola_is_forced(store->node, edge) ? size - MIB : size, size}};
+    int err = 0;
+
+    for (size_t i = 0; !err && i < COUNT_OF(spans); i++)
+        err = store_submit(edge, &(struct viola_request){VIOLA_ZERO, VIOLA_NO_HOLE, spans[i].start,
+                                                         spans[i].end - spans[i].start});
+    return err;
 }
 
 void layout_set_windows(struct store *store)
 {
     for (size_t slot = 0; slot < store->member_count; slot++) {
-        struct window window = window_of(geometry_of(store));
+        struct window window = window_of(&store->label.geometry);
 
         window.size = window_size(&window, store->root.members[slot].size);
         if (member_holds_metadata(store, slot))
@@ -251,7 +271,7 @@ static struct place on_every_holder(const struct geometry *geometry, uint64_t of
 
 struct place layout_page_place(const struct store *store, uint64_t index, uint64_t *run)
 {
-    const struct geometry *geometry = geometry_of(store);
+    const struct geometry *geometry = &store->label.geometry;
     struct window window = window_of(geometry);
     uint64_t start = spare_offset(geometry), pages = geometry->spare_pages;
 
@@ -267,7 +287,7 @@ struct place layout_page_place(const struct store *store, uint64_t index, uint64
 
 struct place layout_journal_place(const struct store *store, uint64_t index)
 {
-    const struct geometry *geometry = geometry_of(store);
+    const struct geometry *geometry = &store->label.geometry;
 
     return on_every_holder(geometry, JOURNAL_OFFSET + index * BLOCK_BYTES,
                            geometry->journal_blocks);

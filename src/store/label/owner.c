@@ -1,8 +1,8 @@
-/* owner.c: whether the store that a label speaks of is this node's. */
+/* owner.c: whether the store that a label names belongs to this node. */
 #include <string.h>
 
 #include "graph/core/graph.h"
-#include "store/members/member.h"
+#include "store/store.h"
 
 static bool config_has_node(const struct viola_node *node, const char *name)
 {
@@ -26,7 +26,7 @@ static int check_not_cloned(const struct store *store, const char *child)
     return 0;
 }
 
-/* A node may be renamed on a host that knows it. A read-only one can harm nothing. */
+/* A node may be renamed on a host that knows its UUID. A read-only node can harm nothing. */
 static int check_owner(const struct store *store, const char *child)
 {
     struct viola_node *node = store->node;
@@ -36,10 +36,10 @@ static int check_owner(const struct store *store, const char *child)
     if (err || store->is_read_only || node->is_accepted)
         return err;
 
-    const char *known = remembered_uuid(node->name, &(uint64_t){0});
+    const char *known = host_record_read(node->name).uuid;
     bool has_same_name = strcmp(name, node->name) == 0;
     if (!has_same_name && known != uuid &&
-        (config_has_node(node, name) || remembered_uuid(name, &(uint64_t){0}) != uuid))
+        (config_has_node(node, name) || host_record_read(name).uuid != uuid))
         return viola_fail(node, ESTALE,
                           "'%s' belongs to another node, '%s' (UUID %s): it is swapped, cloned or "
                           "foreign; name the right disk, or 'violactl accept %s' takes it anyway",

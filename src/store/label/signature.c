@@ -1,18 +1,17 @@
 /*
- * signature.c: a holder's first sector says whose the disk is.
+ * signature.c: how other programs see that a disk is Viola's, and how Viola sees that it is not.
  *
- * The label in that sector is also a protective MBR, so blkid, wipefs and mkfs see that the disk is
- * in use, and the kernel makes no partitions of it. No GPT follows: firmware would "repair" the
- * GPT's backup in the disk's last sectors, which hold data.
+ * The first label is also a protective MBR, so blkid, wipefs and mkfs see that the disk is in use,
+ * and the kernel makes no partitions of it. No GPT follows: firmware would "repair" the GPT's
+ * backup in the disk's last sectors, which hold data.
  *
- * Once another program has removed the signature, or added its own, the disk is no member.
+ * A disk stops being a member once another program removes the signature or adds its own.
  */
-#include "store/label/signature.h"
 
 #include <stdlib.h>
 #include <string.h>
 
-#include "store/label/label.h"
+#include "store/store.h"
 
 #define TYPE_PROTECTIVE 0xee
 #define MBR_MAGIC 0xaa55
@@ -55,28 +54,28 @@ void signature_hide(struct label *first)
 }
 
 /* md, swap and ZFS leave the first sector alone, but each writes somewhere in these blocks. */
-static bool front_is_untouched(struct store *store, struct viola_child *edge, struct uuid owner)
+static bool area_is_untouched(struct store *store, struct viola_child *edge, struct uuid owner)
 {
-    const size_t sealed[] = {ROOT_OFFSET, ROOT_OFFSET + ROOT_BYTES, ROSTER_OFFSET,
-                             ROSTER_OFFSET + BLOCK_BYTES};
-    char *front = buffer_get(&store->staging, GRAPH_OFFSET);
+    const size_t sealed[] = {ROOT_OFFSET, ROOT_OFFSET + ROOT_BYTES, MEMBER_TABLE_OFFSET,
+                             MEMBER_TABLE_OFFSET + BLOCK_BYTES};
+    char *area = buffer_get(&store->staging, CONFIG_OFFSET);
     bool is_untouched =
-        copy_read((struct copy){edge, 0}, front, GRAPH_OFFSET) == 0 &&
-        is_all_zero(front + sizeof(struct label), BLOCK_BYTES - sizeof(struct label));
+        copy_read((struct copy){edge, 0}, area, CONFIG_OFFSET) == 0 &&
+        is_all_zero(area + sizeof(struct label), BLOCK_BYTES - sizeof(struct label));
 
     for (size_t i = 0; is_untouched && i < COUNT_OF(sealed); i++) {
-        const struct seal *seal = (const struct seal *)(front + sealed[i]);
+        const struct seal *seal = (const struct seal *)(area + sealed[i]);
 
         is_untouched = uuids_are_equal(seal->owner, owner) || is_all_zero(seal, BLOCK_BYTES);
     }
-    viola_buffer_put(front);
+    viola_buffer_put(area);
     return is_untouched;
 }
 
 bool signature_find_foreign(struct store *store, struct viola_child *edge, struct uuid owner,
                             bool is_first_sector_ours, struct error *found)
 {
-    if (is_first_sector_ours && front_is_untouched(store, edge, owner))
+    if (is_first_sector_ours && area_is_untouched(store, edge, owner))
         return false;
 
     /* The rest of the disk is shown as zeroes, since a client's own signatures may lie there. */

@@ -4,14 +4,14 @@
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/plugin/job.h"
-#include "store/members/member.h"
+#include "store/members/internal.h"
 
 static struct candidate *add_candidate(struct store *store, struct viola_child *edge)
 {
-    struct candidate *candidate = &store->candidates[store->candidate_count++];
+    struct candidate *candidate = &store->candidates.all[store->candidates.count++];
 
     *candidate = (struct candidate){store, edge ? edge : &candidate->own_edge, NO_SLOT};
-    if (store->node->spec->has_changing_members || store->compares_members)
+    if (store->node->spec->has_changing_members || store->freshness.is_checked)
         candidate->edge->guard = candidate;
     return candidate;
 }
@@ -20,12 +20,13 @@ void candidates_create(struct store *store)
 {
     struct viola_node *node = store->node;
     const struct node_spec *spec = node->spec;
-    size_t guests = store_is_redundant(store) ? spec->members.count : 0;
+    size_t outgoing = store_is_redundant(store) ? spec->members.count : 0;
 
-    store->candidates = must_calloc(spec->members.count + spec->spares.count + guests + 1,
-                                    sizeof(*store->candidates));
-    store->guest_room = guests;
-    store->compares_members = store_is_redundant(store) || spec->members.count > 1;
+    store->candidates.all = must_calloc(spec->members.count + spec->spares.count + outgoing + 1,
+                                        sizeof(*store->candidates.all));
+    store->candidates.outgoing_room = outgoing;
+    store->freshness.count_deadline = FOREVER;
+    store->freshness.is_checked = store_is_redundant(store) || spec->members.count > 1;
     for (size_t i = 0; i < spec->members.count; i++)
         add_candidate(store, &node->children[spec->members.first + i]);
     for (size_t i = 0; i < spec->spares.count; i++)
@@ -33,17 +34,31 @@ void candidates_create(struct store *store)
     for (size_t slot = 0; slot < METADATA_SLOT; slot++)
         store->members[slot].is_holder = !spec->metadata_index;
     if (spec->metadata_index) {
-        struct candidate *holder = &store->metadata;
+        struct candidate *holder = &store->candidates.metadata;
 
         *holder = (struct candidate){store, &node->children[spec->metadata_index], NO_SLOT};
         store->members[METADATA_SLOT].is_holder = true;
-        candidate_seat(holder, METADATA_SLOT);
+        candidate_set_slot(holder, METADATA_SLOT);
     }
-    store->nobody = (struct candidate){store, &store->nobody.own_edge, NO_SLOT};
-    store->nobody.own_edge.guard = &store->nobody;
+    store->candidates.nobody =
+        (struct candidate){store, &store->candidates.nobody.own_edge, NO_SLOT};
+    store->candidates.nobody.own_edge.guard = &store->candidates.nobody;
 }
 
-void candidate_seat(struct candidate *candidate, size_t slot)
+bool candidate_is_in(const struct candidate *candidate)
+{
+    return member_is_in(candidate->store, candidate->slot);
+}
+
+int candidate_read(struct candidate *candidate, uint64_t offset, void *data, size_t length)
+{
+    candidate->bypasses_guard = true;
+    int err = copy_read((struct copy){candidate->edge, offset}, data, length);
+    candidate->bypasses_guard = false;
+    return err;
+}
+
+void candidate_set_slot(struct candidate *candidate, size_t slot)
 {
     struct member *members = candidate->store->members;
 
@@ -58,174 +73,170 @@ void candidate_seat(struct candidate *candidate, size_t slot)
     }
 }
 
-struct candidate *candidate_invite(struct store *store, const struct seat *seat)
+struct candidate *candidate_add_outgoing(struct store *store, const struct slot *entry)
 {
     list_for_each (struct viola_node, other, &store->node->graph->nodes) {
-        if (other == store->node || !store->guest_room)
+        if (other == store->node || !store->candidates.outgoing_room)
             break;
-        if (!node_is_open(other) || hash_text(0, other->name) != seat->name ||
+        if (!node_is_open(other) || hash_text(0, other->name) != entry->name ||
             !other->spec->config->is_unused || other->spec->is_read_only ||
             other->spec->checked != store->node->spec->checked)
             continue;
 
-        struct candidate *guest = add_candidate(store, NULL);
-        store->guest_room--;
-        guest->is_guest = true;
-        guest->own_edge.node = other;
-        guest->own_edge.is_read_only = store->is_read_only;
-        guest->own_edge.overlay = store->node->overlay;
-        return guest;
+        struct candidate *outgoing = add_candidate(store, NULL);
+        store->candidates.outgoing_room--;
+        outgoing->is_outgoing = true;
+        outgoing->own_edge.node = other;
+        outgoing->own_edge.is_read_only = store->is_read_only;
+        outgoing->own_edge.overlay = store->node->overlay;
+        return outgoing;
     }
     return NULL;
 }
 
-static bool can_be_heard(const struct candidate *candidate)
+static bool is_readable(const struct candidate *candidate)
 {
     const struct viola_node *child = candidate->edge->node;
 
     return node_is_open(child) && !child->io.abandoned && !node_must_reopen(child);
 }
 
-void candidate_hear_label(struct candidate *candidate, struct testimony *testimony)
+void candidate_read_label(struct candidate *candidate, struct probe *probe)
 {
     struct store *store = candidate->store;
     struct error *reason = node_reason(store->node), earlier = *reason;
 
-    memset(testimony, 0, sizeof(*testimony));
-    if (!can_be_heard(candidate)) {
-        testimony->err = VIOLA_GONE;
-        candidate->disowned = NULL;
+    memset(probe, 0, sizeof(*probe));
+    if (!is_readable(candidate)) {
+        probe->err = VIOLA_GONE;
+        candidate->lost_label = NULL;
         return;
     }
-    if (store_is_external(store) && candidate != &store->metadata) {
+    if (store_is_external(store) && candidate != &store->candidates.metadata) {
         void *block = buffer_get(&store->staging, BLOCK_BYTES);
 
-        candidate->is_visited = true;
-        /* It has no label, but one that is out should show that it works. */
+        /* Without a label to read, any read shows whether a member that is out works again. */
         if (store->is_running)
-            testimony->err = copy_read((struct copy){candidate->edge, 0}, block,
-                                       min_u64(BLOCK_BYTES, candidate->edge->node->size));
-        candidate->is_visited = false;
+            probe->err = candidate_read(candidate, 0, block,
+                                        min_u64(BLOCK_BYTES, candidate->edge->node->size));
         viola_buffer_put(block);
-        testimony->err = testimony->err == VIOLA_CORRUPT ? 0 : testimony->err;
+        probe->err = probe->err == VIOLA_CORRUPT ? 0 : probe->err;
         return;
     }
-    candidate->is_visited = true;
-    int err = label_read(store, candidate->edge, &testimony->label);
-    candidate->is_visited = false;
+    candidate->bypasses_guard = true;
+    int err = label_read(store, candidate->edge, &probe->label);
+    candidate->bypasses_guard = false;
 
     bool is_former = err == LABEL_WIPED || err == LABEL_REUSED;
-    testimony->has_label = !err;
-    testimony->err = err == VIOLA_BLANK || is_former ? 0 : err;
+    probe->has_label = !err;
+    probe->err = err == VIOLA_BLANK || is_former ? 0 : err;
     candidate->is_wiped = err == LABEL_WIPED;
-    candidate->disowned = is_former && strcmp(testimony->label.name, store->node->name) == 0
-                              ? text_intern(reason->text)
-                              : NULL;
-    testimony->reason = *reason;
+    candidate->lost_label = is_former && strcmp(probe->label.name, store->node->name) == 0
+                                ? text_intern(reason->text)
+                                : NULL;
+    probe->reason = *reason;
     *reason = earlier;
 }
 
-static bool is_ours(const struct store *store, const struct testimony *testimony)
+static bool is_ours(const struct store *store, const struct probe *probe)
 {
-    return testimony->has_label && testimony->label.seal.version <= FORMAT_VERSION &&
-           uuids_are_equal(testimony->label.seal.owner, store->label.seal.owner);
+    return probe->has_label && probe->label.seal.version <= FORMAT_VERSION &&
+           uuids_are_equal(probe->label.seal.owner, store->label.seal.owner);
 }
 
-void candidate_hear_history(struct candidate *candidate, struct testimony *testimony)
+void candidate_read_generations(struct candidate *candidate, struct probe *probe)
 {
     struct store *store = candidate->store;
 
-    if (!is_ours(store, testimony))
+    if (!is_ours(store, probe))
         return;
-    candidate->is_visited = true;
-    int err =
-        roster_read(store, candidate->edge, &testimony->roster, &testimony->has_intact_roster);
+    candidate->bypasses_guard = true;
+    int err = member_table_read(store, candidate->edge, &probe->table, &probe->has_intact_table);
     if (!err)
-        err = root_read(store, candidate->edge, NULL, &testimony->root_generation);
-    candidate->is_visited = false;
-    if (err && !(store->node->is_accepted && testimony->roster.generation))
-        testimony->err = FAIL(&testimony->reason, -err, "cannot read the root of '%s': %s",
-                              candidate_name(candidate), strerror(-err));
+        err = root_read(store, candidate->edge, NULL, &probe->root_generation);
+    candidate->bypasses_guard = false;
+    if (err && !(store->node->is_accepted && probe->table.generation))
+        probe->err = FAIL(&probe->reason, -err, "cannot read the root of '%s': %s",
+                          candidate_name(candidate), strerror(-err));
 }
 
 static bool is_free(const struct store *store, size_t slot, const struct candidate *candidate)
 {
-    return store->roster.seats[slot].id &&
+    return store->member_table.slots[slot].id &&
            (!store->members[slot].candidate || store->members[slot].candidate == candidate);
 }
 
-/* By what it is made of, or else by its name. The samples of one that is in are checked later. */
+/* Finds the slot by the child's identity, or by its position if members cannot change. */
 static size_t slot_without_label(const struct candidate *candidate)
 {
     const struct store *store = candidate->store;
     const struct root *root = store->is_running ? &store->root : &store->saved;
-    struct member_root found;
+    uint64_t identity = viola_child_identity(candidate->edge);
 
     if (!store->node->spec->has_changing_members)
-        return (size_t)(candidate - store->candidates);
-    child_identity_of(candidate->edge->node, &found);
-    for (size_t slot = 0; found.arrangement && slot < METADATA_SLOT; slot++)
-        if (is_free(store, slot, candidate) && root->members[slot].arrangement == found.arrangement)
+        return (size_t)(candidate - store->candidates.all);
+    for (size_t slot = 0; identity && slot < METADATA_SLOT; slot++)
+        if (is_free(store, slot, candidate) && root->members[slot].identity == identity)
             return slot;
     return NO_SLOT;
 }
 
-static enum complaint judge(const struct candidate *candidate, const struct testimony *testimony,
-                            size_t *slot)
+static enum problem judge(const struct candidate *candidate, const struct probe *probe,
+                          size_t *slot)
 {
     const struct store *store = candidate->store;
     const struct viola_node *child = candidate->edge->node;
 
-    if (testimony->err)
-        return !node_is_open(child)  ? COMPLAINT_CLOSED
-               : child->io.abandoned ? COMPLAINT_HUNG
-                                     : COMPLAINT_FAILING;
+    if (probe->err)
+        return !node_is_open(child)  ? PROBLEM_CLOSED
+               : child->io.abandoned ? PROBLEM_HUNG
+                                     : PROBLEM_FAILING;
     if (store_is_external(store)) {
         *slot = slot_without_label(candidate);
-        return *slot == NO_SLOT ? COMPLAINT_BLANK : COMPLAINT_NONE;
+        return *slot == NO_SLOT ? PROBLEM_BLANK : PROBLEM_NONE;
     }
-    if (!testimony->has_label)
-        return COMPLAINT_BLANK;
-    if (!is_ours(store, testimony))
-        return COMPLAINT_FOREIGN;
+    if (!probe->has_label)
+        return PROBLEM_BLANK;
+    if (!is_ours(store, probe))
+        return PROBLEM_FOREIGN;
 
-    size_t own = testimony->label.slot;
-    if (own >= METADATA_SLOT || testimony->label.member_id != store->roster.seats[own].id)
-        return COMPLAINT_FORMER;
+    size_t own = probe->label.slot;
+    if (own >= METADATA_SLOT || probe->label.member_id != store->member_table.slots[own].id)
+        return PROBLEM_FORMER;
     if (!is_free(store, own, candidate) || (store->is_running && member_is_in(store, own)))
-        return COMPLAINT_CLONE;
+        return PROBLEM_CLONE;
     *slot = own;
-    return roster_has_run_apart(&store->roster, &testimony->roster, own) ? COMPLAINT_APART
-                                                                         : COMPLAINT_NONE;
+    return member_has_diverged(&store->member_table, &probe->table, own) ? PROBLEM_DIVERGED
+                                                                         : PROBLEM_NONE;
 }
 
-void candidate_place(struct candidate *candidate, const struct testimony *testimony)
+void candidate_place(struct candidate *candidate, const struct probe *probe)
 {
     struct store *store = candidate->store;
-    size_t slot = testimony->err ? candidate->slot : NO_SLOT;
+    size_t slot = probe->err ? candidate->slot : NO_SLOT;
 
-    candidate->complaint = judge(candidate, testimony, &slot);
-    candidate_seat(candidate, slot);
-    store->roster_floor = max_u64(store->roster_floor, testimony->roster.generation);
-    if (slot == NO_SLOT ||
-        store->roster.seats[slot].name == hash_text(0, candidate_name(candidate)))
+    candidate->problem = judge(candidate, probe, &slot);
+    candidate_set_slot(candidate, slot);
+    store->membership.generation_floor =
+        max_u64(store->membership.generation_floor, probe->table.generation);
+    if (slot == NO_SLOT || store->member_table.slots[slot].name == candidate_hash(candidate))
         return;
-    store->roster.seats[slot].name = hash_text(0, candidate_name(candidate));
-    roster_changed(store);
+    store->member_table.slots[slot].name = candidate_hash(candidate);
+    member_table_changed(store);
 }
 
-void candidate_examine(struct candidate *candidate, struct testimony *testimony)
+void candidate_examine(struct candidate *candidate, struct probe *probe)
 {
-    candidate_hear_label(candidate, testimony);
-    candidate_hear_history(candidate, testimony);
-    candidate_place(candidate, testimony);
+    candidate_read_label(candidate, probe);
+    candidate_read_generations(candidate, probe);
+    candidate_place(candidate, probe);
 }
 
-static bool bears_a_members_name(const struct store *store, const struct candidate *candidate)
+static bool has_name_of_member(const struct store *store, const struct candidate *candidate)
 {
     for (size_t slot = 0; slot < METADATA_SLOT; slot++)
-        if (store->roster.seats[slot].id &&
-            store->roster.seats[slot].name == hash_text(0, candidate_name(candidate)))
+        if (store->member_table.slots[slot].id &&
+            store->member_table.slots[slot].name == candidate_hash(candidate))
             return true;
     return false;
 }
@@ -233,15 +244,14 @@ static bool bears_a_members_name(const struct store *store, const struct candida
 bool member_is_named(const struct store *store, size_t slot)
 {
     if (store->members[slot].candidate)
-        return !store->members[slot].candidate->is_guest;
+        return !store->members[slot].candidate->is_outgoing;
     for_each_candidate (other, store) {
-        bool is_unheard = other->complaint == COMPLAINT_CLOSED ||
-                          other->complaint == COMPLAINT_HUNG ||
-                          other->complaint == COMPLAINT_FAILING;
+        bool is_unreadable = other->problem == PROBLEM_CLOSED || other->problem == PROBLEM_HUNG ||
+                             other->problem == PROBLEM_FAILING;
 
-        if (other->slot == NO_SLOT && !other->is_guest &&
-            (hash_text(0, candidate_name(other)) == store->roster.seats[slot].name ||
-             (is_unheard && !bears_a_members_name(store, other))))
+        if (other->slot == NO_SLOT && !other->is_outgoing &&
+            (candidate_hash(other) == store->member_table.slots[slot].name ||
+             (is_unreadable && !has_name_of_member(store, other))))
             return true;
     }
     return false;

@@ -1,23 +1,22 @@
 /*
- * flush_count.c: a number on each labelled member, which tells it from an older copy of it.
+ * flush_count.c: a number on each labelled member, which tells the member from an old copy of it.
  *
  * Overwrites change no metadata, so a copy can have the member's root and journal and still lack
- * flushed data. Each flush that covers such writes therefore gets a number. It is written as
- * `begun` before the flush, which makes it durable, and as `completed` after it.
+ * flushed data. Each flush that covers such writes therefore gets a number. The number is written
+ * as `begun` before the flush, which makes it durable, and as `completed` afterwards.
  *
  * That costs two writes on every member. A layer that writes under intents has each flush counted.
- * For other layers, flushes that follow each other closely share a count, which comes within
- * COUNT_DELAY.
+ * For other layers, flushes that follow each other closely share a count, within COUNT_DELAY.
  *
  * Invariants:
- *  - Once any member says that a flush has completed, every member that is in has begun it. One
- *    that has not is a copy from before that flush.
- *  - A write stays under an intent until a counted flush covers it. So what a copy lacks is either
- *    shown by its count, or rebuilt anyway.
+ *  - Once any member says that a flush has completed, every member that is in has begun that flush.
+ *    A child that has not is a copy from before the flush.
+ *  - A write stays under an intent until a counted flush covers it. So a copy that lacks the write
+ *    is either exposed by its count, or is rebuilt there anyway.
  */
 #include <string.h>
 
-#include "store/members/member.h"
+#include "store/members/internal.h"
 
 #define COUNT_DELAY VIOLA_SECOND
 /* After a burst, counted flushes take no more than this share of the time. */
@@ -26,15 +25,15 @@
 
 static bool counts_flushes(const struct store *store)
 {
-    return store->compares_members && !store_is_external(store);
+    return store->freshness.is_checked && !store_is_external(store);
 }
 
 static struct flush_count *new_block(struct store *store)
 {
     struct flush_count *block = memset(buffer_get(&store->staging, BLOCK_BYTES), 0, BLOCK_BYTES);
 
-    block->begun = store->flushes_begun;
-    block->completed = store->flushes_completed;
+    block->begun = store->freshness.begun;
+    block->completed = store->freshness.completed;
     seal_block(block, sizeof(*block), FLUSH_COUNT_MAGIC, store->label.seal.owner);
     return block;
 }
@@ -52,7 +51,7 @@ static int write_everywhere(struct store *store)
 void flush_count_begin(struct store *store)
 {
     if (store->tail.header)
-        store->tail.header->flushes_completed = store->flushes_completed;
+        store->tail.header->flushes_completed = store->freshness.completed;
     if (counts_flushes(store))
         write_everywhere(store);
 }
@@ -61,12 +60,12 @@ int flush_count_install(struct store *store, struct viola_child *edge)
 {
     if (!counts_flushes(store))
         return 0;
-    mutex_lock(&store->counting);
+    mutex_lock(&store->freshness.lock);
     struct flush_count *block = new_block(store);
     int err = copy_write((struct copy){edge, FLUSH_COUNT_OFFSET}, block, BLOCK_BYTES);
 
     viola_buffer_put(block);
-    mutex_unlock(&store->counting);
+    mutex_unlock(&store->freshness.lock);
     return err;
 }
 
@@ -78,22 +77,19 @@ bool flush_count_read(struct candidate *candidate, struct flush_count *count)
         return false;
 
     struct flush_count *block = buffer_get(&store->staging, BLOCK_BYTES);
-    candidate->is_visited = true;
-    bool is_known =
-        copy_read((struct copy){candidate->edge, FLUSH_COUNT_OFFSET}, block, BLOCK_BYTES) == 0 &&
-        is_sealed(block, sizeof(*block), FLUSH_COUNT_MAGIC, &store->label.seal.owner);
-    candidate->is_visited = false;
+    bool is_known = candidate_read(candidate, FLUSH_COUNT_OFFSET, block, BLOCK_BYTES) == 0 &&
+                    is_sealed(block, sizeof(*block), FLUSH_COUNT_MAGIC, &store->label.seal.owner);
     *count = *block;
     viola_buffer_put(block);
     return is_known;
 }
 
-/* With all members here, they have been restored together, and no newer data is left. */
+/* If all members are here and old, they were restored together, and no newer data exists. */
 int flush_count_check(struct store *store, uint64_t completed)
 {
     struct viola_node *node = store->node;
 
-    if (!store->has_read_flush_count || store->flushes_begun >= completed ||
+    if (!store->freshness.has_read_count || store->freshness.begun >= completed ||
         !store_is_degraded(node) || node->is_accepted)
         return 0;
     return viola_fail(node, -VIOLA_UNDECIDED,
@@ -104,18 +100,20 @@ int flush_count_check(struct store *store, uint64_t completed)
 
 void flush_count_later(struct store *store)
 {
-    if (!store->has_uncounted_writes || store->count_deadline || !counts_flushes(store))
+    if (!store->freshness.has_uncounted_writes || store->freshness.count_deadline != FOREVER ||
+        !counts_flushes(store))
         return;
-    store->count_deadline = viola_now() + COUNT_DELAY;
-    wake_all(&store->chores);
+    store->freshness.count_deadline = viola_now() + COUNT_DELAY;
+    wake_all(&store->work_arrived);
 }
 
-bool flush_count_can_wait(const struct store *store)
+/* Whether a client's flush may leave the count to the background fiber. */
+static bool count_can_wait(const struct store *store)
 {
     /* A layer that verifies each block serves no stale one, so its flushes are spared the cost. */
     if (store->node->layer->flags & VIOLA_VERIFIES)
         return true;
-    return !store->intents.end && viola_now() < store->count_allowed_at &&
+    return !store->intents.end && viola_now() < store->freshness.count_allowed_at &&
            !store_is_rebuilding(store->node);
 }
 
@@ -123,31 +121,55 @@ static void charge_count(struct store *store, uint64_t start)
 {
     uint64_t now = viola_now(), pause = min_u64(TIME_DIVISOR * (now - start), COUNT_DELAY);
 
-    store->count_allowed_at =
-        clamp_u64(store->count_allowed_at, subtract_or_zero(now, BURST_COUNTS * pause), now) +
+    store->freshness.count_allowed_at =
+        clamp_u64(store->freshness.count_allowed_at, subtract_or_zero(now, BURST_COUNTS * pause),
+                  now) +
         pause;
 }
 
-int flush_and_count(struct store *store, int (*flush)(struct store *store))
+static int flush(struct store *store, bool syncs_journal)
 {
-    mutex_lock(&store->counting);
+    return syncs_journal ? viola_sync(store->node) : members_flush(store, FLUSH_DATA);
+}
+
+static int flush_and_count(struct store *store, bool syncs_journal)
+{
+    if (!counts_flushes(store)) {
+        /* Members without labels have samples in place of a count. */
+        int err = store->freshness.saves_at_flush ? recent_save(store) : 0;
+
+        return err ? err : flush(store, syncs_journal);
+    }
+    mutex_lock(&store->freshness.lock);
     uint64_t start = viola_now();
-    bool is_due = store->has_uncounted_writes;
-    store->has_uncounted_writes = false;
-    store->count_deadline = 0;
-    store->flushes_begun += is_due;
+    bool is_due = store->freshness.has_uncounted_writes;
+    store->freshness.has_uncounted_writes = false;
+    store->freshness.count_deadline = FOREVER;
+    store->freshness.begun += is_due;
 
     /* A thin member may have no room for the count, which is no reason to fail the flush. */
     bool has_begun = is_due && write_everywhere(store) == 0;
-    int err = flush(store);
+    int err = flush(store, syncs_journal);
     if (has_begun && !err) {
-        store->flushes_completed = store->tail.header->flushes_completed = store->flushes_begun;
+        store->freshness.completed = store->tail.header->flushes_completed = store->freshness.begun;
         write_everywhere(store);
     } else {
-        store->has_uncounted_writes |= is_due;
+        store->freshness.has_uncounted_writes |= is_due;
     }
     if (is_due)
         charge_count(store, start);
-    mutex_unlock(&store->counting);
+    mutex_unlock(&store->freshness.lock);
     return err;
+}
+
+int members_flush_writes(struct store *store)
+{
+    return flush_and_count(store, false);
+}
+
+int store_flush(struct viola_node *node)
+{
+    if (!node->store->freshness.is_checked || count_can_wait(node->store))
+        return viola_sync(node);
+    return flush_and_count(node->store, true);
 }

@@ -1,14 +1,13 @@
 /*
- * join.c: copying the store to a child while it is in use.
+ * join.c: copying the store to a child, the joiner, while the store is in use.
  *
- * Whatever is written meanwhile goes to the joiner too, under a lock that keeps the copy from
- * landing on top of it. Nothing reads from the joiner, and no roster names it, until it is
- * complete.
+ * Metadata that is written meanwhile goes to the joiner too, and a range lock keeps the copying
+ * from overwriting it. Nothing reads from the joiner, and it is not in, until the copy is complete.
  */
 #include <string.h>
 
 #include "store/journal/transaction.h"
-#include "store/members/member.h"
+#include "store/members/internal.h"
 
 static int read_from_any(struct store *store, uint64_t offset, void *data, size_t length)
 {
@@ -26,17 +25,19 @@ static int copy_piece(struct store *store, uint64_t offset, size_t length)
     char *data = buffer_get(&store->staging, length);
     struct range_hold hold;
 
-    range_lock(&store->copy_locks, &hold, span_of(offset, length), true);
+    range_lock(&store->membership.copy_locks, &hold, span_of(offset, length), true);
     int err = read_from_any(store, offset, data, length);
-    /* A block that is damaged everywhere is no better on the others. */
+    /* Copy block by block. A block that is damaged on every member becomes zeroes. */
     for (size_t at = 0; err == VIOLA_CORRUPT && at < length; at += BLOCK_BYTES)
         if (read_from_any(store, offset + at, data + at, BLOCK_BYTES) < 0)
             memset(data + at, 0, BLOCK_BYTES);
     if (!err || err == VIOLA_CORRUPT)
-        err = copy_write((struct copy){store->joiner->edge, offset}, data, length);
-    range_unlock(&store->copy_locks, &hold);
+        err = copy_write((struct copy){store->membership.joiner->edge, offset}, data, length);
+    range_unlock(&store->membership.copy_locks, &hold);
     viola_buffer_put(data);
-    return err ? err : store->joiner->has_failed_visit || store->node->is_closing ? -EIO : 0;
+    return err                                                                     ? err
+           : store->membership.joiner->has_failed_write || store->node->is_closing ? -EIO
+                                                                                   : 0;
 }
 
 static int copy_blocks(struct store *store, const struct place *place, uint64_t count)
@@ -63,22 +64,22 @@ static int copy_metadata(struct store *store)
     return err;
 }
 
-/* Its own history may outrank the roster that it is about to get. */
-static int forget_history(struct store *store, struct viola_child *edge)
+/* The joiner's old member tables could outrank the table that it is about to get. */
+static int erase_old_tables(struct store *store, struct viola_child *edge)
 {
     struct viola_request zero = {VIOLA_ZERO, VIOLA_NO_HOLE, layout_payload_offset(store),
                                  store->label.geometry.payload_bytes};
     int err = store_submit(edge, &zero);
 
-    for (unsigned front = 0; !err && front < FRONT_COUNT; front++) {
-        zero.offset = front * FRONT_STRIDE + ROSTER_OFFSET;
+    for (unsigned area = 0; !err && area < AREA_COUNT; area++) {
+        zero.offset = area * AREA_STRIDE + MEMBER_TABLE_OFFSET;
         zero.length = 2 * BLOCK_BYTES;
         err = store_submit(edge, &zero);
     }
     return err;
 }
 
-/* What the store knows of the child is durable before anything on the child changes. */
+/* Makes the child's stale regions and description durable, before anything on it changes. */
 static int prepare(struct candidate *candidate, bool lacks_everything)
 {
     struct store *store = candidate->store;
@@ -93,7 +94,7 @@ static int prepare(struct candidate *candidate, bool lacks_everything)
     }
     if (!err)
         err = member_describe(store, slot);
-    /* Its copies of recorded writes may have been lost with its cache. */
+    /* The child may have lost the payloads of recorded writes along with its cache. */
     if (!err)
         err = viola_forget_records(store->node);
     return err ? err : checkpoint(store);
@@ -101,27 +102,28 @@ static int prepare(struct candidate *candidate, bool lacks_everything)
 
 static bool is_empty_role(const struct store *store, unsigned role)
 {
-    return (store->schema.flags & VIOLA_FILLS_ROLES) && !(store->roster.roles & viola_bit(role));
+    return (store->schema.flags & VIOLA_FILLS_ROLES) &&
+           !(store->member_table.roles & viola_bit(role));
 }
 
 static void take_in(struct candidate *candidate, unsigned role)
 {
     struct store *store = candidate->store;
-    struct seat *seat = &store->roster.seats[candidate->slot];
+    struct slot *entry = &store->member_table.slots[candidate->slot];
 
     recent_forget_last_write(store, candidate->slot);
-    seat->role = (uint8_t)role;
-    seat->flags &= SEAT_RETIRED;
-    seat->flags |=
-        store_is_redundant(store) && !is_empty_role(store, role) ? SEAT_IN : SEAT_IN | SEAT_WHOLE;
-    seat->tenure++;
-    store->roster.roles |= viola_bit(role);
+    entry->role = (uint8_t)role;
+    entry->flags &= SLOT_RETIRED;
+    entry->flags |=
+        store_is_redundant(store) && !is_empty_role(store, role) ? SLOT_IN : SLOT_IN | SLOT_WHOLE;
+    entry->tenure++;
+    store->member_table.roles |= viola_bit(role);
     candidate->admitted_at = viola_now();
     store->members[candidate->slot].awaited_until = 0;
-    roster_changed(store);
+    member_table_changed(store);
     layout_set_windows(store);
     node_write_off(candidate->edge->node, false);
-    /* With no wait between: from now on nothing notes what the layer does not write there. */
+    /* Tell the layer before any wait: from now on, writes that skip this member leave no mark. */
     members_announce(store);
 }
 
@@ -129,45 +131,45 @@ int member_join(struct candidate *candidate, unsigned role, bool lacks_everythin
 {
     struct store *store = candidate->store;
     struct viola_child *edge = candidate->edge;
-    const struct seat *seat = &store->roster.seats[candidate->slot];
+    const struct slot *entry = &store->member_table.slots[candidate->slot];
     bool is_holder = store->members[candidate->slot].is_holder;
-    uint8_t role_before = seat->role;
+    uint8_t role_before = entry->role;
 
-    candidate->is_visited = true;
-    candidate->has_failed_visit = false;
+    candidate->bypasses_guard = true;
+    candidate->has_failed_write = false;
     bool was_empty = is_empty_role(store, role);
     int err = was_empty ? stale_set_all(store, candidate->slot, false) : 0;
     if (!err)
         err = prepare(candidate, lacks_everything && !was_empty);
-    store->joiner = candidate;
+    store->membership.joiner = candidate;
     if (!err && is_holder)
-        err = forget_history(store, edge);
+        err = erase_old_tables(store, edge);
     if (!err && is_holder)
         err = copy_metadata(store);
     if (!err)
         err = flush_count_install(store, edge);
 
-    mutex_lock(&store->checkpointing);
+    mutex_lock(&store->checkpoint.lock);
     if (!err && is_holder)
         err = root_install(store, edge);
     if (!err && is_holder)
-        err = label_install(store, edge, candidate->slot, seat->id);
+        err = label_install(store, edge, candidate->slot, entry->id);
     if (!err)
         err = store_submit(edge, &(struct viola_request){.op = VIOLA_FLUSH});
-    if (!err && (candidate->has_failed_visit || seat->role != role_before ||
-                 was_empty != is_empty_role(store, role) || (seat->flags & SEAT_BARRED)))
+    if (!err && (candidate->has_failed_write || entry->role != role_before ||
+                 was_empty != is_empty_role(store, role) || (entry->flags & SLOT_BARRED)))
         err = -EIO;
-    store->joiner = NULL;
-    candidate->is_visited = false;
+    store->membership.joiner = NULL;
+    candidate->bypasses_guard = false;
     if (!err)
         take_in(candidate, role);
-    mutex_unlock(&store->checkpointing);
+    mutex_unlock(&store->checkpoint.lock);
     if (err)
         return err;
 
     log_about(LEVEL_INFO, store->node->name, "'%s' is in", candidate_name(candidate));
-    store->graph_hash = 0;
-    store_follow_graph(store->node);
-    err = roster_sync(store);
+    store->config_copy.saved_hash = 0;
+    config_copy_save_soon(store->node);
+    err = member_table_sync(store);
     return err ? err : stale_promote(store, candidate->slot);
 }

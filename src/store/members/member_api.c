@@ -1,27 +1,26 @@
 /* member_api.c: what a layer may ask about its members, and do to them. */
 #include <string.h>
 
-#include "store/journal/transaction.h"
-#include "store/members/member.h"
+#include "store/members/internal.h"
 
 bool viola_member_info(struct viola_node *node, size_t slot, struct viola_member_info *info)
 {
     const struct store *store = store_of(node);
 
-    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]))
+    if (!member_has_role(store, slot))
         return false;
 
-    const struct seat *seat = &store->roster.seats[slot];
+    const struct slot *entry = &store->member_table.slots[slot];
     const struct candidate *candidate = store->members[slot].candidate;
     *info = (struct viola_member_info){member_name(store, slot),
                                        layout_usable(store, store->root.members[slot].size),
-                                       seat->role,
-                                       seat->tenure,
-                                       seat->flags & SEAT_IN,
-                                       seat->flags & SEAT_WHOLE,
-                                       (seat->flags & SEAT_RETIRED) ||
-                                           (candidate && candidate->is_guest),
-                                       seat->flags & SEAT_RETIRED};
+                                       entry->role,
+                                       entry->tenure,
+                                       entry->flags & SLOT_IN,
+                                       entry->flags & SLOT_WHOLE,
+                                       (entry->flags & SLOT_RETIRED) ||
+                                           (candidate && candidate->is_outgoing),
+                                       entry->flags & SLOT_RETIRED};
     return true;
 }
 
@@ -30,23 +29,12 @@ struct viola_child *viola_member(struct viola_node *node, size_t slot)
     struct store *store = store_of(node);
 
     return slot < METADATA_SLOT && member_is_in(store, slot) ? store->members[slot].edge
-                                                             : store->nobody.edge;
+                                                             : store->candidates.nobody.edge;
 }
 
 uint64_t viola_roles(struct viola_node *node)
 {
-    return store_of(node)->roster.roles;
-}
-
-uint64_t viola_common_size(struct viola_node *node)
-{
-    const struct store *store = store_of(node);
-    uint64_t size = UINT64_MAX;
-
-    for (size_t slot = 0; slot < store->member_count; slot++)
-        if (seat_has_role(&store->roster.seats[slot]))
-            size = min_u64(size, store->root.members[slot].size);
-    return layout_usable(store, size);
+    return store_of(node)->member_table.roles;
 }
 
 int viola_find_member(struct viola_node *node, const char *name)
@@ -54,8 +42,7 @@ int viola_find_member(struct viola_node *node, const char *name)
     const struct store *store = store_of(node);
 
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if (seat_has_role(&store->roster.seats[slot]) &&
-            strcmp(member_name(store, slot), name) == 0)
+        if (member_has_role(store, slot) && strcmp(member_name(store, slot), name) == 0)
             return (int)slot;
     return viola_fail(node, ENOENT, "'%.80s' is not one of its members", name);
 }
@@ -64,18 +51,18 @@ int viola_fail_member(struct viola_node *node, size_t slot)
 {
     struct store *store = store_of(node);
 
-    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]))
+    if (!member_has_role(store, slot))
         return viola_fail(node, ENOENT, "that is not one of its members");
     if (store->is_read_only)
         return viola_fail(node, EROFS, "it is read-only");
-    if (member_is_in(store, slot) && !roster_suffices_without(store, slot))
+    if (member_is_in(store, slot) && !members_suffice_without(store, slot))
         return viola_fail(node, EBUSY, "it cannot do without '%s'", member_name(store, slot));
-    store->roster.seats[slot].flags |= SEAT_BARRED;
-    roster_changed(store);
+    store->member_table.slots[slot].flags |= SLOT_BARRED;
+    member_table_changed(store);
     if (member_is_in(store, slot))
-        member_drop(store, slot, COMPLAINT_NONE, "it was failed by hand");
+        member_drop(store, slot, PROBLEM_NONE, "it was failed by hand");
     members_announce(store);
-    return roster_sync(store);
+    return member_table_sync(store);
 }
 
 int viola_retire_member(struct viola_node *node, size_t slot)
@@ -83,9 +70,8 @@ int viola_retire_member(struct viola_node *node, size_t slot)
     struct store *store = store_of(node);
     bool has_other = false;
 
-    /* What one that is out held can be had from the others. */
-    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]) ||
-        !(store->schema.flags & VIOLA_ELASTIC))
+    /* A member that is out may retire too, since the others can supply its data. */
+    if (!member_has_role(store, slot) || !(store->schema.flags & VIOLA_ELASTIC))
         return viola_fail(node, ENOENT, "that is not a member that can leave");
     if (store->is_read_only)
         return viola_fail(node, EROFS, "it is read-only");
@@ -93,10 +79,10 @@ int viola_retire_member(struct viola_node *node, size_t slot)
         has_other |= other != slot && member_takes_allocations(store, other);
     if (!has_other)
         return viola_fail(node, EBUSY, "'%s' is its last child", member_name(store, slot));
-    store->roster.seats[slot].flags |= SEAT_RETIRED;
-    roster_changed(store);
+    store->member_table.slots[slot].flags |= SLOT_RETIRED;
+    member_table_changed(store);
     members_announce(store);
-    return roster_sync(store);
+    return member_table_sync(store);
 }
 
 int viola_release_member(struct viola_node *node, size_t slot)

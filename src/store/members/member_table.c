@@ -2,62 +2,62 @@
  * member_table.c: the block that says who the members are.
  *
  * Invariants:
- *  - Generations alternate between two places, so a roster that tears leaves the one before it.
- *  - A drop is on every member that is left, and in state-dir, before anything is acknowledged that
- *    the dropped member lacks.
+ *  - Generations alternate between two places, so a torn table leaves the previous table intact.
+ *  - Before a write that a dropped member lacks is acknowledged, the drop is recorded on every
+ *    remaining member and in state-dir.
  */
 #include <stdlib.h>
 #include <string.h>
 
 #include "graph/core/ownership.h"
-#include "store/members/member.h"
+#include "store/members/internal.h"
 
-static uint64_t roster_offset(unsigned front, uint64_t generation)
+static uint64_t table_offset(unsigned area, uint64_t generation)
 {
-    return front * FRONT_STRIDE + ROSTER_OFFSET + generation % 2 * BLOCK_BYTES;
+    return area * AREA_STRIDE + MEMBER_TABLE_OFFSET + generation % 2 * BLOCK_BYTES;
 }
 
-static bool is_possible(const struct roster *roster, const struct seat *seat)
+static bool is_possible(const struct member_table *table, const struct slot *entry)
 {
-    if (seat_has_role(seat) &&
-        (seat->role >= VIOLA_MAX_MEMBERS || !(roster->roles & viola_bit(seat->role))))
+    if (slot_has_role(entry) &&
+        (entry->role >= VIOLA_MAX_MEMBERS || !(table->roles & viola_bit(entry->role))))
         return false;
-    if (!(seat->flags & SEAT_IN))
-        return !(seat->flags & SEAT_WHOLE);
-    return seat == &roster->seats[METADATA_SLOT] || seat_has_role(seat);
+    if (!(entry->flags & SLOT_IN))
+        return !(entry->flags & SLOT_WHOLE);
+    return entry == &table->slots[METADATA_SLOT] || slot_has_role(entry);
 }
 
-static bool is_valid(const struct store *store, const struct roster *roster)
+static bool is_valid(const struct store *store, const struct member_table *table)
 {
-    for (const struct seat *seat = roster->seats; seat < roster->seats + MOST_SLOTS; seat++)
-        if (!is_possible(roster, seat))
+    for (const struct slot *entry = table->slots; entry < table->slots + MOST_SLOTS; entry++)
+        if (!is_possible(table, entry))
             return false;
-    return is_sealed(roster, sizeof(*roster), ROSTER_MAGIC, &store->label.seal.owner);
+    return is_sealed(table, sizeof(*table), MEMBER_TABLE_MAGIC, &store->label.seal.owner);
 }
 
-int roster_read(struct store *store, struct viola_child *edge, struct roster *roster,
-                bool *is_intact)
+int member_table_read(struct store *store, struct viola_child *edge, struct member_table *table,
+                      bool *is_intact)
 {
-    struct roster *block = buffer_get(&store->staging, sizeof(*block));
+    struct member_table *block = buffer_get(&store->staging, sizeof(*block));
     int result = 0;
 
-    memset(roster, 0, sizeof(*roster));
+    memset(table, 0, sizeof(*table));
     *is_intact = false;
     for (unsigned parity = 0; parity < 2; parity++) {
         bool is_found = false;
         int read_error = 0;
 
-        for (unsigned front = 0; front < FRONT_COUNT; front++) {
+        for (unsigned area = 0; area < AREA_COUNT; area++) {
             int err =
-                copy_read((struct copy){edge, roster_offset(front, parity)}, block, sizeof(*block));
+                copy_read((struct copy){edge, table_offset(area, parity)}, block, sizeof(*block));
 
             read_error = err && err != VIOLA_CORRUPT ? err : read_error;
             if (err || !is_valid(store, block))
                 continue;
             is_found = true;
-            if (block->generation >= roster->generation) {
-                *is_intact = block->generation == roster->generation;
-                *roster = *block;
+            if (block->generation >= table->generation) {
+                *is_intact = block->generation == table->generation;
+                *table = *block;
             }
         }
         result = is_found || !read_error ? result : read_error;
@@ -66,71 +66,72 @@ int roster_read(struct store *store, struct viola_child *edge, struct roster *ro
     return result;
 }
 
-void roster_changed(struct store *store)
+void member_table_changed(struct store *store)
 {
-    store->roster_changes++;
+    store->membership.changes++;
     for (size_t slot = 0; slot < METADATA_SLOT; slot++)
-        if (store->roster.seats[slot].id)
+        if (store->member_table.slots[slot].id)
             store->member_count = max_u64(store->member_count, slot + 1);
 }
 
-uint64_t roster_roles_with(const struct roster *roster, unsigned flags)
+uint64_t roles_with(const struct store *store, unsigned flags, uint64_t ignored_slots)
 {
     uint64_t roles = 0;
 
-    for (const struct seat *seat = roster->seats; seat < roster->seats + METADATA_SLOT; seat++)
-        if ((seat->flags & flags) == flags)
-            roles |= seat_role_bit(seat);
+    for (size_t slot = 0; slot < METADATA_SLOT; slot++) {
+        const struct slot *entry = &store->member_table.slots[slot];
+
+        if ((entry->flags & flags) == flags && !(ignored_slots & viola_bit(slot)))
+            roles |= slot_role_bit(entry);
+    }
     return roles;
 }
 
-bool roster_suffices_without(const struct store *store, size_t slot)
+bool members_suffice_without(const struct store *store, size_t slot)
 {
-    const struct roster *roster = &store->roster;
-    uint64_t whole = 0;
+    const struct member_table *table = &store->member_table;
+    uint64_t whole = roles_with(store, SLOT_WHOLE, slot < METADATA_SLOT ? viola_bit(slot) : 0);
 
-    for (size_t other = 0; other < METADATA_SLOT; other++)
-        if (other != slot && (roster->seats[other].flags & SEAT_WHOLE))
-            whole |= seat_role_bit(&roster->seats[other]);
     if (!store_is_redundant(store))
-        return whole == roster->roles;
-    return whole && store->node->layer->suffices(store->node, roster->roles, whole);
+        return whole == table->roles;
+    return whole && store->node->layer->suffices(store->node, table->roles, whole);
 }
 
-void roster_take_out(struct store *store, size_t slot)
+void member_take_out(struct store *store, size_t slot)
 {
-    struct seat *seat = &store->roster.seats[slot];
+    struct slot *entry = &store->member_table.slots[slot];
 
-    seat->flags &= (uint8_t) ~(SEAT_IN | SEAT_WHOLE);
-    seat->last_roster = store->roster.generation;
-    seat->last_root = store->saved.generation;
-    store->roster.last_flushes[slot] = store->flushes_completed;
+    entry->flags &= (uint8_t) ~(SLOT_IN | SLOT_WHOLE);
+    entry->last_table = store->member_table.generation;
+    entry->last_root = store->saved.generation;
+    store->member_table.last_flushes[slot] = store->freshness.completed;
     store->members[slot].has_unnoted_intents = true;
-    roster_changed(store);
+    member_table_changed(store);
 }
 
 void member_distrust(struct store *store, size_t slot)
 {
-    struct seat *seat = &store->roster.seats[slot];
+    struct slot *entry = &store->member_table.slots[slot];
 
     if (member_is_in(store, slot))
-        roster_take_out(store, slot);
-    seat->flags |= store_is_external(store) ? SEAT_BARRED : 0;
-    seat->last_root = LACKS_EVERYTHING;
-    roster_changed(store);
+        member_take_out(store, slot);
+    entry->flags |= store_is_external(store) ? SLOT_BARRED : 0;
+    entry->last_root = LACKS_EVERYTHING;
+    member_table_changed(store);
     log_about(LEVEL_ERROR, store->node->name, "'%s' lacks what was last written to it",
               member_name(store, slot));
 }
 
-/* A roster that reached only some members has another that is in on both sides. */
-bool roster_has_run_apart(const struct roster *roster, const struct roster *own, size_t slot)
+/* If some member is in on both tables, one table merely failed to reach every member. */
+bool member_has_diverged(const struct member_table *table, const struct member_table *own,
+                         size_t slot)
 {
-    if ((roster->seats[slot].flags & SEAT_IN) || own->generation <= roster->seats[slot].last_roster)
+    if ((table->slots[slot].flags & SLOT_IN) || own->generation <= table->slots[slot].last_table)
         return false;
     for (size_t other = 0; other < METADATA_SLOT; other++) {
-        const struct seat *a = &roster->seats[other], *b = &own->seats[other];
+        const struct slot *a = &table->slots[other], *b = &own->slots[other];
 
-        if ((a->flags & b->flags & SEAT_IN) && a->id == b->id && a->tenure == b->tenure)
+        if ((a->flags & b->flags & SLOT_IN) && a->id == b->id && a->tenure == b->tenure)
             return false;
     }
     return true;
@@ -139,63 +140,64 @@ bool roster_has_run_apart(const struct roster *roster, const struct roster *own,
 static int write_to_member(void *context, size_t slot)
 {
     struct store *store = context;
-    const struct roster *block = (const struct roster *)store->roster_block.memory;
+    const struct member_table *block = (const struct member_table *)store->membership.block.memory;
     struct viola_child *edge = store->members[slot].edge;
     int err = 0;
 
-    if (!member_holds_metadata(store, slot) || !(block->seats[slot].flags & SEAT_IN))
+    if (!member_holds_metadata(store, slot) || !(block->slots[slot].flags & SLOT_IN))
         return 0;
-    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
-        err = copy_write((struct copy){edge, roster_offset(front, block->generation)}, block,
+    for (unsigned area = 0; !err && area < AREA_COUNT; area++)
+        err = copy_write((struct copy){edge, table_offset(area, block->generation)}, block,
                          sizeof(*block));
     if (!err)
         err = store_submit(edge, &(struct viola_request){.op = VIOLA_FLUSH});
     return err == VIOLA_GONE && !member_is_in(store, slot) ? 0 : err;
 }
 
-/* One that has failed is written to the same place again, so the other stays whole. */
-static int write_roster(struct store *store)
+/* After a failure the same place is written again, so that the previous table stays intact. */
+static int write_table(struct store *store)
 {
-    /* A former owner would leave a roster that has run apart from the next one's. */
+    /* A host that has lost ownership must not write a table that diverges from the new owner's. */
     if (cluster_hooks && (store->node->is_broken || cluster_hooks->confirm() < 0))
         return -EIO;
 
-    struct roster *block = (struct roster *)store->roster_block.memory;
-    uint64_t before = store->roster.generation, changes = store->roster_changes;
-    uint64_t next = max_u64(before, store->roster_floor) + 1;
+    struct member_table *block = (struct member_table *)store->membership.block.memory;
+    uint64_t before = store->member_table.generation, changes = store->membership.changes;
+    uint64_t next = max_u64(before, store->membership.generation_floor) + 1;
 
-    store->roster_floor = store->roster.generation = next + (next % 2 == before % 2);
-    *block = store->roster;
-    seal_block(block, sizeof(*block), ROSTER_MAGIC, store->label.seal.owner);
+    store->membership.generation_floor = store->member_table.generation =
+        next + (next % 2 == before % 2);
+    *block = store->member_table;
+    seal_block(block, sizeof(*block), MEMBER_TABLE_MAGIC, store->label.seal.owner);
     assert(is_valid(store, block));
 
     int err = viola_parallel(MOST_SLOTS, write_to_member, store);
     if (err) {
-        store->roster.generation = before;
+        store->member_table.generation = before;
         return err;
     }
-    if (changes != store->roster_changes)
+    if (changes != store->membership.changes)
         return 0;
     if (store_is_redundant(store) && (store->label.flags & LABEL_READY))
-        roster_remember(store, block);
-    store->roster_changes_saved = changes;
-    if (store->tail.header && changes == store->roster_changes)
+        host_record_save(store, block);
+    store->membership.changes_saved = changes;
+    if (store->tail.header && changes == store->membership.changes)
         store->tail.header->dropped = 0;
     return 0;
 }
 
-int roster_sync(struct store *store)
+int member_table_sync(struct store *store)
 {
-    uint64_t wanted = store->roster_changes;
+    uint64_t wanted = store->membership.changes;
     int err = store->is_broken ? -EIO : 0;
 
-    if (err || store->roster_changes_saved >= wanted || store->is_read_only ||
-        store->withholds_roster)
+    if (err || store->membership.changes_saved >= wanted || store->is_read_only ||
+        store->membership.defers_saving)
         return err;
-    mutex_lock(&store->saving_roster);
-    while (!err && store->roster_changes_saved < wanted)
-        err = store->is_broken ? -EIO : write_roster(store);
-    mutex_unlock(&store->saving_roster);
+    mutex_lock(&store->membership.saving);
+    while (!err && store->membership.changes_saved < wanted)
+        err = store->is_broken ? -EIO : write_table(store);
+    mutex_unlock(&store->membership.saving);
     if (!err)
         store_write_off_members(store->node);
     return err;

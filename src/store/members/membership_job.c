@@ -1,7 +1,7 @@
 /*
- * membership_job.c: the job that brings the members into line with the config and with what works.
+ * membership_job.c: the job that takes working children in, and lets unwanted members go.
  *
- * It starts only once a config stands, so that an `apply` which is taken back has changed no role.
+ * The job starts only once the config is final, so an `apply` that is undone has changed no role.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -9,15 +9,15 @@
 #include "graph/core/graph.h"
 #include "graph/plugin/job.h"
 #include "store/journal/transaction.h"
-#include "store/members/member.h"
+#include "store/members/internal.h"
 
 static void strip_role(struct store *store, size_t slot)
 {
     if (member_is_in(store, slot))
-        roster_take_out(store, slot);
-    store->roster.seats[slot].role = NO_ROLE;
-    store->roster.seats[slot].flags &= SEAT_BARRED;
-    roster_changed(store);
+        member_take_out(store, slot);
+    store->member_table.slots[slot].role = NO_ROLE;
+    store->member_table.slots[slot].flags &= SLOT_BARRED;
+    member_table_changed(store);
     /* The smallest member may be gone. */
     store->node->needs_update = true;
     members_announce(store);
@@ -25,24 +25,22 @@ static void strip_role(struct store *store, size_t slot)
 
 void members_prune_role(struct store *store, size_t slot)
 {
-    const struct seat *seats = store->roster.seats;
+    const struct slot *slots = store->member_table.slots;
 
-    for (size_t other = 0; !store->members[slot].candidate->is_guest && other < store->member_count;
-         other++)
-        if (other != slot && seat_has_role(&seats[other]) && seats[other].role == seats[slot].role)
+    for (size_t other = 0;
+         !store->members[slot].candidate->is_outgoing && other < store->member_count; other++)
+        if (other != slot && slot_has_role(&slots[other]) && slots[other].role == slots[slot].role)
             strip_role(store, other);
 }
 
-static uint64_t named_roles(const struct store *store, unsigned flags)
+/* The roles whose members have all left the config. */
+static uint64_t orphaned_roles(const struct store *store)
 {
-    uint64_t roles = 0;
+    uint64_t roles = store->member_table.roles;
 
-    for (size_t slot = 0; slot < store->member_count; slot++) {
-        const struct seat *seat = &store->roster.seats[slot];
-
-        if (seat_has_role(seat) && (seat->flags & flags) == flags && member_is_named(store, slot))
-            roles |= seat_role_bit(seat);
-    }
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (member_has_role(store, slot) && member_is_named(store, slot))
+            roles &= ~slot_role_bit(&store->member_table.slots[slot]);
     return roles;
 }
 
@@ -53,7 +51,7 @@ static unsigned lowest_role(uint64_t roles)
 
 static int surplus_roles(const struct store *store)
 {
-    return (int)viola_count_bits(store->roster.roles) - (int)store->node->spec->members.count;
+    return (int)viola_count_bits(store->member_table.roles) - (int)store->node->spec->members.count;
 }
 
 /* The roles of members that were absent when the store opened, and may only be late. */
@@ -63,93 +61,82 @@ static uint64_t awaited_roles(const struct store *store)
 
     for (size_t slot = 0; slot < store->member_count; slot++)
         if (viola_now() < store->members[slot].awaited_until && member_is_named(store, slot) &&
-            !(store->roster.seats[slot].flags & SEAT_BARRED))
-            roles |= seat_role_bit(&store->roster.seats[slot]);
+            !(store->member_table.slots[slot].flags & SLOT_BARRED))
+            roles |= slot_role_bit(&store->member_table.slots[slot]);
     return roles;
 }
 
-/* A child in `on` first takes the place of one that has left the config. */
+/* The role for a new member, or NO_ROLE. A child in `on` first replaces a member that left `on`. */
 static unsigned role_for(const struct candidate *candidate)
 {
     const struct store *store = candidate->store;
-    uint64_t roles = store->roster.roles, orphaned = roles & ~named_roles(store, 0);
+    uint64_t roles = store->member_table.roles, orphaned = orphaned_roles(store);
 
     if (!candidate->is_spare && orphaned)
         return lowest_role(orphaned);
     if (!candidate->is_spare && (store->schema.flags & VIOLA_ELASTIC) && surplus_roles(store) < 0)
         return lowest_role(~roles);
-    return lowest_role(roles & ~roster_roles_with(&store->roster, SEAT_IN) & ~awaited_roles(store) &
+    return lowest_role(roles & ~roles_with(store, SLOT_IN, 0) & ~awaited_roles(store) &
                        ~(surplus_roles(store) > 0 ? orphaned : 0));
 }
 
 static bool is_due(const struct candidate *candidate)
 {
-    const struct seat *seat =
-        candidate->slot == NO_SLOT ? NULL : &candidate->store->roster.seats[candidate->slot];
+    const struct slot *entry = candidate_entry(candidate);
 
-    if (candidate_is_in(candidate) || candidate->is_guest || viola_now() < candidate->retry_at ||
-        (seat && (seat->flags & SEAT_BARRED)))
+    if (candidate_is_in(candidate) || candidate->is_outgoing || viola_now() < candidate->retry_at ||
+        (entry && (entry->flags & SLOT_BARRED)))
         return false;
-    return candidate->complaint ||
-           (seat && (seat_has_role(seat) || role_for(candidate) != NO_ROLE));
+    return candidate->problem ||
+           (entry && (slot_has_role(entry) || role_for(candidate) != NO_ROLE));
 }
 
-static void consider(struct candidate *candidate, struct testimony *testimony)
+static void consider(struct candidate *candidate, struct probe *probe)
 {
     struct store *store = candidate->store;
 
-    candidate_recognise(candidate, testimony);
-    if (!candidate->complaint && !candidate_is_large_enough(candidate))
-        candidate->complaint = COMPLAINT_SMALL;
-    if (candidate->complaint || !is_due(candidate))
+    candidate_recognise(candidate, probe);
+    if (!candidate->problem && candidate->edge->node->size < layout_least_member(store))
+        candidate->problem = PROBLEM_SMALL;
+    if (candidate->problem || !is_due(candidate))
         return;
 
-    const struct seat *seat = &store->roster.seats[candidate->slot];
-    bool is_new = !seat_has_role(seat);
-    enum standing standing = is_new ? STANDING_OLDER : candidate_standing(candidate, testimony);
-    if (standing == STANDING_SUSPECT) {
+    const struct slot *entry = &store->member_table.slots[candidate->slot];
+    bool is_new = !slot_has_role(entry);
+    enum contents contents = is_new ? CONTENTS_OLD : candidate_contents(candidate, probe);
+    if (contents == CONTENTS_SUSPECT) {
         member_distrust(store, candidate->slot);
         return;
     }
-    /* The examination has waited, and meanwhile a person or another member may have come first. */
+    /* The reads have waited. Meanwhile the operator may have acted, or the role may be filled. */
     if (!is_due(candidate))
         return;
-    if (member_join(candidate, is_new ? role_for(candidate) : seat->role,
-                    standing == STANDING_OLDER) == 0 ||
+    if (member_join(candidate, is_new ? role_for(candidate) : entry->role,
+                    contents == CONTENTS_OLD) == 0 ||
         candidate_is_in(candidate))
         return;
-    candidate->complaint = COMPLAINT_FAILING;
+    candidate->problem = PROBLEM_FAILING;
     candidate_back_off(candidate);
 }
 
 static void shed_role(struct store *store, unsigned role)
 {
-    store->roster.roles &= ~viola_bit(role);
+    store->member_table.roles &= ~viola_bit(role);
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if (seat_has_role(&store->roster.seats[slot]) && store->roster.seats[slot].role == role)
+        if (member_has_role(store, slot) && store->member_table.slots[slot].role == role)
             strip_role(store, slot);
-}
-
-static uint64_t flawless_roles(const struct store *store)
-{
-    uint64_t roles = 0;
-
-    for (size_t slot = 0; slot < store->member_count; slot++)
-        if ((store->roster.seats[slot].flags & SEAT_WHOLE) &&
-            !(store->flawed_slots & viola_bit(slot)))
-            roles |= seat_role_bit(&store->roster.seats[slot]);
-    return roles;
 }
 
 /* The first role that the config has given up and the data can do without. */
 static unsigned role_to_shed(const struct store *store)
 {
     struct viola_node *node = store->node;
-    uint64_t roles = store->roster.roles, whole = flawless_roles(store);
+    uint64_t roles = store->member_table.roles,
+             whole = roles_with(store, SLOT_WHOLE, store->membership.flawed_slots);
     bool may_shed = store_is_redundant(store) && (store->schema.flags & VIOLA_ELASTIC) &&
                     !(store->schema.flags & VIOLA_FILLS_ROLES) && surplus_roles(store) > 0;
 
-    for (uint64_t rest = may_shed ? roles & ~named_roles(store, 0) : 0; rest; rest &= rest - 1) {
+    for (uint64_t rest = may_shed ? orphaned_roles(store) : 0; rest; rest &= rest - 1) {
         uint64_t others = ~viola_bit(lowest_role(rest));
 
         if ((whole & others) && node->layer->suffices(node, roles & others, whole & others))
@@ -160,75 +147,69 @@ static unsigned role_to_shed(const struct store *store)
 
 static bool is_forgotten(const struct store *store, size_t slot)
 {
-    const struct seat *seat = &store->roster.seats[slot];
+    const struct slot *entry = &store->member_table.slots[slot];
 
-    return seat->id && !seat_has_role(seat) && !member_is_named(store, slot);
-}
-
-static bool is_rebuilding(const struct store *store, size_t slot)
-{
-    return (store->roster.seats[slot].flags & (SEAT_IN | SEAT_WHOLE)) == SEAT_IN;
+    return entry->id && !slot_has_role(entry) && !member_is_named(store, slot);
 }
 
 static int tidy_slot(struct store *store, size_t slot)
 {
-    struct seat *seat = &store->roster.seats[slot];
+    struct slot *entry = &store->member_table.slots[slot];
 
-    if (is_rebuilding(store, slot))
+    if (member_is_rebuilding(store, slot))
         return stale_promote(store, slot);
-    if (seat->flags & SEAT_WHOLE)
+    if (entry->flags & SLOT_WHOLE)
         members_prune_role(store, slot);
     if (!is_forgotten(store, slot))
         return 0;
 
-    int err = roster_sync(store);
+    int err = member_table_sync(store);
     if (!err && store_is_redundant(store))
         err = stale_set_all(store, slot, false);
     if (err)
         return err;
     if (store->members[slot].candidate)
-        candidate_seat(store->members[slot].candidate, NO_SLOT);
-    *seat = (struct seat){.tenure = seat->tenure};
-    roster_changed(store);
+        candidate_set_slot(store->members[slot].candidate, NO_SLOT);
+    *entry = (struct slot){.tenure = entry->tenure};
+    member_table_changed(store);
     return 0;
 }
 
-static int review(struct store *store, struct testimony *testimony)
+static int update_members(struct store *store, struct probe *probe)
 {
     int err = stale_note_intents(store);
 
-    members_remember_again(store);
-    /* Members that come back go before spares, and children in `on` come first anyway. */
+    host_record_retry(store);
+    /* Members that come back go before spares. Children in `on` are first in the list anyway. */
     for (int has_role = 1; has_role >= 0; has_role--)
         for_each_candidate (each, store)
             if (!err && !store->node->is_closing && is_due(each) &&
-                has_role ==
-                    (each->slot == NO_SLOT || seat_has_role(&store->roster.seats[each->slot])))
-                consider(each, testimony);
+                has_role == (each->slot == NO_SLOT || member_has_role(store, each->slot)))
+                consider(each, probe);
     for (unsigned role; (role = role_to_shed(store)) != NO_ROLE;)
         shed_role(store, role);
     for (size_t slot = 0; !err && slot < store->member_count; slot++)
         err = tidy_slot(store, slot);
-    return err ? err : roster_sync(store);
+    return err ? err : member_table_sync(store);
 }
 
-static int run_review(struct viola_node *node, struct viola_job *job)
+static int run_job(struct viola_node *node, struct viola_job *job)
 {
     struct store *store = node->store;
-    struct testimony *testimony = must_calloc(1, sizeof(*testimony));
+    struct probe *probe = must_calloc(1, sizeof(*probe));
     int err = 0;
 
-    mutex_lock(&store->reviewing);
-    while (!err && store->needs_review && !node->is_closing) {
-        uint64_t changes = store->roster_changes;
+    mutex_lock(&store->membership.job_lock);
+    while (!err && store->membership.needs_job && !node->is_closing) {
+        uint64_t changes = store->membership.changes;
 
-        store->needs_review = false;
-        err = review(store, testimony);
-        if (changes != store->roster_changes)
+        store->membership.needs_job = false;
+        err = update_members(store, probe);
+        if (changes != store->membership.changes)
             members_announce(store);
     }
-    mutex_unlock(&store->reviewing);
-    free(testimony);
+    mutex_unlock(&store->membership.job_lock);
+    free(probe);
     if (node->needs_update)
         graph_ask_for_retry(node->graph);
     return store->is_broken ? 0 : err;
@@ -237,42 +218,43 @@ static int run_review(struct viola_node *node, struct viola_job *job)
 static bool has_work(const struct store *store)
 {
     for_each_candidate (each, store)
-        if (is_due(each) || (each->is_guest && candidate_is_in(each)))
+        if (is_due(each) || (each->is_outgoing && candidate_is_in(each)))
             return true;
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if (is_forgotten(store, slot) || is_rebuilding(store, slot) ||
+        if (is_forgotten(store, slot) || member_is_rebuilding(store, slot) ||
             store->members[slot].has_unnoted_intents)
             return true;
-    return role_to_shed(store) != NO_ROLE || store->node->needs_update || store->note_is_outdated;
+    return role_to_shed(store) != NO_ROLE || store->node->needs_update ||
+           store->host_record.is_outdated;
 }
 
-void members_review_soon(struct store *store)
+void membership_job_start(struct store *store)
 {
     struct viola_node *node = store->node;
 
-    if (!store->is_settled || store->is_broken || store->is_read_only || node->is_closing ||
-        !node->spec->has_changing_members || !has_work(store))
+    if (!store->membership.is_config_final || store->is_broken || store->is_read_only ||
+        node->is_closing || !node->spec->has_changing_members || !has_work(store))
         return;
-    store->needs_review = true;
-    node_start_own_job(node, "members", run_review);
+    store->membership.needs_job = true;
+    node_start_own_job(node, "members", run_job);
 }
 
 void viola_set_flawed(struct viola_node *node, uint64_t slots)
 {
     struct store *store = store_of(node);
-    bool has_healed = store->flawed_slots & ~slots;
+    bool has_healed = store->membership.flawed_slots & ~slots;
 
-    store->flawed_slots = slots;
+    store->membership.flawed_slots = slots;
     if (has_healed)
-        members_review_soon(store);
+        membership_job_start(store);
 }
 
 bool store_awaits_members(const struct viola_node *node)
 {
     for_each_candidate (each, node->store)
-        if (!each->is_guest && (each->complaint || is_due(each)))
+        if (!each->is_outgoing && (each->problem || is_due(each)))
             return !node->store->is_read_only;
-    return node->store->note_is_outdated;
+    return node->store->host_record.is_outdated;
 }
 
 int store_accept(struct viola_node *node, const char *name)
@@ -284,39 +266,39 @@ int store_accept(struct viola_node *node, const char *name)
         chosen = strcmp(candidate_name(each), name) == 0 ? each : chosen;
     if (!chosen || !node->spec->has_changing_members || store->is_read_only)
         return viola_fail(node, ENOENT, "'%.64s' is not a member that it can take in", name);
-    if (chosen->complaint == COMPLAINT_APART)
+    if (chosen->problem == PROBLEM_DIVERGED)
         return viola_fail(node, EBUSY,
                           "it serves the other side's data; to keep that of '%s', stop "
                           "the daemon, start it, and accept then",
                           name);
     for_each_candidate (each, store) {
-        if (each->complaint != COMPLAINT_APART || !candidate_is_in(chosen))
+        if (each->problem != PROBLEM_DIVERGED || !candidate_is_in(chosen))
             continue;
-        store->roster.seats[each->slot].last_roster = store->roster_floor;
-        store->roster.seats[each->slot].last_root = LACKS_EVERYTHING;
+        store->member_table.slots[each->slot].last_table = store->membership.generation_floor;
+        store->member_table.slots[each->slot].last_root = LACKS_EVERYTHING;
     }
     if (chosen->slot != NO_SLOT)
-        store->roster.seats[chosen->slot].flags &= (uint8_t) ~(SEAT_BARRED | SEAT_RETIRED);
-    chosen->retry_at = chosen->patience = 0;
-    roster_changed(store);
+        store->member_table.slots[chosen->slot].flags &= (uint8_t) ~(SLOT_BARRED | SLOT_RETIRED);
+    chosen->retry_at = chosen->retry_delay = 0;
+    member_table_changed(store);
 
-    int err = roster_sync(store);
+    int err = member_table_sync(store);
     members_announce(store);
-    members_review_soon(store);
+    membership_job_start(store);
     return err ? viola_fail(node, -err, "cannot write its metadata: %s", strerror(-err)) : 0;
 }
 
 int member_release(struct store *store, size_t slot)
 {
-    struct seat *seat = &store->roster.seats[slot];
+    struct slot *entry = &store->member_table.slots[slot];
     int err = checkpoint(store);
 
-    if (err || !(seat->flags & SEAT_RETIRED))
+    if (err || !(entry->flags & SLOT_RETIRED))
         return err ? err : -ECANCELED;
-    /* It may have been taken back, written and retired again meanwhile. */
+    /* During the checkpoint the member may have been accepted, written and retired again. */
     if (store->root.members[slot].used_blocks || store->allocator.claimed_blocks[slot])
         return -EBUSY;
-    seat->flags |= SEAT_BARRED;
-    shed_role(store, seat->role);
-    return roster_sync(store);
+    entry->flags |= SLOT_BARRED;
+    shed_role(store, entry->role);
+    return member_table_sync(store);
 }

@@ -1,25 +1,24 @@
 /*
- * recent.c: checksums of recently written blocks, which tell a member from an older copy of it
- * where no flush count can.
+ * recent.c: checksums of recently written blocks, which tell a member from an old copy of it where
+ * no flush count can.
  *
  * Writes that were not flushed must survive the death of the daemon, but leave no count. So the
  * tail has a sample of each member's last write.
  *
  * A member without a label has no count at all, so the store keeps samples for it. They also tell
- * it from another disk. Sample i is taken from every 2^(i+1)-th write, so that some are a few
- * writes old and some many thousands.
+ * the member from another disk. Sample i is taken from every 2^(i+1)-th write, so that some samples
+ * are a few writes old and some many thousands.
  *
- * Invariant: a saved sample of a member that is in is true after any crash, outside the member's
- * stale regions. It is saved only after its block is durable, and durably withdrawn before an
- * intent lets the block change. A withdrawn sample can still speak for a child, but not against it.
- * A layer that writes without intents cannot withdraw samples, so its samples count only after an
- * orderly close.
+ * Invariant: after any crash, a member that is in matches its saved samples, outside its stale
+ * regions. A sample is saved only after its block is durable, and is durably withdrawn before an
+ * intent lets the block change. A withdrawn sample can confirm a child, but never reject it. A
+ * layer without intents cannot withdraw samples, so they count only after an orderly close.
  */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "store/members/member.h"
+#include "store/members/internal.h"
 
 #define RECENT_SAMPLES (VIOLA_MAX_OBJECT / sizeof(struct recent_sample))
 
@@ -50,7 +49,7 @@ static struct span span_sampled(const struct recent_sample *sample)
     return span_of(sample->offset, sample->length);
 }
 
-/* Whether any sample was in the range. */
+/* Withdraws the samples in the range, and tells whether there were any. */
 static bool withdraw(struct samples *samples, struct span span)
 {
     bool has_any = false;
@@ -64,7 +63,7 @@ static bool withdraw(struct samples *samples, struct span span)
 
 static int save(struct store *store, size_t slot, const struct samples *samples, uint32_t flags)
 {
-    struct recent_writes *recent = &store->recent[slot];
+    struct recent_writes *recent = &store->freshness.recent[slot];
 
     if (memcmp(samples, &recent->saved, sizeof(*samples)) == 0)
         return 0;
@@ -80,13 +79,13 @@ static int save(struct store *store, size_t slot, const struct samples *samples,
     return 0;
 }
 
-/* NULL if the store keeps none. A layer that verifies each block needs none. */
+/* The tail's sample of the last write, or NULL. A layer that verifies each block needs none. */
 static struct recent_sample *last_write_of(const struct store *store, size_t slot)
 {
     struct tail_header *header = store->tail.header;
 
-    return header && header->has_last_writes && store->compares_members && !store->is_read_only &&
-                   !(store->node->layer->flags & VIOLA_VERIFIES)
+    return header && header->has_last_writes && store->freshness.is_checked &&
+                   !store->is_read_only && !(store->node->layer->flags & VIOLA_VERIFIES)
                ? &header->last_writes[slot]
                : NULL;
 }
@@ -97,8 +96,8 @@ void recent_begin_write(struct store *store, size_t slot, struct span span)
 
     if (last && spans_overlap(span_sampled(last), span))
         __atomic_store_n(&last->length, 0, __ATOMIC_SEQ_CST);
-    if (store->recent)
-        withdraw(&store->recent[slot].current, span);
+    if (store->freshness.recent)
+        withdraw(&store->freshness.recent[slot].current, span);
 }
 
 void recent_forget_last_write(struct store *store, size_t slot)
@@ -123,12 +122,12 @@ void recent_end_write(struct store *store, size_t slot, const struct viola_reque
 {
     struct recent_sample *last = last_write_of(store, slot);
 
-    if (!last && !store->recent)
+    if (!last && !store->freshness.recent)
         return;
 
     struct recent_sample sample = sample_of(request);
-    if (store->recent) {
-        struct recent_writes *recent = &store->recent[slot];
+    if (store->freshness.recent) {
+        struct recent_writes *recent = &store->freshness.recent[slot];
 
         recent->current.of[min_u64(viola_lowest_bit(++recent->count), RECENT_SAMPLES - 1)] = sample;
     }
@@ -146,9 +145,9 @@ int recent_withdraw(struct store *store, struct span span)
     uint64_t lsn = 0;
     int err = 0;
 
-    mutex_lock(&store->counting);
+    mutex_lock(&store->freshness.lock);
     for (size_t slot = 0; !err && slot < store->member_count; slot++) {
-        struct recent_writes *recent = &store->recent[slot];
+        struct recent_writes *recent = &store->freshness.recent[slot];
         struct samples rest = recent->saved;
 
         if (!member_is_in(store, slot))
@@ -160,7 +159,7 @@ int recent_withdraw(struct store *store, struct span span)
         if (withdraw(&rest, span))
             lsn = max_u64(lsn, recent->saved_lsn);
     }
-    mutex_unlock(&store->counting);
+    mutex_unlock(&store->freshness.lock);
     return err ? err : journal_sync(store, lsn);
 }
 
@@ -168,9 +167,9 @@ int recent_save(struct store *store)
 {
     int err = 0;
 
-    mutex_lock(&store->counting);
-    for (size_t slot = 0; !err && store->recent && slot < store->member_count; slot++) {
-        struct samples samples = store->recent[slot].current;
+    mutex_lock(&store->freshness.lock);
+    for (size_t slot = 0; !err && store->freshness.recent && slot < store->member_count; slot++) {
+        struct samples samples = store->freshness.recent[slot].current;
         const struct span *flights = store->tail.header->flights;
 
         /* Under an intent that has begun, a block can change again without notice. */
@@ -179,27 +178,25 @@ int recent_save(struct store *store)
                 withdraw(&samples, flights[i]);
         err = save(store, slot, &samples, 0);
     }
-    mutex_unlock(&store->counting);
+    mutex_unlock(&store->freshness.lock);
     return err;
 }
 
 void recent_forget(struct store *store, size_t slot)
 {
-    if (store->recent)
-        store->recent[slot].current = (struct samples){0};
+    if (store->freshness.recent)
+        store->freshness.recent[slot].current = (struct samples){0};
 }
 
-/* 1 if the child has the sampled block, 0 if it has another, and -1 if that says nothing: the block
- * cannot be read, or has the zeroes that any blank disk has. */
+/* 1 if the child has the sampled block, and 0 if its block differs. -1 if the block proves nothing:
+ * it cannot be read, or is zeroes, as on any blank disk. */
 static int candidate_has_block(struct candidate *candidate, struct recent_sample sample)
 {
     if (!sample.length || sample.length > BLOCK_BYTES)
         return -1;
 
     void *block = buffer_get(&candidate->store->staging, BLOCK_BYTES);
-    candidate->is_visited = true;
-    int err = copy_read((struct copy){candidate->edge, sample.offset}, block, sample.length);
-    candidate->is_visited = false;
+    int err = candidate_read(candidate, sample.offset, block, sample.length);
 
     bool differs = !err && checksum_of(block, sample.length) != sample.checksum;
     int result = differs ? 0 : err || is_all_zero(block, sample.length) ? -1 : 1;
@@ -207,26 +204,26 @@ static int candidate_has_block(struct candidate *candidate, struct recent_sample
     return result;
 }
 
-enum resemblance recent_compare(struct candidate *candidate)
+enum match recent_compare(struct candidate *candidate)
 {
     struct store *store = candidate->store;
     bool has_any = false, has_current = false, lacks_any = false, lacks_current = false;
 
-    for (size_t i = 0; store->recent && i < RECENT_SAMPLES; i++) {
-        struct recent_sample sample = store->recent[candidate->slot].current.of[i];
+    for (size_t i = 0; store->freshness.recent && i < RECENT_SAMPLES; i++) {
+        struct recent_sample sample = store->freshness.recent[candidate->slot].current.of[i];
         int result = candidate_has_block(candidate, sample);
 
         if (!result && !sample.is_withdrawn &&
             !stale_touches(store, candidate->slot, span_sampled(&sample)))
-            return RESEMBLANCE_DIFFERS;
+            return MATCH_NONE;
         has_any |= result > 0;
         has_current |= result > 0 && !sample.is_withdrawn;
         lacks_any |= !result;
         lacks_current |= !result && !sample.is_withdrawn;
     }
     if (!has_any)
-        return RESEMBLANCE_UNKNOWN;
-    return !lacks_any || (has_current && !lacks_current) ? RESEMBLANCE_FULL : RESEMBLANCE_PARTIAL;
+        return MATCH_UNKNOWN;
+    return !lacks_any || (has_current && !lacks_current) ? MATCH_FULL : MATCH_PARTIAL;
 }
 
 /* Distrusts the member, or fails with a reason if the node needs it. */
@@ -234,7 +231,7 @@ static int member_reject(struct store *store, size_t slot)
 {
     struct viola_node *node = store->node;
 
-    if (roster_suffices_without(store, slot))
+    if (members_suffice_without(store, slot))
         member_distrust(store, slot);
     else if (!node->is_accepted)
         return viola_fail(node, -VIOLA_UNDECIDED,
@@ -263,11 +260,11 @@ int recent_check_last_writes(struct store *store)
     return err;
 }
 
-/* Only such a layer is sure to write under intents. */
+/* Only a layer that can lose members is sure to write under intents. */
 static bool can_lose_members(const struct store *store)
 {
     struct viola_node *node = store->node;
-    uint64_t roles = store->roster.roles;
+    uint64_t roles = store->member_table.roles;
 
     return store_is_redundant(store) && ((store->schema.flags & VIOLA_ELASTIC) ||
                                          node->layer->suffices(node, roles, roles & (roles - 1)));
@@ -277,25 +274,25 @@ int recent_open(struct store *store)
 {
     struct viola_node *node = store->node;
 
-    if (!store->compares_members || !store_is_external(store))
+    if (!store->freshness.is_checked || !store_is_external(store))
         return 0;
-    store->saves_samples_at_flush = can_lose_members(store);
-    store->recent = must_calloc(METADATA_SLOT, sizeof(*store->recent));
+    store->freshness.saves_at_flush = can_lose_members(store);
+    store->freshness.recent = must_calloc(METADATA_SLOT, sizeof(*store->freshness.recent));
     for (size_t slot = 0; slot < store->member_count; slot++) {
-        struct recent_writes *recent = &store->recent[slot];
+        struct recent_writes *recent = &store->freshness.recent[slot];
 
         if (viola_get_object(node, name_of(slot).text, &recent->saved, sizeof(recent->saved)) ==
                 0 &&
-            (store->saves_samples_at_flush || store->saved.is_clean))
+            (store->freshness.saves_at_flush || store->saved.is_clean))
             recent->current = recent->saved;
         if (!member_is_in(store, slot) ||
-            recent_compare(store->members[slot].candidate) != RESEMBLANCE_DIFFERS)
+            recent_compare(store->members[slot].candidate) != MATCH_NONE)
             continue;
 
         int err = member_reject(store, slot);
         if (err)
             return err;
-        /* It has been accepted as it is. */
+        /* The operator has accepted the member as it is. */
         if (member_is_in(store, slot))
             recent_forget(store, slot);
     }

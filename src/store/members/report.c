@@ -5,14 +5,14 @@
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "store/journal/transaction.h"
-#include "store/members/member.h"
+#include "store/members/internal.h"
 
-/* A child that cannot be recognised now is taken for the member whose name it has. */
+/* A child that cannot be recognised now is presumed to be the member that had its name. */
 static const struct candidate *presumed_candidate(const struct store *store, size_t slot)
 {
     for_each_candidate (each, store)
         if (!store->members[slot].candidate && each->slot == NO_SLOT &&
-            hash_text(0, candidate_name(each)) == store->roster.seats[slot].name)
+            candidate_hash(each) == store->member_table.slots[slot].name)
             return each;
     return store->members[slot].candidate;
 }
@@ -26,45 +26,44 @@ const char *member_name(const struct store *store, size_t slot)
     return candidate ? candidate_name(candidate) : text_intern(name);
 }
 
-void candidate_explain(const struct candidate *candidate, struct error *text)
+static void candidate_explain(const struct candidate *candidate, struct error *text)
 {
     static const char *const causes[] = {
-        [COMPLAINT_NONE] = "has missed writes",
-        [COMPLAINT_HUNG] = "hangs",
-        [COMPLAINT_FAILING] = "has failed",
-        [COMPLAINT_BLANK] = "is not a member; 'violactl init' makes it one if it is blank",
-        [COMPLAINT_FOREIGN] = "belongs to another node",
-        [COMPLAINT_FORMER] = "is no longer a member",
-        [COMPLAINT_CLONE] = "is a clone of another member",
+        [PROBLEM_NONE] = "has missed writes",
+        [PROBLEM_HUNG] = "hangs",
+        [PROBLEM_FAILING] = "has failed",
+        [PROBLEM_BLANK] = "is not a member; 'violactl init' makes it one if it is blank",
+        [PROBLEM_FOREIGN] = "belongs to another node",
+        [PROBLEM_FORMER] = "is no longer a member",
+        [PROBLEM_CLONE] = "is a clone of another member",
     };
     const struct store *store = candidate->store;
     const char *name = candidate_name(candidate), *owner = store->node->name;
-    const struct seat *seat =
-        candidate->slot == NO_SLOT ? NULL : &store->roster.seats[candidate->slot];
+    const struct slot *entry = candidate_entry(candidate);
 
-    if (candidate->complaint == COMPLAINT_CLOSED)
+    if (candidate->problem == PROBLEM_CLOSED)
         error_format(text, "%s: %s", name, candidate->edge->node->reason.text);
-    else if (candidate->disowned)
-        error_format(text, "%s, so it is no longer a member", candidate->disowned);
-    else if (candidate->complaint == COMPLAINT_BLANK && !store->is_running)
+    else if (candidate->lost_label)
+        error_format(text, "%s, so it is no longer a member", candidate->lost_label);
+    else if (candidate->problem == PROBLEM_BLANK && !store->is_running)
         error_format(text, "'%s' is not a member; put the right disk back in its place", name);
-    else if (candidate->complaint == COMPLAINT_APART)
+    else if (candidate->problem == PROBLEM_DIVERGED)
         error_format(text, "'%s' has gone on alone, and has writes that the others lack", name);
-    else if (seat && (seat->flags & SEAT_BARRED) && seat->last_root == LACKS_EVERYTHING)
+    else if (entry && (entry->flags & SLOT_BARRED) && entry->last_root == LACKS_EVERYTHING)
         error_format(text,
                      "'%s' lacks what was last written to it, so it is an older copy or has been "
                      "changed; name the right disk, or 'violactl accept %s %s' overwrites it",
                      name, owner, name);
-    else if (seat && (seat->flags & SEAT_BARRED))
+    else if (entry && (entry->flags & SLOT_BARRED))
         error_format(text, "'%s' was taken out by hand; 'violactl accept %s %s' takes it in", name,
                      owner, name);
     else if (candidate_is_in(candidate))
         error_format(text, "'%s' is being rebuilt", name);
-    else if (candidate->complaint == COMPLAINT_SMALL)
+    else if (candidate->problem == PROBLEM_SMALL)
         error_format(text, "'%s' is too small: it has %ju bytes, and needs %ju", name,
                      (uintmax_t)candidate->edge->node->size, (uintmax_t)layout_least_member(store));
     else
-        error_format(text, "'%s' %s", name, causes[candidate->complaint]);
+        error_format(text, "'%s' %s", name, causes[candidate->problem]);
 }
 
 void member_explain(const struct store *store, size_t slot, struct error *text)
@@ -77,39 +76,38 @@ void member_explain(const struct store *store, size_t slot, struct error *text)
         error_format(text, "the member in slot %zu is not among its children", slot);
 }
 
-static const char *seat_state(const struct seat *seat)
+static const char *slot_state(const struct slot *entry)
 {
-    if (seat->flags & SEAT_WHOLE)
-        return seat->flags & SEAT_RETIRED ? "leaving" : "ok";
-    if (seat->flags & SEAT_IN)
+    if (entry->flags & SLOT_WHOLE)
+        return entry->flags & SLOT_RETIRED ? "leaving" : "ok";
+    if (entry->flags & SLOT_IN)
         return "rebuilding";
-    return seat_has_role(seat) || (seat->flags & SEAT_BARRED) ? "out" : "spare";
+    return slot_has_role(entry) || (entry->flags & SLOT_BARRED) ? "out" : "spare";
 }
 
-static bool is_troubled(const struct candidate *candidate)
+static bool has_problem(const struct candidate *candidate)
 {
-    const struct seat *seat =
-        candidate->slot == NO_SLOT ? NULL : &candidate->store->roster.seats[candidate->slot];
+    const struct slot *entry = candidate_entry(candidate);
 
-    return !candidate->is_guest &&
-           (candidate->complaint || (seat && seat_has_role(seat) && !(seat->flags & SEAT_WHOLE)));
+    return !candidate->is_outgoing &&
+           (candidate->problem || (entry && slot_has_role(entry) && !(entry->flags & SLOT_WHOLE)));
 }
 
-static void describe_trouble(struct store *store)
+static void describe_problems(struct store *store)
 {
-    uint64_t lacking = store->roster.roles & ~roster_roles_with(&store->roster, SEAT_IN);
-    struct error *text = &store->trouble, one;
+    uint64_t lacking = store->member_table.roles & ~roles_with(store, SLOT_IN, 0);
+    struct error *text = &store->membership.problem, one;
 
     *text->text = '\0';
     for_each_candidate (each, store) {
-        if (is_troubled(each)) {
+        if (has_problem(each)) {
             candidate_explain(each, &one);
             error_format(text, "%s%s%s", text->text, *text->text ? "; " : "", one.text);
         }
     }
     if (!*text->text && lacking)
         error_format(text, "a member has been taken out of the config, and none has its place");
-    if (store->note_is_outdated)
+    if (store->host_record.is_outdated)
         error_format(text, "%s%sit takes no writes until state-dir can record who its members are",
                      text->text, *text->text ? "; " : "");
 }
@@ -118,24 +116,24 @@ void members_announce(struct store *store)
 {
     struct viola_node *node = store->node;
 
-    describe_trouble(store);
+    describe_problems(store);
     if (node_is_open(node) && node->layer->members_changed)
         node->layer->members_changed(node);
     graph_stir(node->graph);
-    if (*store->trouble.text)
+    if (*store->membership.problem.text)
         graph_ask_for_retry(node->graph);
 }
 
 const char *store_problem(const struct viola_node *node)
 {
-    describe_trouble(node->store);
-    return *node->store->trouble.text ? node->store->trouble.text : NULL;
+    describe_problems(node->store);
+    return *node->store->membership.problem.text ? node->store->membership.problem.text : NULL;
 }
 
 static bool can_lose_any(const struct store *store)
 {
     for (size_t slot = 0; slot < METADATA_SLOT; slot++)
-        if (member_is_in(store, slot) && !roster_suffices_without(store, slot))
+        if (member_is_in(store, slot) && !members_suffice_without(store, slot))
             return false;
     return true;
 }
@@ -144,7 +142,7 @@ static const char *name_of_whole_member(const struct store *store)
 {
     size_t slot = 0;
 
-    while (slot + 1 < METADATA_SLOT && !(store->roster.seats[slot].flags & SEAT_WHOLE))
+    while (slot + 1 < METADATA_SLOT && !(store->member_table.slots[slot].flags & SLOT_WHOLE))
         slot++;
     return member_name(store, slot);
 }
@@ -164,18 +162,18 @@ static void advise_on_candidate(const struct candidate *candidate, struct error 
     const char *name = candidate_name(candidate), *owner = candidate->store->node->name;
     const char *disk = name_of_disk(candidate);
 
-    if (candidate->complaint == COMPLAINT_BLANK && !candidate->disowned)
+    if (candidate->problem == PROBLEM_BLANK && !candidate->lost_label)
         error_format(fix, "violactl init");
-    else if (candidate->complaint == COMPLAINT_FORMER)
+    else if (candidate->problem == PROBLEM_FORMER)
         error_format(fix,
                      "give '%s' the path of a blank disk, then run: violactl init; or, only if its "
                      "data is no longer needed: violactl init --force %s",
                      disk, name);
-    else if (candidate->complaint == COMPLAINT_APART)
+    else if (candidate->problem == PROBLEM_DIVERGED)
         error_format(fix,
                      "save what you need from '%s'; then, to overwrite it: violactl accept %s %s",
                      name, owner, name_of_whole_member(candidate->store));
-    else if (candidate->complaint == COMPLAINT_CLOSED || candidate->slot == NO_SLOT)
+    else if (candidate->problem == PROBLEM_CLOSED || candidate->slot == NO_SLOT)
         error_format(fix,
                      "bring '%s' back; or give it the path of a new disk, then run: violactl init",
                      disk);
@@ -198,23 +196,21 @@ void store_advise(const struct viola_node *node, struct error *risk, struct erro
     else
         error_format(fix, "add a new disk to its 'on', then run: violactl init");
     for_each_candidate (each, store) {
-        if (is_troubled(each) && !candidate_is_in(each)) {
+        if (has_problem(each) && !candidate_is_in(each)) {
             advise_on_candidate(each, fix);
             break;
         }
     }
-    if (store->note_is_outdated)
+    if (store->host_record.is_outdated)
         error_format(fix, "make state-dir writable");
 }
 
 bool store_is_rebuilding(const struct viola_node *node)
 {
-    const struct roster *roster = &node->store->roster;
-
     for (size_t slot = 0; slot < METADATA_SLOT; slot++)
-        if ((roster->seats[slot].flags & (SEAT_IN | SEAT_WHOLE)) == SEAT_IN)
+        if (member_is_rebuilding(node->store, slot))
             return true;
-    return node->store->joiner && store_is_redundant(node->store);
+    return node->store->membership.joiner && store_is_redundant(node->store);
 }
 
 uint64_t store_least_member(const struct viola_node *node)
@@ -224,12 +220,13 @@ uint64_t store_least_member(const struct viola_node *node)
 
 uint64_t store_whole_roles(const struct viola_node *node)
 {
-    return roster_roles_with(&node->store->roster, SEAT_WHOLE);
+    return roles_with(node->store, SLOT_WHOLE, 0);
 }
 
 bool store_is_degraded(const struct viola_node *node)
 {
-    return store_whole_roles(node) != node->store->roster.roles || node->store->note_is_outdated;
+    return store_whole_roles(node) != node->store->member_table.roles ||
+           node->store->host_record.is_outdated;
 }
 
 bool store_relies_on(const struct viola_child *edge)
@@ -241,7 +238,7 @@ void store_write_off_members(struct viola_node *node)
 {
     const struct store *store = node->store;
 
-    if (store->roster_changes_saved != store->roster_changes)
+    if (store->membership.changes_saved != store->membership.changes)
         return;
     for_each_candidate (each, store)
         if (each->edge->guard)
@@ -251,25 +248,24 @@ void store_write_off_members(struct viola_node *node)
 struct viola_child *store_guest(const struct viola_node *node, size_t index)
 {
     for_each_candidate (each, node->store)
-        if (each->is_guest && index-- == 0)
+        if (each->is_outgoing && index-- == 0)
             return each->edge;
     return NULL;
 }
 
 static json_t *describe_candidate(const struct candidate *candidate)
 {
-    const struct seat *seat =
-        candidate->slot == NO_SLOT ? NULL : &candidate->store->roster.seats[candidate->slot];
-    bool is_leaving = candidate->is_guest && candidate_is_in(candidate);
+    const struct slot *entry = candidate_entry(candidate);
+    bool is_leaving = candidate->is_outgoing && candidate_is_in(candidate);
     struct error reason;
 
     candidate_explain(candidate, &reason);
     return json_pack("{s:s, s:s, s:o*, s:o*}", "name", candidate_name(candidate), "state",
-                     is_leaving                      ? "leaving"
-                     : seat && !candidate->complaint ? seat_state(seat)
-                                                     : "out",
-                     "role", seat && seat_has_role(seat) ? json_integer(seat->role) : NULL,
-                     "reason", is_troubled(candidate) ? json_text(reason.text) : NULL);
+                     is_leaving                     ? "leaving"
+                     : entry && !candidate->problem ? slot_state(entry)
+                                                    : "out",
+                     "role", entry && slot_has_role(entry) ? json_integer(entry->role) : NULL,
+                     "reason", has_problem(candidate) ? json_text(reason.text) : NULL);
 }
 
 json_t *store_describe_members(const struct viola_node *node)
@@ -277,7 +273,7 @@ json_t *store_describe_members(const struct viola_node *node)
     json_t *members = node->spec->has_changing_members ? json_array() : NULL;
 
     for_each_candidate (each, node->store)
-        if (members && (!each->is_guest || candidate_is_in(each)))
+        if (members && (!each->is_outgoing || candidate_is_in(each)))
             json_array_append_new(members, describe_candidate(each));
     return members;
 }

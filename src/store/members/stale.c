@@ -2,24 +2,14 @@
  * stale.c: the regions that each member has missed.
  *
  * Invariants:
- *  - What a member that is out lacks is marked here, or under an intent. An intent is dropped only
- *    after it has been marked for those that went out while it stood.
- *  - A mark is cleared only after the member has been flushed, in the tenure that rebuilt it.
+ *  - Whatever a member that is out lacks is marked here, or is under an intent. Before an intent is
+ *    dropped, its range is marked for the members that went out while it existed.
+ *  - A mark is cleared only after the member is flushed, and only if it stayed in while rebuilt.
  *  - A member becomes whole only after its last mark is durably gone.
  */
 #include "graph/core/graph.h"
 #include "store/journal/transaction.h"
-#include "store/members/member.h"
-
-static uint64_t row_key(size_t slot, uint64_t region)
-{
-    return (uint64_t)slot << 56 | region / STALE_ROW_REGIONS;
-}
-
-static bool has_bit(const uint8_t *row, uint64_t region)
-{
-    return row[region % STALE_ROW_REGIONS / 8] >> region % 8 & 1;
-}
+#include "store/members/internal.h"
 
 static struct span regions_touched(struct span bytes)
 {
@@ -37,45 +27,21 @@ static int change_regions(struct store *store, size_t slot, struct span regions,
     struct transaction transaction;
     int err = 0;
 
-    transaction_begin(&transaction, store);
-    for (uint64_t region = regions.start, count; !err && region < regions.end; region += count) {
-        uint64_t key = row_key(slot, region), first = region % STALE_ROW_REGIONS;
+    while (!err && regions.start < regions.end) {
+        uint64_t end = min_u64(regions.end, (regions.start / BITMAP_ROW_BITS + VIOLA_MAX_CHANGES) *
+                                                BITMAP_ROW_BITS);
 
-        count = min_u64(regions.end - region, STALE_ROW_REGIONS - first);
-        transaction_add(&transaction,
-                        (struct operation){is_stale ? OPERATION_SET_BITS : OPERATION_CLEAR_BITS,
-                                           TABLE_STALE, 0, (uint16_t)first, (uint16_t)count},
-                        &key, NULL);
-        if (transaction.changes == VIOLA_MAX_CHANGES || region + count == regions.end) {
-            err = transaction_commit(&transaction, VIOLA_UNORDERED);
-            transaction_begin(&transaction, store);
-        }
+        transaction_begin(&transaction, store);
+        bitmap_change(&transaction, TABLE_STALE, slot, (struct span){regions.start, end}, is_stale);
+        err = transaction_commit(&transaction, VIOLA_UNORDERED);
+        regions.start = end;
     }
     return err;
 }
 
-/* 1 if any of the regions has that value. */
-static int find_value(struct store *store, size_t slot, struct span regions, bool value)
-{
-    uint8_t row[STALE_ROW_BYTES];
-
-    for (uint64_t region = regions.start; region < regions.end; region++) {
-        uint64_t key = row_key(slot, region);
-        int err = region == regions.start || region % STALE_ROW_REGIONS == 0
-                      ? table_get(store, TABLE_STALE, &key, row)
-                      : 0;
-
-        if (err && err != -ENOENT)
-            return err;
-        if (has_bit(row, region) == value)
-            return 1;
-    }
-    return 0;
-}
-
 bool stale_touches(struct store *store, size_t slot, struct span bytes)
 {
-    return find_value(store, slot, regions_touched(bytes), true) != 0;
+    return bitmap_contains(store, TABLE_STALE, slot, regions_touched(bytes), true) != 0;
 }
 
 static int mark(struct store *store, size_t slot, struct span bytes)
@@ -83,13 +49,13 @@ static int mark(struct store *store, size_t slot, struct span bytes)
     struct span regions = regions_touched(bytes);
 
     regions.end = min_u64(regions.end, region_count(store));
-    int found = find_value(store, slot, regions, false);
+    int found = bitmap_contains(store, TABLE_STALE, slot, regions, false);
     return found > 0 ? change_regions(store, slot, regions, true) : found;
 }
 
 static bool is_out(const struct store *store, size_t slot)
 {
-    return seat_has_role(&store->roster.seats[slot]) && !member_is_in(store, slot);
+    return member_has_role(store, slot) && !member_is_in(store, slot);
 }
 
 int stale_note_missed(struct store *store, struct span span)
@@ -99,10 +65,10 @@ int stale_note_missed(struct store *store, struct span span)
     for (size_t slot = 0; !err && slot < store->member_count; slot++) {
         if (!is_out(store, slot))
             continue;
-        /* A rebuild of its last tenure may still be about to clear marks. */
-        mutex_lock(&store->marking);
+        /* A rebuild from before the member went out may still be about to clear marks. */
+        mutex_lock(&store->membership.marking);
         err = mark(store, slot, span);
-        mutex_unlock(&store->marking);
+        mutex_unlock(&store->membership.marking);
     }
     return err;
 }
@@ -111,7 +77,7 @@ int stale_note_intents(struct store *store)
 {
     int err = 0;
 
-    mutex_lock(&store->marking);
+    mutex_lock(&store->membership.marking);
     for (size_t slot = 0; !err && slot < store->member_count; slot++) {
         struct member *member = &store->members[slot];
 
@@ -121,15 +87,15 @@ int stale_note_intents(struct store *store)
             err = mark(store, slot, store->intents.slots[i].span);
         member->has_unnoted_intents = err;
     }
-    mutex_unlock(&store->marking);
+    mutex_unlock(&store->membership.marking);
     return err;
 }
 
 int stale_set_all(struct store *store, size_t slot, bool is_stale)
 {
-    mutex_lock(&store->marking);
+    mutex_lock(&store->membership.marking);
     int err = change_regions(store, slot, (struct span){0, region_count(store)}, is_stale);
-    mutex_unlock(&store->marking);
+    mutex_unlock(&store->membership.marking);
     return err;
 }
 
@@ -139,92 +105,79 @@ int viola_is_stale(struct viola_node *node, size_t slot, uint64_t offset, uint64
 
     if (slot >= METADATA_SLOT || !member_is_in(store, slot))
         return 1;
-    if (store->roster.seats[slot].flags & SEAT_WHOLE)
+    if (store->member_table.slots[slot].flags & SLOT_WHOLE)
         return 0;
-    return find_value(store, slot, regions_touched(span_of(offset, length)), true);
+    return bitmap_contains(store, TABLE_STALE, slot, regions_touched(span_of(offset, length)),
+                           true);
 }
 
 int viola_next_stale(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t *length)
 {
     struct store *store = store_of(node);
-    uint64_t size = viola_common_size(node), region = *offset / VIOLA_STALE_REGION;
-    uint8_t row[STALE_ROW_BYTES];
+    uint64_t size = viola_common_size(node);
+    struct span run;
 
-    while (slot < METADATA_SLOT && *offset < size && region < region_count(store)) {
-        uint64_t key = row_key(slot, region);
-        int err = table_seek(store, TABLE_STALE, &key, row);
+    if (slot >= METADATA_SLOT || *offset >= size)
+        return -ENOENT;
 
-        if (err || key >> 56 != slot)
-            return err ? err : -ENOENT;
-
-        uint64_t base = (key - row_key(slot, 0)) * STALE_ROW_REGIONS;
-        uint64_t limit = min_u64(base + STALE_ROW_REGIONS, region_count(store));
-        for (region = max_u64(region, base); region < limit && !has_bit(row, region);)
-            region++;
-
-        uint64_t end = region;
-        while (end < limit && has_bit(row, end))
-            end++;
-        if (end == region)
-            continue;
-        *offset = max_u64(*offset, region * VIOLA_STALE_REGION);
-        *length = min_u64(end * VIOLA_STALE_REGION, size) - *offset;
-        return 0;
-    }
-    return -ENOENT;
+    int err = bitmap_find_run(store, TABLE_STALE, slot,
+                              regions_touched((struct span){*offset, size}), &run);
+    if (err)
+        return err;
+    *offset = max_u64(*offset, run.start * VIOLA_STALE_REGION);
+    *length = min_u64(run.end * VIOLA_STALE_REGION, size) - *offset;
+    return 0;
 }
 
 int viola_mark_stale(struct viola_node *node, size_t slot, uint64_t offset, uint64_t length)
 {
     struct store *store = store_of(node);
 
-    if (slot >= METADATA_SLOT || !seat_has_role(&store->roster.seats[slot]))
+    if (!member_has_role(store, slot))
         return -EINVAL;
-    mutex_lock(&store->marking);
-    if (!roster_suffices_without(store, slot)) {
-        mutex_unlock(&store->marking);
+    mutex_lock(&store->membership.marking);
+    if (!members_suffice_without(store, slot)) {
+        mutex_unlock(&store->membership.marking);
         return viola_fail(node, EBUSY, "it cannot do without '%s'", member_name(store, slot));
     }
-    /* The roster first: a whole member's marks would not be looked at. */
-    store->roster.seats[slot].flags &= (uint8_t)~SEAT_WHOLE;
-    roster_changed(store);
+    /* Save the member table first, since the marks of a whole member are ignored. */
+    store->member_table.slots[slot].flags &= (uint8_t)~SLOT_WHOLE;
+    member_table_changed(store);
     members_announce(store);
-    int err = roster_sync(store);
+    int err = member_table_sync(store);
     if (!err)
         err = mark(store, slot, span_of(offset, length));
-    mutex_unlock(&store->marking);
+    mutex_unlock(&store->membership.marking);
     members_announce(store);
     return err ? err : journal_sync(store, store->journal.head);
 }
 
 static void make_whole(struct store *store, size_t slot)
 {
-    struct seat *seats = store->roster.seats;
-
-    seats[slot].flags |= SEAT_WHOLE;
+    store->member_table.slots[slot].flags |= SLOT_WHOLE;
     log_about(LEVEL_INFO, store->node->name, "'%s' is whole", member_name(store, slot));
-    roster_changed(store);
+    member_table_changed(store);
     members_prune_role(store, slot);
     members_announce(store);
-    members_review_soon(store);
+    membership_job_start(store);
 }
 
 int stale_promote(struct store *store, size_t slot)
 {
-    const struct seat *seat = &store->roster.seats[slot];
+    const struct slot *entry = &store->member_table.slots[slot];
     uint64_t offset = 0, length;
 
-    mutex_lock(&store->marking);
-    uint32_t tenure = seat->tenure;
-    bool is_due = (seat->flags & (SEAT_IN | SEAT_WHOLE)) == SEAT_IN;
+    mutex_lock(&store->membership.marking);
+    uint32_t tenure = entry->tenure;
+    bool is_due = member_is_rebuilding(store, slot);
     int err = is_due ? viola_next_stale(store->node, slot, &offset, &length) : 0;
     if (err == -ENOENT) {
         err = journal_sync(store, store->journal.head);
-        if (!err && member_is_in(store, slot) && seat->tenure == tenure)
+        if (!err && member_is_in(store, slot) && entry->tenure == tenure)
             make_whole(store, slot);
     }
-    mutex_unlock(&store->marking);
-    return err ? err : roster_sync(store);
+    mutex_unlock(&store->membership.marking);
+    return err ? err : member_table_sync(store);
 }
 
 int viola_mark_current(struct viola_node *node, size_t slot, uint32_t tenure, uint64_t offset,
@@ -242,9 +195,10 @@ int viola_mark_current(struct viola_node *node, size_t slot, uint32_t tenure, ui
         return err;
     if (offset + length >= viola_common_size(node))
         regions.end = region_count(store);
-    mutex_lock(&store->marking);
-    bool is_same_tenure = member_is_in(store, slot) && store->roster.seats[slot].tenure == tenure;
+    mutex_lock(&store->membership.marking);
+    bool is_same_tenure =
+        member_is_in(store, slot) && store->member_table.slots[slot].tenure == tenure;
     err = is_same_tenure ? change_regions(store, slot, regions, false) : VIOLA_GONE;
-    mutex_unlock(&store->marking);
+    mutex_unlock(&store->membership.marking);
     return err ? err : stale_promote(store, slot);
 }

@@ -115,12 +115,12 @@ static int resync_once(struct viola_sweep *sweep, struct progress *progress, uin
 
     while (!err && (*left = viola_doubt(node, &offset, &length))) {
         uint64_t end = viola_round_up(offset + viola_min(length, RESOLVED_AT_ONCE), sweep->unit);
-        uint64_t abandoned = store->abandoned_intents;
+        uint64_t abandoned = store->intents.abandoned;
 
         err = sweep_range(sweep, progress, viola_round_down(offset, sweep->unit),
                           viola_min(end, sweep->size(node)));
         /* A write may have put a block in doubt again after its step. */
-        if (!err && abandoned == store->abandoned_intents)
+        if (!err && abandoned == store->intents.abandoned)
             err = viola_resolve_doubt(node, end);
         if (!err)
             err = advance(sweep, progress, 0);

@@ -1,48 +1,13 @@
 /*
- * list.c: the list of a node's unverified blocks.
- *
- * It is a bitmap in the table of stale regions, under a slot that no member can have.
+ * list.c: a node's unverified blocks, as the bitmap of UNVERIFIED_SLOT in TABLE_STALE. A store that
+ * is read-only or full lists one range in memory instead.
  */
 #include "graph/core/graph.h"
 #include "store/journal/transaction.h"
 
-#define FIRST_KEY (UINT64_C(255) << 56)
-#define ROW_BLOCKS STALE_ROW_REGIONS
-
-static bool has_bit(const uint8_t *row, uint64_t block)
-{
-    return row[block % ROW_BLOCKS / 8] >> block % 8 & 1;
-}
-
-static uint64_t row_end(uint64_t block)
-{
-    return align_up(block + 1, ROW_BLOCKS);
-}
-
-/* Gives the first run of listed blocks within `blocks`, or -ENOENT. A run ends with its row. */
 static int find_run(struct store *store, struct span blocks, struct span *run)
 {
-    uint8_t row[STALE_ROW_BYTES];
-
-    for (uint64_t block = blocks.start; block < blocks.end;) {
-        uint64_t key = FIRST_KEY + block / ROW_BLOCKS;
-        int err = table_seek(store, TABLE_STALE, &key, row);
-
-        if (err || key - FIRST_KEY > (blocks.end - 1) / ROW_BLOCKS)
-            return err ? err : -ENOENT;
-        block = max_u64(block, (key - FIRST_KEY) * ROW_BLOCKS);
-
-        uint64_t limit = min_u64(row_end(block), blocks.end);
-        while (block < limit && !has_bit(row, block))
-            block++;
-        run->start = block;
-        while (block < limit && has_bit(row, block))
-            block++;
-        run->end = block;
-        if (run->start < run->end)
-            return 0;
-    }
-    return -ENOENT;
+    return bitmap_find_run(store, TABLE_STALE, UNVERIFIED_SLOT, blocks, run);
 }
 
 static struct span blocks_touched(uint64_t offset, uint64_t length)
@@ -63,16 +28,11 @@ static struct span blocks_covered(const struct viola_node *node, uint64_t offset
 static int change_run(struct store *store, struct span run, bool is_listed)
 {
     struct unverified *summary = &store->node->unverified;
-    uint64_t key = FIRST_KEY + run.start / ROW_BLOCKS, count = run.end - run.start;
-    uint64_t before = summary->blocks;
+    uint64_t before = summary->blocks, count = run.end - run.start;
     struct transaction transaction;
 
     transaction_begin(&transaction, store);
-    transaction_add(&transaction,
-                    (struct operation){is_listed ? OPERATION_SET_BITS : OPERATION_CLEAR_BITS,
-                                       TABLE_STALE, 0, (uint16_t)(run.start % ROW_BLOCKS),
-                                       (uint16_t)count},
-                    &key, NULL);
+    bitmap_change(&transaction, TABLE_STALE, UNVERIFIED_SLOT, run, is_listed);
 
     /* A block is unlisted only once the write that has replaced it is durable. */
     int err = transaction_commit(&transaction, is_listed ? VIOLA_UNORDERED : 0);
@@ -89,7 +49,8 @@ static int list_blocks(struct store *store, struct span blocks)
     int err = 0;
 
     while (!err && blocks.start < blocks.end) {
-        struct span gap = {blocks.start, min_u64(row_end(blocks.start), blocks.end)}, listed;
+        uint64_t row_end = align_up(blocks.start + 1, BITMAP_ROW_BITS);
+        struct span gap = {blocks.start, min_u64(row_end, blocks.end)}, listed;
 
         err = find_run(store, gap, &listed);
         blocks.start = err ? gap.end : listed.end;
@@ -110,7 +71,7 @@ static int unlist_blocks(struct store *store, struct span blocks)
     return err == -ENOENT ? 0 : err;
 }
 
-static void remember_around(struct viola_node *node, struct span blocks)
+static void list_in_memory(struct viola_node *node, struct span blocks)
 {
     struct span *around = &node->unverified.around;
     uint64_t before = around->end - around->start;
@@ -121,7 +82,7 @@ static void remember_around(struct viola_node *node, struct span blocks)
     graph_stir(node->graph);
 }
 
-static void forget_around(struct viola_node *node, struct span blocks)
+static void unlist_in_memory(struct viola_node *node, struct span blocks)
 {
     struct span *around = &node->unverified.around;
 
@@ -138,7 +99,7 @@ int viola_set_unverified(struct viola_node *node, uint64_t offset, uint64_t leng
     struct store *store = store_of(node);
 
     if (store->is_read_only && is_unverified)
-        remember_around(node, blocks_touched(offset, length));
+        list_in_memory(node, blocks_touched(offset, length));
     if (store->is_read_only || (!is_unverified && !viola_is_unverified(node, offset, length)))
         return 0;
     mutex_lock(&node->unverified.changing);
@@ -146,9 +107,9 @@ int viola_set_unverified(struct viola_node *node, uint64_t offset, uint64_t leng
                             : unlist_blocks(store, blocks_covered(node, offset, length));
     mutex_unlock(&node->unverified.changing);
     if (is_unverified && err == -ENOSPC)
-        remember_around(node, blocks_touched(offset, length));
+        list_in_memory(node, blocks_touched(offset, length));
     if (!is_unverified)
-        forget_around(node, blocks_covered(node, offset, length));
+        unlist_in_memory(node, blocks_covered(node, offset, length));
     return err;
 }
 
@@ -191,10 +152,10 @@ int viola_print_unverified(struct viola_node *node, struct viola_job *job, const
 int store_count_unverified(struct store *store)
 {
     struct unverified *summary = &store->node->unverified;
-    uint8_t row[STALE_ROW_BYTES];
+    uint8_t row[BITMAP_ROW_BYTES];
 
     *summary = (struct unverified){0};
-    for (uint64_t key = FIRST_KEY; key < UINT64_MAX;) {
+    for (uint64_t key = bitmap_key(UNVERIFIED_SLOT, 0); key < UINT64_MAX;) {
         int err = table_seek(store, TABLE_STALE, &key, row);
 
         if (err && err != VIOLA_CORRUPT)

@@ -1,15 +1,7 @@
-/* hint.c: a number on every holder that is written without a flush. */
+/* hint.c: a number of the layer's, which is written to every holder without a flush. */
 #include <string.h>
 
-#include "store/journal/transaction.h"
-
-#define HINT_OFFSET (FRONT_STRIDE + 28 * KIB)
-#define HINT_MAGIC UINT64_C(0x544e48414c4f4956) /* "VIOLAHNT" */
-
-struct hint {
-    struct seal seal;
-    uint64_t value;
-};
+#include "store/store.h"
 
 static const struct place hint_place = {
     {(uint64_t)(EVERY_HOLDER + 1) << 56 | HINT_OFFSET / BLOCK_BYTES}};

@@ -1,9 +1,9 @@
 /*
- * allocator_trim.c: telling the members which space has been freed.
+ * trim.c: telling the members which space has been freed.
  *
- * The list of spans only says where to look: what is trimmed is what the bitmap has free there,
- * once that is durable, and it is withheld from allocation meanwhile. So spans can be joined across
- * gaps when there are too many. A crash forgets those that are not in the journal any more.
+ * The `untrimmed` spans only say where to look. A block is trimmed only if the bitmap durably has
+ * it free, and cannot be allocated meanwhile. So spans can be joined across gaps when there are too
+ * many. A crash forgets the spans whose frees have left the journal.
  */
 #include "store/journal/transaction.h"
 
@@ -19,7 +19,7 @@ void allocator_plan_trim(struct store *store, struct span blocks)
 {
     struct allocator *allocator = &store->allocator;
     size_t count = allocator->untrimmed_count, nearest = 0;
-    /* Each member can always start a span, so that none is joined to another's. */
+    /* Leave room for one span of each member, since spans of different members cannot join. */
     bool is_crowded = count >= MOST_UNTRIMMED - VIOLA_MAX_MEMBERS;
     uint64_t least = UINT64_MAX;
 
@@ -33,7 +33,7 @@ void allocator_plan_trim(struct store *store, struct span blocks)
     }
     if (!count) {
         allocator->trim_at = viola_now() + TRIM_DELAY;
-        wake_all(&store->chores);
+        wake_all(&store->work_arrived);
     }
     if (least == 0 || (is_crowded && least != UINT64_MAX)) {
         struct span *span = &allocator->untrimmed[nearest];
@@ -54,7 +54,7 @@ static int trim_runs(void *context, size_t unused)
 {
     struct trim *trim = context;
 
-    for (struct span run; (run = supply_take(&trim->runs, SPACE_ROW_BLOCKS)).end;)
+    for (struct span run; (run = supply_take(&trim->runs, BITMAP_ROW_BITS)).end;)
         viola_submit(trim->edge, &(struct viola_request){VIOLA_TRIM, 0, run.start * BLOCK_BYTES,
                                                          (run.end - run.start) * BLOCK_BYTES});
     return 0;
@@ -63,7 +63,7 @@ static int trim_runs(void *context, size_t unused)
 static int trim_in_row(struct store *store, uint32_t slot, struct span blocks)
 {
     struct allocator *allocator = &store->allocator;
-    uint64_t key = space_key(slot, blocks.start / SPACE_ROW_BLOCKS);
+    uint64_t key = bitmap_key(slot, blocks.start / BITMAP_ROW_BITS);
     struct trim trim;
     int err = allocator_read_row(store, key, &trim.runs);
 
@@ -72,7 +72,7 @@ static int trim_in_row(struct store *store, uint32_t slot, struct span blocks)
     if (err || is_all_zero(trim.runs.usable, sizeof(trim.runs.usable)))
         return err;
     allocator->trims++;
-    allocator->being_trimmed = span_of(space_key(slot, blocks.start), blocks.end - blocks.start);
+    allocator->being_trimmed = span_of(bitmap_key(slot, blocks.start), blocks.end - blocks.start);
     allocator_withhold(store, key, blocks);
     err = allocator_await_frees(store, key);
     trim.edge = store->members[slot].edge;
@@ -91,20 +91,20 @@ static int trim_some(struct store *store)
     mutex_lock(&allocator->trimming);
     if (allocator->untrimmed_count) {
         struct span *span = &allocator->untrimmed[allocator->untrimmed_count - 1];
-        uint64_t start = span->start, base = align_down(start, space_key(1, 0));
-        uint64_t end = min_u64(span->end, align_up(start + 1, SPACE_ROW_BLOCKS));
+        uint64_t start = span->start, base = align_down(start, bitmap_key(1, 0));
+        uint64_t end = min_u64(span->end, align_up(start + 1, BITMAP_ROW_BITS));
 
         span->start = end;
         allocator->untrimmed_count -= end == span->end;
         err = trim_in_row(store, (uint32_t)(start >> 56), (struct span){start - base, end - base});
     }
     mutex_unlock(&allocator->trimming);
-    /* A member that never waits would otherwise keep the thread. */
+    /* Yield, or a member that answers at once would keep other fibers from running. */
     viola_sleep(0);
     return err;
 }
 
-int allocator_chore(struct store *store, uint64_t *wake_at)
+int allocator_trim_if_due(struct store *store, uint64_t *wake_at)
 {
     *wake_at = store->allocator.untrimmed_count ? store->allocator.trim_at : FOREVER;
     return viola_now() < *wake_at ? 1 : trim_some(store);

@@ -1,5 +1,5 @@
 /*
- * child_identity.c: knowing a child by what it is made of, and by samples of its contents.
+ * child_identity.c: recognising a child by the disks beneath it, and by samples of its contents.
  *
  * A label shows only that the start of a child is right, and a child under `metadata = NODE` has no
  * label at all.
@@ -8,25 +8,27 @@
 
 #include "base/text.h"
 #include "graph/core/graph.h"
-#include "store/label/label.h"
+#include "store/members/internal.h"
 
-void child_identity_of(const struct viola_node *child, struct member_root *member)
+static void child_identity_of(const struct viola_node *child, struct member_root *member)
 {
     bool is_transparent = child->spec->is_transparent && !child->spec->has_changing_members;
     size_t count = is_transparent ? 1 : viola_child_count(child);
-    uint64_t arrangement = 0, mixture = 0;
+    uint64_t identity = 0, unordered_identity = 0;
 
     if (!count || (child->id.own && !is_transparent)) {
-        member->arrangement = member->mixture = count ? child->id.own : child->backing.lasting;
+        member->identity = member->unordered_identity =
+            count ? child->id.own : child->backing.lasting;
         return;
     }
     for (size_t i = 0; i < count; i++) {
         child_identity_of(child->children[i].node, member);
-        arrangement = i ? hash_number(arrangement, member->arrangement) : member->arrangement;
-        mixture += member->mixture;
+        identity = i ? hash_number(identity, member->identity) : member->identity;
+        unordered_identity += member->unordered_identity;
     }
-    member->arrangement = node_twist(child, arrangement);
-    member->mixture = member->arrangement == arrangement ? mixture : member->arrangement;
+    member->identity = node_twist(child, identity);
+    member->unordered_identity =
+        member->identity == identity ? unordered_identity : member->identity;
 }
 
 uint64_t viola_child_identity(const struct viola_child *child)
@@ -34,11 +36,11 @@ uint64_t viola_child_identity(const struct viola_child *child)
     struct member_root found;
 
     child_identity_of(child->node, &found);
-    return found.arrangement;
+    return found.identity;
 }
 
 /* A block of zeroes, or one that is damaged, says nothing, and gives zero. */
-int child_identity_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples)
+static int child_identity_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples)
 {
     const uint64_t offsets[SAMPLE_COUNT] = {0,        64 * KIB, MIB,      size / 64,
                                             size / 8, size / 4, size / 2, size - 1};
@@ -58,21 +60,29 @@ int child_identity_sample(struct store *store, size_t slot, uint64_t size, uint3
     return err;
 }
 
+int child_compare_samples(struct store *store, size_t slot, const struct member_root *known,
+                          size_t *alike, size_t *unlike)
+{
+    uint32_t samples[SAMPLE_COUNT] = {0};
+    int err = child_identity_sample(store, slot, known->size, samples);
+
+    *alike = *unlike = 0;
+    for (size_t i = 0; i < SAMPLE_COUNT; i++) {
+        *alike += samples[i] && samples[i] == known->samples[i];
+        *unlike += samples[i] != known->samples[i];
+    }
+    return err;
+}
+
 static int check_samples(struct store *store, size_t slot, bool is_same_medium)
 {
-    const struct member_root *known = &store->saved.members[slot];
     const char *name = viola_child_name(store->members[slot].edge);
-    uint32_t samples[SAMPLE_COUNT];
-    size_t alike = 0, unlike = 0;
-    int err = child_identity_sample(store, slot, known->size, samples);
+    size_t alike, unlike;
+    int err = child_compare_samples(store, slot, &store->saved.members[slot], &alike, &unlike);
 
     if (err)
         return viola_fail(store->node, -err, "cannot read '%s': %s", name, strerror(-err));
-    for (size_t i = 0; i < SAMPLE_COUNT; i++) {
-        alike += samples[i] && samples[i] == known->samples[i];
-        unlike += samples[i] != known->samples[i];
-    }
-    /* After a crash the samples are old, and one that differs may be rot. */
+    /* After a crash the samples are out of date. A single sample that differs may be rot. */
     if (is_same_medium ? !store->saved.is_clean || unlike < 2 || unlike <= alike : alike > unlike)
         return 0;
     return viola_fail(store->node, ESTALE, "'%s' %s; 'violactl accept %s' takes it anyway", name,
@@ -88,7 +98,7 @@ int child_identity_check(struct store *store, size_t slot)
     struct member_root found;
 
     child_identity_of(child, &found);
-    if (found.mixture == known->mixture && found.arrangement != known->arrangement)
+    if (found.unordered_identity == known->unordered_identity && found.identity != known->identity)
         return viola_fail(store->node, ESTALE,
                           "the disks beneath '%s' are swapped, which would misread the data",
                           child->name);
@@ -96,10 +106,10 @@ int child_identity_check(struct store *store, size_t slot)
         return 0;
 
     bool is_attached_anew = known->attachments && known->attachments != node_attachments(child);
-    return check_samples(store, slot, found.arrangement == known->arrangement && !is_attached_anew);
+    return check_samples(store, slot, found.identity == known->identity && !is_attached_anew);
 }
 
-uint64_t member_attachments(const struct store *store, size_t slot)
+static uint64_t member_attachments(const struct store *store, size_t slot)
 {
     return store->members[slot].is_holder ? 0 : node_attachments(store->members[slot].edge->node);
 }
@@ -114,12 +124,12 @@ int member_describe(struct store *store, size_t slot)
         store->members[slot].is_holder ? 0 : child_identity_sample(store, slot, size, samples);
 
     if (err == VIOLA_GONE && store_is_redundant(store) && store->is_running &&
-        !store->members[slot].candidate->is_visited)
+        !store->members[slot].candidate->bypasses_guard)
         return 0;
     if (err)
         return viola_fail(store->node, -err, "cannot read '%s': %s", child->name, strerror(-err));
     memcpy(member->samples, samples, sizeof(samples));
-    member->id = store->roster.seats[slot].id;
+    member->id = store->member_table.slots[slot].id;
     member->size = size;
     member->attachments = attachments;
     child_identity_of(child, member);
@@ -133,4 +143,33 @@ int members_describe(struct store *store)
     for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
         err = member_is_in(store, slot) ? member_describe(store, slot) : 0;
     return err;
+}
+
+bool members_have_changed(const struct store *store)
+{
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
+        const struct member_root *known = &store->saved.members[slot];
+
+        if (member_is_in(store, slot) &&
+            (layout_member_size(store, slot) != known->size ||
+             viola_child_identity(store->members[slot].edge) != known->identity ||
+             member_attachments(store, slot) != known->attachments))
+            return true;
+    }
+    return false;
+}
+
+int members_resample(struct store *store)
+{
+    for (size_t slot = 0; store_is_external(store) && slot < store->member_count; slot++) {
+        struct member_root *member = &store->root.members[slot];
+        int err = member_is_in(store, slot)
+                      ? child_identity_sample(store, slot, member->size, member->samples)
+                      : 0;
+
+        /* The read may have dropped the member. */
+        if (err && member_is_in(store, slot))
+            return err;
+    }
+    return 0;
 }

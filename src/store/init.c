@@ -1,8 +1,8 @@
 /*
- * init.c: formatting, of what is blank.
+ * init.c: formatting a new store on blank children.
  *
- * The first thing written is a label that is not ready, which marks the holders as ours to format
- * again. The last is the same label, ready.
+ * The first write is a label without LABEL_READY, which lets an interrupted `init` format those
+ * holders again. The last write is the same label with LABEL_READY.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -12,7 +12,6 @@
 #include "graph/core/graph.h"
 #include "graph/lien/lien.h"
 #include "store/journal/transaction.h"
-#include "store/members/member.h"
 
 static int check_blank(struct store *store, struct viola_child *edge)
 {
@@ -42,30 +41,30 @@ void store_add_tables(struct store *store)
 }
 
 /* Spares are enrolled when the store opens. */
-static void seat_children(struct store *store)
+static void assign_slots(struct store *store)
 {
-    struct roster *roster = &store->roster;
+    struct member_table *table = &store->member_table;
     struct viola_node *first = store->node->children[0].node;
 
     for (size_t slot = 0; slot < store->node->spec->members.count; slot++) {
-        candidate_seat(&store->candidates[slot], slot);
-        roster->roles |= viola_bit(slot);
+        candidate_set_slot(&store->candidates.all[slot], slot);
+        table->roles |= viola_bit(slot);
     }
     for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
         bool is_data = slot != METADATA_SLOT;
 
         if (store->members[slot].edge)
-            roster->seats[slot] = (struct seat){
+            table->slots[slot] = (struct slot){
                 viola_random() | 1, hash_text(0, viola_child_name(store->members[slot].edge)),
                 .role = is_data ? (uint8_t)slot : NO_ROLE,
-                .flags = is_data ? SEAT_IN | SEAT_WHOLE : SEAT_IN};
+                .flags = is_data ? SLOT_IN | SLOT_WHOLE : SLOT_IN};
     }
-    roster->origin_identity = first->id.identity;
-    roster->origin_fingerprint = first->id.fingerprint;
-    roster_changed(store);
+    table->origin_identity = first->id.identity;
+    table->origin_fingerprint = first->id.fingerprint;
+    member_table_changed(store);
 }
 
-static int design(struct store *store)
+static int plan_store(struct store *store)
 {
     const struct viola_node *node = store->node;
     struct table_root *tables = store->root.tables;
@@ -85,35 +84,17 @@ static int design(struct store *store)
     memcpy(tables, own_tables, sizeof(own_tables));
     store_add_tables(store);
     if (store->schema.flags & VIOLA_ALLOCATES)
-        tables[TABLE_SPACE].bytes_per_row = SPACE_ROW_BLOCKS * BLOCK_BYTES;
+        tables[TABLE_SPACE].bytes_per_row = BITMAP_ROW_BITS * BLOCK_BYTES;
     if (store_is_redundant(store))
-        tables[TABLE_STALE].bytes_per_row = STALE_ROW_REGIONS * VIOLA_STALE_REGION /
+        tables[TABLE_STALE].bytes_per_row = BITMAP_ROW_BITS * VIOLA_STALE_REGION /
                                             (store_is_external(store) ? 2 : VIOLA_MAX_MEMBERS);
-    store->root.next_stamp = store->epoch_stamp = 1;
+    store->root.next_stamp = store->pages.epoch_stamp = 1;
 
     int err = members_describe(store);
     if (err)
         return err;
     layout_choose(store);
     return layout_check(store);
-}
-
-/* The spare pages are provisioned as they are needed. Old signatures at the end go too. */
-int holder_clear(struct store *store, struct viola_child *edge)
-{
-    const struct geometry *geometry = &store->label.geometry;
-    uint64_t size = edge->node->size;
-    const struct span spans[] = {
-        {BLOCK_BYTES,
-         JOURNAL_OFFSET + (uint64_t)geometry->copies * geometry->journal_blocks * BLOCK_BYTES},
-        span_of(layout_payload_offset(store), geometry->payload_bytes),
-        {viola_is_forced(store->node, edge) ? size - MIB : size, size}};
-    int err = 0;
-
-    for (size_t i = 0; !err && i < COUNT_OF(spans); i++)
-        err = store_submit(edge, &(struct viola_request){VIOLA_ZERO, VIOLA_NO_HOLE, spans[i].start,
-                                                         spans[i].end - spans[i].start});
-    return err;
 }
 
 static int clear_holder(void *context, size_t slot)
@@ -128,22 +109,22 @@ static int fill(struct store *store)
     struct viola_node *node = store->node;
     int err = viola_parallel(MOST_SLOTS, clear_holder, store);
 
-    store->withholds_roster = false;
+    store->membership.defers_saving = false;
     layout_set_windows(store);
     if (!err && node->layer->format && (err = node->layer->format(node)))
         return err;
 
-    json_t *graph = config_copy_graph(node);
+    json_t *sections = config_copy_sections(node);
     store->root.is_clean = true;
     if (!err)
-        err = config_copy_save(store, graph);
-    json_decref(graph);
+        err = config_copy_save(store, sections);
+    json_decref(sections);
     if (!err)
         err = checkpoint(store);
     return err ? viola_fail(node, -err, "cannot write its metadata: %s", strerror(-err)) : 0;
 }
 
-/* Only a transparent layer leaves a child's data as it is, and only the first one's. */
+/* Only a transparent layer keeps a child's data, and only that of its first child. */
 static bool will_be_overwritten(const struct store *store, size_t slot)
 {
     return member_holds_metadata(store, slot) ||
@@ -154,29 +135,29 @@ static int format(struct store *store)
 {
     int err = 0;
 
-    store->withholds_roster = store->is_formatting = true;
+    store->membership.defers_saving = store->is_formatting = true;
     for_each_candidate (each, store)
         if (!node_is_open(each->edge->node))
             return node_fail_for_child(store->node, each->edge->node);
     err = liens_check_children(store->node);
     for_each_candidate (each, store)
         err = err ? err : protection_check_edge(store->node, each->edge);
-    seat_children(store);
+    assign_slots(store);
     for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
         if (will_be_overwritten(store, slot) &&
             !viola_is_forced(store->node, store->members[slot].edge))
             err = check_blank(store, store->members[slot].edge);
     if (!err)
-        err = design(store);
+        err = plan_store(store);
     if (!err)
-        err = labels_write(store, 0);
+        err = labels_write(store, 1);
     if (!err)
         err = fill(store);
     if (!err)
-        err = members_remember(store, &store->node->reason);
+        err = host_record_update(store, &store->node->reason);
     store->label.flags |= LABEL_READY;
-    for (unsigned front = 0; !err && front < FRONT_COUNT; front++)
-        err = labels_write(store, front);
+    if (!err)
+        err = labels_write(store, AREA_COUNT);
     if (!err)
         viola_log(store->node, "formatted");
     return err;
@@ -188,7 +169,7 @@ static bool may_be_overwritten(const struct store *store)
     struct viola_node *node = store->node;
 
     if (store_is_external(store))
-        return viola_is_forced(node, store->metadata.edge);
+        return viola_is_forced(node, store->candidates.metadata.edge);
     if (node->spec->has_changing_members)
         return node_is_forced(node);
     for_each_candidate (each, store)
@@ -202,7 +183,7 @@ static const char *name_to_force(const struct store *store)
 {
     for_each_candidate (each, store)
         if (store->node->spec->has_changing_members &&
-            (each->complaint == COMPLAINT_FOREIGN || each->complaint == COMPLAINT_CLONE))
+            (each->problem == PROBLEM_FOREIGN || each->problem == PROBLEM_CLONE))
             return candidate_name(each);
     return store->node->name;
 }
@@ -213,11 +194,11 @@ int store_init(struct viola_node *node)
 
     if (err)
         return err;
-    err = members_identify(node->store);
+    err = members_assemble(node->store);
 
     bool is_unusable = err == -ESTALE || err == VIOLA_CORRUPT || err == -ENOTSUP;
     bool formats = err == VIOLA_BLANK || (is_unusable && may_be_overwritten(node->store));
-    /* Where the config is at fault, its own advice is the only one. */
+    /* If the config is at fault, the advice to mend it has been given, and --force would harm. */
     if (is_unusable && !formats && !node->health.fix)
         error_format(&node->reason,
                      "%s; check that the config names the right disks, or, only if that data is no "

@@ -1,5 +1,5 @@
-/* copies.c: I/O on all the copies that a place stands for. */
-#include "store/members/member.h"
+/* copies.c: I/O on all copies of a block of metadata, and flushing the members. */
+#include "store/store.h"
 
 static bool is_on(uint64_t address, size_t slot)
 {
@@ -33,7 +33,7 @@ int copy_read(struct copy copy, void *data, size_t length)
     const struct place place = {{address_of(EVERY_HOLDER, copy.offset)}};
     int err = store_submit(copy.edge, &request);
 
-    /* The copies after one that has just been dropped move up, so the caller would skip one. */
+    /* Dropping a member renumbers the later copies, so the caller would skip one. Try it here. */
     while (err == VIOLA_GONE && copy.is_everywhere && !store_relies_on(copy.edge) &&
            copy_at(copy.edge->guard->store, &place, 0, &copy))
         err = store_submit(copy.edge, &request);
@@ -83,22 +83,23 @@ static int change_copies(struct store *store, const struct place *place,
         reach =
             (struct span){min_u64(reach.start, address_offset(place->addresses[i])),
                           max_u64(reach.end, address_offset(place->addresses[i]) + request.length)};
-    range_lock(&store->copy_locks, &hold, reach, false);
+    range_lock(&store->membership.copy_locks, &hold, reach, false);
     spread.request = request;
     while (count + MOST_COPIES < COUNT_OF(spread.copies) &&
            copy_at(store, place, count, &spread.copies[count]))
         count++;
 
     bool has_copy = count;
-    for (size_t i = 0; store->joiner && !store_is_external(store) && i < MOST_COPIES; i++)
+    for (size_t i = 0; store->membership.joiner && !store_is_external(store) && i < MOST_COPIES;
+         i++)
         if (is_on(place->addresses[i], EVERY_HOLDER))
             spread.copies[count++] =
-                (struct copy){store->joiner->edge, address_offset(place->addresses[i])};
+                (struct copy){store->membership.joiner->edge, address_offset(place->addresses[i])};
 
     int err = store->is_broken ? -EIO
               : has_copy       ? viola_parallel(count, change_copy, &spread)
                                : VIOLA_GONE;
-    range_unlock(&store->copy_locks, &hold);
+    range_unlock(&store->membership.copy_locks, &hold);
     return err;
 }
 
@@ -130,12 +131,12 @@ int members_flush(struct store *store, enum flush_target target)
             (((target & FLUSH_DATA) && slot != METADATA_SLOT) ||
              ((target & FLUSH_METADATA) && store->members[slot].is_holder)))
             edges[count++] = store->members[slot].edge;
-    if (store->joiner)
-        edges[count++] = store->joiner->edge;
+    if (store->membership.joiner)
+        edges[count++] = store->membership.joiner->edge;
 
     int err = store->is_broken ? -EIO : viola_parallel(count, flush_edge, edges);
     if (!err)
-        err = roster_sync(store);
+        err = member_table_sync(store);
     if (err && store->tail.header && !store->is_read_only)
         store->tail.header->has_failed_flush = true;
     return err;

@@ -1,8 +1,8 @@
 /*
- * allocator_places.c: the store's own pages take their space from the allocator, and give it back.
+ * page_space.c: the store's own pages take their space from the allocator, and give it back.
  *
- * A gift is in the journal. A return is not, since recovery may need the very places: it leaves the
- * free list and the bitmap in one step, and a checkpoint comes before its blocks are used again.
+ * Taking places is journalled. Returning them is not, since recovery may need those very places.
+ * They leave the free list and the bitmap in one step, and a checkpoint comes before their reuse.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -10,7 +10,7 @@
 #include "store/journal/transaction.h"
 
 #define PLACES_WANTED 256
-#define PLACES_PER_GIFT 64
+#define PLACES_PER_BATCH 64
 #define PLACES_PER_RETURN (VIOLA_MAX_CHANGES / MOST_COPIES)
 #define PAGE_STREAM UINT64_MAX
 #define LEAVES_PER_STEP 64
@@ -38,13 +38,13 @@ static void count_place(struct store *store, const struct place *place, int sign
             store->root.members[slot_of(place->addresses[i])].page_blocks += (uint64_t)sign;
 }
 
-void allocator_note_gift(struct store *store, struct place place)
+void allocator_note_place(struct store *store, struct place place)
 {
     count_place(store, &place, 1);
     places_offer(store, place);
 }
 
-/* The emptiest member that has no copy yet. Copies share one only if the others are full. */
+/* The emptiest member that has no copy yet. Copies share a member only if the others are full. */
 static uint32_t member_for_copy(const struct store *store, const struct viola_allocation *earlier,
                                 size_t count)
 {
@@ -71,7 +71,7 @@ static uint32_t member_for_copy(const struct store *store, const struct viola_al
 static int give(struct store *store, const struct viola_allocation *runs, size_t copies,
                 uint64_t count)
 {
-    struct place places[PLACES_PER_GIFT] = {0};
+    struct place places[PLACES_PER_BATCH] = {0};
     struct transaction transaction;
 
     transaction_begin(&transaction, store);
@@ -80,8 +80,8 @@ static int give(struct store *store, const struct viola_allocation *runs, size_t
 
         for (uint64_t i = 0; i < count; i++)
             places[i].addresses[copy] = address_of(runs[copy].slot, start + i * BLOCK_BYTES);
-        allocator_mark(&transaction, OPERATION_SET_BITS, runs[copy].slot,
-                       span_of(runs[copy].offset / BLOCK_BYTES, count));
+        bitmap_change(&transaction, TABLE_SPACE, runs[copy].slot,
+                      span_of(runs[copy].offset / BLOCK_BYTES, count), true);
     }
     transaction_add(
         &transaction,
@@ -106,7 +106,7 @@ static int add_places(struct store *store)
     struct viola_allocation runs[MOST_COPIES];
     const size_t copies = 2;
     size_t taken = 0;
-    uint64_t count = min_u64(PLACES_PER_GIFT, blocks_for_pages(store) / copies);
+    uint64_t count = min_u64(PLACES_PER_BATCH, blocks_for_pages(store) / copies);
     int err = count ? 0 : -ENOSPC;
 
     while (!err && taken < copies) {
@@ -131,7 +131,7 @@ static bool takes_places(const struct store *store)
            !store->is_recovering && !store->is_read_only;
 }
 
-/* Commits that arrive meanwhile go on with the places that there are, as does its own. */
+/* Commits during a replenishment, including its own, make do with the places that are left. */
 int allocator_replenish(struct store *store)
 {
     int err = 0;
@@ -152,16 +152,16 @@ static int compare_places(const void *a, const void *b)
     return (left > right) - (left < right);
 }
 
-/* With the committer's lock held. */
+/* Needs the lock `committing`. */
 static void set_surplus_aside(struct store *store)
 {
-    struct place_stack *ready = &store->ready;
+    struct place_stack *ready = &store->places.ready;
 
     for (size_t i = ready->count; i-- > 0;) {
         uint64_t members = place_members(&ready->places[i]);
 
         if ((members & store->allocator.vacating) ||
-            (members && places_available(store) > PLACES_WANTED + PLACES_PER_GIFT)) {
+            (members && places_available(store) > PLACES_WANTED + PLACES_PER_BATCH)) {
             places_push(&store->allocator.surplus, ready->places[i]);
             ready->places[i] = ready->places[--ready->count];
         }
@@ -181,8 +181,8 @@ static int return_some(struct store *store)
         uint64_t address = surplus->places[i / MOST_COPIES].addresses[i % MOST_COPIES];
 
         if (address)
-            allocator_mark(&transaction, OPERATION_CLEAR_BITS, slot_of(address),
-                           span_of(address_offset(address) / BLOCK_BYTES - start, 1));
+            bitmap_change(&transaction, TABLE_SPACE, slot_of(address),
+                          span_of(address_offset(address) / BLOCK_BYTES - start, 1), false);
     }
 
     int err = transaction_commit(&transaction, COMMIT_UNJOURNALED);
@@ -197,26 +197,26 @@ static int return_some(struct store *store)
     return 0;
 }
 
-/* The free list comes in a page at a time, so that memory does not follow its length. */
+/* Loads the free list one page at a time, so that memory use does not grow with its length. */
 static int return_surplus(struct store *store)
 {
     struct place_stack *surplus = &store->allocator.surplus;
-    uint64_t pages_left = store->free_list_count + 1;
+    uint64_t pages_left = store->places.list_count + 1;
     int err = 0;
 
     mutex_lock(&store->allocator.returning);
     do {
-        mutex_lock(&store->committing);
-        err = store->free_list.stamp ? places_load_list_page(store) : 0;
+        mutex_lock(&store->journal.committing);
+        err = store->places.list.stamp ? places_load_list_page(store) : 0;
         set_surplus_aside(store);
-        mutex_unlock(&store->committing);
+        mutex_unlock(&store->journal.committing);
         if (surplus->count)
             qsort(surplus->places, surplus->count, sizeof(*surplus->places), compare_places);
         while (!err && surplus->count) {
             err = return_some(store);
             viola_sleep(0);
         }
-    } while (!err && store->free_list.stamp && pages_left--);
+    } while (!err && store->places.list.stamp && pages_left--);
     mutex_unlock(&store->allocator.returning);
     return err;
 }
@@ -224,11 +224,11 @@ static int return_surplus(struct store *store)
 int viola_shrink_store(struct viola_node *node)
 {
     struct store *store = store_of(node);
-    uint64_t spare = places_available(store) + store->retired.count + store->cooling.count, own = 0;
+    uint64_t spare = viola_table_room(node), own = 0;
 
     for (size_t slot = 0; slot < store->member_count; slot++)
         own += store->root.members[slot].page_blocks;
-    if (!takes_places(store) || !own || spare <= PLACES_WANTED + 2 * PLACES_PER_GIFT)
+    if (!takes_places(store) || !own || spare <= PLACES_WANTED + 2 * PLACES_PER_BATCH)
         return 0;
 
     int err = checkpoint(store);
@@ -265,7 +265,7 @@ static int move_table(struct store *store, struct viola_job *job, unsigned table
     }
 }
 
-/* A page keeps its place until a checkpoint has passed, and that place is free after another. */
+/* A page moves only if a checkpoint has saved it, and a second checkpoint frees its old place. */
 static int move_pages(struct store *store, struct viola_job *job, uint32_t slot)
 {
     int err = return_surplus(store);
