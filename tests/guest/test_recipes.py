@@ -1,4 +1,4 @@
-"""The commands of docs/recipes.md. The guest is both server and client."""
+"""The commands of docs/tutorial.md and docs/recipes.md. The guest is both server and client."""
 
 import re
 
@@ -35,6 +35,34 @@ def guest(module_guest):
         head -c 3M /dev/urandom >/tmp/data
     """)
     return guest
+
+
+VARYING = {
+    r"/dev/nbd\d+": "/dev/nbdN",
+    r".* has no O_DIRECT.*\n": "",  # the guest's /var/tmp is in RAM
+    r"(what  'right') .*": r"\1",  # these two change once the broken disk has been tried again
+    r"(fix   ).*(violactl init)": r"\1\2",
+    r"(?m) +$": "",
+}
+
+
+def without_what_varies(output):
+    for pattern, fixed in VARYING.items():
+        output = re.sub(pattern, fixed, output)
+    return output.strip()
+
+
+def test_the_tutorial_prints_what_it_shows(guest):
+    """One shell runs every `sh` block. Each must print the `text` block after it, or nothing."""
+    steps = re.findall(r"^```sh\n(.*?)^```\n(?:\n```text\n(.*?)^```)?",
+                       (ROOT / "docs/tutorial.md").read_text(), re.MULTILINE | re.DOTALL)
+    script = "set +e\n" + "echo @@\n".join(commands for commands, _ in steps)
+    # A reader takes longer to type the next command than the daemon takes to start.
+    script = script.replace(" &\n", " &\nawait test -e /dev/viola/data\n")
+    printed = guest.sh(script).split("@@")
+    assert len(printed) == len(steps) > 10
+    for (commands, shown), output in zip(steps, printed):
+        assert without_what_varies(output) == without_what_varies(shown), commands
 
 
 def test_a_volume_goes_out_as_iscsi_and_comes_in_as_a_disk(guest):
