@@ -9,9 +9,9 @@ from collections.abc import Iterator
 STACKS = {
     "plain disk": ("to the limit", "to qemu-nbd"),
     "LUKS": ("LUKS1", "to qemu-nbd"),
-    "mirror": ("level 1", "to quorum (aim 1.5)"),
+    "mirror": ("level 1", "to quorum"),
     "thin pool": ("to `disk`", "to qcow2"),
-    "Ceph": ("`rbd`", "to qemu-nbd (aim 1)"),
+    "Ceph": ("`rbd`", "to qemu-nbd"),
     "deep stack": ("the deep stack", "to qemu's"),
 }
 COLOURS = {
@@ -26,7 +26,7 @@ WIDTH, TOP, BAR, GAP, PARITY_X, DOUBLING = 640, 64, 10, 14, 230, 125
 
 def tables(page: str) -> Iterator[list[list[str]]]:
     for table in re.findall(r"(?:^\|.*\n)+", page, re.MULTILINE):
-        yield [[cell.strip(" *") for cell in row.split("|")[1:-1]] for row in table.splitlines()]
+        yield [[cell.strip() for cell in row.split("|")[1:-1]] for row in table.splitlines()]
 
 
 def ratios(page: str, stack: str) -> list[float]:
