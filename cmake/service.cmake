@@ -36,6 +36,8 @@ if(LOWDOWN)
   viola_manual(viola.conf 5 "configuration of the Viola daemon" "${docs}/configuration.md")
   viola_manual(viola-sim 1 "crash-test a graph of Viola layers" "${docs}/simulator.md")
   viola_manual(viola-layer 7 "write a layer for the Viola daemon" "${docs}/writing-a-layer.md")
+  viola_manual(viola-tutorial 7 "a first volume with the Viola daemon" "${docs}/tutorial.md")
+  viola_manual(viola-concepts 7 "terms of the Viola daemon" "${docs}/concepts.md")
   viola_manual(viola-runbook 7 "common tasks with the Viola daemon" "${docs}/runbook.md")
   viola_manual(viola-monitoring 7 "health, events and metrics of the Viola daemon"
                "${docs}/monitoring.md")

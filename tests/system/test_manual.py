@@ -192,7 +192,7 @@ def test_the_manual_has_every_verb_and_key():
 
 
 def test_links_in_the_manual_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("layers/*/*.md"),
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("layers/*/*.md"),
                  *ROOT.glob("applets/*/*.md")]:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
@@ -201,6 +201,22 @@ def test_links_in_the_manual_lead_somewhere():
             assert not anchor or anchor in [
                 re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], (
                     page, anchor)
+
+
+def test_the_example_test_for_contributors_passes(viola):
+    (source,), = blocks("CONTRIBUTING.md", "python").values()
+    defined = {}
+    exec(source, {}, defined)
+    example, = defined.values()
+    example(viola)
+
+
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_the_paths_that_guide_contributors_exist(page):
+    """Those with a capital letter or a star are patterns."""
+    paths = re.findall(r"`((?:src|ctl|helpers|include|layers|tests)/[a-z0-9_./-]+)`",
+                       (ROOT / page).read_text())
+    assert paths and [path for path in paths if not (ROOT / path).exists()] == []
 
 
 def test_the_headers_document_every_function():
