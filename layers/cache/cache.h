@@ -291,8 +291,6 @@ int cache_extents(struct viola_node *node, const struct viola_request *request);
 /* write.c */
 int cache_change(struct viola_node *node, const struct viola_request *request);
 int cache_flush(struct viola_node *node, const struct viola_request *request);
-int flush_child(struct cache *cache);
-int sync_fast(struct cache *cache);
 
 /* Drops the dirty blocks of the range, or the clean ones, and gives the flags of all that it has.
  */
@@ -302,6 +300,8 @@ int drop_blocks(struct cache *cache, struct blocks blocks, bool is_dirty, uint32
 
 /* Follows a read or write, and tells whether it should bypass the cache. */
 bool stream_note(struct cache *cache, const struct viola_request *request);
+
+/* read_ahead.c */
 int read_ahead_start(struct viola_node *node);
 int cache_prefetch(struct viola_node *node, const struct viola_request *request);
 
@@ -317,7 +317,18 @@ int destage_run(struct viola_node *node, struct viola_job *job);
 /* Fails with a reason. `job` may be NULL. */
 int destage_drain(struct cache *cache, struct viola_job *job);
 
-/* guard.c */
+/* sync.c */
+int flush_child(struct cache *cache);
+int sync_fast(struct cache *cache);
+
+/* Returns `err`, the result of a call to the fast node or its store. Any error but -ENOSPC marks
+ * the fast node as failing. Does not wait. */
+int guard_check(struct cache *cache, int err);
+
+/* Keeps the next open from using the clean blocks. */
+void guard_doubt(struct cache *cache);
+
+/* lien.c */
 
 /* Around whatever makes blocks dirty. Call the second whatever the first returns. */
 int guard_enter(struct cache *cache);
@@ -330,13 +341,8 @@ void guard_await_dirtiers(struct cache *cache);
 int guard_release(struct cache *cache);
 int guard_renew(struct cache *cache);
 
-/* Takes note of the result of a call to the fast node or its store, and returns it. Does not wait.
- */
-int guard_check(struct cache *cache, int err);
-
 /* After a failure. -EIO while there are dirty blocks. */
 int guard_bypass(struct cache *cache);
-void guard_doubt(struct cache *cache);
 
 /* The note in state-dir is one of the first two, as a byte. */
 enum standing {

@@ -8,30 +8,6 @@
 
 #define WINDOWS_BETWEEN_YIELDS 1024
 
-int flush_child(struct cache *cache)
-{
-    uint64_t covered = cache->child_writes;
-    int err = viola_flush(cache->child);
-
-    if (err)
-        guard_doubt(cache);
-    else
-        cache->child_writes_flushed = viola_max(cache->child_writes_flushed, covered);
-    return err;
-}
-
-int sync_fast(struct cache *cache)
-{
-    uint64_t writes = cache->fast_writes, freeings = cache->freeings;
-    int err = cache->is_bypassed ? 0 : guard_check(cache, viola_sync(cache->node));
-
-    if (err)
-        return err;
-    cache->fast_writes_synced = viola_max(cache->fast_writes_synced, writes);
-    cache->freeings_synced = viola_max(cache->freeings_synced, freeings);
-    return 0;
-}
-
 /* The child is left alone if only destaging has written it, and the fast node if only clean blocks
  * have changed. */
 static int flush_side(void *context, size_t index)

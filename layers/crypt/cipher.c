@@ -33,7 +33,7 @@ static bool parse(const char *text, struct recipe *recipe)
 
     *recipe = (struct recipe){0};
     sscanf(text, "%31[^-]-%31[^-]-%31s", name, mode, iv);
-    for (size_t i = 0; i < sizeof(algorithms) / sizeof(*algorithms); i++)
+    for (size_t i = 0; i < VIOLA_COUNT_OF(algorithms); i++)
         if (strcasecmp(name, algorithms[i].name) == 0 && strcasecmp(mode, algorithms[i].mode) == 0)
             recipe->algorithm = &algorithms[i];
     recipe->iv_mask = strcasecmp(iv, "plain") == 0 ? UINT32_MAX : UINT64_MAX;
@@ -174,7 +174,7 @@ int cipher_hash_passphrase(struct viola_node *node, const char *hash,
         is_hashed = EVP_Q_digest(library(), hash, NULL, input->bytes + LONGEST_KEY - round,
                                  round + passphrase->length, digest->bytes, &length) &&
                     length;
-        length = length < volume->key_length - done ? length : volume->key_length - done;
+        length = viola_min(length, volume->key_length - done);
         memcpy(volume->key + done, digest->bytes, length);
     }
     viola_secret_free(digest);

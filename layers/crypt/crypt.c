@@ -1,19 +1,8 @@
-/*
- * crypt.c: encryption as dm-crypt does it.
- *
- * There is no handler for zero or extents, so the engine writes zeroes through the cipher and calls
- * everything data.
- */
+/* crypt.c: encryption as dm-crypt does it: the config keys, and opening the volume. */
 #include "crypt.h"
 
-#include <ctype.h>
 #include <sodium.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
-
-/* From here on the cipher takes longer than the trip to a thread. */
-#define OFFLOADED_BYTES (128 << 10)
 
 static int crypt_check(struct viola_node *node)
 {
@@ -38,47 +27,6 @@ static int crypt_check(struct viola_node *node)
 
     int result = cipher_check(node, crypt->cipher_name, crypt->key_size / 8, crypt->allow_weak);
     return result < 0 ? result : 0;
-}
-
-int crypt_begin(struct viola_node *node)
-{
-    struct crypt *crypt = viola_state(node);
-
-    crypt->data = viola_child(node, 0);
-    crypt->header = viola_child(node, crypt->header_node.first);
-    crypt->secret = viola_secret_new(sizeof(*crypt->unlocked));
-    crypt->unlocked = (struct unlocked *)crypt->secret->bytes;
-
-    /* As the keys have it. A header that exists knows better. */
-    struct volume *volume = &crypt->unlocked->volume;
-    uint64_t usual_sector =
-        crypt->format == LUKS && viola_size(crypt->data) % 4096 == 0 ? 4096 : 512;
-    volume->sector_size = (uint32_t)(crypt->sector_size ? crypt->sector_size : usual_sector);
-    volume->iv_offset = crypt->iv_offset;
-    volume->key_length =
-        (uint32_t)(crypt->key_size ? crypt->key_size / 8
-                                   : (uint64_t)cipher_check(node, crypt->cipher_name, 0, true));
-    for (size_t i = 0; crypt->cipher_name[i] && i + 1 < sizeof(volume->cipher); i++)
-        volume->cipher[i] = (char)tolower((unsigned char)crypt->cipher_name[i]);
-    return viola_reserve(node, PIECE_BYTES);
-}
-
-void crypt_end(struct viola_node *node)
-{
-    struct crypt *crypt = viola_state(node);
-
-    cipher_close(&crypt->cipher);
-    viola_secret_free(crypt->secret);
-    free(crypt->unsaved_graph);
-}
-
-uint64_t crypt_size(const struct crypt *crypt)
-{
-    const struct volume *volume = &crypt->unlocked->volume;
-    uint64_t size = viola_size(crypt->data);
-
-    size = size > volume->data_offset ? size - volume->data_offset : 0;
-    return size - size % volume->sector_size;
 }
 
 static int check_volume(struct viola_node *node)
@@ -153,73 +101,6 @@ static int crypt_open(struct viola_node *node)
     return crypt_update(node);
 }
 
-struct conversion {
-    const struct cipher *cipher;
-    size_t lane;
-    const struct viola_request *request;
-    void *to;
-    int result;
-};
-
-static void convert_now(void *context)
-{
-    struct conversion *conversion = context;
-    const struct viola_request *request = conversion->request;
-
-    conversion->result =
-        cipher_run(conversion->cipher, conversion->lane, request->op == VIOLA_WRITE,
-                   request->offset, request->data, conversion->to, request->length);
-}
-
-static int convert(struct viola_node *node, const struct viola_request *request, void *to)
-{
-    struct crypt *crypt = viola_state(node);
-    struct conversion conversion = {&crypt->cipher, 0, request, to};
-    struct viola_lock lock;
-
-    if (request->length < OFFLOADED_BYTES) {
-        convert_now(&conversion);
-        return conversion.result;
-    }
-    conversion.lane = 1 + crypt->next_lane++ % (LANES - 1);
-    viola_lock(node, &lock, conversion.lane, 1, VIOLA_EXCLUSIVE);
-    viola_offload(convert_now, &conversion);
-    viola_unlock(node, &lock);
-    return conversion.result;
-}
-
-static int forward(struct viola_node *node, const struct viola_request *request)
-{
-    const struct crypt *crypt = viola_state(node);
-
-    return viola_forward(crypt->data, request,
-                         crypt->unlocked->volume.data_offset + request->offset);
-}
-
-static int crypt_read(struct viola_node *node, const struct viola_request *request)
-{
-    int err = forward(node, request);
-
-    return err ? err : convert(node, request, request->data);
-}
-
-int crypt_write(struct viola_node *node, const struct viola_request *request)
-{
-    struct viola_request encrypted = *request;
-
-    encrypted.data = viola_buffer_get(node, request->length);
-    int err = convert(node, request, encrypted.data);
-    if (!err)
-        err = forward(node, &encrypted);
-    viola_buffer_put(encrypted.data);
-    return err;
-}
-
-static int crypt_trim(struct viola_node *node, const struct viola_request *request)
-{
-    return ((struct crypt *)viola_state(node))->discard ? forward(node, request) : 0;
-}
-
 VIOLA_LAYER(.name = "crypt", .summary = "encrypts its child, in the LUKS or plain format",
             .children = {1, 1}, .flags = VIOLA_HANDLES_FUA | VIOLA_ENCRYPTS | VIOLA_SHARES_STATE,
             .state_size = sizeof(struct crypt),
@@ -257,4 +138,5 @@ VIOLA_LAYER(.name = "crypt", .summary = "encrypts its child, in the LUKS or plai
                 VIOLA_NUMBER(struct crypt, key_slots, "passphrases that open it")),
             .verbs = crypt_verbs, .check = crypt_check, .init = crypt_init, .open = crypt_open,
             .update = crypt_update, .reshaped = crypt_reshaped, .close = crypt_end,
-            .read = crypt_read, .write = crypt_write, .trim = crypt_trim, .prefetch = forward);
+            .read = crypt_read, .write = crypt_write, .trim = crypt_trim,
+            .prefetch = crypt_forward);

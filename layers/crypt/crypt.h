@@ -93,8 +93,8 @@ extern const struct viola_verb crypt_verbs[];
 /* format.c */
 int crypt_init(struct viola_node *node);
 
-/* crypt.c: the first two surround `open` and `init`, and do not wait. */
+/* data.c. `open` and `init` start with crypt_begin(), and crypt_end() undoes it. Neither waits. */
 int crypt_begin(struct viola_node *node);
 void crypt_end(struct viola_node *node);
 uint64_t crypt_size(const struct crypt *crypt);
-int crypt_write(struct viola_node *node, const struct viola_request *request);
+viola_handler crypt_read, crypt_write, crypt_trim, crypt_forward;

@@ -21,9 +21,8 @@ static int blank_ends(struct viola_node *node)
     for (uint64_t at = 0; !err && at < size; at += PIECE_BYTES) {
         if (at >= BLANK_BYTES && at + BLANK_BYTES < size)
             at = size - BLANK_BYTES;
-        err = crypt_write(node, &(struct viola_request){
-                                    VIOLA_WRITE, 0, at,
-                                    size - at < PIECE_BYTES ? size - at : PIECE_BYTES, zeroes});
+        err = crypt_write(node, &(struct viola_request){VIOLA_WRITE, 0, at,
+                                                        viola_min(size - at, PIECE_BYTES), zeroes});
     }
     return err ? err : viola_flush(crypt->data);
 }

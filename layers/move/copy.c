@@ -4,8 +4,6 @@
  * A region stops being pending before any of it is read, so from then on writes are mirrored, and
  * a lock keeps each of them apart from the piece that is being copied.
  */
-#include <string.h>
-
 #include "move.h"
 
 #define PIECES_AT_ONCE 4
@@ -100,7 +98,7 @@ static int copy_data(struct viola_node *node, uint64_t offset, uint64_t length)
 
     if (err)
         move_end(node, err, "read", move->source);
-    else if (!*data && memcmp(data, data + 1, length - 1) == 0)
+    else if (viola_is_zero(data, length))
         err = zero(node, offset, length);
     else if ((err = move_deliver(move,
                                  &(struct viola_request){VIOLA_WRITE, 0, offset, length, data})))

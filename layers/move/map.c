@@ -12,7 +12,6 @@
 #define NOTE_VERSION 1
 #define OFTEN (50 * VIOLA_MILLISECOND)
 #define WIDEST_MARK (REGION_COUNT / 64)
-#define SWEEP_INTERVAL (2 * VIOLA_SECOND)
 
 /* All little-endian. */
 struct note {
@@ -140,51 +139,4 @@ void map_leave(struct move *move, struct stretch stretch)
 {
     for (size_t i = stretch.first; i < stretch.end; i++)
         move->writers[i]--;
-}
-
-static void leave_out_busy(const struct move *move, struct regions *idle)
-{
-    for (size_t i = 0; i < VIOLA_COUNT_OF(idle->words); i++)
-        idle->words[i] &=
-            ~(move->pending.words[i] | move->copying.words[i] | move->touched.words[i]);
-    for (size_t i = 0; i < REGION_COUNT; i++)
-        if (move->writers[i])
-            regions_set(idle, (struct stretch){i, i + 1}, false);
-}
-
-static void sweep_once(struct viola_node *node)
-{
-    struct move *move = viola_state(node);
-    struct regions idle = move->marked;
-
-    leave_out_busy(move, &idle);
-    move->touched = (struct regions){0};
-    if (move->phase == ENDED || !regions_count(&idle) || move_flush_both(node) < 0 ||
-        move->phase == ENDED)
-        return;
-    leave_out_busy(move, &idle);
-    for (size_t i = 0; i < VIOLA_COUNT_OF(idle.words); i++) {
-        move->marked.words[i] &= ~idle.words[i];
-        move->saved.words[i] &= ~idle.words[i];
-    }
-    map_save(node);
-}
-
-int map_sweep(struct viola_node *node, struct viola_job *job)
-{
-    struct move *move = viola_state(node);
-
-    for (;;) {
-        move->is_sweeper_idle = move->phase == ENDED || !regions_count(&move->marked);
-        if (!viola_job_sleep(job, move->is_sweeper_idle ? VIOLA_FOREVER : SWEEP_INTERVAL))
-            return 0;
-        if (!move->is_sweeper_idle)
-            sweep_once(node);
-    }
-}
-
-void map_close(struct viola_node *node)
-{
-    ((struct move *)viola_state(node))->touched = (struct regions){0};
-    sweep_once(node);
 }

@@ -1,7 +1,4 @@
 /* move.c: what a move finds when it opens, and how it begins or resumes. */
-#include <inttypes.h>
-#include <string.h>
-
 #include "move.h"
 
 static void find_children(struct viola_node *node)
@@ -11,22 +8,6 @@ static void find_children(struct viola_node *node)
     move->source = viola_child(node, 0);
     move->destination = viola_child(node, 1);
     move->size = viola_size(move->source);
-}
-
-static int check_children(struct viola_node *node)
-{
-    const struct move *move = viola_state(node);
-
-    if (viola_is_read_only(node))
-        return viola_fail(node, EROFS, "both children must be writable");
-    if (viola_size(move->destination) >= viola_size(move->source))
-        return 0;
-    if (!viola_size(move->destination))
-        return viola_fail(node, ENODEV, "'%s' does not open", viola_child_name(move->destination));
-    return viola_fail(node, ENOSPC,
-                      "'%s' is too small: it has %" PRIu64 " bytes, and needs %" PRIu64,
-                      viola_child_name(move->destination), viola_size(move->destination),
-                      viola_size(move->source));
 }
 
 /* Gives the lien on the source, or an error. */
@@ -41,24 +22,6 @@ static int check_source(struct viola_node *node)
                       viola_child_name(move->source), viola_child_name(move->destination));
 }
 
-/* Begins the copy from nothing. Whatever the destination holds may be somebody's by now. */
-static int claim(struct viola_node *node)
-{
-    struct move *move = viola_state(node);
-    int err = viola_check_blank(node, move->destination, false);
-
-    if (!err)
-        err = map_load(node, false);
-    if (!err)
-        err = move_bind(node);
-    if (!err)
-        err = viola_set_lien(node, move->source, VIOLA_WATCHED, "");
-    if (!err)
-        viola_watch(node);
-    move->is_claimed = !err;
-    return err;
-}
-
 static int move_init(struct viola_node *node)
 {
     const struct move *move = viola_state(node);
@@ -69,52 +32,8 @@ static int move_init(struct viola_node *node)
     if (lien < 0 || (lien != VIOLA_NO_LIEN && source_lien == VIOLA_WATCHED))
         return lien < 0 ? lien : 0;
 
-    int err = check_children(node);
-    return err ? err : claim(node);
-}
-
-static int await_init(struct viola_node *node)
-{
-    return viola_fail(node, -VIOLA_BLANK, "'violactl init' begins the move to '%s'",
-                      viola_child_name(viola_child(node, 1)));
-}
-
-int move_resume(struct viola_node *node)
-{
-    struct move *move = viola_state(node);
-    int obstacle = check_children(node);
-
-    /* A write that was given up could land on its region's new copy. */
-    if (!obstacle && viola_is_hung(move->destination))
-        obstacle = viola_fail(node, EBUSY, "'%s' hangs", viola_child_name(move->destination));
-    if (!obstacle && !move->is_claimed)
-        obstacle = move->has_begun || viola_is_initializing(node) ? claim(node) : await_init(node);
-    move->phase = obstacle ? ENDED : COPYING;
-    move->failure = obstacle;
-    if (obstacle) {
-        viola_set_degraded(node, "the move has ended: %s", viola_reason(node));
-        viola_set_advice(node, "no data, which its first child still has",
-                         "put the destination right, then run: violactl apply");
-    } else
-        viola_set_healthy(node);
-    regions_add(&move->pending, &move->marked);
-
-    int err =
-        obstacle || move->must_verify || regions_count(&move->pending) ? move_part_twins(node) : 0;
-    if (err)
-        move_end(node, err, "record the state of", move->destination);
-    viola_jobs_wake(node);
-    return err;
-}
-
-int move_disown(struct viola_node *node)
-{
-    struct move *move = viola_state(node);
-
-    move->is_claimed = move->is_twinned = move->must_verify = false;
-
-    int err = move_bind(node);
-    return err ? err : viola_set_lien(node, move->source, VIOLA_NO_LIEN, "");
+    int err = move_check_children(node);
+    return err ? err : move_claim(node);
 }
 
 /* The note holds only if neither child has changed without this node. */
@@ -144,8 +63,8 @@ static int move_open(struct viola_node *node)
     int lien = source_lien < 0 ? source_lien : viola_get_lien(node, move->destination);
     if (lien < 0)
         return lien;
-    if (lien == VIOLA_NO_LIEN && check_children(node) == 0)
-        return await_init(node);
+    if (lien == VIOLA_NO_LIEN && move_check_children(node) == 0)
+        return move_await_init(node);
     move->has_begun = lien != VIOLA_NO_LIEN && !viola_is_read_only(node);
     move->is_twinned = move->has_begun && lien == VIOLA_WATCHED;
 

@@ -72,25 +72,32 @@ void regions_add(struct regions *regions, const struct regions *more);
 bool regions_cover(const struct regions *regions, struct stretch stretch);
 size_t regions_count(const struct regions *regions);
 
-/* These may wait. Unless it `trusts` the note and finds one, everything is pending. */
+/* Loads the marks. All regions are pending if there is no note, or `trusts` is false. May wait. */
 int map_load(struct viola_node *node, bool trusts);
 int map_save(struct viola_node *node);
 
-/* Around a write. Call the second whatever the first returns. */
+/* Marks regions before a write. Call map_leave() afterwards, even if this fails. May wait. */
 int map_enter(struct viola_node *node, struct stretch stretch);
 void map_leave(struct move *move, struct stretch stretch);
 
-/* A chore that unmarks what has been idle. */
+/* unmark.c */
 int map_sweep(struct viola_node *node, struct viola_job *job);
 
-/* Unmarks all that has been copied, so that the next `open` has nothing to go over. May wait. */
+/* Unmarks all that has been copied, so that the next `open` has nothing to copy again. May wait. */
 void map_close(struct viola_node *node);
 
-/* mirror.c */
-int move_change(struct viola_node *node, const struct viola_request *request);
-int move_flush(struct viola_node *node, const struct viola_request *request);
+/* children.c */
+struct legs {
+    const struct move *move;
+    const struct viola_request *request;
+    int source_err, destination_err;
+};
 
-/* Submits to the destination, for at most `timeout`. May wait. */
+/* Submits a `struct legs` to the source for index 0, and to the destination for index 1. */
+int run_leg(void *context, size_t index);
+viola_handler move_flush;
+
+/* Submits to the destination, and waits for at most `timeout`. */
 int move_deliver(const struct move *move, const struct viola_request *request);
 
 /* Flushes both children. A failure ends the move. May wait. */
@@ -99,14 +106,24 @@ int move_flush_both(struct viola_node *node);
 /* Stops copying and mirroring until the next `apply`, and returns `err`. */
 int move_end(struct viola_node *node, int err, const char *action, struct viola_child *child);
 
-/* Durably ends a twinship, if there is one. May wait. */
+/* Durably records that the children are no longer twins, if they were. May wait. */
 int move_part_twins(struct viola_node *node);
 int move_bind(struct viola_node *node);
 
-/* move.c. Both may wait. The first goes over whatever is marked, unless the move cannot go on. */
+/* mirror.c */
+viola_handler move_change;
+
+/* resume.c. These functions may wait. */
+int move_check_children(struct viola_node *node);
+int move_claim(struct viola_node *node);
+
+/* Always fails, and says that `violactl init` begins the move. */
+int move_await_init(struct viola_node *node);
+
+/* Makes all marked regions pending. Ends the move instead if the destination cannot be used. */
 int move_resume(struct viola_node *node);
 
-/* The destination may be in other use, so the move must claim it anew. */
+/* Gives up a destination that another program may be using. The move must then claim it again. */
 int move_disown(struct viola_node *node);
 
 /* verify.c: compares the regions that are not pending. False if the job must return. */

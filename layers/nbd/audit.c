@@ -23,11 +23,6 @@ static void discount(const struct record *record, char *found, uint64_t offset, 
             found[at - offset] = 0;
 }
 
-static bool is_zero(const char *bytes, uint64_t length)
-{
-    return !bytes[0] && memcmp(bytes, bytes + 1, length - 1) == 0;
-}
-
 static int audit_record(struct sink *sink, const struct record *record, char *found)
 {
     uint64_t step = viola_min(LONGEST_COPY, sink->can.max_transfer);
@@ -39,13 +34,13 @@ static int audit_record(struct sink *sink, const struct record *record, char *fo
         if (err)
             return err;
         discount(record, found, offset, length);
-        if (is_zero(found, length))
+        if (viola_is_zero(found, length))
             continue;
 
         const struct record *other;
         for (uint64_t at = sink->backlog->tail; (other = backlog_next(sink, &at));)
             discount(other, found, offset, length);
-        if (!is_zero(found, length))
+        if (!viola_is_zero(found, length))
             return VIOLA_UNDECIDED;
     }
     return 0;

@@ -174,7 +174,7 @@ int backlog_flush(struct sink *sink)
 
     uint64_t covered = sink->backlog->head, number = ++sink->flushes_begun;
     sink->is_flushing = true;
-    int err = contact_call(sink, &(struct viola_request){.op = VIOLA_FLUSH}, &session);
+    int err = link_call_retrying(sink, &(struct viola_request){.op = VIOLA_FLUSH}, &session);
     sink->is_flushing = false;
     viola_wake(&sink->flush_ended);
     if (!err) {

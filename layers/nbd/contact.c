@@ -4,7 +4,6 @@
 
 #include "sink.h"
 
-#define HANDSHAKE_PATIENCE (5 * VIOLA_SECOND)
 #define FIRST_PAUSE (20 * VIOLA_MILLISECOND)
 #define STRAY_POLL_INTERVAL (500 * VIOLA_MILLISECOND)
 #define LONGEST_PAUSE (2 * VIOLA_SECOND)
@@ -16,18 +15,6 @@ static void report_outage(const struct sink *sink, const char *cause)
         sink->node, "requests wait, and fail at its timeout",
         "bring its server back, which is tried again by itself; then look: violactl status %s",
         viola_name(sink->node));
-}
-
-struct handshake contact_next_handshake(struct sink *sink)
-{
-    return (struct handshake){
-        .uri = sink->absolute_uri,
-        .wanted_links = sink->connections,
-        .patience = viola_min(viola_max(sink->timeout, VIOLA_SECOND), HANDSHAKE_PATIENCE),
-        .client = sink->client,
-        .session = ++sink->session,
-        .writer = viola_is_read_only(sink->node) ? 0 : viola_daemon_id(),
-        .is_cancelled = &sink->is_closing};
 }
 
 /* By its address, and on a Viola also by its disk, which other addresses and exports may share. */
@@ -45,7 +32,7 @@ static int lock_export(struct sink *sink, const struct handshake *handshake)
 
 static int shake_hands(struct sink *sink, struct handshake *handshake)
 {
-    *handshake = contact_next_handshake(sink);
+    *handshake = handshake_prepare(sink);
     viola_tenure(sink->node, &handshake->tenure);
     viola_offload(handshake_run, handshake);
     if (handshake->result || viola_is_read_only(sink->node))
@@ -270,28 +257,7 @@ void contact_close(struct sink *sink)
     sink->is_closing = true;
     viola_wake(&sink->flush_wanted);
     viola_wake(&sink->changed);
-    do
-        links_hang_up(sink, "it is closed");
-    while (!viola_join(&sink->tenders, viola_now() + VIOLA_MILLISECOND));
     links_hang_up(sink, "it is closed");
+    viola_join(&sink->tenders, VIOLA_FOREVER);
     links_await_end(sink);
-}
-
-int contact_call(struct sink *sink, const struct viola_request *request, uint64_t *session)
-{
-    uint64_t deadline = viola_now() + sink->timeout;
-
-    for (;;) {
-        while (!sink->is_up)
-            if (sink->is_fenced || sink->is_closing ||
-                !viola_wait(&sink->changed, viola_min(deadline, sink->down_since + sink->timeout)))
-                return VIOLA_GONE;
-        *session = sink->session;
-
-        int err = link_call(sink, request);
-        if (err != LINK_LOST)
-            return err;
-        if (viola_now() >= deadline)
-            return VIOLA_GONE;
-    }
 }

@@ -7,6 +7,7 @@
 
 #include "sink.h"
 
+#define HANDSHAKE_PATIENCE (5 * VIOLA_SECOND)
 #define LARGEST_PAYLOAD (32 * VIOLA_MIB)
 
 struct attempt {
@@ -230,4 +231,16 @@ void handshake_run(void *argument)
              nbd_can_multi_conn(handshake->handles[0]) == 1);
     if (handshake->result)
         handshake_abandon(handshake);
+}
+
+struct handshake handshake_prepare(struct sink *sink)
+{
+    return (struct handshake){
+        .uri = sink->absolute_uri,
+        .wanted_links = sink->connections,
+        .patience = viola_min(viola_max(sink->timeout, VIOLA_SECOND), HANDSHAKE_PATIENCE),
+        .client = sink->client,
+        .session = ++sink->session,
+        .writer = viola_is_read_only(sink->node) ? 0 : viola_daemon_id(),
+        .is_cancelled = &sink->is_closing};
 }

@@ -168,7 +168,8 @@ static void pump(void *argument)
 
 void links_start(struct sink *sink, const struct handshake *handshake)
 {
-    sink->is_hanging_up = false;
+    /* A handshake may end after the node has begun to close. */
+    sink->is_hanging_up = sink->is_closing;
     sink->unsettled_links = 0;
     sink->link_count = handshake->count;
     for (size_t i = 0; i < handshake->count; i++)
@@ -351,4 +352,23 @@ int link_call(struct sink *sink, const struct viola_request *request)
         give_extents(&caller, request);
     return !caller.error || caller.error == ENOSPC || caller.error == ENOTSUP ? -caller.error
                                                                               : -EIO;
+}
+
+int link_call_retrying(struct sink *sink, const struct viola_request *request, uint64_t *session)
+{
+    uint64_t deadline = viola_now() + sink->timeout;
+
+    for (;;) {
+        while (!sink->is_up)
+            if (sink->is_fenced || sink->is_closing ||
+                !viola_wait(&sink->changed, viola_min(deadline, sink->down_since + sink->timeout)))
+                return VIOLA_GONE;
+        *session = sink->session;
+
+        int err = link_call(sink, request);
+        if (err != LINK_LOST)
+            return err;
+        if (viola_now() >= deadline)
+            return VIOLA_GONE;
+    }
 }

@@ -64,7 +64,7 @@ static int send_and_keep(struct sink *sink, const struct viola_request *request)
     sent.flags &= sink->can.fua ? UINT32_MAX : ~(uint32_t)VIOLA_FUA;
     for (uint64_t deadline = viola_now() + sink->timeout; viola_now() < deadline;) {
         uint64_t session;
-        int err = contact_call(sink, &sent, &session);
+        int err = link_call_retrying(sink, &sent, &session);
 
         if (err || !sink->can.flush ||
             ((sent.flags & VIOLA_FUA) && backlog_is_empty(sink) && session == sink->session))
@@ -126,7 +126,7 @@ static int nbd_sink_io(struct viola_node *node, const struct viola_request *requ
         (request->op == VIOLA_EXTENTS && !sink->can.extents))
         return -EOPNOTSUPP;
     first_part.length = viola_min(request->length, LONGEST_RANGE);
-    return contact_call(sink, &first_part, &session);
+    return link_call_retrying(sink, &first_part, &session);
 }
 
 VIOLA_LAYER(.name = "nbd", .summary = "an export of another NBD server",

@@ -129,8 +129,13 @@ struct sink {
     struct viola_event flush_ended, flush_wanted;
 };
 
-/* handshake.c: both block. */
-void handshake_run(void *argument); /* a struct handshake */
+/* handshake.c */
+
+/* Fills in the input for a handshake, which begins a new session. */
+struct handshake handshake_prepare(struct sink *sink);
+
+/* Connects. The argument is a `struct handshake`. Blocks, so it runs on an offload thread. */
+void handshake_run(void *argument);
 void handshake_abandon(struct handshake *handshake);
 
 /* names.c */
@@ -145,14 +150,13 @@ void links_await_end(struct sink *sink);
 /* One attempt, on the connections of now. May wait. */
 int link_call(struct sink *sink, const struct viola_request *request);
 
+/* Repeats link_call() through reconnections, for up to `timeout`. Sets `session` to the session
+ * that took the request. May wait. */
+int link_call_retrying(struct sink *sink, const struct viola_request *request, uint64_t *session);
+
 /* contact.c. These may wait. The first connects, and leaves a reason in the node if it fails. */
 int contact_open(struct sink *sink);
 void contact_close(struct sink *sink);
-struct handshake contact_next_handshake(struct sink *sink);
-
-/* Repeats the request through reconnections, for up to `timeout`. Gives the session that took it.
- */
-int contact_call(struct sink *sink, const struct viola_request *request, uint64_t *session);
 
 /* strays.c. The third may wait. */
 void strays_enlist(struct sink *sink);

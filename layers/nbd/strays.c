@@ -52,7 +52,7 @@ void strays_end_by_other_path(struct sink *sink)
     if (!uri)
         return;
 
-    struct handshake handshake = contact_next_handshake(sink);
+    struct handshake handshake = handshake_prepare(sink);
     handshake.uri = uri;
     handshake.wanted_links = 1;
     viola_tenure(other->node, &handshake.tenure);

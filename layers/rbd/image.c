@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "session.h"
@@ -163,6 +164,17 @@ static int name_disk(struct session *session, struct findings *findings)
     return 0;
 }
 
+/* librbd calls this when another client changes the image's header. */
+static void note_update(void *argument)
+{
+    struct session *session = argument;
+
+    pthread_mutex_lock(&session->mutex);
+    session->has_news = true;
+    eventfd_write(session->doorbell, 1);
+    pthread_mutex_unlock(&session->mutex);
+}
+
 int image_open(struct session *session, struct findings *findings)
 {
     const struct image_name *name = &session->wishes.name;
@@ -184,7 +196,7 @@ int image_open(struct session *session, struct findings *findings)
         return explain_errno(findings, err, "open the image");
     session->image = image;
     session->has_update_watch =
-        rbd_update_watch(image, &session->update_watch, session_note_news, session) == 0;
+        rbd_update_watch(image, &session->update_watch, note_update, session) == 0;
     err = check_overrides(session, findings);
     return err ? err : name_disk(session, findings);
 }

@@ -222,13 +222,3 @@ struct call *session_collect(struct session *session, bool *has_news)
     pthread_mutex_unlock(&session->mutex);
     return finished;
 }
-
-void session_note_news(void *argument)
-{
-    struct session *session = argument;
-
-    pthread_mutex_lock(&session->mutex);
-    session->has_news = true;
-    eventfd_write(session->doorbell, 1);
-    pthread_mutex_unlock(&session->mutex);
-}

@@ -95,7 +95,6 @@ struct call *session_ask(struct session *session, session_step *step);
 
 /* The calls that have finished, which the caller frees, and whether the image has been altered. */
 struct call *session_collect(struct session *session, bool *has_news);
-void session_note_news(void *argument); /* the session */
 
 /* image.c */
 bool image_name_parse(const char *text, struct image_name *name);

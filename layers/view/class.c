@@ -139,11 +139,3 @@ void class_add_run(struct class *class, struct run *run)
         viola_spawn(NULL, watch, class);
     class->is_watched = true;
 }
-
-void class_remove_run(struct class *class, struct run *run)
-{
-    TAILQ_REMOVE(&class->runs, run, link);
-    if (--class->run_count == 0)
-        viola_wake(&class->emptied);
-    viola_wake(&class->changed);
-}

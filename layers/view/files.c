@@ -6,8 +6,6 @@
 
 #include "view.h"
 
-#define RETRY_AFTER (5 * VIOLA_SECOND)
-
 struct entry {
     char *name;
     struct file_facts facts;
@@ -193,15 +191,6 @@ int files_publish(struct view *view)
     return err;
 }
 
-static void stop_runs(struct class *class, const struct view *view, const struct file *only)
-{
-    for (struct run *run = TAILQ_FIRST(&class->runs), *next; run; run = next) {
-        next = TAILQ_NEXT(run, link);
-        if (run->file->view == view && (!only || run->file == only))
-            run_stop(run, -EIO);
-    }
-}
-
 void files_forget(struct view *view)
 {
     struct file *file;
@@ -216,14 +205,4 @@ void files_forget(struct view *view)
             cache_forget(view->recipes[i].class, view);
     STAILQ_FOREACH (file, &view->files, in_view)
         index_forget(file);
-}
-
-void file_fail(struct file *file, const char *reason, bool is_lasting)
-{
-    if (file->failed_until == VIOLA_FOREVER)
-        return;
-    file->failed_until = is_lasting ? VIOLA_FOREVER : viola_now() + RETRY_AFTER;
-    viola_refuse_volume(file->volume, reason);
-    if (is_lasting)
-        stop_runs(file->recipe->class, file->view, file);
 }

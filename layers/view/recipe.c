@@ -11,6 +11,7 @@ static const struct viola_param *const reach_keys =
     VIOLA_PARAMS(VIOLA_TEXT(struct keys, path, "", .fallback = "/"),
                  VIOLA_BOOL(struct keys, overrides, "", .fallback = "yes"));
 
+static const struct viola_param *const view_keys = VIEW_KEYS;
 static const struct viola_param *const limit_keys = LIMIT_KEYS;
 
 /* NULL if it has a "..", or memory runs out. */

@@ -1,5 +1,4 @@
 /* run.c: a pipeline's life, and taking chunks from its end. */
-#include <signal.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -27,54 +26,6 @@ struct run *run_create(struct file *file, bool is_charged)
     file->view->runs++;
     class_add_run(file->recipe->class, run);
     return run;
-}
-
-void run_let_go(struct run *run)
-{
-    struct view *view = run->file->view;
-
-    if (--run->holders || !run->is_stopped)
-        return;
-    if (run->first_ring)
-        munmap(run->first_ring, RING_BYTES);
-    if (run->last_ring)
-        munmap(run->last_ring, RING_BYTES);
-    free(run);
-    view->runs--;
-    viola_wake(&view->run_ended);
-}
-
-void run_signal(const struct run *run, int signal)
-{
-    for (size_t i = 0; i < run->stage_count; i++)
-        if (run->relays[i].worker.pid)
-            kill(run->relays[i].worker.pid, signal);
-}
-
-void run_stop(struct run *run, int err)
-{
-    if (run->is_stopped)
-        return;
-    run->is_stopped = true;
-    run->err = err;
-    viola_refund_memory(run->is_charged ? RUN_BYTES : 0);
-    class_remove_run(run->file->recipe->class, run);
-    run_signal(run, SIGKILL);
-    viola_wake(&run->hungry);
-    viola_wake(&run->delivered);
-}
-
-void run_fail(struct run *run, size_t stage, const char *cause)
-{
-    struct reason reason;
-
-    if (run->is_stopped)
-        return;
-    explain(&reason, 0, "applet '%s': %s", run->file->recipe->stages[stage].name, cause);
-    run_stop(run, -EIO);
-    if (run->file->may_be_no_data)
-        viola_set_volume_optional(run->file->volume);
-    file_fail(run->file, reason.text, true);
 }
 
 static char *map_ring(int fd, int protection)

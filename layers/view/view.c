@@ -5,25 +5,6 @@
 
 #define SECTOR_BYTES 512
 
-#define VIEW_KEYS                                                                                  \
-    VIOLA_PARAMS(                                                                                  \
-        VIOLA_TEXT(struct keys, path, "a file or directory in the file system",                    \
-                   .flags = VIOLA_REQUIRED),                                                       \
-        VIOLA_LIST(struct keys, applet, "NAME [KEY=VALUE...]; the lines are the pipeline"),        \
-        VIOLA_PATH(struct keys, applet_dir, "searched for applets before the bundled ones"),       \
-        VIOLA_TEXT(struct keys, class, "the view-class whose limits it shares",                    \
-                   .fallback = "default", .flags = VIOLA_KEEPS_DATA),                              \
-        VIOLA_BOOL(struct keys, overrides, "views of directories above it use its applets",        \
-                   .fallback = "yes", .flags = VIOLA_KEEPS_DATA),                                  \
-        VIOLA_LIST(struct keys, allow_override, "a view that may override it and hide less",       \
-                   .flags = VIOLA_KEEPS_DATA),                                                     \
-        VIOLA_TEXT(struct keys, user, "the number of the user that it reads files as",             \
-                   .flags = VIOLA_KEEPS_DATA),                                                     \
-        VIOLA_LIST(struct keys, group, "the number of a group that it reads files as",             \
-                   .flags = VIOLA_KEEPS_DATA))
-
-const struct viola_param *const view_keys = VIEW_KEYS;
-
 static void view_close(struct viola_node *node)
 {
     struct view *view = viola_state(node);

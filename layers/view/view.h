@@ -60,6 +60,23 @@ struct keys {
     bool overrides;
 };
 
+#define VIEW_KEYS                                                                                  \
+    VIOLA_PARAMS(                                                                                  \
+        VIOLA_TEXT(struct keys, path, "a file or directory in the file system",                    \
+                   .flags = VIOLA_REQUIRED),                                                       \
+        VIOLA_LIST(struct keys, applet, "NAME [KEY=VALUE...]; the lines are the pipeline"),        \
+        VIOLA_PATH(struct keys, applet_dir, "searched for applets before the bundled ones"),       \
+        VIOLA_TEXT(struct keys, class, "the view-class whose limits it shares",                    \
+                   .fallback = "default", .flags = VIOLA_KEEPS_DATA),                              \
+        VIOLA_BOOL(struct keys, overrides, "views of directories above it use its applets",        \
+                   .fallback = "yes", .flags = VIOLA_KEEPS_DATA),                                  \
+        VIOLA_LIST(struct keys, allow_override, "a view that may override it and hide less",       \
+                   .flags = VIOLA_KEEPS_DATA),                                                     \
+        VIOLA_TEXT(struct keys, user, "the number of the user that it reads files as",             \
+                   .flags = VIOLA_KEEPS_DATA),                                                     \
+        VIOLA_LIST(struct keys, group, "the number of a group that it reads files as",             \
+                   .flags = VIOLA_KEEPS_DATA))
+
 struct recipe {
     const char *name; /* of its section */
     char *path;       /* with single slashes, and none at the end */
@@ -117,9 +134,6 @@ struct view {
     struct viola_event run_ended;
     uint64_t file_count, skipped, runs, generated;
 };
-
-/* view.c */
-extern const struct viola_param *const view_keys;
 
 /* recipe.c. The first has only the keys to go by. */
 int recipes_check(struct viola_node *node);
@@ -183,7 +197,6 @@ int base_describe(struct file *file, const struct viola_request *request);
 /* files.c */
 int files_publish(struct view *view);
 void files_forget(struct view *view);
-void file_fail(struct file *file, const char *reason, bool is_lasting);
 
 /* sizing.c */
 void sizing_request(struct viola_node *volume);
@@ -215,7 +228,6 @@ extern struct classes classes;
 struct class *class_get(const char *name, const struct limits *limits);
 void class_put(struct class *class);
 void class_add_run(struct class *class, struct run *run);
-void class_remove_run(struct class *class, struct run *run);
 
 /* cache.c: chunks of output. What the first gives is valid until the caller waits. */
 const char *cache_find(const struct file *file, uint64_t offset);
@@ -276,14 +288,26 @@ struct run *run_create(struct file *file, bool is_charged);
 /* For the one who has made it busy: puts the chunk into the cache, unless it lies past the end. */
 int run_generate(struct run *run, uint64_t offset, struct viola_job *job);
 void run_release(struct run *run);
-void run_stop(struct run *run, int err);
-void run_fail(struct run *run, size_t stage, const char *cause);
+
+/* stop.c */
 void run_signal(const struct run *run, int signal);
+void run_stop(struct run *run, int err);
+
+/* Drops a reference. The last reference to a stopped run frees it. */
+void run_let_go(struct run *run);
+
+/* Stops the run, and fails its file for good with an error that names the stage's applet. */
+void run_fail(struct run *run, size_t stage, const char *cause);
+
+/* Stops the view's runs in a class, or those of the file `only` unless that is NULL. */
+void stop_runs(struct class *class, const struct view *view, const struct file *only);
+
+/* Refuses the file's volume to clients, until `refresh` or only for a few seconds. */
+void file_fail(struct file *file, const char *reason, bool is_lasting);
 
 /* relay.c: the fibers of a run, each of which lets go of it at its end. */
 void relay_run(void *context);  /* a struct relay */
 void feeder_run(void *context); /* a struct run */
-void run_let_go(struct run *run);
 
 /* Passes a consumer's SEEK or FREE to the producer on the link. False if it is out of order. */
 bool relay_upstream(struct run *run, size_t link, const struct message *message);

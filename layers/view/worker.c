@@ -14,7 +14,7 @@ struct launch {
     const char *program;
     int fds[OUTPUT_FD + 1];
     pid_t pid;
-    int err;
+    int err, status;
 };
 
 int explain(struct reason *reason, int err, const char *format, ...)
@@ -65,18 +65,24 @@ bool worker_send(const struct worker *worker, const struct message *message, con
                                   MSG_DONTWAIT | MSG_NOSIGNAL) > 0;
 }
 
-/* Returns how it ended. */
+static void await_exit(void *context)
+{
+    struct launch *process = context;
+
+    while (waitpid(process->pid, &process->status, 0) < 0 && errno == EINTR)
+        continue;
+}
+
+/* Kills the worker, and returns its status as waitpid() gives it. */
 static int reap(struct worker *worker)
 {
-    struct worker ended = *worker;
-    int status = 0;
+    struct launch process = {.pid = worker->pid};
 
+    close(worker->fd);
+    kill(worker->pid, SIGKILL);
     *worker = (struct worker){0};
-    close(ended.fd);
-    kill(ended.pid, SIGKILL);
-    while (waitpid(ended.pid, &status, WNOHANG) == 0)
-        viola_sleep(VIOLA_MILLISECOND / 2);
-    return status;
+    viola_offload(await_exit, &process);
+    return process.status;
 }
 
 void worker_end(struct worker *worker)

@@ -1,6 +1,5 @@
 /* guard.c: the lien on the child, and life without a fast node that has failed. */
 #include <stdio.h>
-#include <string.h>
 
 #include "cache.h"
 
@@ -82,27 +81,6 @@ int guard_release(struct cache *cache)
 int guard_renew(struct cache *cache)
 {
     return settle_lien(cache, true);
-}
-
-void guard_doubt(struct cache *cache)
-{
-    cache->is_doubtful = true;
-    if (!cache->ram && !cache->is_bypassed && !viola_is_read_only(cache->node))
-        *(bool *)viola_hardened(cache->node, NULL) = false;
-}
-
-int guard_check(struct cache *cache, int err)
-{
-    if (!err || err == -ENOSPC || cache->is_failing)
-        return err;
-    cache->is_failing = true;
-    guard_doubt(cache);
-    viola_set_degraded(cache->node, "'%s' has failed (%s)%s", viola_child_name(cache->fast),
-                       strerror(-err), has_dirty(cache) ? ", and holds dirty data" : "");
-    viola_set_advice(cache->node, "dirty data that only the fast node has cannot be read",
-                     "bring the fast node back, then run: violactl apply");
-    viola_jobs_wake(cache->node);
-    return err;
 }
 
 /* The store may still list blocks as dirty that have been destaged since, hence the note. */
