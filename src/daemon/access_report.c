@@ -5,8 +5,8 @@
 #include "daemon/daemon.h"
 #include "export/audit.h"
 #include "export/hold_verbs.h"
+#include "export/listener.h"
 #include "frontend/device/device.h"
-#include "frontend/nbd/listener.h"
 
 /* A socket from systemd has no line in the config, so the kernel is asked for its address. */
 static json_t *describe_listener(const struct listener *listener)

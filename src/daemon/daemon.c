@@ -11,8 +11,9 @@
 #include "daemon/resume.h"
 #include "daemon/scrape.h"
 #include "daemon/systemd.h"
+#include "export/listener.h"
 #include "frontend/device/device.h"
-#include "frontend/nbd/listener.h"
+#include "frontend/nbd/nbd.h"
 #include "graph/core/ownership.h"
 #include "linux/ram.h"
 #include "linux/stall.h"
@@ -53,6 +54,7 @@ static int start(struct error *error)
     const struct settings *settings = &self.first_config->config.settings;
 
     server_create(&self.server, &self.graph, settings->memory);
+    nbd_register(&self.server);
     server_set_tls(&self.server, settings->tls, self.first_credentials);
     devices_prepare(&self.server, self.run_dir);
     systemd_release_store();
@@ -91,7 +93,7 @@ static int start(struct error *error)
         cluster_start(self.run_dir, follow_cluster);
     if (cluster_hooks && !self.graph.is_starting)
         cluster_await_start();
-    server_adopt_connections(&self.server, &self.inheritance);
+    server_adopt_sessions(&self.server, &self.inheritance);
     handover_free(&self.inheritance);
     server_review_clients(&self.server);
     listeners_admit(&self.server);

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "control/control.h"
-#include "frontend/nbd/server.h"
+#include "export/server.h"
 
 struct daemon {
     char **arguments;

@@ -19,7 +19,7 @@
 #include "daemon/fallback.h"
 #include "daemon/resume.h"
 #include "daemon/systemd.h"
-#include "frontend/nbd/credentials.h"
+#include "export/credentials.h"
 #include "linux/blame.h"
 
 struct daemon self;

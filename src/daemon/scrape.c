@@ -9,7 +9,7 @@
 #include "base/text.h"
 #include "control/measure.h"
 #include "daemon/daemon.h"
-#include "frontend/nbd/listener.h"
+#include "export/listener.h"
 
 #define MOST_CLIENTS 16
 #define REQUEST_TIMEOUT (2 * VIOLA_SECOND)

@@ -10,7 +10,7 @@
 #include <systemd/sd-journal.h>
 #include <unistd.h>
 
-#include "frontend/nbd/listener.h"
+#include "export/listener.h"
 
 #define STORE_NAME "viola-handover"
 #define FDS_PER_MESSAGE 200

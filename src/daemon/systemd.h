@@ -1,7 +1,7 @@
 /* systemd.h: the service manager, if there is one. Without it these do nothing. */
 #pragma once
 
-#include "frontend/nbd/server.h"
+#include "export/server.h"
 
 bool systemd_is_present(void);
 

@@ -5,8 +5,8 @@
 #include "daemon/daemon.h"
 #include "daemon/fallback.h"
 #include "daemon/lockout.h"
-#include "frontend/nbd/credentials.h"
-#include "frontend/nbd/listener.h"
+#include "export/credentials.h"
+#include "export/listener.h"
 #include "graph/volume/volume.h"
 
 /* The running daemon holds these, and will hand them over or close them. */

@@ -77,7 +77,7 @@ static void run_release_writer(const json_t *request, json_t *reply)
     const char *name = request_argument(request, 0);
     struct error outcome;
 
-    if (holds_release(&self.graph, name ? name : "", &outcome) < 0)
+    if (holds_release(&self.server, name ? name : "", &outcome) < 0)
         reply_fail(reply, EXIT_FAILED, &outcome);
     else
         reply_note(reply, outcome.text);

@@ -137,9 +137,11 @@ struct error access_line_for(const struct settings *settings, const struct clien
     return who;
 }
 
-struct error access_explain(const struct settings *settings, const struct export *export,
-                            const struct client *client, struct verdict verdict)
+struct error access_explain(const struct graph *graph, const struct export *export,
+                            const struct client *client)
 {
+    const struct settings *settings = &graph->checked->config.settings;
+    struct verdict verdict = access_judge_export(graph, export, client);
     const struct export_config *config = export->config;
     struct error text;
 

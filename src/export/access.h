@@ -39,5 +39,5 @@ struct error client_describe(const struct client *client);
 struct error access_line_for(const struct settings *settings, const struct client *client);
 
 /* Why the client is refused, and which line would admit it. For the log, not for the client. */
-struct error access_explain(const struct settings *settings, const struct export *export,
-                            const struct client *client, struct verdict verdict);
+struct error access_explain(const struct graph *graph, const struct export *export,
+                            const struct client *client);

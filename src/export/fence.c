@@ -8,6 +8,7 @@
 #include <inttypes.h>
 
 #include "base/text.h"
+#include "export/writer.h"
 #include "graph/core/note.h"
 
 static struct mutex claiming;
@@ -17,13 +18,13 @@ static struct note_name note_for(const char *export)
     return note_name_of("epoch", hash_text(0, export));
 }
 
-static bool is_outranked(const struct writer *other, const struct claim *claim)
+static bool is_outranked(const struct session *other, const struct claim *claim)
 {
     const struct claim *own = &other->claim;
     bool is_alike = own->export == claim->export;
 
-    if (is_alike && own->session.series == claim->session.series &&
-        own->session.number < claim->session.number)
+    if (is_alike && own->connection.series == claim->connection.series &&
+        own->connection.number < claim->connection.number)
         return true;
     if (!claim->epoch.number)
         return false;
@@ -32,28 +33,28 @@ static bool is_outranked(const struct writer *other, const struct claim *claim)
     return other->export && other->export->name == claim->export && !other->is_read_only;
 }
 
-static void shut_out_others(const struct writer *writer)
+static void shut_out_others(const struct session *session)
 {
     for (bool has_writes = true; has_writes;) {
         has_writes = false;
-        list_for_each (struct writer, other, &writers)
-            if (other != writer && is_outranked(other, &writer->claim))
+        list_for_each (struct session, other, &session->server->sessions)
+            if (other != session && is_outranked(other, &session->claim))
                 has_writes |= writer_shut_out(other);
         if (has_writes)
-            viola_sleep(VIOLA_MILLISECOND);
+            wait_on(&session->server->progress);
     }
 }
 
-static struct claim *claim_on(struct writer *writer, const char *export)
+static struct claim *claim_on(struct session *session, const char *export)
 {
-    if (writer->claim.export != export) {
-        writer->claim = (struct claim){writer->claim.export};
-        text_assign(&writer->claim.export, export);
+    if (session->claim.export != export) {
+        session->claim = (struct claim){session->claim.export};
+        text_assign(&session->claim.export, export);
     }
-    return &writer->claim;
+    return &session->claim;
 }
 
-static int raise_epoch(const char *export, struct rank epoch, struct error *error)
+static int raise_epoch(const char *export, struct generation epoch, struct error *error)
 {
     int err = note_write(note_for(export).text,
                          json_pack("{s:o, s:o}", "cluster", json_bits(epoch.series), "epoch",
@@ -65,14 +66,14 @@ static int raise_epoch(const char *export, struct rank epoch, struct error *erro
     return err;
 }
 
-int fence_claim_epoch(struct writer *writer, const char *export, struct rank *epoch,
+int fence_claim_epoch(struct session *session, const char *export, struct generation *epoch,
                       struct error *error)
 {
-    struct claim *claim = claim_on(writer, export);
+    struct claim *claim = claim_on(session, export);
 
     mutex_lock(&claiming);
     json_t *note = note_read(note_for(export).text);
-    struct rank newest = {json_member_bits(note, "cluster"), json_member_bits(note, "epoch")};
+    struct generation newest = {json_member_bits(note, "cluster"), json_member_bits(note, "epoch")};
     int err = 0;
 
     if (note && !newest.number) {
@@ -85,45 +86,24 @@ int fence_claim_epoch(struct writer *writer, const char *export, struct rank *ep
     }
     json_decref(note);
     claim->is_fenced = err || newest.series != epoch->series || newest.number != epoch->number;
-    claim->epoch = claim->is_fenced ? (struct rank){0} : newest;
+    claim->epoch = claim->is_fenced ? (struct generation){0} : newest;
     *epoch = newest;
     mutex_unlock(&claiming);
     if (!claim->is_fenced)
-        shut_out_others(writer);
+        shut_out_others(session);
     return err;
 }
 
-void fence_claim_session(struct writer *writer, const char *export, struct rank session)
+void fence_claim_connection(struct session *session, const char *export,
+                            struct generation connection)
 {
-    claim_on(writer, export)->session = session;
-    shut_out_others(writer);
+    claim_on(session, export)->connection = connection;
+    shut_out_others(session);
 }
 
-void fence_claim_token(struct writer *writer, const char *export, uint64_t token)
+void fence_claim_token(struct session *session, const char *export, uint64_t token)
 {
-    claim_on(writer, export)->token = token;
-}
-
-int fence_check(const struct writer *writer, const struct export *export, struct error *error)
-{
-    if (writer->claim.is_fenced && writer->claim.export == export->name)
-        return FAIL(error, ESTALE, "export '%s' has fenced this epoch", export->name);
-    return 0;
-}
-
-bool fence_is_owner(const struct writer *writer, const struct export *export)
-{
-    return writer->claim.export == export->name && writer->claim.epoch.number;
-}
-
-bool fence_has_other_owner(const struct writer *writer, const struct export *export)
-{
-    if (fence_is_owner(writer, export))
-        return false;
-    list_for_each (struct writer, other, &writers)
-        if (fence_is_owner(other, export) && other->ops->is_connected(other))
-            return true;
-    return false;
+    claim_on(session, export)->token = token;
 }
 
 int fence_forget_epoch(const char *export, struct error *error)

@@ -201,9 +201,14 @@ void hold_await(struct hold *hold, struct holder *holder)
     stir(hold);
 }
 
-bool hold_is_busy(const struct hold *hold)
+static bool is_busy(const struct hold *hold)
 {
     return hold->busy_until && viola_now() < hold->busy_until;
+}
+
+bool hold_has_saved(const struct hold *hold, uint64_t change)
+{
+    return hold->saved_changes >= change || !is_busy(hold);
 }
 
 void holds_wait(void)
@@ -214,7 +219,7 @@ void holds_wait(void)
 static bool any_is_busy(void)
 {
     list_for_each (struct hold, hold, &holds)
-        if (hold_is_busy(hold))
+        if (is_busy(hold))
             return true;
     return false;
 }
@@ -293,6 +298,14 @@ struct hold *hold_of(const struct export *export)
     }
     bind_to(found, export, key);
     return found;
+}
+
+bool hold_is_known(const struct export *export)
+{
+    const struct hold *hold =
+        export_is_serving(export) && !export->edge.is_read_only ? hold_of(export) : NULL;
+
+    return !hold || !hold->must_load || !is_busy(hold);
 }
 
 void holds_follow(const struct graph *graph)

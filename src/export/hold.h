@@ -55,8 +55,12 @@ extern struct wait_queue holds_progress;
 /* For an export that serves. A new hold is busy until its record has been read. */
 struct hold *hold_of(const struct export *export);
 
-/* Whether to wait for the record. Storage that hangs ends the wait after a few seconds. */
-bool hold_is_busy(const struct hold *hold);
+/* Whether the record of the export's hold has been read. If not, call holds_wait() and ask again.
+ * Storage that hangs ends this wait, and the next one, after a few seconds. */
+bool hold_is_known(const struct export *export);
+
+/* Whether the record includes the change with this number. */
+bool hold_has_saved(const struct hold *hold, uint64_t change);
 
 /* Waits for `holds_progress`, but only for a moment. */
 void holds_wait(void);

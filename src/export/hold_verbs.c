@@ -29,11 +29,11 @@ static json_t *describe_holders(const struct hold *hold)
             holder->deadline == FOREVER
                 ? NULL
                 : json_bits(subtract_or_zero(holder->deadline, viola_now()) / VIOLA_SECOND);
-        struct error host = writer_host_describe(&holder->host);
+        struct error who = writer_host_describe(&holder->host);
 
         json_object_set_new_nocheck(
-            hosts, host.text,
-            json_pack("{s:o, s:o*}", "host", json_text(host.text), "seconds-left", left));
+            hosts, who.text,
+            json_pack("{s:o, s:o*}", "host", json_text(who.text), "seconds-left", left));
     }
     json_object_foreach (hosts, name, item)
         json_array_append(list, item);
@@ -51,7 +51,7 @@ void holds_describe(const struct graph *graph, const json_t *exports)
         const char *name = json_member_text(entry, "name");
         const struct export *export;
 
-        while (can_be_held(export = graph_find_export(graph, name)) && !writers_are_known(export) &&
+        while (can_be_held(export = graph_find_export(graph, name)) && !hold_is_known(export) &&
                viola_now() < deadline && (!cluster_hooks || cluster_hooks->has_lease()))
             holds_wait();
         if (!can_be_held(export))
@@ -65,24 +65,25 @@ void holds_describe(const struct graph *graph, const json_t *exports)
 }
 
 /* Tells whether any of the holders' requests are still in the graph. */
-static bool shut_out_holders(const struct hold *hold)
+static bool shut_out_holders(const struct server *server, const struct hold *hold)
 {
     bool has_requests = false;
 
-    list_for_each (struct writer, writer, &writers) {
-        if (writer->hold == hold)
-            writer->is_released = true;
-        if (writer->is_released)
-            has_requests |= writer_shut_out(writer);
+    list_for_each (struct session, session, &server->sessions) {
+        if (session->hold == hold)
+            session->is_released = true;
+        if (session->is_released)
+            has_requests |= writer_shut_out(session);
     }
     return has_requests;
 }
 
-int holds_release(struct graph *graph, const char *name, struct error *outcome)
+int holds_release(struct server *server, const char *name, struct error *outcome)
 {
+    struct graph *graph = server->graph;
     const struct export *export;
 
-    while ((export = *name ? graph_offer_export(graph, name) : NULL) && !writers_are_known(export))
+    while ((export = *name ? graph_offer_export(graph, name) : NULL) && !hold_is_known(export))
         holds_wait();
     if (!export)
         return FAIL(outcome, ENOENT, "there is no export named '%.80s'", name);
@@ -103,8 +104,8 @@ int holds_release(struct graph *graph, const char *name, struct error *outcome)
                  name);
     /* The holder's writes in flight end before another host can take over. */
     hold->users++;
-    while (shut_out_holders(hold))
-        viola_sleep(VIOLA_MILLISECOND);
+    while (shut_out_holders(server, hold))
+        wait_on(&server->progress);
     hold->users--;
     list_for_each (struct holder, holder, &hold->holders)
         hold_remove(hold, holder);

@@ -1,10 +1,10 @@
 /* hold_verbs.h: what an operator sees of the holds, and does about them. Both may wait. */
 #pragma once
 
-#include "graph/core/graph.h"
+#include "export/server.h"
 
 /* Adds the writers to the entries of `status` for exports. */
 void holds_describe(const struct graph *graph, const json_t *exports);
 
 /* The verb `release-writer`. `outcome` says what was done, or why nothing was. */
-int holds_release(struct graph *graph, const char *name, struct error *outcome);
+int holds_release(struct server *server, const char *name, struct error *outcome);

@@ -13,27 +13,6 @@
 
 #include "base/text.h"
 #include "config/sharing.h"
-#include "export/fence.h"
-
-struct list writers;
-
-void writer_create(struct writer *writer, const struct writer_ops *ops)
-{
-    *writer = (struct writer){.ops = ops};
-    list_append(&writers, &writer->link);
-}
-
-void writer_destroy(struct writer *writer)
-{
-    writer_leave(writer, false);
-    text_assign(&writer->claim.export, NULL);
-    list_remove(&writers, &writer->link);
-}
-
-struct writer_host writer_host_of(const struct peer *peer, const char *identity)
-{
-    return (struct writer_host){text_intern(identity), peer->address, peer->is_this_host};
-}
 
 /* In doubt they differ: two hosts can share a key, or an address. */
 static bool have_same_place(const struct writer_host *a, const struct writer_host *b)
@@ -107,10 +86,29 @@ static bool is_held_by_device(const struct hold *hold, const char *route)
     return device && !(shares(hold, device->name) && shares(hold, route));
 }
 
-static struct writer_host with_token(struct writer_host from, const struct writer *writer,
-                                     const struct export *export)
+/* Whether the client has claimed the newest epoch. */
+static bool is_owner(const struct session *session, const struct export *export)
 {
-    const struct claim *claim = &writer->claim;
+    return session->claim.export == export->name && session->claim.epoch.number;
+}
+
+/* Whether a cluster's owner has the export open, and this client is not that owner. */
+static bool has_other_owner(const struct session *session, const struct export *export)
+{
+    if (is_owner(session, export))
+        return false;
+    list_for_each (struct session, other, &session->server->sessions)
+        if (is_owner(other, export) && !other->is_closed && !session_has_hung_up(other))
+            return true;
+    return false;
+}
+
+static struct writer_host host_of(const struct session *session, const struct export *export)
+{
+    const struct client *client = &session->client;
+    const struct claim *claim = &session->claim;
+    struct writer_host from = {text_intern(client->identity), client->peer.address,
+                               client->peer.is_this_host};
 
     if (claim->export == export->name)
         from.token = claim->token || !claim->epoch.number
@@ -119,7 +117,7 @@ static struct writer_host with_token(struct writer_host from, const struct write
     return from;
 }
 
-static enum writer_verdict judge(const struct hold *hold, const struct writer *writer,
+static enum writer_verdict judge(const struct hold *hold, const struct session *session,
                                  const struct writer_host *from, const struct export *export,
                                  struct error *reason)
 {
@@ -131,7 +129,7 @@ static enum writer_verdict judge(const struct hold *hold, const struct writer *w
             return WRITER_ADMITTED;
         error_format(reason, "export '%s' takes one writer, and the server's own device is it",
                      export->name);
-    } else if (!fence_is_owner(writer, export) && (rival = find_rival(hold, from, route))) {
+    } else if (!is_owner(session, export) && (rival = find_rival(hold, from, route))) {
         error_format(reason,
                      "export '%s' takes one writer, and %s holds it; if that host is dead, run on "
                      "the server: violactl release-writer %s",
@@ -141,52 +139,46 @@ static enum writer_verdict judge(const struct hold *hold, const struct writer *w
     }
     /* A client that means to write has no use for a read-only export, and can show the reason. */
     bool is_refused = sharing_on(hold, export) == SHARING_OTHERS_REFUSED ||
-                      (writer->claim.token && !fence_has_other_owner(writer, export));
+                      (session->claim.token && !has_other_owner(session, export));
     return is_refused ? WRITER_REFUSED : WRITER_READ_ONLY;
 }
 
-enum writer_verdict writer_judge(const struct writer *writer, struct writer_host from,
-                                 const struct export *export, struct error *reason)
+enum writer_verdict writer_judge(const struct session *session, const struct export *export,
+                                 struct error *reason)
 {
-    from = with_token(from, writer, export);
+    struct writer_host from = host_of(session, export);
+    enum writer_verdict verdict = judge(hold_of(export), session, &from, export, reason);
 
-    enum writer_verdict verdict = judge(hold_of(export), writer, &from, export, reason);
-    if (verdict != WRITER_ADMITTED || !fence_has_other_owner(writer, export))
+    if (verdict != WRITER_ADMITTED || !has_other_owner(session, export))
         return verdict;
     error_format(reason, "a cluster's owner has export '%s' open", export->name);
     return WRITER_READ_ONLY;
 }
 
-bool writers_are_known(const struct export *export)
+static bool is_present(const struct server *server, const struct hold *hold,
+                       const struct holder *holder)
 {
-    const struct hold *hold =
-        export_is_serving(export) && !export->edge.is_read_only ? hold_of(export) : NULL;
-
-    return !hold || !hold->must_load || !hold_is_busy(hold);
-}
-
-static bool is_present(const struct hold *hold, const struct holder *holder)
-{
-    list_for_each (struct writer, writer, &writers)
-        if (writer->hold == hold && belongs_to(hold, holder, &writer->host))
+    list_for_each (struct session, session, &server->sessions)
+        if (session->hold == hold && belongs_to(hold, holder, &session->host))
             return true;
     return false;
 }
 
 /* A client that only reads must not free the hold of a writer on its host that will be back. */
-void writer_leave(struct writer *writer, bool is_orderly)
+void writer_leave(struct session *session, bool is_orderly)
 {
-    struct hold *hold = writer->hold;
+    struct hold *hold = session->hold;
 
     if (!hold)
         return;
-    writer->hold = NULL;
+    session->hold = NULL;
     hold->users--;
     list_for_each (struct holder, holder, &hold->holders)
-        if ((writer->has_written || writer->host.token) && belongs_to(hold, holder, &writer->host))
+        if ((session->has_written || session->host.token) &&
+            belongs_to(hold, holder, &session->host))
             holder->is_awaited = !is_orderly;
     list_for_each (struct holder, holder, &hold->holders) {
-        if (holder->deadline != FOREVER || is_present(hold, holder))
+        if (holder->deadline != FOREVER || is_present(session->server, hold, holder))
             continue;
         if (holder->is_awaited && holder->has_written)
             hold_await(hold, holder);
@@ -195,116 +187,112 @@ void writer_leave(struct writer *writer, bool is_orderly)
     }
 }
 
-bool writer_shut_out(struct writer *writer)
+bool writer_shut_out(struct session *session)
 {
-    writer_leave(writer, false);
-    return writer->ops->shut_out(writer);
+    writer_leave(session, false);
+    session->refuses_writes = true;
+    session_close(session, NULL);
+    return session->in_flight;
 }
 
 /* Tells whether the client may go on writing. */
-static bool enforce(struct writer *writer)
+static bool enforce(struct session *session)
 {
-    struct graph *graph = writer->hold->graph;
-    struct error reason, client = writer_host_describe(&writer->host);
+    struct graph *graph = session->hold->graph;
+    struct error reason, client = writer_host_describe(&session->host);
     enum writer_verdict verdict =
-        writer->export->config ? judge(writer->hold, writer, &writer->host, writer->export, &reason)
-                               : WRITER_ADMITTED;
+        session->export->config
+            ? judge(session->hold, session, &session->host, session->export, &reason)
+            : WRITER_ADMITTED;
 
     if (verdict == WRITER_ADMITTED)
-        return writer->export->config;
-    writer->is_read_only = true;
-    writer_leave(writer, true);
+        return session->export->config;
+    session->is_read_only = true;
+    writer_leave(session, true);
+    wake_all(&session->server->progress);
     if (verdict == WRITER_REFUSED) {
         graph_note(graph, "disconnect %s: %s", client.text, reason.text);
-        writer_shut_out(writer);
+        writer_shut_out(session);
     } else {
-        graph_note(graph, "make export %s read-only for %s: %s", writer->export->name, client.text,
+        graph_note(graph, "make export %s read-only for %s: %s", session->export->name, client.text,
                    reason.text);
     }
     return false;
 }
 
 /* Only a cluster's owner has rivals by now, and its fence has shut them out. */
-static struct holder *take(struct writer *writer)
+static struct holder *take(struct session *session)
 {
-    struct hold *hold = writer->hold;
-    const char *route = writer->export->config->name;
+    struct hold *hold = session->hold;
+    const char *route = session->export->config->name;
     struct holder *own = NULL;
 
     list_for_each (struct holder, holder, &hold->holders) {
-        if (holder->is_inherited && is_same_host(holder, &writer->host)) {
+        if (holder->is_inherited && is_same_host(holder, &session->host)) {
             holder->is_inherited = false;
-            holder->host = writer->host;
+            holder->host = session->host;
             hold_save(hold);
         }
-        if (is_rival(hold, holder, &writer->host, route))
+        if (is_rival(hold, holder, &session->host, route))
             hold_remove(hold, holder);
-        else if (have_same_place(&holder->host, &writer->host) && holder->route == route &&
-                 (!writer->host.token || holder->host.token == writer->host.token))
+        else if (have_same_place(&holder->host, &session->host) && holder->route == route &&
+                 (!session->host.token || holder->host.token == session->host.token))
             own = holder;
     }
     if (own) {
         own->deadline = FOREVER;
         return own;
     }
-    own = hold_add(hold, writer->host, route);
-    list_for_each (struct writer, other, &writers)
-        if (other->hold == hold && other != writer)
+    own = hold_add(hold, session->host, route);
+    list_for_each (struct session, other, &session->server->sessions)
+        if (other->hold == hold && other != session)
             enforce(other);
     return own;
 }
 
-void writer_begin(struct writer *writer)
+uint64_t writer_begin(struct session *session)
 {
-    if (!writer->hold || !enforce(writer) ||
-        is_held_by_device(writer->hold, writer->export->config->name))
-        return;
+    if (!session->hold || !enforce(session) ||
+        is_held_by_device(session->hold, session->export->config->name))
+        return 0;
 
-    struct holder *holder = take(writer);
+    struct holder *holder = take(session);
     if (!holder->has_written)
-        hold_save(writer->hold);
-    holder->has_written = writer->has_written = true;
-    writer->change = writer->hold->changes;
+        hold_save(session->hold);
+    holder->has_written = session->has_written = true;
+    return session->hold->changes;
 }
 
-bool writer_is_recorded(const struct writer *writer)
+static void take_if_due(struct session *session)
 {
-    const struct hold *hold = writer->hold;
-
-    return !hold || hold->saved_changes >= writer->change || !hold_is_busy(hold);
+    if (session->has_written)
+        writer_begin(session);
+    else if (enforce(session) && !is_held_by_device(session->hold, session->export->config->name) &&
+             (session->host.token ||
+              sharing_on(session->hold, session->export) == SHARING_OTHERS_REFUSED))
+        take(session);
 }
 
-static void take_if_due(struct writer *writer)
+void writer_arrive(struct session *session, bool may_write)
 {
-    if (writer->has_written)
-        writer_begin(writer);
-    else if (enforce(writer) && !is_held_by_device(writer->hold, writer->export->config->name) &&
-             (writer->host.token ||
-              sharing_on(writer->hold, writer->export) == SHARING_OTHERS_REFUSED))
-        take(writer);
-}
-
-void writer_arrive(struct writer *writer, const struct writer_host *from,
-                   const struct export *export, bool may_write)
-{
+    const struct export *export = session->export;
     struct error reason;
 
-    writer->export = export;
-    writer->is_read_only = !may_write || (!from && fence_has_other_owner(writer, export));
-    if (writer->is_read_only || !from)
+    session->is_read_only = !may_write || (session->device && has_other_owner(session, export));
+    if (session->is_read_only || session->device)
         return;
-    writer->host = with_token(*from, writer, export);
-    writer->is_read_only = writer_judge(writer, *from, export, &reason) != WRITER_ADMITTED;
-    if (writer->is_read_only) {
-        log_warning("%s may only read: %s", writer_host_describe(from).text, reason.text);
+    session->host = host_of(session, export);
+    session->is_read_only = writer_judge(session, export, &reason) != WRITER_ADMITTED;
+    if (session->is_read_only) {
+        log_warning("%s may only read: %s", writer_host_describe(&session->host).text, reason.text);
         return;
     }
-    writer->hold = hold_of(export);
-    writer->hold->users++;
-    list_for_each (struct holder, holder, &writer->hold->holders)
-        if (belongs_to(writer->hold, holder, &writer->host))
+    session->hold = hold_of(export);
+    session->hold->users++;
+    list_for_each (struct holder, holder, &session->hold->holders)
+        if (belongs_to(session->hold, holder, &session->host))
             holder->deadline = FOREVER;
-    take_if_due(writer);
+    take_if_due(session);
 }
 
 /* Of hosts that may no longer share, the first that is connected stays. */
@@ -319,44 +307,15 @@ static void drop_rival_holders(struct hold *hold)
             hold_remove(hold, holder);
 }
 
-void writers_review(struct graph *graph)
+void writers_review(struct server *server)
 {
-    holds_follow(graph);
-    list_for_each (struct writer, writer, &writers)
-        if (writer->is_read_only)
-            writer_leave(writer, true);
+    holds_follow(server->graph);
+    list_for_each (struct session, session, &server->sessions)
+        if (session->is_read_only)
+            writer_leave(session, true);
     list_for_each (struct hold, hold, &holds)
         drop_rival_holders(hold);
-    list_for_each (struct writer, writer, &writers)
-        if (writer->hold)
-            take_if_due(writer);
-}
-
-void writer_save(const struct writer *writer, json_t *saved)
-{
-    const struct claim *claim = &writer->claim;
-
-    json_object_set_new(saved, "written", json_boolean(writer->has_written));
-    json_object_set_new(
-        saved, "claim",
-        json_pack("{s:o, s:o, s:o, s:o, s:o, s:o, s:b}", "export", json_bytes(claim->export),
-                  "cluster", json_bits(claim->epoch.series), "epoch",
-                  json_bits(claim->epoch.number), "client", json_bits(claim->session.series),
-                  "session", json_bits(claim->session.number), "token", json_bits(claim->token),
-                  "fenced", claim->is_fenced));
-}
-
-void writer_adopt(struct writer *writer, const json_t *saved)
-{
-    const json_t *claim = json_object_get(saved, "claim");
-
-    /* In doubt the client has written, and keeps its place. */
-    writer->has_written =
-        json_object_get(saved, "export") && !json_is_false(json_object_get(saved, "written"));
-    writer->claim =
-        (struct claim){json_member_interned(claim, "export"),
-                       {json_member_bits(claim, "cluster"), json_member_bits(claim, "epoch")},
-                       {json_member_bits(claim, "client"), json_member_bits(claim, "session")},
-                       json_member_bits(claim, "token"),
-                       json_member_is_true(claim, "fenced")};
+    list_for_each (struct session, session, &server->sessions)
+        if (session->hold)
+            take_if_due(session);
 }

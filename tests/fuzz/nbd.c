@@ -27,7 +27,7 @@ static void converse(const uint8_t *data, size_t size)
         heard += count < 0 ? 0 : (size_t)count;
     }
     close(ends[0]);
-    while (self.server.connection_count)
+    while (self.server.session_count)
         viola_sleep(1);
 }
 

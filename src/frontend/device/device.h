@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "frontend/nbd/server.h"
+#include "export/server.h"
 
 /* Before the graph opens. */
 void devices_prepare(struct server *server, const char *run_dir);

@@ -9,7 +9,8 @@
 
 #include "base/fs.h"
 #include "frontend/device/internal.h"
-#include "frontend/nbd/connection.h"
+#include "frontend/nbd/nbd.h"
+#include "frontend/nbd/protocol.h"
 
 /* Requests that were in flight at a crash are sent again only when this runs out, so it is short.
  * The kernel also drops a connection that is merely this slow, so it doubles when that happens. */
@@ -102,7 +103,7 @@ static int configure(struct device *device, enum step step, size_t count, struct
     for (size_t i = 0; i < made; i++) {
         close(call.setup.sockets[i]);
         if (export)
-            server_attach(devices.server, ours[i], export, device->token);
+            nbd_attach(devices.server, ours[i], export, device->token);
         else
             close(ours[i]);
     }
@@ -117,7 +118,8 @@ static int configure(struct device *device, enum step step, size_t count, struct
 
 static int attach(struct device *device, const struct export *export, struct error *error)
 {
-    uint64_t block_size = clamp_u64(export->edge.node->sector_size, 512, PAGE_BYTES);
+    struct export_info info = export_info(devices.server, export);
+    uint64_t block_size = clamp_u64(info.sector_size, 512, PAGE_BYTES);
     uint64_t cores = (uint64_t)sysconf(_SC_NPROCESSORS_ONLN);
     size_t count = clamp_u64(cores, 2, KERNEL_MAX_CONNECTIONS);
     int err = kernel_check_size(export->edge.size, block_size, export->edge.is_read_only, error);
@@ -125,10 +127,11 @@ static int attach(struct device *device, const struct export *export, struct err
     if (err)
         return err;
     json_decref(device->record);
-    device->record = json_pack(
-        "{s:o, s:i, s:i, s:i, s:b}", "export", export_save_view(export, export->edge.is_read_only),
-        "block-size", (int)block_size, "flags", transmission_flags(export, false), "connections",
-        (int)count, "volatile", node_ram_hash(export->edge.node) != 0);
+    device->record = json_pack("{s:o, s:i, s:i, s:i, s:b}", "export",
+                               export_save_view(export, export->edge.is_read_only), "block-size",
+                               (int)block_size, "flags",
+                               nbd_export_flags(&info, false, export->edge.is_read_only),
+                               "connections", (int)count, "volatile", info.is_volatile);
     device->token = random_token();
     device->index = export->config->device_index;
     device->export_serial = export->serial;
@@ -159,12 +162,23 @@ static unsigned next_timeout(const struct device *device, bool has_lost_connecti
     return device->timeout;
 }
 
+/* Counts the connections that both the kernel and the daemon still use. */
+static size_t count_connections(const struct device *device)
+{
+    size_t count = 0;
+
+    list_for_each (struct session, session, &devices.server->sessions)
+        count +=
+            session->device == device->token && session->reader && !session_has_hung_up(session);
+    return count;
+}
+
 static size_t count_missing(const struct device *device)
 {
     size_t wanted =
         min_u64(json_member_bits(device->record, "connections"), KERNEL_MAX_CONNECTIONS);
 
-    return subtract_or_zero(wanted, server_count_attached(devices.server, device->token));
+    return subtract_or_zero(wanted, count_connections(device));
 }
 
 static int keep_connected(struct device *device, const struct export *export, struct error *error)
@@ -239,8 +253,7 @@ void local_tend(struct device *device, bool is_forced)
     struct error error;
     int err = 0;
 
-    if (device->token && !server_count_attached(devices.server, device->token) &&
-        device_locate(device) < 0)
+    if (device->token && !count_connections(device) && device_locate(device) < 0)
         device_forget(device);
     if (device->token)
         err = tend_attached(device, is_forced, &error);

@@ -91,9 +91,8 @@ void remote_supervise(struct device *device)
 void remote_end_helper(struct device *device)
 {
     device->is_ending = true;
-    while (device->supervisor) {
-        child_kill(&device->helper);
-        wake_all(&devices.changed);
-        viola_sleep(VIOLA_MILLISECOND);
-    }
+    child_kill(&device->helper);
+    wake_all(&devices.changed);
+    while (device->supervisor)
+        wait_on(&devices.changed);
 }

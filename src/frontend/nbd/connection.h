@@ -8,21 +8,18 @@
 
 #include <sys/uio.h>
 
-#include "export/access.h"
-#include "export/writer.h"
+#include "frontend/nbd/nbd.h"
 #include "frontend/nbd/protocol.h"
-#include "frontend/nbd/server.h"
-#include "runtime/credit.h"
 
 /* Holds any option that names an export and a context at their longest. */
 #define SMALL_INBOX_BYTES (12 * KIB)
 
-/* A restart hands these numbers to the next release. */
+/* The steps of the handshake, which ends when the session opens an export. A restart hands these
+ * numbers to the next release. */
 enum phase {
     PHASE_GREETING,
     PHASE_CLIENT_FLAGS,
     PHASE_OPTIONS,
-    PHASE_TRANSMISSION,
 };
 
 #define MOST_CONTEXTS 16
@@ -53,15 +50,10 @@ struct command {
 };
 
 struct connection {
-    struct link link;
-    struct server *server;
-    int fd;
-    struct peer peer;
-    struct tls *tls;               /* from the moment that STARTTLS is accepted */
-    struct fiber *reader, *sender; /* NULL once their work is done */
-    bool is_broken, is_handed_over;
-    bool is_deaf;    /* takes no more replies; what it has sent is still carried out */
-    uint64_t device; /* the token of the kernel device at the other end, or zero */
+    struct session session;
+    struct tls *tls;      /* from the moment that STARTTLS is accepted */
+    struct fiber *sender; /* NULL once its work is done */
+    bool cannot_send;     /* the client takes no more replies, but its requests still run */
 
     /* What has been negotiated. */
     enum phase phase;
@@ -70,14 +62,11 @@ struct connection {
     bool has_listed; /* the exports */
     bool omits_zeroes, is_structured;
     struct contexts contexts;
-    struct writer writer;
-    struct export *export;
 
     uint8_t *inbox;
     size_t inbox_size, inbox_start, inbox_end;
     bool has_ended;    /* the client will send no more */
-    bool is_at_rest;   /* frozen, at a point from which another process could go on */
-    bool is_in_pieces; /* a request is partly done, so this is no such point */
+    bool is_in_pieces; /* a request is partly done, so the session cannot pause */
     /* The write whose payload is arriving. Its header has left the inbox. */
     struct command *unfinished;
     size_t unfinished_bytes;
@@ -85,9 +74,6 @@ struct connection {
     char *backlog;
     size_t backlog_start, backlog_end;
 
-    struct credit credit;
-    size_t commands_inside; /* the graph */
-    bool has_written, refuses_writes;
     struct wait_queue progress;
 
     char *answer;         /* to an option, while it is being sent */
@@ -95,33 +81,30 @@ struct connection {
 
     struct list outbox;
     size_t sent_of_first;
-    bool is_send_blocked, has_wide_socket;
+    bool has_wide_socket;
     struct wait_queue outbox_filled;
 
     uint8_t small_inbox[SMALL_INBOX_BYTES];
 };
 
 /* connection.c */
-struct connection *connection_create(struct server *server, int fd);
-void connection_choose(struct connection *connection, struct export *export, bool may_write);
+#define connection_of(pointer) CONTAINER_OF(pointer, struct connection, session)
 
-bool connection_has_hung_up(const struct connection *connection);
-
-/* Whether closing the socket now would lose none of the replies that are ready. */
-bool connection_is_drained(const struct connection *connection);
-
-/* Closes the socket at once. `reason` is for the log, or NULL. Returns false. */
-bool connection_break(struct connection *connection, const char *reason);
+/* Calls session_close(), and returns false. */
+bool connection_close(struct connection *connection, const char *reason);
 
 /* Gives the client a full period for the next step of its handshake. */
 void connection_renew_deadline(struct connection *connection);
 
 /* Waits out a freeze, unless a request is partly done. */
-void connection_rest(struct connection *connection);
+void connection_pause(struct connection *connection);
 
 /* Waits for the socket. A client that holds memory and has done nothing since `idle_since` is
  * dropped in time; pass FOREVER if it holds none. Returns the events, or zero to look again. */
 int connection_wait(struct connection *connection, int events, uint64_t idle_since);
+
+/* As connection_wait(), for room to send, with the session marked as blocked meanwhile. */
+int connection_wait_to_send(struct connection *connection, uint64_t idle_since);
 
 /* inbox.c. Those that return bool give false when the connection is over. */
 
@@ -153,7 +136,9 @@ size_t outbox_room(const struct connection *connection);
 /* For the handshake, when there is no sender. */
 bool send_now(struct connection *connection, const void *data, size_t length);
 
-/* admission.c */
+/* command.c */
+void commands_create(const struct server *server);
+void commands_make_resident(void);
 
 /* Waits for the credit for a command of this type with a buffer of `size`. For a read or a write
  * the buffer may be smaller than that. NULL if the connection is over. */
@@ -162,37 +147,9 @@ struct command *command_create(struct connection *connection, void *buffer, size
 void command_put_buffer(struct command *command);
 void command_release(struct command *command);
 
-/* Waits until no older client that has hung up can still start a write on the same node. */
-void wait_for_departed_writers(struct connection *connection);
-
-/* server.c: ends unfinished handshakes until this connection can afford TLS, or returns false. */
-bool server_make_room_for_tls(const struct connection *connection);
-
-/* Takes over the answer to an option, and sends it. False if the connection is over. */
-bool server_send_answer(struct connection *connection, char *answer, size_t length);
-
-/* client.c */
-struct client client_of(const struct connection *connection);
-enum access access_to(const struct connection *connection, const struct export *export);
-
-/* For a client that asks for the export by name. A refusal is logged. */
-bool access_admits(const struct connection *connection, const struct export *export);
-
-/* For one that is about to choose the export. */
-bool access_is_to_write(const struct connection *connection, const struct export *export);
-
-/* Fails if the client is fenced, or is refused because another host holds the export. */
-int access_check_writer(const struct connection *connection, const struct export *export,
-                        struct error *error);
-
-/* Fails if the client is beyond loopback, and the config has made no choice about TLS. */
-int access_check_network(const struct connection *connection, struct error *error);
-bool access_lacks_tls(const struct connection *connection);
-
-/* Ends a TLS session that the current credentials would not have let in, and then returns false. */
-bool access_review_credentials(struct connection *connection);
-struct writer_host access_host_of(const struct connection *connection);
-void access_describe_client(const struct connection *connection, struct error *text);
+/* transfer.c: the front end's save() and adopt(). */
+void connection_save(const struct session *session, json_t *saved, struct handover *handover);
+void connection_adopt(struct session *session, const json_t *saved, struct handover *handover);
 
 /* starttls.c: the TLS handshake. False if the connection is over. */
 bool starttls_run(struct connection *connection);
@@ -209,8 +166,6 @@ void reply_with_data(struct command *command, uint64_t whole_length, bool is_las
 
 /* handshake.c and transmission.c */
 bool handshake_run(struct connection *connection);
-uint16_t transmission_flags(const struct export *export, bool is_structured);
-uint16_t transmission_flags_for(const struct connection *connection, const struct export *export);
 
 /* Tells whether the client ended it by saying so. */
 bool transmission_run(struct connection *connection);

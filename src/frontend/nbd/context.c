@@ -46,19 +46,19 @@ static void offer(const struct option *queries, const char *mark)
 
 /* Each of a volume's N snapshots has N bitmaps, so a client that lists the exports and then all the
  * contexts of each would be sent N * N names. The protocol lets a wildcard stand for them. */
-static void offer_bitmaps(const struct option *queries, struct viola_node *tracker)
+static void offer_bitmaps(const struct option *queries, const struct export *export)
 {
     bool is_survey = queries->connection->has_listed &&
                      queries->type == NBD_OPT_LIST_META_CONTEXT && !get_be32(queries->data);
     const char *mark;
 
-    for (size_t i = 0; is_survey && tracker->layer->mark(tracker, i); i++) {
+    for (size_t i = 0; is_survey && export_mark(export, i); i++) {
         if (i == MOST_BITMAPS_IN_A_SURVEY) {
             offer(queries, "");
             return;
         }
     }
-    for (size_t i = 0; (mark = tracker->layer->mark(tracker, i)); i++)
+    for (size_t i = 0; (mark = export_mark(export, i)); i++)
         offer(queries, mark);
 }
 
@@ -67,7 +67,7 @@ void answer_meta_context(struct option *option)
     struct connection *connection = option->connection;
     bool is_list = option->type == NBD_OPT_LIST_META_CONTEXT;
     struct string name = take_string(option);
-    struct option queries = *option;
+    const struct option queries = *option;
 
     for (uint32_t count = get_be32(take(option, 4)); count && !option->is_malformed; count--)
         take_string(option);
@@ -79,13 +79,9 @@ void answer_meta_context(struct option *option)
     struct export *export = refuse_if_malformed(option) ? NULL : find_or_refuse(option, name);
     if (!export)
         return;
-
-    struct viola_node *tracker = export_tracker(export);
     offer(&queries, NULL);
-    if (tracker)
-        offer_bitmaps(&queries, tracker);
+    offer_bitmaps(&queries, export);
     if (is_list) {
-        queries.export = option->export;
         conclude_with_extensions(queries, export);
         return;
     }

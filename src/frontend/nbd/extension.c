@@ -10,7 +10,6 @@
 #include "base/bytes.h"
 #include "export/fence.h"
 #include "frontend/nbd/option.h"
-#include "graph/core/ownership.h"
 
 static void list(const struct option *option, const char *name)
 {
@@ -19,46 +18,33 @@ static void list(const struct option *option, const char *name)
     reply(option, NBD_REP_META_CONTEXT, no_id, no_id + sizeof(no_id), name);
 }
 
-static void list_history(const struct option *option, const struct export *export)
-{
-    const struct viola_node *node = export->edge.node;
-    /* In a cluster no acknowledged write is lost, whichever host serves. */
-    uint64_t token = cluster_hooks ? cluster_hooks->cluster
-                                   : option->connection->server->history + node_count_losses(node);
-    char name[64];
-
-    snprintf(name, sizeof(name), VIOLA_NBD_HISTORY "%016" PRIx64, token ^ node_ram_hash(node));
-    list(option, name);
-}
-
 static void answer_facts(struct option queries, const struct export *export)
 {
-    struct viola_node *node = export->edge.node;
+    struct export_info info = export_info(queries.connection->session.server, export);
+    char history[64];
 
+    snprintf(history, sizeof(history), VIOLA_NBD_HISTORY "%016" PRIx64, info.history);
     for (uint32_t count = get_be32(take(&queries, 4)); count; count--) {
         struct string query = take_string(&queries);
 
         if (string_is(query, VIOLA_NBD_HISTORY))
-            list_history(&queries, export);
+            list(&queries, history);
         if (string_is(query, VIOLA_NBD_DISK))
-            list(&queries, viola_nbd_format(VIOLA_NBD_DISK, node_lasting_name(node),
-                                            node_unlinked(node)->id.fingerprint)
-                               .text);
-        if (string_is(query, VIOLA_NBD_OWNER) && cluster_hooks)
-            list(&queries, viola_nbd_format(VIOLA_NBD_OWNER, cluster_hooks->cluster,
-                                            export_base(export)->epoch)
-                               .text);
+            list(&queries, viola_nbd_format(VIOLA_NBD_DISK, info.disk[0], info.disk[1]).text);
+        if (string_is(query, VIOLA_NBD_OWNER) && info.owner.series)
+            list(&queries,
+                 viola_nbd_format(VIOLA_NBD_OWNER, info.owner.series, info.owner.number).text);
     }
 }
 
-static bool find_rank(struct option queries, const char *prefix, struct rank *rank)
+static bool find_claim(struct option queries, const char *prefix, struct generation *claim)
 {
     for (uint32_t count = get_be32(take(&queries, 4)); count; count--) {
         struct string query = take_string(&queries);
         struct viola_nbd_context text;
 
         snprintf(text.text, sizeof(text.text), "%.*s", (int)query.length, query.bytes);
-        if (viola_nbd_parse(text.text, prefix, &rank->series, &rank->number) && rank->number)
+        if (viola_nbd_parse(text.text, prefix, &claim->series, &claim->number) && claim->number)
             return true;
     }
     return false;
@@ -66,24 +52,24 @@ static bool find_rank(struct option queries, const char *prefix, struct rank *ra
 
 void conclude_with_extensions(struct option queries, const struct export *export)
 {
-    struct connection *connection = queries.connection;
-    bool may_write = access_to(connection, export) == ACCESS_WRITE;
-    const char *name = queries.export; /* outlives the export, which may go during a wait */
+    struct session *session = &queries.connection->session;
+    bool may_write = session_access(session, export) == ACCESS_WRITE;
+    const char *name = session->looked_up; /* outlives the export, which may go during a wait */
     struct error error;
-    struct rank rank;
+    struct generation claim;
 
     answer_facts(queries, export);
-    if (may_write && find_rank(queries, VIOLA_NBD_EPOCH, &rank)) {
-        if (fence_claim_epoch(&connection->writer, name, &rank, &error) < 0) {
+    if (may_write && find_claim(queries, VIOLA_NBD_EPOCH, &claim)) {
+        if (fence_claim_epoch(session, name, &claim, &error) < 0) {
             log_error("export %s: %s", name, error.text);
             conclude(&queries, NBD_REP_ERR_POLICY, "the server cannot record the epoch");
             return;
         }
-        list(&queries, viola_nbd_format(VIOLA_NBD_EPOCH, rank.series, rank.number).text);
+        list(&queries, viola_nbd_format(VIOLA_NBD_EPOCH, claim.series, claim.number).text);
     }
-    if (may_write && find_rank(queries, VIOLA_NBD_SESSION, &rank))
-        fence_claim_session(&connection->writer, name, rank);
-    if (may_write && find_rank(queries, VIOLA_NBD_WRITER, &rank))
-        fence_claim_token(&connection->writer, name, rank.series);
+    if (may_write && find_claim(queries, VIOLA_NBD_SESSION, &claim))
+        fence_claim_connection(session, name, claim);
+    if (may_write && find_claim(queries, VIOLA_NBD_WRITER, &claim))
+        fence_claim_token(session, name, claim.series);
     conclude(&queries, NBD_REP_ACK, "");
 }

@@ -7,15 +7,28 @@
 #include "base/bytes.h"
 #include "frontend/nbd/option.h"
 #include "frontend/nbd/tls.h"
-#include "graph/volume/volume.h"
 
 /* A longer option ends the connection. One that is shorter, but does not fit the inbox, is skipped
  * and refused. */
 #define LONGEST_OPTION (64 * KIB)
 
+/* The long answers to options that have not been sent yet, over all connections. */
+static size_t answer_bytes;
+
+/* Writes the export's size and transmission flags. */
+static uint8_t *put_export(uint8_t *at, const struct connection *connection,
+                           const struct export *export, const struct export_info *info)
+{
+    bool is_read_only = !session_would_write(&connection->session, export);
+
+    return put_be16(put_be64(at, info->size),
+                    nbd_export_flags(info, connection->is_structured, is_read_only));
+}
+
 static bool answer_export_name(struct option *option)
 {
     struct connection *connection = option->connection;
+    struct session *session = &connection->session;
     struct string name = {(const char *)option->data, option->left};
     struct error error;
     struct export *export = find_export(option, name, &error);
@@ -23,15 +36,17 @@ static bool answer_export_name(struct option *option)
 
     if (option->is_postponed)
         return true;
-    if (!export || access_check_writer(connection, export, &error) < 0)
-        return connection_break(connection, error.text);
-    put_be16(put_be64(answer, export->edge.size), transmission_flags_for(connection, export));
+    if (!export || session_check_open(session, export, &error) < 0)
+        return connection_close(connection, error.text);
+
+    struct export_info info = export_info(session->server, export);
+    put_export(answer, connection, export, &info);
     fwrite(answer, connection->omits_zeroes ? 10 : sizeof(answer), 1, option->replies);
-    connection_choose(connection, export, access_to(connection, export) == ACCESS_WRITE);
+    session_open(session, export, session_access(session, export) == ACCESS_WRITE);
     return true;
 }
 
-static void list_name(const struct option *option, const struct export *export, const char *volume)
+static void list_name(void *option, const struct export *export, const char *volume)
 {
     uint8_t name[4 + LONGEST_EXPORT_NAME + 1];
     int length = snprintf((char *)name + 4, sizeof(name) - 4, "%s%s%s", export->name,
@@ -42,55 +57,26 @@ static void list_name(const struct option *option, const struct export *export, 
           description ? description : "");
 }
 
-static void list_volumes(const struct option *option, const struct export *export)
-{
-    const struct graph *graph = option->connection->server->graph;
-    const struct export_config *config = export_config_now(graph, export);
-    struct client client = client_of(option->connection);
-    struct route route;
-
-    if (!config)
-        return;
-    route_open(&route, graph->checked, graph, config);
-    list_for_each (struct viola_node, node, &export->edge.node->volume.list) {
-        struct served volume =
-            served_volume(viola_volume_name(node->volume.owner, node->name), node);
-
-        if (node_is_open(node) && !volume_has_layer(node, graph->checked) &&
-            access_judge(&route, &volume, &client).access != ACCESS_NONE)
-            list_name(option, export, volume.name);
-    }
-    route_close(&route);
-}
-
-static void answer_list(const struct option *option)
+static void answer_list(struct option *option)
 {
     if (refuse_if_malformed(option))
         return;
     option->connection->has_listed = true;
-    list_for_each (struct export, export, &option->connection->server->graph->exports) {
-        if (export->is_from_wildcard || !export_is_serving(export))
-            continue;
-        if (export->config->is_wildcard)
-            list_volumes(option, export);
-        else if (access_to(option->connection, export) != ACCESS_NONE)
-            list_name(option, export, "");
-    }
+    session_list_exports(&option->connection->session, list_name, option);
     conclude(option, NBD_REP_ACK, "");
 }
 
 static void describe(const struct option *option, const struct export *export, uint32_t wanted)
 {
-    const struct viola_node *node = node_unlinked(export->edge.node);
+    struct export_info facts = export_info(option->connection->session.server, export);
     const char *description = export->config->description;
     uint8_t info[14], *end;
 
-    end = put_be64(put_be16(info, NBD_INFO_EXPORT), export->edge.size);
-    end = put_be16(end, transmission_flags_for(option->connection, export));
+    end = put_export(put_be16(info, NBD_INFO_EXPORT), option->connection, export, &facts);
     reply(option, NBD_REP_INFO, info, end, "");
 
     end = put_be32(put_be16(info, NBD_INFO_BLOCK_SIZE), 1);
-    end = put_be32(end, (uint32_t)max_u64(PAGE_BYTES, node->alignment));
+    end = put_be32(end, (uint32_t)max_u64(PAGE_BYTES, facts.alignment));
     reply(option, NBD_REP_INFO, info, put_be32(end, NBD_MAX_PAYLOAD), "");
 
     if (wanted & 1u << NBD_INFO_NAME)
@@ -101,23 +87,20 @@ static void describe(const struct option *option, const struct export *export, u
 
 static bool refuse_if_held(const struct option *option, const struct export *export)
 {
+    const struct session *session = &option->connection->session;
     struct error error;
-    bool is_held = access_check_writer(option->connection, export, &error) < 0;
 
-    if (!is_held)
+    if (session_check_open(session, export, &error) == 0)
         return false;
-    if (log_limit_allows(&option->connection->server->client_log, viola_now())) {
-        struct error client;
-
-        access_describe_client(option->connection, &client);
-        log_warning("refused %s: %s", client.text, error.text);
-    }
+    if (log_limit_allows(&session->server->client_log, viola_now()))
+        log_warning("refused %s: %s", client_describe(&session->client).text, error.text);
     conclude(option, NBD_REP_ERR_POLICY, error.text);
     return true;
 }
 
 static void answer_info(struct option *option)
 {
+    struct session *session = &option->connection->session;
     struct string name = take_string(option);
     uint32_t wanted = 0;
 
@@ -133,8 +116,7 @@ static void answer_info(struct option *option)
     describe(option, export, wanted);
     conclude(option, NBD_REP_ACK, "");
     if (option->type == NBD_OPT_GO)
-        connection_choose(option->connection, export,
-                          access_to(option->connection, export) == ACCESS_WRITE);
+        session_open(session, export, session_access(session, export) == ACCESS_WRITE);
 }
 
 static bool accept_tls(const struct option *option)
@@ -143,14 +125,17 @@ static bool accept_tls(const struct option *option)
 
     /* Such bytes could pass for ones that came through TLS. */
     if (inbox_holds_more_than(connection, NBD_OPTION_BYTES))
-        return connection_break(connection, "it sent plain text behind STARTTLS");
-    if (server_make_room_for_tls(connection))
-        connection->tls = tls_create(connection->server->credentials, connection->fd);
-    connection->server->tls_count += connection->tls != NULL;
-    if (connection->tls)
+        return connection_close(connection, "it sent plain text behind STARTTLS");
+
+    struct tls *tls = tls_create(connection->session.server->credentials, connection->session.fd);
+    if (tls && session_reserve_tls(&connection->session)) {
+        connection->tls = tls;
         conclude(option, NBD_REP_ACK, "");
-    else
-        conclude(option, NBD_REP_ERR_POLICY, "the server has no room for another TLS client");
+        return true;
+    }
+    if (tls)
+        tls_destroy(tls);
+    conclude(option, NBD_REP_ERR_POLICY, "the server has no room for another TLS client");
     return true;
 }
 
@@ -160,11 +145,11 @@ static bool answer_starttls(const struct option *option)
 
     if (connection->tls)
         conclude(option, NBD_REP_ERR_INVALID, "TLS is already in use");
-    else if (!tls_is_offered(connection->server->tls_mode))
+    else if (!tls_is_offered(connection->session.server->tls_mode))
         conclude(option, NBD_REP_ERR_UNSUP, "TLS is turned off on this server");
     else if (connection->is_unfixed)
         conclude(option, NBD_REP_ERR_INVALID, "TLS needs fixed newstyle");
-    else if (!connection->server->credentials)
+    else if (!connection->session.server->credentials)
         conclude(option, NBD_REP_ERR_POLICY, "the server could not load its TLS credentials");
     else if (!refuse_if_malformed(option))
         return accept_tls(option);
@@ -175,7 +160,7 @@ static bool answer_starttls(const struct option *option)
 static bool demand_tls(const struct option *option)
 {
     if (option->type == NBD_OPT_EXPORT_NAME)
-        return connection_break(option->connection, "it did not start TLS, which is required");
+        return connection_close(option->connection, "it did not start TLS, which is required");
     conclude(option, NBD_REP_ERR_TLS_REQD, "this server requires TLS");
     return true;
 }
@@ -188,7 +173,7 @@ static bool answer(struct option *option)
 
     if (option->type == NBD_OPT_STARTTLS)
         return answer_starttls(option);
-    if (option->type != NBD_OPT_ABORT && access_lacks_tls(option->connection))
+    if (option->type != NBD_OPT_ABORT && session_lacks_tls(&option->connection->session))
         return demand_tls(option);
     if (option->type == NBD_OPT_SET_META_CONTEXT)
         option->connection->contexts.count = 0;
@@ -214,6 +199,43 @@ static bool answer(struct option *option)
     return option->type != NBD_OPT_ABORT;
 }
 
+static void drop_answer(struct connection *connection)
+{
+    answer_bytes -= connection->answer_length;
+    free(connection->answer);
+    connection->answer = NULL;
+    connection->answer_length = 0;
+}
+
+/* A list can be far longer than a socket takes, and its client may never read it. */
+static void make_room_for_answer(const struct session *asker)
+{
+    list_for_each (struct session, other, &asker->server->sessions) {
+        if (answer_bytes <= asker->server->memory / 16)
+            return;
+        if (other != asker && other->frontend == asker->frontend &&
+            connection_of(other)->answer_length) {
+            session_close(other, "the list that it had not read made room for a newer one");
+            drop_answer(connection_of(other));
+        }
+    }
+}
+
+/* Sends and frees the answer to an option. Returns false if the connection is over. */
+static bool send_answer(struct connection *connection, char *answer, size_t length)
+{
+    connection->answer = answer;
+    if (length > PAGE_BYTES) {
+        connection->answer_length = length;
+        answer_bytes += length;
+        make_room_for_answer(&connection->session);
+    }
+
+    bool is_sent = send_now(connection, answer, length);
+    drop_answer(connection);
+    return is_sent;
+}
+
 static bool serve_option(struct connection *connection)
 {
     const uint8_t *bytes = inbox_peek(connection, NBD_OPTION_BYTES, SIZE_MAX);
@@ -223,9 +245,9 @@ static bool serve_option(struct connection *connection)
     struct option option = {connection, get_be32(bytes + 8), NULL, get_be32(bytes + 12)};
     size_t length = NBD_OPTION_BYTES + option.left;
     if (get_be64(bytes) != NBD_OPTION_MAGIC)
-        return connection_break(connection, "it sent something that is not an NBD option");
+        return connection_close(connection, "it sent something that is not an NBD option");
     if (option.left > LONGEST_OPTION)
-        return connection_break(connection, "it sent an option over the limit of 64 KiB");
+        return connection_close(connection, "it sent an option over the limit of 64 KiB");
     if (length <= SMALL_INBOX_BYTES) {
         bytes = inbox_peek(connection, length, SIZE_MAX);
         if (!bytes)
@@ -240,18 +262,18 @@ static bool serve_option(struct connection *connection)
         return false;
     bool goes_on = answer(&option);
     fclose(option.replies);
-    forget_unused_export(&option);
+    session_forget_export(&connection->session);
     if (option.is_postponed || !inbox_discard(connection, length)) {
         free(replies);
         if (option.is_postponed)
-            connection_rest(connection);
-        return option.is_postponed && goes_on && !connection->is_broken;
+            connection_pause(connection);
+        return option.is_postponed && goes_on && !connection->session.is_closed;
     }
     /* A client may ask about thousands of exports. One that still owes TLS gets no more time. */
-    if (!access_lacks_tls(connection))
+    if (!session_lacks_tls(&connection->session))
         connection_renew_deadline(connection);
-    return server_send_answer(connection, replies, replies_length) && goes_on &&
-           !connection->is_broken;
+    return send_answer(connection, replies, replies_length) && goes_on &&
+           !connection->session.is_closed;
 }
 
 static bool greet(struct connection *connection)
@@ -259,8 +281,8 @@ static bool greet(struct connection *connection)
     uint8_t greeting[18];
     struct error error;
 
-    if (access_check_network(connection, &error) < 0)
-        return connection_break(connection, error.text);
+    if (session_check_network(&connection->session, &error) < 0)
+        return connection_close(connection, error.text);
     put_be16(put_be64(put_be64(greeting, NBD_GREETING_MAGIC), NBD_OPTION_MAGIC),
              NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);
     connection->phase = PHASE_CLIENT_FLAGS;
@@ -275,7 +297,7 @@ static bool read_client_flags(struct connection *connection)
 
     uint32_t flags = get_be32(bytes);
     if (flags & ~(uint32_t)(NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES))
-        return connection_break(connection, "it does not speak NBD");
+        return connection_close(connection, "it does not speak NBD");
     inbox_consume(connection, 4);
     connection->is_unfixed = !(flags & NBD_FIXED_NEWSTYLE);
     connection->omits_zeroes = flags & NBD_NO_ZEROES;
@@ -287,7 +309,7 @@ bool handshake_run(struct connection *connection)
 {
     bool goes_on = true;
 
-    while (goes_on && connection->phase != PHASE_TRANSMISSION) {
+    while (goes_on && !connection->session.export) {
         if (connection->phase == PHASE_GREETING)
             goes_on = greet(connection);
         else if (connection->phase == PHASE_CLIENT_FLAGS)

@@ -37,21 +37,21 @@ static ssize_t receive_over_tls(struct connection *connection, void *data, size_
     ssize_t count = tls_receive(connection->tls, data, size);
 
     if (count < 0 && connection->tls->damage)
-        connection_break(connection, connection->tls->damage);
+        connection_close(connection, connection->tls->damage);
     return count;
 }
 
 /* A count of bytes, zero if there are none now, or -1 at the end. */
 static ssize_t receive(struct connection *connection, void *data, size_t size)
 {
-    if (connection->is_broken)
+    if (connection->session.is_closed)
         return -1;
     if (connection->backlog)
         return (ssize_t)take_backlog(connection, data, size);
     if (connection->tls)
         return receive_over_tls(connection, data, size);
 
-    ssize_t count = recv(connection->fd, data, size, MSG_DONTWAIT);
+    ssize_t count = recv(connection->session.fd, data, size, MSG_DONTWAIT);
     if (count < 0 && (errno == EAGAIN || errno == EINTR))
         return 0;
     return count > 0 ? count : -1;
@@ -62,7 +62,7 @@ static void compact(struct connection *connection)
 {
     bool is_cramped =
         connection->inbox_end == SMALL_INBOX_BYTES && connection->inbox == connection->small_inbox;
-    uint8_t *larger = is_cramped && connection->has_written && memory_is_ample()
+    uint8_t *larger = is_cramped && connection->session.is_writing && memory_is_ample()
                           ? buffer_try(LARGE_INBOX_BYTES)
                           : NULL;
     size_t length = inbox_length(connection);
@@ -79,13 +79,13 @@ static void compact(struct connection *connection)
 
 const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t read_ahead)
 {
-    for (connection_rest(connection); inbox_length(connection) < length;
-         connection_rest(connection)) {
+    for (connection_pause(connection); inbox_length(connection) < length;
+         connection_pause(connection)) {
         /* Waiting first costs a busy client one turn of the loop, in which all others are served.
          */
-        int events = connection->is_broken ? 0 : await_bytes(connection, FOREVER);
+        int events = connection->session.is_closed ? 0 : await_bytes(connection, FOREVER);
 
-        if (connection->is_broken)
+        if (connection->session.is_closed)
             return NULL;
         if (!events)
             continue;
@@ -98,7 +98,7 @@ const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t r
             return NULL;
         connection->inbox_end += (size_t)count;
     }
-    return connection->is_broken ? NULL : connection->inbox + connection->inbox_start;
+    return connection->session.is_closed ? NULL : connection->inbox + connection->inbox_start;
 }
 
 void inbox_consume(struct connection *connection, size_t length)
@@ -123,9 +123,9 @@ bool inbox_read(struct connection *connection, void *data, size_t length)
             break;
         if (count || !idle_since)
             idle_since = viola_now();
-        if (connection->unfinished && connection->server->is_frozen) {
+        if (connection->unfinished && connection->session.server->is_frozen) {
             connection->unfinished_bytes = done;
-            connection_rest(connection);
+            connection_pause(connection);
         } else {
             await_bytes(connection, idle_since);
         }

@@ -4,10 +4,6 @@
 #include <string.h>
 
 #include "base/bytes.h"
-#include "base/text.h"
-#include "graph/volume/volume.h"
-
-#define HANGUP_CHECK_INTERVAL (100 * VIOLA_MILLISECOND)
 
 const uint8_t *take(struct option *option, size_t length)
 {
@@ -67,76 +63,17 @@ bool refuse_if_malformed(const struct option *option)
     return is_malformed;
 }
 
-/* To a client that it does not allow, an export does not exist. */
-static struct export *find_visible(struct option *option, const char *name)
-{
-    const struct connection *connection = option->connection;
-    struct export *export = graph_admit_to_export(connection->server->graph, name);
-
-    if (!export)
-        return NULL;
-    text_assign(&option->export, export->name);
-    return !access_lacks_tls(connection) && access_admits(connection, export) ? export : NULL;
-}
-
-/* This wait is the server's doing, so the client's deadline moves. */
-static bool await_graph(struct option *option, struct wait_queue *queue, struct error *error)
-{
-    struct connection *connection = option->connection;
-    uint64_t start = viola_now();
-
-    option->is_postponed = connection->server->is_frozen;
-    if (option->is_postponed || connection->is_broken || connection_has_hung_up(connection)) {
-        error_format(error, "it left while it waited for its export");
-        return false;
-    }
-    wait_until(queue, start + HANGUP_CHECK_INTERVAL);
-    connection->handshake_deadline += viola_now() - start;
-    return true;
-}
-
 struct export *find_export(struct option *option, struct string string, struct error *error)
 {
-    struct graph *graph = option->connection->server->graph;
     char name[LONGEST_EXPORT_NAME + 1];
     struct export *export = NULL;
 
     snprintf(name, sizeof(name), "%.*s", (int)string.length, string.bytes);
-    while (string_is(string, name)) {
-        /* A stop holds the lock until every connection has ended. */
-        while (!graph_can_admit(graph, name))
-            if (!await_graph(option, &graph->changing.unlocked, error))
-                return NULL;
-        export = find_visible(option, name);
-        if (!export)
-            break;
-
-        int err = export->is_doomed || (graph->is_starting && !export_is_serving(export))
-                      ? -EAGAIN
-                      : node_ask_for_volumes(export->edge.node, error);
-        if (!err && writers_are_known(export))
-            break;
-        if (!err) {
-            if (!await_graph(option, &holds_progress, error))
-                return NULL;
-            continue;
-        }
-        if (err != -EAGAIN)
-            error_prefix(error, "export '%s' is not available", export->name);
-        if (err != -EAGAIN || !await_graph(option, &graph->changed, error))
-            return NULL;
-    }
-
-    if (export && export_is_serving(export))
-        return export;
-    if (export)
-        error_format(error, "export '%s' is not available: %s: %s", export->name,
-                     export->edge.node->name, export->edge.node->reason.text);
-    else if (string.length)
+    if (!string_is(string, name))
         error_format(error, "there is no export named '%s'", name);
-    else
-        error_format(error, "no export is the default; name one");
-    return NULL;
+    else if (session_find_export(&option->connection->session, name, &export, error) == -EAGAIN)
+        option->is_postponed = true;
+    return export;
 }
 
 struct export *find_or_refuse(struct option *option, struct string name)
@@ -148,15 +85,4 @@ struct export *find_or_refuse(struct option *option, struct string name)
         conclude(option, name.length > NBD_MAX_STRING ? NBD_REP_ERR_TOO_BIG : NBD_REP_ERR_UNKNOWN,
                  error.text);
     return export;
-}
-
-void forget_unused_export(struct option *option)
-{
-    struct graph *graph = option->connection->server->graph;
-    struct export *export = option->export ? graph_find_export(graph, option->export) : NULL;
-
-    if (export && export->is_from_wildcard && !export->clients && !export->edge.is_held &&
-        !graph->changing.is_locked && is_all_zero(&export->counters, sizeof(export->counters)))
-        export_retire(graph, export);
-    text_assign(&option->export, NULL);
 }

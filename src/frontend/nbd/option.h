@@ -13,9 +13,8 @@ struct option {
     const uint8_t *data; /* what is left to parse */
     size_t left;
     bool is_malformed;
-    bool is_postponed;  /* to after a pause of the server, or to its successor */
-    const char *export; /* the name of the one that it was about, interned */
-    FILE *replies;      /* collected first, since the graph may change while we wait to send */
+    bool is_postponed; /* to after a pause of the server, or to its successor */
+    FILE *replies;     /* collected first, since the graph may change while we wait to send */
 };
 
 struct string {
@@ -35,10 +34,6 @@ bool refuse_if_malformed(const struct option *option);
 /* NULL unless the client may see it and it serves. Both may wait. */
 struct export *find_export(struct option *option, struct string string, struct error *error);
 struct export *find_or_refuse(struct option *option, struct string name);
-
-/* A wildcard makes an export for each volume that is asked about. This frees one that is unused.
- */
-void forget_unused_export(struct option *option);
 
 /* context.c */
 void answer_meta_context(struct option *option);

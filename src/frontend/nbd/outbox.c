@@ -22,7 +22,7 @@ static size_t transmit_over_tls(struct connection *connection, struct iovec *vec
 {
     ssize_t sent = tls_send(connection->tls, vectors, count);
 
-    connection->is_deaf |= sent < 0;
+    connection->cannot_send |= sent < 0;
     return sent < 0 ? 0 : (size_t)sent;
 }
 
@@ -33,15 +33,15 @@ static size_t transmit(struct connection *connection, struct iovec *vectors, siz
         return transmit_over_tls(connection, vectors, count);
 
     struct msghdr message = {.msg_iov = vectors, .msg_iovlen = count};
-    ssize_t sent = sendmsg(connection->fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+    ssize_t sent = sendmsg(connection->session.fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
 
-    connection->is_deaf |= sent < 0 && errno != EAGAIN && errno != EINTR;
+    connection->cannot_send |= sent < 0 && errno != EAGAIN && errno != EINTR;
     return sent < 0 ? 0 : (size_t)sent;
 }
 
 bool send_now(struct connection *connection, const void *data, size_t length)
 {
-    while (!connection->is_broken && !connection->is_deaf) {
+    while (!connection->session.is_closed && !connection->cannot_send) {
         size_t sent = transmit(connection, &(struct iovec){(void *)data, length}, 1);
 
         data = (const char *)data + sent;
@@ -66,7 +66,8 @@ size_t outbox_room(const struct connection *connection)
 {
     uint32_t memory[SK_MEMINFO_VARS] = {0};
 
-    getsockopt(connection->fd, SOL_SOCKET, SO_MEMINFO, memory, &(socklen_t){sizeof(memory)});
+    getsockopt(connection->session.fd, SOL_SOCKET, SO_MEMINFO, memory,
+               &(socklen_t){sizeof(memory)});
 
     size_t used = max_u64(memory[SK_MEMINFO_WMEM_ALLOC], memory[SK_MEMINFO_WMEM_QUEUED]);
     return subtract_or_zero(memory[SK_MEMINFO_SNDBUF], used) / 2;
@@ -106,6 +107,8 @@ static void advance(struct connection *connection, size_t sent)
     }
     connection->sent_of_first = list_is_empty(&connection->outbox) ? 0 : sent;
     wake_all(&connection->progress);
+    if (connection->session.server->is_frozen)
+        wake_all(&connection->session.server->progress);
 }
 
 /* A Unix socket takes only about 200 KiB unless asked. Clients that never read do not get more. */
@@ -113,13 +116,14 @@ static void widen_socket(struct connection *connection)
 {
     int domain = 0, size = WIDE_SOCKET_BYTES;
 
-    if (connection->has_wide_socket || connection->credit.earned < WIDE_SOCKET_BYTES)
+    if (connection->has_wide_socket || connection->session.credit.earned < WIDE_SOCKET_BYTES)
         return;
     connection->has_wide_socket = true;
-    getsockopt(connection->fd, SOL_SOCKET, SO_DOMAIN, &domain, &(socklen_t){sizeof(domain)});
+    getsockopt(connection->session.fd, SOL_SOCKET, SO_DOMAIN, &domain,
+               &(socklen_t){sizeof(domain)});
     if (domain == AF_UNIX &&
-        setsockopt(connection->fd, SOL_SOCKET, SO_SNDBUFFORCE, &size, sizeof(size)) < 0)
-        setsockopt(connection->fd, SOL_SOCKET, SO_SNDBUF, &size, sizeof(size));
+        setsockopt(connection->session.fd, SOL_SOCKET, SO_SNDBUFFORCE, &size, sizeof(size)) < 0)
+        setsockopt(connection->session.fd, SOL_SOCKET, SO_SNDBUF, &size, sizeof(size));
 }
 
 /*
@@ -132,7 +136,8 @@ static size_t send_batch(struct connection *connection, bool *is_full)
 {
     struct iovec vectors[MOST_VECTORS];
     size_t ready = outbox_gather(connection, vectors, COUNT_OF(vectors)), count = 0, offered = 0;
-    size_t turn = clamp_u64(connection->credit.usage.bytes / 4, SMALLEST_TURN, LARGEST_TURN);
+    size_t turn =
+        clamp_u64(connection->session.credit.usage.bytes / 4, SMALLEST_TURN, LARGEST_TURN);
 
     for (; count < ready && offered < turn; count++) {
         vectors[count].iov_len = min_u64(vectors[count].iov_len, turn);
@@ -151,25 +156,23 @@ void outbox_run(void *argument)
     struct connection *connection = argument;
     uint64_t idle_since = 0;
 
-    while (connection->reader || connection->credit.usage.requests) {
+    while (connection->session.reader || connection->session.credit.usage.requests) {
         bool is_full;
 
         if (list_is_empty(&connection->outbox)) {
             wait_on(&connection->outbox_filled);
-        } else if (connection->is_broken || connection->is_deaf) {
+        } else if (connection->session.is_closed || connection->cannot_send) {
             advance(connection, SIZE_MAX / 2);
-        } else if (connection->server->is_sealed) {
-            wait_on(&connection->server->thawed);
+        } else if (connection->session.server->is_sealed) {
+            wait_on(&connection->session.server->thawed);
         } else {
             if (send_batch(connection, &is_full))
                 idle_since = 0;
-            if (!is_full || connection->is_deaf)
+            if (!is_full || connection->cannot_send)
                 continue;
             idle_since = idle_since ? idle_since : viola_now();
             widen_socket(connection);
-            connection->is_send_blocked = true;
-            connection_wait(connection, POLLOUT, idle_since);
-            connection->is_send_blocked = false;
+            connection_wait_to_send(connection, idle_since);
         }
     }
     connection->sender = NULL;

@@ -18,34 +18,38 @@ static void shake_hands(void *context)
 /* One at a time, so that a flood of handshakes takes one thread, and never the I/O thread. */
 static bool take_step(struct connection *connection, struct step *step)
 {
-    struct server *server = connection->server;
+    static struct mutex shaking;
 
-    while (server->is_shaking_hands && !connection->is_broken)
-        wait_on(&server->hands_shaken);
-    if (connection->is_broken)
+    while (shaking.is_locked && !connection->session.is_closed)
+        wait_on(&shaking.unlocked);
+    if (connection->session.is_closed)
         return false;
-    server->is_shaking_hands = true;
+    mutex_lock(&shaking);
     viola_offload(shake_hands, step);
-    server->is_shaking_hands = false;
-    wake_all(&server->hands_shaken);
-    return step->result >= 0 || connection_break(connection, step->error.text);
+    mutex_unlock(&shaking);
+    return step->result >= 0 || connection_close(connection, step->error.text);
 }
 
 bool starttls_run(struct connection *connection)
 {
-    struct step step = {connection->tls, .result = POLLIN};
+    struct session *session = &connection->session;
+    struct tls *tls = connection->tls;
+    struct step step = {tls, .result = POLLIN};
 
     while (step.result) {
-        connection_rest(connection);
-        if (connection->is_broken)
+        connection_pause(connection);
+        if (session->is_closed)
             return false;
         if (connection_wait(connection, step.result, FOREVER) && !take_step(connection, &step))
             return false;
     }
-    connection->tls->is_established = true;
+    tls->is_established = true;
+    session->credentials = tls->credentials;
+    session->client = (struct client){session->client.peer, tls->name, *tls->name ? tls : NULL,
+                                      tls_has_certificate_for};
     /* Nothing that was agreed in plain text counts. */
     connection->is_structured = false;
     connection->contexts.count = 0;
     /* An apply may have passed meanwhile. */
-    return access_review_credentials(connection);
+    return session_review_credentials(session);
 }

@@ -23,7 +23,7 @@ static uint8_t *put_extents(uint8_t *at, const struct extents *extents, uint32_t
 int status_run(struct command *command)
 {
     const struct contexts *contexts = &command->connection->contexts;
-    struct export *export = command->connection->export;
+    struct session *session = &command->connection->session;
     size_t share = align_down(STATUS_BYTES / contexts->count, sizeof(struct extent));
     struct viola_request request = command->request;
     uint8_t *start = command->buffer, *at = start;
@@ -38,8 +38,8 @@ int status_run(struct command *command)
         };
 
         request.data = &extents;
-        int err = mark ? export_describe_changes(export, &request, mark)
-                       : export_submit(export, &request);
+        int err = mark ? export_describe_changes(session->export, &request, mark)
+                       : session_submit(session, &request);
         if (err)
             return err;
         at = put_chunk_at(at, command->cookie, NBD_CHUNK_BLOCK_STATUS, 4 + 8 * extents.count,

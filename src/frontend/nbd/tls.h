@@ -3,7 +3,7 @@
 
 #include <sys/uio.h>
 
-#include "frontend/nbd/credentials.h"
+#include "export/credentials.h"
 
 #define TLS_RECORD_BYTES (16 * KIB)
 /* Room for one record's plain text, even if the client has asked for the smallest records. */
@@ -43,7 +43,7 @@ int tls_shake_hands(struct tls *tls, struct error *error);
 int tls_renew(struct tls *tls, struct credentials *credentials, struct error *error);
 
 /* Whether the client's verified certificate has this common name or DNS name. */
-bool tls_has_certificate_for(const struct tls *tls, const char *name);
+bool tls_has_certificate_for(const void *tls, const char *name);
 
 /* tls_stream.c */
 

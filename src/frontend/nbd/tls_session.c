@@ -60,10 +60,10 @@ static void copy_common_name(const X509 *certificate, char name[PSK_LONGEST_IDEN
     OPENSSL_free(text);
 }
 
-bool tls_has_certificate_for(const struct tls *tls, const char *name)
+bool tls_has_certificate_for(const void *tls, const char *name)
 {
     const unsigned exactly = X509_CHECK_FLAG_NO_WILDCARDS | X509_CHECK_FLAG_NEVER_CHECK_SUBJECT;
-    X509 *certificate = SSL_get0_peer_certificate(tls->ssl);
+    X509 *certificate = SSL_get0_peer_certificate(((const struct tls *)tls)->ssl);
     char common_name[PSK_LONGEST_IDENTITY + 1];
 
     if (!certificate)

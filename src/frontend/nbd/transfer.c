@@ -1,16 +1,11 @@
 /*
- * transfer.c: listeners and connections across a restart.
+ * transfer.c: the NBD state of a connection across a restart.
  *
- * A connection at rest is what it has negotiated, the bytes that it has received and not acted on,
- * and the replies that it has not sent. Who its client is stays with the socket. A TLS session's
- * keys never leave the process, so such a connection ends instead.
+ * A paused connection consists of what it has negotiated, the bytes that it has received and not
+ * acted on, and the replies that it has not sent.
  */
-#include <stdlib.h>
-#include <unistd.h>
-
 #include "base/bytes.h"
 #include "frontend/nbd/connection.h"
-#include "frontend/nbd/listener.h"
 
 static json_t *range_from(const struct handover *handover, size_t start)
 {
@@ -74,122 +69,38 @@ static void adopt_contexts(struct contexts *contexts, const json_t *saved)
         contexts->marks[i] = json_member_interned(json_array_get(marks, i), "mark");
 }
 
-static json_t *save_connection(const struct connection *connection, struct handover *handover)
+void connection_save(const struct session *session, json_t *saved, struct handover *handover)
 {
-    const struct export *export = connection->export;
-    json_t *saved = json_pack(
-        "{s:o, s:i, s:b, s:b, s:b, s:o, s:o}", "fd", handover_add_fd(handover, connection->fd),
-        "phase", connection->phase, "no-zeroes", connection->omits_zeroes, "structured",
-        connection->is_structured, "refuses-writes", connection->refuses_writes, "contexts",
-        save_contexts(&connection->contexts), "device", json_bits(connection->device));
+    const struct connection *connection = connection_of(session);
 
-    writer_save(&connection->writer, saved);
-    json_object_set_new(saved, "unfixed", json_boolean(connection->is_unfixed));
+    json_object_update_new(saved, json_pack("{s:i, s:b, s:b, s:b, s:o}", "phase", connection->phase,
+                                            "unfixed", connection->is_unfixed, "no-zeroes",
+                                            connection->omits_zeroes, "structured",
+                                            connection->is_structured, "contexts",
+                                            save_contexts(&connection->contexts)));
     json_object_set_new(saved, "received", save_received(connection, handover));
     json_object_set_new(saved, "unsent", save_unsent(connection, handover));
-    if (export)
-        json_object_set_new(saved, "export",
-                            export_save_view(export, connection->writer.is_read_only));
-    return saved;
 }
 
-void server_save(const struct server *server, struct handover *handover, bool includes_activated)
+void connection_adopt(struct session *session, const json_t *saved, struct handover *handover)
 {
-    json_t *listeners = json_array(), *connections = json_array();
-
-    list_for_each (struct listener, listener, &server->listeners)
-        if (listener->address || includes_activated)
-            json_array_append_new(listeners, json_pack("{s:o, s:o, s:o}", "fd",
-                                                       handover_add_fd(handover, listener->fd),
-                                                       "address", json_bytes(listener->address),
-                                                       "path", json_bytes(listener->path)));
-    list_for_each (struct connection, connection, &server->connections)
-        if (!connection->is_broken && connection->is_at_rest && !connection->tls)
-            json_array_append_new(connections, save_connection(connection, handover));
-    json_object_set_new(handover->manifest, "listeners", listeners);
-    json_object_set_new(handover->manifest, "connections", connections);
-}
-
-void server_disown(struct server *server)
-{
-    list_for_each (struct listener, listener, &server->listeners)
-        listener->path = NULL;
-    list_for_each (struct connection, connection, &server->connections)
-        connection->is_handed_over = !connection->tls;
-}
-
-void server_adopt_listeners(struct server *server, struct handover *handover)
-{
-    const json_t *saved;
-    size_t index;
-
-    json_array_foreach (json_object_get(handover->manifest, "listeners"), index, saved) {
-        int fd = handover_take_fd(handover, saved, "fd");
-
-        if (fd >= 0)
-            listener_add(server, fd, json_member_interned(saved, "address"),
-                         json_member_interned(saved, "path"));
-    }
-}
-
-static void adopt_unsent(struct connection *connection, const json_t *saved,
-                         const struct handover *handover)
-{
+    struct connection *connection = connection_of(session);
     size_t length;
-    char *bytes = handover_take_bytes(handover, saved, "unsent", &length);
+    char *unsent = session->export ? handover_take_bytes(handover, saved, "unsent", &length) : NULL;
 
-    if (!bytes)
-        return;
-
-    struct command *command = command_create(connection, NULL, 0);
-    command->payload = bytes;
-    command->payload_length = length;
-    command->owns_payload = true;
-    outbox_add(command);
-}
-
-static void adopt_connection(struct server *server, const json_t *saved, struct handover *handover)
-{
-    const json_t *view = json_object_get(saved, "export");
-    struct error error;
-    struct export *export = NULL;
-
-    while (view && (export = export_find_view(server->graph, view, &error)) &&
-           !writers_are_known(export))
-        holds_wait();
-    if (view && !export) {
-        if (log_limit_allows(&server->client_log, viola_now()))
-            log_warning("dropped a client of the previous process: %s", error.text);
-        return;
-    }
-
-    int fd = handover_take_fd(handover, saved, "fd");
-    if (fd < 0)
-        return;
-
-    struct connection *connection = connection_create(server, fd);
     connection->phase = (enum phase)min_u64(json_member_bits(saved, "phase"), PHASE_OPTIONS);
     connection->is_unfixed = json_member_is_true(saved, "unfixed");
     connection->omits_zeroes = json_member_is_true(saved, "no-zeroes");
     connection->is_structured = json_member_is_true(saved, "structured");
-    connection->refuses_writes = json_member_is_true(saved, "refuses-writes");
     adopt_contexts(&connection->contexts, json_object_get(saved, "contexts"));
-    writer_adopt(&connection->writer, saved);
-    connection->device = json_member_bits(saved, "device");
     connection->backlog =
         handover_take_bytes(handover, saved, "received", &connection->backlog_end);
-    if (!export)
+    if (!unsent)
         return;
-    connection_choose(connection, export, !json_member_is_true(view, "read-only"));
-    adopt_unsent(connection, saved, handover);
-}
 
-void server_adopt_connections(struct server *server, struct handover *handover)
-{
-    const json_t *saved;
-    size_t index;
-
-    json_array_foreach (json_object_get(handover->manifest, "connections"), index, saved)
-        if (server->connection_count < server->connection_limit)
-            adopt_connection(server, saved, handover);
+    struct command *command = command_create(connection, NULL, 0);
+    command->payload = unsent;
+    command->payload_length = length;
+    command->owns_payload = true;
+    outbox_add(command);
 }

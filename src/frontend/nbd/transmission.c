@@ -1,7 +1,6 @@
 /* transmission.c: the reader's loop: judge a request, admit it, and start it. */
 #include "base/bytes.h"
 #include "frontend/nbd/connection.h"
-#include "graph/core/ownership.h"
 
 /* After a payload this large the next is probably large too, and better received in place. */
 #define LARGE_PAYLOAD (32 * KIB)
@@ -25,32 +24,21 @@ struct header {
     uint64_t cookie, offset, length;
 };
 
-static uint16_t flags_of(const struct export *export, bool is_structured, bool is_read_only)
+uint16_t nbd_export_flags(const struct export_info *info, bool is_structured, bool is_read_only)
 {
     const uint16_t writing =
         NBD_SEND_FUA | NBD_SEND_TRIM | NBD_SEND_WRITE_ZEROES | NBD_SEND_FAST_ZERO;
 
     return NBD_HAS_FLAGS | NBD_SEND_FLUSH | NBD_SEND_CACHE | NBD_CAN_MULTI_CONN |
-           (is_read_only ? NBD_READ_ONLY : writing) |
-           (export->edge.node->is_rotational ? NBD_ROTATIONAL : 0) |
+           (is_read_only ? NBD_READ_ONLY : writing) | (info->is_rotational ? NBD_ROTATIONAL : 0) |
            (is_structured ? NBD_SEND_DF : 0);
-}
-
-uint16_t transmission_flags(const struct export *export, bool is_structured)
-{
-    return flags_of(export, is_structured, export->edge.is_read_only);
-}
-
-uint16_t transmission_flags_for(const struct connection *connection, const struct export *export)
-{
-    return flags_of(export, connection->is_structured, !access_is_to_write(connection, export));
 }
 
 static int judge(const struct connection *connection, const struct header *header)
 {
-    uint64_t size = connection->export->edge.size;
+    uint64_t size = connection->session.export->edge.size;
 
-    if (connection->device && header->type == NBD_READ)
+    if (connection->session.device && header->type == NBD_READ)
         size = align_up(size, PAGE_BYTES);
     if (header->type >= COUNT_OF(commands) ||
         (header->flags & ~(commands[header->type].flags | NBD_FUA)) ||
@@ -58,7 +46,7 @@ static int judge(const struct connection *connection, const struct header *heade
         return -EINVAL;
     if (header->type == NBD_FLUSH)
         return header->offset || header->length ? -EINVAL : 0;
-    if (connection->writer.is_read_only && op_changes_data(commands[header->type].op))
+    if (connection->session.is_read_only && op_changes_data(commands[header->type].op))
         return -EPERM;
     if (header->offset > size || header->length > size - header->offset)
         return header->type == NBD_WRITE || header->type == NBD_WRITE_ZEROES ? -ENOSPC : -EINVAL;
@@ -66,7 +54,7 @@ static int judge(const struct connection *connection, const struct header *heade
         return -EINVAL;
     if (header->type == NBD_BLOCK_STATUS &&
         (!header->length || !connection->contexts.count ||
-         connection->contexts.export != connection->export->name))
+         connection->contexts.export != connection->session.export->name))
         return -EINVAL;
     return 0;
 }
@@ -83,61 +71,28 @@ static struct viola_request translate(const struct header *header, void *buffer)
     return request;
 }
 
-static void enter_graph(const struct command *command)
+/* A read-only device is rounded up to whole blocks, and reads as zeroes beyond the export's end. */
+static int submit(struct session *session, const struct viola_request *request)
 {
-    struct connection *connection = command->connection;
+    uint64_t size = session->export->edge.size;
 
-    connection->commands_inside++;
-    connection->export->inside.requests++;
-    connection->export->inside.bytes += command->cost;
-}
+    if (request->op != VIOLA_READ || !request->length || request->offset + request->length <= size)
+        return session_submit(session, request);
 
-/* The kernel gives up on a slow connection and sends its requests again on another. The copies that
- * it left behind could then land on top of later writes. */
-static bool refuses_writes(const struct connection *connection)
-{
-    return connection->refuses_writes || (connection->device && connection_has_hung_up(connection));
-}
-
-/* An apply can take the right to write away while a payload is arriving. */
-static int check_may_write(const struct connection *connection)
-{
-    return connection->writer.is_read_only ? -EPERM : refuses_writes(connection) ? -EIO : 0;
-}
-
-/* A read-only device is rounded up to whole blocks. */
-static int submit_padded(struct export *export, const struct viola_request *request)
-{
     struct viola_request inside = *request;
-
-    inside.offset = min_u64(request->offset, export->edge.size);
-    inside.length = export->edge.size - inside.offset;
+    inside.offset = min_u64(request->offset, size);
+    inside.length = size - inside.offset;
     memset((char *)request->data + inside.length, 0, request->length - inside.length);
-    return export_submit(export, &inside);
+    return session_submit(session, &inside);
 }
 
-static int submit(struct export *export, const struct viola_request *request)
+static int run(struct command *command)
 {
-    bool is_padded = request->op == VIOLA_READ && request->length &&
-                     request->offset + request->length > export->edge.size;
+    struct session *session = &command->connection->session;
+    int err = command->type == NBD_BLOCK_STATUS ? status_run(command)
+                                                : submit(session, &command->request);
 
-    return (is_padded ? submit_padded : export_submit)(export, request);
-}
-
-static int run_and_leave_graph(struct command *command)
-{
-    struct connection *connection = command->connection;
-    int err = op_changes_data(command->request.op) ? check_may_write(connection) : 0;
-
-    if (!err)
-        err = command->type == NBD_BLOCK_STATUS ? status_run(command)
-                                                : submit(connection->export, &command->request);
-    if (err == DEPOSED)
-        connection_break(connection, NULL);
-    connection->commands_inside--;
-    connection->export->inside.requests--;
-    connection->export->inside.bytes -= command->cost;
-    wake_all(&buffer_returned);
+    session_finish_request(session, command->cost, err);
     return err;
 }
 
@@ -145,16 +100,8 @@ static void execute(void *argument)
 {
     struct command *command = argument;
 
-    reply_with_result(command, run_and_leave_graph(command));
+    reply_with_result(command, run(command));
     outbox_add(command);
-}
-
-static void start(struct command *command, fiber_entry *entry, void *argument)
-{
-    enter_graph(command);
-    while (!fiber_pool_available())
-        wait_on(&buffer_returned);
-    fiber_spawn(entry, argument);
 }
 
 struct piece {
@@ -167,7 +114,7 @@ static void execute_piece(void *argument)
 {
     struct piece *piece = argument;
 
-    piece->result = run_and_leave_graph(piece->command);
+    piece->result = run(piece->command);
     piece->is_done = true;
     wake_all(&piece->command->connection->progress);
 }
@@ -177,7 +124,7 @@ static int run_piece(struct command *command)
 {
     struct piece piece = {command};
 
-    start(command, execute_piece, &piece);
+    session_start_request(&command->connection->session, command->cost, execute_piece, &piece);
     while (!piece.is_done)
         wait_on(&command->connection->progress);
     return piece.result;
@@ -240,7 +187,7 @@ static bool conclude_pieces(struct command *command, const struct header *header
 
     command_put_buffer(command);
     if (command->type == NBD_READ && done && !replies_in_chunks(command))
-        connection_break(connection, "a read failed after its reply had begun");
+        connection_close(connection, "a read failed after its reply had begun");
     if (command->type == NBD_WRITE && !inbox_discard(connection, unread)) {
         command_release(command);
         return false;
@@ -278,17 +225,6 @@ static bool run_in_pieces(struct command *command, const struct header *header)
     return false;
 }
 
-static void prepare_first_write(struct connection *connection)
-{
-    wait_for_departed_writers(connection);
-    writer_begin(&connection->writer);
-    while (!writer_is_recorded(&connection->writer) && !connection->is_broken) {
-        holds_wait();
-        connection_rest(connection);
-    }
-    connection->has_written = true;
-}
-
 static bool serve_request(struct connection *connection, const struct header *header)
 {
     int err = judge(connection, header);
@@ -297,8 +233,8 @@ static bool serve_request(struct connection *connection, const struct header *he
 
     if (!err && header->type == NBD_BLOCK_STATUS)
         size = STATUS_BYTES;
-    if (!err && !connection->has_written && op_changes_data(commands[header->type].op))
-        prepare_first_write(connection);
+    if (!err && !connection->session.is_writing && op_changes_data(commands[header->type].op))
+        session_prepare_write(&connection->session);
 
     struct command *command = admit(connection, header, size);
     if (!command)
@@ -322,7 +258,7 @@ static bool serve_request(struct connection *connection, const struct header *he
         reply_with_result(command, err);
         outbox_add(command);
     } else {
-        start(command, execute, command);
+        session_start_request(&connection->session, command->cost, execute, command);
     }
     return true;
 }
@@ -335,7 +271,7 @@ static bool serve_request(struct connection *connection, const struct header *he
 static size_t read_ahead_after(const struct connection *connection, const struct header *header)
 {
     uint64_t payload = header->type == NBD_WRITE ? header->length : 0;
-    uint64_t batch = max_u64(connection->credit.usage.requests / 3, SMALLEST_BATCH);
+    uint64_t batch = max_u64(connection->session.credit.usage.requests / 3, SMALLEST_BATCH);
 
     return payload >= LARGE_PAYLOAD ? 0 : batch * (NBD_REQUEST_BYTES + payload) - NBD_REQUEST_BYTES;
 }
@@ -349,9 +285,9 @@ bool transmission_run(struct connection *connection)
                                 get_be64(bytes + 16), get_be32(bytes + 24)};
 
         if (get_be32(bytes) != NBD_REQUEST_MAGIC)
-            connection_break(connection, "it sent something that is not an NBD request");
+            connection_close(connection, "it sent something that is not an NBD request");
         else if (header.type == NBD_WRITE && header.length > NBD_MAX_PAYLOAD)
-            connection_break(connection, "it sent a write over the limit of 32 MiB");
+            connection_close(connection, "it sent a write over the limit of 32 MiB");
         else if (header.type == NBD_DISCONNECT || !serve_request(connection, &header))
             return header.type == NBD_DISCONNECT;
         read_ahead = read_ahead_after(connection, &header);

@@ -1,5 +1,5 @@
 /* credentials.c: `tls-dir` and `tls-psk` to an OpenSSL context. */
-#include "frontend/nbd/credentials.h"
+#include "export/credentials.h"
 
 #include <openssl/err.h>
 #include <stdlib.h>

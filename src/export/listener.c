@@ -1,5 +1,5 @@
 /* listener.c: from configured addresses to accepted connections. */
-#include "frontend/nbd/listener.h"
+#include "export/listener.h"
 
 #include <netdb.h>
 #include <stdlib.h>
@@ -33,6 +33,7 @@ static void accept_clients(void *argument)
         }
     }
     listener->fiber = NULL;
+    wake_all(&server->progress);
 }
 
 void listener_add(struct server *server, int fd, const char *address, const char *path)
@@ -221,7 +222,7 @@ void listeners_prune(struct server *server, const struct settings *settings)
         listener->is_closing = true;
         fiber_wake(listener->fiber);
         while (listener->fiber)
-            viola_sleep(VIOLA_MILLISECOND / 4);
+            wait_on(&server->progress);
         viola_offload(close_socket, listener);
         list_remove(&server->listeners, &listener->link);
         free(listener);

@@ -4,7 +4,7 @@
 #include <openssl/ssl.h>
 
 #include "config/config.h"
-#include "frontend/nbd/psk.h"
+#include "export/psk.h"
 
 /* Never changed once loaded. A session keeps those that it began with until it is checked again. */
 struct credentials {

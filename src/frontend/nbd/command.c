@@ -1,45 +1,63 @@
 /*
- * admission.c: when a request whose header has arrived may begin. Waiting here stops the reader.
+ * command.c: the pool of commands, and when a request gets one. Waiting here stops the reader.
  *
  * While memory is rationed, the reader waits for the client first and takes a buffer afterwards. A
  * write then waits in the inbox until a page of it has arrived, and a read until the socket has
  * room for the reply. So a client that stops sending or reading holds nothing.
  */
 #include <stdlib.h>
+#include <sys/mman.h>
 
 #include "frontend/nbd/connection.h"
 
 #define LARGEST_PIECE MIB
 
+static struct {
+    struct command *items;
+    size_t capacity, touched, in_use;
+    struct list spare;
+} pool;
+
+void commands_create(const struct server *server)
+{
+    pool.capacity = 8 * server->session_limit;
+    pool.items = map_lazily(pool.capacity * sizeof(struct command));
+    if (!pool.items)
+        log_fatal("cannot map the pool of commands: %m");
+}
+
+void commands_make_resident(void)
+{
+    madvise(pool.items, pool.capacity * sizeof(struct command), MADV_POPULATE_WRITE);
+}
+
 /* One command is set aside for each connection, and busy clients share the rest. */
 static bool has_command_for(const struct connection *connection)
 {
-    const struct server *server = connection->server;
-    size_t unused = server->command_capacity - server->commands_in_use;
-    size_t own = connection->credit.usage.requests;
+    size_t unused = pool.capacity - pool.in_use;
+    size_t own = connection->session.credit.usage.requests;
 
-    return own ? own * 16 < subtract_or_zero(unused, server->connection_limit) : unused;
+    return own ? own * 16 < subtract_or_zero(unused, connection->session.server->session_limit)
+               : unused;
 }
 
 struct command *command_create(struct connection *connection, void *buffer, size_t cost)
 {
-    struct server *server = connection->server;
-    struct command *command = list_first(&server->spare_commands, struct command);
+    struct command *command = list_first(&pool.spare, struct command);
 
     if (command)
-        list_remove(&server->spare_commands, &command->link);
+        list_remove(&pool.spare, &command->link);
     else
-        command = &server->commands[server->commands_touched++];
-    server->commands_in_use++;
+        command = &pool.items[pool.touched++];
+    pool.in_use++;
     *command = (struct command){.connection = connection, .buffer = buffer, .cost = cost};
-    credit_take(&connection->credit, cost);
+    credit_take(&connection->session.credit, cost);
     return command;
 }
 
 static bool has_credit(const struct connection *connection, size_t cost)
 {
-    return has_command_for(connection) &&
-           credit_allows(&connection->credit, &connection->export->inside, cost);
+    return has_command_for(connection) && session_has_credit(&connection->session, cost);
 }
 
 /* Takes the largest buffer that can be had now: of cost `most`, or a piece down to `least`. */
@@ -69,7 +87,7 @@ static size_t ration_write(struct connection *connection, size_t size, bool *has
     *has_all = arrived >= size;
     if (arrived < first_page) {
         connection->has_ended = !inbox_peek(connection, header + first_page, SIZE_MAX);
-    } else if (*has_all || !connection->credit.usage.requests) {
+    } else if (*has_all || !connection->session.credit.usage.requests) {
         return buffer_cost(size);
     } else {
         wait_on(&connection->progress);
@@ -80,30 +98,28 @@ static size_t ration_write(struct connection *connection, size_t size, bool *has
 /* Gives the largest buffer that the reply may have, or waits for the client and gives zero. */
 static size_t ration_reply(struct connection *connection, size_t least, size_t most)
 {
-    size_t room = subtract_or_zero(outbox_room(connection), connection->credit.usage.bytes);
+    size_t room = subtract_or_zero(outbox_room(connection), connection->session.credit.usage.bytes);
 
     while (most > room && most > least)
         most /= 2;
     if (most <= room)
         return most;
-    if (connection->credit.usage.requests) {
+    if (connection->session.credit.usage.requests) {
         wait_on(&connection->progress);
         return 0;
     }
     /* The sender has nothing to send, so it does not wait for the socket too. */
-    connection->is_send_blocked = true;
-    int events = connection_wait(connection, POLLOUT, FOREVER);
-    connection->is_send_blocked = false;
-    return events && !connection->is_broken && has_credit(connection, least) ? least : 0;
+    int events = connection_wait_to_send(connection, FOREVER);
+    return events && !connection->session.is_closed && has_credit(connection, least) ? least : 0;
 }
 
 struct command *command_admit(struct connection *connection, uint16_t type, size_t size)
 {
     size_t cost = buffer_cost(size);
 
-    for (; !connection->is_broken && !connection->has_ended; connection_rest(connection)) {
+    for (; !connection->session.is_closed && !connection->has_ended; connection_pause(connection)) {
         bool may_divide =
-            (type == NBD_READ || type == NBD_WRITE) && !connection->credit.usage.requests;
+            (type == NBD_READ || type == NBD_WRITE) && !connection->session.credit.usage.requests;
         size_t least = may_divide ? min_u64(cost, PAGE_BYTES) : cost, most = cost;
         bool has_all = true;
 
@@ -123,8 +139,8 @@ struct command *command_admit(struct connection *connection, uint16_t type, size
         }
 
         /* Clients that are their own obstacle sleep through everyone else's progress. */
-        bool is_own_obstacle =
-            connection->is_send_blocked || credit_is_spent(&connection->credit, cost);
+        bool is_own_obstacle = connection->session.is_send_blocked ||
+                               credit_is_spent(&connection->session.credit, cost);
         wait_on(is_own_obstacle ? &connection->progress : &buffer_returned);
     }
     return NULL;
@@ -139,60 +155,11 @@ void command_put_buffer(struct command *command)
 
 void command_release(struct command *command)
 {
-    struct server *server = command->connection->server;
-
     command_put_buffer(command);
     if (command->owns_payload)
         free(command->payload);
-    credit_repay(&command->connection->credit, command->cost);
-    list_prepend(&server->spare_commands, &command->link);
-    server->commands_in_use--;
+    credit_repay(&command->connection->session.credit, command->cost);
+    list_prepend(&pool.spare, &command->link);
+    pool.in_use--;
     wake_all(&buffer_returned);
-}
-
-static bool is_departed_writer(struct connection *other, struct viola_node *node)
-{
-    if (!other->reader || !other->export || !other->export->edge.node || !node ||
-        node_unlinked(other->export->edge.node) != node_unlinked(node) ||
-        other->writer.is_read_only || other->refuses_writes || !connection_has_hung_up(other))
-        return false;
-    /* It would get no further until it reads, which it may never do. */
-    other->refuses_writes = other->is_send_blocked;
-    return !other->refuses_writes;
-}
-
-/* Every new writer asks this, so one call covers many sockets. */
-static bool has_older_hung_up(const struct connection *connection)
-{
-    struct connection *other = list_first(&connection->server->connections, struct connection);
-
-    while (other != connection) {
-        struct pollfd sockets[128];
-        nfds_t count = 0;
-
-        for (; other != connection && count < COUNT_OF(sockets);
-             other = LIST_ITEM(other->link.next, struct connection))
-            sockets[count++] = (struct pollfd){.fd = other->fd, .events = POLLRDHUP};
-        if (poll(sockets, count, 0) != 0)
-            return true;
-    }
-    return false;
-}
-
-/* Writes that have started are kept in order by the export. These are still in their socket. */
-void wait_for_departed_writers(struct connection *connection)
-{
-    struct connection *other = list_first(&connection->server->connections, struct connection);
-
-    if (!has_older_hung_up(connection))
-        return;
-    while (other != connection && !connection->is_broken) {
-        if (is_departed_writer(other, connection->export->edge.node)) {
-            viola_sleep(VIOLA_MILLISECOND);
-            connection_rest(connection);
-            other = list_first(&connection->server->connections, struct connection);
-        } else {
-            other = LIST_ITEM(other->link.next, struct connection);
-        }
-    }
 }

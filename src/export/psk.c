@@ -1,5 +1,5 @@
 /* psk.c: reading the file of keys. No error quotes a line, which may hold a key. */
-#include "frontend/nbd/psk.h"
+#include "export/psk.h"
 
 #include <sodium.h>
 #include <stdlib.h>

@@ -1,7 +1,7 @@
 /* listener.h: the server's listening sockets. These calls may wait. */
 #pragma once
 
-#include "frontend/nbd/server.h"
+#include "export/server.h"
 
 struct listener {
     struct link link;
