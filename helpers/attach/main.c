@@ -1,8 +1,8 @@
 /*
  * main.c: keeps one kernel device connected to an export. See src/frontend/device/helper.h.
  *
- * Where it can, the kernel gets the server's socket itself, and needs this process only to
- * reconnect. Otherwise its requests go through the relay.
+ * If possible, the kernel gets the socket to the server, and needs this process only to reconnect.
+ * Otherwise the kernel's requests go through relay.c.
  */
 #include <poll.h>
 #include <pthread.h>
@@ -23,8 +23,8 @@
 #include "relay.h"
 #include "server.h"
 
-/* With one connection and no timeout of its own, the driver never gives up on a slow server. When
- * this timer fires, it sends again only what a replaced socket had in flight. */
+/* With one connection and no NBD timeout, the driver never gives up on a slow server. When this
+ * block-layer timeout fires, the driver resends only what was in flight on a replaced socket. */
 #define RESEND_MILLISECONDS "3000"
 
 #define HANDSHAKE_SECONDS 10
@@ -100,7 +100,7 @@ static void *resize(void *setup)
     return NULL;
 }
 
-/* The kernel may wait for requests that only the relay can answer, so this runs beside it. */
+/* A resize may wait for requests that only the relay can answer, so it gets its own thread. */
 static void start_resize(const struct remote *remote, int index)
 {
     struct kernel_setup *setup = must_calloc(1, sizeof(*setup));
@@ -140,7 +140,7 @@ static void await_dead_link(int events_fd, int index)
             return;
 }
 
-/* A refusal that is about the data says more than one of a host that is merely not the owner. */
+/* Of all the errors, one about changed data is reported. The other hosts may just not be owners. */
 static int connect_to_any(struct remote *remote, struct error *error)
 {
     size_t count = json_array_size(uris);
@@ -149,8 +149,8 @@ static int connect_to_any(struct remote *remote, struct error *error)
     for (size_t tried = 0; tried < count; tried++, next_uri = (next_uri + 1) % count) {
         const char *uri = json_string_value(json_array_get(uris, next_uri));
         struct error cause;
-        int err =
-            remote_connect(remote, uri, count > 1 ? BRISK_SECONDS : HANDSHAKE_SECONDS, &cause);
+        int err = remote_connect(remote, uri,
+                                 count > 1 ? SHORT_HANDSHAKE_SECONDS : HANDSHAKE_SECONDS, &cause);
 
         if (!err && count > 1 && !remote->facts.disk[0])
             err = FAIL(&cause, EINVAL, "it does not say which disk it serves, as only Viola does");
@@ -167,7 +167,7 @@ static int connect_to_any(struct remote *remote, struct error *error)
     return result;
 }
 
-/* Returns once the connection has ended: HELPER_DETACHED, zero, or an error if there was none. */
+/* Returns HELPER_DETACHED or zero once the connection has ended, or an error if none was made. */
 static int serve_once(int events_fd, int index, struct error *error)
 {
     struct remote remote = {0};
@@ -190,18 +190,17 @@ static int serve_once(int events_fd, int index, struct error *error)
     if (result >= 0 && !was_new && poll(&(struct pollfd){ends[1], POLLRDHUP}, 1, 0) == 0)
         start_resize(&remote, index);
 
-    struct owner_watch *owner_watch =
-        result < 0 ? NULL : owner_watch_start(uris, next_uri, &remote);
-    bool is_dismissed = result >= 0 && is_relayed &&
-                        relay_run(&remote, ends[1], json_member_is_true(record, "write-through"));
+    struct owner_watch *watch = result < 0 ? NULL : owner_watch_start(uris, next_uri, &remote);
+    bool is_detached = result >= 0 && is_relayed &&
+                       relay_run(&remote, ends[1], json_member_is_true(record, "write-through"));
     if (ends[1] >= 0)
         close(ends[1]);
     nbd_close(remote.handle);
     if (result >= 0 && !is_relayed)
         await_dead_link(events_fd, index);
     if (result >= 0)
-        next_uri = owner_watch_end(owner_watch, (next_uri + 1) % json_array_size(uris));
-    return result < 0 ? result : is_dismissed ? HELPER_DETACHED : 0;
+        next_uri = owner_watch_end(watch, (next_uri + 1) % json_array_size(uris));
+    return result < 0 ? result : is_detached ? HELPER_DETACHED : 0;
 }
 
 static int keep_connected(struct error *error)
@@ -234,13 +233,13 @@ int main(int count, char **arguments)
     record_path = arguments[1];
     backend = arguments[2];
     setvbuf(stdout, NULL, _IOLBF, 0);
-    /* The daemon's folder is as good, unless the URI has a relative path, which then fails. */
+    /* A failure matters only to a URI with a relative path, which then reports its own error. */
     const char *directory = json_member_interned(record, "directory");
     if (directory && chdir(directory) < 0)
         errno = 0;
-    /* A fault here could wait for the writeback that this process carries. */
+    /* A page fault could wait for writeback that has to pass through this process. */
     mlockall(MCL_CURRENT);
-    /* TLS keys come later. */
+    /* This also locks future memory, which will hold the TLS keys. */
     memory_lock_all();
     forbid_core_dumps();
 

@@ -16,42 +16,42 @@ struct owner_watch {
     struct facts facts;
     int fd;
     atomic_size_t found;
-    atomic_bool is_over; /* the second of its two users to set it frees the owner watch */
+    atomic_bool is_over; /* set by both threads; the second one frees the watch */
 };
 
-static void let_go(struct owner_watch *owner_watch)
+static void release(struct owner_watch *watch)
 {
-    if (!atomic_exchange(&owner_watch->is_over, true))
+    if (!atomic_exchange(&watch->is_over, true))
         return;
-    close(owner_watch->fd);
-    free(owner_watch);
+    close(watch->fd);
+    free(watch);
 }
 
-static bool has_later_owner(const struct owner_watch *owner_watch, size_t index)
+static bool has_later_owner(const struct owner_watch *watch, size_t index)
 {
-    const char *uri = json_string_value(json_array_get(owner_watch->uris, index));
+    const char *uri = json_string_value(json_array_get(watch->uris, index));
     struct facts facts;
     struct error ignored;
 
-    return remote_ask(&facts, uri, BRISK_SECONDS, &ignored) == 0 &&
-           facts.cluster == owner_watch->facts.cluster && facts.epoch > owner_watch->facts.epoch;
+    return remote_ask(&facts, uri, SHORT_HANDSHAKE_SECONDS, &ignored) == 0 &&
+           facts.cluster == watch->facts.cluster && facts.epoch > watch->facts.epoch;
 }
 
-static void *look(void *argument)
+static void *run(void *argument)
 {
-    struct owner_watch *owner_watch = argument;
+    struct owner_watch *watch = argument;
 
-    while (!owner_watch->is_over && owner_watch->found == NOT_FOUND) {
+    while (!watch->is_over && watch->found == NOT_FOUND) {
         usleep(500000);
-        for (size_t i = 0; !owner_watch->is_over && i < json_array_size(owner_watch->uris); i++) {
-            if (i != owner_watch->current && has_later_owner(owner_watch, i)) {
-                owner_watch->found = i;
-                shutdown(owner_watch->fd, SHUT_RDWR);
+        for (size_t i = 0; !watch->is_over && i < json_array_size(watch->uris); i++) {
+            if (i != watch->current && has_later_owner(watch, i)) {
+                watch->found = i;
+                shutdown(watch->fd, SHUT_RDWR);
                 break;
             }
         }
     }
-    let_go(owner_watch);
+    release(watch);
     return NULL;
 }
 
@@ -61,23 +61,23 @@ struct owner_watch *owner_watch_start(const json_t *uris, size_t current,
     if (json_array_size(uris) < 2 || !remote->facts.epoch)
         return NULL;
 
-    struct owner_watch *owner_watch = must_calloc(1, sizeof(*owner_watch));
+    struct owner_watch *watch = must_calloc(1, sizeof(*watch));
     pthread_t thread;
-    *owner_watch =
+    *watch =
         (struct owner_watch){uris, current, remote->facts,
                              fcntl(nbd_aio_get_fd(remote->handle), F_DUPFD_CLOEXEC, 0), NOT_FOUND};
-    if (pthread_create(&thread, NULL, look, owner_watch) == 0)
+    if (pthread_create(&thread, NULL, run, watch) == 0)
         pthread_detach(thread);
     else
-        owner_watch->is_over = true;
-    return owner_watch;
+        watch->is_over = true;
+    return watch;
 }
 
-size_t owner_watch_end(struct owner_watch *owner_watch, size_t otherwise)
+size_t owner_watch_end(struct owner_watch *watch, size_t otherwise)
 {
-    size_t found = owner_watch ? owner_watch->found : NOT_FOUND;
+    size_t found = watch ? watch->found : NOT_FOUND;
 
-    if (owner_watch)
-        let_go(owner_watch);
+    if (watch)
+        release(watch);
     return found == NOT_FOUND ? otherwise : found;
 }

@@ -1,9 +1,9 @@
 /*
  * relay.c: turns the kernel's requests into libnbd's calls, and their results into replies.
  *
- * That adds TLS, and zeroes after an export that ends within a sector. For write-through, a write
- * is answered only once a flush has covered it. The kernel sends again what has not been answered,
- * so a server that loses power takes no acknowledged write with it.
+ * The relay adds TLS, and pads an export that ends within a sector. For write-through, it answers a
+ * write only once a flush has covered the write. The kernel resends unanswered writes, so a server
+ * that loses power loses no acknowledged write.
  *
  * The kernel reads replies on a thread of its own and sends each request whole, so the calls on its
  * socket can block.
@@ -21,19 +21,19 @@
 
 struct transfer {
     struct link link;
-    struct list *next_stop; /* where it goes if it succeeds */
+    struct list *on_success; /* the list that the transfer joins if it succeeds */
     uint64_t cookie;
     size_t reply_length;
     int error;
     char data[];
 };
 
-/* It is static, because closing the server later ends requests that still point here. */
+/* Static, because closing the libnbd handle later completes requests that still point here. */
 static struct {
     const struct remote *remote;
     bool is_write_through;
     struct list unflushed; /* done by the server */
-    struct list flushing;  /* covered by the one flush of the relay's own that is in flight */
+    struct list flushing;  /* covered by the relay's own flush, which is in flight */
     struct list finished;  /* to be answered */
 } relay;
 
@@ -47,7 +47,7 @@ static int on_finished(void *context, int *error)
     struct transfer *transfer = context;
 
     transfer->error = *error;
-    list_append(*error ? &relay.finished : transfer->next_stop, &transfer->link);
+    list_append(*error ? &relay.finished : transfer->on_success, &transfer->link);
     return 1;
 }
 
@@ -66,7 +66,7 @@ static int on_flushed(void *unused, int *error)
     return 1;
 }
 
-/* One flush covers all writes that have ended while the one before was in flight. */
+/* One flush covers all writes that have ended while the previous flush was in flight. */
 static void start_flush(struct nbd_handle *server)
 {
     if (list_is_empty(&relay.unflushed) || !list_is_empty(&relay.flushing))
@@ -81,7 +81,7 @@ static void start_flush(struct nbd_handle *server)
 static uint32_t plan_change(struct transfer *transfer, bool wants_fua)
 {
     if (!wants_fua && relay.is_write_through && (relay.remote->flags & NBD_SEND_FLUSH)) {
-        transfer->next_stop = &relay.unflushed;
+        transfer->on_success = &relay.unflushed;
         return 0;
     }
     return wants_fua || relay.is_write_through ? LIBNBD_CMD_FLAG_FUA : 0;
@@ -93,7 +93,7 @@ static int64_t issue(struct nbd_handle *server, const uint8_t *header, struct tr
     bool wants_fua = get_be16(header + 4) & NBD_FUA;
     uint64_t offset = get_be64(header + 16), length = get_be32(header + 24);
 
-    transfer->next_stop = &relay.finished;
+    transfer->on_success = &relay.finished;
     switch (get_be16(header + 6)) {
     case NBD_READ:
         transfer->reply_length = length;
@@ -144,7 +144,7 @@ static bool send_replies(int fd)
 
         put_be64(put_be32(put_be32(header, NBD_SIMPLE_REPLY_MAGIC), transfer->error ? NBD_EIO : 0),
                  transfer->cookie);
-        /* A request that the server did not judge is sent again after the reconnection. */
+        /* A request that the server did not answer is resent by the kernel after it reconnects. */
         is_sent = is_sent && transfer->error != ESHUTDOWN && transfer->error != ENOTCONN &&
                   write_all(fd, header, sizeof(header)) == 0 &&
                   write_all(fd, transfer->data, transfer->error ? 0 : transfer->reply_length) == 0;
@@ -164,7 +164,7 @@ bool relay_run(const struct remote *remote, int kernel_fd, bool is_write_through
     struct nbd_handle *server = remote->handle;
     int command = NBD_READ;
 
-    /* The kernel sends again what the last connection has left. */
+    /* Drop what the last connection has left, since the kernel resends it. */
     finish_all(&relay.unflushed, ENOTCONN);
     finish_all(&relay.flushing, ENOTCONN);
     send_replies(-1);

@@ -1,4 +1,4 @@
-/* relay.h: between a kernel device and a server that it cannot use as it is. */
+/* relay.h: forwards requests to a server that the kernel cannot use directly. */
 #pragma once
 
 #include "server.h"

@@ -107,11 +107,11 @@ int remote_connect(struct remote *remote, const char *uri, int seconds, struct e
         return FAIL(error, EINVAL, "the kernel cannot use an export of this block size");
 
     tune_tcp(fd);
-    /* What a dead connection has not sent must never arrive, since it is sent again. */
+    /* The kernel resends what a dead connection has not sent, so the old copy must never arrive. */
     setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
-    /* Contexts need structured replies, which the kernel lacks, so they take a second connection.
-     * It comes second, so that its answer is never older than the first. A server that takes one
-     * client at a time would leave it waiting. */
+    /* The facts need structured replies, which the kernel lacks, so they take a second connection.
+     * It is made after the first, so that its answers are never older. A server without multi-conn
+     * may take one client at a time, and is not asked. */
     return nbd_can_multi_conn(remote->handle) == 1 ? remote_ask(&remote->facts, uri, seconds, error)
                                                    : 0;
 }

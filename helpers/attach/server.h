@@ -5,7 +5,7 @@
 
 #include "base/error.h"
 
-/* Empty unless the server is a Viola. */
+/* What viola/nbd.h lets a client ask. Empty unless the server is a Viola. */
 struct facts {
     char history[64];
     uint64_t disk[2];
@@ -20,6 +20,6 @@ struct remote {
     struct facts facts;
 };
 
-/* Each handshake gets that many seconds. */
+/* `seconds` is the timeout of each handshake. */
 int remote_connect(struct remote *remote, const char *uri, int seconds, struct error *error);
 int remote_ask(struct facts *facts, const char *uri, int seconds, struct error *error);

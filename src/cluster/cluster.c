@@ -3,7 +3,7 @@
 #include "cluster/gateway.h"
 #include "cluster/internal.h"
 
-#define START_PATIENCE (10 * VIOLA_SECOND)
+#define START_TIMEOUT (10 * VIOLA_SECOND)
 
 struct cluster cluster;
 
@@ -12,13 +12,13 @@ int cluster_prepare(const struct cluster_settings *settings, struct graph *graph
 {
     cluster.settings = *settings;
     cluster.graph = graph;
-    cluster.cluster_hooks = (struct cluster_hooks){.has_lease = cluster_has_lease,
-                                                   .epoch_of = ownership_epoch,
-                                                   .resign = ownership_resign,
-                                                   .confirm = notes_confirm,
-                                                   .load_note = notes_load,
-                                                   .save_note = notes_save};
-    cluster_hooks = &cluster.cluster_hooks;
+    cluster.hooks = (struct cluster_hooks){.has_lease = cluster_has_lease,
+                                           .epoch_of = ownership_epoch,
+                                           .resign = ownership_resign,
+                                           .confirm = notes_confirm,
+                                           .load_note = notes_load,
+                                           .save_note = notes_save};
+    cluster_hooks = &cluster.hooks;
     if (settings->tls_dir)
         forbid_core_dumps();
     etcd_set_prefix(settings->name);
@@ -29,17 +29,16 @@ void cluster_start(const char *run_dir, config_follower *follow)
 {
     cluster.run_dir = run_dir;
     cluster.follow = follow;
-    cluster.fibers = 3;
-    fiber_start(lease_keep, NULL);
-    fiber_start(state_keep_current, NULL);
-    fiber_start(restore_watch, NULL);
+    viola_spawn(&cluster.fibers, lease_keep, NULL);
+    viola_spawn(&cluster.fibers, state_keep_current, NULL);
+    viola_spawn(&cluster.fibers, restore_watch, NULL);
     fiber_start(policy_run, NULL);
 }
 
 void cluster_await_start(void)
 {
-    for (uint64_t deadline = viola_now() + START_PATIENCE;
-         !cluster.has_looked && wait_until(&cluster.stirred, deadline);)
+    for (uint64_t deadline = viola_now() + START_TIMEOUT;
+         !cluster.has_reviewed && wait_until(&cluster.changed, deadline);)
         continue;
 }
 
@@ -47,17 +46,17 @@ void cluster_begin_to_stop(void)
 {
     cluster.is_stopping = true;
     if (cluster.joined && !cluster_has_lease())
-        lease_lose("it is stopping while etcd does not answer");
-    cluster_stir();
+        lease_lose(STOPPING_WITHOUT_ETCD);
+    cluster_wake();
 }
 
 void cluster_leave(bool was_closed_cleanly)
 {
     struct error error;
 
-    list_for_each (struct tenure, tenure, &cluster.tenures)
-        if (was_closed_cleanly && tenure->standing == ACTIVE && cluster_has_lease())
-            fence_waive(tenure);
+    list_for_each (struct ownership, owned, &cluster.ownerships)
+        if (was_closed_cleanly && owned->state == ACTIVE && cluster_has_lease())
+            fence_clear_user(owned);
 
     uint64_t lease = cluster.lease;
     bool is_reachable = !*cluster.problem.text;
@@ -65,8 +64,7 @@ void cluster_leave(bool was_closed_cleanly)
     cluster.lease = cluster.joined = 0;
     if (lease && is_reachable && etcd_revoke(lease, &error) < 0)
         log_warning("%s; the other hosts take over when the lease expires", error.text);
-    cluster_stir();
+    cluster_wake();
     gateway_close();
-    while (cluster.fibers)
-        viola_sleep(VIOLA_MILLISECOND);
+    viola_join(&cluster.fibers, FOREVER);
 }

@@ -1,6 +1,4 @@
 /* describe.c: members, owners and epochs, for `status`. */
-#include <inttypes.h>
-
 #include "base/text.h"
 #include "cluster/internal.h"
 
@@ -39,10 +37,7 @@ static json_t *describe_hierarchies(void)
 
     for_each_hierarchy (first, cluster.graph->checked) {
         json_t *entry = describe_owner(first);
-        const char *owner = json_member_text(entry, "owner");
-        const json_t *owned =
-            owner ? json_object_get(state_value(member_key(owner)), "owns") : NULL;
-        json_t *problem = json_object_get(owned, etcd_key("%016" PRIx64, first->sink_key).text);
+        json_t *problem = state_report(json_member_text(entry, "owner"), first->sink_key);
 
         json_object_set_new(entry, "name", json_string(hierarchy_name(first)));
         if (json_is_string(problem))

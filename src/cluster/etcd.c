@@ -52,7 +52,7 @@ static char *decode(const json_t *object, const char *member)
     return bytes;
 }
 
-/* A folder's keys end before its name with the last byte raised. */
+/* The range of a folder's keys ends at the folder's name with its last byte raised by one. */
 static json_t *encode_key(const char *relative, bool is_folder_end)
 {
     char *key = must_format("%s%s", prefix.text, relative);

@@ -1,8 +1,8 @@
 /*
  * etcd.h: etcd's JSON gateway. Keys are relative to the cluster's prefix, and values are JSON.
  *
- * An item is {"key", "value", "created", "modified", "lease"}. Whatever takes an error may wait. A
- * call that has failed may still take effect, also later.
+ * An item is {"key", "value", "created", "modified", "lease"}. Every call that takes an `error` may
+ * wait. A call that has failed may still take effect, even much later.
  */
 #pragma once
 
@@ -27,7 +27,7 @@ int etcd_list(const char *folder, json_t **items, uint64_t *revision, struct err
 void etcd_watch(const char *folder, uint64_t revision, void (*on_change)(json_t *item),
                 struct error *error);
 
-/* A zeroed one is empty. A revision of zero expects the key to be absent. */
+/* A zeroed transaction is empty. Expecting a revision of zero means expecting no such key. */
 struct transaction {
     json_t *conditions, *changes;
 };
@@ -36,7 +36,7 @@ void txn_expect_modified(struct transaction *transaction, struct key key, uint64
 void txn_put(struct transaction *transaction, struct key key, json_t *taken_value, uint64_t lease);
 void txn_delete(struct transaction *transaction, struct key key);
 
-/* Consumes it. `revision` may be NULL. */
+/* Runs the transaction and empties it. `revision` may be NULL. */
 int txn_run(struct transaction *transaction, uint64_t *revision, struct error *error);
 
 /* The position in etcd's own log. */

@@ -1,8 +1,8 @@
 /*
  * fence.c: `fence-command`, for sinks that keep no epoch.
  *
- * A key without a lease names the host that may still be using the sink. It changes only after that
- * host has been fenced or has closed the sink, however many takeovers fail in between.
+ * A key without a lease names the host that may still be using the sink. The key changes only after
+ * that host has been fenced or has closed the sink, however many takeovers fail in between.
  */
 #include <inttypes.h>
 #include <stdlib.h>
@@ -33,7 +33,7 @@ static int run_command(const struct node_spec *sink, const char *host, struct er
     return err;
 }
 
-int fence_last_user(const struct node_spec *sink, struct tenure *tenure, struct error *error)
+int fence_last_user(const struct node_spec *sink, struct ownership *owned, struct error *error)
 {
     struct key key = user_key(sink->sink_key);
     json_t *item = NULL;
@@ -43,7 +43,7 @@ int fence_last_user(const struct node_spec *sink, struct tenure *tenure, struct 
 
     int err = etcd_get(key, &item, error);
     const char *last = json_member_text(json_object_get(item, "value"), "host");
-    /* A host that was frozen since its claim must not fence the one that has replaced it. */
+    /* If this host was frozen since its claim, it must not fence the host that has replaced it. */
     if (!err && last && !is_this_host(last))
         err = cluster_has_lease() ? run_command(sink, last, error)
                                   : FAIL(error, ETIMEDOUT, "the lease has run out");
@@ -52,20 +52,20 @@ int fence_last_user(const struct node_spec *sink, struct tenure *tenure, struct 
         return err;
 
     struct transaction transaction = lease_transaction();
-    txn_expect_created(&transaction, owner_key(tenure->key), tenure->epoch);
+    txn_expect_created(&transaction, owner_key(owned->key), owned->epoch);
     txn_put(&transaction, key, json_pack("{s:s}", "host", cluster.settings.host), 0);
     err = txn_run(&transaction, NULL, error);
-    tenure->has_user_key = !err;
+    owned->has_user_key = !err;
     return err;
 }
 
-void fence_waive(struct tenure *tenure)
+void fence_clear_user(struct ownership *owned)
 {
-    if (!tenure->has_user_key)
+    if (!owned->has_user_key)
         return;
 
     struct transaction transaction = lease_transaction();
-    txn_expect_created(&transaction, owner_key(tenure->key), tenure->epoch);
-    txn_delete(&transaction, user_key(tenure->key));
-    tenure->has_user_key = txn_run(&transaction, NULL, &(struct error){""}) < 0;
+    txn_expect_created(&transaction, owner_key(owned->key), owned->epoch);
+    txn_delete(&transaction, user_key(owned->key));
+    owned->has_user_key = txn_run(&transaction, NULL, &(struct error){""}) < 0;
 }

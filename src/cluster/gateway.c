@@ -12,7 +12,7 @@
 #include "runtime/host.h"
 #include "runtime/wait.h"
 
-#define PATIENCE (3 * VIOLA_SECOND)
+#define TIMEOUT (3 * VIOLA_SECOND)
 #define MOST_IDLE_CLIENTS 2
 
 struct exchange {
@@ -31,10 +31,11 @@ struct exchange {
 
 static const struct http_module *http;
 static struct cluster_settings settings;
-static size_t current;
+static size_t current; /* the etcd member in use */
 static struct http_client *idle[MOST_IDLE_CLIENTS];
 static size_t idle_count;
 static struct list exchanges;
+static struct wait_queue exchange_ended;
 static bool is_closed;
 
 int gateway_open(const struct cluster_settings *wanted, struct error *error)
@@ -69,7 +70,7 @@ void gateway_close(void)
     is_closed = true;
     cancel(false);
     while (!list_is_empty(&exchanges))
-        viola_sleep(VIOLA_MILLISECOND);
+        wait_on(&exchange_ended);
     while (idle_count)
         http->destroy(idle[--idle_count]);
 }
@@ -164,19 +165,19 @@ static void end(struct exchange *exchange, struct error *error)
     else
         viola_offload(destroy_client, client);
     list_remove(&exchanges, &exchange->link);
+    wake_all(&exchange_ended);
 }
 
 int gateway_call(const char *path, json_t *request, bool is_urgent, json_t **reply,
                  struct error *error)
 {
-    uint64_t patience =
-        is_urgent ? clamp_u64(settings.lease / 5, VIOLA_SECOND, PATIENCE) : PATIENCE;
+    uint64_t timeout = is_urgent ? clamp_u64(settings.lease / 5, VIOLA_SECOND, TIMEOUT) : TIMEOUT;
     int err = FAIL(error, ECANCELED, "the daemon is stopping");
 
     *reply = NULL;
     for (size_t tries = 0; err && !is_closed && tries < settings.endpoint_count; tries++) {
         struct exchange exchange = {
-            .path = path, .request = request, .deadline = viola_now() + patience};
+            .path = path, .request = request, .deadline = viola_now() + timeout};
 
         begin(&exchange);
         viola_offload(receive_line, &exchange);

@@ -3,16 +3,16 @@
 
 #include "config/cluster.h"
 
-/* Blocks. */
+/* Loads the HTTP module. Blocks. */
 int gateway_open(const struct cluster_settings *wanted, struct error *error);
 
-/* Ends the calls in progress, and waits for that. Later ones fail. */
+/* Cancels the calls in progress, and waits until they have ended. Later calls fail. */
 void gateway_close(void);
 
-/* Ends the calls in progress, and does not wait. */
+/* Cancels the calls in progress, and does not wait. */
 void gateway_cancel(void);
 
-/* Takes over the request. Of a stream's reply it gives the first "result". */
+/* Takes over the request. If the reply is a stream, gives its first "result". */
 int gateway_call(const char *path, json_t *request, bool is_urgent, json_t **reply,
                  struct error *error);
 

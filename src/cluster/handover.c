@@ -1,11 +1,10 @@
-/* handover.c: a wish in etcd, which the owner and the host that it names then carry out. */
-#include <inttypes.h>
+/* handover.c: `violactl handover` puts a request into etcd, which the two hosts then carry out. */
 #include <string.h>
 
 #include "base/text.h"
 #include "cluster/internal.h"
 
-#define PATIENCE (60 * VIOLA_SECOND)
+#define TIMEOUT (60 * VIOLA_SECOND)
 
 static int check_target(const char *host, struct error *error)
 {
@@ -28,11 +27,10 @@ static int check_target(const char *host, struct error *error)
     return 0;
 }
 
-/* -EINPROGRESS until the host has said how it fares. */
+/* Returns -EINPROGRESS until the host has reported whether it serves the hierarchy. */
 static int poll_target(uint64_t sink_key, const char *host, struct error *error)
 {
-    const json_t *owned = json_object_get(state_value(member_key(host)), "owns");
-    const json_t *problem = json_object_get(owned, etcd_key("%016" PRIx64, sink_key).text);
+    const json_t *problem = state_report(host, sink_key);
     const char *owner = state_owner(sink_key);
     int err = check_target(host, error);
 
@@ -47,24 +45,24 @@ static int poll_target(uint64_t sink_key, const char *host, struct error *error)
 
 int cluster_hand_over(const struct node_spec *spec, const char *host, struct error *error)
 {
-    uint64_t sink_key = spec->first_sink->sink_key, deadline = viola_now() + PATIENCE, wish;
+    uint64_t sink_key = spec->first_sink->sink_key, deadline = viola_now() + TIMEOUT, revision;
     int err = poll_target(sink_key, host, error);
 
     if (err != -EINPROGRESS)
         return err;
 
     struct transaction transaction = lease_transaction();
-    txn_put(&transaction, wish_key(sink_key), json_pack("{s:s}", "host", host), cluster.lease);
-    err = txn_run(&transaction, &wish, error);
+    txn_put(&transaction, handover_key(sink_key), json_pack("{s:s}", "host", host), cluster.lease);
+    err = txn_run(&transaction, &revision, error);
     if (err)
         return err;
     while ((err = poll_target(sink_key, host, error)) == -EINPROGRESS && !cluster.is_stopping &&
-           wait_until(&cluster.stirred, deadline))
+           wait_until(&cluster.changed, deadline))
         continue;
-    /* One that stayed would undo the next failover. */
+    /* A request that stayed in etcd would undo the next failover. */
     for (struct error ignored; cluster.joined && !cluster.is_stopping; viola_sleep(VIOLA_SECOND)) {
-        txn_expect_modified(&transaction, wish_key(sink_key), wish);
-        txn_delete(&transaction, wish_key(sink_key));
+        txn_expect_modified(&transaction, handover_key(sink_key), revision);
+        txn_delete(&transaction, handover_key(sink_key));
 
         int result = txn_run(&transaction, NULL, &ignored);
         if (!result || result == ETCD_CONFLICT)

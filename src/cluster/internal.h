@@ -2,8 +2,8 @@
  * internal.h: what the files of the cluster share.
  *
  * Invariants:
- *  - `tenures` says what this host owns. `state` is only a copy that may lag, so every change in
- * etcd is conditional on what it was decided on, and on this host's own key.
+ *  - `ownerships` says what this host owns. `state` is only a copy of etcd, and may lag. So every
+ *    change to etcd is a transaction that checks what the decision assumed, and this host's key.
  *  - A sink's key is given back only after its hierarchy has closed.
  */
 #pragma once
@@ -17,6 +17,8 @@
 #define OWNERS STATE "owners/"
 #define NOTES "notes/"
 
+#define STOPPING_WITHOUT_ETCD "it is stopping while etcd does not answer"
+
 #define for_each_sink(sink, member)                                                                \
     for (const struct node_spec *(sink) = (member)->first_sink; (sink); (sink) = (sink)->next_sink)
 
@@ -25,29 +27,30 @@
          (first) < (checked)->nodes + (checked)->config.node_count; (first)++)                     \
         if ((first) == (first)->first_sink)
 
-enum standing {
+enum ownership_state {
     NOT_HELD,
-    FENCING, /* its last user may not be shut out yet */
+    FENCING, /* taken, but the last host that used the sink may not be shut out yet */
     ACTIVE,
-    HANDING_OVER,
-    RESIGNED,
+    HANDING_OVER, /* being closed in good order, for another host */
+    RESIGNED,     /* given up after a failure, so the next owner must fence this host */
 };
 
-/* This host's hold on one sink, now or earlier. */
-struct tenure {
+/* This host's ownership of one sink. The entry stays after the sink is given back. */
+struct ownership {
     struct link link;
     uint64_t key, epoch;
-    enum standing standing;
-    bool has_user_key;
-    uint64_t stuck_since, rest_end; /* it is left to others until the latter */
-    unsigned stuck_count;
-    struct error trouble; /* why it was given up */
+    enum ownership_state state;
+    bool has_user_key;     /* etcd names this host as the one to fence */
+    uint64_t stuck_since;  /* since when the hierarchy has failed to open, or zero */
+    unsigned stuck_count;  /* how often it has been given up for that reason */
+    uint64_t back_off_end; /* until then the sink is left to other hosts */
+    struct error end_reason;
 };
 
 struct cluster {
     struct cluster_settings settings;
     struct graph *graph;
-    struct cluster_hooks cluster_hooks;
+    struct cluster_hooks hooks;
     const char *run_dir;
     config_follower *follow;
 
@@ -57,31 +60,36 @@ struct cluster {
     struct error problem; /* why the lease is not being renewed */
 
     json_t *state;             /* the items in STATE, or NULL until they have been read */
-    uint64_t state_lists;      /* how often that has been read whole */
+    uint64_t state_lists;      /* how often all of STATE has been read */
     uint64_t applied, refused; /* revisions of the config */
     struct error refusal;
-    struct list tenures;
-    json_t *announced;
+    struct list ownerships;
+    json_t *announced; /* the value last written to this host's key */
 
-    bool needs_look, has_looked, is_stopping, has_left;
-    size_t fibers;
-    struct wait_queue stirred;
+    bool needs_review, has_reviewed, is_stopping, has_left;
+    struct viola_group fibers;
+    struct wait_queue changed;
 };
 
 extern struct cluster cluster;
 
-/* state.c. Only the first waits. */
+/* state.c. Only state_keep_current(), which is a fiber, waits. */
 void state_keep_current(void *unused);
 struct key config_key(void);
 struct key member_key(const char *host);
 struct key owner_key(uint64_t sink_key);
-struct key wish_key(uint64_t sink_key);
+struct key handover_key(uint64_t sink_key);
 const json_t *state_item(struct key key);
 const json_t *state_value(struct key key);
 
-/* NULL if there is none. The second gives only a host that is there. */
+/* The host that owns the sink, or NULL. */
 const char *state_owner(uint64_t sink_key);
-const char *state_wish(uint64_t sink_key);
+
+/* The member that a `handover` has asked to take the sink, or NULL. */
+const char *state_handover_target(uint64_t sink_key);
+
+/* What a host reports about a hierarchy: a problem, JSON null if it serves, or NULL if nothing. */
+json_t *state_report(const char *host, uint64_t sink_key);
 bool state_has_other_hosts(void);
 bool is_this_host(const char *host);
 
@@ -89,7 +97,7 @@ bool is_this_host(const char *host);
 void lease_keep(void *unused);
 void lease_lose(const char *reason);
 
-/* One that takes effect only while this host is in the cluster as it is now. */
+/* A transaction that fails if this host has left the cluster meanwhile, even if it has rejoined. */
 struct transaction lease_transaction(void);
 
 /* notes.c: for the cluster hooks. */
@@ -101,20 +109,19 @@ int notes_save(const char *name, json_t *note, struct error *error);
 void restore_watch(void *unused);
 bool note_is_about_node(const char *name);
 
-/* Deletes the notes about nodes if etcd has been restored. It precedes each use of one. May wait.
- */
+/* Deletes the notes about nodes if etcd has been restored. Call it before using one. May wait. */
 int restore_check(struct error *error);
 
-/* For a change to such a note: before the transaction, and with its revision. The second may wait.
- */
+/* A change to a node's note adds the marker to its transaction, and then saves the revision in
+ * state-dir. Saving may wait. */
 void restore_mark(struct transaction *transaction);
 void restore_remember(uint64_t revision);
 
-/* ownership.c. The first gives NULL for a sink that this host has never held. */
-struct tenure *ownership_find(uint64_t sink_key);
-enum standing standing_of(const struct node_spec *sink);
+/* ownership.c. ownership_find() gives NULL for a sink that this host has never held. */
+struct ownership *ownership_find(uint64_t sink_key);
+enum ownership_state ownership_state(const struct node_spec *sink);
 uint64_t ownership_epoch(const struct node_spec *spec, struct error *reason);
-void ownership_end(const struct node_spec *member, enum standing how, const char *reason);
+void ownership_end(const struct node_spec *member, enum ownership_state how, const char *reason);
 void ownership_resign(const struct viola_node *node, const char *reason);
 
 /* These may wait. */
@@ -123,10 +130,10 @@ void ownership_adopt(void);
 void ownership_give_back(void);
 
 /* fence.c. Both may wait. */
-int fence_last_user(const struct node_spec *sink, struct tenure *tenure, struct error *error);
-void fence_waive(struct tenure *tenure);
+int fence_last_user(const struct node_spec *sink, struct ownership *owned, struct error *error);
+void fence_clear_user(struct ownership *owned);
 
-/* ownership policy.c */
+/* policy.c */
 void policy_run(void *unused);
 
 /* The name by which `status` shows the hierarchy. */

@@ -1,8 +1,8 @@
 /*
  * lease.c: joining the cluster, and staying in it.
  *
- * The lease is on record in run-dir, so the process after a restart or a crash goes on with it, and
- * with everything that hangs on it.
+ * The lease is recorded in run-dir. After a restart or a crash, the next process continues the same
+ * lease, and so still owns the same sinks.
  */
 #include <stdlib.h>
 #include <time.h>
@@ -46,8 +46,8 @@ static void save_record(void *lease)
     free(path);
 }
 
-/* A lease also runs out while this machine is suspended, which viola_now() leaves out. Timeouts
- * keep that clock, or a disk would count as hung after each suspend. */
+/* A lease also runs out while this machine is suspended, and viola_now() does not count that time.
+ * Timeouts keep using viola_now(), or a disk would count as hung after each suspend. */
 static uint64_t lease_clock(void)
 {
     struct timespec now;
@@ -80,11 +80,11 @@ void lease_lose(const char *reason)
     cluster.applied = cluster.refused = 0;
     json_decref(cluster.announced);
     cluster.announced = NULL;
-    list_for_each (struct tenure, tenure, &cluster.tenures)
-        tenure->standing = NOT_HELD;
+    list_for_each (struct ownership, owned, &cluster.ownerships)
+        owned->state = NOT_HELD;
     ownership_depose(cluster.graph, NULL, reason);
     gateway_cancel();
-    cluster_stir();
+    cluster_wake();
 }
 
 static int find_identity(struct error *error)
@@ -99,9 +99,9 @@ static int find_identity(struct error *error)
     int err = txn_run(&transaction, NULL, error);
     if (!err || err == ETCD_CONFLICT)
         err = etcd_get(key, &item, error);
-    cluster.cluster_hooks.cluster = json_member_bits(json_object_get(item, "value"), "id");
+    cluster.hooks.cluster = json_member_bits(json_object_get(item, "value"), "id");
     json_decref(item);
-    return err || cluster.cluster_hooks.cluster ? err : FAIL(error, EIO, "its key 'id' is damaged");
+    return err || cluster.hooks.cluster ? err : FAIL(error, EIO, "its key 'id' is damaged");
 }
 
 /* A node that is still closing must not change a note in the name of the new lease. */
@@ -143,7 +143,7 @@ static int join(struct error *error)
     return err;
 }
 
-/* Gives the time until the next renewal. */
+/* Returns the time until the next renewal. */
 static uint64_t renew(void)
 {
     struct error error = {""};
@@ -169,11 +169,10 @@ static uint64_t renew(void)
     error_format(&cluster.problem, "%s", err ? error.text : "");
     if (err || !cluster.joined)
         return RETRY_PAUSE;
-    /* The margin is for clocks that differ in rate, and for a leader that has just been replaced.
-     */
+    /* The margin allows for clocks that drift, and for a change of etcd's leader. */
     cluster.lease_end = asked_at + duration - duration / 5;
-    wake_all(&cluster.cluster_hooks.changed);
-    cluster_stir();
+    wake_all(&cluster.hooks.changed);
+    cluster_wake();
     return duration / 4;
 }
 
@@ -187,9 +186,8 @@ void lease_keep(void *unused)
         uint64_t pause = renew(), end = viola_now() + pause, lease = cluster.lease;
 
         if (cluster.is_stopping && cluster.joined && !cluster_has_lease())
-            lease_lose("it is stopping while etcd does not answer");
-        while (!cluster.has_left && cluster.lease == lease && wait_until(&cluster.stirred, end))
+            lease_lose(STOPPING_WITHOUT_ETCD);
+        while (!cluster.has_left && cluster.lease == lease && wait_until(&cluster.changed, end))
             continue;
     }
-    cluster.fibers--;
 }

@@ -1,8 +1,8 @@
 /*
- * notes.c: what one host keeps in state-dir, the cluster keeps in etcd.
+ * notes.c: the notes that a single host keeps in state-dir are kept in etcd in a cluster.
  *
- * Callers cannot go on without an answer, so these wait for one. A member that fails while etcd has
- * no majority therefore stalls the writes that it would miss.
+ * Callers cannot go on without an answer, so these calls wait for etcd. If a disk fails while etcd
+ * has no majority, the writes that the disk would miss therefore stall.
  */
 #include "cluster/internal.h"
 
@@ -13,11 +13,11 @@ static struct key note_key(const char *name)
     return etcd_key(NOTES "%s", name);
 }
 
-/* After a failure. False once this host has left, which deposes every node. */
+/* Pauses after a failure. Returns false once this host has left the cluster, and owns nothing. */
 static bool may_try_again(uint64_t joined)
 {
     if (cluster.joined == joined && cluster.is_stopping)
-        lease_lose("it is stopping while etcd does not answer");
+        lease_lose(STOPPING_WITHOUT_ETCD);
     if (cluster.joined == joined)
         viola_sleep(RETRY_PAUSE);
     return cluster.joined == joined;
@@ -69,7 +69,7 @@ json_t *notes_load(const char *name)
     return note;
 }
 
-/* It names the revision that it replaces, so an attempt that lands late changes nothing. */
+/* The transaction names the revision that it replaces, so an attempt that lands late is void. */
 int notes_save(const char *name, json_t *note, struct error *error)
 {
     uint64_t joined = cluster.joined;

@@ -1,8 +1,8 @@
 /*
  * ownership.c: taking and giving back sinks.
  *
- * Each sink has a key under its owner's lease, and the revision that created that is its epoch. So
- * a hierarchy can gain, lose and rename nodes without a change of owner.
+ * Each sink has a key under its owner's lease. The revision that created the key is the epoch. With
+ * one key for each sink, a hierarchy can gain, lose and rename nodes without a change of owner.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -10,36 +10,36 @@
 #include "base/text.h"
 #include "cluster/internal.h"
 
-struct tenure *ownership_find(uint64_t sink_key)
+struct ownership *ownership_find(uint64_t sink_key)
 {
-    list_for_each (struct tenure, tenure, &cluster.tenures)
-        if (tenure->key == sink_key)
-            return tenure;
+    list_for_each (struct ownership, owned, &cluster.ownerships)
+        if (owned->key == sink_key)
+            return owned;
     return NULL;
 }
 
 static void hold(uint64_t sink_key, uint64_t epoch)
 {
-    struct tenure *tenure = ownership_find(sink_key);
+    struct ownership *owned = ownership_find(sink_key);
 
-    if (!tenure) {
-        tenure = must_calloc(1, sizeof(*tenure));
-        list_append(&cluster.tenures, &tenure->link);
+    if (!owned) {
+        owned = must_calloc(1, sizeof(*owned));
+        list_append(&cluster.ownerships, &owned->link);
     }
-    *tenure =
-        (struct tenure){tenure->link, sink_key, epoch, FENCING, .stuck_count = tenure->stuck_count};
+    *owned = (struct ownership){owned->link, sink_key, epoch, FENCING,
+                                .stuck_count = owned->stuck_count};
 }
 
-enum standing standing_of(const struct node_spec *sink)
+enum ownership_state ownership_state(const struct node_spec *sink)
 {
-    const struct tenure *tenure = ownership_find(sink->sink_key);
+    const struct ownership *owned = ownership_find(sink->sink_key);
 
-    return tenure ? tenure->standing : NOT_HELD;
+    return owned ? owned->state : NOT_HELD;
 }
 
 static void explain(const struct node_spec *sink, struct error *reason)
 {
-    const struct tenure *tenure = ownership_find(sink->sink_key);
+    const struct ownership *owned = ownership_find(sink->sink_key);
     const char *owner = state_owner(sink->sink_key);
 
     if (!cluster.joined)
@@ -51,8 +51,8 @@ static void explain(const struct node_spec *sink, struct error *reason)
         error_format(reason, "the cluster has no config yet; 'violactl init' publishes this one");
     else
         error_format(reason, "no host owns it now%s%s",
-                     tenure && *tenure->trouble.text ? "; this one gave it up: " : "",
-                     tenure ? tenure->trouble.text : "");
+                     owned && *owned->end_reason.text ? "; this host gave it up: " : "",
+                     owned ? owned->end_reason.text : "");
 }
 
 uint64_t ownership_epoch(const struct node_spec *spec, struct error *reason)
@@ -60,41 +60,41 @@ uint64_t ownership_epoch(const struct node_spec *spec, struct error *reason)
     uint64_t epoch = 0;
 
     for_each_sink (sink, spec) {
-        const struct tenure *tenure = ownership_find(sink->sink_key);
+        const struct ownership *owned = ownership_find(sink->sink_key);
 
-        if (!tenure || tenure->standing != ACTIVE) {
+        if (!owned || owned->state != ACTIVE) {
             explain(sink, reason);
             return 0;
         }
         if (sink == spec || spec->config->child_count)
-            epoch = max_u64(epoch, tenure->epoch);
+            epoch = max_u64(epoch, owned->epoch);
     }
     return epoch;
 }
 
-void ownership_end(const struct node_spec *member, enum standing how, const char *reason)
+void ownership_end(const struct node_spec *member, enum ownership_state how, const char *reason)
 {
-    bool is_news = false;
+    bool has_changed = false;
 
     for_each_sink (sink, member) {
-        struct tenure *tenure = ownership_find(sink->sink_key);
+        struct ownership *owned = ownership_find(sink->sink_key);
 
-        if (!tenure || tenure->standing == NOT_HELD || tenure->standing == RESIGNED)
+        if (!owned || owned->state == NOT_HELD || owned->state == RESIGNED)
             continue;
-        is_news = true;
-        tenure->standing = how;
-        error_format(&tenure->trouble, "%s", reason);
+        has_changed = true;
+        owned->state = how;
+        error_format(&owned->end_reason, "%s", reason);
     }
-    if (is_news)
+    if (has_changed)
         (how == RESIGNED ? log_error : log_info)("giving up %s: %s", hierarchy_name(member),
                                                  reason);
-    cluster_stir();
+    cluster_wake();
 }
 
 void ownership_resign(const struct viola_node *node, const char *reason)
 {
     ownership_end(node->spec, RESIGNED, reason);
-    /* Another host has taken this, so the lease is not merely unconfirmed. */
+    /* Another host has taken the disks, so an unconfirmed lease must have expired. */
     if (!cluster_has_lease())
         lease_lose(reason);
     ownership_depose(cluster.graph, node->spec, reason);
@@ -107,7 +107,7 @@ static int take_keys(const struct node_spec *member, uint64_t config_revision, s
 
     txn_expect_modified(&transaction, config_key(), config_revision);
     for_each_sink (sink, member) {
-        if (standing_of(sink) != NOT_HELD)
+        if (ownership_state(sink) != NOT_HELD)
             continue;
         txn_expect_created(&transaction, owner_key(sink->sink_key), 0);
         txn_put(&transaction, owner_key(sink->sink_key),
@@ -122,7 +122,7 @@ static int take_keys(const struct node_spec *member, uint64_t config_revision, s
     if (err || cluster.joined != joined)
         return err ? err : FAIL(error, EIO, "this host has left the cluster");
     for_each_sink (sink, member)
-        if (standing_of(sink) == NOT_HELD)
+        if (ownership_state(sink) == NOT_HELD)
             hold(sink->sink_key, epoch);
     log_info("this host owns %s, with epoch %ju", hierarchy_name(member), (uintmax_t)epoch);
     graph_event(cluster.graph, "change", hierarchy_name(member), "", "this host has taken it over");
@@ -134,23 +134,24 @@ int ownership_take(const struct node_spec *member, uint64_t config_revision, str
     int err = take_keys(member, config_revision, error);
 
     for_each_sink (sink, member) {
-        struct tenure *tenure = ownership_find(sink->sink_key);
+        struct ownership *owned = ownership_find(sink->sink_key);
 
-        if (err || !tenure || tenure->standing != FENCING)
+        if (err || !owned || owned->state != FENCING)
             continue;
-        err = fence_last_user(sink, tenure, error);
-        if (tenure->standing != FENCING)
+        err = fence_last_user(sink, owned, error);
+        if (owned->state != FENCING)
             continue;
-        tenure->standing = err ? RESIGNED : ACTIVE;
+        owned->state = err ? RESIGNED : ACTIVE;
         if (err) {
-            tenure->trouble = *error;
+            owned->end_reason = *error;
             log_error("%s", error->text);
         }
     }
     return err;
 }
 
-/* The process before this one has left such keys, and so has a claim whose answer was lost. */
+/* Takes up the keys under this host's lease that it does not know of. They come from the previous
+ * process, or from a claim whose answer was lost. */
 void ownership_adopt(void)
 {
     json_t *state = json_copy(cluster.state), *item;
@@ -160,10 +161,10 @@ void ownership_adopt(void)
         uint64_t sink_key =
             text_after(key, OWNERS) ? strtoull(text_after(key, OWNERS), NULL, 16) : 0;
         uint64_t epoch = json_member_bits(item, "created"), joined = cluster.joined;
-        const struct tenure *known = sink_key ? ownership_find(sink_key) : NULL;
+        const struct ownership *known = sink_key ? ownership_find(sink_key) : NULL;
 
         if (!sink_key || !joined || json_member_bits(item, "lease") != cluster.lease ||
-            (known && (known->standing != NOT_HELD || known->epoch == epoch)))
+            (known && (known->state != NOT_HELD || known->epoch == epoch)))
             continue;
 
         struct transaction transaction = lease_transaction();
@@ -190,27 +191,27 @@ static bool has_open_node(const struct node_spec *member)
     return false;
 }
 
-static bool is_due(const struct tenure *tenure, const struct viola_node *sink)
+static bool is_due(const struct ownership *owned, const struct viola_node *sink)
 {
-    if (!tenure || tenure->standing == NOT_HELD)
+    if (!owned || owned->state == NOT_HELD)
         return false;
-    return !sink || (tenure->standing >= HANDING_OVER && !has_open_node(sink->spec));
+    return !sink || (owned->state >= HANDING_OVER && !has_open_node(sink->spec));
 }
 
-/* A hierarchy goes in one step, so that the next owner finds all of it free. */
-static void give_back(struct tenure *first, const struct viola_node *node)
+/* A hierarchy is given back in one transaction, so that the next owner finds all of it free. */
+static void give_back(struct ownership *first, const struct viola_node *node)
 {
-    struct tenure **all = NULL;
+    struct ownership **all = NULL;
     size_t count = 0;
 
     *APPEND(all, count) = first;
     for (const struct node_spec *sink = node ? node->spec->first_sink : NULL; sink;
          sink = sink->next_sink)
-        if (sink->sink_key != first->key && standing_of(sink) >= HANDING_OVER)
+        if (sink->sink_key != first->key && ownership_state(sink) >= HANDING_OVER)
             *APPEND(all, count) = ownership_find(sink->sink_key);
     for (size_t i = 0; i < count; i++)
-        if (all[i]->standing != RESIGNED)
-            fence_waive(all[i]);
+        if (all[i]->state != RESIGNED)
+            fence_clear_user(all[i]);
 
     struct transaction transaction = lease_transaction();
     for (size_t i = 0; i < count; i++) {
@@ -219,11 +220,12 @@ static void give_back(struct tenure *first, const struct viola_node *node)
     }
 
     int err = txn_run(&transaction, NULL, &(struct error){""});
-    uint64_t rest = state_has_other_hosts() ? cluster.settings.lease : VIOLA_SECOND;
+    uint64_t back_off = state_has_other_hosts() ? cluster.settings.lease : VIOLA_SECOND;
     for (size_t i = 0; (!err || err == ETCD_CONFLICT) && i < count; i++) {
-        all[i]->rest_end = all[i]->standing >= HANDING_OVER ? viola_now() + rest : 0;
-        all[i]->standing = NOT_HELD;
-        /* Whatever is left of them is adopted, and comes here again. */
+        all[i]->back_off_end = all[i]->state >= HANDING_OVER ? viola_now() + back_off : 0;
+        all[i]->state = NOT_HELD;
+        /* After a conflict, ownership_adopt() finds the keys that remain, and they are given back
+         * again. */
         all[i]->epoch = err ? 0 : all[i]->epoch;
     }
     free(all);
@@ -231,29 +233,30 @@ static void give_back(struct tenure *first, const struct viola_node *node)
 
 void ownership_give_back(void)
 {
-    list_for_each (struct tenure, tenure, &cluster.tenures) {
-        const struct viola_node *sink = tenure->standing ? find_sink(tenure->key) : NULL;
+    list_for_each (struct ownership, owned, &cluster.ownerships) {
+        const struct viola_node *sink = owned->state ? find_sink(owned->key) : NULL;
 
-        if (is_due(tenure, sink) && cluster_has_lease())
-            give_back(tenure, sink);
+        if (is_due(owned, sink) && cluster_has_lease())
+            give_back(owned, sink);
     }
 }
 
 static int check_one_owner(const struct node_spec *member, const char **owner, struct error *error)
 {
-    const struct node_spec *owned = NULL;
+    const struct node_spec *taken = NULL;
 
     *owner = NULL;
     for_each_sink (sink, member) {
-        const char *own = standing_of(sink) ? cluster.settings.host : state_owner(sink->sink_key);
+        const char *own =
+            ownership_state(sink) ? cluster.settings.host : state_owner(sink->sink_key);
 
         if (own && *owner && strcmp(own, *owner) != 0)
             return FAIL(error, EBUSY,
                         "'%s' on host '%s' and '%s' on host '%s' would be in one hierarchy; "
                         "'violactl handover %s %s' brings them together first",
-                        owned->config->name, *owner, sink->config->name, own, sink->config->name,
+                        taken->config->name, *owner, sink->config->name, own, sink->config->name,
                         *owner);
-        owned = own ? sink : owned;
+        taken = own ? sink : taken;
         *owner = own ? own : *owner;
     }
     return 0;

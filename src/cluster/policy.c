@@ -1,4 +1,4 @@
-/* policy.c: after each change in etcd, decides what this host should own, and says how it fares.
+/* policy.c: after each change in etcd, decides what this host should own, and reports the result.
  */
 #include <inttypes.h>
 
@@ -7,8 +7,8 @@
 
 #define LONGEST_BACK_OFF 6
 /* A host that owns more lets the others go first. */
-#define COURTESY (10 * VIOLA_MILLISECOND)
-#define LONGEST_COURTESY (300 * VIOLA_MILLISECOND)
+#define CLAIM_DELAY (10 * VIOLA_MILLISECOND)
+#define LONGEST_CLAIM_DELAY (300 * VIOLA_MILLISECOND)
 
 const char *hierarchy_name(const struct node_spec *member)
 {
@@ -42,10 +42,10 @@ void cluster_set_applied(uint64_t revision)
 {
     cluster.applied = cluster.joined ? revision : 0;
     cluster.refused = 0;
-    cluster_stir();
+    cluster_wake();
 }
 
-/* An export's node that another host might be able to open, if no export serves. */
+/* If no export of the hierarchy serves, finds a node that another host might be able to open. */
 static const struct viola_node *find_stuck(const struct node_spec *first)
 {
     const struct viola_node *stuck = NULL;
@@ -64,86 +64,82 @@ static const struct viola_node *find_stuck(const struct node_spec *first)
     return stuck;
 }
 
-/* One that no host can open moves ever more slowly, so that an operator can catch it. */
-static void review_owned(const struct node_spec *first, const char *wish)
+/* A hierarchy that no host can open moves ever more slowly, so that an operator can catch it. */
+static void review_owned(const struct node_spec *first, const char *target)
 {
-    struct tenure *tenure = ownership_find(first->sink_key);
+    struct ownership *owned = ownership_find(first->sink_key);
     const struct viola_node *stuck = find_stuck(first);
-    uint64_t patience = cluster.settings.lease << min_u64(tenure->stuck_count, LONGEST_BACK_OFF);
+    uint64_t timeout = cluster.settings.lease << min_u64(owned->stuck_count, LONGEST_BACK_OFF);
     struct error reason;
 
-    tenure->stuck_since = !stuck ? 0 : tenure->stuck_since ? tenure->stuck_since : viola_now();
-    tenure->stuck_count = stuck ? tenure->stuck_count : 0;
-    if (wish && !is_this_host(wish)) {
-        error_format(&reason, "it goes to host '%s'", wish);
+    owned->stuck_since = !stuck ? 0 : owned->stuck_since ? owned->stuck_since : viola_now();
+    owned->stuck_count = stuck ? owned->stuck_count : 0;
+    if (target && !is_this_host(target)) {
+        error_format(&reason, "it goes to host '%s'", target);
         ownership_end(first, HANDING_OVER, reason.text);
-    } else if (stuck && viola_now() - tenure->stuck_since > patience && state_has_other_hosts()) {
-        tenure->stuck_count++;
+    } else if (stuck && viola_now() - owned->stuck_since > timeout && state_has_other_hosts()) {
+        owned->stuck_count++;
         error_format(&reason, "%s: %s", stuck->name, stuck->reason.text);
         ownership_end(first, HANDING_OVER, reason.text);
     }
 }
 
-struct census {
+struct sink_counts {
     size_t sinks, active, held, ending, foreign;
-    bool rests;
+    bool is_backing_off;
 };
 
-static struct census count_sinks(const struct node_spec *first)
+static struct sink_counts count_sinks(const struct node_spec *first)
 {
-    struct census census = {0};
+    struct sink_counts counts = {0};
 
     for_each_sink (sink, first) {
-        const struct tenure *tenure = ownership_find(sink->sink_key);
-        enum standing standing = standing_of(sink);
+        const struct ownership *owned = ownership_find(sink->sink_key);
+        enum ownership_state state = ownership_state(sink);
 
-        census.sinks++;
-        census.active += standing == ACTIVE;
-        census.held += standing != NOT_HELD;
-        census.ending += standing >= HANDING_OVER;
-        census.foreign += standing == NOT_HELD && state_item(owner_key(sink->sink_key));
-        census.rests |= tenure && viola_now() < tenure->rest_end;
+        counts.sinks++;
+        counts.active += state == ACTIVE;
+        counts.held += state != NOT_HELD;
+        counts.ending += state >= HANDING_OVER;
+        counts.foreign += state == NOT_HELD && state_item(owner_key(sink->sink_key));
+        counts.is_backing_off |= owned && viola_now() < owned->back_off_end;
     }
-    return census;
+    return counts;
 }
 
 /* A sink that nothing uses is left free for whichever hierarchy gets it. */
-static bool is_wanted(const struct node_spec *first, const struct census *census, const char *wish)
+static bool is_wanted(const struct node_spec *first, const struct sink_counts *counts,
+                      const char *target)
 {
-    if (census->foreign ||
+    if (counts->foreign ||
         cluster.applied != json_member_bits(state_item(config_key()), "modified"))
         return false;
-    if (wish)
-        return is_this_host(wish);
-    return cluster.applied && !census->rests && !first->config->is_unused;
-}
-
-static void let_others_go_first(size_t owned)
-{
-    if (owned && state_has_other_hosts())
-        viola_sleep(min_u64(owned * COURTESY, LONGEST_COURTESY));
+    if (target)
+        return is_this_host(target);
+    return cluster.applied && !counts->is_backing_off && !first->config->is_unused;
 }
 
 /* Tells whether nodes are to be opened or closed. */
 static bool review(const struct node_spec *first, size_t *owned)
 {
-    const char *wish = state_wish(first->sink_key);
-    struct census census = count_sinks(first);
+    const char *target = state_handover_target(first->sink_key);
+    struct sink_counts counts = count_sinks(first);
     struct error error;
 
-    if (census.active == census.sinks) {
-        review_owned(first, wish);
-        return standing_of(first) != ACTIVE;
+    if (counts.active == counts.sinks) {
+        review_owned(first, target);
+        return ownership_state(first) != ACTIVE;
     }
-    if (census.ending || (census.held && census.foreign)) {
-        if (census.ending < census.held)
+    if (counts.ending || (counts.held && counts.foreign)) {
+        if (counts.ending < counts.held)
             ownership_end(first, HANDING_OVER, "this host cannot have all of its sinks");
-        return census.ending < census.held;
+        return counts.ending < counts.held;
     }
-    if (!census.held && !is_wanted(first, &census, wish))
+    if (!counts.held && !is_wanted(first, &counts, target))
         return false;
-    if (!census.held && !wish) {
-        let_others_go_first(*owned);
+    if (!counts.held && !target) {
+        if (*owned && state_has_other_hosts())
+            viola_sleep(min_u64(*owned * CLAIM_DELAY, LONGEST_CLAIM_DELAY));
         if (count_sinks(first).foreign)
             return false;
     }
@@ -156,30 +152,31 @@ static void announce(void)
     json_t *owned = json_object();
 
     for_each_hierarchy (first, cluster.graph->checked) {
-        const struct viola_node *stuck = standing_of(first) == ACTIVE ? find_stuck(first) : NULL;
-        char key[32];
+        const struct viola_node *stuck =
+            ownership_state(first) == ACTIVE ? find_stuck(first) : NULL;
 
-        snprintf(key, sizeof(key), "%016" PRIx64, first->sink_key);
         if (ownership_epoch(first, &(struct error){""}))
-            json_object_set_new(owned, key, json_text(stuck ? stuck->reason.text : NULL));
+            json_object_set_new(owned, etcd_key("%016" PRIx64, first->sink_key).text,
+                                json_text(stuck ? stuck->reason.text : NULL));
     }
 
-    json_t *news =
+    json_t *report =
         json_pack("{s:s, s:o, s:o, s:o*, s:o}", "version", VIOLA_VERSION, "config",
                   json_bits(cluster.applied), "refused", json_bits(cluster.refused), "refusal",
                   cluster.refused ? json_text(cluster.refusal.text) : NULL, "owns", owned);
-    if (!json_equal(news, cluster.announced) && cluster.joined) {
+    if (!json_equal(report, cluster.announced) && cluster.joined) {
         struct transaction transaction = lease_transaction();
 
-        txn_put(&transaction, member_key(cluster.settings.host), json_incref(news), cluster.lease);
+        txn_put(&transaction, member_key(cluster.settings.host), json_incref(report),
+                cluster.lease);
         int err = txn_run(&transaction, NULL, &(struct error){""});
         json_decref(cluster.announced);
-        cluster.announced = err ? NULL : json_incref(news);
+        cluster.announced = err ? NULL : json_incref(report);
     }
-    json_decref(news);
+    json_decref(report);
 }
 
-/* The reasons that clients are given name the owner. */
+/* A standby node's reason names the owner, and clients are told that reason. */
 static void refresh_reasons(void)
 {
     list_for_each (struct viola_node, node, &cluster.graph->nodes)
@@ -187,14 +184,14 @@ static void refresh_reasons(void)
             ownership_epoch(node->spec, &node->reason);
 }
 
-static void look(void)
+static void review_all(void)
 {
     size_t owned = 0;
 
     ownership_adopt();
     follow_config();
     for_each_hierarchy (first, cluster.graph->checked)
-        owned += standing_of(first) == ACTIVE;
+        owned += ownership_state(first) == ACTIVE;
 
     bool has_changed = false;
     for_each_hierarchy (first, cluster.graph->checked)
@@ -207,19 +204,19 @@ static void look(void)
     if (cluster.applied)
         ownership_give_back();
     announce();
-    cluster.has_looked = true;
-    wake_all(&cluster.stirred);
+    cluster.has_reviewed = true;
+    wake_all(&cluster.changed);
 }
 
 void policy_run(void *unused)
 {
     for (;;) {
-        while (!cluster.needs_look)
-            wait_on(&cluster.stirred);
+        while (!cluster.needs_review)
+            wait_on(&cluster.changed);
         mutex_lock(&cluster.graph->changing);
-        cluster.needs_look = false;
+        cluster.needs_review = false;
         if (cluster.state && cluster_has_lease() && !cluster.is_stopping)
-            look();
+            review_all();
         refresh_reasons();
         mutex_unlock(&cluster.graph->changing);
         viola_sleep(0);

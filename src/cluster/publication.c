@@ -1,8 +1,8 @@
 /*
- * publication.c: putting a config into etcd, and hearing how the other hosts take it.
+ * publication.c: puts a config into etcd, and waits for the other hosts to apply it.
  *
- * The value lists the hashes of the configs before it. So a host whose file is merely old does not
- * take the cluster back when it reloads.
+ * The value lists the hashes of the earlier configs. So a host whose file is merely old does not
+ * take the cluster back to that file when it reloads.
  */
 #include <string.h>
 
@@ -12,7 +12,7 @@
 #define REMEMBERED_CONFIGS 256
 /* etcd takes requests of 1.5 MiB. */
 #define LARGEST_CONFIG MIB
-#define FOLLOWER_PATIENCE (15 * VIOLA_SECOND)
+#define FOLLOWER_TIMEOUT (15 * VIOLA_SECOND)
 
 static bool was_published_before(const json_t *current, uint64_t hash)
 {
@@ -44,7 +44,7 @@ static int fetch(struct publication *publication, struct error *error)
 
     /* A daemon that has just started is still joining. */
     for (uint64_t deadline = viola_now() + VIOLA_SECOND * 3;
-         !cluster.joined && wait_until(&cluster.stirred, deadline);)
+         !cluster.joined && wait_until(&cluster.changed, deadline);)
         continue;
 
     int err = cluster.joined ? etcd_get(config_key(), &item, error)
@@ -100,7 +100,7 @@ int publication_commit(struct publication *publication, struct error *error)
     return publication->next ? replace(publication->next, &publication->revision, error) : 0;
 }
 
-/* -EINPROGRESS while a host has neither applied nor refused that revision. */
+/* Returns -EINPROGRESS while a host has neither applied nor refused that revision. */
 static int poll_hosts(uint64_t revision, struct error *error)
 {
     const char *key;
@@ -122,11 +122,11 @@ static int poll_hosts(uint64_t revision, struct error *error)
 
 static int await_hosts(uint64_t revision, struct error *error)
 {
-    uint64_t deadline = viola_now() + FOLLOWER_PATIENCE;
+    uint64_t deadline = viola_now() + FOLLOWER_TIMEOUT;
     int err;
 
     while ((err = poll_hosts(revision, error)) == -EINPROGRESS && !cluster.is_stopping &&
-           wait_until(&cluster.stirred, deadline))
+           wait_until(&cluster.changed, deadline))
         continue;
     return err;
 }
@@ -137,11 +137,9 @@ int publication_await(const struct publication *publication, struct error *error
     int err = publication->next ? await_hosts(revision, error) : 0;
     struct error second;
 
-    if (err == -EINPROGRESS)
-        return FAIL(error, ETIMEDOUT, "the config is published, but %s", error->text);
     if (!err)
         return 0;
-    if (!publication->current)
+    if (err == -EINPROGRESS || !publication->current)
         return FAIL(error, EBUSY, "the config is published, but %s", error->text);
     if (replace(publication->current, &revision, &second) < 0 || await_hosts(revision, &second) < 0)
         return FAIL(error, EBUSY, "%s; and going back to the config before: %s", error->text,

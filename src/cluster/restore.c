@@ -2,10 +2,11 @@
  * restore.c: noticing that etcd has been restored from a backup.
  *
  * A restored note about a node may count a mirror leg as current that was dropped later. So those
- * notes are deleted, and a node that lacks a member then waits for `accept`. Each change to one of
- * them also rewrites a key, the marker, which shows a restore in two ways:
- *  - It holds etcd's raft index, which `etcdctl snapshot restore` starts again from zero.
- *  - Every host keeps its newest revision in state-dir. That also shows a copy of etcd's files.
+ * notes are deleted, and a node that lacks a member then waits for `accept`. Each change to such a
+ * note also rewrites a key called the marker, which reveals a restore in two ways:
+ *  - The marker holds etcd's raft index, which `etcdctl snapshot restore` starts again from zero.
+ *  - Every host keeps the marker's newest revision in state-dir. That also reveals a restore from a
+ *    copy of etcd's files.
  */
 #include <inttypes.h>
 #include <stdlib.h>
@@ -44,7 +45,7 @@ static void load_revision(void)
     free(text);
 }
 
-/* The raft index and the other hosts remain if this fails. */
+/* If this fails, the raft index and the other hosts can still reveal a restore. */
 static void save_revision(uint64_t revision)
 {
     struct error error;
@@ -134,15 +135,14 @@ void restore_watch(void *unused)
     /* A new list means that the watch broke, as it does when etcd is replaced. */
     for (uint64_t checked_list = 0; !cluster.has_left;) {
         uint64_t list = cluster.state_lists;
-        bool has_news = list != checked_list ||
-                        json_member_bits(state_item(marker_key()), "modified") > seen.revision;
+        bool has_changed = list != checked_list ||
+                           json_member_bits(state_item(marker_key()), "modified") > seen.revision;
 
-        if (!cluster.joined || !has_news)
-            wait_on(&cluster.stirred);
+        if (!cluster.joined || !has_changed)
+            wait_on(&cluster.changed);
         else if (restore_check(&(struct error){""}) == 0 && list != checked_list)
             checked_list = list;
         else if (!cluster.has_left)
-            wait_until(&cluster.stirred, viola_now() + RETRY_PAUSE);
+            wait_until(&cluster.changed, viola_now() + RETRY_PAUSE);
     }
-    cluster.fibers--;
 }

@@ -7,10 +7,10 @@
 
 #define RETRY_PAUSE (200 * VIOLA_MILLISECOND)
 
-void cluster_stir(void)
+void cluster_wake(void)
 {
-    cluster.needs_look = true;
-    wake_all(&cluster.stirred);
+    cluster.needs_review = true;
+    wake_all(&cluster.changed);
 }
 
 static void take_change(json_t *item)
@@ -19,7 +19,7 @@ static void take_change(json_t *item)
         json_object_set(cluster.state, json_member_text(item, "key"), item);
     else
         json_object_del(cluster.state, json_member_text(item, "key"));
-    cluster_stir();
+    cluster_wake();
 }
 
 void state_keep_current(void *unused)
@@ -33,14 +33,13 @@ void state_keep_current(void *unused)
             json_decref(cluster.state);
             cluster.state = items;
             cluster.state_lists++;
-            cluster_stir();
+            cluster_wake();
             etcd_watch(STATE, revision, take_change, &ignored);
         }
         for (uint64_t end = viola_now() + RETRY_PAUSE;
-             !cluster.has_left && wait_until(&cluster.stirred, end);)
+             !cluster.has_left && wait_until(&cluster.changed, end);)
             continue;
     }
-    cluster.fibers--;
 }
 
 struct key config_key(void)
@@ -58,7 +57,7 @@ struct key owner_key(uint64_t sink_key)
     return etcd_key(OWNERS "%016" PRIx64, sink_key);
 }
 
-struct key wish_key(uint64_t sink_key)
+struct key handover_key(uint64_t sink_key)
 {
     return etcd_key(STATE "wishes/%016" PRIx64, sink_key);
 }
@@ -78,11 +77,18 @@ const char *state_owner(uint64_t sink_key)
     return json_member_text(state_value(owner_key(sink_key)), "host");
 }
 
-const char *state_wish(uint64_t sink_key)
+const char *state_handover_target(uint64_t sink_key)
 {
-    const char *host = json_member_text(state_value(wish_key(sink_key)), "host");
+    const char *host = json_member_text(state_value(handover_key(sink_key)), "host");
 
     return host && state_item(member_key(host)) ? host : NULL;
+}
+
+json_t *state_report(const char *host, uint64_t sink_key)
+{
+    const json_t *reports = host ? json_object_get(state_value(member_key(host)), "owns") : NULL;
+
+    return json_object_get(reports, etcd_key("%016" PRIx64, sink_key).text);
 }
 
 bool is_this_host(const char *host)

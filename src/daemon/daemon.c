@@ -142,7 +142,7 @@ static void serve(void)
         if (!self.must_stop && graph_retry(&self.graph))
             devices_retry();
         mutex_unlock(&self.graph.changing);
-        cluster_stir();
+        cluster_wake();
     }
 }
 

@@ -1,4 +1,4 @@
-/* device.c: the set of devices, and the fiber that looks after it. */
+/* device.c: the set of devices, and the fiber that keeps them connected. */
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
@@ -7,7 +7,7 @@
 #include "base/text.h"
 #include "frontend/device/internal.h"
 
-#define LOOK_INTERVAL (2 * VIOLA_SECOND)
+#define CHECK_INTERVAL (2 * VIOLA_SECOND)
 /* The kernel drops a new socket until it has seen the old one die. */
 #define RECONNECT_INTERVAL (50 * VIOLA_MILLISECOND)
 
@@ -37,7 +37,7 @@ static size_t count_attached(void)
     return count;
 }
 
-/* Devices with a number go first, so that `auto` does not take one of theirs. */
+/* Devices with a fixed number go first, so that `auto` does not take that number. */
 static void add_wanted(void)
 {
     list_for_each (struct export, export, &devices.server->graph->exports) {
@@ -52,36 +52,36 @@ static void add_wanted(void)
     }
 }
 
-/* Those that are attached go first, since they may have to give up their number. */
-static void tend_all(bool is_forced)
+/* Attached devices go first, since they may have to give up their number. */
+static void update_all(bool is_forced)
 {
     size_t attached = count_attached();
 
     add_wanted();
     list_for_each (struct device, device, &devices.all) {
         if (device->name && device->token) {
-            local_tend(device, is_forced);
-        } else if (!device->name && !device->supervisor && device->is_dismissed) {
+            local_update(device, is_forced);
+        } else if (!device->name && !device->supervisor && device->is_detached) {
             device_forget(device);
             device_destroy(device);
         }
     }
     list_for_each (struct device, device, &devices.all)
         if (device->name && !device->token)
-            local_tend(device, is_forced);
+            local_update(device, is_forced);
     if (count_attached() != attached)
         linux_pin_memory(count_attached());
 }
 
-static void look_after(void *unused)
+static void monitor(void *unused)
 {
     for (;;) {
-        if (!devices.needs_look)
-            wait_until(&devices.stirred,
-                       list_is_empty(&devices.all) ? FOREVER : viola_now() + LOOK_INTERVAL);
-        devices.needs_look = false;
+        if (!devices.needs_check)
+            wait_until(&devices.check_wanted,
+                       list_is_empty(&devices.all) ? FOREVER : viola_now() + CHECK_INTERVAL);
+        devices.needs_check = false;
         devices_pause();
-        tend_all(false);
+        update_all(false);
         mutex_unlock(&devices.mutex);
         viola_sleep(RECONNECT_INTERVAL);
     }
@@ -89,8 +89,8 @@ static void look_after(void *unused)
 
 void devices_retry(void)
 {
-    devices.needs_look = true;
-    wake_all(&devices.stirred);
+    devices.needs_check = true;
+    wake_all(&devices.check_wanted);
 }
 
 void devices_pause(void)
@@ -104,12 +104,12 @@ void devices_resume(void)
     devices_retry();
 }
 
-/* Only a disconnect makes the kernel say goodbye, and an operator's `nbd-client -d` must stick. */
-static void on_hangup(uint64_t token, bool was_dismissed)
+/* The kernel says goodbye only on a disconnect, as by `nbd-client -d`. That must not be undone. */
+static void on_hangup(uint64_t token, bool is_orderly)
 {
     list_for_each (struct device, device, &devices.all)
         if (device->token == token && !device->is_disconnecting)
-            device->is_dismissed |= was_dismissed;
+            device->is_detached |= is_orderly;
     devices_retry();
 }
 
@@ -133,10 +133,10 @@ void devices_start(void)
     list_for_each (struct device, device, &devices.all)
         if (!device->name)
             remote_supervise(device);
-    tend_all(false);
+    update_all(false);
     linux_pin_memory(count_attached());
     mutex_unlock(&devices.mutex);
-    fiber_start(look_after, NULL);
+    fiber_start(monitor, NULL);
 }
 
 void devices_follow_config(bool is_forced)
@@ -145,10 +145,10 @@ void devices_follow_config(bool is_forced)
     list_for_each (struct device, device, &devices.all) {
         struct error ignored;
 
-        if (device->name && device->is_dismissed && device_disconnect(device, true, &ignored) == 0)
-            device->is_dismissed = false;
+        if (device->name && device->is_detached && device_disconnect(device, true, &ignored) == 0)
+            device->is_detached = false;
     }
-    tend_all(is_forced);
+    update_all(is_forced);
     /* The graph may have new plugins and reserves. */
     linux_pin_memory(count_attached());
     list_for_each (struct device, device, &devices.all)
@@ -235,7 +235,7 @@ static int detach(struct device *device, bool is_forced, struct error *error)
     if (!device->name)
         remote_end_helper(device);
     err = device_disconnect(device, is_forced, error);
-    device->is_dismissed = !err;
+    device->is_detached = !err;
     if (err && !device->name)
         remote_supervise(device);
     else if (!device->name)
@@ -288,12 +288,12 @@ void devices_disown(void)
 static json_t *describe(const struct device *device)
 {
     bool has_problem = *device->problem.text;
-    bool is_attached = device->token && device->index >= 0 && !device->is_dismissed;
+    bool is_attached = device->token && device->index >= 0 && !device->is_detached;
     json_t *path = is_attached ? json_sprintf("/dev/nbd%d", device->index) : json_null();
     json_t *link = is_attached && device->name ? json_sprintf("/dev/viola/%s", device->name) : NULL;
-    const char *reason = device->is_dismissed ? "it was detached; 'violactl apply' attaches it"
-                         : has_problem        ? device->problem.text
-                                              : NULL;
+    const char *reason = device->is_detached ? "it was detached; 'violactl apply' attaches it"
+                         : has_problem       ? device->problem.text
+                                             : NULL;
 
     return json_pack("{s:o, s:s, s:s*, s:s*, s:o*, s:s*}", "device", path, "state",
                      !is_attached  ? "missing"

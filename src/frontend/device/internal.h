@@ -7,21 +7,21 @@
 
 struct device {
     struct link link;
-    const char *name; /* of the export, or NULL if it is attached to a URI */
+    const char *name; /* of the export, or NULL if the device is attached to a URI */
     uint64_t token;   /* zero while it is not attached */
     json_t *record;   /* as saved under the token */
     int index;
     struct error problem; /* empty while it works */
 
-    /* With an export. */
+    /* For the device of a local export. */
     uint64_t export_serial; /* of the export that it was last connected to */
     uint64_t size;          /* of the export, as this process last told the kernel */
     unsigned timeout;
     uint64_t connected_at;
-    bool is_dismissed; /* by the operator, until the next apply */
+    bool is_detached; /* by the operator, until the next apply */
     bool is_disconnecting;
 
-    /* With a URI. */
+    /* For a device that is attached to a URI. */
     struct child helper;
     struct fiber *supervisor;
     bool is_ending;
@@ -32,11 +32,11 @@ extern struct devices {
     const char *folder, *backend_prefix;
     struct list all;
     struct mutex mutex; /* held by whatever changes `all`, or talks to the kernel */
-    struct wait_queue stirred, changed;
-    bool needs_look;
+    struct wait_queue check_wanted, changed;
+    bool needs_check;
 } devices;
 
-/* record.c. Strings are the caller's to free. */
+/* record.c. The caller frees the strings that these return. */
 struct device *device_create(const char *name);
 void device_destroy(struct device *device);
 char *device_backend(const struct device *device);
@@ -46,10 +46,10 @@ int device_save(const struct device *device, struct error *error);
 /* Removes the record and the link. */
 void device_forget(struct device *device);
 
-/* Creates a device for each record whose kernel device exists, and disconnects orphans. */
+/* Creates a device for each record whose kernel device exists. Disconnects those with no record. */
 void devices_load(void);
 
-/* Logs it if it is news. NULL clears it. */
+/* Sets the problem, and logs it if it is new. NULL clears it. */
 void device_set_problem(struct device *device, const char *problem);
 
 /* These run the kernel's calls on a thread. */
@@ -57,8 +57,8 @@ int device_locate(const struct device *device);
 int device_check_unused(const struct device *device, struct error *error);
 int device_disconnect(struct device *device, bool is_forced, struct error *error);
 
-/* local.c: attaches, reconnects, resizes or detaches an export's device. It may destroy it. */
-void local_tend(struct device *device, bool is_forced);
+/* local.c: attaches, reconnects, resizes or detaches an export's device. May free `device`. */
+void local_update(struct device *device, bool is_forced);
 
 /* remote.c */
 int remote_attach(struct device *device, struct error *error);

@@ -32,7 +32,8 @@ static int open_socket(struct call *call, struct error *error)
     return 0;
 }
 
-static int begin(struct call *call, uint8_t command, int index, struct error *error)
+static int begin(struct call *call, uint8_t command, const struct kernel_setup *setup,
+                 struct error *error)
 {
     int err = open_socket(call, error);
 
@@ -45,8 +46,10 @@ static int begin(struct call *call, uint8_t command, int index, struct error *er
         log_fatal("out of memory");
     genlmsg_put(call->message, NL_AUTO_PORT, NL_AUTO_SEQ, call->family, 0, 0, command,
                 NBD_GENL_VERSION);
-    if (index >= 0)
-        nla_put_u32(call->message, NBD_ATTR_INDEX, (uint32_t)index);
+    if (setup->index >= 0)
+        nla_put_u32(call->message, NBD_ATTR_INDEX, (uint32_t)setup->index);
+    if (setup->backend)
+        nla_put_string(call->message, NBD_ATTR_BACKEND_IDENTIFIER, setup->backend);
     return 0;
 }
 
@@ -117,20 +120,10 @@ static void put_connections(struct nl_msg *message, const struct kernel_setup *s
     nla_nest_end(message, list);
 }
 
-static int begin_setup(struct call *call, uint8_t command, const struct kernel_setup *setup,
-                       struct error *error)
-{
-    int err = begin(call, command, setup->index, error);
-
-    if (!err)
-        nla_put_string(call->message, NBD_ATTR_BACKEND_IDENTIFIER, setup->backend);
-    return err;
-}
-
 int kernel_connect(struct kernel_setup *setup, struct error *error)
 {
     struct call call;
-    int err = begin_setup(&call, NBD_CMD_CONNECT, setup, error);
+    int err = begin(&call, NBD_CMD_CONNECT, setup, error);
 
     if (err)
         return err;
@@ -146,7 +139,7 @@ int kernel_connect(struct kernel_setup *setup, struct error *error)
 int kernel_reconnect(const struct kernel_setup *setup, struct error *error)
 {
     struct call call;
-    int err = begin_setup(&call, NBD_CMD_RECONFIGURE, setup, error);
+    int err = begin(&call, NBD_CMD_RECONFIGURE, setup, error);
 
     if (err)
         return err;
@@ -157,7 +150,7 @@ int kernel_reconnect(const struct kernel_setup *setup, struct error *error)
 int kernel_resize(const struct kernel_setup *setup, struct error *error)
 {
     struct call call;
-    int err = begin_setup(&call, NBD_CMD_RECONFIGURE, setup, error);
+    int err = begin(&call, NBD_CMD_RECONFIGURE, setup, error);
 
     if (err)
         return err;
@@ -180,7 +173,7 @@ int kernel_check_size(uint64_t size, uint64_t block_size, bool is_read_only, str
 int kernel_disconnect_now(int index, struct error *error)
 {
     struct call call;
-    int err = begin(&call, NBD_CMD_DISCONNECT, index, error);
+    int err = begin(&call, NBD_CMD_DISCONNECT, &(struct kernel_setup){index}, error);
 
     return err ? err : finish(&call, error);
 }
@@ -213,6 +206,6 @@ bool kernel_link_died(int index)
     watch.index = index;
     watch.result = 1;
     nl_socket_modify_cb(watch.socket, NL_CB_VALID, NL_CB_CUSTOM, on_link_dead, NULL);
-    /* After an overrun, anything may have been missed. */
+    /* If the socket has overflowed, the event may have been among those lost. */
     return nl_recvmsgs_default(watch.socket) < 0 || watch.result == 0;
 }

@@ -18,18 +18,17 @@ struct kernel_setup {
 /* Sets `index`. The kernel takes its own references to the sockets. */
 int kernel_connect(struct kernel_setup *setup, struct error *error);
 
-/* Sets the timeout. Each socket replaces a dead one, or is dropped if there is none. */
+/* Sets the timeout. Each socket replaces a dead socket, or is dropped if none is dead. */
 int kernel_reconnect(const struct kernel_setup *setup, struct error *error);
 
-/* Sets only the size. From Linux 6.9 on, a new size waits for the requests in flight, and the
- * kernel takes no socket meanwhile. So the device must be connected, and its requests must be
- * served. */
+/* Sets only the size. From Linux 6.9 on, this waits for the requests in flight, and the kernel
+ * takes no new socket meanwhile. So the device must be connected and served. */
 int kernel_resize(const struct kernel_setup *setup, struct error *error);
 
-/* A device has whole sectors. Zeroes can fill up the last one only if nobody writes to it. */
+/* A device has whole sectors. A partial last sector can be padded only on a read-only device. */
 int kernel_check_size(uint64_t size, uint64_t block_size, bool is_read_only, struct error *error);
 
-/* Outstanding I/O fails. */
+/* Disconnects without any check. Outstanding I/O fails. */
 int kernel_disconnect_now(int index, struct error *error);
 
 /* A descriptor that becomes readable when some device loses a connection. */
@@ -43,7 +42,7 @@ bool kernel_link_died(int index);
 /* Fails with -EBUSY, and says by what, if the device is mounted, claimed or open. */
 int kernel_check_unused(int index, struct error *error);
 
-/* The same check, unless `is_forced`. Then it disconnects, and waits a little for the release. */
+/* Disconnects a device that is unused or `is_forced`, and waits up to 1 s for its release. */
 int kernel_disconnect(int index, bool is_forced, struct error *error);
 
 /* The lowest index from `first` on whose backend starts with `prefix`, or -1. */

@@ -12,11 +12,12 @@
 #include "frontend/nbd/nbd.h"
 #include "frontend/nbd/protocol.h"
 
-/* Requests that were in flight at a crash are sent again only when this runs out, so it is short.
- * The kernel also drops a connection that is merely this slow, so it doubles when that happens. */
+/* The kernel's timeout, in seconds. It starts short, since requests that were in flight at a crash
+ * are sent again only when it runs out. The kernel also drops a connection that is merely this
+ * slow, so the timeout doubles when that happens. */
 #define FIRST_TIMEOUT 5
 #define LONGEST_TIMEOUT 320
-#define CALM_PERIOD (600 * VIOLA_SECOND)
+#define TIMEOUT_RESET_PERIOD (600 * VIOLA_SECOND)
 
 enum step {
     CONNECT,
@@ -32,7 +33,7 @@ struct call {
     int result;
 };
 
-/* udev makes the same link, where there is one. */
+/* On a host with udev, udev makes the same link. */
 static void make_link(const char *name, int index)
 {
     char *link = must_format("/dev/viola/%s", name), *draft = must_format("%s#new", link);
@@ -71,7 +72,7 @@ static uint64_t recorded_size(const struct device *device)
     return json_member_bits(json_object_get(device->record, "export"), "size");
 }
 
-/* Takes the step as the record has it, with `count` new connections. */
+/* Takes the step with the settings in the record, and with `count` new connections. */
 static int configure(struct device *device, enum step step, size_t count, struct error *error)
 {
     char *backend = device_backend(device);
@@ -87,7 +88,7 @@ static int configure(struct device *device, enum step step, size_t count, struct
     int ours[KERNEL_MAX_CONNECTIONS], ends[2];
     size_t made = 0;
 
-    /* The kernel would cut off an uneven end. Where it is only read, zeroes can follow it. */
+    /* The kernel would cut off a partial last block. A read-only device is padded with zeroes. */
     if (call.setup.flags & NBD_READ_ONLY)
         call.setup.size = align_up(call.setup.size, call.setup.block_size);
     for (; made < count && socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) == 0; made++) {
@@ -153,11 +154,11 @@ static int attach(struct device *device, const struct export *export, struct err
 
 static unsigned next_timeout(const struct device *device, bool has_lost_connections)
 {
-    uint64_t calm = viola_now() - device->connected_at;
+    uint64_t uptime = viola_now() - device->connected_at;
 
-    if (!device->timeout || (!has_lost_connections && calm > CALM_PERIOD))
+    if (!device->timeout || (!has_lost_connections && uptime > TIMEOUT_RESET_PERIOD))
         return FIRST_TIMEOUT;
-    if (has_lost_connections && calm > device->timeout * VIOLA_SECOND)
+    if (has_lost_connections && uptime > device->timeout * VIOLA_SECOND)
         return (unsigned)min_u64(2 * (uint64_t)device->timeout, LONGEST_TIMEOUT);
     return device->timeout;
 }
@@ -202,8 +203,8 @@ static int keep_connected(struct device *device, const struct export *export, st
     return err;
 }
 
-/* The export that an attached device may be connected to, or NULL and the reason. */
-static struct export *rightful_export(const struct device *device, struct error *error)
+/* Finds the export that still shows the same data as the device, or gives NULL and the reason. */
+static struct export *matching_export(const struct device *device, struct error *error)
 {
     struct export *export = current_export(device);
 
@@ -215,40 +216,40 @@ static struct export *rightful_export(const struct device *device, struct error 
 
 static bool is_asked_for(const struct device *device, const struct export *export)
 {
-    return export && export->config->device && !device->is_dismissed &&
+    return export && export->config->device && !device->is_detached &&
            (export->config->device_index == ANY_DEVICE ||
             export->config->device_index == device->index);
 }
 
-static bool can_do_better(const struct device *device, const struct export *export)
+static bool has_become_writable(const struct device *device, const struct export *export)
 {
     return json_member_is_true(json_object_get(device->record, "export"), "read-only") &&
            !export->edge.is_read_only;
 }
 
-/* A device that is in use is left waiting rather than failed, in case the config is put right. */
-static int tend_attached(struct device *device, bool is_forced, struct error *error)
+/* A device that is in use waits instead of failing, in case the operator corrects the config. */
+static int update_attached(struct device *device, bool is_forced, struct error *error)
 {
     const struct export *named = graph_find_export(devices.server->graph, device->name);
-    const struct export *export = rightful_export(device, error);
+    const struct export *export = matching_export(device, error);
     bool is_waiting = named && !export_is_serving(named);
     struct error refusal;
 
     if (!is_waiting &&
-        (!export || !is_asked_for(device, export) || can_do_better(device, export))) {
+        (!export || !is_asked_for(device, export) || has_become_writable(device, export))) {
         bool is_lost = !export && json_member_is_true(device->record, "volatile");
         bool must_go = is_lost || (is_forced && !is_asked_for(device, export));
 
         if (device_disconnect(device, must_go, &refusal) == 0)
             return 0;
-        export = rightful_export(device, error);
+        export = matching_export(device, error);
     }
     if (!export)
         return -ESTALE;
-    return device->is_dismissed ? 0 : keep_connected(device, export, error);
+    return device->is_detached ? 0 : keep_connected(device, export, error);
 }
 
-void local_tend(struct device *device, bool is_forced)
+void local_update(struct device *device, bool is_forced)
 {
     struct error error;
     int err = 0;
@@ -256,14 +257,14 @@ void local_tend(struct device *device, bool is_forced)
     if (device->token && !count_connections(device) && device_locate(device) < 0)
         device_forget(device);
     if (device->token)
-        err = tend_attached(device, is_forced, &error);
+        err = update_attached(device, is_forced, &error);
 
     const struct export *export = graph_find_export(devices.server->graph, device->name);
     if (!device->token && !(export && export->config->device)) {
         device_destroy(device);
         return;
     }
-    if (!device->token && !device->is_dismissed)
+    if (!device->token && !device->is_detached)
         err = export_is_serving(export) ? attach(device, export, &error)
                                         : FAIL(&error, ENODEV, "its export does not serve");
     device_set_problem(device, err ? error.text : NULL);

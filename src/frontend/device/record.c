@@ -1,4 +1,4 @@
-/* record.c: one device's record in `run-dir`, and the blocking calls about it. */
+/* record.c: one device's record in `run-dir`, and the blocking calls, which run on a thread. */
 #include <dirent.h>
 #include <inttypes.h>
 #include <stdlib.h>

@@ -65,10 +65,10 @@ static void supervise(void *argument)
             device_set_problem(device, error.text);
         if (device->helper.pid) {
             follow_helper(device);
-            device->is_dismissed =
+            device->is_detached =
                 child_end(&device->helper, device->is_ending ? 0 : VIOLA_SECOND) == HELPER_DETACHED;
         }
-        if (device->is_dismissed)
+        if (device->is_detached)
             break;
         for (uint64_t deadline = viola_now() + VIOLA_SECOND;
              !device->is_ending && wait_until(&devices.changed, deadline);)
@@ -77,8 +77,8 @@ static void supervise(void *argument)
     if (device->helper.pid)
         child_end(&device->helper, 0);
     device->supervisor = NULL;
-    devices.needs_look = true;
-    wake_all(&devices.stirred);
+    devices.needs_check = true;
+    wake_all(&devices.check_wanted);
     wake_all(&devices.changed);
 }
 

@@ -42,7 +42,7 @@ int kernel_find(const char *prefix, int first)
     return lowest;
 }
 
-/* udev looks at every device for a moment, and does not mind losing it. */
+/* udev opens every device for a moment, which does not count as a use. */
 static int check_opener(const char *link, const char *device, struct error *error)
 {
     char target[64] = "";
@@ -61,7 +61,7 @@ static int check_opener(const char *link, const char *device, struct error *erro
     return err;
 }
 
-/* On success `fd` keeps anyone from mounting the device, unless it is -1. */
+/* Checks that the device is unused. While `*fd` is open, nobody can mount it. `*fd` may be -1. */
 static int claim(int index, int *fd, struct error *error)
 {
     struct device_path path = path_of(index);
