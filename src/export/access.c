@@ -1,8 +1,8 @@
 /*
  * access.c: who may read and write an export.
  *
- * An export's own `allow` lines decide alone. An export without any gives the least of the default
- * and of what its limits give; see route.h.
+ * If an export has `allow` lines, they alone decide. Otherwise a client gets the default access,
+ * but no more than any other export of the same data gives it; see route.h.
  */
 #include "export/access.h"
 
@@ -10,7 +10,7 @@
 
 #include "base/text.h"
 
-/* A daemon with TLS credentials expects them over TCP, where a proxy can pass for a local user. */
+/* Over TCP a proxy can pass for a local user, so a daemon with TLS does not trust the user id. */
 static bool counts_as_user(const struct settings *settings, const struct client *client)
 {
     return client->peer.is_unix || (client->peer.has_user && !tls_is_offered(settings->tls));
@@ -43,7 +43,7 @@ static bool matches(const struct settings *settings, const struct rule *rule,
     }
 }
 
-/* What the export gives by its own section. */
+/* The access that the export gives by its own section, whatever its limits say. */
 static struct verdict judge_alone(const struct checked_config *checked,
                                   const struct export_config *export, const struct client *client)
 {

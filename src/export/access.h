@@ -13,14 +13,14 @@ enum access {
 struct client {
     struct peer peer;
     const char *identity; /* "cert:NAME" or "psk:NAME" if TLS has proved one, or else empty */
-    /* A certificate can have more names than the one in `identity`. Both may be NULL. */
+    /* A certificate can have more names than `identity` shows. Both members may be NULL. */
     const void *certificate;
     bool (*has_name)(const void *certificate, const char *name);
 };
 
 struct verdict {
     enum access access;
-    const struct export_config *export; /* the one that decided: the route's own, or a limit */
+    const struct export_config *export; /* the export that decided: this one, or a limit */
     const struct rule *rule;            /* the line that admits the client, or NULL */
 };
 
@@ -28,11 +28,11 @@ struct verdict {
 struct verdict access_judge(const struct route *route, const struct served *volume,
                             const struct client *client);
 
-/* The same for an export of the running graph. */
+/* Like access_judge(), for an export of the running graph. */
 struct verdict access_judge_export(const struct graph *graph, const struct export *export,
                                    const struct client *client);
 
-/* As in "cert:db at 10.0.0.7". */
+/* Describes the client for the log, as in "cert:db at 10.0.0.7". */
 struct error client_describe(const struct client *client);
 
 /* The WHO of an `allow` line that would admit the client. */

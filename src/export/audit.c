@@ -18,7 +18,7 @@
 /* Stands for a certificate or key whose name no line asks for. */
 #define ANY_NAME "(any)"
 
-/* A made-up client, as the lines that it matches. It matches at most one line of each kind. */
+/* A made-up client, described by the `allow` lines that it matches: at most one of each kind. */
 struct sample {
     const struct rule *lines[RULE_ANYONE];
 };
@@ -54,7 +54,7 @@ static bool is_within(const struct rule *narrow, const struct rule *wide)
     return strcmp(wide->name, ANY_NAME) == 0 || strcmp(narrow->name, wide->name) == 0;
 }
 
-/* Makes the sample match the line too. False if no client could. */
+/* Makes the sample match the line too. Returns false if no client could match both. */
 static bool add_line(struct sample *sample, const struct rule *line)
 {
     if (line->kind == RULE_ANYONE)
@@ -145,7 +145,7 @@ static json_t *describe_sample(const struct sample *sample)
     return json_text(*text.text ? text.text : "anyone");
 }
 
-/* Whether a wider sample already gets as much, so that a row for this one would add nothing. */
+/* Whether a wider sample already gets as much access, so that this sample needs no row. */
 static bool is_implied(const struct route *route, const struct served *volume,
                        const struct samples *samples, const struct sample *sample, bool is_unix)
 {
@@ -255,7 +255,7 @@ static json_t *add_entry(const struct audit *audit, const struct route *route,
     return entry;
 }
 
-/* Equal for the volumes that the same rules hold for. */
+/* The hash is equal for volumes to which the same rules apply. */
 static uint64_t hash_rules(const struct route *route, const struct served *volume)
 {
     uint64_t hash = hash_text(0, describe_sharing(route, volume));

@@ -1,4 +1,4 @@
-/* credentials.c: `tls-dir` and `tls-psk` to an OpenSSL context. */
+/* credentials.c: loads `tls-dir` and `tls-psk` into an OpenSSL context. */
 #include "export/credentials.h"
 
 #include <openssl/err.h>
@@ -68,7 +68,8 @@ static bool use_key(SSL_CTX *context, const char *path)
 
 static bool use_authority(SSL_CTX *context, const char *path)
 {
-    /* Naming no authority makes a client offer whatever it has, so a foreign one is told. */
+    /* The server names no authority, so a client offers whatever certificate it has. One from a
+     * foreign authority then gets a clear error. */
     SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
     return SSL_CTX_load_verify_file(context, path) == 1;
 }

@@ -1,4 +1,4 @@
-/* credentials.h: the server's certificate, and the authority and keys that vouch for clients. */
+/* credentials.h: the server's TLS certificate, and the authority and keys that identify clients. */
 #pragma once
 
 #include <openssl/ssl.h>
@@ -6,7 +6,8 @@
 #include "config/config.h"
 #include "export/psk.h"
 
-/* Never changed once loaded. A session keeps those that it began with until it is checked again. */
+/* Never changed once loaded. A session keeps its credentials until it is checked against newer
+ * ones. */
 struct credentials {
     unsigned references;
     SSL_CTX *context;
@@ -14,14 +15,14 @@ struct credentials {
     bool requires_certificate; /* of a client that has no key */
 };
 
-/* Blocks. The result is NULL if TLS is off, and after a failure, which names FILE:LINE. */
+/* Blocks. `*result` is NULL if TLS is off, or after a failure. The error names FILE:LINE. */
 int credentials_load(const struct config *config, struct credentials **result, struct error *error);
 
 /* Fails if clients would find the server's certificate expired, or not valid yet. */
 int credentials_check_dates(const struct credentials *credentials, const struct config *config,
                             struct error *error);
 
-/* For one thread at a time. Both take NULL. */
+/* These count references, and are not thread-safe. `credentials` may be NULL. */
 struct credentials *credentials_hold(struct credentials *credentials);
 void credentials_put(struct credentials *credentials);
 

@@ -1,7 +1,7 @@
 /*
  * fence.c: shutting out a cluster's former owners, and a client's former connections.
  *
- * By the time a claim is answered, nothing that it outranks can write any more.
+ * Invariant: by the time a claim is answered, no session that it replaces can write any more.
  */
 #include "export/fence.h"
 
@@ -18,17 +18,17 @@ static struct note_name note_for(const char *export)
     return note_name_of("epoch", hash_text(0, export));
 }
 
-static bool is_outranked(const struct session *other, const struct claim *claim)
+static bool is_replaced(const struct session *other, const struct claim *claim)
 {
     const struct claim *own = &other->claim;
-    bool is_alike = own->export == claim->export;
+    bool is_same_export = own->export == claim->export;
 
-    if (is_alike && own->connection.series == claim->connection.series &&
+    if (is_same_export && own->connection.series == claim->connection.series &&
         own->connection.number < claim->connection.number)
         return true;
     if (!claim->epoch.number)
         return false;
-    if (is_alike && own->epoch.number)
+    if (is_same_export && own->epoch.number)
         return own->epoch.series != claim->epoch.series || own->epoch.number < claim->epoch.number;
     return other->export && other->export->name == claim->export && !other->is_read_only;
 }
@@ -38,7 +38,7 @@ static void shut_out_others(const struct session *session)
     for (bool has_writes = true; has_writes;) {
         has_writes = false;
         list_for_each (struct session, other, &session->server->sessions)
-            if (other != session && is_outranked(other, &session->claim))
+            if (other != session && is_replaced(other, &session->claim))
                 has_writes |= writer_shut_out(other);
         if (has_writes)
             wait_on(&session->server->progress);

@@ -28,7 +28,8 @@ void session_list_exports(const struct session *session, export_visitor *visit, 
 int session_find_export(struct session *session, const char *name, struct export **export,
                         struct error *error);
 
-/* Call this after each session_find_export(). A wildcard creates an export for each volume that a client asks about, and this frees that export if nobody has used it. */
+/* Call this after each session_find_export(). A wildcard creates an export for each volume that a
+ * client asks about, and this frees that export if nobody has used it. */
 void session_forget_export(struct session *session);
 
 /* What a front end may tell a client about an export. */

@@ -1,4 +1,4 @@
-/* hold.c: finds a node's hold, keeps its record up to date, and ends the grace of absent hosts. */
+/* hold.c: finds a node's hold, keeps its record up to date, and removes hosts that stay away. */
 #include "export/hold.h"
 
 #include <stdlib.h>
@@ -7,9 +7,9 @@
 #include "graph/core/note.h"
 #include "graph/core/ownership.h"
 
-#define RECORD_PATIENCE (3 * VIOLA_SECOND)
+#define RECORD_TIMEOUT (3 * VIOLA_SECOND)
 #define MOST_RECORDED 128 /* holders; a note has at most 64 KiB */
-#define MOST_CACHED 4096  /* holds, beyond which unused ones are forgotten */
+#define MOST_CACHED 4096  /* beyond this many holds, unused ones are forgotten */
 
 struct list holds;
 struct wait_queue holds_progress;
@@ -23,11 +23,11 @@ struct error writer_host_describe(const struct writer_host *host)
     return text;
 }
 
-struct holder *hold_add(struct hold *hold, struct writer_host host, const char *route)
+struct holder *hold_add(struct hold *hold, struct writer_host host, const char *section)
 {
     struct holder *holder = must_calloc(1, sizeof(*holder));
 
-    *holder = (struct holder){.host = host, .route = route, .deadline = FOREVER};
+    *holder = (struct holder){.host = host, .section = section, .deadline = FOREVER};
     list_append(&hold->holders, &holder->link);
     return holder;
 }
@@ -53,7 +53,7 @@ static json_t *describe_holders(const struct hold *hold)
                 json_pack("{s:o, s:s, s:b, s:o, s:s}", "identity", json_bytes(writer->identity),
                           "address", writer->address.family ? ip_format(&writer->address).text : "",
                           "local", writer->is_local, "token", json_bits(writer->token), "export",
-                          holder->route));
+                          holder->section));
     }
     return items;
 }
@@ -61,17 +61,17 @@ static json_t *describe_holders(const struct hold *hold)
 static bool adopt_holder(struct hold *hold, const json_t *item)
 {
     const char *address = json_member_text(item, "address");
-    const char *route = json_member_text(item, "export");
+    const char *section = json_member_text(item, "export");
     struct writer_host writer = {json_member_interned(item, "identity"),
                                  .is_local = json_member_is_true(item, "local"),
                                  .token = json_member_bits(item, "token")};
 
-    if (!writer.identity || !route || !address ||
+    if (!writer.identity || !section || !address ||
         !(ip_parse(address, &writer.address) || writer.is_local))
         return false;
 
-    struct holder *holder = hold_add(hold, writer, text_intern(route));
-    holder->has_written = holder->is_awaited = true;
+    struct holder *holder = hold_add(hold, writer, text_intern(section));
+    holder->has_written = holder->may_return = true;
     holder->is_inherited = cluster_hooks;
     /* No client could come back before the node was open. */
     holder->deadline = hold->opened_at + HOLD_GRACE;
@@ -83,7 +83,7 @@ static void load(struct hold *hold)
     uint64_t key = hold->key;
     json_t *note = note_read(note_name_of("writer", key).text), *item;
     const json_t *items = json_object_get(note, "holders");
-    bool is_whole = !note || json_is_array(items);
+    bool is_intact = !note || json_is_array(items);
     size_t index;
 
     hold->must_load = false;
@@ -92,8 +92,8 @@ static void load(struct hold *hold)
     if (!list_is_empty(&hold->holders))
         items = NULL;
     json_array_foreach (items, index, item)
-        is_whole &= adopt_holder(hold, item);
-    if (!is_whole) {
+        is_intact &= adopt_holder(hold, item);
+    if (!is_intact) {
         log_warning("export %s: the record of its writer cannot be read (%s), so the next host "
                     "that writes holds it",
                     hold->export, json_is_string(note) ? json_string_value(note) : "it is damaged");
@@ -130,13 +130,13 @@ static void save(struct hold *hold)
     if (key || !err)
         hold->recorded_key = key;
     hold->saved_changes = changes;
-    hold->busy_until = viola_now() + RECORD_PATIENCE;
+    hold->busy_until = viola_now() + RECORD_TIMEOUT;
     wake_all(&holds_progress);
     json_decref(items);
 }
 
 /* Returns the next deadline. */
-static uint64_t end_graces(struct hold *hold)
+static uint64_t expire_holders(struct hold *hold)
 {
     uint64_t next = FOREVER;
 
@@ -152,7 +152,7 @@ static uint64_t end_graces(struct hold *hold)
     return next;
 }
 
-static void tend(void *argument)
+static void maintain(void *argument)
 {
     struct hold *hold = argument;
 
@@ -160,7 +160,7 @@ static void tend(void *argument)
         if (hold->must_load)
             load(hold);
 
-        uint64_t deadline = end_graces(hold);
+        uint64_t deadline = expire_holders(hold);
         if (hold->saved_changes != hold->changes) {
             save(hold);
             continue;
@@ -169,24 +169,24 @@ static void tend(void *argument)
         wake_all(&holds_progress);
         if (deadline == FOREVER)
             break;
-        wait_until(&hold->stirred, deadline);
+        wait_until(&hold->changed, deadline);
     }
     hold->has_fiber = false;
 }
 
-static void stir(struct hold *hold)
+static void wake_fiber(struct hold *hold)
 {
     if (!hold->has_fiber)
-        fiber_start_lean(tend, hold);
+        fiber_start_lean(maintain, hold);
     hold->has_fiber = true;
-    wake_all(&hold->stirred);
+    wake_all(&hold->changed);
 }
 
 static void make_busy(struct hold *hold)
 {
     if (!hold->busy_until)
-        hold->busy_until = viola_now() + RECORD_PATIENCE;
-    stir(hold);
+        hold->busy_until = viola_now() + RECORD_TIMEOUT;
+    wake_fiber(hold);
 }
 
 void hold_save(struct hold *hold)
@@ -195,10 +195,10 @@ void hold_save(struct hold *hold)
     make_busy(hold);
 }
 
-void hold_await(struct hold *hold, struct holder *holder)
+void hold_start_grace(struct hold *hold, struct holder *holder)
 {
     holder->deadline = viola_now() + HOLD_GRACE;
-    stir(hold);
+    wake_fiber(hold);
 }
 
 static bool is_busy(const struct hold *hold)
@@ -226,7 +226,7 @@ static bool any_is_busy(void)
 
 void holds_settle(void)
 {
-    for (uint64_t end = viola_now() + RECORD_PATIENCE; any_is_busy() && viola_now() < end;)
+    for (uint64_t end = viola_now() + RECORD_TIMEOUT; any_is_busy() && viola_now() < end;)
         holds_wait();
 }
 

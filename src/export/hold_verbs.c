@@ -5,7 +5,7 @@
 #include "export/writer.h"
 #include "graph/core/ownership.h"
 
-#define STATUS_PATIENCE VIOLA_SECOND
+#define STATUS_TIMEOUT VIOLA_SECOND
 
 static bool can_be_held(const struct export *export)
 {
@@ -43,7 +43,7 @@ static json_t *describe_holders(const struct hold *hold)
 
 void holds_describe(const struct graph *graph, const json_t *exports)
 {
-    uint64_t deadline = viola_now() + STATUS_PATIENCE;
+    uint64_t deadline = viola_now() + STATUS_TIMEOUT;
     json_t *entry;
     size_t index;
 

@@ -1,4 +1,4 @@
-/* hold_verbs.h: what an operator sees of the holds, and does about them. Both may wait. */
+/* hold_verbs.h: how an operator sees and releases holds. Both calls may wait. */
 #pragma once
 
 #include "export/server.h"

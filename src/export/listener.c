@@ -45,7 +45,6 @@ void listener_add(struct server *server, int fd, const char *address, const char
     list_append(&server->listeners, &listener->link);
 }
 
-/* A host name can stand for several addresses. */
 struct binding {
     const struct address *address;
     bool may_be_absent;
@@ -100,7 +99,7 @@ static bool stands_for(const struct listener *listener, const struct address *ad
     union {
         struct sockaddr any;
         struct sockaddr_un local;
-        struct sockaddr_in6 remote; /* whose port lies where IPv4 has it */
+        struct sockaddr_in6 remote; /* its port is at the same offset as for IPv4 */
     } bound = {0};
 
     if (listener->address || getsockname(listener->fd, &bound.any, &(socklen_t){sizeof(bound)}) < 0)
@@ -163,8 +162,8 @@ static bool names_accounts(const struct config *config)
     return false;
 }
 
-/* The users that `allow` names must be able to connect. The daemon keeps the others out. The mode
- * of a socket from systemd is otherwise its unit's business. */
+/* The users that `allow` names must be able to connect, and the daemon keeps the others out itself.
+ * If it names none, a socket from systemd keeps the mode that its unit gives. */
 static void set_mode(void *context)
 {
     const struct listener *listener = context;
@@ -180,7 +179,7 @@ static void set_mode(void *context)
         log_warning("cannot change who may connect to %s: %m", bound.sun_path);
 }
 
-/* The config's own listeners have been checked, but not those from systemd. */
+/* Loading the config has checked its own addresses for this, but not the sockets from systemd. */
 static void warn_if_exposed(const struct listener *listener)
 {
     struct ip_address bound = ip_of_socket(listener->fd);

@@ -22,8 +22,9 @@ const struct psk *psk_find(const struct psk_table *table, const char *identity)
     return NULL;
 }
 
-/* psktool writes an identity that has a colon as '#' and hex digits. NULL for any other line that
- * starts with '#', which is a comment: a key that has been commented out must not let anyone in. */
+/* psktool writes an identity that has a colon as '#' and hex digits. Any other line that starts
+ * with '#' is a comment, and gives NULL: a key that has been commented out must not let anyone in.
+ */
 static const char *decode_identity(const char *line)
 {
     char decoded[PSK_LONGEST_IDENTITY + 1] = "";

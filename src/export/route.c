@@ -17,7 +17,7 @@
 struct place {
     const struct node_spec *spec;
     struct span span;
-    const struct node_config *link; /* the way into a node with volumes; NULL for all of them */
+    const struct node_config *link; /* the volume by which the node was entered, or NULL for all */
 };
 
 struct served served_volume(const char *name, const struct viola_node *node)
@@ -100,10 +100,9 @@ static void add_limit(struct route *route, struct limit limit)
         *APPEND(route->limits, route->limit_count) = limit;
 }
 
-/*
- * The two exports have reached one node with volumes. Limits pass from a volume to its copies, and
- * not back. So letting a backup host read the snapshots does not shut anyone out of the volume.
- */
+/* Both exports lead to the same node with volumes. A limit passes from a volume to its snapshots
+ * and clones, and not back. So a rule that lets only a backup host read the snapshots does not shut
+ * other clients out of the volume. */
 static void meet_in_volumes(struct route *route, const struct export_config *other,
                             struct place ours, struct place theirs)
 {
@@ -123,7 +122,8 @@ static void meet_in_volumes(struct route *route, const struct export_config *oth
         return;
 
     limit.volume = served_volume(name, NULL);
-    /* An inbox shows no data, and a clone of a read-only volume is there to be written. */
+    /* An inbox (a name with "+") shows no data. `read-only` does not pass to clones, which exist to
+     * be written. */
     limit.covers_copies = other->rules.count && (theirs.spec->is_read_only || !strchr(name, '+'));
     /* A view publishes a file under the name of each link to the file. */
     if (theirs.spec->is_read_only)

@@ -1,8 +1,8 @@
 /*
  * route.h: which other exports serve the same data as an export.
  *
- * An export without `allow` must be no more open than those exports. They are its limits. The
- * limits are found once for the export, so that each of a wildcard's volumes costs little.
+ * An export without `allow` must be no more open than those exports, which are called its limits. A
+ * route is an export with its limits. They are found once, and reused for a wildcard's volumes.
  */
 #pragma once
 
@@ -17,12 +17,12 @@ struct served {
     uint64_t identity; /* zero if unknown */
 };
 
-/* `node` may be NULL. A clone is then not known for a clone. */
+/* `node` may be NULL. A clone is then not recognized as one. */
 struct served served_volume(const char *name, const struct viola_node *node);
 
 struct limit {
     const struct export_config *export;
-    /* The volume that the export serves, or a NULL name if the limit is for all of the route. */
+    /* The volume that is limited. Its name is NULL if the limit applies to the whole route. */
     struct served volume;
     bool covers_copies; /* the volume's snapshots and clones */
 };
@@ -33,18 +33,18 @@ struct route {
     const struct export_config *export;
     struct limit *limits;
     size_t limit_count;
-    /* The last link that was looked up, and its volume. */
+    /* Caches the last link that was looked up, and its volume. */
     const struct node_config *link;
     struct served linked;
 };
 
-/* `export` is the checked config's. `graph` may be NULL, and then only the config counts. The route
- * is valid until the caller next waits. */
+/* `export` must belong to `checked`. If `graph` is NULL, only the config counts. The route is valid
+ * until the caller next waits. */
 void route_open(struct route *route, const struct checked_config *checked,
                 const struct graph *graph, const struct export_config *export);
 void route_close(struct route *route);
 
-/* A quick test, which is true for each of the export's limits and for some exports that are not. */
+/* A quick test. It is true for every limit of the export, but also for some other exports. */
 bool export_can_limit(const struct checked_config *checked, const struct export_config *other,
                       const struct export_config *export);
 

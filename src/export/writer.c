@@ -3,8 +3,8 @@
  *
  * Invariants:
  *  - Two hosts hold a node together only if both came through exports that ask for sharing.
- *  - A host that takes the hold makes all rival connections read-only until they end. What their
- *    hosts have cached is stale from then on.
+ *  - When a host takes the hold, the sessions of other hosts become read-only until they end, since
+ *    what those hosts have cached is stale from then on.
  *  - By default the first write takes the hold, so a client that only reads is in nobody's way.
  */
 #include "export/writer.h"
@@ -14,14 +14,14 @@
 #include "base/text.h"
 #include "config/sharing.h"
 
-/* In doubt they differ: two hosts can share a key, or an address. */
+/* Identity and address must both match, since two hosts can share a key or an address. */
 static bool have_same_place(const struct writer_host *a, const struct writer_host *b)
 {
     return a->identity == b->identity &&
            (a->is_local ? b->is_local : ip_equal(&a->address, &b->address));
 }
 
-/* A client on a host of a cluster is local to one server, and has an address for the others. */
+/* In a cluster, the same client can be local to one server and remote to the next owner. */
 static bool is_same_host(const struct holder *holder, const struct writer_host *from)
 {
     return have_same_place(&holder->host, from) ||
@@ -30,7 +30,8 @@ static bool is_same_host(const struct holder *holder, const struct writer_host *
             (holder->host.is_local || from->is_local));
 }
 
-/* A client that has rebooted has a new token, but one address identifies its other addresses. */
+/* A client that has rebooted has a new token. If one of its addresses matches a holder, the old
+ * token leads to the holders for its other addresses. */
 static bool belongs_to(const struct hold *hold, const struct holder *holder,
                        const struct writer_host *from)
 {
@@ -53,37 +54,38 @@ static enum sharing sharing_on(const struct hold *hold, const struct export *exp
     return sharing_of(config_of(hold), export->config, hold->node);
 }
 
-static bool shares(const struct hold *hold, const char *route)
+static bool shares(const struct hold *hold, const char *section)
 {
     const struct config *config = config_of(hold);
 
     for (size_t i = 0; i < config->export_count; i++)
-        if (strcmp(config->exports[i].name, route) == 0)
+        if (strcmp(config->exports[i].name, section) == 0)
             return sharing_of(config, &config->exports[i], hold->node) == SHARING_ALL_WRITE;
     return false;
 }
 
 static bool is_rival(const struct hold *hold, const struct holder *holder,
-                     const struct writer_host *from, const char *route)
+                     const struct writer_host *from, const char *section)
 {
-    return !belongs_to(hold, holder, from) && !(shares(hold, route) && shares(hold, holder->route));
+    return !belongs_to(hold, holder, from) &&
+           !(shares(hold, section) && shares(hold, holder->section));
 }
 
 static const struct holder *find_rival(const struct hold *hold, const struct writer_host *from,
-                                       const char *route)
+                                       const char *section)
 {
     list_for_each (struct holder, holder, &hold->holders)
-        if (is_rival(hold, holder, from, route))
+        if (is_rival(hold, holder, from, section))
             return holder;
     return NULL;
 }
 
-/* A device can be mounted at any time, so the config holds the node for the server's host. */
-static bool is_held_by_device(const struct hold *hold, const char *route)
+/* A device can be mounted at any time, so `device` in the config holds the node for this host. */
+static bool is_held_by_device(const struct hold *hold, const char *section)
 {
     const struct export_config *device = sharing_find_device(config_of(hold), hold->node);
 
-    return device && !(shares(hold, device->name) && shares(hold, route));
+    return device && !(shares(hold, device->name) && shares(hold, section));
 }
 
 /* Whether the client has claimed the newest epoch. */
@@ -121,15 +123,15 @@ static enum writer_verdict judge(const struct hold *hold, const struct session *
                                  const struct writer_host *from, const struct export *export,
                                  struct error *reason)
 {
-    const char *route = export->config->name;
+    const char *section = export->config->name;
     const struct holder *rival = NULL;
 
-    if (is_held_by_device(hold, route)) {
+    if (is_held_by_device(hold, section)) {
         if (from->is_local)
             return WRITER_ADMITTED;
         error_format(reason, "export '%s' takes one writer, and the server's own device is it",
                      export->name);
-    } else if (!is_owner(session, export) && (rival = find_rival(hold, from, route))) {
+    } else if (!is_owner(session, export) && (rival = find_rival(hold, from, section))) {
         error_format(reason,
                      "export '%s' takes one writer, and %s holds it; if that host is dead, run on "
                      "the server: violactl release-writer %s",
@@ -164,7 +166,7 @@ static bool is_present(const struct server *server, const struct hold *hold,
     return false;
 }
 
-/* A client that only reads must not free the hold of a writer on its host that will be back. */
+/* A client that only reads must not free the hold of a writer on the same host that may return. */
 void writer_leave(struct session *session, bool is_orderly)
 {
     struct hold *hold = session->hold;
@@ -176,12 +178,12 @@ void writer_leave(struct session *session, bool is_orderly)
     list_for_each (struct holder, holder, &hold->holders)
         if ((session->has_written || session->host.token) &&
             belongs_to(hold, holder, &session->host))
-            holder->is_awaited = !is_orderly;
+            holder->may_return = !is_orderly;
     list_for_each (struct holder, holder, &hold->holders) {
         if (holder->deadline != FOREVER || is_present(session->server, hold, holder))
             continue;
-        if (holder->is_awaited && holder->has_written)
-            hold_await(hold, holder);
+        if (holder->may_return && holder->has_written)
+            hold_start_grace(hold, holder);
         else
             hold_remove(hold, holder);
     }
@@ -195,7 +197,7 @@ bool writer_shut_out(struct session *session)
     return session->in_flight;
 }
 
-/* Tells whether the client may go on writing. */
+/* Makes the session read-only or closes it if it may not write now. Tells whether it may write. */
 static bool enforce(struct session *session)
 {
     struct graph *graph = session->hold->graph;
@@ -220,11 +222,11 @@ static bool enforce(struct session *session)
     return false;
 }
 
-/* Only a cluster's owner has rivals by now, and its fence has shut them out. */
+/* Only a cluster's owner can still have rivals here, and its epoch has already shut them out. */
 static struct holder *take(struct session *session)
 {
     struct hold *hold = session->hold;
-    const char *route = session->export->config->name;
+    const char *section = session->export->config->name;
     struct holder *own = NULL;
 
     list_for_each (struct holder, holder, &hold->holders) {
@@ -233,9 +235,9 @@ static struct holder *take(struct session *session)
             holder->host = session->host;
             hold_save(hold);
         }
-        if (is_rival(hold, holder, &session->host, route))
+        if (is_rival(hold, holder, &session->host, section))
             hold_remove(hold, holder);
-        else if (have_same_place(&holder->host, &session->host) && holder->route == route &&
+        else if (have_same_place(&holder->host, &session->host) && holder->section == section &&
                  (!session->host.token || holder->host.token == session->host.token))
             own = holder;
     }
@@ -243,7 +245,7 @@ static struct holder *take(struct session *session)
         own->deadline = FOREVER;
         return own;
     }
-    own = hold_add(hold, session->host, route);
+    own = hold_add(hold, session->host, section);
     list_for_each (struct session, other, &session->server->sessions)
         if (other->hold == hold && other != session)
             enforce(other);
@@ -295,15 +297,15 @@ void writer_arrive(struct session *session, bool may_write)
     take_if_due(session);
 }
 
-/* Of hosts that may no longer share, the first that is connected stays. */
+/* If hosts may no longer share a node, the oldest holder that is connected keeps it. */
 static void drop_rival_holders(struct hold *hold)
 {
     list_for_each (struct holder, holder, &hold->holders)
-        if (is_held_by_device(hold, holder->route) ||
-            (holder->deadline != FOREVER && find_rival(hold, &holder->host, holder->route)))
+        if (is_held_by_device(hold, holder->section) ||
+            (holder->deadline != FOREVER && find_rival(hold, &holder->host, holder->section)))
             hold_remove(hold, holder);
     list_for_each_reverse (struct holder, holder, &hold->holders)
-        if (find_rival(hold, &holder->host, holder->route))
+        if (find_rival(hold, &holder->host, holder->section))
             hold_remove(hold, holder);
 }
 

@@ -60,7 +60,7 @@ static bool has_credit(const struct connection *connection, size_t cost)
     return has_command_for(connection) && session_has_credit(&connection->session, cost);
 }
 
-/* Takes the largest buffer that can be had now: of cost `most`, or a piece down to `least`. */
+/* Takes the largest buffer that is available now, with a cost between `least` and `most`. */
 static struct command *try_admit(struct connection *connection, size_t least, size_t most)
 {
     for (size_t cost = most; cost >= least; cost = min_u64(cost / 2, LARGEST_PIECE)) {
@@ -138,10 +138,11 @@ struct command *command_admit(struct connection *connection, uint16_t type, size
             }
         }
 
-        /* Clients that are their own obstacle sleep through everyone else's progress. */
-        bool is_own_obstacle = connection->session.is_send_blocked ||
-                               credit_is_spent(&connection->session.credit, cost);
-        wait_on(is_own_obstacle ? &connection->progress : &buffer_returned);
+        /* A client that only its own replies can unblock need not wake for every returned buffer.
+         */
+        bool waits_for_itself = connection->session.is_send_blocked ||
+                                credit_is_spent(&connection->session.credit, cost);
+        wait_on(waits_for_itself ? &connection->progress : &buffer_returned);
     }
     return NULL;
 }

@@ -128,7 +128,7 @@ int connection_wait(struct connection *connection, int events, uint64_t idle_sin
             return connection_close(connection, "it sat on scarce memory for 30 s");
         deadline = max_u64(idle_since + STALL_TIMEOUT, now + 2 * VIOLA_SECOND);
     }
-    if (events == POLLIN && connection->tls && tls_has_news(connection->tls)) {
+    if (events == POLLIN && connection->tls && tls_has_pending(connection->tls)) {
         viola_sleep(0);
         return POLLIN;
     }

@@ -1,8 +1,8 @@
 /*
- * connection.h: one client.
+ * connection.h: the NBD state of one session.
  *
- * A reader fiber does the handshake, then parses requests and starts a fiber for each. Finished
- * commands queue in the outbox, from which a sender fiber sends many at once.
+ * A reader fiber does the handshake, then parses requests from the inbox and starts a fiber for
+ * each. Finished commands queue in the outbox, from which a sender fiber sends many at once.
  */
 #pragma once
 
@@ -24,7 +24,7 @@ enum phase {
 
 #define MOST_CONTEXTS 16
 
-/* Those that a client has selected, and for which export. A context's id is its index plus one. */
+/* The metadata contexts that a client has selected. A context's id is its index plus one. */
 struct contexts {
     const char *export;
     const char *marks[MOST_CONTEXTS]; /* interned; NULL is base:allocation */
@@ -44,7 +44,7 @@ struct command {
     uint8_t header[28];
     uint8_t header_length;
     bool is_rationed;  /* a write that must not keep its buffer while it waits for its payload */
-    bool owns_payload; /* which then came from malloc() */
+    bool owns_payload; /* the payload came from malloc() */
     void *payload;
     size_t payload_length;
 };
@@ -58,8 +58,8 @@ struct connection {
     /* What has been negotiated. */
     enum phase phase;
     uint64_t handshake_deadline;
-    bool is_unfixed; /* it did not ask for fixed newstyle */
-    bool has_listed; /* the exports */
+    bool is_unfixed; /* the client did not ask for fixed newstyle */
+    bool has_listed; /* the client has listed the exports */
     bool omits_zeroes, is_structured;
     struct contexts contexts;
 
@@ -77,7 +77,7 @@ struct connection {
     struct wait_queue progress;
 
     char *answer;         /* to an option, while it is being sent */
-    size_t answer_length; /* zero if it is too short to count */
+    size_t answer_length; /* zero if the answer is too short to count against the limit */
 
     struct list outbox;
     size_t sent_of_first;
@@ -96,26 +96,27 @@ bool connection_close(struct connection *connection, const char *reason);
 /* Gives the client a full period for the next step of its handshake. */
 void connection_renew_deadline(struct connection *connection);
 
-/* Waits out a freeze, unless a request is partly done. */
+/* Calls session_pause(), unless a request is partly done. */
 void connection_pause(struct connection *connection);
 
-/* Waits for the socket. A client that holds memory and has done nothing since `idle_since` is
- * dropped in time; pass FOREVER if it holds none. Returns the events, or zero to look again. */
+/* Waits for the socket, and returns its events, or zero if woken for another reason. A client that
+ * holds scarce memory and has been idle since `idle_since` is dropped after 30 s. Pass FOREVER if
+ * the client holds none. */
 int connection_wait(struct connection *connection, int events, uint64_t idle_since);
 
-/* As connection_wait(), for room to send, with the session marked as blocked meanwhile. */
+/* Waits for room to send, and marks the session as blocked meanwhile. */
 int connection_wait_to_send(struct connection *connection, uint64_t idle_since);
 
-/* inbox.c. Those that return bool give false when the connection is over. */
+/* inbox.c. A result of false or NULL means that the connection is over. */
 
-/* Waits until `length` bytes are in the inbox, reading at most `read_ahead` more. NULL if over. */
+/* Waits until `length` bytes are in the inbox, reading at most `read_ahead` more. */
 const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t read_ahead);
 void inbox_consume(struct connection *connection, size_t length);
 bool inbox_read(struct connection *connection, void *data, size_t length);
-/* As inbox_read() for a write's whole payload, but the connection can come to rest meanwhile. */
+/* Reads a write's whole payload. Unlike inbox_read(), it lets the session pause meanwhile. */
 bool inbox_read_payload(struct command *command);
-/* As inbox_read() without waiting, for an inbox that holds a page or `*length`. If less than that
- * length has arrived, it takes only whole pages, and says how much. */
+/* Reads without waiting. The inbox must hold a page, or `*length` bytes. If less than `*length` has
+ * arrived, takes only whole pages and sets `*length`. */
 bool inbox_read_arrived(struct connection *connection, void *data, uint64_t *length);
 bool inbox_discard(struct connection *connection, size_t length);
 size_t inbox_length(const struct connection *connection);
@@ -133,15 +134,15 @@ size_t outbox_gather(const struct connection *connection, struct iovec *vectors,
 /* How much data the socket would take now. The estimate errs on the low side. */
 size_t outbox_room(const struct connection *connection);
 
-/* For the handshake, when there is no sender. */
+/* Sends during the handshake, when there is no sender fiber yet. */
 bool send_now(struct connection *connection, const void *data, size_t length);
 
 /* command.c */
 void commands_create(const struct server *server);
 void commands_make_resident(void);
 
-/* Waits for the credit for a command of this type with a buffer of `size`. For a read or a write
- * the buffer may be smaller than that. NULL if the connection is over. */
+/* Waits until the client has credit for a command with a buffer of `size`. A read or write may get
+ * a smaller buffer, and then runs in pieces. Returns NULL if the connection is over. */
 struct command *command_admit(struct connection *connection, uint16_t type, size_t size);
 struct command *command_create(struct connection *connection, void *buffer, size_t cost);
 void command_put_buffer(struct command *command);
@@ -167,5 +168,5 @@ void reply_with_data(struct command *command, uint64_t whole_length, bool is_las
 /* handshake.c and transmission.c */
 bool handshake_run(struct connection *connection);
 
-/* Tells whether the client ended it by saying so. */
+/* Tells whether the client ended the connection with NBD_DISCONNECT. */
 bool transmission_run(struct connection *connection);

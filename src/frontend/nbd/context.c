@@ -7,9 +7,9 @@
 #include "frontend/nbd/option.h"
 
 #define BITMAP_PREFIX "qemu:dirty-bitmap:"
-#define MOST_BITMAPS_IN_A_SURVEY 100
+#define MOST_BITMAPS_LISTED 100
 
-/* `queries` is the option as it stood at their count. A list also takes the start of a name. */
+/* `queries` points at the count of queries. In a list, a query may also be a prefix of a name. */
 static bool is_asked_for(struct option queries, const char *name)
 {
     bool is_list = queries.type == NBD_OPT_LIST_META_CONTEXT;
@@ -44,16 +44,16 @@ static void offer(const struct option *queries, const char *mark)
     free(name);
 }
 
-/* Each of a volume's N snapshots has N bitmaps, so a client that lists the exports and then all the
- * contexts of each would be sent N * N names. The protocol lets a wildcard stand for them. */
+/* Each of a volume's N snapshots has N bitmaps. A client that lists the exports, and then all
+ * contexts of each, would get N * N names. The protocol lets the bare prefix stand for them. */
 static void offer_bitmaps(const struct option *queries, const struct export *export)
 {
-    bool is_survey = queries->connection->has_listed &&
-                     queries->type == NBD_OPT_LIST_META_CONTEXT && !get_be32(queries->data);
+    bool lists_everything = queries->connection->has_listed &&
+                            queries->type == NBD_OPT_LIST_META_CONTEXT && !get_be32(queries->data);
     const char *mark;
 
-    for (size_t i = 0; is_survey && export_mark(export, i); i++) {
-        if (i == MOST_BITMAPS_IN_A_SURVEY) {
+    for (size_t i = 0; lists_everything && export_mark(export, i); i++) {
+        if (i == MOST_BITMAPS_LISTED) {
             offer(queries, "");
             return;
         }

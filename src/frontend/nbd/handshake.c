@@ -1,5 +1,4 @@
-/* handshake.c: fixed newstyle negotiation. An option stays in the inbox until it has been answered.
- */
+/* handshake.c: fixed newstyle negotiation. An option stays in the inbox until it is answered. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -8,8 +7,8 @@
 #include "frontend/nbd/option.h"
 #include "frontend/nbd/tls.h"
 
-/* A longer option ends the connection. One that is shorter, but does not fit the inbox, is skipped
- * and refused. */
+/* A longer option ends the connection. A shorter option that does not fit the inbox is skipped and
+ * refused. */
 #define LONGEST_OPTION (64 * KIB)
 
 /* The long answers to options that have not been sent yet, over all connections. */
@@ -123,7 +122,7 @@ static bool accept_tls(const struct option *option)
 {
     struct connection *connection = option->connection;
 
-    /* Such bytes could pass for ones that came through TLS. */
+    /* Plain bytes that are already buffered could pass for bytes that came through TLS. */
     if (inbox_holds_more_than(connection, NBD_OPTION_BYTES))
         return connection_close(connection, "it sent plain text behind STARTTLS");
 
@@ -269,7 +268,8 @@ static bool serve_option(struct connection *connection)
             connection_pause(connection);
         return option.is_postponed && goes_on && !connection->session.is_closed;
     }
-    /* A client may ask about thousands of exports. One that still owes TLS gets no more time. */
+    /* A client may ask about thousands of exports, so each option renews the deadline. A client
+     * that has yet to start the required TLS gets no more time. */
     if (!session_lacks_tls(&connection->session))
         connection_renew_deadline(connection);
     return send_answer(connection, replies, replies_length) && goes_on &&

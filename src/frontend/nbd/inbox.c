@@ -1,5 +1,4 @@
-/* inbox.c: bytes from the client. Headers and small payloads arrive in bulk, large ones in place.
- */
+/* inbox.c: bytes from the client. Small requests arrive in bulk, and large payloads in place. */
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -36,12 +35,12 @@ static ssize_t receive_over_tls(struct connection *connection, void *data, size_
 {
     ssize_t count = tls_receive(connection->tls, data, size);
 
-    if (count < 0 && connection->tls->damage)
-        connection_close(connection, connection->tls->damage);
+    if (count < 0 && connection->tls->stream_error)
+        connection_close(connection, connection->tls->stream_error);
     return count;
 }
 
-/* A count of bytes, zero if there are none now, or -1 at the end. */
+/* Returns the count of bytes, zero if there are none now, or -1 at the end. */
 static ssize_t receive(struct connection *connection, void *data, size_t size)
 {
     if (connection->session.is_closed)
@@ -60,9 +59,9 @@ static ssize_t receive(struct connection *connection, void *data, size_t size)
 /* Moves what is left to the front, and into a larger inbox if the client has filled this one. */
 static void compact(struct connection *connection)
 {
-    bool is_cramped =
+    bool is_full =
         connection->inbox_end == SMALL_INBOX_BYTES && connection->inbox == connection->small_inbox;
-    uint8_t *larger = is_cramped && connection->session.is_writing && memory_is_ample()
+    uint8_t *larger = is_full && connection->session.is_writing && memory_is_ample()
                           ? buffer_try(LARGE_INBOX_BYTES)
                           : NULL;
     size_t length = inbox_length(connection);
@@ -81,8 +80,7 @@ const uint8_t *inbox_peek(struct connection *connection, size_t length, size_t r
 {
     for (connection_pause(connection); inbox_length(connection) < length;
          connection_pause(connection)) {
-        /* Waiting first costs a busy client one turn of the loop, in which all others are served.
-         */
+        /* Waiting before each receive gives all other clients a turn, however busy this one is. */
         int events = connection->session.is_closed ? 0 : await_bytes(connection, FOREVER);
 
         if (connection->session.is_closed)

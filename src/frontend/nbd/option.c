@@ -1,4 +1,4 @@
-/* option.c: reading an option's data, finding the export that it names, and collecting replies. */
+/* option.c: parses an option's data, and collects the replies to it. */
 #include "frontend/nbd/option.h"
 
 #include <string.h>

@@ -13,8 +13,8 @@ struct option {
     const uint8_t *data; /* what is left to parse */
     size_t left;
     bool is_malformed;
-    bool is_postponed; /* to after a pause of the server, or to its successor */
-    FILE *replies;     /* collected first, since the graph may change while we wait to send */
+    bool is_postponed; /* the server has frozen; the option is parsed again later */
+    FILE *replies;     /* collected first, since the graph may change during a send */
 };
 
 struct string {
@@ -31,12 +31,13 @@ void reply(const struct option *option, uint32_t type, const uint8_t *start, con
 void conclude(const struct option *option, uint32_t type, const char *message);
 bool refuse_if_malformed(const struct option *option);
 
-/* NULL unless the client may see it and it serves. Both may wait. */
+/* Both call session_find_export(), and may wait. find_or_refuse() also answers with the error. */
 struct export *find_export(struct option *option, struct string string, struct error *error);
 struct export *find_or_refuse(struct option *option, struct string name);
 
 /* context.c */
 void answer_meta_context(struct option *option);
 
-/* extension.c: `queries` stands at their count. May wait, and the export may be gone after that. */
+/* extension.c: `queries` points at the count of queries. May wait, and the export may be gone
+ * afterwards. */
 void conclude_with_extensions(struct option queries, const struct export *export);

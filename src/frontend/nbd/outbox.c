@@ -111,7 +111,7 @@ static void advance(struct connection *connection, size_t sent)
         wake_all(&connection->session.server->progress);
 }
 
-/* A Unix socket takes only about 200 KiB unless asked. Clients that never read do not get more. */
+/* A Unix socket buffers only about 200 KiB by default. Only a client that reads gets more. */
 static void widen_socket(struct connection *connection)
 {
     int domain = 0, size = WIDE_SOCKET_BYTES;
@@ -129,8 +129,8 @@ static void widen_socket(struct connection *connection)
 /*
  * Returns the count of bytes sent, and tells whether the socket took less than it was offered.
  *
- * A long queue goes in turns. The client answers each reply with a request, and the disk would be
- * idle if those had to wait for the last reply.
+ * A long queue is sent in batches, and the reader runs in between. The client follows each reply
+ * with a new request, and the disk would be idle if those requests waited for the last reply.
  */
 static size_t send_batch(struct connection *connection, bool *is_full)
 {

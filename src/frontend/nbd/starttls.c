@@ -1,4 +1,4 @@
-/* starttls.c: a connection's way from plain text to TLS. */
+/* starttls.c: switches a connection from plain text to TLS. */
 #include "frontend/nbd/connection.h"
 #include "frontend/nbd/tls.h"
 
@@ -15,7 +15,7 @@ static void shake_hands(void *context)
     step->result = tls_shake_hands(step->tls, &step->error);
 }
 
-/* One at a time, so that a flood of handshakes takes one thread, and never the I/O thread. */
+/* Steps run one at a time, so a flood of handshakes takes one thread, and never the I/O thread. */
 static bool take_step(struct connection *connection, struct step *step)
 {
     static struct mutex shaking;
@@ -50,6 +50,6 @@ bool starttls_run(struct connection *connection)
     /* Nothing that was agreed in plain text counts. */
     connection->is_structured = false;
     connection->contexts.count = 0;
-    /* An apply may have passed meanwhile. */
+    /* An apply may have replaced the credentials meanwhile. */
     return session_review_credentials(session);
 }

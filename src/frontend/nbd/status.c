@@ -7,7 +7,7 @@
 
 static_assert(VIOLA_EXTENT_HOLE == 1 && VIOLA_EXTENT_ZERO == 2, "these are base:allocation's bits");
 
-/* Room for a chunk's header. The wire form is the shorter one, so it can overwrite the list. */
+/* Room for a chunk's header. Extents are shorter on the wire, so they are converted in place. */
 #define HEADROOM 32
 
 static uint8_t *put_extents(uint8_t *at, const struct extents *extents, uint32_t known_flags)

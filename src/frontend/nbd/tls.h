@@ -17,12 +17,13 @@ struct tls {
     const struct psk *psk;               /* the key that the client has proved to know, or NULL */
     char name[PSK_LONGEST_IDENTITY + 8]; /* "psk:NAME", "cert:NAME", or empty */
 
-    unsigned receives_left; /* in this turn */
-    bool is_starved;        /* what OpenSSL holds is no whole record */
-    bool has_ended;         /* nothing more will arrive */
-    const char *damage;     /* why, if the stream is at fault */
+    unsigned receives_left;   /* in this turn */
+    bool needs_input;         /* OpenSSL has no whole record */
+    bool has_ended;           /* nothing more will arrive */
+    const char *stream_error; /* set if the stream has ended because it was invalid */
 
-    /* Records on their way to the socket, and how much of their plain text is not reported sent. */
+    /* Encrypted records on their way to the socket. `unreported` counts the plain bytes in them
+     * that tls_send() has not yet reported as sent. */
     uint8_t *sealed;
     size_t sealed_size, sealed_start, sealed_end, unreported;
     uint64_t records_sealed;
@@ -35,8 +36,8 @@ struct tls {
 struct tls *tls_create(struct credentials *credentials, int fd);
 void tls_destroy(struct tls *tls);
 
-/* Goes as far as the socket lets it, which takes milliseconds of arithmetic, on any thread. Returns
- * the poll events to wait for, zero when it is complete, or a negative errno. */
+/* Continues the handshake as far as the socket allows. That can take milliseconds, and may run on
+ * any thread. Returns the poll events to wait for, zero when done, or a negative errno. */
 int tls_shake_hands(struct tls *tls, struct error *error);
 
 /* Moves an established session to newer credentials, unless they would not let its client in. */
@@ -54,17 +55,17 @@ void tls_stream_close(struct tls *tls);
 /* Starts a turn, in which OpenSSL may take a bounded amount from the socket. */
 void tls_begin_turn(struct tls *tls);
 
-/* A count of bytes, zero if there are none now, or -1 at the end. */
+/* Returns the count of bytes, zero if there are none now, or -1 at the end. */
 ssize_t tls_receive(struct tls *tls, void *data, size_t size);
 
-/* Whether tls_receive() has news that polling the socket would not show. */
-bool tls_has_news(const struct tls *tls);
+/* Whether tls_receive() has data, or the end, that polling the socket would not show. */
+bool tls_has_pending(const struct tls *tls);
 
-/* A count of bytes, or -1 if the client takes no more. The next call must offer the bytes that
- * follow those. The last byte of a batch counts only once the socket has all of its records. */
+/* Returns the count of bytes sent, or -1 if the client takes no more. The next call must offer the
+ * bytes that follow. The last byte of a batch counts only once the socket has all its records. */
 ssize_t tls_send(struct tls *tls, const struct iovec *vectors, size_t count);
 
-/* Sends what is sealed. False if the client takes no more. */
+/* Sends the encrypted records. Returns false if the client takes no more. */
 bool tls_flush(struct tls *tls);
 
 static inline bool tls_is_send_blocked(const struct tls *tls)

@@ -45,7 +45,7 @@ void tls_destroy(struct tls *tls)
     free(tls);
 }
 
-/* Empty if there is none, or if it would have to be cut short, at its end or at a NUL. */
+/* Gives an empty name if the common name is missing, too long, or contains a NUL. */
 static void copy_common_name(const X509 *certificate, char name[PSK_LONGEST_IDENTITY + 1])
 {
     const X509_NAME *subject = X509_get_subject_name(certificate);
@@ -79,7 +79,7 @@ static void identify(struct tls *tls)
     const X509 *certificate = SSL_get0_peer_certificate(tls->ssl);
     char common_name[PSK_LONGEST_IDENTITY + 1];
 
-    /* TLS 1.3 counts a key that it has used as a resumed session. There are no others. */
+    /* TLS 1.3 reports the use of a pre-shared key as a resumed session. Nothing else is resumed. */
     if (!SSL_session_reused(tls->ssl) && !SSL_get_psk_identity(tls->ssl))
         tls->psk = NULL;
     if (tls->psk) {
@@ -113,10 +113,10 @@ int tls_shake_hands(struct tls *tls, struct error *error)
     tls_begin_turn(tls);
 
     int cause = SSL_get_error(tls->ssl, SSL_do_handshake(tls->ssl));
-    bool is_heard = tls_flush(tls);
+    bool is_sent = tls_flush(tls);
     if (cause != SSL_ERROR_NONE && cause != SSL_ERROR_WANT_READ && cause != SSL_ERROR_WANT_WRITE)
         return explain_failure(tls, error);
-    if (!is_heard || tls->has_ended)
+    if (!is_sent || tls->has_ended)
         return FAIL(error, EPIPE, "it hung up during the TLS handshake");
     if (cause == SSL_ERROR_WANT_WRITE || tls_is_send_blocked(tls))
         return POLLOUT;
@@ -126,7 +126,7 @@ int tls_shake_hands(struct tls *tls, struct error *error)
     return 0;
 }
 
-/* Dates are left out, so that an unrelated apply does not end a session that began in time. */
+/* Dates are not checked again, so that an unrelated apply does not end a running session. */
 static int verify_again(const struct tls *tls, const struct credentials *credentials,
                         struct error *error)
 {

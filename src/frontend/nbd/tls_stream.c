@@ -1,9 +1,8 @@
 /*
- * tls_stream.c: records to and from the socket, many in each system call.
+ * tls_stream.c: TLS records to and from the socket, many in each system call.
  *
- * OpenSSL writes into `sealed`, never to the socket, and is given a record only when there is room
- * for it. So SSL_write() is never left half done, and the reader and the sender can share a
- * session.
+ * OpenSSL writes into `sealed`, never to the socket, and gets a record only when there is room. So
+ * SSL_write() is never left half done, and the reader and the sender can share one session.
  */
 #include <openssl/err.h>
 #include <string.h>
@@ -108,10 +107,10 @@ static void note_shortfall(struct tls *tls)
 {
     int cause = SSL_get_error(tls->ssl, 0);
 
-    tls->is_starved = true;
+    tls->needs_input = true;
     tls->has_ended |= cause != SSL_ERROR_WANT_READ;
     if (cause == SSL_ERROR_SSL)
-        tls->damage = openssl_reason();
+        tls->stream_error = openssl_reason();
 }
 
 ssize_t tls_receive(struct tls *tls, void *data, size_t size)
@@ -119,8 +118,8 @@ ssize_t tls_receive(struct tls *tls, void *data, size_t size)
     size_t done = 0, count;
 
     tls_begin_turn(tls);
-    tls->is_starved = tls->has_ended;
-    while (done < size && !tls->is_starved) {
+    tls->needs_input = tls->has_ended;
+    while (done < size && !tls->needs_input) {
         if (SSL_read_ex(tls->ssl, (char *)data + done, size - done, &count))
             done += count;
         else
@@ -129,10 +128,10 @@ ssize_t tls_receive(struct tls *tls, void *data, size_t size)
     return !done && tls->has_ended ? -1 : (ssize_t)done;
 }
 
-bool tls_has_news(const struct tls *tls)
+bool tls_has_pending(const struct tls *tls)
 {
     return tls->is_established &&
-           (tls->has_ended || (!tls->is_starved && SSL_has_pending(tls->ssl)));
+           (tls->has_ended || (!tls->needs_input && SSL_has_pending(tls->ssl)));
 }
 
 bool tls_flush(struct tls *tls)
@@ -196,7 +195,7 @@ static void widen_sealed(struct tls *tls)
     }
 }
 
-/* A busy disk soon sends more than one AES-GCM key is good for, and OpenSSL does not count. */
+/* A busy disk soon sends more than one AES-GCM key can safely encrypt. OpenSSL does not count. */
 static void count_record(struct tls *tls)
 {
     if (++tls->records_sealed % RECORDS_PER_KEY == 0 && SSL_version(tls->ssl) >= TLS1_3_VERSION)
@@ -239,7 +238,7 @@ void tls_say_goodbye(struct tls *tls)
 {
     if (!tls->is_established)
         return;
-    if (!tls->damage && !(SSL_get_shutdown(tls->ssl) & SSL_SENT_SHUTDOWN))
+    if (!tls->stream_error && !(SSL_get_shutdown(tls->ssl) & SSL_SENT_SHUTDOWN))
         SSL_shutdown(tls->ssl);
     ERR_clear_error();
     tls_flush(tls);

@@ -1,4 +1,4 @@
-/* transmission.c: the reader's loop: judge a request, admit it, and start it. */
+/* transmission.c: the reader's loop, which checks each request, admits it and starts it. */
 #include "base/bytes.h"
 #include "frontend/nbd/connection.h"
 
@@ -34,7 +34,7 @@ uint16_t nbd_export_flags(const struct export_info *info, bool is_structured, bo
            (is_structured ? NBD_SEND_DF : 0);
 }
 
-static int judge(const struct connection *connection, const struct header *header)
+static int check_request(const struct connection *connection, const struct header *header)
 {
     uint64_t size = connection->session.export->edge.size;
 
@@ -119,7 +119,8 @@ static void execute_piece(void *argument)
     wake_all(&piece->command->connection->progress);
 }
 
-/* Layers need a deep stack. On the reader's own, every connection would keep that resident. */
+/* A piece runs on a pooled fiber. Layers need a deep stack, which would stay resident for every
+ * connection if it were the reader's. */
 static int run_piece(struct command *command)
 {
     struct piece piece = {command};
@@ -227,7 +228,7 @@ static bool run_in_pieces(struct command *command, const struct header *header)
 
 static bool serve_request(struct connection *connection, const struct header *header)
 {
-    int err = judge(connection, header);
+    int err = check_request(connection, header);
     bool has_payload = !err && op_has_payload(commands[header->type].op);
     size_t size = has_payload ? header->length : 0;
 
@@ -263,11 +264,9 @@ static bool serve_request(struct connection *connection, const struct header *he
     return true;
 }
 
-/*
- * How much to receive beyond the next header, supposing that more of the same follows. Taking a
- * client's whole queue at once would leave client, daemon and disk to work in turns; a third of it
- * keeps all three busy.
- */
+/* How much to receive beyond the next header, assuming that similar requests follow. If the reader
+ * took a client's whole queue at once, client, daemon and disk would work in turns. Taking a third
+ * keeps all three busy. */
 static size_t read_ahead_after(const struct connection *connection, const struct header *header)
 {
     uint64_t payload = header->type == NBD_WRITE ? header->length : 0;
