@@ -1,13 +1,15 @@
 /*
- * apply.c: hold, drain and close from the top; rewire; open and release from the bottom.
+ * apply.c: holds, drains and closes nodes from the top; rewires; opens and releases from the
+ * bottom.
  *
  * Invariants:
  *  - Every export above a change is held until the change is final, so no client writes through a
- *    shape that may be taken back.
- *  - An edge is held only after everything above it has drained and closed, which may need it.
+ *    shape that may be undone.
+ *  - An edge is held only after everything above it has drained and closed, since that may need it.
  *  - No node is destroyed before the end, so a failure is undone by the same steps, planned for the
- *    old checked config.
- *  - Once a twin that takes over has been written, there is no way back, and the change goes on.
+ *    old config.
+ *  - Once the destination of a `move` has been written in place of its source, there is no way
+ *    back, and the change goes on.
  */
 #include "graph/change/apply.h"
 
@@ -15,10 +17,13 @@
 #include <string.h>
 
 #include "base/units.h"
+#include "graph/change/node_life.h"
+#include "graph/change/settle.h"
+#include "graph/check/checked_config.h"
+#include "graph/core/identity.h"
 #include "graph/core/ownership.h"
-#include "graph/core/store_hooks.h"
-#include "graph/lien/lien.h"
-#include "graph/lien/order.h"
+#include "graph/fault/loss.h"
+#include "graph/io/export.h"
 #include "graph/volume/volume.h"
 #include "runtime/host.h"
 
@@ -30,7 +35,7 @@ struct change {
     struct plan *plan;
     struct graph *graph;
     bool initializes;
-    bool must_not_fail; /* it is an undo, or past the point of no return */
+    bool must_not_fail; /* this is an undo, or the change is final */
     struct error *error;
     const struct apply_options *options;
     bool is_final;
@@ -54,10 +59,10 @@ static int fail_at(const struct change *change, const struct viola_node *node, i
 static int open_node(const struct change *change, const struct step *step)
 {
     struct viola_node *node = step->node;
-    /* No client has been asked about a node that was to go on showing its data. A store that is
-     * apart from the data changes none. */
+    /* A node that was expected to keep its data must not be formatted, since its clients were not
+     * checked. A side store is exempt: formatting it changes no data. */
     bool has_served = step->action == ACTION_REOPEN && step->must_open &&
-                      node->id.identity == step->identity && !step->spec->members.first;
+                      node->id.identity == step->identity && !spec_has_side_store(step->spec);
     int err = change->initializes && node_has_init(node) && !has_served ? node_init(node) : 0;
 
     if (err == STANDBY && node->spec->has_store)
@@ -141,7 +146,7 @@ static int hold_children(const struct change *change, const struct step *step)
     return err;
 }
 
-/* A flush that has failed before is known, and must not pin a dead disk in the graph. */
+/* An earlier failed flush has been reported already, and must not keep a dead disk in the graph. */
 static int close_node(const struct change *change, struct viola_node *node)
 {
     bool had_lost_writes = node_has_lost_writes(node);
@@ -153,7 +158,7 @@ static int close_node(const struct change *change, struct viola_node *node)
             *APPEND(node->before.children, node->before.child_count) =
                 node->children[i].node->id.identity;
     }
-    if (node_is_open(node) && node->was_to_leave && !change->must_not_fail && node_leave(node) < 0)
+    if (node->life.phase == LIFE_LEAVING && !change->must_not_fail && node_leave(node) < 0)
         return fail_at(change, node, -EBUSY);
     if (node_is_open(node) && node_is_hung(node) && !change->must_not_fail)
         return FAIL(change->error, EBUSY, "'%s' hangs, and cannot be closed until its requests end",
@@ -211,14 +216,14 @@ static int check_edge(const struct change *change, const struct viola_child *edg
                 target->name);
 }
 
-/* After a failure. If the answer is no, the change does not become final later. */
+/* Tells whether the change must go on after a failure. If not, it can no longer become final. */
 static bool must_go_on(const struct change *change)
 {
     struct graph *graph = change->graph;
 
-    mutex_lock(&graph->noting);
+    mutex_lock(&graph->lien_lock);
     graph->change = NULL;
-    mutex_unlock(&graph->noting);
+    mutex_unlock(&graph->lien_lock);
     return change->must_not_fail || change->is_final;
 }
 
@@ -319,7 +324,7 @@ static bool is_undermined(const struct viola_node *node)
     return false;
 }
 
-/* A node whose child has not come back as it was must look at it afresh. */
+/* Closes the nodes whose children now show other data. graph_retry() opens them afresh. */
 static void close_undermined(const struct change *change)
 {
     list_for_each_reverse (struct viola_node, node, &change->graph->nodes)
@@ -334,7 +339,8 @@ static void close_added(const struct change *change)
             close_node(change, node);
 }
 
-/* They may lie on an edge that is held, through which they could not be closed. */
+/* Nodes that stayed open also stay open in the undo. They may lie on a held edge, through which
+ * they could not be closed. */
 static void keep_the_same(struct plan *back, const struct plan *forward)
 {
     for (struct step *step = back->steps; step < back->steps + back->step_count; step++) {
@@ -364,12 +370,12 @@ static void undo(const struct plan *forward, bool has_touched_running)
         close_undermined(&change);
     }
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) && node->was_to_leave)
+        if (node->life.phase == LIFE_LEAVING)
             node_update(node, node->spec);
     plan_free(&plan);
 }
 
-/* RAM and secrets go last, since that waits, and an undo would have needed them. */
+/* RAM files and secrets are dropped last, since that waits, and an undo would have needed them. */
 static void finish(struct graph *graph, struct checked_config *unused_config)
 {
     const struct checked_config *checked = graph->checked;
@@ -400,9 +406,7 @@ static void finish(struct graph *graph, struct checked_config *unused_config)
     for (size_t i = 0; i < secret_count; i++)
         host->keep_secret(secret_names[i], NULL, 0);
     free(secret_names);
-    graph_keep_secrets(graph);
-    graph_drop_lapsed_liens(graph);
-    graph_record_orders(graph);
+    graph_save_settled(graph);
     free(ram_names);
 }
 
@@ -430,23 +434,10 @@ static int announce_leaving(const struct change *change)
     return 0;
 }
 
-static int transform(struct change *change)
+/* Records the new config. From then on the change is not undone. */
+static int make_final(struct change *change, struct error *error)
 {
-    change->graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
-    int err = take_down(change);
-    if (err)
-        return err;
-    rewire(change);
-    change->graph->change = change;
-    err = bring_up(change);
-    return err ? err : check_exports(change);
-}
-
-int graph_make_final(struct graph *graph, struct error *error)
-{
-    struct change *change = graph->change;
-
-    if (!change || change->is_final)
+    if (change->is_final)
         return 0;
 
     int err = change->options->before_commit
@@ -456,15 +447,28 @@ int graph_make_final(struct graph *graph, struct error *error)
     return err;
 }
 
-/* Returns the failure for which the change is to be taken back. */
+static int transform(struct change *change)
+{
+    change->graph->lock_deadline = viola_now() + REOPEN_PATIENCE;
+    int err = take_down(change);
+    if (err)
+        return err;
+    rewire(change);
+    change->graph->change = change;
+    change->graph->make_final = make_final;
+    err = bring_up(change);
+    return err ? err : check_exports(change);
+}
+
+/* Makes the change final if it can. Returns the failure for which the change must be undone. */
 static int conclude(struct change *change, int err)
 {
     struct graph *graph = change->graph;
 
-    mutex_lock(&graph->noting);
-    err = err ? err : graph_make_final(graph, change->error);
+    mutex_lock(&graph->lien_lock);
+    err = err ? err : make_final(change, change->error);
     graph->change = NULL;
-    mutex_unlock(&graph->noting);
+    mutex_unlock(&graph->lien_lock);
     if (!err || !change->is_final)
         return err;
     graph_note(graph, "%s; the change stands, since the node that takes over has been written",

@@ -1,6 +1,8 @@
-/* misplaced.c: finding two disks that are to trade places, and the trade itself. */
+/* misplaced.c: finds two disks that must trade places, and trades them. */
 #include "graph/change/misplaced.h"
 
+#include "graph/change/graph_life.h"
+#include "graph/change/node_life.h"
 #include "graph/core/store_hooks.h"
 
 /* The name by which the config's `on` keys mean this position in the graph. */
@@ -48,15 +50,14 @@ static bool may_trade(const struct node_spec *a, const struct node_spec *b)
 
 static bool holds_label(const struct viola_node *node, size_t child)
 {
-    const struct node_spec *spec = node->spec;
+    enum edge_role role = node->children[child].role;
 
-    if (!spec->has_store || spec->metadata_index)
-        return spec->has_store && child == spec->metadata_index;
-    return child - spec->members.first < spec->members.count ||
-           child - spec->spares.first < spec->spares.count;
+    if (!node->spec->has_store || node->spec->metadata_index)
+        return node->spec->has_store && role == EDGE_METADATA;
+    return role == EDGE_MEMBER || role == EDGE_SPARE || role == EDGE_SIDE_STORE;
 }
 
-/* The one disk that a child lies on, with no store in between; or NULL. */
+/* Returns the single disk that a child lies on, with no store in between; or NULL. */
 static struct viola_node *only_disk_beneath(const struct viola_child *edge)
 {
     struct viola_node *node = edge->node;
@@ -66,15 +67,16 @@ static struct viola_node *only_disk_beneath(const struct viola_child *edge)
     return node->child_count || !node->spec->backing_path || node_is_deferred(node) ? NULL : node;
 }
 
-/* The node that the child's label names, interned; or NULL. It opens the child. */
+/* Opens the child, and returns the interned name of the node that its label names, or NULL. */
 static const char *owner_of(struct viola_child *edge)
 {
     node_open_with_children(edge->node);
     edge_release(edge);
-    return node_is_open(edge->node) && !node_is_hung(edge->node) ? store_read_owner(edge) : NULL;
+    return node_is_open(edge->node) && !node_is_hung(edge->node) ? store_hooks->read_owner(edge)
+                                                                 : NULL;
 }
 
-/* Whether closing it takes nothing away from a store or a client. */
+/* Whether the disk can be closed without taking it from a store or a client. */
 static bool is_idle(const struct viola_node *disk)
 {
     list_for_each (struct viola_node, node, &disk->graph->nodes)
@@ -87,7 +89,8 @@ static bool is_idle(const struct viola_node *disk)
     return true;
 }
 
-/* A disk of `owner` that is absent or is not its own, and so has the place of the one that is. */
+/* Finds a disk of `owner` that is absent or foreign, and so sits in the place that `disk` should
+ * have. */
 static struct viola_node *find_stand_in(struct viola_node *owner, const struct viola_node *disk)
 {
     for (size_t i = 0; i < owner->child_count; i++) {
@@ -117,7 +120,7 @@ static void send_to(struct viola_node *disk, struct viola_node *stand_in, const 
     rebind(stand_in);
 }
 
-/* Whether another store of its hierarchy lies right on a disk that this one might have. */
+/* Whether another store in the hierarchy lies directly on a disk, which might be this node's. */
 static bool has_neighbour(const struct viola_node *node)
 {
     list_for_each (struct viola_node, other, &node->graph->nodes)
@@ -158,14 +161,10 @@ static bool is_put_right(const struct viola_node *disk, const struct node_spec *
 
     for (size_t i = 0; i < config->node_count; i++) {
         const struct viola_node *parent = graph_find_node(disk->graph, config->nodes[i]->name);
-        bool has_it = false, will_have_it = false;
 
-        for (size_t child = 0; parent && child < parent->child_count; child++)
-            has_it |= parent->children[child].node == disk;
-        for (size_t child = 0; child < config->nodes[i]->child_count; child++)
-            will_have_it |= config->nodes[i]->children[child] == next->config;
-        if (has_it && will_have_it)
-            return true;
+        for (size_t child = 0; parent && child < config->nodes[i]->child_count; child++)
+            if (config->nodes[i]->children[child] == next->config && node_has_child(parent, disk))
+                return true;
     }
     return false;
 }

@@ -9,9 +9,9 @@
 
 #include "graph/core/graph.h"
 
-/* For a closed node: sends one of its disks to the store that the label names. Tells whether it
- * did. Both disks are closed then, with all that lies on them. Writes nothing. May wait. */
+/* Moves one disk of a closed node to the store that the disk's label names, and returns whether it
+ * did. Both traded disks are then closed, with all nodes on them. Writes nothing. May wait. */
 bool node_return_misplaced_disk(struct viola_node *node);
 
-/* Makes the same trades in the next config, unless that has been put right. */
+/* Repeats the trades in the next config, unless the operator has corrected the paths there. */
 void graph_keep_disks_in_place(const struct graph *graph, struct checked_config *next);

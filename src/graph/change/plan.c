@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/core/identity.h"
 #include "graph/core/store_hooks.h"
 #include "graph/lien/lien.h"
 #include "graph/volume/volume.h"
@@ -34,8 +35,8 @@ static bool is_same_type(const struct step *step)
            step->node->spec->config->section->type == step->spec->config->section->type;
 }
 
-/* An open file stays what it is when its path is deleted. And what the running config once saw at a
- * path is older than what its node has opened there. */
+/* Returns the storage that the node will have. The open file counts if its path has been deleted,
+ * and in an undo, where the config's view of the path is older than the node's. */
 static const struct backing *future_backing(const struct plan *plan, const struct step *step)
 {
     bool is_outdated = !step->spec->backing.exists || plan->checked == plan->graph->checked;
@@ -56,7 +57,7 @@ static bool shrinks(const struct step *step)
     return false;
 }
 
-/* Such a store is the same one as long as any of its members stays. */
+/* A store whose members can change keeps its identity as long as any member stays. */
 static bool keeps_a_member(const struct plan *plan, const struct step *step)
 {
     const struct node_config *config = step->spec->config;
@@ -106,11 +107,11 @@ static bool takes_over(const struct plan *plan, const struct step *step)
     return twin && twin->id.identity == step->identity;
 }
 
-/* A store finds its members when it opens. */
+/* A store finds its members only when it opens, so any change among them means reopening it. */
 static bool has_same_members(const struct plan *plan, const struct step *step)
 {
     const struct viola_node *node = step->node;
-    const struct viola_child *guest;
+    const struct viola_child *outgoing;
 
     for (size_t i = 0; i < node->child_count; i++) {
         const struct step *child = plan_step_of(plan, step->spec->config->children[i]);
@@ -119,8 +120,8 @@ static bool has_same_members(const struct plan *plan, const struct step *step)
             (edge_is_relied_on(&node->children[i]) && child->action != ACTION_KEEP))
             return false;
     }
-    for (size_t i = 0; (guest = store_guest(node, i)); i++) {
-        const struct step *own = plan_find_step(plan, guest->node->name);
+    for (size_t i = 0; (outgoing = store_hooks->outgoing_member(node, i)); i++) {
+        const struct step *own = plan_find_step(plan, outgoing->node->name);
 
         if (!own || own > step || own->is_disturbed || !own->spec->config->is_unused)
             return false;
@@ -128,12 +129,12 @@ static bool has_same_members(const struct plan *plan, const struct step *step)
     return node->spec->members.count == step->spec->members.count;
 }
 
-/* Any of the owner's volumes may then show other data. */
-static bool owner_heeds_a_change(const struct plan *plan, const struct step *link)
+/* If a section that the owner reads has changed, any of its volumes may show other data. */
+static bool owner_reads_changed_section(const struct plan *plan, const struct step *link)
 {
     const struct step *owner = plan_step_of(plan, link->spec->config->children[0]);
 
-    return owner->node && owner->node->spec->heeded != owner->spec->heeded;
+    return owner->node && owner->node->spec->sections_hash != owner->spec->sections_hash;
 }
 
 static bool can_stay_open(const struct plan *plan, const struct step *step)
@@ -144,10 +145,11 @@ static bool can_stay_open(const struct plan *plan, const struct step *step)
     if (!node_is_open(node) || node->spec->plugin != spec->plugin ||
         node->spec->is_read_only != spec->is_read_only ||
         node->child_count != spec->config->child_count ||
-        (node->id.identity != step->identity && !takes_over(plan, step)) || node->is_broken ||
-        node->must_reopen || node->lacks_store || node->lacks_second ||
-        node->spec->has_store != spec->has_store || node->spec->heeded != spec->heeded ||
-        (spec->config->is_link && owner_heeds_a_change(plan, step)) ||
+        (node->id.identity != step->identity && !takes_over(plan, step)) ||
+        node_fails_requests(node) || node->lacks_store || node->health.lacks_destination ||
+        node->spec->has_store != spec->has_store ||
+        node->spec->sections_hash != spec->sections_hash ||
+        (spec->config->is_link && owner_reads_changed_section(plan, step)) ||
         (spec->has_changing_members && !has_same_members(plan, step)))
         return false;
     for (size_t i = 0; i < spec->plugin->param_count; i++)
@@ -260,8 +262,8 @@ static bool lies_on(const struct viola_node *top, const struct viola_node *node)
     return top == node;
 }
 
-/* Transparent layers have one identity in any order, but one of them may hold what the other lacks.
- */
+/* Swapping two transparent layers changes no identity, but one may hold data that the other
+ * lacks. */
 static bool trades_places(const struct plan *plan, const struct step *step)
 {
     for (const struct step *other = plan->steps; other < plan->steps + plan->step_count; other++)
@@ -276,7 +278,7 @@ bool plan_takes_out(const struct plan *plan, const struct viola_node *node)
 {
     const struct step *step = plan_find_step(plan, node->name);
 
-    /* One that is added may be open already. */
+    /* An added node may be open already. */
     return node_is_open(node) && node->layer->leave && !(step && step->action == ACTION_ADD) &&
            (!step || step->spec->plugin != node->spec->plugin ||
             step->identity != node->id.identity ||

@@ -1,23 +1,22 @@
-/* plan.h: what it takes to get from the running graph to a checked config. Planning changes
- * nothing. */
+/* plan.h: the steps from the running graph to a new config. Planning changes nothing. */
 #pragma once
 
 #include "graph/core/graph.h"
 
 enum action {
     ACTION_KEEP,   /* stays open; its live keys and its edges may change */
-    ACTION_ADD,    /* has not been there before */
+    ACTION_ADD,    /* is not in the running graph */
     ACTION_REOPEN, /* is closed, if it is open, and opened with the new spec */
 };
 
 struct step {
     const struct node_spec *spec;
-    struct viola_node *node; /* NULL until one that is added exists */
+    struct viola_node *node; /* NULL until an added node has been created */
     enum action action;
     uint64_t identity;   /* predicted */
-    bool must_open;      /* it is new, or was open */
-    bool is_dispensable; /* a store does without it */
-    bool is_isolated;    /* is added, and touches nothing that runs, so it can open beforehand */
+    bool must_open;      /* the node is new, or was open */
+    bool is_dispensable; /* no parent needs the node */
+    bool is_isolated;    /* is added and touches no running node, so it can open first */
     bool is_disturbed;   /* a node or edge at or beneath it changes */
 };
 
@@ -31,7 +30,7 @@ struct plan {
 void plan_create(struct plan *plan, struct graph *graph, const struct checked_config *checked);
 void plan_free(struct plan *plan);
 
-/* NULL for what the checked config lacks. */
+/* Both return NULL if the new config lacks that name. */
 struct step *plan_find_step(const struct plan *plan, const char *name);
 const struct export_config *plan_find_export(const struct plan *plan, const char *name);
 
@@ -44,11 +43,12 @@ static inline struct step *plan_step_of(const struct plan *plan, const struct no
 bool plan_swaps_edge(const struct plan *plan, const struct viola_child *edge,
                      const struct node_config *target);
 
-/* Whether the node's layer is to be asked through `leave`. */
+/* Whether the plan takes the node out of its place, so that its layer's `leave` must be called. */
 bool plan_takes_out(const struct plan *plan, const struct viola_node *node);
 
-/* Why the export's clients could not go on, as in "would be removed", or NULL if they can. */
+/* Returns why the export's clients could not go on, as in "would be removed", or NULL if they
+ * can. */
 const char *plan_harm_to(const struct plan *plan, const struct export *export);
 
-/* Notes one line for each change, and returns their number. */
+/* Passes one line for each change to graph_note(), and returns the number of lines. */
 size_t plan_describe(const struct plan *plan);

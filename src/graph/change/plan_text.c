@@ -17,7 +17,7 @@ static bool is_secret(const struct viola_param *params, const char *key)
     return param && (param->flags & VIOLA_SECRET);
 }
 
-/* Compares text, since that is what the operator edited. Tells whether anything differs. */
+/* Lists the keys whose text differs, since text is what the operator edited. False if none does. */
 static bool list_changed_keys(const struct section *before, const struct section *after,
                               const struct viola_param *params, struct error *list)
 {

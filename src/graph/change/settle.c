@@ -1,24 +1,28 @@
-/* settle.c: the end of each change: what parents and clients see is recorded, to be preserved. */
+/* settle.c: after a change of the graph, records each node's size and identity, so that the next
+ * change can be refused if it would alter them under a client. */
+#include "graph/change/settle.h"
+
 #include "base/text.h"
-#include "graph/core/graph.h"
+#include "graph/core/identity.h"
 #include "graph/core/store_hooks.h"
+#include "graph/fault/loss.h"
+#include "graph/io/export.h"
+#include "graph/lien/lien.h"
+#include "graph/lien/order.h"
+#include "graph/plugin/job.h"
 #include "graph/volume/volume.h"
 
-void edge_settle(struct viola_child *edge)
+void graph_release(struct graph *graph)
 {
-    edge->fingerprint = edge->node->id.fingerprint;
-    edge->is_serving = node_is_open(edge->node);
-    edge->size = edge->is_serving ? edge->node->size : 0;
+    list_for_each (struct viola_node, node, &graph->nodes)
+        for (size_t i = 0; i < node->child_count; i++)
+            edge_release(&node->children[i]);
+    list_for_each (struct export, export, &graph->exports)
+        edge_release(&export->edge);
 }
 
-bool edge_is_preserved(const struct viola_child *edge, const struct viola_node *target)
-{
-    return !edge->is_serving ||
-           (node_is_open(target) && target->id.fingerprint == edge->fingerprint &&
-            (target->size >= edge->size || target->layer->volume));
-}
-
-/* A node that was closed for a change that failed may not come back as it was. */
+/* Retires the exports that now show other data or have lost writes. That can follow even a failed
+ * change, since a node that it closed may not come back as it was. */
 static void retire_remapped(struct graph *graph)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
@@ -58,9 +62,9 @@ void graph_settle(struct graph *graph)
         node->before.size = node->size;
         node_identify(node);
         if (node->store)
-            store_settle(node);
+            store_hooks->settle(node);
         for (size_t i = 0; node_is_open(node) && i < node->child_count; i++)
-            if (node->children[i].is_spare_path)
+            if (node->children[i].is_unused_path)
                 node_write_off(node->children[i].node, true);
         if (node_is_open(node) && node->layer->reshaped)
             node->layer->reshaped(node);
@@ -89,11 +93,18 @@ void graph_log_failures(struct graph *graph)
     list_for_each (struct viola_node, node, &graph->nodes) {
         uint64_t reason = hash_text(0, node->reason.text);
 
-        if (node_is_open(node) || (!children_are_open(node) && !node->is_undecided) ||
-            reason == node->health.logged_reason || node->condition == NODE_STANDBY ||
+        if (node_is_open(node) || (!children_are_open(node) && !node_is_undecided(node)) ||
+            reason == node->health.logged_reason || node_condition(node) == NODE_STANDBY ||
             node_awaits_size(node) || node_is_deferred(node))
             continue;
         node->health.logged_reason = reason;
         log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
     }
+}
+
+void graph_save_settled(struct graph *graph)
+{
+    graph_keep_secrets(graph);
+    graph_drop_lapsed_liens(graph);
+    graph_record_orders(graph);
 }

@@ -12,7 +12,7 @@ struct alias {
 /* Two nodes that show the same data have the same identity and fingerprint. See identity.c. */
 struct node_identity {
     uint64_t identity, fingerprint;
-    struct alias alias, twin_alias; /* set by its store, and by a lien */
+    struct alias alias, twin_alias; /* set by the store, and by a lien */
     uint64_t native;                /* without either alias */
     uint64_t own, variant;          /* set by its layer, or zero */
     uint64_t ram_id;                /* of the RAM file that it has open, or zero */
@@ -22,6 +22,7 @@ struct node_identity {
 /* The node as it was before the change in progress. */
 struct node_before {
     uint64_t size;
+    bool was_closed;
     size_t settled_child_count;
     uint64_t *children; /* their identities, while an apply reopens the node */
     size_t child_count;

@@ -1,4 +1,4 @@
-/* checked_config.c: binds each section to its plugin, and has the keys parsed and judged. */
+/* checked_config.c: binds each section to its plugin, and parses and checks its keys. */
 #include "graph/check/checked_config.h"
 
 #include <stdlib.h>
@@ -83,6 +83,33 @@ static void link_values(struct node_spec *spec)
     spec->has_store = spec->plugin->layer.schema && spec->members.count;
 }
 
+/* Runs the layer's `check`, and records in the spec what the layer declares. */
+static int check_layer(struct node_spec *spec, struct error *error)
+{
+    struct viola_node node = node_with_keys_only(spec);
+    struct viola_schema schema = {0};
+    struct actor actor = {node.name, spec->plugin->path};
+    struct activity outer = thread_activity;
+
+    thread_activity = (struct activity){&actor, "check"};
+    int err = node_call(&node, "check", node.layer->check);
+    thread_activity = outer;
+    if (err)
+        error_format(error, "%s '%s': %s", node.layer->name, node.name, node.reason.text);
+    if (!err && spec->has_store)
+        node.layer->schema(&node, &schema);
+    spec->is_elastic = schema.flags & VIOLA_ELASTIC;
+    spec->has_changing_members = spec->has_store && (node.layer->suffices || spec->is_elastic);
+    spec->claim = node.claim;
+    spec->sections_hash = node.declared.sections_hash;
+    spec->writes_back = node.declared.writes_back;
+    spec->is_transparent =
+        (node.declared.is_transparent || spec_has_flag(spec, VIOLA_TRANSPARENT)) &&
+        (!spec->has_store || spec->metadata_index || spec->members.first);
+    free(node.state);
+    return err;
+}
+
 static const struct viola_param *keys_of(const struct settings *settings, const char *type)
 {
     const struct plugin *plugin;
@@ -116,7 +143,7 @@ static int bind_node(struct checked_config *checked, const struct node_config *c
         err =
             FAIL_AT(error, section->origin, "'%s' is over the limit of %d members, spares included",
                     config->name, VIOLA_MAX_MEMBERS);
-    if (!err && node_check(spec, error) < 0)
+    if (!err && check_layer(spec, error) < 0)
         err = blame(error, section->origin);
     if (!err)
         protection_assess(spec);
@@ -181,38 +208,4 @@ void checked_config_free(struct checked_config *checked)
     free(checked->nodes);
     config_free(&checked->config);
     free(checked);
-}
-
-static bool is_at_fallback(const struct node_spec *spec, size_t index)
-{
-    const struct viola_param *param = &spec->plugin->layer.params[index];
-    struct value fallback = {0};
-
-    if (param->fallback)
-        param_parse(param, param->fallback, spec->config->section->directory, &fallback,
-                    &(struct error){""});
-    return values_are_equal(&spec->values[index], &fallback);
-}
-
-/* Labels and etcd keep it, so it follows neither the order of keys and choices nor their defaults.
- */
-uint64_t spec_layout_hash(const struct node_spec *spec)
-{
-    uint64_t sum = 0;
-
-    for (size_t i = 0; i < spec->plugin->param_count; i++) {
-        const struct viola_param *param = &spec->plugin->layer.params[i];
-        bool is_choice = param->type == VIOLA_TYPE_CHOICE;
-        uint64_t number = is_choice ? 0 : spec->values[i].number;
-        const char *text =
-            is_choice ? param_choice(param, spec->values[i].number) : spec->values[i].text;
-
-        if (!param_fixes_layout(param) || (!number && !text) ||
-            ((param->flags & VIOLA_ADDED_LATER) && is_at_fallback(spec, i)))
-            continue;
-        /* FNV is nearly linear in its last bytes, so terms that end in numbers would cancel. */
-        sum += hash_text(hash_text(hash_number(hash_text(0, param->key), number), text ? text : ""),
-                         param->key);
-    }
-    return hash_number(hash_text(0, spec->config->section->type), sum);
 }

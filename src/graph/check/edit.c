@@ -1,5 +1,4 @@
-/* edit.c: finds what each node was before an edit, and refuses what it cannot or should not become.
- */
+/* edit.c: finds what each node was before an edit, and refuses edits that would harm its data. */
 #include "graph/check/edit.h"
 
 #include <fcntl.h>
@@ -9,49 +8,9 @@
 
 #include "base/text.h"
 #include "graph/check/protection.h"
-#include "graph/core/store_hooks.h"
 #include "graph/lien/lien.h"
 
 #define PUT_BACK "; put the config back"
-
-static json_t *describe_roles(const struct viola_node *node)
-{
-    json_t *all = node->store ? store_describe_members(node) : NULL, *members = json_object();
-    const json_t *member;
-    uint64_t roles = 0;
-    size_t index;
-
-    json_array_foreach (all, index, member) {
-        const char *state = json_member_text(member, "state");
-        json_t *role = json_object_get(member, "role");
-
-        roles |= role ? viola_bit((size_t)json_integer_value(role)) : 0;
-        if (role && (strcmp(state, "ok") == 0 || strcmp(state, "leaving") == 0))
-            json_object_set(members, json_member_text(member, "name"), role);
-    }
-    uint64_t least = all ? store_least_member(node) : 0;
-    json_decref(all);
-    return json_pack("{s:o, s:o, s:o}", "roles", json_bits(roles), "members", members, "least",
-                     json_bits(least));
-}
-
-json_t *graph_list_opened(const struct graph *graph)
-{
-    json_t *opened = json_object();
-
-    list_for_each (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) && !node->lacks_store)
-            json_object_set_new(opened, node->name, describe_roles(node));
-    return opened;
-}
-
-const struct node_spec *checked_config_find(const struct checked_config *checked, const char *name)
-{
-    for (size_t i = 0; checked && i < checked->config.node_count; i++)
-        if (strcmp(checked->nodes[i].config->name, name) == 0)
-            return &checked->nodes[i];
-    return NULL;
-}
 
 uint64_t spec_place(const struct node_spec *spec)
 {
@@ -89,7 +48,7 @@ static bool looks_blank(const struct node_spec *spec, uint64_t offset)
     return looks_blank(spec_child(spec, spec->metadata_index), offset + spec->claim.start);
 }
 
-/* The child that has the name and the place of another config's node, or NULL. */
+/* Returns the child with the same name and place as `other`, a node of another config; or NULL. */
 static const struct node_spec *same_child(const struct node_spec *spec,
                                           const struct node_spec *other)
 {
@@ -100,8 +59,8 @@ static const struct node_spec *same_child(const struct node_spec *spec,
     return NULL;
 }
 
-/* Whether the node keeps a child that has the label of `old`, or takes its `metadata` away. If it
- * `reads`, a child that has been wiped since does not count. */
+/* Whether the node keeps a child that has the label of `old`, or takes the `metadata` of `old`
+ * away. With `reads`, the disks are read, and a child that has been wiped does not count. */
 static bool inherits_store(const struct node_spec *spec, const struct node_spec *old,
                            const json_t *forced, bool reads)
 {
@@ -154,7 +113,8 @@ static bool has_unknown_child(const struct node_spec *spec, const struct node_sp
     return false;
 }
 
-/* A redundant node goes on using a member that it replaces, while the section of that stays. */
+/* A redundant node goes on using a member that is being replaced, while that member's section
+ * stays. */
 static bool keeps_member(const struct node_spec *spec, const struct node_spec *member)
 {
     const struct node_spec *now = checked_config_find(spec->checked, member->config->name);
@@ -245,7 +205,7 @@ static int check_store(const struct node_spec *spec, const struct node_spec *old
     return err ? err : check_members_stay(spec, old, facts, error);
 }
 
-/* Disks are read only to confirm a refusal, so that one which hangs holds up no good config. */
+/* Disks are read only to confirm a refusal, so that a hung disk cannot hold up a good config. */
 static int check_inherited_stores(const struct node_spec *spec, const struct last_good *last,
                                   const json_t *forced, struct error *error)
 {
@@ -262,8 +222,8 @@ static int check_inherited_stores(const struct node_spec *spec, const struct las
     return 0;
 }
 
-/* Narrows `span`, a range of the node, down through slices, and gives the node that it is then of.
- * NULL if a partition table decides. */
+/* Translates `span`, a range of the node, down through slices, and returns the node that it ends up
+ * in. Returns NULL if the offset comes from a partition table. */
 static const struct node_spec *locate(const struct node_spec *spec, struct span *span)
 {
     for (; spec->is_transparent || spec_has_flag(spec, VIOLA_SHARES_CHILD);
@@ -327,7 +287,8 @@ static bool has_beneath(const struct node_spec *top, const struct node_spec *spe
     return false;
 }
 
-/* The same node before the edit: it has the same type, and the same name or a child in common. */
+/* Finds the same node before the edit: it has the same type, and the same name or a common
+ * child. */
 static const struct node_spec *find_former(const struct node_spec *spec,
                                            const struct checked_config *before)
 {
@@ -346,7 +307,8 @@ static const struct node_spec *find_former(const struct node_spec *spec,
     return NULL;
 }
 
-/* A node with a store is asked again when it formats a child, so a doubt may pass here. */
+/* In doubt a child counts as old, since a node with a store is checked again when it formats
+ * one. */
 static bool is_new_child(const struct node_spec *spec, size_t index, const struct node_spec *former,
                          const struct last_good *last)
 {
@@ -360,7 +322,7 @@ static bool is_new_child(const struct node_spec *spec, size_t index, const struc
                (!has_beneath(former, child, true) || looks_blank(child, 0));
     if (spec->has_store)
         return false;
-    /* A new layer over a node that has been in use adds its other children to that one. */
+    /* When a new layer goes over a node that is in use, the layer's other children are new. */
     if (json_object_get(last->opened, spec_child(spec, 0)->config->name))
         return index || looks_blank(spec, 0);
     return looks_blank(spec, 0);
@@ -426,7 +388,7 @@ static bool has_same_layers(const struct checked_config *checked, const struct n
     return false;
 }
 
-/* A sink of the node's hierarchy that is in use, if this host owns none of those. */
+/* If this host owns no used sink of the node's hierarchy, returns one of those sinks. */
 static const struct viola_node *find_foreign_sink(const struct graph *graph,
                                                   const struct node_spec *spec)
 {
@@ -438,7 +400,7 @@ static const struct viola_node *find_foreign_sink(const struct graph *graph,
         if (node->child_count || node->spec->config->is_unused || !next ||
             next->first_sink != spec->first_sink)
             continue;
-        if (node->condition != NODE_STANDBY)
+        if (node_condition(node) != NODE_STANDBY)
             return NULL;
         foreign = node;
     }

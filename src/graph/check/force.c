@@ -1,7 +1,8 @@
 /*
- * force.c: matches what a forced node of the next config lies on with the nodes of a graph.
+ * force.c: finds the running nodes that lie on the same storage as a forced node of the next
+ * config.
  *
- * Names do not count, since the edit may have renamed a node or given a name another disk.
+ * Names do not count, since the edit may have renamed a node or given its name to another disk.
  */
 #include "graph/check/force.h"
 
@@ -87,13 +88,13 @@ static bool overlaps(const struct viola_node *node, const struct node_spec *targ
     return is_whole && is_same_storage(node, spec_child(target, 0));
 }
 
-/* A node does without a destination that it copies to, and without a fast tier that has failed. */
+/* A node can do without the destination of a copy, and without a side store that has failed. */
 static bool needs_child(const struct viola_node *node, size_t index)
 {
+    enum edge_role role = node->children[index].role;
     bool is_optional =
-        index &&
-        (spec_has_flag(node->spec, VIOLA_MAY_LACK_SECOND) ||
-         (node->spec->members.first && (node->lacks_store || node->health.degraded_reason)));
+        role == EDGE_DESTINATION ||
+        (role == EDGE_SIDE_STORE && (node->lacks_store || node->health.degraded_reason));
 
     return !is_optional && edge_is_relied_on(&node->children[index]);
 }
@@ -142,7 +143,7 @@ static bool loses_data(const struct viola_node *node, const struct targets *targ
     return lost > node->spec->tolerated || (lost && lost == needed);
 }
 
-/* A node that is not open can tell only of the volumes that its section lists. */
+/* For a closed node, only the volumes that its section lists are known. */
 static void list_volumes(const struct viola_node *node, json_t *losses)
 {
     const struct viola_param *params = node->layer->params, *key = params_find(params, "volume");

@@ -1,12 +1,13 @@
-/* force.h: what `violactl init --force` would overwrite. `forced` has the names. Neither waits. */
+/* force.h: finds what `violactl init --force` would overwrite. `forced` has the names that it
+ * gives. */
 #pragma once
 
 #include "graph/core/graph.h"
 
-/* Fails if an export of the running graph depends on any of it. */
+/* Fails if an export of the running graph depends on storage that would be overwritten. */
 int force_check_unused(const struct graph *graph, const struct checked_config *next,
                        const json_t *forced, struct error *error);
 
-/* The graph's volumes and exports that would lose their data, as in "volume tank/db". */
+/* Lists the volumes and exports that would lose their data, as in "volume tank/db". */
 json_t *force_list_losses(const struct graph *graph, const struct checked_config *next,
                           const json_t *forced);

@@ -5,23 +5,9 @@
 
 #include "graph/plugin/job.h"
 
-/* A node that has only its keys, as for the layer's `check`. The caller frees its state. */
-static struct viola_node keys_only(const struct node_spec *spec)
-{
-    struct viola_node node = {.name = spec->config->name,
-                              .spec = spec,
-                              .layer = &spec->plugin->layer,
-                              .state = must_calloc(1, spec->plugin->layer.state_size),
-                              .child_count = spec->config->child_count};
-
-    for (size_t i = 0; i < spec->plugin->param_count; i++)
-        param_store(&node.layer->params[i], &spec->values[i], node.state);
-    return node;
-}
-
 bool spec_suffices(const struct node_spec *spec, uint64_t roles, uint64_t whole)
 {
-    struct viola_node node = keys_only(spec);
+    struct viola_node node = node_with_keys_only(spec);
     bool suffices = whole == roles ||
                     (whole && node.layer->suffices && node.layer->suffices(&node, roles, whole));
 
@@ -34,13 +20,14 @@ static uint64_t all_roles(const struct node_spec *spec)
     return spec->config->on_count < 64 ? viola_bit(spec->config->on_count) - 1 : UINT64_MAX;
 }
 
-/* How many of its children it can lose, whichever they are. Short of a mirror, it counts to two. */
+/* Counts how many children the node can lose, whichever they are. Except for a mirror, it stops at
+ * 2. */
 static unsigned count_tolerated(const struct node_spec *spec)
 {
     size_t count = spec->config->on_count;
     bool bears_one = true, bears_two = true, needs_only_one = true;
 
-    if (!spec->plugin->layer.suffices || !spec->has_store || spec->members.first || !count)
+    if (!spec->plugin->layer.suffices || !spec->has_store || spec_has_side_store(spec) || !count)
         return 0;
 
     uint64_t roles = all_roles(spec);
@@ -56,8 +43,7 @@ static unsigned count_tolerated(const struct node_spec *spec)
 /* Children in `on` and spares hold the node's data. Others hold a header, metadata or a copy. */
 static bool holds_data(const struct node_spec *spec, size_t index)
 {
-    return index < spec->config->on_count ||
-           (index >= spec->spares.first && index < spec->spares.first + spec->spares.count);
+    return index < spec->config->on_count || spec_role(spec, index) == EDGE_SPARE;
 }
 
 /* Whether nothing that the node is given reaches a disk. */
@@ -74,7 +60,7 @@ static bool stores_plain_text(const struct node_spec *spec)
     return !spec->protection.hides && !is_in_ram(spec);
 }
 
-/* The most that any one of its children gives. */
+/* Returns the best protection that any one child gives. */
 static struct protection best_child(const struct node_spec *spec)
 {
     struct protection best = {0};
@@ -112,6 +98,19 @@ static struct protection combine_children(const struct node_spec *spec)
     return result;
 }
 
+static bool is_exempt(const struct node_spec *spec)
+{
+    return spec->config->allow_weaker || spec->is_read_only;
+}
+
+/* A child outside `on`, such as a cache's fast node or a `metadata` node, gets the node's data or
+ * a journal with it. Only a cipher's own header is safe in the open. */
+static bool leaks_to(const struct node_spec *spec, const struct node_spec *child)
+{
+    return !spec_has_flag(spec, VIOLA_ENCRYPTS) && best_child(spec).hides &&
+           stores_plain_text(child);
+}
+
 void protection_assess(struct node_spec *spec)
 {
     struct protection *own = &spec->protection, best = best_child(spec);
@@ -123,6 +122,9 @@ void protection_assess(struct node_spec *spec)
     if (spec->config->allow_weaker)
         *own = (struct protection){(unsigned)max_u64(own->survives, best.survives), best.hides};
     own->hides |= spec_has_flag(spec, VIOLA_ENCRYPTS);
+    for (size_t i = spec->config->on_count; !is_exempt(spec) && i < spec->config->child_count; i++)
+        if (leaks_to(spec, spec_child(spec, i)))
+            spec->leak_index = i;
 }
 
 /* Partitions of a disk have its medium, and image files each have their own. */
@@ -135,8 +137,7 @@ static bool lies_on_disk_of(const struct node_spec *top, const struct node_spec 
            (top->backing_path && sink->backing_path && top->backing.medium == sink->backing.medium);
 }
 
-/* A set that needs one child of each pair loses nothing if halves of different pairs share a disk.
- */
+/* A set of mirrored pairs loses nothing if halves of different pairs share a disk. */
 static bool may_share(const struct node_spec *spec, uint64_t sharers)
 {
     return spec->tolerated == 1 && !(sharers & ~all_roles(spec)) &&
@@ -199,19 +200,6 @@ static int compare_child(const struct node_spec *spec, size_t index, const struc
     return spec->tolerated ? check_own_disks(spec, index, child, error) : 0;
 }
 
-static bool is_exempt(const struct node_spec *spec)
-{
-    return spec->config->allow_weaker || spec->is_read_only;
-}
-
-/* A child outside `on`, such as a cache's fast node or a `metadata` node, gets the node's data or
- * a journal with it. Only a cipher's own header is safe in the open. */
-static bool leaks_to(const struct node_spec *spec, const struct node_spec *child)
-{
-    return !spec_has_flag(spec, VIOLA_ENCRYPTS) && best_child(spec).hides &&
-           stores_plain_text(child);
-}
-
 static int check_side_child(const struct node_spec *spec, size_t index, struct error *error)
 {
     const char *name = spec_child(spec, index)->config->name;
@@ -222,17 +210,6 @@ static int check_side_child(const struct node_spec *spec, size_t index, struct e
                 "it lies on encrypted data, which would reach '%s' as plain text; put a crypt node "
                 "on '%s' and name that instead, or put '%s' beneath the encryption",
                 name, name, spec->config->name);
-}
-
-struct error protection_describe_leak(const struct node_spec *spec)
-{
-    struct error leak = {""};
-
-    for (size_t i = spec->config->on_count; !is_exempt(spec) && i < spec->config->child_count; i++)
-        if (leaks_to(spec, spec_child(spec, i)))
-            error_format(&leak, "it lies on encrypted data, which reaches '%s' as plain text",
-                         spec_child(spec, i)->config->name);
-    return leak;
 }
 
 static int offer_allow_weaker(const struct node_spec *spec, struct error *error)
@@ -253,7 +230,7 @@ int protection_check_child(const struct node_spec *spec, size_t index,
     return err ? offer_allow_weaker(spec, error) : 0;
 }
 
-/* The child outside `on` without which data is lost, or NULL. */
+/* Returns the child outside `on` without which the node's data is lost, or NULL. */
 static const struct node_spec *vital_holder(const struct node_spec *spec)
 {
     if (!spec || !spec->has_store || (spec->is_transparent && !spec->writes_back))

@@ -1,5 +1,5 @@
 /*
- * sharing.c: who may sit on the same node.
+ * sharing.c: checks which parents may share a child.
  *
  * A layer assumes that nothing else changes its child. Exports assume nothing, so any number of
  * them can share a node.
@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "graph/check/checked_config.h"
+#include "graph/core/node.h"
 
 struct parent {
     const struct section *section;
@@ -36,25 +37,6 @@ static bool may_collide(const struct parent *a, const struct parent *b)
         return is_empty(a->spec->claim) == is_empty(b->spec->claim) &&
                spec_layout_hash(a->spec) == spec_layout_hash(b->spec);
     return spans_overlap(a->spec->claim, b->spec->claim);
-}
-
-/* A node comes after its children, so one pass finds all that lie above the reader. */
-const struct node_spec *spec_refusing_stale(const struct node_spec *reader)
-{
-    const struct checked_config *checked = reader->checked;
-    bool *is_above = must_calloc(checked->config.node_count, sizeof(*is_above));
-    const struct node_spec *found = NULL;
-
-    is_above[reader->config->index] = true;
-    for (size_t i = reader->config->index; !found && i < checked->config.node_count; i++) {
-        const struct node_spec *spec = &checked->nodes[i];
-
-        for (size_t child = 0; child < spec->config->child_count; child++)
-            is_above[i] |= is_above[spec->config->children[child]->index];
-        found = is_above[i] && spec_has_flag(spec, VIOLA_REFUSES_STALE) ? spec : NULL;
-    }
-    free(is_above);
-    return found;
 }
 
 static int check_pair(const struct node_config *node, const struct parent *earlier,
@@ -129,7 +111,7 @@ static size_t list_parents(const struct checked_config *checked, const struct no
     return count;
 }
 
-/* What it kept for one path would be wrong once another had been written. */
+/* A layer within a path must keep no state, which a write through another path would make wrong. */
 static int check_path(const struct node_spec *paths, const struct node_config *config,
                       struct error *error)
 {

@@ -1,4 +1,4 @@
-/* note.c: between the host's texts and JSON. */
+/* note.c: reads and writes notes, through the cluster or the host. */
 #include "graph/core/note.h"
 
 #include <inttypes.h>

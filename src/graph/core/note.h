@@ -1,4 +1,4 @@
-/* note.h: JSON in state-dir or the cluster's etcd, by name. Both may wait. */
+/* note.h: notes, which are named JSON objects in state-dir or in the cluster's etcd. */
 #pragma once
 
 #include "base/json.h"
@@ -7,11 +7,11 @@ struct note_name {
     char text[32];
 };
 
-/* As in "liens+0123456789abcdef". No node's name has a '+'. */
+/* Returns a name such as "liens+0123456789abcdef". No node's name contains a '+'. */
 struct note_name note_name_of(const char *kind, uint64_t key);
 
-/* NULL if it is absent. One that cannot be read gives the cause, as a string. */
+/* Returns NULL if the note is absent, and a string with the cause if it is unreadable. May wait. */
 json_t *note_read(const char *name);
 
-/* Takes over the note, and is durable on return. NULL deletes it. */
+/* Takes over the note; NULL deletes it. The change is durable on return. May wait. */
 int note_write(const char *name, json_t *note, struct error *error);

@@ -1,8 +1,7 @@
-/* ownership.c: opening only what this host owns, and answering only while it does. */
+/* ownership.c: opens only what this host owns, and stops serving what it no longer owns. */
 #include "graph/core/ownership.h"
 
 #include "base/text.h"
-#include "graph/core/store_hooks.h"
 #include "runtime/host.h"
 
 struct cluster_hooks *cluster_hooks;
@@ -15,11 +14,7 @@ uint64_t boot_stamp(void)
 int ownership_begin(struct viola_node *node)
 {
     node->epoch = cluster_hooks ? cluster_hooks->epoch_of(node->spec, &node->reason) : 0;
-    if (!cluster_hooks || node->epoch)
-        return 0;
-    /* No write that was acknowledged depends on it. */
-    node_forget_failed_flush(node);
-    return STANDBY;
+    return cluster_hooks && !node->epoch ? STANDBY : 0;
 }
 
 bool ownership_has_ended(const struct viola_node *node)
@@ -41,13 +36,13 @@ static bool shares_a_sink(const struct node_spec *a, const struct node_spec *b)
 void ownership_depose(struct graph *graph, const struct node_spec *member, const char *reason)
 {
     list_for_each (struct viola_node, node, &graph->nodes) {
-        if (node->is_broken || !node->spec || (member && !shares_a_sink(node->spec, member)))
+        if (node_is_broken(node) || !node->spec || (member && !shares_a_sink(node->spec, member)))
             continue;
         text_replace(&node->health.failure_reason, reason);
-        node->is_broken = true;
+        node_schedule_reopen(node, REOPEN_BROKEN);
     }
     list_for_each (struct export, export, &graph->exports) {
-        if (!export_base(export)->is_broken)
+        if (!node_is_broken(export_base(export)))
             continue;
         export->edge.is_serving = false;
         export->edge.size = 0;
@@ -72,41 +67,9 @@ void viola_set_fenced(struct viola_node *node)
         cluster_hooks->resign(node, "its storage has taken a later owner's epoch");
 }
 
-static int confirm_sink(struct viola_node *sink)
-{
-    static _Alignas(PAGE_BYTES) char ignored[64 * KIB];
-    uint64_t length = min_u64(sink->size, max_u64(sink->alignment, 512));
-
-    if (sink->layer->confirm && node_is_open(sink) && !sink->is_broken)
-        return sink->layer->confirm(sink);
-    return node_submit(sink, &(struct viola_request){VIOLA_READ, 0, 0, length, ignored});
-}
-
-static int confirm_beneath(struct viola_node *node);
-
-static int confirm_child(void *parent, size_t index)
-{
-    struct viola_child *edge = &((struct viola_node *)parent)->children[index];
-
-    if (!edge_is_relied_on(edge) || !node_is_open(edge->node))
-        return 0;
-    edge_enter(edge);
-    int err = confirm_beneath(edge->node);
-    edge_leave(edge);
-    return err;
-}
-
-/* A later owner needs at least one of the sinks in use, and has shut this host out of that. */
-static int confirm_beneath(struct viola_node *node)
-{
-    if (node->child_count)
-        return viola_parallel(node->child_count, confirm_child, node);
-    return node->spec->is_read_only ? 0 : confirm_sink(node);
-}
-
 void ownership_resign_if_broken(const struct viola_node *node)
 {
-    if (!cluster_hooks || !node->is_broken || !cluster_hooks->has_lease() ||
+    if (!cluster_hooks || !node_is_broken(node) || !cluster_hooks->has_lease() ||
         ownership_has_ended(node))
         return;
     list_for_each (struct export, export, &node->graph->exports) {
@@ -115,20 +78,4 @@ void ownership_resign_if_broken(const struct viola_node *node)
             return;
         }
     }
-}
-
-int ownership_vouch(struct viola_node *node, int result)
-{
-    node = node->volume.owner ? node->volume.owner : node;
-    if (is_device_fault(result) && !node->is_broken &&
-        (node_has_lost_writes(node) || confirm_beneath(node) < 0)) {
-        /* Without etcd no other host could take it. */
-        if (cluster_hooks->has_lease())
-            cluster_hooks->resign(node, "it is cut off from its storage");
-        return DEPOSED;
-    }
-    while (!node->is_broken && !cluster_hooks->has_lease() && confirm_beneath(node) < 0 &&
-           !node->is_broken)
-        wait_until(&cluster_hooks->changed, viola_now() + VIOLA_SECOND);
-    return node->is_broken ? DEPOSED : result;
 }

@@ -1,78 +1,65 @@
 /*
- * store_hooks.h: what the graph asks of a node's store. src/store implements it.
+ * store_hooks.h: all that the graph asks of a node's store. src/store/hooks.c registers the table.
  *
- * Those that return an int may wait. Opening, formatting and updating leave a reason in the node.
+ * Hooks that return an int may wait.
  */
 #pragma once
 
-#include "base/json.h"
-#include "graph/core/node.h"
+#include "graph/core/graph.h"
 
-/* Formats the children unless they are this node's already. */
-int store_init(struct viola_node *node);
+/* The tail holds a store's unflushed commits. These marks decide if the next opening trusts it. */
+enum tail_mark {
+    TAIL_MARK_DOUBTED,   /* the next opening is to be as after a power cut */
+    TAIL_MARK_LOST,      /* likewise, and clients have lost writes */
+    TAIL_MARK_SUSPENDED, /* like DOUBTED, but only until RESUMED */
+    TAIL_MARK_RESUMED,
+};
 
-/* Checks the labels, recovers, and sets `node->store` and the windows of the edges. */
-int store_open(struct viola_node *node);
+struct store_status {
+    uint64_t id; /* a hash of the UUID */
+    bool has_tail, is_degraded, is_rebuilding;
+    bool awaits_members; /* a retry may bring a member back */
+};
 
-/* Takes in children that have grown. */
-int store_update(struct viola_node *node);
+struct store_hooks {
+    /* The steps of a node's life. A failure leaves its cause in the node's `reason`. */
+    int (*init)(struct viola_node *node);    /* formats the children, unless they are its own */
+    int (*open)(struct viola_node *node);    /* recovers, and sets `node->store` and the windows */
+    int (*update)(struct viola_node *node);  /* takes in children that have grown */
+    void (*settle)(struct viola_node *node); /* a change of the graph has become final */
+    int (*close)(struct viola_node *node, bool is_flushed);
+    uint64_t (*size)(struct viola_node *node); /* see viola_common_size() */
 
-/* `is_flushed` tells whether the layer has written out all that it held. */
-int store_close(struct viola_node *node, bool is_flushed);
+    /* The request path. */
+    int (*sync)(struct viola_node *node);  /* see viola_sync() */
+    int (*flush)(struct viola_node *node); /* the store's part of a flush of the node */
+    /* Before a write is acknowledged: waits until state-dir knows which members lack the write. */
+    int (*await_record)(struct viola_node *node);
+    /* Sends a request to a member that may be out, and drops the member if it fails. */
+    int (*guard)(struct viola_child *edge, const struct viola_request *request);
+    /* Answers a question about unverified blocks, or unlists those that a write has replaced. */
+    int (*unverified)(struct viola_node *node, const struct viola_request *request);
 
-/* The next opening is to be as after a power cut. */
-void store_distrust_tail(struct viola_node *node, bool has_clients_lost);
+    /* Members and lost writes. */
+    bool (*relies_on)(const struct viola_child *edge); /* whether a guarded child is in use */
+    /* Lists the members still in use that are no longer children. NULL follows the last. */
+    struct viola_child *(*outgoing_member)(const struct viola_node *node, size_t index);
+    /* Returns the interned node name in an open child's label, or NULL. May wait. */
+    const char *(*read_owner)(struct viola_child *edge);
+    void (*mark_tail)(struct viola_node *node, enum tail_mark mark);
+    /* Like TAIL_MARK_LOST, for a closed node. With a `member`, only that one has lost writes. */
+    int (*void_tail)(const char *node, const char *member, struct error *error);
 
-/* The same for as long as no client relies on the node. */
-void store_suspend_tail(struct viola_node *node, bool is_suspended);
+    /* Health. */
+    struct store_status (*status)(const struct viola_node *node);
+    const char *(*problem)(const struct viola_node *node); /* NULL if there is none */
+    void (*advise)(const struct viola_node *node, struct error *risk, struct error *fix);
+};
 
-/* The same for a closed node, by name. With a `member`, only that has lost writes, and the node may
- * do without it. May wait. */
-int store_void(const char *node, const char *member, struct error *error);
+extern const struct store_hooks *store_hooks;
 
-bool store_has_tail(const struct viola_node *node);
-
-/* The graph's shape stands: the labels are to record it, and the members to follow it. */
-void store_settle(struct viola_node *node);
-
-/* The store's part of a flush of the node. */
-int store_flush(struct viola_node *node);
-
-/* Before a write or a flush is acknowledged: waits until state-dir knows which members lack it. */
-int store_await_note(struct viola_node *node);
-
-/* A layer's request to a member that may be out. */
-int store_guard(struct viola_child *edge, const struct viola_request *request);
-
-/* `violactl accept NODE MEMBER` on an open node, with the member's name. */
-int store_accept(struct viola_node *node, const char *name);
-
-/* False for the edge to a child that is no member, or is out. */
-bool store_relies_on(const struct viola_child *edge);
-void store_write_off_members(struct viola_node *node);
-
-/* The edges to nodes that it uses though they are no longer its children. NULL past the last. */
-struct viola_child *store_guest(const struct viola_node *node, size_t index);
-
-bool store_awaits_members(const struct viola_node *node);
-bool store_is_degraded(const struct viola_node *node);
-uint64_t store_whole_roles(const struct viola_node *node);
-bool store_is_rebuilding(const struct viola_node *node);
-
-/* The size below which no child can become a member. */
-uint64_t store_least_member(const struct viola_node *node);
-
-void store_advise(const struct viola_node *node, struct error *risk, struct error *fix);
-
-/* Both may be NULL. */
-const char *store_problem(const struct viola_node *node);
-json_t *store_describe_members(const struct viola_node *node);
-
-/* The name in the label at the start of an open child, interned. NULL if there is none, or this
- * host knows another store by that name. May wait. */
-const char *store_read_owner(struct viola_child *edge);
-
-/* A hash of the UUID. */
-uint64_t store_id(const struct viola_node *node);
-
-json_t *store_describe(const struct viola_node *node);
+/* All fields are zero for a node without an open store. */
+static inline struct store_status node_store_status(const struct viola_node *node)
+{
+    return node->store ? store_hooks->status(node) : (struct store_status){0};
+}

@@ -5,13 +5,10 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/check/protection.h"
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
-#include "graph/fault/full.h"
-#include "graph/volume/volume.h"
+#include "graph/fault/health.h"
 
-#define NEARLY_FULL_PERCENT 80
 #define MOST_NAMED_EXPORTS 3
 
 void viola_set_advice(struct viola_node *node, const char *risk, const char *format, ...)
@@ -26,40 +23,6 @@ void viola_set_advice(struct viola_node *node, const char *risk, const char *for
     text_replace(&node->health.fix, fix.text);
 }
 
-void viola_set_fullness(struct viola_node *node, uint64_t used, uint64_t capacity)
-{
-    unsigned percent =
-        capacity ? (unsigned)((__uint128_t)min_u64(used, capacity) * 100 / capacity) : 0;
-    unsigned before = node->health.percent_full;
-
-    node->health.percent_full = percent;
-    if (percent != before && percent >= NEARLY_FULL_PERCENT &&
-        (before < NEARLY_FULL_PERCENT || percent == 100) &&
-        log_limit_allows(&node->io.error_log, viola_now()))
-        log_about(LEVEL_WARNING, node->name, "it is %u%% full", percent);
-    if ((percent >= NEARLY_FULL_PERCENT) != (before >= NEARLY_FULL_PERCENT))
-        graph_stir(node->graph);
-}
-
-bool node_is_nearly_full(const struct viola_node *node)
-{
-    return node_is_open(node) && node->health.percent_full >= NEARLY_FULL_PERCENT;
-}
-
-struct error node_warning(const struct viola_node *node)
-{
-    struct error warning = {""};
-
-    if (node_is_nearly_full(node))
-        error_format(&warning, "it is %u%% full", node->health.percent_full);
-    else if (node_has_unverified(node))
-        error_format(&warning, "%ju of its blocks could not be verified after a crash",
-                     (uintmax_t)node->unverified.blocks);
-    else if (node_is_open(node) && !node->volume.owner)
-        warning = protection_describe_leak(node->spec);
-    return warning;
-}
-
 static bool has_verb(const struct viola_node *node, const char *name)
 {
     for (const struct viola_verb *verb = node->layer->verbs; verb && verb->name; verb++)
@@ -70,25 +33,17 @@ static bool has_verb(const struct viola_node *node, const char *name)
 
 static bool serves(const struct viola_node *node)
 {
-    return node_is_open(node) && !node->is_broken && !node->must_reopen;
+    return node_is_open(node) && !node_fails_requests(node);
 }
 
-static bool is_child_of(const struct viola_node *node, const struct viola_node *parent)
-{
-    for (size_t i = 0; i < parent->child_count; i++)
-        if (parent->children[i].node == node)
-            return true;
-    return false;
-}
-
-/* Whether everything above it does without it. */
+/* Whether every parent can serve without the node. */
 static bool is_spared(const struct viola_node *node)
 {
     list_for_each (struct export, export, &node->graph->exports)
         if (export->edge.node == node)
             return false;
     list_for_each (struct viola_node, parent, &node->graph->nodes)
-        if (is_child_of(node, parent) && !serves(parent) && !is_spared(parent))
+        if (node_has_child(parent, node) && !serves(parent) && !is_spared(parent))
             return false;
     return true;
 }
@@ -135,19 +90,19 @@ static void advise_on_closed(const struct viola_node *node, struct error *fix)
 
     if (node->health.fix)
         error_format(fix, "%s", node->health.fix);
-    else if (node->is_undecided)
+    else if (node_is_undecided(node))
         error_format(fix,
                      "put back what it lacks; or, to go on with what is there: violactl accept %s",
                      node->name);
     else if (node->spec->config->is_link)
         advise_on_link(node, fix);
-    else if (node->condition == NODE_BLANK)
+    else if (node_condition(node) == NODE_BLANK)
         error_format(fix, "if these are the right disks and they are new: violactl init");
-    else if (node->condition == NODE_LOCKED)
+    else if (node_condition(node) == NODE_LOCKED)
         error_format(fix, "violactl unlock %s", node->name);
-    else if (node->condition == NODE_MISSING && path && !is_spared(node))
+    else if (node_condition(node) == NODE_MISSING && path && !is_spared(node))
         error_format(fix, "bring back %s; or, if it has never held data: violactl init", path);
-    else if (node->condition == NODE_MISSING && path)
+    else if (node_condition(node) == NODE_MISSING && path)
         error_format(fix,
                      "bring back %s; or give '%s' the path of a new disk, then run: violactl init",
                      path, node->name);
@@ -156,11 +111,21 @@ static void advise_on_closed(const struct viola_node *node, struct error *fix)
                           "violactl apply");
 }
 
+static void advise_on_full(const struct viola_node *node, struct error *risk, struct error *fix)
+{
+    const char *path = node->spec->backing_path;
+
+    error_format(risk, node->overlay ? "all writes fail" : "writes that need new space fail");
+    error_format(fix, "make room %s%s, which is noticed by itself; then look: violactl health",
+                 path            ? "for "
+                 : node->overlay ? "beneath it, or in run-dir"
+                                 : "there",
+                 path ? path : "");
+}
+
 static void advise_on_open(const struct viola_node *node, struct advice *advice)
 {
-    const struct viola_node *adviser = node->volume.target  ? node->volume.target->volume.owner
-                                       : node->volume.owner ? node->volume.owner
-                                                            : node;
+    const struct viola_node *adviser = node_or_owner(node_unlinked(node));
     bool is_refused = node_refusal(node, &(bool){false});
 
     advice->severity = is_refused ? SEVERITY_DOWN : SEVERITY_DEGRADED;
@@ -169,9 +134,9 @@ static void advise_on_open(const struct viola_node *node, struct advice *advice)
         error_format(&advice->fix,
                      "check the disk and what is on it, then stop the daemon and start it again");
     } else if (full_problem(node) && node_problem(node) == full_problem(node)) {
-        full_advise(node, &advice->risk, &advice->fix);
+        advise_on_full(node, &advice->risk, &advice->fix);
     } else if (!is_refused && !node->health.degraded_reason && node->store) {
-        store_advise(node, &advice->risk, &advice->fix);
+        store_hooks->advise(node, &advice->risk, &advice->fix);
     } else if (adviser->health.fix) {
         error_format(&advice->risk, "%s", adviser->health.risk);
         error_format(&advice->fix, "%s", adviser->health.fix);
@@ -181,49 +146,43 @@ static void advise_on_open(const struct viola_node *node, struct advice *advice)
     }
 }
 
-static void advise_on_space(const struct viola_node *node, struct advice *advice)
+static void advise_on_warning(const struct viola_node *node, struct advice *advice)
 {
-    advice->severity = SEVERITY_DEGRADED;
-    error_format(&advice->reason, "%s", node_warning(node).text);
-    error_format(&advice->risk, "once it is full, writes that need new space fail");
-    error_format(&advice->fix, "add a child or grow one, then run: violactl init");
-    if (has_verb(node, "delete"))
-        error_format(&advice->fix,
-                     "%s; or delete a volume or snapshot that 'violactl status %s' lists",
-                     advice->fix.text, node->name);
-}
+    struct error *risk = &advice->risk, *fix = &advice->fix;
 
-static void advise_on_unverified(const struct viola_node *node, struct advice *advice)
-{
     advice->severity = SEVERITY_DEGRADED;
-    error_format(&advice->reason, "%s", node_warning(node).text);
-    error_format(&advice->risk, "they were probably being written then, but may have rotted");
-    error_format(&advice->fix,
-                 "list them: violactl unverified %s; check the data on it, and then: "
-                 "violactl trust %s",
-                 node->name, node->name);
-}
-
-static void advise_on_leak(const struct viola_node *node, struct advice *advice)
-{
-    advice->severity = SEVERITY_DEGRADED;
-    error_format(&advice->reason, "%s", node_warning(node).text);
-    error_format(&advice->risk, "whoever gets that disk can read the data without a key");
-    error_format(&advice->fix,
-                 "move what it keeps there onto a crypt node, as viola-crypt(7) shows; or, if this "
-                 "is meant, set 'allow-weaker = yes' on '%s' and run: violactl apply",
-                 node->name);
+    advice->reason = node_warning(node);
+    if (node_is_nearly_full(node)) {
+        error_format(risk, "once it is full, writes that need new space fail");
+        error_format(fix, "add a child or grow one, then run: violactl init");
+        if (has_verb(node, "delete"))
+            error_format(fix, "%s; or delete a volume or snapshot that 'violactl status %s' lists",
+                         fix->text, node->name);
+    } else if (node_has_unverified(node)) {
+        error_format(risk, "they were probably being written then, but may have rotted");
+        error_format(
+            fix,
+            "list them: violactl unverified %s; check the data on it, and then: violactl trust %s",
+            node->name, node->name);
+    } else {
+        error_format(risk, "whoever gets that disk can read the data without a key");
+        error_format(fix,
+                     "move what it keeps there onto a crypt node, as viola-crypt(7) shows; or, if "
+                     "this is meant, set 'allow-weaker = yes' on '%s' and run: violactl apply",
+                     node->name);
+    }
 }
 
 static bool is_unwell(const struct viola_node *node)
 {
-    return node->condition != NODE_STANDBY && strcmp(node_state_name(node), "ok") != 0;
+    return node_condition(node) != NODE_STANDBY && strcmp(node_state_name(node), "ok") != 0;
 }
 
-/* The child from which it has its trouble, if it has none of its own. */
-static const struct viola_node *troubling_child(const struct viola_node *node)
+/* Returns the child that causes the node's bad state, or NULL if the cause is in the node
+ * itself. */
+static const struct viola_node *child_at_fault(const struct viola_node *node)
 {
-    if (node_is_open(node) ? node_problem(node) != NULL : node->is_undecided)
+    if (node_is_open(node) ? node_problem(node) != NULL : node_is_undecided(node))
         return NULL;
     for (size_t i = 0; i < node->child_count; i++) {
         const struct viola_node *child = node->children[i].node;
@@ -237,16 +196,11 @@ static const struct viola_node *troubling_child(const struct viola_node *node)
 
 bool node_advise(const struct viola_node *node, struct advice *advice)
 {
-    const struct viola_node *child = is_unwell(node) ? troubling_child(node) : NULL;
+    const struct viola_node *child = is_unwell(node) ? child_at_fault(node) : NULL;
 
     advice->cause = node;
     if ((child || !is_unwell(node)) && *node_warning(node).text) {
-        if (node_is_nearly_full(node))
-            advise_on_space(node, advice);
-        else if (node_has_unverified(node))
-            advise_on_unverified(node, advice);
-        else
-            advise_on_leak(node, advice);
+        advise_on_warning(node, advice);
         return true;
     }
     if (child || !is_unwell(node))

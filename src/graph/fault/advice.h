@@ -3,7 +3,7 @@
 
 #include "graph/core/node.h"
 
-/* As `violactl health` exits. */
+/* These values are the exit codes of `violactl health`. */
 enum severity {
     SEVERITY_NONE,
     SEVERITY_DEGRADED,
@@ -12,9 +12,9 @@ enum severity {
 
 struct advice {
     enum severity severity;
-    const struct viola_node *cause; /* the node itself, or one beneath it */
+    const struct viola_node *cause; /* the node itself, or a node beneath */
     struct error reason, risk, fix;
 };
 
-/* False if all is well with it. */
+/* Fills in the advice. Returns false if the node is healthy. */
 bool node_advise(const struct viola_node *node, struct advice *advice);

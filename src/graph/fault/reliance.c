@@ -1,14 +1,14 @@
-/* reliance.c: which children a node depends on, and which it has written off. */
+/* reliance.c: tracks which nodes no parent needs any more, and which have lost writes. */
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
+#include "graph/fault/loss.h"
 
-/* As for a disk whose slices have all been dropped by their arrays. */
+/* True, for example, for a disk whose slices have all been dropped by their arrays. */
 static bool are_parents_written_off(const struct viola_node *node)
 {
     list_for_each (struct viola_node, parent, &node->graph->nodes)
-        for (size_t i = 0; i < parent->child_count; i++)
-            if (parent->children[i].node == node && !parent->is_written_off)
-                return false;
+        if (node_has_child(parent, node) && !parent->is_written_off)
+            return false;
     return true;
 }
 
@@ -23,27 +23,15 @@ void node_forget_failed_flush(struct viola_node *sink)
     sink->io.flush_error = 0;
 }
 
-static void forgive_lost_writes(struct viola_node *sink)
-{
-    node_forget_failed_flush(sink);
-    sink->must_reopen = true;
-    graph_ask_for_retry(sink->graph);
-}
-
-bool edge_is_relied_on(const struct viola_child *edge)
-{
-    return !edge->is_spare_path && store_relies_on(edge);
-}
-
-/* Its disks may lose their caches, and a hung one may not say so before the process has gone. */
+/* The disks of a written-off node may lose their caches, and a hung disk may not report that before
+ * the process ends. So the node's tail is not trusted meanwhile. */
 void node_set_written_off(struct viola_node *node, bool is_written_off)
 {
     node->is_written_off = is_written_off;
     if (node->store && node_is_open(node))
-        store_suspend_tail(node, is_written_off);
+        store_hooks->mark_tail(node, is_written_off ? TAIL_MARK_SUSPENDED : TAIL_MARK_RESUMED);
 }
 
-/* It goes down only as far as nothing else uses the nodes. */
 void node_write_off(struct viola_node *node, bool is_written_off)
 {
     if (node->spec->config->parent_count > 1 &&
@@ -53,15 +41,17 @@ void node_write_off(struct viola_node *node, bool is_written_off)
     for (size_t i = 0; i < node->child_count; i++)
         if (is_written_off || edge_is_relied_on(&node->children[i]))
             node_write_off(node->children[i].node, is_written_off);
-    if (is_written_off && node->io.flush_error)
-        forgive_lost_writes(node);
+    if (is_written_off && node->io.flush_error) {
+        node_forget_failed_flush(node);
+        node_schedule_reopen(node, REOPEN_LOST_WRITES);
+    }
 }
 
 void viola_rely_on(struct viola_node *node, struct viola_child *child, bool relies)
 {
-    if (!spec_has_flag(node->spec, VIOLA_PATHS))
+    if (child->role != EDGE_PATH)
         log_fatal("%s: its layer chooses among children that are not paths", node->name);
-    child->is_spare_path = !relies;
+    child->is_unused_path = !relies;
     node_write_off(child->node, !relies);
 }
 
@@ -70,13 +60,18 @@ bool node_must_reopen(const struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++)
         if (edge_is_relied_on(&node->children[i]) && node_must_reopen(node->children[i].node))
             return true;
-    return node->must_reopen;
+    return node->life.reopen == REOPEN_LOST_WRITES;
 }
 
-bool node_depends_on(const struct viola_node *top, const struct viola_node *node)
+bool node_has_lost_writes(const struct viola_node *node)
 {
-    for (size_t i = 0; node != top && i < top->child_count; i++)
-        if (edge_is_relied_on(&top->children[i]) && node_depends_on(top->children[i].node, node))
+    for (size_t i = 0; i < node->child_count; i++)
+        if (edge_is_relied_on(&node->children[i]) && node_has_lost_writes(node->children[i].node))
             return true;
-    return node == top;
+    return node->io.flush_error || node_is_broken(node);
+}
+
+bool viola_has_lost_writes(const struct viola_child *child)
+{
+    return node_has_lost_writes(child->node);
 }

@@ -3,7 +3,7 @@
 
 #include "base/util.h"
 
-/* The last change that a node has refused for lack of space. */
+/* The last write that a node has refused for lack of space. */
 struct shortage {
     struct span range; /* empty if there is none */
     uint64_t noted_at;
@@ -11,12 +11,13 @@ struct shortage {
 };
 
 struct node_health {
-    char *failure_reason;  /* why an open node fails all requests, or NULL */
-    char *degraded_reason; /* or NULL */
-    char *last_reason;     /* is shown while the node is being tried again */
-    char *risk, *fix;      /* as its layer advises, or NULL */
+    char *failure_reason;   /* why an open node fails all requests, or NULL */
+    char *degraded_reason;  /* or NULL */
+    char *last_reason;      /* shown while the node is being opened again */
+    char *risk, *fix;       /* as its layer advises, or NULL */
+    bool lacks_destination; /* it opened without its EDGE_DESTINATION child */
     unsigned percent_full;
     struct shortage shortage;
-    uint64_t reported_problem; /* a hash of its last event, or zero if that was a recovery */
-    uint64_t logged_reason;    /* a hash, so that retries log only news */
+    uint64_t reported_problem; /* a hash of the last event, or zero after a recovery */
+    uint64_t logged_reason;    /* a hash, so that retries log only new reasons */
 };

@@ -1,14 +1,14 @@
 /*
- * align.c: requests at any byte, for layers that take only whole blocks.
+ * align.c: serves requests at any byte offset, for layers that take only whole blocks.
  *
  * Invariants:
- *  - Whatever changes part of a block holds that block exclusively, from its read to its write.
- *  - Every other change holds its blocks shared, so that it cannot be undone by such a write.
+ *  - A write to part of a block locks that block exclusively, from its read to its write.
+ *  - Every other write takes a shared lock, so that a read-modify-write cannot undo it.
  *  - The lock is taken before the buffer, and a request has one buffer at a time.
  */
 #include <string.h>
 
-#include "graph/core/node.h"
+#include "graph/io/request.h"
 #include "runtime/extents.h"
 
 #define LARGEST_BOUNCE MIB

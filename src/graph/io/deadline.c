@@ -1,48 +1,49 @@
 /*
- * deadline.c: requests that their parent can abandon.
+ * deadline.c: requests that a parent can abandon when they take too long.
  *
- * Disk I/O cannot be cancelled, so such a request runs on a fiber of its own, with a buffer that it
- * keeps. A read gets a private one, since it could land on data that the parent has since put
- * there. When the pools have nothing to give, one small request of each edge runs outside them.
+ * Disk I/O cannot be cancelled. So a timed request runs on a fiber of its own, and keeps its buffer
+ * until it ends. A read gets a private buffer, since a late read could overwrite data that the
+ * parent has since put in its own. When the pools are empty, one small request of each edge runs
+ * with memory from the heap.
  */
 #include <stdlib.h>
 #include <string.h>
 
-#include "graph/core/graph.h"
+#include "graph/io/request.h"
 
 #define UNPOOLED_BYTES (128 * KIB)
-/* An edge that hangs keeps no more than this part of the pool. */
+/* An edge that hangs keeps at most 1/POOL_SHARE of the buffer pool. */
 #define POOL_SHARE 4
 
-struct errand {
+struct timed_request {
     struct viola_node *node;
     struct viola_request request;
-    size_t pool_bytes; /* zero if its buffer, if any, is from the heap */
+    size_t pool_bytes; /* zero unless the buffer is from the pool */
     struct fiber *waiter;
-    struct errand **runner_view; /* cleared to abandon it */
+    struct timed_request **runner_view; /* the runner's pointer to this; NULL there abandons it */
     bool has_ended;
     int err;
 };
 
-static void release_buffer(const struct errand *errand)
+static void release_buffer(const struct timed_request *timed)
 {
-    if (errand->pool_bytes)
-        viola_buffer_put(errand->request.data);
-    else if (op_has_payload(errand->request.op))
-        free(errand->request.data);
+    if (timed->pool_bytes)
+        viola_buffer_put(timed->request.data);
+    else if (op_has_payload(timed->request.op))
+        free(timed->request.data);
 }
 
-static void run_errand(void *argument)
+static void run_timed(void *argument)
 {
-    struct errand *errand = argument, own = *errand;
+    struct timed_request *timed = argument, own = *timed;
 
-    errand->runner_view = &errand;
+    timed->runner_view = &timed;
     int err = node_submit(own.node, &own.request);
-    if (errand) {
-        errand->runner_view = NULL;
-        errand->err = err;
-        errand->has_ended = true;
-        fiber_wake(errand->waiter);
+    if (timed) {
+        timed->runner_view = NULL;
+        timed->err = err;
+        timed->has_ended = true;
+        fiber_wake(timed->waiter);
         return;
     }
     release_buffer(&own);
@@ -55,35 +56,36 @@ static void move_to_buffer(struct viola_request *request, void *buffer)
         request->op == VIOLA_WRITE ? memcpy(buffer, request->data, request->length) : buffer;
 }
 
-static bool equip_from_pool(const struct viola_child *edge, struct errand *errand)
+static bool take_pool_buffer(const struct viola_child *edge, struct timed_request *timed)
 {
-    struct viola_request *request = &errand->request;
-    size_t room = subtract_or_zero(buffer_pool_capacity() / POOL_SHARE, edge->errand_bytes);
+    struct viola_request *request = &timed->request;
+    size_t room = subtract_or_zero(buffer_pool_capacity() / POOL_SHARE, edge->timed.pool_bytes);
     size_t held = request->op == VIOLA_WRITE ? buffer_cost_at(request->data) : 0;
 
     if (held && held <= room) {
-        errand->pool_bytes = held;
+        timed->pool_bytes = held;
         return buffer_hold(request->data);
     }
 
     void *buffer = buffer_cost(request->length) <= room ? buffer_try(request->length) : NULL;
     if (!buffer)
         return false;
-    errand->pool_bytes = buffer_cost(request->length);
+    timed->pool_bytes = buffer_cost(request->length);
     move_to_buffer(request, buffer);
     return true;
 }
 
-/* With no errand in flight, nothing here would come free. */
-static bool equip(const struct viola_child *edge, struct errand *errand)
+/* Gets a buffer and makes sure of a fiber. With no timed request in flight to wait for, it falls
+ * back on the heap. */
+static bool take_resources(const struct viola_child *edge, struct timed_request *timed)
 {
-    struct viola_request *request = &errand->request;
+    struct viola_request *request = &timed->request;
 
-    if (edge->errands && !fiber_pool_available())
+    if (edge->timed.count && !fiber_pool_available())
         return false;
-    if (!op_has_payload(request->op) || equip_from_pool(edge, errand))
+    if (!op_has_payload(request->op) || take_pool_buffer(edge, timed))
         return true;
-    if (edge->errands || request->length > UNPOOLED_BYTES)
+    if (edge->timed.count || request->length > UNPOOLED_BYTES)
         return false;
 
     void *buffer = aligned_alloc(PAGE_BYTES, align_up(request->length, PAGE_BYTES));
@@ -93,53 +95,53 @@ static bool equip(const struct viola_child *edge, struct errand *errand)
     return true;
 }
 
-static int await(struct viola_child *edge, struct errand *errand, uint64_t deadline)
+static int await(struct viola_child *edge, struct timed_request *timed, uint64_t deadline)
 {
-    uint64_t give_ups = edge->give_ups;
+    uint64_t give_ups = edge->timed.give_ups;
 
     if (fiber_pool_available())
-        fiber_spawn(run_errand, errand);
+        fiber_spawn(run_timed, timed);
     else
-        fiber_start_lean(run_errand, errand);
-    edge->errands++;
-    edge->errand_bytes += errand->pool_bytes;
-    while (!errand->has_ended && edge->give_ups == give_ups &&
-           wait_until(&edge->given_up, deadline))
+        fiber_start_lean(run_timed, timed);
+    edge->timed.count++;
+    edge->timed.pool_bytes += timed->pool_bytes;
+    while (!timed->has_ended && edge->timed.give_ups == give_ups &&
+           wait_until(&edge->timed.given_up, deadline))
         continue;
-    while (!errand->has_ended && !errand->runner_view)
+    while (!timed->has_ended && !timed->runner_view)
         viola_sleep(0);
-    edge->errands--;
-    edge->errand_bytes -= errand->pool_bytes;
-    wake_all(&edge->errand_ended);
-    if (errand->has_ended)
-        return errand->err;
-    *errand->runner_view = NULL;
-    errand->node->io.abandoned++;
+    edge->timed.count--;
+    edge->timed.pool_bytes -= timed->pool_bytes;
+    wake_all(&edge->timed.ended);
+    if (timed->has_ended)
+        return timed->err;
+    *timed->runner_view = NULL;
+    timed->node->io.abandoned++;
     return -ETIMEDOUT;
 }
 
-/* Lowers the request's length if it must. */
+/* Runs the request, or its first part if memory is short, and sets `length` to what was run. */
 static int submit_some(struct viola_child *edge, struct viola_request *request, uint64_t timeout,
                        uint64_t give_ups)
 {
-    struct errand errand = {edge->node, *request, .waiter = fiber_self()};
+    struct timed_request timed = {edge->node, *request, .waiter = fiber_self()};
 
     for (;;) {
-        if (edge->give_ups != give_ups)
+        if (edge->timed.give_ups != give_ups)
             return -ETIMEDOUT;
-        if (equip(edge, &errand))
+        if (take_resources(edge, &timed))
             break;
-        if (edge->errands)
-            wait_on(&edge->errand_ended);
+        if (edge->timed.count)
+            wait_on(&edge->timed.ended);
         else
-            errand.request.length = request->length = UNPOOLED_BYTES;
+            timed.request.length = request->length = UNPOOLED_BYTES;
     }
 
-    int err = await(edge, &errand, viola_now() + timeout);
+    int err = await(edge, &timed, viola_now() + timeout);
     if (!err && request->op == VIOLA_READ)
-        memcpy(request->data, errand.request.data, request->length);
-    if (errand.has_ended)
-        release_buffer(&errand);
+        memcpy(request->data, timed.request.data, request->length);
+    if (timed.has_ended)
+        release_buffer(&timed);
     return err;
 }
 
@@ -151,7 +153,7 @@ int edge_submit_within(struct viola_child *edge, const struct viola_request *req
         (edge->is_read_only && op_changes_data(request->op)))
         return edge_submit(edge, request);
 
-    uint64_t give_ups = edge->give_ups, done = 0;
+    uint64_t give_ups = edge->timed.give_ups, done = 0;
     int err;
 
     edge_enter(edge);
@@ -179,22 +181,6 @@ bool viola_is_hung(const struct viola_child *child)
 
 void edge_give_up(struct viola_child *edge)
 {
-    edge->give_ups++;
-    wake_all(&edge->given_up);
-}
-
-bool node_reaches(const struct viola_node *top, const struct viola_node *node)
-{
-    for (size_t i = 0; node != top && i < top->child_count; i++)
-        if (node_reaches(top->children[i].node, node))
-            return true;
-    return node == top;
-}
-
-bool node_is_hung(const struct viola_node *node)
-{
-    list_for_each (struct viola_node, top, &node->graph->nodes)
-        if (top->io.abandoned && node_reaches(top, node))
-            return true;
-    return false;
+    edge->timed.give_ups++;
+    wake_all(&edge->timed.given_up);
 }

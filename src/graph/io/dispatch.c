@@ -1,10 +1,11 @@
-/* dispatch.c: hands aligned requests to the layer, split or emulated where it needs that. */
+/* dispatch.c: hands aligned requests to the layer, and splits or emulates them where it must. */
 #include "graph/core/store_hooks.h"
+#include "graph/io/request.h"
 #include "runtime/extents.h"
 
 #define ZEROES_BYTES MIB
 
-/* Never written, so it takes no memory. */
+/* This array is never written, so it takes no memory. */
 static _Alignas(PAGE_BYTES) char zeroes[ZEROES_BYTES];
 
 const char *op_name(uint32_t op)
@@ -94,11 +95,11 @@ static int flush(struct viola_node *node, viola_handler *handler,
         node->volume.owner->io.last_write++;
         return err ? err : node_flush(node->volume.owner);
     }
-    if (!node->store || node->spec->members.first)
+    if (!node->store || spec_has_side_store(node->spec))
         return (handler ? handler : viola_flush_children)(node, request);
 
     int err = handler ? handler(node, request) : 0;
-    return err ? err : store_flush(node);
+    return err ? err : store_hooks->flush(node);
 }
 
 /* Disks and servers offer discard or zeroing and then reject it, with almost any errno. */
@@ -143,9 +144,9 @@ int node_dispatch(struct viola_node *node, const struct viola_request *request)
         err = handler(node, request);
     activity_swap(outer);
 
-    struct viola_node *owner = node->volume.owner ? node->volume.owner : node;
+    struct viola_node *owner = node_or_owner(node);
     if (!err && owner->store && (op_changes_data(request->op) || request->op == VIOLA_FLUSH))
-        err = store_await_note(owner);
+        err = store_hooks->await_record(owner);
     /* A count of bytes, or an errno without its sign, must not pass for success. */
     return err > 0 ? -EIO : err;
 }

@@ -1,10 +1,13 @@
 /* export.c: where clients' requests enter the graph. */
+#include "graph/io/export.h"
+
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/core/graph.h"
 #include "graph/core/ownership.h"
+#include "graph/fault/loss.h"
+#include "graph/io/request.h"
 #include "graph/lien/lien.h"
 #include "graph/volume/volume.h"
 #include "runtime/extents.h"
@@ -68,7 +71,7 @@ struct export *graph_admit_to_export(struct graph *graph, const char *name)
 
     if (!export || !export->is_from_wildcard || export->clients > export->admissions)
         return export;
-    /* As a request, so that no change takes the volume away meanwhile. */
+    /* The check counts as a request, so that no change takes the volume away meanwhile. */
     export_add_client(export);
     export->admissions++;
     edge_enter(&export->edge);
@@ -149,6 +152,55 @@ struct export *export_find_view(struct graph *graph, const json_t *view, struct 
     return NULL;
 }
 
+static int confirm_sink(struct viola_node *sink)
+{
+    static _Alignas(PAGE_BYTES) char ignored[64 * KIB];
+    uint64_t length = min_u64(sink->size, max_u64(sink->alignment, 512));
+
+    if (sink->layer->confirm && node_is_open(sink) && !node_is_broken(sink))
+        return sink->layer->confirm(sink);
+    return node_submit(sink, &(struct viola_request){VIOLA_READ, 0, 0, length, ignored});
+}
+
+static int confirm_beneath(struct viola_node *node);
+
+static int confirm_child(void *parent, size_t index)
+{
+    struct viola_child *edge = &((struct viola_node *)parent)->children[index];
+
+    if (!edge_is_relied_on(edge) || !node_is_open(edge->node))
+        return 0;
+    edge_enter(edge);
+    int err = confirm_beneath(edge->node);
+    edge_leave(edge);
+    return err;
+}
+
+/* Asks each sink in use if it still accepts this host. A later owner has fenced at least one. */
+static int confirm_beneath(struct viola_node *node)
+{
+    if (node->child_count)
+        return viola_parallel(node->child_count, confirm_child, node);
+    return node->spec->is_read_only ? 0 : confirm_sink(node);
+}
+
+/* In a cluster: passes on a request's result if this host still owns the node. May wait. */
+static int confirm_ownership(struct viola_node *node, int result)
+{
+    node = node_or_owner(node);
+    if (is_device_fault(result) && !node_is_broken(node) &&
+        (node_has_lost_writes(node) || confirm_beneath(node) < 0)) {
+        /* Without etcd, no other host could take the hierarchy over. */
+        if (cluster_hooks->has_lease())
+            cluster_hooks->resign(node, "it is cut off from its storage");
+        return DEPOSED;
+    }
+    while (!node_is_broken(node) && !cluster_hooks->has_lease() && confirm_beneath(node) < 0 &&
+           !node_is_broken(node))
+        wait_until(&cluster_hooks->changed, viola_now() + VIOLA_SECOND);
+    return node_is_broken(node) ? DEPOSED : result;
+}
+
 /*
  * Overlapping changes run in the order in which they arrived, on whichever connection. So a write
  * that a closed connection left in flight cannot land on top of a later one.
@@ -171,7 +223,8 @@ static int change_in_order(struct export *export, const struct viola_request *re
     return err;
 }
 
-/* When the edge is released, a new request may run before those that it has woken. */
+/* After a release of the edge, a new request could overtake those that waited. Tickets prevent
+ * that. */
 static void enter_in_order(struct export *export)
 {
     if (export->edge.is_held || export->turn != export->tickets) {
@@ -185,7 +238,7 @@ static void enter_in_order(struct export *export)
 
 int export_submit(struct export *export, const struct viola_request *request)
 {
-    uint64_t start = export->config ? graph_start_timing(export->edge.node->graph) : 0;
+    uint64_t start = export->config ? start_timing(export->edge.node->graph) : 0;
     int err = VIOLA_GONE;
 
     counters_add(&export->counters, request);
@@ -196,7 +249,7 @@ int export_submit(struct export *export, const struct viola_request *request)
         err = op_changes_data(request->op) ? change_in_order(export, request)
                                            : node_submit(export->edge.node, request);
     if (cluster_hooks && export->config)
-        err = ownership_vouch(export->edge.node, err);
+        err = confirm_ownership(export->edge.node, err);
     edge_leave(&export->edge);
     export->statistics.in_flight--;
     export->counters.errors += err && !is_refused_fast_zero(request, err);
@@ -210,8 +263,8 @@ struct viola_node *export_tracker(const struct export *export)
 {
     struct viola_node *node = export->edge.node ? node_unlinked(export->edge.node) : NULL;
 
-    while (node && !node->layer->mark && node->spec->is_transparent && !node->spec->members.first &&
-           !node->spec->has_changing_members)
+    while (node && !node->layer->mark && node->spec->is_transparent &&
+           !spec_has_side_store(node->spec) && !node->spec->has_changing_members)
         node = node_unlinked(node->children[0].node);
     return node && node_is_open(node) && node->layer->mark && node->layer->changes ? node : NULL;
 }
@@ -233,7 +286,7 @@ int export_describe_changes(struct export *export, const struct viola_request *r
             viola_extent_add(&rest, rest.length, VIOLA_EXTENT_CHANGED);
     }
     if (cluster_hooks && export->config)
-        err = ownership_vouch(export->edge.node, err);
+        err = confirm_ownership(export->edge.node, err);
     edge_leave(&export->edge);
     return err == -ENOENT ? -EINVAL : err > 0 ? -EIO : err;
 }

@@ -1,15 +1,15 @@
-/* overlay.c: a list of patches. Their data is in the buffer pool, and so counts against `memory`.
- */
+/* overlay.c: keeps writes as a list of patches, whose buffers count against `memory`. */
 #include "graph/io/overlay.h"
 
 #include <stdlib.h>
 #include <string.h>
 
+#include "graph/io/request.h"
 #include "runtime/extents.h"
 
 #define LONGEST_PATCH (256 * KIB)
 
-/* All overlays together take no more than this part of the pool. */
+/* All overlays together take at most 1/POOL_SHARE of the buffer pool. */
 #define POOL_SHARE 2
 
 /* Copies of metadata go to each member in turn, and can share a buffer. */

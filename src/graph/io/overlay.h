@@ -1,10 +1,10 @@
 /*
- * overlay.h: opening a node without writing to its children.
+ * overlay.h: opens a node without writing to its children.
  *
  * Recovery writes, and a full child refuses that. With an overlay, what the node writes while it
- * opens stays in memory, and its reads see it. The node is then as it would be after recovery, but
- * nothing has changed on its disks, in its tail or in state-dir. So it can be closed at any time,
- * and recovered for real later. It must refuse every write until then.
+ * opens stays in memory, where its reads find it. The node then looks recovered, but nothing has
+ * changed on its disks, in its tail or in state-dir. So the node can be closed at any time, and
+ * recovered for real later. Until then it refuses every write.
  */
 #pragma once
 
@@ -17,7 +17,7 @@ struct overlay {
     bool has_unflushed_writes; /* in the store's tail, where they have to stay */
 };
 
-/* For a closed node. The overlay lasts until the node is closed, or fails to open. */
+/* Gives a closed node an overlay, which lasts until the node closes or fails to open. */
 void overlay_create(struct viola_node *node);
 void overlay_destroy(struct viola_node *node);
 

@@ -1,16 +1,17 @@
 /*
  * request.c: a request's way into a node: checks, FUA, flush merging and counting.
  *
- * From here it goes through align.c, if the layer needs that, to dispatch.c.
+ * From here the request goes through align.c, if the layer needs that, to dispatch.c.
  */
+#include "graph/io/request.h"
+
 #include <string.h>
 
-#include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
-#include "graph/fault/full.h"
+#include "graph/fault/health.h"
+#include "graph/fault/loss.h"
 #include "graph/io/overlay.h"
 #include "graph/lien/lien.h"
-#include "graph/volume/volume.h"
 #include "runtime/extents.h"
 
 static void count_error(struct viola_node *node, const struct viola_request *request, int err)
@@ -18,20 +19,20 @@ static void count_error(struct viola_node *node, const struct viola_request *req
     if (is_refused_fast_zero(request, err))
         return;
     node->io.counters.errors++;
-    /* Only where it begins, as far as we can tell: the layers above would repeat it. */
+    /* Only the sink logs the error, since each layer above would repeat it. */
     if (!node->child_count && log_limit_allows(&node->io.error_log, viola_now()))
         log_about(LEVEL_ERROR, node->name, "%s of %llu bytes at %llu failed: %s",
                   op_name(request->op), (unsigned long long)request->length,
                   (unsigned long long)request->offset, strerror(-err));
 }
 
-/* The kernel reports a failed writeback once, and the next flush would succeed without the data.
- * Layers above need no such memory: their next flush comes down here again. */
+/* The kernel reports a failed writeback only once, and the next flush would succeed without the
+ * data. So the sink remembers the failure. Layers above need not: their next flush reaches the
+ * sink. */
 static void remember_lost_writes(struct viola_node *node, int err)
 {
-    node->must_reopen |= node->is_written_off;
     if (node->is_written_off)
-        graph_ask_for_retry(node->graph);
+        node_schedule_reopen(node, REOPEN_LOST_WRITES);
     if (node->is_written_off || node->io.flush_error)
         return;
     node->io.flush_error = err;
@@ -52,7 +53,8 @@ int node_flush(struct viola_node *node)
 
     if (node->overlay)
         return overlay_flush_result(node->overlay);
-    /* What a link stands for can also be written through a wildcard. */
+    /* A link's volume can also be written through a wildcard export, which the link does not
+     * see. */
     node->io.last_write += node->volume.target != NULL;
 
     uint64_t needed = node->io.last_write;
@@ -77,8 +79,8 @@ int node_flush(struct viola_node *node)
     return err;
 }
 
-/* A disk that fails may be losing its cache, and the process may die before a flush is due. One
- * that is gone is not asked, since it may hang again. */
+/* A disk that fails a request may be losing its cache, so flush it now: the process may die before
+ * a flush is due. A disk that is gone is not flushed, since it may hang again. */
 static void doubt_cache(struct viola_node *node, int fault)
 {
     if (node->child_count || node_is_remote(node) || node->spec->is_read_only ||
@@ -111,9 +113,9 @@ static int run(struct viola_node *node, const struct viola_request *request, boo
         err = VIOLA_GONE;
     if (err == -ENOSPC && op_changes_data(request->op))
         full_note(node, request);
-    /* If that cannot be recorded, the blocks only stay listed. */
+    /* Overwritten blocks are no longer unverified. A failure here only leaves them listed. */
     if (node->unverified.blocks && node->store && !err && op_changes_data(request->op))
-        viola_set_unverified(node, request->offset, request->length, false);
+        store_hooks->unverified(node, request);
     node->io.last_write += needs_flush || (err && op_changes_data(request->op));
     if (err)
         count_error(node, request, err);
@@ -122,7 +124,7 @@ static int run(struct viola_node *node, const struct viola_request *request, boo
         node->io.fault_count++;
         node->io.last_fault = err;
     }
-    /* Another request's fault may have come before this write counted. */
+    /* The fault may also be another request's, which came before this write was counted. */
     if (node->io.fault_count != faults)
         doubt_cache(node, node->io.last_fault);
     return err;
@@ -134,7 +136,7 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
 
     if (node->spec->is_read_only)
         return -EROFS;
-    if ((node->volume.owner ? node->volume.owner : node)->overlay) {
+    if (node_or_owner(node)->overlay) {
         full_note(node, request);
         return -ENOSPC;
     }
@@ -152,7 +154,7 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
     return run(node, request, !is_durable);
 }
 
-int node_enter(struct viola_node *node, const struct viola_request *request)
+static int node_enter(struct viola_node *node, const struct viola_request *request)
 {
     if (request->op == VIOLA_FLUSH)
         return node_flush(node);
@@ -164,7 +166,7 @@ int node_enter(struct viola_node *node, const struct viola_request *request)
     if (op_changes_data(request->op))
         return change_data(node, request);
     if (request_is_about_unverified(request))
-        return node_answer_about_unverified(node, request);
+        return store_hooks->unverified(node, request);
     if (request->op == VIOLA_READ) {
         node->io.counters.reads++;
         node->io.counters.bytes_read += request->length;
@@ -172,21 +174,37 @@ int node_enter(struct viola_node *node, const struct viola_request *request)
     return run(node, request, false);
 }
 
+static int enter_volume(struct viola_node *node, const struct viola_request *request)
+{
+    struct viola_node *owner = node->volume.owner;
+
+    if (node_is_broken(owner))
+        return -EIO;
+    counters_add(&owner->io.counters, request);
+    node->volume.in_flight++;
+    int err = node_enter(node, request);
+    owner->io.counters.errors += err && !is_refused_fast_zero(request, err);
+    owner->io.last_write += op_changes_data(request->op);
+    if (--node->volume.in_flight == 0)
+        wake_all(&node->volume.drained);
+    return err;
+}
+
 int node_submit(struct viola_node *node, const struct viola_request *request)
 {
     if (!node_is_open(node))
         return VIOLA_GONE;
-    if (node->is_broken || node->must_reopen)
+    if (node_fails_requests(node))
         return -EIO;
 
     struct viola_node *owner = node->volume.owner;
-    uint64_t start = graph_start_timing(node->graph);
+    uint64_t start = start_timing(node->graph);
 
     node->io.statistics.in_flight++;
     if (owner)
         owner->io.statistics.in_flight++;
 
-    int err = owner ? volume_submit(node, request) : node_enter(node, request);
+    int err = owner ? enter_volume(node, request) : node_enter(node, request);
     uint64_t time = start ? viola_now() - start : 0;
     for (struct viola_node *each = node; each; each = each->volume.owner) {
         each->io.statistics.in_flight--;

@@ -5,7 +5,7 @@
 
 #include "base/util.h"
 
-/* Bucket n is for up to 8 µs times 2^n, and the last for the rest. */
+/* Bucket n counts latencies of up to 8 µs times 2^n. The last bucket counts all longer ones. */
 #define LATENCY_BUCKETS 21
 #define FIRST_BUCKET_SHIFT 3
 
@@ -52,7 +52,7 @@ static inline void counters_add(struct counters *counters, const struct viola_re
     counters->bytes_written += request->op == VIOLA_WRITE ? request->length : 0;
 }
 
-/* That is an answer, and no error. */
+/* Refusing a fast zero is a valid answer, and does not count as an error. */
 static inline bool is_refused_fast_zero(const struct viola_request *request, int err)
 {
     return err == -EOPNOTSUPP && (request->flags & VIOLA_FAST_ZERO);

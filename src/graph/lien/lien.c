@@ -1,8 +1,8 @@
 /*
- * lien.c: refusing what is bound, and dropping liens whose holder the config has left out.
+ * lien.c: refuses nodes that are bound, and drops liens whose holder the config has left out.
  *
- * A lien is dropped as late as is safe: before the first write, or once the config stands. So an
- * `apply` that is taken back has mostly changed none.
+ * A lien is dropped as late as is safe: before the first write, or once the change is final. So an
+ * `apply` that is undone has mostly changed no lien.
  */
 #include "graph/lien/lien.h"
 
@@ -12,10 +12,10 @@
 #include "graph/core/graph.h"
 
 struct visit {
-    struct viola_node *node;       /* on whose behalf */
-    const struct viola_node *data; /* whose liens */
+    struct viola_node *node;       /* the node that is being checked */
+    const struct viola_node *data; /* the node that the liens lie on */
     struct error *error;
-    uint64_t key; /* under which the present one lies */
+    uint64_t key; /* under which the present lien lies */
     int count;    /* of what the visitor looks for */
     struct alias alias;
 };
@@ -34,12 +34,13 @@ static int visit_each(struct visit *visit, visitor *look, json_t *liens)
     return err;
 }
 
-/* What a predecessor lacks, such as a cache's dirty data, its twin lacks too. */
+/* A node that takes over from a twin also lacks what the twin lacked, such as a cache's dirty data.
+ * So the twin's liens are visited too. */
 static int visit_liens_at(struct visit *visit, uint64_t key, visitor *look)
 {
     json_t *own, *inherited;
 
-    mutex_lock(&visit->node->graph->noting);
+    mutex_lock(&visit->node->graph->lien_lock);
     int err = liens_read(key, &own, visit->error);
     if ((visit->key = liens_predecessor(visit->data, own))) {
         err = liens_read_inherited(visit->key, own, &inherited, visit->error);
@@ -52,7 +53,7 @@ static int visit_liens_at(struct visit *visit, uint64_t key, visitor *look)
         json_decref(own);
     else
         err = visit_each(visit, look, own);
-    mutex_unlock(&visit->node->graph->noting);
+    mutex_unlock(&visit->node->graph->lien_lock);
     return err;
 }
 
@@ -88,8 +89,7 @@ static bool is_overruled(const struct viola_node *node)
     bool is_forced = node_is_forced(node);
 
     list_for_each (struct viola_node, parent, &node->graph->nodes)
-        for (size_t i = 0; i < parent->child_count; i++)
-            is_forced |= parent->children[i].node == node && node_is_forced(parent);
+        is_forced |= node_has_child(parent, node) && node_is_forced(parent);
     return node->is_accepted || is_forced;
 }
 
@@ -123,14 +123,15 @@ static int check_neighbour(struct visit *visit, const char *holder, const json_t
     return is_bound(entry) || !visit->node->spec->is_read_only ? drop(visit, holder, entry) : 0;
 }
 
-/* A layer with a store knows whether its child lacks data, and places its lien again. */
+/* An unreadable lien can go if a layer with a store lies above: that layer places its lien
+ * again. */
 static int forget_damaged(struct viola_node *node)
 {
     if (!is_overruled(node) && !spec_has_store_above(node->spec))
         return 0;
-    mutex_lock(&node->graph->noting);
+    mutex_lock(&node->graph->lien_lock);
     int err = liens_forget_damaged(lien_key(node), &node->reason);
-    mutex_unlock(&node->graph->noting);
+    mutex_unlock(&node->graph->lien_lock);
     return err;
 }
 
@@ -160,8 +161,8 @@ int liens_check_volume(struct viola_node *volume)
     return visit_liens(&(struct visit){volume, volume, &volume->reason}, check_own);
 }
 
-/* A layer that was beneath the holder has missed what that still holds, and above it never gets it.
- */
+/* Refuses moving a layer from beneath the holder to above it. That layer has missed the data which
+ * the holder still keeps, and would never get it. */
 static int check_place(const struct visit *visit, const char *holder, const json_t *entry)
 {
     const struct viola_node *node = visit->node;
@@ -181,10 +182,11 @@ static int check_place(const struct visit *visit, const char *holder, const json
     return liens_put(visit->key, holder, renewed, visit->error);
 }
 
-/* A node that lacks a child will write the other without a record. */
+/* A node without its destination writes its first child with no record, so its old lien is not its
+ * own. */
 static bool is_own(const struct visit *visit, const char *holder)
 {
-    return strcmp(holder, lien_holder(visit->node)) == 0 && !visit->node->lacks_second;
+    return strcmp(holder, lien_holder(visit->node)) == 0 && !visit->node->health.lacks_destination;
 }
 
 static bool is_of_type(const struct visit *visit, const json_t *entry)
@@ -194,7 +196,7 @@ static bool is_of_type(const struct visit *visit, const json_t *entry)
     return type && !lien_is_part(entry) && strcmp(type, visit->node->layer->name) == 0;
 }
 
-/* The topmost of a type answers for the liens of those that are gone. */
+/* The topmost node of a type deals with the liens of removed nodes of that type. */
 static bool is_foreign(const struct visit *visit, const char *holder, const json_t *entry)
 {
     const struct viola_node *node = visit->node;
@@ -229,7 +231,7 @@ int liens_check_children(struct viola_node *node)
     return err;
 }
 
-/* Counts the watches. A bound lien may be the node's own, whoever is above. */
+/* Counts the watches. A bound lien refuses whatever lies above, since it may be the node's own. */
 static int find_watch(struct visit *visit, const char *holder, const json_t *entry)
 {
     if (!is_of_type(visit, entry) ||
@@ -296,20 +298,6 @@ void graph_drop_lapsed_liens(struct graph *graph)
             liens_drop_lapsed(node);
 }
 
-/* What a node holds back is known only to this host, and only while it keeps its state-dir. */
-void graph_drain(struct graph *graph)
-{
-    list_for_each_reverse (struct viola_node, node, &graph->nodes) {
-        if (!node_is_open(node) || !node->child_count || !node->children[0].is_bound ||
-            node->is_broken || node->is_written_off || node_is_hung(node))
-            continue;
-        log_about(LEVEL_INFO, node->name, "writing what it holds to '%s'",
-                  node->children[0].node->name);
-        if (node_leave(node) < 0)
-            log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
-    }
-}
-
 static int release(struct visit *visit, const char *holder, const json_t *entry)
 {
     list_for_each (struct viola_node, node, &visit->node->graph->nodes)
@@ -332,15 +320,12 @@ int liens_check_unbound(struct graph *graph, uint64_t key, struct error *error)
     json_t *liens, *entry;
     const char *holder;
 
-    mutex_lock(&graph->noting);
+    mutex_lock(&graph->lien_lock);
     int err = liens_read(key, &liens, error);
-    mutex_unlock(&graph->noting);
-    json_object_foreach (liens, holder, entry) {
-        const char *reason = json_member_text(entry, "reason");
-
+    mutex_unlock(&graph->lien_lock);
+    json_object_foreach (liens, holder, entry)
         if (!err && is_bound(entry) && !lien_is_part(entry))
-            err = FAIL(error, ESTALE, "it %s", reason ? reason : "is bound");
-    }
+            err = FAIL(error, ESTALE, "it %s", reason_of(entry));
     json_decref(liens);
     return err;
 }

@@ -1,85 +1,89 @@
 /*
- * lien.h: how the graph honours liens. Those that return an int may wait.
+ * lien.h: keeps a node from being served without a layer that it depends on.
  *
- * A lien lies on the lowest node that shows the data, beneath any transparent layers. That node
- * checks that the config has a layer of the holder's type above it, and such a layer checks that it
- * is the holder.
+ * A lien is a record in state-dir that a layer, its holder, depends on a child which has no label.
+ * A bound lien says that the child lacks data, as under a write-back cache. A watching lien only
+ * says that the holder must learn of writes that bypass it. A lien has lapsed when the config lets
+ * something write the child without the holder. A lapsed watch is dropped; a bound lien refuses.
+ *
+ * A lien lies on the lowest node that shows the data, beneath any transparent layers. Twins are two
+ * nodes with the same data, such as the source and the destination of a finished `move`.
+ *
+ * Functions that return an int may wait.
  */
 #pragma once
 
 #include "base/json.h"
 #include "graph/core/node.h"
 
-/* For a node that has opened or has a new config. Fails, with a reason, if it is bound. */
+/* Fails, with a reason, if the node's config leaves out the holder of a bound lien on the node. */
 int liens_check_own(struct viola_node *node);
 
-/* The same for a volume that a wildcard is to serve. */
+/* Fails if a volume that a wildcard export is to serve has a bound lien. */
 int liens_check_volume(struct viola_node *volume);
 
-/* For one that is about to be opened, updated or formatted: fails if a child is bound to another of
- * its type. */
+/* Fails if a child is bound to another node of this node's type. */
 int liens_check_children(struct viola_node *node);
 
-/* For one whose store does not open: it may go on without only if a node of its type is watching
- * its first child, and otherwise gets -ENOENT. It then keeps that watch. */
+/* Decides whether a node can serve without its store. That takes a watch on the first child by a
+ * node of this type, which the node then takes over. Without one it returns -ENOENT. */
 int liens_check_storeless(struct viola_node *node, struct error *error);
 
-/* For a store that does not open: adds to the reason why the first child needs it. */
+/* After the node's store has failed to open, adds to the reason why the first child needs the
+ * store. */
 int liens_explain(struct viola_node *node, int err);
 
-/* Before the first write, and when the graph has settled. All liens on a volume have lapsed. */
+/* Drops the lapsed liens. This runs before the first write, and when the graph has settled. */
 int liens_drop_lapsed(struct viola_node *node);
 void graph_drop_lapsed_liens(struct graph *graph);
 
-/* `violactl accept` on an open node: drops the liens of holders that are not open, and counts them.
- */
+/* For `violactl accept` on an open node: drops the bound liens of closed holders, and counts
+ * them. */
 int liens_release(struct viola_node *node, struct error *error);
 
 /* Fails, with the lien's reason, if the node with this key is bound. */
 int liens_check_unbound(struct graph *graph, uint64_t key, struct error *error);
 
-/* Has each layer whose first child lacks data write it there. Failures are logged. */
-void graph_drain(struct graph *graph);
+/* The following are in lien_shape.c, and do not wait. */
 
-/* lien_shape.c: nothing here waits. */
-
-/* The node on which a lien on this one lies. */
+/* Returns the node on which the liens for this node's data lie. */
 const struct viola_node *lien_base(const struct viola_node *node);
 uint64_t lien_key(const struct viola_node *node);
 
-/* The name under which the node holds liens, interned. */
+/* Returns the interned name under which the node holds liens. */
 const char *lien_holder(const struct viola_node *node);
 
-/* Through transparent layers. The type "partition" stands for any that takes a range of its child.
- */
+/* Whether a layer of this type lies above the node, with only transparent layers in between. The
+ * type "partition" stands for any layer that takes a range of its child. */
 bool spec_has_above(const struct node_spec *spec, const char *type);
 
-/* Whether a transparent layer with a store, which may hold liens, lies above it. */
+/* Whether a transparent layer with a store, which may hold liens, lies above the node. */
 bool spec_has_store_above(const struct node_spec *spec);
 
-/* Nothing can write it: it has no export, and nor has any layer above, which writes nothing itself.
- */
+/* Whether nothing can write the node: it has no export, and only idle, stateless layers above. */
 bool spec_is_idle(const struct node_spec *spec);
 
 /* Whether the config lets something write the node without a layer of the holder's type. */
 bool lien_has_lapsed(const struct viola_node *node, const json_t *entry);
 bool lien_is_held_in_chain(const struct viola_node *node, const char *holder);
 
-/* A transparent layer that keeps data or records, so that its place among others matters. */
+/* Whether this is a transparent layer that keeps data or records, so that its place in a stack
+ * matters. */
 bool spec_keeps_track(const struct node_spec *spec);
 
-/* How many of those show the same data above the node, and beneath it. */
+/* Count the layers above and beneath the node that show its data and for which spec_keeps_track()
+ * holds. */
 size_t count_above(const struct node_spec *spec);
 size_t count_beneath(const struct viola_node *node);
 
-/* The transparent parent that has this node as its second child, and that the checked config lacks.
- */
+/* Returns the transparent parent whose second child is this node, if `checked` removes that
+ * parent. */
 const struct viola_node *node_leaving_twin(const struct viola_node *node,
                                            const struct checked_config *checked);
 
-/* lien_note.c: the caller holds `noting`. */
+/* The following are in lien_note.c. The caller holds `lien_lock`. */
 
-/* Gives an object of liens by holder, which may also have "alias". It is empty after a failure. */
+/* Gives an object with one lien for each holder, and perhaps an "alias". It is empty on failure. */
 int liens_read(uint64_t key, json_t **liens, struct error *error);
 
 /* Gives the key under which a lien on the node lies or belongs, and the liens there. */
@@ -89,23 +93,23 @@ int liens_find(const struct viola_node *node, const char *holder, uint64_t *key,
 /* Deletes the liens under a key if they cannot be read. */
 int liens_forget_damaged(uint64_t key, struct error *error);
 
-/* Takes over the entry. NULL deletes it. */
+/* Stores one holder's lien, and takes over the entry. NULL deletes the lien. */
 int liens_put(uint64_t key, const char *holder, json_t *entry, struct error *error);
 json_t *lien_entry(const struct viola_node *holder, bool is_bound, const char *reason);
 
-/* Drops a lien with all its parts. Binds a twin, and if the node has taken over from that, gives it
- * the twin's other liens. */
+/* Drops a lien with all its parts. The node's twin, if any, is now stale and gets a bound lien. If
+ * the node takes over from its twin, it inherits the twin's other liens. */
 int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_t *entry,
               struct error *error);
 
-/* The key of the twin from which the node is about to take over, or zero. Until it has, the liens
- * on its data stay there, so that the change can be taken back. */
+/* Returns the key of the twin from which the node is about to take over, or zero. Until then the
+ * liens stay on the twin, so that the change can be undone. */
 uint64_t liens_predecessor(const struct viola_node *node, json_t *liens);
 
-/* Those of that twin's liens that pass to a node which has these of its `own`. */
+/* Gives the twin's liens that a node inherits, given the liens that are its `own`. */
 int liens_read_inherited(uint64_t twin, json_t *own, json_t **liens, struct error *error);
 
-/* lien_parts.c: the caller holds `noting` for those that return an int. */
+/* The following are in lien_parts.c. The caller holds `lien_lock` for those that return an int. */
 
 /* Lists the parts of a lien on the node, if it has any, as this member of the entry. */
 int lien_add_parts(json_t *entry, const char *member, const struct viola_node *node,
@@ -117,8 +121,8 @@ int lien_put_parts(uint64_t key, const json_t *entry, struct error *error);
 /* Deletes those parts of the `old` lien that the entry, which may be NULL, does not list. */
 int lien_remove_parts(const json_t *old, const json_t *entry, struct error *error);
 
-/* For a lien on the disk of a slice or a kernel partition: whether that node would reach a range
- * that is held by another route. */
+/* Given a lien on the disk of a slice or partition, tells whether that node overlaps the held
+ * range. */
 bool lien_is_overlapped(const json_t *entry, const struct viola_node *node);
 
 static inline bool lien_is_part(const json_t *entry)

@@ -1,10 +1,10 @@
-/* lien_note.c: liens and notes as a layer sets them, and as they lie in state-dir. */
+/* lien_note.c: stores liens, and layers' own notes, in state-dir. */
 #include <sodium.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/change/apply.h"
+#include "graph/core/graph.h"
 #include "graph/core/note.h"
 #include "graph/lien/lien.h"
 #include "graph/plugin/job.h"
@@ -17,7 +17,7 @@ static struct note_name own_note_name(const char *holder)
     return name;
 }
 
-/* One that is absent is an empty object, and so is one that cannot be read, which is an error. */
+/* Gives an empty object if the note is absent, and also if it is unreadable, which is an error. */
 static int read_object(struct note_name name, json_t **object, struct error *error)
 {
     json_t *note = note_read(name.text);
@@ -142,8 +142,8 @@ static int remove_old_parts(uint64_t key, const char *holder, const json_t *entr
     return err;
 }
 
-/* Replaces the lien under `old_key` with the entry under `key`, parts and all. Takes over the
- * entry, which may be NULL. The lien goes after its old parts, so that a crash leaves it to go
+/* Replaces the lien under `old_key`, with its parts, by the entry under `key`. Takes over the
+ * entry, which may be NULL. The old lien is deleted last, so that after a crash it is deleted
  * again. */
 static int replace_lien(uint64_t old_key, uint64_t key, const char *holder, json_t *entry,
                         struct error *error)
@@ -162,7 +162,8 @@ static int replace_lien(uint64_t old_key, uint64_t key, const char *holder, json
     return err;
 }
 
-/* A twin whose disk is used for something else does not take over. It is no longer a copy. */
+/* Drops the lien that a part belongs to. A twin whose disk is used for something else is no longer
+ * a copy, so it does not take over. */
 static int drop_part(struct graph *graph, uint64_t key, const char *name, const json_t *part,
                      struct error *error)
 {
@@ -182,7 +183,7 @@ static int drop_part(struct graph *graph, uint64_t key, const char *name, const 
     return err ? err : liens_put(key, name, NULL, error);
 }
 
-/* The lien itself goes late, so that a crash leaves it to be dropped again. */
+/* The lien itself is deleted last, so that after a crash it is dropped again. */
 int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_t *entry,
               struct error *error)
 {
@@ -191,7 +192,7 @@ int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_
 
     uint64_t twin = json_member_bits(entry, "twin");
     bool takes_over = json_object_get(entry, "alias");
-    int err = takes_over ? graph_make_final(graph, error) : 0;
+    int err = takes_over && graph->change ? graph->make_final(graph->change, error) : 0;
 
     if (!err && json_member_is_true(entry, "bound"))
         err = note_write(own_note_name(holder).text, json_pack("{s:b}", "overruled", true), error);
@@ -228,9 +229,10 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
         return viola_fail(node, -VIOLA_GONE, "'%s' is not open", child->node->name);
     if (node->overlay)
         return 0;
-    /* An undo or a crash would put the child back under a parent, without what the node holds. */
+    /* Not before the change is final: an undo or a crash would put the child back under its old
+     * parent, without the data that this node holds. */
     if (lien == VIOLA_BOUND && child == node->children && node->graph->change &&
-        node_is_open(node) && node->has_just_opened)
+        node_is_open(node) && node->before.was_closed)
         return -EAGAIN;
 
     const char *holder = lien_holder(node);
@@ -238,7 +240,7 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
     json_t *liens;
     json_t *entry = lien == VIOLA_NO_LIEN ? NULL : lien_entry(node, lien == VIOLA_BOUND, reason);
 
-    mutex_lock(&node->graph->noting);
+    mutex_lock(&node->graph->lien_lock);
     int err = liens_find(child->node, holder, &key, &liens, node_reason(node));
     /* The data may have moved to another node beneath. */
     uint64_t old_key = child->lien_key ? child->lien_key : key;
@@ -251,7 +253,7 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
     json_decref(entry);
     child->is_bound = err ? child->is_bound : lien == VIOLA_BOUND;
     child->lien_key = err ? child->lien_key : key;
-    mutex_unlock(&node->graph->noting);
+    mutex_unlock(&node->graph->lien_lock);
     return err;
 }
 
@@ -262,9 +264,9 @@ int viola_get_lien(struct viola_node *node, struct viola_child *child)
 
     if (!node_is_open(child->node))
         return VIOLA_NO_LIEN;
-    mutex_lock(&node->graph->noting);
+    mutex_lock(&node->graph->lien_lock);
     int err = liens_find(child->node, lien_holder(node), &key, &liens, node_reason(node));
-    mutex_unlock(&node->graph->noting);
+    mutex_unlock(&node->graph->lien_lock);
 
     const json_t *entry = json_object_get(liens, lien_holder(node));
     int lien = !entry                                ? VIOLA_NO_LIEN
@@ -285,7 +287,7 @@ int viola_set_twins(struct viola_node *node, const char *reason)
 
     if (!err && node->overlay)
         return viola_fail(node, ENOSPC, "it has no space to record that");
-    mutex_lock(&node->graph->noting);
+    mutex_lock(&node->graph->lien_lock);
     for (size_t i = 0; !err && i < 2; i++) {
         json_t *entry = lien_entry(node, false, reason);
         const struct viola_node *first = node->children[0].node, *own = node->children[i].node,
@@ -305,7 +307,7 @@ int viola_set_twins(struct viola_node *node, const char *reason)
                                node_reason(node));
         json_decref(entry);
     }
-    mutex_unlock(&node->graph->noting);
+    mutex_unlock(&node->graph->lien_lock);
     return err;
 }
 
@@ -325,9 +327,9 @@ int viola_save_note(struct viola_node *node, const void *data, size_t size)
 
     json_t *note =
         size ? json_pack("{s:s}", "bytes", sodium_bin2hex(hex, sizeof(hex), data, size)) : NULL;
-    mutex_lock(&node->graph->noting);
+    mutex_lock(&node->graph->lien_lock);
     int err = note_write(own_note_name(lien_holder(node)).text, note, node_reason(node));
-    mutex_unlock(&node->graph->noting);
+    mutex_unlock(&node->graph->lien_lock);
     return err;
 }
 

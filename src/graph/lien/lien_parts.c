@@ -1,19 +1,18 @@
 /*
- * lien_parts.c: the liens on what lies beneath a held node.
+ * lien_parts.c: repeats a lien on the nodes beneath the held node.
  *
  * The data of a slice, a concat or a crypt node can also be reached through its children. So a lien
- * on such a node is repeated on each of them, down to the disks and stores. Each of these parts has
+ * on such a node is repeated on each child, down to the disks and stores. Each of these parts has
  * the type of the layer through which it is held, and so lapses when the config lacks that layer.
  * The lien lists its parts, and each part names the lien, so that they are dropped together.
  *
  * A kernel partition, or a loop device with an offset, counts as a slice of its whole disk or file,
- * although no node stands for that.
+ * although no node stands for that disk.
  */
 #include <inttypes.h>
 #include <stdio.h>
 
 #include "base/text.h"
-#include "graph/core/graph.h"
 #include "graph/lien/lien.h"
 
 /* `partition` is the key of the kernel partition through which the span is held, or zero. */
@@ -121,7 +120,7 @@ bool lien_is_overlapped(const json_t *entry, const struct viola_node *node)
 
     if (!json_member_text(entry, "type") || spec_is_idle(node->spec))
         return false;
-    /* A lien on all of a disk. For a slice, the disk's own node has checked that. */
+    /* The lien is on the whole disk. For a slice, the disk's own node has checked that lien. */
     if (held.start == held.end)
         return partition;
     return spans_overlap(held, span) &&

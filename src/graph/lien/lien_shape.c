@@ -33,7 +33,7 @@ uint64_t lien_key(const struct viola_node *node)
         return node->id.own;
     if (!node->child_count)
         return node->id.ram_id ? hash_text(node->id.ram_id, node->name) : node->spec->sink_key;
-    /* More children can be appended to one that lays them end to end. */
+    /* Only the first child counts, since more children can be appended. */
     if (spec_has_flag(node->spec, VIOLA_END_TO_END))
         return hash_number(spec_layout_hash(node->spec), lien_key(node->children[0].node));
     return hash_children(hash_number(hash_text(0, node->layer->name), node->claim.start), node);
@@ -44,11 +44,13 @@ const char *lien_holder(const struct viola_node *node)
     char name[32];
 
     snprintf(name, sizeof(name), "by+%016" PRIx64,
-             node->store ? store_id(node) : hash_children(hash_text(0, node->layer->name), node));
+             node->store ? node_store_status(node).id
+                         : hash_children(hash_text(0, node->layer->name), node));
     return text_intern(name);
 }
 
-/* Parents come after their children. Start with `spec` itself; NULL is past the last. */
+/* Returns the next parent of `spec` after `parent`, or NULL. Pass `spec` itself to get the
+ * first. */
 static const struct node_spec *next_parent(const struct node_spec *spec,
                                            const struct node_spec *parent)
 {
@@ -135,14 +137,12 @@ const struct viola_node *node_leaving_twin(const struct viola_node *node,
                                            const struct checked_config *checked)
 {
     list_for_each (struct viola_node, parent, &node->graph->nodes) {
-        bool is_leaving = node_is_open(parent) && viola_child_count(parent) == 2 &&
-                          lien_base(parent) != parent &&
-                          lien_base(parent->children[1].node) == node;
+        if (!node_is_open(parent) || viola_child_count(parent) != 2 ||
+            lien_base(parent) == parent || lien_base(parent->children[1].node) != node)
+            continue;
 
-        for (size_t i = 0; is_leaving && i < checked->config.node_count; i++)
-            is_leaving = checked->config.nodes[i]->name != parent->name ||
-                         checked->nodes[i].plugin != parent->spec->plugin;
-        if (is_leaving)
+        const struct node_spec *next = checked_config_find(checked, parent->name);
+        if (!next || next->plugin != parent->spec->plugin)
             return parent;
     }
     return NULL;

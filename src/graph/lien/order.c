@@ -1,8 +1,8 @@
 /*
- * order.c: the order and sizes of children that are laid end to end.
+ * order.c: guards the order and sizes of children that are laid end to end, as in a `concat`.
  *
- * Such a node has no label, so state-dir keeps the list of its children. A copy lies under the
- * node's name and under each child, so that it is found as long as any of them is the same.
+ * Such a node has no label, so state-dir keeps the list of its children. A copy of the list lies
+ * under the node's name and under each child, so it is found as long as any of those is unchanged.
  */
 #include "graph/lien/order.h"
 
@@ -10,7 +10,7 @@
 #include "graph/core/note.h"
 #include "graph/lien/lien.h"
 
-/* Unlike lien_key(), it stays the same for a volume that is rolled back, and for a new RAM disk. */
+/* Unlike lien_key(), this key stays the same for a rolled-back volume and for a new RAM disk. */
 static uint64_t child_key(const struct viola_node *node)
 {
     node = lien_base(node);
@@ -22,15 +22,15 @@ static uint64_t child_key(const struct viola_node *node)
                        child_key(node->children[0].node));
 }
 
-/* Whether a `move` or a mirror has given it, or what lies beneath it, the data of another node. */
+/* Whether a `move` or a mirror has given another node's data to this node, or to one beneath it. */
 static bool has_alias(const struct viola_node *node)
 {
     return node->id.alias.is_set || node->id.twin_alias.is_set ||
            (node->child_count && !node->id.own && has_alias(node->children[0].node));
 }
 
-/* An identity can hold a device's number, which another may have after a boot. So it counts only
- * where data has been handed from one node to another. */
+/* An identity can contain a device number, which another device may have after a boot. So the
+ * identity counts only where data has been handed from one node to another. */
 static bool is_same_child(const json_t *known, const struct viola_node *child)
 {
     return json_member_bits(known, "key") == child_key(child) ||

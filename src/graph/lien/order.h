@@ -1,11 +1,11 @@
-/* order.h: the order and sizes of children that are laid end to end. Both may wait. */
+/* order.h: guards the order and sizes of children that are laid end to end. Both calls may wait. */
 #pragma once
 
 #include "graph/core/graph.h"
 
-/* For a node that is about to open. Fails, with a reason, if data would be at other offsets than
- * when its children were last served. */
+/* Fails, with a reason, if the node would show its data at other offsets than when it last
+ * served. */
 int order_check(struct viola_node *node);
 
-/* After the graph has settled. */
+/* Records the children of each such node. Call it after the graph has settled. */
 void graph_record_orders(struct graph *graph);

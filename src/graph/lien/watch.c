@@ -1,10 +1,10 @@
 /*
- * watch.c: noticing changes that did not pass through a node.
+ * watch.c: notices changes that did not pass through a node.
  *
- * Data beneath a node ends at disks and at stores. Once a layer watches one of those, state-dir
+ * Data beneath a node ends at disks and at stores. Once a layer watches a disk or store, state-dir
  * records how it was left: an image by its file times, and a store by the version of its root. Each
- * time it opens, it compares itself with that record, and updates its counters. A watching node
- * records a summary of the counters beneath it, which therefore differs after any change.
+ * time the disk or store opens, it compares itself with that record, and updates its counters. A
+ * watching node records a summary of the counters beneath it, which differs after any change.
  *
  * A record that is absent or cannot be written makes the answer "maybe", and never "unchanged".
  */
@@ -15,6 +15,7 @@
 
 #include "base/text.h"
 #include "graph/core/graph.h"
+#include "graph/core/identity.h"
 #include "graph/core/note.h"
 #include "graph/core/store_hooks.h"
 #include "graph/lien/lien.h"
@@ -23,13 +24,13 @@
 struct summary {
     uint64_t parts; /* which disks, stores and volumes, and where each is shown */
     uint64_t changes, doubts;
-    uint64_t volumes, attachments; /* their identities, and see node_attachments() */
+    uint64_t volumes, attachments; /* the volumes' identities; node_attachments() */
 };
 
 static struct note_name record_name(const struct viola_node *node)
 {
-    return note_name_of(
-        "left", hash_text(node->store ? store_id(node) : lien_key(node), node->layer->name));
+    return note_name_of("left", hash_text(node->store ? node_store_status(node).id : lien_key(node),
+                                          node->layer->name));
 }
 
 static struct note_name summary_name(const struct viola_node *node)
@@ -37,7 +38,8 @@ static struct note_name summary_name(const struct viola_node *node)
     return note_name_of("seen", hash_text(0, lien_holder(node)));
 }
 
-/* Takes over the record. An old one must not outlive a failure to replace it. */
+/* Takes over the record. If it cannot be written, the old record is deleted, since that is now
+ * wrong. */
 static void save_record(struct viola_node *node, json_t *record)
 {
     struct error error;
@@ -219,7 +221,7 @@ static void summarize_volumes(const struct viola_node *node, struct summary *sum
 
 static void summarize(struct viola_node *node, bool begins, struct summary *summary);
 
-/* A transparent layer may come and go, but one with a store can also change what it shows. */
+/* A transparent layer may come and go unnoticed, but one with a store can change what it shows. */
 static void summarize_transparent(struct viola_node *node, bool begins, struct summary *summary)
 {
     struct summary legs = {0};
@@ -237,7 +239,7 @@ static void summarize_transparent(struct viola_node *node, bool begins, struct s
     summary->doubts = hash_bytes(summary->doubts, &legs, sizeof(legs));
 }
 
-/* With `begins`, what keeps no record yet starts one. */
+/* With `begins`, each disk and store that keeps no record yet starts one. */
 static void summarize(struct viola_node *node, bool begins, struct summary *summary)
 {
     if (!node_is_open(node))
@@ -346,6 +348,6 @@ void watch_closing(struct viola_node *node, bool is_flushed)
 {
     if (is_disk(node) && node->liens.watch.doubts)
         save_disk(node, is_flushed ? times_of(node) : (struct file_times){0}, is_flushed);
-    if (!node->is_broken)
+    if (!node_is_broken(node))
         watch_updated(node);
 }

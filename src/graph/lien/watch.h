@@ -1,19 +1,20 @@
-/* watch.h: noticing changes that did not pass through a node. All of these may wait. */
+/* watch.h: notices changes that did not pass through a node. All calls may wait. */
 #pragma once
 
 #include "base/util.h"
 
 struct viola_node;
 
-/* Which root of a store is the newest. */
+/* Identifies the newest root of a store. */
 struct root_version {
     uint64_t session, generation;
 };
 
-/* Kept by each disk and each store that a layer watches. Only equality has a meaning. */
+/* Kept by each disk and store that a layer watches. The values are random, and are only
+ * compared. */
 struct watch {
-    uint64_t changes; /* drawn anew when it is found changed */
-    uint64_t doubts;  /* drawn anew when it cannot be shown unchanged; zero if nobody watches it */
+    uint64_t changes; /* redrawn when the node is found changed */
+    uint64_t doubts;  /* redrawn when the node may have changed; zero if it is not watched */
     struct root_version version; /* of its store, when that opened or closed */
     /* The newest version, while an older copy is in its place, and `changes` as it was then. */
     struct root_version displaced;
@@ -27,11 +28,12 @@ void watch_store_opened(struct viola_node *node, struct root_version found,
 void watch_store_closed(struct viola_node *node, struct root_version last);
 
 /* A device without a WWN or a path in /dev/disk is known only until it is detached, and a server
- * only by its address. This is a hash of those that no label beneath the node identifies, or zero.
- */
+ * only by its address. Returns a hash of such sinks beneath the node that have no label, or
+ * zero. */
 uint64_t node_attachments(const struct viola_node *node);
 
-/* For any node: once its layer has opened or been updated, and before that closes. */
+/* Called for every node: after its layer has opened, after an update, and before the layer
+ * closes. */
 void watch_opened(struct viola_node *node);
 void watch_updated(struct viola_node *node);
 void watch_closing(struct viola_node *node, bool is_flushed);

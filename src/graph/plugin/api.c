@@ -103,12 +103,12 @@ void viola_set_stripe_size(struct viola_node *node, uint64_t size)
 
 void viola_set_transparent(struct viola_node *node)
 {
-    node->is_transparent = true;
+    node->declared.is_transparent = true;
 }
 
 void viola_set_write_back(struct viola_node *node)
 {
-    node->writes_back = true;
+    node->declared.writes_back = true;
 }
 
 bool viola_is_initializing(const struct viola_node *node)
@@ -131,26 +131,10 @@ void viola_set_variant(struct viola_node *node, uint64_t variant)
     node->id.variant = variant;
 }
 
-void viola_set_degraded(struct viola_node *node, const char *format, ...)
+void viola_reopen(struct viola_node *node)
 {
-    struct error degraded_reason;
-    va_list arguments;
-
-    va_start(arguments, format);
-    error_vformat(&degraded_reason, format, arguments);
-    va_end(arguments);
-    if (!node->health.degraded_reason ||
-        strcmp(degraded_reason.text, node->health.degraded_reason) != 0)
-        log_about(LEVEL_WARNING, node->name, "%s", degraded_reason.text);
-    text_replace(&node->health.degraded_reason, degraded_reason.text);
-    graph_stir(node->graph);
-}
-
-void viola_set_healthy(struct viola_node *node)
-{
-    if (node->health.degraded_reason)
-        graph_stir(node->graph);
-    text_replace(&node->health.degraded_reason, NULL);
+    node->graph->has_news = true;
+    node_schedule_reopen(node, REOPEN_REQUESTED);
 }
 
 const char *viola_resource(const char *name)
@@ -169,8 +153,8 @@ const char *viola_reason(const struct viola_node *node)
 
 void viola_set_size(struct viola_node *node, uint64_t size)
 {
-    node->proposed_size = size;
-    node->has_own_size = true;
+    node->declared.size = size;
+    node->declared.has_own_size = true;
 }
 
 void viola_set_limits(struct viola_node *node, uint32_t alignment, uint32_t max_transfer)

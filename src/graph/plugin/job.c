@@ -6,6 +6,7 @@
 
 #include "base/text.h"
 #include "graph/core/graph.h"
+#include "graph/fault/health.h"
 
 #define PAUSE_PER_STEP 4
 #define REPEAT_INTERVAL (60 * VIOLA_SECOND)
@@ -28,7 +29,7 @@ void job_enlist(struct viola_node *node, struct viola_job *job)
     job->node = node;
     job->started_at = job->step_started_at = viola_now();
     job->requests_seen = requests_so_far(node);
-    job->must_stop = node->is_closing;
+    job->must_stop = node_is_closing(node);
     list_append(&node->job.list, &job->link);
 }
 
@@ -38,7 +39,7 @@ void job_delist(struct viola_job *job)
     wake_all(&job->node->job.changed);
 }
 
-/* A job that runs again and again must not crowd out the other events. */
+/* Reports the start of a job as an event. A job that repeats must not crowd out other events. */
 static bool announce(const struct viola_job *job)
 {
     struct viola_node *node = job->node;
@@ -144,7 +145,7 @@ void viola_jobs_wake(struct viola_node *node)
 
 void viola_job_report(struct viola_job *job, uint64_t done, uint64_t total)
 {
-    /* One that resumes has not done the first part in this time. */
+    /* The estimate of the time left must not count work that was done before the job resumed. */
     if (!job->total || done < job->done) {
         job->done_at_start = done;
         job->started_at = viola_now();
@@ -171,7 +172,7 @@ bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total)
 
 void jobs_stop(struct viola_node *node)
 {
-    node->is_closing = true;
+    node_mark_closing(node);
     list_for_each (struct viola_job, job, &node->job.list)
         job->must_stop = true;
     wake_all(&node->job.changed);

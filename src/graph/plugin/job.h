@@ -34,18 +34,19 @@ struct viola_job {
     bool has_more_rows;
 };
 
-/* Where the running fiber puts the cause of a failure. Each job and verb has a place of its own, so
- * that two which run at once do not report each other's. Other fibers use the node's. */
+/* Returns where the running fiber puts the cause of a failure. Each job and verb has a place of its
+ * own, so that two which run at once do not report each other's. Other fibers use the node's. */
 struct error *node_reason(const struct viola_node *node);
 
 void job_enlist(struct viola_node *node, struct viola_job *job);
 void job_delist(struct viola_job *job);
 
-/* A job of the engine's, which leaves the failure of the layer's last one standing. */
+/* Starts a job for the engine. Unlike viola_job_start(), it keeps the failure of the last job on
+ * show. */
 void node_start_own_job(struct viola_node *node, const char *name,
                         int (*run)(struct viola_node *node, struct viola_job *job));
 
-/* Asks them all to stop, and waits for that. */
+/* Marks the node as closing, asks all its jobs to stop, and waits until they have. */
 void jobs_stop(struct viola_node *node);
 
 bool node_has_jobs(const struct viola_node *node);
@@ -58,5 +59,8 @@ json_t *job_describe(const struct viola_job *job);
 #define VERB_MISUSED (-EDOM)
 int node_run_verb(struct viola_node *node, struct verb_call *call, struct error *error);
 
-/* As in "fingerprint NODE OFFSET [LENGTH]". */
+/* Returns a line such as "fingerprint NODE OFFSET [LENGTH]". */
 struct error verb_usage(const struct viola_verb *verb);
+
+/* secret.c: keeps the secrets of the nodes that a change has opened, once that change is final. */
+void graph_keep_secrets(struct graph *graph);

@@ -1,4 +1,4 @@
-/* plugin.c: from a type's name to a descriptor that the engine can trust. */
+/* plugin.c: loads the plugin for a type, and checks its descriptor. */
 #include "graph/plugin/plugin.h"
 
 #include <dirent.h>
@@ -12,7 +12,7 @@
 #include "base/text.h"
 #include "config/config.h"
 
-/* The sizes in ABI version 1, below which nothing is a plugin. */
+/* The sizes in ABI version 1. No valid plugin has smaller ones. */
 #define SMALLEST_DESCRIPTOR (offsetof(struct viola_layer, wanted) + sizeof(void (*)(void)))
 #define SMALLEST_PARAM (offsetof(struct viola_param, reserved) + sizeof(uint32_t))
 #define SMALLEST_VERB (offsetof(struct viola_verb, reserved) + sizeof(uint32_t))
@@ -24,7 +24,7 @@
 static pthread_mutex_t loaded_mutex = PTHREAD_MUTEX_INITIALIZER;
 static struct list loaded;
 
-/* NULL past the last. */
+/* Returns the folder with this index in the search path, or NULL past the last. */
 static char *search_folder(const struct settings *settings, size_t index)
 {
     if (index < settings->layer_dir_count)

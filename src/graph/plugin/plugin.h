@@ -1,4 +1,4 @@
-/* plugin.h: finding, loading and vetting layers. These calls block, and are for any thread. */
+/* plugin.h: finds, loads and checks plugins. These calls block, and any thread may make them. */
 #pragma once
 
 #include <viola/layer.h>
@@ -6,7 +6,7 @@
 #include "base/list.h"
 #include "config/settings.h"
 
-/* A plugin stays loaded, as it was, until the daemon restarts. */
+/* A plugin stays loaded until the daemon restarts, even if its file changes. */
 struct plugin {
     struct link link;
     const char *path;
@@ -18,11 +18,12 @@ struct plugin {
 int plugin_load(const struct settings *settings, const char *type, const struct plugin **plugin,
                 struct error *error);
 
-/* Every type that has a file, sorted. The caller frees the array, but not its strings. */
+/* Lists the types that have a plugin file, sorted. The caller frees the array, but not the
+ * strings. */
 const char **plugin_types(const struct settings *settings, size_t *count);
 
 /* Among a layer's flags: the engine's own, which stands for a published node in a config. */
 #define LAYER_IS_LINK (1u << 31)
 
-/* A plugin's entries may be shorter than ours. The caller frees the copy. */
+/* Copies a plugin's table, whose entries may be shorter than this engine's. The caller frees it. */
 struct viola_param *plugin_copy_table(const struct viola_param *table, size_t stride);

@@ -5,22 +5,23 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/core/graph.h"
 #include "graph/core/ownership.h"
+#include "graph/fault/loss.h"
 #include "graph/plugin/job.h"
 #include "runtime/host.h"
 
-/* A process that was just killed lets go in a moment. */
+/* A process that was just killed releases its locks within a moment. */
 #define LEAST_LOCK_PATIENCE (100 * VIOLA_MILLISECOND)
 
-/* The file's first page. */
-struct lasting_header {
-    uint64_t boot; /* in which it was made */
+/* A remote sink keeps a file in run-dir that survives the process. This is the file's first
+ * page. */
+struct run_file_header {
+    uint64_t boot; /* in which the file was created */
     uint64_t has_stray_writes;
 };
 
-struct lasting {
-    struct shared_file file;
+struct run_file {
+    struct shared_file shared;
     struct reserve charge;
     char name[32];
     uint64_t id;
@@ -28,23 +29,23 @@ struct lasting {
     size_t lock_count;
 };
 
-static struct lasting_header *header_of(const struct shared_file *file)
+static struct run_file_header *header_of(const struct shared_file *file)
 {
     return file->memory;
 }
 
 static int lock(struct viola_node *node, uint64_t key, bool waits)
 {
-    struct lasting *lasting = node->lasting;
+    struct run_file *file = node->remote.file;
     uint64_t deadline = max_u64(node->graph->lock_deadline, viola_now() + LEAST_LOCK_PATIENCE);
 
-    for (size_t i = 0; i < lasting->lock_count; i++)
-        if (lasting->locks[i] == key)
+    for (size_t i = 0; i < file->lock_count; i++)
+        if (file->locks[i] == key)
             return 0;
 
     int err = host->lock ? host->lock(key, waits ? deadline : 0, node_reason(node)) : 0;
     if (!err && host->lock)
-        *APPEND(lasting->locks, lasting->lock_count) = key;
+        *APPEND(file->locks, file->lock_count) = key;
     return err;
 }
 
@@ -62,7 +63,7 @@ uint64_t viola_daemon_id(void)
 
 uint64_t viola_lasting_id(const struct viola_node *node)
 {
-    return node->lasting->id;
+    return node->remote.file->id;
 }
 
 static int map(struct shared_file *file, size_t size, struct error *error)
@@ -84,24 +85,24 @@ static int map(struct shared_file *file, size_t size, struct error *error)
 
 int viola_map_lasting(struct viola_node *node, uint64_t key, size_t *size, void **memory)
 {
-    struct lasting *lasting = node->lasting = must_calloc(1, sizeof(*lasting));
+    struct run_file *file = node->remote.file = must_calloc(1, sizeof(*file));
 
-    snprintf(lasting->name, sizeof(lasting->name), "sink-%016" PRIx64, key);
-    lasting->file.name = lasting->name;
-    lasting->id = hash_number(viola_daemon_id(), key);
+    snprintf(file->name, sizeof(file->name), "sink-%016" PRIx64, key);
+    file->shared.name = file->name;
+    file->id = hash_number(viola_daemon_id(), key);
 
-    int err = lock(node, lasting->id, true);
+    int err = lock(node, file->id, true);
     if (!err)
-        err = map(&lasting->file, *size, node_reason(node));
-    if (!err && reserve_charge(&lasting->charge, lasting->file.memory, lasting->file.size) < 0)
+        err = map(&file->shared, *size, node_reason(node));
+    if (!err && reserve_charge(&file->charge, file->shared.memory, file->shared.size) < 0)
         err = viola_fail(node, ENOMEM, "no room for its buffer; raise 'memory'");
     if (err) {
         viola_unmap_lasting(node, true);
         return err;
     }
-    viola_set_stray_writes(node, header_of(&lasting->file)->has_stray_writes && !node->is_accepted);
-    *size = lasting->file.size - PAGE_BYTES;
-    *memory = (char *)lasting->file.memory + PAGE_BYTES;
+    viola_set_stray_writes(node, header_of(&file->shared)->has_stray_writes && !node->is_accepted);
+    *size = file->shared.size - PAGE_BYTES;
+    *memory = (char *)file->shared.memory + PAGE_BYTES;
     return 0;
 }
 
@@ -117,25 +118,25 @@ static void unmap(const struct viola_node *node, struct shared_file *file, bool 
 
 void viola_unmap_lasting(struct viola_node *node, bool keeps)
 {
-    struct lasting *lasting = node->lasting;
+    struct run_file *file = node->remote.file;
 
-    if (!lasting)
+    if (!file)
         return;
-    node->lasting = NULL;
-    reserve_destroy(&lasting->charge);
-    if (lasting->file.memory)
-        unmap(node, &lasting->file, keeps);
-    for (size_t i = 0; i < lasting->lock_count; i++)
-        host->unlock(lasting->locks[i]);
-    free(lasting->locks);
-    free(lasting);
+    node->remote.file = NULL;
+    reserve_destroy(&file->charge);
+    if (file->shared.memory)
+        unmap(node, &file->shared, keeps);
+    for (size_t i = 0; i < file->lock_count; i++)
+        host->unlock(file->locks[i]);
+    free(file->locks);
+    free(file);
 }
 
 void viola_set_stray_writes(struct viola_node *node, bool has_any)
 {
     node->has_stray_writes = has_any;
-    if (node->lasting)
-        header_of(&node->lasting->file)->has_stray_writes = has_any;
+    if (node->remote.file)
+        header_of(&node->remote.file->shared)->has_stray_writes = has_any;
 }
 
 bool viola_has_stray_writes(const struct viola_node *node)
@@ -158,20 +159,11 @@ void viola_set_far_disk(struct viola_node *node, uint64_t name)
 
 void viola_set_replaced(struct viola_node *node)
 {
-    node->must_reopen |= node->is_written_off;
     if (node->is_written_off)
-        graph_ask_for_retry(node->graph);
+        node_schedule_reopen(node, REOPEN_LOST_WRITES);
 }
 
 bool viola_is_remote(const struct viola_child *child)
 {
     return child->node && node_is_remote(child->node);
-}
-
-bool node_is_remote(const struct viola_node *node)
-{
-    for (size_t i = 0; i < node->child_count; i++)
-        if (node_is_remote(node->children[i].node))
-            return true;
-    return node->layer->flags & VIOLA_REMOTE;
 }

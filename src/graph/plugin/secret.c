@@ -1,4 +1,5 @@
-/* secret.c: secrets in libsodium's memory, and where they come from. */
+/* secret.c: keeps secrets in libsodium's guarded memory, and reads them from files and the
+ * keyring. */
 #include <fcntl.h>
 #include <sodium.h>
 #include <stdlib.h>
@@ -143,7 +144,7 @@ static void keep_next(struct viola_node *node)
 
     node->secrets.kept = next;
     node->secrets.next = NULL;
-    node->has_just_opened = false;
+    node->before.was_closed = false;
 
     struct viola_secret *kept = next ? copy_of(next) : NULL;
     if (old || next)
@@ -156,7 +157,7 @@ static void keep_next(struct viola_node *node)
 void graph_keep_secrets(struct graph *graph)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) ? node->has_just_opened : node->condition == NODE_LOCKED)
+        if (node_is_open(node) ? node->before.was_closed : node_condition(node) == NODE_LOCKED)
             keep_next(node);
 }
 
@@ -164,7 +165,7 @@ void viola_secret_keep(struct viola_node *node, const struct viola_secret *secre
 {
     viola_secret_free(node->secrets.next);
     node->secrets.next = secret->length <= LARGEST_KEPT ? copy_of(secret) : NULL;
-    if (node_is_open(node) && !node->has_just_opened)
+    if (node_is_open(node) && !node->before.was_closed)
         keep_next(node);
 }
 

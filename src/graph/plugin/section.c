@@ -3,7 +3,6 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/core/node.h"
 #include "graph/plugin/job.h"
 
 static const struct node_config *config_of(const struct viola_section *section)
@@ -57,7 +56,7 @@ int viola_section_read(struct viola_node *node, const struct viola_section *sect
     return err;
 }
 
-/* A sum, since sections come in any order. */
+/* The hashes are added up, since sections can come in any order. */
 void viola_heed(struct viola_node *node, const struct viola_section *section)
 {
     const struct section *text = config_of(section)->section;
@@ -65,5 +64,5 @@ void viola_heed(struct viola_node *node, const struct viola_section *section)
 
     for (size_t i = 0; i < text->entry_count; i++)
         hash = hash_text(hash_text(hash, text->entries[i].key), text->entries[i].value);
-    node->heeded += hash;
+    node->declared.sections_hash += hash;
 }

@@ -1,8 +1,20 @@
-/* state.h: the jobs and secrets that the engine keeps for a node's layer. */
+/* state.h: what the engine keeps in each node for the node's layer. */
 #pragma once
 
 #include "base/list.h"
 #include "runtime/wait.h"
+
+/* What the layer's callbacks have declared, for the engine to take over when they return. */
+struct node_declared {
+    uint64_t size;
+    bool has_own_size;                /* the size does not follow the children's */
+    bool is_transparent, writes_back; /* by `check` */
+    uint64_t sections_hash;           /* by `check`; see viola_heed() */
+};
+
+struct node_remote {
+    struct run_file *file; /* see viola_map_lasting() */
+};
 
 struct node_jobs {
     struct list list;
@@ -14,5 +26,5 @@ struct node_jobs {
 struct node_secrets {
     const struct viola_secret *offered; /* by the operator, for one attempt to open */
     struct viola_secret *kept;
-    struct viola_secret *next; /* replaces `kept` if the change that opened the node stands */
+    struct viola_secret *next; /* replaces `kept` once the present change is final */
 };

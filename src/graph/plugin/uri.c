@@ -1,4 +1,4 @@
-/* uri.c: NBD URIs as a config has them. libnbd does the real parsing. */
+/* uri.c: checks NBD URIs in a config, and makes their paths absolute. libnbd parses them later. */
 #include <ctype.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -31,7 +31,7 @@ const char *viola_why_unverified(const char *uri)
     return key_file_why_unverified(uri);
 }
 
-/* The length of the key, if a parameter starts here whose value is a relative path. */
+/* If the URI parameter that starts here has a relative path, returns the length of its key. */
 static size_t relative_key(const char *parameter)
 {
     static const char *const keys[] = {"socket=", "tls-certificates=", "tls-psk-file="};

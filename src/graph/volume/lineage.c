@@ -1,9 +1,9 @@
 /*
  * lineage.c: the set of volume names that a volume descends from, as a Bloom filter.
  *
- * A filter has a fixed size however long a chain of clones is. Its only mistake is to include a
- * name that was never added, which can refuse a client but never admit one. Layers store lineages
- * on disks, so the hash must not change.
+ * A filter has a fixed size, however long a chain of clones is. It can wrongly include a name,
+ * which may refuse a client but never admits one. Layers store lineages on disks, so the hash must
+ * not change.
  */
 #include <string.h>
 

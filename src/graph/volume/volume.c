@@ -9,64 +9,30 @@
 #include "graph/core/graph.h"
 #include "graph/lien/lien.h"
 
-/* So many fit in what the daemon may use beyond `memory`. */
+/* This many volumes fit in what the daemon may use beyond `memory`. */
 #define UNCHARGED_VOLUMES 4096
 
 struct volume {
     struct viola_node node;
     struct viola_child to_owner;
     struct reserve charge;
-    uint64_t name_hash;
     struct viola_lineage lineage;
-    size_t in_flight;
-    struct wait_queue drained;
-    bool is_optional;
     char name[];
 };
 
 static size_t volumes_in_all;
 
+/* A volume has no section and no keys, so all volumes share two specs. */
 static const struct node_config no_config;
+static const struct viola_param no_params[1];
+static const struct plugin no_plugin = {.layer = {.name = "volume", .params = no_params}};
 static const struct node_spec specs[] = {
-    {.config = &no_config, .plugin = &link_plugin},
-    {.config = &no_config, .plugin = &link_plugin, .is_read_only = true}};
+    {.config = &no_config, .plugin = &no_plugin},
+    {.config = &no_config, .plugin = &no_plugin, .is_read_only = true}};
 
 static struct volume *volume_of(struct viola_node *node)
 {
     return CONTAINER_OF(node, struct volume, node);
-}
-
-struct viola_node *node_find_any_volume(const struct viola_node *owner, const char *name)
-{
-    uint64_t hash = hash_text(0, name);
-
-    list_for_each (struct viola_node, node, &owner->volume.list)
-        if (volume_of(node)->name_hash == hash &&
-            strcmp(viola_volume_name(owner, node->name), name) == 0)
-            return node;
-    return NULL;
-}
-
-struct viola_node *node_find_volume(struct viola_node *node, const char *name)
-{
-    struct viola_node *volume = node_find_any_volume(node, name);
-
-    return volume && node_is_open(volume) ? volume : NULL;
-}
-
-struct viola_node *graph_find_volume(const struct graph *graph, const char *name)
-{
-    list_for_each (struct viola_node, node, &graph->nodes)
-        if (node->layer->volume && viola_volume_name(node, name))
-            return node_find_volume(node, viola_volume_name(node, name));
-    return NULL;
-}
-
-const char *viola_volume_name(const struct viola_node *node, const char *text)
-{
-    const char *rest = text_after(text, node->name);
-
-    return rest && *rest == '/' ? rest + 1 : NULL;
 }
 
 bool volume_has_layer(const struct viola_node *volume, const struct checked_config *checked)
@@ -96,7 +62,7 @@ static struct viola_node *create(struct viola_node *owner, const char *name)
         return NULL;
     }
     snprintf(volume->name, name_size, "%s/%s", owner->name, name);
-    volume->name_hash = hash_text(0, name);
+    volume->node.volume.name_hash = hash_text(0, name);
     volume->to_owner.node = owner;
     volume->node.name = volume->name;
     volume->node.graph = owner->graph;
@@ -115,15 +81,11 @@ void volume_destroy(struct viola_node *node)
     node->volume.owner->volume.count--;
     volumes_in_all--;
     reserve_destroy(&volume_of(node)->charge);
-    free(node->health.degraded_reason);
-    free(node->volume.refusal);
-    free(node->health.risk);
-    free(node->health.fix);
-    free(node->state);
+    node_free_state(node);
     free(volume_of(node));
 }
 
-/* The owner's reserve serves all its volumes, so it is made for the first that needs one. */
+/* All volumes of an owner share one reserve, which is created for the first that needs it. */
 static int check_publication(struct viola_node *node, const struct viola_publication *publication)
 {
     size_t length = strlen(publication->name);
@@ -163,7 +125,7 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
     *result = NULL;
     if (err)
         return err;
-    if (volume && (node_is_open(volume) || volume->is_closing))
+    if (volume && (node_is_open(volume) || volume->volume.is_withdrawn))
         return viola_fail(node, EEXIST, "'%s' exists already", volume->name);
     if (!volume && node->volume.count >= VIOLA_MAX_VOLUMES)
         return viola_fail(node, ENOSPC, "it has the limit of %d volumes and snapshots",
@@ -177,7 +139,7 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
     free(volume->state);
     volume->state = must_calloc(1, volume->layer->state_size);
     volume->volume.is_unsized = publication->is_unsized;
-    volume_of(volume)->is_optional = false;
+    volume->volume.is_optional = false;
     volume->size = volume->volume.is_unsized ? 0 : publication->size;
     text_replace(&volume->volume.refusal, NULL);
     volume->alignment = (uint32_t)max_u64(publication->alignment, 1);
@@ -188,8 +150,7 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
     volume->id.identity = volume->id.fingerprint = volume->id.own;
     volume_of(volume)->lineage = (struct viola_lineage){0};
     viola_lineage_add(&volume_of(volume)->lineage, publication->name);
-    volume->io.last_write++;
-    volume->condition = NODE_OPEN;
+    node_mark_open(volume);
     *result = volume;
     if (node_is_open(node))
         tell_graph(volume);
@@ -198,12 +159,7 @@ int viola_publish(struct viola_node *node, const struct viola_publication *publi
 
 void viola_set_volume_optional(struct viola_node *volume)
 {
-    volume_of(volume)->is_optional = true;
-}
-
-bool volume_is_optional(struct viola_node *volume)
-{
-    return volume_of(volume)->is_optional;
+    volume->volume.is_optional = true;
 }
 
 void viola_set_lineage(struct viola_node *volume, const struct viola_lineage *lineage)
@@ -260,33 +216,16 @@ int viola_check_volume_is_whole(struct viola_node *volume)
                : 0;
 }
 
-int volume_submit(struct viola_node *node, const struct viola_request *request)
-{
-    struct volume *volume = volume_of(node);
-    struct viola_node *owner = node->volume.owner;
-
-    if (owner->is_broken)
-        return -EIO;
-    counters_add(&owner->io.counters, request);
-    volume->in_flight++;
-    int err = node_enter(node, request);
-    owner->io.counters.errors += err && !is_refused_fast_zero(request, err);
-    owner->io.last_write += op_changes_data(request->op);
-    if (--volume->in_flight == 0)
-        wake_all(&volume->drained);
-    return err;
-}
-
 void volume_drain(struct viola_node *node)
 {
-    while (volume_of(node)->in_flight)
-        wait_on(&volume_of(node)->drained);
+    while (node->volume.in_flight)
+        wait_on(&node->volume.drained);
 }
 
 void volumes_close(struct viola_node *owner)
 {
     list_for_each (struct viola_node, node, &owner->volume.list)
-        node->condition = NODE_MISSING;
+        node_mark_closed(node, 0);
     for (struct viola_node *node = list_first(&owner->volume.list, struct viola_node); node;
          node = LIST_ITEM(node->link.next, struct viola_node))
         volume_drain(node);
@@ -297,4 +236,26 @@ void volumes_sweep(struct viola_node *owner)
     list_for_each (struct viola_node, node, &owner->volume.list)
         if (!node_is_open(node))
             volume_destroy(node);
+}
+
+void viola_lock_volumes(struct viola_node *node)
+{
+    while (node->volume.lock_holder)
+        wait_on(&node->volume.released);
+    node->volume.lock_holder = fiber_self();
+}
+
+bool volumes_lock_or_borrow(struct viola_node *owner)
+{
+    while (owner->volume.lock_holder && !owner->volume.is_lent)
+        wait_on(&owner->volume.released);
+    if (!owner->volume.is_lent)
+        viola_lock_volumes(owner);
+    return owner->volume.is_lent;
+}
+
+void viola_unlock_volumes(struct viola_node *node)
+{
+    node->volume.lock_holder = NULL;
+    wake_all(&node->volume.released);
 }

@@ -3,7 +3,7 @@
 #include <string.h>
 #include <strings.h>
 
-#include "graph/core/node.h"
+#include "graph/core/store_hooks.h"
 #include "graph/volume/volume.h"
 
 #define BLANKS " \t"
@@ -35,7 +35,7 @@ int viola_check_volume_size(struct viola_node *node, uint64_t size)
     return viola_fail(node, EINVAL, "a volume's size must be above zero, and at most 1 EiB");
 }
 
-/* Cuts it off the end of the text, if it is there. */
+/* If the text ends with this word, cuts the word off and returns true. */
 static bool take_last_word(char *text, const char *word)
 {
     char *last = text + strlen(text);
@@ -119,5 +119,5 @@ int viola_create_listed(struct viola_node *node, const struct viola_list *lines,
     }
     if (!is_borrowed)
         viola_unlock_volumes(node);
-    return err || !node->store ? err : viola_sync(node);
+    return err || !node->store ? err : store_hooks->sync(node);
 }

@@ -1,7 +1,8 @@
 /*
- * volume_size.c: volumes whose size is worked out when it is first wanted, and refused ones.
+ * volume_size.c: volumes that cannot serve yet: absent ones, refused ones, and those whose size is
+ * worked out when it is first wanted.
  *
- * Both stay open, so that they are listed and keep their clients. Only newcomers are held back.
+ * A refused or unsized volume stays open, so it is listed and keeps its clients. New clients wait.
  */
 #include <string.h>
 
@@ -29,7 +30,7 @@ void viola_refuse_volume(struct viola_node *volume, const char *reason)
         error_format(&text, "%s", reason);
     if (reason && (!volume->volume.refusal || strcmp(text.text, volume->volume.refusal) != 0) &&
         log_limit_allows(&volume->volume.owner->io.error_log, viola_now()))
-        log_about(volume_is_optional(volume) ? LEVEL_INFO : LEVEL_ERROR, volume->name, "%s",
+        log_about(volume->volume.is_optional ? LEVEL_INFO : LEVEL_ERROR, volume->name, "%s",
                   text.text);
     text_replace(&volume->volume.refusal, reason ? text.text : NULL);
     graph_stir(volume->graph);
@@ -38,7 +39,7 @@ void viola_refuse_volume(struct viola_node *volume, const char *reason)
 
 int volume_ask(struct viola_node *volume, struct error *error)
 {
-    if (!is_ready(volume) && volume->layer->wanted && !volume->volume.owner->is_closing)
+    if (!is_ready(volume) && volume->layer->wanted && !node_is_closing(volume->volume.owner))
         volume->layer->wanted(volume);
     if (volume->volume.refusal)
         return FAIL(error, EIO, "%s", volume->volume.refusal);
@@ -54,7 +55,7 @@ int node_ask_for_volumes(struct viola_node *node, struct error *error)
                                     : NULL;
     int err = volume ? volume_ask(volume, error) : 0;
 
-    /* This goes to a client, and the reason may quote data that the volume hides. */
+    /* The error goes to a client, and the real reason may quote data that the volume hides. */
     if (err && volume->volume.refusal)
         error_format(error, "it has failed; 'violactl status' on the server says why");
     if (err)
@@ -65,6 +66,22 @@ int node_ask_for_volumes(struct viola_node *node, struct error *error)
     for (size_t i = 0; !volume && !err && !node_is_open(node) && i < node->child_count; i++)
         err = node_ask_for_volumes(node->children[i].node, error);
     return err;
+}
+
+bool node_awaits_volume(const struct viola_node *node)
+{
+    bool awaits = false;
+
+    if (node->spec->config->is_link)
+        return !node_is_open(node) && node_is_open(node->children[0].node);
+    for (size_t i = 0; !node_is_open(node) && i < node->child_count; i++) {
+        const struct viola_node *child = node->children[i].node;
+
+        if (!node_is_open(child) && !node_awaits_volume(child))
+            return false;
+        awaits |= !node_is_open(child);
+    }
+    return awaits;
 }
 
 bool node_awaits_size(const struct viola_node *node)
@@ -81,24 +98,4 @@ bool node_awaits_size(const struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++)
         awaits |= node_awaits_size(node->children[i].node);
     return awaits && node_awaits_volume(node);
-}
-
-const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all)
-{
-    static struct error text;
-    const struct viola_node *first = NULL;
-    size_t count = 0, required = 0;
-
-    list_for_each (struct viola_node, volume, &owner->volume.list) {
-        required += !volume_is_optional(volume);
-        if (volume->volume.refusal && !volume_is_optional(volume) && !count++)
-            first = volume;
-    }
-    *is_of_all = count && count == required;
-    if (!first)
-        return NULL;
-    error_format(&text, "%s: %s", viola_volume_name(owner, first->name), first->volume.refusal);
-    if (count > 1)
-        error_format(&text, "%s (and %zu more have failed)", text.text, count - 1);
-    return text.text;
 }

@@ -1,7 +1,9 @@
-/* unverified.c: a parent's questions about the blocks that its child could not verify. */
-#include "graph/core/store_hooks.h"
+/* child.c: a parent's questions about the blocks that its child could not verify. */
+#include <viola/unverified.h>
 
-/* Such a node shows its child's bytes, and so its child's list too. */
+#include "store/hooks.h"
+
+/* A node that only forwards shows its child's bytes, and so its child's unverified blocks too. */
 static bool only_forwards(const struct viola_node *node)
 {
     return node_is_open(node) && node->spec->is_transparent && !node->spec->has_store &&
@@ -17,18 +19,13 @@ static struct viola_node *node_behind(const struct viola_child *child)
     return node && node_is_open(node) ? node : NULL;
 }
 
-bool node_has_unverified(const struct viola_node *node)
-{
-    return node->unverified.blocks && node->store && node_is_open(node);
-}
-
 int node_answer_about_unverified(struct viola_node *node, const struct viola_request *request)
 {
     if (only_forwards(node))
         return edge_submit(&node->children[0], request);
     if (!node_has_unverified(node))
         return 0;
-    return request->flags & REQUEST_VOUCHES
+    return request->flags & REQUEST_UNLISTS_UNVERIFIED
                ? viola_set_unverified(node, request->offset, request->length, false)
                : viola_is_unverified(node, request->offset, request->length);
 }
@@ -70,10 +67,10 @@ int viola_child_is_unverified(struct viola_child *child, uint64_t offset, uint64
 
 int viola_vouch_for(struct viola_child *child, uint64_t offset, uint64_t length)
 {
-    return ask(child, REQUEST_VOUCHES, offset, length);
+    return ask(child, REQUEST_UNLISTS_UNVERIFIED, offset, length);
 }
 
-/* The store has all before the window, and the gap before each run. */
+/* The store occupies all bytes before the window, and the gap before each run. */
 int child_vouch_for_store(struct viola_child *child)
 {
     const struct window window = child->window;
@@ -82,7 +79,7 @@ int child_vouch_for_store(struct viola_child *child)
 
     while (!err && viola_child_has_unverified(child) && own.start < own.end &&
            own.start < child->node->size) {
-        struct viola_request request = {VIOLA_PREFETCH, REQUEST_VOUCHES, own.start,
+        struct viola_request request = {VIOLA_PREFETCH, REQUEST_UNLISTS_UNVERIFIED, own.start,
                                         min_u64(own.end, child->node->size) - own.start};
 
         err = (child->guard ? store_guard : edge_submit)(child, &request);

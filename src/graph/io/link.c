@@ -1,5 +1,5 @@
 /* link.c: the node that stands for `tank/db` in a config, whether or not that exists. */
-#include "graph/core/graph.h"
+#include "graph/io/request.h"
 #include "graph/volume/volume.h"
 
 static int link_open(struct viola_node *node)
@@ -45,19 +45,3 @@ const struct plugin link_plugin = {.layer = {.name = "volume",
                                              .update = link_open,
                                              .close = link_close,
                                              .io = link_io}};
-
-bool node_awaits_volume(const struct viola_node *node)
-{
-    bool awaits = false;
-
-    if (node->spec->config->is_link)
-        return !node_is_open(node) && node_is_open(node->children[0].node);
-    for (size_t i = 0; !node_is_open(node) && i < node->child_count; i++) {
-        const struct viola_node *child = node->children[i].node;
-
-        if (!node_is_open(child) && !node_awaits_volume(child))
-            return false;
-        awaits |= !node_is_open(child);
-    }
-    return awaits;
-}

@@ -1,13 +1,17 @@
 /*
- * full.c: reporting a full sink, serving reads above it, and noticing when it has room again.
+ * full.c: serves reads above a full sink, and notices when the sink has room again.
  *
- * A store that cannot write what it takes to open is opened through an overlay; see overlay.h.
+ * A store that cannot make the writes of its recovery is opened through an overlay; see overlay.h.
  */
-#include "graph/fault/full.h"
+#include "graph/change/full.h"
 
 #include <stdlib.h>
 
+#include "graph/change/node_life.h"
+#include "graph/core/identity.h"
+#include "graph/fault/health.h"
 #include "graph/io/overlay.h"
+#include "graph/io/request.h"
 #include "runtime/host.h"
 
 /* Overwrites go on working on a full sink, so one good write proves nothing. */
@@ -15,44 +19,7 @@
 #define LEAST_ROOM MIB
 #define LONGEST_PROBE MIB
 
-static bool is_full_sink(const struct viola_node *node)
-{
-    return node->health.shortage.range.end && node_is_sink(node);
-}
-
-void full_note(struct viola_node *node, const struct viola_request *request)
-{
-    bool was_full = is_full_sink(node);
-
-    node->health.shortage = (struct shortage){span_of(request->offset, request->length),
-                                              viola_now(), node->io.counters.writes};
-    if (!was_full && is_full_sink(node))
-        graph_ask_for_retry(node->graph);
-}
-
-const char *full_problem(const struct viola_node *node)
-{
-    if (node->overlay)
-        return "it has no space to recover in, and is open only for reading";
-    if (!is_full_sink(node))
-        return NULL;
-    return node->spec->backing_path ? "no space is left on the file system or thin device under it"
-                                    : "no space is left on the storage behind it";
-}
-
-void full_advise(const struct viola_node *node, struct error *risk, struct error *fix)
-{
-    const char *path = node->spec->backing_path;
-
-    error_format(risk, node->overlay ? "all writes fail" : "writes that need new space fail");
-    error_format(fix, "make room %s%s, which is noticed by itself; then look: violactl health",
-                 path            ? "for "
-                 : node->overlay ? "beneath it, or in run-dir"
-                                 : "there",
-                 path ? path : "");
-}
-
-/* Only the file system of an image can be asked. Any other sink must have taken a write since. */
+/* The file system under an image can report its room. Any other sink must have taken a write. */
 static bool sink_has_room(const struct viola_node *sink)
 {
     const char *path = sink->spec->backing_path;
@@ -65,7 +32,7 @@ static bool sink_has_room(const struct viola_node *sink)
     return sink->io.counters.writes > sink->health.shortage.writes;
 }
 
-/* Writes the range that was refused, with the bytes that it has. Its parent is not writing. */
+/* Rewrites the refused range with its own bytes. That is safe, since the parent is not writing. */
 static bool child_is_still_full(struct viola_node *child)
 {
     struct span range = child->health.shortage.range;
@@ -85,7 +52,7 @@ static bool child_is_still_full(struct viola_node *child)
 
 bool full_has_ended(struct viola_node *node)
 {
-    if (is_full_sink(node) && !node_is_hung(node) && sink_has_room(node))
+    if (node_is_sink(node) && full_problem(node) && !node_is_hung(node) && sink_has_room(node))
         node->health.shortage = (struct shortage){0};
     for (size_t i = 0; node->overlay && i < node->child_count; i++)
         if (edge_is_relied_on(&node->children[i]) && child_is_still_full(node->children[i].node))
@@ -93,7 +60,8 @@ bool full_has_ended(struct viola_node *node)
     return node->overlay;
 }
 
-/* An array that can do without a full member stays writable that way. */
+/* Whether a parent is open without the node. An array stays writable by leaving a full member
+ * out. */
 static bool is_done_without(const struct viola_node *node)
 {
     list_for_each (struct viola_node, top, &node->graph->nodes)
@@ -142,7 +110,7 @@ bool full_open_for_reading(struct graph *graph)
         if (node_is_open(node) || node_is_deferred(node))
             continue;
 
-        int err = lies_on_any(node, opened, count) ? node_open(node) : node->open_error;
+        int err = lies_on_any(node, opened, count) ? node_open(node) : node->life.open_error;
         if (err == -ENOSPC && may_open_for_reading(node))
             err = open_through_overlay(node);
         if (err || !node_is_open(node))

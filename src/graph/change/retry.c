@@ -1,43 +1,17 @@
-/* retry.c: what the graph mends by itself, between changes of the config. */
+/* retry.c: the repairs that the graph makes by itself, between changes of the config. */
 #include "base/text.h"
+#include "graph/change/full.h"
+#include "graph/change/graph_life.h"
 #include "graph/change/misplaced.h"
-#include "graph/core/graph.h"
+#include "graph/change/node_life.h"
+#include "graph/change/settle.h"
+#include "graph/core/identity.h"
 #include "graph/core/ownership.h"
 #include "graph/core/store_hooks.h"
-#include "graph/fault/full.h"
-#include "graph/lien/lien.h"
-#include "graph/lien/order.h"
+#include "graph/fault/health.h"
 #include "runtime/host.h"
 
-void graph_ask_for_retry(struct graph *graph)
-{
-    graph_stir(graph);
-    if (graph->on_retry_wanted)
-        graph->on_retry_wanted();
-}
-
-void node_break(struct viola_node *node, const char *format, ...)
-{
-    struct error text;
-    va_list arguments;
-
-    va_start(arguments, format);
-    error_vformat(&text, format, arguments);
-    va_end(arguments);
-    text_replace(&node->health.failure_reason, text.text);
-    log_about(LEVEL_ERROR, node->name, "%s", text.text);
-    node->is_broken = true;
-    node_lose_unflushed(node);
-    graph_ask_for_retry(node->graph);
-}
-
-void viola_reopen(struct viola_node *node)
-{
-    node->wants_reopening = node->graph->has_news = true;
-    graph_ask_for_retry(node->graph);
-}
-
-/* Nodes are closed from the top, so nothing is in flight in each by the time it is its turn. */
+/* Nodes are closed from the top, so each has nothing in flight when its turn comes. */
 void graph_close_above(struct viola_node *node)
 {
     struct graph *graph = node->graph;
@@ -46,22 +20,13 @@ void graph_close_above(struct viola_node *node)
         if (node_depends_on(export->edge.node, node))
             edge_hold(&export->edge);
     list_for_each_reverse (struct viola_node, other, &graph->nodes) {
-        /* A store that does without it may still be looking at it. */
+        /* A store that does not rely on the node may still be probing it. */
         for (size_t i = 0; !node_depends_on(other, node) && i < other->child_count; i++)
             if (node_depends_on(other->children[i].node, node))
                 edge_hold(&other->children[i]);
         if (node_depends_on(other, node))
             node_close(other);
     }
-}
-
-void graph_release(struct graph *graph)
-{
-    list_for_each (struct viola_node, node, &graph->nodes)
-        for (size_t i = 0; i < node->child_count; i++)
-            edge_release(&node->children[i]);
-    list_for_each (struct export, export, &graph->exports)
-        edge_release(&export->edge);
 }
 
 /* A disk that was unplugged and comes back is another device behind the same path. */
@@ -74,9 +39,9 @@ static bool is_replugged(const struct viola_node *node)
     return now.exists && now.medium != node->backing.medium;
 }
 
-static bool has_second_again(const struct viola_node *node)
+static bool has_destination_again(const struct viola_node *node)
 {
-    return node->lacks_second && node_is_open(node->children[1].node);
+    return node->health.lacks_destination && node_is_open(node->children[1].node);
 }
 
 static bool has_grown_beneath(const struct viola_node *node)
@@ -93,13 +58,12 @@ static bool may_have_regained_size(const struct viola_node *node)
     return node->is_written_off && node->spec->backing_path && !node_is_hung(node);
 }
 
-/* As a cache whose fast disk came late at the start. */
+/* True, for example, for a cache whose fast disk appeared after the daemon started. */
 static bool has_store_again(const struct viola_node *node)
 {
-    struct viola_nodes members = node->spec->members;
-
-    for (size_t i = members.first; node->lacks_store && i < members.first + members.count; i++)
-        if (!node->children[i].is_serving && node_is_open(node->children[i].node))
+    for (size_t i = 0; node->lacks_store && i < node->child_count; i++)
+        if (node->children[i].role == EDGE_SIDE_STORE && !node->children[i].is_serving &&
+            node_is_open(node->children[i].node))
             return true;
     return false;
 }
@@ -127,14 +91,14 @@ static bool mend(struct viola_node *node)
     return true;
 }
 
-/* False if it has stopped because two disks have traded places, and is to begin again. */
+/* Returns false if two disks have traded places, after which the pass must start again. */
 static bool mend_all(struct graph *graph, bool may_trade, bool *has_changed)
 {
     list_for_each (struct viola_node, node, &graph->nodes) {
         for (size_t i = 0; i < node->child_count; i++)
             edge_release(&node->children[i]);
         *has_changed |= mend(node);
-        if (may_trade && node->condition == NODE_FAILED && node_return_misplaced_disk(node))
+        if (may_trade && node_condition(node) == NODE_FAILED && node_return_misplaced_disk(node))
             return false;
     }
     return true;
@@ -150,9 +114,8 @@ bool graph_retry(struct graph *graph)
             ownership_resign_if_broken(node);
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node_is_open(node) &&
-            (node->is_broken || node->must_reopen || node->wants_reopening ||
-             has_second_again(node) || ownership_has_ended(node) || is_replugged(node) ||
-             full_has_ended(node)) &&
+            (node->life.reopen != REOPEN_NOT_NEEDED || has_destination_again(node) ||
+             ownership_has_ended(node) || is_replugged(node) || full_has_ended(node)) &&
             !node_is_hung(node))
             graph_close_above(node);
     /* A disk that hangs in `open` must not keep clients from the volumes of others. */
@@ -167,9 +130,7 @@ bool graph_retry(struct graph *graph)
     graph_release(graph);
     graph_settle(graph);
     graph_log_failures(graph);
-    graph_keep_secrets(graph);
-    graph_drop_lapsed_liens(graph);
-    graph_record_orders(graph);
+    graph_save_settled(graph);
     if (graph->has_unsaved_losses && graph->on_lost_writes) {
         graph->has_unsaved_losses = false;
         graph->on_lost_writes();
@@ -180,10 +141,10 @@ bool graph_retry(struct graph *graph)
 bool graph_needs_retry(const struct graph *graph)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (node->condition != NODE_STANDBY &&
-            (!node_is_open(node) || node->is_broken || node->must_reopen || node->needs_update ||
-             node->lacks_second || ownership_has_ended(node) || full_problem(node) ||
-             (node->store && store_awaits_members(node))))
+        if (node_condition(node) != NODE_STANDBY &&
+            (!node_is_open(node) || node_fails_requests(node) || node->needs_update ||
+             node->health.lacks_destination || ownership_has_ended(node) || full_problem(node) ||
+             node_store_status(node).awaits_members))
             return true;
     return graph->has_news;
 }

@@ -1,4 +1,4 @@
-/* growth.c: whether a node may grow, given what lies on it. */
+/* growth.c: tells whether a node may grow, given the layers on it. */
 #include "base/units.h"
 #include "graph/core/graph.h"
 

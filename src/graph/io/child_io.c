@@ -1,11 +1,46 @@
 /* child_io.c: the requests that a layer sends to its children. */
 #include <string.h>
 
-#include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
-#include "graph/lien/lien.h"
-#include "graph/volume/volume.h"
+#include "graph/io/request.h"
 #include "runtime/extents.h"
+
+uint64_t window_size(const struct window *window, uint64_t child_size)
+{
+    uint64_t rest = subtract_or_zero(align_down(child_size, PAGE_BYTES), window->start);
+    uint64_t stride = window->gap + window->run;
+
+    if (!window->gap)
+        return rest;
+    return rest / stride * window->run + subtract_or_zero(rest % stride, window->gap);
+}
+
+static int window_submit(struct viola_child *edge, const struct viola_request *request)
+{
+    const struct window *window = &edge->window;
+
+    if (request->offset > window->size || request->length > window->size - request->offset)
+        return -EINVAL;
+    for (uint64_t done = 0; done < request->length;) {
+        uint64_t offset = request->offset + done, length = request->length - done;
+
+        if (window->gap) {
+            length = min_u64(length, window->run - offset % window->run);
+            offset += (offset / window->run + 1) * window->gap;
+        }
+
+        struct viola_request part = request_part(request, done, length);
+        part.offset = window->start + offset;
+        /* A refused fast zero must leave the data untouched, so only the first part may refuse. */
+        if (done)
+            part.flags &= ~(uint32_t)VIOLA_FAST_ZERO;
+        int err = (edge->guard ? store_hooks->guard : edge_submit)(edge, &part);
+        if (err)
+            return err;
+        done += length;
+    }
+    return 0;
+}
 
 /* A flush through one path must cover what went through the others. */
 static void count_as_written(struct viola_node *node)
@@ -17,11 +52,11 @@ static void count_as_written(struct viola_node *node)
 
 int viola_submit(struct viola_child *child, const struct viola_request *request)
 {
-    if (child->is_path && request->op == VIOLA_FLUSH)
+    if (child->role == EDGE_PATH && request->op == VIOLA_FLUSH)
         count_as_written(child->node);
     if (child->window.start && request->op != VIOLA_FLUSH)
         return window_submit(child, request);
-    return (child->guard ? store_guard : edge_submit)(child, request);
+    return (child->guard ? store_hooks->guard : edge_submit)(child, request);
 }
 
 int viola_forward(struct viola_child *child, const struct viola_request *request, uint64_t offset)
@@ -77,6 +112,7 @@ static int flush_child(void *context, size_t index)
 
 int viola_flush_children(struct viola_node *node, const struct viola_request *request)
 {
-    return viola_parallel(node->spec->members.first ? viola_child_count(node) : node->child_count,
+    return viola_parallel(spec_has_side_store(node->spec) ? viola_child_count(node)
+                                                          : node->child_count,
                           flush_child, node);
 }

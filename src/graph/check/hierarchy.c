@@ -1,18 +1,12 @@
-/* hierarchy.c: which nodes are connected, and so can only be owned together. */
+/* hierarchy.c: finds the sets of connected nodes. A host in a cluster owns each set as a whole. */
 #include <stdlib.h>
 
 #include "base/text.h"
 #include "graph/check/checked_config.h"
+#include "graph/core/node.h"
 
-/* They are taken in one transaction, and etcd allows 128 operations. */
+/* A host takes a hierarchy's sinks in one transaction, and etcd allows 128 operations in it. */
 #define MOST_SINKS 120
-
-const char *spec_fence_command(const struct node_spec *sink)
-{
-    if (sink->is_read_only || sink->config->fence_command)
-        return sink->is_read_only ? NULL : sink->config->fence_command;
-    return spec_has_flag(sink, VIOLA_FENCES) ? NULL : sink->checked->config.cluster.fence_command;
-}
 
 static uint64_t key_of(const struct node_spec *sink)
 {

@@ -1,5 +1,8 @@
-/* withdraw.c: taking a volume away, and the lock under which a layer changes its volumes. */
-#include "graph/core/graph.h"
+/* withdraw.c: takes a volume out of the graph, with its exports and the layers on it. */
+#include "graph/change/graph_life.h"
+#include "graph/change/node_life.h"
+#include "graph/change/settle.h"
+#include "graph/io/export.h"
 #include "graph/volume/volume.h"
 
 static bool is_served_by(const struct export *export, const struct viola_node *volume,
@@ -8,7 +11,7 @@ static bool is_served_by(const struct export *export, const struct viola_node *v
     return export->edge.node == volume || (link && node_reaches(export->edge.node, link));
 }
 
-/* Exports are doomed first, so that no client can arrive behind the check. */
+/* The exports are marked as retiring first, so that no client can arrive after the check. */
 static int check_unused(struct viola_node *volume, const struct viola_node *link)
 {
     struct graph *graph = volume->graph;
@@ -29,15 +32,15 @@ static int take_down(struct viola_node *volume, struct viola_node *link)
 
     if (link && node_is_open(link))
         graph_close_above(link);
-    /* A request that was abandoned meanwhile has kept it open. */
+    /* A request that was abandoned meanwhile has kept the link open. */
     if (link && node_is_open(link)) {
         graph_release(graph);
         graph->has_news = true;
         graph_ask_for_retry(graph);
         return viola_fail(volume->volume.owner, EBUSY, "requests to '%s' hang", volume->name);
     }
-    volume->is_closing = true;
-    volume->condition = NODE_MISSING;
+    volume->volume.is_withdrawn = true;
+    node_mark_closed(volume, 0);
     list_for_each (struct export, export, &graph->exports) {
         if (export->edge.node == volume) {
             edge_hold(&export->edge);
@@ -53,13 +56,13 @@ static int take_down(struct viola_node *volume, struct viola_node *link)
     return 0;
 }
 
-/* Otherwise a cache would be left with dirty data for a volume that is no more. */
+/* Calls `leave` above the volume. Otherwise a cache would keep dirty data for a deleted volume. */
 static void announce_leaving(const struct viola_node *link)
 {
     list_for_each_reverse (struct viola_node, node, &link->graph->nodes) {
         if (node_is_open(node) && node->layer->leave && node_reaches(node, link)) {
             node_leave(node);
-            node->needs_update = true; /* in case it can do without the volume */
+            node->needs_update = true; /* in case the node stays open */
         }
     }
 }
@@ -69,10 +72,10 @@ static int withdraw(struct viola_node *volume, enum viola_withdrawal when)
     struct viola_node *owner = volume->volume.owner;
     struct graph *graph = volume->graph;
 
-    /* Whoever holds the lock may be closing the owner, and waiting for the caller to return. */
-    while (graph->changing.is_locked && !owner->is_closing)
+    /* The holder of `changing` may be closing the owner, and waiting for our caller to return. */
+    while (graph->changing.is_locked && !node_is_closing(owner))
         wait_until(&graph->changing.unlocked, viola_now() + VIOLA_MILLISECOND);
-    if (owner->is_closing)
+    if (node_is_closing(owner))
         return viola_fail(owner, EBUSY, "it is being closed");
     mutex_lock(&graph->changing);
 
@@ -105,26 +108,4 @@ int viola_withdraw(struct viola_node *volume, enum viola_withdrawal when)
     int err = withdraw(volume, when);
     owner->volume.is_lent = false;
     return err;
-}
-
-void viola_lock_volumes(struct viola_node *node)
-{
-    while (node->volume.lock_holder)
-        wait_on(&node->volume.released);
-    node->volume.lock_holder = fiber_self();
-}
-
-bool volumes_lock_or_borrow(struct viola_node *owner)
-{
-    while (owner->volume.lock_holder && !owner->volume.is_lent)
-        wait_on(&owner->volume.released);
-    if (!owner->volume.is_lent)
-        viola_lock_volumes(owner);
-    return owner->volume.is_lent;
-}
-
-void viola_unlock_volumes(struct viola_node *node)
-{
-    node->volume.lock_holder = NULL;
-    wake_all(&node->volume.released);
 }

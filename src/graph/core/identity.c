@@ -1,16 +1,17 @@
 /*
- * identity.c: whether two arrangements of nodes show the same data.
+ * identity.c: tells whether two arrangements of nodes show the same data.
  *
  * A node's identity is a hash of its layout keys, its storage and its children's identities. Names
- * count only where there is nothing else, and a transparent layer does not count at all. It can be
- * predicted from a config. A fingerprint adds what only open nodes know.
+ * count only where there is nothing else, and a transparent layer does not count at all. An
+ * identity can be predicted from a config. A fingerprint adds what only open nodes know.
  *
  * One release hands fingerprints to the next, so the way they are computed must not change.
  */
+#include "graph/core/identity.h"
+
 #include <stdlib.h>
 
 #include "base/text.h"
-#include "graph/core/graph.h"
 
 uint64_t identity_of(const struct node_spec *spec, const struct backing *backing,
                      const uint64_t *child_identities, size_t child_count)
@@ -98,7 +99,7 @@ uint64_t node_twist(const struct viola_node *node, uint64_t beneath)
 
 uint64_t node_lasting_name(const struct viola_node *node)
 {
-    node = node->volume.target ? node->volume.target : node;
+    node = node_unlinked(node);
     if (node->volume.owner)
         return hash_number(node_lasting_name(node->volume.owner), node->id.own);
     if (node->id.own)
