@@ -4,8 +4,14 @@
 
 #include "control/last_good.h"
 #include "ctl.h"
+#include "graph/change/graph_life.h"
+#include "graph/change/node_life.h"
+#include "graph/check/checked_config.h"
 #include "graph/check/force.h"
+#include "graph/core/identity.h"
+#include "graph/io/export.h"
 #include "linux/linux.h"
+#include "store/hooks.h"
 
 struct initialization {
     const struct invocation *invocation;

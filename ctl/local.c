@@ -6,6 +6,7 @@
 #include "control/describe.h"
 #include "control/last_good.h"
 #include "ctl.h"
+#include "graph/check/checked_config.h"
 
 struct checked_config *load_config(const struct invocation *invocation, json_t *reply)
 {

@@ -3,9 +3,10 @@
 
 #include <stdlib.h>
 
-#include "graph/core/store_hooks.h"
 #include "graph/fault/advice.h"
+#include "graph/fault/health.h"
 #include "graph/plugin/job.h"
+#include "store/hooks.h"
 
 static json_t *name_children(const struct node_config *config, struct viola_nodes nodes)
 {

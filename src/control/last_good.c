@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "base/fs.h"
+#include "graph/check/checked_config.h"
 
 /* Daemons that share a state-dir have one each. */
 static char *record_path(const struct settings *settings)

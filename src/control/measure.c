@@ -3,6 +3,7 @@
 
 #include "control/describe.h"
 #include "graph/fault/advice.h"
+#include "graph/fault/health.h"
 #include "graph/plugin/job.h"
 
 static json_t *measure_latencies(const struct statistics *statistics)

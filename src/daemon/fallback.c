@@ -12,6 +12,7 @@
 #include "export/route.h"
 #include "graph/change/apply.h"
 #include "graph/fault/advice.h"
+#include "store/hooks.h"
 
 static json_t *refusals;  /* as problems of `status` */
 static bool keeps_record; /* the running config has an edit that is not good */
@@ -248,8 +249,8 @@ static bool is_remapped(const struct node_spec *spec, const struct checked_confi
 
 static bool is_refused_by_disks(const struct viola_node *node, const struct last_good *last)
 {
-    return (node->condition == NODE_FAILED || node->condition == NODE_BLANK) &&
-           !node->is_undecided && json_object_get(last->opened, node->name) &&
+    return (node_condition(node) == NODE_FAILED || node_condition(node) == NODE_BLANK) &&
+           !node_is_undecided(node) && json_object_get(last->opened, node->name) &&
            is_remapped(node->spec, last->checked);
 }
 
@@ -284,7 +285,7 @@ void fallback_review(void)
     struct plan plan;
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
-        has_failures |= node->condition == NODE_FAILED || node->condition == NODE_BLANK;
+        has_failures |= node_condition(node) == NODE_FAILED || node_condition(node) == NODE_BLANK;
     if (has_failures && !resume_is_pending(self.run_dir))
         viola_offload(merge_for_failures, &merged);
     if (!merged)

@@ -20,6 +20,8 @@
 #include "daemon/resume.h"
 #include "daemon/survey.h"
 #include "export/access.h"
+#include "graph/check/checked_config.h"
+#include "graph/io/export.h"
 
 /* So that the refusal fits into one line. */
 #define MOST_ADDRESSES 12

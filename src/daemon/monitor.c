@@ -5,9 +5,10 @@
 #include "daemon/daemon.h"
 #include "daemon/events.h"
 #include "daemon/fallback.h"
-#include "graph/core/store_hooks.h"
 #include "graph/fault/advice.h"
+#include "graph/fault/health.h"
 #include "graph/volume/volume.h"
+#include "store/hooks.h"
 
 static struct wait_queue stirred;
 static bool is_stirred;

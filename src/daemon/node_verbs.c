@@ -6,10 +6,11 @@
 #include "base/text.h"
 #include "daemon/daemon.h"
 #include "frontend/device/device.h"
-#include "graph/core/store_hooks.h"
+#include "graph/change/graph_life.h"
 #include "graph/lien/lien.h"
 #include "graph/plugin/job.h"
 #include "graph/volume/volume.h"
+#include "store/hooks.h"
 
 #define MOST_ARGUMENTS 64
 
@@ -104,7 +105,7 @@ void run_accept(const json_t *request, json_t *reply)
 static struct viola_node *lowest_locked(struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
-        if (node->children[i].node->condition == NODE_LOCKED)
+        if (node_condition(node->children[i].node) == NODE_LOCKED)
             return lowest_locked(node->children[i].node);
     return node;
 }
@@ -117,7 +118,7 @@ void run_unlock(const json_t *request, json_t *reply)
     struct viola_node *node = request_node(request_argument(request, 0), reply);
     if (node && node_is_open(node)) {
         reply_note(reply, "it is not locked");
-    } else if (node && !secret && node->condition == NODE_LOCKED) {
+    } else if (node && !secret && node_condition(node) == NODE_LOCKED) {
         json_object_set_new(reply, "asks", json_string("passphrase"));
     } else if (node) {
         node = lowest_locked(node);

@@ -12,6 +12,8 @@
 #include "base/fs.h"
 #include "base/text.h"
 #include "daemon/daemon.h"
+#include "graph/change/settle.h"
+#include "graph/check/checked_config.h"
 
 #define RECORD_SLACK (16 * KIB)
 

@@ -1,6 +1,7 @@
 /* answers.c: what a sick host answers, and the record of that from which impact.c works. */
 #include <string.h>
 
+#include "graph/io/request.h"
 #include "sim/faults.h"
 #include "sim/impact.h"
 #include "sim/medium.h"

@@ -6,6 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "graph/io/export.h"
+#include "graph/io/request.h"
 #include "graph/plugin/job.h"
 #include "runtime/extents.h"
 #include "sim/impact.h"

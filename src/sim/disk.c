@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/text.h"
+#include "graph/io/request.h"
 #include "runtime/wait.h"
 #include "sim/faults.h"
 #include "sim/medium.h"

@@ -4,11 +4,13 @@
 #include <unistd.h>
 
 #include "graph/change/apply.h"
-#include "graph/core/store_hooks.h"
+#include "graph/change/graph_life.h"
+#include "graph/fault/health.h"
 #include "graph/plugin/job.h"
 #include "sim/client.h"
 #include "sim/impact.h"
 #include "sim/space.h"
+#include "store/hooks.h"
 
 #define LONGEST_LIFE (3600 * VIOLA_SECOND)
 #define JOB_PATIENCE (10 * VIOLA_SECOND)
@@ -55,7 +57,7 @@ static void check_open(uint64_t began_at)
         /* An array may do without a member that is full. If it cannot, it is judged itself. */
         if (impact.may_starve && node->spec->config->parent_count)
             continue;
-        if (impact.may_need_person && node->is_undecided) {
+        if (impact.may_need_person && node_is_undecided(node)) {
             impact_note_closed(node->name);
             world->life.needs_person = true;
         } else if (!impact_allows_failure(&impact, began_at)) {

@@ -12,6 +12,7 @@
 
 #include "base/fs.h"
 #include "base/units.h"
+#include "graph/check/checked_config.h"
 #include "runtime/runtime.h"
 #include "sim/client.h"
 #include "sim/faults.h"

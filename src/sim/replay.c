@@ -9,6 +9,9 @@
 
 #include "base/text.h"
 #include "base/units.h"
+#include "graph/change/graph_life.h"
+#include "graph/check/checked_config.h"
+#include "graph/io/export.h"
 #include "runtime/runtime.h"
 #include "sim/replay_parts.h"
 

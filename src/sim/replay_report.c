@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "graph/io/request.h"
 #include "sim/replay_parts.h"
 
 static int compare_numbers(const void *a, const void *b)

@@ -8,6 +8,7 @@
 
 #include "base/text.h"
 #include "base/units.h"
+#include "graph/io/request.h"
 #include "sim/replay_parts.h"
 
 #define LONGEST_LINE 8192

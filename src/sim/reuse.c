@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "graph/io/request.h"
 #include "sim/faults.h"
 #include "sim/life.h"
 #include "sim/medium.h"

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/io/request.h"
 #include "sim/impact.h"
 #include "sim/life.h"
 #include "sim/traits.h"

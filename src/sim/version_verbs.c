@@ -8,12 +8,12 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "graph/core/store_hooks.h"
 #include "graph/plugin/job.h"
 #include "graph/volume/volume.h"
 #include "sim/impact.h"
 #include "sim/life.h"
 #include "sim/versions.h"
+#include "store/hooks.h"
 
 #define SCRUB_PATIENCE 200 /* milliseconds */
 

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "graph/io/request.h"
 #include "graph/volume/volume.h"
 #include "sim/impact.h"
 #include "sim/life.h"

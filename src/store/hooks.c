@@ -80,7 +80,7 @@ json_t *graph_list_opened(const struct graph *graph)
     json_t *opened = json_object();
 
     list_for_each (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) && !node->lacks_store)
+        if (node_is_open(node) && !node->health.lacks_store)
             json_object_set_new(opened, node->name, describe_roles(node));
     return opened;
 }

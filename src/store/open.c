@@ -142,7 +142,7 @@ static int identify(struct viola_node *node)
         return err;
     if (!lost->is_wiped)
         return err == VIOLA_GONE ? err : viola_fail(node, ESTALE, "%s", lost->lost_label);
-    if (!node->is_accepted)
+    if (!viola_is_accepted(node))
         return viola_fail(node, -VIOLA_UNDECIDED,
                           "%s; if that was an accident, 'violactl accept %s' puts it back",
                           lost->lost_label, node->name);
@@ -181,7 +181,7 @@ int store_open(struct viola_node *node)
     if (err)
         return err;
     if ((store->schema.flags & VIOLA_DOUBT_NEEDS_ALL) && store->doubts.count &&
-        store_is_degraded(node) && !node->is_accepted)
+        store_is_degraded(node) && !viola_is_accepted(node))
         return viola_fail(
             node, -VIOLA_UNDECIDED,
             "it crashed while writing, and %s, so data near those writes may be wrong; "
@@ -257,7 +257,7 @@ int store_close(struct viola_node *node, bool is_flushed)
         watch_store_closed(node, version_of(store));
     }
     store_destroy(store);
-    return node->lacks_store ? 0 : err;
+    return node->health.lacks_store ? 0 : err;
 }
 
 uint64_t store_id(const struct viola_node *node)

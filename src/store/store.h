@@ -9,10 +9,10 @@
  */
 #pragma once
 
-#include "graph/core/store_hooks.h"
 #include "runtime/host.h"
 #include "store/alloc/allocator.h"
 #include "store/btree/btree.h"
+#include "store/hooks.h"
 #include "store/journal/journal.h"
 #include "store/label/label.h"
 #include "store/members/members.h"

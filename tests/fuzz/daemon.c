@@ -7,6 +7,7 @@
 #include "base/fs.h"
 #include "daemon/resume.h"
 #include "fuzz.h"
+#include "graph/check/checked_config.h"
 #include "runtime/runtime.h"
 
 struct daemon self;

@@ -8,7 +8,10 @@
 #include <string.h>
 
 #include "fuzz.h"
+#include "graph/change/graph_life.h"
+#include "graph/check/checked_config.h"
 #include "graph/core/graph.h"
+#include "graph/io/export.h"
 
 #define MOST_STACKS 8
 #define TOUCHED_BLOCKS 200

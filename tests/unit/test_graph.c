@@ -3,7 +3,12 @@
 #include <string.h>
 
 #include "fake_host.h"
+#include "graph/change/graph_life.h"
+#include "graph/check/checked_config.h"
 #include "graph/core/graph.h"
+#include "graph/fault/loss.h"
+#include "graph/io/export.h"
+#include "graph/io/request.h"
 #include "runtime/extents.h"
 
 enum {

@@ -112,7 +112,7 @@ static int prepare(struct viola_node *node)
     node->declared.has_own_size = node->is_rotational = false;
     text_replace(&node->health.degraded_reason, NULL);
     text_replace(&node->health.fix, NULL);
-    node->lacks_store = node->needs_update = node->is_written_off = false;
+    node->health.lacks_store = node->health.needs_update = node->is_written_off = false;
     node->id.alias.is_set = node->id.twin_alias.is_set = node->liens.has_lapsed = false;
     node->health.lacks_destination = closed_child(node, EDGE_DESTINATION);
     node->id.own = node->id.variant = 0;
@@ -201,7 +201,7 @@ static int go_without_store(struct viola_node *node, int err)
         error_format(&node->reason, "%s: %s", node->reason.text, refusal.text);
     if (lien_err)
         return lien_err == VIOLA_UNDECIDED ? lien_err : err;
-    node->lacks_store = true;
+    node->health.lacks_store = true;
     return 0;
 }
 
@@ -264,7 +264,7 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
     node->spec = spec;
     for (size_t i = 0; i < node->child_count; i++)
         node->children[i].role = spec_role(spec, i);
-    node->needs_update = false;
+    node->health.needs_update = false;
     node_mark_leaving(node, false);
 
     int err = node->store ? node_call(node, "update", store_hooks->update) : 0;

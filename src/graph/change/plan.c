@@ -146,7 +146,7 @@ static bool can_stay_open(const struct plan *plan, const struct step *step)
         node->spec->is_read_only != spec->is_read_only ||
         node->child_count != spec->config->child_count ||
         (node->id.identity != step->identity && !takes_over(plan, step)) ||
-        node_fails_requests(node) || node->lacks_store || node->health.lacks_destination ||
+        node_fails_requests(node) || node->health.lacks_store || node->health.lacks_destination ||
         node->spec->has_store != spec->has_store ||
         node->spec->sections_hash != spec->sections_hash ||
         (spec->config->is_link && owner_reads_changed_section(plan, step)) ||

@@ -49,7 +49,7 @@ static bool has_grown_beneath(const struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++)
         if (node->children[i].is_serving && node->children[i].node->size > node->children[i].size)
             return true;
-    return node->needs_update;
+    return node->health.needs_update;
 }
 
 /* A dropped disk may have been opened while its capacity was zero. */
@@ -61,7 +61,7 @@ static bool may_have_regained_size(const struct viola_node *node)
 /* True, for example, for a cache whose fast disk appeared after the daemon started. */
 static bool has_store_again(const struct viola_node *node)
 {
-    for (size_t i = 0; node->lacks_store && i < node->child_count; i++)
+    for (size_t i = 0; node->health.lacks_store && i < node->child_count; i++)
         if (node->children[i].role == EDGE_SIDE_STORE && !node->children[i].is_serving &&
             node_is_open(node->children[i].node))
             return true;
@@ -142,7 +142,7 @@ bool graph_needs_retry(const struct graph *graph)
 {
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node_condition(node) != NODE_STANDBY &&
-            (!node_is_open(node) || node_fails_requests(node) || node->needs_update ||
+            (!node_is_open(node) || node_fails_requests(node) || node->health.needs_update ||
              node->health.lacks_destination || ownership_has_ended(node) || full_problem(node) ||
              node_store_status(node).awaits_members))
             return true;

@@ -69,14 +69,14 @@ void graph_settle(struct graph *graph)
         if (node_is_open(node) && node->layer->reshaped)
             node->layer->reshaped(node);
         volumes_sweep(node);
-        node->is_fresh = false;
+        node->before.was_blank = false;
         node->io.flush_error = !has_failed_flush(graph, node) ? 0
                                : node->io.flush_error         ? node->io.flush_error
                                                               : -EIO;
     }
     list_for_each (struct export, export, &graph->exports)
         export_settle(graph, export);
-    graph_stir(graph);
+    graph_health_changed(graph);
     wake_all(&graph->changed);
 }
 

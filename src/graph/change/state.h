@@ -23,6 +23,7 @@ struct node_identity {
 struct node_before {
     uint64_t size;
     bool was_closed;
+    bool was_blank; /* the `init` in progress has formatted the node */
     size_t settled_child_count;
     uint64_t *children; /* their identities, while an apply reopens the node */
     size_t child_count;

@@ -62,7 +62,7 @@ static void announce_leaving(const struct viola_node *link)
     list_for_each_reverse (struct viola_node, node, &link->graph->nodes) {
         if (node_is_open(node) && node->layer->leave && node_reaches(node, link)) {
             node_leave(node);
-            node->needs_update = true; /* in case the node stays open */
+            node->health.needs_update = true; /* in case the node stays open */
         }
     }
 }

@@ -94,7 +94,7 @@ static bool needs_child(const struct viola_node *node, size_t index)
     enum edge_role role = node->children[index].role;
     bool is_optional =
         role == EDGE_DESTINATION ||
-        (role == EDGE_SIDE_STORE && (node->lacks_store || node->health.degraded_reason));
+        (role == EDGE_SIDE_STORE && (node->health.lacks_store || node->health.degraded_reason));
 
     return !is_optional && edge_is_relied_on(&node->children[index]);
 }

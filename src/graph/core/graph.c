@@ -70,7 +70,7 @@ bool node_is_deferred(const struct viola_node *node)
 
 void graph_ask_for_retry(struct graph *graph)
 {
-    graph_stir(graph);
+    graph_health_changed(graph);
     if (graph->on_retry_wanted)
         graph->on_retry_wanted();
 }

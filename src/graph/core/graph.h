@@ -111,7 +111,7 @@ void graph_note(struct graph *graph, const char *format, ...) PRINTF(2);
 void graph_event(struct graph *graph, const char *kind, const char *node, const char *state,
                  const char *format, ...) PRINTF(5);
 
-static inline void graph_stir(const struct graph *graph)
+static inline void graph_health_changed(const struct graph *graph)
 {
     if (graph && graph->on_stir)
         graph->on_stir();

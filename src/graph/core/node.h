@@ -32,7 +32,7 @@ struct viola_node {
     bool is_rotational;
     struct span claim; /* see viola_claim() */
 
-    bool has_stray_writes, is_accepted, lacks_store, is_fresh, needs_update, is_written_off;
+    bool has_stray_writes, is_accepted, is_written_off;
     const char *accepted_member;
     uint64_t opened_at, epoch;
     /* Copies of `life`, for files that do not use its functions yet. */

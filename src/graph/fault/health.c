@@ -27,13 +27,13 @@ void viola_set_degraded(struct viola_node *node, const char *format, ...)
         strcmp(degraded_reason.text, node->health.degraded_reason) != 0)
         log_about(LEVEL_WARNING, node->name, "%s", degraded_reason.text);
     text_replace(&node->health.degraded_reason, degraded_reason.text);
-    graph_stir(node->graph);
+    graph_health_changed(node->graph);
 }
 
 void viola_set_healthy(struct viola_node *node)
 {
     if (node->health.degraded_reason)
-        graph_stir(node->graph);
+        graph_health_changed(node->graph);
     text_replace(&node->health.degraded_reason, NULL);
 }
 
@@ -49,7 +49,7 @@ void viola_set_fullness(struct viola_node *node, uint64_t used, uint64_t capacit
         log_limit_allows(&node->io.error_log, viola_now()))
         log_about(LEVEL_WARNING, node->name, "it is %u%% full", percent);
     if ((percent >= NEARLY_FULL_PERCENT) != (before >= NEARLY_FULL_PERCENT))
-        graph_stir(node->graph);
+        graph_health_changed(node->graph);
 }
 
 bool node_is_nearly_full(const struct viola_node *node)
@@ -87,7 +87,7 @@ static bool is_degraded(const struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++)
         if (edge_is_relied_on(&node->children[i]) && is_degraded(node->children[i].node))
             return true;
-    return node->io.flush_error || node->health.degraded_reason || node->lacks_store ||
+    return node->io.flush_error || node->health.degraded_reason || node->health.lacks_store ||
            full_problem(node) || node_store_status(node).is_degraded;
 }
 

@@ -15,6 +15,8 @@ struct node_health {
     char *degraded_reason;  /* or NULL */
     char *last_reason;      /* shown while the node is being opened again */
     char *risk, *fix;       /* as its layer advises, or NULL */
+    bool needs_update;      /* the node may be able to grow */
+    bool lacks_store;       /* it serves without its EDGE_SIDE_STORE child */
     bool lacks_destination; /* it opened without its EDGE_DESTINATION child */
     unsigned percent_full;
     struct shortage shortage;

@@ -36,7 +36,7 @@ static void remember_lost_writes(struct viola_node *node, int err)
     if (node->is_written_off || node->io.flush_error)
         return;
     node->io.flush_error = err;
-    graph_stir(node->graph);
+    graph_health_changed(node->graph);
     node_lose_unflushed(node);
     *APPEND(node->graph->failed_identities, node->graph->failed_count) = node->id.identity;
 

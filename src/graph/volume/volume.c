@@ -187,7 +187,7 @@ void viola_grow_volume(struct viola_node *volume, uint64_t size)
 
     volume->size = clamp_u64(size, volume->size, INT64_MAX);
     if (link)
-        link->needs_update = true;
+        link->health.needs_update = true;
     list_for_each (struct export, export, &volume->graph->exports)
         if (export->edge.node == volume)
             export->edge.size = volume->size;

@@ -33,7 +33,7 @@ void viola_refuse_volume(struct viola_node *volume, const char *reason)
         log_about(volume->volume.is_optional ? LEVEL_INFO : LEVEL_ERROR, volume->name, "%s",
                   text.text);
     text_replace(&volume->volume.refusal, reason ? text.text : NULL);
-    graph_stir(volume->graph);
+    graph_health_changed(volume->graph);
     wake_all(&volume->graph->changed);
 }
 

@@ -8,6 +8,7 @@
 #include <string.h>
 
 #include "graph/core/graph.h"
+#include "graph/fault/loss.h"
 #include "store/journal/scan.h"
 
 #define PREFETCH_FIBERS 16
@@ -179,7 +180,7 @@ static int drop_again(struct store *store)
             continue;
         if (members_suffice_without(store, slot))
             member_take_out(store, slot);
-        else if (!store->node->is_accepted)
+        else if (!viola_is_accepted(store->node))
             return viola_fail(store->node, -VIOLA_UNDECIDED,
                               "'%s' is stale; bring back the others, or 'violactl accept %s' "
                               "serves from it",

@@ -156,7 +156,7 @@ int journal_scan(struct store *store, bool has_tail, struct stream *stream)
     free(ring.failures);
     free(ring.blocks);
 
-    if (store->node->is_accepted || (stream->end >= stream->durable && !is_unreadable))
+    if (viola_is_accepted(store->node) || (stream->end >= stream->durable && !is_unreadable))
         return 0;
     return viola_fail(store->node, is_unreadable ? EIO : EBADMSG,
                       "every copy of a part of its journal is %s, so flushed writes may be lost; "

@@ -13,8 +13,9 @@
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/ownership.h"
-#include "graph/core/store_hooks.h"
+#include "graph/fault/loss.h"
 #include "graph/io/overlay.h"
+#include "store/hooks.h"
 #include "store/store.h"
 
 #define SMALLEST_RING (64 * KIB)
@@ -112,7 +113,7 @@ static int judge(const struct store *store)
     if (header->version > FORMAT_VERSION)
         return viola_fail(store->node, ENOTSUP, "a newer Viola crashed on it, and must recover it");
     if (!is_whole(&store->tail.file))
-        return root->is_clean || store->node->is_accepted
+        return root->is_clean || viola_is_accepted(store->node)
                    ? 0
                    : viola_fail(store->node, -VIOLA_UNDECIDED,
                                 "its file in run-dir is damaged; 'violactl accept %s' gives up the "
@@ -120,7 +121,7 @@ static int judge(const struct store *store)
                                 store->node->name);
     if (header->sessions[0] == root->session || header->sessions[1] == root->session)
         return !root->is_clean;
-    if (header->durable <= root->table_lsn || store->is_read_only || store->node->is_accepted)
+    if (header->durable <= root->table_lsn || store->is_read_only || viola_is_accepted(store->node))
         return 0;
     return viola_fail(store->node, ESTALE,
                       "its disks are an older copy of those that the daemon crashed on; "

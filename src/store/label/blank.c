@@ -17,7 +17,7 @@ bool viola_is_forced(struct viola_node *node, struct viola_child *child)
 
 void viola_set_fresh(struct viola_node *node)
 {
-    node->is_fresh = true;
+    node->before.was_blank = true;
 }
 
 /* Whether all the node's data comes from nodes that this `init` has formatted. */
@@ -25,10 +25,10 @@ static bool is_fresh(const struct viola_node *node)
 {
     size_t count = viola_child_count(node);
 
-    for (size_t i = 0; !node->is_fresh && i < count; i++)
+    for (size_t i = 0; !node->before.was_blank && i < count; i++)
         if (!is_fresh(node->children[i].node))
             return false;
-    return node->is_fresh || (count && !node->spec->has_store);
+    return node->before.was_blank || (count && !node->spec->has_store);
 }
 
 static bool name_label(const struct disk_ends *ends, struct error *found)

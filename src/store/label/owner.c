@@ -33,7 +33,7 @@ static int check_owner(const struct store *store, const char *child)
     const char *name = store->label.name, *uuid = uuid_text(store->label.seal.owner);
     int err = store->is_read_only ? 0 : check_not_cloned(store, child);
 
-    if (err || store->is_read_only || node->is_accepted)
+    if (err || store->is_read_only || viola_is_accepted(node))
         return err;
 
     const char *known = host_record_read(node->name).uuid;

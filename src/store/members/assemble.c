@@ -176,7 +176,7 @@ static void place_by_name(struct store *store)
                 continue;
             candidate_set_slot(each, slot);
             each->bypasses_guard = true;
-            if (store->node->is_accepted || child_identity_check(store, slot) == 0)
+            if (viola_is_accepted(store->node) || child_identity_check(store, slot) == 0)
                 each->problem = PROBLEM_NONE;
             else
                 candidate_set_slot(each, NO_SLOT);
@@ -210,8 +210,8 @@ static int check_problem(struct assembly *assembly, struct candidate *candidate)
     const char *child = candidate_name(candidate);
     bool is_fixed = !node->spec->has_changing_members;
     bool may_enrol = !is_fixed && node->graph->is_initializing;
-    bool is_excused =
-        !is_fixed && (node->is_accepted || (may_enrol && viola_is_forced(node, candidate->edge)));
+    bool is_excused = !is_fixed && (viola_is_accepted(node) ||
+                                    (may_enrol && viola_is_forced(node, candidate->edge)));
 
     if (candidate->is_outgoing || !candidate->problem)
         return 0;
@@ -298,7 +298,7 @@ static int check_member(struct assembly *assembly, size_t slot)
     if (assembly->flushes_begun[slot] < store->freshness.completed) {
         if (go_without(candidate, PROBLEM_NONE))
             return 0;
-        if (!store->node->is_accepted)
+        if (!viola_is_accepted(store->node))
             return viola_fail(store->node, -VIOLA_UNDECIDED,
                               "'%s' is stale: it is an older copy of that member; name the right "
                               "disk, or 'violactl accept %s' serves its old data",
@@ -315,7 +315,7 @@ static int check_member(struct assembly *assembly, size_t slot)
          memcmp(&probe->table.seal, &store->member_table.seal, sizeof(struct seal)) != 0))
         member_table_changed(store);
     candidate->bypasses_guard = true;
-    int err = store->node->is_accepted ? 0 : child_identity_check(store, slot);
+    int err = viola_is_accepted(store->node) ? 0 : child_identity_check(store, slot);
     candidate->bypasses_guard = false;
     return err && err != -ESTALE && go_without(candidate, PROBLEM_FAILING) ? 0 : err;
 }
@@ -347,8 +347,9 @@ static int check_not_stale(struct store *store)
     bool is_known = known.uuid == uuid_text(store->label.seal.owner);
     store->membership.generation_floor =
         max_u64(store->membership.generation_floor, is_known ? known.generation : 0);
-    if (node->is_accepted || (is_known ? !host_record_is_newer(store)
-                                       : !absent || !node->layer->suffices(node, roles, absent)))
+    if (viola_is_accepted(node) ||
+        (is_known ? !host_record_is_newer(store)
+                  : !absent || !node->layer->suffices(node, roles, absent)))
         return is_known ? flush_count_check(store, known.flushes) : 0;
     return viola_fail(node, -VIOLA_UNDECIDED,
                       "%s; bring back the others, or 'violactl accept %s' serves from these",
@@ -386,7 +387,7 @@ static int check_members(struct assembly *assembly)
         err = check_not_stale(store);
     if (were_in != roles_with(store, SLOT_IN, 0))
         store->membership.generation_floor += ABSENCE_GAP;
-    if (store->node->is_accepted)
+    if (viola_is_accepted(store->node))
         member_table_changed(store);
     return err;
 }

@@ -3,6 +3,7 @@
 
 #include "base/text.h"
 #include "graph/core/graph.h"
+#include "graph/fault/loss.h"
 #include "graph/plugin/job.h"
 #include "store/members/internal.h"
 
@@ -155,7 +156,7 @@ void candidate_read_generations(struct candidate *candidate, struct probe *probe
     if (!err)
         err = root_read(store, candidate->edge, NULL, &probe->root_generation);
     candidate->bypasses_guard = false;
-    if (err && !(store->node->is_accepted && probe->table.generation))
+    if (err && !(viola_is_accepted(store->node) && probe->table.generation))
         probe->err = FAIL(&probe->reason, -err, "cannot read the root of '%s': %s",
                           candidate_name(candidate), strerror(-err));
 }

@@ -90,7 +90,7 @@ int flush_count_check(struct store *store, uint64_t completed)
     struct viola_node *node = store->node;
 
     if (!store->freshness.has_read_count || store->freshness.begun >= completed ||
-        !store_is_degraded(node) || node->is_accepted)
+        !store_is_degraded(node) || viola_is_accepted(node))
         return 0;
     return viola_fail(node, -VIOLA_UNDECIDED,
                       "the members that are here are stale: each is an older copy; bring back the "

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "graph/core/graph.h"
+#include "graph/fault/loss.h"
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"
 
@@ -173,5 +174,5 @@ void viola_abandon_store(struct viola_node *node)
 {
     if (node->store)
         break_store(node->store);
-    node->lacks_store = true;
+    node->health.lacks_store = true;
 }

@@ -6,6 +6,7 @@
  */
 #include <string.h>
 
+#include "graph/fault/loss.h"
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"
 
@@ -35,9 +36,9 @@ static int copy_piece(struct store *store, uint64_t offset, size_t length)
         err = copy_write((struct copy){store->membership.joiner->edge, offset}, data, length);
     range_unlock(&store->membership.copy_locks, &hold);
     viola_buffer_put(data);
-    return err                                                                     ? err
-           : store->membership.joiner->has_failed_write || store->node->is_closing ? -EIO
-                                                                                   : 0;
+    return err                                                                          ? err
+           : store->membership.joiner->has_failed_write || node_is_closing(store->node) ? -EIO
+                                                                                        : 0;
 }
 
 static int copy_blocks(struct store *store, const struct place *place, uint64_t count)

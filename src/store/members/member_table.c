@@ -158,7 +158,7 @@ static int write_to_member(void *context, size_t slot)
 static int write_table(struct store *store)
 {
     /* A host that has lost ownership must not write a table that diverges from the new owner's. */
-    if (cluster_hooks && (store->node->is_broken || cluster_hooks->confirm() < 0))
+    if (cluster_hooks && (node_is_broken(store->node) || cluster_hooks->confirm() < 0))
         return -EIO;
 
     struct member_table *block = (struct member_table *)store->membership.block.memory;

@@ -19,7 +19,7 @@ static void strip_role(struct store *store, size_t slot)
     store->member_table.slots[slot].flags &= SLOT_BARRED;
     member_table_changed(store);
     /* The smallest member may be gone. */
-    store->node->needs_update = true;
+    store->node->health.needs_update = true;
     members_announce(store);
 }
 
@@ -183,7 +183,7 @@ static int update_members(struct store *store, struct probe *probe)
     /* Members that come back go before spares. Children in `on` are first in the list anyway. */
     for (int has_role = 1; has_role >= 0; has_role--)
         for_each_candidate (each, store)
-            if (!err && !store->node->is_closing && is_due(each) &&
+            if (!err && !node_is_closing(store->node) && is_due(each) &&
                 has_role == (each->slot == NO_SLOT || member_has_role(store, each->slot)))
                 consider(each, probe);
     for (unsigned role; (role = role_to_shed(store)) != NO_ROLE;)
@@ -200,7 +200,7 @@ static int run_job(struct viola_node *node, struct viola_job *job)
     int err = 0;
 
     mutex_lock(&store->membership.job_lock);
-    while (!err && store->membership.needs_job && !node->is_closing) {
+    while (!err && store->membership.needs_job && !node_is_closing(node)) {
         uint64_t changes = store->membership.changes;
 
         store->membership.needs_job = false;
@@ -210,7 +210,7 @@ static int run_job(struct viola_node *node, struct viola_job *job)
     }
     mutex_unlock(&store->membership.job_lock);
     free(probe);
-    if (node->needs_update)
+    if (node->health.needs_update)
         graph_ask_for_retry(node->graph);
     return store->is_broken ? 0 : err;
 }
@@ -224,7 +224,7 @@ static bool has_work(const struct store *store)
         if (is_forgotten(store, slot) || member_is_rebuilding(store, slot) ||
             store->members[slot].has_unnoted_intents)
             return true;
-    return role_to_shed(store) != NO_ROLE || store->node->needs_update ||
+    return role_to_shed(store) != NO_ROLE || store->node->health.needs_update ||
            store->host_record.is_outdated;
 }
 
@@ -233,7 +233,7 @@ void membership_job_start(struct store *store)
     struct viola_node *node = store->node;
 
     if (!store->membership.is_config_final || store->is_broken || store->is_read_only ||
-        node->is_closing || !node->spec->has_changing_members || !has_work(store))
+        node_is_closing(node) || !node->spec->has_changing_members || !has_work(store))
         return;
     store->membership.needs_job = true;
     node_start_own_job(node, "members", run_job);

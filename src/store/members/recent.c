@@ -233,7 +233,7 @@ static int member_reject(struct store *store, size_t slot)
 
     if (members_suffice_without(store, slot))
         member_distrust(store, slot);
-    else if (!node->is_accepted)
+    else if (!viola_is_accepted(node))
         return viola_fail(node, -VIOLA_UNDECIDED,
                           "'%s' lacks what was last written to it, so it is an older copy or has "
                           "been changed; name the right disk, or 'violactl accept %s' takes it as "

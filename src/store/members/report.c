@@ -4,6 +4,7 @@
 
 #include "base/text.h"
 #include "graph/core/graph.h"
+#include "graph/fault/loss.h"
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"
 
@@ -119,7 +120,7 @@ void members_announce(struct store *store)
     describe_problems(store);
     if (node_is_open(node) && node->layer->members_changed)
         node->layer->members_changed(node);
-    graph_stir(node->graph);
+    graph_health_changed(node->graph);
     if (*store->membership.problem.text)
         graph_ask_for_retry(node->graph);
 }

@@ -71,7 +71,7 @@ int viola_vouch_for(struct viola_child *child, uint64_t offset, uint64_t length)
 }
 
 /* The store occupies all bytes before the window, and the gap before each run. */
-int child_vouch_for_store(struct viola_child *child)
+int child_unlist_store(struct viola_child *child)
 {
     const struct window window = child->window;
     struct span own = {0, window.start + window.gap};

@@ -40,7 +40,7 @@ static int change_run(struct store *store, struct span run, bool is_listed)
         return err;
     summary->blocks = is_listed ? before + count : subtract_or_zero(before, count);
     if (!before || !summary->blocks)
-        graph_stir(store->node->graph);
+        graph_health_changed(store->node->graph);
     return 0;
 }
 
@@ -79,7 +79,7 @@ static void list_in_memory(struct viola_node *node, struct span blocks)
     around->start = before ? min_u64(around->start, blocks.start) : blocks.start;
     around->end = max_u64(around->end, blocks.end);
     node->unverified.blocks += around->end - around->start - before;
-    graph_stir(node->graph);
+    graph_health_changed(node->graph);
 }
 
 static void unlist_in_memory(struct viola_node *node, struct span blocks)
@@ -90,7 +90,7 @@ static void unlist_in_memory(struct viola_node *node, struct span blocks)
         return;
     node->unverified.blocks -= around->end - around->start;
     *around = (struct span){0};
-    graph_stir(node->graph);
+    graph_health_changed(node->graph);
 }
 
 int viola_set_unverified(struct viola_node *node, uint64_t offset, uint64_t length,

@@ -38,7 +38,7 @@ static int review_member(struct viola_node *node, struct viola_job *job, size_t 
         if (!viola_job_sleep(job, POLL_INTERVAL))
             return STOPPED;
 
-    int result = child_vouch_for_store(viola_member(node, slot));
+    int result = child_unlist_store(viola_member(node, slot));
     if (!result)
         result = review_pieces(node, job, slot, 0, divide_up(review->size, review->unit));
     return result == VIOLA_GONE ? 0 : result;
