@@ -36,14 +36,15 @@ static void write_to_stderr(const struct log_line *line)
 /* A line is stored as its level, and then its three strings. */
 static struct {
     pthread_mutex_t mutex;
-    pthread_cond_t filled;
+    pthread_cond_t filled, written;
     void (*send)(const struct log_line *line);
     bool has_writer;
     size_t used;
     unsigned dropped;
     struct kind kinds[KINDS];
     char text[64 * KIB];
-} queue = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, write_to_stderr};
+} queue = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, PTHREAD_COND_INITIALIZER,
+           write_to_stderr};
 
 static void send_stored(const char *at, const char *end)
 {
@@ -76,6 +77,7 @@ static void *write_lines(void *unused)
         pthread_mutex_lock(&queue.mutex);
         queue.used -= length;
         memmove(queue.text, queue.text + length, queue.used);
+        pthread_cond_broadcast(&queue.written);
     }
     return unused;
 }
@@ -184,19 +186,18 @@ void log_start_writer(void (*send)(const struct log_line *line))
         pthread_detach(thread);
 }
 
-/* The caller may have crashed while it held the lock. */
+/* The wait for the mutex has a deadline too, since the caller may have crashed while holding it. */
 void log_drain(void)
 {
-    for (int waited_ms = 0; waited_ms < 1000; waited_ms++) {
-        if (pthread_mutex_trylock(&queue.mutex) == 0) {
-            bool is_empty = !queue.used;
+    struct timespec deadline;
 
-            pthread_mutex_unlock(&queue.mutex);
-            if (is_empty)
-                return;
-        }
-        usleep(1000);
-    }
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec++;
+    if (pthread_mutex_timedlock(&queue.mutex, &deadline) != 0)
+        return;
+    while (queue.used && pthread_cond_timedwait(&queue.written, &queue.mutex, &deadline) == 0)
+        continue;
+    pthread_mutex_unlock(&queue.mutex);
 }
 
 void log_last_words(const struct log_line *line)

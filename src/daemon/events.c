@@ -21,7 +21,7 @@ static struct {
     json_t *kept;
     uint64_t last_id, saved_id, lines_in_file;
     char *path;
-    struct wait_queue added;
+    struct wait_queue added, saved;
 } events;
 
 static void keep(json_t *event)
@@ -96,6 +96,7 @@ static void save(void *unused)
         viola_offload(write_lines, &saving);
         free(saving.text);
         events.saved_id = id;
+        wake_all(&events.saved);
     }
 }
 
@@ -162,8 +163,9 @@ void run_events(const json_t *request, json_t *reply)
 
 void events_finish(void)
 {
-    for (uint64_t deadline = viola_now() + GRACE;
-         (events.saved_id != events.last_id || hook_is_behind()) && viola_now() < deadline;)
-        viola_sleep(VIOLA_MILLISECOND);
-    hook_give_up(events.last_id);
+    uint64_t deadline = viola_now() + GRACE;
+
+    while (events.saved_id != events.last_id && wait_until(&events.saved, deadline))
+        continue;
+    hook_finish(events.last_id, deadline);
 }

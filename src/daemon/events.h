@@ -21,10 +21,10 @@ void events_finish(void);
 
 /* hook.c */
 void hook_start(uint64_t last_id);
-bool hook_is_behind(void);
 
-/* Kills the command that runs, and starts none for the events up to that one. */
-void hook_give_up(uint64_t last_id);
+/* Lets `on-event` catch up until the deadline. Then kills the command that is running, and skips
+ * the remaining events up to `last_id`. */
+void hook_finish(uint64_t last_id, uint64_t deadline);
 
 /* monitor.c: turns changes of the nodes' health into events. */
 void monitor_start(void);

@@ -11,6 +11,7 @@
 static struct child child;
 static uint64_t done_id, given_up_id;
 static bool is_running;
+static struct wait_queue event_done;
 
 static void run_command(const struct settings *settings, const json_t *event)
 {
@@ -44,6 +45,7 @@ static void run_commands(void *unused)
             run_command(running_settings(), event);
         is_running = false;
         done_id = id;
+        wake_all(&event_done);
     }
 }
 
@@ -53,16 +55,14 @@ void hook_start(uint64_t last_id)
     fiber_start(run_commands, NULL);
 }
 
-bool hook_is_behind(void)
+void hook_finish(uint64_t last_id, uint64_t deadline)
 {
-    return self.graph.checked && event_after(done_id);
-}
-
-void hook_give_up(uint64_t last_id)
-{
+    while (self.graph.checked && event_after(done_id) && wait_until(&event_done, deadline))
+        continue;
     given_up_id = last_id;
-    for (uint64_t deadline = viola_now() + VIOLA_SECOND; is_running && viola_now() < deadline;) {
+    /* The kill is repeated, because it misses a command that is still being started. */
+    for (int tries = 0; is_running && tries < 10; tries++) {
         child_kill(&child);
-        viola_sleep(VIOLA_MILLISECOND);
+        wait_until(&event_done, viola_now() + VIOLA_SECOND / 10);
     }
 }

@@ -170,8 +170,7 @@ static int become_next(json_t *demands, struct error *error)
     if (!err)
         err = check_no_disk_hangs(error);
     if (!err) {
-        while (closer_dismiss())
-            viola_sleep(VIOLA_MILLISECOND);
+        closer_dismiss(true);
         server_disconnect_tls(&self.server);
         log_drain();
         set_fd_flags(&handover, 0);

@@ -11,6 +11,7 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/pidfd.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -28,7 +29,7 @@ struct launch {
     size_t fd_count;
     int output[2], lifeline[2];
     pid_t pid;
-    int err;
+    int pidfd, err;
 };
 
 static IN_NEW_PROCESS int prepare(void *context)
@@ -53,6 +54,11 @@ static void spawn(void *context)
     struct launch *launch = context;
 
     launch->err = process_start(launch->arguments, environ, prepare, launch, &launch->pid);
+    if (!launch->err && (launch->pidfd = pidfd_open(launch->pid, 0)) < 0) {
+        launch->err = -errno;
+        kill(-launch->pid, SIGKILL);
+        waitpid(launch->pid, NULL, 0);
+    }
 }
 
 /* What a finished command has left in the background on purpose is not killed. */
@@ -80,7 +86,8 @@ int child_start(struct child *child, char *const *arguments, const int *fds, siz
         return FAIL(error, -launch.err, "cannot run %s: %s", arguments[0], strerror(-launch.err));
     }
     fcntl(launch.output[0], F_SETFL, O_NONBLOCK);
-    *child = (struct child){launch.pid, launch.output[0], {launch.lifeline[0], launch.lifeline[1]}};
+    *child = (struct child){
+        launch.pid, launch.pidfd, launch.output[0], {launch.lifeline[0], launch.lifeline[1]}};
     return 0;
 }
 
@@ -119,30 +126,33 @@ void child_kill(const struct child *child)
     kill(child->pid, SIGKILL);
 }
 
-/* A process that waits for a hung disk cannot die before that answers. */
-static void reap_later(void *argument)
+/* Returns false if the process is still there at the deadline. */
+static bool reap(const struct child *child, int *status, uint64_t deadline)
 {
-    pid_t *pid = argument;
+    while (waitpid(child->pid, status, WNOHANG) == 0) {
+        if (viola_now() >= deadline)
+            return false;
+        fd_wait(child->pidfd, POLLIN, deadline);
+    }
+    close(child->pidfd);
+    return true;
+}
 
-    while (waitpid(*pid, NULL, WNOHANG) == 0)
-        viola_sleep(VIOLA_SECOND);
-    free(pid);
+/* A process that waits for a hung disk cannot die before the disk answers. */
+static void reap_later(void *child)
+{
+    reap(child, NULL, FOREVER);
+    free(child);
 }
 
 int child_end(struct child *child, uint64_t patience)
 {
-    uint64_t deadline = viola_now() + patience;
     int status = SIGKILL;
 
-    while (waitpid(child->pid, &status, WNOHANG) == 0) {
-        if (viola_now() >= deadline + KILL_PATIENCE) {
-            fiber_start(reap_later,
-                        memcpy(must_calloc(1, sizeof(pid_t)), &child->pid, sizeof(pid_t)));
-            break;
-        }
-        if (viola_now() >= deadline)
-            child_kill(child);
-        viola_sleep(VIOLA_MILLISECOND / 2);
+    if (!reap(child, &status, viola_now() + patience)) {
+        child_kill(child);
+        if (!reap(child, &status, viola_now() + KILL_PATIENCE))
+            fiber_start(reap_later, memcpy(must_calloc(1, sizeof(*child)), child, sizeof(*child)));
     }
     close(child->output);
     release_lifeline(child->lifeline);

@@ -7,7 +7,7 @@
 
 struct child {
     pid_t pid; /* zero if there is none */
-    int output, lifeline[2];
+    int pidfd, output, lifeline[2];
     char pending[sizeof(struct error)];
     size_t pending_length;
 };

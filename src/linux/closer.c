@@ -25,7 +25,7 @@
 #define DEATH_SIGNAL SIGRTMAX
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
+static pthread_cond_t changed = PTHREAD_COND_INITIALIZER, reaped = PTHREAD_COND_INITIALIZER;
 static bool is_closer_wanted;
 static pid_t daemon_pid, closer_pid;
 static int hung_fd;
@@ -104,6 +104,7 @@ static void *keep_closer(void *unused)
         waitpid(unwanted, NULL, 0);
         pthread_mutex_lock(&mutex);
         closer_pid = 0;
+        pthread_cond_signal(&reaped);
     }
     return unused;
 }
@@ -127,13 +128,13 @@ void closer_request(int stalled_fd)
     pthread_mutex_unlock(&mutex);
 }
 
-bool closer_dismiss(void)
+void closer_dismiss(bool waits)
 {
     pthread_mutex_lock(&mutex);
-    bool exists = closer_pid > 0;
     is_closer_wanted = false;
-    if (exists)
+    if (closer_pid > 0)
         pthread_cond_signal(&changed);
+    while (waits && closer_pid > 0)
+        pthread_cond_wait(&reaped, &mutex);
     pthread_mutex_unlock(&mutex);
-    return exists;
 }

@@ -11,7 +11,7 @@
 
 static struct list calls; /* oldest first */
 static uint64_t tick;
-static struct wait_queue call_begun;
+static struct wait_queue call_begun, call_ended;
 
 void stall_watch_enter(struct disk_call_record *record, const char *path, int fd)
 {
@@ -23,6 +23,7 @@ void stall_watch_enter(struct disk_call_record *record, const char *path, int fd
 void stall_watch_leave(struct disk_call_record *record)
 {
     list_remove(&calls, &record->link);
+    wake_all(&call_ended);
 }
 
 static const struct disk_call_record *call_begun_before(uint64_t limit)
@@ -44,7 +45,7 @@ static void watch(void *unused)
         if (stalled)
             closer_request(stalled->fd);
         else
-            closer_dismiss();
+            closer_dismiss(false);
     }
 }
 
@@ -56,11 +57,13 @@ void stall_watch_start(void)
 
 const char *stall_find(uint64_t deadline)
 {
-    for (uint64_t limit = ++tick;; viola_sleep(VIOLA_MILLISECOND)) {
+    for (uint64_t limit = ++tick;;) {
         const struct disk_call_record *call = call_begun_before(limit);
         const char *path = call ? call->path : unanswered_path();
 
         if (!path || viola_now() >= deadline)
             return path;
+        /* A path lookup ends on a thread of its own, which wakes nobody. */
+        wait_until(&call_ended, min_u64(deadline, viola_now() + TICK));
     }
 }

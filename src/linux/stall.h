@@ -27,9 +27,9 @@ void closer_prepare(void);
 /* `stalled_fd` is the descriptor of the stalled call, or -1. */
 void closer_request(int stalled_fd);
 
-/* Tells whether the closer is still there. It must be gone before an exec, which it would take for
- * the daemon's death. */
-bool closer_dismiss(void);
+/* Ends the closer. With `waits`, the thread blocks until the closer is gone. An exec needs that,
+ * because the closer would take the exec for the daemon's death. */
+void closer_dismiss(bool waits);
 
 /* ring.c: the ring's mappings, which keep it open. Empty without io_uring. */
 struct mapping {

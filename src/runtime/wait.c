@@ -3,49 +3,6 @@
 
 #include <assert.h>
 
-/* Sorted by deadline. New deadlines are mostly the latest, so the search starts at the end. */
-static struct list timers;
-
-void timer_arm(struct timer *timer, uint64_t deadline)
-{
-    *timer = (struct timer){.deadline = deadline};
-    if (deadline == FOREVER)
-        return;
-
-    struct link *earlier = timers.last;
-    while (earlier && LIST_ITEM(earlier, struct timer)->deadline > deadline)
-        earlier = earlier->previous;
-    timer->fiber = fiber_self();
-    list_insert_after(&timers, earlier, &timer->link);
-}
-
-void timer_disarm(struct timer *timer)
-{
-    if (timer->fiber)
-        list_remove(&timers, &timer->link);
-    timer->fiber = NULL;
-}
-
-void timers_fire(void)
-{
-    if (list_is_empty(&timers))
-        return;
-    uint64_t now = viola_now();
-    list_for_each (struct timer, timer, &timers) {
-        if (timer->deadline > now)
-            break;
-        fiber_wake(timer->fiber);
-        timer_disarm(timer);
-    }
-}
-
-uint64_t timers_timeout(void)
-{
-    struct timer *next = list_first(&timers, struct timer);
-
-    return next ? subtract_or_zero(next->deadline, viola_now()) : FOREVER;
-}
-
 void viola_sleep(uint64_t nanoseconds)
 {
     struct timer timer;

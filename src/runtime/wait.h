@@ -1,25 +1,7 @@
-/* wait.h: timers, wait queues and mutexes for fibers. A zeroed one is ready for use. */
+/* wait.h: wait queues and mutexes for fibers. Both are ready for use when zeroed. */
 #pragma once
 
-#include <viola/runtime.h>
-
-#include "runtime/fiber.h"
-
-#define FOREVER VIOLA_FOREVER
-
-/* Wakes the fiber that armed it. */
-struct timer {
-    struct link link;
-    uint64_t deadline;
-    struct fiber *fiber;
-};
-
-void timer_arm(struct timer *timer, uint64_t deadline);
-void timer_disarm(struct timer *timer);
-
-/* For the loop: wakes what is due; tells how long until more is. */
-void timers_fire(void);
-uint64_t timers_timeout(void);
+#include "runtime/timer.h"
 
 struct __attribute__((may_alias)) wait_queue {
     struct list waiters;

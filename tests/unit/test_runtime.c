@@ -141,12 +141,72 @@ static void nested_groups_finish_with_too_few_fibers(void **unused)
     assert_int_equal(result, -EIO);
 }
 
+enum {
+    SLEEPERS = 100
+};
+
+static struct {
+    struct wait_queue cancel[SLEEPERS];
+    uint64_t deadline[SLEEPERS];
+    bool is_cancelled[SLEEPERS];
+    size_t started, fired, last_fired;
+} sleepers;
+
+static void sleep_until_deadline(void *unused)
+{
+    size_t own = sleepers.started++, last;
+
+    wait_until(&sleepers.cancel[own], sleepers.deadline[own]);
+    if (sleepers.is_cancelled[own])
+        return;
+    last = sleepers.last_fired;
+    CHECK(viola_now() >= sleepers.deadline[own]);
+    CHECK(!sleepers.fired || sleepers.deadline[last] < sleepers.deadline[own] ||
+          (sleepers.deadline[last] == sleepers.deadline[own] && last < own));
+    sleepers.last_fired = own;
+    sleepers.fired++;
+}
+
+static void start_and_cancel_sleepers(void *unused)
+{
+    uint64_t start = viola_now() + VIOLA_SECOND;
+    struct viola_group group = {0};
+    size_t cancelled = 0;
+
+    memset(&sleepers, 0, sizeof(sleepers));
+    for (size_t i = 0; i < SLEEPERS; i++) {
+        sleepers.deadline[i] = start + fake_random(20) * VIOLA_SECOND;
+        viola_spawn(&group, sleep_until_deadline, NULL);
+    }
+    for (int step = 0; step < 60; step++) {
+        size_t victim = fake_random(SLEEPERS);
+
+        viola_sleep(VIOLA_SECOND / 4);
+        if (sleepers.deadline[victim] <= viola_now() || sleepers.is_cancelled[victim])
+            continue;
+        sleepers.is_cancelled[victim] = true;
+        cancelled++;
+        wake_all(&sleepers.cancel[victim]);
+    }
+    CHECK(viola_join(&group, start + 30 * VIOLA_SECOND));
+    CHECK(cancelled && sleepers.fired + cancelled == SLEEPERS);
+}
+
+static void timers_fire_by_deadline_and_then_in_the_order_of_arming(void **unused)
+{
+    for (uint64_t seed = 1; seed <= 20; seed++) {
+        fake_seed(seed);
+        fake_run(start_and_cancel_sleepers, NULL);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(buffers_never_overlap_and_merge_back),
         cmocka_unit_test(a_reserve_lets_work_finish_when_the_pool_is_empty),
         cmocka_unit_test(range_locks_exclude_only_writers),
+        cmocka_unit_test(timers_fire_by_deadline_and_then_in_the_order_of_arming),
         cmocka_unit_test(nested_groups_finish_with_too_few_fibers),
     };
 
