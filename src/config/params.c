@@ -190,6 +190,8 @@ int param_parse(const struct viola_param *param, const char *text, const char *d
         return parse_choice(param, text, &value->number, error);
     case VIOLA_TYPE_PATH:
         return parse_path(text, directory, value, error);
+    case VIOLA_TYPE_LIST:
+        return 0; /* the caller collects the items */
     default:
         value->text = param->flags & VIOLA_BORROWED ? text : text_intern(text);
         return 0;
