@@ -1,8 +1,7 @@
 /*
- * batch.c: the next dirty blocks go to the child, in ascending runs, and one flush covers them all.
+ * batch.c: writes a batch of dirty blocks to the child in ascending runs, with one flush for all.
  *
- * Clients are locked out of a run only while it is read. A block that they write after that stays
- * dirty.
+ * Clients are locked out of a run only while it is read. A block that they write later stays dirty.
  */
 #include <string.h>
 
@@ -22,8 +21,8 @@ static void add_block(struct cache *cache, uint64_t block)
     batch->is_copied[batch->block_count++] = false;
 }
 
-/* A stripe that is at least half dirty is written whole, unless reading the rest may be what has
- * failed. */
+/* A stripe that is at least half dirty is written whole, to spare the child a read-modify-write.
+ * That is skipped after a failure, which may have come from reading the clean part. */
 static int plan_unit(struct cache *cache, struct blocks unit)
 {
     bool is_dirty[LONGEST_STRIPE];
@@ -35,7 +34,7 @@ static int plan_unit(struct cache *cache, struct blocks unit)
         int err = viola_get(cache->node, DIRTY, &key, &mask);
 
         if (err && err != -ENOENT)
-            return guard_check(cache, err);
+            return note_fast_result(cache, err);
         mask &= mask_of(key * WINDOW_BLOCKS, unit);
         count += viola_count_bits(mask);
         viola_for_each_bit (i, mask)
@@ -62,7 +61,7 @@ static int plan(struct cache *cache, uint64_t *cursor)
         block = viola_round_down(block, unit) + unit;
         err = plan_unit(cache, (struct blocks){block - unit, block});
     }
-    /* Damage in the table must not strand the dirty blocks past it. */
+    /* Damage in the table must not keep the dirty blocks after it from being written. */
     *cursor = !err || (err == VIOLA_CORRUPT && block > *cursor && block < cacheable_end(cache))
                   ? block
                   : 0;
@@ -115,7 +114,7 @@ static int copy_run(struct cache *cache, const struct batch_run *run)
     return err;
 }
 
-/* One bad block must not keep its neighbours dirty, but a dead node is not asked for each. */
+/* One bad block must not keep its neighbours dirty. Many failures in a row suggest a dead node. */
 static int copy_singly(struct cache *cache, const struct batch_run *run)
 {
     unsigned failures = 0;

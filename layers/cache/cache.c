@@ -1,4 +1,4 @@
-/* cache.c: the keys, and the node's life. */
+/* cache.c: the config keys, and opening and closing the cache. */
 #include <inttypes.h>
 
 #include "cache.h"
@@ -24,7 +24,8 @@ static int cache_check(struct viola_node *node)
     return 0;
 }
 
-/* Scattered blocks have a row each, in both of the first two tables. */
+/* ENTRIES and DIRTY are sized for the worst case, in which each cached block has a row of its
+ * own. */
 static void cache_schema(struct viola_node *node, struct viola_schema *schema)
 {
     schema->version = CHECKED_VERSION;
@@ -109,7 +110,7 @@ static int cache_open(struct viola_node *node)
     cache->node = node;
     cache->child = viola_child(node, 0);
     cache->last_block_read = UINT64_MAX;
-    /* A predecessor may have left writes unflushed. */
+    /* An earlier daemon may have left writes unflushed. */
     cache->child_writes = 1;
     viola_set_size(node, viola_size(cache->child));
     viola_set_limits(node, BLOCK_BYTES, 0);
@@ -158,7 +159,7 @@ static void cache_close(struct viola_node *node)
     struct cache *cache = viola_state(node);
 
     if (keeps_a_store(cache) && (session_end(cache) < 0 || cache->is_failing))
-        guard_bypass(cache);
+        bypass_fast_node(cache);
     if (cache->ram)
         ram_destroy(cache->ram);
 }

@@ -1,37 +1,37 @@
 /*
- * cache.h: blocks of the child, in slots on a fast node or in RAM.
+ * cache.h: caches blocks of the child in slots, on a fast node or in RAM.
  *
  * Invariants:
- *  - A clean block equals the child's. It is dropped before the child is written, and it is
- * believed only in the epoch that made it, which a power cut ends. So nothing about it need be
- * durable.
- *  - A slot is never overwritten while it is in use. A write takes a new one, and the block is
- *    durably dirty there only after its data.
- *  - What is read from the fast node is used only if it matches the slot's checksum.
- *  - A block stops being dirty only once the child has flushed its data, or later data. Its slot is
- *    used again only once that is durable too.
- *  - The child is bound while any block is dirty, or could be after a power cut.
- *  - A block's entry is read under a shared lock. Only a fill or a promotion changes it under one.
+ *  - A clean block equals the child's. It is dropped before the child is written, and is valid only
+ *    in the epoch that cached it. A power cut ends the epoch, so clean blocks need not be durable.
+ *  - A slot is never overwritten while it is in use. A write takes a new slot, and the block's
+ *    entry becomes durable only after the data.
+ *  - Data from the fast node is used only if it matches the slot's checksum.
+ *  - A block stays dirty until the child has flushed its data, or later data. Its slot is reused
+ *    only once the change to clean is durable too.
+ *  - The child has a VIOLA_BOUND lien while any block is dirty, or could be after a power cut.
+ *  - A block's entry is read under a shared lock. Under that lock it changes only when a read
+ *    caches the block or marks it as hot.
  */
 #pragma once
 
 #include <viola/layer.h>
 
 #define BLOCK_BYTES UINT64_C(4096)
-#define WINDOW_BLOCKS 32 /* what one transaction can describe; also the slots in a group */
+#define WINDOW_BLOCKS 32 /* blocks in one transaction, and slots in a group */
 #define ROW_BLOCKS 4
 
 enum table {
     ENTRIES,   /* block / ROW_BLOCKS */
-    DIRTY,     /* block / WINDOW_BLOCKS: a bit for each, so that they can be found in order */
-    OWNERS,    /* slot / WINDOW_BLOCKS: one more than the block that was last put there */
+    DIRTY,     /* block / WINDOW_BLOCKS: a bit for each dirty block */
+    OWNERS,    /* slot / WINDOW_BLOCKS: the block last put in the slot, plus one */
     CHECKSUMS, /* slot / WINDOW_BLOCKS: of that block's number and data */
 };
 
 /* The first version of the format with CHECKSUMS. */
 #define CHECKED_VERSION 1
 
-/* Locks are on block numbers, which leaves room for these above them. */
+/* Range locks are on block numbers. These other locks lie above any block number. */
 #define CHILD_WRITE_LOCKS (UINT64_C(1) << 60)
 #define LIEN_LOCK (UINT64_C(1) << 61)
 #define DESTAGE_LOCK (LIEN_LOCK + 1)
@@ -40,8 +40,8 @@ enum entry_flag {
     IS_USED = 1 << 0,
     IS_DIRTY = 1 << 1,
     IS_HOT = 1 << 2,     /* it has had a hit */
-    IS_RECENT = 1 << 3,  /* and one since it last aged */
-    IS_UNREAD = 1 << 4,  /* it was read ahead, so its first hit says nothing */
+    IS_RECENT = 1 << 3,  /* it has had a hit since it last aged */
+    IS_UNREAD = 1 << 4,  /* it was read ahead, so its first hit does not count */
     IS_CHECKED = 1 << 5, /* its slot has a checksum, which format version 0 did not keep */
 };
 #define EPOCH_SHIFT 8
@@ -56,7 +56,7 @@ struct blocks {
     uint64_t first, end;
 };
 
-/* The entries of some of the blocks from a multiple of WINDOW_BLOCKS on. Masks have a bit each. */
+/* The entries of up to WINDOW_BLOCKS aligned blocks. The masks have a bit for each block. */
 struct window {
     uint64_t first;
     uint32_t wanted, valid, dirty;
@@ -66,7 +66,8 @@ struct window {
 #define POOL_GROUPS 256
 #define GHOST_COUNT 4096
 
-/* Free slots, in the order in which the hand found them. The positions are endless. */
+/* A ring of groups with free slots, in the order in which the clock hand found them. Positions only
+ * grow, and are used modulo POOL_GROUPS. */
 struct pool {
     struct {
         uint32_t group, free, users;
@@ -76,7 +77,7 @@ struct pool {
     bool is_starved, is_asleep, has_lapped, has_begun_next;
     struct viola_event refilled;
 
-    /* For the hand's present lap. */
+    /* Counters for the hand's current lap. */
     uint64_t hot_count, freed_count, ghost_hits, to_age;
     uint64_t ghosts[GHOST_COUNT]; /* a sample of the blocks that were evicted last */
 };
@@ -85,7 +86,7 @@ struct pool {
 #define BATCH_RUNS 256
 #define BATCH_BLOCKS 16384
 
-/* What is being destaged. */
+/* The dirty blocks that are being written to the child now. */
 struct batch {
     struct batch_run {
         struct blocks blocks;
@@ -102,11 +103,11 @@ struct stream {
 
 #define SAMPLE_COUNT 8
 
-/* The object "state". */
+/* Saved in the store as the object "state". */
 struct record {
     uint32_t epoch, is_closed;
     uint64_t identity, former_identity, size; /* of the child */
-    uint64_t samples[SAMPLE_COUNT];           /* of it, if `is_closed` */
+    uint64_t samples[SAMPLE_COUNT];           /* of the child, if `is_closed` */
 };
 
 #define MODES "write-through|write-back"
@@ -131,21 +132,21 @@ struct cache {
     struct stream streams[8];
     uint64_t requests, last_block_read;
 
-    bool is_bound, is_released; /* neither, while the lien changes or if that has failed */
+    bool is_bound, is_released; /* both are false while the lien is unknown */
     bool is_leaving;
-    bool has_new_format; /* the store has CHECKED_VERSION */
-    bool is_failing;     /* the fast node has failed, so it is given nothing new */
-    bool is_bypassed;    /* and nothing depends on it any more */
-    bool is_doubtful;    /* clean blocks are not to outlive this run */
+    bool has_new_format;  /* the store has CHECKED_VERSION */
+    bool is_failing;      /* the fast node has failed, so it is given nothing new */
+    bool is_bypassed;     /* the fast node has failed, and holds nothing that is needed */
+    bool distrusts_clean; /* the next open must discard the clean blocks */
     unsigned drains, dirtiers;
     struct viola_event dirtiers_gone;
 
     /* Only blocks below `counted_to` are in `dirty_bytes`, until all have been counted. */
     uint64_t dirty_bytes, counted_to, dirtyings;
     bool has_destage_failed;
-    unsigned fruitless_passes; /* in a row */
+    unsigned passes_without_progress; /* in a row */
 
-    /* Each pair counts what has ended, and how much of that is durable. */
+    /* In each pair, the first counts events and the second how many of them are durable. */
     uint64_t child_writes, child_writes_flushed;
     uint64_t fast_writes, fast_writes_synced;
     uint64_t freeings, freeings_synced; /* of slots that held dirty blocks */
@@ -183,7 +184,7 @@ static inline bool has_dirty(const struct cache *cache)
     return cache->dirty_bytes || cache->counted_to != UINT64_MAX;
 }
 
-static inline bool is_crowded(const struct cache *cache)
+static inline bool is_over_dirty_limit(const struct cache *cache)
 {
     return cache->dirty_bytes > cache->capacity / 4;
 }
@@ -193,7 +194,7 @@ static inline bool takes_new_blocks(const struct cache *cache)
     return cache->ram || !(cache->is_failing || viola_is_read_only(cache->node));
 }
 
-/* Of 32 bits. */
+/* Returns a hash of 32 bits. */
 static inline uint64_t hash_block(uint64_t block)
 {
     return block * UINT64_C(0x9e3779b97f4a7c15) >> 32;
@@ -207,27 +208,27 @@ static inline uint64_t hash_block(uint64_t block)
 uint32_t mask_of(uint64_t first, struct blocks blocks);
 size_t window_count(struct blocks blocks);
 
-/* Loads the range's window with this index. */
+/* Loads window number `index` of the range. */
 int window_load(struct cache *cache, struct window *window, struct blocks blocks, size_t index);
 
-/* No flags at all drop the entries. */
+/* Sets the flags of the entries in `mask`. Zero flags drop the entries. */
 void window_set(const struct cache *cache, struct window *window, uint32_t mask, uint32_t flags);
 
-/* Commits these entries. They may not both add and remove dirty blocks. With `has_dirty_data`,
- * their slots have just been written, and have the only copy. */
+/* Commits the entries in `mask`, which must not both add and remove dirty blocks. `has_dirty_data`
+ * says that their slots have just been written and hold the only copy. */
 int window_store(struct cache *cache, struct window *window, uint32_t mask, bool has_dirty_data);
 int owners_load(struct cache *cache, uint64_t group, uint64_t *owners);
 
-/* Commits the owners and checksums of slots that have been given their part of the request. */
+/* Commits the owners and checksums of slots that have just been written with the request's data. */
 int slots_describe(struct cache *cache, const struct window *window, uint32_t mask,
                    const struct viola_request *request);
 
-/* These move `block` up to the next that may have an entry, or that is dirty, or give -ENOENT.
- * After VIOLA_CORRUPT, it is past the damage. */
+/* These move `block` up to the next block that may have an entry, or is dirty, or they return
+ * -ENOENT. After VIOLA_CORRUPT, `block` is past the damaged rows. */
 int next_entry(struct cache *cache, uint64_t *block);
 int next_dirty(struct cache *cache, uint64_t *block);
 
-/* Goes on with `counted_to`, for a moment. */
+/* Counts some more of the dirty blocks, and advances `counted_to`. */
 int count_dirty(struct cache *cache);
 
 /* ram.c: the same map and slots, in RAM. Nothing here waits. */
@@ -236,23 +237,24 @@ void ram_destroy(struct ram *ram);
 struct entry ram_get(const struct ram *ram, uint64_t block);
 void ram_set(struct ram *ram, uint64_t block, struct entry entry);
 
-/* Goes over every slot, which is quicker for a long range. Returns the flags of what it drops. */
+/* Drops a long range by looking at every slot. Returns the combined flags of the dropped
+ * entries. */
 uint32_t ram_drop(struct ram *ram, struct blocks blocks);
 const uint64_t *ram_owners(const struct ram *ram, uint64_t group);
 char *ram_slot(const struct ram *ram, uint32_t slot);
 
-/* transfer.c: between the slots of these blocks and their part of a request. */
+/* transfer.c. slots_read() copies the blocks in `mask` from their slots into the request. */
 int slots_read(struct cache *cache, const struct window *window, uint32_t mask,
                const struct viola_request *request);
 
-/* The blocks get new slots and these flags. -ENOSPC if there are none. */
+/* Writes the blocks to new slots, and gives them these flags. -ENOSPC if no slots are free. */
 int slots_write(struct cache *cache, struct window *window, uint32_t mask, uint32_t flags,
                 const struct viola_request *request);
 
 /* checksum.c */
 uint32_t checksum_of(uint64_t block, const char *data);
 
-/* VIOLA_CORRUPT if any of the blocks from `block` on is not what its slot was given. */
+/* Returns VIOLA_CORRUPT if any of the blocks from `block` on does not match its slot's checksum. */
 int checksums_verify(struct cache *cache, uint64_t block, const struct entry *entries, size_t count,
                      const char *data);
 
@@ -261,8 +263,7 @@ int checksums_verify(struct cache *cache, uint64_t block, const struct entry *en
 /* Waits a little for that many free slots, and tells whether they are there. */
 bool pool_await(struct cache *cache, uint64_t count);
 
-/* Gives these entries slots, which the hand leaves alone until the returned ticket is given back.
- */
+/* Assigns free slots to the entries. The hand leaves them alone until the ticket is given back. */
 uint64_t pool_take(struct cache *cache, struct window *window, uint32_t mask);
 void pool_give_back(struct cache *cache, uint64_t ticket);
 int pool_run(struct viola_node *node, struct viola_job *job);
@@ -270,7 +271,7 @@ int pool_close(struct cache *cache);
 
 /* evict.c */
 
-/* Evicts what it can from the group at the hand, and gives the mask of its free slots. */
+/* Evicts what it can from the group at the hand, and sets `free` to the mask of its free slots. */
 int evict_group(struct cache *cache, uint32_t *free);
 void evict_end_lap(struct cache *cache);
 void evict_note_miss(struct cache *cache, uint64_t block);
@@ -292,13 +293,13 @@ int cache_extents(struct viola_node *node, const struct viola_request *request);
 int cache_change(struct viola_node *node, const struct viola_request *request);
 int cache_flush(struct viola_node *node, const struct viola_request *request);
 
-/* Drops the dirty blocks of the range, or the clean ones, and gives the flags of all that it has.
- */
+/* Drops either the dirty or the clean blocks of the range. Adds the flags of the entries that it
+ * meets to `flags`. */
 int drop_blocks(struct cache *cache, struct blocks blocks, bool is_dirty, uint32_t *flags);
 
 /* stream.c */
 
-/* Follows a read or write, and tells whether it should bypass the cache. */
+/* Adds a read or write to its stream, and returns whether it should bypass the cache. */
 bool stream_note(struct cache *cache, const struct viola_request *request);
 
 /* read_ahead.c */
@@ -307,14 +308,14 @@ int cache_prefetch(struct viola_node *node, const struct viola_request *request)
 
 /* batch.c */
 
-/* Destages from the block at `cursor` on, which is zero after the last batch of a pass. */
+/* Destages one batch from the block `cursor` on. Sets `cursor` to zero after the last batch. */
 int batch_destage(struct cache *cache, uint64_t *cursor);
 void batch_note_write(struct cache *cache, struct blocks blocks);
 
 /* destage.c */
 int destage_run(struct viola_node *node, struct viola_job *job);
 
-/* Fails with a reason. `job` may be NULL. */
+/* Destages all dirty blocks, or fails with a reason. `job` may be NULL. */
 int destage_drain(struct cache *cache, struct viola_job *job);
 
 /* sync.c */
@@ -323,28 +324,31 @@ int sync_fast(struct cache *cache);
 
 /* Returns `err`, the result of a call to the fast node or its store. Any error but -ENOSPC marks
  * the fast node as failing. Does not wait. */
-int guard_check(struct cache *cache, int err);
+int note_fast_result(struct cache *cache, int err);
 
 /* Keeps the next open from using the clean blocks. */
-void guard_doubt(struct cache *cache);
+void distrust_clean(struct cache *cache);
 
 /* lien.c */
 
-/* Around whatever makes blocks dirty. Call the second whatever the first returns. */
-int guard_enter(struct cache *cache);
-void guard_leave(struct cache *cache);
+/* Binds the child before blocks become dirty. Call lien_end_dirtying() afterwards, even on
+ * failure. */
+int lien_begin_dirtying(struct cache *cache);
+void lien_end_dirtying(struct cache *cache);
 
-/* May wait. */
-void guard_await_dirtiers(struct cache *cache);
+/* Waits until no write is making blocks dirty. */
+void lien_await_dirtying(struct cache *cache);
 
-/* Lets the child go, unless there are dirty blocks. */
-int guard_release(struct cache *cache);
-int guard_renew(struct cache *cache);
+/* Lowers the lien to VIOLA_WATCHED, unless there are dirty blocks. */
+int lien_release(struct cache *cache);
+int lien_renew(struct cache *cache);
 
-/* After a failure. -EIO while there are dirty blocks. */
-int guard_bypass(struct cache *cache);
+/* Stops using a fast node that has failed. Returns -EIO while there are dirty blocks. */
+int bypass_fast_node(struct cache *cache);
 
-/* The note in state-dir is one of the first two, as a byte. */
+/* What this host knows of the fast node. The note in `state-dir` is one byte: IS_KNOWN, or
+ * IS_GIVEN_UP once the node has been bypassed. The other two values come from errors in loading
+ * it. */
 enum standing {
     IS_KNOWN = 1,
     IS_GIVEN_UP,

@@ -1,8 +1,8 @@
 /*
- * checksum.c: proof that a slot holds what it was given.
+ * checksum.c: verifies that a slot still holds what was written to it.
  *
- * The checksum covers the block's number too. So a slot whose write was dropped or misdirected, and
- * which still shows an earlier block, fails like one that has rotted.
+ * The checksum covers the block's number too. So it also detects a lost or misdirected write, after
+ * which the slot still holds an earlier block.
  */
 #include <isa-l/crc.h>
 

@@ -1,4 +1,5 @@
-/* destage.c: when dirty blocks go to the child: in passes, by a chore or for `drain`. */
+/* destage.c: decides when dirty blocks are written to the child, in the background or for
+ * `drain`. */
 #include <inttypes.h>
 #include <string.h>
 
@@ -7,14 +8,15 @@
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
 #define QUIET_BEFORE_RELEASE (2 * VIOLA_SECOND)
 #define REST_PER_BATCH 2
-#define MOST_FRUITLESS_PASSES 3
+#define MOST_PASSES_WITHOUT_PROGRESS 3
 
 static bool is_urgent(const struct cache *cache)
 {
-    return is_crowded(cache) || cache->is_failing || cache->mode == WRITE_THROUGH;
+    return is_over_dirty_limit(cache) || cache->is_failing || cache->mode == WRITE_THROUGH;
 }
 
-/* Ends early if the work becomes urgent, unless it has just failed. */
+/* Sleeps until `*span` after `since`, or until destaging is urgent and has not just failed. Returns
+ * false if the job must return. */
 static bool rest(struct cache *cache, struct viola_job *job, uint64_t since, const uint64_t *span)
 {
     bool goes_on = !job || viola_job_sleep(job, 0);
@@ -31,23 +33,25 @@ static void note_outcome(struct cache *cache, int err)
         viola_set_degraded(cache->node, "cannot write dirty data to '%s': %s",
                            viola_child_name(cache->child), strerror(-err));
         viola_set_advice(cache->node, "the fast node has the only copy of recent writes",
-                         "put its child right, then run: violactl drain %s",
-                         viola_name(cache->node));
+                         "fix its child, then run: violactl drain %s", viola_name(cache->node));
     } else if (cache->has_destage_failed && !cache->is_failing)
         viola_set_healthy(cache->node);
     cache->has_destage_failed = err;
 }
 
-/* Damaged tables can count dirty blocks that no pass finds. A single pass may also clean nothing
- * because clients have written its blocks again. */
-static int judge_pass(struct cache *cache, bool may_be_sound)
+/* Damaged tables can count dirty blocks that no pass finds. One pass may also clean nothing because
+ * clients have rewritten its blocks, so only several such passes in a row mean damage. */
+static int check_progress(struct cache *cache, bool may_be_sound)
 {
-    cache->fruitless_passes = may_be_sound || !has_dirty(cache) ? 0 : cache->fruitless_passes + 1;
-    return cache->fruitless_passes < MOST_FRUITLESS_PASSES ? 0 : guard_check(cache, VIOLA_CORRUPT);
+    cache->passes_without_progress =
+        may_be_sound || !has_dirty(cache) ? 0 : cache->passes_without_progress + 1;
+    return cache->passes_without_progress < MOST_PASSES_WITHOUT_PROGRESS
+               ? 0
+               : note_fast_result(cache, VIOLA_CORRUPT);
 }
 
-/* One trip across the child. A run that fails does not hold up the others. A drain gives the bytes
- * that it began with, and does not yield to clients. */
+/* Goes once over all dirty blocks. A run that fails does not hold up the others. For a drain,
+ * `to_drain` is the dirty bytes at its start, and the pass does not pause for clients. */
 static int pass(struct cache *cache, struct viola_job *job, uint64_t to_drain)
 {
     uint64_t cursor = 0, cleanings = cache->cleanings, counted_to = cache->counted_to, pause;
@@ -70,9 +74,9 @@ static int pass(struct cache *cache, struct viola_job *job, uint64_t to_drain)
         viola_sleep(0);
     } while (rest(cache, job, viola_now(), &pause) && cursor);
     if (!first_err)
-        first_err =
-            judge_pass(cache, cursor || cleanings != cache->cleanings ||
-                                  counted_to != cache->counted_to || writes != cache->fast_writes);
+        first_err = check_progress(cache, cursor || cleanings != cache->cleanings ||
+                                              counted_to != cache->counted_to ||
+                                              writes != cache->fast_writes);
     note_outcome(cache, first_err);
     return first_err;
 }
@@ -92,14 +96,14 @@ static int finish_counting(struct cache *cache, struct viola_job *job)
     return err;
 }
 
-/* A lien costs a synchronous write, so the child stays bound until the cache has been left clean
- * for a while. */
+/* Changing the lien costs a synchronous write, so the child stays bound until the cache has been
+ * clean for a while. */
 static bool settle_clean(struct cache *cache, struct viola_job *job)
 {
     uint64_t dirtyings = cache->dirtyings, until = viola_now() + QUIET_BEFORE_RELEASE;
 
     if (cache->is_failing)
-        return guard_bypass(cache) == 0 || viola_job_sleep(job, RETRY_INTERVAL);
+        return bypass_fast_node(cache) == 0 || viola_job_sleep(job, RETRY_INTERVAL);
     if (!cache->is_bound)
         return viola_job_sleep(job, VIOLA_FOREVER);
     for (uint64_t now;
@@ -107,7 +111,7 @@ static bool settle_clean(struct cache *cache, struct viola_job *job)
         if (!viola_job_sleep(job, until - now))
             return false;
     if (dirtyings == cache->dirtyings)
-        guard_release(cache);
+        lien_release(cache);
     return true;
 }
 
@@ -155,11 +159,11 @@ int destage_drain(struct cache *cache, struct viola_job *job)
     uint64_t to_drain = viola_max(cache->dirty_bytes, 1);
 
     cache->drains++;
-    guard_await_dirtiers(cache);
+    lien_await_dirtying(cache);
     while (!err && has_dirty(cache))
         err = viola_job_must_stop(job) ? -ECANCELED : pass(cache, job, to_drain);
-    if (!err && (err = guard_release(cache)) && cache->is_failing)
-        err = guard_bypass(cache);
+    if (!err && (err = lien_release(cache)) && cache->is_failing)
+        err = bypass_fast_node(cache);
     cache->drains--;
     if (err == VIOLA_CORRUPT && cache->is_failing && has_dirty(cache))
         return fail_for_damage(cache);

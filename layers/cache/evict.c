@@ -1,9 +1,10 @@
 /*
- * evict.c: what the hand takes.
+ * evict.c: the replacement policy, a variant of CLOCK.
  *
- * It evicts every clean block that has had no hit, and passes over the hot ones, so a scan of any
- * length displaces only itself. Hot blocks age, by second chance, only when they fill more than
- * three quarters of the slots, or when evicted blocks keep being asked for again.
+ * The hand evicts every clean block that has had no hit and passes over hot blocks, so a scan of
+ * any length displaces only itself. Hot blocks age, with a second chance, only when they fill over
+ * three quarters of the slots or when evicted blocks keep being read again. A "ghost" remembers an
+ * evicted block for that purpose.
  */
 #include "cache.h"
 
@@ -12,7 +13,7 @@ static uint64_t ghost_spacing(const struct cache *cache)
     return viola_max(cache->slot_count / GHOST_COUNT, 1);
 }
 
-/* NULL for a block that is not in the sample. There are about as many ghosts as slots. */
+/* Returns NULL for a block outside the sample. Each ghost stands for ghost_spacing() blocks. */
 static uint64_t *ghost_of(struct cache *cache, uint64_t block)
 {
     uint64_t place = hash_block(block) * cache->slot_count >> 32, spacing = ghost_spacing(cache);
@@ -41,7 +42,7 @@ void evict_end_lap(struct cache *cache)
     pool->hot_count = pool->freed_count = pool->ghost_hits = 0;
 }
 
-/* Tells whether the entry has changed. */
+/* Ages or evicts one block. Returns whether its entry has changed. */
 static bool age(struct cache *cache, struct window *window, unsigned i)
 {
     struct pool *pool = &cache->pool;

@@ -1,4 +1,5 @@
-/* guard.c: the lien on the child, and life without a fast node that has failed. */
+/* lien.c: keeps the child from being served without its dirty blocks, and bypasses a failed fast
+ * node. */
 #include <stdio.h>
 
 #include "cache.h"
@@ -16,19 +17,19 @@ static int set_lien(struct cache *cache, enum viola_lien lien)
     return err;
 }
 
-/* An earlier release would overwrite a dirty slot, and leave its checksum as it was. So the
- * format version goes up before the first block becomes dirty. */
+/* Version 0 of the format overwrites a dirty slot without updating its checksum. So the version is
+ * raised before the first block becomes dirty, which keeps such a daemon out. */
 static int prepare_to_dirty(struct cache *cache)
 {
     int err = cache->is_failing ? -EIO : 0;
 
     if (!err && !cache->has_new_format)
-        err = guard_check(cache, viola_raise_version(cache->node));
+        err = note_fast_result(cache, viola_raise_version(cache->node));
     cache->has_new_format |= !err;
     return err || cache->is_bound ? err : set_lien(cache, VIOLA_BOUND);
 }
 
-int guard_enter(struct cache *cache)
+int lien_begin_dirtying(struct cache *cache)
 {
     struct viola_lock lock;
 
@@ -42,19 +43,19 @@ int guard_enter(struct cache *cache)
     return err;
 }
 
-void guard_leave(struct cache *cache)
+void lien_end_dirtying(struct cache *cache)
 {
     if (--cache->dirtiers == 0)
         viola_wake(&cache->dirtiers_gone);
 }
 
-void guard_await_dirtiers(struct cache *cache)
+void lien_await_dirtying(struct cache *cache)
 {
     while (cache->dirtiers)
         viola_wait(&cache->dirtiers_gone, VIOLA_FOREVER);
 }
 
-/* Gives the child the lien that the blocks call for. */
+/* Binds the child if there are dirty blocks, and otherwise only watches it. */
 static int settle_lien(struct cache *cache, bool renews)
 {
     struct viola_lock lock;
@@ -73,17 +74,17 @@ static int settle_lien(struct cache *cache, bool renews)
     return err;
 }
 
-int guard_release(struct cache *cache)
+int lien_release(struct cache *cache)
 {
     return cache->ram || viola_is_read_only(cache->node) ? 0 : settle_lien(cache, false);
 }
 
-int guard_renew(struct cache *cache)
+int lien_renew(struct cache *cache)
 {
     return settle_lien(cache, true);
 }
 
-/* The store may still list blocks as dirty that have been destaged since, hence the note. */
+/* The store may still list destaged blocks as dirty. The note tells the next open to drop them. */
 static int give_up(struct cache *cache)
 {
     int err = viola_save_note(cache->node, &(uint8_t){IS_GIVEN_UP}, 1);
@@ -98,17 +99,17 @@ static int give_up(struct cache *cache)
                        "'%s' has failed, and is bypassed; 'violactl apply' tries it again",
                        viola_child_name(cache->fast));
     viola_set_advice(cache->node, "no data, but requests are as slow as its child",
-                     "mend or replace the fast node, then run: violactl init");
+                     "repair or replace the fast node, then run: violactl init");
     return 0;
 }
 
-int guard_bypass(struct cache *cache)
+int bypass_fast_node(struct cache *cache)
 {
     struct viola_lock lock;
 
     if (!cache->is_failing)
         return -EIO;
-    guard_await_dirtiers(cache);
+    lien_await_dirtying(cache);
     viola_lock(cache->node, &lock, LIEN_LOCK, 1, VIOLA_EXCLUSIVE);
     int err = cache->is_bypassed ? 0 : has_dirty(cache) ? -EIO : give_up(cache);
     viola_unlock(cache->node, &lock);

@@ -22,7 +22,7 @@ static int get_row(struct cache *cache, enum table table, uint64_t key, void *va
 {
     int err = viola_get(cache->node, table, &key, value);
 
-    return err == -ENOENT ? 0 : guard_check(cache, err);
+    return err == -ENOENT ? 0 : note_fast_result(cache, err);
 }
 
 static int load_entries(struct cache *cache, struct window *window)
@@ -80,7 +80,7 @@ static unsigned take_run(uint32_t *mask, unsigned limit, unsigned *first)
 static void count_change(struct cache *cache, const struct window *window, uint32_t added,
                          uint32_t removed)
 {
-    bool was_clean = !cache->dirty_bytes, was_crowded = is_crowded(cache);
+    bool was_clean = !cache->dirty_bytes, was_over_limit = is_over_dirty_limit(cache);
 
     if (window->first < cache->counted_to) {
         cache->dirty_bytes += viola_count_bits(added) * BLOCK_BYTES;
@@ -88,7 +88,7 @@ static void count_change(struct cache *cache, const struct window *window, uint3
     }
     cache->cleanings += removed != 0;
     cache->dirtyings += added != 0;
-    if (added && (was_clean || is_crowded(cache) != was_crowded))
+    if (added && (was_clean || is_over_dirty_limit(cache) != was_over_limit))
         viola_jobs_wake(cache->node);
 }
 
@@ -121,7 +121,8 @@ int window_store(struct cache *cache, struct window *window, uint32_t mask, bool
         viola_set_bits(&transaction, DIRTY, &dirty_key, first, count, added);
     }
 
-    int err = guard_check(cache, viola_commit(&transaction, has_dirty_data ? 0 : VIOLA_UNORDERED));
+    int err =
+        note_fast_result(cache, viola_commit(&transaction, has_dirty_data ? 0 : VIOLA_UNORDERED));
     if (err)
         return err;
     window->dirty = dirty;
@@ -166,7 +167,7 @@ static int describe_some(struct cache *cache, const struct window *window, uint3
         viola_patch(&transaction, CHECKSUMS, &(uint64_t){slot / WINDOW_BLOCKS},
                     slot % WINDOW_BLOCKS * sizeof(*sums), sums, count * sizeof(*sums));
     }
-    return guard_check(cache, viola_commit(&transaction, VIOLA_UNORDERED));
+    return note_fast_result(cache, viola_commit(&transaction, VIOLA_UNORDERED));
 }
 
 int slots_describe(struct cache *cache, const struct window *window, uint32_t mask,
@@ -189,7 +190,7 @@ static int seek_row(struct cache *cache, enum table table, uint64_t *key, void *
         err = err ? err : VIOLA_CORRUPT;
         *key = INT64_MAX / row_bytes + 1;
     }
-    return err == -ENOENT ? err : guard_check(cache, err);
+    return err == -ENOENT ? err : note_fast_result(cache, err);
 }
 
 int next_entry(struct cache *cache, uint64_t *block)
@@ -221,8 +222,8 @@ int next_dirty(struct cache *cache, uint64_t *block)
     }
 }
 
-/* Otherwise the time to open would follow the size of the cache. A seek that has waited may have
- * missed a row that was added behind it, so only one that has not counts. */
+/* Counting in parts keeps the time to open independent of the cache's size. A seek is repeated if
+ * blocks became dirty while it waited, since it may have missed their row. */
 int count_dirty(struct cache *cache)
 {
     for (size_t i = 0; cache->counted_to != UINT64_MAX && i < ROWS_COUNTED_AT_ONCE; i++) {

@@ -1,16 +1,16 @@
 /*
- * pool.c: a hand goes round the slots ahead of the requests, and keeps some free for them.
+ * pool.c: a clock hand moves over the slots in the background, and keeps some free for requests.
  *
  * Invariants:
  *  - A group stays in the ring until its free slots are taken and their entries committed. The hand
  *    does not overtake the ring, so it never finds those slots free a second time.
- *  - Slots are handed out only once no block that was dirty in them can come back.
+ *  - A slot is handed out only once a power cut cannot bring back a dirty block that it held.
  */
 #include "cache.h"
 
 #define MOST_FREE 4096
 #define GROUPS_AT_ONCE 64
-#define PATIENCE (20 * VIOLA_MILLISECOND)
+#define LONGEST_WAIT (20 * VIOLA_MILLISECOND)
 #define REST VIOLA_SECOND
 
 static uint64_t wanted_free(const struct cache *cache)
@@ -26,14 +26,15 @@ static void wake_hand(struct cache *cache)
     viola_jobs_wake(cache->node);
 }
 
-/* Not for long: the caller may hold a lock that the hand needs, and the child is always there. */
+/* The wait is short: the caller may hold a lock that the hand needs, and can use the child
+ * instead. */
 bool pool_await(struct cache *cache, uint64_t count)
 {
     struct pool *pool = &cache->pool;
 
     if (pool->free_count >= count)
         return true;
-    for (uint64_t deadline = viola_now() + PATIENCE;
+    for (uint64_t deadline = viola_now() + LONGEST_WAIT;
          pool->free_count < count && !pool->is_starved;) {
         wake_hand(cache);
         pool->is_starved = !viola_wait(&pool->refilled, deadline);
@@ -75,12 +76,11 @@ void pool_give_back(struct cache *cache, uint64_t ticket)
 
 static int save_hand(struct cache *cache, uint64_t hand)
 {
-    return guard_check(
+    return note_fast_result(
         cache, viola_save_object(cache->node, "hand", &hand, sizeof(hand), VIOLA_UNORDERED));
 }
 
-/* The next run starts at the first group that is still untouched, and so evicts nothing at first.
- */
+/* The next open starts at the first untouched free group, and so evicts nothing at first. */
 int pool_close(struct cache *cache)
 {
     const struct pool *pool = &cache->pool;
@@ -97,7 +97,8 @@ static bool hand_can_move(const struct pool *pool)
             pool->ring[pool->oldest % POOL_GROUPS].group != pool->hand);
 }
 
-/* Too few for a large request, and in the way of the hand, which will find them again. */
+/* Drops free slots that are too few for a large request and block the hand. It will find them
+ * again. */
 static void forget_leftovers(struct pool *pool)
 {
     if (hand_can_move(pool) || pool->free_count >= WINDOW_BLOCKS)
@@ -107,14 +108,14 @@ static void forget_leftovers(struct pool *pool)
     drop_spent_groups(pool);
 }
 
-/* `is_barren` tells that a whole lap has found next to nothing. */
-static int refill(struct cache *cache, bool *is_barren)
+/* Sets `is_exhausted` if a whole lap has freed almost nothing. */
+static int refill(struct cache *cache, bool *is_exhausted)
 {
     struct pool *pool = &cache->pool;
     uint64_t found = 0;
     int err = 0;
 
-    for (size_t i = 0; i < GROUPS_AT_ONCE && !*is_barren && hand_can_move(pool) &&
+    for (size_t i = 0; i < GROUPS_AT_ONCE && !*is_exhausted && hand_can_move(pool) &&
                        pool->free_count + found < wanted_free(cache);
          i++) {
         uint32_t free;
@@ -129,9 +130,9 @@ static int refill(struct cache *cache, bool *is_barren)
         if (++pool->hand < cache->slot_count / WINDOW_BLOCKS)
             continue;
         pool->hand = 0;
-        *is_barren = pool->has_lapped && pool->freed_count < wanted_free(cache) / 2;
+        *is_exhausted = pool->has_lapped && pool->freed_count < wanted_free(cache) / 2;
         evict_end_lap(cache);
-        *is_barren &= !pool->to_age;
+        *is_exhausted &= !pool->to_age;
         pool->has_lapped = true;
     }
     if (!err && found && cache->freeings != cache->freeings_synced)
@@ -142,7 +143,7 @@ static int refill(struct cache *cache, bool *is_barren)
     }
     pool->published = pool->end;
     pool->free_count += found;
-    pool->is_starved = *is_barren || (pool->is_starved && !found);
+    pool->is_starved = *is_exhausted || (pool->is_starved && !found);
     viola_wake(&pool->refilled);
     return found && !cache->ram ? save_hand(cache, pool->hand) : 0;
 }
@@ -155,16 +156,16 @@ int pool_run(struct viola_node *node, struct viola_job *job)
 
     while (goes_on && !cache->is_failing) {
         uint64_t freeings = cache->freeings, until = viola_now() + REST;
-        bool is_barren = false;
+        bool is_exhausted = false;
 
         forget_leftovers(pool);
         pool->is_asleep = pool->free_count >= wanted_free(cache) || !hand_can_move(pool);
-        if (!pool->is_asleep && refill(cache, &is_barren) < 0)
-            is_barren = true;
+        if (!pool->is_asleep && refill(cache, &is_exhausted) < 0)
+            is_exhausted = true;
         viola_sleep(0);
         goes_on = viola_job_sleep(job, pool->is_asleep ? VIOLA_FOREVER : 0);
         for (uint64_t now;
-             goes_on && is_barren && freeings == cache->freeings && (now = viola_now()) < until;)
+             goes_on && is_exhausted && freeings == cache->freeings && (now = viola_now()) < until;)
             goes_on = viola_job_sleep(job, until - now);
     }
     pool->is_starved = true;

@@ -3,7 +3,7 @@
 
 #include "cache.h"
 
-/* Links and owners are one more than the slot or block that they name. */
+/* A link is a slot number plus one, and an owner is a block number plus one. */
 struct ram {
     char *data;
     uint64_t slot_count;

@@ -1,8 +1,8 @@
 /*
  * read.c: reads and block status.
  *
- * The child is asked once, for everything from the first miss to the last. The slots give the rest,
- * and what is dirty in between.
+ * One read of the child covers everything from the first miss to the last. The slots supply the
+ * rest, and any dirty blocks in between.
  */
 #include "cache.h"
 
@@ -12,7 +12,7 @@ struct reading {
     enum purpose purpose;
     bool promotes;
     struct blocks blocks, missing;
-    struct window *only; /* if the request lies in one */
+    struct window *only; /* the loaded window, if the request has just one */
 };
 
 static int find_misses(struct reading *reading, struct window *window)
@@ -111,7 +111,7 @@ int read_locked(struct cache *cache, const struct viola_request *request, enum p
     struct reading reading = {cache, request, purpose, .blocks = blocks_of(request)};
     int err = -EIO;
 
-    /* Reading a block in small pieces is one use of it. */
+    /* Reading one block in several small pieces counts as one hit. */
     if (purpose == FOR_CLIENT) {
         reading.promotes = reading.blocks.first != cache->last_block_read ||
                            reading.blocks.end > reading.blocks.first + 1;
@@ -135,7 +135,7 @@ int cache_read(struct viola_node *node, const struct viola_request *request)
     return err;
 }
 
-/* It needs no lock: the child has every block that is not dirty when it is looked up. */
+/* This needs no lock: if a block is not dirty when it is looked up, the child has it. */
 int cache_extents(struct viola_node *node, const struct viola_request *request)
 {
     struct cache *cache = viola_state(node);

@@ -3,8 +3,8 @@
 
 #define FETCHED_BLOCKS 128
 
-/* Takes the start off the range. Its lock is exclusive, so that a reader who catches up waits for
- * it and does not ask the child again. */
+/* Caches the first blocks of `rest`, and removes them from it. The lock is exclusive, so that a
+ * reader that catches up waits instead of reading the child again. */
 static int fetch_some(struct cache *cache, struct blocks *rest)
 {
     struct blocks blocks = {rest->first, viola_min(rest->first + FETCHED_BLOCKS, rest->end)};
@@ -49,7 +49,7 @@ int read_ahead_start(struct viola_node *node)
     return err;
 }
 
-/* More than a quarter of the cache might only evict its own beginning. */
+/* Prefetching more than a quarter of the cache might only evict the start of the range. */
 int cache_prefetch(struct viola_node *node, const struct viola_request *request)
 {
     struct cache *cache = viola_state(node);

@@ -61,7 +61,7 @@ static const char *suspicion(struct cache *cache, int lien, enum viola_change ch
 
 static int save_record(struct cache *cache)
 {
-    int err = guard_check(
+    int err = note_fast_result(
         cache, viola_save_object(cache->node, "state", &cache->record, sizeof(cache->record), 0));
 
     return err ? err : sync_fast(cache);
@@ -113,7 +113,7 @@ static int declare_open(struct cache *cache, uint8_t standing)
 
     int err = save_record(cache);
     if (!err)
-        err = guard_renew(cache);
+        err = lien_renew(cache);
     if (!err && standing != IS_KNOWN)
         err = viola_save_note(cache->node, &(uint8_t){IS_KNOWN}, 1);
     if (!err)
@@ -184,18 +184,18 @@ int session_follow_child(struct cache *cache)
     record->size = size;
 
     int err = save_record(cache);
-    return err ? err : guard_renew(cache);
+    return err ? err : lien_renew(cache);
 }
 
 int session_end(struct cache *cache)
 {
-    int err = guard_release(cache);
+    int err = lien_release(cache);
 
     if (!err)
         err = pool_close(cache);
     if (!err)
         err = flush_child(cache);
-    if (err || cache->is_doubtful || (err = take_samples(cache, cache->record.samples)))
+    if (err || cache->distrusts_clean || (err = take_samples(cache, cache->record.samples)))
         return err;
     cache->record.is_closed = true;
     return save_record(cache);

@@ -1,7 +1,7 @@
-/* stream.c: sequential I/O, which a fast node is spared and a RAM cache reads ahead of. */
+/* stream.c: detects sequential I/O, which bypasses a fast node and makes a RAM cache read ahead. */
 #include "cache.h"
 
-/* A log that is written in small pieces gains the most from the cache, however long it gets. */
+/* Small requests never bypass: a log that is written in small pieces gains most from the cache. */
 #define SMALLEST_BYPASS (128 * VIOLA_KIB)
 
 /* Pieces of one block continue a stream, and large requests may arrive a little out of order. */
@@ -13,22 +13,22 @@ static bool continues(const struct stream *stream, const struct viola_request *r
            stream->end <= request->offset + slack + BLOCK_BYTES;
 }
 
-/* The one that the request continues, or else the one that has been idle longest. */
+/* Returns the stream that the request continues, or else reuses the stream that is idle longest. */
 static struct stream *find_stream(struct cache *cache, const struct viola_request *request)
 {
-    struct stream *idlest = cache->streams;
+    struct stream *oldest = cache->streams;
 
     for (struct stream *stream = cache->streams;
          stream < cache->streams + VIOLA_COUNT_OF(cache->streams); stream++) {
         if (continues(stream, request))
             return stream;
-        idlest = stream->used_at < idlest->used_at ? stream : idlest;
+        oldest = stream->used_at < oldest->used_at ? stream : oldest;
     }
-    *idlest = (struct stream){request->offset};
-    return idlest;
+    *oldest = (struct stream){request->offset};
+    return oldest;
 }
 
-/* The distance grows with the stream, and is made up once half of it has been read. */
+/* The read-ahead distance grows with the stream, and is refilled once half of it has been read. */
 static void plan_ahead(struct cache *cache, struct stream *stream)
 {
     uint64_t next = stream->end / BLOCK_BYTES;

@@ -3,19 +3,19 @@
 
 #include "cache.h"
 
-void guard_doubt(struct cache *cache)
+void distrust_clean(struct cache *cache)
 {
-    cache->is_doubtful = true;
+    cache->distrusts_clean = true;
     if (!cache->ram && !cache->is_bypassed && !viola_is_read_only(cache->node))
         *(bool *)viola_hardened(cache->node, NULL) = false;
 }
 
-int guard_check(struct cache *cache, int err)
+int note_fast_result(struct cache *cache, int err)
 {
     if (!err || err == -ENOSPC || cache->is_failing)
         return err;
     cache->is_failing = true;
-    guard_doubt(cache);
+    distrust_clean(cache);
     viola_set_degraded(cache->node, "'%s' has failed (%s)%s", viola_child_name(cache->fast),
                        strerror(-err), has_dirty(cache) ? ", and holds dirty data" : "");
     viola_set_advice(cache->node, "dirty data that only the fast node has cannot be read",
@@ -30,7 +30,7 @@ int flush_child(struct cache *cache)
     int err = viola_flush(cache->child);
 
     if (err)
-        guard_doubt(cache);
+        distrust_clean(cache);
     else
         cache->child_writes_flushed = viola_max(cache->child_writes_flushed, covered);
     return err;
@@ -39,7 +39,7 @@ int flush_child(struct cache *cache)
 int sync_fast(struct cache *cache)
 {
     uint64_t writes = cache->fast_writes, freeings = cache->freeings;
-    int err = cache->is_bypassed ? 0 : guard_check(cache, viola_sync(cache->node));
+    int err = cache->is_bypassed ? 0 : note_fast_result(cache, viola_sync(cache->node));
 
     if (err)
         return err;

@@ -1,4 +1,4 @@
-/* transfer.c: data on its way between a request and the slots, in as few pieces as they allow. */
+/* transfer.c: copies data between a request and the slots, in as few operations as possible. */
 #include <string.h>
 
 #include "cache.h"
@@ -19,8 +19,9 @@ static int read_slots(struct cache *cache, uint64_t block, const struct entry *e
     int err = viola_read(cache->fast, data, count * BLOCK_BYTES, entries->slot * BLOCK_BYTES);
 
     if (viola_has_lost_writes(cache->fast))
-        guard_check(cache, -EIO);
-    return guard_check(cache, err ? err : checksums_verify(cache, block, entries, count, data));
+        note_fast_result(cache, -EIO);
+    return note_fast_result(cache,
+                            err ? err : checksums_verify(cache, block, entries, count, data));
 }
 
 /* A request ends within a cached block only if the child has grown since it began. */
@@ -69,8 +70,8 @@ static int transfer_run(void *context, size_t index)
     }
     if (reads)
         return read_run(cache, block, entries, data, length);
-    return guard_check(cache,
-                       viola_write(cache->fast, data, length, entries->slot * BLOCK_BYTES, 0));
+    return note_fast_result(cache,
+                            viola_write(cache->fast, data, length, entries->slot * BLOCK_BYTES, 0));
 }
 
 static int transfer_blocks(struct transfer *transfer, uint32_t mask)

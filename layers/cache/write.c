@@ -1,15 +1,14 @@
 /*
- * write.c: a change goes back, into slots alone, or around them, to the child.
+ * write.c: a write goes either to slots alone (write-back) or to the child (write-around).
  *
- * Around is always possible, so it is also what a write does that finds no slots, or a fast node
- * that fails.
+ * Write-around always works, so it is the fallback when no slots are free or the fast node fails.
  */
 #include "cache.h"
 
 #define WINDOWS_BETWEEN_YIELDS 1024
 
-/* The child is left alone if only destaging has written it, and the fast node if only clean blocks
- * have changed. */
+/* Flushes the fast node for index 0, and the child for index 1. The fast node needs no flush for
+ * clean blocks, and the child needs none for destaging, which flushes by itself. */
 static int flush_side(void *context, size_t index)
 {
     struct cache *cache = context;
@@ -21,7 +20,7 @@ static int flush_side(void *context, size_t index)
         return 0;
 
     int err = sync_fast(cache);
-    return err && guard_bypass(cache) == 0 ? 0 : err;
+    return err && bypass_fast_node(cache) == 0 ? 0 : err;
 }
 
 int cache_flush(struct viola_node *node, const struct viola_request *request)
@@ -90,12 +89,12 @@ static int write_slots(struct cache *cache, const struct viola_request *request,
 
 static int write_back(struct cache *cache, const struct viola_request *request)
 {
-    int err = guard_enter(cache);
+    int err = lien_begin_dirtying(cache);
 
     if (!err)
         err = write_slots(cache, request, IS_DIRTY);
     cache->fast_writes++;
-    guard_leave(cache);
+    lien_end_dirtying(cache);
     return err;
 }
 
@@ -122,13 +121,13 @@ static int write_around(struct cache *cache, const struct viola_request *request
     uint32_t found = 0;
     int err = cache->is_bypassed ? 0 : drop_blocks(cache, blocks, false, &found);
 
-    if (err && cache->is_failing && guard_bypass(cache) == 0)
+    if (err && cache->is_failing && bypass_fast_node(cache) == 0)
         err = 0;
     if (!err)
         err = write_child(cache, request);
     if (!err && (found & IS_DIRTY) && !(err = flush_child(cache)))
         err = drop_blocks(cache, blocks, true, &found);
-    /* RAM is a read cache, so it keeps only what it had. */
+    /* RAM is a read cache, so it takes the new data only if it had the old. */
     if (!err && request->op == VIOLA_WRITE && takes_new_blocks(cache) && !is_bypass &&
         (cache->ram ? found : cache->mode == WRITE_THROUGH))
         write_slots(cache, request, found & (IS_HOT | IS_RECENT));
@@ -141,7 +140,7 @@ static bool may_write_back(const struct cache *cache, const struct viola_request
            !cache->is_leaving && !cache->is_failing && request->length % BLOCK_BYTES == 0;
 }
 
-/* Going around a dirty block costs a flush of the child. */
+/* Write-around of a dirty block costs a flush of the child. */
 static bool meets_dirty(struct cache *cache, struct blocks blocks)
 {
     return next_dirty(cache, &blocks.first) == 0 && blocks.first < blocks.end;

@@ -2,7 +2,6 @@
 #include <viola/secret.h>
 
 #include "checksum.h"
-#include "rollback.h"
 
 #include <string.h>
 

@@ -16,7 +16,7 @@
 
 enum table {
     PRINTS,
-    UNREAD, /* a bit for each block in doubt that `settle` could not read */
+    UNREAD, /* a bit for each block in doubt that the job could not read */
 };
 
 /* The low half of a block's number, and the start of its fingerprint. */
@@ -25,7 +25,7 @@ struct recent_print {
 };
 
 struct recent {
-    uint64_t count; /* endless */
+    uint64_t count; /* of all entries ever added */
     struct recent_print entries[RECENT_PRINTS];
 };
 
@@ -41,7 +41,7 @@ struct checksum {
     uint64_t mismatches, unverified, damaged, bytes_in_doubt;
 };
 
-/* Blocks that follow each other, as many as one transaction can describe. */
+/* Consecutive blocks and their fingerprints, at most as many as one transaction can describe. */
 struct run {
     uint64_t first, count;
     uint8_t prints[2048];
@@ -60,29 +60,29 @@ viola_handler checksum_read, checksum_write, checksum_clear, checksum_extents;
 bool print_is_none(const struct checksum *checksum, const uint8_t *prints, uint64_t index);
 uint64_t run_count_prints(const struct checksum *checksum, const struct run *run);
 
-/* Fills in the prints of `first` and `count`. May wait. */
+/* Loads the fingerprints of the run's blocks. May wait. */
 int run_load(struct viola_node *node, struct run *run);
 void run_store(const struct checksum *checksum, const struct run *run,
                struct viola_transaction *transaction);
 
-/* Moves `block` up to the first that has a fingerprint, or returns -ENOENT. After VIOLA_CORRUPT it
- * is past the damage. May wait. */
+/* Moves `block` up to the next block that has a fingerprint, or returns -ENOENT. After
+ * VIOLA_CORRUPT, `block` is past the damaged rows. May wait. */
 int next_print(struct viola_node *node, uint64_t *block, uint64_t end);
 
 /* verify.c */
 
-/* Compares blocks with their prints. Those in doubt that differ are given new ones, and are listed
- * as unverified. Returns how many others do not match, or an error. Unless it `must_adopt`, it
- * passes a block in doubt though its new print finds no space. May wait. */
+/* Compares blocks with their fingerprints. A block in doubt that differs gets a new fingerprint,
+ * and is listed as unverified. Returns how many other blocks differ, or an error. A lack of space
+ * for a new fingerprint is an error only with `must_adopt`. May wait. */
 int run_verify(struct viola_node *node, const struct run *run, const void *data, bool must_adopt);
 
 /* Keeps a block in doubt until it has been read or written. May wait. */
 int block_postpone(struct viola_node *node, uint64_t block);
 
-/* Unlists such blocks, for a run that has just been verified. May wait. */
+/* Ends block_postpone() for the blocks of a run that has just been verified. May wait. */
 int run_end_postponement(struct viola_node *node, const struct run *run);
 
-/* recent.c. The second tells whether the block's last noted write had this fingerprint. */
+/* recent.c. recent_has() tells whether the block's last noted write had this fingerprint. */
 void recent_note(const struct checksum *checksum, const struct run *run);
 bool recent_has(const struct checksum *checksum, uint64_t block, const uint8_t *print);
 
@@ -93,6 +93,9 @@ int settle_run(struct viola_node *node, struct viola_job *job);
 
 /* Ends the intent of a write whose fingerprints found no space, and leaves its range in doubt. */
 void settle_later(struct viola_node *node, struct viola_intent *intent);
+
+/* rollback.c: drops the fingerprints if the child has been rolled back. May wait. */
+int rollback_follow(struct viola_node *node);
 
 /* verbs.c */
 extern const struct viola_verb checksum_verbs[];

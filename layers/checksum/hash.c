@@ -10,7 +10,7 @@
 
 #define KEY_BYTES 32
 
-/* From here on a slow hash takes longer than the trip to a thread. */
+/* From this size on, a slow hash takes longer than handing the work to another thread. */
 #define OFFLOADED_BLOCKS 16
 
 size_t hash_size(enum hash hash)
@@ -32,7 +32,7 @@ int hasher_open(struct viola_node *node, struct hasher *hasher, enum hash hash,
     struct viola_secret *file;
     int err = viola_secret_read(node, key_file, &file);
     if (err)
-        return -EIO; /* it takes no passphrase instead */
+        return -EIO; /* not VIOLA_LOCKED: no passphrase can unlock it */
     hasher->key = viola_secret_new(KEY_BYTES);
     crypto_generichash(hasher->key->bytes, KEY_BYTES, file->bytes, file->length, NULL, 0);
     viola_secret_free(file);
@@ -57,10 +57,8 @@ static void hash_block(const struct hasher *hasher, const uint8_t *block, uint8_
     else
         crypto_generichash(print, hasher->size, block, BLOCK_BYTES, hasher->key->bytes, KEY_BYTES);
 
-    uint8_t any = 0;
-    for (size_t i = 0; i < hasher->size; i++)
-        any |= print[i];
-    print[hasher->size - 1] |= !any;
+    /* All zeroes would mean that the block has no fingerprint. */
+    print[hasher->size - 1] |= viola_is_zero(print, hasher->size);
 }
 
 struct work {

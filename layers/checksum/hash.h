@@ -21,7 +21,7 @@ struct hasher {
 
 size_t hash_size(enum hash hash);
 
-/* Both may wait. */
+/* hasher_open() and hasher_run() may wait. */
 int hasher_open(struct viola_node *node, struct hasher *hasher, enum hash hash,
                 const char *key_file);
 void hasher_run(const struct hasher *hasher, const void *blocks, size_t count, uint8_t *prints);

@@ -3,8 +3,8 @@
  *
  * Invariants:
  *  - A block and its fingerprint change together under an exclusive lock.
- *  - A block that has a fingerprint is overwritten only under an intent, or with a keyed hash,
- *    under a record: a keyed fingerprint is never taken from what the disk happens to hold.
+ *  - A block that has a fingerprint is overwritten only under an intent. A keyed hash uses a record
+ *    instead, since its fingerprints must never be taken from whatever the disk holds.
  *  - A block's first fingerprint becomes durable only after its data.
  */
 #include <string.h>
@@ -45,7 +45,8 @@ static struct viola_recorded_write whole_blocks(const struct viola_request *requ
         0, (uint32_t)viola_round_down(request->length, BLOCK_BYTES), request->offset, data};
 }
 
-/* A record of what the child holds undoes that of the write, which recovery would repeat. */
+/* Recovery would repeat the failed write's record. A newer record of the child's data cancels
+ * it. */
 static void record_outcome(struct viola_node *node, const struct viola_request *request,
                            struct viola_transaction *transaction, const void *found)
 {
@@ -55,12 +56,12 @@ static void record_outcome(struct viola_node *node, const struct viola_request *
     if (viola_record(transaction, &record, &write, 1) < 0)
         return;
     viola_record_end(node, &record);
-    /* Recovery might find no space for either. */
+    /* Recovery might find no space to repeat either record. */
     viola_forget_records(node);
 }
 
-/* After a write that failed: its blocks that did land get the `written` fingerprints, and the
- * others keep the `old` ones. It fails if it cannot read the blocks, or commit. */
+/* After a failed write, the blocks that did land get the `written` fingerprints, and the others
+ * keep the `old` ones. Fails if the blocks cannot be read or the commit fails. */
 static int salvage(struct viola_node *node, const struct viola_request *request, struct run *old,
                    const struct run *written)
 {
@@ -100,7 +101,8 @@ static int write_recorded(struct viola_node *node, const struct viola_request *r
     if (err)
         return err;
     int record_err = viola_record_wait(node, &record);
-    /* The new fingerprints stand either way, so the old blocks would no longer match. */
+    /* Write even if the wait has failed: the new fingerprints are committed, and the old data would
+     * not match them. */
     err = viola_submit(checksum->child, request);
     viola_record_end(node, &record);
     return err ? err : record_err;
@@ -171,7 +173,7 @@ static int clear_some(struct viola_node *node, uint64_t *block, uint64_t end)
     if (checksum->hasher.key)
         return viola_commit(&transaction, VIOLA_UNORDERED);
 
-    /* The intent outlasts the wait for this to be durable, while the child may already change. */
+    /* The child may change before this commit is durable, and the intent covers that time. */
     int err =
         viola_intent_begin(node, &intent, first * BLOCK_BYTES, (*block - first) * BLOCK_BYTES);
     if (err)
@@ -188,8 +190,8 @@ static int clear_range(struct viola_node *node, const struct viola_request *requ
     struct viola_request below = *request;
     int err;
 
-    /* Here a block without a fingerprint goes unchecked, so the child must not refuse afterwards.
-     */
+    /* On existing data, a block without a fingerprint is read unchecked. So the fingerprints may go
+     * only if the child cannot refuse the request afterwards. */
     if (checksum->is_on_existing_data &&
         (checksum->hasher.key || (request->flags & VIOLA_FAST_ZERO)))
         return -EOPNOTSUPP;
@@ -201,7 +203,7 @@ static int clear_range(struct viola_node *node, const struct viola_request *requ
     if (err || checksum->is_on_existing_data)
         return err ? err : viola_submit(checksum->child, request);
 
-    /* The range reads as zeroes by now, so all that the child can add is to free or keep space. */
+    /* The range already reads as zeroes, so the child only needs to free or keep the space. */
     if (request->op == VIOLA_ZERO && (request->flags & ~(uint32_t)VIOLA_FAST_ZERO) != VIOLA_NO_HOLE)
         below.flags |= VIOLA_FAST_ZERO;
     err = viola_submit(checksum->child, &below);

@@ -1,13 +1,11 @@
-/* prints.c: runs of fingerprints, to and from the table. */
+/* prints.c: loading and storing runs of fingerprints ("prints" for short). */
 #include <string.h>
 
 #include "checksum.h"
 
 bool print_is_none(const struct checksum *checksum, const uint8_t *prints, uint64_t index)
 {
-    static const uint8_t none[LONGEST_PRINT];
-
-    return memcmp(prints + index * checksum->hasher.size, none, checksum->hasher.size) == 0;
+    return viola_is_zero(prints + index * checksum->hasher.size, checksum->hasher.size);
 }
 
 uint64_t run_count_prints(const struct checksum *checksum, const struct run *run)

@@ -1,14 +1,14 @@
 /*
  * recent.c: the fingerprints of the last overwrites, in memory that outlives the daemon.
  *
- * They are noted before the child is written. So a block whose write has landed while the daemon
- * died can be verified, though its fingerprint never reached the table.
+ * A fingerprint is noted before the child is written. So if the daemon dies after the write and
+ * before the commit, the block can still be verified.
  */
 #include <string.h>
 
 #include "checksum.h"
 
-static struct recent_print abridge(uint64_t block, const uint8_t *print)
+static struct recent_print shorten(uint64_t block, const uint8_t *print)
 {
     struct recent_print entry = {(uint32_t)block};
 
@@ -22,13 +22,13 @@ void recent_note(const struct checksum *checksum, const struct run *run)
 
     for (uint64_t i = 0; recent && i < run->count; i++)
         recent->entries[recent->count++ % RECENT_PRINTS] =
-            abridge(run->first + i, run->prints + i * checksum->hasher.size);
+            shorten(run->first + i, run->prints + i * checksum->hasher.size);
 }
 
 bool recent_has(const struct checksum *checksum, uint64_t block, const uint8_t *print)
 {
     const struct recent *recent = checksum->recent;
-    struct recent_print wanted = abridge(block, print);
+    struct recent_print wanted = shorten(block, print);
 
     for (uint64_t age = 1; recent && age <= viola_min(recent->count, RECENT_PRINTS); age++) {
         const struct recent_print *entry = &recent->entries[(recent->count - age) % RECENT_PRINTS];

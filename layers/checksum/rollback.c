@@ -1,10 +1,8 @@
 /*
- * rollback.c: fingerprints on a `metadata` node, when a volume beneath has been rolled back.
+ * rollback.c: dropping the fingerprints on a `metadata` node after the child has been rolled back.
  *
- * They describe data that is gone, and would make errors of the blocks that have come back.
+ * The fingerprints describe data that is gone, so reads of the restored blocks would fail.
  */
-#include "rollback.h"
-
 #include "checksum.h"
 
 static int empty_table(struct viola_node *node, enum table table)

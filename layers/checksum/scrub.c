@@ -1,4 +1,5 @@
-/* scrub.c: the jobs that go over blocks: all of them, or those that a crash has left in doubt. */
+/* scrub.c: the steps of the scrub, and of the job `settle`, which checks what a crash left in
+ * doubt. */
 #include <inttypes.h>
 #include <string.h>
 
@@ -15,7 +16,7 @@ static int fingerprint_missing(struct viola_node *node, struct run *run, const c
     struct run found = {run->first, run->count};
 
     hasher_run(&checksum->hasher, data, run->count, found.prints);
-    /* Blocks in doubt may just have been given new ones. */
+    /* Reload the fingerprints, since run_verify() may have replaced those of blocks in doubt. */
     int err = run_load(node, run);
     for (uint64_t i = 0; i < run->count; i++)
         if (print_is_none(checksum, run->prints, i))
@@ -63,10 +64,10 @@ static int settle_unreadable(struct viola_node *node, uint64_t block)
     return block_postpone(node, block);
 }
 
-/* A run that fails is tried block by block. A block that cannot be read counts as damaged, or else
- * stays in doubt alone. */
-static int check_patiently(struct viola_node *node, uint64_t first, uint64_t count,
-                           enum purpose purpose)
+/* A run that fails is tried again block by block. A scrub counts an unreadable block as damaged,
+ * and `settle` keeps just that block in doubt. */
+static int check_or_split(struct viola_node *node, uint64_t first, uint64_t count,
+                          enum purpose purpose)
 {
     int result = check_run(node, first, count, purpose == VERIFY_AND_ADOPT), total = 0;
 
@@ -75,7 +76,7 @@ static int check_patiently(struct viola_node *node, uint64_t first, uint64_t cou
     if (count == 1)
         return purpose == SETTLE && result != VIOLA_CORRUPT ? settle_unreadable(node, first) : 1;
     for (uint64_t i = 0; total >= 0 && i < count; i++) {
-        result = check_patiently(node, first + i, 1, purpose);
+        result = check_or_split(node, first + i, 1, purpose);
         total = result < 0 ? result : total + result;
     }
     return total;
@@ -94,7 +95,7 @@ static int check_next(struct viola_sweep *sweep, enum purpose purpose)
     uint64_t count = err ? 0 : viola_min(end - block, checksum->run_bytes / BLOCK_BYTES);
     sweep->offset = (block + count) * BLOCK_BYTES;
     if (count)
-        return check_patiently(sweep->node, block, count, purpose);
+        return check_or_split(sweep->node, block, count, purpose);
     return err == VIOLA_CORRUPT ? 1 : err == -ENOENT ? 0 : err;
 }
 

@@ -8,7 +8,7 @@
 
 #define ROWS_PER_STEP 256
 
-struct question {
+struct query {
     uint64_t offset, length;
     const char *hash;
 };
@@ -34,14 +34,14 @@ static int trust_all(struct viola_node *node, struct viola_job *job, const void 
 static int print_fingerprints(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
     const struct checksum *checksum = viola_state(node);
-    const struct question *question = arguments;
-    uint64_t size = viola_size(checksum->child), end = question->offset + question->length;
+    const struct query *query = arguments;
+    uint64_t size = viola_size(checksum->child), end = query->offset + query->length;
 
     if (end > size)
         return viola_fail(node, EINVAL, "the range reaches past its %" PRIu64 " bytes", size);
-    if (question->length > VIOLA_MAX_ROWS * BLOCK_BYTES)
+    if (query->length > VIOLA_MAX_ROWS * BLOCK_BYTES)
         return viola_fail(node, EINVAL, "the length is over the limit of 64 MiB");
-    for (uint64_t block = question->offset / BLOCK_BYTES; block * BLOCK_BYTES < end; block++) {
+    for (uint64_t block = query->offset / BLOCK_BYTES; block * BLOCK_BYTES < end; block++) {
         char text[2 * LONGEST_PRINT + 1];
         struct run run = {block, 1};
         int err = run_load(node, &run);
@@ -83,7 +83,7 @@ static int find_blocks(struct viola_node *node, struct viola_job *job, const voi
     uint64_t key = 0, last = block_count(checksum) / checksum->row_blocks;
     int err;
 
-    if (!parse_print(((const struct question *)arguments)->hash, size, wanted))
+    if (!parse_print(((const struct query *)arguments)->hash, size, wanted))
         return viola_fail(node, EINVAL, "a fingerprint here is %zu hexadecimal digits", 2 * size);
     for (uint64_t rows = 1; !(err = viola_seek(node, PRINTS, &key, &last, row)); key++, rows++) {
         uint64_t first = key * checksum->row_blocks;
@@ -101,15 +101,15 @@ static int find_blocks(struct viola_node *node, struct viola_job *job, const voi
 const struct viola_verb checksum_verbs[] = {
     {"scrub", "checks every block in the background", start_scrub, .flags = VIOLA_HARMLESS},
     {"fingerprint", "prints the offset and fingerprint of each block", print_fingerprints,
-     VIOLA_PARAMS(VIOLA_SIZE(struct question, offset, "the first byte", .flags = VIOLA_REQUIRED),
-                  VIOLA_SIZE(struct question, length, "the bytes", .fallback = "1", .minimum = 1)),
-     sizeof(struct question),
+     VIOLA_PARAMS(VIOLA_SIZE(struct query, offset, "the first byte", .flags = VIOLA_REQUIRED),
+                  VIOLA_SIZE(struct query, length, "the bytes", .fallback = "1", .minimum = 1)),
+     sizeof(struct query),
      VIOLA_PARAMS(VIOLA_SIZE(struct answer, offset, "of the block"),
                   VIOLA_TEXT(struct answer, hash, "in hexadecimal")),
      VIOLA_HARMLESS},
     {"find", "prints the offsets of the blocks that have a fingerprint", find_blocks,
-     VIOLA_PARAMS(VIOLA_TEXT(struct question, hash, "in hexadecimal", .flags = VIOLA_REQUIRED)),
-     sizeof(struct question), VIOLA_PARAMS(VIOLA_SIZE(struct answer, offset, "of the block")),
+     VIOLA_PARAMS(VIOLA_TEXT(struct query, hash, "in hexadecimal", .flags = VIOLA_REQUIRED)),
+     sizeof(struct query), VIOLA_PARAMS(VIOLA_SIZE(struct answer, offset, "of the block")),
      VIOLA_HARMLESS},
     VIOLA_UNVERIFIED_VERB,
     {"trust", "takes the unverified blocks as they are", trust_all, .flags = VIOLA_WRITES},

@@ -3,7 +3,7 @@
  *
  * A block in doubt that does not match may have been written just before a crash, and must stay
  * readable. It may also have rotted. So it is listed as unverified before it gets a new
- * fingerprint, and a redundant parent does not believe it.
+ * fingerprint, and a redundant parent does not trust it.
  */
 #include <inttypes.h>
 #include <string.h>
@@ -30,7 +30,7 @@ int block_postpone(struct viola_node *node, uint64_t block)
     return err ? err : viola_commit(&transaction, VIOLA_UNORDERED);
 }
 
-/* A write unlists the block but leaves its bit, so the bit counts only while it is listed. */
+/* A write takes a block off the unverified list but leaves its bit, so both must be checked. */
 static bool is_postponed(struct viola_node *node, uint64_t block)
 {
     uint8_t row[ROW_BYTES];

@@ -1,4 +1,4 @@
-/* concat.c: children end to end. The engine sees to it that only the last one grows. */
+/* concat.c: children end to end. The engine makes sure that only the last one grows. */
 #include <viola/layer.h>
 
 struct concat {
@@ -32,8 +32,7 @@ static int concat_io(struct viola_node *node, const struct viola_request *reques
             index++;
 
         uint64_t start = index ? concat->ends[index - 1] : 0;
-        uint64_t room = concat->ends[index] - offset, left = request->length - done;
-        uint64_t length = left < room ? left : room;
+        uint64_t length = viola_min(request->length - done, concat->ends[index] - offset);
         struct viola_request part = *request;
 
         /* A refused fast zero must leave the data untouched, so only the first part may refuse. */

@@ -1,4 +1,4 @@
-/* cipher.c: an IV counts units of 512 bytes, whatever the size of a sector. */
+/* cipher.c: dm-crypt's ciphers through OpenSSL. An IV counts 512-byte units at any sector size. */
 #include "cipher.h"
 
 #include <endian.h>
@@ -9,7 +9,7 @@
 
 static const struct algorithm {
     const char *name, *mode;
-    const char *openssl; /* takes the bits of one key, and the mode */
+    const char *openssl; /* a format that takes the bits of one key */
     size_t shortest, longest, step;
     bool is_weak;
 } algorithms[] = {
@@ -21,37 +21,37 @@ static const struct algorithm {
     {"des3_ede", "cbc", "DES-EDE3-CBC", 24, 24, 1, true},
 };
 
-struct recipe {
+struct spec {
     const struct algorithm *algorithm;
     uint64_t iv_mask;
     bool uses_essiv;
 };
 
-static bool parse(const char *text, struct recipe *recipe)
+static bool parse(const char *text, struct spec *spec)
 {
     char name[32] = "", mode[32] = "", iv[32] = "";
 
-    *recipe = (struct recipe){0};
+    *spec = (struct spec){0};
     sscanf(text, "%31[^-]-%31[^-]-%31s", name, mode, iv);
     for (size_t i = 0; i < VIOLA_COUNT_OF(algorithms); i++)
         if (strcasecmp(name, algorithms[i].name) == 0 && strcasecmp(mode, algorithms[i].mode) == 0)
-            recipe->algorithm = &algorithms[i];
-    recipe->iv_mask = strcasecmp(iv, "plain") == 0 ? UINT32_MAX : UINT64_MAX;
-    recipe->uses_essiv = strcasecmp(iv, "essiv:sha256") == 0;
-    return recipe->algorithm &&
-           (recipe->uses_essiv ? recipe->algorithm->longest >= 32
-                               : !strcasecmp(iv, "plain") || !strcasecmp(iv, "plain64"));
+            spec->algorithm = &algorithms[i];
+    spec->iv_mask = strcasecmp(iv, "plain") == 0 ? UINT32_MAX : UINT64_MAX;
+    spec->uses_essiv = strcasecmp(iv, "essiv:sha256") == 0;
+    return spec->algorithm &&
+           (spec->uses_essiv ? spec->algorithm->longest >= 32
+                             : !strcasecmp(iv, "plain") || !strcasecmp(iv, "plain64"));
 }
 
 int cipher_check(struct viola_node *node, const char *name, size_t key_length, bool allows_weak)
 {
-    struct recipe recipe;
+    struct spec spec;
 
-    if (!parse(name, &recipe))
+    if (!parse(name, &spec))
         return viola_fail(node, ENOTSUP,
                           "the cipher %s is unsupported; viola-crypt(7) lists the others", name);
 
-    const struct algorithm *algorithm = recipe.algorithm;
+    const struct algorithm *algorithm = spec.algorithm;
     if (algorithm->is_weak && !allows_weak)
         return viola_fail(node, ENOTSUP, "the cipher %s is weak; 'allow-weak = yes' permits it",
                           name);
@@ -62,7 +62,7 @@ int cipher_check(struct viola_node *node, const char *name, size_t key_length, b
     return algorithm->longest == 56 ? 32 : (int)algorithm->longest;
 }
 
-/* A library context of our own, so that nothing else in the daemon sees the old ciphers. */
+/* A separate library context keeps the legacy ciphers from the rest of the daemon. */
 static OSSL_LIB_CTX *library(void)
 {
     static OSSL_LIB_CTX *context;
@@ -102,20 +102,19 @@ static EVP_CIPHER_CTX *start(const struct algorithm *algorithm, const char *mode
 int cipher_open(struct viola_node *node, struct cipher *cipher, const struct volume *volume)
 {
     struct viola_secret *salt = viola_secret_new(32);
-    struct recipe recipe;
+    struct spec spec;
     bool is_ready =
-        parse(volume->cipher, &recipe) &&
+        parse(volume->cipher, &spec) &&
         EVP_Q_digest(library(), "SHA256", NULL, volume->key, volume->key_length, salt->bytes, NULL);
 
-    *cipher = (struct cipher){volume->sector_size, volume->iv_offset, recipe.iv_mask};
+    *cipher = (struct cipher){volume->sector_size, volume->iv_offset, spec.iv_mask};
     for (struct lane *lane = cipher->lanes; is_ready && lane < cipher->lanes + LANES; lane++) {
         for (int encrypts = 0; encrypts < 2; encrypts++)
-            lane->directions[encrypts] = start(recipe.algorithm, recipe.algorithm->mode,
-                                               volume->key, volume->key_length, encrypts);
-        if (recipe.uses_essiv)
-            lane->essiv = start(recipe.algorithm, "ecb", salt->bytes, salt->length, true);
-        is_ready =
-            lane->directions[0] && lane->directions[1] && (lane->essiv || !recipe.uses_essiv);
+            lane->directions[encrypts] = start(spec.algorithm, spec.algorithm->mode, volume->key,
+                                               volume->key_length, encrypts);
+        if (spec.uses_essiv)
+            lane->essiv = start(spec.algorithm, "ecb", salt->bytes, salt->length, true);
+        is_ready = lane->directions[0] && lane->directions[1] && (lane->essiv || !spec.uses_essiv);
     }
     viola_secret_free(salt);
     if (is_ready)

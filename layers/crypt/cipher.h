@@ -6,7 +6,8 @@
 
 #include "helper.h"
 
-/* The first is the I/O thread's. Each of the others serves one offload thread at a time. */
+/* A lane is one set of OpenSSL contexts. Lane 0 is for the I/O thread, and each other lane serves
+ * one offload thread at a time. */
 #define LANES 5
 
 struct cipher {
@@ -18,11 +19,11 @@ struct cipher {
     } lanes[LANES];
 };
 
-/* Judges a name such as aes-xts-plain64, and a key length unless that is zero. Returns the usual
- * key length, or an error with a reason. */
+/* Checks a name such as aes-xts-plain64, and the key length unless that is zero. Returns the
+ * cipher's default key length, or an error with a reason. */
 int cipher_check(struct viola_node *node, const char *name, size_t key_length, bool allows_weak);
 
-/* For a volume that has passed the check. */
+/* The volume's cipher must have passed cipher_check(). */
 int cipher_open(struct viola_node *node, struct cipher *cipher, const struct volume *volume);
 void cipher_close(struct cipher *cipher);
 
@@ -30,6 +31,6 @@ void cipher_close(struct cipher *cipher);
 int cipher_run(const struct cipher *cipher, size_t lane, bool encrypts, uint64_t offset,
                const void *from, void *to, size_t length);
 
-/* As cryptsetup turns a passphrase into the key of a plain volume. */
+/* Turns a passphrase into the key of a plain volume, as cryptsetup does. */
 int cipher_hash_passphrase(struct viola_node *node, const char *hash,
                            const struct viola_secret *passphrase, struct volume *volume);

@@ -52,7 +52,8 @@ static int check_volume(struct viola_node *node)
     return 0;
 }
 
-/* A key that is another one shows other data, though no key of the config has changed. */
+/* The node's identity follows the LUKS UUID or the plain key: with another key the same config
+ * shows other data. */
 static uint64_t identity_of(const struct volume *volume)
 {
     uint64_t digest[2];

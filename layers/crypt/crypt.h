@@ -6,7 +6,7 @@
 #define PIECE_BYTES (UINT32_C(256) << 10)
 #define DIGEST_BYTES 32
 
-/* In the node's lock space. The lanes have the numbers below it. */
+/* The lanes use the lock offsets below this one. */
 #define HEADER_LOCK LANES
 
 enum format {
@@ -14,8 +14,8 @@ enum format {
     PLAIN,
 };
 
-/* What the keyring keeps. While the header and the key's source are the same, it is all true.
- * One release leaves it to the next, so fields are only appended, and absent ones count as zero. */
+/* What the kernel keyring keeps across a restart. It is valid while the header and the key's source
+ * are unchanged. A newer daemon may read it, so fields are only appended, and default to zero. */
 struct unlocked {
     struct volume volume;
     uint8_t header_digest[DIGEST_BYTES], source_digest[DIGEST_BYTES];
@@ -35,9 +35,9 @@ struct crypt {
     struct unlocked *unlocked;
     struct cipher cipher;
     size_t next_lane;
-    uint64_t unread_parts; /* of the header, so far */
+    uint64_t unread_parts; /* counts the failed reads of the header */
     char *unsaved_graph;
-    uint8_t graph_hash[sizeof(((struct volume *)0)->graph_hash)]; /* the last that was tried */
+    uint8_t graph_hash[sizeof(((struct volume *)0)->graph_hash)]; /* of the last attempt to save */
 
     const char *shown_format, *shown_cipher, *uuid;
     uint64_t key_slots;
@@ -50,7 +50,7 @@ struct crypt {
 /* Hashes the start of the header. VIOLA_BLANK, without a reason, if there is no LUKS header. */
 int header_identify(struct viola_node *node, uint8_t *digest);
 
-/* Whether a format has been begun there and not finished. */
+/* Whether an `init` has begun to write a header and has not finished. */
 bool header_is_unfinished(struct viola_node *node);
 
 struct operation {
@@ -63,10 +63,10 @@ struct operation {
     int (*prepare)(struct viola_node *node);
 };
 
-/* Has the helper do it, writes what that changes, and updates `unlocked`. */
+/* Runs the operation in viola-luks, writes the changed sectors back, and updates `unlocked`. */
 int header_operate(struct viola_node *node, const struct operation *operation);
 
-/* spawn.c: blocks, so it is for an offload thread. */
+/* spawn.c. helper_exchange() takes this structure. It blocks, so it runs on an offload thread. */
 struct exchange {
     const char *program;
     int header_fd;
@@ -78,7 +78,7 @@ void helper_exchange(void *context);
 
 /* keys.c */
 
-/* From the key file or the credential. VIOLA_LOCKED, with a reason, if there is none. */
+/* Reads the key file or the credential. Returns VIOLA_LOCKED, with a reason, if there is none. */
 int keys_read_configured(struct viola_node *node, struct viola_secret **passphrase);
 
 /* Fails if other users have access to the `key-file`. A credential's mode is up to systemd. */

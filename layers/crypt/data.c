@@ -21,7 +21,7 @@ int crypt_begin(struct viola_node *node)
     crypt->secret = viola_secret_new(sizeof(*crypt->unlocked));
     crypt->unlocked = (struct unlocked *)crypt->secret->bytes;
 
-    /* As the keys have it. A header that exists knows better. */
+    /* Start with the values from the config. An existing header overrides them. */
     struct volume *volume = &crypt->unlocked->volume;
     uint64_t usual_sector =
         crypt->format == LUKS && viola_size(crypt->data) % 4096 == 0 ? 4096 : 512;

@@ -1,4 +1,4 @@
-/* format.c: `violactl init`: a LUKS2 header on what is blank. */
+/* format.c: `violactl init`, which writes a LUKS2 header to a blank child. */
 #include <stdlib.h>
 
 #include "crypt.h"
@@ -6,8 +6,9 @@
 #define HEADER_BYTES (UINT64_C(16) << 20)
 #define BLANK_BYTES (UINT64_C(1) << 20)
 
-/* So that the volume itself is blank, also for a later `init`. A detached header leaves the data
- * alone, since nothing there would show that an interrupted format had written it. */
+/* Writes encrypted zeroes at both ends, so that the volume counts as blank for a later `init`. With
+ * a detached header the data is left alone, since nothing there would mark an interrupted
+ * format. */
 static int blank_ends(struct viola_node *node)
 {
     static _Alignas(4096) char zeroes[PIECE_BYTES];
@@ -71,7 +72,7 @@ static int format(struct viola_node *node)
     return 0;
 }
 
-/* Force leaves alone a volume that the configured key opens. */
+/* Returns 1 if formatting is needed. Even --force spares a volume that the configured key opens. */
 static int needs_format(struct viola_node *node)
 {
     const struct crypt *crypt = viola_state(node);

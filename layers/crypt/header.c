@@ -2,10 +2,10 @@
  * header.c: the LUKS header, copied out for the helper and written back in a safe order.
  *
  * Invariants:
- *  - A key slot is durable before a header names it, and is wiped only after none does.
- *  - One copy of the header is written at a time, and one that is damaged goes first.
- *  - Until a change has ended, the copies' first sectors have different sequence numbers.
- *    That tells a torn copy, which is mended, from a damaged one, which is left alone.
+ *  - A key slot is durable before a header names it, and is wiped only after no header does.
+ *  - One copy of the header is written at a time, and a damaged copy goes first.
+ *  - Until a change has ended, the copies' first sectors have different sequence numbers. So a torn
+ *    copy, which is repaired, can be told from a damaged copy, which is left alone.
  *  - Until a format has made one copy whole, the first sector says that it is unfinished.
  */
 #include <sodium.h>
@@ -40,8 +40,8 @@ bool header_is_unfinished(struct viola_node *node)
     return starts_with(node, 0, unfinished, 8) > 0;
 }
 
-/* A part that cannot be read is left as zeroes, for the other copy to stand in for. */
-static int read_leniently(struct crypt *crypt, char *buffer, uint64_t length, uint64_t offset)
+/* An unreadable part is filled with zeroes, so that libcryptsetup uses the header's other copy. */
+static int read_or_zero(struct crypt *crypt, char *buffer, uint64_t length, uint64_t offset)
 {
     struct viola_child *child = crypt->header;
     int err = viola_read(child, buffer, length, offset), failures = 0;
@@ -68,7 +68,7 @@ int header_identify(struct viola_node *node, uint8_t *digest)
 
     uint64_t length = viola_min(viola_size(crypt->header), DIGESTED_BYTES);
     char *start = viola_buffer_get(node, DIGESTED_BYTES);
-    int err = found > 0 ? read_leniently(crypt, start, length, 0) : first ? first : VIOLA_BLANK;
+    int err = found > 0 ? read_or_zero(crypt, start, length, 0) : first ? first : VIOLA_BLANK;
     if (!err)
         crypto_generichash(digest, DIGEST_BYTES, (uint8_t *)start, length, NULL, 0);
     viola_buffer_put(start);
@@ -77,7 +77,7 @@ int header_identify(struct viola_node *node, uint8_t *digest)
     return err;
 }
 
-/* What is to be written back must have been read right. */
+/* A header that will be written back must be read without errors, which `is_exact` asks for. */
 static int copy_out(struct viola_node *node, int fd, uint64_t length, bool is_exact)
 {
     struct crypt *crypt = viola_state(node);
@@ -87,7 +87,7 @@ static int copy_out(struct viola_node *node, int fd, uint64_t length, bool is_ex
     for (uint64_t at = 0, part; !err && at < length; at += part) {
         part = viola_min(length - at, PIECE_BYTES);
         err = is_exact ? viola_read(crypt->header, buffer, part, at)
-                       : read_leniently(crypt, buffer, part, at);
+                       : read_or_zero(crypt, buffer, part, at);
         if (!err && !viola_is_zero(buffer, part) &&
             pwrite(fd, buffer, part, (off_t)at) != (ssize_t)part)
             err = -ENOMEM;
@@ -96,8 +96,7 @@ static int copy_out(struct viola_node *node, int fd, uint64_t length, bool is_ex
     return err ? viola_fail(node, EIO, "cannot read its header: %s", strerror(-err)) : 0;
 }
 
-/* Writes the sectors that differ, since the others may be another slot's only copy. Then flushes.
- */
+/* Writes only the sectors that differ, since the others may hold another key slot. Then flushes. */
 static int write_back(struct viola_node *node, int fd, uint64_t start, uint64_t end)
 {
     const struct crypt *crypt = viola_state(node);
@@ -149,7 +148,7 @@ static int write_change(struct viola_node *node, int fd, enum action action,
     return err || action != REMOVE_KEY ? err : write_back(node, fd, slots, volume->header_bytes);
 }
 
-/* The magic of each copy comes last. Those of an older header are wiped first. */
+/* The magic numbers of an older header are wiped first, and the new ones are written last. */
 static int write_format(struct viola_node *node, int fd, const struct operation *operation)
 {
     const struct crypt *crypt = viola_state(node);
@@ -212,7 +211,7 @@ static int ask_helper(struct viola_node *node, struct exchange *exchange)
             break;
         wanted = limit;
     }
-    /* What could not be read may be just the slot that the key opens. */
+    /* The unreadable part may be the very slot that the key opens. */
     if (exchange->reply.result && crypt->unread_parts != unread_before)
         return viola_fail(node, EIO, "parts of its header cannot be read");
     if (exchange->reply.result)

@@ -3,7 +3,8 @@
  *
  * libcryptsetup takes only paths, and a key derivation can take a GiB and seconds, so it runs in a
  * process of its own, on a copy of the header. Standard input has a request, the passphrase and the
- * graph, and standard output takes the reply. Both are from one build, or else refused by size.
+ * graph, and standard output takes the reply. The helper refuses a request of another size, which
+ * would come from another build.
  */
 #pragma once
 
@@ -19,7 +20,7 @@
 enum action {
     FORMAT,
     UNLOCK,
-    VERIFY, /* the key in the request's volume */
+    VERIFY, /* checks the key in the request's volume */
     ADD_KEY,
     REMOVE_KEY,
     SET_GRAPH,
@@ -31,7 +32,7 @@ enum damage {
     SECONDARY_DAMAGED,
 };
 
-/* All that it takes to read and write a volume. */
+/* Everything needed to read and write a volume. */
 struct volume {
     uint32_t version; /* of LUKS, or zero */
     uint32_t sector_size;
@@ -41,10 +42,10 @@ struct volume {
     uint8_t key[LONGEST_KEY];
 
     uint64_t header_bytes; /* with the key slots */
-    uint64_t copy_bytes;   /* of one copy of the header proper */
+    uint64_t copy_bytes;   /* of one copy of the header, without key slots */
     uint32_t damage;       /* enum damage */
     uint32_t key_slots;
-    bool is_interrupted; /* the damage is that of a change which was cut short */
+    bool is_interrupted; /* the damage comes from an interrupted change */
     bool has_token;
     uint8_t graph_hash[16];
 };
@@ -57,7 +58,7 @@ struct request {
     char pbkdf[16];
     uint32_t iterations, memory_kib;
     int32_t slot;
-    bool is_typed; /* so a final newline, or its lack, is forgiven */
+    bool is_typed; /* so it is tried with and without a final newline */
     uint32_t passphrase_length, graph_length;
 };
 

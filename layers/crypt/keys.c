@@ -6,7 +6,8 @@
 
 #include "crypt.h"
 
-/* A node that does not open is tried again and again, and a derivation is too dear for that. */
+/* Recent wrong keys. A node that does not open is retried often, and key derivation is too slow for
+ * that. */
 static struct refusal {
     uint8_t attempt[DIGEST_BYTES];
     int err;
@@ -85,7 +86,8 @@ static int use_plain_key(struct viola_node *node, const struct viola_secret *pas
     return 0;
 }
 
-/* Of all that a kept key depends on, but the header. Without one, the child stands in for it. */
+/* Hashes everything but the header that a kept key depends on. A plain volume has no header, so the
+ * child's identity is hashed instead. */
 static void digest_source(const struct crypt *crypt, uint8_t *digest)
 {
     const char *texts[] = {crypt->key_file, crypt->credential, crypt->cipher_name, crypt->hash};
@@ -102,7 +104,7 @@ static void digest_source(const struct crypt *crypt, uint8_t *digest)
     crypto_generichash_final(&state, digest, DIGEST_BYTES);
 }
 
-/* Differs after a restart or a crash. */
+/* A random number that differs after a restart or a crash. */
 static uint64_t this_process(void)
 {
     static uint64_t token;
@@ -112,7 +114,8 @@ static uint64_t this_process(void)
     return token;
 }
 
-/* Nothing tells a wrong plain key, so the kept one stands as long as there is a file at all. */
+/* A wrong plain key cannot be detected, so a kept plain key stays valid while any key file
+ * exists. */
 static void note_file(const struct crypt *crypt, const struct viola_secret *file)
 {
     struct unlocked *unlocked = crypt->unlocked;
@@ -123,7 +126,7 @@ static void note_file(const struct crypt *crypt, const struct viola_secret *file
                        DIGEST_BYTES);
 }
 
-/* A key that came from a file passes to another process only while the file is as it was. */
+/* A later process may use a key that came from a file only if the file is unchanged. */
 static bool source_remains(struct viola_node *node, struct unlocked *kept)
 {
     const struct crypt *crypt = viola_state(node);

@@ -1,4 +1,4 @@
-/* label.c: the copy of the graph, in a token of the header. */
+/* label.c: keeps a copy of the config in a token of the LUKS header. */
 #include <sodium.h>
 #include <stdlib.h>
 #include <string.h>
@@ -18,8 +18,8 @@ static int save_graph(struct viola_node *node, struct viola_job *job)
     return err;
 }
 
-/* Only a header that Viola has made gets the graph, and a damaged one is left as it is. Since both
- * copies are written, this also ends a change that a crash has cut short. */
+/* Only a header that Viola has made gets the config, and a damaged header is left alone. Saving
+ * writes both copies, so it also completes a change that a crash has interrupted. */
 void crypt_reshaped(struct viola_node *node)
 {
     struct crypt *crypt = viola_state(node);

@@ -23,7 +23,7 @@ static int spawn(const struct exchange *exchange, int fd, pid_t *pid)
                          fds, VIOLA_COUNT_OF(fds), pid);
 }
 
-static bool converse(struct exchange *exchange, int fd)
+static bool send_and_receive(struct exchange *exchange, int fd)
 {
     const struct request *request = &exchange->request;
 
@@ -46,7 +46,7 @@ void helper_exchange(void *context)
 
     if (ends[1] >= 0)
         close(ends[1]);
-    if (code || !converse(exchange, ends[0])) {
+    if (code || !send_and_receive(exchange, ends[0])) {
         reply->result = -EIO;
         snprintf(reply->message, sizeof(reply->message), "%s failed: %s", exchange->program,
                  code ? strerror(code) : "it is of another release, or ran out of memory");

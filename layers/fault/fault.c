@@ -1,4 +1,4 @@
-/* fault.c: makes a child look sick, for drills. It never changes what the child holds. */
+/* fault.c: injects errors, delays and corruption, for drills. The child's data is never changed. */
 #include <viola/layer.h>
 
 #define MOST_INJECTED 16
@@ -15,37 +15,36 @@ enum kind {
     LOSS,
 };
 
-struct symptom {
+struct rule {
     unsigned kind;
     uint64_t offset, length, rate, delay;
 };
 
 struct fault {
-    struct symptom configured; /* first, so that the keys can name its members */
-    struct symptom injected[MOST_INJECTED];
+    struct rule configured; /* first, so that the keys can name its members */
+    struct rule injected[MOST_INJECTED];
     uint64_t injected_count, hits;
 };
 
-static const char *complaint_about(const struct symptom *symptom)
+static const char *problem_with(const struct rule *rule)
 {
-    return symptom->kind == DELAY && !symptom->delay ? "a delay needs its time, as in delay=5ms"
-                                                     : NULL;
+    return rule->kind == DELAY && !rule->delay ? "a delay needs its time, as in delay=5ms" : NULL;
 }
 
 static int fault_check(struct viola_node *node)
 {
-    const char *complaint = complaint_about(&((struct fault *)viola_state(node))->configured);
+    const char *problem = problem_with(&((struct fault *)viola_state(node))->configured);
 
-    return complaint ? viola_fail(node, EINVAL, "%s", complaint) : 0;
+    return problem ? viola_fail(node, EINVAL, "%s", problem) : 0;
 }
 
-/* A flush has no range, so only a symptom without one, or one that is about flushes, hits it. */
-static bool touches(const struct symptom *symptom, const struct viola_request *request)
+/* A flush has no range, so it is hit only by flush errors and by faults without a range. */
+static bool touches(const struct rule *rule, const struct viola_request *request)
 {
     if (request->op == VIOLA_FLUSH)
-        return symptom->kind == FLUSH_ERROR || (!symptom->offset && !symptom->length);
-    return request->offset + request->length > symptom->offset &&
-           (!symptom->length || request->offset < symptom->offset + symptom->length);
+        return rule->kind == FLUSH_ERROR || (!rule->offset && !rule->length);
+    return request->offset + request->length > rule->offset &&
+           (!rule->length || request->offset < rule->offset + rule->length);
 }
 
 static int error_for(enum kind kind, enum viola_op op)
@@ -60,38 +59,37 @@ static int error_for(enum kind kind, enum viola_op op)
                : 0;
 }
 
-/* One bit in each sector, always the same, so that a repeated read agrees. */
-static void flip_bits(const struct symptom *symptom, const struct viola_request *request)
+/* Flips the same bit of each sector every time, so that repeated reads agree. */
+static void flip_bits(const struct rule *rule, const struct viola_request *request)
 {
     uint64_t end = request->offset + request->length;
 
-    if (symptom->length && symptom->offset + symptom->length < end)
-        end = symptom->offset + symptom->length;
-    for (uint64_t at = request->offset > symptom->offset ? request->offset : symptom->offset;
-         at < end; at++)
-        if (at % 512 == 0 || at == symptom->offset)
+    if (rule->length && rule->offset + rule->length < end)
+        end = rule->offset + rule->length;
+    for (uint64_t at = viola_max(request->offset, rule->offset); at < end; at++)
+        if (at % 512 == 0 || at == rule->offset)
             ((uint8_t *)request->data)[at - request->offset] ^= 1;
 }
 
 static int fault_io(struct viola_node *node, const struct viola_request *request)
 {
     struct fault *fault = viola_state(node);
-    struct symptom flip = {NONE};
+    struct rule flip = {NONE};
     uint64_t delay = 0;
     int err = 0;
 
     for (size_t i = 0; i <= fault->injected_count; i++) {
-        const struct symptom *symptom = i ? &fault->injected[i - 1] : &fault->configured;
-        int own_err = error_for(symptom->kind, request->op);
-        bool flips = symptom->kind == FLIP && request->op == VIOLA_READ;
+        const struct rule *rule = i ? &fault->injected[i - 1] : &fault->configured;
+        int own_err = error_for(rule->kind, request->op);
+        bool flips = rule->kind == FLIP && request->op == VIOLA_READ;
 
-        if (!(own_err || flips || symptom->delay) || !touches(symptom, request) ||
-            (symptom->rate < 100 && viola_random() % 100 >= symptom->rate))
+        if (!(own_err || flips || rule->delay) || !touches(rule, request) ||
+            (rule->rate < 100 && viola_random() % 100 >= rule->rate))
             continue;
         fault->hits++;
-        delay += symptom->delay;
+        delay += rule->delay;
         err = err ? err : own_err;
-        flip = flips ? *symptom : flip;
+        flip = flips ? *rule : flip;
     }
     if (delay)
         viola_sleep(delay);
@@ -105,15 +103,15 @@ static int fault_io(struct viola_node *node, const struct viola_request *request
 static int inject(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
     struct fault *fault = viola_state(node);
-    const struct symptom *symptom = arguments;
+    const struct rule *rule = arguments;
 
-    if (complaint_about(symptom))
-        return viola_fail(node, EINVAL, "%s", complaint_about(symptom));
-    if (symptom->offset >= viola_size(viola_child(node, 0)))
+    if (problem_with(rule))
+        return viola_fail(node, EINVAL, "%s", problem_with(rule));
+    if (rule->offset >= viola_size(viola_child(node, 0)))
         return viola_fail(node, EINVAL, "the offset lies past its end");
     if (fault->injected_count == MOST_INJECTED)
         return viola_fail(node, ENOSPC, "it has %d faults already; clear them", MOST_INJECTED);
-    fault->injected[fault->injected_count++] = *symptom;
+    fault->injected[fault->injected_count++] = *rule;
     return 0;
 }
 
@@ -123,25 +121,25 @@ static int clear(struct viola_node *node, struct viola_job *job, const void *unu
     return 0;
 }
 
-#define SYMPTOM_KEYS(kind_flags, kind_fallback)                                                    \
+#define RULE_KEYS(kind_flags, kind_fallback)                                                       \
     VIOLA_PARAMS(                                                                                  \
-        VIOLA_CHOICE(struct symptom, kind, "what goes wrong", .choices = KINDS,                    \
+        VIOLA_CHOICE(struct rule, kind, "what goes wrong", .choices = KINDS,                       \
                      .fallback = (kind_fallback), .flags = (kind_flags)),                          \
-        VIOLA_SIZE(struct symptom, offset, "the first byte that is hit", .flags = VIOLA_LIVE),     \
-        VIOLA_SIZE(struct symptom, length, "the bytes that are hit; without it, the rest",         \
+        VIOLA_SIZE(struct rule, offset, "the first byte that is hit", .flags = VIOLA_LIVE),        \
+        VIOLA_SIZE(struct rule, length, "the bytes that are hit; without it, the rest",            \
                    .flags = VIOLA_LIVE, .minimum = 1),                                             \
-        VIOLA_NUMBER(struct symptom, rate, "the percentage of requests that are hit",              \
+        VIOLA_NUMBER(struct rule, rate, "the percentage of requests that are hit",                 \
                      .fallback = "100", .flags = VIOLA_LIVE, .maximum = 100),                      \
-        VIOLA_DURATION(struct symptom, delay, "how long each of them waits", .flags = VIOLA_LIVE,  \
+        VIOLA_DURATION(struct rule, delay, "how long each of them waits", .flags = VIOLA_LIVE,     \
                        .maximum = 3600 * VIOLA_SECOND))
 
 VIOLA_LAYER(.name = "fault", .summary = "injects errors, delay, flipped bits or loss",
             .children = {1, 1}, .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA,
-            .state_size = sizeof(struct fault), .params = SYMPTOM_KEYS(VIOLA_LIVE, "none"),
+            .state_size = sizeof(struct fault), .params = RULE_KEYS(VIOLA_LIVE, "none"),
             .status = VIOLA_PARAMS(VIOLA_NUMBER(struct fault, injected_count,
                                                 "faults that are injected", .key = "injected"),
                                    VIOLA_NUMBER(struct fault, hits, "requests that were hit")),
             .verbs = VIOLA_VERBS({"inject", "adds a fault, until `clear` or a restart", inject,
-                                  SYMPTOM_KEYS(VIOLA_REQUIRED, NULL), sizeof(struct symptom)},
+                                  RULE_KEYS(VIOLA_REQUIRED, NULL), sizeof(struct rule)},
                                  {"clear", "removes the injected faults", clear}),
             .check = fault_check, .io = fault_io);

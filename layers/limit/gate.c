@@ -1,26 +1,26 @@
 /*
  * gate.c: self-clocked fair queueing in front of a token bucket.
  *
- * A request raises its account's level, and the lowest level goes first. It is paid for after it
- * has passed, so any size can pass.
+ * A request advances its account's virtual time by its size over its weight, and the request with
+ * the lowest virtual time goes first. A request is charged after it passes, so any size can pass.
  *
  * Invariants:
- *  - The gate's level rises only while nothing is owed, which is what holds the rate.
- *  - An account below that level may pass on credit, for as long as the request that set the level
- *    takes. So a client with one small request at a time keeps its share beside large ones.
+ *  - The gate's virtual time advances only while nothing is owed, which enforces the rate.
+ *  - An account that is behind the gate may pass on credit, for as long as the request that set the
+ *    gate's time takes. So a client with one small request at a time keeps its share.
  */
 #include "gate.h"
 
-/* An account that was idle is owed no more than this much of the rate. */
+/* An idle account saves up at most this much time at the full rate. */
 #define GRACE (20 * VIOLA_MILLISECOND)
 
 struct waiter {
     struct waiter *next;
-    double level;
+    double virtual_time;
     struct viola_event turn;
 };
 
-void gate_stir(struct gate *gate)
+void gate_wake(struct gate *gate)
 {
     for (struct waiter *waiter = gate->first; waiter; waiter = waiter->next)
         viola_wake(&waiter->turn);
@@ -31,37 +31,38 @@ void gate_set_rate(struct gate *gate, uint64_t rate, uint64_t burst)
     gate->burst = burst;
     if (rate == gate->rate)
         return;
-    /* A debt at the old rate could hold up a raised one for hours. */
+    /* A debt from a low rate could hold up requests for hours after the rate is raised. */
     gate->paid_at = viola_min(gate->paid_at, viola_now());
-    gate->last_price = 0;
+    gate->last_cost = 0;
     gate->rate = rate;
-    gate_stir(gate);
+    gate_wake(gate);
 }
 
-static uint64_t opens_at(const struct gate *gate, double level)
+static uint64_t opens_at(const struct gate *gate, double virtual_time)
 {
-    uint64_t credit = level <= gate->level ? gate->last_price + GRACE : 0;
+    uint64_t credit = virtual_time <= gate->virtual_time ? gate->last_cost + GRACE : 0;
 
     return gate->paid_at - viola_min(gate->paid_at, credit);
 }
 
-/* The link to the first waiter above this level. */
-static struct waiter **place_for(struct gate *gate, double level)
+/* The link to the first waiter with a later virtual time. */
+static struct waiter **place_for(struct gate *gate, double virtual_time)
 {
     struct waiter **link = &gate->first;
 
-    while (*link && (*link)->level <= level)
+    while (*link && (*link)->virtual_time <= virtual_time)
         link = &(*link)->next;
     return link;
 }
 
-static void wait_for_turn(struct gate *gate, double level, const bool *is_exempt)
+static void wait_for_turn(struct gate *gate, double virtual_time, const bool *is_exempt)
 {
-    struct waiter **link = place_for(gate, level), waiter = {*link, level};
+    struct waiter **link = place_for(gate, virtual_time), waiter = {*link, virtual_time};
 
     *link = &waiter;
     while (gate->rate && !*is_exempt &&
-           viola_wait(&waiter.turn, gate->first == &waiter ? opens_at(gate, level) : VIOLA_FOREVER))
+           viola_wait(&waiter.turn,
+                      gate->first == &waiter ? opens_at(gate, virtual_time) : VIOLA_FOREVER))
         continue;
     for (link = &gate->first; *link != &waiter;)
         link = &(*link)->next;
@@ -70,16 +71,16 @@ static void wait_for_turn(struct gate *gate, double level, const bool *is_exempt
         viola_wake(&gate->first->turn);
 }
 
-static void charge(struct gate *gate, double level, uint64_t amount, uint64_t now)
+static void charge(struct gate *gate, double virtual_time, uint64_t amount, uint64_t now)
 {
-    uint64_t price = (uint64_t)((double)amount * VIOLA_SECOND / (double)gate->rate + 0.5);
+    uint64_t cost = (uint64_t)((double)amount * VIOLA_SECOND / (double)gate->rate + 0.5);
 
-    gate->paid_at = viola_max(gate->paid_at, now - viola_min(now, gate->burst)) + price;
-    if (level <= gate->level)
+    gate->paid_at = viola_max(gate->paid_at, now - viola_min(now, gate->burst)) + cost;
+    if (virtual_time <= gate->virtual_time)
         return;
-    gate->previous_level = gate->level;
-    gate->level = level;
-    gate->last_price = price;
+    gate->previous_time = gate->virtual_time;
+    gate->virtual_time = virtual_time;
+    gate->last_cost = cost;
 }
 
 uint64_t gate_pass(struct gate *gate, struct account *account, uint64_t amount, uint64_t weight,
@@ -89,17 +90,18 @@ uint64_t gate_pass(struct gate *gate, struct account *account, uint64_t amount, 
         return 0;
 
     double grace = (double)gate->rate * GRACE / VIOLA_SECOND;
-    double lowest = gate->previous_level - grace / (double)weight;
-    double level =
-        (account->level > lowest ? account->level : lowest) + (double)amount / (double)weight;
+    double lowest = gate->previous_time - grace / (double)weight;
+    double virtual_time = (account->virtual_time > lowest ? account->virtual_time : lowest) +
+                          (double)amount / (double)weight;
     uint64_t arrived_at = viola_now(), now = arrived_at;
 
-    account->level = level;
-    if (now < opens_at(gate, level) || (gate->first && gate->first->level <= level)) {
-        wait_for_turn(gate, level, is_exempt);
+    account->virtual_time = virtual_time;
+    if (now < opens_at(gate, virtual_time) ||
+        (gate->first && gate->first->virtual_time <= virtual_time)) {
+        wait_for_turn(gate, virtual_time, is_exempt);
         now = viola_now();
     }
     if (gate->rate && !*is_exempt)
-        charge(gate, level, amount, now);
+        charge(gate, virtual_time, amount, now);
     return now - arrived_at;
 }

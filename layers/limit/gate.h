@@ -4,25 +4,25 @@
 #include <viola/layer.h>
 
 struct gate {
-    uint64_t rate;  /* a second */
-    uint64_t burst; /* nanoseconds of it that can be saved up */
+    uint64_t rate;  /* units a second */
+    uint64_t burst; /* nanoseconds of the rate that can be saved up */
 
     uint64_t paid_at; /* when all that has passed is paid for */
-    uint64_t last_price;
-    double level, previous_level;
+    uint64_t last_cost;
+    double virtual_time, previous_time;
     struct waiter *first;
 };
 
 /* One node's use of a gate, divided by its weight. */
 struct account {
-    double level;
+    double virtual_time;
 };
 
 void gate_set_rate(struct gate *gate, uint64_t rate, uint64_t burst);
 
-/* Returns the nanoseconds that it has waited, which it does only while `*is_exempt` is false. */
+/* Waits for the account's turn, or until `*is_exempt` is true. Returns the nanoseconds waited. */
 uint64_t gate_pass(struct gate *gate, struct account *account, uint64_t amount, uint64_t weight,
                    const bool *is_exempt);
 
-/* Has all that wait look again. */
-void gate_stir(struct gate *gate);
+/* Wakes all waiters, so that they check their conditions again. */
+void gate_wake(struct gate *gate);

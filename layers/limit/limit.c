@@ -1,7 +1,7 @@
 /*
  * limit.c: holds requests to a budget, which several nodes can share.
  *
- * A budget has a gate for each key. A request passes those of its direction first, so that a
+ * A budget has a gate for each key. A request passes the read or write gates first, so that a
  * throttled writer takes nothing from the total that readers could use.
  */
 #include <stdlib.h>
@@ -57,8 +57,8 @@ static int limit_check(struct viola_node *node)
     return 0;
 }
 
-/* Gives the budget the lowest value of each key among its nodes. False if it has no node. */
-static bool settle(struct budget *budget)
+/* Sets each gate to the lowest rate among the budget's nodes. Returns false if no node is left. */
+static bool update_rates(struct budget *budget)
 {
     bool has_nodes = false;
 
@@ -88,7 +88,7 @@ static int limit_open(struct viola_node *node)
         return -ENOMEM;
     limit->next = open_limits;
     open_limits = limit;
-    settle(limit->budget);
+    update_rates(limit->budget);
     return 0;
 }
 
@@ -97,7 +97,7 @@ static int limit_update(struct viola_node *node)
     struct limit *limit = viola_state(node);
 
     limit->is_leaving = false;
-    settle(limit->budget);
+    update_rates(limit->budget);
     return 0;
 }
 
@@ -117,14 +117,14 @@ static void limit_reshaped(struct viola_node *node)
     }
 }
 
-/* A long queue at a low rate would outlast the patience of `apply`. */
+/* Lets all waiting requests pass, since `apply` would time out on a long queue at a low rate. */
 static int limit_leave(struct viola_node *node)
 {
     struct limit *limit = viola_state(node);
 
     limit->is_leaving = true;
     for (size_t i = 0; i < RATE_COUNT; i++)
-        gate_stir(&limit->budget->gates[i]);
+        gate_wake(&limit->budget->gates[i]);
     return 0;
 }
 
@@ -135,7 +135,7 @@ static void limit_close(struct viola_node *node)
     while (*link != limit)
         link = &(*link)->next;
     *link = limit->next;
-    if (!settle(limit->budget))
+    if (!update_rates(limit->budget))
         free(limit->budget);
 }
 

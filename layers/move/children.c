@@ -16,7 +16,7 @@ int move_end(struct viola_node *node, int err, const char *action, struct viola_
     viola_set_degraded(node, "the move has ended: cannot %s '%s': %s; 'violactl apply' resumes it",
                        action, viola_child_name(child), strerror(-err));
     viola_set_advice(node, "no data, which its first child still has",
-                     "put the cause right, then run: violactl apply");
+                     "fix the cause, then run: violactl apply");
     viola_jobs_wake(node);
     return err;
 }
@@ -29,7 +29,7 @@ int move_bind(struct viola_node *node)
                           "is the destination of a move that is not complete");
 }
 
-int move_part_twins(struct viola_node *node)
+int move_end_twins(struct viola_node *node)
 {
     struct move *move = viola_state(node);
     struct viola_lock lock;
@@ -45,7 +45,7 @@ int move_part_twins(struct viola_node *node)
     return err;
 }
 
-/* A long zero goes in parts, each of which a slow disk can do in time. */
+/* A long zero request is split, so that a slow disk can finish each part within the timeout. */
 int move_deliver(const struct move *move, const struct viola_request *request)
 {
     struct viola_request part = *request;
@@ -88,7 +88,7 @@ int move_flush_both(struct viola_node *node)
     struct legs legs = flush_legs(node, 2);
 
     if (legs.source_err || legs.destination_err)
-        move_part_twins(node);
+        move_end_twins(node);
     return legs.source_err ? legs.source_err : legs.destination_err;
 }
 
@@ -97,7 +97,7 @@ int move_flush(struct viola_node *node, const struct viola_request *request)
     const struct move *move = viola_state(node);
     bool needs_both = move->phase != ENDED && (move->is_twinned || move->is_sealing);
     struct legs legs = flush_legs(node, needs_both ? 2 : 1);
-    int err = move->phase == ENDED ? move_part_twins(node) : 0;
+    int err = move->phase == ENDED ? move_end_twins(node) : 0;
 
     return legs.source_err ? legs.source_err : err;
 }

@@ -1,8 +1,8 @@
 /*
  * copy.c: the job that copies the pending regions, and then declares the children twins.
  *
- * A region stops being pending before any of it is read, so from then on writes are mirrored, and
- * a lock keeps each of them apart from the piece that is being copied.
+ * A region stops being pending before any of it is read, so writes to it are mirrored from then on.
+ * A range lock keeps those writes out of the piece that is being copied.
  */
 #include "move.h"
 
@@ -33,8 +33,8 @@ static bool begin_next_region(struct copier *copier)
 
         if (!regions_have(&move->pending, region))
             continue;
-        regions_set(&move->pending, (struct stretch){region, region + 1}, false);
-        regions_set(&move->copying, (struct stretch){region, region + 1}, true);
+        regions_set(&move->pending, (struct region_range){region, region + 1}, false);
+        regions_set(&move->copying, (struct region_range){region, region + 1}, true);
         copier->region = region;
         copier->offset = viola_min(region * move->region_bytes, move->size);
         copier->end = region == REGION_COUNT - 1
@@ -45,7 +45,7 @@ static bool begin_next_region(struct copier *copier)
     return false;
 }
 
-/* Looking for the end of a run of data can be slow, so it looks only so far ahead. */
+/* Finding the end of a run of data can be slow, so the look-ahead is limited. */
 static bool plan_piece(struct copier *copier, struct piece *piece)
 {
     const struct move *move = copier->move;
@@ -75,7 +75,7 @@ static bool plan_piece(struct copier *copier, struct piece *piece)
     return true;
 }
 
-/* A blank destination may hold anything between its ends. */
+/* Holes must be zeroed, since only the two ends of a blank destination are known to be zeroes. */
 static int zero(struct viola_node *node, uint64_t offset, uint64_t length)
 {
     const struct move *move = viola_state(node);
@@ -146,7 +146,7 @@ static int copy_pieces(void *context, size_t unused)
     }
 }
 
-/* Returns when `bandwidth` allows the next. */
+/* Copies for a moment. Returns the time at which `bandwidth` allows the next step. */
 static uint64_t step(struct copier *copier)
 {
     struct move *move = copier->move;
@@ -160,7 +160,7 @@ static uint64_t step(struct copier *copier)
         copier->offset = copier->end;
     }
     move->copying = (struct regions){0};
-    regions_set(&move->copying, (struct stretch){copier->region, copier->region + 1},
+    regions_set(&move->copying, (struct region_range){copier->region, copier->region + 1},
                 copier->offset < copier->end);
     return began_at +
            (bandwidth ? (uint64_t)((double)copier->step_bytes * VIOLA_SECOND / (double)bandwidth)

@@ -10,7 +10,7 @@
 #include "move.h"
 
 #define NOTE_VERSION 1
-#define OFTEN (50 * VIOLA_MILLISECOND)
+#define FREQUENT_MARK (50 * VIOLA_MILLISECOND)
 #define WIDEST_MARK (REGION_COUNT / 64)
 
 /* All little-endian. */
@@ -19,16 +19,16 @@ struct note {
     struct regions marked;
 };
 
-struct stretch stretch_of(const struct move *move, uint64_t offset, uint64_t length)
+struct region_range regions_of(const struct move *move, uint64_t offset, uint64_t length)
 {
-    return (struct stretch){
+    return (struct region_range){
         viola_min(offset / move->region_bytes, REGION_COUNT - 1),
         viola_min(viola_divide_up(offset + length, move->region_bytes), REGION_COUNT)};
 }
 
-void regions_set(struct regions *regions, struct stretch stretch, bool value)
+void regions_set(struct regions *regions, struct region_range range, bool value)
 {
-    for (size_t i = stretch.first; i < stretch.end; i++) {
+    for (size_t i = range.first; i < range.end; i++) {
         uint64_t bit = UINT64_C(1) << i % 64, *word = &regions->words[i / 64];
 
         *word = value ? *word | bit : *word & ~bit;
@@ -41,11 +41,11 @@ void regions_add(struct regions *regions, const struct regions *more)
         regions->words[i] |= more->words[i];
 }
 
-bool regions_cover(const struct regions *regions, struct stretch stretch)
+bool regions_cover(const struct regions *regions, struct region_range range)
 {
-    while (stretch.first < stretch.end && regions_have(regions, stretch.first))
-        stretch.first++;
-    return stretch.first >= stretch.end;
+    while (range.first < range.end && regions_have(regions, range.first))
+        range.first++;
+    return range.first >= range.end;
 }
 
 size_t regions_count(const struct regions *regions)
@@ -70,12 +70,12 @@ int map_load(struct viola_node *node, bool trusts)
     for (size_t i = 0; trusts && i < VIOLA_COUNT_OF(note.marked.words); i++)
         move->marked.words[i] = le64toh(note.marked.words[i]);
     if (!trusts)
-        regions_set(&move->marked, stretch_of(move, 0, move->size), true);
+        regions_set(&move->marked, regions_of(move, 0, move->size), true);
     move->pending = move->saved = move->marked;
     return trusts ? 0 : map_save(node);
 }
 
-static int save_unless_covered(struct viola_node *node, const struct stretch *needed)
+static int save_unless_covered(struct viola_node *node, const struct region_range *needed)
 {
     struct move *move = viola_state(node);
     struct viola_lock lock;
@@ -89,7 +89,7 @@ static int save_unless_covered(struct viola_node *node, const struct stretch *ne
         for (size_t i = 0; i < VIOLA_COUNT_OF(note.marked.words); i++)
             note.marked.words[i] = htole64(move->marked.words[i]);
         err = viola_save_note(node, &note, sizeof(note));
-        /* No note at all means everything, and needs no room in state-dir. */
+        /* Deleting the note marks every region, and needs no room in `state-dir`. */
         if (err && !(err = viola_save_note(node, &note, 0)))
             memset(&note.marked, 0xff, sizeof(note.marked));
         for (size_t i = 0; !err && i < VIOLA_COUNT_OF(note.marked.words); i++)
@@ -104,39 +104,39 @@ int map_save(struct viola_node *node)
     return save_unless_covered(node, NULL);
 }
 
-static void mark_around(struct move *move, struct stretch stretch)
+static void mark_around(struct move *move, struct region_range range)
 {
-    uint64_t calm = viola_now() - move->marked_at;
-    uint64_t width =
-        calm < OFTEN ? 2 * move->mark_width : move->mark_width >> viola_min(calm / (8 * OFTEN), 32);
+    uint64_t idle_time = viola_now() - move->marked_at;
+    uint64_t width = idle_time < FREQUENT_MARK
+                         ? 2 * move->mark_width
+                         : move->mark_width >> viola_min(idle_time / (8 * FREQUENT_MARK), 32);
 
     move->mark_width = width = viola_min(viola_max(width, 1), WIDEST_MARK);
     move->marked_at = viola_now();
-    stretch.first = viola_round_down(stretch.first, width);
-    stretch.end =
-        viola_min(viola_round_up(stretch.end, width), stretch_of(move, 0, move->size).end);
-    regions_set(&move->marked, stretch, true);
-    regions_set(&move->touched, stretch, true);
+    range.first = viola_round_down(range.first, width);
+    range.end = viola_min(viola_round_up(range.end, width), regions_of(move, 0, move->size).end);
+    regions_set(&move->marked, range, true);
+    regions_set(&move->touched, range, true);
 }
 
-int map_enter(struct viola_node *node, struct stretch stretch)
+int map_enter(struct viola_node *node, struct region_range range)
 {
     struct move *move = viola_state(node);
 
-    for (size_t i = stretch.first; i < stretch.end; i++)
+    for (size_t i = range.first; i < range.end; i++)
         move->writers[i]++;
-    regions_set(&move->touched, stretch, true);
-    if (regions_cover(&move->saved, stretch))
+    regions_set(&move->touched, range, true);
+    if (regions_cover(&move->saved, range))
         return 0;
-    if (!regions_cover(&move->marked, stretch))
-        mark_around(move, stretch);
-    if (move->is_sweeper_idle)
+    if (!regions_cover(&move->marked, range))
+        mark_around(move, range);
+    if (move->is_unmarker_idle)
         viola_jobs_wake(node);
-    return save_unless_covered(node, &stretch);
+    return save_unless_covered(node, &range);
 }
 
-void map_leave(struct move *move, struct stretch stretch)
+void map_leave(struct move *move, struct region_range range)
 {
-    for (size_t i = stretch.first; i < stretch.end; i++)
+    for (size_t i = range.first; i < range.end; i++)
         move->writers[i]--;
 }

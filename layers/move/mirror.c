@@ -1,10 +1,10 @@
 /* mirror.c: sends clients' writes to both children, where the data has already been copied. */
 #include "move.h"
 
-/* Trimmed ranges may read differently on the two, so a trim is a zero if the source can do that
- * quickly, and otherwise nothing. A quick zero must change neither child if it is refused. */
+/* A trimmed range may read differently on the two children. So a trim becomes a fast zero, and does
+ * nothing if the source refuses that. A refused fast zero must change neither child. */
 static int mirror(struct viola_node *node, const struct viola_request *request,
-                  struct stretch stretch)
+                  struct region_range range)
 {
     struct move *move = viola_state(node);
     struct viola_request change = *request;
@@ -25,27 +25,27 @@ static int mirror(struct viola_node *node, const struct viola_request *request,
     if (legs.destination_err)
         move_end(node, legs.destination_err, "write", move->destination);
     if (legs.source_err) {
-        regions_set(&move->pending, stretch, true);
+        regions_set(&move->pending, range, true);
         copy_start(node);
     }
 
-    int err = legs.source_err || legs.destination_err ? move_part_twins(node) : 0;
+    int err = legs.source_err || legs.destination_err ? move_end_twins(node) : 0;
     return legs.source_err ? legs.source_err : err;
 }
 
 static int change_marked(struct viola_node *node, const struct viola_request *request)
 {
     struct move *move = viola_state(node);
-    struct stretch stretch = stretch_of(move, request->offset, request->length);
-    int err = map_enter(node, stretch);
+    struct region_range range = regions_of(move, request->offset, request->length);
+    int err = map_enter(node, range);
 
     if (move->must_verify)
-        regions_set(&move->pending, stretch, true);
-    if (!err && move->phase != ENDED && !regions_cover(&move->pending, stretch))
-        err = mirror(node, request, stretch);
-    else if (!err && !(err = move_part_twins(node)))
+        regions_set(&move->pending, range, true);
+    if (!err && move->phase != ENDED && !regions_cover(&move->pending, range))
+        err = mirror(node, request, range);
+    else if (!err && !(err = move_end_twins(node)))
         err = viola_submit(move->source, request);
-    map_leave(move, stretch);
+    map_leave(move, range);
     return err;
 }
 
@@ -54,7 +54,7 @@ int move_change(struct viola_node *node, const struct viola_request *request)
     struct move *move = viola_state(node);
     struct viola_lock lock;
 
-    /* Also without a claim, since a copy may begin meanwhile. */
+    /* Lock even if the destination is not claimed yet, since a copy may begin meanwhile. */
     viola_lock(node, &lock, request->offset, request->length, VIOLA_EXCLUSIVE);
     int err = move->is_claimed ? change_marked(node, request) : viola_submit(move->source, request);
     viola_unlock(node, &lock);

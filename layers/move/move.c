@@ -1,4 +1,4 @@
-/* move.c: what a move finds when it opens, and how it begins or resumes. */
+/* move.c: the config keys, and what a move finds when it opens. */
 #include "move.h"
 
 static void find_children(struct viola_node *node)
@@ -10,7 +10,7 @@ static void find_children(struct viola_node *node)
     move->size = viola_size(move->source);
 }
 
-/* Gives the lien on the source, or an error. */
+/* Returns the lien on the source, or an error. */
 static int check_source(struct viola_node *node)
 {
     const struct move *move = viola_state(node);
@@ -36,7 +36,7 @@ static int move_init(struct viola_node *node)
     return err ? err : move_claim(node);
 }
 
-/* The note holds only if neither child has changed without this node. */
+/* The note is valid only if neither child has changed without this node. */
 static int recover(struct viola_node *node, bool is_watched)
 {
     struct move *move = viola_state(node);
@@ -45,7 +45,7 @@ static int recover(struct viola_node *node, bool is_watched)
                        (destination == VIOLA_MAYBE_CHANGED && !verify_finds_other_use(node));
 
     if (!is_watched || !may_be_ours)
-        return move_disown(node);
+        return move_unclaim(node);
     move->is_claimed = true;
     move->trusts_destination = destination == VIOLA_UNCHANGED;
     move->must_verify = source != VIOLA_UNCHANGED || destination != VIOLA_UNCHANGED;
@@ -72,7 +72,7 @@ static int move_open(struct viola_node *node)
     if (!err && move->has_begun)
         err = recover(node, source_lien == VIOLA_WATCHED);
     if (!err)
-        err = viola_chore_start(node, "sweep", map_sweep);
+        err = viola_chore_start(node, "sweep", unmark_run);
     return err ? err : move_resume(node);
 }
 
@@ -83,11 +83,11 @@ static int move_update(struct viola_node *node)
 
     move->size = size;
     if (size > old_size && move->is_claimed)
-        regions_set(&move->marked, stretch_of(move, old_size, size - old_size), true);
+        regions_set(&move->marked, regions_of(move, old_size, size - old_size), true);
     return move->phase == ENDED || size > old_size ? move_resume(node) : 0;
 }
 
-/* Not before, so that an `apply` that is taken back leaves the destination blank. */
+/* The copy starts only now, so that an `apply` that is undone leaves the destination blank. */
 static void move_reshaped(struct viola_node *node)
 {
     if (((const struct move *)viola_state(node))->phase == COPYING)

@@ -1,13 +1,13 @@
 /*
- * move.h: a copy of the source that writes keep up to date.
+ * move.h: copies the source to the destination, while clients' writes keep the copy up to date.
  *
  * Invariants:
  *  - The source has every write, and serves every read.
  *  - The children differ, or could after a power cut, only in regions that the saved note marks.
- *  - The children are twins only while the destination has every acknowledged write, and has been
- *    given every flush. Otherwise it is bound.
- *  - After a time in which either may have changed, the destination is compared before it is
- * written.
+ *  - The children are twins (viola_set_twins(): either may be served) only while the destination
+ *    has had every acknowledged write and every flush. Otherwise a lien keeps it from being served.
+ *  - If either child may have changed without this node, the two are compared before the
+ *    destination is written.
  */
 #pragma once
 
@@ -16,7 +16,7 @@
 #define REGION_COUNT 8192
 #define PIECE_BYTES VIOLA_MIB
 
-/* Past any data, so a lock there is a mutex: for the note and the liens. */
+/* A lock on this offset, which is past any data, is the mutex for the note and the liens. */
 #define RECORDS_LOCK (UINT64_C(1) << 63)
 
 struct regions {
@@ -29,23 +29,24 @@ struct move {
     struct viola_child *source, *destination;
     uint64_t size;
     unsigned phase;
-    int failure;     /* that has ended it */
-    bool has_begun;  /* by `init`, before it opened */
+    int failure;     /* the error that has ended the move */
+    bool has_begun;  /* `init` had begun the move before this open */
     bool is_claimed; /* the destination holds nothing but what the move has put there */
-    bool is_twinned; /* or may be, as far as the liens go */
+    bool is_twinned; /* the liens may say that the children are twins */
     bool is_sealing; /* about to be twinned */
-    bool must_verify, trusts_destination; /* the second if only the source can have changed */
+    bool must_verify;
+    bool trusts_destination; /* only the source can have changed */
     uint64_t copied;
 
-    uint64_t region_bytes;  /* the last region has no end */
+    uint64_t region_bytes;  /* the last region takes whatever is left */
     struct regions pending; /* still to be copied, so writes there need no mirroring */
-    struct regions copying; /* begun */
+    struct regions copying; /* being copied now */
     struct regions marked;  /* what the next note will have */
     struct regions saved;   /* marked, and durably so */
-    struct regions touched; /* written since the last sweep */
+    struct regions touched; /* written since marks were last cleared */
     uint16_t writers[REGION_COUNT];
     uint64_t mark_width, marked_at;
-    bool is_sweeper_idle;
+    bool is_unmarker_idle;
 };
 
 #define PHASES "copying|mirroring|ended"
@@ -56,7 +57,7 @@ enum phase {
 };
 
 /* Regions from `first` up to, but not including, `end`. */
-struct stretch {
+struct region_range {
     size_t first, end;
 };
 
@@ -66,10 +67,10 @@ static inline bool regions_have(const struct regions *regions, size_t index)
 }
 
 /* map.c */
-struct stretch stretch_of(const struct move *move, uint64_t offset, uint64_t length);
-void regions_set(struct regions *regions, struct stretch stretch, bool value);
+struct region_range regions_of(const struct move *move, uint64_t offset, uint64_t length);
+void regions_set(struct regions *regions, struct region_range range, bool value);
 void regions_add(struct regions *regions, const struct regions *more);
-bool regions_cover(const struct regions *regions, struct stretch stretch);
+bool regions_cover(const struct regions *regions, struct region_range range);
 size_t regions_count(const struct regions *regions);
 
 /* Loads the marks. All regions are pending if there is no note, or `trusts` is false. May wait. */
@@ -77,11 +78,11 @@ int map_load(struct viola_node *node, bool trusts);
 int map_save(struct viola_node *node);
 
 /* Marks regions before a write. Call map_leave() afterwards, even if this fails. May wait. */
-int map_enter(struct viola_node *node, struct stretch stretch);
-void map_leave(struct move *move, struct stretch stretch);
+int map_enter(struct viola_node *node, struct region_range range);
+void map_leave(struct move *move, struct region_range range);
 
 /* unmark.c */
-int map_sweep(struct viola_node *node, struct viola_job *job);
+int unmark_run(struct viola_node *node, struct viola_job *job);
 
 /* Unmarks all that has been copied, so that the next `open` has nothing to copy again. May wait. */
 void map_close(struct viola_node *node);
@@ -107,7 +108,7 @@ int move_flush_both(struct viola_node *node);
 int move_end(struct viola_node *node, int err, const char *action, struct viola_child *child);
 
 /* Durably records that the children are no longer twins, if they were. May wait. */
-int move_part_twins(struct viola_node *node);
+int move_end_twins(struct viola_node *node);
 int move_bind(struct viola_node *node);
 
 /* mirror.c */
@@ -124,7 +125,7 @@ int move_await_init(struct viola_node *node);
 int move_resume(struct viola_node *node);
 
 /* Gives up a destination that another program may be using. The move must then claim it again. */
-int move_disown(struct viola_node *node);
+int move_unclaim(struct viola_node *node);
 
 /* verify.c: compares the regions that are not pending. False if the job must return. */
 bool verify_run(struct viola_node *node, struct viola_job *job);

@@ -19,7 +19,8 @@ int move_check_children(struct viola_node *node)
                       viola_size(move->source));
 }
 
-/* Begins the copy from nothing. Whatever the destination holds may be somebody's by now. */
+/* Begins the copy from the start. The destination must be blank, since it may hold other data by
+ * now. */
 int move_claim(struct viola_node *node)
 {
     struct move *move = viola_state(node);
@@ -46,33 +47,33 @@ int move_await_init(struct viola_node *node)
 int move_resume(struct viola_node *node)
 {
     struct move *move = viola_state(node);
-    int obstacle = move_check_children(node);
+    int problem = move_check_children(node);
 
-    /* A write that was given up could land on its region's new copy. */
-    if (!obstacle && viola_is_hung(move->destination))
-        obstacle = viola_fail(node, EBUSY, "'%s' hangs", viola_child_name(move->destination));
-    if (!obstacle && !move->is_claimed)
-        obstacle = move->has_begun || viola_is_initializing(node) ? move_claim(node)
-                                                                  : move_await_init(node);
-    move->phase = obstacle ? ENDED : COPYING;
-    move->failure = obstacle;
-    if (obstacle) {
+    /* A write that has timed out could still land over a newer copy of its region. */
+    if (!problem && viola_is_hung(move->destination))
+        problem = viola_fail(node, EBUSY, "'%s' hangs", viola_child_name(move->destination));
+    if (!problem && !move->is_claimed)
+        problem = move->has_begun || viola_is_initializing(node) ? move_claim(node)
+                                                                 : move_await_init(node);
+    move->phase = problem ? ENDED : COPYING;
+    move->failure = problem;
+    if (problem) {
         viola_set_degraded(node, "the move has ended: %s", viola_reason(node));
         viola_set_advice(node, "no data, which its first child still has",
-                         "put the destination right, then run: violactl apply");
+                         "fix the destination, then run: violactl apply");
     } else
         viola_set_healthy(node);
     regions_add(&move->pending, &move->marked);
 
     int err =
-        obstacle || move->must_verify || regions_count(&move->pending) ? move_part_twins(node) : 0;
+        problem || move->must_verify || regions_count(&move->pending) ? move_end_twins(node) : 0;
     if (err)
         move_end(node, err, "record the state of", move->destination);
     viola_jobs_wake(node);
     return err;
 }
 
-int move_disown(struct viola_node *node)
+int move_unclaim(struct viola_node *node)
 {
     struct move *move = viola_state(node);
 

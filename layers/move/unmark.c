@@ -1,7 +1,7 @@
 /* unmark.c: clears the marks of regions that are copied and idle, after flushing both children. */
 #include "move.h"
 
-#define SWEEP_INTERVAL (2 * VIOLA_SECOND)
+#define UNMARK_INTERVAL (2 * VIOLA_SECOND)
 
 static void leave_out_busy(const struct move *move, struct regions *idle)
 {
@@ -10,10 +10,10 @@ static void leave_out_busy(const struct move *move, struct regions *idle)
             ~(move->pending.words[i] | move->copying.words[i] | move->touched.words[i]);
     for (size_t i = 0; i < REGION_COUNT; i++)
         if (move->writers[i])
-            regions_set(idle, (struct stretch){i, i + 1}, false);
+            regions_set(idle, (struct region_range){i, i + 1}, false);
 }
 
-static void sweep_once(struct viola_node *node)
+static void unmark_idle(struct viola_node *node)
 {
     struct move *move = viola_state(node);
     struct regions idle = move->marked;
@@ -31,21 +31,21 @@ static void sweep_once(struct viola_node *node)
     map_save(node);
 }
 
-int map_sweep(struct viola_node *node, struct viola_job *job)
+int unmark_run(struct viola_node *node, struct viola_job *job)
 {
     struct move *move = viola_state(node);
 
     for (;;) {
-        move->is_sweeper_idle = move->phase == ENDED || !regions_count(&move->marked);
-        if (!viola_job_sleep(job, move->is_sweeper_idle ? VIOLA_FOREVER : SWEEP_INTERVAL))
+        move->is_unmarker_idle = move->phase == ENDED || !regions_count(&move->marked);
+        if (!viola_job_sleep(job, move->is_unmarker_idle ? VIOLA_FOREVER : UNMARK_INTERVAL))
             return 0;
-        if (!move->is_sweeper_idle)
-            sweep_once(node);
+        if (!move->is_unmarker_idle)
+            unmark_idle(node);
     }
 }
 
 void map_close(struct viola_node *node)
 {
     ((struct move *)viola_state(node))->touched = (struct regions){0};
-    sweep_once(node);
+    unmark_idle(node);
 }

@@ -1,8 +1,8 @@
 /*
- * verify.c: comparing what has been copied, after a time in which either child may have changed.
+ * verify.c: compares the copied regions, when either child may have changed without this node.
  *
- * Nothing is written to the destination meanwhile, since it may be in other use. A client's write
- * makes its region pending instead.
+ * Nothing is written to the destination meanwhile, since another program may be using it. A
+ * client's write makes its region pending instead.
  */
 #include <string.h>
 
@@ -22,7 +22,8 @@ static bool has_zeroes(struct viola_child *child, uint64_t offset, uint64_t *len
     return true;
 }
 
-/* Compares the start of a range, and shortens `length` to that. 1 if the children differ. */
+/* Compares the start of a range, and shortens `length` to that part. Returns 1 if the children
+ * differ. */
 static int compare(struct viola_node *node, uint64_t offset, uint64_t *length)
 {
     const struct move *move = viola_state(node);
@@ -45,7 +46,8 @@ static int compare(struct viola_node *node, uint64_t offset, uint64_t *length)
     return result;
 }
 
-/* Other programs begin at the start of a disk, which may be in a region that is pending. */
+/* Other programs put a signature at the start of a disk, which verify_run() skips if it is
+ * pending. */
 bool verify_finds_other_use(struct viola_node *node)
 {
     const struct move *move = viola_state(node);
@@ -69,7 +71,7 @@ static void start_again(struct viola_node *node)
               viola_child_name(move->destination), viola_child_name(move->source));
     if (move->trusts_destination)
         err = map_load(node, false);
-    else if (!(err = move_disown(node)))
+    else if (!(err = move_unclaim(node)))
         move_resume(node);
     if (err)
         move_end(node, err, "record the state of", move->destination);
@@ -81,7 +83,7 @@ bool verify_run(struct viola_node *node, struct viola_job *job)
     struct move *move = viola_state(node);
 
     for (uint64_t offset = 0, length; move->must_verify && offset < move->size; offset += length) {
-        size_t region = stretch_of(move, offset, 1).first;
+        size_t region = regions_of(move, offset, 1).first;
         uint64_t end = region == REGION_COUNT - 1 ? move->size : (region + 1) * move->region_bytes;
 
         length = viola_min(end, move->size) - offset;

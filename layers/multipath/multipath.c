@@ -3,8 +3,8 @@
  *
  * Invariants:
  *  - A path is used only after it has been shown to lead to the same disk, also when it returns.
- *  - A write through a remote path is durable before it is acknowledged. A path that comes back
- *    would otherwise repeat its unflushed writes over those that went another way.
+ *  - A write through a remote path is durable before it is acknowledged. Otherwise a path that
+ *    comes back would repeat its unflushed writes over newer writes from other paths.
  *  - Nothing is written while a write that another path has given up on may still land.
  */
 #include <stdio.h>
@@ -15,7 +15,7 @@
 #define MOST_PATHS 16
 #define SAMPLE_BYTES (16 * VIOLA_KIB)
 #define SAMPLE_PLACES 8
-#define STRAY_PATIENCE (10 * VIOLA_SECOND)
+#define STRAY_TIMEOUT (10 * VIOLA_SECOND)
 #define STRAY_POLL_INTERVAL (10 * VIOLA_MILLISECOND)
 
 enum policy {
@@ -27,8 +27,8 @@ enum policy {
 struct path {
     bool is_up;
     uint64_t in_flight;
-    uint64_t retry_at; /* a path that only rejects writes would pass its check at once */
-    char trouble[80];
+    uint64_t retry_at; /* a path that fails only writes would pass its check at once */
+    char problem[80];
 };
 
 struct multipath {
@@ -57,29 +57,29 @@ static void report(struct viola_node *node)
         if (!multipath->paths[i].is_up)
             length += (size_t)snprintf(text + length, sizeof(text) - length, "%s'%s' %s",
                                        length ? "; " : "", viola_child_name(viola_child(node, i)),
-                                       multipath->paths[i].trouble);
+                                       multipath->paths[i].problem);
     }
     if (length) {
         viola_set_degraded(node, "%s", text);
         viola_set_advice(
-            node, "it has fewer ways to its disk",
-            "mend the path, which is tried again by itself; then look: violactl status %s",
+            node, "it has fewer paths to its disk",
+            "fix the path, which is tried again by itself; then look: violactl status %s",
             viola_name(node));
     } else
         viola_set_healthy(node);
 }
 
-/* NULL for a path that is up. */
-static void set_trouble(struct viola_node *node, size_t index, const char *trouble)
+/* A NULL problem means that the path is up. */
+static void set_problem(struct viola_node *node, size_t index, const char *problem)
 {
     struct path *path = &((struct multipath *)viola_state(node))->paths[index];
 
-    path->is_up = !trouble;
-    snprintf(path->trouble, sizeof(path->trouble), "%s", trouble ? trouble : "");
+    path->is_up = !problem;
+    snprintf(path->problem, sizeof(path->problem), "%s", problem ? problem : "");
     viola_rely_on(node, viola_child(node, index), path->is_up);
 }
 
-/* MOST_PATHS if every path that is up has been tried. */
+/* Returns the next path to use, or MOST_PATHS if every path that is up has been tried. */
 static size_t choose(struct viola_node *node, uint32_t tried)
 {
     struct multipath *multipath = viola_state(node);
@@ -109,12 +109,13 @@ static bool is_change(const struct viola_request *request)
     return request->op == VIOLA_WRITE || request->op == VIOLA_ZERO || request->op == VIOLA_TRIM;
 }
 
-/* Stray writes mostly end soon: the server answers after all, or is told through another path. */
+/* A stray write is unanswered but may still land. Most end soon: the server answers after all, or
+ * is told through another path to drop them. */
 static bool await_stray_writes(struct viola_node *node)
 {
     for (uint64_t start = 0; viola_has_stray_writes(node); viola_sleep(STRAY_POLL_INTERVAL)) {
         start = start ? start : viola_now();
-        if (viola_now() - start > STRAY_PATIENCE)
+        if (viola_now() - start > STRAY_TIMEOUT)
             return false;
     }
     return true;
@@ -141,7 +142,7 @@ static void drop(struct viola_node *node, uint32_t paths)
     for (size_t i = 0; paths && i < viola_child_count(node); i++) {
         if (!(paths & 1U << i) || !multipath->paths[i].is_up)
             continue;
-        set_trouble(node, i, "has failed");
+        set_problem(node, i, "has failed");
         multipath->paths[i].retry_at = viola_now() + multipath->check_every;
         multipath->failures++;
         report(node);
@@ -149,7 +150,7 @@ static void drop(struct viola_node *node, uint32_t paths)
     }
 }
 
-/* An error that every path gives is the disk's. So one path always stays. */
+/* A path is dropped only when another succeeds, since an error on all paths is the disk's. */
 static int multipath_transfer(struct viola_node *node, const struct viola_request *request)
 {
     uint32_t tried = 0;
@@ -164,7 +165,7 @@ static int multipath_transfer(struct viola_node *node, const struct viola_reques
             ((struct multipath *)viola_state(node))->paths[index].is_up)
             drop(node, tried);
         tried |= 1U << index;
-        /* The part that the failed path has described would be described twice. */
+        /* A retry would add again the extents that the failed path has already added. */
         if (request->op == VIOLA_EXTENTS)
             break;
     }
@@ -176,24 +177,24 @@ static const char *compare_samples(struct viola_node *node, size_t index, size_t
     const struct multipath *multipath = viola_state(node);
     char *ours = viola_buffer_get(node, 2 * SAMPLE_BYTES), *theirs = ours + SAMPLE_BYTES;
     uint64_t length = viola_min(SAMPLE_BYTES, multipath->size);
-    const char *trouble = NULL;
+    const char *problem = NULL;
 
-    for (uint64_t place = 0; !trouble && place < SAMPLE_PLACES; place++) {
+    for (uint64_t place = 0; !problem && place < SAMPLE_PLACES; place++) {
         uint64_t offset =
             viola_round_down((multipath->size - length) / (SAMPLE_PLACES - 1) * place, 4096);
         struct viola_lock lock;
 
         viola_lock(node, &lock, offset, length, VIOLA_EXCLUSIVE);
         if (viola_read(viola_child(node, index), theirs, length, offset) < 0)
-            trouble = "has failed";
+            problem = "has failed";
         else if (known != MOST_PATHS &&
                  viola_read(viola_child(node, known), ours, length, offset) == 0 &&
                  memcmp(ours, theirs, length) != 0)
-            trouble = other_disk;
+            problem = other_disk;
         viola_unlock(node, &lock);
     }
     viola_buffer_put(ours);
-    return trouble;
+    return problem;
 }
 
 /* What keeps the path from being used, or NULL. */
@@ -224,7 +225,7 @@ static int watch_paths(struct viola_node *node, struct viola_job *job)
             if (multipath->paths[i].is_up || multipath->paths[i].in_flight ||
                 viola_now() < multipath->paths[i].retry_at)
                 continue;
-            set_trouble(node, i, examine(node, i));
+            set_problem(node, i, examine(node, i));
             if (multipath->paths[i].is_up)
                 viola_log(node, "'%s' is back", viola_child_name(viola_child(node, i)));
         }
@@ -256,13 +257,13 @@ static int multipath_open(struct viola_node *node)
             multipath->name = viola_child_identity(child);
         }
 
-        const char *trouble = examine(node, i);
-        set_trouble(node, i, trouble);
-        if (trouble == other_disk)
+        const char *problem = examine(node, i);
+        set_problem(node, i, problem);
+        if (problem == other_disk)
             err = viola_fail(node, ESTALE, "'%s' and '%s' lead to different disks",
                              viola_child_name(viola_child(node, choose(node, 0))),
                              viola_child_name(child));
-        if (trouble == nameless)
+        if (problem == nameless)
             err = viola_fail(node, ESTALE,
                              "'%s' does not name its disk; set 'same-disk = yes' if you are sure "
                              "that all paths lead to one",
@@ -270,7 +271,7 @@ static int multipath_open(struct viola_node *node)
     }
     if (!err && choose(node, 0) == MOST_PATHS)
         err = viola_fail(node, ENODEV, "no path leads to its disk: '%s' %s",
-                         viola_child_name(viola_child(node, 0)), multipath->paths[0].trouble);
+                         viola_child_name(viola_child(node, 0)), multipath->paths[0].problem);
     if (err)
         return err;
     viola_set_size(node, multipath->size);
@@ -279,7 +280,7 @@ static int multipath_open(struct viola_node *node)
     return viola_chore_start(node, "watch", watch_paths);
 }
 
-/* It grows once every path in use has. */
+/* The node grows once every path in use has grown. */
 static int multipath_update(struct viola_node *node)
 {
     struct multipath *multipath = viola_state(node);
@@ -304,7 +305,7 @@ VIOLA_LAYER(.name = "multipath", .summary = "several paths to one disk",
                 VIOLA_DURATION(struct multipath, check_every, "between tries of a failed path",
                                .fallback = "2s", .minimum = 10 * VIOLA_MILLISECOND,
                                .flags = VIOLA_LIVE),
-                VIOLA_BOOL(struct multipath, same_disk, "vouches for paths that name no disk",
+                VIOLA_BOOL(struct multipath, same_disk, "trusts paths that do not name their disk",
                            .flags = VIOLA_KEEPS_DATA)),
             .status = VIOLA_PARAMS(VIOLA_NUMBER(struct multipath, paths_up, "that are in use"),
                                    VIOLA_NUMBER(struct multipath, failures, "of paths")),

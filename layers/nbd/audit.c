@@ -2,16 +2,17 @@
  * audit.c: whether a backlog that an earlier process left can be sent again without harm.
  *
  * While no daemon ran, another program may have written to the export. So the export is read where
- * the backlog would write. Each byte there must be one that the backlog has written, or be zero.
- * Anything else is either another writer's data, or older data on a server that has lost its cache.
- * The two look alike, so a person decides.
+ * the backlog would write. Each byte there must match a write in the backlog, or be zero. Anything
+ * else is either another writer's data, or older data on a server that has lost its cache. The two
+ * look alike, so a person decides.
  */
 #include <stdlib.h>
 
 #include "sink.h"
 
-/* Sets the bytes to zero that the record accounts for. */
-static void discount(const struct record *record, char *found, uint64_t offset, uint64_t length)
+/* Zeroes the bytes of `found` that the record explains. */
+static void zero_explained(const struct record *record, char *found, uint64_t offset,
+                           uint64_t length)
 {
     const char *written = (const char *)(record + 1);
     uint64_t end = viola_min(offset + length, record->offset + record->length);
@@ -33,13 +34,13 @@ static int audit_record(struct sink *sink, const struct record *record, char *fo
 
         if (err)
             return err;
-        discount(record, found, offset, length);
+        zero_explained(record, found, offset, length);
         if (viola_is_zero(found, length))
             continue;
 
         const struct record *other;
         for (uint64_t at = sink->backlog->tail; (other = backlog_next(sink, &at));)
-            discount(other, found, offset, length);
+            zero_explained(other, found, offset, length);
         if (!viola_is_zero(found, length))
             return VIOLA_UNDECIDED;
     }
@@ -56,7 +57,8 @@ int backlog_audit(struct sink *sink)
         if (record->op == RECORD_NOTE)
             continue;
         err = audit_record(sink, record, found);
-        /* A server may ignore a trim, so what is there proves nothing. It is left as it is. */
+        /* A server may ignore a trim, so data in its range proves nothing. The trim is not
+         * repeated. */
         if (err == VIOLA_UNDECIDED && record->op == VIOLA_TRIM) {
             record->length = 0;
             err = 0;

@@ -1,8 +1,8 @@
 /*
  * backlog.c: a copy of each write that the server has acknowledged and not flushed.
  *
- * It outlives the daemon, which can die between any two instructions, so a record is complete
- * before the head moves past it.
+ * The backlog outlives the daemon, which can die between any two instructions. So a record is
+ * complete before the head moves past it.
  */
 #include <string.h>
 
@@ -10,12 +10,11 @@
 
 #define BACKLOG_VERSION 1
 #define HEADER_BYTES 4096
-/* The longer a write stays here, the likelier that someone has used the disk before it is repeated.
- */
-#define LONGEST_STAY (5 * VIOLA_SECOND)
+/* Writes are flushed after this long, since after a crash they would be repeated over newer
+ * data. */
+#define FLUSH_INTERVAL (5 * VIOLA_SECOND)
 
-/* A longer trim or zeroing is flushed instead, so that the audit after a crash has little to read.
- */
+/* A longer trim or zero is flushed at once, so that the audit after a crash has little to read. */
 #define LONGEST_CLEARING (4 * VIOLA_MIB)
 
 static struct record *record_at(const struct sink *sink, uint64_t position)
@@ -77,7 +76,7 @@ bool backlog_add(struct sink *sink, const struct viola_request *request)
     return true;
 }
 
-/* An empty backlog has nothing that the change could overwrite, and so needs no note. */
+/* With an empty backlog the audit reads nothing, so no note is needed. */
 bool backlog_announce(struct sink *sink, const struct viola_request *request, uint64_t *position)
 {
     *position = UINT64_MAX;
@@ -143,7 +142,7 @@ static int send_again(struct sink *sink, const struct record *record)
     return record->op == VIOLA_ZERO ? write_again(sink, record, NULL) : 0;
 }
 
-/* One at a time, since they may overlap. */
+/* Records are sent one at a time, since they may overlap. */
 int backlog_resend(struct sink *sink)
 {
     uint64_t end = sink->backlog->head;
@@ -181,20 +180,20 @@ int backlog_flush(struct sink *sink)
         sink->flushes_ended = number;
         advance(sink, &sink->backlog->tail, covered);
     } else if (err != VIOLA_GONE) {
-        /* The server may have dropped them, and its next flush would succeed all the same. */
+        /* The server may have dropped the writes, and would still let the next flush succeed. */
         sink->backlog->disk.history = 0;
         links_hang_up(sink, "the server has failed a flush");
     }
     return err;
 }
 
-void backlog_tend(void *argument)
+void backlog_flush_in_background(void *argument)
 {
     struct sink *sink = argument;
 
     while (!sink->is_closing) {
         bool was_empty = backlog_is_empty(sink);
-        uint64_t due = was_empty ? VIOLA_FOREVER : viola_now() + LONGEST_STAY;
+        uint64_t due = was_empty ? VIOLA_FOREVER : viola_now() + FLUSH_INTERVAL;
 
         while (!sink->is_closing && !is_half_full(sink) && was_empty == backlog_is_empty(sink) &&
                viola_wait(&sink->flush_wanted, due))

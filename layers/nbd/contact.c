@@ -17,10 +17,11 @@ static void report_outage(const struct sink *sink, const char *cause)
         viola_name(sink->node));
 }
 
-/* By its address, and on a Viola also by its disk, which other addresses and exports may share. */
+/* Locks the export by its address. A Viola server names its disk, which other addresses and exports
+ * may share, so that name is locked too. */
 static int lock_export(struct sink *sink, const struct handshake *handshake)
 {
-    const struct far_disk *disk = &handshake->disk;
+    const struct remote_disk *disk = &handshake->disk;
     int err =
         viola_lock_remote(sink->node, viola_hash(0, &handshake->name, sizeof(handshake->name)));
 
@@ -53,10 +54,10 @@ static int shake_hands(struct sink *sink, struct handshake *handshake)
     return err;
 }
 
-/* Only a server that names its disk can show that a larger one is the same. */
-static bool is_same_disk(const struct far_disk *known, struct handshake *handshake)
+/* An export may grow only if its server names the disk, which proves that it is the same disk. */
+static bool is_same_disk(const struct remote_disk *known, struct handshake *handshake)
 {
-    const struct far_disk *found = &handshake->disk;
+    const struct remote_disk *found = &handshake->disk;
     bool has_name = known->names[0];
 
     if (has_name && found->names[0] != known->names[0] && found->names[1] != known->names[1])
@@ -70,7 +71,7 @@ static bool is_same_disk(const struct far_disk *known, struct handshake *handsha
     return false;
 }
 
-/* The layers above then recover as from a power cut. */
+/* Discards the unflushed writes after `accept`. The layers above recover as from a power cut. */
 static int give_up_backlog(struct sink *sink, const char *cause)
 {
     if (!viola_is_accepted(sink->node))
@@ -93,11 +94,11 @@ static int resend_after_crash(struct sink *sink)
     return err ? err : backlog_resend(sink);
 }
 
-/* At an opening, what others have left in the server's cache is flushed too, since the backlog
- * could not bring that back. */
+/* Starts the links. The first open also flushes what others have left in the server's cache, since
+ * the backlog could not restore that. */
 static int resume(struct sink *sink, struct handshake *handshake)
 {
-    const struct far_disk *known = &sink->backlog->disk;
+    const struct remote_disk *known = &sink->backlog->disk;
     bool may_have_lost = !known->history || known->history != handshake->disk.history;
     int err = 0;
 
@@ -109,7 +110,7 @@ static int resume(struct sink *sink, struct handshake *handshake)
     if (err || sink->is_hanging_up) {
         links_hang_up(sink, "the server fails to make earlier writes durable");
         links_await_end(sink);
-        snprintf(handshake->reason, sizeof(handshake->reason), "%s", sink->trouble);
+        snprintf(handshake->reason, sizeof(handshake->reason), "%s", sink->problem);
         return err == VIOLA_UNDECIDED ? err : VIOLA_GONE;
     }
     sink->backlog->disk = handshake->disk;
@@ -119,7 +120,7 @@ static int resume(struct sink *sink, struct handshake *handshake)
     return 0;
 }
 
-static bool has_lost_abilities(const struct abilities *had, const struct abilities *has)
+static bool has_lost_capabilities(const struct capabilities *had, const struct capabilities *has)
 {
     return has->alignment > had->alignment || has->max_transfer < had->max_transfer ||
            has->flush != had->flush || has->fua < had->fua || has->trim < had->trim ||
@@ -133,7 +134,7 @@ static void reconnect(struct sink *sink)
     int err = shake_hands(sink, &handshake);
 
     if (!err && (!is_same_disk(&sink->backlog->disk, &handshake) ||
-                 has_lost_abilities(&sink->can, &handshake.can))) {
+                 has_lost_capabilities(&sink->can, &handshake.can))) {
         if (!*handshake.reason)
             snprintf(handshake.reason, sizeof(handshake.reason), "the server can do less now");
         handshake_abandon(&handshake);
@@ -156,7 +157,8 @@ static void reconnect(struct sink *sink)
     viola_set_fenced(sink->node);
 }
 
-/* With a Viola server the next handshake ends them, if no other path has done so by then. */
+/* Waits for writes on the old links to end. A Viola server ends them itself at the next
+ * handshake. */
 static void await_old_writes(struct sink *sink)
 {
     while (!viola_join(&sink->pumps, viola_now() + FIRST_PAUSE) ||
@@ -170,7 +172,7 @@ static void await_old_writes(struct sink *sink)
         strays_end_by_other_path(sink);
 }
 
-static void keep_in_contact(void *argument)
+static void stay_connected(void *argument)
 {
     struct sink *sink = argument;
     uint64_t pause = 0, connected_at = 0;
@@ -181,7 +183,7 @@ static void keep_in_contact(void *argument)
             continue;
         }
         if (sink->link_count)
-            report_outage(sink, sink->trouble);
+            report_outage(sink, sink->problem);
         /* A server that drops each new connection must not be hammered. */
         if (sink->link_count && viola_now() - connected_at > LONGEST_PAUSE)
             pause = 0;
@@ -225,7 +227,8 @@ int contact_open(struct sink *sink)
 {
     struct handshake handshake;
 
-    /* A later process is the same client with a higher count, so it ends this one's connections. */
+    /* A later daemon is the same client with a higher session, so the server ends these
+     * connections. */
     sink->client = viola_lasting_id(sink->node);
     sink->session = viola_now();
     links_prepare(sink);
@@ -245,19 +248,19 @@ int contact_open(struct sink *sink)
                    ? err
                    : viola_fail(sink->node, ENODEV, "%s: %s", sink->uri, handshake.reason);
     sink->is_open = true;
-    strays_enlist(sink);
-    viola_spawn(&sink->tenders, keep_in_contact, sink);
-    viola_spawn(&sink->tenders, backlog_tend, sink);
+    strays_register(sink);
+    viola_spawn(&sink->fibers, stay_connected, sink);
+    viola_spawn(&sink->fibers, backlog_flush_in_background, sink);
     return 0;
 }
 
 void contact_close(struct sink *sink)
 {
-    strays_delist(sink);
+    strays_unregister(sink);
     sink->is_closing = true;
     viola_wake(&sink->flush_wanted);
     viola_wake(&sink->changed);
     links_hang_up(sink, "it is closed");
-    viola_join(&sink->tenders, VIOLA_FOREVER);
+    viola_join(&sink->fibers, VIOLA_FOREVER);
     links_await_end(sink);
 }

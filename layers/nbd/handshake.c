@@ -7,14 +7,14 @@
 
 #include "sink.h"
 
-#define HANDSHAKE_PATIENCE (5 * VIOLA_SECOND)
+#define HANDSHAKE_TIMEOUT (5 * VIOLA_SECOND)
 #define LARGEST_PAYLOAD (32 * VIOLA_MIB)
 
 struct attempt {
     struct handshake *handshake;
     struct nbd_handle *handle;
     uint64_t deadline;
-    struct far_disk disk;
+    struct remote_disk disk;
     int option_error;
 };
 
@@ -128,7 +128,7 @@ static int negotiate(struct attempt *attempt)
 
     if (!err)
         err = check_epoch(attempt);
-    /* Only a server that does not know the questions may leave them unanswered. */
+    /* A server may ignore these queries, but ENOENT means that it refuses the export. */
     if (!err && attempt->option_error == ENOENT)
         err = fail_as_refused(attempt);
     if (err)
@@ -144,14 +144,15 @@ static void tune(int fd)
 {
     const int yes = 1, idle_seconds = 10, probe_seconds = 5;
 
-    /* What a dead connection has not sent must never arrive, since it is sent again. */
+    /* Unsent data must be discarded on close, since the requests are sent again on a new
+     * connection. */
     setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
     setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &yes, sizeof(yes));
     setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &idle_seconds, sizeof(idle_seconds));
     setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &probe_seconds, sizeof(probe_seconds));
 }
 
-static struct abilities abilities_of(struct nbd_handle *handle)
+static struct capabilities capabilities_of(struct nbd_handle *handle)
 {
     int64_t minimum = nbd_get_block_size(handle, LIBNBD_SIZE_MINIMUM);
     int64_t maximum = nbd_get_block_size(handle, LIBNBD_SIZE_MAXIMUM);
@@ -159,7 +160,7 @@ static struct abilities abilities_of(struct nbd_handle *handle)
     uint64_t payload =
         maximum > 0 ? viola_min((uint64_t)maximum, LARGEST_PAYLOAD) : LARGEST_PAYLOAD;
 
-    return (struct abilities){
+    return (struct capabilities){
         .alignment = (uint32_t)alignment,
         .max_transfer = (uint32_t)viola_round_down(payload, alignment),
         .flush = nbd_can_flush(handle) == 1,
@@ -208,7 +209,7 @@ static int connect_one(struct attempt *attempt)
         return fail(attempt, ENODEV, "two connections lead to different disks");
     handshake->disk = attempt->disk;
     handshake->name = name_export(handle, handshake->uri);
-    handshake->can = abilities_of(handle);
+    handshake->can = capabilities_of(handle);
     return 0;
 }
 
@@ -223,7 +224,7 @@ void handshake_run(void *argument)
     struct handshake *handshake = argument;
 
     do {
-        struct attempt attempt = {handshake, nbd_create(), now() + handshake->patience};
+        struct attempt attempt = {handshake, nbd_create(), now() + handshake->timeout};
 
         handshake->handles[handshake->count++] = attempt.handle;
         handshake->result = attempt.handle ? connect_one(&attempt) : fail_in_library(&attempt);
@@ -238,7 +239,7 @@ struct handshake handshake_prepare(struct sink *sink)
     return (struct handshake){
         .uri = sink->absolute_uri,
         .wanted_links = sink->connections,
-        .patience = viola_min(viola_max(sink->timeout, VIOLA_SECOND), HANDSHAKE_PATIENCE),
+        .timeout = viola_min(viola_max(sink->timeout, VIOLA_SECOND), HANDSHAKE_TIMEOUT),
         .client = sink->client,
         .session = ++sink->session,
         .writer = viola_is_read_only(sink->node) ? 0 : viola_daemon_id(),

@@ -1,9 +1,11 @@
 /*
- * link.c: one connection: requests start on their own fibers, and a pump takes the replies.
+ * link.c: one connection. Requests are sent on their callers' fibers, and a pump fiber takes
+ * replies.
  *
- * Closing a connection does not stop the writes that the server has received on it. A Viola server
- * stops them at the next handshake. With any other, the connection stays until they are answered,
- * while their callers get an error. libnbd then still needs the payloads, so it is given copies.
+ * Closing a connection does not stop the writes that the server has already received. A Viola
+ * server stops them at the next handshake. With any other server the connection stays open until
+ * they are answered, while their callers get an error. libnbd still needs the payloads then, so it
+ * is given copies.
  */
 #include <fcntl.h>
 #include <limits.h>
@@ -51,17 +53,17 @@ static bool is_alive(struct nbd_handle *handle)
     return nbd_aio_is_ready(handle) == 1 || nbd_aio_is_processing(handle) == 1;
 }
 
-void links_hang_up(struct sink *sink, const char *trouble)
+void links_hang_up(struct sink *sink, const char *problem)
 {
     if (sink->is_hanging_up)
         return;
-    snprintf(sink->trouble, sizeof(sink->trouble), "%s", trouble);
+    snprintf(sink->problem, sizeof(sink->problem), "%s", problem);
     if (sink->is_up)
         sink->down_since = viola_now();
     sink->is_hanging_up = true;
     sink->is_up = false;
     for (size_t i = 0; i < sink->link_count; i++)
-        viola_wake(&sink->links[i].stirred);
+        viola_wake(&sink->links[i].wakeup);
     viola_wake(&sink->changed);
     viola_wake(&sink->call_freed);
 }
@@ -77,15 +79,16 @@ static bool is_readable(struct link *link, int fd)
     char byte;
     int error = recv(fd, &byte, 1, MSG_PEEK | MSG_DONTWAIT) >= 0 ? 0 : errno;
 
-    /* Unlike a reset, this is our own kernel giving up, and says nothing of the server. */
+    /* Unlike a reset, these errors come from the local kernel, so the server may still have the
+     * writes. */
     if (link->changes_in_flight &&
         (error == ETIMEDOUT || error == EHOSTUNREACH || error == ENETUNREACH))
         note_strays(link);
     return error != EAGAIN;
 }
 
-/* libnbd takes one reply for each notice. After a false one it sends nothing until a reply comes.
- */
+/* libnbd reads one reply for each notification. If it is notified with nothing to read, it stops
+ * sending until a reply comes. */
 static void take_replies(struct link *link, int fd)
 {
     while (is_readable(link, fd) && nbd_aio_notify_read(link->handle) == 0 && link->in_flight &&
@@ -100,8 +103,8 @@ static void turn(struct link *link, int fd, uint64_t deadline)
     link->awaits_room = nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE;
 
     int events =
-        viola_wait_fd(fd, link->awaits_room ? POLLIN | POLLOUT : POLLIN, &link->stirred, deadline);
-    /* After this process has been stopped, the timer is due though the replies are there. */
+        viola_wait_fd(fd, link->awaits_room ? POLLIN | POLLOUT : POLLIN, &link->wakeup, deadline);
+    /* If this process was suspended, the timeout has passed although replies are waiting. */
     if (!events && link->in_flight && viola_now() >= link->heard_at + sink->timeout &&
         !is_readable(link, fd))
         links_hang_up(sink, "the server does not answer");
@@ -124,7 +127,7 @@ static void release_callers(struct link *link)
     }
 }
 
-/* Until the server answers or closes the connection, or `violactl accept` ends the wait. */
+/* Waits until the server answers or closes the connection, or until `violactl accept`. */
 static void await_strays(struct link *link, int fd)
 {
     struct sink *sink = link->sink;
@@ -193,7 +196,7 @@ static int note_result(void *context, int *error)
     return 1;
 }
 
-/* Unlike the result, this comes for every request, also one that closing the handle ends. */
+/* Unlike note_result(), this is called for every request, even when the handle is closed. */
 static void note_end(void *context)
 {
     struct call *call = context;
@@ -277,7 +280,7 @@ static void give_extents(const struct caller *caller, const struct viola_request
     }
 }
 
-/* NULL if the connections of now end meanwhile. */
+/* Waits for a free call. Returns NULL if the current links close meanwhile. */
 static struct call *take_call(struct sink *sink, const struct viola_request *request)
 {
     bool has_payload = request->op == VIOLA_READ || request->op == VIOLA_WRITE;
@@ -320,7 +323,7 @@ static void run_call(struct sink *sink, struct call *call, const struct viola_re
     else if (!has_started)
         caller->error = EIO;
     else if (!link->awaits_room && nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE)
-        viola_wake(&link->stirred);
+        viola_wake(&link->wakeup);
     while (!caller->has_ended && !caller->has_given_up)
         viola_wait(&caller->ended, VIOLA_FOREVER);
 }

@@ -19,7 +19,8 @@ static uint64_t hash_text(uint64_t hash, const char *text)
     return viola_hash(hash, text, strlen(text) + 1);
 }
 
-/* The caller frees it. An abstract address keeps its leading "%00". */
+/* Returns the URI's socket path, which the caller frees. An abstract address keeps its leading
+ * "%00". */
 static char *socket_path(const char *uri)
 {
     const char *key = uri;
@@ -49,7 +50,7 @@ static uint64_t hash_namespace(uint64_t hash, int fd)
     return viola_hash(hash, &cookie, sizeof(cookie));
 }
 
-/* The socket's own inode would not do: a server that restarts makes a new one. */
+/* Hashes the socket's name and folder. Its own inode would change when the server restarts. */
 static uint64_t name_unix_socket(int fd, const char *uri)
 {
     char *path = socket_path(uri), *real = path ? realpath(path, NULL) : NULL;

@@ -1,4 +1,4 @@
-/* nbd.c: the layer's keys, and what each request needs beyond a call. */
+/* nbd.c: the config keys, and the handlers, which keep each unflushed write in the backlog. */
 #include <stdlib.h>
 
 #include "sink.h"
@@ -55,7 +55,8 @@ static void nbd_sink_close(struct viola_node *node)
     release(sink);
 }
 
-/* A durable write too goes into a backlog that is not empty, or repeating that could undo it. */
+/* A FUA write also goes into a backlog that is not empty, or resending older writes could undo
+ * it. */
 static int send_and_keep(struct sink *sink, const struct viola_request *request)
 {
     bool must_flush = (request->flags & VIOLA_FUA) && !sink->can.fua;

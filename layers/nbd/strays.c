@@ -10,13 +10,13 @@
 
 static struct sink *open_sinks;
 
-void strays_enlist(struct sink *sink)
+void strays_register(struct sink *sink)
 {
     sink->next_open = open_sinks;
     open_sinks = sink;
 }
 
-void strays_delist(struct sink *sink)
+void strays_unregister(struct sink *sink)
 {
     struct sink **place = &open_sinks;
 
@@ -25,11 +25,11 @@ void strays_delist(struct sink *sink)
     *place = sink->next_open;
 }
 
-static bool is_same_export(const struct sink *sink, const struct far_disk *disk, uint64_t export)
+static bool is_same_export(const struct sink *sink, const struct remote_disk *disk, uint64_t export)
 {
-    const struct far_disk *own = &sink->backlog->disk;
+    const struct remote_disk *own = &sink->backlog->disk;
 
-    /* The history token tells one server from another that shares the disk. */
+    /* The history token distinguishes two servers that share one disk. */
     return disk->names[0] == own->names[0] && disk->history == own->history &&
            export == sink->name.export;
 }

@@ -3,9 +3,8 @@
  *
  * Invariants:
  *  - A request waits only while `depth` others are in flight.
- *  - Those that are past the deadline form a batch, which goes before all others and takes no new
- *    ones. The policy still orders it, so an overloaded queue does not decay to first come, first
- *    served.
+ *  - Requests past the deadline form a closed batch, which goes before all others. The policy still
+ *    orders the batch, so an overloaded queue does not decay to first come, first served.
  */
 #include <viola/layer.h>
 
@@ -36,7 +35,8 @@ struct queue {
     uint64_t in_flight, waiting, overdue;
 };
 
-/* The lowest goes next. Offsets have 63 bits, so the top one can say "only after turning". */
+/* The cheapest request goes next. Offsets have 63 bits, so the top bit can mean "on the next
+ * pass". */
 static uint64_t cost_of(const struct queue *queue, uint64_t offset)
 {
     const uint64_t turn = UINT64_C(1) << 63;

@@ -1,8 +1,8 @@
 /*
- * in_place.c: a mirror with `metadata = NODE`, which shows the bytes that its first child has.
+ * in_place.c: a mirror with `metadata = NODE`, which serves the existing bytes of its first child.
  *
- * All of it is in use. So space that it gains, at first or by growing, is stale on all legs but one
- * before it is shown.
+ * Every stripe of such a mirror is in use. So new space, at `init` or after growing, is marked as
+ * stale on all members but one before clients can see it.
  */
 #include <inttypes.h>
 

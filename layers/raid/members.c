@@ -1,4 +1,4 @@
-/* members.c: who is in, who has a cell, and who can be believed. */
+/* members.c: the array's view of its members: which are in, in sync, or being rebuilt. */
 #include <string.h>
 
 #include "raid.h"

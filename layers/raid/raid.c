@@ -2,7 +2,7 @@
 #include "io/io.h"
 #include "jobs/jobs.h"
 
-/* For one operation. A wider array works on narrower bands. */
+/* The most that one operation takes. An array with more members works on narrower bands. */
 #define BUFFER_BYTES (4 * VIOLA_MIB)
 
 static const struct layout *layout_of(struct viola_node *node)
@@ -141,7 +141,7 @@ static int set_geometry(struct viola_node *node)
     raid->is_in_place = is_in_place(node);
     raid->is_journalled = raid->parity && journal_choice(node);
 
-    /* Each cell of a band may be there twice: old and new, or wanted and found. */
+    /* A band may hold each cell twice: old and new contents, or expected and found. */
     uint64_t rooms = 2 * (uint64_t)(raid->parity ? raid->shape.members : 1);
     raid->band_bytes = viola_min(raid->chunk, raid->parity ? VIOLA_MAX_RECORDED : WIDEST_BAND);
     while (rooms * raid->band_bytes > BUFFER_BYTES)

@@ -1,16 +1,19 @@
 /*
- * raid.h: one engine for all levels.
+ * raid.h: the state of an array. All levels share this code.
  *
- * A column is an offset within a chunk. Work is done on bands: the same columns of some cells of
- * one stripe. Locks are on columns, counted on from stripe to stripe, and cover all cells.
+ * The folders use each other in one direction: levels/ says where cells lie, stripe/ reads them,
+ * repair/ finds and rewrites wrong copies, and io/ and jobs/ serve clients and do background work.
+ *
+ * A block of a member is "lost" if it can be read but is known to be wrong. It is "disputed" if the
+ * members differ and nothing shows which is right.
  *
  * Invariants:
- *  - A stripe that is not in use reads as zeroes. In one that is, all copies and checks agree,
- *    except where a member is stale, a block is listed as lost or disputed, or there is doubt.
- *  - Where members differ and nothing shows which is right, all are listed as disputed. No read
- *    uses them and no repair overwrites them, until a write or a person decides.
+ *  - A stripe that is not in use reads as zeroes. In a stripe in use, all copies and parity agree,
+ *    except in ranges that are stale, lost, disputed or in doubt after a crash.
+ *  - A dispute lists the block on all members involved. No read uses those blocks and no repair
+ *    overwrites them, until a write or a person decides.
  *  - Whatever is written to a member is right, even where that member is stale.
- *  - The order is lock, intent, buffer, record.
+ *  - Resources are taken in this order: range lock, intent, buffer, record.
  */
 #pragma once
 
@@ -32,36 +35,38 @@ struct raid {
     const struct layout *layout;
     struct shape shape;
     unsigned parity;
-    uint64_t data_mask, parity_mask; /* of cells */
-    uint64_t grain;                  /* bytes of the array that lie together in a cell */
-    uint64_t stripe_bytes;           /* of the array */
+    uint64_t data_mask, parity_mask; /* one bit for each cell */
+    uint64_t grain;                  /* consecutive bytes of the array in one cell */
+    uint64_t stripe_bytes;           /* bytes of the array in one stripe */
     uint64_t depth;                  /* bytes of a stripe on each member */
-    uint64_t band_bytes;             /* the widest, a power of two */
-    uint64_t member_bytes;           /* that the stripes take */
+    uint64_t band_bytes;             /* the widest band, a power of two */
+    uint64_t member_bytes;           /* bytes of each member that stripes take */
     bool is_open, is_in_place, is_journalled, is_rotational;
 
-    /* members.c. These masks are of slots. */
+    /* members.c keeps these up to date. The masks have one bit for each slot. */
     uint64_t present, in, whole, rebuilding, write_mostly_slots;
     uint64_t slots_of_role[VIOLA_MAX_MEMBERS];
     uint64_t roles;
-    bool lacks_a_role; /* one has no member that is whole */
+    bool lacks_a_role; /* some role has no member that is fully in sync */
     struct slot {
         uint32_t role, tenure, reads_in_flight;
         uint64_t last_turn, next_offset, lost_blocks, disputed_blocks;
     } slots[VIOLA_MAX_MEMBERS];
     uint64_t turn, failed_writes;
-    uint64_t last_wrong; /* slots, for vote.c */
+    uint64_t last_wrong; /* the bit of the slot that last lost a vote */
 
     /* write.c */
     struct batch *batches;
     uint64_t writes_in_flight;
 
-    /* Moments of `clock` after which old records became dangerous, and were last forgotten. */
+    /* A logical clock. Records from before a trim or a failed write must not be repeated over later
+     * writes, so these fields hold when each last happened, and when records were last
+     * forgotten. */
     uint64_t clock, trimmed_at, abandoned_at, forgotten_at;
 
-    bool was_changed_outside; /* a member without a label was, and no scrub has ended since */
+    bool was_changed_outside; /* a member was, and no scrub has ended since */
     uint64_t known_damage;    /* `damaged` of the last scrub that has ended */
-    uint64_t rewrites;        /* by repairs of either kind */
+    uint64_t rewrites;        /* counts the ranges that repairs have written */
     bool needs_resync, is_accepted, is_lost_list_damaged;
     uint64_t repaired, mismatches, damaged, lost_blocks, disputed_blocks, bytes_in_doubt, rebuilt;
 };
@@ -71,7 +76,7 @@ static inline uint64_t stripe_count(const struct raid *raid)
     return viola_divide_up(raid->member_bytes, raid->depth);
 }
 
-/* Level 0 has it only while a member is being replaced. */
+/* Level 0 has redundancy only while a member is being replaced. */
 static inline bool has_redundancy(const struct raid *raid)
 {
     return raid->parity || raid->layout->copies != 1 ||

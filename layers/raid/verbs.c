@@ -3,7 +3,7 @@
 
 #include "jobs/jobs.h"
 
-struct question {
+struct query {
     const char *member;
     uint64_t offset, length;
 };
@@ -16,7 +16,7 @@ static int start_scrub(struct viola_node *node, struct viola_job *job, const voi
 static int fail_member(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
     const struct raid *raid = viola_state(node);
-    const char *name = ((const struct question *)arguments)->member;
+    const char *name = ((const struct query *)arguments)->member;
     int slot = viola_find_member(node, name);
 
     if (slot < 0)
@@ -48,7 +48,7 @@ static int next_disputed_stripe(struct viola_node *node, uint64_t *stripe)
     return end < raid->member_bytes ? 0 : -ENOENT;
 }
 
-/* Prints the members that have a side in the dispute about one block of the array. */
+/* Prints each member that has a disputed version of one block of the array. */
 static bool print_block(struct viola_node *node, struct viola_job *job, struct span *span,
                         uint64_t position)
 {
@@ -60,7 +60,7 @@ static bool print_block(struct viola_node *node, struct viola_job *job, struct s
     struct viola_member_info info;
 
     for (size_t i = 0, count = band_holders(&band, band.cells, holders); i < count; i++) {
-        struct question row = {.offset = band_offset(&band, cell, 0)};
+        struct query row = {.offset = band_offset(&band, cell, 0)};
 
         if (holder_state(node, &holders[i], 1) != HOLDER_DISPUTED ||
             !viola_member_info(node, holders[i].slot, &info))
@@ -77,7 +77,7 @@ static bool print_block(struct viola_node *node, struct viola_job *job, struct s
 static int print_disputes(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
     const struct raid *raid = viola_state(node);
-    uint64_t start = viola_round_down(((const struct question *)arguments)->offset, BLOCK_BYTES);
+    uint64_t start = viola_round_down(((const struct query *)arguments)->offset, BLOCK_BYTES);
     int err;
 
     for (uint64_t stripe = start / raid->stripe_bytes; !(err = next_disputed_stripe(node, &stripe));
@@ -112,23 +112,23 @@ static int carry_out(struct viola_node *node, struct viola_job *job, struct choi
 
 static int distrust_member(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
-    const struct question *question = arguments;
-    int slot = viola_find_member(node, question->member);
+    const struct query *query = arguments;
+    int slot = viola_find_member(node, query->member);
 
     if (slot < 0)
         return slot;
 
-    uint64_t room = UINT64_MAX - question->offset;
-    struct choice choice = {viola_bit((size_t)slot), question->offset,
-                            question->offset +
-                                (question->length ? viola_min(question->length, room) : room)};
+    uint64_t room = UINT64_MAX - query->offset;
+    struct choice choice = {viola_bit((size_t)slot), query->offset,
+                            query->offset +
+                                (query->length ? viola_min(query->length, room) : room)};
     int err = carry_out(node, job, &choice);
     if (err || !choice.unsolvable)
         return err;
     return viola_fail(node, ENODATA,
                       "%" PRIu64 " disputed blocks cannot be had without '%s'; write them again "
                       "from a backup, or take them as they are: violactl trust %s",
-                      choice.unsolvable, question->member, viola_name(node));
+                      choice.unsolvable, query->member, viola_name(node));
 }
 
 static int trust_all(struct viola_node *node, struct viola_job *job, const void *unused)
@@ -139,22 +139,22 @@ static int trust_all(struct viola_node *node, struct viola_job *job, const void 
     return err ? err : carry_out(node, job, &(struct choice){.end = UINT64_MAX});
 }
 
-#define MEMBER_ARGUMENT VIOLA_TEXT(struct question, member, "its name", .flags = VIOLA_REQUIRED)
+#define MEMBER_ARGUMENT VIOLA_TEXT(struct query, member, "its name", .flags = VIOLA_REQUIRED)
 
 const struct viola_verb raid_verbs[] = {
     {"scrub", "checks and repairs every stripe in the background", start_scrub,
      .flags = VIOLA_WRITES | VIOLA_HARMLESS},
     {"fail", "drops a member until it is accepted again", fail_member,
-     VIOLA_PARAMS(MEMBER_ARGUMENT), sizeof(struct question), .flags = VIOLA_TAKES_FORCE},
+     VIOLA_PARAMS(MEMBER_ARGUMENT), sizeof(struct query), .flags = VIOLA_TAKES_FORCE},
     {"disputes", "prints the blocks about which the members disagree", print_disputes,
-     VIOLA_PARAMS(VIOLA_SIZE(struct question, offset, "where to start")), sizeof(struct question),
-     VIOLA_PARAMS(VIOLA_SIZE(struct question, offset, "of the block"),
-                  VIOLA_TEXT(struct question, member, "that has a version of it")),
+     VIOLA_PARAMS(VIOLA_SIZE(struct query, offset, "where to start")), sizeof(struct query),
+     VIOLA_PARAMS(VIOLA_SIZE(struct query, offset, "of the block"),
+                  VIOLA_TEXT(struct query, member, "that has a version of it")),
      VIOLA_HARMLESS},
     {"distrust", "rewrites a member's disputed blocks from the others", distrust_member,
-     VIOLA_PARAMS(MEMBER_ARGUMENT, VIOLA_SIZE(struct question, offset, "the first byte"),
-                  VIOLA_SIZE(struct question, length, "the bytes; by default all", .minimum = 1)),
-     sizeof(struct question), .flags = VIOLA_WRITES},
+     VIOLA_PARAMS(MEMBER_ARGUMENT, VIOLA_SIZE(struct query, offset, "the first byte"),
+                  VIOLA_SIZE(struct query, length, "the bytes; by default all", .minimum = 1)),
+     sizeof(struct query), .flags = VIOLA_WRITES},
     VIOLA_UNVERIFIED_VERB,
     {"trust", "takes the unverified blocks as they are", trust_all, .flags = VIOLA_WRITES},
     {0},

@@ -1,4 +1,5 @@
-/* contact.c: waiting for the session's calls, but not for ever, and judging what they bring. */
+/* contact.c: waits for the session's calls with a timeout, and checks that the image is still
+ * ours. */
 #include <inttypes.h>
 #include <poll.h>
 #include <stdlib.h>
@@ -6,8 +7,8 @@
 
 #include "sink.h"
 
-#define SHORT_PATIENCE (5 * VIOLA_SECOND)
-#define LONG_PATIENCE (15 * VIOLA_SECOND) /* Ceph itself waits 5 s for a silent client */
+#define SHORT_TIMEOUT (5 * VIOLA_SECOND)
+#define LONG_TIMEOUT (15 * VIOLA_SECOND) /* Ceph itself waits 5 s for a silent client */
 #define VERIFY_EVERY (5 * VIOLA_SECOND)
 #define MOST_BYTES_IN_FLIGHT (16 * VIOLA_MIB) /* librbd holds a copy of them */
 
@@ -36,7 +37,7 @@ static void collect(void *argument)
 
     while (!sink->stops_collecting) {
         viola_wait_fd(sink->session->doorbell, POLLIN, &sink->collector, VIOLA_FOREVER);
-        for (struct call *call = session_collect(sink->session, &sink->has_news), *next; call;
+        for (struct call *call = session_collect(sink->session, &sink->has_update), *next; call;
              call = next) {
             next = call->next;
             call->is_done = true;
@@ -46,15 +47,15 @@ static void collect(void *argument)
             }
             sink->overdue_calls--;
             /* Nothing is served after a stall until the image is known to be still this node's. */
-            sink->has_news = true;
+            sink->has_update = true;
             free(call);
         }
-        if (sink->has_news)
+        if (sink->has_update)
             viola_wake(&sink->changed);
     }
 }
 
-/* False if it gave up on the call, which is then no longer the caller's. */
+/* Returns false after a timeout. The collector fiber then owns the call, and frees it. */
 static bool await(struct sink *sink, struct call *call, struct viola_event *event,
                   uint64_t deadline)
 {
@@ -69,19 +70,19 @@ static bool await(struct sink *sink, struct call *call, struct viola_event *even
     return false;
 }
 
-static int run_step(struct sink *sink, session_step *step, uint64_t patience,
-                    struct findings *findings)
+static int run_step(struct sink *sink, session_step *step, uint64_t timeout,
+                    struct outcome *outcome)
 {
     struct call *call = session_ask(sink->session, step);
 
     if (!call)
-        return explain(findings, -ENOMEM, "out of memory");
-    if (!await(sink, call, &sink->changed, viola_now() + patience))
-        return explain(findings, VIOLA_GONE,
+        return explain(outcome, -ENOMEM, "out of memory");
+    if (!await(sink, call, &sink->changed, viola_now() + timeout))
+        return explain(outcome, VIOLA_GONE,
                        step == image_connect ? "no monitor answers" : "Ceph does not answer");
 
     int result = (int)call->result;
-    memcpy(findings, call->data, sizeof(*findings));
+    memcpy(outcome, call->data, sizeof(*outcome));
     free(call);
     return result;
 }
@@ -96,7 +97,7 @@ static int lose(struct sink *sink, int err, const char *reason)
     }
     sink->is_lost = true;
     report(sink);
-    if (err != TAKEN || !sink->session->wishes.is_clustered) {
+    if (err != TAKEN || !sink->session->options.is_clustered) {
         viola_set_replaced(sink->node);
     } else if (!sink->is_fenced) {
         sink->is_fenced = true;
@@ -107,20 +108,20 @@ static int lose(struct sink *sink, int err, const char *reason)
 
 int contact_verify(struct sink *sink)
 {
-    struct findings findings;
+    struct outcome outcome;
 
     if (sink->is_lost || sink->overdue_calls)
         return VIOLA_GONE;
 
-    int err = run_step(sink, claim_verify, sink->timeout, &findings);
-    if (!err && findings.size < sink->size)
-        err = explain(&findings, -ERANGE, "it has shrunk from %" PRIu64 " to %" PRIu64 " bytes",
-                      sink->size, findings.size);
+    int err = run_step(sink, claim_verify, sink->timeout, &outcome);
+    if (!err && outcome.size < sink->size)
+        err = explain(&outcome, -ERANGE, "it has shrunk from %" PRIu64 " to %" PRIu64 " bytes",
+                      sink->size, outcome.size);
     if (err == TAKEN || err == -ERANGE)
-        return lose(sink, err, findings.reason);
+        return lose(sink, err, outcome.reason);
     if (err || sink->is_lost)
         return VIOLA_GONE;
-    sink->size = findings.size;
+    sink->size = outcome.size;
     report(sink);
     return 0;
 }
@@ -130,9 +131,9 @@ static void watch(void *argument)
     struct sink *sink = argument;
 
     for (uint64_t due = viola_now() + VERIFY_EVERY; !sink->stops_watching;) {
-        if (!sink->has_news && viola_wait(&sink->changed, due))
+        if (!sink->has_update && viola_wait(&sink->changed, due))
             continue;
-        sink->has_news = false;
+        sink->has_update = false;
         contact_verify(sink);
         due = viola_now() + VERIFY_EVERY;
     }
@@ -180,44 +181,45 @@ int contact_request(struct sink *sink, const struct viola_request *request)
     return contact_verify(sink) < 0 ? VIOLA_GONE : -EIO;
 }
 
-static int take_image(struct sink *sink, struct findings *findings)
+static int take_image(struct sink *sink, struct outcome *outcome)
 {
-    /* Ceph takes a process for dead once it has been silent for 30 s. This host knows better. */
-    bool is_held_here = viola_lock_remote(sink->node, findings->disk_name) < 0;
+    /* Ceph takes a process for dead after 30 s of silence. A local lock shows whether it is still
+     * alive. */
+    bool is_held_here = viola_lock_remote(sink->node, outcome->disk_name) < 0;
     int err =
-        run_step(sink, is_held_here ? claim_name_holder : claim_make_way, LONG_PATIENCE, findings);
+        run_step(sink, is_held_here ? claim_name_holder : claim_prepare, LONG_TIMEOUT, outcome);
 
     if (err)
         return err;
-    sink->address = *sink->last_writer = findings->address;
+    sink->address = *sink->last_writer = outcome->address;
     sink->client = sink->address.text;
-    return run_step(sink, claim_take, LONG_PATIENCE, findings);
+    return run_step(sink, claim_take, LONG_TIMEOUT, outcome);
 }
 
-int contact_open(struct sink *sink, const struct wishes *wishes)
+int contact_open(struct sink *sink, const struct options *options)
 {
-    struct findings findings;
-    int err = session_create(wishes, &sink->session);
+    struct outcome outcome;
+    int err = session_create(options, &sink->session);
 
     if (err == -EAGAIN)
         return viola_fail(sink->node, ENODEV, "%s: Ceph does not answer", sink->image);
     if (err)
         return err;
     viola_spawn(&sink->collecting, collect, sink);
-    err = run_step(sink, image_connect, SHORT_PATIENCE, &findings);
+    err = run_step(sink, image_connect, SHORT_TIMEOUT, &outcome);
     if (!err)
-        err = run_step(sink, image_open, SHORT_PATIENCE, &findings);
+        err = run_step(sink, image_open, SHORT_TIMEOUT, &outcome);
     if (!err)
-        viola_set_far_disk(sink->node, findings.disk_name);
-    if (!err && !wishes->is_read_only)
-        err = take_image(sink, &findings);
+        viola_set_far_disk(sink->node, outcome.disk_name);
+    if (!err && !options->is_read_only)
+        err = take_image(sink, &outcome);
     if (!err)
-        err = run_step(sink, claim_verify, SHORT_PATIENCE, &findings);
+        err = run_step(sink, claim_verify, SHORT_TIMEOUT, &outcome);
     if (err) {
         contact_close(sink);
-        return viola_fail(sink->node, -err, "%s: %s", sink->image, findings.reason);
+        return viola_fail(sink->node, -err, "%s: %s", sink->image, outcome.reason);
     }
-    sink->size = findings.size;
+    sink->size = outcome.size;
     sink->is_open = sink->is_up = true;
     viola_spawn(&sink->watching, watch, sink);
     return 0;
@@ -233,12 +235,12 @@ void contact_close(struct sink *sink)
     viola_join(&sink->watching, VIOLA_FOREVER);
     sink->stops_watching = false;
 
-    /* It may only be the watcher's last question that is still out. */
+    /* The overdue call may only be the watcher's last check, so it gets a moment to end. */
     for (uint64_t end = viola_now() + VIOLA_SECOND;
          sink->overdue_calls && viola_wait(&sink->changed, end);)
         continue;
     if (!sink->overdue_calls)
-        is_closed = run_step(sink, image_close, SHORT_PATIENCE, &(struct findings){0}) == 0;
+        is_closed = run_step(sink, image_close, SHORT_TIMEOUT, &(struct outcome){0}) == 0;
     if (is_closed && sink->client)
         *sink->last_writer = (struct address){""};
     sink->stops_collecting = true;

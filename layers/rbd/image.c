@@ -12,7 +12,8 @@
 static const struct setting {
     const char *name, *value;
 } settings[] = {
-    /* An acknowledged write is on the OSDs, and a read comes from the one that orders writes. */
+    /* An acknowledged write is on the OSDs, and reads go to the primary OSD, which orders
+     * writes. */
     {"rbd_cache", "false"},
     {"rbd_persistent_cache_mode", "disabled"},
     {"rbd_read_from_replica_policy", "default"},
@@ -22,7 +23,7 @@ static const struct setting {
     /* A write that librados has timed out may still land, and nothing tells when. */
     {"rados_osd_op_timeout", "0"},
     {"rbd_blocklist_on_break_lock", "true"},
-    /* With any other, librbd 16 cannot break a lock at all. claim.c sets the duration. */
+    /* With any other value, librbd 16 cannot break a lock at all. claim.c sets the duration. */
     {"rbd_blocklist_expire_seconds", "0"},
     {"client_mount_timeout", "5"},
     {"ms_max_backoff", "2"},
@@ -60,67 +61,67 @@ bool image_name_parse(const char *text, struct image_name *name)
            (!*text || take_part_after('@', &text, name->snapshot)) && !*text;
 }
 
-int explain(struct findings *findings, int err, const char *format, ...)
+int explain(struct outcome *outcome, int err, const char *format, ...)
 {
     va_list arguments;
 
     va_start(arguments, format);
-    vsnprintf(findings->reason, sizeof(findings->reason), format, arguments);
+    vsnprintf(outcome->reason, sizeof(outcome->reason), format, arguments);
     va_end(arguments);
     return err;
 }
 
-int explain_errno(struct findings *findings, int err, const char *action)
+int explain_errno(struct outcome *outcome, int err, const char *action)
 {
     if (err == BLOCKLISTED)
-        return explain(findings, TAKEN, "Ceph has blocklisted this client");
+        return explain(outcome, TAKEN, "Ceph has blocklisted this client");
     if (err == -EPERM || err == -EACCES)
-        return explain(findings, err, "Ceph does not let this user %s; see 'ceph auth caps'",
+        return explain(outcome, err, "Ceph does not let this user %s; see 'ceph auth caps'",
                        action);
-    return err < 0 ? explain(findings, err, "cannot %s: %s", action, strerror(-err)) : 0;
+    return err < 0 ? explain(outcome, err, "cannot %s: %s", action, strerror(-err)) : 0;
 }
 
-static int configure(struct session *session, struct findings *findings)
+static int configure(struct session *session, struct outcome *outcome)
 {
-    const struct wishes *wishes = &session->wishes;
-    int err = rados_conf_read_file(session->cluster, wishes->config);
+    const struct options *options = &session->options;
+    int err = rados_conf_read_file(session->cluster, options->config);
 
     if (err)
-        return explain(findings, -EINVAL, "cannot read %s: %s", wishes->config, strerror(-err));
-    if (wishes->keyring && access(wishes->keyring, R_OK) < 0)
-        return explain(findings, -EINVAL, "cannot read %s: %m", wishes->keyring);
-    if (wishes->keyring)
-        rados_conf_set(session->cluster, "keyring", wishes->keyring);
+        return explain(outcome, -EINVAL, "cannot read %s: %s", options->config, strerror(-err));
+    if (options->keyring && access(options->keyring, R_OK) < 0)
+        return explain(outcome, -EINVAL, "cannot read %s: %m", options->keyring);
+    if (options->keyring)
+        rados_conf_set(session->cluster, "keyring", options->keyring);
     for (const struct setting *setting = settings; setting->name; setting++)
         if (rados_conf_set(session->cluster, setting->name, setting->value) < 0)
-            return explain(findings, -ENOTSUP, "this librados has no setting %s", setting->name);
+            return explain(outcome, -ENOTSUP, "this librados has no setting %s", setting->name);
     return 0;
 }
 
-int image_connect(struct session *session, struct findings *findings)
+int image_connect(struct session *session, struct outcome *outcome)
 {
-    const char *user = session->wishes.user, prefix[] = "client.";
+    const char *user = session->options.user, prefix[] = "client.";
 
     user += strncmp(user, prefix, strlen(prefix)) == 0 ? strlen(prefix) : 0;
-    int err = explain_errno(findings, rados_create(&session->cluster, user), "start librados");
+    int err = explain_errno(outcome, rados_create(&session->cluster, user), "start librados");
     if (!err)
-        err = configure(session, findings);
+        err = configure(session, outcome);
     if (err)
         return err;
     err = rados_connect(session->cluster);
     if (err == -EACCES || err == -EPERM)
-        return explain(findings, err, "the key of client.%s is wrong, or not in the keyring", user);
+        return explain(outcome, err, "the key of client.%s is wrong, or not in the keyring", user);
     if (err == -ENOENT || err == -ENOTSUP)
-        return explain(findings, -EACCES,
+        return explain(outcome, -EACCES,
                        "there is no key for client.%s in the keyring, or %s names no monitor", user,
-                       session->wishes.config);
+                       session->options.config);
     if (err == -ETIMEDOUT)
-        return explain(findings, VIOLA_GONE, "no monitor answers");
-    return explain_errno(findings, err, "connect");
+        return explain(outcome, VIOLA_GONE, "no monitor answers");
+    return explain_errno(outcome, err, "connect");
 }
 
 /* A pool or an image can overrule what its clients set. */
-static int check_overrides(struct session *session, struct findings *findings)
+static int check_overrides(struct session *session, struct outcome *outcome)
 {
     int count = 0;
 
@@ -129,7 +130,7 @@ static int check_overrides(struct session *session, struct findings *findings)
     int err = options ? rbd_config_image_list(session->image, options, &count) : -ENOMEM;
     if (err < 0) {
         free(options);
-        return explain_errno(findings, err, "read the image's settings");
+        return explain_errno(outcome, err, "read the image's settings");
     }
     err = 0;
     for (const rbd_config_option_t *option = options; option < options + count; option++)
@@ -137,19 +138,19 @@ static int check_overrides(struct session *session, struct findings *findings)
             if (option->source != RBD_CONFIG_SOURCE_CONFIG &&
                 strcmp(option->name, setting->name) == 0 &&
                 strcmp(option->value, setting->value) != 0)
-                err = explain(findings, -EINVAL,
+                err = explain(outcome, -EINVAL,
                               "it or its pool sets %s to %s, which is not safe here; run 'rbd "
                               "config image set %s %s %s'",
-                              option->name, option->value, session->wishes.image, setting->name,
+                              option->name, option->value, session->options.image, setting->name,
                               setting->value);
     rbd_config_image_list_cleanup(options, count);
     free(options);
     return err;
 }
 
-/* The prefix of its objects holds the image's id, which a renamed image keeps and a new one of the
- * same name does not. */
-static int name_disk(struct session *session, struct findings *findings)
+/* The prefix of the image's objects holds its id, which a rename keeps. A new image of the same
+ * name gets another. */
+static int name_disk(struct session *session, struct outcome *outcome)
 {
     char cluster[40], prefix[128];
     int err = rados_cluster_fsid(session->cluster, cluster, sizeof(cluster));
@@ -157,10 +158,10 @@ static int name_disk(struct session *session, struct findings *findings)
     if (err >= 0)
         err = rbd_get_block_name_prefix(session->image, prefix, sizeof(prefix));
     if (err < 0)
-        return explain_errno(findings, err, "identify the image");
+        return explain_errno(outcome, err, "identify the image");
 
     uint64_t hash = hash_text((uint64_t)rados_ioctx_get_id(session->pool), cluster);
-    findings->disk_name = hash_text(hash_text(hash, prefix), session->wishes.name.snapshot);
+    outcome->disk_name = hash_text(hash_text(hash, prefix), session->options.name.snapshot);
     return 0;
 }
 
@@ -170,44 +171,44 @@ static void note_update(void *argument)
     struct session *session = argument;
 
     pthread_mutex_lock(&session->mutex);
-    session->has_news = true;
+    session->has_update = true;
     eventfd_write(session->doorbell, 1);
     pthread_mutex_unlock(&session->mutex);
 }
 
-int image_open(struct session *session, struct findings *findings)
+int image_open(struct session *session, struct outcome *outcome)
 {
-    const struct image_name *name = &session->wishes.name;
+    const struct image_name *name = &session->options.name;
     const char *snapshot = *name->snapshot ? name->snapshot : NULL;
     rbd_image_t image;
     int err = rados_ioctx_create(session->cluster, name->pool, &session->pool);
 
     if (err == -ENOENT)
-        return explain(findings, err, "the cluster has no such pool");
+        return explain(outcome, err, "the cluster has no such pool");
     if (err)
-        return explain_errno(findings, err, "open the pool");
+        return explain_errno(outcome, err, "open the pool");
     rados_ioctx_set_namespace(session->pool, name->space);
-    err = session->wishes.is_read_only
+    err = session->options.is_read_only
               ? rbd_open_read_only(session->pool, name->image, &image, snapshot)
               : rbd_open(session->pool, name->image, &image, NULL);
     if (err == -ENOENT)
-        return explain(findings, err, "the pool has no such %s", snapshot ? "snapshot" : "image");
+        return explain(outcome, err, "the pool has no such %s", snapshot ? "snapshot" : "image");
     if (err)
-        return explain_errno(findings, err, "open the image");
+        return explain_errno(outcome, err, "open the image");
     session->image = image;
     session->has_update_watch =
         rbd_update_watch(image, &session->update_watch, note_update, session) == 0;
-    err = check_overrides(session, findings);
-    return err ? err : name_disk(session, findings);
+    err = check_overrides(session, outcome);
+    return err ? err : name_disk(session, outcome);
 }
 
-int image_measure(struct session *session, struct findings *findings)
+int image_measure(struct session *session, struct outcome *outcome)
 {
-    return explain_errno(findings, rbd_get_size(session->image, &findings->size),
+    return explain_errno(outcome, rbd_get_size(session->image, &outcome->size),
                          "measure the image");
 }
 
-int image_close(struct session *session, struct findings *findings)
+int image_close(struct session *session, struct outcome *outcome)
 {
     if (session->has_update_watch)
         rbd_update_unwatch(session->image, session->update_watch);

@@ -1,4 +1,4 @@
-/* rbd.c: the layer's keys, and what each request needs beyond a call. */
+/* rbd.c: the config keys, and the handlers of requests. */
 #include "sink.h"
 
 #define LONGEST_TRANSFER (4 * VIOLA_MIB)
@@ -24,27 +24,27 @@ static void release(struct sink *sink)
 static int rbd_sink_open(struct viola_node *node)
 {
     struct sink *sink = viola_state(node);
-    /* With the node's name, or a second node on the image would take the first for dead. */
-    struct wishes wishes = {.image = sink->image,
-                            .config = sink->config,
-                            .user = sink->user,
-                            .keyring = sink->keyring,
-                            .key = hash_text(hash_text(1, viola_name(node)), sink->image),
-                            .is_read_only = viola_is_read_only(node)};
-    void *lasting;
+    /* The key includes the node's name, or a second node on the image would blocklist the first. */
+    struct options options = {.image = sink->image,
+                              .config = sink->config,
+                              .user = sink->user,
+                              .keyring = sink->keyring,
+                              .key = hash_text(hash_text(1, viola_name(node)), sink->image),
+                              .is_read_only = viola_is_read_only(node)};
+    void *memory;
 
     sink->node = node;
-    wishes.is_clustered = viola_tenure(node, &wishes.tenure);
-    image_name_parse(sink->image, &wishes.name);
-    if (*wishes.name.snapshot && !wishes.is_read_only)
+    options.is_clustered = viola_tenure(node, &options.tenure);
+    image_name_parse(sink->image, &options.name);
+    if (*options.name.snapshot && !options.is_read_only)
         return viola_fail(node, EROFS, "%s is a snapshot; set 'read-only = yes'", sink->image);
 
-    int err = viola_map_lasting(node, wishes.key, &(size_t){sizeof(struct address)}, &lasting);
+    int err = viola_map_lasting(node, options.key, &(size_t){sizeof(struct address)}, &memory);
     if (err)
         return err;
-    sink->last_writer = lasting;
-    wishes.predecessor = *sink->last_writer;
-    err = contact_open(sink, &wishes);
+    sink->last_writer = memory;
+    options.predecessor = *sink->last_writer;
+    err = contact_open(sink, &options);
     if (err) {
         release(sink);
         return err;

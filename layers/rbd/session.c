@@ -7,7 +7,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#define MOST_STRAYS 3 /* of one node; each has a dozen threads */
+#define MOST_STRAYS 3 /* abandoned sessions of a node; each has a dozen threads */
 
 /* Sessions that were abandoned before they could be closed. */
 static struct {
@@ -54,7 +54,7 @@ static size_t count_strays(uint64_t key)
 
     pthread_mutex_lock(&strays.mutex);
     for (const struct session *stray = strays.first; stray; stray = stray->next_stray)
-        count += stray->wishes.key == key;
+        count += stray->options.key == key;
     pthread_mutex_unlock(&strays.mutex);
     return count;
 }
@@ -70,16 +70,16 @@ static void finish(struct call *call, int64_t result)
     call->next = session->finished;
     session->finished = call;
     if (!--session->unfinished && session->is_abandoned)
-        pthread_cond_signal(&session->stirred);
+        pthread_cond_signal(&session->wakeup);
     pthread_mutex_unlock(&session->mutex);
 }
 
-/* NULL once the session is abandoned and nothing is in flight. */
+/* Waits for steps to run. Returns NULL once the session is abandoned and nothing is in flight. */
 static struct call *await_steps(struct session *session)
 {
     pthread_mutex_lock(&session->mutex);
     while (!session->steps && (!session->is_abandoned || session->unfinished))
-        pthread_cond_wait(&session->stirred, &session->mutex);
+        pthread_cond_wait(&session->wakeup, &session->mutex);
     struct call *steps = session->steps;
     session->steps = NULL;
     pthread_mutex_unlock(&session->mutex);
@@ -101,33 +101,33 @@ static void *serve(void *argument)
     struct session *session = argument;
 
     for (struct call *call; (call = await_steps(session));) {
-        struct findings findings = {0};
-        int result = session_is_abandoned(session) ? -ECANCELED : call->step(session, &findings);
+        struct outcome outcome = {0};
+        int result = session_is_abandoned(session) ? -ECANCELED : call->step(session, &outcome);
 
         for (struct call *next; call; call = next) {
             next = call->next;
-            memcpy(call->data, &findings, sizeof(findings));
+            memcpy(call->data, &outcome, sizeof(outcome));
             finish(call, result);
         }
     }
-    image_close(session, &(struct findings){0});
+    image_close(session, &(struct outcome){0});
     remove_stray(session);
     destroy(session);
     return NULL;
 }
 
-int session_create(const struct wishes *wishes, struct session **result)
+int session_create(const struct options *options, struct session **result)
 {
-    if (count_strays(wishes->key) >= MOST_STRAYS)
+    if (count_strays(options->key) >= MOST_STRAYS)
         return -EAGAIN;
 
     struct session *session = malloc(sizeof(*session));
     if (!session)
         return -ENOMEM;
-    *session = (struct session){.wishes = *wishes,
+    *session = (struct session){.options = *options,
                                 .doorbell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
                                 .mutex = PTHREAD_MUTEX_INITIALIZER,
-                                .stirred = PTHREAD_COND_INITIALIZER};
+                                .wakeup = PTHREAD_COND_INITIALIZER};
 
     pthread_t thread;
     if (session->doorbell < 0 || pthread_create(&thread, NULL, serve, session) != 0) {
@@ -145,7 +145,7 @@ void session_abandon(struct session *session, bool is_closed)
         add_stray(session);
     pthread_mutex_lock(&session->mutex);
     session->is_abandoned = true;
-    pthread_cond_signal(&session->stirred);
+    pthread_cond_signal(&session->wakeup);
     pthread_mutex_unlock(&session->mutex);
 }
 
@@ -169,7 +169,7 @@ static struct call *begin_call(struct session *session, session_step *step, size
     if (step) {
         call->next = session->steps;
         session->steps = call;
-        pthread_cond_signal(&session->stirred);
+        pthread_cond_signal(&session->wakeup);
     }
     pthread_mutex_unlock(&session->mutex);
     return call;
@@ -177,7 +177,7 @@ static struct call *begin_call(struct session *session, session_step *step, size
 
 struct call *session_ask(struct session *session, session_step *step)
 {
-    return begin_call(session, step, sizeof(struct findings));
+    return begin_call(session, step, sizeof(struct outcome));
 }
 
 static void complete(rbd_completion_t completion, void *call)
@@ -196,7 +196,7 @@ struct call *session_request(struct session *session, const struct viola_request
 
     if (!call)
         return NULL;
-    /* These report every failure through the completion. */
+    /* These calls report every failure through the completion. */
     rbd_aio_create_completion(call, complete, &completion);
     if (request->op == VIOLA_READ)
         rbd_aio_read(session->image, offset, length, call->data, completion);
@@ -209,16 +209,16 @@ struct call *session_request(struct session *session, const struct viola_request
     return call;
 }
 
-struct call *session_collect(struct session *session, bool *has_news)
+struct call *session_collect(struct session *session, bool *has_update)
 {
     eventfd_t rings;
 
     eventfd_read(session->doorbell, &rings);
     pthread_mutex_lock(&session->mutex);
     struct call *finished = session->finished;
-    *has_news |= session->has_news;
+    *has_update |= session->has_update;
     session->finished = NULL;
-    session->has_news = false;
+    session->has_update = false;
     pthread_mutex_unlock(&session->mutex);
     return finished;
 }

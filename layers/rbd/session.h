@@ -13,7 +13,7 @@
 #include <viola/layer.h>
 
 #define BLOCKLISTED (-ESHUTDOWN) /* Ceph's EBLOCKLISTED */
-#define TAKEN (-ESTALE)          /* the image is another's now */
+#define TAKEN (-ESTALE)          /* another client owns the image now */
 #define LONGEST_NAME 255
 
 struct image_name {
@@ -21,13 +21,13 @@ struct image_name {
     char image[LONGEST_NAME + 1], snapshot[LONGEST_NAME + 1];
 };
 
-/* Of a client, as Ceph prints it. */
+/* A client's address, as Ceph prints it. */
 struct address {
     char text[96];
 };
 
-/* The strings are the engine's, and last. */
-struct wishes {
+/* What a session opens. The strings belong to the engine, and are never freed. */
+struct options {
     const char *image, *config, *user, *keyring;
     struct image_name name;
     uint64_t key; /* the same for each session of one node */
@@ -36,15 +36,15 @@ struct wishes {
     struct address predecessor;
 };
 
-struct findings {
+struct outcome {
     uint64_t size, disk_name;
     struct address address;
     char reason[1024];
 };
 
-/* Blocks, on the session's thread. */
+/* A step is a blocking function that runs on the session's thread. */
 struct session;
-typedef int session_step(struct session *session, struct findings *findings);
+typedef int session_step(struct session *session, struct outcome *outcome);
 
 /* A request or a step. */
 struct call {
@@ -54,15 +54,15 @@ struct call {
     int64_t result;
 
     /* Only the I/O thread touches these. */
-    struct viola_event *waiter; /* NULL once it has given up */
+    struct viola_event *waiter; /* NULL once the caller has given up */
     bool is_done;
 
-    _Alignas(16) char data[]; /* what is read, or the findings */
+    _Alignas(16) char data[]; /* the data read, or a `struct outcome` */
 };
 
 struct session {
-    struct wishes wishes;
-    int doorbell; /* an eventfd, rung for session_collect() */
+    struct options options;
+    int doorbell; /* an eventfd, signalled for session_collect() */
 
     /* The steps set these. */
     rados_t cluster;
@@ -73,37 +73,38 @@ struct session {
     struct address address;
 
     pthread_mutex_t mutex;
-    pthread_cond_t stirred;
+    pthread_cond_t wakeup;
     struct call *steps, *finished;
     size_t unfinished;
-    bool has_news, is_abandoned;
+    bool has_update, is_abandoned;
 
     struct session *next_stray;
 };
 
 /* session.c. Creating fails with -EAGAIN while too many of the node's sessions hang. */
-int session_create(const struct wishes *wishes, struct session **result);
+int session_create(const struct options *options, struct session **result);
 
 /* The session frees itself, and the calls that were not collected, once they have all ended. */
 void session_abandon(struct session *session, bool is_closed);
 bool session_is_abandoned(struct session *session);
 
-/* Both give NULL without memory. A write's data is copied. Steps that wait together must be the
- * same, and are run once. */
+/* Both return NULL if memory runs out. A write's data is copied. Steps that are queued together
+ * must be the same function, which runs once for all. */
 struct call *session_request(struct session *session, const struct viola_request *request);
 struct call *session_ask(struct session *session, session_step *step);
 
-/* The calls that have finished, which the caller frees, and whether the image has been altered. */
-struct call *session_collect(struct session *session, bool *has_news);
+/* Returns the finished calls, which the caller frees. Sets `has_update` if the header has
+ * changed. */
+struct call *session_collect(struct session *session, bool *has_update);
 
 /* image.c */
 bool image_name_parse(const char *text, struct image_name *name);
-int explain(struct findings *findings, int err, const char *format, ...) VIOLA_PRINTF(3);
-int explain_errno(struct findings *findings, int err, const char *action);
+int explain(struct outcome *outcome, int err, const char *format, ...) VIOLA_PRINTF(3);
+int explain_errno(struct outcome *outcome, int err, const char *action);
 session_step image_connect, image_open, image_measure, image_close;
 
-/* claim.c. The first finds this client's address, and shuts out those that must yield. */
-session_step claim_make_way, claim_take, claim_verify;
+/* claim.c. claim_prepare() finds this client's address, and blocklists earlier writers. */
+session_step claim_prepare, claim_take, claim_verify;
 
 /* Always fails, and says who has the image. */
 session_step claim_name_holder;

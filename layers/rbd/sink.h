@@ -22,18 +22,18 @@ struct sink {
     struct viola_node *node;
     struct session *session;
     struct address address;
-    struct address *last_writer; /* in lasting memory; empty once that can write no more */
+    struct address *last_writer; /* outlives the daemon; empty after a clean close */
     uint64_t size;               /* the largest that the image has had */
 
     uint64_t bytes_in_flight;
     size_t overdue_calls;
     struct viola_group collecting, watching;
-    bool is_open, is_lost, is_fenced, has_news, stops_watching, stops_collecting;
+    bool is_open, is_lost, is_fenced, has_update, stops_watching, stops_collecting;
     struct viola_event changed, has_room, collector;
 };
 
-/* contact.c. All may wait. The first leaves a reason in the node if it fails. */
-int contact_open(struct sink *sink, const struct wishes *wishes);
+/* contact.c. All functions may wait. contact_open() fails with a reason. */
+int contact_open(struct sink *sink, const struct options *options);
 void contact_close(struct sink *sink);
 
 /* Asks Ceph whether the image is still this node's, and how large it is. */

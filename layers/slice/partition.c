@@ -2,7 +2,7 @@
  * partition.c: GPT and MBR tables.
  *
  * libblkid reads only from a descriptor, and the child can be any node, so they are parsed here.
- * Nothing in them is trusted: the caller checks the range against the child.
+ * Nothing in the tables is trusted: the caller checks the range against the child.
  */
 #include "partition.h"
 
@@ -36,7 +36,7 @@ struct search {
     struct viola_node *node;
     struct viola_child *child;
     uint64_t number;
-    uint64_t *sector_size; /* that an MBR counts in */
+    uint64_t *sector_size; /* the unit of an MBR's numbers */
     uint8_t *buffer;
     struct range *range;
 };
@@ -61,7 +61,7 @@ static int no_such_partition(const struct search *search)
                       viola_child_name(search->child), search->number);
 }
 
-/* A place past the end holds no table, like one whose checksum is wrong. */
+/* An offset past the end holds no table, and fails like a wrong checksum. */
 static int read_table(const struct search *search, uint64_t length, uint64_t offset)
 {
     uint64_t size = viola_size(search->child);
@@ -109,8 +109,7 @@ static int search_gpt_copy(const struct search *search, uint64_t sector_size, ui
     uint64_t wanted = (search->number - 1) * entry_size;
     uint32_t crc = 0;
     for (uint64_t at = 0, length; at < table_size; at += length) {
-        length =
-            table_size - at < PARTITION_BUFFER_BYTES ? table_size - at : PARTITION_BUFFER_BYTES;
+        length = viola_min(table_size - at, PARTITION_BUFFER_BYTES);
         err = read_table(search, length, table_sector * sector_size + at);
         if (err)
             return err;
@@ -191,7 +190,7 @@ static int found_in_mbr(const struct search *search, uint64_t base, const struct
     return 0;
 }
 
-/* Each link of the chain has one partition, and the place of the next link. */
+/* Each extended boot record holds one partition, and the offset of the next record. */
 static int search_logical(const struct search *search, uint64_t extended)
 {
     uint64_t link = extended, number = 5;

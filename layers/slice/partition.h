@@ -10,8 +10,7 @@ struct range {
     uint64_t offset, length;
 };
 
-/* Reads the table on the node's child. Gives the node a reason when it fails. `sector_size` is
- * what an MBR counts in. If it is zero, it is set to the only size that fits the table. May wait.
- */
+/* Reads the table on the node's child, or fails with a reason. `sector_size` is the unit of an
+ * MBR's numbers. If it is zero, it is set to the only size that fits the table. May wait. */
 int partition_find(struct viola_node *node, uint64_t number, uint64_t *sector_size,
                    struct range *range);

@@ -4,7 +4,7 @@
 
 #include "track.h"
 
-struct order {
+struct mark_arguments {
     const char *name;
 };
 
@@ -98,7 +98,7 @@ static int remove_mark(struct viola_node *node, const char *name)
     viola_begin(node, &transaction);
     viola_delete(&transaction, MARKS, &(uint64_t){mark->epoch});
 
-    /* Writes go unstamped once the last is gone, so no power cut may bring it back. */
+    /* Writes are not stamped once the last mark is gone, so a power cut must not bring it back. */
     int err = viola_commit(&transaction, VIOLA_UNORDERED);
     if (err || (err = viola_sync(node)))
         return err;
@@ -112,31 +112,31 @@ static int run_mark(struct viola_node *node, struct viola_job *job, const void *
     struct viola_lock lock;
 
     viola_lock(node, &lock, 0, 2, VIOLA_EXCLUSIVE);
-    int err = add_mark(node, ((const struct order *)arguments)->name);
+    int err = add_mark(node, ((const struct mark_arguments *)arguments)->name);
     viola_unlock(node, &lock);
     return err ? err : viola_sync(node);
 }
 
-/* Writes lock byte 0, and go on meanwhile. */
+/* Writes lock only byte 0, so this lock excludes other verbs and lets writes go on. */
 static int run_unmark(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
     struct viola_lock lock;
 
     viola_lock(node, &lock, 1, 1, VIOLA_EXCLUSIVE);
-    int err = remove_mark(node, ((const struct order *)arguments)->name);
+    int err = remove_mark(node, ((const struct mark_arguments *)arguments)->name);
     viola_unlock(node, &lock);
     return err;
 }
 
 static const struct viola_param name_argument[] = {
-    VIOLA_TEXT(struct order, name, "as in qemu:dirty-bitmap:NAME",
+    VIOLA_TEXT(struct mark_arguments, name, "as in qemu:dirty-bitmap:NAME",
                .flags = VIOLA_REQUIRED | VIOLA_BORROWED),
     {0}};
 
 const struct viola_verb track_verbs[] = {
-    {"mark", "starts to track changes under a name", run_mark, name_argument, sizeof(struct order),
-     .flags = VIOLA_WRITES},
-    {"unmark", "stops that", run_unmark, name_argument, sizeof(struct order),
+    {"mark", "starts to track changes under a name", run_mark, name_argument,
+     sizeof(struct mark_arguments), .flags = VIOLA_WRITES},
+    {"unmark", "stops that", run_unmark, name_argument, sizeof(struct mark_arguments),
      .flags = VIOLA_WRITES},
     {0},
 };

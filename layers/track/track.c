@@ -6,7 +6,7 @@
  *
  * Invariants:
  *  - A granule is stamped before it is written, under an intent that outlasts a power cut.
- *  - No write is in flight when an epoch starts, and those before it are durable before it is.
+ *  - No write is in flight when an epoch starts. Earlier writes are durable before the epoch is.
  */
 #include "track.h"
 
@@ -16,7 +16,8 @@
 #define ROWS_PER_COMMIT 8
 #define ROWS_PER_STEP 1024
 
-/* The store widens intents for speed. In these units they stay within 16 MiB. */
+/* The store widens intents for speed. Scaling the offsets by this keeps them within 16 MiB of
+ * data. */
 #define INTENT_SCALE 16
 
 static int track_check(struct viola_node *node)
@@ -125,8 +126,8 @@ static int settle_doubt(struct viola_node *node)
     return err;
 }
 
-/* A child without a label may be anybody's to write, so it must be proved unchanged. One with a
- * label carries the stamps with its data, so a read-only snapshot of it is right as it is. */
+/* Any program may write a child without a label, so that child must be proved unchanged. A child
+ * with a label holds the stamps beside its data, so a read-only snapshot of it is consistent. */
 static bool may_have_missed_writes(struct viola_node *node)
 {
     enum viola_change child = viola_check_child(node, 0), store = viola_check_store(node);
@@ -140,7 +141,7 @@ static bool may_have_missed_writes(struct viola_node *node)
                                          child == VIOLA_CHANGED || store == VIOLA_CHANGED);
 }
 
-/* The lien follows data that moves to another node beneath. */
+/* Renews the lien, since a `move` beneath may have put the data on another node. */
 static int track_update(struct viola_node *node)
 {
     viola_set_size(node, viola_size(viola_member(node, 0)));
@@ -149,8 +150,8 @@ static int track_update(struct viola_node *node)
     return viola_set_lien(node, viola_child(node, 0), VIOLA_WATCHED, "");
 }
 
-/* The store shifts the data, so the node would show what lies past the child's blank first MiB, and
- * not be blank itself. */
+/* The label shifts the data, so the node's ends are not the blank ends of the child. Zeroing them
+ * makes the node blank too. */
 static int track_format(struct viola_node *node)
 {
     struct viola_child *child = viola_child(node, 0);
@@ -198,7 +199,8 @@ static int track_io(struct viola_node *node, const struct viola_request *request
     return err;
 }
 
-/* Describes the clean rows from `offset` on, and one that has stamps. 1 if more is wanted. */
+/* Describes the rows without stamps from `offset` on, and the next row with stamps. Returns 1 if
+ * the request wants more. */
 static int describe_row(struct viola_node *node, const struct viola_request *request,
                         uint32_t since, uint64_t *offset)
 {
@@ -235,7 +237,7 @@ static int track_changes(struct viola_node *node, const struct viola_request *re
 
     if (!mark)
         return -ENOENT;
-    /* Only a node that is read-only has doubt left. */
+    /* Only a read-only node still has ranges in doubt. */
     if (mark->epoch <= track->lost ||
         viola_is_in_doubt(node, offset * INTENT_SCALE, request->length * INTENT_SCALE)) {
         viola_extent_add(request, request->length, VIOLA_EXTENT_CHANGED);

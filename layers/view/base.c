@@ -54,7 +54,7 @@ int base_open(struct view *view)
     return err;
 }
 
-/* One look at the superblock serves all reads that ended before it began. */
+/* One read of the superblock validates all data reads that ended before it began. */
 static int check_unchanged(struct file *file)
 {
     struct view *view = file->view;

@@ -1,8 +1,7 @@
 /*
- * class.c: what the views of one class share, and the watch over their workers.
+ * class.c: what the views of one class share, and the enforcement of its limits on their workers.
  *
- * Control groups are not the daemon's to make, so the share of CPU is kept by stopping and
- * continuing the processes.
+ * The daemon cannot create control groups, so it limits CPU use with SIGSTOP and SIGCONT.
  */
 #include <signal.h>
 #include <stdlib.h>
@@ -12,13 +11,13 @@
 
 #define TICK (20 * VIOLA_MILLISECOND)
 #define SAVED_TICKS 5
-#define IDLE_LIFE (10 * VIOLA_SECOND)
-/* For a pipeline that waits rather than computes, as a multiple of `cpu-time`. */
-#define PATIENCE_FACTOR 6
+#define IDLE_TIMEOUT (10 * VIOLA_SECOND)
+/* A pipeline that waits without computing fails after this multiple of `cpu-time`. */
+#define HANG_FACTOR 6
 
 struct classes classes;
 
-/* While `apply` changes a class, both versions are here. */
+/* While `apply` changes a class, the list has both the old and the new limits. */
 struct class *class_get(const char *name, const struct limits *limits)
 {
     struct class *class;
@@ -48,7 +47,7 @@ void class_put(struct class *class)
     free(class);
 }
 
-/* Returns what the run has used since the last time. */
+/* Returns the CPU time that the run has used since the last call. */
 static uint64_t read_clocks(struct run *run)
 {
     uint64_t used = 0;
@@ -62,7 +61,7 @@ static uint64_t read_clocks(struct run *run)
     return used;
 }
 
-/* The first stage that has input and room for output. */
+/* The stage that holds up the pipeline: the last stage with unread input. */
 static size_t stalled_stage(const struct run *run)
 {
     for (size_t i = run->stage_count - 1; i > 0; i--)
@@ -86,11 +85,11 @@ static void check_progress(struct run *run, const struct class *class)
     }
     if (!run->is_busy || run->is_feeding || class->is_paused)
         run->progress_at = now;
-    if (spent <= limit && now - run->progress_at <= PATIENCE_FACTOR * limit)
+    if (spent <= limit && now - run->progress_at <= HANG_FACTOR * limit)
         return;
     explain(&reason, 0, "it %s, with no progress in %g s; see its class's 'cpu-time'",
             spent > limit ? "loops" : "hangs",
-            (double)(spent > limit ? 1 : PATIENCE_FACTOR) * (double)limit / 1e9);
+            (double)(spent > limit ? 1 : HANG_FACTOR) * (double)limit / 1e9);
     run_fail(run, most > limit / 4 ? busiest : stalled_stage(run), reason.text);
 }
 
@@ -117,11 +116,12 @@ static void watch(void *context)
                 run_signal(run, class->cpu_credit < 0 ? SIGSTOP : SIGCONT);
         class->is_paused = class->cpu_credit < 0;
 
-        /* Ending one can end others, so the rest wait for the next tick. */
+        /* Stopping a run can stop others and change the list, so the rest wait for the next
+         * tick. */
         size_t count = class->run_count;
         for (run = TAILQ_FIRST(&class->runs); run;
              run = class->run_count == count ? TAILQ_NEXT(run, link) : NULL) {
-            if (!run->is_busy && now - run->used_at > IDLE_LIFE)
+            if (!run->is_busy && now - run->used_at > IDLE_TIMEOUT)
                 run_stop(run, -ECANCELED);
             else
                 check_progress(run, class);

@@ -1,4 +1,4 @@
-/* files.c: from the finder's list to volumes, and their end. */
+/* files.c: publishes a volume for each file that the finder lists, and cleans up at close. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -73,7 +73,7 @@ static void compare_links(struct listing *listing)
     }
 }
 
-/* Leaves only the stages that do something. */
+/* Finds each stage's traits, and removes the stages that change nothing. */
 static int prepare_recipe(struct listing *listing, struct recipe *recipe)
 {
     struct view *view = listing->view;

@@ -1,28 +1,28 @@
-/* finder.c: questions to the worker that understands the file system, and its reads. */
+/* finder.c: queries to the worker that parses the file system, and the reads that it asks for. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "view.h"
 
-#define IDLE_LIFE (10 * VIOLA_SECOND)
+#define IDLE_TIMEOUT (10 * VIOLA_SECOND)
 #define MOST_LOGGED_SKIPS 10
 
-/* For one question. A damaged file system can lead in circles. */
+/* Limits for one query, since a damaged file system can have cycles. */
 #define MOST_CPU_TIME (3 * VIOLA_SECOND)
 #define MOST_READS 262144
 #define LONGEST_SILENCE (30 * VIOLA_SECOND)
 #define CHECK_INTERVAL (100 * VIOLA_MILLISECOND)
 
-struct question {
+struct query {
     struct view *view;
     struct reason *reason;
     uint64_t reads, cpu_time_at_start;
 };
 
-static int serve_read(struct question *question, uint64_t offset)
+static int serve_read(struct query *query, uint64_t offset)
 {
-    struct view *view = question->view;
+    struct view *view = query->view;
     struct viola_child *child = viola_child(view->node, 0);
     uint64_t size = viola_size(child), length = offset < size ? size - offset : 0;
     char *line = viola_buffer_get(view->node, LINE_BYTES);
@@ -33,42 +33,43 @@ static int serve_read(struct question *question, uint64_t offset)
     if (!err)
         worker_send(&view->finder, &(struct message){MESSAGE_LINE}, line, length);
     viola_buffer_put(line);
-    return err ? explain(question->reason, -EIO, "cannot read '%s': %s", viola_child_name(child),
+    return err ? explain(query->reason, -EIO, "cannot read '%s': %s", viola_child_name(child),
                          strerror(-err))
                : 0;
 }
 
-/* Gives the next message that is not a read. */
-static ssize_t hear(struct question *question, struct message *message, void *payload, size_t room)
+/* Serves the worker's reads, and returns its next other message. */
+static ssize_t receive_answer(struct query *query, struct message *message, void *payload,
+                              size_t room)
 {
-    struct worker *finder = &question->view->finder;
+    struct worker *finder = &query->view->finder;
     uint64_t heard_at = viola_now();
 
-    while (worker_cpu_time(finder) - question->cpu_time_at_start < MOST_CPU_TIME &&
-           question->reads < MOST_READS && viola_now() < heard_at + LONGEST_SILENCE) {
+    while (worker_cpu_time(finder) - query->cpu_time_at_start < MOST_CPU_TIME &&
+           query->reads < MOST_READS && viola_now() < heard_at + LONGEST_SILENCE) {
         ssize_t result = worker_receive(finder, message, payload, room, NULL,
-                                        viola_now() + CHECK_INTERVAL, question->reason);
+                                        viola_now() + CHECK_INTERVAL, query->reason);
 
         if (result == -ETIMEDOUT)
             continue;
         if (result < 0 || message->type != MESSAGE_READ)
             return result;
-        question->reads++;
-        result = serve_read(question, message->offset);
+        query->reads++;
+        result = serve_read(query, message->offset);
         if (result)
             return result;
         heard_at = viola_now();
     }
     return explain(
-        question->reason, -EPIPE,
+        query->reason, -EPIPE,
         "reading the file system does not end; it is damaged, or the path holds too much");
 }
 
 /* Without a request the worker only maps files. */
-static int start(struct question *question, const struct list_request *request)
+static int start(struct query *query, const struct list_request *request)
 {
-    struct view *view = question->view;
-    int err = worker_start(&view->finder, "viola-find", NULL, question->reason);
+    struct view *view = query->view;
+    int err = worker_start(&view->finder, "viola-find", NULL, query->reason);
 
     if (!err)
         worker_send(&view->finder,
@@ -90,7 +91,7 @@ void view_skip(struct view *view, const char *what)
         list->count++;
 }
 
-/* A name would be looked up on this host, and the file system may be another machine's. */
+/* Only numbers are taken, since the file system may come from a machine with other user names. */
 static int parse_id(struct viola_node *node, const char *key, const char *text, uint32_t *id)
 {
     uint64_t number = 0;
@@ -117,18 +118,18 @@ int account_parse(struct viola_node *node, const struct keys *keys, struct accou
     return err;
 }
 
-static int take_listing(struct question *question, char *payload, size_t room, file_taker *take,
+static int take_listing(struct query *query, char *payload, size_t room, file_taker *take,
                         void *context)
 {
-    struct view *view = question->view;
+    struct view *view = query->view;
     int err = 0;
 
     while (!err) {
         struct message message = {0};
-        ssize_t length = hear(question, &message, payload, room - 2);
+        ssize_t length = receive_answer(query, &message, payload, room - 2);
 
         if (length < 0)
-            return viola_fail(view->node, EIO, "%s", question->reason->text);
+            return viola_fail(view->node, EIO, "%s", query->reason->text);
         payload[length] = payload[length + 1] = '\0';
         if (message.type == MESSAGE_LISTED) {
             view->is_directory = message.length;
@@ -149,16 +150,16 @@ int finder_list(struct view *view, file_taker *take, void *context)
 {
     const size_t room = 2 * (LONGEST_PATH + 2);
     struct reason reason;
-    struct question question = {view, &reason};
+    struct query query = {view, &reason};
     char *payload = malloc(room);
     struct list_request request = {0};
     int err = payload ? account_parse(view->node, &view->keys, &request.account) : -ENOMEM;
 
     snprintf(request.path, sizeof(request.path), "%s", view->recipes[0].path);
-    if (!err && start(&question, &request) < 0)
+    if (!err && start(&query, &request) < 0)
         err = viola_fail(view->node, EIO, "%s", reason.text);
     if (!err)
-        err = take_listing(&question, payload, room, take, context);
+        err = take_listing(&query, payload, room, take, context);
     free(payload);
     return err;
 }
@@ -166,15 +167,15 @@ int finder_list(struct view *view, file_taker *take, void *context)
 ssize_t finder_map(struct view *view, const struct file_facts *facts, uint64_t offset,
                    struct message *answer, void *payload, size_t room, struct reason *reason)
 {
-    struct question question = {view, reason, .cpu_time_at_start = worker_cpu_time(&view->finder)};
+    struct query query = {view, reason, .cpu_time_at_start = worker_cpu_time(&view->finder)};
     ssize_t result = 0;
 
-    if (!view->finder.pid && (result = start(&question, NULL)) == 0)
-        result = hear(&question, answer, payload, room);
+    if (!view->finder.pid && (result = start(&query, NULL)) == 0)
+        result = receive_answer(&query, answer, payload, room);
     if (result >= 0) {
         worker_send(&view->finder, &(struct message){MESSAGE_MAP, 0, offset, .file = *facts}, NULL,
                     0);
-        result = hear(&question, answer, payload, room);
+        result = receive_answer(&query, answer, payload, room);
     }
     if (result < 0)
         worker_end(&view->finder);
@@ -182,15 +183,15 @@ ssize_t finder_map(struct view *view, const struct file_facts *facts, uint64_t o
     return result;
 }
 
-int finder_retire_when_idle(struct viola_node *node, struct viola_job *job)
+int finder_stop_when_idle(struct viola_node *node, struct viola_job *job)
 {
     struct view *view = viola_state(node);
 
-    while (viola_job_sleep(job, view->finder.pid ? IDLE_LIFE / 2 : VIOLA_FOREVER)) {
+    while (viola_job_sleep(job, view->finder.pid ? IDLE_TIMEOUT / 2 : VIOLA_FOREVER)) {
         struct viola_lock lock;
 
         viola_lock(node, &lock, 0, 1, VIOLA_EXCLUSIVE);
-        if (viola_now() >= view->finder_used_at + IDLE_LIFE)
+        if (viola_now() >= view->finder_used_at + IDLE_TIMEOUT)
             worker_end(&view->finder);
         viola_unlock(node, &lock);
     }

@@ -1,4 +1,4 @@
-/* index.c: a full list of points drops every second one, and takes them half as often. */
+/* index.c: the points from which each stage can resume. A full list drops every second point. */
 #include <stdlib.h>
 
 #include "view.h"
@@ -44,7 +44,8 @@ static struct points *use(struct file *file, size_t stage)
     return &file->index->stages[stage];
 }
 
-/* Without room in `memory` it replaces the class's oldest, unless the class has too few to work. */
+/* Without room in `memory`, the new index replaces the class's oldest, unless each is needed by a
+ * run. */
 static void create(struct file *file)
 {
     struct class *class = file->recipe->class;
@@ -76,7 +77,7 @@ static struct points *use_or_create(struct file *file, size_t stage)
     return use(file, stage);
 }
 
-/* The work of getting there. */
+/* A measure of the work that it takes to reach a point from the start. */
 static uint64_t distance(const struct viola_point *point)
 {
     return point->input + point->output;
@@ -112,7 +113,7 @@ struct viola_point index_find(struct file *file, size_t stage, uint64_t offset)
     return count ? points->items[count - 1] : (struct viola_point){0};
 }
 
-/* A small file is not worth the index of a large one. */
+/* A small file gets no index, which might evict the index of a large file. */
 void index_set_size(struct file *file, size_t stage, uint64_t size)
 {
     struct points *points = size > RING_BYTES ? use_or_create(file, stage) : use(file, stage);

@@ -1,4 +1,4 @@
-/* memo.c: a table in `run-dir`. Losing it costs only time. */
+/* memo.c: remembers sizes and traits in a table in `run-dir`. Losing the table costs only time. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -39,7 +39,7 @@ static int recall(struct view *view, struct memos *known)
     return 0;
 }
 
-/* The second half keeps what was known before, for an `apply` that is taken back. */
+/* The second half of the table keeps the old entries, in case an `apply` is undone. */
 int memos_open(struct view *view, size_t count, struct memos *known)
 {
     size_t size = 2 * count * sizeof(struct memo);
@@ -61,7 +61,7 @@ uint64_t memos_find(const struct memos *known, uint64_t key)
     return memo ? memo->value : UNKNOWN_SIZE;
 }
 
-/* The key comes last, in case the daemon dies between the two. */
+/* The key is written last, so that the daemon's death cannot leave a key without its value. */
 uint64_t *memos_add(struct view *view, uint64_t key, uint64_t value)
 {
     struct memo *memo = &view->memos[view->memo_count++];

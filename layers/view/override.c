@@ -1,9 +1,9 @@
 /*
- * override.c: a further view must not make a directory's export show what it used to hide.
+ * override.c: an added view must not make a directory's export show what it used to hide.
  *
- * Each view checks all that override it, however deep, so the rule holds through nested
- * directories. A view also checks those that compete for one path beneath it, since a new name can
- * displace the view that has won so far.
+ * Each view checks all views that override it, at any depth, so the rule holds through nested
+ * directories. It also checks views that compete for one path beneath it, since a new view can
+ * displace the previous winner.
  */
 #include <string.h>
 
@@ -14,7 +14,7 @@ static bool hides(const struct effect *effect)
     return effect->kind != EFFECT_RECODES && effect->kind != EFFECT_DECRYPTS;
 }
 
-/* The first from `index` on that hides something, or the count. */
+/* The index of the first effect from `index` on that hides something, or the count. */
 static size_t next_hiding(const struct effects *effects, size_t index)
 {
     while (index < effects->count && !hides(&effects->items[index]))
@@ -22,7 +22,8 @@ static size_t next_hiding(const struct effects *effects, size_t index)
     return index;
 }
 
-/* Whether all that is left to hide is hidden by encryption, whatever its input is. */
+/* Whether every effect from `index` on that hides something is encryption, which works on any
+ * input. */
 static bool has_only_ciphers_left(const struct effects *effects, size_t index)
 {
     while ((index = next_hiding(effects, index)) < effects->count)

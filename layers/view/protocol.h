@@ -1,9 +1,9 @@
 /*
- * protocol.h: between the daemon and its workers, which are always of the same build.
+ * protocol.h: the messages between the daemon and its workers, which are always of the same build.
  *
- * Each worker has one socket, to the daemon, and a message is one packet. A pipeline's data goes
- * through a ring of shared memory for each link. The producer fills the slots in turn with
- * consecutive chunks, from where the consumer last sought. The daemon passes the messages on.
+ * Each worker has one socket to the daemon, and a message is one packet. A pipeline's data goes
+ * through a ring of shared memory between each two stages. The producer fills the ring's slots with
+ * consecutive chunks, from the offset of the consumer's last seek. The daemon relays the messages.
  */
 #pragma once
 
@@ -29,7 +29,7 @@ enum {
 #define LONGEST_REASON 600
 #define LARGEST_KEY (32 * VIOLA_KIB)
 #define LARGEST_PAYLOAD (48 * VIOLA_KIB)
-#define LINE_BYTES (16 * VIOLA_KIB) /* of the file system, as the finder reads it */
+#define LINE_BYTES (16 * VIOLA_KIB) /* the unit in which the finder reads the file system */
 #define LONGEST_PATH 4095
 
 enum message_type {
@@ -42,8 +42,8 @@ enum message_type {
     MESSAGE_SEEK,   /* offset; the daemon adds the point */
     MESSAGE_DATA,   /* offset, length; the last chunk is short, and may be empty */
     MESSAGE_FREE,   /* the oldest slot */
-    MESSAGE_END,    /* offset: the size, if the last chunk lies before what was sought */
-    MESSAGE_PASSED, /* offset: a chunk that lies before what was sought */
+    MESSAGE_END,    /* offset: the size, if the seek was past the last chunk */
+    MESSAGE_PASSED, /* offset: a chunk skipped on the way to the seek */
     MESSAGE_POINT,
 
     MESSAGE_READ, /* offset */
@@ -86,7 +86,7 @@ struct start {
 #define MOST_GROUPS 64
 #define ANY_USER UINT32_MAX
 
-/* Whose rights a view has in the file system. */
+/* The user and groups whose permissions a view has in the file system. */
 struct account {
     uint32_t user; /* or ANY_USER */
     uint32_t group_count, groups[MOST_GROUPS];
@@ -116,20 +116,20 @@ static inline uint64_t stamp_of(const struct stat *file)
                (uint64_t)file->st_mtim.tv_nsec);
 }
 
-/* The consumer's side of a link. Chunks from before a seek still arrive, and are passed over. */
+/* The consumer's side of a link. Chunks from before a seek still arrive, and are skipped. */
 struct intake {
     uint64_t expected; /* the chunk that comes next; it starts as UNKNOWN_SIZE */
     uint64_t size;
     uint64_t received;
 };
 
-/* The producer may be a ring ahead, and would have to start over for a seek into that. */
+/* A chunk a little ahead needs no seek: the producer may have passed it, and would start over. */
 static inline bool intake_must_seek(const struct intake *intake, uint64_t wanted)
 {
     return wanted < intake->expected || wanted - intake->expected > 2 * RING_BYTES;
 }
 
-/* For DATA: gives the chunk's slot, and whether it is the one that was expected. */
+/* Handles MESSAGE_DATA. Sets `slot`, and returns whether this is the expected chunk. */
 static inline bool intake_take(struct intake *intake, const struct message *message, size_t *slot)
 {
     *slot = intake->received++ % RING_SLOTS;

@@ -1,24 +1,24 @@
 /*
- * reader.c: which run makes a chunk that the cache lacks.
+ * reader.c: chooses the run that generates a chunk that the cache lacks.
  *
- * A pipeline that cannot start in the middle loses all its work when it is sent back or ended. So
- * a run that was used a moment ago is left to its reader, until another has waited too long.
+ * A pipeline that cannot start in the middle loses all its work when it seeks back or is stopped.
+ * So a recently used run stays with its reader, until another reader has waited too long.
  *
- * Runs count against `memory`, but for one, so that views work however small that is.
+ * All runs but one count against `memory`, so that views work however small that is.
  */
 #include <string.h>
 
 #include "view.h"
 
-#define CLAIM (200 * VIOLA_MILLISECOND)
+#define RESERVED_FOR (200 * VIOLA_MILLISECOND)
 #define LONGEST_WAIT (2 * VIOLA_SECOND)
 #define STUCK_AFTER VIOLA_SECOND
 #define RECHECK_INTERVAL (50 * VIOLA_MILLISECOND)
 
 struct choice {
-    struct run *near;  /* it is about to come to the chunk */
-    struct run *own;   /* the file's, and free to be moved */
-    struct run *other; /* free to be ended */
+    struct run *near;  /* will soon reach the chunk */
+    struct run *own;   /* of this file, and free to seek */
+    struct run *other; /* of another file, and free to be stopped */
 };
 
 static bool is_better(const struct run *run, const struct run *best, uint64_t offset)
@@ -26,13 +26,13 @@ static bool is_better(const struct run *run, const struct run *best, uint64_t of
     return !best || offset - run->intake.expected < offset - best->intake.expected;
 }
 
-static bool is_free(const struct run *run, bool is_impatient)
+static bool is_free(const struct run *run, bool has_waited_long)
 {
-    return !run->is_busy && (is_impatient || viola_now() - run->used_at > CLAIM ||
+    return !run->is_busy && (has_waited_long || viola_now() - run->used_at > RESERVED_FOR ||
                              run->intake.expected >= run->intake.size);
 }
 
-static struct choice survey(const struct file *file, uint64_t offset, bool is_impatient)
+static struct choice find_candidates(const struct file *file, uint64_t offset, bool has_waited_long)
 {
     struct choice choice = {0};
     struct run *run;
@@ -41,12 +41,12 @@ static struct choice survey(const struct file *file, uint64_t offset, bool is_im
         uint64_t position = run->is_busy ? run->sought : run->intake.expected;
 
         if (run->file != file) {
-            if (is_free(run, is_impatient) &&
+            if (is_free(run, has_waited_long) &&
                 (!choice.other || run->used_at < choice.other->used_at))
                 choice.other = run;
         } else if (!intake_must_seek(&(struct intake){position}, offset)) {
             choice.near = is_better(run, choice.near, offset) ? run : choice.near;
-        } else if (is_free(run, is_impatient) || (!run->is_busy && index_is_dense(file))) {
+        } else if (is_free(run, has_waited_long) || (!run->is_busy && index_is_dense(file))) {
             choice.own = is_better(run, choice.own, offset) ? run : choice.own;
         }
     }
@@ -59,9 +59,8 @@ static bool is_stuck(const struct run *run)
     return run->is_feeding && viola_now() - run->feeding_since > STUCK_AFTER;
 }
 
-/* Whether a new run may start. If memory is short, it ends an idle one of any class to make room.
- */
-static bool find_memory(bool is_impatient, bool *is_charged)
+/* Whether a new run may start. If memory is short, an idle run of any class is stopped. */
+static bool find_memory(bool has_waited_long, bool *is_charged)
 {
     for (;;) {
         struct run *idle = NULL, *run;
@@ -71,7 +70,7 @@ static bool find_memory(bool is_impatient, bool *is_charged)
         LIST_FOREACH (class, &classes, link) {
             TAILQ_FOREACH (run, &class->runs, link) {
                 has_uncharged |= !run->is_charged && !is_stuck(run);
-                if (is_free(run, is_impatient) && (!idle || run->used_at < idle->used_at))
+                if (is_free(run, has_waited_long) && (!idle || run->used_at < idle->used_at))
                     idle = run;
             }
         }
@@ -94,8 +93,8 @@ int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, st
         if (file->failed_until == VIOLA_FOREVER || viola_job_must_stop(job))
             return -EIO;
 
-        bool is_impatient = viola_now() - since > LONGEST_WAIT, is_charged;
-        struct choice choice = survey(file, offset, is_impatient);
+        bool has_waited_long = viola_now() - since > LONGEST_WAIT, is_charged;
+        struct choice choice = find_candidates(file, offset, has_waited_long);
         struct run *run = choice.near ? choice.near : choice.own;
         if (!run && choice.other && class->run_count == class->limits.concurrency)
             run_stop(choice.other, -ECANCELED);
@@ -103,7 +102,7 @@ int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, st
             run->is_busy = true;
             run->holders++;
         } else if (run || class->run_count == class->limits.concurrency ||
-                   !find_memory(is_impatient, &is_charged)) {
+                   !find_memory(has_waited_long, &is_charged)) {
             continue;
         } else if (!(run = run_create(file, is_charged))) {
             return -ENOMEM;

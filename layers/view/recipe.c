@@ -6,7 +6,7 @@
 
 #define DEFAULT_CLASS "default"
 
-/* Cheaper to read than all the keys, which matters with a thousand views. */
+/* These two keys are cheaper to read than all keys, which matters with a thousand views. */
 static const struct viola_param *const reach_keys =
     VIOLA_PARAMS(VIOLA_TEXT(struct keys, path, "", .fallback = "/"),
                  VIOLA_BOOL(struct keys, overrides, "", .fallback = "yes"));
@@ -14,7 +14,7 @@ static const struct viola_param *const reach_keys =
 static const struct viola_param *const view_keys = VIEW_KEYS;
 static const struct viola_param *const limit_keys = LIMIT_KEYS;
 
-/* NULL if it has a "..", or memory runs out. */
+/* Returns a copy with single slashes and no ".", or NULL for a ".." or if memory runs out. */
 static char *normalize(const char *path)
 {
     char *result = calloc(strlen(path) + 2, 1), *end = result;
@@ -68,7 +68,7 @@ static const struct viola_section *find_class(struct viola_node *node, const cha
     return section;
 }
 
-static void heed_class(struct viola_node *node, const char *name)
+static void depend_on_class(struct viola_node *node, const char *name)
 {
     if (find_class(node, name))
         viola_heed(node, find_class(node, name));
@@ -83,7 +83,7 @@ static int check_keys(struct viola_node *node, const struct viola_section *secti
     if (err)
         return err;
     view->name = viola_section_name(section);
-    heed_class(node, keys->class);
+    depend_on_class(node, keys->class);
     if (strlen(keys->path) >= LONGEST_PATH)
         return viola_fail(node, EINVAL, "the path is over the limit of %d bytes", LONGEST_PATH - 1);
     if (keys->applet.count > MOST_STAGES)
@@ -187,7 +187,7 @@ void recipes_close(struct view *view)
     free(view->recipes);
 }
 
-/* Among views of one path the names decide, since sections come in any order. */
+/* Among views of the same path the first name wins, since the order of sections must not matter. */
 struct recipe *recipe_for(const struct view *view, const char *path)
 {
     struct recipe *best = view->recipes;

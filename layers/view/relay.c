@@ -7,7 +7,7 @@
 /* A flood of messages must not keep the thread from its other work. */
 #define MESSAGES_PER_TURN 32
 
-/* What counts is a chunk further than any before, so going back and forth does not. */
+/* Only a chunk beyond all earlier chunks is progress, so seeking back and forth is not. */
 static void note_progress(struct run *run, struct ring *ring, uint64_t offset)
 {
     uint64_t chunks = viola_divide_up(offset, CHUNK_BYTES);
@@ -59,7 +59,7 @@ bool relay_upstream(struct run *run, size_t link, const struct message *message)
         run->feed_offset = copy.offset;
         run->feed_seeks++;
     }
-    viola_wake(&run->hungry);
+    viola_wake(&run->has_room);
     return true;
 }
 
@@ -99,7 +99,7 @@ static bool take_message(struct run *run, size_t stage, const struct message *me
     }
 }
 
-/* A stop kills the worker, which ends the wait. */
+/* run_stop() kills the worker, which ends this fiber's wait. */
 void relay_run(void *context)
 {
     struct relay *relay = context;
@@ -120,10 +120,11 @@ void relay_run(void *context)
             viola_sleep(1);
     }
     worker_end(&relay->worker);
-    run_let_go(run);
+    run_unref(run);
 }
 
-/* The layers beneath may check, cache or repair from the buffer, so no worker must see that. */
+/* The file is read into a private buffer, since layers beneath may verify, cache or repair from
+ * it. */
 static int feed(struct run *run, char *buffer)
 {
     uint64_t size = run->file->facts.size, offset = run->feed_offset, seeks = run->feed_seeks;
@@ -157,11 +158,11 @@ void feeder_run(void *context)
 
     while (!err && !run->is_stopped) {
         if (run->feed_offset == UNKNOWN_SIZE || ring->sent - ring->freed > RING_SLOTS - FEED_SLOTS)
-            viola_wait(&run->hungry, VIOLA_FOREVER);
+            viola_wait(&run->has_room, VIOLA_FOREVER);
         else
             err = feed(run, buffer);
     }
     free(buffer);
     run_stop(run, err);
-    run_let_go(run);
+    run_unref(run);
 }

@@ -1,4 +1,4 @@
-/* run.c: a pipeline's life, and taking chunks from its end. */
+/* run.c: starts a pipeline, and takes chunks from its last stage. */
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -62,7 +62,7 @@ static int start_stage(struct run *run, size_t index, const int *fds, struct rea
                        reason);
 }
 
-/* The relays come last, since each may send to any worker. */
+/* The relays start last, since each may send to any worker. */
 static void start(struct run *run)
 {
     int fds[MOST_STAGES + 1];
@@ -97,7 +97,7 @@ static void seek(struct run *run, uint64_t offset)
     relay_upstream(run, run->stage_count, &(struct message){MESSAGE_SEEK, .offset = offset});
 }
 
-/* A chunk is as long as the size says, or it would show what the cache held before. */
+/* A chunk must match the known size, or a reader would see old bytes of the cache. */
 static bool is_as_before(const struct run *run, const struct message *chunk)
 {
     uint64_t size = run->file->size;
@@ -106,7 +106,7 @@ static bool is_as_before(const struct run *run, const struct message *chunk)
            (chunk->offset <= size && chunk->length == viola_min(CHUNK_BYTES, size - chunk->offset));
 }
 
-/* Returns whether it is the wanted one. */
+/* Caches the next chunk that has arrived, and returns whether it is the wanted chunk. */
 static bool take_chunk(struct run *run, uint64_t wanted)
 {
     const struct message chunk = run->arrived[run->intake.received % RING_SLOTS];
@@ -155,5 +155,5 @@ void run_release(struct run *run)
     run->is_busy = false;
     run->used_at = viola_now();
     viola_wake(&run->file->recipe->class->changed);
-    run_let_go(run);
+    run_unref(run);
 }

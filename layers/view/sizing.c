@@ -3,7 +3,7 @@
 
 #include "view.h"
 
-/* A small file need not wait for a large one. */
+/* Several jobs run, so that a small file need not wait for a large file. */
 static const char *const job_names[] = {"size", "size 2", "size 3", "size 4"};
 
 /* The start of the output is kept, since that is what a client reads next. */

@@ -10,8 +10,8 @@
 
 #define KEY_FILE "key-file="
 #define NAME_CHARACTERS "abcdefghijklmnopqrstuvwxyz0123456789_.-"
-/* The graph waits meanwhile. An applet that takes longer is judged when it runs. */
-#define PROBE_PATIENCE (2 * VIOLA_SECOND)
+/* The graph waits for a probe. A slower applet's arguments are checked only when it runs. */
+#define PROBE_TIMEOUT (2 * VIOLA_SECOND)
 
 struct search {
     char name[VIOLA_MAX_GIVEN_NAME + 1];
@@ -168,7 +168,7 @@ int stage_start(const struct stage *stage, struct worker *worker, const int ring
     if (stage->key)
         at = mempcpy(at, stage->key->bytes, stage->key->length);
     memcpy(at, stage->words, stage->words_length);
-    /* If this fails the worker has ended, which is heard of next. */
+    /* If this fails, the worker has ended, which the next receive reports. */
     worker_send(worker, &(struct message){MESSAGE_START}, payload, length);
     explicit_bzero(payload, length);
     free(payload);
@@ -180,7 +180,7 @@ int stage_probe(struct viola_node *node, struct stage *stage, const struct limit
     struct worker worker = {0};
     struct reason reason;
     struct message answer = {0};
-    uint64_t deadline = viola_now() + PROBE_PATIENCE;
+    uint64_t deadline = viola_now() + PROBE_TIMEOUT;
     ssize_t result =
         stage_start(stage, &worker, NULL, (struct start){.memory = limits->memory}, &reason);
 

@@ -15,7 +15,7 @@ static void class_remove_run(struct class *class, struct run *run)
     viola_wake(&class->changed);
 }
 
-void run_let_go(struct run *run)
+void run_unref(struct run *run)
 {
     struct view *view = run->file->view;
 
@@ -46,7 +46,7 @@ void run_stop(struct run *run, int err)
     viola_refund_memory(run->is_charged ? RUN_BYTES : 0);
     class_remove_run(run->file->recipe->class, run);
     run_signal(run, SIGKILL);
-    viola_wake(&run->hungry);
+    viola_wake(&run->has_room);
     viola_wake(&run->delivered);
 }
 
@@ -59,13 +59,13 @@ void stop_runs(struct class *class, const struct view *view, const struct file *
     }
 }
 
-void file_fail(struct file *file, const char *reason, bool is_lasting)
+void file_fail(struct file *file, const char *reason, bool is_permanent)
 {
     if (file->failed_until == VIOLA_FOREVER)
         return;
-    file->failed_until = is_lasting ? VIOLA_FOREVER : viola_now() + RETRY_AFTER;
+    file->failed_until = is_permanent ? VIOLA_FOREVER : viola_now() + RETRY_AFTER;
     viola_refuse_volume(file->volume, reason);
-    if (is_lasting)
+    if (is_permanent)
         stop_runs(file->recipe->class, file->view, file);
 }
 

@@ -1,4 +1,4 @@
-/* view.c: the layer's life, and the handlers of its volumes. */
+/* view.c: opening and closing a view, and the handlers of its volumes. */
 #include "view.h"
 
 #include <stdlib.h>
@@ -27,7 +27,7 @@ static int view_open(struct viola_node *node)
     STAILQ_INIT(&view->to_size);
     viola_set_size(node, 0);
     viola_set_advice(node, "clients get nothing from those files",
-                     "put the cause right, then run: violactl refresh %s", viola_name(node));
+                     "fix the cause, then run: violactl refresh %s", viola_name(node));
     viola_set_medium(node, SECTOR_BYTES, viola_is_rotational(viola_child(node, 0)));
 
     int err = recipes_open(view);
@@ -39,10 +39,11 @@ static int view_open(struct viola_node *node)
         view_close(node);
         return err;
     }
-    /* So that a mistake shows without a client. A directory may hold too much for that. */
+    /* Size a single file now, so that a mistake shows without a client. A directory may be too
+     * large. */
     if (!view->is_directory && !STAILQ_EMPTY(&view->files))
         sizing_request(STAILQ_FIRST(&view->files)->volume);
-    return viola_chore_start(node, "finder", finder_retire_when_idle);
+    return viola_chore_start(node, "finder", finder_stop_when_idle);
 }
 
 static int view_update(struct viola_node *node)

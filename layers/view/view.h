@@ -2,7 +2,8 @@
  * view.h: files of a file system, seen through applets.
  *
  * A view publishes a volume for each file. A recipe says which applets a file goes through, and a
- * run is one live pipeline of them. Nothing that a worker sends is trusted.
+ * run is one live pipeline of those applets. Each applet runs in a sandboxed worker process. So
+ * does the finder, which parses the file system. Nothing that a worker sends is trusted.
  */
 #pragma once
 
@@ -25,7 +26,7 @@ struct reason {
 
 /* What an applet does to the secrecy of a file. */
 enum effect_kind {
-    EFFECT_RECODES, /* its output tells all that its input does, and no more */
+    EFFECT_RECODES, /* the output holds the same information as the input */
     EFFECT_ENCRYPTS,
     EFFECT_DECRYPTS,
     EFFECT_FILTERS, /* it may hide anything */
@@ -44,12 +45,12 @@ struct effects {
 };
 
 struct stage {
-    char *words; /* each with a NUL: its file, and its arguments */
+    char *words; /* the applet's path and arguments, each with a NUL */
     size_t words_length;
     char name[VIOLA_MAX_GIVEN_NAME + 1];
     struct viola_secret *key;
     uint64_t stamp;    /* of its file */
-    uint64_t identity; /* of its words, its file and its key's */
+    uint64_t identity; /* a hash of the arguments, applet file and key file */
     uint32_t traits;
 };
 
@@ -99,7 +100,7 @@ struct file {
     uint64_t *remembered_size; /* or NULL */
     struct index *index;       /* or NULL */
     STAILQ_ENTRY(file) in_view, in_queue;
-    uint64_t failed_until; /* zero if it has not */
+    uint64_t failed_until; /* zero if the file has not failed */
     bool is_queued;
     bool may_be_no_data; /* it is empty or hidden, and no view names it */
 };
@@ -135,7 +136,7 @@ struct view {
     uint64_t file_count, skipped, runs, generated;
 };
 
-/* recipe.c. The first has only the keys to go by. */
+/* recipe.c. recipes_check() looks only at the config. */
 int recipes_check(struct viola_node *node);
 int recipes_open(struct view *view);
 void recipes_close(struct view *view);
@@ -149,21 +150,21 @@ struct override {
     struct effects effects;
 };
 
-/* The first is the node's own view, and the rest are those that override it. */
+/* `views` starts with the node's own view, followed by the views that override it. */
 int overrides_check(struct viola_node *node, const struct override *views, size_t count);
 bool effects_are_kept(const struct effects *old, const struct effects *new);
 
-/* stage.c. The first only judges the line if `stage` is NULL. */
+/* stage.c. If `stage` is NULL, stage_parse() only checks the line. */
 int stage_parse(struct viola_node *node, const char *line, const struct keys *keys,
                 const char *directory, struct stage *stage, struct effect *effect);
 void stage_free(struct stage *stage);
 int stage_start(const struct stage *stage, struct worker *worker, const int rings[2],
                 struct start start, struct reason *reason);
 
-/* Has a worker judge the arguments, and tell the applet's traits. */
+/* Starts a worker that checks the arguments and reports the applet's traits. */
 int stage_probe(struct viola_node *node, struct stage *stage, const struct limits *limits);
 
-/* worker.c. All but the last two may wait. */
+/* worker.c. worker_start(), worker_receive() and worker_end() may wait. */
 int explain(struct reason *reason, int err, const char *format, ...) VIOLA_PRINTF(3);
 int worker_start(struct worker *worker, const char *program, const int rings[2],
                  struct reason *reason);
@@ -177,19 +178,19 @@ bool worker_send(const struct worker *worker, const struct message *message, con
                  size_t length);
 uint64_t worker_cpu_time(const struct worker *worker);
 
-/* finder.c. A failure is lasting if it is -EPIPE. */
+/* finder.c. The error -EPIPE is permanent, and other errors may pass. */
 typedef int file_taker(void *context, const struct file_facts *facts, const char *path,
                        const char *real_path);
 int finder_list(struct view *view, file_taker *take, void *context);
 ssize_t finder_map(struct view *view, const struct file_facts *facts, uint64_t offset,
                    struct message *answer, void *payload, size_t room, struct reason *reason);
-int finder_retire_when_idle(struct viola_node *node, struct viola_job *job);
+int finder_stop_when_idle(struct viola_node *node, struct viola_job *job);
 void view_skip(struct view *view, const char *what);
 
-/* From the keys `user` and `group`. Fails with a reason. */
+/* Parses the keys `user` and `group`, or fails with a reason. */
 int account_parse(struct viola_node *node, const struct keys *keys, struct account *account);
 
-/* base.c: the file's own bytes. The first comes before the files are listed. */
+/* base.c: the file's stored bytes. Call base_open() before the files are listed. */
 int base_open(struct view *view);
 int base_read(struct file *file, char *data, uint64_t length, uint64_t offset);
 int base_describe(struct file *file, const struct viola_request *request);
@@ -221,7 +222,7 @@ struct class
     size_t index_count;
 };
 
-/* All that are in use. */
+/* All classes that are in use. */
 LIST_HEAD(classes, class);
 extern struct classes classes;
 
@@ -229,13 +230,13 @@ struct class *class_get(const char *name, const struct limits *limits);
 void class_put(struct class *class);
 void class_add_run(struct class *class, struct run *run);
 
-/* cache.c: chunks of output. What the first gives is valid until the caller waits. */
+/* cache.c: chunks of output. The result of cache_find() is valid until the caller waits. */
 const char *cache_find(const struct file *file, uint64_t offset);
 bool cache_put(const struct file *file, uint64_t offset, const char *data, size_t length);
 void cache_forget(struct class *class, const struct view *view);
 void cache_destroy(struct cache *cache);
 
-/* index.c: what runs have learned of each stage's output. */
+/* index.c: the size of each stage's output, and the points from which the stage can resume. */
 void index_add(struct file *file, size_t stage, const struct viola_point *point);
 struct viola_point index_find(struct file *file, size_t stage, uint64_t offset);
 void index_set_size(struct file *file, size_t stage, uint64_t size);
@@ -255,18 +256,18 @@ struct relay {
 /* Link n leads into stage n, and the last to the daemon. */
 struct ring {
     uint64_t sent, freed;
-    uint64_t furthest; /* since the daemon last sought */
+    uint64_t furthest; /* the furthest chunk since the daemon's last seek */
 };
 
 struct run {
     TAILQ_ENTRY(run) link;
     struct file *file;
     size_t holders, stage_count;
-    struct viola_event hungry, delivered; /* for the feeder, and for the one who takes chunks */
+    struct viola_event has_room, delivered; /* these wake the feeder and the reader */
     bool is_busy, has_started, is_stopped;
     bool is_charged; /* against `memory` */
     int err;
-    uint64_t sought; /* by the one who has made it busy */
+    uint64_t sought; /* the chunk that the current reader wants */
     uint64_t used_at, progress_at;
 
     struct relay relays[MOST_STAGES];
@@ -282,10 +283,11 @@ struct run {
     struct message arrived[RING_SLOTS];
 };
 
-/* It is busy, and the class must have room. It does not wait. */
+/* Creates a run that is busy for the caller. The class must have room for it. Does not wait. */
 struct run *run_create(struct file *file, bool is_charged);
 
-/* For the one who has made it busy: puts the chunk into the cache, unless it lies past the end. */
+/* Puts the chunk at `offset` into the cache, unless it lies past the end. The run must be the
+ * caller's. */
 int run_generate(struct run *run, uint64_t offset, struct viola_job *job);
 void run_release(struct run *run);
 
@@ -294,7 +296,7 @@ void run_signal(const struct run *run, int signal);
 void run_stop(struct run *run, int err);
 
 /* Drops a reference. The last reference to a stopped run frees it. */
-void run_let_go(struct run *run);
+void run_unref(struct run *run);
 
 /* Stops the run, and fails its file for good with an error that names the stage's applet. */
 void run_fail(struct run *run, size_t stage, const char *cause);
@@ -303,9 +305,9 @@ void run_fail(struct run *run, size_t stage, const char *cause);
 void stop_runs(struct class *class, const struct view *view, const struct file *only);
 
 /* Refuses the file's volume to clients, until `refresh` or only for a few seconds. */
-void file_fail(struct file *file, const char *reason, bool is_lasting);
+void file_fail(struct file *file, const char *reason, bool is_permanent);
 
-/* relay.c: the fibers of a run, each of which lets go of it at its end. */
+/* relay.c: the fibers of a run. Each drops its reference to the run when it ends. */
 void relay_run(void *context);  /* a struct relay */
 void feeder_run(void *context); /* a struct run */
 
@@ -315,10 +317,10 @@ bool relay_upstream(struct run *run, size_t link, const struct message *message)
 /* reader.c */
 int reader_read(struct file *file, char *data, uint64_t length, uint64_t offset);
 
-/* Waits for a run to use. Gives NULL if the chunk has come into the cache meanwhile. */
+/* Waits for a run to use. Sets `result` to NULL if the chunk has come into the cache meanwhile. */
 int reader_acquire(struct file *file, uint64_t offset, struct viola_job *job, struct run **result);
 
-/* memo.c: sizes and traits, which are kept so that a restart need not work them out again. */
+/* memo.c: sizes and traits, which are kept so that a restart need not compute them again. */
 struct memo {
     uint64_t key, value;
 };
@@ -328,7 +330,7 @@ struct memos {
     size_t count;
 };
 
-/* Gives what is known, and starts afresh with room for `count` to be added. */
+/* Moves the saved entries to `known`, and starts a new table with room for `count` entries. */
 int memos_open(struct view *view, size_t count, struct memos *known);
 uint64_t memos_find(const struct memos *known, uint64_t key); /* or UNKNOWN_SIZE */
 uint64_t *memos_add(struct view *view, uint64_t key, uint64_t value);

@@ -114,7 +114,7 @@ ssize_t worker_receive(struct worker *worker, struct message *message, void *pay
         viola_wait_fd(worker->fd, POLLIN, event, deadline);
         count = recvmsg(worker->fd, &packet, MSG_DONTWAIT);
     }
-    /* One that left messages unread gives this first, and then its own last. */
+    /* A worker that exits with unread messages causes this error, and its last message follows. */
     if (count < 0 && errno == ECONNRESET)
         count = recvmsg(worker->fd, &packet, MSG_DONTWAIT);
     if (count < 0 && errno == EAGAIN)

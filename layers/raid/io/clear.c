@@ -1,7 +1,7 @@
 /*
- * clear.c: trim, zero and block status, which go by the map of stripes in use.
+ * clear.c: trim, zero and block status, which use the map of stripes in use.
  *
- * A stripe is durably out of use before its members are trimmed, or it is written anew.
+ * A stripe is durably out of use before its members are trimmed, and before it is written again.
  */
 #include "io.h"
 
@@ -10,7 +10,7 @@ struct trimming {
     uint64_t offset, length, slots;
 };
 
-/* The range reads as zeroes by now, so a member that cannot free its space changes nothing. */
+/* The range already reads as zeroes, so it does not matter if a member fails to free its space. */
 static int trim_next_member(void *context, size_t unused)
 {
     struct trimming *trimming = context;

@@ -6,7 +6,7 @@
 /* read.c, write.c and clear.c */
 viola_handler raid_read, raid_write, raid_zero, raid_trim, raid_extents;
 
-/* What is to be written: neighbouring pieces of requests, within one stripe. */
+/* One request's data for one stripe. A batch is a list of adjacent pieces. */
 struct piece {
     struct piece *next;
     uint64_t offset, length;
@@ -16,5 +16,6 @@ struct piece {
     int err;
 };
 
-/* update.c. The span's context is the list of its pieces. What they leave out becomes zeroes. */
+/* update.c: writes a span whose context is its list of pieces. Gaps between pieces become
+ * zeroes. */
 int update_span(struct span *span, bool is_first_write);

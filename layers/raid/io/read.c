@@ -1,4 +1,4 @@
-/* read.c: reads go straight into the client's buffer, and what they find damaged is mended. */
+/* read.c: reads go straight into the client's buffer, and any damage that they find is repaired. */
 #include <string.h>
 
 #include "io.h"
@@ -34,7 +34,8 @@ static int read_locked(struct span *span)
 
     span_lock(span, &lock, VIOLA_SHARED);
     int used = stripe_is_used(span->node, span->stripe);
-    /* Cells that are read together need not be read again to recover another. */
+    /* A degraded array reads all cells in one band, so that reconstruction need not read them
+     * again. */
     int err =
         used > 0 ? span_run_bands(span, !raid->parity || !raid->lacks_a_role, read_band) : used;
     viola_unlock(span->node, &lock);
@@ -51,8 +52,9 @@ static int read_span(struct span *span)
     bool can_repair = !viola_is_read_only(span->node);
     bool may_differ = span_is_in_doubt(span) || raid->was_changed_outside;
 
-    /* What a read has given must stay, whichever member is lost next. But a full member
-     * must not keep clients from their data, and reads in doubt always choose the same copy. */
+    /* Members that may differ are repaired first, so that the result stays the same whichever
+     * member fails next. If a member is full the read goes on, since reads in doubt always use the
+     * same copy. */
     int err = can_repair && may_differ ? visit_span(span, REPAIR_DAMAGE) : 0;
     if (err && err != -EAGAIN && err != -ENOSPC)
         return err;

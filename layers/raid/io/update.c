@@ -1,12 +1,12 @@
 /*
- * update.c: a band's new data and checks are worked out, recorded and written.
+ * update.c: computing a band's new parity, recording the change, and writing data and parity.
  *
  * Invariants:
- *  - With a journal, checks and the data beneath them are overwritten only under a record.
- *  - A record is never repeated over writes that did not build on it: one that was not carried out
- *    in full is forgotten before the next write, and so are those of a trimmed stripe.
- *  - A write that finds no space on some members is taken back, or what then disagrees is listed as
- *    lost. Either way, the cells that it was not meant for stay as recoverable as they were.
+ *  - With a journal, parity and the data that it covers are overwritten only under a record.
+ *  - Recovery never repeats a record over writes that did not build on it. The record of a failed
+ *    write is forgotten before the next write, and so are the records of a trimmed stripe.
+ *  - If some members have no space for a write, the write is undone, or the blocks that then
+ *    disagree are listed as lost. Either way, the other cells stay as recoverable as they were.
  */
 #include <string.h>
 
@@ -19,10 +19,10 @@ struct update {
     size_t count;
     struct holder holders[MOST_HOLDERS];
     bool disagrees[MOST_HOLDERS];
-    bool keeps_dispute; /* about other cells, so the new checks are no surer than the old */
+    bool keeps_dispute; /* other cells are disputed, so the new parity is too */
 };
 
-/* The new bytes at an offset of the array. Lowers `length` to as many as lie together. */
+/* Returns the new data for an offset of the array, and lowers `length` to what is contiguous. */
 static char *find_data(const struct band *band, uint64_t offset, uint64_t *length)
 {
     for (const struct piece *piece = band->span->context; piece; piece = piece->next) {
@@ -93,8 +93,8 @@ static int encode_change(struct update *update)
     return 0;
 }
 
-/* The checks may hold the only right version of a disputed cell. Changing them by just the
- * difference keeps that version for a person to choose. */
+/* The parity may hold the only right version of a disputed cell. Applying just the difference keeps
+ * that version for the operator to choose. */
 static int encode_beside_dispute(struct update *update)
 {
     struct band *band = update->band;
@@ -126,7 +126,8 @@ static int encode(struct update *update)
     if (!count)
         return 0;
 
-    /* Recovering a cell takes more reads than either way does without. */
+    /* Choose between read-modify-write and reconstruct-write. Prefer the way that needs no missing
+     * cell, and then the way with fewer reads. */
     bool prefers_change =
         !(update->cells & useless) &&
         ((others & useless) || viola_count_bits(update->cells) < viola_count_bits(others));
@@ -138,7 +139,8 @@ static int encode(struct update *update)
     if (result != VIOLA_CORRUPT)
         return result ? result : band_inherit_unverified(band);
 
-    /* Where more blocks are damaged than the code bears, writing them one by one must heal. */
+    /* More blocks are damaged than the parity covers. Overwriting them one by one must still
+     * work. */
     update->cells = band->cells;
     return band_give_up_parity(band, VIOLA_CORRUPT);
 }
@@ -157,7 +159,7 @@ static int write_holder(void *context, size_t index)
     return err == VIOLA_GONE ? 0 : err;
 }
 
-/* The current holder of a cell that is best believed after a failed write, or `count`. */
+/* After a failed write, the index of the most trustworthy holder of a cell, or `count` for none. */
 static size_t choose_survivor(const struct update *update, uint64_t cell)
 {
     size_t best = update->count;
@@ -195,7 +197,8 @@ static void list_disagreeing(struct update *update)
     band->span->has_met_damage = true;
 }
 
-/* The old contents are at hand whenever an absent cell depends on them. */
+/* Undoes a failed write if the old contents are loaded, as they always are if a missing cell
+ * depends on them. */
 static void contain_failure(struct update *update)
 {
     struct band *band = update->band;
@@ -222,7 +225,8 @@ static int write_holders(struct update *update, bool is_first_write)
     return err;
 }
 
-/* Apart, so that the transaction has left the stack before the members are written. */
+/* This is not inlined, so that the transaction has left the stack before the members are
+ * written. */
 __attribute__((noinline)) static int record_update(const struct update *update,
                                                    struct viola_record *record)
 {

@@ -1,11 +1,12 @@
 /*
- * write.c: writes gather into batches, one stripe each, and a stripe comes into use.
+ * write.c: merging adjacent writes to a stripe into batches, and the first write to a stripe.
  *
  * Invariants:
- *  - A batch is one unbroken span. It takes in neighbours only until it has its lock, and only if
- *    that lock is on the whole stripe.
- *  - A stripe's first write writes all of it, with no record. It is marked as used afterwards, and
- *    the mark becomes durable only after the data. Until then a crash leaves it reading as zeroes.
+ *  - A batch is one unbroken span. Neighbours can join it only until it has its lock, and only if
+ *    that lock covers the whole stripe.
+ *  - The first write to a stripe writes all of it, with no record. The stripe is marked as used
+ *    afterwards, and the mark becomes durable only after the data. So after an earlier crash the
+ *    stripe still reads as zeroes.
  */
 #include "io.h"
 
@@ -57,7 +58,8 @@ static int join(struct batch *batch, struct piece *piece)
     return piece->err;
 }
 
-/* In a stream of writes, the rest of the stripe is likely to come while the last one is written. */
+/* In a sequential stream, the rest of this stripe is likely to arrive while the previous is
+ * written. */
 static void gather(struct raid *raid, struct batch *batch)
 {
     batch->is_open = true;
@@ -70,7 +72,8 @@ static int write_locked(struct span *span, bool is_first_write)
 {
     struct viola_node *node = span->node;
     const struct raid *raid = viola_state(node);
-    /* Intents cost flushes. A member that joins meanwhile is stale all over in any case. */
+    /* Intents cost flushes, and without redundancy none is needed: a member that joins is all
+     * stale. */
     bool needs_intent = has_redundancy(raid);
     struct viola_intent intent;
     int err = forget_records_before(
@@ -87,7 +90,7 @@ static int write_locked(struct span *span, bool is_first_write)
         repair_span(span, &(struct repair){.has_intent = true, .is_after_failure = err != 0});
     if (needs_intent)
         viola_intent_end(node, &intent);
-    /* Recovery would find no space for the write either. */
+    /* Recovery would find no space to repeat the write either. */
     if (err == -ENOSPC)
         forget_records_before(node, raid->abandoned_at);
     return err;
@@ -148,7 +151,8 @@ static int write_span(struct span *span)
                           (char *)request->data + (start - request->offset)};
     struct batch batch = {.span = *span, start, start + piece.length, &piece};
 
-    /* With no checks, all that merging saves is filling a new stripe with zeroes. */
+    /* Without parity, merging only helps a new stripe, which would otherwise be filled with
+     * zeroes. */
     if (!raid->parity && stripe_is_used(span->node, span->stripe))
         return write_batch(raid, &batch);
 

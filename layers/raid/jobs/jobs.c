@@ -36,7 +36,7 @@ void jobs_start(struct viola_node *node)
         review_start(node);
 }
 
-/* The legs of a mirror in place can be mounted by themselves, for instance. */
+/* Members without a label can be written without the array, for instance by mounting one alone. */
 static void look_for_outside_writes(struct viola_node *node)
 {
     struct raid *raid = viola_state(node);

@@ -1,11 +1,11 @@
 /*
- * rebuild.c: the job that gives a member what it lacks.
+ * rebuild.c: the step that reconstructs a member's stale ranges from the other members.
  *
  * Invariants:
- *  - Writes reach every member that is in. So what has been rebuilt stays right until it is marked
- *    as current, and a stripe that is not in use needs nothing.
- *  - No record from an earlier tenure is left to be repeated over what is rebuilt.
- *  - A block that cannot be recovered is listed as lost, and the rebuild goes on.
+ *  - Writes reach every member that is in. So a rebuilt range stays right until it is marked as
+ *    current, and a stripe that is not in use needs nothing.
+ *  - No record from before the member came in is left for recovery to repeat over rebuilt data.
+ *  - A block that cannot be reconstructed is listed as lost, and the rebuild goes on.
  */
 #include <string.h>
 
@@ -21,7 +21,7 @@ struct rebuild {
     uint64_t failed_writes_seen;
 };
 
-/* A member that is being replaced serves like any other copy. */
+/* A member that is being replaced is read like any other copy. */
 static int rebuild_band(struct band *band)
 {
     const struct viola_sweep *sweep = band->span->context;
@@ -35,7 +35,8 @@ static int rebuild_band(struct band *band)
     if (result || (result = band_inherit_unverified(band)))
         return result;
 
-    /* A mirror in place cannot tell what was never written, but need not spend space on it. */
+    /* A mirror in place has no map of unused stripes, but it can avoid allocating space for
+     * zeroes. */
     bool is_hole = raid->is_in_place && memcmp(band->contents[cell], zeroes, band->width) == 0;
     result = holder_submit(band->node, &holder, is_hole ? VIOLA_ZERO : VIOLA_WRITE, 0,
                            is_hole ? NULL : band->contents[cell], band->width);
@@ -45,8 +46,8 @@ static int rebuild_band(struct band *band)
     return lost_set(band->node, sweep->slot, offset, band->width, false);
 }
 
-/* Whether the sources may have rotted unnoticed, and there are enough of them to find out. The
- * rebuilt member would otherwise join the rotten one, and the two would outvote the good one. */
+/* Whether the sources lack checksums, and are enough to expose rot by comparing them. Otherwise a
+ * rotten block could be copied to the new member, and the two would outvote the good copy. */
 static bool must_compare_sources(const struct band *band)
 {
     const struct raid *raid = band->raid;
@@ -72,7 +73,7 @@ static int rebuild_piece(void *context, size_t index)
     uint64_t width = viola_min(raid->band_bytes, rebuild->member_bytes - offset);
     uint64_t role = viola_bit(rebuild->sweep.member.role);
     unsigned row = (unsigned)(offset % raid->depth / raid->chunk), cell = 0;
-    /* Its start is that of the chunk on the member. */
+    /* Here `start` holds the offset of the chunk on the member. */
     struct span span = {rebuild->sweep.node, offset / raid->depth, offset - column,
                         .context = rebuild};
     struct viola_lock lock;
@@ -92,7 +93,8 @@ static int rebuild_piece(void *context, size_t index)
     return result;
 }
 
-/* Once the member is whole, the one that it replaces goes, and may have the only other copy. */
+/* Rebuilds again the blocks that failed writes have left as lost. Once this member is in sync, the
+ * member that it replaces leaves, and that may have the only other copy. */
 static int retry_lost(struct rebuild *rebuild, uint64_t end)
 {
     const struct raid *raid = rebuild->raid;

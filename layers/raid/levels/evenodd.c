@@ -1,9 +1,9 @@
 /*
- * evenodd.c: two checks made by XOR alone, after Blaum, Brady, Bruck and Menon.
+ * evenodd.c: two parity cells made by XOR alone, after Blaum, Brady, Bruck and Menon.
  *
  * The prime is 257, so that a block is one column of the code: 256 symbols, and an imaginary one of
- * zeroes. The first check sums the rows. The second sums the diagonals, on which cell i is moved
- * down by i symbols, and adds the last diagonal to each of the others.
+ * zeroes. The first parity cell sums the rows. The second sums the diagonals, on which cell i is
+ * moved down by i symbols, and adds the last diagonal to each of the others.
  */
 #include <string.h>
 
@@ -63,8 +63,8 @@ static void toggle(char **sums, unsigned parity, unsigned cell, char *data, size
     }
 }
 
-/* The diagonals hold one column, moved by `first` and by `last`. Each symbol that is known gives
- * another, from the imaginary one on. */
+/* Solves for a cell when `diagonals` is the sum of that cell moved by `first` and moved by `last`.
+ * Each known symbol gives the next, starting from the imaginary symbol. */
 static void solve_diagonals(char *block, const symbol *diagonals, unsigned first, unsigned last)
 {
     symbol adjuster = {0}, previous = {0};
@@ -92,7 +92,7 @@ static void recover(char **cells, unsigned data_cells, uint64_t known, size_t le
             extract(cells[first] + at, diagonals, first);
             continue;
         }
-        /* The rows give the sum of both, which turns the last into the first. */
+        /* The row parity gives the sum of both missing cells, which eliminates the last one. */
         for (uint64_t rest = known & (data | rows); rest; rest &= rest - 1)
             add_moved(diagonals, cells[viola_lowest_bit(rest)] + at, last);
         solve_diagonals(cells[first] + at, diagonals, first, last);

@@ -1,5 +1,5 @@
-/* interleaved.c: each member's copy is spread over all the others, which share its load when it is
- * lost. */
+/* interleaved.c: a member's copy is spread over all the others, so they share its load if it
+ * fails. */
 #include "layout.h"
 
 static uint64_t place(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row)

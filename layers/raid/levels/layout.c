@@ -1,4 +1,5 @@
-/* layout.c: the list of levels, which fills as the plugin loads, and placements that they share. */
+/* layout.c: the list of levels, filled as the plugin loads, and the codes and placements they
+ * share. */
 #include "layout.h"
 
 #include <assert.h>

@@ -1,9 +1,9 @@
 /*
- * layout.h: where a level puts data and redundancy, and how it recovers.
+ * layout.h: where a level puts data and parity, and how it reconstructs data.
  *
- * A stripe is a few rows of one chunk on each member. It holds cells: first those with data, then
- * the checks that a code computes from them. A cell may lie in several places. A level is one file
- * that ends with LAYOUT(), and nothing else names it.
+ * A stripe is one or two rows, and a row is one chunk on each member. A stripe holds cells of one
+ * chunk each: first the data cells, then the parity cells that an erasure code computes from them.
+ * A cell may have copies on several members. Each level is one file that ends with LAYOUT().
  */
 #pragma once
 
@@ -17,15 +17,12 @@ struct shape {
     unsigned members, data_cells;
 };
 
-/* Any `data_cells` of the cells determine the others, block by block. Buffers are whole blocks, and
- * aligned to them. None of these may wait. */
+/* An erasure code: any `data_cells` of the cells determine the others, block by block. Buffers are
+ * whole, aligned blocks. The functions work like those in viola/parity.h, and must not wait. */
 struct code {
     unsigned parity;
-    /* Fills the checks, which follow the data in `cells`. */
     void (*encode)(char **cells, unsigned data, unsigned parity, size_t length);
-    /* Adds one cell's share to the checks, or takes it out again. */
     void (*toggle)(char **sums, unsigned parity, unsigned cell, char *contents, size_t length);
-    /* Fills the data cells that are not `known`. */
     void (*recover)(char **cells, unsigned data, uint64_t known, size_t length);
 };
 
@@ -33,11 +30,11 @@ struct layout {
     const char *level;
     unsigned fewest_members;
     unsigned rows;
-    unsigned copies; /* of each cell, or zero for one on each of any number of members */
+    unsigned copies; /* of each cell; zero means one on every member */
     const struct code *code;
     bool spreads_blocks; /* neighbouring blocks lie in neighbouring cells */
-    /* One bit for each role that has the cell in this row. The pattern repeats within `members`
-     * stripes. */
+    /* Returns one bit for each role that has the cell in this row. The pattern must repeat within
+     * `members` stripes. */
     uint64_t (*place)(const struct shape *shape, uint64_t stripe, unsigned cell, unsigned row);
 };
 
@@ -46,8 +43,7 @@ extern char layout_levels[]; /* separated by '|' */
 void layout_register(const struct layout *layout);
 const struct layout *layout_at(unsigned index);
 
-/* For the levels with a code: the checks step back by one member with each stripe, and the data
- * follows them around. */
+/* The parity moves back by one member with each stripe, and the data starts right after it. */
 uint64_t place_left_symmetric(const struct shape *shape, uint64_t stripe, unsigned cell,
                               unsigned row);
 

@@ -1,4 +1,5 @@
-/* level3.c: the data goes round the members block by block, and the last one has the parity. */
+/* level3.c: the data rotates over the members block by block, and the last member has the
+ * parity. */
 #include "layout.h"
 
 LAYOUT(.level = "3", .fewest_members = 3, .rows = 1, .copies = 1, .code = &p_code,

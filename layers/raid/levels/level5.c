@@ -1,4 +1,4 @@
-/* level5.c: stripes whose parity goes round the members, as in md's left-symmetric layout. */
+/* level5.c: stripes whose parity rotates over the members, as in md's left-symmetric layout. */
 #include "layout.h"
 
 LAYOUT(.level = "5", .fewest_members = 3, .rows = 1, .copies = 1, .code = &p_code,

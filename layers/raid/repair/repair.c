@@ -1,11 +1,11 @@
 /*
- * mend.c: making copies and checks agree, after a read error, after a crash, or for a scrub.
+ * repair.c: making copies and parity agree, after a read error, after a crash, or for a scrub.
  *
- * A member that can be read is overwritten only if a vote or a person has found it wrong. The
- * exception is where a write may have been torn. Any side is as good as another there, so the data
- * is believed before the checks, and the first copy before the others.
+ * A readable block is overwritten only if a vote or the operator has found it wrong. The exception
+ * is a write that may have been torn. Either version is allowed then, so data wins over parity, and
+ * the first copy wins over the others.
  *
- * A repair is durable when it ends, since no client's flush is owed for it.
+ * A repair is durable when it ends, because no client will send a flush for it.
  */
 #include <inttypes.h>
 #include <string.h>
@@ -17,7 +17,7 @@ struct restorer {
     char *scratch;
     bool has_intent;
     uint64_t skipped; /* slots */
-    uint64_t kept;    /* slots that had no say, and so are not overwritten if they can be read */
+    uint64_t kept;    /* slots that did not vote, and whose readable blocks stay */
     bool is_stale;
 };
 
@@ -41,7 +41,7 @@ static int declare_right(struct viola_node *node, const struct holder *holder, u
 {
     int err = lost_set(node, holder->slot, holder->offset, length, false);
 
-    /* If this fails, the member only keeps warning of a block that is right. */
+    /* If this fails, the member only goes on warning about a block that is right. */
     if (!err)
         viola_vouch_for(viola_member(node, holder->slot), holder->offset, length);
     return err;
@@ -79,7 +79,8 @@ static int restore(const struct restorer *restorer, struct holder holder, char *
     if (found == VIOLA_CORRUPT && length > BLOCK_BYTES)
         return restore_blocks(restorer, holder, contents, length);
 
-    /* A member that checks its blocks takes a torn one on trust, with what is left of the rot. */
+    /* If a crash tore this rewrite, a member with checksums would accept the half-rotten block. So
+     * the block is listed as lost until the rewrite has ended. */
     int err = found == VIOLA_CORRUPT ? lost_set(node, holder.slot, holder.offset, length, true) : 0;
     if (!err)
         err = rewrite(restorer, &holder, contents, length);
@@ -168,12 +169,13 @@ static int declare_lost(struct viola_node *node, const struct holder *holder, ui
     return lost_set(node, holder->slot, holder->offset, length, true);
 }
 
-/* Gives every member the contents of the vote's last trial. */
+/* Writes the contents of the vote's last trial to every member that differs. */
 static int enforce(const struct vote *vote, uint64_t kept)
 {
     const struct raid *raid = vote->band->raid;
 
-    /* With nothing to write, an unverified block can wait for the member that is out. */
+    /* Nothing needs writing, so an unverified block can wait until the absent member can confirm
+     * it. */
     if (!vote_is_confirmed(vote) && !(vote->differing | vote->unreadable | vote->disputed) &&
         raid->in == raid->whole && raid->in != raid->present)
         return 0;
@@ -216,7 +218,8 @@ static int repair_unloadable(const struct vote *vote)
 
     if (repair_of(band)->purpose == REPAIR_AND_REPORT)
         report_damage(band, band_related_cells(band) & raid->data_mask & ~band->known);
-    /* Checks that cannot be worked out anew must not outlast the doubt about them. */
+    /* Parity that may be torn and cannot be recomputed must not be trusted once the resync has
+     * ended. */
     if (raid->parity && !raid->is_accepted && span_is_in_doubt(band->span))
         return band_give_up_parity(band, -EAGAIN);
     for (size_t i = 0; i < count; i++)
@@ -274,7 +277,8 @@ static int follow_choice(struct vote *vote, struct choice *choice)
 {
     uint64_t distrusted = choice->distrusted;
 
-    /* Its block has been overwritten since, so the rest of the data stands. */
+    /* The distrusted member's block has been overwritten since, so the rest of the data is
+     * right. */
     if (distrusted & vote->agreeing & ~vote->disputed)
         return vote->band->raid->parity ? enforce(vote, vote->unreadable) : 0;
     if (vote_try_without(vote, distrusted) != 0) {
@@ -353,7 +357,7 @@ int repair_sources(const struct band *band)
     return result;
 }
 
-/* The intent makes members that are out stale, as they may differ too. */
+/* The intent marks the range as stale on members that are out, since they may differ too. */
 static int resync_span(const struct span *span, struct choice *choice)
 {
     struct viola_intent intent;

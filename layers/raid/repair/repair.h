@@ -3,12 +3,13 @@
 
 #include "../stripe/stripe.h"
 
-/* vote.c. The masks are of slots, and tell of the last trial. */
+/* vote.c. A trial loads a band without some members, and compares every member with the result. The
+ * masks have a bit for each slot, and describe the last trial. */
 struct vote {
     struct band *band;
     char *scratch[MOST_CELLS];
     uint64_t agreeing, differing; /* with the band's contents */
-    uint64_t unreadable;          /* lost or unreadable */
+    uint64_t unreadable;          /* or listed as lost */
     uint64_t disputed, unverified;
     uint64_t agreeing_cells, cells_left;
 };
@@ -16,32 +17,33 @@ struct vote {
 /* Takes the band's buffer. */
 void vote_begin(struct vote *vote, struct band *band);
 
-/* A trial. It fails as band_load() does. */
+/* Runs a trial without the members in `slots`. Fails as band_load() does. */
 int vote_try_without(struct vote *vote, uint64_t slots);
 
-/* Makes a trial, and tells whether all other members agree in it. */
+/* Runs a trial, and returns whether all members outside `slots` agree with it. */
 bool vote_wins_without(struct vote *vote, uint64_t slots);
 
 /* Whether more members agree than it takes to load the band, and outweigh the rest. */
 bool vote_is_confirmed(const struct vote *vote);
 
-/* Whether enough members have a say for a trial to be confirmed though one differs. */
+/* Whether there are enough voters to confirm a trial even if one of them differs. */
 bool vote_has_spare_voters(const struct vote *vote);
 
-/* Call it after a trial with all members. True if the band has the right contents afterwards. */
+/* Call this after a trial with all members. Returns whether the band now has the right contents. */
 bool vote_decide(struct vote *vote);
 
 /* repair.c */
 
-/* Makes every member that is in have `contents` for a cell, or lists its blocks as lost. */
+/* Writes the band's contents of a cell to each member that differs. A block that cannot be written
+ * is listed as lost. */
 int band_restore(struct band *band, uint64_t cell, char *scratch, bool has_intent);
 
-/* Lists the checks as lost, or returns `refusal` if absent data depends on them. */
+/* Lists the parity as lost. Returns `failure` instead if missing data depends on that parity. */
 int band_give_up_parity(const struct band *band, int failure);
 
-/* A person's word on the disputes in a range of the array. */
+/* What the operator has decided about the disputes in a range of the array. */
 struct choice {
-    uint64_t distrusted; /* one slot, or none to end only disputes that have one side left */
+    uint64_t distrusted; /* one slot's bit; zero ends only disputes with one side left */
     uint64_t start, end;
     uint64_t unsolvable; /* counts the blocks that need the distrusted member */
 };
@@ -49,23 +51,23 @@ struct choice {
 enum purpose {
     REPAIR_DAMAGE,
     REPAIR_AND_REPORT,
-    REPAIR_SOURCES, /* of a rebuild, so stale members are left alone */
+    REPAIR_SOURCES, /* for a rebuild, so stale members are left alone */
 };
 
 struct repair {
     enum purpose purpose;
-    bool has_intent;       /* the caller holds one */
-    bool is_after_failure; /* of a write, so the members may differ with good reason */
+    bool has_intent;       /* the caller holds an intent on the span */
+    bool is_after_failure; /* a write has failed, and may have been torn */
     struct choice *choice; /* or NULL */
 };
 
-/* Makes all copies and checks of a span agree, or lists them as disputed. The caller holds its
- * lock, exclusively. */
+/* Makes all copies and parity of a span agree, or lists them as disputed. The caller holds the
+ * span's lock exclusively. */
 int repair_span(const struct span *span, const struct repair *repair);
 
-/* The same for a span that may be unused or in doubt. They take the lock. */
+/* These take the lock, and then repair the span if it is in use. The span may be in doubt. */
 int visit_span(const struct span *span, enum purpose purpose);
 int visit_span_with(const struct span *span, const struct repair *repair);
 
-/* The same for the members from which a rebuild is about to read a band. */
+/* Takes the lock, and repairs the members from which a rebuild is about to read a band. */
 int repair_sources(const struct band *band);

@@ -1,11 +1,9 @@
 /*
  * vote.c: finding out which members have the right bytes for a band. Nothing is written here.
  *
- * A trial loads the band without some members, and compares every member with the result. If they
- * all agree, one trial is all that it takes. Otherwise a side can win in two ways:
- *  - Its members are better evidence: their checksums vouch for them, and those of the others do
- * not.
- *  - It is a majority of the copies, or both checks point to the one member that differs.
+ * If all members agree, one trial is enough. Otherwise a side can win in two ways:
+ *  - Checksums have verified its members' blocks, and not those of the other side.
+ *  - It is a majority of the copies, or both parity cells point to the one member that differs.
  */
 #include <string.h>
 
@@ -73,7 +71,7 @@ int vote_try_without(struct vote *vote, uint64_t slots)
     int result = band_load(band, cells & band->raid->data_mask);
     if (result)
         return result;
-    /* A check that has served to recover data agrees with it. */
+    /* Parity that was used to reconstruct data always agrees with that data. */
     band_load(band, band->raid->parity_mask);
     vote->cells_left = cells;
     return viola_parallel(viola_count_bits(cells), compare_next_cell, vote);
@@ -101,7 +99,7 @@ static bool wins_by_evidence(struct vote *vote)
     uint64_t voters = vote->agreeing | vote->differing;
     uint64_t disputed = vote->disputed, doubtful = disputed | vote->unverified, unchecked = 0;
 
-    /* A check that a crash may have torn is no evidence on its own. */
+    /* Parity that a crash may have torn is no evidence on its own. */
     if (band->raid->parity && span_is_in_doubt(band->span))
         return false;
     viola_for_each_bit (slot, voters)

@@ -3,7 +3,7 @@
 
 #include "stripe.h"
 
-/* Never written, so it takes no memory. */
+/* This is never written, so it takes no memory. */
 _Alignas(BLOCK_BYTES) char zeroes[WIDEST_BAND];
 
 struct span span_of_stripe(struct viola_node *node, uint64_t stripe, void *context)
@@ -53,7 +53,7 @@ static uint64_t column_at(const struct raid *raid, uint64_t position, uint64_t c
     return rounds * raid->grain + (rest > before ? viola_min(rest - before, raid->grain) : 0);
 }
 
-/* As most small requests are. */
+/* Most small requests lie within one grain, and take a shorter path. */
 static bool is_within_grain(const struct raid *raid, const struct span *span)
 {
     return (span->start ^ (span->end - 1)) < raid->grain;
@@ -64,7 +64,7 @@ static uint64_t first_cell(const struct raid *raid, const struct span *span)
     return span->start / raid->grain % raid->shape.data_cells;
 }
 
-/* The first column that a span has in any cell, and the number from there to its last. */
+/* Returns the span's first column in any cell, and sets `width` to reach its last. */
 static uint64_t span_columns(const struct span *span, uint64_t *width)
 {
     const struct raid *raid = viola_state(span->node);
@@ -92,7 +92,7 @@ void span_lock(const struct span *span, struct viola_lock *lock, enum viola_lock
     viola_lock(span->node, lock, span->stripe * raid->chunk + column, width, mode);
 }
 
-/* The same on the members, through all rows. */
+/* The span's columns as a range of member offsets that covers all rows. */
 static uint64_t span_on_members(const struct span *span, uint64_t *length)
 {
     const struct raid *raid = viola_state(span->node);
@@ -180,7 +180,8 @@ static int run_once(struct band *band, band_work *work)
     return result;
 }
 
-/* Damage in different blocks of different members is no loss. */
+/* An unreadable band is tried again block by block, since members may be damaged in different
+ * blocks. */
 int band_run(struct band *band, band_work *work)
 {
     uint64_t column = band->column, end = column + band->width, cells = band->cells;
@@ -200,7 +201,7 @@ struct cursor {
     struct span *span;
     const struct raid *raid;
     band_work *work;
-    uint64_t cells, later_cells; /* that are being gone through, and those after them */
+    uint64_t cells, later_cells; /* the cells of this round, and of later rounds */
     uint64_t column;
 };
 

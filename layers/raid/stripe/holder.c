@@ -1,4 +1,4 @@
-/* holder.c: I/O to one member's copy of a cell, and whether that copy can be believed. */
+/* holder.c: I/O to one member's copy of a cell, and whether that copy can be trusted. */
 #include "stripe.h"
 
 enum holder_state holder_state(struct viola_node *node, const struct holder *holder,

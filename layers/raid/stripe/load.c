@@ -1,9 +1,9 @@
-/* load.c: getting a band's cells, from the least busy copy, or else through the code. */
+/* load.c: reading a band's cells from the least busy copy, or reconstructing them from parity. */
 #include <string.h>
 
 #include "stripe.h"
 
-/* Before a block is given up. */
+/* How often a single block is read before it counts as unreadable. */
 #define TRIES 3
 
 uint64_t band_absent_cells(const struct band *band)
@@ -34,7 +34,8 @@ uint64_t band_useless_cells(const struct band *band)
     return band->failed | band_absent_cells(band) | (may_be_torn ? raid->parity_mask : 0);
 }
 
-/* Lower is better. A disk that seeks is best left on the stream that it has. */
+/* The copy with the lowest rank is read. A rotating disk keeps the sequential stream that it
+ * has. */
 static uint64_t rank(const struct band *band, const struct holder *holder)
 {
     const struct raid *raid = band->raid;
@@ -181,7 +182,8 @@ void band_forget(struct band *band)
     memset(band->sources, 0, sizeof(band->sources));
 }
 
-/* The data cells whose block at `skip` comes from an unverified one, or was recovered with one. */
+/* The data cells whose block at `skip` was read from an unverified block, or reconstructed with
+ * one. */
 static uint64_t tainted_cells(const struct band *band, uint64_t skip)
 {
     struct holder holders[MOST_HOLDERS];

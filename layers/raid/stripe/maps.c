@@ -1,9 +1,8 @@
 /*
  * maps.c: two sparse bitmaps in the store.
  *
- * One marks the stripes in use. The other lists, for each slot, the lost blocks: those that the
- * member can read, but that are not what it should have. It also lists the disputed ones, of
- * which nobody knows. Writing such a block unlists it.
+ * USED_STRIPES marks the stripes in use. LOST_BLOCKS lists the lost and the disputed blocks of each
+ * slot. Writing a block takes it off that list.
  */
 #include "stripe.h"
 
@@ -13,7 +12,8 @@
 /* The list of lost blocks has room for all of this many members. */
 #define LOST_MEMBERS 4
 
-/* The owner of a slot's disputed blocks is this much higher than that of its lost ones. */
+/* A row's key starts with its owner: the slot for lost blocks, and the slot plus this for
+ * disputes. */
 #define DISPUTED VIOLA_MAX_MEMBERS
 
 void maps_schema(struct viola_schema *schema, uint64_t depth)
@@ -28,7 +28,8 @@ static bool is_set(const uint8_t *row, uint64_t index)
     return row[index % ROW_BITS / 8] >> index % 8 & 1;
 }
 
-/* Returns the bit at `first`, and lowers `end` to a run of the same. Ones end with their row. */
+/* Returns the bit at `first`, and lowers `end` to the end of the run of equal bits. A run of ones
+ * ends with its row. */
 static int find_run(struct viola_node *node, enum table table, uint64_t owner, uint64_t first,
                     uint64_t *end)
 {
@@ -52,7 +53,8 @@ static int find_run(struct viola_node *node, enum table table, uint64_t owner, u
     return is_set(row, first);
 }
 
-/* Within one row. Clearing a stripe's bit is the only change that describes no data. */
+/* The run must lie within one row. Only clearing a stripe's bit need not wait for data to be
+ * durable. */
 static int set_run(struct viola_node *node, enum table table, uint64_t owner, uint64_t first,
                    uint64_t end, bool value)
 {
@@ -175,7 +177,7 @@ int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t len
     return err || !is_lost ? err : viola_sync(node);
 }
 
-/* If a crash left only some listed, the others would pass for right. */
+/* This takes one transaction: if a crash left some members unlisted, they would count as right. */
 int disputed_list(const struct band *band, uint64_t slots)
 {
     struct holder holders[MOST_HOLDERS];

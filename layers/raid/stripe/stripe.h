@@ -16,7 +16,7 @@ struct holder {
     uint8_t slot, cell;
 };
 
-/* Part of one stripe, as the array shows it. */
+/* The part of one stripe that a request covers, in bytes of the array. */
 struct span {
     struct viola_node *node;
     uint64_t stripe, start, end;
@@ -32,25 +32,25 @@ struct band {
     uint64_t cells; /* the data cells that the span has in these columns */
 
     uint64_t known, failed;
-    char *contents[MOST_CELLS];  /* as on the members, where `known` */
-    uint8_t sources[MOST_CELLS]; /* one more than the slot that they were read from */
+    char *contents[MOST_CELLS];  /* valid for the cells in `known` */
+    uint8_t sources[MOST_CELLS]; /* the slot that each cell was read from, plus one */
     char *buffer, *unused;
-    bool is_last_resort;   /* one block, of a band that could not be loaded */
-    bool reads_first_copy; /* it reads from the first member that can serve */
+    bool is_last_resort;   /* one block of a band that could not be loaded */
+    bool reads_first_copy; /* in place of the least busy copy */
 
-    /* What a load may use, beyond sound members that have verified their blocks. */
+    /* Normally a load uses only sound, verified blocks. These flags let it use others. */
     bool admits_disputed, admits_unverified, admits_parity_in_doubt;
-    uint64_t excluded;         /* slots that it must not use */
-    uint64_t unverified_cells; /* for which a member gave unverified blocks */
+    uint64_t excluded;         /* slots that a load must not use */
+    uint64_t unverified_cells; /* cells that were read from unverified blocks */
 };
 
-/* The cells that decide each other with those of the band. */
+/* The cells that must be consistent with the band's cells: with parity, the whole stripe. */
 static inline uint64_t band_related_cells(const struct band *band)
 {
     return band->raid->parity ? band->raid->data_mask | band->raid->parity_mask : band->cells;
 }
 
-/* What a band's work returns to be called again for each block. */
+/* A `band_work` function returns this to be called again for each block of the band. */
 #define BAND_UNREADABLE 1
 
 typedef int band_work(struct band *band);
@@ -58,14 +58,15 @@ typedef int band_work(struct band *band);
 /* band.c */
 extern char zeroes[WIDEST_BAND];
 
-/* Only a mirror in place has a short last stripe. */
+/* Returns the whole stripe. Only a mirror in place can have a short last stripe. */
 struct span span_of_stripe(struct viola_node *node, uint64_t stripe, void *context);
 
-/* Calls `work` for a request's part of each stripe, side by side, with the request as context. */
+/* Calls `work` in parallel for the request's part of each stripe. The request is the span's
+ * context. */
 int request_run_spans(struct viola_node *node, const struct viola_request *request,
                       int (*work)(struct span *span));
 
-/* Calls `work` for the span's bands, side by side. Each has one cell if `by_cell`. */
+/* Calls `work` in parallel for the span's bands. With `by_cell`, each band has only one cell. */
 int span_run_bands(struct span *span, bool by_cell, band_work *work);
 void span_lock(const struct span *span, struct viola_lock *lock, enum viola_lock_mode mode);
 int span_begin_intent(const struct span *span, struct viola_intent *intent);
@@ -74,31 +75,31 @@ bool span_is_in_doubt(const struct span *span);
 struct band band_of(struct span *span, uint64_t column, uint64_t width, uint64_t cells);
 int band_run(struct band *band, band_work *work);
 
-/* Where in the array a cell's bytes lie, from `skip` into the band. */
+/* The offset in the array of the byte that lies `skip` into the band, in this cell. */
 uint64_t band_offset(const struct band *band, uint64_t cell, uint64_t skip);
 
 /* Takes the band's one buffer, with room for this many calls of band_room(). */
 void band_take_buffer(struct band *band, size_t count);
 char *band_room(struct band *band);
 
-/* Lists the members that are in and have these cells: at most MOST_HOLDERS, or VIOLA_MAX_MEMBERS
- * for one cell. */
+/* Lists the copies of these cells on the members that are in. There are at most MOST_HOLDERS, or
+ * VIOLA_MAX_MEMBERS for a single cell. */
 #define MOST_HOLDERS (MOST_ROWS * VIOLA_MAX_MEMBERS)
 size_t band_holders(const struct band *band, uint64_t cells, struct holder *holders);
 
 /* maps.c */
 void maps_schema(struct viola_schema *schema, uint64_t depth);
 
-/* Returns 1 if `first` is in use, 0 if not, or an error. Lowers `end` to where that changes, or
- * less. */
+/* Returns 1 if stripe `first` is in use, 0 if not, or an error. Lowers `end` so that the answer
+ * holds for all stripes before it. */
 int stripes_are_used(struct viola_node *node, uint64_t first, uint64_t *end);
 int stripe_is_used(struct viola_node *node, uint64_t stripe);
 
-/* For one stripe, or a run that stripes_are_used() has given. */
+/* The range must be one stripe, or a run that stripes_are_used() has returned. */
 int stripes_set_used(struct viola_node *node, uint64_t first, uint64_t end, bool is_used);
 
-/* They move `offset` up to the next block before `end` that is lost or disputed, only lost, or only
- * disputed; or they return -ENOENT. */
+/* Each function moves `offset` up to the next matching block before `end`, or returns -ENOENT.
+ * lost_find() matches both lost and disputed blocks. */
 int lost_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end);
 int only_lost_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end);
 int disputed_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t end);
@@ -106,14 +107,14 @@ int disputed_find(struct viola_node *node, size_t slot, uint64_t *offset, uint64
 /* Lists the block of a band as disputed on the members in `slots`, in one step. */
 int disputed_list(const struct band *band, uint64_t slots);
 
-/* Listing is durable on return. Unlisting becomes so after the writes that have ended. Either way
- * the blocks are no longer disputed. */
+/* Lists or unlists blocks as lost, and ends any dispute about them. Listing is durable on return.
+ * Unlisting becomes durable only after the writes that have already ended. */
 int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t length, bool is_lost);
 void lost_count(struct viola_node *node);
 
 /* holder.c */
 
-/* What is known of a holder's range. The worst block counts, and an error counts as lost. */
+/* The state of the worst block in a holder's range. A failed lookup counts as lost. */
 enum holder_state {
     HOLDER_STALE,
     HOLDER_LOST,
@@ -123,34 +124,35 @@ enum holder_state {
 enum holder_state holder_state(struct viola_node *node, const struct holder *holder,
                                uint64_t length);
 
-/* Ask after a read. An error counts as true. */
+/* Call this after reading the range. A failed lookup counts as unverified. */
 bool holder_is_unverified(struct viola_node *node, const struct holder *holder, uint64_t length);
 
-/* Whether a write has failed, but its member is still in. That is mostly for lack of space. */
+/* Whether a write has failed while its member stays in, which mostly means a lack of space. */
 static inline bool is_write_failure(int err)
 {
     return err && err != VIOLA_GONE;
 }
 
-/* VIOLA_GONE if the member has been out since it was listed. */
+/* Returns VIOLA_GONE if the member has gone out since band_holders() listed it. */
 int holder_submit(struct viola_node *node, const struct holder *holder, enum viola_op op,
                   uint32_t flags, void *data, uint64_t length);
 
 /* load.c */
 
-/* The cells that no member is current for. */
+/* The cells of which no member has a current copy. */
 uint64_t band_absent_cells(const struct band *band);
 
 /* The cells that are not worth trying to read. */
 uint64_t band_useless_cells(const struct band *band);
 
-/* Makes these cells known, from any others if need be. Returns BAND_UNREADABLE if it cannot, or
- * VIOLA_CORRUPT as the last resort. Only the last resort uses unverified blocks unasked. */
+/* Reads the `wanted` cells, or reconstructs them from others. If that fails it returns
+ * BAND_UNREADABLE, or VIOLA_CORRUPT if the band `is_last_resort`. A last resort also falls back on
+ * unverified blocks. */
 int band_load(struct band *band, uint64_t wanted);
 
 /* Makes the next load read its cells again. */
 void band_forget(struct band *band);
 
-/* Durably lists as unverified the array's blocks that the band has from unverified ones. Call it
- * before writing anything that was worked out from them, which would then seem to confirm them. */
+/* Durably lists as unverified the array's blocks that came from unverified blocks of members. Call
+ * this before writing anything computed from them, since that write would seem to confirm them. */
 int band_inherit_unverified(const struct band *band);
