@@ -6,6 +6,7 @@
  */
 #include <stdlib.h>
 #include <string.h>
+#include <sys/queue.h>
 
 #include "gate.h"
 
@@ -29,14 +30,14 @@ struct limit {
     uint64_t rates[RATE_COUNT], burst, weight;
     const char *group;
 
-    struct limit *next;
+    LIST_ENTRY(limit) link;
     struct budget *budget;
     struct account accounts[RATE_COUNT];
     bool is_leaving;
     uint64_t waiting, delayed, waited;
 };
 
-static struct limit *open_limits;
+static LIST_HEAD(, limit) open_limits;
 
 static bool sets_a_rate(const struct limit *limit)
 {
@@ -60,12 +61,13 @@ static int limit_check(struct viola_node *node)
 /* Sets each gate to the lowest rate among the budget's nodes. Returns false if no node is left. */
 static bool update_rates(struct budget *budget)
 {
+    const struct limit *limit;
     bool has_nodes = false;
 
     for (size_t i = 0; i < RATE_COUNT; i++) {
         uint64_t rate = 0, burst = MOST_BURST;
 
-        for (const struct limit *limit = open_limits; limit; limit = limit->next) {
+        LIST_FOREACH (limit, &open_limits, link) {
             has_nodes |= limit->budget == budget;
             if (limit->budget != budget || !limit->rates[i])
                 continue;
@@ -79,15 +81,14 @@ static bool update_rates(struct budget *budget)
 
 static int limit_open(struct viola_node *node)
 {
-    struct limit *limit = viola_state(node);
+    struct limit *limit = viola_state(node), *other;
 
-    for (const struct limit *other = open_limits; other && limit->group; other = other->next)
-        if (other->group && strcmp(other->group, limit->group) == 0)
+    LIST_FOREACH (other, &open_limits, link)
+        if (limit->group && other->group && strcmp(other->group, limit->group) == 0)
             limit->budget = other->budget;
     if (!limit->budget && !(limit->budget = calloc(1, sizeof(*limit->budget))))
         return -ENOMEM;
-    limit->next = open_limits;
-    open_limits = limit;
+    LIST_INSERT_HEAD(&open_limits, limit, link);
     update_rates(limit->budget);
     return 0;
 }
@@ -103,10 +104,10 @@ static int limit_update(struct viola_node *node)
 
 static void limit_reshaped(struct viola_node *node)
 {
-    const struct limit *limit = viola_state(node), *other = open_limits;
+    const struct limit *limit = viola_state(node), *other = LIST_FIRST(&open_limits);
 
     while (other && !(other->budget == limit->budget && sets_a_rate(other)))
-        other = other->next;
+        other = LIST_NEXT(other, link);
     if (other)
         viola_set_healthy(node);
     else {
@@ -130,11 +131,9 @@ static int limit_leave(struct viola_node *node)
 
 static void limit_close(struct viola_node *node)
 {
-    struct limit *limit = viola_state(node), **link = &open_limits;
+    struct limit *limit = viola_state(node);
 
-    while (*link != limit)
-        link = &(*link)->next;
-    *link = limit->next;
+    LIST_REMOVE(limit, link);
     if (!update_rates(limit->budget))
         free(limit->budget);
 }

@@ -256,7 +256,7 @@ int contact_open(struct sink *sink)
 
 void contact_close(struct sink *sink)
 {
-    strays_unregister(sink);
+    LIST_REMOVE(sink, in_open_sinks);
     sink->is_closing = true;
     viola_wake(&sink->flush_wanted);
     viola_wake(&sink->changed);

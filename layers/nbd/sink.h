@@ -13,6 +13,7 @@
 
 #include <libnbd.h>
 #include <stdatomic.h>
+#include <sys/queue.h>
 #include <viola/layer.h>
 #include <viola/nbd.h>
 
@@ -109,7 +110,7 @@ struct sink {
     uint64_t client, session;
     struct export_name name;
     struct capabilities can;
-    struct sink *next_open;
+    LIST_ENTRY(sink) in_open_sinks;
 
     /* Payloads are copied for a server that cannot be told to drop a write; see link.c. */
     bool copies_payloads;
@@ -164,7 +165,6 @@ void contact_close(struct sink *sink);
 
 /* strays.c. Only strays_end_by_other_path() may wait. */
 void strays_register(struct sink *sink);
-void strays_unregister(struct sink *sink);
 void strays_end_by_other_path(struct sink *sink);
 void strays_report(const struct sink *sink);
 

@@ -8,21 +8,11 @@
 
 #include "sink.h"
 
-static struct sink *open_sinks;
+static LIST_HEAD(, sink) open_sinks;
 
 void strays_register(struct sink *sink)
 {
-    sink->next_open = open_sinks;
-    open_sinks = sink;
-}
-
-void strays_unregister(struct sink *sink)
-{
-    struct sink **place = &open_sinks;
-
-    while (*place != sink)
-        place = &(*place)->next_open;
-    *place = sink->next_open;
+    LIST_INSERT_HEAD(&open_sinks, sink, in_open_sinks);
 }
 
 static bool is_same_export(const struct sink *sink, const struct remote_disk *disk, uint64_t export)
@@ -36,11 +26,11 @@ static bool is_same_export(const struct sink *sink, const struct remote_disk *di
 
 static const struct sink *find_other_path(const struct sink *sink)
 {
-    const struct sink *other = open_sinks;
+    const struct sink *other = LIST_FIRST(&open_sinks);
 
     while (other && (!other->is_up || viola_is_read_only(other->node) ||
                      !is_same_export(sink, &other->backlog->disk, other->name.export)))
-        other = other->next_open;
+        other = LIST_NEXT(other, in_open_sinks);
     return other;
 }
 

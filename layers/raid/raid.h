@@ -17,6 +17,8 @@
  */
 #pragma once
 
+#include <sys/queue.h>
+
 #include "levels/layout.h"
 
 #define WIDEST_BAND VIOLA_STALE_REGION
@@ -56,7 +58,7 @@ struct raid {
     uint64_t last_wrong; /* the bit of the slot that last lost a vote */
 
     /* write.c */
-    struct batch *batches;
+    LIST_HEAD(, batch) batches;
     uint64_t writes_in_flight;
 
     /* A logical clock. Records from before a trim or a failed write must not be repeated over later

@@ -47,7 +47,7 @@ static ssize_t receive_answer(struct query *query, struct message *message, void
 
     while (worker_cpu_time(finder) - query->cpu_time_at_start < MOST_CPU_TIME &&
            query->reads < MOST_READS && viola_now() < heard_at + LONGEST_SILENCE) {
-        ssize_t result = worker_receive(finder, message, payload, room, NULL,
+        ssize_t result = worker_receive(finder, message, payload, room,
                                         viola_now() + CHECK_INTERVAL, query->reason);
 
         if (result == -ETIMEDOUT)

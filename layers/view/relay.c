@@ -109,8 +109,7 @@ void relay_run(void *context)
     for (unsigned count = 1; !run->is_stopped; count++) {
         struct message message = {0};
         struct reason reason;
-        ssize_t result =
-            worker_receive(&relay->worker, &message, NULL, 0, NULL, VIOLA_FOREVER, &reason);
+        ssize_t result = worker_receive(&relay->worker, &message, NULL, 0, VIOLA_FOREVER, &reason);
 
         if (result == -EPIPE)
             run_fail(run, stage, reason.text);

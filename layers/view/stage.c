@@ -186,7 +186,7 @@ int stage_probe(struct viola_node *node, struct stage *stage, const struct limit
 
     if (!result)
         do
-            result = worker_receive(&worker, &answer, NULL, 0, NULL, deadline, &reason);
+            result = worker_receive(&worker, &answer, NULL, 0, deadline, &reason);
         while (result == -ETIMEDOUT && viola_now() < deadline);
     worker_end(&worker);
     stage->traits = !result && answer.type == MESSAGE_READY ? answer.length : 0;

@@ -169,12 +169,12 @@ int explain(struct reason *reason, int err, const char *format, ...) VIOLA_PRINT
 int worker_start(struct worker *worker, const char *program, const int rings[2],
                  struct reason *reason);
 
-/* Returns the payload's length, -ETIMEDOUT at the deadline or when `event` is woken, or -EPIPE with
+/* Returns the payload's length, -ETIMEDOUT at the deadline, or -EPIPE with
  * a reason once the worker has failed. */
 ssize_t worker_receive(struct worker *worker, struct message *message, void *payload, size_t room,
-                       struct viola_event *event, uint64_t deadline, struct reason *reason);
+                       uint64_t deadline, struct reason *reason);
 void worker_end(struct worker *worker);
-bool worker_send(const struct worker *worker, const struct message *message, const void *payload,
+void worker_send(const struct worker *worker, const struct message *message, const void *payload,
                  size_t length);
 uint64_t worker_cpu_time(const struct worker *worker);
 

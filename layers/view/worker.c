@@ -56,13 +56,14 @@ int worker_start(struct worker *worker, const char *program, const int rings[2],
     return 0;
 }
 
-bool worker_send(const struct worker *worker, const struct message *message, const void *payload,
+void worker_send(const struct worker *worker, const struct message *message, const void *payload,
                  size_t length)
 {
     struct iovec parts[] = {{(void *)message, sizeof(*message)}, {(void *)payload, length}};
 
-    return worker->pid && sendmsg(worker->fd, &(struct msghdr){.msg_iov = parts, .msg_iovlen = 2},
-                                  MSG_DONTWAIT | MSG_NOSIGNAL) > 0;
+    if (worker->pid)
+        sendmsg(worker->fd, &(struct msghdr){.msg_iov = parts, .msg_iovlen = 2},
+                MSG_DONTWAIT | MSG_NOSIGNAL);
 }
 
 static void await_exit(void *context)
@@ -102,7 +103,7 @@ static int explain_end(struct worker *worker, struct reason *reason)
 }
 
 ssize_t worker_receive(struct worker *worker, struct message *message, void *payload, size_t room,
-                       struct viola_event *event, uint64_t deadline, struct reason *reason)
+                       uint64_t deadline, struct reason *reason)
 {
     char text[LONGEST_REASON];
     struct iovec parts[] = {{message, sizeof(*message)},
@@ -111,7 +112,7 @@ ssize_t worker_receive(struct worker *worker, struct message *message, void *pay
     ssize_t count = recvmsg(worker->fd, &packet, MSG_DONTWAIT);
 
     if (count < 0 && errno == EAGAIN) {
-        viola_wait_fd(worker->fd, POLLIN, event, deadline);
+        viola_wait_fd(worker->fd, POLLIN, NULL, deadline);
         count = recvmsg(worker->fd, &packet, MSG_DONTWAIT);
     }
     /* A worker that exits with unread messages causes this error, and its last message follows. */

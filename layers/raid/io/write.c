@@ -11,7 +11,7 @@
 #include "io.h"
 
 struct batch {
-    struct batch *next, **link;
+    LIST_ENTRY(batch) link;
     struct span span;
     uint64_t start, end; /* in the array */
     struct piece *pieces;
@@ -26,9 +26,9 @@ static bool is_full(const struct raid *raid, const struct batch *batch)
 
 static struct batch *find_neighbour(const struct raid *raid, const struct batch *batch)
 {
-    struct batch *found = NULL;
+    struct batch *found = NULL, *other;
 
-    for (struct batch *other = raid->batches; other; other = other->next) {
+    LIST_FOREACH (other, &raid->batches, link) {
         if (other->end != batch->start && other->start != batch->end)
             continue;
         if (other->is_open && other->span.stripe == batch->span.stripe)
@@ -40,7 +40,9 @@ static struct batch *find_neighbour(const struct raid *raid, const struct batch 
 
 static bool follows_another(const struct raid *raid, const struct batch *batch)
 {
-    for (const struct batch *other = raid->batches; other; other = other->next)
+    const struct batch *other;
+
+    LIST_FOREACH (other, &raid->batches, link)
         if (other->end == batch->start)
             return true;
     return false;
@@ -118,21 +120,12 @@ static int write_batch(struct raid *raid, struct batch *batch)
     return err;
 }
 
-static void add_batch(struct raid *raid, struct batch *batch)
-{
-    batch->link = &raid->batches;
-    batch->next = raid->batches;
-    if (batch->next)
-        batch->next->link = &batch->next;
-    raid->batches = batch;
-}
-
 static void finish(struct raid *raid, struct batch *batch, int err)
 {
-    *batch->link = batch->next;
-    if (batch->next)
-        batch->next->link = batch->link;
-    for (struct batch *other = raid->batches; other; other = other->next)
+    struct batch *other;
+
+    LIST_REMOVE(batch, link);
+    LIST_FOREACH (other, &raid->batches, link)
         if (other->is_open && other->span.stripe - batch->span.stripe <= 1)
             viola_wake(&other->changed);
     for (struct piece *piece = batch->pieces; piece; piece = piece->next) {
@@ -159,7 +152,7 @@ static int write_span(struct span *span)
     struct batch *neighbour = is_full(raid, &batch) ? NULL : find_neighbour(raid, &batch);
     if (neighbour && neighbour->is_open && neighbour->span.stripe == span->stripe)
         return join(neighbour, &piece);
-    add_batch(raid, &batch);
+    LIST_INSERT_HEAD(&raid->batches, &batch, link);
     if (neighbour)
         gather(raid, &batch);
 
