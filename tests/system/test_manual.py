@@ -219,6 +219,20 @@ def test_the_paths_that_guide_contributors_exist(page):
     assert paths and [path for path in paths if not (ROOT / path).exists()] == []
 
 
+def test_quoted_messages_are_in_the_source():
+    """These pages put only messages in double quotes. A word in capitals stands for a value."""
+    source = "".join(path.read_text() for folder in ("src", "layers", "ctl", "helpers")
+                     for path in (ROOT / folder).rglob("*.c"))
+    source = re.sub(r'"\s*"', "", re.sub(r'"\s*PRI\w+', 'u"', source))
+    for name in ("store", "service", "cluster", "replication", "monitoring", "security"):
+        prose = re.sub(r"(?s)```.*?```|`.*?`", "", (ROOT / f"docs/{name}.md").read_text())
+        quotes = re.findall(r'"([^"]+)"', " ".join(prose.split()))
+        assert quotes
+        for quote in quotes:
+            words = re.split(r"\b[A-Z]{4,}\b", quote)
+            assert re.search(r"%\S*?".join(map(re.escape, words)), source), (name, quote)
+
+
 def test_the_headers_document_every_function():
     """Each stands in a paragraph that begins with a comment."""
     for header in (ROOT / "include/viola").iterdir():
