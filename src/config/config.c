@@ -16,7 +16,8 @@ const struct viola_param *const node_keys = VIOLA_PARAMS(
     VIOLA_BOOL(struct node_config, read_only, "refuses writes, and writes nothing below"),
     VIOLA_BOOL(struct node_config, allow_stale, ALLOW_STALE_HELP),
     VIOLA_BOOL(struct node_config, allow_weaker, "may take a child that protects data less"),
-    VIOLA_TEXT(struct node_config, fence_command, "shuts a former owner out of this sink"));
+    VIOLA_TEXT(struct node_config, fence_command, "shuts a former owner out of this sink",
+               .flags = VIOLA_SECRET));
 
 static const struct viola_param *const export_keys = VIOLA_PARAMS(
     VIOLA_TEXT(struct export_config, on, "the node to serve", .flags = VIOLA_REQUIRED),
@@ -31,6 +32,14 @@ static const struct viola_param *const export_keys = VIOLA_PARAMS(
 
 #define LONGEST_DESCRIPTION 4096
 #define LAST_DEVICE 32767
+
+bool key_is_secret(const struct viola_param *params, const char *key)
+{
+    const struct viola_param *param = params_find(params, key);
+
+    param = param ? param : params_find(node_keys, key);
+    return param && (param->flags & VIOLA_SECRET);
+}
 
 struct origin origin_of_children(const struct section *section)
 {

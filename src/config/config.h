@@ -63,6 +63,10 @@ struct config {
 /* The keys that every layer has. */
 extern const struct viola_param *const node_keys;
 
+/* Whether the value may hold a password, and must not be shown or copied. `params` is the layer's.
+ */
+bool key_is_secret(const struct viola_param *params, const char *key);
+
 /* A type's keys, or NULL if it is unknown. Some of them may name nodes. */
 typedef const struct viola_param *keys_of_type(const struct settings *settings, const char *type);
 

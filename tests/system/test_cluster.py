@@ -216,3 +216,11 @@ def test_a_daemon_without_etcd_owns_and_formats_nothing(viola):
     assert "etcd at http://127.0.0.1:1" in viola.status()["cluster"]["reason"]
     assert "only while it is stopped" in viola.configure(disk).ctl("apply", expect=1).stderr
     assert "only while it is stopped" in viola.ctl("restart", "--force", expect=1).stderr
+
+
+def test_a_fence_command_is_not_copied_to_the_disks(new_cluster, new_folder):
+    image = new_folder() / "d.img"
+    config = (f"[export e]\non = c\n[checksum c]\non = d\n[disk d]\npath = {image}\nsize = 16M\n"
+              "fence-command = /bin/true --password hunter")
+    cluster = new_cluster().start(config + "2")
+    assert b'"path"' in image.read_bytes() and b"hunter" not in image.read_bytes()

@@ -35,7 +35,7 @@ static json_t *config_copy_section(const struct section *section, const struct v
         char *value =
             is_path ? path_from(section->directory, entry->value) : must_strdup(entry->value);
 
-        if (!param || !(param->flags & VIOLA_SECRET))
+        if (!key_is_secret(params, entry->key))
             json_array_append_new(keys, json_pack("[s, o]", entry->key, json_bytes(value)));
         free(value);
     }
@@ -134,13 +134,14 @@ static int write_copy(struct store *store, struct copy copy, const char *text)
         return 0;
     }
 
-    size_t size = align_up(used, BLOCK_BYTES);
-    struct config_header *header = memset(buffer_get(&store->staging, size), 0, size);
+    /* All of the space is written, so that no key survives from a longer copy. */
+    struct config_header *header =
+        memset(buffer_get(&store->staging, CONFIG_BYTES), 0, CONFIG_BYTES);
     header->length = length;
     memcpy(header + 1, text, length);
     seal_block(header, used, CONFIG_MAGIC, store->label.seal.owner);
 
-    int err = copy_write(copy, header, size);
+    int err = copy_write(copy, header, CONFIG_BYTES);
     viola_buffer_put(header);
     return err;
 }
