@@ -59,6 +59,12 @@ VIOLA_API enum viola_change viola_check_store(struct viola_node *node);
  * they have found is durably dealt with. May wait. */
 VIOLA_API void viola_watch(struct viola_node *node);
 
+/* Hashes a few blocks at fixed places in the child's first `size` bytes. A block of zeroes gives
+ * zero. The places and the hash never change, so a layer may store the samples. May wait. */
+#define VIOLA_SAMPLES 8
+VIOLA_API int viola_sample_child(struct viola_child *child, uint64_t size,
+                                 uint64_t samples[VIOLA_SAMPLES]);
+
 #define VIOLA_MAX_NOTE 2048
 
 /* One note for each holder of liens. It is replaced whole or not at all. A size of zero deletes it.

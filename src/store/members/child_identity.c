@@ -4,6 +4,7 @@
  * A label shows only that the start of a child is right, and a child under `metadata = NODE` has no
  * label at all.
  */
+#include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
@@ -40,31 +41,47 @@ uint64_t viola_child_identity(const struct viola_child *child)
 }
 
 /* A block of zeroes, or one that is damaged, says nothing, and gives zero. */
-static int child_identity_sample(struct store *store, size_t slot, uint64_t size, uint32_t *samples)
+static_assert(VIOLA_SAMPLES == SAMPLE_COUNT, "layers and the root sample the same places");
+
+/* Fills `hashes` for a layer, or else `checksums` for the root. A block of zeroes says nothing
+ * about the disk, and gives zero. For the root, so does a damaged block. */
+static int take_samples(struct viola_child *edge, uint64_t size, uint64_t *hashes,
+                        uint32_t *checksums)
 {
     const uint64_t offsets[SAMPLE_COUNT] = {0,        64 * KIB, MIB,      size / 64,
                                             size / 8, size / 4, size / 2, size - 1};
-    char *block = buffer_get(&store->staging, BLOCK_BYTES);
+    char *block = probe_buffer(BLOCK_BYTES);
     int err = 0;
 
     for (size_t i = 0; !err && i < SAMPLE_COUNT; i++) {
         uint64_t offset = align_down(offsets[i], BLOCK_BYTES);
         uint64_t length = min_u64(subtract_or_zero(size, offset), BLOCK_BYTES);
 
-        err =
-            length ? copy_read((struct copy){store->members[slot].edge, offset}, block, length) : 0;
-        samples[i] = err || is_all_zero(block, length) ? 0 : checksum_of(block, length) | 1;
-        err = err == VIOLA_CORRUPT ? 0 : err;
+        if (length)
+            err = hashes ? viola_read(edge, block, length, offset)
+                         : copy_read((struct copy){edge, offset}, block, length);
+
+        bool is_blank = err || is_all_zero(block, length);
+        if (hashes)
+            hashes[i] = is_blank ? 0 : hash_bytes(0, block, length);
+        else
+            checksums[i] = is_blank ? 0 : checksum_of(block, length) | 1;
+        err = !hashes && err == VIOLA_CORRUPT ? 0 : err;
     }
-    viola_buffer_put(block);
+    free(block);
     return err;
+}
+
+int viola_sample_child(struct viola_child *child, uint64_t size, uint64_t samples[VIOLA_SAMPLES])
+{
+    return take_samples(child, size, samples, NULL);
 }
 
 int child_compare_samples(struct store *store, size_t slot, const struct member_root *known,
                           size_t *alike, size_t *unlike)
 {
     uint32_t samples[SAMPLE_COUNT] = {0};
-    int err = child_identity_sample(store, slot, known->size, samples);
+    int err = take_samples(store->members[slot].edge, known->size, NULL, samples);
 
     *alike = *unlike = 0;
     for (size_t i = 0; i < SAMPLE_COUNT; i++) {
@@ -120,8 +137,9 @@ int member_describe(struct store *store, size_t slot)
     const struct viola_node *child = store->members[slot].edge->node;
     uint32_t samples[SAMPLE_COUNT] = {0};
     uint64_t size = layout_member_size(store, slot), attachments = member_attachments(store, slot);
-    int err =
-        store->members[slot].is_holder ? 0 : child_identity_sample(store, slot, size, samples);
+    int err = store->members[slot].is_holder
+                  ? 0
+                  : take_samples(store->members[slot].edge, size, NULL, samples);
 
     if (err == VIOLA_GONE && store_is_redundant(store) && store->is_running &&
         !store->members[slot].candidate->bypasses_guard)
@@ -164,7 +182,7 @@ int members_resample(struct store *store)
     for (size_t slot = 0; store_is_external(store) && slot < store->member_count; slot++) {
         struct member_root *member = &store->root.members[slot];
         int err = member_is_in(store, slot)
-                      ? child_identity_sample(store, slot, member->size, member->samples)
+                      ? take_samples(store->members[slot].edge, member->size, NULL, member->samples)
                       : 0;
 
         /* The read may have dropped the member. */
