@@ -11,6 +11,7 @@ import pytest
 from support import KIB, MIB, eventually, run
 from support.daemon import error_of
 from support.images import digests, edit_labels, flip, offsets_of, overwrite
+from support.plugins import compile_plugin
 
 DATA = random.Random(0).randbytes(64 * KIB)
 DISKS = "[disk a]\npath = a.img\nsize = 16M\n[disk b]\npath = b.img\nsize = 16M\n"
@@ -449,3 +450,37 @@ def test_an_array_whose_members_all_lost_writes_drops_none(viola):
         overwrite(tail, 104, bytes([3]))
     viola.start().ctl("wait", "r")
     assert viola.node("r")["state"] == "ok"
+
+
+def test_a_write_waits_for_an_intent_while_all_are_in_use(viola):
+    compile_plugin(viola.folder, "mine", """
+        static struct viola_intent held[257];
+        static bool has_freed_one;
+        static void schema(struct viola_node *n, struct viola_schema *s) {}
+        static int begin(struct viola_node *n, uint64_t i) {
+            return viola_intent_begin(n, &held[i], i << 30, 1);
+        }
+        static int contend(void *n, size_t frees) {
+            if (!frees)
+                return begin(n, 256) || !has_freed_one ? -EIO : 0;
+            viola_sleep(20 * VIOLA_MILLISECOND);
+            has_freed_one = true;
+            viola_intent_end(n, &held[0]);
+            return 0;
+        }
+        static int io(struct viola_node *n, const struct viola_request *r) {
+            if (r->op != VIOLA_WRITE)
+                return 0;
+            for (int i = 0; i < 256; i++)
+                if (begin(n, i))
+                    return -EIO;
+            int err = viola_parallel(2, contend, n);
+            for (int i = 1; i <= 256; i++)
+                viola_intent_end(n, &held[i]);
+            return err;
+        }
+        VIOLA_LAYER(.name = "mine", .children = {1, 1}, .io = io, .schema = schema);""")
+    viola.start("[disk d]\npath = d.img\nsize = 16M\n[mine m]\non = d\n[export e]\non = m",
+                "layer-dir = .")
+    viola.connect().pwrite(bytes(4096), 0)
+    assert viola.node("m")["state"] == "ok"

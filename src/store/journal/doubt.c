@@ -114,5 +114,6 @@ int viola_resolve_doubt(struct viola_node *node, uint64_t end)
             err = set_doubt(store, slot, (struct span){end, store->doubts.spans[slot].end});
     for (size_t i = 0; !store->doubts.count && i < store->intents.end; i++)
         store->intents.slots[i].is_kept = false;
+    wake_all(&store->intents.idle);
     return err;
 }

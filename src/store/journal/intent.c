@@ -53,6 +53,21 @@ static struct span widen(struct intents *intents, struct span span)
     return (struct span){align_down(span.start, width), align_up(span.end, width)};
 }
 
+static bool is_idle(const struct intent *intent)
+{
+    return !is_empty(intent->span) && !intent->users && !intent->is_changing && !intent->is_kept;
+}
+
+/* For a full table: drops the idle intents, or else waits until there may be one. */
+static int make_room(struct store *store)
+{
+    for (size_t slot = 0; slot < MOST_INTENTS; slot++)
+        if (is_idle(&store->intents.slots[slot]))
+            return intents_retire(store, viola_now());
+    wait_on(&store->intents.idle);
+    return 0;
+}
+
 static int add_intent(struct store *store, struct span span)
 {
     struct intents *intents = &store->intents;
@@ -61,10 +76,8 @@ static int add_intent(struct store *store, struct span span)
 
     while (slot < MOST_INTENTS && !is_empty(intents->slots[slot].span))
         slot++;
-    if (slot == MOST_INTENTS) {
-        viola_sleep(VIOLA_MILLISECOND);
-        return intents_retire(store, viola_now());
-    }
+    if (slot == MOST_INTENTS)
+        return make_room(store);
 
     struct intent *intent = &intents->slots[slot];
     *intent = (struct intent){widen(intents, span), .last_use = viola_now(), .is_changing = true};
@@ -78,6 +91,7 @@ static int add_intent(struct store *store, struct span span)
     if (err)
         vacate(intents, intent);
     wake_all(&store->changed);
+    wake_all(&intents->idle);
     wake_all(&store->work_arrived);
     return err;
 }
@@ -96,9 +110,10 @@ static uint64_t take_flight(struct store *store, struct span span)
     return slot;
 }
 
-static void release_intent(struct intent *intent)
+static void release_intent(struct intents *intents, struct intent *intent)
 {
-    intent->users--;
+    if (--intent->users == 0)
+        wake_all(&intents->idle);
     intent->last_use = viola_now();
 }
 
@@ -129,7 +144,7 @@ int viola_intent_begin(struct viola_node *node, struct viola_intent *handle, uin
     if (!err && store_is_redundant(store))
         err = stale_note_missed(store, span);
     if (err) {
-        release_intent(intent);
+        release_intent(&store->intents, intent);
         return err;
     }
     *(struct hold *)handle = (struct hold){intent, take_flight(store, span)};
@@ -149,7 +164,7 @@ void viola_intent_end(struct viola_node *node, struct viola_intent *handle)
     if (intents->flights_in_use == FLIGHT_SLOTS)
         wake_all(&store->changed);
     intents->free_flights[--intents->flights_in_use] = (uint16_t)hold->flight;
-    release_intent(hold->intent);
+    release_intent(intents, hold->intent);
 }
 
 void viola_intent_abandon(struct viola_node *node, struct viola_intent *handle)
@@ -190,6 +205,7 @@ static int drop_unused(struct store *store, const uint64_t *uses, uint64_t first
             vacate(intents, leaving[i]);
     }
     wake_all(&store->changed);
+    wake_all(&intents->idle);
     return err;
 }
 
@@ -203,8 +219,7 @@ int intents_retire(struct store *store, uint64_t idle_since)
     for (size_t i = 0; i < intents->end; i++) {
         const struct intent *intent = &intents->slots[i];
 
-        if (!is_empty(intent->span) && !intent->users && !intent->is_changing && !intent->is_kept &&
-            intent->last_use <= idle_since)
+        if (is_idle(intent) && intent->last_use <= idle_since)
             uses[i] = intent->uses + 1;
         any |= uses[i];
     }

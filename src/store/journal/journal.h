@@ -52,6 +52,7 @@ struct intents {
     size_t flights_in_use;
     uint64_t abandoned; /* counts calls of viola_intent_abandon() */
     struct mutex retiring;
+    struct wait_queue idle; /* woken when an intent may have become idle, or a slot free */
 };
 
 struct doubts {

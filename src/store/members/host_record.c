@@ -108,6 +108,7 @@ static int write_or_remove(struct store *store, const struct member_table *table
     if (is_outdated != store->host_record.is_outdated) {
         store->host_record.is_outdated = is_outdated;
         store->host_record.deadline = viola_now() + store_timeout(store);
+        wake_all(&store->changed);
         members_announce(store);
     }
     return err;
@@ -159,7 +160,11 @@ int store_await_note(struct viola_node *node)
     if (node->is_closing)
         return 0;
     while (store->host_record.is_outdated && viola_now() < store->host_record.deadline) {
-        viola_sleep(RETRY_INTERVAL / 4);
+        uint64_t retry_at = store->host_record.retry_at;
+
+        /* A retry is skipped while the member table is being saved, which ends in a retry too. */
+        retry_at = retry_at > viola_now() ? retry_at : viola_now() + RETRY_INTERVAL;
+        wait_until(&store->changed, min_u64(retry_at, store->host_record.deadline));
         host_record_retry(store);
     }
     return store->host_record.is_outdated ? -EIO : 0;
