@@ -224,3 +224,5 @@ def test_a_fence_command_is_not_copied_to_the_disks(new_cluster, new_folder):
               "fence-command = /bin/true --password hunter")
     cluster = new_cluster().start(config + "2")
     assert b'"path"' in image.read_bytes() and b"hunter" not in image.read_bytes()
+    shown = cluster.configure("a", config + "3").ctl("apply").stdout
+    assert "fence-command" in shown and "hunter" not in shown + cluster.a.log

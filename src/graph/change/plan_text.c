@@ -10,13 +10,6 @@ static const char *value_text(const struct section *section, const char *key)
     return entry ? entry->value : "(unset)";
 }
 
-static bool is_secret(const struct viola_param *params, const char *key)
-{
-    const struct viola_param *param = params_find(params, key);
-
-    return param && (param->flags & VIOLA_SECRET);
-}
-
 /* Lists the keys whose text differs, since text is what the operator edited. False if none does. */
 static bool list_changed_keys(const struct section *before, const struct section *after,
                               const struct viola_param *params, struct error *list)
@@ -34,7 +27,7 @@ static bool list_changed_keys(const struct section *before, const struct section
         if (!is_first || (is_present ? strcmp(old, new) == 0 : section_find(after, key) != NULL))
             continue;
         error_format(list, "%s%s %s", list->text, *list->text ? "," : ":", key);
-        if (!is_secret(params, key))
+        if (!key_is_secret(params, key))
             error_format(list, "%s %s -> %s", list->text, old, new);
     }
     return *list->text;
