@@ -44,6 +44,9 @@ enum viola_verb_flag {
     VIOLA_ON_VOLUME = 1 << 1,
     VIOLA_TAKES_FORCE = 1 << 2,
     VIOLA_WRITES = 1 << 3, /* so a read-only node refuses it */
+    /* The engine holds viola_lock_volumes() for the verb. Afterwards it syncs the node's store, if
+     * the verb succeeded, and wakes the node's jobs. */
+    VIOLA_CHANGES_VOLUMES = 1 << 4,
 };
 
 /* `violactl NAME NODE [ARGUMENT...]`. This structure only ever grows at its end. */

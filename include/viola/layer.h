@@ -14,6 +14,7 @@
 #define VIOLA_LAYER_H
 
 #include <viola/allocator.h>
+#include <viola/catalog.h>
 #include <viola/file.h>
 #include <viola/job.h>
 #include <viola/lien.h>
@@ -161,6 +162,8 @@ struct viola_layer {
      * member may lack the rest. It is called once the store is open, also before `open`. May wait.
      */
     uint64_t (*member_unit)(struct viola_node *node);
+    /* How the engine's verbs create, delete and resize the layer's volumes; see viola/catalog.h. */
+    const struct viola_catalog *catalog;
 };
 
 #define VIOLA_LAYER(...)                                                                           \

@@ -81,6 +81,15 @@ static inline size_t record_size(const struct record *record)
     return record_size_for(record->block_count, record->note_bytes);
 }
 
+static inline const struct record *record_after(const struct record *record)
+{
+    return (const struct record *)((const char *)record + record_size(record));
+}
+
+#define for_each_record(item, stripe, records)                                                     \
+    for (const struct record *(item) = (const struct record *)(records);                           \
+         (const char *)(item) < (records) + (stripe)->record_bytes; (item) = record_after(item))
+
 /* What a service keeps of a block. An address is never zero. */
 struct __attribute__((packed, aligned(4))) pointer {
     uint64_t address;
@@ -95,6 +104,13 @@ static inline struct pointer pointer_to(uint64_t position, uint64_t rows,
     return (struct pointer){position << 30 | rows << 24 | (uint64_t)block->offset << 8 |
                                 (block->length - 1U),
                             block->crc};
+}
+
+static inline void record_pointers(const struct stripe *stripe, const struct record *record,
+                                   struct pointer *blocks)
+{
+    for (size_t i = 0; i < record->block_count; i++)
+        blocks[i] = pointer_to(stripe->position, stripe->rows, &record->blocks[i]);
 }
 
 static inline uint64_t address_position(uint64_t address)

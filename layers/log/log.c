@@ -1,20 +1,15 @@
 /* log.c: the layer: its keys, and how the log and its logical disks open and close. */
-#include "log.h"
-
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "core/cleaner.h"
+#include "core/staging.h"
 #include "disks/disks.h"
+#include "jobs/jobs.h"
 
 #define GEOMETRY "geometry"
 #define JOURNAL_SCALE 8
-
-/* The logical disks do not see inside the log. */
-struct disks *disks_of(struct log *log)
-{
-    return log->disks;
-}
 
 static int log_check(struct viola_node *node)
 {
@@ -98,7 +93,7 @@ static void release(struct log *log)
     viola_wake(&log->cleaner.wanted);
     viola_join(&log->fibers, VIOLA_FOREVER);
     log->is_open = false;
-    catalog_free(log->disks);
+    catalog_free(log);
     codec_destroy(log->codec);
     free(log->services);
     free(log->space.segments);
@@ -112,7 +107,7 @@ static void start_jobs(struct log *log)
         viola_job_start(log->node, "rebuild", rebuild_run);
     if (log->members.retired)
         viola_job_start(log->node, "evacuate", evacuate_run);
-    review_start(log);
+    verify_start(log);
 }
 
 static void log_members_changed(struct viola_node *node)
@@ -121,16 +116,16 @@ static void log_members_changed(struct viola_node *node)
 
     members_refresh(log);
     space_measure(log);
-    cleaner_forgive(log);
+    cleaner_retry_stuck(log);
     cleaner_wake(log);
     start_jobs(log);
 }
 
 static int create_if_absent(struct viola_node *node, const char *name, uint64_t size, bool unused)
 {
-    struct log *log = viola_state(node);
-
-    return catalog_find(log->disks, name) ? -EEXIST : disk_create(log, name, size, 0);
+    if (log_catalog.size_of(node, name))
+        return -EEXIST;
+    return log_catalog.create(node, name, &(struct viola_volume_arguments){.size = size});
 }
 
 static int log_follow(struct viola_node *node)
@@ -145,6 +140,7 @@ static int log_follow(struct viola_node *node)
     if (!err)
         err = viola_create_listed(node, &log->volume, NULL, create_if_absent);
     viola_wake(&log->staging.room);
+    viola_wake(&log->cleaner.wanted);
     start_jobs(log);
     return err;
 }
@@ -179,10 +175,8 @@ static int log_open(struct viola_node *node)
     log->codec = codec_create();
     if (!log->services || !log->disks || !log->codec)
         err = -ENOMEM;
-    if (!err) {
-        log->disks->node = node;
+    if (!err)
         err = load(log);
-    }
     log->is_open = !err;
     log->written_bytes = 0;
     if (!err)
@@ -193,7 +187,7 @@ static int log_open(struct viola_node *node)
         release(log);
         return err;
     }
-    scrub_load_verdict(log);
+    scrub_load_result(log);
     if (!viola_is_read_only(node)) {
         writeback_start(log);
         viola_spawn(&log->fibers, cleaner_run, log);
@@ -207,9 +201,51 @@ static void log_close(struct viola_node *node)
     struct log *log = viola_state(node);
 
     if (!viola_is_read_only(node))
-        log_settle(log);
+        log_replay_all(log);
     release(log);
 }
+
+struct member_arguments {
+    const char *member;
+};
+
+static int run_scrub(struct viola_node *node, struct viola_job *job, const void *unused)
+{
+    return viola_job_start(node, "scrub", scrub_run);
+}
+
+static int run_evacuate(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    return evacuate_member(viola_state(node), ((const struct member_arguments *)arguments)->member);
+}
+
+static int run_fail(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    int slot = viola_find_member(node, ((const struct member_arguments *)arguments)->member);
+
+    return slot < 0 ? slot : viola_fail_member(node, (size_t)slot);
+}
+
+#define MEMBER_ARGUMENTS                                                                           \
+    VIOLA_PARAMS(                                                                                  \
+        VIOLA_TEXT(struct member_arguments, member, "the child", .flags = VIOLA_REQUIRED)),        \
+        sizeof(struct member_arguments)
+
+static const struct viola_verb log_verbs[] = {
+    VIOLA_CREATE_VERB(
+        VIOLA_SIZE(struct viola_volume_arguments, quota, "the most that it may store")),
+    VIOLA_DELETE_VERB("removes a volume"),
+    VIOLA_RESIZE_VERB,
+    VIOLA_VOLUME_VERB("quota", "limits what a volume may store", run_quota, 0,
+                      VIOLA_SIZE(struct viola_volume_arguments, size, "in bytes, or 0 for no limit",
+                                 .flags = VIOLA_REQUIRED)),
+    {"scrub", "checks and repairs every stripe in the background", run_scrub,
+     .flags = VIOLA_WRITES | VIOLA_HARMLESS},
+    {"evacuate", "empties a child in the background", run_evacuate, MEMBER_ARGUMENTS,
+     .flags = VIOLA_WRITES},
+    {"fail", "drops a member until it is accepted again", run_fail, MEMBER_ARGUMENTS},
+    {0},
+};
 
 static const struct viola_layer volume_layer = {
     .flags = VIOLA_ATOMIC_WRITES,
@@ -259,4 +295,4 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
             .verbs = log_verbs, .volume = &volume_layer, .check = log_check, .schema = log_schema,
             .format = log_format, .open = log_open, .update = log_follow, .flush = log_flush,
             .suffices = log_suffices, .members_changed = log_members_changed, .close = log_close,
-            .member_unit = log_member_unit);
+            .member_unit = log_member_unit, .catalog = &log_catalog);

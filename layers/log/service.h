@@ -92,7 +92,7 @@ int log_read_pending(struct log *log, const char *body, const struct stored_bloc
                      void *data);
 
 /* Returns once every record so far has been replayed. */
-int log_settle(struct log *log);
+int log_replay_all(struct log *log);
 
 /* Pages that pending records may add to the tables. */
 uint64_t log_table_room(struct log *log);
@@ -101,9 +101,9 @@ uint64_t log_table_room(struct log *log);
 bool log_address_is_possible(const struct log *log, uint64_t address);
 
 /* A block stays where it is from log_hold(), with no wait after its pointer was looked up, until
- * log_let_go(). */
+ * log_unhold(). */
 void log_hold(struct log *log, uint64_t address);
-void log_let_go(struct log *log, uint64_t address);
+void log_unhold(struct log *log, uint64_t address);
 
 /* Reads held blocks, verified, and leaves out those with an address of zero. May wait. */
 #define MOST_READ 256

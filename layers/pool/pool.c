@@ -1,7 +1,23 @@
 /* pool.c: the layer: thin volumes and their versions, on any number of children. */
-#include "pool.h"
+#include "io/io.h"
+#include "jobs/jobs.h"
+#include "replica/transfer.h"
+#include "replica/verbs.h"
+#include "verbs.h"
+#include "volumes/volumes.h"
 
-#include "replica/route.h"
+#define RESERVE "reserve"
+
+static int pool_check(struct viola_node *node)
+{
+    const struct pool *pool = viola_state(node);
+
+    if (pool->chunk % BLOCK_BYTES)
+        return viola_fail(node, EINVAL, "chunk must be a multiple of 4K");
+
+    int err = viola_check_volumes(node, &pool->volume, RESERVE);
+    return err ? err : history_check_keys(node);
+}
 
 static void pool_schema(struct viola_node *node, struct viola_schema *schema)
 {
@@ -18,12 +34,44 @@ static void pool_schema(struct viola_node *node, struct viola_schema *schema)
     schema->tables[ROUTES] = (struct viola_table){1, sizeof(struct route_record)};
 }
 
+static int maintenance_run(struct viola_node *node, struct viola_job *job)
+{
+    struct pool *pool = viola_state(node);
+    uint64_t may_shrink_at = 0, next;
+
+    do {
+        next = pool->snapshot_every.count ? keep_histories(pool, job) : VIOLA_FOREVER;
+        if (pool->has_run_full && viola_now() >= may_shrink_at) {
+            viola_shrink_store(node);
+            space_show(pool);
+            may_shrink_at = viola_now() + RETRY_INTERVAL;
+            pool->has_run_full = false;
+        }
+        if (pool->retry_at && viola_now() >= pool->retry_at) {
+            pool->retry_at = 0;
+            reclaim_start(pool);
+            evacuate_start(pool);
+        }
+        next = viola_min(next, pool->retry_at ? pool->retry_at : VIOLA_FOREVER);
+        next = viola_min(next, pool->has_run_full ? may_shrink_at : VIOLA_FOREVER);
+    } while (
+        viola_job_sleep(job, next == VIOLA_FOREVER ? next : next - viola_min(viola_now(), next)));
+    return 0;
+}
+
 static void pool_members_changed(struct viola_node *node)
 {
     struct pool *pool = viola_state(node);
 
     space_find_members(pool);
     evacuate_start(pool);
+}
+
+static int create_if_absent(struct viola_node *node, const char *name, uint64_t size, bool reserves)
+{
+    struct pool *pool = viola_state(node);
+
+    return catalog_find(pool, name) ? -EEXIST : create_volume(pool, name, size, reserves);
 }
 
 static int pool_update(struct viola_node *node)
@@ -35,7 +83,7 @@ static int pool_update(struct viola_node *node)
     pool->largest_capacity = viola_max(pool->largest_capacity, pool->capacity);
     viola_set_size(node, pool->largest_capacity);
     viola_jobs_wake(node);
-    return keys_create_volumes(pool);
+    return viola_create_listed(node, &pool->volume, RESERVE, create_if_absent);
 }
 
 static int pool_open(struct viola_node *node)
@@ -52,7 +100,7 @@ static int pool_open(struct viola_node *node)
     if (!err)
         err = replica_open(pool);
     if (!err && !viola_is_read_only(node))
-        err = viola_chore_start(node, "upkeep", upkeep_run);
+        err = viola_chore_start(node, "upkeep", maintenance_run);
     if (err) {
         replica_close(pool);
         catalog_free(pool);
@@ -141,6 +189,6 @@ VIOLA_LAYER(.name = "pool",
                                    VIOLA_NUMBER(struct pool, volumes, "how many"),
                                    VIOLA_NUMBER(struct pool, snapshots, "how many"),
                                    VIOLA_NUMBER(struct pool, faults, "that the last scrub found")),
-            .verbs = pool_verbs, .volume = &volume_layer, .check = keys_check,
-            .schema = pool_schema, .open = pool_open, .update = pool_update,
+            .verbs = pool_verbs, .volume = &volume_layer, .catalog = &pool_catalog,
+            .check = pool_check, .schema = pool_schema, .open = pool_open, .update = pool_update,
             .members_changed = pool_members_changed, .close = pool_close);

@@ -1,216 +1,135 @@
 /* verbs.c: the pool's commands: their arguments, and what they refuse. */
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
-#include "pool.h"
-#include "replica/route.h"
+#include "jobs/jobs.h"
 #include "replica/verbs.h"
+#include "verbs.h"
+#include "volumes/volumes.h"
 
-struct order {
-    const char *volume, *snapshot, *name, *member;
+#define ANY_NAME (VIOLA_VOLUME_NAME | VIOLA_SNAPSHOT_NAME)
+
+struct arguments {
+    const char *snapshot, *name, *member;
     struct viola_list snapshots;
-    uint64_t size, offset;
-    bool reserve;
+    uint64_t offset;
 };
 
-enum kind {
-    VOLUME = 1 << 0,
-    SNAPSHOT = 1 << 1,
-};
-
-/* Gives "db@monday" for "tank/db@monday". */
-static int parse_name(struct viola_node *node, const char *text, unsigned kinds, const char **name)
+static uint64_t size_of(struct viola_node *node, const char *name)
 {
-    *name = viola_volume_name(node, text);
-    if (!*name) {
-        viola_fail(node, EINVAL, "'%.80s' does not start with '%s/'", text, viola_name(node));
-        return -EINVAL;
-    }
+    const struct version *version = catalog_find(viola_state(node), name);
 
-    const char *at = strchr(*name, '@');
-    int err = viola_check_name(node, *name, strcspn(*name, "@"));
-    if (!err && at)
-        err = viola_check_name(node, at + 1, strlen(at + 1));
-    if (!err && at && !(kinds & SNAPSHOT))
-        return viola_fail(node, EINVAL, "'%s' is a snapshot's name, and this needs a volume's",
-                          text);
-    if (!err && !at && !(kinds & VOLUME))
-        return viola_fail(node, EINVAL, "'%s' is not a snapshot's name, as '%s@monday' is", text,
-                          text);
+    return version ? version->saved.size : 0;
+}
+
+static int create(struct viola_node *node, const char *name,
+                  const struct viola_volume_arguments *arguments)
+{
+    return create_volume(viola_state(node), name, arguments->size, arguments->reserve);
+}
+
+static int remove_version(struct viola_node *node, const char *name, enum viola_withdrawal when)
+{
+    struct pool *pool = viola_state(node);
+    struct version *version = catalog_find(pool, name);
+    int err = replica_allow_delete(pool, version, when == VIOLA_BY_FORCE);
+
+    return err ? err : delete_version(pool, version, when);
+}
+
+static int resize(struct viola_node *node, const char *name, uint64_t size)
+{
+    return resize_volume(viola_state(node), catalog_find(viola_state(node), name), size);
+}
+
+const struct viola_catalog pool_catalog = {.block_size = BLOCK_BYTES,
+                                           .has_snapshots = true,
+                                           .listed = offsetof(struct pool, volume),
+                                           .size_of = size_of,
+                                           .create = create,
+                                           .remove = remove_version,
+                                           .resize = resize};
+
+static int find(struct viola_node *node, const char *text, unsigned rules, struct version **version)
+{
+    const char *name;
+    int err = viola_parse_volume(node, text, rules | VIOLA_EXISTING, &name);
+
+    *version = err ? NULL : catalog_find(viola_state(node), name);
     return err;
 }
 
-static int find_name(struct pool *pool, const char *name, struct version **version)
+/* Finds "tank/db" for "tank/db@monday". */
+static int find_volume_of(struct viola_node *node, const char *text, struct version **volume)
 {
-    *version = catalog_find(pool, name);
-    if (*version)
-        return 0;
-    viola_fail(pool->node, ENOENT, "it has no %s '%s'", strchr(name, '@') ? "snapshot" : "volume",
-               name);
-    return -ENOENT;
-}
+    char *whole_name = strndup(text, strcspn(text, "@"));
+    int err = whole_name ? find(node, whole_name, VIOLA_VOLUME_NAME, volume) : -ENOMEM;
 
-static int find(struct pool *pool, const char *text, unsigned kinds, struct version **version)
-{
-    const char *name;
-    int err = parse_name(pool->node, text, kinds, &name);
-
-    return err ? err : find_name(pool, name, version);
-}
-
-static int parse_new_name(struct pool *pool, const char *text, unsigned kinds, const char **name)
-{
-    int err = parse_name(pool->node, text, kinds, name);
-
-    if (!err && catalog_find(pool, *name))
-        return viola_fail(pool->node, EEXIST, "the name '%s' is taken", *name);
+    free(whole_name);
     return err;
 }
 
-struct volume_name {
-    char text[LONGEST_NAME + 1];
-};
-
-static struct volume_name volume_of(const char *snapshot)
+static int run_reserve(struct viola_node *node, struct viola_job *job, const void *given)
 {
-    struct volume_name name;
-
-    snprintf(name.text, sizeof(name.text), "%.*s", (int)strcspn(snapshot, "@"), snapshot);
-    return name;
-}
-
-static int create(struct pool *pool, bool is_forced, const struct order *order)
-{
-    const char *name;
-    int err = parse_new_name(pool, order->volume, VOLUME, &name);
-
-    if (!err)
-        err = viola_check_volume_size(pool->node, order->size);
-    return err ? err : create_volume(pool, name, order->size, order->reserve);
-}
-
-static int delete_named(struct pool *pool, bool is_forced, const struct order *order)
-{
-    struct version *version;
-    int err = find(pool, order->volume, VOLUME | SNAPSHOT, &version);
-
-    if (!err && !is_forced && keys_name_volume(pool, version->saved.name))
-        return viola_fail(pool->node, EBUSY,
-                          "the config names volume '%s'; --force deletes it anyway",
-                          version->saved.name);
-    if (!err)
-        err = replica_allow_delete(pool, version, is_forced);
-    if (!err)
-        err = delete_version(pool, version, is_forced ? VIOLA_BY_FORCE : VIOLA_IF_UNNAMED);
-    if (err != -EBUSY || is_forced)
-        return err;
-
-    char reason[512];
-    snprintf(reason, sizeof(reason), "%s", viola_reason(pool->node));
-    return viola_fail(pool->node, EBUSY, "%s; --force deletes it anyway", reason);
-}
-
-static int resize(struct pool *pool, bool is_forced, const struct order *order)
-{
-    uint64_t size = viola_round_up(order->size, BLOCK_BYTES);
+    const struct viola_volume_arguments *arguments = given;
     struct version *volume;
-    int err = find(pool, order->volume, VOLUME, &volume);
+    int err = find(node, arguments->volume, VIOLA_VOLUME_NAME, &volume);
 
-    if (err || (err = viola_check_volume_size(pool->node, order->size)))
-        return err;
-    if (size < volume->saved.size && !is_forced)
-        return viola_fail(pool->node, EPERM,
-                          "shrinking '%s' from %" PRIu64
-                          " bytes loses its end, so it needs --force",
-                          volume->saved.name, volume->saved.size);
-    return resize_volume(pool, volume, size);
+    return err ? err : reserve_volume(viola_state(node), volume, arguments->reserve);
 }
 
-static int reserve(struct pool *pool, bool is_forced, const struct order *order)
+static int run_snapshot(struct viola_node *node, struct viola_job *job, const void *given)
 {
-    struct version *volume;
-    int err = find(pool, order->volume, VOLUME, &volume);
+    const struct viola_list *names = &((const struct arguments *)given)->snapshots;
+    struct snapshot_request requests[MOST_AT_ONCE];
 
-    return err ? err : reserve_volume(pool, volume, order->reserve);
-}
+    if (names->count > MOST_AT_ONCE)
+        return viola_fail(node, E2BIG, "one command takes at most %d snapshots", MOST_AT_ONCE);
+    for (size_t i = 0; i < names->count; i++) {
+        int err = viola_parse_volume(node, names->items[i], VIOLA_SNAPSHOT_NAME | VIOLA_NEW,
+                                     &requests[i].name);
 
-static int snapshot(struct pool *pool, bool is_forced, const struct order *order)
-{
-    struct snapshot_order orders[MOST_AT_ONCE];
-    size_t count = order->snapshots.count;
-
-    if (count > MOST_AT_ONCE)
-        return viola_fail(pool->node, E2BIG, "one command takes at most %d snapshots",
-                          MOST_AT_ONCE);
-    for (size_t i = 0; i < count; i++) {
-        int err = parse_new_name(pool, order->snapshots.items[i], SNAPSHOT, &orders[i].name);
-
-        if (err || (err = find_name(pool, volume_of(orders[i].name).text, &orders[i].volume)))
+        if (err || (err = find_volume_of(node, names->items[i], &requests[i].volume)))
             return err;
         for (size_t earlier = 0; earlier < i; earlier++)
-            if (strcmp(orders[earlier].name, orders[i].name) == 0)
-                return viola_fail(pool->node, EEXIST, "'%s' is given twice", orders[i].name);
+            if (strcmp(requests[earlier].name, requests[i].name) == 0)
+                return viola_fail(node, EEXIST, "'%s' is given twice", requests[i].name);
     }
-    return take_snapshots(pool, orders, count, 0);
+    return take_snapshots(viola_state(node), requests, names->count, 0);
 }
 
-static int clone(struct pool *pool, bool is_forced, const struct order *order)
+static int run_clone(struct viola_node *node, struct viola_job *job, const void *given)
 {
+    const struct arguments *arguments = given;
     struct version *origin;
     const char *name;
-    int err = find(pool, order->snapshot, SNAPSHOT, &origin);
+    int err = find(node, arguments->snapshot, VIOLA_SNAPSHOT_NAME, &origin);
 
-    if (err || (err = parse_new_name(pool, order->name, VOLUME, &name)))
-        return err;
-    return clone_snapshot(pool, origin, NULL, name);
+    if (!err)
+        err = viola_parse_volume(node, arguments->name, VIOLA_VOLUME_NAME | VIOLA_NEW, &name);
+    return err ? err : clone_snapshot(viola_state(node), origin, NULL, name);
 }
 
-static int roll_back(struct pool *pool, bool is_forced, const struct order *order)
+static int run_roll_back(struct viola_node *node, struct viola_job *job, const void *given)
 {
+    struct pool *pool = viola_state(node);
+    char name[LONGEST_NAME + 1];
     struct version *origin;
-    int err = find(pool, order->snapshot, SNAPSHOT, &origin);
+    int err = find(node, ((const struct arguments *)given)->snapshot, VIOLA_SNAPSHOT_NAME, &origin);
 
     if (err)
         return err;
+    snprintf(name, sizeof(name), "%.*s", (int)strcspn(origin->saved.name, "@"), origin->saved.name);
 
-    struct volume_name name = volume_of(origin->saved.name);
-    struct version *volume = catalog_find(pool, name.text);
+    struct version *volume = catalog_find(pool, name);
     if (volume && volume->saved.family != origin->saved.family)
-        return viola_fail(pool->node, EINVAL,
+        return viola_fail(node, EINVAL,
                           "'%s' is of an earlier volume of that name; clone it instead",
                           origin->saved.name);
-    return clone_snapshot(pool, origin, volume, name.text);
+    return clone_snapshot(pool, origin, volume, name);
 }
-
-static int change_catalog(struct viola_node *node, struct viola_job *job, const void *order,
-                          int (*change)(struct pool *pool, bool is_forced,
-                                        const struct order *order))
-{
-    struct pool *pool = viola_state(node);
-
-    viola_lock_volumes(pool->node);
-    int err = change(pool, viola_job_is_forced(job), order);
-    if (!err)
-        err = viola_sync(node);
-    viola_unlock_volumes(pool->node);
-    if (pool->snapshot_every.count)
-        viola_jobs_wake(node);
-    return err;
-}
-
-#define CATALOG_VERB(change)                                                                       \
-    static int run_##change(struct viola_node *node, struct viola_job *job, const void *order)     \
-    {                                                                                              \
-        return change_catalog(node, job, order, change);                                           \
-    }
-CATALOG_VERB(create)
-CATALOG_VERB(delete_named)
-CATALOG_VERB(resize)
-CATALOG_VERB(reserve)
-CATALOG_VERB(snapshot)
-CATALOG_VERB(clone)
-CATALOG_VERB(roll_back)
 
 struct range {
     uint64_t offset, length;
@@ -224,18 +143,18 @@ static bool print_range(void *job, uint64_t first, uint64_t count)
     return false;
 }
 
-static int run_diff(struct viola_node *node, struct viola_job *job, const void *arguments)
+static int run_diff(struct viola_node *node, struct viola_job *job, const void *given)
 {
-    const struct order *order = arguments;
+    const struct arguments *arguments = given;
     struct pool *pool = viola_state(node);
     struct comparison comparison = {
-        .first = order->offset / BLOCK_BYTES, .found = print_range, job, job};
-    int err = find(pool, order->snapshot, VOLUME | SNAPSHOT, &comparison.a);
+        .first = arguments->offset / BLOCK_BYTES, .found = print_range, job, job};
+    int err = find(node, arguments->snapshot, ANY_NAME, &comparison.a);
 
     if (err)
         return err;
-    err = order->name ? find(pool, order->name, VOLUME | SNAPSHOT, &comparison.b)
-                      : find_name(pool, volume_of(comparison.a->saved.name).text, &comparison.b);
+    err = arguments->name ? find(node, arguments->name, ANY_NAME, &comparison.b)
+                          : find_volume_of(node, arguments->snapshot, &comparison.b);
     if (err)
         return err;
 
@@ -252,9 +171,9 @@ static int run_scrub(struct viola_node *node, struct viola_job *job, const void 
     return viola_job_start(node, "scrub", scrub_run);
 }
 
-static int run_evacuate(struct viola_node *node, struct viola_job *job, const void *arguments)
+static int run_evacuate(struct viola_node *node, struct viola_job *job, const void *given)
 {
-    const char *name = ((const struct order *)arguments)->member;
+    const char *name = ((const struct arguments *)given)->member;
     struct pool *pool = viola_state(node);
     struct viola_member_info member;
     int found = viola_find_member(node, name);
@@ -265,7 +184,7 @@ static int run_evacuate(struct viola_node *node, struct viola_job *job, const vo
 
     /* Its own room is in what is spare. */
     int64_t lacking = (int64_t)((viola_used(node, slot) + viola_room(node, slot)) / BLOCK_BYTES) -
-                      space_spare(pool);
+                      space_available(pool);
     if (!member.is_leaving && pool->slot_count > 1 && lacking > 0)
         return viola_fail(node, ENOSPC,
                           "no space for what '%s' holds: the others lack %" PRIu64 " MiB", name,
@@ -278,39 +197,37 @@ static int run_evacuate(struct viola_node *node, struct viola_job *job, const vo
 }
 
 #define NAME(member, help)                                                                         \
-    VIOLA_TEXT(struct order, member, help, .flags = VIOLA_REQUIRED | VIOLA_BORROWED)
-#define SIZE VIOLA_SIZE(struct order, size, "in bytes, rounded up to 4K", .flags = VIOLA_REQUIRED)
-#define ARGUMENTS(...) VIOLA_PARAMS(__VA_ARGS__), sizeof(struct order)
+    VIOLA_TEXT(struct arguments, member, help, .flags = VIOLA_REQUIRED | VIOLA_BORROWED)
+#define CHANGES_CATALOG (VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_CHANGES_VOLUMES)
+#define ARGUMENTS(...) VIOLA_PARAMS(__VA_ARGS__), sizeof(struct arguments)
+#define REPLICA_ARGUMENTS(...)                                                                     \
+    VIOLA_PARAMS(VIOLA_TEXT(struct replica_arguments, volume, "as in tank/db",                     \
+                            .flags = VIOLA_REQUIRED | VIOLA_BORROWED),                             \
+                 __VA_ARGS__),                                                                     \
+        sizeof(struct replica_arguments)
+#define REPLICA_COLUMN(kind, member, help) VIOLA_##kind(struct replica_row, member, help)
 
 const struct viola_verb pool_verbs[] = {
-    {"create", "makes a thin volume", run_create,
-     ARGUMENTS(NAME(volume, "as in tank/db"), SIZE,
-               VIOLA_BOOL(struct order, reserve, "sets its space aside")),
-     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
-    {"delete", "removes a volume or a snapshot", run_delete_named,
-     ARGUMENTS(NAME(volume, "or a snapshot")),
-     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
-    {"resize", "grows a volume, or with --force shrinks it", run_resize,
-     ARGUMENTS(NAME(volume, "as in tank/db"), SIZE),
-     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
-    {"reserve", "sets a volume's space aside, or stops that", run_reserve,
-     ARGUMENTS(NAME(volume, "as in tank/db"),
-               VIOLA_BOOL(struct order, reserve, "yes or no", .fallback = "yes")),
-     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
+    VIOLA_CREATE_VERB(VIOLA_BOOL(struct viola_volume_arguments, reserve, "sets its space aside")),
+    VIOLA_DELETE_VERB("removes a volume or a snapshot"),
+    VIOLA_RESIZE_VERB,
+    VIOLA_VOLUME_VERB(
+        "reserve", "sets a volume's space aside, or stops that", run_reserve, 0,
+        VIOLA_BOOL(struct viola_volume_arguments, reserve, "yes or no", .fallback = "yes")),
     {"snapshot", "freezes volumes, all at one instant", run_snapshot,
      ARGUMENTS(
-         VIOLA_LIST(struct order, snapshots, "as in tank/db@monday", .flags = VIOLA_REQUIRED)),
-     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
+         VIOLA_LIST(struct arguments, snapshots, "as in tank/db@monday", .flags = VIOLA_REQUIRED)),
+     .flags = CHANGES_CATALOG},
     {"clone", "makes a volume that starts as a snapshot is", run_clone,
      ARGUMENTS(NAME(snapshot, "as in tank/db@monday"), NAME(name, "as in tank/test")),
-     .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
+     .flags = CHANGES_CATALOG},
     {"rollback", "puts a volume back to one of its snapshots", run_roll_back,
-     ARGUMENTS(NAME(snapshot, "as in tank/db@monday")), .flags = VIOLA_WRITES | VIOLA_ON_VOLUME},
+     ARGUMENTS(NAME(snapshot, "as in tank/db@monday")), .flags = CHANGES_CATALOG},
     {"diff", "prints the ranges in which two versions differ", run_diff,
      ARGUMENTS(NAME(snapshot, "as in tank/db@monday"),
-               VIOLA_TEXT(struct order, name, "a relative; by default its volume", .key = "other",
-                          .flags = VIOLA_BORROWED),
-               VIOLA_SIZE(struct order, offset, "where to start")),
+               VIOLA_TEXT(struct arguments, name, "a relative; by default its volume",
+                          .key = "other", .flags = VIOLA_BORROWED),
+               VIOLA_SIZE(struct arguments, offset, "where to start")),
      VIOLA_PARAMS(VIOLA_SIZE(struct range, offset, "the first byte"),
                   VIOLA_SIZE(struct range, length, "the bytes")),
      VIOLA_ON_VOLUME},
@@ -318,6 +235,31 @@ const struct viola_verb pool_verbs[] = {
      ARGUMENTS(NAME(member, "the child"))},
     {"scrub", "checks the maps against the allocator in the background", run_scrub,
      .flags = VIOLA_HARMLESS},
-    REPLICA_VERBS,
+    {"replicate", "sends a volume's changes to a replica on another daemon", run_replicate,
+     REPLICA_ARGUMENTS(
+         VIOLA_TEXT(struct replica_arguments, uri, "the replica's", .flags = VIOLA_REQUIRED),
+         VIOLA_DURATION(struct replica_arguments, every, "repeats it, from 1s up",
+                        .minimum = VIOLA_SECOND, .maximum = INT64_MAX),
+         VIOLA_SIZE(struct replica_arguments, rate, "bytes a second, from 16K up",
+                    .minimum = 16 * VIOLA_KIB)),
+     VIOLA_PARAMS(REPLICA_COLUMN(TEXT, snapshot, "that the replica has now"),
+                  REPLICA_COLUMN(SIZE, sent, "bytes")),
+     VIOLA_WRITES | VIOLA_ON_VOLUME | VIOLA_TAKES_FORCE},
+    {"unreplicate", "stops sending; --force also deletes the common snapshot", run_unreplicate,
+     REPLICA_ARGUMENTS(VIOLA_TEXT(struct replica_arguments, uri, "by default all of them")),
+     .flags = CHANGES_CATALOG | VIOLA_TAKES_FORCE},
+    {"receive", "makes a volume a replica, and creates it if it is absent", run_receive,
+     REPLICA_ARGUMENTS({0}), .flags = CHANGES_CATALOG},
+    {"promote", "makes a replica a volume that receives nothing", run_promote,
+     REPLICA_ARGUMENTS({0}), .flags = CHANGES_CATALOG},
+    {"replicas", "lists where volumes are sent, and which are replicas", run_replicas,
+     .columns = VIOLA_PARAMS(
+         REPLICA_COLUMN(TEXT, volume, "its name"),
+         REPLICA_COLUMN(TEXT, role, "source, replica or promoted"),
+         REPLICA_COLUMN(TEXT, uri, "where it is sent"),
+         REPLICA_COLUMN(TEXT, snapshot, "the last common one"),
+         REPLICA_COLUMN(NUMBER, lag, "seconds"), REPLICA_COLUMN(NUMBER, every, "seconds, or zero"),
+         REPLICA_COLUMN(SIZE, rate, "bytes a second, or zero"),
+         VIOLA_TEXT(struct replica_row, error, "why the last transfer failed", .key = "trouble"))},
     {0},
 };

@@ -16,15 +16,16 @@ MISTAKES = {
         "pool/map/edit.c", "&edit->transaction, 0)", "&edit->transaction, VIOLA_UNORDERED)",
         WRONG_DATA),
     "shows another branch": ("pool/map/map.c", "version = version->fork;", "break;", WRONG_DATA),
-    "returns before it is durable": ("pool/verbs.c", "err = viola_sync(node);", ";", ""),
+    "returns before it is durable": ("pool/verbs.c", " | VIOLA_CHANGES_VOLUMES", "", ""),
     "does not hold writes for an instant": (
-        "pool/volumes/snapshots.c", "lock_families(pool, orders, count, locks)", "0", ""),
+        "pool/volumes/snapshots.c", "lock_families(pool, requests, count, locks)", "0", ""),
     "keeps the end of a shrunk volume": ("pool/volumes/volumes.c", " | HAS_TAIL", "", WRONG_DATA),
     "loses space": (
         "pool/jobs/reclaim.c", "if (record.entries[i])", "if (record.entries[i] && i)",
         "scrub|leaked"),
     "hides changes": (
-        "pool/volumes/diff.c", "if (!(mask >> i & 1) ||", "if (i == 7 ||", "does not say"),
+        "pool/map/index.c", "if (goes_on && entry", "if (goes_on && i != 7 && entry",
+        "does not say"),
     "stamps without an intent": (
         "track/track.c", "length, commit_under_intent)", "length, commit_stamps)", "does not say"),
 }

@@ -1,60 +1,12 @@
-/*
- * cleaner.c: when to clean, which segments, and how fast services may go meanwhile.
- *
- * While space is short, services append only what the cleaner has earned, stripe by stripe: up to
- * twice its gains, and less the shorter space is. So they wait often and briefly.
- */
+/* cleaner.c: the cleaner's fiber, and its choice of the segments to clean. */
 #include <inttypes.h>
 #include <string.h>
 
-#include "../log.h"
-
-#define MOST_CREDIT ((int64_t)(2 * MOST_BODY_BYTES))
+#include "cleaner.h"
+#include "staging.h"
 
 /* Enough to take a segment from a wider layout without touching the reserve. */
 #define EVACUATION_ROOM (CLEANER_RESERVE + 2)
-
-static uint32_t available(const struct space *space)
-{
-    return space->free + space->emptied;
-}
-
-static bool is_needed(const struct log *log)
-{
-    return log->space.free < log->space.low || log->cleaner.errands;
-}
-
-void cleaner_wake(struct log *log)
-{
-    if (!is_needed(log))
-        return;
-    log->cleaner.is_wanted = true;
-    viola_wake(&log->cleaner.wanted);
-}
-
-bool cleaner_holds_back(const struct log *log)
-{
-    return log->cleaner.is_running && log->cleaner.credit < 0 &&
-           available(&log->space) < log->space.low;
-}
-
-void cleaner_charge(struct log *log, uint64_t bytes)
-{
-    int64_t credit = log->cleaner.credit - (int64_t)bytes;
-
-    log->cleaner.credit = credit < -MOST_CREDIT ? -MOST_CREDIT : credit;
-}
-
-void cleaner_earn(struct log *log, uint64_t bytes)
-{
-    const struct space *space = &log->space;
-    uint64_t above = viola_max(available(space), CLEANER_RESERVE) - CLEANER_RESERVE;
-    int64_t credit =
-        log->cleaner.credit + (int64_t)(2 * bytes * above / (space->low - CLEANER_RESERVE));
-
-    log->cleaner.credit = credit > MOST_CREDIT ? MOST_CREDIT : credit;
-    viola_wake(&log->staging.room);
-}
 
 static bool can_be_drained(const struct segment *segment)
 {
@@ -62,27 +14,28 @@ static bool can_be_drained(const struct segment *segment)
 }
 
 /* Space that is gained in an old segment stays free for longer. At the reserve only gain counts. */
-static double worth_of(const struct log *log, const struct segment *segment)
+static double benefit_of(const struct log *log, const struct segment *segment)
 {
     double use = (double)segment->row.live / (double)log->space.payload;
-    uint64_t age =
-        available(&log->space) > CLEANER_RESERVE ? log->cursor.clock - segment->row.written_at : 0;
+    uint64_t age = free_or_emptied(&log->space) > CLEANER_RESERVE
+                       ? log->cursor.clock - segment->row.written_at
+                       : 0;
 
     return use > 0.95 ? 0 : (1 - use) * (double)(age + 1) / (1 + use);
 }
 
-static uint32_t choose_by_worth(const struct log *log)
+static uint32_t choose_by_benefit(const struct log *log)
 {
     uint32_t best = NO_SEGMENT;
-    double best_worth = 0;
+    double best_benefit = 0;
 
     for (uint32_t index = 0; index < log->space.count; index++) {
         const struct segment *segment = &log->space.segments[index];
-        double worth = can_be_drained(segment) ? worth_of(log, segment) : 0;
+        double benefit = can_be_drained(segment) ? benefit_of(log, segment) : 0;
 
-        if (worth > best_worth) {
+        if (benefit > best_benefit) {
             best = index;
-            best_worth = worth;
+            best_benefit = benefit;
         }
     }
     return best;
@@ -101,14 +54,14 @@ static uint32_t choose(struct log *log)
 {
     struct cleaner *cleaner = &log->cleaner;
 
-    if (cleaner->errands && available(&log->space) >= EVACUATION_ROOM) {
+    if (cleaner->to_evacuate && free_or_emptied(&log->space) >= EVACUATION_ROOM) {
         uint32_t index = choose_on_retired(log);
 
-        cleaner->errands = index == NO_SEGMENT ? 0 : cleaner->errands - 1;
+        cleaner->to_evacuate = index == NO_SEGMENT ? 0 : cleaner->to_evacuate - 1;
         if (index != NO_SEGMENT)
             return index;
     }
-    return available(&log->space) < log->space.goal ? choose_by_worth(log) : NO_SEGMENT;
+    return free_or_emptied(&log->space) < log->space.goal ? choose_by_benefit(log) : NO_SEGMENT;
 }
 
 /* A sync has its price, so emptied segments are freed several at a time. */
@@ -150,7 +103,7 @@ static void note_stuck(struct log *log, bool has_ended_well)
     }
 }
 
-void cleaner_forgive(struct log *log)
+void cleaner_retry_stuck(struct log *log)
 {
     for (uint32_t index = 0; index < log->space.count; index++)
         log->space.segments[index].is_stuck = false;
@@ -164,7 +117,7 @@ static int clean(struct log *log)
 
     migration_end_cold_segment(log);
     int err = space_reclaim(log);
-    if (err || !is_needed(log))
+    if (err || !cleaner_is_needed(log))
         return err;
     migration.memory = viola_buffer_get(log->node, migration_memory_size());
     err = drain_segments(&migration, &drained);
@@ -172,16 +125,16 @@ static int clean(struct log *log)
     note_stuck(log, !err);
     if (!err)
         err = space_reclaim(log);
-    if (err || available(&log->space) > CLEANER_RESERVE)
+    if (err || free_or_emptied(&log->space) > CLEANER_RESERVE)
         return err;
 
     /* Pending records may yet free something. */
-    writeback_hurry(log);
-    bool has_candidate = choose_by_worth(log) != NO_SEGMENT;
+    staging_request_replay(log);
+    bool has_candidate = choose_by_benefit(log) != NO_SEGMENT;
     log->cleaner.is_wanted |= has_candidate;
     if (staging->memory->first < staging->sealed || has_candidate)
         return 0;
-    cleaner_forgive(log);
+    cleaner_retry_stuck(log);
     return migration.read_error ? migration.read_error : -ENOSPC;
 }
 
@@ -191,7 +144,7 @@ void cleaner_run(void *context)
     struct cleaner *cleaner = &log->cleaner;
 
     while (!log->is_closing) {
-        if (!cleaner->is_wanted || !is_needed(log)) {
+        if (!cleaner->is_wanted || !cleaner_is_needed(log)) {
             viola_wait(&cleaner->wanted, VIOLA_FOREVER);
             continue;
         }
@@ -199,10 +152,10 @@ void cleaner_run(void *context)
         cleaner->is_running = true;
         int err = clean(log);
         cleaner->is_running = false;
-        cleaner->errands = 0;
+        cleaner->to_evacuate = 0;
         if (err && !log->is_closing) {
             viola_log(log->node, "cannot clean: %s", strerror(-err));
-            trouble_note(&cleaner->trouble, err);
+            note_failure(&cleaner->failures, err);
         }
         if (err || cleaner->credit < 0)
             viola_wake(&log->staging.room);

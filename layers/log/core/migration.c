@@ -4,13 +4,9 @@
  * A cold stripe is neither hardened nor rolled forward. It counts once the tables point to it, and
  * until that is durable the old copies stay.
  */
-#include <string.h>
+#include "cleaner.h"
 
-#include "../log.h"
-
-#define PARALLEL_LOOKUPS 16
 #define MOST_RECORDS (MOST_RECORD_BYTES / SMALLEST_RECORD)
-#define HELD_PATIENCE VIOLA_MILLISECOND
 
 struct migration_memory {
     char source[IMAGE_BYTES];
@@ -26,20 +22,20 @@ size_t migration_memory_size(void)
     return sizeof(struct migration_memory);
 }
 
-/* A segment that a read still holds comes free soon. */
+/* If the only empty segments are held by reads, this waits until a read lets go of one. */
 static int take_cold_segment(struct log *log)
 {
-    int err = 0;
+    while (!log->space.free) {
+        int err = space_reclaim(log);
 
-    while (!err && !log->space.free) {
-        err = space_reclaim(log);
-        if (!err && !log->space.free && (!log->space.emptied || log->is_closing))
+        if (err)
+            return err;
+        if (log->space.free)
+            break;
+        if (!log->space.emptied || log->is_closing)
             return -ENOSPC;
-        if (!err && !log->space.free)
-            viola_sleep(HELD_PATIENCE);
+        viola_wait(&log->cleaner.wanted, VIOLA_FOREVER);
     }
-    if (err)
-        return err;
     log->cleaner.cold = space_take(log);
     log->space.segments[log->cleaner.cold].row =
         (struct segment_row){.birth = viola_random(), .roles = log->members.roles};
@@ -147,42 +143,6 @@ static int copy_block(struct migration *migration, const struct image *image,
     return 0;
 }
 
-struct inquiry {
-    struct log *log;
-    const struct stripe *stripe;
-    const char *records;
-    uint16_t *live;
-    size_t at;
-};
-
-static int ask_services(void *context, size_t unused)
-{
-    struct inquiry *inquiry = context;
-    int err = 0;
-
-    while (!err && inquiry->at < inquiry->stripe->record_bytes) {
-        const struct record *record = (const struct record *)(inquiry->records + inquiry->at);
-        const struct service_type *type = log_service(inquiry->log, record->service)->type;
-        uint16_t *live = &inquiry->live[inquiry->at / SMALLEST_RECORD];
-        struct pointer blocks[MOST_SPAN];
-
-        inquiry->at += record_size(record);
-        *live = 0;
-        record_pointers(inquiry->stripe, record, blocks);
-        if (type && record->block_count)
-            err = type->find_live(inquiry->log, record, blocks, live);
-        err = err == VIOLA_CORRUPT ? 0 : err;
-    }
-    return err;
-}
-
-int stripe_find_live(struct log *log, const struct stripe *stripe, const char *records,
-                     uint16_t *live)
-{
-    return viola_parallel(PARALLEL_LOOKUPS, ask_services,
-                          &(struct inquiry){log, stripe, records, live});
-}
-
 static int drain_stripe(struct image *image, void *context)
 {
     struct migration *migration = context;
@@ -199,14 +159,13 @@ static int drain_stripe(struct image *image, void *context)
         return 0;
 
     int err = stripe_find_live(log, stripe, memory->source_records, memory->live);
-    for (size_t at = 0; !err && at < stripe->record_bytes;) {
-        const struct record *record = (const struct record *)(memory->source_records + at);
-        uint64_t live = memory->live[at / SMALLEST_RECORD];
+    for_each_record (record, stripe, memory->source_records) {
+        uint64_t live =
+            memory->live[(size_t)((const char *)record - memory->source_records) / SMALLEST_RECORD];
 
         viola_for_each_bit (index, live)
             err = err ? err
                       : copy_block(migration, image, record, index, live << 1 & viola_bit(index));
-        at += record_size(record);
     }
     cleaner_earn(log, migration->gain * (stripe->rows + 1) / log->geometry.segment_rows);
     return err;

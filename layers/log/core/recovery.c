@@ -6,9 +6,8 @@
  * have been flushed, the log waits for a person instead.
  */
 #include <inttypes.h>
-#include <string.h>
 
-#include "../log.h"
+#include "staging.h"
 
 /* Each session starts at a random stamp, so a hint from another lies further ahead, or behind. */
 #define MOST_STAMPS_AHEAD (UINT64_C(1) << 32)
@@ -154,8 +153,8 @@ static int begin_session(struct log *log)
     staging->head = (struct stripe){cursor->position,    row->birth,
                                     cursor->stamp,       .flushed = cursor->stamp,
                                     .roles = row->roles, .parity = (uint16_t)log->parity};
-    staging->spare = NO_SEGMENT;
-    staging->settle_at = VIOLA_FOREVER;
+    staging->next_segment = NO_SEGMENT;
+    staging->replay_at = VIOLA_FOREVER;
     harden(&staging->memory->first, staging->memory->end);
     staging->sealed = staging->taken = staging->written = staging->wanted = staging->memory->end;
 
@@ -182,6 +181,6 @@ int log_recover(struct log *log)
         err = roll_forward(log);
     if (err || !position_is_possible(log, log->cursor.position))
         return err ? err : VIOLA_CORRUPT;
-    space_survey(log);
+    space_set_states(log);
     return viola_is_read_only(log->node) ? 0 : begin_session(log);
 }

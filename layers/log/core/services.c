@@ -1,5 +1,5 @@
 /* services.c: who keeps data in the log, and how much. */
-#include "../log.h"
+#include "space.h"
 
 struct service *log_service(struct log *log, uint16_t id)
 {

@@ -7,16 +7,17 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "../log.h"
+#include "cleaner.h"
 
+#define MOST_SEGMENTS (UINT32_C(1) << 17)
 #define SMALLEST_SEGMENT (128 * VIOLA_KIB)
 #define USUAL_SEGMENT VIOLA_MIB
 #define FEW_SEGMENTS 256
 #define MANY_SEGMENTS 16384 /* which leaves the members room to grow */
 #define OPEN_SEGMENTS 3     /* hot, spare and cold */
-#define LEAST_LEEWAY 4
-#define MOST_LEEWAY 128
-#define FEWEST_SEGMENTS (CLEANER_RESERVE + LEAST_LEEWAY + OPEN_SEGMENTS + 2)
+#define LEAST_SLACK 4
+#define MOST_SLACK 128
+#define FEWEST_SEGMENTS (CLEANER_RESERVE + LEAST_SLACK + OPEN_SEGMENTS + 2)
 
 /* Pages of the tables that pending records must leave, besides those for the segments' rows. */
 #define TABLE_RESERVE 96
@@ -61,10 +62,10 @@ uint64_t space_capacity(const struct log *log, uint64_t roles)
 void space_measure(struct log *log)
 {
     struct space *space = &log->space;
-    uint32_t leeway = (uint32_t)viola_min(viola_max(space->count / 32, LEAST_LEEWAY), MOST_LEEWAY);
+    uint32_t slack = (uint32_t)viola_min(viola_max(space->count / 32, LEAST_SLACK), MOST_SLACK);
 
-    space->low = CLEANER_RESERVE + leeway / 2;
-    space->goal = CLEANER_RESERVE + leeway;
+    space->low = CLEANER_RESERVE + slack / 2;
+    space->goal = CLEANER_RESERVE + slack;
     space->payload = payload_for(log, log->members.roles);
     log->capacity = space_capacity(log, log->members.roles);
     space_report(log);
@@ -171,7 +172,7 @@ static bool suits_cleaner(const struct log *log, const struct segment *segment)
            (chosen == NO_SEGMENT || segment->row.rows < log->space.segments[chosen].row.rows);
 }
 
-void space_survey(struct log *log)
+void space_set_states(struct log *log)
 {
     struct space *space = &log->space;
     uint32_t hot = segment_of(log, log->cursor.position);
@@ -228,12 +229,15 @@ void space_close(struct log *log, uint32_t index)
     space_add_live(log, index, 0);
 }
 
-void space_let_go(struct log *log, uint32_t index)
+void space_unhold(struct log *log, uint32_t index)
 {
     struct segment *segment = &log->space.segments[index];
 
-    if (--segment->holds == 0 && segment->state == SEGMENT_EMPTIED)
-        cleaner_wake(log);
+    if (--segment->holds || segment->state != SEGMENT_EMPTIED)
+        return;
+    cleaner_wake(log);
+    if (segment->row.roles & log->members.retired)
+        viola_jobs_wake(log->node);
 }
 
 bool log_address_is_possible(const struct log *log, uint64_t address)
@@ -246,9 +250,9 @@ void log_hold(struct log *log, uint64_t address)
     log->space.segments[segment_of(log, address_position(address))].holds++;
 }
 
-void log_let_go(struct log *log, uint64_t address)
+void log_unhold(struct log *log, uint64_t address)
 {
-    space_let_go(log, segment_of(log, address_position(address)));
+    space_unhold(log, segment_of(log, address_position(address)));
 }
 
 static uint32_t change_states(struct space *space, enum segment_state from, enum segment_state to)
@@ -269,11 +273,11 @@ int space_reclaim(struct log *log)
 {
     struct space *space = &log->space;
 
-    if (!space->emptied || !change_states(space, SEGMENT_EMPTIED, SEGMENT_COOLING))
+    if (!space->emptied || !change_states(space, SEGMENT_EMPTIED, SEGMENT_SYNCING))
         return 0;
 
     int err = viola_sync(log->node);
-    uint32_t count = change_states(space, SEGMENT_COOLING, err ? SEGMENT_EMPTIED : SEGMENT_FREE);
+    uint32_t count = change_states(space, SEGMENT_SYNCING, err ? SEGMENT_EMPTIED : SEGMENT_FREE);
     if (err)
         return err;
     space->emptied -= count;

@@ -7,7 +7,8 @@
  */
 #include <string.h>
 
-#include "../log.h"
+#include "cleaner.h"
+#include "staging.h"
 
 #define LONGEST_NOTE 64
 #define GROUP_OVERHEAD (MOST_GROUPED * (sizeof(struct record) + LONGEST_NOTE))
@@ -15,7 +16,7 @@
 #define CACHE_LINE 64
 
 /* How long a stripe may stay in memory when nothing presses. */
-#define LINGERING (2 * VIOLA_SECOND)
+#define LONGEST_STAGED (2 * VIOLA_SECOND)
 
 char *staged_data(const struct log *log, const struct staged *staged)
 {
@@ -52,6 +53,12 @@ static uint32_t most_rows(const struct log *log, uint64_t position, uint64_t rol
     return stripe_most_rows(log, position, roles, log->staging.data_bytes / 4);
 }
 
+void staging_request_replay(struct log *log)
+{
+    log->staging.wanted = log->staging.sealed;
+    viola_wake(&log->staging.to_replay);
+}
+
 void staged_seal(const struct log *log, struct staged *staged, bool ends_segment)
 {
     struct stripe *stripe = &staged->sealed;
@@ -63,7 +70,7 @@ void staged_seal(const struct log *log, struct staged *staged, bool ends_segment
     stripe->next = stripe->position + 1 + stripe->rows;
     if (ends_segment || stripe->next % log->geometry.segment_rows == 0 ||
         body_bytes(log, stripe->roles, most_rows(log, stripe->next, stripe->roles)) < LARGEST_GROUP)
-        stripe->next = segment_start(log, staged->spare);
+        stripe->next = segment_start(log, staged->next_segment);
     harden(&staged->is_sealed, true);
 }
 
@@ -86,12 +93,12 @@ void staging_seal(struct log *log)
     staging->head.stamp++;
     cleaner_charge(log, body_bytes(log, stripe->roles, stripe->rows + 1));
     viola_wake(&staging->to_write);
-    if (segment_of(log, stripe->next) == staging->spare)
-        staging->spare = NO_SEGMENT;
+    if (segment_of(log, stripe->next) == staging->next_segment)
+        staging->next_segment = NO_SEGMENT;
     /* Short stripes gather, so that a flush has nothing to write but its stripe. */
-    if (staging->spare == NO_SEGMENT || stripe->rows == staged->stripe.rows ||
+    if (staging->next_segment == NO_SEGMENT || stripe->rows == staged->stripe.rows ||
         staging->sealed - staging->memory->first >= MOST_STAGED / 2)
-        writeback_hurry(log);
+        staging_request_replay(log);
 }
 
 /* The first position from `at` on with so many bytes in one piece. */
@@ -111,13 +118,13 @@ static bool rings_take(const struct log *log, const struct staged *staged, uint6
             staged->records_at + MOST_RECORD_BYTES - oldest->records_at <= RECORD_RING_BYTES);
 }
 
-static bool has_spare(struct log *log)
+static bool has_next_segment(struct log *log)
 {
-    if (log->staging.spare == NO_SEGMENT && log->space.free > CLEANER_RESERVE)
-        log->staging.spare = space_take(log);
-    if (log->staging.spare == NO_SEGMENT)
+    if (log->staging.next_segment == NO_SEGMENT && log->space.free > CLEANER_RESERVE)
+        log->staging.next_segment = space_take(log);
+    if (log->staging.next_segment == NO_SEGMENT)
         cleaner_wake(log);
-    return log->staging.spare != NO_SEGMENT;
+    return log->staging.next_segment != NO_SEGMENT;
 }
 
 static bool try_to_open(struct log *log)
@@ -125,7 +132,7 @@ static bool try_to_open(struct log *log)
     struct staging *staging = &log->staging;
     struct stripe *head = &staging->head;
 
-    if (!has_spare(log) || cleaner_holds_back(log))
+    if (!has_next_segment(log) || cleaner_holds_back(log))
         return false;
     if (head->position % log->geometry.segment_rows == 0) {
         head->roles = log->members.roles;
@@ -136,17 +143,17 @@ static bool try_to_open(struct log *log)
     uint64_t bytes = body_bytes(log, head->roles, head->rows);
     struct staged staged = {*head, fit(staging->data_at, bytes, log->staging.data_bytes),
                             fit(staging->records_at, MOST_RECORD_BYTES, RECORD_RING_BYTES),
-                            .spare = staging->spare};
+                            .next_segment = staging->next_segment};
     if (!rings_take(log, &staged, bytes)) {
-        writeback_hurry(log);
+        staging_request_replay(log);
         return false;
     }
     log->space.segments[segment_of(log, head->position)].row.roles = head->roles;
     staging->open = staged_at(log, staging->memory->end);
     *staging->open = staged;
     harden(&staging->memory->end, staging->memory->end + 1);
-    if (staging->settle_at == VIOLA_FOREVER) {
-        staging->settle_at = viola_now() + LINGERING;
+    if (staging->replay_at == VIOLA_FOREVER) {
+        staging->replay_at = viola_now() + LONGEST_STAGED;
         viola_wake(&staging->to_replay);
     }
     return true;
@@ -177,17 +184,17 @@ bool log_has_room(const struct log *log, size_t blocks)
 
 static int wait_for_room(struct log *log, size_t blocks)
 {
-    const struct trouble *troubles[] = {&log->staging.trouble, &log->cleaner.trouble};
-    uint64_t seen[] = {troubles[0]->count, troubles[1]->count};
+    const struct failures *failures[] = {&log->staging.failures, &log->cleaner.failures};
+    uint64_t seen[] = {failures[0]->count, failures[1]->count};
 
     while (!log_has_room(log, blocks)) {
         staging_seal(log);
         if (try_to_open(log))
             continue;
-        if (troubles[0]->count != seen[0])
-            return troubles[0]->err;
-        if (troubles[1]->count != seen[1] && log->staging.spare == NO_SEGMENT)
-            return troubles[1]->err;
+        if (failures[0]->count != seen[0])
+            return failures[0]->err;
+        if (failures[1]->count != seen[1] && log->staging.next_segment == NO_SEGMENT)
+            return failures[1]->err;
         viola_wait(&log->staging.room, VIOLA_FOREVER);
     }
     return 0;
@@ -196,12 +203,11 @@ static int wait_for_room(struct log *log, size_t blocks)
 int staging_follow_roles(struct log *log)
 {
     const struct stripe *head = &log->staging.head;
-    int err = 0;
 
-    /* Only a stripe can say where the next one is, so an empty one may have to. */
+    /* Only a stripe can say where the log continues, so open one even if it stays empty. */
     if (head->position % log->geometry.segment_rows && head->roles != log->members.roles)
-        err = wait_for_room(log, 0);
-    return err ? err : log_settle(log);
+        return wait_for_room(log, 0);
+    return 0;
 }
 
 int log_begin(struct log *log, struct group *group, uint16_t service, size_t least_blocks)

@@ -8,7 +8,8 @@
  */
 #include <string.h>
 
-#include "../log.h"
+#include "cleaner.h"
+#include "staging.h"
 
 #define MOST_BYTES_BEFORE_GROUP 2048 /* leaves room for a group, and for all the accounts */
 #define CHANGES_OF_STRIPE 2          /* the cursor, and its segment's row */
@@ -119,18 +120,6 @@ int log_update(struct log *log, int (*work)(struct log *log, struct update *upda
     viola_unlock(log->node, &lock);
     space_report(log);
     return err;
-}
-
-void record_pointers(const struct stripe *stripe, const struct record *record,
-                     struct pointer *blocks)
-{
-    for (size_t i = 0; i < record->block_count; i++)
-        blocks[i] = pointer_to(stripe->position, stripe->rows, &record->blocks[i]);
-}
-
-static const struct record *record_after(const struct record *record)
-{
-    return (const struct record *)((const char *)record + record_size(record));
 }
 
 static bool shares_a_tag(const struct update *update, const struct record *record)

@@ -6,7 +6,8 @@
  */
 #include <string.h>
 
-#include "../log.h"
+#include "cleaner.h"
+#include "staging.h"
 
 #define WRITERS 6
 
@@ -32,7 +33,7 @@ static void pause_after(struct log *log, const char *step, int err, struct viola
     uint64_t deadline = viola_now() + RETRY_INTERVAL;
 
     viola_log(log->node, "cannot %s a stripe, and will try again: %s", step, strerror(-err));
-    trouble_note(&staging->trouble, err);
+    note_failure(&staging->failures, err);
     viola_wake(&staging->room);
     viola_wake(&staging->progress);
     while (!log->is_closing && viola_wait(event, deadline))
@@ -74,12 +75,8 @@ static void release(struct log *log, const struct staged *staged)
     const struct stripe *stripe = &staged->sealed;
     const char *records = staged_records(log, staged);
 
-    for (size_t at = 0; at < stripe->record_bytes;) {
-        const struct record *record = (const struct record *)(records + at);
-
+    for_each_record (record, stripe, records)
         log_service(log, record->service)->type->release(log, record);
-        at += record_size(record);
-    }
     if (segment_of(log, stripe->next) != segment_of(log, stripe->position))
         space_close(log, segment_of(log, stripe->position));
     harden(&staging->memory->first, staging->memory->first + 1);
@@ -97,13 +94,13 @@ static void replay_stripes(void *context)
     while (!log->is_closing) {
         const struct staged *staged = staged_at(log, staging->memory->first);
 
-        if (viola_now() >= staging->settle_at) {
-            staging->settle_at = VIOLA_FOREVER;
+        if (viola_now() >= staging->replay_at) {
+            staging->replay_at = VIOLA_FOREVER;
             staging_seal(log);
-            writeback_hurry(log);
+            staging_request_replay(log);
         }
         if (staging->memory->first >= viola_min(staging->wanted, staging->written)) {
-            viola_wait(&staging->to_replay, staging->settle_at);
+            viola_wait(&staging->to_replay, staging->replay_at);
             continue;
         }
 
@@ -145,29 +142,23 @@ void writeback_start(struct log *log)
     viola_spawn(&log->fibers, write_hints, log);
 }
 
-void writeback_hurry(struct log *log)
-{
-    log->staging.wanted = log->staging.sealed;
-    viola_wake(&log->staging.to_replay);
-}
-
 /* Until that index has passed every stripe that is sealed now. */
 static int wait_for(struct staging *staging, const uint64_t *index)
 {
-    uint64_t goal = staging->sealed, seen = staging->trouble.count;
+    uint64_t goal = staging->sealed, seen = staging->failures.count;
 
     while (*index < goal) {
-        if (staging->trouble.count != seen)
-            return staging->trouble.err;
+        if (staging->failures.count != seen)
+            return staging->failures.err;
         viola_wait(&staging->progress, VIOLA_FOREVER);
     }
     return 0;
 }
 
-int log_settle(struct log *log)
+int log_replay_all(struct log *log)
 {
     staging_seal(log);
-    writeback_hurry(log);
+    staging_request_replay(log);
     return wait_for(&log->staging, &log->staging.memory->first);
 }
 

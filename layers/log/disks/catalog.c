@@ -4,6 +4,7 @@
  * Deleting is shrinking to nothing. Both take effect with one change of the listing, and the job
  * `reclaim` then drops the blocks past the end. No record there is pending by then.
  */
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -12,17 +13,17 @@
 
 #define ROWS_PER_STEP 256
 
-struct disk *catalog_find(const struct disks *disks, const char *name)
+static struct disk *find(const struct log *log, const char *name)
 {
-    for (size_t id = 0; id < disks->id_end; id++)
-        if (disks->by_id[id] && strcmp(disks->by_id[id]->listing.name, name) == 0)
-            return disks->by_id[id];
+    for (size_t id = 0; id < log->disks->id_end; id++)
+        if (log->disks->by_id[id] && strcmp(log->disks->by_id[id]->listing.name, name) == 0)
+            return log->disks->by_id[id];
     return NULL;
 }
 
-void catalog_show_usage(struct log *log, uint16_t id)
+static void show_usage(struct log *log, uint16_t id)
 {
-    const struct disk *disk = disks_of(log)->by_id[id];
+    const struct disk *disk = log->disks->by_id[id];
     const struct usage *usage = &log_service(log, id)->usage;
 
     if (disk->node)
@@ -30,16 +31,29 @@ void catalog_show_usage(struct log *log, uint16_t id)
             log, id, usage->blocks * BLOCK_BYTES, usage->charged, disk->listing.quota};
 }
 
+static void report_lost(struct log *log, uint16_t id, uint64_t tag)
+{
+    viola_log(log->node, "the block at %" PRIu64 " of '%s' is lost", tag * BLOCK_BYTES,
+              log->disks->by_id[id]->listing.name);
+}
+
+static const struct service_type disk_service = {.replay = map_replay,
+                                                 .release = pending_release,
+                                                 .counted = show_usage,
+                                                 .report_lost = report_lost,
+                                                 .find_live = map_find_live,
+                                                 .move = map_move};
+
 static int publish(struct log *log, struct disk *disk)
 {
     const struct listing *listing = &disk->listing;
     int err =
-        viola_publish(disks_of(log)->node,
+        viola_publish(log->node,
                       &(struct viola_publication){listing->name, listing->size, listing->identity,
                                                   BLOCK_BYTES, MOST_READ * BLOCK_BYTES},
                       &disk->node);
 
-    catalog_show_usage(log, disk->id);
+    show_usage(log, disk->id);
     return err;
 }
 
@@ -55,7 +69,7 @@ static int withdraw(struct disk *disk, enum viola_withdrawal when)
 
 static int add(struct log *log, uint16_t id, const struct listing *listing)
 {
-    struct disks *disks = disks_of(log);
+    struct disks *disks = log->disks;
     struct disk *disk = malloc(sizeof(*disk));
     int err = disk ? log_add_service(log, id, &disk_service) : -ENOMEM;
 
@@ -74,7 +88,7 @@ static int add(struct log *log, uint16_t id, const struct listing *listing)
 static void forget(struct log *log, struct disk *disk)
 {
     log_remove_service(log, disk->id);
-    disks_of(log)->by_id[disk->id] = NULL;
+    log->disks->by_id[disk->id] = NULL;
     free(disk);
 }
 
@@ -82,7 +96,7 @@ static int save(struct log *log, struct disk *disk, struct listing listing)
 {
     struct viola_transaction transaction;
 
-    viola_begin(disks_of(log)->node, &transaction);
+    viola_begin(log->node, &transaction);
     viola_put(&transaction, TABLE_CATALOG, &(uint64_t){disk->id}, &listing);
     /* So that no replay has to insert it. */
     viola_add(&transaction, TABLE_USAGE, &(uint64_t){disk->id}, 0, 0);
@@ -92,7 +106,7 @@ static int save(struct log *log, struct disk *disk, struct listing listing)
         return err;
     disk->listing = listing;
     log_service(log, disk->id)->quota = listing.quota;
-    catalog_show_usage(log, disk->id);
+    show_usage(log, disk->id);
     return 0;
 }
 
@@ -100,7 +114,7 @@ static int delist(struct log *log, struct disk *disk)
 {
     struct viola_transaction transaction;
 
-    viola_begin(disks_of(log)->node, &transaction);
+    viola_begin(log->node, &transaction);
     viola_delete(&transaction, TABLE_CATALOG, &(uint64_t){disk->id});
     viola_delete(&transaction, TABLE_USAGE, &(uint64_t){disk->id});
 
@@ -136,7 +150,7 @@ static struct disk *first_with_tail(const struct disks *disks)
 static int reclaim_run(struct viola_node *node, struct viola_job *job)
 {
     struct log *log = viola_state(node);
-    struct disks *disks = disks_of(log);
+    struct disks *disks = log->disks;
     int err = 0;
 
     while (!err && first_with_tail(disks) && viola_job_progress(job, 0, 0)) {
@@ -148,10 +162,10 @@ static int reclaim_run(struct viola_node *node, struct viola_job *job)
     return err;
 }
 
-static void start_reclaim(struct disks *disks)
+static void start_reclaim(struct log *log)
 {
-    if (first_with_tail(disks) && !viola_is_read_only(disks->node))
-        viola_job_start(disks->node, "reclaim", reclaim_run);
+    if (first_with_tail(log->disks) && !viola_is_read_only(log->node))
+        viola_job_start(log->node, "reclaim", reclaim_run);
 }
 
 int catalog_load(struct log *log)
@@ -159,8 +173,7 @@ int catalog_load(struct log *log)
     struct listing listing;
     int err;
 
-    for (uint64_t id = 0;
-         !(err = viola_seek(disks_of(log)->node, TABLE_CATALOG, &id, NULL, &listing)); id++)
+    for (uint64_t id = 0; !(err = viola_seek(log->node, TABLE_CATALOG, &id, NULL, &listing)); id++)
         if ((err = id < MOST_SERVICES ? add(log, (uint16_t)id, &listing) : VIOLA_CORRUPT))
             return err;
     return err == -ENOENT ? 0 : err;
@@ -168,28 +181,38 @@ int catalog_load(struct log *log)
 
 int catalog_publish(struct log *log)
 {
-    struct disks *disks = disks_of(log);
+    struct disks *disks = log->disks;
     int err = 0;
 
     for (size_t id = 0; !err && id < disks->id_end; id++)
         if (disks->by_id[id] && disks->by_id[id]->listing.size)
             err = publish(log, disks->by_id[id]);
     if (!err)
-        start_reclaim(disks);
+        start_reclaim(log);
     return err;
 }
 
-void catalog_free(struct disks *disks)
+void catalog_free(struct log *log)
 {
-    for (size_t id = 0; disks && id < disks->id_end; id++)
-        free(disks->by_id[id]);
-    free(disks);
+    for (size_t id = 0; log->disks && id < log->disks->id_end; id++)
+        free(log->disks->by_id[id]);
+    free(log->disks);
 }
 
-int disk_create(struct log *log, const char *name, uint64_t size, uint64_t quota)
+static uint64_t size_of(struct viola_node *node, const char *name)
 {
-    struct disks *disks = disks_of(log);
-    struct listing listing = {viola_round_up(size, BLOCK_BYTES), quota, viola_random()};
+    const struct disk *disk = find(viola_state(node), name);
+
+    return disk ? disk->listing.size : 0;
+}
+
+static int create(struct viola_node *node, const char *name,
+                  const struct viola_volume_arguments *arguments)
+{
+    struct log *log = viola_state(node);
+    struct disks *disks = log->disks;
+    struct listing listing = {viola_round_up(arguments->size, BLOCK_BYTES), arguments->quota,
+                              viola_random()};
     size_t named = 0, id = 0;
 
     for (size_t other = 0; other < disks->id_end; other++)
@@ -197,11 +220,11 @@ int disk_create(struct log *log, const char *name, uint64_t size, uint64_t quota
     while (id < MOST_SERVICES && disks->by_id[id])
         id++;
     if (named >= VIOLA_MAX_VOLUMES)
-        return viola_fail(disks->node, EMLINK, "it can have at most %d volumes", VIOLA_MAX_VOLUMES);
+        return viola_fail(log->node, EMLINK, "it can have at most %d volumes", VIOLA_MAX_VOLUMES);
     if (id == MOST_SERVICES)
-        return viola_fail(disks->node, EBUSY, "too much that was deleted is still being reclaimed");
+        return viola_fail(log->node, EBUSY, "too much that was deleted is still being reclaimed");
     if (log_table_room(log) <= 2 * disks->new_rows)
-        return viola_fail(disks->node, ENOSPC, "its map is full");
+        return viola_fail(log->node, ENOSPC, "its map is full");
     snprintf(listing.name, sizeof(listing.name), "%s", name);
 
     int err = add(log, (uint16_t)id, &listing);
@@ -216,7 +239,7 @@ int disk_create(struct log *log, const char *name, uint64_t size, uint64_t quota
         return err;
     }
     /* Or else recovery could replay its records into an earlier disk of that id. */
-    err = viola_sync(disks->node);
+    err = viola_sync(log->node);
     return err ? err : publish(log, disk);
 }
 
@@ -226,7 +249,7 @@ static int shrink(struct log *log, struct disk *disk, uint64_t size, enum viola_
     int err = withdraw(disk, when);
 
     if (err) {
-        catalog_show_usage(log, disk->id);
+        show_usage(log, disk->id);
         return err;
     }
     listing.size = size;
@@ -235,26 +258,29 @@ static int shrink(struct log *log, struct disk *disk, uint64_t size, enum viola_
     listing.identity = viola_random();
     if (!size)
         memset(listing.name, 0, sizeof(listing.name));
-    err = log_settle(log);
+    err = log_replay_all(log);
     if (!err)
         err = save(log, disk, listing);
 
     int publishing_err = disk->listing.size ? publish(log, disk) : 0;
-    start_reclaim(disks_of(log));
+    start_reclaim(log);
     return err ? err : publishing_err;
 }
 
-int disk_delete(struct log *log, struct disk *disk, enum viola_withdrawal when)
+static int remove_disk(struct viola_node *node, const char *name, enum viola_withdrawal when)
 {
-    return shrink(log, disk, 0, when);
+    return shrink(viola_state(node), find(viola_state(node), name), 0, when);
 }
 
-int disk_resize(struct log *log, struct disk *disk, uint64_t size)
+static int resize(struct viola_node *node, const char *name, uint64_t size)
 {
-    if (size <= disk->listing.size)
-        return size < disk->listing.size ? shrink(log, disk, size, VIOLA_BY_FORCE) : 0;
+    struct log *log = viola_state(node);
+    struct disk *disk = find(log, name);
 
-    int err = disk->node ? viola_may_grow_volume(disk->node) : 0;
+    if (size < disk->listing.size)
+        return shrink(log, disk, size, VIOLA_BY_FORCE);
+
+    int err = 0;
     while (!err && (disk->listing.flags & HAS_TAIL)) {
         assert(disk->listing.size);
         err = clear_some_tail(log, disk);
@@ -263,20 +289,27 @@ int disk_resize(struct log *log, struct disk *disk, uint64_t size)
 
     struct listing listing = disk->listing;
     listing.size = size;
-    if (!err)
-        err = save(log, disk, listing);
-    if (err || !disk->node)
-        return err;
-    /* A layer above records its new size at once. */
-    err = viola_sync(disks_of(log)->node);
-    viola_grow_volume(disk->node, size);
-    return err;
+    return err ? err : save(log, disk, listing);
 }
 
-int disk_set_quota(struct log *log, struct disk *disk, uint64_t quota)
-{
-    struct listing listing = disk->listing;
+const struct viola_catalog log_catalog = {.block_size = BLOCK_BYTES,
+                                          .listed = offsetof(struct log, volume),
+                                          .size_of = size_of,
+                                          .create = create,
+                                          .remove = remove_disk,
+                                          .resize = resize};
 
-    listing.quota = quota;
-    return save(log, disk, listing);
+int run_quota(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    const struct viola_volume_arguments *given = arguments;
+    const char *name;
+    int err = viola_parse_volume(node, given->volume, VIOLA_VOLUME_NAME | VIOLA_EXISTING, &name);
+
+    if (err)
+        return err;
+
+    struct disk *disk = find(viola_state(node), name);
+    struct listing listing = disk->listing;
+    listing.quota = given->size;
+    return save(viola_state(node), disk, listing);
 }

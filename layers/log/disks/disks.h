@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "../service.h"
+#include "../log.h"
 
 #define ROW_BLOCKS MOST_SPAN
 #define ROW_BITS 48 /* of a key of the map; the service's id is above them */
@@ -47,15 +47,12 @@ struct pending {
 };
 
 struct disks {
-    struct viola_node *node;
     struct disk *by_id[MOST_SERVICES];
     size_t id_end;
 
     size_t pending_count, new_rows;
     struct pending *buckets[PENDING_BUCKETS], pending[MOST_PENDING];
 };
-
-struct disks *disks_of(struct log *log);
 
 static inline uint64_t row_key(uint16_t id, uint64_t block)
 {
@@ -79,8 +76,13 @@ const struct pending *pending_next(const struct disks *disks, uint64_t key,
 /* The first row from `key` on that has one, or UINT64_MAX. */
 uint64_t pending_seek(const struct disks *disks, uint64_t key);
 
-/* map.c */
-extern const struct service_type disk_service;
+/* The callbacks of `struct service_type` that use the map. */
+int map_replay(struct log *log, struct update *update, const struct record *record,
+               const struct pointer *blocks);
+int map_move(struct log *log, struct update *update, const struct record *record,
+             const uint64_t *old_addresses, const struct pointer *blocks);
+int map_find_live(struct log *log, const struct record *record, const struct pointer *blocks,
+                  uint16_t *live);
 
 /* A row as a client sees it. The pointers hold only until the caller next waits. */
 struct view {
@@ -101,16 +103,8 @@ int map_clear_tail(struct log *log, uint16_t id, uint64_t *block);
 /* io.c */
 viola_handler volume_read, volume_write, volume_clear, volume_extents;
 
-/* catalog.c. Changes are made with the catalog locked. */
 int catalog_load(struct log *log);
 int catalog_publish(struct log *log);
-void catalog_free(struct disks *disks);
-struct disk *catalog_find(const struct disks *disks, const char *name);
-void catalog_show_usage(struct log *log, uint16_t id);
-int disk_create(struct log *log, const char *name, uint64_t size, uint64_t quota);
-int disk_delete(struct log *log, struct disk *disk, enum viola_withdrawal when);
-int disk_resize(struct log *log, struct disk *disk, uint64_t size);
-int disk_set_quota(struct log *log, struct disk *disk, uint64_t quota);
-
-/* verbs.c */
-extern const struct viola_verb log_verbs[];
+void catalog_free(struct log *log);
+extern const struct viola_catalog log_catalog;
+int run_quota(struct viola_node *node, struct viola_job *job, const void *arguments);

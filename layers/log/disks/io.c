@@ -51,20 +51,20 @@ int volume_read(struct viola_node *node, const struct viola_request *request)
         err = log_read(volume->log, held, total, request->data);
     for (size_t i = 0; i < total; i++)
         if (held[i].address)
-            log_let_go(volume->log, held[i].address);
+            log_unhold(volume->log, held[i].address);
     return err;
 }
 
 /* What a change of up to MOST_SPAN blocks replaces. It touches one row or two. */
-struct survey {
+struct old_blocks {
     uint16_t charges[MOST_SPAN];
     bool adds_row[2];
 };
 
-static int survey_blocks(const struct volume *volume, uint64_t first, size_t total,
-                         struct survey *survey)
+static int look_at_old_blocks(const struct volume *volume, uint64_t first, size_t total,
+                              struct old_blocks *old)
 {
-    *survey = (struct survey){0};
+    *old = (struct old_blocks){0};
     for (size_t done = 0, count; done < total; done += count) {
         struct view view;
         int err = map_view(volume->log, volume->id, first + done, &view);
@@ -72,41 +72,41 @@ static int survey_blocks(const struct volume *volume, uint64_t first, size_t tot
         if (err)
             return err;
         count = blocks_in_row(first + done, first + total);
-        survey->adds_row[done > 0] = !view.exists;
+        old->adds_row[done > 0] = !view.exists;
         for (size_t i = done; i < done + count; i++) {
             uint64_t address = view.blocks[(first + i) % ROW_BLOCKS].address;
 
-            survey->charges[i] = address ? (uint16_t)charge_for(address_length(address)) : 0;
+            old->charges[i] = address ? (uint16_t)charge_for(address_length(address)) : 0;
         }
     }
     return 0;
 }
 
-static void note_replaced(struct group *group, const struct survey *survey, size_t count)
+static void note_replaced(struct group *group, const struct old_blocks *old, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
-        group->replaced.charged += survey->charges[i];
-        group->replaced.blocks += survey->charges[i] > 0;
+        group->replaced.charged += old->charges[i];
+        group->replaced.blocks += old->charges[i] > 0;
     }
 }
 
 /* A replay must not find the tables full. Each new row may split a page, and some the one above. */
-static bool map_takes(struct log *log, const struct survey *survey)
+static bool map_takes(struct log *log, const struct old_blocks *old)
 {
-    uint64_t more = (uint64_t)survey->adds_row[0] + survey->adds_row[1];
-    uint64_t rows = disks_of(log)->new_rows + more;
+    uint64_t more = (uint64_t)old->adds_row[0] + old->adds_row[1];
+    uint64_t rows = log->disks->new_rows + more;
 
     return !more || rows + rows / 8 <= log_table_room(log);
 }
 
-static int begin_write(const struct volume *volume, const struct survey *survey, size_t least,
+static int begin_write(const struct volume *volume, const struct old_blocks *old, size_t least,
                        struct group *group)
 {
     int err;
 
     while (!(err = log_begin(volume->log, group, volume->id, least)) &&
-           !map_takes(volume->log, survey))
-        if ((err = disks_of(volume->log)->new_rows ? log_settle(volume->log) : -ENOSPC))
+           !map_takes(volume->log, old))
+        if ((err = volume->log->disks->new_rows ? log_replay_all(volume->log) : -ENOSPC))
             break;
     return err;
 }
@@ -115,21 +115,21 @@ static int begin_write(const struct volume *volume, const struct survey *survey,
 static int write_some(const struct volume *volume, uint64_t block, size_t *count, const char *data,
                       bool is_atomic)
 {
-    struct survey survey;
+    struct old_blocks old;
     struct group group;
-    int err = survey_blocks(volume, block, *count, &survey);
+    int err = look_at_old_blocks(volume, block, *count, &old);
 
-    if (err || (err = begin_write(volume, &survey, is_atomic ? *count : 1, &group)))
+    if (err || (err = begin_write(volume, &old, is_atomic ? *count : 1, &group)))
         return err;
     *count = viola_min(*count, group.block_room);
-    note_replaced(&group, &survey, *count);
+    note_replaced(&group, &old, *count);
     for (size_t done = 0, part; done < *count; done += part) {
         part = blocks_in_row(block + done, block + *count);
         log_add_blocks(&group, block + done, data + done * BLOCK_BYTES, part);
     }
     err = log_publish(&group);
     for (size_t i = 0; !err && i < group.record_count; i++)
-        pending_add(volume->log, &group, i, survey.adds_row[i]);
+        pending_add(volume->log, &group, i, old.adds_row[i]);
     return err;
 }
 
@@ -154,15 +154,15 @@ int volume_write(struct viola_node *node, const struct viola_request *request)
 /* The note says how many blocks it drops, which only a reader of the members needs. */
 static int clear_in_row(const struct volume *volume, uint64_t block, size_t count)
 {
-    static const struct survey nothing;
-    struct survey survey;
+    static const struct old_blocks nothing;
+    struct old_blocks old;
     struct group group;
-    int err = survey_blocks(volume, block, count, &survey);
+    int err = look_at_old_blocks(volume, block, count, &old);
 
-    if (err || memcmp(survey.charges, nothing.charges, sizeof(survey.charges)) == 0 ||
+    if (err || memcmp(old.charges, nothing.charges, sizeof(old.charges)) == 0 ||
         (err = log_begin(volume->log, &group, volume->id, 0)))
         return err;
-    note_replaced(&group, &survey, count);
+    note_replaced(&group, &old, count);
     log_add_note(&group, block, count, &group.replaced.blocks, sizeof(group.replaced.blocks));
     err = log_publish(&group);
     if (!err)

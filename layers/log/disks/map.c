@@ -1,5 +1,4 @@
 /* map.c: a pointer for each block of a logical disk, and how records and the cleaner change it. */
-#include <inttypes.h>
 #include <string.h>
 
 #include "disks.h"
@@ -14,16 +13,16 @@ static int check_row(const struct log *log, const struct pointer *row)
 
 static int get_row(struct log *log, uint16_t id, uint64_t block, struct pointer *row)
 {
-    int err = viola_get(disks_of(log)->node, TABLE_MAP, &(uint64_t){row_key(id, block)}, row);
+    int err = viola_get(log->node, TABLE_MAP, &(uint64_t){row_key(id, block)}, row);
 
     return err == -ENOENT ? 0 : err ? err : check_row(log, row);
 }
 
 int map_view(struct log *log, uint16_t id, uint64_t block, struct view *view)
 {
-    const struct disks *disks = disks_of(log);
+    const struct disks *disks = log->disks;
     uint64_t key = row_key(id, block);
-    int err = viola_get(disks->node, TABLE_MAP, &key, view->blocks);
+    int err = viola_get(log->node, TABLE_MAP, &key, view->blocks);
 
     err = err ? err : check_row(log, view->blocks);
     if (err && err != -ENOENT)
@@ -48,7 +47,7 @@ int map_view(struct log *log, uint16_t id, uint64_t block, struct view *view)
 /* Records go from being pending into the map and never back, so they are looked for first. */
 int map_seek(struct log *log, uint16_t id, uint64_t *block, uint64_t end, uint64_t *pending_key)
 {
-    const struct disks *disks = disks_of(log);
+    const struct disks *disks = log->disks;
     uint64_t key = row_key(id, *block);
     struct pointer row[ROW_BLOCKS];
 
@@ -57,7 +56,7 @@ int map_seek(struct log *log, uint16_t id, uint64_t *block, uint64_t end, uint64
     if (*pending_key < key || !*pending_key)
         *pending_key = pending_seek(disks, key);
 
-    int err = viola_seek(disks->node, TABLE_MAP, &key, &(uint64_t){row_key(id, end - 1)}, row);
+    int err = viola_seek(log->node, TABLE_MAP, &key, &(uint64_t){row_key(id, end - 1)}, row);
     if (err && err != -ENOENT)
         return err;
     key = viola_min(err ? UINT64_MAX : key, *pending_key);
@@ -92,23 +91,23 @@ static int remap(struct log *log, struct update *update, uint16_t id, uint64_t b
     return err;
 }
 
-static int replay(struct log *log, struct update *update, const struct record *record,
-                  const struct pointer *blocks)
+int map_replay(struct log *log, struct update *update, const struct record *record,
+               const struct pointer *blocks)
 {
     if (!record->block_count)
         return remap(log, update, record->service, record->tag, record->span, NULL, NULL);
     return remap(log, update, record->service, record->tag, record->block_count, blocks, NULL);
 }
 
-static int move(struct log *log, struct update *update, const struct record *record,
-                const uint64_t *old_addresses, const struct pointer *blocks)
+int map_move(struct log *log, struct update *update, const struct record *record,
+             const uint64_t *old_addresses, const struct pointer *blocks)
 {
     return remap(log, update, record->service, record->tag, record->block_count, blocks,
                  old_addresses);
 }
 
-static int find_live(struct log *log, const struct record *record, const struct pointer *blocks,
-                     uint16_t *live)
+int map_find_live(struct log *log, const struct record *record, const struct pointer *blocks,
+                  uint16_t *live)
 {
     struct pointer row[ROW_BLOCKS];
     int err = get_row(log, record->service, record->tag, row);
@@ -118,21 +117,6 @@ static int find_live(struct log *log, const struct record *record, const struct 
         *live |= (uint16_t)((row[record->tag % ROW_BLOCKS + i].address == blocks[i].address) << i);
     return err;
 }
-
-static void report_lost(struct log *log, uint16_t id, uint64_t tag)
-{
-    const struct disks *disks = disks_of(log);
-
-    viola_log(disks->node, "the block at %" PRIu64 " of '%s' is lost", tag * BLOCK_BYTES,
-              disks->by_id[id]->listing.name);
-}
-
-const struct service_type disk_service = {.replay = replay,
-                                          .release = pending_release,
-                                          .counted = catalog_show_usage,
-                                          .report_lost = report_lost,
-                                          .find_live = find_live,
-                                          .move = move};
 
 struct tail {
     uint16_t id;
@@ -144,7 +128,7 @@ static int clear_next_row(struct log *log, struct update *update, void *context)
     struct tail *tail = context;
     struct pointer row[ROW_BLOCKS];
     uint64_t key = row_key(tail->id, tail->block);
-    int err = viola_seek(disks_of(log)->node, TABLE_MAP, &key,
+    int err = viola_seek(log->node, TABLE_MAP, &key,
                          &(uint64_t){(tail->id + UINT64_C(1)) * viola_bit(ROW_BITS) - 1}, row);
 
     if (err)

@@ -1,6 +1,4 @@
 /* pending.c: the disks' pending records, by row. A block shows in at most one of them. */
-#include <string.h>
-
 #include "disks.h"
 
 static uint64_t key_of(const struct record *record)
@@ -30,7 +28,7 @@ static void withdraw(struct disks *disks, uint64_t key, uint16_t blocks, const s
 
 void pending_add(struct log *log, const struct group *group, size_t index, bool adds_row)
 {
-    struct disks *disks = disks_of(log);
+    struct disks *disks = log->disks;
     const struct record *record = group->records[index];
     struct pending *pending = &disks->pending[log_pending_number(log, record)];
     struct pending **bucket = &disks->buckets[bucket_of(key_of(record))];
@@ -45,7 +43,7 @@ void pending_add(struct log *log, const struct group *group, size_t index, bool 
 
 void pending_release(struct log *log, const struct record *record)
 {
-    struct disks *disks = disks_of(log);
+    struct disks *disks = log->disks;
     const struct pending *pending = &disks->pending[log_pending_number(log, record)];
 
     disks->new_rows -= pending->adds_row;

@@ -1,8 +1,9 @@
 /* evacuate.c: a retired member gets no new segments, and the cleaner moves those that it has. */
 #include <inttypes.h>
-#include <string.h>
 
-#include "../log.h"
+#include "../core/cleaner.h"
+#include "../core/staging.h"
+#include "jobs.h"
 
 #define SEGMENTS_PER_STEP 4
 
@@ -64,11 +65,11 @@ static int release(struct log *log)
 }
 
 /* False if the job must return. */
-static bool have_some_moved(struct log *log, struct viola_job *job)
+static bool move_some_segments(struct log *log, struct viola_job *job)
 {
-    log->cleaner.errands = SEGMENTS_PER_STEP;
+    log->cleaner.to_evacuate = SEGMENTS_PER_STEP;
     cleaner_wake(log);
-    while (log->cleaner.errands || log->cleaner.is_running)
+    while (log->cleaner.to_evacuate || log->cleaner.is_running)
         if (!viola_job_sleep(job, RETRY_INTERVAL))
             return false;
     return true;
@@ -77,22 +78,25 @@ static bool have_some_moved(struct log *log, struct viola_job *job)
 int evacuate_run(struct viola_node *node, struct viola_job *job)
 {
     struct log *log = viola_state(node);
-    uint64_t segment_bytes = log->geometry.segment_rows * BLOCK_BYTES;
 
     for (uint32_t most = 0, stuck; log->members.retired;) {
         int err = staging_follow_roles(log);
-        uint32_t left = count_on_retired(log, &stuck);
 
+        if (err || (err = log_replay_all(log)))
+            return err;
+
+        uint32_t left = count_on_retired(log, &stuck);
         most = (uint32_t)viola_max(most, left);
-        if (!err && !left)
-            err = release(log);
-        if (err)
+        if (!left && (err = release(log)))
             return err;
         if (left && left == stuck)
             return viola_fail(node, EIO, "what is left cannot be read");
-        if ((left && !have_some_moved(log, job)) ||
-            !viola_job_progress(job, (most - left) * segment_bytes, most * segment_bytes) ||
-            !viola_job_sleep(job, VIOLA_MILLISECOND))
+        if ((left && !move_some_segments(log, job)) ||
+            !viola_job_progress(job, (most - left) * log->segment, most * log->segment))
+            return 0;
+        /* After a step that freed nothing, wait for the cleaner or for a read to end. */
+        if (log->members.retired && count_on_retired(log, &stuck) >= left &&
+            !viola_job_sleep(job, RETRY_INTERVAL))
             return 0;
     }
     return 0;

@@ -1,7 +1,8 @@
 /* rebuild.c: giving a member the fragments that it lacks, of the segments that are in use. */
 #include <string.h>
 
-#include "../log.h"
+#include "../core/space.h"
+#include "jobs.h"
 
 #define STEP_BYTES (8 * VIOLA_MIB) /* of the member */
 #define PARALLEL_SEGMENTS 4
@@ -77,7 +78,7 @@ static int await_earlier_stripes(struct log *log)
 
     viola_lock(log->node, &lock, LOCK_COLD_STRIPE, 1, VIOLA_SHARED);
     viola_unlock(log->node, &lock);
-    return log_settle(log);
+    return log_replay_all(log);
 }
 
 /* May return STOPPED. */

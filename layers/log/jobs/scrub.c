@@ -1,7 +1,8 @@
 /* scrub.c: reading and repairing every stripe that is in use, and checking the accounts. */
 #include <inttypes.h>
 
-#include "../log.h"
+#include "../core/cleaner.h"
+#include "jobs.h"
 
 #define DAMAGED "damaged"
 
@@ -83,7 +84,7 @@ static int scrub_segment(struct log *log, uint32_t index)
     viola_buffer_put(scrub.memory);
     if (!err && !scrub.is_uncertain && scrub.live != live && settled_live(log, segment) == live)
         err = -EUCLEAN;
-    space_let_go(log, index);
+    space_unhold(log, index);
     log->damaged += err == VIOLA_CORRUPT;
     return err == VIOLA_CORRUPT ? 0 : err;
 }
@@ -101,7 +102,7 @@ static void report_verdict(const struct log *log)
                      viola_name(log->node));
 }
 
-void scrub_load_verdict(struct log *log)
+void scrub_load_result(struct log *log)
 {
     viola_get_object(log->node, DAMAGED, &log->damaged, sizeof(log->damaged));
     report_verdict(log);
@@ -114,7 +115,7 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct log *log = viola_state(node);
     uint64_t repaired = log->repaired, segment_bytes = log->geometry.segment_rows * BLOCK_BYTES;
-    int err = log_settle(log), verdict = 0;
+    int err = log_replay_all(log), verdict = 0;
 
     log->damaged = 0;
     if (err || (err = viola_scrub_metadata(node, job, &log->damaged)))
@@ -125,7 +126,7 @@ int scrub_run(struct viola_node *node, struct viola_job *job)
         if (!viola_job_progress(job, index * segment_bytes, log->space.count * segment_bytes))
             return 0;
     }
-    cleaner_forgive(log);
+    cleaner_retry_stuck(log);
     viola_log(node,
               "the scrub has ended; it made %" PRIu64 " repairs, and %" PRIu64
               " blocks are beyond repair",

@@ -6,9 +6,10 @@
  */
 #include <viola/unverified.h>
 
-#include "../log.h"
+#include "../core/space.h"
+#include "jobs.h"
 
-static int vouch_for_rows(struct log *log, size_t slot, uint64_t position, uint64_t rows)
+static int mark_verified(struct log *log, size_t slot, uint64_t position, uint64_t rows)
 {
     if (!rows)
         return 0;
@@ -16,7 +17,7 @@ static int vouch_for_rows(struct log *log, size_t slot, uint64_t position, uint6
                            rows * BLOCK_BYTES);
 }
 
-static int review_stripe(struct image *image, void *context)
+static int verify_stripe(struct image *image, void *context)
 {
     size_t slot = *(const size_t *)context;
     const struct stripe *stripe = &image->header->stripe;
@@ -35,12 +36,12 @@ static int review_stripe(struct image *image, void *context)
             continue;
         for (uint32_t row = 0; !err && row <= stripe->rows; row++)
             if (!(image->bad[column] & viola_bit(row)))
-                err = vouch_for_rows(log, slot, stripe->position + row, 1);
+                err = mark_verified(log, slot, stripe->position + row, 1);
     }
     return err;
 }
 
-static int review_segment(struct viola_node *node, size_t slot, uint64_t index)
+static int verify_segment(struct viola_node *node, size_t slot, uint64_t index)
 {
     struct log *log = viola_state(node);
     const struct segment *segment = &log->space.segments[index];
@@ -51,22 +52,22 @@ static int review_segment(struct viola_node *node, size_t slot, uint64_t index)
 
     bool has_stripes = segment_is_in_use(segment) && (segment->row.roles & viola_bit(member.role));
     uint64_t used_rows = has_stripes ? segment->row.rows : 0;
-    int err = vouch_for_rows(log, slot, segment_start(log, index) + used_rows,
-                             log->geometry.segment_rows - used_rows);
+    int err = mark_verified(log, slot, segment_start(log, index) + used_rows,
+                            log->geometry.segment_rows - used_rows);
     if (err || !used_rows)
         return err;
 
     void *memory = viola_buffer_get(node, IMAGE_BYTES);
-    err = segment_walk(log, (uint32_t)index, memory, review_stripe, &slot);
+    err = segment_walk(log, (uint32_t)index, memory, verify_stripe, &slot);
     viola_buffer_put(memory);
     /* A segment that was emptied meanwhile is of no use either. */
     if (!segment_is_in_use(segment))
-        return vouch_for_rows(log, slot, segment_start(log, index), used_rows);
+        return mark_verified(log, slot, segment_start(log, index), used_rows);
     return err == VIOLA_CORRUPT ? 0 : err;
 }
 
-void review_start(struct log *log)
+void verify_start(struct log *log)
 {
     viola_review_unverified(log->node, log->space.count * log->segment, log->segment,
-                            review_segment);
+                            verify_segment);
 }

@@ -5,7 +5,7 @@
 #include <string.h>
 #include <zstd.h>
 
-#include "../log.h"
+#include "stripe.h"
 
 enum kind {
     AS_IT_IS,

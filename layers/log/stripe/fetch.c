@@ -1,7 +1,7 @@
 /* fetch.c: reading blocks. Those that lie end to end are one request, and each has its own CRC. */
 #include <inttypes.h>
 
-#include "../log.h"
+#include "image.h"
 
 struct fetch {
     struct log *log;

@@ -2,9 +2,9 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "../log.h"
+#include "image.h"
 
-static bool makes_sense(const struct log *log, const struct stripe *stripe)
+static bool is_valid_stripe(const struct log *log, const struct stripe *stripe)
 {
     return stripe->parity == log->parity && viola_count_bits(stripe->roles) > log->parity &&
            stripe->rows <= stripe_most_rows(log, stripe->position, stripe->roles, UINT64_MAX) &&
@@ -23,7 +23,7 @@ static bool is_wanted(const struct log *log, const struct header *header,
                crc_of(&header->reserved, BLOCK_BYTES - offsetof(struct header, reserved)) &&
            found->position == wanted->position &&
            (wanted->stamp ? found->stamp == wanted->stamp : found->birth == wanted->birth) &&
-           makes_sense(log, found);
+           is_valid_stripe(log, found);
 }
 
 /* Sets `slot` as member_with() gives it. A member that is being replaced may leave in
@@ -156,7 +156,7 @@ static void restore_rows(struct image *image, uint32_t first, uint32_t end, uint
     }
 }
 
-static bool is_flawless(const struct image *image)
+static bool has_no_bad_cell(const struct image *image)
 {
     for (unsigned column = 0; column < MOST_ROLES; column++)
         if (image->bad[column])
@@ -171,7 +171,7 @@ void image_load(struct image *image, uint32_t first, uint32_t count, bool is_tho
 
     *image = (struct image){image->log, image->header, first, count};
     viola_parallel(at_once, load_one_of, &(struct columns){image, 0});
-    if (is_flawless(image))
+    if (has_no_bad_cell(image))
         return;
     viola_parallel(width - at_once, load_one_of, &(struct columns){image, at_once});
     for (uint32_t row = first, end; row < first + count; row = end) {
@@ -308,33 +308,11 @@ int image_copy_records(const struct image *image, char *records)
     const struct stripe *stripe = &image->header->stripe;
     int err = image_copy(image, stripe->data_bytes, stripe->record_bytes, records);
 
-    for (size_t at = 0; !err && at < stripe->record_bytes;) {
-        const struct record *record = (const struct record *)(records + at);
-
-        if (!is_valid_record(stripe, record, stripe->record_bytes - at))
+    if (err)
+        return err;
+    for_each_record (record, stripe, records)
+        if (!is_valid_record(stripe, record,
+                             (size_t)(records + stripe->record_bytes - (const char *)record)))
             return VIOLA_CORRUPT;
-        at += record_size(record);
-    }
-    return err;
-}
-
-int segment_walk(struct log *log, uint32_t index, void *memory,
-                 int (*visit)(struct image *image, void *context), void *context)
-{
-    struct segment *segment = &log->space.segments[index];
-    struct image image;
-    int err = 0;
-
-    if (!segment_is_in_use(segment))
-        return 0;
-    segment->holds++;
-    for (uint32_t row = 0; !err && row < segment->row.rows && segment_is_in_use(segment);) {
-        err = image_find_in_segment(log, &image, memory, segment_start(log, index) + row);
-        if (err)
-            break;
-        err = visit(&image, context);
-        row += image.header->stripe.rows + 1;
-    }
-    space_let_go(log, index);
-    return err;
+    return 0;
 }

@@ -1,5 +1,5 @@
 /* members.c: who is in, who gets new segments, and who can be believed. */
-#include "../log.h"
+#include "stripe.h"
 
 void members_refresh(struct log *log)
 {

@@ -2,7 +2,7 @@
 #include <isa-l.h>
 #include <string.h>
 
-#include "../log.h"
+#include "stripe.h"
 
 void parity_compute(unsigned data, unsigned parity, size_t length, void **cells)
 {

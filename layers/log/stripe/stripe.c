@@ -6,7 +6,7 @@
  */
 #include <string.h>
 
-#include "../log.h"
+#include "stripe.h"
 
 #define LEAST_OFFLOADED (512 * VIOLA_KIB)
 
@@ -50,15 +50,11 @@ static void place(char *column, uint64_t start, uint64_t length, const char *pie
 /* Blocks that fill a cell have their CRC already. Zero is for the others. */
 static void take_known_crcs(struct header *header, const char *records)
 {
-    for (size_t at = 0; at < header->stripe.record_bytes;) {
-        const struct record *record = (const struct record *)(records + at);
-
+    for_each_record (record, &header->stripe, records)
         for (const struct stored_block *block = record->blocks;
              block < record->blocks + record->block_count; block++)
             if (block->length * GRAIN == BLOCK_BYTES && block->offset * GRAIN % BLOCK_BYTES == 0)
                 header->cells[block->offset * GRAIN / BLOCK_BYTES] = block->crc;
-        at += record_size(record);
-    }
 }
 
 struct building {

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "../pool.h"
+#include "catalog.h"
 
 static void insert(struct versions *list, size_t index, struct version *version)
 {
@@ -85,21 +85,21 @@ void version_put(struct viola_transaction *transaction, const struct version *ve
     viola_put(transaction, CATALOG, &version->serial, listing);
 }
 
-static void enlist(struct pool *pool, struct version *version)
+static void add_to_lists(struct pool *pool, struct version *version)
 {
     if (version->saved.state == LIVE)
         insert(&pool->named, catalog_position(pool, version->saved.name), version);
     space_count(pool, version, 1);
-    pool->reshapes++;
+    pool->catalog_changes++;
     space_show(pool);
 }
 
-static void delist(struct pool *pool, struct version *version)
+static void remove_from_lists(struct pool *pool, struct version *version)
 {
     if (version->saved.state == LIVE)
         take_out(&pool->named, catalog_position(pool, version->saved.name));
     space_count(pool, version, -1);
-    pool->reshapes++;
+    pool->catalog_changes++;
 }
 
 void version_add(struct pool *pool, struct version *version, struct version *parent)
@@ -107,20 +107,20 @@ void version_add(struct pool *pool, struct version *version, struct version *par
     insert(&pool->all, pool->all.count, version);
     family_attach(version, parent);
     family_find_forks(version);
-    enlist(pool, version);
+    add_to_lists(pool, version);
 }
 
 void version_change(struct pool *pool, struct version *version, const struct listing *listing)
 {
-    delist(pool, version);
+    remove_from_lists(pool, version);
     version->saved = *listing;
     version->gap_end = 0;
-    enlist(pool, version);
+    add_to_lists(pool, version);
 }
 
 void version_remove(struct pool *pool, struct version *version)
 {
-    delist(pool, version);
+    remove_from_lists(pool, version);
     take_out(&pool->all, serial_position(pool, version->serial));
     family_detach(version);
     free(version);
@@ -161,6 +161,7 @@ int version_withdraw(struct pool *pool, struct version *version, enum viola_with
     /* Its figures change meanwhile, and the node may be freed before the call returns. */
     version->node = NULL;
     pool->is_withdrawing = true;
+    viola_wake(&pool->reclaimed);
 
     int err = node ? viola_withdraw(node, when) : 0;
     pool->is_withdrawing = false;

@@ -4,7 +4,7 @@
  * The versions of one branch are a chain, in order of their ids. So the ancestors of a version are
  * those below it on its own branch, those up to its fork on that one's branch, and so on.
  */
-#include "../pool.h"
+#include "catalog.h"
 
 static uint64_t branch_of(const struct version *version)
 {
@@ -66,7 +66,7 @@ uint64_t family_new_branch(const struct pool *pool, const struct version *parent
     return (highest + 1) << 32;
 }
 
-struct version *family_home(struct version *volume)
+struct version *family_write_target(struct version *volume)
 {
     struct version *parent = volume->parent;
 

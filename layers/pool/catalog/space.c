@@ -1,21 +1,18 @@
 /* space.c: which member new data goes to, what is reserved, and the figures of `status`. */
-#include <inttypes.h>
-#include <stdio.h>
-
-#include "../pool.h"
+#include "catalog.h"
 
 #define MAP_SHARE 64 /* a reservation also covers one block of map for this many */
 
 void space_find_members(struct pool *pool)
 {
     pool->slot_count = 0;
-    pool->roles = pool->capacity = 0;
+    pool->members = pool->capacity = 0;
     for (uint32_t slot = 0; slot < VIOLA_MAX_MEMBERS; slot++) {
         struct viola_member_info member;
 
         if (!viola_member_info(pool->node, slot, &member))
             continue;
-        pool->roles |= UINT64_C(1) << slot;
+        pool->members |= UINT64_C(1) << slot;
         if (member.is_leaving)
             continue;
         pool->slots[pool->slot_count++] = slot;
@@ -32,7 +29,7 @@ uint32_t space_stripe(const struct pool *pool, uint64_t family, uint64_t block, 
     return pool->slots[pool->slot_count > 1 ? (family + block / chunk) % pool->slot_count : 0];
 }
 
-int64_t space_spare(const struct pool *pool)
+int64_t space_available(const struct pool *pool)
 {
     uint64_t room = 0;
 
@@ -43,7 +40,7 @@ int64_t space_spare(const struct pool *pool)
 
 int64_t space_allowance(const struct pool *pool, const struct version *volume)
 {
-    return pool->owed && !(volume->saved.flags & IS_RESERVED) ? space_spare(pool) : INT64_MAX;
+    return pool->owed && !(volume->saved.flags & IS_RESERVED) ? space_available(pool) : INT64_MAX;
 }
 
 static uint64_t bytes_of(int64_t blocks)
@@ -87,13 +84,13 @@ void space_count(struct pool *pool, const struct version *version, int sign)
 void space_show(struct pool *pool)
 {
     pool->used = pool->metadata_used = 0;
-    for (uint64_t rest = pool->roles; rest; rest &= rest - 1) {
-        pool->used += space_data_on(pool, viola_lowest_bit(rest));
-        pool->metadata_used += viola_used_by_store(pool->node, viola_lowest_bit(rest));
+    viola_for_each_bit (slot, pool->members) {
+        pool->used += space_data_on(pool, (uint32_t)slot);
+        pool->metadata_used += viola_used_by_store(pool->node, (uint32_t)slot);
     }
     pool->shared = pool->used - viola_min(bytes_of(pool->exclusive), pool->used);
     pool->reserved = bytes_of(pool->owed);
-    pool->free = bytes_of(space_spare(pool));
+    pool->free = bytes_of(space_available(pool));
     viola_hold_back(pool->node, bytes_of(pool->owed - pool->owed / (MAP_SHARE + 1)));
 
     uint64_t taken = pool->used + pool->metadata_used + pool->reserved;

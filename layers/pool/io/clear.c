@@ -1,6 +1,6 @@
 /* clear.c: making holes, and telling where they are. Neither spends time on rows without records.
  */
-#include "../map/map.h"
+#include "io.h"
 
 enum clearing {
     EVERY_BLOCK,

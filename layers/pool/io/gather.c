@@ -6,7 +6,7 @@
  */
 #include <string.h>
 
-#include "../pool.h"
+#include "io.h"
 
 /* On the stack of its request. */
 struct part {

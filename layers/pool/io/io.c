@@ -7,10 +7,9 @@
  */
 #include <string.h>
 
-#include "../map/map.h"
+#include "io.h"
 
 #define PIECES_PER_BATCH 8
-#define SPACE_POLL (10 * VIOLA_MILLISECOND)
 #define STREAMING_BLOCKS 32 /* a write this long is taken to start a stream */
 
 struct transfer {
@@ -80,7 +79,7 @@ int volume_read(struct viola_node *node, const struct viola_request *request)
     return version_read(volume->pool, volume->version, request);
 }
 
-enum fate {
+enum placement {
     OVERWRITES,
     FILLS_HOLE,
     LEAVES_SHARED,
@@ -92,8 +91,8 @@ struct write {
     struct version *version;
     uint64_t first, count, stream;
     uint64_t addresses[TRANSFER_BLOCKS];
-    struct version *heirs[TRANSFER_BLOCKS]; /* left alone with the old block */
-    uint8_t fates[TRANSFER_BLOCKS];
+    struct version *sole_holders[TRANSFER_BLOCKS]; /* left alone with the old block */
+    uint8_t placements[TRANSFER_BLOCKS];
     struct viola_allocation pieces[PIECES_PER_BATCH];
     size_t piece_count;
 };
@@ -128,7 +127,7 @@ static int await_unsharing(struct pool *pool)
     return err;
 }
 
-static int decide_fates(struct write *write)
+static int plan_placements(struct write *write)
 {
     uint64_t end = write->first + write->count;
     bool may_have_been_shared = false;
@@ -147,14 +146,15 @@ static int decide_fates(struct write *write)
         for (uint64_t i = (write->first + done) % ROW_BLOCKS; i < ROW_BLOCKS && done < write->count;
              i++, done++) {
             uint64_t entry = record.entries[i];
-            bool is_own = (entry & PRIVATE) && record.id >= family_home(write->version)->saved.id;
+            bool is_own =
+                (entry & PRIVATE) && record.id >= family_write_target(write->version)->saved.id;
 
-            write->fates[done] = !entry                 ? FILLS_HOLE
-                                 : sharers.any >> i & 1 ? LEAVES_SHARED
-                                                        : OVERWRITES;
+            write->placements[done] = !entry                 ? FILLS_HOLE
+                                      : sharers.any >> i & 1 ? LEAVES_SHARED
+                                                             : OVERWRITES;
             write->addresses[done] = entry_address(entry);
-            write->heirs[done] = sole_sharer(&sharers, i);
-            may_have_been_shared |= write->fates[done] == OVERWRITES && !is_own;
+            write->sole_holders[done] = sole_sharer(&sharers, i);
+            may_have_been_shared |= write->placements[done] == OVERWRITES && !is_own;
         }
     }
     return may_have_been_shared ? await_unsharing(write->pool) : 0;
@@ -169,7 +169,7 @@ static int allocate_piece(struct write *write, uint64_t at, struct viola_allocat
     uint32_t slot = space_stripe(pool, write->version->saved.family, write->first + at, &most);
 
     while ((int64_t)count < allowance && count < most && at + count < write->count &&
-           write->fates[at + count] != OVERWRITES)
+           write->placements[at + count] != OVERWRITES)
         count++;
 
     int err = allowance > 0
@@ -192,7 +192,7 @@ static int allocate_batch(struct write *write, uint64_t *end)
     while (*end < write->count) {
         struct viola_allocation *piece = &write->pieces[write->piece_count];
 
-        if (write->fates[*end] == OVERWRITES) {
+        if (write->placements[*end] == OVERWRITES) {
             ++*end;
             continue;
         }
@@ -222,17 +222,18 @@ static int map_row(const struct write *write, struct edit *edit, uint64_t row, u
 
     struct version *owner = map_claim(version, &record);
     effects.count = 0;
-    for (uint32_t rest = mask; rest; rest &= rest - 1) {
-        uint64_t i = viola_lowest_bit(rest), at = row * ROW_BLOCKS + i - write->first;
+    viola_for_each_bit (i, mask) {
+        uint64_t at = row * ROW_BLOCKS + i - write->first;
 
         record.entries[i] = write->addresses[at] | PRIVATE;
-        if (write->fates[at] == OVERWRITES)
+        if (write->placements[at] == OVERWRITES)
             continue;
         placed++;
-        filled += write->fates[at] == FILLS_HOLE;
+        filled += write->placements[at] == FILLS_HOLE;
         effects_add(&effects, (struct effect){KEEP, NULL, write->addresses[at], 1});
-        if (write->heirs[at])
-            effects_add(&effects, (struct effect){ADD_EXCLUSIVE, write->heirs[at], .amount = 1});
+        if (write->sole_holders[at])
+            effects_add(&effects,
+                        (struct effect){ADD_EXCLUSIVE, write->sole_holders[at], .amount = 1});
     }
     if (!placed)
         return 0;
@@ -306,7 +307,7 @@ static int try_write(struct volume *volume, const struct viola_request *request)
     write.piece_count = 0;
     lock_blocks(write.pool, &lock, write.version, write.first, write.count, VIOLA_EXCLUSIVE);
 
-    int err = decide_fates(&write);
+    int err = plan_placements(&write);
     for (uint64_t done = 0; !err && done < write.count;)
         err = write_batch(&write, request, &done);
     viola_unlock(write.pool->node, &lock);
@@ -321,16 +322,17 @@ static bool may_await_space(const struct volume *volume)
            !volume->pool->is_withdrawing;
 }
 
-/* It also takes a zero request, whose blocks then stay allocated. */
 int volume_write(struct viola_node *node, const struct viola_request *request)
 {
     struct volume *volume = viola_state(node);
 
-    for (;; viola_sleep(SPACE_POLL)) {
+    for (;;) {
         bool may_wait = may_await_space(volume);
         int err = try_write(volume, request);
 
         if (err != -ENOSPC || !may_wait)
             return err;
+        if (may_await_space(volume))
+            viola_wait(&volume->pool->reclaimed, VIOLA_FOREVER);
     }
 }

@@ -6,6 +6,8 @@
  */
 #include <inttypes.h>
 
+#include "../io/io.h"
+#include "jobs.h"
 #include "survey.h"
 
 #define ROWS_PER_STEP 64
@@ -16,13 +18,13 @@
 /* A pass goes on past damage, since a dying disk is the usual reason for it. */
 struct evacuation {
     struct pool *pool;
-    struct survey survey;
+    struct held_blocks held;
     uint64_t failures;
 };
 
 static uint64_t leaving_members(const struct pool *pool)
 {
-    uint64_t leaving = pool->roles;
+    uint64_t leaving = pool->members;
 
     for (uint32_t i = 0; i < pool->slot_count; i++)
         leaving &= ~(UINT64_C(1) << pool->slots[i]);
@@ -135,7 +137,7 @@ static int find_places(struct pool *pool, uint64_t key, struct move *move,
         for (uint64_t done = 0; done < length; done++)
             move->to[i + done] = address_of(piece->slot, piece->offset) + done;
     }
-    return space_spare(pool) < 0 ? -ENOSPC : 0;
+    return space_available(pool) < 0 ? -ENOSPC : 0;
 }
 
 static __attribute__((noinline)) int begin_move(struct pool *pool, uint64_t key, struct move *move,
@@ -183,18 +185,17 @@ static int move_blocks(struct evacuation *evacuation, uint64_t key, struct move 
 static int move_row(struct evacuation *evacuation, uint64_t key)
 {
     struct pool *pool = evacuation->pool;
-    struct survey *survey = &evacuation->survey;
+    struct held_blocks *held = &evacuation->held;
     uint64_t leaving = leaving_members(pool);
     struct viola_lock lock;
 
-    survey_lock(pool, &lock, key, VIOLA_EXCLUSIVE);
-    int err = survey_row(pool, survey, key);
+    held_lock_row(pool, &lock, key, VIOLA_EXCLUSIVE);
+    int err = held_load(pool, held, key);
     for (bool has_any = true; !err && has_any;) {
         struct move move = {0};
 
         has_any = false;
-        for (struct held_block *block = survey->blocks; block < survey->blocks + survey->count;
-             block++) {
+        for (struct held_block *block = held->blocks; block < held->blocks + held->count; block++) {
             uint32_t slot = address_slot(block->address);
 
             if (!block->address || slot >= VIOLA_MAX_MEMBERS || !(leaving >> slot & 1) ||
@@ -216,15 +217,15 @@ static uint64_t bytes_to_move(const struct pool *pool)
 {
     uint64_t bytes = 0;
 
-    for (uint64_t rest = leaving_members(pool); rest; rest &= rest - 1)
-        bytes += space_data_on(pool, viola_lowest_bit(rest));
+    viola_for_each_bit (slot, leaving_members(pool))
+        bytes += space_data_on(pool, (uint32_t)slot);
     return bytes;
 }
 
 /* Moves the first row from `key` on, and `key` past it. -ENOENT if there is none. */
 static int move_next_row(struct evacuation *evacuation, uint64_t *key)
 {
-    int err = survey_next(evacuation->pool, key);
+    int err = held_next_row(evacuation->pool, key);
 
     evacuation->failures += err == VIOLA_CORRUPT;
     if (err == VIOLA_CORRUPT)
@@ -250,7 +251,7 @@ static int move_data(struct pool *pool, struct viola_job *job)
             !viola_job_progress(job, total - viola_min(bytes_to_move(pool), total), total))
             err = -ECANCELED;
     }
-    survey_end(&evacuation.survey);
+    held_free(&evacuation.held);
     return err != -ENOENT ? err : evacuation.failures ? -EIO : 0;
 }
 
@@ -273,7 +274,7 @@ static int empty_members(struct pool *pool, struct viola_job *job)
 
     await_writes(pool);
     if (pool->moving_key) {
-        survey_lock(pool, &lock, pool->moving_key, VIOLA_EXCLUSIVE);
+        held_lock_row(pool, &lock, pool->moving_key, VIOLA_EXCLUSIVE);
         err = finish_move(pool);
         viola_unlock(pool->node, &lock);
     }
@@ -297,7 +298,7 @@ static int evacuate_run(struct viola_node *node, struct viola_job *job)
     while (!err && (leaving_members(pool) || pool->moving_key))
         err = empty_members(pool, job);
     if (err && err != -ECANCELED)
-        upkeep_retry_jobs(pool);
+        retry_jobs_later(pool);
     return err;
 }
 

@@ -3,9 +3,11 @@
  *
  * One without children loses its records. One with a single child takes over the child's records,
  * which are usually the fewer, and the child then takes its id. Meanwhile a child that is a volume
- * adds no record of its own: see family_home(). One with more children stays until it has fewer.
+ * adds no record of its own: see family_write_target(). One with more children stays until it has
+ * fewer.
  */
-#include "../map/map.h"
+#include "../map/edit.h"
+#include "jobs.h"
 
 bool merge_is_possible(struct version *version)
 {
@@ -15,7 +17,7 @@ bool merge_is_possible(struct version *version)
         return false;
     /* A dead child that a volume writes to would never run out of records. */
     return !child || !child->child || !is_volume(child->child) ||
-           family_home(child->child) != child;
+           family_write_target(child->child) != child;
 }
 
 static int drop_row(struct edit *edit, uint64_t row)

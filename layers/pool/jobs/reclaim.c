@@ -5,41 +5,42 @@
  * the same record as two others that stay, nothing changes for anyone. So only the rows that were
  * written between it and its two nearest relatives are looked at.
  */
-#include "../map/map.h"
+#include "../io/io.h"
+#include "jobs.h"
 
 #define TRIMMING_STEP (20 * VIOLA_MILLISECOND)
 
-struct witnesses {
+struct relatives {
     struct version *versions[2];
     size_t count;
 };
 
-static int visit_for_witnesses(void *context, struct version *version)
+static int visit_for_relatives(void *context, struct version *version)
 {
-    struct witnesses *witnesses = context;
+    struct relatives *relatives = context;
 
     if (version->saved.state != DEAD)
-        witnesses->versions[witnesses->count++] = version;
-    return witnesses->count == VIOLA_COUNT_OF(witnesses->versions) ? STOP : GO_ON;
+        relatives->versions[relatives->count++] = version;
+    return relatives->count == VIOLA_COUNT_OF(relatives->versions) ? STOP : GO_ON;
 }
 
-static struct witnesses witnesses_of(struct version *dying)
+static struct relatives nearest_relatives(struct version *dying)
 {
-    struct witnesses witnesses = {0};
+    struct relatives relatives = {0};
 
-    family_walk(dying, visit_for_witnesses, &witnesses);
-    return witnesses;
+    family_walk(dying, visit_for_relatives, &relatives);
+    return relatives;
 }
 
 static int next_chunk(struct pool *pool, struct version *dying, struct chunk *chunk)
 {
-    struct witnesses witnesses = witnesses_of(dying);
+    struct relatives relatives = nearest_relatives(dying);
     uint64_t from = dying->saved.cursor / CHUNK_ROWS;
 
     *chunk = (struct chunk){NO_CHUNK};
-    int err = index_gather_between(pool, dying, witnesses.versions[0], from, chunk);
-    if (!err && witnesses.versions[1])
-        err = index_gather_between(pool, dying, witnesses.versions[1], from, chunk);
+    int err = index_gather_between(pool, dying, relatives.versions[0], from, chunk);
+    if (!err && relatives.versions[1])
+        err = index_gather_between(pool, dying, relatives.versions[1], from, chunk);
     return err;
 }
 
@@ -101,29 +102,29 @@ static int release_some(struct pool *pool, struct version *dying)
 }
 
 /* If only one version stays, the rows that were skipped have become its own too. */
-static int bury(struct pool *pool, struct version *dying)
+static int mark_dead(struct pool *pool, struct version *dying)
 {
     struct viola_transaction transaction;
     struct viola_lock lock;
 
     lock_family(pool, &lock, dying);
-    struct witnesses witnesses = witnesses_of(dying);
-    struct version *heir = witnesses.count == 1 ? witnesses.versions[0] : NULL;
-    struct listing dead = dying->saved, alone = heir ? heir->saved : dead;
+    struct relatives relatives = nearest_relatives(dying);
+    struct version *sole_holder = relatives.count == 1 ? relatives.versions[0] : NULL;
+    struct listing dead = dying->saved, alone = sole_holder ? sole_holder->saved : dead;
 
     dead.state = DEAD;
     dead.used = dead.exclusive = 0;
     alone.exclusive = alone.used;
     viola_begin(pool->node, &transaction);
     version_put(&transaction, dying, &dead);
-    if (heir)
-        version_put(&transaction, heir, &alone);
+    if (sole_holder)
+        version_put(&transaction, sole_holder, &alone);
 
     int err = viola_commit(&transaction, 0);
     if (!err)
         version_change(pool, dying, &dead);
-    if (!err && heir)
-        version_change(pool, heir, &alone);
+    if (!err && sole_holder)
+        version_change(pool, sole_holder, &alone);
     viola_unlock(pool->node, &lock);
     return err;
 }
@@ -139,8 +140,9 @@ static int release(struct pool *pool, struct viola_job *job, struct version *dyi
         err = viola_job_progress(job, viola_min(done, dying->saved.size), dying->saved.size)
                   ? release_some(pool, dying)
                   : -ECANCELED;
+        viola_wake(&pool->reclaimed);
     }
-    return err ? err : bury(pool, dying);
+    return err ? err : mark_dead(pool, dying);
 }
 
 /* The one of its family that has begun to give up its blocks, if there is one. */
@@ -211,6 +213,7 @@ static int reclaim_run(struct viola_node *node, struct viola_job *job)
 
         int err = work_on(pool, job, version);
         pool->is_reclaiming = false;
+        viola_wake(&pool->reclaimed);
         if (err == -ECANCELED)
             return 0;
         if (err)
@@ -222,7 +225,7 @@ static int reclaim_run(struct viola_node *node, struct viola_job *job)
     for (size_t i = 0; i < pool->all.count; i++)
         pool->all.items[i]->is_stuck = false;
     if (failure)
-        upkeep_retry_jobs(pool);
+        retry_jobs_later(pool);
     return failure;
 }
 

@@ -5,37 +5,38 @@
  */
 #include <inttypes.h>
 
+#include "jobs.h"
 #include "survey.h"
 
 #define ROWS_PER_STEP 256
 
-static int check_blocks(struct pool *pool, const struct survey *survey)
+static int check_blocks(struct pool *pool, const struct held_blocks *held)
 {
-    for (size_t i = 0, count; i < survey->count; i += count) {
-        uint64_t address = survey->blocks[i].address;
+    for (size_t i = 0, count; i < held->count; i += count) {
+        uint64_t address = held->blocks[i].address;
 
         for (count = 1;
-             i + count < survey->count && survey->blocks[i + count].address == address + count;)
+             i + count < held->count && held->blocks[i + count].address == address + count;)
             count++;
 
         int is_kept = viola_is_kept(pool->node, address_slot(address), address_offset(address),
                                     count * BLOCK_BYTES);
         if (is_kept < 0)
             return is_kept;
-        pool->faults += !is_kept || (i && survey->blocks[i - 1].address == address);
+        pool->faults += !is_kept || (i && held->blocks[i - 1].address == address);
     }
     return 0;
 }
 
-static int check_row(struct pool *pool, struct survey *survey, uint64_t key)
+static int check_row(struct pool *pool, struct held_blocks *held, uint64_t key)
 {
     struct viola_lock lock;
 
-    survey_lock(pool, &lock, key, VIOLA_SHARED);
-    int err = survey_row(pool, survey, key);
+    held_lock_row(pool, &lock, key, VIOLA_SHARED);
+    int err = held_load(pool, held, key);
     if (!err)
-        err = check_blocks(pool, survey);
-    pool->scrubbed_blocks += (int64_t)survey->count;
+        err = check_blocks(pool, held);
+    pool->scrubbed_blocks += (int64_t)held->count;
     pool->scrubbed_key = key + 1;
     viola_unlock(pool->node, &lock);
     return err;
@@ -54,18 +55,18 @@ static void check_total(struct pool *pool)
     pool->faults += lost != 0;
 }
 
-static int check_maps(struct pool *pool, struct viola_job *job, struct survey *survey)
+static int check_maps(struct pool *pool, struct viola_job *job, struct held_blocks *held)
 {
     for (uint64_t rows = 1;; rows++) {
         uint64_t key = pool->scrubbed_key;
-        int err = survey_next(pool, &key);
+        int err = held_next_row(pool, &key);
 
         pool->scrubbed_key = key;
         if (err == -ENOENT) {
             check_total(pool);
             return 0;
         }
-        if (err || (err = check_row(pool, survey, key)))
+        if (err || (err = check_row(pool, held, key)))
             return err;
         if (rows % ROWS_PER_STEP == 0 &&
             !viola_job_progress(
@@ -78,16 +79,16 @@ static int check_maps(struct pool *pool, struct viola_job *job, struct survey *s
 int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct pool *pool = viola_state(node);
-    struct survey survey = {0};
+    struct held_blocks held = {0};
 
     pool->faults = 0;
     int err = viola_scrub_metadata(node, job, &pool->faults);
     if (!err)
-        err = check_maps(pool, job, &survey);
-    pool->faults += survey.unlisted;
+        err = check_maps(pool, job, &held);
+    pool->faults += held.unlisted;
     pool->scrubbed_key = 0;
     pool->scrubbed_blocks = 0;
-    survey_end(&survey);
+    held_free(&held);
     if (pool->faults) {
         viola_set_degraded(node, "the scrub has found %" PRIu64 " faults in its maps",
                            pool->faults);

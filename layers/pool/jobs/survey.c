@@ -1,10 +1,10 @@
 /* survey.c: a deleted version's record counts only while some version that holds blocks shows it.
  */
-#include "survey.h"
-
 #include <stdlib.h>
 
-int survey_next(struct pool *pool, uint64_t *key)
+#include "survey.h"
+
+int held_next_row(struct pool *pool, uint64_t *key)
 {
     uint64_t whole[] = {*key, 0}, entries[ROW_BLOCKS];
     int err = viola_seek(pool->node, MAP, whole, NULL, entries);
@@ -13,16 +13,16 @@ int survey_next(struct pool *pool, uint64_t *key)
     return err;
 }
 
-static int list_deleted(const struct pool *pool, struct survey *survey, uint64_t family)
+static int list_deleted(const struct pool *pool, struct held_blocks *held, uint64_t family)
 {
-    struct versions *deleted = &survey->deleted;
+    struct versions *deleted = &held->deleted;
 
-    if (family == survey->family && pool->reshapes == survey->reshapes)
+    if (family == held->family && pool->catalog_changes == held->catalog_changes)
         return 0;
     if (!deleted->items && !(deleted->items = calloc(MOST_VERSIONS, sizeof(void *))))
         return -ENOMEM;
-    survey->family = family;
-    survey->reshapes = pool->reshapes;
+    held->family = family;
+    held->catalog_changes = pool->catalog_changes;
     deleted->count = 0;
     for (size_t i = 0; i < pool->all.count; i++)
         if (pool->all.items[i]->saved.family == family && pool->all.items[i]->saved.state != LIVE)
@@ -30,7 +30,7 @@ static int list_deleted(const struct pool *pool, struct survey *survey, uint64_t
     return 0;
 }
 
-struct inquiry {
+struct search {
     struct pool *pool;
     uint64_t row, id;
     bool is_shown;
@@ -38,32 +38,32 @@ struct inquiry {
 
 static int visit_for_record(void *context, struct version *version)
 {
-    struct inquiry *inquiry = context;
+    struct search *search = context;
     struct record record;
 
-    if (version->saved.id < inquiry->id)
+    if (version->saved.id < search->id)
         return STOP;
-    if (!holds_row(version, inquiry->row))
+    if (!holds_row(version, search->row))
         return GO_ON;
 
-    int err = map_load(inquiry->pool, version, inquiry->row, &record);
-    inquiry->is_shown = !err && record.id == inquiry->id;
-    return err ? err : inquiry->is_shown ? STOP : TURN_BACK;
+    int err = map_load(search->pool, version, search->row, &record);
+    search->is_shown = !err && record.id == search->id;
+    return err ? err : search->is_shown ? STOP : TURN_BACK;
 }
 
 /* 1 if it counts. */
-static int is_shown(struct pool *pool, const struct survey *survey, uint64_t row, uint64_t id)
+static int is_shown(struct pool *pool, const struct held_blocks *held, uint64_t row, uint64_t id)
 {
-    struct inquiry inquiry = {pool, row, id};
+    struct search search = {pool, row, id};
 
-    for (size_t i = 0; i < survey->deleted.count; i++) {
-        struct version *version = survey->deleted.items[i];
+    for (size_t i = 0; i < held->deleted.count; i++) {
+        struct version *version = held->deleted.items[i];
 
         if (version->saved.id != id || holds_row(version, row))
             continue;
 
-        int err = family_walk(version, visit_for_record, &inquiry);
-        return err ? err : inquiry.is_shown;
+        int err = family_walk(version, visit_for_record, &search);
+        return err ? err : search.is_shown;
     }
     return 1;
 }
@@ -77,65 +77,65 @@ static int compare_blocks(const void *a, const void *b)
     return (left->index > right->index) - (left->index < right->index);
 }
 
-static void drop_repeats(struct survey *survey)
+static void drop_repeats(struct held_blocks *held)
 {
     size_t kept = 0;
 
-    if (survey->count)
-        qsort(survey->blocks, survey->count, sizeof(*survey->blocks), compare_blocks);
-    for (size_t i = 0; i < survey->count; i++)
-        if (!kept || compare_blocks(&survey->blocks[kept - 1], &survey->blocks[i]))
-            survey->blocks[kept++] = survey->blocks[i];
-    survey->count = kept;
+    if (held->count)
+        qsort(held->blocks, held->count, sizeof(*held->blocks), compare_blocks);
+    for (size_t i = 0; i < held->count; i++)
+        if (!kept || compare_blocks(&held->blocks[kept - 1], &held->blocks[i]))
+            held->blocks[kept++] = held->blocks[i];
+    held->count = kept;
 }
 
-static int add_entries(struct survey *survey, const uint64_t *entries)
+static int add_entries(struct held_blocks *held, const uint64_t *entries)
 {
-    if (survey->count + ROW_BLOCKS > survey->capacity) {
-        size_t capacity = 2 * (survey->count + ROW_BLOCKS);
-        struct held_block *blocks = realloc(survey->blocks, capacity * sizeof(*blocks));
+    if (held->count + ROW_BLOCKS > held->capacity) {
+        size_t capacity = 2 * (held->count + ROW_BLOCKS);
+        struct held_block *blocks = realloc(held->blocks, capacity * sizeof(*blocks));
 
         if (!blocks)
             return -ENOMEM;
-        survey->blocks = blocks;
-        survey->capacity = capacity;
+        held->blocks = blocks;
+        held->capacity = capacity;
     }
     for (uint64_t i = 0; i < ROW_BLOCKS; i++)
         if (entries[i])
-            survey->blocks[survey->count++] = (struct held_block){entry_address(entries[i]), i};
+            held->blocks[held->count++] = (struct held_block){entry_address(entries[i]), i};
     return 0;
 }
 
-static int check_index(struct pool *pool, struct survey *survey, uint64_t row, uint64_t id)
+static int check_index(struct pool *pool, struct held_blocks *held, uint64_t row, uint64_t id)
 {
     struct chunk chunk = {row / CHUNK_ROWS};
-    int err = viola_get(pool->node, INDEX, (const uint64_t[]){survey->family, id, chunk.number},
+    int err = viola_get(pool->node, INDEX, (const uint64_t[]){held->family, id, chunk.number},
                         chunk.rows);
 
-    survey->unlisted += (!err || err == -ENOENT) && !chunk_has(&chunk, row);
+    held->unlisted += (!err || err == -ENOENT) && !chunk_has(&chunk, row);
     return err == -ENOENT ? 0 : err;
 }
 
-int survey_row(struct pool *pool, struct survey *survey, uint64_t key)
+int held_load(struct pool *pool, struct held_blocks *held, uint64_t key)
 {
     uint64_t whole[] = {key, 0}, entries[ROW_BLOCKS], row = key % FAMILY_ROWS;
-    int err = list_deleted(pool, survey, key / FAMILY_ROWS);
+    int err = list_deleted(pool, held, key / FAMILY_ROWS);
 
-    survey->count = 0;
+    held->count = 0;
     for (; !err && !(err = map_seek_in_row(pool, whole, entries)); whole[1]++) {
-        int counts = is_shown(pool, survey, row, ~whole[1]);
+        int counts = is_shown(pool, held, row, ~whole[1]);
 
         map_follow_move(pool, key, entries);
-        err = counts > 0 ? add_entries(survey, entries) : counts;
+        err = counts > 0 ? add_entries(held, entries) : counts;
         if (!err)
-            err = check_index(pool, survey, row, ~whole[1]);
+            err = check_index(pool, held, row, ~whole[1]);
     }
-    drop_repeats(survey);
+    drop_repeats(held);
     return err == -ENOENT ? 0 : err;
 }
 
-void survey_end(struct survey *survey)
+void held_free(struct held_blocks *held)
 {
-    free(survey->blocks);
-    free(survey->deleted.items);
+    free(held->blocks);
+    free(held->deleted.items);
 }

@@ -6,7 +6,7 @@
 #include <assert.h>
 #include <stddef.h>
 
-#include "map.h"
+#include "edit.h"
 
 #define ALLOCATOR_ROW_BLOCKS (8 * VIOLA_MIB / BLOCK_BYTES)
 #define RECORDS_PER_ROW 2
@@ -39,10 +39,10 @@ void effects_add(struct effects *effects, struct effect effect)
 void effects_give_up(struct effects *effects, struct version *version, const struct record *record,
                      const struct sharers *sharers, uint64_t index)
 {
-    struct version *heir = sole_sharer(sharers, index);
+    struct version *sole_holder = sole_sharer(sharers, index);
 
-    if (heir)
-        effects_add(effects, (struct effect){ADD_EXCLUSIVE, heir, .amount = 1});
+    if (sole_holder)
+        effects_add(effects, (struct effect){ADD_EXCLUSIVE, sole_holder, .amount = 1});
     if (sharers->any >> index & 1)
         return;
     effects_add(effects, (struct effect){FREE, NULL, entry_address(record->entries[index]), 1});

@@ -1,7 +1,8 @@
-/* index.c: the rows that versions have records in, from the index. */
+/*
+ * index.c: the index lists the rows in which each version has a record, so that walks skip the
+ * rest.
+ */
 #include "map.h"
-
-#include <string.h>
 
 int index_gather(struct pool *pool, struct version *version, uint64_t from, struct chunk *chunk)
 {
@@ -39,5 +40,37 @@ int index_gather_between(struct pool *pool, struct version *a, struct version *b
         err = index_gather(pool, *later, from, chunk);
         *later = (*later)->parent;
     }
+    return err;
+}
+
+int index_compare_chunk(struct pool *pool, struct version *a, struct version *b, uint64_t *first,
+                        uint64_t *end, bool (*visit)(void *context, uint64_t block, uint64_t entry),
+                        void *context)
+{
+    struct chunk chunk = {NO_CHUNK};
+    struct viola_lock lock;
+    bool goes_on = true;
+
+    lock_tree(pool, &lock, a);
+    int err = index_gather_between(pool, a, b, *first / CHUNK_BLOCKS, &chunk);
+    viola_unlock(pool->node, &lock);
+
+    uint64_t start = chunk.number == NO_CHUNK ? *end : viola_min(chunk.number * CHUNK_BLOCKS, *end);
+    *first = viola_max(*first, start);
+    *end = viola_min(viola_round_up(*first + 1, CHUNK_BLOCKS), *end);
+    if (err || *first >= *end)
+        return err;
+    lock_blocks(pool, &lock, a, *first, *end - *first, VIOLA_SHARED);
+    for (uint64_t row = *first / ROW_BLOCKS; !err && goes_on && row * ROW_BLOCKS < *end; row++) {
+        struct record of_a, of_b;
+
+        if (!chunk_has(&chunk, row) || (err = map_load(pool, a, row, &of_a)) ||
+            (err = map_load(pool, b, row, &of_b)))
+            continue;
+        viola_for_each_bit (i, row_mask(row, *first, *end))
+            if (goes_on && entry_address(of_a.entries[i]) != entry_address(of_b.entries[i]))
+                goes_on = visit(context, row * ROW_BLOCKS + i, of_a.entries[i]);
+    }
+    viola_unlock(pool->node, &lock);
     return err;
 }

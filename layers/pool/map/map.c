@@ -4,9 +4,9 @@
  * The records of a row lie together, newest first. So one seek finds the nearest ancestor's,
  * however many snapshots there are, and it takes another only to get past another branch.
  */
-#include "map.h"
-
 #include <string.h>
+
+#include "map.h"
 
 bool map_follow_move(const struct pool *pool, uint64_t key, uint64_t *entries)
 {
@@ -82,7 +82,7 @@ int map_is_needless(struct pool *pool, const struct version *owner, uint64_t row
 
 static struct version *owner_for(struct version *volume, const struct record *record)
 {
-    return record->id == volume->saved.id ? volume : family_home(volume);
+    return record->id == volume->saved.id ? volume : family_write_target(volume);
 }
 
 struct version *map_claim(struct version *volume, struct record *record)
@@ -115,9 +115,7 @@ static int visit_for_sharers(void *context, struct version *version)
     int err = map_load(search->pool, version, search->row, &other);
     if (err)
         return err;
-    for (uint32_t rest = search->open; rest; rest &= rest - 1) {
-        unsigned i = viola_lowest_bit(rest);
-
+    viola_for_each_bit (i, search->open) {
         if (entry_address(other.entries[i]) != entry_address(search->record->entries[i]))
             continue;
         same |= UINT32_C(1) << i;
@@ -136,11 +134,8 @@ int map_sharers(struct pool *pool, struct version *version, uint64_t row,
     bool is_last_to_show = !version->child && record->id == owner_for(version, record)->saved.id;
 
     sharers->any = sharers->several = 0;
-    for (uint32_t rest = mask; rest; rest &= rest - 1) {
-        uint64_t entry = record->entries[viola_lowest_bit(rest)];
-
-        if (entry && !(is_last_to_show && (entry & PRIVATE)))
-            search.open |= rest & -rest;
-    }
+    viola_for_each_bit (i, mask)
+        if (record->entries[i] && !(is_last_to_show && (record->entries[i] & PRIVATE)))
+            search.open |= UINT32_C(1) << i;
     return search.open ? family_walk(version, visit_for_sharers, &search) : 0;
 }

@@ -1,15 +1,15 @@
 /* connection.c: the sender's connection. libnbd blocks, so it runs on an offload thread. */
 #include <libnbd.h>
 
-#include "route.h"
+#include "transfer.h"
 
 #define POLL_MILLISECONDS 50
-#define HANDSHAKE_PATIENCE 10 /* seconds of silence */
-#define PATIENCE 30
+#define HANDSHAKE_TIMEOUT 10 /* seconds of silence */
+#define TIMEOUT 30
 
 struct call {
     int (*run)(struct call *call);
-    struct line *line;
+    struct connection *connection;
     struct batch *batch;
     const char *uri;
     const struct inbox_order *order;
@@ -35,68 +35,71 @@ static bool is_up(struct nbd_handle *handle)
     return nbd_aio_is_dead(handle) != 1 && nbd_aio_is_closed(handle) != 1;
 }
 
-static int fail_in_library(const struct line *line, const char *what)
+static int fail_in_library(const struct connection *connection, const char *what)
 {
-    return refuse(line->reason, ENOTCONN, "%s: %s", what, viola_nbd_cause(nbd_get_error()));
+    return refuse(connection->reason, ENOTCONN, "%s: %s", what, viola_nbd_cause(nbd_get_error()));
 }
 
 /* Returns once something has happened on the socket. */
-static int turn(const struct line *line, int patience, const char *what)
+static int poll_socket(const struct connection *connection, int timeout, const char *what)
 {
-    for (int waited = 0; waited < patience * 1000; waited += POLL_MILLISECONDS) {
-        if (*line->is_cancelled)
+    for (int waited = 0; waited < timeout * 1000; waited += POLL_MILLISECONDS) {
+        if (*connection->is_cancelled)
             return -ECANCELED;
 
-        int result = nbd_poll(line->handle, POLL_MILLISECONDS);
+        int result = nbd_poll(connection->handle, POLL_MILLISECONDS);
         if (result < 0)
-            return fail_in_library(line, what);
-        if (!is_up(line->handle))
-            return refuse(line->reason, ENOTCONN, "%s: the server closed the connection", what);
+            return fail_in_library(connection, what);
+        if (!is_up(connection->handle))
+            return refuse(connection->reason, ENOTCONN, "%s: the server closed the connection",
+                          what);
         if (result)
             return 0;
     }
-    return refuse(line->reason, ETIMEDOUT, "%s: the server does not answer", what);
+    return refuse(connection->reason, ETIMEDOUT, "%s: the server does not answer", what);
 }
 
-static int shake_hands(const struct line *line, int started)
+static int run_handshake(const struct connection *connection, int started)
 {
     const char *what = "cannot connect";
-    int err = started < 0 ? fail_in_library(line, what) : 0;
+    int err = started < 0 ? fail_in_library(connection, what) : 0;
 
-    while (!err && nbd_aio_is_connecting(line->handle) == 1)
-        err = turn(line, HANDSHAKE_PATIENCE, what);
+    while (!err && nbd_aio_is_connecting(connection->handle) == 1)
+        err = poll_socket(connection, HANDSHAKE_TIMEOUT, what);
     return err;
 }
 
 /* NOLINTNEXTLINE(readability-non-const-parameter): libnbd's signature */
 static int note_option(void *context, int *error)
 {
-    ((struct line *)context)->error = *error;
+    ((struct connection *)context)->error = *error;
     return 1;
 }
 
-static int send_option(struct line *line,
+static int send_option(struct connection *connection,
                        int (*option)(struct nbd_handle *, nbd_completion_callback))
 {
-    int err = shake_hands(line, option(line->handle, (nbd_completion_callback){note_option, line}));
+    int err = run_handshake(
+        connection, option(connection->handle, (nbd_completion_callback){note_option, connection}));
 
-    if (err || !line->error)
+    if (err || !connection->error)
         return err;
-    return refuse(line->reason, EACCES, "the server refuses: %s",
-                  *line->refusal ? line->refusal : strerror(line->error));
+    return refuse(connection->reason, EACCES, "the server refuses: %s",
+                  *connection->refusal ? connection->refusal : strerror(connection->error));
 }
 
 /* The URI names an inbox, or the volume beside it. That is only asked about, and never opened. */
-static int choose_inbox(struct line *line)
+static int choose_inbox(struct connection *connection)
 {
-    struct nbd_handle *handle = line->handle;
+    struct nbd_handle *handle = connection->handle;
     char name[512];
-    int err = send_option(line, nbd_aio_opt_info);
+    int err = send_option(connection, nbd_aio_opt_info);
 
     if (err)
         return err;
     if (nbd_is_read_only(handle) == 1)
-        return refuse(line->reason, EROFS, "the server does not let this host write to the export");
+        return refuse(connection->reason, EROFS,
+                      "the server does not let this host write to the export");
     if (nbd_get_size(handle) != INBOX_BYTES) {
         char *given = nbd_get_export_name(handle);
 
@@ -104,9 +107,10 @@ static int choose_inbox(struct line *line)
         free(given);
         nbd_set_export_name(handle, name);
     }
-    err = send_option(line, nbd_aio_opt_go);
-    if ((err == -EACCES && line->error == ENOENT) || (!err && nbd_get_size(handle) != INBOX_BYTES))
-        return refuse(line->reason, EINVAL,
+    err = send_option(connection, nbd_aio_opt_go);
+    if ((err == -EACCES && connection->error == ENOENT) ||
+        (!err && nbd_get_size(handle) != INBOX_BYTES))
+        return refuse(connection->reason, EINVAL,
                       "the far volume is no replica, or its inbox is not exported; "
                       "the verb 'receive' on that host makes it one");
     return err;
@@ -114,44 +118,45 @@ static int choose_inbox(struct line *line)
 
 static int open_blocking(struct call *call)
 {
-    struct line *line = call->line;
-    struct nbd_handle *handle = line->handle = nbd_create();
+    struct connection *connection = call->connection;
+    struct nbd_handle *handle = connection->handle = nbd_create();
     const char *unverified = viola_why_unverified(call->uri);
 
     if (unverified)
-        return refuse(line->reason, EPERM, "%s", unverified);
+        return refuse(connection->reason, EPERM, "%s", unverified);
     if (!handle)
-        return fail_in_library(line, "cannot connect");
-    nbd_set_debug_callback(handle, (nbd_debug_callback){viola_nbd_overhear, line->refusal});
+        return fail_in_library(connection, "cannot connect");
+    nbd_set_debug_callback(handle, (nbd_debug_callback){viola_nbd_overhear, connection->refusal});
     nbd_set_debug(handle, true);
     nbd_set_uri_allow_local_file(handle, true);
     nbd_set_opt_mode(handle, true);
 
-    int err = shake_hands(line, nbd_aio_connect_uri(handle, call->uri));
+    int err = run_handshake(connection, nbd_aio_connect_uri(handle, call->uri));
     if (!err)
-        err = choose_inbox(line);
+        err = choose_inbox(connection);
     nbd_set_debug(handle, false);
     nbd_clear_debug_callback(handle);
     return err;
 }
 
-int line_open(struct line *line, struct viola_node *node, const char *uri)
+int connection_open(struct connection *connection, struct viola_node *node, const char *uri)
 {
     char *absolute = viola_resolve_uri(node, uri);
-    int err = absolute ? offload((struct call){open_blocking, line, .uri = absolute}) : -ENOMEM;
+    int err =
+        absolute ? offload((struct call){open_blocking, connection, .uri = absolute}) : -ENOMEM;
 
     free(absolute);
     return err;
 }
 
-void line_close(struct line *line)
+void connection_close(struct connection *connection)
 {
-    if (!line->handle)
+    if (!connection->handle)
         return;
-    if (nbd_aio_is_ready(line->handle) == 1)
-        nbd_aio_disconnect(line->handle, 0);
-    nbd_close(line->handle);
-    line->handle = NULL;
+    if (nbd_aio_is_ready(connection->handle) == 1)
+        nbd_aio_disconnect(connection->handle, 0);
+    nbd_close(connection->handle);
+    connection->handle = NULL;
 }
 
 #define LOST "the transfer broke off"
@@ -162,30 +167,30 @@ static int note_reply(void *context, int *error)
     struct batch *batch = context;
 
     batch->in_flight--;
-    if (!batch->line->error)
-        batch->line->error = *error;
+    if (!batch->connection->error)
+        batch->connection->error = *error;
     return 1;
 }
 
 static int count_request(struct batch *batch, int64_t cookie)
 {
     batch->in_flight += cookie >= 0;
-    return cookie < 0 ? fail_in_library(batch->line, LOST) : 0;
+    return cookie < 0 ? fail_in_library(batch->connection, LOST) : 0;
 }
 
 static int await_blocking(struct call *call)
 {
-    const struct line *line = call->batch->line;
+    const struct connection *connection = call->batch->connection;
     int err = 0;
 
     while (!err && call->batch->in_flight)
-        err = turn(line, PATIENCE, LOST);
-    if (err || !line->error)
+        err = poll_socket(connection, TIMEOUT, LOST);
+    if (err || !connection->error)
         return err;
-    return refuse(line->reason, EREMOTEIO, LOST ": %s", strerror(line->error));
+    return refuse(connection->reason, EREMOTEIO, LOST ": %s", strerror(connection->error));
 }
 
-int line_await(struct batch *batch)
+int batch_await(struct batch *batch)
 {
     return offload((struct call){await_blocking, .batch = batch});
 }
@@ -193,7 +198,7 @@ int line_await(struct batch *batch)
 static int send_blocking(struct call *call)
 {
     struct batch *batch = call->batch;
-    struct nbd_handle *handle = batch->line->handle;
+    struct nbd_handle *handle = batch->connection->handle;
     int err = 0;
 
     for (size_t i = 0; !err && i < batch->count; i++)
@@ -202,11 +207,11 @@ static int send_blocking(struct call *call)
                                                 batch->lengths[i], batch->offset + i * FRAME_BYTES,
                                                 (nbd_completion_callback){note_reply, batch}, 0));
     while (!err && (nbd_aio_get_direction(handle) & LIBNBD_AIO_DIRECTION_WRITE))
-        err = turn(batch->line, PATIENCE, LOST);
+        err = poll_socket(batch->connection, TIMEOUT, LOST);
     return err;
 }
 
-int line_send(struct batch *batch)
+int batch_send(struct batch *batch)
 {
     return offload((struct call){send_blocking, .batch = batch});
 }
@@ -214,11 +219,11 @@ int line_send(struct batch *batch)
 static int ask_blocking(struct call *call)
 {
     nbd_completion_callback done = {note_reply, call->batch};
-    struct nbd_handle *handle = call->line->handle;
+    struct nbd_handle *handle = call->connection->handle;
     struct report *report = call->report;
     int err = 0;
 
-    call->line->error = 0;
+    call->connection->error = 0;
     if (call->order)
         err = count_request(call->batch,
                             nbd_aio_pwrite(handle, call->order, sizeof(*call->order), 0, done, 0));
@@ -230,19 +235,22 @@ static int ask_blocking(struct call *call)
         if (!err)
             err = await_blocking(call);
         if (!err && report->magic != INBOX_MAGIC)
-            err = refuse(call->line->reason, EPROTO, "the export is no inbox of this release");
+            err =
+                refuse(call->connection->reason, EPROTO, "the export is no inbox of this release");
     }
     report->reason[sizeof(report->reason) - 1] = '\0';
     return err;
 }
 
 /* After a failure the line is closed, since libnbd may still point into this stack. */
-int line_ask(struct line *line, const struct inbox_order *order, struct report *report)
+int connection_ask(struct connection *connection, const struct inbox_order *order,
+                   struct report *report)
 {
-    struct batch batch = {line};
-    int err = offload((struct call){ask_blocking, line, &batch, .order = order, .report = report});
+    struct batch batch = {connection};
+    int err =
+        offload((struct call){ask_blocking, connection, &batch, .order = order, .report = report});
 
     if (err)
-        line_close(line);
+        connection_close(connection);
     return err;
 }

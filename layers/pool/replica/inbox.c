@@ -6,7 +6,8 @@
  */
 #include <viola/secret.h>
 
-#include "route.h"
+#include "../io/io.h"
+#include "transfer.h"
 
 #define LONGEST_READ (200 * VIOLA_MILLISECOND)
 #define SYNC_INTERVAL VIOLA_SECOND
@@ -33,7 +34,7 @@ void inbox_answer(struct inbox *inbox, uint64_t ticket, int err, const struct re
     viola_wake(&inbox->changed);
 }
 
-void inbox_shut_out(struct inbox *inbox)
+void inbox_stop_frames(struct inbox *inbox)
 {
     inbox->begun.ticket = 0;
     while (inbox->frames_inside)

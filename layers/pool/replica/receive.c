@@ -1,5 +1,7 @@
 /* receive.c: beginning to receive a snapshot, and putting it in the replica's place. */
-#include "route.h"
+#include "../jobs/jobs.h"
+#include "../volumes/volumes.h"
+#include "transfer.h"
 
 struct reception {
     struct pool *pool;
@@ -53,7 +55,7 @@ int receive_no_more(struct pool *pool, struct route *route)
     if (err)
         return err;
     route->inbox = (struct inbox){0};
-    route->trouble.text[0] = '\0';
+    route->last_error.text[0] = '\0';
     err = drop_incoming(pool, route);
 
     struct route_record record = route->saved;
@@ -77,7 +79,7 @@ static int check_order(struct reception *reception)
     if (err || (err = viola_check_volume_size(pool->node, order->size)))
         return err;
     for_each_route (pool, other)
-        if (other->contacted == order->self && strcmp(other->saved.volume, volume) == 0)
+        if (other->contacted == order->self && route_is_of(other, volume))
             return refuse(reason, EBUSY, "'%s' is itself sending to this volume", volume);
     reception->volume = catalog_find(pool, volume);
     reception->base = find_replicated(pool, volume, order->base);
@@ -146,7 +148,7 @@ static int begin(struct reception *reception)
 
     if (err || (err = check_unwritten(reception)))
         return err;
-    inbox_shut_out(inbox);
+    inbox_stop_frames(inbox);
 
     const struct version *incoming = incoming_of(reception->pool, route);
     bool resumes = incoming && incoming->saved.size == order->size &&
@@ -161,48 +163,33 @@ static int begin(struct reception *reception)
     return 0;
 }
 
-/* The hidden volume becomes the snapshot, and a child of that takes the replica's name. */
+/* The incoming volume becomes the snapshot, and a new child of it takes the replica's name. */
 static int commit_swap(const struct reception *reception, struct version *incoming)
 {
     struct version *old = reception->volume;
-    struct listing frozen = incoming->saved, retired = old->saved, emptied = retired;
+    struct listing frozen = incoming->saved;
     struct route_record record = reception->route->saved;
-    struct pool *pool = reception->pool;
     struct viola_transaction transaction;
 
-    frozen.exclusive = emptied.exclusive = 0;
+    frozen.exclusive = 0;
     struct listing listing = frozen;
     listing.id++;
     listing.parent = incoming->serial;
-    listing.flags |= retired.flags & IS_RESERVED;
-    memcpy(listing.name, retired.name, sizeof(listing.name));
+    listing.flags |= old->saved.flags & IS_RESERVED;
+    memcpy(listing.name, old->saved.name, sizeof(listing.name));
     frozen.flags |= IS_SNAPSHOT | IS_REPLICATED;
     frozen.identity = record.common = reception->order->identity;
     frozen.created = reception->order->created;
     strncpy(frozen.name, snapshot_name(reception).text, sizeof(frozen.name));
-    retired.state = DYING;
     record.peer = reception->order->self;
     record.base = record.pending = record.cursor = 0;
-
-    int err = check_spare(pool, space_owed_to(&listing) - space_owed_to(&emptied));
-    struct version *volume = err ? NULL : version_new(pool, &listing);
-    if (!volume)
-        return err ? err : -ENOMEM;
-    viola_begin(pool->node, &transaction);
-    version_put(&transaction, incoming, &frozen);
-    version_put(&transaction, volume, &volume->saved);
-    version_put(&transaction, old, &retired);
+    viola_begin(reception->pool->node, &transaction);
     viola_put(&transaction, ROUTES, &reception->route->serial, &record);
-    err = viola_commit(&transaction, 0);
-    if (err) {
-        free(volume);
-        return err;
-    }
-    version_change(pool, old, &retired);
-    version_change(pool, incoming, &frozen);
-    version_add(pool, volume, incoming);
-    reception->route->saved = record;
-    return 0;
+
+    int err = commit_volume(reception->pool, &transaction, incoming, &frozen, &listing, old);
+    if (!err)
+        reception->route->saved = record;
+    return err;
 }
 
 static int swap(const struct reception *reception, struct version *incoming)
@@ -232,7 +219,7 @@ static int finish(struct reception *reception)
 
     if (reception->order->ticket != begun.ticket)
         return refuse(&reception->reason, EBUSY, "another transfer has taken over");
-    inbox_shut_out(&route->inbox);
+    inbox_stop_frames(&route->inbox);
     route->inbox.order = begun;
     if (route->inbox.arrived != begun.size / BLOCK_BYTES)
         return refuse(&reception->reason, EINVAL, "the snapshot has not all arrived");

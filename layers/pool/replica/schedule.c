@@ -1,57 +1,8 @@
 /* schedule.c: the chore that carries out orders, starts transfers, and shows the lag. */
-#include "route.h"
+#include "transfer.h"
+#include "verbs.h"
 
 #define TICK VIOLA_SECOND
-
-static struct volume *status_of(const struct pool *pool, const struct route *route)
-{
-    const struct version *volume = catalog_find(pool, route->saved.volume);
-
-    return volume && volume->node ? viola_state(volume->node) : NULL;
-}
-
-static void summarize(const struct pool *pool, struct route *route)
-{
-    const struct route_record *saved = &route->saved;
-    const struct version *common = find_replicated(pool, saved->volume, saved->common);
-    uint64_t now = viola_wall_time(), since = common ? common->saved.created : saved->since;
-    char lag[32] = "no copy yet", progress[40] = "";
-
-    route->lag = (now - viola_min(since, now)) / VIOLA_SECOND;
-    if (common)
-        snprintf(lag, sizeof(lag), "lag %" PRIu64 " s", route->lag);
-    if (route->is_running)
-        snprintf(progress, sizeof(progress), ", sending %" PRIu64 "%%", route->percent);
-    snprintf(route->summary, sizeof(route->summary), "%s%s: %s%s",
-             saved->kind == SENDS ? "to " : "replica", saved->uri, lag, progress);
-}
-
-/* A replica shows its own lag, and any other volume that of its slowest copy. */
-void schedule_show(struct pool *pool)
-{
-    for_each_route (pool, route) {
-        struct volume *status = status_of(pool, route);
-
-        if (status)
-            status->replication = (struct replication_status){0};
-        summarize(pool, route);
-    }
-    for_each_route (pool, route) {
-        struct volume *status = status_of(pool, route);
-
-        if (!status || route->is_dropped || route->saved.kind == PROMOTED)
-            continue;
-
-        struct replication_status *shown = &status->replication;
-        if (*route->trouble.text)
-            shown->warning = route->trouble.text;
-        if (shown->is_replica || (route->saved.kind == SENDS && route->lag < shown->lag))
-            continue;
-        shown->is_replica = route->saved.kind == RECEIVES;
-        shown->lag = route->lag;
-        shown->summary = route->summary;
-    }
-}
 
 static struct route *longest_due(const struct pool *pool)
 {
@@ -100,14 +51,14 @@ static void carry_out_orders(struct pool *pool)
     viola_unlock_volumes(pool->node);
 }
 
-static int tend_routes(struct viola_node *node, struct viola_job *job)
+static int schedule_run(struct viola_node *node, struct viola_job *job)
 {
     struct pool *pool = viola_state(node);
 
     do {
         carry_out_orders(pool);
         start_transfers(pool);
-        schedule_show(pool);
+        routes_show(pool);
     } while (viola_job_sleep(job, pool->routes ? TICK : VIOLA_FOREVER));
     /* A transfer that waits on another thread cannot see for itself that the pool is closing. */
     for_each_route (pool, route)
@@ -119,7 +70,29 @@ void schedule_start(struct pool *pool)
 {
     if (!pool->routes)
         return;
-    schedule_show(pool);
-    if (viola_chore_start(pool->node, "replication", tend_routes) == -EALREADY)
+    routes_show(pool);
+    if (viola_chore_start(pool->node, "replication", schedule_run) == -EALREADY)
         viola_jobs_wake(pool->node);
+}
+
+int replica_open(struct pool *pool)
+{
+    int err = viola_is_read_only(pool->node) ? 0 : routes_load(pool);
+
+    if (err)
+        return viola_fail(pool->node, -err, "cannot read its routes of replication: %s",
+                          strerror(-err));
+    for_each_route (pool, route) {
+        const struct route_record *saved = &route->saved;
+        const struct version *common = find_replicated(pool, saved->volume, saved->common);
+        uint64_t age = common ? viola_wall_time() - common->saved.created : UINT64_MAX;
+
+        if (!saved->pending && age < saved->every)
+            route->due_at = viola_now() + saved->every - age;
+        if (saved->kind == RECEIVES && inbox_open(pool, route) < 0)
+            viola_log(pool->node, "'%s' cannot receive: %s", saved->volume,
+                      viola_reason(pool->node));
+    }
+    schedule_start(pool);
+    return 0;
 }

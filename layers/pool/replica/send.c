@@ -2,9 +2,11 @@
 #include <time.h>
 #include <viola/secret.h>
 
-#include "route.h"
+#include "../jobs/jobs.h"
+#include "../volumes/volumes.h"
+#include "transfer.h"
 
-#define RETRY_INTERVAL (30 * VIOLA_SECOND)
+#define LONGEST_RETRY (30 * VIOLA_SECOND)
 
 /* The newest that both sides have. */
 static struct version *find_base(const struct transfer *transfer, const struct report *report)
@@ -37,7 +39,7 @@ static int take_snapshot(struct transfer *transfer, struct version **snapshot)
                  volume->saved.name, date, (uint32_t)viola_random());
     while (catalog_find(pool, name));
 
-    int err = take_snapshots(pool, &(struct snapshot_order){volume, name}, 1, IS_REPLICATED);
+    int err = take_snapshots(pool, &(struct snapshot_request){volume, name}, 1, IS_REPLICATED);
     *snapshot = catalog_find(pool, name);
     return err;
 }
@@ -78,7 +80,7 @@ static int prepare(struct transfer *transfer, const struct report *report, bool 
     return 0;
 }
 
-static int judge(struct transfer *transfer, const struct report *report)
+static int check_answer(struct transfer *transfer, const struct report *report)
 {
     if (!report->ticket)
         return refuse(&transfer->reason, ECONNRESET,
@@ -90,12 +92,12 @@ static int judge(struct transfer *transfer, const struct report *report)
                : 0;
 }
 
-static int give_order(struct transfer *transfer, enum order_kind kind, struct report *report)
+static int send_order(struct transfer *transfer, enum order_kind kind, struct report *report)
 {
     transfer->order.kind = kind;
 
-    int err = line_ask(&transfer->line, &transfer->order, report);
-    return err ? err : judge(transfer, report);
+    int err = connection_ask(&transfer->connection, &transfer->order, report);
+    return err ? err : check_answer(transfer, report);
 }
 
 enum outcome {
@@ -131,17 +133,17 @@ static int record_outcome(struct transfer *transfer, enum outcome outcome)
 
 static int deliver(struct transfer *transfer, struct report *report, bool resumes)
 {
-    int err = give_order(transfer, BEGIN, report);
+    int err = send_order(transfer, BEGIN, report);
 
     if (err == -EREMOTE && !resumes)
         record_outcome(transfer, REFUSED);
     if (err || (err = record_outcome(transfer, ACCEPTED)))
         return err;
     err = stream_changes(transfer, report->cursor);
-    if (err == -EREMOTEIO && line_ask(&transfer->line, NULL, report) == 0)
-        judge(transfer, report);
+    if (err == -EREMOTEIO && connection_ask(&transfer->connection, NULL, report) == 0)
+        check_answer(transfer, report);
     if (!err)
-        err = give_order(transfer, FINISH, report);
+        err = send_order(transfer, FINISH, report);
     return err ? err : record_outcome(transfer, DELIVERED);
 }
 
@@ -183,25 +185,25 @@ static int send_all(struct transfer *transfer)
     struct report report;
     int err = viola_job_must_stop(transfer->job) ? -ECANCELED : 0;
 
-    transfer->line = (struct line){&route->is_cancelled, &transfer->reason};
+    transfer->connection = (struct connection){&route->is_cancelled, &transfer->reason};
     if (!err)
-        err = line_open(&transfer->line, transfer->pool->node, route->saved.uri);
+        err = connection_open(&transfer->connection, transfer->pool->node, route->saved.uri);
     if (!err)
-        err = line_ask(&transfer->line, NULL, &report);
+        err = connection_ask(&transfer->connection, NULL, &report);
     if (!err)
         err = check_encryption(transfer, &report);
     route->contacted = err ? 0 : report.self;
     for (bool resumes = true; !err && resumes;)
         err = send_snapshot(transfer, &report, &resumes);
     route->contacted = 0;
-    line_close(&transfer->line);
+    connection_close(&transfer->connection);
     return err;
 }
 
-static void note_trouble(struct transfer *transfer, int err)
+static void note_error(struct transfer *transfer, int err)
 {
     struct route *route = transfer->route;
-    struct reason trouble = {""};
+    struct reason last_error = {""};
 
     if (err == -ECANCELED) {
         refuse(&transfer->reason, ECANCELED, "the transfer was stopped; what has arrived is kept");
@@ -210,12 +212,12 @@ static void note_trouble(struct transfer *transfer, int err)
     if (err && !*transfer->reason.text)
         refuse(&transfer->reason, -err, "%s", strerror(-err));
     if (err)
-        refuse(&trouble, -err, "cannot replicate to %.160s: %s", route->saved.uri,
+        refuse(&last_error, -err, "cannot replicate to %.160s: %s", route->saved.uri,
                transfer->reason.text);
-    if (route->saved.every && strcmp(trouble.text, route->trouble.text) != 0)
+    if (route->saved.every && strcmp(last_error.text, route->last_error.text) != 0)
         viola_log(transfer->pool->node, "%s: %s", route->saved.volume,
-                  err ? trouble.text : "it is replicated again");
-    route->trouble = trouble;
+                  err ? last_error.text : "it is replicated again");
+    route->last_error = last_error;
 }
 
 int transfer_run(struct transfer *transfer)
@@ -230,18 +232,19 @@ int transfer_run(struct transfer *transfer)
     pool->transfers++;
 
     int err = send_all(transfer);
-    note_trouble(transfer, err);
+    note_error(transfer, err);
     route->due_at =
-        err ? viola_now() + viola_min(saved->every, RETRY_INTERVAL) : start + saved->every;
+        err ? viola_now() + viola_min(saved->every, LONGEST_RETRY) : start + saved->every;
     viola_lock_volumes(pool->node);
     if (!route->is_dropped && !saved->common && !saved->pending && !saved->every)
         route_drop(pool, route);
     route->is_running = false;
     route->is_cancelled = false;
     pool->transfers--;
+    viola_wake(&pool->transfer_ended);
     if (route->is_dropped)
         free(route);
-    schedule_show(pool);
+    routes_show(pool);
     viola_unlock_volumes(pool->node);
     return err;
 }

@@ -1,5 +1,6 @@
 /* stream.c: packing changes into frames. One batch is read while the other is under way. */
-#include "route.h"
+#include "../io/io.h"
+#include "transfer.h"
 
 #define BATCHES_PER_SECOND 16 /* at least, under a rate */
 
@@ -115,16 +116,16 @@ static int send_batches(struct stream_state *stream)
     for (size_t turn = 0; !err && stream->scan.block < end_of(stream); turn++) {
         struct batch *batch = &stream->batches[turn % 2];
 
-        err = stream->transfer->route->is_cancelled ? -ECANCELED : line_await(batch);
+        err = stream->transfer->route->is_cancelled ? -ECANCELED : batch_await(batch);
         if (!err)
             err = fill_batch(stream, batch);
         if (!err)
             err = keep_to_rate(stream, batch);
         if (!err)
-            err = line_send(batch);
+            err = batch_send(batch);
     }
     for (size_t i = 0; i < 2 && (!err || err == -EREMOTEIO); i++)
-        err = line_await(&stream->batches[i]);
+        err = batch_await(&stream->batches[i]);
     return err;
 }
 
@@ -151,13 +152,14 @@ int stream_changes(struct transfer *transfer, uint64_t block)
             (struct scan){transfer->pool, transfer->job, transfer->snapshot, transfer->base, block};
         stream->may_send_at = viola_now();
         for (size_t i = 0; i < 2; i++)
-            stream->batches[i] = (struct batch){&transfer->line, memory + i * frames * FRAME_BYTES,
-                                                (1 + i * BATCH_FRAMES) * FRAME_BYTES};
+            stream->batches[i] =
+                (struct batch){&transfer->connection, memory + i * frames * FRAME_BYTES,
+                               (1 + i * BATCH_FRAMES) * FRAME_BYTES};
         err = send_batches(stream);
     }
     /* Frames may still be in flight, but not after a refusal. */
     if (err && err != -EREMOTEIO)
-        line_close(&transfer->line);
+        connection_close(&transfer->connection);
     free(memory);
     free(stream);
     viola_refund_memory(charged);

@@ -1,46 +1,26 @@
-/* verbs.c: the commands of replication. */
+/*
+ * verbs.c: the verbs of replication. The engine wakes schedule.c after each, which updates status.
+ */
 #include "verbs.h"
+#include "../volumes/volumes.h"
+#include "transfer.h"
 
-#include "route.h"
-
-#define STOPPING_POLL (10 * VIOLA_MILLISECOND)
-
-static int parse_volume(struct viola_node *node, const char *text, const char **name)
+static int parse_volume(struct viola_node *node, const void *arguments, const char **name)
 {
-    *name = viola_volume_name(node, text);
-    if (!*name || strchr(*name, '@'))
-        return viola_fail(node, EINVAL, "'%.80s' is not a volume's name, as '%s/db' is", text,
-                          viola_name(node));
-    return viola_check_name(node, *name, strlen(*name));
+    return viola_parse_volume(node, ((const struct replica_arguments *)arguments)->volume,
+                              VIOLA_VOLUME_NAME, name);
 }
 
-static int change_routes(struct viola_node *node, struct viola_job *job,
-                         const struct replica_arguments *arguments,
-                         int (*change)(struct pool *pool, const char *volume, const char *uri,
-                                       bool is_forced))
+int run_receive(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
     struct pool *pool = viola_state(node);
-    const char *name;
-    int err = parse_volume(node, arguments->volume, &name);
+    const char *volume;
+    int err = parse_volume(node, arguments, &volume);
+    struct route *route = err ? NULL : route_find(pool, volume, NULL);
 
-    if (err)
+    if (err || (!route && (err = route_add(pool, volume, NULL, &route))))
         return err;
-    begin_change(pool);
-    err = change(pool, name, arguments->uri, viola_job_is_forced(job));
-    if (!err)
-        err = viola_sync(node);
-    schedule_show(pool);
-    viola_unlock_volumes(pool->node);
-    return err;
-}
-
-static int receive(struct pool *pool, const char *volume, const char *unused, bool is_forced)
-{
-    struct route *route = route_find(pool, volume, NULL);
-    int err = route ? 0 : route_add(pool, volume, NULL, &route);
-
-    if (err)
-        return err;
+    schedule_start(pool);
 
     struct route_record record = route->saved;
     record.kind = RECEIVES;
@@ -53,14 +33,16 @@ static int receive(struct pool *pool, const char *volume, const char *unused, bo
     return err || route->inbox.node ? err : inbox_open(pool, route);
 }
 
-static int promote(struct pool *pool, const char *volume, const char *unused, bool is_forced)
+int run_promote(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
-    struct route *route = route_find(pool, volume, NULL);
+    struct pool *pool = viola_state(node);
+    const char *volume;
+    int err = parse_volume(node, arguments, &volume);
+    struct route *route = err ? NULL : route_find(pool, volume, NULL);
 
     if (!route)
-        return viola_fail(pool->node, EINVAL, "'%s' is no replica", volume);
-
-    int err = receive_no_more(pool, route);
+        return err ? err : viola_fail(node, EINVAL, "'%s' is no replica", volume);
+    err = receive_no_more(pool, route);
     return err || route->saved.common ? err : route_drop(pool, route);
 }
 
@@ -70,43 +52,30 @@ static int stop_route(struct pool *pool, struct route *route)
 
     record.every = record.rate = 0;
     route->is_cancelled = route->is_running;
-    route->trouble.text[0] = '\0';
+    route->last_error.text[0] = '\0';
     return route_save(pool, route, &record);
 }
 
-static int unreplicate(struct pool *pool, const char *volume, const char *uri, bool is_forced)
+int run_unreplicate(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
-    bool has_found = false;
-    int err = 0;
+    const char *volume, *uri = ((const struct replica_arguments *)arguments)->uri;
+    bool is_forced = viola_job_is_forced(job), has_found = false;
+    struct pool *pool = viola_state(node);
+    int err = parse_volume(node, arguments, &volume);
 
     for (struct route *route = pool->routes, *next; route && !err; route = next) {
         next = route->next;
-        if (strcmp(route->saved.volume, volume) != 0 || route->saved.kind == RECEIVES ||
+        if (!route_is_of(route, volume) || route->saved.kind == RECEIVES ||
             (uri && strcmp(route->saved.uri, uri) != 0))
             continue;
         has_found = true;
         err = is_forced ? route_drop(pool, route) : stop_route(pool, route);
     }
-    if (!has_found)
+    if (!err && !has_found)
         return viola_fail(pool->node, ENOENT,
                           "'%s' is not sent %s; 'violactl replicas %s' lists what is", volume,
                           uri ? "there" : "anywhere", viola_name(pool->node));
     return err || !is_forced ? err : prune_snapshots(pool, volume);
-}
-
-int run_receive(struct viola_node *node, struct viola_job *job, const void *arguments)
-{
-    return change_routes(node, job, arguments, receive);
-}
-
-int run_promote(struct viola_node *node, struct viola_job *job, const void *arguments)
-{
-    return change_routes(node, job, arguments, promote);
-}
-
-int run_unreplicate(struct viola_node *node, struct viola_job *job, const void *arguments)
-{
-    return change_routes(node, job, arguments, unreplicate);
 }
 
 /* A transfer on the same route gives way, which loses nothing. */
@@ -118,7 +87,7 @@ static int claim_route(struct transfer *transfer, const char *volume, const char
     while ((route = route_find(pool, volume, uri)) && route->is_running) {
         route->is_cancelled = true;
         viola_unlock_volumes(pool->node);
-        viola_sleep(STOPPING_POLL);
+        viola_wait(&pool->transfer_ended, VIOLA_FOREVER);
         viola_lock_volumes(pool->node);
     }
     transfer->route = route;
@@ -126,7 +95,10 @@ static int claim_route(struct transfer *transfer, const char *volume, const char
         return viola_fail(pool->node, ENOENT, "it has no volume '%s'", volume);
     if (pool->transfers >= MOST_TRANSFERS)
         return viola_fail(pool->node, EBUSY, "it runs its limit of %d transfers", MOST_TRANSFERS);
-    return route ? 0 : route_add(pool, volume, uri, &transfer->route);
+
+    int err = route ? 0 : route_add(pool, volume, uri, &transfer->route);
+    schedule_start(pool);
+    return err;
 }
 
 int run_replicate(struct viola_node *node, struct viola_job *job, const void *arguments)
@@ -136,7 +108,7 @@ int run_replicate(struct viola_node *node, struct viola_job *job, const void *ar
                                 .is_forced = viola_job_is_forced(job)};
     char snapshot[2 * NAME_BYTES + 1];
     const char *name;
-    int err = parse_volume(node, given->volume, &name);
+    int err = parse_volume(node, arguments, &name);
 
     if (err || (err = viola_check_uri(node, given->uri)))
         return err;
@@ -161,7 +133,7 @@ int run_replicas(struct viola_node *node, struct viola_job *job, const void *unu
         [SENDS] = "source", [RECEIVES] = "replica", [PROMOTED] = "promoted"};
     struct pool *pool = viola_state(node);
 
-    schedule_show(pool);
+    routes_show(pool);
     for_each_route (pool, route) {
         const struct route_record *saved = &route->saved;
         const struct version *common = find_replicated(pool, saved->volume, saved->common);
@@ -169,8 +141,28 @@ int run_replicas(struct viola_node *node, struct viola_job *job, const void *unu
         viola_job_print(job, &(struct replica_row){
                                  saved->volume, roles[saved->kind], *saved->uri ? saved->uri : NULL,
                                  common ? common->saved.name : NULL,
-                                 *route->trouble.text ? route->trouble.text : NULL, route->lag,
-                                 saved->every / VIOLA_SECOND, saved->rate});
+                                 *route->last_error.text ? route->last_error.text : NULL,
+                                 route->lag, saved->every / VIOLA_SECOND, saved->rate});
+    }
+    return 0;
+}
+
+int replica_allow_delete(struct pool *pool, const struct version *version, bool is_forced)
+{
+    const char *name = version->saved.name;
+
+    if (!is_forced && is_held_by_route(pool, version))
+        return viola_fail(pool->node, EBUSY, "without '%s', replication has to start over", name);
+    for (struct route *route = pool->routes, *next; route; route = next) {
+        next = route->next;
+        if (!route_is_of(route, name))
+            continue;
+        if (!is_forced)
+            return viola_fail(pool->node, EBUSY, "'%s' is replicated", name);
+
+        int err = route->saved.kind == RECEIVES ? receive_no_more(pool, route) : 0;
+        if (err || (err = route_drop(pool, route)))
+            return err;
     }
     return 0;
 }

@@ -7,7 +7,9 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "../jobs/jobs.h"
 #include "../map/map.h"
+#include "volumes.h"
 
 #define CHUNKS_PER_STEP 16
 
@@ -17,7 +19,7 @@ struct progress {
     bool is_enough;
 };
 
-static void tell(struct progress *progress)
+static void report_run(struct progress *progress)
 {
     const struct comparison *comparison = progress->comparison;
 
@@ -27,50 +29,16 @@ static void tell(struct progress *progress)
     progress->run_count = 0;
 }
 
-static int compare_row(struct pool *pool, struct progress *progress, uint64_t row)
+static bool add_block(void *context, uint64_t block, uint64_t unused)
 {
-    const struct comparison *comparison = progress->comparison;
-    uint32_t mask = row_mask(row, comparison->first, comparison->end);
-    struct record a, b;
-    int err = map_load(pool, comparison->a, row, &a);
+    struct progress *progress = context;
 
-    if (!err)
-        err = map_load(pool, comparison->b, row, &b);
-    for (uint64_t i = 0; !err && i < ROW_BLOCKS; i++) {
-        if (!(mask >> i & 1) || entry_address(a.entries[i]) == entry_address(b.entries[i]))
-            continue;
-        if (progress->run_first + progress->run_count != row * ROW_BLOCKS + i) {
-            tell(progress);
-            progress->run_first = row * ROW_BLOCKS + i;
-        }
-        progress->run_count++;
+    if (progress->run_first + progress->run_count != block) {
+        report_run(progress);
+        progress->run_first = block;
     }
-    return err;
-}
-
-/* Compares the next chunk from `block` on that has any records, and moves past it. */
-static int compare_next(struct pool *pool, struct progress *progress, uint64_t *block)
-{
-    const struct comparison *comparison = progress->comparison;
-    struct chunk chunk = {NO_CHUNK};
-    struct viola_lock lock;
-
-    lock_tree(pool, &lock, comparison->a);
-    int err =
-        index_gather_between(pool, comparison->a, comparison->b, *block / CHUNK_BLOCKS, &chunk);
-    viola_unlock(pool->node, &lock);
-
-    uint64_t first =
-        chunk.number == NO_CHUNK ? comparison->end : viola_max(*block, chunk.number * CHUNK_BLOCKS);
-    *block = viola_min(viola_round_up(first + 1, CHUNK_BLOCKS), comparison->end);
-    if (err || first >= comparison->end)
-        return err;
-    lock_blocks(pool, &lock, comparison->a, first, *block - first, VIOLA_SHARED);
-    for (uint64_t row = first / ROW_BLOCKS;
-         !err && !progress->is_enough && row * ROW_BLOCKS < *block; row++)
-        err = chunk_has(&chunk, row) ? compare_row(pool, progress, row) : 0;
-    viola_unlock(pool->node, &lock);
-    return err;
+    progress->run_count++;
+    return !progress->is_enough;
 }
 
 int compare_versions(struct pool *pool, const struct comparison *comparison)
@@ -82,7 +50,11 @@ int compare_versions(struct pool *pool, const struct comparison *comparison)
     comparison->a->pins++;
     comparison->b->pins++;
     for (uint64_t steps = 1; !err && !progress.is_enough && block < comparison->end; steps++) {
-        err = compare_next(pool, &progress, &block);
+        uint64_t end = comparison->end;
+
+        err = index_compare_chunk(pool, comparison->a, comparison->b, &block, &end, add_block,
+                                  &progress);
+        block = end;
         if (err || steps % CHUNKS_PER_STEP)
             continue;
         if (!comparison->job)
@@ -91,7 +63,7 @@ int compare_versions(struct pool *pool, const struct comparison *comparison)
             err = -ECANCELED;
     }
     if (!err)
-        tell(&progress);
+        report_run(&progress);
     comparison->a->pins--;
     comparison->b->pins--;
     if (comparison->a->saved.state != LIVE || comparison->b->saved.state != LIVE)

@@ -1,11 +1,10 @@
-/* history.c: what a pool does by itself: rolling histories, second attempts, and making room. */
+/* history.c: taking automatic snapshots on time, and deleting the oldest. */
 #include <stdio.h>
 #include <string.h>
 #include <time.h>
 
-#include "../pool.h"
+#include "volumes.h"
 
-#define RETRY_INTERVAL (10 * VIOLA_SECOND)
 #define LONGEST_SLEEP (60 * VIOLA_SECOND) /* the wall clock may jump meanwhile */
 
 struct history {
@@ -46,7 +45,7 @@ static int take_automatic(struct pool *pool, struct version *volume, uint64_t no
     if (catalog_find(pool, name))
         return 0;
 
-    int err = take_snapshots(pool, &(struct snapshot_order){volume, name}, 1, IS_AUTOMATIC);
+    int err = take_snapshots(pool, &(struct snapshot_request){volume, name}, 1, IS_AUTOMATIC);
     return err ? err : viola_sync(pool->node);
 }
 
@@ -77,7 +76,7 @@ static uint64_t keep_history(struct pool *pool, struct version *volume)
     uint64_t now = viola_wall_time(), every, keep;
 
     if (!is_volume(volume) || is_incoming(volume) ||
-        !keys_history_of(pool, volume->saved.name, &every, &keep))
+        !history_rules_of(pool, volume->saved.name, &every, &keep))
         return LONGEST_SLEEP;
 
     const struct version *newest = history_of(pool, volume, 0).newest;
@@ -89,7 +88,7 @@ static uint64_t keep_history(struct pool *pool, struct version *volume)
 }
 
 /* Returns when to come back. The list changes meanwhile, so it goes by name. */
-static uint64_t keep_histories(struct pool *pool, struct viola_job *job)
+uint64_t keep_histories(struct pool *pool, struct viola_job *job)
 {
     char name[sizeof(((struct listing *)0)->name)] = "";
     uint64_t next = viola_now() + LONGEST_SLEEP;
@@ -109,35 +108,4 @@ static uint64_t keep_histories(struct pool *pool, struct viola_job *job)
         viola_unlock_volumes(pool->node);
     }
     return next;
-}
-
-void upkeep_retry_jobs(struct pool *pool)
-{
-    pool->retry_at = viola_now() + RETRY_INTERVAL;
-    viola_jobs_wake(pool->node);
-}
-
-int upkeep_run(struct viola_node *node, struct viola_job *job)
-{
-    struct pool *pool = viola_state(node);
-    uint64_t may_shrink_at = 0, next;
-
-    do {
-        next = pool->snapshot_every.count ? keep_histories(pool, job) : VIOLA_FOREVER;
-        if (pool->has_run_full && viola_now() >= may_shrink_at) {
-            viola_shrink_store(node);
-            space_show(pool);
-            may_shrink_at = viola_now() + RETRY_INTERVAL;
-            pool->has_run_full = false;
-        }
-        if (pool->retry_at && viola_now() >= pool->retry_at) {
-            pool->retry_at = 0;
-            reclaim_start(pool);
-            evacuate_start(pool);
-        }
-        next = viola_min(next, pool->retry_at ? pool->retry_at : VIOLA_FOREVER);
-        next = viola_min(next, pool->has_run_full ? may_shrink_at : VIOLA_FOREVER);
-    } while (
-        viola_job_sleep(job, next == VIOLA_FOREVER ? next : next - viola_min(viola_now(), next)));
-    return 0;
 }

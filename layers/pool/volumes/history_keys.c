@@ -1,11 +1,9 @@
-/* history_keys.c: the keys that take one record a line: `volume`, `snapshot-every` and
- * `snapshot-keep`. */
+/* history_keys.c: the keys `snapshot-every` and `snapshot-keep`, whose lines are [VOLUME] VALUE. */
 #include <string.h>
 
-#include "../pool.h"
+#include "volumes.h"
 
 #define BLANKS " \t"
-#define RESERVE "reserve"
 #define LONGEST_LINE 160
 
 struct line {
@@ -13,15 +11,6 @@ struct line {
     const char *name; /* or NULL for a rule that is for all volumes */
     uint64_t value;
 };
-
-static int copy_line(struct viola_node *node, const char *key, const char *text, struct line *line)
-{
-    *line = (struct line){0};
-    if (strlen(text) >= sizeof(line->text))
-        return viola_fail(node, EINVAL, "%s: '%.40s...' is too long", key, text);
-    memcpy(line->text, text, strlen(text));
-    return 0;
-}
 
 /* Ends the text after its first word, and gives the rest. */
 static char *split(char *text)
@@ -47,13 +36,15 @@ static const struct rule_key keep_key = {"snapshot-keep", "1", VIOLA_TYPE_NUMBER
 static int parse_rule(struct viola_node *node, const struct rule_key *key, const char *text,
                       struct line *line)
 {
-    int err = copy_line(node, key->name, text, line);
-    const char *value = split(line->text);
+    *line = (struct line){0};
+    if (strlen(text) >= sizeof(line->text))
+        return viola_fail(node, EINVAL, "%s: '%.40s...' is too long", key->name, text);
+    memcpy(line->text, text, strlen(text));
 
-    if (*value && strchr("0123456789.", *value))
-        line->name = line->text;
-    if (!err && line->name)
-        err = viola_check_name(node, line->name, strlen(line->name));
+    const char *value = split(line->text);
+    line->name = *value && strchr("0123456789.", *value) ? line->text : NULL;
+
+    int err = line->name ? viola_check_name(node, line->name, strlen(line->name)) : 0;
     if (!err)
         err = viola_parse(node, key->type, line->name ? value : text, &line->value);
     if (!err && line->value < key->least)
@@ -122,40 +113,19 @@ static int check_pairs(struct viola_node *node)
     return 0;
 }
 
-int keys_check(struct viola_node *node)
+int history_check_keys(struct viola_node *node)
 {
     const struct pool *pool = viola_state(node);
-    int err = viola_check_volumes(node, &pool->volume, RESERVE);
+    int err = check_rules(node, &every_key, &pool->snapshot_every);
 
-    if (pool->chunk % BLOCK_BYTES)
-        return viola_fail(node, EINVAL, "chunk must be a multiple of 4K");
-    if (!err)
-        err = check_rules(node, &every_key, &pool->snapshot_every);
     if (!err)
         err = check_rules(node, &keep_key, &pool->snapshot_keep);
     return err ? err : check_pairs(node);
 }
 
-bool keys_name_volume(struct pool *pool, const char *name)
-{
-    return viola_lists_volume(&pool->volume, name);
-}
-
-bool keys_history_of(struct pool *pool, const char *name, uint64_t *every, uint64_t *keep)
+bool history_rules_of(struct pool *pool, const char *name, uint64_t *every, uint64_t *keep)
 {
     *every = rule_for(pool->node, &every_key, &pool->snapshot_every, name);
     *keep = *every ? rule_for(pool->node, &keep_key, &pool->snapshot_keep, name) : 0;
     return *keep;
-}
-
-static int create_if_absent(struct viola_node *node, const char *name, uint64_t size, bool reserves)
-{
-    struct pool *pool = viola_state(node);
-
-    return catalog_find(pool, name) ? -EEXIST : create_volume(pool, name, size, reserves);
-}
-
-int keys_create_volumes(struct pool *pool)
-{
-    return viola_create_listed(pool->node, &pool->volume, RESERVE, create_if_absent);
 }

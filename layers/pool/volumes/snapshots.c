@@ -7,12 +7,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "../pool.h"
+#include "../jobs/jobs.h"
+#include "volumes.h"
 
-static int stage(struct pool *pool, const struct snapshot_order *order, uint32_t flags,
+static int stage(struct pool *pool, const struct snapshot_request *request, uint32_t flags,
                  struct version **staged)
 {
-    struct version *volume = order->volume, *parent = volume->parent;
+    struct version *volume = request->volume, *parent = volume->parent;
     struct listing listing = volume->saved, frozen;
     struct viola_transaction transaction;
 
@@ -20,7 +21,7 @@ static int stage(struct pool *pool, const struct snapshot_order *order, uint32_t
     frozen = listing;
     frozen.state = DYING;
     frozen.flags = IS_SNAPSHOT | flags | (listing.flags & HAS_TAIL);
-    snprintf(frozen.name, sizeof(frozen.name), "%s", order->name);
+    snprintf(frozen.name, sizeof(frozen.name), "%s", request->name);
 
     struct version *snapshot = version_new(pool, &frozen);
     if (!snapshot)
@@ -45,7 +46,7 @@ static int stage(struct pool *pool, const struct snapshot_order *order, uint32_t
     return 0;
 }
 
-static int bring_to_life(struct pool *pool, struct version *const *staged, size_t count)
+static int make_live(struct pool *pool, struct version *const *staged, size_t count)
 {
     const uint32_t state = LIVE;
     struct viola_transaction transaction;
@@ -65,55 +66,57 @@ static int bring_to_life(struct pool *pool, struct version *const *staged, size_
     return err;
 }
 
-static int check_reservations(struct pool *pool, const struct snapshot_order *orders, size_t count)
+static int check_reservations(struct pool *pool, const struct snapshot_request *requests,
+                              size_t count)
 {
     int64_t more = 0;
 
     for (size_t i = 0; i < count; i++) {
-        struct listing listing = orders[i].volume->saved;
+        struct listing listing = requests[i].volume->saved;
         size_t first = 0;
 
-        while (orders[first].volume != orders[i].volume)
+        while (requests[first].volume != requests[i].volume)
             first++;
         listing.exclusive = 0;
-        more += first == i ? space_owed_to(&listing) - space_owed_to(&orders[i].volume->saved) : 0;
+        more +=
+            first == i ? space_owed_to(&listing) - space_owed_to(&requests[i].volume->saved) : 0;
     }
-    return check_spare(pool, more);
+    return check_available(pool, more);
 }
 
 /* Only the holder of the catalog takes several, so the order does not matter. */
-static size_t lock_families(struct pool *pool, const struct snapshot_order *orders, size_t count,
-                            struct viola_lock *locks)
+static size_t lock_families(struct pool *pool, const struct snapshot_request *requests,
+                            size_t count, struct viola_lock *locks)
 {
     size_t held = 0;
 
     for (size_t i = 0; i < count; i++) {
         size_t first = 0;
 
-        while (orders[first].volume->saved.family != orders[i].volume->saved.family)
+        while (requests[first].volume->saved.family != requests[i].volume->saved.family)
             first++;
         if (first == i)
-            lock_family(pool, &locks[held++], orders[i].volume);
+            lock_family(pool, &locks[held++], requests[i].volume);
     }
     return held;
 }
 
-int take_snapshots(struct pool *pool, const struct snapshot_order *orders, size_t count,
+int take_snapshots(struct pool *pool, const struct snapshot_request *requests, size_t count,
                    uint32_t flags)
 {
     struct viola_lock locks[MOST_AT_ONCE];
     struct version *staged[MOST_AT_ONCE];
-    size_t held = lock_families(pool, orders, count, locks), done = 0;
+    size_t held = lock_families(pool, requests, count, locks), done = 0;
     int err = check_count(pool, count);
 
     for (size_t i = 0; !err && i < count; i++)
-        err = orders[i].volume->node ? viola_check_volume_is_whole(orders[i].volume->node) : 0;
+        err = requests[i].volume->node ? viola_check_volume_is_whole(requests[i].volume->node) : 0;
     if (!err)
-        err = check_reservations(pool, orders, count);
-    while (!err && done < count && !(err = stage(pool, &orders[done], flags, &staged[done])))
+        err = check_reservations(pool, requests, count);
+    while (!err && done < count && !(err = stage(pool, &requests[done], flags, &staged[done])))
         done++;
     if (!err)
-        err = bring_to_life(pool, staged, count);
+        err = make_live(pool, staged, count);
     while (held)
         viola_unlock(pool->node, &locks[--held]);
     for (size_t i = 0; i < done; i++)
@@ -127,39 +130,17 @@ int take_snapshots(struct pool *pool, const struct snapshot_order *orders, size_
 static int branch_off(struct pool *pool, struct version *snapshot, const char *name,
                       struct version *old)
 {
-    struct listing parent = snapshot->saved, listing, retired = old ? old->saved : parent;
+    struct listing parent = snapshot->saved, listing;
     struct viola_transaction transaction;
 
     parent.exclusive = 0;
     listing = parent;
     listing.parent = snapshot->serial;
     listing.id = family_new_branch(pool, snapshot);
-    listing.flags = (parent.flags & HAS_TAIL) | (retired.flags & IS_RESERVED);
+    listing.flags = (parent.flags & HAS_TAIL) | (old ? old->saved.flags & IS_RESERVED : 0);
     snprintf(listing.name, sizeof(listing.name), "%s", name);
-
-    /* What the old one has to itself is about to be freed. */
-    struct listing emptied = retired;
-    emptied.exclusive = 0;
-    int err = check_spare(pool, space_owed_to(&listing) - space_owed_to(&emptied));
-    struct version *version = err ? NULL : version_new(pool, &listing);
-    if (!version)
-        return err ? err : -ENOMEM;
-    retired.state = DYING;
     viola_begin(pool->node, &transaction);
-    version_put(&transaction, snapshot, &parent);
-    version_put(&transaction, version, &version->saved);
-    if (old)
-        version_put(&transaction, old, &retired);
-    err = viola_commit(&transaction, 0);
-    if (err) {
-        free(version);
-        return err;
-    }
-    if (old)
-        version_change(pool, old, &retired);
-    version_change(pool, snapshot, &parent);
-    version_add(pool, version, snapshot);
-    return 0;
+    return commit_volume(pool, &transaction, snapshot, &parent, &listing, old);
 }
 
 int clone_snapshot(struct pool *pool, struct version *snapshot, struct version *volume,

@@ -2,9 +2,10 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
-#include "../pool.h"
+#include "../io/io.h"
+#include "../jobs/jobs.h"
+#include "volumes.h"
 
 int check_count(struct pool *pool, size_t more)
 {
@@ -16,11 +17,11 @@ int check_count(struct pool *pool, size_t more)
     return 0;
 }
 
-int check_spare(struct pool *pool, int64_t blocks)
+int check_available(struct pool *pool, int64_t blocks)
 {
     const uint64_t per_mib = VIOLA_MIB / BLOCK_BYTES;
 
-    if (blocks <= 0 || blocks <= space_spare(pool))
+    if (blocks <= 0 || blocks <= space_available(pool))
         return 0;
     return viola_fail(pool->node, ENOSPC,
                       "no space to reserve %" PRIu64 " MiB: %" PRIu64 " MiB are free",
@@ -42,6 +43,37 @@ static uint64_t unused_family(const struct pool *pool)
     return family;
 }
 
+int commit_volume(struct pool *pool, struct viola_transaction *transaction,
+                  struct version *snapshot, const struct listing *frozen,
+                  const struct listing *listing, struct version *old)
+{
+    struct listing retired = old ? old->saved : (struct listing){0}, emptied = retired;
+
+    /* The old volume's exclusive blocks are about to be freed, so they count as reserved too. */
+    emptied.exclusive = 0;
+    int err = check_available(pool, space_owed_to(listing) - space_owed_to(&emptied));
+    struct version *version = err ? NULL : version_new(pool, listing);
+    if (!version)
+        return err ? err : -ENOMEM;
+    retired.state = DYING;
+    if (snapshot)
+        version_put(transaction, snapshot, frozen);
+    version_put(transaction, version, &version->saved);
+    if (old)
+        version_put(transaction, old, &retired);
+    err = viola_commit(transaction, 0);
+    if (err) {
+        free(version);
+        return err;
+    }
+    if (old)
+        version_change(pool, old, &retired);
+    if (snapshot)
+        version_change(pool, snapshot, frozen);
+    version_add(pool, version, snapshot);
+    return 0;
+}
+
 int create_volume(struct pool *pool, const char *name, uint64_t size, bool is_reserved)
 {
     struct listing listing = {.id = UINT64_C(1) << 32,
@@ -52,23 +84,12 @@ int create_volume(struct pool *pool, const char *name, uint64_t size, bool is_re
     struct viola_transaction transaction;
     int err = check_count(pool, 1);
 
-    if (!err)
-        err = check_spare(pool, space_owed_to(&listing));
-    if (err)
-        return err;
     snprintf(listing.name, sizeof(listing.name), "%s", name);
-
-    struct version *version = version_new(pool, &listing);
-    if (!version)
-        return -ENOMEM;
     viola_begin(pool->node, &transaction);
-    version_put(&transaction, version, &version->saved);
-    err = viola_commit(&transaction, 0);
-    if (err) {
-        free(version);
+    if (err || (err = commit_volume(pool, &transaction, NULL, NULL, &listing, NULL)))
         return err;
-    }
-    version_add(pool, version, NULL);
+
+    struct version *version = catalog_find(pool, listing.name);
     return publish_new(pool, &version, 1);
 }
 
@@ -101,7 +122,8 @@ int delete_version(struct pool *pool, struct version *version, enum viola_withdr
     return err;
 }
 
-static int change_terms(struct pool *pool, struct version *volume, uint64_t size, uint32_t flags)
+static int set_size_and_flags(struct pool *pool, struct version *volume, uint64_t size,
+                              uint32_t flags)
 {
     struct viola_lock lock;
 
@@ -112,7 +134,7 @@ static int change_terms(struct pool *pool, struct version *volume, uint64_t size
     listing.size = size;
     listing.flags = flags;
 
-    int err = check_spare(pool, space_owed_to(&listing) - space_owed_to(&volume->saved));
+    int err = check_available(pool, space_owed_to(&listing) - space_owed_to(&volume->saved));
     if (!err)
         err = version_save(pool, volume, &listing);
     viola_unlock(pool->node, &lock);
@@ -125,7 +147,7 @@ static int shrink(struct pool *pool, struct version *volume, uint64_t size)
 
     if (err)
         return err;
-    err = change_terms(pool, volume, size, volume->saved.flags | HAS_TAIL);
+    err = set_size_and_flags(pool, volume, size, volume->saved.flags | HAS_TAIL);
 
     int publishing_err = version_publish(pool, volume);
     if (!err && clear_tail(pool, volume) < 0)
@@ -138,22 +160,14 @@ int resize_volume(struct pool *pool, struct version *volume, uint64_t size)
     if (size <= volume->saved.size)
         return size < volume->saved.size ? shrink(pool, volume, size) : 0;
 
-    int err = volume->node ? viola_may_grow_volume(volume->node) : 0;
-    if (!err)
-        err = clear_tail(pool, volume);
-    if (!err)
-        err = change_terms(pool, volume, size, volume->saved.flags);
-    if (err || !volume->node)
-        return err;
-    /* A layer above records its new size at once. */
-    err = viola_sync(pool->node);
-    viola_grow_volume(volume->node, size);
-    return err;
+    int err = clear_tail(pool, volume);
+    return err ? err : set_size_and_flags(pool, volume, size, volume->saved.flags);
 }
 
 int reserve_volume(struct pool *pool, struct version *volume, bool is_reserved)
 {
     uint32_t flags = volume->saved.flags & ~(uint32_t)IS_RESERVED;
 
-    return change_terms(pool, volume, volume->saved.size, flags | (is_reserved ? IS_RESERVED : 0));
+    return set_size_and_flags(pool, volume, volume->saved.size,
+                              flags | (is_reserved ? IS_RESERVED : 0));
 }

@@ -19,7 +19,7 @@
 
 #define LAST_LAYER_FLAG VIOLA_REFUSES_STALE
 #define LAST_PARAM_FLAG VIOLA_BORROWED
-#define LAST_VERB_FLAG VIOLA_WRITES
+#define LAST_VERB_FLAG VIOLA_CHANGES_VOLUMES
 
 static pthread_mutex_t loaded_mutex = PTHREAD_MUTEX_INITIALIZER;
 static struct list loaded;

@@ -125,6 +125,20 @@ static const struct viola_verb *find_verb(const struct viola_node *node, const c
     return NULL;
 }
 
+static int run_verb(struct viola_node *node, struct viola_job *job, const void *arguments)
+{
+    if (!(job->verb->flags & VIOLA_CHANGES_VOLUMES))
+        return job->verb->run(node, job, arguments);
+    viola_lock_volumes(node);
+
+    int err = job->verb->run(node, job, arguments);
+    if (!err && node->store)
+        err = viola_sync(node);
+    viola_unlock_volumes(node);
+    viola_jobs_wake(node);
+    return err;
+}
+
 static int call_verb(struct viola_node *node, const struct viola_verb *verb, const void *arguments,
                      struct verb_call *call, struct error *error)
 {
@@ -138,7 +152,7 @@ static int call_verb(struct viola_node *node, const struct viola_verb *verb, con
     job_enlist(node, &job);
 
     struct activity outer = activity_swap((struct activity){node->actor, verb->name});
-    int err = -abs(verb->run(node, &job, arguments));
+    int err = -abs(run_verb(node, &job, arguments));
     activity_swap(outer);
     err = err == -EALREADY && !*job.reason.text ? 0 : err;
     if (err)

@@ -1,0 +1,45 @@
+/* stripe.h: the shape of a stripe, the encoding of its blocks, and the members that hold it. */
+#pragma once
+
+#include "../log.h"
+
+/* parity.c: `cells` has the data columns, and then the parity columns. */
+void parity_compute(unsigned data, unsigned parity, size_t length, void **cells);
+void parity_restore(unsigned data, unsigned parity, size_t length, void **cells, uint64_t bad);
+
+extern const char codec_names[];
+uint32_t crc_of(const void *data, size_t length);
+struct codec *codec_create(void);
+void codec_destroy(struct codec *codec);
+
+/* Returns the stored length. BLOCK_BYTES means that the block is stored uncompressed. */
+size_t codec_pack(struct codec *codec, unsigned kind, const void *block, void *stored);
+int codec_unpack(struct codec *codec, const void *stored, size_t length, void *block);
+
+void members_refresh(struct log *log);
+
+/* Returns the slot of a member in the role whose rows are up to date, or VIOLA_GONE. May wait. */
+int member_with(struct log *log, unsigned role, uint64_t position, uint64_t rows);
+
+static inline unsigned data_columns(const struct log *log, uint64_t roles)
+{
+    return viola_count_bits(roles) - (unsigned)log->parity;
+}
+
+/* The bytes of all fragments, with parity and headers. */
+static inline size_t stripe_size(const struct stripe *stripe)
+{
+    return viola_count_bits(stripe->roles) * (stripe->rows + 1) * BLOCK_BYTES;
+}
+
+/* The most rows that a body of at most `bytes` can have at this position. Zero if none fit. */
+uint32_t stripe_most_rows(const struct log *log, uint64_t position, uint64_t roles, uint64_t bytes);
+
+/* The rows that the stripe's blocks and records need. */
+uint32_t stripe_least_rows(const struct log *log, const struct stripe *stripe);
+unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigned column);
+
+/* Lays out fragments with their parity and headers. `data` may be `fragments` itself. May wait. */
+void stripe_build(const struct log *log, const struct stripe *stripe, const char *data,
+                  const char *records, char *fragments);
+int stripe_write(struct log *log, const struct stripe *stripe, const char *fragments);
