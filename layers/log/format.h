@@ -16,17 +16,18 @@
 #define MOST_RECORD_BYTES (48 * VIOLA_KIB) /* of a stripe */
 #define MOST_SPAN 16                       /* tags of a record, and of a group */
 
-/* A position counts blocks from the start of a member, and is the same on all of them. */
+/* A stripe has one fragment on each of its members: a header, and then `rows` blocks of 4K, which
+ * are called cells. A position counts blocks from the start of a member, and is the same on all. */
 struct stripe {
-    uint64_t position;     /*  0: of its headers */
-    uint64_t birth;        /*  8: differs for each use of its segment */
-    uint64_t stamp;        /* 16: one more than that of the stripe before it; zero if it is cold */
+    uint64_t position;     /*  0: of the stripe's headers */
+    uint64_t birth;        /*  8: changes each time that the segment is reused */
+    uint64_t stamp;        /* 16: the sequence number of a hot stripe; zero for a cold one */
     uint64_t next;         /* 24: the position of the stripe with the next stamp */
-    uint64_t flushed;      /* 32: stripes below this stamp were durable when it was sealed */
+    uint64_t flushed;      /* 32: stripes below this stamp were durable when this was sealed */
     uint32_t data_bytes;   /* 40: the body is blocks, and then records */
     uint32_t record_bytes; /* 44 */
     uint32_t rows;         /* 48 */
-    uint16_t roles;        /* 52: a bit for each that has a fragment */
+    uint16_t roles;        /* 52: a bit for each role that has a fragment */
     uint16_t parity;       /* 54 */
 };
 
@@ -46,19 +47,20 @@ static_assert(offsetof(struct header, cells) == 80 && sizeof(struct header) <= B
 
 struct stored_block {
     uint32_t crc;
-    uint16_t offset; /* in the body; both count grains */
+    uint16_t offset; /* in the body; this and `length` count grains */
     uint16_t length;
 };
 
 enum record_flag {
-    RECORD_CONTINUES = 1 << 0, /* the next is of the same group */
+    RECORD_CONTINUES = 1 << 0, /* the next record belongs to the same group */
 };
 
-/* The note follows the blocks, padded to 8 bytes. */
+/* A service's change to some consecutive tags. After `blocks` comes the note, a few bytes of the
+ * service's own, padded to 8 bytes. */
 struct record {
-    uint64_t tag; /* of the first block; the others count on from it */
+    uint64_t tag; /* of the first block; the other blocks have the following tags */
     uint16_t service;
-    uint8_t span; /* the tags that it concerns */
+    uint8_t span; /* how many tags the record concerns */
     uint8_t block_count;
     uint8_t note_bytes;
     uint8_t flags;
@@ -86,11 +88,18 @@ static inline const struct record *record_after(const struct record *record)
     return (const struct record *)((const char *)record + record_size(record));
 }
 
+/* Differs for each record of a buffer, and is below the buffer's size / SMALLEST_RECORD. */
+static inline size_t record_number(const struct record *record, const char *records)
+{
+    return (size_t)((const char *)record - records) / SMALLEST_RECORD;
+}
+
 #define for_each_record(item, stripe, records)                                                     \
     for (const struct record *(item) = (const struct record *)(records);                           \
          (const char *)(item) < (records) + (stripe)->record_bytes; (item) = record_after(item))
 
-/* What a service keeps of a block. An address is never zero. */
+/* What a service's tables store for a block. The address packs the stripe's position and rows with
+ * the block's offset and length, and is never zero. */
 struct __attribute__((packed, aligned(4))) pointer {
     uint64_t address;
     uint32_t crc;
@@ -137,7 +146,7 @@ enum table {
     TABLE_CURSOR,
     TABLE_SEGMENTS,
     TABLE_USAGE,
-    TABLE_CATALOG, /* these two are the logical disks' */
+    TABLE_CATALOG, /* the catalog and the map belong to the logical disks */
     TABLE_MAP,
 };
 
@@ -147,7 +156,7 @@ struct geometry {
     uint64_t segment_rows;
 };
 
-/* The tables have the effect of every record before this one, and of no other. */
+/* How far replay has got: the tables include every record before this point, and none after it. */
 struct cursor {
     uint64_t position, stamp; /* of a stripe */
     uint64_t record;          /* bytes into its records */
@@ -155,10 +164,10 @@ struct cursor {
 };
 
 struct segment_row {
-    uint64_t live; /* the charges of the blocks that services keep there */
+    uint64_t live; /* the sum of charge_for() over the segment's live blocks */
     uint64_t birth;
     uint64_t written_at; /* by the cursor's clock */
-    uint32_t rows;       /* that its stripes take */
+    uint32_t rows;       /* that the segment's stripes take */
     uint16_t roles;
     uint16_t is_cold;
 };

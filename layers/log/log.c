@@ -1,4 +1,4 @@
-/* log.c: the layer: its keys, and how the log and its logical disks open and close. */
+/* log.c: the layer's keys and verbs, and how the log opens and closes. */
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
@@ -28,7 +28,7 @@ static int log_check(struct viola_node *node)
     return viola_check_volumes(node, &log->volume, NULL);
 }
 
-/* Every member has the whole map, so its share of a member follows their number at `init`. */
+/* Every member holds the whole map, so with more members at `init` the map needs more of each. */
 static uint64_t bytes_per_map_row(struct viola_node *node)
 {
     const struct log *log = viola_state(node);
@@ -84,7 +84,7 @@ static int log_format(struct viola_node *node)
     return viola_commit(&transaction, 0);
 }
 
-static void release(struct log *log)
+static void stop_and_free(struct log *log)
 {
     log->is_closing = true;
     viola_wake(&log->staging.to_write);
@@ -128,7 +128,7 @@ static int create_if_absent(struct viola_node *node, const char *name, uint64_t 
     return log_catalog.create(node, name, &(struct viola_volume_arguments){.size = size});
 }
 
-static int log_follow(struct viola_node *node)
+static int log_update_node(struct viola_node *node)
 {
     struct log *log = viola_state(node);
 
@@ -182,12 +182,13 @@ static int log_open(struct viola_node *node)
     if (!err)
         err = catalog_publish(log);
     if (!err)
-        err = log_follow(node);
+        err = log_update_node(node);
     if (err) {
-        release(log);
+        stop_and_free(log);
         return err;
     }
-    scrub_load_result(log);
+    viola_scrub_load(node, &log->damaged, scrub_run);
+    viola_report_damage(node, log->damaged);
     if (!viola_is_read_only(node)) {
         writeback_start(log);
         viola_spawn(&log->fibers, cleaner_run, log);
@@ -195,14 +196,14 @@ static int log_open(struct viola_node *node)
     return 0;
 }
 
-/* What cannot be replayed now is rolled forward the next time. */
+/* Records that cannot be replayed now are recovered at the next open. */
 static void log_close(struct viola_node *node)
 {
     struct log *log = viola_state(node);
 
     if (!viola_is_read_only(node))
         log_replay_all(log);
-    release(log);
+    stop_and_free(log);
 }
 
 struct member_arguments {
@@ -293,6 +294,6 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                 VIOLA_SIZE(struct log, dropped, "of a torn stripe, given up when it opened"),
                 VIOLA_NUMBER(struct log, damaged, "blocks that the last scrub could not recover")),
             .verbs = log_verbs, .volume = &volume_layer, .check = log_check, .schema = log_schema,
-            .format = log_format, .open = log_open, .update = log_follow, .flush = log_flush,
+            .format = log_format, .open = log_open, .update = log_update_node, .flush = log_flush,
             .suffices = log_suffices, .members_changed = log_members_changed, .close = log_close,
             .member_unit = log_member_unit, .catalog = &log_catalog);

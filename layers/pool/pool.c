@@ -34,6 +34,7 @@ static void pool_schema(struct viola_node *node, struct viola_schema *schema)
     schema->tables[ROUTES] = (struct viola_table){1, sizeof(struct route_record)};
 }
 
+/* Runs while the pool is open: keeps histories, makes room when full, and retries failed jobs. */
 static int maintenance_run(struct viola_node *node, struct viola_job *job)
 {
     struct pool *pool = viola_state(node);
@@ -100,7 +101,7 @@ static int pool_open(struct viola_node *node)
     if (!err)
         err = replica_open(pool);
     if (!err && !viola_is_read_only(node))
-        err = viola_chore_start(node, "upkeep", maintenance_run);
+        err = viola_chore_start(node, "maintenance", maintenance_run);
     if (err) {
         replica_close(pool);
         catalog_free(pool);

@@ -182,7 +182,7 @@ static int run_evacuate(struct viola_node *node, struct viola_job *job, const vo
     if (found < 0 || !viola_member_info(node, slot, &member))
         return -ENOENT;
 
-    /* Its own room is in what is spare. */
+    /* The others must take the member's data, and space_available() still counts its free room. */
     int64_t lacking = (int64_t)((viola_used(node, slot) + viola_room(node, slot)) / BLOCK_BYTES) -
                       space_available(pool);
     if (!member.is_leaving && pool->slot_count > 1 && lacking > 0)

@@ -5,7 +5,7 @@
 #include "cleaner.h"
 #include "staging.h"
 
-/* Enough to take a segment from a wider layout without touching the reserve. */
+/* Free segments needed to move a segment to fewer members without touching the reserve. */
 #define EVACUATION_ROOM (CLEANER_RESERVE + 2)
 
 static bool can_be_drained(const struct segment *segment)
@@ -13,7 +13,8 @@ static bool can_be_drained(const struct segment *segment)
     return segment->state == SEGMENT_CLOSED && !segment->is_drained && !segment->is_stuck;
 }
 
-/* Space that is gained in an old segment stays free for longer. At the reserve only gain counts. */
+/* The cost-benefit rule of log-structured file systems: space gained in an old segment stays free
+ * for longer. When only the reserve is left, the gain alone counts. */
 static double benefit_of(const struct log *log, const struct segment *segment)
 {
     double use = (double)segment->row.live / (double)log->space.payload;
@@ -64,7 +65,7 @@ static uint32_t choose(struct log *log)
     return free_or_emptied(&log->space) < log->space.goal ? choose_by_benefit(log) : NO_SEGMENT;
 }
 
-/* A sync has its price, so emptied segments are freed several at a time. */
+/* Freeing takes a sync, so emptied segments are freed in batches. */
 static bool is_time_to_reclaim(const struct space *space)
 {
     uint32_t batch = (space->low - CLEANER_RESERVE) / 2;

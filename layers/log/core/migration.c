@@ -1,8 +1,8 @@
 /*
  * migration.c: copying a segment's live blocks into cold stripes.
  *
- * A cold stripe is neither hardened nor rolled forward. It counts once the tables point to it, and
- * until that is durable the old copies stay.
+ * A cold stripe is neither hardened nor recovered. It takes effect when the tables point to it, and
+ * the old copies stay until that change is durable.
  */
 #include "cleaner.h"
 
@@ -14,7 +14,7 @@ struct migration_memory {
     char source_records[MOST_RECORD_BYTES];
     char records[MOST_RECORD_BYTES];
     uint64_t old_addresses[MOST_RECORD_BYTES / sizeof(struct stored_block)];
-    uint16_t live[MOST_RECORDS]; /* by the offset of the source's record */
+    uint16_t live[MOST_RECORDS]; /* by record_number() in `source_records` */
 };
 
 size_t migration_memory_size(void)
@@ -42,7 +42,7 @@ static int take_cold_segment(struct log *log)
     return 0;
 }
 
-/* A header, and a body for one whole block and its record. */
+/* The smallest stripe has a header, and a body for one whole block and its record. */
 static bool has_room_for_a_stripe(const struct log *log, const struct segment_row *row)
 {
     return row->rows + 1 + viola_divide_up(2, data_columns(log, row->roles)) <=
@@ -110,7 +110,7 @@ static bool has_room(const struct migration *migration, uint64_t length)
                stripe->rows * data_columns(migration->log, stripe->roles) * BLOCK_BYTES;
 }
 
-/* A block that is lost stays where it is, since its member may come back. */
+/* A block that cannot be read stays where it is, since its member may come back. */
 static int copy_block(struct migration *migration, const struct image *image,
                       const struct record *source, size_t index, bool follows_last)
 {
@@ -160,8 +160,7 @@ static int drain_stripe(struct image *image, void *context)
 
     int err = stripe_find_live(log, stripe, memory->source_records, memory->live);
     for_each_record (record, stripe, memory->source_records) {
-        uint64_t live =
-            memory->live[(size_t)((const char *)record - memory->source_records) / SMALLEST_RECORD];
+        uint64_t live = memory->live[record_number(record, memory->source_records)];
 
         viola_for_each_bit (index, live)
             err = err ? err

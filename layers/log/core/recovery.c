@@ -1,15 +1,15 @@
 /*
- * recovery.c: from the tables' cursor to the end of the log.
+ * recovery.c: replaying the stripes between the tables' cursor and the end of the log.
  *
- * The hardened buffer has the stripes that a dead process left. After a power cut only the members
- * have them, and the log ends at the first that parity cannot make whole. If that one is known to
- * have been flushed, the log waits for a person instead.
+ * After a crash of the daemon, the hardened buffer still has these stripes. After a power cut only
+ * the members have them, and the log ends at the first stripe that parity cannot restore. If that
+ * stripe is known to have been flushed, the log waits for `violactl accept` instead.
  */
 #include <inttypes.h>
 
 #include "staging.h"
 
-/* Each session starts at a random stamp, so a hint from another lies further ahead, or behind. */
+/* Stamps start at random on each open, so a hint from an earlier open is behind or far ahead. */
 #define MOST_STAMPS_AHEAD (UINT64_C(1) << 32)
 
 struct memory {
@@ -58,7 +58,7 @@ static bool is_known_flushed(struct log *log)
            viola_highest_hint(log->node, log->cursor.stamp + MOST_STAMPS_AHEAD) > log->cursor.stamp;
 }
 
-/* Whether a stripe after the one in `image` says that it had been flushed. */
+/* Whether a later stripe says that the stripe in `image` had been flushed. */
 static bool was_flushed(struct log *log, struct image *image)
 {
     const struct stripe *stripe = &image->header->stripe;
@@ -89,7 +89,7 @@ static int end_at_tear(struct log *log, const struct stripe *stripe)
     return 0;
 }
 
-/* 1 if it has replayed a stripe, and 0 at the end of the log. */
+/* Returns 1 after replaying a stripe, and 0 at the end of the log. */
 static int roll_one(struct log *log, struct memory *memory)
 {
     struct image image;
@@ -111,7 +111,7 @@ static int roll_one(struct log *log, struct memory *memory)
     if (viola_is_read_only(log->node))
         return refuse_read_only(log);
 
-    /* Any fragment may be torn, also on a member that is out now. */
+    /* Rewrite the stripe: any fragment may be torn, even on a member that is out now. */
     err = stripe_write(log, &stripe, image_cell(&image, 0, 0));
     if (!err)
         err = stripe_replay(log, &stripe, memory->records);
@@ -129,14 +129,15 @@ static int roll_forward(struct log *log)
     return result;
 }
 
-/* The stamps leap, so that no stripe which was left behind the end can pass for a new one. */
-static int begin_session(struct log *log)
+/* The stamp jumps, so that a stale stripe past the end of the log cannot pass for a new one. */
+static int begin_appending(struct log *log)
 {
     struct staging *staging = &log->staging;
     struct cursor *cursor = &log->cursor;
     struct viola_transaction transaction;
 
-    /* The tables point into a stripe that was given up halfway. */
+    /* The tables point into a stripe that was abandoned halfway, so its segment must stay
+     * intact. */
     if (cursor->record && !log->space.free)
         return -ENOSPC;
     if (cursor->record) {
@@ -161,7 +162,7 @@ static int begin_session(struct log *log)
     viola_begin(log->node, &transaction);
     viola_put(&transaction, TABLE_CURSOR, &(uint64_t){0}, cursor);
     int err = viola_commit(&transaction, VIOLA_DURABLE);
-    /* Nothing is overwritten in place, so intents only tell what members have missed. */
+    /* Nothing is overwritten in place, so write intents need no resync. */
     return err ? err : viola_resolve_doubt(log->node, UINT64_MAX);
 }
 
@@ -182,5 +183,5 @@ int log_recover(struct log *log)
     if (err || !position_is_possible(log, log->cursor.position))
         return err ? err : VIOLA_CORRUPT;
     space_set_states(log);
-    return viola_is_read_only(log->node) ? 0 : begin_session(log);
+    return viola_is_read_only(log->node) ? 0 : begin_appending(log);
 }

@@ -1,4 +1,4 @@
-/* services.c: who keeps data in the log, and how much. */
+/* services.c: the table of services, and how much each one stores. */
 #include "space.h"
 
 struct service *log_service(struct log *log, uint16_t id)

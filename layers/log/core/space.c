@@ -1,8 +1,8 @@
 /*
- * space.c: the segments, and how much may live in them.
+ * space.c: the states of segments, and how much data the log admits.
  *
- * The capacity is nine tenths of what the segments take that the cleaner and the open ones leave.
- * So while free segments are short there is always one whose cleaning gains space.
+ * The capacity is 90% of the segments that remain after the open ones and the cleaner's share. So
+ * when free segments are short, there is always a segment whose cleaning gains space.
  */
 #include <inttypes.h>
 #include <stdlib.h>
@@ -13,13 +13,13 @@
 #define SMALLEST_SEGMENT (128 * VIOLA_KIB)
 #define USUAL_SEGMENT VIOLA_MIB
 #define FEW_SEGMENTS 256
-#define MANY_SEGMENTS 16384 /* which leaves the members room to grow */
-#define OPEN_SEGMENTS 3     /* hot, spare and cold */
+#define MANY_SEGMENTS 16384 /* far enough below MOST_SEGMENTS for the members to grow */
+#define OPEN_SEGMENTS 3     /* the hot one, the next hot one, and the cold one */
 #define LEAST_SLACK 4
 #define MOST_SLACK 128
 #define FEWEST_SEGMENTS (CLEANER_RESERVE + LEAST_SLACK + OPEN_SEGMENTS + 2)
 
-/* Pages of the tables that pending records must leave, besides those for the segments' rows. */
+/* Pending records must leave this many table pages free, plus those for the segments' rows. */
 #define TABLE_RESERVE 96
 #define SEGMENTS_PER_PAGE 48
 
@@ -71,7 +71,7 @@ void space_measure(struct log *log)
     space_report(log);
 }
 
-/* A block that is overwritten may compress less well than before, and has a margin for that. */
+/* Overwrites get a margin, since new data may compress less well than the old. */
 bool space_admits(const struct log *log, uint64_t growth, bool has_new_blocks)
 {
     return log->space.usage.charged + growth <=
@@ -124,7 +124,7 @@ static int refuse_shrinking(const struct log *log)
     return viola_fail(log->node, EBUSY, "it already uses the space that a child has lost");
 }
 
-/* Members shrink only when the change that grew them is taken back. */
+/* Members shrink only when the `apply` that grew them is rolled back. */
 int space_resize(struct log *log)
 {
     struct space *space = &log->space;
@@ -145,7 +145,7 @@ int space_load(struct log *log)
     struct segment_row row;
     int err;
 
-    /* Only the pages of it that are touched take memory. */
+    /* Only the pages of this array that are touched take memory. */
     space->segments = calloc(MOST_SEGMENTS, sizeof(*space->segments));
     space->count = segments_offered(log);
     if (!space->segments)
@@ -162,7 +162,8 @@ int space_load(struct log *log)
     return err == -ENOENT ? 0 : err;
 }
 
-/* If each crash left the cleaner's segment half empty, its reserve could run out. */
+/* Recovery reopens the emptiest cold segment. Otherwise repeated crashes could leave many of them
+ * half empty, and use up the cleaner's reserve. */
 static bool suits_cleaner(const struct log *log, const struct segment *segment)
 {
     uint32_t chosen = log->cleaner.cold;
@@ -196,7 +197,7 @@ void space_set_states(struct log *log)
         space->segments[hot].row = (struct segment_row){0};
 }
 
-/* In turn, so that neighbours share the store's intents. */
+/* Segments are taken in order, so that neighbours share the store's write intents. */
 uint32_t space_take(struct log *log)
 {
     struct space *space = &log->space;

@@ -39,6 +39,9 @@ void log_count_usage(struct log *log, uint16_t id, struct usage more);
 int segment_walk(struct log *log, uint32_t index, void *memory,
                  int (*visit)(struct image *image, void *context), void *context);
 
-/* Asks the services which blocks are live. A record's mask is at its offset / SMALLEST_RECORD. */
+/* A sweep whose units are the segments, and which skips those that are not in use. */
+struct viola_sweep segment_sweep(struct log *log, struct viola_job *job);
+
+/* Asks the services which blocks are live. `live` gets a mask for each record_number(). */
 int stripe_find_live(struct log *log, const struct stripe *stripe, const char *records,
                      uint16_t *live);

@@ -1,9 +1,9 @@
 /*
- * staging.c: the open stripe, in the hardened buffer.
+ * staging.c: appending records to the open stripe, in the hardened buffer.
  *
- * The process can die between any two instructions, so bytes are stored before the number that
- * makes them count. A stripe has all that its sealing needs from the moment it is opened, so a
- * flush never waits for the cleaner, and recovery writes a sealed one again with the same bytes.
+ * The process can die between any two instructions, so bytes are stored before the counter that
+ * covers them. A stripe gets all that its sealing needs when it is opened. So a flush never waits
+ * for the cleaner, and recovery rewrites a sealed stripe with the same bytes.
  */
 #include <string.h>
 
@@ -15,7 +15,7 @@
 #define LARGEST_GROUP (MOST_SPAN * (BLOCK_BYTES + sizeof(struct stored_block)) + GROUP_OVERHEAD)
 #define CACHE_LINE 64
 
-/* How long a stripe may stay in memory when nothing presses. */
+/* How long a stripe may stay in memory when no flush or lack of room pushes it out. */
 #define LONGEST_STAGED (2 * VIOLA_SECOND)
 
 char *staged_data(const struct log *log, const struct staged *staged)
@@ -30,7 +30,7 @@ char *staged_records(const struct log *log, const struct staged *staged)
 
 size_t log_pending_number(const struct log *log, const struct record *record)
 {
-    return (size_t)((const char *)record - log->staging.memory->records) / SMALLEST_RECORD;
+    return record_number(record, log->staging.memory->records);
 }
 
 static uint32_t data_bytes(const struct staged *staged)
@@ -95,13 +95,13 @@ void staging_seal(struct log *log)
     viola_wake(&staging->to_write);
     if (segment_of(log, stripe->next) == staging->next_segment)
         staging->next_segment = NO_SEGMENT;
-    /* Short stripes gather, so that a flush has nothing to write but its stripe. */
+    /* Replay of short stripes is put off, so that a flush has nothing to write but its stripe. */
     if (staging->next_segment == NO_SEGMENT || stripe->rows == staged->stripe.rows ||
         staging->sealed - staging->memory->first >= MOST_STAGED / 2)
         staging_request_replay(log);
 }
 
-/* The first position from `at` on with so many bytes in one piece. */
+/* The first position from `at` on where `bytes` fit without wrapping around the ring. */
 static uint64_t fit(uint64_t at, uint64_t bytes, uint64_t ring)
 {
     return at % ring + bytes > ring ? viola_round_up(at, ring) : at;
@@ -159,7 +159,7 @@ static bool try_to_open(struct log *log)
     return true;
 }
 
-/* The blocks of a group that the open stripe can take, or -1 if not even its records. */
+/* How many blocks of a group the open stripe can take, or -1 if even the records do not fit. */
 static int block_room(const struct log *log)
 {
     const struct staged *open = log->staging.open;

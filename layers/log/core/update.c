@@ -1,17 +1,17 @@
 /*
- * update.c: records become changes of the tables, as many to a transaction as fit.
+ * update.c: turning records into changes of the tables, as many in a transaction as fit.
  *
  * Invariants:
- *  - A transaction has whole groups, with their accounts of space and the cursor that follows them.
- *  - A service reads its tables as they were before the transaction, so no two of its records there
- *    have a tag in common.
+ *  - A transaction holds whole groups, their changes to the counts of space, and the new cursor.
+ *  - A service reads its tables as they were before the transaction, so no two of its records in
+ *    one transaction may share a tag.
  */
 #include <string.h>
 
 #include "cleaner.h"
 #include "staging.h"
 
-#define MOST_BYTES_BEFORE_GROUP 2048 /* leaves room for a group, and for all the accounts */
+#define MOST_BYTES_BEFORE_GROUP 2048 /* leaves room for a group, and for all the counts */
 #define CHANGES_OF_STRIPE 2          /* the cursor, and its segment's row */
 
 struct update {
@@ -83,7 +83,7 @@ static void add(struct update *update, enum table table, uint64_t key, size_t of
         viola_add(&update->transaction, table, &key, offset, (int64_t)amount);
 }
 
-/* What a pending record does to the usage was counted when it was published. */
+/* `counts_usage` is false for pending records, whose usage was counted when they were published. */
 static int commit(struct update *update, bool counts_usage)
 {
     struct log *log = update->log;
@@ -136,7 +136,7 @@ static bool shares_a_tag(const struct update *update, const struct record *recor
 
 static bool takes_group(const struct update *update, const struct record *record)
 {
-    /* The group may add a service, and the segment that it is in. */
+    /* The group may add the counts of one more service, and of its own segment. */
     size_t changes = CHANGES_OF_STRIPE + update->changes + viola_max(update->segment_count, 1) +
                      2 * (update->service_count + 1);
 
@@ -150,7 +150,7 @@ static bool takes_group(const struct update *update, const struct record *record
     }
 }
 
-/* How far a stripe's records have got. */
+/* How many of a stripe's records have been applied. */
 struct progress {
     const struct stripe *stripe;
     const char *records;
@@ -158,6 +158,7 @@ struct progress {
     size_t at;
 };
 
+/* Applies the next record. Returns 1 if its group continues, 0 if not, or an error. */
 static int take_record(struct update *update, struct progress *progress)
 {
     const struct record *record = (const struct record *)(progress->records + progress->at);
@@ -176,7 +177,7 @@ static int take_record(struct update *update, struct progress *progress)
     progress->at += record_size(record);
     if (progress->old_addresses)
         progress->old_addresses += record->block_count;
-    /* That part of its tables gives errors from now on. The rest of the log must go on. */
+    /* A corrupt part of a service's tables gives errors from now on, but must not stop the log. */
     if (err && err != VIOLA_CORRUPT)
         return err;
     return record->flags & RECORD_CONTINUES ? 1 : 0;
@@ -201,7 +202,7 @@ static struct cursor cursor_after(const struct log *log, const struct progress *
     return (struct cursor){stripe->next, stripe->stamp + 1, 0, log->cursor.clock + 1};
 }
 
-/* One transaction. */
+/* Applies the next groups of the stripe in one transaction. */
 static int advance(struct log *log, struct progress *done, bool takes_one_group)
 {
     const struct stripe *stripe = done->stripe;
@@ -246,7 +247,7 @@ static int take_stripe(struct log *log, struct progress *progress)
     viola_lock(log->node, &lock, LOCK_TABLES, 1, VIOLA_EXCLUSIVE);
     do {
         err = advance(log, progress, false);
-        /* The store sets pages aside for the worst that a transaction can do. */
+        /* The store reserves pages for a transaction's worst case, so a smaller one may fit. */
         if (err == -ENOSPC)
             err = advance(log, progress, true);
     } while (!err && progress->at < progress->stripe->record_bytes);

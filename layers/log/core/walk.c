@@ -1,7 +1,31 @@
-/* walk.c: visiting the stripes of a segment, and finding their live blocks. */
+/* walk.c: visiting the segments that are in use, their stripes, and their live blocks. */
 #include "space.h"
 
 #define PARALLEL_LOOKUPS 16
+#define SEGMENTS_AT_ONCE 1024 /* that one call of is_used() looks at */
+
+static uint64_t swept_size(struct viola_node *node)
+{
+    const struct log *log = viola_state(node);
+
+    return log->space.count * log->segment;
+}
+
+static int is_used(struct viola_node *node, uint64_t first, uint64_t *end)
+{
+    const struct segment *segments = ((const struct log *)viola_state(node))->space.segments;
+    uint64_t limit = viola_min(*end, first + SEGMENTS_AT_ONCE);
+    bool is_in_use = segment_is_in_use(&segments[first]);
+
+    for (*end = first + 1; *end < limit && segment_is_in_use(&segments[*end]) == is_in_use;)
+        ++*end;
+    return is_in_use;
+}
+
+struct viola_sweep segment_sweep(struct log *log, struct viola_job *job)
+{
+    return (struct viola_sweep){log->node, job, log->segment, swept_size, is_used};
+}
 
 int segment_walk(struct log *log, uint32_t index, void *memory,
                  int (*visit)(struct image *image, void *context), void *context)

@@ -1,8 +1,8 @@
 /*
- * writeback.c: sealed stripes are written side by side, and then replayed in order.
+ * writeback.c: writing sealed stripes in parallel, and then replaying them in order.
  *
- * What they hold has been acknowledged, so a step that fails is tried until it works. Those that
- * wait for it meanwhile get its error.
+ * Their data has been acknowledged, so a step that fails is retried until it works. Requests that
+ * wait for the step meanwhile get its error.
  */
 #include <string.h>
 
@@ -11,8 +11,8 @@
 
 #define WRITERS 6
 
-/* A hint costs less than a flush. One is written in the time of this many flushes at most, but time
- * without hints is saved up for a burst. */
+/* A hint costs less than a flush. On average at most one is written in the time of this many
+ * flushes, but idle time is saved up to allow a burst. */
 #define FLUSHES_PER_HINT 32
 #define HINT_BURST_TIME (4 * VIOLA_SECOND)
 
@@ -112,8 +112,8 @@ static void replay_stripes(void *context)
     }
 }
 
-/* The next stripe says which ones were flushed, but there may be none, or it may be damaged too.
- * The hint lets recovery tell a flushed stripe that is damaged from one that a power cut tore. */
+/* A hint records on the members which stripes are flushed. The next stripe says so too, but it may
+ * be missing or damaged. With the hint, recovery can tell damage from a torn write. */
 static void write_hints(void *context)
 {
     struct log *log = context;
@@ -142,7 +142,7 @@ void writeback_start(struct log *log)
     viola_spawn(&log->fibers, write_hints, log);
 }
 
-/* Until that index has passed every stripe that is sealed now. */
+/* Waits until `index` has passed every stripe that is sealed now. */
 static int wait_for(struct staging *staging, const uint64_t *index)
 {
     uint64_t goal = staging->sealed, seen = staging->failures.count;

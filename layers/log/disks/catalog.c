@@ -1,8 +1,8 @@
 /*
  * catalog.c: creating, deleting and resizing logical disks.
  *
- * Deleting is shrinking to nothing. Both take effect with one change of the listing, and the job
- * `reclaim` then drops the blocks past the end. No record there is pending by then.
+ * Deleting a disk shrinks it to nothing. Shrinking replays the pending records and then changes the
+ * listing, which is when it takes effect. The job `reclaim` later drops the blocks past the end.
  */
 #include <inttypes.h>
 #include <stdio.h>
@@ -98,7 +98,7 @@ static int save(struct log *log, struct disk *disk, struct listing listing)
 
     viola_begin(log->node, &transaction);
     viola_put(&transaction, TABLE_CATALOG, &(uint64_t){disk->id}, &listing);
-    /* So that no replay has to insert it. */
+    /* Create the usage row now, so that a replay never needs room to insert it. */
     viola_add(&transaction, TABLE_USAGE, &(uint64_t){disk->id}, 0, 0);
 
     int err = viola_commit(&transaction, 0);
@@ -124,7 +124,7 @@ static int delist(struct log *log, struct disk *disk)
     return err;
 }
 
-/* One step. The disk is gone after the last if it was deleted. */
+/* Drops some rows past the end. The last step frees `disk` if the disk was deleted. */
 static int clear_some_tail(struct log *log, struct disk *disk)
 {
     struct listing listing = disk->listing;
@@ -238,7 +238,8 @@ static int create(struct viola_node *node, const char *name,
         forget(log, disk);
         return err;
     }
-    /* Or else recovery could replay its records into an earlier disk of that id. */
+    /* Without this sync, recovery could replay the disk's records into an earlier disk of its
+     * id. */
     err = viola_sync(log->node);
     return err ? err : publish(log, disk);
 }
@@ -254,7 +255,7 @@ static int shrink(struct log *log, struct disk *disk, uint64_t size, enum viola_
     }
     listing.size = size;
     listing.flags |= HAS_TAIL;
-    /* A client that reconnects must not take it for the same disk. */
+    /* A new identity tells a client that reconnects that this is not the disk it knew. */
     listing.identity = viola_random();
     if (!size)
         memset(listing.name, 0, sizeof(listing.name));

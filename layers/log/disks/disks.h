@@ -1,8 +1,9 @@
 /*
- * disks.h: logical disks, each a service whose tags are its block numbers.
+ * disks.h: logical disks, which are the log's volumes. Each is a service whose tags are its block
+ * numbers.
  *
- * A record stays within one row of the map. What a disk shows is its map with its pending records
- * on top.
+ * The map has a pointer for each block, in rows of 16, and a record stays within one row. A disk's
+ * contents are its map, overlaid with its pending records.
  */
 #pragma once
 
@@ -12,10 +13,10 @@
 #define ROW_BITS 48 /* of a key of the map; the service's id is above them */
 
 enum listing_flag {
-    HAS_TAIL = 1 << 0, /* it may map blocks past its end */
+    HAS_TAIL = 1 << 0, /* the disk has shrunk, and may still map blocks past its end */
 };
 
-/* A row of the catalog. One that has been deleted has no name, and a size of zero. */
+/* A row of the catalog. A deleted disk has no name, and a size of zero. */
 struct listing {
     uint64_t size, quota, identity, flags;
     char name[VIOLA_MAX_GIVEN_NAME + 8];
@@ -28,7 +29,7 @@ struct disk {
     struct viola_node *node; /* while it is published */
 };
 
-/* The state of a published one. */
+/* The state of a disk's published node. */
 struct volume {
     struct log *log;
     uint16_t id;
@@ -37,12 +38,13 @@ struct volume {
 
 #define PENDING_BUCKETS 4096
 
-/* A record that is not replayed yet, for as long as it shows in some block. */
+/* A record that is not replayed yet. It is in its bucket until later records hide all its
+ * blocks. */
 struct pending {
     struct pending *next;
     const struct record *record;
     const char *body;
-    uint16_t blocks; /* of its row */
+    uint16_t blocks; /* a bit for each block of the row that no later record hides */
     bool adds_row;
 };
 
@@ -59,13 +61,12 @@ static inline uint64_t row_key(uint16_t id, uint64_t block)
     return (uint64_t)id << ROW_BITS | block / ROW_BLOCKS;
 }
 
-/* The blocks from `block` on that are in its row, up to `end`. */
+/* How many of the blocks from `block` to `end` are in the row of `block`. */
 static inline size_t blocks_in_row(uint64_t block, uint64_t end)
 {
     return viola_min(end - block, ROW_BLOCKS - block % ROW_BLOCKS);
 }
 
-/* pending.c */
 void pending_add(struct log *log, const struct group *group, size_t index, bool adds_row);
 void pending_release(struct log *log, const struct record *record);
 
@@ -73,7 +74,7 @@ void pending_release(struct log *log, const struct record *record);
 const struct pending *pending_next(const struct disks *disks, uint64_t key,
                                    const struct pending *last);
 
-/* The first row from `key` on that has one, or UINT64_MAX. */
+/* The first row from `key` on that has a pending record, or UINT64_MAX. */
 uint64_t pending_seek(const struct disks *disks, uint64_t key);
 
 /* The callbacks of `struct service_type` that use the map. */
@@ -84,23 +85,23 @@ int map_move(struct log *log, struct update *update, const struct record *record
 int map_find_live(struct log *log, const struct record *record, const struct pointer *blocks,
                   uint16_t *live);
 
-/* A row as a client sees it. The pointers hold only until the caller next waits. */
+/* A row as a client sees it. The pointers are valid only until the caller next waits. */
 struct view {
     struct pointer blocks[ROW_BLOCKS];
-    const struct pending *pending[ROW_BLOCKS]; /* then the address tells only the length */
+    const struct pending
+        *pending[ROW_BLOCKS]; /* if set, the block's address gives only its length */
     bool exists;
 };
 
 int map_view(struct log *log, uint16_t id, uint64_t block, struct view *view);
 
-/* Moves `block` up to the first row that may have data, or to `end`. `pending_key` starts as zero,
- * and saves work between the steps of one walk. */
+/* Advances `block` to the first row that may have data, or to `end`. `pending_key` starts as zero,
+ * and saves work between the calls of one walk. */
 int map_seek(struct log *log, uint16_t id, uint64_t *block, uint64_t end, uint64_t *pending_key);
 
-/* Drops one row's blocks from `block` on, and moves that on. -ENOENT if there are none. */
+/* Drops the next row's blocks from `block` on, and advances `block`. -ENOENT if no row is left. */
 int map_clear_tail(struct log *log, uint16_t id, uint64_t *block);
 
-/* io.c */
 viola_handler volume_read, volume_write, volume_clear, volume_extents;
 
 int catalog_load(struct log *log);

@@ -1,8 +1,8 @@
 /*
  * io.c: a logical disk's requests.
  *
- * A change holds its range, so the blocks that it replaces keep their sizes from when it looks at
- * them until it is published. A read needs no lock.
+ * A write or trim locks its range, so the blocks that it replaces keep their sizes from when it
+ * looks them up until it is published. A read needs no lock.
  */
 #include <string.h>
 
@@ -55,7 +55,7 @@ int volume_read(struct viola_node *node, const struct viola_request *request)
     return err;
 }
 
-/* What a change of up to MOST_SPAN blocks replaces. It touches one row or two. */
+/* The blocks that a change of up to MOST_SPAN blocks replaces, in one row or two. */
 struct old_blocks {
     uint16_t charges[MOST_SPAN];
     bool adds_row[2];
@@ -90,8 +90,8 @@ static void note_replaced(struct group *group, const struct old_blocks *old, siz
     }
 }
 
-/* A replay must not find the tables full. Each new row may split a page, and some the one above. */
-static bool map_takes(struct log *log, const struct old_blocks *old)
+/* Replay must never find the tables full. Each new row may split a page, and some its parent. */
+static bool map_has_room(struct log *log, const struct old_blocks *old)
 {
     uint64_t more = (uint64_t)old->adds_row[0] + old->adds_row[1];
     uint64_t rows = log->disks->new_rows + more;
@@ -105,13 +105,13 @@ static int begin_write(const struct volume *volume, const struct old_blocks *old
     int err;
 
     while (!(err = log_begin(volume->log, group, volume->id, least)) &&
-           !map_takes(volume->log, old))
+           !map_has_room(volume->log, old))
         if ((err = volume->log->disks->new_rows ? log_replay_all(volume->log) : -ENOSPC))
             break;
     return err;
 }
 
-/* One group. It has all of `count` if that `is_atomic`, and else what fits of the first row. */
+/* Writes one group: all `count` blocks if `is_atomic`, and otherwise as many as fit. */
 static int write_some(const struct volume *volume, uint64_t block, size_t *count, const char *data,
                       bool is_atomic)
 {
@@ -151,7 +151,7 @@ int volume_write(struct viola_node *node, const struct viola_request *request)
     return err;
 }
 
-/* The note says how many blocks it drops, which only a reader of the members needs. */
+/* A record with only a note drops its blocks. The note counts them, for tools that read members. */
 static int clear_in_row(const struct volume *volume, uint64_t block, size_t count)
 {
     static const struct old_blocks nothing;

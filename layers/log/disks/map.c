@@ -1,4 +1,4 @@
-/* map.c: a pointer for each block of a logical disk, and how records and the cleaner change it. */
+/* map.c: the map from a logical disk's blocks to pointers, and how records change it. */
 #include <string.h>
 
 #include "disks.h"
@@ -44,7 +44,7 @@ int map_view(struct log *log, uint16_t id, uint64_t block, struct view *view)
     return 0;
 }
 
-/* Records go from being pending into the map and never back, so they are looked for first. */
+/* A record may be replayed while this waits for the map, so pending records are searched first. */
 int map_seek(struct log *log, uint16_t id, uint64_t *block, uint64_t end, uint64_t *pending_key)
 {
     const struct disks *disks = log->disks;
@@ -65,7 +65,8 @@ int map_seek(struct log *log, uint16_t id, uint64_t *block, uint64_t end, uint64
     return 0;
 }
 
-/* `blocks` is NULL for holes. With `expected`, only those blocks change that are still there. */
+/* Points blocks at `blocks`, or at holes if that is NULL. With `expected`, a block changes only if
+ * it still has that address. */
 static int remap(struct log *log, struct update *update, uint16_t id, uint64_t block, size_t count,
                  const struct pointer *blocks, const uint64_t *expected)
 {

@@ -1,4 +1,4 @@
-/* pending.c: the disks' pending records, by row. A block shows in at most one of them. */
+/* pending.c: a hash table of the disks' pending records, by row. At most one shows each block. */
 #include "disks.h"
 
 static uint64_t key_of(const struct record *record)
@@ -11,8 +11,9 @@ static size_t bucket_of(uint64_t key)
     return (key * UINT64_C(0x9e3779b97f4a7c15) >> 32) % PENDING_BUCKETS;
 }
 
-/* Takes these blocks from the row's records: from all, or only from one. */
-static void withdraw(struct disks *disks, uint64_t key, uint16_t blocks, const struct pending *only)
+/* Hides these blocks in all of the row's records, or in `only`. Unlinks records with none left. */
+static void hide_blocks(struct disks *disks, uint64_t key, uint16_t blocks,
+                        const struct pending *only)
 {
     for (struct pending **link = &disks->buckets[bucket_of(key)], *pending; (pending = *link);) {
         if (only ? pending == only : key_of(pending->record) == key)
@@ -34,7 +35,7 @@ void pending_add(struct log *log, const struct group *group, size_t index, bool 
     struct pending **bucket = &disks->buckets[bucket_of(key_of(record))];
     uint16_t blocks = (uint16_t)(((1U << record->span) - 1) << record->tag % ROW_BLOCKS);
 
-    withdraw(disks, key_of(record), blocks, NULL);
+    hide_blocks(disks, key_of(record), blocks, NULL);
     *pending = (struct pending){*bucket, record, group->body, blocks, adds_row};
     *bucket = pending;
     disks->pending_count++;
@@ -47,7 +48,7 @@ void pending_release(struct log *log, const struct record *record)
     const struct pending *pending = &disks->pending[log_pending_number(log, record)];
 
     disks->new_rows -= pending->adds_row;
-    withdraw(disks, key_of(record), UINT16_MAX, pending);
+    hide_blocks(disks, key_of(record), UINT16_MAX, pending);
 }
 
 const struct pending *pending_next(const struct disks *disks, uint64_t key,

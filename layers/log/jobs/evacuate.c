@@ -1,4 +1,4 @@
-/* evacuate.c: a retired member gets no new segments, and the cleaner moves those that it has. */
+/* evacuate.c: emptying a retired member. It gets no new segments, and the cleaner moves the old. */
 #include <inttypes.h>
 
 #include "../core/cleaner.h"
@@ -30,7 +30,7 @@ int evacuate_member(struct log *log, const char *name)
     return viola_retire_member(node, (size_t)slot);
 }
 
-/* Those that are not free yet may be needed after a power cut, or by a read. */
+/* Counts emptied segments too, since a read or a recovery may still need them. */
 static uint32_t count_on_retired(const struct log *log, uint32_t *stuck)
 {
     uint32_t count = 0;
@@ -64,7 +64,7 @@ static int release(struct log *log)
     return err == -ECANCELED ? 0 : err;
 }
 
-/* False if the job must return. */
+/* Has the cleaner move a few segments. Returns false if the job must stop. */
 static bool move_some_segments(struct log *log, struct viola_job *job)
 {
     log->cleaner.to_evacuate = SEGMENTS_PER_STEP;
@@ -90,7 +90,7 @@ int evacuate_run(struct viola_node *node, struct viola_job *job)
         if (!left && (err = release(log)))
             return err;
         if (left && left == stuck)
-            return viola_fail(node, EIO, "what is left cannot be read");
+            return viola_fail(node, EIO, "the data that is left on the child cannot be read");
         if ((left && !move_some_segments(log, job)) ||
             !viola_job_progress(job, (most - left) * log->segment, most * log->segment))
             return 0;

@@ -7,9 +7,6 @@ int rebuild_run(struct viola_node *node, struct viola_job *job);
 int scrub_run(struct viola_node *node, struct viola_job *job);
 int evacuate_run(struct viola_node *node, struct viola_job *job);
 
-/* Reports the damage that the last scrub found, and starts another scrub if there was any. */
-void scrub_load_result(struct log *log);
-
 /* Retires the named member if the others can take its data. That starts evacuate_run(). */
 int evacuate_member(struct log *log, const char *name);
 

@@ -1,4 +1,4 @@
-/* rebuild.c: giving a member the fragments that it lacks, of the segments that are in use. */
+/* rebuild.c: writing the fragments that a member lacks, in the segments that are in use. */
 #include <string.h>
 
 #include "../core/space.h"
@@ -6,13 +6,11 @@
 
 #define STEP_BYTES (8 * VIOLA_MIB) /* of the member */
 #define PARALLEL_SEGMENTS 4
-#define STOPPED 1
 
 struct rebuild {
     struct log *log;
-    size_t slot;
-    struct viola_member_info member;
-    uint32_t next, end; /* segments */
+    const struct viola_sweep *sweep;
+    uint32_t next, end; /* the segments that are left of this step */
 };
 
 static int rebuild_fragment(struct image *image, void *context)
@@ -21,31 +19,31 @@ static int rebuild_fragment(struct image *image, void *context)
     const struct stripe *stripe = &image->header->stripe;
     struct log *log = rebuild->log;
     uint64_t offset = stripe->position * BLOCK_BYTES, length = (stripe->rows + 1) * BLOCK_BYTES;
-    int result = viola_is_stale(log->node, rebuild->slot, offset, length);
+    int result = viola_is_stale(log->node, rebuild->sweep->slot, offset, length);
     unsigned column = 0;
 
     if (result <= 0)
         return result;
-    while (column < MOST_ROLES && stripe_role(log, stripe, column) != rebuild->member.role)
+    while (column < MOST_ROLES && stripe_role(log, stripe, column) != rebuild->sweep->member.role)
         column++;
     if (column == MOST_ROLES)
         return VIOLA_CORRUPT;
-    /* A copy of either side would give it a majority that it has not earned. */
+    /* If the members disagree, a copy of either version would create a false majority. */
     if (!image_load_whole(image))
         return 0;
     length = (stripe->rows + 1) * BLOCK_BYTES;
     image_repair(image);
-    /* A block that is lost is written as it stands, and fails its CRC there. A read that has failed
-     * may work the next time, so it gets one more. */
+    /* A lost block is written as zeroes, so it fails its CRC on this member too. Before that, give
+     * reads that failed a second chance. */
     if (image->lost[column] && image->unreadable > log->parity)
         image_load(image, 0, stripe->rows + 1, true);
     viola_for_each_bit (row, image->lost[column])
         memset(image_cell(image, column, (uint32_t)row), 0, BLOCK_BYTES);
     if (image->lost[column])
         viola_log(log->node, "%u blocks of '%s' cannot be rebuilt",
-                  viola_count_bits(image->lost[column]), rebuild->member.name);
-    result = viola_write(viola_member(log->node, rebuild->slot), image_cell(image, column, 0),
-                         length, offset, 0);
+                  viola_count_bits(image->lost[column]), rebuild->sweep->member.name);
+    result = viola_write(viola_member(log->node, rebuild->sweep->slot),
+                         image_cell(image, column, 0), length, offset, 0);
     log->rebuilt += result ? 0 : length;
     return result;
 }
@@ -60,7 +58,8 @@ static int rebuild_segments(void *context, size_t unused)
         uint32_t index = rebuild->next++;
         const struct segment *segment = &log->space.segments[index];
 
-        if (!segment_is_in_use(segment) || !(segment->row.roles & viola_bit(rebuild->member.role)))
+        if (!segment_is_in_use(segment) ||
+            !(segment->row.roles & viola_bit(rebuild->sweep->member.role)))
             continue;
 
         void *memory = viola_buffer_get(log->node, IMAGE_BYTES);
@@ -71,9 +70,11 @@ static int rebuild_segments(void *context, size_t unused)
     return err;
 }
 
-/* Stripes that were begun before the member came in are not on it, and must be in the tables. */
-static int await_earlier_stripes(struct log *log)
+/* Stripes begun before the member came in are not on it. Wait until the tables list them, so that
+ * the rebuild finds them. */
+static int await_earlier_stripes(struct viola_sweep *sweep)
 {
+    struct log *log = viola_state(sweep->node);
     struct viola_lock lock;
 
     viola_lock(log->node, &lock, LOCK_COLD_STRIPE, 1, VIOLA_SHARED);
@@ -81,45 +82,23 @@ static int await_earlier_stripes(struct log *log)
     return log_replay_all(log);
 }
 
-/* May return STOPPED. */
-static int rebuild_member(struct log *log, struct viola_job *job, size_t slot)
+static int rebuild_step(struct viola_sweep *sweep)
 {
-    struct rebuild rebuild = {log, slot};
-    uint64_t segment_bytes = log->geometry.segment_rows * BLOCK_BYTES, offset = 0, length;
-    uint64_t step = viola_max(STEP_BYTES, segment_bytes);
-    int err = viola_member_info(log->node, slot, &rebuild.member) ? await_earlier_stripes(log)
-                                                                  : VIOLA_GONE;
+    uint64_t end = viola_min(sweep->end, sweep->offset + STEP_BYTES);
+    struct rebuild rebuild = {viola_state(sweep->node), sweep,
+                              (uint32_t)(sweep->offset / sweep->unit),
+                              (uint32_t)viola_divide_up(end, sweep->unit)};
 
-    while (!err && !(err = viola_next_stale(log->node, slot, &offset, &length))) {
-        uint64_t start = viola_round_down(offset, step), rebuilt = log->rebuilt;
-
-        /* Empty steps cost nothing, so they share a flush. */
-        for (uint64_t end = offset + length, at = start;
-             !err && at < end && rebuilt == log->rebuilt; offset = at += step) {
-            rebuild.next = (uint32_t)viola_min(at / segment_bytes, log->space.count);
-            rebuild.end = (uint32_t)viola_min((at + step) / segment_bytes, log->space.count);
-            err = viola_parallel(PARALLEL_SEGMENTS, rebuild_segments, &rebuild);
-        }
-        if (!err)
-            err = viola_mark_current(log->node, slot, rebuild.member.tenure, start, offset - start);
-        if (!err && !viola_job_progress(job, offset, viola_max(offset, rebuild.member.size)))
-            return STOPPED;
-    }
-    /* With nothing left that is stale, this makes it whole. */
-    return err == -ENOENT ? viola_mark_current(log->node, slot, rebuild.member.tenure, 0, 0) : err;
+    sweep->offset = rebuild.end * sweep->unit;
+    return viola_parallel(PARALLEL_SEGMENTS, rebuild_segments, &rebuild);
 }
 
 int rebuild_run(struct viola_node *node, struct viola_job *job)
 {
     struct log *log = viola_state(node);
+    struct viola_sweep sweep = segment_sweep(log, job);
 
-    while (log->members.rebuilding) {
-        int result = rebuild_member(log, job, viola_lowest_bit(log->members.rebuilding));
-
-        if (result < 0 && result != VIOLA_GONE)
-            viola_log(node, "the rebuild is held up, and will try again: %s", strerror(-result));
-        if (result == STOPPED || !viola_job_sleep(job, result ? RETRY_INTERVAL : 0))
-            return 0;
-    }
-    return viola_sync(node);
+    sweep.begin = await_earlier_stripes;
+    sweep.step = rebuild_step;
+    return viola_rebuild(&sweep, &log->members.rebuilding);
 }

@@ -1,10 +1,11 @@
-/* scrub.c: reading and repairing every stripe that is in use, and checking the accounts. */
+/*
+ * scrub.c: reading and repairing every stripe in use, and checking each segment's count of live
+ * bytes.
+ */
 #include <inttypes.h>
 
 #include "../core/cleaner.h"
 #include "jobs.h"
-
-#define DAMAGED "damaged"
 
 struct scrub_memory {
     char image[IMAGE_BYTES];
@@ -15,8 +16,8 @@ struct scrub_memory {
 struct scrub {
     struct log *log;
     struct scrub_memory *memory;
-    uint64_t live;     /* found in this segment */
-    bool is_uncertain; /* so that may not be all */
+    uint64_t live;     /* charged bytes found in this segment */
+    bool is_uncertain; /* `live` may have missed some blocks */
 };
 
 static int scrub_stripe(struct image *image, void *context)
@@ -39,26 +40,26 @@ static int scrub_stripe(struct image *image, void *context)
     }
 
     int err = stripe_find_live(log, stripe, memory->records, memory->live);
-    for (size_t at = 0; !err && at < stripe->record_bytes;) {
-        const struct record *record = (const struct record *)(memory->records + at);
+    if (err)
+        return err;
+    for_each_record (record, stripe, memory->records) {
+        const struct service_type *type = log_service(log, record->service)->type;
 
-        viola_for_each_bit (index, memory->live[at / SMALLEST_RECORD]) {
+        viola_for_each_bit (index, memory->live[record_number(record, memory->records)]) {
             const struct stored_block *block = &record->blocks[index];
 
             scrub->live += charge_for(block->length * GRAIN);
             if (image_copy(image, block->offset * GRAIN, block->length * GRAIN, NULL) == 0)
                 continue;
             log->damaged++;
-            if (log_service(log, record->service)->type)
-                log_service(log, record->service)
-                    ->type->report_lost(log, record->service, record->tag + index);
+            if (type)
+                type->report_lost(log, record->service, record->tag + index);
         }
-        at += record_size(record);
     }
-    return err;
+    return 0;
 }
 
-/* The tables agree with the accounts whenever no update is in progress. */
+/* The segment's count agrees with the tables only while no update is in progress. */
 static uint64_t settled_live(struct log *log, const struct segment *segment)
 {
     struct viola_lock lock;
@@ -68,13 +69,11 @@ static uint64_t settled_live(struct log *log, const struct segment *segment)
     return segment->row.live;
 }
 
-/* -EUCLEAN if what lives in it is not what the accounts say. */
+/* The segment is in use. Returns -EUCLEAN if its live blocks do not add up to its count. */
 static int scrub_segment(struct log *log, uint32_t index)
 {
     struct segment *segment = &log->space.segments[index];
 
-    if (!segment_is_in_use(segment))
-        return 0;
     segment->holds++;
 
     struct scrub scrub = {log, viola_buffer_get(log->node, sizeof(*scrub.memory)),
@@ -89,50 +88,44 @@ static int scrub_segment(struct log *log, uint32_t index)
     return err == VIOLA_CORRUPT ? 0 : err;
 }
 
-static void report_verdict(const struct log *log)
+struct scrub_job {
+    struct viola_sweep sweep;
+    uint64_t repaired_before;
+    int first_error; /* reported at the end, so that one segment does not stop the scrub */
+};
+
+static int scrub_step(struct viola_sweep *sweep)
 {
-    if (!log->damaged) {
-        viola_set_healthy(log->node);
-        return;
-    }
-    viola_set_degraded(log->node, "its last scrub found %" PRIu64 " blocks beyond repair",
-                       log->damaged);
-    viola_set_advice(log->node, "reads of those blocks fail",
-                     "write them again from a backup, then run: violactl scrub %s",
-                     viola_name(log->node));
+    struct scrub_job *scrub = (struct scrub_job *)sweep;
+    int err = scrub_segment(viola_state(sweep->node), (uint32_t)(sweep->offset / sweep->unit));
+
+    scrub->first_error = scrub->first_error ? scrub->first_error : err;
+    sweep->offset += sweep->unit;
+    return 0;
 }
 
-void scrub_load_result(struct log *log)
+static int finish_scrub(struct viola_sweep *sweep)
 {
-    viola_get_object(log->node, DAMAGED, &log->damaged, sizeof(log->damaged));
-    report_verdict(log);
-    /* The damage may have been overwritten since, or may have been a passing fault. */
-    if (log->damaged && !viola_is_read_only(log->node))
-        viola_job_start(log->node, "scrub", scrub_run);
+    struct log *log = viola_state(sweep->node);
+
+    cleaner_retry_stuck(log);
+    viola_log(log->node,
+              "the scrub has ended; it made %" PRIu64 " repairs, and %" PRIu64
+              " blocks are beyond repair",
+              log->repaired - ((struct scrub_job *)sweep)->repaired_before, log->damaged);
+    viola_report_damage(log->node, log->damaged);
+    return 0;
 }
 
 int scrub_run(struct viola_node *node, struct viola_job *job)
 {
     struct log *log = viola_state(node);
-    uint64_t repaired = log->repaired, segment_bytes = log->geometry.segment_rows * BLOCK_BYTES;
-    int err = log_replay_all(log), verdict = 0;
+    struct scrub_job scrub = {segment_sweep(log, job), log->repaired};
+    int err = log_replay_all(log);
 
-    log->damaged = 0;
-    if (err || (err = viola_scrub_metadata(node, job, &log->damaged)))
-        return err;
-    for (uint32_t index = 0; index < log->space.count; index++) {
-        err = scrub_segment(log, index);
-        verdict = verdict ? verdict : err;
-        if (!viola_job_progress(job, index * segment_bytes, log->space.count * segment_bytes))
-            return 0;
-    }
-    cleaner_retry_stuck(log);
-    viola_log(node,
-              "the scrub has ended; it made %" PRIu64 " repairs, and %" PRIu64
-              " blocks are beyond repair",
-              log->repaired - repaired, log->damaged);
-    report_verdict(log);
-    err = viola_save_object(node, DAMAGED, &log->damaged, sizeof(log->damaged), 0);
-    err = err ? err : viola_sync(node);
-    return verdict ? verdict : err;
+    scrub.sweep.step = scrub_step;
+    scrub.sweep.finish = finish_scrub;
+    if (!err)
+        err = viola_scrub(&scrub.sweep, &log->damaged);
+    return scrub.first_error ? scrub.first_error : err;
 }

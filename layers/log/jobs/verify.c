@@ -1,8 +1,8 @@
 /*
- * verify.c: deciding on the blocks that members list as unverified.
+ * verify.c: checking the blocks that a member lists as unverified.
  *
- * Each block of a stripe has a CRC, which confirms it or has it restored from parity. A block that
- * is wrong and cannot be restored stays listed. Blocks outside the stripes are of no use.
+ * Each block of a stripe has a CRC, so the block is either confirmed or restored from parity. A bad
+ * block that cannot be restored stays listed. Blocks outside the stripes are unused, and pass.
  */
 #include <viola/unverified.h>
 
@@ -60,7 +60,7 @@ static int verify_segment(struct viola_node *node, size_t slot, uint64_t index)
     void *memory = viola_buffer_get(node, IMAGE_BYTES);
     err = segment_walk(log, (uint32_t)index, memory, verify_stripe, &slot);
     viola_buffer_put(memory);
-    /* A segment that was emptied meanwhile is of no use either. */
+    /* If the segment was emptied meanwhile, its blocks are unused too. */
     if (!segment_is_in_use(segment))
         return mark_verified(log, slot, segment_start(log, index), used_rows);
     return err == VIOLA_CORRUPT ? 0 : err;

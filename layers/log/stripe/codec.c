@@ -1,4 +1,4 @@
-/* codec.c: checksums, and compression. Each block is compressed alone, so that it is read alone. */
+/* codec.c: checksums and compression. Each block is compressed alone, so it can be read alone. */
 #include <isa-l.h>
 #include <lz4.h>
 #include <stdlib.h>
@@ -8,13 +8,13 @@
 #include "stripe.h"
 
 enum kind {
-    AS_IT_IS,
+    UNCOMPRESSED,
     LZ4,
     ZSTD,
 };
 const char codec_names[] = "none|lz4|zstd";
 
-/* Two bytes come first: the length that follows, and above bit 12 the kind. */
+/* A compressed block starts with two bytes: its length in the low 12 bits, and its kind above. */
 #define PREFIX_BYTES sizeof(uint16_t)
 #define KIND_SHIFT 12
 
@@ -25,7 +25,7 @@ const char codec_names[] = "none|lz4|zstd";
 struct codec {
     LZ4_stream_t lz4;
     ZSTD_CCtx *compressor;
-    ZSTD_DCtx *expander;
+    ZSTD_DCtx *decompressor;
 };
 
 uint32_t crc_of(const void *data, size_t length)
@@ -33,7 +33,7 @@ uint32_t crc_of(const void *data, size_t length)
     return ~crc32_iscsi((unsigned char *)data, (int)length, UINT32_MAX);
 }
 
-/* zstd takes its workspace at the first use, which a request must not be. */
+/* zstd allocates its workspace at the first use, and a request must not allocate. */
 static bool warm_up(ZSTD_CCtx *compressor)
 {
     static const char zeroes[BLOCK_BYTES];
@@ -47,8 +47,8 @@ struct codec *codec_create(void)
 {
     struct codec *codec = calloc(1, sizeof(*codec));
 
-    if (codec && (codec->compressor = ZSTD_createCCtx()) && (codec->expander = ZSTD_createDCtx()) &&
-        warm_up(codec->compressor))
+    if (codec && (codec->compressor = ZSTD_createCCtx()) &&
+        (codec->decompressor = ZSTD_createDCtx()) && warm_up(codec->compressor))
         return codec;
     codec_destroy(codec);
     return NULL;
@@ -59,11 +59,11 @@ void codec_destroy(struct codec *codec)
     if (!codec)
         return;
     ZSTD_freeCCtx(codec->compressor);
-    ZSTD_freeDCtx(codec->expander);
+    ZSTD_freeDCtx(codec->decompressor);
     free(codec);
 }
 
-/* Zero if it does not fit. */
+/* Returns the compressed length, or zero if the block does not fit in `room`. */
 static size_t compress(struct codec *codec, unsigned kind, const void *block, char *target,
                        size_t room)
 {
@@ -112,6 +112,6 @@ int codec_unpack(struct codec *codec, const void *stored, size_t length, void *b
     if (prefix >> KIND_SHIFT == LZ4)
         expanded = (size_t)LZ4_decompress_safe(source, block, (int)packed, BLOCK_BYTES);
     else if (prefix >> KIND_SHIFT == ZSTD)
-        expanded = ZSTD_decompressDCtx(codec->expander, block, BLOCK_BYTES, source, packed);
+        expanded = ZSTD_decompressDCtx(codec->decompressor, block, BLOCK_BYTES, source, packed);
     return expanded == BLOCK_BYTES ? 0 : VIOLA_CORRUPT;
 }

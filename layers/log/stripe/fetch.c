@@ -1,4 +1,4 @@
-/* fetch.c: reading blocks. Those that lie end to end are one request, and each has its own CRC. */
+/* fetch.c: reading live blocks. Adjacent blocks share a request, and each has its own CRC. */
 #include <inttypes.h>
 
 #include "image.h"
@@ -12,7 +12,7 @@ struct fetch {
     } runs[MOST_READ];
 };
 
-/* Some bytes of a stripe's body, and the blocks of 4K that they touch. */
+/* A range of a stripe's body, and the cells that the range touches. */
 struct extent {
     struct stripe stripe;
     uint64_t offset, length, first_cell, cell_count;
@@ -117,11 +117,11 @@ static int read_through_parity(struct log *log, const struct extent *extent,
     }
     if (!err)
         err = unpack(log, blocks, count, memory + image_bytes, data);
-    /* The map's CRCs have now confirmed the header by which the blocks were judged. */
+    /* The map's CRCs have confirmed the header that the cells were checked against. */
     if (!err)
         image_repair(&image);
     viola_buffer_put(memory);
-    /* Only damage is for a parent to repair. */
+    /* VIOLA_CORRUPT asks a parent to repair the block, which is wrong if members are just away. */
     return err && image.unreadable > log->parity ? -EIO : err;
 }
 

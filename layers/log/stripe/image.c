@@ -26,8 +26,8 @@ static bool is_wanted(const struct log *log, const struct header *header,
            is_valid_stripe(log, found);
 }
 
-/* Sets `slot` as member_with() gives it. A member that is being replaced may leave in
- * the middle of a read, and its role then has another. */
+/* Sets `slot` to the result of member_with(). A member that is being replaced may leave during the
+ * read, so the read is tried again on its successor. */
 static int read_role(struct log *log, unsigned role, uint64_t position, uint64_t rows, void *data,
                      int *slot)
 {
@@ -102,11 +102,11 @@ static void load_column(struct image *image, unsigned column)
                         stripe->position + image->first, image->count,
                         image_cell(image, column, image->first), &image->slots[column]);
     /* One bad sector must not cost the whole fragment. */
-    bool goes_singly = image->slots[column] >= 0 && err && err != VIOLA_GONE && image->count > 1,
+    bool reads_by_block = image->slots[column] >= 0 && err && err != VIOLA_GONE && image->count > 1,
          is_unreadable = false;
 
     for (uint32_t row = image->first; row < image->first + image->count; row++) {
-        err = goes_singly ? transfer(image, VIOLA_READ, column, row, 1) : err;
+        err = reads_by_block ? transfer(image, VIOLA_READ, column, row, 1) : err;
         is_unreadable |= err && err != VIOLA_CORRUPT;
         image->bad[column] |= err || !is_right(image, column, row) ? viola_bit(row) : 0;
     }
@@ -135,18 +135,21 @@ static uint64_t bad_columns(const struct image *image, uint32_t row)
     return columns;
 }
 
-/* These rows have the same bad columns. */
+/* Restores rows that all have the same bad columns. Row 0 is restored from the known header. */
 static void restore_rows(struct image *image, uint32_t first, uint32_t end, uint64_t bad)
 {
     const struct stripe *stripe = &image->header->stripe;
     bool can_restore = !first || viola_count_bits(bad) <= stripe->parity;
-    void *cells[MOST_ROLES];
+    unsigned data = data_columns(image->log, stripe->roles), width = data + stripe->parity;
+    size_t length = (end - first) * BLOCK_BYTES;
+    char *cells[MOST_ROLES];
 
-    for (unsigned column = 0; column < viola_count_bits(stripe->roles); column++)
+    for (unsigned column = 0; column < width; column++)
         cells[column] = image_cell(image, column, first);
-    if (first && can_restore)
-        parity_restore(data_columns(image->log, stripe->roles), stripe->parity,
-                       (end - first) * BLOCK_BYTES, cells, bad);
+    if (first && can_restore) {
+        viola_parity_recover(cells, data, (viola_bit(width) - 1) & ~bad, length);
+        viola_parity_compute(cells, data, bad >> data ? stripe->parity : 0, length);
+    }
     viola_for_each_bit (column, bad) {
         if (!first)
             memcpy(image_cell(image, (unsigned)column, 0), image->header, BLOCK_BYTES);
@@ -193,7 +196,7 @@ static unsigned count_same_headers(const struct image *image, const char *header
     return count;
 }
 
-/* Reads the headers that differed again. Those that are not valid either become zeroes. */
+/* Rereads the headers that differed, zeroes those that are invalid, and counts the valid ones. */
 static unsigned count_valid_headers(struct image *image)
 {
     const struct stripe *stripe = &image->header->stripe;
@@ -213,8 +216,8 @@ static unsigned count_valid_headers(struct image *image)
     return count;
 }
 
-/* A member that has lost a write may show a stripe that a crash once left in this place. Its CRCs
- * are right too, so only a majority of the headers can tell which stripe belongs here. */
+/* A member that has lost a write may still show an older stripe, which a crash left in this place.
+ * That stripe's CRCs are right too, so only a majority of the headers can tell the two apart. */
 bool image_load_whole(struct image *image)
 {
     const struct stripe *stripe = &image->header->stripe;
@@ -243,7 +246,7 @@ bool image_load_whole(struct image *image)
     return true;
 }
 
-/* It needs no intent: a member that misses it, or tears it, is no worse than before. */
+/* A repair needs no write intent: a member that misses or tears it is no worse than before. */
 void image_repair(struct image *image)
 {
     struct log *log = image->log;

@@ -1,4 +1,4 @@
-/* members.c: who is in, who gets new segments, and who can be believed. */
+/* members.c: which members hold each role, and which of them have current data. */
 #include "stripe.h"
 
 void members_refresh(struct log *log)

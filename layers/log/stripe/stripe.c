@@ -34,7 +34,7 @@ unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigne
     return viola_lowest_bit(roles);
 }
 
-/* Copies what a piece of the body has in common with a column that starts at `start` of it. */
+/* Copies the part of a piece of the body that falls in a column. A NULL piece stands for zeroes. */
 static void place(char *column, uint64_t start, uint64_t length, const char *piece,
                   uint64_t piece_start, uint64_t piece_length)
 {
@@ -47,7 +47,7 @@ static void place(char *column, uint64_t start, uint64_t length, const char *pie
         memset(column + (from - start), 0, to - from);
 }
 
-/* Blocks that fill a cell have their CRC already. Zero is for the others. */
+/* A block that fills a whole cell has its CRC in its record already. Other cells stay at zero. */
 static void take_known_crcs(struct header *header, const char *records)
 {
     for_each_record (record, &header->stripe, records)
@@ -57,7 +57,7 @@ static void take_known_crcs(struct header *header, const char *records)
                 header->cells[block->offset * GRAIN / BLOCK_BYTES] = block->crc;
 }
 
-struct building {
+struct layout {
     const struct log *log;
     const struct stripe *stripe;
     const char *data, *records;
@@ -66,17 +66,17 @@ struct building {
 
 static void build(void *context)
 {
-    const struct building *building = context;
-    const struct log *log = building->log;
-    const struct stripe *stripe = building->stripe;
-    const char *data = building->data, *records = building->records;
-    char *fragments = building->fragments;
+    const struct layout *layout = context;
+    const struct log *log = layout->log;
+    const struct stripe *stripe = layout->stripe;
+    const char *data = layout->data, *records = layout->records;
+    char *fragments = layout->fragments;
     unsigned width = viola_count_bits(stripe->roles), columns = data_columns(log, stripe->roles);
     uint64_t length = stripe->rows * BLOCK_BYTES, end = stripe->data_bytes + stripe->record_bytes;
     struct header *header = (struct header *)fragments;
-    void *cells[MOST_ROLES];
+    char *cells[MOST_ROLES];
 
-    /* From the last, since each moves up. */
+    /* Go backwards: when building in place, each column moves to a higher address. */
     for (unsigned column = width; column-- > 0;) {
         char *own = cells[column] = fragments + column * (length + BLOCK_BYTES) + BLOCK_BYTES;
 
@@ -86,7 +86,7 @@ static void build(void *context)
         place(own, column * length, length, records, stripe->data_bytes, stripe->record_bytes);
         place(own, column * length, length, NULL, end, MOST_BODY_BYTES);
     }
-    parity_compute(columns, stripe->parity, length, cells);
+    viola_parity_compute(cells, columns, stripe->parity, length);
 
     memset(header, 0, BLOCK_BYTES);
     header->magic = HEADER_MAGIC;
@@ -96,25 +96,24 @@ static void build(void *context)
     for (size_t cell = 0; cell < (size_t)width * stripe->rows; cell++)
         if (!header->cells[cell])
             header->cells[cell] =
-                crc_of((char *)cells[cell / stripe->rows] + cell % stripe->rows * BLOCK_BYTES,
-                       BLOCK_BYTES);
+                crc_of(cells[cell / stripe->rows] + cell % stripe->rows * BLOCK_BYTES, BLOCK_BYTES);
     header->crc = crc_of(&header->reserved, BLOCK_BYTES - offsetof(struct header, reserved));
     for (unsigned column = 1; column < width; column++)
-        memcpy((char *)cells[column] - BLOCK_BYTES, header, BLOCK_BYTES);
+        memcpy(cells[column] - BLOCK_BYTES, header, BLOCK_BYTES);
 }
 
 void stripe_build(const struct log *log, const struct stripe *stripe, const char *data,
                   const char *records, char *fragments)
 {
-    struct building building = {log, stripe, data, records, fragments};
+    struct layout layout = {log, stripe, data, records, fragments};
 
     if (stripe_size(stripe) < LEAST_OFFLOADED)
-        build(&building);
+        build(&layout);
     else
-        viola_offload(build, &building);
+        viola_offload(build, &layout);
 }
 
-struct delivery {
+struct stripe_io {
     struct log *log;
     const struct stripe *stripe;
     const char *fragments;
@@ -122,14 +121,14 @@ struct delivery {
 
 static int write_fragment(void *context, size_t column)
 {
-    const struct delivery *delivery = context;
-    struct log *log = delivery->log;
-    uint64_t length = (delivery->stripe->rows + 1) * BLOCK_BYTES;
-    unsigned role = stripe_role(log, delivery->stripe, (unsigned)column);
+    const struct stripe_io *stripe_io = context;
+    struct log *log = stripe_io->log;
+    uint64_t length = (stripe_io->stripe->rows + 1) * BLOCK_BYTES;
+    unsigned role = stripe_role(log, stripe_io->stripe, (unsigned)column);
 
     viola_for_each_bit (slot, log->members.slots_of_role[role]) {
-        int err = viola_write(viola_member(log->node, slot), delivery->fragments + column * length,
-                              length, delivery->stripe->position * BLOCK_BYTES, 0);
+        int err = viola_write(viola_member(log->node, slot), stripe_io->fragments + column * length,
+                              length, stripe_io->stripe->position * BLOCK_BYTES, 0);
 
         if (err && err != VIOLA_GONE)
             return err;
@@ -147,7 +146,7 @@ int stripe_write(struct log *log, const struct stripe *stripe, const char *fragm
     if (err)
         return err;
     err = viola_parallel(viola_count_bits(stripe->roles), write_fragment,
-                         &(struct delivery){log, stripe, fragments});
+                         &(struct stripe_io){log, stripe, fragments});
     viola_intent_end(log->node, &intent);
     return err;
 }

@@ -3,10 +3,6 @@
 
 #include "../log.h"
 
-/* parity.c: `cells` has the data columns, and then the parity columns. */
-void parity_compute(unsigned data, unsigned parity, size_t length, void **cells);
-void parity_restore(unsigned data, unsigned parity, size_t length, void **cells, uint64_t bad);
-
 extern const char codec_names[];
 uint32_t crc_of(const void *data, size_t length);
 struct codec *codec_create(void);

@@ -158,7 +158,7 @@ int version_withdraw(struct pool *pool, struct version *version, enum viola_with
 {
     struct viola_node *node = version->node;
 
-    /* Its figures change meanwhile, and the node may be freed before the call returns. */
+    /* Forget the node first: the version's status changes meanwhile, and the node may be freed. */
     version->node = NULL;
     pool->is_withdrawing = true;
     viola_wake(&pool->reclaimed);
@@ -221,7 +221,7 @@ static int build_trees(struct pool *pool)
     return 0;
 }
 
-/* Volumes first. With too little memory for all, the rest can still be deleted. */
+/* Publishes volumes before snapshots. If memory runs out, the unpublished can still be deleted. */
 static int publish_all(struct pool *pool)
 {
     size_t count = pool->named.count, published = 0;

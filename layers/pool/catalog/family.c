@@ -1,8 +1,8 @@
 /*
  * family.c: the tree of versions in memory.
  *
- * The versions of one branch are a chain, in order of their ids. So the ancestors of a version are
- * those below it on its own branch, those up to its fork on that one's branch, and so on.
+ * The versions of one branch form a chain, in order of their ids. So a version's ancestors are the
+ * earlier versions of its branch, then its fork and the earlier versions of that branch, and so on.
  */
 #include "catalog.h"
 
@@ -11,7 +11,7 @@ static uint64_t branch_of(const struct version *version)
     return version->saved.id >> 32;
 }
 
-/* The version that follows, parents first, among `top` and its descendants. */
+/* The next version in a pre-order walk of `top` and its descendants. */
 static struct version *next_within(const struct version *top, const struct version *version,
                                    bool descends)
 {
@@ -28,7 +28,7 @@ void family_find_forks(struct version *top)
         struct version *parent = version->parent;
 
         version->fork = parent && branch_of(parent) == branch_of(version) ? parent->fork : parent;
-        /* The listing is saved before an ancestor is taken out of the tree. */
+        /* Only memory changes here. The listing is saved before any ancestor leaves the tree. */
         if (parent) {
             viola_lineage_merge(&version->saved.lineage, &parent->saved.lineage);
             viola_lineage_add(&version->saved.lineage, parent->saved.name);

@@ -48,7 +48,7 @@ static uint64_t bytes_of(int64_t blocks)
     return blocks > 0 ? (uint64_t)blocks * BLOCK_BYTES : 0;
 }
 
-/* Whatever it does not have to itself may need a new place. */
+/* Every block that the volume does not hold alone needs a new place when it is written. */
 int64_t space_owed_to(const struct listing *listing)
 {
     int64_t blocks = (int64_t)(listing->size / BLOCK_BYTES) - listing->exclusive;

@@ -1,11 +1,10 @@
-/* clear.c: making holes, and telling where they are. Neither spends time on rows without records.
- */
+/* clear.c: making holes, and reporting where they are. Both skip rows that have no records. */
 #include "io.h"
 
 enum clearing {
     EVERY_BLOCK,
     WHERE_POSSIBLE, /* for a trim, which may leave data */
-    OWN_RECORDS,    /* the same once the tables cannot grow */
+    OWN_RECORDS,    /* for a trim when the tables are full: adds no record */
 };
 
 static int clear_row(struct edit *edit, uint64_t row, uint32_t mask, enum clearing clearing)
@@ -62,7 +61,7 @@ static int clear_locked(struct pool *pool, struct version *volume, uint64_t firs
     return err ? err : edit_commit(&edit);
 }
 
-/* A chunk at a time, so that a snapshot does not wait for all of a long trim. */
+/* Locks a chunk at a time, so that a snapshot does not wait for all of a long trim. */
 static int clear_blocks(struct pool *pool, struct version *volume, uint64_t first, uint64_t end,
                         enum clearing clearing)
 {
@@ -137,7 +136,7 @@ int volume_clear(struct viola_node *node, const struct viola_request *request)
                         request->op == VIOLA_ZERO ? EVERY_BLOCK : WHERE_POSSIBLE);
 }
 
-/* Describes the holes up to the next row with a record, and that row. 1 if more is wanted. */
+/* Reports the holes up to the next row with a record, and that row. Returns 1 to go on. */
 static int describe_some(const struct volume *volume, const struct viola_request *request,
                          uint64_t *block, uint64_t end)
 {

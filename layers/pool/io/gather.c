@@ -1,14 +1,14 @@
 /*
- * gather.c: small writes to new blocks that arrive together go to the child as one.
+ * gather.c: merging small writes to new blocks that arrive together into one write to the member.
  *
- * Wherever they are in their volumes, the allocator puts them end to end. The first lets the others
- * that are ready join, and then writes for all. Nothing is acknowledged before it is written.
+ * The allocator places such writes end to end, wherever they are in their volumes. The first one
+ * yields so that others can join, and then writes for all. None is acknowledged before that write.
  */
 #include <string.h>
 
 #include "io.h"
 
-/* On the stack of its request. */
+/* One write that has joined. It lives on the stack of its request's fiber. */
 struct part {
     struct part *next;
     const struct viola_request *request;

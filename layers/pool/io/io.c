@@ -85,19 +85,19 @@ enum placement {
     LEAVES_SHARED,
 };
 
-/* The arrays are indexed from `first`. */
+/* One write request. Element 0 of each array is for the block `first`. */
 struct write {
     struct pool *pool;
     struct version *version;
     uint64_t first, count, stream;
     uint64_t addresses[TRANSFER_BLOCKS];
-    struct version *sole_holders[TRANSFER_BLOCKS]; /* left alone with the old block */
+    struct version *sole_holders[TRANSFER_BLOCKS]; /* the one other holder of the old block */
     uint8_t placements[TRANSFER_BLOCKS];
     struct viola_allocation pieces[PIECES_PER_BATCH];
     size_t piece_count;
 };
 
-/* The allocator's stream for a write that goes on from an earlier one, or else zero. */
+/* Returns the allocator's stream for a long or sequential write, and zero for any other. */
 static uint64_t follow_stream(struct volume *volume, uint64_t first, uint64_t count)
 {
     struct stream *stream = volume->streams;
@@ -117,6 +117,7 @@ static uint64_t follow_stream(struct volume *volume, uint64_t first, uint64_t co
     return stream->name;
 }
 
+/* Until the commit that unshared a block is durable, a power cut could make it shared again. */
 static int await_unsharing(struct pool *pool)
 {
     uint64_t unshared = pool->unshared;
@@ -186,7 +187,7 @@ static int allocate_piece(struct write *write, uint64_t at, struct viola_allocat
     return err;
 }
 
-/* Moves `end` past the blocks that have a place. */
+/* Allocates up to PIECES_PER_BATCH runs, and advances `end` past the blocks that have a place. */
 static int allocate_batch(struct write *write, uint64_t *end)
 {
     while (*end < write->count) {
@@ -251,7 +252,7 @@ static int map_row(const struct write *write, struct edit *edit, uint64_t row, u
     return err;
 }
 
-/* Apart, so that an overwrite does not pay for its stack. */
+/* Not inlined, so that an overwrite does not pay for this function's large stack frame. */
 static __attribute__((noinline)) int map_batch(const struct write *write, uint64_t first,
                                                uint64_t end)
 {
@@ -314,8 +315,9 @@ static int try_write(struct volume *volume, const struct viola_request *request)
     return err;
 }
 
-/* After a rollback, what is reserved for it comes back only through the reclaimer. That may need
- * the catalog, which a withdrawal holds while it waits for requests. */
+/* After a rollback, a volume gets its reserved space back only as the reclaim job frees it. Writes
+ * must not wait during a withdrawal, which waits for them while holding the catalog that the job
+ * may need. */
 static bool may_await_space(const struct volume *volume)
 {
     return (volume->version->saved.flags & IS_RESERVED) && volume->pool->is_reclaiming &&

@@ -1,21 +1,21 @@
 /*
  * evacuate.c: the job that empties retired members.
  *
- * A block may be in more records than one transaction can change. So the move is committed first,
- * and every reader follows it, then the records are changed, and last the old blocks are freed.
+ * A block may be in more records than one transaction can change. So a move has three steps: commit
+ * a `struct move` that every reader follows, change the records, and free the old blocks.
  */
 #include <inttypes.h>
 
 #include "../io/io.h"
+#include "held.h"
 #include "jobs.h"
-#include "survey.h"
 
 #define ROWS_PER_STEP 64
-#define RECORDS_PER_COMMIT 8 /* leaves room for the frees of the last */
+#define RECORDS_PER_COMMIT 8 /* leaves the last commit room to free the old blocks */
 #define EVACUATION_STREAM (UINT64_MAX - 1)
 #define MOST_REPORTS 4 /* in one pass */
 
-/* A pass goes on past damage, since a dying disk is the usual reason for it. */
+/* One pass over the map. It goes on past damage, since a dying disk is the usual reason for it. */
 struct evacuation {
     struct pool *pool;
     struct held_blocks held;
@@ -31,7 +31,7 @@ static uint64_t leaving_members(const struct pool *pool)
     return leaving;
 }
 
-/* The row is locked. */
+/* Points the records to the new blocks, and frees the old. The caller has locked the row. */
 static int finish_move(struct pool *pool)
 {
     uint64_t row = pool->moving_key, key[] = {row, 0}, entries[ROW_BLOCKS];
@@ -181,7 +181,7 @@ static int move_blocks(struct evacuation *evacuation, uint64_t key, struct move 
     return err || !pool->moving_key ? err : finish_move(pool);
 }
 
-/* One move takes one block for each place in the row, and versions may have many there. */
+/* A move has one block for each index of the row, so several versions may need several moves. */
 static int move_row(struct evacuation *evacuation, uint64_t key)
 {
     struct pool *pool = evacuation->pool;
@@ -222,7 +222,7 @@ static uint64_t bytes_to_move(const struct pool *pool)
     return bytes;
 }
 
-/* Moves the first row from `key` on, and `key` past it. -ENOENT if there is none. */
+/* Moves the first row from `key` on, and advances `key`. Returns -ENOENT if there is none. */
 static int move_next_row(struct evacuation *evacuation, uint64_t *key)
 {
     int err = held_next_row(evacuation->pool, key);
@@ -232,7 +232,7 @@ static int move_next_row(struct evacuation *evacuation, uint64_t *key)
         err = *key == UINT64_MAX ? -ENOENT : 0;
     if (!err)
         err = move_row(evacuation, (*key)++);
-    /* There is only one move at a time. */
+    /* An unfinished move must end the pass, since there can be only one move at a time. */
     if (err != VIOLA_CORRUPT || evacuation->pool->moving_key)
         return err;
     evacuation->failures++;
@@ -255,7 +255,7 @@ static int move_data(struct pool *pool, struct viola_job *job)
     return err != -ENOENT ? err : evacuation.failures ? -EIO : 0;
 }
 
-/* Writes that had a place on a member before it was retired end before this returns. */
+/* Waits for writes that were given blocks on a member before the member was retired. */
 static void await_writes(struct pool *pool)
 {
     struct viola_lock lock;
@@ -283,7 +283,7 @@ static int empty_members(struct pool *pool, struct viola_job *job)
     for (; !err && (leaving &= leaving_members(pool)); leaving &= leaving - 1) {
         uint32_t slot = viola_lowest_bit(leaving);
 
-        /* What no map holds cannot be moved, and must not be given up unseen. */
+        /* Allocated blocks that no record holds cannot be moved, and must not be lost silently. */
         err = space_data_on(pool, slot) ? -EBUSY : viola_vacate_member(pool->node, job, slot);
         space_find_members(pool);
     }

@@ -1,10 +1,9 @@
 /*
  * merge.c: taking dead versions out of the tree.
  *
- * One without children loses its records. One with a single child takes over the child's records,
- * which are usually the fewer, and the child then takes its id. Meanwhile a child that is a volume
- * adds no record of its own: see family_write_target(). One with more children stays until it has
- * fewer.
+ * A dead version without children loses its records. With one child, it takes over the child's
+ * records, which are usually fewer, and the child then takes its id. Meanwhile the child adds no
+ * new record: see family_write_target(). A dead version with more children stays in the tree.
  */
 #include "../map/edit.h"
 #include "jobs.h"
@@ -15,7 +14,7 @@ bool merge_is_possible(struct version *version)
 
     if (version->saved.state != DEAD || (child && child->sibling))
         return false;
-    /* A dead child that a volume writes to would never run out of records. */
+    /* If a volume adds records to the dead child, moving that child's records would never end. */
     return !child || !child->child || !is_volume(child->child) ||
            family_write_target(child->child) != child;
 }
@@ -66,7 +65,7 @@ static int pull_row(struct edit *edit, uint64_t row)
     return 0;
 }
 
-/* The first chunk, from `from` on, of the records that have to go. */
+/* Finds the first chunk, from `from` on, with records that must be moved or deleted. */
 static int find_records(struct pool *pool, struct version *dead, uint64_t from, struct chunk *chunk)
 {
     *chunk = (struct chunk){NO_CHUNK};

@@ -1,9 +1,9 @@
 /*
- * reclaim.c: the job that frees what only deleted versions held.
+ * reclaim.c: the job that frees the blocks that only deleted versions held.
  *
- * A dying version gives up its blocks row by row, one version of a family at a time. Where it shows
- * the same record as two others that stay, nothing changes for anyone. So only the rows that were
- * written between it and its two nearest relatives are looked at.
+ * A dying version gives up its blocks row by row, one version of a family at a time. A row in which
+ * it shows the same record as two remaining versions changes nothing for anyone. So the job looks
+ * only at the rows that were written between the dying version and its two nearest relatives.
  */
 #include "../io/io.h"
 #include "jobs.h"
@@ -59,7 +59,7 @@ static int release_row(struct edit *edit, uint64_t row)
     if (!err)
         err = map_sharers(edit->pool, edit->editor, row, &record, row_mask(row, 0, FAMILY_BLOCKS),
                           &sharers);
-    /* Its blocks stay allocated, rather than those of every later deletion in the family. */
+    /* Leak a corrupt row's blocks, since failing would block every later deletion in the family. */
     if (err == VIOLA_CORRUPT)
         return 0;
     effects.count = 0;
@@ -72,7 +72,8 @@ static int release_row(struct edit *edit, uint64_t row)
     return err;
 }
 
-/* The rows that it skips are locked too, and the index is read again, since they may be written. */
+/* Releases the next chunk. The rows before it may be written meanwhile, so they are locked too, and
+ * the index is read again under that lock. */
 static int release_some(struct pool *pool, struct version *dying)
 {
     uint64_t first = dying->saved.cursor;
@@ -101,7 +102,7 @@ static int release_some(struct pool *pool, struct version *dying)
     return err;
 }
 
-/* If only one version stays, the rows that were skipped have become its own too. */
+/* If only one relative remains, the skipped rows are now exclusive to that relative too. */
 static int mark_dead(struct pool *pool, struct version *dying)
 {
     struct viola_transaction transaction;
@@ -131,7 +132,7 @@ static int mark_dead(struct pool *pool, struct version *dying)
 
 static int release(struct pool *pool, struct viola_job *job, struct version *dying)
 {
-    /* No power cut may bring it back once its blocks are being overwritten. */
+    /* Make the deletion durable before the version's blocks can be reused. */
     int err = viola_sync(pool->node);
 
     while (!err && dying->saved.cursor < FAMILY_ROWS) {
@@ -145,7 +146,7 @@ static int release(struct pool *pool, struct viola_job *job, struct version *dyi
     return err ? err : mark_dead(pool, dying);
 }
 
-/* The one of its family that has begun to give up its blocks, if there is one. */
+/* A family releases one version at a time, so any that has begun must finish first. */
 static struct version *first_to_release(const struct pool *pool, struct version *dying)
 {
     for (size_t i = 0; i < pool->all.count; i++) {
@@ -162,7 +163,7 @@ static bool has_tail(const struct version *version)
     return is_volume(version) && (version->saved.flags & HAS_TAIL);
 }
 
-/* Merges come first, so that the way between relatives stays short. */
+/* Merges come first, so that the path between relatives stays short. */
 static struct version *find_work(const struct pool *pool)
 {
     struct version *found = NULL;
@@ -192,7 +193,7 @@ static int work_on(struct pool *pool, struct viola_job *job, struct version *ver
     return err;
 }
 
-/* Stops early if there is new work. */
+/* Shrinks the tables and trims the freed blocks. Stops early if there is more to reclaim. */
 static int give_space_back(struct pool *pool, struct viola_job *job)
 {
     int err = viola_shrink_store(pool->node);

@@ -1,12 +1,13 @@
 /*
- * scrub.c: every block that a version holds is allocated, and as many are held as are allocated.
+ * scrub.c: checking that the blocks that versions hold are exactly the blocks that are allocated.
  *
- * Commits keep the count right for the rows that the scrub has passed, so it is exact under load.
+ * Each commit adjusts the count for rows that the scrub has passed, so the check is exact under
+ * load.
  */
 #include <inttypes.h>
 
+#include "held.h"
 #include "jobs.h"
-#include "survey.h"
 
 #define ROWS_PER_STEP 256
 

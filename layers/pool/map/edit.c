@@ -1,7 +1,7 @@
 /*
- * edit.c: a row's records, its blocks and the figures that count them change in one transaction.
+ * edit.c: one transaction changes a row's records, allocates or frees its blocks, and counts them.
  *
- * Memory follows only once that is committed, and without a wait in between.
+ * The counts in memory change right after the commit, with no wait in between.
  */
 #include <assert.h>
 #include <stddef.h>
@@ -10,9 +10,10 @@
 
 #define ALLOCATOR_ROW_BLOCKS (8 * VIOLA_MIB / BLOCK_BYTES)
 #define RECORDS_PER_ROW 2
-#define RECORDS_PER_EDIT 20 /* so that their bytes fit */
+#define RECORDS_PER_EDIT 20 /* so that the records' bytes fit in a transaction */
 
-/* A run that is joined still takes one change. */
+/* A joined run must still be one change, so it may not cross a row of the allocator or the
+ * index. */
 static bool can_join(const struct effect *earlier, const struct effect *effect)
 {
     uint64_t boundary = effect->kind <= FREE ? ALLOCATOR_ROW_BLOCKS : CHUNK_ROWS;

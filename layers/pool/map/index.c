@@ -28,7 +28,7 @@ int index_gather(struct pool *pool, struct version *version, uint64_t from, stru
     return 0;
 }
 
-/* Children before parents, which is the way that a merge moves records meanwhile. */
+/* Visits children before parents. A concurrent merge moves records that way, so none is missed. */
 int index_gather_between(struct pool *pool, struct version *a, struct version *b, uint64_t from,
                          struct chunk *chunk)
 {

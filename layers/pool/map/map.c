@@ -1,8 +1,8 @@
 /*
- * map.c: finding what a version shows, and who shares it.
+ * map.c: finding the record that a version shows, and which versions share its blocks.
  *
- * The records of a row lie together, newest first. So one seek finds the nearest ancestor's,
- * however many snapshots there are, and it takes another only to get past another branch.
+ * The records of a row lie together, newest first. So one seek finds the nearest ancestor's record,
+ * however many snapshots there are. A further seek is needed only to get past another branch.
  */
 #include <string.h>
 
@@ -98,7 +98,7 @@ struct search {
     struct pool *pool;
     uint64_t row;
     const struct record *record;
-    uint32_t open; /* the blocks for which fewer than two have been found */
+    uint32_t open; /* the blocks for which fewer than two sharers have been found */
     struct sharers *sharers;
 };
 

@@ -88,7 +88,7 @@ static int send_option(struct connection *connection,
                   *connection->refusal ? connection->refusal : strerror(connection->error));
 }
 
-/* The URI names an inbox, or the volume beside it. That is only asked about, and never opened. */
+/* The URI names an inbox, or the volume beside it. A volume is only queried, and never opened. */
 static int choose_inbox(struct connection *connection)
 {
     struct nbd_handle *handle = connection->handle;
@@ -235,14 +235,14 @@ static int ask_blocking(struct call *call)
         if (!err)
             err = await_blocking(call);
         if (!err && report->magic != INBOX_MAGIC)
-            err =
-                refuse(call->connection->reason, EPROTO, "the export is no inbox of this release");
+            err = refuse(call->connection->reason, EPROTO,
+                         "the export is not an inbox of this release");
     }
     report->reason[sizeof(report->reason) - 1] = '\0';
     return err;
 }
 
-/* After a failure the line is closed, since libnbd may still point into this stack. */
+/* A failure closes the connection, since libnbd may still point into this stack. */
 int connection_ask(struct connection *connection, const struct inbox_order *order,
                    struct report *report)
 {

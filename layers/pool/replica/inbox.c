@@ -1,8 +1,8 @@
 /*
- * inbox.c: the node through which a replica receives. Nothing that it is sent is trusted.
+ * inbox.c: the node through which a replica receives. Nothing that a sender writes is trusted.
  *
- * While frames are taken, its `version` is the hidden volume. Orders are left to the chore, since a
- * request must not wait for the catalog or the graph.
+ * While the inbox takes frames, its `version` is the incoming volume. Orders are carried out by the
+ * task in schedule.c, since a request must not wait for the catalog or the graph.
  */
 #include <viola/secret.h>
 
@@ -142,7 +142,8 @@ static int apply_frame(struct viola_node *node, const struct frame *frame, char 
     return err;
 }
 
-/* Frames end in any order, and the cursor passes only those with none missing before them. */
+/* Frames complete in any order. The cursor passes a frame only when all earlier ones are
+ * written. */
 static int advance(struct pool *pool, struct route *route, const struct frame_end *end)
 {
     struct inbox *inbox = &route->inbox;

@@ -116,7 +116,7 @@ static int check_unwritten(struct reception *reception)
     return 0;
 }
 
-/* The route names the snapshot only once the hidden volume is ready for it. */
+/* The route records the pending snapshot only once the incoming volume is ready for it. */
 static int start_afresh(struct reception *reception)
 {
     const struct inbox_order *order = reception->order;
@@ -210,7 +210,7 @@ static int swap(const struct reception *reception, struct version *incoming)
     return err;
 }
 
-/* The replica is judged again once nothing can write to it any more. */
+/* The replica is checked for writes again after it is withdrawn, when no more can arrive. */
 static int finish(struct reception *reception)
 {
     struct route *route = reception->route;

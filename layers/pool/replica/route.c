@@ -43,7 +43,7 @@ struct route *route_find(const struct pool *pool, const char *volume, const char
     return NULL;
 }
 
-/* The list is in falling order of serials. */
+/* The list is in descending order of serials. */
 static struct route *add_to_lists(struct pool *pool, uint64_t serial,
                                   const struct route_record *record)
 {

@@ -1,4 +1,4 @@
-/* scan.c: the changes to send, a chunk at a time, with no lock held in between. */
+/* scan.c: finding the changes to send, a chunk at a time, with no lock held between chunks. */
 #include "../map/map.h"
 #include "transfer.h"
 

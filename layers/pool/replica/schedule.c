@@ -1,4 +1,6 @@
-/* schedule.c: the chore that carries out orders, starts transfers, and shows the lag. */
+/*
+ * schedule.c: the background task that carries out inboxes' orders and starts scheduled transfers.
+ */
 #include "transfer.h"
 #include "verbs.h"
 
@@ -15,7 +17,7 @@ static struct route *longest_due(const struct pool *pool)
     return pool->transfers < MOST_TRANSFERS ? found : NULL;
 }
 
-/* A failure is the route's trouble, and not the pool's. */
+/* A failed transfer is shown on its route, so the job itself succeeds. */
 static int send_due(struct viola_node *node, struct viola_job *job)
 {
     struct pool *pool = viola_state(node);
@@ -29,7 +31,7 @@ static int send_due(struct viola_node *node, struct viola_job *job)
 
 static void start_transfers(struct pool *pool)
 {
-    /* Fewer than MOST_TRANSFERS, so that commands find room. */
+    /* Fewer than MOST_TRANSFERS, so that the verb `replicate` can always run. */
     static const char *const jobs[] = {"replicate-1", "replicate-2", "replicate-3", "replicate-4"};
 
     for (size_t i = 0; i < VIOLA_COUNT_OF(jobs) && longest_due(pool); i++)

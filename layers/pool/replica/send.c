@@ -1,4 +1,6 @@
-/* send.c: one transfer: what to send and from which base, and what is kept of it. */
+/*
+ * send.c: one transfer: choosing the snapshot and its base, sending it, and recording the outcome.
+ */
 #include <time.h>
 #include <viola/secret.h>
 
@@ -8,7 +10,7 @@
 
 #define LONGEST_RETRY (30 * VIOLA_SECOND)
 
-/* The newest that both sides have. */
+/* The newest snapshot that both sides have, or NULL. */
 static struct version *find_base(const struct transfer *transfer, const struct report *report)
 {
     struct version *base = NULL;
@@ -44,7 +46,7 @@ static int take_snapshot(struct transfer *transfer, struct version **snapshot)
     return err;
 }
 
-/* The snapshot is durable and held before any of it leaves. */
+/* Chooses what to send. The snapshot is durable and held by the route before any of it is sent. */
 static int prepare(struct transfer *transfer, const struct report *report, bool *resumes)
 {
     struct route *route = transfer->route;
@@ -164,7 +166,7 @@ static int send_snapshot(struct transfer *transfer, struct report *report, bool 
     return err;
 }
 
-/* A replica that this route has sent to before is not judged again. */
+/* A replica that this route has sent to before is not checked again. */
 static int check_encryption(struct transfer *transfer, const struct report *report)
 {
     struct viola_node *node = transfer->pool->node;
@@ -178,7 +180,7 @@ static int check_encryption(struct transfer *transfer, const struct report *repo
                   viola_name(node));
 }
 
-/* One that was broken off is finished first, and then a new one brings the replica up to now. */
+/* An interrupted snapshot is finished first. A new snapshot then brings the replica up to date. */
 static int send_all(struct transfer *transfer)
 {
     struct route *route = transfer->route;

@@ -36,7 +36,7 @@ bool is_held_by_route(const struct pool *pool, const struct version *snapshot)
     return false;
 }
 
-/* One that is in use stays until a later turn. */
+/* A snapshot that is in use stays until a later call. */
 int prune_snapshots(struct pool *pool, const char *volume)
 {
     size_t first, count = catalog_snapshots(pool, volume, &first);

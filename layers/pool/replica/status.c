@@ -25,7 +25,7 @@ static void summarize(const struct pool *pool, struct route *route)
              saved->kind == SENDS ? "to " : "replica", saved->uri, lag, progress);
 }
 
-/* A replica shows its own lag, and any other volume that of its slowest copy. */
+/* A replica shows its own lag. Any other volume shows the lag of its slowest replica. */
 void routes_show(struct pool *pool)
 {
     for_each_route (pool, route) {

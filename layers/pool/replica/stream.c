@@ -1,4 +1,4 @@
-/* stream.c: packing changes into frames. One batch is read while the other is under way. */
+/* stream.c: packing changes into frames. One batch is read while the other is being sent. */
 #include "../io/io.h"
 #include "transfer.h"
 
@@ -21,7 +21,7 @@ static uint64_t end_of(const struct stream_state *stream)
     return stream->transfer->order.size / BLOCK_BYTES;
 }
 
-/* Takes its data out of `allowance`, in blocks. */
+/* Chooses a frame's spans, and subtracts their data blocks from `allowance`. */
 static int plan_frame(struct stream_state *stream, struct outgoing *frame, uint64_t *allowance)
 {
     uint64_t room = viola_min(FRAME_BLOCKS, *allowance);
@@ -64,7 +64,8 @@ static int fill_frame(void *context, size_t index)
     return 0;
 }
 
-/* Only the time spent on this pool counts when the job gives way to clients. */
+/* Reports progress here, so that only local reading counts as the job's share of the pool's
+ * time. */
 static int fill_batch(struct stream_state *stream, struct batch *batch)
 {
     struct transfer *transfer = stream->transfer;
@@ -89,7 +90,7 @@ static int fill_batch(struct stream_state *stream, struct batch *batch)
     return err;
 }
 
-/* Time that a slow disk or wire has taken is not made up for by a burst. */
+/* Waits as the rate requires. Time lost to a slow disk or network is not made up by a burst. */
 static int keep_to_rate(struct stream_state *stream, const struct batch *batch)
 {
     struct transfer *transfer = stream->transfer;
@@ -129,7 +130,7 @@ static int send_batches(struct stream_state *stream)
     return err;
 }
 
-/* Gives the bytes that it has charged for two batches, or zero if not even two frames each fit. */
+/* Charges memory for two batches and returns the bytes, or zero if two frames each do not fit. */
 static size_t charge_batches(void)
 {
     for (size_t frames = BATCH_FRAMES; frames > 1; frames /= 2)
@@ -157,7 +158,7 @@ int stream_changes(struct transfer *transfer, uint64_t block)
                                (1 + i * BATCH_FRAMES) * FRAME_BYTES};
         err = send_batches(stream);
     }
-    /* Frames may still be in flight, but not after a refusal. */
+    /* Frames may still be in flight from `memory`, unless the error is the inbox's refusal. */
     if (err && err != -EREMOTEIO)
         connection_close(&transfer->connection);
     free(memory);

@@ -78,7 +78,7 @@ int run_unreplicate(struct viola_node *node, struct viola_job *job, const void *
     return err || !is_forced ? err : prune_snapshots(pool, volume);
 }
 
-/* A transfer on the same route gives way, which loses nothing. */
+/* Cancels any transfer on the same route first. What that has sent is kept. */
 static int claim_route(struct transfer *transfer, const char *volume, const char *uri)
 {
     struct pool *pool = transfer->pool;

@@ -15,7 +15,7 @@
 
 struct progress {
     const struct comparison *comparison;
-    uint64_t run_first, run_count; /* found, and not told yet */
+    uint64_t run_first, run_count; /* the run that is not reported yet */
     bool is_enough;
 };
 
@@ -108,7 +108,7 @@ int volume_changes(struct viola_node *node, const struct viola_request *request,
     if (!snapshot)
         return -ENOENT;
 
-    /* One of an earlier volume of that name has nothing in common, nor has any past its end. */
+    /* Everything counts as changed past the snapshot's end, or if it is of an earlier volume. */
     bool is_related = snapshot->saved.family == volume->version->saved.family;
     uint64_t common = is_related ? viola_min(snapshot->saved.size, end) : 0;
     struct comparison comparison = {snapshot,

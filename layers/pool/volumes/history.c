@@ -49,7 +49,7 @@ static int take_automatic(struct pool *pool, struct version *volume, uint64_t no
     return err ? err : viola_sync(pool->node);
 }
 
-/* One that is in use stays until a later turn. */
+/* Deletes the oldest snapshots. A snapshot that is in use stays until the next period. */
 static int prune(struct pool *pool, const struct version *volume, uint64_t keep)
 {
     for (struct history history = history_of(pool, volume, 0); history.count > keep;) {
@@ -70,7 +70,7 @@ static void report(struct pool *pool, const struct version *volume, int err)
                   err == -EBUSY ? viola_reason(pool->node) : strerror(-err));
 }
 
-/* Returns how long it is until the next is due. There is one in each period of the wall clock. */
+/* Takes one snapshot in each period of the wall clock. Returns the time until the next period. */
 static uint64_t keep_history(struct pool *pool, struct version *volume)
 {
     uint64_t now = viola_wall_time(), every, keep;
@@ -87,7 +87,7 @@ static uint64_t keep_history(struct pool *pool, struct version *volume)
     return every - now % every;
 }
 
-/* Returns when to come back. The list changes meanwhile, so it goes by name. */
+/* The catalog may change between two volumes, so this keeps its place by name. */
 uint64_t keep_histories(struct pool *pool, struct viola_job *job)
 {
     char name[sizeof(((struct listing *)0)->name)] = "";

@@ -12,7 +12,7 @@ struct line {
     uint64_t value;
 };
 
-/* Ends the text after its first word, and gives the rest. */
+/* Ends the text after its first word, and returns the rest. */
 static char *split(char *text)
 {
     char *rest = text + strcspn(text, BLANKS);
@@ -32,7 +32,7 @@ static const struct rule_key every_key = {"snapshot-every", "1s", VIOLA_TYPE_DUR
                                           VIOLA_SECOND};
 static const struct rule_key keep_key = {"snapshot-keep", "1", VIOLA_TYPE_NUMBER, 1};
 
-/* A unit may stand apart from its number, as in "1 h", and is then no value by itself. */
+/* The first word names a volume only if a number follows it, since "1 h" is a value too. */
 static int parse_rule(struct viola_node *node, const struct rule_key *key, const char *text,
                       struct line *line)
 {
@@ -57,7 +57,7 @@ static bool is_same_name(const char *a, const char *b)
     return a && b ? strcmp(a, b) == 0 : a == b;
 }
 
-/* Among the first `count` lines. Zero if there is none for exactly this name. */
+/* Searches the first `count` lines for exactly this name. Returns zero if none has it. */
 static uint64_t find_rule(struct viola_node *node, const struct rule_key *key,
                           const struct viola_list *lines, size_t count, const char *name)
 {
@@ -93,7 +93,7 @@ static int check_rules(struct viola_node *node, const struct rule_key *key,
     return 0;
 }
 
-/* Neither half of a history is of use without the other, and no default may delete snapshots. */
+/* Each key needs the other, since no default may delete snapshots. */
 static int check_pairs(struct viola_node *node)
 {
     const struct pool *pool = viola_state(node);

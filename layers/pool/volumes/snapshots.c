@@ -1,8 +1,9 @@
 /*
- * snapshots.c: taking, cloning and going back to a snapshot. None of them touches the map.
+ * snapshots.c: taking, cloning and rolling back to a snapshot. None of these touches the map.
  *
  * A snapshot takes over its volume's id, and so its records, and the volume goes on as its child.
- * Snapshots start out as deleted ones, and one transaction brings all of an instant to life.
+ * New snapshots are first committed as deleted. One more transaction then makes them all live at
+ * once.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -84,7 +85,7 @@ static int check_reservations(struct pool *pool, const struct snapshot_request *
     return check_available(pool, more);
 }
 
-/* Only the holder of the catalog takes several, so the order does not matter. */
+/* Only the holder of the catalog's lock locks several families, so any order is safe. */
 static size_t lock_families(struct pool *pool, const struct snapshot_request *requests,
                             size_t count, struct viola_lock *locks)
 {

@@ -129,7 +129,7 @@ static int set_size_and_flags(struct pool *pool, struct version *volume, uint64_
 
     lock_family(pool, &lock, volume);
     struct listing listing = volume->saved;
-    /* So that a client that reconnects does not take it for the one that it knew. */
+    /* A new identity tells a client that reconnects that this is not the volume it knew. */
     listing.identity = size < listing.size ? viola_random() : listing.identity;
     listing.size = size;
     listing.flags = flags;

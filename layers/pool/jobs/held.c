@@ -1,8 +1,10 @@
-/* survey.c: a deleted version's record counts only while some version that holds blocks shows it.
+/*
+ * held.c: listing a row's blocks. A deleted version's record counts only while a version that
+ * still holds the row shows that record.
  */
 #include <stdlib.h>
 
-#include "survey.h"
+#include "held.h"
 
 int held_next_row(struct pool *pool, uint64_t *key)
 {
@@ -51,7 +53,7 @@ static int visit_for_record(void *context, struct version *version)
     return err ? err : search->is_shown ? STOP : TURN_BACK;
 }
 
-/* 1 if it counts. */
+/* Returns 1 if the record of the version with this id counts. */
 static int is_shown(struct pool *pool, const struct held_blocks *held, uint64_t row, uint64_t id)
 {
     struct search search = {pool, row, id};
