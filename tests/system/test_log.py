@@ -204,6 +204,7 @@ def test_small_children_and_another_parity_are_refused(viola):
     log.create()
     viola.stop()
     log.parity = 2
+    viola.forget_last_good_config()
     log.configure().start()
     assert "misread" in log["reason"]
 

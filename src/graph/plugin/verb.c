@@ -5,6 +5,7 @@
 
 #include "base/text.h"
 #include "graph/core/graph.h"
+#include "graph/core/store_hooks.h"
 #include "graph/plugin/job.h"
 
 bool viola_job_is_forced(const struct viola_job *job)
@@ -125,6 +126,19 @@ static const struct viola_verb *find_verb(const struct viola_node *node, const c
     return NULL;
 }
 
+void viola_lock_volumes(struct viola_node *node)
+{
+    while (node->volume.lock_holder)
+        wait_on(&node->volume.released);
+    node->volume.lock_holder = fiber_self();
+}
+
+void viola_unlock_volumes(struct viola_node *node)
+{
+    node->volume.lock_holder = NULL;
+    wake_all(&node->volume.released);
+}
+
 static int run_verb(struct viola_node *node, struct viola_job *job, const void *arguments)
 {
     if (!(job->verb->flags & VIOLA_CHANGES_VOLUMES))
@@ -133,7 +147,7 @@ static int run_verb(struct viola_node *node, struct viola_job *job, const void *
 
     int err = job->verb->run(node, job, arguments);
     if (!err && node->store)
-        err = viola_sync(node);
+        err = store_hooks->sync(node);
     viola_unlock_volumes(node);
     viola_jobs_wake(node);
     return err;

@@ -2,7 +2,8 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "graph/volume/volume.h"
+#include "graph/core/graph.h"
+#include "graph/core/store_hooks.h"
 
 int viola_parse_volume(struct viola_node *node, const char *text, unsigned rules, const char **name)
 {
@@ -69,7 +70,7 @@ static int grow(struct viola_node *node, const char *name, uint64_t size)
     if (err || (err = node->layer->catalog->resize(node, name, size)) || !volume)
         return err;
     /* A layer above records the new size at once, so the size must be durable first. */
-    err = node->store ? viola_sync(node) : 0;
+    err = node->store ? store_hooks->sync(node) : 0;
     viola_grow_volume(volume, size);
     return err;
 }

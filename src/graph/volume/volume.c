@@ -238,13 +238,6 @@ void volumes_sweep(struct viola_node *owner)
             volume_destroy(node);
 }
 
-void viola_lock_volumes(struct viola_node *node)
-{
-    while (node->volume.lock_holder)
-        wait_on(&node->volume.released);
-    node->volume.lock_holder = fiber_self();
-}
-
 bool volumes_lock_or_borrow(struct viola_node *owner)
 {
     while (owner->volume.lock_holder && !owner->volume.is_lent)
@@ -252,10 +245,4 @@ bool volumes_lock_or_borrow(struct viola_node *owner)
     if (!owner->volume.is_lent)
         viola_lock_volumes(owner);
     return owner->volume.is_lent;
-}
-
-void viola_unlock_volumes(struct viola_node *node)
-{
-    node->volume.lock_holder = NULL;
-    wake_all(&node->volume.released);
 }
