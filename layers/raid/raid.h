@@ -36,7 +36,7 @@ struct raid {
 
     const struct layout *layout;
     struct shape shape;
-    unsigned parity;
+    unsigned parity;                 /* parity cells in a stripe */
     uint64_t data_mask, parity_mask; /* one bit for each cell */
     uint64_t grain;                  /* consecutive bytes of the array in one cell */
     uint64_t stripe_bytes;           /* bytes of the array in one stripe */
@@ -48,7 +48,7 @@ struct raid {
     /* members.c keeps these up to date. The masks have one bit for each slot. */
     uint64_t present, in, whole, rebuilding, write_mostly_slots;
     uint64_t slots_of_role[VIOLA_MAX_MEMBERS];
-    uint64_t roles;
+    uint64_t roles;    /* one bit for each role */
     bool lacks_a_role; /* some role has no member that is fully in sync */
     struct slot {
         uint32_t role, tenure, reads_in_flight;
@@ -66,17 +66,12 @@ struct raid {
      * forgotten. */
     uint64_t clock, trimmed_at, abandoned_at, forgotten_at;
 
-    bool was_changed_outside; /* a member was, and no scrub has ended since */
+    bool was_changed_outside; /* a member was written alone, and needs a scrub */
     uint64_t known_damage;    /* `damaged` of the last scrub that has ended */
     uint64_t rewrites;        /* counts the ranges that repairs have written */
     bool needs_resync, is_accepted, is_lost_list_damaged;
     uint64_t repaired, mismatches, damaged, lost_blocks, disputed_blocks, bytes_in_doubt, rebuilt;
 };
-
-static inline uint64_t stripe_count(const struct raid *raid)
-{
-    return viola_divide_up(raid->member_bytes, raid->depth);
-}
 
 /* Level 0 has redundancy only while a member is being replaced. */
 static inline bool has_redundancy(const struct raid *raid)

@@ -134,7 +134,8 @@ static int distrust_member(struct viola_node *node, struct viola_job *job, const
 static int trust_all(struct viola_node *node, struct viola_job *job, const void *unused)
 {
     const struct raid *raid = viola_state(node);
-    int err = viola_set_unverified(node, 0, stripe_count(raid) * raid->stripe_bytes, false);
+    uint64_t stripes = viola_divide_up(raid->member_bytes, raid->depth);
+    int err = viola_set_unverified(node, 0, stripes * raid->stripe_bytes, false);
 
     return err ? err : carry_out(node, job, &(struct choice){.end = UINT64_MAX});
 }

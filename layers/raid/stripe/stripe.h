@@ -110,6 +110,8 @@ int disputed_list(const struct band *band, uint64_t slots);
 /* Lists or unlists blocks as lost, and ends any dispute about them. Listing is durable on return.
  * Unlisting becomes durable only after the writes that have already ended. */
 int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t length, bool is_lost);
+
+/* Counts the listed blocks, when the array opens. */
 void lost_count(struct viola_node *node);
 
 /* holder.c */
