@@ -24,6 +24,7 @@
 #include "graph/core/ownership.h"
 #include "graph/fault/loss.h"
 #include "graph/io/export.h"
+#include "graph/io/request.h"
 #include "graph/volume/volume.h"
 #include "runtime/host.h"
 
@@ -163,8 +164,7 @@ static int close_node(const struct change *change, struct viola_node *node)
     if (node_is_open(node) && node_is_hung(node) && !change->must_not_fail)
         return FAIL(change->error, EBUSY, "'%s' hangs, and cannot be closed until its requests end",
                     node->name);
-    while (node_is_open(node) && node_is_hung(node))
-        viola_sleep(VIOLA_MILLISECOND);
+    node_await_abandoned(node, FOREVER);
 
     int err = node_close(node);
     if (!err || had_lost_writes || change->must_not_fail)

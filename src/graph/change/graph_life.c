@@ -124,8 +124,7 @@ int graph_close(struct graph *graph, struct error *error)
     int err = 0;
 
     list_for_each_reverse (struct viola_node, node, &graph->nodes) {
-        while (node_is_open(node) && node_is_hung(node) && viola_now() < deadline)
-            viola_sleep(VIOLA_MILLISECOND);
+        node_await_abandoned(node, deadline);
         err = keep_first(err, node_close(node), node, error);
     }
     return err;

@@ -74,7 +74,7 @@ static int withdraw(struct viola_node *volume, enum viola_withdrawal when)
 
     /* The holder of `changing` may be closing the owner, and waiting for our caller to return. */
     while (graph->changing.is_locked && !node_is_closing(owner))
-        wait_until(&graph->changing.unlocked, viola_now() + VIOLA_MILLISECOND);
+        wait_on(&graph->changing.unlocked);
     if (node_is_closing(owner))
         return viola_fail(owner, EBUSY, "it is being closed");
     mutex_lock(&graph->changing);

@@ -115,10 +115,10 @@ bool node_is_remote(const struct viola_node *node)
     return node->layer->flags & VIOLA_REMOTE;
 }
 
-bool node_is_hung(const struct viola_node *node)
+struct viola_node *node_hung_through(const struct viola_node *node)
 {
     list_for_each (struct viola_node, top, &node->graph->nodes)
         if (top->io.abandoned && node_reaches(top, node))
-            return true;
-    return false;
+            return top;
+    return NULL;
 }

@@ -77,8 +77,8 @@ bool node_depends_on(const struct viola_node *top, const struct viola_node *node
 /* Whether the node is, or lies on, a sink across a network. */
 bool node_is_remote(const struct viola_node *node);
 
-/* Whether an abandoned request may be inside the node. A hung node cannot be closed. */
-bool node_is_hung(const struct viola_node *node);
+/* Returns a node at or above this one that has an abandoned request inside, or NULL. */
+struct viola_node *node_hung_through(const struct viola_node *node);
 
 /* Fails, with a reason, if a larger size would move data in a layer above. */
 int node_may_grow(struct viola_node *node);
@@ -105,6 +105,12 @@ static inline bool node_is_broken(const struct viola_node *node)
 static inline bool node_fails_requests(const struct viola_node *node)
 {
     return node->life.reopen >= REOPEN_LOST_WRITES;
+}
+
+/* Whether an abandoned request may be inside the node. A hung node cannot be closed. */
+static inline bool node_is_hung(const struct viola_node *node)
+{
+    return node_hung_through(node);
 }
 
 static inline bool node_has_init(const struct viola_node *node)

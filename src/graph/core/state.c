@@ -64,6 +64,9 @@ void node_mark_leaving(struct viola_node *node, bool is_leaving)
 void node_mark_closing(struct viola_node *node)
 {
     node->life.phase = node_is_open(node) ? LIFE_CLOSING : LIFE_CLOSED;
+    /* A job of the node may be waiting for `changing` in viola_withdraw(), and must give up. */
+    if (node->layer->volume)
+        wake_all(&node->graph->changing.unlocked);
     mirror(node);
 }
 

@@ -48,6 +48,7 @@ static void run_timed(void *argument)
     }
     release_buffer(&own);
     own.node->io.abandoned--;
+    wake_all(&own.node->io.abandoned_ended);
 }
 
 static void move_to_buffer(struct viola_request *request, void *buffer)
@@ -183,4 +184,13 @@ void edge_give_up(struct viola_child *edge)
 {
     edge->timed.give_ups++;
     wake_all(&edge->timed.given_up);
+}
+
+void node_await_abandoned(const struct viola_node *node, uint64_t deadline)
+{
+    struct viola_node *top;
+
+    while (node_is_open(node) && (top = node_hung_through(node)) &&
+           wait_until(&top->io.abandoned_ended, deadline))
+        continue;
 }

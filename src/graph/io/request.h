@@ -19,6 +19,9 @@ int edge_submit_within(struct viola_child *edge, const struct viola_request *req
                        uint64_t timeout);
 void edge_give_up(struct viola_child *edge);
 
+/* Waits until the node is closed or no longer hung, or until the deadline. */
+void node_await_abandoned(const struct viola_node *node, uint64_t deadline);
+
 /* Returns how many bytes the window leaves to the layer on a child of this size. */
 uint64_t window_size(const struct window *window, uint64_t child_size);
 
