@@ -17,6 +17,7 @@
 #include "graph/check/edit.h"
 #include "graph/check/force.h"
 #include "graph/core/ownership.h"
+#include "store/hooks.h"
 
 struct loading {
     const char *callers_path;
@@ -194,15 +195,6 @@ static int open_listeners(const struct settings *settings, struct error *error)
     return listeners_open(&self.server, settings, false, error);
 }
 
-/* An address that has not changed is tried afterwards, and is no reason to refuse a config. */
-static int open_metrics(const struct address *address, struct error *error)
-{
-    if (address->text == running_settings()->metrics_address.text)
-        return 0;
-    scrape_prune(NULL);
-    return scrape_open(address, false, error);
-}
-
 static size_t note_monitoring(const struct settings *next)
 {
     const struct settings *now = running_settings();
@@ -239,8 +231,10 @@ static int carry_out(struct plan *plan, struct checked_config *checked,
     struct error listener_error;
     int err = open_listeners(&checked->config.settings, error);
 
-    if (!err)
-        err = open_metrics(&checked->config.settings.metrics_address, error);
+    /* A metrics address that has not changed is retried below, and cannot refuse the config. */
+    if (!err &&
+        checked->config.settings.metrics_address.text != running_settings()->metrics_address.text)
+        err = scrape_listen(&checked->config.settings.metrics_address, false, error);
     self.graph.forced = json_object_get(request, "args");
     if (!err && cluster_hooks)
         err = cluster_claim(checked, publication.revision, publication.next || is_init(request),
@@ -255,8 +249,7 @@ static int carry_out(struct plan *plan, struct checked_config *checked,
         server_review_clients(&self.server);
     }
     listeners_prune(&self.server, running_settings());
-    scrape_prune(&running_settings()->metrics_address);
-    if (scrape_open(&running_settings()->metrics_address, false, &listener_error) < 0)
+    if (scrape_listen(&running_settings()->metrics_address, false, &listener_error) < 0)
         graph_note(&self.graph, "warning: %s", listener_error.text);
     if (err && listeners_open(&self.server, running_settings(), false, &listener_error) < 0)
         log_error("%s", listener_error.text);

@@ -14,6 +14,7 @@
 #include "export/listener.h"
 #include "frontend/device/device.h"
 #include "frontend/nbd/nbd.h"
+#include "graph/change/graph_life.h"
 #include "graph/core/ownership.h"
 #include "linux/ram.h"
 #include "linux/stall.h"
@@ -104,7 +105,7 @@ static int start(struct error *error)
     for (size_t i = 0; i < running_settings()->address_count; i++)
         log_info("listening on %s", running_settings()->addresses[i].text);
     /* Clients must not wait for a person to free a port that only monitoring uses. */
-    if (scrape_open(&running_settings()->metrics_address, true, error) < 0)
+    if (scrape_listen(&running_settings()->metrics_address, true, error) < 0)
         log_error("%s", error->text);
     monitor_start();
     systemd_report_ready();
@@ -172,7 +173,7 @@ static int stop(struct error *error)
     log_info("stopping");
     fallback_record();
     event_add("daemon", "", "", "stopping");
-    scrape_prune(NULL);
+    scrape_listen(&(struct address){0}, false, error);
     events_finish();
     systemd_report_stopping();
     drain_before_stop();

@@ -1,82 +1,34 @@
-/* scrape.c: one GET a connection is all of HTTP that Prometheus needs. */
+/* scrape.c: runs the HTTP server of helpers/metrics, and makes its pages on the I/O thread. */
 #include "daemon/scrape.h"
 
+#include <dlfcn.h>
+#include <semaphore.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
-#include "base/text.h"
+#include "base/fs.h"
 #include "control/measure.h"
 #include "daemon/daemon.h"
+#include "daemon/metrics_server.h"
 #include "export/listener.h"
-
-#define MOST_CLIENTS 16
-#define REQUEST_TIMEOUT (2 * VIOLA_SECOND)
-#define ANSWER_TIMEOUT (10 * VIOLA_SECOND)
-
-struct port {
-    struct link link;
-    const char *address;
-    int fd;
-    struct fiber *fiber;
-    bool is_closing;
-};
+#include "linux/linux.h"
 
 struct page {
+    struct message message;
+    sem_t is_done;
     json_t *measures;
     char *text;
     size_t length;
 };
 
-static struct list ports;
-static size_t client_count;
-static struct mutex answering; /* a page can take megabytes */
-
-static bool receive_head(int fd, char *head, size_t room)
-{
-    uint64_t deadline = viola_now() + REQUEST_TIMEOUT;
-
-    for (size_t used = 0; !strstr(head, "\r\n\r\n") && !strstr(head, "\n\n");) {
-        ssize_t count = recv(fd, head + used, room - 1 - used, MSG_DONTWAIT);
-
-        if (!count || (count < 0 && (errno != EAGAIN || viola_now() >= deadline)))
-            return false;
-        if (count < 0)
-            fd_wait(fd, POLLIN, deadline);
-        used += count < 0 ? 0 : (size_t)count;
-    }
-    return true;
-}
-
-static bool send_all(int fd, const char *data, size_t length, uint64_t deadline)
-{
-    while (length) {
-        ssize_t count = send(fd, data, length, MSG_DONTWAIT | MSG_NOSIGNAL);
-
-        if (count < 0 && (errno != EAGAIN || viola_now() >= deadline))
-            return false;
-        if (count < 0) {
-            fd_wait(fd, POLLOUT, deadline);
-        } else {
-            data += count;
-            length -= (size_t)count;
-        }
-    }
-    return true;
-}
-
-static void answer(int fd, const char *status, const char *body, size_t length)
-{
-    uint64_t deadline = viola_now() + ANSWER_TIMEOUT;
-    char *head = must_format("HTTP/1.1 %s\r\nContent-Type: text/plain; version=0.0.4; "
-                             "charset=utf-8\r\nContent-Length: %zu\r\nConnection: close\r\n\r\n",
-                             status, length);
-
-    if (send_all(fd, head, strlen(head), deadline))
-        send_all(fd, body, length, deadline);
-    free(head);
-}
+static const struct metrics_module *module;
+static struct {
+    struct mutex changing;
+    const char *address;
+    struct sockets sockets;
+    void *servers[COUNT_OF((struct sockets){0}.fds)];
+    struct error error;
+} scrape;
 
 static void format_page(void *context)
 {
@@ -86,93 +38,87 @@ static void format_page(void *context)
     json_decref(page->measures);
 }
 
-static void send_metrics(int fd)
+static void fill_page(void *context)
 {
-    mutex_lock(&answering);
-    json_t *health = daemon_describe_health();
-    struct page page = {measure_graph(&self.graph)};
+    struct page *page = context;
 
-    json_object_set(page.measures, "health", json_object_get(health, "health"));
-    json_decref(health);
-    viola_offload(format_page, &page);
-    answer(fd, "200 OK", page.text, page.length);
-    free(page.text);
-    mutex_unlock(&answering);
+    if (self.has_started && !self.must_stop) {
+        json_t *health = daemon_describe_health();
+
+        page->measures = measure_graph(&self.graph);
+        json_object_set(page->measures, "health", json_object_get(health, "health"));
+        json_decref(health);
+        viola_offload(format_page, page);
+    }
+    sem_post(&page->is_done);
 }
 
-static void serve(void *argument)
+static void deliver_request(struct message *message)
 {
-    static const char hint[] = "Only GET /metrics is served here.\n";
-    int fd = *(int *)argument;
-    char head[8 * KIB] = "";
-
-    free(argument);
-    if (receive_head(fd, head, sizeof(head))) {
-        const char *rest = text_after(head, "GET /metrics");
-
-        if (rest && (*rest == ' ' || *rest == '?') && !self.must_stop)
-            send_metrics(fd);
-        else
-            answer(fd, "404 Not Found", hint, strlen(hint));
-    }
-    close(fd);
-    client_count--;
+    fiber_start(fill_page, CONTAINER_OF(message, struct page, message));
 }
 
-static void accept_clients(void *argument)
+static char *make_page(size_t *length)
 {
-    struct port *port = argument;
+    struct page page = {.message.deliver = deliver_request};
 
-    while (!port->is_closing) {
-        bool has_room = self.has_started && client_count < MOST_CLIENTS;
-
-        if (has_room && !fd_wait(port->fd, POLLIN, FOREVER))
-            continue;
-
-        int fd = has_room ? accept4(port->fd, NULL, NULL, SOCK_CLOEXEC) : -1;
-        if (fd < 0) {
-            viola_sleep(20 * VIOLA_MILLISECOND);
-            continue;
-        }
-        client_count++;
-        fiber_start(serve, memcpy(must_calloc(1, sizeof(fd)), &fd, sizeof(fd)));
-    }
-    port->fiber = NULL;
+    sem_init(&page.is_done, 0, 0);
+    message_post(&page.message);
+    while (sem_wait(&page.is_done) < 0)
+        continue;
+    *length = page.length;
+    return page.text;
 }
 
-int scrape_open(const struct address *address, bool is_before_network, struct error *error)
+static void start_servers(void *unused)
 {
-    struct sockets sockets = {0};
+    if (!module) {
+        char *path = program_resource(METRICS_MODULE);
+        void *library = dlopen(path, RTLD_NOW);
 
-    list_for_each (struct port, port, &ports)
-        if (port->address == address->text)
-            return 0;
-
-    int err = address->text ? sockets_bind(&sockets, address, is_before_network, error) : 0;
-    for (size_t i = 0; i < sockets.count; i++) {
-        struct port *port = must_calloc(1, sizeof(*port));
-
-        *port = (struct port){.address = address->text, .fd = sockets.fds[i]};
-        port->fiber = fiber_start(accept_clients, port);
-        list_append(&ports, &port->link);
+        free(path);
+        module = library ? dlsym(library, METRICS_SYMBOL) : NULL;
     }
-    if (err)
-        error_prefix(error, "metrics");
+    for (size_t i = 0; i < scrape.sockets.count; i++) {
+        scrape.servers[i] = module ? module->start(scrape.sockets.fds[i], make_page) : NULL;
+        if (!scrape.servers[i] && !*scrape.error.text)
+            error_format(&scrape.error, "%s", module ? "cannot start the HTTP server" : dlerror());
+        if (!module)
+            close(scrape.sockets.fds[i]);
+    }
+}
+
+/* This runs off the I/O thread, because a connection may be waiting for that thread. */
+static void stop_servers(void *unused)
+{
+    for (size_t i = 0; i < scrape.sockets.count; i++)
+        if (scrape.servers[i])
+            module->stop(scrape.servers[i]);
+}
+
+static int move_to(const struct address *address, bool is_before_network, struct error *error)
+{
+    if (scrape.sockets.count)
+        viola_offload(stop_servers, NULL);
+    scrape.sockets.count = 0;
+    scrape.error = (struct error){""};
+
+    int err = address->text ? sockets_bind(&scrape.sockets, address, is_before_network, error) : 0;
+    if (scrape.sockets.count)
+        viola_offload(start_servers, NULL);
+    if (*scrape.error.text)
+        err = FAIL(error, EIO, "%s", scrape.error.text);
+    scrape.address = err ? NULL : address->text;
     return err;
 }
 
-void scrape_prune(const struct address *address)
+int scrape_listen(const struct address *address, bool is_before_network, struct error *error)
 {
-    list_for_each (struct port, port, &ports) {
-        if (address && port->address == address->text)
-            continue;
-        port->is_closing = true;
-        while (port->fiber) {
-            fiber_wake(port->fiber);
-            viola_sleep(VIOLA_MILLISECOND);
-        }
-        close(port->fd);
-        list_remove(&ports, &port->link);
-        free(port);
-    }
+    mutex_lock(&scrape.changing);
+    bool is_current = address->text && address->text == scrape.address;
+    int err = is_current ? 0 : move_to(address, is_before_network, error);
+    mutex_unlock(&scrape.changing);
+    if (err)
+        error_prefix(error, "metrics");
+    return err;
 }

@@ -13,6 +13,8 @@
 #include "export/hold_verbs.h"
 #include "frontend/device/device.h"
 #include "graph/core/ownership.h"
+#include "graph/fault/health.h"
+#include "graph/io/export.h"
 #include "graph/plugin/job.h"
 #include "graph/volume/volume.h"
 
@@ -130,20 +132,27 @@ static void run_wait_unused(const json_t *request, json_t *reply)
     }
 }
 
+/* A node that a change has closed may start jobs when it opens again. */
+static bool is_busy(const struct viola_node *node)
+{
+    return node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked);
+}
+
 /* Answers after a moment even if jobs still run, so that the caller can show their progress. */
 static void run_wait(const json_t *request, json_t *reply)
 {
     uint64_t deadline = viola_now() + WAIT_ROUND;
-    const struct viola_node *node;
+    struct viola_node *node;
     struct error error;
 
-    while ((node = request_owner(request_argument(request, 0), reply)) && viola_now() < deadline &&
-           (node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked)))
-        viola_sleep(5 * VIOLA_MILLISECOND);
+    while ((node = request_owner(request_argument(request, 0), reply)) && is_busy(node) &&
+           wait_until(node_has_jobs(node) ? &node->job.changed : &self.graph.changing.unlocked,
+                      deadline))
+        continue;
     if (!node)
         return;
 
-    bool goes_on = node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked);
+    bool goes_on = is_busy(node);
     json_object_set_new(reply, "result",
                         json_pack("{s:o, s:b}", "jobs", jobs_describe(node), "ended", !goes_on));
 

@@ -6,6 +6,8 @@ import re
 import socket
 import urllib.error
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import nbd
 import pytest
@@ -167,3 +169,15 @@ def test_top_points_at_where_requests_are_stuck(viola):
     sample = json.loads(viola.ctl("--json", "top", "--interval", "50ms").stdout)
     assert sample["slowest"] == "g" and sample["exports"][0]["in-flight"] == 1
     (viola.folder / "shut").unlink()
+
+
+def test_the_server_is_loaded_on_demand_and_serves_clients_at_once(viola):
+    port = free_port()
+    maps = Path(f"/proc/{viola.start(STACK).process.pid}/maps")
+    assert "libmicrohttpd" not in maps.read_text()
+    viola.configure(STACK, f"metrics = 127.0.0.1:{port}").ctl("apply")
+    assert "libmicrohttpd" in maps.read_text()
+    with ThreadPoolExecutor(8) as clients:
+        assert all("viola_health 0" in page for page in clients.map(scrape, [port] * 16))
+    with socket.create_connection(("127.0.0.1", port)):
+        viola.stop()
