@@ -10,6 +10,11 @@ foreach(unit viola.service viola@.service viola.socket)
   install(FILES "${CMAKE_BINARY_DIR}/${unit}" DESTINATION "${VIOLA_SYSTEM_DIR}/systemd/system")
 endforeach()
 install(FILES systemd/60-viola.rules DESTINATION "${VIOLA_SYSTEM_DIR}/udev/rules.d")
+# The programs read /etc/viola whatever the prefix. A private prefix leaves the system's /etc alone.
+install(CODE [[
+  if(CMAKE_INSTALL_PREFIX MATCHES "^/(usr|opt)(/|$)")
+    file(INSTALL DESTINATION /etc/viola/conf.d TYPE DIRECTORY FILES "")
+  endif()]])
 install(DIRECTORY conf/ DESTINATION "${CMAKE_INSTALL_DOCDIR}/examples")
 install(FILES completion/violactl.bash RENAME violactl
         DESTINATION "${CMAKE_INSTALL_DATADIR}/bash-completion/completions")
