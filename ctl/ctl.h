@@ -123,6 +123,7 @@ verb_runner run_init, run_scan, run_wipe, run_plan, run_top, run_new_layer;
 result_printer print_scan, print_plan, print_top, print_dot, print_access;
 
 /* tree.c */
+verb_runner run_status;
 result_printer print_graph;
 
 /* The names of what a node or export of `status` lies on. */

@@ -10,9 +10,18 @@
 struct tree {
     json_t *nodes;     /* by name */
     json_t *drawn;     /* names */
+    json_t *fields;    /* the types of the status fields, by layer */
     size_t name_width; /* in characters */
     bool is_printing;
 };
+
+static const char *named_node; /* the argument of `status` */
+
+void run_status(const struct invocation *invocation, json_t *reply)
+{
+    named_node = invocation->argument_count ? invocation->arguments[0] : NULL;
+    run_in_daemon(invocation, reply);
+}
 
 static void print_keys(json_t *keys)
 {
@@ -145,6 +154,40 @@ static void print_left_out(const json_t *item, const char *indent)
     }
 }
 
+/* print_details() picks the main fields of the bundled layers, and knows no other layer's. */
+static bool shows_all_fields(const json_t *item)
+{
+    char *word = must_format(" %s ", json_member_text(item, "type"));
+    bool is_bundled = strstr(" volume " BUNDLED_LAYERS " ", word);
+
+    free(word);
+    return !is_bundled || (named_node && strcmp(named_node, json_member_text(item, "name")) == 0);
+}
+
+static void print_fields(const struct tree *tree, const json_t *item)
+{
+    const char *key;
+    json_t *type;
+
+    json_object_foreach (json_object_get(tree->fields, json_member_text(item, "type")), key, type) {
+        const json_t *value = json_object_get(item, key);
+        const char *unit = json_is_integer(value) ? json_string_value(type) : "";
+
+        if (!value)
+            continue;
+        print_escaped("  ", key);
+        putchar('=');
+        if (strcmp(unit, "size") == 0)
+            fputs(format_size(json_member_bits(item, key)).text, stdout);
+        else if (strcmp(unit, "duration") == 0)
+            printf("%gs", json_number_value(value) / 1e9);
+        else if (json_is_real(value))
+            printf("%.2f", json_real_value(value));
+        else
+            print_value(value);
+    }
+}
+
 static void draw(struct tree *tree, const json_t *parent, const json_t *item, const char *indent,
                  const char *branch, size_t depth)
 {
@@ -162,6 +205,8 @@ static void draw(struct tree *tree, const json_t *parent, const json_t *item, co
         printf("%s%s%s%*s", indent, branch, name, (int)(tree->name_width - width), "");
         print_details(item);
         print_membership(parent, item);
+        if (!is_export && shows_all_fields(item))
+            print_fields(tree, item);
         puts(is_repeat ? "  (as above)" : "");
     }
     tree->name_width = max_u64(tree->name_width, width);
@@ -252,7 +297,9 @@ static void print_cluster(const json_t *cluster)
 
 void print_graph(const json_t *result)
 {
-    struct tree tree = {.nodes = json_object(), .drawn = json_object()};
+    struct tree tree = {.nodes = json_object(),
+                        .drawn = json_object(),
+                        .fields = json_object_get(result, "fields")};
     json_t *node;
     size_t index;
 

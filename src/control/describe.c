@@ -74,7 +74,8 @@ static void add_advice(json_t *item, const struct viola_node *node, json_t *prob
                                         "fix", advice.fix.text));
 }
 
-static json_t *describe_node(const struct viola_node *node, json_t *problems)
+/* Also adds the types of the layer's status fields to `fields`, under the node's type. */
+static json_t *describe_node(const struct viola_node *node, json_t *problems, json_t *fields)
 {
     const struct viola_node *source = node->volume.target ? node->volume.target : node;
     json_t *result =
@@ -95,9 +96,16 @@ static json_t *describe_node(const struct viola_node *node, json_t *problems)
     if (node->store && node_is_open(node))
         merge(result, json_pack("{s:o, s:o*}", "store", store_describe(node), "members",
                                 store_describe_members(node)));
+
+    const char *type = json_member_text(result, "type");
+    if (!json_object_get(fields, type))
+        json_object_set_new(fields, type, json_object());
     for (const struct viola_param *field = source->layer->status;
-         node_is_open(source) && field->member; field++)
+         node_is_open(source) && field->member; field++) {
         merge(result, json_pack("{s:o}", field->key, param_describe(field, source->state)));
+        json_object_set_new(json_object_get(fields, type), field->key,
+                            json_text(param_type_name(field)));
+    }
     return result;
 }
 
@@ -121,21 +129,23 @@ static json_t *describe_export(const struct graph *graph, const struct export *e
 json_t *describe_graph(const struct graph *graph, const struct viola_node *only)
 {
     json_t *nodes = json_array(), *exports = json_array(), *problems = json_array();
+    json_t *fields = json_object();
 
     list_for_each (struct viola_node, node, &graph->nodes) {
         bool is_link_of_only = node->spec->config->is_link && node->children[0].node == only;
 
         if (!only || node_reaches(only, node) || is_link_of_only)
-            json_array_append_new(nodes, describe_node(node, problems));
+            json_array_append_new(nodes, describe_node(node, problems, fields));
         list_for_each (struct viola_node, volume, &node->volume.list)
             if ((!only || only == node || only == volume) && node_is_open(volume) &&
                 !graph_find_node(graph, volume->name))
-                json_array_append_new(nodes, describe_node(volume, problems));
+                json_array_append_new(nodes, describe_node(volume, problems, fields));
     }
     list_for_each (struct export, export, &graph->exports)
         if ((!only || export->edge.node == only) && (!export->is_from_wildcard || export->clients))
             json_array_append_new(exports, describe_export(graph, export));
-    return json_pack("{s:o, s:o, s:o}", "nodes", nodes, "exports", exports, "problems", problems);
+    return json_pack("{s:o, s:o, s:o, s:o}", "nodes", nodes, "exports", exports, "problems",
+                     problems, "fields", fields);
 }
 
 json_t *describe_config(const struct checked_config *checked)

@@ -1,8 +1,11 @@
 CFLAGS ?= -O2 -g -Wall -Wextra -Wno-unused-parameter -Wno-missing-field-initializers
+# Libraries to link, as in: make LDLIBS=-lz
+LDLIBS ?=
 LAYER_DIR ?= $(shell pkg-config --variable=layerdir viola)
 
 @NAME@.so: @NAME@.c
-	$(CC) $(CFLAGS) -shared -fPIC $(shell pkg-config --cflags viola) -o $@ $<
+	$(CC) $(CPPFLAGS) $(CFLAGS) $(shell pkg-config --cflags viola) -shared -fPIC $(LDFLAGS) \
+		-o $@ $< $(LDLIBS)
 
 test: @NAME@.so
 	viola-sim test.conf
