@@ -33,6 +33,7 @@ def test_the_first_steps_work_after_installing(new_folder, cleanup, route):
         host.make_disk(name, 256 * MIB)
 
     # Only the guest's tests attach kernel devices.
+    steps = steps.replace("100G", "100M")
     host.sh(steps.replace(" >/etc", " | grep -v '^device' >/etc"))
     client = host.connect("data")
     client.pwrite(b"a first write", 0)
