@@ -20,6 +20,9 @@
 #define VIOLA_NBD_OWNER "viola:owner:"
 /* Asked with a cluster and an epoch, and answered with the newest that the export has seen. */
 #define VIOLA_NBD_EPOCH "viola:epoch:"
+/* Follows that answer if `unfence` has ever been run, with a number that each run changes, and 0.
+ */
+#define VIOLA_NBD_UNFENCED "viola:unfenced:"
 /* Asked with a client's random number and a count. Its connections of a lower count end. */
 #define VIOLA_NBD_SESSION "viola:session:"
 /* Asked with a number that all of a host's connections share, and 1: the client means to write. */

@@ -72,4 +72,10 @@ VIOLA_API bool viola_tenure(const struct viola_node *node, struct viola_tenure *
  * engine closes the hierarchy, and sends its clients to the next owner. */
 VIOLA_API void viola_set_fenced(struct viola_node *node);
 
+/* For `open`: the far side shows that etcd may have gone back in time, because its epoch has been
+ * reset by hand or is ahead of this host's. `token` identifies that event, and zero means none. For
+ * each new token, the cluster forgets which members of the nodes above are current. Return a
+ * failure from `open`. May wait. */
+VIOLA_API int viola_report_epoch_reset(struct viola_node *node, uint64_t token);
+
 #endif

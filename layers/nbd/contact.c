@@ -234,9 +234,14 @@ int contact_open(struct sink *sink)
     links_prepare(sink);
 
     int err = shake_hands(sink, &handshake);
+    /* A refused epoch counts too, since etcd's revisions overtake the server's epoch in time. */
+    if (err == -ESTALE)
+        viola_report_epoch_reset(sink->node, handshake.newest_epoch);
     if (err)
         return viola_fail(sink->node, -err, "%s: %s", sink->uri, handshake.reason);
-    err = check_first_handshake(sink, &handshake);
+    err = viola_report_epoch_reset(sink->node, handshake.unfence_token);
+    if (!err)
+        err = check_first_handshake(sink, &handshake);
     if (err) {
         handshake_abandon(&handshake);
         return err;

@@ -65,6 +65,7 @@ static int note_answer(void *context, const char *name)
         attempt->disk.history = strtoull(name + strlen(VIOLA_NBD_HISTORY), NULL, 16);
     viola_nbd_parse(name, VIOLA_NBD_DISK, &attempt->disk.names[0], &attempt->disk.names[1]);
     viola_nbd_parse(name, VIOLA_NBD_EPOCH, &handshake->newest_cluster, &handshake->newest_epoch);
+    viola_nbd_parse(name, VIOLA_NBD_UNFENCED, &handshake->unfence_token, &(uint64_t){0});
     return 0;
 }
 

@@ -57,7 +57,8 @@ struct handshake {
     struct export_name name;
     struct capabilities can;
     uint64_t newest_cluster, newest_epoch;
-    int result; /* -ESTALE if the server has fenced this epoch */
+    uint64_t unfence_token; /* zero unless `unfence` has been run on the export */
+    int result;             /* -ESTALE if the server has fenced this epoch */
     char reason[512], server_says[VIOLA_NBD_REFUSAL_BYTES];
 };
 

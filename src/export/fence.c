@@ -7,15 +7,16 @@
 
 #include <inttypes.h>
 
+#include "base/fs.h"
 #include "base/text.h"
 #include "export/writer.h"
 #include "graph/core/note.h"
 
 static struct mutex claiming;
 
-static struct note_name note_for(const char *export)
+static struct note_name note_for(const char *kind, const char *export)
 {
-    return note_name_of("epoch", hash_text(0, export));
+    return note_name_of(kind, hash_text(0, export));
 }
 
 static bool is_replaced(const struct session *other, const struct claim *claim)
@@ -56,7 +57,7 @@ static struct claim *claim_on(struct session *session, const char *export)
 
 static int raise_epoch(const char *export, struct generation epoch, struct error *error)
 {
-    int err = note_write(note_for(export).text,
+    int err = note_write(note_for("epoch", export).text,
                          json_pack("{s:o, s:o}", "cluster", json_bits(epoch.series), "epoch",
                                    json_bits(epoch.number)),
                          error);
@@ -72,7 +73,7 @@ int fence_claim_epoch(struct session *session, const char *export, struct genera
     struct claim *claim = claim_on(session, export);
 
     mutex_lock(&claiming);
-    json_t *note = note_read(note_for(export).text);
+    json_t *note = note_read(note_for("epoch", export).text);
     struct generation newest = {json_member_bits(note, "cluster"), json_member_bits(note, "epoch")};
     int err = 0;
 
@@ -106,10 +107,24 @@ void fence_claim_token(struct session *session, const char *export, uint64_t tok
     claim_on(session, export)->token = token;
 }
 
+/* The old epoch may be the only sign that etcd has been restored, so a token takes its place. */
 int fence_forget_epoch(const char *export, struct error *error)
 {
     mutex_lock(&claiming);
-    int err = note_write(note_for(export).text, NULL, error);
+    int err = note_write(note_for("unfenced", export).text,
+                         json_pack("{s:o}", "token", json_bits(random_token() | 1)), error);
+    if (!err)
+        err = note_write(note_for("epoch", export).text, NULL, error);
     mutex_unlock(&claiming);
     return err;
+}
+
+uint64_t fence_unfence_token(const char *export)
+{
+    json_t *note = note_read(note_for("unfenced", export).text);
+    /* A damaged note still shows that there has been an `unfence`. */
+    uint64_t token = note ? json_member_bits(note, "token") | 1 : 0;
+
+    json_decref(note);
+    return token;
 }

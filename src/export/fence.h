@@ -17,3 +17,6 @@ void fence_claim_token(struct session *session, const char *export, uint64_t tok
 
 /* The verb `unfence`. May wait. */
 int fence_forget_epoch(const char *export, struct error *error);
+
+/* A random number that each `unfence` of the export replaces, or zero. May wait. */
+uint64_t fence_unfence_token(const char *export);

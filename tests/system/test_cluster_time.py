@@ -123,3 +123,50 @@ def test_a_dropped_leg_is_not_believed_after_etcd_is_restored(storage, new_clust
     storage[0].start(wrapper=storage[0].inside)
     eventually(lambda: cluster.serves(new), 60)
     assert successor.connect().pread(3, 0) == b"new"
+
+
+@pytest.mark.parametrize("is_unfenced", [True, False])
+def test_a_leg_whose_server_is_ahead_of_etcd_is_not_believed_alone(storage, new_cluster, new_folder,
+                                                                   is_unfenced):
+    """The only host that starts has seen nothing since the backup, so only a server can tell."""
+    cluster = new_cluster().start(mirror(storage) + "[export e]\non = m\n")
+    old, new = cluster.owner_and_other()
+    owner, successor = cluster.hosts[old], cluster.hosts[new]
+    owner.connect().pwrite(b"old", 0)
+    successor.stop()
+    owner.stop()
+    restore = by_copy(cluster.etcd, new_folder() / "backup")
+
+    # Each start takes a higher epoch than etcd will give out first after the restore.
+    for _ in range(2):
+        cluster.launch(old)
+        eventually(lambda: cluster.serves(old))
+        owner.stop()
+    cluster.launch(old)
+    eventually(lambda: cluster.serves(old))
+    storage[1].stop()
+    owner.connect().pwrite(b"new", 0)
+    owner.stop()
+
+    stop_etcd(cluster.etcd)
+    restore()
+    cluster.etcd.start()
+    storage[0].ctl("unfence", "e")
+    storage[0].stop()
+    storage[1].start(wrapper=storage[1].inside)
+    if not is_unfenced:
+        cluster.launch(new)
+        eventually(lambda: "it is fenced" in successor.log)
+        successor.stop()
+        # In time, etcd's revisions overtake the server's epoch.
+        for _ in range(20):
+            assert cluster.etcd.ask(0, "put", "unrelated", "1").returncode == 0
+    else:
+        storage[1].ctl("unfence", "e")
+    cluster.launch(new)
+    eventually(lambda: cluster.serves(new) or "violactl accept m" in successor.log, 60)
+    assert not cluster.serves(new)
+
+    storage[0].start(wrapper=storage[0].inside)
+    eventually(lambda: cluster.serves(new), 60)
+    assert successor.connect().pread(3, 0) == b"new"

@@ -66,6 +66,10 @@ void conclude_with_extensions(struct option queries, const struct export *export
             return;
         }
         list(&queries, viola_nbd_format(VIOLA_NBD_EPOCH, claim.series, claim.number).text);
+
+        uint64_t token = fence_unfence_token(name);
+        if (token)
+            list(&queries, viola_nbd_format(VIOLA_NBD_UNFENCED, token, 0).text);
     }
     if (may_write && find_claim(queries, VIOLA_NBD_SESSION, &claim))
         fence_claim_connection(session, name, claim);
