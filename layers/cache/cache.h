@@ -101,13 +101,11 @@ struct stream {
     struct blocks ahead;           /* still to be read ahead */
 };
 
-#define SAMPLE_COUNT 8
-
 /* Saved in the store as the object "state". */
 struct record {
     uint32_t epoch, is_closed;
     uint64_t identity, former_identity, size; /* of the child */
-    uint64_t samples[SAMPLE_COUNT];           /* of the child, if `is_closed` */
+    uint64_t samples[VIOLA_SAMPLES];          /* of the child, if `is_closed` */
 };
 
 #define MODES "write-through|write-back"

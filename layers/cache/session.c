@@ -8,41 +8,12 @@
 
 #include "cache.h"
 
-struct sampling {
-    struct cache *cache;
-    uint64_t size, *samples;
-};
-
-/* A block of zeroes gives zero. */
-static int take_sample(void *context, size_t index)
-{
-    const struct sampling *sampling = context;
-    uint64_t size = sampling->size;
-    const uint64_t offsets[SAMPLE_COUNT] = {0,        64 * VIOLA_KIB, VIOLA_MIB, size / 64,
-                                            size / 8, size / 4,       size / 2,  size - 1};
-    uint64_t offset = viola_round_down(offsets[index], BLOCK_BYTES);
-    uint64_t length = offset < size ? viola_min(size - offset, BLOCK_BYTES) : 0;
-    uint8_t *block = viola_buffer_get(sampling->cache->node, BLOCK_BYTES);
-    int err = length ? viola_read(sampling->cache->child, block, length, offset) : 0;
-
-    sampling->samples[index] =
-        err || viola_is_zero(block, length) ? 0 : viola_hash(0, block, length);
-    viola_buffer_put(block);
-    return err;
-}
-
-static int take_samples(struct cache *cache, uint64_t *samples)
-{
-    return viola_parallel(SAMPLE_COUNT, take_sample,
-                          &(struct sampling){cache, cache->record.size, samples});
-}
-
 /* What speaks against the child, or NULL. */
 static const char *suspicion(struct cache *cache, int lien, enum viola_change change)
 {
-    static const uint64_t blank[SAMPLE_COUNT];
+    static const uint64_t blank[VIOLA_SAMPLES];
     const struct record *record = &cache->record;
-    uint64_t identity = viola_child_identity(cache->child), samples[SAMPLE_COUNT];
+    uint64_t identity = viola_child_identity(cache->child), samples[VIOLA_SAMPLES];
     bool is_same = identity == record->identity || identity == record->former_identity ||
                    (lien == VIOLA_BOUND && viola_has_taken_over(cache->child));
 
@@ -51,7 +22,7 @@ static const char *suspicion(struct cache *cache, int lien, enum viola_change ch
     if (is_same && (change == VIOLA_CHANGED || change == VIOLA_ROLLED_BACK))
         return "has been changed without this cache";
     is_same &= change != VIOLA_MAYBE_REPLACED;
-    if (record->is_closed && take_samples(cache, samples) == 0) {
+    if (record->is_closed && viola_sample_child(cache->child, record->size, samples) == 0) {
         if (memcmp(samples, record->samples, sizeof(samples)) != 0)
             return is_same ? "has been changed without this cache" : "is not the node it was for";
         is_same |= memcmp(samples, blank, sizeof(samples)) != 0;
@@ -195,7 +166,8 @@ int session_end(struct cache *cache)
         err = pool_close(cache);
     if (!err)
         err = flush_child(cache);
-    if (err || cache->distrusts_clean || (err = take_samples(cache, cache->record.samples)))
+    if (err || cache->distrusts_clean ||
+        (err = viola_sample_child(cache->child, cache->record.size, cache->record.samples)))
         return err;
     cache->record.is_closed = true;
     return save_record(cache);

@@ -1,9 +1,7 @@
-/* hooks.c: registers the store with the graph, and describes the open stores for the check of an
- * edit. */
-#include "store/hooks.h"
-
+/* hooks.c: registers the store with the graph, and describes open stores for checking an edit. */
 #include <string.h>
-#include <viola/unverified.h>
+
+#include "store/store.h"
 
 static int handle_unverified(struct viola_node *node, const struct viola_request *request)
 {
@@ -12,18 +10,11 @@ static int handle_unverified(struct viola_node *node, const struct viola_request
                : node_answer_about_unverified(node, request);
 }
 
-static void mark_tail(struct viola_node *node, enum tail_mark mark)
-{
-    if (mark == TAIL_MARK_DOUBTED || mark == TAIL_MARK_LOST)
-        store_distrust_tail(node, mark == TAIL_MARK_LOST);
-    else
-        store_suspend_tail(node, mark == TAIL_MARK_SUSPENDED);
-}
-
 static struct store_status status(const struct viola_node *node)
 {
-    return (struct store_status){store_id(node), store_has_tail(node), store_is_degraded(node),
-                                 store_is_rebuilding(node), store_awaits_members(node)};
+    return (struct store_status){store_id(node), node->store->tail.header != NULL,
+                                 store_is_degraded(node), store_is_rebuilding(node),
+                                 store_awaits_members(node)};
 }
 
 /* Every program that links the store has it registered before main(). */
@@ -38,14 +29,14 @@ __attribute__((constructor)) static void register_hooks(void)
         .size = viola_common_size,
         .sync = viola_sync,
         .flush = store_flush,
-        .await_record = store_await_note,
+        .await_record = store_await_record,
         .guard = store_guard,
         .unverified = handle_unverified,
         .relies_on = store_relies_on,
-        .outgoing_member = store_guest,
+        .outgoing_member = store_outgoing_member,
         .read_owner = store_read_owner,
-        .mark_tail = mark_tail,
-        .void_tail = store_void,
+        .mark_tail = store_mark_tail,
+        .void_tail = store_mark_loss,
         .status = status,
         .problem = store_problem,
         .advise = store_advise,
@@ -69,7 +60,7 @@ static json_t *describe_roles(const struct viola_node *node)
         if (role && (strcmp(state, "ok") == 0 || strcmp(state, "leaving") == 0))
             json_object_set(members, json_member_text(member, "name"), role);
     }
-    uint64_t least = all ? store_least_member(node) : 0;
+    uint64_t least = all ? layout_least_member(node->store) : 0;
     json_decref(all);
     return json_pack("{s:o, s:o, s:o}", "roles", json_bits(roles), "members", members, "least",
                      json_bits(least));

@@ -16,17 +16,15 @@ int store_update(struct viola_node *node);
 void store_settle(struct viola_node *node);
 int store_close(struct viola_node *node, bool is_flushed);
 int store_flush(struct viola_node *node);
-int store_await_note(struct viola_node *node);
+int store_await_record(struct viola_node *node);
 int store_guard(struct viola_child *edge, const struct viola_request *request);
 int node_answer_about_unverified(struct viola_node *node, const struct viola_request *request);
 bool store_relies_on(const struct viola_child *edge);
-struct viola_child *store_guest(const struct viola_node *node, size_t index);
+struct viola_child *store_outgoing_member(const struct viola_node *node, size_t index);
 const char *store_read_owner(struct viola_child *edge);
-void store_distrust_tail(struct viola_node *node, bool has_clients_lost);
-void store_suspend_tail(struct viola_node *node, bool is_suspended);
-int store_void(const char *node, const char *member, struct error *error);
+void store_mark_tail(struct viola_node *node, enum tail_mark mark);
+int store_mark_loss(const char *node, const char *member, struct error *error);
 uint64_t store_id(const struct viola_node *node);
-bool store_has_tail(const struct viola_node *node);
 bool store_is_degraded(const struct viola_node *node);
 bool store_is_rebuilding(const struct viola_node *node);
 bool store_awaits_members(const struct viola_node *node);
@@ -39,9 +37,6 @@ void store_advise(const struct viola_node *node, struct error *risk, struct erro
 int store_accept(struct viola_node *node, const char *name);
 void store_write_off_members(struct viola_node *node);
 uint64_t store_whole_roles(const struct viola_node *node);
-
-/* Returns the size below which no child can become a member. */
-uint64_t store_least_member(const struct viola_node *node);
 
 json_t *store_describe(const struct viola_node *node);
 

@@ -4,12 +4,10 @@
  * The first write is a label without LABEL_READY, which lets an interrupted `init` format those
  * holders again. The last write is the same label with LABEL_READY.
  */
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
 #include "graph/check/protection.h"
-#include "graph/core/graph.h"
 #include "graph/lien/lien.h"
 #include "store/journal/transaction.h"
 

@@ -3,7 +3,6 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/core/graph.h"
 #include "graph/core/ownership.h"
 #include "store/journal/transaction.h"
 

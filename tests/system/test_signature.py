@@ -131,6 +131,7 @@ def test_an_accept_for_another_reason_leaves_a_wiped_member_out(viola):
     assert viola.start().node("r")["state"] == "failed"
     viola.ctl("accept", "r")
     assert holds_data(viola) and "has been wiped" in viola.node("r")["reason"]
+    assert "the path of a blank disk" in viola.ctl("health", expect=1).stdout
     viola.stop()
     assert image.read_bytes() == before
 

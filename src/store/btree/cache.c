@@ -1,7 +1,6 @@
 /* cache.c: pages are found by store and stamp. The least recently used frame is reused first. */
 #include "store/btree/cache.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #define FRAMES_PER_STORE 128
@@ -334,7 +333,8 @@ struct page *cache_create(struct store *store, unsigned table, unsigned level)
     return page;
 }
 
-void cache_retire(struct store *store, const struct pointer *pointer)
+/* Frees the place of a page that no root will point to from now on. */
+static void cache_retire(struct store *store, const struct pointer *pointer)
 {
     if (pointer->stamp >= store->pages.epoch_stamp)
         places_offer(store, pointer->place);

@@ -76,8 +76,6 @@ struct page *cache_create(struct store *store, unsigned table, unsigned level);
 void cache_change(struct page *page);
 void cache_discard(struct page *page);
 
-/* Frees the place of a page that no root will point to from now on. */
-void cache_retire(struct store *store, const struct pointer *pointer);
 void cache_freeze(struct store *store);
 
 /* places.c. All but the first two need the lock `committing`. */

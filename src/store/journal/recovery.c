@@ -7,7 +7,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "graph/core/graph.h"
 #include "graph/fault/loss.h"
 #include "store/journal/scan.h"
 

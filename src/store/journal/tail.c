@@ -11,11 +11,9 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/core/graph.h"
 #include "graph/core/ownership.h"
 #include "graph/fault/loss.h"
 #include "graph/io/overlay.h"
-#include "store/hooks.h"
 #include "store/store.h"
 
 #define SMALLEST_RING (64 * KIB)
@@ -147,7 +145,7 @@ static struct shared_file loss_mark(const char *node, const char *member, size_t
     return (struct shared_file){text_intern(name), .size = size};
 }
 
-int store_void(const char *node, const char *member, struct error *error)
+int store_mark_loss(const char *node, const char *member, struct error *error)
 {
     struct shared_file mark = loss_mark(node, member, PAGE_BYTES);
     int err = host->map_shared(&mark, error);
@@ -256,26 +254,17 @@ int tail_find(struct store *store, bool *is_valid)
     return err ? err : adopt(store);
 }
 
-bool store_has_tail(const struct viola_node *node)
-{
-    return node->store->tail.header;
-}
-
-void store_distrust_tail(struct viola_node *node, bool has_clients_lost)
+void store_mark_tail(struct viola_node *node, enum tail_mark mark)
 {
     struct tail_header *header = node->store->tail.header;
 
-    if (header && !node->store->is_read_only)
-        note_loss(header, has_clients_lost);
-}
-
-void store_suspend_tail(struct viola_node *node, bool is_suspended)
-{
-    struct tail_header *header = node->store->tail.header;
-
-    if (header && !node->store->is_read_only)
+    if (!header || node->store->is_read_only)
+        return;
+    if (mark == TAIL_MARK_DOUBTED || mark == TAIL_MARK_LOST)
+        note_loss(header, mark == TAIL_MARK_LOST);
+    else
         publish(&header->loss, (header->loss & ~(uint64_t)TAIL_WRITTEN_OFF) |
-                                   (is_suspended ? TAIL_WRITTEN_OFF : 0));
+                                   (mark == TAIL_MARK_SUSPENDED ? TAIL_WRITTEN_OFF : 0));
 }
 
 static int create(struct store *store)

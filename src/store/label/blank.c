@@ -3,7 +3,6 @@
 #include <string.h>
 
 #include "graph/check/protection.h"
-#include "graph/core/graph.h"
 #include "store/store.h"
 
 /* Enough to hold every signature that libblkid looks for. */

@@ -1,11 +1,9 @@
 /* config_copy.c: the copy of the config beside each label, for `violactl scan`. */
-
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/fs.h"
 #include "base/text.h"
-#include "graph/core/graph.h"
 #include "store/store.h"
 
 /* Marks every node that is connected to a marked node. */

@@ -1,10 +1,8 @@
 /* label.c: reading and writing the sector that says which store a holder belongs to. */
-
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/core/graph.h"
 #include "store/store.h"
 
 #define LABEL_TIMEOUT (5 * VIOLA_SECOND)

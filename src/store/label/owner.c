@@ -1,7 +1,6 @@
 /* owner.c: whether the store that a label names belongs to this node. */
 #include <string.h>
 
-#include "graph/core/graph.h"
 #include "store/store.h"
 
 static bool config_has_node(const struct viola_node *node, const char *name)

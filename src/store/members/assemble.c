@@ -5,8 +5,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/text.h"
-#include "graph/core/graph.h"
 #include "store/members/internal.h"
 
 /* Added to the generation when a member is absent, so that a table which a crash left only on that
@@ -198,8 +196,10 @@ static int refuse_diverged(const struct assembly *assembly, const char *child)
                      "then, to keep '%s': violactl accept %s %s; or, to keep '%s': violactl accept "
                      "%s %s",
                      other, node->name, other, child, node->name, child);
-    return viola_fail(node, -VIOLA_UNDECIDED, "'%s' and the others have each gone on alone; %s",
-                      child, node->health.fix);
+    return viola_fail(
+        node, -VIOLA_UNDECIDED,
+        "'%s' and the others have diverged: each side has writes that the other lacks; %s", child,
+        node->health.fix);
 }
 
 static int check_problem(struct assembly *assembly, struct candidate *candidate)
@@ -228,7 +228,7 @@ static int check_problem(struct assembly *assembly, struct candidate *candidate)
     if (is_fixed)
         return viola_fail(node, ESTALE,
                           candidate->problem == PROBLEM_BLANK
-                              ? "'%s' has no label, and stands in a member's place"
+                              ? "'%s' has no label, so it is not the member that was here"
                               : "'%s' is no longer a member",
                           child);
     if (node->graph->is_applying && !may_enrol && !node_had_child(node, candidate->edge->node))
@@ -400,7 +400,7 @@ static int check_count(const struct store *store)
     if (store->schema.flags & VIOLA_ELASTIC)
         return 0;
     if (store->member_table.roles & (store->member_table.roles + 1))
-        return viola_fail(store->node, EBADMSG, "its roster leaves out a role");
+        return viola_fail(store->node, EBADMSG, "its member table leaves out a role");
     if (roles == children)
         return 0;
     return store_refuse_edit(store->node, "it was formatted with %u children, and has %u", roles,

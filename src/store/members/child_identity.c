@@ -7,8 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/text.h"
-#include "graph/core/graph.h"
+#include "graph/core/identity.h"
 #include "store/members/internal.h"
 
 static void child_identity_of(const struct viola_node *child, struct member_root *member)

@@ -1,10 +1,7 @@
 /* enrol.c: `init` on a store that has children which are not members yet. */
 #include <stdlib.h>
-#include <string.h>
 
-#include "base/text.h"
 #include "base/units.h"
-#include "graph/core/graph.h"
 #include "store/members/internal.h"
 
 static int check_fit(struct candidate *candidate, const struct probe *probe)

@@ -1,8 +1,6 @@
 /* examine.c: the children that could be members, and which member each of them is. */
 #include <string.h>
 
-#include "base/text.h"
-#include "graph/core/graph.h"
 #include "graph/fault/loss.h"
 #include "graph/plugin/job.h"
 #include "store/members/internal.h"

@@ -6,7 +6,6 @@
  */
 #include <string.h>
 
-#include "graph/core/graph.h"
 #include "graph/fault/loss.h"
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"

@@ -8,7 +8,6 @@
  * While the record is out of date and can be neither written nor removed, no write is acknowledged.
  * The next start could otherwise serve a dropped member that lacks the write.
  */
-#include "base/text.h"
 #include "graph/core/note.h"
 #include "graph/core/ownership.h"
 #include "store/members/internal.h"
@@ -151,13 +150,13 @@ void host_record_retry(struct store *store)
     mutex_unlock(&store->membership.saving);
 }
 
-int store_await_note(struct viola_node *node)
+int store_await_record(struct viola_node *node)
 {
     struct store *store = node->store;
 
     host_record_retry(store);
     /* The flush at closing acknowledges nothing. */
-    if (node->is_closing)
+    if (node_is_closing(node))
         return 0;
     while (store->host_record.is_outdated && viola_now() < store->host_record.deadline) {
         uint64_t retry_at = store->host_record.retry_at;

@@ -6,7 +6,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "graph/core/graph.h"
 #include "graph/plugin/job.h"
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"

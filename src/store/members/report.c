@@ -1,9 +1,6 @@
 /* report.c: what the operator and the graph are told of the members. */
 #include <stdio.h>
-#include <string.h>
 
-#include "base/text.h"
-#include "graph/core/graph.h"
 #include "graph/fault/loss.h"
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"
@@ -49,7 +46,7 @@ static void candidate_explain(const struct candidate *candidate, struct error *t
     else if (candidate->problem == PROBLEM_BLANK && !store->is_running)
         error_format(text, "'%s' is not a member; put the right disk back in its place", name);
     else if (candidate->problem == PROBLEM_DIVERGED)
-        error_format(text, "'%s' has gone on alone, and has writes that the others lack", name);
+        error_format(text, "'%s' has diverged: it has writes that the others lack", name);
     else if (entry && (entry->flags & SLOT_BARRED) && entry->last_root == LACKS_EVERYTHING)
         error_format(text,
                      "'%s' lacks what was last written to it, so it is an older copy or has been "
@@ -107,7 +104,8 @@ static void describe_problems(struct store *store)
         }
     }
     if (!*text->text && lacking)
-        error_format(text, "a member has been taken out of the config, and none has its place");
+        error_format(text,
+                     "a member has been taken out of the config, and no other has replaced it");
     if (store->host_record.is_outdated)
         error_format(text, "%s%sit takes no writes until state-dir can record who its members are",
                      text->text, *text->text ? "; " : "");
@@ -165,7 +163,7 @@ static void advise_on_candidate(const struct candidate *candidate, struct error 
 
     if (candidate->problem == PROBLEM_BLANK && !candidate->lost_label)
         error_format(fix, "violactl init");
-    else if (candidate->problem == PROBLEM_FORMER)
+    else if (candidate->problem == PROBLEM_FORMER || candidate->lost_label)
         error_format(fix,
                      "give '%s' the path of a blank disk, then run: violactl init; or, only if its "
                      "data is no longer needed: violactl init --force %s",
@@ -190,7 +188,7 @@ void store_advise(const struct viola_node *node, struct error *risk, struct erro
     const struct store *store = node->store;
 
     error_format(risk, can_lose_any(store)
-                           ? "it has less to spare, but can still lose any one member"
+                           ? "it has less redundancy, but can still lose any one member"
                            : "the loss of one more member can lose its data");
     if (store_is_rebuilding(node))
         error_format(fix, "violactl wait %s", node->name);
@@ -212,11 +210,6 @@ bool store_is_rebuilding(const struct viola_node *node)
         if (member_is_rebuilding(node->store, slot))
             return true;
     return node->store->membership.joiner && store_is_redundant(node->store);
-}
-
-uint64_t store_least_member(const struct viola_node *node)
-{
-    return layout_least_member(node->store);
 }
 
 uint64_t store_whole_roles(const struct viola_node *node)
@@ -246,7 +239,7 @@ void store_write_off_members(struct viola_node *node)
             node_write_off(each->edge->node, !candidate_is_in(each));
 }
 
-struct viola_child *store_guest(const struct viola_node *node, size_t index)
+struct viola_child *store_outgoing_member(const struct viola_node *node, size_t index)
 {
     for_each_candidate (each, node->store)
         if (each->is_outgoing && index-- == 0)

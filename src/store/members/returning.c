@@ -1,5 +1,4 @@
 /* returning.c: whether a child is a member that was out, and still has the data that it had. */
-#include "base/text.h"
 #include "store/members/internal.h"
 
 /* Prefers the slot that `init` has just given the child to that of the member which it replaces. */

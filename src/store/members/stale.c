@@ -7,7 +7,6 @@
  *  - A mark is cleared only after the member is flushed, and only if it stayed in while rebuilt.
  *  - A member becomes whole only after its last mark is durably gone.
  */
-#include "graph/core/graph.h"
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"
 

@@ -2,7 +2,6 @@
  * list.c: a node's unverified blocks, as the bitmap of UNVERIFIED_SLOT in TABLE_STALE. A store that
  * is read-only or full lists one range in memory instead.
  */
-#include "graph/core/graph.h"
 #include "store/journal/transaction.h"
 
 static int find_run(struct store *store, struct span blocks, struct span *run)

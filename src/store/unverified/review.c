@@ -1,12 +1,8 @@
 /*
- * review.c: the job that has a redundant layer decide on the blocks that its members
- * list as unverified.
- *
- * A member lists blocks after a crash of its own, which need not lie in the layer's doubt.
+ * review.c: the job that has a redundant layer repair or confirm its members' unverified blocks. A
+ * member lists blocks after a crash of its own, which the layer's own doubt need not cover.
  */
-#include <viola/unverified.h>
-
-#include "store/journal/transaction.h"
+#include "store/store.h"
 
 #define POLL_INTERVAL (50 * VIOLA_MILLISECOND)
 #define STOPPED 1
