@@ -10,11 +10,11 @@
 
 #define MOST_ROLES 16
 #define MOST_PARITY 2
-#define MOST_ROWS 63 /* of a stripe, after the row of headers */
+#define MOST_ROWS 63 /* rows of a stripe, not counting the headers */
 #define MOST_BODY_BYTES VIOLA_MIB
 #define MOST_CELLS (MOST_BODY_BYTES / BLOCK_BYTES + MOST_PARITY * MOST_ROWS)
 #define MOST_RECORD_BYTES (48 * VIOLA_KIB) /* of a stripe */
-#define MOST_SPAN 16                       /* tags of a record, and of a group */
+#define MOST_SPAN 16                       /* the most tags of a record, and of a group */
 
 /* A stripe has one fragment on each of its members: a header, and then `rows` blocks of 4K, which
  * are called cells. A position counts blocks from the start of a member, and is the same on all. */

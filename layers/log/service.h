@@ -21,7 +21,7 @@ struct log;
 /* One transaction on the tables, together with its changes to the counts of used space. */
 struct update;
 
-/* For one record, `replay` and `move` make at most one change, and drop at most a block a tag. */
+/* For one record, `replay` and `move` may make one change, and drop one block for each tag. */
 struct service_type {
     /* Applies a record to the service's tables. `blocks` has a pointer for each block. May wait. */
     int (*replay)(struct log *log, struct update *update, const struct record *record,
@@ -30,7 +30,7 @@ struct service_type {
     void (*release)(struct log *log, const struct record *record);
     /* The service's usage has changed. */
     void (*counted)(struct log *log, uint16_t id);
-    /* Tells the operator what a block beyond repair was. */
+    /* Tells the operator which of the service's data was in a block that is beyond repair. */
     void (*report_lost)(struct log *log, uint16_t id, uint64_t tag);
     /* Sets a bit for each of the record's blocks that the service still keeps. May wait. */
     int (*find_live)(struct log *log, const struct record *record, const struct pointer *blocks,

@@ -25,7 +25,7 @@ static void pool_schema(struct viola_node *node, struct viola_schema *schema)
 
     schema->flags = VIOLA_ALLOCATES | (is_apart ? 0 : VIOLA_ELASTIC);
     schema->tables[CATALOG] = (struct viola_table){1, sizeof(struct listing)};
-    /* On a node of its own, the map has room for records that are a quarter full. */
+    /* With a `metadata` node, size the map for records that are only a quarter full. */
     schema->tables[MAP] =
         (struct viola_table){2, ROW_BLOCKS * sizeof(uint64_t), is_apart ? 4 * BLOCK_BYTES : 0};
     schema->tables[INDEX] =

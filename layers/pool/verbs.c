@@ -126,7 +126,7 @@ static int run_roll_back(struct viola_node *node, struct viola_job *job, const v
     struct version *volume = catalog_find(pool, name);
     if (volume && volume->saved.family != origin->saved.family)
         return viola_fail(node, EINVAL,
-                          "'%s' is of an earlier volume of that name; clone it instead",
+                          "'%s' belongs to an earlier volume of that name; clone it instead",
                           origin->saved.name);
     return clone_snapshot(pool, origin, volume, name);
 }

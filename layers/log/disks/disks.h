@@ -1,6 +1,5 @@
 /*
- * disks.h: logical disks, which are the log's volumes. Each is a service whose tags are its block
- * numbers.
+ * disks.h: logical disks, the log's volumes. Each is a service whose tags are its block numbers.
  *
  * The map has a pointer for each block, in rows of 16, and a record stays within one row. A disk's
  * contents are its map, overlaid with its pending records.
@@ -10,7 +9,7 @@
 #include "../log.h"
 
 #define ROW_BLOCKS MOST_SPAN
-#define ROW_BITS 48 /* of a key of the map; the service's id is above them */
+#define ROW_BITS 48 /* the low bits of a map key; the service's id is above them */
 
 enum listing_flag {
     HAS_TAIL = 1 << 0, /* the disk has shrunk, and may still map blocks past its end */

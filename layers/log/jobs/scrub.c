@@ -1,7 +1,4 @@
-/*
- * scrub.c: reading and repairing every stripe in use, and checking each segment's count of live
- * bytes.
- */
+/* scrub.c: reading and repairing every stripe in use, and checking the counts of live bytes. */
 #include <inttypes.h>
 
 #include "../core/cleaner.h"

@@ -1,5 +1,4 @@
-/* image.h: an image is some rows of a stripe, read into memory and checked. Row 0 has the headers.
- */
+/* image.h: an image is some rows of a stripe, read and checked. Row 0 has the headers. */
 #pragma once
 
 #include "stripe.h"

@@ -37,8 +37,7 @@ void family_find_forks(struct version *top);
 /* The id for a new child of a snapshot. */
 uint64_t family_new_branch(const struct pool *pool, const struct version *parent);
 
-/* The version that gets a volume's new records: a dead parent with no other child, or the volume.
- */
+/* The version that gets a volume's new records: a dead parent with no other child, or itself. */
 struct version *family_write_target(struct version *volume);
 
 enum step {

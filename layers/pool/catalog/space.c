@@ -1,7 +1,7 @@
 /* space.c: which member new data goes to, what is reserved, and the figures of `status`. */
 #include "catalog.h"
 
-#define MAP_SHARE 64 /* a reservation also covers one block of map for this many */
+#define MAP_SHARE 64 /* a reservation includes one map block for this many data blocks */
 
 void space_find_members(struct pool *pool)
 {

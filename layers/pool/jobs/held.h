@@ -9,7 +9,7 @@ struct held_block {
 
 /* Start zeroed. The arrays grow with the number of versions in a family, not with their data. */
 struct held_blocks {
-    struct held_block *blocks; /* in order of address, and each only once for each index */
+    struct held_block *blocks; /* sorted by address, without duplicates */
     size_t count, capacity;
     uint64_t unlisted; /* records that the index lacks */
 

@@ -1,8 +1,7 @@
 /*
  * scrub.c: checking that the blocks that versions hold are exactly the blocks that are allocated.
  *
- * Each commit adjusts the count for rows that the scrub has passed, so the check is exact under
- * load.
+ * Each commit adjusts the count of the rows already passed, so the check is exact under load.
  */
 #include <inttypes.h>
 

@@ -1,7 +1,4 @@
-/*
- * index.c: the index lists the rows in which each version has a record, so that walks skip the
- * rest.
- */
+/* index.c: the index of the rows in which each version has a record. Walks skip other rows. */
 #include "map.h"
 
 int index_gather(struct pool *pool, struct version *version, uint64_t from, struct chunk *chunk)

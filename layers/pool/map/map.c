@@ -25,7 +25,8 @@ int map_seek_in_row(struct pool *pool, uint64_t *key, uint64_t *entries)
 {
     int err = viola_seek(pool->node, MAP, key, (const uint64_t[]){key[0], UINT64_MAX}, entries);
 
-    /* No version has the id zero, and a caller that stepped past it would start over. */
+    /* The key stores ~id, and no version has id zero. Stepping past such a key would wrap
+     * around. */
     return !err && key[1] == UINT64_MAX ? VIOLA_CORRUPT : err;
 }
 

@@ -70,7 +70,7 @@ int route_add(struct pool *pool, const char *volume, const char *uri, struct rou
     }
     if (count >= MOST_ROUTES || own >= MOST_ROUTES_OF_VOLUME)
         return viola_fail(pool->node, EMLINK,
-                          "a volume can have %d routes of replication, and a pool %d",
+                          "a volume can have at most %d replication routes, and a pool %d",
                           MOST_ROUTES_OF_VOLUME, MOST_ROUTES);
     snprintf(record.volume, sizeof(record.volume), "%s", volume);
     snprintf(record.uri, sizeof(record.uri), "%s", uri ? uri : "");

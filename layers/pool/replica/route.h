@@ -31,7 +31,7 @@ enum route_kind {
 /* A row of the table of routes. */
 struct route_record {
     uint64_t self, peer;            /* a random number for this volume, and the other side's */
-    uint64_t common, base, pending; /* the identities of the snapshots that it holds, or zero */
+    uint64_t common, base, pending; /* the identities of the snapshots that the route holds, or 0 */
     uint64_t cursor;                /* `pending` has been received up to this block */
     uint64_t every, rate, since;
     uint64_t kind;

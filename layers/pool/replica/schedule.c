@@ -82,7 +82,7 @@ int replica_open(struct pool *pool)
     int err = viola_is_read_only(pool->node) ? 0 : routes_load(pool);
 
     if (err)
-        return viola_fail(pool->node, -err, "cannot read its routes of replication: %s",
+        return viola_fail(pool->node, -err, "cannot read its replication routes: %s",
                           strerror(-err));
     for_each_route (pool, route) {
         const struct route_record *saved = &route->saved;

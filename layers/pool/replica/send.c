@@ -218,7 +218,7 @@ static void note_error(struct transfer *transfer, int err)
                transfer->reason.text);
     if (route->saved.every && strcmp(last_error.text, route->last_error.text) != 0)
         viola_log(transfer->pool->node, "%s: %s", route->saved.volume,
-                  err ? last_error.text : "it is replicated again");
+                  err ? last_error.text : "replication works again");
     route->last_error = last_error;
 }
 

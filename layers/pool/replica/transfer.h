@@ -36,7 +36,7 @@ struct connection {
     const atomic_bool *is_cancelled;
     struct reason *reason;
     struct nbd_handle *handle;
-    int error; /* the first that the server gave */
+    int error; /* the first error that the server returned */
     char refusal[VIOLA_NBD_REFUSAL_BYTES];
 };
 

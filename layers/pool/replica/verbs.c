@@ -94,7 +94,8 @@ static int claim_route(struct transfer *transfer, const char *volume, const char
     if (!catalog_find(pool, volume))
         return viola_fail(pool->node, ENOENT, "it has no volume '%s'", volume);
     if (pool->transfers >= MOST_TRANSFERS)
-        return viola_fail(pool->node, EBUSY, "it runs its limit of %d transfers", MOST_TRANSFERS);
+        return viola_fail(pool->node, EBUSY, "%d transfers are running, which is the limit",
+                          MOST_TRANSFERS);
 
     int err = route ? 0 : route_add(pool, volume, uri, &transfer->route);
     schedule_start(pool);

@@ -5,7 +5,8 @@
 
 #include "volumes.h"
 
-#define LONGEST_SLEEP (60 * VIOLA_SECOND) /* the wall clock may jump meanwhile */
+#define LONGEST_SLEEP (60 * VIOLA_SECOND) /* short, since the wall clock may jump during a sleep   \
+                                           */
 
 struct history {
     struct version *oldest, *newest;

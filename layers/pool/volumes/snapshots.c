@@ -2,8 +2,7 @@
  * snapshots.c: taking, cloning and rolling back to a snapshot. None of these touches the map.
  *
  * A snapshot takes over its volume's id, and so its records, and the volume goes on as its child.
- * New snapshots are first committed as deleted. One more transaction then makes them all live at
- * once.
+ * New snapshots are first committed as deleted. One more transaction makes them all live at once.
  */
 #include <stdio.h>
 #include <stdlib.h>
