@@ -1,9 +1,12 @@
 """The shape of the source: which folders and files may use which."""
 
+import graphlib
 import json
 import shlex
 from collections import defaultdict
 from pathlib import Path
+
+import pytest
 
 from support import BUILD, ROOT, run
 
@@ -13,6 +16,7 @@ FOLDERS = ["base", "runtime", "linux", "config", "graph", "store", "export", "fr
 GRAPH_FOLDERS = ["core", "fault", "plugin", "lien", "volume", "io", "check", "change"]
 # These also run on the simulated host.
 PORTABLE = ["config", "graph", "store", "sim"]
+LAYERS = sorted(path.name for path in (ROOT / "layers").iterdir() if path.is_dir())
 
 
 def object_files(folder):
@@ -67,3 +71,21 @@ def test_linker_symbols_point_one_way_within_the_graph():
 def test_portable_folders_link_to_nothing_of_linux():
     assert [(user, symbol) for user, symbol, definer in symbol_uses(ROOT / "src")
             if user.parts[0] in PORTABLE and definer.parts[0] == "linux"] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_the_files_of_a_layer_form_no_cycle(layer):
+    if not object_files(ROOT / "layers" / layer):
+        pytest.skip("this layer is not built")
+    uses = symbol_uses(ROOT / "layers" / layer)
+    sorter = graphlib.TopologicalSorter()
+    for user, _, definer in uses:
+        sorter.add(user, definer)
+    try:
+        sorter.prepare()
+    except graphlib.CycleError as error:
+        cycle = error.args[1]
+        steps = set(zip(cycle[1:], cycle))
+        pytest.fail("a cycle:\n" + "\n".join(f"{user} uses {symbol} of {definer}"
+                                             for user, symbol, definer in uses
+                                             if (user, definer) in steps), pytrace=False)

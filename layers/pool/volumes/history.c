@@ -5,8 +5,7 @@
 
 #include "volumes.h"
 
-#define LONGEST_SLEEP (60 * VIOLA_SECOND) /* short, since the wall clock may jump during a sleep   \
-                                           */
+#define LONGEST_SLEEP (60 * VIOLA_SECOND) /* since the wall clock may jump */
 
 struct history {
     struct version *oldest, *newest;
