@@ -4,7 +4,7 @@
 #include "base/text.h"
 #include "ctl.h"
 
-/* A shell would take other characters for its own. */
+/* A shell would treat other characters as special. */
 #define PLAIN "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-/@+"
 
 struct offers {

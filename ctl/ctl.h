@@ -53,7 +53,7 @@ static inline bool has_option(const struct invocation *invocation, enum option_i
     return invocation->options[id].count;
 }
 
-/* The last, or NULL. */
+/* The option's last value, or NULL. */
 static inline const char *option_value(const struct invocation *invocation, enum option_id id)
 {
     const struct words *values = &invocation->options[id];
@@ -79,17 +79,18 @@ struct verb {
 extern const struct verb verbs[];
 const struct verb *verb_named(const char *name);
 
-/* arguments.c. It fills in as much as it can, even if it fails. */
+/* arguments.c. Fills in as much of the invocation as it can, even on failure. */
 int arguments_parse(struct invocation *invocation, int count, char **words, struct error *error);
 void arguments_free(struct invocation *invocation);
 
 /* help.c */
 verb_runner run_help;
 
-/* violactl's own, and those of all layers. */
+/* Lists violactl's own verbs, and the verbs of all layers. */
 json_t *list_verbs(const struct invocation *invocation);
 
-/* Fails with -EINVAL if it looks like a typo of one of them, and otherwise with -ENOENT. */
+/* Fails with -EINVAL if the name looks like a typo of a verb in `all`, and otherwise with
+ * -ENOENT. */
 int check_verb(const json_t *all, const char *name, struct error *error);
 result_printer print_help;
 
@@ -112,13 +113,13 @@ bool daemon_is_running(const struct invocation *invocation);
 /* As `status`, or as `check` if no daemon runs. */
 void describe_graph_anyhow(const struct invocation *invocation, json_t *reply);
 
-/* confirm.c: on a terminal it asks, and tells whether the answer is yes. Elsewhere it is. */
+/* confirm.c: asks on a terminal, and returns whether the answer is yes. True without a terminal. */
 bool confirm(const char *question);
 
 /* secret.c: reads a passphrase, and puts it into the request. */
 int add_secret(json_t *request, const char *prompt, struct error *error);
 
-/* Each of these has a file of its own. */
+/* Each of these verbs has a file of its own. */
 verb_runner run_init, run_scan, run_wipe, run_plan, run_top, run_new_layer;
 result_printer print_scan, print_plan, print_top, print_dot, print_access;
 
@@ -126,7 +127,7 @@ result_printer print_scan, print_plan, print_top, print_dot, print_access;
 verb_runner run_status;
 result_printer print_graph;
 
-/* The names of what a node or export of `status` lies on. */
+/* The names of the children of a node or export from `status`. */
 json_t *children_of(const json_t *item);
 
 /* print.c */
@@ -140,11 +141,11 @@ double fraction_done(const json_t *job);
 /* Padded to `width`, and in colour on a terminal. */
 void print_state(const char *state, int width);
 
-/* For a verb that goes on: prints the reply's result now, as one line if it is JSON, and removes
- * it. */
+/* For a verb that keeps running: prints the reply's result now, as one line if it is JSON, and
+ * removes the result from the reply. */
 void print_interim(const struct invocation *invocation, json_t *reply, result_printer *print);
 
-/* On standard error, over the last one. NULL clears the line. */
+/* Prints a progress line on standard error, over the previous line. NULL clears the line. */
 void print_progress(const json_t *job);
 
 static inline bool is_volume(const json_t *item)

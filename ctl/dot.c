@@ -5,7 +5,7 @@
 #include "base/units.h"
 #include "ctl.h"
 
-/* Of those that nothing lies on. */
+/* Limits the volumes that no node or export lies on. */
 #define MOST_LOOSE_VOLUMES 12
 
 static void print_quotable(const char *text)
@@ -20,7 +20,7 @@ static void print_quotable(const char *text)
             printf(*at == '"' || *at == '\\' ? "\\%c" : "%c", *at);
 }
 
-/* Exports have names of their own. */
+/* An export may have the same name as a node, so their ids must differ. */
 static void print_id(const char *before, const char *name, bool is_export)
 {
     printf("%s\"%s", before, is_export ? "export " : "");

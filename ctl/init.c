@@ -81,7 +81,7 @@ static json_t *list_losses(struct initialization *job)
     return losses;
 }
 
-/* Each node that has been formatted or found to fit counts, though `init` has not opened it. */
+/* Records each node that has been formatted or found to fit, though `init` has not opened it. */
 static void remember(const struct graph *graph)
 {
     json_t *opened = graph_list_opened(graph);

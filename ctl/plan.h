@@ -53,7 +53,7 @@ struct layout {
     unsigned level;
     uint64_t survives;
     bool has_pool, writes_back;
-    uint64_t usable, unused; /* the second is what larger disks have over the smallest */
+    uint64_t usable, unused; /* `unused` is what larger disks have over the smallest */
 };
 
 /* plan_needs.c. The caller frees `volumes`. */

@@ -5,7 +5,7 @@
 #define LUKS_HEADER (16 * MIB)
 #define ALIKE_PERCENT 95
 
-/* `has_journal` is for a store that journals data too. */
+/* The size less a store's share. `has_journal` is for a store that journals data too. */
 static uint64_t less_store(uint64_t size, bool has_journal)
 {
     uint64_t own = clamp_u64(size / 128, 3 * MIB, 74 * MIB);
@@ -41,8 +41,8 @@ static void lay_out(const struct needs *needs, unsigned level, struct layout *la
                               needs->has_snapshots || needs->volume_count, .usable = sum};
     layout->writes_back = needs->fast.count > layout->survives && needs->workload != ARCHIVE;
     if (layout->joint == ARRAY) {
-        /* An array leaves this much of each member unused, so that a smaller disk can replace it.
-         */
+        /* An array leaves this much of each member unused, so that a smaller disk can replace
+         * it. */
         uint64_t slack = smallest / 96;
 
         layout->usable = (less_store(smallest - slack, level == 5 || level == 6) - MIB) *

@@ -57,7 +57,7 @@ static void write_size(FILE *out, uint64_t size)
     fprintf(out, "%ju%.*s\n", (uintmax_t)size, unit != 0, &" KMGT"[unit]);
 }
 
-/* Returns its name, which the caller frees. */
+/* Returns the section's name, which the caller frees. */
 static char *begin_section(struct writer *writer, const char *type, const char *suffix,
                            const char *why)
 {

@@ -76,7 +76,7 @@ void print_device(const json_t *result)
     puts(json_member_text(result, "device"));
 }
 
-/* The host's own sections have left runs of empty lines. */
+/* Squeezes the runs of empty lines that remain where the host's local sections were. */
 void print_config(const json_t *result)
 {
     const json_t *source;

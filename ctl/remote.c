@@ -65,7 +65,7 @@ static int take_answer(int fd, json_t *reply, struct error *error)
     return 0;
 }
 
-/* A verb that does not tell how far it is shows how long it has taken. */
+/* For a verb that reports no progress, this shows the elapsed time. */
 static void show_progress(const char *socket_path, const json_t *request, uint64_t start)
 {
     json_t *question = json_copy((json_t *)request), *reply = json_object();
@@ -218,7 +218,7 @@ void run_health(const struct invocation *invocation, json_t *reply)
     json_object_set(reply, "exit", json_object_get(json_object_get(reply, "result"), "health"));
 }
 
-/* It goes on through restarts of the daemon. */
+/* Follows events, also across restarts of the daemon. */
 static _Noreturn void follow_events(const struct invocation *invocation, json_t *reply)
 {
     json_t *request = json_pack("{s:s, s:b}", "verb", "events", "follow", true);

@@ -62,9 +62,10 @@ static bool is_any_labelled_as(const struct scan *scan, const json_t *section)
     return false;
 }
 
-/* A child without a label shows its client's bytes, so a guest's label can lie at its very start.
- * The host's graph, on another disk, then describes that disk better than the guest's does. */
-static bool is_guests_label(const struct scan *scan, const struct given_disk *disk)
+/* A child without a label shows its client's bytes, so the label of a client that also runs Viola
+ * can lie at the disk's very start. The host's graph, on another disk, then describes the disk
+ * better than the client's graph does. */
+static bool is_clients_label(const struct scan *scan, const struct given_disk *disk)
 {
     enum fit own = disk_fit(disk, graph_own_disk(disk->label.graph));
     const json_t *section;
@@ -77,10 +78,10 @@ static bool is_guests_label(const struct scan *scan, const struct given_disk *di
     return false;
 }
 
-static void drop_guests_labels(struct scan *scan)
+static void drop_clients_labels(struct scan *scan)
 {
     for_each_disk (disk, scan) {
-        if (!disk->label.graph || !is_guests_label(scan, disk))
+        if (!disk->label.graph || !is_clients_label(scan, disk))
             continue;
         json_decref(disk->label.graph);
         disk->label = (struct found_label){0};
@@ -123,8 +124,8 @@ static bool shares_a_section(const json_t *a, const json_t *b)
     return false;
 }
 
-/* Each graph is a whole hierarchy. An older one would bring back sections that have been removed.
- */
+/* Each graph is a whole hierarchy. An older graph would bring back sections that have been
+ * removed. */
 static void add_newest_graphs(struct scan *scan)
 {
     for (;;) {
@@ -178,7 +179,7 @@ static size_t count_unplaced(const struct scan *scan, uint64_t size)
     return count;
 }
 
-/* A disk, and not its older clone. NULL where two are alike, since a guess is never made. */
+/* Prefers a disk to its older clone. Returns NULL if two disks fit equally, and never guesses. */
 static struct given_disk *choose_disk(const struct scan *scan, const json_t *section,
                                       enum evidence evidence)
 {
@@ -259,7 +260,7 @@ static int fail_without_label(const struct scan *scan, struct error *error)
 
 static int describe(struct scan *scan, const char *key_file, json_t *reply, struct error *error)
 {
-    drop_guests_labels(scan);
+    drop_clients_labels(scan);
     add_newest_graphs(scan);
     if (!json_array_size(scan->sections))
         return fail_without_label(scan, error);

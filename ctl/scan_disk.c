@@ -1,7 +1,7 @@
 /*
  * scan_disk.c: finding the label that describes one disk.
  *
- * A disk can hold other labels too: a guest's inside a volume, an upper layer's inside a lower
+ * A disk can hold other labels too: a client's inside a volume, an upper layer's inside a lower
  * one's data, and a dead store's beneath a new file system. So a label counts only if it lies where
  * its own graph says, and no other program has taken the disk since.
  */
@@ -36,7 +36,7 @@ int disk_open(struct given_disk *disk, const char *path, struct error *error)
     *disk = (struct given_disk){path, fd, err ? 0 : (uint64_t)size, backing_of(path)};
     if (err)
         return err;
-    /* A daemon writes past the page cache, so what that holds of a device may be old. */
+    /* A daemon bypasses the page cache, so the cached pages of a device may be old. */
     posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
     posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
     return 0;
@@ -218,7 +218,7 @@ static bool holder_starts_at(const struct given_disk *disk, const json_t *graph,
                : start == above;
 }
 
-/* Whether a signature at the start of the disk can be the graph's own doing. */
+/* Whether the graph itself may have written a signature at the start of the disk. */
 static bool graph_uses_first_sector(const json_t *graph)
 {
     const json_t *section;

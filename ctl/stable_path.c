@@ -9,7 +9,8 @@
 #include "base/fs.h"
 #include "base/text.h"
 
-/* The kernel numbers devices as it finds them. A link made from the contents goes with `init`. */
+/* The kernel numbers devices as it finds them, and `init` removes links made from a disk's
+ * contents. */
 static bool may_change(const char *path)
 {
     static const char *const patterns[] = {"/dev/*",
@@ -42,7 +43,8 @@ static const char *find_link(const char *pattern, dev_t device)
 
 const char *stable_path(const char *path)
 {
-    /* The first follows the disk to any port, and the last only names the port. */
+    /* In order of preference: an id follows the disk to any port, and a path only names the
+     * port. */
     static const char *const places[] = {"/dev/disk/by-id/*", "/dev/disk/by-partuuid/*",
                                          "/dev/disk/by-path/*"};
     char *whole = path_from(NULL, path);

@@ -48,7 +48,7 @@ static void add_timing(struct timing *timing, const json_t *item, double sign)
     }
 }
 
-/* The upper end of its bucket. */
+/* The 99th percentile, as the upper end of its bucket. */
 static double percentile_99(const struct timing *timing)
 {
     double seen = 0;
@@ -129,7 +129,8 @@ static double own_latency(const json_t *row, const json_t *named)
                : number_in(row, "latency") - beneath;
 }
 
-/* Where requests spend the most time; or, if they are stuck, the lowest node that they are in. */
+/* Finds where requests spend the most time or, if they are stuck, the lowest node that they are
+ * in. */
 static json_t *digest(const json_t *now, const json_t *before)
 {
     json_t *nodes = compare_all(now, before, "nodes"), *named = by_name(nodes), *row;
@@ -192,7 +193,7 @@ static size_t lines_on_screen(void)
                                                                                : SIZE_MAX;
 }
 
-/* What is idle is left out if it is a volume, or if the screen is too small for all. */
+/* Idle volumes are left out. So are other idle nodes, if the screen is too small for all. */
 void print_top(const json_t *result)
 {
     json_t *all = json_copy(json_object_get(result, "exports")), *row;

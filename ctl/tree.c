@@ -44,8 +44,8 @@ static void print_ratios(const json_t *item)
             printf("  %.2f %s", json_real_value(value), key);
 }
 
-/* The cause has its whole story beneath the tree. */
-static void print_trouble(const json_t *item)
+/* The node that causes a problem is described in full beneath the tree. */
+static void print_cause(const json_t *item)
 {
     const char *cause = json_member_text(item, "cause"), *reason = json_member_text(item, "reason");
     bool is_told_beneath =
@@ -103,7 +103,7 @@ static void print_details(const json_t *item)
          *key; key++)
         if (json_member_text(item, *key))
             print_escaped("  ", json_member_text(item, *key));
-    print_trouble(item);
+    print_cause(item);
     print_keys(json_object_get(item, "keys"));
 
     const json_t *job;
@@ -127,7 +127,7 @@ json_t *children_of(const json_t *item)
     return names;
 }
 
-/* A disk can be well, and yet be out of its array. */
+/* A disk can be healthy, and yet be out of its array. */
 static void print_membership(const json_t *parent, const json_t *item)
 {
     const json_t *member;

@@ -30,7 +30,7 @@ static struct {
     struct message seek;
 } output;
 
-/* A run goes on if that is the shortest way. */
+/* A seek lets the present run continue if that is the shortest way to the offset. */
 static void note_seek(const struct message *seek)
 {
     output.has_seek |= !output.is_running || stream.applet.locate ||
@@ -219,7 +219,7 @@ void worker_main(void)
     int fd = receive_start(&start);
 
     sandbox_drop_privileges();
-    /* One that is only to judge its arguments has no rings. */
+    /* A worker that only validates its arguments has no rings. */
     input.ring = map_ring(INPUT_FD, PROT_READ);
     output.ring = map_ring(OUTPUT_FD, PROT_READ | PROT_WRITE);
     input.intake = (struct intake){.expected = UNKNOWN_SIZE, .size = start.input_size};

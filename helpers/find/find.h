@@ -16,8 +16,8 @@ struct file_facts image_describe(ext2_filsys image, ext2_ino_t number,
 /* Reads the start of a file or link that lies in its inode, and returns how much that is. */
 size_t image_read_inline(ext2_filsys image, ext2_ino_t number, char *data, size_t room);
 
-/* permission.c. `rights` are R_OK and X_OK. Gives NULL if the account has them on the inode, and
- * otherwise the cause and the cure, until the next call. */
+/* permission.c. `rights` are R_OK and X_OK. Returns NULL if the account has those rights on the
+ * inode. Otherwise returns the cause and the fix, as text that is valid until the next call. */
 const char *permission_problem(ext2_filsys image, const struct account *account, ext2_ino_t number,
                                const struct ext2_inode_large *inode, unsigned rights);
 

@@ -20,7 +20,7 @@ struct permissions {
     size_t count;
 };
 
-/* How the entries for groups have voted. */
+/* What the ACL's group entries allow and deny. */
 struct votes {
     bool is_member, is_granted, is_any_denied;
 };
@@ -83,7 +83,7 @@ static bool allows(const struct permissions *permissions, const struct account *
     return (permissions->mode & rights) == rights && !(is_anyone && votes.is_any_denied);
 }
 
-/* The line that opens the least: the file's group, else its owner, else root. */
+/* Suggests the config line that opens the least: the file's group, else its owner, else root. */
 static void suggest(const struct permissions *permissions, const struct account *account,
                     unsigned rights, char *line, size_t room)
 {

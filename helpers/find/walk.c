@@ -63,7 +63,7 @@ static void read_link(ext2_filsys image, ext2_ino_t number, struct ext2_inode_la
     target->text[length] = '\0';
 }
 
-/* Notes why not in `walk->denial`. */
+/* On a denial, puts the reason in `walk->denial`. */
 static bool may(struct walk *walk, unsigned rights, ext2_ino_t number,
                 const struct ext2_inode_large *inode, const char *path)
 {
@@ -74,8 +74,8 @@ static bool may(struct walk *walk, unsigned rights, ext2_ino_t number,
     return !problem;
 }
 
-/* Follows no link, and stops early at one. Returns zero if there is no such file, or if a directory
- * on the way denies it. */
+/* Looks up a path, but stops at a symbolic link. Returns zero if there is no such file, or if a
+ * directory on the way denies access. */
 static ext2_ino_t look_up(struct walk *walk, const char *path, struct ext2_inode_large *inode,
                           struct path *reached)
 {
@@ -215,7 +215,7 @@ static void visit(struct walk *walk, ext2_ino_t number)
     } else if (!LINUX_S_ISREG(inode.i_mode) && !LINUX_S_ISDIR(inode.i_mode)) {
         skip(path, "is neither a file nor a directory");
     } else if (!may_serve(walk, number, &inode)) {
-        /* Every file system has this private directory, so it is no news. */
+        /* Every file system has this private directory, so it is not reported. */
         if (strcmp(path, "/lost+found") != 0)
             send_skipped(walk->denial);
     } else if (LINUX_S_ISREG(inode.i_mode)) {

@@ -53,7 +53,8 @@ static int open_device(struct job *job)
     if (size && ftruncate(data_fd, (off_t)size) < 0)
         return fail_errno(&job->error, "cannot create a file in RAM");
     crypt_set_log_callback(NULL, remember_complaint, job);
-    /* Without locks it also leaves a damaged copy as it is, until a change writes both. */
+    /* Without locks, libcryptsetup leaves a damaged copy as it is, until a change writes both
+     * copies. */
     crypt_metadata_locking(NULL, 0);
     return explain(job, crypt_init_data_device(&job->device, HEADER_PATH, size ? data_path : NULL),
                    "cannot start libcryptsetup");
@@ -327,7 +328,7 @@ static int act_on_header(struct job *job)
     return job->request.action == SET_GRAPH ? set_graph(job) : 0;
 }
 
-/* With a spare byte behind it. */
+/* Receives this many bytes, into memory that has one more. */
 static void *receive(size_t length)
 {
     char *bytes = length <= LONGEST_INPUT ? sodium_malloc(align_up(length + 1, 16)) : NULL;

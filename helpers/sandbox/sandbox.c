@@ -50,7 +50,7 @@ void sandbox_drop_privileges(void)
     struct __user_cap_data_struct none[_LINUX_CAPABILITY_U32S_3] = {0};
     pid_t parent = getppid();
 
-    /* The daemon's standing with the kernel is inherited. */
+    /* A worker inherits the daemon's protection from the OOM killer, and must give that up. */
     write_setting("/proc/self/oom_score_adj", "1000");
     prctl(PR_SET_IO_FLUSHER, 0, 0, 0, 0);
     setpriority(PRIO_PROCESS, 0, NICENESS);
@@ -105,7 +105,7 @@ static void judge_call(int signal, siginfo_t *info, void *context)
             name ? name : "unknown");
 }
 
-/* One that does not check for failed allocations ends here too. */
+/* An applet that does not check for failed allocations ends here too. */
 static void report_crash(int signal)
 {
     if (errno == ENOMEM)

@@ -43,7 +43,7 @@ struct viola_applet {
     const char *keys;
     size_t state_size; /* the worker allocates it, zeroed, and it lasts from one run to the next */
 
-    /* Called once, to judge the arguments. There is no input yet. */
+    /* Called once, to validate the arguments. There is no input yet. */
     int (*configure)(struct viola_stream *stream);
     /* Makes the output from `from` to its end. The input stands at `from->input`. Without this, the
      * applet shows its input as it is, and costs nothing. */
@@ -61,14 +61,14 @@ struct viola_applet {
         __VA_ARGS__                                                                                \
     }
 
-/* Its `state_size` bytes. */
+/* The applet's state, of `state_size` bytes. */
 VIOLA_APPLET_API void *viola_applet_state(struct viola_stream *stream);
 
-/* The value of the key's `index`th use, or NULL. It lasts. */
+/* The value of the key's `index`th use, or NULL. The string is never freed. */
 VIOLA_APPLET_API const char *viola_argument(struct viola_stream *stream, const char *key,
                                             size_t index);
 
-/* The contents of the file that the argument `key-file` names, or NULL. They last. */
+/* The contents of the file that the argument `key-file` names, or NULL. They are never freed. */
 VIOLA_APPLET_API const void *viola_key(struct viola_stream *stream, size_t *length);
 
 /* Records why the applet fails, for the operator, and returns -EINVAL. */
@@ -82,18 +82,19 @@ VIOLA_APPLET_API ssize_t viola_input(struct viola_stream *stream, const void **d
 /* Copies the next bytes. It returns fewer than `length` only at the end. */
 VIOLA_APPLET_API ssize_t viola_input_copy(struct viola_stream *stream, void *data, size_t length);
 
-/* Where the input stands, and a move to any offset. Going back can make earlier applets start over.
- */
+/* The offset of the next byte of input. */
 VIOLA_APPLET_API uint64_t viola_input_offset(struct viola_stream *stream);
+
+/* Moves to any offset of the input. Going back can make earlier applets start over. */
 VIOLA_APPLET_API void viola_input_seek(struct viola_stream *stream, uint64_t offset);
 
 /* True if the input can only be read once and in order, as when viola-applet reads a pipe. */
 VIOLA_APPLET_API bool viola_input_is_pipe(struct viola_stream *stream);
 
-/* This can take a whole pass of the earlier applets. */
+/* Finds the size of the input. This can take a whole pass of the earlier applets. */
 VIOLA_APPLET_API int viola_input_size(struct viola_stream *stream, uint64_t *size);
 
-/* The same for each run on this file through these applets, and otherwise most likely not. */
+/* A hash of the input file and the earlier applets. It is the same for each run. */
 VIOLA_APPLET_API uint64_t viola_input_identity(struct viola_stream *stream);
 
 /* Copies bytes to the end of the output. */

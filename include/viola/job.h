@@ -12,29 +12,31 @@
 /* A running job or verb. It is the engine's, and valid until the function returns. */
 struct viola_job;
 
-/* Starts `run` once the node is open. `status` lists it under `name`, which must outlive it, and a
- * failure is logged. Returns -EALREADY if one of that name is running, which a verb may return
- * as its success. */
+/* Starts `run` once the node is open, and logs a failure. `status` lists the job under `name`,
+ * which must outlive the job. Returns -EALREADY if a job of that name is running; a verb may return
+ * that as its success. */
 VIOLA_API int viola_job_start(struct viola_node *node, const char *name,
                               int (*run)(struct viola_node *node, struct viola_job *job));
 
-/* The same for one that lasts while the node is open, which `status` and `wait` do not show. */
+/* Like viola_job_start(), for a job that runs for as long as the node is open. `status` and `wait`
+ * do not show it. */
 VIOLA_API int viola_chore_start(struct viola_node *node, const char *name,
                                 int (*run)(struct viola_node *node, struct viola_job *job));
 
-/* Waits that long, or VIOLA_FOREVER, but only until viola_jobs_wake(), or not at all if that has
- * been called since its last sleep. Returns false when the function must return. */
+/* Waits for this long, which may be VIOLA_FOREVER. viola_jobs_wake() ends the wait, even if it was
+ * called between two sleeps. Returns false when the job must return. */
 VIOLA_API bool viola_job_sleep(struct viola_job *job, uint64_t nanoseconds);
 VIOLA_API void viola_jobs_wake(struct viola_node *node);
 
-/* Whether the function must return. False for NULL. */
+/* Whether the job must return. False for NULL. */
 VIOLA_API bool viola_job_must_stop(const struct viola_job *job);
 
-/* Call it between steps, holding no lock. While clients use the node, it waits so that the job gets
- * a fifth of the time. Returns false when the function must return. May wait. */
+/* Reports progress and paces the job. Call this between steps, holding no lock. While clients use
+ * the node, it waits so that the job gets a fifth of the time. Returns false when the job must
+ * return. May wait. */
 VIOLA_API bool viola_job_progress(struct viola_job *job, uint64_t done, uint64_t total);
 
-/* Only tells how far it is, for work that somebody is waiting for. */
+/* Reports progress without pacing, for work that somebody is waiting for. */
 VIOLA_API void viola_job_report(struct viola_job *job, uint64_t done, uint64_t total);
 
 enum viola_verb_flag {
@@ -72,11 +74,11 @@ VIOLA_API bool viola_job_is_forced(const struct viola_job *job);
 
 #define VIOLA_MAX_ROWS 16384
 
-/* Adds a row to a verb's output. Past VIOLA_MAX_ROWS it says so to the operator instead, and
- * returns false. */
+/* Adds a row to a verb's output. Past VIOLA_MAX_ROWS it returns false, and the operator is told
+ * that there is more. */
 VIOLA_API bool viola_job_print(struct viola_job *job, const void *row);
 
-/* After that: `violactl` runs the verb again for the rest, with this argument set. */
+/* For a verb whose output did not fit: has `violactl` run the verb again, with KEY=VALUE added. */
 VIOLA_API void viola_job_continue(struct viola_job *job, const char *key, uint64_t value);
 
 #endif

@@ -5,10 +5,10 @@
  *
  * In all of these headers, unless a comment says otherwise:
  *  - A function is for the layer's callbacks, and not for other threads. It does not wait.
- *  - It only borrows what it is given, until it returns. What it gives is the engine's, and valid
- *    while the node is open; "it lasts" means for good.
- *  - One that returns an int gives zero or a negative errno. One that does I/O can give any error
- *    of a child. "With a reason" means that it has called viola_fail() on the node.
+ *  - A function borrows its arguments only until it returns. A pointer that it returns belongs to
+ *    the engine, and is valid while the node is open.
+ *  - An int result is zero or a negative errno. A function that does I/O can return any error of a
+ *    child. "With a reason" means that the function has called viola_fail() on the node.
  */
 #ifndef VIOLA_LAYER_H
 #define VIOLA_LAYER_H
@@ -34,12 +34,13 @@
 
 #define VIOLA_ABI_VERSION 1
 
-/* As the upper end of `children`. */
+/* The largest `children.maximum`, for a layer that takes any number of children. */
 #define VIOLA_MANY 256
 
 enum viola_layer_flag {
-    /* Shows the bytes of its first child unchanged, so it can come and go under a client. With a
-     * store, this holds only while that is on another node. See also viola_set_transparent(). */
+    /* The node shows the bytes of its first child unchanged, so it can be added or removed while
+     * clients are connected. A node with a store is transparent only while the store is on another
+     * node. See also viola_set_transparent(). */
     VIOLA_TRANSPARENT = 1 << 0,
     /* Honours VIOLA_FUA. Without this, the engine clears the flag and flushes the node after. */
     VIOLA_HANDLES_FUA = 1 << 1,
@@ -47,20 +48,21 @@ enum viola_layer_flag {
     VIOLA_SHARES_CHILD = 1 << 2,
     /* Lays its children end to end: more can be appended, and only the last may grow. */
     VIOLA_END_TO_END = 1 << 3,
-    /* Never returns bytes that have rotted in a child, so `viola-sim` lets them rot. */
+    /* The layer detects corrupt data in its children, so `viola-sim` corrupts some. */
     VIOLA_VERIFIES = 1 << 4,
-    /* Its children see no plaintext, so a node above it should not put any elsewhere. */
+    /* The children see no plaintext, so a node above should not write plaintext elsewhere. */
     VIOLA_ENCRYPTS = 1 << 5,
-    /* Opens even if its second child does not, which then has a size of zero and gives VIOLA_GONE.
-     * Twins are parted first. It is opened again when the child is there. */
+    /* The node opens even if its second child does not. That child then has a size of zero and
+     * returns VIOLA_GONE, and the children stop being twins (see viola_set_twins()). The node is
+     * opened again when the child returns. */
     VIOLA_MAY_LACK_SECOND = 1 << 6,
     /* A sink across a network; see viola/remote.h. The daemon serves its local hierarchies before
      * it opens this. A flush that gives VIOLA_GONE has lost nothing yet, and may succeed later. */
     VIOLA_REMOTE = 1 << 7,
-    /* A sink that can shut a former owner out; see viola_tenure(). */
+    /* A sink that can fence a former owner in a cluster; see viola_tenure(). */
     VIOLA_FENCES = 1 << 8,
-    /* Its children are ways to one disk. It opens with any of them, and a child that is not open
-     * has a size of zero. A flush of one covers them all. See viola_rely_on(). */
+    /* The children are paths to the same disk. The node opens if any child does, and a child that
+     * is not open has a size of zero. Flushing one child covers all. See viola_rely_on(). */
     VIOLA_PATHS = 1 << 9,
     /* A crash leaves all or none of a write of up to 64 KiB that is aligned to 4 KiB, and
      * `viola-sim` checks that. */
@@ -68,8 +70,8 @@ enum viola_layer_flag {
     /* Its nodes share variables, so their callbacks must never run at the same time, even in graphs
      * that are not connected. */
     VIOLA_SHARES_STATE = 1 << 11,
-    /* It would give wrong data if anything beneath it were written, so `allow-stale` counts neither
-     * on it nor on a node beneath it. */
+    /* The layer would return wrong data if anything beneath it were written, so `allow-stale` is
+     * ignored on its node and on the nodes beneath. */
     VIOLA_REFUSES_STALE = 1 << 12,
 };
 
@@ -92,22 +94,22 @@ struct viola_layer {
     const struct viola_param *status; /* fields of `violactl status` */
     const struct viola_verb *verbs;
 
-    /* Judges the keys when the config is read. There are no children yet, and it must not wait. */
+    /* Validates the keys when the config is read. There are no children yet. Must not wait. */
     int (*check)(struct viola_node *node);
     /* Creates what is absent, for `violactl init`. Must be safe to repeat. */
     int (*init)(struct viola_node *node);
-    /* Gives the layer a store; see viola/store.h. It has only the keys to go by. */
+    /* Gives the layer a store; see viola/store.h. Only the keys are known at this point. */
     void (*schema)(struct viola_node *node, struct viola_schema *schema);
     /* Fills a new store, as part of the one step in which `violactl init` creates it. */
     int (*format)(struct viola_node *node);
-    /* The children are open. After a failure `close` is not called, and `open` is tried again
-     * later, on fresh state. */
+    /* Called once the children are open. If `open` fails, `close` is not called, and the engine
+     * tries `open` again later with fresh state. */
     int (*open)(struct viola_node *node);
-    /* Called by every `violactl apply`, children first, while requests run: a live key may have
-     * changed, or a child or file grown. Without it, a node that never set its size follows its
-     * child, and any other keeps its size. */
+    /* Called by every `violactl apply`, children first, while requests run. A live key may have
+     * changed, or a child or file may have grown. Without this callback, a node that never set its
+     * size follows its child, and any other node keeps its size. */
     int (*update)(struct viola_node *node);
-    /* The graph may have a new shape; see viola_describe_graph(). It must not wait. */
+    /* Called when the graph may have changed shape; see viola_describe_graph(). Must not wait. */
     void (*reshaped)(struct viola_node *node);
     /* No request is in flight, and the node has been flushed. */
     void (*close)(struct viola_node *node);
@@ -131,36 +133,38 @@ struct viola_layer {
     viola_handler *prefetch;
     viola_handler *extents;
 
-    /* Whether the data is complete with only the `whole` ones of these `roles`; see viola/member.h.
-     * It has only the keys to go by, and must not wait. */
+    /* Returns whether the data is complete when only the roles in the mask `whole` have a member
+     * that is in sync; see viola/member.h. Use only the keys. Must not wait. */
     bool (*suffices)(struct viola_node *node, uint64_t roles, uint64_t whole);
-    /* A member of the open node has gone out, come in, become whole or left. It must not wait. */
+    /* Called when a member has dropped out, come in, got in sync or left. Must not wait. */
     void (*members_changed)(struct viola_node *node);
 
-    /* `violactl apply` is about to take the node out. It is called while requests still run, and
+    /* Called when `violactl apply` is about to remove the node: once while requests still run, and
      * again once they are held. A failure refuses the change. If the node stays after all, `update`
      * is called. */
     int (*leave)(struct viola_node *node);
 
-    /* The layer of the nodes that it publishes; see viola/volume.h. It needs no handlers then. */
+    /* The descriptor of the nodes that this layer publishes; see viola/volume.h. A layer that
+     * publishes needs no handlers of its own. */
     const struct viola_layer *volume;
 
-    /* The names of the moments since which it can tell what has changed, and NULL past the last.
-     * NBD clients see them as `qemu:dirty-bitmap:NAME`. It must not wait. */
+    /* Returns the name of a mark, or NULL past the last. A mark is a moment since which the layer
+     * tracks changes. NBD clients see it as `qemu:dirty-bitmap:NAME`. Must not wait. */
     const char *(*mark)(struct viola_node *node, size_t index);
-    /* As `extents`, with VIOLA_EXTENT_CHANGED, at any byte. -ENOENT if the mark is gone. */
+    /* Describes what has changed since a mark, as `extents` does but with VIOLA_EXTENT_CHANGED. The
+     * range need not be aligned. Returns -ENOENT if the mark is gone. */
     int (*changes)(struct viola_node *node, const struct viola_request *request, const char *mark);
 
-    /* For a VIOLA_FENCES sink: asks the far side whether its epoch still stands, when etcd cannot
-     * say. Without it, the engine reads a sector. */
+    /* For a VIOLA_FENCES sink: asks the server whether the sink's epoch is still current, when etcd
+     * cannot be reached. Without this callback, the engine reads a sector. */
     int (*confirm)(struct viola_node *node);
 
-    /* Of a volume: a client or the config wants one that is unsized or refused. The layer answers,
-     * now or later, with viola_settle_volume() or viola_refuse_volume(). It must not wait. */
+    /* Called on a volume that is unsized or refused, when a client or the config wants it. The
+     * layer answers, now or later, with viola_settle_volume() or viola_refuse_volume(). Must not
+     * wait. */
     void (*wanted)(struct viola_node *volume);
-    /* The layer uses viola_common_size() only in whole multiples of this many bytes, so a new
-     * member may lack the rest. It is called once the store is open, also before `open`. May wait.
-     */
+    /* Returns the unit in which the layer uses viola_common_size(), so that a new member may lack
+     * the remainder. Called once the store is open, which may be before `open`. May wait. */
     uint64_t (*member_unit)(struct viola_node *node);
     /* How the engine's verbs create, delete and resize the layer's volumes; see viola/catalog.h. */
     const struct viola_catalog *catalog;
@@ -185,47 +189,54 @@ VIOLA_API int viola_parse(struct viola_node *node, enum viola_param_type type, c
                           uint64_t *value);
 
 /* Splits a line at blanks, except between quotes. `words` needs two bytes more than the line, and
- * gets each word with a NUL. Returns their length, or zero if there is none or a quote is open. */
+ * receives each word followed by a NUL. Returns the bytes stored, or zero if there is no word or a
+ * quote is not closed. */
 VIOLA_API size_t viola_split_words(const char *line, char *words);
 
-/* The section's name, or a volume's whole one; and whether the engine keeps writes from it. */
+/* The name of the node's section, or a volume's full name, such as "tank/db". */
 VIOLA_API const char *viola_name(const struct viola_node *node);
+
+/* Whether the engine refuses writes to the node. */
 VIOLA_API bool viola_is_read_only(const struct viola_node *node);
 
-/* The folder of the file that holds its section, where relative paths start. It lasts. */
+/* The folder of the config file with the node's section. Relative paths start there. The string is
+ * never freed. */
 VIOLA_API const char *viola_directory(const struct viola_node *node);
 
-/* Of the children in `on`. */
+/* The number of children in `on`. */
 VIOLA_API size_t viola_child_count(const struct viola_node *node);
 
-/* Children are in the order of `on`. Those of VIOLA_NODES keys follow. An index past the last ends
- * the daemon. A size is in bytes, less what a store takes, and zero for a child that is not open.
- * It holds still while an `apply` works beneath. */
+/* Returns a child. The children in `on` come first, in that order, and those of VIOLA_NODES keys
+ * follow. An index past the last aborts the daemon. */
 VIOLA_API struct viola_child *viola_child(struct viola_node *node, size_t index);
 VIOLA_API const char *viola_child_name(const struct viola_child *child);
+
+/* The child's size in bytes, less what a store takes, or zero if the child is not open. The size
+ * does not change while an `apply` works beneath. */
 VIOLA_API uint64_t viola_size(const struct viola_child *child);
 VIOLA_API uint32_t viola_sector_size(const struct viola_child *child);
 VIOLA_API bool viola_is_rotational(const struct viola_child *child);
 
-/* For a layer without a store: as viola_submit(), but after `timeout`, unless that is zero, it
- * gives up with -ETIMEDOUT. The child is then hung, and the request can still land, until that has
- * ended. */
+/* Like viola_submit(), for a layer without a store, but gives up with -ETIMEDOUT after `timeout`.
+ * Zero means no timeout. A request that has timed out can still reach the disk. */
 VIOLA_API int viola_submit_within(struct viola_child *child, const struct viola_request *request,
                                   uint64_t timeout);
+
+/* Whether a request that has timed out is still running on the child. */
 VIOLA_API bool viola_is_hung(const struct viola_child *child);
 
-/* Whether a flush has failed beneath it, so that writes since the last good one may read as older
- * bytes. */
+/* Whether a flush has failed beneath the child. Writes since the last good flush may then read as
+ * older bytes. */
 VIOLA_API bool viola_has_lost_writes(const struct viola_child *child);
 
-/* Writes that are aligned to this cost the child least, or zero. It need not be a power of two. */
+/* The alignment at which writes cost the child least, or zero. It need not be a power of two. */
 VIOLA_API uint64_t viola_stripe_size(const struct viola_child *child);
 
 /* A hash of what the child is made of: the UUIDs, WWNs or inodes beneath it, and their order. */
 VIOLA_API uint64_t viola_child_identity(const struct viola_child *child);
 
-/* For `open` and `update`. The default is the size of the first child. An open node cannot shrink.
- */
+/* For `open` and `update`. The default is the size of the first child. An open node cannot
+ * shrink. */
 VIOLA_API void viola_set_size(struct viola_node *node, uint64_t size);
 
 /* For `open`: what the handlers can take. The engine aligns offsets, lengths and, up to 4096,
@@ -240,59 +251,66 @@ VIOLA_API void viola_set_medium(struct viola_node *node, uint32_t sector_size, b
 /* For `open`. The default is the first child's under a transparent layer, and otherwise zero. */
 VIOLA_API void viola_set_stripe_size(struct viola_node *node, uint64_t size);
 
-/* For `check`: with these keys the layer is VIOLA_TRANSPARENT. */
+/* For `check`: declares that the node is VIOLA_TRANSPARENT with its present keys. */
 VIOLA_API void viola_set_transparent(struct viola_node *node);
 
-/* For `check` of a transparent layer: with these keys, the child that has its store holds the only
- * copy of some data. The engine then wants that child as redundant as the first. */
+/* For `check` of a transparent layer: declares that, with these keys, the child with the store
+ * holds the only copy of some data. The engine then requires that child to be as redundant as the
+ * first. */
 VIOLA_API void viola_set_write_back(struct viola_node *node);
 
-/* For `open`: a number that names the node's data wherever it lies, such as a UUID's hash. Nodes
- * that share one count as the same disk. It may be stored on the disks. */
+/* For `open`: sets a number that identifies the node's data wherever it lies, such as a UUID's
+ * hash. Nodes with the same identity count as the same disk. The engine may store it on disks. */
 VIOLA_API void viola_set_identity(struct viola_node *node, uint64_t identity);
 
-/* The same for a number that only differs when the node shows other data on the same config and
- * children, such as a key's hash. */
+/* For `open`: sets a number that differs when the same config and children would show other data,
+ * such as a key's hash. */
 VIOLA_API void viola_set_variant(struct viola_node *node, uint64_t variant);
 
-/* The node serves, but something is wrong that the operator should hear of; or no longer. */
+/* Tells the operator that the node still serves, but has a problem. */
 VIOLA_API void viola_set_degraded(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
+
+/* Undoes viola_set_degraded(). */
 VIOLA_API void viola_set_healthy(struct viola_node *node);
 
-/* What `status` adds while the node is degraded or a volume of it is refused: what is at risk, and
- * the command that fixes it. Both are copied, and stand until the next call or `open`. */
+/* Sets what `status` adds while the node is degraded or one of its volumes is refused: what is at
+ * risk, and the command that fixes it. Both are copied, and kept until the next call or `open`. */
 VIOLA_API void viola_set_advice(struct viola_node *node, const char *risk, const char *format, ...)
     VIOLA_PRINTF(3);
 
-/* For a layer that can run out of space. From 80% on the operator is warned. It is cheap. */
+/* Reports how full the node is. The operator is warned from 80% on. This call is cheap. */
 VIOLA_API void viola_set_fullness(struct viola_node *node, uint64_t used, uint64_t capacity);
 
-/* For a verb: closes and opens the node, and what lies on it, before the verb is answered. Clients
- * stay if they see the same data afterwards. */
+/* For a verb: reopens the node and the nodes above it, before the verb is answered. Clients stay
+ * connected if they see the same data afterwards. */
 VIOLA_API void viola_reopen(struct viola_node *node);
 
-/* From `open`: only a person can decide, through `violactl accept`. That tries `open` once more,
- * and this is true meanwhile. */
+/* `open` returns this when a person must decide. `violactl accept` then calls `open` once more, and
+ * viola_is_accepted() is true during that call. */
 #define VIOLA_UNDECIDED (-EUSERS)
 VIOLA_API bool viola_is_accepted(const struct viola_node *node);
 
 /* Whether this `open` or `update` is part of `violactl init`, which may create what is absent. */
 VIOLA_API bool viola_is_initializing(const struct viola_node *node);
 
-/* The next three are for an `init` that writes a format of its own. This one fails, and names what
- * it finds, unless the child is blank or forced. Where the layer's own format `has_begun`, only
- * another program's signature counts. May wait. */
 #define VIOLA_BLANK (-ENOMEDIUM) /* from `open`: the node waits for `violactl init` */
+
+/* For an `init` that writes a format of its own: fails, and names what it finds, unless the child
+ * is blank or forced. If the layer's own format `has_begun`, only another program's signature
+ * counts. May wait. */
 VIOLA_API int viola_check_blank(struct viola_node *node, struct viola_child *child, bool has_begun);
+
+/* Whether `violactl init --force` allows the node to overwrite this child. */
 VIOLA_API bool viola_is_forced(struct viola_node *node, struct viola_child *child);
 
-/* The node has just been formatted, so whatever it shows counts as blank during this `init`. */
+/* For `init`: the node has just been formatted, so its contents count as blank during this run. */
 VIOLA_API void viola_set_fresh(struct viola_node *node);
 
-/* The JSON that `violactl scan` needs, for a header on `holder`. The caller frees it. */
+/* Returns the JSON from which `violactl scan` rebuilds a config, for the layer to store in a header
+ * on `holder`. The caller frees it. */
 VIOLA_API char *viola_describe_graph(struct viola_node *node, struct viola_child *holder);
 
-/* The path of a file that is installed beside the bundled layers' folder. It lasts. */
+/* The path of a file that is installed beside the bundled layers' folder. It is never freed. */
 VIOLA_API const char *viola_resource(const char *name);
 
 /* For VIOLA_SHARES_CHILD: names the range of the child in use, in `check` if the keys tell, and in
@@ -300,8 +318,8 @@ VIOLA_API const char *viola_resource(const char *name);
  * writer has claimed part of it. */
 VIOLA_API int viola_claim(struct viola_node *node, uint64_t offset, uint64_t length);
 
-/* For VIOLA_PATHS, which relies on no child until it says so. The engine may close and open one
- * that it does not rely on at any time, and forgives its failed flushes. */
+/* For VIOLA_PATHS: says whether the node relies on a child. At first it relies on none. The engine
+ * may reopen any other child at any time, and ignores that child's failed flushes. */
 VIOLA_API void viola_rely_on(struct viola_node *node, struct viola_child *child, bool relies);
 
 /* A handler that flushes all children at once. May wait. */
@@ -312,11 +330,11 @@ VIOLA_API int viola_flush_children(struct viola_node *node, const struct viola_r
 VIOLA_API int viola_fail(struct viola_node *node, int error, const char *format, ...)
     VIOLA_PRINTF(3);
 
-/* What was last recorded so. */
+/* The text of the last viola_fail(). */
 VIOLA_API const char *viola_reason(const struct viola_node *node);
 
-/* Logs one line under the node's name. During `violactl init` or `apply`, the caller sees it too.
- * Otherwise an open node gets a burst of ten, and then one a second. */
+/* Logs one line under the node's name. During `violactl init` or `apply`, the caller sees the line
+ * too. At other times an open node may log a burst of ten lines, and then one a second. */
 VIOLA_API void viola_log(struct viola_node *node, const char *format, ...) VIOLA_PRINTF(2);
 
 #endif

@@ -9,8 +9,8 @@
 
 #include <viola/request.h>
 
-/* A set of volume names, which is empty when zeroed. Store it with a clone, so that it outlasts
- * the volumes that it names. */
+/* A set of volume names, which is empty when zeroed. Store it with a clone, so that it outlasts the
+ * volumes that it names. */
 struct viola_lineage {
     uint64_t bits[5];
 };
@@ -20,7 +20,7 @@ VIOLA_API void viola_lineage_add(struct viola_lineage *lineage, const char *name
 VIOLA_API void viola_lineage_merge(struct viola_lineage *lineage,
                                    const struct viola_lineage *other);
 
-/* Call it after viola_publish(), before you next wait. */
+/* Sets a volume's lineage. Call this after viola_publish(), before the next wait. */
 VIOLA_API void viola_set_lineage(struct viola_node *volume, const struct viola_lineage *lineage);
 
 #endif

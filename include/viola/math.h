@@ -10,37 +10,37 @@
 #define VIOLA_MIB (1024 * VIOLA_KIB)
 #define VIOLA_COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
-/* The smaller. */
+/* The smaller of two numbers. */
 static inline uint64_t viola_min(uint64_t a, uint64_t b)
 {
     return a < b ? a : b;
 }
 
-/* The larger. */
+/* The larger of two numbers. */
 static inline uint64_t viola_max(uint64_t a, uint64_t b)
 {
     return a > b ? a : b;
 }
 
-/* It cannot overflow. The divisor, like a step below, is any number but zero. */
+/* Divides and rounds up, without overflow. The divisor must not be zero. */
 static inline uint64_t viola_divide_up(uint64_t value, uint64_t divisor)
 {
     return value / divisor + (value % divisor != 0);
 }
 
-/* To a multiple of the step. */
+/* Rounds down to a multiple of the step, which is any number but zero. */
 static inline uint64_t viola_round_down(uint64_t value, uint64_t step)
 {
     return value - value % step;
 }
 
-/* The same, upwards. */
+/* Rounds up to a multiple of the step, which is any number but zero. */
 static inline uint64_t viola_round_up(uint64_t value, uint64_t step)
 {
     return viola_divide_up(value, step) * step;
 }
 
-/* Whether all of these bytes are. */
+/* Whether all of these bytes are zero. */
 static inline bool viola_is_zero(const void *data, size_t length)
 {
     const char *bytes = (const char *)data;
@@ -48,13 +48,13 @@ static inline bool viola_is_zero(const void *data, size_t length)
     return !length || (!bytes[0] && memcmp(bytes, bytes + 1, length - 1) == 0);
 }
 
-/* A mask with that one bit, which is below 64. */
+/* A mask with only this bit set. The index must be below 64. */
 static inline uint64_t viola_bit(uint64_t index)
 {
     return UINT64_C(1) << index;
 }
 
-/* Those that are set. */
+/* The number of bits that are set. */
 static inline unsigned viola_count_bits(uint64_t mask)
 {
     return (unsigned)__builtin_popcountll(mask);
@@ -66,7 +66,7 @@ static inline unsigned viola_lowest_bit(uint64_t mask)
     return (unsigned)__builtin_ctzll(mask);
 }
 
-/* A loop that declares `index`, and gives it each set bit's, from the lowest. */
+/* Loops over the set bits of a mask, from the lowest. It declares the variable `index`. */
 #define viola_for_each_bit(index, mask)                                                            \
     for (uint64_t index##_rest = (mask), (index);                                                  \
          index##_rest && ((index) = viola_lowest_bit(index##_rest), true);                         \

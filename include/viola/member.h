@@ -16,9 +16,9 @@
  *    the layer holds its lock on the range, and before it looks at who is in. That is how the
  *    engine knows where a member is stale. A write needs none if it only restores what
  *    belongs there, or if the layer cannot do without any member.
- *  - A member that comes back or joins is in, but not whole. The layer must not believe its stale
- *    ranges, and rebuilds them in a job. When none is left the engine makes it whole, and lets the
- *    other member of its role go.
+ *  - A member that comes back or joins is in, but not yet whole (in sync). The layer must not trust
+ *    that member's stale ranges, and rebuilds them in a job. When no stale range is left, the
+ *    engine marks the member whole, and releases the member that it replaces.
  *  - Records leave out members that are out.
  */
 #ifndef VIOLA_MEMBER_H
@@ -32,10 +32,10 @@ struct viola_member_info {
     const char *name; /* of its node, or the last that it had */
     uint64_t size;    /* that the layer can use */
     uint32_t role;
-    uint32_t tenure; /* differs each time that it comes in */
+    uint32_t tenure; /* changes each time the member comes in */
     bool is_in;
-    bool is_whole;   /* it is in, and stale nowhere */
-    bool is_leaving; /* it is being replaced, or has been retired */
+    bool is_whole;   /* the member is in, and has no stale range */
+    bool is_leaving; /* the member is being replaced, or is retired */
     bool is_retired;
     uint8_t reserved[36];
 };
@@ -48,30 +48,31 @@ VIOLA_API bool viola_member_info(struct viola_node *node, size_t slot,
 VIOLA_API int viola_find_member(struct viola_node *node, const char *name);
 
 /* The child that the labels put in a slot, whatever its place in `on` is by now. Ask again for each
- * request: it changes when the member comes back. Any slot may be asked for, even one from a
- * damaged row: where no member is in, the child's requests fail. */
+ * request, because the child changes when the member comes back. Any slot number is safe, even from
+ * a damaged row: if no member is in that slot, the child's requests fail. */
 VIOLA_API struct viola_child *viola_member(struct viola_node *node, size_t slot);
 
 /* One bit for each role. There are gaps only with VIOLA_ELASTIC. */
 VIOLA_API uint64_t viola_roles(struct viola_node *node);
 
-/* What the smallest member with a role offers, in or out. None that offers less is taken in later.
- * The engine keeps about 1% of a member back, unless the layer is transparent or not redundant. */
+/* The size of the smallest member with a role, whether that member is in or out. A smaller member
+ * is never taken in later. The engine keeps about 1% of a member back, unless the layer is
+ * transparent or not redundant. */
 VIOLA_API uint64_t viola_common_size(struct viola_node *node);
 
 /* Drops a member until `violactl accept NODE MEMBER`. Fails, with a reason, if the rest would not
  * suffice. May wait. */
 VIOLA_API int viola_fail_member(struct viola_node *node, size_t slot);
 
-/* One bit for each slot whose member lacks data though it is whole. No role is given up on the
- * strength of those. */
+/* Names the slots, one bit each, whose members are whole but still lack data. The engine does not
+ * count on those members when it decides whether it can give up a role. */
 VIOLA_API void viola_set_flawed(struct viola_node *node, uint64_t slots);
 
-/* Staleness is kept for regions of this size. All four of these may wait. */
+/* Staleness is tracked for regions of this size. The four functions on stale ranges may wait. */
 #define VIOLA_STALE_REGION (UINT64_C(1) << 20)
 
-/* 1 if the member is out or any of the range is stale, 0 if not, or an error. It is quick for a
- * whole member. The answer holds for that tenure. */
+/* Returns 1 if the member is out or any of the range is stale, 0 if not, or an error. This is quick
+ * for a whole member. The answer holds until the member's `tenure` changes. */
 VIOLA_API int viola_is_stale(struct viola_node *node, size_t slot, uint64_t offset,
                              uint64_t length);
 
@@ -79,22 +80,24 @@ VIOLA_API int viola_is_stale(struct viola_node *node, size_t slot, uint64_t offs
 VIOLA_API int viola_next_stale(struct viola_node *node, size_t slot, uint64_t *offset,
                                uint64_t *length);
 
-/* Durable on return. Also for `format`. Fails, with a reason, if the rest would not suffice. */
+/* Marks a range of a member as stale, durably. `format` may call this too. Fails, with a reason, if
+ * the other members would not suffice. */
 VIOLA_API int viola_mark_stale(struct viola_node *node, size_t slot, uint64_t offset,
                                uint64_t length);
 
-/* Flushes the member, and then clears the regions that the range covers whole, or up to the common
- * size. The member is whole once none is left, also if the range is empty. VIOLA_GONE if the
- * tenure in which they were rebuilt is over. */
+/* Flushes the member, and then marks as current each region that the range covers completely, or up
+ * to the common size. The member becomes whole once no stale region is left, even if the range is
+ * empty. Returns VIOLA_GONE if the member's `tenure` has changed since the rebuild. */
 VIOLA_API int viola_mark_current(struct viola_node *node, size_t slot, uint32_t tenure,
                                  uint64_t offset, uint64_t length);
 
-/* For a layer that allocates or fills roles: nothing more is put on the member. Durable on return.
- * Fails, with a reason, for the last one. `violactl accept NODE MEMBER` takes it back. May wait. */
+/* For a layer with VIOLA_ALLOCATES or VIOLA_FILLS_ROLES: stops putting data on the member, durably.
+ * Fails, with a reason, for the last member. `violactl accept NODE MEMBER` undoes this. May
+ * wait. */
 VIOLA_API int viola_retire_member(struct viola_node *node, size_t slot);
 
-/* With VIOLA_FILLS_ROLES, once nothing needs a retired member's role: takes that away, so that the
- * member can leave the config. -ECANCELED if it has been taken back. May wait. */
+/* With VIOLA_FILLS_ROLES: removes a retired member's role once nothing needs it, so that the member
+ * can leave the config. Returns -ECANCELED if the member is no longer retired. May wait. */
 VIOLA_API int viola_release_member(struct viola_node *node, size_t slot);
 
 #endif

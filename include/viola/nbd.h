@@ -14,16 +14,17 @@
 
 /* Answered with one number, which changes whenever acknowledged writes may have been lost. */
 #define VIOLA_NBD_HISTORY "viola:history:"
-/* Answered with a pair. While either number stays, so does the disk. */
+/* Answered with a pair. The disk is the same as long as either number is. */
 #define VIOLA_NBD_DISK "viola:disk:"
 /* Answered by a host of a cluster, with the cluster and its epoch. */
 #define VIOLA_NBD_OWNER "viola:owner:"
 /* Asked with a cluster and an epoch, and answered with the newest that the export has seen. */
 #define VIOLA_NBD_EPOCH "viola:epoch:"
-/* Follows that answer if `unfence` has ever been run, with a number that each run changes, and 0.
- */
+/* Follows that answer if `unfence` has ever been run, with a number that each run changes, and
+ * 0. */
 #define VIOLA_NBD_UNFENCED "viola:unfenced:"
-/* Asked with a client's random number and a count. Its connections of a lower count end. */
+/* Asked with a client's random number and a count. Ends that client's connections of a lower
+ * count. */
 #define VIOLA_NBD_SESSION "viola:session:"
 /* Asked with a number that all of a host's connections share, and 1: the client means to write. */
 #define VIOLA_NBD_WRITER "viola:writer:"
@@ -53,7 +54,7 @@ struct viola_nbd_context {
     char text[64];
 };
 
-/* The prefix and a pair. */
+/* Formats the prefix, followed by a pair. */
 static inline struct viola_nbd_context viola_nbd_format(const char *prefix, uint64_t first,
                                                         uint64_t second)
 {

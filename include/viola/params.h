@@ -39,8 +39,8 @@ struct viola_list {
     size_t count;
 };
 
-/* Unless a flag says otherwise, a change of a key is taken to change the data that the node shows.
- */
+/* Unless a flag says otherwise, a change of a key is taken to change the data that the node
+ * shows. */
 enum viola_param_flag {
     VIOLA_REQUIRED = 1 << 0,
     /* A change reopens the node, which then shows the same data. */
@@ -60,11 +60,11 @@ enum viola_param_flag {
      * store neither labels, checks nor flushes them, and the layer's `flush` calls viola_sync() if
      * it needs that. There is no key `metadata`. */
     VIOLA_MEMBERS = 1 << 7,
-    /* An earlier release of the plugin lacked this key, and behaved as its `fallback` says. Without
-     * the flag, the labels that it wrote would not match. */
+    /* An earlier release of the plugin lacked this key, and behaved as the key's `fallback` says.
+     * Without this flag, the labels that the earlier release wrote would not match. */
     VIOLA_ADDED_LATER = 1 << 8,
-    /* This path in a config names a key file, so a pipe or /dev/stdin is a mistake. A process
-     * that has read such a config dumps no core. */
+    /* This path in a config names a key file, so a pipe or /dev/stdin is a mistake. A process that
+     * has read such a config dumps no core. */
     VIOLA_KEY_FILE = 1 << 9,
     /* The size of the RAM that holds a sink's data. No disk gets that data, so it may be plain text
      * from above a cipher. */

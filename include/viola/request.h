@@ -47,8 +47,8 @@ struct viola_request {
     uint32_t flags; /* enum viola_request_flag */
     uint64_t offset;
     uint64_t length;
-    /* A read fills it. A write must not change it, since other legs may share it. For extents it is
-     * the engine's, to be passed on as it is. The caller owns it. */
+    /* The caller's buffer. A read fills it. A write must not change it, since other children may be
+     * writing from it. An extents request has the engine's data here; pass that on unchanged. */
     void *data;
     uint64_t reserved[2]; /* zero in a new request, and passed on in a copy */
 };

@@ -18,17 +18,17 @@ VIOLA_API uint64_t viola_now(void);
 /* Nanoseconds since 1970, which can jump. */
 VIOLA_API uint64_t viola_wall_time(void);
 
-/* Not for keys. Under `viola-sim` it follows the seed. */
+/* A random number, not fit for keys. Under `viola-sim` it follows the seed. */
 VIOLA_API uint64_t viola_random(void);
 
-/* FNV-1a, going on from `hash`, or from zero. It will never change, so it can be stored. It is not
- * for input from an adversary. Any thread may call it. */
+/* FNV-1a, continuing from `hash`; start with zero. The function will never change, so results can
+ * be stored. Do not use it on input from an adversary. Any thread may call it. */
 VIOLA_API uint64_t viola_hash(uint64_t hash, const void *data, size_t length);
 
-/* May wait. Zero lets everything else that is ready run first. */
+/* Waits for this long. Zero lets all other fibers that are ready run first. */
 VIOLA_API void viola_sleep(uint64_t nanoseconds);
 
-/* What fibers wait for. A zeroed one is ready for use. */
+/* Something that fibers can wait for. An event is ready for use when zeroed. */
 struct viola_event {
     void *engine[4];
 };
@@ -39,24 +39,24 @@ struct viola_event {
  * it in a loop that tests a condition. False, without waiting, once the deadline has passed. */
 VIOLA_API bool viola_wait(struct viola_event *event, uint64_t deadline);
 
-/* Wakes all that wait, in order of arrival. */
+/* Wakes all fibers that wait for the event, in order of arrival. */
 VIOLA_API void viola_wake(struct viola_event *event);
 
-/* Runs heavy or blocking `work` on another thread, where it may call only what says so. May wait.
- */
+/* Runs heavy or blocking `work` on another thread. There, `work` may use only the functions of this
+ * API that are marked for any thread. May wait. */
 VIOLA_API void viola_offload(void (*work)(void *context), void *context);
 
 /* Calls `work` for each index below `count`, as many at once as there are spare fibers, so the
  * calls must not wait for each other. Returns the first error, after all have ended. May wait. */
 VIOLA_API int viola_parallel(size_t count, int (*work)(void *context, size_t index), void *context);
 
-/* Fibers that can be waited for. A zeroed one is ready for use. */
+/* A set of fibers that viola_join() can wait for. A group is ready for use when zeroed. */
 struct viola_group {
     void *engine[4];
 };
 
-/* Runs `work` on a fiber of its own, at once. Unlike a job it can serve `open` and the last flush,
- * and it is the layer's to end before `close` or a failed `open` returns. `group` may be NULL. */
+/* Starts `work` on a new fiber. Unlike a job, that fiber can run during `open` and the last flush.
+ * The layer must end it before `close` or a failed `open` returns. `group` may be NULL. */
 VIOLA_API void viola_spawn(struct viola_group *group, void (*work)(void *context), void *context);
 
 /* Waits until all of the group have ended. False if the deadline comes first. */
@@ -67,7 +67,7 @@ VIOLA_API bool viola_join(struct viola_group *group, uint64_t deadline);
  * is closed only when it has none. */
 VIOLA_API int viola_wait_fd(int fd, int events, struct viola_event *event, uint64_t deadline);
 
-/* One hold on a range. It lives on the holder's stack, and its contents are the engine's. */
+/* A lock on a range. It lives on the holder's stack, and only the engine reads its contents. */
 struct viola_lock {
     void *engine[12];
 };
@@ -88,22 +88,25 @@ VIOLA_API int viola_reserve(struct viola_node *node, size_t size);
 
 /* Returns a page-aligned buffer no larger than the reserve, and cannot fail. Take all that an
  * operation needs in one call: waiting for a second buffer while holding one can deadlock. May
- * wait.
- */
+ * wait. */
 VIOLA_API void *viola_buffer_get(struct viola_node *node, size_t size);
 
 /* Gives back the buffer that contains `data`. */
 VIOLA_API void viola_buffer_put(const void *data);
 
-/* Counts memory that the layer allocates for long work against `memory`, until it is refunded.
- * False if there is no room now. The layer must then wait or use less, and may always go on with
- * the least that lets it make progress. Neither call waits. */
+/* Counts memory that the layer allocates for long work against `memory`. Returns false if there is
+ * no room now. The layer must then wait or use less, but may always go on with the least that lets
+ * it make progress. */
 VIOLA_API bool viola_charge_memory(size_t size);
+
+/* Undoes viola_charge_memory(). */
 VIOLA_API void viola_refund_memory(size_t size);
 
-/* Zeroed, page-aligned memory that does not count against `memory`, for a layer whose keys ask for
- * it; or NULL. It is made resident while a kernel device is attached. The second may wait. */
+/* Returns zeroed, page-aligned memory that does not count against `memory`, or NULL. Use it where
+ * the layer's keys ask for memory. It is kept resident while a kernel device is attached. */
 VIOLA_API void *viola_map_extra(size_t size);
+
+/* Frees memory from viola_map_extra(). May wait. */
 VIOLA_API void viola_unmap_extra(void *memory);
 
 #endif

@@ -16,14 +16,14 @@ struct viola_secret {
     uint8_t *bytes; /* aligned for any structure */
 };
 
-/* Zeroed. It cannot fail. */
+/* Returns a zeroed secret. This cannot fail. */
 VIOLA_API struct viola_secret *viola_secret_new(size_t length);
 
-/* Takes NULL too. */
+/* Wipes and frees a secret, which may be NULL. */
 VIOLA_API void viola_secret_free(struct viola_secret *secret);
 
-/* A key file, byte for byte. Fails with VIOLA_LOCKED, and a reason, if it is unreadable, empty,
- * over 8 MiB, a pipe or /dev/stdin. May wait. */
+/* Reads a key file, byte for byte. Fails with VIOLA_LOCKED, and a reason, if it is unreadable,
+ * empty, over 8 MiB, a pipe or /dev/stdin. May wait. */
 VIOLA_API int viola_secret_read(struct viola_node *node, const char *path,
                                 struct viola_secret **secret);
 
@@ -31,24 +31,27 @@ VIOLA_API int viola_secret_read(struct viola_node *node, const char *path,
  * other than its owner have access to it. May wait. */
 VIOLA_API int viola_secret_check_file(struct viola_node *node, const char *path);
 
-/* For a layer that sends its data to another host. The first is true if all of the node's data is
- * encrypted beneath it. A copy must then be encrypted too, unless the section says
- * `allow-weaker = yes`. */
+/* Whether all of the node's data is encrypted beneath it. A layer that sends such data to another
+ * host must have the copy encrypted too, unless viola_allows_weaker(). */
 VIOLA_API bool viola_is_encrypted(const struct viola_node *node);
+
+/* Whether the node's section says `allow-weaker = yes`. */
 VIOLA_API bool viola_allows_weaker(const struct viola_node *node);
 
 /* For `open`: what `violactl unlock` is offering, or NULL. It stays the engine's. */
 VIOLA_API const struct viola_secret *viola_secret_offered(struct viola_node *node);
 
-/* For a verb: what the operator gives on standard input. It stays the engine's. If this fails, the
- * verb must return the error at once, and is run again with the secret. A terminal asks twice for
- * one that `is_new`. */
+/* For a verb: gets the secret that the operator gives on standard input. The engine owns it. If
+ * this fails, the verb must return the error at once, and is then run again with the secret. A
+ * terminal asks twice if the secret `is_new`. */
 VIOLA_API int viola_secret_ask(struct viola_job *job, bool is_new,
                                const struct viola_secret **secret);
 
-/* One secret of up to 4096 bytes for each node outlasts a restart or a crash of the daemon, where
- * the kernel has a keyring. The second gives a copy, or NULL. Both may wait. */
+/* Keeps one secret of up to 4096 bytes for the node in the kernel's keyring, if there is one. The
+ * secret survives a restart or a crash of the daemon. May wait. */
 VIOLA_API void viola_secret_keep(struct viola_node *node, const struct viola_secret *secret);
+
+/* Returns a copy of the kept secret, or NULL. May wait. */
 VIOLA_API struct viola_secret *viola_secret_recall(struct viola_node *node);
 
 #endif

@@ -1,8 +1,8 @@
 /*
  * viola/section.h: for a layer whose node depends on other sections of the config.
  *
- * These are for `check` and `open`, and none waits. A section is the engine's, and valid until the
- * callback returns. The strings that it yields last.
+ * These functions are for `check` and `open`, and do not wait. A section belongs to the engine, and
+ * is valid until the callback returns. The strings from a section are never freed.
  */
 #ifndef VIOLA_SECTION_H
 #define VIOLA_SECTION_H
@@ -12,7 +12,7 @@
 
 struct viola_section;
 
-/* The node's own. */
+/* The node's own section. */
 VIOLA_API const struct viola_section *viola_own_section(const struct viola_node *node);
 
 /* The next section of this type in the node's config. NULL comes before the first and after the
@@ -24,7 +24,7 @@ VIOLA_API const struct viola_section *viola_next_section(const struct viola_node
 /* NAME, from [TYPE NAME]. */
 VIOLA_API const char *viola_section_name(const struct viola_section *section);
 
-/* The folder of the file that holds it, where its relative paths start. */
+/* The folder of the section's config file, where its relative paths start. */
 VIOLA_API const char *viola_section_directory(const struct viola_section *section);
 
 /* Whether `on` names the same nodes in both. */

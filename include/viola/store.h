@@ -45,8 +45,9 @@ enum viola_schema_flag {
     VIOLA_FILLS_ROLES = 1 << 4,
 };
 
-/* It arrives zeroed. `init` fixes VIOLA_ALLOCATES, VIOLA_RECORDS, the size of the journal, and the
- * shape and room of each table. A later release of the layer may add tables of a few rows. */
+/* The `schema` callback gets this zeroed. `violactl init` fixes VIOLA_ALLOCATES, VIOLA_RECORDS, the
+ * size of the journal, and the shape and room of each table. A later release of the layer may add
+ * tables of a few rows. */
 struct viola_schema {
     uint32_t version;       /* of the layer's own format; a store of a later one is refused */
     uint32_t flags;         /* enum viola_schema_flag */
@@ -62,22 +63,23 @@ struct viola_schema {
 /* The `version` that the store was formatted with, or last raised to. */
 VIOLA_API uint32_t viola_stored_version(struct viola_node *node);
 
-/* Raises that to the schema's, durably, so that earlier releases of the layer refuse the store.
- * Call it from a job, before the first write that they would misread. It gives -EROFS while
- * `violactl restart` can still go back to such a release. */
+/* Raises the stored version to the schema's, durably, so that earlier releases of the layer refuse
+ * the store. Call this from a job, before the first write that they would misread. Returns -EROFS
+ * while `violactl restart` can still go back to an earlier release. */
 VIOLA_API int viola_raise_version(struct viola_node *node);
 
-/* With a VIOLA_MEMBERS key there is no store if the key is not given. There is none either if its
- * nodes fail or do not open, and the first child is VIOLA_WATCHED; the store loses that lien. */
+/* Whether a layer with a VIOLA_MEMBERS key has a store. It has none if the key is not given. It
+ * also has none if the key's nodes fail or do not open while the first child is VIOLA_WATCHED; the
+ * store then loses that lien. */
 VIOLA_API bool viola_has_store(const struct viola_node *node);
 
-/* For such a layer, when a member fails: the engine writes and flushes it no more, and every
- * commit fails. The next `apply` opens the node again. */
+/* For a layer with a VIOLA_MEMBERS key, when a member fails: the engine stops writing and flushing
+ * the store, and every commit fails. The next `apply` opens the node again. */
 VIOLA_API void viola_abandon_store(struct viola_node *node);
 
 /* Tables. `table` is an index into the schema. */
 
-/* -ENOENT, and a value of zeroes, if the key is absent. */
+/* Reads a row. Returns -ENOENT, and a value of zeroes, if the key is absent. */
 VIOLA_API int viola_get(struct viola_node *node, unsigned table, const uint64_t *key, void *value);
 
 /* Moves `key` up to the first one that exists, or returns -ENOENT. It reads nothing beyond the key
@@ -91,18 +93,19 @@ VIOLA_API int viola_seek(struct viola_node *node, unsigned table, uint64_t *key,
 #define VIOLA_MAX_OBJECT 256
 VIOLA_API int viola_get_object(struct viola_node *node, const char *name, void *data, size_t size);
 
-/* Transactions. One lives on its caller's stack, and holds nothing until it is committed. */
+/* Transactions. A transaction lives on its caller's stack, and holds no lock or other resource
+ * until it is committed. */
 struct viola_transaction {
     uint64_t engine[528];
 };
 
-/* A transaction takes this many changes, and this many bytes of keys and values. One that has been
- * given more fails with -E2BIG. */
+/* A transaction takes this many changes, and this many bytes of keys and values. With more, its
+ * commit fails with -E2BIG. */
 #define VIOLA_MAX_CHANGES 32
 #define VIOLA_MAX_CHANGED_BYTES 3584
 
-/* These copy what they are given, and cannot fail: viola_commit() tells of a mistake. A transaction
- * that is not wanted after all is just dropped. */
+/* These functions copy their arguments and cannot fail; viola_commit() reports any mistake. To
+ * abandon a transaction, do not commit it. */
 VIOLA_API void viola_begin(struct viola_node *node, struct viola_transaction *transaction);
 VIOLA_API void viola_put(struct viola_transaction *transaction, unsigned table, const uint64_t *key,
                          const void *value);
@@ -123,14 +126,16 @@ VIOLA_API void viola_add(struct viola_transaction *transaction, unsigned table, 
                          size_t offset, int64_t amount);
 
 enum viola_commit_flag {
-    /* It describes no data, or only data under an intent or a record. Otherwise it becomes durable
-     * only after every write to the children that has ended, at the cost of a second flush. */
+    /* The transaction describes no data, or only data under an intent or a record. Without this
+     * flag, it becomes durable only after every finished write to the children, which costs a
+     * second flush. */
     VIOLA_UNORDERED = 1 << 0,
-    /* It is durable on return. If only that fails, it is still committed. */
+    /* The transaction is durable on return. If only the flush fails, it is still committed. */
     VIOLA_DURABLE = 1 << 1,
 };
 
-/* -ENOSPC if the tables cannot grow. Deleting and overwriting still work then. */
+/* Commits a transaction. Returns -ENOSPC if the tables cannot grow; deleting and overwriting rows
+ * still work then. */
 VIOLA_API int viola_commit(struct viola_transaction *transaction, uint32_t flags);
 
 /* A transaction of one viola_put_object(). */
@@ -162,11 +167,11 @@ struct viola_intent {
 VIOLA_API int viola_intent_begin(struct viola_node *node, struct viola_intent *intent,
                                  uint64_t offset, uint64_t length);
 
-/* Once the writes have ended and their transactions are committed. */
+/* Ends an intent. Call this once the writes have ended and their transactions are committed. */
 VIOLA_API void viola_intent_end(struct viola_node *node, struct viola_intent *intent);
 
-/* Ends it too, for a layer that could not commit what it has written. The range is then in doubt,
- * as after a crash. That needs no space, and lasts until the layer resolves it. */
+/* Ends an intent whose writes the layer could not commit. The range is then in doubt, as after a
+ * crash, until the layer resolves it. This needs no space. */
 VIOLA_API void viola_intent_abandon(struct viola_node *node, struct viola_intent *intent);
 
 /* Whether any of the range is in doubt. */
@@ -193,7 +198,7 @@ struct viola_recorded_write {
     uint64_t reserved;
 };
 
-/* It must not move until viola_record_end(). */
+/* The structure must not move until viola_record_end(). */
 struct viola_record {
     uint64_t engine[8];
 };
@@ -203,12 +208,13 @@ struct viola_record {
 VIOLA_API int viola_record(struct viola_transaction *transaction, struct viola_record *record,
                            const struct viola_recorded_write *writes, size_t count);
 
-/* Makes the record durable. If that fails, its transaction still stands, and the writes are no
- * longer atomic. A layer that can lose members must then not make them. */
+/* Makes the record durable. If that fails, the transaction is still committed, but the writes are
+ * no longer atomic. A layer that can lose members must then not make the writes. */
 VIOLA_API int viola_record_wait(struct viola_node *node, struct viola_record *record);
 VIOLA_API void viola_record_end(struct viola_node *node, struct viola_record *record);
 
-/* Call it, holding no record, before writing without a record where there may have been one. */
+/* Stops the engine from repeating old records after a crash. Call this, holding no record, before
+ * an unrecorded write to a range that a record may have covered. */
 VIOLA_API int viola_forget_records(struct viola_node *node);
 
 /* A hint is a number that is written apart from the journal, and not flushed. So it can say what
@@ -218,10 +224,11 @@ VIOLA_API int viola_write_hint(struct viola_node *node, uint64_t value);
 /* The highest hint up to `limit` that any member has, or zero. May wait. */
 VIOLA_API uint64_t viola_highest_hint(struct viola_node *node, uint64_t limit);
 
-/* Page-aligned memory that outlives the daemon, for acknowledged data that no child has yet, which
- * the layer's `flush` must write out. It is zeroes after a clean stop, a power cut or a member's
- * loss of its cache. What a crash has left keeps its size, whatever the schema says now; `size`
- * gets that unless it is NULL. A read-only node gets NULL if no crash has left any. */
+/* Returns page-aligned memory that survives the daemon, for acknowledged data that no child has
+ * yet. The layer's `flush` must write that data out. The memory is zeroed after a clean stop, a
+ * power cut, or a member's loss of its cache. Memory that a crash has left keeps its size, whatever
+ * the schema says now; `size` receives the size unless it is NULL. A read-only node gets NULL
+ * unless a crash has left such memory. */
 VIOLA_API void *viola_hardened(struct viola_node *node, size_t *size);
 
 #endif

@@ -20,28 +20,31 @@ VIOLA_API int viola_set_unverified(struct viola_node *node, uint64_t offset, uin
 /* 1 if any block of the node's own range is listed, 0 if none is, or an error. May wait. */
 VIOLA_API int viola_is_unverified(struct viola_node *node, uint64_t offset, uint64_t length);
 
-/* The same for a child. Ask after reading the range, since that may list it. It is quick if the
- * child lists nothing. May wait. */
+/* Like viola_is_unverified(), for a child. Ask after reading the range, since the read may list it.
+ * This is quick if the child lists nothing. May wait. */
 VIOLA_API int viola_child_is_unverified(struct viola_child *child, uint64_t offset,
                                         uint64_t length);
 
 /* Unlists a range of a child that the layer has found right, or does not use. May wait. */
 VIOLA_API int viola_vouch_for(struct viola_child *child, uint64_t offset, uint64_t length);
 
-/* Whether a child checks every block that it serves and does not list, and whether it lists any. */
+/* Whether the child verifies every block that it serves, apart from the listed blocks. */
 VIOLA_API bool viola_child_verifies(const struct viola_child *child);
+
+/* Whether the child lists any block. */
 VIOLA_API bool viola_child_has_unverified(const struct viola_child *child);
 
 /* For a redundant layer, when it opens and when its members change. Starts the job `review` if a
- * member lists blocks, or may yet. The job cuts the first `size` bytes of each member into pieces
- * of `unit` bytes, and calls `decide` for each piece that has a listed block. That should repair
- * the blocks, or vouch for them. The job itself vouches for those of the store. */
+ * member lists blocks, or may do so later. The job cuts the first `size` bytes of each member into
+ * pieces of `unit` bytes, and calls `decide` for each piece with a listed block. `decide` should
+ * repair those blocks, or call viola_vouch_for(). The job itself unlists the store's blocks. */
 VIOLA_API void viola_review_unverified(struct viola_node *node, uint64_t size, uint64_t unit,
                                        int (*decide)(struct viola_node *node, size_t slot,
                                                      uint64_t piece));
 
-/* A layer that lists blocks has the verbs `unverified`, which is this one, and `trust`, which
- * unlists them all. The advice of `violactl health` names both. */
+/* A layer that lists blocks needs two verbs, which the advice of `violactl health` names.
+ * VIOLA_UNVERIFIED_VERB defines `unverified`. The layer defines `trust`, which unlists all
+ * blocks. */
 struct viola_range_row {
     uint64_t offset, length;
 };

@@ -8,11 +8,11 @@ struct backing {
     bool exists;
     uint64_t medium; /* a hash of the inode or device number, or else of the path */
     struct span span;
-    uint64_t lasting; /* a hash of the WWN or inode, which outlasts a boot; zero if unknown */
+    uint64_t lasting; /* a hash of the WWN or inode, stable across boots; zero if unknown */
     uint64_t whole;   /* for a part: `lasting` of its disk or file, or else a hash of that path */
 };
 
-/* A path whose file system hangs counts as absent. */
+/* Resolves a path. A path whose file system hangs counts as absent. */
 struct backing backing_of(const char *path);
 
 /* `device` is "MAJOR:MINOR". */
@@ -23,8 +23,9 @@ static inline bool backings_overlap(const struct backing *a, const struct backin
     return a->medium == b->medium && spans_overlap(a->span, b->span);
 }
 
-/* in_use.c. Fails with -EBUSY if a mounted file system lies on any part of it. */
+/* Fails with -EBUSY if a mounted file system lies on any part of the path's storage. */
 int backing_check_unmounted(const char *path, struct error *error);
 
-/* The same, and also if it is swap, or an image that is attached to a loop device. */
+/* Like backing_check_unmounted(), but also fails for swap, and for an image behind a loop
+ * device. */
 int backing_check_unused(const char *path, struct error *error);

@@ -136,7 +136,7 @@ int make_directories(const char *path, mode_t mode, struct error *error)
     free(parent);
     if (!err && mkdir(path, mode) < 0 && errno != EEXIST)
         err = fail_errno(error, "cannot create %s", path);
-    /* Or else a power cut could take the first file that is saved in it. */
+    /* Without this sync, a power cut could lose the first file that is saved in the folder. */
     return err ? err : sync_directory_of(path, error);
 }
 

@@ -14,13 +14,13 @@ int read_file(const char *path, size_t limit, char **contents, size_t *length);
 /* A small file without its last newline, such as a sysfs attribute, or NULL. */
 char *read_attribute(const char *path_format, ...) PRINTF(1);
 
-/* Readers see the old contents or the new, and so does the next boot if it `is_durable`. */
+/* Replaces a file atomically. With `is_durable`, a power cut too leaves the old or new contents. */
 int replace_file(const char *path, const char *contents, bool is_durable, struct error *error);
 
 /* Makes a file's name durable. */
 int sync_directory_of(const char *path, struct error *error);
 
-/* Differs with each boot. Interned. */
+/* The kernel's id of this boot, interned. */
 const char *boot_id(void);
 
 uint64_t random_token(void);
@@ -41,5 +41,6 @@ uint64_t path_hash(const char *path);
 /* This program's file, as it was named at the first call. Not to be freed. */
 const char *program_path(void);
 
-/* A helper or folder that lies beside the program in a build, and elsewhere once installed. */
+/* The path of a helper or folder: beside the program in a build, or in LIBDIR/viola once
+ * installed. */
 char *program_resource(const char *name);

@@ -5,10 +5,11 @@
 
 #include "base/error.h"
 
-/* Before any value is made: passphrases pass through jansson, and must not stay in its heap. */
+/* Call this before making any value. Passphrases pass through jansson, and must not stay in its
+ * heap. */
 void json_wipe_when_freed(void);
 
-/* What json_dumps() has given. */
+/* Frees the result of json_dumps(). */
 void json_free_text(char *text);
 
 /* Text that is not valid UTF-8 is escaped rather than lost. NULL gives JSON's null. */
@@ -26,12 +27,14 @@ bool json_member_is_true(const json_t *object, const char *key);
 /* Whether the array, which may be NULL, has this string. */
 bool json_has_text(const json_t *array, const char *text);
 
-/* Any bytes but NUL, exactly: one character for each. The caller frees the copy, which is NULL if
- * the member is absent. */
+/* Encodes any bytes but NUL without loss, as one character for each byte. */
 json_t *json_bytes(const char *bytes);
+
+/* Decodes a member that json_bytes() made. The caller frees the result, which is NULL if the member
+ * is absent. */
 char *json_member_bytes(const json_t *object, const char *key);
 
-/* The same, interned. */
+/* Like json_member_bytes(), but the result is interned. */
 const char *json_member_interned(const json_t *object, const char *key);
 
 /* Blocks. The file is replaced in one step. */

@@ -11,8 +11,8 @@
 /* A path that does not exist passes, since the file may come later. */
 int key_file_check(const char *path, struct error *error);
 
-/* These refuse a file that other users have access to, and give the chmod. Only a TLS key may be
- * shared with a group, as Debian does with ssl-cert. */
+/* Fails, and advises a chmod, if other users have access to the file. Only a TLS key may be shared
+ * with a group, as Debian does with ssl-cert. */
 int key_file_check_private(const char *path, struct error *error);
 int key_file_check_tls(const char *path, struct error *error);
 

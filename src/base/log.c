@@ -102,7 +102,7 @@ static void submit(const struct log_line *line)
     pthread_mutex_unlock(&queue.mutex);
 }
 
-/* The first line after some were held back says how many. */
+/* Limits the rate of similar lines. The next line that passes says how many were held back. */
 static bool is_let_through(const char *node, struct error *message)
 {
     uint64_t hash = hash_text(0, node), held_back = 0;

@@ -13,7 +13,7 @@ enum log_level {
 
 struct log_line {
     enum log_level level;
-    const char *node, *event; /* empty if it has none */
+    const char *node, *event; /* each is empty if the line has none */
     const char *text;
 };
 
@@ -25,12 +25,12 @@ _Noreturn void log_fatal(const char *format, ...) PRINTF(1);
 /* The node's name comes before the text. */
 void log_about(enum log_level level, const char *node, const char *format, ...) PRINTF(3);
 
-/* Only a log with fields takes these. */
+/* Logs an event, but only to a log that has fields, such as the journal. */
 void log_event(const struct log_line *line);
 
-/* From here on a thread does the writing, so that a stuck reader of the log, which may be waiting
- * for one of our own volumes, cannot stop I/O. Without `send`, lines go to standard error. Warnings
- * and errors that differ only in their numbers get a burst, and then one a second. */
+/* Starts a thread that writes the log from now on. A stuck reader of the log, which may be waiting
+ * for one of our own volumes, then cannot stop I/O. Without `send`, lines go to standard error.
+ * Warnings and errors that differ only in their numbers get a burst, and then one a second. */
 void log_start_writer(void (*send)(const struct log_line *line));
 
 /* Waits up to a second for the writer. */

@@ -3,7 +3,8 @@
 
 #include "base/util.h"
 
-/* False if looking the path up takes over 2 s, and then at once until that lookup ends. Blocks. */
+/* Returns false if looking the path up takes over 2 s. Later calls then return false at once, until
+ * that lookup ends. Blocks. */
 bool path_answers(const char *path);
 
 /* A path whose lookup has been given up and is still going on, or NULL. Interned. */

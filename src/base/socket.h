@@ -8,7 +8,7 @@
 
 #define SOCKET_MODE 0660
 
-/* These three block, and return a descriptor or a negative errno. */
+/* The functions that listen or connect block, and return a descriptor or a negative errno. */
 
 /* The socket does not block. Waits a little for the address, which a killed process can hold for a
  * moment after its death. An address that `may_be_absent` need not be this host's yet. */
@@ -20,7 +20,7 @@ int listen_on_path(const char *path, struct error *error);
 
 int connect_to_path(const char *path);
 
-/* No delay, and keep-alives that end a connection whose peer has vanished. Harmless on others. */
+/* Turns off Nagle's algorithm, and turns on keep-alives. Harmless on a socket that is not TCP. */
 void tune_tcp(int fd);
 
 /* An IPv4 address takes the first four bytes, even if it came mapped into IPv6. */
@@ -60,5 +60,5 @@ struct peer peer_of(int fd);
 /* Supplementary groups count. */
 bool peer_is_in_group(const struct peer *peer, gid_t group);
 
-/* Whether it is root, or has this process's user or group. */
+/* Whether the peer is root, or has this process's user or group. */
 bool peer_is_trusted(const struct peer *peer);

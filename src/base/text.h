@@ -17,7 +17,7 @@ size_t text_count_blanks(const char *text); /* bytes, at the start */
 /* Cuts the blanks off both ends, in place. */
 char *text_trim(char *text);
 
-/* An interned copy with a plain space for each such blank. Text with quotes is left as it is. */
+/* An interned copy in which each wide blank is a plain space. Text with quotes is left as it is. */
 const char *text_with_plain_blanks(const char *text);
 
 /* As viola_split_words(). */
@@ -26,7 +26,7 @@ size_t text_split_words(const char *line, char *words);
 /* The rest of `text` if it starts with `prefix`, or NULL. */
 const char *text_after(const char *text, const char *prefix);
 
-/* Frees the text that is there, and puts a copy or NULL in its place. */
+/* Frees `*place`, and stores a copy of `text` there, or NULL. */
 void text_replace(char **place, const char *text);
 
 /* Returns the one shared copy of `text`, so that equal strings have equal pointers. The copy is

@@ -33,7 +33,7 @@ static bool parse_decimal(const char *text, struct decimal *decimal)
             break;
         if (in_fraction && decimal->divisor > UINT64_MAX / 10)
             return false;
-        /* Once past any valid value it stays there, and scale() refuses it. */
+        /* A number that has passed every valid value stops growing, and scale() refuses it. */
         if (decimal->digits <= UINT64_MAX)
             decimal->digits = decimal->digits * 10 + (unsigned)(*text - '0');
         decimal->divisor *= in_fraction ? 10 : 1;

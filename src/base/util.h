@@ -67,7 +67,7 @@ static inline uint64_t clamp_u64(uint64_t value, uint64_t least, uint64_t most)
     return min_u64(max_u64(value, least), most);
 }
 
-/* The largest power of two that is no larger. `value` is not zero. */
+/* The largest power of two that is at most `value`, which must not be zero. */
 static inline uint64_t power_of_two_below(uint64_t value)
 {
     return UINT64_C(1) << (63 - __builtin_clzll(value));

@@ -320,7 +320,7 @@ static void count_users(struct config *config)
     }
 }
 
-/* A member that is being replaced is such a node, and must open before the one that it leaves. */
+/* A member that is being replaced is unused, and must open before the node that it is leaving. */
 static void sort_unused_first(struct config *config, struct sorter *sorter)
 {
     unsigned *ranks = must_calloc(config->node_count, sizeof(*ranks));

@@ -17,14 +17,14 @@ struct node_config {
     const char *name;
     const char *on, *fence_command;
     bool read_only, allow_stale, allow_weaker;
-    bool is_link; /* it has no section in the file, and stands for a published node */
+    bool is_link; /* the node has no section, and stands for a published node */
     struct node_config **children;
     size_t child_count;
     size_t on_count; /* the children after these are named by the keys in `links` */
     struct link_key *links;
     size_t link_count;
     size_t parent_count; /* of nodes */
-    bool is_unused;      /* by nodes and exports */
+    bool is_unused;      /* no node or export lies on it */
     size_t index;        /* in `nodes` */
     unsigned height;     /* 1 for a node without children */
 };
@@ -63,8 +63,8 @@ struct config {
 /* The keys that every layer has. */
 extern const struct viola_param *const node_keys;
 
-/* Whether the value may hold a password, and must not be shown or copied. `params` is the layer's.
- */
+/* Whether the value may hold a password, and must not be shown or copied. `params` is the
+ * layer's. */
 bool key_is_secret(const struct viola_param *params, const char *key);
 
 /* A type's keys, or NULL if it is unknown. Some of them may name nodes. */
@@ -77,5 +77,5 @@ void config_free(struct config *config);
 /* From "/dev/nbdN" or "auto". */
 int parse_device(const char *text, int *index, struct error *error);
 
-/* The line of `on`, or else of the header. */
+/* The line of the key `on`, or else of the section's header. */
 struct origin origin_of_children(const struct section *section);

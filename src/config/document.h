@@ -59,8 +59,9 @@ int document_read(struct document *document, const char *path, struct error *err
 int document_parse(struct document *document, struct error *error);
 
 json_t *source_save(const struct source *source);
+json_t *document_save(const struct document *document);
 
-/* From a list of what source_save() gives. */
+/* Adds the sources from a list that document_save() has made. */
 void document_add_saved(struct document *document, const json_t *sources);
 
 bool documents_are_equal(const struct document *a, const struct document *b);

@@ -16,7 +16,7 @@
 static const struct viola_param *const keys = VIOLA_PARAMS(
     VIOLA_TEXT(struct settings, listen, "unix:PATH or tcp:HOST:PORT", .flags = PARAM_REPEATS),
     VIOLA_PATH(struct settings, run_dir, "sockets and per-boot state", .fallback = "/run/viola"),
-    VIOLA_PATH(struct settings, state_dir, "lasting state", .fallback = "/var/lib/viola"),
+    VIOLA_PATH(struct settings, state_dir, "persistent state", .fallback = "/var/lib/viola"),
     VIOLA_PATH(struct settings, layer_dir, "a folder of plugins", .flags = PARAM_REPEATS),
     VIOLA_SIZE(struct settings, memory, "the most that the daemon uses", .fallback = "256M",
                .minimum = 8 * MIB, .maximum = MIB * MIB),

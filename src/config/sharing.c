@@ -27,8 +27,8 @@ static bool writes_to(const struct export_config *export, const char *node)
     return !export->is_wildcard && !export->read_only && strcmp(export->node->name, node) == 0;
 }
 
-/* A route that says nothing follows the strictest of the node's own exports. Such an export counts
- * among those itself, so it never shares unasked. */
+/* An export without the key follows the strictest of the node's own exports. The export itself
+ * counts among those, so it never shares a node unless the config asks for that. */
 enum sharing sharing_of(const struct config *config, const struct export_config *route,
                         const char *node)
 {

@@ -100,6 +100,15 @@ json_t *source_save(const struct source *source)
                      json_bytes(source->directory), "text", json_bytes(source->text));
 }
 
+json_t *document_save(const struct document *document)
+{
+    json_t *sources = json_array();
+
+    for (size_t i = 0; i < document->source_count; i++)
+        json_array_append_new(sources, source_save(&document->sources[i]));
+    return sources;
+}
+
 void document_add_saved(struct document *document, const json_t *sources)
 {
     const json_t *saved;

@@ -99,7 +99,7 @@ static int parse_header(struct parser *parser, char *line)
     return 0;
 }
 
-/* In place. Only \" and \\ are escapes, and only between double quotes. */
+/* Unquotes in place. Only \" and \\ are escapes, and only between double quotes. */
 static int unquote(struct parser *parser, char *value)
 {
     char quote = *value, *out = value, *in = value + 1;

@@ -16,11 +16,11 @@ bool request_only_looks(const json_t *request)
     for (size_t i = 0; i < COUNT_OF(verbs); i++)
         if (strcmp(verb, verbs[i]) == 0)
             return true;
-    /* Other verbs do not heed the flag. */
+    /* Other verbs ignore the flag. */
     return strcmp(verb, "apply") == 0 && json_member_is_true(request, "dry-run");
 }
 
-/* Only members that are known to be harmless, since others may hold a passphrase. */
+/* This reads only members that are known to be harmless, since others may hold a passphrase. */
 void describe_request(const json_t *request, struct error *text)
 {
     const json_t *argument;

@@ -9,5 +9,5 @@ int caller_admit(int fd, const json_t *request, struct error *error);
 
 bool request_only_looks(const json_t *request);
 
-/* As it was typed, without any secret. */
+/* Describes a request as it was typed, without any secret. */
 void describe_request(const json_t *request, struct error *text);

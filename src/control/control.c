@@ -53,7 +53,7 @@ static struct {
     struct list answered;
 } control = {.mutex = PTHREAD_MUTEX_INITIALIZER};
 
-/* It may hold a passphrase, which is gone by the time the caller hears back. */
+/* A request may hold a passphrase, which must be gone by the time the caller gets the reply. */
 static void forget_request(struct client *client)
 {
     json_decref(client->request);

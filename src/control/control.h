@@ -27,7 +27,7 @@ void control_start(int listening_fd, const struct control_handlers *handlers);
 
 void reply_fail(json_t *reply, enum exit_code code, const struct error *error);
 
-/* Fits graph->note. */
+/* Adds a note to a reply. The signature is that of graph->note. */
 void reply_note(void *reply, const char *line);
 
 /* For clients. The reply is NULL if the daemon went away. */

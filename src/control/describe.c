@@ -56,7 +56,7 @@ json_t *describe_counters(const struct counters *counters)
                      json_bits(counters->bytes_written));
 }
 
-/* A trouble is listed once, under the node that causes it. */
+/* A problem is listed once, under the node that causes it. */
 static void add_advice(json_t *item, const struct viola_node *node, json_t *problems)
 {
     struct advice advice;

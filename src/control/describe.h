@@ -4,10 +4,10 @@
 #include "control/control.h"
 #include "graph/core/graph.h"
 
-/* {"nodes", "exports"}. With `only`, just that node, what is beneath it, and its exports. */
+/* Describes the running graph. With `only`: just that node, the nodes beneath, and its exports. */
 json_t *describe_graph(const struct graph *graph, const struct viola_node *only);
 
-/* The same shape, without what only a running daemon knows. */
+/* Like describe_graph(), without what only a running daemon knows. */
 json_t *describe_config(const struct checked_config *checked);
 
 json_t *describe_plugin(const struct plugin *plugin);

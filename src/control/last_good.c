@@ -7,7 +7,7 @@
 #include "base/fs.h"
 #include "graph/check/checked_config.h"
 
-/* Daemons that share a state-dir have one each. */
+/* Daemons that share a state-dir have one record each. */
 static char *record_path(const struct settings *settings)
 {
     return must_format("%s/config-%016" PRIx64 ".json", settings->state_dir,
@@ -38,12 +38,8 @@ void last_good_free(struct last_good *last)
 
 json_t *last_good_describe(const struct checked_config *checked, json_t *opened)
 {
-    const struct document *document = &checked->config.document;
-    json_t *sources = json_array();
-
-    for (size_t i = 0; i < document->source_count; i++)
-        json_array_append_new(sources, source_save(&document->sources[i]));
-    return json_pack("{s:o, s:o}", "sources", sources, "opened", opened);
+    return json_pack("{s:o, s:o}", "sources", document_save(&checked->config.document), "opened",
+                     opened);
 }
 
 int last_good_save(const json_t *description, const struct settings *settings, struct error *error)

@@ -7,8 +7,8 @@
 
 #include "graph/check/edit.h"
 
-/* For the daemon that `next` configures. If there is none, or it cannot be used, `last` is empty.
- */
+/* Loads the record of the daemon that `next` configures. Without a usable record, `last` is
+ * empty. */
 void last_good_load(struct last_good *last, const struct checked_config *next);
 void last_good_free(struct last_good *last);
 

@@ -6,5 +6,6 @@
 /* {"time", "nodes", "exports"}, where docs/monitoring.md describes the items. */
 json_t *measure_graph(const struct graph *graph);
 
-/* The same in Prometheus's text format. The caller frees it. It blocks, and is for any thread. */
+/* Formats the result of measure_graph() for Prometheus. The caller frees the text. This blocks, and
+ * any thread may call it. */
 char *metrics_format(const json_t *measures, size_t *length);

@@ -1,4 +1,7 @@
-/* metrics.c: the text format wants all lines of a metric together, so each walks the items anew. */
+/*
+ * metrics.c: Prometheus's text format. All lines of a metric must be together, so each metric walks
+ * the items again.
+ */
 #include <stdio.h>
 #include <string.h>
 

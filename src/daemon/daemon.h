@@ -8,7 +8,7 @@ struct daemon {
     char **arguments;
     const char *config_path, *run_dir;
     struct checked_config *first_config;   /* until the graph has taken it over */
-    struct credentials *first_credentials; /* until the server has */
+    struct credentials *first_credentials; /* until the server has taken them over */
     struct handover inheritance;           /* until the start is complete */
     struct graph graph;
     struct server server;
@@ -34,10 +34,11 @@ void daemon_handle_signal(int number);
 typedef void request_handler(const json_t *request, json_t *reply);
 request_handler daemon_handle_request;
 
-/* NULL past the last. */
+/* The request's argument at this index, or NULL past the last. */
 const char *request_argument(const json_t *request, size_t index);
 
-/* node_verbs.c. An export stands for its node. If there is none, the reply says so. */
+/* node_verbs.c. Finds a node by its own name or an export's. Otherwise returns NULL, and puts the
+ * error in the reply. */
 struct viola_node *request_node(const char *name, json_t *reply);
 struct viola_node *request_owner(const char *name, json_t *reply);
 request_handler run_accept, run_unlock, run_layer_verb;
@@ -49,7 +50,7 @@ json_t *daemon_describe_health(void);
 /* access_report.c */
 request_handler run_access;
 
-/* change.c. The request's "dry-run" and "force" count, and its verb may be "init". */
+/* change.c. Runs `apply` or `init`, and honours the request's "dry-run" and "force". */
 void run_apply(const json_t *request, json_t *reply);
 
 /* See config_follower. */
@@ -61,7 +62,7 @@ int check_export_unused(const struct export *export, struct error *error);
 /* restart.c: returns only if the restart has failed. */
 void run_restart(const json_t *request, json_t *reply);
 
-/* RAM disks, for the next process and from the last. */
+/* Pass the RAM disks on to the next process, and take them from the previous process. */
 void ram_save(struct handover *handover);
 void ram_adopt_all(struct handover *handover);
 

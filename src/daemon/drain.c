@@ -1,5 +1,5 @@
 /*
- * drain.c: making each child whole before the daemon stops.
+ * drain.c: having layers write out all data that their children lack, before the daemon stops.
  *
  * Only this host's state-dir knows that a child lacks data, so another host or program would take
  * the child for current. A drain can take long, and systemd is asked to wait while it advances.

@@ -1,4 +1,6 @@
-/* events.c: the file has a line of JSON for each, and is written anew when it has twice too many.
+/*
+ * events.c: the recent events. Their file has one line of JSON for each event, and is rewritten
+ * when it reaches twice MOST_EVENTS lines.
  */
 #include "daemon/events.h"
 
@@ -72,7 +74,7 @@ static void write_lines(void *context)
     }
 }
 
-/* The first time replaces the file too, whose last line a crash may have cut short. */
+/* The first save rewrites the whole file, because a crash may have cut its last line short. */
 static void save(void *unused)
 {
     for (;;) {
@@ -145,7 +147,7 @@ void events_await(uint64_t deadline)
     wait_until(&events.added, deadline);
 }
 
-/* They are copied, since another thread prints and frees the reply. */
+/* The events are copied, since another thread prints and frees the reply. */
 void run_events(const json_t *request, json_t *reply)
 {
     uint64_t id = json_member_bits(request, "after");

@@ -6,14 +6,14 @@
 /* events.c */
 void events_start(void);
 
-/* `kind` and `state` are static, and `node` may be empty. It does not wait. */
+/* Adds an event, without waiting. `kind` and `state` are static, and `node` may be empty. */
 void event_add(const char *kind, const char *node, const char *state, const char *text);
 
-/* The first that is later than this number, or NULL. It is valid until the caller waits. */
+/* The first event with a higher id, or NULL. The event is valid until the caller waits. */
 const json_t *event_after(uint64_t id);
 void events_await(uint64_t deadline);
 
-/* The request may have "after", and "follow" to wait a while for one. */
+/* Lists the events after the request's "after". With "follow", it waits a while for a new event. */
 void run_events(const json_t *request, json_t *reply);
 
 /* Before the process ends: gives the file and the command a moment to catch up. */

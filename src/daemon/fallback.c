@@ -15,7 +15,7 @@
 #include "store/hooks.h"
 
 static json_t *refusals;  /* as problems of `status` */
-static bool keeps_record; /* the running config has an edit that is not good */
+static bool keeps_record; /* the running config has a refused edit */
 
 struct merge {
     const struct checked_config *file, *good;
@@ -55,7 +55,7 @@ static bool goes_back(const struct merge *merge, const struct node_spec *spec)
     return merge->goes_back[spec->first_sink->config->index];
 }
 
-/* A node that is new is left out, and one that has been made read-only stays so. */
+/* A new node is left out, and a node that has been made read-only stays read-only. */
 static void merge_node(struct merge *merge, const struct node_spec *spec)
 {
     const struct node_spec *good = checked_config_find(merge->good, spec->config->name);
@@ -67,8 +67,8 @@ static void merge_node(struct merge *merge, const struct node_spec *spec)
                     "yes");
 }
 
-/* The node that stands for this one among the good layers, or NULL if that would show other bytes
- * than the file means, as without a new slice or a new cipher. */
+/* Finds this node's counterpart in the last good config. Returns NULL if the counterpart would show
+ * other bytes than the file means, as it would without a new slice or a new cipher. */
 static const struct node_spec *stand_in(const struct merge *merge, const struct node_spec *spec)
 {
     const struct node_spec *good = checked_config_find(merge->good, spec->config->name);
@@ -81,7 +81,7 @@ static const struct node_spec *stand_in(const struct merge *merge, const struct 
         return keeps_offsets && !spec->config->read_only ? stand_in(merge, spec_child(spec, 0))
                                                          : NULL;
     }
-    /* Labels say what a store shows, and a header what its layer does. */
+    /* A store's labels, or a layer's own header, decide which data the node shows. */
     if (!good->config->child_count || (good->has_store && !good->is_transparent))
         return spec;
     if (!spec->config->child_count ||
@@ -94,8 +94,8 @@ static const struct node_spec *stand_in(const struct merge *merge, const struct 
     return child && child->config->name == good->config->children[0]->name ? spec : NULL;
 }
 
-/* An export keeps the file's rules of access, so it must show the data that they are meant for.
- * NULL if no node does. */
+/* An export keeps the file's access rules, so it must show the data that those rules are meant for.
+ * Returns NULL if no node shows that data. */
 static const struct node_spec *node_to_serve(struct merge *merge,
                                              const struct export_config *export)
 {
@@ -147,7 +147,7 @@ static struct checked_config *build_merged(struct merge *merge)
     return merged;
 }
 
-/* Adds the node's hierarchy to those that go back, and replaces `chosen`, if that can be done. */
+/* Makes the node's hierarchy fall back too, and replaces `chosen`, if that is possible. */
 static bool go_back(struct merge *merge, const struct node_spec *spec,
                     struct checked_config **chosen)
 {
@@ -164,7 +164,7 @@ static bool go_back(struct merge *merge, const struct node_spec *spec,
     return merged;
 }
 
-/* A hierarchy that is new to this host has nothing to go back to, and a start formats nothing. */
+/* A hierarchy that is new to this host has nothing to fall back to, and a start formats nothing. */
 static int check_hierarchy(const struct node_spec *sink, const struct last_good *last,
                            const struct node_spec **culprit, struct error *error)
 {
@@ -254,7 +254,8 @@ static bool is_refused_by_disks(const struct viola_node *node, const struct last
            is_remapped(node->spec, last->checked);
 }
 
-/* No node opens or closes while the caller holds `changing`, so another thread may look at them. */
+/* No node opens or closes while the caller holds `changing`, so another thread may read the
+ * nodes. */
 static void merge_for_failures(void *result)
 {
     const struct checked_config *running = self.graph.checked;

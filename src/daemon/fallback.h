@@ -8,11 +8,11 @@
 
 #include "graph/check/checked_config.h"
 
-/* Blocks. May put another checked config in the place of this one. Fails if the edit would take
- * effect and there is nothing to go back to. */
+/* May replace `*checked` with a config that falls back. Fails if the edit would take effect and
+ * there is nothing to fall back to. Blocks. */
 int fallback_choose(struct checked_config **checked, struct error *error);
 
-/* Once the graph has opened: goes back for an edit that only the disks could refuse, such as
+/* Once the graph has opened: falls back from an edit that only the disks could refuse, such as
  * another cipher. The caller holds `changing`. May wait. */
 void fallback_review(void);
 
@@ -22,7 +22,7 @@ int fallback_check(const struct checked_config *checked, struct error *error);
 /* Adds the edits that the start has refused to the problems of `status`. */
 void fallback_describe(json_t *problems);
 
-/* After an `apply`: the file and the graph agree again. */
+/* Call this after an `apply`, when the file and the graph agree again. */
 void fallback_end(void);
 
 /* Records the running config and its open nodes as the last good ones. Not for the middle of a

@@ -38,7 +38,7 @@ static void run_commands(void *unused)
 
         uint64_t id = json_member_bits(event, "id");
         if (running_settings()->on_event && id > done_id + 1)
-            log_warning("on-event: it is too slow, and has missed %ju events",
+            log_warning("on-event: the command is too slow, and has missed %ju events",
                         (uintmax_t)(id - done_id - 1));
         is_running = running_settings()->on_event && id > given_up_id;
         if (is_running)

@@ -1,10 +1,10 @@
 /*
  * lockout.c: refusing an upgrade from version 0.1.0 that would lock out a connected client.
  *
- * That version admits everyone to an export without `allow`, and lets all of them write. It tells
- * how many clients each export has, and the kernel tells where its TCP clients are. Nobody tells
- * which client uses which export, or who it is by TLS. So a client counts for every export that it
- * could be using.
+ * That version admits everyone to an export without `allow`, and lets all of them write. Its status
+ * gives the number of clients of each export, and the kernel gives their TCP addresses. Neither
+ * shows which client uses which export, or a client's TLS identity. So a client counts for every
+ * export that it could be using.
  *
  * Only defaults are checked: an export that has `allow` or `single-writer` gets what it asks for.
  * The lines in a refusal are ones that 0.1.0 reads too.
@@ -41,7 +41,7 @@ struct census {
     struct graph *graph;
     struct use *uses;
     size_t use_count;
-    /* One for each TCP connection, and one that stands for all on Unix sockets. */
+    /* One peer for each TCP connection, and one more for all connections on Unix sockets. */
     struct peer *peers;
     size_t peer_count, unix_connections;
 };
@@ -59,7 +59,7 @@ static const struct export_config *find_section(const struct checked_config *che
     return NULL;
 }
 
-/* The most that 0.1.0 would give, whoever the client is by TLS or on a Unix socket. */
+/* The most access that 0.1.0 would give, whoever the client is by TLS or on a Unix socket. */
 static enum access most_by(const struct rules *rules, const struct peer *peer)
 {
     enum access most = rules->count ? ACCESS_NONE : ACCESS_WRITE;
@@ -84,7 +84,8 @@ static enum access right_of(const struct use *use, const struct peer *peer)
     return right == ACCESS_WRITE && use->is_read_only ? ACCESS_READ : right;
 }
 
-/* An export that admits no more connections than it has accounts for all that it admits. */
+/* If an export admits no more connections than it has clients, all those connections are its
+ * own. */
 static bool may_use(const struct census *census, const struct use *use, const struct peer *peer)
 {
     for (const struct use *other = census->uses; other < census->uses + census->use_count; other++)
@@ -236,7 +237,7 @@ static const struct peer *find_locked_out(const struct census *census, const str
     return NULL;
 }
 
-/* A client that the config shuts out or makes read-only is nobody's rival. */
+/* A client that the config shuts out or makes read-only cannot compete for the right to write. */
 static bool may_write(const struct census *census, const struct use *use, const struct peer *peer)
 {
     return right_of(use, peer) == ACCESS_WRITE &&
@@ -254,7 +255,8 @@ static bool are_one_host(const struct peer *a, const struct peer *b)
     return a->is_this_host ? b->is_this_host : ip_equal(&a->address, &b->address);
 }
 
-/* False if the operator has just made the export stricter, which is no doing of the upgrade. */
+/* False if the operator has just made the export stricter, since the upgrade does not cause
+ * that. */
 static bool keeps_its_key(const struct use *use)
 {
     return use->next->sharing == use->running->sharing || use->next->sharing == SHARING_ALL_WRITE;
@@ -283,7 +285,7 @@ static const char *find_rival(const struct census *census, const struct use *use
     return NULL;
 }
 
-/* What does not fit is told at the next attempt. */
+/* Advice that does not fit is given at the next attempt. */
 static void advise(struct error *advice, const char *text)
 {
     if (!*advice->text || strlen(advice->text) + strlen(text) <= ROOM_FOR_ADVICE)

@@ -55,7 +55,7 @@ static int parse_arguments(int count, char **arguments, bool *is_trial)
     return EXIT_USAGE;
 }
 
-/* A daemon that was just killed lets go in a moment. */
+/* This retries, because a daemon that was just killed holds the lock for a moment longer. */
 static int lock_run_dir(const char *run_dir, struct error *error)
 {
     char *path = path_from(run_dir, "lock");

@@ -1,4 +1,4 @@
-/* report.c: the verbs that only look. */
+/* report.c: the verbs that only report, and change nothing. */
 #include <string.h>
 #include <unistd.h>
 
@@ -181,7 +181,7 @@ void run_measure(const json_t *request, json_t *reply)
     json_object_set_new(reply, "result", measure_graph(&self.graph));
 }
 
-/* Of the verbs that run on the node, or on any if none is named. */
+/* Lists the running verbs of the named node, or of all nodes if none is named. */
 void run_progress(const json_t *request, json_t *reply)
 {
     const char *name = request_argument(request, 0);

@@ -110,7 +110,8 @@ static int overwrite(const char *path, const char *text, struct error *error)
     return err ? FAIL(error, -err, "cannot write %s: %s", path, strerror(-err)) : 0;
 }
 
-/* The record trades places with a draft that stays, so a full run-dir does not stop it. */
+/* The record swaps places with a draft file that is never deleted, so a full run-dir is no
+ * problem. */
 static void save_record(void *context)
 {
     struct saving *saving = context;
@@ -170,19 +171,9 @@ static int write_record(json_t *of_sources, struct error *error)
                       record_path(self.run_dir), save_record, error);
 }
 
-static json_t *save_sources(const struct checked_config *checked)
-{
-    const struct document *document = &checked->config.document;
-    json_t *list = json_array();
-
-    for (size_t i = 0; i < document->source_count; i++)
-        json_array_append_new(list, source_save(&document->sources[i]));
-    return list;
-}
-
 int resume_record(const struct checked_config *checked, struct error *error)
 {
-    json_t *list = save_sources(checked);
+    json_t *list = document_save(&checked->config.document);
 
     mutex_lock(&writing);
     int err = write_record(list, error);
@@ -235,12 +226,12 @@ static void begin_history(void)
     free(path);
 }
 
-/* A record of another config would have a start after a crash go back to that config. */
+/* Deletes a record of another config, since a start after a crash would go back to that config. */
 static void go_on_unrecorded(const struct checked_config *checked)
 {
     char *path = record_path(self.run_dir);
 
-    sources = save_sources(checked);
+    sources = document_save(&checked->config.document);
     if (!json_equal(sources, json_object_get(previous, "sources")))
         unlink(path);
     free(path);
@@ -267,7 +258,7 @@ void resume_end(bool has_lost_writes)
     char *path = record_path(self.run_dir), *draft = must_format("%s.new", path);
     struct error error;
 
-    /* The counts of losses end with this record, so the token must stand for them. */
+    /* The counts of losses are deleted with the record, so after a loss the token must change. */
     if (!has_lost_writes && !self.graph.loss_count && write_history(true, &error) < 0)
         log_warning("%s", error.text);
     unlink(path);

@@ -13,7 +13,7 @@ bool resume_is_pending(const char *run_dir);
 /* Blocks. Reads the record of this boot, and gives the config that it holds, or NULL. */
 struct checked_config *resume_load(const char *run_dir);
 
-/* These may wait. */
+/* The functions below may wait. */
 
 /* Once the graph is open: restores failed flushes, and writes the record. Gives a token that is new
  * if acknowledged writes may have been lost since the last run. */
@@ -21,5 +21,5 @@ uint64_t resume_begin(struct graph *graph);
 
 int resume_record(const struct checked_config *checked, struct error *error);
 
-/* After everything has been flushed, or else with `has_lost_writes`. */
+/* Deletes the record when the daemon stops. Set `has_lost_writes` unless everything was flushed. */
 void resume_end(bool has_lost_writes);

@@ -87,7 +87,7 @@ void systemd_release_store(void)
         notify((struct notification){"FDSTOREREMOVE=1\nFDNAME=" STORE_NAME, .waits = true});
 }
 
-/* On a fiber, so that it starves when the I/O thread stops turning. */
+/* This runs on a fiber, so that the watchdog fires when the I/O thread is stuck. */
 static void feed_watchdog(void *unused)
 {
     for (uint64_t microseconds; sd_watchdog_enabled(false, &microseconds) > 0;) {

@@ -1,4 +1,4 @@
-/* systemd.h: the service manager, if there is one. Without it these do nothing. */
+/* systemd.h: talking to the service manager. Without systemd, these functions do nothing. */
 #pragma once
 
 #include "export/server.h"
@@ -8,7 +8,7 @@ bool systemd_is_present(void);
 /* Before any thread starts: notes which inherited sockets come from a socket unit. */
 void systemd_find_sockets(void);
 
-/* The rest may wait. */
+/* The functions below may wait. */
 void systemd_adopt_sockets(struct server *server);
 
 /* Empties the descriptor store, whose copies would keep closed sockets open. */
@@ -24,5 +24,5 @@ void systemd_extend_timeout(void);
 /* systemd keeps the descriptors through a restart, and closes them after a stop. */
 void systemd_store(const struct handover *handover);
 
-/* With fields, if standard error leads to the journal. */
+/* Starts the log's thread. Lines get fields if standard error leads to the journal. */
 void systemd_start_log(void);

@@ -1,4 +1,4 @@
-/* blame.c: a handler for fatal signals, and a thread that looks whether the fibers still turn. */
+/* blame.c: a handler for fatal signals, and a thread that notices when a fiber blocks the loop. */
 #include "linux/blame.h"
 
 #include <pthread.h>
@@ -36,13 +36,13 @@ static void report_crash(int number, siginfo_t *info, void *context)
     if (activity->actor)
         error_format(&text, "%s: its plugin %s %s (%s) during %s%s", activity->actor->node,
                      activity->actor->plugin, is_from_outside ? "was stopped" : "crashed",
-                     sigdescr_np(number), activity->deed, range);
+                     sigdescr_np(number), activity->operation, range);
     else
         error_format(&text, "the daemon %s (%s) outside any plugin",
                      is_from_outside ? "was stopped" : "crashed", sigdescr_np(number));
     log_last_words(&(struct log_line){LEVEL_FATAL, activity->actor ? activity->actor->node : "", "",
                                       text.text});
-    /* A fault comes again by itself. */
+    /* A fault repeats when the handler returns, but a signal that was sent must be raised again. */
     if (info->si_code <= 0)
         raise(number);
 }
@@ -55,7 +55,7 @@ static void doze(unsigned turn)
             continue;
 }
 
-/* Looks are counted rather than time, which also passes while the whole process is stopped. */
+/* This counts checks and not time, because time also passes while the process is stopped. */
 static void *watch(void *unused)
 {
     for (unsigned turn = 0, looks = 0;; usleep(LOOK_MICROSECONDS)) {
@@ -88,7 +88,7 @@ void blame_start(void)
     stack_t present;
     pthread_t thread;
 
-    /* A sanitizer brings its own. */
+    /* A sanitizer installs a signal stack of its own. */
     if (sigaltstack(NULL, &present) == 0 && (present.ss_flags & SS_DISABLE))
         sigaltstack(&(stack_t){.ss_sp = stack, .ss_size = sizeof(stack)}, NULL);
     for (size_t i = 0; i < COUNT_OF(fatal_signals); i++)

@@ -1,7 +1,7 @@
-/* blame.h: naming the plugin that crashes, or that keeps the I/O thread. */
+/* blame.h: naming the plugin that crashes, or that blocks the I/O thread. */
 #pragma once
 
-/* For the I/O thread, before its loop turns. */
+/* Call this on the I/O thread, before its loop starts. */
 void blame_start(void);
 
 /* For the loop, each time that it wakes. */

@@ -61,7 +61,7 @@ static void spawn(void *context)
     }
 }
 
-/* What a finished command has left in the background on purpose is not killed. */
+/* Closes the lifeline without killing what a finished command has left in the background. */
 static void release_lifeline(const int lifeline[2])
 {
     for (int i = 0; i < 2; i++)

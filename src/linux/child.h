@@ -12,18 +12,19 @@ struct child {
     size_t pending_length;
 };
 
-/* Runs `arguments[0]`. It inherits `fds` under their own numbers, and both of its output streams
- * come back to us. */
+/* Runs `arguments[0]`. The child inherits `fds` under their own numbers. child_read_line() reads
+ * its standard output and standard error. */
 int child_start(struct child *child, char *const *arguments, const int *fds, size_t fd_count,
                 struct error *error);
 
 /* Gives one line without its newline. -EPIPE at the end, or -ETIMEDOUT. */
 int child_read_line(struct child *child, struct error *line, uint64_t deadline);
 
-/* With its process group. */
+/* Kills the child and its process group. */
 void child_kill(const struct child *child);
 
-/* Kills it unless it ends within `patience`. Returns its exit status, or 128 plus the signal. */
+/* Reaps the child, and kills it unless it ends within `patience`. Returns its exit status, or 128
+ * plus the signal. */
 int child_end(struct child *child, uint64_t patience);
 
 /* Runs a command from the config to its end, without a shell. `more` has further arguments, and

@@ -34,9 +34,10 @@ const struct driver *epoll_driver_create(void);
 
 void offload_create(void);
 
-/* pin.c: has large blocks come from the heap too, where pinning finds them. */
+/* Makes malloc() take large blocks from the heap too, where pinning finds them. */
 void pin_prepare_heap(void);
 void offload_run(void (*work)(void *context), void *context);
 
-/* For work that reports through `*error`. It gets a copy, since `status` may read the original. */
+/* Offloads work that reports through `*error`. The work gets a copy of the error, since `status`
+ * may read the original meanwhile. */
 void offload_reporting(void (*work)(void *context), void *context, struct error **error);

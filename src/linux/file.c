@@ -1,7 +1,7 @@
 /*
  * file.c: creating, opening and measuring images and devices.
  *
- * Any of these calls can block on a sick disk, so they run on offload threads.
+ * Any of these calls can block on a failing disk, so they run on offload threads.
  */
 #include "linux/file.h"
 

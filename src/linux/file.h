@@ -15,8 +15,8 @@ struct linux_file {
     uint64_t tail_start;
     struct viola_file_info info;
     bool is_ram;
-    /* For noticing that it has shrunk: the largest size that was reported, the bytes that are still
-     * good, and how many writes had ended when the size was last checked. */
+    /* These detect a file that has shrunk: the largest size that was reported, the bytes that are
+     * still good, and how many writes had ended when the size was last checked. */
     uint64_t full_size, intact_size;
     uint64_t writes_begun, writes_ended, writes_checked;
     unsigned threads_in_use;

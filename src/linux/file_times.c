@@ -19,8 +19,8 @@ static uint64_t nanoseconds(struct timespec time)
     return (uint64_t)time.tv_sec * VIOLA_SECOND + (uint64_t)time.tv_nsec;
 }
 
-/* File times come from a clock that moves in ticks. Another write in the same tick would not show.
- */
+/* File times come from a clock that moves in ticks, so another write in the same tick would not
+ * show. The kernel signals no tick, so this has to poll. */
 static void await_next_tick(struct timespec time)
 {
     struct timespec now;

@@ -1,8 +1,9 @@
 /*
  * handover.h: descriptors, bytes and a manifest that describes them, from one process to the next.
  *
- * The manifest and the bytes travel in a memfd. It names descriptors by inode, because systemd
- * renumbers them. One release hands over to the next, so its members may only be added to.
+ * The manifest and the bytes travel in a memfd. The manifest names descriptors by inode, because
+ * systemd renumbers them. One release hands over to the next, so members may be added to the
+ * manifest but never changed.
  */
 #pragma once
 
@@ -23,10 +24,10 @@ struct handover {
 
 void handover_create(struct handover *handover);
 
-/* Returns the descriptor's name. It stays the caller's. */
+/* Adds a descriptor, which stays the caller's, and returns its name for the manifest. */
 json_t *handover_add_fd(struct handover *handover, int fd);
 
-/* Bytes are written to `stream`. This is how many there are so far. */
+/* The number of bytes that have been written to `stream` so far. */
 size_t handover_position(const struct handover *handover);
 
 /* Writes the memfd, and adds it to `fds`. */

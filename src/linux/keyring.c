@@ -1,8 +1,8 @@
 /*
  * keyring.c: a keyring of the daemon's own, linked into its user's.
  *
- * A service does not possess its user's keyring, so the keys are opened to the user as such. A file
- * in run-dir vouches for them: without it, the power counts as having failed.
+ * A service does not possess its user's keyring, so the keys are opened to the user as such. The
+ * keys count only while a marker file in run-dir exists, as if its loss were a power cut.
  */
 #include <inttypes.h>
 #include <keyutils.h>
@@ -32,7 +32,7 @@ static key_serial_t find_ring(void)
                      : -1;
 }
 
-/* It is made where this thread possesses it, and so may set its permissions. */
+/* The key is created where this thread possesses it, so that the thread may set its permissions. */
 static key_serial_t add_to(key_serial_t ring, const char *type, const char *name, const void *bytes,
                            size_t length)
 {

@@ -15,7 +15,7 @@ static IN_NEW_PROCESS int renumber(void *context)
 {
     struct descriptors *wanted = context;
 
-    /* All move out of the way first, since one's number may be another's target. */
+    /* Move all descriptors out of the way first, since one's number may be another's target. */
     for (int i = 0; i < wanted->count; i++) {
         int fd = wanted->fds[i] < 0 ? open("/dev/null", O_RDWR) : wanted->fds[i];
 

@@ -8,25 +8,27 @@
 /* Creates the runtime on io_uring or, where that is denied, on epoll and threads. */
 void linux_runtime_create(uint64_t memory, const char *run_dir, const char *state_dir);
 
-/* Without this no secret is kept or recalled. Only the owner of `run-dir` keeps any. Both block. */
+/* Until this is called, no secret is kept or recalled. Only the owner of `run-dir` keeps secrets.
+ * Blocks. */
 void linux_use_keyring(const char *run_dir, bool is_owner);
 
 /* Drops the secrets of nodes that are gone. Blocks. */
 void linux_prune_keyring(bool (*is_node)(const char *name));
 
-/* At once, or after so many seconds unless a daemon has started by then. */
+/* Drops all secrets: at once, or after this many seconds unless a daemon has started by then. */
 void linux_drop_keyring(unsigned seconds);
 
-/* From the first call on, a shared file that is removed keeps its room in `run-dir` for its
- * successor. The second frees what was kept and not used, also by earlier processes. It may wait.
- */
+/* From now on, a shared file that is removed keeps its space in `run-dir` for its successor. */
 void linux_keep_run_dir_room(void);
+
+/* Frees the space that this or an earlier process has kept and not used. May wait. */
 void linux_release_run_dir_room(void);
 
 /* "io_uring" or "threads". */
 const char *linux_io_method(void);
 
-/* How the backend of this daemon's own NBD devices starts. It does not open those as disks. */
+/* The backend names of this daemon's own NBD devices start with this. The daemon refuses to open
+ * those devices as disks. */
 extern const char *own_backend_prefix;
 
 /* Locks the process in memory and makes the I/O path resident, or lets go. May wait. */

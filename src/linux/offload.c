@@ -2,7 +2,7 @@
  * offload.c: threads for blocking work, and the mailbox through which any thread reaches the loop.
  *
  * A thread is added whenever a job would otherwise wait, so a call that hangs holds up no other.
- * That takes memory, so a thread of its own does it, and the job goes to whichever is free first.
+ * Starting a thread allocates, so a separate thread does that. A job goes to the first free thread.
  */
 #include <pthread.h>
 #include <semaphore.h>
@@ -19,7 +19,7 @@ enum {
     MOST_THREADS = 256,
 };
 
-/* What libraries take for granted: loading librbd alone uses 700 KiB. */
+/* Libraries expect a large stack: loading librbd alone uses 700 KiB. */
 #define STACK_BYTES (8 * MIB)
 #define RESIDENT_STACK_BYTES (16 * KIB)
 
@@ -44,7 +44,7 @@ static struct {
     struct list jobs;
 } queue = {.mutex = PTHREAD_MUTEX_INITIALIZER, .filled = PTHREAD_COND_INITIALIZER};
 
-static sem_t vacancies;
+static sem_t threads_wanted;
 
 /* Only the I/O thread touches these. */
 static unsigned thread_count, unfinished_jobs;
@@ -111,10 +111,10 @@ static bool start_thread(void *(*run)(void *))
     return !err;
 }
 
-static void *recruit(void *unused)
+static void *add_threads(void *unused)
 {
     for (;;)
-        if (sem_wait(&vacancies) == 0)
+        if (sem_wait(&threads_wanted) == 0)
             while (!start_thread(run_jobs))
                 sleep(1);
     return unused;
@@ -123,10 +123,10 @@ static void *recruit(void *unused)
 void offload_create(void)
 {
     mailbox.doorbell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    sem_init(&vacancies, 0, 0);
+    sem_init(&threads_wanted, 0, 0);
     for (int i = 0; i < FIRST_THREADS; i++)
         thread_count += start_thread(run_jobs);
-    if (mailbox.doorbell < 0 || !thread_count || !start_thread(recruit))
+    if (mailbox.doorbell < 0 || !thread_count || !start_thread(add_threads))
         log_fatal("cannot start the offload threads");
     fiber_start(deliver_messages, NULL);
 }
@@ -150,7 +150,7 @@ void offload_run(void (*work)(void *context), void *context)
 
     if (++unfinished_jobs > thread_count && thread_count < MOST_THREADS) {
         thread_count++;
-        sem_post(&vacancies);
+        sem_post(&threads_wanted);
     }
     pthread_mutex_lock(&queue.mutex);
     list_append(&queue.jobs, &job.message.link);

@@ -51,8 +51,8 @@ static void populate_pools(void *unused)
     dl_iterate_phdr(populate_segments, NULL);
 }
 
-/* Rare steps, such as recording a lien, use the heap. It holds enough that they ask the kernel for
- * nothing. This must run on the I/O thread, whose heap it is. */
+/* Rare steps, such as recording a lien, use the heap. This leaves enough resident memory there that
+ * they need nothing from the kernel. It must run on the I/O thread, whose heap that is. */
 static void populate_heap(void)
 {
     void *volatile reserve = malloc(HEAP_RESERVE);
@@ -60,7 +60,7 @@ static void populate_heap(void)
 
     char *end = sbrk(0);
     char *page = end - (uintptr_t)end % PAGE_BYTES;
-    /* The heap's start is not told, but nothing is mapped beneath it. */
+    /* No call returns the heap's start, but nothing is mapped just beneath it. */
     for (size_t step = MIB; step >= PAGE_BYTES; step /= 2)
         while (madvise(page - step, step, MADV_POPULATE_WRITE) == 0)
             page -= step;

@@ -38,7 +38,7 @@ int ram_open(const char *name, uint64_t size, struct viola_file **result, struct
 
     if (fd >= 0 && !ram)
         ram_adopt(name, fd);
-    /* It never shrinks, since a change of the graph may be taken back. */
+    /* The file never shrinks, since a change of the graph may be rolled back. */
     if (fd < 0 || fstat(fd, &status) < 0 ||
         ftruncate(fd, (off_t)max_u64(size, (uint64_t)status.st_size)) < 0 ||
         (fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)) < 0)

@@ -21,7 +21,7 @@ enum {
 /* Waking a sleeping core takes longer than a fast disk does, so while events follow each other this
  * closely, the thread watches the ring for a moment before it sleeps. */
 #define SPIN_LIMIT (VIOLA_MILLISECOND / 20)
-#define BRISK_WAIT (2 * SPIN_LIMIT)
+#define SHORT_WAIT (2 * SPIN_LIMIT)
 
 struct completion {
     struct fiber *fiber;
@@ -32,7 +32,7 @@ struct completion {
 struct mapping ring_mappings[3];
 
 static struct io_uring ring;
-static bool has_spare_core, was_brisk;
+static bool has_spare_core, last_wait_was_short;
 
 static void reap(void)
 {
@@ -68,7 +68,7 @@ static void ring_poll(uint64_t timeout)
     struct io_uring_cqe *first;
     uint64_t start = viola_now();
 
-    if (timeout > SPIN_LIMIT && was_brisk && has_spare_core) {
+    if (timeout > SPIN_LIMIT && last_wait_was_short && has_spare_core) {
         check_enter(io_uring_submit(&ring));
         start = viola_now();
         while (!has_news() && viola_now() - start < SPIN_LIMIT)
@@ -79,7 +79,7 @@ static void ring_poll(uint64_t timeout)
     else
         check_enter(io_uring_submit_and_wait_timeout(&ring, &first, 1,
                                                      timeout == FOREVER ? NULL : &limit, NULL));
-    was_brisk = viola_now() - start < BRISK_WAIT;
+    last_wait_was_short = viola_now() - start < SHORT_WAIT;
     reap();
 }
 

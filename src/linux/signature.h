@@ -3,6 +3,6 @@
 
 #include "runtime/host.h"
 
-/* The first blocks, and the second waits on a fiber. */
+/* signature_probe() blocks. signature_name() runs it on an offload thread, and may wait. */
 bool signature_probe(const struct disk_ends *ends, struct error *name);
 bool signature_name(const struct disk_ends *ends, struct error *name);

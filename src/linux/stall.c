@@ -1,5 +1,4 @@
-/* stall.c: notices a call on a disk that does not end. Its clock ticks only while there are calls.
- */
+/* stall.c: notices disk calls that do not end. The watcher sleeps while no call is in flight. */
 #include "linux/stall.h"
 
 #include "base/probe.h"

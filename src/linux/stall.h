@@ -13,7 +13,7 @@ struct disk_call_record {
 /* Starts the watcher. Only the daemon needs it. */
 void stall_watch_start(void);
 
-/* Around each call. These do not wait. */
+/* Call these before and after each disk call. They do not wait. */
 void stall_watch_enter(struct disk_call_record *record, const char *path, int fd);
 void stall_watch_leave(struct disk_call_record *record);
 
@@ -21,10 +21,10 @@ void stall_watch_leave(struct disk_call_record *record);
  * NULL. */
 const char *stall_find(uint64_t deadline);
 
-/* closer.c */
+/* Starts the thread that manages the closer process; see closer.c. */
 void closer_prepare(void);
 
-/* `stalled_fd` is the descriptor of the stalled call, or -1. */
+/* Starts the closer. `stalled_fd` is the descriptor of the stalled call, or -1. */
 void closer_request(int stalled_fd);
 
 /* Ends the closer. With `waits`, the thread blocks until the closer is gone. An exec needs that,

@@ -181,7 +181,8 @@ static int map_new_in_ram(const struct task *task)
     return err;
 }
 
-/* It takes over the room of an earlier file of its name, so it needs none if run-dir is full. */
+/* The new file takes over the space of an earlier file of its name, so a full run-dir is no
+ * problem. */
 static int map_new(const struct task *task)
 {
     if (make_parent(task) < 0)

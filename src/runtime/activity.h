@@ -5,24 +5,24 @@
 
 #include "base/util.h"
 
-/* Other threads may look at this, so it is never freed. */
+/* A node and its plugin. Other threads may read an actor, so it is never freed. */
 struct actor {
     const char *node, *plugin;
 };
 
 struct activity {
     const struct actor *actor; /* NULL in the engine's own work */
-    const char *deed;
+    const char *operation;
     uint64_t offset, length; /* of a request */
 };
 
 extern _Thread_local struct activity thread_activity;
 
-/* Of the I/O thread. The count goes up with each switch of fibers. */
+/* What the I/O thread is running. `running_turn` goes up with each switch of fibers. */
 extern _Atomic(const struct actor *) running_actor;
 extern atomic_uint running_turn;
 
-/* For the I/O thread. Returns what to go back to. */
+/* Sets the I/O thread's activity, and returns the previous activity. */
 static inline struct activity activity_swap(struct activity next)
 {
     struct activity previous = thread_activity;
@@ -32,5 +32,5 @@ static inline struct activity activity_swap(struct activity next)
     return previous;
 }
 
-/* Equal names give the same one. They must be interned. */
+/* Returns the one actor with these names, which must be interned. */
 const struct actor *actor_intern(const char *node, const char *plugin);

@@ -4,8 +4,9 @@
  * Invariants:
  *  - A block of order n is 2^n pages long and starts at a multiple of that.
  *  - Only a block's first page has a meaningful entry; the others are INTERIOR.
- *  - Reserves have mappings of their own, and the pool leaves that many of its bytes unused. So it
- *    does for what layers have charged. Reserves take at most half of it, and charges a quarter.
+ *  - Reserves have mappings of their own, and the pool leaves that many of its bytes unused. The
+ *    same goes for memory that layers have charged. Reserves take at most half of the pool, and
+ *    charges a quarter.
  */
 #include "runtime/buffer.h"
 

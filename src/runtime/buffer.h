@@ -12,7 +12,8 @@ size_t buffer_pool_available(void);
 /* Gives the memory of unused buffers back. */
 void buffer_pool_shrink(void);
 
-/* These make memory resident. The first is slow, and is for any thread. */
+/* Make the pool and the reserves resident. buffer_pool_populate() is slow; any thread may call
+ * it. */
 void buffer_pool_populate(void);
 void buffer_reserves_populate(void);
 
@@ -50,5 +51,5 @@ void *buffer_metadata_memory(size_t *size);
 /* From the pool if possible, and otherwise the reserve. May wait. */
 void *buffer_get(struct reserve *reserve, size_t size);
 
-/* Adds a reference to the buffer that contains `data`, if that is in one. */
+/* Adds a reference to the buffer that contains `data`. Returns false if `data` is in no buffer. */
 bool buffer_hold(const void *data);

@@ -3,7 +3,7 @@
 
 #include "runtime/buffer.h"
 
-/* A window opens as the client takes replies, so one that never reads holds little. */
+/* A client's window grows as it takes replies, so a client that never reads holds little. */
 #define FIRST_WINDOW (256 * KIB)
 #define WIDEST_WINDOW (16 * MIB)
 
@@ -13,7 +13,7 @@ bool credit_is_spent(const struct credit *credit, size_t cost)
            (credit->usage.requests && credit->usage.bytes + cost > FIRST_WINDOW + credit->earned);
 }
 
-/* The last quarter of the pool goes out only in floors. */
+/* The last quarter of the pool is handed out only up to CREDIT_FLOOR for each client. */
 static size_t share(void)
 {
     return subtract_or_zero(buffer_pool_available(), buffer_pool_capacity() / 4) / 2;

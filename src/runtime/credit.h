@@ -1,9 +1,10 @@
 /*
  * credit.h: how much of the pools a client may take now.
  *
- * A share is a fraction of what is still free, so each hog gets less than the one before. Once the
- * shares have run out, memory is rationed: a client can have up to CREDIT_FLOOR, but must not keep
- * that while the daemon waits for it. So clients that are stuck never hold the whole pool.
+ * A client's share is a fraction of what is still free, so each greedy client gets less than the
+ * one before. Once the shares have run out, memory is rationed: a client can have up to
+ * CREDIT_FLOOR, but must not keep that while the daemon waits for the client. So stuck clients
+ * never hold the whole pool.
  */
 #pragma once
 
@@ -36,6 +37,6 @@ void credit_repay(struct credit *credit, size_t cost);
 /* Whether buffers go only to requests whose data the client's socket can move at once. */
 bool memory_is_rationed(void);
 
-/* Whether memory is short enough to drop clients that sit on it, or ample enough for luxuries. */
+/* Scarce memory is the time to drop stuck clients. Ample memory allows optional buffers. */
 bool memory_is_scarce(void);
 bool memory_is_ample(void);

@@ -5,7 +5,7 @@
 
 #include "runtime/wait.h"
 
-/* In the page before the memory. */
+/* This header lies in the page before the layer's memory. */
 struct mapping {
     struct link link;
     size_t size;

@@ -10,13 +10,13 @@
 #include "runtime/activity.h"
 #include "runtime/context.h"
 
-/* Only what is touched takes memory, and only the deepest graphs touch more than the usual. */
+/* Only touched pages take memory, and only the deepest graphs touch more than the budget. */
 #define STACK_BYTES (8 * FIBER_STACK_BYTES)
 /* Wide enough that a plugin's large frame cannot step over it. */
 #define GUARD_BYTES (256 * KIB)
 
 struct fiber {
-    struct link link, lasting_link;
+    struct link link, unpooled_link;
     struct context context;
     fiber_entry *entry;
     void *argument;
@@ -28,7 +28,7 @@ struct fiber {
 static struct context loop;
 static struct fiber *running;
 static struct list ready;
-static struct list lasting; /* a parked one may be known only to its own stack */
+static struct list unpooled; /* unpooled fibers; a parked fiber may have no other reference */
 static bool keeps_resident;
 
 static struct {
@@ -84,9 +84,9 @@ void fiber_pool_populate(void)
 void fiber_keep_resident(bool is_kept)
 {
     keeps_resident = is_kept;
-    for (struct link *link = lasting.first; link && is_kept; link = link->next)
-        if (!CONTAINER_OF(link, struct fiber, lasting_link)->is_lean)
-            fiber_populate(CONTAINER_OF(link, struct fiber, lasting_link));
+    for (struct link *link = unpooled.first; link && is_kept; link = link->next)
+        if (!CONTAINER_OF(link, struct fiber, unpooled_link)->is_lean)
+            fiber_populate(CONTAINER_OF(link, struct fiber, unpooled_link));
 }
 
 static void fiber_main(void)
@@ -127,7 +127,7 @@ struct fiber *fiber_start_lean(fiber_entry *entry, void *argument)
     fiber->is_lean = true;
     fiber->stack = map_stack();
     context_show_stack(fiber->stack, STACK_BYTES, true);
-    list_append(&lasting, &fiber->lasting_link);
+    list_append(&unpooled, &fiber->unpooled_link);
     launch(fiber, entry, argument, STACK_BYTES);
     return fiber;
 }
@@ -142,7 +142,7 @@ struct fiber *fiber_start(fiber_entry *entry, void *argument)
     return fiber;
 }
 
-void fiber_bequeath(struct fiber *fiber)
+void fiber_inherit_activity(struct fiber *fiber)
 {
     fiber->activity = thread_activity;
 }
@@ -156,7 +156,7 @@ static void retire(struct fiber *fiber)
         list_prepend(&pool.unused, &fiber->link);
         pool.available++;
     } else {
-        list_remove(&lasting, &fiber->lasting_link);
+        list_remove(&unpooled, &fiber->unpooled_link);
         context_show_stack(fiber->stack, STACK_BYTES, false);
         munmap(fiber->stack - GUARD_BYTES, GUARD_BYTES + STACK_BYTES);
         free(fiber);

@@ -7,7 +7,7 @@
 
 #include "base/list.h"
 
-/* What a stack is budgeted at. */
+/* The share of `memory` that one stack is counted as. */
 #define FIBER_STACK_BYTES (64 * KIB)
 
 struct fiber;
@@ -19,24 +19,25 @@ size_t fiber_pool_available(void);
 /* Gives the memory of unused stacks back. */
 void fiber_pool_shrink(void);
 
-/* These make stacks resident. The first is slow, and is for any thread. */
+/* Make stacks resident. fiber_pool_populate() is slow, and any thread may call it. */
 void fiber_pool_populate(void);
 void fiber_populate(const struct fiber *fiber);
 
-/* For the stacks from fiber_start(), now and later: a fault on any fiber holds up all. */
+/* Keeps present and future stacks from fiber_start() resident. A page fault on one fiber would hold
+ * up all fibers. */
 void fiber_keep_resident(bool is_kept);
 
 /* Starts a pooled fiber, without a system call. One must be available. */
 struct fiber *fiber_spawn(fiber_entry *entry, void *argument);
 
-/* Starts a fiber on a stack of its own, for work that lasts. */
+/* Starts a fiber on a stack of its own, for long-running work. */
 struct fiber *fiber_start(fiber_entry *entry, void *argument);
 
-/* The same for those that may come in thousands, whose stacks are not kept resident. */
+/* Like fiber_start(), for fibers that may come in thousands. Their stacks are not kept resident. */
 struct fiber *fiber_start_lean(fiber_entry *entry, void *argument);
 
-/* The new fiber does its work for whoever the caller works for. */
-void fiber_bequeath(struct fiber *fiber);
+/* Gives a new fiber the caller's activity, so that a crash in it names the same plugin. */
+void fiber_inherit_activity(struct fiber *fiber);
 
 struct fiber *fiber_self(void);
 void fiber_park(void);

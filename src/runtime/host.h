@@ -2,7 +2,7 @@
  * host.h: everything that the graph and its layers need from the outside world.
  *
  * Clock, threads and files are reached only through this table, so a simulation can replace it.
- * Those from `offload` on are called on a fiber, and may wait.
+ * The members from `offload` on are called on a fiber, and may wait.
  */
 #pragma once
 
@@ -29,7 +29,7 @@ struct file_operations {
     void (*close)(struct viola_file *file);
 };
 
-/* Memory that outlives the process, but not the power. */
+/* Memory that survives the process, but not a power cut. */
 struct shared_file {
     const char *name;
     void *memory;
@@ -55,8 +55,8 @@ struct host {
     uint64_t (*now)(void);
     uint64_t (*wall_time)(void);
     uint64_t (*random)(void);
-    /* Starts queued I/O and wakes the fibers whose I/O has ended, waiting up to `timeout` for one.
-     */
+    /* Starts queued I/O and wakes the fibers whose I/O has ended, waiting up to `timeout` for
+     * one. */
     void (*poll)(uint64_t timeout);
     void (*offload)(void (*work)(void *context), void *context);
 
@@ -79,20 +79,22 @@ struct host {
     int (*lock)(uint64_t key, uint64_t deadline, struct error *error);
     void (*unlock)(uint64_t key);
 
-    /* With a size, creates it anew, zeroed. Without, finds it or gives -ENOENT and no text. */
+    /* With a size, creates the file anew, zeroed. Without a size, finds the existing file, or
+     * returns -ENOENT and no error text. */
     int (*map_shared)(struct shared_file *shared, struct error *error);
     void (*unmap_shared)(struct shared_file *shared, bool removes);
 
-    /* Short texts that last, as long as this host does. The caller frees one. NULL is none, and
-     * one that cannot be read gives the cause instead. A name with a '+' is about disks, not nodes.
-     */
+    /* Notes are short texts that this host keeps durably. load_note() returns NULL for an absent
+     * note, and the cause for an unreadable note. The caller frees the result. A name with a '+' is
+     * about disks, not nodes. */
     char *(*load_note)(const char *name);
     int (*save_note)(const char *name, const char *text, struct error *error);
 
     /* Fails if users other than its owner have access to the file. NULL in a simulation. */
     int (*check_key_file)(const char *path, struct error *error);
 
-    /* Until the daemon stops or the power fails. No bytes is no secret. */
+    /* Keeps a secret until the daemon stops or the power fails. A length of zero removes the
+     * secret. */
     void (*keep_secret)(const char *name, const void *bytes, size_t length);
     size_t (*recall_secret)(const char *name, void *bytes, size_t room);
 

@@ -40,7 +40,7 @@ int viola_parallel(size_t count, int (*work)(void *context, size_t index), void 
     /* Half at most, so that a group stuck on a hung disk leaves fibers for others. */
     group.helpers = min_u64(subtract_or_zero(count, 1), fiber_pool_available() / 2);
     for (size_t i = 0; i < group.helpers; i++)
-        fiber_bequeath(fiber_spawn(help, &group));
+        fiber_inherit_activity(fiber_spawn(help, &group));
     work_through(&group);
     while (group.helpers)
         fiber_park();

@@ -11,7 +11,8 @@ struct __attribute__((may_alias)) group {
     size_t running;
     struct wait_queue ended;
 };
-static_assert(sizeof(struct group) <= sizeof(struct viola_group), "it is too small");
+static_assert(sizeof(struct group) <= sizeof(struct viola_group),
+              "struct viola_group is too small");
 
 struct spawned {
     struct group *group;
@@ -38,7 +39,7 @@ void viola_spawn(struct viola_group *group, void (*work)(void *context), void *c
     *spawned = (struct spawned){(struct group *)group, work, context};
     if (group)
         spawned->group->running++;
-    fiber_bequeath(fiber);
+    fiber_inherit_activity(fiber);
     activity_swap(own);
 }
 

@@ -68,7 +68,8 @@ void mutex_unlock(struct mutex *mutex)
     wake_all(&mutex->unlocked);
 }
 
-static_assert(sizeof(struct wait_queue) <= sizeof(struct viola_event), "it is too small");
+static_assert(sizeof(struct wait_queue) <= sizeof(struct viola_event),
+              "struct viola_event is too small");
 
 bool viola_wait(struct viola_event *event, uint64_t deadline)
 {

@@ -7,7 +7,8 @@ struct __attribute__((may_alias)) wait_queue {
     struct list waiters;
 };
 
-/* For one that parks in another way, and is to be woken by the queue too. */
+/* An entry in a wait queue, for a fiber that parks in another way but wants the queue's wakeups
+ * too. */
 struct waiter {
     struct link link;
     struct fiber *fiber;
@@ -21,7 +22,7 @@ void wait_on(struct wait_queue *queue);
 /* Returns false, without waiting, once the deadline has passed. */
 bool wait_until(struct wait_queue *queue, uint64_t deadline);
 
-/* In order of arrival. */
+/* Wakes all waiters, in order of arrival. */
 void wake_all(struct wait_queue *queue);
 
 struct mutex {

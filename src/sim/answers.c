@@ -1,4 +1,4 @@
-/* answers.c: what a sick host answers, and the record of that from which impact.c works. */
+/* answers.c: the errors that a faulty host returns, and the record of them that impact.c uses. */
 #include <string.h>
 
 #include "graph/io/request.h"
@@ -104,7 +104,7 @@ int faults_meet_request(struct disk *disk, const struct viola_request *request)
     if (world->fault == FAULT_LATE && disk->is_spare && request->op == VIOLA_WRITE &&
         request->length >= SECTOR_BYTES && model_is_client_data(request->data))
         life_fail("the spare %s has replaced a disk that was only late", disk->name);
-    /* That is no fault of the disk's, and allows nothing to fail. */
+    /* Refusing a discard is not a fault, and allows no request to fail. */
     if (world->fault == FAULT_DISCARDS &&
         (request->op == VIOLA_TRIM || request->op == VIOLA_ZERO) &&
         request->length <= LONGEST_REJECTED && one_in(2))

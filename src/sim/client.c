@@ -200,7 +200,7 @@ static void flush(struct volume *volume)
     volume->users--;
 }
 
-/* NULL if there is none. Writable ones get most of the requests. */
+/* Picks a volume, or NULL if there is none. Writable volumes get most of the requests. */
 static struct volume *random_volume(void)
 {
     struct volume *chosen = NULL;
@@ -295,7 +295,8 @@ static void use_volume(struct volume *volume, enum viola_op op, void *buffer)
     bool aims = last_range.volume == volume && one_in(8);
     struct range range = aims ? last_range : random_range(volume);
     op = volume->is_frozen && op_changes_data(op) ? VIOLA_READ : op;
-    /* Only a read that nothing overlaps pins a sector down, so most requests keep apart. */
+    /* Only a read that nothing overlaps fixes a sector's contents, so most requests avoid each
+     * other. */
     if (aims || !range_is_busy(&range) || one_in(2))
         use_range(range, op, !op_changes_data(op) && one_in(2) ? random_mark_of(volume) : NULL,
                   buffer);
@@ -413,7 +414,7 @@ void clients_find_volumes(void)
         model_lay_out(volume, export->edge.size);
         versions_adopt(volume, export);
     }
-    /* An absent one, so that the seed counts as begun. */
+    /* Add an absent volume, so that the seed counts as begun. */
     if (!model->volume_count && !(versions_can_create() && model_new_volume()))
         life_fail("the config has no writable export to test");
 }

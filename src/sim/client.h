@@ -1,4 +1,4 @@
-/* client.h: the workload of one life. */
+/* client.h: the workload of one life, which is one run of the daemon. */
 #pragma once
 
 #include "sim/world.h"
@@ -7,7 +7,7 @@
 void clients_find_volumes(void);
 bool clients_have_volumes(void);
 
-/* Makes the requests of this life's fate. */
+/* Makes the requests that `fate` plans for this life. */
 void clients_run(void);
 
 /* Reads all that the model covers. */

@@ -177,7 +177,7 @@ int disk_open(const struct file_options *options, struct viola_file **file, stru
     return 0;
 }
 
-/* It lasts like a disk, so that the layers above it can be tested. */
+/* A RAM disk persists like any other disk here, so that the layers above it can be tested. */
 int disk_open_ram(const char *name, uint64_t size, struct viola_file **file, struct error *error)
 {
     disk_find(name)->alignment = 1;

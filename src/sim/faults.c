@@ -1,4 +1,4 @@
-/* faults.c: decides when disks fall sick and get well. */
+/* faults.c: decides when disks fail and recover. */
 #include "sim/faults.h"
 
 #include "sim/medium.h"
@@ -15,7 +15,8 @@ static struct disk *random_disk(void)
     return &world->disks[random_below(world->disk_count)];
 }
 
-/* Often a suspect one, so that redundancy holds for long and the model stays strict. */
+/* Often picks a disk that is already suspect, so that redundancy holds and the model stays
+ * strict. */
 static struct disk *choose_victim(void)
 {
     struct disk *chosen = random_disk();
@@ -104,7 +105,8 @@ static void recover(struct disk *disk)
 }
 
 /* A disk on which clients depend keeps its cache until the daemon has gone, since no program could
- * hide that loss from their reads. A pulled one stays long enough to be told from a full one. */
+ * hide that loss from their reads. A pulled disk stays away long enough to be told from a full
+ * disk. */
 static void recover_under_load(struct disk *disk)
 {
     if (disk->sickness == DISK_PULLED && world->clock < disk->life.struck_at + VIOLA_SECOND)
@@ -114,7 +116,7 @@ static void recover_under_load(struct disk *disk)
     recover(disk);
 }
 
-/* Only a store's own note: a lost hold on a disk is for a person to resolve. */
+/* Empties only a store's own note, because a person has to resolve a lost lien. */
 static void empty_a_note(void)
 {
     struct named_file *chosen = NULL;

@@ -6,16 +6,16 @@
 /* The names of `enum fault`, in its order. */
 extern const char *const fault_names[FAULT_COUNT];
 
-/* Adds the seed's kind of fault to the fate of a life, perhaps. */
+/* May add the seed's kind of fault to the plan for a life. */
 void faults_plan(struct fate *fate);
 
-/* A moment at which the fate may strike. */
+/* Counts an event. A planned fault may begin or end at any event. */
 void faults_count_event(void);
 
 /* Before the daemon starts. */
 void faults_begin_life(void);
 
-/* answers.c. Each gives the error that the host answers with, or zero. The first may wait. */
+/* answers.c. Each function returns the host's error, or zero. faults_meet_request() may wait. */
 int faults_meet_request(struct disk *disk, const struct viola_request *request);
 int faults_meet_open(struct disk *disk, bool is_read_only, struct error *error);
 int faults_meet_note(struct error *error);
@@ -26,15 +26,15 @@ int faults_meet_stale_handle(struct disk *disk);
 /* The capacity that the disk reports. */
 uint64_t faults_meet_size(struct disk *disk);
 
-/* Once the daemon has gone, and before the model hears of it. */
+/* Call this once the daemon has gone, and before the model is told. */
 void faults_end_life(void);
 
-/* rot.c: spoils a sector of a disk on which that must be noticed. With `needs_repair`, it must be
- * repaired too. False if there is no such disk. */
+/* rot.c: corrupts a sector of a disk whose corruption must be detected, and with `needs_repair`
+ * also repaired. Returns false if there is no such disk. */
 bool faults_rot(bool needs_repair);
 
-/* reuse.c. The first does nothing to a disk without a label. The second ends the life if the
- * request is more than a look at such a disk's ends. */
+/* reuse.c. faults_reuse() gives a labelled disk to another program. After that, any request that
+ * does more than read the disk's ends fails the life. */
 void faults_reuse(struct disk *disk);
 void faults_guard_reused(const struct disk *disk, const struct viola_request *request);
 bool faults_name_signature(const struct disk_ends *ends, struct error *name);

@@ -204,7 +204,7 @@ void host_reset(void)
     simulated_host.boot = 1;
 }
 
-/* A run-dir on a real disk is still there after the boot, and must not be believed. */
+/* A run-dir on a real disk survives the boot, and the daemon must not trust it. */
 void host_cut_power(void)
 {
     bool is_tmpfs = !one_in(4);

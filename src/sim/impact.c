@@ -1,4 +1,4 @@
-/* impact.c: follows each disk's faults up through the config, as far as nothing must hide them. */
+/* impact.c: follows each disk's faults up through the config, until a layer has to hide them. */
 #include "sim/impact.h"
 
 #include <string.h>
@@ -27,7 +27,7 @@ static void merge(struct impact *into, struct impact other)
     into->shifts_blocks |= other.shifts_blocks;
 }
 
-/* What is left of it above a layer that must hide its faults. A lack of space is no fault. */
+/* The impact that remains above a layer that must hide faults. A lack of space is not hidden. */
 static struct impact hidden(struct impact impact)
 {
     return (struct impact){.opens_after = impact.opens_after,

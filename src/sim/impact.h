@@ -15,19 +15,19 @@ struct impact {
     uint64_t fails_until;  /* a request that began by this time may fail; or zero */
     uint64_t opens_after;  /* until then a node may be closed, whatever its redundancy; or zero */
     uint64_t struck_at;    /* the last fault beneath in this life, hidden or not; or zero */
-    bool is_suspect;       /* a redundant parent may have dropped it, and not rebuilt it yet */
+    bool is_suspect;       /* a redundant parent may have dropped the node */
     bool has_delayed;      /* and so may any parent further up */
     bool has_lost_cache;   /* a flush has failed, so later ones may */
     bool may_lose_writes;  /* that are not flushed */
     bool may_need_person;  /* it may wait for `violactl accept` */
     bool may_be_full;      /* a write may find no space */
-    bool may_starve;       /* so may any change, since its own metadata lies on a full node */
-    bool has_failed_write; /* in this seed, beneath it */
+    bool may_starve;       /* any change may find no space, as its metadata lies on a full node */
+    bool has_failed_write; /* beneath the node, in this seed */
     bool may_tear_blocks;  /* a write that fails may leave its 4K blocks unreadable */
     bool shifts_blocks;    /* and those blocks may not be aligned to its own */
 };
 
-/* In this life, under each config that it has seen. */
+/* The impact in this life, under each config that the life has used. */
 struct impact impact_on_node(const char *name);
 struct impact impact_on_export(const char *name);
 
@@ -37,7 +37,8 @@ static inline bool impact_allows_failure(const struct impact *impact, uint64_t b
     return impact->fails_until >= began_at;
 }
 
-/* The node has not opened, and the faults allow that. It may then stay closed for this life. */
+/* Notes that the node has not opened and that the faults allow this. It may stay closed for this
+ * life. */
 void impact_note_closed(const char *name);
 
 /* Before each attempt to apply the next config, whose new disks start with no data. */

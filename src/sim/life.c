@@ -54,7 +54,8 @@ static void check_open(uint64_t began_at)
         world->degraded_lives += node->store && store_is_degraded(node);
         if (node_is_open(node) || (node->spec->config->is_link && children_are_open(node)))
             continue;
-        /* An array may do without a member that is full. If it cannot, it is judged itself. */
+        /* An array may do without a member that is full. If it cannot, the array itself is
+         * checked. */
         if (impact.may_starve && node->spec->config->parent_count)
             continue;
         if (impact.may_need_person && node_is_undecided(node)) {
@@ -83,7 +84,7 @@ static bool may_stay_degraded(const struct viola_node *node)
             !node->layer->suffices);
 }
 
-/* With every disk well, a node must become whole again unless the faults were too many for it. */
+/* With every disk healthy, a node must get back in sync unless the faults were too many for it. */
 static void rest(void)
 {
     bool has_healed = life_await_jobs();

@@ -5,7 +5,7 @@
 
 extern struct graph graph;
 
-/* On a fiber of the child. It does not return. */
+/* Runs on a fiber of the child process, and does not return. */
 void life_run(void *unused);
 
 /* Lets the daemon open what it can, as its retry timer would. May wait. */

@@ -98,10 +98,10 @@ static struct fate draw_fate(void)
 {
     struct fate fate = {.requests = random_scale(600), .verifies_first = !one_in(4)};
 
-    /* Only a rest tells the model that the redundancy is back. */
+    /* Only a life that rests tells the model that the redundancy is back. */
     if (world->is_formatted && any_disk_is_suspect() && one_in(8))
         return restful;
-    /* The early ones strike during recovery, or during init. */
+    /* Early crashes strike during recovery, or during init. */
     if (!one_in(8))
         fate.events_to_crash = one_in(4) ? random_scale(40) : 20 + random_below(fate.requests * 2);
     faults_plan(&fate);
@@ -303,7 +303,7 @@ int main(int count, char **arguments)
                      stages.count > 1 ? " " : "", *path);
     }
 
-    /* Little memory brings out more, and forks faster. */
+    /* Little memory brings out more bugs, and makes forks faster. */
     const struct config *config = &stages.configs[0]->config;
     bool is_given = section_find(document_daemon_section(&config->document), "memory");
     runtime_create(&simulated_host, is_given ? config->settings.memory : SMALL_MEMORY,

@@ -43,7 +43,7 @@ static void persist(const struct disk *disk, const struct cached_write *write, s
          disk->durable_fd, part);
 }
 
-/* Those that ended before then, and any older ones that they overlap. */
+/* Makes durable the writes that ended before this time, and any older writes that they overlap. */
 void medium_persist(struct disk *disk, uint64_t before)
 {
     bool goes[MOST_CACHED_WRITES];
@@ -107,7 +107,7 @@ static bool next_surviving(struct span whole, unsigned outcome, struct span *pie
     return false;
 }
 
-/* Nothing, all, or torn. */
+/* Whether none, all or only a part of a write lands. */
 static unsigned random_outcome(void)
 {
     return (unsigned)random_below(3);

@@ -23,6 +23,6 @@ void medium_cut_power(struct disk *disk);
 /* Whether writing there would take more space from the host. */
 bool medium_has_hole(const struct disk *disk, struct span span);
 
-/* Both are durable at once, and go unnoticed by the daemon. */
+/* These changes are durable at once, and the daemon is not told of them. */
 void medium_overwrite(struct disk *disk, const void *data, struct span span);
 void medium_flip_bit(struct disk *disk, uint64_t offset);

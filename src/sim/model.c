@@ -376,7 +376,7 @@ void model_end_change(const struct range *range, int err, bool is_durable)
 
         if (!version)
             continue;
-        /* A trim may do nothing, and so settles nothing. */
+        /* A trim may do nothing, so the sector's contents stay as uncertain as they were. */
         sector->is_unsettled = err || (sector->is_unsettled && version->is_anything);
         version->has_failed =
             sector->is_unsettled ||

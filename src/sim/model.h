@@ -18,10 +18,10 @@
 struct version {
     uint64_t hash;
     uint32_t begun_at, acknowledged_at;
-    uint32_t hidden_at;   /* from when only a power cut can bring it back */
+    uint32_t hidden_at;   /* from then on, only a power cut can bring it back */
     uint32_t from, until; /* in a frozen volume: between which it was current */
     bool is_anything;     /* never written, or trimmed */
-    bool is_replaced;     /* by a durable one, and kept only for the reads in flight */
+    bool is_replaced;     /* by a durable version; kept only for reads in flight */
     bool has_failed;      /* and may have torn its block */
 };
 
@@ -31,7 +31,7 @@ struct sector {
     uint8_t count;
     uint8_t users, writers; /* the requests in flight, and those of them that change it */
     bool is_unsettled;      /* its last write failed */
-    bool is_locked;         /* its one user allows no other */
+    bool is_locked;         /* its only user allows no other user */
 };
 
 struct stretch {
@@ -45,7 +45,7 @@ enum standing {
     UNCERTAIN, /* a verb that adds or removes it has not ended well */
 };
 
-/* An export, or what one held at a snapshot or a mark. */
+/* An export, or what an export held at a snapshot or a mark. */
 struct volume {
     char export_name[NAME_BYTES];
     enum standing standing;
@@ -61,7 +61,7 @@ struct volume {
     char short_name[NAME_BYTES]; /* as a volume of that node, or empty */
     uint64_t identity, rival;    /* what it is known to have, and not to have; or zero */
 
-    /* For a frozen one. A mark has no export of its own. */
+    /* These are for a snapshot or a mark, which is frozen. A mark has no export of its own. */
     bool is_frozen, is_mark, is_checked_for_changes;
     char source_name[NAME_BYTES], mark[NAME_BYTES];
     struct volume *followed;   /* while it is being taken */

@@ -16,7 +16,7 @@ static double percentile_ms(const uint64_t *sorted, size_t count, uint64_t perce
     return (double)sorted[divide_up(count * percent, 100) - 1] / 1e6;
 }
 
-/* Of the requests whose operation is in the set, or NULL if there are none. */
+/* Summarizes the requests whose operation is in `ops`. Returns NULL if there are none. */
 static json_t *summarize(const struct trace *trace, unsigned ops, double seconds)
 {
     uint64_t *latencies = must_calloc(trace->count, sizeof(*latencies));

@@ -25,7 +25,8 @@ bool faults_name_signature(const struct disk_ends *ends, struct error *name)
     return false;
 }
 
-/* As wipefs does; as mkfs does; or as md and swap do, which leave the first sector alone. */
+/* Changes the disk as wipefs does; as mkfs does; or as md and swap do, which skip the first
+ * sector. */
 void faults_reuse(struct disk *disk)
 {
     uint8_t sector[SECTOR_BYTES] = {0};

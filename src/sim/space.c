@@ -91,7 +91,7 @@ static bool delete_volumes(const char *name)
     }
 }
 
-/* A layer may ignore trims. One that frees anything must free everything. */
+/* A layer may ignore trims, but a layer that frees anything must free everything. */
 static bool trim_all(struct viola_node *node)
 {
     uint64_t before = bytes_in_use(node);

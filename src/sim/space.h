@@ -3,7 +3,7 @@
 
 #include "sim/world.h"
 
-/* False while the clients cannot have filled it. Once true, it stays so for the seed. */
+/* False while the clients cannot have filled the node. Once true, it stays true for the seed. */
 bool space_may_run_out(const struct node_spec *spec);
 
 /* Deletes or trims everything, and ends the life if space stays in use. It is a seed's last act. */

@@ -77,7 +77,7 @@ int spindle_parse(const char *text, struct spindle_model *model, struct error *e
     return err;
 }
 
-/* Of a number from 0 to 1, and well enough without libm. */
+/* An approximate square root of a number from 0 to 1, without libm. */
 static double square_root(double value)
 {
     double root = 1;

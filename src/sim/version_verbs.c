@@ -61,7 +61,7 @@ static bool may_lack_space(const char *verb, const struct impact *impact)
     return frees_space ? impact->may_starve : impact->may_be_full;
 }
 
-/* Only a fault, a lack of space, a client or a change of the config may stand in its way. */
+/* Runs a verb, which only a fault, a lack of space, a client or a change of the config may fail. */
 static int run(const char *node_name, const char *verb, const char *first, const char *second,
                bool is_forced)
 {
@@ -450,7 +450,7 @@ void versions_run_verb(void)
 
     if (!choose("create", is_writable) && create())
         return;
-    /* Several tries, for a layer that has few of them. */
+    /* Try several times, for a layer that has few of these verbs. */
     for (int tries = 0; tries < 3 && !verbs[random_below(COUNT_OF(verbs))](); tries++)
         continue;
 }

@@ -1,9 +1,10 @@
 /*
  * versions.h: the verbs that add, freeze, copy and remove volumes, raced against I/O and crashes.
  *
- * They go by convention. A layer that publishes volumes under a wildcard export gets whichever of
- * `create`, `delete`, `resize`, `snapshot`, `clone` and `rollback` it declares, with the arguments
- * that `pool` takes. An exported layer gets `mark` and `unmark`, and any layer `evacuate`.
+ * The verbs are found by name. A layer that publishes volumes under a wildcard export gets
+ * whichever of `create`, `delete`, `resize`, `snapshot`, `clone` and `rollback` it declares, with
+ * the arguments that `pool` takes. An exported layer gets `mark` and `unmark`, and any layer
+ * `evacuate`.
  */
 #pragma once
 
@@ -18,10 +19,11 @@ bool versions_can_create(void);
 /* Before a life's first request: finds out what became of the verbs that did not end well. */
 void versions_reconcile(void);
 
-/* One at random, if there is any. May wait. */
+/* Runs one of the verbs at random, if there is any. May wait. */
 void versions_run_verb(void);
 
-/* By its whole name. False if the layer has no such verb, or the faults have failed it. */
+/* Deletes a volume by its full name. False if the layer has no such verb, or a fault has failed
+ * it. */
 bool versions_delete_by_force(const char *node_name, const char *name);
 
 /* NULL if there is none. */

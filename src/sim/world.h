@@ -1,8 +1,9 @@
 /*
- * world.h: what outlives the simulated daemon.
+ * world.h: the state that survives the simulated daemon.
  *
- * Each life of the daemon is a child process, so a crash is a real exit, and takes every fiber and
- * every plugin's state with it. The world is shared with those children.
+ * A life is one run of the daemon, and its fate is the plan of its faults. Each life is a child
+ * process, so a crash is a real exit, and takes every fiber and every plugin's state with it. The
+ * world is memory that all lives share.
  */
 #pragma once
 
@@ -23,7 +24,7 @@ struct cached_write {
     uint64_t ended_at; /* zero while it is in flight */
 };
 
-/* A seed has one of these besides its crashes, so that as little as possible is allowed to fail. */
+/* A seed has one kind of fault besides its crashes, so that as little as possible may fail. */
 enum fault {
     FAULT_NONE,
     FAULT_ERRORS,
@@ -66,10 +67,11 @@ struct disk {
     uint32_t alignment;
     bool is_image; /* its section has a `size`, so it is absent until `init` creates it */
 
-    /* In every config, a layer above it notices rot; can do without it; can repair rot. */
+    /* Whether, in every config, a layer above detects corruption, can do without the disk, and can
+     * repair corruption. */
     bool is_verified, is_redundant, is_repairable;
 
-    /* In every config, it has a store's label or no use; it is a spare; it is a fast disk. */
+    /* Whether, in every config, the disk is labelled or unused, is a spare, and is a fast disk. */
     bool is_labelled, is_spare, is_fast;
 
     enum sickness sickness;
@@ -101,9 +103,9 @@ struct fate {
     uint64_t error_odds;            /* one disk operation in this many fails */
     const struct disk *erring_disk; /* or NULL for all */
     bool only_reads_fail;
-    uint64_t state_dir_fails_for; /* this time from the start */
+    uint64_t state_dir_fails_for; /* state-dir fails for this long from the start */
     uint64_t requests;
-    uint64_t change_after; /* this time, the next config is applied; or zero */
+    uint64_t change_after; /* when the next config is applied, or zero */
     bool verifies_first;
     bool spares_start; /* no event counts until the clients have begun */
     bool rests;        /* there is no fault, and the daemon gets the time to rebuild */
@@ -195,8 +197,8 @@ void host_cut_power(void);
 void narrate(const char *format, ...) PRINTF(1);
 _Noreturn void life_fail(const char *format, ...) PRINTF(1);
 
-/* disk.c and medium.c. The first gives NULL if there are too many, and the second ends the life if
- * there is none. */
+/* disk.c and medium.c. disk_add() returns NULL if there are too many disks. Looking up a disk that
+ * does not exist ends the life. */
 struct disk *disk_add(const char *name);
 struct disk *disk_find(const char *name);
 void disks_reset(void);

@@ -32,9 +32,7 @@ def test_the_first_steps_work_after_installing(new_folder, cleanup, route):
     for name in ("nvme-one", "nvme-two"):
         host.make_disk(name, 256 * MIB)
 
-    # Only the guest's tests attach kernel devices.
-    steps = steps.replace("100G", "100M")
-    host.sh(steps.replace(" >/etc", " | grep -v '^device' >/etc"))
+    host.sh(steps.replace("100G", "100M"))
     client = host.connect("data")
     client.pwrite(b"a first write", 0)
     assert client.pread(13, 0) == b"a first write"
