@@ -3,7 +3,6 @@
 #include "jobs/jobs.h"
 #include "replica/transfer.h"
 #include "replica/verbs.h"
-#include "verbs.h"
 #include "volumes/volumes.h"
 
 #define RESERVE "reserve"
@@ -119,11 +118,6 @@ static void pool_close(struct viola_node *node)
     catalog_free(viola_state(node));
 }
 
-static bool is_inbox(struct viola_node *node)
-{
-    return ((const struct volume *)viola_state(node))->route;
-}
-
 static int published_io(struct viola_node *node, const struct viola_request *request)
 {
     static viola_handler *const handlers[] = {[VIOLA_READ] = volume_read,
@@ -131,20 +125,10 @@ static int published_io(struct viola_node *node, const struct viola_request *req
                                               [VIOLA_ZERO] = volume_clear,
                                               [VIOLA_TRIM] = volume_clear,
                                               [VIOLA_EXTENTS] = volume_extents};
-    viola_handler *handler = is_inbox(node) ? inbox_serve : handlers[request->op];
+    const struct volume *volume = viola_state(node);
+    viola_handler *handler = volume->route ? inbox_serve : handlers[request->op];
 
     return handler ? handler(node, request) : 0;
-}
-
-static const char *published_mark(struct viola_node *node, size_t index)
-{
-    return is_inbox(node) ? NULL : volume_mark(node, index);
-}
-
-static int published_changes(struct viola_node *node, const struct viola_request *request,
-                             const char *mark)
-{
-    return is_inbox(node) ? -ENOENT : volume_changes(node, request, mark);
 }
 
 static const struct viola_layer volume_layer = {
@@ -162,8 +146,8 @@ static const struct viola_layer volume_layer = {
                      VIOLA_TEXT(struct volume, replication.warning, "why the last transfer failed",
                                 .key = "warning")),
     .io = published_io,
-    .mark = published_mark,
-    .changes = published_changes,
+    .mark = volume_mark,
+    .changes = volume_changes,
 };
 
 VIOLA_LAYER(.name = "pool",

@@ -149,3 +149,6 @@ static inline void lock_rows(struct pool *pool, struct viola_lock *lock,
     viola_lock(pool->node, lock, UINT64_C(1) << 63 | row_key(version, first), end - first,
                VIOLA_EXCLUSIVE);
 }
+
+extern const struct viola_verb pool_verbs[];
+extern const struct viola_catalog pool_catalog;

@@ -6,7 +6,6 @@
 
 #include "jobs/jobs.h"
 #include "replica/verbs.h"
-#include "verbs.h"
 #include "volumes/volumes.h"
 
 #define ANY_NAME (VIOLA_VOLUME_NAME | VIOLA_SNAPSHOT_NAME)

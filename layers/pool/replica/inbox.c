@@ -90,11 +90,6 @@ static int take_order(struct pool *pool, struct inbox *inbox, const struct viola
     return 0;
 }
 
-struct frame {
-    struct frame_end end;
-    struct span spans[FRAME_SPANS];
-};
-
 static bool parse_frame(const struct inbox *inbox, const struct viola_request *request,
                         struct frame *frame)
 {

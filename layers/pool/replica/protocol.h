@@ -63,3 +63,9 @@ struct frame_end {
     uint64_t from, to; /* the frame has every change in these blocks */
     uint64_t span_count, ticket;
 };
+
+/* A frame in memory, without its data. */
+struct frame {
+    struct frame_end end;
+    struct span spans[FRAME_SPANS];
+};

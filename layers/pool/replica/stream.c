@@ -8,10 +8,7 @@ struct stream_state {
     struct transfer *transfer;
     struct scan scan;
     struct batch batches[2], *filling;
-    struct outgoing {
-        struct frame_end end;
-        struct span spans[FRAME_SPANS];
-    } frames[BATCH_FRAMES];
+    struct frame frames[BATCH_FRAMES];
     size_t batch_frames; /* fewer than BATCH_FRAMES while memory is short */
     uint64_t may_send_at;
 };
@@ -22,7 +19,7 @@ static uint64_t end_of(const struct stream_state *stream)
 }
 
 /* Chooses a frame's spans, and subtracts their data blocks from `allowance`. */
-static int plan_frame(struct stream_state *stream, struct outgoing *frame, uint64_t *allowance)
+static int plan_frame(struct stream_state *stream, struct frame *frame, uint64_t *allowance)
 {
     uint64_t room = viola_min(FRAME_BLOCKS, *allowance);
     struct frame_end *end = &frame->end;
@@ -45,7 +42,7 @@ static int plan_frame(struct stream_state *stream, struct outgoing *frame, uint6
 static int fill_frame(void *context, size_t index)
 {
     const struct stream_state *stream = context;
-    const struct outgoing *frame = &stream->frames[index];
+    const struct frame *frame = &stream->frames[index];
     char *start = stream->filling->memory + index * FRAME_BYTES, *at = start;
 
     for (size_t i = 0; i < frame->end.span_count; i++) {

@@ -74,8 +74,11 @@ int compare_versions(struct pool *pool, const struct comparison *comparison)
 const char *volume_mark(struct viola_node *node, size_t index)
 {
     const struct volume *volume = viola_state(node);
-    size_t first, count = catalog_snapshots(volume->pool, volume->version->saved.name, &first);
 
+    if (volume->route)
+        return NULL;
+
+    size_t first, count = catalog_snapshots(volume->pool, volume->version->saved.name, &first);
     return index < count ? strchr(volume->pool->named.items[first + index]->saved.name, '@') + 1
                          : NULL;
 }
@@ -98,6 +101,10 @@ static bool describe_run(void *context, uint64_t first, uint64_t count)
 int volume_changes(struct viola_node *node, const struct viola_request *request, const char *mark)
 {
     const struct volume *volume = viola_state(node);
+
+    if (volume->route)
+        return -ENOENT;
+
     const char *own_name = volume->version->saved.name;
     uint64_t end = request->offset + request->length;
     struct answer answer = {request, request->offset};

@@ -49,7 +49,7 @@ struct comparison {
 };
 int compare_versions(struct pool *pool, const struct comparison *comparison);
 
-/* A volume's `mark` and `changes` callbacks. Its marks are its snapshots. */
+/* A volume's `mark` and `changes` callbacks. Its marks are its snapshots; an inbox has none. */
 const char *volume_mark(struct viola_node *node, size_t index);
 int volume_changes(struct viola_node *node, const struct viola_request *request, const char *mark);
 
