@@ -15,6 +15,15 @@ void error_vformat(struct error *error, const char *format, va_list arguments);
 void error_format(struct error *error, const char *format, ...) PRINTF(2);
 void error_prefix(struct error *error, const char *format, ...) PRINTF(2);
 
+/* For a function whose last named parameter is `format`: formats its other arguments. */
+#define ERROR_FROM_ARGUMENTS(error, format)                                                        \
+    do {                                                                                           \
+        va_list arguments;                                                                         \
+        va_start(arguments, format);                                                               \
+        error_vformat(error, format, arguments);                                                   \
+        va_end(arguments);                                                                         \
+    } while (0)
+
 /* Sets the text and yields the negative of `code`. */
 #define FAIL(error, code, ...) (error_format((error), __VA_ARGS__), -(code))
 

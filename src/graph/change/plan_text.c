@@ -17,14 +17,13 @@ static bool list_changed_keys(const struct section *before, const struct section
     *list = (struct error){""};
     for (size_t i = 0; i < after->entry_count + before->entry_count; i++) {
         bool is_present = i < after->entry_count;
-        const char *key =
-            (is_present ? after->entries[i] : before->entries[i - after->entry_count]).key;
-        const char *old = value_text(before, key), *new = value_text(after, key);
-        bool is_first =
-            section_find(is_present ? after : before, key) ==
-            (is_present ? &after->entries[i] : &before->entries[i - after->entry_count]);
+        const struct entry *entry =
+            is_present ? &after->entries[i] : &before->entries[i - after->entry_count];
+        const char *key = entry->key, *old = value_text(before, key), *new = value_text(after, key);
 
-        if (!is_first || (is_present ? strcmp(old, new) == 0 : section_find(after, key) != NULL))
+        /* A key can have several lines, and only its first counts. */
+        if (section_find(is_present ? after : before, key) != entry ||
+            (is_present ? strcmp(old, new) == 0 : section_find(after, key) != NULL))
             continue;
         error_format(list, "%s%s %s", list->text, *list->text ? "," : ":", key);
         if (!key_is_secret(params, key))

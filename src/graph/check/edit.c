@@ -262,6 +262,11 @@ static int check_shift(const struct node_spec *spec, const struct node_spec *chi
 
         if (!is_formatted(old) || !json_object_get(last->opened, old->config->name))
             continue;
+        /* A cache with a new fast node formats nothing in its first child, and knows nothing of it.
+         */
+        if (spec_has_side_store(spec) && spec_has_side_store(old) && child == spec_child(spec, 0) &&
+            !inherits_store(spec, old, NULL, false))
+            continue;
         for (size_t each = 0; each < old->config->child_count; each++)
             if (spec_is_shifted(child, spec_child(old, each)) &&
                 (old->config->name == spec->config->name || looks_blank(child, 0)) &&

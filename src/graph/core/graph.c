@@ -78,11 +78,8 @@ void graph_ask_for_retry(struct graph *graph)
 void graph_note(struct graph *graph, const char *format, ...)
 {
     struct error line;
-    va_list arguments;
 
-    va_start(arguments, format);
-    error_vformat(&line, format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(&line, format);
     if (graph->note)
         graph->note(graph->note_context, line.text);
     else
@@ -93,11 +90,8 @@ void graph_event(struct graph *graph, const char *kind, const char *node, const 
                  const char *format, ...)
 {
     struct error text;
-    va_list arguments;
 
-    va_start(arguments, format);
-    error_vformat(&text, format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(&text, format);
     if (graph->on_event)
         graph->on_event(kind, node, state, text.text);
 }

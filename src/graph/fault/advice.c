@@ -14,11 +14,8 @@
 void viola_set_advice(struct viola_node *node, const char *risk, const char *format, ...)
 {
     struct error fix;
-    va_list arguments;
 
-    va_start(arguments, format);
-    error_vformat(&fix, format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(&fix, format);
     text_replace(&node->health.risk, risk);
     text_replace(&node->health.fix, fix.text);
 }
@@ -62,7 +59,8 @@ static void advise_on_outage(const struct viola_node *node, struct advice *advic
         error_format(&advice->risk, "clients get nothing from export %s%s", names.text,
                      count > MOST_NAMED_EXPORTS ? " and others" : "");
     else
-        error_format(&advice->risk, "no export lacks it, but it protects and serves nothing");
+        error_format(&advice->risk,
+                     "no export is affected, but the node protects and serves nothing");
 }
 
 static void advise_on_link(const struct viola_node *link, struct error *fix)

@@ -18,11 +18,8 @@ static const char *const condition_names[] = {[NODE_MISSING] = "missing",
 void viola_set_degraded(struct viola_node *node, const char *format, ...)
 {
     struct error degraded_reason;
-    va_list arguments;
 
-    va_start(arguments, format);
-    error_vformat(&degraded_reason, format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(&degraded_reason, format);
     if (!node->health.degraded_reason ||
         strcmp(degraded_reason.text, node->health.degraded_reason) != 0)
         log_about(LEVEL_WARNING, node->name, "%s", degraded_reason.text);

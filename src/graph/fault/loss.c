@@ -78,11 +78,8 @@ void node_lose_unflushed(struct viola_node *node)
 void node_break(struct viola_node *node, const char *format, ...)
 {
     struct error text;
-    va_list arguments;
 
-    va_start(arguments, format);
-    error_vformat(&text, format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(&text, format);
     text_replace(&node->health.failure_reason, text.text);
     log_about(LEVEL_ERROR, node->name, "%s", text.text);
     node_schedule_reopen(node, REOPEN_BROKEN);

@@ -142,8 +142,7 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
     }
     if (node->liens.has_lapsed && liens_drop_lapsed(node) < 0)
         return -EIO;
-    node->io.counters.writes++;
-    node->io.counters.bytes_written += request->op == VIOLA_WRITE ? request->length : 0;
+    counters_add(&node->io.counters, request);
     if (is_durable && !(node->layer->flags & VIOLA_HANDLES_FUA)) {
         struct viola_request plain = *request;
 
@@ -167,10 +166,7 @@ static int node_enter(struct viola_node *node, const struct viola_request *reque
         return change_data(node, request);
     if (request_is_about_unverified(request))
         return store_hooks->unverified(node, request);
-    if (request->op == VIOLA_READ) {
-        node->io.counters.reads++;
-        node->io.counters.bytes_read += request->length;
-    }
+    counters_add(&node->io.counters, request);
     return run(node, request, false);
 }
 

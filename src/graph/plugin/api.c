@@ -198,22 +198,15 @@ int viola_claim(struct viola_node *node, uint64_t offset, uint64_t length)
 
 int viola_fail(struct viola_node *node, int error, const char *format, ...)
 {
-    va_list arguments;
-
-    va_start(arguments, format);
-    error_vformat(node_reason(node), format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(node_reason(node), format);
     return error ? -abs(error) : -EIO;
 }
 
 void viola_log(struct viola_node *node, const char *format, ...)
 {
     struct error message;
-    va_list arguments;
 
-    va_start(arguments, format);
-    error_vformat(&message, format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(&message, format);
     if (node_is_open(node) && !node->graph->note &&
         !log_limit_allows(&node->io.error_log, viola_now()))
         return;

@@ -22,8 +22,5 @@ int plugin_load(const struct settings *settings, const char *type, const struct 
  * strings. */
 const char **plugin_types(const struct settings *settings, size_t *count);
 
-/* Among a layer's flags: the engine's own, which stands for a published node in a config. */
-#define LAYER_IS_LINK (1u << 31)
-
 /* Copies a plugin's table, whose entries may be shorter than this engine's. The caller frees it. */
 struct viola_param *plugin_copy_table(const struct viola_param *table, size_t stride);

@@ -94,7 +94,8 @@ static int check_publication(struct viola_node *node, const struct viola_publica
     if (!node->layer->volume || !is_power_of_two(alignment) || alignment > BOUNCE_BYTES ||
         publication->max_transfer % alignment ||
         !is_all_zero(publication->reserved, sizeof(publication->reserved)))
-        return viola_fail(node, EINVAL, "its layer published a volume that cannot be");
+        return viola_fail(node, EINVAL,
+                          "its layer published a volume with invalid limits or fields");
     if (!length || length > VIOLA_MAX_VOLUME_NAME || !text_is_utf8(publication->name, length))
         return viola_fail(node, EINVAL, "a volume's name is 1 to %d bytes of UTF-8",
                           VIOLA_MAX_VOLUME_NAME);
