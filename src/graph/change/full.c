@@ -60,8 +60,7 @@ bool full_has_ended(struct viola_node *node)
     return node->overlay;
 }
 
-/* Whether a parent is open without the node. An array stays writable by leaving a full member
- * out. */
+/* Whether a parent is open without the node, as an array that has left a full member out. */
 static bool is_done_without(const struct viola_node *node)
 {
     list_for_each (struct viola_node, top, &node->graph->nodes)

@@ -1,5 +1,4 @@
-/* full.h: what graph_retry() does about a sink, or a thin child, that has no space. Both may wait.
- */
+/* full.h: what graph_retry() does when a sink or a thin child is full. Both calls may wait. */
 #pragma once
 
 #include "graph/core/graph.h"

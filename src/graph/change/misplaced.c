@@ -89,8 +89,7 @@ static bool is_idle(const struct viola_node *disk)
     return true;
 }
 
-/* Finds a disk of `owner` that is absent or foreign, and so sits in the place that `disk` should
- * have. */
+/* Finds an absent or foreign disk of `owner`, which sits where `disk` belongs. */
 static struct viola_node *find_stand_in(struct viola_node *owner, const struct viola_node *disk)
 {
     for (size_t i = 0; i < owner->child_count; i++) {

@@ -103,8 +103,7 @@ static const struct viola_node *closed_child(const struct viola_node *node, enum
     return NULL;
 }
 
-/* Resets the node to the defaults that its layer starts from, and checks that its children are
- * open. */
+/* Resets the node to its defaults, and checks that the children it needs are open. */
 static int prepare(struct viola_node *node)
 {
     node_reset_state(node);
@@ -159,8 +158,7 @@ int node_init(struct viola_node *node)
     return err ? give_up(node, err) : 0;
 }
 
-/* Repeats the config's check for overlapping disks, which could not follow a path that was
- * absent. */
+/* Checks again for overlapping disks, since the path may have been absent before. */
 static int check_backing(struct viola_node *node)
 {
     node->backing = (struct backing){0};

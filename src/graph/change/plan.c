@@ -262,7 +262,7 @@ static bool lies_on(const struct viola_node *top, const struct viola_node *node)
     return top == node;
 }
 
-/* Swapping two transparent layers changes no identity, but one may hold data that the other
+/* Swapping two transparent layers keeps the identity, but one may hold data that the other
  * lacks. */
 static bool trades_places(const struct plan *plan, const struct step *step)
 {

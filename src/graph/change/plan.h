@@ -46,8 +46,7 @@ bool plan_swaps_edge(const struct plan *plan, const struct viola_child *edge,
 /* Whether the plan takes the node out of its place, so that its layer's `leave` must be called. */
 bool plan_takes_out(const struct plan *plan, const struct viola_node *node);
 
-/* Returns why the export's clients could not go on, as in "would be removed", or NULL if they
- * can. */
+/* Returns why the export's clients could not go on, as in "would be removed"; or NULL. */
 const char *plan_harm_to(const struct plan *plan, const struct export *export);
 
 /* Passes one line for each change to graph_note(), and returns the number of lines. */

@@ -113,8 +113,7 @@ static bool has_unknown_child(const struct node_spec *spec, const struct node_sp
     return false;
 }
 
-/* A redundant node goes on using a member that is being replaced, while that member's section
- * stays. */
+/* A redundant node keeps using a replaced member while the config has that member's section. */
 static bool keeps_member(const struct node_spec *spec, const struct node_spec *member)
 {
     const struct node_spec *now = checked_config_find(spec->checked, member->config->name);
@@ -262,8 +261,7 @@ static int check_shift(const struct node_spec *spec, const struct node_spec *chi
 
         if (!is_formatted(old) || !json_object_get(last->opened, old->config->name))
             continue;
-        /* A cache with a new fast node formats nothing in its first child, and knows nothing of it.
-         */
+        /* A cache with a new fast node neither formats its first child nor holds data for it. */
         if (spec_has_side_store(spec) && spec_has_side_store(old) && child == spec_child(spec, 0) &&
             !inherits_store(spec, old, NULL, false))
             continue;
@@ -292,8 +290,7 @@ static bool has_beneath(const struct node_spec *top, const struct node_spec *spe
     return false;
 }
 
-/* Finds the same node before the edit: it has the same type, and the same name or a common
- * child. */
+/* Finds the node before the edit: it has the same type, and the same name or a common child. */
 static const struct node_spec *find_former(const struct node_spec *spec,
                                            const struct checked_config *before)
 {
@@ -312,8 +309,7 @@ static const struct node_spec *find_former(const struct node_spec *spec,
     return NULL;
 }
 
-/* In doubt a child counts as old, since a node with a store is checked again when it formats
- * one. */
+/* In doubt a child counts as old, since a store checks each child again before formatting it. */
 static bool is_new_child(const struct node_spec *spec, size_t index, const struct node_spec *former,
                          const struct last_good *last)
 {

@@ -1,5 +1,4 @@
-/* force.h: finds what `violactl init --force` would overwrite. `forced` has the names that it
- * gives. */
+/* force.h: finds what `violactl init --force` would overwrite. `forced` lists its arguments. */
 #pragma once
 
 #include "graph/core/graph.h"

@@ -20,8 +20,7 @@ static uint64_t all_roles(const struct node_spec *spec)
     return spec->config->on_count < 64 ? viola_bit(spec->config->on_count) - 1 : UINT64_MAX;
 }
 
-/* Counts how many children the node can lose, whichever they are. Except for a mirror, it stops at
- * 2. */
+/* Counts how many children, of any, the node can lose. Only a mirror gets more than 2. */
 static unsigned count_tolerated(const struct node_spec *spec)
 {
     size_t count = spec->config->on_count;

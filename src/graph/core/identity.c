@@ -92,9 +92,9 @@ uint64_t node_ram_hash(const struct viola_node *node)
 
 uint64_t node_twist(const struct viola_node *node, uint64_t beneath)
 {
-    uint64_t twist = node->claim.start ^ node->id.variant;
+    uint64_t variant = node->claim.start ^ node->id.variant;
 
-    return twist ? hash_number(beneath, twist) : beneath;
+    return variant ? hash_number(beneath, variant) : beneath;
 }
 
 uint64_t node_lasting_name(const struct viola_node *node)

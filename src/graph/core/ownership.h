@@ -26,8 +26,7 @@ struct cluster_hooks {
     /* Gives up the node's hierarchy. */
     void (*resign)(const struct viola_node *node, const char *reason);
 
-    /* The last three wait for etcd as long as it takes, and fail only once this host owns
-     * nothing. */
+    /* The last three wait for etcd until they succeed, or until this host owns nothing. */
     int (*confirm)(void);
     json_t *(*load_note)(const char *name);
     int (*save_note)(const char *name, json_t *note, struct error *error);
@@ -44,10 +43,8 @@ uint64_t boot_stamp(void);
 int ownership_begin(struct viola_node *node);
 bool ownership_has_ended(const struct viola_node *node);
 
-/* Gives up the hierarchy of a node that has broken while no client's request was there to
- * notice. */
+/* Gives up the hierarchy of a broken node, in case no client's request has noticed. */
 void ownership_resign_if_broken(const struct viola_node *node);
 
-/* Breaks every node in the hierarchy of `member` (NULL means all), and disconnects their
- * clients. */
+/* Breaks the hierarchy of `member`, or all nodes for NULL, and disconnects their clients. */
 void ownership_depose(struct graph *graph, const struct node_spec *member, const char *reason);

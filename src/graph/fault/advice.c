@@ -176,8 +176,7 @@ static bool is_unwell(const struct viola_node *node)
     return node_condition(node) != NODE_STANDBY && strcmp(node_state_name(node), "ok") != 0;
 }
 
-/* Returns the child that causes the node's bad state, or NULL if the cause is in the node
- * itself. */
+/* Returns the child that causes the node's bad state, or NULL if the node itself does. */
 static const struct viola_node *child_at_fault(const struct viola_node *node)
 {
     if (node_is_open(node) ? node_problem(node) != NULL : node_is_undecided(node))

@@ -1,7 +1,7 @@
 /*
  * loss.c: handles disks that drop unflushed writes while the daemon runs.
  *
- * For the stores above such a disk, that is like a power cut. Their tails describe data that may be
+ * For the stores above the disk, that is like a power cut. Their tails describe data that may be
  * gone, and their clients have had replies for writes that are lost.
  */
 #include "graph/fault/loss.h"
@@ -86,8 +86,7 @@ void node_break(struct viola_node *node, const char *format, ...)
     node_lose_unflushed(node);
 }
 
-/* The tails to void. They are kept by name, since nodes can be destroyed while the marks are
- * written. */
+/* The tails to void, by name, since nodes can be destroyed while the marks are written. */
 struct marks {
     struct mark {
         const char *node, *member;

@@ -223,8 +223,7 @@ static int change_in_order(struct export *export, const struct viola_request *re
     return err;
 }
 
-/* After a release of the edge, a new request could overtake those that waited. Tickets prevent
- * that. */
+/* Tickets keep a new request from overtaking those that waited while the edge was held. */
 static void enter_in_order(struct export *export)
 {
     if (export->edge.is_held || export->turn != export->tickets) {

@@ -53,8 +53,7 @@ int node_flush(struct viola_node *node)
 
     if (node->overlay)
         return overlay_flush_result(node->overlay);
-    /* A link's volume can also be written through a wildcard export, which the link does not
-     * see. */
+    /* A link's volume can also be written past the link, through a wildcard export. */
     node->io.last_write += node->volume.target != NULL;
 
     uint64_t needed = node->io.last_write;

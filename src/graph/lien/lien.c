@@ -123,8 +123,7 @@ static int check_neighbour(struct visit *visit, const char *holder, const json_t
     return is_bound(entry) || !visit->node->spec->is_read_only ? drop(visit, holder, entry) : 0;
 }
 
-/* An unreadable lien can go if a layer with a store lies above: that layer places its lien
- * again. */
+/* An unreadable lien can go if a layer with a store lies above, which will place it again. */
 static int forget_damaged(struct viola_node *node)
 {
     if (!is_overruled(node) && !spec_has_store_above(node->spec))
@@ -182,8 +181,7 @@ static int check_place(const struct visit *visit, const char *holder, const json
     return liens_put(visit->key, holder, renewed, visit->error);
 }
 
-/* A node without its destination writes its first child with no record, so its old lien is not its
- * own. */
+/* A node that lacks its destination writes without a record, so its old lien no longer counts. */
 static bool is_own(const struct visit *visit, const char *holder)
 {
     return strcmp(holder, lien_holder(visit->node)) == 0 && !visit->node->health.lacks_destination;

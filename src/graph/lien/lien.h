@@ -29,16 +29,14 @@ int liens_check_children(struct viola_node *node);
  * node of this type, which the node then takes over. Without one it returns -ENOENT. */
 int liens_check_storeless(struct viola_node *node, struct error *error);
 
-/* After the node's store has failed to open, adds to the reason why the first child needs the
- * store. */
+/* When the node's store fails to open, adds to the reason why the first child needs it. */
 int liens_explain(struct viola_node *node, int err);
 
 /* Drops the lapsed liens. This runs before the first write, and when the graph has settled. */
 int liens_drop_lapsed(struct viola_node *node);
 void graph_drop_lapsed_liens(struct graph *graph);
 
-/* For `violactl accept` on an open node: drops the bound liens of closed holders, and counts
- * them. */
+/* For `violactl accept` on an open node: drops and counts the bound liens of closed holders. */
 int liens_release(struct viola_node *node, struct error *error);
 
 /* Fails, with the lien's reason, if the node with this key is bound. */
@@ -67,17 +65,14 @@ bool spec_is_idle(const struct node_spec *spec);
 bool lien_has_lapsed(const struct viola_node *node, const json_t *entry);
 bool lien_is_held_in_chain(const struct viola_node *node, const char *holder);
 
-/* Whether this is a transparent layer that keeps data or records, so that its place in a stack
- * matters. */
+/* Whether the layer is transparent but keeps data or records, so that its place matters. */
 bool spec_keeps_track(const struct node_spec *spec);
 
-/* Count the layers above and beneath the node that show its data and for which spec_keeps_track()
- * holds. */
+/* Count the layers of that kind which show the node's data, above it and beneath it. */
 size_t count_above(const struct node_spec *spec);
 size_t count_beneath(const struct viola_node *node);
 
-/* Returns the transparent parent whose second child is this node, if `checked` removes that
- * parent. */
+/* Returns the transparent parent whose second child is this node, if `checked` removes it. */
 const struct viola_node *node_leaving_twin(const struct viola_node *node,
                                            const struct checked_config *checked);
 
@@ -121,8 +116,7 @@ int lien_put_parts(uint64_t key, const json_t *entry, struct error *error);
 /* Deletes those parts of the `old` lien that the entry, which may be NULL, does not list. */
 int lien_remove_parts(const json_t *old, const json_t *entry, struct error *error);
 
-/* Given a lien on the disk of a slice or partition, tells whether that node overlaps the held
- * range. */
+/* Whether a slice or partition overlaps the range that a lien on its disk holds. */
 bool lien_is_overlapped(const json_t *entry, const struct viola_node *node);
 
 static inline bool lien_is_part(const json_t *entry)

@@ -49,8 +49,7 @@ const char *lien_holder(const struct viola_node *node)
     return text_intern(name);
 }
 
-/* Returns the next parent of `spec` after `parent`, or NULL. Pass `spec` itself to get the
- * first. */
+/* Returns the parent of `spec` that follows `parent`, or NULL. Pass `spec` to get the first. */
 static const struct node_spec *next_parent(const struct node_spec *spec,
                                            const struct node_spec *parent)
 {

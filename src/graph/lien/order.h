@@ -3,8 +3,7 @@
 
 #include "graph/core/graph.h"
 
-/* Fails, with a reason, if the node would show its data at other offsets than when it last
- * served. */
+/* Fails, with a reason, if the node's data would lie at other offsets than last time. */
 int order_check(struct viola_node *node);
 
 /* Records the children of each such node. Call it after the graph has settled. */

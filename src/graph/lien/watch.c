@@ -38,8 +38,7 @@ static struct note_name summary_name(const struct viola_node *node)
     return note_name_of("seen", hash_text(0, lien_holder(node)));
 }
 
-/* Takes over the record. If it cannot be written, the old record is deleted, since that is now
- * wrong. */
+/* Takes over the record. If the write fails, the old record is wrong, and is deleted. */
 static void save_record(struct viola_node *node, json_t *record)
 {
     struct error error;

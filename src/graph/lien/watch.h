@@ -10,8 +10,7 @@ struct root_version {
     uint64_t session, generation;
 };
 
-/* Kept by each disk and store that a layer watches. The values are random, and are only
- * compared. */
+/* Kept by each watched disk and store. The values are random, and are only compared. */
 struct watch {
     uint64_t changes; /* redrawn when the node is found changed */
     uint64_t doubts;  /* redrawn when the node may have changed; zero if it is not watched */
@@ -32,8 +31,7 @@ void watch_store_closed(struct viola_node *node, struct root_version last);
  * zero. */
 uint64_t node_attachments(const struct viola_node *node);
 
-/* Called for every node: after its layer has opened, after an update, and before the layer
- * closes. */
+/* Called for every node: after its layer opens, after an update, and before the layer closes. */
 void watch_opened(struct viola_node *node);
 void watch_updated(struct viola_node *node);
 void watch_closing(struct viola_node *node, bool is_flushed);

@@ -41,8 +41,7 @@ struct error *node_reason(const struct viola_node *node);
 void job_enlist(struct viola_node *node, struct viola_job *job);
 void job_delist(struct viola_job *job);
 
-/* Starts a job for the engine. Unlike viola_job_start(), it keeps the failure of the last job on
- * show. */
+/* Like viola_job_start(), for the engine. `status` goes on showing the last job's failure. */
 void node_start_own_job(struct viola_node *node, const char *name,
                         int (*run)(struct viola_node *node, struct viola_job *job));
 

@@ -18,8 +18,7 @@ struct plugin {
 int plugin_load(const struct settings *settings, const char *type, const struct plugin **plugin,
                 struct error *error);
 
-/* Lists the types that have a plugin file, sorted. The caller frees the array, but not the
- * strings. */
+/* Lists the types that have a plugin, sorted. The caller frees the array, but not the strings. */
 const char **plugin_types(const struct settings *settings, size_t *count);
 
 /* Copies a plugin's table, whose entries may be shorter than this engine's. The caller frees it. */

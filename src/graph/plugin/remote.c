@@ -13,8 +13,7 @@
 /* A process that was just killed releases its locks within a moment. */
 #define LEAST_LOCK_PATIENCE (100 * VIOLA_MILLISECOND)
 
-/* A remote sink keeps a file in run-dir that survives the process. This is the file's first
- * page. */
+/* The first page of a remote sink's file in run-dir, which survives the process. */
 struct run_file_header {
     uint64_t boot; /* in which the file was created */
     uint64_t has_stray_writes;

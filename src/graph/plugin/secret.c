@@ -1,5 +1,4 @@
-/* secret.c: keeps secrets in libsodium's guarded memory, and reads them from files and the
- * keyring. */
+/* secret.c: keeps secrets in guarded memory, and reads them from files and the keyring. */
 #include <fcntl.h>
 #include <sodium.h>
 #include <stdlib.h>
