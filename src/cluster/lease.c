@@ -82,7 +82,7 @@ void lease_lose(const char *reason)
     cluster.announced = NULL;
     list_for_each (struct ownership, owned, &cluster.ownerships)
         owned->state = NOT_HELD;
-    ownership_depose(cluster.graph, NULL, reason);
+    ownership_revoke(cluster.graph, NULL, reason);
     gateway_cancel();
     cluster_wake();
 }

@@ -97,7 +97,7 @@ void ownership_resign(const struct viola_node *node, const char *reason)
     /* Another host has taken the disks, so an unconfirmed lease must have expired. */
     if (!cluster_has_lease())
         lease_lose(reason);
-    ownership_depose(cluster.graph, node->spec, reason);
+    ownership_revoke(cluster.graph, node->spec, reason);
 }
 
 static int take_keys(const struct node_spec *member, uint64_t config_revision, struct error *error)

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "cluster/internal.h"
+#include "graph/change/graph_life.h"
 #include "graph/volume/volume.h"
 
 #define LONGEST_BACK_OFF 6
@@ -57,7 +58,7 @@ static const struct viola_node *find_stuck(const struct node_spec *first)
             continue;
         if (node_is_open(node))
             return NULL;
-        if ((node->condition == NODE_MISSING || node->condition == NODE_FAILED) &&
+        if ((node_condition(node) == NODE_MISSING || node_condition(node) == NODE_FAILED) &&
             !node_awaits_volume(node))
             stuck = node;
     }
@@ -180,7 +181,7 @@ static void announce(void)
 static void refresh_reasons(void)
 {
     list_for_each (struct viola_node, node, &cluster.graph->nodes)
-        if (node->condition == NODE_STANDBY)
+        if (node_condition(node) == NODE_STANDBY)
             ownership_epoch(node->spec, &node->reason);
 }
 

@@ -130,7 +130,7 @@ static int check_clients(const struct plan *plan, struct error *error)
     int err = 0;
 
     list_for_each (struct export, export, &self.graph.exports)
-        export->is_doomed = plan_harm_to(plan, export);
+        export->is_retiring = plan_harm_to(plan, export);
     list_for_each (struct export, export, &self.graph.exports) {
         const char *harm = plan_harm_to(plan, export);
 
@@ -281,7 +281,7 @@ static int move_to(struct checked_config *checked, struct credentials *credentia
     if (!err && !json_member_is_true(request, "dry-run"))
         err = carry_out(&plan, checked, credentials, request, error);
     list_for_each (struct export, export, &self.graph.exports)
-        export->is_doomed = false;
+        export->is_retiring = false;
     wake_all(&self.graph.changed);
     plan_free(&plan);
     return err;

@@ -71,7 +71,7 @@ static int start(struct error *error)
     self.graph.on_retire = disconnect_clients;
     self.graph.check_unused = check_export_unused;
     self.graph.on_retry_wanted = wake_main_fiber;
-    self.graph.on_stir = monitor_stir;
+    self.graph.on_health_change = monitor_stir;
     self.graph.on_event = event_add;
     events_start();
     event_add("daemon", "", "",
@@ -82,8 +82,9 @@ static int start(struct error *error)
     stall_watch_start();
     self.graph.deferred = json_incref(json_object_get(self.inheritance.manifest, "deferred"));
     /* Clients of the last process can go on only with what is open by the time they are adopted. */
-    self.graph.is_starting = self.graph.defers_remote =
-        !json_array_size(json_object_get(self.inheritance.manifest, "connections"));
+    self.graph.startup = json_array_size(json_object_get(self.inheritance.manifest, "connections"))
+                             ? STARTUP_DONE
+                             : STARTUP_LOCAL;
     self.graph.is_restarting = self.inheritance.manifest;
     mutex_lock(&self.graph.changing);
     graph_open(&self.graph, self.first_config);
@@ -92,7 +93,7 @@ static int start(struct error *error)
     mutex_unlock(&self.graph.changing);
     if (cluster_hooks)
         cluster_start(self.run_dir, follow_cluster);
-    if (cluster_hooks && !self.graph.is_starting)
+    if (cluster_hooks && self.graph.startup == STARTUP_DONE)
         cluster_await_start();
     server_adopt_sessions(&self.server, &self.inheritance);
     handover_free(&self.inheritance);
@@ -119,13 +120,15 @@ static void open_deferred(void)
     mutex_lock(&self.graph.changing);
     bool has_any = json_array_size(self.graph.deferred);
     list_for_each (struct viola_node, node, &self.graph.nodes)
-        has_any |= self.graph.defers_remote && (node->layer->flags & VIOLA_REMOTE);
-    self.graph.defers_remote = false;
+        has_any |= self.graph.startup == STARTUP_LOCAL && (node->layer->flags & VIOLA_REMOTE);
+    if (self.graph.startup == STARTUP_LOCAL)
+        self.graph.startup = STARTUP_REMOTE;
     json_decref(self.graph.deferred);
     self.graph.deferred = NULL;
     if (has_any && graph_retry(&self.graph))
         devices_retry();
-    self.graph.is_starting = self.graph.is_restarting = false;
+    self.graph.startup = STARTUP_DONE;
+    self.graph.is_restarting = false;
     wake_all(&self.graph.changed);
     linux_release_run_dir_room();
     mutex_unlock(&self.graph.changing);

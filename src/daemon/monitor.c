@@ -56,7 +56,7 @@ static void watch(void *unused)
             wait_on(is_stirred ? &self.graph.changing.unlocked : &stirred);
         is_stirred = false;
         list_for_each (struct viola_node, node, &self.graph.nodes)
-            if (!self.must_stop && !(self.graph.is_starting && node_is_remote(node)) &&
+            if (!self.must_stop && !(self.graph.startup != STARTUP_DONE && node_is_remote(node)) &&
                 !node_awaits_size(node))
                 look_at(node);
         if (!self.must_stop)

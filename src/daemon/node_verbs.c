@@ -80,7 +80,7 @@ void run_accept(const json_t *request, json_t *reply)
             error_format(&error, "%s: %s", node->name, node->reason.text);
             reply_fail(reply, EXIT_FAILED, &error);
         }
-    } else if (node && node_is_open(node) && node->has_stray_writes) {
+    } else if (node && node_is_open(node) && node->remote.has_stray_writes) {
         viola_set_stray_writes(node, false);
         reply_note(reply, "its unanswered writes are taken to be over");
     } else if (node && node_is_open(node)) {
@@ -92,11 +92,11 @@ void run_accept(const json_t *request, json_t *reply)
             reply_note(reply, count ? "a config may now use it as it is"
                                     : "it is open, so there is nothing to accept");
     } else if (node) {
-        node->is_accepted = true;
-        node->accepted_member = member;
+        node->accept.is_given = true;
+        node->accept.member = member;
         try_to_open(node, reply);
-        node->is_accepted = false;
-        node->accepted_member = NULL;
+        node->accept.is_given = false;
+        node->accept.member = NULL;
     }
     mutex_unlock(&self.graph.changing);
 }
@@ -158,13 +158,13 @@ void run_layer_verb(const json_t *request, json_t *reply)
                              json_object(),
                              .starts_with_target = true,
                              .is_forced = json_member_is_true(request, "force")};
-    uint64_t news_count = self.graph.news_count;
+    uint64_t volume_change_count = self.graph.volume_change_count;
     int err = node_run_verb(node, &call, &error);
 
     free(directory);
     viola_secret_free(secret);
     /* The main fiber may have taken up the news, and still be opening nodes. */
-    if (self.graph.has_news || self.graph.news_count != news_count) {
+    if (self.graph.has_news || self.graph.volume_change_count != volume_change_count) {
         mutex_lock(&self.graph.changing);
         if (!self.must_stop && graph_retry(&self.graph))
             devices_retry();

@@ -14,7 +14,9 @@
 #include "daemon/events.h"
 #include "daemon/lockout.h"
 #include "frontend/device/device.h"
+#include "graph/change/graph_life.h"
 #include "graph/core/ownership.h"
+#include "graph/io/export.h"
 #include "linux/child.h"
 #include "linux/ram.h"
 #include "linux/stall.h"
@@ -88,7 +90,7 @@ static int try_program(json_t *demands, bool opens_disks, struct error *error)
 static bool is_path_with_stray_writes(const struct viola_node *sink)
 {
     list_for_each (struct viola_node, node, &self.graph.nodes)
-        if (sink->has_stray_writes && spec_has_flag(node->spec, VIOLA_PATHS) &&
+        if (sink->remote.has_stray_writes && spec_has_flag(node->spec, VIOLA_PATHS) &&
             node_reaches(node, sink))
             return true;
     return false;
@@ -101,9 +103,9 @@ static json_t *list_troubled_sinks(void)
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
         if (!node->child_count && !is_path_with_stray_writes(node) &&
-            (node_is_open(node)
-                 ? node->is_written_off && (node->health.degraded_reason || node_is_hung(node))
-                 : node->condition == NODE_FAILED || node_is_remote(node)))
+            (node_is_open(node) ? node->health.is_written_off &&
+                                      (node->health.degraded_reason || node_is_hung(node))
+                                : node_condition(node) == NODE_FAILED || node_is_remote(node)))
             json_array_append_new(names, json_string(node->name));
     return names;
 }
@@ -116,7 +118,7 @@ static json_t *list_demands(bool is_forced)
     struct error ignored;
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
-        if (!is_forced && node_is_open(node) && !node->is_written_off)
+        if (!is_forced && node_is_open(node) && !node->health.is_written_off)
             json_array_append_new(nodes, json_pack("{s:s, s:o, s:o}", "name", node->name, "path",
                                                    json_bytes(node->spec->backing_path), "medium",
                                                    json_bits(node->backing.medium)));

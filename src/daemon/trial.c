@@ -7,6 +7,8 @@
 #include "daemon/lockout.h"
 #include "export/credentials.h"
 #include "export/listener.h"
+#include "graph/change/graph_life.h"
+#include "graph/io/export.h"
 #include "graph/volume/volume.h"
 
 /* The running daemon holds these, and will hand them over or close them. */
@@ -66,7 +68,7 @@ static int check_graph(struct error *error)
 
         /* Removing a key file is meant to lock its volume. The exports below guard clients. */
         if (node && !node_is_open(node) && !node_awaits_size(node) &&
-            node->condition != NODE_LOCKED)
+            node_condition(node) != NODE_LOCKED)
             return FAIL(error, EIO, "%s: %s", node->name, node->reason.text);
     }
     json_array_foreach (json_object_get(demands, "exports"), index, item)

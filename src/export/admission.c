@@ -2,7 +2,10 @@
 #include "base/text.h"
 #include "export/frontend.h"
 #include "export/writer.h"
+#include "graph/core/identity.h"
 #include "graph/core/ownership.h"
+#include "graph/fault/loss.h"
+#include "graph/io/export.h"
 #include "graph/volume/volume.h"
 
 #define HANGUP_CHECK_INTERVAL (100 * VIOLA_MILLISECOND)
@@ -84,7 +87,7 @@ static int try_find(struct session *session, const char *name, struct export **f
     if (!export)
         return FAIL(error, ENOENT, "there is no export named '%s'", name);
 
-    int err = export->is_doomed || (graph->is_starting && !export_is_serving(export))
+    int err = export->is_retiring || (graph->startup != STARTUP_DONE && !export_is_serving(export))
                   ? -EAGAIN
                   : node_ask_for_volumes(export->edge.node, error);
     *queue = err ? &graph->changed : &holds_progress;
@@ -142,8 +145,8 @@ struct export_info export_info(const struct server *server, const struct export 
         .is_rotational = node->is_rotational,
         .is_volatile = ram,
         .history = history ^ ram,
-        .disk = {node_lasting_name(node), node_unlinked(node)->id.fingerprint},
-        .owner = {cluster_hooks ? cluster_hooks->cluster : 0, export_base(export)->epoch}};
+        .disk = {node_persistent_id(node), node_unlinked(node)->id.fingerprint},
+        .owner = {cluster_hooks ? cluster_hooks->cluster : 0, export_base(export)->life.epoch}};
 }
 
 const char *export_mark(const struct export *export, size_t index)

@@ -7,6 +7,7 @@
  */
 #include "export/frontend.h"
 #include "export/listener.h"
+#include "graph/io/export.h"
 
 static json_t *save_claim(const struct claim *claim)
 {

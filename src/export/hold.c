@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/text.h"
+#include "graph/core/identity.h"
 #include "graph/core/note.h"
 #include "graph/core/ownership.h"
 
@@ -107,7 +108,8 @@ static bool owns_record(const struct hold *hold)
 {
     const struct viola_node *base = cluster_hooks ? graph_find_node(hold->graph, hold->base) : NULL;
 
-    return !cluster_hooks || (base && base->epoch == hold->epoch && !ownership_has_ended(base));
+    return !cluster_hooks ||
+           (base && base->life.epoch == hold->epoch && !ownership_has_ended(base));
 }
 
 static void save(struct hold *hold)
@@ -237,7 +239,7 @@ static uint64_t key_of(const struct export *export)
     bool is_anonymous =
         node->volume.owner && node->id.own == hash_number(node->volume.owner->id.own, 0);
 
-    return hash_text(node_lasting_name(node), is_anonymous ? node->name : "");
+    return hash_text(node_persistent_id(node), is_anonymous ? node->name : "");
 }
 
 static void forget_holders(struct hold *hold)
@@ -252,7 +254,7 @@ static void bind_to(struct hold *hold, const struct export *export, uint64_t key
     const struct viola_node *base = export_base(export);
 
     /* Another host of the cluster has owned the node meanwhile, and its record is newer. */
-    if (hold->epoch != base->epoch && !hold->users) {
+    if (hold->epoch != base->life.epoch && !hold->users) {
         forget_holders(hold);
         hold->must_load = true;
     }
@@ -264,8 +266,8 @@ static void bind_to(struct hold *hold, const struct export *export, uint64_t key
     text_assign(&hold->node, export->edge.node->name);
     hold->base = base->name;
     hold->serial = export->serial;
-    hold->epoch = base->epoch;
-    hold->opened_at = base->opened_at;
+    hold->epoch = base->life.epoch;
+    hold->opened_at = base->life.opened_at;
     if (hold->must_load)
         make_busy(hold);
 }

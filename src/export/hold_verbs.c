@@ -4,6 +4,7 @@
 #include "config/sharing.h"
 #include "export/writer.h"
 #include "graph/core/ownership.h"
+#include "graph/io/export.h"
 
 #define STATUS_TIMEOUT VIOLA_SECOND
 

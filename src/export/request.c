@@ -3,9 +3,11 @@
  *
  * Invariant: a write from a client that has hung up never lands on top of a newer client's write.
  */
+#include "graph/io/request.h"
 #include "export/frontend.h"
 #include "export/writer.h"
 #include "graph/core/ownership.h"
+#include "graph/io/export.h"
 
 /* Whether `other` has hung up, but its socket may still hold writes for the node. */
 static bool is_departed_writer(struct session *other, struct viola_node *node)
@@ -87,7 +89,7 @@ int session_submit(struct session *session, const struct viola_request *request)
 
 void session_finish_request(struct session *session, size_t cost, int err)
 {
-    if (err == DEPOSED)
+    if (err == NOT_OWNER)
         session_close(session, NULL);
     session->export->inside.requests--;
     session->export->inside.bytes -= cost;

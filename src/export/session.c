@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/text.h"
+#include "graph/io/export.h"
 
 void session_create(struct session *session, struct server *server, const struct frontend *frontend,
                     int fd, struct fiber *reader)

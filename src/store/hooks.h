@@ -43,6 +43,9 @@ json_t *store_describe(const struct viola_node *node);
 /* Returns NULL for a store whose members cannot change. */
 json_t *store_describe_members(const struct viola_node *node);
 
+/* Describes the open nodes and their members, for `opened` in struct last_good. Does not wait. */
+json_t *graph_list_opened(const struct graph *graph);
+
 /* Whether a child is still checking the ranges in doubt after a crash, and so may list more. */
 bool child_is_settling(const struct viola_child *child);
 

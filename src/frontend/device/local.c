@@ -11,6 +11,7 @@
 #include "frontend/device/internal.h"
 #include "frontend/nbd/nbd.h"
 #include "frontend/nbd/protocol.h"
+#include "graph/io/export.h"
 
 /* The kernel's timeout, in seconds. It starts short, since requests that were in flight at a crash
  * are sent again only when it runs out. The kernel also drops a connection that is merely this

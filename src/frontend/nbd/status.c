@@ -3,6 +3,7 @@
 
 #include "base/bytes.h"
 #include "frontend/nbd/connection.h"
+#include "graph/io/export.h"
 #include "runtime/extents.h"
 
 static_assert(VIOLA_EXTENT_HOLE == 1 && VIOLA_EXTENT_ZERO == 2, "these are base:allocation's bits");

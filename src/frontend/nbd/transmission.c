@@ -1,6 +1,7 @@
 /* transmission.c: the reader's loop, which checks each request, admits it and starts it. */
 #include "base/bytes.h"
 #include "frontend/nbd/connection.h"
+#include "graph/io/request.h"
 
 /* After a payload this large the next is probably large too, and better received in place. */
 #define LARGE_PAYLOAD (32 * KIB)

@@ -122,9 +122,9 @@ static int hold_exports(const struct change *change)
     list_for_each (struct export, export, &change->graph->exports) {
         const struct export_config *config = plan_find_export(change->plan, export->config->name);
 
-        export->is_doomed = plan_harm_to(change->plan, export);
+        export->is_retiring = plan_harm_to(change->plan, export);
         export->edge.is_held =
-            export->is_doomed ||
+            export->is_retiring ||
             plan_step_of(change->plan, config->node)->node != export_base(export) ||
             plan_step_of(change->plan, config->node)->is_disturbed;
     }
@@ -279,7 +279,7 @@ static int check_volume_export(const struct change *change, const struct export 
 static int check_exports(const struct change *change)
 {
     list_for_each (struct export, export, &change->graph->exports) {
-        if (export->is_doomed)
+        if (export->is_retiring)
             continue;
 
         const struct export_config *config = plan_find_export(change->plan, export->config->name);
@@ -298,7 +298,7 @@ static int check_exports(const struct change *change)
 static void commit(struct graph *graph, const struct plan *plan, struct checked_config *checked)
 {
     list_for_each (struct export, export, &graph->exports) {
-        if (export->is_doomed)
+        if (export->is_retiring)
             export_retire(graph, export);
         else
             export->config = plan_find_export(plan, export->config->name);
@@ -396,7 +396,7 @@ static void finish(struct graph *graph, struct checked_config *unused_config)
     }
     graph_release(graph);
     list_for_each (struct export, export, &graph->exports)
-        export->is_doomed = false;
+        export->is_retiring = false;
     graph->lock_deadline = 0;
     graph_settle(graph);
     graph_log_failures(graph);

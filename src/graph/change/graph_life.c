@@ -91,7 +91,7 @@ void graph_drain(struct graph *graph)
 {
     list_for_each_reverse (struct viola_node, node, &graph->nodes) {
         if (!node_is_open(node) || !node->child_count || !node->children[0].is_bound ||
-            node_is_broken(node) || node->is_written_off || node_is_hung(node))
+            node_is_broken(node) || node->health.is_written_off || node_is_hung(node))
             continue;
         log_about(LEVEL_INFO, node->name, "writing what it holds to '%s'",
                   node->children[0].node->name);
@@ -113,7 +113,7 @@ int graph_flush(struct graph *graph, struct error *error)
     int err = 0;
 
     list_for_each_reverse (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) && !node->is_written_off)
+        if (node_is_open(node) && !node->health.is_written_off)
             err = keep_first(err, node_flush(node), node, error);
     return err;
 }

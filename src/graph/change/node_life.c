@@ -111,7 +111,7 @@ static int prepare(struct viola_node *node)
     node->declared.has_own_size = node->is_rotational = false;
     text_replace(&node->health.degraded_reason, NULL);
     text_replace(&node->health.fix, NULL);
-    node->health.lacks_store = node->health.needs_update = node->is_written_off = false;
+    node->health.lacks_store = node->health.needs_update = node->health.is_written_off = false;
     node->id.alias.is_set = node->id.twin_alias.is_set = node->liens.has_lapsed = false;
     node->health.lacks_destination = closed_child(node, EDGE_DESTINATION);
     node->id.own = node->id.variant = 0;
@@ -247,7 +247,7 @@ int node_open(struct viola_node *node)
     watch_opened(node);
     node->size = node->before.size = node->declared.size;
     node_mark_open(node);
-    node->opened_at = viola_now();
+    node->life.opened_at = viola_now();
     node->health.logged_reason = 0;
     node->before.was_closed = true;
     wake_all(&node->job.changed);
@@ -276,7 +276,7 @@ int node_update(struct viola_node *node, const struct node_spec *spec)
     if (!err)
         err = node_call(node, "update", node->layer->update);
     /* A pulled disk that its array has dropped must not stand in the way of an `apply`. */
-    if (node->is_written_off)
+    if (node->health.is_written_off)
         node->declared.size = max_u64(node->declared.size, node->size);
     if (!err && node->declared.size < node->before.size)
         err = FAIL(&node->reason, EINVAL, "it has shrunk from %llu to %llu bytes while open",
@@ -316,7 +316,7 @@ int node_close(struct viola_node *node)
     store_err = node->overlay ? 0 : store_err;
     overlay_destroy(node);
     release_resources(node);
-    return node->is_written_off ? 0 : err ? err : store_err;
+    return node->health.is_written_off ? 0 : err ? err : store_err;
 }
 
 void node_open_with_children(struct viola_node *node)

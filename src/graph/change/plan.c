@@ -184,7 +184,7 @@ static void decide(const struct plan *plan, struct step *step)
     step->action = !step->node                 ? ACTION_ADD
                    : can_stay_open(plan, step) ? ACTION_KEEP
                                                : ACTION_REOPEN;
-    step->is_dispensable = step->node && step->node->is_written_off;
+    step->is_dispensable = step->node && step->node->health.is_written_off;
     step->must_open = !step->node || (node_is_open(step->node) && !step->is_dispensable);
     step->is_isolated = !step->node && backing_is_free(plan, step->spec);
     step->is_disturbed = step->action != ACTION_KEEP;

@@ -32,7 +32,7 @@ void graph_close_above(struct viola_node *node)
 /* A disk that was unplugged and comes back is another device behind the same path. */
 static bool is_replugged(const struct viola_node *node)
 {
-    if (!node->is_written_off || !node->spec->backing_path)
+    if (!node->health.is_written_off || !node->spec->backing_path)
         return false;
 
     struct backing now = host->backing_of(node->spec->backing_path);
@@ -55,7 +55,7 @@ static bool has_grown_beneath(const struct viola_node *node)
 /* A dropped disk may have been opened while its capacity was zero. */
 static bool may_have_regained_size(const struct viola_node *node)
 {
-    return node->is_written_off && node->spec->backing_path && !node_is_hung(node);
+    return node->health.is_written_off && node->spec->backing_path && !node_is_hung(node);
 }
 
 /* True, for example, for a cache whose fast disk appeared after the daemon started. */

@@ -18,9 +18,9 @@ static int check_unused(struct viola_node *volume, const struct viola_node *link
     struct error error;
 
     list_for_each (struct export, export, &graph->exports)
-        export->is_doomed = is_served_by(export, volume, link);
+        export->is_retiring = is_served_by(export, volume, link);
     list_for_each (struct export, export, &graph->exports)
-        if (export->is_doomed && graph->check_unused && graph->check_unused(export, &error) < 0)
+        if (export->is_retiring && graph->check_unused && graph->check_unused(export, &error) < 0)
             return viola_fail(volume->volume.owner, EBUSY, "'%s' is in use through export '%s': %s",
                               volume->name, export->name, error.text);
     return 0;
@@ -90,7 +90,7 @@ static int withdraw(struct viola_node *volume, enum viola_withdrawal when)
     if (!err)
         err = take_down(volume, link);
     list_for_each (struct export, export, &graph->exports)
-        export->is_doomed = false;
+        export->is_retiring = false;
     wake_all(&graph->changed);
     mutex_unlock(&graph->changing);
     return err;

@@ -64,7 +64,7 @@ bool node_is_forced(const struct viola_node *node)
 
 bool node_is_deferred(const struct viola_node *node)
 {
-    return (node->graph->defers_remote && node_is_remote(node)) ||
+    return (node->graph->startup == STARTUP_LOCAL && node_is_remote(node)) ||
            json_has_text(node->graph->deferred, node->name);
 }
 

@@ -30,10 +30,17 @@ struct export
     struct usage inside;    /* what the clients have in flight */
     struct counters counters;
     struct statistics statistics;
-    bool is_doomed;        /* the change in progress will retire the export */
+    bool is_retiring;      /* the change in progress will retire the export */
     bool is_from_wildcard; /* made for one volume of a wildcard export, when a client asked */
     bool is_refused;       /* a bound lien forbids serving that volume */
     bool has_lapsed_liens; /* that volume may have liens to drop before the first write */
+};
+
+/* The daemon opens local nodes first, so that a server that is down holds up no local client. */
+enum startup {
+    STARTUP_DONE,
+    STARTUP_LOCAL,  /* nodes on remote sinks are not opened yet */
+    STARTUP_REMOTE, /* those nodes are being tried for the first time */
 };
 
 struct graph {
@@ -52,11 +59,11 @@ struct graph {
     size_t loss_count;
     bool has_unsaved_losses; /* either list has changed since the last `on_lost_writes` */
 
-    bool has_news;       /* a volume that the config names has come, gone or grown */
-    uint64_t news_count; /* how often that has happened */
+    bool has_news;                /* a volume that the config names has come, gone or grown */
+    uint64_t volume_change_count; /* how often that has happened */
 
     /* How far the daemon has started. */
-    bool is_starting, defers_remote;
+    enum startup startup;
     json_t *deferred;   /* names of sinks that are opened only once clients are being served */
     bool is_on_trial;   /* a new release is being tried, and the old one may open the graph again */
     bool is_restarting; /* `violactl restart` is closing the graph, or opening it again */
@@ -76,7 +83,7 @@ struct graph {
     void (*on_retire)(struct export *export);                              /* its clients must go */
     int (*check_unused)(const struct export *export, struct error *error); /* may wait */
     void (*on_retry_wanted)(void);
-    void (*on_stir)(void); /* the health of a node may have changed */
+    void (*on_health_change)(void); /* the health of a node may have changed */
     void (*on_event)(const char *kind, const char *node, const char *state, const char *text);
     void (*on_lost_writes)(void); /* `failed_identities` or `losses` has changed; may wait */
 };
@@ -113,8 +120,8 @@ void graph_event(struct graph *graph, const char *kind, const char *node, const 
 
 static inline void graph_health_changed(const struct graph *graph)
 {
-    if (graph && graph->on_stir)
-        graph->on_stir();
+    if (graph && graph->on_health_change)
+        graph->on_health_change();
 }
 
 /* Returns the node that the export's config names. */
@@ -127,5 +134,3 @@ static inline bool export_is_serving(const struct export *export)
 {
     return export->config && export->edge.is_serving && !export->is_refused;
 }
-
-#include "graph/core/moved.h"

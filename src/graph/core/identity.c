@@ -90,22 +90,22 @@ uint64_t node_ram_hash(const struct viola_node *node)
     return hash;
 }
 
-uint64_t node_twist(const struct viola_node *node, uint64_t beneath)
+uint64_t node_mix_variant(const struct viola_node *node, uint64_t beneath)
 {
     uint64_t variant = node->claim.start ^ node->id.variant;
 
     return variant ? hash_number(beneath, variant) : beneath;
 }
 
-uint64_t node_lasting_name(const struct viola_node *node)
+uint64_t node_persistent_id(const struct viola_node *node)
 {
     node = node_unlinked(node);
     if (node->volume.owner)
-        return hash_number(node_lasting_name(node->volume.owner), node->id.own);
+        return hash_number(node_persistent_id(node->volume.owner), node->id.own);
     if (node->id.own)
         return node->id.own;
     if (!node->child_count)
         return node->backing.lasting ? node->backing.lasting
                                      : node->spec->sink_key ^ node->id.ram_id;
-    return node_twist(node, node_lasting_name(node->children[0].node));
+    return node_mix_variant(node, node_persistent_id(node->children[0].node));
 }

@@ -14,10 +14,10 @@ size_t identifying_children(const struct node_spec *spec, const struct viola_nod
 void node_identify(struct viola_node *node);
 
 /* Mixes the node's offset and variant, if any, into a hash. The result is stored on disks. */
-uint64_t node_twist(const struct viola_node *node, uint64_t beneath);
+uint64_t node_mix_variant(const struct viola_node *node, uint64_t beneath);
 
 /* Returns an id that stays the same across boots and when a `concat` grows. A `move` changes it. */
-uint64_t node_lasting_name(const struct viola_node *node);
+uint64_t node_persistent_id(const struct viola_node *node);
 
 /* Returns a hash of the RAM files at or beneath the node, or zero if there are none. */
 uint64_t node_ram_hash(const struct viola_node *node);

@@ -32,16 +32,10 @@ struct viola_node {
     bool is_rotational;
     struct span claim; /* see viola_claim() */
 
-    bool has_stray_writes, is_accepted, is_written_off;
-    const char *accepted_member;
-    uint64_t opened_at, epoch;
-    /* Copies of `life`, for files that do not use its functions yet. */
-    enum condition condition;
-    bool is_undecided, is_closing, is_broken;
-
     /* Each part belongs to one sub-folder, whose state.h describes it. */
     struct node_life life;
     struct node_health health;
+    struct node_accept accept;
     struct node_declared declared;
     struct node_jobs job;
     struct node_secrets secrets;

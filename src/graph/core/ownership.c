@@ -2,8 +2,6 @@
 #include "graph/core/ownership.h"
 
 #include "base/text.h"
-#include "graph/core/note.h"
-#include "graph/plugin/job.h"
 #include "runtime/host.h"
 
 struct cluster_hooks *cluster_hooks;
@@ -15,8 +13,8 @@ uint64_t boot_stamp(void)
 
 int ownership_begin(struct viola_node *node)
 {
-    node->epoch = cluster_hooks ? cluster_hooks->epoch_of(node->spec, &node->reason) : 0;
-    return cluster_hooks && !node->epoch ? STANDBY : 0;
+    node->life.epoch = cluster_hooks ? cluster_hooks->epoch_of(node->spec, &node->reason) : 0;
+    return cluster_hooks && !node->life.epoch ? STANDBY : 0;
 }
 
 bool ownership_has_ended(const struct viola_node *node)
@@ -35,7 +33,7 @@ static bool shares_a_sink(const struct node_spec *a, const struct node_spec *b)
     return false;
 }
 
-void ownership_depose(struct graph *graph, const struct node_spec *member, const char *reason)
+void ownership_revoke(struct graph *graph, const struct node_spec *member, const char *reason)
 {
     list_for_each (struct viola_node, node, &graph->nodes) {
         if (node_is_broken(node) || !node->spec || (member && !shares_a_sink(node->spec, member)))
@@ -58,8 +56,8 @@ bool viola_tenure(const struct viola_node *node, struct viola_tenure *tenure)
 {
     if (!cluster_hooks || node->spec->is_read_only)
         return false;
-    *tenure =
-        (struct viola_tenure){cluster_hooks->cluster, node->epoch, spec_fence_command(node->spec)};
+    *tenure = (struct viola_tenure){cluster_hooks->cluster, node->life.epoch,
+                                    spec_fence_command(node->spec)};
     return true;
 }
 
@@ -67,30 +65,6 @@ void viola_set_fenced(struct viola_node *node)
 {
     if (cluster_hooks)
         cluster_hooks->resign(node, "its storage has taken a later owner's epoch");
-}
-
-/* The token is recorded last, so a crash in between repeats the work. A node that is open has
- * written its own note, which is therefore right. */
-int viola_report_epoch_reset(struct viola_node *node, uint64_t token)
-{
-    if (!cluster_hooks || !token)
-        return 0;
-
-    struct note_name name = note_name_of("reset", node->spec->sink_key);
-    json_t *note = note_read(name.text);
-    bool is_known = json_member_bits(note, "token") == token;
-
-    json_decref(note);
-    if (is_known)
-        return 0;
-    log_warning("%s: etcd may have been restored, so a redundant node above it that lacks a member "
-                "waits for the verb 'accept'",
-                node->name);
-    list_for_each (struct viola_node, above, &node->graph->nodes)
-        if (above != node && !node_is_open(above) && node_reaches(above, node) &&
-            note_write(above->name, NULL, node_reason(node)) < 0)
-            return -EIO;
-    return note_write(name.text, json_pack("{s:o}", "token", json_bits(token)), node_reason(node));
 }
 
 void ownership_resign_if_broken(const struct viola_node *node)

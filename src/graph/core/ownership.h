@@ -11,8 +11,8 @@
 
 #include "graph/core/graph.h"
 
-#define STANDBY (-EREMOTE)   /* from opening a node: the hierarchy is not this host's */
-#define DEPOSED (-ESHUTDOWN) /* from an export: the client must ask the next owner */
+#define STANDBY (-EREMOTE)     /* from opening a node: the hierarchy is not this host's */
+#define NOT_OWNER (-ESHUTDOWN) /* from an export: the client must ask the next owner */
 
 /* src/cluster implements it. */
 struct cluster_hooks {
@@ -47,4 +47,4 @@ bool ownership_has_ended(const struct viola_node *node);
 void ownership_resign_if_broken(const struct viola_node *node);
 
 /* Breaks the hierarchy of `member`, or all nodes for NULL, and disconnects their clients. */
-void ownership_depose(struct graph *graph, const struct node_spec *member, const char *reason);
+void ownership_revoke(struct graph *graph, const struct node_spec *member, const char *reason);

@@ -30,19 +30,10 @@ int node_fail_for_child(struct viola_node *node, const struct viola_node *child)
                 child->reason.text);
 }
 
-static void mirror(struct viola_node *node)
-{
-    node->condition = node_condition(node);
-    node->is_undecided = node_is_undecided(node);
-    node->is_closing = node_is_closing(node);
-    node->is_broken = node_is_broken(node);
-}
-
 void node_mark_opening(struct viola_node *node)
 {
     node->life.phase = LIFE_OPENING;
     node->life.reopen = REOPEN_NOT_NEEDED;
-    mirror(node);
 }
 
 void node_mark_open(struct viola_node *node)
@@ -51,14 +42,12 @@ void node_mark_open(struct viola_node *node)
     node->life.open_error = 0;
     /* An earlier process may have left writes in the caches below, so the first flush must run. */
     node->io.last_write++;
-    mirror(node);
 }
 
 void node_mark_leaving(struct viola_node *node, bool is_leaving)
 {
     if (!node_is_closing(node) && node_is_open(node))
         node->life.phase = is_leaving ? LIFE_LEAVING : LIFE_OPEN;
-    mirror(node);
 }
 
 void node_mark_closing(struct viola_node *node)
@@ -67,14 +56,12 @@ void node_mark_closing(struct viola_node *node)
     /* A job of the node may be waiting for `changing` in viola_withdraw(), and must give up. */
     if (node->layer->volume)
         wake_all(&node->graph->changing.unlocked);
-    mirror(node);
 }
 
 void node_mark_closed(struct viola_node *node, int open_error)
 {
     node->life.phase = LIFE_CLOSED;
     node->life.open_error = open_error;
-    mirror(node);
 }
 
 void node_schedule_reopen(struct viola_node *node, enum reopen_cause cause)
@@ -82,5 +69,4 @@ void node_schedule_reopen(struct viola_node *node, enum reopen_cause cause)
     if (cause > node->life.reopen)
         node->life.reopen = cause;
     graph_ask_for_retry(node->graph);
-    mirror(node);
 }

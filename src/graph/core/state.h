@@ -28,7 +28,9 @@ enum reopen_cause {
 struct node_life {
     enum life_phase phase;
     enum reopen_cause reopen;
-    int open_error; /* of the last attempt to open */
+    int open_error;     /* of the last attempt to open */
+    uint64_t opened_at; /* by viola_now() */
+    uint64_t epoch;     /* in a cluster, the one under which the node was opened */
 };
 
 /* What the operator is told: that the node is open, or why it is not. */

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "graph/core/graph.h"
+#include "graph/core/node.h"
 
 /* The tail holds a store's unflushed commits. These marks decide if the next opening trusts it. */
 enum tail_mark {

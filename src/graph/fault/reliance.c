@@ -7,7 +7,7 @@
 static bool are_parents_written_off(const struct viola_node *node)
 {
     list_for_each (struct viola_node, parent, &node->graph->nodes)
-        if (node_has_child(parent, node) && !parent->is_written_off)
+        if (node_has_child(parent, node) && !parent->health.is_written_off)
             return false;
     return true;
 }
@@ -27,7 +27,7 @@ void node_forget_failed_flush(struct viola_node *sink)
  * the process ends. So the node's tail is not trusted meanwhile. */
 void node_set_written_off(struct viola_node *node, bool is_written_off)
 {
-    node->is_written_off = is_written_off;
+    node->health.is_written_off = is_written_off;
     if (node->store && node_is_open(node))
         store_hooks->mark_tail(node, is_written_off ? TAIL_MARK_SUSPENDED : TAIL_MARK_RESUMED);
 }
@@ -35,7 +35,7 @@ void node_set_written_off(struct viola_node *node, bool is_written_off)
 void node_write_off(struct viola_node *node, bool is_written_off)
 {
     if (node->spec->config->parent_count > 1 &&
-        !(is_written_off ? are_parents_written_off(node) : node->is_written_off))
+        !(is_written_off ? are_parents_written_off(node) : node->health.is_written_off))
         return;
     node_set_written_off(node, is_written_off);
     for (size_t i = 0; i < node->child_count; i++)

@@ -15,6 +15,7 @@ struct node_health {
     char *degraded_reason;  /* or NULL */
     char *last_reason;      /* shown while the node is being opened again */
     char *risk, *fix;       /* as its layer advises, or NULL */
+    bool is_written_off;    /* no parent needs the node; see loss.h */
     bool needs_update;      /* the node may be able to grow */
     bool lacks_store;       /* it serves without its EDGE_SIDE_STORE child */
     bool lacks_destination; /* it opened without its EDGE_DESTINATION child */
@@ -22,4 +23,10 @@ struct node_health {
     struct shortage shortage;
     uint64_t reported_problem; /* a hash of the last event, or zero after a recovery */
     uint64_t logged_reason;    /* a hash, so that retries log only new reasons */
+};
+
+/* What `violactl accept` has said. It holds for one attempt to open the node. */
+struct node_accept {
+    bool is_given;      /* go on with the disks that are there */
+    const char *member; /* whose data to keep, or NULL */
 };

@@ -193,12 +193,12 @@ static int confirm_ownership(struct viola_node *node, int result)
         /* Without etcd, no other host could take the hierarchy over. */
         if (cluster_hooks->has_lease())
             cluster_hooks->resign(node, "it is cut off from its storage");
-        return DEPOSED;
+        return NOT_OWNER;
     }
     while (!node_is_broken(node) && !cluster_hooks->has_lease() && confirm_beneath(node) < 0 &&
            !node_is_broken(node))
         wait_until(&cluster_hooks->changed, viola_now() + VIOLA_SECOND);
-    return node_is_broken(node) ? DEPOSED : result;
+    return node_is_broken(node) ? NOT_OWNER : result;
 }
 
 /*
@@ -237,7 +237,7 @@ static void enter_in_order(struct export *export)
 
 int export_submit(struct export *export, const struct viola_request *request)
 {
-    uint64_t start = export->config ? start_timing(export->edge.node->graph) : 0;
+    uint64_t start = export->config ? start_timing(export->edge.node) : 0;
     int err = VIOLA_GONE;
 
     counters_add(&export->counters, request);

@@ -31,9 +31,9 @@ static void count_error(struct viola_node *node, const struct viola_request *req
  * sink. */
 static void remember_lost_writes(struct viola_node *node, int err)
 {
-    if (node->is_written_off)
+    if (node->health.is_written_off)
         node_schedule_reopen(node, REOPEN_LOST_WRITES);
-    if (node->is_written_off || node->io.flush_error)
+    if (node->health.is_written_off || node->io.flush_error)
         return;
     node->io.flush_error = err;
     graph_health_changed(node->graph);
@@ -193,7 +193,7 @@ int node_submit(struct viola_node *node, const struct viola_request *request)
         return -EIO;
 
     struct viola_node *owner = node->volume.owner;
-    uint64_t start = start_timing(node->graph);
+    uint64_t start = start_timing(node);
 
     node->io.statistics.in_flight++;
     if (owner)

@@ -39,9 +39,9 @@ static inline bool request_is_about_unverified(const struct viola_request *reque
 }
 
 /* Returns the time, or zero if requests are not timed. */
-static inline uint64_t start_timing(const struct graph *graph)
+static inline uint64_t start_timing(const struct viola_node *node)
 {
-    return graph->checked->config.settings.statistics ? viola_now() : 0;
+    return node->graph->checked->config.settings.statistics ? viola_now() : 0;
 }
 
 static inline bool is_device_fault(int err)

@@ -90,7 +90,7 @@ static bool is_overruled(const struct viola_node *node)
 
     list_for_each (struct viola_node, parent, &node->graph->nodes)
         is_forced |= node_has_child(parent, node) && node_is_forced(parent);
-    return node->is_accepted || is_forced;
+    return node->accept.is_given || is_forced;
 }
 
 static struct alias alias_in(const json_t *object)
@@ -169,7 +169,7 @@ static int check_place(const struct visit *visit, const char *holder, const json
     if (!node->store || !is_bound(entry) || node->spec->is_read_only)
         return 0;
     if (count_above(node->spec) > json_member_bits(entry, "above") &&
-        count_beneath(node) < json_member_bits(entry, "beneath") && !node->is_accepted)
+        count_beneath(node) < json_member_bits(entry, "beneath") && !node->accept.is_given)
         return FAIL(visit->error, -VIOLA_UNDECIDED,
                     "a layer that was beneath it is now above it, but %s; put that back, or "
                     "'violactl accept %s' goes on anyway",
@@ -212,7 +212,7 @@ static int check_child(struct visit *visit, const char *holder, const json_t *en
         return check_place(visit, holder, entry);
     if (!is_foreign(visit, holder, entry))
         return 0;
-    if (is_bound(entry) && !node->is_accepted && !node_is_forced(node))
+    if (is_bound(entry) && !node->accept.is_given && !node_is_forced(node))
         return refuse(visit, entry);
     return node->spec->is_read_only ? 0 : drop(visit, holder, entry);
 }
@@ -236,7 +236,7 @@ static int find_watch(struct visit *visit, const char *holder, const json_t *ent
         (lien_is_held_in_chain(visit->data, holder) && !is_own(visit, holder)))
         return 0;
     visit->count += !is_bound(entry);
-    return is_bound(entry) && !visit->node->is_accepted ? refuse(visit, entry) : 0;
+    return is_bound(entry) && !visit->node->accept.is_given ? refuse(visit, entry) : 0;
 }
 
 int liens_check_storeless(struct viola_node *node, struct error *error)
@@ -244,7 +244,7 @@ int liens_check_storeless(struct viola_node *node, struct error *error)
     struct visit visit = {node, node->children[0].node, error};
     int err = visit_liens(&visit, find_watch);
 
-    if (err || (!visit.count && !node->is_accepted))
+    if (err || (!visit.count && !node->accept.is_given))
         return err ? err : -ENOENT;
     return node->spec->is_read_only ? 0 : viola_set_lien(node, node->children, VIOLA_WATCHED, "");
 }

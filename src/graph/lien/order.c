@@ -112,7 +112,7 @@ int order_check(struct viola_node *node)
 {
     int err = 0;
 
-    if (!lays_end_to_end(node) || node->is_accepted || node_is_forced(node) ||
+    if (!lays_end_to_end(node) || node->accept.is_given || node_is_forced(node) ||
         node->graph->may_remap)
         return 0;
     for (size_t i = 0; !err && i <= viola_child_count(node); i++) {

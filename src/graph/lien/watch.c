@@ -56,7 +56,7 @@ static void count_findings(struct viola_node *node, const json_t *record, bool i
 {
     node->liens.watch.changes = has_changed ? viola_random() : json_member_bits(record, "changes");
     node->liens.watch.doubts =
-        is_same && !node->is_accepted ? json_member_bits(record, "doubts") : viola_random() | 1;
+        is_same && !node->accept.is_given ? json_member_bits(record, "doubts") : viola_random() | 1;
 }
 
 static json_t *version_to_json(struct root_version version)
@@ -252,8 +252,8 @@ static void summarize(struct viola_node *node, bool begins, struct summary *summ
         summary->changes = hash_number(summary->changes, node->liens.watch.changes);
         summary->doubts = hash_number(summary->doubts, node->liens.watch.doubts);
     } else {
-        summary->parts =
-            node_twist(node, hash_number(summary->parts, node->volume.target ? 0 : node->id.own));
+        summary->parts = node_mix_variant(
+            node, hash_number(summary->parts, node->volume.target ? 0 : node->id.own));
         for (size_t i = 0; i < viola_child_count(node); i++) {
             if (i)
                 summary->parts = hash_number(summary->parts, node->children[i - 1].node->size);

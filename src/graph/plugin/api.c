@@ -118,7 +118,7 @@ bool viola_is_initializing(const struct viola_node *node)
 
 bool viola_is_accepted(const struct viola_node *node)
 {
-    return node->is_accepted;
+    return node->accept.is_given;
 }
 
 void viola_set_identity(struct viola_node *node, uint64_t identity)

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/text.h"
+#include "graph/core/note.h"
 #include "graph/core/ownership.h"
 #include "graph/fault/loss.h"
 #include "graph/plugin/job.h"
@@ -99,7 +100,8 @@ int viola_map_lasting(struct viola_node *node, uint64_t key, size_t *size, void 
         viola_unmap_lasting(node, true);
         return err;
     }
-    viola_set_stray_writes(node, header_of(&file->shared)->has_stray_writes && !node->is_accepted);
+    viola_set_stray_writes(node,
+                           header_of(&file->shared)->has_stray_writes && !node->accept.is_given);
     *size = file->shared.size - PAGE_BYTES;
     *memory = (char *)file->shared.memory + PAGE_BYTES;
     return 0;
@@ -109,7 +111,7 @@ static void unmap(const struct viola_node *node, struct shared_file *file, bool 
 {
     bool has_stray_writes = header_of(file)->has_stray_writes;
 
-    keeps = keeps && !node->is_written_off;
+    keeps = keeps && !node->health.is_written_off;
     if (has_stray_writes && !keeps)
         memset((char *)file->memory + PAGE_BYTES, 0, file->size - PAGE_BYTES);
     host->unmap_shared(file, !(keeps || has_stray_writes) || cluster_hooks);
@@ -133,7 +135,7 @@ void viola_unmap_lasting(struct viola_node *node, bool keeps)
 
 void viola_set_stray_writes(struct viola_node *node, bool has_any)
 {
-    node->has_stray_writes = has_any;
+    node->remote.has_stray_writes = has_any;
     if (node->remote.file)
         header_of(&node->remote.file->shared)->has_stray_writes = has_any;
 }
@@ -143,12 +145,36 @@ bool viola_has_stray_writes(const struct viola_node *node)
     for (size_t i = 0; i < node->child_count; i++)
         if (viola_has_stray_writes(node->children[i].node))
             return true;
-    return node->has_stray_writes;
+    return node->remote.has_stray_writes;
 }
 
 int viola_lose_unflushed(struct viola_node *node)
 {
     return node_void_tails_above(node, node_reason(node));
+}
+
+/* The token is recorded last, so a crash in between repeats the work. A node that is open has
+ * written its own note, which is therefore right. */
+int viola_report_epoch_reset(struct viola_node *node, uint64_t token)
+{
+    if (!cluster_hooks || !token)
+        return 0;
+
+    struct note_name name = note_name_of("reset", node->spec->sink_key);
+    json_t *note = note_read(name.text);
+    bool is_known = json_member_bits(note, "token") == token;
+
+    json_decref(note);
+    if (is_known)
+        return 0;
+    log_warning("%s: etcd may have been restored, so a redundant node above it that lacks a member "
+                "waits for the verb 'accept'",
+                node->name);
+    list_for_each (struct viola_node, above, &node->graph->nodes)
+        if (above != node && !node_is_open(above) && node_reaches(above, node) &&
+            note_write(above->name, NULL, node_reason(node)) < 0)
+            return -EIO;
+    return note_write(name.text, json_pack("{s:o}", "token", json_bits(token)), node_reason(node));
 }
 
 void viola_set_far_disk(struct viola_node *node, uint64_t name)
@@ -158,7 +184,7 @@ void viola_set_far_disk(struct viola_node *node, uint64_t name)
 
 void viola_set_replaced(struct viola_node *node)
 {
-    if (node->is_written_off)
+    if (node->health.is_written_off)
         node_schedule_reopen(node, REOPEN_LOST_WRITES);
 }
 

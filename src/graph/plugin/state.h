@@ -14,6 +14,7 @@ struct node_declared {
 
 struct node_remote {
     struct run_file *file; /* see viola_map_lasting() */
+    bool has_stray_writes; /* see viola_set_stray_writes() */
 };
 
 struct node_jobs {

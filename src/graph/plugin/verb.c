@@ -4,7 +4,6 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
 #include "graph/plugin/job.h"
 
@@ -189,7 +188,7 @@ int node_run_verb(struct viola_node *node, struct verb_call *call, struct error 
 
     void *parsed = must_calloc(1, verb->arguments_size);
     int err = parse_arguments(verb, call, parsed, error);
-    if (!err && (!node_is_open(node) || node->is_closing))
+    if (!err && (!node_is_open(node) || node_is_closing(node)))
         err = FAIL(error, ENODEV, "'%s' is not open: %s", node->name, node->reason.text);
     if (!err && (verb->flags & VIOLA_WRITES) && node->spec->is_read_only)
         err = FAIL(error, EROFS, "%s: it is read-only", node->name);

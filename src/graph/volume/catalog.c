@@ -4,6 +4,7 @@
 
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
+#include "graph/plugin/job.h"
 
 int viola_parse_volume(struct viola_node *node, const char *text, unsigned rules, const char **name)
 {

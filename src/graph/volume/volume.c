@@ -112,7 +112,7 @@ static void tell_graph(struct viola_node *volume)
     struct graph *graph = volume->graph;
 
     graph->has_news |= graph_find_node(graph, volume->name) != NULL;
-    graph->news_count += graph->has_news;
+    graph->volume_change_count += graph->has_news;
     if (graph->has_news)
         graph_ask_for_retry(graph);
 }

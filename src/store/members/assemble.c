@@ -92,7 +92,7 @@ static bool is_newer(const struct probe *a, const struct probe *b)
 static int choose_table(struct assembly *assembly)
 {
     struct store *store = assembly->store;
-    const char *chosen = store->node->accepted_member;
+    const char *chosen = store->node->accept.member;
     const struct probe *best =
         assembly->metadata.table.generation && !assembly->metadata.err ? &assembly->metadata : NULL;
 
@@ -215,7 +215,7 @@ static int check_problem(struct assembly *assembly, struct candidate *candidate)
 
     if (candidate->is_outgoing || !candidate->problem)
         return 0;
-    if (candidate->problem == PROBLEM_DIVERGED && !node->accepted_member)
+    if (candidate->problem == PROBLEM_DIVERGED && !node->accept.member)
         return refuse_diverged(assembly, child);
     if (candidate->problem == PROBLEM_FOREIGN && !is_excused)
         return viola_fail(node, ESTALE, "'%s' is foreign: it belongs to the %s node '%s' (UUID %s)",

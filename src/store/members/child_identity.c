@@ -26,7 +26,7 @@ static void child_identity_of(const struct viola_node *child, struct member_root
         identity = i ? hash_number(identity, member->identity) : member->identity;
         unordered_identity += member->unordered_identity;
     }
-    member->identity = node_twist(child, identity);
+    member->identity = node_mix_variant(child, identity);
     member->unordered_identity =
         member->identity == identity ? unordered_identity : member->identity;
 }
