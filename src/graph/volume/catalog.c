@@ -19,8 +19,7 @@ int viola_parse_volume(struct viola_node *node, const char *text, unsigned rules
     if (err || (at && (err = viola_check_name(node, at + 1, strlen(at + 1)))))
         return err;
     if (at && !(rules & VIOLA_SNAPSHOT_NAME))
-        return viola_fail(node, EINVAL, "'%s' is a snapshot's name, and this needs a volume's",
-                          text);
+        return viola_fail(node, EINVAL, "'%s' is a snapshot's name, not a volume's", text);
     if (!at && !(rules & VIOLA_VOLUME_NAME))
         return viola_fail(node, EINVAL, "'%s' is not a snapshot's name, as '%s@monday' is", text,
                           text);
