@@ -138,6 +138,11 @@ static inline uint64_t address_offset(uint64_t address)
     return (address & ((UINT64_C(1) << 56) - 1)) * BLOCK_BYTES;
 }
 
+static inline struct span blocks_touched(uint64_t offset, uint64_t length)
+{
+    return (struct span){offset / BLOCK_BYTES, divide_up(offset + length, BLOCK_BYTES)};
+}
+
 #define POISONED_STAMP UINT64_MAX /* the page was damaged, and must never be read again */
 struct pointer {
     struct place place;

@@ -23,11 +23,6 @@ static uint64_t first_block_of(uint64_t key)
     return (key & (bitmap_key(1, 0) - 1)) * BITMAP_ROW_BITS;
 }
 
-static struct span blocks_at(uint64_t offset, uint64_t length)
-{
-    return (struct span){offset / BLOCK_BYTES, divide_up(offset + length, BLOCK_BYTES)};
-}
-
 static uint64_t *freed_until(struct store *store, uint64_t key)
 {
     return &store->allocator.freed_until[(key + (key >> 56) * 97) % FREE_BUCKETS];
@@ -127,7 +122,8 @@ int allocator_read_row(struct store *store, uint64_t key, struct supply *supply)
     supply_strike(supply, (struct span){blocks_of(store, slot), UINT64_MAX});
     list_for_each (struct claim, claim, &allocator->claims)
         if (claim->allocation->slot == slot)
-            supply_strike(supply, blocks_at(claim->allocation->offset, claim->allocation->length));
+            supply_strike(supply,
+                          blocks_touched(claim->allocation->offset, claim->allocation->length));
     if (allocator->being_trimmed.start >> 56 == slot)
         supply_strike(supply,
                       span_of(allocator->being_trimmed.start - bitmap_key(slot, 0),
@@ -290,13 +286,14 @@ void viola_allocation_end(struct viola_node *node, struct viola_allocation *allo
 void viola_keep(struct viola_transaction *transaction, const struct viola_allocation *allocation)
 {
     bitmap_change(transaction_of(transaction), TABLE_SPACE, allocation->slot,
-                  blocks_at(allocation->offset, allocation->length), true);
+                  blocks_touched(allocation->offset, allocation->length), true);
 }
 
 void viola_free(struct viola_transaction *transaction, uint32_t slot, uint64_t offset,
                 uint64_t length)
 {
-    bitmap_change(transaction_of(transaction), TABLE_SPACE, slot, blocks_at(offset, length), false);
+    bitmap_change(transaction_of(transaction), TABLE_SPACE, slot, blocks_touched(offset, length),
+                  false);
 }
 
 uint64_t viola_used(struct viola_node *node, uint32_t slot)
@@ -328,7 +325,7 @@ void viola_hold_back(struct viola_node *node, uint64_t bytes)
 int viola_is_kept(struct viola_node *node, uint32_t slot, uint64_t offset, uint64_t length)
 {
     int any_free =
-        bitmap_contains(store_of(node), TABLE_SPACE, slot, blocks_at(offset, length), false);
+        bitmap_contains(store_of(node), TABLE_SPACE, slot, blocks_touched(offset, length), false);
 
     return any_free < 0 ? any_free : !any_free;
 }

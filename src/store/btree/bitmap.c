@@ -45,7 +45,7 @@ int bitmap_find_run(struct store *store, unsigned table, size_t slot, struct spa
     for (uint64_t bit = bits.start; bit < bits.end;) {
         uint64_t key = bitmap_key(slot, bit / BITMAP_ROW_BITS);
         uint8_t row[BITMAP_ROW_BYTES];
-        int err = table_seek(store, table, &key, row);
+        int err = table_seek(store, table, &key, NULL, row);
 
         if (err || key > bitmap_key(slot, (bits.end - 1) / BITMAP_ROW_BITS))
             return err ? err : -ENOENT;

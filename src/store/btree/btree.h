@@ -46,7 +46,8 @@ unsigned layer_table(const struct store *store, unsigned table);
 
 /* As viola_get() and viola_seek(), but also for the engine's tables. */
 int table_get(struct store *store, unsigned table, const uint64_t *key, void *value);
-int table_seek(struct store *store, unsigned table, uint64_t *key, void *value);
+int table_seek(struct store *store, unsigned table, uint64_t *key, const uint64_t *last,
+               void *value);
 
 /* bitmap.c: sets or clears bits in a slot's bitmap. Each row that they touch is one change. */
 void bitmap_change(struct transaction *transaction, unsigned table, size_t slot, struct span bits,

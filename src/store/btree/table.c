@@ -37,8 +37,8 @@ static bool is_beyond(const uint64_t *key, const uint64_t *last, size_t words)
     return last && compare_keys(key, last, words) > 0;
 }
 
-static int seek(struct store *store, unsigned table, uint64_t *key, const uint64_t *last,
-                void *value)
+int table_seek(struct store *store, unsigned table, uint64_t *key, const uint64_t *last,
+               void *value)
 {
     const struct table_root *shape = &store->root.tables[table];
     size_t words = shape->key_words;
@@ -71,11 +71,6 @@ static int seek(struct store *store, unsigned table, uint64_t *key, const uint64
     return 0;
 }
 
-int table_seek(struct store *store, unsigned table, uint64_t *key, void *value)
-{
-    return seek(store, table, key, NULL, value);
-}
-
 int viola_get(struct viola_node *node, unsigned table, const uint64_t *key, void *value)
 {
     struct store *store = store_of(node);
@@ -88,7 +83,7 @@ int viola_seek(struct viola_node *node, unsigned table, uint64_t *key, const uin
 {
     struct store *store = store_of(node);
 
-    return seek(store, layer_table(store, table), key, last, value);
+    return table_seek(store, layer_table(store, table), key, last, value);
 }
 
 struct object_key {

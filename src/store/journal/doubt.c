@@ -14,7 +14,7 @@ int doubts_load(struct store *store)
     struct span span;
     int err;
 
-    for (uint64_t slot = 0; !(err = table_seek(store, TABLE_DOUBTS, &slot, &span)); slot++) {
+    for (uint64_t slot = 0; !(err = table_seek(store, TABLE_DOUBTS, &slot, NULL, &span)); slot++) {
         if (slot >= MOST_DOUBTS)
             return VIOLA_CORRUPT;
         note_doubt(store, slot, span);

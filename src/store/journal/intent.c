@@ -266,7 +266,7 @@ int intents_recover(struct store *store, bool has_tail)
     for (size_t i = 0; !err && i < flights; i++)
         if (!is_empty(header->all_flights[i]))
             err = doubt_add(store, header->all_flights[i]);
-    for (uint64_t slot = 0; !err && !(err = table_seek(store, TABLE_INTENTS, &slot, &span));)
+    for (uint64_t slot = 0; !err && !(err = table_seek(store, TABLE_INTENTS, &slot, NULL, &span));)
         err = convert_intent(store, slot, span, has_tail && !store->tail.header->has_failed_flush);
     return err == -ENOENT ? 0 : err;
 }

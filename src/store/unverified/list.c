@@ -4,16 +4,6 @@
  */
 #include "store/journal/transaction.h"
 
-static int find_run(struct store *store, struct span blocks, struct span *run)
-{
-    return bitmap_find_run(store, TABLE_STALE, UNVERIFIED_SLOT, blocks, run);
-}
-
-static struct span blocks_touched(uint64_t offset, uint64_t length)
-{
-    return (struct span){offset / BLOCK_BYTES, divide_up(offset + length, BLOCK_BYTES)};
-}
-
 /* The node's last block may be short. */
 static struct span blocks_covered(const struct viola_node *node, uint64_t offset, uint64_t length)
 {
@@ -51,7 +41,7 @@ static int list_blocks(struct store *store, struct span blocks)
         uint64_t row_end = align_up(blocks.start + 1, BITMAP_ROW_BITS);
         struct span gap = {blocks.start, min_u64(row_end, blocks.end)}, listed;
 
-        err = find_run(store, gap, &listed);
+        err = bitmap_find_run(store, TABLE_STALE, UNVERIFIED_SLOT, gap, &listed);
         blocks.start = err ? gap.end : listed.end;
         gap.end = err ? gap.end : listed.start;
         if (!err || err == -ENOENT)
@@ -65,7 +55,8 @@ static int unlist_blocks(struct store *store, struct span blocks)
     struct span run;
     int err;
 
-    while (!(err = find_run(store, blocks, &run)) && !(err = change_run(store, run, false)))
+    while (!(err = bitmap_find_run(store, TABLE_STALE, UNVERIFIED_SLOT, blocks, &run)) &&
+           !(err = change_run(store, run, false)))
         blocks.start = run.end;
     return err == -ENOENT ? 0 : err;
 }
@@ -115,7 +106,9 @@ int viola_set_unverified(struct viola_node *node, uint64_t offset, uint64_t leng
 static int find_listed(struct viola_node *node, struct span blocks, struct span *run)
 {
     struct span around = node->unverified.around;
-    int err = node->unverified.blocks ? find_run(store_of(node), blocks, run) : -ENOENT;
+    int err = node->unverified.blocks
+                  ? bitmap_find_run(store_of(node), TABLE_STALE, UNVERIFIED_SLOT, blocks, run)
+                  : -ENOENT;
 
     if (!spans_overlap(around, blocks) || (err ? err != -ENOENT : run->start < around.start))
         return err;
@@ -155,7 +148,7 @@ int store_count_unverified(struct store *store)
 
     *summary = (struct unverified){0};
     for (uint64_t key = bitmap_key(UNVERIFIED_SLOT, 0); key < UINT64_MAX;) {
-        int err = table_seek(store, TABLE_STALE, &key, row);
+        int err = table_seek(store, TABLE_STALE, &key, NULL, row);
 
         if (err && err != VIOLA_CORRUPT)
             return err == -ENOENT ? 0 : err;
