@@ -16,6 +16,9 @@ from support.daemon import Daemon
 from support.guest import OLDEST_KERNEL, Guest
 from support.network import CORE, Etcd, Network, leave_the_real_network
 
+# Each boot is slow, so the quick suite has only this file of the guest's tests, on one kernel.
+QUICK_GUEST_FILE = "test_nbd_client.py"
+
 leave_the_real_network()
 # GCC 12's leak check misreads the thread-local storage of a loaded plugin now and then, and crashes
 # (google/sanitizers issue 1322).
@@ -41,6 +44,8 @@ def pytest_collection_modifyitems(items):
         if item.path.parent.name == "guest":
             # Emulated, beside two others, and the first of a file pays for the boot.
             item.add_marker(pytest.mark.timeout(900))
+            if item.path.name != QUICK_GUEST_FILE or guest_of(item)[1] != OLDEST_KERNEL:
+                item.add_marker(pytest.mark.slow)
         if shared & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
     items.sort(key=lambda item: (item.path.parent.name != "guest",

@@ -42,6 +42,7 @@ def test_a_careless_layer_is_caught_and_its_seed_replays(new_folder, mistake, ve
     assert_caught(careless(new_folder(), mistake), verdict, "--fault", "none")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text, mistake, fault, verdict", [
     (TOUCHY, "gives-up", "none", UNEXPLAINED.format("write")),
     (TOUCHY, "claims-full", "none", UNEXPLAINED.format("write") + ": No space"),

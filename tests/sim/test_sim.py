@@ -27,12 +27,14 @@ def test_a_stack_keeps_the_promises(stack):
     assert not list(HERE.glob("*.img"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(2 if IS_SANITIZED else 8))
 def test_a_random_graph_keeps_the_promises(number, new_folder):
     report = simulate(*compose.write_graph(number, new_folder()), "--seeds", 2)
     assert int(re.search(r"(\d+) reads checked", report)[1]) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in HERE.glob("found/*.conf")))
 def test_a_seed_that_once_failed_passes(name):
     config = HERE / f"found/{name}.conf"

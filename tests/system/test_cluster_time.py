@@ -87,6 +87,7 @@ def by_copy(etcd, backup):
     return restore
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("back_up, has_seen_the_drop", [(by_snapshot, False), (by_copy, True)])
 def test_a_dropped_leg_is_not_believed_after_etcd_is_restored(storage, new_cluster, new_folder,
                                                               back_up, has_seen_the_drop):

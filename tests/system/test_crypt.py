@@ -220,6 +220,7 @@ def set_cipher(image, name):
     overwrite(image, 8, name.ljust(32, b"\0"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spoil, state, cause", [
     (lambda v: (v.folder / "key").write_text("wrong"), "locked", "the key is wrong"),
     (lambda v: (v.folder / "key").write_text(KEY + "\n"), "locked", "ends in a newline"),
@@ -258,6 +259,7 @@ def test_keys_come_and_go_online_but_never_the_last(viola):
     assert holds_data(viola)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["luks1", "luks2"])
 @pytest.mark.parametrize("verb", ["add-key", "remove-key"])
 def test_a_power_cut_at_any_point_of_a_key_change_keeps_the_other_key(viola, verb, version):
@@ -283,6 +285,7 @@ def test_a_power_cut_at_any_point_of_a_key_change_keeps_the_other_key(viola, ver
     assert 3 < after < 98 and opens_with(viola.image, "second") == (verb == "add-key")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts", [1, 2])
 def test_a_header_that_power_cuts_leave_half_rewritten_mends_itself(viola, starts):
     """A new node changes the header's graph, so the start writes both copies."""
@@ -311,6 +314,7 @@ def test_a_header_that_power_cuts_leave_half_rewritten_mends_itself(viola, start
     assert 6 < after < 98 and opens_with(viola.image, KEY)
 
 
+@pytest.mark.slow
 def test_an_init_cut_off_at_any_point_can_be_repeated(viola):
     for after in (2, 4, 60, *range(140, 156)):
         viola.image.unlink(missing_ok=True)

@@ -34,6 +34,7 @@ def open_flags(viola, path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 511, 513, 4095, 4097, 65536, 1000003])
 @pytest.mark.parametrize("direct", ["yes", "no"])
 def test_every_byte_of_an_image_of_any_size(viola, size, direct):
@@ -153,6 +154,7 @@ def test_it_waits_for_a_dying_predecessors_lock(viola):
     assert "locked" not in viola.log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["file", "device"])
 def test_another_daemons_disk_is_refused_until_it_is_free(new_daemon, request, kind):
     first, second = new_daemon(), new_daemon()

@@ -76,6 +76,7 @@ IMPOSSIBLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", IMPOSSIBLE)
 def test_an_impossible_edit_is_refused_and_a_start_serves_the_last_good_graph(viola, kind):
     good, edit, cause = IMPOSSIBLE[kind]
@@ -86,6 +87,7 @@ def test_an_impossible_edit_is_refused_and_a_start_serves_the_last_good_graph(vi
     assert viola.status()["health"] == 0 and has_data(viola)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before, after", [
     (crypt("n", "a"), crypt("n", "a") + "cipher = aes-cbc-plain64\n"),
     ("[slice n]\non = a\n", "[slice n]\non = a\noffset = 4M\n"),
@@ -112,6 +114,7 @@ REMAPPED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", REMAPPED)
 def test_no_verb_writes_by_another_cipher_or_a_moved_slice(viola, kind):
     layers, old, new = REMAPPED[kind]
@@ -177,6 +180,7 @@ def test_all_but_the_refused_layers_follow_the_file(viola):
     assert viola.connect().is_read_only() and has_data(viola)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layers, is_served", [
     ("[slice new]\non = md\noffset = 8M\n[pass top]\non = new\n", False),
     (crypt("new", "md") + "[pass top]\non = new\n", False),
@@ -217,6 +221,7 @@ WEAKER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WEAKER)
 def test_a_weaker_child_is_taken_only_if_the_config_says_so(viola, kind):
     beneath, top, children, cause = WEAKER[kind]
@@ -228,6 +233,7 @@ def test_a_weaker_child_is_taken_only_if_the_config_says_so(viola, kind):
     viola.configure(edit).ctl("init")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beneath, source, cause", [(MIRROR, "m", BARE), (SECRET, "ca", PLAIN)],
                          ids=["bare", "plain"])
 def test_a_move_to_a_weaker_place_is_allowed_once(viola, beneath, source, cause):
@@ -313,6 +319,7 @@ def test_a_hierarchy_that_was_formatted_weak_opens_without_the_key(viola):
     viola.ctl("apply")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit, forced", [
     (array(), "md"), (array(level=4), "md"), (array(level=4), "sa"), (array(level=4), "tank"),
     (array(level=4).replace("md", "renamed"), "renamed"),
@@ -336,6 +343,7 @@ def test_force_overwrites_a_new_member_beside_those_that_serve(viola):
     assert has_data(viola)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_running", [False, True])
 def test_force_names_the_volumes_and_asks_on_a_terminal(viola, is_running):
     def unexported(**keys):

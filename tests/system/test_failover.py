@@ -26,6 +26,7 @@ def storage(new_storage):
     return [new_storage(), new_storage()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drill", DRILLS)
 def test_no_acknowledged_write_is_lost_and_no_old_one_lands(storage, new_cluster, drill):
     drill(new_cluster().start(mirror(storage) + POOL))
@@ -87,6 +88,7 @@ def test_an_owner_without_clients_gives_way_once_a_job_finds_its_storage_gone(st
     eventually(lambda: cluster.serves(new))
 
 
+@pytest.mark.slow
 def test_two_owners_cannot_each_go_on_with_one_leg(storage, new_cluster):
     cluster = new_cluster().start(mirror(storage) + POOL)
     with witnessed(cluster) as witness:
@@ -104,6 +106,7 @@ def test_two_owners_cannot_each_go_on_with_one_leg(storage, new_cluster):
         cluster.hosts[new].ctl("fail", "mirror", "s1")
 
 
+@pytest.mark.slow
 def test_a_leg_that_the_last_owner_dropped_is_not_believed(storage, new_cluster):
     cluster = new_cluster().start(mirror(storage) + POOL)
     with witnessed(cluster) as witness:
@@ -117,6 +120,7 @@ def test_a_leg_that_the_last_owner_dropped_is_not_believed(storage, new_cluster)
         cluster.network.heal()
 
 
+@pytest.mark.slow
 def test_without_a_majority_owners_go_on_until_a_member_fails(storage, new_cluster):
     cluster = new_cluster().start(mirror(storage, "1s") + POOL)
     with witnessed(cluster) as witness:
@@ -167,6 +171,7 @@ def test_a_storage_server_remembers_the_epoch(storage, new_cluster):
     assert storage[0].connect().pread(BLOCK, 0) == bytes(BLOCK)
 
 
+@pytest.mark.slow
 def test_the_example_with_a_mirrored_cache(storage, new_cluster):
     text = (ROOT / "conf/cluster.conf").read_text()
     shared = text[text.index("# Shared"):].replace("[export db]", "[export e]")

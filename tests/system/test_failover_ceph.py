@@ -21,6 +21,7 @@ def ceph(module_site):
         yield cluster
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drill", DRILLS)
 def test_no_acknowledged_write_is_lost_and_no_old_one_lands(ceph, new_cluster, drill):
     image = ceph.create("64M")

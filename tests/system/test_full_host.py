@@ -99,6 +99,7 @@ ON_FULL_HOST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stack", ON_FULL_HOST)
 def test_after_a_crash_on_a_full_host_all_can_be_read(mount, viola, stack):
     host = mount("-t", "tmpfs", "-o", "size=192M", "none")
@@ -124,6 +125,7 @@ def test_after_a_crash_on_a_full_host_all_can_be_read(mount, viola, stack):
     assert not data or client.pread(len(data), 0) == data
 
 
+@pytest.mark.slow
 def test_a_log_on_a_full_pool_opens_for_reading_after_an_orderly_stop(viola):
     """A snapshot makes even an overwrite need space."""
     config = POOL.replace("on = p/v", "on = l/v").replace("v 16M", "v 48M\nvolume = other 1G")

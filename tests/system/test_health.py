@@ -180,6 +180,7 @@ def test_a_hook_that_hangs_holds_nothing_up(viola):
     assert not [pid for pid in pids.read_text().split() if os.path.exists(f"/proc/{pid}")]
 
 
+@pytest.mark.slow
 def test_repeated_errors_are_limited(viola):
     viola.start(MIRROR).config.write_text("[daemon]\nrun-dir = run\n[nonsense x]")
     for _ in range(150):

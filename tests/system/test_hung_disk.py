@@ -57,6 +57,7 @@ def sick_disk(request, fuse_image, server, loop_device):
     return image, fuse if request.param == "file-system" else server.process
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sick_disk, wrapper", [
     ("image", []), ("image", [BUILD / "tests/deny-io-uring"]), ("file-system", []), ("device", []),
 ], indirect=["sick_disk"], ids=["image", "image-on-threads", "file-system", "device"])

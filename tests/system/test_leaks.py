@@ -65,6 +65,7 @@ def test_a_plain_child_is_refused_above_a_volume_in_use(viola):
     assert "as plain text" in viola.ctl("init", expect=1).stderr and holds_data(viola)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [disk("y") + crypt("x", "y"), "[memory x]\nsize = 32M\n"],
                          ids=["encrypted", "ram"])
 @pytest.mark.parametrize("kind", ["write-through", "checksum"])
@@ -130,6 +131,7 @@ def test_what_the_daemon_creates_is_private_under_any_umask(viola):
 POOL = "[pool tank]\non = {}\n{}\n[export all]\non = tank/*\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far_text, keys, is_sent", [
     (disk("d") + POOL.format("d", ""), "", False),
     (disk("d") + POOL.format("d", ""), "allow-weaker = yes", True),

@@ -80,6 +80,7 @@ def bare(route):
     return route + "[export e]\non = held\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", ROUTES)
 def test_a_kernel_partition_is_held_like_a_slice_of_its_disk(viola, device, held):
     hold(viola, ROUTES[held].format(device))

@@ -33,6 +33,7 @@ def take_snapshots(viola, names):
             assert "error" not in json.load(control.makefile("rb"))
 
 
+@pytest.mark.slow
 def test_nbdinfo_lists_every_snapshot(viola):
     names = [f"s{index}" for index in range(1000)]
     take_snapshots(viola.start(CONFIG), names)
@@ -56,6 +57,7 @@ def test_a_handshake_may_go_on_while_it_makes_progress(viola):
     assert silent.is_closed()
 
 
+@pytest.mark.slow
 @pytest.mark.also_unsanitized
 def test_lists_that_nobody_reads_stay_within_memory(viola):
     count = 3000

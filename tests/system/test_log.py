@@ -23,6 +23,7 @@ def fill_up(client, step=64 * KIB):
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count, parity, compress", [
     (1, 0, "none"), (2, 1, "lz4"), (3, 2, "none"), (5, 1, "zstd"), (16, 2, "none")])
 def test_it_serves_any_request_and_keeps_the_data(viola, count, parity, compress):
@@ -63,6 +64,7 @@ def test_a_flush_costs_each_member_one_flush_and_is_rolled_forward(viola):
     assert log.start().read(MIB) == data
 
 
+@pytest.mark.slow
 def test_a_full_log_refuses_new_data_and_does_everything_else(viola):
     log = Log(viola, 3, size="8M").create()
     data = fill_up(log.client)
@@ -78,6 +80,7 @@ def test_a_full_log_refuses_new_data_and_does_everything_else(viola):
     assert log.scrub() == (0, 0)
 
 
+@pytest.mark.slow
 def test_the_cleaner_leaves_cold_data_alone(viola):
     """Once the cold blocks are apart, overwrites of the hot ones hardly move any."""
     log = Log(viola, 3, size="16M").create()
@@ -95,6 +98,7 @@ def test_the_cleaner_leaves_cold_data_alone(viola):
     assert log.read(len(data)) == hot + data[len(hot):]
 
 
+@pytest.mark.slow
 def test_a_full_map_refuses_new_rows_and_takes_other_writes(viola):
     log = Log(viola, 8, size="8M").create()
     rows = 0
@@ -173,6 +177,7 @@ def test_disks_are_resized_and_deleted_and_their_space_returns(viola):
     assert log["live"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words, cause", [
     ("create r/db 1G", "taken"), ("create r/a@b 1G", "not a valid name"),
     ("create r/x 0", "above zero"), ("create r/x 2E", "at most 1 EiB"),
@@ -209,6 +214,7 @@ def test_small_children_and_another_parity_are_refused(viola):
     assert "misread" in log["reason"]
 
 
+@pytest.mark.slow
 def test_a_pool_on_a_logical_disk(viola):
     log = Log(viola, keys="compress = lz4\nvolume = under 24M\n[pool tank]\non = r/under\n"
               "volume = v 8M\n[export tank]\non = tank/*").create()
@@ -242,6 +248,7 @@ def test_a_stripe_is_not_reused_under_a_read(viola):
     assert block.to_bytearray() == data[:BLOCK]
 
 
+@pytest.mark.slow
 def test_a_stripe_is_not_reused_while_a_power_cut_could_bring_it_back(viola):
     log = Log(viola, 3, keys="buffer = 512K", size="4000K").create()
     size = log["capacity"] * 9 // 10 // BLOCK * BLOCK

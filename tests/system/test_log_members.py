@@ -15,6 +15,7 @@ def has_settled(log):
     return log["state"] == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count, parity", [(3, 1), (4, 2)])
 def test_any_members_up_to_the_parity_can_go_with_a_power_cut(viola, count, parity):
     log = Log(viola, count, parity).create()
@@ -46,6 +47,7 @@ def test_losing_more_gives_errors_and_the_data_returns_with_the_members(viola):
     assert log.read(len(data)) == data
 
 
+@pytest.mark.slow
 def test_rot_is_repaired_by_a_read_and_by_a_scrub(viola):
     log = Log(viola).create()
     data = log.fill()
@@ -108,6 +110,7 @@ def test_a_spare_gets_only_the_live_data(viola):
     assert log.restart_without(0, 1).read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parity", [0, 1])
 def test_children_are_added_and_retired_under_load(viola, parity):
     log = Log(viola, 3, parity).create()
@@ -175,6 +178,7 @@ STORAGE = """
 """
 
 
+@pytest.mark.slow
 def test_two_hosts_on_four_servers_of_which_one_is_killed(new_daemon):
     servers = [new_daemon().start(STORAGE) for _ in range(4)]
     hosts = []

@@ -74,6 +74,7 @@ def show_another_stripe(log, member):
     overwrite(log.image(member), at - BLOCK, bytes(header) + OLD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize("member", [0, 1])
 def test_a_scrub_does_not_believe_the_first_valid_header(viola, count, member):

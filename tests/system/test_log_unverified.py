@@ -36,6 +36,7 @@ def put_in_doubt(viola, log, data, rots):
     return member
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parity, rots", [(0, False), (1, False), (1, True)])
 def test_a_listed_block_is_confirmed_or_repaired(viola, parity, rots):
     log = Log(viola, 3, parity, beneath="checksum").create()
@@ -47,6 +48,7 @@ def test_a_listed_block_is_confirmed_or_repaired(viola, parity, rots):
     viola.ctl("health")
 
 
+@pytest.mark.slow
 def test_a_wrong_block_stays_listed_until_parity_can_restore_it(viola):
     log = Log(viola, 3, beneath="checksum").create()
     data = bytes(log.fill(MIB))

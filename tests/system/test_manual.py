@@ -19,6 +19,7 @@ def host(new_folder, cleanup):
     return Host(new_folder(), cleanup)
 
 
+@pytest.mark.slow
 def test_the_runbook(host):
     steps = blocks("docs/runbook.md", "sh")
     monday, tuesday = os.urandom(20 * MIB), os.urandom(64 * KIB)
@@ -76,6 +77,7 @@ def test_the_runbook(host):
     assert not any(steps.values())
 
 
+@pytest.mark.slow
 def test_coming_from_other_tools(host):
     data = {name: os.urandom(4 * MIB) for name in ("vm.img", "disk.img", "home")}
     for name, contents in data.items():
@@ -92,6 +94,7 @@ def test_coming_from_other_tools(host):
 EXAMPLES = sorted({path.name for path in (ROOT / "conf").glob("*.conf")} - {"cluster.conf"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_each_example_starts(host, name):
     """test_failover.py starts cluster.conf, and the guest's tests attach devices."""
@@ -110,6 +113,7 @@ def test_each_example_starts(host, name):
     assert host.ctl("health").stdout == "all is well\n" and host.status()["exports"]
 
 
+@pytest.mark.slow
 @pytest.mark.unsanitized("the packages hold the plain build")
 @pytest.mark.parametrize("source", ["package", "cmake"])
 def test_an_installed_tree_runs_the_demo_by_its_own_instructions(viola, source):
@@ -133,6 +137,7 @@ def test_an_installed_tree_runs_the_demo_by_its_own_instructions(viola, source):
     assert str(ROOT) not in open(f"/proc/{viola.process.pid}/maps").read()
 
 
+@pytest.mark.slow
 def test_a_new_layer_builds_passes_its_test_and_goes_live(host):
     host.config.write_text("[memory m]\nsize = 1M\n[export e]\non = m\n")
     host.sh("systemctl start viola; violactl new-layer my-count")
@@ -148,6 +153,7 @@ def test_a_new_layer_builds_passes_its_test_and_goes_live(host):
     assert "File exists" in host.sh("violactl new-layer srv", expect=1).stderr
 
 
+@pytest.mark.slow
 def test_the_layer_of_the_tutorial(host):
     page = "docs/writing-a-layer.md"
     assert len((ROOT / page).read_text().splitlines()) < 150

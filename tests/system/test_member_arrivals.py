@@ -20,6 +20,7 @@ def with_spare(viola, kind, keys):
             else Array(viola, "1", 2, keys=keys, spares=1)).create()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["raid", "log"])
 def test_a_late_member_keeps_its_place_and_clients_do_not_wait_for_it(viola, kind):
     array = with_spare(viola, kind, "timeout = 1h")
@@ -34,6 +35,7 @@ def test_a_late_member_keeps_its_place_and_clients_do_not_wait_for_it(viola, kin
     assert array.restart_without(0).read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["raid", "log"])
 def test_the_spare_takes_over_from_a_member_that_does_not_come(viola, kind):
     array = with_spare(viola, kind, "timeout = 3s")
@@ -43,6 +45,7 @@ def test_the_spare_takes_over_from_a_member_that_does_not_come(viola, kind):
     assert array.restart_without(0).read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stack", ["[cache r]\non = a\nwith = b", "[concat r]\non = a b",
                                    "[raid r]\nlevel = 0\non = a b"])
 def test_a_stack_without_redundancy_takes_a_late_disk_by_itself(viola, stack):
@@ -91,6 +94,7 @@ class RemoteMember:
         self.viola.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [1, 5])
 @pytest.mark.parametrize("absence", ["at a start", "until the next start", "while running"])
 def test_a_remote_member_without_a_label_rejoins(cleanup, viola, level, absence):
@@ -108,6 +112,7 @@ def test_a_remote_member_without_a_label_rejoins(cleanup, viola, level, absence)
     array.assert_has(noise(4 * MIB, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contents", [bytes(16 * MIB), noise(16 * MIB, 2)], ids=["blank", "used"])
 def test_another_disk_behind_the_same_address_is_not_the_member(cleanup, viola, contents):
     array = RemoteMember(viola, cleanup, 1)
@@ -120,6 +125,7 @@ def test_another_disk_behind_the_same_address_is_not_the_member(cleanup, viola, 
     array.assert_has(noise(4 * MIB))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mirror", "checksums", "parity", "log"])
 def test_a_replacement_may_be_one_percent_smaller(viola, kind):
     size = 1024 * MIB
@@ -139,6 +145,7 @@ def test_a_replacement_may_be_one_percent_smaller(viola, kind):
     assert array.client.pread(MIB, end) == noise(MIB, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, size",
                          [("mirror", 62), ("parity", 70), ("apart", 62), ("log", 300)])
 def test_a_replacement_needs_only_the_bytes_that_are_used(viola, kind, size):

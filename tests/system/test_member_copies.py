@@ -42,6 +42,7 @@ def assert_is_rebuilt(array, member, data, is_labelled):
     assert array.restart_without(1 - member).read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
 @pytest.mark.parametrize("level, member", [("1", 0), ("1", 1), ("5", 0)])
 @pytest.mark.parametrize("end", ["kill", "cut_power", "stop"])
@@ -58,6 +59,7 @@ def test_a_copy_from_before_the_last_flush_is_not_served(viola, end, level, memb
         assert_is_rebuilt(array.start(), member, data, is_labelled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
 @pytest.mark.parametrize("level", ["1", "5"])
 def test_a_copy_from_just_before_the_member_went_out_gets_everything(viola, level, is_labelled):
@@ -76,6 +78,7 @@ def test_a_copy_from_just_before_the_member_went_out_gets_everything(viola, leve
     assert_is_rebuilt(array, 0, data, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
 @pytest.mark.parametrize("level", ["1", "5"])
 def test_a_copy_that_lacks_only_unflushed_writes_is_not_served(viola, level, is_labelled):
@@ -98,6 +101,7 @@ def test_a_copy_of_a_member_of_a_log_does_not_cost_the_redundancy(viola):
     assert log.restart_without(1).read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_labelled, end", [(True, "kill"), (True, "stop"), (False, "cut_power")])
 def test_a_copy_that_the_array_cannot_do_without_waits_for_a_person(viola, is_labelled, end):
     array = create(viola, "1", is_labelled)
@@ -110,6 +114,7 @@ def test_a_copy_that_the_array_cannot_do_without_waits_for_a_person(viola, is_la
     assert viola.connect().pread(4 * MIB, 0) == noise(4 * MIB)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
 @pytest.mark.parametrize("end", ["kill", "cut_power"])
 def test_the_members_themselves_are_not_taken_for_copies(viola, end, is_labelled):
@@ -144,6 +149,7 @@ def completed_flushes(array, member):
         return int.from_bytes(image.read(8), "little")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pool", "stripes"])
 @pytest.mark.parametrize("is_labelled, end, flushes", [
     (True, "cut_power", True), (True, "kill", False), (True, "stop", False),
@@ -161,6 +167,7 @@ def test_without_redundancy_a_copy_of_one_member_is_refused(viola, kind, is_labe
     assert array.start().read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pool", "stripes"])
 def test_flushes_that_share_a_count_still_get_one(viola, kind):
     array = create_without_redundancy(viola, kind)
@@ -195,6 +202,7 @@ def test_a_copy_from_before_a_pool_had_a_second_disk_is_refused(viola):
     assert "older copy" in viola.start().node("r")["reason"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pool", "stripes"])
 @pytest.mark.parametrize("is_labelled", [True, False], ids=["labelled", "unlabelled"])
 def test_without_redundancy_the_members_are_not_taken_for_copies(viola, kind, is_labelled):

@@ -62,6 +62,7 @@ def is_well(viola):
     return all(node["state"] == "ok" for node in viola.status()["nodes"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stack", STACKS)
 def test_disks_that_have_traded_paths_serve_through_apply_and_restart(viola, stack):
     text, names = STACKS[stack]
@@ -79,6 +80,7 @@ def test_disks_that_have_traded_paths_serve_through_apply_and_restart(viola, sta
     eventually(lambda: is_well(viola))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_running", [True, False])
 @pytest.mark.parametrize("dead, alive", ["ab", "ba"])
 def test_a_disk_that_has_a_dead_ones_path_serves_and_gets_a_new_partner(viola, dead, alive,

@@ -104,6 +104,7 @@ def test_holes_are_skipped_and_old_bytes_beneath_them_go(viola):
     assert (client.pread(4, 2**39 + 12345), client.pread(4, 50 * MIB)) == (b"data", bytes(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["stop", "kill", "cut_power"])
 def test_it_resumes_where_it_was(viola, end):
     data = filled(viola)
@@ -154,6 +155,7 @@ def test_a_destination_that_fails_during_the_copy_ends_it_until_apply(viola):
     assert image(viola, "new") == b"mark" + data[4:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["write-error", "flush-error", "loss"])
 def test_a_failure_after_completion_forbids_the_switch_even_across_a_crash(viola, kind):
     client = complete(viola)
@@ -205,6 +207,7 @@ def locked(path):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mishap", [missing, locked])
 def test_a_destination_that_does_not_open_leaves_the_source_serving(viola, mishap):
     complete(viola)
@@ -244,6 +247,7 @@ def test_a_move_that_was_given_up_starts_from_the_beginning(viola):
     assert image(viola, "old") == image(viola, "new")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_given_up", [True, False])
 def test_a_destination_that_has_found_another_use_is_not_overwritten(viola, is_given_up):
     complete(viola)

@@ -89,6 +89,7 @@ def test_least_queue_avoids_a_slow_path(viola, wires):
     viola.stop()
 
 
+@pytest.mark.slow
 def test_fio_verifies_across_fail_over_and_fail_back(viola, wires):
     viola.start(paths())
     fio = viola.fio("--size=4M", "--bs=16k", "--loops=12")

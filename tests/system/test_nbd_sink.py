@@ -111,6 +111,7 @@ def test_unflushed_writes_are_sent_again(viola, forgetful, daemon_dies_too):
     viola.stop()
 
 
+@pytest.mark.slow
 def test_fio_verifies_across_restarts_of_a_server_that_forgets(viola, forgetful):
     serve(viola, forgetful.uri, "buffer = 1M")
     fio = viola.fio("--size=8M", "--bsrange=4k-256k", "--loops=30")
@@ -288,6 +289,7 @@ def test_a_wrong_config_is_refused(viola, config, cause):
     assert cause in viola.configure(config).ctl("check", expect=2).stderr
 
 
+@pytest.mark.slow
 def test_a_mirror_with_a_remote_leg_copies_only_what_it_missed(viola, new_daemon, cleanup):
     storage = new_daemon().start(STORAGE.format(size="128M"))
     wire = Relay(viola.folder / "way.sock", storage.socket)

@@ -31,6 +31,7 @@ def kinds(plan):
     return [layer["type"] for layer in plan["layers"]]
 
 
+@pytest.mark.slow
 def test_the_plan_with_everything(viola):
     key = viola.folder / 'a "key"'
     key.touch(0o600)
@@ -52,6 +53,7 @@ def test_the_plan_with_everything(viola):
     assert viola.connect("tank-snapshots/db@monday").pread(6, 0) == b"secret"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes, options, level, survives", [
     ([GIB], [], None, 0),
     ([GIB, GIB], [], 1, 1),

@@ -19,6 +19,7 @@ def allocated(viola):
     return {path.stem: path.stat().st_blocks * 512 for path in viola.folder.glob("*.img")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", ["", "chunk = 4K", "metadata = m\n[disk m]\npath = m\nsize = 64M"])
 def test_a_volume_takes_any_request(viola, keys):
     viola.start(config(f"volume = db 2M\n{keys}"))
@@ -109,6 +110,7 @@ def test_a_full_pool_does_all_but_allocate(viola):
     settle(viola)
 
 
+@pytest.mark.slow
 def test_scattered_blocks_fill_the_pool_before_its_maps_run_out(viola):
     client = viola.start(config("volume = db 1T", {"a": "24M"})).connect("all/db")
     count = next(n for n in range(9999) if error_of(client.pwrite, DATA[:4 * KIB], n * 32 * MIB))
@@ -118,6 +120,7 @@ def test_scattered_blocks_fill_the_pool_before_its_maps_run_out(viola):
     assert settle(viola)["used"] == 0
 
 
+@pytest.mark.slow
 def test_nothing_is_lost_once_everything_is_deleted(viola):
     viola.start(config("", {"a": "256M", "b": "256M"}))
     empty, images = viola.node("tank"), sum(allocated(viola).values())
@@ -200,6 +203,7 @@ def test_init_creates_volumes_without_a_daemon_too(viola):
     assert viola.connect("all/db").pread(MIB, 0) == DATA
 
 
+@pytest.mark.slow
 def test_bad_commands_are_refused_and_change_nothing(viola):
     viola.start(config("volume = db 1G\nvolume = other 1G")).ctl("snapshot", "tank/db@s")
     before = [node["name"] for node in viola.status()["nodes"]]
@@ -246,6 +250,7 @@ def test_a_child_grows_online(viola):
     assert fill(client, end) > end + 44 * MIB
 
 
+@pytest.mark.slow
 def test_a_child_is_evacuated_under_load_and_leaves(viola):
     viola.start(config("volume = db 4M\nvolume = busy 24M", {"a": "64M"}))
     client, versions = viola.connect("all/db"), []

@@ -2,6 +2,8 @@
 
 import struct
 
+import pytest
+
 from support import KIB, MIB, eventually
 from support.daemon import error_of
 from support.images import flip, pages_of
@@ -90,6 +92,7 @@ def test_an_evacuation_saves_all_but_what_cannot_be_read(viola):
     assert client.pread(MIB, 0) == DATA[:5 * BLOCK] + bytes(BLOCK) + DATA[6 * BLOCK:]
 
 
+@pytest.mark.slow
 def test_the_maps_of_a_trim_do_not_take_what_is_reserved(viola):
     viola.start(config("volume = db 1G\nvolume = safe 8M reserve", {"a": "48M"}))
     client = viola.connect("all/db")
@@ -111,6 +114,7 @@ def test_a_reserved_volume_waits_for_the_space_that_a_rollback_frees(viola):
     viola.connect("all/safe").pwrite(DATA * 8, 0)
 
 
+@pytest.mark.slow
 def test_too_little_memory_refuses_a_snapshot_and_never_the_pool(viola):
     viola.start(config("volume = db 1G\nvolume = later 1G"), "memory = 12M")
     for turn in range(256):

@@ -31,6 +31,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.unsanitized("a spoiled layer may trip the sanitizers first")
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_caught(new_folder, mistake):

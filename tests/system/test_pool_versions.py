@@ -151,6 +151,7 @@ class Family:
             if self.versions[a].get(block) != self.versions[b].get(block)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("VIOLA_POOL_SEEDS", 2))))
 def test_contents_figures_and_differences_are_exact_after_any_history(viola, seed):
     family = Family(viola.start(config()), seed)

@@ -45,6 +45,7 @@ def test_clients_that_never_read_slow_only_themselves(viola):
         assert hogs[0].reply()[0] == 0 and hogs[0].receive(lengths[0])
 
 
+@pytest.mark.slow
 def test_under_pressure_a_client_that_reads_nothing_is_dropped(viola):
     viola.start(CONFIG.format(""), "memory = 8M")
     idle = viola.connect()

@@ -25,6 +25,7 @@ def bears(level, lost):
     return len(lost) <= {"0": 0, "1": count - 1, "6": 2, "evenodd": 2}.get(level, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", LEVELS)
 def test_every_loss_that_a_level_bears_is_read_back_and_the_next_is_refused(viola, level):
     array = Array(viola, level, size="4M").create()
@@ -53,6 +54,7 @@ def test_every_loss_that_a_level_bears_is_read_back_and_the_next_is_refused(viol
                 assert digests(viola.folder) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, lost", [("6", (0, 31)), ("evenodd", (3, 30)), ("5", (17,))])
 def test_the_widest_arrays_recover(viola, level, lost):
     array = Array(viola, level, 32, size="4M", chunk="4K").create()
@@ -60,6 +62,7 @@ def test_the_widest_arrays_recover(viola, level, lost):
     assert array.restart_without(*lost).read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, chunk", [("5", "4K"), ("3", "1M"), ("6", "2M"), ("chained", "2M")])
 def test_the_smallest_and_large_chunks_work(viola, level, chunk):
     array = Array(viola, level, size="8M", chunk=chunk).create()
@@ -67,12 +70,14 @@ def test_the_smallest_and_large_chunks_work(viola, level, chunk):
     assert array.restart_without(1).read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", LEVELS)
 def test_a_level_holds_its_share_of_the_members(viola, level):
     array = Array(viola, level, size="1G").create()
     assert 0.94 < array["size"] / (LEVELS[level][1] * 1024 * MIB) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, keys", [("5", ""), ("6", "journal = no"), ("10", ""), ("3", "")])
 def test_a_member_that_fails_under_load_fails_no_request(viola, level, keys):
     array = Array(viola, level, keys=keys, spares=1).create()
@@ -85,6 +90,7 @@ def test_a_member_that_fails_under_load_fails_no_request(viola, level, keys):
     assert array.scrub() == (0, 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner, width", [("5", 3), ("6", 4)])
 def test_arrays_nest(viola, inner, width):
     text = "[raid top]\nlevel = 0\non = a b\n[export e]\non = top\n"
@@ -151,6 +157,7 @@ def test_old_records_are_not_repeated_over_a_stripe_that_was_trimmed_and_written
     assert array.start().read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, chunks, reads", [
     ("5", 6, 0), ("5", 1, 2), ("5", 2, 3), ("5", 4, 2), ("5", 5, 1),
     ("6", 5, 0), ("6", 1, 3), ("6", 4, 1), ("evenodd", 1, 3),

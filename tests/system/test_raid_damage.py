@@ -22,6 +22,7 @@ def spoil(array, place, kind="read-error"):
     array.inject(place[0], kind, place[1], 4096)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", REDUNDANT)
 def test_rot_beneath_is_served_from_redundancy_and_rewritten(viola, level):
     array = Array(viola, level, beneath="checksum").create()
@@ -89,6 +90,7 @@ def test_blocks_that_rotted_together_heal_as_they_are_written(viola):
     assert array.restart_without(0).read(MIB) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, count, offsets", [("5", 4, [0, CHUNK]), ("1", 2, [0])])
 def test_a_bad_sector_during_a_rebuild_costs_one_block(viola, level, count, offsets):
     array = Array(viola, level, count, spares=1).create()
@@ -151,6 +153,7 @@ def crash_with_a_torn_write(array, offset=0):
     return data, data[:offset] + new + data[offset + 4096:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["1", "10", "chained"])
 def test_what_a_torn_mirror_gives_stays_when_a_leg_is_lost(viola, level):
     array = Array(viola, level).create()
@@ -173,6 +176,7 @@ def tear_parity(array):
     return noise(4096, 1) + old[4096:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["3", "4", "5", "6", "evenodd"])
 def test_a_power_cut_and_a_lost_member_leave_no_write_hole(viola, level):
     array = Array(viola, level).create()
@@ -218,6 +222,7 @@ def test_an_array_that_fails_in_the_middle_of_a_write_loses_no_block(viola):
     assert viola.connect().pread(MIB, 0) == data and array["lost-blocks"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys_afterwards", ["journal = no", ""])
 def test_without_a_journal_parity_is_resynced(viola, keys_afterwards):
     array = Array(viola, "5", keys="journal = no").create()
@@ -262,6 +267,7 @@ def fill_up(folder):
     run("dd", "if=/dev/zero", f"of={folder}/filler", "bs=1M", expect=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, keys, lost, chunks", [
     ("1", "", (), 1), ("5", "", (), 1), ("5", "", (), 3), ("5", "", (1,), 1),
     ("5", "journal = no", (1,), 1), ("6", "", (1,), 1), ("6", "journal = no", (), 3),

@@ -40,6 +40,7 @@ def advised(viola):
     return re.findall(r"violactl ([^;\n]*)", viola.ctl("health", expect=1).stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, count", UNDECIDABLE)
 def test_a_scrub_that_cannot_tell_rewrites_nothing_until_a_person_chooses(viola, level, count):
     array, data, (member,) = rotten_array(viola, level, count, 0)
@@ -57,6 +58,7 @@ def test_a_scrub_that_cannot_tell_rewrites_nothing_until_a_person_chooses(viola,
     assert array.scrub()[2] == 0 and array["disputed-blocks"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, count", UNDECIDABLE)
 def test_overwriting_ends_a_dispute(viola, level, count):
     array, data, _ = rotten_array(viola, level, count, 0)
@@ -81,6 +83,7 @@ def test_a_write_into_a_disputed_stripe_keeps_the_choice_open(viola, written):
     assert array.read(MIB) == expected and array.restart_without(2).read(MIB) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, count, copies", [
     ("1", 3, [0]), ("1", 3, [2]), ("1", 5, [0, 1]), ("6", 5, [0]), ("evenodd", 5, [0])])
 def test_a_majority_or_two_checks_find_the_rotten_member(viola, level, count, copies):
@@ -163,6 +166,7 @@ def cut_power_after_flushed_writes(array):
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, count, keys, beneath", [
     ("1", 2, "", "checksum"), ("10", 4, "", "checksum"), ("5", 4, "", "checksum"),
     ("1", 3, "", "fault"), ("6", 5, "journal = no", "fault")])

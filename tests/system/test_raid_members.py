@@ -37,6 +37,7 @@ def test_labels_decide_the_slots(viola):
     assert array.start().read(len(data)) == data and array["state"] == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", REDUNDANT)
 def test_a_spare_takes_over_at_once_and_gets_only_stripes_in_use(viola, level):
     array = Array(viola, level, spares=1).create()
@@ -50,6 +51,7 @@ def test_a_spare_takes_over_at_once_and_gets_only_stripes_in_use(viola, level):
     assert_needs_only(array, data, 0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["1", "5", "chained"])
 def test_a_member_that_comes_back_is_not_believed_and_gets_only_what_it_missed(viola, level):
     array = Array(viola, level, size="64M", chunk="64K").create()
@@ -276,6 +278,7 @@ def test_mirror_halves_that_ran_apart_wait_for_a_person(viola):
     assert_needs_only(array, noise(2 * MIB, 1), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["0", "1", "5", "interleaved"])
 def test_a_replacement_is_copied_from_the_old_member(viola, level):
     array = Array(viola, level, keys="write-mostly = m1 m2" if level == "1" else "").create()
@@ -309,6 +312,7 @@ def test_a_replacement_that_is_too_small_is_refused(viola):
     assert array.read(MIB) == data and array["state"] == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["another array", "a clone", "noise"])
 def test_a_foreign_member_is_left_alone(viola, new_daemon, source):
     array = Array(viola, "5").create()
@@ -328,6 +332,7 @@ def test_a_foreign_member_is_left_alone(viola, new_daemon, source):
     assert digests(viola.folder)[array.image(3)] == before[array.image(3)]
 
 
+@pytest.mark.slow
 def test_a_rebuild_shows_its_progress_and_resumes_after_a_crash(viola):
     array = Array(viola, "1", 2, spares=1, size="96M", chunk="1M").create()
     data = array.fill(80 * MIB)
@@ -342,6 +347,7 @@ def test_a_rebuild_shows_its_progress_and_resumes_after_a_crash(viola):
     assert_needs_only(array, data, 0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["0", "1", "5", "chained"])
 def test_an_array_grows_with_its_members(viola, level):
     array = Array(viola, level, size="8M").create()
@@ -370,6 +376,7 @@ def test_an_array_grows_when_its_last_small_member_is_replaced(viola):
     assert array.read(len(data)) == data
 
 
+@pytest.mark.slow
 def test_a_mirror_gains_and_loses_legs_under_load(viola):
     array = Array(viola, "1", 2, size="32M").create()
     data = array.fill(8 * MIB)

@@ -216,6 +216,7 @@ def test_requests_time_out_and_it_comes_back(viola, ceph):
     assert ceph.contents(image) == b"c" * 4 * KIB + b"a" * (MIB - 4 * KIB) + bytes(15 * MIB)
 
 
+@pytest.mark.slow
 def test_a_silent_cluster_holds_up_neither_stop_nor_start(viola, ceph):
     section = ceph.section("far", ceph.create(), "timeout = 2s")
     client = serve(viola, section)

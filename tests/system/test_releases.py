@@ -43,6 +43,7 @@ def release(viola, keys=f"{SIZE}, {KIND}", schema="", text=None):
     return viola.start(text, "layer-dir = .").node("m")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys, opens", [
     (f"{KIND}, {SIZE}", True),
     (f"{SIZE}, {KIND.replace('a|b', 'c|a|b')}", True),
@@ -79,6 +80,7 @@ def test_a_member_that_has_missed_a_raise_does_not_let_the_old_release_in(viola)
     assert "needs a newer plugin" in release(viola)["reason"]
 
 
+@pytest.mark.slow
 def test_values_that_trade_places_are_another_layout(viola):
     keys, config = f"{KIND}, {SIZE}, {MORE}", CONFIG + "size = {}\nmore = {}"
     release(viola, keys, text=config.format(256, 512))

@@ -16,6 +16,7 @@ def pair(new_daemon):
     return Pair(new_daemon(), new_daemon())
 
 
+@pytest.mark.slow
 def test_writes_holes_resizes_and_rollbacks_carry_over(pair):
     near, far, chance = pair.near, pair.far, random.Random(1)
     for turn in range(14):

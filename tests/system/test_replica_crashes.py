@@ -98,16 +98,19 @@ def storm(pair, disks, turns):
         assert settle(viola)["used"] == pair.near.node("tank/db")["used"]
 
 
+@pytest.mark.slow
 def test_kills_and_cut_wires(new_daemon):
     storm(Pair(new_daemon(), new_daemon(), config("volume = db 16M")), {}, 24)
 
 
+@pytest.mark.slow
 def test_power_cuts(volatile, new_daemon):
     (near_config, near_disk), (far_config, far_disk) = volatile("volume = db 16M"), volatile("")
     pair = Pair(new_daemon(), new_daemon(), near_config, far_config)
     storm(pair, {pair.near: near_disk, pair.far: far_disk}, 16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["near", "far", "wire"])
 def test_what_has_arrived_is_not_sent_again(new_daemon, side):
     pair = Pair(new_daemon(), new_daemon())

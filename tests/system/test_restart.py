@@ -96,6 +96,7 @@ def test_clients_caught_in_the_middle_go_on(viola):
     assert replies == {(0, i): data[i * MIB:(i + 1) * MIB] for i in range(4)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage, code, cause", [
     (lambda v: replace(v.programs / "violad", b"garbage"), 1, "cannot run"),
     (lambda v: replace(v.programs / "violad", b"#!/bin/sh\nexit 0"), 1, "does not start"),

@@ -30,6 +30,7 @@ def copied(viola, elsewhere):
     return [shutil.copy(image, elsewhere.folder) for image in sorted(viola.folder.glob("*.img"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_moved", [False, True])
 @pytest.mark.parametrize("host", [
     "[slice raw]\non = a\noffset = 1M\nsize = 24M\n[slice own]\non = a\noffset = 25M\n"
@@ -80,6 +81,7 @@ def test_an_upper_label_does_not_stand_in_for_a_lower_one_that_is_gone(viola):
     assert "no Viola label" in viola.ctl("scan", viola.folder / "a.img", expect=1).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_moved", [False, True])
 @pytest.mark.parametrize("text", [MIRROR, CHECKED], ids=["mirror", "checked"])
 def test_an_old_clone_gives_neither_its_path_nor_its_config(viola, new_daemon, text, is_moved):

@@ -200,6 +200,7 @@ def test_multipath_leaves_a_sick_path(loop_device, cleanup, viola, sickness):
     viola.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errno", ["EINVAL", "EIO", "EPERM", "ENOSPC"])
 @pytest.mark.parametrize("stack", ["mirror", "checksums", "plain"])
 def test_rejected_discards_and_zeroing_cost_nothing(nbdkit, viola, stack, errno):

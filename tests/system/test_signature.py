@@ -73,6 +73,7 @@ def test_members_and_spares_of_the_first_release_get_a_signature(viola):
     assert [signatures(image) for image in images] == [["PMBR"]] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stack, found, is_old", [
     *(("mirror", found, False) for found in REUSES),
     ("mirror", "a partition table (dos)", True),
@@ -110,6 +111,7 @@ def test_a_reused_member_comes_back_only_by_force_and_is_rebuilt(viola):
     assert signatures(image) == ["PMBR"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wipe", WIPES)
 def test_a_wiped_disk_that_is_needed_waits_for_accept(viola, wipe):
     wipe(written(viola, POOL))
@@ -136,6 +138,7 @@ def test_an_accept_for_another_reason_leaves_a_wiped_member_out(viola):
     assert image.read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0, 20, 100, 450, 511, 4 * KIB + 20])
 def test_a_rotten_bit_in_the_first_front_needs_no_person(viola, offset):
     image = written(viola, POOL)

@@ -110,6 +110,7 @@ def assert_within_memory(viola):
     assert IS_SANITIZED or viola.memory("VmHWM") < MEMORY + 32 * MIB
 
 
+@pytest.mark.slow
 @pytest.mark.also_unsanitized
 @pytest.mark.timeout(SECONDS + 600)
 def test_the_deep_stack_keeps_its_data_and_stays_flat(viola):
@@ -130,6 +131,7 @@ def test_the_deep_stack_keeps_its_data_and_stays_flat(viola):
     assert IS_SANITIZED or samples[-1][1] <= samples[count // 2][1] + 8 * MIB
 
 
+@pytest.mark.slow
 def test_a_thousand_clients_of_the_deep_stack_stay_within_memory(viola):
     soak = Soak(start(viola))
     clients = [Wire(viola).go() for _ in range(1000)]

@@ -27,6 +27,7 @@ def remount(folder, mode):
     run("mount", "-o", f"remount,{mode}", folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damaged_files_stop_only_a_mirror_that_lacks_a_leg(viola, damage):
     def spoil():

@@ -107,6 +107,7 @@ def test_an_interrupted_init_can_be_repeated(viola):
     assert "formatted" in viola.configure(faulty.format("none")).ctl("init").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text, spoil, cause", [
     (ONE, lambda v, a: v.configure(ONE.replace("on = a", "on = a\nhash = md5")), "hash = crc32c"),
     (ONE, lambda v, a: v.configure(THIN), "belongs to the checksum node 'c'"),
@@ -273,6 +274,7 @@ def test_a_journal_damaged_beyond_its_copies_is_not_replayed_in_silence(viola):
     assert holds_data(viola)
 
 
+@pytest.mark.slow
 def test_it_grows_under_a_client_and_takes_back_growth_that_fails(viola):
     sliced = "[disk a]\npath = a.img\nsize = 1G\n[slice s]\non = a\nsize = {}\n" \
         "[checksum c]\non = s\n[export e]\non = c\n"
@@ -291,6 +293,7 @@ def test_it_grows_under_a_client_and_takes_back_growth_that_fails(viola):
     assert holds_data(viola.start()) and viola.connect().pread(4096, 879 * MIB) == DATA[:4096]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer, room", [
     ("[checksum c]\non = a\nhash = md5", 1900), ("[thin c]\non = a\nsize = 2G", 2048),
 ])
@@ -325,6 +328,7 @@ def test_stores_on_stores_fit_a_fibers_stack(viola):
     assert holds_data(viola)
 
 
+@pytest.mark.slow
 def test_the_allocator_runs_full_and_gives_everything_back(viola):
     client = viola.start(THIN).connect()
     filled = []

@@ -50,6 +50,7 @@ def good(viola):
     return client
 
 
+@pytest.mark.slow
 @pytest.mark.also_unsanitized
 @pytest.mark.parametrize("length", [16 * KIB, MIB])
 def test_a_thousand_clients_that_stop_reading(viola, good, length):
@@ -62,6 +63,7 @@ def test_a_thousand_clients_that_stop_reading(viola, good, length):
             assert client.reply()[0] == 0 and client.receive(length) == DATA[:length]
 
 
+@pytest.mark.slow
 @pytest.mark.also_unsanitized
 @pytest.mark.parametrize("length, sent", [(64 * KIB, 1), (64 * KIB, 9000), (200 * KIB, 100001)])
 def test_a_thousand_clients_that_stop_within_a_write(viola, good, length, sent):

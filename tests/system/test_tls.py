@@ -52,6 +52,7 @@ def test_libnbd_reads_back_what_it_wrote(viola, authority, keys, kind):
     assert "warning" not in viola.log
 
 
+@pytest.mark.slow
 def test_nbdcopy_keeps_many_requests_in_flight(viola, keys):
     viola.start(CONFIG, PSK)
     uri = f"nbds+unix://alice@/e?socket={viola.socket}&tls-psk-file={keys}"
@@ -166,6 +167,7 @@ def test_check_refuses_unsafe_settings(viola, daemon, message):
     assert "viola.conf:6: " in error and message in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, content, message", [
     ("pki/server-cert.pem", None, "No such file"),
     ("pki/server-cert.pem", "nonsense", "is not a certificate"),

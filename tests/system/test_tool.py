@@ -37,6 +37,7 @@ def on_terminal(viola, *arguments, **environment):
     return Terminal(BUILD / "violactl", "-c", viola.config, *arguments, **environment)
 
 
+@pytest.mark.slow
 def test_every_verb_has_help_and_json(viola):
     viola.start(CONFIG)
     verbs = json.loads(viola.ctl("--help", "--json").stdout)["verbs"]
@@ -54,6 +55,7 @@ def test_every_verb_has_help_and_json(viola):
             "error" not in answer), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words, hint", [
     (["stauts"], "did you mean 'status'?"),
     (["snapshto", "tank/db@a"], "did you mean 'snapshot'?"),

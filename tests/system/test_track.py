@@ -125,6 +125,7 @@ def test_damaged_stamps_cost_the_marks_and_no_write(viola):
     assert is_all_changed(viola, "m")
 
 
+@pytest.mark.slow
 def test_bad_marks_are_refused(viola):
     viola.start(config()).ctl("mark", "t", "taken")
     for verb, name, cause in [("mark", "taken", "taken"), ("mark", "a b", "not a valid name"),

@@ -67,6 +67,7 @@ def roll_back(viola):
     viola.ctl("accept", "top")
 
 
+@pytest.mark.slow
 @each_top
 @pytest.mark.parametrize("end", ["stop", "kill", "cut_power"])
 def test_an_image_that_another_program_wrote_is_noticed(viola, top, end):
@@ -146,6 +147,7 @@ def test_a_config_that_writes_around_a_slice_is_noticed(viola, top, around):
     assert not remembers(viola, top) and read(viola) == NEW
 
 
+@pytest.mark.slow
 @each_top
 @pytest.mark.parametrize("between", BETWEEN)
 def test_a_rollback_is_noticed_at_any_depth(viola, top, between):

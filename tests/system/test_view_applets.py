@@ -54,6 +54,7 @@ QUERIES = {
 }
 
 
+@pytest.mark.slow
 def test_one_file_has_many_views_that_agree_with_sqlite(viola):
     tree = make_image(viola.folder, {"a.csv": as_csv(orders(150000))})
     viola.start(DISK + SMALL_CACHE + "".join(
@@ -131,6 +132,7 @@ def test_apply_refuses_wrong_arguments(viola, words, reason):
     assert reason in viola.ctl("apply", expect=1).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", ["zstd", "gzip"])
 def test_compression_agrees_with_the_real_tools(viola, tool):
     data = compressible(9 * MIB + 2)
@@ -267,6 +269,7 @@ def key_frames(file):
             in zip(frames, times, hashes, strict=True) if frame["key_frame"]], len(frames)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, codec", [("a.mp4", "libx264"), ("a.mkv", "libx264"),
                                          ("a.ts", "libx264"), ("a.webm", "libvpx"),
                                          ("a.avi", "mpeg4")])

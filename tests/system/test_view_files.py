@@ -211,6 +211,7 @@ def test_refresh_follows_a_file_system_that_was_written(viola):
     assert fetch(viola, "v/changed") == fetch(viola, "v/added") == b"newer"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["ext2", "ext4"])
 def test_damage_anywhere_leaves_the_daemon_serving(viola, system):
     files = {f"d{n % 3}/f{n}": {9000 * part: b"x" * 1500 for part in range(n)} for n in range(20)}

@@ -22,6 +22,7 @@ def image(viola):
     return DISK + view("good", "/a", "compress", "decompress")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deed, reason", [
     ("crash", r"it crashed \(Segmentation fault\)"),
     ("abort", r"it crashed \(Aborted\)"),

@@ -12,6 +12,7 @@ from support.views import DISK, compressible, fetch, make_image, view
 pytestmark = pytest.mark.also_unsanitized
 
 
+@pytest.mark.slow
 def test_many_pipelines_stay_within_memory(viola):
     data, names = compressible(4 * MIB), [f"{number}" for number in range(16)]
     make_image(viola.folder, {f"{name}/f": data for name in names}, size="128M")

@@ -116,6 +116,7 @@ def test_a_wildcard_follows_the_volumes_own_export(server, rule):
     assert only_reads(server, A, "all/w") and holder.write() == neighbour.write() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["e", "all/w"])
 @pytest.mark.parametrize("event", ["kill", "cut_power", "stop", "restart", "lost connection"])
 def test_the_hold_waits_for_its_host(server, event, name):
