@@ -43,6 +43,7 @@ enum viola_name_rule {
 VIOLA_API int viola_parse_volume(struct viola_node *node, const char *text, unsigned rules,
                                  const char **name);
 
+/* The `run` functions of the verbs `create`, `delete` and `resize`. They may wait. */
 VIOLA_API int viola_run_create(struct viola_node *node, struct viola_job *job, const void *given);
 VIOLA_API int viola_run_delete(struct viola_node *node, struct viola_job *job, const void *given);
 VIOLA_API int viola_run_resize(struct viola_node *node, struct viola_job *job, const void *given);

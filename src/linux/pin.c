@@ -14,7 +14,6 @@
 #include "base/log.h"
 #include "linux/driver.h"
 #include "runtime/buffer.h"
-#include "runtime/extra_memory.h"
 
 #define HEAP_RESERVE (4 * MIB)
 

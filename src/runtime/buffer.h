@@ -12,10 +12,10 @@ size_t buffer_pool_available(void);
 /* Gives the memory of unused buffers back. */
 void buffer_pool_shrink(void);
 
-/* Make the pool and the reserves resident. buffer_pool_populate() is slow; any thread may call
- * it. */
+/* Make memory resident. buffer_pool_populate() is slow, and any thread may call it. */
 void buffer_pool_populate(void);
 void buffer_reserves_populate(void);
+void extra_memory_populate(void); /* from viola_map_extra(); may wait */
 
 /* Woken whenever a buffer returns. */
 extern struct wait_queue buffer_returned;

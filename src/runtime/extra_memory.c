@@ -1,9 +1,7 @@
 /* extra_memory.c: memory that a layer's keys ask for beyond `memory`. */
-#include "runtime/extra_memory.h"
-
 #include <sys/mman.h>
 
-#include "runtime/wait.h"
+#include "runtime/buffer.h"
 
 /* This header lies in the page before the layer's memory. */
 struct mapping {

@@ -10,7 +10,8 @@ from support.host import Host, blocks
 
 
 @pytest.mark.unsanitized("the packages hold the plain build")
-@pytest.mark.parametrize("route", ["apt install", "cmake --install"])
+@pytest.mark.parametrize("route", [pytest.param("apt install", marks=pytest.mark.slow),
+                                   "cmake --install"])
 def test_the_first_steps_work_after_installing(new_folder, cleanup, route):
     *routes, steps = blocks("README.md", "sh")["Install"]
     assert len(routes) == 2 and route in "".join(routes)
