@@ -27,5 +27,5 @@ void error_prefix(struct error *error, const char *format, ...) PRINTF(2);
 /* Sets the text and yields the negative of `code`. */
 #define FAIL(error, code, ...) (error_format((error), __VA_ARGS__), -(code))
 
-/* The same for errno, whose description is appended. */
+/* Like FAIL() with the current errno, whose description is appended to the text. */
 int fail_errno(struct error *error, const char *format, ...) PRINTF(2);

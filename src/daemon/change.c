@@ -60,7 +60,7 @@ static int load_config(const json_t *request, struct checked_config **checked,
     return loading.result;
 }
 
-/* Of the change in progress, in a cluster. */
+/* The change in progress, as it is published to a cluster. */
 static struct publication publication;
 
 struct joining {
@@ -124,7 +124,7 @@ static bool loses_device(const struct export *export, const struct export_config
             (next->device_index != ANY_DEVICE && next->device_index != devices_index_of(export)));
 }
 
-/* Exports are doomed first, so that no client can arrive behind the check. */
+/* Exports are marked for retirement first, so that no client can arrive after the check. */
 static int check_clients(const struct plan *plan, struct error *error)
 {
     int err = 0;
@@ -184,7 +184,7 @@ static size_t note_access(const struct plan *plan)
     return count;
 }
 
-/* An old listener can be in a new one's way, as 127.0.0.1 is in the way of every address. */
+/* An old listener can block a new one, as one on 127.0.0.1 blocks one on all addresses. */
 static int open_listeners(const struct settings *settings, struct error *error)
 {
     int err = listeners_open(&self.server, settings, false, error);
@@ -211,7 +211,7 @@ static bool is_init(const json_t *request)
     return strcmp(json_member_text(request, "verb"), "init") == 0;
 }
 
-/* What `init` forces is the format of the nodes that it names. */
+/* `init --force` only forces the formatting of the nodes that it names. */
 static bool harms_clients(const json_t *request)
 {
     return json_member_is_true(request, "force") && !is_init(request);
@@ -320,7 +320,7 @@ int follow_cluster(const json_t *shared, uint64_t revision, struct error *error)
     return err;
 }
 
-/* Unless the file has news for the cluster, only its own sections count. */
+/* Unless the file changes the cluster's shared config, only its local sections count. */
 static int consult_cluster(struct checked_config **checked, const json_t *request,
                            struct error *error)
 {

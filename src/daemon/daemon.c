@@ -71,7 +71,7 @@ static int start(struct error *error)
     self.graph.on_retire = disconnect_clients;
     self.graph.check_unused = check_export_unused;
     self.graph.on_retry_wanted = wake_main_fiber;
-    self.graph.on_health_change = monitor_stir;
+    self.graph.on_health_change = monitor_wake;
     self.graph.on_event = event_add;
     events_start();
     event_add("daemon", "", "",
@@ -140,7 +140,7 @@ static void serve(void)
     while (!self.must_stop) {
         wait_until(&self.changed,
                    graph_needs_retry(&self.graph) ? viola_now() + RETRY_INTERVAL : FOREVER);
-        /* What keeps breaking must not keep the thread busy. */
+        /* A node that keeps failing must not keep the thread busy. */
         viola_sleep(self.must_stop ? 0 : RETRY_DELAY);
         mutex_lock(&self.graph.changing);
         if (!self.must_stop && graph_retry(&self.graph))
@@ -150,7 +150,7 @@ static void serve(void)
     }
 }
 
-/* A stop cannot be told from the first half of `systemctl restart`. */
+/* Hands sockets and RAM disks to systemd, since a stop may be the first half of a restart. */
 static void leave_with_systemd(void)
 {
     struct handover handover;

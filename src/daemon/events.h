@@ -28,4 +28,4 @@ void hook_finish(uint64_t last_id, uint64_t deadline);
 
 /* monitor.c: turns changes of the nodes' health into events. */
 void monitor_start(void);
-void monitor_stir(void);
+void monitor_wake(void);

@@ -1,4 +1,7 @@
-/* monitor.c: only the node that causes a trouble gets an event, and not those that lie on it. */
+/*
+ * monitor.c: turns changes of health into events. Only the node that causes a problem gets an
+ * event, and the nodes above it do not.
+ */
 #include <string.h>
 
 #include "base/text.h"
@@ -10,17 +13,18 @@
 #include "graph/volume/volume.h"
 #include "store/hooks.h"
 
-static struct wait_queue stirred;
-static bool is_stirred;
+static struct wait_queue health_changed;
+static bool has_news;
 
-void monitor_stir(void)
+void monitor_wake(void)
 {
-    is_stirred = true;
-    wake_all(&stirred);
+    has_news = true;
+    wake_all(&health_changed);
 }
 
-/* The words for a member that is out change as it is tried again, and a share as it is written. */
-static uint64_t essence_of(const struct viola_node *node, const struct advice *advice)
+/* Hashes what identifies a problem. The text will not do for a member that is out, since it changes
+ * with each retry, nor for a full node, whose percentage changes with each write. */
+static uint64_t hash_problem(const struct viola_node *node, const struct advice *advice)
 {
     const char *problem = node_problem(node);
 
@@ -29,36 +33,37 @@ static uint64_t essence_of(const struct viola_node *node, const struct advice *a
     return problem ? hash_text(0, advice->reason.text) : 0;
 }
 
-static void look_at(struct viola_node *node)
+static void report_changes(struct viola_node *node)
 {
     const char *state = node_state_name(node);
     struct advice advice;
-    bool has_trouble = node_advise(node, &advice), is_own = has_trouble && advice.cause == node;
+    bool has_problem = node_advise(node, &advice), is_own = has_problem && advice.cause == node;
     bool is_only_full = is_own && node_is_nearly_full(node) && !node_problem(node);
     const char *kind = is_only_full                       ? "space"
                        : strcmp(state, "rebuilding") == 0 ? "rebuild"
                                                           : "failure";
-    uint64_t trouble = is_own ? hash_number(hash_text(0, kind), essence_of(node, &advice)) : 0;
+    uint64_t problem_hash =
+        is_own ? hash_number(hash_text(0, kind), hash_problem(node, &advice)) : 0;
 
-    if (is_own && trouble != node->health.reported_problem)
+    if (is_own && problem_hash != node->health.reported_problem)
         event_add(kind, node->name, state, advice.reason.text);
-    else if (!has_trouble && node->health.reported_problem)
+    else if (!has_problem && node->health.reported_problem)
         event_add("recovery", node->name, state, "it is well again");
-    if (is_own || !has_trouble)
-        node->health.reported_problem = trouble;
+    if (is_own || !has_problem)
+        node->health.reported_problem = problem_hash;
 }
 
 /* In the middle of a change, nodes are closed for no fault of theirs. */
 static void watch(void *unused)
 {
     for (;;) {
-        while (!is_stirred || self.graph.changing.is_locked)
-            wait_on(is_stirred ? &self.graph.changing.unlocked : &stirred);
-        is_stirred = false;
+        while (!has_news || self.graph.changing.is_locked)
+            wait_on(has_news ? &self.graph.changing.unlocked : &health_changed);
+        has_news = false;
         list_for_each (struct viola_node, node, &self.graph.nodes)
             if (!self.must_stop && !(self.graph.startup != STARTUP_DONE && node_is_remote(node)) &&
                 !node_awaits_size(node))
-                look_at(node);
+                report_changes(node);
         if (!self.must_stop)
             fallback_record();
     }
@@ -66,6 +71,6 @@ static void watch(void *unused)
 
 void monitor_start(void)
 {
-    is_stirred = true;
+    has_news = true;
     fiber_start(watch, NULL);
 }

@@ -32,7 +32,7 @@ struct viola_node *request_node(const char *name, json_t *reply)
     return NULL;
 }
 
-/* For `tank/db`, whether or not that exists, it is `tank`. */
+/* For `tank/db` this gives the node `tank`, whether or not the volume exists. */
 struct viola_node *request_owner(const char *name, json_t *reply)
 {
     char *first = must_format("%.*s", name ? (int)strcspn(name, "/") : 0, name ? name : "");
@@ -101,7 +101,7 @@ void run_accept(const json_t *request, json_t *reply)
     mutex_unlock(&self.graph.changing);
 }
 
-/* The node itself, or the one beneath it that it waits for. */
+/* The locked node beneath that this node waits for, or else this node. */
 static struct viola_node *lowest_locked(struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
@@ -163,7 +163,7 @@ void run_layer_verb(const json_t *request, json_t *reply)
 
     free(directory);
     viola_secret_free(secret);
-    /* The main fiber may have taken up the news, and still be opening nodes. */
+    /* The main fiber may have noticed the new volumes first, and still be opening nodes. */
     if (self.graph.has_news || self.graph.volume_change_count != volume_change_count) {
         mutex_lock(&self.graph.changing);
         if (!self.must_stop && graph_retry(&self.graph))

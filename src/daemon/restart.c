@@ -86,7 +86,8 @@ static int try_program(json_t *demands, bool opens_disks, struct error *error)
     return err ? err : await_verdict(&child, error);
 }
 
-/* The other paths must not be written before the next process has learnt of them. */
+/* The other paths to the disk must not be written before the next process knows of the stray
+ * writes. */
 static bool is_path_with_stray_writes(const struct viola_node *sink)
 {
     list_for_each (struct viola_node, node, &self.graph.nodes)
@@ -97,7 +98,7 @@ static bool is_path_with_stray_writes(const struct viola_node *sink)
 }
 
 /* Sinks that serve nobody and may be slow to fail. Clients must not wait while they are tried. */
-static json_t *list_troubled_sinks(void)
+static json_t *list_failing_sinks(void)
 {
     json_t *names = json_array();
 
@@ -134,7 +135,7 @@ static json_t *list_demands(bool is_forced)
         cluster_hooks ? document_save_part(&self.graph.checked->config.document, false) : NULL,
         "run-dir", json_bytes(settings->run_dir), "state-dir", json_bytes(settings->state_dir),
         "nodes", nodes, "exports", exports, "addresses", addresses, "deferred",
-        list_troubled_sinks());
+        list_failing_sinks());
 }
 
 static void set_fd_flags(const struct handover *handover, int flags)

@@ -11,7 +11,7 @@
 #include "graph/io/export.h"
 #include "graph/volume/volume.h"
 
-/* The running daemon holds these, and will hand them over or close them. */
+/* Whether the running daemon listens on this address. It will hand the socket over or close it. */
 static bool is_held(const struct address *address)
 {
     const json_t *held;
