@@ -10,7 +10,12 @@
 
 struct task {
     const struct device *device;
-    bool is_forced;
+    enum {
+        LOCATE,
+        CHECK_UNUSED,
+        DISCONNECT,
+        FORCE_DISCONNECT
+    } action;
     struct error *error;
     int result;
 };
@@ -67,14 +72,6 @@ static void save(void *context)
     free(path);
 }
 
-int device_save(const struct device *device, struct error *error)
-{
-    struct task task = {.device = device, .error = error};
-
-    viola_offload(save, &task);
-    return task.result;
-}
-
 static void remove_files(void *context)
 {
     const struct device *device = context;
@@ -97,63 +94,56 @@ void device_forget(struct device *device)
     device->index = -1;
 }
 
-static void locate(void *context)
+/* A device that the kernel no longer has counts as unused and disconnected. */
+static void ask_kernel(void *context)
 {
     struct task *task = context;
     char *backend = device_backend(task->device);
+    int index = kernel_find(backend, 0);
 
-    task->result = kernel_find(backend, 0);
     free(backend);
+    if (task->action == LOCATE)
+        task->result = index;
+    else if (index >= 0 && task->action == CHECK_UNUSED)
+        task->result = kernel_check_unused(index, task->error);
+    else if (index >= 0)
+        task->result = kernel_disconnect(index, task->action == FORCE_DISCONNECT, task->error);
+}
+
+static int run(void (*work)(void *context), struct task task)
+{
+    viola_offload(work, &task);
+    return task.result;
+}
+
+int device_save(const struct device *device, struct error *error)
+{
+    return run(save, (struct task){device, .error = error});
 }
 
 int device_locate(const struct device *device)
 {
-    struct task task = {.device = device};
-
-    viola_offload(locate, &task);
-    return task.result;
-}
-
-static void check_unused(void *context)
-{
-    struct task *task = context;
-
-    locate(task);
-    task->result = task->result < 0 ? 0 : kernel_check_unused(task->result, task->error);
+    return run(ask_kernel, (struct task){device, LOCATE});
 }
 
 int device_check_unused(const struct device *device, struct error *error)
 {
-    struct task task = {.device = device, .error = error};
-
-    if (device->token)
-        viola_offload(check_unused, &task);
-    return task.result;
-}
-
-static void disconnect(void *context)
-{
-    struct task *task = context;
-
-    locate(task);
-    task->result =
-        task->result < 0 ? 0 : kernel_disconnect(task->result, task->is_forced, task->error);
+    return device->token ? run(ask_kernel, (struct task){device, CHECK_UNUSED, error}) : 0;
 }
 
 int device_disconnect(struct device *device, bool is_forced, struct error *error)
 {
-    struct task task = {.device = device, .is_forced = is_forced, .error = error};
-
     if (!device->token)
         return 0;
     device->is_disconnecting = true;
-    viola_offload(disconnect, &task);
+    int err =
+        run(ask_kernel, (struct task){device, is_forced ? FORCE_DISCONNECT : DISCONNECT, error});
     device->is_disconnecting = false;
-    if (!task.result) {
+    if (!err) {
         log_info("detached /dev/nbd%d", device->index);
         device_forget(device);
     }
-    return task.result;
+    return err;
 }
 
 static void load_record(struct list *found, const char *file)
@@ -168,9 +158,9 @@ static void load_record(struct list *found, const char *file)
     device.record = json_load_file(path, 0, NULL);
     device.name = json_member_interned(json_object_get(device.record, "export"), "name");
 
-    struct task task = {.device = &device, .result = -1};
+    struct task task = {&device, LOCATE, .result = -1};
     if (device.record)
-        locate(&task);
+        ask_kernel(&task);
     device.index = task.result;
     if (device.index >= 0) {
         struct device *copy = memcpy(must_calloc(1, sizeof(device)), &device, sizeof(device));

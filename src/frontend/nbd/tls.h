@@ -50,7 +50,9 @@ bool tls_has_certificate_for(const void *tls, const char *name);
 
 /* Puts the session on its socket. */
 bool tls_stream_open(struct tls *tls);
-void tls_stream_close(struct tls *tls);
+
+/* Drops the records that are not sent, and gives their buffer back. */
+void tls_drop_records(struct tls *tls);
 
 /* Starts a turn, in which OpenSSL may take a bounded amount from the socket. */
 void tls_begin_turn(struct tls *tls);

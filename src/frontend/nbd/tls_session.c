@@ -39,7 +39,7 @@ struct tls *tls_create(struct credentials *credentials, int fd)
 
 void tls_destroy(struct tls *tls)
 {
-    tls_stream_close(tls);
+    tls_drop_records(tls);
     SSL_free(tls->ssl);
     credentials_put(tls->credentials);
     free(tls);

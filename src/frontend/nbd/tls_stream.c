@@ -68,7 +68,7 @@ static const BIO_METHOD *stream_method(void)
     return method;
 }
 
-static void empty_sealed(struct tls *tls)
+void tls_drop_records(struct tls *tls)
 {
     if (tls->sealed && tls->sealed != tls->small_sealed)
         viola_buffer_put(tls->sealed);
@@ -83,18 +83,13 @@ bool tls_stream_open(struct tls *tls)
 
     if (!bio)
         return false;
-    empty_sealed(tls);
+    tls_drop_records(tls);
     BIO_set_data(bio, tls);
     BIO_set_init(bio, true);
     SSL_set_bio(tls->ssl, bio, bio);
     SSL_set_read_ahead(tls->ssl, true);
     SSL_set_default_read_buffer_len(tls->ssl, READ_AHEAD_BYTES);
     return true;
-}
-
-void tls_stream_close(struct tls *tls)
-{
-    empty_sealed(tls);
 }
 
 void tls_begin_turn(struct tls *tls)
@@ -145,7 +140,7 @@ bool tls_flush(struct tls *tls)
         return errno == EAGAIN || errno == EINTR;
     tls->sealed_start += (size_t)sent;
     if (tls->sealed_start == tls->sealed_end)
-        empty_sealed(tls);
+        tls_drop_records(tls);
     return true;
 }
 
