@@ -2,7 +2,6 @@
 #include "graph/change/plan.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/core/identity.h"

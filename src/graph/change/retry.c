@@ -1,5 +1,4 @@
 /* retry.c: the repairs that the graph makes by itself, between changes of the config. */
-#include "base/text.h"
 #include "graph/change/full.h"
 #include "graph/change/graph_life.h"
 #include "graph/change/misplaced.h"

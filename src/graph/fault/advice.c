@@ -1,7 +1,6 @@
 /* advice.c: what is wrong, what is at risk, and how to fix it. */
 #include "graph/fault/advice.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"

@@ -1,5 +1,4 @@
 /* child_io.c: the requests that a layer sends to its children. */
-#include <string.h>
 
 #include "graph/core/store_hooks.h"
 #include "graph/io/request.h"

@@ -23,8 +23,3 @@ void overlay_destroy(struct viola_node *node);
 
 /* May wait. */
 int overlay_submit(struct viola_child *edge, const struct viola_request *request);
-
-static inline int overlay_flush_result(const struct overlay *overlay)
-{
-    return overlay->has_unflushed_writes ? -ENOSPC : 0;
-}

@@ -12,7 +12,6 @@
 #include "graph/fault/loss.h"
 #include "graph/io/overlay.h"
 #include "graph/lien/lien.h"
-#include "runtime/extents.h"
 
 static void count_error(struct viola_node *node, const struct viola_request *request, int err)
 {
@@ -52,7 +51,7 @@ int node_flush(struct viola_node *node)
     const struct viola_request request = {.op = VIOLA_FLUSH};
 
     if (node->overlay)
-        return overlay_flush_result(node->overlay);
+        return node->overlay->has_unflushed_writes ? -ENOSPC : 0;
     /* A link's volume can also be written past the link, through a wildcard export. */
     node->io.last_write += node->volume.target != NULL;
 
@@ -163,7 +162,7 @@ static int node_enter(struct viola_node *node, const struct viola_request *reque
         return 0;
     if (op_changes_data(request->op))
         return change_data(node, request);
-    if (request_is_about_unverified(request))
+    if (request->flags & (REQUEST_FINDS_UNVERIFIED | REQUEST_UNLISTS_UNVERIFIED))
         return store_hooks->unverified(node, request);
     counters_add(&node->io.counters, request);
     return run(node, request, false);

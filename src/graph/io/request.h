@@ -33,11 +33,6 @@ const char *op_name(uint32_t op);
 #define REQUEST_FINDS_UNVERIFIED (UINT32_C(1) << 30)
 #define REQUEST_UNLISTS_UNVERIFIED (UINT32_C(1) << 31)
 
-static inline bool request_is_about_unverified(const struct viola_request *request)
-{
-    return request->flags & (REQUEST_FINDS_UNVERIFIED | REQUEST_UNLISTS_UNVERIFIED);
-}
-
 /* Returns the time, or zero if requests are not timed. */
 static inline uint64_t start_timing(const struct viola_node *node)
 {

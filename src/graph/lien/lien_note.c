@@ -3,7 +3,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/note.h"
 #include "graph/lien/lien.h"

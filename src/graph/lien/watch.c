@@ -11,7 +11,6 @@
 #include "graph/lien/watch.h"
 
 #include <inttypes.h>
-#include <stdio.h>
 
 #include "base/text.h"
 #include "graph/core/graph.h"

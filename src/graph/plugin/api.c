@@ -1,14 +1,12 @@
 /* api.c: what a layer may ask of its node. */
 #include <assert.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/fs.h"
 #include "base/text.h"
 #include "base/units.h"
 #include "graph/core/graph.h"
 #include "graph/plugin/job.h"
-#include "runtime/host.h"
 
 void *viola_state(struct viola_node *node)
 {

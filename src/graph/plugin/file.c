@@ -1,5 +1,4 @@
 /* file.c: a sink's files, through the host. */
-#include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/plugin/job.h"
 #include "runtime/host.h"

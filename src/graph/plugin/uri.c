@@ -1,7 +1,6 @@
 /* uri.c: checks NBD URIs in a config, and makes their paths absolute. libnbd parses them later. */
 #include <ctype.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <viola/layer.h>
 
