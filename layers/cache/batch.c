@@ -3,7 +3,6 @@
  *
  * Clients are locked out of a run only while it is read. A block that they write later stays dirty.
  */
-#include <string.h>
 
 #include "cache.h"
 

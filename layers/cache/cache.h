@@ -324,9 +324,6 @@ int sync_fast(struct cache *cache);
  * the fast node as failing. Does not wait. */
 int note_fast_result(struct cache *cache, int err);
 
-/* Keeps the next open from using the clean blocks. */
-void distrust_clean(struct cache *cache);
-
 /* lien.c */
 
 /* Binds the child before blocks become dirty. Call lien_end_dirtying() afterwards, even on

@@ -1,7 +1,6 @@
 /* destage.c: decides when dirty blocks are written to the child, in the background or for
  * `drain`. */
 #include <inttypes.h>
-#include <string.h>
 
 #include "cache.h"
 

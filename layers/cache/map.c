@@ -1,5 +1,4 @@
 /* map.c: which blocks are in which slots, in the store's tables or in RAM. */
-#include <string.h>
 
 #include "cache.h"
 

@@ -4,7 +4,6 @@
  * Clean blocks are given up at the least doubt. Dirty ones are neither given up nor written to a
  * doubtful child without a person's word.
  */
-#include <string.h>
 
 #include "cache.h"
 

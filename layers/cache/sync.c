@@ -1,9 +1,9 @@
 /* sync.c: flushing the child and the fast node, and recording that either has failed. */
-#include <string.h>
 
 #include "cache.h"
 
-void distrust_clean(struct cache *cache)
+/* Keeps the next open from using the clean blocks. */
+static void distrust_clean(struct cache *cache)
 {
     cache->distrusts_clean = true;
     if (!cache->ram && !cache->is_bypassed && !viola_is_read_only(cache->node))

@@ -1,5 +1,4 @@
 /* transfer.c: copies data between a request and the slots, in as few operations as possible. */
-#include <string.h>
 
 #include "cache.h"
 

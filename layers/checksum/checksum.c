@@ -1,9 +1,6 @@
 /* checksum.c: the layer: its keys, its store, and how it opens. */
-#include <viola/secret.h>
 
 #include "checksum.h"
-
-#include <string.h>
 
 static int checksum_check(struct viola_node *node)
 {

@@ -6,8 +6,6 @@
  */
 #pragma once
 
-#include <viola/layer.h>
-
 #include "hash.h"
 
 #define BLOCK_BYTES UINT64_C(4096)

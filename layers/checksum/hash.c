@@ -3,7 +3,6 @@
 #include <isa-l/crc.h>
 #include <openssl/evp.h>
 #include <sodium.h>
-#include <string.h>
 #include <xxhash.h>
 
 #include "checksum.h"

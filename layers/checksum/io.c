@@ -7,7 +7,6 @@
  *    instead, since its fingerprints must never be taken from whatever the disk holds.
  *  - A block's first fingerprint becomes durable only after its data.
  */
-#include <string.h>
 
 #include "checksum.h"
 

@@ -1,5 +1,4 @@
 /* prints.c: loading and storing runs of fingerprints ("prints" for short). */
-#include <string.h>
 
 #include "checksum.h"
 

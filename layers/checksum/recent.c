@@ -4,7 +4,6 @@
  * A fingerprint is noted before the child is written. So if the daemon dies after the write and
  * before the commit, the block can still be verified.
  */
-#include <string.h>
 
 #include "checksum.h"
 

@@ -1,7 +1,6 @@
 /* scrub.c: the steps of the scrub, and of the job `settle`, which checks what a crash left in
  * doubt. */
 #include <inttypes.h>
-#include <string.h>
 
 #include "checksum.h"
 

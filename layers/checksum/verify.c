@@ -6,7 +6,6 @@
  * fingerprint, and a redundant parent does not trust it.
  */
 #include <inttypes.h>
-#include <string.h>
 
 #include "checksum.h"
 

@@ -4,7 +4,6 @@
 #include <endian.h>
 #include <openssl/provider.h>
 #include <stdio.h>
-#include <string.h>
 #include <strings.h>
 
 static const struct algorithm {

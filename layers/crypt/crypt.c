@@ -2,7 +2,6 @@
 #include "crypt.h"
 
 #include <sodium.h>
-#include <string.h>
 
 static int crypt_check(struct viola_node *node)
 {

@@ -1,7 +1,6 @@
 /* label.c: keeps a copy of the config in a token of the LUKS header. */
 #include <sodium.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "crypt.h"
 

@@ -1,6 +1,5 @@
 /* spawn.c: one run of the helper. */
 #include <stdio.h>
-#include <string.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>

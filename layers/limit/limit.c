@@ -5,7 +5,6 @@
  * throttled writer takes nothing from the total that readers could use.
  */
 #include <stdlib.h>
-#include <string.h>
 #include <sys/queue.h>
 
 #include "gate.h"

@@ -72,9 +72,6 @@ struct group {
     const char *body;
 };
 
-/* Whether log_begin() would return at once, with room for this many blocks. */
-bool log_has_room(const struct log *log, size_t blocks);
-
 /* Waits for room. After that the caller must not wait until it has published the group. */
 int log_begin(struct log *log, struct group *group, uint16_t service, size_t least_blocks);
 void log_add_blocks(struct group *group, uint64_t tag, const void *data, size_t count);

@@ -1,5 +1,4 @@
 /* children.c: I/O to both children, their liens, and ending the move when a child fails. */
-#include <string.h>
 
 #include "move.h"
 

@@ -5,7 +5,6 @@
  * stay until their region has been idle for a while.
  */
 #include <endian.h>
-#include <string.h>
 
 #include "move.h"
 

@@ -4,7 +4,6 @@
  * Nothing is written to the destination meanwhile, since another program may be using it. A
  * client's write makes its region pending instead.
  */
-#include <string.h>
 
 #include "move.h"
 

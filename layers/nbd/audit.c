@@ -6,7 +6,6 @@
  * else is either another writer's data, or older data on a server that has lost its cache. The two
  * look alike, so a person decides.
  */
-#include <stdlib.h>
 
 #include "sink.h"
 

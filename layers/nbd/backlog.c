@@ -4,7 +4,6 @@
  * The backlog outlives the daemon, which can die between any two instructions. So a record is
  * complete before the head moves past it.
  */
-#include <string.h>
 
 #include "sink.h"
 

@@ -1,6 +1,4 @@
 /* contact.c: connecting, making sure that it is the same disk, and connecting again. */
-#include <inttypes.h>
-#include <stdio.h>
 
 #include "sink.h"
 

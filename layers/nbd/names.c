@@ -1,8 +1,6 @@
 /* names.c: naming an export so that every spelling of its URI gives the same name. Blocks. */
 #include <libgen.h>
 #include <netinet/in.h>
-#include <stdlib.h>
-#include <string.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 

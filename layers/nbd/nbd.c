@@ -1,5 +1,4 @@
 /* nbd.c: the config keys, and the handlers, which keep each unflushed write in the backlog. */
-#include <stdlib.h>
 
 #include "sink.h"
 

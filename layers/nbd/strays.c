@@ -4,7 +4,6 @@
  * A Viola server is told to end the old connections, and answers once their writes are over. For
  * any other server the old connections stay open until it answers or closes them; see link.c.
  */
-#include <stdlib.h>
 
 #include "sink.h"
 

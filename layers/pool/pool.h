@@ -17,8 +17,6 @@
  */
 #pragma once
 
-#include <string.h>
-
 #include "format.h"
 
 #define MOST_VERSIONS 20000           /* including deleted versions that are not reclaimed yet */

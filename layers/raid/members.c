@@ -1,5 +1,4 @@
 /* members.c: the array's view of its members: which are in, in sync, or being rebuilt. */
-#include <string.h>
 
 #include "raid.h"
 

@@ -1,9 +1,7 @@
 /* image.c: reaching the cluster and opening the image, with settings that keep the promises. */
-#include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 

@@ -8,7 +8,6 @@
 
 #include <inttypes.h>
 #include <isa-l/crc.h>
-#include <string.h>
 
 enum {
     MBR_BYTES = 512,

@@ -1,6 +1,5 @@
 /* marks.c: the list of marks, and the verbs that change it. */
 #include <stdio.h>
-#include <string.h>
 
 #include "track.h"
 

@@ -10,8 +10,6 @@
  */
 #include "track.h"
 
-#include <string.h>
-
 #define ROW_STAMPS UINT64_C(64)
 #define ROWS_PER_COMMIT 8
 #define ROWS_PER_STEP 1024

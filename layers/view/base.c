@@ -7,7 +7,6 @@
  * data has been read.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "view.h"
 

@@ -1,6 +1,5 @@
 /* cache.c: a class's most recently used chunks. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "view.h"
 

@@ -1,7 +1,6 @@
 /* files.c: publishes a volume for each file that the finder lists, and cleans up at close. */
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <strings.h>
 
 #include "view.h"

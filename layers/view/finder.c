@@ -1,7 +1,6 @@
 /* finder.c: queries to the worker that parses the file system, and the reads that it asks for. */
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "view.h"
 

@@ -1,6 +1,5 @@
 /* memo.c: remembers sizes and traits in a table in `run-dir`. Losing the table costs only time. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "view.h"
 

@@ -5,7 +5,6 @@
  * directories. It also checks views that compete for one path beneath it, since a new view can
  * displace the previous winner.
  */
-#include <string.h>
 
 #include "view.h"
 

@@ -6,7 +6,6 @@
  *
  * All runs but one count against `memory`, so that views work however small that is.
  */
-#include <string.h>
 
 #include "view.h"
 

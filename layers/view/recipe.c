@@ -1,6 +1,5 @@
 /* recipe.c: which applets, in which class, apply beneath which path. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "view.h"
 

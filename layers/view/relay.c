@@ -1,6 +1,5 @@
 /* relay.c: feeding a pipeline its file, and passing messages between its stages. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "view.h"
 

@@ -1,5 +1,4 @@
 /* sizing.c: the pass that finds out how large a file's view is. */
-#include <string.h>
 
 #include "view.h"
 

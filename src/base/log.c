@@ -9,7 +9,6 @@
 #include <unistd.h>
 
 #include "base/command.h"
-#include "base/error.h"
 #include "base/fs.h"
 #include "base/text.h"
 

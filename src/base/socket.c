@@ -10,8 +10,6 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "base/tcp_owner.h"
-
 enum {
     BIND_ATTEMPTS = 200,
     BIND_INTERVAL_US = 10000,

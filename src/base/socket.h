@@ -62,3 +62,7 @@ bool peer_is_in_group(const struct peer *peer, gid_t group);
 
 /* Whether the peer is root, or has this process's user or group. */
 bool peer_is_trusted(const struct peer *peer);
+
+/* Finds the user at the other end of a TCP connection. False if that end is on another host, is in
+ * another network namespace, or has been closed by its process. Does not block. */
+bool tcp_find_owner(int fd, uid_t *owner);

@@ -1,9 +1,7 @@
 /* tcp_owner.c: asking the kernel's sock_diag for the other end of a connection. */
-#include "base/tcp_owner.h"
+#include "base/socket.h"
 
-#include <netinet/in.h>
 #include <string.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
 #include <linux/inet_diag.h>

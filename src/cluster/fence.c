@@ -5,10 +5,7 @@
  * that host has been fenced or has closed the sink, however many takeovers fail in between.
  */
 #include <inttypes.h>
-#include <stdlib.h>
-#include <string.h>
 
-#include "base/fs.h"
 #include "cluster/internal.h"
 #include "linux/child.h"
 

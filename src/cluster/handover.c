@@ -1,5 +1,4 @@
 /* handover.c: `violactl handover` puts a request into etcd, which the two hosts then carry out. */
-#include <string.h>
 
 #include "base/text.h"
 #include "cluster/internal.h"

@@ -5,7 +5,6 @@
  * one key for each sink, a hierarchy can gain, lose and rename nodes without a change of owner.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "cluster/internal.h"

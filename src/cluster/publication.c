@@ -4,7 +4,6 @@
  * The value lists the hashes of the earlier configs. So a host whose file is merely old does not
  * take the cluster back to that file when it reloads.
  */
-#include <string.h>
 
 #include "base/text.h"
 #include "cluster/internal.h"

@@ -1,6 +1,5 @@
 /* state.c: a copy of who is in the cluster and who owns what, which a watch keeps current. */
 #include <inttypes.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "cluster/internal.h"

@@ -3,7 +3,6 @@
 
 #include <viola/params.h>
 
-#include "base/json.h"
 #include "config/document.h"
 
 /* The engine's own keys may repeat. The table then only checks them, and stores the first. */

@@ -1,6 +1,5 @@
 /* syntax.c: lines to sections and entries. What keys mean is decided elsewhere. */
 #include <ctype.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/text.h"

@@ -2,7 +2,6 @@
 #include "control/measure.h"
 
 #include "control/describe.h"
-#include "graph/fault/advice.h"
 #include "graph/fault/health.h"
 #include "graph/plugin/job.h"
 

@@ -3,7 +3,6 @@
  * the items again.
  */
 #include <stdio.h>
-#include <string.h>
 
 #include "control/measure.h"
 

@@ -1,8 +1,5 @@
 /* change.c: `apply` and `init`: the config file, the graph, the listeners and the devices. */
-#include <stdlib.h>
-#include <string.h>
 
-#include "base/backing.h"
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
 #include "daemon/events.h"

@@ -9,7 +9,6 @@
 #include "daemon/daemon.h"
 #include "daemon/systemd.h"
 #include "graph/change/graph_life.h"
-#include "graph/lien/lien.h"
 
 #define PROGRESS_INTERVAL (10 * VIOLA_SECOND)
 

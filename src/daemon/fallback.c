@@ -1,11 +1,8 @@
 /* fallback.c: serving the last good config of a hierarchy, and keeping the record of it. */
 #include "daemon/fallback.h"
 
-#include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
-#include "base/text.h"
 #include "control/last_good.h"
 #include "daemon/daemon.h"
 #include "daemon/resume.h"

@@ -1,7 +1,5 @@
 /* hook.c: `on-event` runs for one event at a time, in order. */
-#include <stdlib.h>
 
-#include "base/text.h"
 #include "daemon/daemon.h"
 #include "daemon/events.h"
 #include "linux/child.h"

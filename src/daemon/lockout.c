@@ -12,7 +12,6 @@
 #include "daemon/lockout.h"
 
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "base/text.h"

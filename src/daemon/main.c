@@ -3,9 +3,7 @@
 #include <getopt.h>
 #include <openssl/crypto.h>
 #include <signal.h>
-#include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/file.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -14,13 +12,11 @@
 #include "base/command.h"
 #include "base/fs.h"
 #include "base/locked_memory.h"
-#include "base/socket.h"
 #include "daemon/daemon.h"
 #include "daemon/fallback.h"
 #include "daemon/resume.h"
 #include "daemon/systemd.h"
 #include "export/credentials.h"
-#include "linux/blame.h"
 
 struct daemon self;
 

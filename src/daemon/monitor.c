@@ -2,7 +2,6 @@
  * monitor.c: turns changes of health into events. Only the node that causes a problem gets an
  * event, and the nodes above it do not.
  */
-#include <string.h>
 
 #include "base/text.h"
 #include "daemon/daemon.h"

@@ -1,7 +1,6 @@
 /* node_verbs.c: the verbs that go to one node: `accept`, `unlock`, and a layer's own. */
 #include <sodium.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "daemon/daemon.h"
@@ -9,7 +8,6 @@
 #include "graph/change/graph_life.h"
 #include "graph/lien/lien.h"
 #include "graph/plugin/job.h"
-#include "graph/volume/volume.h"
 #include "store/hooks.h"
 
 #define MOST_ARGUMENTS 64

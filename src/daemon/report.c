@@ -1,5 +1,4 @@
 /* report.c: the verbs that only report, and change nothing. */
-#include <string.h>
 #include <unistd.h>
 
 #include "cluster/cluster.h"

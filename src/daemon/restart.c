@@ -5,7 +5,6 @@
  * config alone while clients go on, and once on the disks while they wait.
  */
 #include <fcntl.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "base/fs.h"

@@ -11,7 +11,6 @@
 #include "daemon/daemon.h"
 #include "daemon/metrics_server.h"
 #include "export/listener.h"
-#include "linux/linux.h"
 
 struct page {
     struct message message;

@@ -10,7 +10,6 @@
 #include <unistd.h>
 
 #include "base/fs.h"
-#include "base/text.h"
 
 json_t *survey_ask_status(const char *run_dir, struct error *error)
 {

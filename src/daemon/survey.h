@@ -1,7 +1,6 @@
 /* survey.h: what a trial can learn of the clients of the daemon that started it. Both block. */
 #pragma once
 
-#include "base/json.h"
 #include "base/socket.h"
 #include "config/settings.h"
 

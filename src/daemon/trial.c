@@ -1,5 +1,4 @@
 /* trial.c: checks the demands that restart.c lists, and serves nobody. */
-#include <stdio.h>
 
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"

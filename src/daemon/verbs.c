@@ -1,6 +1,4 @@
 /* verbs.c: what violactl can ask of the daemon. */
-#include <stdlib.h>
-#include <string.h>
 
 #include "base/key_file.h"
 #include "base/text.h"
@@ -16,7 +14,6 @@
 #include "graph/fault/health.h"
 #include "graph/io/export.h"
 #include "graph/plugin/job.h"
-#include "graph/volume/volume.h"
 
 #define WAIT_ROUND (250 * VIOLA_MILLISECOND)
 #define UNMOUNT_TIMEOUT (60 * VIOLA_SECOND)

@@ -6,8 +6,6 @@
  */
 #include "export/access.h"
 
-#include <string.h>
-
 #include "base/text.h"
 
 /* Over TCP a proxy can pass for a local user, so a daemon with TLS does not trust the user id. */
@@ -119,7 +117,8 @@ struct error client_describe(const struct client *client)
     return text;
 }
 
-struct error access_line_for(const struct settings *settings, const struct client *client)
+/* The WHO of an `allow` line that would admit the client. */
+static struct error access_line_for(const struct settings *settings, const struct client *client)
 {
     const char *colon = strchr(client->identity, ':');
     struct error who;

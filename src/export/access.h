@@ -35,9 +35,6 @@ struct verdict access_judge_export(const struct graph *graph, const struct expor
 /* Describes the client for the log, as in "cert:db at 10.0.0.7". */
 struct error client_describe(const struct client *client);
 
-/* The WHO of an `allow` line that would admit the client. */
-struct error access_line_for(const struct settings *settings, const struct client *client);
-
 /* Why the client is refused, and which line would admit it. For the log, not for the client. */
 struct error access_explain(const struct graph *graph, const struct export *export,
                             const struct client *client);

@@ -7,7 +7,6 @@
 #include "export/audit.h"
 
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "base/text.h"

@@ -3,12 +3,9 @@
 
 #include <netdb.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/stat.h>
 #include <sys/un.h>
 #include <unistd.h>
-
-#include "base/socket.h"
 
 static void accept_clients(void *argument)
 {

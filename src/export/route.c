@@ -7,7 +7,6 @@
 #include "export/route.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/volume/volume.h"
 

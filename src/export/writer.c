@@ -9,8 +9,6 @@
  */
 #include "export/writer.h"
 
-#include <string.h>
-
 #include "base/text.h"
 #include "config/sharing.h"
 

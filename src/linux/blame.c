@@ -1,5 +1,5 @@
 /* blame.c: a handler for fatal signals, and a thread that notices when a fiber blocks the loop. */
-#include "linux/blame.h"
+#include "linux/linux.h"
 
 #include <pthread.h>
 #include <semaphore.h>
@@ -8,7 +8,6 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "base/error.h"
 #include "base/log.h"
 #include "runtime/activity.h"
 

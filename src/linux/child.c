@@ -19,7 +19,6 @@
 #include "base/text.h"
 #include "linux/linux.h"
 #include "linux/process.h"
-#include "runtime/fiber.h"
 
 #define KILL_PATIENCE (2 * VIOLA_SECOND)
 

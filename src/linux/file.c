@@ -19,7 +19,6 @@
 #include "base/probe.h"
 #include "base/text.h"
 #include "base/units.h"
-#include "linux/driver.h"
 #include "linux/stall.h"
 
 #define LOCK_RETRY_INTERVAL (10 * VIOLA_MILLISECOND)

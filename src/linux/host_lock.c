@@ -17,7 +17,6 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "base/list.h"
 #include "linux/file.h"
 
 #define LOCK_FILE "/run/viola.lock"

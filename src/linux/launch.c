@@ -1,5 +1,4 @@
 /* launch.c: a layer's helper program. */
-#include <errno.h>
 #include <fcntl.h>
 #include <unistd.h>
 #include <viola/process.h>

@@ -5,10 +5,9 @@
 #include "base/key_file.h"
 #include "base/log.h"
 #include "base/text.h"
-#include "linux/blame.h"
-#include "linux/driver.h"
 #include "linux/file.h"
 #include "linux/file_times.h"
+#include "linux/linux.h"
 #include "linux/state.h"
 
 const struct driver *driver;

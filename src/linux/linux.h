@@ -44,3 +44,9 @@ struct message {
     void (*deliver)(struct message *message);
 };
 void message_post(struct message *message);
+
+/* Starts naming plugins that crash or block. Call this on the I/O thread, before its loop. */
+void blame_start(void);
+
+/* For the loop, each time that it wakes. */
+void blame_note_wakeup(void);

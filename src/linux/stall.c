@@ -3,7 +3,6 @@
 
 #include "base/probe.h"
 #include "linux/linux.h"
-#include "runtime/wait.h"
 
 #define TICK (100 * VIOLA_MILLISECOND)
 #define STALLED_TICKS 3

@@ -1,5 +1,4 @@
 /* answers.c: the errors that a faulty host returns, and the record of them that impact.c uses. */
-#include <string.h>
 
 #include "graph/io/request.h"
 #include "sim/faults.h"

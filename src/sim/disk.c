@@ -1,12 +1,10 @@
 /* disk.c: simulated devices: their delays, and the moment of the crash. */
 #include <stdlib.h>
-#include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "base/text.h"
 #include "graph/io/request.h"
-#include "runtime/wait.h"
 #include "sim/faults.h"
 #include "sim/medium.h"
 

@@ -1,12 +1,10 @@
 /* host.c: clock, threads, run-dir and state-dir, all driven by the seed. */
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "base/text.h"
-#include "runtime/wait.h"
 #include "sim/faults.h"
 
 struct world *world;

@@ -1,8 +1,6 @@
 /* impact.c: follows each disk's faults up through the config, until a layer has to hide them. */
 #include "sim/impact.h"
 
-#include <string.h>
-
 #include "sim/space.h"
 #include "sim/traits.h"
 

@@ -2,7 +2,6 @@
 #include "sim/medium.h"
 
 #include <fcntl.h>
-#include <string.h>
 #include <unistd.h>
 
 #define JUNK_BYTES (4 * MIB)

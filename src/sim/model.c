@@ -2,8 +2,6 @@
 #include "sim/model.h"
 
 #include <inttypes.h>
-#include <stddef.h>
-#include <string.h>
 
 #define STAMP_MAGIC UINT64_C(0x4d4953414c4f4956)
 #define BLOCK_SECTORS 8

@@ -2,7 +2,6 @@
  * files. */
 #include <fcntl.h>
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "sim/replay_parts.h"

@@ -1,7 +1,6 @@
 /* reuse.c: a disk that is wiped or put to other use while it is away. The daemon may look at its
  * ends, and nothing more. */
 #include <inttypes.h>
-#include <string.h>
 
 #include "graph/io/request.h"
 #include "sim/faults.h"

@@ -2,7 +2,6 @@
 #include "sim/space.h"
 
 #include <inttypes.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/io/request.h"

@@ -2,7 +2,6 @@
 #include "sim/traits.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 

@@ -6,10 +6,8 @@
  */
 #include <inttypes.h>
 #include <stdio.h>
-#include <string.h>
 
 #include "graph/plugin/job.h"
-#include "graph/volume/volume.h"
 #include "sim/impact.h"
 #include "sim/life.h"
 #include "sim/versions.h"

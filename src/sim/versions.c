@@ -2,10 +2,8 @@
 #include "sim/versions.h"
 
 #include <stdio.h>
-#include <string.h>
 
 #include "graph/io/request.h"
-#include "graph/volume/volume.h"
 #include "sim/impact.h"
 #include "sim/life.h"
 

@@ -1,5 +1,4 @@
 /* hooks.c: registers the store with the graph, and describes open stores for checking an edit. */
-#include <string.h>
 
 #include "store/store.h"
 

@@ -9,7 +9,6 @@
  */
 #pragma once
 
-#include "runtime/host.h"
 #include "store/alloc/allocator.h"
 #include "store/btree/btree.h"
 #include "store/hooks.h"

@@ -1,6 +1,5 @@
 /* cleaner.c: the cleaner's fiber, and its choice of the segments to clean. */
 #include <inttypes.h>
-#include <string.h>
 
 #include "cleaner.h"
 #include "staging.h"

@@ -5,10 +5,9 @@
  * covers them. A stripe gets all that its sealing needs when it is opened. So a flush never waits
  * for the cleaner, and recovery rewrites a sealed stripe with the same bytes.
  */
-#include <string.h>
 
-#include "cleaner.h"
 #include "staging.h"
+#include "cleaner.h"
 
 #define LONGEST_NOTE 64
 #define GROUP_OVERHEAD (MOST_GROUPED * (sizeof(struct record) + LONGEST_NOTE))
@@ -177,7 +176,8 @@ static int block_room(const struct log *log)
                           MOST_SPAN);
 }
 
-bool log_has_room(const struct log *log, size_t blocks)
+/* Whether log_begin() would return at once, with room for this many blocks. */
+static bool log_has_room(const struct log *log, size_t blocks)
 {
     return block_room(log) >= (int)blocks;
 }

@@ -6,7 +6,6 @@
  *  - A service reads its tables as they were before the transaction, so no two of its records in
  *    one transaction may share a tag.
  */
-#include <string.h>
 
 #include "cleaner.h"
 #include "staging.h"

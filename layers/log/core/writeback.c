@@ -4,7 +4,6 @@
  * Their data has been acknowledged, so a step that fails is retried until it works. Requests that
  * wait for the step meanwhile get its error.
  */
-#include <string.h>
 
 #include "cleaner.h"
 #include "staging.h"

@@ -4,7 +4,6 @@
  * A write or trim locks its range, so the blocks that it replaces keep their sizes from when it
  * looks them up until it is published. A read needs no lock.
  */
-#include <string.h>
 
 #include "disks.h"
 

@@ -1,5 +1,4 @@
 /* map.c: the map from a logical disk's blocks to pointers, and how records change it. */
-#include <string.h>
 
 #include "disks.h"
 

@@ -1,5 +1,4 @@
 /* rebuild.c: writing the fragments that a member lacks, in the segments that are in use. */
-#include <string.h>
 
 #include "../core/space.h"
 #include "jobs.h"

@@ -4,7 +4,6 @@
  * Each block of a stripe has a CRC, so the block is either confirmed or restored from parity. A bad
  * block that cannot be restored stays listed. Blocks outside the stripes are unused, and pass.
  */
-#include <viola/unverified.h>
 
 #include "../core/space.h"
 #include "jobs.h"

@@ -2,7 +2,6 @@
 #include <isa-l.h>
 #include <lz4.h>
 #include <stdlib.h>
-#include <string.h>
 #include <zstd.h>
 
 #include "stripe.h"

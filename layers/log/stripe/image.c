@@ -1,6 +1,5 @@
 /* image.c: reading a stripe back, and restoring each block that fails its CRC from its row. */
 #include <inttypes.h>
-#include <string.h>
 
 #include "image.h"
 

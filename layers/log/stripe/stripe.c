@@ -4,7 +4,6 @@
  * The body fills the data columns one after the other. Every column, parity too, is a fragment on a
  * member of its own, and starts with the same header.
  */
-#include <string.h>
 
 #include "stripe.h"
 

@@ -1,7 +1,6 @@
 /* catalog.c: the list of all versions, on disk and in memory, and the nodes that show them. */
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "catalog.h"
 

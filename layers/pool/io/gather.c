@@ -4,7 +4,6 @@
  * The allocator places such writes end to end, wherever they are in their volumes. The first one
  * yields so that others can join, and then writes for all. None is acknowledged before that write.
  */
-#include <string.h>
 
 #include "io.h"
 

@@ -5,7 +5,6 @@
  *  - A block is overwritten only if no other version holds it, and no power cut can change that.
  *  - Any other write goes to a new place, which is mapped only after the data has been written.
  */
-#include <string.h>
 
 #include "io.h"
 

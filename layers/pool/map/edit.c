@@ -4,7 +4,6 @@
  * The counts in memory change right after the commit, with no wait in between.
  */
 #include <assert.h>
-#include <stddef.h>
 
 #include "edit.h"
 

@@ -4,7 +4,6 @@
  * The records of a row lie together, newest first. So one seek finds the nearest ancestor's record,
  * however many snapshots there are. A further seek is needed only to get past another branch.
  */
-#include <string.h>
 
 #include "map.h"
 

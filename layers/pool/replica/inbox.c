@@ -4,7 +4,6 @@
  * While the inbox takes frames, its `version` is the incoming volume. Orders are carried out by the
  * task in schedule.c, since a request must not wait for the catalog or the graph.
  */
-#include <viola/secret.h>
 
 #include "../io/io.h"
 #include "transfer.h"

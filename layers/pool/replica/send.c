@@ -2,7 +2,6 @@
  * send.c: one transfer: choosing the snapshot and its base, sending it, and recording the outcome.
  */
 #include <time.h>
-#include <viola/secret.h>
 
 #include "../jobs/jobs.h"
 #include "../volumes/volumes.h"

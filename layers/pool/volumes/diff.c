@@ -5,7 +5,6 @@
  * Only the rows that the index lists for the versions between them are compared.
  */
 #include <stdio.h>
-#include <string.h>
 
 #include "../jobs/jobs.h"
 #include "../map/map.h"

@@ -1,6 +1,5 @@
 /* history.c: taking automatic snapshots on time, and deleting the oldest. */
 #include <stdio.h>
-#include <string.h>
 #include <time.h>
 
 #include "volumes.h"

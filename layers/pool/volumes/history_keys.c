@@ -1,5 +1,4 @@
 /* history_keys.c: the keys `snapshot-every` and `snapshot-keep`, whose lines are [VOLUME] VALUE. */
-#include <string.h>
 
 #include "volumes.h"
 

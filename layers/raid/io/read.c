@@ -1,5 +1,4 @@
 /* read.c: reads go straight into the client's buffer, and any damage that they find is repaired. */
-#include <string.h>
 
 #include "io.h"
 

@@ -8,7 +8,6 @@
  *  - If some members have no space for a write, the write is undone, or the blocks that then
  *    disagree are listed as lost. Either way, the other cells stay as recoverable as they were.
  */
-#include <string.h>
 
 #include "io.h"
 

@@ -7,7 +7,6 @@
  *  - No record from before the member came in is left for recovery to repeat over rebuilt data.
  *  - A block that cannot be reconstructed is listed as lost, and the rebuild goes on.
  */
-#include <string.h>
 
 #include "jobs.h"
 

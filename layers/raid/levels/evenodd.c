@@ -5,7 +5,6 @@
  * zeroes. The first parity cell sums the rows. The second sums the diagonals, on which cell i is
  * moved down by i symbols, and adds the last diagonal to each of the others.
  */
-#include <string.h>
 
 #include "layout.h"
 

@@ -4,7 +4,6 @@
 
 #include <assert.h>
 #include <stdio.h>
-#include <string.h>
 
 static const struct layout *layouts[32];
 static size_t layout_count;

@@ -8,7 +8,6 @@
  * A repair is durable when it ends, because no client will send a flush for it.
  */
 #include <inttypes.h>
-#include <string.h>
 
 #include "repair.h"
 

@@ -20,9 +20,6 @@ void vote_begin(struct vote *vote, struct band *band);
 /* Runs a trial without the members in `slots`. Fails as band_load() does. */
 int vote_try_without(struct vote *vote, uint64_t slots);
 
-/* Runs a trial, and returns whether all members outside `slots` agree with it. */
-bool vote_wins_without(struct vote *vote, uint64_t slots);
-
 /* Whether more members agree than it takes to load the band, and outweigh the rest. */
 bool vote_is_confirmed(const struct vote *vote);
 

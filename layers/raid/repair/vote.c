@@ -5,7 +5,6 @@
  *  - Checksums have verified its members' blocks, and not those of the other side.
  *  - It is a majority of the copies, or both parity cells point to the one member that differs.
  */
-#include <string.h>
 
 #include "repair.h"
 
@@ -88,7 +87,8 @@ bool vote_is_confirmed(const struct vote *vote)
            viola_count_bits(vote->differing) <= 1;
 }
 
-bool vote_wins_without(struct vote *vote, uint64_t slots)
+/* Runs a trial, and returns whether all members outside `slots` agree with it. */
+static bool vote_wins_without(struct vote *vote, uint64_t slots)
 {
     return vote_try_without(vote, slots) == 0 && !(vote->differing & ~slots);
 }

@@ -1,5 +1,4 @@
 /* load.c: reading a band's cells from the least busy copy, or reconstructing them from parity. */
-#include <string.h>
 
 #include "stripe.h"
 

@@ -4,7 +4,6 @@
  * The graph can change during any wait here, so an export is looked up afresh after each.
  */
 #include <stdlib.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
 #include "base/fs.h"

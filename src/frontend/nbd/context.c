@@ -1,6 +1,5 @@
 /* context.c: listing and selecting metadata contexts. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/bytes.h"
 #include "base/text.h"

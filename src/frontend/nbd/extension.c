@@ -4,7 +4,6 @@
  * Every NBD library can send those, and every other server ignores them.
  */
 #include <inttypes.h>
-#include <stdio.h>
 #include <viola/nbd.h>
 
 #include "base/bytes.h"

@@ -1,7 +1,5 @@
 /* handshake.c: fixed newstyle negotiation. An option stays in the inbox until it is answered. */
-#include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/bytes.h"
 #include "frontend/nbd/option.h"

@@ -1,8 +1,6 @@
 /* option.c: parses an option's data, and collects the replies to it. */
 #include "frontend/nbd/option.h"
 
-#include <string.h>
-
 #include "base/bytes.h"
 
 const uint8_t *take(struct option *option, size_t length)

@@ -1,8 +1,6 @@
 /* option.h: one option of the handshake, as it is parsed and answered. */
 #pragma once
 
-#include <stdio.h>
-
 #include "frontend/nbd/connection.h"
 
 #define LONGEST_EXPORT_NAME (CONFIG_MAX_NAME + 1 + VIOLA_MAX_VOLUME_NAME)

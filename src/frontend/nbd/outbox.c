@@ -1,6 +1,5 @@
 /* outbox.c: bytes to the client. One send carries many replies. */
 #include <linux/sock_diag.h>
-#include <sys/socket.h>
 
 #include "frontend/nbd/connection.h"
 #include "frontend/nbd/tls.h"

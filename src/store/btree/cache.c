@@ -1,8 +1,6 @@
 /* cache.c: pages are found by store and stamp. The least recently used frame is reused first. */
 #include "store/btree/cache.h"
 
-#include <string.h>
-
 #define FRAMES_PER_STORE 128
 
 static struct {

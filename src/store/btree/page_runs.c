@@ -1,5 +1,4 @@
 /* page_runs.c: a checkpoint writes the pages that lie end to end in one request. */
-#include <string.h>
 
 #include "store/btree/cache.h"
 

@@ -6,7 +6,6 @@
  * places that are about to be returned to the allocator.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "store/btree/cache.h"
 

@@ -3,7 +3,6 @@
  *
  * Generations alternate between two places, so a torn root leaves the previous root intact.
  */
-#include <string.h>
 
 #include "store/btree/tree.h"
 

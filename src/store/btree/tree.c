@@ -6,8 +6,6 @@
  */
 #include "store/btree/tree.h"
 
-#include <string.h>
-
 static const struct table_root *table_of(const struct page *page)
 {
     return &page->store->root.tables[page->header->table];

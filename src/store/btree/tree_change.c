@@ -1,5 +1,4 @@
 /* tree_change.c: inserting and removing entries, with splits and merges. */
-#include <string.h>
 
 #include "store/btree/tree.h"
 

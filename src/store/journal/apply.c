@@ -1,5 +1,4 @@
 /* apply.c: what each operation does to the pages. */
-#include <string.h>
 
 #include "store/journal/transaction.h"
 

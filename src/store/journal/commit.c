@@ -7,7 +7,6 @@
  *  - A commit leaves enough places for recovery and a checkpoint. A commit that inserts also leaves
  *    enough for later commits to delete.
  */
-#include <string.h>
 
 #include "store/journal/transaction.h"
 

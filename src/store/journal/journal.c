@@ -6,7 +6,6 @@
  *    and no block with durable entries is ever written twice.
  *  - An entry is admitted only if the ring has room for it, so a sync never needs a checkpoint.
  */
-#include <string.h>
 
 #include "store/journal/transaction.h"
 

@@ -5,7 +5,6 @@
  * a crash during recovery changes nothing.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/fault/loss.h"
 #include "store/journal/scan.h"

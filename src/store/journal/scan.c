@@ -7,7 +7,6 @@
 #include "store/journal/scan.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 struct ring {
     struct journal_block **blocks; /* by index: the newest copy, or NULL if none is needed */

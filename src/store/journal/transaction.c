@@ -1,8 +1,6 @@
 /* transaction.c: changes, encoded as they are in the journal. */
 #include "store/journal/transaction.h"
 
-#include <string.h>
-
 static size_t data_length(const struct operation *operation)
 {
     bool counts_bits =

@@ -1,6 +1,5 @@
 /* blank.c: whether `init` may format a child. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/check/protection.h"
 #include "store/store.h"

@@ -1,6 +1,5 @@
 /* config_copy.c: the copy of the config beside each label, for `violactl scan`. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/fs.h"
 #include "base/text.h"

@@ -1,5 +1,4 @@
 /* hint.c: a number of the layer's, which is written to every holder without a flush. */
-#include <string.h>
 
 #include "store/store.h"
 

@@ -1,6 +1,5 @@
 /* label.c: reading and writing the sector that says which store a holder belongs to. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "store/store.h"

@@ -1,5 +1,4 @@
 /* owner.c: whether the store that a label names belongs to this node. */
-#include <string.h>
 
 #include "store/store.h"
 

@@ -8,7 +8,6 @@
  * A disk stops being a member once another program removes the signature or adds its own.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "store/store.h"
 

@@ -3,7 +3,6 @@
  * hold all the current data. Nothing is written before that is known.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "store/members/internal.h"
 

@@ -5,7 +5,6 @@
  * label at all.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/core/identity.h"
 #include "store/members/internal.h"

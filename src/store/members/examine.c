@@ -1,5 +1,4 @@
 /* examine.c: the children that could be members, and which member each of them is. */
-#include <string.h>
 
 #include "graph/fault/loss.h"
 #include "graph/plugin/job.h"

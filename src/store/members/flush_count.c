@@ -14,7 +14,6 @@
  *  - A write stays under an intent until a counted flush covers it. So a copy that lacks the write
  *    is either exposed by its count, or is rebuilt there anyway.
  */
-#include <string.h>
 
 #include "store/members/internal.h"
 

@@ -4,7 +4,6 @@
  * A layer learns that a member is out only once the member table says so durably. The store's own
  * writes do not wait for the table, since the flush that makes them durable does.
  */
-#include <string.h>
 
 #include "graph/fault/loss.h"
 #include "store/journal/transaction.h"

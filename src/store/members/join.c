@@ -4,7 +4,6 @@
  * Metadata that is written meanwhile goes to the joiner too, and a range lock keeps the copying
  * from overwriting it. Nothing reads from the joiner, and it is not in, until the copy is complete.
  */
-#include <string.h>
 
 #include "graph/fault/loss.h"
 #include "store/journal/transaction.h"

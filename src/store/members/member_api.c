@@ -1,5 +1,4 @@
 /* member_api.c: what a layer may ask about its members, and do to them. */
-#include <string.h>
 
 #include "store/members/internal.h"
 

@@ -6,7 +6,6 @@
  *  - Before a write that a dropped member lacks is acknowledged, the drop is recorded on every
  *    remaining member and in state-dir.
  */
-#include <string.h>
 
 #include "graph/core/ownership.h"
 #include "store/members/internal.h"

@@ -4,7 +4,6 @@
  * The job starts only once the config is final, so an `apply` that is undone has changed no role.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/plugin/job.h"
 #include "store/journal/transaction.h"

@@ -15,7 +15,6 @@
  * layer without intents cannot withdraw samples, so they count only after an orderly close.
  */
 #include <stdio.h>
-#include <string.h>
 
 #include "store/members/internal.h"
 

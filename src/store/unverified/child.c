@@ -1,5 +1,4 @@
 /* child.c: a parent's questions about the blocks that its child could not verify. */
-#include <viola/unverified.h>
 
 #include "store/hooks.h"
 
