@@ -126,6 +126,7 @@ def test_a_dropped_leg_is_not_believed_after_etcd_is_restored(storage, new_clust
     assert successor.connect().pread(3, 0) == b"new"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_unfenced", [True, False])
 def test_a_leg_whose_server_is_ahead_of_etcd_is_not_believed_alone(storage, new_cluster, new_folder,
                                                                    is_unfenced):
