@@ -1,7 +1,6 @@
 /* device.c: the set of devices, and the fiber that keeps them connected. */
 #include <inttypes.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/fs.h"
 #include "base/text.h"

@@ -1,7 +1,5 @@
 /* inbox.c: bytes from the client. Small requests arrive in bulk, and large payloads in place. */
 #include <stdlib.h>
-#include <string.h>
-#include <sys/socket.h>
 
 #include "frontend/nbd/connection.h"
 #include "frontend/nbd/tls.h"

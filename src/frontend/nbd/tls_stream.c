@@ -6,7 +6,6 @@
  */
 #include <openssl/err.h>
 #include <string.h>
-#include <sys/socket.h>
 
 #include "frontend/nbd/tls.h"
 #include "runtime/buffer.h"

@@ -14,7 +14,6 @@
 #include "graph/change/apply.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/units.h"
 #include "graph/change/node_life.h"

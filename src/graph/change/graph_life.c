@@ -2,7 +2,6 @@
 #include "graph/change/graph_life.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/change/misplaced.h"
 #include "graph/change/node_life.h"

@@ -1,5 +1,4 @@
 /* plan_text.c: a plan as the lines that `apply` prints. */
-#include <string.h>
 
 #include "graph/change/plan.h"
 

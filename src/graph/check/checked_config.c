@@ -3,7 +3,6 @@
 
 #include <stdlib.h>
 
-#include "base/text.h"
 #include "graph/check/protection.h"
 #include "graph/volume/volume.h"
 

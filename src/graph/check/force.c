@@ -7,7 +7,6 @@
 #include "graph/check/force.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/check/edit.h"
 

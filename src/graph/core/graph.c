@@ -1,8 +1,6 @@
 /* graph.c: finds nodes, volumes and exports, and passes messages to the program. */
 #include "graph/core/graph.h"
 
-#include <string.h>
-
 #include "base/text.h"
 #include "graph/core/store_hooks.h"
 

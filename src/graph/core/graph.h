@@ -7,7 +7,6 @@
  */
 #pragma once
 
-#include "base/json.h"
 #include "graph/core/node.h"
 #include "runtime/credit.h"
 

@@ -2,7 +2,6 @@
 #include "graph/core/node.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/units.h"
 #include "graph/core/graph.h"

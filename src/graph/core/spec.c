@@ -2,7 +2,6 @@
 #include "graph/core/spec.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/core/node.h"

@@ -1,8 +1,6 @@
 /* advice.c: what is wrong, what is at risk, and how to fix it. */
 #include "graph/fault/advice.h"
 
-#include <string.h>
-
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"

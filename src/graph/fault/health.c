@@ -1,8 +1,6 @@
 /* health.c: tells what state a node is in, and why. */
 #include "graph/fault/health.h"
 
-#include <string.h>
-
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"

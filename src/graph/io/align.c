@@ -6,7 +6,6 @@
  *  - Every other write takes a shared lock, so that a read-modify-write cannot undo it.
  *  - The lock is taken before the buffer, and a request has one buffer at a time.
  */
-#include <string.h>
 
 #include "graph/io/request.h"
 #include "runtime/extents.h"

@@ -7,7 +7,6 @@
  * with memory from the heap.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/io/request.h"
 

@@ -2,7 +2,6 @@
 #include "graph/io/export.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/core/ownership.h"

@@ -2,7 +2,6 @@
 #include "graph/io/overlay.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "graph/io/request.h"
 #include "runtime/extents.h"

@@ -5,8 +5,6 @@
  */
 #include "graph/io/request.h"
 
-#include <string.h>
-
 #include "graph/core/store_hooks.h"
 #include "graph/fault/health.h"
 #include "graph/fault/loss.h"

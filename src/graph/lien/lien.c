@@ -6,8 +6,6 @@
  */
 #include "graph/lien/lien.h"
 
-#include <string.h>
-
 #include "base/text.h"
 #include "graph/core/graph.h"
 

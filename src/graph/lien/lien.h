@@ -13,7 +13,6 @@
  */
 #pragma once
 
-#include "base/json.h"
 #include "graph/core/node.h"
 
 /* Fails, with a reason, if the node's config leaves out the holder of a bound lien on the node. */

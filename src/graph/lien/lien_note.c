@@ -1,7 +1,6 @@
 /* lien_note.c: stores liens, and layers' own notes, in state-dir. */
 #include <sodium.h>
 #include <stdio.h>
-#include <string.h>
 
 #include "graph/core/graph.h"
 #include "graph/core/note.h"

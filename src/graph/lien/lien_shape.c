@@ -1,7 +1,6 @@
 /* lien_shape.c: what the shape of the graph means for liens: where they lie, and who holds them. */
 #include <inttypes.h>
 #include <stdio.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/core/graph.h"

@@ -10,8 +10,6 @@
  */
 #include "graph/lien/watch.h"
 
-#include <inttypes.h>
-
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/identity.h"

@@ -2,7 +2,6 @@
 #include "graph/plugin/job.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/core/graph.h"

@@ -1,7 +1,6 @@
 /* job.h: a node's background jobs and verbs. */
 #pragma once
 
-#include "base/json.h"
 #include "graph/core/node.h"
 
 struct verb_call {

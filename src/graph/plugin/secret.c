@@ -2,10 +2,8 @@
 #include <fcntl.h>
 #include <sodium.h>
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
-#include "base/fs.h"
 #include "base/key_file.h"
 #include "base/locked_memory.h"
 #include "graph/core/graph.h"

@@ -1,6 +1,5 @@
 /* section.c: what a layer may read of the rest of the config. A section is a node_config. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/plugin/job.h"

@@ -1,8 +1,6 @@
 /* uri.c: checks NBD URIs in a config, and makes their paths absolute. libnbd parses them later. */
 #include <ctype.h>
 #include <stdio.h>
-#include <string.h>
-#include <viola/layer.h>
 
 #include "base/key_file.h"
 #include "base/locked_memory.h"

@@ -1,7 +1,6 @@
 /* verb.c: a layer's commands. A verb is a job that runs on its caller's fiber. */
 #include <ctype.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/core/store_hooks.h"

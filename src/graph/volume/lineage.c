@@ -5,7 +5,6 @@
  * which may refuse a client but never admits one. Layers store lineages on disks, so the hash must
  * not change.
  */
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/volume/volume.h"

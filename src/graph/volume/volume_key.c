@@ -1,6 +1,5 @@
 /* volume_key.c: the names and sizes that operators give volumes, and the key `volume`. */
 #include <stdio.h>
-#include <string.h>
 #include <strings.h>
 
 #include "graph/core/store_hooks.h"

@@ -4,7 +4,6 @@
  *
  * A refused or unsized volume stays open, so it is listed and keeps its clients. New clients wait.
  */
-#include <string.h>
 
 #include "base/text.h"
 #include "graph/core/graph.h"
