@@ -98,7 +98,7 @@ static int check_compared(struct viola_stream *stream, const struct select *sele
         bool is_compared = false;
 
         for (size_t j = 0; j < select->condition_count; j++)
-            is_compared |= text_matches(select->conditions[j].name, text_trim(text_of(name)));
+            is_compared |= text_matches(select->conditions[j].name, trim_spaces(text_of(name)));
         if (!is_compared)
             return viola_refuse(stream, "'%s' names '%.80s', which no 'where' compares", key, name);
     }

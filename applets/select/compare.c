@@ -6,7 +6,7 @@
 bool is_missing(const struct format *format, struct text cell)
 {
     for (const char *const *word = format->missing; *word; word++)
-        if (text_matches(cell, text_trim(text_of(*word))))
+        if (text_matches(cell, trim_spaces(text_of(*word))))
             return true;
     return text_is_among(cell, "|-|--|–|—|NA|N/A|N.A.|#N/A|<NA>|NaN|NaT|NULL|(null)|nil|None|\\N|"
                                "0000-00-00|0000-00-00 00:00:00");

@@ -44,7 +44,7 @@ static bool is_named_by(struct viola_stream *stream, const char *key, struct tex
     const char *given;
 
     for (size_t i = 0; (given = viola_argument(stream, key, i)); i++)
-        if (text_matches(text_trim(text_of(given)), name))
+        if (text_matches(trim_spaces(text_of(given)), name))
             return true;
     return false;
 }
@@ -149,7 +149,7 @@ int condition_parse(struct viola_stream *stream, struct condition *condition, co
     const char *at = text;
     const struct sign *sign = find_sign(&at);
 
-    condition->name = text_trim((struct text){text, (size_t)(at - text)});
+    condition->name = trim_spaces((struct text){text, (size_t)(at - text)});
     if (!sign || !condition->name.length)
         return viola_refuse(stream,
                             "'%.80s' is not a condition; write one as in where='total>=100', and "
@@ -160,7 +160,7 @@ int condition_parse(struct viola_stream *stream, struct condition *condition, co
     bool is_tag = strncmp(at, "=<", 2) == 0 && at[strlen(at) - 1] == '>';
     if (is_tag)
         sign = find_sign(&(const char *){"="});
-    condition->value = text_trim(text_of(at + strlen(sign->typed)));
+    condition->value = trim_spaces(text_of(at + strlen(sign->typed)));
     if (!is_tag &&
         is_mistyped(sign, condition->value, is_named_by(stream, "text", condition->name)))
         return viola_refuse(stream,

@@ -143,7 +143,7 @@ static struct text trim(struct text text)
     bool is_trimmed = !text.length || csv_is_bare(text) ||
                       ((int8_t)text.start[0] > ' ' && (int8_t)text.start[text.length - 1] > ' ');
 
-    return is_trimmed ? text : text_trim(text);
+    return is_trimmed ? text : trim_spaces(text);
 }
 
 /* ="02134" keeps a spreadsheet from taking a code for a number. */

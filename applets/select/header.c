@@ -78,7 +78,7 @@ static size_t find_columns(struct viola_stream *stream, struct select *select, s
          i++) {
         bool is_compared = i < select->condition_count;
         struct text name = is_compared ? select->conditions[i].name
-                                       : text_trim((struct text){list, strcspn(list, ",")});
+                                       : trim_spaces((struct text){list, strcspn(list, ",")});
         size_t column = 0, count = find_column(select, name, &column);
 
         if (is_compared) {

@@ -162,7 +162,7 @@ struct text number_without_unit(struct text text)
 
     struct text before = {text.start, (size_t)(first - text.start)};
     struct text after = {last, (size_t)(end - last)};
-    struct text amount = text_trim((struct text){first, (size_t)(last - first)});
+    struct text amount = trim_spaces((struct text){first, (size_t)(last - first)});
     bool is_unit;
 
     if (!amount.length || (before.length && after.length))

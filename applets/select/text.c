@@ -45,7 +45,7 @@ static bool is_invisible(ucs4_t character)
            character == 0x200e || character == 0x200f;
 }
 
-struct text text_trim(struct text text)
+struct text trim_spaces(struct text text)
 {
     const uint8_t *at = (const uint8_t *)text.start, *end = at + text.length, *last;
     ucs4_t character;

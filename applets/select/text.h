@@ -50,7 +50,7 @@ bool text_is_among(struct text text, const char *words);
 size_t text_cut(struct text text, size_t most);
 
 /* Removes white space and invisible characters from both ends. */
-struct text text_trim(struct text text);
+struct text trim_spaces(struct text text);
 
 /* Copies the text as a string, with Unicode's digits, spaces, dashes and apostrophes turned into
  * ASCII's. False if the text is too long to be a number or a date. */
