@@ -239,7 +239,8 @@ def test_the_watchdog_restarts_a_frozen_thread(guest):
     guest.sh("systemctl daemon-reload; systemctl restart viola")
     restart_by(guest, "touch /run/freeze; echo thawed >/srv/file; sync /srv/file")
     guest.sh("journalctl -u viola | grep 'Watchdog timeout'")
-    guest.sh("journalctl -u viola VIOLA_NODE=g | grep 'gate.so was stopped (Aborted) during'")
+    # The journal may read these last words after the process has gone, and then knows no unit.
+    guest.wait_for("journalctl VIOLA_NODE=g | grep 'gate.so was stopped (Aborted) during'")
     guest.sh("rm -r /run/systemd/system/viola.service.d; systemctl daemon-reload")
     restart_by(guest, "systemctl restart viola")
     assert_no_errors(guest)
