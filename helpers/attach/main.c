@@ -144,14 +144,20 @@ static void await_dead_link(int events_fd, int index)
 static int connect_to_any(struct remote *remote, struct error *error)
 {
     size_t count = json_array_size(uris);
+    bool may_write = !(json_member_bits(record, "flags") & NBD_READ_ONLY);
     int result = -ENOENT;
 
     for (size_t tried = 0; tried < count; tried++, next_uri = (next_uri + 1) % count) {
         const char *uri = json_string_value(json_array_get(uris, next_uri));
+        int seconds = count > 1 ? SHORT_HANDSHAKE_SECONDS : HANDSHAKE_SECONDS;
+        struct nbd_handle *probe = NULL;
         struct error cause;
-        int err = remote_connect(remote, uri,
-                                 count > 1 ? SHORT_HANDSHAKE_SECONDS : HANDSHAKE_SECONDS, &cause);
+        /* The hosts of a cluster may each see this host at another address. */
+        int err = count > 1 && may_write ? remote_introduce(&probe, uri, seconds, &cause) : 0;
 
+        if (!err)
+            err = remote_connect(remote, uri, seconds, &cause);
+        nbd_close(probe);
         if (!err && count > 1 && !remote->facts.disk[0])
             err = FAIL(&cause, EINVAL, "it does not say which disk it serves, as only Viola does");
         if (!err && !is_new())

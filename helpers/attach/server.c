@@ -5,6 +5,7 @@
 #include <time.h>
 #include <viola/nbd.h>
 
+#include "base/fs.h"
 #include "base/key_file.h"
 #include "base/socket.h"
 #include "base/text.h"
@@ -88,6 +89,20 @@ static uint16_t flags_of(struct nbd_handle *handle)
            (nbd_can_fua(handle) == 1 ? NBD_SEND_FUA : 0) |
            (nbd_can_trim(handle) == 1 ? NBD_SEND_TRIM : 0) |
            (nbd_is_rotational(handle) == 1 ? NBD_ROTATIONAL : 0);
+}
+
+int remote_introduce(struct nbd_handle **probe, const char *uri, int seconds, struct error *error)
+{
+    struct viola_nbd_context query =
+        viola_nbd_format(VIOLA_NBD_WRITER, hash_text(0, boot_id()) | 1, 1);
+    struct facts unused;
+    int err = open_handle(probe, uri, true, seconds, error);
+
+    if (!err && nbd_add_meta_context(*probe, query.text) == 0 &&
+        nbd_aio_opt_list_meta_context(*probe, (nbd_context_callback){note_fact, &unused},
+                                      NBD_NULL_COMPLETION) == 0)
+        err = finish_step(*probe, seconds, error);
+    return err;
 }
 
 int remote_connect(struct remote *remote, const char *uri, int seconds, struct error *error)

@@ -23,3 +23,7 @@ struct remote {
 /* `seconds` is the timeout of each handshake. */
 int remote_connect(struct remote *remote, const char *uri, int seconds, struct error *error);
 int remote_ask(struct facts *facts, const char *uri, int seconds, struct error *error);
+
+/* Tells a Viola server which host this is. That holds for each connection that is made before the
+ * caller closes `probe`, which it must do also after a failure. */
+int remote_introduce(struct nbd_handle **probe, const char *uri, int seconds, struct error *error);

@@ -103,17 +103,40 @@ static bool has_other_owner(const struct session *session, const struct export *
     return false;
 }
 
+static struct writer_host place_of(const struct client *client)
+{
+    return (struct writer_host){text_intern(client->identity), client->peer.address,
+                                client->peer.is_this_host};
+}
+
+/* The kernel's connection cannot state a token. So `attach` states it on a second connection, which
+ * stays in the handshake while the first one opens the export. */
+static uint64_t token_stated_beside(const struct session *session, const struct export *export)
+{
+    struct writer_host from = place_of(&session->client);
+
+    list_for_each (struct session, other, &session->server->sessions) {
+        if (other->export || other->claim.export != export->name || !other->claim.token)
+            continue;
+
+        struct writer_host place = place_of(&other->client);
+        if (have_same_place(&place, &from))
+            return other->claim.token;
+    }
+    return 0;
+}
+
 static struct writer_host host_of(const struct session *session, const struct export *export)
 {
-    const struct client *client = &session->client;
     const struct claim *claim = &session->claim;
-    struct writer_host from = {text_intern(client->identity), client->peer.address,
-                               client->peer.is_this_host};
+    struct writer_host from = place_of(&session->client);
 
     if (claim->export == export->name)
         from.token = claim->token || !claim->epoch.number
                          ? claim->token
                          : hash_number(claim->epoch.series, claim->epoch.number);
+    else
+        from.token = token_stated_beside(session, export);
     return from;
 }
 
@@ -287,6 +310,9 @@ void writer_arrive(struct session *session, bool may_write)
         log_warning("%s may only read: %s", writer_host_describe(&session->host).text, reason.text);
         return;
     }
+    /* A restart passes the claim on, so a token from another connection must be kept there. */
+    if (session->host.token && session->claim.export != export->name)
+        session->claim = (struct claim){.export = export->name, .token = session->host.token};
     session->hold = hold_of(export);
     session->hold->users++;
     list_for_each (struct holder, holder, &session->hold->holders)

@@ -12,7 +12,8 @@ def test_ext4_lives_through_failovers(new_storage, new_cluster, new_folder, clea
     guest.boot(network=cluster.network.inside("core"))
     cluster.daemon_keys = "listen = tcp:*:10809\nlisten = unix:run/nbd.sock\ntls = off"
     cluster.start(f"[nbd s]\nuri = {storage.url}/e\n[pool tank]\non = s\nvolume = db 48M\n"
-                  "[export e]\non = tank/db\nallow = anyone\n[export all]\non = tank/*")
+                  "[export e]\non = tank/db\nallow = anyone\n[export all]\non = tank/*\n"
+                  "allow = anyone")
     a, b = (f"nbd://{address}" for address in cluster.network.addresses.values())
     guest.write("/etc/viola/viola.conf", "[daemon]")
     guest.sh("""
