@@ -3,6 +3,7 @@
  *
  * A page can take megabytes, so only one exists at a time, and a client has a deadline to read it.
  */
+#include <errno.h>
 #include <microhttpd.h>
 #include <semaphore.h>
 #include <stdlib.h>
@@ -40,21 +41,20 @@ static void free_page(void *unused)
     sem_post(&page_is_free);
 }
 
-/* Waits until the previous page has been sent. Returns NULL if the daemon has no page to give. */
-static struct MHD_Response *create_page(page_maker *make_page)
+/* Waits until the previous page has been sent. Fails as `make_page` does. */
+static int create_page(page_maker *make_page, int fd, struct MHD_Response **response)
 {
-    struct MHD_Response *response = NULL;
-
     while (sem_wait(&page_is_free) < 0)
         continue;
-    page.text = make_page(&page.length);
+
+    int err = make_page(fd, &page.text, &page.length);
     page.deadline = monotonic_now() + ANSWER_SECONDS * UINT64_C(1000000000);
-    if (page.text)
-        response =
-            MHD_create_response_from_callback(page.length, 32 * KIB, read_page, NULL, free_page);
-    if (!response)
+    *response =
+        err ? NULL
+            : MHD_create_response_from_callback(page.length, 32 * KIB, read_page, NULL, free_page);
+    if (!*response)
         free_page(NULL);
-    return response;
+    return err;
 }
 
 static struct MHD_Response *create_text(const char *text)
@@ -84,7 +84,13 @@ static enum MHD_Result answer(void *make_page, struct MHD_Connection *connection
         return respond(connection, MHD_HTTP_NOT_FOUND,
                        create_text("Only GET /metrics is served here.\n"));
 
-    struct MHD_Response *response = create_page(make_page);
+    int fd = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+    struct MHD_Response *response;
+
+    if (create_page(make_page, fd, &response) == -EACCES)
+        return respond(connection, MHD_HTTP_FORBIDDEN,
+                       create_text("Only the system accounts of this host may read the metrics. To "
+                                   "admit anyone, add 'metrics-public = yes' to [daemon].\n"));
     return response ? respond(connection, MHD_HTTP_OK, response)
                     : respond(connection, MHD_HTTP_SERVICE_UNAVAILABLE,
                               create_text("The daemon is starting or stopping.\n"));

@@ -25,7 +25,7 @@ static const struct viola_param *const keys = VIOLA_PARAMS(
     VIOLA_PATH(struct settings, tls_psk, "the file of pre-shared keys", .flags = VIOLA_KEY_FILE),
     VIOLA_BOOL(struct settings, tls_verify_peer, "clients must show a certificate"),
     VIOLA_TEXT(struct settings, metrics, "HOST:PORT for Prometheus"),
-    VIOLA_BOOL(struct settings, metrics_public, "anyone on the network may read the metrics"),
+    VIOLA_BOOL(struct settings, metrics_public, "anyone who can connect may read the metrics"),
     VIOLA_TEXT(struct settings, on_event, "a command that is run for each event"),
     VIOLA_BOOL(struct settings, statistics, "whether requests are timed", .fallback = "yes"));
 

@@ -51,8 +51,10 @@ static json_t *describe_metrics(void)
     const char *address = running_settings()->metrics_address.text;
 
     return address ? json_pack("{s:o, s:s, s:o}", "through", json_text(address), "who",
-                               "anyone who can connect", "line",
-                               audit_origin(section_find(daemon, "metrics")->origin))
+                               running_settings()->metrics_public
+                                   ? "anyone who can connect"
+                                   : "system accounts and the daemon's user",
+                               "line", audit_origin(section_find(daemon, "metrics")->origin))
                    : NULL;
 }
 

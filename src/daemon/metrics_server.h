@@ -10,8 +10,9 @@
 #define METRICS_MODULE "viola-metrics.so"
 #define METRICS_SYMBOL "viola_metrics"
 
-/* Runs on a thread of the server. Returns text that the server frees, or NULL if there is none. */
-typedef char *page_maker(size_t *length);
+/* Makes the page for the client on socket `fd`, as text that the server frees. Runs on a thread of
+ * the server. Fails with -EACCES if the client may not read it, and -EAGAIN if there is none. */
+typedef int page_maker(int fd, char **text, size_t *length);
 
 /* Both calls block. */
 struct metrics_module {

@@ -7,14 +7,20 @@
 #include <unistd.h>
 
 #include "base/fs.h"
+#include "base/socket.h"
 #include "control/measure.h"
 #include "daemon/daemon.h"
 #include "daemon/metrics_server.h"
 #include "export/listener.h"
 
+/* Prometheus and the like run as system accounts. People and `nobody` have higher numbers. */
+#define LAST_SYSTEM_UID 999
+
 struct page {
     struct message message;
     sem_t is_done;
+    struct peer client;
+    bool is_refused;
     json_t *measures;
     char *text;
     size_t length;
@@ -37,11 +43,20 @@ static void format_page(void *context)
     json_decref(page->measures);
 }
 
+/* The page names every volume, also those that `allow` hides from the client. */
+static bool may_read(const struct peer *client)
+{
+    return running_settings()->metrics_public || peer_is_trusted(client) ||
+           (client->has_user && client->uid <= LAST_SYSTEM_UID);
+}
+
 static void fill_page(void *context)
 {
     struct page *page = context;
+    bool is_serving = self.has_started && !self.must_stop;
 
-    if (self.has_started && !self.must_stop) {
+    page->is_refused = is_serving && !may_read(&page->client);
+    if (is_serving && !page->is_refused) {
         json_t *health = daemon_describe_health();
 
         page->measures = measure_graph(&self.graph);
@@ -57,16 +72,19 @@ static void deliver_request(struct message *message)
     fiber_start(fill_page, CONTAINER_OF(message, struct page, message));
 }
 
-static char *make_page(size_t *length)
+static int make_page(int fd, char **text, size_t *length)
 {
-    struct page page = {.message.deliver = deliver_request};
+    struct page page = {.message.deliver = deliver_request, .client = peer_of(fd)};
 
     sem_init(&page.is_done, 0, 0);
     message_post(&page.message);
     while (sem_wait(&page.is_done) < 0)
         continue;
+    *text = page.text;
     *length = page.length;
-    return page.text;
+    if (page.is_refused)
+        return -EACCES;
+    return page.text ? 0 : -EAGAIN;
 }
 
 static void start_servers(void *unused)

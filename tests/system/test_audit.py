@@ -67,7 +67,7 @@ def test_devices_the_writer_and_the_daemons_own_sockets(viola):
     assert writer.write() == 0
     text = viola.ctl("access").stdout
     for part in (f"through {viola.folder}/run/control.sock", "through /dev/viola/web",
-                 f"anyone who can connect  through tcp:localhost:{port}",
+                 f"system accounts and the daemon's user  through tcp:localhost:{port}",
                  "written by one host, and others are refused; now by "):
         assert part in text
     assert "asks: access" not in viola.log

@@ -14,6 +14,7 @@ import pytest
 
 from support import BUILD, MIB, ROOT, eventually, need, run
 from support.daemon import error_of, free_port
+from support.peers import tcp_socket
 from support.terminal import Terminal
 from support.views import make_image, view
 
@@ -181,3 +182,17 @@ def test_the_server_is_loaded_on_demand_and_serves_clients_at_once(viola):
         assert all("viola_health 0" in page for page in clients.map(scrape, [port] * 16))
     with socket.create_connection(("127.0.0.1", port)):
         viola.stop()
+
+
+@pytest.mark.parametrize("uid, keys, is_admitted", [
+    (113, "", True), (1000, "", False), (65534, "", False), (65534, "metrics-public = yes", True)])
+def test_only_system_accounts_see_the_names_of_volumes(viola, uid, keys, is_admitted):
+    need(os.geteuid() == 0, "root, to be another user")
+    port = free_port()
+    viola.start("[null payroll]\nsize = 1M", f"metrics = 127.0.0.1:{port}\n{keys}").ctl("status")
+    with tcp_socket(socket.AF_INET, uid) as client:
+        client.connect(("127.0.0.1", port))
+        client.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
+        answer = client.makefile("rb").read()
+    assert (b"payroll" in answer) == is_admitted
+    assert (b" 403 " in answer and b"'metrics-public = yes'" in answer) != is_admitted
