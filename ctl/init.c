@@ -7,7 +7,7 @@
 #include "graph/change/graph_life.h"
 #include "graph/change/node_life.h"
 #include "graph/check/checked_config.h"
-#include "graph/check/force.h"
+#include "graph/check/edit.h"
 #include "graph/core/identity.h"
 #include "graph/io/export.h"
 #include "linux/linux.h"
@@ -25,7 +25,7 @@ static void tell(const struct initialization *job, const char *line)
     if (isatty(STDIN_FILENO))
         fprintf(stderr, "%s\n", line);
     else
-        reply_note(job->reply, line);
+        reply_print(job->reply, line);
 }
 
 /* Names what is lost. On a terminal it also asks, and fails the reply unless the answer is yes. */
@@ -57,7 +57,7 @@ static void keep_quiet(void *unused, const char *line)
 static json_t *list_losses(struct initialization *job)
 {
     struct checked_config *before = job->last.checked;
-    struct graph graph = {.note = keep_quiet};
+    struct graph graph = {.print = keep_quiet};
     struct error ignored;
 
     job->last.checked = NULL;
@@ -101,7 +101,7 @@ static void remember(const struct graph *graph)
 static void initialize(void *argument)
 {
     struct initialization *job = argument;
-    struct graph graph = {.note = reply_note, .note_context = job->reply, .forced = job->forced};
+    struct graph graph = {.print = reply_print, .print_context = job->reply, .forced = job->forced};
     json_t *losses = json_array_size(job->forced) ? list_losses(job) : NULL;
     bool goes_ahead = !json_array_size(job->forced) || confirm_losses(job, losses);
     struct error error;
@@ -114,7 +114,7 @@ static void initialize(void *argument)
     else
         remember(&graph);
     if (!json_object_get(job->reply, "notes") && !json_object_get(job->reply, "error"))
-        reply_note(job->reply, "nothing to create");
+        reply_print(job->reply, "nothing to create");
     if (graph_close(&graph, &error) < 0)
         reply_fail(job->reply, EXIT_FAILED, &error);
     graph_free(&graph);

@@ -121,7 +121,7 @@ static const struct verb *run(struct invocation *invocation, int count, char **w
         if (strcmp(invocation->config_path, default_config_path()) != 0)
             commands_name_config(invocation->config_path);
         if (invocation->wants_version) {
-            reply_note(reply, "violactl " VIOLA_VERSION);
+            reply_print(reply, "violactl " VIOLA_VERSION);
             return NULL;
         }
         verb = invocation->wants_help || !invocation->verb ? verb_named("help")

@@ -76,7 +76,7 @@ void run_new_layer(const struct invocation *invocation, json_t *reply)
         reply_fail(reply, EXIT_FAILED, &error);
     } else {
         error_format(&error, "wrote ./%s; next: make -C %s test", name, name);
-        reply_note(reply, error.text);
+        reply_print(reply, error.text);
         json_object_set_new(reply, "result", json_pack("{s:O}", "files", written));
     }
     json_decref(written);

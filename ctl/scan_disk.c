@@ -15,7 +15,7 @@
 #include "base/text.h"
 #include "base/units.h"
 #include "config/config.h"
-#include "linux/signature.h"
+#include "linux/linux.h"
 #include "scan.h"
 #include "store/label/label.h"
 
@@ -155,7 +155,7 @@ const json_t *graph_own_disk(const json_t *graph)
 
 enum fit disk_fit(const struct given_disk *disk, const json_t *section)
 {
-    if (disk->backing.lasting && disk->backing.lasting == json_member_bits(section, "id"))
+    if (disk->backing.stable_id && disk->backing.stable_id == json_member_bits(section, "id"))
         return FITS_BY_ID;
     return disk->size == json_member_bits(section, "size") ? FITS_BY_SIZE : FITS_NOT;
 }

@@ -76,7 +76,7 @@ static int wipe_open_disk(const struct wiping *job, struct viola_file *file, str
     err = erase(file, job->path, error);
     error_format(&text, "%s belonged to %s, and is blank now", job->path, owner.text);
     if (!err)
-        reply_note(job->reply, text.text);
+        reply_print(job->reply, text.text);
     return err;
 }
 

@@ -4,28 +4,25 @@
 #include <ctype.h>
 #include <fcntl.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 
 #include "base/fs.h"
-#include "base/probe.h"
 #include "base/text.h"
 
 static uint64_t number_attribute(const char *device, const char *name)
 {
-    char *text = read_attribute("/sys/dev/block/%s/%s", device, name);
-    uint64_t number = text ? strtoull(text, NULL, 10) : 0;
+    AUTO_FREE char *text = read_attribute("/sys/dev/block/%s/%s", device, name);
 
-    free(text);
-    return number;
+    return text ? strtoull(text, NULL, 10) : 0;
 }
 
 static struct backing part_of(struct backing whole, uint64_t offset, uint64_t length)
 {
     whole.span = span_of(whole.span.start + offset, length);
-    whole.whole = whole.whole || !offset ? whole.whole : whole.lasting;
-    whole.lasting = whole.lasting && offset ? hash_number(whole.lasting, offset) : whole.lasting;
+    whole.whole = whole.whole || !offset ? whole.whole : whole.stable_id;
+    whole.stable_id =
+        whole.stable_id && offset ? hash_number(whole.stable_id, offset) : whole.stable_id;
     return whole;
 }
 
@@ -35,10 +32,9 @@ static uint64_t hash_device_name(const char *device)
     uint64_t hash = 0;
 
     for (size_t i = 0; !hash && i < COUNT_OF(names); i++) {
-        char *text = read_attribute("/sys/dev/block/%s/%s", device, names[i]);
+        AUTO_FREE char *text = read_attribute("/sys/dev/block/%s/%s", device, names[i]);
 
         hash = text && *text ? hash_text(0, text) : 0;
-        free(text);
     }
     return hash;
 }
@@ -47,10 +43,11 @@ struct backing backing_of_device(const char *device)
 {
     struct backing backing = {
         true, hash_text(0, device), {0, UINT64_MAX}, hash_device_name(device)};
-    char *disk = number_attribute(device, "partition")
-                     ? read_attribute("/sys/dev/block/%s/../dev", device)
-                     : NULL;
-    char *image = disk ? NULL : read_attribute("/sys/dev/block/%s/loop/backing_file", device);
+    AUTO_FREE char *disk = number_attribute(device, "partition")
+                               ? read_attribute("/sys/dev/block/%s/../dev", device)
+                               : NULL;
+    AUTO_FREE char *image =
+        disk ? NULL : read_attribute("/sys/dev/block/%s/loop/backing_file", device);
 
     if (disk) {
         backing = part_of(backing_of_device(disk), number_attribute(device, "start") * 512,
@@ -63,31 +60,26 @@ struct backing backing_of_device(const char *device)
             backing =
                 part_of(file, number_attribute(device, "loop/offset"), limit ? limit : UINT64_MAX);
     }
-    free(disk);
-    free(image);
     return backing;
 }
 
 static uint64_t hash_absent_path(const char *path, int links_left)
 {
-    char *directory = path_directory(path);
-    char *canonical = realpath(directory, NULL);
+    AUTO_FREE char *directory = path_directory(path);
+    AUTO_FREE char *canonical = realpath(directory, NULL);
     const char *slash = strrchr(path, '/');
-    char *followed = links_left ? path_follow_link(path) : NULL;
-    uint64_t hash =
-        followed ? hash_absent_path(followed, links_left - 1)
-                 : hash_text(hash_text(0, canonical ? canonical : directory), slash ? slash : path);
+    AUTO_FREE char *followed = links_left ? path_follow_link(path) : NULL;
 
-    free(followed);
-    free(canonical);
-    free(directory);
-    return hash;
+    return followed
+               ? hash_absent_path(followed, links_left - 1)
+               : hash_text(hash_text(0, canonical ? canonical : directory), slash ? slash : path);
 }
 
 /* Linux and udev name a partition after its disk: vda1, loop0p1, by-path/NAME-part1. */
 static uint64_t hash_disk_path(const char *partition)
 {
-    char *path = must_strdup(partition), *end = path + strlen(path);
+    AUTO_FREE char *path = must_strdup(partition);
+    char *end = path + strlen(path);
 
     while (end > path && isdigit((uint8_t)end[-1]))
         *--end = '\0';
@@ -96,9 +88,7 @@ static uint64_t hash_disk_path(const char *partition)
     else if (end - path > 2 && end[-1] == 'p' && isdigit((uint8_t)end[-2]))
         end[-1] = '\0';
 
-    uint64_t hash = strcmp(path, partition) == 0 ? 0 : hash_text(0, path);
-    free(path);
-    return hash;
+    return strcmp(path, partition) == 0 ? 0 : hash_text(0, path);
 }
 
 struct backing backing_of(const char *path)
@@ -114,7 +104,7 @@ struct backing backing_of(const char *path)
         snprintf(name, sizeof(name), "%u:%u", status.stx_rdev_major, status.stx_rdev_minor);
 
         struct backing backing = backing_of_device(name);
-        if (!backing.lasting && number_attribute(name, "partition"))
+        if (!backing.stable_id && number_attribute(name, "partition"))
             backing.whole = hash_disk_path(path);
         return backing;
     }

@@ -2,7 +2,6 @@
 #include "base/command.h"
 
 #include <ctype.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/fs.h"
@@ -15,7 +14,8 @@ static const char *option;
 
 char *command_escape_path(const char *path)
 {
-    char *absolute = path_from(NULL, path), *text = must_calloc(2, strlen(absolute) + 1);
+    AUTO_FREE char *absolute = path_from(NULL, path);
+    char *text = must_calloc(2, strlen(absolute) + 1);
     char *to = text;
 
     for (const char *at = absolute; *at; at++) {
@@ -23,17 +23,14 @@ char *command_escape_path(const char *path)
             *to++ = '\\';
         *to++ = *at;
     }
-    free(absolute);
     return text;
 }
 
 void commands_name_config(const char *path)
 {
-    char *escaped = command_escape_path(path), *text = must_format(" -c %s", escaped);
+    AUTO_FREE char *escaped = command_escape_path(path);
 
-    option = text_intern(text);
-    free(text);
-    free(escaped);
+    option = text_intern_and_free(must_format(" -c %s", escaped));
 }
 
 /* A usage line shows the form of a command, and is no advice. */

@@ -16,31 +16,29 @@ void error_vformat(struct error *error, const char *format, va_list arguments)
 
 void error_format(struct error *error, const char *format, ...)
 {
-    va_list arguments;
+    ERROR_FROM_ARGUMENTS(error, format);
+}
 
-    va_start(arguments, format);
-    error_vformat(error, format, arguments);
-    va_end(arguments);
+struct error format_line(const char *format, ...)
+{
+    struct error text;
+
+    ERROR_FROM_ARGUMENTS(&text, format);
+    return text;
 }
 
 void error_prefix(struct error *error, const char *format, ...)
 {
     struct error prefix;
-    va_list arguments;
 
-    va_start(arguments, format);
-    error_vformat(&prefix, format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(&prefix, format);
     error_format(error, "%s: %s", prefix.text, error->text);
 }
 
 int fail_errno(struct error *error, const char *format, ...)
 {
     int code = errno ? errno : EIO;
-    va_list arguments;
 
-    va_start(arguments, format);
-    error_vformat(error, format, arguments);
-    va_end(arguments);
+    ERROR_FROM_ARGUMENTS(error, format);
     return FAIL(error, code, "%s: %s", error->text, strerror(code));
 }

@@ -13,6 +13,9 @@ struct error {
 /* Text that does not fit ends in "...". */
 void error_vformat(struct error *error, const char *format, va_list arguments);
 void error_format(struct error *error, const char *format, ...) PRINTF(2);
+
+/* Formats a line as error_format() does. Its `.text` lasts to the end of the full expression. */
+__attribute__((format(printf, 1, 2))) struct error format_line(const char *format, ...);
 void error_prefix(struct error *error, const char *format, ...) PRINTF(2);
 
 /* For a function whose last named parameter is `format`: formats its other arguments. */

@@ -1,14 +1,13 @@
 /* fs.c: whole files and paths. */
 #include "base/fs.h"
 
+#include <dlfcn.h>
 #include <fcntl.h>
 #include <libgen.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "base/text.h"
 
@@ -51,14 +50,12 @@ int read_fd(int fd, size_t limit, char **contents, size_t *length)
 
 int read_file(const char *path, size_t limit, char **contents, size_t *length)
 {
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
 
     *contents = NULL;
     if (fd < 0)
         return -errno;
-    int err = read_fd(fd, limit, contents, length);
-    close(fd);
-    return err;
+    return read_fd(fd, limit, contents, length);
 }
 
 char *read_attribute(const char *path_format, ...)
@@ -78,23 +75,17 @@ char *read_attribute(const char *path_format, ...)
 
 int sync_directory_of(const char *path, struct error *error)
 {
-    char *directory = path_directory(path);
-    int fd = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    int err = fd < 0 || fsync(fd) < 0 ? fail_errno(error, "cannot sync %s", directory) : 0;
+    AUTO_FREE char *directory = path_directory(path);
+    AUTO_CLOSE int fd = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 
-    if (fd >= 0)
-        close(fd);
-    free(directory);
-    return err;
+    return fd < 0 || fsync(fd) < 0 ? fail_errno(error, "cannot sync %s", directory) : 0;
 }
 
 const char *boot_id(void)
 {
-    char *text = read_attribute("/proc/sys/kernel/random/boot_id");
-    const char *id = text_intern(text ? text : "");
+    AUTO_FREE char *text = read_attribute("/proc/sys/kernel/random/boot_id");
 
-    free(text);
-    return id;
+    return text_intern(text ? text : "");
 }
 
 uint64_t random_token(void)
@@ -109,19 +100,13 @@ uint64_t random_token(void)
 
 int replace_file(const char *path, const char *contents, bool is_durable, struct error *error)
 {
-    char *draft = must_format("%s.new", path);
-    int fd = open(draft, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0600);
-    int err = 0;
+    AUTO_FREE char *draft = must_format("%s.new", path);
+    AUTO_CLOSE int fd = open(draft, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0600);
 
     if (fd < 0 || write_all(fd, contents, strlen(contents)) < 0 || (is_durable && fsync(fd) < 0) ||
         rename(draft, path) < 0)
-        err = fail_errno(error, "cannot write %s", path);
-    if (!err && is_durable)
-        err = sync_directory_of(path, error);
-    if (fd >= 0)
-        close(fd);
-    free(draft);
-    return err;
+        return fail_errno(error, "cannot write %s", path);
+    return is_durable ? sync_directory_of(path, error) : 0;
 }
 
 int make_directories(const char *path, mode_t mode, struct error *error)
@@ -131,9 +116,8 @@ int make_directories(const char *path, mode_t mode, struct error *error)
     if (stat(path, &status) == 0)
         return S_ISDIR(status.st_mode) ? 0 : FAIL(error, ENOTDIR, "%s is not a folder", path);
 
-    char *parent = path_directory(path);
+    AUTO_FREE char *parent = path_directory(path);
     int err = strcmp(parent, path) == 0 ? 0 : make_directories(parent, 0755, error);
-    free(parent);
     if (!err && mkdir(path, mode) < 0 && errno != EEXIST)
         err = fail_errno(error, "cannot create %s", path);
     /* Without this sync, a power cut could lose the first file that is saved in the folder. */
@@ -142,11 +126,9 @@ int make_directories(const char *path, mode_t mode, struct error *error)
 
 char *path_directory(const char *path)
 {
-    char *copy = must_strdup(path);
-    char *directory = must_strdup(dirname(copy));
+    AUTO_FREE char *copy = must_strdup(path);
 
-    free(copy);
-    return directory;
+    return must_strdup(dirname(copy));
 }
 
 char *path_from(const char *directory, const char *path)
@@ -156,11 +138,9 @@ char *path_from(const char *directory, const char *path)
     while (text_after(path, "./") && path[2] != '/')
         path += 2;
 
-    char *current = directory ? NULL : getcwd(NULL, 0);
+    AUTO_FREE char *current = directory ? NULL : getcwd(NULL, 0);
     const char *base = directory ? directory : current ? current : ".";
-    char *joined = must_format("%s/%s", strcmp(base, "/") == 0 ? "" : base, path);
-    free(current);
-    return joined;
+    return must_format("%s/%s", strcmp(base, "/") == 0 ? "" : base, path);
 }
 
 char *path_follow_link(const char *path)
@@ -170,33 +150,28 @@ char *path_follow_link(const char *path)
     if (readlink(path, target, sizeof(target) - 1) <= 0)
         return NULL;
 
-    char *directory = path_directory(path), *followed = path_from(directory, target);
-    free(directory);
-    return followed;
+    AUTO_FREE char *directory = path_directory(path);
+    return path_from(directory, target);
 }
 
 static char *path_resolve(const char *path)
 {
-    char *resolved = realpath(path, NULL), *parent = path_directory(path);
+    char *resolved = realpath(path, NULL);
+    AUTO_FREE char *parent = path_directory(path);
 
     if (!resolved && strcmp(parent, path) != 0) {
-        char *copy = must_strdup(path), *resolved_parent = path_resolve(parent);
+        AUTO_FREE char *copy = must_strdup(path), *resolved_parent = path_resolve(parent);
 
         resolved = path_from(resolved_parent, basename(copy));
-        free(resolved_parent);
-        free(copy);
     }
-    free(parent);
     return resolved ? resolved : must_strdup(path);
 }
 
 uint64_t path_hash(const char *path)
 {
-    char *resolved = path_resolve(path);
-    uint64_t hash = hash_text(0, resolved);
+    AUTO_FREE char *resolved = path_resolve(path);
 
-    free(resolved);
-    return hash;
+    return hash_text(0, resolved);
 }
 
 const char *program_path(void)
@@ -210,18 +185,19 @@ const char *program_path(void)
 
 char *program_resource(const char *name)
 {
-    char *directory = path_directory(program_path());
-    char *path = path_from(directory, name);
-
-    if (access(path, F_OK) < 0) {
-        free(path);
-        path = must_format("%s/%s/%s", directory, RESOURCES_FROM_BINDIR, name);
-    }
-    free(directory);
-
+    AUTO_FREE char *directory = path_directory(program_path()),
+                   *beside = path_from(directory, name);
+    AUTO_FREE char *installed = must_format("%s/%s/%s", directory, RESOURCES_FROM_BINDIR, name);
+    const char *path = access(beside, F_OK) == 0 ? beside : installed;
     char *canonical = realpath(path, NULL);
-    if (!canonical)
-        return path;
-    free(path);
-    return canonical;
+
+    return canonical ? canonical : must_strdup(path);
+}
+
+void *program_module(const char *name, const char *symbol)
+{
+    AUTO_FREE char *path = program_resource(name);
+    void *module = dlopen(path, RTLD_NOW);
+
+    return module ? dlsym(module, symbol) : NULL;
 }

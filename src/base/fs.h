@@ -1,9 +1,26 @@
 /* fs.h: small blocking file operations. Returned strings are the caller's to free. */
 #pragma once
 
-#include <sys/types.h>
+#include <dirent.h>
+#include <unistd.h>
 
 #include "base/error.h"
+
+/* See CLEANUP(). */
+#define AUTO_CLOSE CLEANUP(close_if_open)
+#define AUTO_CLOSEDIR CLEANUP(closedir_variable)
+
+static inline void close_if_open(const int *fd)
+{
+    if (*fd >= 0)
+        close(*fd);
+}
+
+static inline void closedir_variable(DIR **directory)
+{
+    if (*directory)
+        closedir(*directory);
+}
 
 int write_all(int fd, const void *data, size_t length);
 
@@ -44,3 +61,6 @@ const char *program_path(void);
 /* The path of a helper or folder: beside the program in a build, or in LIBDIR/viola once
  * installed. */
 char *program_resource(const char *name);
+
+/* Loads such a helper library, and finds a symbol in it. If that gives NULL, dlerror() says why. */
+void *program_module(const char *name, const char *symbol);

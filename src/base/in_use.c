@@ -2,7 +2,6 @@
 #include <glob.h>
 #include <mntent.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 
@@ -19,7 +18,7 @@ int backing_check_unmounted(const char *path, struct error *error)
 {
     struct backing wanted = backing_of(path);
     FILE *mounts = fopen("/proc/self/mountinfo", "re");
-    char *line = NULL;
+    AUTO_FREE char *line = NULL;
     size_t capacity = 0;
     int err = 0;
 
@@ -36,7 +35,6 @@ int backing_check_unmounted(const char *path, struct error *error)
                 : overlaps(&wanted, backing_of_device(device)))
             err = FAIL(error, EBUSY, "%s is mounted on %s; unmount it first", path, mount_point);
     }
-    free(line);
     if (mounts)
         fclose(mounts);
     return err;
@@ -60,7 +58,7 @@ static int check_not_swap(const char *path, const struct backing *wanted, struct
 
 static int check_not_attached(const char *path, const struct backing *wanted, struct error *error)
 {
-    glob_t attached = {0};
+    CLEANUP(globfree) glob_t attached = {0};
     int err = 0;
 
     glob("/sys/block/loop*/loop", GLOB_NOSORT, NULL, &attached);
@@ -68,14 +66,12 @@ static int check_not_attached(const char *path, const struct backing *wanted, st
         char *name = attached.gl_pathv[i] + strlen("/sys/block/");
 
         *strchr(name, '/') = '\0';
-        char *device = read_attribute("/sys/block/%s/dev", name);
+        AUTO_FREE char *device = read_attribute("/sys/block/%s/dev", name);
         if (device && overlaps(wanted, backing_of_device(device)))
             err = FAIL(error, EBUSY,
                        "%s is in use by /dev/%s; name that instead, or free it: losetup -d /dev/%s",
                        path, name, name);
-        free(device);
     }
-    globfree(&attached);
     return err;
 }
 

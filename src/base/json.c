@@ -2,7 +2,6 @@
 #include "base/json.h"
 
 #include <malloc.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/fs.h"
@@ -15,18 +14,14 @@ static void wipe_and_free(void *memory)
     free(memory);
 }
 
+void wipe_variable(char **text)
+{
+    wipe_and_free(*text);
+}
+
 void json_wipe_when_freed(void)
 {
     json_set_alloc_funcs(malloc, wipe_and_free);
-}
-
-void json_free_text(char *text)
-{
-    json_malloc_t allocate;
-    json_free_t release;
-
-    json_get_alloc_funcs(&allocate, &release);
-    release(text);
 }
 
 json_t *json_text(const char *text)
@@ -64,10 +59,7 @@ bool json_member_is_true(const json_t *object, const char *key)
 
 bool json_has_text(const json_t *array, const char *text)
 {
-    const json_t *item;
-    size_t index;
-
-    json_array_foreach (array, index, item)
+    json_for_each (item, array)
         if (json_is_string(item) && strcmp(json_string_value(item), text) == 0)
             return true;
     return false;
@@ -78,15 +70,14 @@ json_t *json_bytes(const char *bytes)
     if (!bytes)
         return json_null();
 
-    char *text = must_calloc(strlen(bytes) + 1, 2), *at = text;
+    AUTO_FREE char *text = must_calloc(strlen(bytes) + 1, 2);
+    char *at = text;
     for (const uint8_t *byte = (const uint8_t *)bytes; *byte; byte++) {
         if (*byte >= 0x80)
             *at++ = (char)(0xc0 | *byte >> 6);
         *at++ = (char)(*byte >= 0x80 ? *byte & 0xbf : *byte);
     }
-    json_t *string = json_string(text);
-    free(text);
-    return string;
+    return json_string(text);
 }
 
 char *json_member_bytes(const json_t *object, const char *key)
@@ -108,19 +99,15 @@ char *json_member_bytes(const json_t *object, const char *key)
 
 const char *json_member_interned(const json_t *object, const char *key)
 {
-    char *bytes = json_member_bytes(object, key);
-    const char *interned = bytes ? text_intern(bytes) : NULL;
+    AUTO_FREE char *bytes = json_member_bytes(object, key);
 
-    free(bytes);
-    return interned;
+    return bytes ? text_intern(bytes) : NULL;
 }
 
 int json_save(const json_t *value, const char *path, bool is_durable, struct error *error)
 {
-    char *text = json_dumps(value, JSON_INDENT(1));
-    int err = text ? replace_file(path, text, is_durable, error)
-                   : FAIL(error, ENOMEM, "cannot encode %s", path);
+    AUTO_WIPE char *text = json_dumps(value, JSON_INDENT(1));
 
-    json_free_text(text);
-    return err;
+    return text ? replace_file(path, text, is_durable, error)
+                : FAIL(error, ENOMEM, "cannot encode %s", path);
 }

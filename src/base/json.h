@@ -4,13 +4,26 @@
 #include <jansson.h>
 
 #include "base/error.h"
+#include "base/util.h"
+
+/* Like jansson's loops, but they declare their variables, as list_for_each() does. The
+ * position of `item` is `item_index`. */
+#define json_for_each(item, array)                                                                 \
+    for (size_t item##_index = 0; item##_index != SIZE_MAX; item##_index = SIZE_MAX)               \
+        for (json_t * (item); ((item) = json_array_get(array, item##_index)); item##_index++)
+#define json_for_each_member(key, value, object)                                                   \
+    for (const char *(key) = json_object_iter_key(json_object_iter(object)); key; (key) = NULL)    \
+        for (json_t * (value); ((value) = json_object_get(object, key));                           \
+             (key) = json_object_iter_key(                                                         \
+                 json_object_iter_next(object, json_object_key_to_iter(key))))
 
 /* Call this before making any value. Passphrases pass through jansson, and must not stay in its
  * heap. */
 void json_wipe_when_freed(void);
 
-/* Frees the result of json_dumps(). */
-void json_free_text(char *text);
+/* Like AUTO_FREE, for text that may hold a passphrase. */
+#define AUTO_WIPE CLEANUP(wipe_variable)
+void wipe_variable(char **text);
 
 /* Text that is not valid UTF-8 is escaped rather than lost. NULL gives JSON's null. */
 json_t *json_text(const char *text);

@@ -2,10 +2,8 @@
 #include "base/key_file.h"
 
 #include <ctype.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "base/command.h"
 #include "base/fs.h"
@@ -16,17 +14,12 @@
 /* Whether the path leads through /proc/PID/fd, as /dev/stdin and /dev/fd/3 do. */
 static bool names_a_descriptor(const char *path, int links_left)
 {
-    char *directory = path_directory(path), *canonical = realpath(directory, NULL);
-    char *followed = links_left ? path_follow_link(path) : NULL;
-    bool is_descriptor =
-        canonical && text_after(canonical, "/proc/") && strcmp(basename(canonical), "fd") == 0;
+    AUTO_FREE char *directory = path_directory(path), *canonical = realpath(directory, NULL);
+    AUTO_FREE char *followed = links_left ? path_follow_link(path) : NULL;
 
-    if (!is_descriptor && followed)
-        is_descriptor = names_a_descriptor(followed, links_left - 1);
-    free(followed);
-    free(canonical);
-    free(directory);
-    return is_descriptor;
+    if (canonical && text_after(canonical, "/proc/") && strcmp(basename(canonical), "fd") == 0)
+        return true;
+    return followed && names_a_descriptor(followed, links_left - 1);
 }
 
 int key_file_check(const char *path, struct error *error)
@@ -50,12 +43,10 @@ static int check_mode(const char *path, mode_t forbidden, const char *remedy, st
     if (stat(path, &status) < 0 || !S_ISREG(status.st_mode) || !(status.st_mode & forbidden))
         return 0;
 
-    char *word = command_escape_path(path);
-    error_format(error, "other users can %s the key in %s; run: chmod %s %s",
-                 status.st_mode & forbidden & (S_IRGRP | S_IROTH) ? "read" : "replace", path,
-                 remedy, word);
-    free(word);
-    return -EPERM;
+    AUTO_FREE char *word = command_escape_path(path);
+    return FAIL(error, EPERM, "other users can %s the key in %s; run: chmod %s %s",
+                status.st_mode & forbidden & (S_IRGRP | S_IROTH) ? "read" : "replace", path, remedy,
+                word);
 }
 
 int key_file_check_private(const char *path, struct error *error)
@@ -109,17 +100,13 @@ static char *uri_parameter(const char *uri, const char *key_and_sign)
 static int check_named_key(const char *uri, const char *key_and_sign, const char *suffix,
                            const char *directory, struct error *error)
 {
-    char *value = uri_parameter(uri, key_and_sign);
+    AUTO_FREE char *value = uri_parameter(uri, key_and_sign);
 
     if (!value)
         return 0;
 
-    char *start = path_from(directory, value), *path = must_format("%s%s", start, suffix);
-    int err = key_file_check_tls(path, error);
-    free(path);
-    free(start);
-    free(value);
-    return err;
+    AUTO_FREE char *start = path_from(directory, value), *path = must_format("%s%s", start, suffix);
+    return key_file_check_tls(path, error);
 }
 
 int key_file_check_uri(const char *uri, const char *directory, struct error *error)
@@ -136,23 +123,18 @@ int key_file_check_uri(const char *uri, const char *directory, struct error *err
 
 const char *key_file_why_unverified(const char *uri)
 {
-    char *psk = uri_parameter(uri, "tls-psk-file="),
-         *verify = uri_parameter(uri, "tls-verify-peer=");
-    char *folder = uri_parameter(uri, "tls-certificates=");
-    char *authority = must_format("%s/ca-cert.pem", folder ? folder : "");
+    AUTO_FREE char *psk = uri_parameter(uri, "tls-psk-file="),
+                   *verify = uri_parameter(uri, "tls-verify-peer=");
+    AUTO_FREE char *folder = uri_parameter(uri, "tls-certificates=");
+    AUTO_FREE char *authority = must_format("%s/ca-cert.pem", folder ? folder : "");
     bool needs_authority =
         text_after(uri, "nbds://") && !psk && !(verify && strcmp(verify, "false") == 0);
-    const char *cause = NULL;
 
     if (needs_authority && !folder)
-        cause = "nothing would verify the server; add tls-certificates=FOLDER or tls-psk-file=FILE "
-                "to the URI, or tls-verify-peer=false if any server will do";
-    else if (needs_authority && access(authority, R_OK) < 0)
-        cause = "nothing would verify the server: the URI's tls-certificates folder has no "
-                "readable ca-cert.pem";
-    free(authority);
-    free(folder);
-    free(verify);
-    free(psk);
-    return cause;
+        return "nothing would verify the server; add tls-certificates=FOLDER or tls-psk-file=FILE "
+               "to the URI, or tls-verify-peer=false if any server will do";
+    if (needs_authority && access(authority, R_OK) < 0)
+        return "nothing would verify the server: the URI's tls-certificates folder has no "
+               "readable ca-cert.pem";
+    return NULL;
 }

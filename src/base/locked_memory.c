@@ -6,7 +6,6 @@
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "base/log.h"
@@ -63,12 +62,10 @@ void memory_keep_resident(bool is_kept)
 /* Even a dump without memory has the registers, which hold round keys. */
 static void turn_core_dumps_off(void)
 {
-    int fd = open("/proc/self/coredump_filter", O_WRONLY | O_CLOEXEC);
+    AUTO_CLOSE int fd = open("/proc/self/coredump_filter", O_WRONLY | O_CLOEXEC);
 
     if (fd < 0 || write_all(fd, "0", 1) < 0 || prctl(PR_SET_DUMPABLE, 0) < 0)
         log_warning("cannot keep keys out of core dumps: %m");
-    if (fd >= 0)
-        close(fd);
 }
 
 void forbid_core_dumps(void)

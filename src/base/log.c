@@ -4,9 +4,7 @@
 #include <ctype.h>
 #include <pthread.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "base/command.h"
 #include "base/fs.h"
@@ -65,14 +63,13 @@ static void *write_lines(void *unused)
             pthread_cond_wait(&queue.filled, &queue.mutex);
         size_t length = queue.used;
         unsigned dropped = queue.dropped;
-        struct error loss;
 
         queue.dropped = 0;
         pthread_mutex_unlock(&queue.mutex);
         send_stored(queue.text, queue.text + length);
-        error_format(&loss, "%u log lines were dropped", dropped);
         if (dropped)
-            queue.send(&(struct log_line){LEVEL_WARNING, "", "", loss.text});
+            queue.send(&(struct log_line){LEVEL_WARNING, "", "",
+                                          format_line("%u log lines were dropped", dropped).text});
         pthread_mutex_lock(&queue.mutex);
         queue.used -= length;
         memmove(queue.text, queue.text + length, queue.used);
@@ -123,12 +120,11 @@ static bool is_let_through(const char *node, struct error *message)
     return passes;
 }
 
-static void log_formatted(enum log_level level, const char *node, const char *format,
-                          va_list arguments)
+void log_about(enum log_level level, const char *node, const char *format, ...)
 {
     struct error message;
 
-    error_vformat(&message, format, arguments);
+    ERROR_FROM_ARGUMENTS(&message, format);
     if (*node)
         error_prefix(&message, "%s", node);
     commands_complete(&message);
@@ -136,35 +132,12 @@ static void log_formatted(enum log_level level, const char *node, const char *fo
         submit(&(struct log_line){level, node, "", message.text});
 }
 
-#define LOG_ARGUMENTS(level, node)                                                                 \
-    va_list arguments;                                                                             \
-    va_start(arguments, format);                                                                   \
-    log_formatted(level, node, format, arguments);                                                 \
-    va_end(arguments)
-
-void log_info(const char *format, ...)
-{
-    LOG_ARGUMENTS(LEVEL_INFO, "");
-}
-
-void log_warning(const char *format, ...)
-{
-    LOG_ARGUMENTS(LEVEL_WARNING, "");
-}
-
-void log_error(const char *format, ...)
-{
-    LOG_ARGUMENTS(LEVEL_ERROR, "");
-}
-
-void log_about(enum log_level level, const char *node, const char *format, ...)
-{
-    LOG_ARGUMENTS(level, node);
-}
-
 void log_fatal(const char *format, ...)
 {
-    LOG_ARGUMENTS(LEVEL_FATAL, "");
+    struct error message;
+
+    ERROR_FROM_ARGUMENTS(&message, format);
+    log_about(LEVEL_FATAL, "", "%s", message.text);
     log_drain();
     abort();
 }
@@ -177,12 +150,8 @@ void log_event(const struct log_line *line)
 
 void log_start_writer(void (*send)(const struct log_line *line))
 {
-    pthread_t thread;
-
     queue.send = send ? send : queue.send;
-    queue.has_writer = pthread_create(&thread, NULL, write_lines, NULL) == 0;
-    if (queue.has_writer)
-        pthread_detach(thread);
+    queue.has_writer = thread_start(write_lines);
 }
 
 /* The wait for the mutex has a deadline too, since the caller may have crashed while holding it. */

@@ -17,13 +17,13 @@ struct log_line {
     const char *text;
 };
 
-void log_info(const char *format, ...) PRINTF(1);
-void log_warning(const char *format, ...) PRINTF(1);
-void log_error(const char *format, ...) PRINTF(1);
-_Noreturn void log_fatal(const char *format, ...) PRINTF(1);
-
-/* The node's name comes before the text. */
+/* The node's name, unless it is empty, comes before the text. */
 void log_about(enum log_level level, const char *node, const char *format, ...) PRINTF(3);
+
+#define log_info(...) log_about(LEVEL_INFO, "", __VA_ARGS__)
+#define log_warning(...) log_about(LEVEL_WARNING, "", __VA_ARGS__)
+#define log_error(...) log_about(LEVEL_ERROR, "", __VA_ARGS__)
+_Noreturn void log_fatal(const char *format, ...) PRINTF(1);
 
 /* Logs an event, but only to a log that has fields, such as the journal. */
 void log_event(const struct log_line *line);

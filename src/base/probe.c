@@ -1,10 +1,9 @@
 /* probe.c: a lookup cannot be cancelled, so it runs on a thread that can be left behind. */
-#include "base/probe.h"
+#include "base/backing.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
-#include <stdlib.h>
 #include <sys/stat.h>
 #include <time.h>
 

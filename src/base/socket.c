@@ -4,11 +4,10 @@
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
-#include <sys/un.h>
-#include <unistd.h>
+
+#include "base/fs.h"
 
 enum {
     BIND_ATTEMPTS = 200,
@@ -31,8 +30,7 @@ static int connect_with(const char *path, int flags)
     if (fd >= 0 && connect(fd, (struct sockaddr *)&address, sizeof(address)) == 0)
         return fd;
     int err = -errno;
-    if (fd >= 0)
-        close(fd);
+    close_if_open(&fd);
     return err;
 }
 
@@ -78,8 +76,7 @@ int listen_on(const struct sockaddr *address, socklen_t length, bool may_be_abse
         return fd;
 
     int code = errno;
-    if (fd >= 0)
-        close(fd);
+    close_if_open(&fd);
     return FAIL(error, code, "%s", strerror(code));
 }
 
@@ -143,15 +140,18 @@ bool ip_is_loopback(const struct ip_address *address)
     return memcmp(address->bytes, &in6addr_loopback, sizeof(address->bytes)) == 0;
 }
 
+union socket_address socket_end(int fd, bool is_peer)
+{
+    union socket_address end = {.local = {0}};
+
+    (is_peer ? getpeername : getsockname)(fd, &end.any, &(socklen_t){sizeof(end.local) - 1});
+    return end;
+}
+
 static struct ip_address ip_of_end(int fd, bool is_peer)
 {
-    union {
-        struct sockaddr any;
-        struct sockaddr_in four;
-        struct sockaddr_in6 six;
-    } end = {.six = {0}};
+    union socket_address end = socket_end(fd, is_peer);
 
-    (is_peer ? getpeername : getsockname)(fd, &end.any, &(socklen_t){sizeof(end)});
     if (end.any.sa_family == AF_INET)
         return ip_from(AF_INET, &end.four.sin_addr);
     if (end.any.sa_family == AF_INET6)
@@ -197,12 +197,11 @@ bool peer_is_in_group(const struct peer *peer, gid_t group)
         return peer->is_unix;
     getsockopt(peer->fd, SOL_SOCKET, SO_PEERGROUPS, NULL, &length);
 
-    gid_t *groups = must_calloc(1, length + sizeof(gid_t));
+    AUTO_FREE gid_t *groups = must_calloc(1, length + sizeof(gid_t));
     bool is_member = false;
     if (getsockopt(peer->fd, SOL_SOCKET, SO_PEERGROUPS, groups, &length) == 0)
         for (size_t i = 0; i < length / sizeof(gid_t); i++)
             is_member |= groups[i] == group;
-    free(groups);
     return is_member;
 }
 

@@ -3,6 +3,7 @@
 
 #include <netinet/in.h>
 #include <sys/socket.h>
+#include <sys/un.h>
 
 #include "base/error.h"
 
@@ -22,6 +23,17 @@ int connect_to_path(const char *path);
 
 /* Turns off Nagle's algorithm, and turns on keep-alives. Harmless on a socket that is not TCP. */
 void tune_tcp(int fd);
+
+/* The port lies at the same offset in `four` and `six`. */
+union socket_address {
+    struct sockaddr any;
+    struct sockaddr_un local;
+    struct sockaddr_in four;
+    struct sockaddr_in6 six;
+};
+
+/* One end of a socket. Its family is zero on failure, and a path always ends in a NUL. */
+union socket_address socket_end(int fd, bool is_peer);
 
 /* An IPv4 address takes the first four bytes, even if it came mapped into IPv6. */
 struct ip_address {

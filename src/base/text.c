@@ -5,7 +5,6 @@
 #include <pthread.h>
 #include <search.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/log.h"
@@ -110,9 +109,7 @@ const char *text_with_plain_blanks(const char *text)
     }
     *out = '\0';
 
-    const char *result = text_intern(copy);
-    free(copy);
-    return result;
+    return text_intern_and_free(copy);
 }
 
 size_t text_split_words(const char *line, char *words)
@@ -161,14 +158,20 @@ const char *text_intern(const char *text)
         size_t size = strlen(text) + 1;
         struct interned *entry = must_calloc(1, sizeof(*entry) + size);
 
-        found = tsearch(memcpy(entry->text, text, size), &interned_texts, compare_texts);
+        found = must_have(tsearch(memcpy(entry->text, text, size), &interned_texts, compare_texts));
     }
-    if (!found)
-        log_fatal("out of memory");
     char *copy = *found;
     CONTAINER_OF(copy, struct interned, text)->uses++;
     pthread_mutex_unlock(&interned_mutex);
     return copy;
+}
+
+const char *text_intern_and_free(char *text)
+{
+    const char *interned = text_intern(text);
+
+    free(text);
+    return interned;
 }
 
 void text_assign(const char **place, const char *text)

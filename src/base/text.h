@@ -33,6 +33,7 @@ void text_replace(char **place, const char *text);
  * reference-counted, and the caller gets a reference. Names from the config keep theirs for good.
  * Any thread may call this. */
 const char *text_intern(const char *text);
+const char *text_intern_and_free(char *text);
 
 /* Interns `text`, or NULL, into `*place`, and drops the reference that `*place` held. Use this for
  * names that come and go without bound, such as those of snapshots. */

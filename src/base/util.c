@@ -1,38 +1,40 @@
-/* util.c: allocation for everything but the I/O path, which has pools. */
+/* util.c: clocks, threads, and allocation for everything but the I/O path, which has pools. */
 #include "base/util.h"
 
+#include <pthread.h>
 #include <stdarg.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <time.h>
 
 #include "base/log.h"
 
-static void *present(void *memory)
+/* Libraries expect a large stack: loading librbd alone uses 700 KiB. */
+#define THREAD_STACK_BYTES (8 * MIB)
+
+void *must_have(void *allocated)
 {
-    if (!memory)
+    if (!allocated)
         log_fatal("out of memory");
-    return memory;
+    return allocated;
 }
 
 void *must_calloc(size_t count, size_t size)
 {
-    return present(calloc(count ? count : 1, size ? size : 1));
+    return must_have(calloc(count ? count : 1, size ? size : 1));
 }
 
 void *must_extend(void *array, size_t count, size_t size)
 {
     if (count == 0 || is_power_of_two(count))
-        array = present(reallocarray(array, count ? count * 2 : 1, size));
+        array = must_have(reallocarray(array, count ? count * 2 : 1, size));
     memset((char *)array + count * size, 0, size);
     return array;
 }
 
 char *must_strdup(const char *text)
 {
-    return present(strdup(text));
+    return must_have(strdup(text));
 }
 
 char *must_format(const char *format, ...)
@@ -43,7 +45,7 @@ char *must_format(const char *format, ...)
     va_start(arguments, format);
     int length = vasprintf(&text, format, arguments);
     va_end(arguments);
-    return present(length < 0 ? NULL : text);
+    return must_have(length < 0 ? NULL : text);
 }
 
 void *map_lazily(size_t size)
@@ -58,12 +60,30 @@ void *map_lazily(size_t size)
     return memory;
 }
 
-uint64_t monotonic_now(void)
+uint64_t clock_now(clockid_t clock)
 {
     struct timespec now;
 
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+    clock_gettime(clock, &now);
+    return nanoseconds_of(now);
+}
+
+uint64_t monotonic_now(void)
+{
+    return clock_now(CLOCK_MONOTONIC);
+}
+
+bool thread_start(void *(*run)(void *unused))
+{
+    pthread_attr_t attributes;
+    pthread_t thread;
+
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, THREAD_STACK_BYTES);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    int err = pthread_create(&thread, &attributes, run, NULL);
+    pthread_attr_destroy(&attributes);
+    return !err;
 }
 
 bool is_all_zero(const void *data, size_t length)

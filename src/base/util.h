@@ -4,6 +4,8 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <stdlib.h>
+#include <time.h>
 
 #define KIB UINT64_C(1024)
 #define MIB (1024 * KIB)
@@ -12,6 +14,16 @@
 #define PRINTF(format_index) __attribute__((format(printf, format_index, (format_index) + 1)))
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 #define CONTAINER_OF(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
+
+/* Calls the function with the variable's address at the end of its scope, as json_auto_t does.
+ * Such a variable must be initialized where it is declared. */
+#define CLEANUP(function) __attribute__((cleanup(function)))
+#define AUTO_FREE CLEANUP(free_variable)
+
+static inline void free_variable(void *pointer)
+{
+    free(*(void **)pointer);
+}
 
 /* Grows an array by one zeroed element, and yields a pointer to that. */
 #define APPEND(array, count)                                                                       \
@@ -73,6 +85,16 @@ static inline uint64_t power_of_two_below(uint64_t value)
     return UINT64_C(1) << (63 - __builtin_clzll(value));
 }
 
+static inline uint64_t nanoseconds_of(struct timespec time)
+{
+    return (uint64_t)time.tv_sec * 1000000000 + (uint64_t)time.tv_nsec;
+}
+
+uint64_t clock_now(clockid_t clock);
+
+/* Starts a thread that nobody joins. Returns false on failure. */
+bool thread_start(void *(*run)(void *unused));
+
 /* The real clock, in nanoseconds, for any thread. Fibers use viola_now(). */
 uint64_t monotonic_now(void);
 
@@ -94,6 +116,7 @@ static inline bool spans_overlap(struct span a, struct span b)
 }
 
 void *must_calloc(size_t count, size_t size) __attribute__((returns_nonnull));
+void *must_have(void *allocated);
 void *must_extend(void *array, size_t count, size_t size) __attribute__((returns_nonnull));
 char *must_strdup(const char *text) __attribute__((returns_nonnull));
 char *must_format(const char *format, ...) PRINTF(1) __attribute__((returns_nonnull));

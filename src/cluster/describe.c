@@ -4,10 +4,9 @@
 
 static json_t *describe_members(void)
 {
-    json_t *members = json_array(), *item;
-    const char *key;
+    json_t *members = json_array();
 
-    json_object_foreach (cluster.state, key, item) {
+    json_for_each_member (key, item, cluster.state) {
         const json_t *member = json_object_get(item, "value");
 
         if (text_after(key, MEMBERS))
@@ -49,10 +48,7 @@ static json_t *describe_hierarchies(void)
 
 void cluster_describe(json_t *status)
 {
-    json_t *node;
-    size_t index;
-
-    json_array_foreach (json_object_get(status, "nodes"), index, node) {
+    json_for_each (node, json_object_get(status, "nodes")) {
         const struct viola_node *own =
             graph_find_node(cluster.graph, json_member_text(node, "name"));
 

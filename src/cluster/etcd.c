@@ -3,7 +3,6 @@
 
 #include <inttypes.h>
 #include <sodium.h>
-#include <stdlib.h>
 #include <string.h>
 #include <viola/runtime.h>
 
@@ -32,12 +31,10 @@ void etcd_set_prefix(const char *cluster_name)
 static json_t *encode(const char *bytes, size_t length)
 {
     size_t size = sodium_base64_ENCODED_LEN(length, sodium_base64_VARIANT_ORIGINAL);
-    char *text = must_calloc(1, size);
-    json_t *encoded = json_string(sodium_bin2base64(text, size, (const uint8_t *)bytes, length,
-                                                    sodium_base64_VARIANT_ORIGINAL));
+    AUTO_FREE char *text = must_calloc(1, size);
 
-    free(text);
-    return encoded;
+    return json_string(sodium_bin2base64(text, size, (const uint8_t *)bytes, length,
+                                         sodium_base64_VARIANT_ORIGINAL));
 }
 
 static char *decode(const json_t *object, const char *member)
@@ -55,24 +52,20 @@ static char *decode(const json_t *object, const char *member)
 /* The range of a folder's keys ends at the folder's name with its last byte raised by one. */
 static json_t *encode_key(const char *relative, bool is_folder_end)
 {
-    char *key = must_format("%s%s", prefix.text, relative);
+    AUTO_FREE char *key = must_format("%s%s", prefix.text, relative);
     size_t length = strlen(key);
 
     key[length - 1] = (char)(key[length - 1] + is_folder_end);
-    json_t *encoded = encode(key, length);
-    free(key);
-    return encoded;
+    return encode(key, length);
 }
 
 static json_t *encode_value(const json_t *value)
 {
     size_t length = json_dumpb(value, NULL, 0, JSON_COMPACT);
-    char *text = must_calloc(1, length + 1);
+    AUTO_FREE char *text = must_calloc(1, length + 1);
 
     json_dumpb(value, text, length, JSON_COMPACT);
-    json_t *encoded = encode(text, length);
-    free(text);
-    return encoded;
+    return encode(text, length);
 }
 
 static json_t *encode_number(uint64_t number)
@@ -89,29 +82,25 @@ static uint64_t number_in(const json_t *object, const char *member)
 
 static json_t *item_from(const json_t *pair, bool has_value)
 {
-    char *key = decode(pair, "key"), *text = decode(pair, "value");
+    AUTO_FREE char *key = decode(pair, "key"), *text = decode(pair, "value");
     const char *relative = text_after(key, prefix.text);
     json_t *value = has_value ? json_loads(text, 0, NULL) : NULL;
-    json_t *item = json_pack(
-        "{s:o, s:o*, s:o, s:o, s:o}", "key", json_text(relative ? relative : key), "value",
-        value || !has_value ? value : json_null(), "created",
-        json_bits(number_in(pair, "create_revision")), "modified",
-        json_bits(number_in(pair, "mod_revision")), "lease", json_bits(number_in(pair, "lease")));
 
-    free(text);
-    free(key);
-    return item;
+    return json_pack("{s:o, s:o*, s:o, s:o, s:o}", "key", json_text(relative ? relative : key),
+                     "value", value || !has_value ? value : json_null(), "created",
+                     json_bits(number_in(pair, "create_revision")), "modified",
+                     json_bits(number_in(pair, "mod_revision")), "lease",
+                     json_bits(number_in(pair, "lease")));
 }
 
 int etcd_get(struct key key, json_t **item, struct error *error)
 {
-    json_t *reply;
+    json_auto_t *reply = NULL;
     int err = gateway_call("kv/range", json_pack("{s:o}", "key", encode_key(key.text, false)),
                            false, &reply, error);
     const json_t *pair = json_array_get(json_object_get(reply, "kvs"), 0);
 
     *item = pair ? item_from(pair, true) : NULL;
-    json_decref(reply);
     return err;
 }
 
@@ -123,31 +112,26 @@ static json_t *range_of(const char *folder)
 
 int etcd_list(const char *folder, json_t **items, uint64_t *revision, struct error *error)
 {
-    json_t *reply, *pair;
-    size_t index;
+    json_auto_t *reply = NULL;
     int err = gateway_call("kv/range", range_of(folder), false, &reply, error);
 
     *items = err ? NULL : json_object();
     *revision = number_in(json_object_get(reply, "header"), "revision");
-    json_array_foreach (json_object_get(reply, "kvs"), index, pair) {
+    json_for_each (pair, json_object_get(reply, "kvs")) {
         json_t *item = item_from(pair, true);
 
         json_object_set_new(*items, json_member_text(item, "key"), item);
     }
-    json_decref(reply);
     return err;
 }
 
 static bool report_events(const json_t *result)
 {
-    const json_t *event;
-    size_t index;
-
-    json_array_foreach (json_object_get(result, "events"), index, event) {
-        json_t *item = item_from(json_object_get(event, "kv"), !json_object_get(event, "type"));
+    json_for_each (event, json_object_get(result, "events")) {
+        json_auto_t *item =
+            item_from(json_object_get(event, "kv"), !json_object_get(event, "type"));
 
         watcher(item);
-        json_decref(item);
     }
     return !json_member_is_true(result, "canceled");
 }
@@ -202,7 +186,7 @@ void txn_delete(struct transaction *transaction, struct key key)
 
 int txn_run(struct transaction *transaction, uint64_t *revision, struct error *error)
 {
-    json_t *reply;
+    json_auto_t *reply = NULL;
     int err = gateway_call("kv/txn",
                            json_pack("{s:o*, s:o*}", "compare", transaction->conditions, "success",
                                      transaction->changes),
@@ -212,31 +196,28 @@ int txn_run(struct transaction *transaction, uint64_t *revision, struct error *e
         err = FAIL(error, -ETCD_CONFLICT, "the cluster has changed meanwhile; try again");
     if (!err && revision)
         *revision = number_in(json_object_get(reply, "header"), "revision");
-    json_decref(reply);
     *transaction = (struct transaction){0};
     return err;
 }
 
 int etcd_raft_index(uint64_t *index, struct error *error)
 {
-    json_t *reply;
+    json_auto_t *reply = NULL;
     int err = gateway_call("maintenance/status", json_object(), false, &reply, error);
 
     if (!err)
         *index = number_in(reply, "raftIndex");
-    json_decref(reply);
     return err;
 }
 
 static int call_on_lease(const char *path, const char *member, uint64_t number,
                          const char *answer_member, uint64_t *answer, struct error *error)
 {
-    json_t *reply;
+    json_auto_t *reply = NULL;
     int err =
         gateway_call(path, json_pack("{s:o}", member, encode_number(number)), true, &reply, error);
 
     *answer = number_in(reply, answer_member);
-    json_decref(reply);
     return err;
 }
 

@@ -33,7 +33,7 @@ static int run_command(const struct node_spec *sink, const char *host, struct er
 int fence_last_user(const struct node_spec *sink, struct ownership *owned, struct error *error)
 {
     struct key key = user_key(sink->sink_key);
-    json_t *item = NULL;
+    json_auto_t *item = NULL;
 
     if (!spec_fence_command(sink))
         return 0;
@@ -44,7 +44,6 @@ int fence_last_user(const struct node_spec *sink, struct ownership *owned, struc
     if (!err && last && !is_this_host(last))
         err = cluster_has_lease() ? run_command(sink, last, error)
                                   : FAIL(error, ETIMEDOUT, "the lease has run out");
-    json_decref(item);
     if (err)
         return err;
 

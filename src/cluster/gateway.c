@@ -3,7 +3,6 @@
 
 #include <dlfcn.h>
 #include <stdatomic.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/fs.h"
@@ -40,16 +39,12 @@ static bool is_closed;
 
 int gateway_open(const struct cluster_settings *wanted, struct error *error)
 {
-    char *path = program_resource(HTTP_MODULE);
-    void *module = dlopen(path, RTLD_NOW);
-
-    free(path);
     settings = *wanted;
-    http = module ? dlsym(module, HTTP_SYMBOL) : NULL;
+    http = program_module(HTTP_MODULE, HTTP_SYMBOL);
     return http ? 0 : FAIL(error, ENOENT, "a cluster needs %s", dlerror());
 }
 
-static void cancel(bool only_streams)
+void gateway_cancel(bool only_streams)
 {
     list_for_each (struct exchange, exchange, &exchanges) {
         if (only_streams && !exchange->is_stream)
@@ -60,15 +55,10 @@ static void cancel(bool only_streams)
     }
 }
 
-void gateway_cancel(void)
-{
-    cancel(false);
-}
-
 void gateway_close(void)
 {
     is_closed = true;
-    cancel(false);
+    gateway_cancel(false);
     while (!list_is_empty(&exchanges))
         wait_on(&exchange_ended);
     while (idle_count)
@@ -77,12 +67,10 @@ void gateway_close(void)
 
 static void send_request(struct exchange *exchange)
 {
-    char *url = must_format("%s/v3/%s", exchange->endpoint, exchange->path);
-    char *body = json_dumps(exchange->request, JSON_COMPACT);
+    AUTO_FREE char *url = must_format("%s/v3/%s", exchange->endpoint, exchange->path);
+    AUTO_WIPE char *body = json_dumps(exchange->request, JSON_COMPACT);
 
     exchange->reply = http->post(exchange->client, url, body ? body : "");
-    json_free_text(body);
-    free(url);
 }
 
 static bool has_line(const struct exchange *exchange)
@@ -95,7 +83,7 @@ static int parse_line(struct exchange *exchange)
 {
     struct http_reply *reply = exchange->reply;
     size_t length = exchange->is_stream ? strcspn(reply->body, "\n") : reply->length;
-    json_t *line = json_loadb(reply->body, length, JSON_DISABLE_EOF_CHECK, NULL);
+    json_auto_t *line = json_loadb(reply->body, length, JSON_DISABLE_EOF_CHECK, NULL);
     const json_t *failure = json_object_get(line, "error");
     const char *cause =
         json_is_string(failure) ? json_string_value(failure) : json_member_text(failure, "message");
@@ -109,7 +97,6 @@ static int parse_line(struct exchange *exchange)
     else
         exchange->line =
             json_incref(json_object_get(line, "result") ? json_object_get(line, "result") : line);
-    json_decref(line);
     length = min_u64(length + 1, reply->length);
     reply->length -= length;
     memmove(reply->body, reply->body + length, reply->length + 1);
@@ -158,7 +145,7 @@ static void end(struct exchange *exchange, struct error *error)
         exchange->endpoint == settings.endpoints[current]) {
         current = (current + 1) % settings.endpoint_count;
         /* A watch on a member that is frozen would never end. */
-        cancel(true);
+        gateway_cancel(true);
     }
     if (!exchange->result && !exchange->is_stream && idle_count < MOST_IDLE_CLIENTS)
         idle[idle_count++] = client;

@@ -10,7 +10,7 @@ int gateway_open(const struct cluster_settings *wanted, struct error *error);
 void gateway_close(void);
 
 /* Cancels the calls in progress, and does not wait. */
-void gateway_cancel(void);
+void gateway_cancel(bool only_streams);
 
 /* Takes over the request. If the reply is a stream, gives its first "result". */
 int gateway_call(const char *path, json_t *request, bool is_urgent, json_t **reply,

@@ -9,13 +9,11 @@ static int check_target(const char *host, struct error *error)
 {
     const json_t *member = state_value(member_key(host));
     struct suggestion suggestion = {.typo = host};
-    const char *key;
-    json_t *item;
 
     if (!cluster_has_lease())
         return FAIL(error, ENOTCONN, "nothing changes owner without etcd: %s",
                     cluster.problem.text);
-    json_object_foreach (cluster.state, key, item)
+    json_for_each_member (key, item, cluster.state)
         if (text_after(key, MEMBERS))
             suggestion_offer(&suggestion, text_after(key, MEMBERS));
     if (!member)

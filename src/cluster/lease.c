@@ -4,10 +4,6 @@
  * The lease is recorded in run-dir. After a restart or a crash, the next process continues the same
  * lease, and so still owns the same sinks.
  */
-#include <stdlib.h>
-#include <time.h>
-#include <unistd.h>
-
 #include "base/fs.h"
 #include "base/text.h"
 #include "cluster/gateway.h"
@@ -25,35 +21,28 @@ static struct key record_owner(void)
 
 static void load_record(void *lease)
 {
-    char *path = path_from(cluster.run_dir, "lease.json");
-    json_t *record = json_load_file(path, 0, NULL);
+    AUTO_FREE char *path = path_from(cluster.run_dir, "lease.json");
+    json_auto_t *record = json_load_file(path, 0, NULL);
 
     *(uint64_t *)lease = json_member_bits(record, record_owner().text);
-    json_decref(record);
-    free(path);
 }
 
 /* Without the record, the next process merely waits for the lease to expire. */
 static void save_record(void *lease)
 {
-    char *path = path_from(cluster.run_dir, "lease.json");
-    json_t *record = json_pack("{s:o}", record_owner().text, json_bits(*(uint64_t *)lease));
+    AUTO_FREE char *path = path_from(cluster.run_dir, "lease.json");
+    json_auto_t *record = json_pack("{s:o}", record_owner().text, json_bits(*(uint64_t *)lease));
     struct error error;
 
     if (json_save(record, path, false, &error) < 0)
         log_warning("%s", error.text);
-    json_decref(record);
-    free(path);
 }
 
 /* A lease also runs out while this machine is suspended, and viola_now() does not count that time.
  * Timeouts keep using viola_now(), or a disk would count as hung after each suspend. */
 static uint64_t lease_clock(void)
 {
-    struct timespec now;
-
-    clock_gettime(CLOCK_BOOTTIME, &now);
-    return (uint64_t)now.tv_sec * VIOLA_SECOND + (uint64_t)now.tv_nsec;
+    return clock_now(CLOCK_BOOTTIME);
 }
 
 bool cluster_has_lease(void)
@@ -83,7 +72,7 @@ void lease_lose(const char *reason)
     list_for_each (struct ownership, owned, &cluster.ownerships)
         owned->state = NOT_HELD;
     ownership_revoke(cluster.graph, NULL, reason);
-    gateway_cancel();
+    gateway_cancel(false);
     cluster_wake();
 }
 
@@ -91,7 +80,7 @@ static int find_identity(struct error *error)
 {
     struct key key = etcd_key("id");
     struct transaction transaction = {0};
-    json_t *item = NULL;
+    json_auto_t *item = NULL;
 
     txn_expect_created(&transaction, key, 0);
     txn_put(&transaction, key, json_pack("{s:o}", "id", json_bits(random_token() | 1)), 0);
@@ -100,7 +89,6 @@ static int find_identity(struct error *error)
     if (!err || err == ETCD_CONFLICT)
         err = etcd_get(key, &item, error);
     cluster.hooks.cluster = json_member_bits(json_object_get(item, "value"), "id");
-    json_decref(item);
     return err || cluster.hooks.cluster ? err : FAIL(error, EIO, "its key 'id' is damaged");
 }
 
@@ -117,7 +105,7 @@ static int join(struct error *error)
 {
     struct key key = member_key(cluster.settings.host);
     struct transaction transaction = {0};
-    json_t *item = NULL;
+    json_auto_t *item = NULL;
     int err = check_all_closed(error);
 
     if (!err)
@@ -139,7 +127,6 @@ static int join(struct error *error)
     }
     if (!err)
         log_info("this is host %s of cluster %s", cluster.settings.host, cluster.settings.name);
-    json_decref(item);
     return err;
 }
 

@@ -61,12 +61,10 @@ static int fetch(const char *name, json_t **item, uint64_t joined, struct error 
 
 json_t *notes_load(const char *name)
 {
-    json_t *item;
+    json_auto_t *item = NULL;
 
     fetch(name, &item, cluster.joined, &(struct error){""});
-    json_t *note = json_incref(json_object_get(item, "value"));
-    json_decref(item);
-    return note;
+    return json_incref(json_object_get(item, "value"));
 }
 
 /* The transaction names the revision that it replaces, so an attempt that lands late is void. */

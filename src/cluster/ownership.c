@@ -4,8 +4,6 @@
  * Each sink has a key under its owner's lease. The revision that created the key is the epoch. With
  * one key for each sink, a hierarchy can gain, lose and rename nodes without a change of owner.
  */
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "cluster/internal.h"
 
@@ -85,8 +83,8 @@ void ownership_end(const struct node_spec *member, enum ownership_state how, con
         error_format(&owned->end_reason, "%s", reason);
     }
     if (has_changed)
-        (how == RESIGNED ? log_error : log_info)("giving up %s: %s", hierarchy_name(member),
-                                                 reason);
+        log_about(how == RESIGNED ? LEVEL_ERROR : LEVEL_INFO, "", "giving up %s: %s",
+                  hierarchy_name(member), reason);
     cluster_wake();
 }
 
@@ -153,10 +151,9 @@ int ownership_take(const struct node_spec *member, uint64_t config_revision, str
  * process, or from a claim whose answer was lost. */
 void ownership_adopt(void)
 {
-    json_t *state = json_copy(cluster.state), *item;
-    const char *key;
+    json_auto_t *state = json_copy(cluster.state);
 
-    json_object_foreach (state, key, item) {
+    json_for_each_member (key, item, state) {
         uint64_t sink_key =
             text_after(key, OWNERS) ? strtoull(text_after(key, OWNERS), NULL, 16) : 0;
         uint64_t epoch = json_member_bits(item, "created"), joined = cluster.joined;
@@ -171,7 +168,6 @@ void ownership_adopt(void)
         if (txn_run(&transaction, NULL, &(struct error){""}) == 0 && cluster.joined == joined)
             hold(sink_key, epoch);
     }
-    json_decref(state);
 }
 
 static const struct viola_node *find_sink(uint64_t sink_key)
@@ -200,7 +196,7 @@ static bool is_due(const struct ownership *owned, const struct viola_node *sink)
 /* A hierarchy is given back in one transaction, so that the next owner finds all of it free. */
 static void give_back(struct ownership *first, const struct viola_node *node)
 {
-    struct ownership **all = NULL;
+    AUTO_FREE struct ownership **all = NULL;
     size_t count = 0;
 
     *APPEND(all, count) = first;
@@ -227,7 +223,6 @@ static void give_back(struct ownership *first, const struct viola_node *node)
          * again. */
         all[i]->epoch = err ? 0 : all[i]->epoch;
     }
-    free(all);
 }
 
 void ownership_give_back(void)

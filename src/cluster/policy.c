@@ -22,21 +22,20 @@ const char *hierarchy_name(const struct node_spec *member)
 
 static void follow_config(void)
 {
-    json_t *item = json_incref((json_t *)state_item(config_key()));
+    json_auto_t *item = json_incref((json_t *)state_item(config_key()));
     uint64_t revision = json_member_bits(item, "modified");
     struct error error;
 
-    if (revision > cluster.applied) {
-        int err = cluster.follow(json_object_get(item, "value"), revision, &error);
+    if (revision <= cluster.applied)
+        return;
 
-        if (err && err != ETCD_CONFLICT && cluster.refused != revision)
-            log_error("the cluster's config was not applied: %s", error.text);
-        if (err && err != ETCD_CONFLICT) {
-            cluster.refused = revision;
-            cluster.refusal = error;
-        }
-    }
-    json_decref(item);
+    int err = cluster.follow(json_object_get(item, "value"), revision, &error);
+    if (!err || err == ETCD_CONFLICT)
+        return;
+    if (cluster.refused != revision)
+        log_error("the cluster's config was not applied: %s", error.text);
+    cluster.refused = revision;
+    cluster.refusal = error;
 }
 
 void cluster_set_applied(uint64_t revision)
@@ -71,17 +70,15 @@ static void review_owned(const struct node_spec *first, const char *target)
     struct ownership *owned = ownership_find(first->sink_key);
     const struct viola_node *stuck = find_stuck(first);
     uint64_t timeout = cluster.settings.lease << min_u64(owned->stuck_count, LONGEST_BACK_OFF);
-    struct error reason;
 
     owned->stuck_since = !stuck ? 0 : owned->stuck_since ? owned->stuck_since : viola_now();
     owned->stuck_count = stuck ? owned->stuck_count : 0;
     if (target && !is_this_host(target)) {
-        error_format(&reason, "it goes to host '%s'", target);
-        ownership_end(first, HANDING_OVER, reason.text);
+        ownership_end(first, HANDING_OVER, format_line("it goes to host '%s'", target).text);
     } else if (stuck && viola_now() - owned->stuck_since > timeout && state_has_other_hosts()) {
         owned->stuck_count++;
-        error_format(&reason, "%s: %s", stuck->name, stuck->reason.text);
-        ownership_end(first, HANDING_OVER, reason.text);
+        ownership_end(first, HANDING_OVER,
+                      format_line("%s: %s", stuck->name, stuck->reason.text).text);
     }
 }
 
@@ -161,7 +158,7 @@ static void announce(void)
                                 json_text(stuck ? stuck->reason.text : NULL));
     }
 
-    json_t *report =
+    json_auto_t *report =
         json_pack("{s:s, s:o, s:o, s:o*, s:o}", "version", VIOLA_VERSION, "config",
                   json_bits(cluster.applied), "refused", json_bits(cluster.refused), "refusal",
                   cluster.refused ? json_text(cluster.refusal.text) : NULL, "owns", owned);
@@ -174,7 +171,6 @@ static void announce(void)
         json_decref(cluster.announced);
         cluster.announced = err ? NULL : json_incref(report);
     }
-    json_decref(report);
 }
 
 /* A standby node's reason names the owner, and clients are told that reason. */

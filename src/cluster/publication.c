@@ -15,10 +15,7 @@
 
 static bool was_published_before(const json_t *current, uint64_t hash)
 {
-    const json_t *earlier;
-    size_t index;
-
-    json_array_foreach (json_object_get(current, "earlier"), index, earlier)
+    json_for_each (earlier, json_object_get(current, "earlier"))
         if ((uint64_t)json_integer_value(earlier) == hash)
             return true;
     return false;
@@ -39,7 +36,7 @@ static json_t *describe(const struct document *document, const json_t *current, 
 
 static int fetch(struct publication *publication, struct error *error)
 {
-    json_t *item = NULL;
+    json_auto_t *item = NULL;
 
     /* A daemon that has just started is still joining. */
     for (uint64_t deadline = viola_now() + VIOLA_SECOND * 3;
@@ -51,7 +48,6 @@ static int fetch(struct publication *publication, struct error *error)
                                     cluster.problem.text);
     publication->current = json_incref(json_object_get(item, "value"));
     publication->revision = json_member_bits(item, "modified");
-    json_decref(item);
     return err;
 }
 
@@ -73,10 +69,10 @@ int publication_prepare(struct publication *publication, const struct document *
 
     const char *author = json_member_text(publication->current, "host");
     if (!is_forced && !is_this_host(author) && was_published_before(publication->current, hash)) {
-        graph_note(cluster.graph,
-                   "host '%s' has published a later config than this file's, and that stays; "
-                   "'violactl config' prints it, and --force goes back to this one",
-                   author ? author : "");
+        graph_print(cluster.graph,
+                    "host '%s' has published a later config than this file's, and that stays; "
+                    "'violactl config' prints it, and --force goes back to this one",
+                    author ? author : "");
         return 0;
     }
     publication->next = describe(document, publication->current, is_forced);
@@ -102,11 +98,9 @@ int publication_commit(struct publication *publication, struct error *error)
 /* Returns -EINPROGRESS while a host has neither applied nor refused that revision. */
 static int poll_hosts(uint64_t revision, struct error *error)
 {
-    const char *key;
-    json_t *item;
     int err = 0;
 
-    json_object_foreach (cluster.state, key, item) {
+    json_for_each_member (key, item, cluster.state) {
         const char *host = text_after(key, MEMBERS);
         const json_t *member = json_object_get(item, "value");
 

@@ -9,7 +9,6 @@
  *    copy of etcd's files.
  */
 #include <inttypes.h>
-#include <stdlib.h>
 
 #include "base/text.h"
 #include "cluster/internal.h"
@@ -37,11 +36,10 @@ static struct key record_name(void)
 
 static void load_revision(void)
 {
-    char *text = note_load(record_name().text);
+    AUTO_FREE char *text = note_load(record_name().text);
 
     seen.revision = text ? strtoull(text, NULL, 10) : 0;
     seen.is_loaded = true;
-    free(text);
 }
 
 /* If this fails, the raft index and the other hosts can still reveal a restore. */
@@ -67,18 +65,16 @@ void restore_mark(struct transaction *transaction)
 
 void restore_remember(uint64_t revision)
 {
-    mutex_lock(&seen.mutex);
+    LOCK_TO_END_OF_BLOCK(&seen.mutex);
     save_revision(max_u64(revision, seen.revision));
-    mutex_unlock(&seen.mutex);
 }
 
 static int delete_node_notes(struct error *error)
 {
-    const char *key;
-    json_t *items, *item;
+    json_auto_t *items = NULL;
     int err = etcd_list(NOTES, &items, &(uint64_t){0}, error);
 
-    json_object_foreach (items, key, item) {
+    json_for_each_member (key, item, items) {
         if (err || !note_is_about_node(text_after(key, NOTES)))
             continue;
 
@@ -86,19 +82,21 @@ static int delete_node_notes(struct error *error)
         txn_delete(&transaction, etcd_key("%s", key));
         err = txn_run(&transaction, NULL, error);
     }
-    json_decref(items);
     return err;
 }
 
-static int check(struct error *error)
+int restore_check(struct error *error)
 {
-    json_t *marker;
+    json_auto_t *marker = NULL;
+
+    LOCK_TO_END_OF_BLOCK(&seen.mutex);
+    if (!seen.is_loaded)
+        load_revision();
     /* The read comes first, since it makes the etcd member catch up with its leader. */
     int err = etcd_get(marker_key(), &marker, error);
     uint64_t revision = json_member_bits(marker, "modified");
     uint64_t raft_index = json_member_bits(json_object_get(marker, "value"), "index");
 
-    json_decref(marker);
     if (err || (err = etcd_raft_index(&seen.raft_index, error)))
         return err;
 
@@ -116,16 +114,6 @@ static int check(struct error *error)
     }
     if (!err)
         save_revision(revision);
-    return err;
-}
-
-int restore_check(struct error *error)
-{
-    mutex_lock(&seen.mutex);
-    if (!seen.is_loaded)
-        load_revision();
-    int err = check(error);
-    mutex_unlock(&seen.mutex);
     return err;
 }
 

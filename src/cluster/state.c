@@ -97,10 +97,7 @@ bool is_this_host(const char *host)
 
 bool state_has_other_hosts(void)
 {
-    const char *key;
-    json_t *item;
-
-    json_object_foreach (cluster.state, key, item)
+    json_for_each_member (key, item, cluster.state)
         if (text_after(key, MEMBERS) && !is_this_host(text_after(key, MEMBERS)))
             return true;
     return false;

@@ -3,7 +3,6 @@
 
 #include <grp.h>
 #include <pwd.h>
-#include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
@@ -43,10 +42,8 @@ static const char *take_name(struct rule *rule, const char *text)
     const char *closing = *text == '"' || *text == '\'' ? strchr(text + 1, *text) : NULL;
     const char *start = closing ? text + 1 : text;
     const char *end = closing ? closing : text + strcspn(text, "," BLANKS);
-    char *name = must_format("%.*s", (int)(end - start), start);
 
-    rule->name = text_intern(name);
-    free(name);
+    rule->name = text_intern_and_free(must_format("%.*s", (int)(end - start), start));
     end += closing != NULL;
     return end + strspn(end, "," BLANKS);
 }
@@ -65,7 +62,7 @@ static int parse_mode(struct rule *rule, const char *text, struct error *error)
 
 static bool look_up(struct rule *rule)
 {
-    char *scratch = must_calloc(1, LOOKUP_BYTES);
+    AUTO_FREE char *scratch = must_calloc(1, LOOKUP_BYTES);
     struct passwd user, *found_user = NULL;
     struct group group, *found_group = NULL;
 
@@ -74,7 +71,6 @@ static bool look_up(struct rule *rule)
     else
         getgrnam_r(rule->name, &group, scratch, LOOKUP_BYTES, &found_group);
     rule->id = found_user ? user.pw_uid : found_group ? group.gr_gid : 0;
-    free(scratch);
     return found_user || found_group;
 }
 
@@ -101,11 +97,10 @@ static int parse_range(struct rule *rule, struct error *error)
 {
     const char *text = rule->name, *slash = strchrnul(text, '/');
     int brackets = slash - text > 2 && *text == '[' && slash[-1] == ']';
-    char *host = must_format("%.*s", (int)(slash - text) - 2 * brackets, text + brackets);
+    AUTO_FREE char *host = must_format("%.*s", (int)(slash - text) - 2 * brackets, text + brackets);
     bool is_address = ip_parse(host, &rule->network);
     uint64_t most = rule->network.family == AF_INET ? 32 : 128, bits = most;
 
-    free(host);
     if (!is_address)
         return FAIL(error, EINVAL,
                     "'%.80s' is none of user:NAME, group:NAME, cert:NAME, psk:NAME, anyone, or an "

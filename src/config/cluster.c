@@ -1,9 +1,7 @@
 /* cluster.c: how to reach etcd, and which lines of a config go there. */
 #include "config/cluster.h"
 
-#include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 #include <viola/runtime.h>
 
 #include "base/fs.h"
@@ -25,11 +23,10 @@ static bool is_on_loopback(const char *authority)
 {
     bool has_brackets = *authority == '[';
     const char *start = authority + has_brackets;
-    char *host = must_format("%.*s", (int)strcspn(start, has_brackets ? "]" : ":"), start);
-    bool is_loopback = host_is_loopback(host);
+    AUTO_FREE char *host =
+        must_format("%.*s", (int)strcspn(start, has_brackets ? "]" : ":"), start);
 
-    free(host);
-    return is_loopback;
+    return host_is_loopback(host);
 }
 
 static int add_endpoint(struct cluster_settings *cluster, char *url, struct error *error)
@@ -61,22 +58,20 @@ static int add_endpoint(struct cluster_settings *cluster, char *url, struct erro
 
 static int parse_endpoints(struct cluster_settings *cluster, struct error *error)
 {
-    char *list = must_strdup(cluster->etcd), *rest = list;
+    AUTO_FREE char *list = must_strdup(cluster->etcd);
+    char *rest = list;
     int err = 0;
 
     for (char *url; !err && (url = strtok_r(rest, " \t,", &rest));)
         err = add_endpoint(cluster, url, error);
-    free(list);
     return err || cluster->endpoint_count ? err : FAIL(error, EINVAL, "the list is empty");
 }
 
 static int check_client_key(const char *tls_dir, struct error *error)
 {
-    char *path = path_from(tls_dir, "client-key.pem");
-    int err = key_file_check_tls(path, error);
+    AUTO_FREE char *path = path_from(tls_dir, "client-key.pem");
 
-    free(path);
-    return err;
+    return key_file_check_tls(path, error);
 }
 
 int cluster_parse(struct cluster_settings *cluster, const struct section *section,

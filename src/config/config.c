@@ -1,13 +1,11 @@
 /* config.c: sections to nodes and exports, linked by name and sorted from the bottom up. */
 #include "config/config.h"
 
-#include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 #include <viola/volume.h>
 
 #include "base/text.h"
-#include "config/sharing.h"
 
 #define ALLOW_STALE_HELP "may read a node that something else writes"
 
@@ -39,6 +37,14 @@ bool key_is_secret(const struct viola_param *params, const char *key)
 
     param = param ? param : params_find(node_keys, key);
     return param && (param->flags & VIOLA_SECRET);
+}
+
+const struct export_config *config_find_export(const struct config *config, const char *name)
+{
+    for (size_t i = 0; i < config->export_count; i++)
+        if (strcmp(config->exports[i].name, name) == 0)
+            return &config->exports[i];
+    return NULL;
 }
 
 struct origin origin_of_children(const struct section *section)
@@ -164,11 +170,11 @@ static int add_link(struct config *config, const char *name, struct origin origi
                     struct node_config **link, struct error *error)
 {
     const char *volume = strchr(name, '/') + 1;
-    char *owner_name = must_format("%.*s", (int)(volume - 1 - name), name);
+    const char *owner_name =
+        text_intern_and_free(must_format("%.*s", (int)(volume - 1 - name), name));
     struct node_config *owner = NULL;
-    int err = find_node(config, text_intern(owner_name), origin, &owner, error);
+    int err = find_node(config, owner_name, origin, &owner, error);
 
-    free(owner_name);
     if (err)
         return err;
     if (strchr(volume, '*'))
@@ -190,7 +196,8 @@ static int add_link(struct config *config, const char *name, struct origin origi
 static int resolve_list(struct config *config, struct origin origin, const char *on,
                         struct node_config ***nodes, size_t *count, struct error *error)
 {
-    char *list = must_strdup(on ? on : ""), *rest = list;
+    AUTO_FREE char *list = must_strdup(on ? on : "");
+    char *rest = list;
     int err = 0;
 
     for (char *at = list; (at = strstr(at, "\xc2\xa0"));)
@@ -207,7 +214,6 @@ static int resolve_list(struct config *config, struct origin origin, const char 
         if (!err)
             *APPEND(*nodes, *count) = child;
     }
-    free(list);
     return err;
 }
 
@@ -237,15 +243,14 @@ static int resolve_node(struct config *config, struct node_config *node,
 
 static int resolve_export(struct config *config, struct export_config *export, struct error *error)
 {
-    struct node_config **nodes = NULL;
+    AUTO_FREE struct node_config **nodes = NULL;
     size_t count = 0;
     size_t length = strlen(export->on);
 
     export->is_wildcard = length > 2 && strcmp(export->on + length - 2, "/*") == 0;
 
-    char *on = must_format("%.*s", (int)length - 2 * export->is_wildcard, export->on);
+    AUTO_FREE char *on = must_format("%.*s", (int)length - 2 * export->is_wildcard, export->on);
     int err = resolve_list(config, origin_of_children(export->section), on, &nodes, &count, error);
-    free(on);
     if (!err && export->is_wildcard && (export->device || export->is_default))
         err = FAIL_AT(
             error, section_find(export->section, export->device ? "device" : "default")->origin,
@@ -259,7 +264,6 @@ static int resolve_export(struct config *config, struct export_config *export, s
         err = FAIL_AT(error, origin_of_children(export->section),
                       "an export is on exactly one node, not %zu", count);
     export->node = err ? NULL : nodes[0];
-    free(nodes);
     return err ? err : rules_parse(&export->rules, export->section, &config->settings, error);
 }
 
@@ -323,7 +327,7 @@ static void count_users(struct config *config)
 /* A member that is being replaced is unused, and must open before the node that it is leaving. */
 static void sort_unused_first(struct config *config, struct sorter *sorter)
 {
-    unsigned *ranks = must_calloc(config->node_count, sizeof(*ranks));
+    AUTO_FREE unsigned *ranks = must_calloc(config->node_count, sizeof(*ranks));
 
     count_users(config);
     for (size_t i = 0; i < config->node_count; i++) {
@@ -335,7 +339,6 @@ static void sort_unused_first(struct config *config, struct sorter *sorter)
         for (size_t i = 0; i < config->node_count; i++)
             if (ranks[i] == rank)
                 sort_from(sorter, config->nodes[i], 0);
-    free(ranks);
 }
 
 static int sort_nodes(struct config *config, struct error *error)

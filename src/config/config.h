@@ -74,8 +74,24 @@ typedef const struct viola_param *keys_of_type(const struct settings *settings, 
 int config_parse(struct config *config, keys_of_type *keys_of, struct error *error);
 void config_free(struct config *config);
 
+/* The [export] section with this name, or NULL. */
+const struct export_config *config_find_export(const struct config *config, const char *name);
+
 /* From "/dev/nbdN" or "auto". */
 int parse_device(const char *text, int *index, struct error *error);
 
 /* The line of the key `on`, or else of the section's header. */
 struct origin origin_of_children(const struct section *section);
+
+/* sharing.c: what `single-writer` means for a node that has several exports. */
+
+/* Sets `sharing` from the key. */
+int sharing_parse(struct export_config *export, struct error *error);
+
+/* The rule for clients that reach the named node through `route`. Never SHARING_UNSET. */
+enum sharing sharing_of(const struct config *config, const struct export_config *route,
+                        const char *node);
+
+/* An export of the node with a writable device, or NULL. Exports that do not share are
+ * preferred. */
+const struct export_config *sharing_find_device(const struct config *config, const char *node);

@@ -4,7 +4,6 @@
 #include <inttypes.h>
 #include <pthread.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
@@ -139,12 +138,10 @@ static int parse_path(const char *text, const char *directory, struct value *val
 {
     if (text_after(text, "~/"))
         return FAIL(error, EINVAL, "'~' is not expanded; write the whole path");
-
-    char *path = path_from(directory, text);
-    bool fits = strlen(path) < PAGE_BYTES;
-    value->text = text_intern(path);
-    free(path);
-    return fits ? 0 : FAIL(error, EINVAL, "the path is over the limit of 4095 bytes");
+    value->text = text_intern_and_free(path_from(directory, text));
+    if (strlen(value->text) >= PAGE_BYTES)
+        return FAIL(error, EINVAL, "the path is over the limit of 4095 bytes");
+    return 0;
 }
 
 static int check_bounds(const struct viola_param *param, const char *text, uint64_t number,
@@ -281,20 +278,6 @@ void param_store(const struct viola_param *param, const struct value *value, voi
         *(uint64_t *)member = value->number;
 }
 
-/* A choice gets its keyword as text. */
-static struct value param_load(const struct viola_param *param, const void *state)
-{
-    const void *member = (const char *)state + param->offset;
-
-    if (param->type == VIOLA_TYPE_TEXT || param->type == VIOLA_TYPE_PATH)
-        return (struct value){.text = *(const char *const *)member};
-    if (param->type == VIOLA_TYPE_BOOL)
-        return (struct value){.number = *(const bool *)member};
-    if (param->type == VIOLA_TYPE_CHOICE)
-        return (struct value){.text = param_choice(param, *(const unsigned *)member)};
-    return (struct value){.number = *(const uint64_t *)member};
-}
-
 static json_t *describe_list(const struct viola_list *list)
 {
     json_t *items = json_array();
@@ -306,18 +289,21 @@ static json_t *describe_list(const struct viola_list *list)
 
 json_t *param_describe(const struct viola_param *param, const void *state)
 {
+    const void *member = (const char *)state + param->offset;
+
     if (param->type == VIOLA_TYPE_LIST)
-        return describe_list((const void *)((const char *)state + param->offset));
+        return describe_list(member);
     if (param->type == VIOLA_TYPE_RATIO)
-        return json_real(*(const double *)((const char *)state + param->offset));
-
-    struct value value = param_load(param, state);
-
+        return json_real(*(const double *)member);
+    if (param->type == VIOLA_TYPE_TEXT || param->type == VIOLA_TYPE_PATH)
+        return json_text(*(const char *const *)member);
+    if (param->type == VIOLA_TYPE_CHOICE)
+        return json_text(param_choice(param, *(const unsigned *)member));
     if (param->type == VIOLA_TYPE_BOOL)
-        return json_boolean(value.number);
-    if (param->type < VIOLA_TYPE_BOOL)
-        return json_integer((json_int_t)min_u64(value.number, INT64_MAX));
-    return json_text(value.text);
+        return json_boolean(*(const bool *)member);
+    if (param->type == VIOLA_TYPE_NODES)
+        return json_null();
+    return json_bits(min_u64(*(const uint64_t *)member, INT64_MAX));
 }
 
 int params_fill(const struct section *section, const struct viola_param *table, void *state,

@@ -1,7 +1,6 @@
 /* settings.c: the daemon's folders, memory, addresses and TLS. */
 #include "config/settings.h"
 
-#include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 #include <sys/un.h>
@@ -36,17 +35,9 @@ const char *default_config_path(void)
     return path && *path ? path : DEFAULT_CONFIG_PATH;
 }
 
-static const char *intern_and_free(char *text)
-{
-    const char *interned = text_intern(text);
-
-    free(text);
-    return interned;
-}
-
 const char *control_socket_path(const char *run_dir)
 {
-    return intern_and_free(path_from(run_dir, "control.sock"));
+    return text_intern_and_free(path_from(run_dir, "control.sock"));
 }
 
 static int parse_unix(struct address *address, const char *path, const char *directory,
@@ -54,8 +45,8 @@ static int parse_unix(struct address *address, const char *path, const char *dir
 {
     if (!*path)
         return FAIL(error, EINVAL, "'unix:' lacks its path");
-    address->path = intern_and_free(path_from(directory, path));
-    address->text = intern_and_free(must_format("unix:%s", address->path));
+    address->path = text_intern_and_free(path_from(directory, path));
+    address->text = text_intern_and_free(must_format("unix:%s", address->path));
     if (strlen(address->path) > LONGEST_SOCKET_PATH)
         return FAIL(error, EINVAL, "the socket path is over the limit of %zu bytes: %s",
                     LONGEST_SOCKET_PATH, address->path);
@@ -77,9 +68,9 @@ static int parse_tcp(struct address *address, const char *text, struct error *er
         return FAIL(error, EINVAL, "'tcp:%.80s' lacks its host; '*' means every address", text);
     if (length > 1 || *text != '*')
         address->host =
-            intern_and_free(must_format("%.*s", length - 2 * brackets, text + brackets));
-    address->port = intern_and_free(must_format("%u", (unsigned)port));
-    address->text = intern_and_free(must_format("tcp:%.*s:%s", length, text, address->port));
+            text_intern_and_free(must_format("%.*s", length - 2 * brackets, text + brackets));
+    address->port = text_intern_and_free(must_format("%u", (unsigned)port));
+    address->text = text_intern_and_free(must_format("tcp:%.*s:%s", length, text, address->port));
     return 0;
 }
 
@@ -205,7 +196,7 @@ void settings_free(struct settings *settings)
 const char *settings_find_run_dir(const char *config_path)
 {
     const char *run_dir = params_find(keys, "run-dir")->fallback;
-    struct document document = {0};
+    CLEANUP(document_free) struct document document = {0};
     struct error ignored;
 
     document_read(&document, config_path, &ignored);
@@ -214,7 +205,6 @@ const char *settings_find_run_dir(const char *config_path)
     const struct section *section = document_daemon_section(&document);
     const struct entry *entry = section_find(section, "run-dir");
     if (entry)
-        run_dir = intern_and_free(path_from(section->directory, entry->value));
-    document_free(&document);
+        run_dir = text_intern_and_free(path_from(section->directory, entry->value));
     return run_dir;
 }

@@ -1,5 +1,5 @@
 /* sharing.c: the key `single-writer`. */
-#include "config/sharing.h"
+#include "config/config.h"
 
 #include <string.h>
 

@@ -1,8 +1,6 @@
 /* source.c: finds the config's files and brings their encoding to UTF-8. */
-#include <dirent.h>
 #include <fnmatch.h>
 #include <iconv.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/fs.h"
@@ -55,11 +53,9 @@ static int read_source(struct document *document, const char *path, struct error
         return err;
     }
 
-    char *absolute = path_from(NULL, path), *directory = path_directory(absolute);
+    AUTO_FREE char *absolute = path_from(NULL, path);
     *APPEND(document->sources, document->source_count) =
-        (struct source){text_intern(path), text_intern(directory), text};
-    free(directory);
-    free(absolute);
+        (struct source){text_intern(path), text_intern_and_free(path_directory(absolute)), text};
     return 0;
 }
 
@@ -75,22 +71,19 @@ int document_read(struct document *document, const char *path, struct error *err
         return err;
 
     const char *slash = strrchr(path, '/');
-    char *folder = must_format("%.*sconf.d", slash ? (int)(slash + 1 - path) : 0, path);
-    struct dirent **names = NULL;
+    AUTO_FREE char *folder = must_format("%.*sconf.d", slash ? (int)(slash + 1 - path) : 0, path);
+    AUTO_FREE struct dirent **names = NULL;
     int count = scandir(folder, &names, is_config_name, alphasort);
 
     if (count < 0 && errno != ENOENT)
         err = fail_errno(error, "%s: cannot read the folder", folder);
     for (int i = 0; i < count; i++) {
-        char *extra = must_format("%s/%s", folder, names[i]->d_name);
+        AUTO_FREE char *extra = must_format("%s/%s", folder, names[i]->d_name);
 
         if (!err)
             err = read_source(document, extra, error);
-        free(extra);
         free(names[i]);
     }
-    free(names);
-    free(folder);
     return err;
 }
 
@@ -111,10 +104,7 @@ json_t *document_save(const struct document *document)
 
 void document_add_saved(struct document *document, const json_t *sources)
 {
-    const json_t *saved;
-    size_t index;
-
-    json_array_foreach (sources, index, saved) {
+    json_for_each (saved, sources) {
         struct source source = {json_member_interned(saved, "path"),
                                 json_member_interned(saved, "directory"),
                                 json_member_bytes(saved, "text")};

@@ -1,5 +1,5 @@
 /* caller.c: the kernel says who is calling, whatever the mode of the socket's file. */
-#include "control/caller.h"
+#include "control/control.h"
 
 #include <pwd.h>
 #include <string.h>
@@ -23,12 +23,9 @@ bool request_only_looks(const json_t *request)
 /* This reads only members that are known to be harmless, since others may hold a passphrase. */
 void describe_request(const json_t *request, struct error *text)
 {
-    const json_t *argument;
-    size_t index;
-
     error_format(text, "%.80s%s", json_member_text(request, "verb"),
                  json_member_is_true(request, "force") ? " --force" : "");
-    json_array_foreach (json_object_get(request, "args"), index, argument)
+    json_for_each (argument, json_object_get(request, "args"))
         if (json_is_string(argument))
             error_format(text, "%s %s", text->text, json_string_value(argument));
 }

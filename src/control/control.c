@@ -9,14 +9,12 @@
 #include <ev.h>
 #include <pthread.h>
 #include <signal.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "base/locked_memory.h"
 #include "base/log.h"
-#include "control/caller.h"
 #include "linux/linux.h"
 
 enum {
@@ -92,13 +90,12 @@ static void on_writable(struct ev_loop *loop, ev_io *io, int events)
 
 static void start_reply(struct client *client)
 {
-    char *text = json_dumps(client->reply, JSON_COMPACT);
+    AUTO_FREE char *text = json_dumps(client->reply, JSON_COMPACT);
 
     forget_request(client);
     client->output = must_format("%s\n", text);
     client->output_length = strlen(client->output);
     client->done = 0;
-    free(text);
     ev_io_init(&client->io, on_writable, client->io.fd, EV_WRITE);
     ev_io_start(control.loop, &client->io);
     ev_timer_again(control.loop, &client->idle);
@@ -230,8 +227,6 @@ static void *run_loop(void *unused)
 
 void control_start(int listening_fd, const struct control_handlers *handlers)
 {
-    pthread_t thread;
-
     json_object_seed(0);
     control.handlers = handlers;
     /* With epoll, libev hears of a closed socket that a starting child still holds, and then acts
@@ -247,7 +242,6 @@ void control_start(int listening_fd, const struct control_handlers *handlers)
         ev_signal_init(&control.signals[i], on_signal, signals[i]);
         ev_signal_start(control.loop, &control.signals[i]);
     }
-    if (pthread_create(&thread, NULL, run_loop, NULL) != 0)
+    if (!thread_start(run_loop))
         log_fatal("cannot start the control thread");
-    pthread_detach(thread);
 }

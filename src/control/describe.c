@@ -1,8 +1,6 @@
 /* describe.c: the fields of `status`, `check` and `layers`. */
 #include "control/describe.h"
 
-#include <stdlib.h>
-
 #include "graph/fault/advice.h"
 #include "graph/fault/health.h"
 #include "graph/plugin/job.h"
@@ -41,12 +39,6 @@ static json_t *describe_export_config(const struct checked_config *checked,
                      config->device);
 }
 
-static void merge(json_t *object, json_t *more)
-{
-    json_object_update_missing(object, more);
-    json_decref(more);
-}
-
 json_t *describe_counters(const struct counters *counters)
 {
     return json_pack("{s:o, s:o, s:o, s:o, s:o, s:o}", "reads", json_bits(counters->reads),
@@ -63,8 +55,9 @@ static void add_advice(json_t *item, const struct viola_node *node, json_t *prob
 
     if (!node_advise(node, &advice))
         return;
-    merge(item, json_pack("{s:s, s:s, s:s}", "cause", advice.cause->name, "risk", advice.risk.text,
-                          "fix", advice.fix.text));
+    json_object_update_missing_new(item,
+                                   json_pack("{s:s, s:s, s:s}", "cause", advice.cause->name, "risk",
+                                             advice.risk.text, "fix", advice.fix.text));
     if (problems && advice.cause == node && !node->volume.owner &&
         !(node->volume.target && node->volume.target->volume.refusal))
         json_array_append_new(problems,
@@ -84,25 +77,28 @@ static json_t *describe_node(const struct viola_node *node, json_t *problems, js
                         "on", node->volume.owner->name, "read-only", node->spec->is_read_only)
             : describe_spec(node->spec);
 
-    merge(result,
-          json_pack("{s:s, s:I, s:o, s:s*, s:o}", "state", node_state_name(node), "size",
-                    (json_int_t)(node_is_open(node) ? node->size : 0), "jobs", jobs_describe(node),
-                    "reason", node_problem(node), "io", describe_counters(&node->io.counters)));
+    json_object_update_missing_new(
+        result,
+        json_pack("{s:s, s:I, s:o, s:s*, s:o}", "state", node_state_name(node), "size",
+                  (json_int_t)(node_is_open(node) ? node->size : 0), "jobs", jobs_describe(node),
+                  "reason", node_problem(node), "io", describe_counters(&node->io.counters)));
     add_advice(result, node, problems);
     if (*node_warning(node).text)
         json_object_set_new(result, "warning", json_string(node_warning(node).text));
     if (node->volume.is_unsized)
-        merge(result, json_pack("{s:b}", "sized", false));
+        json_object_update_missing_new(result, json_pack("{s:b}", "sized", false));
     if (node->store && node_is_open(node))
-        merge(result, json_pack("{s:o, s:o*}", "store", store_describe(node), "members",
-                                store_describe_members(node)));
+        json_object_update_missing_new(result,
+                                       json_pack("{s:o, s:o*}", "store", store_describe(node),
+                                                 "members", store_describe_members(node)));
 
     const char *type = json_member_text(result, "type");
     if (!json_object_get(fields, type))
         json_object_set_new(fields, type, json_object());
     for (const struct viola_param *field = source->layer->status;
          node_is_open(source) && field->member; field++) {
-        merge(result, json_pack("{s:o}", field->key, param_describe(field, source->state)));
+        json_object_update_missing_new(
+            result, json_pack("{s:o}", field->key, param_describe(field, source->state)));
         json_object_set_new(json_object_get(fields, type), field->key,
                             json_text(param_type_name(field)));
     }
@@ -119,9 +115,10 @@ static json_t *describe_export(const struct graph *graph, const struct export *e
         json_object_set_new(result, "on", json_string(node->name));
         json_object_set_new(result, "read-only", json_boolean(export->edge.is_read_only));
     }
-    merge(result, json_pack("{s:s, s:I, s:I, s:s*}", "state", node_state_name(node), "size",
-                            (json_int_t) export->edge.size, "clients", (json_int_t) export->clients,
-                            "reason", node_problem(node)));
+    json_object_update_missing_new(
+        result, json_pack("{s:s, s:I, s:I, s:s*}", "state", node_state_name(node), "size",
+                          (json_int_t) export->edge.size, "clients", (json_int_t) export->clients,
+                          "reason", node_problem(node)));
     add_advice(result, node, NULL);
     return result;
 }
@@ -158,13 +155,12 @@ json_t *describe_config(const struct checked_config *checked)
 
         for (size_t key = 0; key < spec->plugin->param_count; key++) {
             const struct viola_param *param = &spec->plugin->layer.params[key];
-            void *state = must_calloc(1, spec->plugin->layer.state_size);
+            AUTO_FREE void *state = must_calloc(1, spec->plugin->layer.state_size);
 
             param_store(param, &spec->values[key], state);
             if (spec->values[key].is_given && param->type != VIOLA_TYPE_NODES &&
                 !(param->flags & VIOLA_SECRET))
                 json_object_set_new(keys, param->key, param_describe(param, state));
-            free(state);
         }
         json_object_set_new(node, "keys", keys);
         json_array_append_new(nodes, node);

@@ -2,7 +2,6 @@
 #include "control/last_good.h"
 
 #include <inttypes.h>
-#include <stdlib.h>
 
 #include "base/fs.h"
 #include "graph/check/checked_config.h"
@@ -16,18 +15,13 @@ static char *record_path(const struct settings *settings)
 
 void last_good_load(struct last_good *last, const struct checked_config *next)
 {
-    char *path = record_path(&next->config.settings);
-    json_t *record = next->config.cluster.name ? NULL : json_load_file(path, 0, NULL);
-    struct document document = {0};
+    AUTO_FREE char *path = record_path(&next->config.settings);
+    json_auto_t *record = next->config.cluster.name ? NULL : json_load_file(path, 0, NULL);
 
     *last = (struct last_good){0};
-    document_add_saved(&document, json_object_get(record, "sources"));
-    if (document.source_count &&
-        checked_config_build(&document, &last->checked, &(struct error){""}) == 0)
+    checked_config_restore(json_object_get(record, "sources"), &last->checked, &(struct error){""});
+    if (last->checked)
         last->opened = json_incref(json_object_get(record, "opened"));
-    document_free(&document);
-    json_decref(record);
-    free(path);
 }
 
 void last_good_free(struct last_good *last)
@@ -44,18 +38,13 @@ json_t *last_good_describe(const struct checked_config *checked, json_t *opened)
 
 int last_good_save(const json_t *description, const struct settings *settings, struct error *error)
 {
-    char *path = record_path(settings);
-    json_t *old = json_load_file(path, 0, NULL), *record = json_deep_copy(description);
+    AUTO_FREE char *path = record_path(settings);
+    json_auto_t *old = json_load_file(path, 0, NULL), *record = json_deep_copy(description);
 
     if (json_equal(json_object_get(old, "sources"), json_object_get(record, "sources")))
         json_object_update_missing(json_object_get(record, "opened"),
                                    json_object_get(old, "opened"));
 
     int err = make_directories(settings->state_dir, 0755, error);
-    if (!err && !json_equal(old, record))
-        err = json_save(record, path, true, error);
-    json_decref(record);
-    json_decref(old);
-    free(path);
-    return err;
+    return err || json_equal(old, record) ? err : json_save(record, path, true, error);
 }

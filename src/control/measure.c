@@ -1,5 +1,4 @@
 /* measure.c: counters and latencies, for `top` and the metrics. */
-#include "control/measure.h"
 
 #include "control/describe.h"
 #include "graph/fault/health.h"

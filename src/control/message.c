@@ -1,5 +1,4 @@
 /* message.c: building and exchanging control messages. */
-#include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 
@@ -14,7 +13,7 @@ void reply_fail(json_t *reply, enum exit_code code, const struct error *error)
     json_object_set_new(reply, "error", json_text(error->text));
 }
 
-void reply_note(void *reply, const char *line)
+void reply_print(void *reply, const char *line)
 {
     if (!json_object_get(reply, "notes"))
         json_object_set_new(reply, "notes", json_array());
@@ -23,23 +22,18 @@ void reply_note(void *reply, const char *line)
 
 void control_send(int fd, const json_t *request)
 {
-    char *text = json_dumps(request, JSON_COMPACT), *line = must_format("%s\n", text);
+    AUTO_WIPE char *text = json_dumps(request, JSON_COMPACT);
+    AUTO_WIPE char *line = must_format("%s\n", text);
 
     if (send(fd, line, strlen(line), MSG_NOSIGNAL) != (ssize_t)strlen(line))
         shutdown(fd, SHUT_WR);
-    explicit_bzero(line, strlen(line));
-    free(line);
-    json_free_text(text);
 }
 
 json_t *control_receive(int fd)
 {
-    char *answer = NULL;
+    AUTO_FREE char *answer = NULL;
     size_t length = 0;
-    json_t *reply = read_fd(fd, LARGEST_REPLY, &answer, &length) == 0
-                        ? json_loadb(answer, length, 0, NULL)
-                        : NULL;
 
-    free(answer);
-    return reply;
+    return read_fd(fd, LARGEST_REPLY, &answer, &length) == 0 ? json_loadb(answer, length, 0, NULL)
+                                                             : NULL;
 }

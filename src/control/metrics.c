@@ -4,7 +4,7 @@
  */
 #include <stdio.h>
 
-#include "control/measure.h"
+#include "control/describe.h"
 
 struct family {
     FILE *out;
@@ -56,17 +56,11 @@ static double number_in(const json_t *object, const char *key)
     return json_is_true(value) ? 1 : json_number_value(value);
 }
 
-#define for_each_item(item, family)                                                                \
-    for (size_t item##_index = 0; ((item) = json_array_get((family)->items, item##_index));        \
-         item##_index++)
-
 static void print_gauge(struct family *family, const char *name, const char *member, double scale,
                         const char *help)
 {
-    const json_t *item;
-
     begin(family, name, "gauge", help);
-    for_each_item (item, family)
+    json_for_each (item, family->items)
         if (json_object_get(item, member))
             print_sample(family, item, NULL, NULL, number_in(item, member) * scale);
 }
@@ -75,10 +69,8 @@ static void print_gauge(struct family *family, const char *name, const char *mem
 static void print_counter(struct family *family, const char *name, const char *const *members,
                           const char *help)
 {
-    const json_t *item;
-
     begin(family, name, "counter", help);
-    for_each_item (item, family)
+    json_for_each (item, family->items)
         for (const char *const *pair = members; *pair; pair += 2)
             print_sample(family, item, pair[1] ? "op" : NULL, pair[1],
                          number_in(json_object_get(item, "io"), pair[0]));
@@ -107,12 +99,8 @@ static void print_histogram(const struct family *family, const json_t *item, con
 
 static void print_common(struct family *family)
 {
-    const json_t *item;
-    json_t *latency;
-    const char *op;
-
     begin(family, "state", "gauge", "1, with the state that it is in.");
-    for_each_item (item, family)
+    json_for_each (item, family->items)
         print_sample(family, item, "state", json_member_text(item, "state"), 1);
     print_gauge(family, "size_bytes", "size", 1, "Its size.");
     print_gauge(family, "requests_in_flight", "in-flight", 1, "Requests that are inside it.");
@@ -125,32 +113,25 @@ static void print_common(struct family *family)
     print_counter(family, "errors_total", (const char *[]){"errors", NULL, NULL},
                   "Requests that failed.");
     begin(family, "latency_seconds", "histogram", "How long requests took, with all beneath it.");
-    for_each_item (item, family)
-        json_object_foreach (json_object_get(item, "latency"), op, latency)
+    json_for_each (item, family->items)
+        json_for_each_member (op, latency, json_object_get(item, "latency"))
             print_histogram(family, item, op, latency);
 }
 
 static void print_fields(struct family *family, const char *name, const char *group,
                          const char *help)
 {
-    const json_t *item;
-    const char *key;
-    json_t *value;
-
     begin(family, name, "gauge", help);
-    for_each_item (item, family)
-        json_object_foreach (json_object_get(item, group), key, value)
+    json_for_each (item, family->items)
+        json_for_each_member (key, value, json_object_get(item, group))
             print_sample(family, item, "field", key, number_in(json_object_get(item, group), key));
 }
 
 static void print_jobs(struct family *family)
 {
-    const json_t *item, *job;
-    size_t index;
-
     begin(family, "task_progress_ratio", "gauge", "How far each background job is.");
-    for_each_item (item, family)
-        json_array_foreach (json_object_get(item, "jobs"), index, job)
+    json_for_each (item, family->items)
+        json_for_each (job, json_object_get(item, "jobs"))
             print_sample(family, item, "task", json_member_text(job, "name"),
                          number_in(job, "total") ? number_in(job, "done") / number_in(job, "total")
                                                  : 0);
@@ -159,12 +140,10 @@ static void print_jobs(struct family *family)
 char *metrics_format(const json_t *measures, size_t *length)
 {
     char *text = NULL;
-    FILE *out = open_memstream(&text, length);
+    FILE *out = must_have(open_memstream(&text, length));
     struct family nodes = {out, "node", json_object_get(measures, "nodes")};
     struct family exports = {out, "export", json_object_get(measures, "exports")};
 
-    if (!out)
-        log_fatal("out of memory");
     fprintf(out,
             "# HELP viola_build_info The daemon's version.\n# TYPE viola_build_info gauge\n"
             "viola_build_info{version=\"" VIOLA_VERSION "\"} 1\n"

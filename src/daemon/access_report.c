@@ -1,10 +1,8 @@
 /* access_report.c: `violactl access`, which adds the daemon's own sockets to the exports' audit. */
-#include <sys/un.h>
 #include <unistd.h>
 
 #include "daemon/daemon.h"
-#include "export/audit.h"
-#include "export/hold_verbs.h"
+#include "export/access.h"
 #include "export/listener.h"
 #include "frontend/device/device.h"
 
@@ -12,23 +10,16 @@
 static json_t *describe_listener(const struct listener *listener)
 {
     struct ip_address address = ip_of_socket(listener->fd);
-    union {
-        struct sockaddr any;
-        struct sockaddr_un local;
-        struct sockaddr_in6 remote; /* whose port lies where IPv4 has it */
-    } bound = {.local = {0}};
-    struct error text;
+    union socket_address bound = socket_end(listener->fd, false);
 
     if (listener->address)
         return json_text(listener->address);
-    getsockname(listener->fd, &bound.any, &(socklen_t){sizeof(bound.local) - 1});
     if (address.family)
-        error_format(&text, address.family == AF_INET ? "tcp:%s:%u" : "tcp:[%s]:%u",
-                     ip_format(&address).text, ntohs(bound.remote.sin6_port));
-    else
-        error_format(&text, "unix:%s%s", *bound.local.sun_path ? "" : "@",
-                     bound.local.sun_path + !*bound.local.sun_path);
-    return json_text(text.text);
+        return json_sprintf(address.family == AF_INET ? "tcp:%s:%u" : "tcp:[%s]:%u",
+                            ip_format(&address).text, ntohs(bound.six.sin6_port));
+    return json_text(format_line("unix:%s%s", *bound.local.sun_path ? "" : "@",
+                                 bound.local.sun_path + !*bound.local.sun_path)
+                         .text);
 }
 
 /* A host name gives several sockets in a row. */
@@ -77,7 +68,7 @@ static json_t *describe_tls(const struct settings *settings)
                         verifies ? ", with a certificate or key" : "");
 }
 
-void run_access(const json_t *request, json_t *reply)
+int run_access(const json_t *request, json_t *reply, struct error *error)
 {
     const char *name = request_argument(request, 0);
     json_t *listeners = list_listeners(), *exports = audit_exports(&self.graph, listeners, name);
@@ -85,14 +76,12 @@ void run_access(const json_t *request, json_t *reply)
         json_pack("{s:o, s:o, s:o, s:o*, s:o, s:o}", "listeners", listeners, "tls",
                   describe_tls(running_settings()), "control", describe_control(), "metrics",
                   describe_metrics(), "devices", devices_describe(), "exports", exports);
-    struct error error;
 
     if (name && !json_array_size(exports)) {
-        error_format(&error, "there is no export named '%.80s'", name);
-        reply_fail(reply, EXIT_FAILED, &error);
         json_decref(result);
-        return;
+        return FAIL(error, ENOENT, "there is no export named '%.80s'", name);
     }
     holds_describe(&self.graph, exports);
     json_object_set_new(reply, "result", result);
+    return 0;
 }

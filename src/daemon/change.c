@@ -2,17 +2,13 @@
 
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
-#include "daemon/events.h"
-#include "daemon/fallback.h"
-#include "daemon/resume.h"
-#include "daemon/scrape.h"
 #include "export/credentials.h"
 #include "export/listener.h"
 #include "frontend/device/device.h"
-#include "graph/change/apply.h"
-#include "graph/change/misplaced.h"
+#include "graph/change/graph_life.h"
+#include "graph/change/plan.h"
+#include "graph/check/checked_config.h"
 #include "graph/check/edit.h"
-#include "graph/check/force.h"
 #include "graph/core/ownership.h"
 #include "store/hooks.h"
 
@@ -20,41 +16,22 @@ struct loading {
     const char *callers_path;
     struct checked_config *checked;
     struct credentials *credentials;
-    struct error *error;
-    int result;
 };
 
-static int load_credentials(struct loading *loading)
-{
-    const struct config *config = &loading->checked->config;
-    int err = credentials_load(config, &loading->credentials, loading->error);
-
-    return err ? err : credentials_check_dates(loading->credentials, config, loading->error);
-}
-
-static void load(void *context)
+static int load(void *context, struct error *error)
 {
     struct loading *loading = context;
 
     if (loading->callers_path &&
         backing_of(loading->callers_path).medium != backing_of(self.config_path).medium)
-        loading->result = FAIL(loading->error, EINVAL, "the daemon runs on %s, not on %s",
-                               self.config_path, loading->callers_path);
-    else
-        loading->result = checked_config_load(self.config_path, &loading->checked, loading->error);
-    if (!loading->result)
-        loading->result = load_credentials(loading);
-}
+        return FAIL(error, EINVAL, "the daemon runs on %s, not on %s", self.config_path,
+                    loading->callers_path);
 
-static int load_config(const json_t *request, struct checked_config **checked,
-                       struct credentials **credentials, struct error *error)
-{
-    struct loading loading = {json_member_interned(request, "config"), .error = error};
-
-    viola_offload(load, &loading);
-    *checked = loading.checked;
-    *credentials = loading.credentials;
-    return loading.result;
+    int err = checked_config_load(self.config_path, &loading->checked, error);
+    if (!err)
+        err = credentials_load(&loading->checked->config, &loading->credentials, error);
+    return err ? err
+               : credentials_check_dates(loading->credentials, &loading->checked->config, error);
 }
 
 /* The change in progress, as it is published to a cluster. */
@@ -63,27 +40,21 @@ static struct publication publication;
 struct joining {
     const struct document *own;
     const json_t *shared;
-    struct checked_config *checked;
-    struct error *error;
-    int result;
+    struct checked_config **checked;
 };
 
-static void join(void *context)
+static int join(void *context, struct error *error)
 {
-    struct joining *joining = context;
+    const struct joining *joining = context;
 
-    joining->result = checked_config_join(joining->own, json_object_get(joining->shared, "sources"),
-                                          &joining->checked, joining->error);
+    return checked_config_join(joining->own, json_object_get(joining->shared, "sources"),
+                               joining->checked, error);
 }
 
 static int join_shared(const struct checked_config *own, const json_t *shared,
                        struct checked_config **checked, struct error *error)
 {
-    struct joining joining = {&own->config.document, shared, .error = error};
-
-    viola_offload(join, &joining);
-    *checked = joining.checked;
-    return joining.result;
+    return offload_call(join, &(struct joining){&own->config.document, shared, checked}, error);
 }
 
 static int check_settings(const struct config *config, struct error *error)
@@ -142,8 +113,8 @@ static int check_clients(const struct plan *plan, struct error *error)
     return 0;
 }
 
-static size_t note_addresses(const char *action, const struct settings *in,
-                             const struct settings *not_in)
+static size_t print_addresses(const char *action, const struct settings *in,
+                              const struct settings *not_in)
 {
     size_t count = 0;
 
@@ -153,28 +124,28 @@ static size_t note_addresses(const char *action, const struct settings *in,
         for (size_t j = 0; j < not_in->address_count; j++)
             is_shared |= in->addresses[i].text == not_in->addresses[j].text;
         if (!is_shared)
-            graph_note(&self.graph, "%s listener %s", action, in->addresses[i].text);
+            graph_print(&self.graph, "%s listener %s", action, in->addresses[i].text);
         count += !is_shared;
     }
     return count;
 }
 
-static size_t note_access(const struct plan *plan)
+static size_t print_access_changes(const struct plan *plan)
 {
     const struct settings *now = running_settings(), *next = &plan->checked->config.settings;
     size_t count = now->tls != next->tls || now->tls_dir != next->tls_dir ||
                    now->tls_psk != next->tls_psk || now->tls_verify_peer != next->tls_verify_peer;
 
     if (count)
-        graph_note(&self.graph, "change the TLS settings");
+        graph_print(&self.graph, "change the TLS settings");
     else if (tls_is_offered(next->tls))
-        graph_note(&self.graph, "reload the TLS credentials");
+        graph_print(&self.graph, "reload the TLS credentials");
     list_for_each (struct export, export, &self.graph.exports) {
         const struct export_config *config = plan_find_export(plan, export->config->name);
 
         if (config && !export->is_from_wildcard &&
             !rules_are_equal(&config->rules, &export->config->rules)) {
-            graph_note(&self.graph, "change who may use export %s", export->name);
+            graph_print(&self.graph, "change who may use export %s", export->name);
             count++;
         }
     }
@@ -192,14 +163,14 @@ static int open_listeners(const struct settings *settings, struct error *error)
     return listeners_open(&self.server, settings, false, error);
 }
 
-static size_t note_monitoring(const struct settings *next)
+static size_t print_monitoring_changes(const struct settings *next)
 {
     const struct settings *now = running_settings();
     bool differs = now->metrics_address.text != next->metrics_address.text ||
                    now->on_event != next->on_event || now->statistics != next->statistics;
 
     if (differs)
-        graph_note(&self.graph, "change the settings for monitoring");
+        graph_print(&self.graph, "change the settings for monitoring");
     return differs;
 }
 
@@ -247,7 +218,7 @@ static int carry_out(struct plan *plan, struct checked_config *checked,
     }
     listeners_prune(&self.server, running_settings());
     if (scrape_listen(&running_settings()->metrics_address, false, &listener_error) < 0)
-        graph_note(&self.graph, "warning: %s", listener_error.text);
+        graph_print(&self.graph, "warning: %s", listener_error.text);
     if (err && listeners_open(&self.server, running_settings(), false, &listener_error) < 0)
         log_error("%s", listener_error.text);
     if (!self.has_started)
@@ -266,13 +237,13 @@ static int move_to(struct checked_config *checked, struct credentials *credentia
 
     plan_create(&plan, &self.graph, checked);
     size_t changes = plan_describe(&plan);
-    changes += note_addresses("remove", running_settings(), settings);
-    changes += note_addresses("add", settings, running_settings());
-    changes += note_access(&plan) + note_monitoring(settings);
+    changes += print_addresses("remove", running_settings(), settings);
+    changes += print_addresses("add", settings, running_settings());
+    changes += print_access_changes(&plan) + print_monitoring_changes(settings);
     if (publication.next)
-        graph_note(&self.graph, "publish the config to the cluster");
+        graph_print(&self.graph, "publish the config to the cluster");
     else if (!changes)
-        graph_note(&self.graph, "the config is unchanged");
+        graph_print(&self.graph, "the config is unchanged");
 
     int err = harms_clients(request) ? 0 : check_clients(&plan, error);
     if (!err && !json_member_is_true(request, "dry-run"))
@@ -284,9 +255,9 @@ static int move_to(struct checked_config *checked, struct credentials *credentia
     return err;
 }
 
-static void note_and_log(void *reply, const char *line)
+static void print_and_log(void *reply, const char *line)
 {
-    reply_note(reply, line);
+    reply_print(reply, line);
     log_info("%s", line);
 }
 
@@ -297,12 +268,12 @@ static void keep_quiet(void *unused, const char *line)
 int follow_cluster(const json_t *shared, uint64_t revision, struct error *error)
 {
     static uint64_t last_tried;
-    json_t *request =
+    json_auto_t *request =
         json_pack("{s:s, s:b}", "verb", "apply", "force", json_member_is_true(shared, "force"));
     struct checked_config *checked;
     int err = join_shared(self.graph.checked, shared, &checked, error);
 
-    self.graph.note = revision == last_tried ? keep_quiet : NULL;
+    self.graph.print = revision == last_tried ? keep_quiet : NULL;
     last_tried = publication.revision = revision;
     if (!err)
         err = move_to(checked, self.server.credentials, request, error);
@@ -311,8 +282,7 @@ int follow_cluster(const json_t *shared, uint64_t revision, struct error *error)
                     (uintmax_t)revision);
     if (checked != self.graph.checked)
         checked_config_free(checked);
-    json_decref(request);
-    self.graph.note = NULL;
+    self.graph.print = NULL;
     wake_all(&self.changed);
     return err;
 }
@@ -336,16 +306,13 @@ struct judging {
     const struct checked_config *checked;
     const json_t *forced;
     struct last_good running;
-    struct error *error;
-    int result;
 };
 
-static void judge(void *context)
+static int judge(void *context, struct error *error)
 {
-    struct judging *judging = context;
+    const struct judging *judging = context;
 
-    judging->result =
-        edit_check(judging->checked, &judging->running, judging->forced, judging->error);
+    return edit_check(judging->checked, &judging->running, judging->forced, error);
 }
 
 /* The reply tells violactl what a forced `init` would destroy. */
@@ -361,68 +328,69 @@ static int check_edit(const struct checked_config *checked, const json_t *reques
         return err;
 
     struct judging judging = {
-        checked, forced, {self.graph.checked, graph_list_opened(&self.graph), true}, error};
-    viola_offload(judge, &judging);
+        checked, forced, {self.graph.checked, graph_list_opened(&self.graph), true}};
+    err = offload_call(judge, &judging, error);
     json_decref(judging.running.opened);
     if (json_array_size(forced))
         json_object_set_new(reply, "destroys", force_list_losses(&self.graph, checked, forced));
-    return judging.result;
+    return err;
 }
 
 static void record(const json_t *request, const json_t *reply)
 {
-    struct error text;
-    const json_t *note;
-    size_t index;
+    struct error text = format_line("%s", json_member_text(request, "verb"));
 
-    error_format(&text, "%s", json_member_text(request, "verb"));
-    json_array_foreach (json_object_get(reply, "notes"), index, note)
-        error_format(&text, "%s%s %s", text.text, index ? ";" : ":", json_string_value(note));
+    json_for_each (note, json_object_get(reply, "notes"))
+        error_format(&text, "%s%s %s", text.text, note_index ? ";" : ":", json_string_value(note));
     event_add("change", "", "", text.text);
 }
 
-void run_apply(const json_t *request, json_t *reply)
+/* The caller holds `changing`. */
+static int load_and_apply(const json_t *request, json_t *reply, struct error *error)
+{
+    struct loading loading = {json_member_interned(request, "config")};
+    int err = offload_call(load, &loading, error) < 0 ? EXIT_USAGE : 0;
+
+    if (!err)
+        err = check_settings(&loading.checked->config, error);
+    if (!err && cluster_hooks)
+        err = consult_cluster(&loading.checked, request, error);
+    if (!err)
+        graph_keep_disks_in_place(&self.graph, loading.checked);
+    if (!err)
+        err = check_edit(loading.checked, request, reply, error);
+    if (!err)
+        err = move_to(loading.checked, loading.credentials, request, error);
+    if (loading.checked != self.graph.checked)
+        checked_config_free(loading.checked);
+    credentials_put(loading.credentials);
+    return err;
+}
+
+int run_apply(const json_t *request, json_t *reply, struct error *error)
 {
     bool is_dry_run = json_member_is_true(request, "dry-run");
-    struct checked_config *checked;
-    struct credentials *credentials;
-    struct error error;
 
     mutex_lock(&self.graph.changing);
-    self.graph.note = is_dry_run ? reply_note : note_and_log;
-    self.graph.note_context = reply;
+    self.graph.print = is_dry_run ? reply_print : print_and_log;
+    self.graph.print_context = reply;
 
-    int err = load_config(request, &checked, &credentials, &error);
-    enum exit_code code = err ? EXIT_USAGE : EXIT_FAILED;
-    if (!err)
-        err = check_settings(&checked->config, &error);
-    if (!err && cluster_hooks)
-        err = consult_cluster(&checked, request, &error);
-    if (!err)
-        graph_keep_disks_in_place(&self.graph, checked);
-    if (!err)
-        err = check_edit(checked, request, reply, &error);
-    if (!err)
-        err = move_to(checked, credentials, request, &error);
-    if (err)
-        reply_fail(reply, code, &error);
+    int err = load_and_apply(request, reply, error);
     if (err && !is_dry_run)
-        log_error("the config was not applied: %s", error.text);
+        log_error("the config was not applied: %s", error->text);
     if (!err && !is_dry_run) {
         record(request, reply);
         fallback_end();
         fallback_record();
     }
-    if (checked != self.graph.checked)
-        checked_config_free(checked);
-    credentials_put(credentials);
 
     struct publication done = publication;
     publication = (struct publication){0};
-    self.graph.note = NULL;
+    self.graph.print = NULL;
     mutex_unlock(&self.graph.changing);
     wake_all(&self.changed);
-    if (!err && !is_dry_run && publication_await(&done, &error) < 0)
-        reply_fail(reply, EXIT_FAILED, &error);
+    if (!err && !is_dry_run)
+        err = publication_await(&done, error);
     publication_free(&done);
+    return err;
 }

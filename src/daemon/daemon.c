@@ -5,23 +5,17 @@
 #include <unistd.h>
 
 #include "cluster/cluster.h"
-#include "daemon/drain.h"
-#include "daemon/events.h"
-#include "daemon/fallback.h"
-#include "daemon/resume.h"
-#include "daemon/scrape.h"
-#include "daemon/systemd.h"
 #include "export/listener.h"
 #include "frontend/device/device.h"
 #include "frontend/nbd/nbd.h"
 #include "graph/change/graph_life.h"
 #include "graph/core/ownership.h"
-#include "linux/ram.h"
 #include "linux/stall.h"
 
 #define RETRY_INTERVAL (2 * VIOLA_SECOND)
 #define RETRY_DELAY (20 * VIOLA_MILLISECOND)
 #define KEY_GRACE_SECONDS 60
+#define DRAIN_PROGRESS_INTERVAL (10 * VIOLA_SECOND)
 #define STOP_GRACE (2 * VIOLA_SECOND)
 #define STOP_TIMEOUT (60 * VIOLA_SECOND)
 
@@ -35,14 +29,11 @@ static void wake_main_fiber(void)
     wake_all(&self.changed);
 }
 
-static void drop_unclaimed_ram(void)
+static bool has_ram(const char *name)
 {
-    list_for_each (struct ram_file, ram, &ram_files) {
-        const struct viola_node *node = graph_find_node(&self.graph, ram->name);
+    const struct viola_node *node = graph_find_node(&self.graph, name);
 
-        if (!node || !node->id.has_ram)
-            host->drop_ram(ram->name);
-    }
+    return node && node->id.has_ram;
 }
 
 static bool is_node(const char *name)
@@ -100,7 +91,7 @@ static int start(struct error *error)
     server_review_clients(&self.server);
     listeners_admit(&self.server);
     server_thaw(&self.server);
-    drop_unclaimed_ram();
+    ram_prune(has_ram);
     linux_prune_keyring(is_node);
     devices_start();
     for (size_t i = 0; i < running_settings()->address_count; i++)
@@ -115,9 +106,15 @@ static int start(struct error *error)
     return 0;
 }
 
+void daemon_retry(void)
+{
+    if (!self.must_stop && graph_retry(&self.graph))
+        devices_retry();
+}
+
 static void open_deferred(void)
 {
-    mutex_lock(&self.graph.changing);
+    LOCK_TO_END_OF_BLOCK(&self.graph.changing);
     bool has_any = json_array_size(self.graph.deferred);
     list_for_each (struct viola_node, node, &self.graph.nodes)
         has_any |= self.graph.startup == STARTUP_LOCAL && (node->layer->flags & VIOLA_REMOTE);
@@ -131,7 +128,6 @@ static void open_deferred(void)
     self.graph.is_restarting = false;
     wake_all(&self.graph.changed);
     linux_release_run_dir_room();
-    mutex_unlock(&self.graph.changing);
 }
 
 static void serve(void)
@@ -143,8 +139,7 @@ static void serve(void)
         /* A node that keeps failing must not keep the thread busy. */
         viola_sleep(self.must_stop ? 0 : RETRY_DELAY);
         mutex_lock(&self.graph.changing);
-        if (!self.must_stop && graph_retry(&self.graph))
-            devices_retry();
+        daemon_retry();
         mutex_unlock(&self.graph.changing);
         cluster_wake();
     }
@@ -168,6 +163,34 @@ static void leave_with_systemd(void)
     handover_free(&handover);
 }
 
+static void run_drain(void *unused)
+{
+    graph_drain(&self.graph);
+}
+
+static uint64_t count_written(void)
+{
+    uint64_t bytes = 0;
+
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        bytes += node->io.counters.bytes_written;
+    return bytes;
+}
+
+/* Has layers write out the data that their children lack, while clients go on. Only this host's
+ * state-dir knows that a child lacks data, so another host or program would take the child for
+ * current. A drain can take long, and systemd is asked for 90 s more as long as it advances. */
+static void drain_before_stop(void)
+{
+    struct viola_group drain = {0};
+
+    viola_spawn(&drain, run_drain, NULL);
+    for (uint64_t written = count_written();
+         !viola_join(&drain, viola_now() + DRAIN_PROGRESS_INTERVAL); written = count_written())
+        if (written != count_written())
+            systemd_notify("EXTEND_TIMEOUT_USEC=90000000");
+}
+
 static int stop(struct error *error)
 {
     bool hands_over = systemd_is_present();
@@ -178,7 +201,7 @@ static int stop(struct error *error)
     event_add("daemon", "", "", "stopping");
     scrape_listen(&(struct address){0}, false, error);
     events_finish();
-    systemd_report_stopping();
+    systemd_notify("STOPPING=1");
     drain_before_stop();
     devices_pause();
     devices_detach_unused();
@@ -229,9 +252,7 @@ void daemon_handle_signal(int number)
         return;
     }
 
-    json_t *request = json_pack("{s:s}", "verb", "apply"), *reply = json_object();
+    json_auto_t *request = json_pack("{s:s}", "verb", "apply"), *reply = json_object();
     log_info("SIGHUP asks: apply");
     daemon_handle_request(request, reply);
-    json_decref(request);
-    json_decref(reply);
 }

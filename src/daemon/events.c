@@ -2,12 +2,8 @@
  * events.c: the recent events. Their file has one line of JSON for each event, and is rewritten
  * when it reaches twice MOST_EVENTS lines.
  */
-#include "daemon/events.h"
-
 #include <fcntl.h>
-#include <stdlib.h>
 #include <time.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "daemon/daemon.h"
@@ -34,7 +30,8 @@ static void keep(json_t *event)
 
 static void load(void *unused)
 {
-    char *text = NULL, *rest = NULL;
+    AUTO_FREE char *text = NULL;
+    char *rest = NULL;
     size_t length;
 
     read_file(events.path, LARGEST_FILE, &text, &length);
@@ -50,7 +47,6 @@ static void load(void *unused)
         else
             json_decref(event);
     }
-    free(text);
 }
 
 struct saving {
@@ -62,14 +58,12 @@ struct saving {
 static void write_lines(void *context)
 {
     const struct saving *saving = context;
-    int fd = saving->replaces ? -1 : open(events.path, O_WRONLY | O_APPEND | O_CLOEXEC);
+    AUTO_CLOSE int fd = saving->replaces ? -1 : open(events.path, O_WRONLY | O_APPEND | O_CLOEXEC);
 
     if (saving->replaces)
         replace_file(events.path, saving->text, false, &(struct error){""});
-    if (fd >= 0) {
+    if (fd >= 0)
         write_all(fd, saving->text, saving->length);
-        close(fd);
-    }
 }
 
 /* The first save rewrites the whole file, because a crash may have cut its last line short. */
@@ -81,11 +75,9 @@ static void save(void *unused)
 
         struct saving saving = {.replaces = !events.lines_in_file ||
                                             events.lines_in_file >= 2 * MOST_EVENTS};
-        FILE *out = open_memstream(&saving.text, &saving.length);
+        FILE *out = must_have(open_memstream(&saving.text, &saving.length));
         uint64_t id = saving.replaces ? 0 : events.saved_id;
 
-        if (!out)
-            log_fatal("out of memory");
         events.lines_in_file = saving.replaces ? 0 : events.lines_in_file;
         for (const json_t *event; (event = event_after(id)); events.lines_in_file++) {
             json_dumpf(event, out, JSON_COMPACT);
@@ -114,13 +106,12 @@ void event_add(const char *kind, const char *node, const char *state, const char
 {
     time_t seconds = (time_t)(viola_wall_time() / VIOLA_SECOND);
     char stamp[32];
-    struct error line;
 
     strftime(stamp, sizeof(stamp), "%FT%TZ", gmtime_r(&seconds, &(struct tm){0}));
     keep(json_pack("{s:o, s:s, s:s, s:o, s:s, s:o}", "id", json_bits(events.last_id + 1), "time",
                    stamp, "kind", kind, "node", json_text(node), "state", state, "text",
                    json_text(text)));
-    error_format(&line, "%s%s%s: %s", kind, *node ? " of " : "", node, text);
+    struct error line = format_line("%s%s%s: %s", kind, *node ? " of " : "", node, text);
     log_event(&(struct log_line){LEVEL_INFO, node, kind, line.text});
     wake_all(&events.added);
 }
@@ -146,7 +137,7 @@ void events_await(uint64_t deadline)
 }
 
 /* The events are copied, since another thread prints and frees the reply. */
-void run_events(const json_t *request, json_t *reply)
+int run_events(const json_t *request, json_t *reply, struct error *error)
 {
     uint64_t id = json_member_bits(request, "after");
 
@@ -159,6 +150,7 @@ void run_events(const json_t *request, json_t *reply)
     for (const json_t *event; (event = event_after(id)); id = json_member_bits(event, "id"))
         json_array_append_new(list, json_deep_copy(event));
     json_object_set_new(reply, "result", json_pack("{s:o}", "events", list));
+    return 0;
 }
 
 void events_finish(void)

@@ -1,13 +1,9 @@
 /* fallback.c: serving the last good config of a hierarchy, and keeping the record of it. */
-#include "daemon/fallback.h"
-
-#include <stdlib.h>
-
 #include "control/last_good.h"
 #include "daemon/daemon.h"
-#include "daemon/resume.h"
 #include "export/route.h"
-#include "graph/change/apply.h"
+#include "graph/change/plan.h"
+#include "graph/check/checked_config.h"
 #include "graph/fault/advice.h"
 #include "store/hooks.h"
 
@@ -26,10 +22,8 @@ static void add_section(struct merge *merge, const struct section *section, cons
 {
     struct source source = {section->origin.file, section->directory};
     size_t length;
-    FILE *text = open_memstream(&source.text, &length);
+    FILE *text = must_have(open_memstream(&source.text, &length));
 
-    if (!text)
-        log_fatal("out of memory");
     fprintf(text, "[%s %s]\n", section->type, section->name);
     for (size_t i = 0; i < section->entry_count; i++) {
         const struct entry *entry = &section->entries[i];
@@ -179,12 +173,10 @@ static int check_hierarchy(const struct node_spec *sink, const struct last_good 
     return err;
 }
 
-static void add_refusal(const struct node_spec *culprit, const struct error *cause,
-                        bool has_gone_back)
+static void add_refusal(const struct node_spec *culprit, const char *cause, bool has_gone_back)
 {
-    struct error reason;
+    struct error reason = format_line("the edit of the config is refused: %s", cause);
 
-    error_format(&reason, "the edit of the config is refused: %s", cause->text);
     log_error("%s", reason.text);
     if (has_gone_back)
         log_warning("the hierarchy of '%s' serves as in the last good config",
@@ -206,7 +198,7 @@ int fallback_choose(struct checked_config **checked, struct error *error)
 {
     struct checked_config *file = *checked, *chosen = NULL;
     const struct node_spec *culprit = NULL;
-    struct last_good last;
+    CLEANUP(last_good_free) struct last_good last = {0};
     int err = 0;
 
     last_good_load(&last, file);
@@ -218,7 +210,7 @@ int fallback_choose(struct checked_config **checked, struct error *error)
 
         bool has_gone_back = go_back(&merge, &file->nodes[i], &chosen);
         keeps_record |= !has_gone_back;
-        add_refusal(culprit, error, has_gone_back);
+        add_refusal(culprit, error->text, has_gone_back);
         /* Any other node takes in a new child only during `init`. */
         if (!has_gone_back && !culprit->has_store && !culprit->plugin->layer.init)
             err = -EPERM;
@@ -228,7 +220,6 @@ int fallback_choose(struct checked_config **checked, struct error *error)
         checked_config_free(file);
     }
     free(merge.goes_back);
-    last_good_free(&last);
     return err;
 }
 
@@ -257,8 +248,7 @@ static void merge_for_failures(void *result)
 {
     const struct checked_config *running = self.graph.checked;
     struct checked_config **chosen = result;
-    struct last_good last;
-    struct error cause;
+    CLEANUP(last_good_free) struct last_good last = {0};
 
     last_good_load(&last, running);
 
@@ -267,12 +257,11 @@ static void merge_for_failures(void *result)
     list_for_each (struct viola_node, node, &self.graph.nodes) {
         if (goes_back(&merge, node->spec) || !is_refused_by_disks(node, &last))
             continue;
-        error_format(&cause, "%s: %s", node->name, node->reason.text);
         if (go_back(&merge, node->spec, chosen))
-            add_refusal(node->spec, &cause, true);
+            add_refusal(node->spec, format_line("%s: %s", node->name, node->reason.text).text,
+                        true);
     }
     free(merge.goes_back);
-    last_good_free(&last);
 }
 
 void fallback_review(void)
@@ -299,13 +288,12 @@ void fallback_review(void)
 int fallback_check(const struct checked_config *checked, struct error *error)
 {
     const struct node_spec *culprit;
-    struct last_good last;
+    CLEANUP(last_good_free) struct last_good last = {0};
     int err = 0;
 
     last_good_load(&last, checked);
     for (size_t i = 0; !err && i < checked->config.node_count; i++)
         err = check_hierarchy(&checked->nodes[i], &last, &culprit, error);
-    last_good_free(&last);
     return err;
 }
 
@@ -325,29 +313,27 @@ struct saving {
     struct settings settings;
 };
 
-static void save(void *context)
+static int save(void *context, struct error *error)
 {
     struct saving *saving = context;
-    struct error error;
 
-    if (last_good_save(saving->description, &saving->settings, &error) < 0)
-        log_warning("%s", error.text);
+    return last_good_save(saving->description, &saving->settings, error);
 }
 
 void fallback_record(void)
 {
     static struct mutex writing;
     static json_t *recorded;
+    struct error error;
 
     if (keeps_record || self.graph.checked->config.cluster.name)
         return;
 
     struct saving saving = {last_good_describe(self.graph.checked, graph_list_opened(&self.graph)),
                             *running_settings()};
-    mutex_lock(&writing);
-    if (!json_equal(saving.description, recorded))
-        viola_offload(save, &saving);
+    LOCK_TO_END_OF_BLOCK(&writing);
+    if (!json_equal(saving.description, recorded) && offload_call(save, &saving, &error) < 0)
+        log_warning("%s", error.text);
     json_decref(recorded);
     recorded = saving.description;
-    mutex_unlock(&writing);
 }

@@ -1,7 +1,6 @@
 /* hook.c: `on-event` runs for one event at a time, in order. */
 
 #include "daemon/daemon.h"
-#include "daemon/events.h"
 #include "linux/child.h"
 
 #define COMMAND_TIMEOUT (60 * VIOLA_SECOND)
@@ -13,7 +12,7 @@ static struct wait_queue event_done;
 
 static void run_command(const struct settings *settings, const json_t *event)
 {
-    json_t *own = json_deep_copy(event);
+    json_auto_t *own = json_deep_copy(event);
     const char *more[] = {json_member_text(own, "kind"), json_member_text(own, "node"),
                           json_member_text(own, "state"), json_member_text(own, "text"), NULL};
     struct error error;
@@ -21,7 +20,6 @@ static void run_command(const struct settings *settings, const json_t *event)
     if (child_run(&child, settings->on_event, settings->directory, more, COMMAND_TIMEOUT, &error) <
         0)
         log_warning("on-event: %s", error.text);
-    json_decref(own);
 }
 
 static void run_commands(void *unused)

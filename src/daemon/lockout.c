@@ -9,15 +9,11 @@
  * Only defaults are checked: an export that has `allow` or `single-writer` gets what it asks for.
  * The lines in a refusal are ones that 0.1.0 reads too.
  */
-#include "daemon/lockout.h"
+#include "daemon/daemon.h"
 
-#include <stdlib.h>
 #include <unistd.h>
 
 #include "base/text.h"
-#include "config/sharing.h"
-#include "daemon/resume.h"
-#include "daemon/survey.h"
 #include "export/access.h"
 #include "graph/check/checked_config.h"
 #include "graph/io/export.h"
@@ -96,10 +92,9 @@ static bool may_use(const struct census *census, const struct use *use, const st
 
 static size_t count_devices(const json_t *status, const json_t *name)
 {
-    const json_t *device;
-    size_t index, count = 0;
+    size_t count = 0;
 
-    json_array_foreach (json_object_get(status, "devices"), index, device)
+    json_for_each (device, json_object_get(status, "devices"))
         count += json_equal(json_object_get(device, "export"), name) &&
                  !json_object_get(device, "reason");
     return count;
@@ -109,10 +104,9 @@ static size_t count_devices(const json_t *status, const json_t *name)
 static size_t list_uses(struct census *census, const json_t *status,
                         const struct checked_config *running)
 {
-    const json_t *entry;
-    size_t index, total = 0;
+    size_t total = 0;
 
-    json_array_foreach (json_object_get(status, "exports"), index, entry) {
+    json_for_each (entry, json_object_get(status, "exports")) {
         const char *name = json_member_text(entry, "name"), *node = json_member_text(entry, "on");
         const struct export_config *next = find_section(census->next, name);
         const struct export_config *before = find_section(running, name);
@@ -167,7 +161,7 @@ static enum access access_after(const struct census *census, const struct use *u
     const struct export *export =
         census->graph ? graph_offer_export(census->graph, use->name) : NULL;
     struct served volume = {""};
-    struct route route;
+    CLEANUP(route_close) struct route route = {0};
 
     if (export)
         return access_judge_export(census->graph, export, &client).access;
@@ -175,9 +169,7 @@ static enum access access_after(const struct census *census, const struct use *u
         volume = served_volume(use->name + strlen(use->next->name) + 1, NULL);
     route_open(&route, census->next, NULL, use->next);
 
-    enum access access = access_judge(&route, volume.name[0] ? &volume : NULL, &client).access;
-    route_close(&route);
-    return access;
+    return access_judge(&route, volume.name[0] ? &volume : NULL, &client).access;
 }
 
 static const char *name_of(const struct peer *peer)
@@ -186,18 +178,12 @@ static const char *name_of(const struct peer *peer)
                                      : ip_format(&peer->address).text);
 }
 
-static void add_allow_line(json_t *lines, const char *who)
-{
-    json_object_set_new(lines, who, json_true());
-}
-
 /* The first `allow` line ends the default, so every client of the section needs a line. */
 static struct error list_allow_lines(const struct census *census,
                                      const struct export_config *section)
 {
-    json_t *lines = json_object(), *unused;
-    struct error account, text = {""};
-    const char *who;
+    json_auto_t *lines = json_object();
+    struct error text = {""};
     bool has_unix = false;
 
     for (const struct use *use = census->uses; use < census->uses + census->use_count; use++)
@@ -207,21 +193,19 @@ static struct error list_allow_lines(const struct census *census,
                 continue;
             has_unix |= peer->is_unix;
             if (!peer->is_unix)
-                add_allow_line(lines, name_of(peer));
+                json_object_set_new(lines, name_of(peer), json_true());
         }
     if (json_object_size(lines) > MOST_ADDRESSES) {
         json_object_clear(lines);
-        add_allow_line(lines, "0.0.0.0/0");
-        add_allow_line(lines, "::/0");
+        json_object_set_new(lines, "0.0.0.0/0", json_true());
+        json_object_set_new(lines, "::/0", json_true());
     }
-    error_format(&account, "user:%u", geteuid());
     if (has_unix) {
-        add_allow_line(lines, "user:0");
-        add_allow_line(lines, account.text);
+        json_object_set_new(lines, "user:0", json_true());
+        json_object_set_new(lines, format_line("user:%u", geteuid()).text, json_true());
     }
-    json_object_foreach (lines, who, unused)
+    json_for_each_member (who, unused, lines)
         error_format(&text, "%s%s'allow = %s'", text.text, *text.text ? ", " : "", who);
-    json_decref(lines);
     return text;
 }
 
@@ -285,10 +269,10 @@ static const char *find_rival(const struct census *census, const struct use *use
 }
 
 /* Advice that does not fit is given at the next attempt. */
-static void advise(struct error *advice, const char *text)
+static void advise(struct error *advice, struct error more)
 {
-    if (!*advice->text || strlen(advice->text) + strlen(text) <= ROOM_FOR_ADVICE)
-        error_format(advice, "%s%s%s", advice->text, *advice->text ? "; " : "", text);
+    if (!*advice->text || strlen(advice->text) + strlen(more.text) <= ROOM_FOR_ADVICE)
+        error_format(advice, "%s%s%s", advice->text, *advice->text ? "; " : "", more.text);
 }
 
 static void check_access(const struct census *census, const struct export_config *section,
@@ -296,14 +280,13 @@ static void check_access(const struct census *census, const struct export_config
 {
     for (const struct use *use = census->uses; use < census->uses + census->use_count; use++) {
         const struct peer *peer = use->next == section ? find_locked_out(census, use) : NULL;
-        struct error harm;
 
         if (!peer)
             continue;
-        error_format(&harm, "%s would lose %s export '%s', so add %s to [export %s]", name_of(peer),
-                     access_after(census, use, peer) ? "the right to write to" : "access to",
-                     use->name, list_allow_lines(census, section).text, section->name);
-        advise(advice, harm.text);
+        advise(advice,
+               format_line("%s would lose %s export '%s', so add %s to [export %s]", name_of(peer),
+                           access_after(census, use, peer) ? "the right to write to" : "access to",
+                           use->name, list_allow_lines(census, section).text, section->name));
         return;
     }
 }
@@ -325,17 +308,14 @@ static void check_writers_of(const struct census *census, const struct export_co
         for (size_t i = 0; needs_sharing(census, section, use) && i < census->peer_count; i++) {
             const struct peer *peer = &census->peers[i];
             const char *rival = may_write(census, use, peer) ? find_rival(census, use, peer) : NULL;
-            struct error harm;
 
             if (!rival)
                 continue;
-            error_format(&harm,
-                         "%s and %s could no longer both write to export '%s', so %s "
-                         "'single-writer = no' %s [export %s]",
-                         name_of(peer), rival, use->name,
-                         section->sharing ? "change its line to" : "add",
-                         section->sharing ? "in" : "to", section->name);
-            advise(advice, harm.text);
+            advise(advice, format_line("%s and %s could no longer both write to export '%s', so %s "
+                                       "'single-writer = no' %s [export %s]",
+                                       name_of(peer), rival, use->name,
+                                       section->sharing ? "change its line to" : "add",
+                                       section->sharing ? "in" : "to", section->name));
             return;
         }
     }
@@ -370,7 +350,7 @@ int lockout_check(const json_t *demands, const struct checked_config *next, stru
         (!is_in_cluster && !json_array_size(json_object_get(demands, "exports"))))
         return 0;
 
-    json_t *status = survey_ask_status(settings->run_dir, error);
+    json_auto_t *status = survey_ask_status(settings->run_dir, error);
     if (!status)
         return -EIO;
 
@@ -385,7 +365,6 @@ int lockout_check(const json_t *demands, const struct checked_config *next, stru
     free(census.uses);
     free(census.peers);
     checked_config_free(running);
-    json_decref(status);
     if (!*advice.text)
         return 0;
     return FAIL(

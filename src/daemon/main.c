@@ -3,20 +3,16 @@
 #include <getopt.h>
 #include <openssl/crypto.h>
 #include <signal.h>
-#include <stdlib.h>
 #include <sys/file.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
-#include <unistd.h>
 
 #include "base/command.h"
 #include "base/fs.h"
 #include "base/locked_memory.h"
 #include "daemon/daemon.h"
-#include "daemon/fallback.h"
-#include "daemon/resume.h"
-#include "daemon/systemd.h"
 #include "export/credentials.h"
+#include "graph/check/checked_config.h"
 
 struct daemon self;
 
@@ -54,11 +50,10 @@ static int parse_arguments(int count, char **arguments, bool *is_trial)
 /* This retries, because a daemon that was just killed holds the lock for a moment longer. */
 static int lock_run_dir(const char *run_dir, struct error *error)
 {
-    char *path = path_from(run_dir, "lock");
+    AUTO_FREE char *path = path_from(run_dir, "lock");
     int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
     int err = fd < 0 ? fail_errno(error, "cannot open %s", path) : 0;
 
-    free(path);
     for (int waited_ms = 0; !err && flock(fd, LOCK_EX | LOCK_NB) < 0; waited_ms += 10) {
         if (waited_ms >= 2000)
             err = FAIL(error, EBUSY, "another violad is running in %s", run_dir);
@@ -220,7 +215,7 @@ int main(int count, char **arguments)
         commands_name_config(self.config_path);
     code = choose_config(&error);
     if (code) {
-        (code == EXIT_USAGE ? log_info : log_error)("%s", error.text);
+        log_about(code == EXIT_USAGE ? LEVEL_INFO : LEVEL_ERROR, "", "%s", error.text);
         return code;
     }
     systemd_start_log();

@@ -5,19 +5,17 @@
 
 #include "base/text.h"
 #include "daemon/daemon.h"
-#include "daemon/events.h"
-#include "daemon/fallback.h"
 #include "graph/fault/advice.h"
 #include "graph/fault/health.h"
 #include "graph/volume/volume.h"
 #include "store/hooks.h"
 
 static struct wait_queue health_changed;
-static bool has_news;
+static bool needs_review;
 
 void monitor_wake(void)
 {
-    has_news = true;
+    needs_review = true;
     wake_all(&health_changed);
 }
 
@@ -56,9 +54,9 @@ static void report_changes(struct viola_node *node)
 static void watch(void *unused)
 {
     for (;;) {
-        while (!has_news || self.graph.changing.is_locked)
-            wait_on(has_news ? &self.graph.changing.unlocked : &health_changed);
-        has_news = false;
+        while (!needs_review || self.graph.changing.is_locked)
+            wait_on(needs_review ? &self.graph.changing.unlocked : &health_changed);
+        needs_review = false;
         list_for_each (struct viola_node, node, &self.graph.nodes)
             if (!self.must_stop && !(self.graph.startup != STARTUP_DONE && node_is_remote(node)) &&
                 !node_awaits_size(node))
@@ -70,6 +68,6 @@ static void watch(void *unused)
 
 void monitor_start(void)
 {
-    has_news = true;
+    needs_review = true;
     fiber_start(watch, NULL);
 }

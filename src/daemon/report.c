@@ -3,10 +3,7 @@
 
 #include "cluster/cluster.h"
 #include "control/describe.h"
-#include "control/measure.h"
 #include "daemon/daemon.h"
-#include "daemon/fallback.h"
-#include "export/hold_verbs.h"
 #include "frontend/device/device.h"
 #include "graph/core/ownership.h"
 #include "graph/fault/advice.h"
@@ -27,14 +24,13 @@ static size_t count_clients(const char *name)
 /* A device counts as one client, however many connections it has. */
 static void add_devices(json_t *status)
 {
-    json_t *devices = devices_describe(), *entry, *device;
-    size_t index, device_index;
+    json_t *devices = devices_describe();
 
-    json_array_foreach (json_object_get(status, "exports"), index, entry) {
+    json_for_each (entry, json_object_get(status, "exports")) {
         const json_t *name = json_object_get(entry, "name");
         size_t clients = count_clients(json_string_value(name));
 
-        json_array_foreach (devices, device_index, device) {
+        json_for_each (device, devices) {
             if (!json_equal(json_object_get(device, "export"), name))
                 continue;
             clients += !json_object_get(device, "reason");
@@ -58,10 +54,7 @@ static void add_problem(json_t *problems, const json_t *item, const char *name, 
 
 static void add_device_problems(json_t *problems, const json_t *devices)
 {
-    const json_t *device;
-    size_t index;
-
-    json_array_foreach (devices, index, device) {
+    json_for_each (device, devices) {
         const char *name = json_member_text(device, "export");
         const struct export *export = name ? graph_find_export(&self.graph, name) : NULL;
         struct error fix = {"put the cause right, then run: violactl apply"};
@@ -78,9 +71,6 @@ static void add_device_problems(json_t *problems, const json_t *devices)
 
 static void add_cluster_problems(json_t *problems, const json_t *cluster)
 {
-    const json_t *hierarchy;
-    size_t index;
-
     if (!cluster)
         return;
 
@@ -91,7 +81,7 @@ static void add_cluster_problems(json_t *problems, const json_t *cluster)
                                                         : "this host has no lease",
                     SEVERITY_DEGRADED, "this host can neither take over nor follow the config",
                     "see whether etcd answers: etcdctl endpoint health");
-    json_array_foreach (json_object_get(cluster, "hierarchies"), index, hierarchy)
+    json_for_each (hierarchy, json_object_get(cluster, "hierarchies"))
         if (!json_member_text(hierarchy, "owner"))
             add_problem(problems, cluster, json_member_text(hierarchy, "name"), "no host owns it",
                         SEVERITY_DOWN, "no host serves its exports",
@@ -101,28 +91,22 @@ static void add_cluster_problems(json_t *problems, const json_t *cluster)
 /* A layer's `warning` field, on the node or on one of its volumes. */
 static void add_warnings(json_t *problems, const json_t *nodes)
 {
-    const json_t *node;
-    size_t index;
-
-    json_array_foreach (nodes, index, node) {
+    json_for_each (node, nodes) {
         const char *name = json_member_text(node, "name");
-        struct error fix;
 
-        if (!json_member_text(node, "warning") || json_object_get(node, "fix"))
-            continue;
-        error_format(&fix, "put the cause right, then look again: violactl status %s", name);
-        add_problem(problems, node, name, json_member_text(node, "warning"), SEVERITY_DEGRADED,
-                    "it serves, but work in its background, such as a copy, falls behind",
-                    fix.text);
+        if (json_member_text(node, "warning") && !json_object_get(node, "fix"))
+            add_problem(
+                problems, node, name, json_member_text(node, "warning"), SEVERITY_DEGRADED,
+                "it serves, but work in its background, such as a copy, falls behind",
+                format_line("put the cause right, then look again: violactl status %s", name).text);
     }
 }
 
 static json_t *describe_all(const struct viola_node *only)
 {
-    json_t *result = describe_graph(&self.graph, only), *problem;
+    json_t *result = describe_graph(&self.graph, only);
     json_t *problems = json_object_get(result, "problems");
     uint64_t health = SEVERITY_NONE;
-    size_t index;
 
     add_devices(result);
     if (cluster_hooks)
@@ -133,19 +117,19 @@ static json_t *describe_all(const struct viola_node *only)
         add_device_problems(problems, json_object_get(result, "devices"));
         add_cluster_problems(problems, json_object_get(result, "cluster"));
     }
-    json_array_foreach (problems, index, problem)
+    json_for_each (problem, problems)
         health = max_u64(health, json_member_bits(problem, "severity"));
     json_object_set_new(result, "health", json_bits(health));
     return result;
 }
 
-void run_status(const json_t *request, json_t *reply)
+int run_status(const json_t *request, json_t *reply, struct error *error)
 {
     const char *name = request_argument(request, 0);
-    const struct viola_node *only = name ? request_node(name, reply) : NULL;
+    const struct viola_node *only = name ? request_node(name, error) : NULL;
 
     if (name && !only)
-        return;
+        return -ENOENT;
 
     json_t *result = describe_all(only);
     holds_describe(&self.graph, json_object_get(result, "exports"));
@@ -153,35 +137,36 @@ void run_status(const json_t *request, json_t *reply)
                         json_pack("{s:i, s:s, s:s, s:o}", "pid", getpid(), "version", VIOLA_VERSION,
                                   "io", linux_io_method(), "config", json_text(self.config_path)));
     json_object_set_new(reply, "result", result);
+    return 0;
 }
 
 json_t *daemon_describe_health(void)
 {
-    json_t *all = describe_all(NULL);
-    json_t *health = json_pack("{s:O, s:O}", "health", json_object_get(all, "health"), "problems",
-                               json_object_get(all, "problems"));
+    json_auto_t *all = describe_all(NULL);
 
-    json_decref(all);
-    return health;
+    return json_pack("{s:O, s:O}", "health", json_object_get(all, "health"), "problems",
+                     json_object_get(all, "problems"));
 }
 
 /* A node that `apply` has closed for a moment is no cause for an alarm. */
-void run_health(const json_t *request, json_t *reply)
+int run_health(const json_t *request, json_t *reply, struct error *error)
 {
     uint64_t deadline = viola_now() + VIOLA_SECOND;
 
     while (self.graph.changing.is_locked && wait_until(&self.graph.changing.unlocked, deadline))
         continue;
     json_object_set_new(reply, "result", daemon_describe_health());
+    return 0;
 }
 
-void run_measure(const json_t *request, json_t *reply)
+int run_measure(const json_t *request, json_t *reply, struct error *error)
 {
     json_object_set_new(reply, "result", measure_graph(&self.graph));
+    return 0;
 }
 
 /* Lists the running verbs of the named node, or of all nodes if none is named. */
-void run_progress(const json_t *request, json_t *reply)
+int run_progress(const json_t *request, json_t *reply, struct error *error)
 {
     const char *name = request_argument(request, 0);
     json_t *jobs = json_array();
@@ -192,4 +177,5 @@ void run_progress(const json_t *request, json_t *reply)
                 if (job->verb && job->total)
                     json_array_append_new(jobs, job_describe(job));
     json_object_set_new(reply, "result", json_pack("{s:o}", "jobs", jobs));
+    return 0;
 }

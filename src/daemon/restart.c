@@ -5,46 +5,20 @@
  * config alone while clients go on, and once on the disks while they wait.
  */
 #include <fcntl.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
-#include "daemon/events.h"
-#include "daemon/lockout.h"
 #include "frontend/device/device.h"
 #include "graph/change/graph_life.h"
 #include "graph/core/ownership.h"
 #include "graph/io/export.h"
 #include "linux/child.h"
-#include "linux/ram.h"
 #include "linux/stall.h"
 
 #define GRACE (200 * VIOLA_MILLISECOND)
 #define DRAIN_TIMEOUT (5 * VIOLA_SECOND)
 #define TRIAL_TIMEOUT (20 * VIOLA_SECOND)
-
-void ram_save(struct handover *handover)
-{
-    json_t *saved = json_object();
-
-    list_for_each (struct ram_file, ram, &ram_files)
-        json_object_set_new(saved, ram->name, handover_add_fd(handover, ram->fd));
-    json_object_set_new(handover->manifest, "ram", saved);
-}
-
-void ram_adopt_all(struct handover *handover)
-{
-    json_t *saved = json_object_get(handover->manifest, "ram"), *unused;
-    const char *name;
-
-    json_object_foreach (saved, name, unused) {
-        int fd = handover_take_fd(handover, saved, name);
-
-        if (fd >= 0)
-            ram_adopt(name, fd);
-    }
-}
 
 /* A trial's last line is its verdict. */
 static int await_verdict(struct child *child, struct error *error)
@@ -115,7 +89,6 @@ static json_t *list_demands(bool is_forced)
 {
     const struct settings *settings = running_settings();
     json_t *nodes = json_array(), *exports = json_array(), *addresses = json_array();
-    struct error ignored;
 
     list_for_each (struct viola_node, node, &self.graph.nodes)
         if (!is_forced && node_is_open(node) && !node->health.is_written_off)
@@ -123,7 +96,8 @@ static json_t *list_demands(bool is_forced)
                                                    json_bytes(node->spec->backing_path), "medium",
                                                    json_bits(node->backing.medium)));
     list_for_each (struct export, export, &self.graph.exports)
-        if (!is_forced && export_is_serving(export) && check_export_unused(export, &ignored) < 0)
+        if (!is_forced && export_is_serving(export) &&
+            check_export_unused(export, &(struct error){""}) < 0)
             json_array_append_new(exports, export_save_view(export, export->edge.is_read_only));
     for (size_t i = 0; i < settings->address_count; i++)
         json_array_append_new(addresses, json_pack("{s:o, s:o}", "address",
@@ -217,36 +191,33 @@ static int prepare_to_close(struct error *error)
     return err ? err : graph_flush(&self.graph, error);
 }
 
-void run_restart(const json_t *request, json_t *reply)
+int run_restart(const json_t *request, json_t *reply, struct error *error)
 {
-    struct error error;
-
     mutex_lock(&self.graph.changing);
     bool is_forced = json_member_is_true(request, "force");
     /* A trial owns nothing, so in a cluster it can show only that it reads the config. */
-    json_t *demands = list_demands(is_forced || cluster_hooks);
+    json_auto_t *demands = list_demands(is_forced || cluster_hooks);
     int err = cluster_hooks && !cluster_has_lease() && !is_forced
-                  ? FAIL(&error, ENOTCONN,
+                  ? FAIL(error, ENOTCONN,
                          "the next process could open nothing without etcd; --force goes ahead")
-                  : check_no_disk_hangs(&error);
+                  : check_no_disk_hangs(error);
     if (!err)
-        err = try_program(demands, false, &error);
+        err = try_program(demands, false, error);
 
-    enum exit_code code = err == -EINVAL ? EXIT_USAGE : EXIT_FAILED;
+    bool is_wrong_config = err == -EINVAL;
 
     if (!err)
-        err = prepare_to_close(&error);
+        err = prepare_to_close(error);
     if (!err) {
         log_info("restarting");
         events_finish();
         devices_pause();
-        close_and_replace(demands, &error);
+        close_and_replace(demands, error);
         server_thaw(&self.server);
         devices_resume();
     }
-    json_decref(demands);
-    reply_fail(reply, code, &error);
-    log_error("not restarted: %s", error.text);
+    log_error("not restarted: %s", error->text);
     mutex_unlock(&self.graph.changing);
     wake_all(&self.changed);
+    return is_wrong_config ? EXIT_USAGE : -EIO;
 }

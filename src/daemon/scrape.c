@@ -1,14 +1,9 @@
 /* scrape.c: runs the HTTP server of helpers/metrics, and makes its pages on the I/O thread. */
-#include "daemon/scrape.h"
-
 #include <dlfcn.h>
 #include <semaphore.h>
-#include <stdlib.h>
-#include <unistd.h>
 
 #include "base/fs.h"
-#include "base/socket.h"
-#include "control/measure.h"
+#include "control/describe.h"
 #include "daemon/daemon.h"
 #include "daemon/metrics_server.h"
 #include "export/listener.h"
@@ -32,7 +27,6 @@ static struct {
     const char *address;
     struct sockets sockets;
     void *servers[COUNT_OF((struct sockets){0}.fds)];
-    struct error error;
 } scrape;
 
 static void format_page(void *context)
@@ -57,11 +51,10 @@ static void fill_page(void *context)
 
     page->is_refused = is_serving && !may_read(&page->client);
     if (is_serving && !page->is_refused) {
-        json_t *health = daemon_describe_health();
+        json_auto_t *health = daemon_describe_health();
 
         page->measures = measure_graph(&self.graph);
         json_object_set(page->measures, "health", json_object_get(health, "health"));
-        json_decref(health);
         viola_offload(format_page, page);
     }
     sem_post(&page->is_done);
@@ -87,22 +80,19 @@ static int make_page(int fd, char **text, size_t *length)
     return page.text ? 0 : -EAGAIN;
 }
 
-static void start_servers(void *unused)
+static int start_servers(void *unused, struct error *error)
 {
-    if (!module) {
-        char *path = program_resource(METRICS_MODULE);
-        void *library = dlopen(path, RTLD_NOW);
+    module = module ? module : program_module(METRICS_MODULE, METRICS_SYMBOL);
 
-        free(path);
-        module = library ? dlsym(library, METRICS_SYMBOL) : NULL;
-    }
+    int err = module ? 0 : FAIL(error, EIO, "%s", dlerror());
     for (size_t i = 0; i < scrape.sockets.count; i++) {
         scrape.servers[i] = module ? module->start(scrape.sockets.fds[i], make_page) : NULL;
-        if (!scrape.servers[i] && !*scrape.error.text)
-            error_format(&scrape.error, "%s", module ? "cannot start the HTTP server" : dlerror());
         if (!module)
             close(scrape.sockets.fds[i]);
+        else if (!scrape.servers[i])
+            err = FAIL(error, EIO, "cannot start the HTTP server");
     }
+    return err;
 }
 
 /* This runs off the I/O thread, because a connection may be waiting for that thread. */
@@ -118,13 +108,10 @@ static int move_to(const struct address *address, bool is_before_network, struct
     if (scrape.sockets.count)
         viola_offload(stop_servers, NULL);
     scrape.sockets.count = 0;
-    scrape.error = (struct error){""};
 
     int err = address->text ? sockets_bind(&scrape.sockets, address, is_before_network, error) : 0;
-    if (scrape.sockets.count)
-        viola_offload(start_servers, NULL);
-    if (*scrape.error.text)
-        err = FAIL(error, EIO, "%s", scrape.error.text);
+    if (scrape.sockets.count && offload_call(start_servers, NULL, error) < 0)
+        err = -EIO;
     scrape.address = err ? NULL : address->text;
     return err;
 }

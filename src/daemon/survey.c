@@ -1,24 +1,20 @@
 /* survey.c: asks the running daemon for its status, and the kernel for its connections. */
-#include "daemon/survey.h"
+#include "base/fs.h"
+#include "daemon/daemon.h"
 
 #include <arpa/inet.h>
-#include <dirent.h>
 #include <netinet/tcp.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
-
-#include "base/fs.h"
 
 json_t *survey_ask_status(const char *run_dir, struct error *error)
 {
     static const char request[] = "{\"verb\": \"status\"}\n";
     int fd = connect_to_path(control_socket_path(run_dir));
     FILE *stream = fd < 0 ? NULL : fdopen(fd, "r");
-    json_t *reply = stream && write_all(fd, request, strlen(request)) == 0
-                        ? json_loadf(stream, JSON_DISABLE_EOF_CHECK, NULL)
-                        : NULL;
+    json_auto_t *reply = stream && write_all(fd, request, strlen(request)) == 0
+                             ? json_loadf(stream, JSON_DISABLE_EOF_CHECK, NULL)
+                             : NULL;
     json_t *status = json_incref(json_object_get(reply, "result"));
 
     if (!status)
@@ -26,7 +22,6 @@ json_t *survey_ask_status(const char *run_dir, struct error *error)
                      control_socket_path(run_dir));
     if (stream)
         fclose(stream);
-    json_decref(reply);
     return status;
 }
 
@@ -50,9 +45,9 @@ struct tcp_table {
 
 static json_t *list_links_of_parent(void)
 {
-    char *path = must_format("/proc/%d/fd", getppid());
-    DIR *directory = opendir(path);
-    json_t *links = json_object();
+    AUTO_FREE char *path = must_format("/proc/%d/fd", getppid());
+    AUTO_CLOSEDIR DIR *directory = opendir(path);
+    json_auto_t *links = json_object();
 
     for (struct dirent *entry; directory && (entry = readdir(directory));) {
         char target[64] = "";
@@ -60,13 +55,7 @@ static json_t *list_links_of_parent(void)
         if (readlinkat(dirfd(directory), entry->d_name, target, sizeof(target) - 1) > 0)
             json_object_set_new(links, target, json_true());
     }
-    if (directory)
-        closedir(directory);
-    free(path);
-    if (json_object_size(links))
-        return links;
-    json_decref(links);
-    return NULL;
+    return json_object_size(links) ? json_incref(links) : NULL;
 }
 
 /* The kernel prints an address as 32-bit words in the host's byte order, then ":PORT". */
@@ -110,10 +99,7 @@ static void read_table(struct tcp_table *table, const char *path)
 static bool is_listening_port(const struct tcp_table *table, const json_t *addresses,
                               unsigned long port)
 {
-    const json_t *address;
-    size_t index;
-
-    json_array_foreach (addresses, index, address)
+    json_for_each (address, addresses)
         if (json_member_text(address, "port") &&
             strtoul(json_member_text(address, "port"), NULL, 10) == port)
             return true;

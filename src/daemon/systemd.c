@@ -1,8 +1,7 @@
 /* systemd.c: a notification blocks while systemd is busy, so each is sent from a thread. */
-#include "daemon/systemd.h"
+#include "daemon/daemon.h"
 
 #include <fcntl.h>
-#include <stdlib.h>
 #include <sys/stat.h>
 #include <systemd/sd-daemon.h>
 #include <systemd/sd-journal.h>
@@ -52,9 +51,14 @@ static void notify(struct notification notification)
         viola_offload(send_notification, &notification);
 }
 
+void systemd_notify(const char *text)
+{
+    notify((struct notification){text});
+}
+
 void systemd_find_sockets(void)
 {
-    char **names = NULL;
+    AUTO_FREE char **names = NULL;
     int count = sd_listen_fds_with_names(true, &names);
 
     for (int i = 0; i < count; i++) {
@@ -68,7 +72,6 @@ void systemd_find_sockets(void)
             log_warning("the socket '%s' from systemd is no listening stream", names[i]);
         free(names[i]);
     }
-    free(names);
 }
 
 void systemd_adopt_sockets(struct server *server)
@@ -89,25 +92,15 @@ void systemd_release_store(void)
 static void feed_watchdog(void *unused)
 {
     for (uint64_t microseconds; sd_watchdog_enabled(false, &microseconds) > 0;) {
-        notify((struct notification){"WATCHDOG=1"});
+        systemd_notify("WATCHDOG=1");
         viola_sleep(microseconds * 1000 / 4);
     }
 }
 
 void systemd_report_ready(void)
 {
-    notify((struct notification){"READY=1"});
+    systemd_notify("READY=1");
     fiber_start(feed_watchdog, NULL);
-}
-
-void systemd_report_stopping(void)
-{
-    notify((struct notification){"STOPPING=1"});
-}
-
-void systemd_extend_timeout(void)
-{
-    notify((struct notification){"EXTEND_TIMEOUT_USEC=90000000"});
 }
 
 void systemd_store(const struct handover *handover)

@@ -2,21 +2,17 @@
 
 #include "cluster/cluster.h"
 #include "daemon/daemon.h"
-#include "daemon/fallback.h"
-#include "daemon/lockout.h"
 #include "export/credentials.h"
 #include "export/listener.h"
 #include "graph/change/graph_life.h"
+#include "graph/check/checked_config.h"
 #include "graph/io/export.h"
 #include "graph/volume/volume.h"
 
 /* Whether the running daemon listens on this address. It will hand the socket over or close it. */
 static bool is_held(const struct address *address)
 {
-    const json_t *held;
-    size_t index;
-
-    json_array_foreach (json_object_get(self.inheritance.manifest, "addresses"), index, held)
+    json_for_each (held, json_object_get(self.inheritance.manifest, "addresses"))
         if (json_member_interned(held, "address") == address->text ||
             (address->port && json_member_interned(held, "port") == address->port))
             return true;
@@ -41,10 +37,7 @@ static int try_listeners(const struct settings *settings, struct error *error)
 /* Closing the last descriptor of a deleted image would destroy it. */
 static int check_paths(const struct checked_config *checked, struct error *error)
 {
-    const json_t *node;
-    size_t index;
-
-    json_array_foreach (json_object_get(self.inheritance.manifest, "nodes"), index, node) {
+    json_for_each (node, json_object_get(self.inheritance.manifest, "nodes")) {
         const char *path = json_member_interned(node, "path");
 
         for (size_t i = 0; path && i < checked->config.node_count; i++)
@@ -58,10 +51,9 @@ static int check_paths(const struct checked_config *checked, struct error *error
 
 static int check_graph(struct error *error)
 {
-    const json_t *demands = self.inheritance.manifest, *item;
-    size_t index;
+    const json_t *demands = self.inheritance.manifest;
 
-    json_array_foreach (json_object_get(demands, "nodes"), index, item) {
+    json_for_each (item, json_object_get(demands, "nodes")) {
         const struct viola_node *node =
             graph_find_node(&self.graph, json_member_text(item, "name"));
 
@@ -70,7 +62,7 @@ static int check_graph(struct error *error)
             node_condition(node) != NODE_LOCKED)
             return FAIL(error, EIO, "%s: %s", node->name, node->reason.text);
     }
-    json_array_foreach (json_object_get(demands, "exports"), index, item)
+    json_for_each (item, json_object_get(demands, "exports"))
         if (!export_find_view(&self.graph, item, error))
             return FAIL(error, EBUSY, "%s, and is in use; --force goes ahead anyway", error->text);
     return 0;
@@ -92,7 +84,9 @@ static int try_graph(struct error *error)
     return err ? err : close_err;
 }
 
-static int check_cluster(struct error *error)
+/* Checks the config against the cluster, if any, and the connected clients. A refusal here costs
+ * the clients no pause. */
+static int check_config(struct error *error)
 {
     const json_t *shared = json_object_get(self.inheritance.manifest, "shared");
     const struct config *config = &self.first_config->config;
@@ -100,65 +94,56 @@ static int check_cluster(struct error *error)
 
     if (!shared != !config->cluster.name)
         return FAIL(error, EINVAL, "a daemon joins or leaves a cluster only while it is stopped");
+    if (!shared)
+        return lockout_check(self.inheritance.manifest, self.first_config, NULL, error);
 
-    int err = shared ? checked_config_join(&config->document, shared, &joined, error) : 0;
-    if (!err && shared)
+    int err = checked_config_join(&config->document, shared, &joined, error);
+    if (!err)
         err = lockout_check(self.inheritance.manifest, joined, NULL, error);
     checked_config_free(joined);
-    return err || !shared ? err : cluster_prepare(&config->cluster, &self.graph, error);
+    return err ? err : cluster_prepare(&config->cluster, &self.graph, error);
 }
 
-/* A refusal here costs the clients no pause. check_cluster() does this for a cluster. */
-static int check_clients(struct error *error)
+static int try_all(struct error *error)
 {
-    const json_t *demands = self.inheritance.manifest;
-
-    return json_object_get(demands, "shared")
-               ? 0
-               : lockout_check(demands, self.first_config, NULL, error);
-}
-
-struct verdict {
-    struct error error;
-    int err;
-};
-
-static void try_all(void *argument)
-{
-    struct verdict *verdict = argument;
     const json_t *demands = self.inheritance.manifest;
     const struct settings *settings = &self.first_config->config.settings;
 
     if (json_member_interned(demands, "run-dir") != settings->run_dir ||
         json_member_interned(demands, "state-dir") != settings->state_dir)
-        verdict->err = FAIL(&verdict->error, EINVAL,
-                            "run-dir and state-dir change only while the daemon is stopped");
-    else if (json_member_is_true(demands, "opens-disks"))
-        verdict->err = try_graph(&verdict->error);
-    else if (!(verdict->err = check_cluster(&verdict->error)) &&
-             !(verdict->err = check_clients(&verdict->error)) &&
-             !(verdict->err = check_paths(self.first_config, &verdict->error)))
-        verdict->err = try_listeners(settings, &verdict->error);
+        return FAIL(error, EINVAL, "run-dir and state-dir change only while the daemon is stopped");
+    if (json_member_is_true(demands, "opens-disks"))
+        return try_graph(error);
+
+    int err = check_config(error);
+    if (!err)
+        err = check_paths(self.first_config, error);
+    return err ? err : try_listeners(settings, error);
+}
+
+static void run(void *error)
+{
+    self.exit_code = try_all(error) ? EXIT_FAILED : EXIT_OK;
 }
 
 int trial_run(void)
 {
-    struct verdict verdict;
+    struct error error;
 
     if (!self.inheritance.manifest) {
         log_info("--trial is for a running violad; use 'violactl restart'");
         return EXIT_USAGE;
     }
-    if (checked_config_load(self.config_path, &self.first_config, &verdict.error) < 0 ||
-        fallback_check(self.first_config, &verdict.error) < 0 ||
-        credentials_load(&self.first_config->config, &self.first_credentials, &verdict.error) < 0) {
-        log_info("%s", verdict.error.text);
+    if (checked_config_load(self.config_path, &self.first_config, &error) < 0 ||
+        fallback_check(self.first_config, &error) < 0 ||
+        credentials_load(&self.first_config->config, &self.first_credentials, &error) < 0) {
+        log_info("%s", error.text);
         return EXIT_USAGE;
     }
     const struct settings *settings = &self.first_config->config.settings;
     linux_use_keyring(settings->run_dir, false);
     linux_runtime_create(settings->memory, settings->run_dir, settings->state_dir);
-    runtime_run(try_all, &verdict);
-    log_info("%s", verdict.err ? verdict.error.text : TRIAL_PASSED);
-    return verdict.err ? EXIT_FAILED : EXIT_OK;
+    runtime_run(run, &error);
+    log_info("%s", self.exit_code ? error.text : TRIAL_PASSED);
+    return (int)self.exit_code;
 }

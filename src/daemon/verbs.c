@@ -1,14 +1,10 @@
 /* verbs.c: what violactl can ask of the daemon. */
-
 #include "base/key_file.h"
 #include "base/text.h"
 #include "base/units.h"
 #include "cluster/cluster.h"
-#include "control/caller.h"
 #include "daemon/daemon.h"
-#include "daemon/events.h"
-#include "export/fence.h"
-#include "export/hold_verbs.h"
+#include "export/session.h"
 #include "frontend/device/device.h"
 #include "graph/core/ownership.h"
 #include "graph/fault/health.h"
@@ -43,90 +39,78 @@ static int parse_attach(const json_t *request, json_t *uris, int *index, struct 
                                  : FAIL(error, EINVAL, "usage: violactl attach URI... [DEVICE]");
 }
 
-static void run_attach(const json_t *request, json_t *reply)
+static int run_attach(const json_t *request, json_t *reply, struct error *error)
 {
-    json_t *uris = json_array();
-    struct error error;
+    json_auto_t *uris = json_array();
     int index = ANY_DEVICE;
+    int err = parse_attach(request, uris, &index, error) < 0 ? EXIT_USAGE : 0;
 
-    if (parse_attach(request, uris, &index, &error) < 0)
-        reply_fail(reply, EXIT_USAGE, &error);
-    else if (devices_attach(uris, json_member_interned(request, "directory"), &index, &error) < 0)
-        reply_fail(reply, EXIT_FAILED, &error);
-    else
+    if (!err)
+        err = devices_attach(uris, json_member_interned(request, "directory"), &index, error);
+    if (!err)
         json_object_set_new(reply, "result",
                             json_pack("{s:o}", "device", json_sprintf("/dev/nbd%d", index)));
-    json_decref(uris);
+    return err;
 }
 
-static void run_unfence(const json_t *request, json_t *reply)
+static int run_unfence(const json_t *request, json_t *reply, struct error *error)
 {
     const char *name = request_argument(request, 0);
     const struct export *export = name && *name ? graph_offer_export(&self.graph, name) : NULL;
-    struct error error;
 
     if (!export)
-        error_format(&error, "there is no export named '%.80s'", name ? name : "");
-    if (!export || fence_forget_epoch(name, &error) < 0)
-        reply_fail(reply, EXIT_FAILED, &error);
+        return FAIL(error, ENOENT, "there is no export named '%.80s'", name ? name : "");
+    return fence_forget_epoch(name, error);
 }
 
-static void run_release_writer(const json_t *request, json_t *reply)
+static int run_release_writer(const json_t *request, json_t *reply, struct error *error)
 {
     const char *name = request_argument(request, 0);
-    struct error outcome;
+    int err = holds_release(&self.server, name ? name : "", error);
 
-    if (holds_release(&self.server, name ? name : "", &outcome) < 0)
-        reply_fail(reply, EXIT_FAILED, &outcome);
-    else
-        reply_note(reply, outcome.text);
+    if (!err)
+        reply_print(reply, error->text);
+    return err;
 }
 
-static void run_handover(const json_t *request, json_t *reply)
+static int run_handover(const json_t *request, json_t *reply, struct error *error)
 {
-    const struct viola_node *node =
-        cluster_hooks ? request_owner(request_argument(request, 0), reply) : NULL;
-    const char *target = request_argument(request, 1);
-    struct error error = {"this daemon is in no cluster"};
+    if (!cluster_hooks)
+        return FAIL(error, EINVAL, "this daemon is in no cluster");
 
-    if (!cluster_hooks || (node && cluster_hand_over(node->spec, target ? target : "", &error) < 0))
-        reply_fail(reply, EXIT_FAILED, &error);
+    const struct viola_node *node = request_owner(request_argument(request, 0), error);
+    const char *target = request_argument(request, 1);
+    return node ? cluster_hand_over(node->spec, target ? target : "", error) : -ENOENT;
 }
 
-static void run_config(const json_t *request, json_t *reply)
+static int run_config(const json_t *request, json_t *reply, struct error *error)
 {
     json_object_set_new(reply, "result",
                         json_pack("{s:o}", "sources",
                                   document_save_part(&self.graph.checked->config.document, false)));
+    return 0;
 }
 
-static void run_detach(const json_t *request, json_t *reply)
+static int run_detach(const json_t *request, json_t *reply, struct error *error)
 {
     const char *name = request_argument(request, 0);
-    struct error error;
 
-    if (devices_detach(name ? name : "", json_member_is_true(request, "force"), &error) < 0)
-        reply_fail(reply, EXIT_FAILED, &error);
+    return devices_detach(name ? name : "", json_member_is_true(request, "force"), error);
 }
 
-static void run_wait_unused(const json_t *request, json_t *reply)
+static int run_wait_unused(const json_t *request, json_t *reply, struct error *error)
 {
     const char *given = request_argument(request, 0);
     uint64_t timeout = UNMOUNT_TIMEOUT, start = viola_now();
-    struct error error;
 
-    if (given && parse_duration(given, &timeout, &error) < 0) {
-        reply_fail(reply, EXIT_FAILED, &error);
-        return;
-    }
+    if (given && parse_duration(given, &timeout, error) < 0)
+        return -EINVAL;
     while (devices_are_in_use()) {
-        if (viola_now() - start >= timeout) {
-            error_format(&error, "a device is still in use after %s", given ? given : "60 s");
-            reply_fail(reply, EXIT_FAILED, &error);
-            return;
-        }
+        if (viola_now() - start >= timeout)
+            return FAIL(error, EBUSY, "a device is still in use after %s", given ? given : "60 s");
         viola_sleep(100 * VIOLA_MILLISECOND);
     }
+    return 0;
 }
 
 /* A node that a change has closed may start jobs when it opens again. */
@@ -136,18 +120,17 @@ static bool is_busy(const struct viola_node *node)
 }
 
 /* Answers after a moment even if jobs still run, so that the caller can show their progress. */
-static void run_wait(const json_t *request, json_t *reply)
+static int run_wait(const json_t *request, json_t *reply, struct error *error)
 {
     uint64_t deadline = viola_now() + WAIT_ROUND;
     struct viola_node *node;
-    struct error error;
 
-    while ((node = request_owner(request_argument(request, 0), reply)) && is_busy(node) &&
+    while ((node = request_owner(request_argument(request, 0), error)) && is_busy(node) &&
            wait_until(node_has_jobs(node) ? &node->job.changed : &self.graph.changing.unlocked,
                       deadline))
         continue;
     if (!node)
-        return;
+        return -ENOENT;
 
     bool goes_on = is_busy(node);
     json_object_set_new(reply, "result",
@@ -156,10 +139,7 @@ static void run_wait(const json_t *request, json_t *reply)
     const char *failure = !node_is_open(node) ? node->reason.text
                           : node->job.failure ? node->job.failure
                                               : node_refusal(node, &(bool){false});
-    if (!goes_on && failure) {
-        error_format(&error, "%s: %s", node->name, failure);
-        reply_fail(reply, EXIT_FAILED, &error);
-    }
+    return !goes_on && failure ? FAIL(error, EIO, "%s: %s", node->name, failure) : 0;
 }
 
 static const struct {
@@ -193,8 +173,7 @@ static void record(const json_t *request, const json_t *reply, request_handler *
     const char *name = request_argument(request, 0);
     struct error text;
 
-    if (request_only_looks(request) || run == run_apply || json_object_get(reply, "error") ||
-        json_object_get(reply, "asks") ||
+    if (request_only_looks(request) || run == run_apply || json_object_get(reply, "asks") ||
         json_array_size(json_object_get(json_object_get(reply, "result"), "rows")))
         return;
     describe_request(request, &text);
@@ -205,11 +184,16 @@ void daemon_handle_request(const json_t *request, json_t *reply)
 {
     const char *verb = json_member_text(request, "verb");
     request_handler *run = run_layer_verb;
+    struct error error;
 
     while (!self.has_started)
         wait_on(&self.changed);
     for (size_t i = 0; i < COUNT_OF(verbs); i++)
         run = strcmp(verb, verbs[i].name) == 0 ? verbs[i].run : run;
-    run(request, reply);
-    record(request, reply, run);
+
+    int err = run(request, reply, &error);
+    if (err)
+        reply_fail(reply, err == EXIT_USAGE ? EXIT_USAGE : EXIT_FAILED, &error);
+    else
+        record(request, reply, run);
 }

@@ -89,7 +89,7 @@ struct verdict access_judge_export(const struct graph *graph, const struct expor
     const struct export_config *config = export_config_now(graph, export);
     const struct viola_node *node = export->edge.node;
     struct served volume = {""};
-    struct route route;
+    CLEANUP(route_close) struct route route = {0};
 
     if (!config)
         return (struct verdict){ACCESS_NONE, export->config};
@@ -98,7 +98,6 @@ struct verdict access_judge_export(const struct graph *graph, const struct expor
     route_open(&route, graph->checked, graph, config);
 
     struct verdict verdict = access_judge(&route, &volume, client);
-    route_close(&route);
     if (verdict.access == ACCESS_WRITE && export->edge.is_read_only)
         verdict.access = ACCESS_READ;
     return verdict;
@@ -106,34 +105,27 @@ struct verdict access_judge_export(const struct graph *graph, const struct expor
 
 struct error client_describe(const struct client *client)
 {
-    struct error text;
+    struct error place = client->peer.is_unix
+                             ? format_line("uid %u on the server's host", client->peer.uid)
+                             : format_line("%s", ip_format(&client->peer.address).text);
 
-    if (client->peer.is_unix)
-        error_format(&text, "uid %u on the server's host", client->peer.uid);
-    else
-        error_format(&text, "%s", ip_format(&client->peer.address).text);
-    if (*client->identity)
-        error_format(&text, "%s at %s", client->identity, text.text);
-    return text;
+    return *client->identity ? format_line("%s at %s", client->identity, place.text) : place;
 }
 
 /* The WHO of an `allow` line that would admit the client. */
 static struct error access_line_for(const struct settings *settings, const struct client *client)
 {
     const char *colon = strchr(client->identity, ':');
-    struct error who;
 
     if (colon && colon[1]) {
         const char *quote = strchr(colon, '"') ? "'" : strpbrk(colon, " \t,#;'") ? "\"" : "";
 
-        error_format(&who, "%.*s:%s%s%s", (int)(colon - client->identity), client->identity, quote,
-                     colon + 1, quote);
-    } else if (counts_as_user(settings, client)) {
-        error_format(&who, "user:%u", client->peer.uid);
-    } else {
-        error_format(&who, "%s", ip_format(&client->peer.address).text);
+        return format_line("%.*s:%s%s%s", (int)(colon - client->identity), client->identity, quote,
+                           colon + 1, quote);
     }
-    return who;
+    if (counts_as_user(settings, client))
+        return format_line("user:%u", client->peer.uid);
+    return format_line("%s", ip_format(&client->peer.address).text);
 }
 
 struct error access_explain(const struct graph *graph, const struct export *export,
@@ -154,9 +146,8 @@ struct error access_explain(const struct graph *graph, const struct export *expo
                      tls_is_offered(settings->tls) && !client->peer.is_unix
                          ? "TCP clients with a certificate or key"
                          : "root and the daemon's own account");
-    error_format(&text, "%s; to admit it, add 'allow = %s' to [export %s] at %s:%u%s", text.text,
-                 access_line_for(settings, client).text, config->name, config->section->origin.file,
-                 config->section->origin.line,
-                 config->rules.count ? "" : ", and a line for each other client");
-    return text;
+    return format_line("%s; to admit it, add 'allow = %s' to [export %s] at %s:%u%s", text.text,
+                       access_line_for(settings, client).text, config->name,
+                       config->section->origin.file, config->section->origin.line,
+                       config->rules.count ? "" : ", and a line for each other client");
 }

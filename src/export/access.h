@@ -38,3 +38,13 @@ struct error client_describe(const struct client *client);
 /* Why the client is refused, and which line would admit it. For the log, not for the client. */
 struct error access_explain(const struct graph *graph, const struct export *export,
                             const struct client *client);
+
+/* audit.c: who can read and write each export, for `violactl access`. */
+
+/* Lists an entry for each export, or only for the export or volume named `only`. A wildcard has one
+ * entry for each group of volumes with the same rules. `listeners` is a list of texts that start
+ * with "unix:" or "tcp:". */
+json_t *audit_exports(const struct graph *graph, const json_t *listeners, const char *only);
+
+/* Gives "FILE:LINE". */
+json_t *audit_origin(struct origin origin);

@@ -24,7 +24,7 @@ static void list_volumes(const struct session *session, const struct export *exp
 {
     const struct graph *graph = session->server->graph;
     const struct export_config *config = export_config_now(graph, export);
-    struct route route;
+    CLEANUP(route_close) struct route route = {0};
 
     if (!config)
         return;
@@ -37,7 +37,6 @@ static void list_volumes(const struct session *session, const struct export *exp
             access_judge(&route, &volume, &session->client).access != ACCESS_NONE)
             visit(context, export, volume.name);
     }
-    route_close(&route);
 }
 
 void session_list_exports(const struct session *session, export_visitor *visit, void *context)
@@ -176,7 +175,7 @@ bool session_would_write(const struct session *session, const struct export *exp
 void session_open(struct session *session, struct export *export, bool may_write)
 {
     session->export = export;
-    export_add_client(export);
+    export->clients++;
     writer_arrive(session, may_write);
 }
 
@@ -192,8 +191,8 @@ void session_leave(struct session *session, bool is_orderly)
 /* Unlike a client's own mistakes, each of these is logged, and reported to whoever ran `apply`. */
 static void revoke_access(struct session *session, const char *reason)
 {
-    graph_note(session->server->graph, "disconnect %s: %s", client_describe(&session->client).text,
-               reason);
+    graph_print(session->server->graph, "disconnect %s: %s", client_describe(&session->client).text,
+                reason);
     /* The client cannot come back, so its host gets no grace period. */
     writer_leave(session, true);
     session_close(session, NULL);
@@ -227,8 +226,8 @@ static void review_rules(struct session *session)
         revoke_access(session, access_explain(graph, export, &session->client).text);
     } else if (access == ACCESS_READ && !session->is_read_only) {
         session->is_read_only = true;
-        graph_note(graph, "make export %s read-only for %s", export->name,
-                   client_describe(&session->client).text);
+        graph_print(graph, "make export %s read-only for %s", export->name,
+                    client_describe(&session->client).text);
     }
 }
 

@@ -4,13 +4,10 @@
  * The report decides nothing itself. It makes up a sample client for each line that could admit
  * someone, and asks access_judge() what that client would get.
  */
-#include "export/audit.h"
-
-#include <stdlib.h>
 #include <unistd.h>
 
 #include "base/text.h"
-#include "config/sharing.h"
+#include "config/config.h"
 #include "export/access.h"
 #include "graph/volume/volume.h"
 
@@ -36,10 +33,7 @@ struct audit {
 
 json_t *audit_origin(struct origin origin)
 {
-    struct error text;
-
-    error_format(&text, "%s:%u", origin.file, origin.line);
-    return json_text(text.text);
+    return json_text(format_line("%s:%u", origin.file, origin.line).text);
 }
 
 /* Whether every client that matches `narrow` also matches `wide`. Both are of one kind. */
@@ -163,10 +157,9 @@ static void add_rows(const struct audit *audit, const struct route *route,
                      const struct served *volume, const struct samples *samples,
                      const struct sample *sample, json_t *rows)
 {
-    json_t *row_of[ACCESS_WRITE + 1] = {0}, *listener;
-    size_t index;
+    json_t *row_of[ACCESS_WRITE + 1] = {0};
 
-    json_array_foreach (audit->listeners, index, listener) {
+    json_for_each (listener, audit->listeners) {
         bool is_unix = text_after(json_string_value(listener), "unix:");
         struct verdict verdict = judge_sample(route, volume, sample, is_unix);
         json_t **row = &row_of[verdict.access];
@@ -269,7 +262,7 @@ static uint64_t hash_rules(const struct route *route, const struct served *volum
 static void add_wildcard(const struct audit *audit, const struct route *route, const char *only)
 {
     const struct viola_node *owner = graph_find_node(audit->graph, route->export->node->name);
-    json_t *groups = json_object();
+    json_auto_t *groups = json_object();
 
     list_for_each (struct viola_node, node, owner ? &owner->volume.list : &(struct list){0}) {
         struct served volume = served_volume(viola_volume_name(owner, node->name), node);
@@ -292,19 +285,17 @@ static void add_wildcard(const struct audit *audit, const struct route *route, c
 
         json_object_set_new(add_entry(audit, route, &future), "volumes", json_array());
     }
-    json_decref(groups);
 }
 
 static struct rules list_defaults(const struct settings *settings)
 {
     struct rules rules = {0};
-    struct error id;
 
     *APPEND(rules.items, rules.count) = (struct rule){RULE_USER, "root", 0};
-    error_format(&id, "%u", geteuid());
-    *APPEND(rules.items, rules.count) = (struct rule){RULE_USER, text_intern(id.text), geteuid()};
-    error_format(&id, "%u", getegid());
-    *APPEND(rules.items, rules.count) = (struct rule){RULE_GROUP, text_intern(id.text), getegid()};
+    *APPEND(rules.items, rules.count) =
+        (struct rule){RULE_USER, text_intern(format_line("%u", geteuid()).text), geteuid()};
+    *APPEND(rules.items, rules.count) =
+        (struct rule){RULE_GROUP, text_intern(format_line("%u", getegid()).text), getegid()};
     if (settings->tls_dir)
         *APPEND(rules.items, rules.count) = (struct rule){RULE_CERTIFICATE, ANY_NAME};
     if (settings->tls_psk)
@@ -320,7 +311,7 @@ json_t *audit_exports(const struct graph *graph, const json_t *listeners, const 
     for (size_t i = 0; i < config->export_count; i++) {
         const struct export_config *export = &config->exports[i];
         const char *rest = only ? text_after(only, export->name) : "";
-        struct route route;
+        CLEANUP(route_close) struct route route = {0};
 
         if (!rest || (*rest && !(*rest == '/' && export->is_wildcard)))
             continue;
@@ -329,7 +320,6 @@ json_t *audit_exports(const struct graph *graph, const json_t *listeners, const 
             add_wildcard(&audit, &route, *rest ? rest + 1 : NULL);
         else
             add_entry(&audit, &route, NULL);
-        route_close(&route);
     }
     free(audit.defaults.items);
     return audit.entries;

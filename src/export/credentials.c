@@ -2,9 +2,7 @@
 #include "export/credentials.h"
 
 #include <openssl/err.h>
-#include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "base/key_file.h"
@@ -107,7 +105,7 @@ static int load_directory(SSL_CTX *context, const struct config *config, struct 
     int err = 0;
 
     for (size_t i = 0; !err && i < COUNT_OF(files); i++) {
-        char *path = path_from(config->settings.tls_dir, files[i].name);
+        AUTO_FREE char *path = path_from(config->settings.tls_dir, files[i].name);
         bool is_readable = access(path, R_OK) == 0;
 
         if (!is_readable && (files[i].is_required || errno != ENOENT))
@@ -117,7 +115,6 @@ static int load_directory(SSL_CTX *context, const struct config *config, struct 
         else if (is_readable && !files[i].use(context, path))
             err =
                 FAIL(error, EINVAL, "%s is not %s (%s)", path, files[i].content, openssl_reason());
-        free(path);
     }
     if (config->settings.tls_verify_peer)
         SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, NULL);

@@ -3,7 +3,7 @@
  *
  * Invariant: by the time a claim is answered, no session that it replaces can write any more.
  */
-#include "export/fence.h"
+#include "export/session.h"
 
 #include <inttypes.h>
 
@@ -73,7 +73,7 @@ int fence_claim_epoch(struct session *session, const char *export, struct genera
     struct claim *claim = claim_on(session, export);
 
     mutex_lock(&claiming);
-    json_t *note = note_read(note_for("epoch", export).text);
+    json_auto_t *note = note_read(note_for("epoch", export).text);
     struct generation newest = {json_member_bits(note, "cluster"), json_member_bits(note, "epoch")};
     int err = 0;
 
@@ -85,7 +85,6 @@ int fence_claim_epoch(struct session *session, const char *export, struct genera
         newest = *epoch;
         err = raise_epoch(export, newest, error);
     }
-    json_decref(note);
     claim->is_fenced = err || newest.series != epoch->series || newest.number != epoch->number;
     claim->epoch = claim->is_fenced ? (struct generation){0} : newest;
     *epoch = newest;
@@ -110,21 +109,17 @@ void fence_claim_token(struct session *session, const char *export, uint64_t tok
 /* The old epoch may be the only sign that etcd has been restored, so a token takes its place. */
 int fence_forget_epoch(const char *export, struct error *error)
 {
-    mutex_lock(&claiming);
+    LOCK_TO_END_OF_BLOCK(&claiming);
     int err = note_write(note_for("unfenced", export).text,
                          json_pack("{s:o}", "token", json_bits(random_token() | 1)), error);
     if (!err)
         err = note_write(note_for("epoch", export).text, NULL, error);
-    mutex_unlock(&claiming);
     return err;
 }
 
 uint64_t fence_unfence_token(const char *export)
 {
-    json_t *note = note_read(note_for("unfenced", export).text);
+    json_auto_t *note = note_read(note_for("unfenced", export).text);
     /* A damaged note still shows that there has been an `unfence`. */
-    uint64_t token = note ? json_member_bits(note, "token") | 1 : 0;
-
-    json_decref(note);
-    return token;
+    return note ? json_member_bits(note, "token") | 1 : 0;
 }

@@ -67,10 +67,7 @@ void server_disown(struct server *server)
 
 void server_adopt_listeners(struct server *server, struct handover *handover)
 {
-    const json_t *saved;
-    size_t index;
-
-    json_array_foreach (json_object_get(handover->manifest, "listeners"), index, saved) {
+    json_for_each (saved, json_object_get(handover->manifest, "listeners")) {
         int fd = handover_take_fd(handover, saved, "fd");
 
         if (fd >= 0)
@@ -111,10 +108,7 @@ static void adopt_session(struct server *server, const json_t *saved, struct han
 
 void server_adopt_sessions(struct server *server, struct handover *handover)
 {
-    const json_t *saved;
-    size_t index;
-
-    json_array_foreach (json_object_get(handover->manifest, "connections"), index, saved)
+    json_for_each (saved, json_object_get(handover->manifest, "connections"))
         if (server->session_count < server->session_limit)
             adopt_session(server, saved, handover);
 }

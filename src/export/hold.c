@@ -1,8 +1,6 @@
 /* hold.c: finds a node's hold, keeps its record up to date, and removes hosts that stay away. */
 #include "export/hold.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/core/identity.h"
 #include "graph/core/note.h"
@@ -17,11 +15,8 @@ struct wait_queue holds_progress;
 
 struct error writer_host_describe(const struct writer_host *host)
 {
-    struct error text;
-
-    error_format(&text, "%s%s%s", host->identity, *host->identity ? " at " : "",
-                 host->is_local ? "the server's host" : ip_format(&host->address).text);
-    return text;
+    return format_line("%s%s%s", host->identity, *host->identity ? " at " : "",
+                       host->is_local ? "the server's host" : ip_format(&host->address).text);
 }
 
 struct holder *hold_add(struct hold *hold, struct writer_host host, const char *section)
@@ -82,17 +77,16 @@ static bool adopt_holder(struct hold *hold, const json_t *item)
 static void load(struct hold *hold)
 {
     uint64_t key = hold->key;
-    json_t *note = note_read(note_name_of("writer", key).text), *item;
+    json_auto_t *note = note_read(note_name_of("writer", key).text);
     const json_t *items = json_object_get(note, "holders");
     bool is_intact = !note || json_is_array(items);
-    size_t index;
 
     hold->must_load = false;
     hold->recorded_key = note ? key : 0;
     /* A host that has taken the hold while the read hung is newer than the record. */
     if (!list_is_empty(&hold->holders))
         items = NULL;
-    json_array_foreach (items, index, item)
+    json_for_each (item, items)
         is_intact &= adopt_holder(hold, item);
     if (!is_intact) {
         log_warning("export %s: the record of its writer cannot be read (%s), so the next host "
@@ -100,7 +94,6 @@ static void load(struct hold *hold)
                     hold->export, json_is_string(note) ? json_string_value(note) : "it is damaged");
         hold->changes++;
     }
-    json_decref(note);
 }
 
 /* In a cluster, the record belongs to the node's owner. */
@@ -114,7 +107,7 @@ static bool owns_record(const struct hold *hold)
 
 static void save(struct hold *hold)
 {
-    json_t *items = describe_holders(hold);
+    json_auto_t *items = describe_holders(hold);
     uint64_t key = json_array_size(items) ? hold->key : 0;
     uint64_t changes = hold->changes;
     bool is_owner = owns_record(hold);
@@ -134,7 +127,6 @@ static void save(struct hold *hold)
     hold->saved_changes = changes;
     hold->busy_until = viola_now() + RECORD_TIMEOUT;
     wake_all(&holds_progress);
-    json_decref(items);
 }
 
 /* Returns the next deadline. */

@@ -1,7 +1,7 @@
 /* hold_verbs.c: the writers in `status`, and `release-writer`. */
-#include "export/hold_verbs.h"
+#include "export/server.h"
 
-#include "config/sharing.h"
+#include "config/config.h"
 #include "export/writer.h"
 #include "graph/core/ownership.h"
 #include "graph/io/export.h"
@@ -21,8 +21,8 @@ static bool has_device(const struct graph *graph, const struct export *export)
 
 static json_t *describe_holders(const struct hold *hold)
 {
-    json_t *hosts = json_object(), *list = json_array(), *item;
-    const char *name;
+    json_auto_t *hosts = json_object();
+    json_t *list = json_array();
 
     /* A host that came through several exports is listed once. */
     list_for_each (struct holder, holder, &hold->holders) {
@@ -36,19 +36,16 @@ static json_t *describe_holders(const struct hold *hold)
             hosts, who.text,
             json_pack("{s:o, s:o*}", "host", json_text(who.text), "seconds-left", left));
     }
-    json_object_foreach (hosts, name, item)
+    json_for_each_member (name, item, hosts)
         json_array_append(list, item);
-    json_decref(hosts);
     return list;
 }
 
 void holds_describe(const struct graph *graph, const json_t *exports)
 {
     uint64_t deadline = viola_now() + STATUS_TIMEOUT;
-    json_t *entry;
-    size_t index;
 
-    json_array_foreach (exports, index, entry) {
+    json_for_each (entry, exports) {
         const char *name = json_member_text(entry, "name");
         const struct export *export;
 

@@ -2,9 +2,7 @@
 #include "export/listener.h"
 
 #include <netdb.h>
-#include <stdlib.h>
 #include <sys/stat.h>
-#include <sys/un.h>
 #include <unistd.h>
 
 static void accept_clients(void *argument)
@@ -45,66 +43,59 @@ void listener_add(struct server *server, int fd, const char *address, const char
 struct binding {
     const struct address *address;
     bool may_be_absent;
-    struct sockets sockets;
-    struct error *error;
-    int err;
+    struct sockets *sockets;
 };
 
-static void keep(struct binding *binding, int fd_or_err)
+/* Returns `fd_or_err` if that is an error, and otherwise `earlier_err`. */
+static int keep(struct sockets *sockets, int fd_or_err, int earlier_err)
 {
-    if (fd_or_err >= 0)
-        binding->sockets.fds[binding->sockets.count++] = fd_or_err;
-    else
-        binding->err = fd_or_err;
+    if (fd_or_err < 0)
+        return fd_or_err;
+    sockets->fds[sockets->count++] = fd_or_err;
+    return earlier_err;
 }
 
-static void bind_address(void *context)
+static int bind_address(void *context, struct error *error)
 {
-    struct binding *binding = context;
+    const struct binding *binding = context;
     const struct address *address = binding->address;
+    struct sockets *sockets = binding->sockets;
     struct addrinfo hints = {.ai_flags = AI_PASSIVE, .ai_socktype = SOCK_STREAM}, *found = NULL;
 
-    if (address->path) {
-        keep(binding, listen_on_path(address->path, binding->error));
-        return;
-    }
-    int code = getaddrinfo(address->host, address->port, &hints, &found);
-    if (code) {
-        binding->err = FAIL(binding->error, EINVAL, "%s", gai_strerror(code));
-        return;
-    }
-    for (struct addrinfo *each = found;
-         each && binding->sockets.count < COUNT_OF(binding->sockets.fds); each = each->ai_next) {
+    sockets->count = 0;
+    if (address->path)
+        return keep(sockets, listen_on_path(address->path, error), 0);
+
+    int err = getaddrinfo(address->host, address->port, &hints, &found);
+    if (err)
+        return FAIL(error, EINVAL, "%s", gai_strerror(err));
+    for (struct addrinfo *each = found; each && sockets->count < COUNT_OF(sockets->fds);
+         each = each->ai_next) {
         bool is_repeat = false;
 
         for (struct addrinfo *earlier = found; earlier != each; earlier = earlier->ai_next)
             is_repeat |= earlier->ai_addrlen == each->ai_addrlen &&
                          memcmp(earlier->ai_addr, each->ai_addr, each->ai_addrlen) == 0;
-        if (!is_repeat && binding->err != -EADDRINUSE)
-            keep(binding, listen_on(each->ai_addr, each->ai_addrlen, binding->may_be_absent,
-                                    binding->error));
+        if (!is_repeat && err != -EADDRINUSE)
+            err = keep(sockets,
+                       listen_on(each->ai_addr, each->ai_addrlen, binding->may_be_absent, error),
+                       err);
     }
-    /* A name may also have an address of a family that this host has turned off. */
-    if (binding->sockets.count && (binding->err == -EAFNOSUPPORT || binding->err == -EADDRNOTAVAIL))
-        binding->err = 0;
     freeaddrinfo(found);
+    /* A name may also have an address of a family that this host has turned off. */
+    return sockets->count && (err == -EAFNOSUPPORT || err == -EADDRNOTAVAIL) ? 0 : err;
 }
 
 /* Whether a socket from systemd has the address's path or port. */
 static bool stands_for(const struct listener *listener, const struct address *address)
 {
-    union {
-        struct sockaddr any;
-        struct sockaddr_un local;
-        struct sockaddr_in6 remote; /* its port is at the same offset as for IPv4 */
-    } bound = {0};
+    union socket_address bound = socket_end(listener->fd, false);
 
-    if (listener->address || getsockname(listener->fd, &bound.any, &(socklen_t){sizeof(bound)}) < 0)
+    if (listener->address || !bound.any.sa_family)
         return false;
     if (bound.any.sa_family == AF_UNIX)
-        return address->path &&
-               strncmp(address->path, bound.local.sun_path, sizeof(bound.local.sun_path)) == 0;
-    return address->port && strtol(address->port, NULL, 10) == ntohs(bound.remote.sin6_port);
+        return address->path && strcmp(address->path, bound.local.sun_path) == 0;
+    return address->port && strtol(address->port, NULL, 10) == ntohs(bound.six.sin6_port);
 }
 
 static bool is_open(const struct server *server, const struct address *address)
@@ -118,18 +109,15 @@ static bool is_open(const struct server *server, const struct address *address)
 int sockets_bind(struct sockets *sockets, const struct address *address, bool is_before_network,
                  struct error *error)
 {
-    struct binding binding = {.address = address, .error = error};
+    int err = offload_call(bind_address, &(struct binding){address, false, sockets}, error);
 
-    viola_offload(bind_address, &binding);
-    if (binding.err == -EADDRNOTAVAIL && is_before_network) {
+    if (err == -EADDRNOTAVAIL && is_before_network) {
         log_warning("%s is not an address of this host yet", address->text);
-        binding = (struct binding){.address = address, .may_be_absent = true, .error = error};
-        viola_offload(bind_address, &binding);
+        err = offload_call(bind_address, &(struct binding){address, true, sockets}, error);
     }
-    *sockets = binding.sockets;
-    if (binding.err)
+    if (err)
         error_prefix(error, "cannot listen on %s", address->text);
-    return binding.err;
+    return err;
 }
 
 int listeners_open(struct server *server, const struct settings *settings, bool is_before_network,
@@ -165,10 +153,9 @@ static void set_mode(void *context)
 {
     const struct listener *listener = context;
     bool is_for_all = names_accounts(&listener->server->graph->checked->config);
-    struct sockaddr_un bound = {0};
+    struct sockaddr_un bound = socket_end(listener->fd, false).local;
     struct stat status;
 
-    getsockname(listener->fd, (struct sockaddr *)&bound, &(socklen_t){sizeof(bound) - 1});
     if (bound.sun_family != AF_UNIX || !(is_for_all || listener->address) ||
         lstat(bound.sun_path, &status) < 0 || !S_ISSOCK(status.st_mode))
         return;

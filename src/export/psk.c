@@ -2,7 +2,6 @@
 #include "export/psk.h"
 
 #include <sodium.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "base/fs.h"
@@ -82,7 +81,7 @@ static int add_keys(struct psk_table *table, const char *path, char *text, struc
 
 int psk_table_load(struct psk_table *table, const char *path, struct error *error)
 {
-    char *text;
+    AUTO_FREE char *text = NULL;
     size_t length;
     int err = read_file(path, LONGEST_FILE, &text, &length);
 
@@ -96,7 +95,6 @@ int psk_table_load(struct psk_table *table, const char *path, struct error *erro
     else
         err = add_keys(table, path, text, error);
     sodium_memzero(text, length);
-    free(text);
     return err;
 }
 

@@ -6,8 +6,6 @@
  */
 #include "export/route.h"
 
-#include <stdlib.h>
-
 #include "graph/volume/volume.h"
 
 #define WHOLE ((struct span){0, UINT64_MAX})
@@ -185,11 +183,8 @@ void route_close(struct route *route)
 const struct export_config *export_config_now(const struct graph *graph,
                                               const struct export *export)
 {
-    const struct config *config = &graph->checked->config;
+    const struct export_config *now =
+        config_find_export(&graph->checked->config, export->config->name);
 
-    for (size_t i = 0; i < config->export_count; i++)
-        if (config->exports[i].name == export->config->name &&
-            config->exports[i].is_wildcard == export->config->is_wildcard)
-            return &config->exports[i];
-    return NULL;
+    return now && now->is_wildcard == export->config->is_wildcard ? now : NULL;
 }

@@ -74,3 +74,11 @@ void server_adopt_sessions(struct server *server, struct handover *handover);
 
 /* Call this once another process has the sockets. Closing them here then leaves them connected. */
 void server_disown(struct server *server);
+
+/* hold_verbs.c: how an operator sees and releases holds. Both calls may wait. */
+
+/* Adds the writers to the entries of `status` for exports. */
+void holds_describe(const struct graph *graph, const json_t *exports);
+
+/* The verb `release-writer`. `outcome` says what was done, or why nothing was. */
+int holds_release(struct server *server, const char *name, struct error *outcome);

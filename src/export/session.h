@@ -38,7 +38,7 @@ struct generation {
     uint64_t series, number;
 };
 
-/* What a client has said about itself for one export; see fence.h. */
+/* What a client has said about itself for one export; see fence.c. */
 struct claim {
     const char *export;           /* interned */
     struct generation epoch;      /* a cluster, and the epoch of the owner */
@@ -99,3 +99,23 @@ bool session_lacks_tls(const struct session *session);
 
 /* What the config lets the client do with an export. */
 enum access session_access(const struct session *session, const struct export *export);
+
+/* fence.c: the claims by which a client shuts out the sessions that it replaces. */
+
+/* Claims a cluster's epoch for an export. Sets `epoch` to the newest one that the export has seen,
+ * which is durable by then. A session that claims any other epoch is fenced. May wait. */
+int fence_claim_epoch(struct session *session, const char *export, struct generation *epoch,
+                      struct error *error);
+
+/* Shuts out the same client's earlier connections. May wait. */
+void fence_claim_connection(struct session *session, const char *export,
+                            struct generation connection);
+
+/* The client says that it means to write. It then takes the hold as soon as it opens the export. */
+void fence_claim_token(struct session *session, const char *export, uint64_t token);
+
+/* The verb `unfence`. May wait. */
+int fence_forget_epoch(const char *export, struct error *error);
+
+/* A random number that each `unfence` of the export replaces, or zero. May wait. */
+uint64_t fence_unfence_token(const char *export);

@@ -10,7 +10,6 @@
 #include "export/writer.h"
 
 #include "base/text.h"
-#include "config/sharing.h"
 
 /* Identity and address must both match, since two hosts can share a key or an address. */
 static bool have_same_place(const struct writer_host *a, const struct writer_host *b)
@@ -54,12 +53,9 @@ static enum sharing sharing_on(const struct hold *hold, const struct export *exp
 
 static bool shares(const struct hold *hold, const char *section)
 {
-    const struct config *config = config_of(hold);
+    const struct export_config *export = config_find_export(config_of(hold), section);
 
-    for (size_t i = 0; i < config->export_count; i++)
-        if (strcmp(config->exports[i].name, section) == 0)
-            return sharing_of(config, &config->exports[i], hold->node) == SHARING_ALL_WRITE;
-    return false;
+    return export && sharing_of(config_of(hold), export, hold->node) == SHARING_ALL_WRITE;
 }
 
 static bool is_rival(const struct hold *hold, const struct holder *holder,
@@ -234,11 +230,11 @@ static bool enforce(struct session *session)
     writer_leave(session, true);
     wake_all(&session->server->progress);
     if (verdict == WRITER_REFUSED) {
-        graph_note(graph, "disconnect %s: %s", client.text, reason.text);
+        graph_print(graph, "disconnect %s: %s", client.text, reason.text);
         writer_shut_out(session);
     } else {
-        graph_note(graph, "make export %s read-only for %s: %s", session->export->name, client.text,
-                   reason.text);
+        graph_print(graph, "make export %s read-only for %s: %s", session->export->name,
+                    client.text, reason.text);
     }
     return false;
 }

@@ -1,7 +1,6 @@
 /* blame.c: a handler for fatal signals, and a thread that notices when a fiber blocks the loop. */
 #include "linux/linux.h"
 
-#include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <stdio.h>
@@ -75,7 +74,7 @@ static void *watch(void *unused)
     return unused;
 }
 
-void blame_note_wakeup(void)
+void blame_report_wakeup(void)
 {
     if (is_dozing && atomic_exchange(&is_dozing, false))
         sem_post(&wakeups);
@@ -85,7 +84,6 @@ void blame_start(void)
 {
     static char stack[64 * KIB];
     stack_t present;
-    pthread_t thread;
 
     /* A sanitizer installs a signal stack of its own. */
     if (sigaltstack(NULL, &present) == 0 && (present.ss_flags & SS_DISABLE))
@@ -96,6 +94,5 @@ void blame_start(void)
             &(struct sigaction){.sa_sigaction = report_crash, .sa_flags = SA_SIGINFO | SA_ONSTACK},
             &earlier_actions[fatal_signals[i]]);
     sem_init(&wakeups, 0, 0);
-    if (pthread_create(&thread, NULL, watch, NULL) == 0)
-        pthread_detach(thread);
+    thread_start(watch);
 }

@@ -9,11 +9,9 @@
 
 #include <fcntl.h>
 #include <signal.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/pidfd.h>
 #include <sys/wait.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "base/text.h"
@@ -28,7 +26,7 @@ struct launch {
     size_t fd_count;
     int output[2], lifeline[2];
     pid_t pid;
-    int pidfd, err;
+    int pidfd;
 };
 
 static IN_NEW_PROCESS int prepare(void *context)
@@ -48,16 +46,17 @@ static IN_NEW_PROCESS int prepare(void *context)
     return 0;
 }
 
-static void spawn(void *context)
+static int spawn(void *context, struct error *unused)
 {
     struct launch *launch = context;
+    int err = process_start(launch->arguments, environ, prepare, launch, &launch->pid);
 
-    launch->err = process_start(launch->arguments, environ, prepare, launch, &launch->pid);
-    if (!launch->err && (launch->pidfd = pidfd_open(launch->pid, 0)) < 0) {
-        launch->err = -errno;
+    if (!err && (launch->pidfd = pidfd_open(launch->pid, 0)) < 0) {
+        err = -errno;
         kill(-launch->pid, SIGKILL);
         waitpid(launch->pid, NULL, 0);
     }
+    return err;
 }
 
 /* Closes the lifeline without killing what a finished command has left in the background. */
@@ -73,16 +72,14 @@ int child_start(struct child *child, char *const *arguments, const int *fds, siz
                 struct error *error)
 {
     struct launch launch = {arguments, fds, fd_count, {-1, -1}, {-1, -1}};
+    bool has_pipes = pipe2(launch.output, O_CLOEXEC) == 0 && pipe2(launch.lifeline, O_CLOEXEC) == 0;
+    int err = has_pipes ? offload_call(spawn, &launch, NULL) : -errno;
 
-    if (pipe2(launch.output, O_CLOEXEC) < 0 || pipe2(launch.lifeline, O_CLOEXEC) < 0)
-        launch.err = -errno;
-    else
-        viola_offload(spawn, &launch);
     close(launch.output[1]);
-    if (launch.err) {
+    if (err) {
         close(launch.output[0]);
         release_lifeline(launch.lifeline);
-        return FAIL(error, -launch.err, "cannot run %s: %s", arguments[0], strerror(-launch.err));
+        return FAIL(error, -err, "cannot run %s: %s", arguments[0], strerror(-err));
     }
     fcntl(launch.output[0], F_SETFL, O_NONBLOCK);
     *child = (struct child){
@@ -176,9 +173,9 @@ static int await_end(struct child *child, uint64_t timeout, struct error *error)
 int child_run(struct child *child, const char *command, const char *directory,
               const char *const *more, uint64_t timeout, struct error *error)
 {
-    char *words = must_calloc(strlen(command) + 2, 1), **arguments = NULL;
+    AUTO_FREE char *words = must_calloc(strlen(command) + 2, 1), **arguments = NULL;
     size_t length = text_split_words(command, words), count = 0;
-    char *program = path_from(directory, words);
+    AUTO_FREE char *program = path_from(directory, words);
 
     *APPEND(arguments, count) = program;
     for (char *word = words + strlen(words) + 1; word < words + length; word += strlen(word) + 1)
@@ -189,8 +186,5 @@ int child_run(struct child *child, const char *command, const char *directory,
 
     int err = length ? child_start(child, arguments, NULL, 0, error)
                      : FAIL(error, EINVAL, "the command is empty, or lacks a closing quote");
-    free(arguments);
-    free(program);
-    free(words);
     return err ? err : await_end(child, timeout, error);
 }

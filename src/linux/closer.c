@@ -111,12 +111,9 @@ static void *keep_closer(void *unused)
 
 void closer_prepare(void)
 {
-    pthread_t thread;
-
     daemon_pid = getpid();
-    if (pthread_create(&thread, NULL, keep_closer, NULL) != 0)
+    if (!thread_start(keep_closer))
         log_fatal("cannot start a thread");
-    pthread_detach(thread);
 }
 
 void closer_request(int stalled_fd)

@@ -37,7 +37,3 @@ void offload_create(void);
 /* Makes malloc() take large blocks from the heap too, where pinning finds them. */
 void pin_prepare_heap(void);
 void offload_run(void (*work)(void *context), void *context);
-
-/* Offloads work that reports through `*error`. The work gets a copy of the error, since `status`
- * may read the original meanwhile. */
-void offload_reporting(void (*work)(void *context), void *context, struct error **error);

@@ -8,15 +8,12 @@
 #include <fcntl.h>
 #include <linux/fs.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <sys/sysmacros.h>
-#include <unistd.h>
 
 #include "base/fs.h"
-#include "base/probe.h"
 #include "base/text.h"
 #include "base/units.h"
 #include "linux/stall.h"
@@ -30,26 +27,26 @@ struct task {
     uint64_t size;
     struct viola_file_info info;
     struct error *error;
-    int result;
 };
 
-static void run_step(void *context)
+static int run_step(void *context, struct error *error)
 {
     struct task *task = context;
 
-    task->result = task->step(task);
+    task->error = error;
+    return task->step(task);
 }
 
-static int run_task(struct task *task, int (*step)(struct task *task))
+static int run_task(struct task *task, int (*step)(struct task *task), struct error *error)
 {
     const struct linux_file *file = task->file;
     struct disk_call_record record;
 
     task->step = step;
     stall_watch_enter(&record, file ? file->path : task->options.path, file ? file->fd : -1);
-    offload_reporting(run_step, task, &task->error);
+    int err = offload_call(run_step, task, error);
     stall_watch_leave(&record);
-    return task->result;
+    return err;
 }
 
 static int set_length(int fd, const char *path, uint64_t size, struct error *error)
@@ -78,26 +75,21 @@ static int create_step(struct task *task)
         return FAIL(task->error, ENOENT, "%s does not exist, and images are not created in /dev",
                     path);
 
-    char *directory = path_directory(path);
-    char *draft = path_from(directory, ".viola-XXXXXX");
-    int fd = mkostemp(draft, O_CLOEXEC);
+    AUTO_FREE char *directory = path_directory(path);
+    AUTO_FREE char *draft = path_from(directory, ".viola-XXXXXX");
+    AUTO_CLOSE int fd = mkostemp(draft, O_CLOEXEC);
     int err = fd < 0 ? fail_errno(task->error, "cannot create %s", path)
                      : set_length(fd, path, task->size, task->error);
     if (!err)
         err = publish(draft, path, task->error);
-    if (fd >= 0) {
+    if (fd >= 0)
         unlink(draft);
-        close(fd);
-    }
-    free(draft);
-    free(directory);
     return err;
 }
 
 int file_create(const char *path, uint64_t size, struct error *error)
 {
-    return run_task(&(struct task){.options.path = path, .size = size, .error = error},
-                    create_step);
+    return run_task(&(struct task){.options.path = path, .size = size}, create_step, error);
 }
 
 static int room_step(struct task *task)
@@ -116,7 +108,7 @@ static int room_step(struct task *task)
 bool file_room(const char *path, uint64_t *bytes)
 {
     struct task task = {.options.path = path};
-    bool is_known = run_task(&task, room_step) == 0;
+    bool is_known = run_task(&task, room_step, NULL) == 0;
 
     *bytes = task.size;
     return is_known;
@@ -136,8 +128,8 @@ static int measure_step(struct task *task)
 static int file_info(struct viola_file *base, struct viola_file_info *info, struct error *error)
 {
     struct linux_file *file = CONTAINER_OF(base, struct linux_file, base);
-    struct task task = {.file = file, .error = error};
-    int err = run_task(&task, measure_step);
+    struct task task = {.file = file};
+    int err = run_task(&task, measure_step, error);
 
     if (err)
         return err;
@@ -170,13 +162,12 @@ static int file_grow(struct viola_file *base, uint64_t size, struct error *error
 {
     struct linux_file *file = CONTAINER_OF(base, struct linux_file, base);
 
-    return run_task(&(struct task){.file = file, .size = size, .error = error}, grow_step);
+    return run_task(&(struct task){.file = file, .size = size}, grow_step, error);
 }
 
 static int close_step(struct task *task)
 {
-    if (task->file->tail_fd >= 0)
-        close(task->file->tail_fd);
+    close_if_open(&task->file->tail_fd);
     close(task->file->fd);
     free(task->file);
     return 0;
@@ -184,7 +175,7 @@ static int close_step(struct task *task)
 
 static void file_close(struct viola_file *base)
 {
-    run_task(&(struct task){.file = CONTAINER_OF(base, struct linux_file, base)}, close_step);
+    run_task(&(struct task){.file = CONTAINER_OF(base, struct linux_file, base)}, close_step, NULL);
 }
 
 struct linux_file *file_adopt(int fd, const char *path)
@@ -235,9 +226,7 @@ static int go_direct(struct linux_file *file, int access, struct error *error)
     if (file->info.is_device)
         return 0;
 
-    char same_file[32];
-    snprintf(same_file, sizeof(same_file), "/proc/self/fd/%d", file->fd);
-    file->tail_fd = open(same_file, access | O_CLOEXEC);
+    file->tail_fd = open(format_line("/proc/self/fd/%d", file->fd).text, access | O_CLOEXEC);
     if (file->tail_fd < 0)
         return fail_errno(error, "cannot open %s again through /proc", file->path);
     posix_fadvise(file->tail_fd, 0, 0, POSIX_FADV_RANDOM);
@@ -252,11 +241,10 @@ static bool is_own_device(dev_t device)
     bool is_own = false;
 
     for (size_t i = 0; own_backend_prefix && i < COUNT_OF(places); i++) {
-        char *backend =
+        AUTO_FREE char *backend =
             read_attribute("/sys/dev/block/%u:%u/%s", major(device), minor(device), places[i]);
 
         is_own |= backend && text_after(backend, own_backend_prefix);
-        free(backend);
     }
     return is_own;
 }
@@ -293,11 +281,11 @@ static int open_step(struct task *task)
 
 int file_open(const struct file_options *options, struct viola_file **result, struct error *error)
 {
-    struct task task = {.options = *options, .error = error};
+    struct task task = {.options = *options};
     uint64_t deadline = viola_now() + options->patience;
     int err;
 
-    while ((err = run_task(&task, open_step)) == -EWOULDBLOCK && viola_now() < deadline)
+    while ((err = run_task(&task, open_step, error)) == -EWOULDBLOCK && viola_now() < deadline)
         viola_sleep(LOCK_RETRY_INTERVAL);
     if (!err)
         *result = &task.file->base;

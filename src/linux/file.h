@@ -41,3 +41,8 @@ struct linux_file *file_adopt(int fd, const char *path);
 
 int ram_open(const char *name, uint64_t size, struct viola_file **result, struct error *error);
 void ram_drop(const char *name);
+
+/* file_times.c */
+struct backing file_backing_of(const char *path);
+struct file_times file_times_of(const char *path);
+uint64_t file_attachment_of(const char *path);

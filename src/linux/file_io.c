@@ -86,6 +86,7 @@ static int transfer(struct linux_file *file, const struct viola_request *request
         };
         int count = run(file, &operation);
 
+        /* The kernel has no event for the end of such a shortage. */
         if (count == -EAGAIN || count == -EINTR)
             viola_sleep(VIOLA_MILLISECOND);
         else if (count <= 0)

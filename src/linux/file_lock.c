@@ -7,15 +7,13 @@
  */
 #include <fcntl.h>
 #include <linux/fs.h>
-#include <stdlib.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
-#include <unistd.h>
 
+#include "base/backing.h"
 #include "base/fs.h"
-#include "base/probe.h"
 #include "linux/file.h"
 
 /* qemu puts a shared lock on byte 100 + N for each permission N that it uses, and on byte 200 + N
@@ -77,15 +75,14 @@ static int check_loop_image(int fd, struct error *error)
 
     fstat(fd, &status);
     for (size_t i = 0; !err && i < COUNT_OF(places); i++) {
-        char *image = read_attribute("/sys/dev/block/%u:%u/%s/backing_file", major(status.st_rdev),
-                                     minor(status.st_rdev), places[i]);
-        int image_fd = image && path_answers(image) ? open(image, O_RDONLY | O_CLOEXEC) : -1;
+        AUTO_FREE char *image =
+            read_attribute("/sys/dev/block/%u:%u/%s/backing_file", major(status.st_rdev),
+                           minor(status.st_rdev), places[i]);
+        AUTO_CLOSE int image_fd =
+            image && path_answers(image) ? open(image, O_RDONLY | O_CLOEXEC) : -1;
 
-        if (image_fd >= 0) {
+        if (image_fd >= 0)
             err = check_qemu_locks(image_fd, image, error);
-            close(image_fd);
-        }
-        free(image);
     }
     return err;
 }

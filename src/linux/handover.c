@@ -1,13 +1,10 @@
 /* handover.c: the memfd holds the manifest as JSON, a NUL, and then the bytes. */
 #include "linux/handover.h"
 
-#include <dirent.h>
 #include <fcntl.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "base/log.h"
@@ -26,9 +23,7 @@ static json_t *name_of(int fd)
 void handover_create(struct handover *handover)
 {
     *handover = (struct handover){.manifest = json_pack("{s:[]}", "fds"), .manifest_fd = -1};
-    handover->stream = open_memstream(&handover->bytes, &handover->byte_count);
-    if (!handover->stream)
-        log_fatal("out of memory");
+    handover->stream = must_have(open_memstream(&handover->bytes, &handover->byte_count));
 }
 
 json_t *handover_add_fd(struct handover *handover, int fd)
@@ -40,25 +35,17 @@ json_t *handover_add_fd(struct handover *handover, int fd)
     return name;
 }
 
-size_t handover_position(const struct handover *handover)
-{
-    return (size_t)ftello(handover->stream);
-}
-
 int handover_seal(struct handover *handover, struct error *error)
 {
-    char *text = json_dumps(handover->manifest, JSON_COMPACT);
+    AUTO_FREE char *text = json_dumps(handover->manifest, JSON_COMPACT);
     int fd = handover->manifest_fd = memfd_create(MEMFD_NAME, MFD_CLOEXEC);
-    int err = 0;
 
     if (!text || fd < 0 || fflush(handover->stream) != 0 || ferror(handover->stream) ||
         write_all(fd, text, strlen(text) + 1) < 0 ||
         write_all(fd, handover->bytes, handover->byte_count) < 0)
-        err = fail_errno(error, "cannot save the state of the connections");
-    else
-        *APPEND(handover->fds, handover->fd_count) = fd;
-    free(text);
-    return err;
+        return fail_errno(error, "cannot save the state of the connections");
+    *APPEND(handover->fds, handover->fd_count) = fd;
+    return 0;
 }
 
 static void read_manifest(struct handover *handover)
@@ -77,9 +64,8 @@ static void read_manifest(struct handover *handover)
 
 void handover_receive(struct handover *handover)
 {
-    DIR *directory = opendir("/proc/self/fd");
-    json_t *open_fds = json_object(), *name;
-    size_t index;
+    AUTO_CLOSEDIR DIR *directory = opendir("/proc/self/fd");
+    json_auto_t *open_fds = json_object();
 
     *handover = (struct handover){.inherited = json_object(), .manifest_fd = -1};
     for (struct dirent *entry; directory && (entry = readdir(directory));) {
@@ -92,18 +78,14 @@ void handover_receive(struct handover *handover)
             text_after(target, "/memfd:" MEMFD_NAME))
             handover->manifest_fd = fd;
         fcntl(fd, F_SETFD, FD_CLOEXEC);
-        name = name_of(fd);
+        json_auto_t *name = name_of(fd);
         json_object_set_new(open_fds, json_string_value(name), json_integer(fd));
-        json_decref(name);
     }
-    if (directory)
-        closedir(directory);
     if (handover->manifest_fd >= 0)
         read_manifest(handover);
-    json_array_foreach (json_object_get(handover->manifest, "fds"), index, name)
+    json_for_each (name, json_object_get(handover->manifest, "fds"))
         json_object_set(handover->inherited, json_string_value(name),
                         json_object_get(open_fds, json_string_value(name)));
-    json_decref(open_fds);
 }
 
 int handover_take_fd(struct handover *handover, const json_t *object, const char *key)
@@ -130,13 +112,9 @@ char *handover_take_bytes(const struct handover *handover, const json_t *object,
 
 void handover_free(struct handover *handover)
 {
-    const char *name;
-    json_t *number;
-
-    json_object_foreach (handover->inherited, name, number)
+    json_for_each_member (name, number, handover->inherited)
         close((int)json_integer_value(number));
-    if (handover->manifest_fd >= 0)
-        close(handover->manifest_fd);
+    close_if_open(&handover->manifest_fd);
     if (handover->stream)
         fclose(handover->stream);
     json_decref(handover->inherited);

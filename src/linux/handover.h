@@ -27,9 +27,6 @@ void handover_create(struct handover *handover);
 /* Adds a descriptor, which stays the caller's, and returns its name for the manifest. */
 json_t *handover_add_fd(struct handover *handover, int fd);
 
-/* The number of bytes that have been written to `stream` so far. */
-size_t handover_position(const struct handover *handover);
-
 /* Writes the memfd, and adds it to `fds`. */
 int handover_seal(struct handover *handover, struct error *error);
 
@@ -45,3 +42,10 @@ char *handover_take_bytes(const struct handover *handover, const json_t *object,
 
 /* Closes what was received and not taken. */
 void handover_free(struct handover *handover);
+
+/* ram.c: pass the RAM disks on to the next process, and take them from the previous process. */
+void ram_save(struct handover *handover);
+void ram_adopt_all(struct handover *handover);
+
+/* Drops the RAM disks whose names are not wanted. May wait. */
+void ram_prune(bool (*is_wanted)(const char *name));

@@ -12,11 +12,10 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <sys/socket.h>
 #include <sys/un.h>
-#include <unistd.h>
 
+#include "base/fs.h"
 #include "linux/file.h"
 
 #define LOCK_FILE "/run/viola.lock"
@@ -74,10 +73,8 @@ static int lock_byte(const struct lock *lock, struct error *error)
 
 static void release(struct lock *lock)
 {
-    if (lock->socket >= 0)
-        close(lock->socket);
-    if (lock->file >= 0)
-        close(lock->file);
+    close_if_open(&lock->socket);
+    close_if_open(&lock->file);
     free(lock);
 }
 

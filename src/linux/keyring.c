@@ -6,9 +6,7 @@
  */
 #include <inttypes.h>
 #include <keyutils.h>
-#include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "base/log.h"
@@ -46,14 +44,9 @@ static key_serial_t add_to(key_serial_t ring, const char *type, const char *name
 
 void linux_use_keyring(const char *run_dir, bool is_owner)
 {
-    char *name = must_format("viola:%016" PRIx64, path_hash(run_dir));
-    char *path = path_from(run_dir, "keyring");
-
-    ring_name = text_intern(name);
-    marker = text_intern(path);
+    ring_name = text_intern_and_free(must_format("viola:%016" PRIx64, path_hash(run_dir)));
+    marker = text_intern_and_free(path_from(run_dir, "keyring"));
     may_write = is_owner;
-    free(path);
-    free(name);
     if (is_owner && access(marker, F_OK) < 0)
         linux_drop_keyring(0);
     else if (is_owner && find_ring() >= 0)
@@ -72,25 +65,23 @@ void linux_drop_keyring(unsigned seconds)
 
 void linux_prune_keyring(bool (*is_node)(const char *name))
 {
-    key_serial_t ring = find_ring(), *keys = NULL;
+    key_serial_t ring = find_ring();
+    AUTO_FREE key_serial_t *keys = NULL;
     long length = ring < 0 ? 0 : keyctl_read_alloc(ring, (void **)&keys);
 
     for (long i = 0; i < length / (long)sizeof(*keys); i++) {
-        char *description = NULL;
+        AUTO_FREE char *description = NULL;
 
         if (keyctl_describe_alloc(keys[i], &description) > 0 &&
             !is_node(strrchr(description, ';') + 1))
             keyctl_unlink(keys[i], ring);
-        free(description);
     }
-    free(keys);
 }
 
 static void keep_step(void *context)
 {
     const struct task *task = context;
     key_serial_t ring = find_ring();
-    struct error ignored;
 
     if (!task->length) {
         if (ring >= 0)
@@ -100,7 +91,7 @@ static void keep_step(void *context)
     if (ring < 0)
         ring = add_to(KEY_SPEC_USER_KEYRING, "keyring", ring_name, NULL, 0);
     if (ring < 0 || add_to(ring, "user", task->name, task->bytes, task->length) < 0 ||
-        replace_file(marker, ring_name, false, &ignored) < 0)
+        replace_file(marker, ring_name, false, &(struct error){""}) < 0)
         log_warning(
             "%s: the kernel keyring does not take its key (%m), so a restart needs it again",
             task->name);

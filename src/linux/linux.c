@@ -1,29 +1,23 @@
 /* linux.c: puts the real host together. */
-#include <time.h>
-
+#include "linux/linux.h"
 #include "base/fs.h"
 #include "base/key_file.h"
 #include "base/log.h"
 #include "base/text.h"
 #include "linux/file.h"
-#include "linux/file_times.h"
-#include "linux/linux.h"
 #include "linux/state.h"
 
 const struct driver *driver;
 
 static uint64_t wall_time(void)
 {
-    struct timespec now;
-
-    clock_gettime(CLOCK_REALTIME, &now);
-    return (uint64_t)now.tv_sec * VIOLA_SECOND + (uint64_t)now.tv_nsec;
+    return clock_now(CLOCK_REALTIME);
 }
 
 static void poll_and_tell(uint64_t timeout)
 {
     driver->poll(timeout);
-    blame_note_wakeup();
+    blame_report_wakeup();
 }
 
 /* Seeded once, so that the I/O path makes no system call for it. */
@@ -35,45 +29,14 @@ static uint64_t next_random(void)
     return split_mix(&state);
 }
 
-struct lookup {
-    const char *path;
-    struct backing backing;
-};
-
-static void look_up(void *context)
+static int check_key_step(void *path, struct error *error)
 {
-    struct lookup *lookup = context;
-
-    lookup->backing = backing_of(lookup->path);
-}
-
-static struct backing find_backing(const char *path)
-{
-    struct lookup lookup = {.path = path};
-
-    viola_offload(look_up, &lookup);
-    return lookup.backing;
-}
-
-struct key_check {
-    const char *path;
-    struct error *error;
-    int result;
-};
-
-static void check_key_step(void *context)
-{
-    struct key_check *check = context;
-
-    check->result = key_file_check_private(check->path, check->error);
+    return key_file_check_private(path, error);
 }
 
 static int check_key_file(const char *path, struct error *error)
 {
-    struct key_check check = {path, error};
-
-    offload_reporting(check_key_step, &check, &check.error);
-    return check.result;
+    return offload_call(check_key_step, (void *)path, error);
 }
 
 void linux_runtime_create(uint64_t memory, const char *run_dir, const char *state_dir)
@@ -81,6 +44,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
     static struct host linux_host = {
         .now = monotonic_now,
         .wall_time = wall_time,
+        .poll = poll_and_tell,
         .offload = offload_run,
         .wait_fd = fd_wait,
         .create_file = file_create,
@@ -91,7 +55,7 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         .open_ram = ram_open,
         .drop_ram = ram_drop,
         .random = next_random,
-        .backing_of = find_backing,
+        .backing_of = file_backing_of,
         .times_of = file_times_of,
         .attachment_of = file_attachment_of,
         .map_shared = shared_map,
@@ -113,7 +77,6 @@ void linux_runtime_create(uint64_t memory, const char *run_dir, const char *stat
         log_warning("io_uring is not available (%m); using threads for disk I/O, which is slower");
         driver = epoll_driver_create();
     }
-    linux_host.poll = poll_and_tell;
     runtime_create(&linux_host, memory, MOST_FIBERS);
     offload_create();
 }

@@ -49,4 +49,9 @@ void message_post(struct message *message);
 void blame_start(void);
 
 /* For the loop, each time that it wakes. */
-void blame_note_wakeup(void);
+void blame_report_wakeup(void);
+
+/* What libblkid makes of a disk; see name_signature in struct host. signature_probe() blocks.
+ * signature_name() runs it on an offload thread, and may wait. */
+bool signature_probe(const struct disk_ends *ends, struct error *name);
+bool signature_name(const struct disk_ends *ends, struct error *name);

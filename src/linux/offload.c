@@ -19,8 +19,6 @@ enum {
     MOST_THREADS = 256,
 };
 
-/* Libraries expect a large stack: loading librbd alone uses 700 KiB. */
-#define STACK_BYTES (8 * MIB)
 #define RESIDENT_STACK_BYTES (16 * KIB)
 
 struct job {
@@ -98,24 +96,11 @@ static void *run_jobs(void *unused)
     return unused;
 }
 
-static bool start_thread(void *(*run)(void *))
-{
-    pthread_attr_t attributes;
-    pthread_t thread;
-
-    pthread_attr_init(&attributes);
-    pthread_attr_setstacksize(&attributes, STACK_BYTES);
-    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-    int err = pthread_create(&thread, &attributes, run, NULL);
-    pthread_attr_destroy(&attributes);
-    return !err;
-}
-
 static void *add_threads(void *unused)
 {
     for (;;)
         if (sem_wait(&threads_wanted) == 0)
-            while (!start_thread(run_jobs))
+            while (!thread_start(run_jobs))
                 sleep(1);
     return unused;
 }
@@ -125,8 +110,8 @@ void offload_create(void)
     mailbox.doorbell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     sem_init(&threads_wanted, 0, 0);
     for (int i = 0; i < FIRST_THREADS; i++)
-        thread_count += start_thread(run_jobs);
-    if (mailbox.doorbell < 0 || !thread_count || !start_thread(add_threads))
+        thread_count += thread_start(run_jobs);
+    if (mailbox.doorbell < 0 || !thread_count || !thread_start(add_threads))
         log_fatal("cannot start the offload threads");
     fiber_start(deliver_messages, NULL);
 }
@@ -158,15 +143,4 @@ void offload_run(void (*work)(void *context), void *context)
     pthread_cond_signal(&queue.filled);
     while (!job.is_done)
         fiber_park();
-}
-
-void offload_reporting(void (*work)(void *context), void *context, struct error **error)
-{
-    struct error *shared = *error, own = {""};
-
-    *error = &own;
-    viola_offload(work, context);
-    *error = shared;
-    if (shared && *own.text)
-        *shared = own;
 }

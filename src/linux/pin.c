@@ -6,7 +6,6 @@
  */
 #include <link.h>
 #include <malloc.h>
-#include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
 

@@ -9,7 +9,6 @@
 #include <errno.h>
 #include <sched.h>
 #include <signal.h>
-#include <stdlib.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -59,7 +58,7 @@ int process_start(char *const *arguments, char *const *environment, int (*prepar
                   void *context, pid_t *pid)
 {
     struct start start = {arguments, environment, prepare, context, getpid()};
-    char *stack = must_calloc(1, STACK_BYTES);
+    AUTO_FREE char *stack = must_calloc(1, STACK_BYTES);
     sigset_t all, before;
 
     find_handled_signals(&start.handled_signals);
@@ -69,7 +68,6 @@ int process_start(char *const *arguments, char *const *environment, int (*prepar
         clone_process(run_program, stack + STACK_BYTES, CLONE_VM | CLONE_VFORK | SIGCHLD, &start);
     int err = child < 0 ? -errno : start.err;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    free(stack);
 
     if (!err)
         *pid = child;

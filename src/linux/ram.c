@@ -1,8 +1,5 @@
 /* ram.c: RAM disks are memfds, which are sparse and can be handed to the next process. */
-#include "linux/ram.h"
-
 #include <fcntl.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
@@ -10,8 +7,15 @@
 
 #include "base/text.h"
 #include "linux/file.h"
+#include "linux/handover.h"
 
-struct list ram_files;
+struct ram_file {
+    struct link link;
+    const char *name;
+    int fd;
+};
+
+static struct list ram_files;
 
 static struct ram_file *find(const char *name)
 {
@@ -21,13 +25,13 @@ static struct ram_file *find(const char *name)
     return NULL;
 }
 
-struct ram_file *ram_adopt(const char *name, int fd)
+/* Takes over the descriptor. */
+static void ram_adopt(const char *name, int fd)
 {
     struct ram_file *ram = must_calloc(1, sizeof(*ram));
 
     *ram = (struct ram_file){.name = text_intern(name), .fd = fd};
     list_append(&ram_files, &ram->link);
-    return ram;
 }
 
 int ram_open(const char *name, uint64_t size, struct viola_file **result, struct error *error)
@@ -67,4 +71,32 @@ void ram_drop(const char *name)
         return;
     list_remove(&ram_files, &ram->link);
     viola_offload(free_ram, ram);
+}
+
+void ram_prune(bool (*is_wanted)(const char *name))
+{
+    list_for_each (struct ram_file, ram, &ram_files)
+        if (!is_wanted(ram->name))
+            ram_drop(ram->name);
+}
+
+void ram_save(struct handover *handover)
+{
+    json_t *saved = json_object();
+
+    list_for_each (struct ram_file, ram, &ram_files)
+        json_object_set_new(saved, ram->name, handover_add_fd(handover, ram->fd));
+    json_object_set_new(handover->manifest, "ram", saved);
+}
+
+void ram_adopt_all(struct handover *handover)
+{
+    json_t *saved = json_object_get(handover->manifest, "ram");
+
+    json_for_each_member (name, unused, saved) {
+        int fd = handover_take_fd(handover, saved, name);
+
+        if (fd >= 0)
+            ram_adopt(name, fd);
+    }
 }

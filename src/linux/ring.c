@@ -56,7 +56,7 @@ static void check_enter(int result)
         log_fatal("io_uring_enter: %s", strerror(-result));
 }
 
-static bool has_news(void)
+static bool has_completions(void)
 {
     return io_uring_cq_ready(&ring) || (IO_URING_READ_ONCE(*ring.sq.kflags) & IORING_SQ_TASKRUN);
 }
@@ -71,10 +71,10 @@ static void ring_poll(uint64_t timeout)
     if (timeout > SPIN_LIMIT && last_wait_was_short && has_spare_core) {
         check_enter(io_uring_submit(&ring));
         start = viola_now();
-        while (!has_news() && viola_now() - start < SPIN_LIMIT)
+        while (!has_completions() && viola_now() - start < SPIN_LIMIT)
             continue;
     }
-    if (timeout == 0 || has_news())
+    if (timeout == 0 || has_completions())
         check_enter(io_uring_submit_and_get_events(&ring));
     else
         check_enter(io_uring_submit_and_wait_timeout(&ring, &first, 1,

@@ -1,18 +1,10 @@
 /* signature.c: libblkid takes only descriptors, so it is shown a sparse copy of the disk's ends. */
-#include "linux/signature.h"
+#include "base/fs.h"
+#include "linux/linux.h"
 
 #include <blkid/blkid.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <unistd.h>
-
-#include <viola/runtime.h>
-
-struct task {
-    const struct disk_ends *ends;
-    struct error *name;
-    bool is_found;
-};
 
 static void describe(blkid_probe probe, struct error *name)
 {
@@ -33,47 +25,38 @@ static void describe(blkid_probe probe, struct error *name)
                      type);
 }
 
-static void look(void *context)
+bool signature_probe(const struct disk_ends *ends, struct error *name)
 {
-    struct task *task = context;
-    const struct disk_ends *ends = task->ends;
-    int fd = memfd_create("ends", MFD_CLOEXEC);
+    AUTO_CLOSE int fd = memfd_create("ends", MFD_CLOEXEC);
     blkid_probe probe = blkid_new_probe();
     off_t last_start = (off_t)(ends->size - ends->last_length);
+    bool is_found = true;
 
     if (fd < 0 || !probe || ftruncate(fd, (off_t)ends->size) < 0 ||
         (ends->last && pwrite(fd, ends->last, ends->last_length, last_start) < 0) ||
         pwrite(fd, ends->first, ends->first_length, 0) < 0 ||
         blkid_probe_set_device(probe, fd, 0, 0) < 0) {
-        fail_errno(task->name, "something that cannot be examined");
-        task->is_found = true;
+        fail_errno(name, "something that cannot be examined");
     } else {
         blkid_probe_enable_partitions(probe, true);
         blkid_probe_set_superblocks_flags(probe, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE |
                                                      BLKID_SUBLKS_BADCSUM);
         blkid_probe_filter_superblocks_type(probe, BLKID_FLTR_NOTIN,
                                             (char *[]){(char *)ends->own_type, NULL});
-        task->is_found = blkid_do_fullprobe(probe) == 0;
-        if (task->is_found)
-            describe(probe, task->name);
+        is_found = blkid_do_fullprobe(probe) == 0;
+        if (is_found)
+            describe(probe, name);
     }
     blkid_free_probe(probe);
-    if (fd >= 0)
-        close(fd);
+    return is_found;
 }
 
-bool signature_probe(const struct disk_ends *ends, struct error *name)
+static int probe_step(void *ends, struct error *name)
 {
-    struct task task = {ends, name, false};
-
-    look(&task);
-    return task.is_found;
+    return signature_probe(ends, name);
 }
 
 bool signature_name(const struct disk_ends *ends, struct error *name)
 {
-    struct task task = {ends, name, false};
-
-    viola_offload(look, &task);
-    return task.is_found;
+    return offload_call(probe_step, (void *)ends, name);
 }

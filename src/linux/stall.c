@@ -1,7 +1,6 @@
 /* stall.c: notices disk calls that do not end. The watcher sleeps while no call is in flight. */
 #include "linux/stall.h"
 
-#include "base/probe.h"
 #include "linux/linux.h"
 
 #define TICK (100 * VIOLA_MILLISECOND)

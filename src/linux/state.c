@@ -1,18 +1,15 @@
 /* state.c: the files that stores keep in run-dir and state-dir. */
 #include "linux/state.h"
 
-#include <dirent.h>
 #include <fcntl.h>
 #include <glob.h>
 #include <inttypes.h>
 #include <linux/magic.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "base/text.h"
@@ -31,10 +28,7 @@ static bool keeps_spares;
 struct task {
     char *path;
     struct shared_file *shared;
-    const char *text;
-    char *contents;
     struct error *error;
-    int result;
 };
 
 void linux_set_folders(const char *run_dir, const char *state_dir)
@@ -44,25 +38,16 @@ void linux_set_folders(const char *run_dir, const char *state_dir)
     state_folder = state_dir;
 }
 
-static int run(void (*step)(void *task), struct task *task)
-{
-    offload_reporting(step, task, &task->error);
-    free(task->path);
-    return task->result;
-}
-
 static char *shared_path(const char *name)
 {
     return must_format("%s/tails/%s", run_folder, name);
 }
 
-static int make_parent(const struct task *task)
+static int make_parent(const char *path, struct error *error)
 {
-    char *folder = path_directory(task->path);
-    int err = make_directories(folder, 0700, task->error);
+    AUTO_FREE char *folder = path_directory(path);
 
-    free(folder);
-    return err;
+    return make_directories(folder, 0700, error);
 }
 
 static char *spare_path(const char *name)
@@ -94,7 +79,7 @@ static int open_in_ram(const char *link)
 
 static int map_existing(const struct task *task)
 {
-    int fd = open(task->path, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
+    AUTO_CLOSE int fd = open(task->path, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
 
     if (fd < 0 && errno == ELOOP)
         fd = open_in_ram(task->path);
@@ -102,9 +87,7 @@ static int map_existing(const struct task *task)
         return errno == ENOENT ? -ENOENT : fail_errno(task->error, "cannot open %s", task->path);
     task->shared->size = (size_t)lseek(fd, 0, SEEK_END);
 
-    int err = task->shared->size ? map_fd(fd, task) : -ENOENT;
-    close(fd);
-    return err;
+    return task->shared->size ? map_fd(fd, task) : -ENOENT;
 }
 
 /* The space is allocated first, since a full tmpfs would otherwise answer a store with SIGBUS. */
@@ -147,23 +130,21 @@ static char *ram_path(const struct task *task, const char *suffix)
 /* This also finds a file whose link was lost with run-dir. */
 static void remove_from_ram(const struct task *task)
 {
-    char *pattern = ram_path(task, "*");
-    glob_t found = {0};
+    AUTO_FREE char *pattern = ram_path(task, "*");
+    CLEANUP(globfree) glob_t found = {0};
 
     unlink(task->path);
     glob(pattern, 0, NULL, &found);
     for (size_t i = 0; i < found.gl_pathc; i++)
         unlink(found.gl_pathv[i]);
-    globfree(&found);
-    free(pattern);
 }
 
 static int map_new_in_ram(const struct task *task)
 {
     remove_from_ram(task);
 
-    char *target = ram_path(task, "XXXXXX");
-    int fd = mkostemp(target, O_CLOEXEC);
+    AUTO_FREE char *target = ram_path(task, "XXXXXX");
+    AUTO_CLOSE int fd = mkostemp(target, O_CLOEXEC);
     int err = fd < 0 || symlink(target, task->path) < 0
                   ? fail_errno(task->error, "cannot create %s", task->path)
                   : map_zeroed(fd, task);
@@ -175,9 +156,6 @@ static int map_new_in_ram(const struct task *task)
                      " or a run-dir on tmpfs",
                      task->error->text);
     }
-    if (fd >= 0)
-        close(fd);
-    free(target);
     return err;
 }
 
@@ -185,17 +163,17 @@ static int map_new_in_ram(const struct task *task)
  * problem. */
 static int map_new(const struct task *task)
 {
-    if (make_parent(task) < 0)
+    if (make_parent(task->path, task->error) < 0)
         return -EIO;
     if (task->shared->is_secret && !run_folder_is_in_ram())
         return map_new_in_ram(task);
 
-    char *spare = spare_path(task->shared->name);
+    AUTO_FREE char *spare = spare_path(task->shared->name);
 
     if (is_link(task->path))
         remove_from_ram(task);
     rename(task->path, spare);
-    int fd = open(spare, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
+    AUTO_CLOSE int fd = open(spare, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
     int err =
         fd < 0 ? fail_errno(task->error, "cannot create %s", task->path) : map_zeroed(fd, task);
 
@@ -203,35 +181,32 @@ static int map_new(const struct task *task)
         err = fail_errno(task->error, "cannot create %s", task->path);
         shared_unmap(task->shared, false);
     }
-    if (fd >= 0)
-        close(fd);
-    free(spare);
     return err;
 }
 
-static void map_step(void *context)
+static int map_step(void *context, struct error *error)
 {
-    struct task *task = context;
+    struct shared_file *shared = context;
+    AUTO_FREE char *path = shared_path(shared->name);
+    struct task task = {path, shared, error};
 
-    task->result = task->shared->size ? map_new(task) : map_existing(task);
+    return shared->size ? map_new(&task) : map_existing(&task);
 }
 
 int shared_map(struct shared_file *shared, struct error *error)
 {
-    return run(map_step,
-               &(struct task){.path = shared_path(shared->name), .shared = shared, .error = error});
+    return offload_call(map_step, shared, error);
 }
 
 static void remove_step(void *context)
 {
-    const struct task *task = context;
-    char *spare = spare_path(task->shared->name);
+    struct shared_file *shared = context;
+    AUTO_FREE char *path = shared_path(shared->name), *spare = spare_path(shared->name);
 
-    if (is_link(task->path))
-        remove_from_ram(task);
-    else if (!keeps_spares || rename(task->path, spare) < 0)
-        unlink(task->path);
-    free(spare);
+    if (is_link(path))
+        remove_from_ram(&(struct task){path, shared});
+    else if (!keeps_spares || rename(path, spare) < 0)
+        unlink(path);
 }
 
 void shared_unmap(struct shared_file *shared, bool removes)
@@ -239,7 +214,7 @@ void shared_unmap(struct shared_file *shared, bool removes)
     munmap(shared->memory, shared->size);
     shared->memory = NULL;
     if (removes)
-        run(remove_step, &(struct task){.path = shared_path(shared->name), .shared = shared});
+        viola_offload(remove_step, shared);
 }
 
 void linux_keep_run_dir_room(void)
@@ -247,21 +222,20 @@ void linux_keep_run_dir_room(void)
     keeps_spares = true;
 }
 
-static void remove_spares_step(void *context)
+static void remove_spares_step(void *unused)
 {
-    DIR *directory = opendir(((struct task *)context)->path);
+    AUTO_FREE char *folder = shared_path("");
+    AUTO_CLOSEDIR DIR *directory = opendir(folder);
 
     for (struct dirent *entry; directory && (entry = readdir(directory));)
         if (text_after(entry->d_name, SPARE_PREFIX))
             unlinkat(dirfd(directory), entry->d_name, 0);
-    if (directory)
-        closedir(directory);
 }
 
 void linux_release_run_dir_room(void)
 {
     keeps_spares = false;
-    run(remove_spares_step, &(struct task){.path = shared_path("")});
+    viola_offload(remove_spares_step, NULL);
 }
 
 /* Daemons that share a state-dir have nodes of their own, but may hand each other disks. */
@@ -272,62 +246,68 @@ static char *note_path(const char *name)
     return must_format("%s/nodes-%016" PRIx64 "/%s.json", state_folder, run_folder_hash, name);
 }
 
+struct note {
+    const char *name;
+    char *text;
+};
+
 static void load_step(void *context)
 {
-    struct task *task = context;
-    int err = read_file(task->path, 64 * KIB, &task->contents, &(size_t){0});
+    struct note *note = context;
+    AUTO_FREE char *path = note_path(note->name);
+    int err = read_file(path, 64 * KIB, &note->text, &(size_t){0});
 
     if (err && err != -ENOENT && err != -ENOTDIR)
-        task->contents = must_strdup(strerror(-err));
+        note->text = must_strdup(strerror(-err));
 }
 
 char *note_load(const char *name)
 {
-    struct task task = {.path = note_path(name)};
+    struct note note = {name};
 
-    run(load_step, &task);
-    return task.contents;
+    viola_offload(load_step, &note);
+    return note.text;
 }
 
-static int remove_durably(const struct task *task)
+static int remove_durably(const char *path, struct error *error)
 {
-    if (unlink(task->path) < 0)
-        return errno == ENOENT ? 0 : fail_errno(task->error, "cannot remove %s", task->path);
-    return sync_directory_of(task->path, task->error);
+    if (unlink(path) < 0)
+        return errno == ENOENT ? 0 : fail_errno(error, "cannot remove %s", path);
+    return sync_directory_of(path, error);
 }
 
-static void save_step(void *context)
+static int save_step(void *context, struct error *error)
 {
-    struct task *task = context;
+    const struct note *note = context;
+    AUTO_FREE char *path = note_path(note->name);
 
-    task->result = task->text ? make_parent(task) : remove_durably(task);
-    if (!task->result && task->text)
-        task->result = replace_file(task->path, task->text, true, task->error);
+    if (!note->text)
+        return remove_durably(path, error);
+
+    int err = make_parent(path, error);
+    return err ? err : replace_file(path, note->text, true, error);
 }
 
 int note_save(const char *name, const char *text, struct error *error)
 {
-    return run(save_step, &(struct task){.path = note_path(name), .text = text, .error = error});
+    return offload_call(save_step, &(struct note){name, (char *)text}, error);
 }
 
-static void remove_all_step(void *context)
+static int remove_all_step(void *unused, struct error *error)
 {
-    struct task *task = context;
-    char *folder = path_directory(task->path);
-    DIR *directory = opendir(folder);
+    AUTO_FREE char *any = note_path("any"), *folder = path_directory(any);
+    AUTO_CLOSEDIR DIR *directory = opendir(folder);
+    int err = 0;
 
-    for (struct dirent *entry; directory && !task->result && (entry = readdir(directory));) {
-        struct task one = {path_from(folder, entry->d_name), .error = task->error};
+    for (struct dirent *entry; directory && !err && (entry = readdir(directory));) {
+        AUTO_FREE char *path = path_from(folder, entry->d_name);
 
-        task->result = entry->d_type == DT_DIR ? 0 : remove_durably(&one);
-        free(one.path);
+        err = entry->d_type == DT_DIR ? 0 : remove_durably(path, error);
     }
-    if (directory)
-        closedir(directory);
-    free(folder);
+    return err;
 }
 
 int notes_remove_all(struct error *error)
 {
-    return run(remove_all_step, &(struct task){.path = note_path("any"), .error = error});
+    return offload_call(remove_all_step, NULL, error);
 }

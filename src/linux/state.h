@@ -2,7 +2,6 @@
 #pragma once
 
 #include "linux/linux.h"
-#include "linux/signature.h"
 
 void linux_set_folders(const char *run_dir, const char *state_dir);
 int shared_map(struct shared_file *shared, struct error *error);

@@ -22,9 +22,7 @@ const struct actor *actor_intern(const char *node, const char *plugin)
     struct actor **found = tfind(&wanted, &known, compare_actors);
 
     if (!found)
-        found = tsearch(memcpy(must_calloc(1, sizeof(wanted)), &wanted, sizeof(wanted)), &known,
-                        compare_actors);
-    if (!found)
-        log_fatal("out of memory");
+        found = must_have(tsearch(memcpy(must_calloc(1, sizeof(wanted)), &wanted, sizeof(wanted)),
+                                  &known, compare_actors));
     return *found;
 }

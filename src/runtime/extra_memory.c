@@ -28,10 +28,9 @@ void viola_unmap_extra(void *memory)
 {
     struct mapping *mapping = (struct mapping *)((char *)memory - PAGE_BYTES);
 
-    mutex_lock(&populating);
+    LOCK_TO_END_OF_BLOCK(&populating);
     list_remove(&mappings, &mapping->link);
     munmap(mapping, mapping->size);
-    mutex_unlock(&populating);
 }
 
 static void populate(void *mapping)
@@ -41,8 +40,7 @@ static void populate(void *mapping)
 
 void extra_memory_populate(void)
 {
-    mutex_lock(&populating);
+    LOCK_TO_END_OF_BLOCK(&populating);
     list_for_each (struct mapping, mapping, &mappings)
         viola_offload(populate, mapping);
-    mutex_unlock(&populating);
 }

@@ -2,7 +2,6 @@
 #include "runtime/fiber.h"
 
 #include <assert.h>
-#include <stdlib.h>
 #include <sys/mman.h>
 
 #include "base/locked_memory.h"

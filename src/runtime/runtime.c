@@ -68,6 +68,30 @@ void viola_offload(void (*work)(void *context), void *context)
     host->offload(work, context);
 }
 
+struct blocking_call {
+    blocking_work *work;
+    void *context;
+    int result;
+    struct error error;
+};
+
+static void make_call(void *context)
+{
+    struct blocking_call *call = context;
+
+    call->result = call->work(call->context, &call->error);
+}
+
+int offload_call(blocking_work *work, void *context, struct error *error)
+{
+    struct blocking_call call = {work, context};
+
+    viola_offload(make_call, &call);
+    if (error && *call.error.text)
+        *error = call.error;
+    return call.result;
+}
+
 uint64_t viola_wall_time(void)
 {
     return host->wall_time();

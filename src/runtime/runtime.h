@@ -12,3 +12,8 @@ void runtime_create(const struct host *chosen_host, uint64_t memory, size_t most
 
 /* Runs fibers until `main` returns. */
 void runtime_run(fiber_entry *main, void *argument);
+
+/* Like viola_offload(), for work that can fail. Returns its result. The work gets an error of its
+ * own, since `status` may read the caller's meanwhile. `error` may be NULL. */
+typedef int blocking_work(void *context, struct error *error);
+int offload_call(blocking_work *work, void *context, struct error *error);

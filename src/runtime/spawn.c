@@ -1,6 +1,5 @@
 /* spawn.c: the fibers that a layer starts for itself. */
 #include <assert.h>
-#include <stdlib.h>
 
 #include "base/log.h"
 #include "runtime/activity.h"

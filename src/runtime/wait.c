@@ -55,11 +55,12 @@ void wake_all(struct wait_queue *queue)
     queue->waiters = (struct list){0};
 }
 
-void mutex_lock(struct mutex *mutex)
+struct mutex *mutex_lock(struct mutex *mutex)
 {
     while (mutex->is_locked)
         wait_on(&mutex->unlocked);
     mutex->is_locked = true;
+    return mutex;
 }
 
 void mutex_unlock(struct mutex *mutex)

@@ -30,5 +30,13 @@ struct mutex {
     struct wait_queue unlocked;
 };
 
-void mutex_lock(struct mutex *mutex);
+struct mutex *mutex_lock(struct mutex *mutex);
 void mutex_unlock(struct mutex *mutex);
+
+#define LOCK_TO_END_OF_BLOCK(lock)                                                                 \
+    CLEANUP(unlock_variable) __attribute__((unused)) struct mutex *held_mutex = mutex_lock(lock)
+
+static inline void unlock_variable(struct mutex **mutex)
+{
+    mutex_unlock(*mutex);
+}

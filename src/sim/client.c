@@ -65,7 +65,7 @@ static int submit(const struct volume *volume, const struct viola_request *reque
     int err = VIOLA_GONE;
 
     if (export) {
-        export_add_client(export);
+        export->clients++;
         err = mark ? export_describe_changes(export, request, mark->mark)
                    : export_submit(export, request);
         export_remove_client(export);

@@ -3,8 +3,8 @@
 
 #include <unistd.h>
 
-#include "graph/change/apply.h"
 #include "graph/change/graph_life.h"
+#include "graph/change/plan.h"
 #include "graph/fault/health.h"
 #include "graph/plugin/job.h"
 #include "sim/client.h"
@@ -35,14 +35,6 @@ bool life_await_jobs(void)
     for (uint64_t deadline = viola_now() + JOB_PATIENCE; any_job_runs() && viola_now() < deadline;)
         viola_sleep(10 * VIOLA_MILLISECOND);
     return !any_job_runs();
-}
-
-static bool children_are_open(const struct viola_node *node)
-{
-    for (size_t i = 0; i < node->child_count; i++)
-        if (!node_is_open(node->children[i].node))
-            return false;
-    return true;
 }
 
 /* Children come first, so that a parent's impact includes those that stay closed. */

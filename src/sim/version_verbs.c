@@ -72,7 +72,7 @@ static int run(const char *node_name, const char *verb, const char *first, const
     if (err && err != -EBUSY && !was_reopened && !impact_allows_failure(&impact, began_at) &&
         !(err == -ENOSPC && may_lack_space(verb, &impact)))
         life_fail("'%s %s' failed, which no fault explains: %s", verb, first, error.text);
-    if (graph.has_news)
+    if (graph.has_volume_changes)
         life_retry();
     return err;
 }

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "control/caller.h"
+#include "control/control.h"
 #include "daemon/daemon.h"
 #include "fuzz.h"
 

@@ -5,7 +5,6 @@
 #include <stdlib.h>
 
 #include "base/fs.h"
-#include "daemon/resume.h"
 #include "fuzz.h"
 #include "graph/check/checked_config.h"
 #include "runtime/runtime.h"

@@ -10,7 +10,7 @@
 
 #include <cmocka.h>
 
-#include "base/probe.h"
+#include "base/backing.h"
 
 static pthread_key_t exit_key;
 static atomic_bool has_thread_exited;

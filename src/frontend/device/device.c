@@ -1,6 +1,5 @@
 /* device.c: the set of devices, and the fiber that keeps them connected. */
 #include <inttypes.h>
-#include <stdlib.h>
 
 #include "base/fs.h"
 #include "base/text.h"
@@ -114,15 +113,11 @@ static void on_hangup(uint64_t token, bool is_orderly)
 
 void devices_prepare(struct server *server, const char *run_dir)
 {
-    char *folder = path_from(run_dir, "devices");
-    char *prefix = must_format("viola %016" PRIx64 " ", path_hash(run_dir));
-
     devices.server = server;
-    devices.folder = text_intern(folder);
-    own_backend_prefix = devices.backend_prefix = text_intern(prefix);
+    devices.folder = text_intern_and_free(path_from(run_dir, "devices"));
+    own_backend_prefix =
+        text_intern_and_free(must_format("viola %016" PRIx64 " ", path_hash(run_dir)));
     server->on_device_hangup = on_hangup;
-    free(prefix);
-    free(folder);
 }
 
 void devices_start(void)
@@ -142,9 +137,8 @@ void devices_follow_config(bool is_forced)
 {
     devices_pause();
     list_for_each (struct device, device, &devices.all) {
-        struct error ignored;
-
-        if (device->name && device->is_detached && device_disconnect(device, true, &ignored) == 0)
+        if (device->name && device->is_detached &&
+            device_disconnect(device, true, &(struct error){""}) == 0)
             device->is_detached = false;
     }
     update_all(is_forced);
@@ -152,29 +146,25 @@ void devices_follow_config(bool is_forced)
     linux_pin_memory(count_attached());
     list_for_each (struct device, device, &devices.all)
         if (device->name && *device->problem.text)
-            graph_note(devices.server->graph, "warning: the device of %s: %s", device->name,
-                       device->problem.text);
+            graph_print(devices.server->graph, "warning: the device of %s: %s", device->name,
+                        device->problem.text);
     devices_resume();
 }
 
 int devices_check_unused(const struct export *export, struct error *error)
 {
-    devices_pause();
-    const struct device *device = find_local(export->name);
-    int err = device ? device_check_unused(device, error) : 0;
-    mutex_unlock(&devices.mutex);
-    return err;
+    LOCK_TO_END_OF_BLOCK(&devices.mutex);
+    struct device *device = find_local(export->name);
+    return device ? device_check_unused(device, error) : 0;
 }
 
 bool devices_are_in_use(void)
 {
-    struct error ignored;
     int err = 0;
 
-    devices_pause();
+    LOCK_TO_END_OF_BLOCK(&devices.mutex);
     list_for_each (struct device, device, &devices.all)
-        err = err ? err : device_check_unused(device, &ignored);
-    mutex_unlock(&devices.mutex);
+        err = err ? err : device_check_unused(device, &(struct error){""});
     return err;
 }
 
@@ -183,7 +173,6 @@ int devices_attach(json_t *uris, const char *directory, int *index, struct error
 {
     const char *uri = json_string_value(json_array_get(uris, 0));
     struct device *device = must_calloc(1, sizeof(*device));
-    struct error ignored;
 
     device->token = random_token();
     device->record = json_pack("{s:s, s:O, s:o, s:i}", "uri", uri, "uris", uris, "directory",
@@ -195,7 +184,7 @@ int devices_attach(json_t *uris, const char *directory, int *index, struct error
     *index = device->index;
     if (err) {
         if (device_locate(device) >= 0)
-            device_disconnect(device, true, &ignored);
+            device_disconnect(device, true, &(struct error){""});
         device_forget(device);
         device_destroy(device);
     } else {
@@ -210,10 +199,9 @@ int devices_attach(json_t *uris, const char *directory, int *index, struct error
 static struct device *find_attached(const char *name)
 {
     const char *export_name = text_after(name, "/dev/viola/");
-    struct error ignored;
     int index;
 
-    if (parse_device(name, &index, &ignored) < 0 || index == ANY_DEVICE) {
+    if (parse_device(name, &index, &(struct error){""}) < 0 || index == ANY_DEVICE) {
         struct device *device = find_local(export_name ? export_name : name);
 
         return device && device->token ? device : NULL;

@@ -29,7 +29,7 @@ struct device {
 
 extern struct devices {
     struct server *server;
-    const char *folder, *backend_prefix;
+    const char *folder;
     struct list all;
     struct mutex mutex; /* held by whatever changes `all`, or talks to the kernel */
     struct wait_queue check_wanted, changed;
@@ -41,7 +41,7 @@ struct device *device_create(const char *name);
 void device_destroy(struct device *device);
 char *device_backend(const struct device *device);
 char *device_record_path(const struct device *device);
-int device_save(const struct device *device, struct error *error);
+int device_save(struct device *device, struct error *error);
 
 /* Removes the record and the link. */
 void device_forget(struct device *device);
@@ -53,8 +53,8 @@ void devices_load(void);
 void device_set_problem(struct device *device, const char *problem);
 
 /* These run the kernel's calls on a thread. */
-int device_locate(const struct device *device);
-int device_check_unused(const struct device *device, struct error *error);
+int device_locate(struct device *device);
+int device_check_unused(struct device *device, struct error *error);
 int device_disconnect(struct device *device, bool is_forced, struct error *error);
 
 /* local.c: attaches, reconnects, resizes or detaches an export's device. May free `device`. */

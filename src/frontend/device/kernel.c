@@ -15,7 +15,6 @@
 
 struct call {
     struct nl_sock *socket;
-    struct nl_msg *message;
     int family;
     int index;  /* from the answer */
     int result; /* positive until the kernel has answered */
@@ -29,27 +28,6 @@ static int open_socket(struct call *call, struct error *error)
     call->family = genl_ctrl_resolve(call->socket, NBD_GENL_FAMILY_NAME);
     if (call->family < 0)
         return FAIL(error, ENODEV, "the nbd kernel module is not loaded; run 'modprobe nbd'");
-    return 0;
-}
-
-static int begin(struct call *call, uint8_t command, const struct kernel_setup *setup,
-                 struct error *error)
-{
-    int err = open_socket(call, error);
-
-    if (err) {
-        nl_socket_free(call->socket);
-        return err;
-    }
-    call->message = nlmsg_alloc();
-    if (!call->message)
-        log_fatal("out of memory");
-    genlmsg_put(call->message, NL_AUTO_PORT, NL_AUTO_SEQ, call->family, 0, 0, command,
-                NBD_GENL_VERSION);
-    if (setup->index >= 0)
-        nla_put_u32(call->message, NBD_ATTR_INDEX, (uint32_t)setup->index);
-    if (setup->backend)
-        nla_put_string(call->message, NBD_ATTR_BACKEND_IDENTIFIER, setup->backend);
     return 0;
 }
 
@@ -78,24 +56,6 @@ static int on_error(struct sockaddr_nl *sender, struct nlmsgerr *failure, void *
     return NL_STOP;
 }
 
-static int finish(struct call *call, struct error *error)
-{
-    nl_socket_modify_cb(call->socket, NL_CB_VALID, NL_CB_CUSTOM, on_answer, call);
-    nl_socket_modify_cb(call->socket, NL_CB_ACK, NL_CB_CUSTOM, on_ack, call);
-    nl_socket_modify_err_cb(call->socket, NL_CB_CUSTOM, on_error, call);
-    for (int status = nl_send_auto(call->socket, call->message); status >= 0 && call->result > 0;)
-        status = nl_recvmsgs_default(call->socket);
-    nlmsg_free(call->message);
-    nl_socket_free(call->socket);
-
-    int code = call->result > 0 ? EIO : -call->result;
-    if (code == EPERM)
-        return FAIL(error, code, "NBD devices need root (CAP_SYS_ADMIN), which the daemon lacks");
-    if (code == EBUSY)
-        return FAIL(error, code, "the device is attached to something else, or held open");
-    return code ? FAIL(error, code, "the kernel refused: %s", strerror(code)) : 0;
-}
-
 static void put_size(struct nl_msg *message, const struct kernel_setup *setup)
 {
     nla_put_u64(message, NBD_ATTR_SIZE_BYTES, align_down(setup->size, setup->block_size));
@@ -120,42 +80,68 @@ static void put_connections(struct nl_msg *message, const struct kernel_setup *s
     nla_nest_end(message, list);
 }
 
+static int exchange(struct call *call, struct nl_msg *message, struct error *error)
+{
+    nl_socket_modify_cb(call->socket, NL_CB_VALID, NL_CB_CUSTOM, on_answer, call);
+    nl_socket_modify_cb(call->socket, NL_CB_ACK, NL_CB_CUSTOM, on_ack, call);
+    nl_socket_modify_err_cb(call->socket, NL_CB_CUSTOM, on_error, call);
+    for (int status = nl_send_auto(call->socket, message); status >= 0 && call->result > 0;)
+        status = nl_recvmsgs_default(call->socket);
+
+    int code = call->result > 0 ? EIO : -call->result;
+    if (code == EPERM)
+        return FAIL(error, code, "NBD devices need root (CAP_SYS_ADMIN), which the daemon lacks");
+    if (code == EBUSY)
+        return FAIL(error, code, "the device is attached to something else, or held open");
+    return code ? FAIL(error, code, "the kernel refused: %s", strerror(code)) : 0;
+}
+
+/* `put` adds the command's own attributes, and may be NULL. `index` gets the kernel's answer. */
+static int run(uint8_t command, const struct kernel_setup *setup,
+               void (*put)(struct nl_msg *message, const struct kernel_setup *setup), int *index,
+               struct error *error)
+{
+    struct nl_msg *message = must_have(nlmsg_alloc());
+    struct call call;
+    int err = open_socket(&call, error);
+
+    genlmsg_put(message, NL_AUTO_PORT, NL_AUTO_SEQ, call.family, 0, 0, command, NBD_GENL_VERSION);
+    if (setup->index >= 0)
+        nla_put_u32(message, NBD_ATTR_INDEX, (uint32_t)setup->index);
+    if (setup->backend)
+        nla_put_string(message, NBD_ATTR_BACKEND_IDENTIFIER, setup->backend);
+    if (put)
+        put(message, setup);
+    if (!err)
+        err = exchange(&call, message, error);
+    if (!err && index)
+        *index = call.index;
+    nlmsg_free(message);
+    nl_socket_free(call.socket);
+    return err;
+}
+
+static void put_everything(struct nl_msg *message, const struct kernel_setup *setup)
+{
+    nla_put_u64(message, NBD_ATTR_SERVER_FLAGS, setup->flags);
+    put_size(message, setup);
+    put_connections(message, setup);
+}
+
 int kernel_connect(struct kernel_setup *setup, struct error *error)
 {
-    struct call call;
-    int err = begin(&call, NBD_CMD_CONNECT, setup, error);
-
-    if (err)
-        return err;
-    nla_put_u64(call.message, NBD_ATTR_SERVER_FLAGS, setup->flags);
-    put_size(call.message, setup);
-    put_connections(call.message, setup);
-    err = finish(&call, error);
-    if (!err && setup->index < 0)
-        setup->index = call.index;
-    return err;
+    return run(NBD_CMD_CONNECT, setup, put_everything, setup->index < 0 ? &setup->index : NULL,
+               error);
 }
 
 int kernel_reconnect(const struct kernel_setup *setup, struct error *error)
 {
-    struct call call;
-    int err = begin(&call, NBD_CMD_RECONFIGURE, setup, error);
-
-    if (err)
-        return err;
-    put_connections(call.message, setup);
-    return finish(&call, error);
+    return run(NBD_CMD_RECONFIGURE, setup, put_connections, NULL, error);
 }
 
 int kernel_resize(const struct kernel_setup *setup, struct error *error)
 {
-    struct call call;
-    int err = begin(&call, NBD_CMD_RECONFIGURE, setup, error);
-
-    if (err)
-        return err;
-    put_size(call.message, setup);
-    return finish(&call, error);
+    return run(NBD_CMD_RECONFIGURE, setup, put_size, NULL, error);
 }
 
 int kernel_check_size(uint64_t size, uint64_t block_size, bool is_read_only, struct error *error)
@@ -172,10 +158,7 @@ int kernel_check_size(uint64_t size, uint64_t block_size, bool is_read_only, str
 
 int kernel_disconnect_now(int index, struct error *error)
 {
-    struct call call;
-    int err = begin(&call, NBD_CMD_DISCONNECT, &(struct kernel_setup){index}, error);
-
-    return err ? err : finish(&call, error);
+    return run(NBD_CMD_DISCONNECT, &(struct kernel_setup){index}, NULL, NULL, error);
 }
 
 static struct call watch;

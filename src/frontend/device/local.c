@@ -3,9 +3,6 @@
  *
  * The graph can change during any wait here, so an export is looked up afresh after each.
  */
-#include <stdlib.h>
-#include <unistd.h>
-
 #include "base/fs.h"
 #include "frontend/device/internal.h"
 #include "frontend/nbd/nbd.h"
@@ -29,35 +26,30 @@ struct call {
     const char *name;
     enum step step;
     struct kernel_setup setup;
-    struct error *error;
-    int result;
 };
 
 /* On a host with udev, udev makes the same link. */
 static void make_link(const char *name, int index)
 {
-    char *link = must_format("/dev/viola/%s", name), *draft = must_format("%s#new", link);
-    char *target = must_format("../nbd%d", index);
-    struct error ignored;
+    AUTO_FREE char *link = must_format("/dev/viola/%s", name), *draft = must_format("%s#new", link);
+    AUTO_FREE char *target = must_format("../nbd%d", index);
 
-    make_directories("/dev/viola", 0755, &ignored);
+    make_directories("/dev/viola", 0755, &(struct error){""});
     unlink(draft);
     if (symlink(target, draft) < 0 || rename(draft, link) < 0)
         log_warning("cannot create %s: %m", link);
-    free(target);
-    free(draft);
-    free(link);
 }
 
-static void call_kernel(void *context)
+static int call_kernel(void *context, struct error *error)
 {
     struct call *call = context;
+    int err = call->step == CONNECT     ? kernel_connect(&call->setup, error)
+              : call->step == RECONNECT ? kernel_reconnect(&call->setup, error)
+                                        : kernel_resize(&call->setup, error);
 
-    call->result = call->step == CONNECT     ? kernel_connect(&call->setup, call->error)
-                   : call->step == RECONNECT ? kernel_reconnect(&call->setup, call->error)
-                                             : kernel_resize(&call->setup, call->error);
-    if (!call->result)
+    if (!err)
         make_link(call->name, call->setup.index);
+    return err;
 }
 
 static struct export *current_export(const struct device *device)
@@ -75,7 +67,7 @@ static uint64_t recorded_size(const struct device *device)
 /* Takes the step with the settings in the record, and with `count` new connections. */
 static int configure(struct device *device, enum step step, size_t count, struct error *error)
 {
-    char *backend = device_backend(device);
+    AUTO_FREE char *backend = device_backend(device);
     struct call call = {device->name,
                         step,
                         {.index = device->index,
@@ -83,8 +75,7 @@ static int configure(struct device *device, enum step step, size_t count, struct
                          .size = recorded_size(device),
                          .block_size = json_member_bits(device->record, "block-size"),
                          .flags = (uint16_t)json_member_bits(device->record, "flags"),
-                         .timeout = device->timeout},
-                        error};
+                         .timeout = device->timeout}};
     int ours[KERNEL_MAX_CONNECTIONS], ends[2];
     size_t made = 0;
 
@@ -95,12 +86,10 @@ static int configure(struct device *device, enum step step, size_t count, struct
         ours[made] = ends[0];
         call.setup.sockets[call.setup.socket_count++] = ends[1];
     }
-    if (made < count)
-        call.result = fail_errno(error, "cannot create a socket");
-    else
-        viola_offload(call_kernel, &call);
 
-    struct export *export = call.result ? NULL : current_export(device);
+    int err = made < count ? fail_errno(error, "cannot create a socket")
+                           : offload_call(call_kernel, &call, error);
+    struct export *export = err ? NULL : current_export(device);
     for (size_t i = 0; i < made; i++) {
         close(call.setup.sockets[i]);
         if (export)
@@ -111,10 +100,9 @@ static int configure(struct device *device, enum step step, size_t count, struct
     device->index = call.setup.index;
     if (step != RESIZE)
         device->connected_at = viola_now();
-    if (step != RECONNECT && !call.result)
+    if (step != RECONNECT && !err)
         device->size = recorded_size(device);
-    free(backend);
-    return call.result;
+    return err;
 }
 
 static int attach(struct device *device, const struct export *export, struct error *error)
@@ -208,10 +196,10 @@ static struct export *matching_export(const struct device *device, struct error 
 {
     struct export *export = current_export(device);
 
-    if (!export)
-        export = export_find_view(devices.server->graph, json_object_get(device->record, "export"),
-                                  error);
-    return export;
+    if (export)
+        return export;
+    return export_find_view(devices.server->graph, json_object_get(device->record, "export"),
+                            error);
 }
 
 static bool is_asked_for(const struct device *device, const struct export *export)

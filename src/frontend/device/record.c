@@ -1,23 +1,8 @@
 /* record.c: one device's record in `run-dir`, and the blocking calls, which run on a thread. */
-#include <dirent.h>
 #include <inttypes.h>
-#include <stdlib.h>
-#include <unistd.h>
 
 #include "base/fs.h"
 #include "frontend/device/internal.h"
-
-struct task {
-    const struct device *device;
-    enum {
-        LOCATE,
-        CHECK_UNUSED,
-        DISCONNECT,
-        FORCE_DISCONNECT
-    } action;
-    struct error *error;
-    int result;
-};
 
 struct device *device_create(const char *name)
 {
@@ -38,7 +23,7 @@ void device_destroy(struct device *device)
 
 char *device_backend(const struct device *device)
 {
-    return must_format("%s%016" PRIx64 "%s%s", devices.backend_prefix, device->token,
+    return must_format("%s%016" PRIx64 "%s%s", own_backend_prefix, device->token,
                        device->name ? " " : "", device->name ? device->name : "");
 }
 
@@ -60,30 +45,31 @@ void device_set_problem(struct device *device, const char *problem)
     error_format(&device->problem, "%s", problem ? problem : "");
 }
 
-static void save(void *context)
+static int save(void *context, struct error *error)
 {
-    struct task *task = context;
-    char *path = device_record_path(task->device);
+    const struct device *device = context;
+    AUTO_FREE char *path = device_record_path(device);
+    int err = make_directories(devices.folder, 0700, error);
 
-    task->result = make_directories(devices.folder, 0700, task->error);
-    if (!task->result)
-        task->result = json_save(task->device->record, path, false, task->error);
-    free(path);
+    return err ? err : json_save(device->record, path, false, error);
+}
+
+int device_save(struct device *device, struct error *error)
+{
+    return offload_call(save, device, error);
 }
 
 static void remove_files(void *context)
 {
     const struct device *device = context;
-    char *path = device_record_path(device), target[32] = "";
-    char *link = must_format("/dev/viola/%s", device->name ? device->name : "");
-    char *own_target = must_format("../nbd%d", device->index);
+    AUTO_FREE char *path = device_record_path(device);
+    char target[32] = "";
+    AUTO_FREE char *link = must_format("/dev/viola/%s", device->name ? device->name : "");
+    AUTO_FREE char *own_target = must_format("../nbd%d", device->index);
 
     unlink(path);
     if (readlink(link, target, sizeof(target) - 1) > 0 && strcmp(target, own_target) == 0)
         unlink(link);
-    free(own_target);
-    free(link);
-    free(path);
 }
 
 void device_forget(struct device *device)
@@ -93,41 +79,42 @@ void device_forget(struct device *device)
     device->index = -1;
 }
 
+static int locate(void *device, struct error *unused)
+{
+    AUTO_FREE char *backend = device_backend(device);
+
+    return kernel_find(backend, 0);
+}
+
+int device_locate(struct device *device)
+{
+    return offload_call(locate, device, NULL);
+}
+
 /* A device that the kernel no longer has counts as unused and disconnected. */
-static void ask_kernel(void *context)
+static int check_unused(void *device, struct error *error)
 {
-    struct task *task = context;
-    char *backend = device_backend(task->device);
-    int index = kernel_find(backend, 0);
+    int index = locate(device, NULL);
 
-    free(backend);
-    if (task->action == LOCATE)
-        task->result = index;
-    else if (index >= 0 && task->action == CHECK_UNUSED)
-        task->result = kernel_check_unused(index, task->error);
-    else if (index >= 0)
-        task->result = kernel_disconnect(index, task->action == FORCE_DISCONNECT, task->error);
+    return index < 0 ? 0 : kernel_check_unused(index, error);
 }
 
-static int run(void (*work)(void *context), struct task task)
+int device_check_unused(struct device *device, struct error *error)
 {
-    viola_offload(work, &task);
-    return task.result;
+    return device->token ? offload_call(check_unused, device, error) : 0;
 }
 
-int device_save(const struct device *device, struct error *error)
-{
-    return run(save, (struct task){device, .error = error});
-}
+struct disconnection {
+    struct device *device;
+    bool is_forced;
+};
 
-int device_locate(const struct device *device)
+static int disconnect(void *context, struct error *error)
 {
-    return run(ask_kernel, (struct task){device, LOCATE});
-}
+    const struct disconnection *call = context;
+    int index = locate(call->device, NULL);
 
-int device_check_unused(const struct device *device, struct error *error)
-{
-    return device->token ? run(ask_kernel, (struct task){device, CHECK_UNUSED, error}) : 0;
+    return index < 0 ? 0 : kernel_disconnect(index, call->is_forced, error);
 }
 
 int device_disconnect(struct device *device, bool is_forced, struct error *error)
@@ -135,8 +122,7 @@ int device_disconnect(struct device *device, bool is_forced, struct error *error
     if (!device->token)
         return 0;
     device->is_disconnecting = true;
-    int err =
-        run(ask_kernel, (struct task){device, is_forced ? FORCE_DISCONNECT : DISCONNECT, error});
+    int err = offload_call(disconnect, &(struct disconnection){device, is_forced}, error);
     device->is_disconnecting = false;
     if (!err) {
         log_info("detached /dev/nbd%d", device->index);
@@ -153,14 +139,10 @@ static void load_record(struct list *found, const char *file)
     if (strcmp(end, ".json") != 0)
         return;
 
-    char *path = device_record_path(&device);
+    AUTO_FREE char *path = device_record_path(&device);
     device.record = json_load_file(path, 0, NULL);
     device.name = json_member_interned(json_object_get(device.record, "export"), "name");
-
-    struct task task = {&device, LOCATE, .result = -1};
-    if (device.record)
-        ask_kernel(&task);
-    device.index = task.result;
+    device.index = device.record ? locate(&device, NULL) : -1;
     if (device.index >= 0) {
         struct device *copy = memcpy(must_calloc(1, sizeof(device)), &device, sizeof(device));
 
@@ -169,21 +151,18 @@ static void load_record(struct list *found, const char *file)
         json_decref(device.record);
         unlink(path);
     }
-    free(path);
 }
 
 static void load_all(void *context)
 {
     struct list *found = context;
-    DIR *directory = opendir(devices.folder);
+    AUTO_CLOSEDIR DIR *directory = opendir(devices.folder);
     struct error error;
 
     for (struct dirent *entry; directory && (entry = readdir(directory));)
         load_record(found, entry->d_name);
-    if (directory)
-        closedir(directory);
 
-    for (int index = -1; (index = kernel_find(devices.backend_prefix, index + 1)) >= 0;) {
+    for (int index = -1; (index = kernel_find(own_backend_prefix, index + 1)) >= 0;) {
         bool is_known = false;
 
         list_for_each (struct device, device, found)

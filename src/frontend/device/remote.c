@@ -2,8 +2,6 @@
  * remote.c: a device attached to a URI. The helper in helpers/attach does the work, with libnbd,
  * and is started again whenever it or the daemon has died.
  */
-#include <stdlib.h>
-
 #include "base/fs.h"
 #include "base/text.h"
 #include "frontend/device/helper.h"
@@ -77,8 +75,7 @@ static void supervise(void *argument)
     if (device->helper.pid)
         child_end(&device->helper, 0);
     device->supervisor = NULL;
-    devices.needs_check = true;
-    wake_all(&devices.check_wanted);
+    devices_retry();
     wake_all(&devices.changed);
 }
 

@@ -5,7 +5,6 @@
  * write then waits in the inbox until a page of it has arrived, and a read until the socket has
  * room for the reply. So a client that stops sending or reading holds nothing.
  */
-#include <stdlib.h>
 #include <sys/mman.h>
 
 #include "frontend/nbd/connection.h"

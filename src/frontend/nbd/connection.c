@@ -1,8 +1,6 @@
 /* connection.c: a connection's life, and its waits for the socket. */
 #include "frontend/nbd/connection.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "frontend/nbd/tls.h"
 

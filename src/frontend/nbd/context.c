@@ -1,6 +1,4 @@
 /* context.c: listing and selecting metadata contexts. */
-#include <stdlib.h>
-
 #include "base/bytes.h"
 #include "base/text.h"
 #include "frontend/nbd/option.h"
@@ -30,7 +28,7 @@ static void offer(const struct option *queries, const char *mark)
 {
     struct contexts *contexts = &queries->connection->contexts;
     bool is_list = queries->type == NBD_OPT_LIST_META_CONTEXT;
-    char *name =
+    AUTO_FREE char *name =
         must_format("%s%s", mark ? BITMAP_PREFIX : NBD_ALLOCATION_CONTEXT, mark ? mark : "");
     uint8_t id[4];
 
@@ -40,7 +38,6 @@ static void offer(const struct option *queries, const char *mark)
         reply(queries, NBD_REP_META_CONTEXT, id,
               put_be32(id, is_list ? 0 : (uint32_t)contexts->count), name);
     }
-    free(name);
 }
 
 /* Each of a volume's N snapshots has N bitmaps. A client that lists the exports, and then all

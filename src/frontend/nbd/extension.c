@@ -7,7 +7,7 @@
 #include <viola/nbd.h>
 
 #include "base/bytes.h"
-#include "export/fence.h"
+#include "export/session.h"
 #include "frontend/nbd/option.h"
 
 static void list(const struct option *option, const char *name)
@@ -20,14 +20,12 @@ static void list(const struct option *option, const char *name)
 static void answer_facts(struct option queries, const struct export *export)
 {
     struct export_info info = export_info(queries.connection->session.server, export);
-    char history[64];
 
-    snprintf(history, sizeof(history), VIOLA_NBD_HISTORY "%016" PRIx64, info.history);
     for (uint32_t count = get_be32(take(&queries, 4)); count; count--) {
         struct string query = take_string(&queries);
 
         if (string_is(query, VIOLA_NBD_HISTORY))
-            list(&queries, history);
+            list(&queries, format_line(VIOLA_NBD_HISTORY "%016" PRIx64, info.history).text);
         if (string_is(query, VIOLA_NBD_DISK))
             list(&queries, viola_nbd_format(VIOLA_NBD_DISK, info.disk[0], info.disk[1]).text);
         if (string_is(query, VIOLA_NBD_OWNER) && info.owner.series)

@@ -1,6 +1,4 @@
 /* handshake.c: fixed newstyle negotiation. An option stays in the inbox until it is answered. */
-#include <stdlib.h>
-
 #include "base/bytes.h"
 #include "frontend/nbd/option.h"
 #include "frontend/nbd/tls.h"

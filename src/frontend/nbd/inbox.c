@@ -1,6 +1,4 @@
 /* inbox.c: bytes from the client. Small requests arrive in bulk, and large payloads in place. */
-#include <stdlib.h>
-
 #include "frontend/nbd/connection.h"
 #include "frontend/nbd/tls.h"
 

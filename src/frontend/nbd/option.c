@@ -29,27 +29,22 @@ bool string_is(struct string string, const char *text)
     return string.length == strlen(text) && memcmp(string.bytes, text, string.length) == 0;
 }
 
-static void reply_header(const struct option *option, uint32_t type, size_t length)
-{
-    uint8_t header[20];
-
-    put_be32(put_be32(put_be32(put_be64(header, NBD_OPTION_REPLY_MAGIC), option->type), type),
-             (uint32_t)length);
-    fwrite(header, sizeof(header), 1, option->replies);
-}
-
 void reply(const struct option *option, uint32_t type, const uint8_t *start, const uint8_t *end,
            const char *text)
 {
-    reply_header(option, type, (size_t)(end - start) + strlen(text));
-    fwrite(start, (size_t)(end - start), 1, option->replies);
+    size_t length = (size_t)(end - start);
+    uint8_t header[20];
+
+    put_be32(put_be32(put_be32(put_be64(header, NBD_OPTION_REPLY_MAGIC), option->type), type),
+             (uint32_t)(length + strlen(text)));
+    fwrite(header, sizeof(header), 1, option->replies);
+    fwrite(start, length, 1, option->replies);
     fputs(text, option->replies);
 }
 
 void conclude(const struct option *option, uint32_t type, const char *message)
 {
-    reply_header(option, type, strlen(message));
-    fputs(message, option->replies);
+    reply(option, type, (const uint8_t *)message, (const uint8_t *)message, message);
 }
 
 bool refuse_if_malformed(const struct option *option)

@@ -17,24 +17,16 @@ static bool is_encrypted(const struct connection *connection)
     return connection->tls && connection->tls->is_established;
 }
 
-static size_t transmit_over_tls(struct connection *connection, struct iovec *vectors, size_t count)
-{
-    ssize_t sent = tls_send(connection->tls, vectors, count);
-
-    connection->cannot_send |= sent < 0;
-    return sent < 0 ? 0 : (size_t)sent;
-}
-
 /* A count of bytes, or zero if the socket is full or broken. */
 static size_t transmit(struct connection *connection, struct iovec *vectors, size_t count)
 {
-    if (is_encrypted(connection))
-        return transmit_over_tls(connection, vectors, count);
-
     struct msghdr message = {.msg_iov = vectors, .msg_iovlen = count};
-    ssize_t sent = sendmsg(connection->session.fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+    bool uses_tls = is_encrypted(connection);
+    ssize_t sent = uses_tls
+                       ? tls_send(connection->tls, vectors, count)
+                       : sendmsg(connection->session.fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
 
-    connection->cannot_send |= sent < 0 && errno != EAGAIN && errno != EINTR;
+    connection->cannot_send |= sent < 0 && (uses_tls || (errno != EAGAIN && errno != EINTR));
     return sent < 0 ? 0 : (size_t)sent;
 }
 

@@ -2,45 +2,37 @@
 #include "frontend/nbd/connection.h"
 #include "frontend/nbd/tls.h"
 
-struct step {
-    struct tls *tls;
-    struct error error;
-    int result;
-};
-
-static void shake_hands(void *context)
+static int shake_hands(void *tls, struct error *error)
 {
-    struct step *step = context;
-
-    step->result = tls_shake_hands(step->tls, &step->error);
+    return tls_shake_hands(tls, error);
 }
 
 /* Steps run one at a time, so a flood of handshakes takes one thread, and never the I/O thread. */
-static bool take_step(struct connection *connection, struct step *step)
+static bool take_step(struct connection *connection, int *events)
 {
     static struct mutex shaking;
+    struct error error;
 
     while (shaking.is_locked && !connection->session.is_closed)
         wait_on(&shaking.unlocked);
     if (connection->session.is_closed)
         return false;
     mutex_lock(&shaking);
-    viola_offload(shake_hands, step);
+    *events = offload_call(shake_hands, connection->tls, &error);
     mutex_unlock(&shaking);
-    return step->result >= 0 || connection_close(connection, step->error.text);
+    return *events >= 0 || connection_close(connection, error.text);
 }
 
 bool starttls_run(struct connection *connection)
 {
     struct session *session = &connection->session;
     struct tls *tls = connection->tls;
-    struct step step = {tls, .result = POLLIN};
 
-    while (step.result) {
+    for (int events = POLLIN; events;) {
         connection_pause(connection);
         if (session->is_closed)
             return false;
-        if (connection_wait(connection, step.result, FOREVER) && !take_step(connection, &step))
+        if (connection_wait(connection, events, FOREVER) && !take_step(connection, &events))
             return false;
     }
     tls->is_established = true;

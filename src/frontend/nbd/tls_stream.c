@@ -97,7 +97,7 @@ void tls_begin_turn(struct tls *tls)
     ERR_clear_error();
 }
 
-static void note_shortfall(struct tls *tls)
+static void record_shortfall(struct tls *tls)
 {
     int cause = SSL_get_error(tls->ssl, 0);
 
@@ -117,7 +117,7 @@ ssize_t tls_receive(struct tls *tls, void *data, size_t size)
         if (SSL_read_ex(tls->ssl, (char *)data + done, size - done, &count))
             done += count;
         else
-            note_shortfall(tls);
+            record_shortfall(tls);
     }
     return !done && tls->has_ended ? -1 : (ssize_t)done;
 }

@@ -7,9 +7,9 @@
 #include "base/bytes.h"
 #include "frontend/nbd/connection.h"
 
-static json_t *range_from(const struct handover *handover, size_t start)
+static json_t *range_from(const struct handover *handover, off_t start)
 {
-    return json_pack("[I, I]", (json_int_t)start, (json_int_t)handover_position(handover));
+    return json_pack("[I, I]", (json_int_t)start, (json_int_t)ftello(handover->stream));
 }
 
 static void save_unfinished_write(const struct connection *connection, FILE *stream)
@@ -27,7 +27,7 @@ static void save_unfinished_write(const struct connection *connection, FILE *str
 
 static json_t *save_received(const struct connection *connection, struct handover *handover)
 {
-    size_t start = handover_position(handover);
+    off_t start = ftello(handover->stream);
 
     if (connection->unfinished)
         save_unfinished_write(connection, handover->stream);
@@ -42,7 +42,7 @@ static json_t *save_received(const struct connection *connection, struct handove
 static json_t *save_unsent(const struct connection *connection, struct handover *handover)
 {
     struct iovec vectors[2 * CREDIT_MAX_REQUESTS];
-    size_t start = handover_position(handover);
+    off_t start = ftello(handover->stream);
     size_t count = outbox_gather(connection, vectors, COUNT_OF(vectors));
 
     for (size_t i = 0; i < count; i++)

@@ -11,13 +11,11 @@
  *  - Once the destination of a `move` has been written in place of its source, there is no way
  *    back, and the change goes on.
  */
-#include "graph/change/apply.h"
-
-#include <stdlib.h>
+#include "graph/change/plan.h"
 
 #include "base/units.h"
+#include "graph/change/graph_life.h"
 #include "graph/change/node_life.h"
-#include "graph/change/settle.h"
 #include "graph/check/checked_config.h"
 #include "graph/core/identity.h"
 #include "graph/core/ownership.h"
@@ -66,7 +64,7 @@ static int open_node(const struct change *change, const struct step *step)
     int err = change->initializes && node_has_init(node) && !has_served ? node_init(node) : 0;
 
     if (err == STANDBY && node->spec->has_store)
-        graph_note(change->graph, "%s is left alone: %s", node->name, node->reason.text);
+        graph_print(change->graph, "%s is left alone: %s", node->name, node->reason.text);
     /* A member that is out may stay absent. But a disk that is there, and is not blank or is too
      * small, was meant to be formatted. */
     bool may_stay_closed = step->is_dispensable && err != -EEXIST && err != -ENOSPC;
@@ -77,7 +75,7 @@ static int open_node(const struct change *change, const struct step *step)
         return 0;
     /* A new node can be unlocked only once it is in the graph. */
     if (err == VIOLA_LOCKED && step->action == ACTION_ADD) {
-        graph_note(change->graph, "%s is locked: %s", node->name, node->reason.text);
+        graph_print(change->graph, "%s is locked: %s", node->name, node->reason.text);
         return 0;
     }
     return err && !node_awaits_volume(node) &&
@@ -220,9 +218,8 @@ static bool must_go_on(const struct change *change)
 {
     struct graph *graph = change->graph;
 
-    mutex_lock(&graph->lien_lock);
+    LOCK_TO_END_OF_BLOCK(&graph->lien_lock);
     graph->change = NULL;
-    mutex_unlock(&graph->lien_lock);
     return change->must_not_fail || change->is_final;
 }
 
@@ -240,7 +237,7 @@ static int update_node(const struct change *change, const struct step *step)
         edge_release(&node->children[i]);
     err = node_update(node, step->spec);
     if (!err && !change->must_not_fail && node->size > node->before.size)
-        graph_note(change->graph, "%s has grown to %s", node->name, format_size(node->size).text);
+        graph_print(change->graph, "%s has grown to %s", node->name, format_size(node->size).text);
     return err ? fail_at(change, node, err) : 0;
 }
 
@@ -354,8 +351,7 @@ static void undo(const struct plan *forward, bool has_touched_running)
 {
     struct graph *graph = forward->graph;
     struct plan plan;
-    struct error ignored;
-    struct change change = {&plan, graph, .must_not_fail = true, .error = &ignored};
+    struct change change = {&plan, graph, .must_not_fail = true, .error = &(struct error){""}};
 
     plan_create(&plan, graph, graph->checked);
     keep_the_same(&plan, forward);
@@ -378,7 +374,7 @@ static void undo(const struct plan *forward, bool has_touched_running)
 static void finish(struct graph *graph, struct checked_config *unused_config)
 {
     const struct checked_config *checked = graph->checked;
-    const char **ram_names = NULL, **secret_names = NULL;
+    AUTO_FREE const char **ram_names = NULL, **secret_names = NULL;
     size_t ram_count = 0, secret_count = 0;
 
     list_for_each (struct viola_node, node, &graph->nodes) {
@@ -404,9 +400,7 @@ static void finish(struct graph *graph, struct checked_config *unused_config)
         host->drop_ram(ram_names[i]);
     for (size_t i = 0; i < secret_count; i++)
         host->keep_secret(secret_names[i], NULL, 0);
-    free(secret_names);
     graph_save_settled(graph);
-    free(ram_names);
 }
 
 /* Closing the last descriptor of a deleted image would destroy it. */
@@ -470,8 +464,8 @@ static int conclude(struct change *change, int err)
     mutex_unlock(&graph->lien_lock);
     if (!err || !change->is_final)
         return err;
-    graph_note(graph, "%s; the change stands, since the node that takes over has been written",
-               change->error->text);
+    graph_print(graph, "%s; the change stands, since the node that takes over has been written",
+                change->error->text);
     change->must_not_fail = true;
     close_undermined(change);
     return 0;

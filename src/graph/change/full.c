@@ -3,10 +3,6 @@
  *
  * A store that cannot make the writes of its recovery is opened through an overlay; see overlay.h.
  */
-#include "graph/change/full.h"
-
-#include <stdlib.h>
-
 #include "graph/change/node_life.h"
 #include "graph/core/identity.h"
 #include "graph/fault/health.h"
@@ -25,7 +21,7 @@ static bool sink_has_room(const struct viola_node *sink)
     const char *path = sink->spec->backing_path;
     uint64_t room;
 
-    if (viola_now() < sink->health.shortage.noted_at + QUIET_TIME)
+    if (viola_now() < sink->health.shortage.seen_at + QUIET_TIME)
         return false;
     if (path && host->room_for_image && host->room_for_image(path, &room))
         return room >= LEAST_ROOM;
@@ -36,9 +32,9 @@ static bool sink_has_room(const struct viola_node *sink)
 static bool child_is_still_full(struct viola_node *child)
 {
     struct span range = child->health.shortage.range;
+    AUTO_FREE void *data = aligned_alloc(PAGE_BYTES, LONGEST_PROBE);
     struct viola_request request = {VIOLA_READ, 0, range.start,
-                                    min_u64(range.end - range.start, LONGEST_PROBE),
-                                    aligned_alloc(PAGE_BYTES, LONGEST_PROBE)};
+                                    min_u64(range.end - range.start, LONGEST_PROBE), data};
     int err = request.data ? node_submit(child, &request) : -ENOSPC;
 
     request.op = VIOLA_WRITE;
@@ -46,7 +42,6 @@ static bool child_is_still_full(struct viola_node *child)
         err = node_submit(child, &request);
     if (!err)
         err = node_flush(child);
-    free(request.data);
     return err == -ENOSPC;
 }
 
@@ -102,7 +97,7 @@ static bool lies_on_any(const struct viola_node *node, struct viola_node **opene
 
 bool full_open_for_reading(struct graph *graph)
 {
-    struct viola_node **opened = NULL;
+    AUTO_FREE struct viola_node **opened = NULL;
     size_t count = 0;
 
     list_for_each (struct viola_node, node, &graph->nodes) {
@@ -117,6 +112,5 @@ bool full_open_for_reading(struct graph *graph)
         node_identify(node);
         *APPEND(opened, count) = node;
     }
-    free(opened);
     return count;
 }

@@ -3,7 +3,6 @@
 
 #include <stdlib.h>
 
-#include "graph/change/misplaced.h"
 #include "graph/change/node_life.h"
 #include "graph/check/checked_config.h"
 #include "graph/io/export.h"
@@ -78,7 +77,7 @@ int graph_initialize(struct graph *graph, struct checked_config *checked, struct
         if ((node_init(node) == 0 && (!opens || node_open(node) == 0)) || node_awaits_volume(node))
             continue;
         if (err)
-            graph_note(graph, "%s: %s", node->name, node->reason.text);
+            graph_print(graph, "%s: %s", node->name, node->reason.text);
         else
             err = FAIL(error, EIO, "%s: %s", node->name, node->reason.text);
     }

@@ -1,5 +1,10 @@
-/* misplaced.c: finds two disks that must trade places, and trades them. */
-#include "graph/change/misplaced.h"
+/*
+ * misplaced.c: finds two disks that must trade places, and trades them.
+ *
+ * Device names change between boots. A store finds its own members in any order, but not a disk
+ * that the config now puts beneath another store. The two disk sections then trade places in the
+ * running graph, so that each disk lies beneath the store that its label names.
+ */
 
 #include "graph/change/graph_life.h"
 #include "graph/change/node_life.h"
@@ -112,8 +117,8 @@ static void send_to(struct viola_node *disk, struct viola_node *stand_in, const 
 {
     graph_close_above(disk);
     graph_close_above(stand_in);
-    graph_note(disk->graph, "'%s' (%s) has the label of '%s', so it trades places with '%s'",
-               disk->name, disk->spec->backing_path, owner, stand_in->name);
+    graph_print(disk->graph, "'%s' (%s) has the label of '%s', so it trades places with '%s'",
+                disk->name, disk->spec->backing_path, owner, stand_in->name);
     trade_places(disk->graph->checked, disk->spec, stand_in->spec);
     rebind(disk);
     rebind(stand_in);

@@ -1,8 +1,6 @@
 /* node_life.c: the life of one node: create, init, open, update, leave and close. */
 #include "graph/change/node_life.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/core/identity.h"
 #include "graph/core/ownership.h"
@@ -12,7 +10,6 @@
 #include "graph/io/overlay.h"
 #include "graph/io/request.h"
 #include "graph/lien/lien.h"
-#include "graph/lien/order.h"
 #include "graph/plugin/job.h"
 #include "graph/volume/volume.h"
 #include "runtime/host.h"

@@ -1,8 +1,6 @@
 /* plan.c: compares nodes by name, from the bottom up, and predicts which data each will show. */
 #include "graph/change/plan.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/core/identity.h"
 #include "graph/core/store_hooks.h"
@@ -20,12 +18,7 @@ struct step *plan_find_step(const struct plan *plan, const char *name)
 
 const struct export_config *plan_find_export(const struct plan *plan, const char *name)
 {
-    const struct config *config = &plan->checked->config;
-
-    for (size_t i = 0; i < config->export_count; i++)
-        if (config->exports[i].name == name)
-            return &config->exports[i];
-    return NULL;
+    return config_find_export(&plan->checked->config, name);
 }
 
 static bool is_same_type(const struct step *step)
@@ -72,13 +65,12 @@ static bool keeps_a_member(const struct plan *plan, const struct step *step)
 static uint64_t predict_identity(const struct plan *plan, const struct step *step)
 {
     const struct node_config *config = step->spec->config;
-    uint64_t *children = must_calloc(config->child_count, sizeof(*children));
+    AUTO_FREE uint64_t *children = must_calloc(config->child_count, sizeof(*children));
 
     for (size_t i = 0; i < config->child_count; i++)
         children[i] = plan_step_of(plan, config->children[i])->identity;
     uint64_t identity = identity_of(step->spec, future_backing(plan, step), children,
                                     identifying_children(step->spec, step->node));
-    free(children);
     if (step->spec->has_changing_members && is_same_type(step) && node_is_open(step->node)) {
         if (!keeps_a_member(plan, step))
             return hash_text(identity, "other members");

@@ -49,5 +49,20 @@ bool plan_takes_out(const struct plan *plan, const struct viola_node *node);
 /* Returns why the export's clients could not go on, as in "would be removed"; or NULL. */
 const char *plan_harm_to(const struct plan *plan, const struct export *export);
 
-/* Passes one line for each change to graph_note(), and returns the number of lines. */
+/* Passes one line for each change to graph_print(), and returns the number of lines. */
 size_t plan_describe(const struct plan *plan);
+
+/* apply.c: changes the running graph to match a new config, under load, all or nothing. */
+
+struct apply_options {
+    bool initializes; /* each layer's `init` runs before it opens */
+    /* Called while clients are still held. A failure undoes the change. May wait. */
+    int (*before_commit)(const struct checked_config *checked, struct error *error);
+    bool keeps_configs; /* the caller frees the old config */
+    bool is_forced;
+};
+
+/* Carries out a plan for `checked`, which the graph takes over on success. Exports whose clients
+ * could not go on are retired. The caller holds `changing`. May wait. */
+int graph_apply(struct plan *plan, struct checked_config *checked,
+                const struct apply_options *options, struct error *error);

@@ -40,7 +40,7 @@ static bool describe_step(const struct plan *plan, const struct step *step)
     if (step->spec->config->is_link)
         return false;
     if (!node) {
-        graph_note(plan->graph, "add %s %s", section->type, section->name);
+        graph_print(plan->graph, "add %s %s", section->type, section->name);
         return true;
     }
 
@@ -48,11 +48,11 @@ static bool describe_step(const struct plan *plan, const struct step *step)
         list_changed_keys(node->spec->config->section, section, node->layer->params, &keys);
     bool is_reopened = step->action == ACTION_REOPEN && node_is_open(node);
     if (is_reopened || is_edited)
-        graph_note(plan->graph, "%s %s %s%s",
-                   !is_reopened                          ? "change"
-                   : step->identity == node->id.identity ? "reopen"
-                                                         : "replace",
-                   section->type, section->name, keys.text);
+        graph_print(plan->graph, "%s %s %s%s",
+                    !is_reopened                          ? "change"
+                    : step->identity == node->id.identity ? "reopen"
+                                                          : "replace",
+                    section->type, section->name, keys.text);
     return is_reopened || is_edited;
 }
 
@@ -62,15 +62,15 @@ static bool describe_export(const struct plan *plan, const struct export_config 
     struct error keys;
 
     if (!export) {
-        graph_note(plan->graph, "add export %s", config->name);
+        graph_print(plan->graph, "add export %s", config->name);
         return true;
     }
 
     bool is_edited = list_changed_keys(export->config->section, config->section, NULL, &keys);
     bool is_replaced = plan_harm_to(plan, export);
     if (is_edited || is_replaced)
-        graph_note(plan->graph, "%s export %s%s", is_replaced ? "replace" : "change", config->name,
-                   keys.text);
+        graph_print(plan->graph, "%s export %s%s", is_replaced ? "replace" : "change", config->name,
+                    keys.text);
     return is_edited || is_replaced;
 }
 
@@ -81,13 +81,13 @@ size_t plan_describe(const struct plan *plan)
 
     list_for_each (struct export, export, &plan->graph->exports) {
         if (!export->is_from_wildcard && !plan_find_export(plan, export->name)) {
-            graph_note(plan->graph, "remove export %s", export->name);
+            graph_print(plan->graph, "remove export %s", export->name);
             count++;
         }
     }
     list_for_each_reverse (struct viola_node, node, &plan->graph->nodes) {
         if (!node->spec->config->is_link && !plan_find_step(plan, node->name)) {
-            graph_note(plan->graph, "remove %s %s", node->layer->name, node->name);
+            graph_print(plan->graph, "remove %s %s", node->layer->name, node->name);
             count++;
         }
     }

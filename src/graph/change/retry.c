@@ -1,9 +1,6 @@
 /* retry.c: the repairs that the graph makes by itself, between changes of the config. */
-#include "graph/change/full.h"
 #include "graph/change/graph_life.h"
-#include "graph/change/misplaced.h"
 #include "graph/change/node_life.h"
-#include "graph/change/settle.h"
 #include "graph/core/identity.h"
 #include "graph/core/ownership.h"
 #include "graph/core/store_hooks.h"
@@ -105,9 +102,9 @@ static bool mend_all(struct graph *graph, bool may_trade, bool *has_changed)
 
 bool graph_retry(struct graph *graph)
 {
-    bool has_changed = graph->has_news;
+    bool has_changed = graph->has_volume_changes;
 
-    graph->has_news = false;
+    graph->has_volume_changes = false;
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node_is_open(node))
             ownership_resign_if_broken(node);
@@ -145,5 +142,5 @@ bool graph_needs_retry(const struct graph *graph)
              node->health.lacks_destination || ownership_has_ended(node) || full_problem(node) ||
              node_store_status(node).awaits_members))
             return true;
-    return graph->has_news;
+    return graph->has_volume_changes;
 }

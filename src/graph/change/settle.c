@@ -1,6 +1,6 @@
 /* settle.c: after a change of the graph, records each node's size and identity, so that the next
  * change can be refused if it would alter them under a client. */
-#include "graph/change/settle.h"
+#include "graph/change/graph_life.h"
 
 #include "base/text.h"
 #include "graph/core/identity.h"
@@ -8,7 +8,6 @@
 #include "graph/fault/loss.h"
 #include "graph/io/export.h"
 #include "graph/lien/lien.h"
-#include "graph/lien/order.h"
 #include "graph/plugin/job.h"
 #include "graph/volume/volume.h"
 
@@ -78,14 +77,6 @@ void graph_settle(struct graph *graph)
         export_settle(graph, export);
     graph_health_changed(graph);
     wake_all(&graph->changed);
-}
-
-static bool children_are_open(const struct viola_node *node)
-{
-    for (size_t i = 0; i < node->child_count; i++)
-        if (!node_is_open(node->children[i].node))
-            return false;
-    return true;
 }
 
 void graph_log_failures(struct graph *graph)

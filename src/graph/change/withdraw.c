@@ -1,7 +1,6 @@
 /* withdraw.c: takes a volume out of the graph, with its exports and the layers on it. */
 #include "graph/change/graph_life.h"
 #include "graph/change/node_life.h"
-#include "graph/change/settle.h"
 #include "graph/io/export.h"
 #include "graph/volume/volume.h"
 
@@ -35,7 +34,7 @@ static int take_down(struct viola_node *volume, struct viola_node *link)
     /* A request that was abandoned meanwhile has kept the link open. */
     if (link && node_is_open(link)) {
         graph_release(graph);
-        graph->has_news = true;
+        graph->has_volume_changes = true;
         graph_ask_for_retry(graph);
         return viola_fail(volume->volume.owner, EBUSY, "requests to '%s' hang", volume->name);
     }
@@ -52,7 +51,7 @@ static int take_down(struct viola_node *volume, struct viola_node *link)
     graph_release(graph);
     if (link)
         graph_settle(graph);
-    graph->has_news |= link != NULL;
+    graph->has_volume_changes |= link != NULL;
     return 0;
 }
 
@@ -77,7 +76,7 @@ static int withdraw(struct viola_node *volume, enum viola_withdrawal when)
         wait_on(&graph->changing.unlocked);
     if (node_is_closing(owner))
         return viola_fail(owner, EBUSY, "it is being closed");
-    mutex_lock(&graph->changing);
+    LOCK_TO_END_OF_BLOCK(&graph->changing);
 
     struct viola_node *link = graph_find_node(graph, volume->name);
     int err = when == VIOLA_BY_FORCE ? 0 : check_unused(volume, link);
@@ -92,7 +91,6 @@ static int withdraw(struct viola_node *volume, enum viola_withdrawal when)
     list_for_each (struct export, export, &graph->exports)
         export->is_retiring = false;
     wake_all(&graph->changed);
-    mutex_unlock(&graph->changing);
     return err;
 }
 

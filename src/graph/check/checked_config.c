@@ -1,8 +1,6 @@
 /* checked_config.c: binds each section to its plugin, and parses and checks its keys. */
 #include "graph/check/checked_config.h"
 
-#include <stdlib.h>
-
 #include "graph/check/protection.h"
 #include "graph/volume/volume.h"
 
@@ -112,9 +110,9 @@ static int check_layer(struct node_spec *spec, struct error *error)
 static const struct viola_param *keys_of(const struct settings *settings, const char *type)
 {
     const struct plugin *plugin;
-    struct error ignored;
 
-    return plugin_load(settings, type, &plugin, &ignored) < 0 ? NULL : plugin->layer.params;
+    return plugin_load(settings, type, &plugin, &(struct error){""}) < 0 ? NULL
+                                                                         : plugin->layer.params;
 }
 
 static int bind_node(struct checked_config *checked, const struct node_config *config,
@@ -173,29 +171,32 @@ int checked_config_build(struct document *document, struct checked_config **resu
 
 int checked_config_load(const char *path, struct checked_config **checked, struct error *error)
 {
-    struct document document = {0};
+    CLEANUP(document_free) struct document document = {0};
     int err = document_read(&document, path, error);
 
     *checked = NULL;
-    if (!err)
-        err = checked_config_build(&document, checked, error);
-    document_free(&document);
-    return err;
+    return err ? err : checked_config_build(&document, checked, error);
+}
+
+int checked_config_restore(const json_t *sources, struct checked_config **checked,
+                           struct error *error)
+{
+    struct document document = {0};
+
+    *checked = NULL;
+    document_add_saved(&document, sources);
+    return document.source_count ? checked_config_build(&document, checked, error) : 0;
 }
 
 int checked_config_join(const struct document *own, const json_t *shared,
                         struct checked_config **checked, struct error *error)
 {
     struct document document = {0};
-    json_t *local = document_save_part(own, true);
+    json_auto_t *local = document_save_part(own, true);
 
     document_add_saved(&document, local);
     document_add_saved(&document, shared);
-    json_decref(local);
-
-    int err = checked_config_build(&document, checked, error);
-    document_free(&document);
-    return err;
+    return checked_config_build(&document, checked, error);
 }
 
 void checked_config_free(struct checked_config *checked)

@@ -8,6 +8,10 @@ int checked_config_build(struct document *document, struct checked_config **resu
                          struct error *error);
 int checked_config_load(const char *path, struct checked_config **checked, struct error *error);
 
+/* From what document_save() gave. Without any sources it succeeds, and gives NULL. */
+int checked_config_restore(const json_t *sources, struct checked_config **checked,
+                           struct error *error);
+
 /* Combines this host's own sections with a cluster's, which are as document_save_part() gives. */
 int checked_config_join(const struct document *own, const json_t *shared,
                         struct checked_config **checked, struct error *error);

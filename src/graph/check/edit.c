@@ -2,9 +2,8 @@
 #include "graph/check/edit.h"
 
 #include <fcntl.h>
-#include <stdlib.h>
-#include <unistd.h>
 
+#include "base/fs.h"
 #include "base/text.h"
 #include "graph/check/protection.h"
 #include "graph/lien/lien.h"
@@ -24,16 +23,13 @@ uint64_t spec_place(const struct node_spec *spec)
 
 static bool file_is_blank_at(const char *path, uint64_t offset)
 {
-    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
 
     if (fd < 0)
         return errno == ENOENT;
 
-    char *bytes = must_calloc(1, MIB);
-    bool is_blank = pread(fd, bytes, MIB, (off_t)offset) >= 0 && is_all_zero(bytes, MIB);
-    free(bytes);
-    close(fd);
-    return is_blank;
+    AUTO_FREE char *bytes = must_calloc(1, MIB);
+    return pread(fd, bytes, MIB, (off_t)offset) >= 0 && is_all_zero(bytes, MIB);
 }
 
 /* Whether the place where a label would be is known to be absent or empty. */
@@ -126,10 +122,9 @@ static int check_members_stay(const struct node_spec *spec, const struct node_sp
                               const json_t *facts, struct error *error)
 {
     uint64_t roles = json_member_bits(facts, "roles"), whole = 0;
-    const char *name, *gone = NULL;
-    const json_t *role;
+    const char *gone = NULL;
 
-    json_object_foreach (json_object_get(facts, "members"), name, role) {
+    json_for_each_member (name, role, json_object_get(facts, "members")) {
         const struct node_spec *member = checked_config_find(old->checked, name);
 
         /* Disks that had traded places are members under names that neither config gives them. */
@@ -157,11 +152,9 @@ static uint64_t size_bound(const struct node_spec *spec)
         return spec->config->on_count == 1 && keeps_in_place ? size_bound(spec_child(spec, 0))
                                                              : UINT64_MAX;
 
-    int fd = open(spec->backing_path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    AUTO_CLOSE int fd = open(spec->backing_path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     off_t end = fd < 0 ? 0 : lseek(fd, 0, SEEK_END);
     uint64_t size = max_u64((uint64_t)end, key ? spec->values[key - params].number : 0);
-    if (fd >= 0)
-        close(fd);
     return size ? size : UINT64_MAX;
 }
 

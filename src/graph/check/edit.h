@@ -34,3 +34,13 @@ uint64_t spec_place(const struct node_spec *spec);
 
 /* Whether two nodes, of any configs, show overlapping ranges of one disk from different starts. */
 bool spec_is_shifted(const struct node_spec *spec, const struct node_spec *old);
+
+/* force.c: finds what `violactl init --force` would overwrite. `forced` lists its arguments. */
+
+/* Fails if an export of the running graph depends on storage that would be overwritten. */
+int force_check_unused(const struct graph *graph, const struct checked_config *next,
+                       const json_t *forced, struct error *error);
+
+/* Lists the volumes and exports that would lose their data, as in "volume tank/db". */
+json_t *force_list_losses(const struct graph *graph, const struct checked_config *next,
+                          const json_t *forced);

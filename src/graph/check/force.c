@@ -4,10 +4,6 @@
  *
  * Names do not count, since the edit may have renamed a node or given its name to another disk.
  */
-#include "graph/check/force.h"
-
-#include <stdlib.h>
-
 #include "graph/check/edit.h"
 
 /* A sink, a slice or a volume that may be overwritten, and the forced node that it belongs to. */
@@ -55,10 +51,8 @@ static bool stays_as_it_is(const struct graph *graph, const struct node_spec *sp
 static struct targets find_targets(const struct checked_config *next, const json_t *forced)
 {
     struct targets targets = {0};
-    const json_t *name;
-    size_t index;
 
-    json_array_foreach (forced, index, name) {
+    json_for_each (name, forced) {
         const struct node_spec *spec =
             json_is_string(name) ? checked_config_find(next, json_string_value(name)) : NULL;
 

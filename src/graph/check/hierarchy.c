@@ -1,6 +1,4 @@
 /* hierarchy.c: finds the sets of connected nodes. A host in a cluster owns each set as a whole. */
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/check/checked_config.h"
 #include "graph/core/node.h"
@@ -27,7 +25,8 @@ static size_t root_of(size_t *parents, size_t index)
 /* Children come first, so the lowest index in a set is a sink's. */
 static void link_sinks(struct checked_config *checked)
 {
-    size_t count = checked->config.node_count, *parents = must_calloc(count, sizeof(*parents));
+    size_t count = checked->config.node_count;
+    AUTO_FREE size_t *parents = must_calloc(count, sizeof(*parents));
 
     for (size_t i = 0; i < count; i++) {
         const struct node_config *config = checked->nodes[i].config;
@@ -51,7 +50,6 @@ static void link_sinks(struct checked_config *checked)
             first->next_sink = spec;
         }
     }
-    free(parents);
 }
 
 static int check_unique(const struct node_spec *sink, struct error *error)

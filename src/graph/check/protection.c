@@ -1,8 +1,6 @@
 /* protection.c: works protection out from `suffices` and VIOLA_ENCRYPTS, and compares it. */
 #include "graph/check/protection.h"
 
-#include <stdlib.h>
-
 #include "graph/plugin/job.h"
 
 bool spec_suffices(const struct node_spec *spec, uint64_t roles, uint64_t whole)
@@ -80,7 +78,7 @@ static int compare_unsigned(const void *a, const void *b)
 /* The data is lost soonest through the weakest children. */
 static struct protection combine_children(const struct node_spec *spec)
 {
-    unsigned *survived = must_calloc(spec->config->child_count, sizeof(*survived));
+    AUTO_FREE unsigned *survived = must_calloc(spec->config->child_count, sizeof(*survived));
     struct protection result = {.survives = spec->tolerated, .hides = best_child(spec).hides};
     size_t count = 0;
 
@@ -93,7 +91,6 @@ static struct protection combine_children(const struct node_spec *spec)
     qsort(survived, count, sizeof(*survived), compare_unsigned);
     for (size_t i = 0; i <= spec->tolerated; i++)
         result.survives += survived[i];
-    free(survived);
     return result;
 }
 

@@ -4,8 +4,6 @@
  * A layer assumes that nothing else changes its child. Exports assume nothing, so any number of
  * them can share a node.
  */
-#include <stdlib.h>
-
 #include "graph/check/checked_config.h"
 #include "graph/core/node.h"
 
@@ -130,7 +128,7 @@ static int check_path(const struct node_spec *paths, const struct node_config *c
 int check_writers(const struct checked_config *checked, struct error *error)
 {
     const struct config *config = &checked->config;
-    struct parent *parents =
+    AUTO_FREE struct parent *parents =
         must_calloc(config->node_count + config->export_count, sizeof(*parents));
     int err = 0;
 
@@ -146,6 +144,5 @@ int check_writers(const struct checked_config *checked, struct error *error)
             for (size_t earlier = 0; !err && earlier < later; earlier++)
                 err = check_pair(config->nodes[i], &parents[earlier], &parents[later], error);
     }
-    free(parents);
     return err;
 }

@@ -73,13 +73,13 @@ void graph_ask_for_retry(struct graph *graph)
         graph->on_retry_wanted();
 }
 
-void graph_note(struct graph *graph, const char *format, ...)
+void graph_print(struct graph *graph, const char *format, ...)
 {
     struct error line;
 
     ERROR_FROM_ARGUMENTS(&line, format);
-    if (graph->note)
-        graph->note(graph->note_context, line.text);
+    if (graph->print)
+        graph->print(graph->print_context, line.text);
     else
         log_info("%s", line.text);
 }

@@ -58,7 +58,7 @@ struct graph {
     size_t loss_count;
     bool has_unsaved_losses; /* either list has changed since the last `on_lost_writes` */
 
-    bool has_news;                /* a volume that the config names has come, gone or grown */
+    bool has_volume_changes; /* a named volume has come, gone or grown, or a node must reopen */
     uint64_t volume_change_count; /* how often that has happened */
 
     /* How far the daemon has started. */
@@ -77,8 +77,8 @@ struct graph {
     int (*make_final)(struct change *change, struct error *error);
 
     /* Set by the program that runs the graph. */
-    void (*note)(void *context, const char *line); /* gets graph_note(); NULL means the log */
-    void *note_context;
+    void (*print)(void *context, const char *line); /* gets graph_print(); NULL means the log */
+    void *print_context;
     void (*on_retire)(struct export *export);                              /* its clients must go */
     int (*check_unused)(const struct export *export, struct error *error); /* may wait */
     void (*on_retry_wanted)(void);
@@ -111,7 +111,7 @@ bool node_is_deferred(const struct viola_node *node);
 void graph_ask_for_retry(struct graph *graph);
 
 /* Adds a line to the output of the operator's command, or else to the log. */
-void graph_note(struct graph *graph, const char *format, ...) PRINTF(2);
+void graph_print(struct graph *graph, const char *format, ...) PRINTF(2);
 
 /* Adds to the operator's list of events. `kind` and `state` are static, and `node` may be empty. */
 void graph_event(struct graph *graph, const char *kind, const char *node, const char *state,

@@ -9,8 +9,6 @@
  */
 #include "graph/core/identity.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 
 uint64_t identity_of(const struct node_spec *spec, const struct backing *backing,
@@ -62,13 +60,12 @@ static uint64_t fingerprint_of(const struct viola_node *node, size_t child_count
 void node_identify(struct viola_node *node)
 {
     size_t count = identifying_children(node->spec, node);
-    uint64_t *children = must_calloc(count, sizeof(*children));
+    AUTO_FREE uint64_t *children = must_calloc(count, sizeof(*children));
 
     for (size_t i = 0; i < count; i++)
         children[i] = node->children[i].node->id.identity;
     node->id.identity = identity_of(node->spec, &node->backing, children, count);
     node->id.fingerprint = fingerprint_of(node, count);
-    free(children);
     node->id.native = node->id.identity;
 
     const struct alias *alias = node->id.twin_alias.is_set ? &node->id.twin_alias : &node->id.alias;
@@ -105,7 +102,7 @@ uint64_t node_persistent_id(const struct viola_node *node)
     if (node->id.own)
         return node->id.own;
     if (!node->child_count)
-        return node->backing.lasting ? node->backing.lasting
-                                     : node->spec->sink_key ^ node->id.ram_id;
+        return node->backing.stable_id ? node->backing.stable_id
+                                       : node->spec->sink_key ^ node->id.ram_id;
     return node_mix_variant(node, node_persistent_id(node->children[0].node));
 }

@@ -1,8 +1,6 @@
 /* node.c: calls into a node's layer, and walks along the edges between nodes. */
 #include "graph/core/node.h"
 
-#include <stdlib.h>
-
 #include "base/units.h"
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
@@ -81,6 +79,14 @@ bool node_has_child(const struct viola_node *parent, const struct viola_node *no
         if (parent->children[i].node == node)
             return true;
     return false;
+}
+
+bool children_are_open(const struct viola_node *node)
+{
+    for (size_t i = 0; i < node->child_count; i++)
+        if (!node_is_open(node->children[i].node))
+            return false;
+    return true;
 }
 
 bool node_had_child(const struct viola_node *node, const struct viola_node *child)

@@ -61,6 +61,7 @@ void node_free_state(struct viola_node *node);
 int node_call(struct viola_node *node, const char *name, int (*callback)(struct viola_node *node));
 
 bool node_has_child(const struct viola_node *parent, const struct viola_node *node);
+bool children_are_open(const struct viola_node *node);
 
 /* Whether `node` is `top` or lies beneath `top`. */
 bool node_reaches(const struct viola_node *top, const struct viola_node *node);

@@ -3,7 +3,6 @@
 
 #include <inttypes.h>
 #include <stdio.h>
-#include <stdlib.h>
 
 #include "graph/core/ownership.h"
 #include "runtime/host.h"
@@ -21,23 +20,20 @@ json_t *note_read(const char *name)
     if (cluster_hooks)
         return cluster_hooks->load_note(name);
 
-    char *text = host->load_note ? host->load_note(name) : NULL;
+    AUTO_FREE char *text = host->load_note ? host->load_note(name) : NULL;
     json_t *note = text ? json_loads(text, 0, NULL) : NULL;
 
     if (text && !note)
         note = json_text(*text && *text != '{' ? text : "it is damaged");
-    free(text);
     return note;
 }
 
 static int save_on_host(const char *name, json_t *note, struct error *error)
 {
-    char *text = note ? json_dumps(note, JSON_COMPACT) : NULL;
-    int err =
-        note && !text ? FAIL(error, ENOMEM, "out of memory") : host->save_note(name, text, error);
+    AUTO_WIPE char *text = note ? json_dumps(note, JSON_COMPACT) : NULL;
 
-    json_free_text(text);
-    return err;
+    return note && !text ? FAIL(error, ENOMEM, "out of memory")
+                         : host->save_note(name, text, error);
 }
 
 int note_write(const char *name, json_t *note, struct error *error)

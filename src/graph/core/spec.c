@@ -1,8 +1,6 @@
 /* spec.c: facts about a node that follow from the config alone. */
 #include "graph/core/spec.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/core/node.h"
 
@@ -72,7 +70,7 @@ uint64_t spec_layout_hash(const struct node_spec *spec)
 const struct node_spec *spec_refusing_stale(const struct node_spec *reader)
 {
     const struct checked_config *checked = reader->checked;
-    bool *is_above = must_calloc(checked->config.node_count, sizeof(*is_above));
+    AUTO_FREE bool *is_above = must_calloc(checked->config.node_count, sizeof(*is_above));
     const struct node_spec *found = NULL;
 
     is_above[reader->config->index] = true;
@@ -83,7 +81,6 @@ const struct node_spec *spec_refusing_stale(const struct node_spec *reader)
             is_above[i] |= is_above[spec->config->children[child]->index];
         found = is_above[i] && spec_has_flag(spec, VIOLA_REFUSES_STALE) ? spec : NULL;
     }
-    free(is_above);
     return found;
 }
 

@@ -29,7 +29,7 @@ struct node_spec {
     unsigned tolerated;                 /* how many children can be lost, whichever they are */
     struct protection protection;
     size_t leak_index;         /* of a child that gets plain text by mistake, or zero */
-    const char *stands_in_for; /* the disk whose place it has taken, or NULL; see misplaced.h */
+    const char *stands_in_for; /* the disk whose place it has taken, or NULL; see misplaced.c */
     /* A hierarchy is a set of connected nodes. These pointers list its sinks. */
     const struct node_spec *first_sink, *next_sink;
     uint64_t sink_key; /* the same on every host, whatever the sink is called */

@@ -57,7 +57,7 @@ static bool is_full_sink(const struct viola_node *node)
     return node->health.shortage.range.end && node_is_sink(node);
 }
 
-void full_note(struct viola_node *node, const struct viola_request *request)
+void full_record(struct viola_node *node, const struct viola_request *request)
 {
     bool was_full = is_full_sink(node);
 
@@ -153,15 +153,13 @@ const char *node_problem(const struct viola_node *node)
 
 struct error node_warning(const struct viola_node *node)
 {
-    struct error warning = {""};
-
     if (node_is_nearly_full(node))
-        error_format(&warning, "it is %u%% full", node->health.percent_full);
-    else if (node_has_unverified(node))
-        error_format(&warning, "%ju of its blocks could not be verified after a crash",
-                     (uintmax_t)node->unverified.blocks);
-    else if (node_is_open(node) && node->spec->leak_index)
-        error_format(&warning, "it lies on encrypted data, which reaches '%s' as plain text",
-                     spec_child(node->spec, node->spec->leak_index)->config->name);
-    return warning;
+        return format_line("it is %u%% full", node->health.percent_full);
+    if (node_has_unverified(node))
+        return format_line("%ju of its blocks could not be verified after a crash",
+                           (uintmax_t)node->unverified.blocks);
+    if (node_is_open(node) && node->spec->leak_index)
+        return format_line("it lies on encrypted data, which reaches '%s' as plain text",
+                           spec_child(node->spec, node->spec->leak_index)->config->name);
+    return (struct error){""};
 }

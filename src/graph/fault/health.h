@@ -19,7 +19,7 @@ struct error node_warning(const struct viola_node *node);
 bool node_is_nearly_full(const struct viola_node *node);
 
 /* Records that a write has ended in -ENOSPC. */
-void full_note(struct viola_node *node, const struct viola_request *request);
+void full_record(struct viola_node *node, const struct viola_request *request);
 
 /* Returns what is wrong with the node for lack of space, or NULL. */
 const char *full_problem(const struct viola_node *node);

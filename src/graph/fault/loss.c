@@ -6,8 +6,6 @@
  */
 #include "graph/fault/loss.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"

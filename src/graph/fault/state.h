@@ -6,7 +6,7 @@
 /* The last write that a node has refused for lack of space. */
 struct shortage {
     struct span range; /* empty if there is none */
-    uint64_t noted_at;
+    uint64_t seen_at;
     uint64_t writes; /* the node's count of writes by then */
 };
 

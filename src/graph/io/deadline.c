@@ -6,8 +6,6 @@
  * parent has since put in its own. When the pools are empty, one small request of each edge runs
  * with memory from the heap.
  */
-#include <stdlib.h>
-
 #include "graph/io/request.h"
 
 #define UNPOOLED_BYTES (128 * KIB)
@@ -88,9 +86,7 @@ static bool take_resources(const struct viola_child *edge, struct timed_request 
     if (edge->timed.count || request->length > UNPOOLED_BYTES)
         return false;
 
-    void *buffer = aligned_alloc(PAGE_BYTES, align_up(request->length, PAGE_BYTES));
-    if (!buffer)
-        log_fatal("out of memory");
+    void *buffer = must_have(aligned_alloc(PAGE_BYTES, align_up(request->length, PAGE_BYTES)));
     move_to_buffer(request, buffer);
     return true;
 }

@@ -1,8 +1,6 @@
 /* export.c: where clients' requests enter the graph. */
 #include "graph/io/export.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/core/ownership.h"
 #include "graph/fault/loss.h"
@@ -71,7 +69,7 @@ struct export *graph_admit_to_export(struct graph *graph, const char *name)
     if (!export || !export->is_from_wildcard || export->clients > export->admissions)
         return export;
     /* The check counts as a request, so that no change takes the volume away meanwhile. */
-    export_add_client(export);
+    export->clients++;
     export->admissions++;
     edge_enter(&export->edge);
     export->is_refused = export->config && liens_check_volume(export->edge.node) < 0;
@@ -109,11 +107,6 @@ void export_retire(struct graph *graph, struct export *export)
         destroy(export);
     else if (graph->on_retire)
         graph->on_retire(export);
-}
-
-void export_add_client(struct export *export)
-{
-    export->clients++;
 }
 
 void export_remove_client(struct export *export)

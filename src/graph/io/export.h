@@ -5,7 +5,6 @@
 
 struct export *export_create(struct graph *graph, const struct export_config *config);
 void export_retire(struct graph *graph, struct export *export);
-void export_add_client(struct export *export);
 void export_remove_client(struct export *export);
 
 /* Records what the export shows after a change. */

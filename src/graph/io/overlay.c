@@ -1,8 +1,6 @@
 /* overlay.c: keeps writes as a list of patches, whose buffers count against `memory`. */
 #include "graph/io/overlay.h"
 
-#include <stdlib.h>
-
 #include "graph/io/request.h"
 #include "runtime/extents.h"
 

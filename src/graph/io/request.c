@@ -108,7 +108,7 @@ static int run(struct viola_node *node, const struct viola_request *request, boo
     if (err == -ENOSPC && node_is_sink(node) && has_lost_its_end(node))
         err = VIOLA_GONE;
     if (err == -ENOSPC && op_changes_data(request->op))
-        full_note(node, request);
+        full_record(node, request);
     /* Overwritten blocks are no longer unverified. A failure here only leaves them listed. */
     if (node->unverified.blocks && node->store && !err && op_changes_data(request->op))
         store_hooks->unverified(node, request);
@@ -133,7 +133,7 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
     if (node->spec->is_read_only)
         return -EROFS;
     if (node_or_owner(node)->overlay) {
-        full_note(node, request);
+        full_record(node, request);
         return -ENOSPC;
     }
     if (node->liens.has_lapsed && liens_drop_lapsed(node) < 0)

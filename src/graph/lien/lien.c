@@ -22,13 +22,10 @@ typedef int visitor(struct visit *visit, const char *holder, const json_t *entry
 
 static int visit_each(struct visit *visit, visitor *look, json_t *liens)
 {
-    const char *holder;
-    json_t *entry;
     int err = 0;
 
-    json_object_foreach (liens, holder, entry)
+    json_for_each_member (holder, entry, liens)
         err = err ? err : look(visit, holder, entry);
-    json_decref(liens);
     return err;
 }
 
@@ -36,9 +33,9 @@ static int visit_each(struct visit *visit, visitor *look, json_t *liens)
  * So the twin's liens are visited too. */
 static int visit_liens_at(struct visit *visit, uint64_t key, visitor *look)
 {
-    json_t *own, *inherited;
+    json_auto_t *own = NULL, *inherited = NULL;
 
-    mutex_lock(&visit->node->graph->lien_lock);
+    LOCK_TO_END_OF_BLOCK(&visit->node->graph->lien_lock);
     int err = liens_read(key, &own, visit->error);
     if ((visit->key = liens_predecessor(visit->data, own))) {
         err = liens_read_inherited(visit->key, own, &inherited, visit->error);
@@ -47,12 +44,7 @@ static int visit_liens_at(struct visit *visit, uint64_t key, visitor *look)
         err = err ? err : visit_err;
     }
     visit->key = key;
-    if (err)
-        json_decref(own);
-    else
-        err = visit_each(visit, look, own);
-    mutex_unlock(&visit->node->graph->lien_lock);
-    return err;
+    return err ? err : visit_each(visit, look, own);
 }
 
 static int visit_liens(struct visit *visit, visitor *look)
@@ -126,10 +118,8 @@ static int forget_damaged(struct viola_node *node)
 {
     if (!is_overruled(node) && !spec_has_store_above(node->spec))
         return 0;
-    mutex_lock(&node->graph->lien_lock);
-    int err = liens_forget_damaged(lien_key(node), &node->reason);
-    mutex_unlock(&node->graph->lien_lock);
-    return err;
+    LOCK_TO_END_OF_BLOCK(&node->graph->lien_lock);
+    return liens_forget_damaged(lien_key(node), &node->reason);
 }
 
 int liens_check_own(struct viola_node *node)
@@ -313,15 +303,13 @@ int liens_release(struct viola_node *node, struct error *error)
 
 int liens_check_unbound(struct graph *graph, uint64_t key, struct error *error)
 {
-    json_t *liens, *entry;
-    const char *holder;
+    json_auto_t *liens = NULL;
 
     mutex_lock(&graph->lien_lock);
     int err = liens_read(key, &liens, error);
     mutex_unlock(&graph->lien_lock);
-    json_object_foreach (liens, holder, entry)
+    json_for_each_member (holder, entry, liens)
         if (!err && is_bound(entry) && !lien_is_part(entry))
             err = FAIL(error, ESTALE, "it %s", reason_of(entry));
-    json_decref(liens);
     return err;
 }

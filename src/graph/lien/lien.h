@@ -122,3 +122,11 @@ static inline bool lien_is_part(const json_t *entry)
 {
     return json_object_get(entry, "part-of");
 }
+
+/* The following are in order.c, and guard children that are laid end to end. Both may wait. */
+
+/* Fails, with a reason, if the node's data would lie at other offsets than last time. */
+int order_check(struct viola_node *node);
+
+/* Records the children of each such node. Call it after the graph has settled. */
+void graph_record_orders(struct graph *graph);

@@ -18,14 +18,13 @@ static struct note_name own_note_name(const char *holder)
 /* Gives an empty object if the note is absent, and also if it is unreadable, which is an error. */
 static int read_object(struct note_name name, json_t **object, struct error *error)
 {
-    json_t *note = note_read(name.text);
+    json_auto_t *note = note_read(name.text);
     int err = note && !json_is_object(note)
                   ? FAIL(error, EIO, "cannot read %s.json in state-dir: %s", name.text,
                          json_is_string(note) ? json_string_value(note) : "it is damaged")
                   : 0;
 
     *object = note && !err ? json_incref(note) : json_object();
-    json_decref(note);
     return err;
 }
 
@@ -36,16 +35,15 @@ int liens_read(uint64_t key, json_t **liens, struct error *error)
 
 int liens_forget_damaged(uint64_t key, struct error *error)
 {
-    json_t *note = note_read(note_name_of("liens", key).text);
+    json_auto_t *note = note_read(note_name_of("liens", key).text);
     bool is_damaged = note && !json_is_object(note);
 
-    json_decref(note);
     return is_damaged ? note_write(note_name_of("liens", key).text, NULL, error) : 0;
 }
 
 int liens_put(uint64_t key, const char *holder, json_t *entry, struct error *error)
 {
-    json_t *liens;
+    json_auto_t *liens = NULL;
     int err = liens_read(key, &liens, error);
     json_t *old = json_object_get(liens, holder);
     bool is_same = entry ? json_equal(entry, old) : !old;
@@ -57,15 +55,13 @@ int liens_put(uint64_t key, const char *holder, json_t *entry, struct error *err
     if (!err && !is_same)
         err = note_write(note_name_of("liens", key).text,
                          json_object_size(liens) ? json_incref(liens) : NULL, error);
-    json_decref(liens);
     return err;
 }
 
 json_t *lien_entry(const struct viola_node *holder, bool is_bound, const char *reason)
 {
-    struct error text;
+    struct error text = format_line("%.200s", reason ? reason : "");
 
-    error_format(&text, "%.200s", reason ? reason : "");
     return json_pack("{s:s, s:b, s:o, s:o, s:o}", "type", holder->layer->name, "bound", is_bound,
                      "reason", json_text(text.text), "above", json_bits(count_above(holder->spec)),
                      "beneath", json_bits(count_beneath(holder)));
@@ -73,10 +69,7 @@ json_t *lien_entry(const struct viola_node *holder, bool is_bound, const char *r
 
 uint64_t liens_predecessor(const struct viola_node *node, json_t *liens)
 {
-    const char *holder;
-    json_t *entry;
-
-    json_object_foreach (liens, holder, entry)
+    json_for_each_member (holder, entry, liens)
         if (json_object_get(entry, "alias") && lien_has_lapsed(lien_base(node), entry))
             return json_member_bits(entry, "twin");
     return 0;
@@ -84,25 +77,22 @@ uint64_t liens_predecessor(const struct viola_node *node, json_t *liens)
 
 int liens_read_inherited(uint64_t twin, json_t *own, json_t **liens, struct error *error)
 {
-    const char *holder;
-    json_t *entry;
-    void *next;
-    int err = liens_read(twin, liens, error);
+    json_auto_t *all = NULL;
+    int err = liens_read(twin, &all, error);
 
-    json_object_foreach_safe (*liens, next, holder, entry)
-        if (!json_member_text(entry, "type") || json_object_get(entry, "twin") ||
-            json_object_get(own, holder))
-            json_object_del(*liens, holder);
+    *liens = json_object();
+    json_for_each_member (holder, entry, all)
+        if (json_member_text(entry, "type") && !json_object_get(entry, "twin") &&
+            !json_object_get(own, holder))
+            json_object_set(*liens, holder, entry);
     return err;
 }
 
 static int put_all(uint64_t key, json_t *liens, bool adds, struct error *error)
 {
-    const char *holder;
-    json_t *entry;
     int err = 0;
 
-    json_object_foreach (liens, holder, entry)
+    json_for_each_member (holder, entry, liens)
         err = err ? err : liens_put(key, holder, adds ? json_incref(entry) : NULL, error);
     return err;
 }
@@ -110,12 +100,11 @@ static int put_all(uint64_t key, json_t *liens, bool adds, struct error *error)
 static int take_over(uint64_t key, const char *holder, const json_t *entry, struct error *error)
 {
     uint64_t twin = json_member_bits(entry, "twin");
-    json_t *own, *inherited = NULL;
+    json_auto_t *own = NULL, *inherited = NULL;
     int err = liens_read(key, &own, error);
 
     if (!err)
         err = liens_read_inherited(twin, own, &inherited, error);
-    json_decref(own);
     if (!err)
         err = put_all(key, inherited, true, error);
     if (!err)
@@ -124,25 +113,20 @@ static int take_over(uint64_t key, const char *holder, const json_t *entry, stru
         err = liens_put(key, holder, NULL, error);
     if (!err)
         err = put_all(twin, inherited, false, error);
-    json_decref(inherited);
     return err;
 }
 
 static int remove_old_parts(uint64_t key, const char *holder, const json_t *entry,
                             struct error *error)
 {
-    json_t *liens;
+    json_auto_t *liens = NULL;
     int err = liens_read(key, &liens, error);
 
-    if (!err)
-        err = lien_remove_parts(json_object_get(liens, holder), entry, error);
-    json_decref(liens);
-    return err;
+    return err ? err : lien_remove_parts(json_object_get(liens, holder), entry, error);
 }
 
-/* Replaces the lien under `old_key`, with its parts, by the entry under `key`. Takes over the
- * entry, which may be NULL. The old lien is deleted last, so that after a crash it is deleted
- * again. */
+/* Replaces the lien under `old_key`, with its parts, by the entry under `key`. The entry may
+ * be NULL. The old lien is deleted last, so that after a crash it is deleted again. */
 static int replace_lien(uint64_t old_key, uint64_t key, const char *holder, json_t *entry,
                         struct error *error)
 {
@@ -156,7 +140,6 @@ static int replace_lien(uint64_t old_key, uint64_t key, const char *holder, json
         err = liens_put(key, holder, json_incref(entry), error);
     if (!err && old_key != key)
         err = liens_put(old_key, holder, NULL, error);
-    json_decref(entry);
     return err;
 }
 
@@ -167,7 +150,7 @@ static int drop_part(struct graph *graph, uint64_t key, const char *name, const 
 {
     uint64_t whole_key = json_member_bits(part, "part-of");
     char holder[32];
-    json_t *liens;
+    json_auto_t *liens = NULL;
     int err = liens_read(whole_key, &liens, error);
 
     snprintf(holder, sizeof(holder), "%.*s", (int)strcspn(name, "/"), name);
@@ -177,7 +160,6 @@ static int drop_part(struct graph *graph, uint64_t key, const char *name, const 
         err = json_object_get(whole, "alias")
                   ? replace_lien(whole_key, whole_key, holder, NULL, error)
                   : lien_drop(graph, whole_key, holder, whole, error);
-    json_decref(liens);
     return err ? err : liens_put(key, name, NULL, error);
 }
 
@@ -194,13 +176,14 @@ int lien_drop(struct graph *graph, uint64_t key, const char *holder, const json_
 
     if (!err && json_member_is_true(entry, "bound"))
         err = note_write(own_note_name(holder).text, json_pack("{s:b}", "overruled", true), error);
-    if (!err && twin)
-        err = replace_lien(twin, twin, holder,
-                           json_pack("{s:O*, s:b, s:O*, s:O*}", "type",
-                                     json_object_get(entry, "type"), "bound", true, "reason",
-                                     json_object_get(entry, "reason"), "parts",
-                                     json_object_get(entry, "twin-parts")),
-                           error);
+    if (!err && twin) {
+        json_auto_t *bound =
+            json_pack("{s:O*, s:b, s:O*, s:O*}", "type", json_object_get(entry, "type"), "bound",
+                      true, "reason", json_object_get(entry, "reason"), "parts",
+                      json_object_get(entry, "twin-parts"));
+
+        err = replace_lien(twin, twin, holder, bound, error);
+    }
     if (!err)
         err = lien_remove_parts(entry, NULL, error);
     if (err)
@@ -235,30 +218,28 @@ int viola_set_lien(struct viola_node *node, struct viola_child *child, enum viol
 
     const char *holder = lien_holder(node);
     uint64_t key;
-    json_t *liens;
-    json_t *entry = lien == VIOLA_NO_LIEN ? NULL : lien_entry(node, lien == VIOLA_BOUND, reason);
+    json_auto_t *liens = NULL;
+    json_auto_t *entry =
+        lien == VIOLA_NO_LIEN ? NULL : lien_entry(node, lien == VIOLA_BOUND, reason);
 
-    mutex_lock(&node->graph->lien_lock);
+    LOCK_TO_END_OF_BLOCK(&node->graph->lien_lock);
     int err = liens_find(child->node, holder, &key, &liens, node_reason(node));
     /* The data may have moved to another node beneath. */
     uint64_t old_key = child->lien_key ? child->lien_key : key;
 
-    json_decref(liens);
     if (!err && entry)
         err = lien_add_parts(entry, "parts", child->node, holder, node_reason(node));
     if (!err)
-        err = replace_lien(old_key, key, holder, json_incref(entry), node_reason(node));
-    json_decref(entry);
+        err = replace_lien(old_key, key, holder, entry, node_reason(node));
     child->is_bound = err ? child->is_bound : lien == VIOLA_BOUND;
     child->lien_key = err ? child->lien_key : key;
-    mutex_unlock(&node->graph->lien_lock);
     return err;
 }
 
 int viola_get_lien(struct viola_node *node, struct viola_child *child)
 {
     uint64_t key;
-    json_t *liens;
+    json_auto_t *liens = NULL;
 
     if (!node_is_open(child->node))
         return VIOLA_NO_LIEN;
@@ -267,13 +248,11 @@ int viola_get_lien(struct viola_node *node, struct viola_child *child)
     mutex_unlock(&node->graph->lien_lock);
 
     const json_t *entry = json_object_get(liens, lien_holder(node));
-    int lien = !entry                                ? VIOLA_NO_LIEN
-               : json_member_is_true(entry, "bound") ? VIOLA_BOUND
-                                                     : VIOLA_WATCHED;
     if (entry && !child->lien_key)
         child->lien_key = key;
-    json_decref(liens);
-    return err ? err : lien;
+    if (err || !entry)
+        return err ? err : VIOLA_NO_LIEN;
+    return json_member_is_true(entry, "bound") ? VIOLA_BOUND : VIOLA_WATCHED;
 }
 
 int viola_set_twins(struct viola_node *node, const char *reason)
@@ -285,9 +264,9 @@ int viola_set_twins(struct viola_node *node, const char *reason)
 
     if (!err && node->overlay)
         return viola_fail(node, ENOSPC, "it has no space to record that");
-    mutex_lock(&node->graph->lien_lock);
+    LOCK_TO_END_OF_BLOCK(&node->graph->lien_lock);
     for (size_t i = 0; !err && i < 2; i++) {
-        json_t *entry = lien_entry(node, false, reason);
+        json_auto_t *entry = lien_entry(node, false, reason);
         const struct viola_node *first = node->children[0].node, *own = node->children[i].node,
                                 *twin = node->children[1 - i].node;
         const char *holder = lien_holder(node);
@@ -301,11 +280,8 @@ int viola_set_twins(struct viola_node *node, const char *reason)
         if (!err)
             err = lien_add_parts(entry, "twin-parts", twin, holder, node_reason(node));
         if (!err)
-            err = replace_lien(lien_key(own), lien_key(own), holder, json_incref(entry),
-                               node_reason(node));
-        json_decref(entry);
+            err = replace_lien(lien_key(own), lien_key(own), holder, entry, node_reason(node));
     }
-    mutex_unlock(&node->graph->lien_lock);
     return err;
 }
 
@@ -325,15 +301,13 @@ int viola_save_note(struct viola_node *node, const void *data, size_t size)
 
     json_t *note =
         size ? json_pack("{s:s}", "bytes", sodium_bin2hex(hex, sizeof(hex), data, size)) : NULL;
-    mutex_lock(&node->graph->lien_lock);
-    int err = note_write(own_note_name(lien_holder(node)).text, note, node_reason(node));
-    mutex_unlock(&node->graph->lien_lock);
-    return err;
+    LOCK_TO_END_OF_BLOCK(&node->graph->lien_lock);
+    return note_write(own_note_name(lien_holder(node)).text, note, node_reason(node));
 }
 
 int viola_load_note(struct viola_node *node, void *data, size_t size)
 {
-    json_t *note;
+    json_auto_t *note = NULL;
     int err = read_object(own_note_name(lien_holder(node)), &note, node_reason(node));
     const char *hex = json_member_text(note, "bytes");
 
@@ -345,6 +319,5 @@ int viola_load_note(struct viola_node *node, void *data, size_t size)
         memset(data, 0, size);
         err = viola_fail(node, EIO, "its note in state-dir is damaged");
     }
-    json_decref(note);
     return err;
 }

@@ -41,10 +41,9 @@ static int list_parts(const struct viola_node *node, const char *holder, uint64_
         add_part(parts, node->backing.whole, name, "partition", node->backing.span, lien_key(node));
     for (size_t i = 0; !err && i < viola_child_count(node); i++) {
         uint64_t key;
-        json_t *liens;
+        json_auto_t *liens = NULL;
 
         err = liens_find(node->children[i].node, name, &key, &liens, error);
-        json_decref(liens);
         add_part(parts, key, name, node->layer->name, node->claim, 0);
         if (!err)
             err = list_parts(node->children[i].node, holder, path, parts, error);
@@ -55,22 +54,19 @@ static int list_parts(const struct viola_node *node, const char *holder, uint64_
 int lien_add_parts(json_t *entry, const char *member, const struct viola_node *node,
                    const char *holder, struct error *error)
 {
-    json_t *parts = json_array();
+    json_auto_t *parts = json_array();
     int err = list_parts(node, holder, 0, parts, error);
 
     if (json_array_size(parts))
         json_object_set(entry, member, parts);
-    json_decref(parts);
     return err;
 }
 
 int lien_put_parts(uint64_t key, const json_t *entry, struct error *error)
 {
-    const json_t *part;
-    size_t index;
     int err = 0;
 
-    json_array_foreach (json_object_get(entry, "parts"), index, part) {
+    json_for_each (part, json_object_get(entry, "parts")) {
         const char *name = json_member_text(part, "name");
 
         if (!err && name)
@@ -88,10 +84,7 @@ int lien_put_parts(uint64_t key, const json_t *entry, struct error *error)
 
 static bool lists_part(const json_t *entry, const json_t *wanted)
 {
-    const json_t *part;
-    size_t index;
-
-    json_array_foreach (json_object_get(entry, "parts"), index, part)
+    json_for_each (part, json_object_get(entry, "parts"))
         if (json_member_bits(part, "key") == json_member_bits(wanted, "key") &&
             json_equal(json_object_get(part, "name"), json_object_get(wanted, "name")))
             return true;
@@ -100,11 +93,9 @@ static bool lists_part(const json_t *entry, const json_t *wanted)
 
 int lien_remove_parts(const json_t *old, const json_t *entry, struct error *error)
 {
-    const json_t *part;
-    size_t index;
     int err = 0;
 
-    json_array_foreach (json_object_get(old, "parts"), index, part)
+    json_for_each (part, json_object_get(old, "parts"))
         if (!err && json_member_text(part, "name") && !lists_part(entry, part))
             err = liens_put(json_member_bits(part, "key"), json_member_text(part, "name"), NULL,
                             error);

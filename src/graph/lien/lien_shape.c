@@ -1,6 +1,5 @@
 /* lien_shape.c: what the shape of the graph means for liens: where they lie, and who holds them. */
 #include <inttypes.h>
-#include <stdio.h>
 
 #include "base/text.h"
 #include "graph/core/graph.h"
@@ -24,8 +23,8 @@ static uint64_t hash_children(uint64_t hash, const struct viola_node *node)
 uint64_t lien_key(const struct viola_node *node)
 {
     node = lien_base(node);
-    if (node->backing.lasting)
-        return node->backing.lasting;
+    if (node->backing.stable_id)
+        return node->backing.stable_id;
     if (node->spec->backing_path)
         return hash_text(0, node->spec->backing_path);
     if (node->id.own)
@@ -40,12 +39,10 @@ uint64_t lien_key(const struct viola_node *node)
 
 const char *lien_holder(const struct viola_node *node)
 {
-    char name[32];
+    uint64_t id = node->store ? node_store_status(node).id
+                              : hash_children(hash_text(0, node->layer->name), node);
 
-    snprintf(name, sizeof(name), "by+%016" PRIx64,
-             node->store ? node_store_status(node).id
-                         : hash_children(hash_text(0, node->layer->name), node));
-    return text_intern(name);
+    return text_intern_and_free(must_format("by+%016" PRIx64, id));
 }
 
 /* Returns the parent of `spec` that follows `parent`, or NULL. Pass `spec` to get the first. */

@@ -4,9 +4,8 @@
  * Such a node has no label, so state-dir keeps the list of its children. A copy of the list lies
  * under the node's name and under each child, so it is found as long as any of those is unchanged.
  */
-#include "graph/lien/order.h"
-
 #include "base/text.h"
+#include "graph/core/graph.h"
 #include "graph/core/note.h"
 #include "graph/lien/lien.h"
 
@@ -60,10 +59,8 @@ static bool has_child(const struct viola_node *node, const json_t *known)
 
 static int compare(struct viola_node *node, const json_t *list)
 {
-    const json_t *known;
-    size_t index;
-
-    json_array_foreach (list, index, known) {
+    for (size_t index = 0; index < json_array_size(list); index++) {
+        const json_t *known = json_array_get(list, index);
         const char *name = json_member_text(known, "name");
         uint64_t size = json_member_bits(known, "size");
 
@@ -116,14 +113,13 @@ int order_check(struct viola_node *node)
         node->graph->may_remap)
         return 0;
     for (size_t i = 0; !err && i <= viola_child_count(node); i++) {
-        json_t *note = note_read(list_name(node, i).text);
+        json_auto_t *note = note_read(list_name(node, i).text);
 
         err = note && !json_is_object(note)
                   ? FAIL(&node->reason, EIO, "state-dir has a damaged list of its children")
                   : compare(node, json_object_get(note, "children"));
         if (!err && i == viola_child_count(node))
             err = check_attachments(node, json_object_get(note, "children"));
-        json_decref(note);
     }
     if (!err)
         return 0;
@@ -136,7 +132,8 @@ int order_check(struct viola_node *node)
 
 static void record(struct viola_node *node)
 {
-    json_t *list = json_array(), *note = json_pack("{s:o}", "children", list);
+    json_t *list = json_array();
+    json_auto_t *note = json_pack("{s:o}", "children", list);
     uint64_t hash = hash_text(0, node->name);
     struct error error;
     int err = 0;
@@ -155,16 +152,14 @@ static void record(struct viola_node *node)
     }
     for (size_t i = 0; !err && hash != node->liens.recorded_order && i <= viola_child_count(node);
          i++) {
-        json_t *old = note_read(list_name(node, i).text);
+        json_auto_t *old = note_read(list_name(node, i).text);
 
         if (!json_equal(old, note))
             err = note_write(list_name(node, i).text, json_incref(note), &error);
-        json_decref(old);
     }
     if (err && log_limit_allows(&node->io.error_log, viola_now()))
         log_about(LEVEL_ERROR, node->name, "cannot record its children: %s", error.text);
     node->liens.recorded_order = err ? 0 : hash;
-    json_decref(note);
 }
 
 /* Not before the graph has settled, since an `apply` that appends a child can be taken back. */

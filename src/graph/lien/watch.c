@@ -8,8 +8,6 @@
  *
  * A record that is absent or cannot be written makes the answer "maybe", and never "unchanged".
  */
-#include "graph/lien/watch.h"
-
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/identity.h"
@@ -103,14 +101,13 @@ static void judge_store(struct viola_node *node, const json_t *record, struct ro
 
 void watch_store_opened(struct viola_node *node, struct root_version found, struct root_version now)
 {
-    json_t *record = note_read(record_name(node).text);
+    json_auto_t *record = note_read(record_name(node).text);
 
     node->liens.watch.version = now;
     if (json_is_object(record)) {
         judge_store(node, record, found);
         save_store(node, false);
     }
-    json_decref(record);
 }
 
 void watch_store_closed(struct viola_node *node, struct root_version last)
@@ -154,7 +151,7 @@ static void save_disk(struct viola_node *disk, struct file_times times, bool is_
 
 void watch_opened(struct viola_node *node)
 {
-    json_t *record = is_disk(node) ? note_read(record_name(node).text) : NULL;
+    json_auto_t *record = is_disk(node) ? note_read(record_name(node).text) : NULL;
 
     if (json_is_object(record)) {
         struct file_times now = times_of(node);
@@ -169,7 +166,6 @@ void watch_opened(struct viola_node *node)
                            modified != now.modified);
         save_disk(node, now, false);
     }
-    json_decref(record);
 }
 
 uint64_t node_attachments(const struct viola_node *node)
@@ -181,7 +177,7 @@ uint64_t node_attachments(const struct viola_node *node)
         return 0;
     if (spec_has_flag(node->spec, VIOLA_REMOTE))
         return node->spec->sink_key;
-    if (path && !node->backing.lasting && !text_after(path, "/dev/disk/") && host->attachment_of)
+    if (path && !node->backing.stable_id && !text_after(path, "/dev/disk/") && host->attachment_of)
         return hash_number(host->boot, host->attachment_of(path));
     for (size_t i = 0; i < (node->spec->is_transparent ? 1 : viola_child_count(node)); i++) {
         uint64_t beneath = node_attachments(node->children[i].node);
@@ -296,31 +292,27 @@ void viola_watch(struct viola_node *node)
         json_array_append_new(seen,
                               summary_to_json(summary_of_child(node->children[i].node, true)));
 
-    json_t *note = json_pack("{s:o}", "seen", seen), *old = note_read(summary_name(node).text);
+    json_auto_t *note = json_pack("{s:o}", "seen", seen), *old = note_read(summary_name(node).text);
     if (!json_equal(note, old))
         note_write(summary_name(node).text, json_incref(note), &error);
-    json_decref(note);
-    json_decref(old);
 }
 
 static enum viola_change compare(const struct viola_node *node, size_t index, struct summary now)
 {
-    json_t *note = note_read(summary_name(node).text);
+    json_auto_t *note = note_read(summary_name(node).text);
     const json_t *seen = json_array_get(json_object_get(note, "seen"), index);
-    enum viola_change change = VIOLA_UNCHANGED;
 
-    if (seen && now.parts != json_member_bits(seen, "parts"))
-        change = VIOLA_REPLACED;
-    else if (seen && now.volumes != json_member_bits(seen, "volumes"))
-        change = VIOLA_ROLLED_BACK;
-    else if (seen && now.changes != json_member_bits(seen, "changes"))
-        change = VIOLA_CHANGED;
-    else if (seen && now.attachments && now.attachments != json_member_bits(seen, "attachments"))
-        change = VIOLA_MAYBE_REPLACED;
-    else if (!seen || now.doubts != json_member_bits(seen, "doubts"))
-        change = VIOLA_MAYBE_CHANGED;
-    json_decref(note);
-    return change;
+    if (!seen)
+        return VIOLA_MAYBE_CHANGED;
+    if (now.parts != json_member_bits(seen, "parts"))
+        return VIOLA_REPLACED;
+    if (now.volumes != json_member_bits(seen, "volumes"))
+        return VIOLA_ROLLED_BACK;
+    if (now.changes != json_member_bits(seen, "changes"))
+        return VIOLA_CHANGED;
+    if (now.attachments && now.attachments != json_member_bits(seen, "attachments"))
+        return VIOLA_MAYBE_REPLACED;
+    return now.doubts == json_member_bits(seen, "doubts") ? VIOLA_UNCHANGED : VIOLA_MAYBE_CHANGED;
 }
 
 enum viola_change viola_check_child(struct viola_node *node, size_t index)

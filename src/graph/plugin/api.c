@@ -1,6 +1,5 @@
 /* api.c: what a layer may ask of its node. */
 #include <assert.h>
-#include <stdlib.h>
 
 #include "base/fs.h"
 #include "base/text.h"
@@ -131,17 +130,13 @@ void viola_set_variant(struct viola_node *node, uint64_t variant)
 
 void viola_reopen(struct viola_node *node)
 {
-    node->graph->has_news = true;
+    node->graph->has_volume_changes = true;
     node_schedule_reopen(node, REOPEN_REQUESTED);
 }
 
 const char *viola_resource(const char *name)
 {
-    char *path = program_resource(name);
-    const char *interned = text_intern(path);
-
-    free(path);
-    return interned;
+    return text_intern_and_free(program_resource(name));
 }
 
 const char *viola_reason(const struct viola_node *node)
@@ -205,11 +200,11 @@ void viola_log(struct viola_node *node, const char *format, ...)
     struct error message;
 
     ERROR_FROM_ARGUMENTS(&message, format);
-    if (node_is_open(node) && !node->graph->note &&
+    if (node_is_open(node) && !node->graph->print &&
         !log_limit_allows(&node->io.error_log, viola_now()))
         return;
-    if (node->graph && node->graph->note)
-        graph_note(node->graph, "%s: %s", node->name, message.text);
+    if (node->graph && node->graph->print)
+        graph_print(node->graph, "%s: %s", node->name, message.text);
     else
         log_about(LEVEL_INFO, node->name, "%s", message.text);
 }

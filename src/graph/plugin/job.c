@@ -1,8 +1,6 @@
 /* job.c: starting, pacing and stopping jobs. */
 #include "graph/plugin/job.h"
 
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/fault/health.h"

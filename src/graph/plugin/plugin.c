@@ -43,7 +43,7 @@ const char **plugin_types(const struct settings *settings, size_t *count)
 
     *count = 0;
     for (size_t index = 0; (folder = search_folder(settings, index)); index++) {
-        DIR *directory = opendir(folder);
+        AUTO_CLOSEDIR DIR *directory = opendir(folder);
 
         for (struct dirent *entry; directory && (entry = readdir(directory));) {
             char *suffix = strrchr(entry->d_name, '.');
@@ -58,8 +58,6 @@ const char **plugin_types(const struct settings *settings, size_t *count)
             if (is_new)
                 *APPEND(types, *count) = type;
         }
-        if (directory)
-            closedir(directory);
         free(folder);
     }
     if (types)
@@ -282,12 +280,11 @@ static int refuse_type(const struct settings *settings, const char *type, struct
 {
     struct suggestion suggestion = {.typo = type};
     size_t count;
-    const char **types = plugin_types(settings, &count);
+    AUTO_FREE const char **types = plugin_types(settings, &count);
 
     for (size_t i = 0; i < count; i++)
         suggestion_offer(&suggestion, types[i]);
     suggestion_offer(&suggestion, "export");
-    free(types);
     return FAIL(error, ENOENT, "unknown type '%.64s'%s", type,
                 *suggestion.hint ? suggestion.hint : "; 'violactl layers' lists the known ones");
 }
@@ -299,10 +296,9 @@ int plugin_load(const struct settings *settings, const char *type, const struct 
 
     for (size_t index = 0; is_valid_name(type) && (folder = search_folder(settings, index));
          index++) {
-        char *candidate = must_format("%s/%s.so", folder, type);
+        AUTO_FREE char *candidate = must_format("%s/%s.so", folder, type);
         const char *path = access(candidate, F_OK) == 0 ? text_intern(candidate) : NULL;
 
-        free(candidate);
         free(folder);
         if (path) {
             pthread_mutex_lock(&loaded_mutex);

@@ -1,7 +1,6 @@
 /* remote.c: what a remote sink may ask of the engine. */
 #include <inttypes.h>
 #include <stdio.h>
-#include <stdlib.h>
 
 #include "base/text.h"
 #include "graph/core/note.h"
@@ -160,11 +159,9 @@ int viola_report_epoch_reset(struct viola_node *node, uint64_t token)
         return 0;
 
     struct note_name name = note_name_of("reset", node->spec->sink_key);
-    json_t *note = note_read(name.text);
-    bool is_known = json_member_bits(note, "token") == token;
+    json_auto_t *note = note_read(name.text);
 
-    json_decref(note);
-    if (is_known)
+    if (json_member_bits(note, "token") == token)
         return 0;
     log_warning("%s: etcd may have been restored, so a redundant node above it that lacks a member "
                 "waits for the verb 'accept'",
@@ -178,7 +175,7 @@ int viola_report_epoch_reset(struct viola_node *node, uint64_t token)
 
 void viola_set_far_disk(struct viola_node *node, uint64_t name)
 {
-    node->backing.lasting = name;
+    node->backing.stable_id = name;
 }
 
 void viola_set_replaced(struct viola_node *node)

@@ -4,11 +4,12 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "base/fs.h"
 #include "base/key_file.h"
 #include "base/locked_memory.h"
 #include "graph/core/graph.h"
 #include "graph/plugin/job.h"
-#include "runtime/host.h"
+#include "runtime/runtime.h"
 
 #define LARGEST_KEY_FILE (8 * MIB)
 #define LARGEST_KEPT 4096
@@ -21,9 +22,7 @@ struct viola_secret *viola_secret_new(size_t length)
 
     forbid_core_dumps();
     secret->length = length;
-    secret->bytes = started < 0 ? NULL : sodium_malloc(size);
-    if (!secret->bytes)
-        log_fatal("out of memory");
+    secret->bytes = must_have(started < 0 ? NULL : sodium_malloc(size));
     memset(secret->bytes, 0, size);
     return secret;
 }
@@ -38,8 +37,6 @@ void viola_secret_free(struct viola_secret *secret)
 struct reading {
     const char *path;
     struct viola_secret *secret;
-    int code;
-    struct error refusal;
 };
 
 static void make_room(struct reading *reading, size_t *room)
@@ -53,16 +50,15 @@ static void make_room(struct reading *reading, size_t *room)
     viola_secret_free(old);
 }
 
-static void read_key_file(void *context)
+/* Sets the error's text only if the path can never hold a key. */
+static int read_key_file(void *context, struct error *error)
 {
     struct reading *reading = context;
 
-    if (key_file_check(reading->path, &reading->refusal) < 0) {
-        reading->code = EINVAL;
-        return;
-    }
+    if (key_file_check(reading->path, error) < 0)
+        return -EINVAL;
 
-    int fd = open(reading->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    AUTO_CLOSE int fd = open(reading->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     size_t room = reading->secret->length;
     ssize_t count = fd < 0 ? -1 : 1;
 
@@ -74,27 +70,26 @@ static void read_key_file(void *context)
                      room - reading->secret->length);
         reading->secret->length += count > 0 ? (size_t)count : 0;
     }
-    reading->code = count < 0 ? errno : 0;
-    if (fd >= 0)
-        close(fd);
+    return count < 0 ? -errno : 0;
 }
 
 int viola_secret_read(struct viola_node *node, const char *path, struct viola_secret **secret)
 {
     struct reading reading = {path, viola_secret_new(2048)};
-
-    viola_offload(read_key_file, &reading);
+    struct error refusal = {""};
+    int err = offload_call(read_key_file, &reading, &refusal);
     size_t length = reading.secret->length;
-    *secret = !reading.code && length && length <= LARGEST_KEY_FILE ? reading.secret : NULL;
+
+    *secret = !err && length && length <= LARGEST_KEY_FILE ? reading.secret : NULL;
     if (*secret)
         return 0;
     viola_secret_free(reading.secret);
-    if (*reading.refusal.text)
-        return viola_fail(node, -VIOLA_LOCKED, "%s", reading.refusal.text);
+    if (*refusal.text)
+        return viola_fail(node, -VIOLA_LOCKED, "%s", refusal.text);
     return viola_fail(node, -VIOLA_LOCKED, "cannot use the key file %s: %s", path,
-                      reading.code ? strerror(reading.code)
-                      : length     ? "it is over the limit of 8 MiB"
-                                   : "it is empty");
+                      err      ? strerror(-err)
+                      : length ? "it is over the limit of 8 MiB"
+                               : "it is empty");
 }
 
 int viola_secret_check_file(struct viola_node *node, const char *path)

@@ -1,6 +1,4 @@
 /* section.c: what a layer may read of the rest of the config. A section is a node_config. */
-#include <stdlib.h>
-
 #include "base/text.h"
 #include "graph/plugin/job.h"
 
@@ -48,11 +46,9 @@ bool viola_sections_share_children(const struct viola_section *a, const struct v
 int viola_section_read(struct viola_node *node, const struct viola_section *section,
                        const struct viola_param *table, void *state)
 {
-    struct viola_param *copy = plugin_copy_table(table, node->layer->param_size);
-    int err = params_fill(config_of(section)->section, copy, state, node_reason(node));
+    AUTO_FREE struct viola_param *copy = plugin_copy_table(table, node->layer->param_size);
 
-    free(copy);
-    return err;
+    return params_fill(config_of(section)->section, copy, state, node_reason(node));
 }
 
 /* The hashes are added up, since sections can come in any order. */

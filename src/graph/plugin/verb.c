@@ -1,6 +1,5 @@
 /* verb.c: a layer's commands. A verb is a job that runs on its caller's fiber. */
 #include <ctype.h>
-#include <stdlib.h>
 
 #include "base/text.h"
 #include "graph/core/store_hooks.h"
@@ -85,7 +84,7 @@ static int sort_arguments(const struct viola_verb *verb, const char *const *word
 static int parse_arguments(const struct viola_verb *verb, const struct verb_call *call,
                            void *parsed, struct error *error)
 {
-    const char **texts = must_calloc(params_count(verb->arguments), sizeof(*texts));
+    AUTO_FREE const char **texts = must_calloc(params_count(verb->arguments), sizeof(*texts));
     size_t skip = call->starts_with_target && !(verb->flags & VIOLA_ON_VOLUME);
     struct viola_list list = {0};
     int err = call->is_forced && !(verb->flags & VIOLA_TAKES_FORCE)
@@ -105,7 +104,6 @@ static int parse_arguments(const struct viola_verb *verb, const struct verb_call
         }
         param_store(param, &value, parsed);
     }
-    free(texts);
     return err;
 }
 
@@ -185,7 +183,7 @@ int node_run_verb(struct viola_node *node, struct verb_call *call, struct error 
     if (!verb)
         return VERB_MISUSED;
 
-    void *parsed = must_calloc(1, verb->arguments_size);
+    AUTO_FREE void *parsed = must_calloc(1, verb->arguments_size);
     int err = parse_arguments(verb, call, parsed, error);
     if (!err && (!node_is_open(node) || node_is_closing(node)))
         err = FAIL(error, ENODEV, "'%s' is not open: %s", node->name, node->reason.text);
@@ -193,6 +191,5 @@ int node_run_verb(struct viola_node *node, struct verb_call *call, struct error 
         err = FAIL(error, EROFS, "%s: it is read-only", node->name);
     if (!err)
         err = call_verb(node, verb, parsed, call, error);
-    free(parsed);
     return err;
 }

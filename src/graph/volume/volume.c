@@ -110,9 +110,9 @@ static void tell_graph(struct viola_node *volume)
 {
     struct graph *graph = volume->graph;
 
-    graph->has_news |= graph_find_node(graph, volume->name) != NULL;
-    graph->volume_change_count += graph->has_news;
-    if (graph->has_news)
+    graph->has_volume_changes |= graph_find_node(graph, volume->name) != NULL;
+    graph->volume_change_count += graph->has_volume_changes;
+    if (graph->has_volume_changes)
         graph_ask_for_retry(graph);
 }
 

@@ -60,7 +60,7 @@ int node_ask_for_volumes(struct viola_node *node, struct error *error)
     if (err)
         error_prefix(error, "%s", node->name);
     if (volume && !err && !node_is_open(node) &&
-        (node->graph->has_news || node->graph->changing.is_locked))
+        (node->graph->has_volume_changes || node->graph->changing.is_locked))
         return FAIL(error, EAGAIN, "%s: it is being opened", node->name);
     for (size_t i = 0; !volume && !err && !node_is_open(node) && i < node->child_count; i++)
         err = node_ask_for_volumes(node->children[i].node, error);

@@ -51,7 +51,7 @@ static json_t *config_copy_node(const struct graph *graph, const struct node_spe
     if (spec_has_flag(spec, VIOLA_ENCRYPTS))
         json_object_set_new(section, "encrypts", json_true());
     if (spec->backing_path && node && node_is_open(node)) {
-        json_object_set_new(section, "id", json_bits(node->backing.lasting));
+        json_object_set_new(section, "id", json_bits(node->backing.stable_id));
         json_object_set_new(section, "size", json_bits(node->size));
     }
     return section;

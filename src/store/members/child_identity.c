@@ -17,7 +17,7 @@ static void child_identity_of(const struct viola_node *child, struct member_root
 
     if (!count || (child->id.own && !is_transparent)) {
         member->identity = member->unordered_identity =
-            count ? child->id.own : child->backing.lasting;
+            count ? child->id.own : child->backing.stable_id;
         return;
     }
     for (size_t i = 0; i < count; i++) {
