@@ -34,6 +34,9 @@ VIOLA_API void viola_set_stray_writes(struct viola_node *node, bool has_any);
 /* Whether the node, or a sink beneath it, is marked as having stray writes. */
 VIOLA_API bool viola_has_stray_writes(const struct viola_node *node);
 
+/* An event that is woken whenever the mark of any sink is set or cleared, and at other times. */
+VIOLA_API struct viola_event *viola_stray_writes_changed(void);
+
 /* For `open`: the sink gives up writes that it had acknowledged, so the layers above must recover
  * as from a power cut. May wait. */
 VIOLA_API int viola_lose_unflushed(struct viola_node *node);

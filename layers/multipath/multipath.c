@@ -16,7 +16,6 @@
 #define SAMPLE_BYTES (16 * VIOLA_KIB)
 #define SAMPLE_PLACES 8
 #define STRAY_TIMEOUT (10 * VIOLA_SECOND)
-#define STRAY_POLL_INTERVAL (10 * VIOLA_MILLISECOND)
 
 enum policy {
     FAIL_OVER,
@@ -113,11 +112,11 @@ static bool is_change(const struct viola_request *request)
  * is told through another path to drop them. */
 static bool await_stray_writes(struct viola_node *node)
 {
-    for (uint64_t start = 0; viola_has_stray_writes(node); viola_sleep(STRAY_POLL_INTERVAL)) {
-        start = start ? start : viola_now();
-        if (viola_now() - start > STRAY_TIMEOUT)
+    uint64_t deadline = viola_has_stray_writes(node) ? viola_now() + STRAY_TIMEOUT : 0;
+
+    while (deadline && viola_has_stray_writes(node))
+        if (!viola_wait(viola_stray_writes_changed(), deadline))
             return false;
-    }
     return true;
 }
 

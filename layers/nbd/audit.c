@@ -16,10 +16,10 @@ static void zero_explained(const struct record *record, char *found, uint64_t of
     const char *written = (const char *)(record + 1);
     uint64_t end = viola_min(offset + length, record->offset + record->length);
 
-    if (record->op != VIOLA_WRITE && record->op != RECORD_NOTE)
+    if (record->op != VIOLA_WRITE && record->op != RECORD_INTENT)
         return;
     for (uint64_t at = viola_max(offset, record->offset); at < end; at++)
-        if (record->op == RECORD_NOTE || found[at - offset] == written[at - record->offset])
+        if (record->op == RECORD_INTENT || found[at - offset] == written[at - record->offset])
             found[at - offset] = 0;
 }
 
@@ -53,7 +53,7 @@ int backlog_audit(struct sink *sink)
     struct record *record;
 
     for (uint64_t at = sink->backlog->tail; !err && (record = backlog_next(sink, &at));) {
-        if (record->op == RECORD_NOTE)
+        if (record->op == RECORD_INTENT)
             continue;
         err = audit_record(sink, record, found);
         /* A server may ignore a trim, so data in its range proves nothing. The trim is not

@@ -60,9 +60,9 @@ bool backlog_add(struct sink *sink, const struct viola_request *request)
     bool was_empty = backlog_is_empty(sink);
 
     if (backlog->head + filler + size - backlog->tail > sink->ring_bytes ||
-        (!payload && request->op != RECORD_NOTE && request->length > LONGEST_CLEARING))
+        (!payload && request->op != RECORD_INTENT && request->length > LONGEST_CLEARING))
         return false;
-    *record_at(sink, backlog->head) = (struct record){RECORD_NOTE, .size = filler};
+    *record_at(sink, backlog->head) = (struct record){RECORD_INTENT, .size = filler};
 
     struct record *record = record_at(sink, backlog->head + filler);
     *record = (struct record){request->op, request->flags & VIOLA_NO_HOLE, request->offset,
@@ -75,14 +75,14 @@ bool backlog_add(struct sink *sink, const struct viola_request *request)
     return true;
 }
 
-/* With an empty backlog the audit reads nothing, so no note is needed. */
+/* With an empty backlog the audit reads nothing, so no intent is needed. */
 bool backlog_announce(struct sink *sink, const struct viola_request *request, uint64_t *position)
 {
     *position = UINT64_MAX;
     if (backlog_is_empty(sink))
         return true;
     if (!backlog_add(sink,
-                     &(struct viola_request){RECORD_NOTE, 0, request->offset, request->length}))
+                     &(struct viola_request){RECORD_INTENT, 0, request->offset, request->length}))
         return false;
     *position = sink->backlog->head - sizeof(struct record);
     return true;
@@ -149,7 +149,7 @@ int backlog_resend(struct sink *sink)
     int err = 0;
 
     for (uint64_t at = sink->backlog->tail; !err && (record = backlog_next(sink, &at));) {
-        if (record->op == RECORD_NOTE || !record->length)
+        if (record->op == RECORD_INTENT || !record->length)
             continue;
         err = send_again(sink, record);
         sink->resent++;

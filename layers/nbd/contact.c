@@ -3,7 +3,6 @@
 #include "sink.h"
 
 #define FIRST_PAUSE (20 * VIOLA_MILLISECOND)
-#define STRAY_POLL_INTERVAL (500 * VIOLA_MILLISECOND)
 #define LONGEST_PAUSE (2 * VIOLA_SECOND)
 
 static void report_outage(const struct sink *sink, const char *cause)
@@ -159,11 +158,13 @@ static void reconnect(struct sink *sink)
  * handshake. */
 static void await_old_writes(struct sink *sink)
 {
-    while (!viola_join(&sink->pumps, viola_now() + FIRST_PAUSE) ||
+    /* Links end at once, unless they wait for stray writes. */
+    viola_join(&sink->pumps, viola_now() + FIRST_PAUSE);
+    while (!viola_join(&sink->pumps, 0) ||
            (sink->copies_payloads && viola_has_stray_writes(sink->node) && !sink->is_closing)) {
         if (viola_has_stray_writes(sink->node))
             strays_report(sink);
-        viola_wait(&sink->changed, viola_now() + STRAY_POLL_INTERVAL);
+        viola_wait(viola_stray_writes_changed(), VIOLA_FOREVER);
     }
     links_await_end(sink);
     if (viola_has_stray_writes(sink->node))
@@ -263,6 +264,7 @@ void contact_close(struct sink *sink)
     sink->is_closing = true;
     viola_wake(&sink->flush_wanted);
     viola_wake(&sink->changed);
+    viola_wake(viola_stray_writes_changed());
     links_hang_up(sink, "it is closed");
     viola_join(&sink->fibers, VIOLA_FOREVER);
     links_await_end(sink);

@@ -3,7 +3,6 @@
 #include <netinet/tcp.h>
 #include <stdarg.h>
 #include <sys/socket.h>
-#include <time.h>
 
 #include "sink.h"
 
@@ -17,14 +16,6 @@ struct attempt {
     struct remote_disk disk;
     int option_error;
 };
-
-static uint64_t now(void)
-{
-    struct timespec time;
-
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return (uint64_t)time.tv_sec * VIOLA_SECOND + (uint64_t)time.tv_nsec;
-}
 
 static VIOLA_PRINTF(3) int fail(const struct attempt *attempt, int error, const char *format, ...)
 {
@@ -46,7 +37,7 @@ static int finish_step(const struct attempt *attempt, int started)
     if (started < 0)
         return fail_in_library(attempt);
     while (nbd_aio_is_connecting(attempt->handle) == 1) {
-        if (now() > attempt->deadline || *attempt->handshake->is_cancelled)
+        if (viola_now() > attempt->deadline || *attempt->handshake->is_cancelled)
             return fail(attempt, ENODEV, "the server does not answer");
         if (nbd_poll(attempt->handle, 50) < 0)
             return fail_in_library(attempt);
@@ -56,7 +47,7 @@ static int finish_step(const struct attempt *attempt, int started)
                : fail(attempt, ENODEV, "the server closed the connection");
 }
 
-static int note_answer(void *context, const char *name)
+static int take_answer(void *context, const char *name)
 {
     struct attempt *attempt = context;
     struct handshake *handshake = attempt->handshake;
@@ -69,7 +60,7 @@ static int note_answer(void *context, const char *name)
     return 0;
 }
 
-static int note_result(void *context, int *error)
+static int take_result(void *context, int *error)
 {
     ((struct attempt *)context)->option_error = *error;
     return 1;
@@ -93,8 +84,8 @@ static int ask_questions(struct attempt *attempt)
         nbd_add_meta_context(
             handle, viola_nbd_format(VIOLA_NBD_EPOCH, tenure->cluster, tenure->epoch).text);
     return finish_step(
-        attempt, nbd_aio_opt_list_meta_context(handle, (nbd_context_callback){note_answer, attempt},
-                                               (nbd_completion_callback){note_result, attempt}));
+        attempt, nbd_aio_opt_list_meta_context(handle, (nbd_context_callback){take_answer, attempt},
+                                               (nbd_completion_callback){take_result, attempt}));
 }
 
 static int check_epoch(const struct attempt *attempt)
@@ -137,7 +128,7 @@ static int negotiate(struct attempt *attempt)
     nbd_clear_meta_contexts(handle);
     nbd_add_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION);
     err = finish_step(attempt,
-                      nbd_aio_opt_go(handle, (nbd_completion_callback){note_result, attempt}));
+                      nbd_aio_opt_go(handle, (nbd_completion_callback){take_result, attempt}));
     return err || nbd_aio_is_ready(handle) == 1 ? err : fail_as_refused(attempt);
 }
 
@@ -225,7 +216,7 @@ void handshake_run(void *argument)
     struct handshake *handshake = argument;
 
     do {
-        struct attempt attempt = {handshake, nbd_create(), now() + handshake->timeout};
+        struct attempt attempt = {handshake, nbd_create(), viola_now() + handshake->timeout};
 
         handshake->handles[handshake->count++] = attempt.handle;
         handshake->result = attempt.handle ? connect_one(&attempt) : fail_in_library(&attempt);

@@ -19,7 +19,6 @@
 
 #define MOST_EXTENTS 64
 #define MOST_COPIED_BYTES (4 * VIOLA_MIB)
-#define ACCEPT_POLL_INTERVAL (200 * VIOLA_MILLISECOND)
 
 struct caller {
     struct viola_event ended;
@@ -67,7 +66,7 @@ void links_hang_up(struct sink *sink, const char *problem)
     viola_wake(&sink->call_freed);
 }
 
-static void note_strays(struct link *link)
+static void mark_strays(struct link *link)
 {
     link->sink->unsettled_links++;
     viola_set_stray_writes(link->sink->node, true);
@@ -82,7 +81,7 @@ static bool is_readable(struct link *link, int fd)
      * writes. */
     if (link->changes_in_flight &&
         (error == ETIMEDOUT || error == EHOSTUNREACH || error == ENETUNREACH))
-        note_strays(link);
+        mark_strays(link);
     return error != EAGAIN;
 }
 
@@ -95,14 +94,13 @@ static void take_replies(struct link *link, int fd)
         continue;
 }
 
-static void turn(struct link *link, int fd, uint64_t deadline)
+static void turn(struct link *link, int fd, struct viola_event *wakeup, uint64_t deadline)
 {
     struct sink *sink = link->sink;
 
     link->awaits_room = nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE;
 
-    int events =
-        viola_wait_fd(fd, link->awaits_room ? POLLIN | POLLOUT : POLLIN, &link->wakeup, deadline);
+    int events = viola_wait_fd(fd, link->awaits_room ? POLLIN | POLLOUT : POLLIN, wakeup, deadline);
     /* If this process was suspended, the timeout has passed although replies are waiting. */
     if (!events && link->in_flight && viola_now() >= link->heard_at + sink->timeout &&
         !is_readable(link, fd))
@@ -136,7 +134,7 @@ static void await_strays(struct link *link, int fd)
     while (link->changes_in_flight && is_alive(link->handle)) {
         if (sink->is_closing || !viola_has_stray_writes(sink->node))
             return;
-        turn(link, fd, viola_now() + ACCEPT_POLL_INTERVAL);
+        turn(link, fd, viola_stray_writes_changed(), VIOLA_FOREVER);
     }
     if (--sink->unsettled_links == 0)
         viola_set_stray_writes(sink->node, false);
@@ -150,12 +148,13 @@ static void pump(void *argument)
     int fd = fcntl(nbd_aio_get_fd(link->handle), F_DUPFD_CLOEXEC, 0);
 
     while (fd >= 0 && !sink->is_hanging_up && is_alive(link->handle))
-        turn(link, fd, (link->in_flight ? link->heard_at : viola_now()) + sink->timeout);
+        turn(link, fd, &link->wakeup,
+             (link->in_flight ? link->heard_at : viola_now()) + sink->timeout);
     links_hang_up(sink, "the connection was lost");
     if (link->changes_in_flight && is_alive(link->handle))
         take_replies(link, fd);
     if (link->changes_in_flight && is_alive(link->handle)) {
-        note_strays(link);
+        mark_strays(link);
         if (sink->copies_payloads && sink->is_open)
             await_strays(link, fd);
     }
@@ -166,6 +165,7 @@ static void pump(void *argument)
     if (fd >= 0)
         close(fd);
     viola_wake(&sink->changed);
+    viola_wake(viola_stray_writes_changed()); /* for await_old_writes() */
 }
 
 void links_start(struct sink *sink, const struct handshake *handshake)
@@ -186,7 +186,7 @@ void links_await_end(struct sink *sink)
     sink->link_count = 0;
 }
 
-static int note_result(void *context, int *error)
+static int take_result(void *context, int *error)
 {
     const struct call *call = context;
 
@@ -195,8 +195,8 @@ static int note_result(void *context, int *error)
     return 1;
 }
 
-/* Unlike note_result(), this is called for every request, even when the handle is closed. */
-static void note_end(void *context)
+/* Unlike take_result(), this is called for every request, even when the handle is closed. */
+static void end_call(void *context)
 {
     struct call *call = context;
     struct link *link = call->link;
@@ -212,7 +212,7 @@ static void note_end(void *context)
     viola_wake(&call->caller->ended);
 }
 
-static int note_extents(void *context, const char *name, uint64_t offset, uint32_t *words,
+static int take_extents(void *context, const char *name, uint64_t offset, uint32_t *words,
                         size_t count, int *error)
 {
     struct caller *caller = ((struct call *)context)->caller;
@@ -228,7 +228,7 @@ static int note_extents(void *context, const char *name, uint64_t offset, uint32
 static int64_t start(struct call *call, const struct viola_request *request)
 {
     struct nbd_handle *handle = call->link->handle;
-    nbd_completion_callback done = {note_result, call, note_end};
+    nbd_completion_callback done = {take_result, call, end_call};
     uint64_t offset = request->offset, length = request->length;
     void *data = call->copy ? call->copy : request->data;
     uint32_t flags = request->flags & VIOLA_FUA ? LIBNBD_CMD_FLAG_FUA : 0;
@@ -250,7 +250,7 @@ static int64_t start(struct call *call, const struct viola_request *request)
         return nbd_aio_cache(handle, length, offset, done, 0);
     default:
         return nbd_aio_block_status(handle, length, offset,
-                                    (nbd_extent_callback){note_extents, call}, done, 0);
+                                    (nbd_extent_callback){take_extents, call}, done, 0);
     }
 }
 

@@ -80,15 +80,15 @@ static int send_and_keep(struct sink *sink, const struct viola_request *request)
 
 static int change(struct sink *sink, const struct viola_request *request)
 {
-    uint64_t note;
+    uint64_t intent;
     int err = 0;
 
-    while (!err && !backlog_announce(sink, request, &note))
+    while (!err && !backlog_announce(sink, request, &intent))
         err = backlog_flush(sink);
     if (!err)
         err = send_and_keep(sink, request);
     if (!err)
-        backlog_withdraw(sink, note);
+        backlog_withdraw(sink, intent);
     return err;
 }
 

@@ -90,7 +90,7 @@ struct record {
 
 /* The op of a record that is never sent. Its range, if any, has a write whose outcome is
  * unknown. */
-#define RECORD_NOTE VIOLA_FLUSH
+#define RECORD_INTENT VIOLA_FLUSH
 
 /* The first page of the memory that outlives the daemon. The ring of records follows it. */
 struct backlog_header {

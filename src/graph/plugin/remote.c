@@ -131,11 +131,19 @@ void viola_unmap_lasting(struct viola_node *node, bool keeps)
     free(file);
 }
 
+struct viola_event *viola_stray_writes_changed(void)
+{
+    static struct viola_event changed;
+
+    return &changed;
+}
+
 void viola_set_stray_writes(struct viola_node *node, bool has_any)
 {
     node->remote.has_stray_writes = has_any;
     if (node->remote.file)
         header_of(&node->remote.file->shared)->has_stray_writes = has_any;
+    viola_wake(viola_stray_writes_changed());
 }
 
 bool viola_has_stray_writes(const struct viola_node *node)
