@@ -33,7 +33,7 @@ static int plan_unit(struct cache *cache, struct blocks unit)
         int err = viola_get(cache->node, DIRTY, &key, &mask);
 
         if (err && err != -ENOENT)
-            return note_fast_result(cache, err);
+            return record_fast_result(cache, err);
         mask &= mask_of(key * WINDOW_BLOCKS, unit);
         count += viola_count_bits(mask);
         viola_for_each_bit (i, mask)
@@ -67,7 +67,7 @@ static int plan(struct cache *cache, uint64_t *cursor)
     return err == -ENOENT ? 0 : err;
 }
 
-void batch_note_write(struct cache *cache, struct blocks blocks)
+void batch_record_write(struct cache *cache, struct blocks blocks)
 {
     struct batch *batch = &cache->batch;
     size_t low = 0, high = batch->count;

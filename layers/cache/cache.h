@@ -272,7 +272,7 @@ int pool_close(struct cache *cache);
 /* Evicts what it can from the group at the hand, and sets `free` to the mask of its free slots. */
 int evict_group(struct cache *cache, uint32_t *free);
 void evict_end_lap(struct cache *cache);
-void evict_note_miss(struct cache *cache, uint64_t block);
+void evict_count_miss(struct cache *cache, uint64_t block);
 
 /* read.c */
 enum purpose {
@@ -298,7 +298,7 @@ int drop_blocks(struct cache *cache, struct blocks blocks, bool is_dirty, uint32
 /* stream.c */
 
 /* Adds a read or write to its stream, and returns whether it should bypass the cache. */
-bool stream_note(struct cache *cache, const struct viola_request *request);
+bool stream_record(struct cache *cache, const struct viola_request *request);
 
 /* read_ahead.c */
 int read_ahead_start(struct viola_node *node);
@@ -308,7 +308,7 @@ int cache_prefetch(struct viola_node *node, const struct viola_request *request)
 
 /* Destages one batch from the block `cursor` on. Sets `cursor` to zero after the last batch. */
 int batch_destage(struct cache *cache, uint64_t *cursor);
-void batch_note_write(struct cache *cache, struct blocks blocks);
+void batch_record_write(struct cache *cache, struct blocks blocks);
 
 /* destage.c */
 int destage_run(struct viola_node *node, struct viola_job *job);
@@ -322,7 +322,7 @@ int sync_fast(struct cache *cache);
 
 /* Returns `err`, the result of a call to the fast node or its store. Any error but -ENOSPC marks
  * the fast node as failing. Does not wait. */
-int note_fast_result(struct cache *cache, int err);
+int record_fast_result(struct cache *cache, int err);
 
 /* lien.c */
 

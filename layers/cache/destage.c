@@ -46,7 +46,7 @@ static int check_progress(struct cache *cache, bool may_be_sound)
         may_be_sound || !has_dirty(cache) ? 0 : cache->passes_without_progress + 1;
     return cache->passes_without_progress < MOST_PASSES_WITHOUT_PROGRESS
                ? 0
-               : note_fast_result(cache, VIOLA_CORRUPT);
+               : record_fast_result(cache, VIOLA_CORRUPT);
 }
 
 /* Goes once over all dirty blocks. A run that fails does not hold up the others. For a drain,

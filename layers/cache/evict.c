@@ -21,7 +21,7 @@ static uint64_t *ghost_of(struct cache *cache, uint64_t block)
     return place % spacing ? NULL : &cache->pool.ghosts[place / spacing % GHOST_COUNT];
 }
 
-void evict_note_miss(struct cache *cache, uint64_t block)
+void evict_count_miss(struct cache *cache, uint64_t block)
 {
     uint64_t *ghost = ghost_of(cache, block);
 

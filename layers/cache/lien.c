@@ -24,7 +24,7 @@ static int prepare_to_dirty(struct cache *cache)
     int err = cache->is_failing ? -EIO : 0;
 
     if (!err && !cache->has_new_format)
-        err = note_fast_result(cache, viola_raise_version(cache->node));
+        err = record_fast_result(cache, viola_raise_version(cache->node));
     cache->has_new_format |= !err;
     return err || cache->is_bound ? err : set_lien(cache, VIOLA_BOUND);
 }

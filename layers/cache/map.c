@@ -21,7 +21,7 @@ static int get_row(struct cache *cache, enum table table, uint64_t key, void *va
 {
     int err = viola_get(cache->node, table, &key, value);
 
-    return err == -ENOENT ? 0 : note_fast_result(cache, err);
+    return err == -ENOENT ? 0 : record_fast_result(cache, err);
 }
 
 static int load_entries(struct cache *cache, struct window *window)
@@ -121,7 +121,7 @@ int window_store(struct cache *cache, struct window *window, uint32_t mask, bool
     }
 
     int err =
-        note_fast_result(cache, viola_commit(&transaction, has_dirty_data ? 0 : VIOLA_UNORDERED));
+        record_fast_result(cache, viola_commit(&transaction, has_dirty_data ? 0 : VIOLA_UNORDERED));
     if (err)
         return err;
     window->dirty = dirty;
@@ -166,7 +166,7 @@ static int describe_some(struct cache *cache, const struct window *window, uint3
         viola_patch(&transaction, CHECKSUMS, &(uint64_t){slot / WINDOW_BLOCKS},
                     slot % WINDOW_BLOCKS * sizeof(*sums), sums, count * sizeof(*sums));
     }
-    return note_fast_result(cache, viola_commit(&transaction, VIOLA_UNORDERED));
+    return record_fast_result(cache, viola_commit(&transaction, VIOLA_UNORDERED));
 }
 
 int slots_describe(struct cache *cache, const struct window *window, uint32_t mask,
@@ -189,7 +189,7 @@ static int seek_row(struct cache *cache, enum table table, uint64_t *key, void *
         err = err ? err : VIOLA_CORRUPT;
         *key = INT64_MAX / row_bytes + 1;
     }
-    return err == -ENOENT ? err : note_fast_result(cache, err);
+    return err == -ENOENT ? err : record_fast_result(cache, err);
 }
 
 int next_entry(struct cache *cache, uint64_t *block)

@@ -76,7 +76,7 @@ void pool_give_back(struct cache *cache, uint64_t ticket)
 
 static int save_hand(struct cache *cache, uint64_t hand)
 {
-    return note_fast_result(
+    return record_fast_result(
         cache, viola_save_object(cache->node, "hand", &hand, sizeof(hand), VIOLA_UNORDERED));
 }
 

@@ -62,7 +62,7 @@ static void learn(const struct reading *reading, struct window *window)
         promote(cache, window);
     misses &= mask_of(window->first, (struct blocks){0, whole_blocks_end(reading->request)});
     viola_for_each_bit (i, misses)
-        evict_note_miss(cache, window->first + i);
+        evict_count_miss(cache, window->first + i);
     if (misses)
         slots_write(cache, window, misses, reading->purpose == FOR_READ_AHEAD ? IS_UNREAD : 0,
                     reading->request);
@@ -126,7 +126,7 @@ int read_locked(struct cache *cache, const struct viola_request *request, enum p
 int cache_read(struct viola_node *node, const struct viola_request *request)
 {
     struct cache *cache = viola_state(node);
-    enum purpose purpose = stream_note(cache, request) ? FOR_BYPASS : FOR_CLIENT;
+    enum purpose purpose = stream_record(cache, request) ? FOR_BYPASS : FOR_CLIENT;
     struct viola_lock lock;
 
     lock_blocks(cache, &lock, blocks_of(request), VIOLA_SHARED);

@@ -31,7 +31,7 @@ static const char *suspicion(struct cache *cache, int lien, enum viola_change ch
 
 static int save_record(struct cache *cache)
 {
-    int err = note_fast_result(
+    int err = record_fast_result(
         cache, viola_save_object(cache->node, "state", &cache->record, sizeof(cache->record), 0));
 
     return err ? err : sync_fast(cache);

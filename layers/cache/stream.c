@@ -43,7 +43,7 @@ static void plan_ahead(struct cache *cache, struct stream *stream)
     viola_jobs_wake(cache->node);
 }
 
-bool stream_note(struct cache *cache, const struct viola_request *request)
+bool stream_record(struct cache *cache, const struct viola_request *request)
 {
     struct stream *stream = find_stream(cache, request);
     uint64_t end = viola_max(stream->end, request->offset + request->length);

@@ -10,7 +10,7 @@ static void distrust_clean(struct cache *cache)
         *(bool *)viola_hardened(cache->node, NULL) = false;
 }
 
-int note_fast_result(struct cache *cache, int err)
+int record_fast_result(struct cache *cache, int err)
 {
     if (!err || err == -ENOSPC || cache->is_failing)
         return err;
@@ -39,7 +39,7 @@ int flush_child(struct cache *cache)
 int sync_fast(struct cache *cache)
 {
     uint64_t writes = cache->fast_writes, freeings = cache->freeings;
-    int err = cache->is_bypassed ? 0 : note_fast_result(cache, viola_sync(cache->node));
+    int err = cache->is_bypassed ? 0 : record_fast_result(cache, viola_sync(cache->node));
 
     if (err)
         return err;

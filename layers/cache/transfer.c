@@ -18,9 +18,9 @@ static int read_slots(struct cache *cache, uint64_t block, const struct entry *e
     int err = viola_read(cache->fast, data, count * BLOCK_BYTES, entries->slot * BLOCK_BYTES);
 
     if (viola_has_lost_writes(cache->fast))
-        note_fast_result(cache, -EIO);
-    return note_fast_result(cache,
-                            err ? err : checksums_verify(cache, block, entries, count, data));
+        record_fast_result(cache, -EIO);
+    return record_fast_result(cache,
+                              err ? err : checksums_verify(cache, block, entries, count, data));
 }
 
 /* A request ends within a cached block only if the child has grown since it began. */
@@ -69,8 +69,8 @@ static int transfer_run(void *context, size_t index)
     }
     if (reads)
         return read_run(cache, block, entries, data, length);
-    return note_fast_result(cache,
-                            viola_write(cache->fast, data, length, entries->slot * BLOCK_BYTES, 0));
+    return record_fast_result(
+        cache, viola_write(cache->fast, data, length, entries->slot * BLOCK_BYTES, 0));
 }
 
 static int transfer_blocks(struct transfer *transfer, uint32_t mask)

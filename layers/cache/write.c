@@ -150,14 +150,14 @@ int cache_change(struct viola_node *node, const struct viola_request *request)
 {
     struct cache *cache = viola_state(node);
     struct blocks blocks = blocks_of(request);
-    bool is_bypass = request->op == VIOLA_WRITE && stream_note(cache, request);
+    bool is_bypass = request->op == VIOLA_WRITE && stream_record(cache, request);
     struct viola_lock lock;
     int err = -EAGAIN;
 
     if (!is_bypass && may_write_back(cache, request))
         pool_await(cache, viola_min(blocks.end - blocks.first, WINDOW_BLOCKS));
     lock_blocks(cache, &lock, blocks, VIOLA_EXCLUSIVE);
-    batch_note_write(cache, blocks);
+    batch_record_write(cache, blocks);
     if ((!is_bypass || meets_dirty(cache, blocks)) && may_write_back(cache, request))
         err = write_back(cache, request);
     if (err)

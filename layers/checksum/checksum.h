@@ -81,7 +81,7 @@ int block_postpone(struct viola_node *node, uint64_t block);
 int run_end_postponement(struct viola_node *node, const struct run *run);
 
 /* recent.c. recent_has() tells whether the block's last noted write had this fingerprint. */
-void recent_note(const struct checksum *checksum, const struct run *run);
+void recent_add(const struct checksum *checksum, const struct run *run);
 bool recent_has(const struct checksum *checksum, uint64_t block, const uint8_t *print);
 
 /* scrub.c */

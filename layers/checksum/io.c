@@ -137,7 +137,7 @@ static int write_run(struct viola_node *node, const struct viola_request *reques
     if (err)
         return err;
     if (known)
-        recent_note(checksum, &run);
+        recent_add(checksum, &run);
     err = viola_submit(checksum->child, request);
     if (!err)
         err = viola_commit(&transaction, known == run.count ? VIOLA_UNORDERED : 0);

@@ -15,7 +15,7 @@ static struct recent_print shorten(uint64_t block, const uint8_t *print)
     return entry;
 }
 
-void recent_note(const struct checksum *checksum, const struct run *run)
+void recent_add(const struct checksum *checksum, const struct run *run)
 {
     struct recent *recent = checksum->recent;
 

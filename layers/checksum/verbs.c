@@ -1,7 +1,7 @@
 /* verbs.c: the verbs of the checksum layer. */
 #include <ctype.h>
 #include <inttypes.h>
-#include <stdio.h>
+#include <sodium.h>
 
 #include "checksum.h"
 
@@ -47,8 +47,7 @@ static int print_fingerprints(struct viola_node *node, struct viola_job *job, co
 
         if (err)
             return err;
-        for (size_t i = 0; i < checksum->hasher.size; i++)
-            sprintf(text + 2 * i, "%02x", run.prints[i]);
+        sodium_bin2hex(text, sizeof(text), run.prints, checksum->hasher.size);
         viola_job_print(job,
                         &(struct answer){block * BLOCK_BYTES,
                                          print_is_none(checksum, run.prints, 0) ? NULL : text});
@@ -58,20 +57,10 @@ static int print_fingerprints(struct viola_node *node, struct viola_job *job, co
 
 static bool parse_print(const char *text, size_t size, uint8_t *print)
 {
-    static const char digits[] = "0123456789abcdef";
-
     if (text[0] == '0' && tolower(text[1]) == 'x')
         text += 2;
-    if (strlen(text) != 2 * size)
-        return false;
-    for (size_t i = 0; i < 2 * size; i++) {
-        const char *digit = strchr(digits, tolower((unsigned char)text[i]));
-
-        if (!digit)
-            return false;
-        print[i / 2] = (uint8_t)(print[i / 2] << 4 | (digit - digits));
-    }
-    return true;
+    return strlen(text) == 2 * size &&
+           sodium_hex2bin(print, size, text, 2 * size, NULL, NULL, NULL) == 0;
 }
 
 static int find_blocks(struct viola_node *node, struct viola_job *job, const void *arguments)

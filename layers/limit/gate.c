@@ -83,7 +83,7 @@ static void charge(struct gate *gate, double virtual_time, uint64_t amount, uint
     gate->last_cost = cost;
 }
 
-uint64_t gate_pass(struct gate *gate, struct account *account, uint64_t amount, uint64_t weight,
+uint64_t gate_pass(struct gate *gate, double *account, uint64_t amount, uint64_t weight,
                    const bool *is_exempt)
 {
     if (!gate->rate || !amount || *is_exempt)
@@ -91,11 +91,10 @@ uint64_t gate_pass(struct gate *gate, struct account *account, uint64_t amount, 
 
     double grace = (double)gate->rate * GRACE / VIOLA_SECOND;
     double lowest = gate->previous_time - grace / (double)weight;
-    double virtual_time = (account->virtual_time > lowest ? account->virtual_time : lowest) +
-                          (double)amount / (double)weight;
+    double virtual_time = (*account > lowest ? *account : lowest) + (double)amount / (double)weight;
     uint64_t arrived_at = viola_now(), now = arrived_at;
 
-    account->virtual_time = virtual_time;
+    *account = virtual_time;
     if (now < opens_at(gate, virtual_time) ||
         (gate->first && gate->first->virtual_time <= virtual_time)) {
         wait_for_turn(gate, virtual_time, is_exempt);

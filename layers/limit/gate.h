@@ -13,15 +13,11 @@ struct gate {
     struct waiter *first;
 };
 
-/* One node's use of a gate, divided by its weight. */
-struct account {
-    double virtual_time;
-};
-
 void gate_set_rate(struct gate *gate, uint64_t rate, uint64_t burst);
 
-/* Waits for the account's turn, or until `*is_exempt` is true. Returns the nanoseconds waited. */
-uint64_t gate_pass(struct gate *gate, struct account *account, uint64_t amount, uint64_t weight,
+/* Waits for the account's turn, or until `*is_exempt` is true. Returns the nanoseconds waited.
+ * An account is one node's use of the gate divided by its weight, which is its virtual time. */
+uint64_t gate_pass(struct gate *gate, double *account, uint64_t amount, uint64_t weight,
                    const bool *is_exempt);
 
 /* Wakes all waiters, so that they check their conditions again. */

@@ -31,7 +31,7 @@ struct limit {
 
     LIST_ENTRY(limit) link;
     struct budget *budget;
-    struct account accounts[RATE_COUNT];
+    double accounts[RATE_COUNT];
     bool is_leaving;
     uint64_t waiting, delayed, waited;
 };

@@ -61,8 +61,7 @@ static bool plan_piece(struct copier *copier, struct piece *piece)
     uint64_t length = viola_min(viola_max(copier->end - copier->offset, 64 * PIECE_BYTES),
                                 move->size - copier->offset);
     if (copier->offset >= copier->data_end) {
-        if (viola_first_extent(move->source, copier->offset, &length, &flags) < 0)
-            flags = 0;
+        viola_first_extent(move->source, copier->offset, &length, &flags);
         copier->data_end = flags & VIOLA_EXTENT_ZERO ? 0 : copier->offset + length;
     }
     if (copier->data_end)
@@ -121,8 +120,8 @@ static int copy_piece(struct viola_node *node, struct piece piece)
         uint32_t flags = 0;
 
         length = piece.offset + piece.length - at;
-        if (piece.is_hole && viola_first_extent(move->source, at, &length, &flags) < 0)
-            flags = 0;
+        if (piece.is_hole)
+            viola_first_extent(move->source, at, &length, &flags);
         length = flags & VIOLA_EXTENT_ZERO ? length : viola_min(length, PIECE_BYTES);
         err = (flags & VIOLA_EXTENT_ZERO ? zero : copy_data)(node, at, length);
     }

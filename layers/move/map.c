@@ -71,10 +71,10 @@ int map_load(struct viola_node *node, bool trusts)
     if (!trusts)
         regions_set(&move->marked, regions_of(move, 0, move->size), true);
     move->pending = move->saved = move->marked;
-    return trusts ? 0 : map_save(node);
+    return trusts ? 0 : map_save(node, NULL);
 }
 
-static int save_unless_covered(struct viola_node *node, const struct region_range *needed)
+int map_save(struct viola_node *node, const struct region_range *needed)
 {
     struct move *move = viola_state(node);
     struct viola_lock lock;
@@ -96,11 +96,6 @@ static int save_unless_covered(struct viola_node *node, const struct region_rang
     }
     viola_unlock(node, &lock);
     return err;
-}
-
-int map_save(struct viola_node *node)
-{
-    return save_unless_covered(node, NULL);
 }
 
 static void mark_around(struct move *move, struct region_range range)
@@ -131,7 +126,7 @@ int map_enter(struct viola_node *node, struct region_range range)
         mark_around(move, range);
     if (move->is_unmarker_idle)
         viola_jobs_wake(node);
-    return save_unless_covered(node, &range);
+    return map_save(node, &range);
 }
 
 void map_leave(struct move *move, struct region_range range)

@@ -1,34 +1,25 @@
 /* move.c: the config keys, and what a move finds when it opens. */
 #include "move.h"
 
-static void find_children(struct viola_node *node)
+/* Finds the children and the source's lien. Returns the destination's lien, or an error. */
+static int find_children(struct viola_node *node, int *source_lien)
 {
     struct move *move = viola_state(node);
 
     move->source = viola_child(node, 0);
     move->destination = viola_child(node, 1);
     move->size = viola_size(move->source);
-}
-
-/* Returns the lien on the source, or an error. */
-static int check_source(struct viola_node *node)
-{
-    const struct move *move = viola_state(node);
-    int lien = viola_get_lien(node, move->source);
-
-    if (lien != VIOLA_BOUND)
-        return lien;
-    return viola_fail(node, ESTALE, "'%s' is stale: the config has been switched to '%s' since",
-                      viola_child_name(move->source), viola_child_name(move->destination));
+    *source_lien = viola_get_lien(node, move->source);
+    if (*source_lien == VIOLA_BOUND)
+        return viola_fail(node, ESTALE, "'%s' is stale: the config has been switched to '%s' since",
+                          viola_child_name(move->source), viola_child_name(move->destination));
+    return *source_lien < 0 ? *source_lien : viola_get_lien(node, move->destination);
 }
 
 static int move_init(struct viola_node *node)
 {
-    const struct move *move = viola_state(node);
+    int source_lien, lien = find_children(node, &source_lien);
 
-    find_children(node);
-    int source_lien = check_source(node);
-    int lien = source_lien < 0 ? source_lien : viola_get_lien(node, move->destination);
     if (lien < 0 || (lien != VIOLA_NO_LIEN && source_lien == VIOLA_WATCHED))
         return lien < 0 ? lien : 0;
 
@@ -57,10 +48,8 @@ static int recover(struct viola_node *node, bool is_watched)
 static int move_open(struct viola_node *node)
 {
     struct move *move = viola_state(node);
+    int source_lien, lien = find_children(node, &source_lien);
 
-    find_children(node);
-    int source_lien = check_source(node);
-    int lien = source_lien < 0 ? source_lien : viola_get_lien(node, move->destination);
     if (lien < 0)
         return lien;
     if (lien == VIOLA_NO_LIEN && move_check_children(node) == 0)

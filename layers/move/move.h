@@ -75,7 +75,8 @@ size_t regions_count(const struct regions *regions);
 
 /* Loads the marks. All regions are pending if there is no note, or `trusts` is false. May wait. */
 int map_load(struct viola_node *node, bool trusts);
-int map_save(struct viola_node *node);
+/* Does nothing if the saved marks cover `needed`, which may be NULL. */
+int map_save(struct viola_node *node, const struct region_range *needed);
 
 /* Marks regions before a write. Call map_leave() afterwards, even if this fails. May wait. */
 int map_enter(struct viola_node *node, struct region_range range);

@@ -28,7 +28,7 @@ static void unmark_idle(struct viola_node *node)
         move->marked.words[i] &= ~idle.words[i];
         move->saved.words[i] &= ~idle.words[i];
     }
-    map_save(node);
+    map_save(node, NULL);
 }
 
 int unmark_run(struct viola_node *node, struct viola_job *job)

@@ -113,7 +113,7 @@ static int blocklist(struct session *session, const struct address *client)
 static int evict(struct session *session, struct address client, bool holds_lock,
                  struct outcome *outcome)
 {
-    if (session_is_abandoned(session))
+    if (session->is_abandoned)
         return -ECANCELED;
 
     /* Breaking the lock asks for an hour on the blocklist, but a client's first entry stands. */
@@ -225,5 +225,7 @@ int claim_verify(struct session *session, struct outcome *outcome)
         return explain(outcome, TAKEN, "this client has lost its lock");
     if (!err && session->options.is_clustered)
         err = check_epoch(session, &epoch, outcome);
-    return err ? err : image_measure(session, outcome);
+    return err ? err
+               : explain_errno(outcome, rbd_get_size(session->image, &outcome->size),
+                               "measure the image");
 }

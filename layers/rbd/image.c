@@ -164,7 +164,7 @@ static int name_disk(struct session *session, struct outcome *outcome)
 }
 
 /* librbd calls this when another client changes the image's header. */
-static void note_update(void *argument)
+static void on_update(void *argument)
 {
     struct session *session = argument;
 
@@ -195,15 +195,9 @@ int image_open(struct session *session, struct outcome *outcome)
         return explain_errno(outcome, err, "open the image");
     session->image = image;
     session->has_update_watch =
-        rbd_update_watch(image, &session->update_watch, note_update, session) == 0;
+        rbd_update_watch(image, &session->update_watch, on_update, session) == 0;
     err = check_overrides(session, outcome);
     return err ? err : name_disk(session, outcome);
-}
-
-int image_measure(struct session *session, struct outcome *outcome)
-{
-    return explain_errno(outcome, rbd_get_size(session->image, &outcome->size),
-                         "measure the image");
 }
 
 int image_close(struct session *session, struct outcome *outcome)

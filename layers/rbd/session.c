@@ -11,7 +11,7 @@
 /* Sessions that were abandoned before they could be closed. */
 static struct {
     pthread_mutex_t mutex;
-    struct session *first;
+    LIST_HEAD(, session) sessions;
     bool guards_exit;
 } strays = {.mutex = PTHREAD_MUTEX_INITIALIZER};
 
@@ -19,7 +19,7 @@ static struct {
 static void skip_destructors(int status, void *unused)
 {
     pthread_mutex_lock(&strays.mutex);
-    if (strays.first) {
+    if (!LIST_EMPTY(&strays.sessions)) {
         fflush(NULL);
         _exit(status);
     }
@@ -29,8 +29,8 @@ static void skip_destructors(int status, void *unused)
 static void add_stray(struct session *session)
 {
     pthread_mutex_lock(&strays.mutex);
-    session->next_stray = strays.first;
-    strays.first = session;
+    LIST_INSERT_HEAD(&strays.sessions, session, in_strays);
+    session->is_stray = true;
     strays.guards_exit = strays.guards_exit || on_exit(skip_destructors, NULL) == 0;
     pthread_mutex_unlock(&strays.mutex);
 }
@@ -38,21 +38,18 @@ static void add_stray(struct session *session)
 static void remove_stray(struct session *session)
 {
     pthread_mutex_lock(&strays.mutex);
-    for (struct session **link = &strays.first; *link; link = &(*link)->next_stray) {
-        if (*link == session) {
-            *link = session->next_stray;
-            break;
-        }
-    }
+    if (session->is_stray)
+        LIST_REMOVE(session, in_strays);
     pthread_mutex_unlock(&strays.mutex);
 }
 
 static size_t count_strays(uint64_t key)
 {
+    const struct session *stray;
     size_t count = 0;
 
     pthread_mutex_lock(&strays.mutex);
-    for (const struct session *stray = strays.first; stray; stray = stray->next_stray)
+    LIST_FOREACH (stray, &strays.sessions, in_strays)
         count += stray->options.key == key;
     pthread_mutex_unlock(&strays.mutex);
     return count;
@@ -101,7 +98,7 @@ static void *serve(void *argument)
 
     for (struct call *call; (call = await_steps(session));) {
         struct outcome outcome = {0};
-        int result = session_is_abandoned(session) ? -ECANCELED : call->step(session, &outcome);
+        int result = session->is_abandoned ? -ECANCELED : call->step(session, &outcome);
 
         for (struct call *next; call; call = next) {
             next = call->next;
@@ -146,14 +143,6 @@ void session_abandon(struct session *session, bool is_closed)
     session->is_abandoned = true;
     pthread_cond_signal(&session->wakeup);
     pthread_mutex_unlock(&session->mutex);
-}
-
-bool session_is_abandoned(struct session *session)
-{
-    pthread_mutex_lock(&session->mutex);
-    bool is_abandoned = session->is_abandoned;
-    pthread_mutex_unlock(&session->mutex);
-    return is_abandoned;
 }
 
 static struct call *begin_call(struct session *session, session_step *step, size_t data_bytes)

@@ -10,6 +10,7 @@
 #include <limits.h>
 #include <pthread.h>
 #include <rbd/librbd.h>
+#include <sys/queue.h>
 #include <viola/layer.h>
 
 #define BLOCKLISTED (-ESHUTDOWN) /* Ceph's EBLOCKLISTED */
@@ -76,9 +77,11 @@ struct session {
     pthread_cond_t wakeup;
     struct call *steps, *finished;
     size_t unfinished;
-    bool has_update, is_abandoned;
+    bool has_update;
+    _Atomic bool is_abandoned; /* set under the mutex, but also read without it */
 
-    struct session *next_stray;
+    LIST_ENTRY(session) in_strays;
+    bool is_stray;
 };
 
 /* session.c. Creating fails with -EAGAIN while too many of the node's sessions hang. */
@@ -86,7 +89,6 @@ int session_create(const struct options *options, struct session **result);
 
 /* The session frees itself, and the calls that were not collected, once they have all ended. */
 void session_abandon(struct session *session, bool is_closed);
-bool session_is_abandoned(struct session *session);
 
 /* Both return NULL if memory runs out. A write's data is copied. Steps that are queued together
  * must be the same function, which runs once for all. */
