@@ -150,8 +150,10 @@ def test_the_demos_own_instructions_work_in_a_fresh_tree_without_root(viola):
         demo = subprocess.Popen([*user, tree / "dev", "demo"], stdout=output, stderr=output,
                                 env={**os.environ, "CMAKE_BUILD_TYPE": "Debug"})
     try:
-        eventually(lambda: "listening on" in (viola.folder / "out").read_text(), 800)
+        eventually(lambda: demo.poll() is not None
+                   or "listening on" in (viola.folder / "out").read_text(), 800)
         lines = (viola.folder / "out").read_text().splitlines()
+        assert demo.poll() is None, "\n".join(lines)
         commands = [line for line in lines if line.startswith(("    build/", "    nbd"))]
         assert len(commands) == 4
         for command in commands:
