@@ -26,7 +26,7 @@ static bool rest(struct cache *cache, struct viola_job *job, uint64_t since, con
     return goes_on;
 }
 
-static void note_outcome(struct cache *cache, int err)
+static void record_outcome(struct cache *cache, int err)
 {
     if (err && !cache->is_failing) {
         viola_set_degraded(cache->node, "cannot write dirty data to '%s': %s",
@@ -76,7 +76,7 @@ static int pass(struct cache *cache, struct viola_job *job, uint64_t to_drain)
         first_err = check_progress(cache, cursor || cleanings != cache->cleanings ||
                                               counted_to != cache->counted_to ||
                                               writes != cache->fast_writes);
-    note_outcome(cache, first_err);
+    record_outcome(cache, first_err);
     return first_err;
 }
 

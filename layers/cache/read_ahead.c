@@ -32,12 +32,13 @@ static int read_ahead_run(struct viola_node *node, struct viola_job *job)
 
             was_busy |= ahead->first < ahead->end;
             if (ahead->first < ahead->end)
-                fetch_some(cache, ahead);
+                fetch_some(cache, ahead); /* after an error, the client's own read reports it */
         }
     }
     return 0;
 }
 
+/* Several jobs run, so that several reads of the child are in flight. */
 int read_ahead_start(struct viola_node *node)
 {
     static const char *const names[] = {"read-ahead 1", "read-ahead 2", "read-ahead 3",

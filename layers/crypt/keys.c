@@ -115,7 +115,7 @@ static uint64_t this_process(void)
 
 /* A wrong plain key cannot be detected, so a kept plain key stays valid while any key file
  * exists. */
-static void note_file(const struct crypt *crypt, const struct viola_secret *file)
+static void remember_file(const struct crypt *crypt, const struct viola_secret *file)
 {
     struct unlocked *unlocked = crypt->unlocked;
 
@@ -137,7 +137,7 @@ static bool source_remains(struct viola_node *node, struct unlocked *kept)
         return true;
     if (keys_read_configured(node, &file) < 0)
         return false;
-    note_file(crypt, file);
+    remember_file(crypt, file);
     viola_secret_free(file);
     kept->reader = this_process();
     return memcmp(kept->file_digest, crypt->unlocked->file_digest, DIGEST_BYTES) == 0;
@@ -185,7 +185,7 @@ int keys_unlock(struct viola_node *node)
         err = crypt->format == LUKS ? derive(node, passphrase, header_digest)
                                     : use_plain_key(node, passphrase);
     if (configured)
-        note_file(crypt, configured);
+        remember_file(crypt, configured);
     viola_secret_free(configured);
     return err;
 }

@@ -1,5 +1,4 @@
 /* files.c: publishes a volume for each file that the finder lists, and cleans up at close. */
-#include <stdio.h>
 #include <stdlib.h>
 #include <strings.h>
 

@@ -67,12 +67,6 @@ static const struct viola_section *find_class(struct viola_node *node, const cha
     return section;
 }
 
-static void depend_on_class(struct viola_node *node, const char *name)
-{
-    if (find_class(node, name))
-        viola_heed(node, find_class(node, name));
-}
-
 static int check_keys(struct viola_node *node, const struct viola_section *section,
                       struct override *view)
 {
@@ -82,12 +76,15 @@ static int check_keys(struct viola_node *node, const struct viola_section *secti
     if (err)
         return err;
     view->name = viola_section_name(section);
-    depend_on_class(node, keys->class);
+
+    const struct viola_section *class = find_class(node, keys->class);
+    if (class)
+        viola_heed(node, class);
     if (strlen(keys->path) >= LONGEST_PATH)
         return viola_fail(node, EINVAL, "the path is over the limit of %d bytes", LONGEST_PATH - 1);
     if (keys->applet.count > MOST_STAGES)
         return viola_fail(node, EINVAL, "it is over the limit of %d applets", MOST_STAGES);
-    if (strcmp(keys->class, DEFAULT_CLASS) != 0 && !find_class(node, keys->class))
+    if (strcmp(keys->class, DEFAULT_CLASS) != 0 && !class)
         return viola_fail(node, EINVAL, "there is no section [" CLASS_TYPE " %.80s]", keys->class);
     err = account_parse(node, keys, &(struct account){0});
     for (size_t i = 0; !err && i < keys->applet.count; i++)

@@ -7,7 +7,7 @@
 #define MESSAGES_PER_TURN 32
 
 /* Only a chunk beyond all earlier chunks is progress, so seeking back and forth is not. */
-static void note_progress(struct run *run, struct ring *ring, uint64_t offset)
+static void record_progress(struct run *run, struct ring *ring, uint64_t offset)
 {
     uint64_t chunks = viola_divide_up(offset, CHUNK_BYTES);
 
@@ -24,7 +24,7 @@ static void send_downstream(struct run *run, size_t link, const struct message *
 {
     struct ring *ring = &run->rings[link];
 
-    note_progress(run, ring, message->offset + message->length);
+    record_progress(run, ring, message->offset + message->length);
     if (message->type == MESSAGE_PASSED)
         return;
     if (link < run->stage_count)
@@ -115,7 +115,7 @@ void relay_run(void *context)
         else if (!result && !run->is_stopped && !take_message(run, stage, &message))
             run_fail(run, stage, "it broke the protocol");
         else if (count % MESSAGES_PER_TURN == 0)
-            viola_sleep(1);
+            viola_sleep(0);
     }
     worker_end(&relay->worker);
     run_unref(run);

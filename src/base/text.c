@@ -7,8 +7,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "base/log.h"
-
 /* The length of the character at `bytes`, or zero if it is malformed. */
 static size_t character_length(const uint8_t *bytes, size_t available)
 {
@@ -191,15 +189,11 @@ void text_assign(const char **place, const char *text)
     pthread_mutex_unlock(&interned_mutex);
 }
 
-static uint64_t hash_byte(uint64_t hash, uint8_t byte)
-{
-    return ((hash ? hash : UINT64_C(0xcbf29ce484222325)) ^ byte) * UINT64_C(0x100000001b3);
-}
-
+/* FNV-1a, where zero stands for its starting value. */
 uint64_t hash_bytes(uint64_t hash, const void *data, size_t length)
 {
     for (const uint8_t *byte = data; length--; byte++)
-        hash = hash_byte(hash, *byte);
+        hash = ((hash ? hash : UINT64_C(0xcbf29ce484222325)) ^ *byte) * UINT64_C(0x100000001b3);
     return hash;
 }
 
@@ -210,14 +204,10 @@ uint64_t hash_text(uint64_t hash, const char *text)
 
 uint64_t hash_number(uint64_t hash, uint64_t number)
 {
-    for (int shift = 0; shift < 64; shift += 8)
-        hash = hash_byte(hash, (uint8_t)(number >> shift));
-    return hash;
+    return hash_bytes(hash, &(uint64_t){htole64(number)}, sizeof(number));
 }
 
-enum {
-    LONGEST_WORD = 64
-};
+#define LONGEST_WORD 64
 
 /* Two swapped neighbours count as one edit, and letter case as none. */
 static size_t edit_distance(const char *a, size_t a_length, const char *b, size_t b_length)

@@ -13,6 +13,7 @@ struct parser {
     struct error error;
 };
 
+#define MOST_ERRORS 100
 #define REFUSE(parser, ...) FAIL_AT(&(parser)->error, (parser)->origin, __VA_ARGS__)
 
 static char *skip_blanks(char *text)
@@ -210,9 +211,6 @@ static int parse_line(struct parser *parser, const char *text, size_t length)
 
 int document_parse(struct document *document, struct error *error)
 {
-    enum {
-        MOST_ERRORS = 100
-    };
     unsigned errors = 0;
 
     for (size_t i = 0; i < document->source_count; i++) {

@@ -1,6 +1,5 @@
 /* node_verbs.c: the verbs that go to one node: `accept`, `unlock`, and a layer's own. */
 #include <sodium.h>
-#include <stdlib.h>
 
 #include "base/text.h"
 #include "daemon/daemon.h"

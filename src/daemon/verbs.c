@@ -98,6 +98,7 @@ static int run_detach(const json_t *request, json_t *reply, struct error *error)
     return devices_detach(name ? name : "", json_member_is_true(request, "force"), error);
 }
 
+/* This polls, since the kernel has no event for the last close of a device. */
 static int run_wait_unused(const json_t *request, json_t *reply, struct error *error)
 {
     const char *given = request_argument(request, 0);

@@ -218,12 +218,11 @@ static const char *describe_sharing(const struct route *route, const struct serv
                                         [SHARING_OTHERS_READ] = "one host, and others may read",
                                         [SHARING_OTHERS_REFUSED] =
                                             "one host, and others are refused"};
-    struct error node;
 
     if (export_is_read_only(route->checked, route->export) || (volume && strchr(volume->name, '@')))
         return "no host";
-    error_format(&node, "%s%s%s", route->export->node->name, volume ? "/" : "",
-                 volume ? volume->name : "");
+    struct error node = format_line("%s%s%s", route->export->node->name, volume ? "/" : "",
+                                    volume ? volume->name : "");
     return words[sharing_of(&route->checked->config, route->export, node.text)];
 }
 

@@ -24,7 +24,7 @@ static void accept_clients(void *argument)
         } else if (errno != EAGAIN && errno != ECONNABORTED) {
             if (log_limit_allows(&server->client_log, viola_now()))
                 log_warning("cannot accept a client: %m");
-            viola_sleep(100 * VIOLA_MILLISECOND);
+            viola_sleep(100 * VIOLA_MILLISECOND); /* out of descriptors: do not spin */
         }
     }
     listener->fiber = NULL;

@@ -162,7 +162,7 @@ static int await_end(struct child *child, uint64_t timeout, struct error *error)
     struct error last = {""};
 
     while (child_read_line(child, &last, deadline) == 0 && viola_now() < deadline)
-        viola_sleep(1);
+        viola_sleep(0); /* a flood of lines must not hold up other fibers */
 
     int status = child_end(child, subtract_or_zero(deadline, viola_now()));
     return status ? FAIL(error, EIO, "it ended with status %d%s%s", status, *last.text ? ": " : "",

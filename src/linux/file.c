@@ -279,6 +279,7 @@ static int open_step(struct task *task)
     return err;
 }
 
+/* Polls for the file's lock, since a wait in the kernel could not be given a deadline. */
 int file_open(const struct file_options *options, struct viola_file **result, struct error *error)
 {
     struct task task = {.options = *options};

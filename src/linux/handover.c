@@ -7,7 +7,6 @@
 #include <sys/stat.h>
 
 #include "base/fs.h"
-#include "base/log.h"
 #include "base/text.h"
 
 #define MEMFD_NAME "viola handover"

@@ -100,6 +100,7 @@ static int try_lock(uint64_t key, struct error *error)
     return err;
 }
 
+/* This polls, since a wait for another process's lock could not be given a deadline. */
 int host_lock(uint64_t key, uint64_t deadline, struct error *error)
 {
     int err;

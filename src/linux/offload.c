@@ -101,7 +101,7 @@ static void *add_threads(void *unused)
     for (;;)
         if (sem_wait(&threads_wanted) == 0)
             while (!thread_start(run_jobs))
-                sleep(1);
+                sleep(1); /* out of memory or threads */
     return unused;
 }
 

@@ -81,7 +81,7 @@ static void monitor(void *unused)
         devices_pause();
         update_all(false);
         mutex_unlock(&devices.mutex);
-        viola_sleep(RECONNECT_INTERVAL);
+        viola_sleep(RECONNECT_INTERVAL); /* a device that keeps failing must not spin */
     }
 }
 

@@ -8,8 +8,6 @@
 #include <string.h>
 #include <sys/socket.h>
 
-#include "base/log.h"
-
 /* How long I/O waits for a daemon that is gone, before it fails. */
 #define DEAD_CONNECTION_SECONDS 600
 

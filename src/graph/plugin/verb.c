@@ -33,10 +33,10 @@ bool viola_job_print(struct viola_job *job, const void *row)
 
 struct error verb_usage(const struct viola_verb *verb)
 {
-    struct error usage;
+    struct error usage =
+        format_line("%s%s%s", verb->name, verb->flags & VIOLA_TAKES_FORCE ? " [--force]" : "",
+                    verb->flags & VIOLA_ON_VOLUME ? "" : " NODE");
 
-    error_format(&usage, "%s%s%s", verb->name, verb->flags & VIOLA_TAKES_FORCE ? " [--force]" : "",
-                 verb->flags & VIOLA_ON_VOLUME ? "" : " NODE");
     for (const struct viola_param *param = verb->arguments; param->member; param++) {
         size_t start = strlen(usage.text);
 

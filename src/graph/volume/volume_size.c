@@ -23,10 +23,8 @@ void viola_settle_volume(struct viola_node *volume, uint64_t size)
 
 void viola_refuse_volume(struct viola_node *volume, const char *reason)
 {
-    struct error text;
+    struct error text = format_line("%s", reason ? reason : "");
 
-    if (reason)
-        error_format(&text, "%s", reason);
     if (reason && (!volume->volume.refusal || strcmp(text.text, volume->volume.refusal) != 0) &&
         log_limit_allows(&volume->volume.owner->io.error_log, viola_now()))
         log_about(volume->volume.is_optional ? LEVEL_INFO : LEVEL_ERROR, volume->name, "%s",
