@@ -135,7 +135,7 @@ static bool source_remains(struct viola_node *node, struct unlocked *kept)
         return false;
     if (!kept->reader || kept->reader == this_process())
         return true;
-    if (keys_read_configured(node, &file) < 0)
+    if (keys_read_configured(node, &file) < 0 || !file)
         return false;
     remember_file(crypt, file);
     viola_secret_free(file);
