@@ -308,7 +308,7 @@ void writer_arrive(struct session *session, bool may_write)
     }
     /* A restart passes the claim on, so a token from another connection must be kept there. */
     if (session->host.token && session->claim.export != export->name)
-        session->claim = (struct claim){.export = export->name, .token = session->host.token};
+        fence_claim_token(session, export->name, session->host.token);
     session->hold = hold_of(export);
     session->hold->users++;
     list_for_each (struct holder, holder, &session->hold->holders)

@@ -333,19 +333,29 @@ def test_the_hold_follows_its_node_to_the_next_owner(new_storage, new_cluster, n
         assert over_tls(cluster.hosts[new], keys=keys, identity="bob").is_read_only()
 
 
+def introduce(server, host, token, name="e"):
+    probe = from_address(host, server.port)
+    probe.send(wire.option(wire.LIST_CONTEXT, wire.string(name.encode()) + struct.pack(">I", 1)
+                           + wire.string(b"viola:writer:%016x:%016x" % (token, 1))))
+    assert probe.option_replies()[-1][0] == wire.ACK
+    return probe
+
+
 def test_a_host_can_name_itself_on_a_second_connection(server):
     """The kernel's connection cannot, so `attach` does this for a cluster."""
-    def introduce(host, token):
-        probe = from_address(host, server.port)
-        probe.send(wire.option(wire.LIST_CONTEXT, wire.string(b"e") + struct.pack(">I", 1)
-                               + wire.string(b"viola:writer:%016x:%016x" % (token, 1))))
-        assert probe.option_replies()[-1][0] == wire.ACK
-        return probe
-
     serve(server)
-    with_token = [introduce(A, 7), writer(server, A)]
+    with_token = [introduce(server, A, 7), writer(server, A)]
     with_token[0].socket.close()
     server.ctl("restart")
     assert client(server, B).is_read_only
-    with_token += [introduce(B, 7), introduce(C, 8)]
+    with_token += [introduce(server, B, 7), introduce(server, C, 8)]
     assert not client(server, B).is_read_only and client(server, C).is_read_only
+
+
+def test_a_named_host_can_open_a_volume_again_and_again(server):
+    """Each such connection once dropped a reference to the name that it had not taken."""
+    serve(server, POOL + export("all", "p/*"))
+    with_token = [introduce(server, A, 7, "all/v"), writer(server, A, "all/v")]
+    for _ in range(20):
+        writer(server, A, "all/v").socket.close()
+    assert with_token[1].write() == 0 and client(server, B, "all/v").is_read_only
