@@ -7,6 +7,7 @@
 #include "graph/io/request.h"
 #include "sim/faults.h"
 #include "sim/medium.h"
+#include "sim/survives.h"
 
 #define DEFAULT_SIZE (256 * MIB)
 
@@ -27,6 +28,8 @@ static struct list flights;
 
 void disks_crash(void)
 {
+    survives_check_least();
+    survives_note_claim();
     list_for_each (struct flight, flight, &flights)
         if (!flight->disk->sickness && !flight->disk->is_reused)
             medium_write_partly(flight->disk, flight->request);
@@ -193,8 +196,7 @@ struct disk *disk_add(const char *name)
 
     struct disk *disk = &world->disks[world->disk_count++];
     disk->name = name;
-    disk->is_verified = disk->is_redundant = disk->is_repairable = true;
-    disk->is_labelled = disk->is_spare = disk->is_fast = true;
+    disk->is_verified = disk->is_labelled = disk->is_spare = disk->is_fast = true;
     disk->visible_fd = memfd_create("visible", 0);
     disk->durable_fd = memfd_create("durable", 0);
     disk->log_fd = memfd_create("log", 0);

@@ -10,13 +10,25 @@ const char *const fault_names[FAULT_COUNT] = {"none",      "errors", "loss",  "r
                                               "discards",  "late",   "reuse", "full",
                                               "state-dir", "drops",  "rot",   "bad-sector"};
 
+/* One of this config or the next. */
 static struct disk *random_disk(void)
 {
-    return &world->disks[random_below(world->disk_count)];
+    for (;;) {
+        struct disk *disk = &world->disks[random_below(world->disk_count)];
+
+        if (disk_is_in(disk, world->stage) || disk_is_in(disk, world->stage + 1))
+            return disk;
+    }
 }
 
-/* Often picks a disk that is already suspect, so that redundancy holds and the model stays
- * strict. */
+static bool counts_as_lost_soon(const struct disk *disk)
+{
+    return (disk->is_suspect && disk->named_in >> world->stage) ||
+           disk_is_replaced_in(disk, world->stage + 1);
+}
+
+/* Often picks a disk that is already suspect or is about to be replaced, so that redundancy holds
+ * and the model stays strict. */
 static struct disk *choose_victim(void)
 {
     struct disk *chosen = random_disk();
@@ -24,7 +36,7 @@ static struct disk *choose_victim(void)
 
     if (!one_in(3))
         for_each_disk (disk)
-            chosen = disk->is_suspect && one_in(++seen) ? disk : chosen;
+            chosen = counts_as_lost_soon(disk) && one_in(++seen) ? disk : chosen;
     return chosen;
 }
 
@@ -55,7 +67,7 @@ static enum sickness draw_sickness(const struct disk *disk)
 {
     if (world->fault == FAULT_READ_ONLY || world->fault == FAULT_FULL)
         return world->fault == FAULT_FULL ? DISK_FULL : DISK_READ_ONLY;
-    if (disk->is_redundant && one_in(8))
+    if (disk_is_redundant(disk) && one_in(8))
         return DISK_HANGS;
     return one_in(3) ? DISK_PULLED : DISK_GONE;
 }
@@ -97,7 +109,7 @@ static void recover(struct disk *disk)
 {
     if (!disk->sickness)
         return;
-    if (world->fault == FAULT_REUSE && !is_any_reused() && one_in(disk->is_redundant ? 2 : 8))
+    if (world->fault == FAULT_REUSE && !is_any_reused() && one_in(disk_is_redundant(disk) ? 2 : 8))
         faults_reuse(disk);
     disk->sickness = DISK_WELL;
     disk->returns_at = 0;
@@ -111,7 +123,7 @@ static void recover_under_load(struct disk *disk)
 {
     if (disk->sickness == DISK_PULLED && world->clock < disk->life.struck_at + VIOLA_SECOND)
         return;
-    if (disk->sickness && disk->is_redundant && disk->life.has_told_of_loss)
+    if (disk->sickness && disk_is_redundant(disk) && disk->life.has_told_of_loss)
         medium_cut_power(disk);
     recover(disk);
 }
@@ -132,11 +144,21 @@ static void empty_a_note(void)
     narrate("the file of %s in state-dir is empty", chosen->name);
 }
 
+void faults_take_away(struct disk *disk)
+{
+    fall_sick(disk, DISK_GONE);
+}
+
+void faults_end_all(void)
+{
+    for_each_disk (disk)
+        recover(disk);
+}
+
 void faults_begin_life(void)
 {
     if (world->fate.rests) {
-        for_each_disk (disk)
-            recover(disk);
+        faults_end_all();
     } else if (world->fault == FAULT_LATE && world->is_formatted && one_in(2)) {
         struct disk *disk = choose_victim();
 

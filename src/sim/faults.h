@@ -15,6 +15,10 @@ void faults_count_event(void);
 /* Before the daemon starts. */
 void faults_begin_life(void);
 
+/* Between lives: makes one disk vanish, or makes all disks well. */
+void faults_take_away(struct disk *disk);
+void faults_end_all(void);
+
 /* answers.c. Each function returns the host's error, or zero. faults_meet_request() may wait. */
 int faults_meet_request(struct disk *disk, const struct viola_request *request);
 int faults_meet_open(struct disk *disk, bool is_read_only, struct error *error);

@@ -65,16 +65,30 @@ static struct impact impact_of_state_dir(void)
                      : (struct impact){.is_suspect = world->has_failed_note};
 }
 
-/* The doubt that a crash has left outlasts a change of the config. */
+/* A node that reshapes is never less redundant on the way than at either end. */
+static unsigned least_tolerance(const struct node_spec *spec)
+{
+    unsigned least = traits_of(spec)->tolerance;
+
+    for (size_t stage = world->healed_stage; stage <= world->tried_stage; stage++) {
+        const struct node_spec *same = stage_find_node(stage, spec->config->name);
+
+        if (same && traits_of(same)->tolerance < least)
+            least = traits_of(same)->tolerance;
+    }
+    return least;
+}
+
 static unsigned tolerance_of(const struct node_spec *spec)
 {
+    /* The doubt that a crash has left outlasts a change of the config. */
     for (size_t stage = world->healed_stage; world->has_crashed && stage <= world->stage; stage++) {
         const struct node_spec *same = stage_find_node(stage, spec->config->name);
 
         if (same && traits_of(same)->needs_all_after_crash)
             return 0;
     }
-    return traits_of(spec)->tolerance;
+    return traits_of(spec)->can_reshape ? least_tolerance(spec) : traits_of(spec)->tolerance;
 }
 
 static struct impact impact_on(const struct node_spec *spec);
@@ -87,9 +101,21 @@ static void add_former_members(const struct node_spec *spec, struct impact *impa
             merge(impact, impact_on(other));
 }
 
-static struct impact impact_through_members(const struct node_spec *spec)
+/* Whether the disk has been replaced so recently that the node may still lack its data. */
+static bool is_being_replaced(const struct node_spec *spec, const struct disk *disk)
 {
-    struct impact members = {0};
+    for (size_t stage = world->healed_stage + 1; stage <= world->tried_stage; stage++) {
+        const struct node_spec *before = stage_find_node(stage - 1, spec->config->name);
+
+        if (disk_is_replaced_in(disk, stage) && before && is_member_disk(before, disk))
+            return !is_member_disk(spec, disk);
+    }
+    return false;
+}
+
+/* Returns how many members count as lost, and merges the impact on all of them. */
+static unsigned count_suspects(const struct node_spec *spec, struct impact *members)
+{
     unsigned suspects = 0;
 
     for (size_t i = 0; i < spec->config->child_count; i++) {
@@ -98,9 +124,30 @@ static struct impact impact_through_members(const struct node_spec *spec)
 
         struct impact member = impact_on(child_of(spec, i));
         suspects += member.is_suspect || member.may_be_full;
-        merge(&members, member);
+        merge(members, member);
     }
-    if (suspects <= tolerance_of(spec)) {
+    for_each_disk (disk) {
+        if (!is_being_replaced(spec, disk))
+            continue;
+
+        struct impact former = impact_on_disk(disk);
+        suspects += former.is_suspect || former.has_delayed || former.may_be_full;
+        merge(members, former);
+    }
+    return suspects;
+}
+
+unsigned impact_losses_left(const struct node_spec *spec)
+{
+    return (unsigned)subtract_or_zero(tolerance_of(spec),
+                                      count_suspects(spec, &(struct impact){0}));
+}
+
+static struct impact impact_through_members(const struct node_spec *spec)
+{
+    struct impact members = {0};
+
+    if (count_suspects(spec, &members) <= tolerance_of(spec) || spec == world->fate.claim.node) {
         struct impact rest = hidden(members);
 
         /* Only state-dir can tell that a mirror's absent half has not gone on alone. */
@@ -196,15 +243,29 @@ void impact_note_closed(const char *name)
     *APPEND(closed_nodes, closed_count) = name;
 }
 
+static bool joins_whole(const struct disk *disk, size_t stage)
+{
+    for_each_spec (spec, stages.configs[stage])
+        if (traits_of(spec)->can_reshape && is_member_disk(spec, disk))
+            return true;
+    return false;
+}
+
 void impact_note_change(void)
 {
-    world->life.last_stage = world->stage + 1;
-    for_each_spec (spec, stages.configs[world->stage + 1]) {
+    size_t next = world->stage + 1;
+
+    world->life.last_stage = world->tried_stage = next;
+    for_each_spec (spec, stages.configs[next]) {
         const struct node_spec *before = stage_find_node(world->stage, spec->config->name);
 
-        if (!spec->config->child_count && (!before || before->config->is_unused))
+        if (!spec->config->child_count && (!before || before->config->is_unused) &&
+            !joins_whole(disk_of(spec), next))
             disk_of(spec)->is_suspect = true;
     }
+    /* A disk that is replaced, and leaves the config at once, is lost. */
+    for_each_disk (disk)
+        disk->is_suspect |= disk_is_replaced_in(disk, next) && !disk_is_in(disk, next);
 }
 
 void impact_note_healed(void)
@@ -213,5 +274,5 @@ void impact_note_healed(void)
         disk->is_suspect = disk->has_delayed = false;
     world->has_crashed = world->has_failed_note = world->has_empty_note = false;
     world->has_changed_under_fault = false;
-    world->healed_stage = world->stage;
+    world->healed_stage = world->tried_stage = world->stage;
 }

@@ -37,6 +37,9 @@ static inline bool impact_allows_failure(const struct impact *impact, uint64_t b
     return impact->fails_until >= began_at;
 }
 
+/* How many more members a redundant node must be able to lose now. */
+unsigned impact_losses_left(const struct node_spec *spec);
+
 /* Notes that the node has not opened and that the faults allow this. It may stay closed for this
  * life. */
 void impact_note_closed(const char *name);

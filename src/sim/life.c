@@ -9,7 +9,9 @@
 #include "graph/plugin/job.h"
 #include "sim/client.h"
 #include "sim/impact.h"
+#include "sim/operator.h"
 #include "sim/space.h"
+#include "sim/survives.h"
 #include "store/hooks.h"
 
 #define LONGEST_LIFE (3600 * VIOLA_SECOND)
@@ -21,6 +23,21 @@ struct graph graph;
 
 static struct wait_queue retry_wanted;
 static bool is_stopping;
+
+bool life_is_stopping(void)
+{
+    return is_stopping;
+}
+
+bool life_read_status(const struct viola_node *node, const char *field, uint64_t *value)
+{
+    const struct viola_param *param = params_find(node->layer->status, field);
+
+    if (!param || (param->type != VIOLA_TYPE_NUMBER && param->type != VIOLA_TYPE_SIZE))
+        return false;
+    *value = *(const uint64_t *)((const char *)node->state + param->offset);
+    return true;
+}
 
 static bool any_job_runs(void)
 {
@@ -92,6 +109,7 @@ static void rest(void)
     if (has_healed)
         impact_note_healed();
     world->life.has_healed = has_healed;
+    survives_check_least();
 }
 
 static void wake_retrier(void)
@@ -121,7 +139,7 @@ static void keep_retrying(void *unused)
     }
 }
 
-static bool any_disk_was_struck(void)
+bool life_has_met_fault(void)
 {
     for_each_disk (disk)
         if (disk->life.struck_at || disk->is_damaged || disk->life.was_full)
@@ -129,47 +147,17 @@ static bool any_disk_was_struck(void)
     return world->life.state_dir_failed_at;
 }
 
-static int record_change(const struct checked_config *checked, struct error *error)
-{
-    world->stage++;
-    world->changes++;
-    world->has_changed_under_fault |= any_disk_was_struck();
-    return 0;
-}
-
-static bool harms_clients(const struct plan *plan)
-{
-    list_for_each (struct export, export, &graph.exports)
-        if (plan_harm_to(plan, export) || !export_is_serving(export))
-            return true;
-    return false;
-}
-
-/* As an operator would: `violactl init`, again and again until it is not refused. */
+/* Tries again and again, until the next config is not refused. */
 static void change_config(void *unused)
 {
-    const struct apply_options options = {true, record_change, .keeps_configs = true};
-    struct error error = {"its clients would see other data"};
-
     for (uint64_t pause = world->fate.change_after; world->stage + 1 < stages.count; pause *= 4) {
-        struct checked_config *next = stages.configs[world->stage + 1];
-        struct plan plan;
-
         viola_sleep(pause);
-        mutex_lock(&graph.changing);
-        world->life.openers++;
-        world->life.is_applying = true;
-        impact_note_change();
-        plan_create(&plan, &graph, next);
-        int err = is_stopping || harms_clients(&plan) ? -EBUSY
-                                                      : graph_apply(&plan, next, &options, &error);
-        plan_free(&plan);
-        world->life.is_applying = false;
-        world->life.openers--;
-        mutex_unlock(&graph.changing);
-        narrate("apply: %s", err ? error.text : "done");
+        if (is_stopping)
+            return;
+
+        int err = operator_apply_next();
         wake_retrier();
-        if (!err || is_stopping)
+        if (!err)
             return;
     }
 }
@@ -188,7 +176,7 @@ static _Noreturn void die_idle(void)
 
 static void serve(void)
 {
-    if (!clients_have_volumes() && !any_disk_was_struck())
+    if (!clients_have_volumes() && !life_has_met_fault())
         clients_find_volumes();
     if (!clients_have_volumes())
         return;
@@ -259,8 +247,8 @@ void life_run(void *unused)
         world->life.openers--;
         check_open(began_at);
         serve();
-    } else if (graph_initialize(&graph, stages.configs[0], &error) < 0) {
-        if (!any_disk_was_struck())
+    } else if (operator_initialize(&error) < 0) {
+        if (!life_has_met_fault())
             life_fail("init failed: %s", error.text);
         _exit(LIFE_STOPPED);
     }

@@ -18,6 +18,7 @@
 #include "sim/life.h"
 #include "sim/model.h"
 #include "sim/replay.h"
+#include "sim/survives.h"
 #include "sim/traits.h"
 
 #define SMALL_MEMORY (16 * MIB)
@@ -42,7 +43,7 @@ static struct {
     uint64_t first, seeds, seconds, lives;
     bool is_verbose, is_early;
     const char *const *fault; /* in fault_names, or NULL for any */
-    uint64_t deaths, power_cuts, early_crashes, undecided;
+    uint64_t deaths, power_cuts, early_crashes, undecided, completed;
 } run = {.first = 1, .seeds = 20, .lives = 24};
 
 static double real_seconds(void)
@@ -85,10 +86,13 @@ static enum life_end live(struct fate fate)
 
 static const struct fate restful = {.requests = 100, .verifies_first = true, .rests = true};
 
-static bool any_disk_is_suspect(void)
+static bool may_lack_redundancy(void)
 {
     for_each_disk (disk)
-        if (disk->is_suspect && disk->is_redundant)
+        if (disk->is_suspect && disk_is_redundant(disk))
+            return true;
+    for_each_spec (spec, stages.configs[world->stage])
+        if (traits_of(spec)->can_reshape && world->healed_stage != world->tried_stage)
             return true;
     return false;
 }
@@ -98,7 +102,7 @@ static struct fate draw_fate(void)
     struct fate fate = {.requests = random_scale(600), .verifies_first = !one_in(4)};
 
     /* Only a life that rests tells the model that the redundancy is back. */
-    if (world->is_formatted && any_disk_is_suspect() && one_in(8))
+    if (world->is_formatted && may_lack_redundancy() && one_in(8))
         return restful;
     /* Early crashes strike during recovery, or during init. */
     if (!one_in(8))
@@ -116,11 +120,20 @@ static struct fate draw_fate(void)
     return fate;
 }
 
+/* A disk may have lost its cache just before the claim, with no time for the node to drop it. */
+static bool claim_needs_power_cut(void)
+{
+    for_each_disk (disk)
+        if (world->life.claim.node && disk->life.has_told_of_loss)
+            return true;
+    return false;
+}
+
 /* False if the life has broken a promise. */
 static bool passes(struct fate fate)
 {
     enum life_end end = live(fate);
-    bool is_power_cut = !fate.dies_idle && one_in(2);
+    bool is_power_cut = (!fate.dies_idle && one_in(2)) || claim_needs_power_cut();
 
     if (end == LIFE_FAILED)
         return false;
@@ -136,6 +149,18 @@ static bool passes(struct fate fate)
     clients_end_life(is_power_cut);
     world->has_crashed |= end == LIFE_CRASHED;
     return true;
+}
+
+/* If the last life has ended with a claim, a life without that many members follows. */
+static bool claim_holds(void)
+{
+    struct claim claim = world->life.claim;
+
+    if (!claim.node)
+        return true;
+    survives_take_members(claim);
+    return passes(
+        (struct fate){.requests = random_scale(100), .claim = claim, .verifies_first = true});
 }
 
 /* Without redundancy, a block that a crash may have torn cannot be told from one that has rotted.
@@ -154,6 +179,7 @@ static bool conclude(bool wants_rot)
     if (!passes(last))
         return false;
     run.undecided += world->life.needs_person;
+    run.completed += world->stage + 1 == stages.count;
     return true;
 }
 
@@ -164,7 +190,7 @@ static bool survives(uint64_t seed)
         false;
     world->has_changed_under_fault = false;
     model->volume_count = model->tick = 0;
-    world->stage = world->healed_stage = world->crowded_count = 0;
+    world->stage = world->healed_stage = world->tried_stage = world->crowded_count = 0;
     host_reset();
     disks_reset();
     world->fault = one_in(4) ? FAULT_NONE : (enum fault)(1 + random_below(FAULT_COUNT - 1));
@@ -173,7 +199,7 @@ static bool survives(uint64_t seed)
 
     bool wants_rot = world->fault == FAULT_ROT || world->fault == FAULT_BAD_SECTOR;
     for (uint64_t i = 0; i < run.lives; i++) {
-        if (!passes(draw_fate()))
+        if (!passes(draw_fate()) || !claim_holds())
             return false;
         if (wants_rot && clients_have_volumes() && one_in(run.lives - i) && faults_rot(true))
             wants_rot = false;
@@ -203,11 +229,12 @@ static int run_seeds(void)
            "%" PRIu64 " crashes before the clients began, %" PRIu64 " configs applied, %" PRIu64
            " degraded starts, %" PRIu64 " seeds left waiting for a person\n"
            "%" PRIu64 " requests overlapped another, %" PRIu64 " checks for leaked space\n"
+           "%" PRIu64 " seeds reached the last config, %" PRIu64 " claims to survive were tested\n"
            "%.0f crash-and-recover cycles a second\n",
            count, run.first, run.deaths, run.power_cuts, world->requests, world->reads_checked,
            world->errors_allowed, world->verbs, world->digest, run.early_crashes, world->changes,
-           world->degraded_lives, run.undecided, world->overlaps, world->leak_checks,
-           (double)(run.deaths + run.power_cuts) / (real_seconds() - start));
+           world->degraded_lives, run.undecided, world->overlaps, world->leak_checks, run.completed,
+           world->claims_tested, (double)(run.deaths + run.power_cuts) / (real_seconds() - start));
     return 0;
 }
 

@@ -3,12 +3,13 @@
 
 #include "sim/faults.h"
 #include "sim/medium.h"
+#include "sim/traits.h"
 
 static bool can_rot(const struct disk *disk, bool needs_repair)
 {
     if (world->fault == FAULT_BAD_SECTOR)
-        return disk->is_redundant || !needs_repair;
-    return needs_repair ? disk->is_repairable : disk->is_verified;
+        return disk_is_redundant(disk) || !needs_repair;
+    return needs_repair ? disk_is_repairable(disk) : disk->is_verified;
 }
 
 bool faults_rot(bool needs_repair)
@@ -17,7 +18,8 @@ bool faults_rot(bool needs_repair)
     uint64_t seen = 0;
 
     for_each_disk (disk)
-        if (disk->write_count && can_rot(disk, needs_repair) && one_in(++seen))
+        if (disk->write_count && disk_is_in(disk, world->stage) && can_rot(disk, needs_repair) &&
+            one_in(++seen))
             chosen = disk;
     if (!chosen)
         return false;

@@ -61,13 +61,10 @@ bool space_may_run_out(const struct node_spec *spec)
 /* By the engine's allocator, or else by the status field `live`. */
 static uint64_t bytes_in_use(struct viola_node *node)
 {
-    const struct viola_param *live = params_find(node->layer->status, "live");
     uint64_t bytes = 0;
 
     if (!traits_of(node->spec)->uses_allocator)
-        return live && live->type == VIOLA_TYPE_SIZE
-                   ? *(const uint64_t *)((const char *)node->state + live->offset)
-                   : 0;
+        return life_read_status(node, "live", &bytes) ? bytes : 0;
     for (uint32_t slot = 0; slot < VIOLA_MAX_MEMBERS; slot++)
         bytes += viola_used(node, slot) - viola_used_by_store(node, slot);
     return bytes;

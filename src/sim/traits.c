@@ -53,6 +53,53 @@ struct disk *disk_of(const struct node_spec *sink)
     return disk_find(disk_name(sink));
 }
 
+struct disk *sole_disk_of(const struct node_spec *spec)
+{
+    if (spec->has_store || spec->config->child_count > 1)
+        return NULL;
+    return spec->config->child_count ? sole_disk_of(child_of(spec, 0)) : disk_of(spec);
+}
+
+bool is_member_disk(const struct node_spec *spec, const struct disk *disk)
+{
+    for (size_t i = 0; i < spec->config->on_count; i++)
+        if (sole_disk_of(child_of(spec, i)) == disk)
+            return true;
+    return false;
+}
+
+bool key_is(const struct node_spec *spec, const char *key, const char *value)
+{
+    const struct entry *entry =
+        spec->config->is_link ? NULL : section_find(spec->config->section, key);
+
+    return entry && strcmp(entry->value, value) == 0;
+}
+
+static uint64_t unsettled_stages(void)
+{
+    return viola_bit(world->tried_stage + 1) - viola_bit(world->healed_stage);
+}
+
+bool disk_is_redundant(const struct disk *disk)
+{
+    return !(disk->needed_in & unsettled_stages());
+}
+
+bool disk_is_repairable(const struct disk *disk)
+{
+    return disk->is_verified && !(disk->beyond_repair_in & unsettled_stages());
+}
+
+bool stage_drops_disk(size_t stage)
+{
+    for_each_disk (disk)
+        if (disk_is_in(disk, stage - 1) && !disk_is_in(disk, stage) &&
+            !disk_is_replaced_in(disk, stage))
+            return true;
+    return false;
+}
+
 /* Whether the data is complete however `losses` more of the roles from `first` on are lost. */
 static bool survives(struct viola_node *node, uint64_t roles, uint64_t whole, unsigned first,
                      unsigned losses)
@@ -81,9 +128,8 @@ static bool ever_writes_back(const struct node_spec *spec)
 {
     for (size_t stage = 0; stage < stages.count; stage++) {
         const struct node_spec *same = stage_find_node(stage, spec->config->name);
-        const struct entry *mode = same ? section_find(same->config->section, "mode") : NULL;
 
-        if (mode && strcmp(mode->value, "write-back") == 0)
+        if (same && key_is(same, "mode", "write-back"))
             return true;
     }
     return false;
@@ -113,6 +159,7 @@ static struct traits read_traits(const struct node_spec *spec)
         .is_thin = (schema.flags & VIOLA_ALLOCATES) || (spec->has_store && layer->volume),
         .can_lack_second = spec_has_flag(spec, VIOLA_MAY_LACK_SECOND) && !ever_writes_back(spec),
         .uses_allocator = schema.flags & VIOLA_ALLOCATES,
+        .can_reshape = schema.flags & VIOLA_FILLS_ROLES,
     };
     free(node.state);
     return traits;
@@ -184,12 +231,26 @@ static bool is_only_used_as(const struct node_spec *spec, edge_test *test)
     return spec->config->parent_count;
 }
 
+static void find_replaced(const struct node_spec *spec, size_t stage)
+{
+    const struct node_spec *before = stage_find_node(stage - 1, spec->config->name);
+    bool gains_disk = false;
+
+    for_each_disk (disk)
+        gains_disk |= is_member_disk(spec, disk) && !disk_is_in(disk, stage - 1);
+    for_each_disk (disk)
+        if (gains_disk && before && is_member_disk(before, disk) && !is_member_disk(spec, disk))
+            disk->replaced_in |= (uint32_t)viola_bit(stage);
+}
+
 int stages_add(struct checked_config *checked, struct error *error)
 {
+    size_t stage = stages.count++;
+    uint32_t bit = (uint32_t)viola_bit(stage);
     struct traits *traits = must_calloc(checked->config.node_count + 1, sizeof(*traits));
 
-    all_traits[stages.count] = traits;
-    stages.configs[stages.count++] = checked;
+    all_traits[stage] = traits;
+    stages.configs[stage] = checked;
     for_each_spec (spec, checked)
         traits[spec->config->index] = read_traits(spec);
     for_each_spec (spec, checked) {
@@ -201,11 +262,15 @@ int stages_add(struct checked_config *checked, struct error *error)
             return FAIL(error, E2BIG, "the simulator takes at most %d disks", MOST_DISKS);
         disk->is_image |= section_find(spec->config->section, "size") != NULL;
         disk->is_verified &= is_always_beneath(spec, verifies);
-        disk->is_redundant &= is_always_beneath(spec, can_drop);
-        disk->is_repairable &= is_always_beneath(spec, can_repair);
+        disk->named_in |= bit;
+        disk->needed_in |= is_always_beneath(spec, can_drop) ? 0 : bit;
+        disk->beyond_repair_in |= is_always_beneath(spec, can_repair) ? 0 : bit;
         disk->is_labelled &= is_only_used_as(spec, is_labelled) || spec->config->is_unused;
         disk->is_spare &= is_only_used_as(spec, is_spare);
         disk->is_fast &= is_only_used_as(spec, is_fast);
     }
+    for_each_spec (spec, checked)
+        if (stage && traits_of(spec)->can_reshape)
+            find_replaced(spec, stage);
     return 0;
 }

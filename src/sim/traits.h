@@ -10,6 +10,7 @@ struct traits {
     bool is_thin;         /* it hands out space on demand, and can run out */
     bool can_lack_second; /* it serves all its data without its second child */
     bool uses_allocator;
+    bool can_reshape; /* a new member lacks no data, and an old one can be evacuated */
 };
 
 /* Adds a config to the stages, and its sinks to the disks. Before the first life. */
@@ -23,6 +24,34 @@ const struct node_spec *stage_find_export(size_t stage, const char *name);
 
 /* For a node without children. */
 struct disk *disk_of(const struct node_spec *sink);
+
+/* The one disk that holds all of the node's data, if no layer on the way has a store. Or NULL. */
+struct disk *sole_disk_of(const struct node_spec *spec);
+
+/* Whether the disk is the sole disk of a child in the node's `on`. */
+bool is_member_disk(const struct node_spec *spec, const struct disk *disk);
+
+/* Whether the node's section gives the key this value. */
+bool key_is(const struct node_spec *spec, const char *key, const char *value);
+
+/* Whether a layer above can do without the disk, or can repair corruption on it. That must hold in
+ * each config that has been tried since the daemon last had time to rebuild. */
+bool disk_is_redundant(const struct disk *disk);
+bool disk_is_repairable(const struct disk *disk);
+
+/* Whether the stage leaves out a disk of the one before, and names no replacement for it. */
+bool stage_drops_disk(size_t stage);
+
+static inline bool disk_is_in(const struct disk *disk, size_t stage)
+{
+    return disk->named_in & viola_bit(stage);
+}
+
+/* Whether, in this stage, a node that can reshape trades the disk for a new one. */
+static inline bool disk_is_replaced_in(const struct disk *disk, size_t stage)
+{
+    return disk->replaced_in & viola_bit(stage);
+}
 
 static inline const struct node_spec *child_of(const struct node_spec *spec, size_t index)
 {

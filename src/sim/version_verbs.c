@@ -52,6 +52,11 @@ static int call(const char *node_name, const char *verb, const char *first, cons
     return err;
 }
 
+int versions_call(const char *node_name, const char *verb, const char *word, struct error *error)
+{
+    return call(node_name, verb, word, NULL, false, error);
+}
+
 static bool may_lack_space(const char *verb, const struct impact *impact)
 {
     bool frees_space = strcmp(verb, "delete") == 0 || strcmp(verb, "unmark") == 0;

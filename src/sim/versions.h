@@ -22,6 +22,9 @@ void versions_reconcile(void);
 /* Runs one of the verbs at random, if there is any. May wait. */
 void versions_run_verb(void);
 
+/* Runs a verb that has one argument, and that may be refused. May wait. */
+int versions_call(const char *node_name, const char *verb, const char *word, struct error *error);
+
 /* Deletes a volume by its full name. False if the layer has no such verb, or a fault has failed
  * it. */
 bool versions_delete_by_force(const char *node_name, const char *name);

@@ -67,9 +67,10 @@ struct disk {
     uint32_t alignment;
     bool is_image; /* its section has a `size`, so it is absent until `init` creates it */
 
-    /* Whether, in every config, a layer above detects corruption, can do without the disk, and can
-     * repair corruption. */
-    bool is_verified, is_redundant, is_repairable;
+    /* A bit for each config: those that have the disk, that cannot do without it, that cannot
+     * repair corruption on it, and in which a new disk takes its place. See traits.h. */
+    uint32_t named_in, needed_in, beyond_repair_in, replaced_in;
+    bool is_verified; /* in every config, a layer above detects corruption */
 
     /* Whether, in every config, the disk is labelled or unused, is a spare, and is a fast disk. */
     bool is_labelled, is_spare, is_fast;
@@ -97,6 +98,12 @@ struct named_file {
     size_t length;
 };
 
+/* What a node's status has said: that it survives the loss of so many further members. */
+struct claim {
+    const struct node_spec *node; /* or NULL */
+    uint64_t losses;
+};
+
 /* What is to happen in one life. Events are the disks' writes and flushes. */
 struct fate {
     uint64_t events_to_crash, events_to_sickness, events_to_return; /* zero for never */
@@ -106,6 +113,7 @@ struct fate {
     uint64_t state_dir_fails_for; /* state-dir fails for this long from the start */
     uint64_t requests;
     uint64_t change_after; /* when the next config is applied, or zero */
+    struct claim claim;    /* which this life puts to the test, with no other fault */
     bool verifies_first;
     bool spares_start; /* no event counts until the clients have begun */
     bool rests;        /* there is no fault, and the daemon gets the time to rebuild */
@@ -119,6 +127,7 @@ struct life {
     uint64_t began_at, last_io_at;
     uint64_t state_dir_failed_at; /* or zero */
     unsigned openers;             /* the fibers that may be opening nodes now */
+    struct claim claim;           /* at the crash */
     bool has_served;              /* the clients have begun */
     bool is_applying, has_healed;
     bool needs_person; /* a node waits for `violactl accept` */
@@ -138,13 +147,14 @@ struct world {
     bool is_formatted;
     size_t stage;        /* the config that was last applied */
     size_t healed_stage; /* the one under which the daemon last had time to rebuild */
+    size_t tried_stage;  /* the latest that it has tried to apply since then */
     bool has_failed_note, has_empty_note; /* in state-dir, since then */
     bool has_changed_under_fault;         /* the config has, since then */
     bool has_crashed;                     /* since then */
     const char *crowded[MOST_DISKS];      /* the nodes that may have run out of space */
     size_t crowded_count;
 
-    uint64_t changes, degraded_lives;
+    uint64_t changes, degraded_lives, claims_tested;
     uint64_t requests, reads_checked, errors_allowed, verbs, overlaps, leak_checks;
     struct error failure;
 };

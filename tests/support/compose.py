@@ -4,6 +4,7 @@
 
 runs one graph after another, each for a second or until its seed ends. A graph follows from its
 number, so a change here renumbers them all: keep a failure as a config in tests/sim/found.
+One graph in three is a log, bare or under a pool, that changes its shape in every stage.
 """
 
 import copy
@@ -21,6 +22,9 @@ from pathlib import Path
 
 MIB = 2**20
 MOST_DISKS = 14
+MOST_STAGES = 16
+MOST_MEMBERS = 6
+MOST_PARITY = 2
 IN_A_PATH = {"disk", "pass", "limit", "queue", "fault", "slice", "concat"}
 LEVELS = {"0": (2, 0), "1": (2, None), "4": (3, 1), "5": (3, 1), "6": (4, 2), "evenodd": (4, 2),
           "10": (4, 2), "chained": (3, 2), "interleaved": (3, 2), "3": (3, 1)}
@@ -33,13 +37,14 @@ class Node:
     size: int  # in MiB, at least
     on: list = field(default_factory=list)
     keys: dict = field(default_factory=dict)
+    former: list = field(default_factory=list)  # replaced members that still have a section
 
     @property
     def reference(self):
         return f"{self.name}/v" if self.type in ("pool", "log") else self.name
 
     def walk(self):
-        for child in [*self.on, *self.keys.values()]:
+        for child in [*self.on, *self.former, *self.keys.values()]:
             if isinstance(child, Node):
                 yield from child.walk()
         yield self
@@ -137,10 +142,25 @@ class Composer:
                          volume=f"v {size}M")
 
     def log(self, size, depth):
-        count, parity = self.rng.choice([(1, 0), (2, 1), (3, 1)])
-        return self.node("log", size, self.several(count, 2 * size // (count - parity) + 12, depth),
-                         parity=parity, compress=self.rng.choice(["none", "lz4"]), buffer="512K",
-                         volume=f"v {size}M")
+        count, parity = self.rng.choice([(1, 0), (2, 0), (2, 1), (3, 1), (4, 2)])
+        members = self.several(count, 2 * size + 12, depth)
+        for member in members:
+            if member.type == "disk":
+                self.resize(member, member.size * self.rng.randint(4, 10) // 4)
+        return self.node("log", size, members, parity=parity, buffer="512K", volume=f"v {size}M",
+                         compress=self.rng.choice(["none", "lz4"]))
+
+    def resize(self, member: Node, size: int) -> None:
+        for node in member.walk():
+            node.size = size
+            if node.type == "disk":
+                node.keys["size"] = f"{size}M"
+
+    def change_parity(self, log: Node) -> bool:
+        levels = set(range(min(len(log.on), MOST_PARITY + 1))) - {log.keys["parity"]}
+        if levels:
+            log.keys["parity"] = self.rng.choice(sorted(levels))
+        return bool(levels)
 
     def cache(self, size, depth):
         return self.cached(self.build(size, depth), self.build(5, depth - 1))
@@ -155,7 +175,9 @@ class Composer:
         parent = self.rng.choice([node for node in export.walk() if node.on and node not in paths])
         index = self.rng.randrange(len(parent.on))
         child, kind = parent.on[index], self.rng.random()
-        if kind < 0.3 and child.type == "disk":
+        if parent.type == "log" and self.rng.random() < 0.6 and self.change_parity(parent):
+            pass
+        elif kind < 0.3 and child.type == "disk":
             parent.on[index] = self.node("move", child.size, [child, self.disk(child.size)])
             yield
             parent.on[index] = parent.on[index].on[1]
@@ -174,19 +196,87 @@ class Composer:
         graphs = [copy.deepcopy(export)]
         for _ in range(self.rng.choice([0, 1, 2])):
             graphs += [copy.deepcopy(export) for _ in self.changes(export)]
-        # With a wildcard, the simulator takes snapshots and clones too.
-        wildcard = f"[export all]\non = {top.name}/*\n" if top.type == "pool" else ""
-        return ["[daemon]\nmemory = 128M\n" + "".join(node.section() for node in graph.walk())
-                + wildcard for graph in graphs]
+        return [config_of(graph, has_wildcard=top.type == "pool") for graph in graphs]
 
 
-def write_graph(number, folder):
+class Reshaper(Composer):
+    """The default stack or a bare log. Each stage changes the log's members or its parity."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        # Small members keep the cleaner busy. On large ones, the model allows no ENOSPC.
+        self.least = self.rng.choice([8, 12, 56])
+        self.is_encrypted = self.rng.random() < 0.3
+
+    def member(self) -> Node:
+        disk = self.disk(self.rng.randint(self.least, 3 * self.least))
+        return disk if not self.is_encrypted else self.node(
+            "crypt", disk.size, [disk], format="plain", hash="sha256", key_file="key",
+            discard="yes")
+
+    def take_member(self, log: Node) -> Node:
+        return log.on.pop(self.rng.randrange(len(log.on)))
+
+    def add(self, log: Node) -> bool:
+        if len(log.on) == MOST_MEMBERS:
+            return False
+        log.on.append(self.member())
+        return True
+
+    def remove(self, log: Node) -> bool:
+        """The simulator evacuates the member before it applies this stage."""
+        return len(log.on) > log.keys["parity"] + 1 and bool(self.take_member(log))
+
+    def replace_lost(self, log: Node) -> bool:
+        return bool(log.keys["parity"] and self.take_member(log)) and self.add(log)
+
+    def replace_working(self, log: Node) -> bool:
+        log.former.append(self.take_member(log))
+        return self.add(log)
+
+    def grow(self, log: Node) -> bool:
+        member = self.rng.choice(log.on)
+        self.resize(member, member.size + self.rng.randint(1, self.least))
+        return True
+
+    def reshape(self, log: Node) -> None:
+        steps = [self.add, self.add, self.remove, self.remove, self.change_parity,
+                 self.change_parity, self.replace_lost, self.replace_working, self.grow]
+        if log.former:
+            log.former.clear()
+            return
+        while not self.rng.choice(steps)(log):
+            continue
+
+    def stages(self) -> list[str]:
+        members = [self.member() for _ in range(self.rng.randint(1, 4))]
+        top = log = self.node("log", 0, members, buffer="512K", volume="v 1G",
+                              parity=self.rng.randrange(min(len(members), MOST_PARITY + 1)),
+                              compress=self.rng.choice(["none", "none", "lz4", "zstd"]))
+        if self.rng.random() < 0.6:
+            log.keys["volume"] = "v 64M"
+            top = self.node("pool", 0, [log], volume="v 1G")
+        export, has_wildcard = Node("export", "e", 0, [top]), self.rng.random() < 0.7
+        configs = [config_of(export, has_wildcard, "32M")]
+        for _ in range(self.rng.randrange(4, MOST_STAGES)):
+            self.reshape(log)
+            configs.append(config_of(export, has_wildcard, "32M"))
+        return configs
+
+
+def config_of(export: Node, has_wildcard: bool, memory: str = "128M") -> str:
+    """With a wildcard, the simulator makes volumes, snapshots and clones too."""
+    return (f"[daemon]\nmemory = {memory}\n" + "".join(node.section() for node in export.walk())
+            + f"[export all]\non = {export.on[0].name}/*\n" * has_wildcard)
+
+
+def write_graph(number, folder, composer=Composer):
     """Returns the files of its stages."""
     if not (folder / "key").exists():
         (folder / "key").touch(0o600)
         (folder / "key").write_text("key")
     files = []
-    for index, text in enumerate(Composer(number).stages()):
+    for index, text in enumerate(composer(number).stages()):
         files.append(folder / f"{number}.{f'then{index}' if index else 'conf'}")
         files[-1].write_text(text)
     return files
@@ -199,7 +289,8 @@ def soak(simulator, seconds, first=None, lives=150):
 
     def work(_):
         while time.monotonic() < deadline:
-            files = write_graph(number := next(numbers), folder)
+            number = next(numbers)
+            files = write_graph(number, folder, Composer if number % 3 else Reshaper)
             result = subprocess.run([simulator, *files, "--first", str(100 * number),
                                      "--seconds", "1", "--lives", str(lives)],
                                     text=True, capture_output=True)
