@@ -30,6 +30,10 @@ struct viola_catalog {
     /* Stores a new size. The engine grows the published node, but to shrink it the layer must
      * withdraw it and publish it again. */
     int (*resize)(struct viola_node *node, const char *name, uint64_t size);
+    /* If this is set, a line of the key `volume` may omit its size. viola_create_listed() then
+     * gives the volume the size that this returns, and grows it whenever that rises. It must not
+     * wait. */
+    uint64_t (*full_size)(struct viola_node *node);
 };
 
 enum viola_name_rule {

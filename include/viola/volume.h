@@ -43,6 +43,9 @@ VIOLA_API int viola_may_grow_volume(struct viola_node *volume);
  * withdraw it and publish it again. */
 VIOLA_API void viola_grow_volume(struct viola_node *volume, uint64_t size);
 
+/* Has the node's `update` called soon, for a node that has grown without an `apply`. */
+VIOLA_API void viola_request_update(struct viola_node *node);
+
 /* Gives an unsized volume its size, and lets in the clients that wait for it. */
 VIOLA_API void viola_settle_volume(struct viola_node *volume, uint64_t size);
 
@@ -81,7 +84,8 @@ VIOLA_API int viola_check_name(struct viola_node *node, const char *name, size_t
 VIOLA_API int viola_check_volume_size(struct viola_node *node, uint64_t size); /* up to 1 EiB */
 
 /* For `check`: validates the lines of the key `volume`, and fails with a reason. Each line is NAME
- * SIZE, optionally followed by the layer's own `word`, which may be NULL. */
+ * SIZE, optionally followed by the layer's own `word`, which may be NULL. See also `full_size` in
+ * viola/catalog.h. */
 VIOLA_API int viola_check_volumes(struct viola_node *node, const struct viola_list *lines,
                                   const char *word);
 

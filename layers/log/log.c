@@ -116,6 +116,8 @@ static void log_members_changed(struct viola_node *node)
 
     members_refresh(log);
     space_measure(log);
+    if (log->capacity > log->largest_capacity)
+        viola_request_update(node);
     cleaner_retry_stuck(log);
     cleaner_wake(log);
     start_jobs(log);
@@ -268,7 +270,7 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                              .fallback = "1", .maximum = MOST_PARITY),
                 VIOLA_CHOICE(struct log, compress, "for blocks that are written from now on",
                              .choices = codec_names, .fallback = "none", .flags = VIOLA_LIVE),
-                VIOLA_LIST(struct log, volume, "NAME SIZE, which init creates if it is absent",
+                VIOLA_LIST(struct log, volume, "NAME [SIZE], which init creates if it is absent",
                            .flags = VIOLA_LIVE),
                 VIOLA_NODES(struct log, spare, "nodes that take over from members that fail",
                             .flags = VIOLA_SPARES),

@@ -193,7 +193,7 @@ def test_a_wrong_command_says_why(viola, words, cause):
 @pytest.mark.parametrize("shape, cause", [
     ({"count": 2, "parity": 2}, "needs at least 3 children"), ({"parity": 3}, "parity"),
     ({"count": 17}, "16"), ({"keys": "compress = gzip"}, "none|lz4|zstd"),
-    ({"keys": "volume = db 2G"}, "given twice"), ({"keys": "volume = x"}, "a name and a size"),
+    ({"keys": "volume = db 2G"}, "given twice"), ({"keys": "volume = x big"}, "big"),
     ({"keys": "buffer = 1000000"}, "multiple of 4K"),
     ({"parity": 0, "spares": 1}, "nothing to rebuild")])
 def test_a_wrong_config_says_why(viola, shape, cause):

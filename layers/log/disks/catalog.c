@@ -292,12 +292,21 @@ static int resize(struct viola_node *node, const char *name, uint64_t size)
     return err ? err : save(log, disk, listing);
 }
 
+/* Large enough to fill the log with data that compresses as well as the log can count. */
+static uint64_t full_size(struct viola_node *node)
+{
+    const struct log *log = viola_state(node);
+
+    return viola_round_up(log->capacity * (BLOCK_BYTES / LEAST_CHARGED), VIOLA_MIB);
+}
+
 const struct viola_catalog log_catalog = {.block_size = BLOCK_BYTES,
                                           .listed = offsetof(struct log, volume),
                                           .size_of = size_of,
                                           .create = create,
                                           .remove = remove_disk,
-                                          .resize = resize};
+                                          .resize = resize,
+                                          .full_size = full_size};
 
 int run_quota(struct viola_node *node, struct viola_job *job, const void *arguments)
 {

@@ -134,6 +134,12 @@ void viola_reopen(struct viola_node *node)
     node_schedule_reopen(node, REOPEN_REQUESTED);
 }
 
+void viola_request_update(struct viola_node *node)
+{
+    node->health.needs_update = node->graph->has_volume_changes = true;
+    graph_ask_for_retry(node->graph);
+}
+
 const char *viola_resource(const char *name)
 {
     return text_intern_and_free(program_resource(name));

@@ -5,6 +5,7 @@
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
 #include "graph/plugin/job.h"
+#include "graph/volume/volume.h"
 
 int viola_parse_volume(struct viola_node *node, const char *text, unsigned rules, const char **name)
 {
@@ -62,7 +63,7 @@ int viola_run_delete(struct viola_node *node, struct viola_job *job, const void 
     return viola_fail(node, EBUSY, "%s; --force deletes it anyway", reason.text);
 }
 
-static int grow(struct viola_node *node, const char *name, uint64_t size)
+int catalog_grow_volume(struct viola_node *node, const char *name, uint64_t size)
 {
     struct viola_node *volume = node_find_volume(node, name);
     int err = volume ? viola_may_grow_volume(volume) : 0;
@@ -94,5 +95,5 @@ int viola_run_resize(struct viola_node *node, struct viola_job *job, const void 
             name, old_size);
     if (size <= old_size)
         return size < old_size ? catalog->resize(node, name, size) : 0;
-    return grow(node, name, size);
+    return catalog_grow_volume(node, name, size);
 }

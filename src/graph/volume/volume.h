@@ -28,6 +28,9 @@ int volume_ask(struct viola_node *volume, struct error *error);
 /* Calls volume_ask() for the volume that the node is, stands for, or waits for. */
 int node_ask_for_volumes(struct viola_node *node, struct error *error);
 
+/* Grows a volume of the node's catalog, durably. The caller has locked the volumes. */
+int catalog_grow_volume(struct viola_node *node, const char *name, uint64_t size);
+
 /* Waits until no request is inside the volume. */
 void volume_drain(struct viola_node *node);
 void volume_destroy(struct viola_node *node);

@@ -12,7 +12,7 @@
 struct volume_line {
     char name[VIOLA_MAX_GIVEN_NAME + 1];
     bool has_word;
-    uint64_t size;
+    uint64_t size; /* zero if the line gives none */
 };
 
 int viola_check_name(struct viola_node *node, const char *name, size_t length)
@@ -60,7 +60,7 @@ static int parse_line(struct viola_node *node, const char *text, const char *wor
         return viola_fail(node, EINVAL, "volume: '%.40s...' is too long", text);
     snprintf(size, sizeof(size), "%s", text + length + strspn(text + length, BLANKS));
     line->has_word = word && take_last_word(size, word);
-    if (!*size)
+    if (!*size && !(node->layer->catalog && node->layer->catalog->full_size))
         return viola_fail(node, EINVAL, "volume: '%s' needs a name and a size, as in 'db 100G'",
                           text);
 
@@ -68,6 +68,8 @@ static int parse_line(struct viola_node *node, const char *text, const char *wor
     if (err)
         return err;
     memcpy(line->name, text, length);
+    if (!*size)
+        return 0;
     err = viola_parse(node, VIOLA_TYPE_SIZE, size, &line->size);
     return err ? err : viola_check_volume_size(node, line->size);
 }
@@ -98,11 +100,47 @@ int viola_check_volumes(struct viola_node *node, const struct viola_list *lines,
     return err;
 }
 
+static uint64_t size_for(struct viola_node *node, const struct volume_line *line)
+{
+    return line->size ? line->size : min_u64(node->layer->catalog->full_size(node), LARGEST_VOLUME);
+}
+
+static bool is_outgrown(struct viola_node *node, const struct volume_line *line)
+{
+    uint64_t size = line->size ? 0 : node->layer->catalog->size_of(node, line->name);
+
+    return size && size < size_for(node, line);
+}
+
+/* A volume that cannot grow now still serves, and the next `apply` tries again. */
+static void grow_to_full_size(struct viola_node *node, const struct viola_list *lines)
+{
+    for (size_t i = 0; i < lines->count; i++) {
+        struct volume_line line;
+
+        if (strpbrk(lines->items[i], BLANKS) || parse_line(node, lines->items[i], NULL, &line) ||
+            !is_outgrown(node, &line))
+            continue;
+
+        bool is_borrowed = volumes_lock_or_borrow(node);
+        int err = is_outgrown(node, &line)
+                      ? catalog_grow_volume(node, line.name, size_for(node, &line))
+                      : 0;
+        if (!is_borrowed)
+            viola_unlock_volumes(node);
+        if (err)
+            viola_log(node, "volume '%s' keeps its size: %s", line.name, strerror(-err));
+    }
+}
+
 int viola_create_listed(struct viola_node *node, const struct viola_list *lines, const char *word,
                         int (*create)(struct viola_node *node, const char *name, uint64_t size,
                                       bool has_word))
 {
-    if (!viola_is_initializing(node) || viola_is_read_only(node))
+    if (viola_is_read_only(node))
+        return 0;
+    grow_to_full_size(node, lines);
+    if (!viola_is_initializing(node))
         return 0;
 
     bool is_borrowed = volumes_lock_or_borrow(node);
@@ -112,7 +150,7 @@ int viola_create_listed(struct viola_node *node, const struct viola_list *lines,
         struct volume_line line;
 
         err = parse_line(node, lines->items[i], word, &line);
-        if (!err && !(err = create(node, line.name, line.size, line.has_word)))
+        if (!err && !(err = create(node, line.name, size_for(node, &line), line.has_word)))
             viola_log(node, "created volume '%s'", line.name);
         err = err == -EEXIST ? 0 : err;
     }
