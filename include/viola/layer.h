@@ -15,6 +15,7 @@
 
 #include <viola/allocator.h>
 #include <viola/catalog.h>
+#include <viola/defragment.h>
 #include <viola/file.h>
 #include <viola/job.h>
 #include <viola/lien.h>

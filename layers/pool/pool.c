@@ -82,6 +82,7 @@ static int pool_update(struct viola_node *node)
     /* A node cannot shrink while it is open. */
     pool->largest_capacity = viola_max(pool->largest_capacity, pool->capacity);
     viola_set_size(node, pool->largest_capacity);
+    defragment_configure(pool);
     viola_jobs_wake(node);
     return viola_create_listed(node, &pool->volume, RESERVE, create_if_absent);
 }
@@ -163,7 +164,9 @@ VIOLA_LAYER(.name = "pool",
                            .flags = VIOLA_LIVE),
                 VIOLA_SIZE(struct pool, chunk, "new data goes to the next child after this much",
                            .fallback = "256K", .minimum = BLOCK_BYTES, .maximum = 1024 * VIOLA_MIB,
-                           .flags = VIOLA_LIVE)),
+                           .flags = VIOLA_LIVE),
+                VIOLA_CHOICE(struct pool, defragment, "puts scattered data in order when idle",
+                             .choices = "no|yes", .fallback = "no", .flags = VIOLA_LIVE)),
             .status = VIOLA_PARAMS(VIOLA_SIZE(struct pool, capacity, "of the children that stay"),
                                    VIOLA_SIZE(struct pool, used, "by data"),
                                    VIOLA_SIZE(struct pool, shared,
@@ -173,6 +176,7 @@ VIOLA_LAYER(.name = "pool",
                                    VIOLA_SIZE(struct pool, free, "for any volume"),
                                    VIOLA_NUMBER(struct pool, volumes, "how many"),
                                    VIOLA_NUMBER(struct pool, snapshots, "how many"),
+                                   VIOLA_SIZE(struct pool, defragmented, "moved since it opened"),
                                    VIOLA_NUMBER(struct pool, faults, "that the last scrub found")),
             .verbs = pool_verbs, .volume = &volume_layer, .catalog = &pool_catalog,
             .check = pool_check, .schema = pool_schema, .open = pool_open, .update = pool_update,

@@ -40,14 +40,20 @@ struct versions {
     size_t count;
 };
 
+enum defragment_choice {
+    DEFRAGMENT_NO,
+    DEFRAGMENT_YES,
+};
+
 struct pool {
     /* Keys. */
     struct viola_list volume, snapshot_every, snapshot_keep;
     uint64_t chunk;
+    unsigned defragment; /* enum defragment_choice */
 
     struct viola_node *node;
     struct versions all, named; /* every version by serial, and the live ones by name */
-    uint64_t last_serial, last_stream;
+    uint64_t last_serial, last_stream, defragment_stream;
     uint64_t catalog_changes;                      /* counts changes to any listing or tree */
     uint32_t slots[VIOLA_MAX_MEMBERS], slot_count; /* of the members that take new blocks */
     uint64_t members;                              /* a bit for each slot, including leaving ones */
@@ -71,7 +77,7 @@ struct pool {
 
     /* Status. */
     uint64_t capacity, used, shared, metadata_used, reserved, free;
-    uint64_t volumes, snapshots, faults;
+    uint64_t volumes, snapshots, faults, defragmented;
 };
 
 /* A run of sequential writes, which the allocator keeps together under `name`. */

@@ -233,6 +233,7 @@ const struct viola_verb pool_verbs[] = {
      ARGUMENTS(NAME(member, "the child"))},
     {"scrub", "checks the maps against the allocator in the background", run_scrub,
      .flags = VIOLA_HARMLESS},
+    VIOLA_DEFRAGMENT_VERB,
     {"replicate", "sends a volume's changes to a replica on another daemon", run_replicate,
      REPLICA_ARGUMENTS(
          VIOLA_TEXT(struct replica_arguments, uri, "the replica's", .flags = VIOLA_REQUIRED),

@@ -115,8 +115,10 @@ static int run_wait_unused(const json_t *request, json_t *reply, struct error *e
 }
 
 /* A node that a change has closed may start jobs when it opens again. */
-static bool is_busy(const struct viola_node *node)
+static bool is_busy(struct viola_node *node, bool *has_hastened)
 {
+    /* Only once, since new writes would keep the chore going for ever. */
+    *has_hastened = *has_hastened || jobs_hasten(node);
     return node_has_jobs(node) || (!node_is_open(node) && self.graph.changing.is_locked);
 }
 
@@ -125,15 +127,17 @@ static int run_wait(const json_t *request, json_t *reply, struct error *error)
 {
     uint64_t deadline = viola_now() + WAIT_ROUND;
     struct viola_node *node;
+    bool has_hastened = false;
 
-    while ((node = request_owner(request_argument(request, 0), error)) && is_busy(node) &&
+    while ((node = request_owner(request_argument(request, 0), error)) &&
+           is_busy(node, &has_hastened) &&
            wait_until(node_has_jobs(node) ? &node->job.changed : &self.graph.changing.unlocked,
                       deadline))
         continue;
     if (!node)
         return -ENOENT;
 
-    bool goes_on = is_busy(node);
+    bool goes_on = is_busy(node, &has_hastened);
     json_object_set_new(reply, "result",
                         json_pack("{s:o, s:b}", "jobs", jobs_describe(node), "ended", !goes_on));
 

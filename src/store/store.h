@@ -10,6 +10,7 @@
 #pragma once
 
 #include "store/alloc/allocator.h"
+#include "store/alloc/defragment.h"
 #include "store/btree/btree.h"
 #include "store/hooks.h"
 #include "store/journal/journal.h"
@@ -61,6 +62,7 @@ struct store {
     struct doubts doubts;
 
     struct allocator allocator;
+    struct defragment defragment;
     struct unverified_review unverified_review;
 };
 

@@ -291,6 +291,9 @@ static int write_batch(struct write *write, const struct viola_request *request,
     while (write->piece_count)
         viola_allocation_end(write->pool->node, &write->pieces[--write->piece_count]);
     space_show(write->pool);
+    viola_note_scattered(write->pool->node,
+                         write->version->saved.family * FAMILY_BLOCKS + write->first + start,
+                         *done - start);
     return err;
 }
 

@@ -1,17 +1,12 @@
-/*
- * evacuate.c: the job that empties retired members.
- *
- * A block may be in more records than one transaction can change. So a move has three steps: commit
- * a `struct move` that every reader follows, change the records, and free the old blocks.
- */
+/* evacuate.c: the job that empties retired members. */
 #include <inttypes.h>
 
 #include "../io/io.h"
 #include "held.h"
 #include "jobs.h"
+#include "move.h"
 
 #define ROWS_PER_STEP 64
-#define RECORDS_PER_COMMIT 8 /* leaves the last commit room to free the old blocks */
 #define EVACUATION_STREAM (UINT64_MAX - 1)
 #define MOST_REPORTS 4 /* in one pass */
 
@@ -29,42 +24,6 @@ static uint64_t leaving_members(const struct pool *pool)
     for (uint32_t i = 0; i < pool->slot_count; i++)
         leaving &= ~(UINT64_C(1) << pool->slots[i]);
     return leaving;
-}
-
-/* Points the records to the new blocks, and frees the old. The caller has locked the row. */
-static int finish_move(struct pool *pool)
-{
-    uint64_t row = pool->moving_key, key[] = {row, 0}, entries[ROW_BLOCKS];
-    struct viola_transaction transaction;
-    int err;
-
-    viola_begin(pool->node, &transaction);
-    for (size_t changed = 0; !(err = map_seek_in_row(pool, key, entries)); key[1]++) {
-        if (!map_follow_move(pool, row, entries))
-            continue;
-        viola_put(&transaction, MAP, key, entries);
-        if (++changed % RECORDS_PER_COMMIT)
-            continue;
-        if ((err = viola_commit(&transaction, 0)))
-            return err;
-        viola_begin(pool->node, &transaction);
-    }
-    if (err && err != -ENOENT)
-        return err;
-    for (size_t i = 0, count; i < ROW_BLOCKS; i += count) {
-        uint64_t from = pool->move.from[i];
-
-        for (count = 1;
-             from && i + count < ROW_BLOCKS && pool->move.from[i + count] == from + count;)
-            count++;
-        if (from)
-            viola_free(&transaction, address_slot(from), address_offset(from), count * BLOCK_BYTES);
-    }
-    viola_delete(&transaction, MOVES, &row);
-    err = viola_commit(&transaction, 0);
-    if (!err)
-        pool->moving_key = 0;
-    return err;
 }
 
 static bool is_damage(int err)
@@ -116,69 +75,20 @@ static int read_blocks(struct evacuation *evacuation, uint64_t key, struct move 
     return 0;
 }
 
-static int find_places(struct pool *pool, uint64_t key, struct move *move,
-                       struct viola_allocation *pieces, size_t *count)
-{
-    for (uint64_t i = 0, length, unused; i < ROW_BLOCKS; i += length) {
-        struct viola_allocation *piece = &pieces[*count];
-        uint32_t slot =
-            space_stripe(pool, key / FAMILY_ROWS, key % FAMILY_ROWS * ROW_BLOCKS, &unused);
-
-        for (length = 1; move->from[i] && i + length < ROW_BLOCKS && move->from[i + length];)
-            length++;
-        if (!move->from[i])
-            continue;
-
-        int err = viola_allocate(pool->node, piece, slot, length * BLOCK_BYTES, EVACUATION_STREAM);
-        if (err)
-            return err;
-        ++*count;
-        length = piece->length / BLOCK_BYTES;
-        for (uint64_t done = 0; done < length; done++)
-            move->to[i + done] = address_of(piece->slot, piece->offset) + done;
-    }
-    return space_available(pool) < 0 ? -ENOSPC : 0;
-}
-
-static __attribute__((noinline)) int begin_move(struct pool *pool, uint64_t key, struct move *move,
-                                                void *data)
-{
-    const struct viola_request copy = {VIOLA_WRITE, .length = ROW_BLOCKS * BLOCK_BYTES,
-                                       .data = data};
-    struct viola_allocation pieces[ROW_BLOCKS];
-    struct viola_transaction transaction;
-    size_t count = 0;
-    int err = find_places(pool, key, move, pieces, &count);
-
-    if (!err && !count)
-        return 0;
-    if (!err)
-        err = transfer_blocks(pool, &copy, move->to);
-    viola_begin(pool->node, &transaction);
-    for (size_t i = 0; i < count; i++)
-        viola_keep(&transaction, &pieces[i]);
-    viola_put(&transaction, MOVES, &key, move);
-    if (!err)
-        err = viola_commit(&transaction, 0);
-    if (!err) {
-        pool->moving_key = key;
-        pool->move = *move;
-    }
-    while (count)
-        viola_allocation_end(pool->node, &pieces[--count]);
-    return err;
-}
-
 static int move_blocks(struct evacuation *evacuation, uint64_t key, struct move *move)
 {
     struct pool *pool = evacuation->pool;
     char *data = viola_buffer_get(pool->node, ROW_BLOCKS * BLOCK_BYTES);
+    struct move_places places = {0};
     int err = read_blocks(evacuation, key, move, data);
 
     if (!err)
-        err = begin_move(pool, key, move, data);
+        err = move_allocate(pool, key, move, EVACUATION_STREAM, &places);
+    if (!err && places.count)
+        err = move_carry_out(pool, key, move, &places, data);
+    move_release(pool, &places);
     viola_buffer_put(data);
-    return err || !pool->moving_key ? err : finish_move(pool);
+    return err;
 }
 
 /* A move has one block for each index of the row, so several versions may need several moves. */
@@ -187,10 +97,11 @@ static int move_row(struct evacuation *evacuation, uint64_t key)
     struct pool *pool = evacuation->pool;
     struct held_blocks *held = &evacuation->held;
     uint64_t leaving = leaving_members(pool);
-    struct viola_lock lock;
+    struct move_locks locks;
+    int err = move_lock(pool, &locks, key);
 
-    held_lock_row(pool, &lock, key, VIOLA_EXCLUSIVE);
-    int err = held_load(pool, held, key);
+    if (!err)
+        err = held_load(pool, held, key);
     for (bool has_any = true; !err && has_any;) {
         struct move move = {0};
 
@@ -208,8 +119,7 @@ static int move_row(struct evacuation *evacuation, uint64_t key)
         if (has_any)
             err = move_blocks(evacuation, key, &move);
     }
-    viola_unlock(pool->node, &lock);
-    space_show(pool);
+    move_unlock(pool, &locks);
     return err;
 }
 
@@ -269,14 +179,13 @@ static void await_writes(struct pool *pool)
 static int empty_members(struct pool *pool, struct viola_job *job)
 {
     uint64_t leaving = leaving_members(pool);
-    struct viola_lock lock;
+    struct move_locks locks;
     int err = 0;
 
     await_writes(pool);
     if (pool->moving_key) {
-        held_lock_row(pool, &lock, pool->moving_key, VIOLA_EXCLUSIVE);
-        err = finish_move(pool);
-        viola_unlock(pool->node, &lock);
+        err = move_lock(pool, &locks, pool->moving_key);
+        move_unlock(pool, &locks);
     }
     if (!err)
         err = move_data(pool, job);

@@ -1,4 +1,4 @@
-/* jobs.h: the background jobs that free deleted versions, empty members and check the maps. */
+/* jobs.h: the background jobs that free deleted versions, move blocks and check the maps. */
 #pragma once
 
 #include "../pool.h"
@@ -13,6 +13,9 @@ static inline void retry_jobs_later(struct pool *pool)
     pool->retry_at = viola_now() + RETRY_INTERVAL;
     viola_jobs_wake(pool->node);
 }
+
+/* Tells the engine how to defragment the pool, and whether to do so by itself. */
+void defragment_configure(struct pool *pool);
 
 int scrub_run(struct viola_node *node, struct viola_job *job);
 

@@ -185,6 +185,26 @@ bool node_has_jobs(const struct viola_node *node)
     return false;
 }
 
+void job_hasten(struct viola_job *job)
+{
+    job->is_hastened = job->is_listed = job->is_woken = true;
+    wake_all(&job->node->job.changed);
+}
+
+bool jobs_hasten(struct viola_node *node)
+{
+    struct viola_job *deferred = NULL;
+
+    list_for_each (struct viola_job, job, &node->job.list) {
+        if (job->is_listed && !job->is_deferred)
+            return false;
+        deferred = job->is_deferred ? job : deferred;
+    }
+    if (deferred && !deferred->is_hastened)
+        job_hasten(deferred);
+    return deferred;
+}
+
 json_t *job_describe(const struct viola_job *job)
 {
     double seconds = (double)(viola_now() - job->started_at) / 1e9;

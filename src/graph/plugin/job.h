@@ -23,6 +23,8 @@ struct viola_job {
     uint64_t done, total, done_at_start;
     uint64_t started_at, step_started_at, requests_seen;
     bool must_stop, is_listed, is_engines, is_woken;
+    bool is_deferred; /* a chore that puts its work off, unless someone waits for it */
+    bool is_hastened; /* someone does; the chore clears this when it has caught up */
 
     struct fiber *fiber;
     struct error reason; /* see node_reason() */
@@ -48,6 +50,12 @@ void node_start_own_job(struct viola_node *node, const char *name,
 void jobs_stop(struct viola_node *node);
 
 bool node_has_jobs(const struct viola_node *node);
+
+/* Has a chore do now what it has put off, and lists it meanwhile. */
+void job_hasten(struct viola_job *job);
+
+/* Hastens the node's deferred chore once its other jobs have ended. Returns whether it has. */
+bool jobs_hasten(struct viola_node *node);
 
 /* For `status`: the background jobs, with their progress. */
 json_t *jobs_describe(const struct viola_node *node);

@@ -1,0 +1,156 @@
+"""Scattered data is put in order, which shows in the requests that a sequential read takes."""
+
+import random
+import time
+
+import pytest
+
+from support import KIB, MIB, eventually
+from support.pool import config, dirty_ranges, fill, settle
+
+BLOCK = 4 * KIB
+SIZE = 4 * MIB
+BLOCKS = SIZE // BLOCK
+
+
+class Volume:
+    """A client, and what it must read."""
+
+    def __init__(self, viola, export, data=bytes(SIZE), disks=("a",), start=0):
+        self.viola, self.export, self.disks, self.start = viola, export, disks, start
+        self.data, self.random = bytearray(data), random.Random(export)
+        self.reconnect()
+
+    def reconnect(self):
+        self.client = self.viola.connect(self.export)
+
+    def write(self, offset, length):
+        self.data[offset:offset + length] = data = self.random.randbytes(length)
+        self.client.pwrite(data, self.start + offset)
+
+    def fill(self):
+        self.write(0, SIZE)
+        return self
+
+    def scatter(self, count=BLOCKS):
+        for block in self.random.sample(range(BLOCKS), count):
+            self.write(block * BLOCK, BLOCK)
+        return self
+
+    def requests(self):
+        """Checks the data, and returns the disks' read requests for each MiB of it."""
+        before = counted(self.viola, self.disks, "reads")
+        assert self.client.pread(SIZE, self.start) == self.data
+        return (counted(self.viola, self.disks, "reads") - before) / (SIZE // MIB)
+
+
+def counted(viola, disks, counter):
+    return sum(viola.node(disk)["io"][counter] for disk in disks)
+
+
+def moved(viola, node="tank"):
+    viola.ctl("wait", node)
+    return viola.node(node)["defragmented"]
+
+
+def start_pool(viola, keys="defragment = yes", size="64M"):
+    viola.start(config(f"volume = db 1P\n{keys}", {"a": size}))
+
+
+def space(viola, *versions):
+    return [(node["used"], node["shared"]) for node in map(viola.node, ("tank", *versions))]
+
+
+def test_a_pool_orders_a_volume_and_keeps_its_sharing(viola):
+    start_pool(viola)
+    db = Volume(viola, "all/db").fill()
+    assert moved(viola) == 0
+    viola.ctl("snapshot", "tank/db@old")
+    old = Volume(viola, "all/db@old", db.data)
+    viola.configure(config("volume = db 1P", {"a": "64M"}))
+    viola.ctl("apply")
+    db.scatter(BLOCKS // 2)
+    assert moved(viola) == 0 and db.requests() > 150
+
+    def observe():
+        return (space(viola, "tank/db", "tank/db@old"), viola.ctl("diff", "tank/db@old").stdout,
+                dirty_ranges(viola.uri("all/db"), "old"))
+
+    before = observe()
+    for _ in range(2):
+        viola.ctl("defragment", "tank")
+        assert moved(viola) == SIZE
+    assert db.requests() <= 2 and old.requests()
+    assert observe() == before
+    settle(viola)
+
+
+def test_a_few_overwritten_blocks_move_nothing(viola):
+    start_pool(viola)
+    db = Volume(viola, "all/db").fill()
+    viola.ctl("snapshot", "tank/db@old")
+    db.scatter(24)
+    assert moved(viola) == 0
+    db.scatter(200)
+    assert moved(viola) == SIZE
+
+
+def test_clones_do_not_undo_each_others_order(viola):
+    start_pool(viola)
+    db = Volume(viola, "all/db").scatter()
+    viola.ctl("snapshot", "tank/db@old")
+    viola.ctl("clone", "tank/db@old", "tank/copy")
+    copy = Volume(viola, "all/copy", db.data).scatter(8)
+    assert moved(viola) == SIZE
+    assert db.requests() < 8 and copy.requests() < 8
+
+    ordered = db.requests()
+    copy.scatter(BLOCKS * 9 // 10)
+    total = moved(viola)
+    assert db.requests() == ordered and copy.requests() < 64
+    db.scatter(1)
+    viola.ctl("defragment", "tank")
+    assert moved(viola) == total
+    settle(viola)
+
+
+def test_a_pool_keeps_its_chunks_spread_over_its_children(viola):
+    viola.start(config("volume = db 1G\nchunk = 64K\ndefragment = yes"))
+    db = Volume(viola, "all/db", disks="ab").scatter()
+    assert moved(viola) == SIZE and db.requests() == 16
+    viola.ctl("defragment", "tank")
+    assert moved(viola) == SIZE
+
+
+def test_a_full_pool_is_left_alone_until_it_has_room(viola):
+    start_pool(viola, "defragment = yes\nvolume = safe 8M reserve\nvolume = rest 1G", "32M")
+    db = Volume(viola, "all/db").scatter()
+    rest = viola.connect("all/rest")
+    end = fill(rest)
+    assert moved(viola) == 0 and "too little free space to defragment" in viola.log
+    Volume(viola, "all/safe").fill()
+    rest.trim(end, 0)
+    assert moved(viola) == SIZE and db.requests() <= 4
+
+
+def sleeps(viola):
+    """Whether the I/O thread stays asleep for longer than any timer of the job."""
+    def switches():
+        with open(f"/proc/{viola.process.pid}/status") as status:
+            return [line for line in status if "ctxt_switches" in line]
+
+    before = switches()
+    time.sleep(1.5)
+    return switches() == before
+
+
+@pytest.mark.slow
+def test_work_survives_a_crash_and_starts_by_itself(viola):
+    start_pool(viola)
+    db = Volume(viola, "all/db", start=100 * MIB * MIB).scatter()
+    viola.kill()
+    viola.start()
+    eventually(lambda: viola.node("tank")["defragmented"] == SIZE)
+    db.reconnect()
+    assert db.requests() <= 2
+    eventually(lambda: sleeps(viola))
