@@ -6,6 +6,8 @@
  */
 #include "store/btree/tree.h"
 
+#define WORDS_PER_CACHE_LINE 8
+
 static const struct table_root *table_of(const struct page *page)
 {
     return &page->store->root.tables[page->header->table];
@@ -36,6 +38,10 @@ static size_t search(const struct page *page, const uint64_t *key, size_t words)
     size_t stride = entry_size(page) / 8, low = page->header->level > 0, high = page->header->count;
     int threshold = page->header->level > 0;
 
+    /* Each wide entry's key has a CPU cache line of its own. Fetched one by one, as the search
+     * comes to them, those lines take most of a lookup's time. */
+    for (size_t i = 0; stride >= WORDS_PER_CACHE_LINE && i < high; i++)
+        __builtin_prefetch(entries + i * stride);
     while (low < high) {
         size_t middle = (low + high) / 2;
 
