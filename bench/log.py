@@ -10,24 +10,12 @@ from typing import Any, Iterator
 from . import fio, report
 from .engine import RANDOM_READ, RANDOM_WRITE, SEQUENTIAL_READ, SEQUENTIAL_WRITE, Contender, Plan
 from .fio import Sample, Workload
-from .servers import Server, Site
+from .servers import Server
 
 MIB = 2**20
 MEMBERS = 5
 FULLNESS = 0.7
 SERVER_RATE = "20M"
-
-
-def _format(site: Site, nodes: str, top: str, images: list[Path]) -> None:
-    for image in images:
-        with image.open("r+b") as file:
-            file.write(bytes(MIB))
-            file.seek(-MIB, 2)
-            file.write(bytes(MIB))
-    for folder in ("run", "state"):
-        shutil.rmtree(site.scratch / folder, ignore_errors=True)
-    site.write_config(nodes, top)
-    site.control("init")
 
 
 @dataclass(frozen=True)
@@ -51,7 +39,7 @@ class Stack:
         return self.plan.served_by(self.serve)
 
     def format(self) -> None:
-        _format(self.plan.site, self.nodes, self.top, self.images)
+        self.plan.site.format(self.nodes, self.top, self.images)
 
     def fill(self) -> "Stack":
         self.format()
@@ -167,7 +155,7 @@ def _over_servers(plan: Plan, count: int, workload: Workload) -> Sample:
             nodes += f"[nbd s{i}]\nuri = {server.uri}\n"
         nodes += (f"[log log]\non = {' '.join(f's{i}' for i in range(count))}\n"
                   f"volume = v {plan.size}\n")
-        _format(plan.site, nodes, "log/v", [])
+        plan.site.format(nodes, "log/v", [])
         with plan.site.viola(nodes, "log/v") as server:
             while _status(plan)["state"] != "ok":
                 time.sleep(0.05)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import socket
 import subprocess
 import time
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any, Iterator
 
 EXPORT = "bench"
+LABELLED_BYTES = 2 * 2**20  # at each end of an image, where `init` looks for labels
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,26 @@ class Site:
         command = [str(self.programs / "violad"), "-c", str(self.config)]
         return running(command, self.scratch / "viola.sock")
 
+    def format(self, nodes: str, top: str, images: list[Path]) -> None:
+        """Makes the images blank, forgets what they held, and runs `init`."""
+        for image in images:
+            with image.open("r+b") as file:
+                for offset, whence in ((0, os.SEEK_SET), (-LABELLED_BYTES, os.SEEK_END)):
+                    file.seek(offset, whence)
+                    file.write(bytes(LABELLED_BYTES))
+        for folder in ("run", "state"):
+            shutil.rmtree(self.scratch / folder, ignore_errors=True)
+        self.write_config(nodes, top)
+        self.control("init")
+
     def control(self, *arguments: str) -> None:
         self._ask(*arguments)
 
     def status(self) -> Any:
         return json.loads(self._ask("--json", "status"))
+
+    def node(self, name: str) -> Any:
+        return next(node for node in self.status()["nodes"] if node["name"] == name)
 
     def _ask(self, *arguments: str) -> str:
         command = [str(self.programs / "violactl"), "-c", str(self.config), *arguments]
