@@ -56,9 +56,19 @@ VIOLA_API struct viola_child *viola_member(struct viola_node *node, size_t slot)
 VIOLA_API uint64_t viola_roles(struct viola_node *node);
 
 /* The size of the smallest member with a role, whether that member is in or out. A smaller member
- * is never taken in later. The engine keeps about 1% of a member back, unless the layer is
- * transparent or not redundant. */
+ * is never taken in later, except with VIOLA_UNEQUAL. The engine keeps about 1% of a member back,
+ * unless the layer is transparent or not redundant. */
 VIOLA_API uint64_t viola_common_size(struct viola_node *node);
+
+/* For a layer with a VIOLA_REDUNDANCY key: how many roles all of its data can do without. This is
+ * the key's value at `init`, until the layer sets another. The members suffice only if they do by
+ * this number and by `suffices`. */
+VIOLA_API unsigned viola_redundancy(struct viola_node *node);
+
+/* Changes that number at once, calls `members_changed`, and returns when the change is durable.
+ * Lower it before writing less redundant data, and raise it once none is left. Fails, with a
+ * reason, if more roles than that lack a whole member. May wait. */
+VIOLA_API int viola_set_redundancy(struct viola_node *node, unsigned redundancy);
 
 /* Drops a member until `violactl accept NODE MEMBER`. Fails, with a reason, if the rest would not
  * suffice. May wait. */

@@ -72,6 +72,9 @@ enum viola_param_flag {
     /* For a verb's text argument: the string is valid only until the verb returns. Without this
      * flag, the daemon keeps each distinct value in memory until it exits. */
     VIOLA_BORROWED = 1 << 11,
+    /* With VIOLA_LIVE, for a number up to `maximum`: how many members the layer should be able to
+     * lose. The data gets there only gradually; see viola_redundancy(). */
+    VIOLA_REDUNDANCY = 1 << 12,
 };
 
 struct viola_param {

@@ -43,6 +43,10 @@ enum viola_schema_flag {
     /* With VIOLA_ELASTIC and `suffices`: a new role has no data, so its member is whole at once. A
      * role goes only when the layer has emptied it; see viola_release_member(). */
     VIOLA_FILLS_ROLES = 1 << 4,
+    /* With VIOLA_FILLS_ROLES: the layer uses each member up to that member's own size. A new member
+     * that is too small for the role that it would take over gets a new role, and the members of
+     * the old role are retired. */
+    VIOLA_UNEQUAL = 1 << 5,
 };
 
 /* The `schema` callback gets this zeroed. `violactl init` fixes VIOLA_ALLOCATES, VIOLA_RECORDS, the

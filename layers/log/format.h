@@ -8,13 +8,58 @@
 #define BLOCK_BYTES UINT64_C(4096)
 #define GRAIN UINT64_C(16) /* a stored block starts and ends on a multiple of this */
 
-#define MOST_ROLES 16
+#define MOST_ROLES 32
 #define MOST_PARITY 2
-#define MOST_ROWS 63 /* rows of a stripe, not counting the headers */
-#define MOST_BODY_BYTES VIOLA_MIB
-#define MOST_CELLS (MOST_BODY_BYTES / BLOCK_BYTES + MOST_PARITY * MOST_ROWS)
-#define MOST_RECORD_BYTES (48 * VIOLA_KIB) /* of a stripe */
-#define MOST_SPAN 16                       /* the most tags of a record, and of a group */
+#define MOST_SPAN 16 /* the most tags of a record, and of a group */
+
+/* The limits of a narrow stripe, which has up to 16 roles. The rows do not count the headers. */
+#define NARROW_ROLES 16
+#define NARROW_ROWS 63
+#define NARROW_BODY_BYTES VIOLA_MIB
+#define NARROW_RECORD_BYTES (48 * VIOLA_KIB)
+
+/* A wide stripe may be twice as large, so that its headers take no larger a share. */
+#define WIDE_ROWS 31
+#define MOST_BODY_BYTES (2 * NARROW_BODY_BYTES)
+#define MOST_RECORD_BYTES (2 * NARROW_RECORD_BYTES)
+#define MOST_CELLS (MOST_BODY_BYTES / BLOCK_BYTES + MOST_PARITY * WIDE_ROWS)
+
+/* The roles that hold a segment's stripes, and how many of each stripe's columns are parity. */
+struct shape {
+    uint16_t high_roles, low_roles; /* a bit for each role from 16 on, and for each below */
+    uint16_t parity;
+};
+
+static inline struct shape shape_of(uint64_t roles, uint64_t parity)
+{
+    return (struct shape){(uint16_t)(roles >> 16), (uint16_t)roles, (uint16_t)parity};
+}
+
+static inline uint64_t shape_roles(struct shape shape)
+{
+    return (uint64_t)shape.high_roles << 16 | shape.low_roles;
+}
+
+static inline unsigned shape_width(struct shape shape)
+{
+    return viola_count_bits(shape_roles(shape));
+}
+
+/* The columns that hold data. A shape without any cannot be used. */
+static inline unsigned shape_columns(struct shape shape)
+{
+    return shape_width(shape) - (unsigned)viola_min(shape.parity, shape_width(shape));
+}
+
+static inline bool shape_is_wide(struct shape shape)
+{
+    return shape_width(shape) > NARROW_ROLES;
+}
+
+static inline bool shapes_are_equal(struct shape a, struct shape b)
+{
+    return shape_roles(a) == shape_roles(b) && a.parity == b.parity;
+}
 
 /* A stripe has one fragment on each of its members: a header, and then `rows` blocks of 4K, which
  * are called cells. A position counts blocks from the start of a member, and is the same on all. */
@@ -26,9 +71,8 @@ struct stripe {
     uint64_t flushed;      /* 32: stripes below this stamp were durable when this was sealed */
     uint32_t data_bytes;   /* 40: the body is blocks, and then records */
     uint32_t record_bytes; /* 44 */
-    uint32_t rows;         /* 48 */
-    uint16_t roles;        /* 52: a bit for each role that has a fragment */
-    uint16_t parity;       /* 54 */
+    uint16_t rows;         /* 48 */
+    struct shape shape;    /* 50: each of its roles has a fragment */
 };
 
 #define HEADER_MAGIC UINT64_C(0x474f4c414c4f4956) /* VIOLALOG */
@@ -45,11 +89,27 @@ struct header {
 static_assert(offsetof(struct header, cells) == 80 && sizeof(struct header) <= BLOCK_BYTES,
               "the layout has changed");
 
+/* The offset in the body and the length count grains. Only a wide stripe needs `high_offset`. */
 struct stored_block {
     uint32_t crc;
-    uint16_t offset; /* in the body; this and `length` count grains */
-    uint16_t length;
+    uint32_t offset : 16, length : 15, high_offset : 1;
 };
+
+static inline struct stored_block block_at(uint32_t crc, uint64_t offset, uint64_t length)
+{
+    return (struct stored_block){crc, offset / GRAIN & UINT16_MAX, (uint32_t)(length / GRAIN),
+                                 offset >= NARROW_BODY_BYTES};
+}
+
+static inline uint64_t block_offset(const struct stored_block *block)
+{
+    return block->offset * GRAIN + block->high_offset * NARROW_BODY_BYTES;
+}
+
+static inline uint64_t block_length(const struct stored_block *block)
+{
+    return block->length * GRAIN;
+}
 
 enum record_flag {
     RECORD_CONTINUES = 1 << 0, /* the next record belongs to the same group */
@@ -99,7 +159,8 @@ static inline size_t record_number(const struct record *record, const char *reco
          (const char *)(item) < (records) + (stripe)->record_bytes; (item) = record_after(item))
 
 /* What a service's tables store for a block. The address packs the stripe's position and rows with
- * the block's offset and length, and is never zero. */
+ * the block's offset and length, and is never zero. A wide stripe has few rows, which leaves their
+ * top bit for `high_offset`. */
 struct __attribute__((packed, aligned(4))) pointer {
     uint64_t address;
     uint32_t crc;
@@ -110,6 +171,7 @@ struct __attribute__((packed, aligned(4))) pointer {
 static inline struct pointer pointer_to(uint64_t position, uint64_t rows,
                                         const struct stored_block *block)
 {
+    rows |= block->high_offset ? WIDE_ROWS + 1 : 0;
     return (struct pointer){position << 30 | rows << 24 | (uint64_t)block->offset << 8 |
                                 (block->length - 1U),
                             block->crc};
@@ -127,14 +189,17 @@ static inline uint64_t address_position(uint64_t address)
     return address >> 30;
 }
 
-static inline uint32_t address_rows(uint64_t address)
+/* `shape` is that of the address's segment. */
+static inline uint16_t address_rows(uint64_t address, struct shape shape)
 {
-    return address >> 24 & MOST_ROWS;
+    return address >> 24 & (shape_is_wide(shape) ? WIDE_ROWS : NARROW_ROWS);
 }
 
-static inline uint64_t address_offset(uint64_t address)
+static inline uint64_t address_offset(uint64_t address, struct shape shape)
 {
-    return (address >> 8 & UINT16_MAX) * GRAIN;
+    bool is_high = (address >> 24 & NARROW_ROWS) != address_rows(address, shape);
+
+    return (address >> 8 & UINT16_MAX) * GRAIN + (is_high ? NARROW_BODY_BYTES : 0);
 }
 
 static inline uint64_t address_length(uint64_t address)
@@ -150,10 +215,15 @@ enum table {
     TABLE_MAP,
 };
 
+/* The version of this format. Version 0 has one parity, and up to 16 members of one size. */
+#define LOG_VERSION 1
+
 /* The object "geometry". */
 struct geometry {
     uint64_t identity;
     uint64_t segment_rows;
+    uint32_t first_parity;     /* the key `parity` at `init` */
+    uint32_t has_first_parity; /* version 0 lacks it, but cannot have changed its parity */
 };
 
 /* How far replay has got: the tables include every record before this point, and none after it. */
@@ -163,14 +233,22 @@ struct cursor {
     uint64_t clock;           /* counts stripes */
 };
 
+enum segment_kind {
+    SEGMENT_HOT,  /* has stripes that the services have appended */
+    SEGMENT_COLD, /* has stripes of blocks that were moved there */
+};
+
+/* A segment has no row if it has never been written, or has been trimmed since. */
 struct segment_row {
     uint64_t live; /* the sum of charge_for() over the segment's live blocks */
     uint64_t birth;
-    uint64_t written_at; /* by the cursor's clock */
-    uint32_t rows;       /* that the segment's stripes take */
-    uint16_t roles;
-    uint16_t is_cold;
+    uint64_t written_at : 48, high_roles : 16; /* the time is by the cursor's clock */
+    uint32_t rows;                             /* that the segment's stripes take */
+    uint16_t low_roles;
+    uint8_t kind;          /* enum segment_kind */
+    uint8_t parity_change; /* the segment's parity, XOR the geometry's `first_parity` */
 };
+static_assert(sizeof(struct segment_row) == 32, "the layout has changed");
 
 struct usage {
     uint64_t charged, blocks;

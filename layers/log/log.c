@@ -35,7 +35,7 @@ static uint64_t bytes_per_map_row(struct viola_node *node)
     uint64_t children = viola_max(viola_child_count(node), log->parity);
     uint64_t rows = viola_given(node, "metadata")
                         ? 2
-                        : viola_min(viola_max(2 * (children - log->parity), 8), MOST_ROLES);
+                        : viola_min(viola_max(2 * (children - log->parity), 8), NARROW_ROLES);
 
     return ROW_BLOCKS * BLOCK_BYTES / rows;
 }
@@ -53,7 +53,8 @@ static void log_schema(struct viola_node *node, struct viola_schema *schema)
 {
     const struct log *log = viola_state(node);
 
-    schema->flags = VIOLA_ELASTIC | VIOLA_FILLS_ROLES;
+    schema->version = LOG_VERSION;
+    schema->flags = VIOLA_ELASTIC | VIOLA_FILLS_ROLES | VIOLA_UNEQUAL;
     schema->journal_scale = JOURNAL_SCALE;
     schema->hardened_size = sizeof(struct hardened) + log->buffer;
     schema->timeout = log->parity || viola_given(node, "timeout") ? log->timeout : 0;
@@ -99,14 +100,13 @@ static void stop_and_free(struct log *log)
     free(log->space.segments);
 }
 
-static void start_jobs(struct log *log)
+static void follow_members(struct log *log)
 {
+    reshape_retarget(log);
     if (viola_is_read_only(log->node))
         return;
     if (log->members.rebuilding)
         viola_job_start(log->node, "rebuild", rebuild_run);
-    if (log->members.retired)
-        viola_job_start(log->node, "evacuate", evacuate_run);
     verify_start(log);
 }
 
@@ -114,13 +114,30 @@ static void log_members_changed(struct viola_node *node)
 {
     struct log *log = viola_state(node);
 
-    members_refresh(log);
-    space_measure(log);
+    follow_members(log);
     if (log->capacity > log->largest_capacity)
         viola_request_update(node);
-    cleaner_retry_stuck(log);
-    cleaner_wake(log);
-    start_jobs(log);
+}
+
+/* A lower parity takes effect at once. A higher one is refused by `apply` if the data would not
+ * fit. That is not known while a new child is joining, so the log then waits for room. */
+static int follow_parity(struct log *log)
+{
+    struct viola_node *node = log->node;
+
+    if (viola_is_read_only(node) || !log->is_upgraded)
+        return 0;
+    if (log->parity < viola_redundancy(node)) {
+        int err = viola_set_redundancy(node, (unsigned)log->parity);
+
+        if (!err)
+            viola_log(node, "its parity is lowered to %" PRIu64, log->parity);
+        return err;
+    }
+    if (log->parity > log->last_parity && log->parity > viola_redundancy(node) &&
+        viola_count_bits(log->members.roles) >= viola_child_count(node))
+        return space_check_target(log, space_asked_target(log), "it cannot raise its parity");
+    return 0;
 }
 
 static int create_if_absent(struct viola_node *node, const char *name, uint64_t size, bool unused)
@@ -135,16 +152,37 @@ static int log_update_node(struct viola_node *node)
     struct log *log = viola_state(node);
 
     members_refresh(log);
-    int err = space_resize(log);
+    int err = space_check_sizes(log);
+    if (!err)
+        err = follow_parity(log);
+    if (err)
+        return err;
+    log->last_parity = log->parity;
+    follow_members(log);
     /* A node cannot shrink while it is open. */
     log->largest_capacity = viola_max(log->largest_capacity, log->capacity);
     viola_set_size(node, log->largest_capacity);
-    if (!err)
-        err = viola_create_listed(node, &log->volume, NULL, create_if_absent);
-    viola_wake(&log->staging.room);
-    viola_wake(&log->cleaner.wanted);
-    start_jobs(log);
-    return err;
+    return viola_create_listed(node, &log->volume, NULL, create_if_absent);
+}
+
+/* Version 0 cannot have changed its parity, so that is still the first. The store is raised only
+ * after the geometry says so. During the trial of `violactl restart` it stays at version 0. */
+static int upgrade(struct log *log)
+{
+    struct geometry *geometry = &log->geometry;
+    int err = 0;
+
+    if (!geometry->has_first_parity) {
+        geometry->first_parity = viola_redundancy(log->node);
+        geometry->has_first_parity = true;
+    }
+    if (viola_stored_version(log->node) < LOG_VERSION && !viola_is_read_only(log->node)) {
+        err = viola_save_object(log->node, GEOMETRY, geometry, sizeof(*geometry), VIOLA_DURABLE);
+        if (!err)
+            err = viola_raise_version(log->node);
+    }
+    log->is_upgraded = viola_stored_version(log->node) == LOG_VERSION;
+    return err == -EROFS ? 0 : err;
 }
 
 static int load(struct log *log)
@@ -152,11 +190,14 @@ static int load(struct log *log)
     int err = viola_get_object(log->node, GEOMETRY, &log->geometry, sizeof(log->geometry));
 
     log->segment = log->geometry.segment_rows * BLOCK_BYTES;
-    members_refresh(log);
     if (!err && !space_geometry_is_possible(&log->geometry))
         err = VIOLA_CORRUPT;
     if (!err)
+        err = upgrade(log);
+    if (!err) {
+        members_refresh(log);
         err = space_load(log);
+    }
     if (!err)
         err = catalog_load(log);
     if (!err)
@@ -169,9 +210,15 @@ static int load(struct log *log)
 static int log_open(struct viola_node *node)
 {
     struct log *log = viola_state(node);
-    int err = viola_reserve(node, migration_memory_size());
+    /* Each child and each spare may come to have a role of its own. */
+    size_t widest =
+        viola_max(viola_count_bits(viola_roles(node)), viola_child_count(node) + log->spare.count);
 
     log->node = node;
+    log->last_parity = log->parity;
+    log->image_bytes = image_bytes_for(widest);
+
+    int err = viola_reserve(node, migration_memory_size(log));
     log->services = calloc(MOST_SERVICES, sizeof(*log->services));
     log->disks = calloc(1, sizeof(*log->disks));
     log->codec = codec_create();
@@ -190,10 +237,11 @@ static int log_open(struct viola_node *node)
         return err;
     }
     viola_scrub_load(node, &log->damaged, scrub_run);
-    viola_report_damage(node, log->damaged);
+    space_report_health(log);
     if (!viola_is_read_only(node)) {
         writeback_start(log);
         viola_spawn(&log->fibers, cleaner_run, log);
+        viola_chore_start(node, "maintenance", maintenance_run);
     }
     return 0;
 }
@@ -267,7 +315,8 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
             .flags = VIOLA_VERIFIES, .children = {1, MOST_ROLES}, .state_size = sizeof(struct log),
             .params = VIOLA_PARAMS(
                 VIOLA_NUMBER(struct log, parity, "children that it can lose: 0, 1 or 2",
-                             .fallback = "1", .maximum = MOST_PARITY),
+                             .fallback = "1", .maximum = MOST_PARITY,
+                             .flags = VIOLA_LIVE | VIOLA_REDUNDANCY),
                 VIOLA_CHOICE(struct log, compress, "for blocks that are written from now on",
                              .choices = codec_names, .fallback = "none", .flags = VIOLA_LIVE),
                 VIOLA_LIST(struct log, volume, "NAME [SIZE], which init creates if it is absent",
@@ -280,7 +329,10 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                 VIOLA_DURATION(struct log, timeout, "after which a member that hangs is failed",
                                .fallback = "30s", .flags = VIOLA_KEEPS_DATA)),
             .status = VIOLA_PARAMS(
-                VIOLA_NUMBER(struct log, parity, "children that it can lose"),
+                VIOLA_NUMBER(struct log, parity, "as the config asks for"),
+                VIOLA_NUMBER(struct log, survives, "further members that it can lose now"),
+                VIOLA_SIZE(struct log, to_reshape,
+                           "live data that is yet to be rewritten in its new shape"),
                 VIOLA_SIZE(struct log, capacity, "the most that can live in it"),
                 VIOLA_SIZE(struct log, live, "what its logical disks store"),
                 VIOLA_SIZE(struct log, dead, "the rest of the segments that are in use"),

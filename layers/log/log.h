@@ -3,12 +3,14 @@
  *
  * The members are cut into segments at the same offsets. A segment is filled with stripes from its
  * start, by the services (a hot segment) or by the cleaner (a cold one). It is free again once none
- * of its blocks is live. A folder calls only those before it: stripe, core, disks, jobs.
+ * of its blocks is live. Each segment has a shape of its own, so the members can differ in size,
+ * and can change along with the parity. A folder calls only those before it: stripe, core, disks,
+ * jobs.
  *
  * Invariants:
  *  - The tables point only to stripes that have been written, and become durable after them.
- *  - A segment is reused only after the tables that left it empty are durable, and no read holds
- * it.
+ *  - A segment is reused only after the tables that emptied it are durable, and no read holds it.
+ *  - No segment that is not free has less parity than viola_redundancy().
  *  - Nothing that may be durable is overwritten, except with the same bytes.
  */
 #pragma once
@@ -24,23 +26,39 @@ enum segment_state {
     SEGMENT_CLOSED,
     SEGMENT_EMPTIED, /* has no live block, but the tables that say so may not be durable */
     SEGMENT_SYNCING, /* emptied, and a sync of the tables is under way */
+    SEGMENT_TRIMMING,
 };
 
 struct segment {
-    struct segment_row row;
-    uint32_t holds; /* readers that keep the segment from being reused */
+    uint64_t live, birth, written_at; /* these and the next three are as in the segment's row */
+    uint32_t rows;
+    struct shape shape;
+    uint8_t kind;
     uint8_t state;
-    bool is_drained; /* this run of the cleaner has copied what it could */
-    bool is_stuck;   /* the cleaner could not read some live blocks */
+    uint32_t holds;      /* readers that keep the segment from being reused */
+    struct shape wanted; /* the part of the target that the segment's offset allows */
+    bool is_drained;     /* this migration has copied what it could */
+    bool is_stuck;       /* a migration could not read some live blocks */
+};
+
+/* What the segments offer under one target. All are sums of payloads: see segment_payload(). */
+struct budget {
+    uint64_t total, largest; /* of all segments, and of the largest one */
+    uint64_t reserve;        /* of free space that only the cleaner may take */
+    uint64_t low, goal;      /* the cleaner starts below `low` free bytes, and stops at `goal` */
+    uint64_t capacity;
 };
 
 struct space {
     struct segment *segments;
     uint32_t count, next; /* the search for a free segment starts after `next` */
-    uint32_t free, emptied;
-    uint32_t low, goal; /* the cleaner starts below `low` free segments, and stops at `goal` */
-    uint64_t payload;   /* the charged bytes that are sure to fit in a new segment */
-    struct usage usage; /* of all services */
+    struct shape target;  /* the roles and the parity that segments should have */
+    struct budget budget;
+    uint64_t payloads[MOST_ROLES + 1]; /* by a segment's width, with the target's parity */
+    uint64_t asked_capacity;           /* under the target that the operator has asked for */
+    uint64_t free, emptied;            /* payloads of the segments in those states */
+    struct usage usage;                /* of all services */
+    bool needs_maintenance;
 };
 
 /* The failures of a background task. A fiber that waits for the task fails when `count` rises. */
@@ -67,21 +85,30 @@ struct staging {
     struct viola_event room, progress, to_write, to_replay, to_hint;
 };
 
+/* How far the copying of a segment's live blocks has got. */
+struct drain {
+    uint32_t index, row;
+    uint64_t birth;
+};
+
 struct cleaner {
-    uint32_t cold;        /* the segment that the cleaner fills */
-    uint32_t to_evacuate; /* how many segments to move off retired members in this run */
-    int64_t credit;       /* bytes that services may append while space is short */
+    uint32_t cold;      /* the segment that migrations fill */
+    uint32_t waiting;   /* how many fibers wait to begin a migration */
+    struct drain drain; /* where the cleaner has paused for them */
+    int64_t credit;     /* bytes that services may append while space is short */
     bool is_wanted, is_running;
     struct failures failures;
     struct viola_event wanted;
 };
 
-/* Each field is a set of bits. */
 struct members {
+    uint32_t segments_of_role[MOST_ROLES]; /* how many the role's smallest member has room for */
+
+    /* Each of these is a set of bits. */
     uint64_t slots_of_role[MOST_ROLES]; /* only members that are in */
     uint64_t rebuilding;                /* slots */
-    uint16_t roles;                     /* the roles that new segments are spread over */
-    uint16_t retired;                   /* the roles that are being evacuated */
+    uint64_t roles, whole;              /* all roles, and those that have a whole member */
+    uint64_t retired;                   /* the roles that are being evacuated */
 };
 
 struct log {
@@ -93,7 +120,7 @@ struct log {
 
     /* Status. */
     uint64_t capacity, live, dead, free, map_room, segment, cleaned, rebuilt, repaired, damaged;
-    uint64_t dropped;
+    uint64_t dropped, survives, to_reshape;
     double compression_ratio, write_amplification;
 
     struct viola_node *node;
@@ -107,7 +134,11 @@ struct log {
     struct codec *codec;
     struct disks *disks;
     uint64_t appended_bytes, written_bytes, largest_capacity;
-    bool is_open, is_closing, is_releasing;
+    uint64_t releasing;   /* a bit for the role that is being given up */
+    uint64_t last_parity; /* the key `parity` at the last update that succeeded */
+    size_t image_bytes;   /* the memory for an image of the largest stripe */
+    bool is_upgraded;     /* the store has LOG_VERSION, so segments may differ in their shapes */
+    bool is_open, is_closing;
     struct viola_group fibers;
 };
 
@@ -115,6 +146,8 @@ struct log {
 enum log_lock {
     LOCK_TABLES,
     LOCK_COLD_STRIPE, /* held from the write of a cold stripe until the tables point to it */
+    LOCK_MIGRATION,
+    LOCK_RECLAIM,
 };
 
 static inline void note_failure(struct failures *failures, int err)
@@ -135,6 +168,11 @@ static inline uint32_t segment_of(const struct log *log, uint64_t position)
 static inline uint64_t segment_start(const struct log *log, uint64_t index)
 {
     return index * log->geometry.segment_rows;
+}
+
+static inline struct segment *segment_at(const struct log *log, uint64_t position)
+{
+    return &log->space.segments[segment_of(log, position)];
 }
 
 static inline bool segment_is_in_use(const struct segment *segment)

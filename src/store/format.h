@@ -217,7 +217,8 @@ struct member_table {
     uint64_t origin_identity, origin_fingerprint; /* 48: of the first child, at formatting */
     struct slot slots[MOST_SLOTS];                /* 64 */
     uint64_t last_flushes[MOST_SLOTS];            /* 2664: completed when each member went out */
-    uint8_t reserved[912];
+    uint8_t redundancy;                           /* 3184: plus one; zero is as formatted */
+    uint8_t reserved[911];
 };
 
 /* One sector, so that it cannot tear. members/flush_count.c explains its use. */

@@ -68,10 +68,13 @@ static int plan_store(struct store *store)
     struct table_root *tables = store->root.tables;
     struct label *label = &store->label;
     uint8_t *uuid = (uint8_t *)&label->seal.owner;
+    const struct viola_param *key = spec_redundancy_key(node->spec);
+    uint64_t redundancy = key ? node->spec->values[key - node->layer->params].number : 0;
 
+    store->membership.formatted_redundancy = (unsigned)redundancy;
     *label = (struct label){.seal.owner = {{viola_random(), viola_random()}},
                             .flags = store_is_external(store) ? LABEL_EXTERNAL : 0,
-                            .layout_hash = spec_layout_hash(node->spec),
+                            .layout_hash = spec_label_hash(node->spec, redundancy),
                             .layer_version = store->schema.version,
                             .schema_flags = store->schema.flags};
     uuid[6] = (uuid[6] & 0x0f) | 0x40;

@@ -9,7 +9,7 @@
 static int check_schema(struct viola_node *node, const struct viola_schema *schema)
 {
     bool is_valid = schema->hardened_size <= BUFFER_LARGEST;
-    bool is_later = schema->flags >= 2 * VIOLA_FILLS_ROLES ||
+    bool is_later = schema->flags >= 2 * VIOLA_UNEQUAL ||
                     !is_all_zero(schema->reserved, sizeof(schema->reserved));
 
     for (size_t i = 0; i < VIOLA_MAX_TABLES; i++) {
@@ -189,6 +189,8 @@ int store_open(struct viola_node *node)
     if (node->spec->has_changing_members && node->spec->is_transparent)
         node->id.alias = (struct alias){store->member_table.origin_identity,
                                         store->member_table.origin_fingerprint, true};
+    else if (node->spec->has_changing_members)
+        node->id.formatted_layout = store->label.layout_hash;
     store_add_tables(store);
     if (store->is_read_only)
         store->is_recovering = false;

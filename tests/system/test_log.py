@@ -192,7 +192,7 @@ def test_a_wrong_command_says_why(viola, words, cause):
 
 @pytest.mark.parametrize("shape, cause", [
     ({"count": 2, "parity": 2}, "needs at least 3 children"), ({"parity": 3}, "parity"),
-    ({"count": 17}, "16"), ({"keys": "compress = gzip"}, "none|lz4|zstd"),
+    ({"count": 33}, "32"), ({"keys": "compress = gzip"}, "none|lz4|zstd"),
     ({"keys": "volume = db 2G"}, "given twice"), ({"keys": "volume = x big"}, "big"),
     ({"keys": "buffer = 1000000"}, "multiple of 4K"),
     ({"parity": 0, "spares": 1}, "nothing to rebuild")])
@@ -200,18 +200,13 @@ def test_a_wrong_config_says_why(viola, shape, cause):
     assert cause in Log(viola, **shape).configure().ctl("check", expect=2).stderr
 
 
-def test_small_children_and_another_parity_are_refused(viola):
+def test_small_children_are_refused(viola):
     log = Log(viola, size="3M")
     assert "too small" in log.configure().ctl("init", expect=1).stderr
     log.sizes = dict.fromkeys(log.on, "8M")
     for member in log.on:
         log.image(member).unlink()
-    log.create()
-    viola.stop()
-    log.parity = 2
-    viola.forget_last_good_config()
-    log.configure().start()
-    assert "misread" in log["reason"]
+    assert log.create()["state"] == "ok"
 
 
 @pytest.mark.slow

@@ -138,7 +138,7 @@ def test_evacuating_a_dead_member_restores_the_redundancy_if_there_is_room(viola
     log = Log(viola).create()
     data = log.fill(log["capacity"] * 3 // 4 // MIB * MIB)
     log.restart_without(3)
-    assert "the others lack" in viola.ctl("evacuate", "r", "m3", expect=1).stderr
+    assert "the members would lack" in viola.ctl("evacuate", "r", "m3", expect=1).stderr
     log.client.trim(len(data) - 16 * MIB, 16 * MIB)
     viola.ctl("evacuate", "r", "m3")
     log.wait()

@@ -1,27 +1,23 @@
 /* cleaner.c: the cleaner's fiber, and its choice of the segments to clean. */
-#include <inttypes.h>
-
 #include "cleaner.h"
 #include "staging.h"
 
-/* Free segments needed to move a segment to fewer members without touching the reserve. */
-#define EVACUATION_ROOM (CLEANER_RESERVE + 2)
+/* Above this share of live bytes, the end of a cold stripe may cost more than cleaning gains. */
+#define FULLEST_CLEANED 0.98
 
-static bool can_be_drained(const struct segment *segment)
+static bool is_down_to_reserve(const struct log *log)
 {
-    return segment->state == SEGMENT_CLOSED && !segment->is_drained && !segment->is_stuck;
+    return !space_spares_a_segment(log, free_or_emptied(&log->space));
 }
 
 /* The cost-benefit rule of log-structured file systems: space gained in an old segment stays free
  * for longer. When only the reserve is left, the gain alone counts. */
 static double benefit_of(const struct log *log, const struct segment *segment)
 {
-    double use = (double)segment->row.live / (double)log->space.payload;
-    uint64_t age = free_or_emptied(&log->space) > CLEANER_RESERVE
-                       ? log->cursor.clock - segment->row.written_at
-                       : 0;
+    double use = (double)segment->live / (double)viola_max(segment_payload(log, segment), 1);
+    uint64_t age = is_down_to_reserve(log) ? 0 : log->cursor.clock - segment->written_at;
 
-    return use > 0.95 ? 0 : (1 - use) * (double)(age + 1) / (1 + use);
+    return use > FULLEST_CLEANED ? 0 : (1 - use) * (double)(age + 1) / (1 + use);
 }
 
 static uint32_t choose_by_benefit(const struct log *log)
@@ -31,7 +27,7 @@ static uint32_t choose_by_benefit(const struct log *log)
 
     for (uint32_t index = 0; index < log->space.count; index++) {
         const struct segment *segment = &log->space.segments[index];
-        double benefit = can_be_drained(segment) ? benefit_of(log, segment) : 0;
+        double benefit = segment_can_be_drained(segment) ? benefit_of(log, segment) : 0;
 
         if (benefit > best_benefit) {
             best = index;
@@ -41,66 +37,38 @@ static uint32_t choose_by_benefit(const struct log *log)
     return best;
 }
 
-static uint32_t choose_on_retired(const struct log *log)
+static uint32_t choose(const struct migration *migration)
 {
-    for (uint32_t index = 0; index < log->space.count; index++)
-        if (can_be_drained(&log->space.segments[index]) &&
-            (log->space.segments[index].row.roles & log->members.retired))
-            return index;
-    return NO_SEGMENT;
-}
+    const struct log *log = migration->log;
+    uint32_t paused = drain_paused_in(log, &log->cleaner.drain);
 
-static uint32_t choose(struct log *log)
-{
-    struct cleaner *cleaner = &log->cleaner;
-
-    if (cleaner->to_evacuate && free_or_emptied(&log->space) >= EVACUATION_ROOM) {
-        uint32_t index = choose_on_retired(log);
-
-        cleaner->to_evacuate = index == NO_SEGMENT ? 0 : cleaner->to_evacuate - 1;
-        if (index != NO_SEGMENT)
-            return index;
-    }
-    return free_or_emptied(&log->space) < log->space.goal ? choose_by_benefit(log) : NO_SEGMENT;
+    if (log->is_closing || migration_should_pause(migration) ||
+        free_or_emptied(&log->space) >= log->space.budget.goal)
+        return NO_SEGMENT;
+    return paused != NO_SEGMENT ? paused : choose_by_benefit(log);
 }
 
 /* Freeing takes a sync, so emptied segments are freed in batches. */
 static bool is_time_to_reclaim(const struct space *space)
 {
-    uint32_t batch = (space->low - CLEANER_RESERVE) / 2;
+    const struct budget *budget = &space->budget;
 
-    return space->emptied >= batch || space->free <= CLEANER_RESERVE + 1;
+    return space->emptied >= (budget->low - budget->reserve) / 2 ||
+           space->free <= budget->reserve + budget->largest;
 }
 
-static int drain_segments(struct migration *migration, uint32_t *drained)
+static int drain_segments(struct migration *migration)
 {
     struct log *log = migration->log;
     int err = 0;
 
-    for (uint32_t index; !err && !log->is_closing && (index = choose(log)) != NO_SEGMENT;) {
-        log->space.segments[index].is_drained = true;
-        ++*drained;
-        err = migration_drain(migration, index);
+    for (uint32_t index; !err && (index = choose(migration)) != NO_SEGMENT;) {
+        err = migration_drain(migration, index, &log->cleaner.drain);
         if (!err && is_time_to_reclaim(&log->space))
             err = space_reclaim(log);
     }
-    return err ? err : migration_finish(migration);
-}
-
-static void note_stuck(struct log *log, bool has_ended_well)
-{
-    for (uint32_t index = 0; index < log->space.count; index++) {
-        struct segment *segment = &log->space.segments[index];
-        bool is_stuck = has_ended_well && segment->is_drained && segment->state == SEGMENT_CLOSED;
-
-        if (is_stuck)
-            viola_log(log->node,
-                      "the segment at %" PRIu64 " of its members has blocks that cannot be read, "
-                      "and is in use until they are overwritten or trimmed",
-                      segment_start(log, index) * BLOCK_BYTES);
-        segment->is_stuck |= is_stuck;
-        segment->is_drained = false;
-    }
+    log->cleaner.is_wanted |= migration_should_pause(migration);
+    return err;
 }
 
 void cleaner_retry_stuck(struct log *log)
@@ -111,21 +79,19 @@ void cleaner_retry_stuck(struct log *log)
 
 static int clean(struct log *log)
 {
-    struct migration migration = {log};
     const struct staging *staging = &log->staging;
-    uint32_t drained = 0;
-
-    migration_end_cold_segment(log);
+    struct migration migration;
     int err = space_reclaim(log);
+
     if (err || !cleaner_is_needed(log))
         return err;
-    migration.memory = viola_buffer_get(log->node, migration_memory_size());
-    err = drain_segments(&migration, &drained);
-    viola_buffer_put(migration.memory);
-    note_stuck(log, !err);
-    if (!err)
+    migration_begin(log, &migration, true);
+    err = migration_end(&migration, drain_segments(&migration));
+    if (err)
+        log->cleaner.drain = (struct drain){0};
+    else
         err = space_reclaim(log);
-    if (err || free_or_emptied(&log->space) > CLEANER_RESERVE)
+    if (err || !is_down_to_reserve(log))
         return err;
 
     /* Pending records may yet free something. */
@@ -152,7 +118,6 @@ void cleaner_run(void *context)
         cleaner->is_running = true;
         int err = clean(log);
         cleaner->is_running = false;
-        cleaner->to_evacuate = 0;
         if (err && !log->is_closing) {
             viola_log(log->node, "cannot clean: %s", strerror(-err));
             note_failure(&cleaner->failures, err);

@@ -1,4 +1,4 @@
-/* cleaner.h: the cleaner frees segments by copying their live blocks into cold stripes. */
+/* cleaner.h: the cleaner and the jobs free segments by copying live blocks into cold stripes. */
 #pragma once
 
 #include "space.h"
@@ -6,14 +6,8 @@
 /* The cleaner's fiber. `context` is the log. */
 void cleaner_run(void *context);
 
-/* Lets the cleaner try again the segments that it could not read. */
+/* Lets migrations try again the segments that they could not read. */
 void cleaner_retry_stuck(struct log *log);
-
-static inline uint32_t free_or_emptied(const struct space *space)
-{
-    return space->free + space->emptied;
-}
-
 bool cleaner_is_needed(const struct log *log);
 
 /* Wakes the cleaner if it is needed. */
@@ -24,25 +18,46 @@ bool cleaner_holds_back(const struct log *log);
 void cleaner_earn(struct log *log, uint64_t bytes);
 void cleaner_charge(struct log *log, uint64_t bytes);
 
-/* The copying of live blocks during one run of the cleaner. */
+/* The copying of live blocks, for one run of the cleaner or one step of a job. Only one migration
+ * runs at a time. */
 struct migration {
     struct log *log;
+    bool is_cleaning; /* it may use the reserve, and earns credit for the services */
+    struct viola_lock lock;
     struct stripe stripe; /* the cold stripe that is being filled; it has no rows if none is */
     size_t block_count;
-    struct record *last; /* the record that the next block may join, or NULL */
-    uint64_t gain;       /* the bytes that draining the present segment frees */
+    struct record *last;          /* the record that the next block may join, or NULL */
+    const struct segment *source; /* that is being drained, or NULL */
+    uint64_t gain;                /* the bytes that draining it frees */
+    uint64_t read_bytes;
     int read_error;
     struct migration_memory *memory;
 };
 
-size_t migration_memory_size(void);
-int migration_drain(struct migration *migration, uint32_t index);
+size_t migration_memory_size(const struct log *log);
 
-/* Writes the cold stripe that is being filled, and points the tables to it. */
-int migration_finish(struct migration *migration);
+/* Waits for the migration's turn. */
+void migration_begin(struct log *log, struct migration *migration, bool is_cleaning);
 
-/* Closes the cold segment if it is full or its roles are out of date. Call it between stripes. */
-void migration_end_cold_segment(struct log *log);
+/* Writes what is left to write, unless `err` is an error other than -EAGAIN. Returns the first
+ * error. */
+int migration_end(struct migration *migration, int err);
+
+/* Whether the migration has had its turn, and should end. */
+bool migration_should_pause(const struct migration *migration);
+
+static inline bool segment_can_be_drained(const struct segment *segment)
+{
+    return segment->state == SEGMENT_CLOSED && !segment->is_drained && !segment->is_stuck;
+}
+
+/* Copies a segment's live blocks, from where `drain` has paused if that was in this segment.
+ * Returns early if the migration should pause. Returns -EAGAIN if a job has to leave the free
+ * space to the cleaner. Zero `drain` if the migration fails. */
+int migration_drain(struct migration *migration, uint32_t index, struct drain *drain);
+
+/* The segment in which the drain has paused, or NO_SEGMENT. */
+uint32_t drain_paused_in(const struct log *log, const struct drain *drain);
 
 /* Points the tables to a cold stripe. `old_addresses` has the source of each of its blocks. */
 int stripe_adopt(struct log *log, const struct stripe *stripe, const char *records,

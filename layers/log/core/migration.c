@@ -4,57 +4,77 @@
  * A cold stripe is neither hardened nor recovered. It takes effect when the tables point to it, and
  * the old copies stay until that change is durable.
  */
+#include <inttypes.h>
+
 #include "cleaner.h"
 
 #define MOST_RECORDS (MOST_RECORD_BYTES / SMALLEST_RECORD)
+#define TURN_BYTES (8 * VIOLA_MIB) /* that a migration reads before it lets another run */
+#define PAUSED 1
 
 struct migration_memory {
-    char source[IMAGE_BYTES];
-    char body[IMAGE_BYTES];
     char source_records[MOST_RECORD_BYTES];
     char records[MOST_RECORD_BYTES];
     uint64_t old_addresses[MOST_RECORD_BYTES / sizeof(struct stored_block)];
     uint16_t live[MOST_RECORDS]; /* by record_number() in `source_records` */
+    /* The cold stripe, and then the image of the stripe that is being drained. */
+    _Alignas(BLOCK_BYTES) char body[];
 };
 
-size_t migration_memory_size(void)
+size_t migration_memory_size(const struct log *log)
 {
-    return sizeof(struct migration_memory);
+    return sizeof(struct migration_memory) + 2 * log->image_bytes;
 }
 
-/* If the only empty segments are held by reads, this waits until a read lets go of one. */
-static int take_cold_segment(struct log *log)
+/* A block need not be copied once its segment is empty. */
+static bool source_is_gone(const struct migration *migration)
 {
-    while (!log->space.free) {
-        int err = space_reclaim(log);
+    return migration->source && !segment_is_in_use(migration->source);
+}
+
+/* If the only empty segments are held by reads, this waits until a read lets go of one. It returns
+ * without a segment if that is the source, which the migration itself holds. */
+static int take_cold_segment(struct migration *migration)
+{
+    struct log *log = migration->log;
+    uint32_t index = NO_SEGMENT;
+
+    if (!migration->is_cleaning && !space_spares_a_segment(log, free_or_emptied(&log->space)))
+        return -EAGAIN;
+    while (!source_is_gone(migration)) {
+        int err = log->space.free ? 0 : space_reclaim(log);
 
         if (err)
             return err;
-        if (log->space.free)
+        if ((index = space_take(log)) != NO_SEGMENT)
             break;
         if (!log->space.emptied || log->is_closing)
             return -ENOSPC;
-        viola_wait(&log->cleaner.wanted, VIOLA_FOREVER);
+        if (!source_is_gone(migration))
+            viola_wait(&log->cleaner.wanted, VIOLA_FOREVER);
     }
-    log->cleaner.cold = space_take(log);
-    log->space.segments[log->cleaner.cold].row =
-        (struct segment_row){.birth = viola_random(), .roles = log->members.roles};
+    if (index != NO_SEGMENT)
+        log->space.segments[index].birth = viola_random();
+    log->cleaner.cold = index;
     return 0;
 }
 
 /* The smallest stripe has a header, and a body for one whole block and its record. */
-static bool has_room_for_a_stripe(const struct log *log, const struct segment_row *row)
+static bool has_room_for_a_stripe(const struct log *log, const struct segment *segment)
 {
-    return row->rows + 1 + viola_divide_up(2, data_columns(log, row->roles)) <=
-           log->geometry.segment_rows;
+    unsigned columns = shape_columns(segment->shape);
+
+    return columns && segment->rows + 1 + viola_divide_up(2, columns) <= log->geometry.segment_rows;
 }
 
-void migration_end_cold_segment(struct log *log)
+/* Closes the cold segment if it is full, or if it is misshapen and a better one is free. */
+static void end_cold_segment(struct log *log)
 {
-    const struct segment_row *row =
-        log->cleaner.cold == NO_SEGMENT ? NULL : &log->space.segments[log->cleaner.cold].row;
+    const struct segment *segment =
+        log->cleaner.cold == NO_SEGMENT ? NULL : &log->space.segments[log->cleaner.cold];
 
-    if (row && (row->roles != log->members.roles || !has_room_for_a_stripe(log, row))) {
+    if (segment && ((segment_is_misshapen(segment) && log->space.free) ||
+                    !has_room_for_a_stripe(log, segment))) {
         space_close(log, log->cleaner.cold);
         log->cleaner.cold = NO_SEGMENT;
     }
@@ -64,22 +84,24 @@ static int open_stripe(struct migration *migration)
 {
     struct log *log = migration->log;
 
-    migration_end_cold_segment(log);
-    int err = log->cleaner.cold == NO_SEGMENT ? take_cold_segment(log) : 0;
-    if (err)
+    end_cold_segment(log);
+    int err = log->cleaner.cold == NO_SEGMENT ? take_cold_segment(migration) : 0;
+    if (err || log->cleaner.cold == NO_SEGMENT)
         return err;
 
-    const struct segment_row *row = &log->space.segments[log->cleaner.cold].row;
-    uint64_t position = segment_start(log, log->cleaner.cold) + row->rows;
-    migration->stripe = (struct stripe){
-        position, row->birth, .rows = stripe_most_rows(log, position, row->roles, UINT64_MAX),
-        .roles = row->roles, .parity = (uint16_t)log->parity};
+    const struct segment *segment = &log->space.segments[log->cleaner.cold];
+    uint64_t position = segment_start(log, log->cleaner.cold) + segment->rows;
+    migration->stripe =
+        (struct stripe){position, segment->birth,
+                        .rows = stripe_most_rows(log, position, segment->shape, UINT64_MAX),
+                        .shape = segment->shape};
     migration->block_count = 0;
     migration->last = NULL;
     return 0;
 }
 
-int migration_finish(struct migration *migration)
+/* Writes the cold stripe that is being filled, and points the tables to it. */
+static int finish_stripe(struct migration *migration)
 {
     struct migration_memory *memory = migration->memory;
     struct stripe stripe = migration->stripe;
@@ -89,7 +111,7 @@ int migration_finish(struct migration *migration)
     migration->stripe = (struct stripe){0};
     if (!stripe.record_bytes)
         return 0;
-    stripe.rows = stripe_least_rows(log, &stripe);
+    stripe.rows = stripe_least_rows(&stripe);
     stripe_build(log, &stripe, memory->body, memory->records, memory->body);
     viola_lock(log->node, &lock, LOCK_COLD_STRIPE, 1, VIOLA_EXCLUSIVE);
     int err = stripe_write(log, &stripe, memory->body);
@@ -105,9 +127,10 @@ static bool has_room(const struct migration *migration, uint64_t length)
 {
     const struct stripe *stripe = &migration->stripe;
 
-    return stripe->rows && stripe->record_bytes + SMALLEST_RECORD <= MOST_RECORD_BYTES &&
+    return stripe->rows &&
+           stripe->record_bytes + SMALLEST_RECORD <= most_record_bytes(stripe->shape) &&
            stripe->data_bytes + stripe->record_bytes + length + SMALLEST_RECORD <=
-               stripe->rows * data_columns(migration->log, stripe->roles) * BLOCK_BYTES;
+               body_bytes(stripe->shape, stripe->rows);
 }
 
 /* A block that cannot be read stays where it is, since its member may come back. */
@@ -116,15 +139,15 @@ static int copy_block(struct migration *migration, const struct image *image,
 {
     struct migration_memory *memory = migration->memory;
     struct stripe *stripe = &migration->stripe;
-    struct stored_block block = source->blocks[index];
-    uint64_t length = block.length * GRAIN;
+    const struct stored_block *block = &source->blocks[index];
+    uint64_t length = block_length(block);
     int err = 0;
 
-    while (!err && !has_room(migration, length))
-        if (!(err = migration_finish(migration)))
+    while (!err && !source_is_gone(migration) && !has_room(migration, length))
+        if (!(err = finish_stripe(migration)))
             err = open_stripe(migration);
-    if (err ||
-        image_copy(image, block.offset * GRAIN, length, memory->body + stripe->data_bytes) < 0) {
+    if (err || source_is_gone(migration) ||
+        image_copy(image, block_offset(block), length, memory->body + stripe->data_bytes) < 0) {
         migration->last = NULL;
         return err;
     }
@@ -134,13 +157,23 @@ static int copy_block(struct migration *migration, const struct image *image,
         stripe->record_bytes += sizeof(struct record);
     }
     memory->old_addresses[migration->block_count++] =
-        pointer_to(image->header->stripe.position, image->header->stripe.rows, &block).address;
-    block.offset = (uint16_t)(stripe->data_bytes / GRAIN);
-    migration->last->blocks[migration->last->block_count++] = block;
+        pointer_to(image->header->stripe.position, image->header->stripe.rows, block).address;
+    migration->last->blocks[migration->last->block_count++] =
+        block_at(block->crc, stripe->data_bytes, length);
     migration->last->span++;
-    stripe->record_bytes += sizeof(block);
+    stripe->record_bytes += sizeof(*block);
     stripe->data_bytes += (uint32_t)length;
     return 0;
+}
+
+/* The cleaner gives way to a job only while that leaves enough space for the services. */
+bool migration_should_pause(const struct migration *migration)
+{
+    const struct log *log = migration->log;
+
+    return migration->read_bytes >= TURN_BYTES &&
+           (!migration->is_cleaning ||
+            (log->cleaner.waiting && space_spares_a_segment(log, free_or_emptied(&log->space))));
 }
 
 static int drain_stripe(struct image *image, void *context)
@@ -152,8 +185,11 @@ static int drain_stripe(struct image *image, void *context)
 
     if (log->is_closing)
         return -ECANCELED;
+    if (migration_should_pause(migration))
+        return PAUSED;
     image_load(image, 1, stripe->rows, false);
-    if (image->unreadable > log->parity && image_lost_cells(image))
+    migration->read_bytes += stripe_size(stripe);
+    if (image_is_unreadable(image) && image_lost_cells(image))
         migration->read_error = -EIO;
     if (image_copy_records(image, memory->source_records) < 0)
         return 0;
@@ -166,16 +202,75 @@ static int drain_stripe(struct image *image, void *context)
             err = err ? err
                       : copy_block(migration, image, record, index, live << 1 & viola_bit(index));
     }
-    cleaner_earn(log, migration->gain * (stripe->rows + 1) / log->geometry.segment_rows);
+    if (migration->is_cleaning)
+        cleaner_earn(log, migration->gain * (stripe->rows + 1U) / log->geometry.segment_rows);
     return err;
 }
 
-int migration_drain(struct migration *migration, uint32_t index)
+uint32_t drain_paused_in(const struct log *log, const struct drain *drain)
+{
+    const struct segment *segment = &log->space.segments[drain->index];
+
+    return drain->row && segment->birth == drain->birth && segment_can_be_drained(segment)
+               ? drain->index
+               : NO_SEGMENT;
+}
+
+int migration_drain(struct migration *migration, uint32_t index, struct drain *drain)
 {
     struct log *log = migration->log;
-    uint64_t live = log->space.segments[index].row.live;
+    struct segment *segment = &log->space.segments[index];
+    uint64_t payload = segment_payload(log, segment);
 
-    migration->gain = log->space.payload - viola_min(live, log->space.payload);
-    int err = segment_walk(log, index, migration->memory->source, drain_stripe, migration);
-    return err == VIOLA_CORRUPT ? 0 : err;
+    if (drain_paused_in(log, drain) != index)
+        *drain = (struct drain){index, 0, segment->birth};
+    migration->source = segment;
+    migration->gain = payload - viola_min(segment->live, payload);
+
+    int result =
+        segment_walk_from(log, index, &drain->row, migration->memory->body + log->image_bytes,
+                          drain_stripe, migration);
+    migration->source = NULL;
+    if (result && result != VIOLA_CORRUPT)
+        return result == PAUSED ? 0 : result;
+    segment->is_drained = true;
+    drain->row = 0;
+    return 0;
+}
+
+void migration_begin(struct log *log, struct migration *migration, bool is_cleaning)
+{
+    *migration = (struct migration){log, is_cleaning};
+    log->cleaner.waiting++;
+    viola_lock(log->node, &migration->lock, LOCK_MIGRATION, 1, VIOLA_EXCLUSIVE);
+    log->cleaner.waiting--;
+    migration->memory = viola_buffer_get(log->node, migration_memory_size(log));
+    end_cold_segment(log);
+}
+
+/* A segment that has been drained and is not empty has blocks that could not be read. */
+static void note_stuck(struct log *log, bool has_ended_well)
+{
+    for (uint32_t index = 0; index < log->space.count; index++) {
+        struct segment *segment = &log->space.segments[index];
+        bool is_stuck = has_ended_well && segment->is_drained && segment->state == SEGMENT_CLOSED;
+
+        if (is_stuck)
+            viola_log(log->node,
+                      "the segment at %" PRIu64 " of its members has blocks that cannot be read, "
+                      "and is in use until they are overwritten or trimmed",
+                      segment_start(log, index) * BLOCK_BYTES);
+        segment->is_stuck |= is_stuck;
+        segment->is_drained = false;
+    }
+}
+
+int migration_end(struct migration *migration, int err)
+{
+    int failure = err && err != -EAGAIN ? err : finish_stripe(migration);
+
+    viola_buffer_put(migration->memory);
+    note_stuck(migration->log, !failure);
+    viola_unlock(migration->log->node, &migration->lock);
+    return failure ? failure : err;
 }

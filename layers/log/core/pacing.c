@@ -6,11 +6,11 @@
  */
 #include "cleaner.h"
 
-#define MOST_CREDIT ((int64_t)(2 * MOST_BODY_BYTES))
+#define MOST_CREDIT ((int64_t)(2 * NARROW_BODY_BYTES))
 
 bool cleaner_is_needed(const struct log *log)
 {
-    return log->space.free < log->space.low || log->cleaner.to_evacuate;
+    return log->space.free < log->space.budget.low;
 }
 
 void cleaner_wake(struct log *log)
@@ -24,7 +24,7 @@ void cleaner_wake(struct log *log)
 bool cleaner_holds_back(const struct log *log)
 {
     return log->cleaner.is_running && log->cleaner.credit < 0 &&
-           free_or_emptied(&log->space) < log->space.low;
+           free_or_emptied(&log->space) < log->space.budget.low;
 }
 
 void cleaner_charge(struct log *log, uint64_t bytes)
@@ -36,10 +36,10 @@ void cleaner_charge(struct log *log, uint64_t bytes)
 
 void cleaner_earn(struct log *log, uint64_t bytes)
 {
-    const struct space *space = &log->space;
-    uint64_t above = viola_max(free_or_emptied(space), CLEANER_RESERVE) - CLEANER_RESERVE;
-    int64_t credit =
-        log->cleaner.credit + (int64_t)(2 * bytes * above / (space->low - CLEANER_RESERVE));
+    const struct budget *budget = &log->space.budget;
+    uint64_t above = viola_max(free_or_emptied(&log->space), budget->reserve) - budget->reserve;
+    double share = (double)above / (double)(budget->low - budget->reserve);
+    int64_t credit = log->cleaner.credit + (int64_t)(2 * share * (double)bytes);
 
     log->cleaner.credit = credit > MOST_CREDIT ? MOST_CREDIT : credit;
     viola_wake(&log->staging.room);

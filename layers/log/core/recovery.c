@@ -13,8 +13,8 @@
 #define MOST_STAMPS_AHEAD (UINT64_C(1) << 32)
 
 struct memory {
-    char image[IMAGE_BYTES];
     char records[MOST_RECORD_BYTES];
+    char image[];
 };
 
 static int refuse_read_only(const struct log *log)
@@ -46,9 +46,13 @@ static int replay_hardened(struct log *log)
 static int find_stripe(struct log *log, struct image *image, void *memory, uint64_t position,
                        uint64_t stamp)
 {
-    return image_find(
-        log, image, memory,
-        &(struct stripe){position, .stamp = stamp, .roles = (uint16_t)viola_roles(log->node)});
+    /* The tables may not know the segment's shape yet, so any member may have the stripe. */
+    struct shape shape =
+        shape_of(members_with_segment(log, segment_of(log, position)), viola_redundancy(log->node));
+    int err =
+        image_find(log, image, memory, &(struct stripe){position, .stamp = stamp, .shape = shape});
+
+    return !err && !position_is_possible(log, image->header->stripe.next) ? VIOLA_CORRUPT : err;
 }
 
 /* Whether the tables or a hint show that the stripe at the cursor had been flushed. */
@@ -103,7 +107,7 @@ static int roll_one(struct log *log, struct memory *memory)
     struct stripe stripe = image.header->stripe;
     image_load(&image, 0, stripe.rows + 1, true);
     if (image_lost_cells(&image) || image_copy_records(&image, memory->records) < 0) {
-        if (image.unreadable > log->parity)
+        if (image_is_unreadable(&image))
             return -EIO;
         return is_known_flushed(log) || was_flushed(log, &image) ? end_at_damage(log)
                                                                  : end_at_tear(log, &stripe);
@@ -120,7 +124,7 @@ static int roll_one(struct log *log, struct memory *memory)
 
 static int roll_forward(struct log *log)
 {
-    struct memory *memory = viola_buffer_get(log->node, sizeof(*memory));
+    struct memory *memory = viola_buffer_get(log->node, sizeof(*memory) + log->image_bytes);
     int result;
 
     while ((result = roll_one(log, memory)) > 0)
@@ -138,22 +142,22 @@ static int begin_appending(struct log *log)
 
     /* The tables point into a stripe that was abandoned halfway, so its segment must stay
      * intact. */
-    if (cursor->record && !log->space.free)
-        return -ENOSPC;
     if (cursor->record) {
+        uint32_t index = space_take(log);
+
+        if (index == NO_SEGMENT)
+            return -ENOSPC;
         space_close(log, segment_of(log, cursor->position));
-        cursor->position = segment_start(log, space_take(log));
+        cursor->position = segment_start(log, index);
     }
     cursor->record = 0;
     cursor->stamp = viola_random() >> 1 | 1;
 
-    const struct segment_row *row = &log->space.segments[segment_of(log, cursor->position)].row;
-    if (cursor->position % log->geometry.segment_rows &&
-        viola_count_bits(row->roles) <= log->parity)
+    const struct segment *segment = segment_at(log, cursor->position);
+    if (!shape_columns(segment->shape))
         return VIOLA_CORRUPT;
-    staging->head = (struct stripe){cursor->position,    row->birth,
-                                    cursor->stamp,       .flushed = cursor->stamp,
-                                    .roles = row->roles, .parity = (uint16_t)log->parity};
+    staging->head = (struct stripe){cursor->position, segment->birth, cursor->stamp,
+                                    .flushed = cursor->stamp, .shape = segment->shape};
     staging->next_segment = NO_SEGMENT;
     staging->replay_at = VIOLA_FOREVER;
     harden(&staging->memory->first, staging->memory->end);

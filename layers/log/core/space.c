@@ -1,81 +1,90 @@
-/*
- * space.c: the states of segments, and how much data the log admits.
- *
- * The capacity is 90% of the segments that remain after the open ones and the cleaner's share. So
- * when free segments are short, there is always a segment whose cleaning gains space.
- */
-#include <inttypes.h>
+/* space.c: the states of segments, and the sums over them. */
 #include <stdlib.h>
 
 #include "cleaner.h"
-
-#define MOST_SEGMENTS (UINT32_C(1) << 17)
-#define SMALLEST_SEGMENT (128 * VIOLA_KIB)
-#define USUAL_SEGMENT VIOLA_MIB
-#define FEW_SEGMENTS 256
-#define MANY_SEGMENTS 16384 /* far enough below MOST_SEGMENTS for the members to grow */
-#define OPEN_SEGMENTS 3     /* the hot one, the next hot one, and the cold one */
-#define LEAST_SLACK 4
-#define MOST_SLACK 128
-#define FEWEST_SEGMENTS (CLEANER_RESERVE + LEAST_SLACK + OPEN_SEGMENTS + 2)
 
 /* Pending records must leave this many table pages free, plus those for the segments' rows. */
 #define TABLE_RESERVE 96
 #define SEGMENTS_PER_PAGE 48
 
-int space_choose_geometry(struct viola_node *node, struct geometry *geometry)
+struct segment_row segment_to_row(const struct log *log, const struct segment *segment)
 {
-    uint64_t size = viola_common_size(node), bytes = SMALLEST_SEGMENT;
-
-    while (size / bytes > MANY_SEGMENTS ||
-           (bytes < USUAL_SEGMENT && size / bytes > 2 * FEW_SEGMENTS))
-        bytes *= 2;
-    *geometry = (struct geometry){viola_random(), bytes / BLOCK_BYTES};
-    if (size / bytes >= FEWEST_SEGMENTS)
-        return 0;
-    return viola_fail(node, ENOSPC,
-                      "its smallest child is too small: it needs %" PRIu64 " KiB more",
-                      viola_divide_up(FEWEST_SEGMENTS * bytes - size, VIOLA_KIB));
+    return (struct segment_row){.live = segment->live,
+                                .birth = segment->birth,
+                                .written_at = segment->written_at,
+                                .high_roles = segment->shape.high_roles,
+                                .rows = segment->rows,
+                                .low_roles = segment->shape.low_roles,
+                                .kind = segment->kind,
+                                .parity_change =
+                                    (uint8_t)(segment->shape.parity ^ log->geometry.first_parity)};
 }
 
-bool space_geometry_is_possible(const struct geometry *geometry)
+void segment_from_row(const struct log *log, struct segment *segment, const struct segment_row *row)
 {
-    return geometry->segment_rows >= SMALLEST_SEGMENT / BLOCK_BYTES &&
-           geometry->segment_rows <= UINT32_MAX && viola_count_bits(geometry->segment_rows) == 1;
+    uint64_t parity = viola_min(row->parity_change ^ log->geometry.first_parity, MOST_PARITY);
+
+    segment->live = row->live;
+    segment->birth = row->birth;
+    segment->written_at = row->written_at;
+    segment->rows = row->rows;
+    segment->shape = (struct shape){row->high_roles, row->low_roles, (uint16_t)parity};
+    segment->kind = row->kind;
 }
 
-/* Each stripe has a row of headers, and may leave a block unused. */
-static uint64_t payload_for(const struct log *log, uint64_t roles)
+/* Adds the segment to the sums (1), or subtracts it (-1). */
+static void count(struct log *log, const struct segment *segment, int sign)
 {
-    uint64_t rows = log->geometry.segment_rows;
-    uint64_t stripes = viola_divide_up(rows, stripe_most_rows(log, 0, roles, UINT64_MAX) + 1);
+    uint64_t payload = (uint64_t)sign * segment_payload(log, segment);
 
-    return (rows - stripes - 1) * data_columns(log, roles) * BLOCK_BYTES -
-           stripes * charge_for(BLOCK_BYTES);
+    if (segment->state == SEGMENT_FREE)
+        log->space.free += payload;
+    if (segment->state == SEGMENT_EMPTIED || segment->state == SEGMENT_SYNCING)
+        log->space.emptied += payload;
+    if (segment_is_misshapen(segment))
+        log->to_reshape += (uint64_t)sign * segment->live;
 }
 
-uint64_t space_capacity(const struct log *log, uint64_t roles)
+void space_set_state(struct log *log, struct segment *segment, enum segment_state state)
 {
-    return (log->space.count - log->space.goal - OPEN_SEGMENTS) * payload_for(log, roles) / 10 * 9;
+    count(log, segment, -1);
+    segment->state = (uint8_t)state;
+    count(log, segment, 1);
+}
+
+/* The segments that enough members have for the parity of the data. */
+static uint32_t segments_offered(const struct log *log)
+{
+    uint64_t most = 0;
+
+    viola_for_each_bit (role, log->members.roles) {
+        uint64_t segments = log->members.segments_of_role[role];
+
+        if (segments &&
+            viola_count_bits(members_with_segment(log, segments - 1)) > viola_redundancy(log->node))
+            most = viola_max(most, segments);
+    }
+    return (uint32_t)viola_min(most, MOST_SEGMENTS);
 }
 
 void space_measure(struct log *log)
 {
     struct space *space = &log->space;
-    uint32_t slack = (uint32_t)viola_min(viola_max(space->count / 32, LEAST_SLACK), MOST_SLACK);
 
-    space->low = CLEANER_RESERVE + slack / 2;
-    space->goal = CLEANER_RESERVE + slack;
-    space->payload = payload_for(log, log->members.roles);
-    log->capacity = space_capacity(log, log->members.roles);
+    space->count = (uint32_t)viola_max(space->count, segments_offered(log));
+    space->target = space_choose_target(log);
+    space->budget = budget_for(log, space->target);
+    space->asked_capacity = budget_for(log, space_asked_target(log)).capacity;
+    for (unsigned width = 0; width <= MOST_ROLES; width++)
+        space->payloads[width] =
+            shape_payload(log, shape_of(viola_bit(width) - 1, space->target.parity));
+    space->free = space->emptied = log->to_reshape = 0;
+    for (uint32_t index = 0; index < space->count; index++) {
+        space->segments[index].wanted = shape_within(log, space->target, index);
+        count(log, &space->segments[index], 1);
+    }
+    log->capacity = space->budget.capacity;
     space_report(log);
-}
-
-/* Overwrites get a margin, since new data may compress less well than the old. */
-bool space_admits(const struct log *log, uint64_t growth, bool has_new_blocks)
-{
-    return log->space.usage.charged + growth <=
-           log->capacity + (has_new_blocks ? 0 : log->capacity / 32);
 }
 
 uint64_t log_table_room(struct log *log)
@@ -85,6 +94,13 @@ uint64_t log_table_room(struct log *log)
     return room - viola_min(room, TABLE_RESERVE + log->space.count / SEGMENTS_PER_PAGE);
 }
 
+static void request_maintenance(struct log *log)
+{
+    if (!log->space.needs_maintenance)
+        viola_jobs_wake(log->node);
+    log->space.needs_maintenance = true;
+}
+
 static double ratio(uint64_t amount, uint64_t base)
 {
     return base ? (double)amount / (double)base : 1;
@@ -92,31 +108,26 @@ static double ratio(uint64_t amount, uint64_t base)
 
 void space_report_usage(struct log *log)
 {
-    const struct usage *usage = &log->space.usage;
+    const struct space *space = &log->space;
 
-    log->live = usage->charged;
+    log->live = space->usage.charged;
     log->free = log->capacity - viola_min(log->capacity, log->live);
     viola_set_fullness(log->node, log->live, log->capacity);
     log->compression_ratio =
-        ratio(usage->blocks * BLOCK_BYTES, log->live - usage->blocks * SMALLEST_RECORD);
+        ratio(space->usage.blocks * BLOCK_BYTES, log->live - space->usage.blocks * SMALLEST_RECORD);
+    /* The data has come to fit into a target that was too small for it. */
+    if (space->asked_capacity != log->capacity && log->live < space->asked_capacity)
+        request_maintenance(log);
 }
 
 void space_report(struct log *log)
 {
-    const struct space *space = &log->space;
-    uint64_t taken = (space->count - space->free - space->emptied) * space->payload;
+    uint64_t taken = log->space.budget.total - free_or_emptied(&log->space);
 
     space_report_usage(log);
     log->dead = taken - viola_min(taken, log->live);
     log->map_room = log_table_room(log) * BLOCK_BYTES;
     log->write_amplification = ratio(log->written_bytes, log->appended_bytes);
-}
-
-static uint32_t segments_offered(const struct log *log)
-{
-    uint64_t positions = viola_min(viola_common_size(log->node) / BLOCK_BYTES, MOST_POSITIONS);
-
-    return (uint32_t)viola_min(positions / log->geometry.segment_rows, MOST_SEGMENTS);
 }
 
 static int refuse_shrinking(const struct log *log)
@@ -125,17 +136,17 @@ static int refuse_shrinking(const struct log *log)
 }
 
 /* Members shrink only when the `apply` that grew them is rolled back. */
-int space_resize(struct log *log)
+int space_check_sizes(struct log *log)
 {
-    struct space *space = &log->space;
-    uint32_t count = segments_offered(log);
+    viola_for_each_bit (role, log->members.roles) {
+        for (uint32_t index = log->members.segments_of_role[role]; index < log->space.count;
+             index++) {
+            const struct segment *segment = &log->space.segments[index];
 
-    for (uint32_t index = count; index < space->count; index++)
-        if (space->segments[index].state != SEGMENT_FREE)
-            return refuse_shrinking(log);
-    space->free += count - space->count;
-    space->count = count;
-    space_measure(log);
+            if (segment_is_in_use(segment) && (shape_roles(segment->shape) & viola_bit(role)))
+                return refuse_shrinking(log);
+        }
+    }
     return 0;
 }
 
@@ -155,11 +166,31 @@ int space_load(struct log *log)
         if (index >= MOST_SEGMENTS)
             return VIOLA_CORRUPT;
         if (index < space->count)
-            space->segments[index].row = row;
+            segment_from_row(log, &space->segments[index], &row);
         else if (row.live)
             return refuse_shrinking(log);
     }
     return err == -ENOENT ? 0 : err;
+}
+
+/* Just after the target has changed, all free segments may be too narrow for it. The safe target
+ * then gives the cleaner a place to begin. */
+static struct shape shape_for_new(const struct log *log, uint32_t index)
+{
+    struct shape wanted = log->space.segments[index].wanted;
+
+    return shape_columns(wanted) ? wanted : shape_within(log, space_safe_target(log), index);
+}
+
+static void open_empty(struct log *log, uint32_t index)
+{
+    struct segment *segment = &log->space.segments[index];
+
+    count(log, segment, -1);
+    *segment = (struct segment){
+        .shape = shape_for_new(log, index), .state = SEGMENT_OPEN, .wanted = segment->wanted};
+    count(log, segment, 1);
+    log->space.next = index;
 }
 
 /* Recovery reopens the emptiest cold segment. Otherwise repeated crashes could leave many of them
@@ -168,9 +199,9 @@ static bool suits_cleaner(const struct log *log, const struct segment *segment)
 {
     uint32_t chosen = log->cleaner.cold;
 
-    return segment->row.is_cold && segment->row.roles == log->members.roles &&
-           segment->row.rows + 1 < log->geometry.segment_rows &&
-           (chosen == NO_SEGMENT || segment->row.rows < log->space.segments[chosen].row.rows);
+    return segment->state == SEGMENT_CLOSED && segment->kind == SEGMENT_COLD &&
+           segment->rows + 1 < log->geometry.segment_rows &&
+           (chosen == NO_SEGMENT || segment->rows < log->space.segments[chosen].rows);
 }
 
 void space_set_states(struct log *log)
@@ -178,55 +209,69 @@ void space_set_states(struct log *log)
     struct space *space = &log->space;
     uint32_t hot = segment_of(log, log->cursor.position);
 
-    space->free = space->emptied = 0;
     space->next = hot;
     log->cleaner.cold = NO_SEGMENT;
     for (uint32_t index = 0; index < space->count; index++) {
         struct segment *segment = &space->segments[index];
 
-        segment->state = index == hot        ? SEGMENT_OPEN
-                         : segment->row.live ? SEGMENT_CLOSED
-                                             : SEGMENT_FREE;
-        space->free += segment->state == SEGMENT_FREE;
-        if (segment->state == SEGMENT_CLOSED && suits_cleaner(log, segment))
+        segment->state = index == hot    ? SEGMENT_OPEN
+                         : segment->live ? SEGMENT_CLOSED
+                                         : SEGMENT_FREE;
+        space->needs_maintenance |= segment->state == SEGMENT_FREE && segment->rows;
+        if (suits_cleaner(log, segment))
             log->cleaner.cold = index;
     }
     if (log->cleaner.cold != NO_SEGMENT)
         space->segments[log->cleaner.cold].state = SEGMENT_OPEN;
+    space_measure(log);
     if (log->cursor.position == segment_start(log, hot))
-        space->segments[hot].row = (struct segment_row){0};
+        open_empty(log, hot);
 }
 
-/* Segments are taken in order, so that neighbours share the store's write intents. */
+static uint32_t first_free(const struct log *log, uint32_t index)
+{
+    while (index < log->space.count && log->space.segments[index].state != SEGMENT_FREE)
+        index++;
+    return index < log->space.count ? index : NO_SEGMENT;
+}
+
+/* The widest segments go first, since they are the fastest. Those of one width are taken in order,
+ * so that neighbours share the store's write intents. */
 uint32_t space_take(struct log *log)
 {
-    struct space *space = &log->space;
+    const struct segment *segments = log->space.segments;
+    uint32_t index = first_free(log, 0), next = first_free(log, log->space.next + 1);
 
-    assert(space->free);
-    do
-        space->next = (space->next + 1) % space->count;
-    while (space->segments[space->next].state != SEGMENT_FREE);
-    space->segments[space->next] = (struct segment){.state = SEGMENT_OPEN};
-    space->free--;
+    if (index == NO_SEGMENT || !shape_columns(shape_for_new(log, index)))
+        return NO_SEGMENT;
+    if (next != NO_SEGMENT &&
+        shapes_are_equal(shape_for_new(log, next), shape_for_new(log, index)) &&
+        shapes_are_equal(segments[next].wanted, segments[index].wanted))
+        index = next;
+    open_empty(log, index);
     cleaner_wake(log);
-    return space->next;
+    return index;
 }
 
 void space_add_live(struct log *log, uint32_t index, int64_t charges)
 {
     struct segment *segment = &log->space.segments[index];
 
-    segment->row.live += (uint64_t)charges;
-    if (segment->row.live || segment->state != SEGMENT_CLOSED)
+    segment->live += (uint64_t)charges;
+    if (segment_is_misshapen(segment))
+        log->to_reshape += (uint64_t)charges;
+    if (segment->state != SEGMENT_CLOSED || (segment->live && !segment_is_sparse(log, segment)))
         return;
-    segment->state = SEGMENT_EMPTIED;
-    log->space.emptied++;
+    request_maintenance(log);
+    if (segment->live)
+        return;
+    space_set_state(log, segment, SEGMENT_EMPTIED);
     cleaner_wake(log);
 }
 
 void space_close(struct log *log, uint32_t index)
 {
-    log->space.segments[index].state = SEGMENT_CLOSED;
+    space_set_state(log, &log->space.segments[index], SEGMENT_CLOSED);
     space_add_live(log, index, 0);
 }
 
@@ -237,18 +282,20 @@ void space_unhold(struct log *log, uint32_t index)
     if (--segment->holds || segment->state != SEGMENT_EMPTIED)
         return;
     cleaner_wake(log);
-    if (segment->row.roles & log->members.retired)
+    request_maintenance(log);
+    if (segment_is_misshapen(segment))
         viola_jobs_wake(log->node);
 }
 
 bool log_address_is_possible(const struct log *log, uint64_t address)
 {
-    return address_rows(address) && position_is_possible(log, address_position(address));
+    return address_rows(address, (struct shape){0}) &&
+           position_is_possible(log, address_position(address));
 }
 
 void log_hold(struct log *log, uint64_t address)
 {
-    log->space.segments[segment_of(log, address_position(address))].holds++;
+    segment_at(log, address_position(address))->holds++;
 }
 
 void log_unhold(struct log *log, uint64_t address)
@@ -256,33 +303,33 @@ void log_unhold(struct log *log, uint64_t address)
     space_unhold(log, segment_of(log, address_position(address)));
 }
 
-static uint32_t change_states(struct space *space, enum segment_state from, enum segment_state to)
+static bool change_states(struct log *log, enum segment_state from, enum segment_state to)
 {
-    uint32_t count = 0;
+    bool has_changed = false;
 
-    for (struct segment *segment = space->segments; segment < space->segments + space->count;
-         segment++) {
+    for (uint32_t index = 0; index < log->space.count; index++) {
+        struct segment *segment = &log->space.segments[index];
+
         if (segment->state == from && !segment->holds) {
-            segment->state = (uint8_t)to;
-            count++;
+            space_set_state(log, segment, to);
+            has_changed = true;
         }
     }
-    return count;
+    return has_changed;
 }
 
+/* The lock keeps one caller from freeing segments whose sync another caller has begun later. */
 int space_reclaim(struct log *log)
 {
-    struct space *space = &log->space;
+    struct viola_lock lock;
+    int err = 0;
 
-    if (!space->emptied || !change_states(space, SEGMENT_EMPTIED, SEGMENT_SYNCING))
-        return 0;
-
-    int err = viola_sync(log->node);
-    uint32_t count = change_states(space, SEGMENT_SYNCING, err ? SEGMENT_EMPTIED : SEGMENT_FREE);
-    if (err)
-        return err;
-    space->emptied -= count;
-    space->free += count;
-    viola_wake(&log->staging.room);
-    return 0;
+    viola_lock(log->node, &lock, LOCK_RECLAIM, 1, VIOLA_EXCLUSIVE);
+    if (change_states(log, SEGMENT_EMPTIED, SEGMENT_SYNCING)) {
+        err = viola_sync(log->node);
+        change_states(log, SEGMENT_SYNCING, err ? SEGMENT_EMPTIED : SEGMENT_FREE);
+        viola_wake(&log->staging.room);
+    }
+    viola_unlock(log->node, &lock);
+    return err;
 }

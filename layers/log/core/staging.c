@@ -42,14 +42,19 @@ static uint32_t record_bytes(const struct staged *staged)
     return (uint32_t)(staged->fill >> 32);
 }
 
-static uint64_t body_bytes(const struct log *log, uint64_t roles, uint32_t rows)
+static uint16_t most_rows(const struct log *log, uint64_t position, struct shape shape)
 {
-    return rows * data_columns(log, roles) * BLOCK_BYTES;
+    return stripe_most_rows(log, position, shape, log->staging.data_bytes / 4);
 }
 
-static uint32_t most_rows(const struct log *log, uint64_t position, uint64_t roles)
+/* Whether the hot segment, or the one that is to follow it, should have another shape. */
+static bool is_off_target(const struct log *log)
 {
-    return stripe_most_rows(log, position, roles, log->staging.data_bytes / 4);
+    const struct staging *staging = &log->staging;
+
+    return segment_is_misshapen(segment_at(log, staging->head.position)) ||
+           (staging->next_segment != NO_SEGMENT &&
+            segment_is_misshapen(&log->space.segments[staging->next_segment]));
 }
 
 void staging_request_replay(struct log *log)
@@ -65,10 +70,10 @@ void staged_seal(const struct log *log, struct staged *staged, bool ends_segment
     *stripe = staged->stripe;
     stripe->data_bytes = data_bytes(staged);
     stripe->record_bytes = record_bytes(staged);
-    stripe->rows = stripe_least_rows(log, stripe);
+    stripe->rows = stripe_least_rows(stripe);
     stripe->next = stripe->position + 1 + stripe->rows;
     if (ends_segment || stripe->next % log->geometry.segment_rows == 0 ||
-        body_bytes(log, stripe->roles, most_rows(log, stripe->next, stripe->roles)) < LARGEST_GROUP)
+        body_bytes(stripe->shape, most_rows(log, stripe->next, stripe->shape)) < LARGEST_GROUP)
         stripe->next = segment_start(log, staged->next_segment);
     harden(&staged->is_sealed, true);
 }
@@ -83,14 +88,14 @@ void staging_seal(struct log *log)
 
     const struct stripe *stripe = &staged->sealed;
     staged->stripe.flushed = staging->head.flushed;
-    staged_seal(log, staged, staged->stripe.roles != log->members.roles);
+    staged_seal(log, staged, is_off_target(log));
     staging->open = NULL;
     staging->sealed++;
     staging->data_at = viola_round_up(staged->data_at + stripe->data_bytes, CACHE_LINE);
     staging->records_at = staged->records_at + stripe->record_bytes;
     staging->head.position = stripe->next;
     staging->head.stamp++;
-    cleaner_charge(log, body_bytes(log, stripe->roles, stripe->rows + 1));
+    cleaner_charge(log, body_bytes(stripe->shape, stripe->rows + 1U));
     viola_wake(&staging->to_write);
     if (segment_of(log, stripe->next) == staging->next_segment)
         staging->next_segment = NO_SEGMENT;
@@ -114,12 +119,12 @@ static bool rings_take(const struct log *log, const struct staged *staged, uint6
     return memory->first == memory->end ||
            (memory->end - memory->first < MOST_STAGED &&
             staged->data_at + bytes - oldest->data_at <= log->staging.data_bytes &&
-            staged->records_at + MOST_RECORD_BYTES - oldest->records_at <= RECORD_RING_BYTES);
+            staged->records_at + NARROW_RECORD_BYTES - oldest->records_at <= RECORD_RING_BYTES);
 }
 
 static bool has_next_segment(struct log *log)
 {
-    if (log->staging.next_segment == NO_SEGMENT && log->space.free > CLEANER_RESERVE)
+    if (log->staging.next_segment == NO_SEGMENT && space_spares_a_segment(log, log->space.free))
         log->staging.next_segment = space_take(log);
     if (log->staging.next_segment == NO_SEGMENT)
         cleaner_wake(log);
@@ -134,20 +139,19 @@ static bool try_to_open(struct log *log)
     if (!has_next_segment(log) || cleaner_holds_back(log))
         return false;
     if (head->position % log->geometry.segment_rows == 0) {
-        head->roles = log->members.roles;
+        head->shape = segment_at(log, head->position)->shape;
         head->birth = head->stamp;
     }
-    head->rows = most_rows(log, head->position, head->roles);
+    head->rows = most_rows(log, head->position, head->shape);
 
-    uint64_t bytes = body_bytes(log, head->roles, head->rows);
+    uint64_t bytes = body_bytes(head->shape, head->rows);
     struct staged staged = {*head, fit(staging->data_at, bytes, log->staging.data_bytes),
-                            fit(staging->records_at, MOST_RECORD_BYTES, RECORD_RING_BYTES),
+                            fit(staging->records_at, NARROW_RECORD_BYTES, RECORD_RING_BYTES),
                             .next_segment = staging->next_segment};
     if (!rings_take(log, &staged, bytes)) {
         staging_request_replay(log);
         return false;
     }
-    log->space.segments[segment_of(log, head->position)].row.roles = head->roles;
     staging->open = staged_at(log, staging->memory->end);
     *staging->open = staged;
     harden(&staging->memory->end, staging->memory->end + 1);
@@ -166,11 +170,11 @@ static int block_room(const struct log *log)
     if (!open)
         return -1;
 
-    uint64_t left = body_bytes(log, open->stripe.roles, open->stripe.rows) - data_bytes(open) -
-                    record_bytes(open);
+    uint64_t left =
+        body_bytes(open->stripe.shape, open->stripe.rows) - data_bytes(open) - record_bytes(open);
     if (left < GROUP_OVERHEAD ||
         record_bytes(open) + GROUP_OVERHEAD + MOST_SPAN * sizeof(struct stored_block) >
-            MOST_RECORD_BYTES)
+            NARROW_RECORD_BYTES)
         return -1;
     return (int)viola_min((left - GROUP_OVERHEAD) / (BLOCK_BYTES + sizeof(struct stored_block)),
                           MOST_SPAN);
@@ -200,14 +204,14 @@ static int wait_for_room(struct log *log, size_t blocks)
     return 0;
 }
 
-int staging_follow_roles(struct log *log)
+int staging_follow_target(struct log *log)
 {
-    const struct stripe *head = &log->staging.head;
+    int err = 0;
 
     /* Only a stripe can say where the log continues, so open one even if it stays empty. */
-    if (head->position % log->geometry.segment_rows && head->roles != log->members.roles)
-        return wait_for_room(log, 0);
-    return 0;
+    while (is_off_target(log) && !(err = wait_for_room(log, 0)))
+        staging_seal(log);
+    return err;
 }
 
 int log_begin(struct log *log, struct group *group, uint16_t service, size_t least_blocks)
@@ -250,8 +254,7 @@ void log_add_blocks(struct group *group, uint64_t tag, const void *data, size_t 
         size_t length =
             codec_pack(log->codec, log->compress, (const char *)data + i * BLOCK_BYTES, stored);
 
-        record->blocks[i] = (struct stored_block){
-            crc_of(stored, length), (uint16_t)(offset / GRAIN), (uint16_t)(length / GRAIN)};
+        record->blocks[i] = block_at(crc_of(stored, length), offset, length);
         group->data_bytes += length;
         group->charged += charge_for(length);
     }
@@ -300,5 +303,5 @@ int log_publish(struct group *group)
 int log_read_pending(struct log *log, const char *body, const struct stored_block *block,
                      void *data)
 {
-    return codec_unpack(log->codec, body + block->offset * GRAIN, block->length * GRAIN, data);
+    return codec_unpack(log->codec, body + block_offset(block), block_length(block), data);
 }

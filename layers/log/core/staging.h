@@ -48,8 +48,8 @@ void staging_seal(struct log *log);
 /* Asks for every sealed stripe to be replayed, without waiting for that. */
 void staging_request_replay(struct log *log);
 
-/* Makes the next seal end the hot segment, if its roles are out of date. May wait. */
-int staging_follow_roles(struct log *log);
+/* Moves on from hot segments that are not in their wanted shape. May wait. */
+int staging_follow_target(struct log *log);
 
 /* Replays the stripe's records from the cursor on, and moves the cursor to the next stripe. */
 int stripe_replay(struct log *log, const struct stripe *stripe, const char *records);

@@ -182,14 +182,16 @@ static int take_record(struct update *update, struct progress *progress)
     return record->flags & RECORD_CONTINUES ? 1 : 0;
 }
 
+/* The row of a segment that ends with this stripe, apart from its live bytes. */
 static struct segment_row row_with(const struct log *log, const struct stripe *stripe)
 {
-    return (struct segment_row){.birth = stripe->birth,
-                                .written_at = log->cursor.clock,
-                                .rows = (uint32_t)(stripe->position % log->geometry.segment_rows) +
-                                        stripe->rows + 1,
-                                .roles = stripe->roles,
-                                .is_cold = !stripe->stamp};
+    return segment_to_row(
+        log, &(struct segment){.birth = stripe->birth,
+                               .written_at = log->cursor.clock,
+                               .rows = (uint32_t)(stripe->position % log->geometry.segment_rows) +
+                                       stripe->rows + 1,
+                               .shape = stripe->shape,
+                               .kind = stripe->stamp ? SEGMENT_HOT : SEGMENT_COLD});
 }
 
 static struct cursor cursor_after(const struct log *log, const struct progress *progress)
@@ -206,7 +208,8 @@ static int advance(struct log *log, struct progress *done, bool takes_one_group)
 {
     const struct stripe *stripe = done->stripe;
     uint64_t index = segment_of(log, stripe->position);
-    struct segment_row *saved = &log->space.segments[index].row, row = row_with(log, stripe);
+    struct segment *segment = &log->space.segments[index];
+    struct segment_row row = row_with(log, stripe);
     struct progress progress = *done;
     struct update update;
     int err = 0;
@@ -231,8 +234,9 @@ static int advance(struct log *log, struct progress *done, bool takes_one_group)
     err = commit(&update, !log->is_open);
     if (err)
         return err;
-    row.live = saved->live;
-    *saved = done->at ? *saved : row;
+    row.live = segment->live;
+    if (!done->at)
+        segment_from_row(log, segment, &row);
     log->cursor = cursor;
     *done = progress;
     return 0;

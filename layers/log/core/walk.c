@@ -27,8 +27,8 @@ struct viola_sweep segment_sweep(struct log *log, struct viola_job *job)
     return (struct viola_sweep){log->node, job, log->segment, swept_size, is_used};
 }
 
-int segment_walk(struct log *log, uint32_t index, void *memory,
-                 int (*visit)(struct image *image, void *context), void *context)
+int segment_walk_from(struct log *log, uint32_t index, uint32_t *row, void *memory,
+                      int (*visit)(struct image *image, void *context), void *context)
 {
     struct segment *segment = &log->space.segments[index];
     struct image image;
@@ -37,15 +37,19 @@ int segment_walk(struct log *log, uint32_t index, void *memory,
     if (!segment_is_in_use(segment))
         return 0;
     segment->holds++;
-    for (uint32_t row = 0; !err && row < segment->row.rows && segment_is_in_use(segment);) {
-        err = image_find_in_segment(log, &image, memory, segment_start(log, index) + row);
-        if (err)
-            break;
-        err = visit(&image, context);
-        row += image.header->stripe.rows + 1;
+    while (!err && *row < segment->rows && segment_is_in_use(segment)) {
+        err = image_find_in_segment(log, &image, memory, segment_start(log, index) + *row);
+        if (!err && !(err = visit(&image, context)))
+            *row += image.header->stripe.rows + 1;
     }
     space_unhold(log, index);
     return err;
+}
+
+int segment_walk(struct log *log, uint32_t index, void *memory,
+                 int (*visit)(struct image *image, void *context), void *context)
+{
+    return segment_walk_from(log, index, &(uint32_t){0}, memory, visit, context);
 }
 
 struct search {

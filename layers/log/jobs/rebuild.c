@@ -34,7 +34,7 @@ static int rebuild_fragment(struct image *image, void *context)
     image_repair(image);
     /* A lost block is written as zeroes, so it fails its CRC on this member too. Before that, give
      * reads that failed a second chance. */
-    if (image->lost[column] && image->unreadable > log->parity)
+    if (image->lost[column] && image_is_unreadable(image))
         image_load(image, 0, stripe->rows + 1, true);
     viola_for_each_bit (row, image->lost[column])
         memset(image_cell(image, column, (uint32_t)row), 0, BLOCK_BYTES);
@@ -58,10 +58,10 @@ static int rebuild_segments(void *context, size_t unused)
         const struct segment *segment = &log->space.segments[index];
 
         if (!segment_is_in_use(segment) ||
-            !(segment->row.roles & viola_bit(rebuild->sweep->member.role)))
+            !(shape_roles(segment->shape) & viola_bit(rebuild->sweep->member.role)))
             continue;
 
-        void *memory = viola_buffer_get(log->node, IMAGE_BYTES);
+        void *memory = viola_buffer_get(log->node, log->image_bytes);
         err = segment_walk(log, index, memory, rebuild_fragment, rebuild);
         viola_buffer_put(memory);
         err = err == VIOLA_CORRUPT ? 0 : err;

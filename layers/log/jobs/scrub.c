@@ -5,9 +5,9 @@
 #include "jobs.h"
 
 struct scrub_memory {
-    char image[IMAGE_BYTES];
     char records[MOST_RECORD_BYTES];
     uint16_t live[MOST_RECORD_BYTES / SMALLEST_RECORD];
+    _Alignas(BLOCK_BYTES) char image[];
 };
 
 struct scrub {
@@ -45,8 +45,8 @@ static int scrub_stripe(struct image *image, void *context)
         viola_for_each_bit (index, memory->live[record_number(record, memory->records)]) {
             const struct stored_block *block = &record->blocks[index];
 
-            scrub->live += charge_for(block->length * GRAIN);
-            if (image_copy(image, block->offset * GRAIN, block->length * GRAIN, NULL) == 0)
+            scrub->live += charge_for(block_length(block));
+            if (image_copy(image, block_offset(block), block_length(block), NULL) == 0)
                 continue;
             log->damaged++;
             if (type)
@@ -63,7 +63,7 @@ static uint64_t settled_live(struct log *log, const struct segment *segment)
 
     viola_lock(log->node, &lock, LOCK_TABLES, 1, VIOLA_SHARED);
     viola_unlock(log->node, &lock);
-    return segment->row.live;
+    return segment->live;
 }
 
 /* The segment is in use. Returns -EUCLEAN if its live blocks do not add up to its count. */
@@ -73,9 +73,10 @@ static int scrub_segment(struct log *log, uint32_t index)
 
     segment->holds++;
 
-    struct scrub scrub = {log, viola_buffer_get(log->node, sizeof(*scrub.memory)),
+    struct scrub scrub = {log,
+                          viola_buffer_get(log->node, sizeof(*scrub.memory) + log->image_bytes),
                           .is_uncertain = segment->state != SEGMENT_CLOSED};
-    uint64_t live = segment->row.live;
+    uint64_t live = segment->live;
     int err = segment_walk(log, index, scrub.memory->image, scrub_stripe, &scrub);
     viola_buffer_put(scrub.memory);
     if (!err && !scrub.is_uncertain && scrub.live != live && settled_live(log, segment) == live)
@@ -110,7 +111,8 @@ static int finish_scrub(struct viola_sweep *sweep)
               "the scrub has ended; it made %" PRIu64 " repairs, and %" PRIu64
               " blocks are beyond repair",
               log->repaired - ((struct scrub_job *)sweep)->repaired_before, log->damaged);
-    viola_report_damage(log->node, log->damaged);
+    space_report_health(log);
+    reshape_start(log);
     return 0;
 }
 

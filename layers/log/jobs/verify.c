@@ -30,7 +30,7 @@ static int verify_stripe(struct image *image, void *context)
         return result < 0 ? result : 0;
     /* A block that is rewritten leaves the member's list by itself. */
     image_repair(image);
-    for (unsigned column = 0; column < viola_count_bits(stripe->roles); column++) {
+    for (unsigned column = 0; column < shape_width(stripe->shape); column++) {
         if (image->slots[column] != (int)slot)
             continue;
         for (uint32_t row = 0; !err && row <= stripe->rows; row++)
@@ -48,15 +48,18 @@ static int verify_segment(struct viola_node *node, size_t slot, uint64_t index)
 
     if (!viola_member_info(node, slot, &member))
         return VIOLA_GONE;
+    if (index >= member.size / log->segment)
+        return 0;
 
-    bool has_stripes = segment_is_in_use(segment) && (segment->row.roles & viola_bit(member.role));
-    uint64_t used_rows = has_stripes ? segment->row.rows : 0;
+    bool has_stripes =
+        segment_is_in_use(segment) && (shape_roles(segment->shape) & viola_bit(member.role));
+    uint64_t used_rows = has_stripes ? segment->rows : 0;
     int err = mark_verified(log, slot, segment_start(log, index) + used_rows,
                             log->geometry.segment_rows - used_rows);
     if (err || !used_rows)
         return err;
 
-    void *memory = viola_buffer_get(node, IMAGE_BYTES);
+    void *memory = viola_buffer_get(node, log->image_bytes);
     err = segment_walk(log, (uint32_t)index, memory, verify_stripe, &slot);
     viola_buffer_put(memory);
     /* If the segment was emptied meanwhile, its blocks are unused too. */

@@ -21,11 +21,12 @@ struct extent {
 static struct extent extent_of(const struct log *log, const struct pointer *blocks, size_t count)
 {
     uint64_t first = blocks[0].address, last = blocks[count - 1].address;
-    uint64_t position = address_position(first), offset = address_offset(first);
-    uint64_t end = address_offset(last) + address_length(last);
+    uint64_t position = address_position(first);
+    struct shape shape = segment_at(log, position)->shape;
+    uint64_t offset = address_offset(first, shape);
+    uint64_t end = address_offset(last, shape) + address_length(last);
 
-    return (struct extent){{position, .rows = address_rows(first),
-                            .roles = log->space.segments[segment_of(log, position)].row.roles},
+    return (struct extent){{position, .rows = address_rows(first, shape), .shape = shape},
                            offset,
                            end - offset,
                            offset / BLOCK_BYTES,
@@ -36,10 +37,10 @@ static bool is_possible(const struct log *log, const struct extent *extent)
 {
     const struct stripe *stripe = &extent->stripe;
 
-    return viola_count_bits(stripe->roles) > log->parity &&
-           stripe->rows <= stripe_most_rows(log, stripe->position, stripe->roles, UINT64_MAX) &&
-           extent->first_cell + extent->cell_count <=
-               stripe->rows * data_columns(log, stripe->roles);
+    return shape_columns(stripe->shape) &&
+           stripe->rows <= stripe_most_rows(log, stripe->position, stripe->shape, UINT64_MAX) &&
+           stripe_size(stripe) < log->image_bytes &&
+           extent->offset + extent->length <= body_bytes(stripe->shape, stripe->rows);
 }
 
 static int read_cells(struct log *log, const struct extent *extent, char *cells)
@@ -105,11 +106,11 @@ static int read_through_parity(struct log *log, const struct extent *extent,
         rows = stripe->rows;
     }
 
-    size_t image_bytes = (1 + viola_count_bits(stripe->roles) * rows) * BLOCK_BYTES;
+    size_t image_bytes = (1 + shape_width(stripe->shape) * rows) * BLOCK_BYTES;
     char *memory = viola_buffer_get(log->node, image_bytes + extent->length);
     int err = image_find_in_segment(log, &image, memory, stripe->position);
-    if (!err &&
-        (image.header->stripe.rows != stripe->rows || image.header->stripe.roles != stripe->roles))
+    if (!err && (image.header->stripe.rows != stripe->rows ||
+                 !shapes_are_equal(image.header->stripe.shape, stripe->shape)))
         err = VIOLA_CORRUPT;
     if (!err) {
         image_load(&image, (uint32_t)row + 1, (uint32_t)rows, true);
@@ -122,7 +123,7 @@ static int read_through_parity(struct log *log, const struct extent *extent,
         image_repair(&image);
     viola_buffer_put(memory);
     /* VIOLA_CORRUPT asks a parent to repair the block, which is wrong if members are just away. */
-    return err && image.unreadable > log->parity ? -EIO : err;
+    return err && image.unreadable > stripe->shape.parity ? -EIO : err;
 }
 
 static int read_run(void *context, size_t index)
@@ -147,13 +148,16 @@ static int read_run(void *context, size_t index)
 }
 
 /* A run ends with its column, so that members are read side by side. */
-static bool follows(uint64_t earlier, uint64_t later)
+static bool follows(const struct log *log, uint64_t earlier, uint64_t later)
 {
-    uint64_t column_bytes = address_rows(earlier) * BLOCK_BYTES;
+    if (!earlier || address_position(earlier) != address_position(later))
+        return false;
 
-    return earlier && address_position(earlier) == address_position(later) &&
-           address_offset(earlier) + address_length(earlier) == address_offset(later) &&
-           address_offset(earlier) / column_bytes == address_offset(later) / column_bytes;
+    struct shape shape = segment_at(log, address_position(later))->shape;
+    uint64_t column_bytes = address_rows(earlier, shape) * BLOCK_BYTES;
+    uint64_t first = address_offset(earlier, shape), second = address_offset(later, shape);
+    return column_bytes && first + address_length(earlier) == second &&
+           first / column_bytes == second / column_bytes;
 }
 
 int log_read(struct log *log, const struct pointer *blocks, size_t count, void *data)
@@ -167,7 +171,7 @@ int log_read(struct log *log, const struct pointer *blocks, size_t count, void *
     for (size_t i = 0; i < count; i++) {
         if (!blocks[i].address)
             continue;
-        if (run_count && follows(blocks[i - 1].address, blocks[i].address))
+        if (run_count && follows(log, blocks[i - 1].address, blocks[i].address))
             fetch.runs[run_count - 1].count++;
         else
             fetch.runs[run_count++] = (struct run){(uint16_t)i, 1};

@@ -5,11 +5,11 @@
 
 static bool is_valid_stripe(const struct log *log, const struct stripe *stripe)
 {
-    return stripe->parity == log->parity && viola_count_bits(stripe->roles) > log->parity &&
-           stripe->rows <= stripe_most_rows(log, stripe->position, stripe->roles, UINT64_MAX) &&
-           stripe->data_bytes <= MOST_BODY_BYTES && stripe->record_bytes <= MOST_RECORD_BYTES &&
-           stripe_least_rows(log, stripe) <= stripe->rows &&
-           position_is_possible(log, stripe->next);
+    return stripe->shape.parity <= MOST_PARITY && shape_columns(stripe->shape) &&
+           stripe->rows <= stripe_most_rows(log, stripe->position, stripe->shape, UINT64_MAX) &&
+           stripe->data_bytes <= MOST_BODY_BYTES &&
+           stripe->record_bytes <= most_record_bytes(stripe->shape) &&
+           stripe_least_rows(stripe) <= stripe->rows && stripe_size(stripe) < log->image_bytes;
 }
 
 static bool is_wanted(const struct log *log, const struct header *header,
@@ -47,7 +47,7 @@ int image_find(struct log *log, struct image *image, void *memory, const struct 
     unsigned unreadable = 0;
 
     *image = (struct image){log, memory};
-    for (unsigned column = 0; column < viola_count_bits(wanted->roles); column++) {
+    for (unsigned column = 0; column < shape_width(wanted->shape); column++) {
         int err = read_role(log, stripe_role(log, wanted, column), wanted->position, 1, memory,
                             &(int){0});
 
@@ -55,15 +55,15 @@ int image_find(struct log *log, struct image *image, void *memory, const struct 
             return 0;
         unreadable += err && err != VIOLA_CORRUPT;
     }
-    return unreadable > log->parity ? -EIO : VIOLA_CORRUPT;
+    return unreadable > wanted->shape.parity ? -EIO : VIOLA_CORRUPT;
 }
 
 int image_find_in_segment(struct log *log, struct image *image, void *memory, uint64_t position)
 {
-    const struct segment_row *row = &log->space.segments[segment_of(log, position)].row;
+    const struct segment *segment = segment_at(log, position);
 
     return image_find(log, image, memory,
-                      &(struct stripe){position, row->birth, .roles = row->roles});
+                      &(struct stripe){position, segment->birth, .shape = segment->shape});
 }
 
 char *image_cell(const struct image *image, unsigned column, uint32_t row)
@@ -138,8 +138,8 @@ static uint64_t bad_columns(const struct image *image, uint32_t row)
 static void restore_rows(struct image *image, uint32_t first, uint32_t end, uint64_t bad)
 {
     const struct stripe *stripe = &image->header->stripe;
-    bool can_restore = !first || viola_count_bits(bad) <= stripe->parity;
-    unsigned data = data_columns(image->log, stripe->roles), width = data + stripe->parity;
+    bool can_restore = !first || viola_count_bits(bad) <= stripe->shape.parity;
+    unsigned data = shape_columns(stripe->shape), width = shape_width(stripe->shape);
     size_t length = (end - first) * BLOCK_BYTES;
     char *cells[MOST_ROLES];
 
@@ -147,7 +147,7 @@ static void restore_rows(struct image *image, uint32_t first, uint32_t end, uint
         cells[column] = image_cell(image, column, first);
     if (first && can_restore) {
         viola_parity_recover(cells, data, (viola_bit(width) - 1) & ~bad, length);
-        viola_parity_compute(cells, data, bad >> data ? stripe->parity : 0, length);
+        viola_parity_compute(cells, data, bad >> data ? stripe->shape.parity : 0, length);
     }
     viola_for_each_bit (column, bad) {
         if (!first)
@@ -168,8 +168,8 @@ static bool has_no_bad_cell(const struct image *image)
 
 void image_load(struct image *image, uint32_t first, uint32_t count, bool is_thorough)
 {
-    unsigned width = viola_count_bits(image->header->stripe.roles);
-    unsigned at_once = is_thorough ? width : width - (unsigned)image->log->parity;
+    unsigned width = shape_width(image->header->stripe.shape);
+    unsigned at_once = is_thorough ? width : shape_columns(image->header->stripe.shape);
 
     *image = (struct image){image->log, image->header, first, count};
     viola_parallel(at_once, load_one_of, &(struct columns){image, 0});
@@ -190,7 +190,7 @@ static unsigned count_same_headers(const struct image *image, const char *header
 {
     unsigned count = 0;
 
-    for (unsigned column = 0; column < viola_count_bits(image->header->stripe.roles); column++)
+    for (unsigned column = 0; column < shape_width(image->header->stripe.shape); column++)
         count += memcmp(image_cell(image, column, 0), header, BLOCK_BYTES) == 0;
     return count;
 }
@@ -202,7 +202,7 @@ static unsigned count_valid_headers(struct image *image)
     const struct stripe wanted = {stripe->position, stripe->birth};
     unsigned count = 0;
 
-    for (unsigned column = 0; column < viola_count_bits(stripe->roles); column++) {
+    for (unsigned column = 0; column < shape_width(stripe->shape); column++) {
         char *cell = image_cell(image, column, 0);
 
         if (!(image->bad[column] & 1) ||
@@ -223,7 +223,7 @@ bool image_load_whole(struct image *image)
 
     image_load(image, 0, stripe->rows + 1, true);
 
-    unsigned valid = count_valid_headers(image), width = viola_count_bits(stripe->roles);
+    unsigned valid = count_valid_headers(image), width = shape_width(stripe->shape);
     const char *winner = valid ? NULL : (const char *)image->header;
     for (unsigned column = 0; !winner && column < width; column++) {
         const char *cell = image_cell(image, column, 0);
@@ -267,8 +267,7 @@ uint64_t image_lost_cells(const struct image *image)
 {
     uint64_t count = 0;
 
-    for (unsigned column = 0; column < data_columns(image->log, image->header->stripe.roles);
-         column++)
+    for (unsigned column = 0; column < shape_columns(image->header->stripe.shape); column++)
         count += viola_count_bits(image->lost[column]);
     return count;
 }
@@ -299,8 +298,8 @@ static bool is_valid_record(const struct stripe *stripe, const struct record *re
         return false;
     for (const struct stored_block *block = record->blocks;
          block < record->blocks + record->block_count; block++)
-        if (!block->length || block->length * GRAIN > BLOCK_BYTES ||
-            (block->offset + block->length) * GRAIN > stripe->data_bytes)
+        if (!block->length || block_length(block) > BLOCK_BYTES ||
+            block_offset(block) + block_length(block) > stripe->data_bytes)
             return false;
     return true;
 }

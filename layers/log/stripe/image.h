@@ -3,8 +3,15 @@
 
 #include "stripe.h"
 
-/* The blocks of the widest stripe with its headers, and one more header. */
-#define IMAGE_BYTES ((MOST_CELLS + MOST_ROLES + 1) * BLOCK_BYTES)
+/* The blocks of the largest stripe on this many roles, with its headers and one more header. */
+static inline size_t image_bytes_for(size_t roles)
+{
+    size_t cells = roles > NARROW_ROLES
+                       ? MOST_CELLS + MOST_ROLES
+                       : NARROW_BODY_BYTES / BLOCK_BYTES + MOST_PARITY * NARROW_ROWS + NARROW_ROLES;
+
+    return (cells + 1) * BLOCK_BYTES;
+}
 
 struct image {
     struct log *log;
@@ -15,7 +22,7 @@ struct image {
     uint64_t bad[MOST_ROLES], lost[MOST_ROLES]; /* rows that were wrong; rows not restored */
 };
 
-/* Asks the `roles` of `wanted` for a header with its position and its stamp, or its birth if the
+/* Asks the roles of `wanted` for a header with its position and its stamp, or its birth if the
  * stamp is zero. Returns VIOLA_CORRUPT if there is none, and -EIO if too few could be read. */
 int image_find(struct log *log, struct image *image, void *memory, const struct stripe *wanted);
 int image_find_in_segment(struct log *log, struct image *image, void *memory, uint64_t position);
@@ -29,6 +36,13 @@ bool image_load_whole(struct image *image);
 
 /* Writes the restored cells back to the members. */
 void image_repair(struct image *image);
+
+/* Whether more fragments could not be read than the parity covers. They may be intact. */
+static inline bool image_is_unreadable(const struct image *image)
+{
+    return image->unreadable > image->header->stripe.shape.parity;
+}
+
 char *image_cell(const struct image *image, unsigned column, uint32_t row);
 uint64_t image_lost_cells(const struct image *image);
 

@@ -1,4 +1,5 @@
-/* members.c: which members hold each role, and which of them have current data. */
+/* members.c: which members hold each role, how large they are, and which of them have current data.
+ */
 #include "stripe.h"
 
 void members_refresh(struct log *log)
@@ -6,15 +7,34 @@ void members_refresh(struct log *log)
     struct members *members = &log->members;
     struct viola_member_info info;
 
-    *members = (struct members){0};
+    *members = (struct members){.roles = viola_roles(log->node) & (viola_bit(MOST_ROLES) - 1)};
+    memset(members->segments_of_role, 0xff, sizeof(members->segments_of_role));
     for (size_t slot = 0; slot < VIOLA_MAX_MEMBERS; slot++) {
         if (!viola_member_info(log->node, slot, &info) || info.role >= MOST_ROLES)
             continue;
-        members->retired |= info.is_retired ? (uint16_t)viola_bit(info.role) : 0;
+
+        uint32_t *segments = &members->segments_of_role[info.role];
+        *segments =
+            (uint32_t)viola_min(*segments, viola_min(info.size / BLOCK_BYTES, MOST_POSITIONS) /
+                                               log->geometry.segment_rows);
+        members->retired |= info.is_retired ? viola_bit(info.role) : 0;
+        members->whole |= info.is_whole ? viola_bit(info.role) : 0;
         members->slots_of_role[info.role] |= info.is_in ? viola_bit(slot) : 0;
         members->rebuilding |= info.is_in && !info.is_whole ? viola_bit(slot) : 0;
     }
-    members->roles = (uint16_t)(viola_roles(log->node) & ~(uint64_t)members->retired);
+
+    uint64_t redundancy = viola_redundancy(log->node);
+    log->survives =
+        redundancy - viola_min(redundancy, viola_count_bits(members->roles & ~members->whole));
+}
+
+uint64_t members_with_segment(const struct log *log, uint64_t index)
+{
+    uint64_t roles = 0;
+
+    viola_for_each_bit (role, log->members.roles)
+        roles |= index < log->members.segments_of_role[role] ? viola_bit(role) : 0;
+    return roles;
 }
 
 int member_with(struct log *log, unsigned role, uint64_t position, uint64_t rows)

@@ -9,24 +9,27 @@
 
 #define LEAST_OFFLOADED (512 * VIOLA_KIB)
 
-uint32_t stripe_most_rows(const struct log *log, uint64_t position, uint64_t roles, uint64_t bytes)
+uint16_t stripe_most_rows(const struct log *log, uint64_t position, struct shape shape,
+                          uint64_t bytes)
 {
+    bool is_wide = shape_is_wide(shape);
     uint64_t left = log->geometry.segment_rows - position % log->geometry.segment_rows - 1;
-    uint64_t fitting = viola_min(bytes, MOST_BODY_BYTES) / BLOCK_BYTES / data_columns(log, roles);
+    uint64_t fitting =
+        viola_min(bytes, is_wide ? MOST_BODY_BYTES : NARROW_BODY_BYTES) / body_bytes(shape, 1);
 
-    return (uint32_t)viola_min(viola_min(left, fitting), MOST_ROWS);
+    return (uint16_t)viola_min(viola_min(left, fitting), is_wide ? WIDE_ROWS : NARROW_ROWS);
 }
 
-uint32_t stripe_least_rows(const struct log *log, const struct stripe *stripe)
+uint16_t stripe_least_rows(const struct stripe *stripe)
 {
-    return (uint32_t)viola_divide_up(viola_max(stripe->data_bytes + stripe->record_bytes, 1),
-                                     data_columns(log, stripe->roles) * BLOCK_BYTES);
+    return (uint16_t)viola_divide_up(viola_max(stripe->data_bytes + stripe->record_bytes, 1),
+                                     body_bytes(stripe->shape, 1));
 }
 
 unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigned column)
 {
-    uint64_t turn = stripe->position / viola_min(log->geometry.segment_rows, MOST_ROWS + 1);
-    unsigned roles = stripe->roles;
+    uint64_t turn = stripe->position / viola_min(log->geometry.segment_rows, NARROW_ROWS + 1);
+    uint64_t roles = shape_roles(stripe->shape);
 
     for (uint64_t skip = (column + turn) % viola_count_bits(roles); skip; skip--)
         roles &= roles - 1;
@@ -52,8 +55,8 @@ static void take_known_crcs(struct header *header, const char *records)
     for_each_record (record, &header->stripe, records)
         for (const struct stored_block *block = record->blocks;
              block < record->blocks + record->block_count; block++)
-            if (block->length * GRAIN == BLOCK_BYTES && block->offset * GRAIN % BLOCK_BYTES == 0)
-                header->cells[block->offset * GRAIN / BLOCK_BYTES] = block->crc;
+            if (block_length(block) == BLOCK_BYTES && block_offset(block) % BLOCK_BYTES == 0)
+                header->cells[block_offset(block) / BLOCK_BYTES] = block->crc;
 }
 
 struct layout {
@@ -70,7 +73,7 @@ static void build(void *context)
     const struct stripe *stripe = layout->stripe;
     const char *data = layout->data, *records = layout->records;
     char *fragments = layout->fragments;
-    unsigned width = viola_count_bits(stripe->roles), columns = data_columns(log, stripe->roles);
+    unsigned width = shape_width(stripe->shape), columns = shape_columns(stripe->shape);
     uint64_t length = stripe->rows * BLOCK_BYTES, end = stripe->data_bytes + stripe->record_bytes;
     struct header *header = (struct header *)fragments;
     char *cells[MOST_ROLES];
@@ -85,7 +88,7 @@ static void build(void *context)
         place(own, column * length, length, records, stripe->data_bytes, stripe->record_bytes);
         place(own, column * length, length, NULL, end, MOST_BODY_BYTES);
     }
-    viola_parity_compute(cells, columns, stripe->parity, length);
+    viola_parity_compute(cells, columns, stripe->shape.parity, length);
 
     memset(header, 0, BLOCK_BYTES);
     header->magic = HEADER_MAGIC;
@@ -144,7 +147,7 @@ int stripe_write(struct log *log, const struct stripe *stripe, const char *fragm
 
     if (err)
         return err;
-    err = viola_parallel(viola_count_bits(stripe->roles), write_fragment,
+    err = viola_parallel(shape_width(stripe->shape), write_fragment,
                          &(struct stripe_io){log, stripe, fragments});
     viola_intent_end(log->node, &intent);
     return err;

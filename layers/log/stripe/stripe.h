@@ -17,22 +17,32 @@ void members_refresh(struct log *log);
 /* Returns the slot of a member in the role whose rows are up to date, or VIOLA_GONE. May wait. */
 int member_with(struct log *log, unsigned role, uint64_t position, uint64_t rows);
 
-static inline unsigned data_columns(const struct log *log, uint64_t roles)
+/* The roles whose members are large enough to have this segment. */
+uint64_t members_with_segment(const struct log *log, uint64_t index);
+
+/* The bytes of a body with this many rows. */
+static inline uint64_t body_bytes(struct shape shape, uint64_t rows)
 {
-    return viola_count_bits(roles) - (unsigned)log->parity;
+    return rows * shape_columns(shape) * BLOCK_BYTES;
+}
+
+static inline uint64_t most_record_bytes(struct shape shape)
+{
+    return shape_is_wide(shape) ? MOST_RECORD_BYTES : NARROW_RECORD_BYTES;
 }
 
 /* The bytes of all fragments, with parity and headers. */
 static inline size_t stripe_size(const struct stripe *stripe)
 {
-    return viola_count_bits(stripe->roles) * (stripe->rows + 1) * BLOCK_BYTES;
+    return shape_width(stripe->shape) * (stripe->rows + 1) * BLOCK_BYTES;
 }
 
 /* The most rows that a body of at most `bytes` can have at this position. Zero if none fit. */
-uint32_t stripe_most_rows(const struct log *log, uint64_t position, uint64_t roles, uint64_t bytes);
+uint16_t stripe_most_rows(const struct log *log, uint64_t position, struct shape shape,
+                          uint64_t bytes);
 
 /* The rows that the stripe's blocks and records need. */
-uint32_t stripe_least_rows(const struct log *log, const struct stripe *stripe);
+uint16_t stripe_least_rows(const struct stripe *stripe);
 unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigned column);
 
 /* Lays out fragments with their parity and headers. `data` may be `fragments` itself. May wait. */

@@ -110,7 +110,7 @@ static int prepare(struct viola_node *node)
     node->health.lacks_store = node->health.needs_update = node->health.is_written_off = false;
     node->id.alias.is_set = node->id.twin_alias.is_set = node->liens.has_lapsed = false;
     node->health.lacks_destination = closed_child(node, EDGE_DESTINATION);
-    node->id.own = node->id.variant = 0;
+    node->id.own = node->id.variant = node->id.formatted_layout = 0;
     node->liens.watch = (struct watch){0};
     viola_secret_free(node->secrets.next);
     node->secrets.next = NULL;

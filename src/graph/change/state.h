@@ -14,6 +14,7 @@ struct node_identity {
     uint64_t identity, fingerprint;
     struct alias alias, twin_alias; /* set by the store, and by a lien */
     uint64_t native;                /* without either alias */
+    uint64_t formatted_layout;      /* in the labels of a store whose members can change, or zero */
     uint64_t own, variant;          /* set by its layer, or zero */
     uint64_t ram_id;                /* of the RAM file that it has open, or zero */
     bool has_ram;                   /* a RAM file exists under its name */

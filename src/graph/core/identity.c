@@ -65,8 +65,10 @@ void node_identify(struct viola_node *node)
     for (size_t i = 0; i < count; i++)
         children[i] = node->children[i].node->id.identity;
     node->id.identity = identity_of(node->spec, &node->backing, children, count);
-    node->id.fingerprint = fingerprint_of(node, count);
     node->id.native = node->id.identity;
+    if (node->id.formatted_layout)
+        node->id.identity = hash_text(node->id.formatted_layout, node->spec->config->name);
+    node->id.fingerprint = fingerprint_of(node, count);
 
     const struct alias *alias = node->id.twin_alias.is_set ? &node->id.twin_alias : &node->id.alias;
     if (alias->is_set) {

@@ -43,20 +43,29 @@ static bool is_at_fallback(const struct node_spec *spec, size_t index)
     return values_are_equal(&spec->values[index], &fallback);
 }
 
+const struct viola_param *spec_redundancy_key(const struct node_spec *spec)
+{
+    for (size_t i = 0; i < spec->plugin->param_count; i++)
+        if (spec->plugin->layer.params[i].flags & VIOLA_REDUNDANCY)
+            return &spec->plugin->layer.params[i];
+    return NULL;
+}
+
 /* Labels and etcd store this hash, so it must not depend on the order of keys and choices, or on
  * their defaults. */
-uint64_t spec_layout_hash(const struct node_spec *spec)
+uint64_t spec_label_hash(const struct node_spec *spec, uint64_t redundancy)
 {
     uint64_t sum = 0;
 
     for (size_t i = 0; i < spec->plugin->param_count; i++) {
         const struct viola_param *param = &spec->plugin->layer.params[i];
         bool is_choice = param->type == VIOLA_TYPE_CHOICE;
-        uint64_t number = is_choice ? 0 : spec->values[i].number;
+        bool is_redundancy = param->flags & VIOLA_REDUNDANCY;
+        uint64_t number = is_choice ? 0 : is_redundancy ? redundancy : spec->values[i].number;
         const char *text =
             is_choice ? param_choice(param, spec->values[i].number) : spec->values[i].text;
 
-        if (!param_fixes_layout(param) || (!number && !text) ||
+        if (!(is_redundancy || param_fixes_layout(param)) || (!number && !text) ||
             ((param->flags & VIOLA_ADDED_LATER) && is_at_fallback(spec, i)))
             continue;
         /* FNV is nearly linear in its last bytes, so terms that end in numbers would cancel. */
@@ -64,6 +73,11 @@ uint64_t spec_layout_hash(const struct node_spec *spec)
                          param->key);
     }
     return hash_number(hash_text(0, spec->config->section->type), sum);
+}
+
+uint64_t spec_layout_hash(const struct node_spec *spec)
+{
+    return spec_label_hash(spec, 0);
 }
 
 /* A node comes after its children, so one pass finds all that lie above the reader. */

@@ -87,6 +87,12 @@ const struct node_spec *checked_config_find(const struct checked_config *checked
 /* Returns a hash of the type and of the keys that decide which data the node shows. */
 uint64_t spec_layout_hash(const struct node_spec *spec);
 
+/* Returns the layer's VIOLA_REDUNDANCY key, or NULL. */
+const struct viola_param *spec_redundancy_key(const struct node_spec *spec);
+
+/* As spec_layout_hash(), but includes the VIOLA_REDUNDANCY key with this value, as labels do. */
+uint64_t spec_label_hash(const struct node_spec *spec, uint64_t redundancy);
+
 /* Returns a node with VIOLA_REFUSES_STALE that is `reader` or lies above `reader`, or NULL. */
 const struct node_spec *spec_refusing_stale(const struct node_spec *reader);
 

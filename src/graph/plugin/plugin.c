@@ -17,7 +17,7 @@
 #define SMALLEST_VERB (offsetof(struct viola_verb, reserved) + sizeof(uint32_t))
 
 #define LAST_LAYER_FLAG VIOLA_REFUSES_STALE
-#define LAST_PARAM_FLAG VIOLA_BORROWED
+#define LAST_PARAM_FLAG VIOLA_REDUNDANCY
 #define LAST_VERB_FLAG VIOLA_CHANGES_VOLUMES
 
 static pthread_mutex_t loaded_mutex = PTHREAD_MUTEX_INITIALIZER;

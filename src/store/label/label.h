@@ -57,6 +57,12 @@ uint64_t layout_usable(const struct store *store, uint64_t size);
 /* The size below which no child can become a member. */
 uint64_t layout_least_member(const struct store *store);
 
+/* The size below which no child can have this role, which need not exist. */
+uint64_t layout_least_for_role(const struct store *store, unsigned role);
+
+/* The end of the member offsets that the layer may use, on any member. */
+uint64_t layout_extent(const struct store *store);
+
 /* How much of the slot's child to use. A redundant store leaves slack at the end. */
 uint64_t layout_member_size(const struct store *store, size_t slot);
 

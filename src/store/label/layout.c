@@ -14,6 +14,10 @@
 /* Disks of one nominal size differ by up to 1%, and any of them must do as a replacement. */
 #define SLACK_DIVISOR 96
 
+/* With VIOLA_UNEQUAL, a member is worth having if it has room for this many of the layer's units.
+ */
+#define FEWEST_UNITS 16
+
 /* Leaves are at least half full, and the levels above them add less than a sixteenth. */
 static uint64_t pages_for(const struct store *store, uint64_t bytes)
 {
@@ -158,6 +162,16 @@ static uint64_t least_holder(const struct store *store)
     return window.start + divide_up(pages, geometry->group_pages) * window.gap;
 }
 
+/* The size of a member that leaves this many bytes to the layer. */
+static uint64_t size_for(const struct store *store, uint64_t bytes)
+{
+    struct window window = window_of(&store->label.geometry);
+
+    if (store_is_external(store))
+        return bytes;
+    return window.start + bytes + (window.gap ? divide_up(bytes, window.run) * window.gap : 0);
+}
+
 /* The size of a member without the bytes at its end that neither the layer nor pages can use. */
 static uint64_t without_unused_tail(const struct store *store, uint64_t size)
 {
@@ -165,37 +179,58 @@ static uint64_t without_unused_tail(const struct store *store, uint64_t size)
     uint64_t usable = layout_usable(store, size);
     uint64_t used = usable - usable % max_u64(store->member_unit, 1);
 
-    if (store_is_external(store))
-        return used;
-    if (!window.gap)
-        return window.start + used;
+    if (store_is_external(store) || !window.gap)
+        return size_for(store, used);
 
     uint64_t stride = window.gap + window.run;
     uint64_t groups = (subtract_or_zero(size, window.start) + window.run) / stride;
-    return window.start + max_u64(used + divide_up(used, window.run) * window.gap,
-                                  subtract_or_zero(groups * stride, window.run));
+    return max_u64(size_for(store, used),
+                   window.start + subtract_or_zero(groups * stride, window.run));
 }
 
-static uint64_t smallest_member(const struct store *store)
+static uint64_t smallest_member(const struct store *store, uint64_t roles)
 {
     uint64_t size = UINT64_MAX;
 
     for (size_t slot = 0; slot < store->member_count; slot++)
-        if (member_has_role(store, slot))
+        if (slot_role_bit(&store->member_table.slots[slot]) & roles)
             size = min_u64(size, store->root.members[slot].size);
     return size;
 }
 
 uint64_t viola_common_size(struct viola_node *node)
 {
-    return layout_usable(store_of(node), smallest_member(store_of(node)));
+    return layout_usable(store_of(node), smallest_member(store_of(node), UINT64_MAX));
+}
+
+uint64_t layout_extent(const struct store *store)
+{
+    uint64_t size = smallest_member(store, UINT64_MAX);
+
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if ((store->schema.flags & VIOLA_UNEQUAL) && member_has_role(store, slot))
+            size = max_u64(size, store->root.members[slot].size);
+    return layout_usable(store, size);
 }
 
 uint64_t layout_least_member(const struct store *store)
 {
     if (store->schema.flags & VIOLA_ALLOCATES)
         return store_is_external(store) ? 64 * KIB : least_holder(store);
-    return without_unused_tail(store, smallest_member(store));
+
+    uint64_t common = without_unused_tail(store, smallest_member(store, UINT64_MAX));
+    return store->schema.flags & VIOLA_UNEQUAL
+               ? min_u64(common, size_for(store, FEWEST_UNITS * store->member_unit))
+               : common;
+}
+
+uint64_t layout_least_for_role(const struct store *store, unsigned role)
+{
+    uint64_t roles = role == NO_ROLE ? 0 : store->member_table.roles & viola_bit(role);
+
+    return (store->schema.flags & VIOLA_UNEQUAL) && roles
+               ? without_unused_tail(store, smallest_member(store, roles))
+               : layout_least_member(store);
 }
 
 uint64_t layout_member_size(const struct store *store, size_t slot)
@@ -207,7 +242,9 @@ uint64_t layout_member_size(const struct store *store, size_t slot)
 
     /* Space that is in use stays in use, also if that leaves no slack. */
     uint64_t in_use =
-        member_is_in(store, slot) ? store->root.members[slot].size : layout_least_member(store);
+        member_is_in(store, slot)
+            ? store->root.members[slot].size
+            : max_u64(store->members[slot].candidate->least_size, layout_least_member(store));
     return min_u64(size, max_u64(in_use, align_down(size - size / SLACK_DIVISOR, BLOCK_BYTES)));
 }
 

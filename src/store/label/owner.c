@@ -62,6 +62,21 @@ int store_refuse_edit(struct viola_node *node, const char *format, ...)
     return viola_fail(node, ESTALE, "%s; put the config back", cause.text);
 }
 
+/* A label's hash covers the redundancy at `init`, which the config may have changed since. */
+static bool match_layout(struct store *store)
+{
+    const struct node_spec *spec = store->node->spec;
+    const struct viola_param *key = spec_redundancy_key(spec);
+
+    for (unsigned value = 0; value <= (key ? key->maximum : 0); value++) {
+        if (store->label.layout_hash == spec_label_hash(spec, value)) {
+            store->membership.formatted_redundancy = value;
+            return true;
+        }
+    }
+    return false;
+}
+
 int label_check_owner(struct store *store, struct viola_child *edge)
 {
     struct viola_node *node = store->node;
@@ -81,7 +96,7 @@ int label_check_owner(struct store *store, struct viola_child *edge)
                                  store_is_external(store)
                                      ? "as a member, and not as a 'metadata' node"
                                      : "as a 'metadata' node, and holds no data");
-    if (label->layout_hash != spec_layout_hash(node->spec))
+    if (!match_layout(store))
         return store_refuse_edit(node, "its keys would misread the data: the label of '%s' has %s",
                                  child, config_copy_layout_keys(store, edge).text);
     if ((label->schema_flags ^ store->schema.flags) & (VIOLA_ALLOCATES | VIOLA_RECORDS))

@@ -342,13 +342,13 @@ static int check_not_stale(struct store *store)
         if (!store->members[slot].candidate)
             absent |= slot_role_bit(&store->member_table.slots[slot]);
 
+    bool may_have_run =
+        absent && (node->layer->suffices(node, roles, absent) || redundancy_allows(store, absent));
     struct known_store known = host_record_read(node->name);
     bool is_known = known.uuid == uuid_text(store->label.seal.owner);
     store->membership.generation_floor =
         max_u64(store->membership.generation_floor, is_known ? known.generation : 0);
-    if (viola_is_accepted(node) ||
-        (is_known ? !host_record_is_newer(store)
-                  : !absent || !node->layer->suffices(node, roles, absent)))
+    if (viola_is_accepted(node) || (is_known ? !host_record_is_newer(store) : !may_have_run))
         return is_known ? flush_count_check(store, known.flushes) : 0;
     return viola_fail(node, -VIOLA_UNDECIDED,
                       "%s; bring back the others, or 'violactl accept %s' serves from these",

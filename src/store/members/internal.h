@@ -23,6 +23,13 @@ static inline bool member_is_rebuilding(const struct store *store, size_t slot)
     return (store->member_table.slots[slot].flags & (SLOT_IN | SLOT_WHOLE)) == SLOT_IN;
 }
 
+static inline unsigned member_table_redundancy(const struct store *store)
+{
+    unsigned stored = store->member_table.redundancy;
+
+    return stored ? stored - 1 : store->membership.formatted_redundancy;
+}
+
 /* How long the store waits for a disk that is late, or for state-dir. */
 static inline uint64_t store_timeout(const struct store *store)
 {
@@ -74,8 +81,10 @@ enum contents {
     CONTENTS_SUSPECT, /* it may hold another program's data */
 } candidate_contents(struct candidate *candidate, const struct probe *probe);
 
-/* join.c: brings the store on a child up to date, and takes the child in. */
-int member_join(struct candidate *candidate, unsigned role, bool lacks_everything);
+/* join.c: brings the store on a child up to date, and takes the child in. In the same step it
+ * retires the members of the role `replaced`, unless that is NO_ROLE. */
+int member_join(struct candidate *candidate, unsigned role, unsigned replaced,
+                bool lacks_everything);
 
 /* member_table.c: the child's newest table, or zeroes. It is intact if both areas have it. */
 int member_table_read(struct store *store, struct viola_child *edge, struct member_table *table,

@@ -106,11 +106,14 @@ static bool is_empty_role(const struct store *store, unsigned role)
            !(store->member_table.roles & viola_bit(role));
 }
 
-static void take_in(struct candidate *candidate, unsigned role)
+static void take_in(struct candidate *candidate, unsigned role, unsigned replaced)
 {
     struct store *store = candidate->store;
     struct slot *entry = &store->member_table.slots[candidate->slot];
 
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (member_has_role(store, slot) && store->member_table.slots[slot].role == replaced)
+            store->member_table.slots[slot].flags |= SLOT_RETIRED;
     recent_forget_last_write(store, candidate->slot);
     entry->role = (uint8_t)role;
     entry->flags &= SLOT_RETIRED;
@@ -127,7 +130,8 @@ static void take_in(struct candidate *candidate, unsigned role)
     members_announce(store);
 }
 
-int member_join(struct candidate *candidate, unsigned role, bool lacks_everything)
+int member_join(struct candidate *candidate, unsigned role, unsigned replaced,
+                bool lacks_everything)
 {
     struct store *store = candidate->store;
     struct viola_child *edge = candidate->edge;
@@ -162,7 +166,7 @@ int member_join(struct candidate *candidate, unsigned role, bool lacks_everythin
     store->membership.joiner = NULL;
     candidate->bypasses_guard = false;
     if (!err)
-        take_in(candidate, role);
+        take_in(candidate, role, replaced);
     mutex_unlock(&store->checkpoint.lock);
     if (err)
         return err;

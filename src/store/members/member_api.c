@@ -36,6 +36,31 @@ uint64_t viola_roles(struct viola_node *node)
     return store_of(node)->member_table.roles;
 }
 
+unsigned viola_redundancy(struct viola_node *node)
+{
+    return member_table_redundancy(store_of(node));
+}
+
+int viola_set_redundancy(struct viola_node *node, unsigned redundancy)
+{
+    struct store *store = store_of(node);
+    const struct viola_param *key = spec_redundancy_key(node->spec);
+    unsigned lost = viola_count_bits(store->member_table.roles & ~roles_with(store, SLOT_WHOLE, 0));
+
+    if (!key || redundancy > key->maximum)
+        return -EINVAL;
+    if (store->is_read_only)
+        return viola_fail(node, EROFS, "it is read-only");
+    if (lost > redundancy)
+        return viola_fail(node, EBUSY,
+                          "'%s = %u' is too low while %u of its members are out or being rebuilt",
+                          key->key, redundancy, lost);
+    store->member_table.redundancy = (uint8_t)(redundancy + 1);
+    member_table_changed(store);
+    members_announce(store);
+    return member_table_sync(store);
+}
+
 int viola_find_member(struct viola_node *node, const char *name)
 {
     const struct store *store = store_of(node);

@@ -85,6 +85,12 @@ uint64_t roles_with(const struct store *store, unsigned flags, uint64_t ignored_
     return roles;
 }
 
+bool redundancy_allows(const struct store *store, uint64_t whole)
+{
+    return spec_redundancy_key(store->node->spec) &&
+           viola_count_bits(store->member_table.roles & ~whole) <= member_table_redundancy(store);
+}
+
 bool members_suffice_without(const struct store *store, size_t slot)
 {
     const struct member_table *table = &store->member_table;
@@ -92,6 +98,8 @@ bool members_suffice_without(const struct store *store, size_t slot)
 
     if (!store_is_redundant(store))
         return whole == table->roles;
+    if (spec_redundancy_key(store->node->spec) && !redundancy_allows(store, whole))
+        return false;
     return whole && store->node->layer->suffices(store->node, table->roles, whole);
 }
 

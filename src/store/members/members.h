@@ -37,6 +37,7 @@ struct candidate {
     bool bypasses_guard;    /* the store's own I/O reaches it, whether or not it is in */
     bool has_failed_write;  /* while it bypassed the guard */
     uint64_t retry_at, retry_delay, admitted_at;
+    uint64_t least_size;         /* that the role needs which it was last considered for */
     struct viola_child own_edge; /* for a candidate that is not a child of the node */
 };
 
@@ -69,9 +70,10 @@ struct membership {
     bool is_config_final; /* the `apply` that opened the store can no longer be undone */
     bool needs_job;
     struct mutex job_lock;
-    struct mutex marking;     /* guards the bitmaps of stale regions */
-    uint64_t flawed_slots;    /* see viola_set_flawed() */
-    struct candidate *joiner; /* it is coming in, and gets all metadata that is written */
+    struct mutex marking;          /* guards the bitmaps of stale regions */
+    uint64_t flawed_slots;         /* see viola_set_flawed() */
+    unsigned formatted_redundancy; /* the VIOLA_REDUNDANCY key at `init` */
+    struct candidate *joiner;      /* it is coming in, and gets all metadata that is written */
     struct range_locks copy_locks;
     struct error problem; /* for `status` */
 };
@@ -129,6 +131,9 @@ int member_table_sync(struct store *store);
 
 /* A bit for each role that has a member with all these flags, outside the ignored slots. */
 uint64_t roles_with(const struct store *store, unsigned flags, uint64_t ignored_slots);
+
+/* Whether the data can do with these roles by viola_redundancy(). False if the layer has none. */
+bool redundancy_allows(const struct store *store, uint64_t whole);
 bool members_suffice_without(const struct store *store, size_t slot);
 void member_take_out(struct store *store, size_t slot);
 

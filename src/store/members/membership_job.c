@@ -64,18 +64,29 @@ static uint64_t awaited_roles(const struct store *store)
     return roles;
 }
 
+/* A role that does not exist yet, or NO_ROLE. Roles are numbered below the most children. */
+static unsigned unused_role(const struct store *store)
+{
+    unsigned role = lowest_role(~store->member_table.roles);
+
+    return role < store->node->layer->children.maximum ? role : NO_ROLE;
+}
+
 /* The role for a new member, or NO_ROLE. A child in `on` first replaces a member that left `on`. */
 static unsigned role_for(const struct candidate *candidate)
 {
     const struct store *store = candidate->store;
-    uint64_t roles = store->member_table.roles, orphaned = orphaned_roles(store);
+    uint64_t orphaned = orphaned_roles(store), in = roles_with(store, SLOT_IN, 0);
+    /* A role that is being emptied needs no replacement. */
+    uint64_t roles =
+        store->member_table.roles & ~(roles_with(store, SLOT_RETIRED, 0) & (orphaned | ~in));
+    int surplus = (int)viola_count_bits(roles) - (int)store->node->spec->members.count;
 
-    if (!candidate->is_spare && orphaned)
-        return lowest_role(orphaned);
-    if (!candidate->is_spare && (store->schema.flags & VIOLA_ELASTIC) && surplus_roles(store) < 0)
-        return lowest_role(~roles);
-    return lowest_role(roles & ~roles_with(store, SLOT_IN, 0) & ~awaited_roles(store) &
-                       ~(surplus_roles(store) > 0 ? orphaned : 0));
+    if (!candidate->is_spare && (roles & orphaned))
+        return lowest_role(roles & orphaned);
+    if (!candidate->is_spare && (store->schema.flags & VIOLA_ELASTIC) && surplus < 0)
+        return unused_role(store);
+    return lowest_role(roles & ~in & ~awaited_roles(store) & ~(surplus > 0 ? orphaned : 0));
 }
 
 static bool is_due(const struct candidate *candidate)
@@ -89,13 +100,36 @@ static bool is_due(const struct candidate *candidate)
            (entry && (slot_has_role(entry) || role_for(candidate) != NO_ROLE));
 }
 
+/* Sets the candidate's problem if it is too small for the role. */
+static void check_size(struct candidate *candidate, unsigned role)
+{
+    candidate->least_size = layout_least_for_role(candidate->store, role);
+    if (!candidate->problem && candidate->edge->node->size < candidate->least_size)
+        candidate->problem = PROBLEM_SMALL;
+}
+
+/* Returns the role for a new member. If that is a new role because the member is too small for the
+ * role that needs one, `replaced` gets the latter. */
+static unsigned choose_role(struct candidate *candidate, unsigned *replaced)
+{
+    const struct store *store = candidate->store;
+    unsigned role = role_for(candidate);
+
+    if (candidate->edge->node->size < layout_least_for_role(store, role) &&
+        unused_role(store) != NO_ROLE) {
+        *replaced = role;
+        role = unused_role(store);
+    }
+    check_size(candidate, role);
+    return role;
+}
+
 static void consider(struct candidate *candidate, struct probe *probe)
 {
     struct store *store = candidate->store;
 
     candidate_recognise(candidate, probe);
-    if (!candidate->problem && candidate->edge->node->size < layout_least_member(store))
-        candidate->problem = PROBLEM_SMALL;
+    check_size(candidate, candidate_entry(candidate) ? candidate_entry(candidate)->role : NO_ROLE);
     if (candidate->problem || !is_due(candidate))
         return;
 
@@ -109,8 +143,10 @@ static void consider(struct candidate *candidate, struct probe *probe)
     /* The reads have waited. Meanwhile the operator may have acted, or the role may be filled. */
     if (!is_due(candidate))
         return;
-    if (member_join(candidate, is_new ? role_for(candidate) : entry->role,
-                    contents == CONTENTS_OLD) == 0 ||
+
+    unsigned replaced = NO_ROLE, role = is_new ? choose_role(candidate, &replaced) : entry->role;
+    if (candidate->problem ||
+        member_join(candidate, role, replaced, contents == CONTENTS_OLD) == 0 ||
         candidate_is_in(candidate))
         return;
     candidate->problem = PROBLEM_FAILING;

@@ -59,7 +59,8 @@ static void candidate_explain(const struct candidate *candidate, struct error *t
         error_format(text, "'%s' is being rebuilt", name);
     else if (candidate->problem == PROBLEM_SMALL)
         error_format(text, "'%s' is too small: it has %ju bytes, and needs %ju", name,
-                     (uintmax_t)candidate->edge->node->size, (uintmax_t)layout_least_member(store));
+                     (uintmax_t)candidate->edge->node->size,
+                     (uintmax_t)max_u64(candidate->least_size, layout_least_member(store)));
     else
         error_format(text, "'%s' %s", name, causes[candidate->problem]);
 }

@@ -18,7 +18,7 @@ static struct span regions_touched(struct span bytes)
 
 static uint64_t region_count(struct store *store)
 {
-    return divide_up(viola_common_size(store->node), VIOLA_STALE_REGION);
+    return divide_up(layout_extent(store), VIOLA_STALE_REGION);
 }
 
 static int change_regions(struct store *store, size_t slot, struct span regions, bool is_stale)
@@ -113,7 +113,7 @@ int viola_is_stale(struct viola_node *node, size_t slot, uint64_t offset, uint64
 int viola_next_stale(struct viola_node *node, size_t slot, uint64_t *offset, uint64_t *length)
 {
     struct store *store = store_of(node);
-    uint64_t size = viola_common_size(node);
+    uint64_t size = layout_extent(store);
     struct span run;
 
     if (slot >= METADATA_SLOT || *offset >= size)
@@ -192,7 +192,7 @@ int viola_mark_current(struct viola_node *node, size_t slot, uint32_t tenure, ui
         err = members_flush_writes(store);
     if (err)
         return err;
-    if (offset + length >= viola_common_size(node))
+    if (offset + length >= layout_extent(store))
         regions.end = region_count(store);
     mutex_lock(&store->membership.marking);
     bool is_same_tenure =

@@ -202,8 +202,9 @@ static int rebuild_member(struct viola_sweep *sweep, struct progress *progress, 
     uint64_t marked = 0, done_at_mark = progress->done, marked_at = viola_now();
     for (sweep->offset = 0; !err;) {
         if ((err = find_stale(sweep, sweep->slot)))
-            return err == -ENOENT ? mark_current(sweep, marked, viola_common_size(sweep->node))
-                                  : err;
+            return err == -ENOENT
+                       ? mark_current(sweep, marked, layout_extent(store_of(sweep->node)))
+                       : err;
 
         uint64_t start = sweep->offset;
         if ((err = sweep->step(sweep)))

@@ -13,7 +13,8 @@ static int review_pieces(struct viola_node *node, struct viola_job *job, size_t 
 {
     const struct unverified_review *review = &node->store->unverified_review;
     uint64_t offset = first * review->unit, middle = first + (end - first) / 2;
-    uint64_t length = subtract_or_zero(min_u64(end * review->unit, review->size), offset);
+    uint64_t size = min_u64(review->size, viola_size(viola_member(node, slot)));
+    uint64_t length = subtract_or_zero(min_u64(end * review->unit, size), offset);
     int result = length ? viola_child_is_unverified(viola_member(node, slot), offset, length) : 0;
 
     if (result <= 0)
