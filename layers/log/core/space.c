@@ -217,7 +217,6 @@ void space_set_states(struct log *log)
         segment->state = index == hot    ? SEGMENT_OPEN
                          : segment->live ? SEGMENT_CLOSED
                                          : SEGMENT_FREE;
-        space->needs_maintenance |= segment->state == SEGMENT_FREE && segment->rows;
         if (suits_cleaner(log, segment))
             log->cleaner.cold = index;
     }
@@ -226,6 +225,9 @@ void space_set_states(struct log *log)
     space_measure(log);
     if (log->cursor.position == segment_start(log, hot))
         open_empty(log, hot);
+    for (const struct segment *segment = space->segments; segment < space->segments + space->count;
+         segment++)
+        space->needs_maintenance |= segment_needs_trim(segment) || segment_is_sparse(log, segment);
 }
 
 static uint32_t first_free(const struct log *log, uint32_t index)

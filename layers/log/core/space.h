@@ -56,6 +56,11 @@ static inline bool segment_is_sparse(const struct log *log, const struct segment
     return segment->state == SEGMENT_CLOSED && segment->live < segment_payload(log, segment) / 8;
 }
 
+static inline bool segment_needs_trim(const struct segment *segment)
+{
+    return segment->state == SEGMENT_FREE && segment->rows;
+}
+
 static inline uint64_t free_or_emptied(const struct space *space)
 {
     return space->free + space->emptied;

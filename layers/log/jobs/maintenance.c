@@ -89,7 +89,7 @@ static void trim_free_segments(struct log *log, struct viola_job *job)
 
     for (uint32_t index = 0; index < space->count && space_spares_a_segment(log, space->free);
          index++)
-        if (space->segments[index].state == SEGMENT_FREE && space->segments[index].rows &&
+        if (segment_needs_trim(&space->segments[index]) &&
             (trim_segment(log, index) < 0 || !viola_job_progress(job, 0, 0)))
             return;
 }
