@@ -7,6 +7,7 @@
 #define VIOLA_ALLOCATOR_H
 
 #include <viola/job.h>
+#include <viola/space.h>
 #include <viola/store.h>
 
 /* A piece of a member's space, in blocks of 4096 bytes. The structure must not move until
@@ -33,6 +34,10 @@ VIOLA_API void viola_keep(struct viola_transaction *transaction,
 /* Ends an allocation, after the commit or instead of it. Space that was not kept is free again. */
 VIOLA_API void viola_allocation_end(struct viola_node *node, struct viola_allocation *allocation);
 
+/* Ends an allocation that was not kept, but may have been written. A thin member gets a trim. */
+VIOLA_API void viola_allocation_abandon(struct viola_node *node,
+                                        struct viola_allocation *allocation);
+
 /* Frees a range, which counts as one change for each 8 MiB that it touches. The space is handed out
  * again only once the transaction is durable, and is trimmed about a second later. The layer must
  * itself wait for reads of the range that are in flight. */
@@ -45,8 +50,16 @@ VIOLA_API uint64_t viola_used(struct viola_node *node, uint32_t slot);
 /* The part of viola_used() that the store itself takes. */
 VIOLA_API uint64_t viola_used_by_store(struct viola_node *node, uint32_t slot);
 
-/* Bytes that can still be allocated on a member. */
+/* Bytes that can still be allocated on a member. On a thin member, that follows its real room. */
 VIOLA_API uint64_t viola_room(struct viola_node *node, uint32_t slot);
+
+/* Like viola_child_space(), but members that share their room each get an equal part of it. */
+VIOLA_API bool viola_member_space(struct viola_node *node, uint32_t slot,
+                                  struct viola_space *space);
+
+/* False if an overwrite could grow on a member that compresses, and so take space that the store
+ * needs or that is held back. */
+VIOLA_API bool viola_may_overwrite(struct viola_node *node);
 
 /* Withholds this many bytes, over all members, from the store's pages. While `bytes` is not zero,
  * viola_allocate() also takes from the store's reserve, so the layer must itself refuse the writes

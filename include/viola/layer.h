@@ -29,6 +29,7 @@
 #include <viola/runtime.h>
 #include <viola/secret.h>
 #include <viola/section.h>
+#include <viola/space.h>
 #include <viola/store.h>
 #include <viola/sweep.h>
 #include <viola/volume.h>
@@ -74,6 +75,12 @@ enum viola_layer_flag {
     /* The layer would return wrong data if anything beneath it were written, so `allow-stale` is
      * ignored on its node and on the nodes beneath. */
     VIOLA_REFUSES_STALE = 1 << 12,
+    /* If a write, zero or trim has finished before another begins, a power cut never leaves the
+     * second without the first. A store on the node then needs no flush to order its writes. */
+    VIOLA_ORDERS_WRITES = 1 << 13,
+    /* A write, zero or trim finishes only after the first child has finished it, and no data is
+     * kept elsewhere. So the node has the child's order of writes, and the child's thin space. */
+    VIOLA_WRITES_THROUGH = 1 << 14,
 };
 
 typedef int viola_handler(struct viola_node *node, const struct viola_request *request);
@@ -169,6 +176,12 @@ struct viola_layer {
     uint64_t (*member_unit)(struct viola_node *node);
     /* How the engine's verbs create, delete and resize the layer's volumes; see viola/catalog.h. */
     const struct viola_catalog *catalog;
+    /* For a thin node: fills in the zeroed `space`, and returns true; see viola/space.h. It is
+     * called for every allocation above, and must not wait. */
+    bool (*space)(struct viola_node *node, struct viola_space *space);
+    /* Updates the status fields that follow a child's space. Called before they are shown, and when
+     * the fullness of any node changes. Must not wait. */
+    void (*refresh)(struct viola_node *node);
 };
 
 #define VIOLA_LAYER(...)                                                                           \

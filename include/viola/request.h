@@ -37,8 +37,10 @@ enum viola_op {
 };
 
 enum viola_request_flag {
-    VIOLA_FUA = 1 << 0,       /* write, zero, trim: durable on return */
-    VIOLA_NO_HOLE = 1 << 1,   /* zero: keep the range allocated */
+    VIOLA_FUA = 1 << 0, /* write, zero, trim: durable on return */
+    /* Zero: keep the range allocated. A layer with `space` or VIOLA_WRITES_THROUGH gets this on
+     * writes too. A thin node then stores the data in full, so that an overwrite needs no space. */
+    VIOLA_NO_HOLE = 1 << 1,
     VIOLA_FAST_ZERO = 1 << 2, /* zero: fail with -EOPNOTSUPP rather than write zeroes */
 };
 

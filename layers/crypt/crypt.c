@@ -72,6 +72,19 @@ static int crypt_update(struct viola_node *node)
     return 0;
 }
 
+static bool crypt_space(struct viola_node *node, struct viola_space *space)
+{
+    const struct crypt *crypt = viola_state(node);
+
+    if (!viola_child_space(crypt->data, space))
+        return false;
+    space->ignores_trims |= !crypt->discard;
+    /* Without trims, the blank far end that `init` has written keeps its space too. */
+    uint64_t own = crypt->unlocked->volume.data_offset + (space->ignores_trims ? BLANK_BYTES : 0);
+    space->capacity -= viola_min(own, space->capacity);
+    return true;
+}
+
 static int crypt_open(struct viola_node *node)
 {
     struct crypt *crypt = viola_state(node);
@@ -102,7 +115,8 @@ static int crypt_open(struct viola_node *node)
 }
 
 VIOLA_LAYER(.name = "crypt", .summary = "encrypts its child, in the LUKS or plain format",
-            .children = {1, 1}, .flags = VIOLA_HANDLES_FUA | VIOLA_ENCRYPTS | VIOLA_SHARES_STATE,
+            .children = {1, 1},
+            .flags = VIOLA_HANDLES_FUA | VIOLA_ENCRYPTS | VIOLA_SHARES_STATE | VIOLA_WRITES_THROUGH,
             .state_size = sizeof(struct crypt),
             .params = VIOLA_PARAMS(
                 VIOLA_PATH(struct crypt, key_file, "holds the passphrase, byte for byte",
@@ -138,5 +152,5 @@ VIOLA_LAYER(.name = "crypt", .summary = "encrypts its child, in the LUKS or plai
                 VIOLA_NUMBER(struct crypt, key_slots, "passphrases that open it")),
             .verbs = crypt_verbs, .check = crypt_check, .init = crypt_init, .open = crypt_open,
             .update = crypt_update, .reshaped = crypt_reshaped, .close = crypt_end,
-            .read = crypt_read, .write = crypt_write, .trim = crypt_trim,
-            .prefetch = crypt_forward);
+            .read = crypt_read, .write = crypt_write, .trim = crypt_trim, .prefetch = crypt_forward,
+            .space = crypt_space);

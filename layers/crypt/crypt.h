@@ -5,6 +5,7 @@
 
 #define PIECE_BYTES (UINT32_C(256) << 10)
 #define DIGEST_BYTES 32
+#define BLANK_BYTES (UINT64_C(1) << 20) /* what `init` zeroes at each end */
 
 /* The lanes use the lock offsets below this one. */
 #define HEADER_LOCK LANES

@@ -4,7 +4,6 @@
 #include "crypt.h"
 
 #define HEADER_BYTES (UINT64_C(16) << 20)
-#define BLANK_BYTES (UINT64_C(1) << 20)
 
 /* Writes encrypted zeroes at both ends, so that the volume counts as blank for a later `init`. With
  * a detached header the data is left alone, since nothing there would mark an interrupted

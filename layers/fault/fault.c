@@ -134,7 +134,8 @@ static int clear(struct viola_node *node, struct viola_job *job, const void *unu
                        .maximum = 3600 * VIOLA_SECOND))
 
 VIOLA_LAYER(.name = "fault", .summary = "injects errors, delay, flipped bits or loss",
-            .children = {1, 1}, .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA,
+            .children = {1, 1},
+            .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA | VIOLA_WRITES_THROUGH,
             .state_size = sizeof(struct fault), .params = RULE_KEYS(VIOLA_LIVE, "none"),
             .status = VIOLA_PARAMS(VIOLA_NUMBER(struct fault, injected_count,
                                                 "faults that are injected", .key = "injected"),

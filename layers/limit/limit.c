@@ -169,7 +169,9 @@ static int limit_io(struct viola_node *node, const struct viola_request *request
                .minimum = VIOLA_KIB)
 
 VIOLA_LAYER(.name = "limit", .summary = "limits requests and bytes a second, alone or in a group",
-            .children = {1, 1}, .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA | VIOLA_SHARES_STATE,
+            .children = {1, 1},
+            .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA | VIOLA_WRITES_THROUGH |
+                     VIOLA_SHARES_STATE,
             .state_size = sizeof(struct limit),
             .params = VIOLA_PARAMS(
                 IOPS_KEY(IOPS, "iops", "requests a second"),

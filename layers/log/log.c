@@ -299,7 +299,7 @@ static const struct viola_verb log_verbs[] = {
 };
 
 static const struct viola_layer volume_layer = {
-    .flags = VIOLA_ATOMIC_WRITES,
+    .flags = VIOLA_ATOMIC_WRITES | VIOLA_ORDERS_WRITES,
     .state_size = sizeof(struct volume),
     .status = VIOLA_PARAMS(VIOLA_SIZE(struct volume, used, "the data that it shows"),
                            VIOLA_SIZE(struct volume, stored, "what that takes in the log"),
@@ -309,6 +309,7 @@ static const struct viola_layer volume_layer = {
     .zero = volume_clear,
     .trim = volume_clear,
     .extents = volume_extents,
+    .space = volume_space,
 };
 
 VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical disks in it",

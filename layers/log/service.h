@@ -66,6 +66,7 @@ struct group {
     uint16_t service;
     size_t block_room;
     struct usage replaced; /* the caller adds the blocks that the group overwrites or drops */
+    bool is_uncompressed;  /* the caller may set this before it adds blocks */
 
     size_t record_count, block_count, record_bytes, data_bytes, charged;
     struct record *records[MOST_GROUPED];

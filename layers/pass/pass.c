@@ -7,4 +7,4 @@ static int pass_io(struct viola_node *node, const struct viola_request *request)
 }
 
 VIOLA_LAYER(.name = "pass", .summary = "does nothing: the model plugin", .children = {1, 1},
-            .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA, .io = pass_io);
+            .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA | VIOLA_WRITES_THROUGH, .io = pass_io);

@@ -67,6 +67,11 @@ static void pool_members_changed(struct viola_node *node)
     evacuate_start(pool);
 }
 
+static void pool_refresh(struct viola_node *node)
+{
+    space_show(viola_state(node));
+}
+
 static int create_if_absent(struct viola_node *node, const char *name, uint64_t size, bool reserves)
 {
     struct pool *pool = viola_state(node);
@@ -180,4 +185,4 @@ VIOLA_LAYER(.name = "pool",
                                    VIOLA_NUMBER(struct pool, faults, "that the last scrub found")),
             .verbs = pool_verbs, .volume = &volume_layer, .catalog = &pool_catalog,
             .check = pool_check, .schema = pool_schema, .open = pool_open, .update = pool_update,
-            .members_changed = pool_members_changed, .close = pool_close);
+            .refresh = pool_refresh, .members_changed = pool_members_changed, .close = pool_close);

@@ -62,8 +62,10 @@ struct pool {
 
     /* How many commits have made a volume the only holder of a block, and how many are durable. */
     uint64_t unshared, unshared_durably;
-    int64_t exclusive, owed; /* blocks, summed over all versions; see space_owed_to() */
-    uint64_t moving_key;     /* of the row of `move`, or zero */
+    int64_t exclusive, owed;    /* blocks, summed over all versions; see space_owed_to() */
+    int64_t reserved_exclusive; /* the part of `exclusive` that is in reserved volumes */
+    bool is_thin;               /* some member is thin */
+    uint64_t moving_key;        /* of the row of `move`, or zero */
     struct move move;
     uint64_t scrubbed_key; /* the rows below this key hold `scrubbed_blocks` */
     int64_t scrubbed_blocks;

@@ -140,7 +140,8 @@ static int queue_update(struct viola_node *node)
 }
 
 VIOLA_LAYER(.name = "queue", .summary = "orders requests for a rotating disk", .children = {1, 1},
-            .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA, .state_size = sizeof(struct queue),
+            .flags = VIOLA_TRANSPARENT | VIOLA_HANDLES_FUA | VIOLA_WRITES_THROUGH,
+            .state_size = sizeof(struct queue),
             .params = VIOLA_PARAMS(
                 VIOLA_CHOICE(struct queue, policy, "which request goes next", .choices = POLICIES,
                              .fallback = "cscan", .flags = VIOLA_LIVE),

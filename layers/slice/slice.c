@@ -81,7 +81,8 @@ static int slice_io(struct viola_node *node, const struct viola_request *request
 }
 
 VIOLA_LAYER(.name = "slice", .summary = "a range or a partition of its child", .children = {1, 1},
-            .flags = VIOLA_SHARES_CHILD | VIOLA_HANDLES_FUA, .state_size = sizeof(struct slice),
+            .flags = VIOLA_SHARES_CHILD | VIOLA_HANDLES_FUA | VIOLA_WRITES_THROUGH,
+            .state_size = sizeof(struct slice),
             .params = VIOLA_PARAMS(
                 VIOLA_SIZE(struct slice, offset, "the first byte", .fallback = "0"),
                 VIOLA_SIZE(struct slice, size, "the length; without it, the rest of the child",

@@ -128,6 +128,7 @@ json_t *describe_graph(const struct graph *graph, const struct viola_node *only)
     json_t *nodes = json_array(), *exports = json_array(), *problems = json_array();
     json_t *fields = json_object();
 
+    graph_refresh(graph);
     list_for_each (struct viola_node, node, &graph->nodes) {
         bool is_link_of_only = node->spec->config->is_link && node->children[0].node == only;
 

@@ -69,6 +69,7 @@ json_t *measure_graph(const struct graph *graph)
 {
     json_t *nodes = json_array(), *exports = json_array();
 
+    graph_refresh(graph);
     list_for_each (struct viola_node, node, &graph->nodes) {
         if (!node->volume.target)
             json_array_append_new(nodes, measure_node(node));

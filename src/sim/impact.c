@@ -189,6 +189,20 @@ static bool is_noted_closed(const char *name)
     return false;
 }
 
+/* A layer that allocates on volumes which report their space must keep room for its metadata. */
+static bool leaves_itself_room(const struct node_spec *spec)
+{
+    for (size_t i = 0; i < spec->config->child_count; i++) {
+        const struct node_spec *child = child_of(spec, i);
+        const struct viola_layer *volume =
+            child->config->is_link ? child_of(child, 0)->plugin->layer.volume : NULL;
+
+        if (!volume || !volume->space)
+            return false;
+    }
+    return traits_of(spec)->uses_allocator;
+}
+
 static struct impact impact_on(const struct node_spec *spec)
 {
     struct impact impact =
@@ -206,7 +220,7 @@ static struct impact impact_on(const struct node_spec *spec)
         merge(&impact, impact_of_state_dir());
     /* A layer that was closed could not hand its data back before it left the config. */
     impact.may_need_person |= world->has_changed_under_fault;
-    impact.may_starve |= keeps_metadata && impact.may_be_full;
+    impact.may_starve |= keeps_metadata && impact.may_be_full && !leaves_itself_room(spec);
     impact.may_be_full |= traits_of(spec)->is_thin && space_may_run_out(spec);
     impact.may_tear_blocks |= spec_has_flag(spec, VIOLA_VERIFIES) || traits_of(spec)->is_redundant;
     impact.shifts_blocks |= impact.may_tear_blocks && (spec_has_flag(spec, VIOLA_SHARES_CHILD) ||

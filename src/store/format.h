@@ -254,7 +254,7 @@ struct member_root {
 struct root {
     struct seal seal;
     uint64_t generation, session;   /* 32: the session is random, and new at each opening */
-    uint32_t is_clean, unused;      /* 48: whether the store was closed in order */
+    uint32_t is_clean, is_trimmed;  /* 48: closed in order; thin members then held no freed block */
     uint64_t table_lsn, record_lsn; /* 56: tables and recorded writes are replayed from here */
     uint64_t payload_start;         /* 72: the oldest position in the payload ring that is valid */
     uint64_t next_stamp, next_page; /* 80: the first that have never been used */

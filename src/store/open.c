@@ -91,7 +91,8 @@ static int fail_to_save(const struct store *store, int err)
 static int begin_session(struct store *store)
 {
     store->root.session = viola_random();
-    store->root.is_clean = false;
+    store->allocator.swept = store->saved.is_clean && store->saved.is_trimmed ? UINT64_MAX : 0;
+    store->root.is_clean = store->root.is_trimmed = false;
     if (store->tail.header)
         tail_expect_session(store, store->root.session);
 
@@ -218,8 +219,10 @@ int store_update(struct viola_node *node)
         err = members_describe(store);
     if (has_changed && !err && (err = checkpoint(store)))
         return fail_to_save(store, err);
-    if (!err && !store->is_read_only)
+    if (!err && !store->is_read_only) {
         layout_set_windows(store);
+        allocator_plan_sweep(store);
+    }
     for_each_candidate (each, store)
         each->retry_at = node->graph->is_applying ? 0 : each->retry_at;
     if (!err && !store->is_read_only && node->graph->is_initializing &&
@@ -234,6 +237,7 @@ static int end_session(struct store *store, bool is_flushed)
     int err = store->is_broken ? -EIO : intents_retire(store, FOREVER);
     /* Only a flush empties the layer's hardened buffer, so the tail must stay if none was made. */
     store->root.is_clean = !err && (is_flushed || !viola_hardened(store->node, NULL));
+    store->root.is_trimmed = allocator_is_trimmed(store);
     /* A clean root would make the samples of an earlier session count as current. */
     if (!err && !store->freshness.saves_at_flush && recent_save(store) < 0)
         store->root.is_clean = false;

@@ -76,3 +76,11 @@ def test_a_store_on_a_child_that_drops_flushes_is_caught(new_folder):
     seed = re.search(r"seed (\d+)", simulate(config, "--fault", "none", expect=1))[1]
     replay = run(BUILD / "viola-sim", config, "--fault", "none", "--seed", seed, expect=1)
     assert "power cut" in replay.stderr
+
+
+@pytest.mark.slow
+def test_a_child_that_breaks_its_promise_to_order_writes_is_caught(new_folder):
+    """The pool then writes its journal without a flush of the data that it describes."""
+    text = DISK + "[orderly o]\non = d\nlies = {}\n[pool p]\non = o\n[export e]\non = p/*\n"
+    simulate(write_config(new_folder(), text.format("no")), "--seeds", 1, "--fault", "none")
+    assert_caught(write_config(new_folder(), text.format("yes")), WRONG_DATA, "--fault", "none")

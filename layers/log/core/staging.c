@@ -251,8 +251,8 @@ void log_add_blocks(struct group *group, uint64_t tag, const void *data, size_t 
     for (size_t i = 0; i < count; i++) {
         uint64_t offset = data_bytes(log->staging.open) + group->data_bytes;
         char *stored = staged_data(log, log->staging.open) + offset;
-        size_t length =
-            codec_pack(log->codec, log->compress, (const char *)data + i * BLOCK_BYTES, stored);
+        size_t length = codec_pack(log->codec, group->is_uncompressed ? 0 : log->compress,
+                                   (const char *)data + i * BLOCK_BYTES, stored);
 
         record->blocks[i] = block_at(crc_of(stored, length), offset, length);
         group->data_bytes += length;

@@ -61,6 +61,13 @@ int64_t space_available(const struct pool *pool);
 /* The blocks that a volume may take without touching what is reserved for others. */
 int64_t space_allowance(const struct pool *pool, const struct version *volume);
 
+/* Whether a volume may overwrite blocks, which can take more space on a child that compresses. */
+bool space_allows_overwrites(struct pool *pool, const struct version *volume);
+
+/* How many more free blocks must be set aside if a volume's listing changes like this. */
+int64_t space_needed_for(const struct pool *pool, const struct listing *from,
+                         const struct listing *to);
+
 /* The free blocks that must be set aside for a version, so that all of it can be written. */
 int64_t space_owed_to(const struct listing *listing);
 uint64_t space_data_on(const struct pool *pool, uint32_t slot);

@@ -110,30 +110,11 @@ int clear_tail(struct pool *pool, struct version *volume)
     return err;
 }
 
-static int zero_without_holes(struct viola_node *node, const struct viola_request *request)
+int clear_range(const struct volume *volume, const struct viola_request *request)
 {
-    int err = request->flags & VIOLA_FAST_ZERO ? -EOPNOTSUPP : 0;
-
-    for (uint64_t done = 0; !err && done < request->length; done += TRANSFER_BLOCKS * BLOCK_BYTES) {
-        if (done)
-            viola_sleep(0);
-        err = volume_write(node,
-                           &(struct viola_request){
-                               VIOLA_ZERO, VIOLA_NO_HOLE, request->offset + done,
-                               viola_min(request->length - done, TRANSFER_BLOCKS * BLOCK_BYTES)});
-    }
-    return err;
-}
-
-int volume_clear(struct viola_node *node, const struct viola_request *request)
-{
-    const struct volume *volume = viola_state(node);
-
-    if (request->op == VIOLA_ZERO && (request->flags & VIOLA_NO_HOLE))
-        return zero_without_holes(node, request);
     return clear_blocks(volume->pool, volume->version, request->offset / BLOCK_BYTES,
                         (request->offset + request->length) / BLOCK_BYTES,
-                        request->op == VIOLA_ZERO ? EVERY_BLOCK : WHERE_POSSIBLE);
+                        request->op == VIOLA_TRIM ? WHERE_POSSIBLE : EVERY_BLOCK);
 }
 
 /* Reports the holes up to the next row with a record, and that row. Returns 1 to go on. */

@@ -4,11 +4,13 @@
  * Invariants:
  *  - A block is overwritten only if no other version holds it, and no power cut can change that.
  *  - Any other write goes to a new place, which is mapped only after the data has been written.
+ *  - A thin child keeps no block of zeroes, so the pool makes a hole for such a block itself.
  */
 
 #include "io.h"
 
 #define PIECES_PER_BATCH 8
+#define LONGEST_TRIMMING VIOLA_SECOND
 #define STREAMING_BLOCKS 32 /* a write this long is taken to start a stream */
 
 struct transfer {
@@ -130,7 +132,7 @@ static int await_unsharing(struct pool *pool)
 static int plan_placements(struct write *write)
 {
     uint64_t end = write->first + write->count;
-    bool may_have_been_shared = false;
+    bool may_have_been_shared = false, overwrites = false;
 
     for (uint64_t done = 0; done < write->count;) {
         uint64_t row = (write->first + done) / ROW_BLOCKS;
@@ -155,8 +157,11 @@ static int plan_placements(struct write *write)
             write->addresses[done] = entry_address(entry);
             write->sole_holders[done] = sole_sharer(&sharers, i);
             may_have_been_shared |= write->placements[done] == OVERWRITES && !is_own;
+            overwrites |= write->placements[done] == OVERWRITES;
         }
     }
+    if (overwrites && !space_allows_overwrites(write->pool, write->version))
+        return -ENOSPC;
     return may_have_been_shared ? await_unsharing(write->pool) : 0;
 }
 
@@ -288,6 +293,8 @@ static int write_batch(struct write *write, const struct viola_request *request,
         err = map_batch(write, write->first + start, write->first + *done);
     if (!write->piece_count)
         return err;
+    while (err && write->piece_count)
+        viola_allocation_abandon(write->pool->node, &write->pieces[--write->piece_count]);
     while (write->piece_count)
         viola_allocation_end(write->pool->node, &write->pieces[--write->piece_count]);
     space_show(write->pool);
@@ -297,7 +304,7 @@ static int write_batch(struct write *write, const struct viola_request *request,
     return err;
 }
 
-static int try_write(struct volume *volume, const struct viola_request *request)
+static int try_write(struct volume *volume, const struct viola_request *request, uint64_t stream)
 {
     struct viola_lock lock;
     struct write write;
@@ -306,7 +313,7 @@ static int try_write(struct volume *volume, const struct viola_request *request)
     write.version = volume->version;
     write.first = request->offset / BLOCK_BYTES;
     write.count = request->length / BLOCK_BYTES;
-    write.stream = follow_stream(volume, write.first, write.count);
+    write.stream = stream;
     write.piece_count = 0;
     lock_blocks(write.pool, &lock, write.version, write.first, write.count, VIOLA_EXCLUSIVE);
 
@@ -326,17 +333,66 @@ static bool may_await_space(const struct volume *volume)
            !volume->pool->is_withdrawing;
 }
 
-int volume_write(struct viola_node *node, const struct viola_request *request)
+static int write_data(struct volume *volume, const struct viola_request *request, uint64_t stream)
 {
-    struct volume *volume = viola_state(node);
-
     for (;;) {
         bool may_wait = may_await_space(volume);
-        int err = try_write(volume, request);
+        int err = try_write(volume, request, stream);
 
+        /* A thin child counts freed blocks as room only once they are trimmed. */
+        if (err == -ENOSPC && volume->pool->is_thin) {
+            viola_trim_freed(volume->pool->node, viola_now() + LONGEST_TRIMMING);
+            err = try_write(volume, request, stream);
+        }
         if (err != -ENOSPC || !may_wait)
             return err;
         if (may_await_space(volume))
             viola_wait(&volume->pool->reclaimed, VIOLA_FOREVER);
     }
+}
+
+int volume_write(struct viola_node *node, const struct viola_request *request)
+{
+    struct volume *volume = viola_state(node);
+    uint64_t stream =
+        follow_stream(volume, request->offset / BLOCK_BYTES, request->length / BLOCK_BYTES);
+    int err = 0;
+
+    if (!volume->pool->is_thin || request->op != VIOLA_WRITE)
+        return write_data(volume, request, stream);
+    for (uint64_t done = 0, length; !err && done < request->length; done += length) {
+        char *data = (char *)request->data + done;
+        bool is_hole = viola_is_zero(data, BLOCK_BYTES);
+
+        for (length = BLOCK_BYTES; done + length < request->length &&
+                                   viola_is_zero(data + length, BLOCK_BYTES) == is_hole;)
+            length += BLOCK_BYTES;
+
+        struct viola_request part = {VIOLA_WRITE, request->flags, request->offset + done, length,
+                                     data};
+        err = is_hole ? clear_range(volume, &part) : write_data(volume, &part, stream);
+    }
+    return err;
+}
+
+static int zero_without_holes(struct viola_node *node, const struct viola_request *request)
+{
+    int err = request->flags & VIOLA_FAST_ZERO ? -EOPNOTSUPP : 0;
+
+    for (uint64_t done = 0; !err && done < request->length; done += TRANSFER_BLOCKS * BLOCK_BYTES) {
+        if (done)
+            viola_sleep(0);
+        err = volume_write(node,
+                           &(struct viola_request){
+                               VIOLA_ZERO, VIOLA_NO_HOLE, request->offset + done,
+                               viola_min(request->length - done, TRANSFER_BLOCKS * BLOCK_BYTES)});
+    }
+    return err;
+}
+
+int volume_clear(struct viola_node *node, const struct viola_request *request)
+{
+    if (request->op == VIOLA_ZERO && (request->flags & VIOLA_NO_HOLE))
+        return zero_without_holes(node, request);
+    return clear_range(viola_state(node), request);
 }

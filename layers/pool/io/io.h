@@ -16,5 +16,8 @@ int transfer_blocks(struct pool *pool, const struct viola_request *request,
 /* Writes a small request to consecutive new blocks, together with its neighbours on the member. */
 int gather_write(struct pool *pool, const struct viola_request *request, uint64_t address);
 
+/* Makes holes of a request's range. A trim may leave data when the pool is full. */
+int clear_range(const struct volume *volume, const struct viola_request *request);
+
 /* Unmaps what a volume has past its end. The caller has locked the catalog. */
 int clear_tail(struct pool *pool, struct version *volume);

@@ -129,6 +129,8 @@ int move_carry_out(struct pool *pool, uint64_t key, const struct move *move,
 
     if (!err)
         err = begin_move(pool, key, move, places);
+    while (err && places->count)
+        viola_allocation_abandon(pool->node, &places->pieces[--places->count]);
     move_release(pool, places);
     return err ? err : finish_move(pool);
 }

@@ -134,7 +134,7 @@ static int set_size_and_flags(struct pool *pool, struct version *volume, uint64_
     listing.size = size;
     listing.flags = flags;
 
-    int err = check_available(pool, space_owed_to(&listing) - space_owed_to(&volume->saved));
+    int err = check_available(pool, space_needed_for(pool, &volume->saved, &listing));
     if (!err)
         err = version_save(pool, volume, &listing);
     viola_unlock(pool->node, &lock);

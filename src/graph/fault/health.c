@@ -32,6 +32,13 @@ void viola_set_healthy(struct viola_node *node)
     text_replace(&node->health.degraded_reason, NULL);
 }
 
+void graph_refresh(const struct graph *graph)
+{
+    list_for_each (struct viola_node, node, &graph->nodes)
+        if (node_is_open(node) && node->layer->refresh)
+            node->layer->refresh(node);
+}
+
 void viola_set_fullness(struct viola_node *node, uint64_t used, uint64_t capacity)
 {
     unsigned percent =
@@ -45,6 +52,9 @@ void viola_set_fullness(struct viola_node *node, uint64_t used, uint64_t capacit
         log_about(LEVEL_WARNING, node->name, "it is %u%% full", percent);
     if ((percent >= NEARLY_FULL_PERCENT) != (before >= NEARLY_FULL_PERCENT))
         graph_health_changed(node->graph);
+    /* The layers on a thin node fill up with it, even while nobody writes to them. */
+    if (percent != before && node_is_open(node))
+        graph_refresh(node->graph);
 }
 
 bool node_is_nearly_full(const struct viola_node *node)

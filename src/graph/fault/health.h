@@ -16,6 +16,9 @@ const char *node_refusal(const struct viola_node *node, bool *is_total);
 /* Returns what the operator should know though the node works, or an empty text. */
 struct error node_warning(const struct viola_node *node);
 
+/* Has each layer bring its status fields up to date. */
+void graph_refresh(const struct graph *graph);
+
 bool node_is_nearly_full(const struct viola_node *node);
 
 /* Records that a write has ended in -ENOSPC. */

@@ -36,7 +36,7 @@ static const struct viola_param no_params[1];
 static const struct viola_verb no_verbs[1];
 
 const struct plugin link_plugin = {.layer = {.name = "volume",
-                                             .flags = VIOLA_HANDLES_FUA,
+                                             .flags = VIOLA_HANDLES_FUA | VIOLA_WRITES_THROUGH,
                                              .children = {1, 1},
                                              .params = no_params,
                                              .status = no_params,

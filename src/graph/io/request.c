@@ -126,6 +126,13 @@ static int run(struct viola_node *node, const struct viola_request *request, boo
     return err;
 }
 
+static uint32_t unhandled_flags(const struct viola_layer *layer, uint32_t op)
+{
+    bool takes_no_hole = op != VIOLA_WRITE || layer->space || (layer->flags & VIOLA_WRITES_THROUGH);
+
+    return (layer->flags & VIOLA_HANDLES_FUA ? 0 : VIOLA_FUA) | (takes_no_hole ? 0 : VIOLA_NO_HOLE);
+}
+
 static int change_data(struct viola_node *node, const struct viola_request *request)
 {
     bool is_durable = request->flags & VIOLA_FUA;
@@ -139,12 +146,14 @@ static int change_data(struct viola_node *node, const struct viola_request *requ
     if (node->liens.has_lapsed && liens_drop_lapsed(node) < 0)
         return -EIO;
     counters_add(&node->io.counters, request);
-    if (is_durable && !(node->layer->flags & VIOLA_HANDLES_FUA)) {
+
+    uint32_t unhandled = request->flags & unhandled_flags(node->layer, request->op);
+    if (unhandled) {
         struct viola_request plain = *request;
 
-        plain.flags &= ~(uint32_t)VIOLA_FUA;
-        int err = run(node, &plain, true);
-        return err ? err : node_flush(node);
+        plain.flags &= ~unhandled;
+        int err = run(node, &plain, !(plain.flags & VIOLA_FUA));
+        return err || !(unhandled & VIOLA_FUA) ? err : node_flush(node);
     }
     return run(node, request, !is_durable);
 }

@@ -10,6 +10,9 @@ int node_dispatch(struct viola_node *node, const struct viola_request *request);
 
 int node_flush(struct viola_node *node);
 
+/* Whether the node is VIOLA_ORDERS_WRITES, or inherits that from the nodes beneath it. */
+bool node_orders_writes(const struct viola_node *node);
+
 /* The request's offset is the child's own, whatever the edge's window. */
 int edge_submit(struct viola_child *edge, const struct viola_request *request);
 

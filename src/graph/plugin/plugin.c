@@ -16,7 +16,7 @@
 #define SMALLEST_PARAM (offsetof(struct viola_param, reserved) + sizeof(uint32_t))
 #define SMALLEST_VERB (offsetof(struct viola_verb, reserved) + sizeof(uint32_t))
 
-#define LAST_LAYER_FLAG VIOLA_REFUSES_STALE
+#define LAST_LAYER_FLAG VIOLA_WRITES_THROUGH
 #define LAST_PARAM_FLAG VIOLA_REDUNDANCY
 #define LAST_VERB_FLAG VIOLA_CHANGES_VOLUMES
 

@@ -49,19 +49,6 @@ int allocator_await_frees(struct store *store, uint64_t key)
     return journal_sync(store, *freed_until(store, key));
 }
 
-static uint64_t blocks_of(const struct store *store, uint32_t slot)
-{
-    return member_takes_allocations(store, slot)
-               ? viola_size(store->members[slot].edge) / BLOCK_BYTES
-               : 0;
-}
-
-uint64_t allocator_free_blocks(const struct store *store, uint32_t slot)
-{
-    return subtract_or_zero(blocks_of(store, slot), store->root.members[slot].used_blocks +
-                                                        store->allocator.claimed_blocks[slot]);
-}
-
 void supply_strike(struct supply *supply, struct span blocks)
 {
     uint64_t base = first_block_of(supply->key);
@@ -119,7 +106,7 @@ int allocator_read_row(struct store *store, uint64_t key, struct supply *supply)
         return err == VIOLA_CORRUPT ? 0 : err;
     for (size_t i = 0; i < ROW_WORDS; i++)
         supply->usable[i] = ~supply->usable[i];
-    supply_strike(supply, (struct span){blocks_of(store, slot), UINT64_MAX});
+    supply_strike(supply, (struct span){allocator_end(store, slot), UINT64_MAX});
     list_for_each (struct claim, claim, &allocator->claims)
         if (claim->allocation->slot == slot)
             supply_strike(supply,
@@ -141,10 +128,29 @@ static bool is_in_use(const struct allocator *allocator, uint64_t key)
     return own->key == key && !is_spent(own);
 }
 
-static int enter_next_row(struct store *store, uint32_t slot, struct supply *supply, bool is_stream)
+/* A stream that finds no long run within the reach spills over into as many blocks again. */
+static struct span search_range(const struct store *store, uint32_t slot, bool spills)
 {
-    uint64_t *next_block = &store->root.members[slot].next_block;
-    uint64_t row = *next_block < blocks_of(store, slot) ? *next_block / BITMAP_ROW_BITS : 0;
+    uint64_t reach = allocator_reach(store, slot);
+
+    return spills ? (struct span){reach, min_u64(2 * reach, allocator_end(store, slot))}
+                  : (struct span){0, reach};
+}
+
+static uint64_t rows_in(struct span blocks)
+{
+    return divide_up(subtract_or_zero(blocks.end, blocks.start), BITMAP_ROW_BITS);
+}
+
+static int enter_next_row(struct store *store, uint32_t slot, struct supply *supply, bool spills)
+{
+    bool is_stream = supply != &store->allocator.supplies[slot];
+    struct span range = search_range(store, slot, spills);
+    uint64_t *next_block =
+        spills ? &store->allocator.next_spilled[slot] : &store->root.members[slot].next_block;
+    uint64_t row =
+        (*next_block >= range.start && *next_block < range.end ? *next_block : range.start) /
+        BITMAP_ROW_BITS;
     uint64_t key = bitmap_key(slot, row);
     struct supply found;
     int err = allocator_read_row(store, key, &found);
@@ -164,16 +170,18 @@ static int enter_next_row(struct store *store, uint32_t slot, struct supply *sup
     return err;
 }
 
-/* Leaves `run` empty if the next `rows` rows have no free block. */
-static int search(struct store *store, uint32_t slot, struct supply *supply, uint64_t rows,
+/* Leaves `run` empty if it finds no free block: in one lap, or for a stream in a few rows. */
+static int search(struct store *store, uint32_t slot, struct supply *supply, bool spills,
                   uint64_t most, struct span *run)
 {
-    bool is_stream = supply != &store->allocator.supplies[slot];
+    uint64_t rows = rows_in(search_range(store, slot, spills)) + !spills;
     int err = 0;
 
+    if (supply != &store->allocator.supplies[slot])
+        rows = min_u64(rows, ROWS_TRIED_FOR_STREAM);
     while (!err && allocator_free_blocks(store, slot) && !(*run = supply_take(supply, most)).end &&
            rows--)
-        err = enter_next_row(store, slot, supply, is_stream);
+        err = enter_next_row(store, slot, supply, spills);
     return err;
 }
 
@@ -199,28 +207,28 @@ static int find_run(struct store *store, uint32_t slot, uint64_t most, uint64_t 
 {
     struct allocator *allocator = &store->allocator;
     struct sequence *stream = name ? find_stream(allocator, slot, name) : NULL;
-    uint64_t lap = divide_up(blocks_of(store, slot), BITMAP_ROW_BITS) + 1;
 
     if (stream)
         stream->last_use = ++allocator->stream_uses;
     if (stream && stream->rest) {
         stream->rest--;
     } else if (stream) {
-        int err =
-            search(store, slot, &stream->supply, min_u64(lap, ROWS_TRIED_FOR_STREAM), most, run);
+        int err = search(store, slot, &stream->supply, false, most, run);
 
+        if (!err && !run->end)
+            err = search(store, slot, &stream->supply, true, most, run);
         if (err || run->end)
             return err;
         stream->rest = STREAM_BACK_OFF;
     }
 
     uint64_t trims = allocator->trims;
-    int err = search(store, slot, &allocator->supplies[slot], lap, most, run);
+    int err = search(store, slot, &allocator->supplies[slot], false, most, run);
     if (err || run->end || (trims == allocator->trims && !allocator->trimming.is_locked))
         return err;
     /* The last free blocks may have been withheld for a trim. */
     mutex_lock(&allocator->trimming);
-    err = search(store, slot, &allocator->supplies[slot], lap, most, run);
+    err = search(store, slot, &allocator->supplies[slot], false, most, run);
     mutex_unlock(&allocator->trimming);
     return err;
 }
@@ -245,15 +253,6 @@ int allocator_take(struct store *store, uint32_t slot, uint64_t blocks, uint64_t
     return run.end ? 0 : err ? err : -ENOSPC;
 }
 
-/* The free blocks, less a reserve for the store's own pages. */
-static uint64_t room_on(const struct store *store, uint32_t slot)
-{
-    uint64_t reserve =
-        store_is_external(store) ? 0 : clamp_u64(blocks_of(store, slot) / 64, 64, 4096);
-
-    return subtract_or_zero(allocator_free_blocks(store, slot), reserve);
-}
-
 int viola_allocate(struct viola_node *node, struct viola_allocation *allocation, uint32_t slot,
                    uint64_t length, uint64_t stream)
 {
@@ -264,9 +263,10 @@ int viola_allocate(struct viola_node *node, struct viola_allocation *allocation,
         return store->is_read_only ? -EROFS : -EINVAL;
 
     size_t count = store->member_count, laps = store->allocator.held_back ? 2 : 1;
-    for (size_t step = 0; err == -ENOSPC && step < laps * count; step++) {
+    for (size_t step = 0; err == -ENOSPC && count && step < laps * count; step++) {
         uint32_t other = (uint32_t)((slot + step) % count);
-        uint64_t room = step < count ? room_on(store, other) : allocator_free_blocks(store, other);
+        uint64_t room =
+            step < count ? allocator_room(store, other) : allocator_free_blocks(store, other);
         uint64_t blocks = min_u64(divide_up(length, BLOCK_BYTES), room);
 
         if (blocks)
@@ -308,13 +308,6 @@ uint64_t viola_used_by_store(struct viola_node *node, uint32_t slot)
     const struct store *store = store_of(node);
 
     return slot < store->member_count ? store->root.members[slot].page_blocks * BLOCK_BYTES : 0;
-}
-
-uint64_t viola_room(struct viola_node *node, uint32_t slot)
-{
-    const struct store *store = store_of(node);
-
-    return slot < store->member_count ? room_on(store, slot) * BLOCK_BYTES : 0;
 }
 
 void viola_hold_back(struct viola_node *node, uint64_t bytes)

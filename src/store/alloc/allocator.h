@@ -30,7 +30,8 @@ struct allocator {
     struct supply supplies[VIOLA_MAX_MEMBERS];
     struct sequence streams[MOST_STREAMS];
     uint64_t stream_uses;
-    struct list claims; /* allocations that have not ended */
+    uint64_t next_spilled[VIOLA_MAX_MEMBERS]; /* like the root's `next_block`; see search_range() */
+    struct list claims;                       /* allocations that have not ended */
     uint64_t claimed_blocks[VIOLA_MAX_MEMBERS];
     uint64_t held_back;                 /* blocks that pages must leave to the layer */
     uint64_t freed_until[FREE_BUCKETS]; /* by a hash of the row: the LSN of its last free */
@@ -51,12 +52,31 @@ struct allocator {
     uint64_t trim_at, trims;
     struct span being_trimmed;
     struct mutex trimming;
+
+    /* A bit for each slot. `untrimmed` covers all that a swept member holds in free blocks. */
+    uint64_t swept, sweeping;
+    uint64_t sweep_block, sweep_at; /* in the lowest slot of `sweeping`; when to go on */
 };
 
-/* allocator.c */
+/* room.c */
+
+/* The blocks that may be handed out lie below this. */
+uint64_t allocator_end(const struct store *store, uint32_t slot);
 uint64_t allocator_free_blocks(const struct store *store, uint32_t slot);
 
-/* As viola_allocate() on one member, but may use the reserve for pages. Stream 0 is no stream. */
+/* The free blocks, less a reserve for the store's own pages. */
+uint64_t allocator_room(const struct store *store, uint32_t slot);
+
+/* The blocks below which the search for scattered free blocks stays. */
+uint64_t allocator_reach(const struct store *store, uint32_t slot);
+
+/* Whether the member is thin, and gets space back from trims. */
+bool member_needs_trims(const struct store *store, uint32_t slot);
+
+/* allocator.c */
+
+/* As viola_allocate() on one member, but may use the reserve for pages. Stream 0 is no
+ * stream. */
 int allocator_take(struct store *store, uint32_t slot, uint64_t blocks, uint64_t stream,
                    struct viola_allocation *allocation);
 
@@ -84,6 +104,12 @@ uint64_t place_members(const struct place *place);
 
 /* trim.c */
 void allocator_plan_trim(struct store *store, struct span blocks);
+
+/* Starts to trim all free space of each thin member that may hold freed blocks. */
+void allocator_plan_sweep(struct store *store);
+
+/* Whether every member is thin, and holds no freed block. */
+bool allocator_is_trimmed(const struct store *store);
 
 /* For the background fiber. With nothing to do, returns 1 and sets when to call again. */
 int allocator_trim_if_due(struct store *store, uint64_t *wake_at);

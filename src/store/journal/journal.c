@@ -102,7 +102,8 @@ static int write_batch(struct store *store)
         journal->needs_barrier = false;
     }
 
-    int err = journal->sealed_needs_barrier ? members_flush(store, FLUSH_DATA) : 0;
+    bool needs_flush = journal->sealed_needs_barrier && !members_order_writes(store);
+    int err = needs_flush ? members_flush(store, FLUSH_DATA) : 0;
     if (!err)
         err = write_blocks(store);
     /* With a `metadata` node, an unordered entry costs only that node's flush. */

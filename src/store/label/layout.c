@@ -14,6 +14,9 @@
 /* Disks of one nominal size differ by up to 1%, and any of them must do as a replacement. */
 #define SLACK_DIVISOR 96
 
+/* A thin child may be nearly full at `init`, but is taken to hold this share of its size later. */
+#define THINNEST 8
+
 /* With VIOLA_UNEQUAL, a member is worth having if it has room for this many of the layer's units.
  */
 #define FEWEST_UNITS 16
@@ -55,13 +58,25 @@ static uint64_t smallest_holder(const struct store *store, const struct root *ro
     return size;
 }
 
+/* A layer that allocates has no groups, so it can size its store by a thin child's capacity. */
+static uint64_t size_to_plan_for(const struct store *store, const struct viola_child *edge)
+{
+    uint64_t size = edge->node->size;
+    struct viola_space space;
+
+    if (!(store->schema.flags & VIOLA_ALLOCATES) || store_is_external(store) ||
+        !viola_child_space(edge, &space))
+        return size;
+    return clamp_u64(space.capacity, size / THINNEST, size);
+}
+
 static uint64_t smallest_child(const struct store *store)
 {
     uint64_t size = UINT64_MAX;
 
     for (size_t slot = 0; slot < MOST_SLOTS; slot++)
         if (member_holds_metadata(store, slot))
-            size = min_u64(size, store->members[slot].edge->node->size);
+            size = min_u64(size, size_to_plan_for(store, store->members[slot].edge));
     return size;
 }
 

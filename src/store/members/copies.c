@@ -1,4 +1,9 @@
-/* copies.c: I/O on all copies of a block of metadata, and flushing the members. */
+/*
+ * copies.c: I/O on all copies of a block of metadata, and flushing the members.
+ *
+ * Metadata is written with VIOLA_NO_HOLE, so that it can be overwritten when a thin member is full.
+ */
+#include "graph/io/request.h"
 #include "store/store.h"
 
 static bool is_on(uint64_t address, size_t slot)
@@ -53,8 +58,8 @@ static int submit_if_in(struct viola_child *edge, const struct viola_request *re
 
 int copy_write(struct copy copy, const void *data, size_t length)
 {
-    return submit_if_in(copy.edge,
-                        &(struct viola_request){VIOLA_WRITE, 0, copy.offset, length, (void *)data});
+    return submit_if_in(copy.edge, &(struct viola_request){VIOLA_WRITE, VIOLA_NO_HOLE, copy.offset,
+                                                           length, (void *)data});
 }
 
 struct spread {
@@ -105,8 +110,8 @@ static int change_copies(struct store *store, const struct place *place,
 
 int copies_write(struct store *store, const struct place *place, const void *data, size_t length)
 {
-    return change_copies(store, place,
-                         (struct viola_request){VIOLA_WRITE, 0, 0, length, (void *)data});
+    return change_copies(
+        store, place, (struct viola_request){VIOLA_WRITE, VIOLA_NO_HOLE, 0, length, (void *)data});
 }
 
 int copies_provision(struct store *store, const struct place *place, size_t length)
@@ -119,6 +124,20 @@ static int flush_edge(void *context, size_t index)
 {
     return submit_if_in(((struct viola_child **)context)[index],
                         &(struct viola_request){.op = VIOLA_FLUSH});
+}
+
+bool members_order_writes(const struct store *store)
+{
+    size_t count = 0, only = 0;
+
+    for (size_t slot = 0; slot < store->member_count; slot++) {
+        count += member_is_in(store, slot);
+        only = member_is_in(store, slot) ? slot : only;
+    }
+    /* A flush also saves the member table, which metadata may depend on. */
+    return count == 1 && !store_is_external(store) && !store->membership.joiner &&
+           store->membership.changes_saved >= store->membership.changes &&
+           node_orders_writes(store->members[only].edge->node);
 }
 
 int members_flush(struct store *store, enum flush_target target)

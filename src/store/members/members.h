@@ -182,6 +182,9 @@ enum flush_target {
 };
 int members_flush(struct store *store, enum flush_target target);
 
+/* Whether all writes become durable in the order in which they end, with no flush between them. */
+bool members_order_writes(const struct store *store);
+
 /* flush_count.c: flushes the members' data, and records that an earlier copy is out of date. */
 int members_flush_writes(struct store *store);
 

@@ -1,0 +1,140 @@
+/*
+ * room.c: how much of a member may be allocated, and where.
+ *
+ * A thin member limits that by its room, and not by its size. If it ignores trims, each block that
+ * was ever written keeps its space. It then counts as a plain disk with the size of its capacity.
+ */
+#include "store/journal/transaction.h"
+
+#define LEAST_RESERVE 64
+#define MOST_RESERVE 4096
+#define LEAST_REACH (2 * BITMAP_ROW_BITS)
+#define USUAL_REACH (64 * BITMAP_ROW_BITS)
+
+static bool own_space(const struct store *store, uint32_t slot, struct viola_space *space)
+{
+    *space = (struct viola_space){0};
+    return slot < store->member_count && member_is_in(store, slot) &&
+           viola_child_space(store->members[slot].edge, space);
+}
+
+static bool member_space(const struct store *store, uint32_t slot, struct viola_space *space)
+{
+    uint64_t sharers = 1;
+
+    if (!own_space(store, slot, space))
+        return false;
+    for (uint32_t each = 0; each < store->member_count; each++) {
+        struct viola_space other;
+
+        sharers += each != slot && member_takes_allocations(store, each) &&
+                   own_space(store, each, &other) && other.source == space->source;
+    }
+    space->capacity -= min_u64(space->room - space->room / sharers, space->capacity);
+    space->room /= sharers;
+    return true;
+}
+
+bool viola_member_space(struct viola_node *node, uint32_t slot, struct viola_space *space)
+{
+    return member_space(store_of(node), slot, space);
+}
+
+bool member_needs_trims(const struct store *store, uint32_t slot)
+{
+    struct viola_space space;
+
+    return own_space(store, slot, &space) && !space.ignores_trims;
+}
+
+/* All in blocks. */
+struct room {
+    uint64_t end, capacity, free;
+    uint64_t backed; /* what a thin member can still take, whatever its size */
+    bool is_thin, compresses;
+};
+
+static struct room measure(const struct store *store, uint32_t slot)
+{
+    struct viola_space space;
+
+    if (!member_takes_allocations(store, slot))
+        return (struct room){0};
+
+    const struct viola_child *edge = store->members[slot].edge;
+    uint64_t size = viola_size(edge) / BLOCK_BYTES, claimed = store->allocator.claimed_blocks[slot];
+    uint64_t taken = store->root.members[slot].used_blocks + claimed;
+    if (!member_space(store, slot, &space))
+        return (struct room){size, size, subtract_or_zero(size, taken)};
+
+    /* An allocated block needs room even while the member lacks it, as it does an unwritten page.
+     */
+    uint64_t most =
+        subtract_or_zero(space.capacity + space.saved, edge->window.start) / BLOCK_BYTES;
+    uint64_t backed = subtract_or_zero(most, taken);
+    if (!space.ignores_trims)
+        backed = min_u64(backed, subtract_or_zero(space.room / BLOCK_BYTES, claimed));
+    return (struct room){.end = space.ignores_trims ? min_u64(size, most) : size,
+                         .capacity = min_u64(size, space.capacity / BLOCK_BYTES),
+                         .free = min_u64(subtract_or_zero(size, taken), backed),
+                         .backed = backed,
+                         .is_thin = true,
+                         .compresses = space.saved};
+}
+
+static uint64_t reserve_of(const struct store *store, struct room room)
+{
+    return store_is_external(store) ? 0
+                                    : clamp_u64(room.capacity / 64, LEAST_RESERVE, MOST_RESERVE);
+}
+
+uint64_t allocator_end(const struct store *store, uint32_t slot)
+{
+    return measure(store, slot).end;
+}
+
+uint64_t allocator_free_blocks(const struct store *store, uint32_t slot)
+{
+    return measure(store, slot).free;
+}
+
+uint64_t allocator_room(const struct store *store, uint32_t slot)
+{
+    struct room room = measure(store, slot);
+
+    return subtract_or_zero(room.free, reserve_of(store, room));
+}
+
+/* A thin member's own map grows with the range that its blocks are spread over. So the search stays
+ * within about twice the blocks in use, where at least every other block is free. */
+uint64_t allocator_reach(const struct store *store, uint32_t slot)
+{
+    struct room room = measure(store, slot);
+    uint64_t used = store->root.members[slot].used_blocks + store->allocator.claimed_blocks[slot];
+    uint64_t reach = 2 * used + clamp_u64(room.capacity / 2, LEAST_REACH, USUAL_REACH);
+
+    return room.is_thin ? min_u64(align_up(reach, BITMAP_ROW_BITS), room.end) : room.end;
+}
+
+uint64_t viola_room(struct viola_node *node, uint32_t slot)
+{
+    const struct store *store = store_of(node);
+
+    return slot < store->member_count ? allocator_room(store, slot) * BLOCK_BYTES : 0;
+}
+
+/* New blocks stop at the reserve, and overwrites halfway into it. So overwrites that do not grow go
+ * on working when the member is full. */
+bool viola_may_overwrite(struct viola_node *node)
+{
+    const struct store *store = store_of(node);
+
+    for (uint32_t slot = 0; slot < store->member_count; slot++) {
+        struct room room = measure(store, slot);
+
+        if (room.compresses && room.backed < reserve_of(store, room) / 2 +
+                                                 store->allocator.held_back / store->member_count)
+            return false;
+    }
+    return true;
+}
