@@ -4,7 +4,8 @@
  * The layer numbers the blocks of its volumes in one space, and notes those that get a new place.
  * The engine keeps the noted regions in the store. It has the layer look at them once writes have
  * paused, or at once for `violactl wait`. If a node above has such work too, that node goes first,
- * since its moves are writes to this one.
+ * since its moves are writes to this one. Nothing moves while this node or one beneath lacks a
+ * member, since the new copies would be less redundant than the old.
  */
 #ifndef VIOLA_DEFRAGMENT_H
 #define VIOLA_DEFRAGMENT_H
@@ -29,7 +30,7 @@ struct viola_defragmenter {
      * fails. All are multiples of VIOLA_DEFRAGMENT_BLOCKS. Returns 1 if it has moved data, and 0 if
      * not. The engine goes on after -EIO and VIOLA_CORRUPT. After any other error, such as -ENOSPC,
      * it tries again when more has been written. */
-    int (*step)(struct viola_node *node, uint64_t *block, uint64_t end);
+    int (*step)(struct viola_node *node, struct viola_job *job, uint64_t *block, uint64_t end);
     /* Optional. Runs before a pass over the noted regions. */
     int (*begin)(struct viola_node *node);
     /* Optional. Runs after a pass that has moved data, before the engine syncs the store. */

@@ -158,6 +158,7 @@ static int log_update_node(struct viola_node *node)
     if (err)
         return err;
     log->last_parity = log->parity;
+    defragment_configure(log);
     follow_members(log);
     /* A node cannot shrink while it is open. */
     log->largest_capacity = viola_max(log->largest_capacity, log->capacity);
@@ -224,6 +225,8 @@ static int log_open(struct viola_node *node)
     log->codec = codec_create();
     if (!log->services || !log->disks || !log->codec)
         err = -ENOMEM;
+    /* Recovery notes blocks too. */
+    defragment_configure(log);
     if (!err)
         err = load(log);
     log->is_open = !err;
@@ -292,6 +295,7 @@ static const struct viola_verb log_verbs[] = {
                                  .flags = VIOLA_REQUIRED)),
     {"scrub", "checks and repairs every stripe in the background", run_scrub,
      .flags = VIOLA_WRITES | VIOLA_HARMLESS},
+    VIOLA_DEFRAGMENT_VERB,
     {"evacuate", "empties a child in the background", run_evacuate, MEMBER_ARGUMENTS,
      .flags = VIOLA_WRITES},
     {"fail", "drops a member until it is accepted again", run_fail, MEMBER_ARGUMENTS},
@@ -322,6 +326,8 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                              .choices = codec_names, .fallback = "none", .flags = VIOLA_LIVE),
                 VIOLA_LIST(struct log, volume, "NAME [SIZE], which init creates if it is absent",
                            .flags = VIOLA_LIVE),
+                VIOLA_BOOL(struct log, defragment, "puts scattered data in order when idle",
+                           .fallback = "yes", .flags = VIOLA_LIVE),
                 VIOLA_NODES(struct log, spare, "nodes that take over from members that fail",
                             .flags = VIOLA_SPARES),
                 VIOLA_SIZE(struct log, buffer, "memory for stripes on their way to the members",
@@ -344,6 +350,7 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                 VIOLA_RATIO(struct log, write_amplification,
                             "bytes of stripes for a byte of a client's, since it opened"),
                 VIOLA_SIZE(struct log, cleaned, "moved by the cleaner, since it opened"),
+                VIOLA_SIZE(struct log, defragmented, "put in order, since it opened"),
                 VIOLA_SIZE(struct log, rebuilt, "written by rebuilds, since it opened"),
                 VIOLA_NUMBER(struct log, repaired, "bad blocks rewritten, since it opened"),
                 VIOLA_SIZE(struct log, dropped, "of a torn stripe, given up when it opened"),

@@ -115,12 +115,13 @@ struct log {
     /* Keys. */
     uint64_t parity, buffer, timeout;
     unsigned compress;
+    bool defragment;
     struct viola_nodes spare;
     struct viola_list volume;
 
     /* Status. */
     uint64_t capacity, live, dead, free, map_room, segment, cleaned, rebuilt, repaired, damaged;
-    uint64_t dropped, survives, to_reshape;
+    uint64_t dropped, survives, to_reshape, defragmented;
     double compression_ratio, write_amplification;
 
     struct viola_node *node;

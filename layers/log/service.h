@@ -46,6 +46,13 @@ struct service {
     struct usage usage;              /* including pending records */
 };
 
+/* The tags of all services in one numbering, for the job `defragment`. */
+#define TAG_BITS 48
+static inline uint64_t block_number(uint16_t id, uint64_t tag)
+{
+    return (uint64_t)id << TAG_BITS | tag;
+}
+
 /* Registers a service, and loads its usage. May wait. */
 int log_add_service(struct log *log, uint16_t id, const struct service_type *type);
 
@@ -105,6 +112,12 @@ void log_unhold(struct log *log, uint64_t address);
 /* Reads and verifies held blocks. Skips those whose address is zero. May wait. */
 #define MOST_READ 256
 int log_read(struct log *log, const struct pointer *blocks, size_t count, void *data);
+
+/* As log_read(), but leaves each block as it is stored, at the start of its 4096 bytes. */
+int log_read_stored(struct log *log, const struct pointer *blocks, size_t count, void *data);
+
+/* Whether one block lies right after the other in the same stripe. */
+bool log_are_adjacent(const struct log *log, uint64_t earlier, uint64_t later);
 
 /* Returns the transaction, in which the caller then makes one change of about this many bytes. */
 struct viola_transaction *update_change(struct update *update, size_t bytes);

@@ -163,6 +163,7 @@ enum table_index {
 /* The value in a table of bitmaps is one row of a slot's bitmap, with the lowest bit first. */
 #define BITMAP_ROW_BYTES 256
 #define BITMAP_ROW_BITS (8 * (uint64_t)BITMAP_ROW_BYTES)
+#define SCATTERED_SLOT 254  /* in TABLE_STALE: a bit for each region to be defragmented */
 #define UNVERIFIED_SLOT 255 /* in TABLE_STALE: a bit for each unverified block of the node */
 
 static inline uint64_t bitmap_key(uint64_t slot, uint64_t row)

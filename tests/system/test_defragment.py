@@ -2,6 +2,7 @@
 
 import random
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -25,7 +26,8 @@ class Volume:
         self.client = self.viola.connect(self.export)
 
     def write(self, offset, length):
-        self.data[offset:offset + length] = data = self.random.randbytes(length)
+        data = b"".join(self.random.randbytes(KIB) * 2 for _ in range(length // KIB // 2))
+        self.data[offset:offset + length] = data
         self.client.pwrite(data, self.start + offset)
 
     def fill(self):
@@ -62,12 +64,12 @@ def space(viola, *versions):
 
 
 def test_a_pool_orders_a_volume_and_keeps_its_sharing(viola):
-    start_pool(viola)
+    viola.start(config("volume = db 1G\ndefragment = yes", {"a": "64M"}))
     db = Volume(viola, "all/db").fill()
     assert moved(viola) == 0
     viola.ctl("snapshot", "tank/db@old")
     old = Volume(viola, "all/db@old", db.data)
-    viola.configure(config("volume = db 1P", {"a": "64M"}))
+    viola.configure(config("volume = db 1G", {"a": "64M"}))
     viola.ctl("apply")
     db.scatter(BLOCKS // 2)
     assert moved(viola) == 0 and db.requests() > 150
@@ -154,3 +156,91 @@ def test_work_survives_a_crash_and_starts_by_itself(viola):
     db.reconnect()
     assert db.requests() <= 2
     eventually(lambda: sleeps(viola))
+
+
+DISKS = ("d0", "d1", "d2", "d3")
+POOL = ("volume = tank\n[pool tank]\non = store/tank\nvolume = db 1G\ndefragment = yes\n"
+        "[export all]\non = tank/*")
+
+
+def stack(keys="", size="32M", above="volume = db 1P\n[export all]\non = store/*"):
+    disks = "".join(f"[disk {name}]\npath = {name}.img\nsize = {size}\n" for name in DISKS)
+    return f"{disks}[log store]\non = {' '.join(DISKS)}\n{keys}\n{above}\n"
+
+
+@pytest.mark.parametrize("compress", ["none", "lz4"])
+def test_a_log_rewrites_a_scattered_disk_in_order(viola, compress):
+    viola.start(stack(f"compress = {compress}"))
+    db = Volume(viola, "all/db", disks=DISKS, start=100 * MIB * MIB).fill().scatter(24)
+    assert moved(viola, "store") == 0
+
+    # Blocks are copied as they are stored, whatever `compress` says by now.
+    db.scatter(BLOCKS // 2)
+    viola.configure(stack("compress = zstd\ndefragment = no")).ctl("apply")
+    assert moved(viola, "store") == 0 and db.requests() > 100
+    live = viola.node("store")["live"]
+    for _ in range(2):
+        viola.ctl("defragment", "store")
+        assert moved(viola, "store") == SIZE
+    assert viola.node("store")["live"] == live
+
+    viola.cut_power()
+    viola.start()
+    db.reconnect()
+    db.requests()
+    assert db.requests() <= 12
+
+
+def test_a_nearly_full_log_is_put_in_order_with_the_cleaners_help(viola):
+    viola.start(stack(size="16M"))
+    count = viola.node("store")["capacity"] * 9 // 10 // SIZE
+    parts = [Volume(viola, "all/db", disks=DISKS, start=i * SIZE) for i in range(count)]
+    pieces = [(part, offset) for part in parts for offset in range(0, SIZE, 4 * BLOCK)]
+    for part, offset in random.Random(0).sample(pieces, len(pieces)):
+        part.write(offset, 4 * BLOCK)
+    cleaned = viola.node("store")["cleaned"]
+    assert moved(viola, "store") == count * SIZE and viola.node("store")["cleaned"] > cleaned
+    assert all(part.requests() < 32 for part in parts)
+
+
+def test_a_degraded_log_moves_nothing(viola):
+    viola.start(stack())
+    viola.ctl("fail", "store", "d1")
+    db = Volume(viola, "all/db", disks=DISKS).scatter()
+    assert moved(viola, "store") == 0
+    assert "until all members of 'store' are in sync" in viola.ctl(
+        "defragment", "store", expect=1).stderr
+    viola.ctl("accept", "store", "d1")
+    eventually(lambda: moved(viola, "store") == SIZE)
+    assert db.requests() <= 12
+
+
+def test_wait_ends_under_a_writer_whose_data_is_kept(viola):
+    viola.start(stack(above=POOL))
+    db = Volume(viola, "all/db", disks=DISKS).scatter()
+    viola.ctl("snapshot", "tank/db@old")
+    old = Volume(viola, "all/db@old", db.data, DISKS)
+    with ThreadPoolExecutor() as threads:
+        waiting = threads.submit(moved, viola, "store")
+        while not waiting.done():
+            db.scatter(16)
+        waiting.result()
+    assert viola.node("tank")["defragmented"] and db.requests() and old.requests()
+    settle(viola)
+
+
+def test_the_default_stack_moves_each_block_once(viola):
+    viola.start(stack(above=POOL))
+    db = Volume(viola, "all/db", disks=DISKS).fill().scatter()
+    in_log = moved(viola, "store")
+    assert SIZE <= in_log < 2 * SIZE and moved(viola) == 0 and db.requests() <= 12
+
+    viola.ctl("snapshot", "tank/db@old")
+    old = Volume(viola, "all/db@old", db.data, DISKS)
+    for _ in range(64):
+        db.scatter(16).client.flush()
+    before = space(viola, "tank/db", "tank/db@old")
+    # What the log still moves is the pool's journal.
+    assert moved(viola, "store") < in_log + SIZE and moved(viola) == SIZE
+    assert db.requests() <= 12 and old.requests()
+    assert space(viola, "tank/db", "tank/db@old") == before

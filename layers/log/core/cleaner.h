@@ -18,11 +18,18 @@ bool cleaner_holds_back(const struct log *log);
 void cleaner_earn(struct log *log, uint64_t bytes);
 void cleaner_charge(struct log *log, uint64_t bytes);
 
+/* Where a block was copied from. By the time that the copy takes effect, the segment may have been
+ * reused, even for a newer write of that block at the same address. The birth tells them apart. */
+struct origin {
+    uint64_t address, birth;
+};
+
 /* The copying of live blocks, for one run of the cleaner or one step of a job. Only one migration
  * runs at a time. */
 struct migration {
     struct log *log;
     bool is_cleaning; /* it may use the reserve, and earns credit for the services */
+    bool is_ordering; /* it is fed by migration_add(), which is not cleaning */
     struct viola_lock lock;
     struct stripe stripe; /* the cold stripe that is being filled; it has no rows if none is */
     size_t block_count;
@@ -56,9 +63,14 @@ static inline bool segment_can_be_drained(const struct segment *segment)
  * space to the cleaner. Zero `drain` if the migration fails. */
 int migration_drain(struct migration *migration, uint32_t index, struct drain *drain);
 
+/* Copies one block that the caller has read. `follows_last` says that it may join the record of
+ * the block before. Returns -EAGAIN as migration_drain() does. */
+int migration_add(struct migration *migration, uint16_t service, uint64_t tag, struct origin origin,
+                  uint32_t crc, const void *stored, bool follows_last);
+
 /* The segment in which the drain has paused, or NO_SEGMENT. */
 uint32_t drain_paused_in(const struct log *log, const struct drain *drain);
 
-/* Points the tables to a cold stripe. `old_addresses` has the source of each of its blocks. */
+/* Points the tables to a cold stripe. `origins` has an entry for each of its blocks. */
 int stripe_adopt(struct log *log, const struct stripe *stripe, const char *records,
-                 const uint64_t *old_addresses);
+                 const struct origin *origins);

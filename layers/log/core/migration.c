@@ -15,7 +15,7 @@
 struct migration_memory {
     char source_records[MOST_RECORD_BYTES];
     char records[MOST_RECORD_BYTES];
-    uint64_t old_addresses[MOST_RECORD_BYTES / sizeof(struct stored_block)];
+    struct origin origins[MOST_RECORD_BYTES / sizeof(struct stored_block)];
     uint16_t live[MOST_RECORDS]; /* by record_number() in `source_records` */
     /* The cold stripe, and then the image of the stripe that is being drained. */
     _Alignas(BLOCK_BYTES) char body[];
@@ -116,9 +116,9 @@ static int finish_stripe(struct migration *migration)
     viola_lock(log->node, &lock, LOCK_COLD_STRIPE, 1, VIOLA_EXCLUSIVE);
     int err = stripe_write(log, &stripe, memory->body);
     if (!err)
-        err = stripe_adopt(log, &stripe, memory->records, memory->old_addresses);
+        err = stripe_adopt(log, &stripe, memory->records, memory->origins);
     viola_unlock(log->node, &lock);
-    log->cleaned += err ? 0 : stripe.data_bytes;
+    log->cleaned += err || migration->is_ordering ? 0 : stripe.data_bytes;
     space_report(log);
     return err;
 }
@@ -133,36 +133,68 @@ static bool has_room(const struct migration *migration, uint64_t length)
                body_bytes(stripe->shape, stripe->rows);
 }
 
-/* A block that cannot be read stays where it is, since its member may come back. */
-static int copy_block(struct migration *migration, const struct image *image,
-                      const struct record *source, size_t index, bool follows_last)
+static int make_room(struct migration *migration, uint64_t length)
 {
-    struct migration_memory *memory = migration->memory;
-    struct stripe *stripe = &migration->stripe;
-    const struct stored_block *block = &source->blocks[index];
-    uint64_t length = block_length(block);
     int err = 0;
 
     while (!err && !source_is_gone(migration) && !has_room(migration, length))
         if (!(err = finish_stripe(migration)))
             err = open_stripe(migration);
+    return err;
+}
+
+/* Takes in the block whose bytes the caller has put at the end of the stripe's data. */
+static void record_block(struct migration *migration, uint16_t service, uint64_t tag,
+                         struct origin origin, uint32_t crc, bool follows_last)
+{
+    struct migration_memory *memory = migration->memory;
+    struct stripe *stripe = &migration->stripe;
+    uint64_t length = address_length(origin.address);
+
+    if (!follows_last || !migration->last) {
+        migration->last = (struct record *)(memory->records + stripe->record_bytes);
+        *migration->last = (struct record){tag, service};
+        stripe->record_bytes += sizeof(struct record);
+    }
+    memory->origins[migration->block_count++] = origin;
+    migration->last->blocks[migration->last->block_count++] =
+        block_at(crc, stripe->data_bytes, length);
+    migration->last->span++;
+    stripe->record_bytes += sizeof(struct stored_block);
+    stripe->data_bytes += (uint32_t)length;
+}
+
+int migration_add(struct migration *migration, uint16_t service, uint64_t tag, struct origin origin,
+                  uint32_t crc, const void *stored, bool follows_last)
+{
+    uint64_t length = address_length(origin.address);
+    int err = make_room(migration, length);
+
+    migration->is_ordering = true;
+    if (err)
+        return err;
+    memcpy(migration->memory->body + migration->stripe.data_bytes, stored, length);
+    record_block(migration, service, tag, origin, crc, follows_last);
+    return 0;
+}
+
+/* A block that cannot be read stays where it is, since its member may come back. */
+static int copy_block(struct migration *migration, const struct image *image,
+                      const struct record *source, size_t index, bool follows_last)
+{
+    const struct stripe *from = &image->header->stripe;
+    const struct stored_block *block = &source->blocks[index];
+    int err = make_room(migration, block_length(block));
+
     if (err || source_is_gone(migration) ||
-        image_copy(image, block_offset(block), length, memory->body + stripe->data_bytes) < 0) {
+        image_copy(image, block_offset(block), block_length(block),
+                   migration->memory->body + migration->stripe.data_bytes) < 0) {
         migration->last = NULL;
         return err;
     }
-    if (!follows_last || !migration->last) {
-        migration->last = (struct record *)(memory->records + stripe->record_bytes);
-        *migration->last = (struct record){source->tag + index, source->service};
-        stripe->record_bytes += sizeof(struct record);
-    }
-    memory->old_addresses[migration->block_count++] =
-        pointer_to(image->header->stripe.position, image->header->stripe.rows, block).address;
-    migration->last->blocks[migration->last->block_count++] =
-        block_at(block->crc, stripe->data_bytes, length);
-    migration->last->span++;
-    stripe->record_bytes += sizeof(*block);
-    stripe->data_bytes += (uint32_t)length;
+
+    struct origin origin = {pointer_to(from->position, from->rows, block).address, from->birth};
+    record_block(migration, source->service, source->tag + index, origin, block->crc, follows_last);
     return 0;
 }
 

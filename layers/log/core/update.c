@@ -153,9 +153,25 @@ static bool takes_group(const struct update *update, const struct record *record
 struct progress {
     const struct stripe *stripe;
     const char *records;
-    const uint64_t *old_addresses; /* NULL for a hot stripe */
+    const struct origin *origins; /* NULL for a hot stripe */
     size_t at;
 };
+
+/* No block has the address UINT64_MAX, so the service ignores a copy from a reused segment. */
+static int move(struct update *update, const struct record *record, const struct origin *origins,
+                const struct pointer *blocks)
+{
+    struct log *log = update->log;
+    uint64_t old_addresses[MOST_SPAN];
+
+    for (size_t i = 0; i < record->block_count; i++) {
+        const struct segment *segment = segment_at(log, address_position(origins[i].address));
+
+        old_addresses[i] = segment->birth == origins[i].birth ? origins[i].address : UINT64_MAX;
+    }
+    return log_service(log, record->service)
+        ->type->move(log, update, record, old_addresses, blocks);
+}
 
 /* Applies the next record. Returns 1 if its group continues, 0 if not, or an error. */
 static int take_record(struct update *update, struct progress *progress)
@@ -167,15 +183,15 @@ static int take_record(struct update *update, struct progress *progress)
     int err = 0;
 
     record_pointers(progress->stripe, record, blocks);
-    if (type && progress->old_addresses)
-        err = type->move(log, update, record, progress->old_addresses, blocks);
+    if (type && progress->origins)
+        err = move(update, record, progress->origins, blocks);
     else if (type)
         err = type->replay(log, update, record, blocks);
     if (update->record_count < VIOLA_MAX_CHANGES)
         update->records[update->record_count++] = record;
     progress->at += record_size(record);
-    if (progress->old_addresses)
-        progress->old_addresses += record->block_count;
+    if (progress->origins)
+        progress->origins += record->block_count;
     /* A corrupt part of a service's tables gives errors from now on, but must not stop the log. */
     if (err && err != VIOLA_CORRUPT)
         return err;
@@ -264,7 +280,7 @@ int stripe_replay(struct log *log, const struct stripe *stripe, const char *reco
 }
 
 int stripe_adopt(struct log *log, const struct stripe *stripe, const char *records,
-                 const uint64_t *old_addresses)
+                 const struct origin *origins)
 {
-    return take_stripe(log, &(struct progress){stripe, records, old_addresses, 0});
+    return take_stripe(log, &(struct progress){stripe, records, origins, 0});
 }

@@ -96,6 +96,10 @@ int map_replay(struct log *log, struct update *update, const struct record *reco
 {
     if (!record->block_count)
         return remap(log, update, record->service, record->tag, record->span, NULL, NULL);
+    /* A note takes table space, and must leave what replay needs. */
+    if (log_table_room(log))
+        viola_note_scattered(log->node, block_number(record->service, record->tag),
+                             record->block_count);
     return remap(log, update, record->service, record->tag, record->block_count, blocks, NULL);
 }
 

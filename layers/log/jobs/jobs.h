@@ -18,6 +18,9 @@ int evacuate_member(struct log *log, const char *name);
 /* Brings everything up to date with the members and the key `parity`. Does not wait. */
 void reshape_retarget(struct log *log);
 
+/* Tells the engine how to defragment the log, and whether to do so by itself. */
+void defragment_configure(struct log *log);
+
 /* The chore that frees and trims segments. It runs for as long as the log is open. */
 int maintenance_run(struct viola_node *node, struct viola_job *job);
 

@@ -7,6 +7,7 @@ struct fetch {
     struct log *log;
     const struct pointer *blocks;
     char *data;
+    bool keeps_packed;
     struct run {
         uint16_t first, count;
     } runs[MOST_READ];
@@ -64,8 +65,8 @@ static int read_cells(struct log *log, const struct extent *extent, char *cells)
 }
 
 /* `stored` may be `data` itself if no block is compressed. */
-static int unpack(struct log *log, const struct pointer *blocks, size_t count, const char *stored,
-                  char *data)
+static int unpack(const struct fetch *fetch, const struct pointer *blocks, size_t count,
+                  const char *stored, char *data)
 {
     int err = 0;
 
@@ -74,29 +75,34 @@ static int unpack(struct log *log, const struct pointer *blocks, size_t count, c
 
         if (crc_of(stored, length) != blocks[i].crc)
             return VIOLA_CORRUPT;
-        err = stored == data ? 0 : codec_unpack(log->codec, stored, length, data);
+        if (stored != data && fetch->keeps_packed)
+            memcpy(data, stored, length);
+        else if (stored != data)
+            err = codec_unpack(fetch->log->codec, stored, length, data);
         stored += length;
     }
     return err;
 }
 
-static int read_directly(struct log *log, const struct extent *extent, const struct pointer *blocks,
-                         size_t count, char *data)
+static int read_directly(const struct fetch *fetch, const struct extent *extent,
+                         const struct pointer *blocks, size_t count, char *data)
 {
+    struct log *log = fetch->log;
     bool is_plain = extent->offset % BLOCK_BYTES == 0 && extent->length == count * BLOCK_BYTES;
     char *cells = is_plain ? data : viola_buffer_get(log->node, extent->cell_count * BLOCK_BYTES);
     int err = read_cells(log, extent, cells);
 
     if (!err)
-        err = unpack(log, blocks, count, cells + extent->offset % BLOCK_BYTES, data);
+        err = unpack(fetch, blocks, count, cells + extent->offset % BLOCK_BYTES, data);
     if (!is_plain)
         viola_buffer_put(cells);
     return err;
 }
 
-static int read_through_parity(struct log *log, const struct extent *extent,
+static int read_through_parity(const struct fetch *fetch, const struct extent *extent,
                                const struct pointer *blocks, size_t count, char *data)
 {
+    struct log *log = fetch->log;
     const struct stripe *stripe = &extent->stripe;
     uint64_t row = extent->first_cell % stripe->rows, rows = extent->cell_count;
     struct image image;
@@ -117,7 +123,7 @@ static int read_through_parity(struct log *log, const struct extent *extent,
         err = image_copy(&image, extent->offset, extent->length, memory + image_bytes);
     }
     if (!err)
-        err = unpack(log, blocks, count, memory + image_bytes, data);
+        err = unpack(fetch, blocks, count, memory + image_bytes, data);
     /* The map's CRCs have confirmed the header that the cells were checked against. */
     if (!err)
         image_repair(&image);
@@ -136,10 +142,10 @@ static int read_run(void *context, size_t index)
 
     if (!is_possible(fetch->log, &extent))
         return VIOLA_CORRUPT;
-    if (read_directly(fetch->log, &extent, blocks, count, data) == 0)
+    if (read_directly(fetch, &extent, blocks, count, data) == 0)
         return 0;
 
-    int err = read_through_parity(fetch->log, &extent, blocks, count, data);
+    int err = read_through_parity(fetch, &extent, blocks, count, data);
     if (err)
         viola_log(fetch->log->node,
                   "the stripe at %" PRIu64 " of its members has lost more than its parity covers",
@@ -147,20 +153,29 @@ static int read_run(void *context, size_t index)
     return err;
 }
 
+bool log_are_adjacent(const struct log *log, uint64_t earlier, uint64_t later)
+{
+    if (address_position(earlier) != address_position(later))
+        return false;
+
+    struct shape shape = segment_at(log, address_position(later))->shape;
+    return address_offset(earlier, shape) + address_length(earlier) == address_offset(later, shape);
+}
+
 /* A run ends with its column, so that members are read side by side. */
 static bool follows(const struct log *log, uint64_t earlier, uint64_t later)
 {
-    if (!earlier || address_position(earlier) != address_position(later))
+    if (!earlier || !log_are_adjacent(log, earlier, later))
         return false;
 
     struct shape shape = segment_at(log, address_position(later))->shape;
     uint64_t column_bytes = address_rows(earlier, shape) * BLOCK_BYTES;
-    uint64_t first = address_offset(earlier, shape), second = address_offset(later, shape);
-    return column_bytes && first + address_length(earlier) == second &&
-           first / column_bytes == second / column_bytes;
+    return column_bytes && address_offset(earlier, shape) / column_bytes ==
+                               address_offset(later, shape) / column_bytes;
 }
 
-int log_read(struct log *log, const struct pointer *blocks, size_t count, void *data)
+static int read_runs(struct log *log, const struct pointer *blocks, size_t count, void *data,
+                     bool keeps_packed)
 {
     struct fetch fetch;
     size_t run_count = 0;
@@ -168,6 +183,7 @@ int log_read(struct log *log, const struct pointer *blocks, size_t count, void *
     fetch.log = log;
     fetch.blocks = blocks;
     fetch.data = data;
+    fetch.keeps_packed = keeps_packed;
     for (size_t i = 0; i < count; i++) {
         if (!blocks[i].address)
             continue;
@@ -177,4 +193,14 @@ int log_read(struct log *log, const struct pointer *blocks, size_t count, void *
             fetch.runs[run_count++] = (struct run){(uint16_t)i, 1};
     }
     return viola_parallel(run_count, read_run, &fetch);
+}
+
+int log_read(struct log *log, const struct pointer *blocks, size_t count, void *data)
+{
+    return read_runs(log, blocks, count, data, false);
+}
+
+int log_read_stored(struct log *log, const struct pointer *blocks, size_t count, void *data)
+{
+    return read_runs(log, blocks, count, data, true);
 }

@@ -223,7 +223,7 @@ static int make_room(struct pool *pool)
     return err ? err : has_spare_room(pool) ? 0 : -ENOSPC;
 }
 
-static int step(struct viola_node *node, uint64_t *block, uint64_t end)
+static int step(struct viola_node *node, struct viola_job *job, uint64_t *block, uint64_t end)
 {
     struct pool *pool = viola_state(node);
     struct plan plan = {pool, *block / FAMILY_BLOCKS, *block % FAMILY_BLOCKS};

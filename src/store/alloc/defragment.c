@@ -11,7 +11,6 @@
 #include "graph/plugin/job.h"
 #include "store/journal/transaction.h"
 
-#define SCATTERED_SLOT 254
 #define REGION_BLOCKS (16 * VIOLA_DEFRAGMENT_BLOCKS)
 #define REGION_BYTES (REGION_BLOCKS * BLOCK_BYTES)
 #define REGIONS (UINT64_MAX / REGION_BLOCKS)
@@ -122,6 +121,15 @@ static bool is_preceded(const struct viola_node *node, bool hastens)
     return is_found;
 }
 
+static const struct viola_node *find_degraded(const struct viola_node *node)
+{
+    list_for_each (struct viola_node, beneath, &node->graph->nodes)
+        if (beneath->store && node_is_open(beneath) && store_is_degraded(beneath) &&
+            node_reaches(node, beneath))
+            return beneath;
+    return NULL;
+}
+
 static void show(struct viola_job *job, bool is_listed)
 {
     job->is_listed = is_listed || job->is_hastened;
@@ -161,8 +169,8 @@ static int give_way(struct pass *pass)
 {
     viola_job_progress(pass->job, pass->done, max_u64(pass->done, pass->total));
     if (!pass->is_hastened && pass->writes != pass->store->node->io.counters.writes)
-        return await_pause(pass);
-    return is_interrupted(pass) ? -ECANCELED : 0;
+        await_pause(pass);
+    return is_interrupted(pass) ? -ECANCELED : find_degraded(pass->store->node) ? -EBUSY : 0;
 }
 
 /* Damage is left for reads and scrubs to report. */
@@ -178,7 +186,7 @@ static int step_through(struct pass *pass, uint64_t block, uint64_t end)
         if (result || block >= end)
             return result == -ENOENT || result == VIOLA_CORRUPT ? 0 : result;
         block = align_down(block, VIOLA_DEFRAGMENT_BLOCKS);
-        result = layer->step(pass->store->node, &block, end);
+        result = layer->step(pass->store->node, pass->job, &block, end);
         if (result < 0 && result != -EIO && result != VIOLA_CORRUPT)
             return result;
         pass->has_moved |= result > 0;
@@ -222,6 +230,8 @@ static int run_pass(struct pass *pass)
     struct defragment *defragment = &pass->store->defragment;
     int err = pass->is_hastened ? await_those_above(pass) : await_pause(pass);
 
+    if (!err && find_degraded(node))
+        err = -EBUSY;
     if (!err && defragment->layer->begin)
         err = defragment->layer->begin(node);
     defragment->is_due = false;
@@ -244,7 +254,7 @@ static void report(struct store *store, int err)
 {
     struct defragment *defragment = &store->defragment;
 
-    if (err == -ECANCELED || defragment->job->must_stop)
+    if (err == -ECANCELED || err == -EBUSY || defragment->job->must_stop)
         return;
     if (err == -ENOSPC && !defragment->is_starved)
         viola_log(store->node, "has too little free space to defragment");
@@ -304,6 +314,11 @@ int viola_run_defragment(struct viola_node *node, struct viola_job *job, const v
 
     if (!defragment->job || node_is_closing(node))
         return viola_fail(node, EROFS, "it takes no writes now");
+
+    const struct viola_node *degraded = find_degraded(node);
+    if (degraded)
+        return viola_fail(node, EBUSY, "it moves no data until all members of '%s' are in sync",
+                          degraded->name);
     defragment->wants_all = true;
     defragment->is_starved = false;
     job_hasten(defragment->job);
