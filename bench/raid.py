@@ -175,6 +175,36 @@ def small_writes(plan: Plan) -> None:
         report.at_least(f"level 5, {name} / a quarter of the disk", ratio, target)
 
 
+def _scatter(array: Array, server: Server) -> tuple[float, float]:
+    """Writes the same few blocks each time. Gives the rate, and the members' bytes for each one."""
+    def written() -> int:
+        nodes = array.plan.site.status()["nodes"]
+        return sum(node["io"]["bytes-written"] for node in nodes if node["type"] == "disk")
+
+    length = array.plan.size // 256
+    before, output = written(), array.plan.site.scratch / "pass.json"
+    fio.once(server, f"--size={array.plan.size}", f"--io_size={length}", "--rw=randwrite",
+             "--bs=4k", "--iodepth=32", "--end_fsync=1", f"--output={output}",
+             "--output-format=json")
+    text = output.read_text()
+    rate = json.loads(text[text.index("{"):])["jobs"][0]["write"]["iops"]
+    return rate, (written() - before) / length
+
+
+def first_writes(plan: Plan) -> None:
+    print("\nScattered 4K writes at depth 32 to a new array, and then to the same blocks")
+    for level, keys in (("1", ""), ("5", ""), ("5", "journal = no"), ("6", "")):
+        with _filled(plan, level) as array:
+            array.format()
+            with array.serve(keys) as server:
+                first, again = _scatter(array, server), _scatter(array, server)
+        name = f"level {level}, {keys}" if keys else f"level {level}"
+        print(f"  {name}: {first[0]:.0f}/s, amplified {first[1]:.1f} times; "
+              f"then {again[0]:.0f}/s, amplified {again[1]:.1f} times")
+        report.at_least(f"{name}, bytes of an overwrite / of a first write",
+                        again[1] / first[1], 0.8)
+
+
 def degraded(plan: Plan) -> None:
     for level, lost in (("5", (0,)), ("6", (0, 1))):
         with _filled(plan, level) as array:
@@ -254,6 +284,7 @@ SUITES = {
     "raid-1": mirrors,
     "raid-stripes": whole_stripes,
     "raid-small": small_writes,
+    "raid-first": first_writes,
     "raid-degraded": degraded,
     "raid-rebuild": rebuilds,
 }

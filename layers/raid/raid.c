@@ -81,7 +81,9 @@ static void raid_schema(struct viola_node *node, struct viola_schema *schema)
     if (layout->code && !journal_choice(node))
         schema->flags |= VIOLA_DOUBT_NEEDS_ALL;
     schema->timeout = is_redundant(layout) || viola_given(node, "timeout") ? raid->timeout : 0;
+    schema->version = PARTIAL_VERSION;
     maps_schema(schema, layout->rows * raid->chunk);
+    written_schema(schema);
 }
 
 static uint64_t raid_member_unit(struct viola_node *node)
@@ -193,6 +195,7 @@ static int raid_open(struct viola_node *node)
     err = err ? err : jobs_open(node);
     if (err)
         return err;
+    raid->has_partial_format = viola_stored_version(node) >= PARTIAL_VERSION;
     raid->is_open = true;
     raid_members_changed(node);
     return 0;
@@ -228,6 +231,6 @@ VIOLA_LAYER(.name = "raid", .summary = "stripes its children, and keeps copies o
                 VIOLA_SIZE(struct raid, bytes_in_doubt, "what the resync has still to go over")),
             .verbs = raid_verbs, .check = raid_check, .schema = raid_schema, .format = raid_format,
             .open = raid_open, .update = raid_update, .read = raid_read, .write = raid_write,
-            .zero = raid_zero, .trim = raid_trim, .extents = raid_extents,
+            .zero = raid_zero, .trim = raid_trim, .flush = raid_flush, .extents = raid_extents,
             .suffices = raid_suffices, .members_changed = raid_members_changed,
             .leave = in_place_leave, .member_unit = raid_member_unit);

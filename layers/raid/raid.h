@@ -8,8 +8,8 @@
  * members differ and nothing shows which is right.
  *
  * Invariants:
- *  - A stripe that is not in use reads as zeroes. In a stripe in use, all copies and parity agree,
- *    except in ranges that are stale, lost, disputed or in doubt after a crash.
+ *  - A block that has not been written counts as zeroes. All copies and parity then agree, except
+ *    in ranges that are stale, lost, disputed or in doubt after a crash.
  *  - A dispute lists the block on all members involved. No read uses those blocks and no repair
  *    overwrites them, until a write or a person decides.
  *  - Whatever is written to a member is right, even where that member is stale.
@@ -22,10 +22,15 @@
 #include "levels/layout.h"
 
 #define WIDEST_BAND VIOLA_STALE_REGION
+#define STREAMS 4
+
+/* The first version of the format with partial stripes, which version 0 would take for unused. */
+#define PARTIAL_VERSION 1
 
 enum table {
-    USED_STRIPES,
+    FULL_STRIPES,
     LOST_BLOCKS,
+    WRITTEN_BLOCKS,
 };
 
 struct raid {
@@ -43,7 +48,7 @@ struct raid {
     uint64_t depth;                  /* bytes of a stripe on each member */
     uint64_t band_bytes;             /* the widest band, a power of two */
     uint64_t member_bytes;           /* bytes of each member that stripes take */
-    bool is_open, is_in_place, is_journalled, is_rotational;
+    bool is_open, is_in_place, is_journalled, is_rotational, has_partial_format;
 
     /* members.c keeps these up to date. The masks have one bit for each slot. */
     uint64_t present, in, whole, rebuilding, write_mostly_slots;
@@ -60,6 +65,12 @@ struct raid {
     /* write.c */
     LIST_HEAD(, batch) batches;
     uint64_t writes_in_flight;
+
+    /* streams.c. The stream that was written last comes first. */
+    struct stream {
+        uint64_t start, end, flushes_before;
+    } streams[STREAMS];
+    uint64_t flushes;
 
     /* A logical clock. Records from before a trim or a failed write must not be repeated over later
      * writes, so these fields hold when each last happened, and when records were last
@@ -95,7 +106,8 @@ void members_refresh(struct viola_node *node);
 int members_check_names(struct viola_node *node);
 uint64_t member_size(struct viola_node *node);
 
-/* This lock is held while a member's stale ranges are cleared, and while the array grows. */
+/* This lock is held while a member's stale ranges are cleared, while the array grows, and while its
+ * format's version is raised. */
 void lock_size(struct viola_node *node, struct viola_lock *lock);
 
 /* records.c */

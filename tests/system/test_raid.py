@@ -125,7 +125,7 @@ def test_a_vast_array_is_ready_at_once_and_rebuilds_only_what_it_holds(viola):
     array.client.pwrite(noise(4096), 7 * TIB)
     viola.ctl("fail", "r", "m0")
     array.wait()
-    assert array["rebuilt"] == 64 * KIB
+    assert array["rebuilt"] == 4 * KIB
     assert array.restart_without(0, 1).client.pread(4096, 7 * TIB) == noise(4096)
 
 

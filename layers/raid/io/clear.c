@@ -28,7 +28,7 @@ static int release_run(struct viola_node *node, uint64_t first, uint64_t end)
     struct raid *raid = viola_state(node);
     struct trimming trimming = {node, first * raid->depth, (end - first) * raid->depth};
     struct viola_intent intent;
-    int err = stripes_set_used(node, first, end, false);
+    int err = stripes_release(node, first, end);
 
     raid->trimmed_at = ++raid->clock;
     if (!err)
@@ -72,7 +72,8 @@ int raid_trim(struct viola_node *node, const struct viola_request *request)
 static int zero_within_stripe(struct viola_node *node, uint64_t start, uint64_t end, bool is_fast)
 {
     const struct raid *raid = viola_state(node);
-    int result = start < end ? stripe_is_used(node, start / raid->stripe_bytes) : 0;
+    uint64_t stripe = start / raid->stripe_bytes;
+    int result = start < end ? stripes_are_used(node, stripe, &(uint64_t){stripe + 1}) : 0;
 
     if (result <= 0 || is_fast)
         return result > 0 ? -EOPNOTSUPP : result;

@@ -32,7 +32,7 @@ static int read_locked(struct span *span)
     struct viola_lock lock;
 
     span_lock(span, &lock, VIOLA_SHARED);
-    int used = stripe_is_used(span->node, span->stripe);
+    int used = span_is_used(span);
     /* A degraded array reads all cells in one band, so that reconstruction need not read them
      * again. */
     int err =

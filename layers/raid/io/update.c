@@ -2,7 +2,8 @@
  * update.c: computing a band's new parity, recording the change, and writing data and parity.
  *
  * Invariants:
- *  - With a journal, parity and the data that it covers are overwritten only under a record.
+ *  - With a journal, parity and the data that it covers are overwritten only under a record. A
+ *    column's first write needs none, since the column counts as zeroes until it is marked.
  *  - Recovery never repeats a record over writes that did not build on it. The record of a failed
  *    write is forgotten before the next write, and so are the records of a trimmed stripe.
  *  - If some members have no space for a write, the write is undone, or the blocks that then
@@ -286,14 +287,107 @@ static int fill_band(struct band *band)
     return update_band(band, true);
 }
 
-static int overwrite_band(struct band *band)
+static int zero_run(struct band *band, uint64_t cell, uint64_t column, uint64_t end)
 {
-    return update_band(band, false);
+    struct band run = band_of(band->span, column, end - column, viola_bit(cell));
+    struct update update = {&run};
+
+    update.contents[cell] = zeroes;
+    update.count = band_holders(&run, run.cells, update.holders);
+    return write_holders(&update, true);
 }
 
-int update_span(struct span *span, bool is_first_write)
+struct zeroing {
+    struct band *band;
+    uint64_t cells;
+};
+
+static int zero_next_cell(void *context, size_t unused)
+{
+    struct zeroing *zeroing = context;
+    struct band *band = zeroing->band;
+    uint64_t cell = viola_lowest_bit(zeroing->cells), end = band->column + band->width;
+    int result = 0;
+
+    zeroing->cells &= ~viola_bit(cell);
+    for (uint64_t column = band->column, next; result >= 0 && column < end; column = next) {
+        next = end;
+        result = blocks_are_written(band->span, viola_bit(cell), column, &next);
+        if (!result)
+            result = zero_run(band, cell, column, next);
+    }
+    return result < 0 ? result : 0;
+}
+
+/* Unwritten blocks count as zeroes already, so this changes no parity, and is safe to tear. */
+static int zero_band(struct band *band)
+{
+    struct zeroing zeroing = {band, band->cells | band->raid->parity_mask};
+
+    return viola_parallel(viola_count_bits(zeroing.cells), zero_next_cell, &zeroing);
+}
+
+/* With parity, no cell is written yet in the band's columns. */
+static int write_and_mark(struct band *band)
+{
+    int result = update_band(band, band->raid->parity || band_is_unwritten(band, band->cells));
+
+    return result ? result : band_mark_written(band);
+}
+
+/* Parity that covers other data must not change before the new blocks are marked, and the mark must
+ * not expose what the members held. So those blocks are written as zeroes first. */
+static int zero_and_overwrite(struct band *band)
+{
+    int err = 0;
+
+    if (!band_is_written(band) && !(err = zero_band(band)))
+        err = band_mark_written(band);
+    return err ? err : update_band(band, false);
+}
+
+static int run_columns(const struct band *band, uint64_t column, uint64_t end, band_work *work)
+{
+    struct band part = band_of(band->span, column, end - column, band->cells);
+
+    return column < end ? band_run(&part, work) : 0;
+}
+
+static int write_band(struct band *band)
+{
+    const struct raid *raid = band->raid;
+    uint64_t first = band->column, end = first + band->width, last = end;
+
+    if (band_is_written(band))
+        return update_band(band, false);
+    if (!raid->parity)
+        return write_and_mark(band);
+
+    /* The columns at either end whose parity covers nothing yet need no zeroes and no record. */
+    int err = blocks_narrow(band->span, raid->data_mask, &first, &last);
+    err = err ? err : run_columns(band, band->column, first, write_and_mark);
+    err = err ? err : run_columns(band, last, end, write_and_mark);
+    return err ? err : run_columns(band, first, last, zero_and_overwrite);
+}
+
+static int run_bands(struct span *span, band_work *work)
 {
     const struct raid *raid = viola_state(span->node);
 
-    return span_run_bands(span, !raid->parity, is_first_write ? fill_band : overwrite_band);
+    return span_run_bands(span, !raid->parity, work);
+}
+
+int update_span(struct span *span)
+{
+    return run_bands(span, write_band);
+}
+
+int fill_span(struct span *span)
+{
+    return run_bands(span, fill_band);
+}
+
+int zero_unwritten(struct span *span)
+{
+    return run_bands(span, zero_band);
 }

@@ -9,7 +9,7 @@ static int repair_stripe(struct viola_node *node, size_t slot, uint64_t stripe)
     struct viola_lock lock;
 
     span_lock(&span, &lock, VIOLA_EXCLUSIVE);
-    int result = raid->present & viola_bit(slot) ? stripe_is_used(node, stripe) : 0;
+    int result = raid->present & viola_bit(slot) ? span_is_used(&span) : 0;
     if (!result)
         result = lost_set(node, slot, stripe * raid->depth, raid->depth, false);
     viola_unlock(node, &lock);
@@ -39,7 +39,7 @@ static int review_stripe(struct viola_node *node, size_t slot, uint64_t stripe)
     struct viola_lock lock;
 
     span_lock(&span, &lock, VIOLA_EXCLUSIVE);
-    int result = stripe_is_used(node, stripe);
+    int result = span_is_used(&span);
     if (!result)
         result = viola_vouch_for(viola_member(node, slot), stripe * raid->depth, raid->depth);
     viola_unlock(node, &lock);

@@ -3,7 +3,7 @@
  *
  * Invariants:
  *  - Writes reach every member that is in. So a rebuilt range stays right until it is marked as
- *    current, and a stripe that is not in use needs nothing.
+ *    current, and an unwritten block needs nothing.
  *  - No record from before the member came in is left for recovery to repeat over rebuilt data.
  *  - A block that cannot be reconstructed is listed as lost, and the rebuild goes on.
  */
@@ -43,6 +43,15 @@ static int rebuild_band(struct band *band)
         return result;
     raid->rebuilt += band->width;
     return lost_set(band->node, sweep->slot, offset, band->width, false);
+}
+
+static int rebuild_written(struct band *band)
+{
+    uint64_t end = band->column + band->width;
+    int err = blocks_narrow(band->span, band->cells, &band->column, &end);
+
+    band->width = end - band->column;
+    return err || !band->width ? err : band_run(band, rebuild_band);
 }
 
 /* Whether the sources lack checksums, and are enough to expose rot by comparing them. Otherwise a
@@ -85,9 +94,9 @@ static int rebuild_piece(void *context, size_t index)
     if (result)
         return result;
     viola_lock(span.node, &lock, span.stripe * raid->chunk + column, width, VIOLA_SHARED);
-    result = stripe_is_used(span.node, span.stripe);
+    result = span_is_used(&span);
     if (result > 0)
-        result = band_run(&band, rebuild_band);
+        result = rebuild_written(&band);
     viola_unlock(span.node, &lock);
     return result;
 }

@@ -66,7 +66,7 @@ static int restore(const struct restorer *restorer, struct holder holder, char *
 {
     struct viola_node *node = restorer->band->node;
     struct raid *raid = restorer->band->raid;
-    int found = holder_submit(node, &holder, VIOLA_READ, 0, restorer->scratch, length);
+    int found = holder_read(restorer->band->span, &holder, restorer->scratch, length);
 
     if (found == VIOLA_GONE)
         return 0;
@@ -334,7 +334,8 @@ static int repair_band(struct band *band)
 int repair_span(const struct span *span, const struct repair *repair)
 {
     const struct raid *raid = viola_state(span->node);
-    struct span own = {span->node, span->stripe, span->start, span->end, (void *)repair};
+    struct span own = {span->node, span->stripe,   span->start,
+                       span->end,  (void *)repair, .is_partial = span->is_partial};
 
     return span_run_bands(&own, !raid->parity, repair_band);
 }
@@ -349,7 +350,7 @@ int repair_sources(const struct band *band)
                VIOLA_EXCLUSIVE);
     int result = forget_records_before(band->node, band->raid->abandoned_at);
     if (!result)
-        result = stripe_is_used(band->node, band->stripe);
+        result = span_is_used(&span);
     if (result > 0)
         result = band_run(&own, repair_band);
     viola_unlock(band->node, &lock);
@@ -372,15 +373,16 @@ static int resync_span(const struct span *span, struct choice *choice)
 int visit_span_with(const struct span *span, const struct repair *repair)
 {
     const struct raid *raid = viola_state(span->node);
+    struct span own = *span;
     struct viola_lock lock;
 
     span_lock(span, &lock, VIOLA_EXCLUSIVE);
     int result = forget_records_before(span->node, raid->abandoned_at);
     if (!result)
-        result = stripe_is_used(span->node, span->stripe);
+        result = span_is_used(&own);
     if (result > 0)
         result =
-            span_is_in_doubt(span) ? resync_span(span, repair->choice) : repair_span(span, repair);
+            span_is_in_doubt(span) ? resync_span(&own, repair->choice) : repair_span(&own, repair);
     viola_unlock(span->node, &lock);
     return result;
 }

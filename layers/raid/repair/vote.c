@@ -19,7 +19,7 @@ static void compare_holder(struct vote *vote, const struct holder *holder)
     if (state == HOLDER_STALE && !is_source)
         return;
     if (state == HOLDER_LOST ||
-        (!is_source && holder_submit(band->node, holder, VIOLA_READ, 0, found, band->width) < 0)) {
+        (!is_source && holder_read(band->span, holder, found, band->width) < 0)) {
         vote->unreadable |= slot;
         return;
     }

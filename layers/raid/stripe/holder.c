@@ -35,3 +35,24 @@ int holder_submit(struct viola_node *node, const struct holder *holder, enum vio
     raid->failed_writes += op == VIOLA_WRITE && is_write_failure(err);
     return err;
 }
+
+/* One read covers the gaps between written blocks, since many small reads would cost more. */
+int holder_read(const struct span *span, const struct holder *holder, char *data, uint64_t length)
+{
+    const struct raid *raid = viola_state(span->node);
+
+    if (!span->is_partial)
+        return holder_submit(span->node, holder, VIOLA_READ, 0, data, length);
+
+    uint64_t column = holder->offset % raid->chunk, first = column, end = column + length;
+    struct holder part = *holder;
+    int result = blocks_narrow(span, viola_bit(holder->cell), &first, &end);
+
+    part.offset += first - column;
+    if (!result && first < end)
+        result =
+            holder_submit(span->node, &part, VIOLA_READ, 0, data + (first - column), end - first);
+    if (!result)
+        result = blocks_zero_unwritten(span, holder->cell, column, length, data);
+    return result < 0 ? result : 0;
+}

@@ -18,6 +18,8 @@ uint64_t band_absent_cells(const struct band *band)
     for (const struct holder *holder = holders; holder < holders + count; holder++)
         if (viola_is_stale(band->node, holder->slot, holder->offset, band->width) == 0)
             absent &= ~viola_bit(holder->cell);
+    viola_for_each_bit (cell, absent & raid->data_mask)
+        absent &= band_is_unwritten(band, viola_bit(cell)) ? ~viola_bit(cell) : UINT64_MAX;
     return absent;
 }
 
@@ -55,8 +57,7 @@ static int read_holder(struct band *band, const struct holder *holder)
     slot->next_offset = holder->offset + band->width;
     slot->reads_in_flight++;
     do
-        err = holder_submit(band->node, holder, VIOLA_READ, 0, band->contents[holder->cell],
-                            band->width);
+        err = holder_read(band->span, holder, band->contents[holder->cell], band->width);
     while (err && err != VIOLA_GONE && err != VIOLA_CORRUPT && --tries);
     slot->reads_in_flight--;
     if (!err && holder_is_unverified(band->node, holder, band->width)) {
@@ -79,6 +80,11 @@ static bool read_cell(struct band *band, uint64_t cell)
 {
     struct holder holders[VIOLA_MAX_MEMBERS];
 
+    if (band_is_unwritten(band, viola_bit(cell))) {
+        memset(band->contents[cell], 0, band->width);
+        band->unwritten |= viola_bit(cell);
+        return true;
+    }
     for (size_t count = band_holders(band, viola_bit(cell), holders); count;) {
         struct holder *best = holders;
 
@@ -143,6 +149,25 @@ static void derive(struct band *band, uint64_t wanted)
     band->known |= raid->data_mask | wanted;
 }
 
+/* Torn parity can put other bytes than zeroes into the unwritten blocks of reconstructed cells.
+ * Block by block, such cells need no parity, so a vote can then repair the parity. */
+static int check_reconstructed(struct band *band, uint64_t cells)
+{
+    int result = 0;
+
+    viola_for_each_bit (cell, cells) {
+        int has_changed = blocks_zero_unwritten(band->span, cell, band->column, band->width,
+                                                band->contents[cell]);
+
+        if (has_changed < 0) {
+            band->known &= ~cells & band->raid->data_mask;
+            return has_changed;
+        }
+        result = has_changed && !band->is_last_resort ? BAND_UNREADABLE : result;
+    }
+    return result;
+}
+
 int band_load(struct band *band, uint64_t wanted)
 {
     const struct raid *raid = band->raid;
@@ -150,8 +175,10 @@ int band_load(struct band *band, uint64_t wanted)
 
     while (wanted & ~band->known) {
         if (raid->parity && viola_count_bits(band->known) >= enough) {
+            uint64_t missing = raid->data_mask & ~band->known;
+
             derive(band, wanted);
-            break;
+            return check_reconstructed(band, missing);
         }
 
         uint64_t useless = band_useless_cells(band) & ~band->known;
@@ -177,7 +204,7 @@ int band_load(struct band *band, uint64_t wanted)
 
 void band_forget(struct band *band)
 {
-    band->known = band->failed = band->unverified_cells = 0;
+    band->known = band->failed = band->unwritten = band->unverified_cells = 0;
     memset(band->sources, 0, sizeof(band->sources));
 }
 
@@ -187,7 +214,7 @@ static uint64_t tainted_cells(const struct band *band, uint64_t skip)
 {
     struct holder holders[MOST_HOLDERS];
     size_t count = band_holders(band, band->unverified_cells, holders);
-    uint64_t cells = 0, data = band->known & band->raid->data_mask;
+    uint64_t cells = 0, data = band->known & band->raid->data_mask & ~band->unwritten;
 
     for (struct holder *holder = holders; holder < holders + count; holder++) {
         holder->offset += skip;

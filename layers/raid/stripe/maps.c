@@ -1,7 +1,7 @@
 /*
  * maps.c: two sparse bitmaps in the store.
  *
- * USED_STRIPES marks the stripes in use. LOST_BLOCKS lists the lost and the disputed blocks of each
+ * FULL_STRIPES marks the full stripes. LOST_BLOCKS lists the lost and the disputed blocks of each
  * slot. Writing a block takes it off that list.
  */
 #include "stripe.h"
@@ -18,7 +18,7 @@
 
 void maps_schema(struct viola_schema *schema, uint64_t depth)
 {
-    schema->tables[USED_STRIPES] = (struct viola_table){2, ROW_BYTES, ROW_BITS * depth};
+    schema->tables[FULL_STRIPES] = (struct viola_table){2, ROW_BYTES, ROW_BITS * depth};
     schema->tables[LOST_BLOCKS] =
         (struct viola_table){2, ROW_BYTES, ROW_BITS * BLOCK_BYTES / LOST_MEMBERS};
 }
@@ -63,24 +63,24 @@ static int set_run(struct viola_node *node, enum table table, uint64_t owner, ui
     viola_begin(node, &transaction);
     viola_set_bits(&transaction, table, (uint64_t[]){owner, first / ROW_BITS}, first % ROW_BITS,
                    end - first, value);
-    return viola_commit(&transaction, table == USED_STRIPES && !value ? VIOLA_UNORDERED : 0);
+    return viola_commit(&transaction, table == FULL_STRIPES && !value ? VIOLA_UNORDERED : 0);
 }
 
-int stripes_are_used(struct viola_node *node, uint64_t first, uint64_t *end)
+int stripes_are_full(struct viola_node *node, uint64_t first, uint64_t *end)
 {
     const struct raid *raid = viola_state(node);
 
-    return raid->is_in_place ? 1 : find_run(node, USED_STRIPES, 0, first, end);
+    return raid->is_in_place ? 1 : find_run(node, FULL_STRIPES, 0, first, end);
 }
 
-int stripe_is_used(struct viola_node *node, uint64_t stripe)
+int stripe_is_full(struct viola_node *node, uint64_t stripe)
 {
-    return stripes_are_used(node, stripe, &(uint64_t){stripe + 1});
+    return stripes_are_full(node, stripe, &(uint64_t){stripe + 1});
 }
 
-int stripes_set_used(struct viola_node *node, uint64_t first, uint64_t end, bool is_used)
+int stripes_set_full(struct viola_node *node, uint64_t first, uint64_t end, bool is_full)
 {
-    return set_run(node, USED_STRIPES, 0, first, end, is_used);
+    return set_run(node, FULL_STRIPES, 0, first, end, is_full);
 }
 
 static bool has_none(const struct raid *raid, uint64_t owner)

@@ -22,6 +22,7 @@ struct span {
     uint64_t stripe, start, end;
     void *context;
     bool has_met_damage, has_used_unverified;
+    bool is_partial; /* the stripe has unwritten blocks; see span_is_used() */
 };
 
 struct band {
@@ -32,6 +33,7 @@ struct band {
     uint64_t cells; /* the data cells that the span has in these columns */
 
     uint64_t known, failed;
+    uint64_t unwritten;          /* the known cells that needed no read */
     char *contents[MOST_CELLS];  /* valid for the cells in `known` */
     uint8_t sources[MOST_CELLS]; /* the slot that each cell was read from, plus one */
     char *buffer, *unused;
@@ -90,13 +92,13 @@ size_t band_holders(const struct band *band, uint64_t cells, struct holder *hold
 /* maps.c */
 void maps_schema(struct viola_schema *schema, uint64_t depth);
 
-/* Returns 1 if stripe `first` is in use, 0 if not, or an error. Lowers `end` so that the answer
- * holds for all stripes before it. */
-int stripes_are_used(struct viola_node *node, uint64_t first, uint64_t *end);
-int stripe_is_used(struct viola_node *node, uint64_t stripe);
+/* Returns 1 if stripe `first` is full, 0 if not, or an error. Lowers `end` so that the answer holds
+ * for all stripes before it. */
+int stripes_are_full(struct viola_node *node, uint64_t first, uint64_t *end);
+int stripe_is_full(struct viola_node *node, uint64_t stripe);
 
-/* The range must be one stripe, or a run that stripes_are_used() has returned. */
-int stripes_set_used(struct viola_node *node, uint64_t first, uint64_t end, bool is_used);
+/* The range must lie within one row of the table. */
+int stripes_set_full(struct viola_node *node, uint64_t first, uint64_t end, bool is_full);
 
 /* Each function moves `offset` up to the next matching block before `end`, or returns -ENOENT.
  * lost_find() matches both lost and disputed blocks. */
@@ -113,6 +115,41 @@ int lost_set(struct viola_node *node, size_t slot, uint64_t offset, uint64_t len
 
 /* Counts the listed blocks, when the array opens. */
 void lost_count(struct viola_node *node);
+
+/* written.c. Its columns are offsets within a chunk. */
+void written_schema(struct viola_schema *schema);
+
+/* Like stripes_are_full(), for the stripes with any written block. This needs no lock. */
+int stripes_are_used(struct viola_node *node, uint64_t first, uint64_t *end);
+
+/* Returns 1 if the span's stripe has any written block, 0 if not, or an error, and sets
+ * `is_partial`. Call this after taking a lock, before any work on the span's bands. */
+int span_is_used(struct span *span);
+
+/* These two need the lock on whole stripes. The first takes a run from stripes_are_used(). */
+int stripes_release(struct viola_node *node, uint64_t first, uint64_t end);
+int stripe_mark_full(struct viola_node *node, uint64_t stripe);
+
+/* Returns 1 if the block at `column` is written in any of the `cells`, 0 if not, or an error.
+ * Lowers `end` so that the answer holds for all columns before it. */
+int blocks_are_written(const struct span *span, uint64_t cells, uint64_t column, uint64_t *end);
+
+/* Narrows a range of columns to its first and last written blocks. It is empty if it has none. */
+int blocks_narrow(const struct span *span, uint64_t cells, uint64_t *column, uint64_t *end);
+
+/* Zeroes the unwritten blocks in a cell's contents. Returns 1 if that has changed any byte. */
+int blocks_zero_unwritten(const struct span *span, uint64_t cell, uint64_t column, uint64_t width,
+                          char *contents);
+
+/* Whether no block of these cells is written, or every block is. A failed lookup gives false. */
+bool band_is_unwritten(const struct band *band, uint64_t cells);
+bool band_is_written(const struct band *band);
+
+/* Whether a write may leave a stripe partial. If not, the write must fill its stripe. */
+bool may_mark_blocks(struct viola_node *node);
+
+/* Marks the band's data blocks as written. Their writes, and those of the parity, have ended. */
+int band_mark_written(const struct band *band);
 
 /* holder.c */
 
@@ -139,9 +176,12 @@ static inline bool is_write_failure(int err)
 int holder_submit(struct viola_node *node, const struct holder *holder, enum viola_op op,
                   uint32_t flags, void *data, uint64_t length);
 
+/* Like holder_submit(), but unwritten blocks read as zeroes. */
+int holder_read(const struct span *span, const struct holder *holder, char *data, uint64_t length);
+
 /* load.c */
 
-/* The cells of which no member has a current copy. */
+/* The cells with written blocks of which no member has a current copy. */
 uint64_t band_absent_cells(const struct band *band);
 
 /* The cells that are not worth trying to read. */
