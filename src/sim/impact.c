@@ -148,8 +148,10 @@ static struct impact impact_through_members(const struct node_spec *spec)
     struct impact members = {0};
 
     if (count_suspects(spec, &members) <= tolerance_of(spec) || spec == world->fate.claim.node) {
-        struct impact rest = hidden(members);
+        struct impact rest = hidden(members), former = {0};
 
+        add_former_members(spec, &former);
+        rest.may_be_full |= former.may_be_full;
         /* Only state-dir can tell that a mirror's absent half has not gone on alone. */
         rest.may_need_person =
             (world->has_failed_note || world->has_empty_note) && members.is_suspect;

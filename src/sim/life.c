@@ -96,7 +96,7 @@ static bool may_stay_degraded(const struct viola_node *node)
 /* With every disk healthy, a node must get back in sync unless the faults were too many for it. */
 static void rest(void)
 {
-    bool has_healed = life_await_jobs();
+    bool has_healed = life_await_jobs() && (!operator_take_back() || life_await_jobs());
 
     list_for_each (struct viola_node, node, &graph.nodes) {
         if (is_whole(node) || node->spec->config->is_link)

@@ -13,6 +13,7 @@
 #include "base/units.h"
 #include "graph/check/checked_config.h"
 #include "runtime/runtime.h"
+#include "sim/alarm.h"
 #include "sim/client.h"
 #include "sim/faults.h"
 #include "sim/life.h"
@@ -22,7 +23,6 @@
 #include "sim/traits.h"
 
 #define SMALL_MEMORY (16 * MIB)
-#define REAL_SECONDS_PER_LIFE 120
 
 static const char usage[] =
     "usage: viola-sim CONFIG... [--seeds N | --seed S] [--first S] [--seconds T] [--lives L]\n"
@@ -67,7 +67,7 @@ static enum life_end live(struct fate fate)
     pid_t pid = fork();
     if (pid == 0) {
         prctl(PR_SET_PDEATHSIG, SIGKILL);
-        alarm(REAL_SECONDS_PER_LIFE);
+        alarm_start();
         if (!run.is_verbose)
             dup2(open("/dev/null", O_WRONLY), STDERR_FILENO);
         runtime_run(life_run, NULL);
@@ -78,9 +78,7 @@ static enum life_end live(struct fate fate)
         WEXITSTATUS(status) <= LIFE_FAILED)
         return (enum life_end)WEXITSTATUS(status);
     error_format(&world->failure, "the daemon died by itself: %s",
-                 !WIFSIGNALED(status)          ? "it exited"
-                 : WTERMSIG(status) == SIGALRM ? "it loops or blocks"
-                                               : strsignal(WTERMSIG(status)));
+                 WIFSIGNALED(status) ? strsignal(WTERMSIG(status)) : "it exited");
     return LIFE_FAILED;
 }
 
@@ -313,6 +311,7 @@ int main(int count, char **arguments)
     if (code >= 0)
         return code;
     host_create();
+    alarm_prepare();
     model_create();
     world->is_verbose = run.is_verbose;
     for (char **path = arguments + optind; *path; path++) {

@@ -1,4 +1,4 @@
-/* operator.c: `init`, `evacuate` and `wait`, in the order in which an operator runs them. */
+/* operator.c: the commands that an operator runs to change a graph, in their order. */
 #include "sim/operator.h"
 
 #include "graph/change/graph_life.h"
@@ -8,6 +8,9 @@
 #include "sim/life.h"
 #include "sim/traits.h"
 #include "sim/versions.h"
+#include "store/hooks.h"
+
+#define AIMED_EVENTS 150
 
 /* A plain `crypt` shows a blank disk as noise, so a store on a new one needs `init --force`. */
 static json_t *list_forced(size_t stage)
@@ -126,6 +129,14 @@ static int apply(struct error *error)
     return err;
 }
 
+/* A change of shape takes few events, so a crash that was drawn earlier would seldom meet it. */
+static void aim_crash(void)
+{
+    list_for_each (struct viola_node, node, &graph.nodes)
+        if (traits_of(node->spec)->can_reshape && node_has_jobs(node) && one_in(2))
+            world->fate.events_to_crash = 1 + random_below(AIMED_EVENTS);
+}
+
 int operator_apply_next(void)
 {
     struct error error;
@@ -136,5 +147,38 @@ int operator_apply_next(void)
                                       : apply(&error);
     mutex_unlock(&graph.changing);
     narrate("apply of config %zu: %s", world->stage + (err != 0), err ? error.text : "done");
+    if (!err)
+        aim_crash();
     return err;
+}
+
+static bool is_evacuated(struct viola_node *node, const char *name)
+{
+    struct viola_member_info info;
+
+    for (size_t slot = 0; slot < VIOLA_MAX_MEMBERS; slot++)
+        if (viola_member_info(node, slot, &info) && strcmp(info.name, name) == 0)
+            return info.is_retired;
+    return true;
+}
+
+/* The clients evacuate children at random, and a later config may count on those. */
+bool operator_take_back(void)
+{
+    bool has_taken = false;
+
+    mutex_lock(&graph.changing);
+    list_for_each (struct viola_node, node, &graph.nodes) {
+        if (!node_is_open(node) || !traits_of(node->spec)->can_reshape ||
+            !node->health.degraded_reason)
+            continue;
+        for (size_t i = 0; i < node->spec->config->on_count; i++) {
+            const char *name = node->children[i].node->name;
+
+            if (is_evacuated(node, name))
+                has_taken |= store_accept(node, name) == 0;
+        }
+    }
+    mutex_unlock(&graph.changing);
+    return has_taken;
 }

@@ -9,3 +9,7 @@ int operator_initialize(struct error *error);
 /* Tries once to apply the next config. Members that it drops are evacuated first, unless new disks
  * replace them. May wait. */
 int operator_apply_next(void);
+
+/* Runs `violactl accept` on the evacuated children of each node that is degraded for lack of
+ * members. Returns whether there was one. May wait. */
+bool operator_take_back(void);

@@ -5,6 +5,7 @@
 
 #include "base/text.h"
 #include "graph/io/request.h"
+#include "runtime/extents.h"
 #include "sim/impact.h"
 #include "sim/life.h"
 #include "sim/traits.h"
@@ -14,6 +15,8 @@
 #define VOLUME_FOOTPRINT (1280 * KIB)
 /* What a layer may keep for itself: this much of a child, and a quarter of the rest. */
 #define OVERHEAD (4 * MIB)
+/* The time that a layer gets to trim what it has freed. */
+#define TRIM_TIME (5 * VIOLA_SECOND)
 
 /* Everything may have to fit on one child, as after `evacuate` or in a mirror. */
 static uint64_t least_capacity(const struct viola_node *node)
@@ -26,7 +29,26 @@ static uint64_t least_capacity(const struct viola_node *node)
     return subtract_or_zero(smallest, OVERHEAD) / 4 * 3;
 }
 
-/* A layer above may write anywhere. Clients write only their stretches. */
+/* Returns the layer that takes its blocks from this volume on demand, or NULL. */
+static const struct viola_node *allocator_on(const struct viola_node *link)
+{
+    list_for_each (struct viola_node, node, &graph.nodes)
+        for (size_t i = 0; node->spec && i < node->spec->config->on_count; i++)
+            if (node->children[i].node == link && traits_of(node->spec)->uses_allocator)
+                return node;
+    return NULL;
+}
+
+static uint64_t most_stored(const struct viola_node *node);
+
+static uint64_t most_stored_by_parent(const struct viola_node *link)
+{
+    const struct viola_node *parent = allocator_on(link);
+
+    return parent ? min_u64(link->size, most_stored(parent) + OVERHEAD) : link->size;
+}
+
+/* A layer above may write anywhere, unless it allocates. Clients write only their stretches. */
 static uint64_t most_stored(const struct viola_node *node)
 {
     uint64_t bytes = 0;
@@ -37,7 +59,7 @@ static uint64_t most_stored(const struct viola_node *node)
     list_for_each (struct viola_node, link, &graph.nodes)
         if (link->volume.target && link->volume.target->volume.owner == node &&
             link->spec->config->parent_count)
-            bytes += link->size;
+            bytes += most_stored_by_parent(link);
     for_each_volume (volume)
         bytes += strcmp(volume->node_name, node->name) == 0 ? VOLUME_FOOTPRINT : 0;
     return bytes;
@@ -97,6 +119,44 @@ static bool trim_all(struct viola_node *node)
            node_flush(node) == 0 && life_await_jobs() && bytes_in_use(node) < before;
 }
 
+/* Returns the bytes that a member stores though the layer's allocator has them free. */
+static uint64_t count_untrimmed(struct viola_node *node, uint32_t slot, uint64_t size)
+{
+    uint64_t bytes = 0;
+
+    for (uint64_t at = 0; at < size;) {
+        struct extent first = {0};
+        struct extents extents = {&first, .capacity = 1, .limit = size - at};
+
+        if (viola_submit(viola_member(node, slot),
+                         &(struct viola_request){VIOLA_EXTENTS, 0, at, size - at, &extents}) < 0)
+            life_fail("a member of '%s' has failed a request for its block status", node->name);
+        for (uint64_t skip = 0; !(first.flags & VIOLA_EXTENT_HOLE) && skip < first.length;
+             skip += PAGE_BYTES)
+            bytes += viola_is_kept(node, slot, at + skip, PAGE_BYTES) == 0 ? PAGE_BYTES : 0;
+        at += first.length;
+    }
+    return bytes;
+}
+
+/* On a volume of a thin layer, a free block that was never trimmed is lost to that layer. */
+static void check_members_are_trimmed(struct viola_node *node)
+{
+    struct viola_member_info info;
+
+    viola_sleep(TRIM_TIME);
+    for (uint32_t slot = 0; life_await_jobs() && slot < VIOLA_MAX_MEMBERS; slot++) {
+        if (!viola_member_info(node, slot, &info) || !viola_member(node, slot)->node->volume.target)
+            continue;
+
+        uint64_t bytes = count_untrimmed(node, slot, align_down(info.size, PAGE_BYTES));
+        if (bytes)
+            life_fail("'%s' has leaked %" PRIu64 " bytes of '%s': they are free but not trimmed",
+                      node->name, bytes, info.name);
+        world->leak_checks++;
+    }
+}
+
 void space_check_for_leaks(void)
 {
     /* From the top, since deleting a volume closes what lies on it. */
@@ -112,6 +172,8 @@ void space_check_for_leaks(void)
         if (bytes_in_use(node))
             life_fail("'%s' has leaked %" PRIu64 " bytes: they are in use though it holds nothing",
                       node->name, bytes_in_use(node));
+        if (traits_of(node->spec)->uses_allocator)
+            check_members_are_trimmed(node);
         world->leak_checks++;
     }
 }

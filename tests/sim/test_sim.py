@@ -34,6 +34,19 @@ def test_a_random_graph_keeps_the_promises(number, new_folder):
     assert int(re.search(r"(\d+) reads checked", report)[1]) > 0
 
 
+@pytest.mark.parametrize("number, fault, parts", [
+    (4, "loss", ["[pool", "zstd"]), (19, "rot", ["[pool", "[crypt", "zstd"]),
+    (21, "none", ["[pool"]), (26, "loss", [])])
+def test_a_log_that_changes_its_shape_at_random_keeps_the_promises(number, fault, parts,
+                                                                   new_folder):
+    configs = compose.write_graph(number, new_folder(), compose.Reshaper)
+    assert all(part in configs[0].read_text() for part in parts)
+    report = simulate(*configs, "--fault", fault, "--lives", 40,
+                      "--seeds", 1 if IS_SANITIZED else 4)
+    for count in ("configs applied", "reads checked", *["checks for leaked"] * (not IS_SANITIZED)):
+        assert int(re.search(rf"(\d+) {count}", report)[1]) > 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in HERE.glob("found/*.conf")))
 def test_a_seed_that_once_failed_passes(name):

@@ -231,8 +231,17 @@ class Reshaper(Composer):
         return bool(log.keys["parity"] and self.take_member(log)) and self.add(log)
 
     def replace_working(self, log: Node) -> bool:
+        """A node that keeps none of its children would show its clients other data."""
+        if len(log.on) == 1:
+            return False
         log.former.append(self.take_member(log))
         return self.add(log)
+
+    def add_for_parity(self, log: Node) -> bool:
+        if log.keys["parity"] == MOST_PARITY or not self.add(log):
+            return False
+        log.keys["parity"] += 1
+        return True
 
     def grow(self, log: Node) -> bool:
         member = self.rng.choice(log.on)
@@ -241,7 +250,8 @@ class Reshaper(Composer):
 
     def reshape(self, log: Node) -> None:
         steps = [self.add, self.add, self.remove, self.remove, self.change_parity,
-                 self.change_parity, self.replace_lost, self.replace_working, self.grow]
+                 self.change_parity, self.replace_lost, self.replace_working, self.grow,
+                 self.add_for_parity]
         if log.former:
             log.former.clear()
             return
@@ -254,7 +264,7 @@ class Reshaper(Composer):
                               parity=self.rng.randrange(min(len(members), MOST_PARITY + 1)),
                               compress=self.rng.choice(["none", "none", "lz4", "zstd"]))
         if self.rng.random() < 0.6:
-            log.keys["volume"] = "v 64M"
+            log.keys["volume"] = self.rng.choice(["v", "v", "v 64M"])
             top = self.node("pool", 0, [log], volume="v 1G")
         export, has_wildcard = Node("export", "e", 0, [top]), self.rng.random() < 0.7
         configs = [config_of(export, has_wildcard, "32M")]

@@ -103,6 +103,7 @@ def test_a_new_member_gets_its_share_of_the_old_data(viola):
     assert_survives(log, 1, data)
 
 
+@pytest.mark.slow
 def test_one_disk_becomes_a_mirror_then_single_parity_then_double_and_back(viola):
     log = Log(viola, 1, 0, size="12M").create()
     data = log.fill(2 * MIB)
