@@ -71,9 +71,21 @@ struct stripe {
     uint64_t flushed;      /* 32: stripes below this stamp were durable when this was sealed */
     uint32_t data_bytes;   /* 40: the body is blocks, and then records */
     uint32_t record_bytes; /* 44 */
-    uint16_t rows;         /* 48 */
-    struct shape shape;    /* 50: each of its roles has a fragment */
+    uint8_t rows;          /* 48 */
+    uint8_t omitted;    /* 49: the shape's last data columns, which a short stripe can do without */
+    struct shape shape; /* 50: each of its roles has a fragment, unless its column is omitted */
 };
+
+/* The columns that the stripe has: all of them, and those that hold data. */
+static inline unsigned stripe_width(const struct stripe *stripe)
+{
+    return shape_width(stripe->shape) - stripe->omitted;
+}
+
+static inline unsigned stripe_columns(const struct stripe *stripe)
+{
+    return shape_columns(stripe->shape) - stripe->omitted;
+}
 
 #define HEADER_MAGIC UINT64_C(0x474f4c414c4f4956) /* VIOLALOG */
 

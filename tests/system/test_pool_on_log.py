@@ -184,7 +184,7 @@ def test_the_pool_stays_near_the_start_of_the_logical_disk(viola):
 
 
 @pytest.mark.parametrize("between", ["", CRYPT], ids=["plain", "crypt"])
-def test_a_write_and_a_flush_cost_each_member_one_flush(viola, between):
+def test_a_write_and_a_flush_cost_a_member_at_most_one_flush(viola, between):
     client = start(viola, disks=4, size="1G", between=between)
 
     def flushes():
@@ -197,14 +197,14 @@ def test_a_write_and_a_flush_cost_each_member_one_flush(viola, between):
             before = flushes()
             client.pwrite(DATA[offset:offset + 8 * KIB], offset)
             client.flush()
-            costs.append([after - earlier for after, earlier in zip(flushes(), before)])
+            costs.append(max(after - earlier for after, earlier in zip(flushes(), before)))
         return sorted(costs)[len(costs) * 3 // 4]
 
     offsets = range(0, MIB, 64 * KIB)
-    assert write_and_flush(offsets) == [1] * 4
-    assert write_and_flush(offsets) == [1] * 4
+    assert write_and_flush(offsets) == 1
+    assert write_and_flush(offsets) == 1
     viola.ctl("snapshot", "tank/db@before")
-    assert write_and_flush(offsets) == [1] * 4
+    assert write_and_flush(offsets) == 1
     viola.cut_power()
     client = viola.start().connect("all/db")
     assert all(client.pread(8 * KIB, at) == DATA[at:at + 8 * KIB] for at in offsets)

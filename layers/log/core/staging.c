@@ -70,7 +70,7 @@ void staged_seal(const struct log *log, struct staged *staged, bool ends_segment
     *stripe = staged->stripe;
     stripe->data_bytes = data_bytes(staged);
     stripe->record_bytes = record_bytes(staged);
-    stripe->rows = stripe_least_rows(stripe);
+    stripe_shrink(log, stripe);
     stripe->next = stripe->position + 1 + stripe->rows;
     if (ends_segment || stripe->next % log->geometry.segment_rows == 0 ||
         body_bytes(stripe->shape, most_rows(log, stripe->next, stripe->shape)) < LARGEST_GROUP)

@@ -27,23 +27,43 @@ struct viola_sweep segment_sweep(struct log *log, struct viola_job *job)
     return (struct viola_sweep){log->node, job, log->segment, swept_size, is_used};
 }
 
+/* Finds the stripe at `row`. If all of its headers are damaged, this moves `row` on to the next
+ * stripe and sets `has_gap`, so that the damage does not cost the rest of the segment. */
+static int find_next(struct log *log, uint32_t index, uint32_t *row, struct image *image,
+                     void *memory, bool *has_gap)
+{
+    uint64_t start = segment_start(log, index);
+    uint64_t end = viola_min(log->space.segments[index].rows, *row + NARROW_ROWS + 2);
+    int err = image_find_in_segment(log, image, memory, start + *row);
+
+    /* Reads that failed get a second chance. */
+    for (uint32_t at = *row + (err != -EIO); err && at < end; at++) {
+        if ((err = image_find_in_segment(log, image, memory, start + at)))
+            continue;
+        *has_gap |= at > *row;
+        *row = at;
+    }
+    return err;
+}
+
 int segment_walk_from(struct log *log, uint32_t index, uint32_t *row, void *memory,
                       int (*visit)(struct image *image, void *context), void *context)
 {
     struct segment *segment = &log->space.segments[index];
     struct image image;
+    bool has_gap = false;
     int err = 0;
 
     if (!segment_is_in_use(segment))
         return 0;
     segment->holds++;
     while (!err && *row < segment->rows && segment_is_in_use(segment)) {
-        err = image_find_in_segment(log, &image, memory, segment_start(log, index) + *row);
+        err = find_next(log, index, row, &image, memory, &has_gap);
         if (!err && !(err = visit(&image, context)))
             *row += image.header->stripe.rows + 1;
     }
     space_unhold(log, index);
-    return err;
+    return !err && has_gap ? VIOLA_CORRUPT : err;
 }
 
 int segment_walk(struct log *log, uint32_t index, void *memory,

@@ -10,10 +10,11 @@
 
 #define WRITERS 6
 
-/* A hint costs less than a flush. On average at most one is written in the time of this many
- * flushes, but idle time is saved up to allow a burst. */
+/* A hint goes to more members than a short stripe does, and the next flush waits for them all. So
+ * on average at most one is written in the time of this many flushes, after a burst. */
 #define FLUSHES_PER_HINT 32
-#define HINT_BURST_TIME (4 * VIOLA_SECOND)
+#define HINT_BURST 16
+#define LONGEST_HINT_INTERVAL (4 * VIOLA_SECOND)
 
 int staged_write(struct log *log, const struct staged *staged)
 {
@@ -126,8 +127,10 @@ static void write_hints(void *context)
             viola_wait(&staging->to_hint, hinted == staging->head.flushed ? VIOLA_FOREVER : due);
             continue;
         }
-        due = viola_max(due, now - viola_min(now, HINT_BURST_TIME)) +
-              viola_min(FLUSHES_PER_HINT * staging->flush_time, HINT_BURST_TIME);
+
+        uint64_t interval =
+            viola_min(FLUSHES_PER_HINT * staging->flush_time, LONGEST_HINT_INTERVAL);
+        due = viola_max(due, now - viola_min(now, HINT_BURST * interval)) + interval;
         hinted = staging->head.flushed;
         viola_write_hint(log->node, hinted);
     }

@@ -19,16 +19,19 @@ static int rebuild_fragment(struct image *image, void *context)
     struct log *log = rebuild->log;
     uint64_t offset = stripe->position * BLOCK_BYTES, length = (stripe->rows + 1) * BLOCK_BYTES;
     int result = viola_is_stale(log->node, rebuild->sweep->slot, offset, length);
-    unsigned column = 0;
+    unsigned role = rebuild->sweep->member.role;
 
     if (result <= 0)
         return result;
-    while (column < MOST_ROLES && stripe_role(log, stripe, column) != rebuild->sweep->member.role)
-        column++;
-    if (column == MOST_ROLES)
-        return VIOLA_CORRUPT;
+    if (stripe_column_of(log, stripe, role) < 0)
+        return 0;
     /* If the members disagree, a copy of either version would create a false majority. */
     if (!image_load_whole(image))
+        return 0;
+
+    /* The majority may have another header than the one that was found first. */
+    int column = stripe_column_of(log, stripe, role);
+    if (column < 0)
         return 0;
     length = (stripe->rows + 1) * BLOCK_BYTES;
     image_repair(image);
@@ -37,12 +40,12 @@ static int rebuild_fragment(struct image *image, void *context)
     if (image->lost[column] && image_is_unreadable(image))
         image_load(image, 0, stripe->rows + 1, true);
     viola_for_each_bit (row, image->lost[column])
-        memset(image_cell(image, column, (uint32_t)row), 0, BLOCK_BYTES);
+        memset(image_cell(image, (unsigned)column, (uint32_t)row), 0, BLOCK_BYTES);
     if (image->lost[column])
         viola_log(log->node, "%u blocks of '%s' cannot be rebuilt",
                   viola_count_bits(image->lost[column]), rebuild->sweep->member.name);
     result = viola_write(viola_member(log->node, rebuild->sweep->slot),
-                         image_cell(image, column, 0), length, offset, 0);
+                         image_cell(image, (unsigned)column, 0), length, offset, 0);
     log->rebuilt += result ? 0 : length;
     return result;
 }

@@ -16,9 +16,15 @@ static int mark_verified(struct log *log, size_t slot, uint64_t position, uint64
                            rows * BLOCK_BYTES);
 }
 
+struct reviewed {
+    size_t slot;
+    unsigned role;
+};
+
 static int verify_stripe(struct image *image, void *context)
 {
-    size_t slot = *(const size_t *)context;
+    const struct reviewed *member = context;
+    size_t slot = member->slot;
     const struct stripe *stripe = &image->header->stripe;
     struct log *log = image->log;
     int result =
@@ -30,13 +36,13 @@ static int verify_stripe(struct image *image, void *context)
         return result < 0 ? result : 0;
     /* A block that is rewritten leaves the member's list by itself. */
     image_repair(image);
-    for (unsigned column = 0; column < shape_width(stripe->shape); column++) {
-        if (image->slots[column] != (int)slot)
-            continue;
-        for (uint32_t row = 0; !err && row <= stripe->rows; row++)
-            if (!(image->bad[column] & viola_bit(row)))
-                err = mark_verified(log, slot, stripe->position + row, 1);
-    }
+
+    int column = stripe_column_of(log, stripe, member->role);
+    if (column < 0)
+        return mark_verified(log, slot, stripe->position, stripe->rows + 1U);
+    for (uint32_t row = 0; !err && image->slots[column] == (int)slot && row <= stripe->rows; row++)
+        if (!(image->bad[column] & viola_bit(row)))
+            err = mark_verified(log, slot, stripe->position + row, 1);
     return err;
 }
 
@@ -60,7 +66,8 @@ static int verify_segment(struct viola_node *node, size_t slot, uint64_t index)
         return err;
 
     void *memory = viola_buffer_get(node, log->image_bytes);
-    err = segment_walk(log, (uint32_t)index, memory, verify_stripe, &slot);
+    err = segment_walk(log, (uint32_t)index, memory, verify_stripe,
+                       &(struct reviewed){slot, member.role});
     viola_buffer_put(memory);
     /* If the segment was emptied meanwhile, its blocks are unused too. */
     if (!segment_is_in_use(segment))

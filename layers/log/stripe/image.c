@@ -5,7 +5,7 @@
 
 static bool is_valid_stripe(const struct log *log, const struct stripe *stripe)
 {
-    return stripe->shape.parity <= MOST_PARITY && shape_columns(stripe->shape) &&
+    return stripe->shape.parity <= MOST_PARITY && stripe->omitted < shape_columns(stripe->shape) &&
            stripe->rows <= stripe_most_rows(log, stripe->position, stripe->shape, UINT64_MAX) &&
            stripe->data_bytes <= MOST_BODY_BYTES &&
            stripe->record_bytes <= most_record_bytes(stripe->shape) &&
@@ -139,7 +139,7 @@ static void restore_rows(struct image *image, uint32_t first, uint32_t end, uint
 {
     const struct stripe *stripe = &image->header->stripe;
     bool can_restore = !first || viola_count_bits(bad) <= stripe->shape.parity;
-    unsigned data = shape_columns(stripe->shape), width = shape_width(stripe->shape);
+    unsigned data = stripe_columns(stripe), width = stripe_width(stripe);
     size_t length = (end - first) * BLOCK_BYTES;
     char *cells[MOST_ROLES];
 
@@ -168,8 +168,8 @@ static bool has_no_bad_cell(const struct image *image)
 
 void image_load(struct image *image, uint32_t first, uint32_t count, bool is_thorough)
 {
-    unsigned width = shape_width(image->header->stripe.shape);
-    unsigned at_once = is_thorough ? width : shape_columns(image->header->stripe.shape);
+    unsigned width = stripe_width(&image->header->stripe);
+    unsigned at_once = is_thorough ? width : stripe_columns(&image->header->stripe);
 
     *image = (struct image){image->log, image->header, first, count};
     viola_parallel(at_once, load_one_of, &(struct columns){image, 0});
@@ -190,7 +190,7 @@ static unsigned count_same_headers(const struct image *image, const char *header
 {
     unsigned count = 0;
 
-    for (unsigned column = 0; column < shape_width(image->header->stripe.shape); column++)
+    for (unsigned column = 0; column < stripe_width(&image->header->stripe); column++)
         count += memcmp(image_cell(image, column, 0), header, BLOCK_BYTES) == 0;
     return count;
 }
@@ -202,7 +202,7 @@ static unsigned count_valid_headers(struct image *image)
     const struct stripe wanted = {stripe->position, stripe->birth};
     unsigned count = 0;
 
-    for (unsigned column = 0; column < shape_width(stripe->shape); column++) {
+    for (unsigned column = 0; column < stripe_width(stripe); column++) {
         char *cell = image_cell(image, column, 0);
 
         if (!(image->bad[column] & 1) ||
@@ -223,9 +223,9 @@ bool image_load_whole(struct image *image)
 
     image_load(image, 0, stripe->rows + 1, true);
 
-    unsigned valid = count_valid_headers(image), width = shape_width(stripe->shape);
+    unsigned valid = count_valid_headers(image);
     const char *winner = valid ? NULL : (const char *)image->header;
-    for (unsigned column = 0; !winner && column < width; column++) {
+    for (unsigned column = 0; !winner && column < stripe_width(stripe); column++) {
         const char *cell = image_cell(image, column, 0);
 
         if (((const struct header *)cell)->magic && 2 * count_same_headers(image, cell) > valid)
@@ -240,7 +240,7 @@ bool image_load_whole(struct image *image)
         memcpy(image->header, winner, BLOCK_BYTES);
         image_load(image, 0, stripe->rows + 1, true);
     }
-    for (unsigned column = 0; column < width; column++)
+    for (unsigned column = 0; column < stripe_width(stripe); column++)
         memcpy(image_cell(image, column, 0), image->header, BLOCK_BYTES);
     return true;
 }
@@ -267,7 +267,7 @@ uint64_t image_lost_cells(const struct image *image)
 {
     uint64_t count = 0;
 
-    for (unsigned column = 0; column < shape_columns(image->header->stripe.shape); column++)
+    for (unsigned column = 0; column < stripe_columns(&image->header->stripe); column++)
         count += viola_count_bits(image->lost[column]);
     return count;
 }

@@ -2,12 +2,17 @@
  * stripe.c: the shape of a stripe, and how it is written.
  *
  * The body fills the data columns one after the other. Every column, parity too, is a fragment on a
- * member of its own, and starts with the same header.
+ * member of its own, and starts with the same header. A short stripe omits data columns, so that a
+ * small write and its flush wait for as few members as the parity allows.
  */
 
 #include "stripe.h"
 
-#define LEAST_OFFLOADED (512 * VIOLA_KIB)
+/* A short stripe gets up to this many rows in order to omit columns. The omitted cells are dead
+ * space, so a higher limit would make work for the cleaner. */
+#define SHORT_ROWS 8
+
+#define CRC_OF_ZEROES UINT32_C(0x98f94189) /* of one block */
 
 uint16_t stripe_most_rows(const struct log *log, uint64_t position, struct shape shape,
                           uint64_t bytes)
@@ -23,7 +28,27 @@ uint16_t stripe_most_rows(const struct log *log, uint64_t position, struct shape
 uint16_t stripe_least_rows(const struct stripe *stripe)
 {
     return (uint16_t)viola_divide_up(viola_max(stripe->data_bytes + stripe->record_bytes, 1),
-                                     body_bytes(stripe->shape, 1));
+                                     stripe_columns(stripe) * BLOCK_BYTES);
+}
+
+/* Where a crash has cut a segment short, its members may still hold the headers of dropped stripes,
+ * which a stripe must overwrite. Stamps jump at each open, so they show a segment that is newer. */
+static bool may_omit_columns(const struct log *log, const struct stripe *stripe)
+{
+    return log->is_upgraded && stripe->stamp - stripe->birth < log->geometry.segment_rows;
+}
+
+void stripe_shrink(const struct log *log, struct stripe *stripe)
+{
+    uint64_t needed = viola_divide_up(stripe->data_bytes + stripe->record_bytes,
+                                      viola_min(stripe->rows, SHORT_ROWS) * BLOCK_BYTES);
+    unsigned columns = shape_columns(stripe->shape);
+
+    /* Even without parity, the header needs a second copy. */
+    needed = viola_max(needed, stripe->shape.parity ? 1 : 2);
+    if (needed < columns && may_omit_columns(log, stripe))
+        stripe->omitted = (uint8_t)(columns - needed);
+    stripe->rows = (uint8_t)stripe_least_rows(stripe);
 }
 
 unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigned column)
@@ -31,9 +56,18 @@ unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigne
     uint64_t turn = stripe->position / viola_min(log->geometry.segment_rows, NARROW_ROWS + 1);
     uint64_t roles = shape_roles(stripe->shape);
 
+    column += column < stripe_columns(stripe) ? 0 : stripe->omitted;
     for (uint64_t skip = (column + turn) % viola_count_bits(roles); skip; skip--)
         roles &= roles - 1;
     return viola_lowest_bit(roles);
+}
+
+int stripe_column_of(const struct log *log, const struct stripe *stripe, unsigned role)
+{
+    for (unsigned column = 0; column < stripe_width(stripe); column++)
+        if (stripe_role(log, stripe, column) == role)
+            return (int)column;
+    return -1;
 }
 
 /* Copies the part of a piece of the body that falls in a column. A NULL piece stands for zeroes. */
@@ -59,21 +93,21 @@ static void take_known_crcs(struct header *header, const char *records)
                 header->cells[block_offset(block) / BLOCK_BYTES] = block->crc;
 }
 
-struct layout {
-    const struct log *log;
-    const struct stripe *stripe;
-    const char *data, *records;
-    char *fragments;
-};
-
-static void build(void *context)
+/* The CRC of P follows from those of its row, which spares a pass over memory. */
+static uint32_t crc_of_p(const struct header *header, unsigned row)
 {
-    const struct layout *layout = context;
-    const struct log *log = layout->log;
-    const struct stripe *stripe = layout->stripe;
-    const char *data = layout->data, *records = layout->records;
-    char *fragments = layout->fragments;
-    unsigned width = shape_width(stripe->shape), columns = shape_columns(stripe->shape);
+    const struct stripe *stripe = &header->stripe;
+    uint32_t crc = CRC_OF_ZEROES;
+
+    for (unsigned column = 0; column < stripe_columns(stripe); column++)
+        crc ^= header->cells[column * stripe->rows + row] ^ CRC_OF_ZEROES;
+    return crc;
+}
+
+void stripe_build(const struct log *log, const struct stripe *stripe, const char *data,
+                  const char *records, char *fragments)
+{
+    unsigned width = stripe_width(stripe), columns = stripe_columns(stripe);
     uint64_t length = stripe->rows * BLOCK_BYTES, end = stripe->data_bytes + stripe->record_bytes;
     struct header *header = (struct header *)fragments;
     char *cells[MOST_ROLES];
@@ -95,24 +129,18 @@ static void build(void *context)
     header->identity = log->geometry.identity;
     header->stripe = *stripe;
     take_known_crcs(header, records);
-    for (size_t cell = 0; cell < (size_t)width * stripe->rows; cell++)
-        if (!header->cells[cell])
-            header->cells[cell] =
-                crc_of(cells[cell / stripe->rows] + cell % stripe->rows * BLOCK_BYTES, BLOCK_BYTES);
+    for (unsigned column = 0; column < width; column++) {
+        uint32_t *crcs = header->cells + (size_t)column * stripe->rows;
+
+        for (unsigned row = 0; row < stripe->rows; row++)
+            if (!crcs[row])
+                crcs[row] = column == columns
+                                ? crc_of_p(header, row)
+                                : crc_of(cells[column] + row * BLOCK_BYTES, BLOCK_BYTES);
+    }
     header->crc = crc_of(&header->reserved, BLOCK_BYTES - offsetof(struct header, reserved));
     for (unsigned column = 1; column < width; column++)
         memcpy(cells[column] - BLOCK_BYTES, header, BLOCK_BYTES);
-}
-
-void stripe_build(const struct log *log, const struct stripe *stripe, const char *data,
-                  const char *records, char *fragments)
-{
-    struct layout layout = {log, stripe, data, records, fragments};
-
-    if (stripe_size(stripe) < LEAST_OFFLOADED)
-        build(&layout);
-    else
-        viola_offload(build, &layout);
 }
 
 struct stripe_io {
@@ -147,7 +175,7 @@ int stripe_write(struct log *log, const struct stripe *stripe, const char *fragm
 
     if (err)
         return err;
-    err = viola_parallel(shape_width(stripe->shape), write_fragment,
+    err = viola_parallel(stripe_width(stripe), write_fragment,
                          &(struct stripe_io){log, stripe, fragments});
     viola_intent_end(log->node, &intent);
     return err;

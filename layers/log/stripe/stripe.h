@@ -34,7 +34,7 @@ static inline uint64_t most_record_bytes(struct shape shape)
 /* The bytes of all fragments, with parity and headers. */
 static inline size_t stripe_size(const struct stripe *stripe)
 {
-    return shape_width(stripe->shape) * (stripe->rows + 1) * BLOCK_BYTES;
+    return stripe_width(stripe) * (stripe->rows + 1) * BLOCK_BYTES;
 }
 
 /* The most rows that a body of at most `bytes` can have at this position. Zero if none fit. */
@@ -43,9 +43,17 @@ uint16_t stripe_most_rows(const struct log *log, uint64_t position, struct shape
 
 /* The rows that the stripe's blocks and records need. */
 uint16_t stripe_least_rows(const struct stripe *stripe);
+
+/* Lowers the rows of a filled hot stripe to what it needs, and omits columns if it is short. */
+void stripe_shrink(const struct log *log, struct stripe *stripe);
+
+/* `column` is below stripe_width(). */
 unsigned stripe_role(const struct log *log, const struct stripe *stripe, unsigned column);
 
-/* Lays out fragments with their parity and headers. `data` may be `fragments` itself. May wait. */
+/* The inverse of stripe_role(). Negative if the role has no fragment of the stripe. */
+int stripe_column_of(const struct log *log, const struct stripe *stripe, unsigned role);
+
+/* Lays out fragments with their parity and headers. `data` may be `fragments` itself. */
 void stripe_build(const struct log *log, const struct stripe *stripe, const char *data,
                   const char *records, char *fragments);
 int stripe_write(struct log *log, const struct stripe *stripe, const char *fragments);
