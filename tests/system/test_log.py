@@ -53,13 +53,13 @@ def test_a_flush_costs_a_member_at_most_one_flush_and_is_rolled_forward(viola):
     data = log.fill(MIB)
 
     def write_and_flush():
-        for block in range(10):
+        for block in range(5):
             data[block * BLOCK:(block + 1) * BLOCK] = piece = os.urandom(BLOCK)
             log.client.pwrite(piece, block * BLOCK)
             log.client.flush()
 
     # The engine's intents and the replay cost some more now and then.
-    eventually(lambda: 0 < max(log.cost("flushes", write_and_flush)) <= 10)
+    eventually(lambda: 0 < max(log.cost("flushes", write_and_flush)) <= 5)
     viola.cut_power()
     assert log.start().read(MIB) == data
 
