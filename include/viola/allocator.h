@@ -57,6 +57,10 @@ VIOLA_API uint64_t viola_room(struct viola_node *node, uint32_t slot);
 VIOLA_API bool viola_member_space(struct viola_node *node, uint32_t slot,
                                   struct viola_space *space);
 
+/* Has the thin members keep room for this many bytes in all, and for the store's own needs. Neither
+ * their other users nor an operator who shrinks them can then take it. */
+VIOLA_API void viola_reserve_room(struct viola_node *node, uint64_t bytes);
+
 /* False if an overwrite could grow on a member that compresses, and so take space that the store
  * needs or that is held back. */
 VIOLA_API bool viola_may_overwrite(struct viola_node *node);

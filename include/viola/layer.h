@@ -179,6 +179,9 @@ struct viola_layer {
     /* For a thin node: fills in the zeroed `space`, and returns true; see viola/space.h. It is
      * called for every allocation above, and must not wait. */
     bool (*space)(struct viola_node *node, struct viola_space *space);
+    /* For a thin node that shares its room: keeps this much of it for the layer above, or as much
+     * as it can, until the next call. Must not wait. */
+    void (*reserve)(struct viola_node *node, uint64_t bytes);
     /* Updates the status fields that follow a child's space. Called before they are shown, and when
      * the fullness of any node changes. Must not wait. */
     void (*refresh)(struct viola_node *node);

@@ -15,9 +15,10 @@ struct viola_space {
     uint64_t room;      /* what can still be written to holes */
     uint64_t capacity;  /* `room`, plus what the node's data takes now */
     uint64_t saved;     /* by compression, so overwrites can take this much more */
-    const void *source; /* the same for all nodes that share the room */
+    uint64_t own_room;  /* the part of `room` that is reserved for this node alone */
+    const void *source; /* the same for all nodes that share the rest of the room */
     bool ignores_trims; /* space that has been written never comes back */
-    uint8_t reserved[31];
+    uint8_t reserved[23];
 };
 
 /* Returns false, and a `space` of zeroes, if the child is not thin. This call is cheap. */

@@ -2,9 +2,9 @@
  * viola/volume.h: nodes that a layer publishes, such as `tank/db`.
  *
  * A layer that publishes points `.volume` at a second descriptor. Of that, only `flags`,
- * `state_size`, `status`, the handlers, `mark`, `changes`, `wanted` and `space` count. They get the
- * volume as their node, with a state and a lock space of its own. A flush of a volume goes to its
- * owner.
+ * `state_size`, `status`, the handlers, `mark`, `changes`, `wanted`, `space` and `reserve` count.
+ * They get the volume as their node, with a state and a lock space of its own. A flush of a volume
+ * goes to its owner.
  *
  * `db+WORD` is a way to change `db`, so a wildcard export serves it only if it serves `db`.
  */

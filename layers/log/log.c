@@ -314,6 +314,7 @@ static const struct viola_layer volume_layer = {
     .trim = volume_clear,
     .extents = volume_extents,
     .space = volume_space,
+    .reserve = volume_reserve,
 };
 
 VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical disks in it",
@@ -342,6 +343,7 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                            "live data that is yet to be rewritten in its new shape"),
                 VIOLA_SIZE(struct log, capacity, "the most that can live in it"),
                 VIOLA_SIZE(struct log, live, "what its logical disks store"),
+                VIOLA_SIZE(struct log, reserved, "kept for the pools on them"),
                 VIOLA_SIZE(struct log, dead, "the rest of the segments that are in use"),
                 VIOLA_SIZE(struct log, free, "for new data"),
                 VIOLA_SIZE(struct log, map_room, "by which the map can grow"),

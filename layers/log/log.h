@@ -58,6 +58,7 @@ struct space {
     uint64_t asked_capacity;           /* under the target that the operator has asked for */
     uint64_t free, emptied;            /* payloads of the segments in those states */
     struct usage usage;                /* of all services */
+    uint64_t granted;                  /* to all services */
     bool needs_maintenance;
 };
 
@@ -122,6 +123,7 @@ struct log {
     /* Status. */
     uint64_t capacity, live, dead, free, map_room, segment, cleaned, rebuilt, repaired, damaged;
     uint64_t dropped, survives, to_reshape, defragmented;
+    uint64_t reserved; /* by all services */
     double compression_ratio, write_amplification;
 
     struct viola_node *node;

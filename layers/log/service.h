@@ -44,6 +44,7 @@ struct service {
     const struct service_type *type; /* NULL while the id is vacant */
     uint64_t quota;                  /* zero for none */
     struct usage usage;              /* including pending records */
+    uint64_t reserved, granted; /* by log_reserve(); the part of that which there is room for */
 };
 
 /* The tags of all services in one numbering, for the job `defragment`. */
@@ -59,6 +60,12 @@ int log_add_service(struct log *log, uint16_t id, const struct service_type *typ
 /* The service must have no blocks and no pending records left. */
 void log_remove_service(struct log *log, uint16_t id);
 struct service *log_service(struct log *log, uint16_t id);
+
+/* Keeps this many charged bytes from the other services, until the next call. */
+void log_reserve(struct log *log, uint16_t id, uint64_t charged);
+
+/* The charged bytes that a service can still add, apart from its quota. */
+uint64_t log_room_for(const struct log *log, uint16_t id);
 
 /* The bytes that a stored block is charged against the capacity and a quota. */
 #define LEAST_CHARGED 512

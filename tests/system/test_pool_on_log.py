@@ -69,11 +69,14 @@ def test_a_pool_takes_what_it_calls_free_and_works_when_it_is_full(viola, shape)
     viola.ctl("snapshot", "tank/db@early")
     viola.ctl("create", "tank/other", "1G")
     pool, log = viola.node("tank"), viola.node("store")
-    assert 0.8 * log["free"] < pool["free"] < log["free"] and pool["capacity"] <= log["capacity"]
+    assert 0.98 * log["free"] < pool["free"] < log["free"] or shape.get("between") == CRYPT
+    assert pool["capacity"] <= log["capacity"]
     taken = fill(client, MIB) - MIB
     assert abs(taken - pool["free"]) < 0.03 * taken
     pool = viola.node("tank")
     assert pool["free"] == 0 and "100% full" in pool["warning"]
+    problem, = viola.status()["problems"]
+    assert "add a child to 'store'" in problem["fix"] and "violactl status tank" in problem["fix"]
 
     client.pwrite(DATA[::-1], MIB)
     client.flush()
@@ -144,6 +147,44 @@ def test_a_reservation_holds_when_its_data_stops_compressing(viola):
     fill(client)
     write_all(kept, os.urandom(6 * MIB))
     kept.flush()
+
+
+@pytest.mark.parametrize("second", ["", " store/more"], ids=["one-disk", "two-disks"])
+def test_a_reservation_holds_against_the_other_users_of_the_log(viola, second):
+    viola.start(stack(log="volume = more\nvolume = other 1G\n[export other]\non = store/other",
+                      pool="volume = db 1G\nvolume = kept 16M reserve")
+                .replace("on = store/tank", "on = store/tank" + second))
+    log, pool = viola.node("store"), viola.node("tank")
+    assert log["reserved"] > 16 * MIB and 0.98 * log["free"] < pool["free"] < log["free"]
+    other, kept = viola.connect("other"), viola.connect("all/kept")
+    end = fill(other)
+    write_all(kept, os.urandom(16 * MIB))
+    kept.trim(8 * MIB, 0)
+    eventually(lambda: viola.node("store")["reserved"] > 8 * MIB)
+    end = fill(other, end)
+    viola.kill()
+    viola.start()
+    fill(viola.connect("other"), end)
+    fill(viola.connect("all/db"))
+    kept = viola.connect("all/kept")
+    write_all(kept, os.urandom(16 * MIB))
+    kept.flush()
+
+
+def test_the_log_shrinks_only_as_far_as_the_pool_can_spare(viola):
+    client = start(viola, disks=4, pool="volume = db 1G\nvolume = kept 40M reserve")
+    data = os.urandom(12 * MIB)
+    write_all(client, data)
+    assert "what is reserved" in viola.ctl("evacuate", "store", "d3", expect=1).stderr
+    viola.ctl("resize", "--force", "tank/kept", "16M")
+    before = viola.node("store")["capacity"], viola.node("tank")["free"]
+    viola.ctl("evacuate", "store", "d3")
+    lost, free = before[0] - viola.node("store")["capacity"], viola.node("tank")["free"]
+    assert lost > 16 * MIB and abs(before[1] - free - lost) < MIB
+    assert abs(fill(client, len(data)) - len(data) - free) < MIB
+    write_all(viola.connect("all/kept"), os.urandom(16 * MIB))
+    viola.ctl("wait", "store")
+    assert viola.node("store")["to-reshape"] == 0 and client.pread(MIB, 0) == data[:MIB]
 
 
 @pytest.mark.parametrize("end", ["kill", "cut_power"])

@@ -151,7 +151,8 @@ struct shape space_choose_target(const struct log *log)
 
 int space_check_target(struct log *log, struct shape target, const char *action)
 {
-    uint64_t capacity = budget_for(log, target).capacity, live = log->space.usage.charged;
+    uint64_t capacity = budget_for(log, target).capacity;
+    uint64_t live = log->space.usage.charged + log->reserved;
 
     if (!capacity)
         return viola_fail(log->node, EBUSY, "%s: 'parity = %u' needs at least %u members", action,
@@ -159,15 +160,15 @@ int space_check_target(struct log *log, struct shape target, const char *action)
     if (live > capacity)
         return viola_fail(log->node, ENOSPC,
                           "%s: the members would lack %" PRIu64
-                          " MiB for its data; first add a disk, or delete some data",
-                          action, viola_divide_up(live - capacity, VIOLA_MIB));
+                          " MiB for its data%s; first add a disk, or delete some data",
+                          action, viola_divide_up(live - capacity, VIOLA_MIB),
+                          log->reserved ? " and what is reserved" : "");
     return 0;
 }
 
-bool space_admits(const struct log *log, uint64_t growth, bool has_new_blocks)
+uint64_t space_limit(const struct log *log)
 {
-    return log->space.usage.charged + growth <=
-           log->capacity + (has_new_blocks ? 0 : log->capacity / OVERWRITE_MARGIN);
+    return log->capacity + log->capacity / OVERWRITE_MARGIN;
 }
 
 void space_report_health(struct log *log)

@@ -111,8 +111,8 @@ void space_report_usage(struct log *log)
     const struct space *space = &log->space;
 
     log->live = space->usage.charged;
-    log->free = log->capacity - viola_min(log->capacity, log->live);
-    viola_set_fullness(log->node, log->live, log->capacity);
+    log->free = log->capacity - viola_min(log->capacity, log->live + log->reserved);
+    viola_set_fullness(log->node, log->live + log->reserved, log->capacity);
     log->compression_ratio =
         ratio(space->usage.blocks * BLOCK_BYTES, log->live - space->usage.blocks * SMALLEST_RECORD);
     /* The data has come to fit into a target that was too small for it. */

@@ -26,7 +26,10 @@ struct shape space_choose_target(const struct log *log);
 
 /* Fails, with a reason that starts with `action`, unless the data fits into the target. */
 int space_check_target(struct log *log, struct shape target, const char *action);
-bool space_admits(const struct log *log, uint64_t growth, bool has_new_blocks);
+
+/* The most that may be live: the capacity, and a margin for overwrites. */
+uint64_t space_limit(const struct log *log);
+bool log_admits(const struct log *log, uint16_t id, uint64_t growth, bool has_new_blocks);
 
 /* Reports the log as degraded if it has lost blocks, or cannot take the shape that is asked for. */
 void space_report_health(struct log *log);

@@ -279,7 +279,7 @@ static bool is_admitted(const struct group *group)
         return true;
     if (has_new_blocks && service->quota && service->usage.charged + growth > service->quota)
         return false;
-    return space_admits(group->log, growth, has_new_blocks);
+    return log_admits(group->log, group->service, growth, has_new_blocks);
 }
 
 int log_publish(struct group *group)

@@ -103,6 +103,7 @@ int map_clear_tail(struct log *log, uint16_t id, uint64_t *block);
 
 viola_handler volume_read, volume_write, volume_clear, volume_extents;
 bool volume_space(struct viola_node *node, struct viola_space *space);
+void volume_reserve(struct viola_node *node, uint64_t bytes);
 
 int catalog_load(struct log *log);
 int catalog_publish(struct log *log);

@@ -309,14 +309,23 @@ static uint64_t as_data(uint64_t charged)
 bool volume_space(struct viola_node *node, struct viola_space *space)
 {
     const struct volume *volume = viola_state(node);
-    const struct log *log = volume->log;
-    uint64_t room = log->free;
+    struct log *log = volume->log;
+    uint64_t room = log_room_for(log, volume->id);
 
     if (volume->quota)
         room = viola_min(room, volume->quota - viola_min(volume->stored, volume->quota));
     space->room = viola_min(as_data(room), log->map_room * LEAST_ROWS_PER_PAGE * ROW_BLOCKS);
     space->capacity = space->room + as_data(volume->stored);
     space->saved = volume->used - viola_min(as_data(volume->stored), volume->used);
+    space->own_room = viola_min(as_data(log_service(log, volume->id)->granted), space->room);
     space->source = log;
     return true;
+}
+
+void volume_reserve(struct viola_node *node, uint64_t bytes)
+{
+    const struct volume *volume = viola_state(node);
+
+    log_reserve(volume->log, volume->id,
+                viola_divide_up(bytes, BLOCK_BYTES) * charge_for(BLOCK_BYTES));
 }

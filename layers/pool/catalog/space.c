@@ -149,6 +149,8 @@ void space_show(struct pool *pool)
     }
     pool->shared = pool->used - viola_min(bytes_of(pool->exclusive), pool->used);
     pool->reserved = bytes_of(owed);
+    if (pool->is_thin)
+        viola_reserve_room(pool->node, pool->reserved);
     pool->free = bytes_of(space_available(pool));
     viola_hold_back(pool->node, bytes_of(owed - pool->owed / (MAP_SHARE + 1)));
     viola_set_fullness(pool->node, taken, taken + pool->free);

@@ -141,6 +141,36 @@ static void advise_on_open(const struct viola_node *node, struct advice *advice)
     }
 }
 
+/* Whether `user` lies on a thin volume of `owner`, and so fills up with it. */
+static bool takes_room_from(const struct viola_node *user, const struct viola_node *owner)
+{
+    return user != owner && node_is_open(user) && user->layer->refresh && owner->layer->volume &&
+           owner->layer->volume->space && node_reaches(user, owner);
+}
+
+static const struct viola_node *full_node_beneath(const struct viola_node *node)
+{
+    list_for_each (struct viola_node, other, &node->graph->nodes)
+        if (takes_room_from(node, other) && node_is_nearly_full(other))
+            return other;
+    return NULL;
+}
+
+/* Disks are added at the bottom, but data is deleted at the top: beneath, one volume holds it all.
+ */
+static void advise_on_space(const struct viola_node *node, struct error *fix)
+{
+    const struct viola_node *owner = full_node_beneath(node), *user = node;
+
+    list_for_each (struct viola_node, other, &node->graph->nodes)
+        user = takes_room_from(other, node) ? other : user;
+    error_format(fix, "add a child to '%s' or grow one, then run: violactl init",
+                 (owner ? owner : node)->name);
+    if (has_verb(user, "delete"))
+        error_format(fix, "%s; or delete a volume or snapshot that 'violactl status %s' lists",
+                     fix->text, user->name);
+}
+
 static void advise_on_warning(const struct viola_node *node, struct advice *advice)
 {
     struct error *risk = &advice->risk, *fix = &advice->fix;
@@ -149,10 +179,7 @@ static void advise_on_warning(const struct viola_node *node, struct advice *advi
     advice->reason = node_warning(node);
     if (node_is_nearly_full(node)) {
         error_format(risk, "once it is full, writes that need new space fail");
-        error_format(fix, "add a child or grow one, then run: violactl init");
-        if (has_verb(node, "delete"))
-            error_format(fix, "%s; or delete a volume or snapshot that 'violactl status %s' lists",
-                         fix->text, node->name);
+        advise_on_space(node, fix);
     } else if (node_has_unverified(node)) {
         error_format(risk, "they were probably being written then, but may have rotted");
         error_format(
@@ -191,7 +218,11 @@ static const struct viola_node *child_at_fault(const struct viola_node *node)
 bool node_advise(const struct viola_node *node, struct advice *advice)
 {
     const struct viola_node *child = is_unwell(node) ? child_at_fault(node) : NULL;
+    const struct viola_node *full = node_is_nearly_full(node) ? full_node_beneath(node) : NULL;
 
+    /* One shortage is one problem. */
+    if (full && !is_unwell(full) && !is_unwell(node))
+        return node_advise(full, advice);
     advice->cause = node;
     if ((child || !is_unwell(node)) && *node_warning(node).text) {
         advise_on_warning(node, advice);

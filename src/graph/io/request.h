@@ -10,6 +10,9 @@ int node_dispatch(struct viola_node *node, const struct viola_request *request);
 
 int node_flush(struct viola_node *node);
 
+/* Passes a reservation to the thin node that this one takes its room from, if there is one. */
+void node_reserve_room(struct viola_node *node, uint64_t bytes);
+
 /* Whether the node is VIOLA_ORDERS_WRITES, or inherits that from the nodes beneath it. */
 bool node_orders_writes(const struct viola_node *node);
 

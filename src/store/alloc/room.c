@@ -4,6 +4,7 @@
  * A thin member limits that by its room, and not by its size. If it ignores trims, each block that
  * was ever written keeps its space. It then counts as a plain disk with the size of its capacity.
  */
+#include "graph/io/request.h"
 #include "store/journal/transaction.h"
 
 #define LEAST_RESERVE 64
@@ -30,8 +31,11 @@ static bool member_space(const struct store *store, uint32_t slot, struct viola_
         sharers += each != slot && member_takes_allocations(store, each) &&
                    own_space(store, each, &other) && other.source == space->source;
     }
-    space->capacity -= min_u64(space->room - space->room / sharers, space->capacity);
-    space->room /= sharers;
+
+    uint64_t shared = subtract_or_zero(space->room, space->own_room);
+    uint64_t for_others = sharers > 1 ? shared - shared / sharers : 0;
+    space->capacity = subtract_or_zero(space->capacity, for_others);
+    space->room -= for_others;
     return true;
 }
 
@@ -50,8 +54,9 @@ bool member_needs_trims(const struct store *store, uint32_t slot)
 /* All in blocks. */
 struct room {
     uint64_t end, capacity, free;
-    uint64_t backed; /* what a thin member can still take, whatever its size */
-    bool is_thin, compresses;
+    uint64_t backed;  /* what a thin member can still take, whatever its size */
+    uint64_t offered; /* the room that a thin member reports */
+    bool is_thin, compresses, takes_trims;
 };
 
 static struct room measure(const struct store *store, uint32_t slot)
@@ -73,12 +78,14 @@ static struct room measure(const struct store *store, uint32_t slot)
         subtract_or_zero(space.capacity + space.saved, edge->window.start) / BLOCK_BYTES;
     uint64_t backed = subtract_or_zero(most, taken);
     if (!space.ignores_trims)
-        backed = min_u64(backed, subtract_or_zero(space.room / BLOCK_BYTES, claimed));
+        backed = min_u64(backed, space.room / BLOCK_BYTES);
     return (struct room){.end = space.ignores_trims ? min_u64(size, most) : size,
                          .capacity = min_u64(size, space.capacity / BLOCK_BYTES),
                          .free = min_u64(subtract_or_zero(size, taken), backed),
                          .backed = backed,
+                         .offered = space.room / BLOCK_BYTES,
                          .is_thin = true,
+                         .takes_trims = !space.ignores_trims,
                          .compresses = space.saved};
 }
 
@@ -98,10 +105,15 @@ uint64_t allocator_free_blocks(const struct store *store, uint32_t slot)
     return measure(store, slot).free;
 }
 
+/* Allocations that have not ended may or may not have reached the member. Counting them twice keeps
+ * them out of the reserve while freed blocks wait for their trim. */
 uint64_t allocator_room(const struct store *store, uint32_t slot)
 {
     struct room room = measure(store, slot);
 
+    if (room.takes_trims)
+        room.free = min_u64(room.free,
+                            subtract_or_zero(room.offered, store->allocator.claimed_blocks[slot]));
     return subtract_or_zero(room.free, reserve_of(store, room));
 }
 
@@ -121,6 +133,27 @@ uint64_t viola_room(struct viola_node *node, uint32_t slot)
     const struct store *store = store_of(node);
 
     return slot < store->member_count ? allocator_room(store, slot) * BLOCK_BYTES : 0;
+}
+
+/* Each member keeps a part of `bytes` that is in proportion to its room. */
+void viola_reserve_room(struct viola_node *node, uint64_t bytes)
+{
+    const struct store *store = store_of(node);
+    uint64_t weights[VIOLA_MAX_MEMBERS], total = 0;
+    size_t count = store->member_count;
+
+    for (uint32_t slot = 0; slot < count; slot++)
+        total += weights[slot] = count > 1 ? allocator_room(store, slot) + 1 : 1;
+    for (uint32_t slot = 0; slot < count; slot++) {
+        struct room room = measure(store, slot);
+        uint64_t part = (uint64_t)((__uint128_t)(bytes / BLOCK_BYTES) * weights[slot] / total);
+        uint64_t needed =
+            subtract_or_zero(part + reserve_of(store, room) + room.offered, room.backed);
+
+        if (member_is_in(store, slot))
+            node_reserve_room(store->members[slot].edge->node,
+                              room.is_thin ? needed * BLOCK_BYTES : 0);
+    }
 }
 
 /* New blocks stop at the reserve, and overwrites halfway into it. So overwrites that do not grow go
