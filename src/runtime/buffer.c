@@ -107,9 +107,17 @@ static size_t metadata_bytes(void)
 void *buffer_metadata_memory(size_t *size)
 {
     *size = metadata_bytes();
-    pool.metadata = pool.metadata ? pool.metadata : map_lazily(*size);
+    if (pool.metadata)
+        return pool.metadata;
+    pool.metadata = map_lazily(*size);
     if (!pool.metadata)
         log_fatal("cannot map the metadata cache: %m");
+
+    /* Lookups in a large map jump between pages, and huge ones spare the TLB. A small store touches
+     * only the two ends of this memory, which stay in small pages. */
+    size_t start = HUGE_PAGE_BYTES / 2, end = align_down(*size - *size / 16, PAGE_BYTES);
+    if (start < end)
+        madvise(pool.metadata + start, end - start, MADV_HUGEPAGE);
     return pool.metadata;
 }
 
