@@ -9,7 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Callable, Iterator
+from typing import Callable, Iterator, Optional
 
 import nbd  # type: ignore[import]
 
@@ -115,12 +115,27 @@ def _disk(plan: Plan) -> Contender:
     return plan.served_by(lambda: plan.site.viola(*plan.site.disk_under_passes(0)))
 
 
+@contextlib.contextmanager
+def _level_0(plan: Plan) -> Iterator[Contender]:
+    with _site(plan) as site, _members(plan, plan.size // MEMBERS + 32 * MIB) as images:
+        nodes = "".join(f"[disk d{i}]\npath = {image}\n" for i, image in enumerate(images))
+        nodes += f"[raid array]\nlevel = 0\non = {' '.join(f'd{i}' for i in range(MEMBERS))}\n"
+        site.format(nodes, "array", images)
+        with site.viola(nodes, "array") as server:
+            _write_in_order(server, plan.size)
+        yield plan.served_by(lambda: site.viola(nodes, "array"))
+
+
 def _compare(plan: Plan, workload: Workload, stacks: dict[str, Stack],
-             contender: Callable[[Stack], Contender], least: float) -> None:
+             contender: Callable[[Stack], Contender], least: float,
+             level_0: Optional[Contender] = None) -> None:
+    """Level 0 shows what it costs merely to spread a request over the members."""
     if plan.only not in workload.name:
         return
-    samples = plan.alternate(
-        workload, {"disk": _disk(plan)} | {name: contender(stacks[name]) for name in stacks})
+    peers = {"disk": _disk(plan)} | ({"level 0": level_0} if level_0 else {})
+    samples = plan.alternate(workload, peers | {name: contender(stacks[name]) for name in stacks})
+    if level_0:
+        report.at_least("level 0 / disk", report.ratio(samples["level 0"], samples["disk"]))
     for name in stacks:
         report.at_least(f"{name} / disk", report.ratio(samples[name], samples["disk"]), least)
 
@@ -207,12 +222,8 @@ def commits(plan: Plan) -> None:
 def sequential_writes(plan: Plan) -> None:
     """A log must flush before it reuses a segment, and level 0 never does. Where the disk has a
     large cache, only the runs in which the client flushes too compare like with like."""
-    with _stacks(plan) as stacks, _site(plan) as site, \
-            _members(plan, plan.size // MEMBERS + 32 * MIB) as images:
-        nodes = "".join(f"[disk d{i}]\npath = {image}\n" for i, image in enumerate(images))
-        nodes += f"[raid array]\nlevel = 0\non = {' '.join(f'd{i}' for i in range(MEMBERS))}\n"
-        site.format(nodes, "array", images)
-        contenders = {"level 0": plan.served_by(lambda: site.viola(nodes, "array"))}
+    with _stacks(plan) as stacks, _level_0(plan) as level_0:
+        contenders = {"level 0": level_0}
         for name, stack in stacks.items():
             stack.fill()
             contenders[name] = plan.served_by(stack.serve)
@@ -242,7 +253,8 @@ def reads(plan: Plan) -> None:
         for stack in stacks.values():
             stack.fill()
         _compare(plan, RANDOM_READ, stacks, _as_it_is(plan), 0.8)
-        _compare(plan, SEQUENTIAL_READ, stacks, _as_it_is(plan), 0.75)
+        with _level_0(plan) as level_0:
+            _compare(plan, SEQUENTIAL_READ, stacks, _as_it_is(plan), 0.75, level_0)
 
         workload = replace(SEQUENTIAL_READ, name=f"{SEQUENTIAL_READ.name}, after random overwrites")
         if plan.only in workload.name:
