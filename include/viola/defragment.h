@@ -3,9 +3,10 @@
  *
  * The layer numbers the blocks of its volumes in one space, and notes those that get a new place.
  * The engine keeps the noted regions in the store. It has the layer look at them once writes have
- * paused, or at once for `violactl wait`. If a node above has such work too, that node goes first,
- * since its moves are writes to this one. Nothing moves while this node or one beneath lacks a
- * member, since the new copies would be less redundant than the old.
+ * paused, or at once for `violactl wait`. A region that has been moved is left alone for as long
+ * as clients keep writing to it. If a node above has such work too, that node goes first, since its
+ * moves are writes to this one. Nothing moves while this node or one beneath lacks a member, since
+ * the new copies would be less redundant than the old.
  */
 #ifndef VIOLA_DEFRAGMENT_H
 #define VIOLA_DEFRAGMENT_H

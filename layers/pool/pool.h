@@ -43,6 +43,7 @@ struct versions {
 enum defragment_choice {
     DEFRAGMENT_NO,
     DEFRAGMENT_YES,
+    DEFRAGMENT_AUTO,
 };
 
 struct pool {
@@ -54,7 +55,8 @@ struct pool {
     struct viola_node *node;
     struct versions all, named; /* every version by serial, and the live ones by name */
     uint64_t last_serial, last_stream, defragment_stream;
-    uint64_t catalog_changes;                      /* counts changes to any listing or tree */
+    uint64_t defragmented_at_trim; /* `defragmented`, when all freed blocks were last trimmed */
+    uint64_t catalog_changes;      /* counts changes to any listing or tree */
     uint32_t slots[VIOLA_MAX_MEMBERS], slot_count; /* of the members that take new blocks */
     uint64_t members;                              /* a bit for each slot, including leaving ones */
     uint64_t largest_capacity;

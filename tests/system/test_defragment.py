@@ -135,32 +135,8 @@ def test_a_full_pool_is_left_alone_until_it_has_room(viola):
     assert moved(viola) == SIZE and db.requests() <= 4
 
 
-def sleeps(viola):
-    """Whether the I/O thread stays asleep for longer than any timer of the job."""
-    def switches():
-        with open(f"/proc/{viola.process.pid}/status") as status:
-            return [line for line in status if "ctxt_switches" in line]
-
-    before = switches()
-    time.sleep(1.5)
-    return switches() == before
-
-
-@pytest.mark.slow
-def test_work_survives_a_crash_and_starts_by_itself(viola):
-    start_pool(viola)
-    db = Volume(viola, "all/db", start=100 * MIB * MIB).scatter()
-    viola.kill()
-    viola.start()
-    eventually(lambda: viola.node("tank")["defragmented"] == SIZE)
-    db.reconnect()
-    assert db.requests() <= 2
-    eventually(lambda: sleeps(viola))
-
-
 DISKS = ("d0", "d1", "d2", "d3")
-POOL = ("volume = tank\n[pool tank]\non = store/tank\nvolume = db 1G\ndefragment = yes\n"
-        "[export all]\non = tank/*")
+POOL = "volume = tank\n[pool tank]\non = store/tank\nvolume = db 1G\n[export all]\non = tank/*"
 
 
 def stack(keys="", size="32M", above="volume = db 1P\n[export all]\non = store/*"):
@@ -244,3 +220,73 @@ def test_the_default_stack_moves_each_block_once(viola):
     assert moved(viola, "store") < in_log + SIZE and moved(viola) == SIZE
     assert db.requests() <= 12 and old.requests()
     assert space(viola, "tank/db", "tank/db@old") == before
+
+
+def sleeps(viola):
+    """Whether the I/O thread stays asleep for longer than any timer of the job."""
+    def switches():
+        with open(f"/proc/{viola.process.pid}/status") as status:
+            return [line for line in status if "ctxt_switches" in line]
+
+    before = switches()
+    time.sleep(1.5)
+    return switches() == before
+
+
+@pytest.mark.slow
+def test_work_survives_a_crash_starts_by_itself_and_ends(viola):
+    viola.start(stack(above=POOL.replace("1G", "1P")))
+    in_pool = Volume(viola, "all/db", disks=DISKS, start=100 * MIB * MIB).scatter()
+    in_log = Volume(viola, "all/db", disks=DISKS).fill().scatter()
+    viola.kill()
+    viola.start()
+    in_pool.reconnect()
+    in_log.reconnect()
+    eventually(lambda: viola.node("store")["defragmented"] >= SIZE)
+    eventually(lambda: in_pool.requests() <= 12 and in_log.requests() <= 12)
+    eventually(lambda: sleeps(viola))
+
+
+@pytest.mark.slow
+def test_only_cold_data_is_moved_under_a_slow_writer(viola):
+    viola.start(stack())
+    hot = Volume(viola, "all/db", disks=DISKS).scatter()
+    assert moved(viola, "store") == SIZE
+    hot.scatter()
+    cold = Volume(viola, "all/db", disks=DISKS, start=64 * MIB).scatter()
+
+    def is_in_order():
+        hot.scatter(1)
+        time.sleep(0.25)
+        return cold.requests() <= 12
+
+    # A pass goes upward, so it has passed the hot region by then.
+    eventually(is_in_order)
+    assert hot.requests() > 200
+    viola.ctl("wait", "store")
+    assert hot.requests() <= 12
+
+
+def test_a_pools_moves_do_not_fill_the_log(viola):
+    viola.start(stack(size="16M", above=POOL))
+    for i in range(viola.node("tank")["free"] * 6 // 10 // SIZE):
+        Volume(viola, "all/db", start=i * SIZE).scatter()
+    assert moved(viola) >= 3 * SIZE and "80% full" not in viola.log
+
+
+def test_moves_take_no_room_from_a_writer(viola):
+    viola.start(stack(size="16M", above=POOL))
+    count = viola.node("tank")["free"] * 3 // 4 // SIZE
+    parts = [Volume(viola, "all/db", disks=DISKS, start=i * SIZE) for i in range(count)]
+    pieces = [(part, offset) for part in parts for offset in range(0, SIZE, 4 * BLOCK)]
+    for part, offset in random.Random(0).sample(pieces, len(pieces)):
+        part.write(offset, 4 * BLOCK)
+    free = viola.node("tank")["free"]
+
+    viola.ctl("defragment", "tank")
+    eventually(lambda: viola.node("tank")["defragmented"])
+    # The pool's maps need some of the room.
+    for offset in range(0, free - MIB // 2, 16 * BLOCK):
+        parts[0].client.pwrite(b"x" * 16 * BLOCK, count * SIZE + offset)
+    viola.ctl("wait", "store")
+    assert all(part.requests() for part in parts)

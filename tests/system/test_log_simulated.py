@@ -13,6 +13,8 @@ MISTAKES = {
         "log/core/recovery.c", "err = replay_hardened(log);", ";", "gave"),
     "moves a block that has been overwritten": (
         "log/disks/map.c", "part[i].address != expected[i]", "0", "gave"),
+    "defragments the wrong block": (
+        "log/jobs/defragment.c", "batch->data[span].stored[i]", "batch->data[span].stored[0]", ""),
     "splits an atomic write": ("log/disks/io.c", "total <= MOST_SPAN", "0", "only part"),
     "rebuilds nothing": ("log/jobs/rebuild.c", "if (result <= 0)", "if (1 + (result = 0))", ""),
 }

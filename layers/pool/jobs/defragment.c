@@ -10,8 +10,9 @@
 #include "move.h"
 
 #define SPAN VIOLA_DEFRAGMENT_BLOCKS
-#define SPARE_SHARE 32 /* the job stops before the free space falls to this part of the data */
-#define SEARCHES 64    /* for a long free run; each looks at the next 256 MiB of a member */
+#define SPARE_SHARE 32     /* the job stops before the free space falls to this part of the data */
+#define UNTRIMMED_SHARE 16 /* the job trims once it has moved this part of the data */
+#define SEARCHES 64        /* for a long free run; each looks at the next 256 MiB of a member */
 
 /* The choice of blocks to move in one span of a family. */
 struct plan {
@@ -209,16 +210,22 @@ static bool has_spare_room(const struct pool *pool)
 
 static int trim_freed(struct viola_node *node)
 {
+    struct pool *pool = viola_state(node);
     int err = viola_trim_freed(node, viola_now() + VIOLA_SECOND);
 
-    space_show(viola_state(node));
+    if (!err)
+        pool->defragmented_at_trim = pool->defragmented;
+    space_show(pool);
     return err == -ETIMEDOUT ? 0 : err;
 }
 
-/* A thin child counts the old blocks as used until they are trimmed. */
+/* A thin child counts the old blocks as used until they are trimmed. Moves are faster than
+ * scattered trims, and would fill it. */
 static int make_room(struct pool *pool)
 {
-    int err = has_spare_room(pool) ? 0 : trim_freed(pool->node);
+    bool is_ahead = pool->is_thin &&
+                    pool->defragmented - pool->defragmented_at_trim > pool->used / UNTRIMMED_SHARE;
+    int err = is_ahead || !has_spare_room(pool) ? trim_freed(pool->node) : 0;
 
     return err ? err : has_spare_room(pool) ? 0 : -ENOSPC;
 }
@@ -252,9 +259,24 @@ static int seek(struct viola_node *node, uint64_t *block)
     return err;
 }
 
+/* A thin child that takes trims, such as a logical disk, gets the space of the old blocks back. On
+ * other children, moves could fill a sparse image or push data out of a cache. */
+static bool has_thin_children(struct viola_node *node)
+{
+    struct viola_space space;
+
+    for (size_t i = 0; i < viola_child_count(node); i++)
+        if (!viola_child_space(viola_child(node, i), &space) || space.ignores_trims)
+            return false;
+    return true;
+}
+
 void defragment_configure(struct pool *pool)
 {
     static const struct viola_defragmenter defragmenter = {seek, step, .finish = trim_freed};
 
-    viola_set_defragmenter(pool->node, &defragmenter, pool->defragment == DEFRAGMENT_YES);
+    viola_set_defragmenter(
+        pool->node, &defragmenter,
+        pool->defragment == DEFRAGMENT_YES ||
+            (pool->defragment == DEFRAGMENT_AUTO && has_thin_children(pool->node)));
 }

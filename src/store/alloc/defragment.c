@@ -3,7 +3,7 @@
  *
  * The noted regions are the bitmap of SCATTERED_SLOT in TABLE_STALE. A bit is cleared only after
  * the layer has looked at the whole region. Moves are not noted, so the work comes to an end, and
- * the job then waits without a timer.
+ * the job then waits without a timer. Only work that a pass has put off keeps one running.
  */
 #include <string.h>
 
@@ -16,25 +16,24 @@
 #define REGIONS (UINT64_MAX / REGION_BLOCKS)
 #define PAUSE (3 * VIOLA_SECOND)
 #define PAUSE_CHECK VIOLA_SECOND
+#define FEW_WRITES 32 /* do not end a pause, since even an idle file system makes some */
 #define TURN_CHECK (10 * VIOLA_MILLISECOND)
 
 /* One walk over the noted regions, in order. */
 struct pass {
     struct store *store;
     struct viola_job *job;
-    bool is_hastened, has_moved;
+    bool is_hastened, has_moved, has_put_off;
     uint64_t writes; /* the node's count of them when they had paused */
     uint64_t done, total;
 };
 
 static struct noted_word *word_of(struct defragment *defragment, uint64_t region)
 {
-    /* The hash spreads volumes, whose numbers differ only in high bits. */
-    uint64_t index = region / 64, volume = (index >> 20) * UINT64_C(0x9e3779b97f4a7c15) >> 32;
-    struct noted_word *word = &defragment->cache[(index + volume) % NOTE_CACHE_WORDS];
+    struct noted_word *word = &defragment->cache[hash_region(region) % NOTE_CACHE_WORDS];
 
-    if (word->index != index)
-        *word = (struct noted_word){index};
+    if (word->index != region / 64)
+        *word = (struct noted_word){region / 64};
     return word;
 }
 
@@ -73,6 +72,7 @@ void viola_note_scattered(struct viola_node *node, uint64_t block, uint64_t coun
     for (uint64_t region = block / REGION_BLOCKS; region <= (block + count - 1) / REGION_BLOCKS;
          region++) {
         defragment->is_noted_again |= region == defragment->region;
+        heat_note_write(&defragment->heat, region);
         note_region(store, region);
     }
     if (!defragment->is_due)
@@ -101,24 +101,38 @@ static int find_noted(struct store *store, uint64_t from, struct span *run)
     return bitmap_find_run(store, TABLE_STALE, SCATTERED_SLOT, (struct span){from, REGIONS}, run);
 }
 
-/* Returns whether a node above has work of its own, and hastens that work if asked to. */
-static bool is_preceded(const struct viola_node *node, bool hastens)
+/* Returns whether `test` holds for the job of any node above. Calls it for all of them. */
+static bool any_above(const struct viola_node *node, bool (*test)(struct viola_job *job))
 {
     bool is_found = false;
 
-    list_for_each (struct viola_node, above, &node->graph->nodes) {
-        struct defragment *other = above->store ? &above->store->defragment : NULL;
-
-        if (above == node || !other || !other->job || !node_is_open(above) ||
-            node_is_closing(above) || !node_reaches(above, node))
-            continue;
-        if (hastens && other->is_automatic)
-            job_hasten(other->job);
-        is_found |= other->job->is_hastened ||
-                    (!node->store->defragment.job->is_hastened && other->is_automatic &&
-                     (other->is_due || other->is_passing));
-    }
+    list_for_each (struct viola_node, above, &node->graph->nodes)
+        if (above != node && above->store && above->store->defragment.job && node_is_open(above) &&
+            !node_is_closing(above) && node_reaches(above, node))
+            is_found |= test(above->store->defragment.job);
     return is_found;
+}
+
+static bool is_automatic(struct viola_job *job)
+{
+    return job->is_deferred;
+}
+
+static bool is_working(struct viola_job *job)
+{
+    return job->is_listed;
+}
+
+static bool is_hastened(struct viola_job *job)
+{
+    return job->is_hastened;
+}
+
+static bool hasten(struct viola_job *job)
+{
+    if (is_automatic(job))
+        job_hasten(job);
+    return is_hastened(job);
 }
 
 static const struct viola_node *find_degraded(const struct viola_node *node)
@@ -142,24 +156,36 @@ static bool is_interrupted(const struct pass *pass)
                                                            !pass->store->defragment.is_automatic));
 }
 
-/* Looks at the node's counter now and then, so that a write need not read the clock. */
+static bool has_writers(const struct pass *pass)
+{
+    return pass->store->node->io.counters.writes - pass->writes > FEW_WRITES;
+}
+
+/* Looks at the node's counter now and then, so that a write need not read the clock. A node waits
+ * longer than one above it, which therefore starts first. */
 static int await_pause(struct pass *pass)
 {
     struct viola_node *node = pass->store->node;
+    uint64_t pause = any_above(node, is_automatic) ? PAUSE + 2 * PAUSE_CHECK : PAUSE;
 
     show(pass->job, false);
-    for (uint64_t since = viola_now(); !is_interrupted(pass) && viola_now() < since + PAUSE;) {
-        pass->writes = node->io.counters.writes;
-        viola_job_sleep(pass->job, PAUSE_CHECK);
-        if (pass->writes != node->io.counters.writes || is_preceded(node, false))
-            since = viola_now();
+    for (uint64_t end = 0; !is_interrupted(pass); viola_job_sleep(pass->job, PAUSE_CHECK)) {
+        if (!end || has_writers(pass) || any_above(node, is_working)) {
+            pass->writes = node->io.counters.writes;
+            end = viola_now() + pause;
+        } else if (viola_now() >= end) {
+            pass->writes = node->io.counters.writes;
+            return 0;
+        }
     }
-    return is_interrupted(pass) ? -ECANCELED : 0;
+    return -ECANCELED;
 }
 
 static int await_those_above(struct pass *pass)
 {
-    for (bool is_first = true; is_preceded(pass->store->node, is_first); is_first = false)
+    const struct viola_node *node = pass->store->node;
+
+    for (bool waits = any_above(node, hasten); waits; waits = any_above(node, is_hastened))
         if (!viola_job_sleep(pass->job, TURN_CHECK))
             return -ECANCELED;
     return 0;
@@ -168,7 +194,7 @@ static int await_those_above(struct pass *pass)
 static int give_way(struct pass *pass)
 {
     viola_job_progress(pass->job, pass->done, max_u64(pass->done, pass->total));
-    if (!pass->is_hastened && pass->writes != pass->store->node->io.counters.writes)
+    if (!pass->is_hastened && has_writers(pass))
         await_pause(pass);
     return is_interrupted(pass) ? -ECANCELED : find_degraded(pass->store->node) ? -EBUSY : 0;
 }
@@ -189,8 +215,11 @@ static int step_through(struct pass *pass, uint64_t block, uint64_t end)
         result = layer->step(pass->store->node, pass->job, &block, end);
         if (result < 0 && result != -EIO && result != VIOLA_CORRUPT)
             return result;
-        pass->has_moved |= result > 0;
-        if (result > 0 && !pass->job->is_listed)
+        if (result <= 0)
+            continue;
+        pass->has_moved = true;
+        heat_note_move(&pass->store->defragment.heat, (end - 1) / REGION_BLOCKS);
+        if (!pass->job->is_listed)
             show(pass->job, true);
     }
 }
@@ -199,11 +228,15 @@ static int visit_region(struct pass *pass, uint64_t region)
 {
     struct defragment *defragment = &pass->store->defragment;
 
+    pass->done += REGION_BYTES;
+    if (!pass->is_hastened && heat_is_hot(&defragment->heat, region)) {
+        pass->has_put_off = true;
+        return give_way(pass);
+    }
     defragment->region = region;
     defragment->is_noted_again = false;
 
     int err = step_through(pass, region * REGION_BLOCKS, (region + 1) * REGION_BLOCKS);
-    pass->done += REGION_BYTES;
     if (err || defragment->is_noted_again || (err = save_bit(pass->store, region, false)))
         return err;
     word_of(defragment, region)->bits &= ~viola_bit(region % 64);
@@ -268,19 +301,20 @@ static int run_chore(struct viola_node *node, struct viola_job *job)
     struct store *store = store_of(node);
     struct defragment *defragment = &store->defragment;
     bool has_noted = find_noted(store, 0, &(struct span){0}) == 0;
+    uint64_t retry_at = FOREVER;
 
     defragment->is_due |= has_noted;
     while (!job->must_stop) {
         struct pass pass = {store, job, job->is_hastened};
 
         if (!job->is_hastened && !(defragment->is_automatic && defragment->is_due)) {
-            wait_on(&node->job.changed);
+            wait_until(&node->job.changed, defragment->is_automatic ? retry_at : FOREVER);
+            defragment->is_due |= viola_now() >= retry_at;
             continue;
         }
         job->step_started_at = viola_now();
-        defragment->is_passing = true;
         int err = run_pass(&pass);
-        defragment->is_passing = false;
+        retry_at = pass.has_put_off || err == -EBUSY ? viola_now() + HEAT_PERIOD : FOREVER;
         defragment->is_due |= err == -ECANCELED;
         report(store, err);
         if (pass.is_hastened)

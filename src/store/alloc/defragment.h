@@ -3,6 +3,8 @@
 
 #include <viola/defragment.h>
 
+#include "store/alloc/heat.h"
+
 #define NOTE_CACHE_WORDS 256
 
 struct defragment {
@@ -10,7 +12,6 @@ struct defragment {
     struct viola_job *job; /* a chore, which is listed only while it works or is waited for */
     bool is_automatic;
     bool is_due;     /* something has been noted since the last pass began */
-    bool is_passing; /* a pass has begun, though it may be waiting for a pause */
     bool wants_all;  /* the verb has been given */
     bool is_starved; /* the last pass ran out of space */
 
@@ -21,4 +22,5 @@ struct defragment {
     struct noted_word {
         uint64_t index, bits;
     } cache[NOTE_CACHE_WORDS];
+    struct heat heat;
 };
