@@ -19,6 +19,7 @@
 #include <viola/file.h>
 #include <viola/job.h>
 #include <viola/lien.h>
+#include <viola/loan.h>
 #include <viola/math.h>
 #include <viola/member.h>
 #include <viola/params.h>

@@ -28,7 +28,8 @@ struct viola_table {
     uint32_t key_words;
     uint32_t value_size;
     /* The table has at most one key for each this many bytes of a child, which sizes the store's
-     * space. Zero for a table of a few rows, or with VIOLA_ALLOCATES and no `metadata`. */
+     * space. Zero for a table of a few rows, or with VIOLA_ALLOCATES or VIOLA_LENDS and no
+     * `metadata`. */
     uint64_t bytes_per_row;
     uint64_t reserved;
 };
@@ -47,6 +48,9 @@ enum viola_schema_flag {
      * that is too small for the role that it would take over gets a new role, and the members of
      * the old role are retired. */
     VIOLA_UNEQUAL = 1 << 5,
+    /* The layer lends space to the store for its tables, so `init` sets none aside on the members.
+     * See viola/loan.h. Not with VIOLA_ALLOCATES. */
+    VIOLA_LENDS = 1 << 6,
 };
 
 /* The `schema` callback gets this zeroed. `violactl init` fixes VIOLA_ALLOCATES, VIOLA_RECORDS, the
@@ -145,6 +149,11 @@ VIOLA_API int viola_commit(struct viola_transaction *transaction, uint32_t flags
 /* A transaction of one viola_put_object(). */
 VIOLA_API int viola_save_object(struct viola_node *node, const char *name, const void *data,
                                 size_t size, uint32_t flags);
+
+/* For a layer that must go on without a change that VIOLA_CORRUPT has prevented. A good copy of the
+ * row could turn up later, and would lack that change. This makes the damage permanent, durably,
+ * and then returns VIOLA_CORRUPT. It returns zero instead if the row can be read by now. */
+VIOLA_API int viola_give_up_row(struct viola_node *node, unsigned table, const uint64_t *key);
 
 /* Without VIOLA_ALLOCATES: the pages of 4096 bytes by which the tables can still grow. A commit
  * that inserts needs about a hundred of them to be left. */

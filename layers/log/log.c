@@ -4,12 +4,16 @@
 #include <string.h>
 
 #include "core/cleaner.h"
+#include "core/lending.h"
 #include "core/staging.h"
 #include "disks/disks.h"
 #include "jobs/jobs.h"
 
 #define GEOMETRY "geometry"
 #define JOURNAL_SCALE 8
+
+/* A `metadata` node has room to map twice the size of the members. */
+#define BYTES_PER_MAP_ROW (ROW_BLOCKS * BLOCK_BYTES / 2)
 
 static int log_check(struct viola_node *node)
 {
@@ -28,18 +32,6 @@ static int log_check(struct viola_node *node)
     return viola_check_volumes(node, &log->volume, NULL);
 }
 
-/* Every member holds the whole map, so with more members at `init` the map needs more of each. */
-static uint64_t bytes_per_map_row(struct viola_node *node)
-{
-    const struct log *log = viola_state(node);
-    uint64_t children = viola_max(viola_child_count(node), log->parity);
-    uint64_t rows = viola_given(node, "metadata")
-                        ? 2
-                        : viola_min(viola_max(2 * (children - log->parity), 8), NARROW_ROLES);
-
-    return ROW_BLOCKS * BLOCK_BYTES / rows;
-}
-
 static uint64_t log_member_unit(struct viola_node *node)
 {
     struct geometry geometry;
@@ -54,7 +46,7 @@ static void log_schema(struct viola_node *node, struct viola_schema *schema)
     const struct log *log = viola_state(node);
 
     schema->version = LOG_VERSION;
-    schema->flags = VIOLA_ELASTIC | VIOLA_FILLS_ROLES | VIOLA_UNEQUAL;
+    schema->flags = VIOLA_ELASTIC | VIOLA_FILLS_ROLES | VIOLA_UNEQUAL | VIOLA_LENDS;
     schema->journal_scale = JOURNAL_SCALE;
     schema->hardened_size = sizeof(struct hardened) + log->buffer;
     schema->timeout = log->parity || viola_given(node, "timeout") ? log->timeout : 0;
@@ -63,7 +55,7 @@ static void log_schema(struct viola_node *node, struct viola_schema *schema)
     schema->tables[TABLE_USAGE] = (struct viola_table){1, sizeof(struct usage)};
     schema->tables[TABLE_CATALOG] = (struct viola_table){1, sizeof(struct listing)};
     schema->tables[TABLE_MAP] =
-        (struct viola_table){1, ROW_BLOCKS * sizeof(struct pointer), bytes_per_map_row(node)};
+        (struct viola_table){1, ROW_BLOCKS * sizeof(struct pointer), BYTES_PER_MAP_ROW};
 }
 
 static bool log_suffices(struct viola_node *node, uint64_t roles, uint64_t whole)
@@ -92,6 +84,7 @@ static void stop_and_free(struct log *log)
     viola_wake(&log->staging.to_replay);
     viola_wake(&log->staging.to_hint);
     viola_wake(&log->cleaner.wanted);
+    viola_wake(&log->space.to_lend);
     viola_join(&log->fibers, VIOLA_FOREVER);
     log->is_open = false;
     catalog_free(log);
@@ -244,6 +237,8 @@ static int log_open(struct viola_node *node)
     if (!viola_is_read_only(node)) {
         writeback_start(log);
         viola_spawn(&log->fibers, cleaner_run, log);
+        viola_spawn(&log->fibers, lending_run, log);
+        log->is_started = true;
         viola_chore_start(node, "maintenance", maintenance_run);
     }
     return 0;
@@ -344,6 +339,7 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                 VIOLA_SIZE(struct log, capacity, "the most that can live in it"),
                 VIOLA_SIZE(struct log, live, "what its logical disks store"),
                 VIOLA_SIZE(struct log, reserved, "kept for the pools on them"),
+                VIOLA_SIZE(struct log, map, "what its map takes of the capacity"),
                 VIOLA_SIZE(struct log, dead, "the rest of the segments that are in use"),
                 VIOLA_SIZE(struct log, free, "for new data"),
                 VIOLA_SIZE(struct log, map_room, "by which the map can grow"),

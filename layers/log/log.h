@@ -27,6 +27,8 @@ enum segment_state {
     SEGMENT_EMPTIED, /* has no live block, but the tables that say so may not be durable */
     SEGMENT_SYNCING, /* emptied, and a sync of the tables is under way */
     SEGMENT_TRIMMING,
+    SEGMENT_LENT,     /* to the store, for pages of the tables */
+    SEGMENT_RECALLED, /* lent, and its pages are to move out */
 };
 
 struct segment {
@@ -60,6 +62,16 @@ struct space {
     struct usage usage;                /* of all services */
     uint64_t granted;                  /* to all services */
     bool needs_maintenance;
+
+    uint64_t lent,
+        recalled;        /* payloads of the segments that hold pages, and of the recalled ones */
+    uint64_t lent_pages; /* that fit into the segments which are lent and not recalled */
+    uint64_t map_pages;  /* the part of those that is not room */
+    uint64_t unsynced_pages; /* lent, but not counted as room yet */
+    uint64_t page_cost;      /* under the target */
+    uint64_t new_rows;       /* that pending records add to the tables */
+    bool is_recalling;
+    struct viola_event to_lend;
 };
 
 /* The failures of a background task. A fiber that waits for the task fails when `count` rises. */
@@ -121,7 +133,8 @@ struct log {
     struct viola_list volume;
 
     /* Status. */
-    uint64_t capacity, live, dead, free, map_room, segment, cleaned, rebuilt, repaired, damaged;
+    uint64_t capacity, live, map, dead, free, map_room, segment, cleaned, rebuilt, repaired,
+        damaged;
     uint64_t dropped, survives, to_reshape, defragmented;
     uint64_t reserved; /* by all services */
     double compression_ratio, write_amplification;
@@ -141,7 +154,7 @@ struct log {
     uint64_t last_parity; /* the key `parity` at the last update that succeeded */
     size_t image_bytes;   /* the memory for an image of the largest stripe */
     bool is_upgraded;     /* the store has LOG_VERSION, so segments may differ in their shapes */
-    bool is_open, is_closing;
+    bool is_open, is_started, is_closing; /* it is started once its fibers run */
     struct viola_group fibers;
 };
 
@@ -151,6 +164,7 @@ enum log_lock {
     LOCK_COLD_STRIPE, /* held from the write of a cold stripe until the tables point to it */
     LOCK_MIGRATION,
     LOCK_RECLAIM,
+    LOCK_LENDING,
 };
 
 static inline void note_failure(struct failures *failures, int err)

@@ -107,7 +107,20 @@ int log_read_pending(struct log *log, const char *body, const struct stored_bloc
 int log_replay_all(struct log *log);
 
 /* Pages that pending records may add to the tables. */
-uint64_t log_table_room(struct log *log);
+uint64_t log_table_room(const struct log *log);
+
+/* Whether the tables are sure to take this many rows, beyond the new rows of pending records. */
+bool log_takes_rows(const struct log *log, uint64_t count);
+
+/* Takes a step toward that, after which the caller asks again. May wait. */
+int log_make_room_for_rows(struct log *log, uint64_t count);
+
+/* A page of the map is at least half full. So it maps this many blocks, unless they are scattered.
+ */
+#define LEAST_BLOCKS_PER_PAGE (10 * MOST_SPAN)
+
+/* What a block that does not compress then takes of the capacity, with its share of the map. */
+uint64_t log_block_cost(const struct log *log);
 
 /* Whether an address that was read from a table lies within the log. */
 bool log_address_is_possible(const struct log *log, uint64_t address);

@@ -14,6 +14,7 @@
 #pragma once
 
 #include <assert.h>
+#include <viola/loan.h>
 #include <viola/math.h>
 #include <viola/member.h>
 #include <viola/store.h>
@@ -123,6 +124,7 @@ struct config_header {
 /* Where the copies of a block lie. An address has the member's slot plus one in its top byte, and
  * a block number below that. An address of zero is no copy. */
 #define MOST_COPIES 3
+#define ROLE_SLOT 128    /* plus a role, as a slot: each member of that role has a copy */
 #define EVERY_HOLDER 254 /* as a slot: each holder has a copy at this block */
 struct place {
     uint64_t addresses[MOST_COPIES];
@@ -131,6 +133,11 @@ struct place {
 static inline uint64_t address_of(unsigned slot, uint64_t offset)
 {
     return (uint64_t)(slot + 1) << 56 | offset / BLOCK_BYTES;
+}
+
+static inline unsigned address_slot(uint64_t address)
+{
+    return (unsigned)(address >> 56) - 1;
 }
 
 static inline uint64_t address_offset(uint64_t address)
@@ -154,7 +161,7 @@ enum table_index {
     TABLE_OBJECTS = VIOLA_MAX_TABLES, /* a name of 32 bytes to a value of 256 */
     TABLE_INTENTS,                    /* an index to a range of bytes that may be being written */
     TABLE_DOUBTS,                     /* an index to a range that a crash may have left torn */
-    TABLE_SPACE,                      /* bitmaps of each member's allocated blocks */
+    TABLE_SPACE,                      /* bitmaps of each member's allocated blocks, or else loans */
     TABLE_STALE,                      /* bitmaps of the MiBs that each member has missed */
     TABLE_COUNT,
     TABLE_FREE_LIST = 255, /* no table: it marks a struct free_page */
@@ -169,6 +176,26 @@ enum table_index {
 static inline uint64_t bitmap_key(uint64_t slot, uint64_t row)
 {
     return slot << 56 | row;
+}
+
+/* A range that the layer has lent to the store for pages. Its key is in TABLE_SPACE. */
+struct loan_row {
+    uint64_t offset, length;      /* 0: in the layer's data, on each of the members */
+    uint64_t roles;               /* 16 */
+    uint32_t copies, is_recalled; /* 24 */
+};
+
+union loan_value {
+    uint8_t bytes[BITMAP_ROW_BYTES];
+    struct loan_row row;
+};
+
+#define LOAN_SLOT 255
+#define PLACES_PER_RUN (VIOLA_LOAN_UNIT / BLOCK_BYTES)
+
+static inline uint64_t loan_key(uint64_t serial)
+{
+    return bitmap_key(LOAN_SLOT, serial);
 }
 
 struct table_root {
@@ -263,7 +290,13 @@ struct root {
     struct pointer free_list;       /* 104 */
     struct table_root tables[TABLE_COUNT];  /* 136 */
     struct member_root members[MOST_SLOTS]; /* 760: by slot */
-    uint8_t reserved[1192];
+    uint64_t current_loan, next_lent_place; /* 7000: the first place of a loan that is unused */
+    uint64_t recalled_places;               /* 7016: those that a page or a free list still has */
+    uint64_t has_page_limit, page_limit;    /* 7024: fixed pages from this one on are recalled */
+    uint64_t page_end;                      /* 7040: or have been given up, from this one on */
+    uint64_t old_count;                     /* 7048: of places in `old_list` */
+    struct pointer old_list; /* 7056: a second free list, which a recall is emptying */
+    uint8_t reserved[1104];
 };
 
 /* Entries follow, sorted by key. In a leaf, an entry is the key and the value padded to 8 bytes.

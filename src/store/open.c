@@ -8,8 +8,9 @@
 
 static int check_schema(struct viola_node *node, const struct viola_schema *schema)
 {
-    bool is_valid = schema->hardened_size <= BUFFER_LARGEST;
-    bool is_later = schema->flags >= 2 * VIOLA_UNEQUAL ||
+    bool is_valid = schema->hardened_size <= BUFFER_LARGEST &&
+                    !((schema->flags & VIOLA_ALLOCATES) && (schema->flags & VIOLA_LENDS));
+    bool is_later = schema->flags >= 2 * VIOLA_LENDS ||
                     !is_all_zero(schema->reserved, sizeof(schema->reserved));
 
     for (size_t i = 0; i < VIOLA_MAX_TABLES; i++) {
@@ -64,6 +65,7 @@ void store_destroy(struct store *store)
     tail_close(store, false);
     cache_leave(store);
     places_release(store);
+    free(store->loans.all);
     json_decref(store->config_copy.unsaved);
     store->node->store = NULL;
     release(store);
@@ -222,6 +224,7 @@ int store_update(struct viola_node *node)
     if (!err && !store->is_read_only) {
         layout_set_windows(store);
         allocator_plan_sweep(store);
+        recall_single_copies(store);
     }
     for_each_candidate (each, store)
         each->retry_at = node->graph->is_applying ? 0 : each->retry_at;

@@ -11,6 +11,7 @@
 
 #include "store/alloc/allocator.h"
 #include "store/alloc/defragment.h"
+#include "store/alloc/loans.h"
 #include "store/btree/btree.h"
 #include "store/hooks.h"
 #include "store/journal/journal.h"
@@ -62,6 +63,7 @@ struct store {
     struct doubts doubts;
 
     struct allocator allocator;
+    struct loans loans;
     struct defragment defragment;
     struct unverified_review unverified_review;
 };
@@ -70,6 +72,11 @@ struct store {
 static inline bool store_is_external(const struct store *store)
 {
     return store->node->spec->metadata_index;
+}
+
+static inline bool store_takes_loans(const struct store *store)
+{
+    return (store->schema.flags & VIOLA_LENDS) && !store_is_external(store);
 }
 
 /* Whether the layer may be able to do without a member. */

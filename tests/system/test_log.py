@@ -98,22 +98,6 @@ def test_the_cleaner_leaves_cold_data_alone(viola):
     assert log.read(len(data)) == hot + data[len(hot):]
 
 
-@pytest.mark.slow
-def test_a_full_map_refuses_new_rows_and_takes_other_writes(viola):
-    log = Log(viola, 8, size="8M").create()
-    rows = 0
-    while (error := error_of(log.client.pwrite, noise(BLOCK, rows), rows * 64 * KIB)) is None:
-        rows += 1
-    assert error == "ENOSPC" and log["free"] > MIB and log["map-room"] == 0
-    assert "map is full" in viola.ctl("create", "r/more", "1M", expect=1).stderr
-    log.client.pwrite(noise(BLOCK), BLOCK)
-    viola.kill()
-    log.start()
-    assert all(log.client.pread(BLOCK, row * 64 * KIB) == noise(BLOCK, row) for row in range(rows))
-    log.client.trim(GIB, 0)
-    eventually(lambda: error_of(log.client.pwrite, noise(BLOCK), GIB - BLOCK) is None)
-
-
 def test_a_quota_limits_one_disk_and_lasts(viola):
     log = Log(viola).create()
     viola.ctl("create", "r/tenant", "1G", "quota=1M")

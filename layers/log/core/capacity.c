@@ -75,6 +75,25 @@ uint64_t shape_payload(const struct log *log, struct shape shape)
     return body_bytes(shape, rows - stripes - 1) - stripes * charge_for(BLOCK_BYTES);
 }
 
+/* A page has at least two copies, even if they must share a member. */
+struct shape lent_shape(struct shape wanted)
+{
+    return shape_of(shape_roles(wanted), viola_max(wanted.parity, shape_width(wanted) > 1));
+}
+
+struct viola_loan loan_for(const struct log *log, uint32_t index, struct shape shape)
+{
+    return (struct viola_loan){index * log->segment, log->segment, shape_roles(shape),
+                               (uint32_t)viola_max(shape.parity + 1U, 2)};
+}
+
+uint64_t shape_pages(const struct log *log, struct shape shape)
+{
+    struct viola_loan loan = loan_for(log, 0, shape);
+
+    return viola_loan_pages(&loan);
+}
+
 struct shape shape_within(const struct log *log, struct shape target, uint32_t index)
 {
     uint64_t roles = members_with_segment(log, index);
@@ -83,6 +102,13 @@ struct shape shape_within(const struct log *log, struct shape target, uint32_t i
     if (!log->is_upgraded && roles != log->members.roles)
         roles = 0;
     return shape_of(roles & shape_roles(target), target.parity);
+}
+
+uint64_t page_cost(const struct log *log, struct shape target)
+{
+    struct shape widest = shape_within(log, target, 0);
+
+    return viola_divide_up(shape_payload(log, widest), viola_max(shape_pages(log, widest), 1));
 }
 
 /* The first segment after `index` that one more member is too small for. */
@@ -132,11 +158,17 @@ struct shape space_safe_target(const struct log *log)
     return shape_of(log->members.roles & ~log->releasing, viola_redundancy(log->node));
 }
 
+/* What the data and the map would take of a target's capacity. */
+static uint64_t needed_under(const struct log *log, struct shape target)
+{
+    return log->space.usage.charged + log->space.map_pages * page_cost(log, target);
+}
+
 static bool holds_the_data(const struct log *log, struct shape target)
 {
     uint64_t capacity = budget_for(log, target).capacity;
 
-    return capacity && log->space.usage.charged <= capacity + capacity / OVERWRITE_MARGIN;
+    return capacity && needed_under(log, target) <= capacity + capacity / OVERWRITE_MARGIN;
 }
 
 /* The cleaner could not keep space free under a target that the data does not fit into. */
@@ -152,7 +184,7 @@ struct shape space_choose_target(const struct log *log)
 int space_check_target(struct log *log, struct shape target, const char *action)
 {
     uint64_t capacity = budget_for(log, target).capacity;
-    uint64_t live = log->space.usage.charged + log->reserved;
+    uint64_t live = needed_under(log, target) + log->reserved;
 
     if (!capacity)
         return viola_fail(log->node, EBUSY, "%s: 'parity = %u' needs at least %u members", action,
@@ -174,7 +206,7 @@ uint64_t space_limit(const struct log *log)
 void space_report_health(struct log *log)
 {
     struct shape asked = space_asked_target(log);
-    uint64_t live = log->space.usage.charged, capacity = log->space.asked_capacity;
+    uint64_t live = needed_under(log, asked), capacity = log->space.asked_capacity;
 
     viola_report_damage(log->node, log->damaged);
     if (log->damaged || shapes_are_equal(asked, log->space.target))

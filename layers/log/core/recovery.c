@@ -7,6 +7,7 @@
  */
 #include <inttypes.h>
 
+#include "lending.h"
 #include "staging.h"
 
 /* Stamps start at random on each open, so a hint from an earlier open is behind or far ahead. */
@@ -130,7 +131,8 @@ static int roll_forward(struct log *log)
     while ((result = roll_one(log, memory)) > 0)
         continue;
     viola_buffer_put(memory);
-    return result;
+    /* With a part of the journal, the operator has given up the room that later stripes need. */
+    return result == -ENOSPC && viola_is_accepted(log->node) && !log_table_room(log) ? 0 : result;
 }
 
 /* The stamp jumps, so that a stale stripe past the end of the log cannot pass for a new one. */
@@ -187,5 +189,6 @@ int log_recover(struct log *log)
     if (err || !position_is_possible(log, log->cursor.position))
         return err ? err : VIOLA_CORRUPT;
     space_set_states(log);
-    return viola_is_read_only(log->node) ? 0 : begin_appending(log);
+    err = lending_load(log);
+    return err || viola_is_read_only(log->node) ? err : begin_appending(log);
 }

@@ -11,10 +11,11 @@ static uint64_t less(uint64_t amount, uint64_t taken)
     return amount - viola_min(amount, taken);
 }
 
-/* What is left of `limit` after the live data and the reservations of the other services. */
+/* What is left of `limit` after the live data, the map and the reservations of the other services.
+ */
 static uint64_t left_for(const struct log *log, const struct service *service, uint64_t limit)
 {
-    return less(limit, log->space.usage.charged + log->reserved - service->reserved);
+    return less(limit, space_used(log) + log->reserved - service->reserved);
 }
 
 /* What has been granted outlasts a loss of capacity, as far as the cleaner can cope. */
@@ -23,7 +24,7 @@ uint64_t log_room_for(const struct log *log, uint16_t id)
     const struct service *service = &log->services[id];
 
     return viola_max(left_for(log, service, log->capacity),
-                     viola_min(service->granted, less(space_limit(log), log->space.usage.charged)));
+                     viola_min(service->granted, less(space_limit(log), space_used(log))));
 }
 
 bool log_admits(const struct log *log, uint16_t id, uint64_t growth, bool has_new_blocks)
@@ -37,7 +38,7 @@ static void grant(struct log *log, struct service *service, uint64_t growth)
 {
     log->space.granted -= service->granted;
 
-    uint64_t left = less(log->capacity, log->space.usage.charged + log->space.granted);
+    uint64_t left = less(log->capacity, space_used(log) + log->space.granted);
     service->granted =
         viola_min(service->reserved, viola_max(left, less(service->granted, growth)));
     log->space.granted += service->granted;

@@ -3,10 +3,6 @@
 
 #include "cleaner.h"
 
-/* Pending records must leave this many table pages free, plus those for the segments' rows. */
-#define TABLE_RESERVE 96
-#define SEGMENTS_PER_PAGE 48
-
 struct segment_row segment_to_row(const struct log *log, const struct segment *segment)
 {
     return (struct segment_row){.live = segment->live,
@@ -41,6 +37,12 @@ static void count(struct log *log, const struct segment *segment, int sign)
         log->space.free += payload;
     if (segment->state == SEGMENT_EMPTIED || segment->state == SEGMENT_SYNCING)
         log->space.emptied += payload;
+    if (segment_holds_pages(segment))
+        log->space.lent += payload;
+    if (segment->state == SEGMENT_RECALLED)
+        log->space.recalled += payload;
+    if (segment->state == SEGMENT_LENT)
+        log->space.lent_pages += (uint64_t)sign * shape_pages(log, segment->shape);
     if (segment_is_misshapen(segment))
         log->to_reshape += (uint64_t)sign * segment->live;
 }
@@ -78,7 +80,9 @@ void space_measure(struct log *log)
     for (unsigned width = 0; width <= MOST_ROLES; width++)
         space->payloads[width] =
             shape_payload(log, shape_of(viola_bit(width) - 1, space->target.parity));
-    space->free = space->emptied = log->to_reshape = 0;
+    space->page_cost = page_cost(log, space->target);
+    space->free = space->emptied = space->lent = space->recalled = space->lent_pages = 0;
+    log->to_reshape = 0;
     for (uint32_t index = 0; index < space->count; index++) {
         space->segments[index].wanted = shape_within(log, space->target, index);
         count(log, &space->segments[index], 1);
@@ -87,14 +91,7 @@ void space_measure(struct log *log)
     space_report(log);
 }
 
-uint64_t log_table_room(struct log *log)
-{
-    uint64_t room = viola_table_room(log->node);
-
-    return room - viola_min(room, TABLE_RESERVE + log->space.count / SEGMENTS_PER_PAGE);
-}
-
-static void request_maintenance(struct log *log)
+void space_request_maintenance(struct log *log)
 {
     if (!log->space.needs_maintenance)
         viola_jobs_wake(log->node);
@@ -111,22 +108,24 @@ void space_report_usage(struct log *log)
     const struct space *space = &log->space;
 
     log->live = space->usage.charged;
-    log->free = log->capacity - viola_min(log->capacity, log->live + log->reserved);
-    viola_set_fullness(log->node, log->live + log->reserved, log->capacity);
+    log->free = log->capacity - viola_min(log->capacity, space_used(log) + log->reserved);
+    viola_set_fullness(log->node, space_used(log) + log->reserved, log->capacity);
     log->compression_ratio =
         ratio(space->usage.blocks * BLOCK_BYTES, log->live - space->usage.blocks * SMALLEST_RECORD);
     /* The data has come to fit into a target that was too small for it. */
     if (space->asked_capacity != log->capacity && log->live < space->asked_capacity)
-        request_maintenance(log);
+        space_request_maintenance(log);
 }
 
 void space_report(struct log *log)
 {
     uint64_t taken = log->space.budget.total - free_or_emptied(&log->space);
 
+    map_measure(log);
     space_report_usage(log);
-    log->dead = taken - viola_min(taken, log->live);
-    log->map_room = log_table_room(log) * BLOCK_BYTES;
+    if (map_has_surplus(log))
+        space_request_maintenance(log);
+    log->dead = taken - viola_min(taken, log->live + log->space.lent);
     log->write_amplification = ratio(log->written_bytes, log->appended_bytes);
 }
 
@@ -143,7 +142,8 @@ int space_check_sizes(struct log *log)
              index++) {
             const struct segment *segment = &log->space.segments[index];
 
-            if (segment_is_in_use(segment) && (shape_roles(segment->shape) & viola_bit(role)))
+            if ((segment_is_in_use(segment) || segment_holds_pages(segment)) &&
+                (shape_roles(segment->shape) & viola_bit(role)))
                 return refuse_shrinking(log);
         }
     }
@@ -230,7 +230,7 @@ void space_set_states(struct log *log)
         space->needs_maintenance |= segment_needs_trim(segment) || segment_is_sparse(log, segment);
 }
 
-static uint32_t first_free(const struct log *log, uint32_t index)
+uint32_t space_first_free(const struct log *log, uint32_t index)
 {
     while (index < log->space.count && log->space.segments[index].state != SEGMENT_FREE)
         index++;
@@ -242,7 +242,7 @@ static uint32_t first_free(const struct log *log, uint32_t index)
 uint32_t space_take(struct log *log)
 {
     const struct segment *segments = log->space.segments;
-    uint32_t index = first_free(log, 0), next = first_free(log, log->space.next + 1);
+    uint32_t index = space_first_free(log, 0), next = space_first_free(log, log->space.next + 1);
 
     if (index == NO_SEGMENT || !shape_columns(shape_for_new(log, index)))
         return NO_SEGMENT;
@@ -264,7 +264,7 @@ void space_add_live(struct log *log, uint32_t index, int64_t charges)
         log->to_reshape += (uint64_t)charges;
     if (segment->state != SEGMENT_CLOSED || (segment->live && !segment_is_sparse(log, segment)))
         return;
-    request_maintenance(log);
+    space_request_maintenance(log);
     if (segment->live)
         return;
     space_set_state(log, segment, SEGMENT_EMPTIED);
@@ -284,7 +284,7 @@ void space_unhold(struct log *log, uint32_t index)
     if (--segment->holds || segment->state != SEGMENT_EMPTIED)
         return;
     cleaner_wake(log);
-    request_maintenance(log);
+    space_request_maintenance(log);
     if (segment_is_misshapen(segment))
         viola_jobs_wake(log->node);
 }

@@ -13,6 +13,16 @@ bool space_geometry_is_possible(const struct geometry *geometry);
 /* The charged bytes that are sure to fit in a segment of this shape. */
 uint64_t shape_payload(const struct log *log, struct shape shape);
 
+/* The shape of a segment that is lent. Its parity says how many members the copies can lose. */
+struct shape lent_shape(struct shape wanted);
+struct viola_loan loan_for(const struct log *log, uint32_t index, struct shape shape);
+
+/* How many pages of the tables a segment of this shape holds when it is lent. */
+uint64_t shape_pages(const struct log *log, struct shape shape);
+
+/* The payload that one page of the tables takes, in the widest segments of a target. */
+uint64_t page_cost(const struct log *log, struct shape target);
+
 /* The part of a target that a segment can have: the roles whose members are large enough. */
 struct shape shape_within(const struct log *log, struct shape target, uint32_t index);
 struct budget budget_for(const struct log *log, struct shape target);
@@ -34,6 +44,21 @@ bool log_admits(const struct log *log, uint16_t id, uint64_t growth, bool has_ne
 /* Reports the log as degraded if it has lost blocks, or cannot take the shape that is asked for. */
 void space_report_health(struct log *log);
 
+/* map_space.c: the room of the tables, in pages. */
+
+/* What the log lends segments for, ahead of need, and what it does not take back. */
+uint64_t map_wanted_room(const struct log *log);
+uint64_t map_kept_room(const struct log *log);
+bool map_lacks_room(const struct log *log);
+bool map_has_surplus(const struct log *log);
+bool log_can_lend(const struct log *log);
+
+/* What the pending records may need, with this many more new rows. */
+uint64_t map_pending_pages(const struct log *log, uint64_t more);
+
+/* Works out what the map costs now, and wakes the fiber that lends if room is short. */
+void map_measure(struct log *log);
+
 /* space.c: the segments. */
 
 struct segment_row segment_to_row(const struct log *log, const struct segment *segment);
@@ -46,9 +71,17 @@ static inline uint64_t segment_payload(const struct log *log, const struct segme
     return log->space.payloads[shape_width(segment->wanted)];
 }
 
+static inline bool segment_holds_pages(const struct segment *segment)
+{
+    return segment->state == SEGMENT_LENT || segment->state == SEGMENT_RECALLED;
+}
+
 /* Whether the segment may still be needed, and does not have its wanted shape. */
 static inline bool segment_is_misshapen(const struct segment *segment)
 {
+    if (segment_holds_pages(segment))
+        return !shape_columns(segment->wanted) ||
+               !shapes_are_equal(segment->shape, lent_shape(segment->wanted));
     return segment->state != SEGMENT_FREE && segment->state != SEGMENT_TRIMMING &&
            !shapes_are_equal(segment->shape, segment->wanted);
 }
@@ -62,6 +95,12 @@ static inline bool segment_is_sparse(const struct log *log, const struct segment
 static inline bool segment_needs_trim(const struct segment *segment)
 {
     return segment->state == SEGMENT_FREE && segment->rows;
+}
+
+/* What counts against the capacity, apart from reservations. */
+static inline uint64_t space_used(const struct log *log)
+{
+    return log->space.usage.charged + log->map;
 }
 
 static inline uint64_t free_or_emptied(const struct space *space)
@@ -91,6 +130,9 @@ int space_check_sizes(struct log *log);
 void space_report(struct log *log);
 void space_report_usage(struct log *log);
 
+/* The first free segment from this index on, or NO_SEGMENT. */
+uint32_t space_first_free(const struct log *log, uint32_t index);
+
 /* Opens a free segment, or returns NO_SEGMENT. If no free segment can have its wanted shape, the
  * segment gets a shape of the safe target. */
 uint32_t space_take(struct log *log);
@@ -98,6 +140,8 @@ void space_close(struct log *log, uint32_t index);
 void space_set_state(struct log *log, struct segment *segment, enum segment_state state);
 void space_unhold(struct log *log, uint32_t index);
 void space_add_live(struct log *log, uint32_t index, int64_t charges);
+
+void space_request_maintenance(struct log *log);
 
 /* Frees the segments that have been emptied. May wait. */
 int space_reclaim(struct log *log);

@@ -213,6 +213,7 @@ static int create(struct viola_node *node, const char *name,
     struct listing listing = {viola_round_up(arguments->size, BLOCK_BYTES), arguments->quota,
                               viola_random()};
     size_t named = 0, id = 0;
+    int err = 0;
 
     for (size_t other = 0; other < disks->id_end; other++)
         named += disks->by_id[other] && disks->by_id[other]->listing.size;
@@ -222,11 +223,13 @@ static int create(struct viola_node *node, const char *name,
         return viola_fail(log->node, EMLINK, "it can have at most %d volumes", VIOLA_MAX_VOLUMES);
     if (id == MOST_SERVICES)
         return viola_fail(log->node, EBUSY, "too much that was deleted is still being reclaimed");
-    if (log_table_room(log) <= 2 * disks->new_rows)
-        return viola_fail(log->node, ENOSPC, "its map is full");
+    while (!err && !log_table_room(log))
+        err = log_make_room_for_rows(log, 1);
+    if (err)
+        return viola_fail(log->node, -err, "its map cannot grow: %s", strerror(-err));
     snprintf(listing.name, sizeof(listing.name), "%s", name);
 
-    int err = add(log, (uint16_t)id, &listing);
+    err = add(log, (uint16_t)id, &listing);
     if (err)
         return err;
 

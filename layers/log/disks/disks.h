@@ -51,7 +51,7 @@ struct disks {
     struct disk *by_id[MOST_SERVICES];
     size_t id_end;
 
-    size_t pending_count, new_rows;
+    size_t pending_count;
     struct pending *buckets[PENDING_BUCKETS], pending[MOST_PENDING];
 };
 

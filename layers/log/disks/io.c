@@ -10,9 +10,6 @@
 /* Rows after which a long request lets others run. */
 #define ROWS_PER_TURN 16
 
-/* A page of the map is at least half full. */
-#define LEAST_ROWS_PER_PAGE 10
-
 static int look_up(const struct volume *volume, uint64_t block, size_t count, struct pointer *held,
                    char *data)
 {
@@ -98,23 +95,16 @@ static uint64_t note_replaced(struct group *group, const struct old_blocks *old,
     return blocks;
 }
 
-/* Replay must never find the tables full. Each new row may split a page, and some its parent. */
-static bool map_has_room(struct log *log, const struct old_blocks *old)
-{
-    uint64_t more = (uint64_t)old->adds_row[0] + old->adds_row[1];
-    uint64_t rows = log->disks->new_rows + more;
-
-    return !more || rows + rows / 8 <= log_table_room(log);
-}
-
+/* Replay must never find the tables full. */
 static int begin_write(const struct volume *volume, const struct old_blocks *old, size_t least,
                        struct group *group)
 {
+    uint64_t rows = (uint64_t)old->adds_row[0] + old->adds_row[1];
     int err;
 
     while (!(err = log_begin(volume->log, group, volume->id, least)) &&
-           !map_has_room(volume->log, old))
-        if ((err = volume->log->disks->new_rows ? log_replay_all(volume->log) : -ENOSPC))
+           !log_takes_rows(volume->log, rows))
+        if ((err = log_make_room_for_rows(volume->log, rows)))
             break;
     return err;
 }
@@ -314,10 +304,12 @@ bool volume_space(struct viola_node *node, struct viola_space *space)
 
     if (volume->quota)
         room = viola_min(room, volume->quota - viola_min(volume->stored, volume->quota));
-    space->room = viola_min(as_data(room), log->map_room * LEAST_ROWS_PER_PAGE * ROW_BLOCKS);
+    space->room =
+        viola_min(room / log_block_cost(log) * BLOCK_BYTES, log->map_room * LEAST_BLOCKS_PER_PAGE);
     space->capacity = space->room + as_data(volume->stored);
     space->saved = volume->used - viola_min(as_data(volume->stored), volume->used);
-    space->own_room = viola_min(as_data(log_service(log, volume->id)->granted), space->room);
+    space->own_room = viola_min(
+        log_service(log, volume->id)->granted / log_block_cost(log) * BLOCK_BYTES, space->room);
     space->source = log;
     return true;
 }
@@ -327,5 +319,5 @@ void volume_reserve(struct viola_node *node, uint64_t bytes)
     const struct volume *volume = viola_state(node);
 
     log_reserve(volume->log, volume->id,
-                viola_divide_up(bytes, BLOCK_BYTES) * charge_for(BLOCK_BYTES));
+                viola_divide_up(bytes, BLOCK_BYTES) * log_block_cost(volume->log));
 }

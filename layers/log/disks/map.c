@@ -64,14 +64,27 @@ int map_seek(struct log *log, uint16_t id, uint64_t *block, uint64_t end, uint64
     return 0;
 }
 
+/* Replay skips a record whose row is damaged. An older copy of that row must then never return. */
+static int get_row_to_replay(struct log *log, uint16_t id, uint64_t block, struct pointer *row)
+{
+    uint64_t key = row_key(id, block);
+    int err;
+
+    do
+        err = viola_get(log->node, TABLE_MAP, &key, row);
+    while (err == VIOLA_CORRUPT && !(err = viola_give_up_row(log->node, TABLE_MAP, &key)));
+    return err == -ENOENT ? 0 : err ? err : check_row(log, row);
+}
+
 /* Points blocks at `blocks`, or at holes if that is NULL. With `expected`, a block changes only if
  * it still has that address. */
 static int remap(struct log *log, struct update *update, uint16_t id, uint64_t block, size_t count,
                  const struct pointer *blocks, const uint64_t *expected)
 {
     struct pointer row[ROW_BLOCKS], *part = row + block % ROW_BLOCKS;
-    int err =
-        count == blocks_in_row(block, block + count) ? get_row(log, id, block, row) : VIOLA_CORRUPT;
+    int err = count != blocks_in_row(block, block + count) ? VIOLA_CORRUPT
+              : expected                                   ? get_row(log, id, block, row)
+                                                           : get_row_to_replay(log, id, block, row);
     bool changes = false;
 
     for (size_t i = 0; !err && i < count; i++) {

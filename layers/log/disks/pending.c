@@ -39,7 +39,7 @@ void pending_add(struct log *log, const struct group *group, size_t index, bool 
     *pending = (struct pending){*bucket, record, group->body, blocks, adds_row};
     *bucket = pending;
     disks->pending_count++;
-    disks->new_rows += adds_row;
+    log->space.new_rows += adds_row;
 }
 
 void pending_release(struct log *log, const struct record *record)
@@ -47,7 +47,7 @@ void pending_release(struct log *log, const struct record *record)
     struct disks *disks = log->disks;
     const struct pending *pending = &disks->pending[log_pending_number(log, record)];
 
-    disks->new_rows -= pending->adds_row;
+    log->space.new_rows -= pending->adds_row;
     hide_blocks(disks, key_of(record), UINT16_MAX, pending);
 }
 

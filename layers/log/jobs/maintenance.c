@@ -1,11 +1,12 @@
 /*
  * maintenance.c: giving unused space back to the members, long before the cleaner would need it.
  *
- * The chore frees the segments that are empty or nearly so, and trims the free ones. It waits for a
- * pause in the writes, since a busy log soon fills them again, and a trimmed range of an image or a
- * thin volume is slower to write.
+ * The chore frees the segments that are empty or nearly so, takes back those that the map no longer
+ * needs, and trims the free ones. It waits for a pause in the writes, since a busy log soon fills
+ * them again, and a trimmed range of an image or a thin volume is slower to write.
  */
 #include "../core/cleaner.h"
+#include "../core/lending.h"
 #include "jobs.h"
 
 #define PAUSE VIOLA_SECOND
@@ -109,6 +110,10 @@ int maintenance_run(struct viola_node *node, struct viola_job *job)
         if (!shapes_are_equal(space_choose_target(log), space->target))
             reshape_retarget(log);
         space->needs_maintenance = false;
+        lending_shrink(log, job);
+        /* The job `reshape` finishes a recall that has failed, or has had to wait for this one. */
+        if (lending_has_work(log))
+            reshape_start(log);
         if (free_sparse_segments(log, job) == 0)
             trim_free_segments(log, job);
     }

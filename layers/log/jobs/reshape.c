@@ -7,6 +7,7 @@
 #include <stdio.h>
 
 #include "../core/cleaner.h"
+#include "../core/lending.h"
 #include "../core/staging.h"
 #include "jobs.h"
 
@@ -67,7 +68,7 @@ static uint64_t leaving_roles(const struct log *log)
 
 static bool has_work(const struct log *log)
 {
-    return find_obstacles(log).count || leaving_roles(log) ||
+    return find_obstacles(log).count || leaving_roles(log) || lending_has_work(log) ||
            viola_redundancy(log->node) < log->space.target.parity;
 }
 
@@ -95,6 +96,8 @@ static int conclude(struct log *log)
     struct obstacles obstacles = find_obstacles(log);
     uint64_t empty = leaving_roles(log) & ~obstacles.roles;
 
+    if (viola_is_recalling(log->node))
+        return -ENOENT;
     if (empty)
         return release(log, viola_lowest_bit(empty));
     if (obstacles.least_parity <= viola_redundancy(log->node))
@@ -113,7 +116,7 @@ static bool is_misshapen(const struct log *log, const struct segment *segment)
 
 /* Returns -EAGAIN if the job has to wait for the cleaner or a read, and -ENOENT if only segments
  * are left that cannot be read. */
-static int take_step(struct rewrite *rewrite)
+static int reshape_data(struct rewrite *rewrite)
 {
     struct log *log = rewrite->log;
     int err = staging_follow_target(log);
@@ -135,6 +138,19 @@ static int take_step(struct rewrite *rewrite)
     return obstacles.count ? -EAGAIN : 0;
 }
 
+/* Neither the map nor the data holds the other up, since each may free the space that the other
+ * needs. */
+static int take_step(struct rewrite *rewrite, struct viola_job *job)
+{
+    int map_err = lending_reshape(rewrite->log, job);
+    uint64_t before = rewrite->log->to_reshape;
+    int err = reshape_data(rewrite);
+
+    if (map_err == -ENOENT || (err && err != -EAGAIN && err != -ENOENT))
+        return err;
+    return !err && rewrite->log->to_reshape < before ? 0 : map_err;
+}
+
 static int reshape_run(struct viola_node *node, struct viola_job *job)
 {
     struct log *log = viola_state(node);
@@ -145,7 +161,7 @@ static int reshape_run(struct viola_node *node, struct viola_job *job)
         if (!viola_job_progress(job, total - log->to_reshape, total))
             return 0;
 
-        int err = take_step(&rewrite);
+        int err = take_step(&rewrite, job);
         if (err == -ENOENT) {
             viola_log(node,
                       "some data cannot be read, and keeps its shape; 'violactl scrub %s' names it",

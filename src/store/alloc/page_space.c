@@ -16,26 +16,21 @@
 #define LEAVES_PER_STEP 64
 #define VACATING_ROUNDS 8
 
-static uint32_t slot_of(uint64_t address)
-{
-    return (uint32_t)(address >> 56) - 1;
-}
-
 uint64_t place_members(const struct place *place)
 {
     uint64_t members = 0;
 
     for (size_t i = 0; i < MOST_COPIES; i++)
-        if (slot_of(place->addresses[i]) < VIOLA_MAX_MEMBERS)
-            members |= UINT64_C(1) << slot_of(place->addresses[i]);
+        if (address_slot(place->addresses[i]) < VIOLA_MAX_MEMBERS)
+            members |= UINT64_C(1) << address_slot(place->addresses[i]);
     return members;
 }
 
 static void count_place(struct store *store, const struct place *place, int sign)
 {
     for (size_t i = 0; i < MOST_COPIES; i++)
-        if (slot_of(place->addresses[i]) < VIOLA_MAX_MEMBERS)
-            store->root.members[slot_of(place->addresses[i])].page_blocks += (uint64_t)sign;
+        if (address_slot(place->addresses[i]) < VIOLA_MAX_MEMBERS)
+            store->root.members[address_slot(place->addresses[i])].page_blocks += (uint64_t)sign;
 }
 
 void allocator_note_place(struct store *store, struct place place)
@@ -181,7 +176,7 @@ static int return_some(struct store *store)
         uint64_t address = surplus->places[i / MOST_COPIES].addresses[i % MOST_COPIES];
 
         if (address)
-            bitmap_change(&transaction, TABLE_SPACE, slot_of(address),
+            bitmap_change(&transaction, TABLE_SPACE, address_slot(address),
                           span_of(address_offset(address) / BLOCK_BYTES - start, 1), false);
     }
 

@@ -30,6 +30,7 @@ struct places {
     struct place_stack releasing; /* free after the checkpoint in progress */
     struct pointer list;          /* the part of the free list that is not in memory */
     uint64_t list_count;
+    uint64_t discarded, discarded_before; /* pages freed since the last freeze, and by its root */
 };
 
 struct checkpoint {
@@ -59,6 +60,9 @@ int bitmap_contains(struct store *store, unsigned table, size_t slot, struct spa
 /* Finds the first run of set bits within `bits`, or returns -ENOENT. A run ends with its row. */
 int bitmap_find_run(struct store *store, unsigned table, size_t slot, struct span bits,
                     struct span *run);
+
+/* relocate.c: has every page whose place is recalled and leaving written to another place. */
+int pages_relocate(struct store *store, struct viola_job *job);
 
 /* root.c */
 extern const struct table_root own_tables[TABLE_COUNT]; /* the shapes of the engine's tables */

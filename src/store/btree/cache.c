@@ -178,11 +178,18 @@ static int read_any_copy(struct page *page)
     struct copy copy;
     int result = VIOLA_CORRUPT;
 
-    for (size_t i = 0; copy_at(page->store, &page->self.place, i, &copy); i++) {
+    for (size_t i = 0; copy_at(page->store, &page->self.place, i++, &copy);) {
+        uint64_t changes = page->store->membership.changes;
         int err = read_copy(page->store, &page->self, copy, page->header);
 
         if (!err)
             return 0;
+        /* A change of members renumbers the copies, and may have cut this read short. */
+        if (changes != page->store->membership.changes) {
+            i = 0;
+            result = VIOLA_CORRUPT;
+            continue;
+        }
         page->has_bad_copy = true;
         /* The page is corrupt only if every copy is. Another error may be temporary. */
         result = result == VIOLA_CORRUPT ? err : result;
@@ -337,7 +344,7 @@ static void cache_retire(struct store *store, const struct pointer *pointer)
     if (pointer->stamp >= store->pages.epoch_stamp)
         places_offer(store, pointer->place);
     else
-        places_push(&store->places.replaced, pointer->place);
+        places_retire(store, pointer->place);
 }
 
 void cache_change(struct page *page)
@@ -363,6 +370,7 @@ void cache_discard(struct page *page)
 {
     assert(page_can_change(page));
     page->store->pages.touched += page->self.stamp < page->store->pages.epoch_stamp;
+    page->store->places.discarded++;
     cache_retire(page->store, &page->self);
     set_state(page, PAGE_UNUSED);
 }

@@ -78,10 +78,13 @@ void cache_discard(struct page *page);
 
 void cache_freeze(struct store *store);
 
-/* places.c. All but the first two need the lock `committing`. */
+/* places.c. All but the first four need the lock `committing`. */
 void places_create(struct store *store);
 void places_release(struct store *store);
 uint64_t places_available(const struct store *store);
+
+/* The places that are free, or will be after a checkpoint, less those that are recalled. */
+uint64_t places_room(const struct store *store);
 
 /* Makes sure that `count` places can be taken. */
 int places_prepare(struct store *store, size_t count);
@@ -91,6 +94,9 @@ void places_push(struct place_stack *stack, struct place place);
 
 /* Adds a free place to `ready`, or to the surplus if its member is being emptied. */
 void places_offer(struct store *store, struct place place);
+
+/* Adds a place that the durable root may still use to `replaced`. */
+void places_retire(struct store *store, struct place place);
 
 /* The pages that the free list needs at a checkpoint. */
 size_t places_list_pages(const struct store *store);

@@ -71,6 +71,8 @@ static bool apply_to_key(struct store *store, const struct operation *operation)
     bool removes = operation->code == OPERATION_DELETE ||
                    (operation->code != OPERATION_PUT && only_clears(store, operation) &&
                     is_all_zero(value, store->root.tables[operation->table].value_size));
+    if (operation->table == TABLE_SPACE && operation->words[0] >= loan_key(0))
+        loans_note(store, operation->words[0], removes ? NULL : value);
     if (removes)
         tree_remove(&path);
     return removes;

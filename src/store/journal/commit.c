@@ -194,15 +194,14 @@ int transaction_commit(struct transaction *transaction, uint32_t flags)
     return flags & VIOLA_DURABLE ? journal_sync(store, store->journal.head) : 0;
 }
 
-/* Poisons a damaged page. If it became readable again, it would lack this operation. */
-static int give_up_on(struct store *store, const struct operation *operation)
+static int poison_if_damaged(struct store *store, unsigned table, const uint64_t *key)
 {
     struct preparation preparation = {0};
     struct path path;
-    int err = tree_find(store, operation->table, operation->words, &path);
+    int err = tree_find(store, table, key, &path);
 
-    if (err != VIOLA_CORRUPT)
-        return err ? err : -EIO;
+    if (err != VIOLA_CORRUPT || path.missing.stamp == POISONED_STAMP)
+        return err;
     err = 0;
     for (size_t i = 0; !err && i < path.depth; i++)
         err = pin(store, &preparation, path.pages[i]);
@@ -213,7 +212,27 @@ static int give_up_on(struct store *store, const struct operation *operation)
         tree_poison(store, &path);
     }
     unpin_all(&preparation);
-    return err;
+    return err ? err : VIOLA_CORRUPT;
+}
+
+int page_give_up(struct store *store, unsigned table, const uint64_t *key)
+{
+    for (;;) {
+        mutex_lock(&store->journal.committing);
+        int result = poison_if_damaged(store, table, key);
+        mutex_unlock(&store->journal.committing);
+        if (result != NEEDS_CHECKPOINT || (result = checkpoint_for_room(store)))
+            return result;
+    }
+}
+
+int viola_give_up_row(struct viola_node *node, unsigned table, const uint64_t *key)
+{
+    struct store *store = store_of(node);
+    int result = store->is_read_only ? -EROFS : page_give_up(store, layer_table(store, table), key);
+    int err = result == VIOLA_CORRUPT ? checkpoint(store) : 0;
+
+    return err ? err : result;
 }
 
 int operation_replay(struct store *store, const struct operation *operation)
@@ -226,6 +245,9 @@ int operation_replay(struct store *store, const struct operation *operation)
     transaction.changes = 1;
 
     int err = transaction_commit(&transaction, 0);
-    return err == VIOLA_CORRUPT && operation_has_key(operation) ? give_up_on(store, operation)
-                                                                : err;
+    if (err != VIOLA_CORRUPT || !operation_has_key(operation))
+        return err;
+    /* If the page became readable again, it would lack this operation. */
+    err = page_give_up(store, operation->table, operation->words);
+    return err == VIOLA_CORRUPT ? 0 : err ? err : -EIO;
 }

@@ -254,6 +254,8 @@ static int replay(struct recovery *recovery, bool has_tail)
     if (!err && store_is_redundant(store))
         err = members_flush(store, FLUSH_DATA);
     if (!err)
+        err = loans_load(store);
+    if (!err)
         err = replay_tables(recovery);
     if (!err)
         err = note_unrepeated(recovery);

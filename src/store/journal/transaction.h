@@ -57,6 +57,10 @@ bool entry_is_valid(const struct store *store, const struct entry_header *entry)
  * changes only the pages. */
 int transaction_commit(struct transaction *transaction, uint32_t flags);
 
+/* Poisons the damaged page on the way to the key, and then returns VIOLA_CORRUPT. Returns zero if
+ * there is none. Only the next checkpoint saves the change. */
+int page_give_up(struct store *store, unsigned table, const uint64_t *key);
+
 /* For recovery: carries out one operation. If its page is damaged, poisons that page instead. */
 int operation_replay(struct store *store, const struct operation *operation);
 

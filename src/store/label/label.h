@@ -68,7 +68,19 @@ uint64_t layout_member_size(const struct store *store, size_t slot);
 
 /* Sets the window of each holder's edge, which hides the store's own areas from the layer. */
 void layout_set_windows(struct store *store);
+
+/* How many fixed pages the store may use, and how many fit on a holder of this size. */
 uint64_t layout_page_capacity(const struct store *store);
+uint64_t layout_pages_within(const struct store *store, uint64_t size);
+
+/* Whether the slot's member is large enough for the fixed page or other block at this offset. */
+bool layout_has_block(const struct store *store, size_t slot, uint64_t offset);
+
+/* Converts an offset in the layer's data to one on the member. */
+uint64_t layout_member_offset(const struct store *store, uint64_t offset);
+
+/* The pages that it takes to mark every member as stale. */
+uint64_t layout_stale_pages(const struct store *store);
 
 /* `run` gets the number of pages that lie end to end from this one. */
 struct place layout_page_place(const struct store *store, uint64_t index, uint64_t *run);

@@ -3,7 +3,8 @@
  *
  * After the label areas come the journal, the spare pages and the payload ring. From `data_start`
  * on, pages and data alternate in groups, so that a holder which grows gains both. A `metadata`
- * node has groups without data, and a layer that allocates has groups without pages.
+ * node has groups without data, and a layer that allocates or lends has no groups. The spare pages
+ * and those of the groups are called fixed.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -20,6 +21,9 @@
 /* With VIOLA_UNEQUAL, a member is worth having if it has room for this many of the layer's units.
  */
 #define FEWEST_UNITS 16
+
+/* A store that takes loans needs spare pages only until the first loan. */
+#define MOST_SPARE_BEFORE_LOANS 256
 
 /* Leaves are at least half full, and the levels above them add less than a sixteenth. */
 static uint64_t pages_for(const struct store *store, uint64_t bytes)
@@ -96,14 +100,16 @@ void layout_choose(struct store *store)
         (uint32_t)(clamp_u64(scale / 512 * clamp_u64(store->schema.journal_scale, 1, 512),
                              128 * KIB, 4 * MIB) /
                    BLOCK_BYTES);
-    geometry->spare_pages = clamp_u64(size / 512 / BLOCK_BYTES, 128, 8192);
+    geometry->spare_pages = store_takes_loans(store)
+                                ? clamp_u64(size / 32 / BLOCK_BYTES, 128, MOST_SPARE_BEFORE_LOANS)
+                                : clamp_u64(size / 512 / BLOCK_BYTES, 128, 8192);
     if (store->schema.flags & VIOLA_RECORDS)
         geometry->payload_bytes = max_u64(clamp_u64(scale / 32, MIB, 32 * MIB), least_payload);
     geometry->data_start = align_up(layout_payload_offset(store) + geometry->payload_bytes,
                                     size >= 64 * MIB ? MIB : 64 * KIB);
     if (is_external) {
         geometry->group_pages = 64;
-    } else if (!(store->schema.flags & VIOLA_ALLOCATES)) {
+    } else if (!(store->schema.flags & (VIOLA_ALLOCATES | VIOLA_LENDS))) {
         geometry->group_bytes = clamp_u64(size / 16, 4 * MIB, 1024 * MIB);
         /* Rounded, so that the data of large groups stays aligned for the layers beneath. */
         geometry->group_pages = align_up(pages_for(store, geometry->group_bytes),
@@ -118,11 +124,11 @@ static struct window window_of(const struct geometry *geometry)
                            geometry->group_bytes};
 }
 
-static uint64_t capacity_of(const struct store *store, const struct root *root)
+uint64_t layout_pages_within(const struct store *store, uint64_t size)
 {
     const struct geometry *geometry = &store->label.geometry;
     struct window window = window_of(geometry);
-    uint64_t rest = subtract_or_zero(smallest_holder(store, root), window.start);
+    uint64_t rest = subtract_or_zero(size, window.start);
 
     if (!window.gap)
         return geometry->spare_pages;
@@ -130,12 +136,48 @@ static uint64_t capacity_of(const struct store *store, const struct root *root)
            (rest + window.run) / (window.gap + window.run) * geometry->group_pages;
 }
 
+static uint64_t capacity_of(const struct store *store, const struct root *root)
+{
+    return layout_pages_within(store, smallest_holder(store, root));
+}
+
+static uint64_t within_page_limit(const struct store *store, uint64_t pages)
+{
+    return store->root.has_page_limit ? min_u64(pages, store->root.page_limit) : pages;
+}
+
 uint64_t layout_page_capacity(const struct store *store)
 {
-    uint64_t capacity = capacity_of(store, &store->root);
+    uint64_t capacity = within_page_limit(store, capacity_of(store, &store->root));
 
     return store->saved.generation ? min_u64(capacity, capacity_of(store, &store->saved))
                                    : capacity;
+}
+
+bool layout_has_block(const struct store *store, size_t slot, uint64_t offset)
+{
+    struct window window = window_of(&store->label.geometry);
+
+    if (!store->root.has_page_limit || !window.gap || offset < window.start)
+        return true;
+    return offset - (offset - window.start) % (window.gap + window.run) + window.gap <=
+           store->root.members[slot].size;
+}
+
+uint64_t layout_member_offset(const struct store *store, uint64_t offset)
+{
+    struct window window = window_of(&store->label.geometry);
+
+    return window.start + offset + (window.gap ? (offset / window.run + 1) * window.gap : 0);
+}
+
+uint64_t layout_stale_pages(const struct store *store)
+{
+    uint64_t rows = divide_up(layout_extent(store), BITMAP_ROW_BITS * VIOLA_STALE_REGION) *
+                    viola_count_bits(store->member_table.roles);
+    uint64_t pages = rows / (leaf_capacity(&own_tables[TABLE_STALE]) / 2);
+
+    return pages + pages / 16;
 }
 
 /* A child shrinks only when the `apply` that grew it is undone. */
@@ -156,7 +198,7 @@ static int check_shrinking(struct store *store)
             size < member->size && member->next_block * BLOCK_BYTES > window_size(&window, size);
         member->size = size;
     }
-    is_in_use |= store->root.next_page > capacity_of(store, smaller);
+    is_in_use |= within_page_limit(store, store->root.next_page) > capacity_of(store, smaller);
     free(smaller);
     return is_in_use
                ? viola_fail(store->node, EBUSY, "it already uses the space that a child has lost")

@@ -6,11 +6,25 @@
 #include "graph/io/request.h"
 #include "store/store.h"
 
-static bool is_on(uint64_t address, size_t slot)
+static bool is_for_role(const struct store *store, uint64_t address, size_t slot, unsigned role)
 {
-    uint64_t wanted = (address >> 56) - 1;
+    return address_slot(address) == EVERY_HOLDER
+               ? layout_has_block(store, slot, address_offset(address))
+               : address_slot(address) == ROLE_SLOT + role;
+}
 
-    return wanted == EVERY_HOLDER || wanted == slot;
+static bool is_on(const struct store *store, uint64_t address, size_t slot)
+{
+    return address_slot(address) == slot ||
+           is_for_role(store, address, slot, store->member_table.slots[slot].role);
+}
+
+bool joiner_needs(const struct store *store, uint64_t address)
+{
+    const struct membership *membership = &store->membership;
+
+    return membership->joiner && !store_is_external(store) &&
+           is_for_role(store, address, membership->joiner->slot, membership->joiner_role);
 }
 
 bool copy_at(const struct store *store, const struct place *place, size_t index, struct copy *copy)
@@ -22,9 +36,9 @@ bool copy_at(const struct store *store, const struct place *place, size_t index,
         uint64_t address = place->addresses[i];
 
         for (size_t slot = first; slot < end; slot++) {
-            if (member_is_in(store, slot) && is_on(address, slot) && index-- == 0) {
+            if (member_is_in(store, slot) && is_on(store, address, slot) && index-- == 0) {
                 *copy = (struct copy){store->members[slot].edge, address_offset(address),
-                                      is_on(address, EVERY_HOLDER)};
+                                      address_slot(address) == EVERY_HOLDER};
                 return true;
             }
         }
@@ -95,9 +109,8 @@ static int change_copies(struct store *store, const struct place *place,
         count++;
 
     bool has_copy = count;
-    for (size_t i = 0; store->membership.joiner && !store_is_external(store) && i < MOST_COPIES;
-         i++)
-        if (is_on(place->addresses[i], EVERY_HOLDER))
+    for (size_t i = 0; i < MOST_COPIES; i++)
+        if (joiner_needs(store, place->addresses[i]))
             spread.copies[count++] =
                 (struct copy){store->membership.joiner->edge, address_offset(place->addresses[i])};
 

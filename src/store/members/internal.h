@@ -86,6 +86,9 @@ enum contents {
 int member_join(struct candidate *candidate, unsigned role, unsigned replaced,
                 bool lacks_everything);
 
+/* join_copy.c */
+int joiner_copy_metadata(struct store *store);
+
 /* member_table.c: the child's newest table, or zeroes. It is intact if both areas have it. */
 int member_table_read(struct store *store, struct viola_child *edge, struct member_table *table,
                       bool *is_intact);
@@ -119,7 +122,6 @@ enum match {
     MATCH_FULL,
 } recent_compare(struct candidate *candidate);
 void recent_forget(struct store *store, size_t slot);
-void recent_forget_last_write(struct store *store, size_t slot);
 
 /* Call these before each write, zero or trim, and after each write or zero that succeeds. */
 void recent_begin_write(struct store *store, size_t slot, struct span span);

@@ -9,61 +9,6 @@
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"
 
-static int read_from_any(struct store *store, uint64_t offset, void *data, size_t length)
-{
-    const struct place place = {{address_of(EVERY_HOLDER, offset)}};
-    struct copy source;
-    int err = VIOLA_GONE;
-
-    for (size_t i = 0; err && copy_at(store, &place, i, &source); i++)
-        err = copy_read(source, data, length);
-    return err;
-}
-
-static int copy_piece(struct store *store, uint64_t offset, size_t length)
-{
-    char *data = buffer_get(&store->staging, length);
-    struct range_hold hold;
-
-    range_lock(&store->membership.copy_locks, &hold, span_of(offset, length), true);
-    int err = read_from_any(store, offset, data, length);
-    /* Copy block by block. A block that is damaged on every member becomes zeroes. */
-    for (size_t at = 0; err == VIOLA_CORRUPT && at < length; at += BLOCK_BYTES)
-        if (read_from_any(store, offset + at, data + at, BLOCK_BYTES) < 0)
-            memset(data + at, 0, BLOCK_BYTES);
-    if (!err || err == VIOLA_CORRUPT)
-        err = copy_write((struct copy){store->membership.joiner->edge, offset}, data, length);
-    range_unlock(&store->membership.copy_locks, &hold);
-    viola_buffer_put(data);
-    return err                                                                          ? err
-           : store->membership.joiner->has_failed_write || node_is_closing(store->node) ? -EIO
-                                                                                        : 0;
-}
-
-static int copy_blocks(struct store *store, const struct place *place, uint64_t count)
-{
-    int err = 0;
-
-    for (size_t i = 0; i < MOST_COPIES && place->addresses[i]; i++)
-        for (uint64_t done = 0; !err && done < count * BLOCK_BYTES; done += STAGING_BYTES)
-            err = copy_piece(store, address_offset(place->addresses[i]) + done,
-                             min_u64(STAGING_BYTES, count * BLOCK_BYTES - done));
-    return err;
-}
-
-static int copy_metadata(struct store *store)
-{
-    struct place place = layout_journal_place(store, 0);
-    int err = copy_blocks(store, &place, store->label.geometry.journal_blocks);
-
-    for (uint64_t index = 0, run; !err && index < store->root.next_page; index += run) {
-        place = layout_page_place(store, index, &run);
-        run = min_u64(run, store->root.next_page - index);
-        err = copy_blocks(store, &place, run);
-    }
-    return err;
-}
-
 /* The joiner's old member tables could outrank the table that it is about to get. */
 static int erase_old_tables(struct store *store, struct viola_child *edge)
 {
@@ -94,6 +39,8 @@ static int prepare(struct candidate *candidate, bool lacks_everything)
     }
     if (!err)
         err = member_describe(store, slot);
+    if (!err && store_takes_loans(store))
+        err = recall_fixed_pages(store, layout_pages_within(store, store->root.members[slot].size));
     /* The child may have lost the payloads of recorded writes along with its cache. */
     if (!err)
         err = viola_forget_records(store->node);
@@ -146,10 +93,11 @@ int member_join(struct candidate *candidate, unsigned role, unsigned replaced,
     if (!err)
         err = prepare(candidate, lacks_everything && !was_empty);
     store->membership.joiner = candidate;
+    store->membership.joiner_role = role;
     if (!err && is_holder)
         err = erase_old_tables(store, edge);
     if (!err && is_holder)
-        err = copy_metadata(store);
+        err = joiner_copy_metadata(store);
     if (!err)
         err = flush_count_install(store, edge);
 

@@ -74,6 +74,7 @@ struct membership {
     uint64_t flawed_slots;         /* see viola_set_flawed() */
     unsigned formatted_redundancy; /* the VIOLA_REDUNDANCY key at `init` */
     struct candidate *joiner;      /* it is coming in, and gets all metadata that is written */
+    unsigned joiner_role;
     struct range_locks copy_locks;
     struct error problem; /* for `status` */
 };
@@ -168,6 +169,9 @@ struct copy {
 
 /* Gives the place's copy with this index, or returns false past the last. */
 bool copy_at(const struct store *store, const struct place *place, size_t index, struct copy *copy);
+
+/* Whether there is a joiner, and it must get a copy at this address. */
+bool joiner_needs(const struct store *store, uint64_t address);
 int copy_read(struct copy copy, void *data, size_t length);
 int copy_write(struct copy copy, const void *data, size_t length);
 int copies_write(struct store *store, const struct place *place, const void *data, size_t length);
@@ -201,6 +205,7 @@ void flush_count_later(struct store *store);
 /* recent.c: after recovery, loads the samples and takes out the members that differ from them. */
 int recent_open(struct store *store);
 int recent_save(struct store *store);
+void recent_forget_last_write(struct store *store, size_t slot);
 
 /* Durably withdraws the samples in a range that is about to be written. Needs `recent`. */
 int recent_withdraw(struct store *store, struct span span);

@@ -330,7 +330,8 @@ int member_release(struct store *store, size_t slot)
     if (err || !(entry->flags & SLOT_RETIRED))
         return err ? err : -ECANCELED;
     /* During the checkpoint the member may have been accepted, written and retired again. */
-    if (store->root.members[slot].used_blocks || store->allocator.claimed_blocks[slot])
+    if (store->root.members[slot].used_blocks || store->allocator.claimed_blocks[slot] ||
+        loans_use_role(store, entry->role))
         return -EBUSY;
     entry->flags |= SLOT_BARRED;
     shed_role(store, entry->role);
