@@ -180,7 +180,8 @@ static void file_close(struct viola_file *base)
 
 struct linux_file *file_adopt(int fd, const char *path)
 {
-    static const struct file_operations operations = {file_io, file_info, file_grow, file_close};
+    static const struct file_operations operations = {file_io, file_info, file_grow, file_close,
+                                                      file_examine};
     struct linux_file *file = must_calloc(1, sizeof(*file));
 
     *file = (struct linux_file){.base.operations = &operations,
@@ -270,6 +271,7 @@ static int open_step(struct task *task)
         return fd;
 
     task->file = file_adopt(fd, options->path);
+    task->file->had_name = S_ISREG(status.st_mode) && status.st_nlink;
     if (S_ISBLK(status.st_mode))
         describe_device(task->file);
     if (!options->is_buffered)

@@ -14,7 +14,7 @@ struct linux_file {
     int tail_fd; /* buffered; -1 unless this is a direct image */
     uint64_t tail_start;
     struct viola_file_info info;
-    bool is_ram;
+    bool is_ram, had_name;
     /* These detect a file that has shrunk: the largest size that was reported, the bytes that are
      * still good, and how many writes had ended when the size was last checked. */
     uint64_t full_size, intact_size;
@@ -27,6 +27,7 @@ int file_create(const char *path, uint64_t size, struct error *error);
 int file_open(const struct file_options *options, struct viola_file **result, struct error *error);
 bool file_room(const char *path, uint64_t *bytes);
 int file_io(struct viola_file *base, const struct viola_request *request);
+struct file_state file_examine(struct viola_file *base);
 
 /* file_lock.c. Blocks, and returns a descriptor. -EWOULDBLOCK means that the holder may be a dying
  * process, and is worth waiting for. */

@@ -1,6 +1,7 @@
 /* file_io.c: each kind of request, as system calls on an open file or device. */
 #include <fcntl.h>
 #include <linux/fs.h>
+#include <stdio.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -189,6 +190,21 @@ static uint64_t current_size(const struct linux_file *file)
     return statx(file->fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE, &status) == 0
                ? status.stx_size
                : file->intact_size;
+}
+
+struct file_state file_examine(struct viola_file *base)
+{
+    const struct linux_file *file = CONTAINER_OF(base, struct linux_file, base);
+    struct file_state state = {current_size(file), file->full_size, file->info.is_device};
+    struct statx status;
+
+    state.is_deleted =
+        file->had_name &&
+        statx(file->fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_NLINK, &status) == 0 &&
+        (status.stx_mask & STATX_NLINK) && !status.stx_nlink;
+    if (state.is_deleted)
+        snprintf(state.open_path, sizeof(state.open_path), "/proc/%d/fd/%d", getpid(), file->fd);
+    return state;
 }
 
 /* A write past the end of a truncated image makes it longer, and the gap then reads as zeroes. */

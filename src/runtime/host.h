@@ -19,7 +19,15 @@ struct file_options {
 /* A host's own file structure starts with this. */
 struct viola_file {
     const struct file_operations *operations;
-    uint64_t ram_id; /* tells one RAM file from any other of this boot */
+    uint64_t ram_id;         /* tells one RAM file from any other of this boot */
+    struct viola_node *sink; /* the graph sets this, if the file is that node's disk */
+};
+
+/* What an open file is like now. Other programs may have changed it. */
+struct file_state {
+    uint64_t size, full_size; /* the second is the largest that it has had */
+    bool is_device, is_deleted;
+    char open_path[40]; /* by which another process can open a deleted file */
 };
 
 struct file_operations {
@@ -27,6 +35,7 @@ struct file_operations {
     int (*info)(struct viola_file *file, struct viola_file_info *info, struct error *error);
     int (*grow)(struct viola_file *file, uint64_t size, struct error *error);
     void (*close)(struct viola_file *file);
+    struct file_state (*examine)(struct viola_file *file); /* never waits; may be NULL */
 };
 
 /* Memory that survives the process, but not a power cut. */

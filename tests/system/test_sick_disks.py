@@ -1,6 +1,8 @@
 """What Linux and NBD servers answer for a sick disk, beneath each layer that can do without it."""
 
 import os
+import re
+import subprocess
 
 import pytest
 
@@ -115,6 +117,66 @@ def test_a_plain_image_does_not_serve_the_gap_that_a_write_leaves_after_truncati
     error_of(client.pwrite, noise(4096), SIZE - 4096)
     assert error_of(client.pread, MIB, 0) == "EIO"
     viola.kill()
+
+
+def test_health_says_that_a_plain_image_has_been_truncated(viola):
+    client = viola.start(disk(blank_image(viola.folder)) + "[export e]\non = sick").connect()
+    os.truncate(viola.folder / "sick.img", MIB)
+    message = "sick.img has been truncated: it has 1 MiB of its 32 MiB"
+    assert message in viola.ctl("health", expect=1).stdout
+    error_of(client.pwrite, noise(4096), 0)
+    error_of(client.flush)
+    report = viola.ctl("health", expect=1).stdout
+    assert message in report and "from a backup" in report
+    viola.kill()
+
+
+@pytest.mark.parametrize("stack", ["mirror", "checksums", "log"])
+def test_a_truncated_member_is_explained_and_its_replacement_has_no_errors(viola, stack):
+    def errors():
+        return sum(node["io"]["errors"] for node in viola.status()["nodes"]
+                   if node["name"] in ("sick", "b"))
+
+    client = serve(viola, stack, disk(blank_image(viola.folder)))
+    os.truncate(viola.folder / "sick.img", 0)
+    assert_goes_on_without(viola, client)
+    eventually(lambda: viola.node("sick")["size"] in range(SIZE) and
+               "sick.img has been truncated: it has" in viola.node("r")["reason"])
+    assert errors() > 0
+    blank_image(viola.folder, "new.img")
+    viola.config.write_text(viola.config.read_text().replace("sick.img", "new.img"))
+    viola.ctl("init")
+    eventually(lambda: viola.node("r")["state"] == "ok")
+    assert errors() == 0
+
+
+@pytest.mark.parametrize("stack", ["[pass r]\non = sick\n[export e]\non = r",
+                                   "[pool r]\non = sick\nvolume = db 8M\n[export e]\non = r/db"])
+def test_a_deleted_image_goes_on_serving_and_the_advice_saves_it(viola, stack):
+    image = blank_image(viola.folder)
+    client = viola.start(disk(image) + stack).connect()
+    client.pwrite(noise(MIB), 0)
+    image.unlink()
+    report = viola.ctl("health", expect=1).stdout
+    assert f"{image} has been deleted" in report
+    client.pwrite(noise(MIB, 1), MIB)
+    hold, copy = re.search(r"shell: (.*); then stop .* run: (.*)", report).groups()
+    with subprocess.Popen(["bash", "-ec", f"{hold}; echo held; read; {copy}"], text=True,
+                          stdin=subprocess.PIPE, stdout=subprocess.PIPE) as shell:
+        assert shell.stdout.readline() == "held\n"
+        viola.stop()
+        shell.communicate("\n")
+    assert viola.start().connect().pread(2 * MIB, 0) == noise(MIB) + noise(MIB, 1)
+    viola.ctl("health")
+
+
+def test_a_flush_notices_a_deleted_member_though_nobody_asks(viola):
+    client = serve(viola, "mirror", disk(blank_image(viola.folder)))
+    (viola.folder / "sick.img").unlink()
+    client.pwrite(noise(4096), 0)
+    client.flush()
+    eventually(lambda: "sick.img has been deleted" in viola.log)
+    assert viola.node("r")["state"] == "degraded"
 
 
 @every_stack

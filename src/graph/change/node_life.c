@@ -213,6 +213,16 @@ static int open_store(struct viola_node *node)
     return err ? err : liens_check_children(node);
 }
 
+/* A replacement starts with a clean record. A disk that only comes back keeps its own. */
+static void forget_predecessor(struct viola_node *node)
+{
+    uint64_t id = node_persistent_id(node);
+
+    if (id != node->io.counted_id)
+        node->io.counters.errors = node->health.disk.full_size = 0;
+    node->io.counted_id = id;
+}
+
 int node_open(struct viola_node *node)
 {
     int err = prepare(node);
@@ -240,6 +250,7 @@ int node_open(struct viola_node *node)
         close_layer(node);
         return give_up(node, err);
     }
+    forget_predecessor(node);
     watch_opened(node);
     node->size = node->before.size = node->declared.size;
     node_mark_open(node);

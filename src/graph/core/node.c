@@ -28,6 +28,7 @@ void node_free_state(struct viola_node *node)
 {
     free(node->job.failure);
     free(node->health.degraded_reason);
+    free(node->health.disk.problem);
     free(node->health.risk);
     free(node->health.fix);
     free(node->health.failure_reason);

@@ -4,6 +4,7 @@
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
+#include "graph/fault/file_health.h"
 #include "graph/fault/health.h"
 
 #define MOST_NAMED_EXPORTS 3
@@ -124,7 +125,9 @@ static void advise_on_open(const struct viola_node *node, struct advice *advice)
     bool is_refused = node_refusal(node, &(bool){false});
 
     advice->severity = is_refused ? SEVERITY_DOWN : SEVERITY_DEGRADED;
-    if (node->io.flush_error) {
+    if (file_problem(node)) {
+        file_advise(node, &advice->risk, &advice->fix);
+    } else if (node->io.flush_error) {
         error_format(&advice->risk, "what was written since its last good flush may be lost");
         error_format(&advice->fix,
                      "check the disk and what is on it, then stop the daemon and start it again");

@@ -4,6 +4,7 @@
 #include "base/text.h"
 #include "graph/core/graph.h"
 #include "graph/core/store_hooks.h"
+#include "graph/fault/file_health.h"
 
 #define NEARLY_FULL_PERCENT 80
 
@@ -34,9 +35,13 @@ void viola_set_healthy(struct viola_node *node)
 
 void graph_refresh(const struct graph *graph)
 {
-    list_for_each (struct viola_node, node, &graph->nodes)
-        if (node_is_open(node) && node->layer->refresh)
+    list_for_each (struct viola_node, node, &graph->nodes) {
+        if (!node_is_open(node))
+            continue;
+        file_health_check(node);
+        if (node->layer->refresh)
             node->layer->refresh(node);
+    }
 }
 
 void viola_set_fullness(struct viola_node *node, uint64_t used, uint64_t capacity)
@@ -93,7 +98,7 @@ static bool is_degraded(const struct viola_node *node)
         if (edge_is_relied_on(&node->children[i]) && is_degraded(node->children[i].node))
             return true;
     return node->io.flush_error || node->health.degraded_reason || node->health.lacks_store ||
-           full_problem(node) || node_store_status(node).is_degraded;
+           file_problem(node) || full_problem(node) || node_store_status(node).is_degraded;
 }
 
 static const char *volumes_refusal(const struct viola_node *owner, bool *is_of_all)
@@ -148,7 +153,9 @@ const char *node_problem(const struct viola_node *node)
     if (node_is_broken(node))
         return node->health.failure_reason;
     if (node_fails_requests(node))
-        return "a flush failed";
+        return node->health.disk.problem ? node->health.disk.problem : "a flush failed";
+    if (file_problem(node))
+        return file_problem(node);
 
     const char *refusal = node_refusal(node, &(bool){false});
     if (refusal)

@@ -10,6 +10,13 @@ struct shortage {
     uint64_t writes; /* the node's count of writes by then */
 };
 
+/* A sink's image or device; see file_health.h. */
+struct file_health {
+    struct viola_file *file; /* while it is open */
+    char *problem;           /* or NULL */
+    uint64_t full_size;      /* the largest that this disk has had, also before it was reopened */
+};
+
 struct node_health {
     char *failure_reason;   /* why an open node fails all requests, or NULL */
     char *degraded_reason;  /* or NULL */
@@ -21,6 +28,7 @@ struct node_health {
     bool lacks_destination; /* it opened without its EDGE_DESTINATION child */
     unsigned percent_full;
     struct shortage shortage;
+    struct file_health disk;
     uint64_t reported_problem; /* a hash of the last event, or zero after a recovery */
     uint64_t logged_reason;    /* a hash, so that retries log only new reasons */
 };

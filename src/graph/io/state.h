@@ -23,6 +23,7 @@ struct node_io {
     struct range_locks layer_locks, block_locks, client_locks;
     struct reserve layer_reserve, bounce_reserve, volume_reserve;
     struct counters counters;
+    uint64_t counted_id; /* the persistent ID of the disk or store whose errors are counted */
     struct statistics statistics;
     struct log_limit error_log;
 };

@@ -1,5 +1,7 @@
 /* file.c: a sink's files, through the host. */
+#include "base/text.h"
 #include "graph/core/graph.h"
+#include "graph/fault/file_health.h"
 #include "graph/plugin/job.h"
 #include "runtime/host.h"
 
@@ -17,8 +19,16 @@ int viola_file_open(struct viola_node *node, const char *path, uint32_t flags,
         .is_buffered = flags & VIOLA_FILE_BUFFERED,
         .patience = subtract_or_zero(node->graph->lock_deadline, viola_now()),
     };
+    const char *own_path = node->spec->backing_path;
+    int err = host->open_file(&options, file, node_reason(node));
 
-    return host->open_file(&options, file, node_reason(node));
+    if (err)
+        return err;
+    (*file)->sink =
+        own_path && strcmp(path, own_path) == 0 && !node->health.disk.file ? node : NULL;
+    if ((*file)->sink)
+        node->health.disk.file = *file;
+    return 0;
 }
 
 int viola_file_open_ram(struct viola_node *node, uint64_t size, struct viola_file **file)
@@ -32,6 +42,11 @@ int viola_file_open_ram(struct viola_node *node, uint64_t size, struct viola_fil
 
 void viola_file_close(struct viola_file *file)
 {
+    if (file->sink) {
+        file->sink->health.disk.file = NULL;
+        text_replace(&file->sink->health.disk.problem, NULL);
+        file->sink = NULL;
+    }
     file->operations->close(file);
 }
 
@@ -49,5 +64,9 @@ int viola_file_grow(struct viola_node *node, struct viola_file *file, uint64_t s
 
 int viola_file_io(struct viola_file *file, const struct viola_request *request)
 {
-    return file->operations->io(file, request);
+    int err = file->operations->io(file, request);
+
+    if (file->sink && (err || request->op == VIOLA_FLUSH))
+        file_health_check(file->sink);
+    return err;
 }

@@ -1,6 +1,7 @@
 /* report.c: what the operator and the graph are told of the members. */
 #include <stdio.h>
 
+#include "graph/fault/file_health.h"
 #include "graph/fault/loss.h"
 #include "store/journal/transaction.h"
 #include "store/members/internal.h"
@@ -38,9 +39,12 @@ static void candidate_explain(const struct candidate *candidate, struct error *t
     const struct store *store = candidate->store;
     const char *name = candidate_name(candidate), *owner = store->node->name;
     const struct slot *entry = candidate_entry(candidate);
+    const char *cause = file_problem_beneath(candidate->edge->node);
 
-    if (candidate->problem == PROBLEM_CLOSED)
+    if (candidate->problem == PROBLEM_CLOSED && !cause)
         error_format(text, "%s: %s", name, candidate->edge->node->reason.text);
+    else if (cause && !candidate_is_in(candidate))
+        error_format(text, "'%s' is out, and %s", name, cause);
     else if (candidate->lost_label)
         error_format(text, "%s, so it is no longer a member", candidate->lost_label);
     else if (candidate->problem == PROBLEM_BLANK && !store->is_running)
