@@ -209,3 +209,14 @@ def test_two_hosts_on_four_servers_of_which_one_is_killed(new_daemon):
         host.ctl("fail", "r", "s0")
         assert host.connect().pread(8 * MIB, 0) == noise(8 * MIB)
         host.stop()
+
+
+def test_members_without_labels_are_recognised_after_a_trim_and_a_crash(viola):
+    log = Log(viola, keys="metadata = fast\n[disk fast]\npath = fast.img\nsize = 16M").create()
+    data = log.fill(16 * MIB)
+    log.client.trim(15 * MIB, 0)
+    log.client.flush()
+    eventually(lambda: sum(log.image(i).stat().st_blocks for i in log.on) * 512 < 8 * MIB)
+    viola.kill()
+    assert log.start()["state"] == "ok"
+    assert log.read(16 * MIB) == bytes(15 * MIB) + data[15 * MIB:]

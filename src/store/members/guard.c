@@ -103,11 +103,16 @@ static int submit_for_layer(struct candidate *candidate, const struct viola_requ
 
     if (!store->freshness.is_checked || !op_changes_data(request->op) || !member_is_in(store, slot))
         return submit_to_member(candidate, request);
+    /* A layer may trim unused space without an intent, which would have withdrawn its samples. */
+    int err = request->op == VIOLA_TRIM && store->freshness.saves_at_flush
+                  ? recent_withdraw(store, span)
+                  : 0;
+    if (err)
+        return err;
     /* Writes that overlap could land in another order than they end, and leave a false sample. */
     range_lock(&store->members[slot].writes, &hold, span, true);
     recent_begin_write(store, slot, span);
-
-    int err = submit_to_member(candidate, request);
+    err = submit_to_member(candidate, request);
     store->freshness.has_uncounted_writes = true;
     if (!err && request->op != VIOLA_TRIM)
         recent_end_write(store, slot, request);

@@ -11,8 +11,8 @@
  *
  * Invariant: after any crash, a member that is in matches its saved samples, outside its stale
  * regions. A sample is saved only after its block is durable, and is durably withdrawn before an
- * intent lets the block change. A withdrawn sample can confirm a child, but never reject it. A
- * layer without intents cannot withdraw samples, so they count only after an orderly close.
+ * intent or a trim lets the block change. A withdrawn sample can confirm a child, but never reject
+ * it. A layer without intents cannot withdraw samples, so they count only after an orderly close.
  */
 #include <stdio.h>
 
