@@ -55,6 +55,11 @@ VIOLA_API struct viola_child *viola_member(struct viola_node *node, size_t slot)
 /* One bit for each role. There are gaps only with VIOLA_ELASTIC. */
 VIOLA_API uint64_t viola_roles(struct viola_node *node);
 
+/* Whether the roles, their members and the redundancy are durable as they are now. Until then a
+ * crash can undo a change, so no data may rely on a role that is new or has grown. With
+ * VIOLA_FILLS_ROLES, `members_changed` is called again once they are durable. */
+VIOLA_API bool viola_members_are_saved(struct viola_node *node);
+
 /* The size of the smallest member with a role, whether that member is in or out. A smaller member
  * is never taken in later, except with VIOLA_UNEQUAL. The engine keeps about 1% of a member back,
  * unless the layer is transparent or not redundant. */
@@ -65,9 +70,10 @@ VIOLA_API uint64_t viola_common_size(struct viola_node *node);
  * this number and by `suffices`. */
 VIOLA_API unsigned viola_redundancy(struct viola_node *node);
 
-/* Changes that number at once, calls `members_changed`, and returns when the change is durable.
- * Lower it before writing less redundant data, and raise it once none is left. Fails, with a
- * reason, if more roles than that lack a whole member. May wait. */
+/* Changes that number, calls `members_changed`, and returns when the change is durable. Only then
+ * does viola_redundancy() show a lower number. Lower it before writing less redundant data, and
+ * raise it once none is left. Fails, with a reason, if more roles than that lack a whole member.
+ * May wait. */
 VIOLA_API int viola_set_redundancy(struct viola_node *node, unsigned redundancy);
 
 /* Drops a member until `violactl accept NODE MEMBER`. Fails, with a reason, if the rest would not

@@ -1,6 +1,7 @@
 """The log's shape: members of any size, changes of parity, and the space that it gives back."""
 
 import itertools
+import subprocess
 
 import pytest
 
@@ -10,6 +11,7 @@ from support.log import BLOCK, Log, text
 from support.raid import noise, write_all
 
 TB = 10 ** 12
+MEMBER_TABLES = (20480, 2 * BLOCK)  # their offset and length on a member
 
 
 def sized(viola, sizes, parity=1, **more):
@@ -133,6 +135,44 @@ def test_a_higher_parity_counts_only_when_all_data_has_it(viola):
     assert log["survives"] == 2
     assert log.restart_without(0, 1).read(len(data)) == data
     assert "2 of its members are out" in set_parity(log, 1, expect=1)
+
+
+def hold_up_member_table(log, member):
+    log.inject(member, "delay", *map(str, MEMBER_TABLES), "delay=600s")
+
+
+def assert_writes_outlast_the_change(log, member):
+    """The member table never reaches m0, and the daemon dies. Then that member is lost."""
+    eventually(lambda: log.viola.node("m0")["hits"])
+    data = noise(128 * BLOCK)
+    log.client.pwrite(data, 0)
+    log.viola.kill()
+    log.unplug(member)
+    log.configure().start().ctl("accept", "r", expect=None)
+    assert log.viola.connect().pread(len(data), 0) == data
+
+
+def test_no_write_relies_on_a_member_that_a_crash_can_take_back(viola):
+    log = Log(viola, 2, 0).create()
+    viola.ctl("evacuate", "r", "m1")
+    log.wait()
+    log.inject(1, "write-error")
+    viola.ctl("accept", "r", "m1")
+    eventually(lambda: viola.node("m1")["hits"])
+    log.wait()
+    hold_up_member_table(log, 0)
+    viola.ctl("clear", "m1")
+    assert_writes_outlast_the_change(log, 1)
+
+
+def test_no_write_has_a_lower_parity_that_a_crash_can_take_back(viola):
+    log = Log(viola, 2, 1).create()
+    hold_up_member_table(log, 0)
+    log.parity = 0
+    log.configure()
+    with subprocess.Popen([viola.programs / "violactl", "-c", viola.config, "apply"]):
+        log.parity = 1
+        assert_writes_outlast_the_change(log, 1)
 
 
 def test_a_parity_that_does_not_fit_is_refused_or_waits_for_room(viola):

@@ -2,9 +2,19 @@
  */
 #include "stripe.h"
 
+/* A crash could undo what the members have gained, and then the stripes that use it, also those in
+ * the hardened buffer, would lack a fragment. */
+static void hold_back_gains(struct members *members, const struct members *before)
+{
+    members->roles &= before->roles;
+    viola_for_each_bit (role, members->roles)
+        members->segments_of_role[role] =
+            (uint32_t)viola_min(members->segments_of_role[role], before->segments_of_role[role]);
+}
+
 void members_refresh(struct log *log)
 {
-    struct members *members = &log->members;
+    struct members *members = &log->members, before = *members;
     struct viola_member_info info;
 
     *members = (struct members){.roles = viola_roles(log->node) & (viola_bit(MOST_ROLES) - 1)};
@@ -24,8 +34,13 @@ void members_refresh(struct log *log)
     }
 
     uint64_t redundancy = viola_redundancy(log->node);
-    log->survives =
+    uint64_t survives =
         redundancy - viola_min(redundancy, viola_count_bits(members->roles & ~members->whole));
+    if (log->is_open && !viola_members_are_saved(log->node)) {
+        hold_back_gains(members, &before);
+        survives = viola_min(survives, log->survives);
+    }
+    log->survives = survives;
 }
 
 uint64_t members_with_segment(const struct log *log, uint64_t index)

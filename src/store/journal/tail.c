@@ -156,10 +156,7 @@ int store_mark_loss(const char *node, const char *member, struct error *error)
 
 static bool can_drop(struct store *store, uint64_t slots)
 {
-    uint64_t whole = roles_with(store, SLOT_WHOLE, slots);
-
-    return whole && store_is_redundant(store) &&
-           store->node->layer->suffices(store->node, store->member_table.roles, whole);
+    return store_is_redundant(store) && roles_suffice(store, roles_with(store, SLOT_WHOLE, slots));
 }
 
 /* 1 if the mark exists, 0 if not, or an error. */

@@ -36,9 +36,18 @@ uint64_t viola_roles(struct viola_node *node)
     return store_of(node)->member_table.roles;
 }
 
+bool viola_members_are_saved(struct viola_node *node)
+{
+    const struct membership *membership = &store_of(node)->membership;
+
+    return membership->changes_saved == membership->changes;
+}
+
 unsigned viola_redundancy(struct viola_node *node)
 {
-    return member_table_redundancy(store_of(node));
+    const struct store *store = store_of(node);
+
+    return (unsigned)max_u64(member_table_redundancy(store), store->membership.former_redundancy);
 }
 
 int viola_set_redundancy(struct viola_node *node, unsigned redundancy)
@@ -55,6 +64,7 @@ int viola_set_redundancy(struct viola_node *node, unsigned redundancy)
         return viola_fail(node, EBUSY,
                           "'%s = %u' is too low while %u of its members are out or being rebuilt",
                           key->key, redundancy, lost);
+    store->membership.former_redundancy = viola_redundancy(node);
     store->member_table.redundancy = (uint8_t)(redundancy + 1);
     member_table_changed(store);
     members_announce(store);

@@ -91,16 +91,21 @@ bool redundancy_allows(const struct store *store, uint64_t whole)
            viola_count_bits(store->member_table.roles & ~whole) <= member_table_redundancy(store);
 }
 
-bool members_suffice_without(const struct store *store, size_t slot)
+bool roles_suffice(const struct store *store, uint64_t whole)
 {
     const struct member_table *table = &store->member_table;
-    uint64_t whole = roles_with(store, SLOT_WHOLE, slot < METADATA_SLOT ? viola_bit(slot) : 0);
 
     if (!store_is_redundant(store))
         return whole == table->roles;
     if (spec_redundancy_key(store->node->spec) && !redundancy_allows(store, whole))
         return false;
     return whole && store->node->layer->suffices(store->node, table->roles, whole);
+}
+
+bool members_suffice_without(const struct store *store, size_t slot)
+{
+    return roles_suffice(store,
+                         roles_with(store, SLOT_WHOLE, slot < METADATA_SLOT ? viola_bit(slot) : 0));
 }
 
 void member_take_out(struct store *store, size_t slot)
@@ -187,8 +192,13 @@ static int write_table(struct store *store)
     if (store_is_redundant(store) && (store->label.flags & LABEL_READY))
         host_record_save(store, block);
     store->membership.changes_saved = changes;
-    if (store->tail.header && changes == store->membership.changes)
+    if (changes != store->membership.changes)
+        return 0;
+    store->membership.former_redundancy = 0;
+    if (store->tail.header)
         store->tail.header->dropped = 0;
+    if (store->schema.flags & VIOLA_FILLS_ROLES)
+        members_announce(store);
     return 0;
 }
 

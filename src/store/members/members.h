@@ -73,6 +73,7 @@ struct membership {
     struct mutex marking;          /* guards the bitmaps of stale regions */
     uint64_t flawed_slots;         /* see viola_set_flawed() */
     unsigned formatted_redundancy; /* the VIOLA_REDUNDANCY key at `init` */
+    unsigned former_redundancy;    /* before a change that is not saved yet, or zero */
     struct candidate *joiner;      /* it is coming in, and gets all metadata that is written */
     unsigned joiner_role;
     struct range_locks copy_locks;
@@ -135,6 +136,7 @@ uint64_t roles_with(const struct store *store, unsigned flags, uint64_t ignored_
 
 /* Whether the data can do with these roles by viola_redundancy(). False if the layer has none. */
 bool redundancy_allows(const struct store *store, uint64_t whole);
+bool roles_suffice(const struct store *store, uint64_t whole);
 bool members_suffice_without(const struct store *store, size_t slot);
 void member_take_out(struct store *store, size_t slot);
 
