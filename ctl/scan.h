@@ -37,6 +37,12 @@ void disk_close(struct given_disk *disk);
 enum holder_state disk_read_holder(const struct given_disk *disk, uint64_t start,
                                    struct label *label, struct error *other);
 
+/* Whether the disk starts with a LUKS header that `init` has made. */
+bool disk_has_own_luks(const struct given_disk *disk);
+
+/* Whether libblkid knows what is on the disk. `name` then says what. */
+bool disk_has_signature(const struct given_disk *disk, struct error *name);
+
 /* Sets `label` or `remark`, if there is either. */
 void disk_search(struct given_disk *disk);
 

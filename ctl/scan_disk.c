@@ -12,6 +12,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "base/bytes.h"
 #include "base/text.h"
 #include "base/units.h"
 #include "config/config.h"
@@ -25,7 +26,8 @@
 #define SEARCHED_BY_MIB (16384 * MIB)
 
 #define NOWHERE UINT64_MAX
-#define LUKS_COPY_BYTES (16 * KIB)
+#define LUKS_LARGE_COPY_BYTES (64 * KIB)
+#define LUKS_OWN_OFFSET 256 /* where each copy of a header says how far it lies from the start */
 
 int disk_open(struct given_disk *disk, const char *path, struct error *error)
 {
@@ -89,21 +91,46 @@ enum holder_state disk_read_holder(const struct given_disk *disk, uint64_t start
     return is_intact ? HOLDER_MEMBER : HOLDER_WIPED;
 }
 
-/* From the JSON that follows the first 4 KiB of either copy of a LUKS2 header. */
-static json_t *graph_in_token(const struct given_disk *disk, uint64_t offset)
+/* Viola's token, from the JSON that follows the first 4 KiB of either copy of a LUKS2 header. */
+static json_t *read_token(const struct given_disk *disk, uint64_t offset)
 {
-    static char text[64 * KIB];
-    json_t *header = NULL, *graph = NULL, *token;
+    static char text[LUKS_LARGE_COPY_BYTES];
+    json_t *header = NULL, *found = NULL, *token;
     const char *number;
 
     if (read_at(disk, text, sizeof(text) - 1, offset + 4 * KIB))
         header = json_loads(text, 0, NULL);
     json_object_foreach (json_object_get(header, "tokens"), number, token)
-        if (!graph && json_member_interned(token, "type") == text_intern("viola") &&
-            json_member_text(token, "graph"))
-            graph = json_loads(json_member_text(token, "graph"), 0, NULL);
+        if (!found && json_member_interned(token, "type") == text_intern("viola"))
+            found = json_incref(token);
     json_decref(header);
+    return found;
+}
+
+static json_t *graph_in_token(const struct given_disk *disk, uint64_t offset)
+{
+    json_t *token = read_token(disk, offset);
+    const char *text = json_member_text(token, "graph");
+    json_t *graph = text ? json_loads(text, 0, NULL) : NULL;
+
+    json_object_set(graph, "written", json_object_get(token, "written"));
+    json_decref(token);
     return graph;
+}
+
+bool disk_has_own_luks(const struct given_disk *disk)
+{
+    json_t *token = read_token(disk, 0);
+    struct error other;
+    bool is_own = token && !find_signature(disk, 0, false, "crypto_LUKS", &other);
+
+    json_decref(token);
+    return is_own;
+}
+
+bool disk_has_signature(const struct given_disk *disk, struct error *name)
+{
+    return find_signature(disk, 0, false, NULL, name);
 }
 
 static json_t *graph_in_front(const struct given_disk *disk, uint64_t offset, struct uuid store)
@@ -305,10 +332,12 @@ static void look_at(struct given_disk *disk, uint64_t offset)
 
     if (!read_at(disk, &sector, sizeof(sector), offset))
         return;
+
+    uint64_t luks_offset = get_be64((const uint8_t *)&sector + LUKS_OWN_OFFSET);
     if (memcmp(&sector, "LUKS\xba\xbe", 6) == 0)
         look_at_luks(disk, offset, offset);
-    else if (memcmp(&sector, "SKUL\xba\xbe", 6) == 0 && offset >= LUKS_COPY_BYTES)
-        look_at_luks(disk, offset, offset - LUKS_COPY_BYTES);
+    else if (memcmp(&sector, "SKUL\xba\xbe", 6) == 0 && offset >= luks_offset)
+        look_at_luks(disk, offset, offset - luks_offset);
     else if (label_is_valid(&sector) && sector.seal.version <= FORMAT_VERSION)
         look_at_store(disk, offset, sector.seal.owner);
 }

@@ -10,30 +10,61 @@
 #include "store/label/label.h"
 
 #define RUNTIME_MEMORY (16 * MIB)
+#define LUKS_HEADER_BYTES (16 * MIB)
+#define LUKS_COPIES_BYTES (128 * KIB) /* the header without its key slots */
 
 struct wiping {
     const char *path;
     json_t *reply;
 };
 
-static int find_label(const char *path, struct label *label, struct error *error)
+/* What Viola has put at the start of a disk. */
+struct holder {
+    struct error name;
+    uint64_t bytes;
+    uint64_t identifying_bytes; /* the first part, by which it is recognised */
+};
+
+static int find_holder(const char *path, struct holder *holder, struct error *error)
 {
     struct given_disk disk;
+    struct label label;
     struct error other;
     int err = disk_open(&disk, path, error);
-    enum holder_state state = err ? HOLDER_NONE : disk_read_holder(&disk, 0, label, &other);
+    bool is_luks = !err && disk_has_own_luks(&disk);
+    enum holder_state state = err ? HOLDER_NONE : disk_read_holder(&disk, 0, &label, &other);
 
     disk_close(&disk);
-    if (!err && state == HOLDER_NONE)
+    if (is_luks) {
+        *holder = (struct holder){{"a crypt node"}, LUKS_HEADER_BYTES, LUKS_COPIES_BYTES};
+        return 0;
+    }
+    if (err)
+        return err;
+    if (state == HOLDER_NONE)
         return FAIL(error, ENOENT, "%s does not start with a Viola label, and is left alone", path);
     if (state == HOLDER_REUSED)
         return FAIL(error, EEXIST, "%s has been reused: it now holds %s, and is left alone", path,
                     other.text);
-    return err;
+    *holder = (struct holder){{"a node of a newer Viola"}, JOURNAL_OFFSET, BLOCK_BYTES};
+    if (label.seal.version <= FORMAT_VERSION)
+        error_format(&holder->name, "the %s '%s'", label.type, label.name);
+    return 0;
 }
 
-/* The first label goes last, so a wipe that is cut short can be repeated. */
-static int erase(struct viola_file *file, const char *path, struct error *error)
+static int zero_durably(struct viola_file *file, struct span span, void *zeroes)
+{
+    int err = 0;
+
+    for (uint64_t at = span.start; !err && at < span.end; at += MIB)
+        err = viola_file_io(
+            file, &(struct viola_request){VIOLA_WRITE, 0, at, min_u64(span.end - at, MIB), zeroes});
+    return err ? err : viola_file_io(file, &(struct viola_request){.op = VIOLA_FLUSH});
+}
+
+/* The disk's start goes last, so a wipe that is cut short can be repeated. */
+static int erase(struct viola_file *file, const struct holder *holder, const char *path,
+                 struct error *error)
 {
     struct viola_file_info info;
     int err = file->operations->info(file, &info, error);
@@ -41,40 +72,32 @@ static int erase(struct viola_file *file, const char *path, struct error *error)
     if (err)
         return err;
 
+    uint64_t first = min_u64(holder->identifying_bytes, info.size);
     const struct span spans[] = {
-        {max_u64(align_down(subtract_or_zero(info.size, MIB), BLOCK_BYTES), BLOCK_BYTES),
-         info.size},
-        {BLOCK_BYTES, min_u64(JOURNAL_OFFSET, info.size)},
-        {0, BLOCK_BYTES}};
-    void *zeroes = memset(probe_buffer(JOURNAL_OFFSET), 0, JOURNAL_OFFSET);
-    for (size_t i = 0; !err && i < COUNT_OF(spans); i++) {
-        err = viola_file_io(file, &(struct viola_request){VIOLA_WRITE, 0, spans[i].start,
-                                                          spans[i].end - spans[i].start, zeroes});
-        if (!err)
-            err = viola_file_io(file, &(struct viola_request){.op = VIOLA_FLUSH});
-    }
+        {max_u64(align_down(subtract_or_zero(info.size, MIB), BLOCK_BYTES), first), info.size},
+        {first, min_u64(holder->bytes, info.size)},
+        {0, first}};
+    void *zeroes = memset(probe_buffer(MIB), 0, MIB);
+    for (size_t i = 0; !err && i < COUNT_OF(spans); i++)
+        err = zero_durably(file, spans[i], zeroes);
     free(zeroes);
     return err ? FAIL(error, -err, "cannot wipe %s: %s", path, strerror(-err)) : 0;
 }
 
 static int wipe_open_disk(const struct wiping *job, struct viola_file *file, struct error *error)
 {
-    struct label label;
-    struct error owner, text;
-    int err = find_label(job->path, &label, error);
+    struct holder holder;
+    struct error text;
+    int err = find_holder(job->path, &holder, error);
 
     if (err)
         return err;
-    if (label.seal.version > FORMAT_VERSION)
-        error_format(&owner, "a node of a newer Viola");
-    else
-        error_format(&owner, "the %s '%s'", label.type, label.name);
     error_format(&text, "%s belongs to %s, which loses it for good. Wipe it?", job->path,
-                 owner.text);
+                 holder.name.text);
     if (!confirm(text.text))
         return FAIL(error, ECANCELED, "nothing was written");
-    err = erase(file, job->path, error);
-    error_format(&text, "%s belonged to %s, and is blank now", job->path, owner.text);
+    err = erase(file, &holder, job->path, error);
+    error_format(&text, "%s belonged to %s, and is blank now", job->path, holder.name.text);
     if (!err)
         reply_print(job->reply, text.text);
     return err;

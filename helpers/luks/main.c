@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "../../layers/crypt/helper.h"
@@ -15,8 +16,12 @@
 #include "base/locked_memory.h"
 
 #define HEADER_PATH "/proc/self/fd/3"
-#define TOKEN_TYPE "viola"
-#define LONGEST_GRAPH (6 * KIB)
+#define GRAPH_TOKEN "viola"
+#define GROUP_TOKEN "viola-group"
+#define HEADER_BYTES (16 * MIB)
+#define USUAL_COPY_BYTES (16 * KIB)
+#define LARGE_COPY_BYTES (64 * KIB)
+#define SEALED_BYTES (crypto_secretbox_NONCEBYTES + crypto_secretbox_MACBYTES + GROUP_KEY_BYTES)
 #define LONGEST_INPUT (9 * MIB)
 
 struct job {
@@ -24,7 +29,8 @@ struct job {
     struct reply reply;
     struct crypt_device *device;
     char *passphrase, *graph;
-    struct error error, complaint; /* ours, and the library's last */
+    uint8_t sealing_key[crypto_secretbox_KEYBYTES]; /* encrypts the group key in the header */
+    struct error error, complaint;                  /* ours, and the library's last */
 };
 
 static void remember_complaint(int level, const char *message, void *context)
@@ -60,31 +66,56 @@ static int open_device(struct job *job)
                    "cannot start libcryptsetup");
 }
 
-static int find_token(struct job *job)
+static int find_token(struct job *job, const char *wanted)
 {
     for (int token = 0; token < crypt_token_max(CRYPT_LUKS2); token++) {
         const char *type = NULL;
 
         if (crypt_token_status(job->device, token, &type) > CRYPT_TOKEN_INACTIVE && type &&
-            strcmp(type, TOKEN_TYPE) == 0)
+            strcmp(type, wanted) == 0)
             return token;
     }
     return CRYPT_ANY_TOKEN;
 }
 
-static void describe_token(struct job *job, struct volume *volume)
+/* NULL if the header has none. */
+static json_t *read_token(struct job *job, const char *type)
 {
     const char *text = NULL;
-    int token = volume->version == 2 ? find_token(job) : CRYPT_ANY_TOKEN;
+    int token = job->reply.volume.version == 2 ? find_token(job, type) : CRYPT_ANY_TOKEN;
 
-    volume->has_token = token >= 0 && crypt_token_json_get(job->device, token, &text) >= 0;
+    if (token < 0 || crypt_token_json_get(job->device, token, &text) < 0)
+        return NULL;
+    return json_loads(text, 0, NULL);
+}
 
-    json_t *parsed = volume->has_token ? json_loads(text, 0, NULL) : NULL;
-    const char *hash = json_member_text(parsed, "hash");
-    if (hash)
-        sodium_hex2bin(volume->graph_hash, sizeof(volume->graph_hash), hash, strlen(hash), NULL,
-                       NULL, NULL);
-    json_decref(parsed);
+/* Consumes the token. */
+static int write_token(struct job *job, json_t *token)
+{
+    char *text = json_dumps(token, JSON_COMPACT);
+    int result =
+        crypt_token_json_set(job->device, find_token(job, json_member_text(token, "type")), text);
+
+    free(text);
+    json_decref(token);
+    return explain(job, result, "cannot store a token in the header");
+}
+
+static void read_hex(const json_t *token, const char *key, uint8_t *bytes, size_t length)
+{
+    const char *hex = json_member_text(token, key);
+
+    if (hex)
+        sodium_hex2bin(bytes, length, hex, strlen(hex), NULL, NULL, NULL);
+}
+
+static void describe_token(struct job *job, struct volume *volume)
+{
+    json_t *token = read_token(job, GRAPH_TOKEN);
+
+    volume->has_token = token;
+    read_hex(token, "hash", volume->graph_hash, sizeof(volume->graph_hash));
+    json_decref(token);
 }
 
 static void describe(struct job *job)
@@ -165,7 +196,9 @@ static int load(struct job *job)
         return FAIL(&job->error, EBADMSG, "its LUKS header is damaged in every copy%s%s",
                     *job->complaint.text ? ": " : "", job->complaint.text);
     describe(job);
-    if (volume->header_bytes > job->request.copied_bytes)
+    if ((uses_key_slots(job->request.action)
+             ? volume->header_bytes
+             : volume->version * volume->copy_bytes) > job->request.copied_bytes)
         return FAIL(&job->error, EAGAIN, "its LUKS header is cut short");
     if (volume->version == 1)
         return 0;
@@ -199,23 +232,88 @@ static int set_cost(struct job *job)
     return explain(job, crypt_set_pbkdf_type(job->device, &cost), "cannot use this pbkdf");
 }
 
+/* A graph may take half of the header's room for JSON. */
+static size_t longest_graph(uint64_t copy_bytes)
+{
+    return (copy_bytes - 4 * KIB) / 2;
+}
+
 /* The hash is of the text as it came, so that the layer can tell when it has changed. */
 static int set_graph(struct job *job)
 {
     uint8_t hash[sizeof(job->reply.volume.graph_hash)];
     char hex[2 * sizeof(hash) + 1];
     size_t length = job->request.graph_length;
+    struct timespec now;
 
+    clock_gettime(CLOCK_REALTIME, &now);
     crypto_generichash(hash, sizeof(hash), (uint8_t *)job->graph, length, NULL, 0);
-    json_t *token = json_pack("{s:s, s:[], s:s, s:s*}", "type", TOKEN_TYPE, "keyslots", "hash",
-                              sodium_bin2hex(hex, sizeof(hex), hash, sizeof(hash)), "graph",
-                              length <= LONGEST_GRAPH ? job->graph : NULL);
-    char *text = json_dumps(token, JSON_COMPACT);
-    int result = crypt_token_json_set(job->device, find_token(job), text);
+    return write_token(
+        job,
+        json_pack("{s:s, s:[], s:s, s:o, s:s*}", "type", GRAPH_TOKEN, "keyslots", "hash",
+                  sodium_bin2hex(hex, sizeof(hex), hash, sizeof(hash)), "written",
+                  json_bits((uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec), "graph",
+                  length <= longest_graph(job->reply.volume.copy_bytes) ? job->graph : NULL));
+}
 
-    free(text);
+/* Each volume of a group gets another key, so that equal data differs from disk to disk. */
+static void derive_volume_key(struct job *job, const uint8_t *nonce)
+{
+    struct volume *volume = &job->reply.volume;
+
+    crypto_generichash(volume->key, sizeof(volume->key), nonce, crypto_secretbox_NONCEBYTES,
+                       job->request.group_key, GROUP_KEY_BYTES);
+}
+
+static void derive_sealing_key(struct job *job)
+{
+    const struct volume *volume = &job->reply.volume;
+
+    crypto_generichash(job->sealing_key, sizeof(job->sealing_key), volume->key, volume->key_length,
+                       NULL, 0);
+}
+
+/* `sealed` comes with its nonce filled in. */
+static int write_group_key(struct job *job, uint8_t *sealed)
+{
+    char hex[2 * SEALED_BYTES + 1];
+
+    derive_sealing_key(job);
+    crypto_secretbox_easy(sealed + crypto_secretbox_NONCEBYTES, job->request.group_key,
+                          GROUP_KEY_BYTES, sealed, job->sealing_key);
+    return write_token(job,
+                       json_pack("{s:s, s:[], s:s, s:i}", "type", GROUP_TOKEN, "keyslots", "sealed",
+                                 sodium_bin2hex(hex, sizeof(hex), sealed, SEALED_BYTES),
+                                 "key-bytes", (int)job->reply.volume.key_length));
+}
+
+static void read_group_key(struct job *job)
+{
+    json_t *token = read_token(job, GROUP_TOKEN);
+    uint8_t sealed[SEALED_BYTES] = {0};
+
+    read_hex(token, "sealed", sealed, sizeof(sealed));
     json_decref(token);
-    return explain(job, result, "cannot store the graph in the header");
+    derive_sealing_key(job);
+    if (crypto_secretbox_open_easy(job->reply.group_key, sealed + crypto_secretbox_NONCEBYTES,
+                                   SEALED_BYTES - crypto_secretbox_NONCEBYTES, sealed,
+                                   job->sealing_key) != 0)
+        sodium_memzero(job->reply.group_key, GROUP_KEY_BYTES);
+}
+
+static int take_key_from_group(struct job *job)
+{
+    json_t *token = read_token(job, GROUP_TOKEN);
+    uint64_t length = json_member_bits(token, "key-bytes");
+    uint8_t sealed[SEALED_BYTES] = {0};
+
+    read_hex(token, "sealed", sealed, sizeof(sealed));
+    json_decref(token);
+    if (!length || length > LONGEST_KEY)
+        return FAIL(&job->error, EPERM, "it was not formatted in a key group");
+    job->reply.volume.key_length = (uint32_t)length;
+    derive_volume_key(job, sealed);
+    return 0;
 }
 
 static int add_key(struct job *job)
@@ -229,23 +327,59 @@ static int add_key(struct job *job)
                    "cannot add the key");
 }
 
+/* The volume's key is random, so its digest gains nothing from a slow hash, which every volume of
+ * a group would wait for. */
+static int set_quick_digest(struct job *job)
+{
+    const struct crypt_pbkdf_type cost = {CRYPT_KDF_PBKDF2, "sha256", .iterations = 1000,
+                                          .flags = CRYPT_PBKDF_NO_BENCHMARK};
+
+    return explain(job, crypt_set_pbkdf_type(job->device, &cost), "cannot use pbkdf2");
+}
+
+/* A group can gain many disks, so its headers have room for a long graph. */
+static int choose_header_size(struct job *job, bool is_grouped)
+{
+    uint64_t *copy_bytes = &job->reply.volume.copy_bytes;
+
+    *copy_bytes = USUAL_COPY_BYTES;
+    if (!is_grouped && job->request.graph_length <= longest_graph(USUAL_COPY_BYTES) / 2)
+        return 0;
+    *copy_bytes = LARGE_COPY_BYTES;
+    return explain(
+        job, crypt_set_metadata_size(job->device, *copy_bytes, HEADER_BYTES - 2 * *copy_bytes),
+        "cannot size the header");
+}
+
 static int format(struct job *job)
 {
     struct volume *volume = &job->reply.volume;
     struct crypt_params_luks2 params = {.sector_size = volume->sector_size};
     char cipher[sizeof(volume->cipher)], *mode = cipher;
+    bool is_grouped = !sodium_is_zero(job->request.group_key, GROUP_KEY_BYTES);
+    uint8_t sealed[SEALED_BYTES];
 
     memcpy(cipher, volume->cipher, sizeof(cipher));
     strsep(&mode, "-");
-    randombytes_buf(volume->key, volume->key_length);
+    randombytes_buf(sealed, crypto_secretbox_NONCEBYTES);
+    if (is_grouped)
+        derive_volume_key(job, sealed);
+    else
+        randombytes_buf(volume->key, volume->key_length);
 
-    int err = set_cost(job);
+    int err = is_grouped ? set_quick_digest(job) : set_cost(job);
+    if (!err)
+        err = choose_header_size(job, is_grouped);
     if (!err)
         err = explain(job,
                       crypt_format(job->device, CRYPT_LUKS2, cipher, mode, NULL,
                                    (const char *)volume->key, volume->key_length, &params),
                       "cannot format");
-    if (!err)
+    if (!err && is_grouped)
+        err = write_group_key(job, sealed);
+    if (!err && is_grouped)
+        err = set_cost(job);
+    if (!err && job->request.passphrase_length)
         err = add_key(job);
     return err ? err : set_graph(job);
 }
@@ -287,7 +421,7 @@ static int find_slot(struct job *job)
                         "the key is wrong only because its file has a byte-order mark or a Windows "
                         "line ending, which counts as part of it; remove that");
     }
-    if (slot == -EPERM)
+    if (slot == -EPERM || !job->reply.volume.key_slots)
         return FAIL(&job->error, EPERM, "the key is wrong: it opens none of the key slots");
     if (slot < 0 && slot != -ENOMEM)
         return FAIL(&job->error, ENOTSUP,
@@ -319,6 +453,8 @@ static int act_on_header(struct job *job)
 
     if (err || job->request.action == UNLOCK)
         return err ? err : find_slot(job);
+    if (job->request.action == UNLOCK_BY_GROUP && (err = take_key_from_group(job)))
+        return err;
     if (crypt_volume_key_verify(job->device, (const char *)volume->key, volume->key_length) < 0)
         return FAIL(&job->error, EPERM, "the header is not that of the volume that was unlocked");
     if (job->request.action == ADD_KEY)
@@ -367,8 +503,10 @@ int main(void)
     int result = open_device(job);
     if (!result)
         result = job->request.action == FORMAT ? format(job) : act_on_header(job);
-    if (result >= 0)
+    if (result >= 0) {
         describe(job);
+        read_group_key(job);
+    }
     job->reply.result = result < 0 ? result : 0;
     snprintf(job->reply.message, sizeof(job->reply.message), "%.255s", job->error.text);
     crypt_free(job->device);

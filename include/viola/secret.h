@@ -41,6 +41,10 @@ VIOLA_API bool viola_allows_weaker(const struct viola_node *node);
 /* For `open`: what `violactl unlock` is offering, or NULL. It stays the engine's. */
 VIOLA_API const struct viola_secret *viola_secret_offered(struct viola_node *node);
 
+/* For `open` or a verb of a layer with VIOLA_ENCRYPTS: whether the operator has named a node above,
+ * so that other nodes get the same passphrase or verb. */
+VIOLA_API bool viola_is_one_of_several(const struct viola_node *node);
+
 /* For a verb: gets the secret that the operator gives on standard input. The engine owns it. If
  * this fails, the verb must return the error at once, and is then run again with the secret. A
  * terminal asks twice if the secret `is_new`. */
@@ -53,5 +57,11 @@ VIOLA_API void viola_secret_keep(struct viola_node *node, const struct viola_sec
 
 /* Returns a copy of the kept secret, or NULL. May wait. */
 VIOLA_API struct viola_secret *viola_secret_recall(struct viola_node *node);
+
+/* Returns a copy of the secret that the node of another section keeps. It returns NULL unless that
+ * node is open, and is of the caller's own layer. */
+struct viola_section;
+VIOLA_API struct viola_secret *viola_secret_recall_peer(struct viola_node *node,
+                                                        const struct viola_section *section);
 
 #endif

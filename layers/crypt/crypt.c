@@ -6,10 +6,10 @@
 static int crypt_check(struct viola_node *node)
 {
     const struct crypt *crypt = viola_state(node);
-    const char *const foreign[][2] = {{"hash", "iv-offset"}, {"header", "pbkdf"}};
+    const char *const foreign[][3] = {{"hash", "iv-offset"}, {"header", "pbkdf", "key-group"}};
     uint64_t fewest_iterations = crypt->pbkdf == 2 ? 1000 : 4;
 
-    for (size_t i = 0; i < 2; i++)
+    for (size_t i = 0; i < 3 && foreign[crypt->format][i]; i++)
         if (viola_given(node, foreign[crypt->format][i]))
             return viola_fail(node, EINVAL, "'%s' is only for 'format = %s'",
                               foreign[crypt->format][i], crypt->format == LUKS ? "plain" : "luks");
@@ -122,6 +122,8 @@ VIOLA_LAYER(.name = "crypt", .summary = "encrypts its child, in the LUKS or plai
                 VIOLA_PATH(struct crypt, key_file, "holds the passphrase, byte for byte",
                            .flags = VIOLA_KEEPS_DATA | VIOLA_KEY_FILE),
                 VIOLA_TEXT(struct crypt, credential, "the systemd credential that does",
+                           .flags = VIOLA_KEEPS_DATA),
+                VIOLA_TEXT(struct crypt, key_group, "nodes formatted under one name open together",
                            .flags = VIOLA_KEEPS_DATA),
                 VIOLA_CHOICE(struct crypt, format, "with a header, or without",
                              .choices = "luks|plain", .fallback = "luks"),

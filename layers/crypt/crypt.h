@@ -22,11 +22,13 @@ struct unlocked {
     uint8_t header_digest[DIGEST_BYTES], source_digest[DIGEST_BYTES];
     uint64_t reader; /* the process that last read the key file, or zero for a typed passphrase */
     uint8_t file_digest[DIGEST_BYTES];
+    uint8_t group_key[GROUP_KEY_BYTES]; /* zeroes if the volume was not formatted in a key group */
+    uint8_t group_digest[DIGEST_BYTES]; /* of the `key-group` in the config */
 };
 
 struct crypt {
     unsigned format, pbkdf;
-    const char *key_file, *credential, *cipher_name, *hash;
+    const char *key_file, *credential, *key_group, *cipher_name, *hash;
     struct viola_nodes header_node;
     uint64_t key_size, sector_size, iv_offset, pbkdf_iterations, pbkdf_memory;
     bool discard, allow_weak;
@@ -60,6 +62,7 @@ struct operation {
     bool is_typed;
     int slot;
     const char *graph;
+    const uint8_t *group_key; /* for FORMAT and UNLOCK_BY_GROUP */
     /* For FORMAT: runs once the volume is known, before the header is complete. */
     int (*prepare)(struct viola_node *node);
 };
@@ -76,6 +79,15 @@ struct exchange {
     const void *passphrase, *graph;
 };
 void helper_exchange(void *context);
+
+/* group.c */
+
+/* What another open node of the same `key-group` keeps, as a `struct unlocked` that the caller
+ * frees; or NULL. Start with a `*cursor` of NULL, and call it again for the next node. */
+struct viola_secret *group_next_peer(struct viola_node *node, const struct viola_section **cursor);
+
+/* Lets the other nodes of the `key-group` find this one. */
+void group_join(struct crypt *crypt);
 
 /* keys.c */
 

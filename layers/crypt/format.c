@@ -1,4 +1,5 @@
 /* format.c: `violactl init`, which writes a LUKS2 header to a blank child. */
+#include <sodium.h>
 #include <stdlib.h>
 
 #include "crypt.h"
@@ -43,27 +44,55 @@ static int check_children(struct viola_node *node)
     return err;
 }
 
-static int format(struct viola_node *node)
+/* A node that joins an open key group can do without a passphrase until `add-key`. */
+static int read_first_passphrase(struct viola_node *node, bool has_peer,
+                                 struct viola_secret **passphrase)
 {
     const struct crypt *crypt = viola_state(node);
+    int err = keys_check_file(node);
+
+    if (err)
+        return err;
+    err = keys_read_configured(node, passphrase);
+    if (!err || crypt->key_file || crypt->credential)
+        return err;
+    if (has_peer)
+        return 0;
+    return viola_fail(node, -VIOLA_LOCKED,
+                      "formatting takes a 'key-file'; add-key and remove-key can replace it later");
+}
+
+static int write_header(struct viola_node *node, const struct viola_secret *passphrase,
+                        const struct unlocked *peer)
+{
+    const struct crypt *crypt = viola_state(node);
+    uint8_t *group_key = crypt->unlocked->group_key;
+    char *graph = viola_describe_graph(node, crypt->header);
+
+    if (peer)
+        memcpy(group_key, peer->group_key, GROUP_KEY_BYTES);
+    else if (crypt->key_group)
+        randombytes_buf(group_key, GROUP_KEY_BYTES);
+
+    int err =
+        header_operate(node, &(struct operation){FORMAT, passphrase, .graph = graph,
+                                                 .group_key = group_key, .prepare = blank_ends});
+    free(graph);
+    return err;
+}
+
+static int format(struct viola_node *node)
+{
     struct viola_secret *passphrase = NULL;
+    struct viola_secret *peer = group_next_peer(node, &(const struct viola_section *){NULL});
     int err = check_children(node);
 
     if (!err)
-        err = keys_check_file(node);
-    if (!err && (err = keys_read_configured(node, &passphrase)) && !crypt->key_file &&
-        !crypt->credential)
-        err = viola_fail(
-            node, -VIOLA_LOCKED,
-            "formatting takes a 'key-file'; add-key and remove-key can replace it later");
-    if (err)
-        return err;
-
-    char *graph = viola_describe_graph(node, crypt->header);
-    err = header_operate(
-        node, &(struct operation){FORMAT, passphrase, .graph = graph, .prepare = blank_ends});
-    free(graph);
+        err = read_first_passphrase(node, peer, &passphrase);
+    if (!err)
+        err = write_header(node, passphrase, peer ? (const void *)peer->bytes : NULL);
     viola_secret_free(passphrase);
+    viola_secret_free(peer);
     if (err)
         return err;
     viola_set_fresh(node);

@@ -189,6 +189,23 @@ static void fill_request(const struct crypt *crypt, const struct operation *oper
         .passphrase_length = passphrase ? (uint32_t)passphrase->length : 0,
         .graph_length = operation->graph ? (uint32_t)strlen(operation->graph) : 0};
     snprintf(exchange->request.pbkdf, sizeof(exchange->request.pbkdf), "%s", pbkdfs[crypt->pbkdf]);
+    if (operation->group_key)
+        memcpy(exchange->request.group_key, operation->group_key, GROUP_KEY_BYTES);
+}
+
+static bool only_reads(enum action action)
+{
+    return action == UNLOCK || action == VERIFY || action == UNLOCK_BY_GROUP;
+}
+
+/* The key slots are left out where they are not needed, since all disks of a log save the graph at
+ * once. */
+static uint64_t bytes_to_copy(const struct request *request)
+{
+    return request->action == FORMAT ? 0
+           : uses_key_slots(request->action)
+               ? USUAL_HEADER_BYTES
+               : viola_max(2 * request->volume.copy_bytes, PIECE_BYTES);
 }
 
 static int ask_helper(struct viola_node *node, struct exchange *exchange)
@@ -197,10 +214,10 @@ static int ask_helper(struct viola_node *node, struct exchange *exchange)
     enum action action = exchange->request.action;
     uint64_t limit = viola_min(viola_size(crypt->header), LARGEST_HEADER_BYTES);
     uint64_t unread_before = crypt->unread_parts;
-    uint64_t wanted = action == FORMAT ? 0 : viola_min(USUAL_HEADER_BYTES, limit);
+    uint64_t wanted = viola_min(bytes_to_copy(&exchange->request), limit);
 
     for (;;) {
-        int err = copy_out(node, exchange->header_fd, wanted, action != UNLOCK && action != VERIFY);
+        int err = copy_out(node, exchange->header_fd, wanted, !only_reads(action));
 
         if (err)
             return err;
@@ -225,7 +242,7 @@ static int carry_out(struct viola_node *node, const struct operation *operation,
 {
     struct crypt *crypt = viola_state(node);
     struct volume *volume = &exchange->reply.volume;
-    bool writes = operation->action != UNLOCK && operation->action != VERIFY;
+    bool writes = !only_reads(operation->action);
     int err = ask_helper(node, exchange);
 
     if (err)
@@ -241,6 +258,7 @@ static int carry_out(struct viola_node *node, const struct operation *operation,
     if (err)
         return viola_fail(node, -err, "cannot write its header: %s", strerror(-err));
     crypt->unlocked->volume = *volume;
+    memcpy(crypt->unlocked->group_key, exchange->reply.group_key, GROUP_KEY_BYTES);
     return header_identify(node, crypt->unlocked->header_digest);
 }
 

@@ -14,6 +14,7 @@
 #define HELPER_NAME "viola-luks"
 #define HELPER_HEADER_FD 3
 #define LONGEST_KEY 64
+#define GROUP_KEY_BYTES 32
 #define ANY_SLOT (-1)
 #define UNFINISHED_MAGIC "VIOLAFMT"
 
@@ -24,7 +25,13 @@ enum action {
     ADD_KEY,
     REMOVE_KEY,
     SET_GRAPH,
+    UNLOCK_BY_GROUP, /* derives the volume's key from the request's group key */
 };
+
+static inline bool uses_key_slots(enum action action)
+{
+    return action != VERIFY && action != SET_GRAPH && action != UNLOCK_BY_GROUP;
+}
 
 enum damage {
     NO_DAMAGE,
@@ -60,6 +67,7 @@ struct request {
     int32_t slot;
     bool is_typed; /* so it is tried with and without a final newline */
     uint32_t passphrase_length, graph_length;
+    uint8_t group_key[GROUP_KEY_BYTES]; /* or zeroes */
 };
 
 /* -EAGAIN means that `volume.header_bytes` must be copied. */
@@ -67,4 +75,5 @@ struct reply {
     int32_t result;
     char message[256];
     struct volume volume;
+    uint8_t group_key[GROUP_KEY_BYTES]; /* from the header, or zeroes */
 };

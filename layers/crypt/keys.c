@@ -11,7 +11,7 @@ static struct refusal {
     uint8_t attempt[DIGEST_BYTES];
     int err;
     char reason[256];
-} refusals[32];
+} refusals[256];
 static size_t refusal_count;
 
 int keys_read_configured(struct viola_node *node, struct viola_secret **passphrase)
@@ -43,28 +43,53 @@ int keys_check_file(struct viola_node *node)
     return crypt->key_file ? viola_secret_check_file(node, crypt->key_file) : 0;
 }
 
-static int derive(struct viola_node *node, const struct viola_secret *passphrase,
-                  const uint8_t *header_digest)
+/* Tries a passphrase or a group key, unless this header has refused it before. */
+static int try_key(struct viola_node *node, const struct operation *operation,
+                   const uint8_t *header_digest)
 {
-    struct refusal *refusal = &refusals[refusal_count % VIOLA_COUNT_OF(refusals)];
-    bool is_typed = passphrase == viola_secret_offered(node);
+    const struct viola_secret *passphrase = operation->passphrase;
     uint8_t attempt[DIGEST_BYTES];
 
-    crypto_generichash(attempt, sizeof(attempt), passphrase->bytes, passphrase->length,
-                       header_digest, DIGEST_BYTES);
-    for (size_t i = 0; !is_typed && i < VIOLA_COUNT_OF(refusals); i++)
+    crypto_generichash(
+        attempt, sizeof(attempt), passphrase ? passphrase->bytes : operation->group_key,
+        passphrase ? passphrase->length : GROUP_KEY_BYTES, header_digest, DIGEST_BYTES);
+    for (size_t i = 0; !operation->is_typed && i < VIOLA_COUNT_OF(refusals); i++)
         if (refusals[i].err && memcmp(refusals[i].attempt, attempt, sizeof(attempt)) == 0)
             return viola_fail(node, -refusals[i].err, "%s", refusals[i].reason);
 
-    int err = header_operate(node, &(struct operation){UNLOCK, passphrase, is_typed});
+    int err = header_operate(node, operation);
     err = err == -EPERM ? VIOLA_LOCKED : err;
-    if (!is_typed && (err == VIOLA_LOCKED || err == -ENOTSUP || err == VIOLA_CORRUPT)) {
+    if (!operation->is_typed && (err == VIOLA_LOCKED || err == -ENOTSUP || err == VIOLA_CORRUPT)) {
+        struct refusal *refusal = &refusals[refusal_count++ % VIOLA_COUNT_OF(refusals)];
+
         refusal->err = err;
         memcpy(refusal->attempt, attempt, sizeof(attempt));
         snprintf(refusal->reason, sizeof(refusal->reason), "%s", viola_reason(node));
-        refusal_count++;
     }
     return err;
+}
+
+/* The node takes over where the peer's key came from. So a restart locks it if it locks the peer,
+ * as when a key file has been removed. */
+static bool unlock_by_group(struct viola_node *node, const uint8_t *header_digest)
+{
+    struct unlocked *own = ((struct crypt *)viola_state(node))->unlocked;
+    const struct viola_section *cursor = NULL;
+    bool is_unlocked = false;
+
+    for (struct viola_secret *kept; !is_unlocked && (kept = group_next_peer(node, &cursor));) {
+        const struct unlocked *peer = (const void *)kept->bytes;
+
+        is_unlocked =
+            try_key(node, &(struct operation){UNLOCK_BY_GROUP, .group_key = peer->group_key},
+                    header_digest) == 0;
+        if (is_unlocked) {
+            own->reader = peer->reader;
+            memcpy(own->file_digest, peer->file_digest, DIGEST_BYTES);
+        }
+        viola_secret_free(kept);
+    }
+    return is_unlocked;
 }
 
 static int use_plain_key(struct viola_node *node, const struct viola_secret *passphrase)
@@ -135,7 +160,7 @@ static bool source_remains(struct viola_node *node, struct unlocked *kept)
         return false;
     if (!kept->reader || kept->reader == this_process())
         return true;
-    if (keys_read_configured(node, &file) < 0 || !file)
+    if (keys_read_configured(node, &file) != 0 || !file)
         return false;
     remember_file(crypt, file);
     viola_secret_free(file);
@@ -175,15 +200,22 @@ int keys_unlock(struct viola_node *node)
                           "'%s' has no LUKS header; 'violactl init' formats it if it is blank",
                           viola_child_name(crypt->header));
     digest_source(crypt, crypt->unlocked->source_digest);
-    if (err || (!offered && recall(node, header_digest)))
+    if (err || (!offered && (recall(node, header_digest) || unlock_by_group(node, header_digest))))
         return err;
+    if (offered && crypt->format == PLAIN && viola_is_one_of_several(node))
+        return viola_fail(node, -VIOLA_LOCKED,
+                          "a plain volume cannot tell a wrong key, so name it alone: "
+                          "violactl unlock %s",
+                          viola_name(node));
     if (!offered)
         err = keys_read_configured(node, &configured);
 
     const struct viola_secret *passphrase = offered ? offered : configured;
     if (passphrase)
-        err = crypt->format == LUKS ? derive(node, passphrase, header_digest)
-                                    : use_plain_key(node, passphrase);
+        err = crypt->format == LUKS
+                  ? try_key(node, &(struct operation){UNLOCK, passphrase, .is_typed = offered},
+                            header_digest)
+                  : use_plain_key(node, passphrase);
     if (configured)
         remember_file(crypt, configured);
     viola_secret_free(configured);
@@ -208,7 +240,12 @@ void keys_publish(struct viola_node *node)
                            volume->damage == PRIMARY_DAMAGED ? "secondary" : "primary");
         viola_set_advice(node, "damage to the other header would lose all of its data",
                          "violactl add-key %s", viola_name(node));
+    } else if (volume->version && !volume->key_slots) {
+        viola_set_degraded(node, "it has no passphrase of its own");
+        viola_set_advice(node, "it opens only together with another node of its key group",
+                         "violactl add-key %s", viola_name(node));
     } else
         viola_set_healthy(node);
+    group_join(crypt);
     viola_secret_keep(node, crypt->secret);
 }

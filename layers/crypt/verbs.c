@@ -22,6 +22,10 @@ static int change_key(struct viola_node *node, struct viola_job *job,
         return viola_fail(node, EINVAL, "a plain volume has no key slots");
     if (has_slot && choice->key_file)
         return viola_fail(node, EINVAL, "give either a key file or a slot");
+    if (has_slot && viola_is_one_of_several(node))
+        return viola_fail(node, EINVAL,
+                          "a slot may hold another key on each disk; give the key, or name one "
+                          "crypt node");
     if (choice->key_file && (err = viola_secret_read(node, choice->key_file, &from_file)))
         return viola_fail(node, err, "%s; without a file, the key is read from standard input",
                           viola_reason(node));

@@ -5,11 +5,13 @@
 #include "daemon/daemon.h"
 #include "frontend/device/device.h"
 #include "graph/change/graph_life.h"
+#include "graph/fault/advice.h"
 #include "graph/lien/lien.h"
 #include "graph/plugin/job.h"
 #include "store/hooks.h"
 
 #define MOST_ARGUMENTS 64
+#define MOST_REFUSALS 2
 
 struct viola_node *request_node(const char *name, struct error *error)
 {
@@ -97,34 +99,191 @@ int run_accept(const json_t *request, json_t *reply, struct error *error)
     return err;
 }
 
-/* The locked node beneath that this node waits for, or else this node. */
-static struct viola_node *lowest_locked(struct viola_node *node)
+struct node_set {
+    struct viola_node **items;
+    size_t count;
+};
+
+/* A node that only waits for a locked child counts as locked too, but needs no passphrase. */
+static bool needs_passphrase(const struct viola_node *node)
 {
     for (size_t i = 0; i < node->child_count; i++)
         if (node_condition(node->children[i].node) == NODE_LOCKED)
-            return lowest_locked(node->children[i].node);
-    return node;
+            return false;
+    return node_condition(node) == NODE_LOCKED;
+}
+
+static void set_awaits_unlock(const struct node_set *locked, bool awaits)
+{
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        for (size_t i = 0; !node_is_open(node) && i < locked->count; i++)
+            if (node_reaches(node, locked->items[i]))
+                node->secrets.awaits_unlock = awaits;
+}
+
+static bool is_any_awaited(const struct node_set *locked)
+{
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        for (size_t i = 0; node->secrets.awaits_unlock && i < locked->count; i++)
+            if (node_reaches(node, locked->items[i]))
+                return true;
+    return false;
+}
+
+/* Returns whether any node has opened. A wrong passphrase costs each node a key derivation, so
+ * this gives up after a few. */
+static bool offer_in_turn(const struct node_set *locked, const struct viola_secret *secret,
+                          struct error *refusal)
+{
+    bool has_opened = false;
+
+    for (size_t i = 0; i < locked->count && (has_opened || i < MOST_REFUSALS); i++) {
+        struct viola_node *node = locked->items[i];
+
+        if (node_is_open(node))
+            continue;
+        node->secrets.offered = secret;
+        node->secrets.is_one_of_several = locked->count > 1;
+        graph_retry(&self.graph);
+        node->secrets.offered = NULL;
+        node->secrets.is_one_of_several = false;
+        has_opened |= node_is_open(node);
+        if (!node_is_open(node) && !*refusal->text)
+            error_format(refusal, "%s: %s", node->name, node->reason.text);
+    }
+    return has_opened;
+}
+
+static void print_waiting(const struct viola_node *named, json_t *reply)
+{
+    struct error note;
+
+    list_for_each (struct viola_node, node, &self.graph.nodes) {
+        if (node->secrets.awaits_unlock && node_condition(node) == NODE_LOCKED &&
+            node->spec->has_changing_members && node->spec->config->on_count > 1 &&
+            (node_reaches(node, named) || node_reaches(named, node))) {
+            error_format(&note,
+                         "'%s' waits for its locked members; to go on without them: "
+                         "violactl unlock --force %s",
+                         node->name, node->name);
+            reply_print(reply, note.text);
+        }
+    }
+}
+
+static int unlock(const struct viola_node *named, const struct node_set *locked,
+                  const struct viola_secret *secret, bool is_forced, json_t *reply,
+                  struct error *error)
+{
+    struct error refusal = {""};
+    bool was_awaited = is_any_awaited(locked), are_all_open = true;
+
+    set_awaits_unlock(locked, true);
+
+    bool has_opened = offer_in_turn(locked, secret, &refusal);
+    if (is_forced || (!has_opened && !was_awaited))
+        set_awaits_unlock(locked, false);
+    /* A node may take its key from one that has opened after it. */
+    graph_retry(&self.graph);
+    devices_retry();
+    print_waiting(named, reply);
+    for (size_t i = 0; i < locked->count; i++)
+        are_all_open &= node_is_open(locked->items[i]);
+    if (!are_all_open && !(is_forced && node_is_open(named)))
+        return FAIL(error, EIO, "%s", refusal.text);
+    if (!are_all_open)
+        reply_print(reply, refusal.text);
+    return 0;
 }
 
 int run_unlock(const json_t *request, json_t *reply, struct error *error)
 {
     struct viola_secret *secret = secret_in(request);
+    struct node_set locked = {0};
 
     mutex_lock(&self.graph.changing);
-    struct viola_node *node = request_node(request_argument(request, 0), error);
-    int err = node ? 0 : -ENOENT;
-    if (node && node_is_open(node)) {
-        reply_print(reply, "it is not locked");
-    } else if (node && !secret && node_condition(node) == NODE_LOCKED) {
+    struct viola_node *named = request_node(request_argument(request, 0), error);
+    int err = named ? 0 : -ENOENT;
+    list_for_each (struct viola_node, node, &self.graph.nodes)
+        if (named && node_reaches(named, node) && needs_passphrase(node))
+            *APPEND(locked.items, locked.count) = node;
+    if (locked.count && secret)
+        err = unlock(named, &locked, secret, json_member_is_true(request, "force"), reply, error);
+    else if (locked.count)
         json_object_set_new(reply, "asks", json_string("passphrase"));
-    } else if (node) {
-        node = lowest_locked(node);
-        node->secrets.offered = secret;
-        err = try_to_open(node, error);
-        node->secrets.offered = NULL;
-    }
+    else if (named && node_is_open(named))
+        reply_print(reply, "it is not locked");
+    else if (named)
+        err = try_to_open(named, error);
     mutex_unlock(&self.graph.changing);
+    free(locked.items);
     viola_secret_free(secret);
+    return err;
+}
+
+/* The names of the nearest encrypting nodes beneath that have the verb. */
+static void find_encrypting(const struct viola_node *node, const char *verb, json_t *names)
+{
+    if (!spec_has_flag(node->spec, VIOLA_ENCRYPTS) || !node_has_verb(node, verb))
+        for (size_t i = 0; i < node->child_count; i++)
+            find_encrypting(node->children[i].node, verb, names);
+    else if (!json_has_text(names, node->name))
+        json_array_append_new(names, json_string(node->name));
+}
+
+/* The verb may wait, and the graph may change meanwhile, so nodes are looked up by name. */
+static int run_on_named(const char *name, bool is_one_of_several, struct verb_call *call,
+                        struct error *error)
+{
+    struct viola_node *node = graph_find_node(&self.graph, name);
+
+    if (!node)
+        return FAIL(error, ENODEV, "'%s' was removed meanwhile", name);
+    node->secrets.is_one_of_several = is_one_of_several;
+
+    int err = node_run_verb(node, call, error);
+    if ((node = graph_find_node(&self.graph, name)))
+        node->secrets.is_one_of_several = false;
+    return err;
+}
+
+/* One failure does not stop the rest: a key should go from as many disks as it can. */
+static int run_on_each(const json_t *names, struct verb_call *call, struct error *error)
+{
+    size_t count = json_array_size(names), failures = 0;
+    struct error cause, failed = {""};
+    int first_err = 0;
+
+    json_for_each (name, names) {
+        int err = run_on_named(json_string_value(name), count > 1, call, &cause);
+
+        if (err && !first_err) {
+            first_err = err;
+            *error = cause;
+        }
+        if (call->asks || err == VERB_MISUSED)
+            return err;
+        if (err)
+            error_format(&failed, "%s%s'%s'", failed.text, failures++ ? ", " : "",
+                         json_string_value(name));
+    }
+    if (failures && failures < count)
+        error_format(error, "%s; it is done on all but %s", error->text, failed.text);
+    return first_err;
+}
+
+/* A verb that the node lacks goes to the encrypting nodes beneath it, so that they can be treated
+ * as one. */
+static int run_here_or_beneath(struct viola_node *node, struct verb_call *call, struct error *error)
+{
+    json_t *names = json_array();
+
+    if (!node_has_verb(node, call->name))
+        find_encrypting(node, call->name, names);
+
+    int err =
+        json_array_size(names) ? run_on_each(names, call, error) : node_run_verb(node, call, error);
+    json_decref(names);
     return err;
 }
 
@@ -155,7 +314,7 @@ int run_layer_verb(const json_t *request, json_t *reply, struct error *error)
                              .starts_with_target = true,
                              .is_forced = json_member_is_true(request, "force")};
     uint64_t volume_change_count = self.graph.volume_change_count;
-    int err = node_run_verb(node, &call, error);
+    int err = run_here_or_beneath(node, &call, error);
 
     viola_secret_free(secret);
     /* The main fiber may have noticed the new volumes first, and still be opening nodes. */

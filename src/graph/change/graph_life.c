@@ -39,6 +39,17 @@ static void open_unused_before(const struct viola_node *last)
     }
 }
 
+/* An encrypting node may take its key from an open one, which its parent would open only later. */
+static void open_encrypting_before(const struct viola_node *last)
+{
+    list_for_each (struct viola_node, node, &last->graph->nodes) {
+        if (node == last)
+            break;
+        if (node->layer == last->layer && node->spec->first_sink == last->spec->first_sink)
+            node_open_with_children(node);
+    }
+}
+
 /* This must precede all formatting, or a new disk could get the name of one that has moved. */
 static int return_misplaced_disks(struct graph *graph, struct error *error)
 {
@@ -68,6 +79,8 @@ int graph_initialize(struct graph *graph, struct checked_config *checked, struct
     list_for_each (struct viola_node, node, &graph->nodes) {
         if (node->spec->has_changing_members)
             open_unused_before(node);
+        if (spec_has_flag(node->spec, VIOLA_ENCRYPTS))
+            open_encrypting_before(node);
         if (!node_has_init(node))
             continue;
         for (size_t i = 0; i < node->child_count; i++)

@@ -64,12 +64,27 @@ static bool has_store_again(const struct viola_node *node)
     return false;
 }
 
+/* A node that opened before its last member was unlocked would be degraded, and rebuild it. */
+static bool waits_for_unlock(struct viola_node *node)
+{
+    for (size_t i = 0; node->secrets.awaits_unlock && i < node->child_count; i++) {
+        const struct viola_node *child = node->children[i].node;
+
+        if (node->children[i].role == EDGE_MEMBER && node_condition(child) == NODE_LOCKED) {
+            node_mark_closed(node, node_fail_for_child(node, child));
+            return true;
+        }
+    }
+    return false;
+}
+
 static bool mend(struct viola_node *node)
 {
     uint64_t size = node->size;
     bool had_failed = node->health.logged_reason;
 
     if (node_is_open(node)) {
+        node->secrets.awaits_unlock = false;
         if ((has_grown_beneath(node) || may_have_regained_size(node)) &&
             node_update(node, node->spec) < 0)
             log_about(LEVEL_ERROR, node->name, "%s", node->reason.text);
@@ -79,8 +94,9 @@ static bool mend(struct viola_node *node)
             log_info("%s has grown", node->name);
         return node->size > size;
     }
-    if (node_is_deferred(node) || node_open(node) < 0)
+    if (node_is_deferred(node) || waits_for_unlock(node) || node_open(node) < 0)
         return false;
+    node->secrets.awaits_unlock = false;
     node_identify(node);
     if (had_failed)
         log_about(LEVEL_INFO, node->name, "open now");

@@ -18,7 +18,7 @@ void viola_set_advice(struct viola_node *node, const char *risk, const char *for
     text_replace(&node->health.fix, fix.text);
 }
 
-static bool has_verb(const struct viola_node *node, const char *name)
+bool node_has_verb(const struct viola_node *node, const char *name)
 {
     for (const struct viola_verb *verb = node->layer->verbs; verb && verb->name; verb++)
         if (strcmp(verb->name, name) == 0)
@@ -70,14 +70,23 @@ static void advise_on_link(const struct viola_node *link, struct error *fix)
         error_format(fix, "%s", owner->health.fix);
     else if (volume)
         error_format(fix, "violactl wait %s", owner->name);
-    else if (strchr(link->name, '@') && has_verb(owner, "snapshot"))
+    else if (strchr(link->name, '@') && node_has_verb(owner, "snapshot"))
         error_format(fix, "violactl snapshot %s", link->name);
-    else if (has_verb(owner, "create"))
+    else if (node_has_verb(owner, "create"))
         error_format(fix, "create it, with the size that it should have: violactl create %s 1G",
                      link->name);
     else
         error_format(fix, "name one that 'violactl status %s' lists, then run: violactl apply",
                      owner->name);
+}
+
+/* The members of one node are unlocked together, through that node. */
+static const struct viola_node *node_to_unlock(const struct viola_node *node)
+{
+    list_for_each (struct viola_node, parent, &node->graph->nodes)
+        if (parent->spec->config->on_count > 1 && node_has_child(parent, node))
+            return parent;
+    return node;
 }
 
 static void advise_on_closed(const struct viola_node *node, struct error *fix)
@@ -95,7 +104,7 @@ static void advise_on_closed(const struct viola_node *node, struct error *fix)
     else if (node_condition(node) == NODE_BLANK)
         error_format(fix, "if these are the right disks and they are new: violactl init");
     else if (node_condition(node) == NODE_LOCKED)
-        error_format(fix, "violactl unlock %s", node->name);
+        error_format(fix, "violactl unlock %s", node_to_unlock(node)->name);
     else if (node_condition(node) == NODE_MISSING && path && !is_spared(node))
         error_format(fix, "bring back %s; or, if it has never held data: violactl init", path);
     else if (node_condition(node) == NODE_MISSING && path)
@@ -169,7 +178,7 @@ static void advise_on_space(const struct viola_node *node, struct error *fix)
         user = takes_room_from(other, node) ? other : user;
     error_format(fix, "add a child to '%s' or grow one, then run: violactl init",
                  (owner ? owner : node)->name);
-    if (has_verb(user, "delete"))
+    if (node_has_verb(user, "delete"))
         error_format(fix, "%s; or delete a volume or snapshot that 'violactl status %s' lists",
                      fix->text, user->name);
 }

@@ -18,3 +18,5 @@ struct advice {
 
 /* Fills in the advice. Returns false if the node is healthy. */
 bool node_advise(const struct viola_node *node, struct advice *advice);
+
+bool node_has_verb(const struct viola_node *node, const char *name);

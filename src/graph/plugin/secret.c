@@ -112,6 +112,11 @@ const struct viola_secret *viola_secret_offered(struct viola_node *node)
     return node->secrets.offered;
 }
 
+bool viola_is_one_of_several(const struct viola_node *node)
+{
+    return node->secrets.is_one_of_several;
+}
+
 int viola_secret_ask(struct viola_job *job, bool is_new, const struct viola_secret **secret)
 {
     *secret = job->call ? job->call->secret : NULL;
@@ -171,4 +176,17 @@ struct viola_secret *viola_secret_recall(struct viola_node *node)
         viola_secret_free(found);
     }
     return node->secrets.kept ? copy_of(node->secrets.kept) : NULL;
+}
+
+struct viola_secret *viola_secret_recall_peer(struct viola_node *node,
+                                              const struct viola_section *section)
+{
+    const struct viola_node *peer = graph_find_node(node->graph, viola_section_name(section));
+
+    if (!peer || !node_is_open(peer) || peer->layer != node->layer)
+        return NULL;
+
+    const struct viola_secret *secret =
+        peer->secrets.next ? peer->secrets.next : peer->secrets.kept;
+    return secret ? copy_of(secret) : NULL;
 }

@@ -28,4 +28,6 @@ struct node_secrets {
     const struct viola_secret *offered; /* by the operator, for one attempt to open */
     struct viola_secret *kept;
     struct viola_secret *next; /* replaces `kept` once the present change is final */
+    bool is_one_of_several;    /* see viola_is_one_of_several() */
+    bool awaits_unlock; /* the operator is unlocking its members, so it waits for all of them */
 };
