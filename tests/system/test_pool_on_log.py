@@ -60,7 +60,7 @@ def test_a_logical_disk_without_a_size_follows_the_log(viola):
 
 
 @pytest.mark.parametrize("shape", [
-    {}, {"log": "compress = lz4"}, {"disk": "tank 10G", "between": "[pass mid]\non = store/tank"},
+    {}, {"log": "compress = lz4"}, {"disk": "tank 100G", "between": "[pass mid]\non = store/tank"},
     {"between": CRYPT}, {"between": CRYPT + "discard = yes"},
 ], ids=["plain", "compressed", "sized", "crypt", "crypt-discard"])
 def test_a_pool_takes_what_it_calls_free_and_works_when_it_is_full(viola, shape):

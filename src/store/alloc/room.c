@@ -9,6 +9,7 @@
 
 #define LEAST_RESERVE 64
 #define MOST_RESERVE 4096
+#define SPARE_SHARE 256
 #define LEAST_REACH (2 * BITMAP_ROW_BITS)
 #define USUAL_REACH (64 * BITMAP_ROW_BITS)
 
@@ -51,6 +52,19 @@ bool member_needs_trims(const struct store *store, uint32_t slot)
     return own_space(store, slot, &space) && !space.ignores_trims;
 }
 
+/* The room that the store needs ahead of the layer's data. Its spare pages follow a thin member's
+ * size, and take room only once they are used. So those beyond a fair share are left out. */
+static uint64_t fixed_bytes(const struct store *store, uint64_t capacity)
+{
+    const struct geometry *geometry = &store->label.geometry;
+    uint64_t unused = subtract_or_zero(geometry->spare_pages, store->root.next_page) *
+                      geometry->copies * BLOCK_BYTES;
+
+    return store_is_external(store)
+               ? 0
+               : geometry->data_start - subtract_or_zero(unused, capacity / SPARE_SHARE);
+}
+
 /* All in blocks. */
 struct room {
     uint64_t end, capacity, free;
@@ -75,7 +89,8 @@ static struct room measure(const struct store *store, uint32_t slot)
     /* An allocated block needs room even while the member lacks it, as it does an unwritten page.
      */
     uint64_t most =
-        subtract_or_zero(space.capacity + space.saved, edge->window.start) / BLOCK_BYTES;
+        subtract_or_zero(space.capacity + space.saved, fixed_bytes(store, space.capacity)) /
+        BLOCK_BYTES;
     uint64_t backed = subtract_or_zero(most, taken);
     if (!space.ignores_trims)
         backed = min_u64(backed, space.room / BLOCK_BYTES);
