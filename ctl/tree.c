@@ -93,7 +93,10 @@ static void print_details(const json_t *item)
     print_writers(json_object_get(item, "writers"));
     if (errors)
         printf("  %" JSON_INTEGER_FORMAT " error%s", errors, errors == 1 ? "" : "s");
-    for (const char *const *key = (const char *[]){"used", "shared", "live", "dead", "free", NULL};
+
+    /* A volume's `free` is the size of its holes, which says nothing about the room for them. */
+    const char *room = type && strcmp(type, "volume") == 0 ? NULL : "free";
+    for (const char *const *key = (const char *[]){"used", "shared", "live", "dead", room, NULL};
          *key; key++)
         if (json_is_integer(json_object_get(item, *key)))
             printf("  %s %s", format_size(json_member_bits(item, *key)).text, *key);

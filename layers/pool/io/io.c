@@ -341,8 +341,12 @@ static int write_data(struct volume *volume, const struct viola_request *request
 
         /* A thin child counts freed blocks as room only once they are trimmed. */
         if (err == -ENOSPC && volume->pool->is_thin) {
-            viola_trim_freed(volume->pool->node, viola_now() + LONGEST_TRIMMING);
+            bool has_more =
+                viola_trim_freed(volume->pool->node, viola_now() + LONGEST_TRIMMING) == -ETIMEDOUT;
+
             err = try_write(volume, request, stream);
+            if (err == -ENOSPC && has_more && (volume->version->saved.flags & IS_RESERVED))
+                continue;
         }
         if (err != -ENOSPC || !may_wait)
             return err;

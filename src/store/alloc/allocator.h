@@ -66,6 +66,7 @@ uint64_t allocator_free_blocks(const struct store *store, uint32_t slot);
 
 /* The free blocks, less a reserve for the store's own pages. */
 uint64_t allocator_room(const struct store *store, uint32_t slot);
+bool allocator_is_nearly_full(const struct store *store);
 
 /* The blocks below which the search for scattered free blocks stays. */
 uint64_t allocator_reach(const struct store *store, uint32_t slot);

@@ -10,6 +10,7 @@
 #define LEAST_RESERVE 64
 #define MOST_RESERVE 4096
 #define SPARE_SHARE 256
+#define LAST_SHARE 32
 #define LEAST_REACH (2 * BITMAP_ROW_BITS)
 #define USUAL_REACH (64 * BITMAP_ROW_BITS)
 
@@ -86,8 +87,7 @@ static struct room measure(const struct store *store, uint32_t slot)
     if (!member_space(store, slot, &space))
         return (struct room){size, size, subtract_or_zero(size, taken)};
 
-    /* An allocated block needs room even while the member lacks it, as it does an unwritten page.
-     */
+    /* An allocated block needs room even while it is still a hole in the member. */
     uint64_t most =
         subtract_or_zero(space.capacity + space.saved, fixed_bytes(store, space.capacity)) /
         BLOCK_BYTES;
@@ -130,6 +130,17 @@ uint64_t allocator_room(const struct store *store, uint32_t slot)
         room.free = min_u64(room.free,
                             subtract_or_zero(room.offered, store->allocator.claimed_blocks[slot]));
     return subtract_or_zero(room.free, reserve_of(store, room));
+}
+
+bool allocator_is_nearly_full(const struct store *store)
+{
+    uint64_t room = 0, capacity = 0;
+
+    for (uint32_t slot = 0; slot < store->member_count; slot++) {
+        room += allocator_room(store, slot);
+        capacity += measure(store, slot).capacity;
+    }
+    return room <= store->allocator.held_back + capacity / LAST_SHARE + BITMAP_ROW_BITS;
 }
 
 /* A thin member's own map grows with the range that its blocks are spread over. So the search stays

@@ -120,9 +120,9 @@ void allocator_plan_sweep(struct store *store)
     }
 }
 
-static bool has_work(const struct allocator *allocator)
+static bool has_freed_blocks(const struct allocator *allocator)
 {
-    return allocator->untrimmed_count || allocator->sweeping || allocator->trimming.is_locked;
+    return allocator->untrimmed_count || allocator->being_trimmed.end;
 }
 
 bool allocator_is_trimmed(const struct store *store)
@@ -130,7 +130,8 @@ bool allocator_is_trimmed(const struct store *store)
     for (uint32_t slot = 0; slot < store->member_count; slot++)
         if (member_is_in(store, slot) && !(store->allocator.swept & viola_bit(slot)))
             return false;
-    return (store->schema.flags & VIOLA_ALLOCATES) && !has_work(&store->allocator);
+    return (store->schema.flags & VIOLA_ALLOCATES) && !has_freed_blocks(&store->allocator) &&
+           !store->allocator.sweeping && !store->allocator.trimming.is_locked;
 }
 
 /* Returns the first block from `block` on that the member may hold, or `end`. Asking about data
@@ -151,13 +152,20 @@ static uint64_t skip_hole(struct store *store, uint32_t slot, uint64_t block, ui
     return block;
 }
 
+static bool is_row_in_use(struct store *store, uint32_t slot, uint64_t block)
+{
+    uint64_t key = bitmap_key(slot, block / BITMAP_ROW_BITS), row[ROW_WORDS];
+
+    return table_get(store, TABLE_SPACE, &key, row) != -ENOENT;
+}
+
 static int sweep_row(struct store *store)
 {
     struct allocator *allocator = &store->allocator;
     uint32_t slot = (uint32_t)viola_lowest_bit(allocator->sweeping);
     uint64_t end = member_needs_trims(store, slot) ? allocator_end(store, slot) : 0;
     uint64_t from = allocator->sweep_block, sweeping = allocator->sweeping, began = viola_now();
-    uint64_t start = skip_hole(store, slot, from, end);
+    uint64_t start = is_row_in_use(store, slot, from) ? from : skip_hole(store, slot, from, end);
     uint64_t stop = min_u64(align_up(start + 1, BITMAP_ROW_BITS), end);
     int err = start < end ? trim_in_row(store, slot, (struct span){start, stop}) : 0;
 
@@ -212,7 +220,10 @@ int viola_trim_freed(struct viola_node *node, uint64_t deadline)
     struct store *store = store_of(node);
     int err = 0;
 
-    while (!err && !store->is_read_only && has_work(&store->allocator))
+    /* A sweep of a large member takes long, so it keeps its own pace unless space is short. */
+    while (!err && !store->is_read_only &&
+           (has_freed_blocks(&store->allocator) ||
+            (store->allocator.sweeping && allocator_is_nearly_full(store))))
         err = viola_now() < deadline ? trim_some(store, true) : -ETIMEDOUT;
     return err;
 }
