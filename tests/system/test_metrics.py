@@ -87,6 +87,18 @@ def test_metrics_count_and_time_each_node_and_export(viola, promtool):
     assert used <= {name.split("{")[0] for name in found}
 
 
+def test_the_free_space_of_an_idle_pool_follows_its_log(viola):
+    port = free_port()
+    viola.start("[disk d]\npath = d.img\nsize = 1G\n"
+                "[log l]\non = d\nparity = 0\nvolume = tank\nvolume = other 1G\n"
+                "[pool tank]\non = l/tank\n[export e]\non = l/other\n",
+                f"metrics = 127.0.0.1:{port}")
+    name = 'viola_node_field_bytes{node="tank",type="pool",field="free"}'
+    before = samples(port)[name]
+    viola.connect().pwrite(os.urandom(MIB), 0)
+    assert 0.9 * MIB < before - samples(port)[name] < 2 * MIB
+
+
 def test_the_address_follows_the_config_and_bad_clients_harm_nothing(viola):
     first, second = free_port(), free_port()
     viola.start(STACK, f"metrics = 127.0.0.1:{first}")
