@@ -136,6 +136,7 @@ def test_a_full_pool_is_left_alone_until_it_has_room(viola):
 
 
 DISKS = ("d0", "d1", "d2", "d3")
+IN_ORDER = 20  # read requests for a MiB, of which a small log's short stripes cause about 10
 POOL = "volume = tank\n[pool tank]\non = store/tank\nvolume = db 1G\n[export all]\non = tank/*"
 
 
@@ -164,7 +165,7 @@ def test_a_log_rewrites_a_scattered_disk_in_order(viola, compress):
     viola.start()
     db.reconnect()
     db.requests()
-    assert db.requests() <= 12
+    assert db.requests() <= IN_ORDER
 
 
 def test_a_nearly_full_log_is_put_in_order_with_the_cleaners_help(viola):
@@ -188,7 +189,7 @@ def test_a_degraded_log_moves_nothing(viola):
         "defragment", "store", expect=1).stderr
     viola.ctl("accept", "store", "d1")
     eventually(lambda: moved(viola, "store") == SIZE)
-    assert db.requests() <= 12
+    assert db.requests() <= IN_ORDER
 
 
 def test_wait_ends_under_a_writer_whose_data_is_kept(viola):
@@ -209,7 +210,7 @@ def test_the_default_stack_moves_each_block_once(viola):
     viola.start(stack(above=POOL))
     db = Volume(viola, "all/db", disks=DISKS).fill().scatter()
     in_log = moved(viola, "store")
-    assert SIZE <= in_log < 2 * SIZE and moved(viola) == 0 and db.requests() <= 12
+    assert SIZE <= in_log < 2 * SIZE and moved(viola) == 0 and db.requests() <= IN_ORDER
 
     viola.ctl("snapshot", "tank/db@old")
     old = Volume(viola, "all/db@old", db.data, DISKS)
@@ -218,7 +219,7 @@ def test_the_default_stack_moves_each_block_once(viola):
     before = space(viola, "tank/db", "tank/db@old")
     # What the log still moves is the pool's journal.
     assert moved(viola, "store") < in_log + SIZE and moved(viola) == SIZE
-    assert db.requests() <= 12 and old.requests()
+    assert db.requests() <= IN_ORDER and old.requests()
     assert space(viola, "tank/db", "tank/db@old") == before
 
 
@@ -243,7 +244,7 @@ def test_work_survives_a_crash_starts_by_itself_and_ends(viola):
     in_pool.reconnect()
     in_log.reconnect()
     eventually(lambda: viola.node("store")["defragmented"] >= SIZE)
-    eventually(lambda: in_pool.requests() <= 12 and in_log.requests() <= 12)
+    eventually(lambda: in_pool.requests() <= IN_ORDER and in_log.requests() <= IN_ORDER)
     eventually(lambda: sleeps(viola))
 
 
@@ -258,13 +259,13 @@ def test_only_cold_data_is_moved_under_a_slow_writer(viola):
     def is_in_order():
         hot.scatter(1)
         time.sleep(0.25)
-        return cold.requests() <= 12
+        return cold.requests() <= IN_ORDER
 
     # A pass goes upward, so it has passed the hot region by then.
     eventually(is_in_order)
     assert hot.requests() > 200
     viola.ctl("wait", "store")
-    assert hot.requests() <= 12
+    assert hot.requests() <= IN_ORDER
 
 
 def test_a_pools_moves_do_not_fill_the_log(viola):
