@@ -113,7 +113,7 @@ bool cache_has_frames(size_t count)
     return cache.reusable_count + cache.capacity - cache.touched >= count;
 }
 
-static struct page *take_frame(struct store *store, const struct pointer *pointer)
+struct page *cache_take_frame(struct store *store, const struct pointer *pointer)
 {
     struct page *page = list_first(&cache.reusable, struct page);
 
@@ -130,6 +130,17 @@ static struct page *take_frame(struct store *store, const struct pointer *pointe
         .store = store, .self = *pointer, .header = page->header, .state = PAGE_LOADING};
     index_page(page);
     return page;
+}
+
+void cache_end_load(struct page *page, bool is_loaded)
+{
+    wake_all(&page->settled);
+    set_state(page, is_loaded ? PAGE_CLEAN : PAGE_UNUSED);
+}
+
+bool cache_has(const struct store *store, const struct pointer *pointer)
+{
+    return *slot_of(store, pointer->stamp);
 }
 
 struct page *cache_find(struct store *store, const struct pointer *pointer)
@@ -159,6 +170,13 @@ void cache_unpin(struct page *page)
     relist(page);
 }
 
+bool page_is_intact(const struct store *store, const struct pointer *pointer,
+                    const struct page_header *header)
+{
+    return is_sealed(header, BLOCK_BYTES, PAGE_MAGIC, &store->label.seal.owner) &&
+           header->stamp == pointer->stamp && header->address == pointer->place.addresses[0];
+}
+
 static int read_copy(struct store *store, const struct pointer *pointer, struct copy copy,
                      struct page_header *header)
 {
@@ -167,10 +185,7 @@ static int read_copy(struct store *store, const struct pointer *pointer, struct 
     store->pages.reads++;
     if (err)
         return err;
-    return is_sealed(header, BLOCK_BYTES, PAGE_MAGIC, &store->label.seal.owner) &&
-                   header->stamp == pointer->stamp && header->address == pointer->place.addresses[0]
-               ? 0
-               : VIOLA_CORRUPT;
+    return page_is_intact(store, pointer, header) ? 0 : VIOLA_CORRUPT;
 }
 
 static int read_any_copy(struct page *page)
@@ -211,10 +226,9 @@ int cache_load(struct store *store, const struct pointer *pointer)
     if (!cache_has_frames(1))
         return cache_make_room(store);
 
-    page = take_frame(store, pointer);
+    page = cache_take_frame(store, pointer);
     int err = read_any_copy(page);
-    wake_all(&page->settled);
-    set_state(page, err ? PAGE_UNUSED : PAGE_CLEAN);
+    cache_end_load(page, !err);
     return err;
 }
 
@@ -329,7 +343,7 @@ static struct pointer new_pointer(struct store *store)
 struct page *cache_create(struct store *store, unsigned table, unsigned level)
 {
     struct pointer pointer = new_pointer(store);
-    struct page *page = take_frame(store, &pointer);
+    struct page *page = cache_take_frame(store, &pointer);
 
     memset(page->header, 0, BLOCK_BYTES);
     page->header->table = (uint8_t)table;

@@ -39,6 +39,18 @@ struct page *cache_find(struct store *store, const struct pointer *pointer);
 /* Reads the page into memory. It may have been evicted again by the time this returns. */
 int cache_load(struct store *store, const struct pointer *pointer);
 
+/* Whether the page is in memory, or is being read. This does not count as a use of it. */
+bool cache_has(const struct store *store, const struct pointer *pointer);
+
+/* For a caller that does the I/O itself. The page must be absent, and there must be a frame. It
+ * counts as being read until cache_end_load(). */
+struct page *cache_take_frame(struct store *store, const struct pointer *pointer);
+void cache_end_load(struct page *page, bool is_loaded);
+
+/* Whether bytes that were read are the page that the pointer names. */
+bool page_is_intact(const struct store *store, const struct pointer *pointer,
+                    const struct page_header *header);
+
 /* Reads every copy of a page, and tells whether all are good. May wait. */
 bool cache_verify(struct store *store, const struct pointer *pointer);
 

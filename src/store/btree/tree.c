@@ -112,6 +112,7 @@ int tree_find(struct store *store, unsigned table, const uint64_t *key, struct p
     while ((err = tree_descend(store, table, key, path)) == -EAGAIN &&
            !(failure && path->missing.stamp == failed_stamp)) {
         failed_stamp = path->missing.stamp;
+        tree_read_ahead(store, path);
         failure = cache_load(store, &path->missing);
     }
     err = err == -EAGAIN ? failure : err;

@@ -53,6 +53,9 @@ int tree_find(struct store *store, unsigned table, const uint64_t *key, struct p
 /* The first key to the right of the path's end, or false if there is none. */
 bool path_next_key(const struct store *store, const struct path *path, uint64_t *key);
 
+/* read_ahead.c: may load the page that the path lacks, with its next siblings. May wait. */
+void tree_read_ahead(struct store *store, const struct path *path);
+
 /* tree_change.c. These do not wait: pages, places and frames must have been prepared. */
 
 /* Makes every page of the path dirty. */
