@@ -73,7 +73,9 @@ def test_a_pool_takes_what_it_calls_free_and_works_when_it_is_full(viola, shape)
     assert 0.98 * log["free"] < pool["free"] < log["free"] or shape.get("between") == CRYPT
     assert pool["capacity"] <= log["capacity"]
     taken = fill(client, MIB) - MIB
-    assert abs(taken - pool["free"]) < 0.03 * taken
+    # The last MiB, which `init` of a crypt has written, may have been trimmed only meanwhile.
+    trimmed = MIB if "discard" in shape.get("between", "") else 0
+    assert -0.03 * taken < taken - pool["free"] < 0.03 * taken + trimmed
     pool = viola.node("tank")
     assert pool["free"] == 0 and "100% full" in pool["warning"]
     problem, = viola.status()["problems"]
