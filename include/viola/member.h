@@ -37,7 +37,11 @@ struct viola_member_info {
     bool is_whole;   /* the member is in, and has no stale range */
     bool is_leaving; /* the member is being replaced, or is retired */
     bool is_retired;
-    uint8_t reserved[36];
+    /* Its role was added while the VIOLA_REDUNDANCY key was above viola_redundancy(). Data that
+     * uses the role must be able to do without one role more than that, so the loss of one such
+     * role does not count. viola_set_redundancy() ends this. */
+    bool is_extra;
+    uint8_t reserved[35];
 };
 
 /* False if the slot has no member with a role. */

@@ -120,7 +120,7 @@ static int follow_parity(struct log *log)
 
     if (viola_is_read_only(node) || !log->is_upgraded)
         return 0;
-    if (log->parity < viola_redundancy(node)) {
+    if (log->parity < (log->members.extra ? log->members.extra_parity : viola_redundancy(node))) {
         int err = viola_set_redundancy(node, (unsigned)log->parity);
 
         if (!err)

@@ -10,7 +10,8 @@
  * Invariants:
  *  - The tables point only to stripes that have been written, and become durable after them.
  *  - A segment is reused only after the tables that emptied it are durable, and no read holds it.
- *  - No segment that is not free has less parity than viola_redundancy().
+ *  - No segment that is not free has less parity than viola_redundancy(). One with an extra role
+ *    has more.
  *  - Nothing that may be durable is overwritten, except with the same bytes.
  */
 #pragma once
@@ -122,6 +123,9 @@ struct members {
     uint64_t rebuilding;                /* slots */
     uint64_t roles, whole;              /* all roles, and those that have a whole member */
     uint64_t retired;                   /* the roles that are being evacuated */
+    uint64_t extra;                     /* the roles that were added in order to raise the parity */
+
+    unsigned extra_parity; /* the least that a shape with an extra role may have */
 };
 
 struct log {

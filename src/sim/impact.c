@@ -113,6 +113,17 @@ static bool is_being_replaced(const struct node_spec *spec, const struct disk *d
     return false;
 }
 
+/* The node did without this disk before the change, and must be able to afterwards. */
+static bool is_added_for_redundancy(const struct node_spec *spec, const struct disk *disk)
+{
+    size_t stage = world->healed_stage;
+    const struct node_spec *before = stage_find_node(stage, spec->config->name);
+
+    return traits_of(spec)->can_reshape && disk && before && world->tried_stage == stage + 1 &&
+           traits_of(before)->tolerance < traits_of(spec)->tolerance && !disk_is_in(disk, stage) &&
+           before->config->on_count + 1 == spec->config->on_count;
+}
+
 /* Returns how many members count as lost, and merges the impact on all of them. */
 static unsigned count_suspects(const struct node_spec *spec, struct impact *members)
 {
@@ -123,7 +134,8 @@ static unsigned count_suspects(const struct node_spec *spec, struct impact *memb
             continue;
 
         struct impact member = impact_on(child_of(spec, i));
-        suspects += member.is_suspect || member.may_be_full;
+        suspects += (member.is_suspect || member.may_be_full) &&
+                    !is_added_for_redundancy(spec, sole_disk_of(child_of(spec, i)));
         merge(members, member);
     }
     for_each_disk (disk) {

@@ -246,7 +246,9 @@ struct member_table {
     struct slot slots[MOST_SLOTS];                /* 64 */
     uint64_t last_flushes[MOST_SLOTS];            /* 2664: completed when each member went out */
     uint8_t redundancy;                           /* 3184: plus one; zero is as formatted */
-    uint8_t reserved[911];
+    uint8_t padding[7];
+    uint64_t extra_roles; /* 3192: see `is_extra` in viola/member.h */
+    uint8_t reserved[896];
 };
 
 /* One sector, so that it cannot tear. members/flush_count.c explains its use. */

@@ -137,6 +137,30 @@ def test_a_higher_parity_counts_only_when_all_data_has_it(viola):
     assert "2 of its members are out" in set_parity(log, 1, expect=1)
 
 
+@pytest.mark.parametrize("parity", [1, 2])
+def test_a_disk_that_was_added_for_more_parity_may_fail_on_the_way(viola, parity):
+    """One old block is damaged on every member, which keeps the job from ending."""
+    log = Log(viola, parity, parity - 1).create()
+    data = log.fill(2 * MIB)
+    viola.stop()
+    for _ in log.on:
+        log.spoil(bytes(data[:BLOCK]))
+    log.start()
+    log.parity, log.sizes[2] = parity, "16M"
+    log.on.append(2)
+    log.configure().ctl("init")
+    assert "reshape failed" in viola.ctl("wait", "r", expect=1).stderr
+
+    log.inject(2, "loss")
+    data[MIB:] = noise(MIB, 1)
+    log.client.pwrite(data[MIB:], MIB)
+    log.client.flush()
+    eventually(lambda: "m2" in log["reason"] and log["survives"] == parity - 1)
+    viola.cut_power()
+    log.unplug(2, *range(parity - 1))
+    assert log.start().client.pread(len(data) - BLOCK, BLOCK) == data[BLOCK:]
+
+
 def hold_up_member_table(log, member):
     log.inject(member, "delay", *map(str, MEMBER_TABLES), "delay=600s")
 
@@ -219,6 +243,18 @@ def test_a_replacement_that_is_too_small_for_the_data_waits_for_room(viola):
     add(log, 4, "16M")
     assert log["state"] == "ok"
     assert log.restart_without(0).read(len(data)) == data
+
+
+@pytest.mark.slow
+def test_a_replacement_that_is_too_small_makes_no_stripe_too_wide_for_the_memory(viola):
+    log = Log(viola, 16, size="10M").create()
+    data = log.fill(log["capacity"] * 49 // 50 // MIB * MIB)
+    del log.sizes[1]
+    log.on.remove(1)
+    add(log, 16, "5M")
+    assert "lack" in log["reason"]
+    log.scatter(data, 2048)
+    assert log.scrub() == (0, 0) and log.read(len(data)) == data
 
 
 def test_several_members_are_evacuated_at_once(viola):

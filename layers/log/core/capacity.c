@@ -101,7 +101,16 @@ struct shape shape_within(const struct log *log, struct shape target, uint32_t i
     /* Version 0 of the format has only the segments that all members have. */
     if (!log->is_upgraded && roles != log->members.roles)
         roles = 0;
-    return shape_of(roles & shape_roles(target), target.parity);
+    roles &= shape_roles(target);
+    /* A smaller replacement adds a role while the old one stays. The log has memory only for the
+     * width that it could foresee when it opened. */
+    while (image_bytes_for(viola_count_bits(roles)) > log->image_bytes) {
+        uint64_t retired = roles & log->members.retired;
+
+        roles &= ~viola_bit(viola_lowest_bit(retired ? retired : roles));
+    }
+    return shape_of(roles, viola_max(target.parity,
+                                     roles & log->members.extra ? log->members.extra_parity : 0));
 }
 
 uint64_t page_cost(const struct log *log, struct shape target)

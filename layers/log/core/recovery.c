@@ -48,8 +48,8 @@ static int find_stripe(struct log *log, struct image *image, void *memory, uint6
                        uint64_t stamp)
 {
     /* The tables may not know the segment's shape yet, so any member may have the stripe. */
-    struct shape shape =
-        shape_of(members_with_segment(log, segment_of(log, position)), viola_redundancy(log->node));
+    uint64_t roles = members_with_segment(log, segment_of(log, position));
+    struct shape shape = shape_of(roles & ~members_lost_extra(log), viola_redundancy(log->node));
     int err =
         image_find(log, image, memory, &(struct stripe){position, .stamp = stamp, .shape = shape});
 

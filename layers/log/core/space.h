@@ -68,7 +68,8 @@ void segment_from_row(const struct log *log, struct segment *segment,
 /* What the segment takes once it is filled in its wanted shape. Zero if it cannot be used. */
 static inline uint64_t segment_payload(const struct log *log, const struct segment *segment)
 {
-    return log->space.payloads[shape_width(segment->wanted)];
+    /* A segment with an extra role may have more parity than the target. */
+    return log->space.payloads[shape_columns(segment->wanted) + log->space.target.parity];
 }
 
 static inline bool segment_holds_pages(const struct segment *segment)

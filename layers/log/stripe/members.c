@@ -7,9 +7,18 @@
 static void hold_back_gains(struct members *members, const struct members *before)
 {
     members->roles &= before->roles;
+    members->extra = before->extra;
+    members->extra_parity = before->extra_parity;
     viola_for_each_bit (role, members->roles)
         members->segments_of_role[role] =
             (uint32_t)viola_min(members->segments_of_role[role], before->segments_of_role[role]);
+}
+
+uint64_t members_lost_extra(const struct log *log)
+{
+    uint64_t lost = log->members.extra & ~log->members.whole;
+
+    return lost ? viola_bit(viola_lowest_bit(lost)) : 0;
 }
 
 void members_refresh(struct log *log)
@@ -28,14 +37,16 @@ void members_refresh(struct log *log)
             (uint32_t)viola_min(*segments, viola_min(info.size / BLOCK_BYTES, MOST_POSITIONS) /
                                                log->geometry.segment_rows);
         members->retired |= info.is_retired ? viola_bit(info.role) : 0;
+        members->extra |= info.is_extra ? viola_bit(info.role) : 0;
         members->whole |= info.is_whole ? viola_bit(info.role) : 0;
         members->slots_of_role[info.role] |= info.is_in ? viola_bit(slot) : 0;
         members->rebuilding |= info.is_in && !info.is_whole ? viola_bit(slot) : 0;
     }
 
     uint64_t redundancy = viola_redundancy(log->node);
-    uint64_t survives =
-        redundancy - viola_min(redundancy, viola_count_bits(members->roles & ~members->whole));
+    uint64_t lost = members->roles & ~members->whole & ~members_lost_extra(log);
+    uint64_t survives = redundancy - viola_min(redundancy, viola_count_bits(lost));
+    members->extra_parity = (unsigned)viola_min(redundancy + 1, MOST_PARITY);
     if (log->is_open && !viola_members_are_saved(log->node)) {
         hold_back_gains(members, &before);
         survives = viola_min(survives, log->survives);

@@ -14,6 +14,10 @@ int codec_unpack(struct codec *codec, const void *stored, size_t length, void *b
 
 void members_refresh(struct log *log);
 
+/* A bit for one extra role that has no whole member, or zero. Without that role, all data still has
+ * the parity that viola_redundancy() gives. */
+uint64_t members_lost_extra(const struct log *log);
+
 /* Returns the slot of a member in the role whose rows are up to date, or VIOLA_GONE. May wait. */
 int member_with(struct log *log, unsigned role, uint64_t position, uint64_t rows);
 

@@ -53,6 +53,16 @@ static bool is_empty_role(const struct store *store, unsigned role)
            !(store->member_table.roles & viola_bit(role));
 }
 
+/* A layer's older format may not be able to give some data more redundancy than the rest. */
+static bool is_raising_redundancy(const struct store *store)
+{
+    const struct node_spec *spec = store->node->spec;
+    const struct viola_param *key = spec_redundancy_key(spec);
+
+    return key && store->label.layer_version >= store->schema.version &&
+           spec->values[key - store->node->layer->params].number > viola_redundancy(store->node);
+}
+
 static void take_in(struct candidate *candidate, unsigned role, unsigned replaced)
 {
     struct store *store = candidate->store;
@@ -67,6 +77,8 @@ static void take_in(struct candidate *candidate, unsigned role, unsigned replace
     entry->flags |=
         store_is_redundant(store) && !is_empty_role(store, role) ? SLOT_IN : SLOT_IN | SLOT_WHOLE;
     entry->tenure++;
+    if (is_empty_role(store, role) && is_raising_redundancy(store))
+        store->member_table.extra_roles |= viola_bit(role);
     store->member_table.roles |= viola_bit(role);
     candidate->admitted_at = viola_now();
     store->members[candidate->slot].awaited_until = 0;

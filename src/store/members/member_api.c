@@ -19,7 +19,8 @@ bool viola_member_info(struct viola_node *node, size_t slot, struct viola_member
                                        entry->flags & SLOT_WHOLE,
                                        (entry->flags & SLOT_RETIRED) ||
                                            (candidate && candidate->is_outgoing),
-                                       entry->flags & SLOT_RETIRED};
+                                       entry->flags & SLOT_RETIRED,
+                                       store->member_table.extra_roles & slot_role_bit(entry)};
     return true;
 }
 
@@ -66,6 +67,7 @@ int viola_set_redundancy(struct viola_node *node, unsigned redundancy)
                           key->key, redundancy, lost);
     store->membership.former_redundancy = viola_redundancy(node);
     store->member_table.redundancy = (uint8_t)(redundancy + 1);
+    store->member_table.extra_roles = 0;
     member_table_changed(store);
     members_announce(store);
     return member_table_sync(store);

@@ -87,8 +87,11 @@ uint64_t roles_with(const struct store *store, unsigned flags, uint64_t ignored_
 
 bool redundancy_allows(const struct store *store, uint64_t whole)
 {
+    uint64_t lost = store->member_table.roles & ~whole;
+    bool has_lost_extra = lost & store->member_table.extra_roles;
+
     return spec_redundancy_key(store->node->spec) &&
-           viola_count_bits(store->member_table.roles & ~whole) <= member_table_redundancy(store);
+           viola_count_bits(lost) <= member_table_redundancy(store) + has_lost_extra;
 }
 
 bool roles_suffice(const struct store *store, uint64_t whole)

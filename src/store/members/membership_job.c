@@ -156,6 +156,7 @@ static void consider(struct candidate *candidate, struct probe *probe)
 static void shed_role(struct store *store, unsigned role)
 {
     store->member_table.roles &= ~viola_bit(role);
+    store->member_table.extra_roles &= ~viola_bit(role);
     for (size_t slot = 0; slot < store->member_count; slot++)
         if (member_has_role(store, slot) && store->member_table.slots[slot].role == role)
             strip_role(store, slot);
