@@ -145,6 +145,14 @@ def stack(keys="", size="32M", above="volume = db 1P\n[export all]\non = store/*
     return f"{disks}[log store]\non = {' '.join(DISKS)}\n{keys}\n{above}\n"
 
 
+def write_interleaved(viola, count):
+    parts = [Volume(viola, "all/db", disks=DISKS, start=i * SIZE) for i in range(count)]
+    pieces = [(part, offset) for part in parts for offset in range(0, SIZE, 4 * BLOCK)]
+    for part, offset in random.Random(0).sample(pieces, len(pieces)):
+        part.write(offset, 4 * BLOCK)
+    return parts
+
+
 @pytest.mark.parametrize("compress", ["none", "lz4"])
 def test_a_log_rewrites_a_scattered_disk_in_order(viola, compress):
     viola.start(stack(f"compress = {compress}"))
@@ -171,10 +179,7 @@ def test_a_log_rewrites_a_scattered_disk_in_order(viola, compress):
 def test_a_nearly_full_log_is_put_in_order_with_the_cleaners_help(viola):
     viola.start(stack(size="16M"))
     count = viola.node("store")["capacity"] * 9 // 10 // SIZE
-    parts = [Volume(viola, "all/db", disks=DISKS, start=i * SIZE) for i in range(count)]
-    pieces = [(part, offset) for part in parts for offset in range(0, SIZE, 4 * BLOCK)]
-    for part, offset in random.Random(0).sample(pieces, len(pieces)):
-        part.write(offset, 4 * BLOCK)
+    parts = write_interleaved(viola, count)
     cleaned = viola.node("store")["cleaned"]
     assert moved(viola, "store") == count * SIZE and viola.node("store")["cleaned"] > cleaned
     assert all(part.requests() < 32 for part in parts)
@@ -278,10 +283,7 @@ def test_a_pools_moves_do_not_fill_the_log(viola):
 def test_moves_take_no_room_from_a_writer(viola):
     viola.start(stack(size="16M", above=POOL))
     count = viola.node("tank")["free"] * 3 // 4 // SIZE
-    parts = [Volume(viola, "all/db", disks=DISKS, start=i * SIZE) for i in range(count)]
-    pieces = [(part, offset) for part in parts for offset in range(0, SIZE, 4 * BLOCK)]
-    for part, offset in random.Random(0).sample(pieces, len(pieces)):
-        part.write(offset, 4 * BLOCK)
+    parts = write_interleaved(viola, count)
     free = viola.node("tank")["free"]
 
     viola.ctl("defragment", "tank")
