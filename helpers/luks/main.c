@@ -379,7 +379,7 @@ static int format(struct job *job)
         err = write_group_key(job, sealed);
     if (!err && is_grouped)
         err = set_cost(job);
-    if (!err && job->request.passphrase_length)
+    if (!err)
         err = add_key(job);
     return err ? err : set_graph(job);
 }

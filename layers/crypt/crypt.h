@@ -86,6 +86,10 @@ void helper_exchange(void *context);
  * frees; or NULL. Start with a `*cursor` of NULL, and call it again for the next node. */
 struct viola_secret *group_next_peer(struct viola_node *node, const struct viola_section **cursor);
 
+/* Whether another open node of the `key-group` has more key slots. A slot cannot be copied without
+ * its passphrase, since each volume has a key of its own. */
+bool group_has_more_keys(struct viola_node *node);
+
 /* Lets the other nodes of the `key-group` find this one. */
 void group_join(struct crypt *crypt);
 

@@ -44,9 +44,8 @@ static int check_children(struct viola_node *node)
     return err;
 }
 
-/* A node that joins an open key group can do without a passphrase until `add-key`. */
-static int read_first_passphrase(struct viola_node *node, bool has_peer,
-                                 struct viola_secret **passphrase)
+/* Each disk of a key group needs one too, since it may come to be the only one left. */
+static int read_first_passphrase(struct viola_node *node, struct viola_secret **passphrase)
 {
     const struct crypt *crypt = viola_state(node);
     int err = keys_check_file(node);
@@ -56,8 +55,6 @@ static int read_first_passphrase(struct viola_node *node, bool has_peer,
     err = keys_read_configured(node, passphrase);
     if (!err || crypt->key_file || crypt->credential)
         return err;
-    if (has_peer)
-        return 0;
     return viola_fail(node, -VIOLA_LOCKED,
                       "formatting takes a 'key-file'; add-key and remove-key can replace it later");
 }
@@ -88,13 +85,18 @@ static int format(struct viola_node *node)
     int err = check_children(node);
 
     if (!err)
-        err = read_first_passphrase(node, peer, &passphrase);
+        err = read_first_passphrase(node, &passphrase);
     if (!err)
         err = write_header(node, passphrase, peer ? (const void *)peer->bytes : NULL);
     viola_secret_free(passphrase);
     viola_secret_free(peer);
     if (err)
         return err;
+    if (group_has_more_keys(node))
+        viola_log(node,
+                  "other disks of its key group have passphrases that it lacks; add each with: "
+                  "violactl add-key %s",
+                  viola_name(node));
     viola_set_fresh(node);
     viola_log(node, "formatted");
     return 0;

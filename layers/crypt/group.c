@@ -39,3 +39,19 @@ struct viola_secret *group_next_peer(struct viola_node *node, const struct viola
     }
     return NULL;
 }
+
+bool group_has_more_keys(struct viola_node *node)
+{
+    const struct crypt *crypt = viola_state(node);
+    const struct viola_section *cursor = NULL;
+    bool has_more = false;
+
+    for (struct viola_secret *kept; (kept = group_next_peer(node, &cursor));) {
+        const struct unlocked *peer = (const void *)kept->bytes;
+
+        has_more |= peer->volume.key_slots > crypt->unlocked->volume.key_slots &&
+                    strcmp(viola_section_name(cursor), viola_name(node)) != 0;
+        viola_secret_free(kept);
+    }
+    return has_more;
+}

@@ -240,9 +240,9 @@ void keys_publish(struct viola_node *node)
                            volume->damage == PRIMARY_DAMAGED ? "secondary" : "primary");
         viola_set_advice(node, "damage to the other header would lose all of its data",
                          "violactl add-key %s", viola_name(node));
-    } else if (volume->version && !volume->key_slots) {
-        viola_set_degraded(node, "it has no passphrase of its own");
-        viola_set_advice(node, "it opens only together with another node of its key group",
+    } else if (!viola_is_one_of_several(node) && group_has_more_keys(node)) {
+        viola_set_degraded(node, "other disks of its key group have passphrases that it lacks");
+        viola_set_advice(node, "those passphrases open nothing once the other disks are gone",
                          "violactl add-key %s", viola_name(node));
     } else
         viola_set_healthy(node);

@@ -11,7 +11,6 @@
 #include "store/hooks.h"
 
 #define MOST_ARGUMENTS 64
-#define MOST_REFUSALS 2
 
 struct viola_node *request_node(const char *name, struct error *error)
 {
@@ -130,14 +129,13 @@ static bool is_any_awaited(const struct node_set *locked)
     return false;
 }
 
-/* Returns whether any node has opened. A wrong passphrase costs each node a key derivation, so
- * this gives up after a few. */
+/* Returns whether any node has opened. Each is asked, since a new disk may lack the passphrase. */
 static bool offer_in_turn(const struct node_set *locked, const struct viola_secret *secret,
                           struct error *refusal)
 {
     bool has_opened = false;
 
-    for (size_t i = 0; i < locked->count && (has_opened || i < MOST_REFUSALS); i++) {
+    for (size_t i = 0; i < locked->count; i++) {
         struct viola_node *node = locked->items[i];
 
         if (node_is_open(node))
