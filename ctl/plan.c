@@ -5,7 +5,6 @@
 #include <stdlib.h>
 
 #include "base/text.h"
-#include "graph/check/checked_config.h"
 
 #define DEFAULT_NAME "tank"
 
@@ -50,29 +49,44 @@ static int check_plan(const char *config_path, const char *text, struct error *e
     return err;
 }
 
-void run_plan(const struct invocation *invocation, json_t *reply)
+static int plan_anew(const struct invocation *invocation, json_t *result, struct error *error)
 {
     struct needs needs;
     struct layout layout;
-    struct error error;
-    int err = needs_read(&needs, invocation, &error);
+    int err = needs_read(&needs, invocation, error);
 
     needs.name = needs.name ? needs.name : choose_name(invocation->config_path);
-    if (err || layout_choose_for(&needs, &layout, &error) < 0) {
-        reply_fail(reply, err == -EINVAL ? EXIT_USAGE : EXIT_FAILED, &error);
-    } else {
-        json_t *result = layout_describe(&needs, &layout);
-
-        if (check_plan(invocation->config_path, json_member_text(result, "config"), &error) < 0)
-            reply_fail(reply, EXIT_FAILED, &error);
-        else
-            json_object_set(reply, "result", result);
-        json_decref(result);
+    if (!err)
+        err = layout_choose_for(&needs, &layout, error);
+    if (!err) {
+        json_object_update_new(result, layout_describe(&needs, &layout));
+        if (check_plan(invocation->config_path, json_member_text(result, "config"), error) < 0)
+            err = -EEXIST;
     }
     free(needs.volumes);
+    return err;
 }
 
+void run_plan(const struct invocation *invocation, json_t *reply)
+{
+    bool edits = has_option(invocation, OPTION_ADD) || has_option(invocation, OPTION_REMOVE) ||
+                 has_option(invocation, OPTION_MIGRATE);
+    json_t *result = json_object();
+    struct error error;
+    int err = (edits ? plan_edit : plan_anew)(invocation, result, &error);
+
+    if (err)
+        reply_fail(reply, err == -EINVAL ? EXIT_USAGE : EXIT_FAILED, &error);
+    else
+        json_object_set(reply, "result", result);
+    json_decref(result);
+}
+
+/* Standard output has only the config, so that it can be saved. */
 void print_plan(const json_t *result)
 {
     fputs(json_member_text(result, "config"), stdout);
+    fflush(stdout);
+    json_for_each (step, json_object_get(result, "next"))
+        fprintf(stderr, "%s%s\n", step_index ? "" : "\n# Next steps:\n", json_string_value(step));
 }

@@ -38,7 +38,30 @@ static uint64_t size_of_device(dev_t device)
     return sectors * 512;
 }
 
-static int read_disk(const char *text, struct disk *disk, struct error *error)
+static uint64_t size_of(const struct stat *file)
+{
+    return S_ISBLK(file->st_mode) ? size_of_device(file->st_rdev) : (uint64_t)file->st_size;
+}
+
+uint64_t disk_size_at(const char *path)
+{
+    struct stat file;
+
+    return stat(path, &file) < 0 ? 0 : size_of(&file);
+}
+
+/* A partition has no queue of its own, so its disk's counts. */
+static bool is_solid_state(dev_t device)
+{
+    AUTO_FREE char *own =
+        read_attribute("/sys/dev/block/%u:%u/queue/rotational", major(device), minor(device));
+    AUTO_FREE char *whole =
+        read_attribute("/sys/dev/block/%u:%u/../queue/rotational", major(device), minor(device));
+
+    return own ? *own == '0' : whole && *whole == '0';
+}
+
+int disk_read(const char *text, struct disk *disk, struct error *error)
 {
     struct stat file;
     const char *equals = stat(text, &file) < 0 ? strrchr(text, '=') : NULL;
@@ -55,7 +78,8 @@ static int read_disk(const char *text, struct disk *disk, struct error *error)
     if (!disk->is_new && !S_ISBLK(file.st_mode) && !S_ISREG(file.st_mode))
         return FAIL(error, ENOTBLK, "%s is neither a block device nor an image", disk->path);
     if (!disk->is_new)
-        disk->size = S_ISBLK(file.st_mode) ? size_of_device(file.st_rdev) : (uint64_t)file.st_size;
+        disk->size = size_of(&file);
+    disk->is_solid_state = !disk->is_new && S_ISBLK(file.st_mode) && is_solid_state(file.st_rdev);
     if (disk->size < SMALLEST_DISK || disk->size > UINT64_C(1) << 55)
         return FAIL(error, ENOSPC, "%s has %s; a plan takes disks of 64 MiB to 32 PiB", disk->path,
                     format_size(disk->size).text);
@@ -68,10 +92,10 @@ static int read_disks(const struct words *words, struct disks *disks, struct err
 
     if (words->count > MOST_DISKS)
         return FAIL(error, E2BIG,
-                    "an array has at most %d disks; make a plan for each part, with --name",
+                    "a plan has at most %d disks; make a plan for each part, with --name",
                     MOST_DISKS);
     for (; !err && disks->count < words->count; disks->count++)
-        err = read_disk(words->items[disks->count], &disks->items[disks->count], error);
+        err = disk_read(words->items[disks->count], &disks->items[disks->count], error);
     return err;
 }
 
@@ -96,16 +120,31 @@ static int read_workload(struct needs *needs, const char *text, struct error *er
     static const struct {
         const char *name;
         enum workload workload;
-    } hints[] = {{"general", GENERAL}, {"database", DATABASE}, {"random", DATABASE},
-                 {"vm", VM},           {"archive", ARCHIVE},   {"sequential", ARCHIVE}};
+    } hints[] = {{"general", GENERAL}, {"database", DATABASE},  {"random", DATABASE}, {"vm", VM},
+                 {"archive", ARCHIVE}, {"sequential", ARCHIVE}, {"scan", SCAN}};
 
     for (size_t i = 0; i < COUNT_OF(hints); i++) {
         needs->workload = hints[i].workload;
         if (!text || strcasecmp(text, hints[i].name) == 0)
             return 0;
     }
-    return FAIL(error, EINVAL, "the workload is general, database, vm or archive, not '%.80s'",
-                text);
+    return FAIL(error, EINVAL,
+                "the workload is general, database, vm, archive or scan, not '%.80s'", text);
+}
+
+static int read_choices(struct needs *needs, const struct invocation *invocation,
+                        struct error *error)
+{
+    const char *layout = option_value(invocation, OPTION_LAYOUT);
+    const char *codec = option_value(invocation, OPTION_COMPRESS);
+
+    if (layout && strcasecmp(layout, "log") != 0 && strcasecmp(layout, "raid") != 0)
+        return FAIL(error, EINVAL, "the layout is log or raid, not '%.80s'", layout);
+    if (codec && strcasecmp(codec, "lz4") != 0 && strcasecmp(codec, "zstd") != 0)
+        return FAIL(error, EINVAL, "--compress takes lz4 or zstd, not '%.80s'", codec);
+    needs->joint = !layout ? ANY_JOINT : strcasecmp(layout, "log") == 0 ? LOG : ARRAY;
+    needs->compress = codec;
+    return read_workload(needs, option_value(invocation, OPTION_WORKLOAD), error);
 }
 
 int needs_read(struct needs *needs, const struct invocation *invocation, struct error *error)
@@ -121,14 +160,15 @@ int needs_read(struct needs *needs, const struct invocation *invocation, struct 
     if (!needs->has_checksums && has_option(invocation, OPTION_CHECKSUMS))
         return FAIL(error, EINVAL, "--checksums and --no-checksums contradict each other");
     if (!has_option(invocation, OPTION_DISKS))
-        return FAIL(error, EINVAL, "a plan needs --disks; see violactl plan --help");
+        return FAIL(error, EINVAL,
+                    "a plan needs --disks, --add or --remove; see violactl plan --help");
     if (survive && parse_number(survive, &needs->survive, error) < 0)
         return FAIL(error, EINVAL, "--survive is a number of disks, not '%.80s'", survive);
     if (needs->name && (!is_valid_name(needs->name) || strlen(needs->name) > LONGEST_NAME))
         return FAIL(error, EINVAL, "--name is 1 to %d letters, digits, '_', '.' or '-'",
                     LONGEST_NAME);
 
-    int err = read_workload(needs, option_value(invocation, OPTION_WORKLOAD), error);
+    int err = read_choices(needs, invocation, error);
     for (size_t i = 0; !err && i < volumes->count; i++)
         err = read_volume(needs, volumes->items[i], error);
     if (!err && key)

@@ -9,14 +9,27 @@
 
 #define COMMENT_WIDTH 96
 #define DEFAULT_VOLUME "data"
+#define LUKS_HEADER "16M"
 
 struct writer {
     FILE *out;
     const struct needs *needs;
     const struct layout *layout;
+    bool is_trial;
     json_t *layers;
     char *top; /* the names that the next layer lies on */
+    char *text;
+    size_t length;
 };
+
+FILE *open_text(char **text, size_t *length)
+{
+    FILE *out = open_memstream(text, length);
+
+    if (!out)
+        log_fatal("out of memory");
+    return out;
+}
 
 static void comment(struct writer *writer, const char *format, ...) PRINTF(2);
 
@@ -37,13 +50,13 @@ static void comment(struct writer *writer, const char *format, ...)
     }
 }
 
-static void write_path(FILE *out, const char *key, const char *path)
+void write_key(FILE *out, const char *key, const char *value)
 {
-    bool is_plain = !strpbrk(path, " \"\\#;'\xc2\xef");
+    bool is_plain = !strpbrk(value, " \"\\#;'\xc2\xef");
 
     fprintf(out, "%s = %s", key, is_plain ? "" : "\"");
-    for (; *path; path++)
-        fprintf(out, *path == '"' || *path == '\\' ? "\\%c" : "%c", *path);
+    for (; *value; value++)
+        fprintf(out, *value == '"' || *value == '\\' ? "\\%c" : "%c", *value);
     fputs(is_plain ? "\n" : "\"\n", out);
 }
 
@@ -55,6 +68,24 @@ static void write_size(FILE *out, uint64_t size)
     for (; unit < 4 && size % 1024 == 0; size /= 1024)
         unit++;
     fprintf(out, "%ju%.*s\n", (uintmax_t)size, unit != 0, &" KMGT"[unit]);
+}
+
+void write_disk_keys(FILE *out, const struct disk *disk)
+{
+    write_key(out, "path", disk->path);
+    if (disk->is_new) {
+        fputs("size = ", out);
+        write_size(out, disk->size);
+    }
+}
+
+struct error describe_use(uint64_t size, uint64_t most_used)
+{
+    struct error use;
+
+    error_format(&use, "%s of its %s", size <= most_used ? "all" : format_size(most_used).text,
+                 format_size(size).text);
+    return use;
 }
 
 /* Returns the section's name, which the caller frees. */
@@ -82,31 +113,63 @@ static void stack(struct writer *writer, const char *type, const char *suffix, c
     writer->top = name;
 }
 
-static void write_disks(struct writer *writer, const struct disks *disks, const char *stem,
-                        const char *why)
+/* In a trial only the header's size matters, and no key is needed. */
+static void write_crypt(struct writer *writer, const char *suffix, const char *why)
 {
-    const char *why_checksum =
+    stack(writer, writer->is_trial ? "slice" : "crypt", suffix, why);
+    if (writer->is_trial)
+        fputs("offset = " LUKS_HEADER "\n", writer->out);
+    else
+        write_key(writer->out, "key-file", writer->needs->key_file);
+}
+
+static void write_own_crypt(struct writer *writer, const char *disk, bool explains)
+{
+    AUTO_FREE char *suffix = must_format("%s-crypt", disk);
+
+    write_crypt(writer, suffix,
+                explains ? "LUKS2 encrypts each disk, and the disks of a key-group open together. "
+                           "Keep a copy of the key elsewhere: nothing opens without it. With "
+                           "discard, a disk learns, and shows, which of its parts are unused."
+                         : NULL);
+    if (!writer->is_trial)
+        fprintf(writer->out, "key-group = %s\ndiscard = yes\n", writer->needs->name);
+}
+
+static void write_checksum(struct writer *writer, const char *disk, bool explains)
+{
+    AUTO_FREE char *suffix = must_format("%s-sum", disk);
+    const char *why =
         writer->layout->survives
             ? "A checksum beneath each member notices a block that has rotted, so that the array "
               "can repair it from the others."
             : "A checksum notices a block that has rotted. With no redundancy that is an error, "
               "and not wrong data.";
+
+    stack(writer, "checksum", suffix, explains ? why : NULL);
+}
+
+static void write_disks(struct writer *writer, const struct disks *disks, const char *stem,
+                        const char *why)
+{
+    const struct needs *needs = writer->needs;
+    bool is_log = writer->layout->joint == LOG;
     char *names = must_strdup("");
 
     for (size_t i = 0; i < disks->count; i++) {
-        char suffix[32];
+        AUTO_FREE char *disk = must_format("%s%zu", stem, needs->first_number + i);
+        bool explains = !i && disks == &needs->disks;
 
-        snprintf(suffix, sizeof(suffix), "%s%zu", stem, i);
-        writer->top = begin_section(writer, "disk", suffix, i ? NULL : why);
-        write_path(writer->out, "path", disks->items[i].path);
-        if (disks->items[i].is_new) {
-            fputs("size = ", writer->out);
-            write_size(writer->out, disks->items[i].size);
-        }
-        snprintf(suffix, sizeof(suffix), "%s%zu-sum", stem, i);
-        if (writer->needs->has_checksums)
-            stack(writer, "checksum", suffix,
-                  i || disks != &writer->needs->disks ? NULL : why_checksum);
+        writer->top =
+            begin_section(writer, writer->is_trial ? "memory" : "disk", disk, i ? NULL : why);
+        if (writer->is_trial)
+            fprintf(writer->out, "size = %ju\n", (uintmax_t)disks->items[i].size);
+        else
+            write_disk_keys(writer->out, &disks->items[i]);
+        if (is_log && needs->key_file)
+            write_own_crypt(writer, disk, explains);
+        if (!is_log && needs->has_checksums)
+            write_checksum(writer, disk, explains);
 
         char *longer = must_format("%s%s%s", names, i ? " " : "", writer->top);
         free(names);
@@ -114,6 +177,24 @@ static void write_disks(struct writer *writer, const struct disks *disks, const 
         names = longer;
     }
     writer->top = names;
+}
+
+static void write_log(struct writer *writer)
+{
+    const struct needs *needs = writer->needs;
+
+    stack(writer, "log", "log",
+          writer->layout->survives
+              ? "The log stripes all writes over the disks, with parity. It checks each block that "
+                "it reads, and repairs it. You can add and remove disks, and change the parity."
+              : "The log spreads all writes over the disks, and checks each block that it reads. "
+                "You can add and remove disks, and give it parity later.");
+    fprintf(writer->out, "parity = %ju\n", (uintmax_t)writer->layout->survives);
+    if (needs->compress)
+        fprintf(writer->out, "compress = %s\n", needs->compress);
+    fprintf(writer->out, "volume = %s\n", needs->name);
+    free(writer->top);
+    writer->top = must_format("%s-log/%s", needs->name, needs->name);
 }
 
 static void write_joint(struct writer *writer)
@@ -131,16 +212,28 @@ static void write_joint(struct writer *writer)
             : "Level 6 spends two disks' worth on parity. Its journal keeps a crash from harming "
               "other data, even with disks lost.";
 
+    if (layout->joint == LOG)
+        write_log(writer);
     if (layout->joint == END_TO_END)
         stack(writer, "concat", "all", "The disks differ in size, so they lie end to end.");
     if (layout->joint != ARRAY)
         return;
     stack(writer, "raid", "raid", why);
     fprintf(writer->out, "level = %u\n", layout->level);
-    if (layout->level != 1 && writer->needs->workload != GENERAL)
-        fprintf(writer->out, "chunk = %s\n",
-                writer->needs->workload == ARCHIVE ? "1M  # long runs for streams"
-                                                   : "64K  # a small first write fills less");
+    if (layout->level != 1 && writer->needs->workload == ARCHIVE)
+        fputs("chunk = 1M  # long runs for streams\n", writer->out);
+}
+
+static const char *why_cache_mode(const struct writer *writer)
+{
+    if (writer->layout->writes_back)
+        return "Writes wait only for those.";
+    if (writer->layout->joint == LOG)
+        return "Writes go through, since the log gathers small writes by itself.";
+    if (writer->needs->workload == ARCHIVE)
+        return "An archive gains nothing by caching writes, so they go through.";
+    return "Writes go through, since it would hold their only copy; with one fast device more "
+           "than may fail, it could take them too.";
 }
 
 static void write_cache(struct writer *writer)
@@ -155,13 +248,10 @@ static void write_cache(struct writer *writer)
         fputs("level = 1\n", writer->out);
     }
     error_format(&why, "The cache keeps busy blocks on the faster devices%s. %s",
-                 needs->key_file ? ", and lies beneath the encryption so that they get no plaintext"
-                                 : "",
-                 writer->layout->writes_back ? "Writes wait only for those."
-                 : needs->workload == ARCHIVE
-                     ? "An archive gains nothing by caching writes, so they go through."
-                     : "Writes go through, since it would hold their only copy; with one fast "
-                       "device more than may fail, it could take them too.");
+                 needs->key_file && writer->layout->joint != LOG
+                     ? ", and lies beneath the encryption so that they get no plaintext"
+                     : "",
+                 why_cache_mode(writer));
 
     char *fast = writer->top;
     writer->top = slow;
@@ -181,15 +271,17 @@ static void write_export(struct writer *writer, const char *name, const char *vo
 static void write_pool(struct writer *writer)
 {
     const struct needs *needs = writer->needs;
-    struct planned_volume fallback = {DEFAULT_VOLUME,
-                                      .size = align_down(writer->layout->usable / 4 * 3, MIB)};
+    uint64_t room = writer->layout->room;
+    /* Snapshots need room beside the volume. */
+    struct planned_volume fallback = {
+        DEFAULT_VOLUME, .size = needs->has_snapshots ? align_down(room / 4 * 3, MIB) : room};
     const struct planned_volume *volumes = needs->volume_count ? needs->volumes : &fallback;
     size_t count = max_u64(needs->volume_count, 1);
 
     stack(writer, "pool", "",
-          needs->has_snapshots
-              ? "The pool holds thin volumes and their snapshots, which share the free space."
-              : "The pool holds thin volumes, which share the space and can grow.");
+          "The pool holds thin volumes and their snapshots, which share the free space.");
+    if (writer->is_trial)
+        return;
     for (size_t i = 0; i < count; i++) {
         fprintf(writer->out, "volume = %s ", volumes[i].name);
         write_size(writer->out, volumes[i].size);
@@ -200,7 +292,9 @@ static void write_pool(struct writer *writer)
                 "# snapshot-every = 1h\n# snapshot-keep = 24\n",
                 needs->name, volumes[0].name);
     for (size_t i = 0; i < count; i++)
-        write_export(writer, volumes[i].name, volumes[i].name);
+        write_export(writer,
+                     needs->volume_count || needs->has_snapshots ? volumes[i].name : needs->name,
+                     volumes[i].name);
     if (needs->has_snapshots)
         fprintf(writer->out,
                 "\n# Serves each snapshot, as %s-snapshots/%s@NAME.\n"
@@ -213,8 +307,12 @@ static void write_summary(struct writer *writer)
     const struct needs *needs = writer->needs;
     const struct layout *layout = writer->layout;
 
+    comment(writer, "These figures are as planned. After a change, see 'violactl status'.");
     comment(writer, "Usable capacity: about %s, from %zu disk%s.", format_size(layout->usable).text,
             needs->disks.count, needs->disks.count == 1 ? "" : "s");
+    for (size_t i = 0; i < needs->disks.count; i++)
+        comment(writer, "  %s-d%zu: uses %s", needs->name, i,
+                describe_use(needs->disks.items[i].size, layout->most_used).text);
     if (layout->survives)
         comment(writer,
                 "Survives: the loss of any %ju of them%s, also during a crash or a power cut.",
@@ -226,10 +324,9 @@ static void write_summary(struct writer *writer)
     if (layout->survives > needs->survive)
         comment(writer, "That is more than was asked: only a mirror bears over two, and "
                         "--survive 2 would hold more.");
-    if (layout->unused)
-        comment(writer,
-                "%s of the larger disks stays unused, since an array takes the same from each.",
-                format_size(layout->unused).text);
+    if (layout->why_no_log)
+        comment(writer, "There is no log, because %s. So disks cannot be added and removed freely.",
+                layout->why_no_log);
     if (needs->key_file && access(needs->key_file, F_OK) < 0)
         comment(writer, "The key file is not there yet: under umask 077, fill it with 32 bytes "
                         "from /dev/urandom.");
@@ -237,35 +334,80 @@ static void write_summary(struct writer *writer)
                     "blank disks.");
 }
 
+static void begin(struct writer *writer)
+{
+    writer->out = open_text(&writer->text, &writer->length);
+    writer->layers = json_array();
+}
+
+static char *end(struct writer *writer)
+{
+    fclose(writer->out);
+    json_decref(writer->layers);
+    free(writer->top);
+    return writer->text;
+}
+
+static void write_base(struct writer *writer)
+{
+    write_disks(writer, &writer->needs->disks, "d", "The disks that hold the data.");
+    write_joint(writer);
+}
+
+static void write_stack(struct writer *writer)
+{
+    const struct needs *needs = writer->needs;
+
+    write_base(writer);
+    if (needs->fast.count && !writer->is_trial)
+        write_cache(writer);
+    if (needs->key_file && writer->layout->joint != LOG)
+        write_crypt(writer, "crypt",
+                    "LUKS2 encrypts all above it. Keep a copy of the key elsewhere: nothing opens "
+                    "without it.");
+    if (writer->layout->has_pool)
+        write_pool(writer);
+    else if (!writer->is_trial)
+        write_export(writer, needs->name, "");
+}
+
+char *layout_trial_text(const struct needs *needs, const struct layout *layout)
+{
+    struct writer writer = {.needs = needs, layout, .is_trial = true};
+
+    begin(&writer);
+    write_stack(&writer);
+    return end(&writer);
+}
+
+char *layout_log_text(const struct needs *needs, const struct layout *layout)
+{
+    struct writer writer = {.needs = needs, layout};
+
+    begin(&writer);
+    write_base(&writer);
+    return end(&writer);
+}
+
 json_t *layout_describe(const struct needs *needs, const struct layout *layout)
 {
-    char *text = NULL;
-    size_t length = 0;
-    struct writer writer = {open_memstream(&text, &length), needs, layout, json_array()};
+    struct writer writer = {.needs = needs, layout};
+    json_t *disks = json_array();
 
-    if (!writer.out)
-        log_fatal("out of memory");
-    write_summary(&writer);
-    write_disks(&writer, &needs->disks, "d", "The disks that hold the data.");
-    write_joint(&writer);
-    if (needs->fast.count)
-        write_cache(&writer);
-    if (needs->key_file) {
-        stack(&writer, "crypt", "crypt",
-              "LUKS2 encrypts all above it. Keep a copy of the key elsewhere: nothing opens "
-              "without it.");
-        write_path(writer.out, "key-file", needs->key_file);
+    for (size_t i = 0; i < needs->disks.count; i++) {
+        const struct disk *disk = &needs->disks.items[i];
+
+        json_array_append_new(disks, json_pack("{s:s, s:o, s:o}", "path", disk->path, "size",
+                                               json_bits(disk->size), "used",
+                                               json_bits(min_u64(disk->size, layout->most_used))));
     }
-    if (layout->has_pool)
-        write_pool(&writer);
-    else
-        write_export(&writer, needs->name, "");
-    fclose(writer.out);
+    begin(&writer);
+    write_summary(&writer);
+    write_stack(&writer);
 
-    json_t *result =
-        json_pack("{s:s, s:o, s:o, s:o}", "config", text, "usable", json_bits(layout->usable),
-                  "survives", json_bits(layout->survives), "layers", writer.layers);
-    free(writer.top);
-    free(text);
-    return result;
+    json_t *layers = json_incref(writer.layers);
+    AUTO_FREE char *text = end(&writer);
+    return json_pack("{s:s, s:o, s:o, s:o, s:o}", "config", text, "usable",
+                     json_bits(layout->usable), "survives", json_bits(layout->survives), "disks",
+                     disks, "layers", layers);
 }

@@ -2,9 +2,11 @@
 #include "ctl.h"
 
 const struct verb verbs[] = {
-    {"plan", "--disks DISK... [OPTION...]", "print a config that meets your needs", 0, 0,
+    {"plan", "--disks DISK... [OPTION...]",
+     "print a config for your needs, or --add or --remove a disk", 0, 0,
      TAKES(DISKS) | TAKES(SURVIVE) | TAKES(ENCRYPT) | TAKES(SNAPSHOTS) | TAKES(CHECKSUMS) |
-         TAKES(NO_CHECKSUMS) | TAKES(VOLUME) | TAKES(FAST) | TAKES(WORKLOAD) | TAKES(NAME),
+         TAKES(NO_CHECKSUMS) | TAKES(VOLUME) | TAKES(FAST) | TAKES(WORKLOAD) | TAKES(NAME) |
+         TAKES(COMPRESS) | TAKES(LAYOUT) | TAKES(ADD) | TAKES(REMOVE) | TAKES(MIGRATE),
      run_plan, print_plan},
     {"check", "", "validate the config and draw its graph", 0, 0, 0, run_check, print_graph},
     {"init", "[--force NODE...]", "create and format what the config names and is blank", 0,

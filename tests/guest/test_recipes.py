@@ -42,7 +42,12 @@ VARYING = {
     r".* has no O_DIRECT.*\n": "",  # the guest's /var/tmp is in RAM
     r"(what  'right') .*": r"\1",  # these two change once the broken disk has been tried again
     r"(fix   ).*(violactl init)": r"\1\2",
-    r"(?m) +$": "",
+    r"right is failed\n(  .*\n)+\n": "",
+    r"tank has grown.*\n": "",
+    r"(store +log +ok).*": r"\1",  # the log's figures follow its background work
+    r"[\d.]+ ([KMGT]i)?B": "SIZE",
+    r" +": " ",
+    r"(?m) $": "",
 }
 
 

@@ -52,7 +52,7 @@ class Host(Daemon):
         for name, text in (("systemctl", SYSTEMCTL), ("apt-get", APT_GET)):
             (self.programs / name).write_text(text)
             (self.programs / name).chmod(0o755)
-        for name in ("one", "two", "three", "four", "usb", "used-disk", "nvme-fast"):
+        for name in ("one", "two", "three", "four", "five", "usb", "used-disk", "nvme-fast"):
             self.make_disk(name, 128 * MIB if name != "usb" else 256 * MIB)
         self.set_folders()
         cleanup.callback(self.end)

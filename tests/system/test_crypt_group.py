@@ -99,7 +99,7 @@ def test_a_group_needs_one_key_slot_and_each_disk_has_its_own_key(viola):
     assert {viola.start().node("c0")["state"], viola.node("c2")["state"]} == {"locked"}
 
 
-def test_a_late_disk_and_a_new_disk_need_no_passphrase(viola):
+def test_a_late_disk_needs_no_passphrase_but_a_new_disk_does(viola):
     written(viola, config())
     image = viola.folder / "d0.img"
     away = image.rename(viola.folder / "away")
@@ -107,12 +107,36 @@ def test_a_late_disk_and_a_new_disk_need_no_passphrase(viola):
     away.rename(image)
     eventually(lambda: viola.ctl("apply") and viola.node("store")["state"] == "ok")
 
-    viola.configure(config(4, keys="")).ctl("init")
-    assert viola.node("c3")["fix"] == "violactl add-key c3"
-    told(viola, KEY, "add-key", "c3")
+    viola.configure(config(keys=""))
+    arguments = ["plan", "--add", f"{viola.folder}/d3.img=64M"]
+    assert "--encrypt" in viola.ctl(*arguments, expect=1).stderr
+    text = viola.ctl(*arguments, "--encrypt", viola.folder / "key").stdout
+    viola.config.write_text(text.replace("key-file", "# key-file"))
+    assert "takes a 'key-file'" in viola.ctl("init", expect=1).stderr
+    viola.config.write_text(text)
+    viola.ctl("init")
     viola.ctl("wait", "store")
     viola.ctl("health")
     assert opens_with(viola.folder / "d3.img", KEY)
+
+
+def test_a_passphrase_unlocks_disks_that_joined_without_it(viola):
+    written(viola, config())
+    told(viola.start(), "another", "add-key", "store")
+    text = config()
+    for n in range(2):
+        text = text.replace(f"d{n}.img", f"new{n}.img")
+        assert f"add-key c{n}" in viola.configure(text).ctl("init").stdout
+        viola.ctl("wait", "store")
+        assert viola.node(f"c{n}")["fix"] == f"violactl add-key c{n}"
+    viola.stop()
+    told(viola.start(text.replace("key-file = key\n", "")), "another", "unlock", "store")
+    assert viola.connect().pread(len(DATA), 0) == DATA
+    for n in range(2):
+        told(viola, "another", "add-key", f"c{n}")
+    viola.ctl("health")
+    told(viola, KEY, "remove-key", "store")
+    viola.ctl("health")
 
 
 def test_keys_are_added_and_removed_beneath_a_node(viola):

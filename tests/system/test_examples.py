@@ -20,7 +20,8 @@ NOBODY = pwd.getpwnam("nobody").pw_uid
 CONFIGS = sorted(path.name for path in (ROOT / "conf").glob("*.conf"))
 PLANS = {
     "disk": "--disks /srv/a=256M",
-    "array": "--disks /srv/a=256M /srv/b=256M /srv/c=256M",
+    "log": "--disks /srv/a=256M /srv/b=256M /srv/c=256M",
+    "array": "--layout raid --disks /srv/a=256M /srv/b=256M /srv/c=256M",
     "volumes": "--disks /srv/a=256M --volume db=4M --volume web=4M",
     "snapshots": "--disks /srv/a=256M --snapshots --volume db=4M",
     "encrypted": "--disks /srv/a=256M --encrypt /etc/viola/demo.key",

@@ -13,10 +13,18 @@ from support.host import Host, blocks
 from support.pki import Authority
 from support.views import as_csv, fetch, make_image, orders
 
+FROM_RAID = "From raid to a log"
+
 
 @pytest.fixture
 def host(new_folder, cleanup):
     return Host(new_folder(), cleanup)
+
+
+def with_quick_keys(script):
+    """Each disk that `plan` encrypts would take seconds to format."""
+    return re.sub(r"(--encrypt [^>]*)>",
+                  r"\1| sed '/^key-group/a pbkdf = pbkdf2\\npbkdf-iterations = 1000' >", script)
 
 
 @pytest.mark.slow
@@ -25,7 +33,7 @@ def test_the_runbook(host):
     monday, tuesday = os.urandom(20 * MIB), os.urandom(64 * KIB)
 
     def do(title):
-        return host.sh(steps[title].pop(0)).stdout
+        return host.sh(with_quick_keys(steps[title].pop(0))).stdout
 
     def write(data):
         client = host.connect("db")
@@ -37,14 +45,26 @@ def test_the_runbook(host):
 
     do("")
     write(monday)
+    client = host.connect("db")
+    host.make_disk("four", 100 * MIB)
     do("Replace a disk")
-    assert host.node("tank-d1")["path"].endswith("four") and host.node("tank-raid")["rebuilt"]
+    assert host.node("tank-d1")["path"].endswith("four") and host.node("tank-log")["survives"] == 1
+
+    before = host.node("tank")["capacity"]
+    host.make_disk("five", 256 * MIB)
+    do("Add a disk")
+    assert host.node("tank")["capacity"] > before + 64 * MIB
+    assert do("Change the parity").endswith("survives=2\n")
+    do("Remove a disk")
+    assert len(host.node("tank-log")["members"]) == 3 and host.ctl("health")
+    assert client.pread(len(monday), 0) == monday
+    client.shutdown()
 
     do("Grow")
     assert host.export("db")["size"] == 150 * MIB
     before = host.node("tank")["capacity"]
     for name in ("one", "three", "four"):
-        host.make_disk(name, 256 * MIB)
+        host.make_disk(name, 384 * MIB)
     do("Grow")
     assert host.node("tank")["capacity"] > before + 200 * MIB
 
@@ -74,7 +94,45 @@ def test_the_runbook(host):
     client = host.connect("db")
     assert "restarted" in do("Upgrade")
     assert client.pread(len(monday), 0) == monday
-    assert not any(steps.values())
+    assert [title for title in steps if steps[title]] == [FROM_RAID]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_pool, is_encrypted", [(True, True), (True, False), (False, True)])
+def test_the_runbooks_way_from_raid_to_a_log(host, has_pool, is_encrypted):
+    """With --no-checksums, `plan` prints the stack of version 0.1.0."""
+    *steps, reuse = blocks("docs/runbook.md", "sh")[FROM_RAID]
+    steps = [*steps[:2], reuse] if has_pool else [*steps[2:], reuse.replace("tank.c", "new.c")]
+    steps.insert(0, "(umask 077; echo key >/etc/viola/tank.key); touch /etc/viola/viola.conf\n"
+                    "violactl plan --no-checksums --disks /dev/disk/by-id/{one,two,three} "
+                    "--encrypt /etc/viola/tank.key " + "--snapshots --volume tank=32M " * has_pool
+                 + ">/etc/viola/conf.d/tank.conf\nviolactl init; systemctl start viola")
+    if not is_encrypted:
+        steps = [step.replace("--encrypt /etc/viola/tank.key", "").replace("-crypt", "-raid")
+                 for step in steps]
+    for name in ("one", "two", "three"):
+        host.make_disk(name, 64 * MIB)
+    for name in ("four", "five"):
+        host.make_disk(name, 256 * MIB)
+    host.sh(steps.pop(0))
+    client, data = host.connect("tank"), os.urandom(8 * MIB)
+    client.pwrite(data, 0)
+    if has_pool:
+        host.ctl("snapshot", "tank/tank@before")
+    for index, step in enumerate(steps):
+        host.sh(with_quick_keys(step))
+        client.pwrite(step.encode().ljust(4 * KIB), index * 4 * KIB)
+    expected = b"".join(step.encode().ljust(4 * KIB) for step in steps)
+    expected += data[len(expected):]
+    assert client.pread(len(data), 0) == expected
+    client.shutdown()
+
+    host.sh("systemctl stop viola; rm /dev/disk/by-id/{two,three}; systemctl start viola")
+    types = [node["type"] for node in host.status()["nodes"]]
+    assert "raid" not in types and types.count("crypt") == 3 * is_encrypted
+    assert host.connect("tank").pread(len(data), 0) == expected
+    if has_pool:
+        assert host.connect("tank-snapshots/tank@before").pread(len(data), 0) == data
 
 
 @pytest.mark.slow
