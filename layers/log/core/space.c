@@ -3,6 +3,10 @@
 
 #include "cleaner.h"
 
+/* The segments' rows of a large log take hundreds of pages, which are read in this many parts. */
+#define PARALLEL_LOADS 32
+#define LEAST_LOADED 128
+
 struct segment_row segment_to_row(const struct log *log, const struct segment *segment)
 {
     return (struct segment_row){.live = segment->live,
@@ -150,19 +154,20 @@ int space_check_sizes(struct log *log)
     return 0;
 }
 
-int space_load(struct log *log)
+/* The last part also looks for rows beyond the members' end. */
+static int load_part(void *context, size_t part)
 {
+    struct log *log = context;
     struct space *space = &log->space;
+    uint64_t share = viola_round_up(space->count / PARALLEL_LOADS + 1, LEAST_LOADED);
+    uint64_t last = (part + 1) * share < space->count ? (part + 1) * share - 1 : UINT64_MAX;
     struct segment_row row;
-    int err;
+    int err = 0;
 
-    /* Only the pages of this array that are touched take memory. */
-    space->segments = calloc(MOST_SEGMENTS, sizeof(*space->segments));
-    space->count = segments_offered(log);
-    if (!space->segments)
-        return -ENOMEM;
-    for (uint64_t index = 0; !(err = viola_seek(log->node, TABLE_SEGMENTS, &index, NULL, &row));
-         index++) {
+    if (part && part * share >= space->count)
+        return 0;
+    for (uint64_t index = part * share;
+         !(err = viola_seek(log->node, TABLE_SEGMENTS, &index, &last, &row)); index++) {
         if (index >= MOST_SEGMENTS)
             return VIOLA_CORRUPT;
         if (index < space->count)
@@ -171,6 +176,16 @@ int space_load(struct log *log)
             return refuse_shrinking(log);
     }
     return err == -ENOENT ? 0 : err;
+}
+
+int space_load(struct log *log)
+{
+    struct space *space = &log->space;
+
+    /* Only the pages of this array that are touched take memory. */
+    space->segments = calloc(MOST_SEGMENTS, sizeof(*space->segments));
+    space->count = segments_offered(log);
+    return space->segments ? viola_parallel(PARALLEL_LOADS, load_part, log) : -ENOMEM;
 }
 
 /* Just after the target has changed, all free segments may be too narrow for it. The safe target

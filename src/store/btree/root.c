@@ -73,23 +73,28 @@ int root_install(struct store *store, struct viola_child *edge)
     return err;
 }
 
-int root_repair(struct store *store)
+static int repair_on(void *context, size_t slot)
 {
-    char *found = buffer_get(&store->staging, ROOT_BYTES);
+    struct store *store = context;
     int err = 0;
 
-    for (size_t i = 0; !err && i < (size_t)MOST_SLOTS * AREA_COUNT; i++) {
-        const struct member *member = &store->members[i / AREA_COUNT];
-        struct copy copy = {member->edge, slot_offset(i % AREA_COUNT, store->saved.generation)};
+    for (unsigned area = 0; !err && area < AREA_COUNT && member_holds_metadata(store, slot);
+         area++) {
+        struct copy copy = {store->members[slot].edge, slot_offset(area, store->saved.generation)};
+        char *found = buffer_get(&store->staging, ROOT_BYTES);
 
-        if (!member_holds_metadata(store, i / AREA_COUNT) ||
-            (!copy_read(copy, found, ROOT_BYTES) && memcmp(found, &store->saved, ROOT_BYTES) == 0))
-            continue;
-        err = copy_write(copy, memcpy(found, &store->saved, ROOT_BYTES), ROOT_BYTES);
-        store->repairs++;
+        if (copy_read(copy, found, ROOT_BYTES) || memcmp(found, &store->saved, ROOT_BYTES) != 0) {
+            err = copy_write(copy, memcpy(found, &store->saved, ROOT_BYTES), ROOT_BYTES);
+            store->repairs++;
+        }
+        viola_buffer_put(found);
     }
-    viola_buffer_put(found);
     return err;
+}
+
+int root_repair(struct store *store)
+{
+    return holders_in_parallel(store, repair_on, store);
 }
 
 /* Whether the block starts a torn root or member table, which a second torn write could complete by
@@ -107,28 +112,41 @@ static bool may_become_valid(struct store *store, struct copy copy, bool is_memb
     return root->seal.magic == ROOT_MAGIC && root->generation > store->saved.generation;
 }
 
-int areas_wipe_torn(struct store *store)
+struct wipe {
+    struct store *store;
+    bool has_wiped;
+};
+
+static int wipe_torn_on(void *context, size_t slot)
 {
+    struct wipe *wipe = context;
+    struct store *store = wipe->store;
     const uint64_t offsets[] = {slot_offset(0, store->saved.generation + 1), MEMBER_TABLE_OFFSET,
                                 MEMBER_TABLE_OFFSET + BLOCK_BYTES};
     void *block = buffer_get(&store->staging, BLOCK_BYTES);
-    bool has_wiped = false;
     int err = 0;
 
-    for (size_t i = 0; i < (size_t)MOST_SLOTS * AREA_COUNT; i++) {
+    for (unsigned area = 0; area < AREA_COUNT; area++) {
         for (size_t which = 0; which < COUNT_OF(offsets); which++) {
-            struct copy copy = {store->members[i / AREA_COUNT].edge,
-                                i % AREA_COUNT * AREA_STRIDE + offsets[which]};
+            struct copy copy = {store->members[slot].edge, area * AREA_STRIDE + offsets[which]};
 
-            if (err || !member_holds_metadata(store, i / AREA_COUNT) ||
+            if (err || !member_holds_metadata(store, slot) ||
                 !may_become_valid(store, copy, which, block))
                 continue;
             err = copy_write(copy, memset(block, 0, BLOCK_BYTES), BLOCK_BYTES);
-            has_wiped = true;
+            wipe->has_wiped = true;
         }
     }
     viola_buffer_put(block);
-    return err || !has_wiped ? err : members_flush(store, FLUSH_METADATA);
+    return err;
+}
+
+int areas_wipe_torn(struct store *store)
+{
+    struct wipe wipe = {store};
+    int err = holders_in_parallel(store, wipe_torn_on, &wipe);
+
+    return err || !wipe.has_wiped ? err : members_flush(store, FLUSH_METADATA);
 }
 
 int root_save(struct store *store, struct root *root)

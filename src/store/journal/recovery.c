@@ -9,8 +9,8 @@
 #include "graph/fault/loss.h"
 #include "store/journal/scan.h"
 
-#define PREFETCH_FIBERS 16
-#define PREFETCH_OPERATIONS 64
+#define PREFETCH_FIBERS 64
+#define PREFETCH_OPERATIONS 256
 
 struct recovery {
     struct store *store;

@@ -9,8 +9,9 @@
 #include <stdlib.h>
 
 struct ring {
+    struct store *store;
     struct journal_block **blocks; /* by index: the newest copy, or NULL if none is needed */
-    size_t count, kept_count;
+    size_t count, kept_count, copies;
     size_t *failures; /* by index: the copies that could not be read */
 };
 
@@ -29,36 +30,35 @@ static void consider(const struct store *store, struct ring *ring, size_t index,
     **kept = *block;
 }
 
-static void read_part(struct store *store, struct ring *ring, size_t first, size_t count,
-                      size_t copy_index)
+static void read_part(struct ring *ring, struct copy start, size_t first, size_t count)
 {
-    struct place place = layout_journal_place(store, first);
+    struct store *store = ring->store;
     struct journal_block *blocks = buffer_get(&store->staging, count * BLOCK_BYTES);
-    struct copy copy;
-    int err = copy_at(store, &place, copy_index, &copy)
-                  ? copy_read(copy, blocks, count * BLOCK_BYTES)
-                  : VIOLA_GONE;
+    int err = copy_read((struct copy){start.edge, start.offset + first * BLOCK_BYTES}, blocks,
+                        count * BLOCK_BYTES);
 
     for (size_t i = 0; !err && i < count; i++)
         consider(store, ring, first + i, &blocks[i]);
     viola_buffer_put(blocks);
     /* One bad sector must not hide its neighbours. */
     for (size_t i = 0; err && count > 1 && i < count; i++)
-        read_part(store, ring, first + i, 1, copy_index);
+        read_part(ring, start, first + i, 1);
     if (err && err != VIOLA_CORRUPT && count == 1)
         ring->failures[first]++;
 }
 
-static size_t read_ring(struct store *store, struct ring *ring)
+static int read_copies_on(void *context, size_t slot)
 {
     const size_t step = STAGING_BYTES / BLOCK_BYTES;
-    struct place start = layout_journal_place(store, 0);
-    size_t copies = 0;
+    struct ring *ring = context;
+    struct viola_child *edge = ring->store->members[slot].edge;
+    struct place place = layout_journal_place(ring->store, 0);
 
-    for (struct copy copy; copy_at(store, &start, copies, &copy); copies++)
+    for (size_t i = 0; i < MOST_COPIES && place.addresses[i]; i++, ring->copies++)
         for (size_t first = 0; first < ring->count; first += step)
-            read_part(store, ring, first, min_u64(step, ring->count - first), copies);
-    return copies;
+            read_part(ring, (struct copy){edge, address_offset(place.addresses[i])}, first,
+                      min_u64(step, ring->count - first));
+    return 0;
 }
 
 static bool holds(const struct journal_block *block, uint64_t lsn)
@@ -134,11 +134,11 @@ static void keep_whole_entries(const struct store *store, struct stream *stream)
 int journal_scan(struct store *store, bool has_tail, struct stream *stream)
 {
     size_t count = store->label.geometry.journal_blocks;
-    struct ring ring = {must_calloc(count, sizeof(struct journal_block *)), count,
+    struct ring ring = {store, must_calloc(count, sizeof(struct journal_block *)), count,
                         .failures = must_calloc(count, sizeof(size_t))};
-    size_t copies = read_ring(store, &ring);
     bool is_unreadable = false;
 
+    holders_in_parallel(store, read_copies_on, &ring);
     *stream = (struct stream){
         must_calloc(ring.kept_count * BLOCK_BYTES + (has_tail ? unjournalled_bytes(store) : 0), 1),
         store->saved.record_lsn, store->saved.record_lsn, .durable = store->saved.table_lsn};
@@ -149,7 +149,7 @@ int journal_scan(struct store *store, bool has_tail, struct stream *stream)
     keep_whole_entries(store, stream);
     keep_unsure_blocks(&ring, stream);
     for (size_t i = 0; i < count; i++) {
-        is_unreadable |= ring.failures[i] == copies;
+        is_unreadable |= ring.failures[i] == ring.copies;
         free(ring.blocks[i]);
     }
     free(ring.failures);

@@ -21,18 +21,30 @@ int viola_write_hint(struct viola_node *node, uint64_t value)
     return err;
 }
 
+struct search {
+    struct store *store;
+    uint64_t limit, highest;
+};
+
+static int read_hint(void *context, size_t slot)
+{
+    struct search *search = context;
+    struct store *store = search->store;
+    struct copy copy = {store->members[slot].edge, HINT_OFFSET};
+    struct hint *hint = buffer_get(&store->staging, BLOCK_BYTES);
+
+    if (copy_read(copy, hint, BLOCK_BYTES) == 0 &&
+        is_sealed(hint, sizeof(*hint), HINT_MAGIC, &store->label.seal.owner) &&
+        hint->value <= search->limit)
+        search->highest = max_u64(search->highest, hint->value);
+    viola_buffer_put(hint);
+    return 0;
+}
+
 uint64_t viola_highest_hint(struct viola_node *node, uint64_t limit)
 {
-    struct store *store = store_of(node);
-    struct hint *hint = buffer_get(&store->staging, BLOCK_BYTES);
-    uint64_t highest = 0;
-    struct copy copy;
+    struct search search = {store_of(node), limit};
 
-    for (size_t i = 0; copy_at(store, &hint_place, i, &copy); i++)
-        if (copy_read(copy, hint, BLOCK_BYTES) == 0 &&
-            is_sealed(hint, sizeof(*hint), HINT_MAGIC, &store->label.seal.owner) &&
-            hint->value <= limit)
-            highest = max_u64(highest, hint->value);
-    viola_buffer_put(hint);
-    return highest;
+    holders_in_parallel(search.store, read_hint, &search);
+    return search.highest;
 }

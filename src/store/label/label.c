@@ -110,16 +110,26 @@ static int write_label(struct store *store, struct copy copy, size_t slot, uint6
     return err;
 }
 
+struct label_area {
+    struct store *store;
+    unsigned area;
+};
+
+static int write_label_on(void *context, size_t slot)
+{
+    const struct label_area *where = context;
+    struct store *store = where->store;
+
+    return write_label(store, (struct copy){store->members[slot].edge, where->area * AREA_STRIDE},
+                       slot, store->member_table.slots[slot].id);
+}
+
 int labels_write(struct store *store, unsigned area_count)
 {
     int err = 0;
 
     for (unsigned area = 0; !err && area < area_count; area++) {
-        for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++)
-            if (member_holds_metadata(store, slot))
-                err =
-                    write_label(store, (struct copy){store->members[slot].edge, area * AREA_STRIDE},
-                                slot, store->member_table.slots[slot].id);
+        err = holders_in_parallel(store, write_label_on, &(struct label_area){store, area});
         if (!err)
             err = members_flush(store, FLUSH_ALL);
     }

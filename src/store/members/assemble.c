@@ -247,22 +247,20 @@ static void discard_diverged(struct assembly *assembly, struct candidate *candid
     member_table_changed(assembly->store);
 }
 
-static void load_flush_counts(struct assembly *assembly)
+static int load_flush_count(void *context, size_t slot)
 {
+    struct assembly *assembly = context;
     struct store *store = assembly->store;
+    struct candidate *candidate = store->members[slot].candidate;
+    struct flush_count count;
 
-    for (size_t slot = 0; slot < MOST_SLOTS; slot++) {
-        struct candidate *candidate = store->members[slot].candidate;
-        struct flush_count count;
-
-        assembly->flushes_begun[slot] = UINT64_MAX;
-        if (!candidate || !member_is_in(store, slot) || !flush_count_read(candidate, &count))
-            continue;
-        assembly->flushes_begun[slot] = count.begun;
-        store->freshness.has_read_count = true;
-        store->freshness.begun = max_u64(store->freshness.begun, count.begun);
-        store->freshness.completed = max_u64(store->freshness.completed, count.completed);
-    }
+    if (!candidate || !member_is_in(store, slot) || !flush_count_read(candidate, &count))
+        return 0;
+    assembly->flushes_begun[slot] = count.begun;
+    store->freshness.has_read_count = true;
+    store->freshness.begun = max_u64(store->freshness.begun, count.begun);
+    store->freshness.completed = max_u64(store->freshness.completed, count.completed);
+    return 0;
 }
 
 /* Takes the member out, unless the rest would not suffice. */
@@ -364,7 +362,8 @@ static int check_members(struct assembly *assembly)
     uint64_t were_in = roles_with(store, SLOT_IN, 0);
     int err = 0;
 
-    load_flush_counts(assembly);
+    memset(assembly->flushes_begun, 0xff, sizeof(assembly->flushes_begun));
+    viola_parallel(store->member_count, load_flush_count, assembly);
     for (size_t slot = 0; !err && slot < MOST_SLOTS; slot++) {
         struct candidate *candidate = store->members[slot].candidate;
 
@@ -452,13 +451,28 @@ static int place_all(struct assembly *assembly)
     return err || store_is_external(store) ? err : load_root(assembly);
 }
 
+static int probe_label(void *context, size_t index)
+{
+    struct assembly *assembly = context;
+
+    candidate_read_label(&assembly->store->candidates.all[index], &assembly->probes[index]);
+    return 0;
+}
+
+static int probe_generations(void *context, size_t index)
+{
+    struct assembly *assembly = context;
+
+    candidate_read_generations(&assembly->store->candidates.all[index], &assembly->probes[index]);
+    return 0;
+}
+
 static int assemble(struct assembly *assembly)
 {
     struct store *store = assembly->store;
     struct candidate *reference = NULL;
 
-    for_each_candidate (each, store)
-        candidate_read_label(each, probe_of(assembly, each));
+    viola_parallel(store->candidates.count, probe_label, assembly);
     if (store_is_external(store))
         candidate_read_label(&store->candidates.metadata, &assembly->metadata);
 
@@ -481,8 +495,7 @@ static int assemble(struct assembly *assembly)
     reference->bypasses_guard = false;
     if (err)
         return err;
-    for_each_candidate (each, store)
-        candidate_read_generations(each, probe_of(assembly, each));
+    viola_parallel(store->candidates.count, probe_generations, assembly);
     candidate_read_generations(&store->candidates.metadata, &assembly->metadata);
     err = choose_table(assembly);
     if (!err)

@@ -133,6 +133,30 @@ int copies_provision(struct store *store, const struct place *place, size_t leng
                          (struct viola_request){VIOLA_ZERO, VIOLA_NO_HOLE, 0, length});
 }
 
+struct holders {
+    int (*work)(void *context, size_t slot);
+    void *context;
+    uint8_t slots[MOST_SLOTS];
+};
+
+static int visit_holder(void *context, size_t index)
+{
+    const struct holders *holders = context;
+
+    return holders->work(holders->context, holders->slots[index]);
+}
+
+int holders_in_parallel(struct store *store, int (*work)(void *context, size_t slot), void *context)
+{
+    struct holders holders = {work, context};
+    size_t count = 0;
+
+    for (size_t slot = 0; slot < MOST_SLOTS; slot++)
+        if (member_holds_metadata(store, slot))
+            holders.slots[count++] = (uint8_t)slot;
+    return viola_parallel(count, visit_holder, &holders);
+}
+
 static int flush_edge(void *context, size_t index)
 {
     return submit_if_in(((struct viola_child **)context)[index],

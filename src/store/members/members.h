@@ -181,6 +181,10 @@ int copies_write(struct store *store, const struct place *place, const void *dat
 /* Zeroes every copy, so that a thin child allocates the space now. */
 int copies_provision(struct store *store, const struct place *place, size_t length);
 
+/* Calls `work` with the slot of each holder that is in, so that they all seek at the same time. */
+int holders_in_parallel(struct store *store, int (*work)(void *context, size_t slot),
+                        void *context);
+
 enum flush_target {
     FLUSH_DATA = 1 << 0,
     FLUSH_METADATA = 1 << 1,
