@@ -66,7 +66,7 @@ def allocated(log):
 
 @pytest.mark.parametrize("terabytes, parity", [
     ([4, 8, 12], 1), ([1, 8, 8, 8], 1), ([8] * 4, 1), ([4, 4, 8, 12, 16], 2), ([2] * 16, 1),
-    ([16] * 32, 2)], ids=lambda value: str(value)[:12])
+    ([16] * 32, 2), ([1] * 31 + [16], 1)], ids=lambda value: str(value)[:12])
 def test_the_capacity_is_most_of_the_sum_less_the_largest(viola, terabytes, parity):
     log = sized(viola, [size * TB for size in terabytes], parity).create()
     ideal = sum(sorted(terabytes)[:-parity]) * TB

@@ -19,6 +19,7 @@
 #define OPEN_SEGMENTS 3 /* the hot one, the next hot one, and the cold one */
 #define LEAST_SLACK 4
 #define MOST_SLACK 32
+#define AMPLE_SLACK_BYTES (16384 * VIOLA_MIB) /* a few very large segments are slack enough */
 #define FEWEST_SEGMENTS (CLEANER_RESERVE + LEAST_SLACK + OPEN_SEGMENTS + 2)
 
 /* One part in this many stays unused. Tiny segments lose more to their last, short stripe. */
@@ -29,24 +30,28 @@
 /* Overwrites may exceed the capacity by this part, since new data may compress less well. */
 #define OVERWRITE_MARGIN 32
 
-/* Small segments waste less of a small member, and large ones let the members grow further. */
-static bool has_too_many_segments(uint64_t size, uint64_t bytes)
+/* Small segments waste less of a small member, and large ones let the members grow further. From
+ * 256 MiB on they only save memory, which is not worth the capacity of many small members. */
+static bool has_too_many_segments(uint64_t largest, uint64_t average, uint64_t bytes)
 {
-    uint64_t most = bytes < VIOLA_MIB ? 512 : bytes < 256 * VIOLA_MIB ? 2048 : 16384;
-
-    return size / bytes > most;
+    if (bytes < 256 * VIOLA_MIB)
+        return largest / bytes > (bytes < VIOLA_MIB ? 512 : 2048);
+    return largest / bytes > 16384 && average / bytes >= 4096;
 }
 
 int space_choose_geometry(struct viola_node *node, struct geometry *geometry)
 {
     uint64_t smallest = viola_common_size(node), largest = 0, bytes = SMALLEST_SEGMENT;
+    uint64_t average = 0;
     struct viola_member_info member;
 
-    for (size_t slot = 0; viola_member_info(node, slot, &member); slot++)
+    for (size_t slot = 0; viola_member_info(node, slot, &member); slot++) {
         largest = viola_max(largest, member.size);
+        average += member.size / viola_child_count(node);
+    }
     /* The smallest member keeps enough segments, unless the largest would then be partly unused. */
-    while (largest / bytes > MOST_SEGMENTS ||
-           (has_too_many_segments(largest, bytes) && smallest / bytes >= 4 * FEWEST_SEGMENTS))
+    while (largest / bytes > MOST_SEGMENTS || (has_too_many_segments(largest, average, bytes) &&
+                                               smallest / bytes >= 4 * FEWEST_SEGMENTS))
         bytes *= 2;
     *geometry =
         (struct geometry){viola_random(), bytes / BLOCK_BYTES, viola_redundancy(node), true};
@@ -142,8 +147,8 @@ struct budget budget_for(const struct log *log, struct shape target)
         largest = viola_max(largest, payload);
     }
 
-    uint64_t slack =
-        viola_min(viola_max(total / viola_max(largest, 1) / 32, LEAST_SLACK), MOST_SLACK);
+    uint64_t wanted = viola_min(total / 32, AMPLE_SLACK_BYTES) / viola_max(largest, 1);
+    uint64_t slack = viola_min(viola_max(wanted, LEAST_SLACK), MOST_SLACK);
     uint64_t goal = (CLEANER_RESERVE + slack) * largest;
     uint64_t rest = total - viola_min(total, goal + OPEN_SEGMENTS * largest);
     uint64_t margin = log->geometry.segment_rows <= TINY_SEGMENT_ROWS ? TINY_MARGIN : MARGIN;
