@@ -10,6 +10,7 @@
 #include "sim/client.h"
 #include "sim/impact.h"
 #include "sim/operator.h"
+#include "sim/pages.h"
 #include "sim/space.h"
 #include "sim/survives.h"
 #include "store/hooks.h"
@@ -186,6 +187,7 @@ static void serve(void)
     if (world->fate.verifies_first)
         clients_verify();
     world->life.has_served = true;
+    pages_shift_ballast();
     clients_run();
     /* A shallow graph often has too few events for its crash to come. */
     if (world->fate.events_to_crash && one_in(2))
@@ -194,6 +196,7 @@ static void serve(void)
         return;
     rest();
     clients_verify();
+    pages_check_all();
     if (world->fate.dies_idle && world->life.has_healed)
         die_idle();
     if (world->fate.is_last)

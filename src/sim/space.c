@@ -8,6 +8,7 @@
 #include "runtime/extents.h"
 #include "sim/impact.h"
 #include "sim/life.h"
+#include "sim/pages.h"
 #include "sim/traits.h"
 #include "sim/versions.h"
 
@@ -60,6 +61,7 @@ static uint64_t most_stored(const struct viola_node *node)
         if (link->volume.target && link->volume.target->volume.owner == node &&
             link->spec->config->parent_count)
             bytes += most_stored_by_parent(link);
+    bytes += pages_most_ballast(node);
     for_each_volume (volume)
         bytes += strcmp(volume->node_name, node->name) == 0 ? VOLUME_FOOTPRINT : 0;
     return bytes;
@@ -174,6 +176,7 @@ void space_check_for_leaks(void)
                       node->name, bytes_in_use(node));
         if (traits_of(node->spec)->uses_allocator)
             check_members_are_trimmed(node);
+        pages_check_returned(node);
         world->leak_checks++;
     }
 }

@@ -267,6 +267,8 @@ class Reshaper(Composer):
             log.keys["volume"] = self.rng.choice(["v", "v", "v 64M"])
             top = self.node("pool", 0, [log], volume="v 1G")
         export, has_wildcard = Node("export", "e", 0, [top]), self.rng.random() < 0.7
+        if log.keys["compress"] == "lz4" and not (top is log and has_wildcard):
+            log.keys["volume"] += "\nvolume = ballast 1G"
         configs = [config_of(export, has_wildcard, "32M")]
         for _ in range(self.rng.randrange(4, MOST_STAGES)):
             self.reshape(log)

@@ -64,7 +64,7 @@ def assert_survives_losing(log, rows, *members):
 
 def test_the_map_grows_until_the_log_is_full_and_gives_its_space_back(viola):
     log = Log(viola, size="8M", keys="compress = lz4").create()
-    rows = range(log["capacity"] // 900)
+    rows = range(log["capacity"] // 1200)
     spread(log.client, rows)
     while (error := error_of(log.client.pwrite, tiny(len(rows)), len(rows) * ROW)) is None:
         rows = range(len(rows) + 1)

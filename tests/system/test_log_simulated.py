@@ -27,3 +27,11 @@ def test_a_mistake_is_caught(new_folder, mistake):
     *change, verdict = MISTAKES[mistake]
     assert verdict in simulate_spoiled(new_folder(), "log-full", *change,
                                        ["-lisal", "-llz4", "-lzstd"])
+
+
+@pytest.mark.slow
+@pytest.mark.unsanitized("a spoiled layer may trip the sanitizers first")
+def test_a_log_that_keeps_the_segments_of_its_map_is_caught(new_folder):
+    assert "leaked" in simulate_spoiled(
+        new_folder(), "log-map", "log/core/lending.c", "if (!err && map_has_surplus(log))",
+        "if (0)", ["-lisal", "-llz4", "-lzstd"])
