@@ -95,6 +95,15 @@ static int refuse_fixed(const struct node_spec *parent, struct error *error)
                 parent->config->section->type, parent->config->name);
 }
 
+static bool holds_a_cache(const struct node_spec *spec)
+{
+    for_each_spec (parent, spec->checked)
+        for (size_t i = 0; i < parent->config->child_count; i++)
+            if (spec_role(parent, i) == EDGE_SIDE_STORE && reaches(spec_child(parent, i), spec))
+                return true;
+    return false;
+}
+
 /* The one node that joins disks, at or beneath the node that --name gives. */
 static int find_parent(const struct edit *edit, const struct node_spec **parent,
                        struct error *error)
@@ -106,7 +115,8 @@ static int find_parent(const struct edit *edit, const struct node_spec **parent,
         return FAIL(error, ENOENT, "there is no node named '%.80s'", name);
     *parent = named && joins_disks(named) ? named : NULL;
     for_each_spec (spec, edit->checked) {
-        if (!joins_disks(spec) || (named && (*parent == named || !reaches(named, spec))))
+        if (!joins_disks(spec) || holds_a_cache(spec) ||
+            (named && (*parent == named || !reaches(named, spec))))
             continue;
         if (*parent)
             return FAIL(error, EEXIST, "both '%s' and '%s' have disks; choose with --name",

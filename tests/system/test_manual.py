@@ -21,10 +21,10 @@ def host(new_folder, cleanup):
     return Host(new_folder(), cleanup)
 
 
-def with_quick_keys(script):
+def with_quick_keys(script, after="key-group"):
     """Each disk that `plan` encrypts would take seconds to format."""
     return re.sub(r"(--encrypt [^>]*)>",
-                  r"\1| sed '/^key-group/a pbkdf = pbkdf2\\npbkdf-iterations = 1000' >", script)
+                  rf"\1| sed '/^{after}/a pbkdf = pbkdf2\\npbkdf-iterations = 1000' >", script)
 
 
 @pytest.mark.slow
@@ -47,8 +47,15 @@ def test_the_runbook(host):
     write(monday)
     client = host.connect("db")
     host.make_disk("four", 100 * MIB)
+    replace = steps["Replace a disk"][0]
     do("Replace a disk")
     assert host.node("tank-d1")["path"].endswith("four") and host.node("tank-log")["survives"] == 1
+
+    before = host.node("tank")["capacity"]
+    host.make_disk("six", 160 * MIB)
+    host.sh(replace.replace("four", "six").replace("two", "four"))
+    assert host.node("tank")["capacity"] > before + 16 * MIB
+    host.sh("violactl wipe /dev/disk/by-id/four\n" + replace.replace("two", "six"))
 
     before = host.node("tank")["capacity"]
     host.make_disk("five", 256 * MIB)
@@ -114,7 +121,7 @@ def test_the_runbooks_way_from_raid_to_a_log(host, has_pool, is_encrypted):
         host.make_disk(name, 64 * MIB)
     for name in ("four", "five"):
         host.make_disk(name, 256 * MIB)
-    host.sh(steps.pop(0))
+    host.sh(with_quick_keys(steps.pop(0), after="key-file"))
     client, data = host.connect("tank"), os.urandom(8 * MIB)
     client.pwrite(data, 0)
     if has_pool:

@@ -74,6 +74,23 @@ def test_the_steps_are_not_in_the_config(viola):
     assert "spare" not in viola.ctl("plan", "--remove", "d2").stdout
 
 
+def test_a_disk_that_is_gone_can_be_removed(viola):
+    data = os.urandom(MIB)
+    viola.start(DISKS + LOG.replace("c0, c1, c2", "d0 d1 d2")).connect().pwrite(data, 0)
+    viola.stop()
+    (viola.folder / "d1.img").unlink()
+    follow(viola, plan(viola.start(), "--remove", viola.folder / "d1.img"))
+    assert viola.node("store")["survives"] == 1 and viola.ctl("health")
+    assert viola.connect().pread(MIB, 0) == data
+
+
+def test_a_new_disk_is_for_the_data_and_not_for_the_cache(viola):
+    viola.configure(DISKS + "[log store]\non = d0\nparity = 0\nvolume = v\n[raid fast]\n"
+                    "on = d1 d2\nlevel = 1\n[cache c]\non = store/v\nwith = fast\n")
+    assert "on = d0 d3\n" in plan(viola, "--add", "new=1G")["config"]
+    assert "on = d1 d2 d3\n" in plan(viola, "--add", "new=1G", "--name", "fast")["config"]
+
+
 RAID = DISKS + "[raid md]\non = d0 d1 d2\nlevel = 5\n[crypt c]\non = md\n[pool p]\non = c\n"
 TWO = DISKS + "[log a]\non = d0 d1\n[log b]\non = d2\nparity = 0\n"
 
