@@ -141,14 +141,20 @@ static uint64_t count_untrimmed(struct viola_node *node, uint32_t slot, uint64_t
     return bytes;
 }
 
-/* On a volume of a thin layer, a free block that was never trimmed is lost to that layer. */
+static bool is_volume_that_shares_room(struct viola_node *node)
+{
+    return node->volume.target && node_unlinked(node)->layer->space;
+}
+
+/* On a volume that shares its layer's room, a free block that was never trimmed is lost to both. */
 static void check_members_are_trimmed(struct viola_node *node)
 {
     struct viola_member_info info;
 
     viola_sleep(TRIM_TIME);
     for (uint32_t slot = 0; life_await_jobs() && slot < VIOLA_MAX_MEMBERS; slot++) {
-        if (!viola_member_info(node, slot, &info) || !viola_member(node, slot)->node->volume.target)
+        if (!viola_member_info(node, slot, &info) ||
+            !is_volume_that_shares_room(viola_member(node, slot)->node))
             continue;
 
         uint64_t bytes = count_untrimmed(node, slot, align_down(info.size, PAGE_BYTES));
