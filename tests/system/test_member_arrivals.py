@@ -146,13 +146,11 @@ def test_a_replacement_may_be_one_percent_smaller(viola, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind, size",
-                         [("mirror", 62), ("parity", 70), ("apart", 62), ("log", 300)])
+@pytest.mark.parametrize("kind, size", [("mirror", 62), ("parity", 70), ("apart", 62)])
 def test_a_replacement_needs_only_the_bytes_that_are_used(viola, kind, size):
     size *= MIB
-    array = (Log(viola, 2, size=size) if kind == "log" else
-             Array(viola, "1" if kind == "mirror" else "5", 2 if kind == "mirror" else 3, size=size,
-                   chunk="4M", keys="metadata = meta" if kind == "apart" else ""))
+    array = Array(viola, "1" if kind == "mirror" else "5", 2 if kind == "mirror" else 3, size=size,
+                  chunk="4M", keys="metadata = meta" if kind == "apart" else "")
     array.extra = "[disk meta]\npath = meta.img\nsize = 64M" if kind == "apart" else ""
     before, end = array.create()["size"], array.client.get_size() - MIB
     write_all(array.client, noise(MIB), end)
@@ -171,3 +169,17 @@ def test_a_replacement_needs_only_the_bytes_that_are_used(viola, kind, size):
     assert (array["state"], array["size"]) == ("ok", before)
     assert array.restart_without(0).client.pread(MIB, end) == noise(MIB)
     assert array["size"] == before
+
+
+@pytest.mark.parametrize("share", [0.99, 0.5])
+def test_a_log_of_two_takes_a_smaller_replacement(viola, share):
+    log = Log(viola, 2, size=300 * MIB)
+    before = log.create()["capacity"]
+    write_all(log.client, noise(MIB), 0)
+    log.client.flush()
+    log.on[1], log.sizes[9] = 9, int(300 * share) * MIB
+    log.configure().ctl("init")
+    log.wait()
+    assert (log["state"], log["survives"]) == ("ok", 1) and "too few members" not in viola.log
+    assert log["capacity"] == before if share > 0.9 else log["capacity"] < before / 2
+    assert log.restart_without(0).client.pread(MIB, 0) == noise(MIB)

@@ -223,7 +223,9 @@ void space_report_health(struct log *log)
     uint64_t live = needed_under(log, asked), capacity = log->space.asked_capacity;
 
     viola_report_damage(log->node, log->damaged);
-    if (log->damaged || shapes_are_equal(asked, log->space.target))
+    /* A new member counts only once the member table is saved, so it is too early to miss one. */
+    if (log->damaged || shapes_are_equal(asked, log->space.target) ||
+        !viola_members_are_saved(log->node))
         return;
     if (capacity)
         viola_set_degraded(
