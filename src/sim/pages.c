@@ -75,6 +75,7 @@ void pages_shift_ballast(void)
 struct census {
     uint64_t *addresses;
     size_t count;
+    bool has_bad_copy;
 };
 
 static void count_place(struct census *census, const struct place *place)
@@ -116,8 +117,12 @@ static int count_tree(struct store *store, struct pointer top, struct census *ce
     for (size_t i = 0;; i++) {
         int err = find_page(store, &top, &page);
 
-        if (err || !page->header->level || i == page->header->count)
+        if (err)
             return err;
+        if (!page->header->level || i == page->header->count) {
+            census->has_bad_copy |= page->state == PAGE_CLEAN && !cache_verify(store, &top);
+            return 0;
+        }
         if ((err = count_tree(store, *(const struct pointer *)entry_value(page, i), census)))
             return err;
     }
@@ -196,6 +201,8 @@ static void audit(struct store *store)
     int err = count_found(store, &found);
     struct impact impact = impact_on_node(store->node->name);
 
+    if (found.has_bad_copy && !life_has_met_fault())
+        life_fail("a member of '%s' lacks its copy of a page", store->node->name);
     count_given(store, &given);
     if (!err)
         compare(store, &given, &found);

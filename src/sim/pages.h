@@ -9,7 +9,8 @@ void pages_shift_ballast(void);
 /* The most space that such a disk takes in the node, if it compresses. */
 uint64_t pages_most_ballast(const struct viola_node *node);
 
-/* Fails unless each place that a lender's store has is either used or free, exactly once. */
+/* Fails unless each place that a lender's store has is either used or free, exactly once,
+ * and each page has all of its copies. */
 void pages_check_all(void);
 
 /* For a node that holds nothing: fails if its map still takes space after a while. */
