@@ -62,6 +62,7 @@ def assert_survives_losing(log, rows, *members):
     eventually(lambda: log["state"] == "ok")
 
 
+@pytest.mark.slow
 def test_the_map_grows_until_the_log_is_full_and_gives_its_space_back(viola):
     log = Log(viola, size="8M", keys="compress = lz4").create()
     rows = range(log["capacity"] // 1200)
@@ -217,7 +218,6 @@ def test_a_log_of_the_first_release_outgrows_its_map_and_takes_a_smaller_disk(vi
     assert frozen.digests(viola, "log-lz4") == expected["exports"]["log-lz4"]
 
 
-@pytest.mark.slow
 def test_a_full_metadata_node_refuses_new_rows_and_takes_other_writes(viola):
     log = Log(viola, 3, keys="compress = lz4\nmetadata = m\n[disk m]\npath = m.img\nsize = 10M")
     log.create()
