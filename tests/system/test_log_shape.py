@@ -257,6 +257,17 @@ def test_a_replacement_that_is_too_small_makes_no_stripe_too_wide_for_the_memory
     assert log.scrub() == (0, 0) and log.read(len(data)) == data
 
 
+def test_a_full_log_gives_up_its_largest_member_right_after_a_trim(viola):
+    log = sized(viola, ["6M", "8M", "16M", "12M"]).create()
+    data = log.fill((log["free"] - MIB // 4) // BLOCK * BLOCK)
+    kept = len(data) * 2 // 5 // BLOCK * BLOCK
+    log.client.trim(len(data) - kept, kept)
+    viola.ctl("evacuate", "r", "m2")
+    log.wait()
+    assert "cannot clean" not in viola.log
+    assert log.restart_without(2, 3).read(kept) == data[:kept]
+
+
 def test_several_members_are_evacuated_at_once(viola):
     log = Log(viola, 6).create()
     data = log.fill(4 * MIB)

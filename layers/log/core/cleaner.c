@@ -94,9 +94,11 @@ static int clean(struct log *log)
     if (err || !is_down_to_reserve(log))
         return err;
 
-    /* Pending records may yet free something. */
-    staging_request_replay(log);
+    /* Pending records may yet free something, and so may those of the open stripe. */
     bool has_candidate = choose_by_benefit(log) != NO_SEGMENT;
+    if (!has_candidate)
+        staging_seal(log);
+    staging_request_replay(log);
     log->cleaner.is_wanted |= has_candidate;
     if (staging->memory->first < staging->sealed || has_candidate)
         return 0;
