@@ -1,5 +1,6 @@
 """Scattered data is put in order, which shows in the requests that a sequential read takes."""
 
+import os
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from support import KIB, MIB, eventually
+from support.log import Log
 from support.pool import config, dirty_ranges, fill, settle
 
 BLOCK = 4 * KIB
@@ -183,6 +185,40 @@ def test_a_nearly_full_log_is_put_in_order_with_the_cleaners_help(viola):
     cleaned = viola.node("store")["cleaned"]
     assert moved(viola, "store") == count * SIZE and viola.node("store")["cleaned"] > cleaned
     assert all(part.requests() < 32 for part in parts)
+
+
+def test_a_late_copy_does_not_replace_a_new_block_at_the_old_address(viola):
+    """While the copies are being written, the log reuses the segment that they were read from."""
+    log = Log(viola, 1, 0, "defragment = no", size="8M").create()
+
+    def write(block):
+        data = random.randbytes(BLOCK)
+        log.client.pwrite(data, block * BLOCK)
+        log.client.flush()
+        return data
+
+    old = {block: write(block) for block in reversed(range(32))}
+    image = log.image(0).read_bytes()
+    offsets = {block: image.index(data) for block, data in old.items()}
+    # The copies go to a segment that has not been used yet.
+    log.inject(0, "delay", str(max(offsets.values()) + 4 * BLOCK), str(MIB), "delay=2s")
+    viola.ctl("defragment", "r")
+    eventually(lambda: viola.node("m0")["hits"])
+    viola.ctl("clear", "m0")
+
+    log.client.trim(32 * BLOCK, 0)
+    with log.image(0).open("rb", buffering=0) as file:
+        for _ in range(4096):
+            new = write(8)
+            if os.pread(file.fileno(), BLOCK, offsets[8]) == new:
+                break
+        else:
+            pytest.fail("the block never returned to its address")
+    # The map takes the new block once its segment is full.
+    for _ in range(16):
+        write(1000)
+    eventually(lambda: log["defragmented"])
+    assert log.client.pread(BLOCK, 8 * BLOCK) == new
 
 
 def test_a_degraded_log_moves_nothing(viola):
