@@ -48,6 +48,7 @@ def test_a_logical_disk_without_a_size_follows_the_log(viola):
     client.pwrite(b"kept", 0)
     grow("apply")
     grow("init", disks=4)
+    assert "grown" not in viola.ctl("apply").stdout
     grow("apply", disks=4, size="48M")
 
     size = viola.node("store/tank")["size"]

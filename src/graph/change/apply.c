@@ -223,6 +223,17 @@ static bool must_go_on(const struct change *change)
     return change->must_not_fail || change->is_final;
 }
 
+/* A node that takes its room from a thin child grows between changes too. That is not reported as
+ * the result of the next one. */
+static bool has_grown_by_change(const struct viola_node *node)
+{
+    bool has_cause = !node->layer->refresh;
+
+    for (size_t i = 0; i < node->child_count; i++)
+        has_cause |= node->children[i].node->size > node->children[i].node->before.size;
+    return has_cause && node->size > node->before.size;
+}
+
 static int update_node(const struct change *change, const struct step *step)
 {
     struct viola_node *node = step->node;
@@ -236,7 +247,7 @@ static int update_node(const struct change *change, const struct step *step)
     for (size_t i = 0; i < node->child_count; i++)
         edge_release(&node->children[i]);
     err = node_update(node, step->spec);
-    if (!err && !change->must_not_fail && node->size > node->before.size)
+    if (!err && !change->must_not_fail && has_grown_by_change(node))
         graph_print(change->graph, "%s has grown to %s", node->name, format_size(node->size).text);
     return err ? fail_at(change, node, err) : 0;
 }
