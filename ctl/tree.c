@@ -34,13 +34,14 @@ static void print_keys(json_t *keys)
     }
 }
 
+/* Write amplification is left to `status NODE`: after a reshape of an idle log it is thousands. */
 static void print_ratios(const json_t *item)
 {
     const char *key;
     json_t *value;
 
     json_object_foreach ((json_t *)item, key, value)
-        if (json_is_real(value))
+        if (json_is_real(value) && strcmp(key, "write-amplification") != 0)
             printf("  %.2f %s", json_real_value(value), key);
 }
 
@@ -71,10 +72,19 @@ static void print_writers(const json_t *writers)
     }
 }
 
+/* An open node never shrinks, so the size of a pool or a log may be more than it can hold now. */
+static uint64_t size_to_show(const json_t *item)
+{
+    bool has_capacity =
+        json_is_integer(json_object_get(item, "capacity")) && json_object_get(item, "free");
+
+    return json_member_bits(item, has_capacity ? "capacity" : "size");
+}
+
 static void print_details(const json_t *item)
 {
     const char *state = json_member_text(item, "state"), *type = json_member_text(item, "type");
-    json_int_t size = json_integer_value(json_object_get(item, "size"));
+    uint64_t size = size_to_show(item);
     json_int_t clients = json_integer_value(json_object_get(item, "clients"));
     json_int_t errors = json_integer_value(json_object_get(json_object_get(item, "io"), "errors"));
 
@@ -82,7 +92,7 @@ static void print_details(const json_t *item)
     if (state) {
         fputs("  ", stdout);
         print_state(state, 10);
-        printf(" %9s", size ? format_size((uint64_t)size).text : "-");
+        printf(" %9s", size ? format_size(size).text : "-");
     }
     if (json_is_true(json_object_get(item, "read-only")))
         fputs("  read-only", stdout);
@@ -100,6 +110,9 @@ static void print_details(const json_t *item)
          *key; key++)
         if (json_is_integer(json_object_get(item, *key)))
             printf("  %s %s", format_size(json_member_bits(item, *key)).text, *key);
+    if (json_is_integer(json_object_get(item, "survives")))
+        printf("  survives %ju failure%s", (uintmax_t)json_member_bits(item, "survives"),
+               json_member_bits(item, "survives") == 1 ? "" : "s");
     print_ratios(item);
     for (const char *const *key =
              (const char *[]){"path", "device", "replication", "warning", NULL};

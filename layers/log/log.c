@@ -340,7 +340,7 @@ VIOLA_LAYER(.name = "log", .summary = "a striped log with parity, and logical di
                 VIOLA_SIZE(struct log, live, "what its logical disks store"),
                 VIOLA_SIZE(struct log, reserved, "kept for the pools on them"),
                 VIOLA_SIZE(struct log, map, "what its map takes of the capacity"),
-                VIOLA_SIZE(struct log, dead, "the rest of the segments that are in use"),
+                VIOLA_SIZE(struct log, dead, "what the cleaner can win back"),
                 VIOLA_SIZE(struct log, free, "for new data"),
                 VIOLA_SIZE(struct log, map_room, "by which the map can grow"),
                 VIOLA_SIZE(struct log, segment, "bytes of a member that are cleaned together"),

@@ -110,4 +110,7 @@ void store_settle(struct viola_node *node)
     config_copy_save_soon(node);
     store_write_off_members(node);
     membership_job_start(node->store);
+    if (store_has_unreplaced_member(node))
+        graph_print(node->graph, "%s is degraded: %s; see 'violactl health'", node->name,
+                    store_problem(node));
 }

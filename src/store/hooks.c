@@ -12,8 +12,8 @@ static int handle_unverified(struct viola_node *node, const struct viola_request
 static struct store_status status(const struct viola_node *node)
 {
     return (struct store_status){store_id(node), node->store->tail.header != NULL,
-                                 store_is_degraded(node), store_is_rebuilding(node),
-                                 store_awaits_members(node)};
+                                 store_is_degraded(node) || store_has_unreplaced_member(node),
+                                 store_is_rebuilding(node), store_awaits_members(node)};
 }
 
 /* Every program that links the store has it registered before main(). */

@@ -26,6 +26,7 @@ void store_mark_tail(struct viola_node *node, enum tail_mark mark);
 int store_mark_loss(const char *node, const char *member, struct error *error);
 uint64_t store_id(const struct viola_node *node);
 bool store_is_degraded(const struct viola_node *node);
+bool store_has_unreplaced_member(const struct viola_node *node);
 bool store_is_rebuilding(const struct viola_node *node);
 bool store_awaits_members(const struct viola_node *node);
 const char *store_problem(const struct viola_node *node);

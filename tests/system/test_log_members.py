@@ -1,6 +1,8 @@
 """The log's members: lost, rotten, added and retired, and across a network."""
 
 import itertools
+import re
+import shlex
 
 import pytest
 
@@ -220,3 +222,47 @@ def test_members_without_labels_are_recognised_after_a_trim_and_a_crash(viola):
     viola.kill()
     assert log.start()["state"] == "ok"
     assert log.read(16 * MIB) == bytes(15 * MIB) + data[15 * MIB:]
+
+
+def follow_advice_to_evacuate(log):
+    log.viola.ctl(*shlex.split(re.search("violactl (evacuate .*)", log["fix"])[1]))
+
+
+@pytest.mark.parametrize("keeps_section", [True, False])
+def test_a_member_that_leaves_without_evacuate_is_reported_and_can_be_evacuated(
+        viola, keeps_section):
+    log = Log(viola).create()
+    data = log.fill(2 * MIB)
+    log.on.remove(3)
+    if not keeps_section:
+        del log.sizes[3]
+    assert "r is degraded" in log.configure().ctl("apply").stdout
+    assert log["state"] == "degraded" and log["survives"] == keeps_section
+    assert ("'m3' is no longer in its 'on'" in log["reason"]) == keeps_section
+    assert "which are 'm0', 'm1'" in viola.ctl("evacuate", "r", "d0", expect=1).stderr
+    follow_advice_to_evacuate(log)
+    assert has_settled(log) and log["survives"] == 1
+    assert log.restart_without(0, 3).read(len(data)) == data
+
+
+def test_status_shows_the_capacity_and_the_redundancy_after_a_lost_member_is_evacuated(viola):
+    def shown():
+        line = re.search(r"r +log +\w+ +([\d.]+) MiB.* survives (\d)",
+                         viola.ctl("status", expect=None).stdout)
+        return pytest.approx(float(line[1]) * MIB, abs=MIB / 10), int(line[2])
+
+    log = Log(viola).create()
+    log.fill(2 * MIB)
+    viola.ctl("fail", "r", "m3")
+    capacity = log["capacity"]
+    assert shown() == (capacity, 0)
+    follow_advice_to_evacuate(log)
+    log.wait()
+    assert shown() == (log["capacity"], 1) and log["capacity"] < capacity
+
+
+def test_the_unwritten_part_of_a_segment_is_not_dead(viola):
+    log = Log(viola, size="1T").create()
+    log.fill(2 * MIB)
+    viola.stop()
+    assert log.start()["dead"] < MIB < log["segment"]

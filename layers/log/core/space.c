@@ -121,6 +121,27 @@ void space_report_usage(struct log *log)
         space_request_maintenance(log);
 }
 
+/* The payload of an open segment from this row on. */
+static uint64_t payload_from(const struct log *log, uint32_t index, uint64_t row)
+{
+    uint64_t rows = log->geometry.segment_rows;
+
+    if (index >= log->space.count || log->space.segments[index].state != SEGMENT_OPEN)
+        return 0;
+    return segment_payload(log, &log->space.segments[index]) / rows * (rows - viola_min(row, rows));
+}
+
+/* The part of the open segments that is yet to be written. */
+static uint64_t unwritten(const struct log *log)
+{
+    uint64_t head = log->staging.head.position;
+    uint32_t cold = log->cleaner.cold;
+
+    return payload_from(log, segment_of(log, head), head % log->geometry.segment_rows) +
+           payload_from(log, log->staging.next_segment, 0) +
+           (cold == NO_SEGMENT ? 0 : payload_from(log, cold, log->space.segments[cold].rows));
+}
+
 void space_report(struct log *log)
 {
     uint64_t taken = log->space.budget.total - free_or_emptied(&log->space);
@@ -129,7 +150,7 @@ void space_report(struct log *log)
     space_report_usage(log);
     if (map_has_surplus(log))
         space_request_maintenance(log);
-    log->dead = taken - viola_min(taken, log->live + log->space.lent);
+    log->dead = taken - viola_min(taken, log->live + log->space.lent + unwritten(log));
     log->write_amplification = ratio(log->written_bytes, log->appended_bytes);
 }
 

@@ -139,6 +139,9 @@ void members_announce(struct store *store);
 /* membership_job.c: unless this whole member is outgoing, the others of its role become spares. */
 void members_prune_role(struct store *store, size_t slot);
 
+/* The roles whose members have all left the config. */
+uint64_t orphaned_roles(const struct store *store);
+
 /* stale.c */
 int stale_set_all(struct store *store, size_t slot, bool is_stale);
 

@@ -76,11 +76,18 @@ int viola_set_redundancy(struct viola_node *node, unsigned redundancy)
 int viola_find_member(struct viola_node *node, const char *name)
 {
     const struct store *store = store_of(node);
+    struct error names = {""};
 
-    for (size_t slot = 0; slot < store->member_count; slot++)
-        if (member_has_role(store, slot) && strcmp(member_name(store, slot), name) == 0)
+    for (size_t slot = 0; slot < store->member_count; slot++) {
+        if (!member_has_role(store, slot))
+            continue;
+        if (strcmp(member_name(store, slot), name) == 0)
             return (int)slot;
-    return viola_fail(node, ENOENT, "'%.80s' is not one of its members", name);
+        error_format(&names, "%s%s'%s'", names.text, *names.text ? ", " : "",
+                     member_name(store, slot));
+    }
+    return viola_fail(node, ENOENT, "'%.80s' is not one of its members, which are %s", name,
+                      names.text);
 }
 
 int viola_fail_member(struct viola_node *node, size_t slot)

@@ -31,8 +31,7 @@ void members_prune_role(struct store *store, size_t slot)
             strip_role(store, other);
 }
 
-/* The roles whose members have all left the config. */
-static uint64_t orphaned_roles(const struct store *store)
+uint64_t orphaned_roles(const struct store *store)
 {
     uint64_t roles = store->member_table.roles;
 

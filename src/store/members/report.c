@@ -96,9 +96,55 @@ static bool has_problem(const struct candidate *candidate)
            (candidate->problem || (entry && slot_has_role(entry) && !(entry->flags & SLOT_WHOLE)));
 }
 
-static void describe_problems(struct store *store)
+/* A member that the config has dropped without `evacuate` and without a replacement, or NO_SLOT. A
+ * layer that fills roles neither moves its data nor gives up its role unasked. */
+static size_t unreplaced_slot(const struct store *store)
+{
+    if (!(store->schema.flags & VIOLA_FILLS_ROLES) || store_is_rebuilding(store->node) ||
+        store_awaits_members(store->node))
+        return NO_SLOT;
+    for (size_t slot = 0; slot < store->member_count; slot++)
+        if (member_has_role(store, slot) && !member_is_named(store, slot) &&
+            !(store->member_table.slots[slot].flags & SLOT_RETIRED) &&
+            (orphaned_roles(store) & slot_role_bit(&store->member_table.slots[slot])))
+            return slot;
+    return NO_SLOT;
+}
+
+bool store_has_unreplaced_member(const struct viola_node *node)
+{
+    return unreplaced_slot(node->store) != NO_SLOT;
+}
+
+/* Whether some roles lack a member, and all of those are being emptied. */
+static bool lacks_only_retired(const struct store *store)
 {
     uint64_t lacking = store->member_table.roles & ~roles_with(store, SLOT_IN, 0);
+
+    return lacking && !(lacking & ~roles_with(store, SLOT_RETIRED, 0));
+}
+
+/* The members that `on` no longer names have no candidate with a problem. */
+static void describe_departed(const struct store *store, struct error *text)
+{
+    uint64_t lacking = store->member_table.roles & ~roles_with(store, SLOT_IN, 0);
+    size_t slot = unreplaced_slot(store);
+
+    if (slot != NO_SLOT && member_is_in(store, slot))
+        error_format(text, "'%s' is no longer in its 'on', but has not been evacuated",
+                     member_name(store, slot));
+    else if (lacks_only_retired(store))
+        error_format(text, "a member has been taken out of the config, and its data is being "
+                           "restored on the others");
+    else if (store->membership.joiner && store_is_redundant(store))
+        error_format(text, "'%s' is being taken in", candidate_name(store->membership.joiner));
+    else if (lacking)
+        error_format(text,
+                     "a member has been taken out of the config, and no other has replaced it");
+}
+
+static void describe_problems(struct store *store)
+{
     struct error *text = &store->membership.problem, one;
 
     *text->text = '\0';
@@ -108,9 +154,8 @@ static void describe_problems(struct store *store)
             error_format(text, "%s%s%s", text->text, *text->text ? "; " : "", one.text);
         }
     }
-    if (!*text->text && lacking)
-        error_format(text,
-                     "a member has been taken out of the config, and no other has replaced it");
+    if (!*text->text)
+        describe_departed(store, text);
     if (store->host_record.is_outdated)
         error_format(text, "%s%sit takes no writes until state-dir can record who its members are",
                      text->text, *text->text ? "; " : "");
@@ -188,20 +233,51 @@ static void advise_on_candidate(const struct candidate *candidate, struct error 
                      disk, owner, name, disk);
 }
 
+static void offer_evacuation(const struct store *store, size_t slot, struct error *fix)
+{
+    uint64_t staying = store->member_table.roles & ~roles_with(store, SLOT_RETIRED, 0);
+
+    if (!(store->schema.flags & VIOLA_FILLS_ROLES) || slot == NO_SLOT ||
+        !member_has_role(store, slot) ||
+        viola_count_bits(staying) <= viola_redundancy(store->node) + 1)
+        return;
+
+    const char *name = member_name(store, slot), *quote = strchr(name, ' ') ? "'" : "";
+    error_format(fix, "%s; or, to do without it: violactl evacuate %s %s%s%s", fix->text,
+                 store->node->name, quote, name, quote);
+}
+
+/* A child that cannot be recognised has no slot, but the member that had its name has. */
+static size_t presumed_slot(const struct candidate *candidate)
+{
+    for (size_t slot = 0; slot < candidate->store->member_count; slot++)
+        if (presumed_candidate(candidate->store, slot) == candidate)
+            return slot;
+    return NO_SLOT;
+}
+
 void store_advise(const struct viola_node *node, struct error *risk, struct error *fix)
 {
     const struct store *store = node->store;
+    size_t unreplaced = unreplaced_slot(store);
 
-    error_format(risk, can_lose_any(store)
-                           ? "it has less redundancy, but can still lose any one member"
-                           : "the loss of one more member can lose its data");
-    if (store_is_rebuilding(node))
+    if (unreplaced != NO_SLOT && !store_is_degraded(node))
+        error_format(risk, "that member still holds data, and is needed");
+    else
+        error_format(risk, can_lose_any(store)
+                               ? "it has less redundancy, but can still lose any one member"
+                               : "the loss of one more member can lose its data");
+    if (store_is_rebuilding(node) || lacks_only_retired(store))
         error_format(fix, "violactl wait %s", node->name);
     else
-        error_format(fix, "add a new disk to its 'on', then run: violactl init");
+        error_format(fix, "%sadd a new disk to its 'on', then run: violactl init",
+                     unreplaced != NO_SLOT ? "put the member back, then run: violactl apply; or "
+                                           : "");
+    offer_evacuation(store, unreplaced, fix);
     for_each_candidate (each, store) {
-        if (has_problem(each) && !candidate_is_in(each)) {
+        if (has_problem(each) && !candidate_is_in(each) && !lacks_only_retired(store)) {
             advise_on_candidate(each, fix);
+            offer_evacuation(store, presumed_slot(each), fix);
             break;
         }
     }
