@@ -1,6 +1,7 @@
 /* wipe.c: makes a former member blank. It erases nothing that is not Viola's. */
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "ctl.h"
@@ -12,6 +13,7 @@
 #define RUNTIME_MEMORY (16 * MIB)
 #define LUKS_HEADER_BYTES (16 * MIB)
 #define LUKS_COPIES_BYTES (128 * KIB) /* the header without its key slots */
+#define LAST_LUKS_COPY (4 * MIB)      /* a second header lies at a power of two up to here */
 
 struct wiping {
     const char *path;
@@ -62,6 +64,22 @@ static int zero_durably(struct viola_file *file, struct span span, void *zeroes)
     return err ? err : viola_file_io(file, &(struct viola_request){.op = VIOLA_FLUSH});
 }
 
+/* The journal or the data of a member may hold the header of a crypt that lay above it. Where a
+ * second LUKS header can lie, libblkid would take that for the disk's own. */
+static int erase_stray_headers(struct viola_file *file, uint64_t size, void *zeroes)
+{
+    char *block = probe_buffer(BLOCK_BYTES);
+    int err = 0;
+
+    for (uint64_t at = MIB; !err && at <= LAST_LUKS_COPY && at + BLOCK_BYTES <= size; at *= 2)
+        if (viola_file_io(file, &(struct viola_request){VIOLA_READ, 0, at, BLOCK_BYTES, block}) ==
+                0 &&
+            memcmp(block, "SKUL\xba\xbe", 6) == 0)
+            err = zero_durably(file, span_of(at, BLOCK_BYTES), zeroes);
+    free(block);
+    return err;
+}
+
 /* The disk's start goes last, so a wipe that is cut short can be repeated. */
 static int erase(struct viola_file *file, const struct holder *holder, const char *path,
                  struct error *error)
@@ -78,6 +96,7 @@ static int erase(struct viola_file *file, const struct holder *holder, const cha
         {first, min_u64(holder->bytes, info.size)},
         {0, first}};
     void *zeroes = memset(probe_buffer(MIB), 0, MIB);
+    err = erase_stray_headers(file, info.size, zeroes);
     for (size_t i = 0; !err && i < COUNT_OF(spans); i++)
         err = zero_durably(file, spans[i], zeroes);
     free(zeroes);

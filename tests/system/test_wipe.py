@@ -5,7 +5,7 @@ import os
 import pytest
 
 from support import BUILD, MIB, run
-from support.images import digests
+from support.images import digests, overwrite
 from support.raid import noise, write_all
 from support.terminal import Terminal
 
@@ -25,6 +25,8 @@ def filled(viola, text=MIRROR):
     lambda image: None,
     lambda image: run("wipefs", "--all", "--force", image),
     lambda image: os.truncate(image, 16 * MIB + 100),
+    # The second LUKS header of a crypt above the array.
+    lambda image: overwrite(image, 2 * MIB, b"SKUL\xba\xbe\x00\x02"),
 ])
 def test_a_wiped_member_is_blank_and_can_join_again(viola, before):
     image, data = filled(viola)
