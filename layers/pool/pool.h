@@ -71,7 +71,8 @@ struct pool {
     struct move move;
     uint64_t scrubbed_key; /* the rows below this key hold `scrubbed_blocks` */
     int64_t scrubbed_blocks;
-    uint64_t retry_at; /* when to restart jobs that have failed, or zero */
+    uint64_t retry_at;             /* when to restart jobs that have failed, or zero */
+    uint64_t history_paused_until; /* after an automatic snapshot or its deletion has failed */
     bool has_run_full, is_reclaiming, is_withdrawing;
     struct viola_event reclaimed; /* writes that wait for the reclaim job should try again */
 

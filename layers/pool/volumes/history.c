@@ -5,6 +5,7 @@
 #include "volumes.h"
 
 #define LONGEST_SLEEP (60 * VIOLA_SECOND) /* since the wall clock may jump */
+#define PAUSE_AFTER_FAILURE VIOLA_SECOND
 
 struct history {
     struct version *oldest, *newest;
@@ -64,9 +65,11 @@ static int prune(struct pool *pool, const struct version *volume, uint64_t keep)
 
 static void report(struct pool *pool, const struct version *volume, int err)
 {
-    if (err)
-        viola_log(pool->node, "cannot keep the history of '%s': %s", volume->saved.name,
-                  err == -EBUSY ? viola_reason(pool->node) : strerror(-err));
+    if (!err)
+        return;
+    viola_log(pool->node, "cannot keep the history of '%s': %s", volume->saved.name,
+              err == -EBUSY ? viola_reason(pool->node) : strerror(-err));
+    pool->history_paused_until = viola_now() + PAUSE_AFTER_FAILURE;
 }
 
 /* Takes one snapshot in each period of the wall clock. Returns the time until the next period. */
@@ -92,6 +95,9 @@ uint64_t keep_histories(struct pool *pool, struct viola_job *job)
     char name[sizeof(((struct listing *)0)->name)] = "";
     uint64_t next = viola_now() + LONGEST_SLEEP;
 
+    /* The cleanup after a failure may fail too, and that wakes the caller at once. */
+    if (viola_now() < pool->history_paused_until)
+        return pool->history_paused_until;
     for (bool has_more = true; has_more && !viola_job_must_stop(job);) {
         viola_lock_volumes(pool->node);
         size_t index = catalog_position(pool, name) + (catalog_find(pool, name) != NULL);
