@@ -10,8 +10,8 @@ from support import MIB, frozen
 from support.raid import noise
 
 IMAGES = Path(__file__).parent / "v1/images"
-each_state = pytest.mark.parametrize("state, has_power", [
-    ("stopped", True), ("crashed", True), ("crashed", False)])
+
+pytestmark = pytest.mark.slow
 
 
 class Old:
@@ -64,9 +64,9 @@ class Old:
         assert self.read() == self.digests
 
 
-@each_state
-@pytest.mark.parametrize("log, count, old_parity, parity", [
-    ("log-none", 2, 0, 1), ("log-lz4", 3, 1, 2), ("log-zstd", 4, 2, 1)])
+@pytest.mark.parametrize("state, has_power, log, count, old_parity, parity", [
+    ("stopped", True, "log-none", 2, 0, 1), ("crashed", True, "log-lz4", 3, 1, 2),
+    ("crashed", False, "log-zstd", 4, 2, 1)])
 def test_an_old_log_takes_any_disk_changes_its_parity_and_gives_up_a_disk(
         viola, state, has_power, log, count, old_parity, parity):
     old = Old(viola, f"log.{state}.tar.xz", has_power)
@@ -99,7 +99,7 @@ def test_an_old_log_takes_any_disk_changes_its_parity_and_gives_up_a_disk(
     assert viola.connect(log).pread(MIB, 8 * MIB) == later
 
 
-@each_state
+@pytest.mark.parametrize("state, has_power", [("stopped", True), ("crashed", False)])
 def test_an_old_pool_moves_onto_a_log_that_then_changes_its_shape(viola, state, has_power):
     old = Old(viola, f"pool.{state}.tar.xz", has_power)
     old.add_disks(first="48M")

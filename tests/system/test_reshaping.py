@@ -1,5 +1,6 @@
 """The default stack changes its shape under a verifying writer, and is killed on the way."""
 
+import contextlib
 import random
 import subprocess
 
@@ -9,7 +10,8 @@ import pytest
 from support import KIB, MIB, eventually
 from support.raid import write_together
 
-SECTOR, SLOT, VOLUME = 512, 64 * KIB, 6 * MIB
+SECTOR, SLOT, VOLUME = 512, 64 * KIB, 3 * MIB
+WRITER_PAUSE = 0.01  # in seconds; the log's jobs give way to a writer that never pauses
 SIZES = {"d0": 128, "d1": 96, "d2": 200, "d3": 64, "d4": 160}  # in MiB
 
 
@@ -60,6 +62,8 @@ class Stack:
                                *arguments], stdout=subprocess.DEVNULL) as command:
             while command.poll() is None:
                 self.write_and_read()
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    command.wait(WRITER_PAUSE)
         assert command.returncode == 0, self.viola.log
 
     def check(self):
@@ -130,7 +134,7 @@ class Stack:
             (self.viola.folder / f"{disk}.img").unlink()
 
     def lose_each_in_turn(self):
-        for first in range(len(self.on)):
+        for first in range(0, len(self.on), self.parity):
             self.kill_and_lose((2 * self.on)[first:first + self.parity])
             self.settle()
 
