@@ -91,7 +91,8 @@ def test_a_scrub_does_not_believe_the_first_valid_header(viola, count, member):
     assert log.start()["state"] == ("degraded" if damaged else "ok")
 
 
-def test_writes_that_accept_gives_up_take_no_flushed_data_of_a_pool_with_them(viola):
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_a_lost_tail_takes_no_flushed_data_of_a_pool_with_it(viola, is_deleted):
     disks = "".join(f"[disk d{i}]\npath = d{i}.img\nsize = 32M\n" for i in range(3))
     client = viola.start(f"{disks}[log r]\non = d0 d1 d2\nvolume = tank\n[pool tank]\non = r/tank\n"
                          "volume = db 1G\n[export e]\non = tank/db\n").connect()
@@ -101,8 +102,12 @@ def test_writes_that_accept_gives_up_take_no_flushed_data_of_a_pool_with_them(vi
     viola.kill()
     tail = max((file for file in (viola.folder / "run").rglob("*") if file.is_file()),
                key=lambda file: file.stat().st_size)  # the log's has its buffer
-    os.truncate(tail, BLOCK)
-    assert "run-dir is damaged" in viola.start().node("r")["reason"]
-    viola.ctl("accept", "r")
+    if is_deleted:
+        tail.unlink()
+        viola.start()
+    else:
+        os.truncate(tail, BLOCK)
+        assert "run-dir is damaged" in viola.start().node("r")["reason"]
+        viola.ctl("accept", "r")
     eventually(lambda: viola.node("tank")["state"] == "ok")
     assert viola.connect().pread(BLOCK, 0) in (OLD, NEW)

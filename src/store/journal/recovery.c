@@ -273,9 +273,8 @@ int store_recover(struct store *store)
     bool has_tail;
     int err = tail_find(store, &has_tail);
 
-    /* `accept` may have given up unflushed writes, which the tails above would still point to. */
-    if (!err && !has_tail && !store->saved.is_clean && !store->is_read_only &&
-        viola_is_accepted(store->node))
+    /* The unflushed writes have gone with the tail, and the tails above may still point to them. */
+    if (!err && !has_tail && !store->saved.is_clean && !store->is_read_only)
         err = node_void_tails_above(store->node, &store->node->reason);
     if (!err && has_tail)
         err = drop_again(store);
