@@ -37,11 +37,13 @@ struct viola_member_info {
     bool is_whole;   /* the member is in, and has no stale range */
     bool is_leaving; /* the member is being replaced, or is retired */
     bool is_retired;
-    /* Its role was added while the VIOLA_REDUNDANCY key was above viola_redundancy(). Data that
-     * uses the role must be able to do without one role more than that, so the loss of one such
-     * role does not count. viola_set_redundancy() ends this. */
-    bool is_extra;
-    uint8_t reserved[35];
+    union {
+        /* Its role was added while the VIOLA_REDUNDANCY key was above viola_redundancy(). Data that
+         * uses the role must be able to do without one role more than that, so the loss of one such
+         * role does not count. viola_set_redundancy() ends this. */
+        bool is_extra;
+        uint8_t reserved[36];
+    };
 };
 
 /* False if the slot has no member with a role. */
@@ -76,8 +78,8 @@ VIOLA_API unsigned viola_redundancy(struct viola_node *node);
 
 /* Changes that number, calls `members_changed`, and returns when the change is durable. Only then
  * does viola_redundancy() show a lower number. Lower it before writing less redundant data, and
- * raise it once none is left. Fails, with a reason, if more roles than that lack a whole member.
- * May wait. */
+ * raise it once none is left. Fails, with a reason, if more roles than that lack a whole member,
+ * or if the number falls though the config does not give the key. May wait. */
 VIOLA_API int viola_set_redundancy(struct viola_node *node, unsigned redundancy);
 
 /* Drops a member until `violactl accept NODE MEMBER`. Fails, with a reason, if the rest would not

@@ -1,6 +1,7 @@
 """The log's shape: members of any size, changes of parity, and the space that it gives back."""
 
 import itertools
+import shutil
 import subprocess
 
 import pytest
@@ -210,6 +211,25 @@ def test_a_parity_that_does_not_fit_is_refused_or_waits_for_room(viola):
     log.client.trim(len(data) - 4 * MIB, 4 * MIB)
     eventually(lambda: log["survives"] == 2)
     assert log["state"] == "ok" and log.read(4 * MIB) == data[:4 * MIB]
+
+
+def test_deleting_the_parity_line_does_not_lower_the_parity(viola):
+    log = Log(viola, parity=2).create()
+    viola.config.write_text(viola.config.read_text().replace("parity = 2\n", ""))
+    for verb in ("check", "apply"):
+        refusal = viola.ctl(verb, expect=None)
+        assert refusal.returncode and "or write 'parity = 1' if you mean that" in refusal.stderr
+    viola.stop()
+    viola.start()
+    assert log["survives"] == 2
+    viola.stop()
+
+    shutil.rmtree(viola.folder / "state")
+    shutil.rmtree(viola.folder / "run")
+    viola.start()
+    assert "add 'parity = 2'" in log["reason"]
+    set_parity(log, 2)
+    assert log["survives"] == 2
 
 
 def test_a_mirror_is_made_when_only_the_larger_disk_has_free_segments(viola):

@@ -175,6 +175,25 @@ static int check_new_members(const struct node_spec *spec, const struct node_spe
     return 0;
 }
 
+/* A line that is merely deleted does not say that less redundancy is meant. */
+static int check_redundancy(const struct node_spec *spec, const struct node_spec *old,
+                            struct error *error)
+{
+    const struct viola_param *key = spec_redundancy_key(spec), *old_key = spec_redundancy_key(old);
+
+    if (!key || !old_key)
+        return 0;
+
+    const struct value *now = &spec->values[key - spec->plugin->layer.params];
+    uint64_t before = old->values[old_key - old->plugin->layer.params].number;
+    if (now->is_given || now->number >= before)
+        return 0;
+    return FAIL(error, EPERM,
+                "without its line '%s = %ju' it would survive less; put the line back, or write "
+                "'%s = %ju' if you mean that",
+                key->key, (uintmax_t)before, key->key, (uintmax_t)now->number);
+}
+
 static int check_store(const struct node_spec *spec, const struct node_spec *old,
                        const json_t *facts, struct error *error)
 {
@@ -192,7 +211,9 @@ static int check_store(const struct node_spec *spec, const struct node_spec *old
                     "change" PUT_BACK,
                     old->members.count, spec->members.count);
 
-    int err = check_new_members(spec, old, json_member_bits(facts, "least"), error);
+    int err = check_redundancy(spec, old, error);
+    if (!err)
+        err = check_new_members(spec, old, json_member_bits(facts, "least"), error);
     return err ? err : check_members_stay(spec, old, facts, error);
 }
 

@@ -11,16 +11,16 @@ bool viola_member_info(struct viola_node *node, size_t slot, struct viola_member
 
     const struct slot *entry = &store->member_table.slots[slot];
     const struct candidate *candidate = store->members[slot].candidate;
-    *info = (struct viola_member_info){member_name(store, slot),
-                                       layout_usable(store, store->root.members[slot].size),
-                                       entry->role,
-                                       entry->tenure,
-                                       entry->flags & SLOT_IN,
-                                       entry->flags & SLOT_WHOLE,
-                                       (entry->flags & SLOT_RETIRED) ||
-                                           (candidate && candidate->is_outgoing),
-                                       entry->flags & SLOT_RETIRED,
-                                       store->member_table.extra_roles & slot_role_bit(entry)};
+    *info = (struct viola_member_info){
+        member_name(store, slot),
+        layout_usable(store, store->root.members[slot].size),
+        entry->role,
+        entry->tenure,
+        entry->flags & SLOT_IN,
+        entry->flags & SLOT_WHOLE,
+        (entry->flags & SLOT_RETIRED) || (candidate && candidate->is_outgoing),
+        entry->flags & SLOT_RETIRED,
+        .is_extra = store->member_table.extra_roles & slot_role_bit(entry)};
     return true;
 }
 
@@ -61,6 +61,11 @@ int viola_set_redundancy(struct viola_node *node, unsigned redundancy)
         return -EINVAL;
     if (store->is_read_only)
         return viola_fail(node, EROFS, "it is read-only");
+    if (redundancy < viola_redundancy(node) && !viola_given(node, key->key))
+        return viola_fail(node, EPERM,
+                          "its data is more redundant than the default; add '%s = %u' to its "
+                          "section, or '%s = %u' to lower that, then run: violactl apply",
+                          key->key, viola_redundancy(node), key->key, redundancy);
     if (lost > redundancy)
         return viola_fail(node, EBUSY,
                           "'%s = %u' is too low while %u of its members are out or being rebuilt",
