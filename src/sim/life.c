@@ -13,6 +13,7 @@
 #include "sim/pages.h"
 #include "sim/space.h"
 #include "sim/survives.h"
+#include "sim/traits.h"
 #include "store/hooks.h"
 
 #define LONGEST_LIFE (3600 * VIOLA_SECOND)
@@ -89,6 +90,10 @@ static bool may_stay_degraded(const struct viola_node *node)
 {
     struct impact impact = impact_on_node(node->name);
 
+    /* The data may not fit into the shape that the config asks for. */
+    if (node_is_open(node) && traits_of(node->spec)->can_reshape && impact.may_be_full &&
+        !store_is_degraded(node))
+        return true;
     return impact.fails_until || impact.struck_at || impact.may_need_person || impact.may_starve ||
            (impact.has_failed_write && spec_has_flag(node->spec, VIOLA_VERIFIES) &&
             !node->layer->suffices);

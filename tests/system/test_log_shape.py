@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from support import MIB, eventually
+from support import MIB, eventually, run
 from support.daemon import error_of
 from support.log import BLOCK, Log, text
 from support.raid import noise, write_all
@@ -46,7 +46,9 @@ def assert_survives(log, count, data):
     """Takes that many disks away, in every combination, from a copy of the stopped log."""
     assert log["survives"] == count
     log.viola.stop()
-    saved = {path: path.read_bytes() for path in log.viola.folder.glob("d*.img")}
+    saved = log.viola.folder / "saved"
+    saved.mkdir(exist_ok=True)
+    run("cp", "--sparse=always", *log.viola.folder.glob("d*.img"), saved)
     for lost in itertools.combinations(log.on, count):
         log.unplug(*lost)
         log.viola.start()
@@ -55,8 +57,7 @@ def assert_survives(log, count, data):
         assert log.read(len(data)) == data and log["survives"] == 0
         log.viola.stop()
         log.plug(*lost)
-        for path, contents in saved.items():
-            path.write_bytes(contents)
+        run("cp", "--sparse=always", *saved.iterdir(), log.viola.folder)
     log.viola.start().ctl("accept", "r", expect=None)
     log.client = log.viola.connect()
 
@@ -82,6 +83,7 @@ def test_unequal_members_hold_their_capacity_and_can_lose_the_largest(viola):
     assert log.restart_without(3).read(len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compress", ["none", "lz4"])
 def test_wide_stripes_are_read_cleaned_and_restored(viola, compress):
     log = Log(viola, 24, 2, size="6M", keys=f"compress = {compress}").create()
@@ -96,6 +98,7 @@ def test_wide_stripes_are_read_cleaned_and_restored(viola, compress):
     assert log.restart_without(3, 20, 23).read(len(data)) == data
 
 
+@pytest.mark.slow
 def test_a_new_member_gets_its_share_of_the_old_data(viola):
     log = Log(viola, 3).create()
     data, capacity = log.fill(), log["capacity"]
@@ -244,6 +247,7 @@ def test_a_mirror_is_made_when_only_the_larger_disk_has_free_segments(viola):
     assert_survives(log, 1, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size, factor", [("8M", 0.8), ("32M", 1.15)])
 def test_a_dead_member_is_replaced_by_one_of_another_size(viola, size, factor):
     log = sized(viola, ["16M", "16M", "16M", "32M"]).create()
