@@ -92,6 +92,12 @@ static int fail_to_save(const struct store *store, int err)
 
 static int begin_session(struct store *store)
 {
+    /* A root that is not clean and has no tail means that writes were lost. Nodes above may have
+     * stayed open and rely on their own tails, so a crash must not leave that state by mistake. */
+    int err = store->saved.is_clean && !store->tail.header ? tail_begin(store) : 0;
+
+    if (err)
+        return err;
     store->root.session = viola_random();
     store->allocator.swept = store->saved.is_clean && store->saved.is_trimmed ? UINT64_MAX : 0;
     store->root.is_clean = store->root.is_trimmed = false;
@@ -101,7 +107,7 @@ static int begin_session(struct store *store)
     store->membership.defers_saving = false;
     flush_count_begin(store);
 
-    int err = checkpoint_and_advance(store);
+    err = checkpoint_and_advance(store);
     if (err)
         return fail_to_save(store, err);
     err = tail_begin(store);
