@@ -51,6 +51,7 @@ static bool has_names(struct select *select, const struct row *row)
         if (!cell.length)
             continue;
         while (column < select->width &&
+               // NOLINTNEXTLINE(clang-analyzer-core.uninitialized.Branch): memset() cleared it
                (is_taken[column] || !text_matches(cell, name_at(select, column))))
             column++;
         if (column == select->width || is_number_or_date(cell)) {

@@ -1,11 +1,9 @@
 /* state.c: the transitions in a node's life, and the condition that follows from them. */
 #include "graph/core/ownership.h"
 
-static const int errors[] = {[NODE_MISSING] = VIOLA_GONE,
-                             [NODE_BLANK] = VIOLA_BLANK,
-                             [NODE_LOCKED] = VIOLA_LOCKED,
-                             [NODE_STANDBY] = STANDBY,
-                             [NODE_FAILED] = -EIO};
+static const int errors[] = {
+    [NODE_MISSING] = VIOLA_GONE, [NODE_BLANK] = VIOLA_BLANK, [NODE_LOCKED] = VIOLA_LOCKED,
+    [NODE_STANDBY] = STANDBY,    [NODE_FAILED] = -EIO,       [NODE_OPEN] = -EIO};
 
 enum condition node_condition(const struct viola_node *node)
 {
