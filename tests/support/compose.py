@@ -196,7 +196,7 @@ class Composer:
         graphs = [copy.deepcopy(export)]
         for _ in range(self.rng.choice([0, 1, 2])):
             graphs += [copy.deepcopy(export) for _ in self.changes(export)]
-        return [config_of(graph, has_wildcard=top.type == "pool") for graph in graphs]
+        return [config_of(graph, has_wildcard=graph.on[0].type == "pool") for graph in graphs]
 
 
 class Reshaper(Composer):
