@@ -374,6 +374,8 @@ static void undo(const struct plan *forward, bool has_touched_running)
         rewire(&change);
         bring_up(&change);
         close_undermined(&change);
+        /* The change may have failed for lack of room, and the held clients must still read. */
+        full_open_for_reading(graph);
     }
     list_for_each (struct viola_node, node, &graph->nodes)
         if (node->life.phase == LIFE_LEAVING)
